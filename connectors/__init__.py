@@ -1,0 +1,1 @@
+"""The outside world: wire formats, sources and sinks."""

@@ -1,0 +1,35 @@
+"""Array types, growth, and the decorator for compiled kernels."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Ids = NDArray[np.int32]
+Flags = NDArray[np.bool_]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile on first use. No fast-math: reordered sums would make records depend on the processor."""
+    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+
+
+def inline(function: _Function) -> _Function:
+    """A step of a hot kernel, pasted into its callers so that passing arrays costs nothing."""
+    return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
+def grown(array: Array, rows: int) -> Array:
+    """The array itself if it has `rows` rows, or else a larger copy padded with zeros."""
+    if len(array) >= rows:
+        return array
+    larger = np.zeros((max(rows, len(array) * 3 // 2), *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger
