@@ -1,0 +1,1 @@
+"""Where to cut. Each search is written once, against `model.Model`."""

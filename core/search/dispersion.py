@@ -1,0 +1,33 @@
+"""How much noisier a stream is than its model says.
+
+A gauge is a pair: the running mean of statistics that average one under the model, and how many went in.
+"""
+
+from math import expm1, sqrt
+
+from shiftwatch.core.arrays import Floats, inline
+
+MEMORY = 400
+# One real change must not pass for noise, so a sample counts as this many times the mean at most.
+OUTLIER = 9.0
+# Standard errors by which the mean must exceed one before the model's own variance is given up.
+CLEAR = 3.5
+
+
+@inline
+def record(gauge: Floats, sample: float) -> None:
+    gauge[1] = min(gauge[1] + 1, MEMORY)
+    gauge[0] += (min(sample, OUTLIER * max(gauge[0], 1.0)) - gauge[0]) / gauge[1]
+
+
+@inline
+def exceeds_one(mean: float, freedom: float) -> bool:
+    """Wilson and Hilferty's test of a χ² mean."""
+    variance = 2 / (9 * max(freedom, 1.0))
+    return bool(mean ** (1 / 3) > 1 - variance + CLEAR * sqrt(variance))
+
+
+@inline
+def student(threshold: float, freedom: float) -> float:
+    """The threshold that is as rarely crossed when the variance is itself an estimate."""
+    return freedom * expm1(threshold / freedom)
