@@ -1,0 +1,1 @@
+"""Preferential attachment: the tree and directed models."""

@@ -1,0 +1,97 @@
+"""Degree counts, and what each edge says about attachment.
+
+Both models choose a node of degree D with probability proportional to (D + δ)/(m + δ), where m is the mean
+degree. The tree's degrees start at one; counting only edges received makes it the case m = 1 with offset δ + 1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shiftwatch.core.arrays import Array, Flags, Floats, Ids, grown, kernel
+
+SCENARIOS = ("alpha", "beta", "gamma", "xi", "rho")
+ALPHA, BETA, GAMMA, XI, RHO = range(5)
+IN, OUT = 0, 1
+NEW = -1
+"""In place of a degree: the node was new, so it was not chosen by degree."""
+
+_LARGEST_DEGREE = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Choices:
+    """Per accepted edge: the degrees of the nodes it chose, the mean degree then, and its scenario."""
+
+    degrees: Ids
+    """One column for the tree; two, `IN` and `OUT`, for the directed model."""
+    means: Floats
+    scenarios: Array
+
+    def __len__(self) -> int:
+        return len(self.means)
+
+    def __getitem__(self, rows: slice) -> "Choices":
+        return Choices(*(np.ascontiguousarray(a[rows]) for a in (self.degrees, self.means, self.scenarios)))
+
+
+class Network:
+    """The degrees of a growing network. They are never reset."""
+
+    STORED = ("degrees", "totals")
+
+    def __init__(self, directed: bool) -> None:
+        self.directed = directed
+        self.degrees: Ids = np.zeros((0, 2), np.int32)
+        self.totals = np.zeros(2, np.int64)
+
+    def add(self, sources: Ids, targets: Ids) -> tuple[Flags, Choices]:
+        """Add edges in order. Returns which were accepted: a tree skips a source's later edges."""
+        count = len(sources)
+        self.degrees = grown(self.degrees, int(max(sources.max(initial=-1), targets.max(initial=-1))) + 1)
+        accepted, scenarios = np.ones(count, np.bool_), np.zeros(count, np.int8)
+        chosen, means = np.empty((count, 1 + self.directed), np.int32), np.ones(count)
+        if self.directed:
+            _add_directed(self.degrees, self.totals, sources, targets, chosen, means, scenarios)
+        else:
+            count = _add_tree(self.degrees, sources, targets, chosen, accepted)
+        return accepted, Choices(chosen[:count], means[:count], scenarios[:count])
+
+
+@kernel
+def _add_directed(
+    degrees: Ids, totals: Array, sources: Ids, targets: Ids, chosen: Ids, means: Floats, scenarios: Array
+) -> None:
+    """Wan, Wang, Davis and Resnick, sections 2.1 and 5."""
+    edges, nodes = totals[0], totals[1]
+    for k in range(len(sources)):
+        source, target = sources[k], targets[k]
+        old_source = degrees[source, IN] > 0 or degrees[source, OUT] > 0
+        old_target = degrees[target, IN] > 0 or degrees[target, OUT] > 0
+        chosen[k, IN] = degrees[target, IN] if old_target else NEW
+        chosen[k, OUT] = degrees[source, OUT] if old_source else NEW
+        means[k] = edges / max(nodes, 1)
+        if old_target:
+            scenarios[k] = BETA if old_source else ALPHA
+        else:
+            scenarios[k] = GAMMA if old_source else RHO if source == target else XI
+        nodes += (not old_source) + (not old_target and source != target)
+        edges += 1
+        degrees[target, IN] = min(degrees[target, IN] + 1, _LARGEST_DEGREE)
+        degrees[source, OUT] = min(degrees[source, OUT] + 1, _LARGEST_DEGREE)
+    totals[0], totals[1] = edges, nodes
+
+
+@kernel
+def _add_tree(degrees: Ids, sources: Ids, targets: Ids, chosen: Ids, accepted: Flags) -> int:
+    """Cirkovic, Wang and Zhang, equation 1."""
+    count = 0
+    for k in range(len(sources)):
+        source, target = sources[k], targets[k]
+        accepted[k] = degrees[source, OUT] == 0
+        if accepted[k]:
+            chosen[count, IN] = degrees[target, IN]
+            degrees[target, IN] = min(degrees[target, IN] + 1, _LARGEST_DEGREE)
+            degrees[source, OUT] = 1
+            count += 1
+    return count

@@ -1,0 +1,178 @@
+"""A history of edges as a model that the searches can cut."""
+
+from math import log
+
+import numpy as np
+from scipy.special import chdtrc
+
+from shiftwatch.core.arrays import Array, Floats, Ids, Ints, kernel
+from shiftwatch.core.attachment import sums
+from shiftwatch.core.attachment.degrees import Choices
+from shiftwatch.core.attachment.estimates import MIDDLE, fit_row, signal_names
+from shiftwatch.core.attachment.sums import COUNTS, POINTS, add_edges, best, value_at
+from shiftwatch.core.results import Fit
+
+_MOST_ROWS = 100_000
+# A scenario rarer than this in a range adds next to nothing to its statistics.
+_PRESENT = 5
+
+
+class EdgeHistory:
+    """The tree or directed model. Each signal's evidence is divided by its dispersion; infinity mutes it."""
+
+    shortest = 100
+
+    def __init__(self, choices: Choices, dispersions: Floats | None = None, cells: int = 150) -> None:
+        self.choices = choices
+        self.events = len(choices)
+        self.cells = cells
+        self._stride = max(50, self.events // _MOST_ROWS)
+        self._sums = np.zeros((self.events // self._stride + 1, sums.width(choices.degrees.shape[1])))
+        self._data = (sums.TABLE, choices.degrees, choices.means, choices.scenarios)
+        _accumulate(self._sums, self._stride, *self._data)
+        self.signals = signal_names(self._sums[0])
+        self.dispersions = np.ones(len(self.signals)) if dispersions is None else dispersions
+
+    def rows(self, positions: Ints) -> Floats:
+        """The sums of the edges before each position."""
+        rows = self._sums[positions // self._stride]
+        _complete(rows, positions, self._stride, *self._data)
+        return rows
+
+    def row(self, start: int, end: int) -> Floats:
+        rows = self.rows(np.array([start, end]))
+        return np.asarray(rows[1] - rows[0])
+
+    def dimensions(self, start: int, end: int) -> list[int]:
+        scenarios = int((self.row(start, end)[:COUNTS] >= _PRESENT).sum())
+        return [1, 1, max(scenarios - 1, 1)][: len(self.signals)]
+
+    def dimension(self, start: int, end: int) -> int:
+        return int(np.dot(self.dimensions(start, end), np.isfinite(self.dispersions)))
+
+    def signal_costs(self, starts: Ints, ends: Ints) -> Floats:
+        positions, row_of = np.unique(np.append(starts, ends), return_inverse=True)
+        costs = np.empty((len(starts), len(self.signals)))
+        _costs(self.rows(positions), row_of[: len(starts)], row_of[len(starts) :], costs)
+        return costs / self.dispersions
+
+    def costs(self, starts: Ints, ends: Ints) -> Floats:
+        return np.asarray(self.signal_costs(starts, ends).sum(axis=1))
+
+    def swap_statistics(self, cuts: Ints, window: int) -> Floats:
+        statistics = np.empty((len(cuts), len(self.signals)))
+        _swaps(self.rows(np.add.outer(cuts, [-window, 0, window]).ravel()), statistics)
+        return np.asarray((statistics / self.dispersions).sum(axis=1))
+
+    def score_statistics(self, start: int, end: int) -> Floats:
+        choices, parameters = self.choices[start:end], self.parameters(start, end)
+        statistics = np.zeros(end - start + 1)
+        for signal in range(choices.degrees.shape[1]):
+            degrees, offset = choices.degrees[:, signal], parameters[COUNTS + signal]
+            statistics += _offset_scores(degrees, choices.means, offset) / self.dispersions[signal]
+        if "mix" in self.signals:
+            statistics += _mix_scores(choices.scenarios) / self.dispersions[-1]
+        return statistics
+
+    def parameters(self, start: int, end: int) -> Floats:
+        """The scenario probabilities, kept off zero, and then the offsets."""
+        rows = self.rows(np.array([start, end]))
+        counts = (rows[1] - rows[0])[:COUNTS] + 0.5
+        places = [sums.peak(rows, 0, 1, s, MIDDLE)[1] for s in range(self.choices.degrees.shape[1])]
+        return np.append(counts / counts.sum(), [sums.offset_at(place) for place in places])
+
+    def log_likelihoods(self, parameters: Floats, start: int, end: int) -> Floats:
+        choices = self.choices[start:end]
+        total = np.zeros(end - start)
+        if "mix" in self.signals:
+            total += np.log(parameters[choices.scenarios]) / self.dispersions[-1]
+        for signal, offset in enumerate(parameters[COUNTS:]):
+            degrees = choices.degrees[:, signal]
+            ratios = np.where(degrees < 0, 1, (degrees + offset) / (choices.means + offset))
+            total += np.log(ratios) / self.dispersions[signal]
+        return total
+
+    def every_other(self, first: int) -> "EdgeHistory":
+        return EdgeHistory(self.choices[first::2], self.dispersions, self.cells)
+
+    def fit(self, start: int, end: int) -> Fit:
+        return fit_row(self.row(start, end), self.dispersions)
+
+    def changed(self, start: int, cut: int, end: int) -> tuple[str, ...]:
+        whole, left, right = self.signal_costs(np.array([start, start, cut]), np.array([end, cut, end]))
+        ratios = np.maximum(2 * (whole - left - right), 0)
+        p_values = chdtrc(self.dimensions(start, end), ratios)
+        order = np.lexsort((-ratios, p_values))
+        return tuple(self.signals[s] for s in order if s == order[0] or p_values[s] < 0.001)
+
+
+def _offset_scores(degrees: Ids, means: Floats, offset: float) -> Floats:
+    """Cirkovic, Wang and Zhang, equations 7, 8 and 19."""
+    chosen, typical = np.where(degrees < 0, 0, 1 / (degrees + offset)), (degrees >= 0) / (means + offset)
+    score = np.append(0, np.cumsum(chosen - typical))
+    information = np.append(0, np.cumsum(chosen**2 - typical**2))
+    # Where the model fits badly the observed information can fail to be positive. The score's own
+    # variance estimates the same thing, and cannot.
+    variance = np.append(0, np.cumsum((chosen - typical) ** 2))
+    left = np.maximum(information, variance / 10)
+    right = np.maximum(information[-1] - information, (variance[-1] - variance) / 10)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # The whole score is zero unless the fit is on the boundary.
+        statistics = (score - score[-1] * left / (left + right)) ** 2 * (1 / left + 1 / right)
+    return np.nan_to_num(statistics, posinf=0.0)
+
+
+def _mix_scores(scenarios: Array) -> Floats:
+    """Pearson's statistic of the scenario counts before and after each position."""
+    events = len(scenarios)
+    before = np.arange(events + 1.0)
+    total = np.zeros(events + 1)
+    for scenario in np.flatnonzero(np.bincount(scenarios) >= _PRESENT):
+        counts = np.append(0, np.cumsum(scenarios == scenario))
+        share = counts[-1] / events
+        total += (counts - share * before) ** 2 / share
+    return total * events / np.maximum(before * (events - before), 1)
+
+
+@kernel
+def _accumulate(rows: Floats, stride: int, table: Floats, degrees: Ids, means: Floats, scenarios: Array) -> None:
+    for r in range(1, len(rows)):
+        for column in range(rows.shape[1]):
+            rows[r, column] = rows[r - 1, column]
+        add_edges(rows[r], table, degrees, means, scenarios, (r - 1) * stride, r * stride)
+
+
+@kernel
+def _complete(
+    rows: Floats, positions: Ints, stride: int, table: Floats, degrees: Ids, means: Floats, scenarios: Array
+) -> None:
+    for r, position in enumerate(positions):
+        add_edges(rows[r], table, degrees, means, scenarios, position - position % stride, position)
+
+
+@kernel
+def _costs(rows: Floats, starts: Ints, ends: Ints, costs: Floats) -> None:
+    for signal in range(costs.shape[1]):
+        place = MIDDLE
+        for k in range(len(starts)):
+            value, place = best(rows, starts[k], ends[k], signal, place)
+            costs[k, signal] = -value
+
+
+@kernel
+def _swaps(rows: Floats, statistics: Floats) -> None:
+    """Rows come in threes: a window before the cut, the cut, and a window after."""
+    for signal in range(statistics.shape[1]):
+        before = after = MIDDLE
+        for k in range(len(statistics)):
+            start, cut, end = 3 * k, 3 * k + 1, 3 * k + 2
+            left, before = best(rows, start, cut, signal, before)
+            right, after = best(rows, cut, end, signal, after)
+            if COUNTS + POINTS * signal < rows.shape[1]:
+                swapped = value_at(rows, start, cut, signal, after) + value_at(rows, cut, end, signal, before)
+                statistics[k, signal] = 2 * (left + right - swapped)
+                continue
+            statistics[k, signal] = 0.0
+            for scenario in range(COUNTS):
+                a, b = rows[cut, scenario] - rows[start, scenario], rows[end, scenario] - rows[cut, scenario]
+                statistics[k, signal] += 2 * (a - b) * log((a + 0.5) / (b + 0.5))

@@ -1,0 +1,122 @@
+"""Running log-likelihood sums of the edge models, and their maxima.
+
+A row of sums holds the five scenario counts, then for each attachment signal its log-likelihood at a grid of
+offsets. Rows add, so any range of edges is the difference of two rows, and fitting it costs a few operations.
+The signals are numbered as the columns of `Choices.degrees`; the scenario mix comes after them.
+"""
+
+from math import log, log2, sqrt
+
+import numpy as np
+
+from shiftwatch.core.arrays import Array, Floats, Ids, inline, kernel
+
+SMALLEST_OFFSET, LARGEST_OFFSET = 1e-3, 1e3
+COUNTS = 5
+POINTS = 48
+# Slopes use two points either side, so the grid runs two points past each bound.
+FIRST, LAST = 2, POINTS - 3
+STEP = log(LARGEST_OFFSET / SMALLEST_OFFSET) / (LAST - FIRST)
+OFFSETS = SMALLEST_OFFSET * np.exp(STEP * (np.arange(POINTS) - FIRST))
+
+_EXACT, _PER_OCTAVE = 256, 32
+_DEGREES = np.append(np.arange(_EXACT), _EXACT * 2 ** (np.arange(23 * _PER_OCTAVE + 2) / _PER_OCTAVE))[:, None]
+TABLE = np.log((_DEGREES + OFFSETS) / (_DEGREES + 1))
+"""log(D + δ), less a term free of δ: exact for small degrees, and interpolated for large ones."""
+
+
+def width(attachments: int) -> int:
+    return COUNTS + POINTS * attachments
+
+
+@kernel
+def add_edges(
+    row: Floats, table: Floats, degrees: Ids, means: Floats, scenarios: Array, start: int, end: int
+) -> None:
+    """Add a short run of edges: Wan et al., equation 3.2. The mean degree is averaged over the run."""
+    for k in range(start, end):
+        row[scenarios[k]] += 1
+    for signal in range(degrees.shape[1]):
+        total = np.zeros(POINTS)
+        count, mean = 0, 0.0
+        for k in range(start, end):
+            degree = degrees[k, signal]
+            if degree < 0:
+                continue
+            count += 1
+            mean += means[k]
+            if degree < _EXACT:
+                for g in range(POINTS):
+                    total[g] += table[np.uint64(degree), g]
+            else:
+                place = _EXACT + _PER_OCTAVE * log2(degree / _EXACT)
+                below = np.uint64(place)
+                share = place - below
+                for g in range(POINTS):
+                    total[g] += (1 - share) * table[below, g] + share * table[below + np.uint64(1), g]
+        if count:
+            mean /= count
+            for g in range(POINTS):
+                row[COUNTS + POINTS * signal + g] += total[g] - count * log((mean + OFFSETS[g]) / (mean + 1))
+
+
+@inline
+def _cubic(sums: Floats, start: int, end: int, at: int) -> tuple[float, float, float, float]:
+    """The log-likelihood between columns `at` and `at + 1`, as a cubic that joins its neighbours smoothly."""
+    a, b = sums[end, at - 2] - sums[start, at - 2], sums[end, at - 1] - sums[start, at - 1]
+    c, d = sums[end, at] - sums[start, at], sums[end, at + 1] - sums[start, at + 1]
+    e, f = sums[end, at + 2] - sums[start, at + 2], sums[end, at + 3] - sums[start, at + 3]
+    left, right = (8 * (d - b) - (e - a)) / 12, (8 * (e - c) - (f - b)) / 12
+    return c, left, 3 * (d - c) - 2 * left - right, 2 * (c - d) + left + right
+
+
+@kernel
+def value_at(sums: Floats, start: int, end: int, signal: int, place: float) -> float:
+    """The log-likelihood between two rows, at a place on the grid."""
+    g = min(int(place), LAST - 1)
+    c0, c1, c2, c3 = _cubic(sums, start, end, COUNTS + POINTS * signal + g)
+    t = place - g
+    return c0 + t * (c1 + t * (c2 + t * c3))
+
+
+@kernel
+def peak(sums: Floats, start: int, end: int, signal: int, guess: float) -> tuple[float, float]:
+    """The largest log-likelihood between two rows and its place on the grid, climbing from `guess`."""
+    base, g = COUNTS + POINTS * signal, min(int(guess), LAST - 1)
+    c0, c1, c2, c3 = _cubic(sums, start, end, base + g)
+    step = -1 if c1 < 0 else 1
+    while (c1 < 0 and g > FIRST) if step < 0 else (c1 + 2 * c2 + 3 * c3 > 0 and g < LAST - 1):
+        g += step
+        c0, c1, c2, c3 = _cubic(sums, start, end, base + g)
+    if c1 <= 0:
+        t = 0.0
+    elif c1 + 2 * c2 + 3 * c3 >= 0:
+        t = 1.0
+    else:
+        t = min(c1 / (sqrt(max(c2 * c2 - 3 * c1 * c3, 0.0)) - c2), 1.0)
+    return c0 + t * (c1 + t * (c2 + t * c3)), g + t
+
+
+@inline
+def events_between(sums: Floats, start: int, end: int) -> float:
+    events = 0.0
+    for scenario in range(COUNTS):
+        events += sums[end, scenario] - sums[start, scenario]
+    return events
+
+
+@kernel
+def best(sums: Floats, start: int, end: int, signal: int, guess: float) -> tuple[float, float]:
+    """As `peak`, for any signal. The mix has a closed form, and hands `guess` back."""
+    if COUNTS + POINTS * signal < sums.shape[1]:
+        return peak(sums, start, end, signal, guess)
+    events, value = events_between(sums, start, end), 0.0
+    for scenario in range(COUNTS):
+        count = sums[end, scenario] - sums[start, scenario]
+        if count > 0:
+            value += count * log(count / events)
+    return value, guess
+
+
+def offset_at(place: float) -> float:
+    return float(SMALLEST_OFFSET * np.exp(STEP * (place - FIRST)))
