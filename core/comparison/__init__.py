@@ -1,0 +1,1 @@
+"""Pairwise comparisons: the Bradley-Terry model, with draws and home advantage."""
