@@ -29,7 +29,7 @@ class EdgeHistory:
         self._stride = max(50, self.events // _MOST_ROWS)
         self._sums = np.zeros((self.events // self._stride + 1, sums.width(choices.degrees.shape[1])))
         self._data = (sums.TABLE, choices.degrees, choices.means, choices.scenarios)
-        _accumulate(self._sums, self._stride, *self._data)
+        accumulate(self._sums, self._stride, *self._data)
         self.signals = signal_names(self._sums[0])
         self.dispersions = np.ones(len(self.signals)) if dispersions is None else dispersions
 
@@ -135,7 +135,9 @@ def _mix_scores(scenarios: Array) -> Floats:
 
 
 @kernel
-def _accumulate(rows: Floats, stride: int, table: Floats, degrees: Ids, means: Floats, scenarios: Array) -> None:
+def accumulate(
+    rows: Floats, stride: int, table: Floats, degrees: Ids, means: Floats, scenarios: Array
+) -> None:
     for r in range(1, len(rows)):
         for column in range(rows.shape[1]):
             rows[r, column] = rows[r - 1, column]

@@ -71,7 +71,9 @@ def simulate_directed(phases: Sequence[DirectedPhase], seed: int) -> tuple[Ids, 
     start, nodes = 0, 2
     for phase in phases:
         limits = np.cumsum([phase.alpha, phase.beta, phase.xi, phase.rho])
-        parameters = np.append(limits, [phase.delta_in, phase.delta_out, phase.target_share, phase.source_share])
+        parameters = np.append(
+            limits, [phase.delta_in, phase.delta_out, phase.target_share, phase.source_share]
+        )
         nodes = _grow_directed(generator, sources, targets, start, start + phase.events, nodes, parameters)
         start += phase.events
     return sources, targets
@@ -102,7 +104,13 @@ def _grow_tree(
 
 @kernel
 def _grow_directed(
-    generator: np.random.Generator, sources: Ids, targets: Ids, start: int, end: int, nodes: int, parameters: Floats
+    generator: np.random.Generator,
+    sources: Ids,
+    targets: Ids,
+    start: int,
+    end: int,
+    nodes: int,
+    parameters: Floats,
 ) -> int:
     alpha, beta, xi, rho, delta_in, delta_out, target_share, source_share = parameters
     planted = int(PLANTED_NODE_AGE * nodes)

@@ -20,7 +20,9 @@ STEP = log(LARGEST_OFFSET / SMALLEST_OFFSET) / (LAST - FIRST)
 OFFSETS = SMALLEST_OFFSET * np.exp(STEP * (np.arange(POINTS) - FIRST))
 
 _EXACT, _PER_OCTAVE = 256, 32
-_DEGREES = np.append(np.arange(_EXACT), _EXACT * 2 ** (np.arange(23 * _PER_OCTAVE + 2) / _PER_OCTAVE))[:, None]
+_DEGREES = np.append(np.arange(_EXACT), _EXACT * 2 ** (np.arange(23 * _PER_OCTAVE + 2) / _PER_OCTAVE))[
+    :, None
+]
 TABLE = np.log((_DEGREES + OFFSETS) / (_DEGREES + 1))
 """log(D + δ), less a term free of δ: exact for small degrees, and interpolated for large ones."""
 

@@ -31,7 +31,9 @@ def pairings(matches: Matches, teams: int) -> tuple[Ids, Ints, Array]:
 
 def win_counts(matches: Matches, teams: int) -> tuple[Ids, Floats]:
     table, of_match, columns = pairings(matches, teams)
-    return table, np.bincount(of_match * 3 + columns, minlength=3 * len(table)).reshape(-1, 3).astype(np.float64)
+    return table, np.bincount(of_match * 3 + columns, minlength=3 * len(table)).reshape(-1, 3).astype(
+        np.float64
+    )
 
 
 @kernel
@@ -65,7 +67,10 @@ def evaluate(
         a, b = roots[i] * (roots[home] if at_home else 1.0), roots[j]
         scale = 1 / (a * a + b * b + nu * a * b)
         win, loss, tie = a * a * scale, b * b * scale, nu * a * b * scale
-        cost -= margin * (parameters[i] - parameters[j] + at_home * parameters[home]) + wins[p, 1] * parameters[draw]
+        cost -= (
+            margin * (parameters[i] - parameters[j] + at_home * parameters[home])
+            + wins[p, 1] * parameters[draw]
+        )
         # In a sparse league most pairings met once, and one logarithm serves many of them.
         if played == 1 and product > 1e-200:
             product *= a * b * scale

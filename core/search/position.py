@@ -26,7 +26,7 @@ def posterior(log_evidence: Callable[[Ints], Floats], first: int, last: int) -> 
         low, high = cuts[max(span[0] - 1, 0)], cuts[min(span[-1] + 1, len(cuts) - 1)]
         extra = np.setdiff1d(spaced(low, high, _POINTS), cuts)
         if len(core) >= _POINTS // 3 or not len(extra):
-            return _summarise(cuts, values)
+            return summarise(cuts, values)
         order = np.argsort(np.append(cuts, extra))
         cuts, values = np.append(cuts, extra)[order], np.append(values, log_evidence(extra))[order]
 
@@ -57,11 +57,11 @@ def place(model: Model, start: int, cut: int, end: int) -> Position:
         after = model.log_likelihoods(model.parameters(last, end), first, last)
         values = np.append(0, np.cumsum(before - after))
         if reach > 0.4 or max(values[0], values[-1]) < values.max() - _NEGLIGIBLE / 2:
-            return _summarise(np.arange(first, last + 1), values)[0]
+            return summarise(np.arange(first, last + 1), values)[0]
         reach *= 2
 
 
-def _summarise(cuts: Ints, values: Floats) -> tuple[Position, float]:
+def summarise(cuts: Ints, values: Floats) -> tuple[Position, float]:
     widths = np.gradient(cuts) if len(cuts) > 1 else np.ones(1)
     mass = np.cumsum(np.exp(values - values.max()) * widths)
     tail = (1 - CREDIBILITY) / 2

@@ -65,5 +65,7 @@ def _search(
         waiting.sort()
         _, cut, start, end = waiting.pop()
         cuts.append(cut)
-        waiting += [(*best_cut(model, statistic, a, b, shortest), a, b) for a, b in ((start, cut), (cut, end))]
+        waiting += [
+            (*best_cut(model, statistic, a, b, shortest), a, b) for a, b in ((start, cut), (cut, end))
+        ]
     return cuts

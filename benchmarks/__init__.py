@@ -1,0 +1,1 @@
+"""Speed, calibration, fault injection and reproduction of the papers."""

@@ -1,0 +1,159 @@
+"""The tree and directed models, watched live."""
+
+import numpy as np
+
+from shiftwatch.core.arrays import Flags, Floats, Ids, Ints
+from shiftwatch.core.attachment import scan, sums
+from shiftwatch.core.attachment.degrees import Choices, Network
+from shiftwatch.core.attachment.drivers import edge_drivers
+from shiftwatch.core.attachment.estimates import DIRECTED_SIGNALS, MIDDLE, TREE_SIGNALS, fit_row
+from shiftwatch.core.attachment.history import EdgeHistory, accumulate
+from shiftwatch.core.attachment.scan import BLOCK, KEPT_BLOCKS, LOOK_BACKS
+from shiftwatch.core.buffer import Buffer
+from shiftwatch.core.results import Fit
+from shiftwatch.core.search.detector import Finding, Pace
+from shiftwatch.core.search.model import likelihood_ratios
+from shiftwatch.core.search.position import profile_position
+
+DEFAULT_BUDGET = 10_000_000
+_DRIVER_WINDOW = 20_000
+# Until its dispersion is known a stream is watched warily: for this share of the budget, up to a limit.
+_YOUTH_SHARE, _LONGEST_YOUTH = 1 / 500, 20_000
+
+
+class EdgeDetector:
+    STORED = (
+        *("network", "buffer", "rows", "now", "baseline", "earliest"),
+        *("bounds", "places", "gauges", "statistics", "dimensions"),
+    )
+    pace = Pace(shortest=200, spike=2000, reports=(2000, 50_000))
+
+    def __init__(self, directed: bool, budget: int, min_effect: float) -> None:
+        self.signals = DIRECTED_SIGNALS if directed else TREE_SIGNALS
+        count, zero = len(self.signals), np.zeros((1, sums.width(1 + directed)))
+        self.limits = scan.thresholds(budget, count)
+        self.youth = int(min(_YOUTH_SHARE * budget, _LONGEST_YOUTH)) // BLOCK
+        self.min_effect = min_effect
+        self.network = Network(directed)
+        self.buffer, self.rows = Buffer((KEPT_BLOCKS + 1) * BLOCK), Buffer(KEPT_BLOCKS + 2)
+        self.rows.append({"sums": zero})
+        self.now = self.baseline = self.earliest = 0
+        self.bounds = {0: zero[0]}
+        self.places = np.full(count, MIDDLE)
+        self.gauges = np.zeros((count, len(scan.SCALES), 2))
+        self.statistics = np.zeros((count, len(LOOK_BACKS)))
+        self.dimensions = np.ones((count, len(LOOK_BACKS)), np.int32)
+
+    def add(self, sources: Ids, targets: Ids, times: Ints) -> Flags:
+        """Returns which edges were accepted."""
+        accepted, choices = self.network.add(sources, targets)
+        columns = {"sources": sources, "targets": targets, "times": times}
+        if len(choices) < len(sources):
+            columns = {name: column[accepted] for name, column in columns.items()}
+        self.buffer.append(columns | vars(choices))
+        done, blocks = self.rows.end - 1, self.buffer.end // BLOCK
+        if blocks > done:
+            rows = np.empty((blocks - done + 1, len(self._row(done))))
+            rows[0], new = self._row(done), self._choices(done * BLOCK, blocks * BLOCK)
+            accumulate(rows, BLOCK, sums.TABLE, new.degrees, new.means, new.scenarios)
+            self.rows.append({"sums": rows[1:]})
+        return accepted
+
+    @property
+    def floor(self) -> int:
+        return max(self.now - KEPT_BLOCKS * BLOCK, 0)
+
+    @property
+    def evidence(self) -> float:
+        limits = self.limits[self.dimensions - 1, np.arange(len(LOOK_BACKS))]
+        young, ratios = self.now // BLOCK < self.youth, []
+        for signal, j in enumerate((self.statistics / limits).argmax(axis=1)):
+            limit = scan.raised_threshold(limits[signal, j], LOOK_BACKS[j], self.gauges[signal], young)
+            ratios.append(float(self.statistics[signal, j] / limit))
+        return max(ratios)
+
+    @property
+    def dispersions(self) -> dict[str, float]:
+        return {name: scan.dispersion(gauges) for name, gauges in zip(self.signals, self.gauges, strict=True)}
+
+    def scan(self, until: int) -> Finding | None:
+        begin, last = self.now // BLOCK + 1, until // BLOCK
+        self.now = until
+        if last < begin:
+            return None
+        blocks = np.array([self.rows.first, begin, last, self.baseline, self.earliest, self.youth])
+        state = (self.places, self.gauges, self.statistics, self.dimensions)
+        rows = self.rows.columns["sums"]
+        block, signal, look_back = scan.scan(rows, blocks, self.limits, self.min_effect, *state)
+        if signal < 0:
+            return None
+        self.now = block * BLOCK
+        start = max(self.baseline * BLOCK, self.floor)
+        return self._locate(start, self.now, self.now - 8 * (look_back + 4) * BLOCK)
+
+    def adopt(self, finding: Finding, replaces_latest: bool) -> None:
+        # Events that may be from before the change would pass for a change back.
+        self.baseline = self.earliest = min(-(-finding.position.high // BLOCK), self.now // BLOCK)
+        self.statistics[:] = 0
+
+    def retract(self, start: int) -> None:
+        self.baseline, self.earliest = -(-start // BLOCK), self.now // BLOCK
+        self.statistics[:] = 0
+
+    def review(self, finding: Finding, origin: int, start: int, end: int) -> Finding:
+        return self._locate(start, end, start)
+
+    def reverts(self, start: int, earlier: Finding, later: Finding) -> bool:
+        rise, fall = earlier.position.index, later.position.index
+        after = self._sums(self.now) - self._sums(fall)
+        before, spike = self._sums(rise) - self._sums(start), self._sums(fall) - self._sums(rise)
+        return self._distance(before, after) < self._distance(spike, after) / 3
+
+    def keep_bounds(self, *bounds: int) -> None:
+        self.bounds = {bound: self._sums(bound) for bound in bounds}
+
+    def fit(self, start: int, end: int) -> Fit:
+        return fit_row(self._sums(end) - self._sums(start), self._dispersions())
+
+    def recent(self, start: int) -> Fit | None:
+        return self.fit(start, self.now) if self.now - start >= self.pace.shortest else None
+
+    def history(self, start: int, end: int) -> EdgeHistory:
+        return EdgeHistory(self._choices(start, end), self._dispersions(), cells=60)
+
+    def _locate(self, start: int, end: int, first: int) -> Finding:
+        history, events = self.history(start, end), end - start
+        position = profile_position(history, 0, events, first - start)
+        cut = position.index
+        evidence = float(likelihood_ratios(history, 0, events, np.array([cut]))[0]) / 2
+        low, high = start + max(cut - _DRIVER_WINDOW, 0), start + min(cut + _DRIVER_WINDOW, events)
+        ends = (self.buffer.get(name, low, high) for name in ("sources", "targets"))
+        drivers = edge_drivers(*ends, cut=start + cut - low)
+        return Finding(position.shifted(start), evidence, history.changed(0, cut, events), drivers)
+
+    def _distance(self, reference: Floats, sample: Floats) -> float:
+        """The log-likelihood that the sample loses by sharing the reference's parameters."""
+        weight = 100 * sample[: sums.COUNTS].sum() / reference[: sums.COUNTS].sum()
+        rows, loss = np.cumsum([0 * sample, weight * reference, sample], axis=0), 0.0
+        for signal, dispersion in enumerate(self._dispersions()):
+            left, right, whole = (
+                sums.best(rows, a, b, signal, MIDDLE)[0] for a, b in ((0, 1), (1, 2), (0, 2))
+            )
+            loss += (left + right - whole) / dispersion
+        return loss
+
+    def _dispersions(self) -> Floats:
+        return np.array(list(self.dispersions.values()))
+
+    def _choices(self, start: int, end: int) -> Choices:
+        return Choices(*(self.buffer.get(name, start, end) for name in ("degrees", "means", "scenarios")))
+
+    def _row(self, block: int) -> Floats:
+        return np.array(self.rows.get("sums", block, block + 1)[0])
+
+    def _sums(self, index: int) -> Floats:
+        if index in self.bounds:
+            return self.bounds[index]
+        row, rest = self._row(index // BLOCK), self._choices(index - index % BLOCK, index)
+        sums.add_edges(row, sums.TABLE, rest.degrees, rest.means, rest.scenarios, 0, len(rest))
+        return row

@@ -1,0 +1,100 @@
+"""What changed in a league, when, and who moved.
+
+A cause says which parameters were drawn anew. Filtering backwards from the last match gives its marginal
+likelihood for every position at once; the forecasts made at the time stand for "nothing changed".
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import log
+
+import numpy as np
+
+from shiftwatch.core.arrays import Floats
+from shiftwatch.core.comparison import forecast
+from shiftwatch.core.comparison.forecast import DRAW, HOME, TEAM_VARIANCE, TEAMS, VARIANCE
+from shiftwatch.core.comparison.matches import Matches
+from shiftwatch.core.results import Driver, Position
+from shiftwatch.core.search.position import summarise
+
+EVERY_TEAM = -1
+_MOST_DRIVERS = 3
+_NOTABLE_Z = 3.0
+
+
+@dataclass(frozen=True)
+class Cause:
+    """Strengths were multiplied by `slope`, and then the belief in `row` gained `variance`."""
+
+    row: int
+    variance: float
+    slope: float = 1.0
+
+    @property
+    def signal(self) -> str:
+        return {HOME: "home_advantage", DRAW: "draw"}.get(self.row, "strengths")
+
+    def loosen(self, beliefs: Floats) -> None:
+        beliefs[TEAMS:, forecast.MEAN] *= self.slope
+        variances = (
+            beliefs[TEAMS:, VARIANCE]
+            if self.row == EVERY_TEAM
+            else beliefs[self.row : self.row + 1, VARIANCE]
+        )
+        np.minimum(variances + self.variance, max(TEAM_VARIANCE, self.variance), out=variances)
+
+
+LEAGUE_CAUSES = (
+    Cause(EVERY_TEAM, 0.4),
+    Cause(EVERY_TEAM, 0.8, slope=0.0),
+    Cause(EVERY_TEAM, 0.2, slope=-1.0),
+    Cause(HOME, 0.3),
+    Cause(DRAW, 1.0),
+)
+
+
+def team_cause(team: int) -> Cause:
+    return Cause(TEAMS + team, 2.5)
+
+
+def best_cause(
+    causes: Iterable[Cause], matches: Matches, forecasts: Floats, venue: float, dispersion: float
+) -> tuple[Cause, Position, float]:
+    """The likeliest cause, its position and its evidence. `venue` is the forecasts' home advantage."""
+    backwards, forecasts = matches[::-1], forecasts[::-1]
+    unchanged = forecast.log_chances(forecasts, backwards.outcomes)
+    teams, changed, ranked = matches.teams, np.empty(len(matches)), []
+    playing = np.count_nonzero(matches.played(teams))
+    for cause in causes:
+        beliefs, base = np.zeros((TEAMS + max(teams, cause.row), 3)), forecasts.copy()
+        cause.loosen(beliefs)
+        base[:, 0] = cause.slope * base[:, 0] + (1 - cause.slope) * venue * backwards.home
+        columns = (backwards.first, backwards.second, backwards.outcomes, backwards.home)
+        forecast.refine(beliefs, *columns, base, changed)
+        values = np.cumsum(changed - unchanged)[::-1] / dispersion
+        position, total = summarise(np.arange(len(matches)), values)
+        ranked.append((total - log(playing) * (cause.row >= TEAMS), cause, position, float(values.max())))
+    return max(ranked, key=lambda entry: entry[0])[1:]
+
+
+def team_drivers(matches: Matches, forecasts: Floats, lead: int | None = None) -> tuple[Driver, ...]:
+    """The teams whose points strayed furthest from the forecasts, with `lead` first."""
+    expected, taken = forecast.expected_points(forecasts), (matches.outcomes + 1) / 2
+    teams = np.append(matches.first, matches.second)
+    played = np.bincount(teams)
+    before, after = (np.bincount(teams, np.append(points, 1 - points)) for points in (expected, taken))
+    z = np.abs(after - before) / np.sqrt(np.bincount(teams, np.tile(expected * (1 - expected), 2)) + 0.25)
+    order = [int(team) for team in np.argsort(-z, kind="stable")[:_MOST_DRIVERS] if played[team]]
+    if lead is not None and lead < len(played) and played[lead]:
+        order = [lead, *(team for team in order if team != lead)][:_MOST_DRIVERS]
+    return tuple(
+        Driver(
+            team,
+            "team",
+            float(before[team] / played[team]),
+            float(after[team] / played[team]),
+            int(played[team]),
+            bool(team == lead or z[team] > _NOTABLE_Z),
+        )
+        for team in order
+    )

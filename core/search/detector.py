@@ -1,0 +1,81 @@
+"""What the tracker may ask of a model that is watched live."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from shiftwatch.core.buffer import Buffer
+from shiftwatch.core.results import Driver, Fit, Position
+from shiftwatch.core.search.model import Model
+
+DEFAULT_MIN_EFFECT = 0.04
+"""Cohen's w: the root of the χ² statistic per event. A tree's δ going from 0 to 0.2 is about 0.07."""
+
+
+@dataclass(frozen=True)
+class Pace:
+    """A model's time scales, in events."""
+
+    shortest: int
+    """Changes closer than this are one change."""
+    spike: int
+    """A change that is undone within this was a spike."""
+    reports: tuple[int, int]
+    """The least and the most between periodic segment records."""
+
+    def report_gap(self, now: int) -> int:
+        return min(max(now // 20, self.reports[0]), self.reports[1])
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One located and explained change. `evidence` is a log-likelihood ratio."""
+
+    position: Position
+    evidence: float
+    signals: tuple[str, ...]
+    drivers: tuple[Driver, ...]
+
+
+class Detector(Protocol):
+    buffer: Buffer
+    """Events that have been added, with a column `times`."""
+    now: int
+    """How many of them have been scanned."""
+    pace: Pace
+
+    @property
+    def floor(self) -> int:
+        """The earliest event that is sure to be in the buffer, however the events were batched."""
+
+    @property
+    def evidence(self) -> float:
+        """The largest statistic over its threshold."""
+
+    @property
+    def dispersions(self) -> dict[str, float]:
+        """Per signal, how many times noisier than the model the stream is taken to be."""
+
+    def scan(self, until: int) -> Finding | None:
+        """Move `now` on to `until`, or to the first alarm."""
+
+    def adopt(self, finding: Finding, replaces_latest: bool) -> None:
+        """From here on, compare with what followed the change that `scan` just found."""
+
+    def retract(self, start: int) -> None:
+        """The latest change was none: the segment from `start` goes on."""
+
+    def review(self, finding: Finding, origin: int, start: int, end: int) -> Finding:
+        """Locate the latest change again, with the events that came after its alarm at `origin`."""
+
+    def reverts(self, start: int, earlier: Finding, later: Finding) -> bool:
+        """Whether the stream is back to what it was from `start` until the earlier change."""
+
+    def keep_bounds(self, *bounds: int) -> None:
+        """Segments that start or end at these positions will be fitted, perhaps long from now."""
+
+    def fit(self, start: int, end: int) -> Fit: ...
+
+    def recent(self, start: int) -> Fit | None:
+        """A fit of the events since `start`, where so few say something."""
+
+    def history(self, start: int, end: int) -> Model: ...
