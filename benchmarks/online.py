@@ -2,17 +2,20 @@
 
 import numpy as np
 
+from shiftwatch.core.arrays import Ids
 from shiftwatch.core.attachment import detector as edges
 from shiftwatch.core.comparison import detector as league
 from shiftwatch.core.comparison.matches import Matches
 from shiftwatch.core.search.detector import DEFAULT_MIN_EFFECT
 from shiftwatch.core.search.dynamic import dplr
-from shiftwatch.core.search.tracker import Alert, Tracker
+from shiftwatch.core.search.tracker import Alert, Segment, Tracker
 
 BATCH = 32_768
+Events = Matches | tuple[Ids, Ids]
+Said = list[Alert | Segment]
 
 
-def watch(events, directed: bool = False, budget: int | None = None, batch: int = BATCH) -> list:
+def watch(events: Events, directed: bool = False, budget: int | None = None, batch: int = BATCH) -> Said:
     """Everything that the tracker says about matches, or about a pair of source and target arrays."""
     if isinstance(events, Matches):
         count = len(events)
@@ -31,5 +34,5 @@ def watch(events, directed: bool = False, budget: int | None = None, batch: int 
     return said
 
 
-def alerts(said: list, *verdicts: str) -> list[Alert]:
+def alerts(said: Said, *verdicts: str) -> list[Alert]:
     return [item for item in said if isinstance(item, Alert) and item.verdict in (verdicts or ("new",))]

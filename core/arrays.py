@@ -1,6 +1,7 @@
 """Array types, growth, and the decorator for compiled kernels."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -18,7 +19,12 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use. No fast-math: reordered sums would make records depend on the processor."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    compiler = partial(numba.njit, nogil=True, error_model="numpy")
+    try:
+        return cast(_Function, compiler(cache=True)(function))
+    except RuntimeError:
+        # There is nowhere to keep a cache.
+        return cast(_Function, compiler()(function))
 
 
 def inline(function: _Function) -> _Function:

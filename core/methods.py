@@ -33,9 +33,7 @@ class Method:
 
 
 def _model_free(statistic: Statistic[CountedHistory], model: MatchHistory, options: Options) -> Found:
-    return wild_segmentation(
-        CountedHistory(model), options, statistic, partial(shuffled_threshold, statistic)
-    )
+    return wild_segmentation(CountedHistory(model), options, statistic, partial(shuffled_threshold, statistic))
 
 
 _EDGES: tuple[ModelName, ...] = ("tree", "directed")
@@ -47,9 +45,7 @@ METHODS = {
     "window": Method(window_method, _EDGES),
     "lr": Method(likelihood_ratio_test, _ALL, many_changes=False),
     "nonparametric": Method(degree_count_estimator, ("tree",), many_changes=False),
-    "wbs-glr": Method(
-        partial(wild_segmentation, statistic=likelihood_ratios, threshold=default_penalty), _ALL
-    ),
+    "wbs-glr": Method(partial(wild_segmentation, statistic=likelihood_ratios, threshold=default_penalty), _ALL),
     "wbs-sst": Method(partial(_model_free, sst_statistics), ("bradley-terry",)),
     "wbs-mean": Method(partial(_model_free, borda_statistics), ("bradley-terry",)),
 }
@@ -75,9 +71,7 @@ def method_for(name: str, model: ModelName, many_changes: bool = False) -> Metho
     fitting = [n for n, m in METHODS.items() if model in m.models and (m.many_changes or not many_changes)]
     if name not in fitting:
         purpose = "find several changes in" if many_changes else "segment"
-        raise DataError(
-            f"the method {name} cannot {purpose} the {model} model; choose from {', '.join(fitting)}"
-        )
+        raise DataError(f"the method {name} cannot {purpose} the {model} model; choose from {', '.join(fitting)}")
     return METHODS[name]
 
 

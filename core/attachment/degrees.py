@@ -32,7 +32,8 @@ class Choices:
         return len(self.means)
 
     def __getitem__(self, rows: slice) -> "Choices":
-        return Choices(*(np.ascontiguousarray(a[rows]) for a in (self.degrees, self.means, self.scenarios)))
+        columns: tuple[Array, ...] = (self.degrees, self.means, self.scenarios)
+        return Choices(*(np.ascontiguousarray(column[rows]) for column in columns))
 
 
 class Network:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shiftwatch.core.arrays import Flags, Floats, Ids, Ints
+from shiftwatch.core.arrays import Array, Flags, Floats, Ids, Ints
 from shiftwatch.core.attachment import scan, sums
 from shiftwatch.core.attachment.degrees import Choices, Network
 from shiftwatch.core.attachment.drivers import edge_drivers
@@ -18,7 +18,7 @@ from shiftwatch.core.search.position import profile_position
 DEFAULT_BUDGET = 10_000_000
 _DRIVER_WINDOW = 20_000
 # Until its dispersion is known a stream is watched warily: for this share of the budget, up to a limit.
-_YOUTH_SHARE, _LONGEST_YOUTH = 1 / 500, 20_000
+_YOUTH_SHARE, _LONGEST_YOUTH = 1 / 20, 20_000
 
 
 class EdgeDetector:
@@ -32,7 +32,7 @@ class EdgeDetector:
         self.signals = DIRECTED_SIGNALS if directed else TREE_SIGNALS
         count, zero = len(self.signals), np.zeros((1, sums.width(1 + directed)))
         self.limits = scan.thresholds(budget, count)
-        self.youth = int(min(_YOUTH_SHARE * budget, _LONGEST_YOUTH)) // BLOCK
+        self.youth = max(int(min(_YOUTH_SHARE * budget, _LONGEST_YOUTH)) // BLOCK, 1)
         self.min_effect = min_effect
         self.network = Network(directed)
         self.buffer, self.rows = Buffer((KEPT_BLOCKS + 1) * BLOCK), Buffer(KEPT_BLOCKS + 2)
@@ -47,7 +47,7 @@ class EdgeDetector:
     def add(self, sources: Ids, targets: Ids, times: Ints) -> Flags:
         """Returns which edges were accepted."""
         accepted, choices = self.network.add(sources, targets)
-        columns = {"sources": sources, "targets": targets, "times": times}
+        columns: dict[str, Array] = {"sources": sources, "targets": targets, "times": times}
         if len(choices) < len(sources):
             columns = {name: column[accepted] for name, column in columns.items()}
         self.buffer.append(columns | vars(choices))
@@ -66,9 +66,9 @@ class EdgeDetector:
     @property
     def evidence(self) -> float:
         limits = self.limits[self.dimensions - 1, np.arange(len(LOOK_BACKS))]
-        young, ratios = self.now // BLOCK < self.youth, []
+        age, ratios = self.now // BLOCK / self.youth, []
         for signal, j in enumerate((self.statistics / limits).argmax(axis=1)):
-            limit = scan.raised_threshold(limits[signal, j], LOOK_BACKS[j], self.gauges[signal], young)
+            limit = scan.raised_threshold(limits[signal, j], LOOK_BACKS[j], self.gauges[signal], age)
             ratios.append(float(self.statistics[signal, j] / limit))
         return max(ratios)
 
@@ -100,8 +100,8 @@ class EdgeDetector:
         self.baseline, self.earliest = -(-start // BLOCK), self.now // BLOCK
         self.statistics[:] = 0
 
-    def review(self, finding: Finding, origin: int, start: int, end: int) -> Finding:
-        return self._locate(start, end, start)
+    def review(self, finding: Finding, origin: int, start: int, first: int, end: int) -> Finding:
+        return self._locate(start, end, first)
 
     def reverts(self, start: int, earlier: Finding, later: Finding) -> bool:
         rise, fall = earlier.position.index, later.position.index
@@ -127,8 +127,8 @@ class EdgeDetector:
         cut = position.index
         evidence = float(likelihood_ratios(history, 0, events, np.array([cut]))[0]) / 2
         low, high = start + max(cut - _DRIVER_WINDOW, 0), start + min(cut + _DRIVER_WINDOW, events)
-        ends = (self.buffer.get(name, low, high) for name in ("sources", "targets"))
-        drivers = edge_drivers(*ends, cut=start + cut - low)
+        sources, targets = (self.buffer.get(name, low, high) for name in ("sources", "targets"))
+        drivers = edge_drivers(sources, targets, start + cut - low)
         return Finding(position.shifted(start), evidence, history.changed(0, cut, events), drivers)
 
     def _distance(self, reference: Floats, sample: Floats) -> float:
@@ -136,9 +136,7 @@ class EdgeDetector:
         weight = 100 * sample[: sums.COUNTS].sum() / reference[: sums.COUNTS].sum()
         rows, loss = np.cumsum([0 * sample, weight * reference, sample], axis=0), 0.0
         for signal, dispersion in enumerate(self._dispersions()):
-            left, right, whole = (
-                sums.best(rows, a, b, signal, MIDDLE)[0] for a, b in ((0, 1), (1, 2), (0, 2))
-            )
+            left, right, whole = (sums.best(rows, a, b, signal, MIDDLE)[0] for a, b in ((0, 1), (1, 2), (0, 2)))
             loss += (left + right - whole) / dispersion
         return loss
 
@@ -153,7 +151,7 @@ class EdgeDetector:
 
     def _sums(self, index: int) -> Floats:
         if index in self.bounds:
-            return self.bounds[index]
+            return np.asarray(self.bounds[index])
         row, rest = self._row(index // BLOCK), self._choices(index - index % BLOCK, index)
         sums.add_edges(row, sums.TABLE, rest.degrees, rest.means, rest.scenarios, 0, len(rest))
         return row

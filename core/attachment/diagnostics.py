@@ -45,9 +45,7 @@ def degree_envelopes(sources: Ids, targets: Ids, segments: list[tuple[int, Fit]]
     observed = frequencies((sources, targets))
     simulated = np.array([frequencies(simulate(seed)) for seed in range(SIMULATIONS)])
     return {
-        name: Envelope(
-            bins[:-1], observed[side], simulated[:, side].min(axis=0), simulated[:, side].max(axis=0)
-        )
+        name: Envelope(bins[:-1], observed[side], simulated[:, side].min(axis=0), simulated[:, side].max(axis=0))
         for side, name in enumerate(("in", "out")[: 1 + directed])
     }
 

@@ -119,7 +119,7 @@ def _offset_scores(degrees: Ids, means: Floats, offset: float) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         # The whole score is zero unless the fit is on the boundary.
         statistics = (score - score[-1] * left / (left + right)) ** 2 * (1 / left + 1 / right)
-    return np.nan_to_num(statistics, posinf=0.0)
+    return np.asarray(np.nan_to_num(statistics, posinf=0.0))
 
 
 def _mix_scores(scenarios: Array) -> Floats:
@@ -131,13 +131,11 @@ def _mix_scores(scenarios: Array) -> Floats:
         counts = np.append(0, np.cumsum(scenarios == scenario))
         share = counts[-1] / events
         total += (counts - share * before) ** 2 / share
-    return total * events / np.maximum(before * (events - before), 1)
+    return np.asarray(total * events / np.maximum(before * (events - before), 1))
 
 
 @kernel
-def accumulate(
-    rows: Floats, stride: int, table: Floats, degrees: Ids, means: Floats, scenarios: Array
-) -> None:
+def accumulate(rows: Floats, stride: int, table: Floats, degrees: Ids, means: Floats, scenarios: Array) -> None:
     for r in range(1, len(rows)):
         for column in range(rows.shape[1]):
             rows[r, column] = rows[r - 1, column]

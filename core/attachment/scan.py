@@ -10,7 +10,7 @@ import numpy as np
 from shiftwatch.core.arrays import Floats, Ids, Ints, inline, kernel
 from shiftwatch.core.attachment.sums import COUNTS, POINTS, best, events_between
 from shiftwatch.core.search.budget import scan_thresholds
-from shiftwatch.core.search.dispersion import exceeds_one, record, student
+from shiftwatch.core.search.dispersion import CLEAR, SUSPECTED, exceeds_one, record, student
 
 BLOCK = 50
 KEPT_BLOCKS = 2048
@@ -30,9 +30,9 @@ _AIM = 0.75
 
 @lru_cache(maxsize=16)
 def thresholds(budget: int, signals: int) -> Floats:
-    """By degrees of freedom less one, and by look-back. The signals share the budget evenly."""
-    rate = _AIM * BLOCK / budget / signals
-    return np.array([scan_thresholds(LOOK_BACKS, STRIDES, dimension, rate) for dimension in range(1, COUNTS)])
+    """By degrees of freedom less one, and by look-back. The mix, with several parameters, gets a double share."""
+    share = _AIM * BLOCK / budget / (signals + (signals > 1))
+    return np.array([scan_thresholds(LOOK_BACKS, STRIDES, free, share * min(free, 2)) for free in range(1, COUNTS)])
 
 
 @inline
@@ -47,18 +47,21 @@ def _dimension(rows: Floats, start: int, end: int, signal: int, window: int) -> 
 
 
 @kernel
-def overdispersed(gauges: Floats) -> bool:
+def overdispersed(gauges: Floats, errors: float) -> bool:
     for scale in range(len(gauges)):
         freedom = _OVERLAP * gauges[scale, 1]
-        if freedom >= _LEAST_FREEDOM and exceeds_one(gauges[scale, 0], freedom):
+        if freedom >= _LEAST_FREEDOM and exceeds_one(gauges[scale, 0], freedom, errors):
             return True
     return False
 
 
 @kernel
-def raised_threshold(threshold: float, look_back: int, gauges: Floats, young: bool) -> float:
-    """The threshold for a stream that is noisier than the model, or too young to have shown that it is not."""
-    if not (young or overdispersed(gauges)):
+def raised_threshold(threshold: float, look_back: int, gauges: Floats, age: float) -> float:
+    """The threshold for a stream that is noisier than the model, or too young to have shown that it is not.
+
+    At `age` one the stream's youth ends. For as long again, a suspicion of noise is enough.
+    """
+    if age >= 1 and not overdispersed(gauges, SUSPECTED if age < 2 else CLEAR):
         return threshold
     raised = threshold
     for scale in range(len(gauges)):
@@ -70,19 +73,17 @@ def raised_threshold(threshold: float, look_back: int, gauges: Floats, young: bo
 
 def dispersion(gauges: Floats) -> float:
     usable = _OVERLAP * gauges[:, 1] >= _LEAST_FREEDOM
-    return float(gauges[usable, 0].max()) if overdispersed(gauges) else 1.0
+    return float(gauges[usable, 0].max()) if overdispersed(gauges, CLEAR) else 1.0
 
 
 @inline
-def _gauge(
-    rows: Floats, end: int, block: int, baseline: int, signal: int, place: float, gauges: Floats
-) -> None:
+def _gauge(rows: Floats, end: int, block: int, baseline: int, signal: int, place: float, gauges: Floats) -> None:
     for scale in range(len(SCALES)):
         size = SCALES[scale]
         if block & (size - 1) or block < 2 * size:
             break
         # In a stream that fits the model, a change that was found is no noise.
-        if block - 2 * size < baseline and not overdispersed(gauges):
+        if block - 2 * size < baseline and not overdispersed(gauges, CLEAR):
             break
         start, cut = end - 2 * size, end - size
         whole, middle = best(rows, start, end, signal, place)
@@ -128,7 +129,7 @@ def scan(
                 statistics[signal, j], dimensions[signal, j] = statistic, dimension
                 limit = limits[dimension - 1, j]
                 if statistic > limit:
-                    ratio = statistic / raised_threshold(limit, look_back, gauges[signal], block < youth)
+                    ratio = statistic / raised_threshold(limit, look_back, gauges[signal], block / youth)
                     if ratio > top:
                         top, top_signal, top_look_back = ratio, signal, look_back
             if top_signal < 0:

@@ -71,9 +71,7 @@ def simulate_directed(phases: Sequence[DirectedPhase], seed: int) -> tuple[Ids, 
     start, nodes = 0, 2
     for phase in phases:
         limits = np.cumsum([phase.alpha, phase.beta, phase.xi, phase.rho])
-        parameters = np.append(
-            limits, [phase.delta_in, phase.delta_out, phase.target_share, phase.source_share]
-        )
+        parameters = np.append(limits, [phase.delta_in, phase.delta_out, phase.target_share, phase.source_share])
         nodes = _grow_directed(generator, sources, targets, start, start + phase.events, nodes, parameters)
         start += phase.events
     return sources, targets

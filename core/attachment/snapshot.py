@@ -75,9 +75,7 @@ def _side(degrees: Ints, beta: float) -> tuple[float, float]:
         return float((frequencies[0] + beta) / (1 - frequencies[0] * delta / (1 + (1 - beta) * delta)))
 
     def gap(delta: float) -> float:
-        return float(
-            (above * degree / (degree + delta)).sum() * (1 + delta * (1 - beta)) - chosen_share(delta)
-        )
+        return float((above * degree / (degree + delta)).sum() * (1 + delta * (1 - beta)) - chosen_share(delta))
 
     # Zero always solves the equation. The gap is negative from there to the root that we want.
     if gap(SMALLEST_OFFSET) >= 0:

@@ -20,9 +20,7 @@ STEP = log(LARGEST_OFFSET / SMALLEST_OFFSET) / (LAST - FIRST)
 OFFSETS = SMALLEST_OFFSET * np.exp(STEP * (np.arange(POINTS) - FIRST))
 
 _EXACT, _PER_OCTAVE = 256, 32
-_DEGREES = np.append(np.arange(_EXACT), _EXACT * 2 ** (np.arange(23 * _PER_OCTAVE + 2) / _PER_OCTAVE))[
-    :, None
-]
+_DEGREES = np.append(np.arange(_EXACT), _EXACT * 2 ** (np.arange(23 * _PER_OCTAVE + 2) / _PER_OCTAVE))[:, None]
 TABLE = np.log((_DEGREES + OFFSETS) / (_DEGREES + 1))
 """log(D + δ), less a term free of δ: exact for small degrees, and interpolated for large ones."""
 
@@ -32,9 +30,7 @@ def width(attachments: int) -> int:
 
 
 @kernel
-def add_edges(
-    row: Floats, table: Floats, degrees: Ids, means: Floats, scenarios: Array, start: int, end: int
-) -> None:
+def add_edges(row: Floats, table: Floats, degrees: Ids, means: Floats, scenarios: Array, start: int, end: int) -> None:
     """Add a short run of edges: Wan et al., equation 3.2. The mean degree is averaged over the run."""
     for k in range(start, end):
         row[scenarios[k]] += 1

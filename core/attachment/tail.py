@@ -37,9 +37,7 @@ def minimum_distance(degrees: Ints, counts: Ints) -> tuple[float, int]:
     return float(exponent), int(threshold)
 
 
-def angular_log_density(
-    log_tangents: Floats, alpha: float, beta: float, iota_in: float, iota_out: float
-) -> Floats:
+def angular_log_density(log_tangents: Floats, alpha: float, beta: float, iota_in: float, iota_out: float) -> Floats:
     """Equation 6.6, normalised, as a density of log tan θ."""
     a, gamma = (iota_in - 1) / (iota_out - 1), 1 - alpha - beta
     delta_in, delta_out = _offsets(alpha, beta, iota_in, iota_out)
@@ -77,9 +75,7 @@ def tail_values(received: Ints, sent: Ints, counts: Ints, beta: float) -> Floats
     low, high = max(1 / (iota_in - 1) - beta, 0), min(1 - 1 / (iota_out - 1), 1 - beta)
     bounds = (low, high) if low < high else (0, 1 - beta)
     alpha = minimize_scalar(cost, bounds=bounds, method="bounded", options={"xatol": 1e-3 * (1 - beta)}).x
-    return np.array(
-        [alpha, beta, 1 - alpha - beta, *_offsets(alpha, beta, iota_in, iota_out), iota_in, iota_out]
-    )
+    return np.array([alpha, beta, 1 - alpha - beta, *_offsets(alpha, beta, iota_in, iota_out), iota_in, iota_out])
 
 
 def degree_pairs(sources: Ids, targets: Ids) -> tuple[Ints, Ints, Ints, float]:

@@ -19,7 +19,7 @@ from shiftwatch.core.search.position import summarise
 
 EVERY_TEAM = -1
 _MOST_DRIVERS = 3
-_NOTABLE_Z = 3.0
+_NOTABLE_Z = 2.8
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,7 @@ class Cause:
 
     def loosen(self, beliefs: Floats) -> None:
         beliefs[TEAMS:, forecast.MEAN] *= self.slope
-        variances = (
-            beliefs[TEAMS:, VARIANCE]
-            if self.row == EVERY_TEAM
-            else beliefs[self.row : self.row + 1, VARIANCE]
-        )
+        variances = beliefs[TEAMS:, VARIANCE] if self.row == EVERY_TEAM else beliefs[self.row : self.row + 1, VARIANCE]
         np.minimum(variances + self.variance, max(TEAM_VARIANCE, self.variance), out=variances)
 
 
@@ -83,7 +79,7 @@ def team_drivers(matches: Matches, forecasts: Floats, lead: int | None = None) -
     teams = np.append(matches.first, matches.second)
     played = np.bincount(teams)
     before, after = (np.bincount(teams, np.append(points, 1 - points)) for points in (expected, taken))
-    z = np.abs(after - before) / np.sqrt(np.bincount(teams, np.tile(expected * (1 - expected), 2)) + 0.25)
+    z = np.abs(after - before) / np.sqrt(np.bincount(teams, np.tile(expected * (1 - expected), 2)) + 1)
     order = [int(team) for team in np.argsort(-z, kind="stable")[:_MOST_DRIVERS] if played[team]]
     if lead is not None and lead < len(played) and played[lead]:
         order = [lead, *(team for team in order if team != lead)][:_MOST_DRIVERS]

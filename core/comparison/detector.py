@@ -19,17 +19,18 @@ from shiftwatch.core.search.detector import Finding, Pace
 DEFAULT_BUDGET = 100_000
 _CAPACITY = 50_000
 _SUSPECTS = 3
+_LOOK_BACK, _LOOK_BACK_PER_TEAM = 3000, 100
 # With fewer matches per team than this, many are unbeaten or winless, and need the firmer ridge.
 _MATCHES_PER_TEAM = 20
 _MOST_TEAMS_INVERTED = 200
 
 
 class MatchDetector:
-    STORED = ("buffer", "now", "teams", "beliefs", "rivals", "sums", "league", "cause", "former")
+    STORED = ("buffer", "now", "teams", "beliefs", "rivals", "sums", "league", "cause", "former", "earliest")
     pace = Pace(shortest=20, spike=100, reports=(250, 20_000))
 
     def __init__(self, budget: int, min_effect: float) -> None:
-        self.budget, self.min_effect = float(budget), min_effect
+        self.threshold, self.min_effect = budget / scan.OVERSHOOT, min_effect
         self.buffer = Buffer(_CAPACITY)
         self.now = self.teams = 0
         self.beliefs = np.array([[0.0, 0.25, 0.0], [0.0, 0.0, 0.0]])
@@ -40,10 +41,13 @@ class MatchDetector:
         # The latest changepoint: its cause, and the beliefs that it overturned.
         self.cause: Cause | None = None
         self.former = np.zeros(TEAMS)
+        self.earliest = 1
         self._alarm: Cause | None = None
 
     def add(self, matches: Matches, times: Ints) -> None:
-        self.buffer.append(vars(matches) | {"times": times, "forecasts": np.zeros((len(matches), 2))})
+        """Beside each match go the forecast made at the time, and that forecast mended for changes found since."""
+        blank = np.zeros((len(matches), 2))
+        self.buffer.append(vars(matches) | {"times": times, "forecasts": blank, "hindsight": blank})
 
     @property
     def floor(self) -> int:
@@ -52,7 +56,7 @@ class MatchDetector:
     @property
     def evidence(self) -> float:
         top = max(self.sums.max(), self.rivals[:, : scan.SHIFTS].max(), 1.0)
-        return log(top) / log(self.budget)
+        return log(top) / log(self.threshold)
 
     @property
     def dispersions(self) -> dict[str, float]:
@@ -69,28 +73,28 @@ class MatchDetector:
             new.home,
             self.buffer.get("forecasts", self.now, until),
         )
-        count, alarm = scan.scan(*columns, *state, self.budget, self.min_effect)
+        count, alarm = scan.scan(*columns, *state, self.threshold, self.min_effect)
+        self.buffer.get("hindsight", self.now, self.now + count)[:] = columns[-1][:count]
         self.now += count
         if not alarm:
             return None
         wealth = self.rivals[TEAMS:, : scan.SHIFTS].max(axis=1)
         suspects = [int(team) for team in np.argsort(-wealth, kind="stable")[:_SUSPECTS] if wealth[team] > 0]
         causes = [*LEAGUE_CAUSES, *map(team_cause, suspects)]
-        start = max(self.floor, 1)
-        self._alarm, finding = self._locate(causes, start, self.buffer.get("forecasts", start, self.now))
+        look_back = max(_LOOK_BACK, _LOOK_BACK_PER_TEAM * int(np.count_nonzero(self.beliefs[:, PLAYED])))
+        start = max(self.floor, self.now - look_back, self.earliest)
+        self._alarm, finding = self._locate(causes, start, self.buffer.get("hindsight", start, self.now))
         return finding
 
     def adopt(self, finding: Finding, replaces_latest: bool) -> None:
         cause = self._alarm
         assert cause
         if replaces_latest:
-            self.cause, self.former = cause, self._means()
+            self.cause, self.former, self.earliest = cause, self._means(), finding.position.low
         cause.loosen(self.beliefs)
         since = self._matches(min(finding.position.high, self.now), self.now)
         base = np.zeros((len(since), 2))
-        base[:, 1] = (
-            0.0 if self.league[scan.DRAWN] else self.buffer.get("forecasts", self.now - 1, self.now)[0, 1]
-        )
+        base[:, 1] = 0.0 if self.league[scan.DRAWN] else self.buffer.get("forecasts", self.now - 1, self.now)[0, 1]
         columns = (since.first, since.second, since.outcomes, since.home)
         forecast.refine(self.beliefs, *columns, base, np.empty(len(since)))
         self.sums[:] = 0
@@ -100,13 +104,19 @@ class MatchDetector:
             self.rivals[:] = 0
         if cause.slope != 1:
             self.league[[scan.SLOPE, scan.SLOPE_INFORMATION]] = 1.0, 0.0
+        # Or else the same surprises would be found again, and pull the next change back to this one.
+        start, team = finding.position.index, cause.row - TEAMS
+        since = self._matches(start, self.now)
+        explained = (team < 0) | (since.first == team) | (since.second == team)
+        self.buffer.get("hindsight", start, self.now)[explained] = self._forecasts(self._means(), since)[explained]
 
     def retract(self, start: int) -> None:
         """The forecast has already found its way back."""
+        self.earliest = max(start, 1)
 
-    def review(self, finding: Finding, origin: int, start: int, end: int) -> Finding:
+    def review(self, finding: Finding, origin: int, start: int, first: int, end: int) -> Finding:
         assert self.cause
-        start = max(start, 1)
+        start = max(first, 1)
         forecasts = np.concatenate([self.buffer.get("forecasts", start, origin), self._former(origin, end)])
         return replace(self._locate([self.cause], start, forecasts)[1], signals=finding.signals)
 
@@ -149,22 +159,19 @@ class MatchDetector:
 
     def _means(self) -> Floats:
         """The present beliefs as point forecasts."""
-        means = (
-            self.beliefs[:, MEAN]
-            * self.league[scan.SLOPE]
-            / np.sqrt(1 + self.beliefs[:, VARIANCE] * np.pi / 4)
-        )
+        means = self.beliefs[:, MEAN] * self.league[scan.SLOPE] / np.sqrt(1 + self.beliefs[:, VARIANCE] * np.pi / 4)
         means[HOME] = self.beliefs[HOME, MEAN]
         means[DRAW] = self.buffer.get("forecasts", self.now - 1, self.now)[0, 1]
         return np.asarray(means)
 
     def _former(self, start: int, end: int) -> Floats:
         """What the beliefs from before the latest changepoint forecast for these matches."""
-        matches, means = self._matches(start, end), grown(self.former, TEAMS + self.teams)
+        return self._forecasts(grown(self.former, TEAMS + self.teams), self._matches(start, end))
+
+    @staticmethod
+    def _forecasts(means: Floats, matches: Matches) -> Floats:
         advantages = means[matches.first + TEAMS] - means[matches.second + TEAMS] + matches.home * means[HOME]
         return np.stack([advantages, np.full(len(matches), means[DRAW])], axis=1)
 
     def _matches(self, start: int, end: int) -> Matches:
-        return Matches(
-            *(self.buffer.get(name, start, end) for name in ("first", "second", "outcomes", "home"))
-        )
+        return Matches(*(self.buffer.get(name, start, end) for name in ("first", "second", "outcomes", "home")))

@@ -93,4 +93,4 @@ def _variances(pairs: Ids, wins: Floats, parameters: Floats, prior: Floats) -> F
     variances, strengths = covariance.diagonal().copy(), covariance[:-2, :-2]
     # Strengths are reported less their mean, which removes the direction that only the ridge fixes.
     variances[:-2] += strengths.mean() - 2 * strengths.mean(axis=1)
-    return np.maximum(variances, 0)
+    return np.asarray(np.maximum(variances, 0))

@@ -57,7 +57,7 @@ def refine(
 ) -> None:
     """Learn corrections to the forecasts `base`, rows of η and log ν, and score each match before learning it."""
     for k in range(len(first)):
-        i, j = np.int64(first[k] + TEAMS), np.int64(second[k] + TEAMS)
+        i, j = int(first[k] + TEAMS), int(second[k] + TEAMS)
         advantage = base[k, 0] + beliefs[i, MEAN] - beliefs[j, MEAN] + home[k] * beliefs[HOME, MEAN]
         root = exp(caution(spread(beliefs, i, j, home[k])) * advantage / 2)
         nu = exp(base[k, 1] + beliefs[DRAW, MEAN])

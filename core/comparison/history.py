@@ -46,6 +46,12 @@ class MatchHistory:
     def parameters(self, start: int, end: int) -> Floats:
         return best_parameters(*solver.win_counts(self.matches[start:end], self.teams), self._prior)[0]
 
+    def forecasts(self, start: int, cut: int, end: int) -> Floats:
+        """Rows of η and log ν for the matches after `cut`, from a fit of those before it."""
+        parameters, matches = self.parameters(start, cut), self.matches[cut:end]
+        advantages = parameters[matches.first] - parameters[matches.second] + parameters[-2] * matches.home
+        return np.stack([advantages, np.full(len(matches), parameters[-1])], axis=1)
+
     def log_likelihoods(self, parameters: Floats, start: int, end: int) -> Floats:
         matches = self.matches[start:end]
         half = (parameters[matches.first] - parameters[matches.second] + parameters[-2] * matches.home) / 2

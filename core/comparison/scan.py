@@ -23,7 +23,7 @@ from shiftwatch.core.comparison.forecast import (
     learn,
     spread,
 )
-from shiftwatch.core.search.dispersion import exceeds_one, record
+from shiftwatch.core.search.dispersion import CLEAR, exceeds_one, record
 
 SHIFTS = 4
 """Each team has rivals that hold it stronger or weaker by 1 or by 2. They are a team row's first columns."""
@@ -35,7 +35,11 @@ LEAGUE_STAKES = np.array([0.04, 0.04, 0.12, 0.02, 0.02, 0.02, 0.02])
 _HOME_ROOT, _DRAW_FACTOR = exp(0.4 / 2), exp(0.7)
 _FORM_GAIN, _FORM_MEMORY = 0.25, 0.93
 # A newcomer's first results say who it is, not that anything changed.
-_SETTLED_IN, _KNOWN = 10, 4
+_SETTLED_IN, _KNOWN = 10, 2
+# A newcomer's stakes would lie idle, so they go to the league's rivals.
+_SPARE = _TEAM_STAKES.sum() / LEAGUE_STAKES.sum()
+OVERSHOOT = 1.8
+"""A sum that crosses its threshold lands about this many times past it, so the threshold is that much lower."""
 _RUN = 16
 SLOPE, SLOPE_INFORMATION, SEEN, DRAWN, GAUGE, LEAGUE_COLUMNS = 0, 1, 2, 3, 4, 6
 _NO_DRAWS = -12.0
@@ -45,7 +49,7 @@ _NO_DRAWS = -12.0
 def dispersion(league: Floats) -> float:
     return (
         float(league[GAUGE])
-        if league[GAUGE + 1] >= 16 and exceeds_one(league[GAUGE], league[GAUGE + 1])
+        if league[GAUGE + 1] >= 16 and exceeds_one(league[GAUGE], league[GAUGE + 1], CLEAR)
         else 1.0
     )
 
@@ -86,13 +90,13 @@ def scan(
     teams: Floats,
     sums: Floats,
     league: Floats,
-    budget: float,
+    threshold: float,
     min_effect: float,
 ) -> tuple[int, bool]:
     """Fills in `forecasts`. Returns how many matches were scanned, and whether the last raised an alarm."""
     leak, temper = exp(-(min_effect**2) / 2), 1 / dispersion(league)
     for k in range(len(first)):
-        i, j = np.int64(first[k] + TEAMS), np.int64(second[k] + TEAMS)
+        i, j = int(first[k] + TEAMS), int(second[k] + TEAMS)
         outcome, at_home = outcomes[k], home[k]
         a, b = teams[i], teams[j]
         shrink = caution(spread(beliefs, i, j, at_home))
@@ -129,8 +133,9 @@ def scan(
                 chance_of(outcome, root, nu * _DRAW_FACTOR),
                 chance_of(outcome, root, nu / _DRAW_FACTOR),
             )
+            boost = 1 + _SPARE * ((beliefs[i, PLAYED] < _SETTLED_IN) + (beliefs[j, PLAYED] < _SETTLED_IN))
             for rival in range(len(rivals)):
-                top = max(top, _bet(sums, rival, LEAGUE_STAKES[rival], rivals[rival] * odds, temper, leak))
+                top = max(top, _bet(sums, rival, boost * LEAGUE_STAKES[rival], rivals[rival] * odds, temper, leak))
             a[FORM] = _FORM_MEMORY * a[FORM] + _FORM_GAIN * score
             b[FORM] = _FORM_MEMORY * b[FORM] - _FORM_GAIN * score
             _gauge(a, score, information, league)
@@ -142,6 +147,6 @@ def scan(
         learn(beliefs, i, j, at_home, outcome, exp((margin + venue) / 2), nu)
         beliefs[i, PLAYED] += 1
         beliefs[j, PLAYED] += 1
-        if top >= budget:
+        if top >= threshold:
             return k + 1, True
     return len(first), False

@@ -66,9 +66,7 @@ def simulate_matches(phases: Sequence[MatchPhase], seed: int) -> Matches:
     generator = np.random.default_rng(seed)
     columns = zip(*(_play(phase, generator) for phase in phases), strict=True)
     first, second, outcomes, home = (np.concatenate(column) for column in columns)
-    return Matches(
-        first.astype(np.int32), second.astype(np.int32), outcomes.astype(np.int8), home.astype(np.int8)
-    )
+    return Matches(first.astype(np.int32), second.astype(np.int32), outcomes.astype(np.int8), home.astype(np.int8))
 
 
 def _play(phase: MatchPhase, generator: np.random.Generator) -> tuple[Floats, ...]:

@@ -31,9 +31,7 @@ def pairings(matches: Matches, teams: int) -> tuple[Ids, Ints, Array]:
 
 def win_counts(matches: Matches, teams: int) -> tuple[Ids, Floats]:
     table, of_match, columns = pairings(matches, teams)
-    return table, np.bincount(of_match * 3 + columns, minlength=3 * len(table)).reshape(-1, 3).astype(
-        np.float64
-    )
+    return table, np.bincount(of_match * 3 + columns, minlength=3 * len(table)).reshape(-1, 3).astype(np.float64)
 
 
 @kernel
@@ -54,11 +52,11 @@ def evaluate(
     home, draw = len(parameters) - 2, len(parameters) - 1
     roots = np.empty(len(parameters))
     cost = 0.0
-    for i in range(len(parameters)):
-        roots[i] = exp(parameters[i] / 2)
-        gap = parameters[i] - prior[0, i]
-        cost += prior[1, i] * gap * gap / 2
-        gradient[i], diagonal[i] = -prior[1, i] * gap, prior[1, i]
+    for k in range(len(parameters)):
+        roots[k] = exp(parameters[k] / 2)
+        gap = parameters[k] - prior[0, k]
+        cost += prior[1, k] * gap * gap / 2
+        gradient[k], diagonal[k] = -prior[1, k] * gap, prior[1, k]
     nu, product = roots[draw] ** 2, 1.0
     home_score = home_information = draw_score = draw_information = 0.0
     for p in range(len(pairs)):
@@ -67,10 +65,7 @@ def evaluate(
         a, b = roots[i] * (roots[home] if at_home else 1.0), roots[j]
         scale = 1 / (a * a + b * b + nu * a * b)
         win, loss, tie = a * a * scale, b * b * scale, nu * a * b * scale
-        cost -= (
-            margin * (parameters[i] - parameters[j] + at_home * parameters[home])
-            + wins[p, 1] * parameters[draw]
-        )
+        cost -= margin * (parameters[i] - parameters[j] + at_home * parameters[home]) + wins[p, 1] * parameters[draw]
         # In a sparse league most pairings met once, and one logarithm serves many of them.
         if played == 1 and product > 1e-200:
             product *= a * b * scale
@@ -140,9 +135,7 @@ def _newton_step(
 
 
 @kernel
-def solve(
-    pairs: Ids, wins: Floats, parameters: Floats, prior: Floats, diagonal: Floats, tolerance: float
-) -> float:
+def solve(pairs: Ids, wins: Floats, parameters: Floats, prior: Floats, diagonal: Floats, tolerance: float) -> float:
     """Improve `parameters` in place until a step promises less than `tolerance`. Returns the cost."""
     size = len(parameters)
     gradient, step, curvature = np.empty(size), np.empty(size), np.empty((len(pairs), 2))

@@ -45,9 +45,7 @@ def shuffled_threshold(statistic: Statistic[CountedHistory], model: CountedHisto
     generator = np.random.default_rng(0)
     maxima = []
     for _ in range(_SHUFFLES):
-        shuffled = CountedHistory(
-            MatchHistory(model.matches[generator.permutation(model.events)], model.teams)
-        )
+        shuffled = CountedHistory(MatchHistory(model.matches[generator.permutation(model.events)], model.teams))
         maxima.append(best_cut(shuffled, statistic, 0, model.events, model.shortest)[0])
     return float(np.quantile(maxima, 1 - level / 2, method="higher"))
 
@@ -85,9 +83,7 @@ def _sst_term(counts: Floats, pair: int) -> float:
 
 
 @kernel
-def _sst(
-    pair_of: Ints, outcomes: Array, pairs: int, start: int, end: int, cuts: Ints, values: Floats
-) -> None:
+def _sst(pair_of: Ints, outcomes: Array, pairs: int, start: int, end: int, cuts: Ints, values: Floats) -> None:
     counts = np.zeros((pairs, 4))
     for k in range(start, end):
         if outcomes[k] != DRAW:

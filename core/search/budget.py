@@ -21,9 +21,7 @@ def scan_thresholds(look_backs: Ints, strides: Ints, dimension: int, rate: float
     for _ in range(40):
         middle = (low + high) / 2
         drift = (middle - dimension + 1) / (2 * look_backs)
-        crossings = (
-            chdtrc(dimension, middle) * _thinning(drift * steps) * _thinning(drift * strides) / strides
-        )
+        crossings = chdtrc(dimension, middle) * _thinning(drift * steps) * _thinning(drift * strides) / strides
         low, high = np.where(crossings > wanted, middle, low), np.where(crossings > wanted, high, middle)
     return high
 

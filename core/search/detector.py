@@ -64,8 +64,8 @@ class Detector(Protocol):
     def retract(self, start: int) -> None:
         """The latest change was none: the segment from `start` goes on."""
 
-    def review(self, finding: Finding, origin: int, start: int, end: int) -> Finding:
-        """Locate the latest change again, with the events that came after its alarm at `origin`."""
+    def review(self, finding: Finding, origin: int, start: int, first: int, end: int) -> Finding:
+        """Locate the latest change again, from `first` on, with the events that came after its alarm at `origin`."""
 
     def reverts(self, start: int, earlier: Finding, later: Finding) -> bool:
         """Whether the stream is back to what it was from `start` until the earlier change."""

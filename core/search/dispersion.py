@@ -10,8 +10,9 @@ from shiftwatch.core.arrays import Floats, inline
 MEMORY = 400
 # One real change must not pass for noise, so a sample counts as this many times the mean at most.
 OUTLIER = 9.0
-# Standard errors by which the mean must exceed one before the model's own variance is given up.
-CLEAR = 3.5
+# Standard errors by which the mean must exceed one before the model's own variance is given up,
+# and by which it is suspected to.
+CLEAR, SUSPECTED = 3.5, 1.75
 
 
 @inline
@@ -21,10 +22,10 @@ def record(gauge: Floats, sample: float) -> None:
 
 
 @inline
-def exceeds_one(mean: float, freedom: float) -> bool:
+def exceeds_one(mean: float, freedom: float, errors: float) -> bool:
     """Wilson and Hilferty's test of a χ² mean."""
     variance = 2 / (9 * max(freedom, 1.0))
-    return bool(mean ** (1 / 3) > 1 - variance + CLEAR * sqrt(variance))
+    return bool(mean ** (1 / 3) > 1 - variance + errors * sqrt(variance))
 
 
 @inline

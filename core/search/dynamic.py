@@ -55,7 +55,7 @@ def _cost_table(model: Model, grid: Ints, shortest: int) -> Floats:
 
 def _partition(costs: Floats, penalty: float, changes: int | None) -> list[int]:
     """Algorithm 1 over the count of cuts: the best partition with `changes` cuts, or with any penalised."""
-    best, origins, totals = costs[0], [], [costs[0, -1]]
+    best, origins, totals = costs[0], list[Ints](), [costs[0, -1]]
     while len(origins) != changes and np.isfinite(best[:-1]).any():
         extended = best[:, None] + costs
         origins.append(extended.argmin(axis=0))

@@ -124,16 +124,20 @@ class Tracker:
             found = self.search(detector.history(start, detector.now), Options())
         except DataError:
             found = Found(())
+        # A cut far from the alarm is another change, and bounds the events that can speak for this one.
+        first = old.low - max(latest.origin - old.index, detector.pace.shortest)
         cuts = sorted(start + cut.index for cut in found.cuts)
-        nearest = min(cuts, key=lambda cut: abs(cut - old.index), default=old.index)
-        # Any other cut bounds the events that can speak for this change.
+        near = [cut for cut in cuts if cut >= first]
+        nearest = min(near, key=lambda cut: abs(cut - old.index), default=old.index)
         start = max([start, *(cut for cut in cuts if cut < min(nearest, old.low))])
         end = min([detector.now, *(cut for cut in cuts if cut > max(nearest, latest.origin))])
-        finding = detector.review(latest.finding, latest.origin, start, end)
+        finding = detector.review(latest.finding, latest.origin, start, max(first, start), end)
         new = finding.position
-        if not cuts and finding.evidence < _FADED * latest.finding.evidence:
+        if not near and finding.evidence < _FADED * latest.finding.evidence:
             detector.retract(latest.previous.index)
-            yield from self._withdraw(latest, "faded")
+            # No account is notable by chance, so then something did happen.
+            real = any(driver.notable and driver.role != "team" for driver in latest.finding.drivers)
+            yield from self._withdraw(latest, "reverted" if real else "faded")
         elif not new.low <= old.index <= new.high or 3 * (new.high - new.low) < 2 * (old.high - old.low):
             yield from self._revise(latest, finding)
 

@@ -23,10 +23,10 @@ def wild_segmentation(
     threshold: Callable[[AnyModel, float], float],
 ) -> Found:
     shortest = max(model.shortest, options.min_segment or 0)
-    threshold = cache(threshold)
+    remembered: Callable[..., float] = cache(threshold)
 
     def search_half(half: AnyModel, multiple: float) -> list[int]:
-        return _search(half, statistic, multiple * threshold(half, options.level), None, shortest // 2)
+        return _search(half, statistic, multiple * remembered(half, options.level), None, shortest // 2)
 
     limit = threshold(model, options.level)
     if options.cross_validate and options.changes is None:
@@ -36,9 +36,7 @@ def wild_segmentation(
     return Found(tuple(map(Cut, cuts)), Trace(shown, statistic(model, 0, model.events, shown), limit))
 
 
-def best_cut(
-    model: AnyModel, statistic: Statistic[AnyModel], start: int, end: int, shortest: int
-) -> tuple[float, int]:
+def best_cut(model: AnyModel, statistic: Statistic[AnyModel], start: int, end: int, shortest: int) -> tuple[float, int]:
     """The largest statistic, and its cut, over the segment and its overlaps with the random intervals."""
     overlaps = {(start, end), *((max(start, a), min(end, b)) for a, b in _intervals(model))}
     best = (-np.inf, start)
@@ -65,7 +63,5 @@ def _search(
         waiting.sort()
         _, cut, start, end = waiting.pop()
         cuts.append(cut)
-        waiting += [
-            (*best_cut(model, statistic, a, b, shortest), a, b) for a, b in ((start, cut), (cut, end))
-        ]
+        waiting += [(*best_cut(model, statistic, a, b, shortest), a, b) for a, b in ((start, cut), (cut, end))]
     return cuts

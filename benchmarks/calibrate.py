@@ -1,0 +1,215 @@
+"""False alarms, delay and the quality of alerts, on simulated streams: `make calibrate`."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from math import log
+
+import numpy as np
+from changepoint_online import Focus, Gaussian
+
+from benchmarks.online import Events, alerts, watch
+from benchmarks.tables import table, trials
+from shiftwatch.core.arrays import Floats
+from shiftwatch.core.attachment.degrees import Network
+from shiftwatch.core.attachment.history import EdgeHistory
+from shiftwatch.core.attachment.simulate import DirectedPhase, TreePhase, simulate_directed, simulate_tree
+from shiftwatch.core.comparison.history import MatchHistory
+from shiftwatch.core.comparison.simulate import MatchPhase, even_strengths, reverse, simulate_matches
+
+Phase = TreePhase | DirectedPhase | MatchPhase
+EDGES, MATCHES = 10_000_000, 100_000
+
+
+def simulate(phases: list[Phase], seed: int) -> Events:
+    simulator = {TreePhase: simulate_tree, DirectedPhase: simulate_directed, MatchPhase: simulate_matches}
+    return simulator[type(phases[0])](phases, seed)
+
+
+def run(phases: list[Phase], seed: int, budget: int | None = None) -> list:
+    return watch(simulate(phases, seed), isinstance(phases[0], DirectedPhase), budget)
+
+
+def league(events: int, teams: int, **options: object) -> MatchPhase:
+    return MatchPhase(events, even_strengths(teams), **options)
+
+
+def uneven(events: int) -> MatchPhase:
+    activity = np.random.default_rng(0).permutation(np.geomspace(1, 30, 40))
+    return league(events, 40, home_advantage=0.3, draw=0.25, activity=activity)
+
+
+def false_alarms(phase: Phase, budget: int, seed: int) -> int:
+    return len(alerts(run([phase], seed, budget)))
+
+
+def wobbling_alarms(events: int, budget: int, seed: int) -> int:
+    deltas = np.random.default_rng([seed, 1]).uniform(-0.3, 0.5, events // 500)
+    return len(alerts(run([TreePhase(500, delta) for delta in deltas], seed, budget)))
+
+
+def quiet_rows(expected: int) -> Iterator[list[object]]:
+    """Each cell watches `expected` budgets' worth of events, in streams of the stated length."""
+
+    def cell(trial: Callable[[int], int], budget: int, length: int) -> str:
+        runs = max(expected * budget * (4 if budget <= MATCHES else 1) // length, 2)
+        count = sum(trials(f"budget {budget:,}", trial, runs))
+        return f"{count * budget / (runs * length):.2f} ({count})"
+
+    edges = [(10_000, 5000), (10_000, 200_000), (1_000_000, 100_000), (EDGES, 2_000_000)]
+    matches = [(10_000, 5000), (10_000, 50_000), (MATCHES, 5000), (MATCHES, 200_000)]
+    streams = {f"tree, δ = {delta}": partial(TreePhase, delta=delta) for delta in (-0.5, 0, 5)}
+    streams["directed, δ = 2 and 1"] = DirectedPhase
+    streams["directed, five scenarios"] = partial(DirectedPhase, alpha=0.5, beta=0.3, xi=0.05, rho=0.02, delta_in=0.1)
+    streams |= {f"{teams} teams": partial(league, teams=teams) for teams in (4, 20, 500)}
+    streams["40 teams, uneven, draws"] = uneven
+    for name, phase in streams.items():
+        plan = matches if isinstance(phase(1), MatchPhase) else edges
+        yield [name, *(cell(partial(false_alarms, phase(n), budget), budget, n) for budget, n in plan)]
+    yield ["tree, δ redrawn every 500", *(cell(partial(wobbling_alarms, n, b), b, n) for b, n in edges)]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    before: Phase
+    after: Phase
+    driver: int | None = None
+
+
+def scenarios() -> list[Scenario]:
+    tree, directed, teams = TreePhase(60_000), DirectedPhase(60_000), league(2000, 20)
+    later, stronger = replace(directed, events=100_000), even_strengths(20) + 2.0 * (np.arange(20) == 7)
+    return [
+        Scenario("tree, δ 0 to 0.5", tree, TreePhase(200_000, 0.5)),
+        Scenario("tree, δ 0 to 0.2", tree, TreePhase(200_000, 0.2)),
+        Scenario("directed, δ_in 2 to 1", directed, replace(later, delta_in=1)),
+        Scenario("directed, δ_out 1 to 2", directed, replace(later, delta_out=2)),
+        Scenario("directed, α 0.3 to 0.38", directed, replace(later, alpha=0.38, beta=0.42)),
+        Scenario("20 teams, reversed", teams, MatchPhase(4000, reverse(teams.strengths))),
+        Scenario("20 teams, one gains 2.0", teams, MatchPhase(4000, stronger), driver=7),
+    ]
+
+
+def _parameters(phase: Phase) -> Floats:
+    if isinstance(phase, MatchPhase):
+        return np.append(phase.strengths, [0, -30])
+    if isinstance(phase, TreePhase):
+        return np.array([1, 1, 1, 1, 1, phase.delta + 1])
+    return np.array([phase.alpha, phase.beta, 1 - phase.alpha - phase.beta, 1, 1, phase.delta_in, phase.delta_out])
+
+
+def _history(scenario: Scenario, events: Events) -> EdgeHistory | MatchHistory:
+    if isinstance(scenario.before, MatchPhase):
+        return MatchHistory(events)
+    return EdgeHistory(Network(isinstance(scenario.before, DirectedPhase)).add(*events)[1])
+
+
+def cusum(scenario: Scenario, events: Events) -> Floats:
+    """Page's statistic after each event, knowing both parameter sets."""
+    history = _history(scenario, events)
+    old, new = (history.log_likelihoods(_parameters(p), 0, history.events) for p in (scenario.before, scenario.after))
+    walk = np.cumsum(new - old)
+    return walk - np.minimum.accumulate(np.minimum(walk, 0))
+
+
+def focus(scenario: Scenario, events: Events) -> Floats:
+    """FOCuS on block means of one yes-or-no feature, chosen knowing which signal will change."""
+    history, before, after = _history(scenario, events), scenario.before, scenario.after
+    if isinstance(before, MatchPhase):
+        feature, block = (events.first > events.second) == (events.outcomes > 0), 5
+    elif isinstance(before, DirectedPhase) and before.alpha != after.alpha:
+        feature, block = history.choices.scenarios == 0, 100
+    else:
+        side = int(isinstance(before, DirectedPhase) and before.delta_out != after.delta_out)
+        feature, block = history.choices.degrees[:, side] == 0, 100
+    means = feature.reshape(-1, block).mean(axis=1)
+    detector, statistics = Focus(Gaussian()), []
+    for value in means / means[: before.events // block].std():
+        detector.update(value)
+        statistics.append(detector.statistic())
+    return np.repeat(statistics, block)
+
+
+Baseline = Callable[[Scenario, Events], Floats]
+
+
+def _quiet_maximum(baseline: Baseline, scenario: Scenario, seed: int) -> float:
+    quiet = [scenario.before, replace(scenario.before, events=scenario.after.events)]
+    return float(baseline(scenario, simulate(quiet, seed))[scenario.before.events :].max())
+
+
+def _baseline_delay(baseline: Baseline, scenario: Scenario, threshold: float, seed: int) -> int:
+    statistics = baseline(scenario, simulate([scenario.before, scenario.after], seed))[scenario.before.events :]
+    return int(np.append(statistics > threshold, True).argmax()) + 1
+
+
+def baseline_delay(baseline: Baseline, scenario: Scenario, runs: int) -> float:
+    """At the default budget. Half of the quiet runs cross their median, and the tail beyond falls as exp(-h)."""
+    budget = MATCHES if isinstance(scenario.before, MatchPhase) else EDGES
+    maxima = trials("threshold", partial(_quiet_maximum, baseline, scenario), runs, first_seed=10**6)
+    threshold = float(np.median(maxima)) + log(log(2) * budget / scenario.after.events)
+    return float(np.mean(trials("delay", partial(_baseline_delay, baseline, scenario, threshold), runs)))
+
+
+def outcome(scenario: Scenario, seed: int) -> tuple[float, ...]:
+    """The delay, and whether the interval covers, one changepoint stands, and the planted team leads."""
+    said, truth = run([scenario.before, scenario.after], seed), scenario.before.events
+    raised = [alert for alert in alerts(said) if alert.now.index > truth]
+    if not raised:
+        return scenario.after.events, np.nan, 0, np.nan
+    position, drivers = raised[0].finding.position, raised[0].finding.drivers
+    covers, leads = position.low <= truth <= position.high, drivers[0].node == scenario.driver
+    return raised[0].now.index - truth, covers, len(alerts(said)) == 1, leads
+
+
+def delay_rows(runs: int) -> Iterator[list[object]]:
+    for scenario in scenarios():
+        delay, covers, single, leads = np.nanmean(trials(scenario.name, partial(outcome, scenario), runs), axis=0)
+        best, peer = (baseline_delay(baseline, scenario, runs) for baseline in (cusum, focus))
+        delays = [f"{delay:,.0f}", f"{best:,.0f}", f"{delay / best:.2f}", f"{peer:,.0f}"]
+        yield [scenario.name, *delays, f"{covers:.0%}", f"{single:.0%}", f"{leads:.0%}" if scenario.driver else ""]
+
+
+def planted_account_leads(role: str, seed: int) -> bool:
+    phases = [DirectedPhase(60_000), DirectedPhase(10_000, **{f"{role}_share": 0.1})]
+    sources, targets = simulate(phases, seed)
+    planted = np.bincount((sources if role == "source" else targets)[60_000:]).argmax()
+    raised = [alert for alert in alerts(watch((sources, targets), True)) if alert.now.index > 60_000]
+    return bool(raised) and raised[0].finding.drivers[0].node == planted
+
+
+def second_change_found(seed: int) -> bool:
+    said = run([TreePhase(60_000), TreePhase(5000, 1.0), TreePhase(20_000, 3.0)], seed)
+    return all(any(abs(a.finding.position.index - at) < 1500 for a in alerts(said)) for at in (60_000, 65_000))
+
+
+def spike_alerts_once(seed: int) -> bool:
+    return len(alerts(run([TreePhase(60_000), TreePhase(600, 5.0), TreePhase(20_000)], seed))) <= 1
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--only", choices=["quiet", "delay"])
+    arguments = parser.parse_args()
+    runs, expected = (40, 5) if arguments.quick else (200, 40)
+    if arguments.only != "quiet":
+        header = ["Change", "Delay", "All-knowing CUSUM", "Ratio", "FOCuS", "Covered", "One alert", "First driver"]
+        table(f"Mean delay in events, over {runs} runs", header, delay_rows(runs))
+        checks = {
+            "An account that draws a tenth of the edges is the first driver": partial(planted_account_leads, "target"),
+            "An account that sends a tenth of the edges is the first driver": partial(planted_account_leads, "source"),
+            "Two changes 5,000 edges apart are both found": second_change_found,
+            "A spike of 600 edges raises one alert at most": spike_alerts_once,
+        }
+        rows = ([name, f"{np.mean(trials(name, check, runs)):.0%}"] for name, check in checks.items())
+        table("Other behaviour", ["Check", "Runs"], rows)
+    if arguments.only != "delay":
+        header = ["Stream", "Low budget, young", "Low budget, old", "High budget, young", "Default budget, old"]
+        table("False alarms per budget (and their count)", header, quiet_rows(expected))
+
+
+if __name__ == "__main__":
+    main()

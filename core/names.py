@@ -1,0 +1,142 @@
+"""Names to consecutive ids, with no Python object per name."""
+
+import secrets
+
+import numpy as np
+
+from shiftwatch.core.arrays import Array, Ids, Ints, grown, inline, kernel
+
+UNKNOWN = -1
+Text = tuple[Array, Array]
+"""UTF-8 bytes, and where each name starts and the last one ends."""
+
+# Ids do not depend on the hash, so it is free to differ by process. That keeps crafted names from colliding.
+_SEED = np.uint64(secrets.randbits(64))
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_HALF = np.uint64(32)
+_FULLEST = 0.7
+
+
+class NameTable:
+    """Open addressing. A slot holds half of a name's hash, and its id plus one."""
+
+    STORED = ("text", "bounds", "count")
+
+    def __init__(self) -> None:
+        self.text, self.bounds, self.count = np.zeros(0, np.uint8), np.zeros(1, np.int64), 0
+        self._slots = np.zeros((0, 2), np.uint32)
+
+    def __getitem__(self, number: int) -> str:
+        return self.text[self.bounds[number] : self.bounds[number + 1]].tobytes().decode()
+
+    def ids(self, names: Text, limit: int) -> Ids:
+        """New names get the next ids while there are fewer than `limit`, and after that `UNKNOWN`."""
+        text, bounds = names
+        ids, done = np.empty(len(bounds) - 1, np.int32), 0
+        hashes = _hashes(text, bounds, _SEED)
+        while done < len(ids):
+            if self.count >= int(_FULLEST * len(self._slots)):
+                self._rehash()
+            room = int(_FULLEST * len(self._slots))
+            self.bounds = grown(self.bounds, min(self.count + len(ids) - done, room) + 1)
+            self.text = grown(self.text, int(self.bounds[self.count] + bounds[-1] - bounds[done]))
+            table = (self._slots, self.text, self.bounds)
+            done, self.count = _intern(*table, self.count, room, limit, text, bounds, hashes, ids, done)
+        return ids
+
+    def _rehash(self) -> None:
+        old, self._slots = self._slots, np.zeros((max(int(self.count / _FULLEST * 1.6), 64), 2), np.uint32)
+        if not len(old):
+            text, bounds = self.text, self.bounds[: self.count + 1]
+            old = np.stack([_hashes(text, bounds, _SEED), np.arange(1, self.count + 1, dtype=np.uint32)], axis=1)
+        _move(old, self._slots)
+
+
+class RecentNames:
+    """Remembers the latest `size` names at least, in two generations."""
+
+    STORED = ("older", "newer")
+
+    def __init__(self, size: int) -> None:
+        self.size, self.older, self.newer = size, NameTable(), NameTable()
+
+    def fresh(self, names: Text) -> Array:
+        """Which names were not seen recently."""
+        text, bounds = names
+        parts = []
+        while len(bounds) > 1:
+            known = self.newer.count
+            ids = self.newer.ids((text, bounds), self.size)
+            fit = int(np.append(ids, UNKNOWN).argmin())
+            first_sight = ids[:fit] > np.maximum.accumulate(np.append(known - 1, ids[:fit]))[:-1]
+            parts.append(first_sight & (self.older.ids((text, bounds[: fit + 1]), 0) == UNKNOWN))
+            if fit < len(ids):
+                self.older, self.newer = self.newer, NameTable()
+            bounds = bounds[fit:]
+        return np.concatenate(parts or [np.zeros(0, np.bool_)])
+
+
+@kernel
+def _hashes(text: Array, bounds: Array, seed: np.uint64) -> Array:
+    hashes = np.empty(len(bounds) - 1, np.uint32)
+    for k in range(len(hashes)):
+        state = seed
+        for at in range(np.uint64(bounds[k]), np.uint64(bounds[k + 1])):
+            state = (state ^ np.uint64(text[at])) * _MULTIPLIER
+        hashes[k] = ((state ^ state >> _HALF) * _MULTIPLIER) >> _HALF
+    return hashes
+
+
+@inline
+def _home(tag: int, size: int) -> int:
+    """In the order of the tags, so that moving to a larger table writes it from start to end."""
+    return int(np.int64(np.uint64(tag) * np.uint64(size) >> _HALF))
+
+
+@kernel
+def _move(old: Array, slots: Array) -> None:
+    for k in range(len(old)):
+        if old[k, 1]:
+            slot = _home(old[k, 0], len(slots))
+            while slots[slot, 1]:
+                slot = slot + 1 if slot + 1 < len(slots) else 0
+            slots[slot, 0], slots[slot, 1] = old[k, 0], old[k, 1]
+
+
+@kernel
+def _intern(
+    slots: Array,
+    kept: Array,
+    kept_bounds: Ints,
+    count: int,
+    room: int,
+    limit: int,
+    text: Array,
+    bounds: Array,
+    hashes: Array,
+    ids: Ids,
+    done: int,
+) -> tuple[int, int]:
+    """Returns how many names are done, and the count. It stops early when the table has no more room."""
+    for k in range(done, len(ids)):
+        if count == room:
+            return k, count
+        start, length, slot = bounds[k], bounds[k + 1] - bounds[k], _home(hashes[k], len(slots))
+        ids[k] = UNKNOWN
+        while slots[slot, 1]:
+            number = np.int64(slots[slot, 1]) - 1
+            if slots[slot, 0] == hashes[k] and kept_bounds[number + 1] - kept_bounds[number] == length:
+                same, other = 0, kept_bounds[number]
+                while same < length and kept[other + same] == text[start + same]:
+                    same += 1
+                if same == length:
+                    ids[k] = number
+                    break
+            slot = slot + 1 if slot + 1 < len(slots) else 0
+        if ids[k] == UNKNOWN and count < limit:
+            end = kept_bounds[count]
+            for at in range(length):
+                kept[end + at] = text[start + at]
+            ids[k], kept_bounds[count + 1], slots[slot, 0], slots[slot, 1] = count, end + length, hashes[k], count + 1
+            count += 1
+    return len(ids), count
