@@ -1,0 +1,115 @@
+"""A topic's address, the clients that reach it, and plain words for their failures."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from typing import Any
+
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
+
+from shiftwatch.connectors.errors import InputError, RunError
+
+KafkaError = errors.KafkaError
+LARGEST_RECORD = 2**25
+OUTPUT_SETTINGS = {"max.message.bytes": str(LARGEST_RECORD)}
+"""A league of thousands has records beyond Kafka's default limit of 1 MB."""
+
+_URL = re.compile(r"kafka://((?:(?:[\w.-]+|\[[\da-fA-F:]+\])(?::\d{1,5})?,?)+)/([\w.-]{1,249})", re.ASCII)
+_CLIENTS = (KafkaConsumer, KafkaProducer, KafkaAdminClient)
+_TEXT_OPTIONS = ("password", "username", "_id")
+_DEFAULTS = {
+    "client_id": "shiftwatch",
+    "bootstrap_timeout_ms": 4000,
+    "reconnect_backoff_max_ms": 1000,
+    "retry_backoff_ms": 25,
+    "metadata_max_age_ms": 15_000,
+    "max_block_ms": 20_000,
+    "max_request_size": LARGEST_RECORD,
+    "session_timeout_ms": 10_000,
+    "heartbeat_interval_ms": 1000,
+    "fetch_max_wait_ms": 50,
+    "fetch_max_bytes": 2**23,
+    "linger_ms": 5,
+    "batch_size": 2**18,
+    "allow_auto_create_topics": False,
+}
+DENIED = (errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError, errors.AuthorizationError)
+
+
+def client_options(pairs: Mapping[str, str]) -> dict[str, object]:
+    """kafka-python's settings from text. Dots may stand for underscores."""
+    known, options = sorted({name for client in _CLIENTS for name in client.DEFAULT_CONFIG}), dict[str, object]()
+    for name, text in pairs.items():
+        name = name.replace(".", "_")
+        if name not in known:
+            hint = "".join(f"; did you mean {near}?" for near in get_close_matches(name, known, 1))
+            raise InputError(f"kafka-python has no setting {name}{hint}")
+        literal = int(text) if re.fullmatch(r"-?\d+", text) else {"true": True, "false": False}.get(text.lower(), text)
+        options[name] = text if name.endswith(_TEXT_OPTIONS) else literal
+    return options
+
+
+@dataclass(frozen=True)
+class Topic:
+    servers: str
+    name: str
+    options: Mapping[str, object] = field(repr=False, compare=False)
+
+    @staticmethod
+    def parse(url: str, options: Mapping[str, object]) -> "Topic":
+        if not (found := _URL.fullmatch(url)):
+            raise InputError("expected kafka://HOST:PORT/TOPIC, with any credentials in --kafka-option")
+        return Topic(found[1], found[2], options)
+
+    def consumer(self, **required: object) -> Any:
+        fixed = {"enable_auto_commit": False, "isolation_level": "read_committed", "group_id": None}
+        return self._client(KafkaConsumer, fixed | required)
+
+    def producer(self, **required: object) -> Any:
+        return self._client(KafkaProducer, required)
+
+    def admin(self) -> Any:
+        return self._client(KafkaAdminClient, {"request_timeout_ms": 5000})
+
+    def _client(self, kind: Any, required: Mapping[str, object]) -> Any:
+        chosen = {name: value for name, value in {**_DEFAULTS, **self.options}.items() if name in kind.DEFAULT_CONFIG}
+        try:
+            return kind(**{**chosen, **required, "bootstrap_servers": self.servers.strip(",").split(",")})
+        except (errors.KafkaConfigurationError, AssertionError, ValueError, TypeError, FileNotFoundError) as error:
+            raise InputError(f"the Kafka settings are not usable: {error}") from None
+
+    def describe(self, admin: Any) -> tuple[int, str] | None:
+        """The number of partitions and the topic's id, which is new if it was made again."""
+        (topic,) = admin.describe_topics([self.name])
+        if topic["error_code"] == errors.UnknownTopicOrPartitionError.errno:
+            return None
+        if topic["error_code"]:
+            raise errors.for_code(topic["error_code"])(self.name)
+        return len(topic["partitions"]), str(topic.get("topic_id"))
+
+    def ensure(self, admin: Any, partitions: int, settings: Mapping[str, str]) -> int:
+        """Creates the topic if it is missing. Returns its number of partitions."""
+        if found := self.describe(admin):
+            return found[0]
+        try:
+            with suppress(errors.TopicAlreadyExistsError):
+                admin.create_topics({self.name: {"num_partitions": partitions, "configs": dict(settings)}})
+        except errors.BrokerResponseError as error:
+            if error.retriable:
+                raise
+            wanted = ", ".join(f"{name}={value}" for name, value in settings.items())
+            fault = f"the topic {self.name} is missing and cannot be created ({type(error).__name__})"
+            raise RunError(f"{fault}; create it with {wanted}") from None
+        admin.wait_for_topics([self.name])
+        return (self.describe(admin) or (partitions,))[0]
+
+    def trouble(self, error: Exception) -> str:
+        if isinstance(error, DENIED):
+            return f"Kafka at {self.servers} denied access ({type(error).__name__}); check the credentials and rights"
+        if isinstance(error, errors.MessageSizeTooLargeError):
+            return f"a record is too large for Kafka at {self.servers}; raise the topic's max.message.bytes"
+        if isinstance(error, errors.BrokerResponseError):
+            return f"Kafka at {self.servers} answered {type(error).__name__}"
+        return f"cannot reach Kafka at {self.servers} ({type(error).__name__}); check the address and any TLS or SASL"

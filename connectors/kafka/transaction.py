@@ -1,0 +1,51 @@
+"""Writing records and offsets together, or not at all."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from kafka import TopicPartition
+from kafka.structs import OffsetAndMetadata
+
+from shiftwatch.connectors.kafka.client import KafkaError, Topic
+
+Message = tuple[str, int | None, bytes | None, bytes | None]
+"""Topic, partition, key and value."""
+# An open transaction holds up readers until it times out or its successor starts.
+_TIMEOUT_MS = 30_000
+
+
+class Writer:
+    """Opening one fences every earlier writer with the same `identity`."""
+
+    def __init__(self, topic: Topic, identity: str) -> None:
+        self._producer = topic.producer(transactional_id=identity, transaction_timeout_ms=_TIMEOUT_MS)
+        try:
+            self._producer.init_transactions()
+        except BaseException:
+            self.close()
+            raise
+
+    def commit(self, messages: Iterable[Message], group: str, offsets: Mapping[tuple[str, int], int], note: str) -> Any:
+        """Returns each message's metadata. After a failure the writer must be closed."""
+        producer = self._producer
+        producer.begin_transaction()
+        sent = [producer.send(topic, value, key, partition=partition) for topic, partition, key, value in messages]
+        if offsets:
+            stored = {TopicPartition(*at): OffsetAndMetadata(offset, note, -1) for at, offset in offsets.items()}
+            # The group's name alone, with no generation: the epoch does the fencing, so no rebalance refuses this.
+            producer.send_offsets_to_transaction(stored, group)
+        producer.flush()
+        written = [future.get() for future in sent]
+        producer.commit_transaction()
+        return written
+
+    def close(self) -> None:
+        with suppress(KafkaError):
+            self._producer.close(timeout=0)
+
+
+def committed(admin: Any, group: str, topic: str) -> dict[int, tuple[int, str]]:
+    """Each partition's committed offset and its note."""
+    offsets = admin.list_group_offsets(group).get(group, {}).items()
+    return {at.partition: (o.offset, o.metadata or "") for at, o in offsets if at.topic == topic and o.offset >= 0}

@@ -1,0 +1,40 @@
+"""Posting to a service, and what its status means."""
+
+from collections.abc import Mapping
+from urllib.parse import urlsplit
+
+import httpx
+
+from shiftwatch.connectors.sinks.sink import Link, Refused, Retry, Sink
+
+_TIMEOUT_SECONDS = 10
+_LONGEST_RETRY_AFTER = 3600.0
+# These fault the record. Any other failure may be the address or the credentials, which someone can mend.
+_NEVER = (400, 413, 422)
+
+
+class HttpSink(Sink):
+    kind: str
+    batch = 1
+
+    def __init__(self, url: str, link: Link) -> None:
+        self.url, self.link = url, link
+        self.label = f"{self.kind} {urlsplit(url).netloc.rpartition('@')[2]}"
+        self._client = httpx.Client(timeout=_TIMEOUT_SECONDS)
+
+    def post(self, body: str, headers: Mapping[str, str] | None = None) -> None:
+        headers = {"content-type": "application/json", **(headers or {})}
+        try:
+            # The reply's body is left unread: it may be endless, or echo a secret.
+            with self._client.stream("POST", self.url, content=body, headers=headers) as reply:
+                status, after = reply.status_code, reply.headers.get("retry-after", "")
+        except httpx.HTTPError as error:
+            raise Retry(f"it is unreachable ({type(error).__name__})") from None
+        message = f"it answered {status} {httpx.codes.get_reason_phrase(status)}"
+        if status in _NEVER:
+            raise Refused(message)
+        if not httpx.codes.is_success(status):
+            raise Retry(message, min(float(after), _LONGEST_RETRY_AFTER) if after.isdecimal() else 0.0)
+
+    def close(self) -> None:
+        self._client.close()

@@ -1,0 +1,45 @@
+"""PagerDuty's Events API, version 2."""
+
+from collections.abc import Sequence
+from urllib.parse import urlsplit
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.printable import headline, shortened
+from shiftwatch.connectors.records import encode
+from shiftwatch.connectors.sinks.http import HttpSink
+from shiftwatch.connectors.sinks.sink import Entry, Link, alerts
+
+_HOST = "events.pagerduty.com"
+# From PagerDuty's reference. An event may hold 512 kB, so estimates for every team are left out.
+_LONGEST_SUMMARY = 1024
+_MOST_LISTED = 30
+_DETAILS = ("id", "stream", "model", "index", "time", "detected_time", "signals", "drivers")
+
+
+class PagerDuty(HttpSink):
+    """pagerduty://KEY, or pagerduty://KEY@HOST for another region, or pagerduty+http://KEY@HOST for a relay."""
+
+    kind, for_people, batch = "PagerDuty", True, 10_000
+
+    def __init__(self, url: str, link: Link) -> None:
+        address = urlsplit(url)
+        self._key, _, host = address.netloc.partition("@")
+        if not self._key:
+            raise InputError("expected the routing key in the sink, as in pagerduty://KEY")
+        scheme = address.scheme.partition("+")[2] or "https"
+        super().__init__(f"{scheme}://{host or _HOST}{address.path.rstrip('/') or '/v2/enqueue'}", link)
+
+    def send(self, entries: Sequence[Entry]) -> None:
+        *earlier, alert = alerts(entries)
+        summary = (f"{len(earlier) + 1} incidents. The latest: " if earlier else "") + headline(alert)
+        details = {key: value for key, value in alert.items() if key in _DETAILS}
+        details["earlier"] = [shortened(headline(other), _LONGEST_SUMMARY) for other in earlier[-_MOST_LISTED:]]
+        payload = {
+            "summary": shortened(summary, _LONGEST_SUMMARY),
+            "source": "shiftwatch",
+            "severity": "warning",
+            "custom_details": details,
+        }
+        links = [{"href": link, "text": "Open in Shiftwatch"}] if (link := self.link(alert["id"])) else []
+        event = {"routing_key": self._key, "event_action": "trigger", "dedup_key": alert["incident"]}
+        self.post(encode({**event, "payload": payload, "links": links}))

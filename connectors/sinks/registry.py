@@ -1,0 +1,41 @@
+"""From a --sink value to a sink. Errors never repeat the value, which may be a secret."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.sinks.jsonl import JsonLines
+from shiftwatch.connectors.sinks.sink import Link, Sink
+
+_FORMS = (
+    "a .jsonl path, kafka://HOST:PORT/TOPIC, http(s)://, alertmanager+http(s)://, slack+https:// or pagerduty://KEY"
+)
+
+
+def open_sink(url: str, link: Link, identity: str, kafka: Mapping[str, object], webhook_secret: str | None) -> Sink:
+    """`identity` tells this outbox from every other that may write to the same topic."""
+    scheme, is_url, _ = url.partition("://")
+    if not is_url and url.endswith((".jsonl", ".ndjson")):
+        return JsonLines(Path(url))
+    if is_url and scheme == "kafka":
+        from shiftwatch.connectors.kafka.client import Topic
+        from shiftwatch.connectors.kafka.sink import KafkaSink
+
+        return KafkaSink(Topic.parse(url, kafka), identity)
+    service, _, transport = scheme.rpartition("+") if scheme != "pagerduty" else (scheme, "", "https")
+    if not is_url or transport not in ("http", "https") or service not in ("", "alertmanager", "slack", "pagerduty"):
+        raise InputError(f"a sink is not understood; expected {_FORMS}")
+    try:
+        if not urlsplit(url).hostname or urlsplit(url).port == 0 or not url.isprintable():
+            raise ValueError
+    except ValueError:
+        raise InputError(f"the {scheme} sink has no valid address; expected {_FORMS}") from None
+
+    from shiftwatch.connectors.sinks import alertmanager, pagerduty, slack, webhook
+
+    if service == "pagerduty":
+        return pagerduty.PagerDuty(url, link)
+    if service:
+        return {"alertmanager": alertmanager.Alertmanager, "slack": slack.Slack}[service](url.partition("+")[2], link)
+    return webhook.Webhook(url, link, webhook_secret)

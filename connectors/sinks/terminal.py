@@ -1,0 +1,33 @@
+"""Standard output: alerts for people, or every record as JSON."""
+
+import sys
+from collections.abc import Sequence
+
+from shiftwatch.connectors.events import DEFAULT_STREAM
+from shiftwatch.connectors.printable import printable, when
+from shiftwatch.connectors.records import Alert
+from shiftwatch.connectors.sinks.sink import Entry, Link, Sink, alerts
+
+
+class Terminal(Sink):
+    label = "stdout"
+
+    def __init__(self, as_json: bool, link: Link) -> None:
+        self.as_json, self.link = as_json, link
+
+    def send(self, entries: Sequence[Entry]) -> None:
+        lines = [entry.line for entry in entries] if self.as_json else map(self._text, alerts(entries))
+        sys.stdout.write("".join(f"{line}\n" for line in lines))
+        sys.stdout.flush()
+
+    def _text(self, alert: Alert) -> str:
+        stream = "" if alert["stream"] == DEFAULT_STREAM else f" in {alert['stream']}"
+        moment = when(alert["time"], alert["index"])
+        if alert["type"] == "revision":
+            word = "Withdrawn" if alert["withdrawn"] else "Revised"
+            return printable(f"  {word}{stream}, {moment}: {alert['summary']}")
+        delay = alert["detected_index"] - alert["index"]
+        events = "matches" if alert["model"] == "bradley-terry" else "edges"
+        raised = f"raised {when(alert['detected_time'], alert['detected_index'])}, {delay:,} {events} later"
+        heading = f"Change{stream} at {moment} ({raised}{'' if alert['opens_incident'] else '; same incident'})"
+        return "\n  ".join(map(printable, filter(None, [heading, alert["summary"], self.link(alert["id"])])))

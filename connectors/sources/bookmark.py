@@ -1,0 +1,90 @@
+"""Where a history of files was left.
+
+A bookmark counts events and checksums them. So it holds for a file that has grown, moved or been saved again,
+and fails for one whose past was edited.
+"""
+
+import logging
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from threading import Event
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from shiftwatch.connectors.batch import Batch, numbers, text_buffers
+from shiftwatch.connectors.errors import InputError
+
+log = logging.getLogger(__name__)
+
+Mark = dict[str, Any]
+_MOST_MARKS = 200
+_EMPTY = [0] * 7
+
+
+def resumed(batches: Iterator[Batch], paths: Sequence[Path], marks: list[Mark], stop: Event) -> Iterator[Batch]:
+    """The batches, less what one of `marks` has seen of them, each with the new marks as its position."""
+    names = [str(path.resolve()) for path in paths]
+    shown, old, head = ", ".join(map(str, paths)), None, None
+    events, sums, rejects, skipped, early = 0, _EMPTY, 0, Counter[str](), Batch()
+    for batch in batches:
+        if head is None:
+            # Which bookmark is ours shows with the first event.
+            batch.rejects[:0], batch.skipped = early.rejects, early.skipped + batch.skipped
+            if not len(batch.events) and marks:
+                early = batch
+                continue
+            early = Batch()
+            if len(batch.events):
+                head = _checksums(batch.events[:1], _EMPTY)
+                old = _find(marks, names, head, shown)
+        seen = min(max(old["events"] - events, 0), len(batch.events)) if old else 0
+        sums, events = _checksums(batch.events[:seen], sums), events + seen
+        if old and seen and events == old["events"]:
+            if sums != old["checksums"]:
+                raise _changed(shown)
+            log.info(f"Resuming after the {events:,} events that the state has seen.")
+        batch.events = batch.events[seen:]
+        sums, events = _checksums(batch.events, sums), events + len(batch.events)
+        rejects, skipped = rejects + len(batch.rejects), skipped + batch.skipped
+        if old:
+            batch.rejects = batch.rejects[max(len(batch.rejects) - max(rejects - old["rejects"], 0), 0) :]
+            batch.skipped &= skipped - Counter(old["skipped"])
+        if head and (not old or events >= old["events"]):
+            mark = {"paths": names, "head": head, "events": events, "checksums": sums}
+            mark |= {"rejects": rejects, "skipped": dict(skipped)}
+            batch.position = {"files": [*(other for other in marks if other is not old), mark][-_MOST_MARKS:]}
+        yield batch
+    if old and events < old["events"] and not stop.is_set():
+        raise _changed(shown)
+    yield early
+
+
+def _find(marks: list[Mark], names: list[str], head: list[int], shown: str) -> Mark | None:
+    by_name = [mark for mark in marks if set(mark["paths"]) & set(names)]
+    if len(by_name) > 1:
+        raise InputError(f"{shown}: this state has read these files in separate runs; give only the new ones")
+    if by_name and by_name[0]["head"] != head:
+        raise _changed(shown)
+    return next((mark for mark in by_name or marks if mark["head"] == head), None)
+
+
+def _changed(shown: str) -> InputError:
+    return InputError(
+        f"{shown} no longer begins with the events that the state has seen. Only additions at the end can be "
+        "continued: use a new --state folder, or give new events in a file of another name."
+    )
+
+
+def _checksums(events: pa.RecordBatch, sums: list[int]) -> list[int]:
+    """One per column, so that they do not depend on where batches end."""
+    if not len(events):
+        return sums
+    parts = [numbers(events, name) for name in ("outcome", "home", "time")]
+    for name in ("first", "second"):
+        data, bounds = text_buffers(events[name])
+        parts += [data, np.diff(bounds)]
+    return [zlib.crc32(part.data, total) for part, total in zip(parts, sums, strict=True)]

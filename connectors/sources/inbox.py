@@ -1,0 +1,39 @@
+"""Events that are handed in by a caller who waits until they are durable."""
+
+import queue
+import threading
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Future
+from typing import Any
+
+from shiftwatch.connectors.batch import Batch
+from shiftwatch.connectors.events import Reading
+from shiftwatch.connectors.formats.json import message_chunk
+from shiftwatch.connectors.validate import validate
+
+
+class Inbox:
+    live, trouble = True, None
+
+    def __init__(self, reading: Reading) -> None:
+        self.reading = reading
+        self._waiting = queue.SimpleQueue[tuple[bytes, Future[Batch]]]()
+
+    def submit(self, body: bytes) -> Future[Batch]:
+        """Resolves to the batch, with all its rejects, once a checkpoint holds it."""
+        future = Future[Batch]()
+        self._waiting.put((body, future))
+        return future
+
+    def batches(self, position: Mapping[str, Any], stop: threading.Event) -> Iterator[Batch]:
+        requests = position.get("requests", 0)
+        while not stop.is_set():
+            try:
+                body, future = self._waiting.get(timeout=0.1)
+            except queue.Empty:
+                continue
+            if future.set_running_or_notify_cancel():
+                requests += 1
+                batch = validate(message_chunk([body], "request", [requests], self.reading), self.reading)
+                batch.position, batch.on_durable = {"requests": requests}, future.set_result
+                yield batch

@@ -1,0 +1,105 @@
+"""Bluesky's Jetstream, over its frozen /subscribe endpoint."""
+
+import logging
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from threading import Event
+from typing import Any
+from urllib.parse import parse_qsl, urlencode, urlsplit
+
+from pydantic_core import from_json
+from websockets.exceptions import ConnectionClosed, WebSocketException
+from websockets.sync.client import ClientConnection, connect
+
+from shiftwatch.connectors.backoff import delays
+from shiftwatch.connectors.batch import Batch
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.events import Reading
+from shiftwatch.connectors.formats.bluesky import COLLECTIONS
+from shiftwatch.connectors.formats.json import message_chunk
+from shiftwatch.connectors.times import LATEST, SECOND, format_time
+from shiftwatch.connectors.validate import validate
+
+log = logging.getLogger(__name__)
+
+_DEFAULT_COLLECTIONS = [name for name, (stream, _) in COLLECTIONS.items() if stream != "blocks"]
+_BATCH_SECONDS, _BATCH_FRAMES = 0.2, 5000
+# Resuming a little early loses nothing at the seam. The repeats are dropped by their ids.
+_REWIND = SECOND
+# A cursor older than the server's look-back is moved up silently. It shows as a jump in time.
+_GAP = 30 * SECOND
+
+
+class Jetstream:
+    live = True
+
+    def __init__(self, url: str, reading: Reading) -> None:
+        self.address, self.reading = urlsplit(url.removeprefix("jetstream+")), reading
+        if self.address.scheme not in ("ws", "wss") or not self.address.hostname:
+            raise InputError("expected a Jetstream source such as jetstream+wss://HOST")
+        self.name = f"Jetstream at {self.address.hostname}"
+        self.trouble: str | None = f"{self.name} is not connected yet"
+        self.frames = 0
+
+    def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
+        mark, waits = position.get("jetstream"), delays()
+        while not stop.is_set():
+            try:
+                with connect(self._url(mark), max_size=self.reading.max_record_bytes, close_timeout=1) as socket:
+                    self.trouble, resuming = None, mark
+                    for frames in _frames(socket, stop):
+                        batch, marks = self._batch(frames), list(filter(None, map(_mark, frames[:5] + frames[-5:])))
+                        if marks:
+                            if resuming and marks[0]["time"] - resuming["time"] > _GAP:
+                                self._report_gap(batch, resuming["time"], marks[0]["time"])
+                            mark, resuming, waits = max(marks[-1], mark or marks[-1], key=_time), None, delays()
+                            batch.position = {"jetstream": mark}
+                        yield batch
+            except (OSError, WebSocketException) as error:
+                self.trouble, wait = f"{self.name} is unreachable ({error})", next(waits)
+                log.warning(f"{self.trouble}; trying again in {wait:g} s.")
+                stop.wait(wait)
+
+    def _url(self, mark: dict[str, Any] | None) -> str:
+        query = parse_qsl(self.address.query)
+        if "wantedCollections" not in dict(query):
+            query += [("wantedCollections", name) for name in _DEFAULT_COLLECTIONS]
+        if mark:
+            query = [*(pair for pair in query if pair[0] != "cursor"), ("cursor", mark["cursor"])]
+        path = self.address.path.rstrip("/") or "/subscribe"
+        return self.address._replace(path=path, query=urlencode(query)).geturl()
+
+    def _batch(self, frames: list[bytes]) -> Batch:
+        places, self.frames = range(self.frames + 1, self.frames + 1 + len(frames)), self.frames + len(frames)
+        return validate(message_chunk(frames, f"{self.name} frame", places, self.reading), self.reading)
+
+    def _report_gap(self, batch: Batch, start: int, end: int) -> None:
+        log.warning(f"{self.name} left a gap: it sent nothing from {format_time(start)} to {format_time(end)}.")
+        batch.gaps += 1
+
+
+def _frames(socket: ClientConnection, stop: Event) -> Iterator[list[bytes]]:
+    while not stop.is_set():
+        frames: list[bytes] = []
+        deadline = time.monotonic() + _BATCH_SECONDS
+        try:
+            with suppress(TimeoutError):
+                while len(frames) < _BATCH_FRAMES and (left := deadline - time.monotonic()) > 0:
+                    frames.append(socket.recv(left, decode=False))
+        except ConnectionClosed:
+            yield frames
+            raise
+        yield frames
+
+
+def _time(mark: dict[str, Any]) -> int:
+    return int(mark["time"])
+
+
+def _mark(frame: bytes) -> dict[str, Any] | None:
+    with suppress(ValueError, TypeError, KeyError, OverflowError):
+        event = from_json(frame)
+        if 0 <= (moment := int(event["time_us"])) <= LATEST:
+            return {"time": moment, "cursor": event.get("cursor", moment - _REWIND)}
+    return None
