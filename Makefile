@@ -1,0 +1,46 @@
+PYTHON ?= python3
+BIN := .venv/bin
+QUICK := $(if $(QUICK),--quick)
+
+.PHONY: demo test test-kafka lint check-package pipeline reproduce calibrate chaos bench
+
+demo: .venv/installed
+	$(BIN)/shiftwatch demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest
+
+test-kafka: .venv/installed-dev
+	TEST_BROKER=apache $(BIN)/pytest -m kafka
+
+# mypy and import-linter need the four folders laid out as they are installed.
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/lint && mkdir -p build/lint && cp -r api build/lint/shiftwatch
+	cp -r core connectors monitor build/lint/shiftwatch/
+	cd build/lint && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p shiftwatch
+	cd build/lint && PYTHONPATH=. ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+
+check-package: .venv/installed-dev
+	$(BIN)/pytest -m package
+
+pipeline: .venv/installed
+	$(BIN)/python -m deploy.pipeline
+
+reproduce calibrate chaos bench: .venv/installed-dev
+	$(BIN)/python -m benchmarks.$@ $(QUICK)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Shiftwatch needs Python 3.11 or later; try make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	$(BIN)/shiftwatch compile
+	touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/shiftwatch compile
+	touch $@ .venv/installed

@@ -1,0 +1,109 @@
+"""Segmenting and fitting one loaded history, with results in the contract's form."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from shiftwatch.core.attachment.diagnostics import dispersions
+from shiftwatch.core.attachment.drivers import edge_drivers
+from shiftwatch.core.attachment.history import EdgeHistory
+from shiftwatch.core.attachment.snapshot import fit_snapshot
+from shiftwatch.core.attachment.tail import fit_tail
+from shiftwatch.core.comparison.causes import team_drivers
+from shiftwatch.core.comparison.history import MatchHistory
+from shiftwatch.core.comparison.matches import Matches
+from shiftwatch.core.methods import DEFAULT_METHOD, Change, method_for, segment
+from shiftwatch.core.results import DataError, Fit
+from shiftwatch.core.search.model import Options, Trace
+from shiftwatch.monitor.estimates import drivers, estimates
+from shiftwatch.monitor.offline.load import Loaded
+from shiftwatch.monitor.settings import DetectSettings, FitSettings
+from shiftwatch.monitor.summary import summary
+
+_DEGREE_FITS = {"snapshot": fit_snapshot, "tail": fit_tail}
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """`result` is what --json prints. The rest is for the report."""
+
+    loaded: Loaded
+    result: dict[str, Any]
+    segments: tuple[tuple[int, int, Fit], ...]
+    trace: Trace | None = None
+
+
+def history_of(loaded: Loaded) -> EdgeHistory | MatchHistory:
+    return MatchHistory(loaded.data) if isinstance(loaded.data, Matches) else EdgeHistory(loaded.data)
+
+
+def detect(loaded: Loaded, settings: DetectSettings) -> Analysis:
+    name, history, warnings = settings.method or DEFAULT_METHOD, history_of(loaded), []
+    method = method_for(name, loaded.model)
+    # The papers' own tests take the model at its word, so that their results can be reproduced.
+    if name == DEFAULT_METHOD and isinstance(history, EdgeHistory):
+        history.dispersions = dispersions(history)
+        if (most := history.dispersions.max()) > 1:
+            warnings.append(
+                f"the edges are {most:.1f} times noisier than the model; evidence and intervals allow for it"
+            )
+    options = Options(
+        settings.changes,
+        settings.min_segment,
+        settings.window,
+        settings.cross_validate,
+        not settings.no_holm,
+        settings.level,
+    )
+    found = segment(history, method, options)
+    changepoints = [_changepoint(loaded, history, c, *found.segments[k : k + 2]) for k, c in enumerate(found.changes)]
+    warnings += [*found.warnings, *dict.fromkeys(warning for *_, fit in found.segments for warning in fit.warnings)]
+    body = {"changepoints": changepoints, "segments": [segment_body(loaded, *part) for part in found.segments]}
+    return Analysis(loaded, _result(loaded, name, body, warnings), found.segments, found.trace)
+
+
+def fit(loaded: Loaded, settings: FitSettings) -> Analysis:
+    name, events = settings.method or "mle", len(loaded.times)
+    if name == "mle":
+        found = history_of(loaded).fit(0, events)
+    elif name in _DEGREE_FITS and loaded.model == "directed":
+        found = _DEGREE_FITS[name](loaded.first, loaded.second)
+    else:
+        choices = "mle, snapshot or tail" if loaded.model == "directed" else "mle"
+        raise DataError(f"the method {name} cannot fit the {loaded.model} model; choose {choices}")
+    result = _result(loaded, name, {"estimates": estimates(found, loaded.names)}, list(found.warnings))
+    return Analysis(loaded, result, ((0, events, found),))
+
+
+def segment_body(loaded: Loaded, start: int, end: int, found: Fit) -> dict[str, Any]:
+    times = {"start_time": loaded.time(start), "end_time": loaded.time(end)}
+    return {"start": start, "end": end, **times, "estimates": estimates(found, loaded.names)}
+
+
+def _result(loaded: Loaded, method: str, body: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
+    head = {"stream": loaded.stream, "model": loaded.model, "method": method, "events": len(loaded.times)}
+    return {**head, **body, "warnings": warnings}
+
+
+def _changepoint(
+    loaded: Loaded,
+    history: EdgeHistory | MatchHistory,
+    change: Change,
+    left: tuple[int, int, Fit],
+    right: tuple[int, int, Fit],
+) -> dict[str, Any]:
+    (start, cut, before), (_, end, after), position = left, right, change.position
+    if isinstance(history, MatchHistory):
+        movers, mean_degree = team_drivers(history.matches[cut:end], history.forecasts(start, cut, end)), 1.0
+    else:
+        movers = edge_drivers(loaded.first[start:end], loaded.second[start:end], cut - start)
+        mean_degree = float(history.choices.means[cut])
+    return {
+        "index": cut,
+        "interval": [position.low, position.high],
+        "time": loaded.time(cut),
+        "interval_time": [loaded.time(position.low), loaded.time(position.high)],
+        "p_value": change.p_value,
+        "signals": list(change.signals),
+        "drivers": drivers(movers, loaded.names),
+        "summary": summary(change.signals, movers, before, after, loaded.names, mean_degree),
+    }

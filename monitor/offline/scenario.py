@@ -1,0 +1,126 @@
+"""Simulated events from a description such as "60000:delta=1"."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from itertools import pairwise
+from math import isfinite
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.core.arrays import Ids
+from shiftwatch.core.attachment.simulate import DirectedPhase, TreePhase, simulate_directed, simulate_tree
+from shiftwatch.core.comparison import simulate as league
+from shiftwatch.core.comparison.matches import Matches
+from shiftwatch.core.comparison.simulate import MatchPhase
+from shiftwatch.monitor import memory
+
+DEFAULT_EVENTS = {"tree": 100_000, "directed": 100_000, "bradley-terry": 4000}
+_DEFAULT_CHANGES = {"tree": "delta=1", "directed": "delta_in=0.5", "bradley-terry": "reverse"}
+_REORDERINGS = {
+    "reverse": league.reverse,
+    "block-reverse": league.block_reverse,
+    "block-exchange": league.block_exchange,
+}
+_LEAGUE_WORDS = "reverse, block-reverse, block-exchange, random, permute=SHARE, teamN=GAIN, home_advantage or draw"
+_BYTES_PER_EVENT = 80
+
+
+@dataclass(frozen=True)
+class Simulated:
+    first: Ids
+    second: Ids
+    matches: Matches | None = None
+    changes: tuple[int, ...] = ()
+
+    def columns(self, start: int, end: int) -> dict[str, pa.Array]:
+        """These events in the contract's fields."""
+        prefix = "user" if self.matches is None else "team"
+        first, second = (
+            pc.binary_join_element_wise(prefix, pa.array(ids[start:end] + 1).cast(pa.string()), "")
+            for ids in (self.first, self.second)
+        )
+        if self.matches is None:
+            return {"source": first, "target": second}
+        outcomes, home = self.matches.outcomes[start:end], self.matches.home[start:end]
+        scores = {"home_score": pa.array((outcomes >= 0) * 1), "away_score": pa.array((outcomes <= 0) * 1)}
+        return {"home": first, "away": second, **scores, "neutral": pa.array(home == 0)}
+
+
+def planted(texts: Sequence[str], model: str, events: int) -> dict[int, str]:
+    """From the --change options."""
+    if not texts:
+        return {events * 3 // 5: _DEFAULT_CHANGES[model]} if events > 1 else {}
+    changes: dict[int, str] = {}
+    for text in texts:
+        if found := re.fullmatch(r"(\d[\d,_]{0,15}):(.+)", text):
+            index = int(found[1].replace(",", "").replace("_", ""))
+            changes[index] = ",".join(filter(None, [changes.get(index), found[2]]))
+        elif text != "none":
+            raise InputError(f'--change is "{text}"; expected INDEX:CHANGE, as in 60000:{_DEFAULT_CHANGES[model]}')
+    return changes
+
+
+def check_model(model: str) -> None:
+    if model not in DEFAULT_EVENTS:
+        raise InputError(f"there is no model {model}; choose from {', '.join(DEFAULT_EVENTS)}")
+
+
+def simulate(model: str, events: int, start: str, changes: Mapping[int, str], teams: int, seed: int) -> Simulated:
+    check_model(model)
+    if events < 1 or not all(0 < index < events for index in changes):
+        raise InputError(f"a change must lie inside the {events:,} events")
+    if events * _BYTES_PER_EVENT > memory.available():
+        raise InputError(f"{events:,} events would not fit in this machine's memory")
+    phase: Any = {"tree": TreePhase(0), "directed": DirectedPhase(0)}.get(model) or MatchPhase(
+        0, league.even_strengths(teams)
+    )
+    bounds, phases, generator = [0, *sorted(changes), events], [], np.random.default_rng([seed, 1])
+    for begin, end in pairwise(bounds):
+        phase = _changed(replace(phase, events=end - begin), changes.get(begin, start), generator)
+        phases.append(phase)
+    if model == "bradley-terry":
+        matches = league.simulate_matches(phases, seed)
+        return Simulated(matches.first, matches.second, matches, tuple(bounds[1:-1]))
+    return Simulated(
+        *(simulate_tree if model == "tree" else simulate_directed)(phases, seed), None, tuple(bounds[1:-1])
+    )
+
+
+def _changed(phase: Any, text: str, generator: np.random.Generator) -> Any:
+    """Parameters keep their values until they are changed again."""
+    updates: dict[str, Any] = {}
+    allowed = [field.name for field in fields(phase) if field.name not in ("events", "strengths", "activity")]
+    for name, _, value in (word.strip().partition("=") for word in text.split(",") if word.strip()):
+        if name in allowed:
+            updates[name] = _number(name, value)
+        elif isinstance(phase, MatchPhase):
+            updates["strengths"] = _strengths(updates.get("strengths", phase.strengths), name, value, generator)
+        else:
+            raise InputError(f"this model has no parameter {name}; it has {', '.join(allowed)}")
+    return replace(phase, **updates)
+
+
+def _strengths(strengths: Any, name: str, value: str, generator: np.random.Generator) -> Any:
+    if name in _REORDERINGS:
+        return _REORDERINGS[name](strengths)
+    if name == "random":
+        return league.random_strengths(len(strengths), generator)
+    if name == "permute":
+        return league.permute(strengths, min(max(_number(name, value or "1"), 0), 1), generator)
+    if (found := re.fullmatch(r"team(\d{1,9})", name)) and 1 <= int(found[1]) <= len(strengths):
+        return strengths + _number(name, value) * (np.arange(len(strengths)) == int(found[1]) - 1)
+    raise InputError(f"a league of {len(strengths)} has no change {name}; it has {_LEAGUE_WORDS}")
+
+
+def _number(name: str, text: str) -> float:
+    try:
+        if isfinite(value := float(text)) and abs(value) <= 1000:
+            return value
+    except ValueError:
+        pass
+    raise InputError(f'{name} is "{text}"; expected a number from -1000 to 1000')

@@ -1,0 +1,146 @@
+"""Delivery, written once: a thread per sink follows the history, in order, and retries with backoff."""
+
+import hashlib
+import logging
+import threading
+import time
+from collections.abc import Callable
+
+from shiftwatch.connectors.backoff import delays
+from shiftwatch.connectors.sinks.sink import Entry, Refused, Retry, Sink
+from shiftwatch.monitor.state.history import Channel, History
+
+log = logging.getLogger(__name__)
+
+# People get a few notifications at once, and then one a minute. What piles up meanwhile goes as one digest.
+BURST, SECONDS_PER_NOTIFICATION = 3, 60.0
+_REFRESH_SECONDS = 60.0
+
+
+class Courier:
+    """Delivers to one sink. `address` only identifies the cursor, and is stored as a hash."""
+
+    def __init__(self, history: History, address: str, sink: Sink, channel: Channel) -> None:
+        self.history, self.sink, self.channel = history, sink, channel
+        self._key = hashlib.sha256(f"{channel} {address}".encode()).hexdigest()
+        self.cursor = history.cursor(self._key)
+        self.trouble: str | None = None
+        self.failures = self.refused = 0
+        self.wake, self.ending, self.ended = threading.Event(), threading.Event(), threading.Event()
+        self._allowance, self._allowed_at, self._refreshed = float(BURST), time.monotonic(), -_REFRESH_SECONDS
+
+    @property
+    def depth(self) -> int:
+        return self.history.waiting(self.cursor, self.channel)
+
+    def run(self) -> None:
+        waits = delays()
+        while not self.ended.is_set():
+            self.wake.clear()
+            try:
+                if not self._step():
+                    self.wake.wait(1)
+                    continue
+            except Retry as error:
+                wait = max(next(waits), error.after)
+                self.trouble, self.failures = str(error), self.failures + 1
+                log.warning(f"Cannot deliver to {self.sink.label}: {error}. Trying again in {wait:g} s.")
+                # The end cuts one wait short, for a last prompt try, unless the receiver asked for the wait.
+                (self.ended if self.ending.is_set() or error.after else self.ending).wait(wait)
+                continue
+            if self.trouble:
+                log.info(f"Delivery to {self.sink.label} works again.")
+            self.trouble, waits = None, delays()
+            self.ended.wait(self.sink.pause)
+        self.sink.close()
+
+    def _step(self) -> bool:
+        """Whether anything was sent."""
+        last = self.history.last
+        entries = self.history.after(self.cursor, self.channel, self.sink.batch) if last > self.cursor else []
+        if not entries:
+            self.cursor = max(self.cursor, last)
+            return self._refresh()
+        if self.sink.for_people and not (entries := self._rationed(entries)):
+            return False
+        try:
+            self.sink.send(entries)
+        except Refused as error:
+            self.refused += len(entries)
+            log.error(
+                f"{self.sink.label} refused the record {entries[-1].record['id']}: {error}. It stays in the history."
+            )
+        self.history.move(self._key, entries[-1].number)
+        self.cursor, self._allowance = entries[-1].number, self._allowance - 1
+        return True
+
+    def _rationed(self, entries: list[Entry]) -> list[Entry]:
+        now = time.monotonic()
+        self._allowance = min(self._allowance + (now - self._allowed_at) / SECONDS_PER_NOTIFICATION, BURST)
+        self._allowed_at = now
+        if len(entries) <= self._allowance:
+            return entries[:1]
+        return entries if self._allowance >= 1 or self.ending.is_set() else []
+
+    def _refresh(self) -> bool:
+        if time.monotonic() - self._refreshed < _REFRESH_SECONDS:
+            return False
+        try:
+            self.sink.refresh(lambda seconds: self.history.incidents_since(time.time() - seconds, self.cursor))
+        except Refused as error:
+            log.warning(f"{self.sink.label} refused the alerts that are still firing: {error}.")
+        self._refreshed = time.monotonic()
+        return self.trouble is not None
+
+
+class Outbox:
+    def __init__(self, history: History, on_failure: Callable[[BaseException], None]) -> None:
+        self.history, self._on_failure = history, on_failure
+        self.couriers: list[Courier] = []
+        self._threads: list[threading.Thread] = []
+
+    def attach(self, address: str, sink: Sink, channel: Channel) -> None:
+        twins = sum(courier.sink.label.partition(" #")[0] == sink.label for courier in self.couriers)
+        sink.label += f" #{twins + 1}" if twins else ""
+        self.couriers.append(Courier(self.history, address, sink, channel))
+
+    def start(self) -> None:
+        self._threads = [threading.Thread(target=self._run, args=[courier], daemon=True) for courier in self.couriers]
+        for thread in self._threads:
+            thread.start()
+
+    def put(self, lines: list[str]) -> None:
+        if lines:
+            self.history.add(lines)
+            for courier in self.couriers:
+                courier.wake.set()
+
+    @property
+    def delivered(self) -> int:
+        """Every sink has the records up to this number."""
+        return min((courier.cursor for courier in self.couriers), default=self.history.last)
+
+    def drain(self, patience: Callable[[], float]) -> list[Courier]:
+        """Waits while any sink makes progress. Returns those that have records left."""
+        for courier in self.couriers:
+            courier.ending.set()
+            courier.wake.set()
+        progress, since = -1, time.monotonic()
+        while self.delivered < self.history.last and time.monotonic() - since <= patience():
+            if not any(thread.is_alive() and c.depth for thread, c in zip(self._threads, self.couriers, strict=False)):
+                break
+            if (total := sum(courier.cursor for courier in self.couriers)) > progress:
+                progress, since = total, time.monotonic()
+            time.sleep(0.01)
+        for courier in self.couriers:
+            courier.ended.set()
+            courier.wake.set()
+        for thread in self._threads:
+            thread.join(0.5)
+        return [courier for courier in self.couriers if courier.depth]
+
+    def _run(self, courier: Courier) -> None:
+        try:
+            courier.run()
+        except Exception as error:
+            self._on_failure(error)

@@ -1,0 +1,202 @@
+"""Every setting, once. A field is a flag, a SHIFTWATCH_ variable and a key of the TOML file, in that precedence."""
+
+import json
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, ValidationError
+
+from shiftwatch.connectors.errors import InputError
+
+PREFIX = "SHIFTWATCH_"
+DEFAULT_LISTEN = "127.0.0.1:8750"
+ModelName = Literal["tree", "directed", "bradley-terry"]
+Item = TypeVar("Item")
+Chosen = TypeVar("Chosen", bound="Settings")
+
+
+def _listed(value: object) -> object:
+    """A variable holds one value, or several as a JSON array."""
+    if isinstance(value, dict):
+        return [f"{name}={item}" for name, item in value.items()]
+    if isinstance(value, str):
+        return json.loads(value) if value.startswith("[") else [value]
+    return value
+
+
+def _counted(value: object) -> object:
+    """Takes 10,000,000 and 1e7 too."""
+    if isinstance(value, str):
+        try:
+            return float(value.replace(",", "")) if "e" in value.lower() else value.replace(",", "")
+        except ValueError:
+            return value
+    return value
+
+
+Several = Annotated[list[Item], BeforeValidator(_listed)]
+Count = Annotated[int, Field(ge=1, le=10**15), BeforeValidator(_counted)]
+
+
+def option(default: Any, metavar: str, text: str, **checks: Any) -> Any:
+    return Field(default, description=text, json_schema_extra={"metavar": metavar}, **checks)
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True, allow_inf_nan=False, hide_input_in_errors=True)
+
+
+class InputSettings(Settings):
+    model: ModelName | None = option(
+        None, "NAME", "tree, directed or bradley-terry. Default: directed for edges, bradley-terry for matches."
+    )
+    columns: str | None = option(None, "A,B,C", "Column names of a file that has no header.")
+    map: Several[str] = option([], "FIELD=COLUMN", "Say where a field is; dotted paths reach into JSON. Repeatable.")
+    where: Several[str] = option([], "COLUMN=VALUE", "Keep matching rows. Values for one column are alternatives.")
+    encoding: str | None = option(None, "NAME", "The files' encoding, where it is neither marked nor UTF-8.")
+    date_order: Literal["day-first", "month-first"] | None = option(
+        None, "ORDER", "day-first or month-first, for dates such as 03/04/2024."
+    )
+    ignore_home: bool = option(False, "", "Treat every match as played on neutral ground.")
+    max_burst: Count | None = option(None, "N", "Drop accounts that send N edges in a row. The paper uses 40.")
+    as_json: bool = option(False, "", "Print JSON only.", alias="json")
+    report: Path | None = option(None, "FILE.html", "Write a self-contained report.")
+    csv: Path | None = option(None, "FILE.csv", "Write the segment estimates as CSV.")
+    max_record_bytes: Count = option(16 * 2**20, "N", "The largest line, Kafka record or request body.")
+    max_nesting: Count = option(64, "N", "The deepest JSON.", le=200)
+    max_name_length: Count = option(1024, "N", "The longest name, in characters.")
+    max_teams: Count = option(200_000, "N", "The most teams in a stream.", le=2**30)
+    max_nodes: Count = option(200_000_000, "N", "The most nodes in a stream.", le=2**30)
+
+
+class FitSettings(InputSettings):
+    method: str | None = option(None, "NAME", "mle (the default), snapshot or tail.")
+    max_out_degree: Count | None = option(None, "N", "Drop every edge of a source with more than N edges.")
+
+
+class DetectSettings(FitSettings):
+    method: str | None = option(
+        None, "NAME", "dplr (the default), score, window, lr, nonparametric, wbs-glr, wbs-sst or wbs-mean."
+    )
+    changes: int | None = option(None, "K", "Find exactly K changepoints.", ge=0, le=200)
+    min_segment: Count | None = option(None, "N", "The fewest events in a segment.")
+    window: Count | None = option(None, "N", "The window method's width in events. Default: 5% of the history.")
+    level: float = option(0.05, "P", "The chance of finding a change where there is none.", ge=1e-9, le=0.5)
+    cross_validate: bool = option(False, "", "Choose the penalty by odd/even cross-validation.")
+    no_holm: bool = option(False, "", "Leave the p-values of score and window uncorrected.")
+
+
+class KafkaSettings(Settings):
+    kafka_option: Several[SecretStr] = option([], "NAME=VALUE", "A kafka-python setting, such as for TLS. Repeatable.")
+    kafka_password: SecretStr | None = option(None, "SECRET", "The SASL password. Prefer the variable to the flag.")
+
+
+class MonitorSettings(KafkaSettings, InputSettings):
+    false_alarm_every: Count | None = option(
+        None, "N", "Allow one false alarm per N events of a stream. Default: 10,000,000 edges, 100,000 matches.", ge=100
+    )
+    min_effect: float = option(0.04, "W", "Ignore changes smaller than this (Cohen's w). 0 ignores none.", ge=0, le=2)
+    method: str | None = option(
+        None,
+        "NAME",
+        "The slower pass that reviews each alert: dplr (the default), score, window or wbs-glr, -sst, -mean.",
+    )
+    incident_gap: float = option(3600, "SECONDS", "Changes this close in event time share an incident.", ge=0, le=1e10)
+    start_from: Path | None = option(None, "FILE", "An edge list whose degrees the network starts with.")
+    sink: Several[SecretStr] = option(
+        [],
+        "URL",
+        "kafka://HOST:PORT/TOPIC, a .jsonl path, http(s)://, alertmanager+http(s)://, slack+https:// or "
+        "pagerduty://KEY. Repeatable.",
+    )
+    webhook_secret: SecretStr | None = option(None, "SECRET", "Signs webhooks. Prefer the variable to the flag.")
+    dead_letter: str | None = option(None, "URL", "A .jsonl path or Kafka topic for rejected records.")
+    state: Path | None = option(None, "DIR", "Checkpoints, outbox and history. The same command again resumes.")
+    listen: str | None = option(
+        None, "HOST:PORT", f"Serve the dashboard, metrics and API, or off. Live sources default to {DEFAULT_LISTEN}."
+    )
+    public_url: str | None = option(
+        None, "URL", "Where people reach the dashboard, for links in alerts.", pattern=r"^https?://[^\s<>|]+$"
+    )
+    token: SecretStr | None = option(None, "SECRET", "The bearer token for /v1. Prefer the variable to the flag.")
+    allow_unauthenticated: bool = option(False, "", "Listen off loopback without a token.")
+    drain_timeout: float = option(30, "SECONDS", "At the end, how long to wait for a sink that takes nothing.", ge=0)
+    max_streams: Count = option(10_000, "N", "The most streams per worker, or per partition of a keyed topic.")
+    max_outbox: Count = option(1_000_000, "N", "The most records waiting for a sink. Past it, reading pauses.")
+    max_history: Count = option(100_000, "N", "The most delivered alerts kept, and as many segment records.")
+    max_memory: Count | None = option(None, "MB", "Checkpoint and stop past this. Default: 80% of what there is.")
+
+
+class WatchSettings(MonitorSettings):
+    follow: bool = option(False, "", "Keep reading the last file as it grows.")
+    group: str | None = option(
+        None, "NAME", "The consumer group. Default: shiftwatch-TOPIC.", pattern=r"^[\w.-]{1,200}$"
+    )
+    state_topic: str | None = option(None, "TOPIC", "The compacted topic. Default: GROUP-state.", pattern=r"^[\w.-]+$")
+    topic_shape: Literal["keyed", "merged"] | None = option(
+        None, "SHAPE", "keyed (by stream) or merged (one sequence). Default: judged from the first records."
+    )
+
+
+class ServeSettings(MonitorSettings):
+    max_requests: Count = option(64, "N", "The most requests waiting to become durable. Past it, the answer is 429.")
+
+
+class SimulateSettings(KafkaSettings):
+    events: Count | None = option(None, "N", "How many. Default: 100,000 edges or 4,000 matches.", le=2 * 10**9)
+    teams: int = option(20, "N", "The size of the league.", ge=2, le=10**6)
+    set: Several[str] = option([], "NAME=VALUE", "A parameter to start with, such as delta=0.5. Repeatable.")
+    change: Several[str] = option(
+        [], "INDEX:CHANGE", "Such as 60000:delta=1 or 2000:reverse, or none. Repeatable. Default: one change at 60%."
+    )
+    seed: int = option(0, "N", "The same seed gives the same events.", ge=0)
+    stream: str | None = option(None, "NAME", "The events' stream, and their key in Kafka.")
+    output: str = option("-", "URL", "A .jsonl or .csv path, kafka://HOST:PORT/TOPIC, or - for stdout.")
+    rate: float | None = option(None, "N", "Pace the events at N a second, stamped with the clock.", gt=0)
+    per_record: Count = option(1, "N", "Events per Kafka record.", le=5000)
+
+
+def names(kind: type[Settings]) -> list[str]:
+    return [field.alias or name for name, field in kind.model_fields.items()]
+
+
+def load(kind: type[Chosen], flags: Mapping[str, object], variables: Mapping[str, str], config: Path | None) -> Chosen:
+    """One file may serve every command, so it may hold other commands' settings."""
+    layers = [(f"{config}: {{}}", _read(config))] if config else []
+    layers.append((PREFIX + "{}", {name: variables.get(PREFIX + name.upper()) or None for name in names(kind)}))
+    layers.append(("--{}", dict(flags)))
+    values, origins = {}, {}
+    for origin, layer in layers:
+        for name in names(kind):
+            if layer.get(name) is not None:
+                values[name] = layer[name]
+                origins[name] = origin.format(name.upper() if origin.startswith(PREFIX) else name.replace("_", "-"))
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        faults = (f"{origins[str(fault['loc'][0])]}: {fault['msg'].lower()}" for fault in error.errors())
+        raise InputError("; ".join(faults)) from None
+
+
+def _read(config: Path) -> dict[str, object]:
+    from difflib import get_close_matches
+
+    try:
+        data = config.read_bytes()
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        values = {name.replace("-", "_"): value for name, value in tomllib.loads(text).items()}
+    except (OSError, ValueError) as error:
+        raise InputError(f"{config}: {getattr(error, 'strerror', None) or error}") from None
+    known = {name for kind in (WatchSettings, ServeSettings, DetectSettings, SimulateSettings) for name in names(kind)}
+    for name in values.keys() - known:
+        hint = "".join(f"; did you mean {near}?" for near in get_close_matches(name, known, 1))
+        raise InputError(f"{config}: there is no setting {name}{hint}")
+    return values
+
+
+def pairs(texts: list[str], flag: str) -> tuple[tuple[str, str], ...]:
+    if not all("=" in text[1:] for text in texts):
+        raise InputError(f"{flag} expects NAME=VALUE")
+    return tuple((name.strip(), value.strip()) for name, _, value in (text.partition("=") for text in texts))

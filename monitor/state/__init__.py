@@ -1,0 +1,1 @@
+"""What is stored: checkpoints, the folder that holds them, and the history of records."""

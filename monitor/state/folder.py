@@ -1,0 +1,143 @@
+"""Checkpoints in a folder.
+
+Generation N is `snapshot-N`, a whole checkpoint, and `journal-N`, the changes since. Generation 0 has no snapshot.
+A journal ends where the next snapshot starts, so a damaged snapshot can be rebuilt from the generation before it.
+"""
+
+import fcntl
+import json
+import logging
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from shiftwatch.connectors.errors import InputError, RunError
+from shiftwatch.monitor.state.packing import FORMAT, Damaged, checked_size, newer_format
+
+log = logging.getLogger(__name__)
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path, self._generation = path, 0
+        try:
+            path.mkdir(parents=True, exist_ok=True, mode=0o700)
+            self._lock = (path / "lock").open("a")
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"another Shiftwatch is using the state in {path}; stop it, or use another --state"
+            ) from None
+        except OSError as error:
+            raise InputError(f"{path} cannot hold the state: {error.strerror}") from None
+        self._check_format()
+
+    def close(self) -> None:
+        self._lock.close()
+
+    def load(self) -> list[bytes]:
+        """The newest whole checkpoint that is intact, if any, and the intact ones that follow it."""
+        generations = sorted({*self._numbers("snapshot"), *self._numbers("journal")}) or [0]
+        for base in reversed(generations):
+            checkpoints, intact = _frames(self._file("snapshot", base))
+            if base == 0 or (intact and checkpoints):
+                break
+            log.warning(f"{self._file('snapshot', base)} is damaged; falling back to the checkpoint before it.")
+        else:
+            raise RunError(f"every checkpoint in {self.path} is damaged; restore a backup, or use a new --state")
+        with self._writing():
+            for self._generation in range(base, generations[-1] + 1):
+                changes, intact = _frames(journal := self._file("journal", self._generation))
+                checkpoints += changes
+                if not intact:
+                    log.warning(f"{journal} is damaged or was cut short; going on from its last intact checkpoint.")
+                    shutil.copyfile(journal, self.path / "damaged-journal")
+                    self._remove(range(self._generation + 1, generations[-1] + 1))
+                    os.truncate(journal, sum(map(len, changes)))
+                    break
+        return checkpoints
+
+    def append(self, checkpoint: bytes) -> None:
+        journal = self._file("journal", self._generation)
+        with self._writing(), journal.open("ab", buffering=0) as file:
+            size, rest = file.tell(), memoryview(checkpoint)
+            try:
+                while rest:
+                    rest = rest[file.write(rest) :]
+                os.fsync(file.fileno())
+            except OSError:
+                file.truncate(size)
+                raise
+            if not size:
+                self._sync()
+
+    def replace(self, checkpoint: bytes) -> None:
+        """Starts a generation with a whole checkpoint of what has been appended."""
+        with self._writing():
+            self._write(self._file("snapshot", self._generation + 1), checkpoint)
+            self._generation += 1
+            self._remove(range(min(self._numbers("snapshot") + self._numbers("journal")), self._generation - 1))
+
+    def _check_format(self) -> None:
+        marker = self.path / "format.json"
+        try:
+            found = int(json.loads(marker.read_bytes())["format"])
+        except (FileNotFoundError, ValueError, TypeError, KeyError):
+            # Every checkpoint states its format too, so nothing rests on this file alone.
+            with self._writing():
+                self._write(marker, json.dumps({"format": FORMAT}).encode())
+        else:
+            if found > FORMAT:
+                raise newer_format(self.path, found)
+
+    def _write(self, target: Path, data: bytes) -> None:
+        unfinished = self.path / "unfinished"
+        try:
+            with unfinished.open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            unfinished.replace(target)
+        finally:
+            unfinished.unlink(missing_ok=True)
+        self._sync()
+
+    def _sync(self) -> None:
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+    def _remove(self, generations: range) -> None:
+        for generation in generations:
+            for kind in ("journal", "snapshot"):
+                self._file(kind, generation).unlink(missing_ok=True)
+
+    def _file(self, kind: str, generation: int) -> Path:
+        return self.path / f"{kind}-{generation:06}"
+
+    def _numbers(self, kind: str) -> list[int]:
+        suffixes = (file.name.partition("-")[2] for file in self.path.glob(f"{kind}-*"))
+        return [int(suffix) for suffix in suffixes if suffix.isdecimal()]
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            fault = f"cannot write the state in {self.path}: {error.strerror}"
+            raise RunError(f"{fault}. The last checkpoint is intact; the same command resumes from it.") from None
+
+
+def _frames(file: Path) -> tuple[list[bytes], bool]:
+    """The checkpoints up to any damage, and whether there was none."""
+    rest, frames = memoryview(file.read_bytes() if file.exists() else b""), []
+    with suppress(Damaged):
+        while rest:
+            size = checked_size(rest)
+            frames.append(bytes(rest[:size]))
+            rest = rest[size:]
+    return frames, not rest

@@ -1,0 +1,138 @@
+"""Every published record, in SQLite. It is the outbox too: each sink has a cursor into it."""
+
+import json
+import secrets
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal
+
+from shiftwatch.connectors.errors import RunError
+from shiftwatch.connectors.sinks.sink import Entry
+from shiftwatch.monitor.state.packing import FORMAT, newer_format
+
+Channel = Literal["records", "incidents", "rejects"]
+_CHANNELS = {"records": "type != 'reject'", "incidents": "opens", "rejects": "type = 'reject'"}
+_ALERT = "type IN ('changepoint', 'revision')"
+_MOST_BYTES = 2**22
+_TABLES = f"""
+CREATE TABLE IF NOT EXISTS records (
+    number INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT UNIQUE, type TEXT, stream TEXT,
+    opens INTEGER, lasting INTEGER, revises TEXT, published REAL, line TEXT
+);
+CREATE INDEX IF NOT EXISTS by_stream ON records (stream, type, lasting);
+CREATE INDEX IF NOT EXISTS by_life ON records (lasting);
+CREATE INDEX IF NOT EXISTS alerts ON records (number) WHERE {_ALERT};
+CREATE TABLE IF NOT EXISTS cursors (sink TEXT PRIMARY KEY, number INTEGER);
+CREATE TABLE IF NOT EXISTS identity (name TEXT);
+PRAGMA user_version = {FORMAT};
+"""
+
+
+class History:
+    """Safe for any thread. Without a path it lives in a temporary file that SQLite removes."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path, self._lock = path, threading.Lock()
+        with self._guard():
+            self._db = sqlite3.connect(path or "", check_same_thread=False)
+            if (found := self._db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
+                raise newer_format(path, found)
+            self._db.executescript(f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {'FULL' if path else 'OFF'};")
+            self._db.executescript(_TABLES)
+        self._run("INSERT INTO identity SELECT ? WHERE NOT EXISTS (SELECT 1 FROM identity)", secrets.token_hex(8))
+        self.identity: str = self._run("SELECT name FROM identity")[0][0]
+        self.last: int = self._run("SELECT coalesce(max(seq), 0) FROM sqlite_sequence")[0][0]
+
+    def close(self) -> None:
+        with self._guard():
+            self._db.close()
+
+    def add(self, lines: Sequence[str]) -> None:
+        """A record that is here already is left as it is."""
+        rows, now = [], time.time()
+        for line in lines:
+            record = json.loads(line)
+            lasting = record.get("closed", record["type"] != "reject")
+            keys = (record.get("stream"), record.get("opens_incident"), lasting)
+            rows.append((record["id"], record["type"], *keys, record.get("revises"), now, line))
+        with self._guard(), self._db:
+            self._db.executemany("INSERT OR IGNORE INTO records VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+            last = self._db.execute("SELECT coalesce(max(number), 0) FROM records").fetchone()[0]
+        self.last = max(self.last, last)
+
+    def prune(self, keep: int, delivered: int) -> None:
+        """Alerts and closed segments are counted apart, so that routine records never push them out."""
+        oldest = "SELECT number FROM records WHERE lasting = ?1 ORDER BY number DESC LIMIT 1 OFFSET ?2"
+        for lasting in (0, 1):
+            self._run(
+                f"DELETE FROM records WHERE lasting = ?1 AND number <= min(({oldest}), ?3)", lasting, keep, delivered
+            )
+
+    def cursor(self, sink: str) -> int:
+        """A sink that is new starts with the next record."""
+        self._run("INSERT OR IGNORE INTO cursors VALUES (?, ?)", sink, self.last)
+        return int(self._run("SELECT number FROM cursors WHERE sink = ?", sink)[0][0])
+
+    def move(self, sink: str, number: int) -> None:
+        self._run("UPDATE cursors SET number = ? WHERE sink = ?", number, sink)
+
+    def after(self, number: int, channel: Channel, most: int) -> list[Entry]:
+        query = f"SELECT number, line FROM records WHERE number > ? AND {_CHANNELS[channel]} ORDER BY number LIMIT ?"
+        entries, size = [], 0
+        with self._guard():
+            for row in self._db.execute(query, (number, most)):
+                entries.append(Entry(*row))
+                if (size := size + len(row[1])) > _MOST_BYTES:
+                    break
+        return entries
+
+    def waiting(self, number: int, channel: Channel) -> int:
+        return int(self._run(f"SELECT count(*) FROM records WHERE number > ? AND {_CHANNELS[channel]}", number)[0][0])
+
+    def incidents_since(self, moment: float, through: int) -> list[Entry]:
+        """Each stream's latest."""
+        query = f"SELECT max(number), line FROM records WHERE {_ALERT} AND opens AND published > ? AND number <= ?"
+        return [Entry(*row) for row in self._run(f"{query} GROUP BY stream ORDER BY 1", moment, through)]
+
+    def alerts(self, stream: str | None, before: int | None, most: int) -> list[Entry]:
+        """Newest first."""
+        query = f"SELECT number, line FROM records WHERE {_ALERT} AND number < ?1 AND (?2 IS NULL OR stream = ?2)"
+        return [Entry(*row) for row in self._run(f"{query} ORDER BY 1 DESC LIMIT ?3", before or 2**62, stream, most)]
+
+    def alert(self, identifier: str) -> list[Entry]:
+        """The changepoint that an alert's id belongs to, and its revisions."""
+        own = "SELECT coalesce(revises, id) FROM records WHERE id = ?"
+        query = f"SELECT number, line FROM records WHERE {_ALERT} AND coalesce(revises, id) = ({own}) ORDER BY 1"
+        return [Entry(*row) for row in self._run(query, identifier)]
+
+    def closed_segments(self, stream: str, most: int) -> list[Entry]:
+        """The latest, oldest first."""
+        query = "SELECT number, line FROM records WHERE stream = ? AND type = 'segment' AND lasting"
+        return [Entry(*row) for row in self._run(f"{query} ORDER BY 1 DESC LIMIT ?", stream, most)][::-1]
+
+    def samples(self, stream: str, most: int) -> list[Entry]:
+        """Segment records spread evenly over the stream's history."""
+        query = "SELECT number FROM records WHERE stream = ? AND type = 'segment' ORDER BY 1"
+        numbers = [row[0] for row in self._run(query, stream)]
+        chosen = json.dumps(numbers[::-1][:: len(numbers) // most + 1])
+        query = "SELECT number, line FROM records WHERE number IN (SELECT value FROM json_each(?)) ORDER BY 1"
+        return [Entry(*row) for row in self._run(query, chosen)]
+
+    def _run(self, query: str, *values: object) -> list[Any]:
+        with self._guard(), self._db:
+            return self._db.execute(query, values).fetchall()
+
+    @contextmanager
+    def _guard(self) -> Iterator[None]:
+        with self._lock:
+            try:
+                yield
+            except sqlite3.OperationalError as error:
+                raise RunError(f"cannot use {self.path or 'the outbox'}: {error}; is the disk full?") from None
+            except sqlite3.DatabaseError as error:
+                remedy = "restore it, or move it away to go on without the history and the undelivered records"
+                raise RunError(f"{self.path} is damaged ({error}); {remedy}") from None

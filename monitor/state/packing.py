@@ -1,0 +1,111 @@
+"""A checkpoint as bytes: a format version, a checksum, a JSON tree, and the arrays that it refers to.
+
+An object takes part by listing its state in `STORED`. Those names, and the fields of `_VALUES`, are the stored
+format: renaming one needs a new version and a migration. Nothing read from a checkpoint is ever run.
+"""
+
+import dataclasses
+import json
+import struct
+import zlib
+from typing import Any
+
+import numpy as np
+import zstandard
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.core.arrays import Array
+from shiftwatch.core.comparison.causes import Cause
+from shiftwatch.core.results import Driver, Position
+from shiftwatch.core.search.detector import Finding
+from shiftwatch.core.search.tracker import Latest, Moment
+
+FORMAT = 1
+_MAGIC = b"SHFW"
+_HEADER = struct.Struct("<4sIQQI")
+"""Magic, format, the sizes of the compressed body and of the JSON that starts it, and a CRC-32 of all but itself."""
+_VALUES = {kind.__name__: kind for kind in (Cause, Driver, Finding, Latest, Moment, Position)}
+
+
+class Damaged(Exception):
+    pass
+
+
+def newer_format(where: object, found: int) -> InputError:
+    return InputError(f"{where} is in state format {found}, but this Shiftwatch reads up to {FORMAT}; upgrade it")
+
+
+def pack(value: Any) -> bytes:
+    arrays: list[Array] = []
+    tree = json.dumps(_tree(value, arrays)).encode()
+    compressor = zstandard.ZstdCompressor(level=1).compressobj()
+    parts = [memoryview(tree), *(array.reshape(-1).view(np.uint8).data for array in arrays)]
+    body = b"".join([*map(compressor.compress, parts), compressor.flush()])
+    head = _HEADER.pack(_MAGIC, FORMAT, len(body), len(tree), 0)[:-4]
+    return head + struct.pack("<I", zlib.crc32(body, zlib.crc32(head))) + body
+
+
+def checked_size(data: memoryview) -> int:
+    """The size of the intact checkpoint that `data` starts with."""
+    if len(data) < _HEADER.size:
+        raise Damaged
+    magic, version, size, _, checksum = _HEADER.unpack_from(data)
+    body = data[_HEADER.size : _HEADER.size + size]
+    if magic != _MAGIC or checksum != zlib.crc32(body, zlib.crc32(data[: _HEADER.size - 4])):
+        raise Damaged
+    if version > FORMAT:
+        raise newer_format("a checkpoint", version)
+    return _HEADER.size + int(size)
+
+
+def unpack(data: bytes) -> Any:
+    """Objects with `STORED` come back as dictionaries, for `restore`."""
+    checked_size(memoryview(data))
+    with zstandard.ZstdDecompressor().stream_reader(memoryview(data)[_HEADER.size :]) as body:
+        return _value(json.loads(body.read(_HEADER.unpack_from(data)[3])), body)
+
+
+def restore(target: Any, stored: dict[str, Any]) -> None:
+    for name in target.STORED:
+        if hasattr(getattr(target, name), "STORED"):
+            restore(getattr(target, name), stored[name])
+        else:
+            setattr(target, name, stored[name])
+
+
+def _tree(value: Any, arrays: list[Array]) -> Any:
+    if isinstance(value, np.ndarray):
+        arrays.append(np.ascontiguousarray(value))
+        return {"array": [value.dtype.str, value.shape]}
+    if hasattr(value, "STORED"):
+        value = {name: getattr(value, name) for name in value.STORED}
+    if dataclasses.is_dataclass(value):
+        return {"value": [type(value).__name__, _tree(vars(value), arrays)]}
+    if isinstance(value, dict):
+        return {"pairs": [[_tree(key, arrays), _tree(item, arrays)] for key, item in value.items()]}
+    if isinstance(value, tuple):
+        return {"tuple": _tree(list(value), arrays)}
+    if isinstance(value, list):
+        return [_tree(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _value(tree: Any, body: Any) -> Any:
+    """Arrays follow in the order of the tree."""
+    match tree:
+        case {"array": [dtype, shape]}:
+            array = np.empty(shape, dtype)
+            if array.dtype.hasobject or (
+                array.size and body.readinto(array.reshape(-1).view(np.uint8)) != array.nbytes
+            ):
+                raise Damaged
+            return array
+        case {"value": [name, fields]}:
+            return _VALUES[name](**_value(fields, body))
+        case {"pairs": pairs}:
+            return {key: _value(item, body) for key, item in pairs}
+        case {"tuple": items}:
+            return tuple(_value(items, body))
+        case list():
+            return [_value(item, body) for item in tree]
+    return tree

@@ -1,0 +1,74 @@
+"""The read API."""
+
+from typing import Annotated, Any, Literal
+
+from fastapi import APIRouter, HTTPException, Query
+from fastapi.responses import JSONResponse
+
+from shiftwatch.monitor.service import Service
+from shiftwatch.monitor.web import views
+
+Limit = Annotated[int, Query(ge=1, le=1000)]
+Cursor = Annotated[int | None, Query(ge=0, lt=2**62, description="The `next` of the page before.")]
+
+
+def router(service: Service) -> APIRouter:
+    routes, history = APIRouter(prefix="/v1"), service.history
+
+    @routes.get("/streams")
+    def list_streams(
+        limit: Limit = 100, cursor: Cursor = None, search: str = "", order: Literal["name", "changed"] = "name"
+    ) -> JSONResponse:
+        """The streams of this worker whose names hold `search`, each with its current estimates."""
+        found = [stream for name, stream in sorted(service.streams.items()) if search.casefold() in name.casefold()]
+        if order == "changed":
+            found.sort(key=lambda s: (bool(c := s.publisher.last_change), c.time if c else 0), reverse=True)
+        start = cursor or 0
+        page = [views.overview(stream) for stream in found[start : start + limit]]
+        return JSONResponse(
+            {"streams": page, "total": len(found), "next": start + limit if found[start + limit :] else None}
+        )
+
+    @routes.get("/alerts")
+    def list_alerts(limit: Limit = 100, cursor: Cursor = None, stream: str | None = None) -> JSONResponse:
+        """Changepoint and revision records, newest first."""
+        entries = history.alerts(stream, cursor, limit + 1)
+        following = entries[limit - 1].number if len(entries) > limit else None
+        return JSONResponse({"alerts": [entry.record for entry in entries[:limit]], "next": following})
+
+    @routes.get("/alerts/{identifier}")
+    def get_alert(identifier: str) -> JSONResponse:
+        """A changepoint and its revisions, by the id of any of them."""
+        records = [entry.record for entry in history.alert(identifier)]
+        if not records or records[0]["type"] != "changepoint":
+            raise HTTPException(404, "There is no such alert in this worker's history.")
+        return JSONResponse({"changepoint": records[0], "revisions": records[1:]})
+
+    @routes.get("/status")
+    def get_status() -> dict[str, Any]:
+        """Readiness, lag, rejects and sinks."""
+        sinks = [{"name": c.sink.label, "waiting": c.depth, "trouble": c.trouble} for c in service.outbox.couriers]
+        lag = sum(service.lags.values()) if service.lags else None
+        return {"trouble": service.trouble, "lag": lag, "rejected": service.tally.rejected, "sinks": sinks}
+
+    # What follows is shaped for the dashboard, and is no part of the public API.
+
+    @routes.get("/_stream", include_in_schema=False)
+    def draw_stream(name: str) -> JSONResponse:
+        if not (stream := service.streams.get(name)):
+            raise HTTPException(404, "This worker has no such stream.")
+        return JSONResponse(views.drawable(views.watched(stream, history)))
+
+    @routes.get("/_feed", include_in_schema=False)
+    def draw_feed(limit: Limit = 100, cursor: Cursor = None, alert: str | None = None) -> JSONResponse:
+        entries = history.alerts(None, cursor, limit)[::-1] if alert is None else history.alert(alert)
+        changes = views.standing(entries)
+        if cursor and changes:
+            # A revision may be on a later page than its changepoint.
+            changes = [views.standing(history.alert(change["id"]))[0] for change in changes]
+        following = entries[0].number if len(entries) == limit else None
+        return JSONResponse(
+            {"changes": [views.without_estimates(change) for change in changes[::-1]], "next": following}
+        )
+
+    return routes

@@ -1,0 +1,57 @@
+"""The web application: probes, metrics, pages and the API."""
+
+import time
+from importlib.metadata import version
+
+from fastapi import FastAPI, Request, Response
+from fastapi.responses import FileResponse, PlainTextResponse
+from fastapi.staticfiles import StaticFiles
+from prometheus_client.exposition import choose_encoder
+from starlette.types import ASGIApp
+
+from shiftwatch.connectors.sources.inbox import Inbox
+from shiftwatch.monitor import metrics
+from shiftwatch.monitor.service import Service
+from shiftwatch.monitor.web import api, ingest
+from shiftwatch.monitor.web.assets import STATIC, plotly_script
+from shiftwatch.monitor.web.guard import Guard
+
+# Longer than any compile or restore.
+_STUCK_SECONDS = 600
+
+
+def application(service: Service, inbox: Inbox | None, loopback: bool) -> ASGIApp:
+    app = FastAPI(title="Shiftwatch", version=version("shiftwatch"), docs_url=None, redoc_url=None)
+    registry = metrics.registry(service)
+    app.include_router(api.router(service))
+    if inbox:
+        app.include_router(ingest.router(service, inbox))
+
+    @app.get("/healthz", response_class=PlainTextResponse)
+    async def alive() -> Response:
+        """Fails only if the run loop is stuck, which a restart may mend."""
+        stuck = time.monotonic() - service.heartbeat > _STUCK_SECONDS
+        return PlainTextResponse("the run loop is stuck\n" if stuck else "ok\n", 503 if stuck else 200)
+
+    @app.get("/readyz", response_class=PlainTextResponse)
+    async def ready() -> Response:
+        """Fails, with the reason, while events cannot be taken in."""
+        trouble = service.trouble
+        return PlainTextResponse(f"{trouble or 'ready'}\n", 503 if trouble else 200)
+
+    @app.get("/metrics", response_class=PlainTextResponse)
+    def scrape(request: Request) -> Response:
+        encode, content_type = choose_encoder(request.headers.get("accept", ""))
+        return Response(encode(registry), media_type=content_type)
+
+    async def page() -> Response:
+        return FileResponse(STATIC / "index.html")
+
+    async def chart_library() -> Response:
+        return FileResponse(plotly_script(), headers={"cache-control": "max-age=86400"})
+
+    for path in ("/", "/stream", "/alerts", "/alerts/{identifier}"):
+        app.get(path, include_in_schema=False)(page)
+    app.get("/plotly.js", include_in_schema=False)(chart_library)
+    app.mount("/static", StaticFiles(directory=STATIC))
+    return Guard(app, service.settings, loopback)
