@@ -32,7 +32,7 @@ def fit_row(row: Floats, dispersions: Floats) -> Fit:
         parameters[name] = Estimate(estimate.value - shift, estimate.low - shift, estimate.high - shift)
         if on_boundary:
             warnings.append(
-                f"{name} is at the boundary of its range ({parameters[name].value:g}): "
+                f"{name} ({parameters[name].value:.3g}) may be at the boundary of its range: "
                 "there are too few edges, or they do not follow preferential attachment"
             )
     return Fit(parameters, warnings=tuple(warnings))
@@ -53,4 +53,6 @@ def _offset(rows: Floats, signal: int, dispersion: float) -> tuple[Estimate, boo
     grid = rows[1, sums.COUNTS + sums.POINTS * signal :][: sums.POINTS]
     plausible = np.interp(places, np.arange(sums.POINTS), grid) >= top - dispersion * Z95**2 / 2
     ends = np.append(places[plausible], place)
-    return Estimate(value, sums.offset_at(ends.min()), sums.offset_at(ends.max())), not inside
+    return Estimate(value, sums.offset_at(ends.min()), sums.offset_at(ends.max())), bool(
+        not inside or plausible[0] or plausible[-1]
+    )

@@ -12,6 +12,8 @@ from shiftwatch.core.search.position import place
 from shiftwatch.core.search.single import maximise
 
 _REFINEMENT_POINTS = 16
+# A cut is placed between its neighbours, so it is placed again once they have moved.
+_SWEEPS = 2
 
 
 def dplr(model: Model, options: Options) -> Found:
@@ -24,7 +26,7 @@ def dplr(model: Model, options: Options) -> Found:
     if options.cross_validate and options.changes is None:
         penalty *= cross_validated(model, search_half)
     bounds = [0, *_search(model, penalty, options.changes, shortest), model.events]
-    for k in range(1, len(bounds) - 1):
+    for k in list(range(1, len(bounds) - 1)) * _SWEEPS:
         index = place(model, bounds[k - 1], bounds[k], bounds[k + 1]).index
         bounds[k] = min(max(index, bounds[k - 1] + shortest), bounds[k + 1] - shortest)
     return Found(tuple(Cut(index) for index in bounds[1:-1]), _trace(model, bounds, penalty))

@@ -13,6 +13,7 @@ CREDIBILITY = 0.97
 _NEGLIGIBLE = 10.0
 _POINTS = 120
 _FEW_PARAMETERS = 8
+_REACH = 0.06
 
 
 def posterior(log_evidence: Callable[[Ints], Floats], first: int, last: int) -> tuple[Position, float]:
@@ -49,7 +50,7 @@ def place(model: Model, start: int, cut: int, end: int) -> Position:
     if model.dimension(start, end) <= _FEW_PARAMETERS:
         return profile_position(model, start, end, start)
     # With many parameters a fit claims the events it was made on, so each side is fitted clear of the cut.
-    reach = 0.06
+    reach = _REACH
     while True:
         first, last = cut - int(reach * (cut - start)) - 1, cut + int(reach * (end - cut)) + 1
         first, last = max(first, start + 1), min(last, end - 1)

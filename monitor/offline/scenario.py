@@ -26,7 +26,9 @@ _REORDERINGS = {
     "block-reverse": league.block_reverse,
     "block-exchange": league.block_exchange,
 }
-_LEAGUE_WORDS = "reverse, block-reverse, block-exchange, random, permute=SHARE, teamN=GAIN, home_advantage or draw"
+_LEAGUE_WORDS = (
+    "reverse, block-reverse, block-exchange, even, random, permute=SHARE, teamN=GAIN, home_advantage or draw"
+)
 _BYTES_PER_EVENT = 80
 
 
@@ -108,6 +110,8 @@ def _changed(phase: Any, text: str, generator: np.random.Generator) -> Any:
 def _strengths(strengths: Any, name: str, value: str, generator: np.random.Generator) -> Any:
     if name in _REORDERINGS:
         return _REORDERINGS[name](strengths)
+    if name == "even":
+        return league.even_strengths(len(strengths))
     if name == "random":
         return league.random_strengths(len(strengths), generator)
     if name == "permute":

@@ -1,0 +1,190 @@
+"""Three workers on Apache Kafka, through faults, against an undisturbed run on a file: `make chaos`."""
+
+import argparse
+import json
+import random
+import signal
+import shutil
+import sys
+import tempfile
+import time
+from collections import Counter, defaultdict
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import httpx
+import pyarrow as pa
+from kafka.errors import KafkaError
+
+from benchmarks import topics
+from deploy.broker import Broker, apache
+from deploy.processes import SHIFTWATCH, Process, free_port, wait_for
+from deploy.receiver import Receiver
+from shiftwatch.monitor.offline.feed import json_lines
+from shiftwatch.monitor.offline.scenario import simulate
+
+PARTITIONS, PER_RECORD, SESSION_SECONDS = 6, 50, 10
+FAULTS = ("kill -9", "pause", "leave and join", "broker restart", "sink outage", "poison")
+POISON = [b"{not json", None, b"\xff\xfe\x00", b'{"source": "only"}', b"[" * 500]
+
+
+def workload(streams: int, events: int) -> list[tuple[bytes, bytes]]:
+    """Keys and values, with the streams interleaved. Every tenth stream is a league, and all change once."""
+    records = []
+    for number in range(streams):
+        model, change = ("bradley-terry", "reverse") if number % 10 == 9 else ("directed", "delta_in=0.3")
+        columns = simulate(model, events, "", {events * 3 // 5 + number: change}, 20, number).columns(0, events)
+        name = f"stream-{number}"
+        lines = json_lines(pa.record_batch({**columns, "stream": pa.repeat(name, events)})).splitlines()
+        records += [(k, name.encode(), b"\n".join(lines[k : k + PER_RECORD])) for k in range(0, events, PER_RECORD)]
+    return [(key, value) for _, key, value in sorted(records)]
+
+
+def by_stream(records: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
+    grouped = defaultdict(list)
+    for record in records:
+        grouped[record["stream"]].append(record)
+    return grouped
+
+
+def undisturbed(records: list[tuple[bytes, bytes]], folder: Path) -> list[dict[str, Any]]:
+    """A file's end closes its streams with one more segment, which a live source never does."""
+    with Process(
+        [SHIFTWATCH, "watch", _write(records, folder), "--follow", "--json", "--listen", "127.0.0.1:0"], folder / "file"
+    ) as run:
+        total = sum(value.count(b"\n") + 1 for _, value in records)
+        url = wait_for(lambda: run.err.partition("Dashboard: ")[2].partition("\n")[0], "the dashboard")
+        wait_for(lambda: sum(_streams(url).values()) == total, "the undisturbed run", 300)
+        run.stop()
+        return [json.loads(line) for line in run.out.splitlines()]
+
+
+def _write(records: list[tuple[bytes, bytes]], folder: Path) -> Path:
+    (folder / "events.jsonl").write_bytes(b"".join(value + b"\n" for _, value in records))
+    return folder / "events.jsonl"
+
+
+def _streams(url: str) -> dict[str, int]:
+    return {s["name"]: s["events"] for s in httpx.get(f"{url}/v1/streams?limit=1000", timeout=20).json()["streams"]}
+
+
+class Cluster:
+    def __init__(self, stack: ExitStack, broker: Broker, folder: Path, streams: int) -> None:
+        self.broker, self.streams, self.poisoned = broker, streams, 0
+        self.takeovers: list[float] = []
+        self.receiver = stack.enter_context(Receiver())
+        self.ports = [free_port() for _ in range(3)]
+        command = [
+            SHIFTWATCH,
+            "watch",
+            broker.url("events"),
+            "--sink",
+            broker.url("alerts"),
+            "--sink",
+            self.receiver.url,
+        ]
+        self.workers = [
+            stack.enter_context(Process([*command, "--listen", f"127.0.0.1:{port}"], folder / f"worker-{port}"))
+            for port in self.ports
+        ]
+
+    def held(self, without: int | None = None) -> list[int]:
+        return [len(_streams(f"http://127.0.0.1:{port}")) for k, port in enumerate(self.ports) if k != without]
+
+    def strike(self, fault: str, victim: int) -> None:
+        worker = self.workers[victim]
+        if fault == "kill -9":
+            with suppress(TimeoutError):
+                wait_for(lambda: all(self.held()) and sum(self.held()) == self.streams, "a balanced group", 20)
+            busy, began = self.held()[victim], time.monotonic()
+            worker.stop(signal.SIGKILL)
+            wait_for(lambda: sum(self.held(victim)) == self.streams, "the takeover")
+            self.takeovers += [time.monotonic() - began] * bool(busy)
+            worker.start()
+        elif fault == "pause":
+            worker.child.send_signal(signal.SIGSTOP)
+            time.sleep(SESSION_SECONDS + 5)
+            worker.child.send_signal(signal.SIGCONT)
+        elif fault == "leave and join":
+            worker.stop()
+            worker.start()
+        elif fault == "broker restart":
+            self.broker.stop(signal.SIGKILL if victim else signal.SIGTERM)
+            self.broker.start()
+        elif fault == "sink outage":
+            self.receiver.reply = lambda _: (503, {})
+        else:
+            topics.produce(self.broker, "events", [{"value": value, "key": b"stream-0"} for value in POISON])
+            self.poisoned += len(POISON)
+
+
+def chaos(broker: Broker, folder: Path, streams: int, events: int, rounds: int, seed: int) -> list[str]:
+    """What went wrong, if anything. Each round has every fault once, in a random order."""
+    records, generator = workload(streams, events), random.Random(seed)
+    expected = undisturbed(records, folder)
+    faults = [fault for _ in range(rounds) for fault in generator.sample(FAULTS, len(FAULTS))]
+    topics.create(broker, "events", PARTITIONS)
+    step = -(-len(records) // (len(faults) + 1))
+    with ExitStack() as stack:
+        cluster = Cluster(stack, broker, folder, streams)
+        for number, fault in enumerate([None, *faults]):
+            part = records[number * step : (number + 1) * step]
+            topics.produce(broker, "events", ({"key": key, "value": value} for key, value in part))
+            if fault:
+                # A short, random wait lands the fault among reading, detecting and committing.
+                time.sleep(generator.random())
+                print(f"Fault {number} of {len(faults)}: {fault}", file=sys.stderr, flush=True)
+                cluster.strike(fault, generator.randrange(3))
+            else:
+                wait_for(lambda: sum(cluster.held()) == streams, "the workers")
+            if number % 3 == 0 and fault != "sink outage":
+                cluster.receiver.reply = lambda _: (200, {})
+        cluster.receiver.reply = lambda _: (200, {})
+        wait_for(lambda: _caught_up(broker), "the workers to catch up", 300)
+        ids = {record["id"] for record in expected}
+        with suppress(TimeoutError):
+            wait_for(lambda: ids <= {post.headers["webhook-id"] for post in cluster.receiver.taken}, "the webhook", 120)
+        found, dead = topics.values(broker, "alerts"), topics.values(broker, "shiftwatch-events-dead-letters")
+        counts = Counter(record["id"] for record in found)
+        checks = {
+            "records are missing": ids - counts.keys(),
+            "records are doubled": max(counts.values()) > 1,
+            "the topic differs from the undisturbed run": by_stream(found) != by_stream(expected),
+            "the webhook missed records": ids - {post.headers["webhook-id"] for post in cluster.receiver.taken},
+            "dead letters are missing or doubled": len(dead) != cluster.poisoned,
+            "a worker stopped or crashed": any(
+                w.child.poll() is not None or "Traceback" in w.err for w in cluster.workers
+            ),
+        }
+    changes = sum(record["type"] == "changepoint" for record in found)
+    print(
+        f"{streams * events:,} events, {streams} streams, {len(faults)} faults: {len(found):,} records, {changes} changes."
+    )
+    print(f"Seconds from kill -9 until every stream had an owner: {', '.join(f'{t:.1f}' for t in cluster.takeovers)}")
+    return [what for what, failed in checks.items() if failed]
+
+
+def _caught_up(broker: Broker) -> bool:
+    with suppress(KafkaError):
+        return topics.lag(broker, "events", "shiftwatch-events") == 0
+    return False
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    streams, events, rounds = (20, 10_000, 1) if arguments.quick else (50, 40_000, 6)
+    folder = Path(tempfile.mkdtemp(prefix="shiftwatch-chaos-"))
+    with apache(folder) as broker:
+        failures = chaos(broker, folder, streams, events, rounds, arguments.seed)
+    if failures:
+        sys.exit(f"FAILED: {'; '.join(failures)}. The logs are in {folder}.")
+    shutil.rmtree(folder)
+    print("The alerts topic equals the undisturbed run.")
+
+
+if __name__ == "__main__":
+    main()

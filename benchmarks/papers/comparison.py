@@ -1,0 +1,72 @@
+"""Li, Wang and Rinaldo: tables 1, 3, 4 and 5."""
+
+import time
+from functools import partial
+
+import numpy as np
+
+from benchmarks.papers import cell, rate_cell
+from benchmarks.tables import table, trials
+from shiftwatch.core.comparison import simulate as league
+from shiftwatch.core.comparison.history import MatchHistory
+from shiftwatch.core.comparison.matches import Matches
+from shiftwatch.core.methods import METHODS
+from shiftwatch.core.search.model import Options
+
+RUNS = 100
+SETTINGS = ((10, 3, 500), (20, 3, 800), (100, 2, 1000), (100, 3, 2000))
+"""Teams, changes, and the matches between changes."""
+SECONDS = (49.7, 118.5, 167.4, 402.4)
+PUBLISHED = {
+    ("dplr", None): ((9.2, 100), (9.0, 100), (13.4, 100), (12.4, 100)),
+    ("wbs-glr", None): ((15.2, 100), (240.5, 40), (111.9, 79), (412.3, 57)),
+    ("wbs-mean", None): ((15.4, None), (5.8, None), (22.9, None), (17.9, None)),
+    ("wbs-sst", None): ((16.2, None), (19.4, None), (np.inf, None), (1116.3, None)),
+    ("dplr", 1.0): ((12.1, None), (23.9, None), (43.1, None), (28.3, None)),
+}
+"""By method and share of teams permuted: the mean Hausdorff distance, and the runs with the right count."""
+PARTLY = {0.5: (362.8, 67), 0.75: (114.4, 91)}
+Setting = tuple[int, int, int]
+
+
+def matches(setting: Setting, permuted: float | None, seed: int) -> Matches:
+    teams, changes, spacing = setting
+    generator = np.random.default_rng([seed, 1])
+    eras = [league.random_strengths(teams, generator) if permuted else league.even_strengths(teams)]
+    for change in (league.reverse, league.block_reverse, league.block_exchange)[:changes]:
+        eras.append(league.permute(eras[-1], permuted, generator) if permuted else change(eras[0]))
+    return league.simulate_matches([league.MatchPhase(spacing, strengths) for strengths in eras], seed)
+
+
+def outcome(method: str, setting: Setting, permuted: float | None, seed: int) -> tuple[float, bool, float]:
+    """The Hausdorff distance, whether the count is right, and the seconds taken."""
+    played, began = matches(setting, permuted, seed), time.perf_counter()
+    cuts = [cut.index for cut in METHODS[method].search(MatchHistory(played), Options()).cuts]
+    gaps = np.abs(np.subtract.outer(cuts, setting[2] * np.arange(1, setting[1] + 1)))
+    distance = max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) if cuts else np.inf
+    return distance, len(cuts) == setting[1], time.perf_counter() - began
+
+
+def _cell(method: str, setting: Setting, permuted: float | None, published: tuple, runs: int) -> str:
+    distances, right, _ = np.array(trials(f"{method} {setting}", partial(outcome, method, setting, permuted), runs)).T
+    found = distances[np.isfinite(distances)]
+    if len(found) < 2:
+        return f"{published[0]} / none found{' †' * bool(np.isfinite(published[0]))}".replace("inf", "none found")
+    count = f"{right.mean():.2f}" if published[1] is None else rate_cell(published[1] / 100, right, "higher", 2)
+    empty = f"; none in {runs - len(found)}" * (len(found) < runs)
+    return f"{cell(published[0], found, 'lower', 1)} ({count}{empty})".replace("inf", "none found")
+
+
+def reproduce(runs: int) -> None:
+    rows = (
+        [method + (", random permutations" if permuted else "")]
+        + [
+            _cell(method, setting, permuted, figures, runs)
+            for setting, figures in zip(SETTINGS, published, strict=True)
+        ]
+        for (method, permuted), published in PUBLISHED.items()
+    )
+    header = ["Teams, changes, spacing", *(", ".join(map(str, setting)) for setting in SETTINGS)]
+    table("Mean Hausdorff distance (and the share of runs with the right count)", header, rows)
+    rows = ([f"{share:.0%}", _cell("dplr", SETTINGS[1], share, figures, runs)] for share, figures in PARTLY.items())
+    table("DPLR when only some of 20 teams are permuted", ["Permuted", "Distance (right count)"], rows)

@@ -1,0 +1,1 @@
+"""Deployment files, and the same pipeline as local processes."""

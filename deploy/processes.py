@@ -1,0 +1,69 @@
+"""Child processes on loopback: started, waited for, and stopped by their id."""
+
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Self, TypeVar
+
+import httpx
+
+Value = TypeVar("Value")
+BIN = Path(sys.executable).parent
+SHIFTWATCH = str(BIN / "shiftwatch")
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+def wait_for(condition: Callable[[], Value], what: str, seconds: float = 90) -> Value:
+    """The condition's first true value. A refused connection counts as not yet."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with suppress(OSError, httpx.TransportError):
+            if value := condition():
+                return value
+        time.sleep(0.05)
+    raise TimeoutError(f"waited {seconds:g} s for {what}")
+
+
+class Process:
+    """Its output is appended to `log` with the suffixes .out and .err."""
+
+    def __init__(self, command: Sequence[object], log: Path, env: Mapping[str, str] | None = None) -> None:
+        self.command, self.log, self.env = list(map(str, command)), log, env
+        self.start()
+
+    def start(self) -> None:
+        with self.log.with_suffix(".out").open("ab") as out, self.log.with_suffix(".err").open("ab") as err:
+            self.child = subprocess.Popen(
+                self.command, stdin=subprocess.DEVNULL, stdout=out, stderr=err, env=self.env, cwd=self.log.parent
+            )
+
+    @property
+    def out(self) -> str:
+        return self.log.with_suffix(".out").read_text()
+
+    @property
+    def err(self) -> str:
+        return self.log.with_suffix(".err").read_text()
+
+    def stop(self, how: signal.Signals = signal.SIGTERM) -> int:
+        self.child.send_signal(how)
+        self.child.send_signal(signal.SIGCONT)
+        try:
+            return self.child.wait(40)
+        except subprocess.TimeoutExpired:
+            return self.stop(signal.SIGKILL)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop(signal.SIGKILL)

@@ -1,0 +1,91 @@
+import csv
+import io
+import json
+import unicodedata
+from contextlib import suppress
+
+from hypothesis import given
+from hypothesis import strategies as st
+from pydantic import ValidationError
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.events import Edge
+from tests.connectors.test_files import EDGES, FORMS, MATCHES
+from tests.support.monitor import batch_of, read, rows
+
+SAMPLES = [
+    saved if isinstance(saved := form(table), bytes) else saved.encode()
+    for form in FORMS.values()
+    for table in (EDGES, MATCHES)
+]
+NOISE = st.binary(max_size=6) | st.sampled_from([b'"', b"\n", b",", b"\r", b"[", b"{", b"\0", b"#", b" ", b"\\", b"\t"])
+FIELDS = [
+    "source",
+    "target",
+    "winner",
+    "loser",
+    "home",
+    "away",
+    "home_score",
+    "away_score",
+    "neutral",
+    "time",
+    "stream",
+    "id",
+]
+KEYS = st.sampled_from([*FIELDS, "did", "time_us", "kind", "commit", "result", "date"])
+VALUES = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=8),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=3),
+    max_leaves=4,
+)
+NAMES = st.text(st.characters(codec="utf-8", exclude_characters="\0\r\ufeff\u200b"), min_size=1, max_size=8).map(
+    lambda name: f"a{name}z"
+)
+
+
+@given(st.sampled_from(SAMPLES), st.lists(st.tuples(st.integers(0, 400), st.integers(0, 3), NOISE), max_size=4))
+def test_a_damaged_file_gives_events_rejects_or_a_plain_error(content, edits):
+    for at, length, noise in edits:
+        at %= len(content) + 1
+        content = content[:at] + noise + content[at + length :]
+    with suppress(InputError):
+        batch = read(content)
+        batch.events.validate(full=True)
+        assert all(reject.message for reject in batch.rejects)
+
+
+@given(st.lists(st.dictionaries(KEYS, VALUES, max_size=9), max_size=6))
+def test_every_object_is_accepted_rejected_or_skipped_whatever_its_neighbours(events):
+    batch = batch_of(events)
+    assert len(batch.events) + len(batch.rejects) + batch.skipped.total() == len(events)
+    assert rows(batch) == [row for event in events for row in rows(batch_of([event]))]
+
+
+@given(st.lists(st.none() | st.binary(max_size=30), max_size=4))
+def test_no_message_goes_unaccounted_for(messages):
+    batch = batch_of(messages)
+    unnoticed = set(range(1, len(messages) + 1)) - {reject.place for reject in batch.rejects}
+    assert all(json.loads(messages[place - 1]) == [] for place in unnoticed)
+
+
+@given(st.text(max_size=6), st.text(max_size=6))
+def test_columns_are_judged_as_the_pydantic_model_judges_an_event(source, target):
+    try:
+        edge = Edge(source=source, target=target)
+        expected = [(edge.source, edge.target)]
+    except ValidationError:
+        expected = []
+    assert [row[:2] for row in rows(batch_of([{"source": source, "target": target}]))] == expected
+
+
+@given(
+    st.lists(st.tuples(NAMES, NAMES), min_size=1, max_size=8),
+    st.sampled_from(",;\t|"),
+    st.sampled_from(["utf-8", "utf-16"]),
+)
+def test_what_a_csv_writer_wrote_is_read_back(edges, separator, encoding):
+    file = io.StringIO()
+    csv.writer(file, delimiter=separator).writerows([("source", "target"), *edges])
+    expected = [tuple(unicodedata.normalize("NFC", name) for name in edge) for edge in edges]
+    assert [row[:2] for row in rows(read(file.getvalue().encode(encoding)))] == expected

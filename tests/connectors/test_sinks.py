@@ -1,0 +1,117 @@
+import base64
+import json
+from pathlib import Path
+
+import pytest
+from standardwebhooks import Webhook
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.printable import spreadsheet_cell
+from shiftwatch.connectors.records import encode
+from shiftwatch.connectors.sinks.registry import open_sink
+from shiftwatch.connectors.sinks.sink import Entry, Refused, Retry
+from shiftwatch.connectors.sinks.terminal import Terminal
+from tests.support.commands import lines, of_type
+from tests.support.monitor import records_of
+
+SECRET = "whsec_" + base64.b64encode(b"a secret of some length").decode()
+HOSTILE = "<!channel> & \x1b[2J\u202e"
+
+
+@pytest.fixture(scope="module")
+def alert():
+    (record,) = of_type(records_of(lines()), "changepoint")
+    return {**record, "stream": HOSTILE, "summary": f"{HOSTILE} rose. " * 200}
+
+
+def entries(*records):
+    return [Entry(number, encode(record)) for number, record in enumerate(records, 1)]
+
+
+def sink(url):
+    return open_sink(url, lambda name: f"http://dashboard/alerts/{name}", "test", {}, SECRET)
+
+
+def test_a_webhook_is_signed_as_the_reference_library_expects(receiver, alert):
+    sink(receiver.url).send(entries(alert))
+    (post,) = receiver.taken
+    assert Webhook(SECRET).verify(post.body, post.headers) == {
+        **alert,
+        "link": f"http://dashboard/alerts/{alert['id']}",
+    }
+
+
+def test_slack_gets_no_control_characters_and_a_link(receiver, alert):
+    sink(f"slack+{receiver.url}/services/T/B/x").send(entries(alert))
+    (post,) = receiver.taken
+    text, link = (block["text"]["text"] for block in post.json["blocks"])
+    assert "&lt;!channel&gt; &amp;" in post.json["text"]
+    assert not set("<>\x1b") & set(text + post.json["text"])
+    assert len(text) <= 3000
+    assert alert["id"] in link
+
+
+def test_pagerduty_gets_one_event_within_its_limits(receiver, alert):
+    sink(f"pagerduty+http://KEY@{receiver.address}").send(entries(*[alert] * 500))
+    (post,) = receiver.taken
+    assert (post.path, post.json["routing_key"], post.json["event_action"]) == ("/v2/enqueue", "KEY", "trigger")
+    assert post.json["dedup_key"] == alert["incident"]
+    assert post.json["payload"]["summary"].startswith("500 incidents")
+    assert len(post.json["payload"]["summary"]) <= 1024
+    assert len(post.body) < 512_000
+
+
+def test_alertmanager_gets_an_end_in_the_future_and_reminders(receiver, alert):
+    manager = sink(f"alertmanager+{receiver.url}")
+    manager.send(entries(alert))
+    manager.refresh(lambda seconds: entries(alert))
+    assert [post.path for post in receiver.taken] == ["/api/v2/alerts"] * 2
+    first, again = (post.json[0] for post in receiver.taken)
+    assert first["labels"] == again["labels"]
+    assert again["endsAt"] > alert["detected_time"]
+
+
+@pytest.mark.parametrize(
+    ("status", "verdict"), [(400, Refused), (429, Retry), (500, Retry), (403, Retry), (302, Retry)]
+)
+def test_a_reply_is_retried_unless_it_faults_the_record(receiver, alert, status, verdict):
+    receiver.reply = lambda _: (status, {"retry-after": "7", "location": "/elsewhere"})
+    with pytest.raises(verdict) as error:
+        sink(f"slack+{receiver.url}/hidden").send(entries(alert))
+    assert getattr(error.value, "after", 7) == 7
+    assert "hidden" not in str(error.value)
+    assert len(receiver.seen) == 1
+
+
+@pytest.mark.parametrize(
+    "url", ["ftp://hidden", "slack+https://", "hidden.txt", "kafka://user:hidden@host/topic", "http://host:hidden/"]
+)
+def test_a_bad_sink_is_refused_without_being_repeated(url):
+    with pytest.raises(InputError) as error:
+        sink(url)
+    assert "hidden" not in str(error.value)
+
+
+def test_a_file_sink_mends_a_torn_line_and_repeats_nothing():
+    sent = entries(*records_of(lines())[:3])
+    Path("out.jsonl").write_text(f"{sent[0].line}\n{sent[1].line[:50]}")
+    sink("out.jsonl").send(sent)
+    assert Path("out.jsonl").read_text().splitlines() == [entry.line for entry in sent]
+
+
+@pytest.mark.parametrize("as_json", [False, True])
+def test_no_escape_reaches_the_terminal(alert, as_json, capsys):
+    Terminal(as_json, lambda _: None).send(entries(alert))
+    shown = capsys.readouterr().out
+    assert not set("\x1b\u202e") & set(shown)
+    assert json.loads(shown) == alert if as_json else "<!channel>" in shown
+
+
+def test_a_name_is_no_formula():
+    assert [spreadsheet_cell(name) for name in ("=1+1", " @x", "-2", "\t=1", "ann")] == [
+        "'=1+1",
+        "' @x",
+        "'-2",
+        "\\t=1",
+        "ann",
+    ]

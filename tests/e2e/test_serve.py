@@ -1,0 +1,128 @@
+import json
+import os
+import signal
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import httpx
+import pytest
+
+from deploy.processes import wait_for
+from tests.support.commands import Monitor, lines, parsed, run
+from tests.support.monitor import records_of
+
+EDGE = b'{"source": "a", "target": "b"}'
+
+
+@pytest.fixture(scope="module")
+def served(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(tmp_path_factory.mktemp("served"))
+        with Monitor("serve", "--max-record-bytes", 500_000, "--max-requests", 16) as monitor:
+            yield monitor
+
+
+def test_what_was_acknowledged_survives_a_kill_and_gives_the_same_records():
+    with Monitor("serve", "--sink", "out.jsonl") as monitor:
+        for start in range(0, 40_000, 10_000):
+            assert monitor.post(b"\n".join(lines()[start : start + 10_000])).json()["accepted"] == 10_000
+            monitor.stop(signal.SIGKILL)
+            monitor.start()
+        monitor.wait_for_events(40_000)
+        assert "another Shiftwatch" in run("serve", "--listen", "127.0.0.1:0", status=2).stderr
+        monitor.stop()
+    assert parsed(Path("out.jsonl").read_text()) == records_of(lines(), finish=False)
+
+
+def test_errors_are_given_per_event_and_the_rest_are_kept(served):
+    events = [
+        {"winner": "a", "loser": "b", "id": 1},
+        {"winner": "a"},
+        {"source": 1, "target": 2},
+        {"winner": "a", "loser": "b", "id": 1},
+    ]
+    receipt = served.post(json.dumps([{**event, "stream": "errors"} for event in events])).json()
+    assert (receipt["accepted"], receipt["skipped"]) == (1, {"duplicate": 1})
+    assert [(error["index"], error["reason"]) for error in receipt["errors"]] == [
+        (1, "missing_field"),
+        (2, "wrong_kind"),
+    ]
+    assert [served.post(body).status_code for body in (b"", b"{", b"[]")] == [400, 400, 200]
+
+
+def test_concurrent_callers_all_count(served):
+    body = b'{"source": 1, "target": 2, "stream": "crowd"}'
+    with ThreadPoolExecutor(8) as pool:
+        assert [reply.json()["accepted"] for reply in pool.map(served.post, [body] * 40)] == [1] * 40
+    assert served.metric("events_total", stream="crowd") == 40
+
+
+def test_a_large_body_gets_413_with_or_without_a_length(served):
+    for body in (b" " * 500_001, iter([b" " * 100_000] * 6)):
+        reply = served.post(body)
+        assert (reply.status_code, "--max-record-bytes" in reply.text) == (413, True)
+
+
+def test_too_many_waiting_requests_get_429(served):
+    slow = [socket.create_connection(("127.0.0.1", httpx.URL(served.url).port)) for _ in range(17)]
+    for caller in slow:
+        caller.sendall(b"POST /v1/events HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n")
+    reply = wait_for(lambda: (reply := served.post(EDGE)).status_code == 429 and reply, "a refusal")
+    assert reply.headers["retry-after"] == "1"
+    for caller in slow:
+        caller.close()
+    wait_for(lambda: served.post(EDGE).is_success, "room again")
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"origin": "https://other.example"},
+        {"origin": "null"},
+        {"host": "other.example", "origin": "http://other.example"},
+    ],
+)
+def test_another_sites_page_cannot_post(served, headers):
+    assert served.post(EDGE, headers=headers).status_code == 403
+
+
+def test_lists_are_paged_and_alerts_have_addresses(served):
+    for k in range(3):
+        served.post(b"\n".join(lines("bradley-terry", 1500, "1000:reverse", f"paged {k}")))
+
+    def walk(path, key, **more):
+        page = served.get(path, params={"limit": 2, **more}).json()
+        return page[key] + (walk(path, key, **{**more, "cursor": page["next"]}) if page["next"] else [])
+
+    assert [stream["name"] for stream in walk("/v1/streams", "streams", search="PAGED")] == [
+        "paged 0",
+        "paged 1",
+        "paged 2",
+    ]
+    alerts = walk("/v1/alerts", "alerts")
+    assert alerts == served.get("/v1/alerts").json()["alerts"]
+    assert {alert["stream"] for alert in alerts} == {"paged 0", "paged 1", "paged 2"}
+    assert served.get(f"/v1/alerts/{alerts[-1]['id']}").json()["changepoint"] == alerts[-1]
+    assert [served.get(path).status_code for path in ("/v1/alerts/none", "/v1/alerts?limit=0")] == [404, 422]
+    assert "team1" not in served.get("/metrics").text
+    assert "home_score" in json.dumps(served.get("/openapi.json").json()["paths"]["/v1/events"])
+
+
+def test_the_token_guards_events_and_the_read_api_but_not_the_probes():
+    with Monitor("serve", env=os.environ | {"SHIFTWATCH_TOKEN": "hidden"}) as monitor:
+        for token, status in ((b"", 401), (b"Bearer wrong", 401), ("Bearer é".encode(), 401), (b"Bearer hidden", 200)):
+            headers = {"authorization": token}
+            assert (
+                monitor.post(EDGE, headers=headers).status_code
+                == monitor.get("/v1/alerts", headers=headers).status_code
+                == status
+            )
+        assert [monitor.get(path).status_code for path in ("/healthz", "/readyz", "/metrics")] == [200] * 3
+        assert monitor.metric("events_total") == 1
+        assert "hidden" not in monitor.err
+
+
+def test_off_loopback_it_refuses_to_start_without_a_token():
+    assert "--allow-unauthenticated" in run("serve", "--listen", "0.0.0.0:0", status=2).stderr
+    assert not Path(".shiftwatch").exists()

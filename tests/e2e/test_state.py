@@ -1,0 +1,117 @@
+import random
+import resource
+import shutil
+import signal
+import time
+from pathlib import Path
+
+import pytest
+
+from deploy.processes import SHIFTWATCH, Process, wait_for
+from tests.support.commands import Monitor, lines, of_type, parsed, run, written
+from tests.support.monitor import records_of
+
+WATCH = ("watch", "events.jsonl", "--state", "state", "--sink", "out.jsonl", "--json")
+STORED = Path(__file__).parent / "stored"
+
+
+def published():
+    return parsed(Path("out.jsonl").read_text())
+
+
+def test_kills_at_random_moments_change_no_record(tmp_path):
+    events = lines("directed", 900_000, "200000:delta_in=0.5 500000:target_share=0.1 800000:target_share=0")
+    written(events)
+    chance, sizes = random.Random(0), []
+    for _ in range(5):
+        with Process([SHIFTWATCH, *WATCH], tmp_path / "killed") as child:
+            wait_for(
+                lambda: child.child.poll() is not None or Path("out.jsonl").stat().st_size > max(sizes, default=0),
+                "progress",
+            )
+            time.sleep(0.15 * chance.random())
+        sizes.append(Path("out.jsonl").stat().st_size)
+    run(*WATCH)
+    assert sizes[0] < Path("out.jsonl").stat().st_size
+    assert published() == records_of(events)
+
+
+def test_a_grown_file_is_continued_and_an_edited_one_refused():
+    written([*lines()[:24_000], b"bad"])
+    assert "Rejected 1" in run(*WATCH).stderr
+    assert run(*WATCH).stdout == ""
+    written([*lines()[:24_000], b"bad", *lines()[24_000:]])
+    assert "Read 16,000 events.\n" in run(*WATCH).stderr
+    assert of_type(published(), "changepoint") == of_type(records_of(lines()), "changepoint")
+    written([*lines()[:5], *lines()[6:], lines()[-1]])
+    assert "no longer begins with" in run(*WATCH, status=2).stderr
+
+
+def test_a_file_of_new_events_continues_the_history():
+    for name, part in (("monday.jsonl", lines()[:20_000]), ("tuesday.jsonl", lines()[20_000:])):
+        run("watch", written(part, name), *WATCH[2:])
+    assert published()[-1] == records_of(lines())[-1]
+    assert "separate runs" in run("watch", "monday.jsonl", "tuesday.jsonl", *WATCH[2:], status=2).stderr
+
+
+def test_a_followed_file_is_read_as_it_grows_across_a_kill_and_a_rotation():
+    file, text = Path("events.jsonl"), b"\n".join(lines()[:30_000]) + b"\n"
+    file.touch()
+    with Monitor("watch", file, "--follow", "--sink", "out.jsonl") as monitor:
+        file.write_bytes(text[: text.index(lines()[100]) + 20])
+        monitor.wait_for_events(100)
+        monitor.stop(signal.SIGKILL)
+        file.write_bytes(text)
+        monitor.start()
+        monitor.wait_for_events(30_000)
+        file.rename("old.jsonl")
+        written(lines()[30_000:])
+        monitor.wait_for_events(40_000)
+        assert monitor.stop() == 0
+    assert published() == records_of(lines(), finish=False)
+
+
+def test_a_full_disk_stops_the_run_and_harms_nothing():
+    written(lines())
+    done = run(*WATCH, status=1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000)))
+    assert "cannot write the state in state: File too large" in done.stderr
+    run(*WATCH)
+    assert published() == records_of(lines())
+
+
+def test_records_for_a_sink_that_is_down_wait_for_the_next_run(receiver):
+    written(lines())
+    receiver.reply = lambda _: (503, {})
+    command = (*WATCH, "--sink", f"{receiver.url}/hidden", "--drain-timeout", 0.5)
+    assert "The same command again delivers them" in run(*command, status=1).stderr
+    assert published() == records_of(lines())
+    assert not any(b"hidden" in file.read_bytes() for file in Path("state").iterdir())
+    receiver.reply = lambda _: (200, {})
+    run(*command)
+    assert [post.json for post in receiver.taken] == published()
+
+
+def test_past_the_memory_limit_it_saves_and_stops():
+    written(lines())
+    assert "--max-memory" in run(*WATCH, "--max-memory", 10, status=1).stderr
+    run(*WATCH)
+    assert published() == records_of(lines())
+
+
+@pytest.mark.parametrize("folder", sorted(STORED.glob("format-*")), ids=lambda folder: folder.name)
+def test_state_stored_by_an_earlier_release_opens_whole(folder):
+    """Each folder holds a snapshot and a journal of two streams with a change each. None may ever be edited."""
+    shutil.copytree(folder, "state")
+    with Monitor("serve", "--state", "state") as monitor:
+        wait_for(lambda: monitor.get("/readyz").is_success, "the restore")
+        streams = {stream["name"]: stream for stream in monitor.get("/v1/streams").json()["streams"]}
+        assert {name: (s["events"], s["changepoints"]) for name, s in streams.items()} == {
+            "edges": (3000, 1),
+            "league": (700, 1),
+        }
+        assert streams["league"]["leader"] == "team1"
+        assert len(of_type(monitor.get("/v1/alerts").json()["alerts"], "changepoint")) == 2
+        repeat = b'{"source": "user1", "target": "user2", "stream": "edges", "id": "known"}'
+        assert monitor.post(repeat).json()["skipped"] == {"duplicate": 1}
+        monitor.post(b"\n".join(lines("bradley-terry", 500, "none", "league")))
+        assert monitor.metric("changepoints_total", stream="league") == 2

@@ -1,0 +1,87 @@
+import json
+import threading
+
+import pytest
+
+from deploy.processes import wait_for
+from shiftwatch.connectors.sinks.sink import Refused, Retry, Sink
+from shiftwatch.monitor.outbox import BURST, Outbox
+from shiftwatch.monitor.state.history import History
+
+
+class Recorder(Sink):
+    label = "recorder"
+
+    def __init__(self, before=lambda ids: None, **traits):
+        self.sent, self.before = [], before
+        vars(self).update(traits)
+
+    def send(self, entries):
+        ids = [entry.record["id"] for entry in entries]
+        self.before(ids)
+        self.sent.append(ids)
+
+
+def record(name, kind="changepoint", **more):
+    return json.dumps({"id": str(name), "type": kind, "stream": "s", **more})
+
+
+@pytest.fixture
+def outbox():
+    failures = []
+    yield (box := Outbox(History(None), failures.append))
+    box.drain(lambda: 0)
+    assert failures == []
+
+
+def test_a_stuck_sink_holds_up_no_other_and_then_gets_all_in_order(outbox):
+    free, failures = threading.Event(), [Retry("down")] * 2
+
+    def flaky(_):
+        free.wait()
+        if failures:
+            raise failures.pop()
+
+    stuck, sound = Recorder(flaky, batch=1), Recorder(batch=1)
+    outbox.attach("one", stuck, "records")
+    outbox.attach("other", sound, "records")
+    outbox.start()
+    outbox.put([record(k) for k in (1, 2, 1, 3)])
+    wait_for(lambda: len(sound.sent) == 3, "the sound sink")
+    assert outbox.couriers[0].depth == 3
+    free.set()
+    assert outbox.drain(lambda: 30) == []
+    assert stuck.sent == sound.sent == [["1"], ["2"], ["3"]]
+
+
+def test_a_refused_record_is_counted_and_blocks_nothing(outbox):
+    def picky(ids):
+        if ids == ["1"]:
+            raise Refused("no")
+
+    outbox.attach("one", sink := Recorder(picky, batch=1), "records")
+    outbox.start()
+    outbox.put([record(1), record(2)])
+    outbox.drain(lambda: 30)
+    assert (sink.sent, outbox.couriers[0].refused) == ([["2"]], 1)
+
+
+def test_people_get_incidents_only_and_a_storm_as_one_digest(outbox):
+    outbox.attach("one", sink := Recorder(for_people=True), "incidents")
+    outbox.start()
+    for k in range(40):
+        outbox.put(
+            [record(k, opens_incident=True), record(f"more {k}", opens_incident=False), record(f"s{k}", "segment")]
+        )
+        wait_for(lambda k=k: len(sink.sent) >= min(k + 1, BURST), "a notification")
+    outbox.drain(lambda: 30)
+    assert sink.sent == [*([str(k)] for k in range(BURST)), [str(k) for k in range(BURST, 40)]]
+
+
+def test_pruning_spares_what_is_undelivered_and_segments_never_push_out_alerts():
+    history = History(None)
+    history.add([record("alert"), *(record(k, "segment", closed=False) for k in range(10))])
+    history.prune(keep=2, delivered=6)
+    assert [entry.record["id"] for entry in history.after(0, "records", 99)] == ["alert", *"56789"]
+    history.prune(keep=2, delivered=11)
+    assert [entry.record["id"] for entry in history.after(0, "records", 99)] == ["alert", *"89"]
