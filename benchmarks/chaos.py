@@ -3,8 +3,8 @@
 import argparse
 import json
 import random
-import signal
 import shutil
+import signal
 import sys
 import tempfile
 import time

@@ -3,12 +3,14 @@
 import json
 import time
 from collections.abc import Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.errors import KafkaError
 
 from deploy.broker import Broker
+from deploy.processes import wait_for
 
 
 def create(broker: Broker, topic: str, partitions: int = 1, **settings: str) -> None:
@@ -56,7 +58,13 @@ def lag(broker: Broker, topic: str, group: str) -> int:
         partitions = [
             TopicPartition(topic, p["partition_index"]) for p in admin.describe_topics([topic])[0]["partitions"]
         ]
-        done = admin.list_group_offsets(group)[group]
+        done = wait_for(lambda: _offsets(admin, group), "the group coordinator")[group]
     with closing(KafkaConsumer(bootstrap_servers=broker.address)) as consumer:
         ends = consumer.end_offsets(partitions)
     return sum(end - (max(done[at].offset, 0) if at in done else 0) for at, end in ends.items())
+
+
+def _offsets(admin: KafkaAdminClient, group: str) -> Any:
+    with suppress(KafkaError):
+        return admin.list_group_offsets(group)
+    return None

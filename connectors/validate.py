@@ -123,7 +123,7 @@ class _Check:
 
     def times(self) -> Ints:
         text = time_text(self.rows)
-        if text is None:
+        if text is None or not self.count:
             return np.full(self.count, NO_TIME)
         if (times := _plain_times(text)) is not None:
             return times

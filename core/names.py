@@ -15,6 +15,7 @@ _SEED = np.uint64(secrets.randbits(64))
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _HALF = np.uint64(32)
 _FULLEST = 0.7
+_AHEAD = 256
 
 
 class NameTable:
@@ -104,6 +105,24 @@ def _move(old: Array, slots: Array) -> None:
 
 
 @kernel
+def _touch(slots: Array, kept: Array, kept_bounds: Ints, hashes: Array) -> int:
+    """Brings what these names will need into the cache. These reads can overlap, while a lookup's wait in turn."""
+    places, total = np.empty(len(hashes), np.int64), 0
+    for k in range(len(hashes)):
+        places[k] = slots[_home(hashes[k], len(slots)), 1]
+    for k in range(len(hashes)):
+        slot = _home(hashes[k], len(slots))
+        while slots[slot, 1] and slots[slot, 0] != hashes[k]:
+            slot = slot + 1 if slot + 1 < len(slots) else 0
+        places[k] = max(np.int64(slots[slot, 1]) - 1, 0)
+    for k in range(len(hashes)):
+        places[k] = kept_bounds[places[k]]
+    for k in range(len(hashes)):
+        total += kept[places[k]] if places[k] < len(kept) else 0
+    return total
+
+
+@kernel
 def _intern(
     slots: Array,
     kept: Array,
@@ -121,6 +140,9 @@ def _intern(
     for k in range(done, len(ids)):
         if count == room:
             return k, count
+        if k % _AHEAD == 0:
+            # Stored only so that the reads are not optimised away; it is overwritten below.
+            ids[k] = _touch(slots, kept, kept_bounds, hashes[k : k + _AHEAD])
         start, length, slot = bounds[k], bounds[k + 1] - bounds[k], _home(hashes[k], len(slots))
         ids[k] = UNKNOWN
         while slots[slot, 1]:

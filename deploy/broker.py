@@ -86,7 +86,6 @@ def apache(folder: Path, listeners: Mapping[str, int] = {}, settings: Mapping[st
         "transaction.state.log.min.isr": 1,
         "transaction.state.log.num.partitions": 2,
         "group.initial.rebalance.delay.ms": 0,
-        "group.min.session.timeout.ms": 1000,
         **settings,
     }
     file = folder / "server.properties"

@@ -1,5 +1,6 @@
 """The command line. Options come from the settings; everything heavy is imported by the command that needs it."""
 
+import gc
 import inspect
 import logging
 import os
@@ -171,6 +172,8 @@ def schema(which: Annotated[str, typer.Argument(metavar="events|records|dead-let
 
 
 def main() -> None:
+    # Decoding makes many short-lived objects and no cycles.
+    gc.set_threshold(100_000)
     try:
         app(prog_name="shiftwatch")
     except SystemExit as end:

@@ -10,6 +10,7 @@ import logging
 import time
 from collections import deque
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -114,15 +115,18 @@ class Worker:
             membership = self.membership = self.membership or Membership(self.topic, self.group)
             reader = stack.enter_context(closing(Reader(self.topic, self.reading)))
             stack.callback(self._drop, self.units)
+            # The next batches are read and decoded while these are worked on.
+            pool, ahead = stack.enter_context(ThreadPoolExecutor(1)), None
             while not service.stop.is_set():
                 urgent = False
                 self.shape = self.shape or self._find_shape(admin, reader)
                 if self.shape:
-                    self._follow(membership.partitions or frozenset(), admin, reader)
-                    batches = reader.keyed() if self.shape == "keyed" else {0: reader.merged()}
+                    batches, service.lags = ahead.result() if ahead else {}, dict(reader.lags)
+                    if self._follow(membership.partitions or frozenset(), admin, reader):
+                        batches = {}
+                    ahead = pool.submit(reader.keyed if self.shape == "keyed" else reader.merged)
                     for number, batch in batches.items():
-                        urgent |= bool(batch and service.apply(self.units[number].shard, batch))
-                    service.lags = dict(reader.lags)
+                        urgent |= service.apply(self.units[number].shard, batch)
                 self.problem = f"not a member of the group {self.group}" if membership.partitions is None else None
                 if urgent or service.checkpoint_age > CHECKPOINT_SECONDS:
                     self._checkpoint(admin)
@@ -153,11 +157,14 @@ class Worker:
             log.info(f"The topic {self.topic.name} is {how}.")
         return None if keyed is None else "keyed" if keyed else "merged"
 
-    def _follow(self, assigned: frozenset[int], admin: Any, reader: Reader) -> None:
-        """Hold exactly the units that the group has given us. A merged topic goes with its partition 0."""
+    def _follow(self, assigned: frozenset[int], admin: Any, reader: Reader) -> bool:
+        """Hold exactly the units that the group has given us. A merged topic goes with its partition 0.
+
+        Returns whether they changed, in which case the reader goes back to what the shards have seen.
+        """
         wanted = assigned & set(range(self.described[0] if self.shape == "keyed" else 1))
         if wanted == self.units.keys():
-            return
+            return False
         began, self.problem = time.monotonic(), "the state is being restored"
         self._drop(self.units.keys() - wanted)
         known = committed(admin, self.group, self.topic.name)
@@ -168,6 +175,7 @@ class Worker:
         self.service.shards = {number: unit.shard for number, unit in self.units.items()}
         held = f"Reading partitions {', '.join(map(str, sorted(offsets)))} of" if offsets else "Standing by for"
         log.info(f"{held} {self.topic.name}, after {time.monotonic() - began:.1f} s of restoring.")
+        return True
 
     def _take(self, number: int, known: dict[int, tuple[int, str]]) -> None:
         keyed, service = self.shape == "keyed", self.service

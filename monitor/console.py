@@ -3,11 +3,14 @@
 import logging
 import os
 import sys
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from numba.core import config, event
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.printable import printable
@@ -36,9 +39,7 @@ def start_logging() -> None:
 
 
 def prepare_kernels() -> None:
-    """Call before importing the core. numba caches beside the package, or else in the user's cache folder."""
-    import tempfile
-
+    """Call before importing any kernel. numba caches beside the package, or else in the user's cache folder."""
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~"))
     if not (os.access(Path(__file__).parent, os.W_OK) or os.access(home, os.W_OK) or "NUMBA_CACHE_DIR" in os.environ):
         private = Path(tempfile.gettempdir()) / f"shiftwatch-kernels-{os.getuid()}"
@@ -46,7 +47,7 @@ def prepare_kernels() -> None:
         # The cache is code, so it must be nobody else's.
         if private.lstat().st_uid == os.getuid() and not private.is_symlink():
             os.environ["NUMBA_CACHE_DIR"] = str(private)
-    from numba.core import event
+    config.reload_config()
 
     class Announcer(event.Listener):  # type: ignore[misc]
         said = False

@@ -112,4 +112,6 @@ def _league(signal: str, before: dict[str, float], after: dict[str, float]) -> s
     if signal == "draw":
         return f"Draws became {'more common' if new > old else 'rarer'}: {_moved(old, new)} between equal teams."
     moved = _moved(*(1 / (1 + exp(-advantage)) for advantage in (old, new)))
-    return f"Home advantage {'grew' if new > old else 'faded'}: between equal teams, home wins went {moved} of wins."
+    return (
+        f"Home advantage {'grew' if new > old else 'faded'}: between equal teams, the home side went {moved} of wins."
+    )

@@ -14,6 +14,7 @@ from pydantic_core import from_json
 from shiftwatch.connectors.batch import Reject
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.events import Reading
+from shiftwatch.connectors.formats.flat import flat_chunk
 from shiftwatch.connectors.formats.objects import object_chunk
 from shiftwatch.connectors.formats.text import Lines, too_large
 from shiftwatch.connectors.validate import Chunk
@@ -35,6 +36,10 @@ def line_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterato
 
 def message_chunk(messages: Sequence[bytes | None], origin: str, places: Sequence[int], reading: Reading) -> Chunk:
     """Each message is one event, a JSON array of them, or JSON Lines."""
+    texts = [message.removesuffix(b"\n") if message else b"" for message in messages]
+    lengths = np.fromiter(map(len, texts), np.int64, len(texts))
+    if flat := flat_chunk(b"\n".join([*texts, b""]), lengths, origin, np.array(places, np.int64), reading):
+        return flat
     objects = _one_each(messages, reading)
     if objects is not None:
         return object_chunk(objects, origin, np.array(places, np.int64), np.zeros(len(places), np.int32), reading)

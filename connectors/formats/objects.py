@@ -28,7 +28,7 @@ def object_chunk(objects: list[Any], origin: str, places: Ints, items: Ids, read
             if shape and bluesky.KEYS.issubset(shape):
                 objects[k] = edge = bluesky.as_edge(objects[k])
                 shapes[k] = tuple(edge or bluesky.KEYS)
-    layouts = {shape: _layout(shape, reading) for shape in set(shapes)}
+    layouts = {shape: layout_of(shape, reading) for shape in set(shapes)}
     groups: dict[Layout | str, list[int]] = defaultdict(list)
     if len(layouts) == 1:
         groups[layouts[shapes[0]]] = list(range(len(objects)))
@@ -54,7 +54,7 @@ def object_chunk(objects: list[Any], origin: str, places: Ints, items: Ids, read
     return chunk
 
 
-def _layout(keys: tuple[str, ...] | None, reading: Reading) -> Layout | str:
+def layout_of(keys: tuple[str, ...] | None, reading: Reading) -> Layout | str:
     """Or why there is none."""
     if keys is None:
         return "expected a JSON object"

@@ -7,9 +7,11 @@ import re
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from io import BufferedIOBase, BufferedReader
 from itertools import chain
 
+import numpy as np
 import zstandard
 
 from shiftwatch.connectors.batch import Reject
@@ -111,7 +113,7 @@ def _is_utf8(data: bytes) -> bool:
 
 
 def lines(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Lines]:
-    limit, rest, first, after_return, warned = reading.max_record_bytes, b"", 1, False, False
+    limit, rest, first, after_return = reading.max_record_bytes, b"", 1, False
     for piece in chain(pieces, [None]):
         if piece is None:
             piece = b"\n" if rest else b""
@@ -127,21 +129,25 @@ def lines(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Line
         rejects: list[Reject] = []
         if len(data) > limit or not (data.isascii() or _is_utf8(data)):
             data, western = _mended(data, f"{name} line", first, limit, rejects)
-            if western and not warned:
-                log.warning(f"{name} line {western} is not UTF-8. Reading such lines as Windows-1252; see --encoding.")
-                warned = True
-        block = Lines(data, first, data.count(b"\n"), rejects)
+            if western:
+                _warn_western(name)
+        block = Lines(data, first, int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))), rejects)
         first += block.count
         yield block
+
+
+@cache
+def _warn_western(name: str) -> None:
+    log.warning(f"{name} has lines that are not UTF-8. They are read as Windows-1252; --encoding says otherwise.")
 
 
 def too_large(limit: int) -> str:
     return f"the record is larger than the limit of {limit:,} bytes (--max-record-bytes)"
 
 
-def _mended(data: bytes, origin: str, first: int, limit: int, rejects: list[Reject]) -> tuple[bytes, int | None]:
-    """Returns the block, and the first of its lines that was read as Windows-1252."""
-    mended, western = data.split(b"\n"), None
+def _mended(data: bytes, origin: str, first: int, limit: int, rejects: list[Reject]) -> tuple[bytes, bool]:
+    """Returns the block, and whether any line was read as Windows-1252."""
+    mended, western = data.split(b"\n"), False
     for k, line in enumerate(mended):
         if len(line) > limit:
             rejects.append(Reject(origin, first + k, 0, "too_large", too_large(limit), line[:limit]))
@@ -151,5 +157,5 @@ def _mended(data: bytes, origin: str, first: int, limit: int, rejects: list[Reje
                 rejects.append(Reject(origin, first + k, 0, "undecodable", "it is not UTF-8; see --encoding", line))
                 mended[k] = b""
             else:
-                mended[k], western = line.decode("cp1252").encode(), western or first + k
+                mended[k], western = line.decode("cp1252").encode(), True
     return b"\n".join(mended), western

@@ -12,6 +12,7 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
 from shiftwatch.connectors.errors import InputError, RunError
 
 KafkaError = errors.KafkaError
+SESSION_TIMEOUT_MS = 10_000
 LARGEST_RECORD = 2**25
 OUTPUT_SETTINGS = {"max.message.bytes": str(LARGEST_RECORD)}
 """A league of thousands has records beyond Kafka's default limit of 1 MB."""
@@ -27,7 +28,8 @@ _DEFAULTS = {
     "metadata_max_age_ms": 15_000,
     "max_block_ms": 20_000,
     "max_request_size": LARGEST_RECORD,
-    "session_timeout_ms": 10_000,
+    "session_timeout_ms": SESSION_TIMEOUT_MS,
+    "max_poll_interval_ms": 20_000,
     "heartbeat_interval_ms": 1000,
     "fetch_max_wait_ms": 50,
     "fetch_max_bytes": 2**23,
@@ -110,6 +112,8 @@ class Topic:
             return f"Kafka at {self.servers} denied access ({type(error).__name__}); check the credentials and rights"
         if isinstance(error, errors.MessageSizeTooLargeError):
             return f"a record is too large for Kafka at {self.servers}; raise the topic's max.message.bytes"
+        if type(error) is KafkaError:
+            return f"a transaction on Kafka at {self.servers} was refused, so nothing of it was written"
         if isinstance(error, errors.BrokerResponseError):
             return f"Kafka at {self.servers} answered {type(error).__name__}"
         return f"cannot reach Kafka at {self.servers} ({type(error).__name__}); check the address and any TLS or SASL"

@@ -14,37 +14,53 @@ from kafka import ConsumerRebalanceListener
 
 from shiftwatch.connectors.backoff import delays
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.kafka.client import KafkaError, Topic
+from shiftwatch.connectors.kafka.client import SESSION_TIMEOUT_MS, KafkaError, Topic
 
 log = logging.getLogger(__name__)
+
+_SESSION_SHARE = 0.8
 
 
 class Membership:
     def __init__(self, topic: Topic, group: str) -> None:
         self.topic, self.group = topic, group
-        self.partitions: frozenset[int] | None = None
-        """None until the group has been joined."""
+        self.assigned: frozenset[int] | None = None
+        self._polled = time.monotonic()
+        self._patience = _SESSION_SHARE * int(str(topic.options.get("session_timeout_ms", SESSION_TIMEOUT_MS))) / 1000
         self._leave = threading.Event()
         self._thread = threading.Thread(target=self._stay, name="membership", daemon=True)
         self._thread.start()
+
+    @property
+    def partitions(self) -> frozenset[int] | None:
+        """None while we are no member, or have been paused for so long that we may have been replaced."""
+        return self.assigned if self._awake else None
+
+    @property
+    def _awake(self) -> bool:
+        return time.monotonic() - self._polled < self._patience
 
     def close(self) -> None:
         self._leave.set()
         self._thread.join(3)
 
     def _stay(self) -> None:
-        for wait in delays():
+        waits = delays()
+        while True:
             try:
                 with closing(self.topic.consumer(group_id=self.group, auto_offset_reset="latest")) as consumer:
                     consumer.subscribe([self.topic.name], listener=_Listener(self, consumer))
-                    while not self._leave.is_set():
+                    self._polled = time.monotonic()
+                    while self._awake and not self._leave.is_set():
+                        self._polled = time.monotonic()
                         consumer.poll(200)
                         time.sleep(0.05)
+                    self.assigned, waits = None, delays()
             except (KafkaError, OSError, InputError) as error:
-                self.partitions = None
+                self.assigned = None
                 cause = error if isinstance(error, InputError) else self.topic.trouble(error)
                 log.warning(f"Cannot join the group {self.group}: {cause}. Trying again.")
-            if self._leave.wait(wait):
+            if self._leave.wait(next(waits)):
                 return
 
 
@@ -56,9 +72,9 @@ class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
         """Work goes on through a rebalance. Whoever gets a partition next fences us."""
 
     def on_partitions_lost(self, lost: Collection[Any]) -> None:
-        self.membership.partitions = None
+        self.membership.assigned = None
 
     def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
         ours = self.consumer.assignment()
         self.consumer.pause(*ours)
-        self.membership.partitions = frozenset(at.partition for at in ours)
+        self.membership.assigned = frozenset(at.partition for at in ours)

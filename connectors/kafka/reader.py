@@ -76,7 +76,8 @@ class Reader:
         found = self._gather()
         return {partition: self._batch(records, keyed=True) for partition, records in found.items()}
 
-    def merged(self) -> Batch | None:
+    def merged(self) -> dict[int, Batch]:
+        """One batch, under partition 0, if there were records."""
         found = self._gather()
         if len(self._partitions) == 1:
             records = next(iter(found.values()), [])
@@ -87,7 +88,7 @@ class Reader:
                 throttle = self.consumer.pause if len(waiting) > _MOST_WAITING else self.consumer.resume
                 throttle(self._partitions[partition])
                 self.lags[partition] = self.lags.get(partition, 0) + len(waiting)
-        return self._batch(records, keyed=False) if records else None
+        return {0: self._batch(records, keyed=False)} if records else {}
 
     def _gather(self) -> dict[int, list[Any]]:
         found, size, deadline = defaultdict[int, list[Any]](list), 0, time.monotonic() + _GATHER_SECONDS

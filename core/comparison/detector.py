@@ -20,6 +20,7 @@ DEFAULT_BUDGET = 100_000
 _CAPACITY = 50_000
 _SUSPECTS = 3
 _LOOK_BACK, _LOOK_BACK_PER_TEAM = 3000, 100
+_LEARNING_PER_TEAM = 15
 # With fewer matches per team than this, many are unbeaten or winless, and need the firmer ridge.
 _MATCHES_PER_TEAM = 20
 _MOST_TEAMS_INVERTED = 200
@@ -81,8 +82,10 @@ class MatchDetector:
         wealth = self.rivals[TEAMS:, : scan.SHIFTS].max(axis=1)
         suspects = [int(team) for team in np.argsort(-wealth, kind="stable")[:_SUSPECTS] if wealth[team] > 0]
         causes = [*LEAGUE_CAUSES, *map(team_cause, suspects)]
-        look_back = max(_LOOK_BACK, _LOOK_BACK_PER_TEAM * int(np.count_nonzero(self.beliefs[:, PLAYED])))
-        start = max(self.floor, self.now - look_back, self.earliest)
+        teams = int(np.count_nonzero(self.beliefs[:, PLAYED]))
+        # The first forecasts knew nothing, so hindsight can always better them. That is no change.
+        learned = min(_LEARNING_PER_TEAM * teams, self.now // 2)
+        start = max(self.floor, self.now - max(_LOOK_BACK, _LOOK_BACK_PER_TEAM * teams), self.earliest, learned)
         self._alarm, finding = self._locate(causes, start, self.buffer.get("hindsight", start, self.now))
         return finding
 

@@ -3,6 +3,7 @@ import io
 import json
 import unicodedata
 from contextlib import suppress
+from unittest.mock import patch
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,6 +11,7 @@ from pydantic import ValidationError
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.events import Edge
+from shiftwatch.connectors.formats import flat
 from tests.connectors.test_files import EDGES, FORMS, MATCHES
 from tests.support.monitor import batch_of, read, rows
 
@@ -89,3 +91,27 @@ def test_what_a_csv_writer_wrote_is_read_back(edges, separator, encoding):
     csv.writer(file, delimiter=separator).writerows([("source", "target"), *edges])
     expected = [tuple(unicodedata.normalize("NFC", name) for name in edge) for edge in edges]
     assert [row[:2] for row in rows(read(file.getvalue().encode(encoding)))] == expected
+
+
+FLAT = [
+    {"source": "a", "target": 7, "time": 1_700_000_000},
+    {"home": "é", "away": "b", "home_score": 1, "away_score": 0, "neutral": False},
+]
+
+
+@given(
+    st.sampled_from(FLAT),
+    st.lists(st.tuples(st.integers(0, 999), st.integers(0, 3), NOISE | st.just(b"\\udc00")), max_size=2),
+)
+def test_arrows_reading_of_json_agrees_with_the_careful_one(event, edits):
+    line = json.dumps(event, ensure_ascii=False).encode()
+    message = b"\n".join([line] * 3)
+    for at, length, noise in edits:
+        at %= len(message)
+        message = message[:at] + noise + message[at + length :]
+    messages = [line, message, line + b"\n"]
+    careful = batch_of(messages)
+    with patch.object(flat, "FEWEST_LINES", 1):
+        fast = batch_of(messages)
+    assert fast.events.to_pylist() == careful.events.to_pylist()
+    assert list(map(str, fast.rejects)) == list(map(str, careful.rejects))

@@ -2,6 +2,7 @@ import csv
 import json
 import shutil
 import signal
+import sqlite3
 import subprocess
 import time
 import uuid
@@ -12,11 +13,14 @@ from kafka import KafkaAdminClient, TopicPartition
 
 from benchmarks import topics
 from deploy.processes import SHIFTWATCH, Process, free_port, wait_for
+from shiftwatch.connectors.kafka.client import KafkaError, Topic
+from shiftwatch.connectors.kafka.transaction import Writer
+from tests.conftest import APACHE
 from tests.support.commands import Monitor, lines, of_type, parsed, run, written
 from tests.support.monitor import records_of
 
 pytestmark = pytest.mark.kafka
-QUICK = ("--kafka-option", "session_timeout_ms=3000", "--kafka-option", "heartbeat_interval_ms=300")
+QUICK = [f"--kafka-option={name}" for name in ("session_timeout_ms=6000", "max_poll_interval_ms=7000")]
 
 
 @pytest.fixture
@@ -44,6 +48,8 @@ def test_a_topic_gives_the_records_of_a_file_keyed_by_stream_across_a_kill(broke
     with worker(broker, topic) as first:
         first.wait_for_events(25_100)
         assert first.get("/readyz").status_code == 200
+        # noida-db never expires a group's only member, so there the worker has to leave.
+        first.stop(signal.SIGKILL if APACHE else signal.SIGTERM)
     topics.produce(broker, topic, packed(lines()[25_100:]))
     with worker(broker, topic) as second:
         second.wait_for_events(40_000)
@@ -85,6 +91,7 @@ def test_a_topic_of_one_network_is_merged_by_timestamp_while_others_stand_by(bro
         wait_for(lambda: sorted(m.metric("events_total") for m in (one, other)) == [0, 40_000], "one owner")
 
 
+@pytest.mark.apache
 def test_workers_share_a_keyed_topic_and_a_paused_one_cannot_write_after_it_is_replaced(broker, topic):
     topics.create(broker, topic, 2)
     streams = {name: lines(stream=name, seed=k) for k, name in enumerate("ab")}
@@ -108,15 +115,13 @@ def test_workers_share_a_keyed_topic_and_a_paused_one_cannot_write_after_it_is_r
             lambda: sleeper.metric("events_total") == other.metric("events_total") == 40_000, "a stream each again"
         )
         found = alerts(broker, topic)
+        assert other.err.count("Trying again") == 0
     for name, events in streams.items():
         assert [record for record in found if record["stream"] == name] == records_of(events, finish=False)
 
 
 @pytest.mark.apache
 def test_a_replaced_writer_is_fenced(broker, topic):
-    from shiftwatch.connectors.kafka.client import KafkaError, Topic
-    from shiftwatch.connectors.kafka.transaction import Writer
-
     topics.create(broker, topic)
     address = Topic.parse(broker.url(topic), {})
     with closing(Writer(address, topic)) as old, closing(Writer(address, topic)) as new:
@@ -148,11 +153,11 @@ def test_work_that_outlasts_the_poll_interval_loses_no_membership(broker, topic,
     topics.create(broker, topic)
     topics.produce(broker, topic, packed(lines()[:10_000]))
     receiver.reply = lambda _: (503, {})
-    limits = ("--max-outbox", 2, "--kafka-option", "max_poll_interval_ms=3000")
+    limits = ("--max-outbox", 2)
     with worker(broker, topic, "--sink", receiver.url, *limits) as monitor:
         monitor.wait_for_log("Reading is paused")
         assert "--max-outbox" in monitor.get("/readyz").text
-        time.sleep(5)
+        time.sleep(9)
         receiver.reply = lambda _: (200, {})
         topics.produce(broker, topic, packed(lines()[10_000:]))
         assert alerts(broker, topic) == records_of(lines(), finish=False)
@@ -163,8 +168,9 @@ def test_records_for_a_sink_that_is_down_pass_to_the_next_worker(broker, topic, 
     topics.create(broker, topic)
     topics.produce(broker, topic, packed(lines()))
     receiver.reply = lambda _: (503, {})
-    with worker(broker, topic, "--sink", receiver.url):
+    with worker(broker, topic, "--sink", receiver.url) as first:
         expected = alerts(broker, topic)
+        first.stop()
     receiver.reply = lambda _: (200, {})
     with worker(broker, topic, "--sink", receiver.url):
         wait_for(lambda: len(receiver.taken) >= len(expected), "the webhook")
@@ -219,8 +225,6 @@ def test_other_settings_than_the_states_are_refused(broker, topic):
 
 
 def test_a_file_reaches_a_topic_once_even_if_the_outbox_forgets_that_it_was_sent(broker, topic):
-    import sqlite3
-
     command = ("watch", written(lines()), "--sink", broker.url(topic), "--state", "state", "--json")
     expected = parsed(run(*command).stdout)
     with closing(sqlite3.connect("state/history.sqlite")) as history, history:

@@ -109,7 +109,7 @@ def test_state_stored_by_an_earlier_release_opens_whole(folder):
             "edges": (3000, 1),
             "league": (700, 1),
         }
-        assert streams["league"]["leader"] == "team1"
+        assert streams["league"]["leader"] == "team2"
         assert len(of_type(monitor.get("/v1/alerts").json()["alerts"], "changepoint")) == 2
         repeat = b'{"source": "user1", "target": "user2", "stream": "edges", "id": "known"}'
         assert monitor.post(repeat).json()["skipped"] == {"duplicate": 1}

@@ -4,6 +4,7 @@
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 // Plotly reads a little HTML in its labels.
 const label = (text) => (text.length > 24 ? `${text.slice(0, 23)}…` : text).replace(/[&<>%]/g, (c) => `&#${c.charCodeAt(0)};`);
+const narrow = () => matchMedia("(max-width: 640px)").matches;
 const DASHES = ["solid", "dash", "dot", "dashdot", "longdash", "longdashdot"];
 
 // Event time where every segment has one; otherwise the count of events.
@@ -27,18 +28,19 @@ function layout(xaxis, yaxis, extra) {
 function timeLayout(view, yaxis, extra = {}) {
   const { timed, x } = axisOf(view);
   const whole = { yref: "paper", y0: 0, y1: 1, layer: "below" };
+  const faint = view.changes.length > 8 ? 0.45 : 1;
   const shapes = view.changes.filter((change) => !change.withdrawn).flatMap((change) => {
     const at = x(change.time, change.index);
     const [x0, x1] = change.interval.map((index, k) => x(change.interval_time[k], index) ?? at);
     const chosen = change.id && change.id === view.chosen;
     return [
-      { ...whole, type: "rect", x0, x1, fillcolor: colour("change"), opacity: 0.13, line: { width: 0 } },
-      { ...whole, type: "line", x0: at, x1: at, line: { color: colour("change"), width: chosen ? 3 : 1, dash: chosen ? "solid" : "dot" } },
+      { ...whole, type: "rect", x0, x1, fillcolor: colour("change"), opacity: 0.13 * faint, line: { width: 0 } },
+      { ...whole, type: "line", x0: at, x1: at, opacity: chosen ? 1 : faint, line: { color: colour("change"), width: chosen ? 3 : 1, dash: chosen ? "solid" : "dot" } },
     ];
   });
   const [first, last] = [view.segments[0], view.segments.at(-1)];
   const range = [x(first.start_time, first.start), x(last.end_time, last.end)];
-  const xaxis = { type: timed ? "date" : "linear", showgrid: false, range, ticks: "outside", tickcolor: colour("line") };
+  const xaxis = { type: timed ? "date" : "linear", showgrid: false, range, ticks: "outside", tickcolor: colour("line"), tickangle: 0, nticks: narrow() ? 4 : 8 };
   return layout(xaxis, yaxis, { ...extra, shapes: [...shapes, ...(extra.shapes ?? [])] });
 }
 
@@ -85,7 +87,7 @@ function strengthChart(view) {
   const standing = view.changes.filter((change) => !change.withdrawn);
   const chosen = standing.filter((change) => change.id && change.id === view.chosen);
   const movers = [...chosen, ...standing.slice(-3).reverse()].map((change) => change.drivers[0]?.name);
-  const names = [...new Set([...movers, ...view.segments.at(-1).teams.map((team) => team.name)])].filter(Boolean).slice(0, 5);
+  const names = [...new Set([...movers, ...view.segments.at(-1).teams.map((team) => team.name)])].filter(Boolean).slice(0, narrow() || standing.length > 8 ? 3 : 5);
   const palette = colour("series").split(" ");
   const traces = names.map((name, k) => ({
     ...steps(view, (segment) => segment.teams.find((team) => team.name === name), "value"),
@@ -100,7 +102,7 @@ function lineChart(view, points, yaxis, threshold) {
   if (threshold === undefined) return [[line], timeLayout(view, { rangemode: "tozero", ...yaxis })];
   const across = { xref: "paper", x0: 0, x1: 1, y0: threshold, y1: threshold };
   const shapes = [{ ...across, type: "line", line: { color: colour("ink"), width: 1, dash: "dash" } }];
-  const annotations = [{ xref: "paper", x: 0, y: threshold, text: "threshold", showarrow: false, xanchor: "left", yanchor: "bottom", font: { color: colour("ink") } }];
+  const annotations = [{ xref: "paper", x: 0, y: threshold, text: "threshold", showarrow: false, xanchor: "left", yanchor: "bottom", bgcolor: colour("card"), font: { color: colour("ink") } }];
   const top = Math.max(1.25 * threshold, ...line.y.map((value) => 1.05 * value));
   return [[line], timeLayout(view, { range: [0, top], ...yaxis }, { shapes, annotations })];
 }

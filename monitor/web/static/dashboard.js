@@ -95,7 +95,7 @@ function streamTiles(view) {
   return [
     tile(view.model === "bradley-terry" ? "Matches" : "Edges", count(view.events), `${count(view.rate)} a second`),
     el("div.card", null, el("small", null, "Evidence of a change"), gauge(view.evidence_ratio)),
-    tile("Noise", noise > 1 ? `${noise.toFixed(1)} × the model's` : "As modelled", noise > 1 ? "Thresholds allow for it" : `The ${view.model} model fits`),
+    tile("Noise", noise > 1 ? `${noise.toFixed(1)} × usual` : "Usual", noise > 1 ? "The threshold is raised to match" : "No noisier than expected"),
   ];
 }
 

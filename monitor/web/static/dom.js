@@ -35,8 +35,8 @@ const scrolling = (label, content) => el("div.scroll", { tabindex: 0, role: "reg
 const tile = (label, value, note) => el("div.card", null, el("small", null, label), el("strong", null, value), note && el("small", null, note));
 const count = (value) => Math.round(value).toLocaleString("en");
 const plural = (value, word) => `${count(value)} ${word}${value === 1 ? "" : word.endsWith("h") ? "es" : "s"}`;
-const percent = (share) => `${(100 * share).toFixed(share > 0 && share < 0.01 ? 1 : 0)}%`;
-const figure = (value) => (Math.abs(value) < 0.1 && value ? value.toFixed(3) : value.toFixed(2)).replace("-", "−");
+const percent = (share) => share > 0 && share < 0.001 ? "<0.1%" : `${(100 * share).toFixed(share > 0 && share < 0.01 ? 1 : 0)}%`;
+const figure = (value, digits = 2) => value.toFixed(digits).replace("-", "−");
 const unit = (model) => (model === "bradley-terry" ? "match" : "edge");
 
 function when(time, index) {
@@ -46,11 +46,11 @@ function when(time, index) {
 
 const SYMBOLS = { delta: "δ", delta_in: "δ in", delta_out: "δ out", alpha: "α", beta: "β", gamma: "γ", xi: "ξ", rho: "ρ", iota_in: "ι in", iota_out: "ι out" };
 const SHARES = ["alpha", "beta", "gamma", "xi", "rho", "draw"];
-const worded = (name, value) => (SHARES.includes(name) ? percent(value) : figure(value));
+const worded = (name, value) => (SHARES.includes(name) ? percent(value) : figure(value, Math.abs(value) < 0.1 ? 3 : 2));
 const titled = (view, name) => view.meanings[name] + (SYMBOLS[name] ? ` (${SYMBOLS[name]})` : "");
 
 function gauge(ratio) {
   const bar = el("i");
-  bar.style.width = percent(Math.min(ratio, 1));
+  bar.style.width = `${Math.round(100 * Math.min(ratio, 1))}%`;
   return [el("span.gauge", { "aria-hidden": true }, bar), el("small", null, `${percent(ratio)} of the threshold`)];
 }

@@ -102,8 +102,7 @@ function streamPage(root, linked) {
     const items = [...view.changes].reverse().map((change) => changeItem(change, { linked, detailed: !change.withdrawn }));
     const nothing = view.searched === false ? "One fit to the whole history; changes were not looked for." : "No change has been found.";
     const list = items.length ? scrolling("Changes", el("div.stack", null, items)) : el("p.empty", null, nothing);
-    list.style.maxHeight = "1100px";
-    fill(changes, el("section.card", null, el("h2", null, standing.length ? plural(standing.length, "change") : "Changes"), list));
+    fill(changes, el("section.card.changes", null, el("h2", null, standing.length ? plural(standing.length, "change") : "Changes"), list));
     if (!view.segments.length) return;
     fill(ratings, view.model === "bradley-terry" && ratingCard(view));
     fill(segments, segmentCard(view));
@@ -112,7 +111,7 @@ function streamPage(root, linked) {
     for (const [title, note, chart, tall] of chartsOf(view)) {
       if (!cards.has(title)) {
         cards.set(title, el(tall ? "div.chart.tall" : "div.chart", { role: "img", "aria-label": `Chart: ${title}. The tables hold its figures.` }));
-        charts.append(el("section.card", null, el("div.row", null, el("h2", null, title), el("small", null, note)), cards.get(title)));
+        charts.append(el("section.card", null, el("div", null, el("h2", null, title), el("small", null, note)), cards.get(title)));
       }
       draw(cards.get(title), chart);
     }

@@ -1,0 +1,65 @@
+"""Whole processes."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from benchmarks.speed import Row, rates, seconds
+from deploy.processes import SHIFTWATCH
+
+_ARROW = """
+import sys, pyarrow as pa, pyarrow.csv
+table = pyarrow.csv.read_csv(sys.argv[1])
+pa.chunked_array(table["source"].chunks + table["target"].chunks).dictionary_encode()
+"""
+# A child's peak includes what it inherits when it is forked, so a small parent does the measuring.
+_PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def run(*command: object, **options: object) -> bytes:
+    return subprocess.run(list(map(str, command)), check=True, capture_output=True, **options).stdout
+
+
+def peak_megabytes(*arguments: object) -> float:
+    return int(run(sys.executable, "-c", _PEAK, SHIFTWATCH, *arguments)) / 1024
+
+
+def _closed_network(file: Path, events: int, streams: int = 1) -> Path:
+    """Edges among a thousand nodes."""
+    columns = np.random.default_rng(0).integers(0, 1000, (2, events))
+    pyarrow.csv.write_csv(pa.table([*columns, np.arange(events) % streams], ["source", "target", "stream"]), file)
+    return file
+
+
+def rows(events: int, folder: Path) -> Iterator[Row]:
+    large, small = folder / "large.csv", folder / "small.csv"
+    run(SHIFTWATCH, "simulate", "directed", "--events", events, "--output", large)
+    run(SHIFTWATCH, "simulate", "directed", "--events", 1000, "--output", small)
+    arrow = events / seconds(lambda: run(sys.executable, "-c", _ARROW, large))
+    ours = events / seconds(lambda: run(SHIFTWATCH, "watch", large))
+    yield rates(f"{events:,} edges, CSV to alerts", ours, "pyarrow reading and encoding", arrow)
+    kept = events / seconds(lambda: run(SHIFTWATCH, "watch", large, "--state", folder / str(time.time())), 1)
+    yield rates("The same with `--state`", kept, "without", ours)
+
+    flat = [peak_megabytes("watch", _closed_network(folder / "closed.csv", count)) for count in (events // 5, events)]
+    yield ["Peak memory when no nodes are added", f"{flat[1]:.0f} MB", f"a fifth of the events: {flat[0]:.0f} MB", ""]
+    per_node = (peak_megabytes("watch", large) - flat[1]) * 2**20 / (events / 2)
+    yield [f"Peak memory per node, {events // 2:,} nodes", f"{per_node:.0f} bytes", "", ""]
+    many = peak_megabytes("watch", _closed_network(folder / "many.csv", 2_000_000, 1000))
+    yield ["Peak memory, 1,000 streams of 2,000 edges", f"{many:.0f} MB", "", ""]
+
+    yield ["`--help`", f"{seconds(lambda: run(SHIFTWATCH, '--help'), 9):.2f} s", "", ""]
+    yield ["A file of 1,000 edges", f"{seconds(lambda: run(SHIFTWATCH, 'watch', small), 5):.1f} s", "", ""]
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(folder / "kernels")}
+    yield ["Compiling every kernel", f"{seconds(lambda: run(SHIFTWATCH, 'compile', env=cold), 1):.0f} s", "", ""]

@@ -1,0 +1,86 @@
+# Set the image and the broker, and make the secret first:
+#   kubectl create secret generic shiftwatch --from-literal=SHIFTWATCH_TOKEN=...
+# It may also hold SHIFTWATCH_KAFKA_PASSWORD, SHIFTWATCH_SINK and SHIFTWATCH_WEBHOOK_SECRET.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: shiftwatch
+data:
+  shiftwatch.toml: |
+    listen = "0.0.0.0:8750"
+    state = "/state/shiftwatch"
+    sink = ["kafka://kafka:9092/alerts", "alertmanager+http://alertmanager:9093"]
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: shiftwatch
+spec:
+  # Each worker serves its own streams, so they are addressed one by one, ready or not.
+  clusterIP: None
+  publishNotReadyAddresses: true
+  selector: {app: shiftwatch}
+  ports:
+    - {name: http, port: 8750}
+---
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: shiftwatch
+spec:
+  serviceName: shiftwatch
+  replicas: 2
+  podManagementPolicy: Parallel
+  selector:
+    matchLabels: {app: shiftwatch}
+  template:
+    metadata:
+      labels: {app: shiftwatch}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "8750"}
+    spec:
+      terminationGracePeriodSeconds: 30
+      automountServiceAccountToken: false
+      # Or else the Service would set variables that begin with SHIFTWATCH_.
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        fsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: shiftwatch
+          image: shiftwatch:0.1.0
+          args: [watch, "kafka://kafka:9092/events", --config, /config/shiftwatch.toml]
+          envFrom:
+            - secretRef: {name: shiftwatch}
+          ports:
+            - {name: http, containerPort: 8750}
+          startupProbe:
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 2
+            failureThreshold: 60
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            timeoutSeconds: 5
+          resources:
+            requests: {cpu: 500m, memory: 1Gi}
+            limits: {memory: 4Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: config, mountPath: /config, readOnly: true}
+            - {name: state, mountPath: /state}
+      volumes:
+        - name: config
+          configMap: {name: shiftwatch}
+  # The streams' state is in Kafka. This holds the outbox and the dashboard's history.
+  volumeClaimTemplates:
+    - metadata: {name: state}
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: {storage: 2Gi}

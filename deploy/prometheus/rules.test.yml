@@ -1,0 +1,103 @@
+# promtool test rules deploy/prometheus/rules.test.yml
+# An entry without exp_alerts expects none.
+rule_files: [rules.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'shiftwatch_changepoints_total{stream="a", instance="one"}', values: '3x10 stale'}
+      - {series: 'shiftwatch_changepoints_total{stream="a", instance="two"}', values: '_x11 3x8 4x30'}
+    alert_rule_test:
+      - {eval_time: 15m, alertname: ShiftwatchStreamChanged}
+      - {eval_time: 40m, alertname: ShiftwatchStreamChanged}
+      - eval_time: 22m
+        alertname: ShiftwatchStreamChanged
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: a}
+            exp_annotations: {summary: "a has changed. The Shiftwatch dashboard says how."}
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="shiftwatch"}', values: '1x5 0x10'}
+    alert_rule_test:
+      - {eval_time: 7m, alertname: ShiftwatchDown}
+      - eval_time: 10m
+        alertname: ShiftwatchDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: shiftwatch}
+            exp_annotations: {summary: "The monitor cannot be scraped."}
+  - interval: 1m
+    input_series:
+      - {series: 'shiftwatch_ready', values: '0 0 1 0x10'}
+    alert_rule_test:
+      - {eval_time: 6m, alertname: ShiftwatchNotReady}
+      - eval_time: 10m
+        alertname: ShiftwatchNotReady
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "The monitor takes in no events. /readyz says why."}
+  - interval: 1m
+    input_series:
+      - {series: 'shiftwatch_checkpoint_age_seconds', values: '1 1 61 121'}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: ShiftwatchCheckpointOld}
+      - eval_time: 3m
+        alertname: ShiftwatchCheckpointOld
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "Nothing has been made durable for two minutes."}
+  - interval: 1m
+    input_series:
+      - {series: 'shiftwatch_consumer_lag{partition="0"}', values: '20000+5000x20'}
+      - {series: 'shiftwatch_consumer_lag{partition="1"}', values: '900000-5000x20'}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: ShiftwatchFallingBehind}
+      - eval_time: 15m
+        alertname: ShiftwatchFallingBehind
+        exp_alerts:
+          - exp_labels: {severity: warning, partition: "0"}
+            exp_annotations: {summary: "The lag of partition 0 is growing."}
+  - interval: 1m
+    input_series:
+      - {series: 'shiftwatch_outbox_depth{sink="Slack"}', values: '2x10 0x10'}
+      - {series: 'shiftwatch_sink_failures_total{sink="Slack"}', values: '0+4x20'}
+    alert_rule_test:
+      - {eval_time: 3m, alertname: ShiftwatchSinkFailing}
+      - {eval_time: 15m, alertname: ShiftwatchSinkFailing}
+      - eval_time: 9m
+        alertname: ShiftwatchSinkFailing
+        exp_alerts:
+          - exp_labels: {severity: critical, sink: Slack}
+            exp_annotations: {summary: "Records are waiting for Slack."}
+  - interval: 1m
+    input_series:
+      - {series: 'shiftwatch_sink_refused_total{sink="Slack"}', values: '0x5 1x30'}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: ShiftwatchRecordsRefused}
+      - {eval_time: 30m, alertname: ShiftwatchRecordsRefused}
+      - eval_time: 8m
+        alertname: ShiftwatchRecordsRefused
+        exp_alerts:
+          - exp_labels: {severity: warning, sink: Slack}
+            exp_annotations: {summary: "Slack has refused records for good."}
+  - interval: 1m
+    input_series:
+      - {series: 'shiftwatch_events_rejected_total{instance="a"}', values: '0+5x20'}
+      - {series: 'shiftwatch_ready{instance="a"}', values: '1x20'}
+      - {series: 'shiftwatch_events_rejected_total{instance="b"}', values: '0+5x20'}
+      - {series: 'shiftwatch_events_total{instance="b"}', values: '0+1000x20'}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: ShiftwatchRejectingEvents}
+      - eval_time: 15m
+        alertname: ShiftwatchRejectingEvents
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "More than one event in a hundred is rejected. The dead letters say why."}
+  - interval: 1m
+    input_series:
+      - {series: 'shiftwatch_source_gaps_total', values: '0x5 1x5'}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: ShiftwatchSourceGap}
+      - eval_time: 8m
+        alertname: ShiftwatchSourceGap
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "The source lost events before they could be read."}

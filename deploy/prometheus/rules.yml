@@ -1,0 +1,58 @@
+groups:
+  - name: shiftwatch-changes
+    rules:
+      # A stream's count is part of its state, so it carries over restarts and from worker to worker.
+      - alert: ShiftwatchStreamChanged
+        expr: max by (stream) (shiftwatch_changepoints_total) > min by (stream) (min_over_time(shiftwatch_changepoints_total[10m]))
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.stream }} has changed. The Shiftwatch dashboard says how."
+  - name: shiftwatch-health
+    rules:
+      - alert: ShiftwatchDown
+        expr: up{job="shiftwatch"} == 0 or absent(up{job="shiftwatch"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The monitor cannot be scraped.
+      - alert: ShiftwatchNotReady
+        expr: shiftwatch_ready == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The monitor takes in no events. /readyz says why.
+      - alert: ShiftwatchCheckpointOld
+        expr: shiftwatch_checkpoint_age_seconds > 120
+        labels: {severity: warning}
+        annotations:
+          summary: Nothing has been made durable for two minutes.
+      - alert: ShiftwatchFallingBehind
+        expr: shiftwatch_consumer_lag > 10000 and deriv(shiftwatch_consumer_lag[10m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The lag of partition {{ $labels.partition }} is growing."
+      - alert: ShiftwatchSinkFailing
+        expr: shiftwatch_outbox_depth > 0 and increase(shiftwatch_sink_failures_total[2m]) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Records are waiting for {{ $labels.sink }}."
+      - alert: ShiftwatchRecordsRefused
+        expr: increase(shiftwatch_sink_refused_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.sink }} has refused records for good."
+      - alert: ShiftwatchRejectingEvents
+        expr: >-
+          sum by (instance) (rate(shiftwatch_events_rejected_total[5m]))
+          > 0.01 * (sum by (instance) (rate(shiftwatch_events_total[5m])) or 0 * sum by (instance) (shiftwatch_ready))
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: More than one event in a hundred is rejected. The dead letters say why.
+      - alert: ShiftwatchSourceGap
+        expr: increase(shiftwatch_source_gaps_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The source lost events before they could be read.

@@ -1,0 +1,122 @@
+import json
+import subprocess
+import tomllib
+from pathlib import Path
+
+import httpx
+import kubernetes_validate
+import pytest
+import yaml
+
+from deploy import pipeline
+from deploy.processes import free_port, wait_for
+from shiftwatch.monitor import settings, wiring
+from tests.support.commands import Monitor, lines, run, written
+
+DEPLOY = Path(pipeline.__file__).parent
+MANIFESTS = list(yaml.safe_load_all((DEPLOY / "kubernetes" / "shiftwatch.yaml").read_text()))
+
+
+def tool(*names):
+    try:
+        return pipeline.program(*names)
+    except RuntimeError as error:
+        pytest.skip(str(error))
+
+
+def query(prometheus, expression):
+    return (
+        httpx.get(f"{prometheus}/api/v1/query", params={"query": expression})
+        .raise_for_status()
+        .json()["data"]["result"]
+    )
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "promtool check config prometheus.yml",
+        "promtool test rules rules.test.yml",
+        "amtool check-config alertmanager.yml",
+    ],
+)
+def test_prometheus_and_alertmanager_accept_their_files(command):
+    name, *arguments = command.split()
+    done = subprocess.run([tool(name), *arguments], cwd=DEPLOY / "prometheus", capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_docker_accepts_the_compose_file():
+    if subprocess.run([tool("docker"), "compose", "version"], capture_output=True).returncode:
+        pytest.skip("docker compose is not installed")
+    assert subprocess.run(["docker", "compose", "-f", DEPLOY / "compose.yaml", "config", "--quiet"]).returncode == 0
+
+
+def test_compose_publishes_on_loopback_only_and_uses_real_settings():
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+    assert {port.split(":")[0] for service in services.values() for port in service.get("ports", [])} == {"127.0.0.1"}
+    variables = services["monitor"]["environment"]
+    assert len(settings.load(settings.WatchSettings, {}, variables, None).model_fields_set) == len(variables)
+    assert (
+        "Planted changes: target_share=0.1"
+        in run(*services["feed"]["command"].split(), "--output", "x.txt", status=2).stderr
+    )
+
+
+def test_the_kubernetes_manifests_fit_the_schema_and_their_settings_load():
+    for manifest in MANIFESTS:
+        kubernetes_validate.validate(manifest, "1.31", strict=True)
+    Path("settings.toml").write_text(MANIFESTS[0]["data"]["shiftwatch.toml"])
+    assert settings.load(settings.WatchSettings, {}, {}, Path("settings.toml")).listen == "0.0.0.0:8750"
+
+
+def test_the_example_configuration_loads_whole():
+    file = DEPLOY / "shiftwatch.toml"
+    loaded = settings.load(settings.WatchSettings, {}, {}, file)
+    assert len(loaded.model_fields_set) == len(tomllib.loads(file.read_text()))
+    assert wiring.kafka_options(loaded)["security_protocol"] == "SASL_SSL"
+    assert ("source", "user.id") in wiring.reading(loaded).mapping
+
+
+def test_every_grafana_query_has_data_in_a_prometheus_that_scrapes_the_demo(tmp_path):
+    tool("prometheus")
+    board, address = json.loads((DEPLOY / "grafana" / "shiftwatch.json").read_text()), f"127.0.0.1:{free_port()}"
+    targets = [target for panel in board["panels"] for target in panel["targets"]] + board["annotations"]["list"]
+    monitor = f"127.0.0.1:{free_port()}"
+    with pipeline.prometheus(tmp_path, address, monitor, f"127.0.0.1:{free_port()}"):
+        wait_for(
+            lambda: httpx.get(f"http://{address}/-/ready").is_success and query(f"http://{address}", "up"), "Prometheus"
+        )
+        with Monitor("demo", listen=monitor):
+            for target in targets:
+                expression = target["expr"].replace("$stream", ".*").replace("$__rate_interval", "20s")
+                assert wait_for(lambda expression=expression: query(f"http://{address}", expression), expression)
+
+
+def test_old_history_reaches_a_receiver_behind_the_real_alertmanager(tmp_path, receiver):
+    tool("alertmanager", "prometheus-alertmanager")
+    address = f"127.0.0.1:{free_port()}"
+    with pipeline.alertmanager(tmp_path, address, receiver.url):
+        run(
+            "watch",
+            written(lines()),
+            "--sink",
+            f"alertmanager+http://{address}",
+            "--public-url",
+            "https://watch.example",
+        )
+        (alert,) = wait_for(lambda: receiver.taken, "the notification")[0].json["alerts"]
+    assert (alert["status"], alert["labels"]["alertname"]) == ("firing", "ShiftwatchChangepoint")
+    assert alert["annotations"]["summary"].startswith("Attention concentrated")
+    assert alert["generatorURL"].startswith("https://watch.example/alerts/")
+
+
+@pytest.mark.kafka
+@pytest.mark.apache
+def test_the_local_pipeline_runs_through_to_a_notification(tmp_path):
+    tool("prometheus")
+    with pipeline.pipeline(tmp_path) as (addresses, receiver):
+        (alert,) = wait_for(lambda: receiver.taken, "the notification")[0].json["alerts"]
+        assert alert["annotations"]["summary"].startswith("Attention concentrated: user")
+        assert httpx.get(alert["generatorURL"]).is_success
+        assert query(addresses["Prometheus"], 'shiftwatch_estimate{stream="reposts", parameter="delta_in"}')
