@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-QUICK := $(if $(QUICK),--quick)
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-kafka lint check-package pipeline reproduce calibrate chaos bench
 
@@ -8,10 +8,10 @@ demo: .venv/installed
 	$(BIN)/shiftwatch demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest
+	$(PYTEST)
 
 test-kafka: .venv/installed-dev
-	TEST_BROKER=apache $(BIN)/pytest -m kafka
+	TEST_BROKER=apache $(PYTEST) -m kafka
 
 # mypy and import-linter need the four folders laid out as they are installed.
 lint: .venv/installed-dev
@@ -29,7 +29,7 @@ pipeline: .venv/installed
 	$(BIN)/python -m deploy.pipeline
 
 reproduce calibrate chaos bench: .venv/installed-dev
-	$(BIN)/python -m benchmarks.$@ $(QUICK)
+	$(BIN)/python -m benchmarks.$@ $(if $(QUICK),--quick)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Shiftwatch needs Python 3.11 or later; try make PYTHON=python3.12")'

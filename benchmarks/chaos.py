@@ -157,10 +157,7 @@ def chaos(broker: Broker, folder: Path, streams: int, events: int, rounds: int, 
                 w.child.poll() is not None or "Traceback" in w.err for w in cluster.workers
             ),
         }
-    changes = sum(record["type"] == "changepoint" for record in found)
-    print(
-        f"{streams * events:,} events, {streams} streams, {len(faults)} faults: {len(found):,} records, {changes} changes."
-    )
+    print(f"{streams * events:,} events, {streams} streams, {len(faults)} faults: {len(found):,} records.")
     print(f"Seconds from kill -9 until every stream had an owner: {', '.join(f'{t:.1f}' for t in cluster.takeovers)}")
     return [what for what, failed in checks.items() if failed]
 

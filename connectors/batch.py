@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.times import format_time
 from shiftwatch.core.arrays import Array
 
@@ -76,8 +77,10 @@ def joined(batches: Iterable[Batch]) -> Batch:
         total.skipped += batch.skipped
         total.gaps += batch.gaps
         total.position |= batch.position
-    if parts:
-        total.events = pa.concat_batches(parts) if len(parts) > 1 else parts[0]
+    try:
+        total.events = pa.concat_batches(parts) if len(parts) > 1 else next(iter(parts), NO_EVENTS)
+    except (pa.ArrowInvalid, pa.ArrowCapacityError):
+        raise RunError("a column of names is past the limit of 2 GB; watch streams an ordered file instead") from None
     return total
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationInfo, WithJsonSchema
 
-from shiftwatch.connectors.times import NO_TIME, parse_time
+from shiftwatch.connectors.times import NO_TIME, parse_time, serial_date
 
 Kind = Literal["edges", "matches"]
 DEFAULT_STREAM = "default"
@@ -62,10 +62,14 @@ def _time(text: str, info: ValidationInfo) -> int:
     return NO_TIME if text.strip().lower() in _ABSENT else parse_time(text, reading.day_first, reading.compact_dates)
 
 
+def _date(text: str, info: ValidationInfo) -> int:
+    return _time(text, info) if (serial := serial_date(text)) is None else serial
+
+
 def _score(text: str) -> float | None:
     if text.strip().lower() in _ABSENT:
         return None
-    if not re.fullmatch(r"[+-]?\d{1,15}(\.\d*|,\d\d?)?", text.strip()):
+    if not re.fullmatch(r"[+-]?\d{1,15}(\.\d*|,\d\d?)?([eE][+-]?\d\d?)?", text.strip()):
         raise ValueError("expected a number")
     return float(text.replace(",", "."))
 
@@ -85,6 +89,7 @@ def _flag(text: str) -> bool:
 
 Name = Annotated[str, AfterValidator(_name), WithJsonSchema({"type": ["string", "integer"], "minLength": 1})]
 Time = Annotated[int, BeforeValidator(_time), WithJsonSchema({"type": ["string", "number"]})]
+Date = Annotated[int, BeforeValidator(_date)]
 Score = Annotated[float | None, BeforeValidator(_score)]
 Result = Annotated[int | None, BeforeValidator(_result)]
 Flag = Annotated[bool, BeforeValidator(_flag)]

@@ -13,6 +13,7 @@ EARLIEST, LATEST = ((moment.replace(tzinfo=UTC) - EPOCH) // _MICROSECOND for mom
 UNIT_LIMITS = (10**11, 10**14, 10**17)
 """A Unix time below these is in seconds, milliseconds or microseconds; beyond, in nanoseconds."""
 
+_SERIAL_OF_EPOCH = 25_569
 COMPACT_DATE = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[012])(0[1-9]|[12]\d|3[01])(\.0*)?")
 DAY_AND_MONTH = re.compile(r"(\d\d?)[/.-] ?(\d\d?)[/.-] ?(\d{4}|\d\d)(?!\d)")
 # Scientific notation counts only with enough digits: a spreadsheet's 1.34E+09 has lost the time.
@@ -35,6 +36,13 @@ def parse_time(text: str, day_first: bool | None = None, compact_dates: bool = T
     except ValueError:
         moment = _written(re.sub(r" ?(UTC|GMT)$", "Z", text), day_first)
     return _in_range((moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) // _MICROSECOND)
+
+
+def serial_date(text: str) -> int | None:
+    """A spreadsheet's count of days, from 1927 to 2173. Only in a column of dates is that what five digits mean."""
+    if not re.fullmatch(r"\s*\d{5}(\.\d{0,20})?\s*", text, re.ASCII):
+        return None
+    return round((float(text) - _SERIAL_OF_EPOCH) * 86_400) * SECOND
 
 
 def format_time(time: int) -> str | None:

@@ -125,12 +125,12 @@ class _Check:
         text = time_text(self.rows)
         if text is None or not self.count:
             return np.full(self.count, NO_TIME)
-        if (times := _plain_times(text)) is not None:
+        field, kind = ("time", wire.Time) if "time" in self.fields else ("date", wire.Date)
+        if (times := _plain_times(text, numbers_too=field == "time")) is not None:
             return times
-        field = "time" if "time" in self.fields else "date"
         # In JSON, a field that only resembles a time may be an unknown one, and those are ignored.
         guessed = self.rows.open_ended and self.fields[field] not in ("time", dict(self.reading.mapping).get(field))
-        values, codes = self._distinct(field, text, wire.Time, None if guessed else "invalid_time")
+        values, codes = self._distinct(field, text, kind, None if guessed else "invalid_time")
         return np.array([NO_TIME if value is None else value for value in values], np.int64)[codes]
 
     def _outcomes(self, first: pa.StringArray, second: pa.StringArray) -> Array:
@@ -207,10 +207,10 @@ class _Check:
             self.alive[row] = False
 
 
-def _plain_times(text: pa.StringArray) -> Ints | None:
+def _plain_times(text: pa.StringArray, numbers_too: bool) -> Ints | None:
     """Whole Unix times of one unit, or ISO 8601 throughout."""
     sample = text[0].as_py()
-    if sample.isdigit() and pc.all(pc.ascii_is_decimal(text)).as_py():
+    if numbers_too and sample.isdigit() and pc.all(pc.ascii_is_decimal(text)).as_py():
         with suppress(pa.ArrowInvalid):
             numbers = text.cast(pa.int64()).to_numpy()
             low, high = int(numbers.min()), int(numbers.max())

@@ -1,8 +1,10 @@
 """One stream's state: its names, its detector, and what has been said about it."""
 
+import logging
 import threading
 import time
 from collections import Counter, deque
+from functools import cache
 from typing import cast
 
 import numpy as np
@@ -15,12 +17,14 @@ from shiftwatch.core.arrays import Flags, Ints
 from shiftwatch.core.attachment import detector as edges
 from shiftwatch.core.attachment.filters import BroadcastFilter
 from shiftwatch.core.comparison import detector as league
-from shiftwatch.core.methods import DEFAULT_METHOD, METHODS
+from shiftwatch.core.methods import DEFAULT_METHOD, METHODS, Method
 from shiftwatch.core.results import ModelName
 from shiftwatch.core.search.tracker import Alert, Tracker
 from shiftwatch.monitor.intake import Intake
 from shiftwatch.monitor.publisher import Publisher
 from shiftwatch.monitor.settings import MonitorSettings
+
+log = logging.getLogger(__name__)
 
 _RATE_SECONDS = 10
 _FRESH_SECONDS = 1.0
@@ -37,9 +41,7 @@ class Stream:
             self.detector = league.MatchDetector(budget or league.DEFAULT_BUDGET, settings.min_effect)
         else:
             self.detector = edges.EdgeDetector(model == "directed", budget or edges.DEFAULT_BUDGET, settings.min_effect)
-        # One process may watch edges and matches, and a method may suit only one of them.
-        method = METHODS[settings.method or DEFAULT_METHOD]
-        self.tracker = Tracker(self.detector, (method if model in method.models else METHODS[DEFAULT_METHOD]).search)
+        self.tracker = Tracker(self.detector, _reviewer(settings.method or DEFAULT_METHOD, model).search)
         self.intake = Intake(model)
         self.broadcasts = BroadcastFilter(settings.max_burst) if settings.max_burst else None
         self.publisher = Publisher(name, model, self.intake.names, self.detector, settings.incident_gap)
@@ -111,6 +113,15 @@ class Stream:
         latest = np.maximum.accumulate(np.append(self.latest_time, times))
         self.latest_time = int(latest[-1])
         return int(np.count_nonzero((times < latest[1:]) & (times != NO_TIME)))
+
+
+@cache
+def _reviewer(name: str, model: ModelName) -> Method:
+    """One process may watch edges and matches, and a method may suit only one of them."""
+    if model in METHODS[name].models:
+        return METHODS[name]
+    log.warning(f"--method {name} does not suit the {model} model, so {DEFAULT_METHOD} reviews those streams.")
+    return METHODS[DEFAULT_METHOD]
 
 
 def _only(rows: Ints, kept: Flags, reason: str, notes: Batch) -> Ints:

@@ -153,7 +153,8 @@ def _mended(data: bytes, origin: str, first: int, limit: int, rejects: list[Reje
             rejects.append(Reject(origin, first + k, 0, "too_large", too_large(limit), line[:limit]))
             mended[k] = b""
         elif not _is_utf8(line):
-            if _NOT_WESTERN.search(line):
+            # A line that is UTF-8 in part is damaged, not Western.
+            if _NOT_WESTERN.search(line) or not line.decode(errors="ignore").isascii():
                 rejects.append(Reject(origin, first + k, 0, "undecodable", "it is not UTF-8; see --encoding", line))
                 mended[k] = b""
             else:

@@ -1,5 +1,6 @@
 """The web application: probes, metrics, pages and the API."""
 
+import logging
 import time
 from importlib.metadata import version
 
@@ -7,6 +8,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi.responses import FileResponse, PlainTextResponse
 from fastapi.staticfiles import StaticFiles
 from prometheus_client.exposition import choose_encoder
+from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp
 
 from shiftwatch.connectors.sources.inbox import Inbox
@@ -15,6 +17,8 @@ from shiftwatch.monitor.service import Service
 from shiftwatch.monitor.web import api, ingest
 from shiftwatch.monitor.web.assets import STATIC, plotly_script
 from shiftwatch.monitor.web.guard import Guard
+
+log = logging.getLogger(__name__)
 
 # Longer than any compile or restore.
 _STUCK_SECONDS = 600
@@ -26,6 +30,12 @@ def application(service: Service, inbox: Inbox | None, loopback: bool) -> ASGIAp
     app.include_router(api.router(service))
     if inbox:
         app.include_router(ingest.router(service, inbox))
+
+    @app.exception_handler(Exception)
+    async def failed(request: Request, error: Exception) -> Response:
+        if not isinstance(error, ClientDisconnect):
+            log.error(f"A request for {request.url.path} failed: {type(error).__name__}: {error}")
+        return PlainTextResponse("the monitor could not answer; its log says why\n", 500)
 
     @app.get("/healthz", response_class=PlainTextResponse)
     async def alive() -> Response:

@@ -16,7 +16,10 @@ from shiftwatch.connectors.formats import text
 from shiftwatch.connectors.times import NO_TIME, parse_time
 from tests.support.monitor import read, rows
 
-MATCHES = "date,home,away,home_score,away_score\n2024-01-02,Málaga,NA,2,1\n2024-01-13,None,Málaga,0,0\n2024-02-01,NA,007,1,3\n"
+MATCHES = (
+    "date,home,away,home_score,away_score\n"
+    "2024-01-02,Málaga,NA,2,1\n2024-01-13,None,Málaga,0,0\n2024-02-01,NA,007,1,3\n"
+)
 DAYS = [parse_time(day) for day in ("2024-01-02", "2024-01-13", "2024-02-01")]
 EDGES = "source,target,time\nzoë,7,1700000000\n007,zoë,1700000001\n#tag,NA,1700000002\n"
 EXPECTED = {
@@ -149,6 +152,14 @@ def test_the_last_date_can_settle_the_order_of_the_first(last, first_day, monkey
 
 def test_a_date_and_a_time_of_day_are_joined():
     assert rows(read("Date,Time,winner,loser\n13/02/24,19:45,a,b\n"))[0][4] == parse_time("2024-02-13T19:45")
+
+
+def test_a_spreadsheets_day_numbers_are_dates():
+    assert rows(read("date,winner,loser\n45382.5,a,b\n"))[0][4] == parse_time("2024-03-31T12:00")
+
+
+def test_a_stray_byte_in_utf_8_is_not_taken_for_another_encoding():
+    assert [reject.reason for reject in read("source,target\nzoë,b".encode() + b"\xe9\n").rejects] == ["undecodable"]
 
 
 def test_seconds_that_only_resemble_a_date_stay_seconds():

@@ -16,6 +16,7 @@ from tests.support.commands import Monitor, lines
 pytestmark = [pytest.mark.kafka, pytest.mark.apache]
 PASSWORD = "correct-horse-battery"
 MODULES = "org.apache.kafka.common.security"
+PLAIN = f'{MODULES}.plain.PlainLoginModule required user_watcher="{PASSWORD}";'
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +33,7 @@ def secured(tmp_path_factory):
         "ssl.keystore.type": "PEM",
         "ssl.keystore.location": folder / "both.pem",
         "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256",
-        "listener.name.sasl_ssl.plain.sasl.jaas.config": f'{MODULES}.plain.PlainLoginModule required user_watcher="{PASSWORD}";',
+        "listener.name.sasl_ssl.plain.sasl.jaas.config": PLAIN,
         "listener.name.sasl_ssl.scram-sha-256.sasl.jaas.config": f"{MODULES}.scram.ScramLoginModule required;",
     }
     with apache(folder, {"SASL_SSL": port}, settings) as broker:
