@@ -20,6 +20,8 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=N
 
 Command = Callable[..., None]
 Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="Read as one history. - is stdin.")]
+# Only as a flag: in a file that a monitor shares, sink names where alerts go.
+_ALSO = {"output": ["--sink"]}
 _SINK_OPTIONS = {"sink", "webhook_secret", "public_url", "kafka_option", "kafka_password"}
 _DEMO_OPTIONS = {*_SINK_OPTIONS, "listen", "json", "token", "allow_unauthenticated", "report", "state"}
 
@@ -29,7 +31,7 @@ def _option(name: str, field: Any) -> inspect.Parameter:
     metavar, default = field.json_schema_extra["metavar"], field.default
     several = get_origin(field.annotation) is list
     text = field.description + (f" Default: {default:,}." if type(default) in (int, float) else "")
-    flag = typer.Option(None, f"--{name.replace('_', '-')}", metavar=metavar or None, help=text, show_default=False)
+    flag = typer.Option(None, f"--{name.replace('_', '-')}", *_ALSO.get(name, ()), metavar=metavar or None, help=text, show_default=False)
     kind = list[str] if several else str if metavar else bool
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=flag, annotation=kind | None)
 
