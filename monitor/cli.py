@@ -31,7 +31,14 @@ def _option(name: str, field: Any) -> inspect.Parameter:
     metavar, default = field.json_schema_extra["metavar"], field.default
     several = get_origin(field.annotation) is list
     text = field.description + (f" Default: {default:,}." if type(default) in (int, float) else "")
-    flag = typer.Option(None, f"--{name.replace('_', '-')}", *_ALSO.get(name, ()), metavar=metavar or None, help=text, show_default=False)
+    flag = typer.Option(
+        None,
+        f"--{name.replace('_', '-')}",
+        *_ALSO.get(name, ()),
+        metavar=metavar or None,
+        help=text,
+        show_default=False,
+    )
     kind = list[str] if several else str if metavar else bool
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=flag, annotation=kind | None)
 

@@ -33,6 +33,7 @@ _DEFAULTS = {
     "heartbeat_interval_ms": 1000,
     "fetch_max_wait_ms": 50,
     "fetch_max_bytes": 2**23,
+    "max_partition_fetch_bytes": 2**23,
     "linger_ms": 5,
     "batch_size": 2**18,
     "allow_auto_create_topics": False,

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 # Records are gathered for this long, since a batch costs the same however small it is.
 _GATHER_SECONDS, _POLL_RECORDS, _GATHER_BYTES = 0.15, 2000, 2**24
-_MOST_WAITING = 20_000
+_RECORD_OVERHEAD = 400
 _SAMPLE_SECONDS = 5
 _TIMEOUT_MS = 5000
 _value, _offset, _key, _partition = map(attrgetter, ("value", "offset", "key", "partition"))
@@ -85,7 +85,8 @@ class Reader:
             self._merge.add(found, time.monotonic())
             records = self._merge.take(self._partitions, self._unfinished(), time.monotonic())
             for partition, waiting in self._merge.waiting.items():
-                throttle = self.consumer.pause if len(waiting) > _MOST_WAITING else self.consumer.resume
+                size = len(waiting) * (_RECORD_OVERHEAD + len(waiting[-1].value or b"")) if waiting else 0
+                throttle = self.consumer.pause if size > _GATHER_BYTES else self.consumer.resume
                 throttle(self._partitions[partition])
                 self.lags[partition] = self.lags.get(partition, 0) + len(waiting)
         return {0: self._batch(records, keyed=False)} if records else {}

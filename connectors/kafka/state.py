@@ -83,7 +83,7 @@ class StateLog:
         at, prefix = TopicPartition(self.topic.name, self.partition), f"{self.unit}/".encode()
         marker, chunks = (prefix + b"marker", b"1"), dict[bytes, bytes]()
         (written,) = self.writer.commit([(at.topic, at.partition, *marker)], self.group, {}, "")
-        with closing(self.topic.consumer(auto_offset_reset="earliest", max_partition_fetch_bytes=2**23)) as consumer:
+        with closing(self.topic.consumer(auto_offset_reset="earliest")) as consumer:
             consumer.assign([at])
             consumer.seek(at, start if start <= written.offset else 0)
             heard = time.monotonic()
