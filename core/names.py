@@ -114,7 +114,7 @@ def _touch(slots: Array, kept: Array, kept_bounds: Ints, hashes: Array) -> int:
         slot = _home(hashes[k], len(slots))
         while slots[slot, 1] and slots[slot, 0] != hashes[k]:
             slot = slot + 1 if slot + 1 < len(slots) else 0
-        places[k] = max(np.int64(slots[slot, 1]) - 1, 0)
+        places[k] = slots[slot, 1] - 1 if slots[slot, 1] else 0
     for k in range(len(hashes)):
         places[k] = kept_bounds[places[k]]
     for k in range(len(hashes)):

@@ -121,7 +121,8 @@ class Worker:
                 urgent = False
                 self.shape = self.shape or self._find_shape(admin, reader)
                 if self.shape:
-                    batches, service.lags = ahead.result() if ahead else {}, dict(reader.lags)
+                    batches: dict[int, Batch] = ahead.result() if ahead else {}
+                    service.lags = dict(reader.lags)
                     if self._follow(membership.partitions or frozenset(), admin, reader):
                         batches = {}
                     ahead = pool.submit(reader.keyed if self.shape == "keyed" else reader.merged)

@@ -12,6 +12,7 @@ from shiftwatch.connectors.errors import InputError
 
 PREFIX = "SHIFTWATCH_"
 DEFAULT_LISTEN = "127.0.0.1:8750"
+# As in the core, which is too slow to import for --help.
 ModelName = Literal["tree", "directed", "bradley-terry"]
 Item = TypeVar("Item")
 Chosen = TypeVar("Chosen", bound="Settings")
