@@ -58,7 +58,8 @@ def test_the_tree_likelihood_ratio_and_score_match_the_literal_ones(delta):
         for a, b in ((0, 3000), (0, 1777), (1777, 3000))
     ]
     ratio = 2 * (fits[1][1] + fits[2][1] - fits[0][1])
-    assert likelihood_ratios(tree, 0, 3000, np.array([1777]))[0] == pytest.approx(ratio, rel=0.005)
+    # The package interpolates the likelihood on a grid of δ.
+    assert likelihood_ratios(tree, 0, 3000, np.array([1777]))[0] == pytest.approx(ratio, rel=0.005, abs=0.005)
     degrees = [degree for degree, _ in literal.tree_terms(*edges)]
     assert tree.score_statistics(0, 3000)[1777] == pytest.approx(
         literal.tree_score_statistic(degrees, fits[0][0], 1777), rel=0.01
