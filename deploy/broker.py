@@ -1,5 +1,6 @@
 """A Kafka broker on loopback: Apache Kafka, resolved with Maven, or noida-db, which needs no Java."""
 
+import fcntl
 import shutil
 import subprocess
 from collections.abc import Mapping
@@ -52,22 +53,22 @@ def noida(folder: Path) -> Broker:
     return Broker([*command, "--data-dir", folder / "data"], folder, port)
 
 
-def apache(folder: Path, listeners: Mapping[str, int] = {}, settings: Mapping[str, object] = {}) -> Broker:
-    """`listeners` gives a port to each further security protocol."""
+def _resolve() -> None:
+    """Once, even if several tests start brokers at the same time."""
     if not (shutil.which("java") and shutil.which("mvn")):
         raise RuntimeError("Apache Kafka needs Java 17 and Maven")
-    if not (_LIBRARIES / "resolved").exists():
-        resolve = [
-            "mvn",
-            "-q",
-            "-B",
-            "-f",
-            str(_POM),
-            "dependency:copy-dependencies",
-            f"-DoutputDirectory={_LIBRARIES}",
-        ]
-        subprocess.run(resolve, check=True)
-        (_LIBRARIES / "resolved").touch()
+    _LIBRARIES.mkdir(parents=True, exist_ok=True)
+    with (_LIBRARIES / "lock").open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not (_LIBRARIES / "resolved").exists():
+            goal = ["dependency:copy-dependencies", f"-DoutputDirectory={_LIBRARIES}"]
+            subprocess.run(["mvn", "-q", "-B", "-f", str(_POM), *goal], check=True)
+            (_LIBRARIES / "resolved").touch()
+
+
+def apache(folder: Path, listeners: Mapping[str, int] = {}, settings: Mapping[str, object] = {}) -> Broker:
+    """`listeners` gives a port to each further security protocol."""
+    _resolve()
     ports = {"PLAINTEXT": free_port(), "CONTROLLER": free_port(), **listeners}
     properties = {
         "process.roles": "broker,controller",
