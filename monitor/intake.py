@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.batch import EDGE, Batch, numbers, refusals, text_buffers
-from shiftwatch.core.arrays import Flags, Ids
+from shiftwatch.core.arrays import Flags, Ids, Ints
 from shiftwatch.core.comparison.matches import Matches
 from shiftwatch.core.names import UNKNOWN, NameTable, RecentNames
 from shiftwatch.core.results import ModelName
@@ -23,6 +23,14 @@ def model_for(events: pa.RecordBatch, settings: InputSettings) -> ModelName:
 
 def name_limit(model: ModelName, settings: InputSettings) -> int:
     return settings.max_teams if model == "bradley-terry" else settings.max_nodes
+
+
+def only(rows: Ints, kept: Flags, reason: str, notes: Batch) -> Ints:
+    """The rows that a filter kept. The others are noted as skipped."""
+    if kept.all():
+        return rows
+    notes.skipped += Counter({reason: len(rows) - int(kept.sum())})
+    return rows[kept]
 
 
 @dataclass(frozen=True)

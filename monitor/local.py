@@ -1,8 +1,7 @@
-"""The run loop of one machine: sources, a shard, and perhaps a folder."""
+"""The run loop of one machine: a source, a shard, and perhaps a folder."""
 
 import queue
 import threading
-from collections.abc import Sequence
 from contextlib import suppress
 
 from shiftwatch.connectors.batch import Batch
@@ -16,18 +15,17 @@ _MOST_UNSAVED_EVENTS, _MOST_WAITING_CALLERS = 500_000, 32
 _Feed = queue.Queue[Batch | Exception | None]
 
 
-def run(service: Service, sources: Sequence[Source], folder: Folder | None) -> None:
+def run(service: Service, source: Source, folder: Folder | None) -> None:
     shard = Shard(service.settings, service.snapshots, journal=folder is not None)
     if folder:
         shard.restore(folder.load())
         _release(service, shard, shard.pending)
     service.shards = {"all": shard}
-    service.source_trouble = lambda: next(filter(None, (source.trouble for source in sources)), None)
+    service.source_trouble = lambda: source.trouble
     feed: _Feed = queue.Queue(_READ_AHEAD)
-    for source in sources:
-        threading.Thread(target=_pump, args=[source, dict(shard.position), service.stop, feed], daemon=True).start()
+    threading.Thread(target=_pump, args=[source, dict(shard.position), service.stop, feed], daemon=True).start()
 
-    running, unsaved, urgent, waiting = len(sources), 0, False, list[Batch]()
+    running, unsaved, urgent, waiting = True, 0, False, list[Batch]()
     while running and not (service.stop.is_set() and feed.empty()):
         with suppress(queue.Empty):
             batch = feed.get(timeout=0.1)
@@ -35,7 +33,7 @@ def run(service: Service, sources: Sequence[Source], folder: Folder | None) -> N
                 urgent, unsaved = service.apply(shard, batch), unsaved + len(batch.events)
                 waiting += [batch] if batch.on_durable else []
             else:
-                running -= 1
+                running = False
                 if batch:
                     service.fail(batch)
         urgent |= not folder or unsaved > _MOST_UNSAVED_EVENTS or service.checkpoint_age > CHECKPOINT_SECONDS

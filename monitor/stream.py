@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from collections import Counter, deque
+from collections import deque
 from functools import cache
 from typing import cast
 
@@ -20,7 +20,7 @@ from shiftwatch.core.comparison import detector as league
 from shiftwatch.core.methods import DEFAULT_METHOD, METHODS, Method
 from shiftwatch.core.results import ModelName
 from shiftwatch.core.search.tracker import Alert, Tracker
-from shiftwatch.monitor.intake import Intake
+from shiftwatch.monitor.intake import Intake, only
 from shiftwatch.monitor.publisher import Publisher
 from shiftwatch.monitor.settings import MonitorSettings
 
@@ -65,9 +65,9 @@ class Stream:
                 self.detector.add(admitted.matches(events), times[rows])
             else:
                 if self.broadcasts:
-                    rows = _only(rows, self.broadcasts.keep(admitted.first[rows]), "broadcast", notes)
+                    rows = only(rows, self.broadcasts.keep(admitted.first[rows]), "broadcast", notes)
                 accepted = self.detector.add(admitted.first[rows], admitted.second[rows], times[rows])
-                rows = _only(rows, accepted, "repeat_source", notes)
+                rows = only(rows, accepted, "repeat_source", notes)
             records = []
             for said in self.tracker.advance():
                 now = said.now.index if isinstance(said, Alert) else said.now
@@ -122,10 +122,3 @@ def _reviewer(name: str, model: ModelName) -> Method:
         return METHODS[name]
     log.warning(f"--method {name} does not suit the {model} model, so {DEFAULT_METHOD} reviews those streams.")
     return METHODS[DEFAULT_METHOD]
-
-
-def _only(rows: Ints, kept: Flags, reason: str, notes: Batch) -> Ints:
-    if kept.all():
-        return rows
-    notes.skipped += Counter({reason: len(rows) - int(kept.sum())})
-    return rows[kept]

@@ -78,7 +78,7 @@ def run(source: Source, settings: MonitorSettings, state: Path | None, shown: st
     with _service(settings, state, sinks, dead, source) as (service, folder):
         progress = (lambda: (source.done, source.size)) if isinstance(source, Files) and not source.live else None
         with console.progress(progress):
-            _supervise(service, partial(local.run, service, [source], folder))
+            _supervise(service, partial(local.run, service, source, folder))
         if not (service.stop.is_set() or any(stream.detector.now for stream in service.streams.values())):
             raise service.tally.nothing_usable("stdin" if shown == "-" else shown)
 

@@ -4,7 +4,6 @@ import shutil
 import sys
 import tempfile
 import threading
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -18,14 +17,14 @@ from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.events import Reading
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.times import format_time
-from shiftwatch.core.arrays import Flags, Ids, Ints
+from shiftwatch.core.arrays import Ids, Ints
 from shiftwatch.core.attachment.degrees import Choices, Network
 from shiftwatch.core.attachment.filters import within_out_degree, without_broadcasters
 from shiftwatch.core.comparison.matches import Matches
 from shiftwatch.core.names import NameTable
 from shiftwatch.core.results import ModelName
 from shiftwatch.monitor import console, memory, wiring
-from shiftwatch.monitor.intake import Intake, model_for, name_limit
+from shiftwatch.monitor.intake import Intake, model_for, name_limit, only
 from shiftwatch.monitor.settings import FitSettings, MonitorSettings
 from shiftwatch.monitor.tally import Tally
 
@@ -90,18 +89,13 @@ def stream(name: str, events: pa.RecordBatch, settings: FitSettings, notes: Batc
     intake = Intake(model)
     admitted = intake.admit(events, name_limit(model, settings), notes)
     rows, data = np.flatnonzero(admitted.kept), None
-
-    def keep(kept: Flags, reason: str) -> Ints:
-        notes.skipped += Counter({reason: len(rows) - int(kept.sum())})
-        return rows[kept]
-
     if model != "bradley-terry":
         if settings.max_burst:
-            rows = keep(without_broadcasters(admitted.first[rows], settings.max_burst), "broadcast")
+            rows = only(rows, without_broadcasters(admitted.first[rows], settings.max_burst), "broadcast", notes)
         if settings.max_out_degree:
-            rows = keep(within_out_degree(admitted.first[rows], settings.max_out_degree), "out_degree")
+            rows = only(rows, within_out_degree(admitted.first[rows], settings.max_out_degree), "out_degree", notes)
         accepted, data = Network(model == "directed").add(admitted.first[rows], admitted.second[rows])
-        rows = keep(accepted, "repeat_source")
+        rows = only(rows, accepted, "repeat_source", notes)
     ends = admitted.first[rows], admitted.second[rows]
     return Loaded(name, model, intake.names, *ends, numbers(events, "time")[rows], data or admitted.matches(events))
 
