@@ -135,6 +135,8 @@ def test_the_usual_names_for_matches_are_recognised(content, home):
         (b"PK\3\4....", "save it as CSV"),
         ('[\n{"source": 1, "target": 2},\n{"source": 1 "target": 2}]', "line 3, item 2"),
     ],
+    # A gzip header holds the time, and parallel test workers must agree on every test's name.
+    ids=lambda value: "bytes" if isinstance(value, bytes) else None,
 )
 def test_where_a_guess_could_be_wrong_the_error_says_what_to_do(content, message):
     with pytest.raises(InputError) as error:
