@@ -1,5 +1,6 @@
 """The wire format of what Shiftwatch publishes."""
 
+import hashlib
 import json
 from typing import Literal, NotRequired
 
@@ -117,3 +118,8 @@ Record = Changepoint | Revision | Segment
 def encode(record: object) -> str:
     """One line of ASCII, so that no name can carry a terminal escape or a line separator."""
     return json.dumps(record, allow_nan=False).replace("\x7f", "\\u007f")
+
+
+def identifier(*content: object) -> str:
+    """From the content alone, so that a record has the same id whenever and wherever it is made."""
+    return hashlib.sha256(encode(content).encode()).hexdigest()[:20]

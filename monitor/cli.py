@@ -56,12 +56,12 @@ def command(kind: type[Settings], only: Collection[str] = ()) -> Callable[[Comma
         arguments = [p for p in inspect.signature(function).parameters.values() if p.name != "settings"]
 
         def run(config: Path | None, **values: Any) -> None:
-            from shiftwatch.monitor import console
+            from shiftwatch.monitor import compiler, console
 
             given = {argument.name: values.pop(argument.name) for argument in arguments}
             console.start_logging()
             settings = known.load(kind, {name: value or None for name, value in values.items()}, os.environ, config)
-            console.prepare_kernels()
+            compiler.prepare()
             function(**given, settings=settings)
 
         run.__signature__ = inspect.Signature([*arguments, *options])  # type: ignore[attr-defined]

@@ -1,23 +1,16 @@
-"""Standard error: logs, progress, and the word that a first run must compile."""
+"""Standard error: logs and progress."""
 
 import logging
 import os
 import sys
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
-
-from numba.core import config, event
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.printable import printable
 
-log = logging.getLogger(__name__)
-
-_compiles = [0]
 _SECONDS_BEFORE_PROGRESS = 0.7
 
 
@@ -36,36 +29,6 @@ def start_logging() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-
-
-def prepare_kernels() -> None:
-    """Call before importing any kernel. numba caches beside the package, or else in the user's cache folder."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~"))
-    if not (os.access(Path(__file__).parent, os.W_OK) or os.access(home, os.W_OK) or "NUMBA_CACHE_DIR" in os.environ):
-        private = Path(tempfile.gettempdir()) / f"shiftwatch-kernels-{os.getuid()}"
-        private.mkdir(mode=0o700, exist_ok=True)
-        # The cache is code, so it must be nobody else's.
-        if private.lstat().st_uid == os.getuid() and not private.is_symlink():
-            os.environ["NUMBA_CACHE_DIR"] = str(private)
-    config.reload_config()
-
-    class Announcer(event.Listener):  # type: ignore[misc]
-        said = False
-
-        def on_start(self, _: Any) -> None:
-            _compiles[0] += 1
-            if not self.said:
-                self.said = True
-                log.info("Compiling the detectors for this machine. It happens once, and takes up to half a minute.")
-
-        def on_end(self, _: Any) -> None:
-            _compiles[0] -= 1
-
-    event.register("numba:compile", Announcer())
-
-
-def compiling() -> bool:
-    return _compiles[0] > 0
 
 
 def check_writable(*paths: Path | None) -> None:

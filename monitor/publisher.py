@@ -1,9 +1,8 @@
 """What a stream's tracker says, as records with ids and incidents."""
 
-import hashlib
 from typing import Any, cast
 
-from shiftwatch.connectors.records import SCHEMA_VERSION, Record, encode
+from shiftwatch.connectors.records import SCHEMA_VERSION, Record, identifier
 from shiftwatch.connectors.times import NO_TIME, SECOND, format_time
 from shiftwatch.core.names import NameTable
 from shiftwatch.core.results import ModelName
@@ -16,11 +15,6 @@ _DAY = 86_400 * SECOND
 # In a slow stream a detector cannot tell changes an hour apart. Those within so many events also share an incident,
 # unless more than so much time lies between them.
 _NEAR_EDGES, _NEAR_MATCHES = (10_000, _DAY), (200, 30 * _DAY)
-
-
-def identifier(*content: object) -> str:
-    """From the content alone, so that a record has the same id whenever and wherever it is made."""
-    return hashlib.sha256(encode(content).encode()).hexdigest()[:20]
 
 
 class Publisher:

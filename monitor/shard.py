@@ -4,19 +4,18 @@ A checkpoint is whole, or holds only the events since the one before, so its cos
 hold the source position and the records that are not yet known to be delivered.
 """
 
-import base64
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from shiftwatch.connectors.batch import SCHEMA, Batch, Reject, by_stream, joined, refusals
+from shiftwatch.connectors.batch import SCHEMA, Batch, by_stream, joined, refusals
+from shiftwatch.connectors.dead_letter import dead_letter
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.records import SCHEMA_VERSION, DeadLetter, Record, encode
+from shiftwatch.connectors.records import Record, encode
 from shiftwatch.core.arrays import Flags
 from shiftwatch.monitor.intake import model_for, name_limit
-from shiftwatch.monitor.publisher import identifier
 from shiftwatch.monitor.settings import MonitorSettings
 from shiftwatch.monitor.state import packing
 from shiftwatch.monitor.stream import Stream
@@ -25,7 +24,6 @@ from shiftwatch.monitor.stream import Stream
 _BINDING = ("model", "method", "false_alarm_every", "min_effect", "incident_gap", "max_burst", "ignore_home", "where")
 # A whole checkpoint is due when the changes since the last outweigh it, which keeps the cost per event constant.
 _SMALLEST_JOURNAL, _ENTRY_OVERHEAD = 2**22, 2000
-_LONGEST_DEAD_LETTER = 2**17
 _NO_LIMIT = 2**31 - 1
 _SLICE = 2**16
 
@@ -56,7 +54,7 @@ class Shard:
             if self.journal:
                 self._events.append(events if valid.all() else events.filter(valid))
         if dead_letters:
-            self.fresh += (encode(_dead_letter(reject)) for reject in batch.rejects)
+            self.fresh += (encode(dead_letter(reject)) for reject in batch.rejects)
         self.dirty |= bool(len(batch.events) or batch.rejects or self.position | batch.position != self.position)
         self.position |= batch.position
         return alerted
@@ -103,10 +101,8 @@ class Shard:
         for checkpoint in checkpoints:
             stored = packing.unpack(checkpoint)
             self._check(stored["settings"])
-            self.position, self.pending = (
-                stored["position"],
-                self.pending[stored.get("settled", 0) :] + stored["records"],
-            )
+            self.position = stored["position"]
+            self.pending = self.pending[stored.get("settled", 0) :] + stored["records"]
             for name, model, state in stored.get("streams", ()):
                 self.streams[name] = Stream(name, model, self.settings)
                 packing.restore(self.streams[name], state)
@@ -157,21 +153,3 @@ class Shard:
                     f"the state was built with {was}, but this run has {now}; "
                     "use the same setting, or start afresh with a new --state (for Kafka, a new --group)"
                 )
-
-
-def _dead_letter(reject: Reject) -> DeadLetter:
-    data = reject.data[:_LONGEST_DEAD_LETTER]
-    letter = DeadLetter(
-        schema=SCHEMA_VERSION,
-        type="reject",
-        id=identifier(reject.position, reject.message, data.hex()),
-        position=reject.position,
-        reason=reject.reason,
-        message=reject.message,
-        truncated=len(data) < len(reject.data) or reject.reason == "too_large",
-    )
-    try:
-        letter["data"] = data.decode()
-    except UnicodeDecodeError:
-        letter["data_base64"] = base64.b64encode(data).decode()
-    return letter

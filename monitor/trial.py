@@ -5,12 +5,11 @@ import time
 from contextlib import closing
 
 from shiftwatch.connectors.errors import InputError, RunError
-from shiftwatch.connectors.records import SCHEMA_VERSION, Changepoint, encode
+from shiftwatch.connectors.records import SCHEMA_VERSION, Changepoint, encode, identifier
 from shiftwatch.connectors.sinks.sink import Entry, Refused, Retry
 from shiftwatch.connectors.times import SECOND, format_time
-from shiftwatch.monitor.publisher import identifier
+from shiftwatch.monitor import wiring
 from shiftwatch.monitor.settings import MonitorSettings
-from shiftwatch.monitor.watch import sink_for
 
 log = logging.getLogger(__name__)
 
@@ -39,9 +38,9 @@ def send(settings: MonitorSettings) -> None:
         drivers=[],
         summary="This is a test alert from Shiftwatch. Nothing has changed.",
     )
-    for sink in [
-        sink_for(url.get_secret_value(), settings, lambda _: settings.public_url, name) for url in settings.sink
-    ]:
+    urls = [url.get_secret_value() for url in settings.sink]
+    sinks = [wiring.sink(url, settings, lambda _: settings.public_url, name) for url in urls]
+    for sink in sinks:
         with closing(sink):
             try:
                 sink.send([Entry(1, encode(alert))])

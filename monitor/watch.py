@@ -12,15 +12,13 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from shiftwatch.connectors.errors import InputError, RunError
-from shiftwatch.connectors.sinks.registry import open_sink
-from shiftwatch.connectors.sinks.sink import Link, Sink
 from shiftwatch.connectors.sinks.terminal import Terminal
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.sources.inbox import Inbox
-from shiftwatch.connectors.sources.pipe import Pipe
+from shiftwatch.connectors.sources.registry import open_source
 from shiftwatch.connectors.sources.source import Source
 from shiftwatch.core.methods import METHODS, method_for
-from shiftwatch.monitor import console, local, wiring
+from shiftwatch.monitor import compiler, console, local, wiring
 from shiftwatch.monitor.offline.load import start_edges
 from shiftwatch.monitor.service import Service
 from shiftwatch.monitor.settings import MonitorSettings, ServeSettings, WatchSettings
@@ -40,30 +38,9 @@ def watch(addresses: Sequence[str], settings: WatchSettings) -> None:
             raise InputError("a Kafka topic must be the only source; run one monitor for each")
         _watch_kafka(addresses[0], settings)
         return
-    reading, paths, sources = wiring.reading(settings), list[Path](), list[Source]()
-    for address in addresses:
-        if address.startswith("jetstream+"):
-            from shiftwatch.connectors.sources.jetstream import Jetstream
-
-            sources.append(Jetstream(address, reading))
-        elif "://" in address:
-            raise InputError(
-                "a source is not understood; expected a path, -, kafka://HOST:PORT/TOPIC or jetstream+wss://HOST"
-            )
-        elif address == "-" or Path(address).is_fifo() or Path(address).is_char_device():
-            sources.append(Pipe(address, reading))
-        else:
-            paths.append(Path(address))
-    sources += [Files(paths, reading, settings.follow)] if paths else []
-    if len(sources) > 1:
-        raise InputError("only files can be read together: other sources have no common order")
+    source = open_source(addresses, wiring.reading(settings), settings.follow)
     name = re.sub(r"[^\w.-]", "-", urlsplit(addresses[-1]).hostname or Path(addresses[-1]).name)
-    run(
-        sources[0],
-        settings,
-        settings.state or (DEFAULT_STATE / name if sources[0].live else None),
-        ", ".join(addresses),
-    )
+    run(source, settings, settings.state or (DEFAULT_STATE / name if source.live else None), ", ".join(addresses))
 
 
 def serve(settings: ServeSettings) -> None:
@@ -102,11 +79,6 @@ def _watch_kafka(address: str, settings: WatchSettings) -> None:
         _supervise(service, Worker(service, settings, topic, wiring.reading(settings), alerts, inside.get(dead)).run)
 
 
-def sink_for(url: str, settings: MonitorSettings, link: Link, identity: str) -> Sink:
-    secret = settings.webhook_secret.get_secret_value() if settings.webhook_secret else None
-    return open_sink(url, link, identity, wiring.kafka_options(settings), secret)
-
-
 @contextmanager
 def _service(
     settings: MonitorSettings, state: Path | None, sinks: list[str], dead: str | None, source: Source | None
@@ -125,11 +97,11 @@ def _service(
         service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
         service.outbox.attach("stdout", Terminal(settings.as_json, service.link), "records")
         for url in dict.fromkeys(sinks):
-            sink = sink_for(url, settings, service.link, history.identity)
+            sink = wiring.sink(url, settings, service.link, history.identity)
             service.outbox.attach(url, sink, "incidents" if sink.for_people else "records")
         if dead:
             address = dead if settings.dead_letter else "dead letters"
-            service.outbox.attach(address, sink_for(dead, settings, service.link, history.identity), "rejects")
+            service.outbox.attach(address, wiring.sink(dead, settings, service.link, history.identity), "rejects")
         if listener:
             listener.start(service, source if isinstance(source, Inbox) else None)
         if state and not settings.state:
@@ -166,7 +138,7 @@ def _supervise(service: Service, loop: Callable[[], None]) -> None:
     thread.start()
     while thread.is_alive() and time.monotonic() < deadline:
         thread.join(0.1)
-        if not service.stop.is_set() or console.compiling():
+        if not service.stop.is_set() or compiler.busy():
             deadline = time.monotonic() + _STOP_SECONDS
     if thread.is_alive():
         log.warning("Stopping without a last checkpoint. What came after the one before will be read again.")

@@ -6,7 +6,9 @@ import unicodedata
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.events import Reading
 from shiftwatch.connectors.layout import ALIASES
-from shiftwatch.monitor.settings import InputSettings, KafkaSettings, pairs
+from shiftwatch.connectors.sinks.registry import open_sink
+from shiftwatch.connectors.sinks.sink import Link, Sink
+from shiftwatch.monitor.settings import InputSettings, KafkaSettings, MonitorSettings, pairs
 
 
 def reading(settings: InputSettings) -> Reading:
@@ -43,3 +45,8 @@ def kafka_options(settings: KafkaSettings) -> dict[str, object]:
     from shiftwatch.connectors.kafka.client import client_options
 
     return client_options(given)
+
+
+def sink(url: str, settings: MonitorSettings, link: Link, identity: str) -> Sink:
+    secret = settings.webhook_secret.get_secret_value() if settings.webhook_secret else None
+    return open_sink(url, link, identity, kafka_options(settings), secret)

@@ -58,9 +58,7 @@ def rows(events: int, folder: Path) -> Iterator[Row]:
         yield durations(f"DPLR, {setting[0]} teams, {setting[1]} changes", taken, "published", published)
     for teams, count in ((20, 800), (100, 2000)):
         played = simulate([league(count, teams)], 0)
-        pairs = [
-            (i, j)[::won] for i, j, won in zip(*(a.tolist() for a in list(vars(played).values())[:3]), strict=True)
-        ]
+        pairs = [(i, j) if outcome > 0 else (j, i) for i, j, outcome, _ in np.stack(played.columns, axis=1).tolist()]
         solvers = (choix.ilsr_pairwise, choix.opt_pairwise, choix.mm_pairwise)
         theirs = min(seconds(partial(solver, teams, pairs, alpha=SLIGHT_RIDGE)) for solver in solvers)
         ours = seconds(partial(fit_matches, played, SLIGHT_RIDGE), 51)

@@ -28,6 +28,5 @@ def text_chunks(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterato
         return document_chunks(pieces, name, reading)
     starts = [line.lstrip()[:2] for line in sample.splitlines() if line.strip()][:20]
     is_json = 2 * sum(start in (b'{"', b"{ ", b"{}", b"[{") for start in starts) >= max(len(starts), 1)
-    return (line_chunks if is_json or sample.startswith(b'{"') else table_chunks)(
-        lines(pieces, name, reading), name, reading
-    )
+    decoder = line_chunks if is_json or sample.startswith(b'{"') else table_chunks
+    return decoder(lines(pieces, name, reading), name, reading)

@@ -43,15 +43,13 @@ def flat_chunk(data: bytes, lengths: Ints, origin: str, places: Ints, reading: R
         )
         if not data.isascii() or b"\\u" in data:
             table.validate(full=True)
-        flags = {name for name in layout.columns if table[name].type == pa.bool_()} - {
-            dict(layout.fields).get("neutral")
-        }
+        neutral = dict(layout.fields).get("neutral")
+        flags = [name for name in layout.columns if table[name].type == pa.bool_() and name != neutral]
         if flags or len(table) != len(ends) or any(column.null_count for column in table.columns):
             return None
         counts = np.diff(np.searchsorted(ends, np.cumsum(lengths + 1)), prepend=0)
-        items = (np.arange(len(ends)) + 1 - np.repeat(np.cumsum(counts) - counts, counts)) * np.repeat(
-            counts > 1, counts
-        )
+        in_message = np.arange(1, len(ends) + 1) - np.repeat(np.cumsum(counts) - counts, counts)
+        items = np.where(np.repeat(counts > 1, counts), in_message, 0)
         column = cache(lambda name: table[name].combine_chunks().cast(pa.string()))
         place = (origin, np.repeat(places, counts), items.astype(np.int32))
         return Chunk([Rows(layout, column, lambda k: data[starts[k] : ends[k]], *place, open_ended=True)])

@@ -2,33 +2,29 @@
 
 import logging
 import os
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from io import BufferedReader
 from pathlib import Path
 from threading import Event
 from typing import Any
 
 import numpy as np
-import pyarrow.compute as pc
 
 from shiftwatch.connectors.batch import Batch, joined, numbers
+from shiftwatch.connectors.dates import settle_dates
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.events import Reading
 from shiftwatch.connectors.formats import columnar
 from shiftwatch.connectors.formats.decode import text_chunks
 from shiftwatch.connectors.formats.text import PIECE, unpacked
 from shiftwatch.connectors.sources.bookmark import resumed
-from shiftwatch.connectors.times import COMPACT_DATE, DAY_AND_MONTH, NO_TIME
-from shiftwatch.connectors.validate import Chunk, Rows, kept_times, time_text, validate
+from shiftwatch.connectors.times import NO_TIME
+from shiftwatch.connectors.validate import Chunk, kept_times, time_text, validate
 
 log = logging.getLogger(__name__)
 
 _SORTED_BATCH = 2**16
 _FOLLOW_SECONDS = 0.2
-# One order of day and month must have this many times the other's evidence; the rest are then slips.
-_CLEAR_MAJORITY = 20
 
 
 class Files:
@@ -45,7 +41,7 @@ class Files:
                 self.size += os.fstat(file.fileno()).st_size
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
-        readings = [settled(self._chunks(path), str(path), self.reading) for path in self.paths]
+        readings = [settle_dates(self._chunks(path), str(path), self.reading) for path in self.paths]
         batches = self._read(readings, stop)
         if not self.live and not self._in_order(readings):
             log.info("The rows are out of time order, so they are sorted; rows with equal times keep their order.")
@@ -104,36 +100,6 @@ def understood(chunks: Iterator[Chunk], name: str, reading: Reading) -> Iterator
             log.info(f"{name}: reading {chunk.rows[0].layout}")
             said = True
         yield validate(chunk, reading)
-
-
-def settled(chunks: Iterator[Chunk], name: str, reading: Reading) -> Reading:
-    """Decides from the whole column whether days come first, and from its start whether 20230102 is a date."""
-    votes, example = Counter[str](), ""
-    for number, rows in enumerate(rows for chunk in chunks for rows in chunk.rows if len(rows.places)):
-        values = _time_values(rows, every=number > 0)
-        if not number:
-            digits = [value for value in values if value[:1].isdigit()]
-            dates = sum(bool(COMPACT_DATE.fullmatch(value)) for value in digits)
-            reading = replace(reading, compact_dates=2 * dates >= len(digits) or not digits[0].isdigit())
-            if reading.day_first is not None or not any(map(DAY_AND_MONTH.match, values)):
-                return reading
-            values = _time_values(rows, every=True)
-        for found in filter(None, map(DAY_AND_MONTH.match, values)):
-            first, second = int(found[1]), int(found[2])
-            votes["day" if first > 12 else "month" if second > 12 else "either" if first != second else ""] += 1
-            example = example or (found[0] if first != second and max(first, second) <= 12 else "")
-    fewer, more = sorted((votes["day"], votes["month"]))
-    if votes["either"] and more <= _CLEAR_MAJORITY * fewer:
-        raise InputError(
-            f'{name}: dates such as "{example}" could be day-first or month-first, and the column does not settle it; '
-            "say which with --date-order day-first or --date-order month-first"
-        )
-    return replace(reading, day_first=votes["day"] > votes["month"] if more > _CLEAR_MAJORITY * fewer else None)
-
-
-def _time_values(rows: Rows, every: bool) -> list[str]:
-    text = time_text(rows)
-    return [] if text is None else pc.unique(pc.utf8_trim_whitespace(text if every else text[:1000])).to_pylist()
 
 
 def by_time(whole: Batch) -> Iterator[Batch]:

@@ -8,10 +8,11 @@ from threading import Event
 from typing import Any
 
 from shiftwatch.connectors.batch import Batch
+from shiftwatch.connectors.dates import settle_dates
 from shiftwatch.connectors.events import Reading
 from shiftwatch.connectors.formats.decode import text_chunks
 from shiftwatch.connectors.formats.text import PIECE, unpacked
-from shiftwatch.connectors.sources.files import settled, understood
+from shiftwatch.connectors.sources.files import understood
 from shiftwatch.connectors.validate import validate
 
 _IDLE_SECONDS = 0.05
@@ -29,7 +30,7 @@ class Pipe:
             chunks = text_chunks(_pieces(file, name), name, reading)
             for chunk in chunks:
                 # There is no second reading, so the first rows must settle the dates.
-                reading = settled(iter([chunk]), name, reading)
+                reading = settle_dates(iter([chunk]), name, reading)
                 yield from understood(iter([chunk]), name, reading)
                 if any(len(rows.places) for rows in chunk.rows):
                     break

@@ -53,6 +53,5 @@ def _offset(rows: Floats, signal: int, dispersion: float) -> tuple[Estimate, boo
     grid = rows[1, sums.COUNTS + sums.POINTS * signal :][: sums.POINTS]
     plausible = np.interp(places, np.arange(sums.POINTS), grid) >= top - dispersion * Z95**2 / 2
     ends = np.append(places[plausible], place)
-    return Estimate(value, sums.offset_at(ends.min()), sums.offset_at(ends.max())), bool(
-        not inside or plausible[0] or plausible[-1]
-    )
+    on_boundary = bool(not inside or plausible[0] or plausible[-1])
+    return Estimate(value, sums.offset_at(ends.min()), sums.offset_at(ends.max())), on_boundary

@@ -9,7 +9,7 @@ from shiftwatch.core.arrays import Array, Floats, Ids, Ints, kernel
 from shiftwatch.core.attachment import sums
 from shiftwatch.core.attachment.degrees import Choices
 from shiftwatch.core.attachment.estimates import MIDDLE, fit_row, signal_names
-from shiftwatch.core.attachment.sums import COUNTS, POINTS, add_edges, best, value_at
+from shiftwatch.core.attachment.sums import COUNTS, add_edges, best, is_offset, value_at
 from shiftwatch.core.results import Fit
 
 _MOST_ROWS = 100_000
@@ -168,7 +168,7 @@ def _swaps(rows: Floats, statistics: Floats) -> None:
             start, cut, end = 3 * k, 3 * k + 1, 3 * k + 2
             left, before = best(rows, start, cut, signal, before)
             right, after = best(rows, cut, end, signal, after)
-            if COUNTS + POINTS * signal < rows.shape[1]:
+            if is_offset(rows, signal):
                 swapped = value_at(rows, start, cut, signal, after) + value_at(rows, cut, end, signal, before)
                 statistics[k, signal] = 2 * (left + right - swapped)
                 continue

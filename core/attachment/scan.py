@@ -8,9 +8,9 @@ from functools import lru_cache
 import numpy as np
 
 from shiftwatch.core.arrays import Floats, Ids, Ints, inline, kernel
-from shiftwatch.core.attachment.sums import COUNTS, POINTS, best, events_between
+from shiftwatch.core.attachment.sums import COUNTS, best, events_between, is_offset
 from shiftwatch.core.search.budget import scan_thresholds
-from shiftwatch.core.search.dispersion import CLEAR, SUSPECTED, exceeds_one, record, student
+from shiftwatch.core.search.dispersion import CLEAR, LEAST_FREEDOM, SUSPECTED, exceeds_one, record, student
 
 BLOCK = 50
 KEPT_BLOCKS = 2048
@@ -21,7 +21,6 @@ SCALES = 2 ** np.arange(1, 8)
 """Dispersion is gauged by comparing neighbouring windows of each of these lengths, in blocks."""
 
 _SHORTEST_BASELINE = 2
-_LEAST_FREEDOM = 16
 # Neighbouring samples share a window, so three are worth two independent ones.
 _OVERLAP = 2 / 3
 # The thresholds come from an approximation, so they aim below the budget.
@@ -38,7 +37,7 @@ def thresholds(budget: int, signals: int) -> Floats:
 @inline
 def _dimension(rows: Floats, start: int, end: int, signal: int, window: int) -> int:
     """Scenarios that are not expected even once in `window` blocks add no freedom."""
-    if COUNTS + POINTS * signal < rows.shape[1]:
+    if is_offset(rows, signal):
         return 1
     common = 0
     for scenario in range(COUNTS):
@@ -50,7 +49,7 @@ def _dimension(rows: Floats, start: int, end: int, signal: int, window: int) -> 
 def overdispersed(gauges: Floats, errors: float) -> bool:
     for scale in range(len(gauges)):
         freedom = _OVERLAP * gauges[scale, 1]
-        if freedom >= _LEAST_FREEDOM and exceeds_one(gauges[scale, 0], freedom, errors):
+        if freedom >= LEAST_FREEDOM and exceeds_one(gauges[scale, 0], freedom, errors):
             return True
     return False
 
@@ -66,13 +65,13 @@ def raised_threshold(threshold: float, look_back: int, gauges: Floats, age: floa
     raised = threshold
     for scale in range(len(gauges)):
         freedom = _OVERLAP * gauges[scale, 1]
-        if scale == 0 or (freedom >= _LEAST_FREEDOM and SCALES[scale] <= 4 * look_back):
+        if scale == 0 or (freedom >= LEAST_FREEDOM and SCALES[scale] <= 4 * look_back):
             raised = max(raised, max(gauges[scale, 0], 1.0) * student(threshold, max(freedom, 8.0)))
     return raised
 
 
 def dispersion(gauges: Floats) -> float:
-    usable = _OVERLAP * gauges[:, 1] >= _LEAST_FREEDOM
+    usable = _OVERLAP * gauges[:, 1] >= LEAST_FREEDOM
     return float(gauges[usable, 0].max()) if overdispersed(gauges, CLEAR) else 1.0
 
 

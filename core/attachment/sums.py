@@ -96,6 +96,12 @@ def peak(sums: Floats, start: int, end: int, signal: int, guess: float) -> tuple
 
 
 @inline
+def is_offset(sums: Floats, signal: int) -> bool:
+    """Or else it is the mix."""
+    return bool(COUNTS + POINTS * signal < sums.shape[1])
+
+
+@inline
 def events_between(sums: Floats, start: int, end: int) -> float:
     events = 0.0
     for scenario in range(COUNTS):
@@ -106,7 +112,7 @@ def events_between(sums: Floats, start: int, end: int) -> float:
 @kernel
 def best(sums: Floats, start: int, end: int, signal: int, guess: float) -> tuple[float, float]:
     """As `peak`, for any signal. The mix has a closed form, and hands `guess` back."""
-    if COUNTS + POINTS * signal < sums.shape[1]:
+    if is_offset(sums, signal):
         return peak(sums, start, end, signal, guess)
     events, value = events_between(sums, start, end), 0.0
     for scenario in range(COUNTS):

@@ -1,4 +1,4 @@
-"""What changed in a league, when, and who moved.
+"""What changed in a league, and when.
 
 A cause says which parameters were drawn anew. Filtering backwards from the last match gives its marginal
 likelihood for every position at once; the forecasts made at the time stand for "nothing changed".
@@ -14,12 +14,10 @@ from shiftwatch.core.arrays import Floats
 from shiftwatch.core.comparison import forecast
 from shiftwatch.core.comparison.forecast import DRAW, HOME, TEAM_VARIANCE, TEAMS, VARIANCE
 from shiftwatch.core.comparison.matches import Matches
-from shiftwatch.core.results import Driver, Position
+from shiftwatch.core.results import Position
 from shiftwatch.core.search.position import summarise
 
 EVERY_TEAM = -1
-_MOST_DRIVERS = 3
-_NOTABLE_Z = 2.8
 
 
 @dataclass(frozen=True)
@@ -65,32 +63,8 @@ def best_cause(
         beliefs, base = np.zeros((TEAMS + max(teams, cause.row), 3)), forecasts.copy()
         cause.loosen(beliefs)
         base[:, 0] = cause.slope * base[:, 0] + (1 - cause.slope) * venue * backwards.home
-        columns = (backwards.first, backwards.second, backwards.outcomes, backwards.home)
-        forecast.refine(beliefs, *columns, base, changed)
+        forecast.refine(beliefs, *backwards.columns, base, changed)
         values = np.cumsum(changed - unchanged)[::-1] / dispersion
         position, total = summarise(np.arange(len(matches)), values)
         ranked.append((total - log(playing) * (cause.row >= TEAMS), cause, position, float(values.max())))
     return max(ranked, key=lambda entry: entry[0])[1:]
-
-
-def team_drivers(matches: Matches, forecasts: Floats, lead: int | None = None) -> tuple[Driver, ...]:
-    """The teams whose points strayed furthest from the forecasts, with `lead` first."""
-    expected, taken = forecast.expected_points(forecasts), (matches.outcomes + 1) / 2
-    teams = np.append(matches.first, matches.second)
-    played = np.bincount(teams)
-    before, after = (np.bincount(teams, np.append(points, 1 - points)) for points in (expected, taken))
-    z = np.abs(after - before) / np.sqrt(np.bincount(teams, np.tile(expected * (1 - expected), 2)) + 1)
-    order = [int(team) for team in np.argsort(-z, kind="stable")[:_MOST_DRIVERS] if played[team]]
-    if lead is not None and lead < len(played) and played[lead]:
-        order = [lead, *(team for team in order if team != lead)][:_MOST_DRIVERS]
-    return tuple(
-        Driver(
-            team,
-            "team",
-            float(before[team] / played[team]),
-            float(after[team] / played[team]),
-            int(played[team]),
-            bool(team == lead or z[team] > _NOTABLE_Z),
-        )
-        for team in order
-    )

@@ -8,7 +8,8 @@ import numpy as np
 from shiftwatch.core.arrays import Floats, Ints, grown
 from shiftwatch.core.buffer import Buffer
 from shiftwatch.core.comparison import forecast, scan
-from shiftwatch.core.comparison.causes import LEAGUE_CAUSES, Cause, best_cause, team_cause, team_drivers
+from shiftwatch.core.comparison.causes import LEAGUE_CAUSES, Cause, best_cause, team_cause
+from shiftwatch.core.comparison.drivers import team_drivers
 from shiftwatch.core.comparison.estimates import FIRM_RIDGE, SLIGHT_RIDGE, fit_matches
 from shiftwatch.core.comparison.forecast import DRAW, HOME, MEAN, PLAYED, TEAM_VARIANCE, TEAMS, VARIANCE
 from shiftwatch.core.comparison.history import MatchHistory
@@ -67,15 +68,9 @@ class MatchDetector:
         new = self._matches(self.now, until)
         self._admit(new.teams)
         state = (self.beliefs, self.rivals, self.sums, self.league)
-        columns = (
-            new.first,
-            new.second,
-            new.outcomes,
-            new.home,
-            self.buffer.get("forecasts", self.now, until),
-        )
-        count, alarm = scan.scan(*columns, *state, self.threshold, self.min_effect)
-        self.buffer.get("hindsight", self.now, self.now + count)[:] = columns[-1][:count]
+        forecasts = self.buffer.get("forecasts", self.now, until)
+        count, alarm = scan.scan(*new.columns, forecasts, *state, self.threshold, self.min_effect)
+        self.buffer.get("hindsight", self.now, self.now + count)[:] = forecasts[:count]
         self.now += count
         if not alarm:
             return None
@@ -98,8 +93,7 @@ class MatchDetector:
         since = self._matches(min(finding.position.high, self.now), self.now)
         base = np.zeros((len(since), 2))
         base[:, 1] = 0.0 if self.league[scan.DRAWN] else self.buffer.get("forecasts", self.now - 1, self.now)[0, 1]
-        columns = (since.first, since.second, since.outcomes, since.home)
-        forecast.refine(self.beliefs, *columns, base, np.empty(len(since)))
+        forecast.refine(self.beliefs, *since.columns, base, np.empty(len(since)))
         self.sums[:] = 0
         if cause.row >= TEAMS:
             self.rivals[cause.row] = 0
@@ -173,8 +167,7 @@ class MatchDetector:
 
     @staticmethod
     def _forecasts(means: Floats, matches: Matches) -> Floats:
-        advantages = means[matches.first + TEAMS] - means[matches.second + TEAMS] + matches.home * means[HOME]
-        return np.stack([advantages, np.full(len(matches), means[DRAW])], axis=1)
+        return forecast.from_parameters(matches, means[TEAMS:], means[HOME], means[DRAW])
 
     def _matches(self, start: int, end: int) -> Matches:
         return Matches(*(self.buffer.get(name, start, end) for name in ("first", "second", "outcomes", "home")))

@@ -9,6 +9,7 @@ from math import exp, log, pi, sqrt
 import numpy as np
 
 from shiftwatch.core.arrays import Array, Floats, Ids, inline, kernel
+from shiftwatch.core.comparison.matches import Matches
 
 HOME, DRAW, TEAMS = 0, 1, 2
 MEAN, VARIANCE, PLAYED = 0, 1, 2
@@ -63,6 +64,12 @@ def refine(
         nu = exp(base[k, 1] + beliefs[DRAW, MEAN])
         log_chances[k] = log(chance_of(outcomes[k], root, nu))
         learn(beliefs, i, j, home[k], outcomes[k], root, nu)
+
+
+def from_parameters(matches: Matches, strengths: Floats, home_advantage: float, log_nu: float) -> Floats:
+    """A forecast is a row of η and log ν."""
+    advantages = strengths[matches.first] - strengths[matches.second] + matches.home * home_advantage
+    return np.stack([advantages, np.full(len(matches), log_nu)], axis=1)
 
 
 def log_chances(forecasts: Floats, outcomes: Array) -> Floats:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from shiftwatch.core.arrays import Floats, Ints
-from shiftwatch.core.comparison import solver
+from shiftwatch.core.comparison import forecast, solver
 from shiftwatch.core.comparison.estimates import (
     FIRM_RIDGE,
     SLIGHT_RIDGE,
@@ -48,15 +48,10 @@ class MatchHistory:
 
     def forecasts(self, start: int, cut: int, end: int) -> Floats:
         """Rows of η and log ν for the matches after `cut`, from a fit of those before it."""
-        parameters, matches = self.parameters(start, cut), self.matches[cut:end]
-        advantages = parameters[matches.first] - parameters[matches.second] + parameters[-2] * matches.home
-        return np.stack([advantages, np.full(len(matches), parameters[-1])], axis=1)
+        return self._forecasts(self.parameters(start, cut), cut, end)
 
     def log_likelihoods(self, parameters: Floats, start: int, end: int) -> Floats:
-        matches = self.matches[start:end]
-        half = (parameters[matches.first] - parameters[matches.second] + parameters[-2] * matches.home) / 2
-        numerator = np.where(matches.outcomes == DRAW, parameters[-1], matches.outcomes * half)
-        return np.asarray(numerator - np.log(2 * np.cosh(half) + np.exp(parameters[-1])))
+        return forecast.log_chances(self._forecasts(parameters, start, end), self.matches.outcomes[start:end])
 
     def every_other(self, first: int) -> "MatchHistory":
         return MatchHistory(self.matches[first::2], self.teams)
@@ -78,3 +73,6 @@ class MatchHistory:
         dimension = self.dimension(start, end)
         teams_moved = 2 * (whole - left - right) - explained > dimension + 3.3 * np.sqrt(2 * dimension)
         return ("strengths", *others) if teams_moved or not others else tuple(others)
+
+    def _forecasts(self, parameters: Floats, start: int, end: int) -> Floats:
+        return forecast.from_parameters(self.matches[start:end], parameters[:-2], *parameters[-2:])

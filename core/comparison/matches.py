@@ -26,8 +26,11 @@ class Matches:
         return len(self.first)
 
     def __getitem__(self, rows: slice | Array) -> "Matches":
-        columns = (self.first, self.second, self.outcomes, self.home)
-        return Matches(*(np.ascontiguousarray(column[rows]) for column in columns))
+        return Matches(*(np.ascontiguousarray(column[rows]) for column in self.columns))
+
+    @property
+    def columns(self) -> tuple[Ids, Ids, Array, Array]:
+        return self.first, self.second, self.outcomes, self.home
 
     @property
     def teams(self) -> int:

@@ -23,7 +23,7 @@ from shiftwatch.core.comparison.forecast import (
     learn,
     spread,
 )
-from shiftwatch.core.search.dispersion import CLEAR, exceeds_one, record
+from shiftwatch.core.search.dispersion import CLEAR, LEAST_FREEDOM, exceeds_one, record
 
 SHIFTS = 4
 """Each team has rivals that hold it stronger or weaker by 1 or by 2. They are a team row's first columns."""
@@ -47,11 +47,8 @@ _NO_DRAWS = -12.0
 
 @kernel
 def dispersion(league: Floats) -> float:
-    return (
-        float(league[GAUGE])
-        if league[GAUGE + 1] >= 16 and exceeds_one(league[GAUGE], league[GAUGE + 1], CLEAR)
-        else 1.0
-    )
+    mean, samples = league[GAUGE], league[GAUGE + 1]
+    return float(mean) if samples >= LEAST_FREEDOM and exceeds_one(mean, samples, CLEAR) else 1.0
 
 
 @inline
@@ -103,11 +100,8 @@ def scan(
         margin, venue = shrink * (beliefs[i, MEAN] - beliefs[j, MEAN]), shrink * at_home * beliefs[HOME, MEAN]
         if outcome == 0 and not league[DRAWN]:
             # The first draw shows that the sport has them, at about one in as many matches as have gone by.
-            league[DRAWN], beliefs[DRAW, MEAN], beliefs[DRAW, VARIANCE] = (
-                1.0,
-                log(2 / (league[SEEN] + 2)),
-                1.0,
-            )
+            league[DRAWN] = 1.0
+            beliefs[DRAW, MEAN], beliefs[DRAW, VARIANCE] = log(2 / (league[SEEN] + 2)), 1.0
         log_nu = beliefs[DRAW, MEAN] if league[DRAWN] else _NO_DRAWS
         forecasts[k, 0], forecasts[k, 1] = league[SLOPE] * margin + venue, log_nu
         root, nu, level = exp(forecasts[k, 0] / 2), exp(log_nu), exp(venue / 2)

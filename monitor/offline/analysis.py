@@ -8,7 +8,7 @@ from shiftwatch.core.attachment.drivers import edge_drivers
 from shiftwatch.core.attachment.history import EdgeHistory
 from shiftwatch.core.attachment.snapshot import fit_snapshot
 from shiftwatch.core.attachment.tail import fit_tail
-from shiftwatch.core.comparison.causes import team_drivers
+from shiftwatch.core.comparison.drivers import team_drivers
 from shiftwatch.core.comparison.history import MatchHistory
 from shiftwatch.core.comparison.matches import Matches
 from shiftwatch.core.methods import DEFAULT_METHOD, Change, method_for, segment

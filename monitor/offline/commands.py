@@ -80,10 +80,9 @@ def _segmentation(result: dict[str, Any]) -> list[str]:
 
 def _cells(found: Estimates) -> dict[str, str]:
     cells = {name: f"{estimate['value']:.3f}" for name, estimate in parameters(found).items()}
-    leaders = list(found.get("strengths", {}).items())[:3]
-    return cells | (
-        {"Leaders": ", ".join(f"{shortened(n, 24)} {e['value']:.2f}" for n, e in leaders)} if leaders else {}
-    )
+    if leaders := list(found.get("strengths", {}).items())[:3]:
+        cells["Leaders"] = ", ".join(f"{shortened(name, 24)} {estimate['value']:.2f}" for name, estimate in leaders)
+    return cells
 
 
 def _estimates(result: dict[str, Any]) -> list[str]:
@@ -98,10 +97,10 @@ def _estimates(result: dict[str, Any]) -> list[str]:
     teams = list(result["estimates"].get("strengths", {}).items())
     rows = [row(name, estimate, MEANINGS.get(name, "")) for name, estimate in parameters(result["estimates"]).items()]
     rows += [row(name, estimate, "") for name, estimate in teams[:_MOST_TEAMS_SHOWN]]
-    more = [f"and {len(teams) - _MOST_TEAMS_SHOWN:,} more; --json and --csv hold all"] * (
-        len(teams) > _MOST_TEAMS_SHOWN
-    )
-    return _aligned([["", " Estimate", " 95% interval", ""], *rows]) + more
+    lines = _aligned([["", " Estimate", " 95% interval", ""], *rows])
+    if len(teams) > _MOST_TEAMS_SHOWN:
+        lines.append(f"and {len(teams) - _MOST_TEAMS_SHOWN:,} more; --json and --csv hold all")
+    return lines
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:

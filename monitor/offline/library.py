@@ -9,9 +9,10 @@ import pyarrow as pa
 from pydantic import ValidationError
 
 from shiftwatch.connectors.batch import Batch, joined
+from shiftwatch.connectors.dates import settle_dates
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.formats.columnar import arrow_chunk
-from shiftwatch.connectors.sources.files import by_time, settled
+from shiftwatch.connectors.sources.files import by_time
 from shiftwatch.connectors.validate import validate
 from shiftwatch.core.arrays import Array
 from shiftwatch.monitor import wiring
@@ -80,7 +81,7 @@ def _batch(data: Any, settings: FitSettings) -> Batch:
     if isinstance(data, str | os.PathLike):
         return load.read([os.fspath(data)], reading)
     chunk = arrow_chunk(_table(data, settings), "data", 1, reading)
-    return joined(by_time(validate(chunk, settled(iter([chunk]), "data", reading))))
+    return joined(by_time(validate(chunk, settle_dates(iter([chunk]), "data", reading))))
 
 
 def _table(data: Any, settings: FitSettings) -> pa.Table:

@@ -37,7 +37,6 @@ class Simulated:
     first: Ids
     second: Ids
     matches: Matches | None = None
-    changes: tuple[int, ...] = ()
 
     def columns(self, start: int, end: int) -> dict[str, pa.Array]:
         """These events in the contract's fields."""
@@ -78,19 +77,16 @@ def simulate(model: str, events: int, start: str, changes: Mapping[int, str], te
         raise InputError(f"a change must lie inside the {events:,} events")
     if events * _BYTES_PER_EVENT > memory.available():
         raise InputError(f"{events:,} events would not fit in this machine's memory")
-    phase: Any = {"tree": TreePhase(0), "directed": DirectedPhase(0)}.get(model) or MatchPhase(
-        0, league.even_strengths(teams)
-    )
+    edge_phases = {"tree": TreePhase(0), "directed": DirectedPhase(0)}
+    phase: Any = edge_phases.get(model) or MatchPhase(0, league.even_strengths(teams))
     bounds, phases, generator = [0, *sorted(changes), events], [], np.random.default_rng([seed, 1])
     for begin, end in pairwise(bounds):
         phase = _changed(replace(phase, events=end - begin), changes.get(begin, start), generator)
         phases.append(phase)
     if model == "bradley-terry":
         matches = league.simulate_matches(phases, seed)
-        return Simulated(matches.first, matches.second, matches, tuple(bounds[1:-1]))
-    return Simulated(
-        *(simulate_tree if model == "tree" else simulate_directed)(phases, seed), None, tuple(bounds[1:-1])
-    )
+        return Simulated(matches.first, matches.second, matches)
+    return Simulated(*(simulate_tree if model == "tree" else simulate_directed)(phases, seed))
 
 
 def _changed(phase: Any, text: str, generator: np.random.Generator) -> Any:

@@ -46,9 +46,8 @@ def watched(stream: Stream, history: History, most_segments: int = _MOST_SEGMENT
         if not s["closed"]
     ]
     changes = standing(history.alerts(stream.name, None, 3 * most_segments)[::-1])
-    segments = _chain(_segments(history.closed_segments(stream.name, 3 * most_segments)), stream.current())[
-        -most_segments:
-    ]
+    closed = _segments(history.closed_segments(stream.name, 3 * most_segments))
+    segments = _chain(closed, stream.current())[-most_segments:]
     return {**overview(stream), "segments": segments, "points": points, "changes": changes[-most_segments:]}
 
 

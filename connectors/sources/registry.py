@@ -1,0 +1,32 @@
+"""From the addresses given to watch to a source. Kafka is no source in this sense: it has a run loop of its own."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.events import Reading
+from shiftwatch.connectors.sources.files import Files
+from shiftwatch.connectors.sources.pipe import Pipe
+from shiftwatch.connectors.sources.source import Source
+
+_FORMS = "a path, -, kafka://HOST:PORT/TOPIC or jetstream+wss://HOST"
+
+
+def open_source(addresses: Sequence[str], reading: Reading, follow: bool) -> Source:
+    paths, sources = list[Path](), list[Source]()
+    for address in addresses:
+        if address.startswith("jetstream+"):
+            from shiftwatch.connectors.sources.jetstream import Jetstream
+
+            sources.append(Jetstream(address, reading))
+        elif "://" in address:
+            raise InputError(f"a source is not understood; expected {_FORMS}")
+        elif address == "-" or Path(address).is_fifo() or Path(address).is_char_device():
+            sources.append(Pipe(address, reading))
+        else:
+            paths.append(Path(address))
+    if paths:
+        sources.append(Files(paths, reading, follow))
+    if len(sources) > 1:
+        raise InputError("only files can be read together: other sources have no common order")
+    return sources[0]
