@@ -19,7 +19,7 @@ from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.times import format_time
 from shiftwatch.core.arrays import Ids, Ints
 from shiftwatch.core.attachment.degrees import Choices, Network
-from shiftwatch.core.attachment.filters import within_out_degree, without_broadcasters
+from shiftwatch.core.attachment.filters import BroadcastFilter, within_out_degree, without_broadcasters
 from shiftwatch.core.comparison.matches import Matches
 from shiftwatch.core.names import NameTable
 from shiftwatch.core.results import ModelName
@@ -84,14 +84,17 @@ def streams(batch: Batch, settings: FitSettings, shown: str) -> list[Loaded]:
     return [loaded for loaded in found if len(loaded.times)]
 
 
-def stream(name: str, events: pa.RecordBatch, settings: FitSettings, notes: Batch) -> Loaded:
+def stream(name: str, events: pa.RecordBatch, settings: FitSettings, notes: Batch, hindsight: bool = True) -> Loaded:
+    """Without `hindsight`, a broadcaster keeps the edges that it sent before it was known to be one, as in watch."""
     model = model_for(events, settings)
     intake = Intake(model)
     admitted = intake.admit(events, name_limit(model, settings), notes)
     rows, data = np.flatnonzero(admitted.kept), None
     if model != "bradley-terry":
         if settings.max_burst:
-            rows = only(rows, without_broadcasters(admitted.first[rows], settings.max_burst), "broadcast", notes)
+            sources, run = admitted.first[rows], settings.max_burst
+            kept = without_broadcasters(sources, run) if hindsight else BroadcastFilter(run).keep(sources)
+            rows = only(rows, kept, "broadcast", notes)
         if settings.max_out_degree:
             rows = only(rows, within_out_degree(admitted.first[rows], settings.max_out_degree), "out_degree", notes)
         accepted, data = Network(model == "directed").add(admitted.first[rows], admitted.second[rows])

@@ -1,30 +1,26 @@
-"""One self-contained HTML file, and the segment estimates as CSV."""
+"""What --report and --csv hold, gathered from an analysis or from a monitor that has ended."""
 
-import base64
-import csv
-import hashlib
-import json
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
 
 from shiftwatch.connectors.batch import by_stream
-from shiftwatch.connectors.printable import spreadsheet_cell
 from shiftwatch.core.attachment import diagnostics
 from shiftwatch.core.attachment.history import EdgeHistory
 from shiftwatch.core.results import Fit
 from shiftwatch.monitor import wiring
-from shiftwatch.monitor.estimates import estimates, parameters
+from shiftwatch.monitor.estimates import estimates
 from shiftwatch.monitor.offline import load
 from shiftwatch.monitor.offline.analysis import Analysis, history_of, segment_body
 from shiftwatch.monitor.offline.load import Loaded
 from shiftwatch.monitor.service import Service
 from shiftwatch.monitor.settings import FitSettings, InputSettings
 from shiftwatch.monitor.web import views
-from shiftwatch.monitor.web.assets import STATIC, plotly_script
+from shiftwatch.monitor.web.spreadsheet import write_csv
+from shiftwatch.monitor.web.standalone import standalone_page
 from shiftwatch.monitor.web.views import View
 
 log = logging.getLogger(__name__)
@@ -61,16 +57,22 @@ def write_watched(service: Service, files: Sequence[Path]) -> None:
     found = [views.watched(stream, service.history, _ALL) for stream in streams]
     wanted = {view["name"]: view for view in found[:_MOST_STREAMS] if view["model"] != "bradley-terry"}
     if files and settings.report and wanted and service.tally.accepted <= _MOST_EDGES_SIMULATED:
-        batch, plain = load.read(sources, wiring.reading(settings)), FitSettings(model=settings.model)
+        batch = load.read(sources, wiring.reading(settings))
+        as_watched = FitSettings(model=settings.model, max_burst=settings.max_burst)
         for name, _, events in by_stream(batch.events):
-            if (
-                name in wanted
-                and len((loaded := load.stream(name, events, plain, batch)).times) == wanted[name]["events"]
-            ):
-                history = history_of(loaded)
-                segments = [(s["start"], s["end"], history.fit(s["start"], s["end"])) for s in wanted[name]["segments"]]
-                wanted[name] |= _diagnostics(loaded, segments) | {"points": wanted[name]["points"]}
+            if name in wanted:
+                loaded = load.stream(name, events, as_watched, batch, hindsight=False)
+                wanted[name] |= _degree_diagnostics(loaded, wanted[name])
     _write(found, settings, sources)
+
+
+def _degree_diagnostics(loaded: Loaded, watched: View) -> View:
+    """Nothing, if the stream holds more than these files, as when it was resumed from others."""
+    if len(loaded.times) != watched["events"]:
+        return {}
+    history = history_of(loaded)
+    segments = [(part["start"], part["end"], history.fit(part["start"], part["end"])) for part in watched["segments"]]
+    return _diagnostics(loaded, segments) | {"points": watched["points"]}
 
 
 def _points(loaded: Loaded, positions: list[int], values: list[float]) -> list[View]:
@@ -100,45 +102,10 @@ def _diagnostics(loaded: Loaded, segments: Sequence[tuple[int, int, Fit]]) -> Vi
 
 def _write(found: list[View], settings: InputSettings, sources: Sequence[str]) -> None:
     if settings.csv:
-        # The mark tells Excel that this is UTF-8.
-        with settings.csv.open("w", newline="", encoding="utf-8-sig") as file:
-            csv.writer(file).writerows(_rows(found))
+        write_csv(settings.csv, found)
         log.info(f"Wrote {settings.csv}.")
     if settings.report:
-        data = {"title": ", ".join(Path(source).name for source in sources), "total": len(found)}
-        settings.report.write_text(_page(data | {"streams": list(map(views.drawable, found[:_MOST_STREAMS]))}), "utf-8")
+        title, shown = ", ".join(Path(source).name for source in sources), found[:_MOST_STREAMS]
+        data = {"title": title, "total": len(found), "streams": list(map(views.drawable, shown))}
+        settings.report.write_text(standalone_page(data), "utf-8")
         log.info(f"Wrote {settings.report}.")
-
-
-def _rows(found: list[View]) -> Iterator[list[object]]:
-    yield ["stream", "start", "end", "start_time", "end_time", "parameter", "team", "value", "low", "high"]
-    for view in found:
-        for segment in view["segments"]:
-            place = [
-                spreadsheet_cell(view["name"]),
-                *(segment[name] for name in ("start", "end", "start_time", "end_time")),
-            ]
-            named = [(name, "", estimate) for name, estimate in parameters(segment["estimates"]).items()]
-            named += [
-                ("strength", team, estimate) for team, estimate in segment["estimates"].get("strengths", {}).items()
-            ]
-            for name, team, estimate in named:
-                yield [*place, name, spreadsheet_cell(team), estimate["value"], estimate["low"], estimate["high"]]
-
-
-def _page(data: View) -> str:
-    files = [plotly_script(), *(STATIC / name for name in ("dom.js", "charts.js", "stream.js", "report.js"))]
-    scripts = [file.read_text("utf-8").replace("</script", "<\\/script") for file in files]
-    hashes = " ".join(f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in scripts)
-    policy = f"default-src 'none'; script-src {hashes}; style-src 'unsafe-inline'; img-src data:; base-uri 'none'"
-    # With no "<" in it, no name can end the element that holds the data.
-    text, style = json.dumps(data).replace("<", "\\u003c"), (STATIC / "style.css").read_text("utf-8")
-    return (
-        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
-        f"<title>Shiftwatch report</title><style>{style}</style></head><body><main></main>"
-        "<noscript>This report is drawn with JavaScript. It loads nothing from the network.</noscript>"
-        f'<script type="application/json" id="data">{text}</script>'
-        f"{''.join(f'<script>{script}</script>' for script in scripts)}</body></html>\n"
-    )

@@ -114,13 +114,14 @@ def test_a_thousand_streams_are_paged_and_searched(page):
             ["1 change in 40,000 edges", "Evidence of a change", "Accounts by edges sent", "Edges to big accounts"],
         ),
         ("watch", lines(), ["1 change in 40,000 edges", "Evidence of a change", "Accounts by edges received"]),
+        ("watch --max-burst 40", (*lines()[:20_000], *[lines()[20_000]] * 100), ["Accounts by edges received"]),
         ("detect", LEAGUE, [f"{HOSTILE} rose", "Strengths by segment"]),
         ("fit", LEAGUE, ["Estimates for 3,000 matches", "Ratings"]),
     ],
-    ids=["detect edges", "watch edges", "detect matches", "fit matches"],
+    ids=["detect edges", "watch edges", "watch without broadcasters", "detect matches", "fit matches"],
 )
 def test_a_report_stands_alone(page, command, events, texts):
-    run(command, written(events), "--report", "report.html")
+    run(*command.split(), written(events), "--report", "report.html")
     page.goto(address := Path("report.html").resolve().as_uri())
     for text in texts:
         expect(page.get_by_text(text).first).to_be_visible()
