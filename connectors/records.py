@@ -64,6 +64,7 @@ class _Alert(_Record):
     before: Estimates
     after: Estimates
     drivers: list[Driver]
+    top_accounts: NotRequired[list[Driver]]
     summary: str
 
 

@@ -58,6 +58,7 @@ class Publisher:
             "before": estimates(alert.before, self.names),
             "after": estimates(alert.after, self.names),
             "drivers": drivers(finding.drivers, self.names),
+            "top_accounts": drivers(finding.top_accounts, self.names),
             "summary": WITHDRAWN.get(alert.verdict)
             or summary(finding.signals, finding.drivers, alert.before, alert.after, self.names, self._mean_degree()),
         }

@@ -128,8 +128,8 @@ class EdgeDetector:
         evidence = float(likelihood_ratios(history, 0, events, np.array([cut]))[0]) / 2
         low, high = start + max(cut - _DRIVER_WINDOW, 0), start + min(cut + _DRIVER_WINDOW, events)
         sources, targets = (self.buffer.get(name, low, high) for name in ("sources", "targets"))
-        drivers = edge_drivers(sources, targets, start + cut - low)
-        return Finding(position.shifted(start), evidence, history.changed(0, cut, events), drivers)
+        drivers, top = edge_drivers(sources, targets, start + cut - low)
+        return Finding(position.shifted(start), evidence, history.changed(0, cut, events), drivers, top)
 
     def _distance(self, reference: Floats, sample: Floats) -> float:
         """The log-likelihood that the sample loses by sharing the reference's parameters."""

@@ -1,4 +1,4 @@
-"""The accounts whose share of the edges moved most across a change."""
+"""The accounts whose share of the edges moved most across a change, and those with the largest shares."""
 
 from typing import Literal
 
@@ -8,26 +8,45 @@ from scipy.special import xlogy
 from shiftwatch.core.arrays import Ids
 from shiftwatch.core.results import Driver
 
-_MOST = 3
+_MOST_DRIVERS = _MOST_TOP = 3
 # Among very many accounts some move by chance. A notable one is far past that, and has a visible share.
 _NOTABLE_STATISTIC, _NOTABLE_SHARE = 30.0, 0.01
+# With fewer edges an account is at the top by chance.
+_FEWEST_TOP_EDGES = 3
 
 
-def edge_drivers(sources: Ids, targets: Ids, cut: int) -> tuple[Driver, ...]:
-    """Ranked by the G statistic of each account's count before and after `cut`."""
-    ranked = _movers(targets, cut, "target") + _movers(sources, cut, "source")
-    ranked.sort(key=lambda pair: -pair[0])
-    return tuple(driver for _, driver in ranked[:_MOST])
+def edge_drivers(sources: Ids, targets: Ids, cut: int) -> tuple[tuple[Driver, ...], tuple[Driver, ...]]:
+    """The drivers, ranked by the G statistic of each account's count either side of `cut`; and the top accounts."""
+    sides = (_Accounts(targets, cut, "target"), _Accounts(sources, cut, "source"))
+    ranked = sorted((pair for side in sides for pair in side.movers()), key=lambda pair: -pair[0])
+    drivers = tuple(driver for _, driver in ranked[:_MOST_DRIVERS])
+    return drivers, tuple(account for side in sides for account in side.top())
 
 
-def _movers(ends: Ids, cut: int, role: Literal["source", "target"]) -> list[tuple[float, Driver]]:
-    nodes, first_seen, of_edge = np.unique(ends, return_index=True, return_inverse=True)
-    before, after = (np.bincount(part, minlength=len(nodes)) for part in (of_edge[:cut], of_edge[cut:]))
-    old, new, pooled = before / cut, after / (len(ends) - cut), (before + after) / len(ends)
-    statistics = 2 * (xlogy(before, old / pooled) + xlogy(after, new / pooled))
-    movers = []
-    for k in np.lexsort((first_seen, -statistics))[:_MOST]:
-        notable = statistics[k] > _NOTABLE_STATISTIC and abs(new[k] - old[k]) >= _NOTABLE_SHARE
-        driver = Driver(int(nodes[k]), role, float(old[k]), float(new[k]), int(after[k]), bool(notable))
-        movers.append((float(statistics[k]), driver))
-    return movers
+class _Accounts:
+    """The accounts at one end of the edges. Ties go to the one that was seen first."""
+
+    def __init__(self, ends: Ids, cut: int, role: Literal["source", "target"]) -> None:
+        self.role = role
+        self.nodes, self.first_seen, of_edge = np.unique(ends, return_index=True, return_inverse=True)
+        self.before, self.after = (np.bincount(part, minlength=len(self.nodes)) for part in np.split(of_edge, [cut]))
+        self.old, self.new = self.before / cut, self.after / (len(ends) - cut)
+        pooled = (self.before + self.after) / len(ends)
+        self.statistics = 2 * (xlogy(self.before, self.old / pooled) + xlogy(self.after, self.new / pooled))
+
+    def movers(self) -> list[tuple[float, Driver]]:
+        order = np.lexsort((self.first_seen, -self.statistics))[:_MOST_DRIVERS]
+        return [(float(self.statistics[k]), self._driver(k)) for k in order]
+
+    def top(self) -> list[Driver]:
+        """The largest after the cut, and then those that were the largest before it."""
+        rows: list[int] = []
+        for counts in (self.after, self.before):
+            busy = np.flatnonzero(counts >= _FEWEST_TOP_EDGES)
+            rows += busy[np.lexsort((self.first_seen[busy], -counts[busy]))[:_MOST_TOP]].tolist()
+        return [self._driver(k) for k in dict.fromkeys(rows)]
+
+    def _driver(self, k: int) -> Driver:
+        old, new = float(self.old[k]), float(self.new[k])
+        notable = self.statistics[k] > _NOTABLE_STATISTIC and abs(new - old) >= _NOTABLE_SHARE
+        return Driver(int(self.nodes[k]), self.role, old, new, int(self.after[k]), bool(notable))

@@ -34,6 +34,7 @@ class Finding:
     evidence: float
     signals: tuple[str, ...]
     drivers: tuple[Driver, ...]
+    top_accounts: tuple[Driver, ...] = ()
 
 
 class Detector(Protocol):

@@ -12,7 +12,7 @@ from shiftwatch.core.comparison.drivers import team_drivers
 from shiftwatch.core.comparison.history import MatchHistory
 from shiftwatch.core.comparison.matches import Matches
 from shiftwatch.core.methods import DEFAULT_METHOD, Change, method_for, segment
-from shiftwatch.core.results import DataError, Fit
+from shiftwatch.core.results import DataError, Driver, Fit
 from shiftwatch.core.search.model import Options, Trace
 from shiftwatch.monitor.estimates import drivers, estimates
 from shiftwatch.monitor.offline.load import Loaded
@@ -92,10 +92,11 @@ def _changepoint(
     right: tuple[int, int, Fit],
 ) -> dict[str, Any]:
     (start, cut, before), (_, end, after), position = left, right, change.position
+    top: tuple[Driver, ...] = ()
     if isinstance(history, MatchHistory):
         movers, mean_degree = team_drivers(history.matches[cut:end], history.forecasts(start, cut, end)), 1.0
     else:
-        movers = edge_drivers(loaded.first[start:end], loaded.second[start:end], cut - start)
+        movers, top = edge_drivers(loaded.first[start:end], loaded.second[start:end], cut - start)
         mean_degree = float(history.choices.means[cut])
     return {
         "index": cut,
@@ -105,5 +106,6 @@ def _changepoint(
         "p_value": change.p_value,
         "signals": list(change.signals),
         "drivers": drivers(movers, loaded.names),
+        "top_accounts": drivers(top, loaded.names),
         "summary": summary(change.signals, movers, before, after, loaded.names, mean_degree),
     }

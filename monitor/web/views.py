@@ -16,7 +16,10 @@ View = dict[str, Any]
 _MOST_POINTS, _MOST_SEGMENTS, _MOST_TEAMS = 500, 200, 200
 # A league's records are large, and only their evidence is drawn.
 _MOST_LEAGUE_VALUES = 50_000
-_REVISED = ("index", "interval", "time", "interval_time", "signals", "before", "after", "drivers", "summary")
+_REVISED = (
+    *("index", "interval", "time", "interval_time"),
+    *("signals", "before", "after", "drivers", "top_accounts", "summary"),
+)
 
 
 def overview(stream: Stream) -> View:

@@ -9,6 +9,7 @@ from scipy.stats import chisquare
 from shiftwatch.core.attachment import diagnostics, scan
 from shiftwatch.core.attachment.degrees import NEW, SCENARIOS, Network
 from shiftwatch.core.attachment.detector import EdgeDetector
+from shiftwatch.core.attachment.drivers import edge_drivers
 from shiftwatch.core.attachment.filters import BroadcastFilter, within_out_degree, without_broadcasters
 from shiftwatch.core.attachment.history import EdgeHistory
 from shiftwatch.core.attachment.simulate import DirectedPhase, TreePhase, simulate_directed, simulate_tree
@@ -143,3 +144,14 @@ def test_filters_drop_prolific_sources_and_broadcasters():
     )
     live = BroadcastFilter(3)
     assert [*live.keep(sources[:2]), *live.keep(sources[2:])] == [True, True, True, False, True, True, False]
+
+
+def test_the_top_accounts_of_both_sides_are_listed_whether_or_not_they_moved():
+    before, after = [1] * 50 + [2] * 40 + [9, 9] + [*range(10, 18)], [1] * 50 + [3] * 30 + [*range(20, 40)]
+    drivers, top = edge_drivers(np.arange(100, 300), np.array(before + after), 100)
+    assert [driver.node for driver in drivers[:2]] == [2, 3]
+    assert [(account.node, account.role, account.before, account.after) for account in top] == [
+        (1, "target", 0.5, 0.5),
+        (3, "target", 0.0, 0.3),
+        (2, "target", 0.4, 0.0),
+    ]

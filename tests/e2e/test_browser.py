@@ -55,6 +55,7 @@ def test_a_planted_change_arrives_live_and_its_link_opens_it(page):
         expect(page.get_by_text("No change has been found")).to_be_visible()
         monitor.post(b"\n".join(lines()[24_000:]))
         expect(page.get_by_text("Attention concentrated")).to_be_visible()
+        expect(page.get_by_role("columnheader", name="Received most")).to_be_visible()
         expect(page.locator(".chart .shapelayer path").first).to_be_attached()
         assert fits_a_phone(page)
         page.goto(monitor.out.splitlines()[2].strip())

@@ -26,15 +26,27 @@ function changeItem(change, { linked, detailed }) {
     detailed && [el("small", null, facts.filter(Boolean).join(" ")), driverTable(change.drivers)]);
 }
 
+function shareRow({ name, before, after }, note) {
+  const arrow = percent(before) === percent(after) ? "" : after > before ? "\u00a0▲" : "\u00a0▼";
+  return [el("span.name", null, name, note && el("span.muted", null, note)), percent(before), percent(after) + arrow];
+}
+
 function driverTable(drivers) {
   if (!drivers.length) return null;
   const teams = drivers[0].role === "team";
-  const rows = drivers.map((driver) => [
-    el("span.name", null, driver.name, !teams && el("span.muted", null, driver.role === "target" ? " received" : " sent")),
-    percent(driver.before),
-    `${percent(driver.after)}\u00a0${driver.after > driver.before ? "▲" : "▼"}`,
-  ]);
+  const rows = drivers.map((driver) => shareRow(driver, !teams && (driver.role === "target" ? " received" : " sent")));
   return table(teams ? ["Share of points", "Expected", "Taken"] : ["Share of edges", "Before", "After"], rows);
+}
+
+function accountCard(change) {
+  if (!change?.top_accounts?.length) return null;
+  const tables = Object.entries({ target: "Received most", source: "Sent most" }).map(([role, title]) => {
+    const rows = change.top_accounts.filter((account) => account.role === role).map((account) => shareRow(account));
+    return rows.length > 0 && table([title, "Before", "After"], rows);
+  });
+  return el("section.card", null, el("h2", null, "Top accounts"),
+    el("small", null, `Shares of the edges either side of the change at ${when(change.time, change.index)}.`),
+    el("div.pair", null, tables));
 }
 
 function ratingCard(view) {
@@ -93,10 +105,10 @@ function chartsOf(view) {
 
 // Returns a function that draws a view into `root`, and may be called again with a newer one.
 function streamPage(root, linked) {
-  const [charts, ratings, changes, segments] = [0, 1, 2, 3].map(() => el("div.stack"));
+  const [charts, parties, changes, segments] = [0, 1, 2, 3].map(() => el("div.stack"));
   const cards = new Map();
   const key = el("p.muted");
-  root.append(el("div.columns", null, el("div.stack", null, charts, key, ratings), changes), segments);
+  root.append(el("div.columns", null, el("div.stack", null, charts, key, parties), changes), segments);
   return (view) => {
     const standing = view.changes.filter((change) => !change.withdrawn);
     const items = [...view.changes].reverse().map((change) => changeItem(change, { linked, detailed: !change.withdrawn }));
@@ -104,7 +116,8 @@ function streamPage(root, linked) {
     const list = items.length ? scrolling("Changes", el("div.stack", null, items)) : el("p.empty", null, nothing);
     fill(changes, el("section.card.changes", null, el("h2", null, standing.length ? plural(standing.length, "change") : "Changes"), list));
     if (!view.segments.length) return;
-    fill(ratings, view.model === "bradley-terry" && ratingCard(view));
+    const picked = standing.find((change) => change.id && change.id === view.chosen) ?? standing.at(-1);
+    fill(parties, view.model === "bradley-terry" ? ratingCard(view) : accountCard(picked));
     fill(segments, segmentCard(view));
     fill(key, "Dotted upright lines are changes, shaded over where they may lie. Level lines are segment estimates in their 95% band; dots are short stretches. ",
       axisOf(view).timed ? "Times are UTC." : "The axis counts events.");
