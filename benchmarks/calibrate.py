@@ -20,6 +20,7 @@ from shiftwatch.core.comparison.simulate import MatchPhase, even_strengths, reve
 
 Phase = TreePhase | DirectedPhase | MatchPhase
 EDGES, MATCHES = 10_000_000, 100_000
+AGES = (10_000, 50_000, 200_000, 1_000_000)
 
 
 def simulate(phases: list[Phase], seed: int) -> Events:
@@ -44,9 +45,10 @@ def false_alarms(phase: Phase, budget: int, seed: int) -> int:
     return len(alerts(run([phase], seed, budget)))
 
 
-def wobbling_alarms(events: int, budget: int, seed: int) -> int:
+def wobbling_alarms(events: int, budget: int, seed: int) -> list[int]:
+    """When each was raised."""
     deltas = np.random.default_rng([seed, 1]).uniform(-0.3, 0.5, events // 500)
-    return len(alerts(run([TreePhase(500, delta) for delta in deltas], seed, budget)))
+    return [alert.now.index for alert in alerts(run([TreePhase(500, delta) for delta in deltas], seed, budget))]
 
 
 def quiet_rows(expected: int) -> Iterator[list[object]]:
@@ -67,7 +69,14 @@ def quiet_rows(expected: int) -> Iterator[list[object]]:
     for name, phase in streams.items():
         plan = matches if isinstance(phase(1), MatchPhase) else edges
         yield [name, *(cell(partial(false_alarms, phase(n), budget), budget, n) for budget, n in plan)]
-    yield ["tree, δ redrawn every 500", *(cell(partial(wobbling_alarms, n, b), b, n) for b, n in edges)]
+
+
+def wobbling_rows(runs: int) -> Iterator[list[object]]:
+    """Most of these alarms come while the noise is still unknown, so each age is shown."""
+    for budget, streams in ((10_000, runs // 5), (100_000, runs // 2), (1_000_000, runs), (EDGES, 2 * runs)):
+        raised = np.concatenate(trials(f"budget {budget:,}", partial(wobbling_alarms, AGES[-1], budget), streams))
+        counts = [(int((raised <= age).sum()), age) for age in AGES]
+        yield [f"{budget:,}", *(f"{count * budget / (streams * age):.2f} ({count})" for count, age in counts)]
 
 
 @dataclass(frozen=True)
@@ -209,6 +218,8 @@ def main() -> None:
     if arguments.only != "delay":
         header = ["Stream", "Low budget, young", "Low budget, old", "High budget, young", "Default budget, old"]
         table("False alarms per budget (and their count)", header, quiet_rows(expected))
+        header = ["Budget", *(f"First {age:,} edges" for age in AGES)]
+        table("The same for a tree whose δ is redrawn every 500 edges", header, wobbling_rows(runs))
 
 
 if __name__ == "__main__":

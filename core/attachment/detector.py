@@ -3,7 +3,7 @@
 import numpy as np
 
 from shiftwatch.core.arrays import Array, Flags, Floats, Ids, Ints
-from shiftwatch.core.attachment import scan, sums
+from shiftwatch.core.attachment import noise, scan, sums
 from shiftwatch.core.attachment.degrees import Choices, Network
 from shiftwatch.core.attachment.drivers import edge_drivers
 from shiftwatch.core.attachment.estimates import DIRECTED_SIGNALS, MIDDLE, TREE_SIGNALS, fit_row
@@ -40,7 +40,7 @@ class EdgeDetector:
         self.now = self.baseline = self.earliest = 0
         self.bounds = {0: zero[0]}
         self.places = np.full(count, MIDDLE)
-        self.gauges = np.zeros((count, len(scan.SCALES), 2))
+        self.gauges = np.zeros((count, len(noise.SCALES), 2))
         self.statistics = np.zeros((count, len(LOOK_BACKS)))
         self.dimensions = np.ones((count, len(LOOK_BACKS)), np.int32)
 
@@ -66,15 +66,15 @@ class EdgeDetector:
     @property
     def evidence(self) -> float:
         limits = self.limits[self.dimensions - 1, np.arange(len(LOOK_BACKS))]
-        age, ratios = self.now // BLOCK / self.youth, []
+        young, ratios = self.now // BLOCK < self.youth, []
         for signal, j in enumerate((self.statistics / limits).argmax(axis=1)):
-            limit = scan.raised_threshold(limits[signal, j], LOOK_BACKS[j], self.gauges[signal], age)
+            limit = noise.raised_threshold(limits[signal, j], LOOK_BACKS[j], self.gauges[signal], young)
             ratios.append(float(self.statistics[signal, j] / limit))
         return max(ratios)
 
     @property
     def dispersions(self) -> dict[str, float]:
-        return {name: scan.dispersion(gauges) for name, gauges in zip(self.signals, self.gauges, strict=True)}
+        return {name: noise.dispersion(gauges) for name, gauges in zip(self.signals, self.gauges, strict=True)}
 
     def scan(self, until: int) -> Finding | None:
         begin, last = self.now // BLOCK + 1, until // BLOCK

@@ -109,6 +109,17 @@ def events_between(sums: Floats, start: int, end: int) -> float:
     return events
 
 
+@inline
+def freedom_of(sums: Floats, start: int, end: int, signal: int, window: int) -> int:
+    """A signal's degrees of freedom. Scenarios that are not expected even once in `window` rows add none."""
+    if is_offset(sums, signal):
+        return 1
+    common = 0
+    for scenario in range(COUNTS):
+        common += (sums[end, scenario] - sums[start, scenario]) * window >= end - start
+    return max(common - 1, 1)
+
+
 @kernel
 def best(sums: Floats, start: int, end: int, signal: int, guess: float) -> tuple[float, float]:
     """As `peak`, for any signal. The mix has a closed form, and hands `guess` back."""

@@ -12,7 +12,7 @@ MEMORY = 400
 OUTLIER = 9.0
 # Standard errors by which the mean must exceed one before the model's own variance is given up,
 # and by which it is suspected to.
-CLEAR, SUSPECTED = 3.5, 1.75
+CLEAR, SUSPECTED = 3.5, 1.0
 LEAST_FREEDOM = 16
 """A gauge with fewer independent samples says nothing yet."""
 

@@ -21,7 +21,16 @@ def test_false_alarms_keep_to_the_budget(phase):
 
 
 def test_a_wobbling_tree_has_not_changed():
-    assert sum(calibrate.wobbling_alarms(1_000_000, 100_000, seed) for seed in range(3)) <= 3 * 30
+    assert sum(len(calibrate.wobbling_alarms(1_000_000, 100_000, seed)) for seed in range(3)) <= 3 * 30
+
+
+def test_a_young_wobbling_tree_has_not_changed_either():
+    assert sum(len(calibrate.wobbling_alarms(50_000, 100_000, seed)) for seed in range(60)) <= 3 * 30
+
+
+def test_a_change_in_a_young_stream_is_not_taken_for_noise():
+    said = [alerts(run([TreePhase(6000), TreePhase(3000, 1.0)], seed)) for seed in range(20)]
+    assert sum(len(each) == 1 for each in said) >= 18
 
 
 @pytest.mark.parametrize(
