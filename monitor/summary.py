@@ -36,8 +36,9 @@ def summary(
     old, new = ({name: estimate.value for name, estimate in fit.parameters.items()} for fit in (before, after))
     named = [(shortened(names[driver.node], _LONGEST_NAME), driver) for driver in drivers]
     if not any(signal in _ROLES or signal == "mix" for signal in signals):
-        sentences = [_teams(named, "draw" in old) if s == "strengths" else _league(s, old, new) for s in signals]
-        return " ".join(sentences)
+        # A later fit can take back what the alarm saw in home advantage or draws.
+        shown = [s for s in signals if s == "strengths" or _moved_visibly(s, old, new)] or signals[:1]
+        return " ".join(_teams(named, "draw" in old) if s == "strengths" else _league(s, old, new) for s in shown)
     # An account that took off says more than a parameter does, and can move the parameter either way.
     notable = [(name, driver) for name, driver in named if driver.notable]
     large = [(name, driver) for name, driver in notable if abs(driver.after - driver.before) >= _VISIBLE_SHARE]
@@ -107,11 +108,20 @@ def _teams(named: list[tuple[str, Driver]], draws: bool) -> str:
     return " ".join(sentences)
 
 
+def _chances(signal: str, *fits: dict[str, float]) -> list[float]:
+    """Between equal teams: of a draw, or that the home side wins."""
+    values = [fit.get(signal, 0.0) for fit in fits]
+    return values if signal == "draw" else [1 / (1 + exp(-advantage)) for advantage in values]
+
+
+def _moved_visibly(signal: str, before: dict[str, float], after: dict[str, float]) -> bool:
+    old, new = _chances(signal, before, after)
+    return abs(new - old) >= _VISIBLE_SHARE
+
+
 def _league(signal: str, before: dict[str, float], after: dict[str, float]) -> str:
-    old, new = before.get(signal, 0.0), after.get(signal, 0.0)
+    old, new = _chances(signal, before, after)
     if signal == "draw":
         return f"Draws became {'more common' if new > old else 'rarer'}: {_moved(old, new)} between equal teams."
-    moved = _moved(*(1 / (1 + exp(-advantage)) for advantage in (old, new)))
-    return (
-        f"Home advantage {'grew' if new > old else 'faded'}: between equal teams, the home side went {moved} of wins."
-    )
+    verdict = f"Home advantage {'grew' if new > old else 'faded'}"
+    return f"{verdict}: between equal teams, the home side went {_moved(old, new)} of wins."

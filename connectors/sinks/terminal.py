@@ -1,7 +1,7 @@
 """Standard output: alerts for people, or every record as JSON."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from shiftwatch.connectors.events import DEFAULT_STREAM
 from shiftwatch.connectors.printable import printable, when
@@ -14,11 +14,19 @@ class Terminal(Sink):
 
     def __init__(self, as_json: bool, link: Link) -> None:
         self.as_json, self.link = as_json, link
+        self._last = ""
 
     def send(self, entries: Sequence[Entry]) -> None:
-        lines = [entry.line for entry in entries] if self.as_json else map(self._text, alerts(entries))
+        lines = [entry.line for entry in entries] if self.as_json else self._news(alerts(entries))
         sys.stdout.write("".join(f"{line}\n" for line in lines))
         sys.stdout.flush()
+
+    def _news(self, said: Sequence[Alert]) -> Iterator[str]:
+        """Two revisions may differ only in what is not shown here."""
+        for text in map(self._text, said):
+            if text != self._last:
+                yield text
+            self._last = text
 
     def _text(self, alert: Alert) -> str:
         stream = "" if alert["stream"] == DEFAULT_STREAM else f" in {alert['stream']}"
