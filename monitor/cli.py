@@ -180,9 +180,18 @@ def schema(which: Annotated[str, typer.Argument(metavar="events|records|dead-let
     print(json.dumps(dialect | TypeAdapter(kinds[which]).json_schema(), indent=2))
 
 
+class _WithoutPandas:
+    """pyarrow imports pandas wherever it is installed, which takes half a second, and no command needs it."""
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+
 def main() -> None:
     # Decoding makes many short-lived objects and no cycles.
     gc.set_threshold(100_000)
+    sys.meta_path.insert(0, _WithoutPandas())
     try:
         app(prog_name="shiftwatch")
     except SystemExit as end:
