@@ -6,6 +6,8 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -30,6 +32,25 @@ def kernel(function: _Function) -> _Function:
 def inline(function: _Function) -> _Function:
     """A step of a hot kernel, pasted into its callers so that passing arrays costs nothing."""
     return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _prefetch(_: Any, address: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> None:
+        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        function = builder.module.declare_intrinsic(
+            "llvm.prefetch", [pointer], ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
+        )
+        # For reading, into the nearest cache, as data.
+        builder.call(function, [builder.inttoptr(arguments[0], pointer), word(0), word(3), word(1)])
+
+    return numba.void(numba.intp), emit
+
+
+@inline
+def prefetch(array: Array, row: int) -> None:
+    """Start bringing a row into the cache, without waiting for it. A row that does not exist does no harm."""
+    _prefetch(np.intp(array.ctypes.data) + np.intp(row) * array.strides[0])
 
 
 def grown(array: Array, rows: int) -> Array:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shiftwatch.core.arrays import Array, Flags, Floats, Ids, grown, kernel
+from shiftwatch.core.arrays import Array, Flags, Floats, Ids, grown, kernel, prefetch
 
 SCENARIOS = ("alpha", "beta", "gamma", "xi", "rho")
 ALPHA, BETA, GAMMA, XI, RHO = range(5)
@@ -17,6 +17,7 @@ NEW = -1
 """In place of a degree: the node was new, so it was not chosen by degree."""
 
 _LARGEST_DEGREE = 2**31 - 1
+_AHEAD = 16
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,9 @@ def _add_directed(
     """Wan, Wang, Davis and Resnick, sections 2.1 and 5."""
     edges, nodes = totals[0], totals[1]
     for k in range(len(sources)):
-        source, target = sources[k], targets[k]
+        source, target, ahead = sources[k], targets[k], min(k + _AHEAD, len(sources) - 1)
+        prefetch(degrees, sources[ahead])
+        prefetch(degrees, targets[ahead])
         old_source = degrees[source, IN] > 0 or degrees[source, OUT] > 0
         old_target = degrees[target, IN] > 0 or degrees[target, OUT] > 0
         chosen[k, IN] = degrees[target, IN] if old_target else NEW
@@ -89,6 +92,7 @@ def _add_tree(degrees: Ids, sources: Ids, targets: Ids, chosen: Ids, accepted: F
     count = 0
     for k in range(len(sources)):
         source, target = sources[k], targets[k]
+        prefetch(degrees, targets[min(k + _AHEAD, len(targets) - 1)])
         accepted[k] = degrees[source, OUT] == 0
         if accepted[k]:
             chosen[count, IN] = degrees[target, IN]

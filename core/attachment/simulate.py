@@ -74,14 +74,28 @@ def simulate_directed(phases: Sequence[DirectedPhase], seed: int) -> tuple[Ids, 
         parameters = np.append(limits, [phase.delta_in, phase.delta_out, phase.target_share, phase.source_share])
         nodes = _grow_directed(generator, sources, targets, start, start + phase.events, nodes, parameters)
         start += phase.events
+    _resolve(sources)
+    _resolve(targets)
     return sources, targets
 
 
 @inline
-def _choose(uniform: float, ends: Ids, edges: int, nodes: int, offset: float) -> int:
-    """An end of a random edge, or a random node: together, in proportion to degree + offset."""
+def _choose(uniform: float, edges: int, nodes: int, offset: float) -> int:
+    """A random node, or ~k for the end of a random edge k: together, in proportion to degree + offset."""
     weight = uniform * (edges + nodes * offset)
-    return int(ends[int(weight)]) if weight < edges else min(int((weight - edges) / offset), nodes - 1)
+    return ~int(weight) if weight < edges else min(int((weight - edges) / offset), nodes - 1)
+
+
+@inline
+def _node(choice: int, ends: Ids) -> int:
+    return int(ends[~choice]) if choice < 0 else choice
+
+
+@kernel
+def _resolve(ends: Ids) -> None:
+    """Choices to nodes. In a pass of their own these reads, which miss the cache, can overlap."""
+    for k in range(len(ends)):
+        ends[k] = ends[~ends[k] if ends[k] < 0 else k]
 
 
 @kernel
@@ -90,10 +104,10 @@ def _grow_tree(
 ) -> None:
     offset, power, share = parameters[0] + 1, parameters[1], parameters[2]
     for k in range(start, end):
-        target = _choose(generator.random(), targets, k, k + 1, offset)
+        target = _node(_choose(generator.random(), k, k + 1, offset), targets)
         # Thinning the linear rule gives the sublinear one.
         while power < 1 and generator.random() > (received[target] / offset + 1) ** (power - 1):
-            target = _choose(generator.random(), targets, k, k + 1, offset)
+            target = _node(_choose(generator.random(), k, k + 1, offset), targets)
         if share and generator.random() < share:
             target = int(PLANTED_NODE_AGE * start)
         targets[k] = target
@@ -115,8 +129,8 @@ def _grow_directed(
     for k in range(max(start, 1), end):
         draw = generator.random()
         old_source, old_target = alpha <= draw < beta or draw >= rho, draw < beta
-        source = _choose(generator.random(), sources, k, nodes, delta_out) if old_source else -1
-        target = _choose(generator.random(), targets, k, nodes, delta_in) if old_target else -1
+        source = _choose(generator.random(), k, nodes, delta_out) if old_source else -1
+        target = _choose(generator.random(), k, nodes, delta_in) if old_target else -1
         if source_share and generator.random() < source_share:
             source, old_source = planted, True
         if target_share and generator.random() < target_share:

@@ -25,6 +25,7 @@ _LEARNING_PER_TEAM = 15
 # With fewer matches per team than this, many are unbeaten or winless, and need the firmer ridge.
 _MATCHES_PER_TEAM = 20
 _MOST_TEAMS_INVERTED = 200
+_REVIEW_CELLS = (5, 12)
 
 
 class MatchDetector:
@@ -138,7 +139,7 @@ class MatchDetector:
         return None
 
     def history(self, start: int, end: int) -> MatchHistory:
-        return MatchHistory(self._matches(start, end), cells=12)
+        return MatchHistory(self._matches(start, end), cells=_REVIEW_CELLS)
 
     def _locate(self, causes: list[Cause], start: int, forecasts: Floats) -> tuple[Cause, Finding]:
         matches = self._matches(start, start + len(forecasts))

@@ -23,12 +23,13 @@ class MatchHistory:
 
     shortest = 20
 
-    def __init__(self, matches: Matches, teams: int | None = None, cells: int | None = None) -> None:
+    def __init__(self, matches: Matches, teams: int | None = None, cells: tuple[int, int] = (24, 60)) -> None:
+        """`cells` gives the fewest and the most."""
         self.matches = matches
         self.events = len(matches)
         self.teams = teams or matches.teams
         # A cell with less than two matches per team says little, and costs as much as any other.
-        self.cells = cells or min(max(self.events // (2 * self.teams), 24), 60)
+        self.cells = min(max(self.events // (2 * self.teams), cells[0]), cells[1])
         self._prior = ridge_prior(self.teams, FIRM_RIDGE, bool((matches.outcomes == DRAW).any()))
         self._pairings = solver.pairings(matches, self.teams)
 
