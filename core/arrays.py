@@ -19,9 +19,9 @@ Flags = NDArray[np.bool_]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, **options: bool) -> _Function:
     """Compile on first use. No fast-math: reordered sums would make records depend on the processor."""
-    compiler = partial(numba.njit, nogil=True, error_model="numpy")
+    compiler = partial(numba.njit, nogil=True, error_model="numpy", **options)
     try:
         return cast(_Function, compiler(cache=True)(function))
     except RuntimeError:
@@ -31,7 +31,7 @@ def kernel(function: _Function) -> _Function:
 
 def inline(function: _Function) -> _Function:
     """A step of a hot kernel, pasted into its callers so that passing arrays costs nothing."""
-    return cast(_Function, numba.njit(inline="always", error_model="numpy")(function))
+    return kernel(function, forceinline=True)
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -4,7 +4,7 @@ import secrets
 
 import numpy as np
 
-from shiftwatch.core.arrays import Array, Ids, Ints, grown, inline, kernel
+from shiftwatch.core.arrays import Array, Ids, Ints, grown, inline, kernel, prefetch
 
 UNKNOWN = -1
 Text = tuple[Array, Array]
@@ -15,7 +15,7 @@ _SEED = np.uint64(secrets.randbits(64))
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _HALF = np.uint64(32)
 _FULLEST = 0.7
-_AHEAD = 256
+_AHEAD = 8
 
 
 class NameTable:
@@ -33,7 +33,7 @@ class NameTable:
     def ids(self, names: Text, limit: int) -> Ids:
         """New names get the next ids while there are fewer than `limit`, and after that `UNKNOWN`."""
         text, bounds = names
-        ids, done = np.empty(len(bounds) - 1, np.int32), 0
+        ids, done = np.zeros(len(bounds) - 1, np.int32), 0
         hashes = _hashes(text, bounds, _SEED)
         while done < len(ids):
             if self.count >= int(_FULLEST * len(self._slots)):
@@ -104,22 +104,13 @@ def _move(old: Array, slots: Array) -> None:
             slots[slot, 0], slots[slot, 1] = old[k, 0], old[k, 1]
 
 
-@kernel
-def _touch(slots: Array, kept: Array, kept_bounds: Ints, hashes: Array) -> int:
-    """Brings what these names will need into the cache. These reads can overlap, while a lookup's wait in turn."""
-    places, total = np.empty(len(hashes), np.int64), 0
-    for k in range(len(hashes)):
-        places[k] = slots[_home(hashes[k], len(slots)), 1]
-    for k in range(len(hashes)):
-        slot = _home(hashes[k], len(slots))
-        while slots[slot, 1] and slots[slot, 0] != hashes[k]:
-            slot = slot + 1 if slot + 1 < len(slots) else 0
-        places[k] = slots[slot, 1] - 1 if slots[slot, 1] else 0
-    for k in range(len(hashes)):
-        places[k] = kept_bounds[places[k]]
-    for k in range(len(hashes)):
-        total += kept[places[k]] if places[k] < len(kept) else 0
-    return total
+@inline
+def _likely(slots: Array, tag: int) -> int:
+    """The id of the first name with this hash, or 0."""
+    slot = _home(tag, len(slots))
+    while slots[slot, 1] and slots[slot, 0] != tag:
+        slot = slot + 1 if slot + 1 < len(slots) else 0
+    return max(int(np.int64(slots[slot, 1])) - 1, 0)
 
 
 @kernel
@@ -140,9 +131,12 @@ def _intern(
     for k in range(done, len(ids)):
         if count == room:
             return k, count
-        if k % _AHEAD == 0:
-            # Stored only so that the reads are not optimised away; it is overwritten below.
-            ids[k] = _touch(slots, kept, kept_bounds, hashes[k : k + _AHEAD])
+        if k + 3 * _AHEAD < len(ids):
+            # A lookup waits on memory three times in turn, so each wait is begun some names earlier.
+            prefetch(slots, _home(hashes[k + 3 * _AHEAD], len(slots)))
+            ids[k + 2 * _AHEAD] = _likely(slots, hashes[k + 2 * _AHEAD])
+            prefetch(kept_bounds, ids[k + 2 * _AHEAD])
+            prefetch(kept, kept_bounds[ids[k + _AHEAD]])
         start, length, slot = bounds[k], bounds[k + 1] - bounds[k], _home(hashes[k], len(slots))
         ids[k] = UNKNOWN
         while slots[slot, 1]:

@@ -19,6 +19,8 @@ FIRST, LAST = 2, POINTS - 3
 STEP = log(LARGEST_OFFSET / SMALLEST_OFFSET) / (LAST - FIRST)
 OFFSETS = SMALLEST_OFFSET * np.exp(STEP * (np.arange(POINTS) - FIRST))
 
+# Most degrees are small, so those are counted first and added once each.
+_TALLIED = 8
 _EXACT, _PER_OCTAVE = 256, 32
 _DEGREES = np.append(np.arange(_EXACT), _EXACT * 2 ** (np.arange(23 * _PER_OCTAVE + 2) / _PER_OCTAVE))[:, None]
 TABLE = np.log((_DEGREES + OFFSETS) / (_DEGREES + 1))
@@ -29,33 +31,38 @@ def width(attachments: int) -> int:
     return COUNTS + POINTS * attachments
 
 
+@inline
+def _add_row(total: Floats, table: Floats, row: int, weight: float) -> None:
+    for g in range(POINTS):
+        total[g] += weight * table[np.uint64(row), g]
+
+
 @kernel
 def add_edges(row: Floats, table: Floats, degrees: Ids, means: Floats, scenarios: Array, start: int, end: int) -> None:
     """Add a short run of edges: Wan et al., equation 3.2. The mean degree is averaged over the run."""
     for k in range(start, end):
         row[scenarios[k]] += 1
+    total, tally = np.empty(POINTS), np.empty(_TALLIED)
     for signal in range(degrees.shape[1]):
-        total = np.zeros(POINTS)
+        total[:] = tally[:] = 0.0
         count, mean = 0, 0.0
         for k in range(start, end):
             degree = degrees[k, signal]
-            if degree < 0:
-                continue
-            count += 1
-            mean += means[k]
-            if degree < _EXACT:
-                for g in range(POINTS):
-                    total[g] += table[np.uint64(degree), g]
+            count += degree >= 0
+            mean += means[k] * (degree >= 0)
+            if degree < _TALLIED:
+                tally[max(degree, 0)] += degree >= 0
+            elif degree < _EXACT:
+                _add_row(total, table, degree, 1.0)
             else:
                 place = _EXACT + _PER_OCTAVE * log2(degree / _EXACT)
-                below = np.uint64(place)
-                share = place - below
-                for g in range(POINTS):
-                    total[g] += (1 - share) * table[below, g] + share * table[below + np.uint64(1), g]
-        if count:
-            mean /= count
-            for g in range(POINTS):
-                row[COUNTS + POINTS * signal + g] += total[g] - count * log((mean + OFFSETS[g]) / (mean + 1))
+                _add_row(total, table, int(place), 1 - place % 1)
+                _add_row(total, table, int(place) + 1, place % 1)
+        for degree in range(_TALLIED):
+            _add_row(total, table, degree, tally[degree])
+        mean = mean / count if count else 1.0
+        for g in range(POINTS):
+            row[COUNTS + POINTS * signal + g] += total[g] - count * log((mean + OFFSETS[g]) / (mean + 1))
 
 
 @inline
@@ -77,7 +84,7 @@ def value_at(sums: Floats, start: int, end: int, signal: int, place: float) -> f
     return c0 + t * (c1 + t * (c2 + t * c3))
 
 
-@kernel
+@inline
 def peak(sums: Floats, start: int, end: int, signal: int, guess: float) -> tuple[float, float]:
     """The largest log-likelihood between two rows and its place on the grid, climbing from `guess`."""
     base, g = COUNTS + POINTS * signal, min(int(guess), LAST - 1)
@@ -120,7 +127,7 @@ def freedom_of(sums: Floats, start: int, end: int, signal: int, window: int) -> 
     return max(common - 1, 1)
 
 
-@kernel
+@inline
 def best(sums: Floats, start: int, end: int, signal: int, guess: float) -> tuple[float, float]:
     """As `peak`, for any signal. The mix has a closed form, and hands `guess` back."""
     if is_offset(sums, signal):
