@@ -5,15 +5,18 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
+import httpx
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
 from benchmarks.speed import Row, rates, seconds
-from deploy.processes import SHIFTWATCH
+from deploy.processes import SHIFTWATCH, Process, free_port
 
+_REFRESH_SECONDS = 1.5
 _ARROW = """
 import sys, pyarrow as pa, pyarrow.csv
 table = pyarrow.csv.read_csv(sys.argv[1])
@@ -35,6 +38,28 @@ def peak_megabytes(*arguments: object) -> float:
     return int(run(sys.executable, "-c", _PEAK, SHIFTWATCH, *arguments)) / 1024
 
 
+def _watched_seconds(file: Path, stream: str, looking: bool) -> float:
+    """With `looking`, the overview and one stream's page are open, and ask what they would ask in a browser."""
+    address, began = f"127.0.0.1:{free_port()}", time.perf_counter()
+    paths = ["streams?limit=50&order=changed", "status", "_feed?limit=8", f"_stream?name={stream}"] * looking
+    command = [SHIFTWATCH, "watch", file, "--listen", address]
+    with Process(command, file.with_name("watched")) as monitor, httpx.Client() as client:
+        while monitor.child.poll() is None:
+            with suppress(subprocess.TimeoutExpired):
+                monitor.child.wait(_REFRESH_SECONDS)
+            with suppress(httpx.TransportError):
+                for path in paths:
+                    client.get(f"http://{address}/v1/{path}")
+        assert monitor.child.returncode == 0, monitor.err
+    return time.perf_counter() - began
+
+
+def _looking_row(work: str, file: Path, stream: str, events: int) -> Row:
+    """The runs take turns, so that a slow spell of the machine falls on both."""
+    taken = np.median([[_watched_seconds(file, stream, looking) for looking in (True, False)] for _ in range(3)], 0)
+    return rates(work, events / taken[0], "nobody looking", events / taken[1])
+
+
 def _closed_network(file: Path, events: int, streams: int = 1) -> Path:
     """Edges among a thousand nodes."""
     columns = np.random.default_rng(0).integers(0, 1000, (2, events))
@@ -51,12 +76,15 @@ def rows(events: int, folder: Path) -> Iterator[Row]:
     yield rates(f"{events:,} edges, CSV to alerts", ours, "pyarrow reading and encoding", arrow)
     kept = events / seconds(lambda: run(SHIFTWATCH, "watch", large, "--state", folder / str(time.time())), 1)
     yield rates("The same with `--state`", kept, "without", ours)
+    yield _looking_row("The same with the dashboard open", large, "default", events)
+    many_streams = _closed_network(folder / "many.csv", 2_000_000, 1000)
+    yield _looking_row("1,000 streams with the dashboard open", many_streams, "0", 2_000_000)
 
     flat = [peak_megabytes("watch", _closed_network(folder / "closed.csv", count)) for count in (events // 5, events)]
     yield ["Peak memory when no nodes are added", f"{flat[1]:.0f} MB", f"a fifth of the events: {flat[0]:.0f} MB", ""]
     per_node = (peak_megabytes("watch", large) - flat[1]) * 2**20 / (events / 2)
     yield [f"Peak memory per node, {events // 2:,} nodes", f"{per_node:.0f} bytes", "", ""]
-    many = peak_megabytes("watch", _closed_network(folder / "many.csv", 2_000_000, 1000))
+    many = peak_megabytes("watch", many_streams)
     yield ["Peak memory, 1,000 streams of 2,000 edges", f"{many:.0f} MB", "", ""]
 
     yield ["`--help`", f"{seconds(lambda: run(SHIFTWATCH, '--help'), 9):.2f} s", "", ""]
