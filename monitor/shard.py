@@ -25,6 +25,7 @@ _BINDING = ("model", "method", "false_alarm_every", "min_effect", "incident_gap"
 # A whole checkpoint is due when the changes since the last outweigh it, which keeps the cost per event constant.
 _SMALLEST_JOURNAL, _ENTRY_OVERHEAD = 2**22, 2000
 _NO_LIMIT = 2**31 - 1
+# A stream takes its events this many at a time, which bounds its buffer.
 _SLICE = 2**16
 
 
@@ -45,19 +46,15 @@ class Shard:
 
     def apply(self, batch: Batch, dead_letters: bool) -> bool:
         """Returns whether there is an alert. What the streams accept, refuse or skip is noted in `batch`."""
-        alerted = False
-        for start in range(0, len(batch.events), _SLICE):
-            events = batch.events[start : start + _SLICE]
-            records, valid = self._add(events, batch, limited=True)
-            self.fresh += map(encode, records)
-            alerted |= any(record["type"] != "segment" for record in records)
-            if self.journal:
-                self._events.append(events if valid.all() else events.filter(valid))
+        records, valid = self._add(batch.events, batch, limited=True)
+        self.fresh += map(encode, records)
+        if self.journal and valid.any():
+            self._events.append(batch.events if valid.all() else batch.events.filter(valid))
         if dead_letters:
             self.fresh += (encode(dead_letter(reject)) for reject in batch.rejects)
         self.dirty |= bool(len(batch.events) or batch.rejects or self.position | batch.position != self.position)
         self.position |= batch.position
-        return alerted
+        return any(record["type"] != "segment" for record in records)
 
     def finish(self) -> None:
         """The input has ended: publish every open segment."""
@@ -111,9 +108,7 @@ class Shard:
                 self._journal_bytes += len(checkpoint) + _ENTRY_OVERHEAD
             else:
                 self._whole_bytes = len(checkpoint)
-        events = joined(journal).events
-        for start in range(0, len(events), _SLICE):
-            self._add(events[start : start + _SLICE], Batch(), limited=False)
+        self._add(joined(journal).events, Batch(), limited=False)
 
     def _add(self, events: pa.RecordBatch, notes: Batch, limited: bool) -> tuple[list[Record], Flags]:
         """Records come in the order of the events that prompted them, whichever stream they are of."""
@@ -125,8 +120,10 @@ class Shard:
                 continue
             stream = self.streams.get(name) or self._open(name, own, notes)
             limit = name_limit(stream.model, self.settings) if limited else _NO_LIMIT
-            said, valid[rows] = stream.add(own, limit, notes)
-            records += [(rows[row], record) for row, record in said]
+            for start in range(0, len(own), _SLICE):
+                part = slice(start, start + _SLICE)
+                said, valid[rows[part]] = stream.add(own[part], limit, notes)
+                records += [(rows[start + row], record) for row, record in said]
         return [record for _, record in sorted(records, key=lambda pair: pair[0])], valid
 
     def _open(self, name: str, events: pa.RecordBatch, notes: Batch) -> Stream:
