@@ -1,6 +1,7 @@
 """Li, Wang and Rinaldo: tables 1, 3, 4 and 5."""
 
 import time
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -57,16 +58,20 @@ def _cell(method: str, setting: Setting, permuted: float | None, published: tupl
     return f"{cell(published[0], found, 'lower', 1)} ({count}{empty})".replace("inf", "none found")
 
 
+def _row(method: str, permuted: float | None, runs: int, note: str = "") -> list[str]:
+    figures = zip(SETTINGS, PUBLISHED[method, permuted], strict=True)
+    name = method + (", random permutations" if permuted else note)
+    return [name, *(_cell(method, setting, permuted, published, runs) for setting, published in figures)]
+
+
+def _rows(runs: int) -> Iterator[list[str]]:
+    yield from (_row(method, permuted, runs) for method, permuted in PUBLISHED)
+    # A mean of 100 distances is good to only about a twelfth of itself.
+    yield _row("dplr", None, 10 * runs, f", {10 * runs:,} runs")
+
+
 def reproduce(runs: int) -> None:
-    rows = (
-        [method + (", random permutations" if permuted else "")]
-        + [
-            _cell(method, setting, permuted, figures, runs)
-            for setting, figures in zip(SETTINGS, published, strict=True)
-        ]
-        for (method, permuted), published in PUBLISHED.items()
-    )
     header = ["Teams, changes, spacing", *(", ".join(map(str, setting)) for setting in SETTINGS)]
-    table("Mean Hausdorff distance (and the share of runs with the right count)", header, rows)
+    table("Mean Hausdorff distance (and the share of runs with the right count)", header, _rows(runs))
     rows = ([f"{share:.0%}", _cell("dplr", SETTINGS[1], share, figures, runs)] for share, figures in PARTLY.items())
     table("DPLR when only some of 20 teams are permuted", ["Permuted", "Distance (right count)"], rows)
