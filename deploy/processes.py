@@ -1,5 +1,6 @@
 """Child processes on loopback: started, waited for, and stopped by their id."""
 
+import secrets
 import signal
 import socket
 import subprocess
@@ -15,11 +16,15 @@ import httpx
 Value = TypeVar("Value")
 BIN = Path(sys.executable).parent
 SHIFTWATCH = str(BIN / "shiftwatch")
+# Below those that the system hands out, one of which a client could take while a server starts or restarts.
+_PORTS = range(15_000, 32_000)
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
+    while True:
+        port = secrets.choice(_PORTS)
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
 def wait_for(condition: Callable[[], Value], what: str, seconds: float = 90) -> Value:
