@@ -42,7 +42,7 @@ def kafka_options(settings: KafkaSettings) -> dict[str, object]:
         given["sasl_plain_password"] = settings.kafka_password.get_secret_value()
     if not given:
         return {}
-    from shiftwatch.connectors.kafka.client import client_options
+    from shiftwatch.connectors.kafka.options import client_options
 
     return client_options(given)
 

@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from difflib import get_close_matches
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
@@ -18,8 +17,6 @@ OUTPUT_SETTINGS = {"max.message.bytes": str(LARGEST_RECORD)}
 """A league of thousands has records beyond Kafka's default limit of 1 MB."""
 
 _URL = re.compile(r"kafka://((?:(?:[\w.-]+|\[[\da-fA-F:]+\])(?::\d{1,5})?,?)+)/([\w.-]{1,249})", re.ASCII)
-_CLIENTS = (KafkaConsumer, KafkaProducer, KafkaAdminClient)
-_TEXT_OPTIONS = ("password", "username", "_id")
 _DEFAULTS = {
     "client_id": "shiftwatch",
     "bootstrap_timeout_ms": 4000,
@@ -41,19 +38,6 @@ _DEFAULTS = {
 DENIED = (errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError, errors.AuthorizationError)
 
 
-def client_options(pairs: Mapping[str, str]) -> dict[str, object]:
-    """kafka-python's settings from text. Dots may stand for underscores."""
-    known, options = sorted({name for client in _CLIENTS for name in client.DEFAULT_CONFIG}), dict[str, object]()
-    for name, text in pairs.items():
-        name = name.replace(".", "_")
-        if name not in known:
-            hint = "".join(f"; did you mean {near}?" for near in get_close_matches(name, known, 1))
-            raise InputError(f"kafka-python has no setting {name}{hint}")
-        literal = int(text) if re.fullmatch(r"-?\d+", text) else {"true": True, "false": False}.get(text.lower(), text)
-        options[name] = text if name.endswith(_TEXT_OPTIONS) else literal
-    return options
-
-
 @dataclass(frozen=True)
 class Topic:
     servers: str
@@ -68,6 +52,8 @@ class Topic:
 
     def consumer(self, **required: object) -> Any:
         fixed = {"enable_auto_commit": False, "isolation_level": "read_committed", "group_id": None}
+        if "group_id" not in required:
+            fixed["group_instance_id"] = None
         return self._client(KafkaConsumer, fixed | required)
 
     def producer(self, **required: object) -> Any:

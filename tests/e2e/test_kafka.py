@@ -15,7 +15,6 @@ from benchmarks import topics
 from deploy.processes import SHIFTWATCH, Process, free_port, wait_for
 from shiftwatch.connectors.kafka.client import KafkaError, Topic
 from shiftwatch.connectors.kafka.transaction import Writer
-from tests.conftest import APACHE
 from tests.support.commands import Monitor, lines, of_type, parsed, run, written
 from tests.support.monitor import records_of
 
@@ -45,13 +44,14 @@ def test_a_topic_gives_the_records_of_a_file_keyed_by_stream_across_a_kill(broke
     topics.create(broker, topic)
     topics.produce(broker, topic, lines()[:3000])
     topics.produce(broker, topic, packed(lines()[3000:25_100]))
-    with worker(broker, topic) as first:
+    # noida-db never expires a dead member, so the second worker has to take the first one's place by name.
+    static = ("--kafka-option", "group.instance.id=one")
+    with worker(broker, topic, *static) as first:
         first.wait_for_events(25_100)
         assert first.get("/readyz").status_code == 200
-        # noida-db never expires a group's only member, so there the worker has to leave.
-        first.stop(signal.SIGKILL if APACHE else signal.SIGTERM)
+        first.stop(signal.SIGKILL)
     topics.produce(broker, topic, packed(lines()[25_100:]))
-    with worker(broker, topic) as second:
+    with worker(broker, topic, *static) as second:
         second.wait_for_events(40_000)
         assert alerts(broker, topic) == records_of(lines(), finish=False)
         assert second.metric("consumer_lag") == 0
