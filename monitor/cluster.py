@@ -123,7 +123,7 @@ class Worker:
                 if self.shape:
                     batches: dict[int, Batch] = ahead.result() if ahead else {}
                     service.lags = dict(reader.lags)
-                    if self._follow(membership.partitions or frozenset(), admin, reader):
+                    if self._follow(membership, admin, reader):
                         batches = {}
                     ahead = pool.submit(reader.keyed if self.shape == "keyed" else reader.merged)
                     for number, batch in batches.items():
@@ -158,18 +158,21 @@ class Worker:
             log.info(f"The topic {self.topic.name} is {how}.")
         return None if keyed is None else "keyed" if keyed else "merged"
 
-    def _follow(self, assigned: frozenset[int], admin: Any, reader: Reader) -> bool:
+    def _follow(self, membership: Membership, admin: Any, reader: Reader) -> bool:
         """Hold exactly the units that the group has given us. A merged topic goes with its partition 0.
 
         Returns whether they changed, in which case the reader goes back to what the shards have seen.
         """
-        wanted = assigned & set(range(self.described[0] if self.shape == "keyed" else 1))
-        if wanted == self.units.keys():
+        lost = self.units.keys() - (membership.partitions or frozenset())
+        numbers = range(self.described[0] if self.shape == "keyed" else 1)
+        gained = [number for number in numbers if number not in self.units and membership.may_take(number)]
+        if not (lost or gained):
             return False
         began, self.problem = time.monotonic(), "the state is being restored"
-        self._drop(self.units.keys() - wanted)
+        self._drop(lost)
         known = committed(admin, self.group, self.topic.name)
-        for number in sorted(wanted - self.units.keys()):
+        # Each restore takes time, in which the group may move on.
+        for number in filter(membership.may_take, gained):
             self._take(number, known)
         offsets = {p: unit.shard.position.get(offset_key(p)) for unit in self.units.values() for p in unit.partitions}
         reader.assign(offsets)

@@ -25,6 +25,7 @@ class Membership:
     def __init__(self, topic: Topic, group: str) -> None:
         self.topic, self.group = topic, group
         self.assigned: frozenset[int] | None = None
+        self.rebalancing = False
         self._polled = time.monotonic()
         self._patience = _SESSION_SHARE * int(str(topic.options.get("session_timeout_ms", SESSION_TIMEOUT_MS))) / 1000
         self._leave = threading.Event()
@@ -35,6 +36,10 @@ class Membership:
     def partitions(self) -> frozenset[int] | None:
         """None while we are no member, or have been paused for so long that we may have been replaced."""
         return self.assigned if self._awake else None
+
+    def may_take(self, partition: int) -> bool:
+        """Taking a partition fences its owner, which during a rebalance may already be someone else."""
+        return not self.rebalancing and partition in (self.partitions or ())
 
     @property
     def _awake(self) -> bool:
@@ -51,10 +56,10 @@ class Membership:
                 with closing(self.topic.consumer(group_id=self.group, auto_offset_reset="latest")) as consumer:
                     consumer.subscribe([self.topic.name], listener=_Listener(self, consumer))
                     self._polled = time.monotonic()
+                    # No pause between polls: kafka-python discards a join that ends outside one, and joins again.
                     while self._awake and not self._leave.is_set():
                         self._polled = time.monotonic()
                         consumer.poll(200)
-                        time.sleep(0.05)
                     self.assigned, waits = None, delays()
             except (KafkaError, OSError, InputError) as error:
                 self.assigned = None
@@ -70,6 +75,7 @@ class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def on_partitions_revoked(self, revoked: Collection[Any]) -> None:
         """Work goes on through a rebalance. Whoever gets a partition next fences us."""
+        self.membership.rebalancing = True
 
     def on_partitions_lost(self, lost: Collection[Any]) -> None:
         self.membership.assigned = None
@@ -78,3 +84,4 @@ class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
         ours = self.consumer.assignment()
         self.consumer.pause(*ours)
         self.membership.assigned = frozenset(at.partition for at in ours)
+        self.membership.rebalancing = False
