@@ -1,4 +1,5 @@
 import os
+import uuid
 from pathlib import Path
 
 import pytest
@@ -41,6 +42,11 @@ def _own_folder(tmp_path, monkeypatch):
 def broker(tmp_path_factory):
     with (apache if APACHE else noida)(tmp_path_factory.mktemp("broker")) as running:
         yield running
+
+
+@pytest.fixture
+def topic():
+    return f"events-{uuid.uuid4().hex[:8]}"
 
 
 @pytest.fixture

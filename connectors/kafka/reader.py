@@ -40,6 +40,7 @@ class Reader:
         self.consumer = topic.consumer(auto_offset_reset="none")
         self.lags: dict[int, int] = {}
         self._partitions: dict[int, Any] = {}
+        self._ends: dict[Any, int] = {}
         self._merge, self._gaps = Merge(), defaultdict[int, int](int)
 
     def close(self) -> None:
@@ -51,8 +52,10 @@ class Reader:
         self._merge, self.lags = Merge(), {}
         self.consumer.unsubscribe()
         if offsets:
-            self.consumer.assign(list(self._partitions.values()))
-            earliest = self.consumer.beginning_offsets(list(self._partitions.values()), timeout_ms=_TIMEOUT_MS)
+            self.consumer.assign(assigned := list(self._partitions.values()))
+            earliest = self.consumer.beginning_offsets(assigned, timeout_ms=_TIMEOUT_MS)
+            # A fetch session reports a partition's end only when it moves, and may be older than this assignment.
+            self._ends = self.consumer.end_offsets(assigned, timeout_ms=_TIMEOUT_MS)
             for partition, at in self._partitions.items():
                 offset = offsets[partition]
                 self.consumer.seek(at, earliest[at] if offset is None else offset)
@@ -121,8 +124,8 @@ class Reader:
         """The partitions that have more on the broker, or may have."""
         unknown = set()
         for partition, at in self._partitions.items():
-            end, position = self.consumer.highwater(at), self.consumer.position(at, timeout_ms=50)
-            if end is None or position is None:
+            end, position = self.consumer.highwater(at) or self._ends[at], self.consumer.position(at, timeout_ms=50)
+            if position is None:
                 unknown.add(partition)
             else:
                 self.lags[partition] = max(end - position, 0)

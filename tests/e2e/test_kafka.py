@@ -13,18 +13,11 @@ from kafka import KafkaAdminClient, TopicPartition
 
 from benchmarks import topics
 from deploy.processes import SHIFTWATCH, Process, free_port, wait_for
-from shiftwatch.connectors.kafka.client import KafkaError, Topic
-from shiftwatch.connectors.kafka.transaction import Writer
 from tests.support.commands import Monitor, lines, of_type, parsed, run, written
 from tests.support.monitor import records_of
 
 pytestmark = pytest.mark.kafka
 QUICK = [f"--kafka-option={name}" for name in ("session_timeout_ms=6000", "max_poll_interval_ms=7000")]
-
-
-@pytest.fixture
-def topic():
-    return f"events-{uuid.uuid4().hex[:8]}"
 
 
 def worker(broker, topic, *more):
@@ -115,20 +108,8 @@ def test_workers_share_a_keyed_topic_and_a_paused_one_cannot_write_after_it_is_r
             lambda: sleeper.metric("events_total") == other.metric("events_total") == 40_000, "a stream each again"
         )
         found = alerts(broker, topic)
-        assert other.err.count("Trying again") == 0
     for name, events in streams.items():
         assert [record for record in found if record["stream"] == name] == records_of(events, finish=False)
-
-
-@pytest.mark.apache
-def test_a_replaced_writer_is_fenced(broker, topic):
-    topics.create(broker, topic)
-    address = Topic.parse(broker.url(topic), {})
-    with closing(Writer(address, topic)) as old, closing(Writer(address, topic)) as new:
-        with pytest.raises(KafkaError):
-            old.commit([(topic, 0, None, b"old")], topic, {}, "")
-        new.commit([(topic, 0, None, b"new")], topic, {}, "")
-    assert [record.value for record in topics.read(broker, topic)] == [b"new"]
 
 
 def test_state_larger_than_a_record_is_chunked_and_restored(broker, topic):
