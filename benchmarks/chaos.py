@@ -41,6 +41,17 @@ def workload(streams: int, events: int) -> list[tuple[bytes, bytes]]:
     return [(key, value) for _, key, value in sorted(records)]
 
 
+def addressed(records: list[tuple[bytes, bytes]], merged: bool) -> list[dict[str, Any]]:
+    """A merged topic is ordered by its timestamps alone. Its last partition gets one record, and then stays idle."""
+    if not merged:
+        return [{"key": key, "value": value} for key, value in records]
+    start = int(time.time() * 1000) - len(records)
+    return [
+        {"value": value, "timestamp_ms": start + k, "partition": k % (PARTITIONS - 1) if k else PARTITIONS - 1}
+        for k, (_, value) in enumerate(records)
+    ]
+
+
 def by_stream(records: list[dict[str, Any]]) -> dict[str, list[dict[str, Any]]]:
     grouped = defaultdict(list)
     for record in records:
@@ -70,8 +81,9 @@ def _streams(url: str) -> dict[str, int]:
 
 
 class Cluster:
-    def __init__(self, stack: ExitStack, broker: Broker, folder: Path, streams: int) -> None:
+    def __init__(self, stack: ExitStack, broker: Broker, folder: Path, streams: int, merged: bool) -> None:
         self.broker, self.streams, self.poisoned = broker, streams, 0
+        self.owners = 1 if merged else 3
         self.takeovers: list[float] = []
         self.receiver = stack.enter_context(Receiver())
         self.ports = [free_port() for _ in range(3)]
@@ -92,11 +104,15 @@ class Cluster:
     def held(self, without: int | None = None) -> list[int]:
         return [len(_streams(f"http://127.0.0.1:{port}")) for k, port in enumerate(self.ports) if k != without]
 
+    def balanced(self) -> bool:
+        held = self.held()
+        return sum(held) == self.streams and sum(map(bool, held)) == self.owners
+
     def strike(self, fault: str, victim: int) -> None:
         worker = self.workers[victim]
         if fault == "kill -9":
             with suppress(TimeoutError):
-                wait_for(lambda: all(self.held()) and sum(self.held()) == self.streams, "a balanced group", 20)
+                wait_for(self.balanced, "a balanced group", 20)
             busy, began = self.held()[victim], time.monotonic()
             worker.stop(signal.SIGKILL)
             wait_for(lambda: sum(self.held(victim)) == self.streams, "the takeover")
@@ -119,18 +135,17 @@ class Cluster:
             self.poisoned += len(POISON)
 
 
-def chaos(broker: Broker, folder: Path, streams: int, events: int, rounds: int, seed: int) -> list[str]:
+def chaos(broker: Broker, folder: Path, streams: int, events: int, rounds: int, seed: int, merged: bool) -> list[str]:
     """What went wrong, if anything. Each round has every fault once, in a random order."""
     records, generator = workload(streams, events), random.Random(seed)
     expected = undisturbed(records, folder)
     faults = [fault for _ in range(rounds) for fault in generator.sample(FAULTS, len(FAULTS))]
     topics.create(broker, "events", PARTITIONS)
-    step = -(-len(records) // (len(faults) + 1))
+    messages, step = addressed(records, merged), -(-len(records) // (len(faults) + 1))
     with ExitStack() as stack:
-        cluster = Cluster(stack, broker, folder, streams)
+        cluster = Cluster(stack, broker, folder, streams, merged)
         for number, fault in enumerate([None, *faults]):
-            part = records[number * step : (number + 1) * step]
-            topics.produce(broker, "events", ({"key": key, "value": value} for key, value in part))
+            topics.produce(broker, "events", messages[number * step : (number + 1) * step])
             if fault:
                 # A short, random wait lands the fault among reading, detecting and committing.
                 time.sleep(generator.random())
@@ -171,12 +186,13 @@ def _caught_up(broker: Broker) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--merged", action="store_true", help="a topic that is not keyed by stream")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     streams, events, rounds = (20, 10_000, 1) if arguments.quick else (50, 40_000, 6)
     folder = Path(tempfile.mkdtemp(prefix="shiftwatch-chaos-"))
     with apache(folder) as broker:
-        failures = chaos(broker, folder, streams, events, rounds, arguments.seed)
+        failures = chaos(broker, folder, streams, events, rounds, arguments.seed, arguments.merged)
     if failures:
         sys.exit(f"FAILED: {'; '.join(failures)}. The logs are in {folder}.")
     shutil.rmtree(folder)
