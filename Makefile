@@ -29,7 +29,7 @@ pipeline: .venv/installed
 	$(BIN)/python -m deploy.pipeline
 
 reproduce calibrate chaos bench: .venv/installed-dev
-	$(BIN)/python -m benchmarks.$@ $(if $(QUICK),--quick)
+	$(BIN)/python -m benchmarks.$@ $(if $(QUICK),--quick) $(if $(MERGED),--merged)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Shiftwatch needs Python 3.11 or later; try make PYTHON=python3.12")'
