@@ -26,7 +26,7 @@ check-package: .venv/installed-dev
 	$(BIN)/pytest -m package
 
 pipeline: .venv/installed
-	$(BIN)/python -m deploy.pipeline
+	$(BIN)/python -m benchmarks.pipeline
 
 reproduce calibrate chaos bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.$@ $(if $(QUICK),--quick) $(if $(MERGED),--merged)

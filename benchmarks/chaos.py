@@ -17,11 +17,11 @@ import httpx
 import pyarrow as pa
 from kafka.errors import KafkaError
 
-from benchmarks import topics
-from deploy.broker import Broker, apache
-from deploy.processes import SHIFTWATCH, Process, free_port, wait_for
-from deploy.receiver import Receiver
-from shiftwatch.monitor.offline.feed import json_lines
+from benchmarks.harness import topics
+from benchmarks.harness.broker import Broker, apache
+from benchmarks.harness.processes import SHIFTWATCH, Process, free_port, wait_for
+from benchmarks.harness.receiver import Receiver
+from shiftwatch.monitor.commands.simulate import json_lines
 from shiftwatch.monitor.offline.scenario import simulate
 
 PARTITIONS, PER_RECORD, SESSION_SECONDS = 6, 50, 10

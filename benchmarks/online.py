@@ -3,12 +3,10 @@
 import numpy as np
 
 from shiftwatch.core.arrays import Ids
-from shiftwatch.core.attachment import detector as edges
-from shiftwatch.core.comparison import detector as league
 from shiftwatch.core.comparison.matches import Matches
-from shiftwatch.core.search.detector import DEFAULT_MIN_EFFECT
-from shiftwatch.core.search.dynamic import dplr
-from shiftwatch.core.search.tracker import Alert, Segment, Tracker
+from shiftwatch.core.live.findings import Alert, Segment
+from shiftwatch.core.results import NO_TIME
+from shiftwatch.core.watchers import Tuning, Watchers
 
 BATCH = 32_768
 Events = Matches | tuple[Ids, Ids]
@@ -16,21 +14,16 @@ Said = list[Alert | Segment]
 
 
 def watch(events: Events, directed: bool = False, budget: int | None = None, batch: int = BATCH) -> Said:
-    """Everything that the tracker says about matches, or about a pair of source and target arrays."""
+    """Everything that the watchers say about matches, or about a pair of source and target arrays."""
     if isinstance(events, Matches):
-        count = len(events)
-        detector = league.MatchDetector(budget or league.DEFAULT_BUDGET, DEFAULT_MIN_EFFECT)
+        model, columns = "bradley-terry", dict(vars(events))
     else:
-        count = len(events[0])
-        detector = edges.EdgeDetector(directed, budget or edges.DEFAULT_BUDGET, DEFAULT_MIN_EFFECT)
-    tracker, said = Tracker(detector, dplr), []
-    for start in range(0, count, batch):
-        rows, times = slice(start, start + batch), np.arange(start, min(start + batch, count))
-        if isinstance(events, Matches):
-            detector.add(events[rows], times)
-        else:
-            detector.add(events[0][rows], events[1][rows], times)
-        said += tracker.advance()
+        model, columns = "directed" if directed else "tree", {"first": events[0], "second": events[1]}
+    columns["times"] = np.full(len(columns["first"]), NO_TIME)
+    watchers, said = Watchers(model, Tuning(budget)), []
+    for start in range(0, len(columns["first"]), batch):
+        watchers.ledger.add({name: column[start : start + batch] for name, column in columns.items()})
+        said += watchers.advance()
     return said
 
 

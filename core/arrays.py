@@ -1,7 +1,6 @@
 """Array types, growth, and the decorator for compiled kernels."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
 import numba
@@ -10,23 +9,32 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from shiftwatch.core import kernel_cache
+
 Array = NDArray[Any]
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Ids = NDArray[np.int32]
 Flags = NDArray[np.bool_]
+Table = NDArray[Any]
+"""Rows with named fields."""
+Row = Any
+"""One row of a table. Writing to it writes to the table."""
+State = dict[str, Any]
+"""What an object saves: numbers, text, arrays, and lists and dictionaries of them. Its keys are the stored format."""
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def kernel(function: _Function, **options: bool) -> _Function:
     """Compile on first use. No fast-math: reordered sums would make records depend on the processor."""
-    compiler = partial(numba.njit, nogil=True, error_model="numpy", **options)
+    folder, theirs = kernel_cache.folder(), numba.config.CACHE_DIR
+    # numba reads this as it wraps a function. The program around us may have kernels of its own.
+    numba.config.CACHE_DIR = folder
     try:
-        return cast(_Function, compiler(cache=True)(function))
-    except RuntimeError:
-        # There is nowhere to keep a cache.
-        return cast(_Function, compiler()(function))
+        return cast(_Function, numba.njit(nogil=True, error_model="numpy", cache=bool(folder), **options)(function))
+    finally:
+        numba.config.CACHE_DIR = theirs
 
 
 def inline(function: _Function) -> _Function:
@@ -60,3 +68,20 @@ def grown(array: Array, rows: int) -> Array:
     larger = np.zeros((max(rows, len(array) * 3 // 2), *array.shape[1:]), array.dtype)
     larger[: len(array)] = array
     return larger
+
+
+def row_type(**fields: Any) -> np.dtype[Any]:
+    return np.dtype(list(fields.items()), align=True)
+
+
+def columns_of(table: Table) -> dict[str, Array]:
+    """For saving: by name, so that the order and padding of the fields are no part of the format."""
+    return {name: table[name] for name in table.dtype.names or ()}
+
+
+def table_of(kind: np.dtype[Any], columns: Mapping[str, Array]) -> Table:
+    first = next(iter(kind.names or ()))
+    table = np.zeros(columns[first].shape[: columns[first].ndim - kind[first].ndim], kind)
+    for name in kind.names or ():
+        table[name] = columns[name]
+    return table

@@ -2,13 +2,11 @@
 
 from collections.abc import Mapping
 
-from shiftwatch.core.arrays import Array, grown
+from shiftwatch.core.arrays import Array, State, grown
 
 
 class Buffer:
     """Columns addressed by event index. It holds at least the `capacity` events before the last append."""
-
-    STORED = ("columns", "first", "end")
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
@@ -33,3 +31,13 @@ class Buffer:
         if start < self.first:
             raise IndexError(f"event {start} has left the buffer")
         return self.columns[name][start - self.first : end - self.first]
+
+    def save(self) -> State:
+        return {
+            "first": self.first,
+            "end": self.end,
+            "columns": {n: self.get(n, self.first, self.end) for n in self.columns},
+        }
+
+    def load(self, state: State) -> None:
+        self.first, self.end, self.columns = state["first"], state["end"], dict(state["columns"])

@@ -4,7 +4,7 @@ import secrets
 
 import numpy as np
 
-from shiftwatch.core.arrays import Array, Ids, Ints, grown, inline, kernel, prefetch
+from shiftwatch.core.arrays import Array, Ids, Ints, State, grown, inline, kernel, prefetch
 
 UNKNOWN = -1
 Text = tuple[Array, Array]
@@ -20,8 +20,6 @@ _AHEAD = 8
 
 class NameTable:
     """Open addressing. A slot holds half of a name's hash, and its id plus one."""
-
-    STORED = ("text", "bounds", "count")
 
     def __init__(self) -> None:
         self.text, self.bounds, self.count = np.zeros(0, np.uint8), np.zeros(1, np.int64), 0
@@ -45,6 +43,13 @@ class NameTable:
             done, self.count = _intern(*table, self.count, room, limit, text, bounds, hashes, ids, done)
         return ids
 
+    def save(self) -> State:
+        return {"text": self.text[: self.bounds[self.count]], "bounds": self.bounds[: self.count + 1]}
+
+    def load(self, state: State) -> None:
+        self.text, self.bounds, self.count = state["text"], state["bounds"], len(state["bounds"]) - 1
+        self._slots = self._slots[:0]
+
     def _rehash(self) -> None:
         old, self._slots = self._slots, np.zeros((max(int(self.count / _FULLEST * 1.6), 64), 2), np.uint32)
         if not len(old):
@@ -55,8 +60,6 @@ class NameTable:
 
 class RecentNames:
     """Remembers the latest `size` names at least, in two generations."""
-
-    STORED = ("older", "newer")
 
     def __init__(self, size: int) -> None:
         self.size, self.older, self.newer = size, NameTable(), NameTable()
@@ -75,6 +78,13 @@ class RecentNames:
                 self.older, self.newer = self.newer, NameTable()
             bounds = bounds[fit:]
         return np.concatenate(parts or [np.zeros(0, np.bool_)])
+
+    def save(self) -> State:
+        return {"older": self.older.save(), "newer": self.newer.save()}
+
+    def load(self, state: State) -> None:
+        self.older.load(state["older"])
+        self.newer.load(state["newer"])
 
 
 @kernel

@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from shiftwatch.core.arrays import Floats, Ints
+from shiftwatch.core.arrays import Floats, Ints, State
 
 ModelName = Literal["tree", "directed", "bradley-terry"]
 
 Z95 = 1.959964
+NO_TIME = -(2**63)
+SECOND = 1_000_000
+"""Times are microseconds since 1970."""
 
 
 class DataError(ValueError):
@@ -68,6 +71,14 @@ class Driver:
     after: float
     events: int
     notable: bool
+
+    def save(self) -> State:
+        shares = {"before": self.before, "after": self.after}
+        return {"node": self.node, "role": self.role, **shares, "events": self.events, "notable": self.notable}
+
+    @staticmethod
+    def load(state: State) -> "Driver":
+        return Driver(*(state[name] for name in ("node", "role", "before", "after", "events", "notable")))
 
 
 def proportion(count: float, total: float) -> Estimate:

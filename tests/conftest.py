@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from deploy.broker import apache, noida
-from deploy.receiver import Receiver
+from benchmarks.harness.broker import apache, noida
+from benchmarks.harness.receiver import Receiver
 
 settings.register_profile(
     "quick", derandomize=True, max_examples=60, deadline=None, database=None, suppress_health_check=list(HealthCheck)

@@ -11,12 +11,12 @@ import numpy as np
 import pyarrow as pa
 from kafka import KafkaAdminClient, KafkaConsumer, TopicPartition
 
-from benchmarks import topics
+from benchmarks.harness import topics
+from benchmarks.harness.broker import Broker, apache
+from benchmarks.harness.processes import SHIFTWATCH, Process, free_port, wait_for
 from benchmarks.speed import Row, rates
-from deploy.broker import Broker, apache
-from deploy.processes import SHIFTWATCH, Process, free_port, wait_for
-from shiftwatch.connectors.times import parse_time
-from shiftwatch.monitor.offline.feed import json_lines
+from shiftwatch.connectors.wire.times import parse_time
+from shiftwatch.monitor.commands.simulate import json_lines
 from shiftwatch.monitor.offline.scenario import simulate
 
 _LATENCY_RATE = 10_000

@@ -13,8 +13,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from benchmarks.harness.processes import SHIFTWATCH, Process, free_port
 from benchmarks.speed import Row, rates, seconds
-from deploy.processes import SHIFTWATCH, Process, free_port
 
 _REFRESH_SECONDS = 1.5
 _ARROW = """

@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from kafka import TopicPartition, errors
 
-from shiftwatch.connectors.batch import Batch, joined, numbers, refusals
-from shiftwatch.connectors.events import Reading
-from shiftwatch.connectors.formats.json import message_chunk
 from shiftwatch.connectors.kafka.client import Topic
 from shiftwatch.connectors.kafka.merge import Merge
-from shiftwatch.connectors.validate import validate
+from shiftwatch.connectors.reading.json import message_chunk
+from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.wire.batch import Batch, joined, numbers, refusals
+from shiftwatch.connectors.wire.events import Reading
 
 log = logging.getLogger(__name__)
 

@@ -15,6 +15,10 @@ Message = tuple[str, int | None, bytes | None, bytes | None]
 _TIMEOUT_MS = 30_000
 
 
+def keyed_message(topic: str, stream: str | None, text: str) -> Message:
+    return topic, None, stream.encode() if stream else None, text.encode()
+
+
 class Writer:
     """Opening one fences every earlier writer with the same `identity`."""
 

@@ -3,11 +3,11 @@
 import time
 from collections.abc import Callable, Sequence
 
-from shiftwatch.connectors.printable import printable, when
-from shiftwatch.connectors.records import Alert, encode
 from shiftwatch.connectors.sinks.http import HttpSink
 from shiftwatch.connectors.sinks.sink import Entry, Link, alerts
-from shiftwatch.connectors.times import SECOND, format_time
+from shiftwatch.connectors.wire.printable import printable, when
+from shiftwatch.connectors.wire.records import Alert, encode
+from shiftwatch.connectors.wire.times import SECOND, format_time
 
 _PATH = "/api/v2/alerts"
 _FIRING_SECONDS = 900

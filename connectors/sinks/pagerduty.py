@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from urllib.parse import urlsplit
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.printable import headline, shortened
-from shiftwatch.connectors.records import encode
 from shiftwatch.connectors.sinks.http import HttpSink
 from shiftwatch.connectors.sinks.sink import Entry, Link, alerts
+from shiftwatch.connectors.wire.printable import headline, shortened
+from shiftwatch.connectors.wire.records import encode
 
 _HOST = "events.pagerduty.com"
 # From PagerDuty's reference. An event may hold 512 kB, so estimates for every team are left out.

@@ -20,7 +20,7 @@ def open_sink(url: str, link: Link, identity: str, kafka: Mapping[str, object], 
         return JsonLines(Path(url))
     if is_url and scheme == "kafka":
         from shiftwatch.connectors.kafka.client import Topic
-        from shiftwatch.connectors.kafka.sink import KafkaSink
+        from shiftwatch.connectors.sinks.kafka import KafkaSink
 
         return KafkaSink(Topic.parse(url, kafka), identity)
     service, _, transport = scheme.rpartition("+") if scheme != "pagerduty" else (scheme, "", "https")

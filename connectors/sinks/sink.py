@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
-from shiftwatch.connectors.records import Alert, Record
+from shiftwatch.connectors.wire.records import Alert, Record
 
 Link = Callable[[str], str | None]
 """From an alert's id to its page, if there is a dashboard."""

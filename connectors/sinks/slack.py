@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from shiftwatch.connectors.printable import headline, shortened
-from shiftwatch.connectors.records import Alert, encode
 from shiftwatch.connectors.sinks.http import HttpSink
 from shiftwatch.connectors.sinks.sink import Entry, alerts
+from shiftwatch.connectors.wire.printable import headline, shortened
+from shiftwatch.connectors.wire.records import Alert, encode
 
 # Slack's reference: about one message a second, and 3,000 characters in a section.
 _SECONDS_PER_MESSAGE, _LONGEST_SECTION = 1.0, 3000

@@ -3,10 +3,10 @@
 import sys
 from collections.abc import Iterator, Sequence
 
-from shiftwatch.connectors.events import DEFAULT_STREAM
-from shiftwatch.connectors.printable import printable, when
-from shiftwatch.connectors.records import Alert
 from shiftwatch.connectors.sinks.sink import Entry, Link, Sink, alerts
+from shiftwatch.connectors.wire.events import DEFAULT_STREAM
+from shiftwatch.connectors.wire.printable import printable, when
+from shiftwatch.connectors.wire.records import EVENTS, Alert
 
 
 class Terminal(Sink):
@@ -35,7 +35,7 @@ class Terminal(Sink):
             word = "Withdrawn" if alert["withdrawn"] else "Revised"
             return printable(f"  {word}{stream}, {moment}: {alert['summary']}")
         delay = alert["detected_index"] - alert["index"]
-        events = "matches" if alert["model"] == "bradley-terry" else "edges"
+        events = EVENTS[alert["model"]]
         raised = f"raised {when(alert['detected_time'], alert['detected_index'])}, {delay:,} {events} later"
         heading = f"Change{stream} at {moment} ({raised}{'' if alert['opens_incident'] else '; same incident'})"
         return "\n  ".join(map(printable, filter(None, [heading, alert["summary"], self.link(alert["id"])])))

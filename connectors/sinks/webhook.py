@@ -7,9 +7,9 @@ import time
 from collections.abc import Sequence
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.records import encode
 from shiftwatch.connectors.sinks.http import HttpSink
 from shiftwatch.connectors.sinks.sink import Entry, Link
+from shiftwatch.connectors.wire.records import encode
 
 
 class Webhook(HttpSink):

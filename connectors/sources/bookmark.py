@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from shiftwatch.connectors.batch import Batch, numbers, text_buffers
 from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.wire.batch import Batch, numbers, text_buffers
 
 log = logging.getLogger(__name__)
 

@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from shiftwatch.connectors.batch import Batch, joined, numbers
-from shiftwatch.connectors.dates import settle_dates
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.events import Reading
-from shiftwatch.connectors.formats import columnar
-from shiftwatch.connectors.formats.decode import text_chunks
-from shiftwatch.connectors.formats.text import PIECE, unpacked
+from shiftwatch.connectors.reading import columnar
+from shiftwatch.connectors.reading.dates import settle_dates
+from shiftwatch.connectors.reading.decode import text_chunks
+from shiftwatch.connectors.reading.text import PIECE, unpacked
+from shiftwatch.connectors.reading.validate import Chunk, kept_times, time_text, validate
 from shiftwatch.connectors.sources.bookmark import resumed
-from shiftwatch.connectors.times import NO_TIME
-from shiftwatch.connectors.validate import Chunk, kept_times, time_text, validate
+from shiftwatch.connectors.wire.batch import Batch, joined, numbers
+from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.times import NO_TIME
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any
 
-from shiftwatch.connectors.batch import Batch
-from shiftwatch.connectors.events import Reading
-from shiftwatch.connectors.formats.json import message_chunk
-from shiftwatch.connectors.validate import validate
+from shiftwatch.connectors.reading.json import message_chunk
+from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.wire.batch import Batch, Receipt
+from shiftwatch.connectors.wire.events import Reading
 
 
 class Inbox:
@@ -17,11 +17,11 @@ class Inbox:
 
     def __init__(self, reading: Reading) -> None:
         self.reading = reading
-        self._waiting = queue.SimpleQueue[tuple[bytes, Future[Batch]]]()
+        self._waiting = queue.SimpleQueue[tuple[bytes, Future[Receipt]]]()
 
-    def submit(self, body: bytes) -> Future[Batch]:
-        """Resolves to the batch, with all its rejects, once a checkpoint holds it."""
-        future = Future[Batch]()
+    def submit(self, body: bytes) -> Future[Receipt]:
+        """Resolves once a checkpoint holds the events."""
+        future = Future[Receipt]()
         self._waiting.put((body, future))
         return future
 

@@ -13,13 +13,13 @@ from websockets.exceptions import ConnectionClosed, WebSocketException
 from websockets.sync.client import ClientConnection, connect
 
 from shiftwatch.connectors.backoff import delays
-from shiftwatch.connectors.batch import Batch
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.events import Reading
-from shiftwatch.connectors.formats.bluesky import COLLECTIONS
-from shiftwatch.connectors.formats.json import message_chunk
-from shiftwatch.connectors.times import LATEST, SECOND, format_time
-from shiftwatch.connectors.validate import validate
+from shiftwatch.connectors.reading.bluesky import COLLECTIONS
+from shiftwatch.connectors.reading.json import message_chunk
+from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.times import LATEST, SECOND, format_time
 
 log = logging.getLogger(__name__)
 

@@ -7,13 +7,13 @@ from io import BufferedReader
 from threading import Event
 from typing import Any
 
-from shiftwatch.connectors.batch import Batch
-from shiftwatch.connectors.dates import settle_dates
-from shiftwatch.connectors.events import Reading
-from shiftwatch.connectors.formats.decode import text_chunks
-from shiftwatch.connectors.formats.text import PIECE, unpacked
+from shiftwatch.connectors.reading.dates import settle_dates
+from shiftwatch.connectors.reading.decode import text_chunks
+from shiftwatch.connectors.reading.text import PIECE, unpacked
+from shiftwatch.connectors.reading.validate import validate
 from shiftwatch.connectors.sources.files import understood
-from shiftwatch.connectors.validate import validate
+from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.connectors.wire.events import Reading
 
 _IDLE_SECONDS = 0.05
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.events import Reading
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.sources.pipe import Pipe
 from shiftwatch.connectors.sources.source import Source
+from shiftwatch.connectors.wire.events import Reading
 
 _FORMS = "a path, -, kafka://HOST:PORT/TOPIC or jetstream+wss://HOST"
 

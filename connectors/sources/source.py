@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from threading import Event
 from typing import Any, Protocol
 
-from shiftwatch.connectors.batch import Batch
+from shiftwatch.connectors.wire.batch import Batch
 
 
 class Source(Protocol):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shiftwatch.core.arrays import Array, Flags, Floats, Ids, grown, kernel, prefetch
+from shiftwatch.core.arrays import Array, Flags, Floats, Ids, State, grown, kernel, prefetch
 
 SCENARIOS = ("alpha", "beta", "gamma", "xi", "rho")
 ALPHA, BETA, GAMMA, XI, RHO = range(5)
@@ -17,6 +17,7 @@ NEW = -1
 """In place of a degree: the node was new, so it was not chosen by degree."""
 
 _LARGEST_DEGREE = 2**31 - 1
+# Edges enough to cover a wait on memory.
 _AHEAD = 16
 
 
@@ -40,12 +41,10 @@ class Choices:
 class Network:
     """The degrees of a growing network. They are never reset."""
 
-    STORED = ("degrees", "totals")
-
     def __init__(self, directed: bool) -> None:
         self.directed = directed
         self.degrees: Ids = np.zeros((0, 2), np.int32)
-        self.totals = np.zeros(2, np.int64)
+        self.edges = self.nodes = 0
 
     def add(self, sources: Ids, targets: Ids) -> tuple[Flags, Choices]:
         """Add edges in order. Returns which were accepted: a tree skips a source's later edges."""
@@ -54,18 +53,24 @@ class Network:
         accepted, scenarios = np.ones(count, np.bool_), np.zeros(count, np.int8)
         chosen, means = np.empty((count, 1 + self.directed), np.int32), np.ones(count)
         if self.directed:
-            _add_directed(self.degrees, self.totals, sources, targets, chosen, means, scenarios)
+            self.nodes = _add_directed(self.degrees, self.edges, self.nodes, sources, targets, chosen, means, scenarios)
         else:
             count = _add_tree(self.degrees, sources, targets, chosen, accepted)
+        self.edges += count
         return accepted, Choices(chosen[:count], means[:count], scenarios[:count])
+
+    def save(self) -> State:
+        return {"degrees": self.degrees, "edges": self.edges, "nodes": self.nodes}
+
+    def load(self, state: State) -> None:
+        self.degrees, self.edges, self.nodes = state["degrees"], state["edges"], state["nodes"]
 
 
 @kernel
 def _add_directed(
-    degrees: Ids, totals: Array, sources: Ids, targets: Ids, chosen: Ids, means: Floats, scenarios: Array
-) -> None:
-    """Wan, Wang, Davis and Resnick, sections 2.1 and 5."""
-    edges, nodes = totals[0], totals[1]
+    degrees: Ids, edges: int, nodes: int, sources: Ids, targets: Ids, chosen: Ids, means: Floats, scenarios: Array
+) -> int:
+    """Wan, Wang, Davis and Resnick, sections 2.1 and 5. Returns the number of nodes."""
     for k in range(len(sources)):
         source, target, ahead = sources[k], targets[k], min(k + _AHEAD, len(sources) - 1)
         prefetch(degrees, sources[ahead])
@@ -83,7 +88,7 @@ def _add_directed(
         edges += 1
         degrees[target, IN] = min(degrees[target, IN] + 1, _LARGEST_DEGREE)
         degrees[source, OUT] = min(degrees[source, OUT] + 1, _LARGEST_DEGREE)
-    totals[0], totals[1] = edges, nodes
+    return nodes
 
 
 @kernel

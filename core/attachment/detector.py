@@ -2,103 +2,84 @@
 
 import numpy as np
 
-from shiftwatch.core.arrays import Array, Flags, Floats, Ids, Ints
+from shiftwatch.core.arrays import Floats, State, columns_of, table_of
 from shiftwatch.core.attachment import noise, scan, sums
-from shiftwatch.core.attachment.degrees import Choices, Network
 from shiftwatch.core.attachment.drivers import edge_drivers
 from shiftwatch.core.attachment.estimates import DIRECTED_SIGNALS, MIDDLE, TREE_SIGNALS, fit_row
 from shiftwatch.core.attachment.history import EdgeHistory, accumulate
+from shiftwatch.core.attachment.ledger import EdgeLedger
 from shiftwatch.core.attachment.scan import BLOCK, KEPT_BLOCKS, LOOK_BACKS
 from shiftwatch.core.buffer import Buffer
+from shiftwatch.core.live.findings import Finding
+from shiftwatch.core.live.scan import Pace
 from shiftwatch.core.results import Fit
-from shiftwatch.core.search.detector import Finding, Pace
-from shiftwatch.core.search.model import likelihood_ratios
+from shiftwatch.core.search.dispersion import GAUGE
+from shiftwatch.core.search.model import Options, Search, cuts_of, likelihood_ratios
 from shiftwatch.core.search.position import profile_position
 
-DEFAULT_BUDGET = 10_000_000
+# Shares are compared over this many edges either side of a change, at most.
 _DRIVER_WINDOW = 20_000
 # Until its dispersion is known a stream is watched warily: for this share of the budget, up to a limit.
 _YOUTH_SHARE, _LONGEST_YOUTH = 1 / 20, 20_000
 
 
 class EdgeDetector:
-    STORED = (
-        *("network", "buffer", "rows", "now", "baseline", "earliest"),
-        *("bounds", "places", "gauges", "statistics", "dimensions"),
-    )
     pace = Pace(shortest=200, spike=2000, reports=(2000, 50_000))
 
-    def __init__(self, directed: bool, budget: int, min_effect: float) -> None:
-        self.signals = DIRECTED_SIGNALS if directed else TREE_SIGNALS
-        count, zero = len(self.signals), np.zeros((1, sums.width(1 + directed)))
+    def __init__(self, ledger: EdgeLedger, budget: int, min_effect: float, search: Search) -> None:
+        directed = ledger.network.directed
+        self.ledger, self.min_effect, self.search = ledger, min_effect, search
+        self.names = DIRECTED_SIGNALS if directed else TREE_SIGNALS
+        count, zero = len(self.names), np.zeros((1, sums.width(1 + directed)))
         self.limits = scan.thresholds(budget, count)
         self.youth = max(int(min(_YOUTH_SHARE * budget, _LONGEST_YOUTH)) // BLOCK, 1)
-        self.min_effect = min_effect
-        self.network = Network(directed)
-        self.buffer, self.rows = Buffer((KEPT_BLOCKS + 1) * BLOCK), Buffer(KEPT_BLOCKS + 2)
+        self.rows = Buffer(KEPT_BLOCKS + 2)
         self.rows.append({"sums": zero})
         self.now = self.baseline = self.earliest = 0
         self.bounds = {0: zero[0]}
-        self.places = np.full(count, MIDDLE)
-        self.gauges = np.zeros((count, len(noise.SCALES), 2))
-        self.statistics = np.zeros((count, len(LOOK_BACKS)))
-        self.dimensions = np.ones((count, len(LOOK_BACKS)), np.int32)
-
-    def add(self, sources: Ids, targets: Ids, times: Ints) -> Flags:
-        """Returns which edges were accepted."""
-        accepted, choices = self.network.add(sources, targets)
-        columns: dict[str, Array] = {"sources": sources, "targets": targets, "times": times}
-        if len(choices) < len(sources):
-            columns = {name: column[accepted] for name, column in columns.items()}
-        self.buffer.append(columns | vars(choices))
-        done, blocks = self.rows.end - 1, self.buffer.end // BLOCK
-        if blocks > done:
-            rows = np.empty((blocks - done + 1, len(self._row(done))))
-            rows[0], new = self._row(done), self._choices(done * BLOCK, blocks * BLOCK)
-            accumulate(rows, BLOCK, sums.TABLE, new.degrees, new.means, new.scenarios)
-            self.rows.append({"sums": rows[1:]})
-        return accepted
+        self.signals, self.gauges = np.zeros(count, scan.SIGNAL), np.zeros((count, len(noise.SCALES)), GAUGE)
+        self.signals["place"], self.signals["dimensions"] = MIDDLE, 1
 
     @property
-    def floor(self) -> int:
-        return max(self.now - KEPT_BLOCKS * BLOCK, 0)
+    def mean_degree(self) -> float:
+        return float(self.ledger.get("means", self.now - 1, self.now)[0])
 
     @property
     def evidence(self) -> float:
-        limits = self.limits[self.dimensions - 1, np.arange(len(LOOK_BACKS))]
+        limits = self.limits[self.signals["dimensions"] - 1, np.arange(len(LOOK_BACKS))]
         young, ratios = self.now // BLOCK < self.youth, []
-        for signal, j in enumerate((self.statistics / limits).argmax(axis=1)):
+        for signal, j in enumerate((self.signals["statistics"] / limits).argmax(axis=1)):
             limit = noise.raised_threshold(limits[signal, j], LOOK_BACKS[j], self.gauges[signal], young)
-            ratios.append(float(self.statistics[signal, j] / limit))
+            ratios.append(float(self.signals["statistics"][signal, j] / limit))
         return max(ratios)
 
     @property
     def dispersions(self) -> dict[str, float]:
-        return {name: noise.dispersion(gauges) for name, gauges in zip(self.signals, self.gauges, strict=True)}
+        return {name: noise.dispersion(gauges) for name, gauges in zip(self.names, self.gauges, strict=True)}
 
     def scan(self, until: int) -> Finding | None:
         begin, last = self.now // BLOCK + 1, until // BLOCK
         self.now = until
         if last < begin:
             return None
-        blocks = np.array([self.rows.first, begin, last, self.baseline, self.earliest, self.youth])
-        state = (self.places, self.gauges, self.statistics, self.dimensions)
+        self._add_rows()
+        span = scan.Span(self.rows.first, begin, last, self.baseline, self.earliest, self.youth)
         rows = self.rows.columns["sums"]
-        block, signal, look_back = scan.scan(rows, blocks, self.limits, self.min_effect, *state)
-        if signal < 0:
+        block, look_back = scan.scan(rows, span, self.limits, self.min_effect, self.signals, self.gauges)
+        if not look_back:
             return None
         self.now = block * BLOCK
-        start = max(self.baseline * BLOCK, self.floor)
+        start = max(self.baseline * BLOCK, self.ledger.floor(self.now))
         return self._locate(start, self.now, self.now - 8 * (look_back + 4) * BLOCK)
 
     def adopt(self, finding: Finding, replaces_latest: bool) -> None:
         # Events that may be from before the change would pass for a change back.
         self.baseline = self.earliest = min(-(-finding.position.high // BLOCK), self.now // BLOCK)
-        self.statistics[:] = 0
+        self.signals["statistics"] = 0
 
     def retract(self, start: int) -> None:
         self.baseline, self.earliest = -(-start // BLOCK), self.now // BLOCK
-        self.statistics[:] = 0
+        self.signals["statistics"] = 0
 
     def review(self, finding: Finding, origin: int, start: int, first: int, end: int) -> Finding:
         return self._locate(start, end, first)
@@ -118,16 +99,36 @@ class EdgeDetector:
     def recent(self, start: int) -> Fit | None:
         return self.fit(start, self.now) if self.now - start >= self.pace.shortest else None
 
-    def history(self, start: int, end: int) -> EdgeHistory:
-        return EdgeHistory(self._choices(start, end), self._dispersions(), cells=60)
+    def cuts(self, start: int) -> list[int]:
+        return [start + cut for cut in cuts_of(self.search, self._history(start, self.now), Options())]
+
+    def save(self) -> State:
+        return {
+            "now": self.now,
+            "baseline": self.baseline,
+            "earliest": self.earliest,
+            "rows": self.rows.save(),
+            "bounds": [[index, row] for index, row in self.bounds.items()],
+            "signals": columns_of(self.signals),
+            "gauges": columns_of(self.gauges),
+        }
+
+    def load(self, state: State) -> None:
+        self.now, self.baseline, self.earliest = state["now"], state["baseline"], state["earliest"]
+        self.rows.load(state["rows"])
+        self.bounds = dict(state["bounds"])
+        self.signals, self.gauges = table_of(scan.SIGNAL, state["signals"]), table_of(GAUGE, state["gauges"])
+
+    def _history(self, start: int, end: int) -> EdgeHistory:
+        return EdgeHistory(self.ledger.choices(start, end), self._dispersions(), cells=60)
 
     def _locate(self, start: int, end: int, first: int) -> Finding:
-        history, events = self.history(start, end), end - start
+        history, events = self._history(start, end), end - start
         position = profile_position(history, 0, events, first - start)
         cut = position.index
         evidence = float(likelihood_ratios(history, 0, events, np.array([cut]))[0]) / 2
         low, high = start + max(cut - _DRIVER_WINDOW, 0), start + min(cut + _DRIVER_WINDOW, events)
-        sources, targets = (self.buffer.get(name, low, high) for name in ("sources", "targets"))
+        sources, targets = (self.ledger.get(name, low, high) for name in ("first", "second"))
         drivers, top = edge_drivers(sources, targets, start + cut - low)
         return Finding(position.shifted(start), evidence, history.changed(0, cut, events), drivers, top)
 
@@ -143,8 +144,14 @@ class EdgeDetector:
     def _dispersions(self) -> Floats:
         return np.array(list(self.dispersions.values()))
 
-    def _choices(self, start: int, end: int) -> Choices:
-        return Choices(*(self.buffer.get(name, start, end) for name in ("degrees", "means", "scenarios")))
+    def _add_rows(self) -> None:
+        """A row of sums for each whole block in the ledger."""
+        done, blocks = self.rows.end - 1, self.ledger.end // BLOCK
+        if blocks > done:
+            rows = np.empty((blocks - done + 1, len(self._row(done))))
+            rows[0], new = self._row(done), self.ledger.choices(done * BLOCK, blocks * BLOCK)
+            accumulate(rows, BLOCK, sums.TABLE, new.degrees, new.means, new.scenarios)
+            self.rows.append({"sums": rows[1:]})
 
     def _row(self, block: int) -> Floats:
         return np.array(self.rows.get("sums", block, block + 1)[0])
@@ -152,6 +159,6 @@ class EdgeDetector:
     def _sums(self, index: int) -> Floats:
         if index in self.bounds:
             return np.asarray(self.bounds[index])
-        row, rest = self._row(index // BLOCK), self._choices(index - index % BLOCK, index)
+        row, rest = self._row(index // BLOCK), self.ledger.choices(index - index % BLOCK, index)
         sums.add_edges(row, sums.TABLE, rest.degrees, rest.means, rest.scenarios, 0, len(rest))
         return row

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shiftwatch.core.arrays import Flags, Ids, Ints, grown, kernel
+from shiftwatch.core.arrays import Flags, Ids, State, grown, kernel
 
 
 def within_out_degree(sources: Ids, limit: int) -> Flags:
@@ -20,25 +20,29 @@ def without_broadcasters(sources: Ids, run: int) -> Flags:
 class BroadcastFilter:
     """The same rule for a stream: an account is dropped from its `run`-th consecutive edge on."""
 
-    STORED = ("broadcasters", "streak")
-
     def __init__(self, run: int) -> None:
         self.run = run
         self.broadcasters: Flags = np.zeros(0, np.bool_)
-        self.streak = np.array([-1, 0])
+        self.sender, self.streak = -1, 0
 
     def keep(self, sources: Ids) -> Flags:
         self.broadcasters = grown(self.broadcasters, int(sources.max(initial=-1)) + 1)
         kept = np.empty(len(sources), np.bool_)
-        _keep(sources, self.run, self.broadcasters, self.streak, kept)
+        self.sender, self.streak = _keep(sources, self.run, self.broadcasters, self.sender, self.streak, kept)
         return kept
+
+    def save(self) -> State:
+        return {"broadcasters": self.broadcasters, "sender": self.sender, "streak": self.streak}
+
+    def load(self, state: State) -> None:
+        self.broadcasters, self.sender, self.streak = state["broadcasters"], state["sender"], state["streak"]
 
 
 @kernel
-def _keep(sources: Ids, run: int, broadcasters: Flags, streak: Ints, kept: Flags) -> None:
+def _keep(sources: Ids, run: int, broadcasters: Flags, sender: int, streak: int, kept: Flags) -> tuple[int, int]:
     for k, source in enumerate(sources):
-        streak[1] = streak[1] + 1 if source == streak[0] else 1
-        streak[0] = source
-        if streak[1] >= run:
+        sender, streak = source, streak + 1 if source == sender else 1
+        if streak >= run:
             broadcasters[source] = True
         kept[k] = not broadcasters[source]
+    return sender, streak

@@ -5,9 +5,9 @@ Noise is gauged by contrasting neighbouring windows of running sums. Positions a
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, inline, kernel
+from shiftwatch.core.arrays import Floats, Row, Table, inline, kernel
 from shiftwatch.core.attachment.sums import best, freedom_of
-from shiftwatch.core.search.dispersion import CLEAR, LEAST_FREEDOM, SUSPECTED, exceeds_one, record, student
+from shiftwatch.core.search.dispersion import CLEAR, GAUGE, LEAST_FREEDOM, SUSPECTED, exceeds_one, record, student
 
 SCALES = 2 ** np.arange(1, 8)
 """The lengths of window. A signal has a running gauge for each."""
@@ -25,17 +25,17 @@ _FEWEST_SAMPLES = 3
 
 
 @kernel
-def _overdispersed(gauges: Floats) -> bool:
+def _overdispersed(gauges: Table) -> bool:
     for scale in range(len(gauges)):
-        freedom = _OVERLAP * gauges[scale, 1]
-        if freedom >= LEAST_FREEDOM and exceeds_one(gauges[scale, 0], freedom, CLEAR):
+        freedom = _OVERLAP * gauges[scale]["samples"]
+        if freedom >= LEAST_FREEDOM and exceeds_one(gauges[scale]["mean"], freedom, CLEAR):
             return True
     return False
 
 
-def dispersion(gauges: Floats) -> float:
-    usable = _OVERLAP * gauges[:, 1] >= LEAST_FREEDOM
-    return float(gauges[usable, 0].max()) if _overdispersed(gauges) else 1.0
+def dispersion(gauges: Table) -> float:
+    usable = _OVERLAP * gauges["samples"] >= LEAST_FREEDOM
+    return float(gauges["mean"][usable].max()) if _overdispersed(gauges) else 1.0
 
 
 @kernel
@@ -48,7 +48,7 @@ def _contrast(rows: Floats, cut: int, size: int, signal: int, place: float) -> f
 
 
 @inline
-def update(gauges: Floats, rows: Floats, end: int, block: int, baseline: int, signal: int, place: float) -> None:
+def update(gauges: Table, rows: Floats, end: int, block: int, baseline: int, signal: int, place: float) -> None:
     """Take in the windows that end at `block`, whose row is `end`."""
     for scale in range(len(SCALES)):
         size = SCALES[scale]
@@ -61,18 +61,18 @@ def update(gauges: Floats, rows: Floats, end: int, block: int, baseline: int, si
 
 
 @inline
-def _allowing_for(threshold: float, gauge: Floats, freedom: float) -> float:
-    return float(max(gauge[0], 1.0) * student(threshold, max(_OVERLAP * gauge[1], freedom)))
+def _allowing_for(threshold: float, gauge: Row, freedom: float) -> float:
+    return float(max(gauge["mean"], 1.0) * student(threshold, max(_OVERLAP * gauge["samples"], freedom)))
 
 
 @kernel
-def raised_threshold(threshold: float, look_back: int, gauges: Floats, young: bool) -> float:
+def raised_threshold(threshold: float, look_back: int, gauges: Table, young: bool) -> float:
     """The threshold for a stream that is noisier than the model, or too young to have shown that it is not."""
     if not (young or _overdispersed(gauges)):
         return threshold
     raised = _allowing_for(threshold, gauges[0], _FREEDOM_ASSUMED)
     for scale in range(1, len(gauges)):
-        if _OVERLAP * gauges[scale, 1] >= LEAST_FREEDOM and SCALES[scale] <= _REACH * look_back:
+        if _OVERLAP * gauges[scale]["samples"] >= LEAST_FREEDOM and SCALES[scale] <= _REACH * look_back:
             raised = max(raised, _allowing_for(threshold, gauges[scale], _FREEDOM_ASSUMED))
     return raised
 
@@ -86,15 +86,15 @@ def probation_threshold(
     No pair of windows straddles the cut or the last change, so a real change does not pass for noise. That makes
     it safe to act on a mere suspicion, from a few samples.
     """
-    raised, gauge = threshold, np.empty(2)
+    raised, gauges = threshold, np.zeros(len(SCALES), GAUGE)
     for scale in range(len(SCALES)):
         size = SCALES[scale]
         if size > _REACH * (end - cut):
             break
-        gauge[0] = gauge[1] = 0.0
         for middle in range(cut % size + size, end - size + 1, size):
             if middle != cut and abs(middle - baseline) >= size:
-                record(gauge, _contrast(rows, middle, size, signal, place))
-        if gauge[1] >= _FEWEST_SAMPLES and exceeds_one(gauge[0], _OVERLAP * gauge[1], SUSPECTED):
+                record(gauges[scale], _contrast(rows, middle, size, signal, place))
+        gauge = gauges[scale]
+        if gauge["samples"] >= _FEWEST_SAMPLES and exceeds_one(gauge["mean"], _OVERLAP * gauge["samples"], SUSPECTED):
             raised = max(raised, _allowing_for(threshold, gauge, _FREEDOM_IF_SUSPECTED))
     return raised

@@ -4,23 +4,41 @@ It reads rows of running sums, one per block of edges, so a test costs the same 
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, Ids, Ints, kernel
+from shiftwatch.core.arrays import Floats, Table, kernel, row_type
 from shiftwatch.core.attachment.noise import PROBATION, probation_threshold, raised_threshold, update
 from shiftwatch.core.attachment.sums import COUNTS, best, events_between, freedom_of
 from shiftwatch.core.search.budget import scan_thresholds
 
+# Far shorter than any delay, and long enough to make a check cheap per edge.
 BLOCK = 50
+# Twice the longest look-back, which so has a baseline as long as itself.
 KEPT_BLOCKS = 2048
 LOOK_BACKS = np.unique(np.geomspace(1, 1000, 32).round()).astype(np.int64)
 # A long look-back's statistic barely moves from one block to the next.
 STRIDES = 2 ** np.log2(np.maximum(LOOK_BACKS // 8, 1)).astype(np.int64)
 
+SIGNAL = row_type(place=np.float64, statistics=(np.float64, len(LOOK_BACKS)), dimensions=(np.int32, len(LOOK_BACKS)))
+"""Where its last fit lay on the grid; and per look-back, its last statistic and that one's degrees of freedom."""
+
+# Fewer blocks than this leave an offset's fit on the boundary.
 _SHORTEST_BASELINE = 2
 # The thresholds come from an approximation, so they aim below the budget.
 _AIM = 0.75
+
+
+class Span(NamedTuple):
+    """What to scan, in blocks."""
+
+    first_row: int
+    begin: int
+    last: int
+    baseline: int
+    earliest_cut: int
+    youth_ends: int
 
 
 @lru_cache(maxsize=16)
@@ -31,29 +49,17 @@ def thresholds(budget: int, signals: int) -> Floats:
 
 
 @kernel
-def scan(
-    rows: Floats,
-    blocks: Ints,
-    limits: Floats,
-    min_effect: float,
-    places: Floats,
-    gauges: Floats,
-    statistics: Floats,
-    dimensions: Ids,
-) -> tuple[int, int, int]:
-    """Returns the block, signal and look-back of the first alarm, or the last block and -1.
-
-    `blocks` holds the block of the first row, the first and last to check, the start of the baseline, the
-    earliest cut to try, and the end of the stream's youth.
-    """
-    first, begin, last, baseline, earliest, youth = blocks
+def scan(rows: Floats, span: Span, limits: Floats, min_effect: float, signals: Table, gauges: Table) -> tuple[int, int]:
+    """Returns the block and the look-back of the first alarm, or the last block and 0."""
+    first, begin, last, baseline, earliest, youth = span
     for block in range(begin, last + 1):
         start, end = max(baseline, block - KEPT_BLOCKS) - first, block - first
         longest = min(end - start - _SHORTEST_BASELINE, block - earliest)
-        top, top_signal, top_look_back = 1.0, -1, 0
-        for signal in range(len(places)):
-            whole, place = best(rows, start, end, signal, places[signal])
-            places[signal] = after = place
+        top, top_look_back = 1.0, 0
+        for signal in range(len(signals)):
+            seen = signals[signal]
+            whole, place = best(rows, start, end, signal, seen["place"])
+            seen["place"] = after = place
             for j in range(len(LOOK_BACKS)):
                 look_back = LOOK_BACKS[j]
                 if look_back > longest or block & (STRIDES[j] - 1):
@@ -65,7 +71,7 @@ def scan(
                 harmonic = events_between(rows, cut, end) * (cut - start) / (end - start)
                 if statistic < min_effect**2 * harmonic:
                     statistic = 0.0
-                statistics[signal, j], dimensions[signal, j] = statistic, dimension
+                seen["statistics"][j], seen["dimensions"][j] = statistic, dimension
                 limit = limits[dimension - 1, j]
                 if statistic <= limit:
                     continue
@@ -73,11 +79,11 @@ def scan(
                 if statistic > raised and block < PROBATION:
                     # No row has left the buffer yet, so rows and blocks are numbered alike.
                     wary = probation_threshold(limit, rows, baseline, cut, end, signal, place)
-                    statistics[signal, j] = statistic = statistic * min(raised / wary, 1.0)
+                    seen["statistics"][j] = statistic = statistic * min(raised / wary, 1.0)
                 if statistic / raised > top:
-                    top, top_signal, top_look_back = statistic / raised, signal, look_back
-            if top_signal < 0:
+                    top, top_look_back = statistic / raised, look_back
+            if not top_look_back:
                 update(gauges[signal], rows, end, block, baseline, signal, place)
-        if top_signal >= 0:
-            return block, top_signal, top_look_back
-    return last, -1, 0
+        if top_look_back:
+            return block, top_look_back
+    return last, 0

@@ -10,9 +10,9 @@ from math import log
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats
+from shiftwatch.core.arrays import Table
 from shiftwatch.core.comparison import forecast
-from shiftwatch.core.comparison.forecast import DRAW, HOME, TEAM_VARIANCE, TEAMS, VARIANCE
+from shiftwatch.core.comparison.forecast import BELIEF, DRAW, HOME, TEAM_VARIANCE, TEAMS
 from shiftwatch.core.comparison.matches import Matches
 from shiftwatch.core.results import Position
 from shiftwatch.core.search.position import summarise
@@ -32,12 +32,15 @@ class Cause:
     def signal(self) -> str:
         return {HOME: "home_advantage", DRAW: "draw"}.get(self.row, "strengths")
 
-    def loosen(self, beliefs: Floats) -> None:
-        beliefs[TEAMS:, forecast.MEAN] *= self.slope
-        variances = beliefs[TEAMS:, VARIANCE] if self.row == EVERY_TEAM else beliefs[self.row : self.row + 1, VARIANCE]
+    def loosen(self, beliefs: Table) -> None:
+        beliefs[TEAMS:]["mean"] *= self.slope
+        variances = (
+            beliefs[TEAMS:]["variance"] if self.row == EVERY_TEAM else beliefs[self.row : self.row + 1]["variance"]
+        )
         np.minimum(variances + self.variance, max(TEAM_VARIANCE, self.variance), out=variances)
 
 
+# The teams moved a little; were drawn anew; swapped ends of the table; home advantage moved; draws did.
 LEAGUE_CAUSES = (
     Cause(EVERY_TEAM, 0.4),
     Cause(EVERY_TEAM, 0.8, slope=0.0),
@@ -48,11 +51,12 @@ LEAGUE_CAUSES = (
 
 
 def team_cause(team: int) -> Cause:
+    """Wide enough for the largest shift that the scan bets on, which is 2."""
     return Cause(TEAMS + team, 2.5)
 
 
 def best_cause(
-    causes: Iterable[Cause], matches: Matches, forecasts: Floats, venue: float, dispersion: float
+    causes: Iterable[Cause], matches: Matches, forecasts: Table, venue: float, dispersion: float
 ) -> tuple[Cause, Position, float]:
     """The likeliest cause, its position and its evidence. `venue` is the forecasts' home advantage."""
     backwards, forecasts = matches[::-1], forecasts[::-1]
@@ -60,9 +64,9 @@ def best_cause(
     teams, changed, ranked = matches.teams, np.empty(len(matches)), []
     playing = np.count_nonzero(matches.played(teams))
     for cause in causes:
-        beliefs, base = np.zeros((TEAMS + max(teams, cause.row), 3)), forecasts.copy()
+        beliefs, base = np.zeros(TEAMS + max(teams, cause.row), BELIEF), forecasts.copy()
         cause.loosen(beliefs)
-        base[:, 0] = cause.slope * base[:, 0] + (1 - cause.slope) * venue * backwards.home
+        base["advantage"] = cause.slope * base["advantage"] + (1 - cause.slope) * venue * backwards.home
         forecast.refine(beliefs, *backwards.columns, base, changed)
         values = np.cumsum(changed - unchanged)[::-1] / dispersion
         position, total = summarise(np.arange(len(matches)), values)

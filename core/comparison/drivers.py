@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats
+from shiftwatch.core.arrays import Table
 from shiftwatch.core.comparison import forecast
 from shiftwatch.core.comparison.matches import Matches
 from shiftwatch.core.results import Driver
 
 _MOST_DRIVERS = 3
+# One team in 200 strays this far by chance.
 _NOTABLE_Z = 2.8
 
 
-def team_drivers(matches: Matches, forecasts: Floats, lead: int | None = None) -> tuple[Driver, ...]:
+def team_drivers(matches: Matches, forecasts: Table, lead: int | None = None) -> tuple[Driver, ...]:
     """The teams whose points strayed furthest from the forecasts, with `lead` first."""
     expected, taken = forecast.expected_points(forecasts), (matches.outcomes + 1) / 2
     teams = np.append(matches.first, matches.second)

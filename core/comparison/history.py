@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, Ints
+from shiftwatch.core.arrays import Floats, Ints, Table
 from shiftwatch.core.comparison import forecast, solver
 from shiftwatch.core.comparison.estimates import (
     FIRM_RIDGE,
@@ -47,8 +47,8 @@ class MatchHistory:
     def parameters(self, start: int, end: int) -> Floats:
         return best_parameters(*solver.win_counts(self.matches[start:end], self.teams), self._prior)[0]
 
-    def forecasts(self, start: int, cut: int, end: int) -> Floats:
-        """Rows of η and log ν for the matches after `cut`, from a fit of those before it."""
+    def forecasts(self, start: int, cut: int, end: int) -> Table:
+        """Of the matches after `cut`, from a fit of those before it."""
         return self._forecasts(self.parameters(start, cut), cut, end)
 
     def log_likelihoods(self, parameters: Floats, start: int, end: int) -> Floats:
@@ -75,5 +75,5 @@ class MatchHistory:
         teams_moved = 2 * (whole - left - right) - explained > dimension + 3.3 * np.sqrt(2 * dimension)
         return ("strengths", *others) if teams_moved or not others else tuple(others)
 
-    def _forecasts(self, parameters: Floats, start: int, end: int) -> Floats:
+    def _forecasts(self, parameters: Floats, start: int, end: int) -> Table:
         return forecast.from_parameters(self.matches[start:end], parameters[:-2], *parameters[-2:])

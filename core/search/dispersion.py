@@ -1,12 +1,16 @@
 """How much noisier a stream is than its model says.
 
-A gauge is a pair: the running mean of statistics that average one under the model, and how many went in.
+A gauge holds the running mean of statistics that average one under the model, and how many went in.
 """
 
 from math import expm1, sqrt
 
-from shiftwatch.core.arrays import Floats, inline
+import numpy as np
 
+from shiftwatch.core.arrays import Row, inline, row_type
+
+GAUGE = row_type(mean=np.float64, samples=np.float64)
+# With this many samples a gauge is good to 7%, and still follows a stream that changes its habits.
 MEMORY = 400
 # One real change must not pass for noise, so a sample counts as this many times the mean at most.
 OUTLIER = 9.0
@@ -18,9 +22,9 @@ LEAST_FREEDOM = 16
 
 
 @inline
-def record(gauge: Floats, sample: float) -> None:
-    gauge[1] = min(gauge[1] + 1, MEMORY)
-    gauge[0] += (min(sample, OUTLIER * max(gauge[0], 1.0)) - gauge[0]) / gauge[1]
+def record(gauge: Row, sample: float) -> None:
+    gauge["samples"] = min(gauge["samples"] + 1, MEMORY)
+    gauge["mean"] += (min(sample, OUTLIER * max(gauge["mean"], 1.0)) - gauge["mean"]) / gauge["samples"]
 
 
 @inline

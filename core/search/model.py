@@ -1,12 +1,13 @@
 """What a search may ask of a model, and what it answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
 
 from shiftwatch.core.arrays import Floats, Ints
-from shiftwatch.core.results import Fit
+from shiftwatch.core.results import DataError, Fit
 
 
 class Model(Protocol):
@@ -75,6 +76,17 @@ class Options:
     cross_validate: bool = False
     holm: bool = True
     level: float = 0.05
+
+
+Search = Callable[[Model, Options], Found]
+
+
+def cuts_of(search: Search, model: Model, options: Options) -> list[int]:
+    """In order. A history that the search cannot work on has none."""
+    try:
+        return sorted(cut.index for cut in search(model, options).cuts)
+    except DataError:
+        return []
 
 
 def spaced(first: int, last: int, count: int) -> Ints:

@@ -14,10 +14,10 @@ from shiftwatch.core.comparison.matches import Matches
 from shiftwatch.core.methods import DEFAULT_METHOD, Change, method_for, segment
 from shiftwatch.core.results import DataError, Driver, Fit
 from shiftwatch.core.search.model import Options, Trace
-from shiftwatch.monitor.estimates import drivers, estimates
 from shiftwatch.monitor.offline.load import Loaded
-from shiftwatch.monitor.settings import DetectSettings, FitSettings
-from shiftwatch.monitor.summary import summary
+from shiftwatch.monitor.settings.options import DetectSettings, FitSettings
+from shiftwatch.monitor.wording.estimates import drivers, estimates
+from shiftwatch.monitor.wording.summary import summary
 
 _DEGREE_FITS = {"snapshot": fit_snapshot, "tail": fit_tail}
 

@@ -4,29 +4,30 @@ import shutil
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 
-from shiftwatch.connectors.batch import Batch, by_stream, joined, numbers
 from shiftwatch.connectors.errors import InputError, RunError
-from shiftwatch.connectors.events import Reading
 from shiftwatch.connectors.sources.files import Files
-from shiftwatch.connectors.times import format_time
+from shiftwatch.connectors.wire.batch import Batch, Receipt, by_stream, joined
+from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.arrays import Ids, Ints
 from shiftwatch.core.attachment.degrees import Choices, Network
 from shiftwatch.core.attachment.filters import BroadcastFilter, within_out_degree, without_broadcasters
 from shiftwatch.core.comparison.matches import Matches
 from shiftwatch.core.names import NameTable
 from shiftwatch.core.results import ModelName
-from shiftwatch.monitor import console, memory, wiring
-from shiftwatch.monitor.intake import Intake, model_for, name_limit, only
-from shiftwatch.monitor.settings import FitSettings, MonitorSettings
-from shiftwatch.monitor.tally import Tally
+from shiftwatch.monitor.service import memory
+from shiftwatch.monitor.service.tally import Tally
+from shiftwatch.monitor.settings import wiring
+from shiftwatch.monitor.settings.options import FitSettings, MonitorSettings
+from shiftwatch.monitor.streams.intake import Intake
+from shiftwatch.monitor.streams.kinds import EDGES, kind_of, model_for
 
 # The analysis needs about twice the memory that the reading does.
 _MEMORY_SHARE = 0.3
@@ -48,7 +49,10 @@ class Loaded:
         return format_time(int(self.times[min(index, len(self.times) - 1)]))
 
 
-def read(addresses: Sequence[str], reading: Reading) -> Batch:
+Progress = Callable[[Callable[[], tuple[int, int]]], AbstractContextManager[None]]
+
+
+def read(addresses: Sequence[str], reading: Reading, progress: Progress = lambda _: nullcontext()) -> Batch:
     """Files in time order. A pipe is copied to a file first, since sorting needs all of it."""
     with ExitStack() as stack:
         paths = []
@@ -62,7 +66,7 @@ def read(addresses: Sequence[str], reading: Reading) -> Batch:
             else:
                 paths.append(Path(address))
         files = Files(paths, reading)
-        with console.progress(lambda: (files.done, files.size)):
+        with progress(lambda: (files.done, files.size)):
             return joined(_within_memory(files.batches({}, threading.Event())))
 
 
@@ -74,33 +78,40 @@ def _within_memory(batches: Iterator[Batch]) -> Iterator[Batch]:
         yield batch
 
 
-def streams(batch: Batch, settings: FitSettings, shown: str) -> list[Loaded]:
-    found = [stream(name, events, settings, batch) for name, _, events in by_stream(batch.events)]
-    tally = Tally(accepted=sum(len(loaded.times) for loaded in found))
-    tally.count(batch)
+def streams(batch: Batch, settings: FitSettings) -> tuple[list[Loaded], Receipt]:
+    """Those that have an event left."""
+    found = [stream(name, events, settings) for name, _, events in by_stream(batch.events)]
+    receipt = Receipt.total([Receipt.of(batch), *(receipt for _, receipt in found)])
+    return [loaded for loaded, _ in found if len(loaded.times)], receipt
+
+
+def account_for(receipt: Receipt, shown: str) -> None:
+    tally = Tally()
+    tally.count(receipt)
     if not tally.accepted:
         raise tally.nothing_usable(shown)
     tally.report()
-    return [loaded for loaded in found if len(loaded.times)]
 
 
-def stream(name: str, events: pa.RecordBatch, settings: FitSettings, notes: Batch, hindsight: bool = True) -> Loaded:
+def stream(name: str, events: pa.RecordBatch, settings: FitSettings, hindsight: bool = True) -> tuple[Loaded, Receipt]:
     """Without `hindsight`, a broadcaster keeps the edges that it sent before it was known to be one, as in watch."""
-    model = model_for(events, settings)
-    intake = Intake(model)
-    admitted = intake.admit(events, name_limit(model, settings), notes)
-    rows, data = np.flatnonzero(admitted.kept), None
-    if model != "bradley-terry":
-        if settings.max_burst:
-            sources, run = admitted.first[rows], settings.max_burst
+    intake = Intake(model_for(events, settings))
+    admitted = intake.admit(events, intake.kind.name_limit(settings))
+    data: Choices | Matches
+    if intake.kind is EDGES:
+        if run := settings.max_burst:
+            sources = admitted.columns["first"]
             kept = without_broadcasters(sources, run) if hindsight else BroadcastFilter(run).keep(sources)
-            rows = only(rows, kept, "broadcast", notes)
-        if settings.max_out_degree:
-            rows = only(rows, within_out_degree(admitted.first[rows], settings.max_out_degree), "out_degree", notes)
-        accepted, data = Network(model == "directed").add(admitted.first[rows], admitted.second[rows])
-        rows = only(rows, accepted, "repeat_source", notes)
-    ends = admitted.first[rows], admitted.second[rows]
-    return Loaded(name, model, intake.names, *ends, numbers(events, "time")[rows], data or admitted.matches(events))
+            admitted = admitted.only(kept, "broadcast")
+        if limit := settings.max_out_degree:
+            admitted = admitted.only(within_out_degree(admitted.columns["first"], limit), "out_degree")
+        accepted, data = Network(intake.model == "directed").add(admitted.columns["first"], admitted.columns["second"])
+        admitted = admitted.only(accepted, "repeat_source")
+    else:
+        data = Matches(*(admitted.columns[name] for name in ("first", "second", "outcomes", "home")))
+    first, second, times = (admitted.columns[column] for column in ("first", "second", "times"))
+    loaded = Loaded(name, intake.model, intake.names, first, second, times, data)
+    return loaded, Receipt(len(admitted.rows), rejects=admitted.rejects, skipped=admitted.skipped)
 
 
 def start_edges(settings: MonitorSettings) -> dict[str, pa.RecordBatch]:
@@ -113,9 +124,9 @@ def start_edges(settings: MonitorSettings) -> dict[str, pa.RecordBatch]:
     except InputError:
         batch = read([shown], reading)
     tally = Tally()
-    tally.count(batch)
+    tally.count(Receipt.of(batch))
     if not len(batch.events):
         raise tally.nothing_usable(shown)
-    if model_for(batch.events, settings) == "bradley-terry":
+    if kind_of(model_for(batch.events, settings)) is not EDGES:
         raise InputError(f"--start-from takes edges, and suits only the edge models; {shown} does not")
     return {name: events for name, _, events in by_stream(batch.events)}

@@ -17,7 +17,7 @@ from shiftwatch.core.attachment.simulate import DirectedPhase, TreePhase, simula
 from shiftwatch.core.comparison import simulate as league
 from shiftwatch.core.comparison.matches import Matches
 from shiftwatch.core.comparison.simulate import MatchPhase
-from shiftwatch.monitor import memory
+from shiftwatch.monitor.service import memory
 
 DEFAULT_EVENTS = {"tree": 100_000, "directed": 100_000, "bradley-terry": 4000}
 _DEFAULT_CHANGES = {"tree": "delta=1", "directed": "delta_in=0.5", "bradley-terry": "reverse"}

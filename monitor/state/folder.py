@@ -81,16 +81,16 @@ class Folder:
             self._remove(range(min(self._numbers("snapshot") + self._numbers("journal")), self._generation - 1))
 
     def _check_format(self) -> None:
-        marker = self.path / "format.json"
-        try:
+        """The mark is raised before anything newer is written, so an older version stops at the door."""
+        marker, found = self.path / "format.json", 0
+        # Every checkpoint states its format too, so nothing rests on this file alone.
+        with suppress(FileNotFoundError, ValueError, TypeError, KeyError):
             found = int(json.loads(marker.read_bytes())["format"])
-        except (FileNotFoundError, ValueError, TypeError, KeyError):
-            # Every checkpoint states its format too, so nothing rests on this file alone.
+        if found > FORMAT:
+            raise newer_format(self.path, found)
+        if found < FORMAT:
             with self._writing():
                 self._write(marker, json.dumps({"format": FORMAT}).encode())
-        else:
-            if found > FORMAT:
-                raise newer_format(self.path, found)
 
     def _write(self, target: Path, data: bytes) -> None:
         unfinished = self.path / "unfinished"

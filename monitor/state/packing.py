@@ -1,10 +1,8 @@
 """A checkpoint as bytes: a format version, a checksum, a JSON tree, and the arrays that it refers to.
 
-An object takes part by listing its state in `STORED`. Those names, and the fields of `_VALUES`, are the stored
-format: renaming one needs a new version and a migration. Nothing read from a checkpoint is ever run.
+It takes only plain data, so nothing read from a checkpoint is ever run.
 """
 
-import dataclasses
 import json
 import struct
 import zlib
@@ -15,16 +13,11 @@ import zstandard
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.core.arrays import Array
-from shiftwatch.core.comparison.causes import Cause
-from shiftwatch.core.results import Driver, Position
-from shiftwatch.core.search.detector import Finding
-from shiftwatch.core.search.tracker import Latest, Moment
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = b"SHFW"
 _HEADER = struct.Struct("<4sIQQI")
 """Magic, format, the sizes of the compressed body and of the JSON that starts it, and a CRC-32 of all but itself."""
-_VALUES = {kind.__name__: kind for kind in (Cause, Driver, Finding, Latest, Moment, Position)}
 
 
 class Damaged(Exception):
@@ -59,33 +52,22 @@ def checked_size(data: memoryview) -> int:
 
 
 def unpack(data: bytes) -> Any:
-    """Objects with `STORED` come back as dictionaries, for `restore`."""
     checked_size(memoryview(data))
     with zstandard.ZstdDecompressor().stream_reader(memoryview(data)[_HEADER.size :]) as body:
         return _value(json.loads(body.read(_HEADER.unpack_from(data)[3])), body)
 
 
-def restore(target: Any, stored: dict[str, Any]) -> None:
-    for name in target.STORED:
-        if hasattr(getattr(target, name), "STORED"):
-            restore(getattr(target, name), stored[name])
-        else:
-            setattr(target, name, stored[name])
+def format_of(data: bytes) -> int:
+    return int(_HEADER.unpack_from(data)[1])
 
 
 def _tree(value: Any, arrays: list[Array]) -> Any:
     if isinstance(value, np.ndarray):
         arrays.append(np.ascontiguousarray(value))
         return {"array": [value.dtype.str, value.shape]}
-    if hasattr(value, "STORED"):
-        value = {name: getattr(value, name) for name in value.STORED}
-    if dataclasses.is_dataclass(value):
-        return {"value": [type(value).__name__, _tree(vars(value), arrays)]}
     if isinstance(value, dict):
         return {"pairs": [[_tree(key, arrays), _tree(item, arrays)] for key, item in value.items()]}
-    if isinstance(value, tuple):
-        return {"tuple": _tree(list(value), arrays)}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [_tree(item, arrays) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
@@ -100,12 +82,11 @@ def _value(tree: Any, body: Any) -> Any:
             ):
                 raise Damaged
             return array
-        case {"value": [name, fields]}:
-            return _VALUES[name](**_value(fields, body))
         case {"pairs": pairs}:
             return {key: _value(item, body) for key, item in pairs}
-        case {"tuple": items}:
-            return tuple(_value(items, body))
+        case {"value": [_, inner]} | {"tuple": inner}:
+            # Format 1 tagged these.
+            return _value(inner, body)
         case list():
             return [_value(item, body) for item in tree]
     return tree

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, HTTPException, Query
 from fastapi.responses import JSONResponse
 
-from shiftwatch.monitor.service import Service
-from shiftwatch.monitor.web import views
+from shiftwatch.monitor.report import views
+from shiftwatch.monitor.service.service import Service
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
 Cursor = Annotated[int | None, Query(ge=0, lt=2**62, description="The `next` of the page before.")]
@@ -22,9 +22,9 @@ def router(service: Service) -> APIRouter:
         """The streams of this worker whose names hold `search`, each with its current estimates."""
         found = [stream for name, stream in sorted(service.streams.items()) if search.casefold() in name.casefold()]
         if order == "changed":
-            found.sort(key=lambda s: (bool(c := s.publisher.last_change), c.time if c else 0), reverse=True)
+            found.sort(key=lambda s: (bool(c := s.publisher.told.last_change), c.time if c else 0), reverse=True)
         start = cursor or 0
-        page = [views.overview(stream) for stream in found[start : start + limit]]
+        page = views.overviews(found[start : start + limit], service.board)
         return JSONResponse(
             {"streams": page, "total": len(found), "next": start + limit if found[start + limit :] else None}
         )
@@ -57,7 +57,7 @@ def router(service: Service) -> APIRouter:
     def draw_stream(name: str) -> JSONResponse:
         if not (stream := service.streams.get(name)):
             raise HTTPException(404, "This worker has no such stream.")
-        return JSONResponse(views.drawable(views.watched(stream, history)))
+        return JSONResponse(views.drawable(views.watched(stream, service)))
 
     @routes.get("/_feed", include_in_schema=False)
     def draw_feed(limit: Limit = 100, cursor: Cursor = None, alert: str | None = None) -> JSONResponse:

@@ -3,6 +3,7 @@
 import logging
 import time
 from importlib.metadata import version
+from pathlib import Path
 
 from fastapi import FastAPI, Request, Response
 from fastapi.responses import FileResponse, PlainTextResponse
@@ -12,16 +13,17 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp
 
 from shiftwatch.connectors.sources.inbox import Inbox
-from shiftwatch.monitor import metrics
-from shiftwatch.monitor.service import Service
+from shiftwatch.monitor.report.assets import plotly_script
+from shiftwatch.monitor.service import metrics
+from shiftwatch.monitor.service.service import Service
 from shiftwatch.monitor.web import api, ingest
-from shiftwatch.monitor.web.assets import STATIC, plotly_script
 from shiftwatch.monitor.web.guard import Guard
 
 log = logging.getLogger(__name__)
 
 # Longer than any compile or restore.
 _STUCK_SECONDS = 600
+_STATIC = Path(__file__).parent / "static"
 
 
 def application(service: Service, inbox: Inbox | None, loopback: bool) -> ASGIApp:
@@ -55,7 +57,7 @@ def application(service: Service, inbox: Inbox | None, loopback: bool) -> ASGIAp
         return Response(encode(registry), media_type=content_type)
 
     async def page() -> Response:
-        return FileResponse(STATIC / "index.html")
+        return FileResponse(_STATIC / "index.html")
 
     async def chart_library() -> Response:
         return FileResponse(plotly_script(), headers={"cache-control": "max-age=86400"})
@@ -63,5 +65,5 @@ def application(service: Service, inbox: Inbox | None, loopback: bool) -> ASGIAp
     for path in ("/", "/stream", "/alerts", "/alerts/{identifier}"):
         app.get(path, include_in_schema=False)(page)
     app.get("/plotly.js", include_in_schema=False)(chart_library)
-    app.mount("/static", StaticFiles(directory=STATIC))
+    app.mount("/static", StaticFiles(directory=_STATIC, packages=[("shiftwatch.monitor.report", "static")]))
     return Guard(app, service.settings, loopback)

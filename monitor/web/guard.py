@@ -9,7 +9,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from shiftwatch.monitor.settings import MonitorSettings
+from shiftwatch.monitor.settings.options import MonitorSettings
 
 _HEADERS = {
     # Plotly styles its charts inline.

@@ -6,10 +6,10 @@ from typing import Any
 from fastapi import APIRouter, HTTPException, Request, Response
 from pydantic import BaseModel, Field, TypeAdapter
 
-from shiftwatch.connectors.events import Edge, Match, Win
 from shiftwatch.connectors.sources.inbox import Inbox
-from shiftwatch.monitor.service import Service
-from shiftwatch.monitor.settings import ServeSettings
+from shiftwatch.connectors.wire.events import Edge, Match, Win
+from shiftwatch.monitor.service.service import Service
+from shiftwatch.monitor.settings.options import ServeSettings
 
 _MOST_ERRORS = 1000
 _UPLOAD_SECONDS = 60
@@ -67,11 +67,11 @@ def router(service: Service, inbox: Inbox) -> APIRouter:
             raise HTTPException(408, f"The body did not arrive within {_UPLOAD_SECONDS} s.") from None
         finally:
             waiting -= 1
-        batch = durable.result()
-        rejects = sorted(batch.rejects, key=lambda reject: reject.item)[:_MOST_ERRORS]
+        receipt = durable.result()
+        rejects = sorted(receipt.rejects, key=lambda reject: reject.item)[:_MOST_ERRORS]
         errors = [EventError(index=max(r.item - 1, 0), reason=r.reason, message=r.message) for r in rejects]
-        response.status_code = 400 if rejects and not (batch.accepted or batch.skipped) else 200
-        return Receipt(accepted=batch.accepted, rejected=len(batch.rejects), skipped=batch.skipped, errors=errors)
+        response.status_code = 400 if rejects and not (receipt.accepted or receipt.skipped) else 200
+        return Receipt(accepted=receipt.accepted, rejected=len(receipt.rejects), skipped=receipt.skipped, errors=errors)
 
     return routes
 

@@ -12,8 +12,8 @@ import uvicorn
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.sources.inbox import Inbox
-from shiftwatch.monitor.service import Service
-from shiftwatch.monitor.settings import DEFAULT_LISTEN, MonitorSettings
+from shiftwatch.monitor.service.service import Service
+from shiftwatch.monitor.settings.options import DEFAULT_LISTEN, MonitorSettings
 from shiftwatch.monitor.web.app import application
 
 log = logging.getLogger(__name__)

@@ -10,10 +10,10 @@ import pyarrow.parquet
 import pytest
 import zstandard
 
-from shiftwatch.connectors.batch import EDGE
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.formats import text
-from shiftwatch.connectors.times import NO_TIME, parse_time
+from shiftwatch.connectors.reading import text
+from shiftwatch.connectors.wire.batch import EDGE
+from shiftwatch.connectors.wire.times import NO_TIME, parse_time
 from tests.support.monitor import read, rows
 
 MATCHES = (

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.events import Edge
-from shiftwatch.connectors.formats import flat
+from shiftwatch.connectors.reading import flat
+from shiftwatch.connectors.wire.events import Edge
 from tests.connectors.test_files import EDGES, FORMS, MATCHES
 from tests.support.monitor import batch_of, read, rows
 

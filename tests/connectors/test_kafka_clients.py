@@ -3,13 +3,13 @@ from contextlib import closing
 
 import pytest
 
-from benchmarks import topics
-from deploy.processes import wait_for
-from shiftwatch.connectors.events import Reading
+from benchmarks.harness import topics
+from benchmarks.harness.processes import wait_for
 from shiftwatch.connectors.kafka.client import KafkaError, Topic
 from shiftwatch.connectors.kafka.group import Membership
 from shiftwatch.connectors.kafka.reader import Reader
 from shiftwatch.connectors.kafka.transaction import Writer
+from shiftwatch.connectors.wire.events import Reading
 from tests.support.commands import lines
 
 pytestmark = pytest.mark.kafka

@@ -6,11 +6,11 @@ import pytest
 from standardwebhooks import Webhook
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.printable import spreadsheet_cell
-from shiftwatch.connectors.records import encode
 from shiftwatch.connectors.sinks.registry import open_sink
 from shiftwatch.connectors.sinks.sink import Entry, Refused, Retry
 from shiftwatch.connectors.sinks.terminal import Terminal
+from shiftwatch.connectors.wire.printable import spreadsheet_cell
+from shiftwatch.connectors.wire.records import encode
 from tests.support.commands import lines, of_type
 from tests.support.monitor import records_of
 

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shiftwatch.connectors.times import format_time, parse_time
+from shiftwatch.connectors.wire.times import format_time, parse_time
 from tests.support.monitor import batch_of, rows
 
 

@@ -8,7 +8,6 @@ from scipy.stats import chisquare
 
 from shiftwatch.core.attachment import diagnostics, scan
 from shiftwatch.core.attachment.degrees import NEW, SCENARIOS, Network
-from shiftwatch.core.attachment.detector import EdgeDetector
 from shiftwatch.core.attachment.drivers import edge_drivers
 from shiftwatch.core.attachment.filters import BroadcastFilter, within_out_degree, without_broadcasters
 from shiftwatch.core.attachment.history import EdgeHistory
@@ -17,6 +16,7 @@ from shiftwatch.core.attachment.snapshot import fit_snapshot
 from shiftwatch.core.attachment.tail import fit_tail
 from shiftwatch.core.results import DataError
 from shiftwatch.core.search.model import likelihood_ratios
+from shiftwatch.core.watchers import Tuning, Watchers
 from tests.core import literal
 
 FIVE = DirectedPhase(6000, alpha=0.3, beta=0.4, xi=0.1, rho=0.05, delta_in=0.3, delta_out=1.5)
@@ -69,11 +69,12 @@ def test_the_tree_likelihood_ratio_and_score_match_the_literal_ones(delta):
 
 def test_the_online_scan_holds_the_likelihood_ratio_at_each_look_back():
     edges = simulate_tree([TreePhase(6400, 1)], 3)
-    detector = EdgeDetector(False, 10**7, min_effect=0)
-    detector.add(*edges, np.zeros(6400, np.int64))
+    watchers = Watchers("tree", Tuning(min_effect=0))
+    watchers.ledger.add({"first": edges[0], "second": edges[1], "times": np.zeros(6400, np.int64)})
+    detector = watchers.tracker.detector
     assert detector.scan(6400) is None
     cuts = 6400 - scan.BLOCK * scan.LOOK_BACKS[:15]
-    assert detector.statistics[0, :15] == pytest.approx(
+    assert detector.signals["statistics"][0, :15] == pytest.approx(
         likelihood_ratios(history(edges, False), 0, 6400, cuts), abs=1e-6
     )
 

@@ -2,7 +2,7 @@ import pyarrow as pa
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shiftwatch.connectors.batch import text_buffers
+from shiftwatch.connectors.wire.batch import text_buffers
 from shiftwatch.core.names import UNKNOWN, NameTable, RecentNames
 
 BATCHES = st.lists(st.lists(st.text("abé", max_size=5), max_size=120), max_size=6)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from deploy.processes import free_port
+from benchmarks.harness.processes import free_port
 from tests.support.commands import Monitor, lines, run, written
 
 HOSTILE = '</script><b id="injected">&amp;%{x}'

@@ -10,7 +10,7 @@ from pathlib import Path
 import jsonschema
 import pytest
 
-from deploy.processes import SHIFTWATCH, free_port, wait_for
+from benchmarks.harness.processes import SHIFTWATCH, free_port, wait_for
 from tests.support.commands import Monitor, lines, of_type, parsed, run, written
 from tests.support.monitor import records_of
 
@@ -156,6 +156,7 @@ def test_the_demo_raises_alerts_on_both_streams():
 
 
 def test_help_loads_nothing_heavy():
-    probe = "import sys, shiftwatch.monitor.cli; print({'numpy', 'pyarrow', 'kafka', 'fastapi'} & set(sys.modules))"
+    heavy = {"numpy", "pyarrow", "kafka", "fastapi"}
+    probe = f"import sys, shiftwatch.monitor.commands.cli; print({heavy} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True).stdout == "set()\n"
     assert run("--version").stdout.startswith("shiftwatch 0.")

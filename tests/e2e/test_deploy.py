@@ -8,9 +8,10 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from deploy import pipeline
-from deploy.processes import free_port, wait_for
-from shiftwatch.monitor import settings, wiring
+from benchmarks import pipeline
+from benchmarks.harness.processes import free_port, wait_for
+from shiftwatch.monitor.settings import options as settings
+from shiftwatch.monitor.settings import wiring
 from tests.support.commands import Monitor, lines, run, written
 
 DEPLOY = Path(pipeline.__file__).parent

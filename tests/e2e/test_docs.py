@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from deploy.processes import BIN
-from shiftwatch.monitor import settings
+from benchmarks.harness.processes import BIN
+from shiftwatch.monitor.settings import options as settings
 
 ROOT = Path(__file__).parents[2]
 PAGES = {page: page.read_text() for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -37,7 +37,7 @@ def test_every_option_is_documented_and_no_other():
 
 
 def test_every_metric_is_documented():
-    names = re.findall(r'_family\(\s*"(\w+)"', (ROOT / "monitor" / "metrics.py").read_text())
+    names = re.findall(r'_family\(\s*"(\w+)"', (ROOT / "monitor" / "service" / "metrics.py").read_text())
     assert len(names) > 10
     assert [name for name in names if f"`{name}`" not in PAGES[ROOT / "docs" / "output.md"]] == []
 

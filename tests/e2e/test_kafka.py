@@ -11,8 +11,8 @@ from contextlib import closing
 import pytest
 from kafka import KafkaAdminClient, TopicPartition
 
-from benchmarks import topics
-from deploy.processes import SHIFTWATCH, Process, free_port, wait_for
+from benchmarks.harness import topics
+from benchmarks.harness.processes import SHIFTWATCH, Process, free_port, wait_for
 from tests.support.commands import Monitor, lines, of_type, parsed, run, written
 from tests.support.monitor import records_of
 

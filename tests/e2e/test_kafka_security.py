@@ -8,9 +8,9 @@ import pytest
 from kafka import KafkaAdminClient
 from kafka.admin import ScramMechanism, UserScramCredentialUpsertion
 
-from benchmarks import topics
-from deploy.broker import apache
-from deploy.processes import free_port, wait_for
+from benchmarks.harness import topics
+from benchmarks.harness.broker import apache
+from benchmarks.harness.processes import free_port, wait_for
 from tests.support.commands import Monitor, lines
 
 pytestmark = [pytest.mark.kafka, pytest.mark.apache]

@@ -8,7 +8,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from deploy.processes import Process, free_port, wait_for
+from benchmarks.harness.processes import Process, free_port, wait_for
 from tests.conftest import DATA
 
 pytestmark = [pytest.mark.package, pytest.mark.timeout(900)]

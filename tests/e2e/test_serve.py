@@ -8,7 +8,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from deploy.processes import wait_for
+from benchmarks.harness.processes import wait_for
 from tests.support.commands import Monitor, lines, parsed, run
 from tests.support.monitor import records_of
 

@@ -1,3 +1,4 @@
+import json
 import struct
 import zlib
 from contextlib import closing
@@ -7,7 +8,7 @@ import pytest
 
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.monitor.state.folder import Folder
-from shiftwatch.monitor.state.packing import pack, unpack
+from shiftwatch.monitor.state.packing import FORMAT, pack, unpack
 
 STATE = Path("state")
 
@@ -66,15 +67,15 @@ def test_a_second_user_is_refused():
 
 
 def test_a_newer_folder_is_refused():
-    (STATE / "format.json").write_text('{"format": 2}')
-    with pytest.raises(InputError, match="format 2"):
+    (STATE / "format.json").write_text(json.dumps({"format": FORMAT + 1}))
+    with pytest.raises(InputError, match=f"format {FORMAT + 1}"):
         loaded()
 
 
 def test_a_newer_checkpoint_is_refused_and_not_taken_for_damage():
     data = bytearray(pack("future"))
-    data[4] = 2
+    data[4] = FORMAT + 1
     data[24:28] = struct.pack("<I", zlib.crc32(data[28:], zlib.crc32(data[:24])))
     (STATE / "snapshot-000002").write_bytes(data)
-    with pytest.raises(InputError, match="format 2"):
+    with pytest.raises(InputError, match=f"format {FORMAT + 1}"):
         loaded()

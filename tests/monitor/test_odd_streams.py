@@ -8,15 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import shiftwatch
-from shiftwatch.connectors.batch import Batch
-from shiftwatch.connectors.events import Reading
-from shiftwatch.connectors.formats.columnar import arrow_chunk
-from shiftwatch.connectors.records import encode
-from shiftwatch.connectors.validate import validate
+from shiftwatch.connectors.reading.columnar import arrow_chunk
+from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.records import encode
 from shiftwatch.core.methods import METHODS
 from shiftwatch.core.results import DataError
-from shiftwatch.monitor.web import views
-from tests.support.monitor import shard
+from shiftwatch.monitor.report import views
+from shiftwatch.monitor.service.board import Board
+from tests.support.monitor import shard, texts
 
 POOLS = st.sampled_from([1, 2, 5, 300, 10**9])
 # Each phase: its length, how many names each side draws from, where those start, and the chances of each outcome.
@@ -58,8 +59,8 @@ def test_watching(case, phases, budget, effect):
         state.finish()
         found.append(state.fresh)
     assert found[0] == found[1]
-    encode(views.overview(state.streams["default"]))
-    for record in map(json.loads, state.fresh):
+    encode(views.overviews(list(state.streams.values()), Board()))
+    for record in map(json.loads, texts(state)):
         if record["type"] == "segment":
             assert record["start"] <= record["end"] <= len(events)
         else:

@@ -3,9 +3,9 @@ import threading
 
 import pytest
 
-from deploy.processes import wait_for
+from benchmarks.harness.processes import wait_for
 from shiftwatch.connectors.sinks.sink import Refused, Retry, Sink
-from shiftwatch.monitor.outbox import BURST, Outbox
+from shiftwatch.monitor.service.outbox import BURST, Outbox
 from shiftwatch.monitor.state.history import History
 
 

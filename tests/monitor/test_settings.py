@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.monitor.settings import WatchSettings, load
+from shiftwatch.monitor.settings.options import WatchSettings, load
 
 
 def loaded(text="", flags=None, **variables):

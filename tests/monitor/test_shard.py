@@ -9,12 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import TypeAdapter
 
-from shiftwatch.connectors.batch import Batch
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.records import Record
-from shiftwatch.monitor.shard import Shard
+from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.connectors.wire.records import Record
+from shiftwatch.monitor.streams.shard import Shard
 from tests.support.commands import lines, of_type
-from tests.support.monitor import batch_of, records_of, shard
+from tests.support.monitor import batch_of, records_of, shard, texts
 
 # A low budget brings false alarms, and with them revisions and withdrawals.
 EAGER = {"false_alarm_every": 2000, "max_burst": 3}
@@ -44,7 +44,7 @@ def fed(state, start, end):
 def undisturbed():
     fed(state := shard(**EAGER), 0, None)
     state.finish()
-    return state.fresh
+    return texts(state)
 
 
 CUTS = st.lists(st.integers(0, 36_000) | st.integers(0, 40), max_size=12).map(lambda cuts: [0, *sorted(cuts), 36_000])
@@ -67,9 +67,9 @@ def test_any_split_into_batches_gives_identical_records(cuts):
     for start, end in pairwise(cuts):
         fed(state, start, end)
         for stream in state.streams.values():
-            stream.current()
+            stream.open_segment()
     state.finish()
-    assert state.fresh == undisturbed()
+    assert texts(state) == undisturbed()
 
 
 @settings(max_examples=15)
@@ -83,7 +83,7 @@ def test_a_restart_from_any_checkpoint_gives_identical_records(cuts, chance):
         checkpoints = [state.whole()] if chance.random() < 0.5 else [*checkpoints, state.changes()]
         published += state.saved()
     state.finish()
-    assert published + state.fresh == undisturbed()
+    assert published + texts(state) == undisturbed()
 
 
 @pytest.mark.parametrize("model", ["tree", "bradley-terry"])
@@ -95,7 +95,7 @@ def test_batches_do_not_matter_once_the_buffer_is_full(model):
         for start in range(0, len(events), size):
             state.apply(Batch(events[start : start + size]), dead_letters=False)
         found.append(state.fresh)
-        assert len(state.streams["default"].detector.buffer.columns["times"]) < 330_000
+        assert len(state.streams["default"].watchers.ledger.buffer.columns["times"]) < 330_000
     assert found[0] == found[1]
 
 
@@ -124,21 +124,20 @@ def test_state_refuses_settings_that_it_was_not_built_with():
     ],
 )
 def test_an_event_past_a_limit_is_refused_by_name_and_stays_refused(limit, events, reason):
-    batch, state = batch_of(events), shard(**limit)
-    state.apply(batch, dead_letters=True)
-    (letter,) = map(json.loads, state.fresh)
-    assert (batch.accepted, letter["position"], letter["reason"]) == (3, "line 3", reason)
+    receipt = (state := shard(**limit)).apply(batch_of(events), dead_letters=True).receipt
+    (letter,) = map(json.loads, texts(state))
+    assert (receipt.accepted, letter["position"], letter["reason"]) == (3, "line 3", reason)
     assert "--" + next(iter(limit)).replace("_", "-") in letter["message"]
     assert len(batch_of([letter["data"].encode()]).events) == 1
     (roomier := shard()).restore([state.changes()])
-    assert sum(stream.detector.now for stream in roomier.streams.values()) == 3
+    assert sum(stream.events for stream in roomier.streams.values()) == 3
 
 
 def test_repeats_and_late_events_and_the_wrong_kind_are_counted():
     edges = [{"source": 7, "target": "7", "time": time, "id": name} for time, name in ((5, "a"), (3, "b"), (9, "a"))]
     batch = batch_of([*edges, {"winner": 1, "loser": 2}])
-    (state := shard()).apply(batch, dead_letters=False)
-    assert (batch.accepted, batch.late, batch.skipped, batch.rejects[0].reason) == (
+    receipt = (state := shard()).apply(batch, dead_letters=False).receipt
+    assert (receipt.accepted, receipt.late, receipt.skipped, receipt.rejects[0].reason) == (
         2,
         1,
         {"duplicate": 1},
@@ -152,8 +151,10 @@ def test_a_snapshot_gives_the_estimates_of_having_watched_from_the_start():
     joined, whole = Shard(shard().settings, {"default": events[:30_000]}, False), shard()
     joined.apply(Batch(events[30_000:]), dead_letters=False)
     whole.apply(Batch(events), dead_letters=False)
-    assert joined.streams["default"].detector.fit(0, 10_000).parameters["delta_in"].value == pytest.approx(
-        whole.streams["default"].detector.fit(30_000, 40_000).parameters["delta_in"].value
+    assert joined.streams["default"].watchers.tracker.detector.fit(0, 10_000).parameters[
+        "delta_in"
+    ].value == pytest.approx(
+        whole.streams["default"].watchers.tracker.detector.fit(30_000, 40_000).parameters["delta_in"].value
     )
 
 

@@ -2,7 +2,7 @@ import numpy as np
 
 from shiftwatch.core.names import NameTable
 from shiftwatch.core.results import Driver, Estimate, Fit
-from shiftwatch.monitor.summary import summary
+from shiftwatch.monitor.wording.summary import summary
 
 
 def league_summary(signals, old, new):

@@ -11,8 +11,9 @@ import httpx
 import pyarrow as pa
 from prometheus_client.parser import text_string_to_metric_families
 
-from deploy.processes import SHIFTWATCH, Process, wait_for
-from shiftwatch.monitor.offline import feed, scenario
+from benchmarks.harness.processes import SHIFTWATCH, Process, wait_for
+from shiftwatch.monitor.commands import simulate as feed
+from shiftwatch.monitor.offline import scenario
 
 _numbers = itertools.count()
 

@@ -4,14 +4,14 @@ import json
 import threading
 from pathlib import Path
 
-from shiftwatch.connectors.batch import joined
-from shiftwatch.connectors.events import Reading
-from shiftwatch.connectors.formats.json import message_chunk
+from shiftwatch.connectors.reading.json import message_chunk
+from shiftwatch.connectors.reading.validate import validate
 from shiftwatch.connectors.sources.files import Files
-from shiftwatch.connectors.validate import validate
-from shiftwatch.monitor import wiring
-from shiftwatch.monitor.settings import MonitorSettings
-from shiftwatch.monitor.shard import Shard
+from shiftwatch.connectors.wire.batch import joined
+from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.monitor.settings import wiring
+from shiftwatch.monitor.settings.options import MonitorSettings
+from shiftwatch.monitor.streams.shard import Shard
 
 
 def batch_of(events, reading=None):
@@ -30,7 +30,7 @@ def records_of(events, finish=True, **settings):
     state.apply(batch_of(events), dead_letters=False)
     if finish:
         state.finish()
-    return [json.loads(line) for line in state.fresh]
+    return [json.loads(line.text) for line in state.fresh]
 
 
 def read(content, **settings):
@@ -43,3 +43,7 @@ def rows(batch):
     return [
         tuple(row.values()) for row in batch.events.select(["first", "second", "outcome", "home", "time"]).to_pylist()
     ]
+
+
+def texts(state):
+    return [line.text for line in state.fresh]

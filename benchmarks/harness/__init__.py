@@ -1,0 +1,1 @@
+"""Brokers, receivers and processes on loopback, for tests and benchmarks."""

@@ -1,0 +1,1 @@
+"""Bytes to events: formats, columns, values and dates."""

@@ -1,0 +1,162 @@
+"""Bytes, however they were compressed and encoded, to blocks of whole UTF-8 lines."""
+
+import codecs
+import gzip
+import logging
+import re
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from io import BufferedIOBase, BufferedReader
+from itertools import chain
+
+import numpy as np
+import zstandard
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.wire.batch import Reject
+from shiftwatch.connectors.wire.events import Reading
+
+log = logging.getLogger(__name__)
+
+PIECE = 2**21
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
+_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_UNREADABLE = {
+    b"PK\3\4": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    b"BZh91AY": "compressed with bzip2; unpack it, or use gzip or zstd",
+    b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip or zstd",
+    b"PAR1": "Parquet, which can only be read from an uncompressed file",
+}
+# Western text has its accents one or two at a time. Other alphabets, and damage, come in longer runs.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xff\xfe|\xfe\xff")
+# Compressed input is fed in small steps, so that what it expands to stays small too.
+_ZSTD_STEP = 2**12
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Each line of `data` ends in a line feed. One that was rejected is left empty, so numbers hold."""
+
+    data: bytes
+    first: int
+    count: int
+    rejects: list[Reject]
+
+
+def unpacked(file: BufferedReader, name: str) -> Iterator[bytes]:
+    """The file's bytes as they become available, with gzip or zstd undone."""
+    magic = file.peek(4)[:4]
+    try:
+        if magic == b"\x28\xb5\x2f\xfd":
+            yield from _zstd(file)
+        else:
+            stream: BufferedIOBase = gzip.GzipFile(fileobj=file) if magic[:2] == b"\x1f\x8b" else file
+            read = stream.read if file.seekable() else stream.read1
+            yield from iter(lambda: read(PIECE), b"")
+    except (EOFError, gzip.BadGzipFile, zlib.error, zstandard.ZstdError) as error:
+        raise InputError(f"{name}: the compressed data is damaged or cut short ({error})") from None
+
+
+def _zstd(file: BufferedReader) -> Iterator[bytes]:
+    frame, output = None, bytearray()
+    while packed := file.read(_ZSTD_STEP):
+        while packed:
+            frame = frame or zstandard.ZstdDecompressor().decompressobj()
+            output += frame.decompress(packed)
+            packed, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
+        if len(output) >= PIECE:
+            yield from (bytes(output[k : k + PIECE]) for k in range(0, len(output), PIECE))
+            output.clear()
+    yield bytes(output)
+    if frame:
+        raise EOFError("the last frame does not end")
+
+
+def as_utf8(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[bytes]:
+    """Undoes a marked or stated encoding. An empty piece, which says that a live source is idle, passes through."""
+    head = next(filter(None, pieces), b"")
+    for magic, what in _UNREADABLE.items():
+        if head.startswith(magic):
+            raise InputError(f"{name} is {what}")
+    encoding = next((code for mark, code in _MARKS.items() if head.startswith(mark)), None)
+    encoding = encoding or reading.encoding or _unmarked(head[: 2**16], name)
+    if encoding is None:
+        yield from chain([head.removeprefix(codecs.BOM_UTF8)], pieces)
+        return
+    decoder = codecs.getincrementaldecoder(encoding)()
+    try:
+        yield from (decoder.decode(piece).replace("\ufeff", "").encode() for piece in chain([head], pieces))
+        yield decoder.decode(b"", final=True).encode()
+    except UnicodeError as error:
+        raise InputError(f"{name} is not {encoding} throughout ({error}); say what it is with --encoding") from None
+
+
+def _unmarked(sample: bytes, name: str) -> str | None:
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 20:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    foreign = [line for line in sample.split(b"\n")[:-1] if not _is_utf8(line) and _NOT_WESTERN.search(line)]
+    if len(foreign) > max(2, sample.count(b"\n") / 5):
+        raise InputError(f"{name} is not UTF-8 text; if it is text, name its code page, as in --encoding cp1251")
+    return None
+
+
+def _is_utf8(data: bytes) -> bool:
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def lines(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Lines]:
+    limit, rest, first, after_return = reading.max_record_bytes, b"", 1, False
+    for piece in chain(pieces, [None]):
+        if piece is None:
+            piece = b"\n" if rest else b""
+        elif piece:
+            piece, after_return = piece.removeprefix(b"\n" * after_return), piece.endswith(b"\r")
+        if b"\r" in piece:
+            piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if len(rest) > limit:
+            # Enough is kept of this line to show that it is too long.
+            piece = piece[piece.find(b"\n") :] if b"\n" in piece else b""
+        cut = piece.rfind(b"\n") + 1
+        data, rest = (rest + piece[:cut], piece[cut:]) if cut else (b"", rest + piece)
+        rejects: list[Reject] = []
+        if len(data) > limit or not (data.isascii() or _is_utf8(data)):
+            data, western = _mended(data, f"{name} line", first, limit, rejects)
+            if western:
+                _warn_western(name)
+        block = Lines(data, first, int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))), rejects)
+        first += block.count
+        yield block
+
+
+@cache
+def _warn_western(name: str) -> None:
+    log.warning(f"{name} has lines that are not UTF-8. They are read as Windows-1252; --encoding says otherwise.")
+
+
+def too_large(limit: int) -> str:
+    return f"the record is larger than the limit of {limit:,} bytes (--max-record-bytes)"
+
+
+def _mended(data: bytes, origin: str, first: int, limit: int, rejects: list[Reject]) -> tuple[bytes, bool]:
+    """Returns the block, and whether any line was read as Windows-1252."""
+    mended, western = data.split(b"\n"), False
+    for k, line in enumerate(mended):
+        if len(line) > limit:
+            rejects.append(Reject(origin, first + k, 0, "too_large", too_large(limit), line[:limit]))
+            mended[k] = b""
+        elif not _is_utf8(line):
+            # A line that is UTF-8 in part is damaged, not Western.
+            if _NOT_WESTERN.search(line) or not line.decode(errors="ignore").isascii():
+                rejects.append(Reject(origin, first + k, 0, "undecodable", "it is not UTF-8; see --encoding", line))
+                mended[k] = b""
+            else:
+                mended[k], western = line.decode("cp1252").encode(), True
+    return b"\n".join(mended), western

@@ -1,0 +1,47 @@
+"""Records from an outbox to a topic, keyed by stream, each once for readers of committed data."""
+
+from collections.abc import Sequence
+from contextlib import closing
+
+from kafka import TopicPartition
+
+from shiftwatch.connectors.errors import RunError
+from shiftwatch.connectors.kafka.client import OUTPUT_SETTINGS, KafkaError, Topic
+from shiftwatch.connectors.kafka.transaction import Writer, keyed_message
+from shiftwatch.connectors.sinks.sink import Entry, Retry, Sink
+
+
+class KafkaSink(Sink):
+    """Each transaction also stores the outbox's number as a group offset, so a repeat after a crash is skipped."""
+
+    def __init__(self, topic: Topic, identity: str) -> None:
+        self.topic, self.label = topic, f"Kafka topic {topic.name}"
+        self._identity = f"shiftwatch-outbox-{identity}-{topic.name}"
+        self._writer: Writer | None = None
+        self._written = 0
+
+    def send(self, entries: Sequence[Entry]) -> None:
+        try:
+            writer = self._writer or self._open()
+            if new := [
+                keyed_message(self.topic.name, e.record.get("stream"), e.line)
+                for e in entries
+                if e.number > self._written
+            ]:
+                writer.commit(new, self._identity, {(self.topic.name, 0): entries[-1].number}, "")
+        except (KafkaError, OSError, RunError) as error:
+            self.close()
+            raise Retry(str(error) if type(error) is RunError else self.topic.trouble(error)) from None
+
+    def _open(self) -> Writer:
+        with closing(self.topic.admin()) as admin:
+            self.topic.ensure(admin, 1, OUTPUT_SETTINGS)
+        self._writer = Writer(self.topic, self._identity)
+        with closing(self.topic.consumer(group_id=self._identity)) as consumer:
+            self._written = consumer.committed(TopicPartition(self.topic.name, 0), timeout_ms=20_000) or 0
+        return self._writer
+
+    def close(self) -> None:
+        if self._writer:
+            self._writer.close()
+        self._writer = None

@@ -1,0 +1,1 @@
+"""What goes over the wire: events, batches, records and dead letters."""

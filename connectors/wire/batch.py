@@ -1,0 +1,150 @@
+"""Validated events as columns: the form in which every source hands them over."""
+
+import json
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from shiftwatch.connectors.errors import RunError
+from shiftwatch.connectors.wire.times import format_time
+from shiftwatch.core.arrays import Array
+
+EDGE = 2
+"""In place of a match's outcome, which is 1, 0 or -1 for the first team."""
+_LABEL = pa.dictionary(pa.int32(), pa.string())
+SCHEMA = pa.schema(
+    {
+        "stream": _LABEL,
+        "first": pa.string(),
+        "second": pa.string(),
+        "outcome": pa.int8(),
+        "home": pa.int8(),
+        "time": pa.int64(),
+        "id": pa.string(),
+        "origin": _LABEL,
+        "place": pa.int64(),
+        "item": pa.int32(),
+    }
+)
+"""`origin` and `place` read as "results.csv line" and 14. `item` numbers the events that share a place, from 1."""
+NO_EVENTS = pa.RecordBatch.from_pylist([], SCHEMA)
+
+
+@dataclass(frozen=True)
+class Reject:
+    """A record that was not used. `reason` is one of a few words, fit for a metric's label."""
+
+    origin: str
+    place: int
+    item: int
+    reason: str
+    message: str
+    data: bytes
+
+    @property
+    def position(self) -> str:
+        return f"{self.origin} {self.place}" + (f" item {self.item}" if self.item else "")
+
+    def __str__(self) -> str:
+        return f"{self.position}: {self.message}"
+
+
+@dataclass
+class Batch:
+    """`skipped` counts rows left out on purpose. `position` is where the source resumes after this batch."""
+
+    events: pa.RecordBatch = field(default_factory=lambda: NO_EVENTS)
+    rejects: list[Reject] = field(default_factory=list)
+    skipped: Counter[str] = field(default_factory=Counter)
+    position: dict[str, Any] = field(default_factory=dict)
+    gaps: int = 0
+    """How often the source found that it had lost events before they could be read."""
+    on_durable: Callable[["Receipt"], None] | None = None
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """What became of some input. A late event is older than one that came before it."""
+
+    accepted: int = 0
+    late: int = 0
+    gaps: int = 0
+    rejects: Sequence[Reject] = ()
+    skipped: Counter[str] = field(default_factory=Counter)
+
+    @staticmethod
+    def of(batch: Batch) -> "Receipt":
+        """What the source had already left out."""
+        return Receipt(gaps=batch.gaps, rejects=batch.rejects, skipped=batch.skipped)
+
+    @staticmethod
+    def total(parts: Sequence["Receipt"]) -> "Receipt":
+        return Receipt(
+            sum(part.accepted for part in parts),
+            sum(part.late for part in parts),
+            sum(part.gaps for part in parts),
+            [reject for part in parts for reject in part.rejects],
+            sum((part.skipped for part in parts if part.skipped), Counter()),
+        )
+
+
+def joined(batches: Iterable[Batch]) -> Batch:
+    total, parts = Batch(), []
+    for batch in batches:
+        parts += [batch.events] if len(batch.events) else []
+        total.rejects += batch.rejects
+        total.skipped += batch.skipped
+        total.gaps += batch.gaps
+        total.position |= batch.position
+    try:
+        total.events = pa.concat_batches(parts) if len(parts) > 1 else next(iter(parts), NO_EVENTS)
+    except (pa.ArrowInvalid, pa.ArrowCapacityError):
+        raise RunError("a column of names is past the limit of 2 GB; watch streams an ordered file instead") from None
+    return total
+
+
+def labels(text: str, count: int) -> pa.DictionaryArray:
+    return pa.DictionaryArray.from_arrays(np.zeros(count, np.int32), pa.array([text]))
+
+
+def numbers(events: pa.RecordBatch, column: str) -> Array:
+    """A writable copy: numba would compile every kernel a second time for read-only arrays."""
+    return np.array(events[column].to_numpy())
+
+
+def text_buffers(column: pa.StringArray) -> tuple[Array, Array]:
+    """The UTF-8 bytes of a text column, and where each value starts and the last ends."""
+    _, offsets, data = column.buffers()
+    bounds = np.frombuffer(offsets or bytes(4), np.int32)[column.offset : column.offset + len(column) + 1]
+    return np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]].copy(), bounds.astype(np.int64) - bounds[0]
+
+
+def refusals(events: pa.RecordBatch, reason: str, message: str) -> list[Reject]:
+    """Valid events that cannot be used, written out again so that they can be sent once more."""
+    rejects = []
+    for row in events.to_pylist():
+        if row["outcome"] == EDGE:
+            event = {"source": row["first"], "target": row["second"]}
+        else:
+            scores = {"home_score": int(row["outcome"] > 0), "away_score": int(row["outcome"] < 0)}
+            event = {"home": row["first"], "away": row["second"], **scores, "neutral": not row["home"]}
+        event |= {"time": format_time(row["time"]), "stream": row["stream"], "id": row["id"]}
+        rejects.append(Reject(row["origin"], row["place"], row["item"], reason, message, json.dumps(event).encode()))
+    return rejects
+
+
+def by_stream(events: pa.RecordBatch) -> list[tuple[str, Array, pa.RecordBatch]]:
+    """Each stream's name, row numbers and events, in order of first appearance."""
+    if not len(events):
+        return []
+    names, codes = events["stream"].dictionary.to_pylist(), events["stream"].indices.to_numpy()
+    if len(names) == 1:
+        return [(names[0], np.arange(len(events)), events)]
+    order = np.argsort(codes, kind="stable")
+    bounds, grouped = np.searchsorted(codes[order], np.arange(len(names) + 1)).tolist(), events.take(order)
+    spans = [(name, a, b) for name, a, b in zip(names, bounds, bounds[1:], strict=False) if a < b]
+    return [(name, order[a:b], grouped[a:b]) for name, a, b in sorted(spans, key=lambda span: order[span[1]])]

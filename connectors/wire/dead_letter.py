@@ -1,0 +1,26 @@
+"""A rejected record, as it is published."""
+
+import base64
+
+from shiftwatch.connectors.wire.batch import Reject
+from shiftwatch.connectors.wire.records import SCHEMA_VERSION, DeadLetter, identifier
+
+_LONGEST_DATA = 2**17
+
+
+def dead_letter(reject: Reject) -> DeadLetter:
+    data = reject.data[:_LONGEST_DATA]
+    letter = DeadLetter(
+        schema=SCHEMA_VERSION,
+        type="reject",
+        id=identifier(reject.position, reject.message, data.hex()),
+        position=reject.position,
+        reason=reject.reason,
+        message=reject.message,
+        truncated=len(data) < len(reject.data) or reject.reason == "too_large",
+    )
+    try:
+        letter["data"] = data.decode()
+    except UnicodeDecodeError:
+        letter["data_base64"] = base64.b64encode(data).decode()
+    return letter

@@ -1,0 +1,122 @@
+"""The wire format of events. These pydantic types judge every value that is not plainly good."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationInfo, WithJsonSchema
+
+from shiftwatch.connectors.wire.times import NO_TIME, parse_time, serial_date
+
+Kind = Literal["edges", "matches"]
+DEFAULT_STREAM = "default"
+NOT_TEXT = "\0"
+"""Stands in a text column for a JSON value that cannot be text."""
+
+_ABSENT = {"", "-", "–", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "tbd", "?"}
+_RESULTS = {
+    **dict.fromkeys(("h", "home", "home win", "model_a", "1-0"), 1),
+    **dict.fromkeys(("d", "x", "draw", "tie", "tie (bothbad)", "both_bad", "1/2-1/2", "½-½"), 0),
+    **dict.fromkeys(("a", "away", "away win", "model_b", "0-1"), -1),
+}
+_FLAGS = {
+    **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "1,0", "wahr", "vrai", "verdadero"), True),
+    **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "0,0", "falsch", "faux", "falso", *_ABSENT), False),
+}
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What the user said about the input, and the limits on it."""
+
+    columns: tuple[str, ...] = ()
+    mapping: tuple[tuple[str, str], ...] = ()
+    where: tuple[tuple[str, str], ...] = ()
+    kind: Kind | None = None
+    encoding: str | None = None
+    day_first: bool | None = None
+    compact_dates: bool = True
+    ignore_home: bool = False
+    max_record_bytes: int = 16 * 2**20
+    max_nesting: int = 64
+    max_name_length: int = 1024
+
+
+def _reading(info: ValidationInfo) -> Reading:
+    return info.context if isinstance(info.context, Reading) else Reading()
+
+
+def _name(text: str, info: ValidationInfo) -> str:
+    limit = _reading(info).max_name_length
+    name = unicodedata.normalize("NFC", text.strip().strip("\ufeff\u200b"))
+    if not name or NOT_TEXT in name:
+        raise ValueError("expected a name: text or a whole number")
+    if len(name) > limit:
+        raise ValueError(f"it is longer than the limit of {limit:,} characters (--max-name-length)")
+    return name
+
+
+def _time(text: str, info: ValidationInfo) -> int:
+    reading = _reading(info)
+    return NO_TIME if text.strip().lower() in _ABSENT else parse_time(text, reading.day_first, reading.compact_dates)
+
+
+def _date(text: str, info: ValidationInfo) -> int:
+    return _time(text, info) if (serial := serial_date(text)) is None else serial
+
+
+def _score(text: str) -> float | None:
+    if text.strip().lower() in _ABSENT:
+        return None
+    if not re.fullmatch(r"[+-]?\d{1,15}(\.\d*|,\d\d?)?([eE][+-]?\d\d?)?", text.strip()):
+        raise ValueError("expected a number")
+    return float(text.replace(",", "."))
+
+
+def _result(text: str) -> int | None:
+    word = text.strip().lower()
+    if word not in _RESULTS and word not in _ABSENT:
+        raise ValueError("expected H, D or A, or the winner's name")
+    return _RESULTS.get(word)
+
+
+def _flag(text: str) -> bool:
+    if text.strip().lower() not in _FLAGS:
+        raise ValueError("expected true or false")
+    return _FLAGS[text.strip().lower()]
+
+
+Name = Annotated[str, AfterValidator(_name), WithJsonSchema({"type": ["string", "integer"], "minLength": 1})]
+Time = Annotated[int, BeforeValidator(_time), WithJsonSchema({"type": ["string", "number"]})]
+Date = Annotated[int, BeforeValidator(_date)]
+Score = Annotated[float | None, BeforeValidator(_score)]
+Result = Annotated[int | None, BeforeValidator(_result)]
+Flag = Annotated[bool, BeforeValidator(_flag)]
+
+
+class _Event(BaseModel):
+    time: Time | None = Field(None, description="ISO 8601, or Unix seconds, ms, µs or ns. No zone means UTC.")
+    stream: Name = DEFAULT_STREAM
+    id: Name | None = Field(None, description="A repeat of a recent id in the same stream is dropped.")
+
+
+class Edge(_Event):
+    source: Name
+    target: Name
+
+
+class Win(_Event):
+    winner: Name
+    loser: Name
+
+
+class Match(_Event):
+    home: Name
+    away: Name
+    home_score: Score = Field(description="Null for a fixture that has not been played.")
+    away_score: Score
+    neutral: Flag = False
+
+
+Event = Edge | Win | Match

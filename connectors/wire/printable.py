@@ -1,0 +1,33 @@
+"""Users' text, made safe for the places that would interpret it."""
+
+import re
+
+from shiftwatch.connectors.wire.records import Alert
+
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """Escapes what a terminal would obey, and what reorders or breaks a line."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def spreadsheet_cell(text: str) -> str:
+    """A leading apostrophe keeps a name from being run as a formula."""
+    text = printable(text)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def shortened(text: str, length: int) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def when(time: str | None, index: int) -> str:
+    """A date for people; an event count where the stream has no times."""
+    if time is None:
+        return f"event {index:,}"
+    return time[:10] if time.endswith("T00:00:00Z") else f"{time[:10]} {time[11:19]} UTC"
+
+
+def headline(alert: Alert) -> str:
+    return printable(f"{shortened(alert['stream'], 80)}, {when(alert['time'], alert['index'])}: {alert['summary']}")

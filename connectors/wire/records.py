@@ -1,0 +1,145 @@
+"""The wire format of what Shiftwatch publishes."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple, NotRequired
+
+from typing_extensions import TypedDict
+
+from shiftwatch.core.results import ModelName
+
+SCHEMA_VERSION: Literal[1] = 1
+EVENTS: dict[ModelName, Literal["edges", "matches"]] = {
+    "tree": "edges",
+    "directed": "edges",
+    "bradley-terry": "matches",
+}
+"""What each model's events are."""
+
+
+class Estimate(TypedDict):
+    """A value with its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+class Estimates(TypedDict, total=False):
+    """The tree has delta; the directed model, alpha to delta_out; Bradley-Terry, the rest."""
+
+    delta: Estimate
+    alpha: Estimate
+    beta: Estimate
+    gamma: Estimate
+    xi: Estimate
+    rho: Estimate
+    delta_in: Estimate
+    delta_out: Estimate
+    home_advantage: Estimate
+    draw: Estimate
+    strengths: dict[str, Estimate]
+
+
+class Driver(TypedDict):
+    """An account's share of the edges; or the share of points that a team was forecast, and that it took."""
+
+    name: str
+    role: Literal["source", "target", "team"]
+    before: float
+    after: float
+    events: int
+
+
+class _Record(TypedDict):
+    schema: Literal[1]
+    id: str
+    stream: str
+    model: ModelName
+
+
+class _Alert(_Record):
+    incident: str
+    index: int
+    interval: list[int]
+    time: str | None
+    interval_time: list[str | None]
+    detected_index: int
+    detected_time: str | None
+    signals: list[str]
+    before: Estimates
+    after: Estimates
+    drivers: list[Driver]
+    top_accounts: NotRequired[list[Driver]]
+    summary: str
+
+
+class Changepoint(_Alert):
+    """A change. An index counts the stream's accepted events before it."""
+
+    type: Literal["changepoint"]
+    opens_incident: bool
+
+
+class Revision(_Alert):
+    """A better position and estimates for the changepoint `revises`, or its withdrawal."""
+
+    type: Literal["revision"]
+    revises: str
+    withdrawn: bool
+
+
+class Segment(_Record):
+    """Estimates between changepoints. Of the records with one `start`, the latest holds."""
+
+    type: Literal["segment"]
+    start: int
+    end: int
+    start_time: str | None
+    end_time: str | None
+    closed: bool
+    estimates: Estimates
+    dispersion: dict[str, float]
+    evidence_ratio: float
+    recent: NotRequired[Estimates]
+
+
+class DeadLetter(TypedDict):
+    """A rejected record. Its bytes are in `data` if they are UTF-8, and otherwise in `data_base64`."""
+
+    schema: Literal[1]
+    type: Literal["reject"]
+    id: str
+    position: str
+    reason: str
+    message: str
+    data: NotRequired[str]
+    data_base64: NotRequired[str]
+    truncated: bool
+
+
+Alert = Changepoint | Revision
+Record = Changepoint | Revision | Segment
+
+
+def encode(record: object) -> str:
+    """One line of ASCII, so that no name can carry a terminal escape or a line separator."""
+    return json.dumps(record, allow_nan=False).replace("\x7f", "\\u007f")
+
+
+class Line(NamedTuple):
+    """An encoded record or dead letter, with what it is routed by."""
+
+    type: str
+    stream: str | None
+    text: str
+
+    @staticmethod
+    def of(record: Mapping[str, Any]) -> "Line":
+        return Line(record["type"], record.get("stream"), encode(record))
+
+
+def identifier(*content: object) -> str:
+    """From the content alone, so that a record has the same id whenever and wherever it is made."""
+    return hashlib.sha256(encode(content).encode()).hexdigest()[:20]

@@ -1,0 +1,78 @@
+"""Times as people write them, to microseconds since 1970 and back. No zone means UTC."""
+
+import re
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+
+from shiftwatch.core.results import NO_TIME as NO_TIME
+from shiftwatch.core.results import SECOND as SECOND
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+EARLIEST, LATEST = ((moment.replace(tzinfo=UTC) - EPOCH) // _MICROSECOND for moment in (datetime.min, datetime.max))
+UNIT_LIMITS = (10**11, 10**14, 10**17)
+"""A Unix time below these is in seconds, milliseconds or microseconds; beyond, in nanoseconds."""
+
+_SERIAL_OF_EPOCH = 25_569
+COMPACT_DATE = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[012])(0[1-9]|[12]\d|3[01])(\.0*)?")
+DAY_AND_MONTH = re.compile(r"(\d\d?)[/.-] ?(\d\d?)[/.-] ?(\d{4}|\d\d)(?!\d)")
+# Scientific notation counts only with enough digits: a spreadsheet's 1.34E+09 has lost the time.
+_NUMBER = re.compile(r"-?\d{1,20}(\.\d*)?|\d\.\d{9,}[eE]\+?\d\d?", re.ASCII)
+_YEAR_FIRST = re.compile(r"(\d{4})[/.-](\d\d?)[/.-](\d\d?)")
+_CLOCK = re.compile(r"[ T,]+(\d\d?)(:\d\d(?::\d\d(?:\.\d+)?)?) ?([AP]M)? ?(Z|[+-]\d\d:?\d\d)?$", re.IGNORECASE)
+_WORDED = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%a %b %d %Y", "%A %B %d %Y", "%a %d %b %Y")
+
+
+def parse_time(text: str, day_first: bool | None = None, compact_dates: bool = True) -> int:
+    """Raises ValueError, saying what was expected."""
+    text = text.strip()
+    if compact_dates and COMPACT_DATE.fullmatch(text):
+        text = text[:8]
+    elif _NUMBER.fullmatch(text):
+        number = Decimal(text)
+        return _in_range(int(number * SECOND / 1000 ** sum(abs(number) >= limit for limit in UNIT_LIMITS)))
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        moment = _written(re.sub(r" ?(UTC|GMT)$", "Z", text), day_first)
+    return _in_range((moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) // _MICROSECOND)
+
+
+def serial_date(text: str) -> int | None:
+    """A spreadsheet's count of days, from 1927 to 2173. Only in a column of dates is that what five digits mean."""
+    if not re.fullmatch(r"\s*\d{5}(\.\d{0,20})?\s*", text, re.ASCII):
+        return None
+    return round((float(text) - _SERIAL_OF_EPOCH) * 86_400) * SECOND
+
+
+def format_time(time: int) -> str | None:
+    return None if time == NO_TIME else (EPOCH + time * _MICROSECOND).isoformat().replace("+00:00", "Z")
+
+
+def _in_range(time: int) -> int:
+    if not EARLIEST <= time <= LATEST:
+        raise ValueError("expected a time before the year 10000")
+    return time
+
+
+def _written(text: str, day_first: bool | None) -> datetime:
+    clock = "00:00"
+    if found := _CLOCK.search(text):
+        hour, rest, half, zone = found.groups("")
+        hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour)
+        text, clock = text[: found.start()], f"{hours:02}{rest}{zone.upper()}"
+    patterns: tuple[str, ...] = _WORDED
+    if _YEAR_FIRST.fullmatch(text):
+        patterns = ("%Y %m %d",)
+    elif found := DAY_AND_MONTH.fullmatch(text):
+        first, second = int(found[1]), int(found[2])
+        if day_first is None and first != second and max(first, second) <= 12:
+            raise ValueError("it could be day-first or month-first; say which with --date-order")
+        order = "%d %m" if (first > 12 if day_first is None else day_first) else "%m %d"
+        patterns = (f"{order} %Y" if len(found[3]) == 4 else f"{order} %y",)
+    for pattern in patterns:
+        with suppress(ValueError):
+            day = datetime.strptime(re.sub(r"[/.,\s-]+", " ", text), pattern)
+            return datetime.fromisoformat(f"{day.date()}T{clock}")
+    raise ValueError("expected a date such as 2024-03-31, an ISO 8601 time or a Unix time")

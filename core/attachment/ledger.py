@@ -1,0 +1,48 @@
+"""The ledger of a stream of edges: its network, and what each recent edge chose."""
+
+from collections.abc import Mapping
+
+from shiftwatch.core.arrays import Array, Flags, State
+from shiftwatch.core.attachment.degrees import Choices, Network
+from shiftwatch.core.attachment.filters import BroadcastFilter
+from shiftwatch.core.attachment.scan import BLOCK, KEPT_BLOCKS
+from shiftwatch.core.live.ledger import Ledger
+
+
+class EdgeLedger(Ledger):
+    def __init__(self, directed: bool, max_burst: int | None = None) -> None:
+        super().__init__(KEPT_BLOCKS * BLOCK, spare=BLOCK)
+        self.network = Network(directed)
+        self.broadcasts = BroadcastFilter(max_burst) if max_burst else None
+
+    def add(self, events: Mapping[str, Array]) -> dict[str, Flags]:
+        columns, kept = {name: events[name] for name in ("first", "second", "times")}, {}
+        if self.broadcasts:
+            kept["broadcast"] = self.broadcasts.keep(columns["first"])
+            columns = _only(columns, kept["broadcast"])
+        kept["repeat_source"], choices = self.network.add(columns["first"], columns["second"])
+        chosen: dict[str, Array] = {"degrees": choices.degrees, "means": choices.means, "scenarios": choices.scenarios}
+        self.buffer.append(_only(columns, kept["repeat_source"]) | chosen)
+        return kept
+
+    def start_from(self, events: Mapping[str, Array]) -> None:
+        self.network.add(events["first"], events["second"])
+
+    def choices(self, start: int, end: int) -> Choices:
+        return Choices(*(self.get(name, start, end) for name in ("degrees", "means", "scenarios")))
+
+    def save(self) -> State:
+        return super().save() | {
+            "network": self.network.save(),
+            "broadcasts": self.broadcasts and self.broadcasts.save(),
+        }
+
+    def load(self, state: State) -> None:
+        super().load(state)
+        self.network.load(state["network"])
+        if self.broadcasts and state["broadcasts"]:
+            self.broadcasts.load(state["broadcasts"])
+
+
+def _only(columns: dict[str, Array], kept: Flags) -> dict[str, Array]:
+    return columns if kept.all() else {name: column[kept] for name, column in columns.items()}

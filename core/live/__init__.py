@@ -1,0 +1,1 @@
+"""Watchers, and the life of an alert."""

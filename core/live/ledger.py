@@ -1,0 +1,45 @@
+"""A stream's latest accepted events. Every watcher of the stream reads the same ledger."""
+
+from collections.abc import Mapping
+
+from shiftwatch.core.arrays import Array, Flags, State
+from shiftwatch.core.buffer import Buffer
+from shiftwatch.core.results import NO_TIME
+
+
+class Ledger:
+    """Its columns are `first` and `second`, the ids of the two parties; `times`; and what the model adds."""
+
+    def __init__(self, reach: int, spare: int = 0) -> None:
+        """A watcher may look `reach` events back."""
+        self.reach, self.buffer = reach, Buffer(reach + spare)
+
+    @property
+    def end(self) -> int:
+        return self.buffer.end
+
+    def add(self, events: Mapping[str, Array]) -> dict[str, Flags]:
+        """Returns, for each rule that it applied in turn, which of the events left by then it kept."""
+        self.buffer.append(events)
+        return {}
+
+    def start_from(self, events: Mapping[str, Array]) -> None:
+        """Take note of events from before the stream began. No watcher sees them."""
+
+    def get(self, name: str, start: int, end: int) -> Array:
+        return self.buffer.get(name, start, end)
+
+    def floor(self, now: int) -> int:
+        """The earliest event that is sure to be here, however the events were batched."""
+        return max(now - self.reach, 0)
+
+    def time(self, index: int, now: int) -> int:
+        """The time of an event; of the last one, for `now` itself; and none, for one that may have left."""
+        index = min(index, now - 1)
+        return int(self.get("times", index, index + 1)[0]) if index >= self.floor(now) else NO_TIME
+
+    def save(self) -> State:
+        return {"events": self.buffer.save()}
+
+    def load(self, state: State) -> None:
+        self.buffer.load(state["events"])

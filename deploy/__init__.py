@@ -1,1 +1,0 @@
-"""Deployment files, and the same pipeline as local processes."""

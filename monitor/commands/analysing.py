@@ -1,0 +1,50 @@
+"""What detect and fit share: read, analyse, and print for people or programs."""
+
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.wire.printable import printable
+from shiftwatch.connectors.wire.records import EVENTS, encode
+from shiftwatch.core.results import DataError
+from shiftwatch.monitor.commands import console
+from shiftwatch.monitor.offline import load
+from shiftwatch.monitor.offline.analysis import Analysis
+from shiftwatch.monitor.offline.load import Loaded
+from shiftwatch.monitor.settings import wiring
+from shiftwatch.monitor.settings.options import FitSettings
+
+log = logging.getLogger(__name__)
+
+
+def run(
+    files: Sequence[str],
+    settings: FitSettings,
+    analyse: Callable[[Loaded], Analysis],
+    lines: Callable[[Any], list[str]],
+) -> None:
+    """A stream that cannot be analysed does not hold up the others."""
+    console.check_writable(settings.report, settings.csv)
+    streams, receipt = load.streams(load.read(files, wiring.reading(settings), console.progress), settings)
+    load.account_for(receipt, ", ".join(files))
+    done, faults = [], []
+    for loaded in streams:
+        prefix = f"{loaded.stream}: " if len(streams) > 1 else ""
+        try:
+            done.append(analyse(loaded))
+        except DataError as error:
+            faults.append(f"{prefix}{error}")
+            continue
+        result = done[-1].result
+        for warning in result["warnings"]:
+            log.warning(f"Warning: {prefix}{warning}.")
+        events = EVENTS[loaded.model]
+        heading = f"{prefix}{result['events']:,} {events}, {loaded.model} model, method {result['method']}"
+        print(encode(result) if settings.as_json else "\n".join(map(printable, [heading, "", *lines(result), ""])))
+    if done and (settings.report or settings.csv):
+        from shiftwatch.monitor.report.gather import write_analysed
+
+        write_analysed(done, settings, files)
+    if faults:
+        raise InputError("; ".join(faults[:5]))

@@ -1,0 +1,143 @@
+"""The command line. Options come from the settings; everything heavy is imported by the command that needs it."""
+
+import gc
+import inspect
+import logging
+import os
+import sys
+from collections.abc import Collection
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any, get_origin
+
+import typer
+
+from shiftwatch.connectors.errors import InputError, RunError
+from shiftwatch.monitor.settings import options as known
+from shiftwatch.monitor.settings.options import Settings
+
+log = logging.getLogger(__name__)
+app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+_Sources = Annotated[
+    list[str], typer.Argument(metavar="SOURCE...", help="Paths, -, kafka://HOST:PORT/TOPIC or jetstream+wss://HOST.")
+]
+_Model = Annotated[str, typer.Argument(metavar="MODEL", help="tree, directed or bradley-terry.")]
+_Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="Read as one history. - is stdin.")]
+# Only as a flag: in a file that a monitor shares, sink names where alerts go.
+_ALSO = {"output": ["--sink"]}
+_SINK_OPTIONS = {"sink", "webhook_secret", "public_url", "kafka_option", "kafka_password"}
+_DEMO_OPTIONS = {*_SINK_OPTIONS, "listen", "json", "token", "allow_unauthenticated", "report", "state"}
+
+
+def _option(name: str, field: Any) -> inspect.Parameter:
+    """Values stay text here. pydantic judges them, wherever they came from."""
+    metavar, default = field.json_schema_extra["metavar"], field.default
+    several = get_origin(field.annotation) is list
+    text = field.description + (f" Default: {default:,}." if type(default) in (int, float) else "")
+    flag = typer.Option(
+        None,
+        f"--{name.replace('_', '-')}",
+        *_ALSO.get(name, ()),
+        metavar=metavar or None,
+        help=text,
+        show_default=False,
+    )
+    kind = list[str] if several else str if metavar else bool
+    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=flag, annotation=kind | None)
+
+
+def _command(name: str, text: str, kind: type[Settings], subject: Any = None, only: Collection[str] = ()) -> None:
+    """It has an option per field of `kind`, and is carried out by `run` in the module of its name."""
+    fields = dict(zip(known.names(kind), kind.model_fields.values(), strict=True))
+    parameters = [inspect.Parameter("subject", inspect.Parameter.KEYWORD_ONLY, annotation=subject)] if subject else []
+    parameters += [_option(option, field) for option, field in fields.items() if not only or option in only]
+    config = typer.Option(None, "--config", metavar="FILE", envvar="SHIFTWATCH_CONFIG", help="Settings in TOML.")
+    parameters.append(
+        inspect.Parameter("config", inspect.Parameter.KEYWORD_ONLY, default=config, annotation=Path | None)
+    )
+
+    def run(config: Path | None, **values: Any) -> None:
+        from shiftwatch.monitor.commands import compiler, console
+
+        given = [values.pop("subject")] if subject else []
+        console.start_logging()
+        settings = known.load(kind, {option: value or None for option, value in values.items()}, os.environ, config)
+        compiler.prepare()
+        import_module(f"{__package__}.{name.replace('-', '_')}").run(*given, settings)
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    app.command(name, help=text)(run)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"shiftwatch {version('shiftwatch')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Says when the rules behind a stream of edges or match results changed, and who drove the change."""
+
+
+_command("demo", "Run the whole service on simulated streams.", known.MonitorSettings, only=_DEMO_OPTIONS)
+_command("watch", "Monitor files, stdin, Kafka or Bluesky, and raise alerts.", known.WatchSettings, _Sources)
+_command("serve", "Monitor the events that are sent to POST /v1/events.", known.ServeSettings)
+_command("detect", "Find the changepoints of a whole history.", known.DetectSettings, _Files)
+_command("fit", "Estimate the model's parameters, with intervals.", known.FitSettings, _Files)
+_command("simulate", "Write events with planted changes.", known.SimulateSettings, _Model)
+_command("test-alert", "Send a test alert to each sink.", known.MonitorSettings, only=_SINK_OPTIONS)
+_command("compile", "Compile the detectors now, so that no later run waits for it.", Settings)
+
+
+@app.command()
+def schema(which: Annotated[str, typer.Argument(metavar="events|records|dead-letters")]) -> None:
+    """Print the JSON Schema of what is read or written."""
+    import_module(f"{__package__}.schema").run(which)
+
+
+class _WithoutPandas:
+    """pyarrow imports pandas wherever it is installed, which takes half a second, and no command needs it."""
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+
+def main() -> None:
+    # Decoding makes many short-lived objects and no cycles.
+    gc.set_threshold(100_000)
+    sys.meta_path.insert(0, _WithoutPandas())
+    try:
+        app(prog_name="shiftwatch")
+    except SystemExit as end:
+        status = end.code if isinstance(end.code, int) else 0
+    except (InputError, RunError, OSError, MemoryError) as error:
+        status = _failed(error)
+    except ValueError as error:
+        from shiftwatch.core.results import DataError
+
+        if not isinstance(error, DataError):
+            raise
+        status = _failed(InputError(str(error)))
+    try:
+        sys.stdout.flush()
+    except OSError:
+        status = status or 1
+    # A source may be blocked in a read that nothing can interrupt, and all that matters is durable by now.
+    os._exit(status)
+
+
+def _failed(error: Exception) -> int:
+    from shiftwatch.connectors.wire.printable import printable
+
+    print(f"Error: {printable(str(error) or 'there is not enough memory')}", file=sys.stderr, flush=True)
+    return 2 if isinstance(error, InputError) else 1

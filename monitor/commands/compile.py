@@ -1,0 +1,20 @@
+"""Compiling the kernels ahead of need, by running each model through a change."""
+
+import pyarrow as pa
+
+from shiftwatch.connectors.reading.columnar import arrow_chunk
+from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.monitor.offline import analysis, load, scenario
+from shiftwatch.monitor.settings.options import DetectSettings, MonitorSettings, Settings
+from shiftwatch.monitor.streams.shard import Shard
+
+
+def run(_: Settings) -> None:
+    for model, events in scenario.DEFAULT_EVENTS.items():
+        simulated = scenario.simulate(model, events, "", scenario.planted([], model, events), 10, 0)
+        batch = validate(arrow_chunk(pa.table(simulated.columns(0, events)), model, 1, Reading()), Reading())
+        values = {"model": model, "max_burst": 40}
+        Shard(MonitorSettings.model_validate(values), {}, journal=False).apply(batch, dead_letters=False)
+        settings = DetectSettings.model_validate(values)
+        analysis.detect(load.stream(model, batch.events, settings)[0], settings)

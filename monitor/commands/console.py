@@ -1,0 +1,74 @@
+"""Standard error: logs and progress."""
+
+import logging
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.wire.printable import printable
+
+_SECONDS_BEFORE_PROGRESS = 0.7
+
+
+class _Stderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        sys.stderr.write(printable(record.getMessage()) + "\n")
+        sys.stderr.flush()
+
+
+def start_logging() -> None:
+    """Libraries stay silent: their messages are for programmers, and may hold URLs that are secrets."""
+    logging.getLogger().addHandler(logging.NullHandler())
+    ours = logging.getLogger("shiftwatch")
+    ours.handlers, ours.propagate = [_Stderr()], False
+    ours.setLevel(logging.INFO)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def check_writable(*paths: Path | None) -> None:
+    """Before long work, rather than after it."""
+    for path in filter(None, paths):
+        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise InputError(f"{path} cannot be written: it is a folder, or its folder is missing or read-only")
+
+
+@contextmanager
+def progress(measure: Callable[[], tuple[int, int]] | None) -> Iterator[None]:
+    """A bar on a terminal, for work that turns out to be long. `measure` gives what is done, and the whole."""
+    if measure is None or not sys.stderr.isatty():
+        yield
+        return
+    done = threading.Event()
+
+    def draw() -> None:
+        if done.wait(_SECONDS_BEFORE_PROGRESS):
+            return
+        from rich.console import Console
+        from rich.progress import Progress
+
+        # Alerts are printed above the bar, unless they are bound for a pipe.
+        console = Console(stderr=True, soft_wrap=True)
+        with Progress(console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+            task = bar.add_task("Reading")
+            while not done.wait(0.1):
+                completed, total = measure()
+                bar.update(task, completed=completed, total=total)
+
+    thread = threading.Thread(target=draw, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -1,0 +1,87 @@
+"""Two simulated streams with planted changes, paced for watching."""
+
+import logging
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import count
+from threading import Event
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from shiftwatch.connectors.reading.columnar import arrow_chunk
+from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.wire.batch import Batch, joined
+from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.times import SECOND
+from shiftwatch.monitor.commands import running
+from shiftwatch.monitor.offline.scenario import simulate
+from shiftwatch.monitor.settings.options import MonitorSettings
+
+log = logging.getLogger(__name__)
+
+_TICK_SECONDS = 0.25
+_SECONDS = 1200
+# The streams begin with this much of a past, so that there is something to compare with at once.
+_PAST_SECONDS = 60
+_FIRST_CHANGE, _BETWEEN_CHANGES = 2, 40
+
+
+@dataclass(frozen=True)
+class _Script:
+    stream: str
+    model: str
+    rate: int
+    delay: int
+    start: str
+    changes: tuple[str, ...]
+
+
+_SCRIPTS = (
+    _Script(
+        *("reposts", "directed", 1000, 0, ""),
+        ("target_share=0.1", "target_share=0", "alpha=0.45,beta=0.35", "delta_in=0.5", "alpha=0.3,beta=0.5,delta_in=2"),
+    ),
+    _Script(
+        *("league", "bradley-terry", 40, 4, "home_advantage=0.5,draw=0.2"),
+        ("team3=3", "home_advantage=-0.1", "reverse", "team10=2.5", "random,home_advantage=0.5"),
+    ),
+)
+
+
+def run(settings: MonitorSettings) -> None:
+    # The demo's changes are seconds apart, and each should be an incident of its own.
+    running.run(Demo(), settings.model_copy(update={"incident_gap": 0.0}), settings.state, "")
+
+
+class Demo:
+    live, trouble = True, None
+
+    def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
+        log.info(f"Simulating reposts and a league. Each changes about every {_BETWEEN_CHANGES} s. Ctrl-C stops.")
+        done, began = position.get("demo", 0.0), time.time()
+        origin = began - max(done, _PAST_SECONDS)
+        for lap in count(int(done // _SECONDS)):
+            simulated = [simulate(s.model, s.rate * _SECONDS, s.start, _changes(s), 16, lap) for s in _SCRIPTS]
+            while done < (lap + 1) * _SECONDS:
+                now = min(time.time() - origin, (lap + 1) * _SECONDS)
+                parts = []
+                for script, events in zip(_SCRIPTS, simulated, strict=True):
+                    start, end = (int((moment - lap * _SECONDS) * script.rate) for moment in (done, now))
+                    times = ((origin + lap * _SECONDS + np.arange(start, end) / script.rate) * SECOND).astype(np.int64)
+                    # A network cannot start again, so each lap has streams of its own.
+                    name = pa.repeat(script.stream + (f" {lap + 1}" if lap else ""), end - start)
+                    table = pa.table({**events.columns(start, end), "time": times, "stream": name})
+                    parts.append(validate(arrow_chunk(table, "demo", start + 1, Reading()), Reading()))
+                batch, done = joined(parts), now
+                batch.position = {"demo": done}
+                yield batch
+                if stop.wait(_TICK_SECONDS):
+                    return
+
+
+def _changes(script: _Script) -> dict[int, str]:
+    seconds = range(_PAST_SECONDS + _FIRST_CHANGE + script.delay, _SECONDS, _BETWEEN_CHANGES)
+    return {second * script.rate: script.changes[k % len(script.changes)] for k, second in enumerate(seconds)}

@@ -1,0 +1,37 @@
+"""The command fit: estimates with their intervals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from shiftwatch.connectors.wire.printable import shortened
+from shiftwatch.connectors.wire.records import Estimate
+from shiftwatch.monitor.commands import analysing
+from shiftwatch.monitor.commands.console import aligned
+from shiftwatch.monitor.offline import analysis
+from shiftwatch.monitor.settings.options import FitSettings
+from shiftwatch.monitor.wording.estimates import parameters
+from shiftwatch.monitor.wording.summary import MEANINGS
+
+_MOST_TEAMS_SHOWN = 30
+
+
+def run(files: Sequence[str], settings: FitSettings) -> None:
+    analysing.run(files, settings, lambda loaded: analysis.fit(loaded, settings), _estimates)
+
+
+def _estimates(result: dict[str, Any]) -> list[str]:
+    def row(name: str, estimate: Estimate, meaning: str) -> list[str]:
+        return [
+            shortened(name, 40),
+            f"{estimate['value']: .4f}",
+            f"{estimate['low']: .4f} to {estimate['high']: .4f}",
+            meaning,
+        ]
+
+    teams = list(result["estimates"].get("strengths", {}).items())
+    rows = [row(name, estimate, MEANINGS.get(name, "")) for name, estimate in parameters(result["estimates"]).items()]
+    rows += [row(name, estimate, "") for name, estimate in teams[:_MOST_TEAMS_SHOWN]]
+    lines = aligned([["", " Estimate", " 95% interval", ""], *rows])
+    if len(teams) > _MOST_TEAMS_SHOWN:
+        lines.append(f"and {len(teams) - _MOST_TEAMS_SHOWN:,} more; --json and --csv hold all")
+    return lines

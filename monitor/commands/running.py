@@ -1,0 +1,129 @@
+"""Putting a monitor together from its settings, running it, and taking it down in order."""
+
+import logging
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from pathlib import Path
+
+from shiftwatch.connectors.errors import InputError, RunError
+from shiftwatch.connectors.sinks.terminal import Terminal
+from shiftwatch.connectors.sources.files import Files
+from shiftwatch.connectors.sources.inbox import Inbox
+from shiftwatch.connectors.sources.source import Source
+from shiftwatch.core.methods import METHODS, method_for
+from shiftwatch.monitor.commands import compiler, console
+from shiftwatch.monitor.offline.load import start_edges
+from shiftwatch.monitor.service import local
+from shiftwatch.monitor.service.service import Service
+from shiftwatch.monitor.settings import wiring
+from shiftwatch.monitor.settings.options import MonitorSettings
+from shiftwatch.monitor.state.folder import Folder
+from shiftwatch.monitor.state.history import History
+
+log = logging.getLogger(__name__)
+
+DEFAULT_STATE = Path(".shiftwatch")
+# After a signal: how long the run loop may take to checkpoint, and then the sinks to take what is left.
+_STOP_SECONDS, _LAST_DELIVERY_SECONDS = 15.0, 3.0
+
+
+def run(source: Source, settings: MonitorSettings, state: Path | None, shown: str) -> None:
+    sinks = [sink.get_secret_value() for sink in settings.sink]
+    dead = settings.dead_letter or (str(state / "dead-letters.jsonl") if state else None)
+    with assembled(settings, state, sinks, dead, source) as (service, folder):
+        progress = (lambda: (source.done, source.size)) if isinstance(source, Files) and not source.live else None
+        with console.progress(progress):
+            supervise(service, partial(local.run, service, source, folder))
+        if not (service.stop.is_set() or any(stream.events for stream in service.streams.values())):
+            raise service.tally.nothing_usable("stdin" if shown == "-" else shown)
+
+
+@contextmanager
+def assembled(
+    settings: MonitorSettings, state: Path | None, sinks: list[str], dead: str | None, source: Source | None
+) -> Iterator[tuple[Service, Folder | None]]:
+    """`source` is None for Kafka."""
+    _check(settings, dead)
+    with ExitStack() as stack:
+        listener = None
+        if settings.listen != "off" and (settings.listen or source is None or source.live):
+            from shiftwatch.monitor.web.server import Listener
+
+            listener = stack.enter_context(closing(Listener(settings)))
+        folder = stack.enter_context(closing(Folder(state))) if state else None
+        history = History(state and state / "history.sqlite")
+        service = Service(settings, history, start_edges(settings))
+        service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
+        service.outbox.attach("stdout", Terminal(settings.as_json, service.link), "records")
+        for url in dict.fromkeys(sinks):
+            sink = wiring.sink(url, settings, service.link, history.identity)
+            service.outbox.attach(url, sink, "incidents" if sink.for_people else "records")
+        if dead:
+            address = dead if settings.dead_letter else "dead letters"
+            service.outbox.attach(address, wiring.sink(dead, settings, service.link, history.identity), "rejects")
+        if listener:
+            listener.start(service, source if isinstance(source, Inbox) else None)
+        if state and not settings.state:
+            log.info(f"State is kept in {state}.")
+        service.outbox.start()
+        yield service, folder
+        _conclude(service, state is not None or source is None, source)
+        history.close()
+
+
+def _check(settings: MonitorSettings, dead: str | None) -> None:
+    if settings.method and settings.model:
+        method_for(settings.method, settings.model, many_changes=True)
+    elif settings.method and not (settings.method in METHODS and METHODS[settings.method].many_changes):
+        choices = ", ".join(name for name, method in METHODS.items() if method.many_changes)
+        raise InputError(f"--method {settings.method} cannot review a live stream; choose from {choices}")
+    if dead and "://" in dead and not dead.startswith("kafka://"):
+        raise InputError("--dead-letter expects a .jsonl path or kafka://HOST:PORT/TOPIC")
+    console.check_writable(settings.report, settings.csv)
+
+
+def supervise(service: Service, loop: Callable[[], None]) -> None:
+    """The loop gets a thread, so that a signal is heeded even while a call to a dead broker hangs."""
+
+    def guarded() -> None:
+        try:
+            loop()
+        except Exception as error:
+            service.fail(error)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: service.stop.set())
+    thread, deadline = threading.Thread(target=guarded, name="run loop", daemon=True), float("inf")
+    thread.start()
+    while thread.is_alive() and time.monotonic() < deadline:
+        thread.join(0.1)
+        if not service.stop.is_set() or compiler.busy():
+            deadline = time.monotonic() + _STOP_SECONDS
+    if thread.is_alive():
+        log.warning("Stopping without a last checkpoint. What came after the one before will be read again.")
+
+
+def _conclude(service: Service, resumable: bool, source: Source | None) -> None:
+    settings = service.settings
+    left = service.outbox.drain(lambda: _LAST_DELIVERY_SECONDS if service.stop.is_set() else settings.drain_timeout)
+    if isinstance(service.failure, BrokenPipeError) or not service.failure or service.tally.accepted:
+        service.tally.report()
+    if service.failure:
+        raise service.failure
+    if settings.report or settings.csv:
+        from shiftwatch.monitor.report.gather import write_watched
+
+        write_watched(service, source.paths if isinstance(source, Files) and not source.live else [])
+    service.prune()
+    if left:
+        waiting = ", ".join(f"{courier.depth:,} for {courier.sink.label}" for courier in left)
+        if not (resumable and service.stop.is_set()):
+            remedy = "The same command again delivers them." if resumable else "With --state they would be kept."
+            raise RunError(f"records were not delivered: {waiting}. {remedy}")
+        log.warning(f"Records wait in the outbox for the next start: {waiting}.")
+    if not service.stop.is_set() and (refused := [c.sink.label for c in service.outbox.couriers if c.refused]):
+        raise RunError(f"records were refused by {', '.join(refused)}")

@@ -1,0 +1,49 @@
+"""The command watch: files, stdin, Kafka or Bluesky."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.sources.registry import open_source
+from shiftwatch.monitor.commands import running
+from shiftwatch.monitor.settings import wiring
+from shiftwatch.monitor.settings.options import WatchSettings
+
+
+def run(addresses: Sequence[str], settings: WatchSettings) -> None:
+    if any(address.startswith("kafka://") for address in addresses):
+        if len(addresses) > 1:
+            raise InputError("a Kafka topic must be the only source; run one monitor for each")
+        _watch_kafka(addresses[0], settings)
+        return
+    source = open_source(addresses, wiring.reading(settings), settings.follow)
+    name = re.sub(r"[^\w.-]", "-", urlsplit(addresses[-1]).hostname or Path(addresses[-1]).name)
+    running.run(
+        source,
+        settings,
+        settings.state or (running.DEFAULT_STATE / name if source.live else None),
+        ", ".join(addresses),
+    )
+
+
+def _watch_kafka(address: str, settings: WatchSettings) -> None:
+    from shiftwatch.connectors.kafka.client import Topic
+    from shiftwatch.monitor.service.cluster import Worker, group_of
+
+    topic = Topic.parse(address, wiring.kafka_options(settings))
+    own = f"kafka://{topic.servers}/"
+    sinks = [sink.get_secret_value() for sink in settings.sink]
+    dead = settings.dead_letter or f"{own}{group_of(settings, topic)}-dead-letters"
+    # Topics in the source's cluster are written inside its transactions, and never through the outbox.
+    inside = {url: Topic.parse(url, {}).name for url in (*sinks, dead) if url.startswith(own)}
+    if topic.name in inside.values():
+        raise InputError(f"the topic {topic.name} cannot be both the source and an output")
+    outside = [url for url in sinks if url not in inside]
+    with running.assembled(settings, settings.state, outside, None if dead in inside else dead, None) as (service, _):
+        service.dead_letters = True
+        alerts = [inside[url] for url in dict.fromkeys(sinks) if url in inside]
+        running.supervise(
+            service, Worker(service, settings, topic, wiring.reading(settings), alerts, inside.get(dead)).run
+        )

@@ -1,0 +1,1 @@
+"""What pages, HTML reports and CSV files show."""

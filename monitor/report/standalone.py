@@ -1,0 +1,26 @@
+"""The report as one HTML file that loads nothing."""
+
+import base64
+import hashlib
+import json
+
+from shiftwatch.monitor.report.assets import STATIC, plotly_script
+from shiftwatch.monitor.report.views import View
+
+
+def standalone_page(data: View) -> str:
+    files = [plotly_script(), *(STATIC / name for name in ("dom.js", "charts.js", "stream.js", "report.js"))]
+    scripts = [file.read_text("utf-8").replace("</script", "<\\/script") for file in files]
+    hashes = " ".join(f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in scripts)
+    policy = f"default-src 'none'; script-src {hashes}; style-src 'unsafe-inline'; img-src data:; base-uri 'none'"
+    # With no "<" in it, no name can end the element that holds the data.
+    text, style = json.dumps(data).replace("<", "\\u003c"), (STATIC / "style.css").read_text("utf-8")
+    return (
+        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
+        f"<title>Shiftwatch report</title><style>{style}</style></head><body><main></main>"
+        "<noscript>This report is drawn with JavaScript. It loads nothing from the network.</noscript>"
+        f'<script type="application/json" id="data">{text}</script>'
+        f"{''.join(f'<script>{script}</script>' for script in scripts)}</body></html>\n"
+    )

@@ -1,0 +1,1 @@
+"""The two run loops, the outbox and the metrics. Threads and clocks live here and above."""

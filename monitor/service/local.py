@@ -1,0 +1,82 @@
+"""The run loop of one machine: a source, a shard, and perhaps a folder."""
+
+import queue
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+
+from shiftwatch.connectors.sources.source import Source
+from shiftwatch.connectors.wire.batch import Batch, Receipt
+from shiftwatch.monitor.service.service import CHECKPOINT_SECONDS, Service
+from shiftwatch.monitor.state.folder import Folder
+from shiftwatch.monitor.streams.shard import Shard
+
+_READ_AHEAD = 4
+_MOST_UNSAVED_EVENTS, _MOST_WAITING_CALLERS = 500_000, 32
+_Feed = queue.Queue[Batch | Exception | None]
+_Waiting = list[tuple[Callable[[Receipt], None], Receipt]]
+
+
+def run(service: Service, source: Source, folder: Folder | None) -> None:
+    shard = Shard(service.settings, service.snapshots, journal=folder is not None)
+    if folder:
+        shard.restore(folder.load())
+        _release(service, shard, shard.pending)
+    service.shards = {"all": shard}
+    service.source_trouble = lambda: source.trouble
+    feed: _Feed = queue.Queue(_READ_AHEAD)
+    threading.Thread(target=_pump, args=[source, dict(shard.position), service.stop, feed], daemon=True).start()
+
+    running, unsaved, urgent, waiting = True, 0, False, _Waiting()
+    while running and not (service.stop.is_set() and feed.empty()):
+        with suppress(queue.Empty):
+            batch = feed.get(timeout=0.1)
+            if isinstance(batch, Batch):
+                applied = service.apply(shard, batch)
+                urgent, unsaved = applied.urgent, unsaved + len(batch.events)
+                waiting += [(batch.on_durable, applied.receipt)] if batch.on_durable else []
+            else:
+                running = False
+                if batch:
+                    service.fail(batch)
+        urgent |= not folder or unsaved > _MOST_UNSAVED_EVENTS or service.checkpoint_age > CHECKPOINT_SECONDS
+        if urgent or (waiting and feed.empty()) or len(waiting) > _MOST_WAITING_CALLERS:
+            _checkpoint(service, shard, folder, waiting)
+            unsaved, urgent, waiting = 0, False, []
+    # A run that will be resumed leaves its segments open, so that stopping adds no record.
+    if not (service.stop.is_set() and folder):
+        shard.finish()
+    _checkpoint(service, shard, folder, waiting)
+
+
+def _checkpoint(service: Service, shard: Shard, folder: Folder | None, waiting: _Waiting) -> None:
+    """Persist, deliver, acknowledge: in that order, so that a crash between any two loses nothing."""
+    if folder and shard.dirty:
+        folder.append(shard.changes())
+    if shard.dirty:
+        _release(service, shard, shard.saved())
+    for acknowledge, receipt in waiting:
+        acknowledge(receipt)
+    if folder and shard.whole_due:
+        folder.replace(shard.whole())
+        shard.saved()
+    service.saved()
+
+
+def _release(service: Service, shard: Shard, records: list[str]) -> None:
+    """The outbox is as durable as a checkpoint, and ignores a record that it has."""
+    service.outbox.put(records)
+    shard.settle(len(shard.pending))
+
+
+def _pump(source: Source, position: dict[str, object], stop: threading.Event, feed: _Feed) -> None:
+    """Decoding runs beside detection. The last thing fed is None, or what went wrong."""
+    try:
+        for batch in source.batches(position, stop):
+            if stop.is_set():
+                break
+            feed.put(batch)
+    except Exception as error:
+        feed.put(error)
+    else:
+        feed.put(None)

@@ -1,0 +1,93 @@
+"""Prometheus metrics, read from the service when they are scraped. No node's or team's name is ever a label."""
+
+from collections.abc import Iterator
+from statistics import pstdev
+
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from shiftwatch.connectors.wire.records import Estimates
+from shiftwatch.monitor.service.service import Service
+from shiftwatch.monitor.service.tally import REJECT_REASONS, SKIP_REASONS
+from shiftwatch.monitor.wording.estimates import parameters
+
+_Samples = dict[tuple[str, ...], float]
+
+
+def registry(service: Service) -> CollectorRegistry:
+    collectors = CollectorRegistry()
+    collectors.register(_Collector(service))
+    ProcessCollector(namespace="shiftwatch", registry=collectors)
+    return collectors
+
+
+def _family(name: str, text: str, labels: str, samples: _Samples) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"shiftwatch_{name}", text, labels=labels.split())
+    for values, sample in samples.items():
+        family.add_metric(values, sample)
+    return family
+
+
+def _values(found: Estimates) -> dict[str, float]:
+    values = {name: estimate["value"] for name, estimate in parameters(found).items()}
+    if strengths := [estimate["value"] for estimate in found.get("strengths", {}).values()]:
+        values |= {"top_strength": max(strengths), "strength_spread": pstdev(strengths, 0.0)}
+    return values
+
+
+class _Collector(Collector):
+    def __init__(self, service: Service) -> None:
+        self.service = service
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._streams()
+        yield from self._health()
+
+    def _streams(self) -> Iterator[Metric]:
+        streams = self.service.streams
+        current = self.service.board.current(streams.values())
+        events: _Samples = {(name,): stream.events for name, stream in streams.items()}
+        yield _family("events_total", "Accepted events.", "stream", events)
+        changes: _Samples = {(name,): stream.publisher.told.changepoints for name, stream in streams.items()}
+        yield _family("changepoints_total", "Changepoints raised.", "stream", changes)
+        values: _Samples = {
+            (n, p): v for n, segment in current.items() for p, v in _values(segment["estimates"]).items()
+        }
+        yield _family("estimate", "The open segment's estimates.", "stream parameter", values)
+        evidence: _Samples = {(name,): segment["evidence_ratio"] for name, segment in current.items()}
+        yield _family(
+            "evidence_ratio", "The statistic over its threshold. An alert is raised at 1.", "stream", evidence
+        )
+        noise: _Samples = {
+            (n, s): value for n, segment in current.items() for s, value in segment["dispersion"].items()
+        }
+        yield _family("dispersion", "How many times noisier than the model the stream is.", "stream signal", noise)
+
+    def _health(self) -> Iterator[Metric]:
+        service, tally, couriers = self.service, self.service.tally, self.service.outbox.couriers
+        yield _family(
+            "events_rejected_total", "Unusable records.", "reason", {(r,): tally.rejected[r] for r in REJECT_REASONS}
+        )
+        yield _family(
+            "events_skipped_total", "Rows left out by rule.", "reason", {(r,): tally.skipped[r] for r in SKIP_REASONS}
+        )
+        yield _family("events_late_total", "Events older than one that came before them.", "", {(): tally.late})
+        yield _family("source_gaps_total", "Times that the source had lost events unread.", "", {(): tally.gaps})
+        yield _family(
+            "consumer_lag", "Kafka records not yet read.", "partition", {(str(p),): n for p, n in service.lags.items()}
+        )
+        yield _family(
+            "checkpoint_age_seconds", "Time since all that was read was durable.", "", {(): service.checkpoint_age}
+        )
+        yield _family(
+            "outbox_depth", "Records waiting for a sink.", "sink", {(c.sink.label,): c.depth for c in couriers}
+        )
+        yield _family(
+            "sink_failures_total", "Failed deliveries.", "sink", {(c.sink.label,): c.failures for c in couriers}
+        )
+        yield _family(
+            "sink_refused_total", "Records refused for good.", "sink", {(c.sink.label,): c.refused for c in couriers}
+        )
+        yield _family("ready", "1 when /readyz is.", "", {(): service.trouble is None})

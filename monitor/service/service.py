@@ -1,0 +1,95 @@
+"""What the run loops, the sinks and the web share while a monitor runs."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Hashable, Mapping
+
+import pyarrow as pa
+
+from shiftwatch.connectors.errors import RunError
+from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.monitor.service import memory
+from shiftwatch.monitor.service.board import Board
+from shiftwatch.monitor.service.outbox import Outbox
+from shiftwatch.monitor.service.tally import Tally
+from shiftwatch.monitor.settings.options import MonitorSettings
+from shiftwatch.monitor.state.history import History
+from shiftwatch.monitor.streams.shard import Applied, Shard
+from shiftwatch.monitor.streams.stream import Stream
+
+log = logging.getLogger(__name__)
+
+CHECKPOINT_SECONDS = 1.0
+"""Between checkpoints, unless an alert or a caller is waiting."""
+_MEMORY_SHARE = 0.8
+_PRUNE_SECONDS = 30.0
+
+
+class Service:
+    def __init__(self, settings: MonitorSettings, history: History, snapshots: Mapping[str, pa.RecordBatch]) -> None:
+        self.settings, self.history, self.snapshots = settings, history, snapshots
+        self.outbox, self.tally, self.stop = Outbox(history, self.fail), Tally(), threading.Event()
+        self.board = Board()
+        self.failure: BaseException | None = None
+        self.shards: dict[Hashable, Shard] = {}
+        self.dead_letters = False
+        self.base_url: str | None = None
+        self.source_trouble: Callable[[], str | None] = lambda: "the state is being restored"
+        self.lags: dict[int, int] = {}
+        self.heartbeat = self._saved_at = time.monotonic()
+        self._pruned_at = float("-inf")
+        self._memory_limit = (settings.max_memory or 0) * memory.MEGABYTE or _MEMORY_SHARE * memory.available()
+
+    def fail(self, error: BaseException) -> None:
+        self.failure = self.failure or error
+        self.stop.set()
+
+    def link(self, alert: str) -> str | None:
+        return self.base_url and f"{self.base_url}/alerts/{alert}"
+
+    @property
+    def streams(self) -> dict[str, Stream]:
+        return {name: stream for shard in list(self.shards.values()) for name, stream in shard.streams.items()}
+
+    def apply(self, shard: Shard, batch: Batch) -> Applied:
+        with self.board.changing():
+            applied = shard.apply(batch, self.dead_letters)
+        self.board.count(applied.arrivals)
+        self.tally.count(applied.receipt)
+        return applied
+
+    @property
+    def checkpoint_age(self) -> float:
+        """Seconds since everything that had been read was last durable."""
+        return time.monotonic() - self._saved_at
+
+    @property
+    def outbox_full(self) -> bool:
+        return self.history.last - self.outbox.delivered >= self.settings.max_outbox
+
+    @property
+    def trouble(self) -> str | None:
+        """Why the monitor is not ready."""
+        if self.stop.is_set():
+            return "the monitor is stopping"
+        if self.outbox_full:
+            return f"the outbox has reached its limit of {self.settings.max_outbox:,} records (--max-outbox)"
+        return self.source_trouble()
+
+    def saved(self) -> None:
+        """Everything read so far is durable: the time for housekeeping, and for stopping at a limit."""
+        self.heartbeat = self._saved_at = time.monotonic()
+        if self._saved_at - self._pruned_at > _PRUNE_SECONDS:
+            self.prune()
+        if memory.used() > self._memory_limit:
+            limit = self._memory_limit / memory.MEGABYTE
+            raise RunError(f"memory is past the limit of {limit:,.0f} MB (--max-memory); any state is saved")
+        if self.outbox_full:
+            log.warning(f"Reading is paused until a sink recovers: {self.trouble}.")
+        while self.outbox_full and not self.stop.wait(0.1):
+            self.heartbeat = self._saved_at = time.monotonic()
+
+    def prune(self) -> None:
+        self.history.prune(self.settings.max_history, self.outbox.delivered)
+        self._pruned_at = time.monotonic()

@@ -1,0 +1,1 @@
+"""What a user may set, and what it means to the connectors."""

@@ -1,0 +1,47 @@
+"""What a checkpoint holds. The keys here, and in each `save` that a stream calls, are the stored format."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from shiftwatch.connectors.wire.batch import SCHEMA, Batch, joined
+from shiftwatch.core.arrays import State
+from shiftwatch.monitor.state import packing
+from shiftwatch.monitor.state.migrations import migrated, migrated_events
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """It is whole, with every stream; or it holds only the events since the one before."""
+
+    settings: dict[str, Any]
+    position: dict[str, Any]
+    records: list[str]
+    """If whole, all that may not have been delivered. Otherwise those that are new."""
+    streams: list[State] | None = None
+    events: pa.RecordBatch | None = None
+    settled: int = 0
+    """How many of the records before these have since been delivered."""
+    format: int = packing.FORMAT
+    """The one that it was stored in."""
+
+    def packed(self) -> bytes:
+        tree = {"settings": self.settings, "position": self.position, "records": self.records}
+        if self.events is None:
+            return packing.pack(tree | {"streams": self.streams})
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, SCHEMA) as writer:
+            writer.write_batch(self.events)
+        return packing.pack(tree | {"events": np.frombuffer(sink.getvalue(), np.uint8), "settled": self.settled})
+
+    @staticmethod
+    def unpacked(data: bytes) -> "Checkpoint":
+        version = packing.format_of(data)
+        tree, events = migrated(packing.unpack(data), version), None
+        if "events" in tree:
+            parts = pa.ipc.open_stream(pa.py_buffer(tree["events"]))
+            events = joined(Batch(migrated_events(part, version)) for part in parts).events
+        head = (tree["settings"], tree["position"], tree["records"])
+        return Checkpoint(*head, tree.get("streams"), events, tree.get("settled", 0), version)

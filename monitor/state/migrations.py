@@ -1,0 +1,105 @@
+"""From each stored format to the next. A step works on plain data, and knows no class that may since have changed."""
+
+import sqlite3
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+
+from shiftwatch.core.arrays import Array, State
+
+
+def migrated(tree: State, version: int) -> State:
+    for step in _CHECKPOINT_STEPS[version - 1 :]:
+        tree = step(tree)
+    return tree
+
+
+def migrated_events(events: pa.RecordBatch, version: int) -> pa.RecordBatch:
+    return events
+
+
+def migrate_history(database: sqlite3.Connection, version: int) -> None:
+    """Within the caller's transaction."""
+
+
+def _checkpoint_to_2(tree: State) -> State:
+    return tree | ({"streams": [_stream(*stream) for stream in tree["streams"]]} if "streams" in tree else {})
+
+
+def _stream(name: str, model: str, old: State) -> State:
+    tracker, intake = old["tracker"], old["intake"]
+    detector = tracker["detector"]
+    ledger, scan = _edges(detector, old["broadcasts"]) if "network" in detector else _matches(detector)
+    return {
+        "name": name,
+        "model": model,
+        "latest_time": old["latest_time"],
+        "names": _names(intake["names"]),
+        "recent_ids": {age: _names(table) for age, table in intake["recent_ids"].items()},
+        "ledger": ledger,
+        "watchers": {"model": {"scan": scan, **{key: tracker[key] for key in ("start", "latest", "reported")}}},
+        "told": _told(old["publisher"], tracker["latest"]),
+    }
+
+
+def _names(old: State) -> State:
+    return {"text": old["text"], "bounds": old["bounds"][: old["count"] + 1]}
+
+
+def _buffer(old: State, **columns: str) -> State:
+    """Takes the columns given as new=old."""
+    used = old["end"] - old["first"]
+    return old | {"columns": {new: old["columns"][name][:used] for new, name in columns.items() if old["columns"]}}
+
+
+def _named(array: Array, *fields: str) -> State:
+    return {name: array[..., k] for k, name in enumerate(fields)}
+
+
+def _edges(old: State, broadcasts: State | None) -> tuple[State, State]:
+    columns = {name: name for name in ("times", "degrees", "means", "scenarios")}
+    edges, nodes = old["network"]["totals"].tolist()
+    if broadcasts:
+        sender, streak = broadcasts["streak"].tolist()
+        broadcasts = {"broadcasters": broadcasts["broadcasters"], "sender": sender, "streak": streak}
+    degrees = old["network"]["degrees"]
+    ledger = {
+        "events": _buffer(old["buffer"], first="sources", second="targets", **columns),
+        "network": {"degrees": degrees, "edges": edges or int(degrees[:, 0].sum(dtype=np.int64)), "nodes": nodes},
+        "broadcasts": broadcasts,
+    }
+    return ledger, {key: old[key] for key in ("now", "baseline", "earliest")} | {
+        "rows": _buffer(old["rows"], sums="sums"),
+        "bounds": list(old["bounds"].items()),
+        "signals": {"place": old["places"], "statistics": old["statistics"], "dimensions": old["dimensions"]},
+        "gauges": _named(old["gauges"], "mean", "samples"),
+    }
+
+
+def _matches(old: State) -> tuple[State, State]:
+    ledger = {"events": _buffer(old["buffer"], **{n: n for n in ("first", "second", "outcomes", "home", "times")})}
+    forecasts, league = _buffer(old["buffer"], forecasts="forecasts", hindsight="hindsight"), old["league"][None]
+    forecasts["columns"] = {n: _named(column, "advantage", "log_nu") for n, column in forecasts["columns"].items()}
+    runs = _named(old["rivals"][:, 4:], "form", "run_score", "run_information", "run_length")
+    return ledger, {key: old[key] for key in ("now", "teams", "earliest", "cause", "former")} | {
+        "forecasts": forecasts,
+        "beliefs": _named(old["beliefs"], "mean", "variance", "played"),
+        "rivals": {"wealth": old["rivals"][:, :4], **runs},
+        "league": {"wealth": old["sums"][None], **_named(league, "slope", "slope_information", "seen", "drawn")},
+        "noise": _named(league[:, 4:], "mean", "samples"),
+    }
+
+
+def _told(old: State, latest: State | None) -> State:
+    """Format 1 could revise only its latest changepoint, and the tracker forgot one that it withdrew."""
+    claims = []
+    if old["latest"]:
+        origin = latest["origin"] if latest else old["last_change"]["index"]
+        low = latest["finding"]["position"]["low"] if latest else origin
+        claim = {"key": f"model {origin}", "low": low, "raised": origin, "open": bool(latest)}
+        claims.append({"id": old["latest"], "incident": old["incident"], **claim})
+    return {"claims": claims, **{key: old[key] for key in ("changepoints", "last_change", "last_summary")}}
+
+
+_CHECKPOINT_STEPS: list[Callable[[State], State]] = [_checkpoint_to_2]

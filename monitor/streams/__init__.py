@@ -1,0 +1,1 @@
+"""Events in, records out. No thread, lock, clock or file."""

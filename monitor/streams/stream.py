@@ -1,0 +1,94 @@
+"""One stream's state: its names, its watchers, and what has been said about it."""
+
+import logging
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+
+from shiftwatch.connectors.wire import records
+from shiftwatch.connectors.wire.batch import Receipt
+from shiftwatch.core.arrays import Flags, Ints, State
+from shiftwatch.core.live.findings import Alert, Segment
+from shiftwatch.core.methods import DEFAULT_METHOD, METHODS, Method
+from shiftwatch.core.results import NO_TIME, ModelName
+from shiftwatch.core.watchers import Tuning, Watchers
+from shiftwatch.monitor.settings.options import MonitorSettings
+from shiftwatch.monitor.streams.intake import Intake
+from shiftwatch.monitor.streams.kinds import kind_of
+from shiftwatch.monitor.streams.publisher import Publisher
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Added:
+    said: list[tuple[int, Alert | Segment]]
+    """Each with the row that prompted it."""
+    valid: Flags
+    """The rows that were not refused."""
+    receipt: Receipt
+
+
+class Stream:
+    def __init__(self, name: str, model: ModelName, settings: MonitorSettings) -> None:
+        self.name, self.model, self.kind = name, model, kind_of(model)
+        search = _reviewer(settings.method or DEFAULT_METHOD, model).search
+        tuning = Tuning(settings.false_alarm_every, settings.min_effect, search, settings.max_burst)
+        self.intake, self.watchers = Intake(model), Watchers(model, tuning)
+        self.publisher = Publisher(name, model, self.intake.names, settings.incident_gap)
+        self.latest_time = NO_TIME
+
+    @property
+    def events(self) -> int:
+        return self.watchers.now
+
+    def start_from(self, events: pa.RecordBatch, limit: int) -> Receipt:
+        """The degrees count these edges; the watchers never see them."""
+        admitted = self.intake.admit(events, limit)
+        self.watchers.ledger.start_from(admitted.columns)
+        return Receipt(rejects=admitted.rejects, skipped=admitted.skipped)
+
+    def add(self, events: pa.RecordBatch, limit: int) -> Added:
+        admitted, before = self.intake.admit(events, limit), self.events
+        for reason, kept in self.watchers.ledger.add(admitted.columns).items():
+            admitted = admitted.only(kept, reason)
+        said = [(int(admitted.rows[item.now.index - before - 1]), item) for item in self.watchers.advance()]
+        late = self._count_late(admitted.columns["times"])
+        return Added(said, admitted.valid, Receipt(len(admitted.rows), late, 0, admitted.rejects, admitted.skipped))
+
+    def open_segment(self) -> records.Segment:
+        """Asking changes nothing."""
+        return self.publisher.segment(self.watchers.open_segment())
+
+    def closing_record(self) -> records.Segment | None:
+        """The open segment, unless the last periodic record already says it."""
+        return self.open_segment() if self.events > self.watchers.tracker.reported else None
+
+    def save(self) -> State:
+        head = {"name": self.name, "model": self.model, "latest_time": self.latest_time}
+        return head | self.intake.save() | self.watchers.save() | {"told": self.publisher.told.save()}
+
+    @staticmethod
+    def load(state: State, settings: MonitorSettings) -> "Stream":
+        stream = Stream(state["name"], state["model"], settings)
+        stream.latest_time = state["latest_time"]
+        stream.intake.load(state)
+        stream.watchers.load(state)
+        stream.publisher.told.load(state["told"])
+        return stream
+
+    def _count_late(self, times: Ints) -> int:
+        latest = np.maximum.accumulate(np.append(self.latest_time, times))
+        self.latest_time = int(latest[-1])
+        return int(np.count_nonzero((times < latest[1:]) & (times != NO_TIME)))
+
+
+@cache
+def _reviewer(name: str, model: ModelName) -> Method:
+    """One process may watch edges and matches, and a method may suit only one of them."""
+    if model in METHODS[name].models:
+        return METHODS[name]
+    log.warning(f"--method {name} does not suit the {model} model, so {DEFAULT_METHOD} reviews those streams.")
+    return METHODS[DEFAULT_METHOD]

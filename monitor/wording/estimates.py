@@ -1,0 +1,48 @@
+"""Fits and drivers in the contract's form."""
+
+from collections.abc import Sequence
+from math import isfinite
+from typing import Any, cast
+
+import numpy as np
+
+from shiftwatch.connectors.wire.records import Driver, Estimate, Estimates
+from shiftwatch.core import results
+from shiftwatch.core.names import NameTable
+from shiftwatch.core.results import Z95, Fit
+
+# Digits beyond these are rounding noise, and would make records differ between processors.
+_DECIMALS = 6
+_LARGEST = 1e12
+
+
+def rounded(value: float) -> float:
+    return round(float(value), _DECIMALS) + 0.0 if isfinite(value) else -_LARGEST if value < 0 else _LARGEST
+
+
+def estimates(fit: Fit, names: NameTable) -> Estimates:
+    """Strengths come strongest first."""
+    found: dict[str, Any] = {
+        name: Estimate(value=rounded(estimate.value), low=rounded(estimate.low), high=rounded(estimate.high))
+        for name, estimate in fit.parameters.items()
+    }
+    if strengths := fit.strengths:
+        rows = np.round(strengths.values + Z95 * np.outer([0, -1, 1], strengths.errors), _DECIMALS) + 0.0
+        order = np.argsort(-rows[0], kind="stable")
+        # The strongest takes up the rounding, so that the published values sum to zero.
+        rows[0, order[0]] = round(rows[0, order[0]] - rows[0].sum(), _DECIMALS)
+        columns = zip(strengths.teams[order].tolist(), *rows[:, order].tolist(), strict=True)
+        found["strengths"] = {names[team]: {"value": v, "low": low, "high": high} for team, v, low, high in columns}
+    return cast(Estimates, found)
+
+
+def parameters(found: Estimates) -> dict[str, Estimate]:
+    """All but the strengths."""
+    return {name: cast(Estimate, estimate) for name, estimate in found.items() if name != "strengths"}
+
+
+def drivers(movers: Sequence[results.Driver], names: NameTable) -> list[Driver]:
+    return [
+        Driver(name=names[m.node], role=m.role, before=rounded(m.before), after=rounded(m.after), events=m.events)
+        for m in movers
+    ]
