@@ -30,6 +30,8 @@ def _checkpoint_to_2(tree: State) -> State:
 def _stream(name: str, model: str, old: State) -> State:
     tracker, intake = old["tracker"], old["intake"]
     detector = tracker["detector"]
+    if tracker["latest"]:
+        tracker["latest"]["finding"].setdefault("top_accounts", [])
     ledger, scan = _edges(detector, old["broadcasts"]) if "network" in detector else _matches(detector)
     return {
         "name": name,
