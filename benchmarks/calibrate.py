@@ -169,7 +169,7 @@ def outcome(scenario: Scenario, seed: int) -> tuple[float, ...]:
     if not raised:
         return scenario.after.events, np.nan, 0, np.nan
     position, drivers = raised[0].finding.position, raised[0].finding.drivers
-    covers, leads = position.low <= truth <= position.high, drivers[0].node == scenario.driver
+    covers, leads = position.low <= truth <= position.high, bool(drivers) and drivers[0].node == scenario.driver
     return raised[0].now.index - truth, covers, len(alerts(said)) == 1, leads
 
 
@@ -186,7 +186,7 @@ def planted_account_leads(role: str, seed: int) -> bool:
     sources, targets = simulate(phases, seed)
     planted = np.bincount((sources if role == "source" else targets)[60_000:]).argmax()
     raised = [alert for alert in alerts(watch((sources, targets), True)) if alert.now.index > 60_000]
-    return bool(raised) and raised[0].finding.drivers[0].node == planted
+    return bool(raised) and [driver.node for driver in raised[0].finding.drivers[:1]] == [planted]
 
 
 def second_change_found(seed: int) -> bool:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from shiftwatch.core.arrays import Ids
+from shiftwatch.core.arrays import Floats, Ids
 from shiftwatch.core.comparison.matches import Matches
+from shiftwatch.core.live.allowance import Span
 from shiftwatch.core.live.findings import Alert, Segment
-from shiftwatch.core.results import NO_TIME
+from shiftwatch.core.results import NO_TIME, SECOND
 from shiftwatch.core.watchers import Tuning, Watchers
 
 BATCH = 32_768
@@ -13,14 +14,18 @@ Events = Matches | tuple[Ids, Ids]
 Said = list[Alert | Segment]
 
 
-def watch(events: Events, directed: bool = False, budget: int | None = None, batch: int = BATCH) -> Said:
+def watch(
+    events: Events, directed: bool = False, budget: int | None = None, batch: int = BATCH, seconds: Floats | None = None
+) -> Said:
     """Everything that the watchers say about matches, or about a pair of source and target arrays."""
     if isinstance(events, Matches):
         model, columns = "bradley-terry", dict(vars(events))
     else:
         model, columns = "directed" if directed else "tree", {"first": events[0], "second": events[1]}
-    columns["times"] = np.full(len(columns["first"]), NO_TIME)
-    watchers, said = Watchers(model, Tuning(budget)), []
+    columns["times"] = (
+        np.full(len(columns["first"]), NO_TIME) if seconds is None else (seconds * SECOND).astype(np.int64)
+    )
+    watchers, said = Watchers(model, Tuning(Span(budget))), []
     for start in range(0, len(columns["first"]), batch):
         watchers.ledger.add({name: column[start : start + batch] for name, column in columns.items()})
         said += watchers.advance()

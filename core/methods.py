@@ -1,11 +1,12 @@
 """The retrospective methods by name, and segmenting a whole history with one of them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
 
+from shiftwatch.core.attachment.history import EdgeHistory
 from shiftwatch.core.attachment.nonparametric import degree_count_estimator
 from shiftwatch.core.comparison.history import MatchHistory
 from shiftwatch.core.comparison.statistics import (
@@ -34,6 +35,15 @@ class Method:
 
 def _model_free(statistic: Statistic[CountedHistory], model: MatchHistory, options: Options) -> Found:
     return wild_segmentation(CountedHistory(model), options, statistic, partial(shuffled_threshold, statistic))
+
+
+def beyond_discovery(history: EdgeHistory, options: Options) -> Found:
+    """DPLR, less the cuts that only getting to know the network explains."""
+    found, penalty = dplr(history, options), default_penalty(history, options.level)
+    cuts = sorted(found.cuts, key=lambda cut: cut.index)
+    bounds = [0, *(cut.index for cut in cuts), history.events]
+    kept = (cut for k, cut in enumerate(cuts) if history.ratios(*bounds[k : k + 3]).sum() > penalty)
+    return replace(found, cuts=tuple(kept))
 
 
 _EDGES: tuple[ModelName, ...] = ("tree", "directed")

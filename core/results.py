@@ -12,6 +12,8 @@ Z95 = 1.959964
 NO_TIME = -(2**63)
 SECOND = 1_000_000
 """Times are microseconds since 1970."""
+HOUR, DAY, YEAR = 3600, 86_400, 31_557_600
+"""In seconds."""
 
 
 class DataError(ValueError):

@@ -1,7 +1,8 @@
 """The watchers that a stream has, and the order in which they take its events."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from shiftwatch.core.arrays import State
@@ -9,39 +10,51 @@ from shiftwatch.core.attachment.detector import EdgeDetector
 from shiftwatch.core.attachment.ledger import EdgeLedger
 from shiftwatch.core.comparison.detector import MatchDetector
 from shiftwatch.core.comparison.ledger import MatchLedger
+from shiftwatch.core.live.allowance import Allowance, Span
 from shiftwatch.core.live.findings import Alert, Segment
 from shiftwatch.core.live.ledger import Ledger
 from shiftwatch.core.live.scan import DEFAULT_MIN_EFFECT, Scan
 from shiftwatch.core.live.tracker import Tracker
 from shiftwatch.core.live.watcher import Watcher
-from shiftwatch.core.results import ModelName
+from shiftwatch.core.results import DAY, YEAR, ModelName
 from shiftwatch.core.search.dynamic import dplr
 from shiftwatch.core.search.model import Search
+from shiftwatch.core.traffic.accounts import Accounts
+from shiftwatch.core.traffic.volume import Volume
+
+SIGNALS = ("model", "account", "volume")
 
 
 @dataclass(frozen=True)
 class Tuning:
     """What a user may say to the watchers."""
 
-    budget: int | None = None
+    budget: Span = field(default_factory=Span)
     min_effect: float = DEFAULT_MIN_EFFECT
     search: Search = dplr
     max_burst: int | None = None
+    signals: Collection[str] = SIGNALS
 
 
 @dataclass(frozen=True)
 class Lineup:
     ledger: Callable[[Tuning], Ledger]
-    scan: Callable[[Any, int, float, Search], Scan]
-    default_budget: int
-    others: dict[str, Callable[[Any, int], Watcher]]
-    """By the name under which their state is stored. Each is made from the ledger and a budget."""
+    scan: Callable[[Any, Allowance, float, Search], Scan]
+    cycle: float
+    """Seconds enough to hold the stream's busy times and its quiet ones."""
+    others: dict[str, tuple[str, Callable[[Any, Allowance], Watcher]]]
+    """By the name under which its state is stored: the signal that turns a watcher on, and how it is made."""
 
 
+_TREE: dict[str, tuple[str, Callable[[Any, Allowance], Watcher]]] = {
+    "targets": ("account", partial(Accounts, "target")),
+    "volume": ("volume", Volume),
+}
+_DIRECTED = _TREE | {"sources": ("account", partial(Accounts, "source"))}
 LINEUPS: dict[ModelName, Lineup] = {
-    "tree": Lineup(lambda tuning: EdgeLedger(False, tuning.max_burst), EdgeDetector, 10_000_000, {}),
-    "directed": Lineup(lambda tuning: EdgeLedger(True, tuning.max_burst), EdgeDetector, 10_000_000, {}),
-    "bradley-terry": Lineup(lambda _: MatchLedger(), MatchDetector, 100_000, {}),
+    "tree": Lineup(lambda tuning: EdgeLedger(False, tuning.max_burst), EdgeDetector, 28 * DAY, _TREE),
+    "directed": Lineup(lambda tuning: EdgeLedger(True, tuning.max_burst), EdgeDetector, 28 * DAY, _DIRECTED),
+    "bradley-terry": Lineup(lambda _: MatchLedger(), MatchDetector, 4 * YEAR, {}),
 }
 
 
@@ -50,29 +63,44 @@ class Watchers:
 
     def __init__(self, model: ModelName, tuning: Tuning) -> None:
         lineup = LINEUPS[model]
-        budget = tuning.budget or lineup.default_budget
-        self.ledger = lineup.ledger(tuning)
-        self.tracker = Tracker(self.ledger, lineup.scan(self.ledger, budget, tuning.min_effect, tuning.search))
-        self.others = {name: make(self.ledger, budget) for name, make in lineup.others.items()}
+        self.ledger = ledger = lineup.ledger(tuning)
+        self.allowance = allowance = Allowance(ledger, tuning.budget, lineup.cycle)
+        scan = lineup.scan(ledger, allowance, tuning.min_effect, tuning.search)
+        self.tracker = Tracker(ledger, scan, allowance, raising="model" in tuning.signals)
+        self.others = {
+            name: make(ledger, allowance) for name, (signal, make) in lineup.others.items() if signal in tuning.signals
+        }
         self.now = 0
 
     def advance(self) -> Iterator[Alert | Segment]:
         """Work through what the ledger has been given. The others keep step with whatever the tracker says."""
-        for said in self.tracker.watch(self.now, self.ledger.end):
-            yield from self._follow(said.now.index)
-            yield self._shown(said) if isinstance(said, Segment) else said
-        yield from self._follow(self.ledger.end)
+        while self.now < self.ledger.end:
+            until = min(self.ledger.end, self.allowance.due)
+            for said in self.tracker.watch(self.now, until):
+                yield from self._follow(said.now.index)
+                yield self._shown(said) if isinstance(said, Segment) else said
+            yield from self._follow(until)
+            if until == self.allowance.due:
+                self.allowance.update(until)
 
     def open_segment(self) -> Segment:
         return self._shown(self.tracker.open_segment())
 
     def save(self) -> State:
-        return {"ledger": self.ledger.save(), "watchers": {name: w.save() for name, w in self._all().items()}}
+        return {
+            "ledger": self.ledger.save(),
+            "allowance": self.allowance.save(),
+            "watchers": {name: w.save() for name, w in self._all().items()},
+        }
 
     def load(self, state: State) -> None:
         """A watcher that the state has nothing of goes through the ledger first, and what it finds there is old."""
         self.ledger.load(state["ledger"])
         self.now = self.ledger.end
+        if "allowance" in state:
+            self.allowance.load(state["allowance"])
+        else:
+            self.allowance.update(self.now)
         for name, watcher in self._all().items():
             if name in state["watchers"]:
                 watcher.load(state["watchers"][name])

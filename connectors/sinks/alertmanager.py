@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 
 from shiftwatch.connectors.sinks.http import HttpSink
-from shiftwatch.connectors.sinks.sink import Entry, Link, alerts
+from shiftwatch.connectors.sinks.sink import Entry, Link, raised, resolved
 from shiftwatch.connectors.wire.printable import printable, when
 from shiftwatch.connectors.wire.records import Alert, encode
 from shiftwatch.connectors.wire.times import SECOND, format_time
@@ -22,23 +22,33 @@ class Alertmanager(HttpSink):
         super().__init__(url.rstrip("/").removesuffix(_PATH) + _PATH, link)
 
     def send(self, entries: Sequence[Entry]) -> None:
-        self._post(entries, _FIRING_SECONDS)
+        """Of a backlog, each stream's latest open incident fires."""
+        over = {alert["incident"]: alert for alert in resolved(entries)}
+        news = sorted(raised(entries), key=lambda alert: alert["incident"] not in over)
+        if latest := {alert["stream"]: alert for alert in news}:
+            self.post(encode([self._alert(alert, _later(alert), _FIRING_SECONDS) for alert in latest.values()]))
+        if over:
+            self.post(encode([self._alert(alert, later, 0) for alert in over.values() for later in (False, True)]))
 
     def refresh(self, recent: Callable[[float], list[Entry]]) -> None:
-        if entries := recent(_FIRING_SECONDS):
-            self._post(entries, _LEASE_SECONDS)
+        if firing := raised(recent(_FIRING_SECONDS)):
+            self.post(encode([self._alert(alert, _later(alert), _LEASE_SECONDS) for alert in firing]))
 
-    def _post(self, entries: Sequence[Entry], seconds: int) -> None:
-        """Of a backlog, each stream's latest incident fires. The end comes from the clock, never from event time."""
-        ends = format_time(int(time.time() + seconds) * SECOND)
-        latest = {alert["stream"]: alert for alert in alerts(entries)}
-        self.post(encode([{**self._alert(alert), "endsAt": ends} for alert in latest.values()]))
-
-    def _alert(self, alert: Alert) -> dict[str, object]:
+    def _alert(self, alert: Alert, later: bool, seconds: int) -> dict[str, object]:
+        """It starts now and ends in so many seconds: by the clock, never by event time."""
         labels = {"alertname": "ShiftwatchChangepoint", "severity": "warning", "incident": alert["incident"]}
+        labels |= {"stream": printable(alert["stream"]), "model": alert["model"]}
         description = f"Changed at {when(alert['time'], alert['index'])}. Signals: {', '.join(alert['signals'])}."
+        now = int(time.time() * 1000) * SECOND // 1000
         return {
-            "labels": {**labels, "stream": printable(alert["stream"]), "model": alert["model"]},
+            # Alertmanager notifies again only for new labels.
+            "labels": labels | ({"escalated": "true"} if later else {}),
             "annotations": {"summary": printable(alert["summary"]), "description": description},
             "generatorURL": self.link(alert["id"]) or "",
+            "startsAt": format_time(now),
+            "endsAt": format_time(now + seconds * SECOND),
         }
+
+
+def _later(alert: Alert) -> bool:
+    return not alert.get("opens_incident")

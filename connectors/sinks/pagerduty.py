@@ -5,15 +5,15 @@ from urllib.parse import urlsplit
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.sinks.http import HttpSink
-from shiftwatch.connectors.sinks.sink import Entry, Link, alerts
+from shiftwatch.connectors.sinks.sink import Entry, Link, raised, resolved
 from shiftwatch.connectors.wire.printable import headline, shortened
-from shiftwatch.connectors.wire.records import encode
+from shiftwatch.connectors.wire.records import Alert, encode
 
 _HOST = "events.pagerduty.com"
 # From PagerDuty's reference. An event may hold 512 kB, so estimates for every team are left out.
 _LONGEST_SUMMARY = 1024
 _MOST_LISTED = 30
-_DETAILS = ("id", "stream", "model", "index", "time", "detected_time", "signals", "drivers")
+_DETAILS = ("id", "stream", "model", "index", "time", "detected_time", "signals", "drivers", "rarity")
 
 
 class PagerDuty(HttpSink):
@@ -30,7 +30,14 @@ class PagerDuty(HttpSink):
         super().__init__(f"{scheme}://{host or _HOST}{address.path.rstrip('/') or '/v2/enqueue'}", link)
 
     def send(self, entries: Sequence[Entry]) -> None:
-        *earlier, alert = alerts(entries)
+        over = [alert["incident"] for alert in resolved(entries)]
+        # A digest goes under an incident that is still open, if there is one.
+        if news := sorted(raised(entries), key=lambda alert: alert["incident"] not in over):
+            self._trigger(news[-1], news[:-1])
+        for incident in over:
+            self.post(encode({"routing_key": self._key, "event_action": "resolve", "dedup_key": incident}))
+
+    def _trigger(self, alert: Alert, earlier: list[Alert]) -> None:
         summary = (f"{len(earlier) + 1} incidents. The latest: " if earlier else "") + headline(alert)
         details = {key: value for key, value in alert.items() if key in _DETAILS}
         details["earlier"] = [shortened(headline(other), _LONGEST_SUMMARY) for other in earlier[-_MOST_LISTED:]]

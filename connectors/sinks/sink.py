@@ -42,7 +42,7 @@ class Sink:
     batch = 500
     """The most entries that `send` takes at once."""
     for_people = False
-    """It gets one notification per incident, and a digest of a backlog."""
+    """It gets only alerts that are rare enough, a digest of a backlog, and the ends of the incidents it was told of."""
     pause = 0.0
     """Seconds to leave between sends."""
 
@@ -58,3 +58,13 @@ class Sink:
 
 def alerts(entries: Sequence[Entry]) -> list[Alert]:
     return [entry.record for entry in entries if entry.record["type"] != "segment"]
+
+
+def raised(entries: Sequence[Entry]) -> list[Alert]:
+    """Of what a sink for people is given, the news."""
+    return [alert for alert in alerts(entries) if not alert.get("closes_incident")]
+
+
+def resolved(entries: Sequence[Entry]) -> list[Alert]:
+    """And the rest: each ends its incident."""
+    return [alert for alert in alerts(entries) if alert.get("closes_incident")]

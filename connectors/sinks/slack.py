@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from shiftwatch.connectors.sinks.http import HttpSink
-from shiftwatch.connectors.sinks.sink import Entry, alerts
+from shiftwatch.connectors.sinks.sink import Entry, raised
 from shiftwatch.connectors.wire.printable import headline, shortened
 from shiftwatch.connectors.wire.records import Alert, encode
 
@@ -16,7 +16,8 @@ class Slack(HttpSink):
     kind, for_people, batch, pause = "Slack", True, 10_000, _SECONDS_PER_MESSAGE
 
     def send(self, entries: Sequence[Entry]) -> None:
-        news = alerts(entries)
+        if not (news := raised(entries)):
+            return
         heading = [f"{len(news)} incidents. The latest:"] if len(news) > 1 else []
         lines = heading + [_line(alert) for alert in news[-_MOST_LISTED:]]
         # Plain text is never parsed for mentions or markup. The fallback for notifications is, unless escaped.

@@ -32,7 +32,7 @@ class Terminal(Sink):
         stream = "" if alert["stream"] == DEFAULT_STREAM else f" in {alert['stream']}"
         moment = when(alert["time"], alert["index"])
         if alert["type"] == "revision":
-            word = "Withdrawn" if alert["withdrawn"] else "Revised"
+            word = "Withdrawn" if alert["withdrawn"] else "Ended" if alert.get("ended") else "Revised"
             return printable(f"  {word}{stream}, {moment}: {alert['summary']}")
         delay = alert["detected_index"] - alert["index"]
         events = EVENTS[alert["model"]]

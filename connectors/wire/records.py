@@ -52,6 +52,13 @@ class Driver(TypedDict):
     events: int
 
 
+class Rarity(TypedDict):
+    """About how often the stream gives something so large. Without times, `seconds` is null."""
+
+    events: float
+    seconds: float | None
+
+
 class _Record(TypedDict):
     schema: Literal[1]
     id: str
@@ -73,6 +80,7 @@ class _Alert(_Record):
     drivers: list[Driver]
     top_accounts: NotRequired[list[Driver]]
     summary: str
+    rarity: NotRequired[Rarity]
 
 
 class Changepoint(_Alert):
@@ -83,11 +91,13 @@ class Changepoint(_Alert):
 
 
 class Revision(_Alert):
-    """A better position and estimates for the changepoint `revises`, or its withdrawal."""
+    """A better position and estimates for the changepoint `revises`; or its end; or its withdrawal."""
 
     type: Literal["revision"]
     revises: str
     withdrawn: bool
+    ended: NotRequired[bool]
+    closes_incident: NotRequired[bool]
 
 
 class Segment(_Record):
@@ -121,6 +131,15 @@ class DeadLetter(TypedDict):
 
 Alert = Changepoint | Revision
 Record = Changepoint | Revision | Segment
+
+
+PASSING = ("account", "volume")
+"""The signals whose alerts always come to an end."""
+
+
+def watcher_of(alert: Alert) -> str:
+    """As --signals names it."""
+    return next((signal for signal in alert["signals"] if signal in PASSING), "model")
 
 
 def encode(record: object) -> str:

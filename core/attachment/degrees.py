@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from shiftwatch.core.arrays import Array, Flags, Floats, Ids, State, grown, kernel, prefetch
+from shiftwatch.core.attachment import sums
+from shiftwatch.core.attachment.discovery import FIRST_CENSUS, GROWTH, census
 
 SCENARIOS = ("alpha", "beta", "gamma", "xi", "rho")
 ALPHA, BETA, GAMMA, XI, RHO = range(5)
@@ -45,25 +47,49 @@ class Network:
         self.directed = directed
         self.degrees: Ids = np.zeros((0, 2), np.int32)
         self.edges = self.nodes = 0
+        self.censuses = np.zeros((0, 1 + sums.width(1 + directed)))
 
     def add(self, sources: Ids, targets: Ids) -> tuple[Flags, Choices]:
         """Add edges in order. Returns which were accepted: a tree skips a source's later edges."""
-        count = len(sources)
+        count, read, kept = len(sources), 0, 0
         self.degrees = grown(self.degrees, int(max(sources.max(initial=-1), targets.max(initial=-1))) + 1)
         accepted, scenarios = np.ones(count, np.bool_), np.zeros(count, np.int8)
         chosen, means = np.empty((count, 1 + self.directed), np.int32), np.ones(count)
-        if self.directed:
-            self.nodes = _add_directed(self.degrees, self.edges, self.nodes, sources, targets, chosen, means, scenarios)
-        else:
-            count = _add_tree(self.degrees, sources, targets, chosen, accepted)
-        self.edges += count
-        return accepted, Choices(chosen[:count], means[:count], scenarios[:count])
+        while read < count:
+            due = int(GROWTH * self.censuses[-1, 0]) if len(self.censuses) else max(self.edges + 1, FIRST_CENSUS)
+            part = slice(read, min(read + due - self.edges, count))
+            edges, added = (sources[part], targets[part]), part.stop - read
+            if self.directed:
+                self.nodes = _add_directed(
+                    self.degrees, self.edges, self.nodes, *edges, chosen[part], means[part], scenarios[part]
+                )
+            else:
+                added = _add_tree(self.degrees, *edges, chosen[kept:], accepted[part])
+            self.edges, read, kept = self.edges + added, part.stop, kept + added
+            if self.edges == due:
+                self._count(self.degrees, self.edges, self.nodes)
+        return accepted, Choices(chosen[:kept], means[:kept], scenarios[:kept])
+
+    def recount(self, sources: Ids, targets: Ids) -> None:
+        """For a network with no censuses: take one as it was before these, its latest edges, and one as it is."""
+        if self.edges - len(sources) < FIRST_CENSUS or not len(sources):
+            return
+        former = self.degrees.copy()
+        np.subtract.at(former[:, OUT], sources, 1)
+        np.subtract.at(former[:, IN], targets, 1)
+        self._count(former, self.edges - len(sources), int(former.any(axis=1).sum()))
+        self._count(self.degrees, self.edges, self.nodes)
 
     def save(self) -> State:
-        return {"degrees": self.degrees, "edges": self.edges, "nodes": self.nodes}
+        return {"degrees": self.degrees, "edges": self.edges, "nodes": self.nodes, "censuses": self.censuses}
 
     def load(self, state: State) -> None:
         self.degrees, self.edges, self.nodes = state["degrees"], state["edges"], state["nodes"]
+        self.censuses = state.get("censuses", self.censuses)
+
+    def _count(self, degrees: Ids, edges: int, nodes: int) -> None:
+        self.censuses = np.concatenate([self.censuses, np.empty((1, self.censuses.shape[1]))])
+        census(degrees, edges, nodes, sums.TABLE, self.censuses[-1])
 
 
 @kernel

@@ -4,35 +4,40 @@ import numpy as np
 
 from shiftwatch.core.arrays import Floats, State, columns_of, table_of
 from shiftwatch.core.attachment import noise, scan, sums
-from shiftwatch.core.attachment.drivers import edge_drivers
+from shiftwatch.core.attachment.drivers import movers
 from shiftwatch.core.attachment.estimates import DIRECTED_SIGNALS, MIDDLE, TREE_SIGNALS, fit_row
+from shiftwatch.core.attachment.filters import act_size
 from shiftwatch.core.attachment.history import EdgeHistory, accumulate
-from shiftwatch.core.attachment.ledger import EdgeLedger
+from shiftwatch.core.attachment.ledger import DEFAULT_BUDGET, EdgeLedger
 from shiftwatch.core.attachment.scan import BLOCK, KEPT_BLOCKS, LOOK_BACKS
 from shiftwatch.core.buffer import Buffer
+from shiftwatch.core.live.allowance import Allowance
 from shiftwatch.core.live.findings import Finding
 from shiftwatch.core.live.scan import Pace
 from shiftwatch.core.results import Fit
 from shiftwatch.core.search.dispersion import GAUGE
-from shiftwatch.core.search.model import Options, Search, cuts_of, likelihood_ratios
+from shiftwatch.core.search.model import Options, Search, cuts_of, likelihood_ratios, spaced
+from shiftwatch.core.search.penalty import default_penalty
 from shiftwatch.core.search.position import profile_position
 
-# Shares are compared over this many edges either side of a change, at most.
-_DRIVER_WINDOW = 20_000
 # Until its dispersion is known a stream is watched warily: for this share of the budget, up to a limit.
 _YOUTH_SHARE, _LONGEST_YOUTH = 1 / 20, 20_000
+# The grid of a review, and that of the periodic search, which mostly finds nothing.
+_CELLS, _COARSE_CELLS = 60, 24
+# One false alarm in thousands goes on to this many times its threshold.
+_BEYOND_CHANCE = 1.6
+# Evidence takes edges to be separate choices. Where acts have become this many times larger, it is void.
+_MASS = 2.0
 
 
 class EdgeDetector:
-    pace = Pace(shortest=200, spike=2000, reports=(2000, 50_000))
+    pace = Pace(shortest=200, spike=2000, reports=(2000, 50_000), searches=(10_000, 50_000))
 
-    def __init__(self, ledger: EdgeLedger, budget: int, min_effect: float, search: Search) -> None:
+    def __init__(self, ledger: EdgeLedger, allowance: Allowance, min_effect: float, search: Search) -> None:
         directed = ledger.network.directed
-        self.ledger, self.min_effect, self.search = ledger, min_effect, search
+        self.ledger, self.allowance, self.min_effect, self.search = ledger, allowance, min_effect, search
         self.names = DIRECTED_SIGNALS if directed else TREE_SIGNALS
         count, zero = len(self.names), np.zeros((1, sums.width(1 + directed)))
-        self.limits = scan.thresholds(budget, count)
-        self.youth = max(int(min(_YOUTH_SHARE * budget, _LONGEST_YOUTH)) // BLOCK, 1)
         self.rows = Buffer(KEPT_BLOCKS + 2)
         self.rows.append({"sums": zero})
         self.now = self.baseline = self.earliest = 0
@@ -41,8 +46,16 @@ class EdgeDetector:
         self.signals["place"], self.signals["dimensions"] = MIDDLE, 1
 
     @property
-    def mean_degree(self) -> float:
-        return float(self.ledger.get("means", self.now - 1, self.now)[0])
+    def budget(self) -> int:
+        return self.allowance.budget(DEFAULT_BUDGET)
+
+    @property
+    def limits(self) -> Floats:
+        return scan.thresholds(self.budget, len(self.names))
+
+    @property
+    def youth(self) -> int:
+        return max(int(min(_YOUTH_SHARE * self.budget, _LONGEST_YOUTH)) // BLOCK, 1)
 
     @property
     def evidence(self) -> float:
@@ -58,19 +71,44 @@ class EdgeDetector:
         return {name: noise.dispersion(gauges) for name, gauges in zip(self.names, self.gauges, strict=True)}
 
     def scan(self, until: int) -> Finding | None:
-        begin, last = self.now // BLOCK + 1, until // BLOCK
+        while (begin := self.now // BLOCK + 1) <= until // BLOCK:
+            self._add_rows()
+            bounds = begin, until // BLOCK, self.baseline, self.earliest, self.youth, self.ledger.head_start
+            rows, span, censuses = (
+                self.rows.columns["sums"],
+                scan.Span(self.rows.first, *bounds),
+                self.ledger.network.censuses,
+            )
+            block, look_back = scan.scan(rows, span, self.limits, self.min_effect, self.signals, self.gauges, censuses)
+            if not look_back:
+                break
+            self.now = block * BLOCK
+            start = max(self.baseline * BLOCK, self.ledger.floor(self.now))
+            finding = self._locate(start, self.now, self.now - 8 * (look_back + 4) * BLOCK)
+            if self._worth_telling(finding):
+                return finding
+            self.retract(self.baseline * BLOCK)
         self.now = until
-        if last < begin:
+        return None
+
+    def look_again(self, start: int, level: float) -> Finding | None:
+        start, end = -(-max(start, self.baseline * BLOCK) // BLOCK) * BLOCK, self.now // BLOCK * BLOCK
+        if end - start < 4 * self.pace.shortest:
             return None
-        self._add_rows()
-        span = scan.Span(self.rows.first, begin, last, self.baseline, self.earliest, self.youth)
-        rows = self.rows.columns["sums"]
-        block, look_back = scan.scan(rows, span, self.limits, self.min_effect, self.signals, self.gauges)
-        if not look_back:
-            return None
-        self.now = block * BLOCK
-        start = max(self.baseline * BLOCK, self.ledger.floor(self.now))
-        return self._locate(start, self.now, self.now - 8 * (look_back + 4) * BLOCK)
+        history = self._history(start, end, _COARSE_CELLS)
+        penalty = default_penalty(history, level)
+        # Each signal's evidence counts for as much less as the scan's threshold for it has been raised.
+        raised = (noise.raised_threshold(penalty, (end - start) // BLOCK, gauges, False) for gauges in self.gauges)
+        history.dispersions = np.fromiter(raised, float) / penalty
+        bounds = [0, *cuts_of(self.search, history, Options(level=level)), history.events]
+        for left, cut, right in zip(bounds, bounds[1:], bounds[2:], strict=False):
+            ratios, harmonic = history.ratios(left, cut, right), (cut - left) * (right - cut) / (right - left)
+            large = (ratios * history.dispersions).max() >= self.min_effect**2 * harmonic
+            if large and ratios.sum() > penalty and start + cut >= self.earliest * BLOCK:
+                finding = self._locate(start + left, start + right, start + (left + cut) // 2)
+                if self._worth_telling(finding):
+                    return finding
+        return None
 
     def adopt(self, finding: Finding, replaces_latest: bool) -> None:
         # Events that may be from before the change would pass for a change back.
@@ -90,6 +128,15 @@ class EdgeDetector:
         before, spike = self._sums(rise) - self._sums(start), self._sums(fall) - self._sums(rise)
         return self._distance(before, after) < self._distance(spike, after) / 3
 
+    def lasted(self, finding: Finding, origin: int, start: int) -> int | None:
+        """A false alarm barely crosses its threshold, and then falls back. No account is a driver by chance."""
+        cut = finding.position.index
+        history, ends = self._history(start, self.now), spaced(origin, self.now, _CELLS) - start
+        costs = [history.costs(np.full(len(ends), first), ends) for first in (0, cut - start)]
+        gains = costs[0] - costs[1] - history.costs(np.array([0]), np.array([cut - start]))
+        real = finding.drivers or gains.max() > _BEYOND_CHANCE * float(self.limits[0].max()) / 2
+        return start + int(ends[gains.argmax()]) if real else None
+
     def keep_bounds(self, *bounds: int) -> None:
         self.bounds = {bound: self._sums(bound) for bound in bounds}
 
@@ -100,6 +147,7 @@ class EdgeDetector:
         return self.fit(start, self.now) if self.now - start >= self.pace.shortest else None
 
     def cuts(self, start: int) -> list[int]:
+        start += -start % BLOCK
         return [start + cut for cut in cuts_of(self.search, self._history(start, self.now), Options())]
 
     def save(self) -> State:
@@ -119,18 +167,40 @@ class EdgeDetector:
         self.bounds = dict(state["bounds"])
         self.signals, self.gauges = table_of(scan.SIGNAL, state["signals"]), table_of(GAUGE, state["gauges"])
 
-    def _history(self, start: int, end: int) -> EdgeHistory:
-        return EdgeHistory(self.ledger.choices(start, end), self._dispersions(), cells=60)
+    def _history(self, start: int, end: int, cells: int = _CELLS) -> EdgeHistory:
+        blocks = None if start % BLOCK else self.rows.get("sums", start // BLOCK, end // BLOCK + 1)
+        history = EdgeHistory(self.ledger.choices(start, end), self._dispersions(), cells, blocks)
+        history.discovery = self.ledger.network.censuses, self.ledger.head_start + start
+        return history
 
     def _locate(self, start: int, end: int, first: int) -> Finding:
+        # From the start of a block, the sums are at hand.
+        start += -start % BLOCK if end - start > 20 * BLOCK else 0
         history, events = self._history(start, end), end - start
-        position = profile_position(history, 0, events, first - start)
+        position = profile_position(history, 0, events, min(first - start, events - 1))
         cut = position.index
         evidence = float(likelihood_ratios(history, 0, events, np.array([cut]))[0]) / 2
-        low, high = start + max(cut - _DRIVER_WINDOW, 0), start + min(cut + _DRIVER_WINDOW, events)
-        sources, targets = (self.ledger.get(name, low, high) for name in ("first", "second"))
-        drivers, top = edge_drivers(sources, targets, start + cut - low)
-        return Finding(position.shifted(start), evidence, history.changed(0, cut, events), drivers, top)
+        drivers, top = movers(self.ledger, start + cut, self.now, start, end)
+        return Finding(
+            position.shifted(start),
+            evidence,
+            history.changed(0, cut, events),
+            drivers,
+            top,
+            history.spreads(0, cut, events),
+        )
+
+    def _worth_telling(self, finding: Finding) -> bool:
+        """Not if a mass mail made it, and not if only the fit shows it, and no count of the edges does."""
+        cut, reach = finding.position.index, max(self.pace.spike, self.now - finding.position.index)
+        stretches = (max(cut - reach, self.ledger.floor(self.now)), cut), (cut, self.now)
+        before, after = (
+            act_size(self.ledger.get("first", *part), self.ledger.get("times", *part)) for part in stretches
+        )
+        if after > _MASS * before:
+            return False
+        moves = (abs(spread.after - spread.before) for spread in finding.spreads if spread.signal in finding.signals)
+        return bool(finding.lead) or "mix" in finding.signals or max(moves) >= self.min_effect / 3
 
     def _distance(self, reference: Floats, sample: Floats) -> float:
         """The log-likelihood that the sample loses by sharing the reference's parameters."""

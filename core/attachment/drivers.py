@@ -6,21 +6,41 @@ import numpy as np
 from scipy.special import xlogy
 
 from shiftwatch.core.arrays import Ids
+from shiftwatch.core.live.ledger import Ledger
 from shiftwatch.core.results import Driver
 
 _MOST_DRIVERS = _MOST_TOP = 3
-# Among very many accounts some move by chance. A notable one is far past that, and has a visible share.
+# Among very many accounts some move by chance. A driver is far past that, and has a visible share.
 _NOTABLE_STATISTIC, _NOTABLE_SHARE = 30.0, 0.01
 # With fewer edges an account is at the top by chance.
 _FEWEST_TOP_EDGES = 3
+# Shares are compared over this many edges either side of a change, at most.
+_WINDOW = 20_000
+
+Drivers = tuple[Driver, ...]
 
 
-def edge_drivers(sources: Ids, targets: Ids, cut: int) -> tuple[tuple[Driver, ...], tuple[Driver, ...]]:
+def edge_drivers(sources: Ids, targets: Ids, cut: int) -> tuple[Drivers, Drivers]:
     """The drivers, ranked by the G statistic of each account's count either side of `cut`; and the top accounts."""
+    if not 0 < cut < len(sources):
+        return (), ()
     sides = (_Accounts(targets, cut, "target"), _Accounts(sources, cut, "source"))
     ranked = sorted((pair for side in sides for pair in side.movers()), key=lambda pair: -pair[0])
-    drivers = tuple(driver for _, driver in ranked[:_MOST_DRIVERS])
+    drivers = tuple(driver for _, driver in ranked if driver.notable)[:_MOST_DRIVERS]
     return drivers, tuple(account for side in sides for account in side.top())
+
+
+def movers(ledger: Ledger, cut: int, now: int, start: int = 0, end: int | None = None) -> tuple[Drivers, Drivers]:
+    """The same, from the edges in a ledger that lie near the cut, and between `start` and `end`."""
+    low, high = max(cut - _WINDOW, start, ledger.floor(now)), min(cut + _WINDOW, end or now)
+    if low >= cut:
+        return (), ()
+    return edge_drivers(ledger.get("first", low, high), ledger.get("second", low, high), cut - low)
+
+
+def top_accounts(ledger: Ledger, cut: int, now: int) -> Drivers:
+    """Against a few times as many edges before the cut as there are after it."""
+    return movers(ledger, cut, now, cut - max(4 * (now - cut), 2000))[1]
 
 
 class _Accounts:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from shiftwatch.core.arrays import Flags, Ids, State, grown, kernel
+from shiftwatch.core.arrays import Flags, Ids, Ints, State, grown, kernel
+from shiftwatch.core.results import NO_TIME
 
 
 def within_out_degree(sources: Ids, limit: int) -> Flags:
@@ -46,3 +47,10 @@ def _keep(sources: Ids, run: int, broadcasters: Flags, sender: int, streak: int,
             broadcasters[source] = True
         kept[k] = not broadcasters[source]
     return sender, streak
+
+
+def act_size(sources: Ids, times: Ints) -> float:
+    """The size of the act that the average edge is in. An act is a run of edges with one source and one time stamp."""
+    apart = (sources[1:] != sources[:-1]) | (times[1:] != times[:-1]) | (times[1:] == NO_TIME)
+    sizes = np.diff(np.flatnonzero(np.concatenate([[True], apart, [True]])))
+    return float(np.square(sizes).sum() / sizes.sum())

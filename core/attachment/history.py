@@ -8,13 +8,18 @@ from scipy.special import chdtrc
 from shiftwatch.core.arrays import Array, Floats, Ids, Ints, kernel
 from shiftwatch.core.attachment import sums
 from shiftwatch.core.attachment.degrees import Choices
+from shiftwatch.core.attachment.discovery import discounted
 from shiftwatch.core.attachment.estimates import MIDDLE, fit_row, signal_names
+from shiftwatch.core.attachment.scan import BLOCK
 from shiftwatch.core.attachment.sums import COUNTS, add_edges, best, is_offset, value_at
+from shiftwatch.core.live.findings import Spread
 from shiftwatch.core.results import Fit
 
 _MOST_ROWS = 100_000
 # A scenario rarer than this in a range adds next to nothing to its statistics.
 _PRESENT = 5
+# A spread is counted over so many edges either side of a change, at one of these degrees.
+_NEAR, _DEGREES = 20_000, np.array([1, 2, 5, 10, 20, 50, 100, 1000])
 
 
 class EdgeHistory:
@@ -22,14 +27,21 @@ class EdgeHistory:
 
     shortest = 100
 
-    def __init__(self, choices: Choices, dispersions: Floats | None = None, cells: int = 150) -> None:
+    def __init__(
+        self, choices: Choices, dispersions: Floats | None = None, cells: int = 150, blocks: Floats | None = None
+    ) -> None:
+        """`blocks` are the sums before every 50th edge, where they are at hand."""
         self.choices = choices
         self.events = len(choices)
         self.cells = cells
-        self._stride = max(50, self.events // _MOST_ROWS)
-        self._sums = np.zeros((self.events // self._stride + 1, sums.width(choices.degrees.shape[1])))
+        self._stride = max(BLOCK, self.events // _MOST_ROWS)
         self._data = (sums.TABLE, choices.degrees, choices.means, choices.scenarios)
-        accumulate(self._sums, self._stride, *self._data)
+        if blocks is None:
+            blocks = np.zeros((self.events // self._stride + 1, sums.width(choices.degrees.shape[1])))
+            accumulate(blocks, self._stride, *self._data)
+        self._sums = blocks
+        self.discovery: tuple[Floats, int] | None = None
+        """To allow for it: the network's censuses, and how many edges it had before this history."""
         self.signals = signal_names(self._sums[0])
         self.dispersions = np.ones(len(self.signals)) if dispersions is None else dispersions
 
@@ -98,12 +110,37 @@ class EdgeHistory:
     def fit(self, start: int, end: int) -> Fit:
         return fit_row(self.row(start, end), self.dispersions)
 
-    def changed(self, start: int, cut: int, end: int) -> tuple[str, ...]:
+    def ratios(self, start: int, cut: int, end: int) -> Floats:
+        """Each signal's likelihood ratio for a cut, less what discovery explains."""
         whole, left, right = self.signal_costs(np.array([start, start, cut]), np.array([end, cut, end]))
         ratios = np.maximum(2 * (whole - left - right), 0)
+        if not self.discovery:
+            return np.asarray(ratios)
+        rows, (censuses, earlier) = self.rows(np.array([start, cut, end])), self.discovery
+        rest = [
+            discounted(ratio * noise, rows, 0, 1, 2, signal, censuses, earlier + end) / noise if ratio else 0.0
+            for signal, (ratio, noise) in enumerate(zip(ratios, self.dispersions, strict=True))
+        ]
+        return np.array(rest)
+
+    def changed(self, start: int, cut: int, end: int) -> tuple[str, ...]:
+        ratios = self.ratios(start, cut, end)
         p_values = chdtrc(self.dimensions(start, end), ratios)
         order = np.lexsort((-ratios, p_values))
         return tuple(self.signals[s] for s in order if s == order[0] or p_values[s] < 0.001)
+
+    def spreads(self, start: int, cut: int, end: int) -> tuple[Spread, ...]:
+        """A change in an offset, as something that can be counted: at the degree that shows it most."""
+        found, near = [], self.choices[max(start, cut - _NEAR) : min(end, cut + _NEAR)].degrees
+        falls = self.parameters(cut, end)[COUNTS:] < self.parameters(start, cut)[COUNTS:]
+        for side, fell in enumerate(falls):
+            parts = np.split(np.maximum(near[:, side], 0), [min(cut - start, _NEAR)])
+            old, new = ((part[:, None] >= _DEGREES).sum(axis=0) / max(len(part), 1) for part in parts)
+            k = int((new - old if fell else old - new).argmax())
+            # Where no count moved the way that the fit did, nothing is claimed.
+            after = new[k] if (new[k] > old[k]) == fell else old[k]
+            found.append(Spread(self.signals[side], int(_DEGREES[k]), float(old[k]), float(after)))
+        return tuple(found)
 
 
 def _offset_scores(degrees: Ids, means: Floats, offset: float) -> Floats:

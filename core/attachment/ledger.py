@@ -8,12 +8,19 @@ from shiftwatch.core.attachment.filters import BroadcastFilter
 from shiftwatch.core.attachment.scan import BLOCK, KEPT_BLOCKS
 from shiftwatch.core.live.ledger import Ledger
 
+DEFAULT_BUDGET = 10_000_000
+
 
 class EdgeLedger(Ledger):
     def __init__(self, directed: bool, max_burst: int | None = None) -> None:
         super().__init__(KEPT_BLOCKS * BLOCK, spare=BLOCK)
         self.network = Network(directed)
         self.broadcasts = BroadcastFilter(max_burst) if max_burst else None
+
+    @property
+    def head_start(self) -> int:
+        """The edges that the network has from before the stream began."""
+        return self.network.edges - self.end
 
     def add(self, events: Mapping[str, Array]) -> dict[str, Flags]:
         columns, kept = {name: events[name] for name in ("first", "second", "times")}, {}
@@ -40,6 +47,9 @@ class EdgeLedger(Ledger):
     def load(self, state: State) -> None:
         super().load(state)
         self.network.load(state["network"])
+        if self.end and not len(self.network.censuses):
+            start = max(self.floor(self.end), self.end // 2)
+            self.network.recount(self.get("first", start, self.end), self.get("second", start, self.end))
         if self.broadcasts and state["broadcasts"]:
             self.broadcasts.load(state["broadcasts"])
 

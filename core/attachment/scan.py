@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftwatch.core.arrays import Floats, Table, kernel, row_type
+from shiftwatch.core.attachment.discovery import discounted
 from shiftwatch.core.attachment.noise import PROBATION, probation_threshold, raised_threshold, update
 from shiftwatch.core.attachment.sums import COUNTS, best, events_between, freedom_of
 from shiftwatch.core.search.budget import scan_thresholds
@@ -28,6 +29,8 @@ SIGNAL = row_type(place=np.float64, statistics=(np.float64, len(LOOK_BACKS)), di
 _SHORTEST_BASELINE = 2
 # The thresholds come from an approximation, so they aim below the budget.
 _AIM = 0.75
+# Below this part of its threshold a statistic is only shown, so it is spared the allowance for discovery.
+_WORTH_DISCOUNTING = 0.6
 
 
 class Span(NamedTuple):
@@ -39,6 +42,8 @@ class Span(NamedTuple):
     baseline: int
     earliest_cut: int
     youth_ends: int
+    head_start: int
+    """In edges."""
 
 
 @lru_cache(maxsize=16)
@@ -49,9 +54,11 @@ def thresholds(budget: int, signals: int) -> Floats:
 
 
 @kernel
-def scan(rows: Floats, span: Span, limits: Floats, min_effect: float, signals: Table, gauges: Table) -> tuple[int, int]:
+def scan(
+    rows: Floats, span: Span, limits: Floats, min_effect: float, signals: Table, gauges: Table, censuses: Floats
+) -> tuple[int, int]:
     """Returns the block and the look-back of the first alarm, or the last block and 0."""
-    first, begin, last, baseline, earliest, youth = span
+    first, begin, last, baseline, earliest, youth, head_start = span
     for block in range(begin, last + 1):
         start, end = max(baseline, block - KEPT_BLOCKS) - first, block - first
         longest = min(end - start - _SHORTEST_BASELINE, block - earliest)
@@ -71,11 +78,13 @@ def scan(rows: Floats, span: Span, limits: Floats, min_effect: float, signals: T
                 harmonic = events_between(rows, cut, end) * (cut - start) / (end - start)
                 if statistic < min_effect**2 * harmonic:
                     statistic = 0.0
+                limit = raised = limits[dimension - 1, j]
+                if statistic > _WORTH_DISCOUNTING * limit:
+                    raised = raised_threshold(limit, look_back, gauges[signal], block < youth)
+                if statistic > _WORTH_DISCOUNTING * raised:
+                    now = head_start + block * BLOCK
+                    statistic = discounted(statistic, rows, start, cut, end, signal, censuses, now)
                 seen["statistics"][j], seen["dimensions"][j] = statistic, dimension
-                limit = limits[dimension - 1, j]
-                if statistic <= limit:
-                    continue
-                raised = raised_threshold(limit, look_back, gauges[signal], block < youth)
                 if statistic > raised and block < PROBATION:
                     # No row has left the buffer yet, so rows and blocks are numbered alike.
                     wary = probation_threshold(limit, rows, baseline, cut, end, signal, place)

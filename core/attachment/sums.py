@@ -21,8 +21,8 @@ OFFSETS = SMALLEST_OFFSET * np.exp(STEP * (np.arange(POINTS) - FIRST))
 
 # Most degrees are small, so those are counted first and added once each.
 _TALLIED = 8
-_EXACT, _PER_OCTAVE = 256, 32
-_DEGREES = np.append(np.arange(_EXACT), _EXACT * 2 ** (np.arange(23 * _PER_OCTAVE + 2) / _PER_OCTAVE))[:, None]
+EXACT, PER_OCTAVE = 256, 32
+_DEGREES = np.append(np.arange(EXACT), EXACT * 2 ** (np.arange(23 * PER_OCTAVE + 2) / PER_OCTAVE))[:, None]
 TABLE = np.log((_DEGREES + OFFSETS) / (_DEGREES + 1))
 """log(D + δ), less a term free of δ: exact for small degrees, and interpolated for large ones."""
 
@@ -52,10 +52,10 @@ def add_edges(row: Floats, table: Floats, degrees: Ids, means: Floats, scenarios
             mean += means[k] * (degree >= 0)
             if degree < _TALLIED:
                 tally[max(degree, 0)] += degree >= 0
-            elif degree < _EXACT:
+            elif degree < EXACT:
                 _add_row(total, table, degree, 1.0)
             else:
-                place = _EXACT + _PER_OCTAVE * log2(degree / _EXACT)
+                place = EXACT + PER_OCTAVE * log2(degree / EXACT)
                 _add_row(total, table, int(place), 1 - place % 1)
                 _add_row(total, table, int(place) + 1, place % 1)
         for degree in range(_TALLIED):

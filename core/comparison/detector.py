@@ -13,8 +13,9 @@ from shiftwatch.core.comparison.drivers import team_drivers
 from shiftwatch.core.comparison.estimates import FIRM_RIDGE, SLIGHT_RIDGE, fit_matches
 from shiftwatch.core.comparison.forecast import BELIEF, DRAW, FORECAST, HOME, TEAM_VARIANCE, TEAMS
 from shiftwatch.core.comparison.history import MatchHistory
-from shiftwatch.core.comparison.ledger import MatchLedger
+from shiftwatch.core.comparison.ledger import DEFAULT_BUDGET, MatchLedger
 from shiftwatch.core.comparison.matches import Matches
+from shiftwatch.core.live.allowance import Allowance
 from shiftwatch.core.live.findings import Finding
 from shiftwatch.core.live.scan import Pace
 from shiftwatch.core.results import Fit
@@ -31,17 +32,17 @@ _LEARNING_PER_TEAM = 15
 _MATCHES_PER_TEAM = 20
 # A live fit must be quick: with more teams its errors are approximate, and a review uses a coarse grid.
 _MOST_TEAMS_INVERTED, _REVIEW_CELLS = 200, (5, 12)
+# The periodic search chooses among about so many distinct places for a change.
+_PLACES = 20
 # Home advantage is seldom beyond 1.
 _HOME_VARIANCE = 0.25
 
 
 class MatchDetector:
-    pace = Pace(shortest=20, spike=100, reports=(250, 20_000))
-    mean_degree = 1.0
+    pace = Pace(shortest=20, spike=100, reports=(250, 20_000), searches=(2000, 20_000))
 
-    def __init__(self, ledger: MatchLedger, budget: int, min_effect: float, search: Search) -> None:
-        self.ledger, self.search = ledger, search
-        self.threshold, self.min_effect = budget / scan.OVERSHOOT, min_effect
+    def __init__(self, ledger: MatchLedger, allowance: Allowance, min_effect: float, search: Search) -> None:
+        self.ledger, self.allowance, self.min_effect, self.search = ledger, allowance, min_effect, search
         # Per match: the forecast made at the time, and that forecast mended for changes found since.
         self.buffer = Buffer(ledger.reach)
         self.now = self.teams = 0
@@ -53,6 +54,14 @@ class MatchDetector:
         self.former = np.zeros(TEAMS)
         self.earliest = 1
         self._alarm: Cause | None = None
+
+    @property
+    def budget(self) -> int:
+        return self.allowance.budget(DEFAULT_BUDGET)
+
+    @property
+    def threshold(self) -> float:
+        return self.budget / scan.OVERSHOOT
 
     @property
     def floor(self) -> int:
@@ -89,6 +98,20 @@ class MatchDetector:
         start = max(self.floor, self.now - max(_LOOK_BACK, _LOOK_BACK_PER_TEAM * teams), self.earliest, learned)
         self._alarm, finding = self._locate(causes, start, self.buffer.get("hindsight", start, self.now))
         return finding
+
+    def look_again(self, start: int, level: float) -> Finding | None:
+        """The method says where to look. The running forecasts, which know of slow drift, say if anything is there."""
+        teams = int(np.count_nonzero(self.beliefs["played"]))
+        start = max(start, self.earliest, _LEARNING_PER_TEAM * teams, self.now - 2 * self.pace.searches[0])
+        if self.now - start < _MATCHES_PER_TEAM * teams or not (cuts := self.cuts(start)):
+            return None
+        start = (start + cuts[0]) // 2
+        forecasts = self.buffer.get("hindsight", start, self.now)
+        matches = self.ledger.matches(cuts[0], self.now)
+        suspects = [driver.node for driver in team_drivers(matches, forecasts[cuts[0] - start :])]
+        self._alarm, finding = self._locate([*LEAGUE_CAUSES, *map(team_cause, suspects)], start, forecasts)
+        # Ville's inequality, over the teams and the places that could have been picked.
+        return finding if finding.evidence > log(teams * _PLACES / level) else None
 
     def adopt(self, finding: Finding, replaces_latest: bool) -> None:
         cause = self._alarm
@@ -129,6 +152,10 @@ class MatchDetector:
         former, latest = self._former(cut, self.now), self.buffer.get("forecasts", cut, self.now)
         gain = (forecast.log_chances(former, outcomes) - forecast.log_chances(latest, outcomes)).sum()
         return bool(gain / scan.dispersion(self.noise) > later.evidence * 2 / 3)
+
+    def lasted(self, finding: Finding, origin: int, start: int) -> int | None:
+        """A team's run is a fact, whatever came after it."""
+        return origin if finding.lead and "strengths" in finding.signals else None
 
     def keep_bounds(self, *bounds: int) -> None:
         """Fits use the buffered matches alone."""

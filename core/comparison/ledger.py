@@ -5,6 +5,7 @@ from shiftwatch.core.live.ledger import Ledger
 
 # More than any real league has played, and few enough to fit in a moment.
 _REACH = 50_000
+DEFAULT_BUDGET = 100_000
 
 
 class MatchLedger(Ledger):

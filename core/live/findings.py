@@ -1,13 +1,17 @@
 """What watchers say."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Literal
 
 from shiftwatch.core.arrays import State
-from shiftwatch.core.results import Driver, Fit, Position
+from shiftwatch.core.results import NO_TIME, SECOND, Driver, Fit, Position
 
-Verdict = Literal["new", "revised", "faded", "reverted"]
+Verdict = Literal["new", "revised", "faded", "ended", "settled"]
+"""What has faded was never there. What has ended was real, and is over. What has settled is now the usual."""
+
+VISIBLE = 0.04
+"""The least move in a share that is worth a sentence."""
 
 
 @dataclass(frozen=True)
@@ -17,12 +21,49 @@ class Moment:
     index: int
     time: int
 
+    def seconds_since(self, earlier: "Moment") -> float | None:
+        return None if NO_TIME in (self.time, earlier.time) else max(self.time - earlier.time, 0) / SECOND
+
     def save(self) -> State:
         return {"index": self.index, "time": self.time}
 
     @staticmethod
     def load(state: State) -> "Moment":
         return Moment(state["index"], state["time"])
+
+
+@dataclass(frozen=True)
+class Rarity:
+    """About how often the stream gives something so large."""
+
+    events: float
+    seconds: float | None
+
+
+@dataclass(frozen=True)
+class Happening:
+    """The plain facts of something that may pass: `events` of it, while the stream had `among` in `seconds`."""
+
+    kind: Literal["take-off", "flood", "silence", "rush", "collapse", "spike"]
+    events: int
+    among: int
+    seconds: float | None
+    usual: float = 0.0
+    """The events that it would have had in the ordinary way."""
+    parties: int | None = None
+    """The different accounts at the other end, if the ledger still holds them all."""
+    peak: float | None = None
+    """An account's largest share, or the most events in an hour."""
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The share of the edges that accounts with at least `degree` earlier ones took, either side of a change."""
+
+    signal: str
+    degree: int
+    before: float
+    after: float
 
 
 @dataclass(frozen=True)
@@ -34,6 +75,15 @@ class Finding:
     signals: tuple[str, ...]
     drivers: tuple[Driver, ...]
     top_accounts: tuple[Driver, ...] = ()
+    spreads: tuple[Spread, ...] = ()
+
+    @property
+    def lead(self) -> Driver | None:
+        """The account or team that it is about, if there is one. Of several accounts, one that rose says most."""
+        large = [d for d in self.drivers if d.notable and (d.role == "team" or abs(d.after - d.before) >= VISIBLE)]
+        if "account" in self.signals:
+            return self.drivers[0]
+        return next((d for d in large if d.role == "team" or d.after > d.before), large[0] if large else None)
 
     def save(self) -> State:
         return {
@@ -42,18 +92,20 @@ class Finding:
             "signals": self.signals,
             "drivers": [driver.save() for driver in self.drivers],
             "top_accounts": [driver.save() for driver in self.top_accounts],
+            "spreads": [asdict(spread) for spread in self.spreads],
         }
 
     @staticmethod
     def load(state: State) -> "Finding":
         position = Position(*(state["position"][name] for name in ("index", "low", "high")))
         drivers, top = (tuple(map(Driver.load, state[name])) for name in ("drivers", "top_accounts"))
-        return Finding(position, state["evidence"], tuple(state["signals"]), drivers, top)
+        spreads = tuple(Spread(**spread) for spread in state["spreads"])
+        return Finding(position, state["evidence"], tuple(state["signals"]), drivers, top, spreads)
 
 
 @dataclass(frozen=True)
 class Alert:
-    """A changepoint, or a later word on the one with the same `key`. It holds all that its record needs."""
+    """A changepoint, or a later word on the one with the same `key`, which starts with its watcher's name."""
 
     verdict: Verdict
     key: str
@@ -63,7 +115,12 @@ class Alert:
     now: Moment
     before: Fit = field(default_factory=Fit)
     after: Fit = field(default_factory=Fit)
-    mean_degree: float = 1.0
+    rarity: Rarity = Rarity(0.0, None)
+    happening: Happening | None = None
+
+    @property
+    def watcher(self) -> str:
+        return self.key.partition(" ")[0]
 
     @property
     def closes(self) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from shiftwatch.core.arrays import Array, Flags, State
 from shiftwatch.core.buffer import Buffer
+from shiftwatch.core.live.findings import Moment
 from shiftwatch.core.results import NO_TIME
 
 
@@ -37,6 +38,9 @@ class Ledger:
         """The time of an event; of the last one, for `now` itself; and none, for one that may have left."""
         index = min(index, now - 1)
         return int(self.get("times", index, index + 1)[0]) if index >= self.floor(now) else NO_TIME
+
+    def moment(self, now: int) -> Moment:
+        return Moment(now, self.time(now, now))
 
     def save(self) -> State:
         return {"events": self.buffer.save()}

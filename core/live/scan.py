@@ -21,6 +21,13 @@ class Pace:
     """A change that is undone within this was a spike."""
     reports: tuple[int, int]
     """The least and the most between periodic segment records."""
+    searches: tuple[int, int]
+    """The same, between runs of the retrospective method."""
+
+    def search_after(self, now: int) -> int:
+        """They come at doubling event counts, and then evenly."""
+        least, most = self.searches
+        return min(least << (now // least).bit_length(), (now // most + 1) * most)
 
     def report_gap(self, now: int) -> int:
         return min(max(now // 20, self.reports[0]), self.reports[1])
@@ -32,6 +39,10 @@ class Scan(Protocol):
     pace: Pace
 
     @property
+    def budget(self) -> int:
+        """Events per false alarm."""
+
+    @property
     def evidence(self) -> float:
         """The largest statistic over its threshold."""
 
@@ -39,11 +50,11 @@ class Scan(Protocol):
     def dispersions(self) -> dict[str, float]:
         """Per signal, how many times noisier than the model the stream is taken to be."""
 
-    @property
-    def mean_degree(self) -> float: ...
-
     def scan(self, until: int) -> Finding | None:
         """Move `now` on to `until`, or to the first alarm."""
+
+    def look_again(self, start: int, level: float) -> Finding | None:
+        """The first change since `start` that the retrospective method finds. `level` is the chance of a false one."""
 
     def adopt(self, finding: Finding, replaces_latest: bool) -> None:
         """From here on, compare with what followed the change that was just found."""
@@ -59,6 +70,9 @@ class Scan(Protocol):
 
     def reverts(self, start: int, earlier: Finding, later: Finding) -> bool:
         """Whether the stream is back to what it was from `start` until the earlier change."""
+
+    def lasted(self, finding: Finding, origin: int, start: int) -> int | None:
+        """Of a change that is no longer there: where it ended, if it was too large to have been chance."""
 
     def keep_bounds(self, *bounds: int) -> None:
         """Segments that start or end at these positions will be fitted, perhaps long from now."""

@@ -1,15 +1,20 @@
-"""The life of a changepoint in a live stream: raised, reviewed, and then revised, confirmed or withdrawn.
+"""The life of a changepoint in a live stream: raised, reviewed, and then revised, confirmed, ended or withdrawn.
 
 Everything here happens at event counts that the events themselves decide, so batching changes nothing.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from math import sqrt
 
-from shiftwatch.core.arrays import State
-from shiftwatch.core.live.findings import Alert, Finding, Moment, Segment, Verdict
+import numpy as np
+
+from shiftwatch.core.arrays import State, columns_of, table_of
+from shiftwatch.core.live import peaks
+from shiftwatch.core.live.allowance import Allowance
+from shiftwatch.core.live.findings import Alert, Finding, Happening, Moment, Segment, Verdict
 from shiftwatch.core.live.ledger import Ledger
-from shiftwatch.core.live.scan import Scan
+from shiftwatch.core.live.scan import DEFAULT_MIN_EFFECT, Scan
 from shiftwatch.core.results import Fit
 
 # A change is reviewed once this many times its detection delay has gone by. By then the evidence for a
@@ -18,6 +23,10 @@ _REVIEW_DELAYS = 3
 # It is withdrawn if less than this share of its first evidence is left.
 _FADED = 0.7
 _MOST_DRIVERS = 5
+# A stir that one account makes is ordinary in a stream that has had so many larger ones.
+_ORDINARY_RANK = 3
+# The periodic search has this part of the budget.
+_SEARCH_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -33,8 +42,10 @@ class Latest:
 class Tracker:
     """The watcher of a paper's model. It alone divides a stream into segments."""
 
-    def __init__(self, ledger: Ledger, detector: Scan) -> None:
-        self.ledger, self.detector = ledger, detector
+    def __init__(self, ledger: Ledger, detector: Scan, allowance: Allowance, raising: bool) -> None:
+        """Unless it is `raising` alerts, the stream stays one segment."""
+        self.ledger, self.detector, self.allowance, self.raising = ledger, detector, allowance, raising
+        self.peaks = np.zeros(peaks.KEPT, peaks.PEAK)
         self.start = Moment(0, 0)
         self.latest: Latest | None = None
         self.reported = 0
@@ -46,10 +57,16 @@ class Tracker:
         while detector.now < end:
             report_at = self.reported + detector.pace.report_gap(self.reported)
             review_at = self.latest.review_at if self.latest else None
-            finding = detector.scan(min(end, report_at, review_at or report_at))
-            if finding:
+            search_at = detector.pace.search_after(detector.now)
+            finding = detector.scan(min(end, report_at, search_at, review_at or report_at))
+            if self.raising and not (finding or review_at) and detector.now == search_at:
+                level = _SEARCH_SHARE * min((detector.pace.search_after(search_at) - search_at) / detector.budget, 1)
+                finding = detector.look_again(max(self.start.index, self.ledger.floor(search_at)), level)
+            if finding and not self.raising:
+                detector.adopt(finding, replaces_latest=False)
+            elif finding:
                 yield from self._raise(finding)
-            elif self.latest and detector.now == review_at:
+            if self.latest and detector.now == self.latest.review_at:
                 yield from self._review(self.latest)
             if detector.now == report_at:
                 yield self.open_segment()
@@ -71,11 +88,18 @@ class Tracker:
             "previous": self.latest.previous.save(),
             "review_at": self.latest.review_at,
         }
-        return {"scan": self.detector.save(), "start": self.start.save(), "latest": latest, "reported": self.reported}
+        return {
+            "scan": self.detector.save(),
+            "start": self.start.save(),
+            "latest": latest,
+            "reported": self.reported,
+            "peaks": columns_of(self.peaks),
+        }
 
     def load(self, state: State) -> None:
         self.detector.load(state["scan"])
         self.start, self.reported = Moment.load(state["start"]), state["reported"]
+        self.peaks = table_of(peaks.PEAK, state["peaks"]) if "peaks" in state else self.peaks
         if latest := state["latest"]:
             finding, previous = Finding.load(latest["finding"]), Moment.load(latest["previous"])
             self.latest = Latest(finding, latest["origin"], previous, latest["review_at"])
@@ -90,10 +114,16 @@ class Tracker:
                 return
             if gap <= detector.pace.spike and detector.reverts(latest.previous.index, earlier, finding):
                 detector.adopt(finding, replaces_latest=False)
-                yield from self._withdraw(latest, "reverted")
+                yield from self._take_back(latest, finding.position.index)
                 return
         delay = detector.now - finding.position.index
         wait = min(max(_REVIEW_DELAYS * delay, detector.pace.spike), self.ledger.buffer.capacity // 3)
+        # Its size is Cohen's w.
+        size, lead = sqrt(2 * max(finding.evidence, 1.0) / max(delay, 1)), finding.lead
+        larger = peaks.offer(self.peaks, detector.now, detector.now, size, 0)
+        if larger >= _ORDINARY_RANK and lead and lead.role != "team" and lead.after > lead.before:
+            detector.retract(self.start.index)
+            return
         self.latest = Latest(finding, detector.now, self.start, detector.now + wait)
         yield from self._publish(self.latest, "new")
         detector.adopt(finding, replaces_latest=True)
@@ -115,9 +145,7 @@ class Tracker:
         new = finding.position
         if not near and finding.evidence < _FADED * latest.finding.evidence:
             detector.retract(latest.previous.index)
-            # No account is notable by chance, so then something did happen.
-            real = any(driver.notable and driver.role != "team" for driver in latest.finding.drivers)
-            yield from self._withdraw(latest, "reverted" if real else "faded")
+            yield from self._take_back(latest, detector.lasted(latest.finding, latest.origin, start))
         elif not new.low <= old.index <= new.high or 3 * (new.high - new.low) < 2 * (old.high - old.low):
             yield from self._revise(latest, finding)
 
@@ -134,16 +162,24 @@ class Tracker:
         yield self._alert(verdict, latest, self.start.time, before, after)
         yield Segment(previous, self.start, self._now(), before, True)
 
-    def _withdraw(self, latest: Latest, verdict: Verdict) -> Iterator[Alert | Segment]:
-        time, self.start, self.latest = self.start.time, latest.previous, None
-        yield self._alert(verdict, latest, time, Fit(), Fit())
+    def _take_back(self, latest: Latest, end: int | None) -> Iterator[Alert | Segment]:
+        """The segment before it goes on. With an `end` it was real while it lasted, and otherwise it was chance."""
+        began, self.start, self.latest = self.start, latest.previous, None
+        alert = self._alert("faded" if end is None else "ended", latest, began.time, Fit(), Fit())
+        if end is not None:
+            events, last = end - began.index, Moment(end, self.ledger.time(end, self.detector.now))
+            alert = replace(alert, happening=Happening("spike", events, events, last.seconds_since(began)))
+        yield alert
         yield replace(self.open_segment(), recent=None)
 
     def _alert(self, verdict: Verdict, latest: Latest, time: int, before: Fit, after: Fit) -> Alert:
         position, now = latest.finding.position, self._now()
         times = self.ledger.time(position.low, now.index), self.ledger.time(position.high, now.index)
         key = f"model {latest.origin}"
-        return Alert(verdict, key, latest.finding, time, times, now, before, after, self.detector.mean_degree)
+        rarity = self.allowance.rarity(
+            peaks.period(self.peaks, latest.origin, 0, latest.origin, DEFAULT_MIN_EFFECT) or latest.origin / peaks.KEPT
+        )
+        return Alert(verdict, key, latest.finding, time, times, now, before, after, rarity)
 
     def _moment(self, index: int) -> Moment:
         return Moment(index, int(self.ledger.get("times", index, index + 1)[0]))
@@ -157,4 +193,5 @@ def _merged(earlier: Finding, later: Finding) -> Finding:
     drivers = {(driver.node, driver.role): driver for driver in (*earlier.drivers, *later.drivers)}
     ranked = sorted(drivers.values(), key=lambda driver: not driver.notable)
     signals = tuple(dict.fromkeys(earlier.signals + later.signals))
-    return replace(earlier, signals=signals, drivers=tuple(ranked[:_MOST_DRIVERS]))
+    spreads = {spread.signal: spread for spread in (*earlier.spreads, *later.spreads)}
+    return replace(earlier, signals=signals, drivers=tuple(ranked[:_MOST_DRIVERS]), spreads=tuple(spreads.values()))

@@ -4,6 +4,23 @@ rule_files: [rules.yml]
 tests:
   - interval: 1m
     input_series:
+      - {series: 'shiftwatch_changepoints_total{stream="a"}', values: '3x10 4x10'}
+      - {series: 'shiftwatch_notice_age_seconds{stream="a"}', values: '9000+60x21'}
+    alert_rule_test:
+      - {eval_time: 13m, alertname: ShiftwatchStreamChanged}
+  - interval: 1m
+    input_series:
+      - {series: 'shiftwatch_last_event_age_seconds{stream="stopped"}', values: '1x1500 0+60x30'}
+      - {series: 'shiftwatch_last_event_age_seconds{stream="nightly"}', values: '0+60x59 1x1440 0+60x30'}
+    alert_rule_test:
+      - {eval_time: 1505m, alertname: ShiftwatchFeedStopped}
+      - eval_time: 1520m
+        alertname: ShiftwatchFeedStopped
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: stopped}
+            exp_annotations: {summary: "stopped has stopped sending events."}
+  - interval: 1m
+    input_series:
       - {series: 'shiftwatch_changepoints_total{stream="a", instance="one"}', values: '3x10 stale'}
       - {series: 'shiftwatch_changepoints_total{stream="a", instance="two"}', values: '_x11 3x8 4x30'}
     alert_rule_test:

@@ -2,11 +2,24 @@ groups:
   - name: shiftwatch-changes
     rules:
       # A stream's count is part of its state, so it carries over restarts and from worker to worker.
+      # Alerts that are not rare enough for people (--notify-rarer-than) do not fire this.
       - alert: ShiftwatchStreamChanged
-        expr: max by (stream) (shiftwatch_changepoints_total) > min by (stream) (min_over_time(shiftwatch_changepoints_total[10m]))
+        expr: >-
+          max by (stream) (shiftwatch_changepoints_total) > min by (stream) (min_over_time(shiftwatch_changepoints_total[10m]))
+          unless min by (stream) (shiftwatch_notice_age_seconds) > 600
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.stream }} has changed. The Shiftwatch dashboard says how."
+      # A stream sees a collapse only while events still come. This is for one that stops altogether: it has been
+      # silent for ten minutes, and for longer than at any time in the week up to yesterday.
+      - alert: ShiftwatchFeedStopped
+        expr: >-
+          min by (stream) (shiftwatch_last_event_age_seconds) > 600
+          unless min by (stream) (shiftwatch_last_event_age_seconds)
+          <= max by (stream) (max_over_time(shiftwatch_last_event_age_seconds[7d] offset 1d))
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.stream }} has stopped sending events."
   - name: shiftwatch-health
     rules:
       - alert: ShiftwatchDown

@@ -1,5 +1,6 @@
 """Compiling the kernels ahead of need, by running each model through a change."""
 
+import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.reading.columnar import arrow_chunk
@@ -13,7 +14,8 @@ from shiftwatch.monitor.streams.shard import Shard
 def run(_: Settings) -> None:
     for model, events in scenario.DEFAULT_EVENTS.items():
         simulated = scenario.simulate(model, events, "", scenario.planted([], model, events), 10, 0)
-        batch = validate(arrow_chunk(pa.table(simulated.columns(0, events)), model, 1, Reading()), Reading())
+        table = pa.table({**simulated.columns(0, events), "time": 10**9 + 60 * np.arange(events)})
+        batch = validate(arrow_chunk(table, model, 1, Reading()), Reading())
         values = {"model": model, "max_burst": 40}
         Shard(MonitorSettings.model_validate(values), {}, journal=False).apply(batch, dead_letters=False)
         settings = DetectSettings.model_validate(values)

@@ -19,10 +19,11 @@ from shiftwatch.monitor.commands import compiler, console
 from shiftwatch.monitor.offline.load import start_edges
 from shiftwatch.monitor.service import local
 from shiftwatch.monitor.service.service import Service
-from shiftwatch.monitor.settings import wiring
+from shiftwatch.monitor.settings import spans, wiring
 from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.state.folder import Folder
 from shiftwatch.monitor.state.history import History
+from shiftwatch.monitor.state.notices import Bar
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +56,8 @@ def assembled(
 
             listener = stack.enter_context(closing(Listener(settings)))
         folder = stack.enter_context(closing(Folder(state))) if state else None
-        history = History(state and state / "history.sqlite")
+        bar = Bar(spans.events(settings.notify_rarer_than), spans.seconds(settings.notify_rarer_than))
+        history = History(state and state / "history.sqlite", bar)
         service = Service(settings, history, start_edges(settings))
         service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
         service.outbox.attach("stdout", Terminal(settings.as_json, service.link), "records")

@@ -1,8 +1,9 @@
 """Segmenting and fitting one loaded history, with results in the contract's form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from shiftwatch.core.attachment.degrees import Network
 from shiftwatch.core.attachment.diagnostics import dispersions
 from shiftwatch.core.attachment.drivers import edge_drivers
 from shiftwatch.core.attachment.history import EdgeHistory
@@ -11,7 +12,8 @@ from shiftwatch.core.attachment.tail import fit_tail
 from shiftwatch.core.comparison.drivers import team_drivers
 from shiftwatch.core.comparison.history import MatchHistory
 from shiftwatch.core.comparison.matches import Matches
-from shiftwatch.core.methods import DEFAULT_METHOD, Change, method_for, segment
+from shiftwatch.core.live.findings import Finding, Spread
+from shiftwatch.core.methods import DEFAULT_METHOD, Change, beyond_discovery, method_for, segment
 from shiftwatch.core.results import DataError, Driver, Fit
 from shiftwatch.core.search.model import Options, Trace
 from shiftwatch.monitor.offline.load import Loaded
@@ -42,6 +44,9 @@ def detect(loaded: Loaded, settings: DetectSettings) -> Analysis:
     # The papers' own tests take the model at its word, so that their results can be reproduced.
     if name == DEFAULT_METHOD and isinstance(history, EdgeHistory):
         history.dispersions = dispersions(history)
+        if settings.changes is None:
+            (network := Network(loaded.model == "directed")).add(loaded.first, loaded.second)
+            history.discovery, method = (network.censuses, 0), replace(method, search=beyond_discovery)
         if (most := history.dispersions.max()) > 1:
             warnings.append(
                 f"the edges are {most:.1f} times noisier than the model; evidence and intervals allow for it"
@@ -93,11 +98,12 @@ def _changepoint(
 ) -> dict[str, Any]:
     (start, cut, before), (_, end, after), position = left, right, change.position
     top: tuple[Driver, ...] = ()
+    spreads: tuple[Spread, ...] = ()
     if isinstance(history, MatchHistory):
-        movers, mean_degree = team_drivers(history.matches[cut:end], history.forecasts(start, cut, end)), 1.0
+        movers = team_drivers(history.matches[cut:end], history.forecasts(start, cut, end))
     else:
         movers, top = edge_drivers(loaded.first[start:end], loaded.second[start:end], cut - start)
-        mean_degree = float(history.choices.means[cut])
+        spreads = history.spreads(start, cut, end)
     return {
         "index": cut,
         "interval": [position.low, position.high],
@@ -107,5 +113,5 @@ def _changepoint(
         "signals": list(change.signals),
         "drivers": drivers(movers, loaded.names),
         "top_accounts": drivers(top, loaded.names),
-        "summary": summary(change.signals, movers, before, after, loaded.names, mean_degree),
+        "summary": summary(Finding(position, 0.0, change.signals, movers, top, spreads), before, after, loaded.names),
     }

@@ -20,7 +20,7 @@ _MOST_POINTS, _MOST_SEGMENTS, _MOST_TEAMS = 500, 200, 200
 _MOST_LEAGUE_VALUES = 50_000
 _REVISED = (
     *("index", "interval", "time", "interval_time"),
-    *("signals", "before", "after", "drivers", "top_accounts", "summary"),
+    *("signals", "before", "after", "drivers", "top_accounts", "summary", "rarity"),
 )
 
 
@@ -77,10 +77,13 @@ def standing(entries: Sequence[Entry]) -> list[View]:
     changes: dict[str, View] = {}
     for alert in alerts(entries):
         if alert["type"] == "changepoint":
-            changes[alert["id"]] = {**alert, "revised": False, "withdrawn": None}
+            changes[alert["id"]] = {**alert, "revised": False, "withdrawn": None, "ended": None}
         elif change := changes.get(alert["revises"]):
             later = {name: value for name, value in alert.items() if name in _REVISED}
-            change |= {"withdrawn": alert["summary"]} if alert["withdrawn"] else {**later, "revised": True}
+            if alert["withdrawn"] or alert.get("ended"):
+                change["withdrawn" if alert["withdrawn"] else "ended"] = alert["summary"]
+            else:
+                change |= {**later, "revised": True}
     return list(changes.values())
 
 

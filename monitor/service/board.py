@@ -21,6 +21,7 @@ class Board:
         self._lock = threading.Lock()
         self._shown = WeakKeyDictionary[Stream, tuple[float, Segment]]()
         self._arrivals: deque[tuple[int, dict[str, int]]] = deque(maxlen=_RATE_SECONDS + 1)
+        self._heard: dict[str, float] = {}
 
     @contextmanager
     def changing(self) -> Iterator[None]:
@@ -34,6 +35,12 @@ class Board:
         counts = self._arrivals[-1][1]
         for name, count in arrivals.items():
             counts[name] = counts.get(name, 0) + count
+            if count:
+                self._heard[name] = time.monotonic()
+
+    def idle(self, name: str) -> float:
+        """Seconds since its last event. A stream that was restored counts from when it is first asked about."""
+        return time.monotonic() - self._heard.setdefault(name, time.monotonic())
 
     def rate(self, name: str) -> float:
         """Events a second, lately."""

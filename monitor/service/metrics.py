@@ -1,6 +1,8 @@
 """Prometheus metrics, read from the service when they are scraped. No node's or team's name is ever a label."""
 
+import time
 from collections.abc import Iterator
+from math import inf
 from statistics import pstdev
 
 from prometheus_client import CollectorRegistry, ProcessCollector
@@ -52,6 +54,11 @@ class _Collector(Collector):
         yield _family("events_total", "Accepted events.", "stream", events)
         changes: _Samples = {(name,): stream.publisher.told.changepoints for name, stream in streams.items()}
         yield _family("changepoints_total", "Changepoints raised.", "stream", changes)
+        idle: _Samples = {(name,): self.service.board.idle(name) for name in streams}
+        yield _family("last_event_age_seconds", "Time by the clock since the stream's last event came.", "stream", idle)
+        noticed = self.service.history.last_notices()
+        ages: _Samples = {(name,): time.time() - noticed.get(name, -inf) for name in streams}
+        yield _family("notice_age_seconds", "Time since an alert that was rare enough for people.", "stream", ages)
         values: _Samples = {
             (n, p): v for n, segment in current.items() for p, v in _values(segment["estimates"]).items()
         }

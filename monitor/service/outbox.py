@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 
 from shiftwatch.connectors.backoff import delays
-from shiftwatch.connectors.sinks.sink import Entry, Refused, Retry, Sink
+from shiftwatch.connectors.sinks.sink import Entry, Refused, Retry, Sink, raised
 from shiftwatch.monitor.state.history import Channel, History
 
 log = logging.getLogger(__name__)
@@ -71,14 +71,18 @@ class Courier:
                 f"{self.sink.label} refused the record {entries[-1].record['id']}: {error}. It stays in the history."
             )
         self.history.move(self._key, entries[-1].number)
-        self.cursor, self._allowance = entries[-1].number, self._allowance - 1
+        self.cursor, self._allowance = (
+            entries[-1].number,
+            self._allowance - (self.sink.for_people and bool(raised(entries))),
+        )
         return True
 
     def _rationed(self, entries: list[Entry]) -> list[Entry]:
         now = time.monotonic()
         self._allowance = min(self._allowance + (now - self._allowed_at) / SECONDS_PER_NOTIFICATION, BURST)
         self._allowed_at = now
-        if len(entries) <= self._allowance:
+        # The end of an incident disturbs nobody, and needs no ration.
+        if len(raised(entries)) <= self._allowance or not raised(entries[:1]):
             return entries[:1]
         return entries if self._allowance >= 1 or self.ending.is_set() else []
 
@@ -86,7 +90,7 @@ class Courier:
         if time.monotonic() - self._refreshed < _REFRESH_SECONDS:
             return False
         try:
-            self.sink.refresh(lambda seconds: self.history.incidents_since(time.time() - seconds, self.cursor))
+            self.sink.refresh(lambda seconds: self.history.firing(time.time() - seconds, self.cursor))
         except Refused as error:
             log.warning(f"{self.sink.label} refused the alerts that are still firing: {error}.")
         self._refreshed = time.monotonic()

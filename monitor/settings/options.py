@@ -3,17 +3,20 @@
 import json
 import tomllib
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, ValidationError
 
 from shiftwatch.connectors.errors import InputError
+from shiftwatch.monitor.settings import spans
 
 PREFIX = "SHIFTWATCH_"
 DEFAULT_LISTEN = "127.0.0.1:8750"
 # As in the core, which is too slow to import for --help.
 ModelName = Literal["tree", "directed", "bradley-terry"]
+Signal = Literal["model", "account", "volume"]
 Item = TypeVar("Item")
 Chosen = TypeVar("Chosen", bound="Settings")
 
@@ -25,6 +28,15 @@ def _listed(value: object) -> object:
     if isinstance(value, str):
         return json.loads(value) if value.startswith("[") else [value]
     return value
+
+
+def _with_commas(value: object) -> object:
+    listed = _listed(value)
+    return (
+        sorted({part.strip() for item in listed for part in str(item).split(",")})
+        if isinstance(listed, list)
+        else listed
+    )
 
 
 def _counted(value: object) -> object:
@@ -95,8 +107,19 @@ class KafkaSettings(Settings):
 
 
 class MonitorSettings(KafkaSettings, InputSettings):
-    false_alarm_every: Count | None = option(
-        None, "N", "Allow one false alarm per N events of a stream. Default: 10,000,000 edges, 100,000 matches.", ge=100
+    false_alarm_every: Annotated[int | str, BeforeValidator(partial(spans.checked, fewest=100))] | None = option(
+        None,
+        "N",
+        "Allow a stream one false alarm per N events, or per span of event time such as 30d. "
+        "Default: 10,000,000 edges, 100,000 matches.",
+    )
+    signals: Annotated[list[Signal], BeforeValidator(_with_commas)] = option(
+        sorted(get_args(Signal)), "A,B", "Watch only these: model, account, volume. Default: all.", min_length=1
+    )
+    notify_rarer_than: Annotated[int | str, BeforeValidator(partial(spans.checked, fewest=0))] | None = option(
+        None,
+        "N",
+        "Disturb people only with alerts rarer than N events, or a span such as 1w. Topics and files get all.",
     )
     min_effect: float = option(0.04, "W", "Ignore changes smaller than this (Cohen's w). 0 ignores none.", ge=0, le=2)
     method: str | None = option(
@@ -177,7 +200,10 @@ def load(kind: type[Chosen], flags: Mapping[str, object], variables: Mapping[str
     try:
         return kind.model_validate(values)
     except ValidationError as error:
-        faults = (f"{origins[str(fault['loc'][0])]}: {fault['msg'].lower()}" for fault in error.errors())
+        faults = (
+            f"{origins[str(fault['loc'][0])]}: {fault['msg'].lower().removeprefix('value error, ')}"
+            for fault in error.errors()
+        )
         raise InputError("; ".join(faults)) from None
 
 

@@ -12,12 +12,17 @@ from typing import Any, Literal
 
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.sinks.sink import Entry
+from shiftwatch.monitor.state import notices
+from shiftwatch.monitor.state.migrations import migrate_history
 from shiftwatch.monitor.state.packing import FORMAT, newer_format
 
 Channel = Literal["records", "incidents", "rejects"]
 _CHANNELS = {"records": "type != 'reject'", "incidents": "opens", "rejects": "type = 'reject'"}
 _ALERT = "type IN ('changepoint', 'revision')"
+_KNOWN = "SELECT 1 FROM records WHERE id = ?"
 _MOST_BYTES = 2**22
+# An incident whose end went to another worker would otherwise fire for ever.
+_LONGEST_FIRING_SECONDS = 86_400
 _TABLES = f"""
 CREATE TABLE IF NOT EXISTS records (
     number INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT UNIQUE, type TEXT, stream TEXT,
@@ -28,21 +33,23 @@ CREATE INDEX IF NOT EXISTS by_life ON records (lasting);
 CREATE INDEX IF NOT EXISTS alerts ON records (number) WHERE {_ALERT};
 CREATE TABLE IF NOT EXISTS cursors (sink TEXT PRIMARY KEY, number INTEGER);
 CREATE TABLE IF NOT EXISTS identity (name TEXT);
-PRAGMA user_version = {FORMAT};
 """
 
 
 class History:
     """Safe for any thread. Without a path it lives in a temporary file that SQLite removes."""
 
-    def __init__(self, path: Path | None) -> None:
-        self.path, self._lock = path, threading.Lock()
+    def __init__(self, path: Path | None, bar: notices.Bar | None = None) -> None:
+        self.path, self.bar, self._lock = path, bar or notices.Bar(), threading.Lock()
         with self._guard():
             self._db = sqlite3.connect(path or "", check_same_thread=False)
             if (found := self._db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
                 raise newer_format(path, found)
             self._db.executescript(f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {'FULL' if path else 'OFF'};")
-            self._db.executescript(_TABLES)
+            self._db.executescript(_TABLES + notices.TABLES)
+            with self._db:
+                migrate_history(self._db, found)
+                self._db.execute(f"PRAGMA user_version = {FORMAT}")
         self._run("INSERT INTO identity SELECT ? WHERE NOT EXISTS (SELECT 1 FROM identity)", secrets.token_hex(8))
         self.identity: str = self._run("SELECT name FROM identity")[0][0]
         self.last: int = self._run("SELECT coalesce(max(seq), 0) FROM sqlite_sequence")[0][0]
@@ -53,14 +60,17 @@ class History:
 
     def add(self, lines: Sequence[str]) -> None:
         """A record that is here already is left as it is."""
-        rows, now = [], time.time()
-        for line in lines:
-            record = json.loads(line)
-            lasting = record.get("closed", record["type"] != "reject")
-            keys = (record.get("stream"), record.get("opens_incident"), lasting)
-            rows.append((record["id"], record["type"], *keys, record.get("revises"), now, line))
+        now = time.time()
         with self._guard(), self._db:
-            self._db.executemany("INSERT OR IGNORE INTO records VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
+            for line in lines:
+                record, notice = json.loads(line), notices.Notice.NONE
+                if "incident" in record and not self._db.execute(_KNOWN, (record["id"],)).fetchone():
+                    notice = notices.decide(self._db, record, self.bar)
+                lasting = record.get("closed", record["type"] != "reject")
+                row = (record["id"], record["type"], record.get("stream"), notice, lasting, record.get("revises"))
+                self._db.execute(
+                    "INSERT OR IGNORE INTO records VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", (*row, now, line)
+                )
             last = self._db.execute("SELECT coalesce(max(number), 0) FROM records").fetchone()[0]
         self.last = max(self.last, last)
 
@@ -71,6 +81,7 @@ class History:
             self._run(
                 f"DELETE FROM records WHERE lasting = ?1 AND number <= min(({oldest}), ?3)", lasting, keep, delivered
             )
+        self._run("DELETE FROM notices WHERE id NOT IN (SELECT id FROM records)")
 
     def cursor(self, sink: str) -> int:
         """A sink that is new starts with the next record."""
@@ -93,10 +104,16 @@ class History:
     def waiting(self, number: int, channel: Channel) -> int:
         return int(self._run(f"SELECT count(*) FROM records WHERE number > ? AND {_CHANNELS[channel]}", number)[0][0])
 
-    def incidents_since(self, moment: float, through: int) -> list[Entry]:
-        """Each stream's latest."""
-        query = f"SELECT max(number), line FROM records WHERE {_ALERT} AND opens AND published > ? AND number <= ?"
-        return [Entry(*row) for row in self._run(f"{query} GROUP BY stream ORDER BY 1", moment, through)]
+    def firing(self, moment: float, through: int) -> list[Entry]:
+        """Of the incidents that are not over: each stream's latest since `moment`, and those that will have an end."""
+        live = "FROM notices JOIN records USING (id) WHERE NOT closed AND number <= ?1"
+        latest = f"SELECT max(number) {live} AND published > ?2 GROUP BY stream"
+        query = f"SELECT number, line {live} AND (number IN ({latest}) OR passing AND published > ?3) ORDER BY 1"
+        return [Entry(*row) for row in self._run(query, through, moment, moment - _LONGEST_FIRING_SECONDS)]
+
+    def last_notices(self) -> dict[str, float]:
+        """When each stream last had an alert for people, by the clock."""
+        return dict(self._run("SELECT stream, max(published) FROM notices JOIN records USING (id) GROUP BY stream"))
 
     def alerts(self, stream: str | None, before: int | None, most: int) -> list[Entry]:
         """Newest first."""

@@ -20,10 +20,14 @@ def migrated_events(events: pa.RecordBatch, version: int) -> pa.RecordBatch:
 
 
 def migrate_history(database: sqlite3.Connection, version: int) -> None:
-    """Within the caller's transaction."""
+    """The present tables exist by now. Format 1 notified people of the start of each incident, and of nothing else."""
+    if version == 1:
+        opened = "SELECT id, json_extract(line, '$.incident'), 1e15, 0, 0 FROM records WHERE opens"
+        database.execute(f"INSERT OR IGNORE INTO notices {opened}")
 
 
 def _checkpoint_to_2(tree: State) -> State:
+    tree["settings"]["signals"] = ["model"]
     return tree | ({"streams": [_stream(*stream) for stream in tree["streams"]]} if "streams" in tree else {})
 
 
@@ -31,7 +35,7 @@ def _stream(name: str, model: str, old: State) -> State:
     tracker, intake = old["tracker"], old["intake"]
     detector = tracker["detector"]
     if tracker["latest"]:
-        tracker["latest"]["finding"].setdefault("top_accounts", [])
+        tracker["latest"]["finding"] = {"top_accounts": [], "spreads": []} | tracker["latest"]["finding"]
     ledger, scan = _edges(detector, old["broadcasts"]) if "network" in detector else _matches(detector)
     return {
         "name": name,
@@ -100,6 +104,7 @@ def _told(old: State, latest: State | None) -> State:
         origin = latest["origin"] if latest else old["last_change"]["index"]
         low = latest["finding"]["position"]["low"] if latest else origin
         claim = {"key": f"model {origin}", "low": low, "raised": origin, "open": bool(latest)}
+        claim |= {"watcher": "model", "subject": None, "change": old["last_change"], "closed_incident": False}
         claims.append({"id": old["latest"], "incident": old["incident"], **claim})
     return {"claims": claims, **{key: old[key] for key in ("changepoints", "last_change", "last_summary")}}
 

@@ -1,31 +1,34 @@
 """What a stream's watchers say, as records with ids and incidents."""
 
+from dataclasses import replace
 from typing import Any, cast
 
 from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.records import SCHEMA_VERSION, Record, identifier
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.live.findings import Alert, Moment, Segment
+from shiftwatch.core.live.findings import Alert, Happening, Moment, Segment
 from shiftwatch.core.names import NameTable
-from shiftwatch.core.results import NO_TIME, SECOND, ModelName
+from shiftwatch.core.results import SECOND, ModelName, Position
+from shiftwatch.monitor.streams.incidents import Nearness, closes, incident_for
 from shiftwatch.monitor.streams.kinds import kind_of
-from shiftwatch.monitor.streams.told import Told
+from shiftwatch.monitor.streams.told import Claim, Told
 from shiftwatch.monitor.wording.estimates import drivers, estimates, rounded
-from shiftwatch.monitor.wording.summary import WITHDRAWN, summary
+from shiftwatch.monitor.wording.summary import alert_words
 
 
 class Publisher:
     def __init__(self, stream: str, model: ModelName, names: NameTable, gap: float) -> None:
-        self.stream, self.model, self.names, self.gap = stream, model, names, gap * SECOND
+        self.stream, self.model, self.names = stream, model, names
+        self.near = Nearness(gap * SECOND, *kind_of(model).near)
         self.told = Told()
 
     def record(self, said: Alert | Segment) -> Record | None:
         """None for what readers have had already, and for a word on an alert that they never had."""
         if isinstance(said, Segment):
             return self.segment(said)
-        record = self._changepoint(said) if said.verdict == "new" else self._revision(said)
+        record = self._changepoint(said) if said.verdict == "new" else self._revision(said, self.told.by_key(said.key))
         if record:
-            self.told.note(record, said.key)
+            self.told.note(record, said.key, self._subject(said))
         return record
 
     def segment(self, segment: Segment) -> records.Segment:
@@ -45,29 +48,52 @@ class Publisher:
 
     def inherits(self, alert: Alert) -> bool:
         """Whether another version has raised this alert. If so, later words on it will name that one."""
-        if orphan := self.told.orphan(alert.finding.position.low, alert.now.index):
+        if orphan := self.told.orphan(alert.watcher, self._subject(alert), alert.finding.position.low, alert.now.index):
             orphan.key = alert.key
         return orphan is not None
 
+    def _subject(self, alert: Alert) -> str | None:
+        return self.names[lead.node] if (lead := alert.finding.lead) else None
+
     def _changepoint(self, alert: Alert) -> records.Alert | None:
-        position, last = alert.finding.position, self.told.last_change
         if self.inherits(alert):
             return None
-        body = self._body(alert)
-        opens = not (last and self._near(last, Moment(position.index, alert.time)))
-        incident = identifier("incident", self.stream, body) if opens else self.told.claims[-1].incident
-        body = {"incident": incident, "opens_incident": opens, **body}
+        subject, lead = self._subject(alert), alert.finding.lead
+        if alert.watcher == "model" and lead and lead.role != "team" and lead.after < lead.before:
+            # That a take-off has passed is no new change.
+            earlier = [claim for claim in self.told.claims if claim.subject == subject]
+            if standing := [claim for claim in earlier if claim.open and claim.watcher == "model"]:
+                return self._end_of(standing[-1], alert)
+            if earlier:
+                return None
+        body, change = self._body(alert), Moment(alert.finding.position.index, alert.time)
+        joined = incident_for(self.told.claims, alert.watcher, subject, change, self.near)
+        incident = joined or identifier("incident", self.stream, body)
+        body = {"incident": incident, "opens_incident": not joined, **body}
         return cast(records.Alert, self._identified("changepoint", alert.now.index, body))
 
-    def _revision(self, alert: Alert) -> records.Alert | None:
-        claim = self.told.by_key(alert.key)
+    def _end_of(self, claim: Claim, fall: Alert) -> records.Alert | None:
+        end, start = Moment(fall.finding.position.index, fall.time), claim.change
+        spike = Happening("spike", end.index - start.index, end.index - start.index, end.seconds_since(start))
+        finding = replace(fall.finding, position=Position(start.index, min(claim.low, start.index), start.index))
+        times = start.time, start.time
+        ended = replace(fall, verdict="ended", finding=finding, time=start.time, interval_times=times, happening=spike)
+        return self._revision(ended, claim)
+
+    def _revision(self, alert: Alert, claim: Claim | None) -> records.Alert | None:
         if not (claim and claim.open):
             return None
-        body = {"incident": claim.incident, "revises": claim.id, "withdrawn": alert.verdict in WITHDRAWN}
+        body = {
+            "incident": claim.incident,
+            "revises": claim.id,
+            "withdrawn": alert.verdict == "faded",
+            "ended": alert.verdict in ("ended", "settled"),
+            "closes_incident": alert.closes and closes(self.told.claims, claim),
+        }
         return cast(records.Alert, self._identified("revision", alert.now.index, body | self._body(alert)))
 
     def _body(self, alert: Alert) -> dict[str, Any]:
-        finding, position = alert.finding, alert.finding.position
+        finding, position, rarity = alert.finding, alert.finding.position, alert.rarity
         return {
             "index": position.index,
             "interval": [position.low, position.high],
@@ -80,17 +106,14 @@ class Publisher:
             "after": estimates(alert.after, self.names),
             "drivers": drivers(finding.drivers, self.names),
             "top_accounts": drivers(finding.top_accounts, self.names),
-            "summary": WITHDRAWN.get(alert.verdict)
-            or summary(finding.signals, finding.drivers, alert.before, alert.after, self.names, alert.mean_degree),
+            "summary": alert_words(alert, self.names),
+            "rarity": {"events": _roughly(rarity.events), "seconds": rarity.seconds and _roughly(rarity.seconds)},
         }
-
-    def _near(self, earlier: Moment, later: Moment) -> bool:
-        events, longest = kind_of(self.model).near
-        few = later.index - earlier.index <= events and self.gap > 0
-        if NO_TIME in (earlier.time, later.time):
-            return few
-        return later.time - earlier.time < (max(self.gap, longest) if few else self.gap)
 
     def _identified(self, kind: str, now: int, body: dict[str, Any]) -> dict[str, Any]:
         body = {"stream": self.stream, "model": self.model, **body}
         return {"schema": SCHEMA_VERSION, "type": kind, "id": identifier(kind, now, body), **body}
+
+
+def _roughly(value: float) -> int:
+    return max(round(float(f"{value:.2g}")), 1)

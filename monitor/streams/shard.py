@@ -8,6 +8,7 @@ import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,8 @@ from shiftwatch.monitor.streams import replay
 from shiftwatch.monitor.streams.kinds import model_for
 from shiftwatch.monitor.streams.stream import Stream
 
-# What the state was built with. With another value for any of these, its sums would mean something else.
-_BINDING = ("model", "method", "false_alarm_every", "min_effect", "incident_gap", "max_burst", "ignore_home", "where")
+# What a journal's events were run with. Each checkpoint holds these, so that they are run the same way again.
+_BINDING = ("model", "method", "false_alarm_every", "min_effect", "incident_gap", "max_burst", "signals")
 # A whole checkpoint is due when the changes since the last outweigh it, which keeps the cost per event constant.
 _SMALLEST_JOURNAL, _ENTRY_OVERHEAD = 2**22, 2000
 _NO_LIMIT = 2**31 - 1
@@ -113,21 +114,37 @@ class Shard:
         return released
 
     def restore(self, packed: Sequence[bytes]) -> None:
+        """What is stored is restored under its own settings. This run's take effect from where that ends."""
+        wanted = self.settings
+        for stored, checkpoints in groupby(
+            ((Checkpoint.unpacked(data), len(data)) for data in packed), key=lambda pair: pair[0].settings
+        ):
+            _check_model(stored["model"], wanted.model)
+            self._adopt(wanted.model_copy(update={name: stored[name] for name in _BINDING}))
+            self._replay(list(checkpoints))
+        self._adopt(wanted)
+        self.dirty = self._unreplayable
+
+    def _adopt(self, settings: MonitorSettings) -> None:
+        before, self.settings = self._binding(), settings
+        if self.streams and before != self._binding():
+            self.streams = {name: Stream.load(stream.save(), settings) for name, stream in self.streams.items()}
+            self._unreplayable = True
+
+    def _replay(self, checkpoints: Sequence[tuple[Checkpoint, int]]) -> None:
         """The events since the whole checkpoint are run again, and squared with the records that they gave."""
         journal: list[Batch] = []
         published = defaultdict[str, list[Record]](list)
-        for data in packed:
-            checkpoint = Checkpoint.unpacked(data)
-            self._check(checkpoint.settings)
+        for checkpoint, size in checkpoints:
             self.position = checkpoint.position
             self.pending = self.pending[checkpoint.settled :] + checkpoint.records
             self._unreplayable |= checkpoint.format < FORMAT
             if checkpoint.events is None:
                 self.streams = {state["name"]: Stream.load(state, self.settings) for state in checkpoint.streams or ()}
-                self._whole_bytes = len(data)
+                self._whole_bytes = size
                 continue
             journal.append(Batch(checkpoint.events))
-            self._journal_bytes += len(data) + _ENTRY_OVERHEAD
+            self._journal_bytes += size + _ENTRY_OVERHEAD
             for record in map(json.loads, checkpoint.records):
                 published[record.get("stream")].append(record)
         said = defaultdict[str, list[Alert | Segment]](list)
@@ -137,7 +154,6 @@ class Shard:
             if (owed := replay.owed(stream.publisher, said[name], published[name])) is not None:
                 self.fresh += map(Line.of, owed)
                 self._unreplayable = True
-        self.dirty = self._unreplayable
 
     def _add(self, events: pa.RecordBatch, limited: bool) -> tuple[_Said, Flags, dict[str, Receipt]]:
         """What is said comes in the order of the events that prompted it, whichever stream they are of."""
@@ -170,12 +186,11 @@ class Shard:
     def _binding(self) -> dict[str, Any]:
         return {name: getattr(self.settings, name) for name in _BINDING}
 
-    def _check(self, stored: dict[str, Any]) -> None:
-        for name, value in self._binding().items():
-            if stored[name] != value:
-                flag = f"--{name.replace('_', '-')}"
-                was, now = (f"{flag} {v}" if v or v == 0.0 else f"no {flag}" for v in (stored[name], value))
-                raise InputError(
-                    f"the state was built with {was}, but this run has {now}; "
-                    "use the same setting, or start afresh with a new --state (for Kafka, a new --group)"
-                )
+
+def _check_model(stored: str | None, wanted: str | None) -> None:
+    if stored != wanted:
+        was, now = (f"--model {model}" if model else "no --model" for model in (stored, wanted))
+        raise InputError(
+            f"the state was built with {was}, but this run has {now}; "
+            "use the same model, or start afresh with a new --state (for Kafka, a new --group)"
+        )

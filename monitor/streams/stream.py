@@ -10,10 +10,12 @@ import pyarrow as pa
 from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.batch import Receipt
 from shiftwatch.core.arrays import Flags, Ints, State
+from shiftwatch.core.live.allowance import Span
 from shiftwatch.core.live.findings import Alert, Segment
 from shiftwatch.core.methods import DEFAULT_METHOD, METHODS, Method
 from shiftwatch.core.results import NO_TIME, ModelName
 from shiftwatch.core.watchers import Tuning, Watchers
+from shiftwatch.monitor.settings import spans
 from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.streams.intake import Intake
 from shiftwatch.monitor.streams.kinds import kind_of
@@ -35,7 +37,8 @@ class Stream:
     def __init__(self, name: str, model: ModelName, settings: MonitorSettings) -> None:
         self.name, self.model, self.kind = name, model, kind_of(model)
         search = _reviewer(settings.method or DEFAULT_METHOD, model).search
-        tuning = Tuning(settings.false_alarm_every, settings.min_effect, search, settings.max_burst)
+        budget = Span(spans.events(settings.false_alarm_every), spans.seconds(settings.false_alarm_every))
+        tuning = Tuning(budget, settings.min_effect, search, settings.max_burst, settings.signals)
         self.intake, self.watchers = Intake(model), Watchers(model, tuning)
         self.publisher = Publisher(name, model, self.intake.names, settings.incident_gap)
         self.latest_time = NO_TIME
@@ -77,6 +80,8 @@ class Stream:
         stream.intake.load(state)
         stream.watchers.load(state)
         stream.publisher.told.load(state["told"])
+        for claim in stream.publisher.told.claims:
+            claim.open &= claim.watcher in settings.signals
         return stream
 
     def _count_late(self, times: Ints) -> int:

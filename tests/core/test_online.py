@@ -61,7 +61,7 @@ def test_a_second_change_soon_after_the_first_is_found():
 
 def test_a_spike_is_one_alert_and_then_withdrawn():
     said = [run([TreePhase(60_000), TreePhase(600, 5.0), TreePhase(20_000)], seed) for seed in range(10)]
-    assert sum(len(alerts(each)) == len(alerts(each, "reverted", "faded")) == 1 for each in said) >= 9
+    assert sum(len(alerts(each)) == len(alerts(each, "ended", "faded")) == 1 for each in said) >= 9
 
 
 def test_a_change_below_the_minimum_effect_is_ignored():

@@ -71,7 +71,7 @@ def test_names_stay_text_on_every_page(page):
             page.goto(monitor.url + path)
             expect(page.get_by_text(f"{HOSTILE} rose").first).to_be_visible()
             assert fits_a_phone(page)
-        page.get_by_role("link", name=HOSTILE).click()
+        page.get_by_role("link", name=HOSTILE).first.click()
         expect(page.locator(".legendtext").first).to_contain_text(HOSTILE[:20])
         expect(page.get_by_role("region", name="Ratings")).to_contain_text("rose")
         assert (page.locator("#injected").count(), page.errors) == (0, [])

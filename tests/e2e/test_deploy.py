@@ -14,7 +14,7 @@ from shiftwatch.monitor.settings import options as settings
 from shiftwatch.monitor.settings import wiring
 from tests.support.commands import Monitor, lines, run, written
 
-DEPLOY = Path(pipeline.__file__).parent
+DEPLOY = Path(__file__).parents[2] / "deploy"
 MANIFESTS = list(yaml.safe_load_all((DEPLOY / "kubernetes" / "shiftwatch.yaml").read_text()))
 
 
@@ -121,3 +121,21 @@ def test_the_local_pipeline_runs_through_to_a_notification(tmp_path):
         assert alert["annotations"]["summary"].startswith("Attention concentrated: user")
         assert httpx.get(alert["generatorURL"]).is_success
         assert query(addresses["Prometheus"], 'shiftwatch_estimate{stream="reposts", parameter="delta_in"}')
+
+
+def test_a_passing_event_fires_and_is_resolved_in_the_real_alertmanager(tmp_path, receiver):
+    tool("alertmanager", "prometheus-alertmanager")
+    address, events = f"127.0.0.1:{free_port()}", lines(change="25000:target_share=0.3 28000:target_share=0")
+
+    def firing():
+        return httpx.get(f"http://{address}/api/v2/alerts").json()
+
+    sinks = ["--sink", f"alertmanager+http://{address}", "--sink", f"pagerduty+http://KEY@{receiver.address}"]
+    with pipeline.alertmanager(tmp_path, address, receiver.url + "/notified"), Monitor("serve", *sinks) as monitor:
+        monitor.post(b"\n".join(events[:26_000]))
+        (alert,) = wait_for(firing, "the alert")
+        assert alert["startsAt"] <= alert["updatedAt"]
+        monitor.post(b"\n".join(events[26_000:]))
+        wait_for(lambda: not firing(), "its end")
+    paged = [(post.json["event_action"], post.json["dedup_key"]) for post in receiver.taken if "enqueue" in post.path]
+    assert paged == [("trigger", alert["labels"]["incident"]), ("resolve", alert["labels"]["incident"])]

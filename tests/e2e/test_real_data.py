@@ -16,11 +16,21 @@ def values(result):
 
 def test_higgs_has_few_incidents_and_one_on_the_morning_of_the_announcement(higgs):
     changes = of_type(parsed(run("watch", *higgs).stdout), "changepoint")
-    assert 3 <= len(changes) <= 25
+    assert 3 <= len(changes) <= 65
     assert len({change["incident"] for change in changes}) <= 10
-    assert any(
-        "2012-07-04T05:00" <= change["time"] <= change["detected_time"] <= "2012-07-04T09:30" for change in changes
-    )
+    rushes = [change for change in changes if change["signals"] == ["volume"]]
+    assert any("2012-07-04T03:00" <= rush["time"] <= rush["detected_time"] <= "2012-07-04T05:00" for rush in rushes)
+
+
+def test_the_first_debate_is_raised_and_ends_and_is_not_withdrawn(data):
+    records = parsed(run("watch", data / "edges" / "election_hashtags.csv.gz", "--json").stdout)
+    debate = [r for r in records if r["type"] != "segment" and r["time"].startswith("2021-08-29T16")]
+    assert len({record["incident"] for record in debate}) == 1
+    assert {r["revises"] for r in debate if r.get("ended")} == {r["id"] for r in of_type(debate, "changepoint")}
+
+
+def test_discovering_diggs_population_is_no_change(data):
+    assert "Fewer newcomers" not in run("watch", data / "edges" / "digg_replies.csv.gz").stdout
 
 
 def test_higgs_fits_match_the_references(higgs):

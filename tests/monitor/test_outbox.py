@@ -8,6 +8,8 @@ from shiftwatch.connectors.sinks.sink import Refused, Retry, Sink
 from shiftwatch.monitor.service.outbox import BURST, Outbox
 from shiftwatch.monitor.state.history import History
 
+ALERT = {"signals": ["mix"], "rarity": {"events": 1000, "seconds": None}}
+
 
 class Recorder(Sink):
     label = "recorder"
@@ -71,7 +73,7 @@ def test_people_get_incidents_only_and_a_storm_as_one_digest(outbox):
     outbox.start()
     for k in range(40):
         outbox.put(
-            [record(k, opens_incident=True), record(f"more {k}", opens_incident=False), record(f"s{k}", "segment")]
+            [record(k, incident=k, **ALERT), record(f"more {k}", incident=k, **ALERT), record(f"s{k}", "segment")]
         )
         wait_for(lambda k=k: len(sink.sent) >= min(k + 1, BURST), "a notification")
     outbox.drain(lambda: 30)

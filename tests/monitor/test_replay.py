@@ -67,7 +67,9 @@ def test_a_later_word_names_the_id_that_was_published():
 def test_false_alarms_that_the_replay_itself_withdraws_are_never_published():
     events = lines("tree", 90_000, "none")
     eager = records_of(events, model="tree", false_alarm_every=3000)
-    withdrawn = {revision["revises"] for revision in of_type(eager, "revision") if revision["withdrawn"]}
+    withdrawn = {
+        revision["revises"] for revision in of_type(eager, "revision") if revision["withdrawn"] or revision["ended"]
+    }
     _, owed, _ = upgraded(events, SLOW, 3000, 90_000)
     assert withdrawn
     assert len(of_type(owed, "changepoint")) == len(of_type(eager, "changepoint")) - len(withdrawn)

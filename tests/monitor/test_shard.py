@@ -107,12 +107,31 @@ def test_a_checkpoint_costs_what_changed_not_what_there_is():
     assert 30 * len(state.changes()) < len(whole)
 
 
-def test_state_refuses_settings_that_it_was_not_built_with():
+def test_state_refuses_another_model():
     fed(state := shard(), 0, 10)
-    with pytest.raises(
-        InputError, match="built with no --false-alarm-every, but this run has --false-alarm-every 5000"
-    ):
-        shard(false_alarm_every=5000).restore([state.changes()])
+    with pytest.raises(InputError, match="built with no --model, but this run has --model tree"):
+        shard(model="tree").restore([state.changes()])
+
+
+@pytest.mark.parametrize(
+    "change", [{"false_alarm_every": "30d"}, {"signals": "model", "max_burst": None}, {"min_effect": 0}]
+)
+def test_a_new_setting_holds_from_where_the_state_ends_through_any_later_restart(change):
+    fed(old := shard(**EAGER), 0, 15_000)
+    stored = [old.changes()]
+    (new := shard(**EAGER | change)).restore(stored)
+    assert (new.pending, texts(new)) == (texts(old), [])
+    assert {name: s.open_segment()["estimates"] for name, s in new.streams.items()} == {
+        name: s.open_segment()["estimates"] for name, s in old.streams.items()
+    }
+    fed(new, 15_000, 25_000)
+    stored.append(new.changes())
+    new.saved()
+    (again := shard(**EAGER | change)).restore(stored)
+    for state in (new, again):
+        fed(state, 25_000, None)
+    assert texts(again) == texts(new)
+    assert not set(texts(new)) <= set(undisturbed())
 
 
 @pytest.mark.parametrize(
@@ -169,8 +188,8 @@ def test_changes_close_together_share_an_incident():
     ("model", "change", "words"),
     [
         ("directed", "30000:delta_in=0.2", "Attention concentrated"),
-        ("directed", "30000:delta_out=0.1", "A few accounts are sending more"),
-        ("directed", "30000:source_share=0.3", "One account is flooding: user"),
+        ("directed", "30000:delta_out=0.1", "Busy accounts are sending more: those that had already sent"),
+        ("directed", "30000:source_share=0.3", "user13348 is flooding: 31 edges to 31 accounts in 2 minutes"),
         ("directed", "30000:alpha=0.5,beta=0.3", "Newcomers surged"),
         ("bradley-terry", "3000:team2=3", "team2 rose"),
         ("bradley-terry", "1:home_advantage=1 3000:home_advantage=0", "Home advantage faded"),

@@ -1,7 +1,8 @@
 import numpy as np
 
+from shiftwatch.core.live.findings import Finding
 from shiftwatch.core.names import NameTable
-from shiftwatch.core.results import Driver, Estimate, Fit
+from shiftwatch.core.results import Driver, Estimate, Fit, Position
 from shiftwatch.monitor.wording.summary import summary
 
 
@@ -9,7 +10,9 @@ def league_summary(signals, old, new):
     names = NameTable()
     names.ids((np.frombuffer(b"Leeds", np.uint8).copy(), np.array([0, 5])), 1)
     before, after = (Fit({"home_advantage": Estimate(value, value - 1, value + 1)}) for value in (old, new))
-    return summary(signals, [Driver(0, "team", 0.4, 0.8, 30, True)], before, after, names, 1.0)
+    return summary(
+        Finding(Position(0, 0, 0), 0, signals, [Driver(0, "team", 0.4, 0.8, 30, True)]), before, after, names
+    )
 
 
 def test_home_advantage_is_told_as_a_share_of_wins():

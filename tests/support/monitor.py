@@ -4,6 +4,9 @@ import json
 import threading
 from pathlib import Path
 
+import pyarrow as pa
+
+from shiftwatch.connectors.reading.columnar import arrow_chunk
 from shiftwatch.connectors.reading.json import message_chunk
 from shiftwatch.connectors.reading.validate import validate
 from shiftwatch.connectors.sources.files import Files
@@ -47,3 +50,12 @@ def rows(batch):
 
 def texts(state):
     return [line.text for line in state.fresh]
+
+
+def table_batch(**columns):
+    return validate(arrow_chunk(pa.table(columns), "table", 1, Reading()), Reading())
+
+
+def alerts_of(batch, **settings):
+    records = shard(**settings).apply(batch, dead_letters=False).records
+    return [record for record in records if record["type"] != "segment"]

@@ -11,18 +11,27 @@ const READINGS = {
   draw: "Between equal teams on neutral ground.",
 };
 
+function rarityWords({ events, seconds }) {
+  const units = [["year", 31557600], ["month", 2629800], ["day", 86400], ["hour", 3600], ["minute", 60], ["second", 1]];
+  if (!seconds) return plural(events, "event");
+  const [unit, length] = units.find(([, size]) => seconds >= 2 * size) ?? units.at(-1);
+  return plural(Math.round(seconds / length), unit);
+}
+
 function changeItem(change, { linked, detailed }) {
   const moment = when(change.time, change.index);
   const [low, high] = change.interval.map((index, k) => when(change.interval_time[k], index));
-  const tag = change.withdrawn ? "withdrawn" : change.revised && "revised";
+  const tag = change.withdrawn ? "withdrawn" : change.ended ? "ended" : change.revised && "revised";
   const facts = [
     low !== high && `Between ${low} and ${high}.`,
     change.detected_index && `Raised ${when(change.detected_time, change.detected_index)}.`,
+    change.rarity && `This stream has one so large about every ${rarityWords(change.rarity)}.`,
     typeof change.p_value === "number" && (change.p_value < 1e-4 ? "p < 0.0001." : `p = ${change.p_value.toPrecision(2)}.`),
   ];
   return el(change.withdrawn ? "article.change.withdrawn" : "article.change", null,
     el("h3", null, linked ? el("a", { href: `/alerts/${change.id}` }, moment) : moment, tag && el("span.tag", null, tag)),
     el("p", null, change.summary, change.withdrawn && ` ${change.withdrawn}`),
+    change.ended && el("p", null, change.ended),
     detailed && [el("small", null, facts.filter(Boolean).join(" ")), driverTable(change.drivers)]);
 }
 

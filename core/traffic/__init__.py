@@ -1,0 +1,1 @@
+"""Signals of edge streams that need no model: single accounts, and volume."""

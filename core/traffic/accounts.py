@@ -1,0 +1,129 @@
+"""The watcher of single accounts at one end of the edges: one that takes off or floods, and one that falls silent."""
+
+from collections.abc import Iterator
+from math import log
+
+import numpy as np
+
+from shiftwatch.core.arrays import State, columns_of, grown, table_of
+from shiftwatch.core.attachment.degrees import IN, OUT
+from shiftwatch.core.attachment.drivers import top_accounts
+from shiftwatch.core.attachment.ledger import DEFAULT_BUDGET, EdgeLedger
+from shiftwatch.core.live import peaks
+from shiftwatch.core.live.allowance import Allowance
+from shiftwatch.core.live.findings import Alert, Finding, Segment, Verdict
+from shiftwatch.core.results import DAY, NO_TIME
+from shiftwatch.core.traffic import shares
+from shiftwatch.core.traffic.episode import COLUMNS, Episode, Role
+from shiftwatch.core.traffic.shares import EVERY_SCALE, SCALES, SETS, SILENCE, SPANS, WAYS
+
+# Peaks are remembered for a month, or for so many edges if that is longer.
+_MEMORY_SECONDS, _MEMORY_EDGES = 30 * DAY, 5_000_000
+# Fewer senders than this are no crowd.
+_CROWD = 10
+# What has lasted a day, and so many of its spans, is the new usual.
+_SETTLING_SPANS = 50
+_MOST_OPEN = 32
+# A growing episode is told of again once it is this many times rarer.
+_RARER = 5
+# Both ends are watched at several scales, and any of them could have given something as rare.
+_CHANCES = 4
+
+
+class Accounts:
+    def __init__(self, role: Role, ledger: EdgeLedger, allowance: Allowance) -> None:
+        self.role, self.ledger, self.allowance = role, ledger, allowance
+        self.sets, self.slots = np.zeros(0, shares.SET), np.zeros(0, shares.SLOT)
+        self.tally, self.peaks = np.zeros(1, shares.TALLY), np.zeros((shares.KINDS, peaks.KEPT), peaks.PEAK)
+        self.tally["weights"], self.tally["time"] = 1.0, NO_TIME
+        self.born: int | None = None
+        self.episodes: list[Episode] = []
+
+    def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
+        ledger, sending = self.ledger, self.role == "source"
+        self.born = start if self.born is None else self.born
+        if len(self.sets) < SETS:
+            sets = min(int(ledger.get(COLUMNS[self.role][0], start, end).max()) + 1, SETS)
+            self.sets = grown(self.sets, sets)[:SETS]
+            self.slots = grown(self.slots, len(self.sets) * WAYS)[: len(self.sets) * WAYS]
+        rules = shares.Rules(sending, log(self.allowance.budget(DEFAULT_BUDGET)), self.born, self._memory)
+        while start < end:
+            until = min([end, *(episode.due(ledger) for episode in self.episodes)])
+            own, other, times, degrees = (
+                ledger.get(n, start, until) for n in (*COLUMNS[self.role], "times", "degrees")
+            )
+            degrees = np.ascontiguousarray(degrees[:, OUT if sending else IN])
+            edges = shares.Edges(own, other, degrees, times, start, start + ledger.head_start)
+            start, node, scale = shares.count(edges, self.sets, self.slots, self.tally, self.peaks, rules)
+            for episode in [episode for episode in self.episodes if episode.due(ledger) == start]:
+                yield from self._follow(episode, start)
+            if node >= 0:
+                yield from self._open(node, scale, start)
+
+    def show(self, segment: Segment) -> Segment:
+        return segment
+
+    def save(self) -> State:
+        tables = {name: columns_of(getattr(self, name)) for name in ("sets", "slots", "tally", "peaks")}
+        return tables | {"born": self.born, "episodes": [episode.save() for episode in self.episodes]}
+
+    def load(self, state: State) -> None:
+        self.sets, self.slots = table_of(shares.SET, state["sets"]), table_of(shares.SLOT, state["slots"])
+        self.tally, self.peaks = table_of(shares.TALLY, state["tally"]), table_of(peaks.PEAK, state["peaks"])
+        self.born, self.episodes = state["born"], list(map(Episode.load, state["episodes"]))
+
+    @property
+    def _memory(self) -> int:
+        return max(self.allowance.events_in(_MEMORY_SECONDS) or 0, _MEMORY_EDGES)
+
+    def _open(self, node: int, scale: int, now: int) -> Iterator[Alert]:
+        self._mark(node, held=False)
+        if any(episode.node == node for episode in self.episodes):
+            return
+        if scale == SILENCE:
+            episode = Episode.silence(self.ledger, node, self.role, now)
+        else:
+            episode = Episode.rising(self.ledger, node, self.role, int(SPANS[scale]), now)
+        alert = self._alert("new", episode, now)
+        if alert.happening and alert.happening.kind == "take-off" and (alert.happening.parties or 0) < _CROWD:
+            return
+        if len(self.episodes) == _MOST_OPEN:
+            yield self._close(self.episodes[0], "settled", now)
+        self.episodes.append(episode)
+        self._mark(node, held=True)
+        yield alert
+
+    def _follow(self, episode: Episode, now: int) -> Iterator[Alert]:
+        longest = max(_SETTLING_SPANS * episode.span, self.allowance.events_in(DAY) or 0)
+        if episode.follow(self.ledger, now) is not None:
+            yield self._close(episode, "ended", now)
+        elif now - episode.position.index > longest:
+            yield self._close(episode, "settled", now)
+        elif not episode.silent and self._rarity(episode) >= _RARER * episode.told:
+            yield self._alert("revised", episode, now)
+
+    def _close(self, episode: Episode, verdict: Verdict, now: int) -> Alert:
+        self.episodes.remove(episode)
+        self._mark(episode.node, held=False)
+        return self._alert(verdict, episode, now)
+
+    def _mark(self, node: int, held: bool) -> None:
+        if (row := shares.slot_of(self.sets, node)) >= 0:
+            self.slots[row]["muted"], self.slots[row]["held"] = EVERY_SCALE, held
+
+    def _rarity(self, episode: Episode) -> float:
+        """Against the history that there was when it was raised, so that merely lasting makes it no rarer."""
+        history = min(episode.raised - (self.born or 0), self._memory)
+        kinds, start = [SILENCE] if episode.silent else range(SCALES), episode.position.index
+        least = shares.LARGE_SHARE if episode.silent else log(self.allowance.budget(DEFAULT_BUDGET))
+        periods = (peaks.period(self.peaks[kind], episode.node, start, history, least) for kind in kinds)
+        return max(periods) / _CHANCES
+
+    def _alert(self, verdict: Verdict, episode: Episode, now: int) -> Alert:
+        ledger, position = self.ledger, episode.position
+        happening, driver = episode.facts(ledger, now)
+        episode.told = max(episode.told, self._rarity(episode))
+        finding = Finding(position, 0.0, ("account",), (driver,), top_accounts(ledger, position.index, now))
+        times = ledger.time(position.low, now), ledger.time(position.high, now)
+        key, rarity = f"account {self.role} {episode.raised}", self.allowance.rarity(episode.told)
+        return Alert(verdict, key, finding, episode.time, times, ledger.moment(now), rarity=rarity, happening=happening)

@@ -1,0 +1,121 @@
+"""One account's unusual stretch, followed in the ledger from its start to its end."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy.special import xlogy
+
+from shiftwatch.core.arrays import Ints, State
+from shiftwatch.core.live.findings import Happening, Moment
+from shiftwatch.core.live.ledger import Ledger
+from shiftwatch.core.results import Driver, Position
+
+Role = Literal["source", "target"]
+COLUMNS: dict[Role, tuple[str, str]] = {"source": ("first", "second"), "target": ("second", "first")}
+"""An account's own column, and the other end's."""
+
+# A start is looked for within so many spans. Those within so much log-likelihood of the best make its interval.
+_SPANS_BACK, _PLAUSIBLE = 4, 3.5
+# The usual share is the mean over so many windows, less those that stand this many times above the median.
+_WINDOWS, _SPIKE = 32, 4
+# A rise is over once it has lost this much of its peak, or is within this many times the usual share.
+_SPENT, _ORDINARY = 1 / 6, 2.0
+# A silent account is back at this part of its usual share.
+_BACK = 0.25
+
+
+@dataclass
+class Episode:
+    node: int
+    role: Role
+    silent: bool
+    span: int
+    """The scale of it, in edges."""
+    raised: int
+    position: Position
+    time: int
+    usual: float
+    events: int
+    """The account's, from the start until `counted`."""
+    counted: int
+    peak: float
+    told: float = 0.0
+    """The rarity that readers last had."""
+
+    @staticmethod
+    def rising(ledger: Ledger, node: int, role: Role, span: int, now: int) -> "Episode":
+        """It starts at that edge of the account which makes the rise likeliest."""
+        floor = ledger.floor(now)
+        places = _places(ledger, node, role, floor, now)
+        recent = places[places >= now - _SPANS_BACK * span]
+        counts, before = np.arange(len(recent), 0, -1), _usual(places, floor, max(now - span, floor + 1))
+        expected = (now - recent) * max(before, 1 / (now - floor))
+        gains = np.where(counts > expected, xlogy(counts, counts / expected) - counts + expected, 0.0)
+        best, plausible = int(gains.argmax()), recent[gains > gains.max() - _PLAUSIBLE]
+        start, share = int(recent[best]), float(counts[best] / (now - recent[best]))
+        position = Position(start, max(int(plausible[0] - _PLAUSIBLE / share), floor), int(plausible[-1]))
+        usual, time = _usual(places, floor, start), ledger.time(start, now)
+        return Episode(node, role, False, span, now, position, time, usual, int(counts[best]), now, share)
+
+    @staticmethod
+    def silence(ledger: Ledger, node: int, role: Role, now: int) -> "Episode":
+        floor = ledger.floor(now)
+        places = _places(ledger, node, role, floor, now)
+        start = int(places[-1]) + 1
+        usual = len(places) / (start - int(places[0]))
+        position = Position(start, start, min(start + int(_PLAUSIBLE / usual), now - 1))
+        span = min(now - start, ledger.reach // _SPANS_BACK) // 2
+        return Episode(node, role, True, span, now, position, ledger.time(start, now), usual, 0, now, 0.0)
+
+    def due(self, ledger: Ledger) -> int:
+        """A long one is looked at less often, though never so seldom that edges leave the ledger uncounted."""
+        return self.counted + min(max(self.span, (self.counted - self.position.index) // 16), ledger.reach // 8)
+
+    def follow(self, ledger: Ledger, now: int) -> int | None:
+        """Counts on to `now`. Returns where it ended, if it has, and then has counted only that far."""
+        start = max(self.position.index, ledger.floor(now))
+        places = _places(ledger, self.node, self.role, start, now)
+        fresh = int((places >= self.counted).sum())
+        self.events, self.peak, self.counted = self.events + fresh, max(self.peak, fresh / (now - self.counted)), now
+        window = min(max(2 * self.span, (now - start) // 4), now - start)
+        recent = places[places >= now - window]
+        if self.silent:
+            end = int(recent[0]) if len(recent) >= _BACK * self.usual * window else None
+        elif len(recent) < (bar := max(_SPENT * self.peak, min(_ORDINARY * self.usual, self.peak / 2))) * window:
+            end = int(places[(np.arange(len(places)) - bar * places).argmax()]) + 1 if len(places) else start
+        else:
+            end = None
+        if end is not None:
+            self.events, self.counted = self.events - int((places >= end).sum()), end
+        return end
+
+    def facts(self, ledger: Ledger, now: int) -> tuple[Happening, Driver]:
+        start, among, parties = self.position.index, max(self.counted - self.position.index, 1), None
+        if start >= ledger.floor(now) and not self.silent:
+            own, other = (ledger.get(name, start, self.counted) for name in COLUMNS[self.role])
+            parties = len(np.unique(other[own == self.node]))
+        seconds = Moment(self.counted, ledger.time(self.counted - 1, now)).seconds_since(Moment(start, self.time))
+        kind: Literal["silence", "flood", "take-off"]
+        kind = "silence" if self.silent else "flood" if self.role == "source" else "take-off"
+        happening = Happening(kind, self.events, among, seconds, self.usual * among, parties, self.peak)
+        return happening, Driver(self.node, self.role, self.usual, self.events / among, self.events, True)
+
+    def save(self) -> State:
+        return asdict(self)
+
+    @staticmethod
+    def load(state: State) -> "Episode":
+        return replace(Episode(**state), position=Position(**state["position"]))
+
+
+def _places(ledger: Ledger, node: int, role: Role, start: int, end: int) -> Ints:
+    return np.flatnonzero(ledger.get(COLUMNS[role][0], start, end) == node) + start
+
+
+def _usual(places: Ints, start: int, end: int) -> float:
+    """The account's share between two positions, leaving out its spikes."""
+    if end - start < _WINDOWS:
+        return 0.0
+    counts = np.diff(np.searchsorted(places, np.linspace(start, end, _WINDOWS + 1)))
+    return float(counts[counts <= _SPIKE * (np.median(counts) + 1)].mean() * _WINDOWS / (end - start))
