@@ -16,7 +16,7 @@ from shiftwatch.core.live.findings import Finding
 from shiftwatch.core.live.scan import Pace
 from shiftwatch.core.results import Fit
 from shiftwatch.core.search.dispersion import GAUGE
-from shiftwatch.core.search.model import Options, Search, cuts_of, likelihood_ratios, spaced
+from shiftwatch.core.search.model import Options, Search, cuts_of, spaced
 from shiftwatch.core.search.penalty import default_penalty
 from shiftwatch.core.search.position import profile_position
 
@@ -104,7 +104,8 @@ class EdgeDetector:
         for left, cut, right in zip(bounds, bounds[1:], bounds[2:], strict=False):
             ratios, harmonic = history.ratios(left, cut, right), (cut - left) * (right - cut) / (right - left)
             large = (ratios * history.dispersions).max() >= self.min_effect**2 * harmonic
-            if large and ratios.sum() > penalty and start + cut >= self.earliest * BLOCK:
+            lasting = min(cut - left, right - cut) > self.pace.spike
+            if large and lasting and ratios.sum() > penalty and start + cut >= self.earliest * BLOCK:
                 finding = self._locate(start + left, start + right, start + (left + cut) // 2)
                 if self._worth_telling(finding):
                     return finding
@@ -179,7 +180,7 @@ class EdgeDetector:
         history, events = self._history(start, end), end - start
         position = profile_position(history, 0, events, min(first - start, events - 1))
         cut = position.index
-        evidence = float(likelihood_ratios(history, 0, events, np.array([cut]))[0]) / 2
+        evidence = float(history.ratios(0, cut, events).sum()) / 2
         drivers, top = movers(self.ledger, start + cut, self.now, start, end)
         return Finding(
             position.shifted(start),
@@ -191,13 +192,13 @@ class EdgeDetector:
         )
 
     def _worth_telling(self, finding: Finding) -> bool:
-        """Not if a mass mail made it, and not if only the fit shows it, and no count of the edges does."""
+        """Not if a mass mail or discovery made it, nor if only the fit shows it, and no count of the edges does."""
         cut, reach = finding.position.index, max(self.pace.spike, self.now - finding.position.index)
         stretches = (max(cut - reach, self.ledger.floor(self.now)), cut), (cut, self.now)
         before, after = (
             act_size(self.ledger.get("first", *part), self.ledger.get("times", *part)) for part in stretches
         )
-        if after > _MASS * before:
+        if after > _MASS * before or finding.evidence < self.limits[0].min() / 4:
             return False
         moves = (abs(spread.after - spread.before) for spread in finding.spreads if spread.signal in finding.signals)
         return bool(finding.lead) or "mix" in finding.signals or max(moves) >= self.min_effect / 3

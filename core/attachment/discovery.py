@@ -19,7 +19,7 @@ FIRST_CENSUS, GROWTH = 50, 1.1
 _TREND = 1.5
 # A census gives the drift roughly. So this many times it is allowed for, less this many of its standard errors.
 _MARGIN, _DOUBT = 2.5, 1.0
-_SAMPLES = 8
+_SAMPLES = 12
 
 
 @kernel
@@ -93,10 +93,13 @@ def discounted(
     if known < 2 or not (before and after):
         return statistic
     expected = np.zeros((3, rows.shape[1]))
-    for sample in range(_SAMPLES):
-        part = (sample + 0.5) / _SAMPLES
-        _add(expected[1], censuses, known, now - after - part * before, before / _SAMPLES)
-        _add(expected[2], censuses, known, now - part * after, after / _SAMPLES)
+    # Most of a small population is met in its first few edges, so the samples are even in log time.
+    first = max(now - after - before, 1.0)
+    steps = ((now - after) / first) ** (1 / _SAMPLES), (now / (now - after)) ** (1 / _SAMPLES)
+    for side in range(2):
+        for sample in range(_SAMPLES):
+            low = (now - after if side else first) * steps[side] ** sample
+            _add(expected[1 + side], censuses, known, low * sqrt(steps[side]), low * (steps[side] - 1))
     for column in range(rows.shape[1]):
         expected[2, column] = expected[1, column] + (
             expected[2, column] if column >= COUNTS else max(expected[2, column], 0.0)

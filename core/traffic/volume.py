@@ -75,8 +75,8 @@ class Volume:
         rhythm.restart(self.onsets[GROWTH], clock, now)
         alert = self._alert("new", stage, now)
         lead = alert.finding.lead
-        # What one sender makes alone is a flood, and for the watcher of accounts.
-        if not (clock["way"] == RUSH and lead and lead.role == "source" and lead.after > 1 / 2):
+        # What one sender makes alone is a flood, or a mass mail that holds up the rest. It is no matter of volume.
+        if not (lead and lead.role == "source" and lead.after > 1 / 2):
             self.stages.append(stage)
             yield alert
         elif not self.stages:

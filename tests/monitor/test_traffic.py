@@ -66,7 +66,8 @@ def test_a_take_off_is_named_early_with_true_figures_and_then_ends():
 
 
 def test_one_happening_is_one_incident_that_is_resolved_once():
-    records = said(targets=with_account(TARGETS, NEW, 30_000, 34_000, 0.4))
+    sources, targets = simulate_directed([DirectedPhase(60_000)], 0)
+    records = said(sources, with_account(targets, NEW, 30_000, 34_000, 0.4))
     assert {record["signals"][0] for record in records} >= {"account", "delta_in"}
     assert len({record["incident"] for record in records}) == 1
     assert not any(record.get("withdrawn") for record in records)
