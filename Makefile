@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-kafka lint check-package pipeline reproduce calibrate chaos bench
+.PHONY: demo test test-kafka lint check-package pipeline reproduce calibrate chaos bench field
 
 demo: .venv/installed
 	$(BIN)/shiftwatch demo
@@ -30,6 +30,9 @@ pipeline: .venv/installed
 
 reproduce calibrate chaos bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.$@ $(if $(QUICK),--quick) $(if $(MERGED),--merged)
+
+field: .venv/installed
+	$(BIN)/python -m benchmarks.field $(DATA)
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Shiftwatch needs Python 3.11 or later; try make PYTHON=python3.12")'

@@ -10,13 +10,17 @@ import numpy as np
 from changepoint_online import Focus, Gaussian
 
 from benchmarks.online import Events, alerts, watch
+from benchmarks.seasons import League, seasons
 from benchmarks.tables import table, trials
+from benchmarks.traffic import rhythmic_times
 from shiftwatch.core.arrays import Floats
 from shiftwatch.core.attachment.degrees import Network
 from shiftwatch.core.attachment.history import EdgeHistory
 from shiftwatch.core.attachment.simulate import DirectedPhase, TreePhase, simulate_directed, simulate_tree
 from shiftwatch.core.comparison.history import MatchHistory
 from shiftwatch.core.comparison.simulate import MatchPhase, even_strengths, reverse, simulate_matches
+from shiftwatch.core.live.allowance import Span
+from shiftwatch.core.results import DAY, YEAR
 
 Phase = TreePhase | DirectedPhase | MatchPhase
 EDGES, MATCHES = 10_000_000, 100_000
@@ -69,6 +73,49 @@ def quiet_rows(expected: int) -> Iterator[list[object]]:
     for name, phase in streams.items():
         plan = matches if isinstance(phase(1), MatchPhase) else edges
         yield [name, *(cell(partial(false_alarms, phase(n), budget), budget, n) for budget, n in plan)]
+
+
+def season_alarms(league: League, years: int, budget: Span, scored: bool, seed: int) -> int:
+    played = seasons(league, years, seed)
+    return len(
+        alerts(watch(played.matches, False, budget, seconds=played.seconds, margins=played.margins if scored else None))
+    )
+
+
+def season_rows(expected: int) -> Iterator[list[object]]:
+    leagues = {
+        "20 teams, 38 rounds, draws": (League(), True),
+        "The same, results alone": (League(), False),
+        "The same, drifting by a quarter of the spread a season": (League(drift=0.25), True),
+        "30 teams, 82 rounds, high scores": (League(30, 82, 4.5, 12, 3), True),
+        "32 teams, 16 rounds, high scores": (League(32, 16, 5, 13, 2.5), True),
+    }
+    for name, (league, scored) in leagues.items():
+        cells = []
+        for budget, years in (
+            (Span(), 1),
+            (Span(seconds=10 * YEAR), 10),
+            (Span(5000), 10_000 / league.teams / league.rounds),
+        ):
+            runs = max(round(4 * expected * years / 40), 2)
+            count = sum(trials(name, partial(season_alarms, league, 40, budget, scored), runs))
+            cells.append(f"{count * years / (40 * runs):.2f} ({count})")
+        yield [name, *cells]
+
+
+def rhythm_alarms(per_hour: int, days: int, budget: Span, seed: int) -> int:
+    seconds = rhythmic_times(days, per_hour, seed)
+    return len(alerts(watch(simulate([DirectedPhase(len(seconds))], seed), True, budget, seconds=seconds)))
+
+
+def rhythm_rows(expected: int) -> Iterator[list[object]]:
+    """Edges with times, so that volume is watched too."""
+    for per_hour, days, every in ((30, 700, 30), (1000, 28, 1), (1000, 28, 30), (20_000, 7, 7)):
+        runs = max(expected * every // days, 2)
+        count = sum(
+            trials(f"{per_hour} an hour", partial(rhythm_alarms, per_hour, days, Span(seconds=every * DAY)), runs)
+        )
+        yield [f"{per_hour:,}", days, f"{every}d", f"{count * every / (runs * days):.2f} ({count})"]
 
 
 def wobbling_rows(runs: int) -> Iterator[list[object]]:
@@ -218,6 +265,10 @@ def main() -> None:
     if arguments.only != "delay":
         header = ["Stream", "Low budget, young", "Low budget, old", "High budget, young", "Default budget, old"]
         table("False alarms per budget (and their count)", header, quiet_rows(expected))
+        header = ["Edges an hour", "Days", "Budget", "False alarms per budget"]
+        table("Edges with a daily and weekly rhythm", header, rhythm_rows(expected))
+        header = ["League", "The default", "10y", "5,000 matches"]
+        table("False alarms per budget in 40 seasons", header, season_rows(expected))
         header = ["Budget", *(f"First {age:,} edges" for age in AGES)]
         table("The same for a tree whose δ is redrawn every 500 edges", header, wobbling_rows(runs))
 

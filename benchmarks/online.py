@@ -15,17 +15,23 @@ Said = list[Alert | Segment]
 
 
 def watch(
-    events: Events, directed: bool = False, budget: int | None = None, batch: int = BATCH, seconds: Floats | None = None
+    events: Events,
+    directed: bool = False,
+    budget: int | Span | None = None,
+    batch: int = BATCH,
+    seconds: Floats | None = None,
+    margins: Floats | None = None,
 ) -> Said:
     """Everything that the watchers say about matches, or about a pair of source and target arrays."""
     if isinstance(events, Matches):
         model, columns = "bradley-terry", dict(vars(events))
+        columns["margins"] = np.full(len(events), np.nan, np.float32) if margins is None else margins.astype(np.float32)
     else:
         model, columns = "directed" if directed else "tree", {"first": events[0], "second": events[1]}
     columns["times"] = (
         np.full(len(columns["first"]), NO_TIME) if seconds is None else (seconds * SECOND).astype(np.int64)
     )
-    watchers, said = Watchers(model, Tuning(Span(budget))), []
+    watchers, said = Watchers(model, Tuning(budget if isinstance(budget, Span) else Span(budget))), []
     for start in range(0, len(columns["first"]), batch):
         watchers.ledger.add({name: column[start : start + batch] for name, column in columns.items()})
         said += watchers.advance()

@@ -1,7 +1,7 @@
 """What fits and searches return."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Literal
 
 from shiftwatch.core.arrays import Floats, Ints, State
@@ -60,6 +60,19 @@ class Position:
 
 
 @dataclass(frozen=True)
+class Run:
+    """A team's matches since a change, and its places in the ratings, from 1. A newcomer had none before."""
+
+    won: int
+    drawn: int
+    lost: int
+    expected_wins: float
+    expected_losses: float
+    place_before: int | None = None
+    place_after: int | None = None
+
+
+@dataclass(frozen=True)
 class Driver:
     """A node or team that moved.
 
@@ -73,14 +86,14 @@ class Driver:
     after: float
     events: int
     notable: bool
+    run: Run | None = None
 
     def save(self) -> State:
-        shares = {"before": self.before, "after": self.after}
-        return {"node": self.node, "role": self.role, **shares, "events": self.events, "notable": self.notable}
+        return asdict(self)
 
     @staticmethod
     def load(state: State) -> "Driver":
-        return Driver(*(state[name] for name in ("node", "role", "before", "after", "events", "notable")))
+        return replace(Driver(**state), run=Run(**state["run"]) if state.get("run") else None)
 
 
 def proportion(count: float, total: float) -> Estimate:

@@ -16,6 +16,7 @@ from shiftwatch.core.live.ledger import Ledger
 from shiftwatch.core.live.scan import DEFAULT_MIN_EFFECT, Scan
 from shiftwatch.core.live.tracker import Tracker
 from shiftwatch.core.live.watcher import Watcher
+from shiftwatch.core.ratings.watcher import Ratings
 from shiftwatch.core.results import DAY, YEAR, ModelName
 from shiftwatch.core.search.dynamic import dplr
 from shiftwatch.core.search.model import Search
@@ -23,6 +24,8 @@ from shiftwatch.core.traffic.accounts import Accounts
 from shiftwatch.core.traffic.volume import Volume
 
 SIGNALS = ("model", "account", "volume")
+Maker = Callable[[Any, Allowance, Collection[str]], Watcher | None]
+"""From the ledger, the allowance and the signals that are wanted."""
 
 
 @dataclass(frozen=True)
@@ -42,19 +45,23 @@ class Lineup:
     scan: Callable[[Any, Allowance, float, Search], Scan]
     cycle: float
     """Seconds enough to hold the stream's busy times and its quiet ones."""
-    others: dict[str, tuple[str, Callable[[Any, Allowance], Watcher]]]
-    """By the name under which its state is stored: the signal that turns a watcher on, and how it is made."""
+    others: dict[str, Maker]
+    """By the name under which each one's state is stored."""
 
 
-_TREE: dict[str, tuple[str, Callable[[Any, Allowance], Watcher]]] = {
-    "targets": ("account", partial(Accounts, "target")),
-    "volume": ("volume", Volume),
+def _given(signal: str, make: Callable[[Any, Allowance], Watcher]) -> Maker:
+    return lambda ledger, allowance, signals: make(ledger, allowance) if signal in signals else None
+
+
+_TREE = {"targets": _given("account", partial(Accounts, "target")), "volume": _given("volume", Volume)}
+_DIRECTED = _TREE | {"sources": _given("account", partial(Accounts, "source"))}
+_LEAGUE: dict[str, Maker] = {
+    "ratings": lambda ledger, allowance, signals: Ratings(ledger, allowance, "model" in signals)
 }
-_DIRECTED = _TREE | {"sources": ("account", partial(Accounts, "source"))}
 LINEUPS: dict[ModelName, Lineup] = {
     "tree": Lineup(lambda tuning: EdgeLedger(False, tuning.max_burst), EdgeDetector, 28 * DAY, _TREE),
     "directed": Lineup(lambda tuning: EdgeLedger(True, tuning.max_burst), EdgeDetector, 28 * DAY, _DIRECTED),
-    "bradley-terry": Lineup(lambda _: MatchLedger(), MatchDetector, 4 * YEAR, {}),
+    "bradley-terry": Lineup(lambda _: MatchLedger(), MatchDetector, 4 * YEAR, _LEAGUE),
 }
 
 
@@ -67,9 +74,8 @@ class Watchers:
         self.allowance = allowance = Allowance(ledger, tuning.budget, lineup.cycle)
         scan = lineup.scan(ledger, allowance, tuning.min_effect, tuning.search)
         self.tracker = Tracker(ledger, scan, allowance, raising="model" in tuning.signals)
-        self.others = {
-            name: make(ledger, allowance) for name, (signal, make) in lineup.others.items() if signal in tuning.signals
-        }
+        made = {name: make(ledger, allowance, tuning.signals) for name, make in lineup.others.items()}
+        self.others = {name: watcher for name, watcher in made.items() if watcher}
         self.now = 0
 
     def advance(self) -> Iterator[Alert | Segment]:
@@ -78,10 +84,14 @@ class Watchers:
             until = min(self.ledger.end, self.allowance.due)
             for said in self.tracker.watch(self.now, until):
                 yield from self._follow(said.now.index)
-                yield self._shown(said) if isinstance(said, Segment) else said
+                yield self._shown(said) if isinstance(said, Segment) else self._heard(said)
             yield from self._follow(until)
             if until == self.allowance.due:
                 self.allowance.update(until)
+
+    @property
+    def ratings(self) -> Ratings | None:
+        return watcher if isinstance(watcher := self.others.get("ratings"), Ratings) else None
 
     def open_segment(self) -> Segment:
         return self._shown(self.tracker.open_segment())
@@ -105,7 +115,15 @@ class Watchers:
             if name in state["watchers"]:
                 watcher.load(state["watchers"][name])
             elif self.now:
-                list(watcher.watch(self.ledger.floor(self.now), self.now))
+                self._catch_up(watcher)
+
+    def _catch_up(self, watcher: Watcher) -> None:
+        start = self.ledger.floor(self.now)
+        if (alert := self.tracker.last_alert()) and start < alert.now.index:
+            list(watcher.watch(start, start := alert.now.index))
+            watcher.hear(alert)
+        if start < self.now:
+            list(watcher.watch(start, self.now))
 
     def _all(self) -> dict[str, Watcher]:
         return {"model": self.tracker, **self.others}
@@ -119,3 +137,8 @@ class Watchers:
         for watcher in self._all().values():
             segment = watcher.show(segment)
         return segment
+
+    def _heard(self, alert: Alert) -> Alert:
+        for watcher in self.others.values():
+            alert = watcher.hear(alert)
+        return alert

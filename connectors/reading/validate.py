@@ -105,10 +105,13 @@ class _Check:
         one, other = self.rows.layout.shape[:2]
         first, second = self._names(one), self._names(other)
         outcomes, home = np.full(self.count, EDGE, np.int8), np.zeros(self.count, np.int8)
+        margins = np.full(self.count, np.nan, np.float32)
         if one != "source":
             same = _flags(pc.equal(first, second))
             self._reject(same, "invalid_result", lambda _: f"{one} and {other} are the same; expected two teams")
-            outcomes = self._outcomes(first, second).astype(np.int8)
+            results = self._results(first, second)
+            outcomes = np.sign(np.nan_to_num(results)).astype(np.int8)
+            margins = results.astype(np.float32) if self.rows.layout.shape[-1].endswith("score") else margins
         if one == "home":
             neutral = self._judged("neutral", wire.Flag, "invalid_result") == 1 if "neutral" in self.fields else False
             home[:] = ~np.asarray(neutral) & (not self.reading.ignore_home)
@@ -118,7 +121,9 @@ class _Check:
         if "id" in self.fields:
             ids = self._optional_names("id")
         where = (labels(self.rows.origin, self.count), self.rows.places, self.items)
-        events = pa.record_batch([streams, first, second, outcomes, home, self.times(), ids, *where], schema=SCHEMA)
+        events = pa.record_batch(
+            [streams, first, second, outcomes, home, margins, self.times(), ids, *where], schema=SCHEMA
+        )
         return events if self.alive.all() else events.filter(self.alive)
 
     def times(self) -> Ints:
@@ -133,7 +138,7 @@ class _Check:
         values, codes = self._distinct(field, text, kind, None if guessed else "invalid_time")
         return np.array([NO_TIME if value is None else value for value in values], np.int64)[codes]
 
-    def _outcomes(self, first: pa.StringArray, second: pa.StringArray) -> Array:
+    def _results(self, first: pa.StringArray, second: pa.StringArray) -> Array:
         shape = self.rows.layout.shape
         if shape[-1] == "loser":
             return np.ones(self.count)
@@ -146,7 +151,7 @@ class _Check:
             self._reject(np.isnan(ours) != np.isnan(theirs), "invalid_score", lambda _: "only one side has a score")
             margins = ours - theirs
         self._skip(np.isnan(margins), "unplayed")
-        return np.asarray(np.sign(np.nan_to_num(margins)))
+        return margins
 
     def _names(self, field: str, optional: bool = False) -> pa.StringArray:
         text = self._text(field)

@@ -4,6 +4,7 @@ import json
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from math import isnan
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ SCHEMA = pa.schema(
         "second": pa.string(),
         "outcome": pa.int8(),
         "home": pa.int8(),
+        "margin": pa.float32(),
         "time": pa.int64(),
         "id": pa.string(),
         "origin": _LABEL,
@@ -30,7 +32,9 @@ SCHEMA = pa.schema(
         "item": pa.int32(),
     }
 )
-"""`origin` and `place` read as "results.csv line" and 14. `item` numbers the events that share a place, from 1."""
+"""`margin` is the first team's score less the second's, or NaN.
+
+`origin` and `place` read as "results.csv line" and 14. `item` numbers the events that share a place, from 1."""
 NO_EVENTS = pa.RecordBatch.from_pylist([], SCHEMA)
 
 
@@ -130,7 +134,8 @@ def refusals(events: pa.RecordBatch, reason: str, message: str) -> list[Reject]:
         if row["outcome"] == EDGE:
             event = {"source": row["first"], "target": row["second"]}
         else:
-            scores = {"home_score": int(row["outcome"] > 0), "away_score": int(row["outcome"] < 0)}
+            margin = row["outcome"] if isnan(row["margin"]) else row["margin"]
+            scores = {"home_score": max(margin, 0), "away_score": max(-margin, 0)}
             event = {"home": row["first"], "away": row["second"], **scores, "neutral": not row["home"]}
         event |= {"time": format_time(row["time"]), "stream": row["stream"], "id": row["id"]}
         rejects.append(Reject(row["origin"], row["place"], row["item"], reason, message, json.dumps(event).encode()))

@@ -113,6 +113,7 @@ class Segment(_Record):
     dispersion: dict[str, float]
     evidence_ratio: float
     recent: NotRequired[Estimates]
+    ratings: NotRequired[dict[str, Estimate]]
 
 
 class DeadLetter(TypedDict):

@@ -16,7 +16,7 @@ from shiftwatch.core.live.findings import Finding
 from shiftwatch.core.live.scan import Pace
 from shiftwatch.core.results import Fit
 from shiftwatch.core.search.dispersion import GAUGE
-from shiftwatch.core.search.model import Options, Search, cuts_of, spaced
+from shiftwatch.core.search.model import Options, Search, cuts_of, likelihood_ratios, spaced
 from shiftwatch.core.search.penalty import default_penalty
 from shiftwatch.core.search.position import profile_position
 
@@ -28,6 +28,7 @@ _CELLS, _COARSE_CELLS = 60, 24
 _BEYOND_CHANCE = 1.6
 # Evidence takes edges to be separate choices. Where acts have become this many times larger, it is void.
 _MASS = 2.0
+_UNEXPLAINED = 0.02
 
 
 class EdgeDetector:
@@ -180,7 +181,9 @@ class EdgeDetector:
         history, events = self._history(start, end), end - start
         position = profile_position(history, 0, events, min(first - start, events - 1))
         cut = position.index
-        evidence = float(history.ratios(0, cut, events).sum()) / 2
+        evidence = float(likelihood_ratios(history, 0, events, np.array([cut]))[0]) / 2
+        # Where discovery explains nearly all of it, it is discovery that has been located.
+        evidence *= float(history.ratios(0, cut, events).sum()) / 2 > _UNEXPLAINED * evidence
         drivers, top = movers(self.ledger, start + cut, self.now, start, end)
         return Finding(
             position.shifted(start),
@@ -198,7 +201,7 @@ class EdgeDetector:
         before, after = (
             act_size(self.ledger.get("first", *part), self.ledger.get("times", *part)) for part in stretches
         )
-        if after > _MASS * before or finding.evidence < self.limits[0].min() / 4:
+        if after > _MASS * before or not finding.evidence:
             return False
         moves = (abs(spread.after - spread.before) for spread in finding.spreads if spread.signal in finding.signals)
         return bool(finding.lead) or "mix" in finding.signals or max(moves) >= self.min_effect / 3

@@ -10,6 +10,7 @@ from shiftwatch.core.attachment import sums
 from shiftwatch.core.attachment.degrees import Choices
 from shiftwatch.core.attachment.discovery import discounted
 from shiftwatch.core.attachment.estimates import MIDDLE, fit_row, signal_names
+from shiftwatch.core.attachment.ledger import EdgeLedger
 from shiftwatch.core.attachment.scan import BLOCK
 from shiftwatch.core.attachment.sums import COUNTS, add_edges, best, is_offset, value_at
 from shiftwatch.core.live.findings import Spread
@@ -213,3 +214,12 @@ def _swaps(rows: Floats, statistics: Floats) -> None:
             for scenario in range(COUNTS):
                 a, b = rows[cut, scenario] - rows[start, scenario], rows[end, scenario] - rows[cut, scenario]
                 statistics[k, signal] += 2 * (a - b) * log((a + 0.5) / (b + 0.5))
+
+
+def fits_around(ledger: EdgeLedger, cut: int, now: int) -> tuple[Fit, Fit]:
+    """The model either side of something that closes no segment."""
+    start = max(cut - _NEAR // 4, ledger.floor(now))
+    if not start < cut < now:
+        return Fit(), Fit()
+    history = EdgeHistory(ledger.choices(start, min(cut + _NEAR // 4, now)))
+    return history.fit(0, cut - start), history.fit(cut - start, history.events)

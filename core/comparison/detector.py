@@ -5,15 +5,15 @@ from math import log
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, State, Table, columns_of, grown, table_of
+from shiftwatch.core.arrays import Flags, Floats, State, Table, columns_of, grown, table_of
 from shiftwatch.core.buffer import Buffer
 from shiftwatch.core.comparison import forecast, scan
-from shiftwatch.core.comparison.causes import LEAGUE_CAUSES, Cause, best_cause, team_cause
-from shiftwatch.core.comparison.drivers import team_drivers
+from shiftwatch.core.comparison.causes import EVERY_TEAM, LEAGUE_CAUSES, Cause, best_cause, team_cause
+from shiftwatch.core.comparison.drivers import EARLIER, borne_out, present, results_of, team_drivers
 from shiftwatch.core.comparison.estimates import FIRM_RIDGE, SLIGHT_RIDGE, fit_matches
 from shiftwatch.core.comparison.forecast import BELIEF, DRAW, FORECAST, HOME, TEAM_VARIANCE, TEAMS
 from shiftwatch.core.comparison.history import MatchHistory
-from shiftwatch.core.comparison.ledger import DEFAULT_BUDGET, MatchLedger
+from shiftwatch.core.comparison.ledger import MatchLedger, budgets
 from shiftwatch.core.comparison.matches import Matches
 from shiftwatch.core.live.allowance import Allowance
 from shiftwatch.core.live.findings import Finding
@@ -57,7 +57,7 @@ class MatchDetector:
 
     @property
     def budget(self) -> int:
-        return self.allowance.budget(DEFAULT_BUDGET)
+        return budgets(self.allowance).scan
 
     @property
     def threshold(self) -> float:
@@ -89,7 +89,7 @@ class MatchDetector:
         self.now += count
         if not alarm:
             return None
-        wealth = self.rivals["wealth"][TEAMS:].max(axis=1)
+        wealth = self.rivals["wealth"][TEAMS : TEAMS + self.teams].max(axis=1) * self._present()
         suspects = [int(team) for team in np.argsort(-wealth, kind="stable")[:_SUSPECTS] if wealth[team] > 0]
         causes = [*LEAGUE_CAUSES, *map(team_cause, suspects)]
         teams = int(np.count_nonzero(self.beliefs["played"]))
@@ -108,7 +108,7 @@ class MatchDetector:
         start = (start + cuts[0]) // 2
         forecasts = self.buffer.get("hindsight", start, self.now)
         matches = self.ledger.matches(cuts[0], self.now)
-        suspects = [driver.node for driver in team_drivers(matches, forecasts[cuts[0] - start :])]
+        suspects = [driver.node for driver in team_drivers(matches, forecasts[cuts[0] - start :], self._present())]
         self._alarm, finding = self._locate([*LEAGUE_CAUSES, *map(team_cause, suspects)], start, forecasts)
         # Ville's inequality, over the teams and the places that could have been picked.
         return finding if finding.evidence > log(teams * _PLACES / level) else None
@@ -202,8 +202,23 @@ class MatchDetector:
         venue, dispersion = float(self.beliefs[HOME]["mean"]), scan.dispersion(self.noise)
         cause, position, evidence = best_cause(causes, matches, forecasts, venue, dispersion)
         lead = cause.row - TEAMS if cause.row >= TEAMS else None
-        drivers = team_drivers(matches[position.index :], forecasts[position.index :], lead)
-        return cause, Finding(position.shifted(start), evidence, (cause.signal,), drivers)
+        cut, since = start + position.index, matches[position.index :]
+        drivers = team_drivers(since, forecasts[position.index :], self._present(), lead)
+        before, after = results_of(self.ledger.matches(max(cut - EARLIER, self.floor), cut)), results_of(since)
+        signals = borne_out([cause.signal], before, after)
+        # No team drives a change in home advantage or in draws.
+        drivers = drivers if "strengths" in signals else ()
+        return cause, Finding(
+            position.shifted(start),
+            evidence,
+            signals,
+            drivers,
+            results=(before, after),
+            everyone=cause.row == EVERY_TEAM,
+        )
+
+    def _present(self) -> Flags:
+        return present(self.ledger.matches(self.floor, self.now), self.teams)
 
     def _admit(self, teams: int) -> None:
         self.beliefs, self.rivals = grown(self.beliefs, TEAMS + teams), grown(self.rivals, TEAMS + teams)

@@ -80,9 +80,3 @@ def log_chances(forecasts: Table, outcomes: Array) -> Floats:
     half, log_nu = forecasts["advantage"] / 2, forecasts["log_nu"]
     numerator = np.where(outcomes == 0, log_nu, outcomes * half)
     return np.asarray(numerator - np.log(2 * np.cosh(half) + np.exp(log_nu)))
-
-
-def expected_points(forecasts: Table) -> Floats:
-    """The first team's share, with a draw as half."""
-    half = forecasts["advantage"] / 2
-    return np.asarray(0.5 + np.sinh(half) / (2 * np.cosh(half) + np.exp(forecasts["log_nu"])))

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Literal
 
 from shiftwatch.core.arrays import State
-from shiftwatch.core.results import NO_TIME, SECOND, Driver, Fit, Position
+from shiftwatch.core.results import NO_TIME, SECOND, Driver, Fit, Position, Strengths
 
 Verdict = Literal["new", "revised", "faded", "ended", "settled"]
 """What has faded was never there. What has ended was real, and is over. What has settled is now the usual."""
@@ -67,6 +67,25 @@ class Spread:
 
 
 @dataclass(frozen=True)
+class Results:
+    """A stretch of a league: its matches and draws; and those that had a home side, which it won, and lost."""
+
+    matches: int
+    draws: int
+    hosted: int
+    won: int
+    lost: int
+
+    def share(self, signal: str) -> float:
+        """Of draws; or of the points that home sides took."""
+        return (
+            self.draws / max(self.matches, 1)
+            if signal == "draw"
+            else (1 + (self.won - self.lost) / max(self.hosted, 1)) / 2
+        )
+
+
+@dataclass(frozen=True)
 class Finding:
     """One located and explained change. `evidence` is a log-likelihood ratio."""
 
@@ -76,6 +95,10 @@ class Finding:
     drivers: tuple[Driver, ...]
     top_accounts: tuple[Driver, ...] = ()
     spreads: tuple[Spread, ...] = ()
+    results: tuple[Results, ...] = ()
+    """Of a league: before and after."""
+    everyone: bool = False
+    """It is a change in a league's whole order."""
 
     @property
     def lead(self) -> Driver | None:
@@ -93,6 +116,8 @@ class Finding:
             "drivers": [driver.save() for driver in self.drivers],
             "top_accounts": [driver.save() for driver in self.top_accounts],
             "spreads": [asdict(spread) for spread in self.spreads],
+            "results": [asdict(results) for results in self.results],
+            "everyone": self.everyone,
         }
 
     @staticmethod
@@ -100,7 +125,10 @@ class Finding:
         position = Position(*(state["position"][name] for name in ("index", "low", "high")))
         drivers, top = (tuple(map(Driver.load, state[name])) for name in ("drivers", "top_accounts"))
         spreads = tuple(Spread(**spread) for spread in state["spreads"])
-        return Finding(position, state["evidence"], tuple(state["signals"]), drivers, top, spreads)
+        results = tuple(Results(**results) for results in state["results"])
+        return Finding(
+            position, state["evidence"], tuple(state["signals"]), drivers, top, spreads, results, state["everyone"]
+        )
 
 
 @dataclass(frozen=True)
@@ -120,7 +148,8 @@ class Alert:
 
     @property
     def watcher(self) -> str:
-        return self.key.partition(" ")[0]
+        """As --signals names it."""
+        return next((signal for signal in self.finding.signals if signal in ("account", "volume")), "model")
 
     @property
     def closes(self) -> bool:
@@ -141,3 +170,5 @@ class Segment:
     dispersions: Mapping[str, float] = field(default_factory=dict)
     evidence: float = 0.0
     """The largest statistic over its threshold."""
+    ratings: Strengths | None = None
+    """A league's active teams, as they are `now`."""

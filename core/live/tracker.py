@@ -15,11 +15,11 @@ from shiftwatch.core.live.allowance import Allowance
 from shiftwatch.core.live.findings import Alert, Finding, Happening, Moment, Segment, Verdict
 from shiftwatch.core.live.ledger import Ledger
 from shiftwatch.core.live.scan import DEFAULT_MIN_EFFECT, Scan
-from shiftwatch.core.results import Fit
+from shiftwatch.core.results import NO_TIME, Fit
 
 # A change is reviewed once this many times its detection delay has gone by. By then the evidence for a
 # real change has about quadrupled, and that for a false one has fallen to about a quarter.
-_REVIEW_DELAYS = 3
+_REVIEW_DELAYS, _STALE_DELAYS = 3, 6
 # It is withdrawn if less than this share of its first evidence is left.
 _FADED = 0.7
 _MOST_DRIVERS = 5
@@ -81,6 +81,22 @@ class Tracker:
         fit = detector.fit(self.start.index, now.index)
         return Segment(self.start, now, now, fit, False, detector.recent(self.reported))
 
+    def hear(self, alert: Alert) -> Alert:
+        return alert
+
+    def last_alert(self) -> Alert | None:
+        """The bare facts of the latest changepoint, as when it was raised."""
+        if not (latest := self.latest):
+            return None
+        return Alert(
+            "new",
+            f"model {latest.origin}",
+            latest.finding,
+            self.start.time,
+            (NO_TIME, NO_TIME),
+            Moment(latest.origin, NO_TIME),
+        )
+
     def save(self) -> State:
         latest = self.latest and {
             "finding": self.latest.finding.save(),
@@ -110,7 +126,11 @@ class Tracker:
             earlier, gap = latest.finding, finding.position.index - latest.finding.position.index
             if finding.position.index <= earlier.position.high + detector.pace.shortest:
                 detector.adopt(finding, replaces_latest=False)
-                yield from self._revise(latest, _merged(earlier, finding))
+                # Long afterwards, it is nothing that anyone could act on.
+                if latest.review_at or detector.now - latest.origin <= _STALE_DELAYS * (
+                    latest.origin - earlier.position.low
+                ):
+                    yield from self._revise(latest, _merged(earlier, finding))
                 return
             if gap <= detector.pace.spike and detector.reverts(latest.previous.index, earlier, finding):
                 detector.adopt(finding, replaces_latest=False)
@@ -194,4 +214,11 @@ def _merged(earlier: Finding, later: Finding) -> Finding:
     ranked = sorted(drivers.values(), key=lambda driver: not driver.notable)
     signals = tuple(dict.fromkeys(earlier.signals + later.signals))
     spreads = {spread.signal: spread for spread in (*earlier.spreads, *later.spreads)}
-    return replace(earlier, signals=signals, drivers=tuple(ranked[:_MOST_DRIVERS]), spreads=tuple(spreads.values()))
+    return replace(
+        earlier,
+        signals=signals,
+        drivers=tuple(ranked[:_MOST_DRIVERS]),
+        spreads=tuple(spreads.values()),
+        results=later.results,
+        everyone=earlier.everyone or later.everyone,
+    )

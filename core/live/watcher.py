@@ -16,6 +16,9 @@ class Watcher(Protocol):
     def show(self, segment: Segment) -> Segment:
         """The segment, with this watcher's present evidence added."""
 
+    def hear(self, alert: Alert) -> Alert:
+        """The paper's scan is about to say this. Take note, and add what you know."""
+
     def save(self) -> State: ...
 
     def load(self, state: State) -> None: ...

@@ -8,6 +8,7 @@ import numpy as np
 from shiftwatch.core.arrays import State, columns_of, grown, table_of
 from shiftwatch.core.attachment.degrees import IN, OUT
 from shiftwatch.core.attachment.drivers import top_accounts
+from shiftwatch.core.attachment.history import fits_around
 from shiftwatch.core.attachment.ledger import DEFAULT_BUDGET, EdgeLedger
 from shiftwatch.core.live import peaks
 from shiftwatch.core.live.allowance import Allowance
@@ -62,6 +63,9 @@ class Accounts:
 
     def show(self, segment: Segment) -> Segment:
         return segment
+
+    def hear(self, alert: Alert) -> Alert:
+        return alert
 
     def save(self) -> State:
         tables = {name: columns_of(getattr(self, name)) for name in ("sets", "slots", "tally", "peaks")}
@@ -126,4 +130,5 @@ class Accounts:
         finding = Finding(position, 0.0, ("account",), (driver,), top_accounts(ledger, position.index, now))
         times = ledger.time(position.low, now), ledger.time(position.high, now)
         key, rarity = f"account {self.role} {episode.raised}", self.allowance.rarity(episode.told)
-        return Alert(verdict, key, finding, episode.time, times, ledger.moment(now), rarity=rarity, happening=happening)
+        fits = fits_around(ledger, position.index, now)
+        return Alert(verdict, key, finding, episode.time, times, ledger.moment(now), *fits, rarity, happening)

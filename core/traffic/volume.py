@@ -8,6 +8,7 @@ import numpy as np
 
 from shiftwatch.core.arrays import State, columns_of, table_of
 from shiftwatch.core.attachment.drivers import movers
+from shiftwatch.core.attachment.history import fits_around
 from shiftwatch.core.attachment.ledger import DEFAULT_BUDGET, EdgeLedger
 from shiftwatch.core.live import peaks
 from shiftwatch.core.live.allowance import Allowance
@@ -59,6 +60,9 @@ class Volume:
     def show(self, segment: Segment) -> Segment:
         return segment
 
+    def hear(self, alert: Alert) -> Alert:
+        return alert
+
     def save(self) -> State:
         tables = {name: columns_of(getattr(self, name)) for name in ("clock", "hours", "onsets", "peaks")}
         return tables | {"stages": list(map(asdict, self.stages))}
@@ -105,4 +109,6 @@ class Volume:
         rarity = Rarity(period / self.allowance.pace if self.allowance.pace else now, period)
         times = (minute - 1) * MINUTE, (minute + 1) * MINUTE
         moment, key = ledger.moment(now), f"volume {stage.raised}"
-        return Alert(verdict, key, finding, minute * MINUTE, times, moment, rarity=rarity, happening=happening)
+        return Alert(
+            verdict, key, finding, minute * MINUTE, times, moment, *fits_around(ledger, start, now), rarity, happening
+        )

@@ -42,7 +42,14 @@ class _Script:
 _SCRIPTS = (
     _Script(
         *("reposts", "directed", 1000, 0, ""),
-        ("target_share=0.1", "target_share=0", "alpha=0.45,beta=0.35", "delta_in=0.5", "alpha=0.3,beta=0.5,delta_in=2"),
+        (
+            "target_share=0.1",
+            "target_share=0",
+            "source_share=0.15",
+            "source_share=0,alpha=0.45,beta=0.35",
+            "delta_in=0.5",
+            "alpha=0.3,beta=0.5,delta_in=2",
+        ),
     ),
     _Script(
         *("league", "bradley-terry", 40, 4, "home_advantage=0.5,draw=0.2"),

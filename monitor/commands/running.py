@@ -18,9 +18,10 @@ from shiftwatch.core.methods import METHODS, method_for
 from shiftwatch.monitor.commands import compiler, console
 from shiftwatch.monitor.offline.load import start_edges
 from shiftwatch.monitor.service import local
+from shiftwatch.monitor.service.forecasts import ForecastFile
 from shiftwatch.monitor.service.service import Service
 from shiftwatch.monitor.settings import spans, wiring
-from shiftwatch.monitor.settings.options import MonitorSettings
+from shiftwatch.monitor.settings.options import MonitorSettings, WatchSettings
 from shiftwatch.monitor.state.folder import Folder
 from shiftwatch.monitor.state.history import History
 from shiftwatch.monitor.state.notices import Bar
@@ -60,6 +61,11 @@ def assembled(
         history = History(state and state / "history.sqlite", bar)
         service = Service(settings, history, start_edges(settings))
         service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
+        if isinstance(settings, WatchSettings) and settings.forecasts:
+            console.check_writable(settings.forecasts)
+            if isinstance(source, Files) and settings.forecasts.resolve() in [path.resolve() for path in source.paths]:
+                raise InputError(f"{settings.forecasts} cannot be both a source and --forecasts")
+            service.forecasts = ForecastFile(settings.forecasts, durable=state is not None or source is None)
         service.outbox.attach("stdout", Terminal(settings.as_json, service.link), "records")
         for url in dict.fromkeys(sinks):
             sink = wiring.sink(url, settings, service.link, history.identity)

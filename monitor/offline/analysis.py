@@ -9,12 +9,12 @@ from shiftwatch.core.attachment.drivers import edge_drivers
 from shiftwatch.core.attachment.history import EdgeHistory
 from shiftwatch.core.attachment.snapshot import fit_snapshot
 from shiftwatch.core.attachment.tail import fit_tail
-from shiftwatch.core.comparison.drivers import team_drivers
+from shiftwatch.core.comparison.eras import era_finding
 from shiftwatch.core.comparison.history import MatchHistory
 from shiftwatch.core.comparison.matches import Matches
-from shiftwatch.core.live.findings import Finding, Spread
+from shiftwatch.core.live.findings import Finding
 from shiftwatch.core.methods import DEFAULT_METHOD, Change, beyond_discovery, method_for, segment
-from shiftwatch.core.results import DataError, Driver, Fit
+from shiftwatch.core.results import DataError, Fit
 from shiftwatch.core.search.model import Options, Trace
 from shiftwatch.monitor.offline.load import Loaded
 from shiftwatch.monitor.settings.options import DetectSettings, FitSettings
@@ -97,21 +97,19 @@ def _changepoint(
     right: tuple[int, int, Fit],
 ) -> dict[str, Any]:
     (start, cut, before), (_, end, after), position = left, right, change.position
-    top: tuple[Driver, ...] = ()
-    spreads: tuple[Spread, ...] = ()
     if isinstance(history, MatchHistory):
-        movers = team_drivers(history.matches[cut:end], history.forecasts(start, cut, end))
+        finding = era_finding(history, change.position, change.signals, left, right)
     else:
-        movers, top = edge_drivers(loaded.first[start:end], loaded.second[start:end], cut - start)
-        spreads = history.spreads(start, cut, end)
+        movers = edge_drivers(loaded.first[start:end], loaded.second[start:end], cut - start)
+        finding = Finding(position, 0.0, change.signals, *movers, history.spreads(start, cut, end))
     return {
         "index": cut,
         "interval": [position.low, position.high],
         "time": loaded.time(cut),
         "interval_time": [loaded.time(position.low), loaded.time(position.high)],
         "p_value": change.p_value,
-        "signals": list(change.signals),
-        "drivers": drivers(movers, loaded.names),
-        "top_accounts": drivers(top, loaded.names),
-        "summary": summary(Finding(position, 0.0, change.signals, movers, top, spreads), before, after, loaded.names),
+        "signals": list(finding.signals),
+        "drivers": drivers(finding.drivers, loaded.names),
+        "top_accounts": drivers(finding.top_accounts, loaded.names),
+        "summary": summary(finding, before, after, loaded.names),
     }

@@ -22,6 +22,8 @@ def run(service: Service, source: Source, folder: Folder | None) -> None:
     if folder:
         shard.restore(folder.load())
         _release(service, shard, shard.pending)
+    if service.forecasts:
+        service.forecasts.resume(shard.position.get("forecasts"))
     service.shards = {"all": shard}
     service.source_trouble = lambda: source.trouble
     feed: _Feed = queue.Queue(_READ_AHEAD)

@@ -11,6 +11,7 @@ from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.monitor.service import memory
 from shiftwatch.monitor.service.board import Board
+from shiftwatch.monitor.service.forecasts import ForecastFile
 from shiftwatch.monitor.service.outbox import Outbox
 from shiftwatch.monitor.service.tally import Tally
 from shiftwatch.monitor.settings.options import MonitorSettings
@@ -34,6 +35,7 @@ class Service:
         self.failure: BaseException | None = None
         self.shards: dict[Hashable, Shard] = {}
         self.dead_letters = False
+        self.forecasts: ForecastFile | None = None
         self.base_url: str | None = None
         self.source_trouble: Callable[[], str | None] = lambda: "the state is being restored"
         self.lags: dict[int, int] = {}
@@ -54,7 +56,9 @@ class Service:
 
     def apply(self, shard: Shard, batch: Batch) -> Applied:
         with self.board.changing():
-            applied = shard.apply(batch, self.dead_letters)
+            applied = shard.apply(batch, self.dead_letters, self.forecasts is not None)
+        if self.forecasts and applied.forecasts:
+            shard.position["forecasts"] = self.forecasts.append(applied.forecasts)
         self.board.count(applied.arrivals)
         self.tally.count(applied.receipt)
         return applied

@@ -154,6 +154,7 @@ class MonitorSettings(KafkaSettings, InputSettings):
 
 
 class WatchSettings(MonitorSettings):
+    forecasts: Path | None = option(None, "FILE.csv", "Write the chances of each match, as they were before it.")
     follow: bool = option(False, "", "Keep reading the last file as it grows.")
     group: str | None = option(
         None, "NAME", "The consumer group. Default: shiftwatch-TOPIC.", pattern=r"^[\w.-]{1,200}$"

@@ -16,6 +16,8 @@ def migrated(tree: State, version: int) -> State:
 
 
 def migrated_events(events: pa.RecordBatch, version: int) -> pa.RecordBatch:
+    if version == 1:
+        return events.add_column(5, "margin", pa.array(np.full(len(events), np.nan, np.float32)))
     return events
 
 
@@ -35,7 +37,13 @@ def _stream(name: str, model: str, old: State) -> State:
     tracker, intake = old["tracker"], old["intake"]
     detector = tracker["detector"]
     if tracker["latest"]:
-        tracker["latest"]["finding"] = {"top_accounts": [], "spreads": []} | tracker["latest"]["finding"]
+        everyone = (detector.get("cause") or {}).get("row") == -1
+        tracker["latest"]["finding"] = {
+            "top_accounts": [],
+            "spreads": [],
+            "results": [],
+            "everyone": everyone,
+        } | tracker["latest"]["finding"]
     ledger, scan = _edges(detector, old["broadcasts"]) if "network" in detector else _matches(detector)
     return {
         "name": name,
@@ -85,6 +93,8 @@ def _edges(old: State, broadcasts: State | None) -> tuple[State, State]:
 
 def _matches(old: State) -> tuple[State, State]:
     ledger = {"events": _buffer(old["buffer"], **{n: n for n in ("first", "second", "outcomes", "home", "times")})}
+    if columns := ledger["events"]["columns"]:
+        columns["margins"] = np.full(len(columns["first"]), np.nan, np.float32)
     forecasts, league = _buffer(old["buffer"], forecasts="forecasts", hindsight="hindsight"), old["league"][None]
     forecasts["columns"] = {n: _named(column, "advantage", "log_nu") for n, column in forecasts["columns"].items()}
     runs = _named(old["rivals"][:, 4:], "form", "run_score", "run_information", "run_length")

@@ -40,7 +40,7 @@ MATCHES = Kind(
     "teams",
     ("winner", "loser"),
     "bradley-terry",
-    (("times", "time"), ("outcomes", "outcome"), ("home", "home")),
+    (("times", "time"), ("outcomes", "outcome"), ("home", "home"), ("margins", "margin")),
     (200, 30 * _DAY),
 )
 

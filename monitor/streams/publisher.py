@@ -12,7 +12,7 @@ from shiftwatch.core.results import SECOND, ModelName, Position
 from shiftwatch.monitor.streams.incidents import Nearness, closes, incident_for
 from shiftwatch.monitor.streams.kinds import kind_of
 from shiftwatch.monitor.streams.told import Claim, Told
-from shiftwatch.monitor.wording.estimates import drivers, estimates, rounded
+from shiftwatch.monitor.wording.estimates import by_team, drivers, estimates, rounded
 from shiftwatch.monitor.wording.summary import alert_words
 
 
@@ -32,7 +32,7 @@ class Publisher:
         return record
 
     def segment(self, segment: Segment) -> records.Segment:
-        body = {
+        body: dict[str, Any] = {
             "start": segment.start.index,
             "end": segment.end.index,
             "start_time": format_time(segment.start.time),
@@ -42,6 +42,8 @@ class Publisher:
             "dispersion": {name: rounded(value) for name, value in segment.dispersions.items()},
             "evidence_ratio": rounded(segment.evidence),
         }
+        if segment.ratings:
+            body["ratings"] = by_team(segment.ratings, self.names)
         if segment.recent:
             body["recent"] = estimates(segment.recent, self.names)
         return cast(records.Segment, self._identified("segment", segment.now.index, body))
@@ -53,7 +55,12 @@ class Publisher:
         return orphan is not None
 
     def _subject(self, alert: Alert) -> str | None:
-        return self.names[lead.node] if (lead := alert.finding.lead) else None
+        """An account, a team, or a league's parameter. A change in the whole order is about no one team."""
+        finding, lead = alert.finding, alert.finding.lead
+        if finding.results and "strengths" not in finding.signals:
+            return f"({finding.signals[0]})"
+        several = finding.everyone and sum(driver.notable for driver in finding.drivers) > 1
+        return self.names[lead.node] if lead and not several else None
 
     def _changepoint(self, alert: Alert) -> records.Alert | None:
         if self.inherits(alert):
@@ -66,8 +73,14 @@ class Publisher:
                 return self._end_of(standing[-1], alert)
             if earlier:
                 return None
+        # Two teams that turn are two matters, however close in time.
+        alone = bool(subject and alert.finding.results)
+        if alone and any(c.subject == subject and c.raised > alert.finding.position.high for c in self.told.claims):
+            # Another watcher has told of these very matches.
+            return None
         body, change = self._body(alert), Moment(alert.finding.position.index, alert.time)
-        joined = incident_for(self.told.claims, alert.watcher, subject, change, self.near)
+        related = [claim for claim in self.told.claims if not alone or claim.subject in (subject, None)]
+        joined = incident_for(related, alert.watcher, subject, change, self.near)
         incident = joined or identifier("incident", self.stream, body)
         body = {"incident": incident, "opens_incident": not joined, **body}
         return cast(records.Alert, self._identified("changepoint", alert.now.index, body))

@@ -25,7 +25,7 @@ from shiftwatch.monitor.state.checkpoint import Checkpoint
 from shiftwatch.monitor.state.packing import FORMAT
 from shiftwatch.monitor.streams import replay
 from shiftwatch.monitor.streams.kinds import model_for
-from shiftwatch.monitor.streams.stream import Stream
+from shiftwatch.monitor.streams.stream import Forecast, Stream
 
 # What a journal's events were run with. Each checkpoint holds these, so that they are run the same way again.
 _BINDING = ("model", "method", "false_alarm_every", "min_effect", "incident_gap", "max_burst", "signals")
@@ -44,6 +44,7 @@ class Applied:
     records: list[Record]
     arrivals: dict[str, int]
     """Each stream's accepted events."""
+    forecasts: list[Forecast]
 
     @property
     def urgent(self) -> bool:
@@ -66,8 +67,9 @@ class Shard:
         self._settled = self._journal_bytes = self._whole_bytes = 0
         self._unreplayable = False
 
-    def apply(self, batch: Batch, dead_letters: bool) -> Applied:
-        said, valid, receipts = self._add(batch.events, limited=True)
+    def apply(self, batch: Batch, dead_letters: bool, forecasts: bool = False) -> Applied:
+        made: list[tuple[int, Forecast]] | None = [] if forecasts else None
+        said, valid, receipts = self._add(batch.events, limited=True, forecasts=made)
         records = [record for stream, item in said if (record := stream.publisher.record(item))]
         receipt = Receipt.total([Receipt.of(batch), *receipts.values()])
         self.fresh += map(Line.of, records)
@@ -77,7 +79,8 @@ class Shard:
             self.fresh += (Line.of(dead_letter(reject)) for reject in receipt.rejects)
         self.dirty |= bool(len(batch.events) or batch.rejects or self.position | batch.position != self.position)
         self.position |= batch.position
-        return Applied(receipt, records, {name: own.accepted for name, own in receipts.items()})
+        arrivals = {name: own.accepted for name, own in receipts.items()}
+        return Applied(receipt, records, arrivals, [forecast for _, forecast in sorted(made or ())])
 
     def finish(self) -> None:
         """The input has ended: publish every open segment."""
@@ -155,7 +158,9 @@ class Shard:
                 self.fresh += map(Line.of, owed)
                 self._unreplayable = True
 
-    def _add(self, events: pa.RecordBatch, limited: bool) -> tuple[_Said, Flags, dict[str, Receipt]]:
+    def _add(
+        self, events: pa.RecordBatch, limited: bool, forecasts: list[tuple[int, Forecast]] | None = None
+    ) -> tuple[_Said, Flags, dict[str, Receipt]]:
         """What is said comes in the order of the events that prompted it, whichever stream they are of."""
         said, valid, receipts = [], np.zeros(len(events), np.bool_), {}
         for name, rows, own in by_stream(events):
@@ -170,6 +175,10 @@ class Shard:
                 added = stream.add(own[start : start + _SLICE], limit)
                 valid[rows[start : start + _SLICE]] = added.valid
                 parts.append(added.receipt)
+                if forecasts is not None:
+                    forecasts += zip(
+                        rows[start + added.rows].tolist(), stream.latest_forecasts(len(added.rows)), strict=False
+                    )
                 said += [(rows[start + row], stream, item) for row, item in added.said]
             receipts[name] = Receipt.total(parts)
         return [(stream, item) for _, stream, item in sorted(said, key=lambda entry: entry[0])], valid, receipts

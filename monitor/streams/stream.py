@@ -1,14 +1,16 @@
 """One stream's state: its names, its watchers, and what has been said about it."""
 
 import logging
+import unicodedata
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.wire import records
-from shiftwatch.connectors.wire.batch import Receipt
+from shiftwatch.connectors.wire.batch import Receipt, text_buffers
 from shiftwatch.core.arrays import Flags, Ints, State
 from shiftwatch.core.live.allowance import Span
 from shiftwatch.core.live.findings import Alert, Segment
@@ -24,6 +26,18 @@ from shiftwatch.monitor.streams.publisher import Publisher
 log = logging.getLogger(__name__)
 
 
+class Forecast(NamedTuple):
+    """The chances are the first team's."""
+
+    stream: str
+    place: int
+    time: int
+    first: str
+    second: str
+    win: float
+    loss: float
+
+
 @dataclass(frozen=True)
 class Added:
     said: list[tuple[int, Alert | Segment]]
@@ -31,6 +45,8 @@ class Added:
     valid: Flags
     """The rows that were not refused."""
     receipt: Receipt
+    rows: Ints
+    """Those that were accepted."""
 
 
 class Stream:
@@ -59,11 +75,39 @@ class Stream:
             admitted = admitted.only(kept, reason)
         said = [(int(admitted.rows[item.now.index - before - 1]), item) for item in self.watchers.advance()]
         late = self._count_late(admitted.columns["times"])
-        return Added(said, admitted.valid, Receipt(len(admitted.rows), late, 0, admitted.rejects, admitted.skipped))
+        return Added(
+            said,
+            admitted.valid,
+            Receipt(len(admitted.rows), late, 0, admitted.rejects, admitted.skipped),
+            admitted.rows,
+        )
 
     def open_segment(self) -> records.Segment:
         """Asking changes nothing."""
         return self.publisher.segment(self.watchers.open_segment())
+
+    def latest_forecasts(self, count: int) -> list[Forecast]:
+        """Those made before each of its last matches, from no further back than one call of `add`."""
+        if not (ratings := self.watchers.ratings) or not count:
+            return []
+        start, names, ledger = self.events - count, self.intake.names, self.watchers.ledger
+        trace = ratings.traced(start, self.events)
+        columns = (ledger.get(name, start, self.events).tolist() for name in ("times", "first", "second"))
+        rows = zip(range(start, self.events), *columns, trace["win"].tolist(), trace["loss"].tolist(), strict=True)
+        return [Forecast(self.name, k, time, names[a], names[b], win, loss) for k, time, a, b, win, loss in rows]
+
+    def forecast(self, first: str, second: str, home: bool) -> tuple[float, float, float]:
+        if not (ratings := self.watchers.ratings):
+            raise ValueError("This stream is of edges, so it has no forecasts.")
+        names = [unicodedata.normalize("NFC", name.strip()) for name in (first, second)]
+        # With no room for a new name, this only looks up.
+        ids = self.intake.names.ids(text_buffers(pa.array(names)), self.intake.names.count).tolist()
+        for name, team in zip(names, ids, strict=True):
+            if not 0 <= team < len(ratings.teams):
+                raise LookupError(f"No team called {name} has played in this stream.")
+        if ids[0] == ids[1]:
+            raise ValueError("Expected two different teams.")
+        return ratings.forecast(ids[0], ids[1], home)
 
     def closing_record(self) -> records.Segment | None:
         """The open segment, unless the last periodic record already says it."""

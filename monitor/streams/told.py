@@ -21,7 +21,7 @@ class Claim:
     """The watcher's name for it. None if another version raised it, and no watcher of this one has found it yet."""
     watcher: str
     subject: str | None
-    """The account or team that it is about."""
+    """The account, team or parameter that it is about."""
     change: Moment
     low: int
     raised: int

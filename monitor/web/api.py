@@ -7,6 +7,7 @@ from fastapi.responses import JSONResponse
 
 from shiftwatch.monitor.report import views
 from shiftwatch.monitor.service.service import Service
+from shiftwatch.monitor.wording.estimates import rounded
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
 Cursor = Annotated[int | None, Query(ge=0, lt=2**62, description="The `next` of the page before.")]
@@ -28,6 +29,21 @@ def router(service: Service) -> APIRouter:
         return JSONResponse(
             {"streams": page, "total": len(found), "next": start + limit if found[start + limit :] else None}
         )
+
+    @routes.get("/streams/{name:path}/forecast")
+    def get_forecast(name: str, first: str, second: str, neutral: bool = False) -> dict[str, Any]:
+        """The chances in a match played now, with the first team at home unless it is `neutral`."""
+        if not (stream := service.streams.get(name)):
+            raise HTTPException(404, "This worker has no such stream.")
+        try:
+            with service.board.changing():
+                win, draw, loss = stream.forecast(first, second, home=not neutral)
+        except LookupError as error:
+            raise HTTPException(404, str(error)) from None
+        except ValueError as error:
+            raise HTTPException(400, str(error)) from None
+        chances = {"p_first": rounded(win), "p_draw": rounded(draw), "p_second": rounded(loss)}
+        return {"stream": name, "first": first, "second": second, "neutral": neutral, **chances}
 
     @routes.get("/alerts")
     def list_alerts(limit: Limit = 100, cursor: Cursor = None, stream: str | None = None) -> JSONResponse:

@@ -9,7 +9,7 @@ import numpy as np
 from shiftwatch.connectors.wire.records import Driver, Estimate, Estimates
 from shiftwatch.core import results
 from shiftwatch.core.names import NameTable
-from shiftwatch.core.results import Z95, Fit
+from shiftwatch.core.results import Z95, Fit, Strengths
 
 # Digits beyond these are rounding noise, and would make records differ between processors.
 _DECIMALS = 6
@@ -21,19 +21,21 @@ def rounded(value: float) -> float:
 
 
 def estimates(fit: Fit, names: NameTable) -> Estimates:
-    """Strengths come strongest first."""
     found: dict[str, Any] = {
         name: Estimate(value=rounded(estimate.value), low=rounded(estimate.low), high=rounded(estimate.high))
         for name, estimate in fit.parameters.items()
     }
-    if strengths := fit.strengths:
-        rows = np.round(strengths.values + Z95 * np.outer([0, -1, 1], strengths.errors), _DECIMALS) + 0.0
-        order = np.argsort(-rows[0], kind="stable")
-        # The strongest takes up the rounding, so that the published values sum to zero.
-        rows[0, order[0]] = round(rows[0, order[0]] - rows[0].sum(), _DECIMALS)
-        columns = zip(strengths.teams[order].tolist(), *rows[:, order].tolist(), strict=True)
-        found["strengths"] = {names[team]: {"value": v, "low": low, "high": high} for team, v, low, high in columns}
-    return cast(Estimates, found)
+    return cast(Estimates, found | ({"strengths": by_team(fit.strengths, names)} if fit.strengths else {}))
+
+
+def by_team(strengths: Strengths, names: NameTable) -> dict[str, Estimate]:
+    """Strongest first."""
+    rows = np.round(strengths.values + Z95 * np.outer([0, -1, 1], strengths.errors), _DECIMALS) + 0.0
+    order = np.argsort(-rows[0], kind="stable")
+    # The strongest takes up the rounding, so that the published values sum to zero.
+    rows[0, order[0]] = round(rows[0, order[0]] - rows[0].sum(), _DECIMALS)
+    columns = zip(strengths.teams[order].tolist(), *rows[:, order].tolist(), strict=True)
+    return {names[team]: {"value": value, "low": low, "high": high} for team, value, low, high in columns}
 
 
 def parameters(found: Estimates) -> dict[str, Estimate]:

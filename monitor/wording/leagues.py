@@ -1,47 +1,59 @@
 """A change in a league, in words."""
 
-from math import exp
-
-from shiftwatch.core.live.findings import VISIBLE, Finding
+from shiftwatch.core.live.findings import Finding, Results
 from shiftwatch.core.names import NameTable
 from shiftwatch.core.results import Driver
-from shiftwatch.monitor.wording.quantities import called, moved
-
-_MOST_TEAMS = 3
+from shiftwatch.monitor.wording.quantities import called, counted, percent
 
 
-def league_words(finding: Finding, old: dict[str, float], new: dict[str, float], names: NameTable) -> str:
-    named, signals = [(called(names, driver.node), driver) for driver in finding.drivers], finding.signals
-    # A later fit can take back what the alarm saw in home advantage or draws.
-    shown = [s for s in signals if s == "strengths" or _moved_visibly(s, old, new)] or signals[:1]
-    return " ".join(_teams(named, "draw" in old) if s == "strengths" else _league(s, old, new) for s in shown)
+def league_words(finding: Finding, names: NameTable) -> str:
+    return " ".join(
+        _teams(finding, names) if s == "strengths" else _league(s, finding.results) for s in finding.signals
+    )
 
 
-def _teams(named: list[tuple[str, Driver]], draws: bool) -> str:
-    notable = [pair for pair in named if pair[1].notable]
-    sentences = [] if len(notable) == 1 else ["The order changed."]
-    for name, driver in (notable or named)[:_MOST_TEAMS]:
-        matches = f"{driver.events:,} match{'es' * (driver.events != 1)}"
-        result = f"{driver.after:.0%} of the points in {matches}" if draws else f"won {driver.after:.0%} of {matches}"
-        verb = "rose" if driver.after > driver.before else "fell"
-        sentences.append(f"{name} {verb}: {result}, where {driver.before:.0%} was expected.")
-    return " ".join(sentences)
+def _teams(finding: Finding, names: NameTable) -> str:
+    notable = [driver for driver in finding.drivers if driver.notable]
+    draws = any(results.draws for results in finding.results)
+    sentences = [_team(called(names, driver.node), driver, draws) for driver in notable or finding.drivers]
+    return " ".join(sentences if len(notable) == 1 else ["The order changed.", *sentences])
 
 
-def _chances(signal: str, *fits: dict[str, float]) -> list[float]:
-    """Between equal teams: of a draw, or that the home side wins."""
-    values = [fit.get(signal, 0.0) for fit in fits]
-    return values if signal == "draw" else [1 / (1 + exp(-advantage)) for advantage in values]
+def _team(name: str, driver: Driver, draws: bool) -> str:
+    run, verb = driver.run, "rose" if driver.after > driver.before else "fell"
+    if not run:
+        return f"{name} {verb}."
+    drew = f", drew {run.drawn:,}" if draws or run.drawn else ""
+    record = f"won {run.won:,}{drew} and lost {run.lost:,} of {counted(driver.events, 'match')}"
+    if run.place_after and not run.place_before:
+        return f"{name} joined: {record}, and stands {_ordinal(run.place_after)} in the ratings."
+    by_wins = abs(run.won - run.expected_wins) + 1 >= abs(run.lost - run.expected_losses)
+    expected = counted(run.expected_wins, "win") if by_wins else counted(run.expected_losses, "defeat")
+    words = f"{name} {verb}: {record}, where about {expected} would have been usual."
+    if not (run.place_before and run.place_after):
+        return words
+    if run.place_before == run.place_after:
+        return f"{words} It is still {_ordinal(run.place_after)} in the ratings."
+    return f"{words} It went from {_ordinal(run.place_before)} to {_ordinal(run.place_after)} in the ratings."
 
 
-def _moved_visibly(signal: str, before: dict[str, float], after: dict[str, float]) -> bool:
-    old, new = _chances(signal, before, after)
-    return abs(new - old) >= VISIBLE
+def _ordinal(place: int) -> str:
+    return f"{place:,}" + ("th" if place // 10 % 10 == 1 else {1: "st", 2: "nd", 3: "rd"}.get(place % 10, "th"))
 
 
-def _league(signal: str, before: dict[str, float], after: dict[str, float]) -> str:
-    old, new = _chances(signal, before, after)
+def _league(signal: str, results: tuple[Results, ...]) -> str:
+    if not results:
+        return "The share of draws changed." if signal == "draw" else "Home advantage changed."
+    before, after = results
+    grew = after.share(signal) > before.share(signal)
     if signal == "draw":
-        return f"Draws became {'more common' if new > old else 'rarer'}: {moved(old, new)} between equal teams."
-    verdict = f"Home advantage {'grew' if new > old else 'faded'}"
-    return f"{verdict}: between equal teams, the home side went {moved(old, new)} of wins."
+        shares = f"{percent(after.share(signal))} of {counted(after.matches, 'match')}"
+        verdict = "more common" if grew else "rarer"
+        return f"Draws became {verdict}: {shares}, against {percent(before.share(signal))} before."
+    (won, lost), (were_won, were_lost) = (
+        [percent(n / max(r.hosted, 1)) for n in (r.won, r.lost)] for r in (after, before)
+    )
+    return (
+        f"Home advantage {'grew' if grew else 'faded'}: home sides won {won} and lost {lost} of "
+        f"{counted(after.hosted, 'match')}, against {were_won} and {were_lost} before."
+    )

@@ -26,13 +26,22 @@ MEANINGS = {
 
 def summary(finding: Finding, before: Fit, after: Fit, names: NameTable) -> str:
     """Of a change in a model."""
+    if not _of_edges(finding):
+        return league_words(finding, names)
     old, new = ({name: estimate.value for name, estimate in fit.parameters.items()} for fit in (before, after))
-    return (network_words if _of_edges(finding) else league_words)(finding, old, new, names)
+    return network_words(finding, old, new, names)
 
 
 def alert_words(alert: Alert, names: NameTable) -> str:
     if alert.verdict == "faded":
         return "Later events did not bear it out."
+    if alert.happening and alert.watcher == "model" and not _of_edges(alert.finding):
+        lasted = (
+            duration(alert.happening.seconds)
+            if alert.happening.seconds
+            else f"for {counted(alert.happening.events, 'match')} of the league"
+        )
+        return f"That was real, but it has not gone on. It lasted {lasted}."
     if alert.happening:
         return happening_words(alert, alert.happening, names)
     words = summary(alert.finding, alert.before, alert.after, names)

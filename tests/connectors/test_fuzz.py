@@ -113,5 +113,5 @@ def test_arrows_reading_of_json_agrees_with_the_careful_one(event, edits):
     careful = batch_of(messages)
     with patch.object(flat, "FEWEST_LINES", 1):
         fast = batch_of(messages)
-    assert fast.events.to_pylist() == careful.events.to_pylist()
+    assert repr(fast.events.to_pylist()) == repr(careful.events.to_pylist())
     assert list(map(str, fast.rejects)) == list(map(str, careful.rejects))

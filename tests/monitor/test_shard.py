@@ -54,7 +54,7 @@ def test_the_workload_holds_every_kind_of_record_in_the_published_schema():
     records, schema = list(map(json.loads, undisturbed())), TypeAdapter(Record).json_schema()
     kinds = {(record["stream"], record["type"]) for record in records}
     assert kinds == {(s, t) for s in ("edges", "league") for t in ("changepoint", "revision", "segment")}
-    assert {record["withdrawn"] for record in of_type(records, "revision")} == {True, False}
+    assert {record["ended"] for record in of_type(records, "revision")} == {True, False}
     assert len({record["id"] for record in records}) == len(records)
     assert {r["revises"] for r in of_type(records, "revision")} <= {r["id"] for r in of_type(records, "changepoint")}
     jsonschema.validate(records, {"$defs": schema.pop("$defs"), "items": schema})

@@ -66,12 +66,13 @@ def test_a_take_off_is_named_early_with_true_figures_and_then_ends():
 
 
 def test_one_happening_is_one_incident_that_is_resolved_once():
-    sources, targets = simulate_directed([DirectedPhase(60_000)], 0)
-    records = said(sources, with_account(targets, NEW, 30_000, 34_000, 0.4))
+    phases = [DirectedPhase(30_000), DirectedPhase(4000, target_share=0.4), DirectedPhase(26_000)]
+    records = said(*simulate_directed(phases, 0))
     assert {record["signals"][0] for record in records} >= {"account", "delta_in"}
     assert len({record["incident"] for record in records}) == 1
     assert not any(record.get("withdrawn") for record in records)
-    assert [record.get("closes_incident", False) for record in heard(records)] == [False, True]
+    *raised, last = (record.get("closes_incident", False) for record in heard(records))
+    assert (set(raised), last) == ({False}, True)
 
 
 def test_a_larger_take_off_is_rarer():

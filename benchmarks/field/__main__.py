@@ -1,0 +1,33 @@
+"""Scores the monitor, at its defaults, on the real streams in a folder that holds edges/ and leagues/."""
+
+import argparse
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from types import ModuleType
+
+from benchmarks.field import edges, leagues
+from benchmarks.tables import table
+
+
+def rows(kind: ModuleType, paths: list[Path]) -> Iterator[list[object]]:
+    total, figures = Counter(), []
+    for path in paths:
+        counts, own = kind.score(path)
+        total, figures = total + counts, figures + own
+        yield kind.row(path.name.partition(".")[0].replace("_", " "), counts, own)
+    yield kind.row("All", total, figures)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", nargs="?", type=Path, default=Path(__file__).parents[3] / "shared" / "data")
+    folder = parser.parse_args().folder
+    for name, kind in (("edges", edges), ("leagues", leagues)):
+        if not (paths := sorted((folder / name).glob("*.csv*"))):
+            parser.error(f"{folder / name} holds no CSV files; docs/field.md says what they are")
+        table(name.capitalize(), kind.HEADER, rows(kind, paths))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,36 @@
+"""Reading a real stream, and running the monitor over a version of it."""
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from shiftwatch.connectors.reading.columnar import arrow_chunk
+from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.monitor.settings.options import MonitorSettings
+from shiftwatch.monitor.streams.shard import Applied, Shard
+
+Columns = dict[str, np.ndarray]
+
+
+def read(path: Path, *names: str) -> Columns:
+    """The columns `names` hold names, which become numbers from 0."""
+    table = csv.read_csv(path, convert_options=csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())))
+    columns = {name: table[name].to_numpy() for name in table.column_names}
+    ids = np.unique(np.concatenate([columns[name] for name in names]).astype(str), return_inverse=True)[1]
+    return columns | dict(zip(names, np.split(ids, len(names)), strict=True))
+
+
+def cut(columns: Columns, end: int) -> Columns:
+    return {name: values[:end].copy() for name, values in columns.items()}
+
+
+def watched(columns: Columns, **settings: object) -> Applied:
+    batch = validate(arrow_chunk(pa.table(columns), "field", 1, Reading()), Reading())
+    return Shard(MonitorSettings(**settings), {}, journal=False).apply(batch, dead_letters=False, forecasts=True)
+
+
+def changepoints(applied: Applied) -> list[dict]:
+    return [record for record in applied.records if record["type"] == "changepoint"]

@@ -1,0 +1,142 @@
+"""One pass over matches: forecast each, learn from it, and bet on turns."""
+
+from math import exp, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from shiftwatch.core.arrays import Array, Floats, Ids, Ints, Row, Table, inline, kernel, row_type
+from shiftwatch.core.ratings import filter as ratings
+from shiftwatch.core.ratings import link as links
+from shiftwatch.core.ratings.filter import CLIP, SETTLED, fading, home_advantage, idle, rating, uncertainty
+from shiftwatch.core.ratings.turns import HOME_SHIFT, TEAM_SHIFT, bet
+from shiftwatch.core.results import DAY, SECOND
+
+TRACE = row_type(win=np.float32, loss=np.float32, first=np.float32, second=np.float32)
+"""Per match: the forecast made before it, and the two ratings after it."""
+WATCH = row_type(home=np.float64, homes=np.float64, noise=np.float64, owed=np.float64)
+"""The slow level of home advantage and the matches that it rests on; the variance of what is bet on; and how many
+alerts too many there have lately been."""
+NOBODY, HOME = -2, -1
+SAVED = 8.0
+"""So many alerts may come together after a quiet spell."""
+
+# The slow level moves this far towards each result, and home advantage as if it rested on so many matches.
+_SLOW, _HOME_MEMORY = 0.02, 1500.0
+# Users judge a turn by results, so those count for this much beside the margin.
+_RESULT = 0.6
+# Form is a team's last ten surprises or so. How much more than others it gains from being at home takes years to see.
+_FORM, _GROUND = 0.1, 0.004
+# A rating lags behind a turn by about so many standard deviations of a match.
+_AHEAD = 0.1
+# The threshold's logarithm rises by this for each alert too many.
+_STERN = 0.25
+_LEAN = 0.8
+# Rest counts up to this long.
+_RESTED = 3 * DAY * SECOND
+# Home advantage is watched once it rests on so many matches.
+HOME_KNOWN = 300
+
+
+class Played(NamedTuple):
+    first: Ids
+    second: Ids
+    outcomes: Array
+    home: Array
+    margins: Array
+    times: Ints
+    start: int
+
+
+class Limits(NamedTuple):
+    team: float
+    home: float
+    spacing: float
+    """The fewest matches per alert, in the long run."""
+
+
+@inline
+def fill_terms(terms: Floats, a: Row, b: Row, league: Row, home: int, time: int) -> tuple[float, float]:
+    """Returns the two ratings."""
+    one, other = rating(a, league), rating(b, league)
+    caution = 1 / sqrt(1 + (uncertainty(a, league) + uncertainty(b, league)) / league["noise"])
+    terms[links.GAP], terms[links.HOME] = caution * (one - other), caution * home * home_advantage(league)
+    terms[links.CLASS], terms[links.FORM] = a["slow"] - one - b["slow"] + other, a["form"] - b["form"]
+    rested = (min(idle(a, time), _RESTED) - min(idle(b, time), _RESTED)) / (DAY * SECOND)
+    terms[links.REST] = rested if a["played"] and b["played"] else 0.0
+    terms[links.GROUND] = home * (a["fortress"] + b["fortress"])
+    return one, other
+
+
+def catch_up(team: Row, league: Row, mean: float) -> None:
+    """After a turn the slow level moves to the new one, so that the same turn is not told twice."""
+    team["slow"] = rating(team, league) + _AHEAD * np.sign(mean) * sqrt(league["noise"])
+
+
+@kernel
+def forecast(teams: Table, leagues: Table, link: Table, home: int, time: int) -> tuple[float, float]:
+    """For two teams that are copies, since it brings them up to date."""
+    terms = np.empty(links.TERMS)
+    for side in range(2):
+        ratings.arrive(teams[side], leagues[0], time, True)
+    fill_terms(terms, teams[0], teams[1], leagues[0], home, time)
+    terms[links.REST] = 0.0
+    return links.chances(link[0], terms)
+
+
+@kernel
+def play(
+    played: Played, trace: Table, teams: Table, bets: Table, leagues: Table, link: Table, watches: Table, limits: Limits
+) -> tuple[int, int]:
+    """Up to the first alarm. Returns the matches taken, and the team, `HOME` or `NOBODY`. Row 0 of `bets` is home's."""
+    league, watch, terms = leagues[0], watches[0], np.empty(links.TERMS)
+    for k in range(len(played.first)):
+        i, j, index, time = played.first[k], played.second[k], played.start + k, played.times[k]
+        a, b, outcome, home = teams[i], teams[j], played.outcomes[k], played.home[k]
+        established = league["seen"] > SETTLED * max(league["gap"], 5.0)
+        ratings.arrive(a, league, time, established)
+        ratings.arrive(b, league, time, established)
+        one, other = fill_terms(terms, a, b, league, home, time)
+        win, loss = links.chances(link[0], terms)
+        links.learn(link[0], terms, win, loss, outcome)
+        venue, shown = home * home_advantage(league), ratings.performance(league, outcome, played.margins[k])
+        ratings.learn(a, b, league, home, shown)
+
+        bound = CLIP * sqrt(league["noise"])
+        surprise = min(max(shown - one + other - venue, -bound), bound)
+        blend = (1 - _RESULT) * surprise + _RESULT * (outcome - win + loss)
+        watch["noise"] += fading(league["seen"]) * (blend**2 - watch["noise"])
+        scale, alarm = 1 / sqrt(max(watch["noise"], 0.01)), NOBODY
+        strictness = exp(_STERN * watch["owed"]) if watch["owed"] > 0 else 1.0
+        # How much the expected result grows with the rating, where it is nearly straight.
+        slope = 1 - _RESULT + _RESULT * link[0]["weights"][links.GAP] * (win * (1 - win) + loss * (1 - loss))
+        if home:
+            strayed = blend + slope * (venue - watch["home"])
+            watch["homes"] = min(watch["homes"] + 1, _HOME_MEMORY)
+            watch["home"] = venue if watch["homes"] < HOME_KNOWN else watch["home"] + strayed / watch["homes"]
+            if watch["homes"] >= HOME_KNOWN and bet(bets[0], strayed * scale, HOME_SHIFT, index, 0.0) > limits.home:
+                alarm = HOME
+        for team, row, before, sign in ((a, i, one, 1), (b, j, other, -1)):
+            level, strayed = rating(team, league), sign * blend + slope * (before - team["slow"])
+            team["form"] += _FORM * (sign * surprise - team["form"])
+            team["fortress"] += home * _GROUND * (surprise - team["fortress"])
+            ratings.depart(team, league, level, index, time)
+            if team["played"] <= SETTLED:
+                team["slow"] = level
+                bets[row + 1]["wealth"][0] = bets[row + 1]["wealth"][1] = 0.0
+                continue
+            team["slow"] += max(_SLOW, 1 / team["played"]) * strayed
+            # The top has more room to fall than to rise, and the bottom to rise.
+            lead = team["slow"] - league["centre"]
+            lean = _LEAN * lead / sqrt(lead**2 + league["spread"] / 4)
+            if (
+                bet(bets[row + 1], strayed * scale, TEAM_SHIFT, index, lean) > limits.team * strictness
+                and alarm == NOBODY
+            ):
+                alarm = row + 0
+        watch["owed"] = max(watch["owed"] - 1 / limits.spacing, -SAVED)
+        trace[k]["win"], trace[k]["loss"] = win, loss
+        trace[k]["first"], trace[k]["second"] = rating(a, league), rating(b, league)
+        if alarm != NOBODY:
+            return k + 1, alarm
+    return len(played.first), NOBODY
