@@ -9,9 +9,9 @@ import pyarrow as pa
 from pydantic import ValidationError
 
 from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.reading.account import Account
 from shiftwatch.connectors.reading.columnar import arrow_chunk
-from shiftwatch.connectors.reading.dates import settle_dates
-from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.reading.settle import settle
 from shiftwatch.connectors.sources.files import by_time
 from shiftwatch.connectors.wire.batch import Batch, joined
 from shiftwatch.core.arrays import Array
@@ -67,11 +67,11 @@ def _settings(kind: type[_Settings], **values: Any) -> _Settings:
 
 
 def _loaded(data: Any, settings: FitSettings) -> Loaded:
-    found, receipt = load.streams(_batch(data, settings), settings)
+    found, receipt = load.streams(batch := _batch(data, settings), settings)
     # A program has no log to read, so a row that cannot be used is an error.
     if receipt.rejects:
         raise InputError(f"{receipt.rejects[0]} ({len(receipt.rejects):,} rows cannot be used)")
-    load.account_for(receipt, "the data")
+    load.account_for(batch, found, receipt, "the data")
     if len(found) > 1:
         raise InputError(f"the data holds {len(found)} streams; pass one, for example with where={{'stream': NAME}}")
     return found[0]
@@ -82,7 +82,8 @@ def _batch(data: Any, settings: FitSettings) -> Batch:
     if isinstance(data, str | os.PathLike):
         return load.read([os.fspath(data)], reading)
     chunk = arrow_chunk(_table(data, settings), "data", 1, reading)
-    return joined(by_time(validate(chunk, settle_dates(iter([chunk]), "data", reading))))
+    reading, doubts = settle(iter([chunk]), "data", reading)
+    return joined(by_time(joined(Account(silent=True).batches([chunk], "data", reading, doubts, ends=True))))
 
 
 def _table(data: Any, settings: FitSettings) -> pa.Table:

@@ -79,6 +79,9 @@ class RecentNames:
             bounds = bounds[fit:]
         return np.concatenate(parts or [np.zeros(0, np.bool_)])
 
+    def holds(self, names: Text) -> Array:
+        return np.asarray((self.older.ids(names, 0) != UNKNOWN) | (self.newer.ids(names, 0) != UNKNOWN))
+
     def save(self) -> State:
         return {"older": self.older.save(), "newer": self.newer.save()}
 
@@ -166,3 +169,15 @@ def _intern(
             ids[k], kept_bounds[count + 1], slots[slot, 0], slots[slot, 1] = count, end + length, hashes[k], count + 1
             count += 1
     return len(ids), count
+
+
+@kernel
+def fingerprints(text: Array, bounds: Array) -> Array:
+    """The same in every process, and never 0."""
+    prints = np.empty(len(bounds) - 1, np.uint64)
+    for k in range(len(prints)):
+        state = _MULTIPLIER
+        for at in range(bounds[k], bounds[k + 1]):
+            state = (state ^ state >> _HALF ^ np.uint64(text[at])) * _MULTIPLIER
+        prints[k] = state | np.uint64(1)
+    return prints

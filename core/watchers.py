@@ -93,6 +93,13 @@ class Watchers:
     def ratings(self) -> Ratings | None:
         return watcher if isinstance(watcher := self.others.get("ratings"), Ratings) else None
 
+    def correct(self, place: int, outcome: int, margin: float) -> None:
+        """A match in the ledger had another result. Fits see that from now on, and the ratings allow for it."""
+        outcomes, margins = (self.ledger.get(name, place, place + 1) for name in ("outcomes", "margins"))
+        if self.ratings:
+            self.ratings.correct(place, (int(outcomes[0]), float(margins[0])), (outcome, margin))
+        outcomes[0], margins[0] = outcome, margin
+
     def open_segment(self) -> Segment:
         return self._shown(self.tracker.open_segment())
 

@@ -4,6 +4,7 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import closing
 from operator import attrgetter
 from typing import Any
 
@@ -12,9 +13,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from kafka import TopicPartition, errors
 
+from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.kafka.client import Topic
 from shiftwatch.connectors.kafka.merge import Merge
 from shiftwatch.connectors.reading.json import message_chunk
+from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.validate import validate
 from shiftwatch.connectors.wire.batch import Batch, joined, numbers, refusals
 from shiftwatch.connectors.wire.events import Reading
@@ -24,7 +27,7 @@ log = logging.getLogger(__name__)
 # Records are gathered for this long, since a batch costs the same however small it is.
 _GATHER_SECONDS, _POLL_RECORDS, _GATHER_BYTES = 0.15, 2000, 2**24
 _RECORD_OVERHEAD = 400
-_SAMPLE_SECONDS = 5
+_SAMPLE_SECONDS, _INSPECTED = 5, 100_000
 _TIMEOUT_MS = 5000
 _value, _offset, _key, _partition = map(attrgetter, ("value", "offset", "key", "partition"))
 
@@ -32,6 +35,22 @@ _value, _offset, _key, _partition = map(attrgetter, ("value", "offset", "key", "
 def offset_key(partition: int) -> str:
     """Where a source position keeps a partition's next offset."""
     return f"partition {partition}"
+
+
+def first_values(topic: Topic, reading: Reading) -> list[Chunk]:
+    """The start of each partition, read without joining a group."""
+    try:
+        with closing(topic.admin()) as admin:
+            described = topic.describe(admin)
+        if not described:
+            raise InputError(f"the topic {topic.name} does not exist")
+        with closing(Reader(topic, reading)) as reader:
+            return [
+                reader.chunk(records)
+                for records in reader.first_records(described[0], _INSPECTED // described[0] + 1).values()
+            ]
+    except (errors.KafkaError, OSError) as error:
+        raise RunError(topic.trouble(error)) from None
 
 
 class Reader:
@@ -60,6 +79,17 @@ class Reader:
                 offset = offsets[partition]
                 self.consumer.seek(at, earliest[at] if offset is None else offset)
 
+    def first_records(self, partitions: int, each: int) -> dict[int, list[Any]]:
+        self.assign(dict.fromkeys(range(partitions)))
+        found, deadline = defaultdict[int, list[Any]](list), time.monotonic() + _SAMPLE_SECONDS
+        while time.monotonic() < deadline and any(len(found.get(p, ())) < each for p in self._unfinished()):
+            for partition, records in self._poll().items():
+                found[partition] += records[: each - len(found[partition])]
+                if len(found[partition]) == each:
+                    self.consumer.pause(self._partitions[partition])
+        self.assign({})
+        return dict(sorted(found.items()))
+
     def keyed_by_stream(self, partitions: int) -> bool | None:
         """Whether each partition's first events are keyed by their streams. None while there are no events."""
         self.assign(dict.fromkeys(range(partitions)))
@@ -73,6 +103,11 @@ class Reader:
             unseen &= self._unfinished()
         self.assign({})
         return good > 9 * bad if good + bad else None
+
+    def chunk(self, records: list[Any]) -> Chunk:
+        """Records of one partition."""
+        origin = f"{self.topic.name} partition {records[0].partition} offset"
+        return message_chunk(list(map(_value, records)), origin, list(map(_offset, records)), self.reading)
 
     def keyed(self) -> dict[int, Batch]:
         """A batch for each partition that had records."""
@@ -150,8 +185,7 @@ class Reader:
     def _decode(self, records: list[Any], keyed: bool) -> Batch:
         """Records of one partition."""
         partition, offsets = records[0].partition, list(map(_offset, records))
-        origin = f"{self.topic.name} partition {partition} offset"
-        batch = validate(message_chunk(list(map(_value, records)), origin, offsets, self.reading), self.reading)
+        batch = validate(self.chunk(records), self.reading)
         batch.position = {offset_key(partition): offsets[-1] + 1}
         if keyed and len(batch.events):
             keys = pa.array(list(map(_key, records)), pa.binary())

@@ -2,7 +2,10 @@
 
 from typing import Any
 
-KEYS = {"did", "time_us", "kind"}
+from shiftwatch.connectors.reading.paths import dig
+
+KEYS, FRAME = {"did", "time_us", "kind"}, {"$type", "payload"}
+"""Of an event from /subscribe, and of one from the newer endpoint."""
 COLLECTIONS = {
     "app.bsky.feed.repost": ("reposts", ("subject", "uri")),
     "app.bsky.feed.like": ("likes", ("subject", "uri")),
@@ -13,16 +16,12 @@ COLLECTIONS = {
 """Each collection's stream, and the path in a record to the account that it points at."""
 
 
-def dig(value: Any, path: tuple[str, ...]) -> Any:
-    for key in path:
-        value = value.get(key) if isinstance(value, dict) else None
-    return value
-
-
 def as_edge(event: dict[str, Any]) -> dict[str, Any] | None:
     """None for what is no edge: identity and account events, deletes, and posts that reply to nothing."""
-    collection, record = str(dig(event, ("commit", "collection"))), dig(event, ("commit", "record"))
-    if collection not in COLLECTIONS or dig(event, ("commit", "operation")) != "create":
+    newer = FRAME.issubset(event)
+    commit = event.get("payload" if newer else "commit")
+    collection, record = str(dig(commit, ("collection",))), dig(commit, ("record",))
+    if not isinstance(commit, dict) or collection not in COLLECTIONS or commit.get("operation") != "create":
         return None
     stream, path = COLLECTIONS[collection]
     if stream == "replies" and not dig(record, ("reply",)):
@@ -30,5 +29,6 @@ def as_edge(event: dict[str, Any]) -> dict[str, Any] | None:
     target = dig(record, path)
     if isinstance(target, str):
         target = target.removeprefix("at://").split("/")[0]
-    identity = f"{event['did']}/{event['commit'].get('rkey')}/{event['commit'].get('rev')}"
-    return {"source": event["did"], "target": target, "time": event["time_us"], "stream": stream, "id": identity}
+    source, time = (commit.get("did"), commit.get("time")) if newer else (event["did"], event["time_us"])
+    identity = f"{source}/{commit.get('rkey')}/{commit.get('rev')}"
+    return {"source": source, "target": target, "time": time, "stream": stream, "id": identity}

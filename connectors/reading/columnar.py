@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from typing import BinaryIO
 
@@ -11,32 +12,34 @@ import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.dialect import unique
-from shiftwatch.connectors.reading.layout import recognise
-from shiftwatch.connectors.reading.validate import Chunk, Rows
+from shiftwatch.connectors.reading.layout import Layout, recognise
+from shiftwatch.connectors.reading.profile import Profile
+from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.wire.events import Reading
 
 MAGIC = b"PAR1"
-_ROWS = 2**16
+_ROWS, _PROFILED = 2**16, 300
 
 
 def parquet_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chunk]:
     import pyarrow.parquet
 
     try:
-        first = 1
+        first, layout = 1, None
         for batch in pyarrow.parquet.ParquetFile(file).iter_batches(_ROWS):
-            yield arrow_chunk(pa.table(batch), name, first, reading)
-            first += len(batch)
+            yield (chunk := arrow_chunk(pa.table(batch), name, first, reading, layout))
+            first, layout = first + len(batch), chunk.rows[0].layout
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(f"{name}: the Parquet file is damaged or cut short ({error})") from None
 
 
-def arrow_chunk(table: pa.Table, name: str, first: int, reading: Reading) -> Chunk:
+def arrow_chunk(table: pa.Table, name: str, first: int, reading: Reading, layout: Layout | None = None) -> Chunk:
+    """`layout` is that of the earlier parts of the same table."""
     while any(pa.types.is_struct(kind) for kind in table.schema.types):
         table = table.flatten()
     table = table.rename_columns(unique(table.column_names))
     try:
-        layout = recognise(table.column_names, reading)
+        layout = layout or recognise(table.column_names, reading, _profile(table))
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 
@@ -53,7 +56,17 @@ def arrow_chunk(table: pa.Table, name: str, first: int, reading: Reading) -> Chu
     return Chunk([Rows(layout, column, data, f"{name} row", first + np.arange(len(table)))])
 
 
+def _profile(table: pa.Table) -> Profile:
+    cells = {}
+    for name in table.column_names:
+        with suppress(pa.ArrowException, UnicodeError):
+            cells[name] = _text(table[name][:_PROFILED].combine_chunks()).to_pylist()
+    return Profile(cells)
+
+
 def _text(values: pa.Array) -> pa.StringArray:
+    if pa.types.is_list(values.type) or pa.types.is_large_list(values.type):
+        return pa.array([json.dumps(members or [], default=str) for members in values.to_pylist()], pa.string())
     if pa.types.is_timestamp(values.type):
         # Without its zone an Arrow time is in UTC.
         values = values.cast(pa.timestamp("us"), safe=False)

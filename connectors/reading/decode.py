@@ -4,10 +4,11 @@ import re
 from collections.abc import Iterator
 from itertools import chain
 
+from shiftwatch.connectors.reading import pgn
 from shiftwatch.connectors.reading.json import document_chunks, line_chunks
+from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.table import table_chunks
 from shiftwatch.connectors.reading.text import as_utf8, lines
-from shiftwatch.connectors.reading.validate import Chunk
 from shiftwatch.connectors.wire.events import Reading
 
 _SAMPLE = 2**16
@@ -17,13 +18,15 @@ _ARRAY_PER_LINE = re.compile(rb"\s*\[[^\r\n]*\] *[\r\n]+\[")
 
 
 def text_chunks(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Chunk]:
-    pieces, head = as_utf8(pieces, name, reading), b""
+    pieces, head, idle = as_utf8(pieces, name, reading), b"", False
     for piece in pieces:
         head += piece
-        if len(head) >= _SAMPLE or (not piece and b"\n" in head.lstrip()):
+        if len(head) >= _SAMPLE or (idle := not piece and b"\n" in head.lstrip()):
             break
     # If the source was idle just now, the decoder must hear of it too.
-    pieces, sample = chain([head], [b""] * (len(head) < _SAMPLE), pieces), head[:_SAMPLE]
+    pieces, sample = chain([head], [b""] * idle, pieces), head[:_SAMPLE]
+    if pgn.START.match(sample):
+        return pgn.pgn_chunks(lines(pieces, name, reading), name, reading)
     if _SPREAD_OBJECT.match(sample) or (_ARRAY.match(sample) and not _ARRAY_PER_LINE.match(sample)):
         return document_chunks(pieces, name, reading)
     starts = [line.lstrip()[:2] for line in sample.splitlines() if line.strip()][:20]

@@ -3,12 +3,14 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.layout import Layout, Unrecognised, listed, recognise
-from shiftwatch.connectors.wire.events import Reading
-from shiftwatch.connectors.wire.times import parse_time
+from shiftwatch.connectors.reading.advice import for_no_header, listed
+from shiftwatch.connectors.reading.fields import ALIASES, plain
+from shiftwatch.connectors.reading.layout import Layout, Unrecognised, recognise
+from shiftwatch.connectors.reading.profile import Profile, is_time
+from shiftwatch.connectors.wire.events import Condition, Reading
 
 WHITESPACE = " "
 COMMENTS = ("#", "%")
@@ -16,6 +18,8 @@ _SEPARATORS = ("\t", ",", ";", "|", WHITESPACE)
 _LONGEST_PREAMBLE = 30
 _LONGEST_LINE = 2**16
 _NUMBER = re.compile(r"-?[\d.]+")
+_PLAIN = (["source", "target"], ["source", "target", "time"], ["source", "target", "weight", "time"])
+_WORDS = {word for tiers in ALIASES.values() for tier in tiers for word in tier}
 _HEADING = re.compile(r"user|node|name|team|player|account|author|opponent|^col|id$|^[a-z]$", re.IGNORECASE)
 
 
@@ -51,28 +55,78 @@ def sniff(lines: list[str], reading: Reading) -> Dialect:
     separator, width = _separator(body or lines, len(reading.columns))
     start = lines.index(body[0]) if body else len(lines)
     if reading.columns:
-        if body and width != len(reading.columns):
-            raise InputError(f"--columns names {len(reading.columns)} columns, but the rows have {width}")
-        columns, header = unique(list(reading.columns)), _cells(body[0], separator) if body else []
-        named = [cell.lower() for cell in header] == [name.lower() for name in columns] or _is_header(header)
-        return Dialect(separator, columns, recognise(columns, reading), start + named, header * named)
-    if found := _header(lines[: start + _LONGEST_PREAMBLE], separator, width, reading):
+        return _named(lines, start, separator, width if body else len(reading.columns), reading)
+    if found := _header(lines, start + _LONGEST_PREAMBLE, separator, width, reading):
         return found
     rows = [cells for line in body if len(cells := _cells(line, separator)) == width]
     if not rows:
         raise InputError("it holds no rows")
     if _could_be_header(rows):
         try:
-            recognise(unique(rows[0]), reading)
+            recognise(unique(rows[0]), reading, _profile(unique(rows[0]), rows[1:]))
         except Unrecognised as error:
-            raise InputError(f"{error}, or name the columns of a file that has no header with --columns") from None
-    plain = _plain_columns(rows, konect=any(line.startswith("%") for line in lines[:start]))
-    if plain is None or reading.kind == "matches":
-        example = ",".join([*["source", "target", "time"], *(f"extra{k}" for k in range(1, width))][: max(width, 2)])
-        raise InputError(
-            f"there is no header, and it is not plain what {listed(rows[0])} are; name them, as in --columns {example}"
+            headless = (
+                ""
+                if len(rows) > 2 and any(map(_NUMBER.fullmatch, rows[1]))
+                else "; or name the columns of a file that has no header with --columns"
+            )
+            raise InputError(f"{error}{headless}") from None
+    return _headless(rows, lines[:start], separator, reading)
+
+
+def _named(lines: list[str], start: int, separator: str, width: int, reading: Reading) -> Dialect:
+    """The last columns need no names."""
+    rows = _rows(lines[start:], separator)
+    if max([width, *map(len, rows)]) < len(reading.columns):
+        raise InputError(f"--columns names {len(reading.columns)} columns, but the rows have {width}")
+    columns = unique([*reading.columns, *(f"column{k + 1}" for k in range(len(reading.columns), width))])
+    header = _cells(lines[start], separator) if rows else []
+    named = [cell.lower() for cell in header[: len(reading.columns)]] == [
+        name.lower() for name in reading.columns
+    ] or _is_header(header)
+    layout = recognise(
+        columns,
+        reading,
+        _profile(list(reading.columns) if len(set(reading.columns)) == len(reading.columns) else columns, rows[named:]),
+    )
+    if width > len(reading.columns):
+        layout = replace(
+            layout,
+            doubts=(
+                *layout.doubts,
+                f"--columns names {len(reading.columns)} of {width} columns, and the rest are not used",
+            ),
         )
-    return Dialect(separator, plain, recognise(plain, reading), start, [])
+    return Dialect(separator, columns, layout, start + named, header * named)
+
+
+def _headless(rows: list[list[str]], comments: list[str], separator: str, reading: Reading) -> Dialect:
+    konect = any(line.startswith("%") for line in comments) and 2 < len(rows[0]) <= 4
+    options = for_no_header(_profile([str(k) for k in range(len(rows[0]))], rows), reading.kind)
+    if len(rows[0]) == 3 and all(len(row[2].partition(".")[0]) >= 9 and _NUMBER.fullmatch(row[2]) for row in rows[:50]):
+        options = [_PLAIN[1]]
+    columns = _PLAIN[2][: len(rows[0])] if konect else _PLAIN[0] if len(rows[0]) == 2 else next(iter(options), [])
+    if not (konect or columns in _PLAIN) or reading.kind == "matches":
+        advice = " or ".join(f"--columns {','.join(option)}" for option in options) or "--columns"
+        raise InputError(
+            f"there is no header, and it is not plain what {listed(rows[0])} are; name them, as in {advice}"
+        )
+    # In KONECT's dynamic networks, a weight of -1 takes an edge away.
+    if konect and "dynamic" in "".join(comments[:1]):
+        reading = replace(reading, where=(*reading.where, Condition("weight", "!=", "-1")))
+    return Dialect(separator, columns, recognise(columns, reading, _profile(columns, rows)), len(comments), [])
+
+
+def _rows(lines: list[str], separator: str) -> list[list[str]]:
+    kept = (
+        line[:_LONGEST_LINE] for line in lines if line.strip(" \t,;|") and not line.lstrip().startswith(("# ", "% "))
+    )
+    kept = (" ".join(line.split()) for line in kept) if separator == WHITESPACE else kept
+    return [[cell.strip() for cell in row] for row in csv.reader(kept, delimiter=separator, skipinitialspace=True)]
+
+
+def _profile(columns: list[str], rows: list[list[str]]) -> Profile:
+    return Profile({name: [row[k] if k < len(row) else "" for row in rows] for k, name in enumerate(columns[:200])})
 
 
 def unique(names: list[str]) -> list[str]:
@@ -99,9 +153,9 @@ def _separator(lines: list[str], expected: int) -> tuple[str, int]:
     return separator, width
 
 
-def _header(lines: list[str], likely: str, width: int, reading: Reading) -> Dialect | None:
+def _header(lines: list[str], reach: int, likely: str, width: int, reading: Reading) -> Dialect | None:
     """The first line that names an event's fields. Prose in a title or comment can do so by chance."""
-    for number, line in enumerate(lines):
+    for number, line in enumerate(lines[:reach]):
         commented = line.startswith(COMMENTS)
         for separator in dict.fromkeys([likely, *_SEPARATORS[:-1]]):
             cells = _cells(line, separator)
@@ -111,8 +165,22 @@ def _header(lines: list[str], likely: str, width: int, reading: Reading) -> Dial
                 cells = cells[1:]
             if len(cells) < 2 or ((commented or separator == WHITESPACE) and len(cells) != width):
                 continue
+            if not any(
+                plain(cell) in _WORDS or plain(cell) in map(plain, dict(reading.mapping).values()) for cell in cells
+            ):
+                continue
+            rows = _rows(lines[number + 1 :], separator)
+            # R leaves the column of row numbers out of the header.
+            numbered = width == len(cells) + 1 and [row[0] for row in rows[:3]] == ["1", "2", "3"][: len(rows)]
+            columns = unique([""] * numbered + cells)
             try:
-                return Dialect(separator, unique(cells), recognise(unique(cells), reading), number + 1, cells)
+                return Dialect(
+                    separator,
+                    columns,
+                    recognise(columns, reading, _profile(columns, rows)),
+                    number + 1,
+                    cells * (not numbered),
+                )
             except Unrecognised:
                 if _is_header(cells):
                     raise
@@ -130,7 +198,7 @@ def _is_header(cells: list[str]) -> bool:
 def _could_be_header(rows: list[list[str]]) -> bool:
     first, rest = rows[0], rows[1:]
     others = {cell for row in rest for cell in row}
-    if any(_NUMBER.fullmatch(cell) or _is_time(cell) or cell in others for cell in first):
+    if any(_NUMBER.fullmatch(cell) or is_time(cell) or cell in others for cell in first):
         return False
 
     def has_digit(cells: list[str]) -> bool:
@@ -140,21 +208,3 @@ def _could_be_header(rows: list[list[str]]) -> bool:
         return True
     unlike = len(rest) >= 20 or has_digit(rest[0] if rest else []) or any(map(_HEADING.search, first))
     return len(first) > 2 or (unlike and not has_digit(first))
-
-
-def _is_time(cell: str) -> bool:
-    """Small numbers may be weights or scores."""
-    try:
-        parse_time(cell, day_first=True)
-    except ValueError:
-        return False
-    return not _NUMBER.fullmatch(cell) or len(cell.split(".")[0]) >= 9
-
-
-def _plain_columns(rows: list[list[str]], konect: bool) -> list[str] | None:
-    timed = [sum(map(_is_time, column[:50])) > 0.8 * len(column[:50]) for column in zip(*rows, strict=True)]
-    if konect and 2 < len(timed) <= 4:
-        return ["source", "target", "weight", "time"][: len(timed)]
-    if len(timed) == 2 or (len(timed) == 3 and timed[2]):
-        return ["source", "target", "time"][: len(timed)]
-    return None

@@ -11,7 +11,7 @@ from pydantic_core import from_json
 from shiftwatch.connectors.reading import bluesky
 from shiftwatch.connectors.reading.layout import Layout
 from shiftwatch.connectors.reading.objects import layout_of
-from shiftwatch.connectors.reading.validate import Chunk, Rows
+from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.core.arrays import Ints
 
@@ -43,8 +43,8 @@ def flat_chunk(data: bytes, lengths: Ints, origin: str, places: Ints, reading: R
         )
         if not data.isascii() or b"\\u" in data:
             table.validate(full=True)
-        neutral = dict(layout.fields).get("neutral")
-        flags = [name for name in layout.columns if table[name].type == pa.bool_() and name != neutral]
+        meant = [column for field, column in layout.fields if field in ("neutral", "draw")]
+        flags = [name for name in layout.columns if table[name].type == pa.bool_() and name not in meant]
         if flags or len(table) != len(ends) or any(column.null_count for column in table.columns):
             return None
         counts = np.diff(np.searchsorted(ends, np.cumsum(lengths + 1)), prepend=0)

@@ -14,8 +14,8 @@ from pydantic_core import from_json
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.flat import flat_chunk
 from shiftwatch.connectors.reading.objects import object_chunk
+from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.text import Lines, too_large
-from shiftwatch.connectors.reading.validate import Chunk
 from shiftwatch.connectors.wire.batch import Reject
 from shiftwatch.connectors.wire.events import Reading
 
@@ -46,7 +46,7 @@ def message_chunk(messages: Sequence[bytes | None], origin: str, places: Sequenc
     objects, counts, rejects = [], [], []
     items: list[int] = []
     for message, place in zip(messages, places, strict=True):
-        values, numbers, faults = _unpacked(message, reading)
+        values, numbers, faults = ([], [], []) if message is None else _unpacked(message, reading)
         objects += values
         items += numbers
         counts.append(len(values))
@@ -55,6 +55,7 @@ def message_chunk(messages: Sequence[bytes | None], origin: str, places: Sequenc
         objects, origin, np.repeat(np.array(places, np.int64), counts), np.array(items, np.int32), reading
     )
     chunk.rejects.extend(rejects)
+    chunk.skipped["tombstone"] += sum(message is None for message in messages)
     return chunk
 
 
@@ -75,9 +76,9 @@ def _one_each(messages: Sequence[Any], reading: Reading) -> list[Any] | None:
 _Fault = tuple[int, str, str, bytes]
 
 
-def _unpacked(message: bytes | None, reading: Reading) -> tuple[list[Any], Sequence[int], list[_Fault]]:
+def _unpacked(message: bytes, reading: Reading) -> tuple[list[Any], Sequence[int], list[_Fault]]:
     """The message's objects, their numbers within it, and what could not be read."""
-    if not message or not message.strip():
+    if not message.strip():
         return [], [], [(0, "empty", "the record has no value", b"")]
     if len(message) > reading.max_record_bytes:
         return [], [], [(0, "too_large", too_large(reading.max_record_bytes), message[: reading.max_record_bytes])]

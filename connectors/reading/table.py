@@ -14,8 +14,8 @@ import pyarrow.csv
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.dialect import COMMENTS, WHITESPACE, Dialect, sniff
+from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.reading.text import Lines
-from shiftwatch.connectors.reading.validate import Chunk, Rows
 from shiftwatch.connectors.wire.batch import Reject
 from shiftwatch.connectors.wire.events import Reading
 

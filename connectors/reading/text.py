@@ -6,6 +6,7 @@ import logging
 import re
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from io import BufferedIOBase, BufferedReader
@@ -14,6 +15,7 @@ from itertools import chain
 import numpy as np
 import zstandard
 
+from shiftwatch.connectors import memory
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.wire.batch import Reject
 from shiftwatch.connectors.wire.events import Reading
@@ -24,8 +26,8 @@ PIECE = 2**21
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _UNREADABLE = {
-    b"PK\3\4": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
+    b"PK\3\4": "a zip archive, or a spreadsheet that is no .xlsx file; unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as CSV or .xlsx",
     b"BZh91AY": "compressed with bzip2; unpack it, or use gzip or zstd",
     b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip or zstd",
     b"PAR1": "Parquet, which can only be read from an uncompressed file",
@@ -34,6 +36,7 @@ _UNREADABLE = {
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xff\xfe|\xfe\xff")
 # Compressed input is fed in small steps, so that what it expands to stays small too.
 _ZSTD_STEP = 2**12
+_LONGEST_WINDOW, _MEMORY_SHARE = 2**31, 0.8
 
 
 @dataclass(frozen=True)
@@ -46,12 +49,12 @@ class Lines:
     rejects: list[Reject]
 
 
-def unpacked(file: BufferedReader, name: str) -> Iterator[bytes]:
+def unpacked(file: BufferedReader, name: str, max_memory: int | None = None) -> Iterator[bytes]:
     """The file's bytes as they become available, with gzip or zstd undone."""
     magic = file.peek(4)[:4]
     try:
         if magic == b"\x28\xb5\x2f\xfd":
-            yield from _zstd(file)
+            yield from _zstd(file, name, int(max_memory or _MEMORY_SHARE * memory.available()))
         else:
             stream: BufferedIOBase = gzip.GzipFile(fileobj=file) if magic[:2] == b"\x1f\x8b" else file
             read = stream.read if file.seekable() else stream.read1
@@ -60,17 +63,26 @@ def unpacked(file: BufferedReader, name: str) -> Iterator[bytes]:
         raise InputError(f"{name}: the compressed data is damaged or cut short ({error})") from None
 
 
-def _zstd(file: BufferedReader) -> Iterator[bytes]:
+def _zstd(file: BufferedReader, name: str, limit: int) -> Iterator[bytes]:
+    with suppress(zstandard.ZstdError):
+        if (window := zstandard.get_frame_parameters(file.peek(32)).window_size) > (
+            limit := min(limit, _LONGEST_WINDOW)
+        ):
+            sizes = f"{window / memory.MEGABYTE:,.0f} MB to unpack, and the limit is {limit / memory.MEGABYTE:,.0f} MB"
+            raise InputError(f"{name} takes {sizes} (--max-memory); unpack it first with zstd -d --long=31")
     frame, output = None, bytearray()
     while packed := file.read(_ZSTD_STEP):
         while packed:
-            frame = frame or zstandard.ZstdDecompressor().decompressobj()
+            frame = (
+                frame
+                or zstandard.ZstdDecompressor(max_window_size=min(max(limit, 2**27), _LONGEST_WINDOW)).decompressobj()
+            )
             output += frame.decompress(packed)
             packed, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
         if len(output) >= PIECE:
             yield from (bytes(output[k : k + PIECE]) for k in range(0, len(output), PIECE))
             output.clear()
-    yield bytes(output)
+    yield from filter(None, [bytes(output)])
     if frame:
         raise EOFError("the last frame does not end")
 
@@ -89,7 +101,7 @@ def as_utf8(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[by
     decoder = codecs.getincrementaldecoder(encoding)()
     try:
         yield from (decoder.decode(piece).replace("\ufeff", "").encode() for piece in chain([head], pieces))
-        yield decoder.decode(b"", final=True).encode()
+        yield from filter(None, [decoder.decode(b"", final=True).encode()])
     except UnicodeError as error:
         raise InputError(f"{name} is not {encoding} throughout ({error}); say what it is with --encoding") from None
 

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from io import BufferedReader
 from pathlib import Path
@@ -12,10 +13,12 @@ import numpy as np
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading import columnar
-from shiftwatch.connectors.reading.dates import settle_dates
+from shiftwatch.connectors.reading.account import Account
 from shiftwatch.connectors.reading.decode import text_chunks
+from shiftwatch.connectors.reading.rows import Chunk
+from shiftwatch.connectors.reading.settle import settle
 from shiftwatch.connectors.reading.text import PIECE, unpacked
-from shiftwatch.connectors.reading.validate import Chunk, kept_times, time_text, validate
+from shiftwatch.connectors.reading.workbook import is_workbook, workbook_chunks
 from shiftwatch.connectors.sources.bookmark import resumed
 from shiftwatch.connectors.wire.batch import Batch, joined, numbers
 from shiftwatch.connectors.wire.events import Reading
@@ -25,14 +28,19 @@ log = logging.getLogger(__name__)
 
 _SORTED_BATCH = 2**16
 _FOLLOW_SECONDS = 0.2
+_MOST_HELD = 2**27
+_Settled = tuple[Reading, list[str]]
 
 
 class Files:
-    """Read twice: once to settle the dates and see whether the rows are in order, and once for the events."""
+    """Files that are too large to hold are read twice: once to check them, and once for the events."""
 
     trouble = None
 
-    def __init__(self, paths: Sequence[Path], reading: Reading, follow: bool = False) -> None:
+    def __init__(
+        self, paths: Sequence[Path], reading: Reading, follow: bool = False, account: Account | None = None
+    ) -> None:
+        self.account = account or Account()
         self.paths, self.reading, self.live = paths, reading, follow
         self.size = 0
         self.done = 0
@@ -41,11 +49,8 @@ class Files:
                 self.size += os.fstat(file.fileno()).st_size
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
-        readings = [settle_dates(self._chunks(path), str(path), self.reading) for path in self.paths]
-        batches = self._read(readings, stop)
-        if not self.live and not self._in_order(readings):
-            log.info("The rows are out of time order, so they are sorted; rows with equal times keep their order.")
-            batches = by_time(joined(batches))
+        readings = [settle(self._chunks(path), str(path), self.reading) for path in self.paths]
+        batches = self._read(readings, stop) if self.live else self._checked(readings, stop)
         marks = position.get("files", [])
         for batch in resumed(batches, self.paths, marks, stop):
             marks = batch.position.get("files", marks)
@@ -58,48 +63,45 @@ class Files:
                 marks = batch.position.get("files", marks)
                 yield batch
 
-    def _read(self, readings: list[Reading], stop: Event) -> Iterator[Batch]:
+    def _read(self, readings: list[_Settled], stop: Event) -> Iterator[Batch]:
         self.done = 0
-        for number, (path, reading) in enumerate(zip(self.paths, readings, strict=True), 1):
+        for number, (path, (reading, doubts)) in enumerate(zip(self.paths, readings, strict=True), 1):
             with _open(path) as file:
                 before, follow = self.done, self.live and number == len(self.paths)
                 chunks = text_chunks(_growing(file, path, stop), str(path), reading) if follow else None
-                for batch in understood(chunks or _chunks(file, str(path), reading), str(path), reading):
+                for batch in self.account.batches(
+                    chunks or _chunks(file, str(path), reading), str(path), reading, doubts, not self.live
+                ):
                     if stop.is_set():
                         return
                     self.done = before + file.tell()
                     yield batch
 
+    def _checked(self, readings: list[_Settled], stop: Event) -> Iterator[Batch]:
+        """Nothing is handed on until it is known that the rows are understood, and what order they are in."""
+        held: deque[Batch] | None = deque()
+        size, latest, ordered = 0, NO_TIME, True
+        for batch in self._read(readings, stop):
+            times = numbers(batch.events, "time")
+            times = np.append(latest, times[times != NO_TIME])
+            ordered, latest, size = (
+                ordered and not (times[1:] < times[:-1]).any(),
+                int(times[-1]),
+                size + batch.events.nbytes + 500 * len(batch.rejects),
+            )
+            held = held if size <= _MOST_HELD else None
+            if held is not None:
+                held.append(batch)
+        batches = self._read(readings, stop) if held is None else (held.popleft() for _ in range(len(held)))
+        if ordered:
+            return batches
+        log.info("The rows are out of time order, so they are sorted; rows with equal times keep their order.")
+        return by_time(joined(batches))
+
     def _chunks(self, path: Path) -> Iterator[Chunk]:
         if path.stat().st_size or not self.live:
             with _open(path) as file:
                 yield from _chunks(file, str(path), self.reading)
-
-    def _in_order(self, readings: list[Reading]) -> bool:
-        latest = NO_TIME
-        for path, reading in zip(self.paths, readings, strict=True):
-            for chunk in self._chunks(path):
-                if chunk.rows and not any(rows.open_ended or time_text(rows) is not None for rows in chunk.rows):
-                    break
-                if len(chunk.rows) == 1:
-                    times = kept_times(chunk.rows[0], reading)
-                else:
-                    times = numbers(validate(chunk, reading).events, "time")
-                times = np.append(latest, times[times != NO_TIME])
-                if (times[1:] < times[:-1]).any():
-                    return False
-                latest = int(times[-1])
-        return True
-
-
-def understood(chunks: Iterator[Chunk], name: str, reading: Reading) -> Iterator[Batch]:
-    """Validates, and says once how the columns were taken."""
-    said = False
-    for chunk in chunks:
-        if chunk.rows and not said:
-            log.info(f"{name}: reading {chunk.rows[0].layout}")
-            said = True
-        yield validate(chunk, reading)
 
 
 def by_time(whole: Batch) -> Iterator[Batch]:
@@ -109,7 +111,7 @@ def by_time(whole: Batch) -> Iterator[Batch]:
     order = np.argsort(keys, kind="stable")
     for start in range(0, max(len(order), 1), _SORTED_BATCH):
         events = whole.events.take(order[start : start + _SORTED_BATCH])
-        yield Batch(events) if start else Batch(events, whole.rejects, whole.skipped)
+        yield Batch(events) if start else Batch(events, whole.rejects, whole.skipped, doubts=whole.doubts)
 
 
 def _open(path: Path) -> BufferedReader:
@@ -122,7 +124,11 @@ def _open(path: Path) -> BufferedReader:
 def _chunks(file: BufferedReader, name: str, reading: Reading) -> Iterator[Chunk]:
     if file.peek(4)[:4] == columnar.MAGIC:
         return columnar.parquet_chunks(file, name, reading)
-    return text_chunks(unpacked(file, name), name, reading)
+    if file.peek(2)[:2] == b"PK" and file.seekable():
+        if is_workbook(file):
+            return workbook_chunks(file, name, reading)
+        file.seek(0)
+    return text_chunks(unpacked(file, name, reading.max_memory), name, reading)
 
 
 def _growing(file: BufferedReader, path: Path, stop: Event) -> Iterator[bytes]:

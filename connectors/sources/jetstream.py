@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from itertools import islice
 from threading import Event
 from typing import Any
 from urllib.parse import parse_qsl, urlencode, urlsplit
@@ -13,7 +14,7 @@ from websockets.exceptions import ConnectionClosed, WebSocketException
 from websockets.sync.client import ClientConnection, connect
 
 from shiftwatch.connectors.backoff import delays
-from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.reading.bluesky import COLLECTIONS
 from shiftwatch.connectors.reading.json import message_chunk
 from shiftwatch.connectors.reading.validate import validate
@@ -24,7 +25,7 @@ from shiftwatch.connectors.wire.times import LATEST, SECOND, format_time
 log = logging.getLogger(__name__)
 
 _DEFAULT_COLLECTIONS = [name for name, (stream, _) in COLLECTIONS.items() if stream != "blocks"]
-_BATCH_SECONDS, _BATCH_FRAMES = 0.2, 5000
+_BATCH_SECONDS, _BATCH_FRAMES, _SAMPLE_BATCHES = 0.2, 5000, 15
 # Resuming a little early loses nothing at the seam. The repeats are dropped by their ids.
 _REWIND = SECOND
 # A cursor older than the server's look-back is moved up silently. It shows as a jump in time.
@@ -60,6 +61,20 @@ class Jetstream:
                 self.trouble, wait = f"{self.name} is unreachable ({error})", next(waits)
                 log.warning(f"{self.trouble}; trying again in {wait:g} s.")
                 stop.wait(wait)
+
+    def sample(self) -> list[bytes]:
+        """The frames of a few seconds."""
+        frames: list[bytes] = []
+        try:
+            with (
+                connect(self._url(None), max_size=self.reading.max_record_bytes, close_timeout=1) as socket,
+                suppress(ConnectionClosed),
+            ):
+                for more in islice(_frames(socket, Event()), _SAMPLE_BATCHES):
+                    frames += more
+        except (OSError, WebSocketException) as error:
+            raise RunError(f"{self.name} is unreachable ({error})") from None
+        return frames
 
     def _url(self, mark: dict[str, Any] | None) -> str:
         query = parse_qsl(self.address.query)

@@ -48,6 +48,9 @@ class Reject:
     reason: str
     message: str
     data: bytes
+    column: str | None = None
+    """If it is one column's value that was not understood."""
+    value: str = ""
 
     @property
     def position(self) -> str:
@@ -67,6 +70,8 @@ class Batch:
     position: dict[str, Any] = field(default_factory=dict)
     gaps: int = 0
     """How often the source found that it had lost events before they could be read."""
+    doubts: list[str] = field(default_factory=list)
+    """What the user should know of how it was read."""
     on_durable: Callable[["Receipt"], None] | None = None
 
 
@@ -102,6 +107,7 @@ def joined(batches: Iterable[Batch]) -> Batch:
         parts += [batch.events] if len(batch.events) else []
         total.rejects += batch.rejects
         total.skipped += batch.skipped
+        total.doubts += batch.doubts
         total.gaps += batch.gaps
         total.position |= batch.position
     try:

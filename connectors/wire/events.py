@@ -1,9 +1,8 @@
 """The wire format of events. These pydantic types judge every value that is not plainly good."""
 
-import re
 import unicodedata
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationInfo, WithJsonSchema
 
@@ -14,16 +13,17 @@ DEFAULT_STREAM = "default"
 NOT_TEXT = "\0"
 """Stands in a text column for a JSON value that cannot be text."""
 
-_ABSENT = {"", "-", "–", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "tbd", "?"}
-_RESULTS = {
-    **dict.fromkeys(("h", "home", "home win", "model_a", "1-0"), 1),
-    **dict.fromkeys(("d", "x", "draw", "tie", "tie (bothbad)", "both_bad", "1/2-1/2", "½-½"), 0),
-    **dict.fromkeys(("a", "away", "away win", "model_b", "0-1"), -1),
-}
+ABSENT = frozenset({"", "-", "–", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "tbd", "?"})
 _FLAGS = {
-    **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "1,0", "wahr", "vrai", "verdadero"), True),
-    **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "0,0", "falsch", "faux", "falso", *_ABSENT), False),
+    **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "1,0", "wahr", "vrai", "verdadero", "neutral"), True),
+    **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "0,0", "falsch", "faux", "falso", "home", *ABSENT), False),
 }
+
+
+class Condition(NamedTuple):
+    column: str
+    operator: str
+    value: str
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,15 @@ class Reading:
 
     columns: tuple[str, ...] = ()
     mapping: tuple[tuple[str, str], ...] = ()
-    where: tuple[tuple[str, str], ...] = ()
+    """A field with no column is done without."""
+    where: tuple[Condition, ...] = ()
+    results: tuple[tuple[str, int], ...] = ()
+    """Words of the result column, in lower case, and what each means for the first side."""
+    split: tuple[tuple[str, str], ...] = ()
+    aliases: tuple[tuple[str, str], ...] = ()
+    fold_names: bool = False
+    sheet: str | None = None
+    max_memory: int | None = None
     kind: Kind | None = None
     encoding: str | None = None
     day_first: bool | None = None
@@ -59,26 +67,11 @@ def _name(text: str, info: ValidationInfo) -> str:
 
 def _time(text: str, info: ValidationInfo) -> int:
     reading = _reading(info)
-    return NO_TIME if text.strip().lower() in _ABSENT else parse_time(text, reading.day_first, reading.compact_dates)
+    return NO_TIME if text.strip().lower() in ABSENT else parse_time(text, reading.day_first, reading.compact_dates)
 
 
 def _date(text: str, info: ValidationInfo) -> int:
     return _time(text, info) if (serial := serial_date(text)) is None else serial
-
-
-def _score(text: str) -> float | None:
-    if text.strip().lower() in _ABSENT:
-        return None
-    if not re.fullmatch(r"[+-]?\d{1,15}(\.\d*|,\d\d?)?([eE][+-]?\d\d?)?", text.strip()):
-        raise ValueError("expected a number")
-    return float(text.replace(",", "."))
-
-
-def _result(text: str) -> int | None:
-    word = text.strip().lower()
-    if word not in _RESULTS and word not in _ABSENT:
-        raise ValueError("expected H, D or A, or the winner's name")
-    return _RESULTS.get(word)
 
 
 def _flag(text: str) -> bool:
@@ -90,15 +83,16 @@ def _flag(text: str) -> bool:
 Name = Annotated[str, AfterValidator(_name), WithJsonSchema({"type": ["string", "integer"], "minLength": 1})]
 Time = Annotated[int, BeforeValidator(_time), WithJsonSchema({"type": ["string", "number"]})]
 Date = Annotated[int, BeforeValidator(_date)]
-Score = Annotated[float | None, BeforeValidator(_score)]
-Result = Annotated[int | None, BeforeValidator(_result)]
+Score = float | None
 Flag = Annotated[bool, BeforeValidator(_flag)]
 
 
 class _Event(BaseModel):
     time: Time | None = Field(None, description="ISO 8601, or Unix seconds, ms, µs or ns. No zone means UTC.")
     stream: Name = DEFAULT_STREAM
-    id: Name | None = Field(None, description="A repeat of a recent id in the same stream is dropped.")
+    id: Name | None = Field(
+        None, description="With the same parties as a recent event of this id: a repeat, or a match's correction."
+    )
 
 
 class Edge(_Event):

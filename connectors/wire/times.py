@@ -2,8 +2,9 @@
 
 import re
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
 from shiftwatch.core.results import NO_TIME as NO_TIME
 from shiftwatch.core.results import SECOND as SECOND
@@ -20,8 +21,21 @@ DAY_AND_MONTH = re.compile(r"(\d\d?)[/.-] ?(\d\d?)[/.-] ?(\d{4}|\d\d)(?!\d)")
 # Scientific notation counts only with enough digits: a spreadsheet's 1.34E+09 has lost the time.
 _NUMBER = re.compile(r"-?\d{1,20}(\.\d*)?|\d\.\d{9,}[eE]\+?\d\d?", re.ASCII)
 _YEAR_FIRST = re.compile(r"(\d{4})[/.-](\d\d?)[/.-](\d\d?)")
-_CLOCK = re.compile(r"[ T,]+(\d\d?)(:\d\d(?::\d\d(?:\.\d+)?)?) ?([AP]M)? ?(Z|[+-]\d\d:?\d\d)?$", re.IGNORECASE)
+_CLOCK = re.compile(
+    r"[ T,]+(\d\d?)(:\d\d(?::\d\d(?:\.\d+)?)?) ?([AP]M?)? ?(?:GMT|UTC)?(Z|[+-]\d\d(?::?\d\d)?)?$", re.IGNORECASE
+)
 _WORDED = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%a %b %d %Y", "%A %B %d %Y", "%a %d %b %Y")
+_WRAPPING = re.compile(r"^<\[|(,.*)?\]>$| \([\w ]+\)$")
+# Twitter and Unix's date put the year after the time of day.
+_YEAR_LAST = re.compile(r"^(\w{3} \w{3} +\d\d?) (\d\d:\d\d:\d\d)( \S+|) (\d{4})$")
+_ZONE = re.compile(r"(?<=[\dMmZ]) ?\[?((?<![A-Za-z])[A-Z]{2,4}|[A-Z][a-zA-Z]+(?:/[A-Za-z_-]+){1,2})\]?$")
+# The American ones are as e-mail defines them.
+_OFFSETS = {
+    **{"UTC": 0, "GMT": 0, "UT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "MSK": 3},
+    **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "HST": -10, "BRT": -3},
+    **{"HKT": 8, "SGT": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "SAST": 2},
+}
+_REGIONS = {"ET": "America/New_York", "CT": "America/Chicago", "PT": "America/Los_Angeles"}
 
 
 def parse_time(text: str, day_first: bool | None = None, compact_dates: bool = True) -> int:
@@ -35,7 +49,7 @@ def parse_time(text: str, day_first: bool | None = None, compact_dates: bool = T
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:
-        moment = _written(re.sub(r" ?(UTC|GMT)$", "Z", text), day_first)
+        moment = _zoned(text, day_first)
     return _in_range((moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) // _MICROSECOND)
 
 
@@ -56,11 +70,31 @@ def _in_range(time: int) -> int:
     return time
 
 
+def _zoned(text: str, day_first: bool | None) -> datetime:
+    """Takes off what surrounds a date and its time of day: Gephi's brackets, a mail's comment, and a zone."""
+    text = _YEAR_LAST.sub(r"\1 \4 \2\3", _WRAPPING.sub("", text[:100]))
+    if not (found := _ZONE.search(text)) or found[1].upper() in ("AM", "PM"):
+        return _written(text, day_first)
+    name, text = found[1], text[: found.start()]
+    zone: tzinfo
+    if name.upper() in _OFFSETS:
+        zone = timezone(timedelta(hours=_OFFSETS[name.upper()]))
+    elif "/" not in name and name not in _REGIONS:
+        raise ValueError(f"the zone {name} is unknown or has several meanings; expected an offset such as +05:30")
+    else:
+        try:
+            zone = ZoneInfo(_REGIONS.get(name, name))
+        except (KeyError, OSError):
+            raise ValueError(f"there is no zone {name}") from None
+    moment = _written(text, day_first)
+    return moment if moment.tzinfo else moment.replace(tzinfo=zone)
+
+
 def _written(text: str, day_first: bool | None) -> datetime:
     clock = "00:00"
     if found := _CLOCK.search(text):
         hour, rest, half, zone = found.groups("")
-        hours = int(hour) % 12 + 12 * (half.upper() == "PM") if half else int(hour)
+        hours = int(hour) % 12 + 12 * (half[0] in "Pp") if half else int(hour)
         text, clock = text[: found.start()], f"{hours:02}{rest}{zone.upper()}"
     patterns: tuple[str, ...] = _WORDED
     if _YEAR_FIRST.fullmatch(text):

@@ -88,6 +88,16 @@ class Ratings:
         drivers = placed(finding.drivers, self._table_at(finding.position.index), self.table())
         return replace(alert, finding=replace(finding, drivers=drivers))
 
+    def correct(self, place: int, old: tuple[int, float], new: tuple[int, float]) -> None:
+        """Each rating moves by the difference between the results, at the weight that a match has in it now."""
+        match, league = self.ledger.matches(place, place + 1), self.league[0]
+        was, now = (
+            np.clip(ratings.performance(self.league.copy()[0], *result), -ratings.CLIP, ratings.CLIP)
+            for result in (old, new)
+        )
+        for team, way in ((self.teams[match.first[0]], 1), (self.teams[match.second[0]], -1)):
+            team["means"] += way * (now - was) * team["variances"] / league["noise"]
+
     def table(self) -> Strengths:
         """The active teams, in log-odds."""
         return table.present(self.teams, self.league[0], self.now, self._scale)

@@ -26,8 +26,10 @@ def run(
 ) -> None:
     """A stream that cannot be analysed does not hold up the others."""
     console.check_writable(settings.report, settings.csv)
-    streams, receipt = load.streams(load.read(files, wiring.reading(settings), console.progress), settings)
-    load.account_for(receipt, ", ".join(files))
+    batch = load.read(files, wiring.reading(settings), console.progress)
+    streams, receipt = load.streams(batch, settings)
+    load.account_for(batch, streams, receipt, ", ".join(files))
+    del batch
     done, faults = [], []
     for loaded in streams:
         prefix = f"{loaded.stream}: " if len(streams) > 1 else ""

@@ -27,6 +27,7 @@ _Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="Read as on
 # Only as a flag: in a file that a monitor shares, sink names where alerts go.
 _ALSO = {"output": ["--sink"]}
 _SINK_OPTIONS = {"sink", "webhook_secret", "public_url", "kafka_option", "kafka_password"}
+_INSPECT_OPTIONS = set(known.names(known.InspectSettings)) - {"report", "csv", "max_burst"}
 _DEMO_OPTIONS = {*_SINK_OPTIONS, "listen", "json", "token", "allow_unauthenticated", "report", "state"}
 
 
@@ -91,6 +92,9 @@ def _root(
 _command("demo", "Run the whole service on simulated streams.", known.MonitorSettings, only=_DEMO_OPTIONS)
 _command("watch", "Monitor files, stdin, Kafka or Bluesky, and raise alerts.", known.WatchSettings, _Sources)
 _command("serve", "Monitor the events that are sent to POST /v1/events.", known.ServeSettings)
+_command(
+    "inspect", "Show how input is understood. It detects nothing.", known.InspectSettings, _Sources, _INSPECT_OPTIONS
+)
 _command("detect", "Find the changepoints of a whole history.", known.DetectSettings, _Files)
 _command("fit", "Estimate the model's parameters, with intervals.", known.FitSettings, _Files)
 _command("simulate", "Write events with planted changes.", known.SimulateSettings, _Model)

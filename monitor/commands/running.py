@@ -119,7 +119,7 @@ def _conclude(service: Service, resumable: bool, source: Source | None) -> None:
     settings = service.settings
     left = service.outbox.drain(lambda: _LAST_DELIVERY_SECONDS if service.stop.is_set() else settings.drain_timeout)
     if isinstance(service.failure, BrokenPipeError) or not service.failure or service.tally.accepted:
-        service.tally.report()
+        service.tally.report(sum(stream.intake.names.count for stream in service.streams.values()))
     if service.failure:
         raise service.failure
     if settings.report or settings.csv:

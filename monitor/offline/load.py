@@ -1,16 +1,17 @@
 """Whole histories in memory, one per stream."""
 
 import shutil
-import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, replace
+from math import inf
 from pathlib import Path
 
 import pyarrow as pa
 
+from shiftwatch.connectors import memory
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.wire.batch import Batch, Receipt, by_stream, joined
@@ -22,10 +23,10 @@ from shiftwatch.core.attachment.filters import BroadcastFilter, within_out_degre
 from shiftwatch.core.comparison.matches import Matches
 from shiftwatch.core.names import NameTable
 from shiftwatch.core.results import ModelName
-from shiftwatch.monitor.service import memory
 from shiftwatch.monitor.service.tally import Tally
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import FitSettings, MonitorSettings
+from shiftwatch.monitor.streams.corrections import corrections
 from shiftwatch.monitor.streams.intake import Intake
 from shiftwatch.monitor.streams.kinds import EDGES, kind_of, model_for
 
@@ -53,25 +54,31 @@ Progress = Callable[[Callable[[], tuple[int, int]]], AbstractContextManager[None
 
 
 def read(addresses: Sequence[str], reading: Reading, progress: Progress = lambda _: nullcontext()) -> Batch:
-    """Files in time order. A pipe is copied to a file first, since sorting needs all of it."""
+    """Files in time order."""
     with ExitStack() as stack:
-        paths = []
-        for address in addresses:
-            if address == "-" or Path(address).is_fifo():
-                paths.append(Path(stack.enter_context(tempfile.TemporaryDirectory())) / "stdin")
-                with paths[-1].open("wb") as copy:
-                    shutil.copyfileobj(
-                        sys.stdin.buffer if address == "-" else stack.enter_context(open(address, "rb")), copy
-                    )
-            else:
-                paths.append(Path(address))
-        files = Files(paths, reading)
+        files = Files(as_files(addresses, stack), reading)
         with progress(lambda: (files.done, files.size)):
-            return joined(_within_memory(files.batches({}, threading.Event())))
+            return joined(_within_memory(files.batches({}, threading.Event()), reading.max_memory))
 
 
-def _within_memory(batches: Iterator[Batch]) -> Iterator[Batch]:
-    limit = memory.used() + _MEMORY_SHARE * memory.available()
+def as_files(addresses: Sequence[str], stack: ExitStack) -> list[Path]:
+    """A pipe is copied to a file, since sorting needs all of it."""
+    paths = []
+    for address in addresses:
+        if address == "-" or Path(address).is_fifo():
+            paths.append(Path(stack.enter_context(tempfile.TemporaryDirectory())) / "stdin")
+            with (
+                paths[-1].open("wb") as copy,
+                open(0 if address == "-" else address, "rb", closefd=address != "-") as pipe,
+            ):
+                shutil.copyfileobj(pipe, copy)
+        else:
+            paths.append(Path(address))
+    return paths
+
+
+def _within_memory(batches: Iterator[Batch], most: int | None) -> Iterator[Batch]:
+    limit = min(memory.used() + _MEMORY_SHARE * memory.available(), most or inf)
     for batch in batches:
         if memory.used() > limit:
             raise RunError("the history is too large for this machine's memory; watch streams a file instead")
@@ -85,12 +92,13 @@ def streams(batch: Batch, settings: FitSettings) -> tuple[list[Loaded], Receipt]
     return [loaded for loaded, _ in found if len(loaded.times)], receipt
 
 
-def account_for(receipt: Receipt, shown: str) -> None:
+def account_for(batch: Batch, found: Sequence[Loaded], receipt: Receipt, shown: str) -> None:
     tally = Tally()
+    tally.read(batch)
     tally.count(receipt)
     if not tally.accepted:
         raise tally.nothing_usable(shown)
-    tally.report()
+    tally.report(sum(loaded.names.count for loaded in found))
 
 
 def stream(name: str, events: pa.RecordBatch, settings: FitSettings, hindsight: bool = True) -> tuple[Loaded, Receipt]:
@@ -108,6 +116,10 @@ def stream(name: str, events: pa.RecordBatch, settings: FitSettings, hindsight: 
         accepted, data = Network(intake.model == "directed").add(admitted.columns["first"], admitted.columns["second"])
         admitted = admitted.only(accepted, "repeat_source")
     else:
+        mends = list(corrections({}, 0, admitted.columns, admitted.repeats, len(events))) if admitted.repeats else []
+        for mend in mends:
+            admitted.columns["outcomes"][mend.place] = mend.outcome
+        admitted = admitted.corrected(len(mends))
         data = Matches(*(admitted.columns[name] for name in ("first", "second", "outcomes", "home")))
     first, second, times = (admitted.columns[column] for column in ("first", "second", "times"))
     loaded = Loaded(name, intake.model, intake.names, first, second, times, data)
@@ -120,7 +132,7 @@ def start_edges(settings: MonitorSettings) -> dict[str, pa.RecordBatch]:
         return {}
     reading, shown = wiring.reading(settings), str(settings.start_from)
     try:
-        batch = read([shown], replace(reading, columns=(), mapping=(), where=(), kind="edges"))
+        batch = read([shown], replace(reading, columns=(), mapping=(), where=(), split=(), kind="edges"))
     except InputError:
         batch = read([shown], reading)
     tally = Tally()

@@ -25,6 +25,7 @@ def run(service: Service, source: Source, folder: Folder | None) -> None:
     if service.forecasts:
         service.forecasts.resume(shard.position.get("forecasts"))
     service.shards = {"all": shard}
+    service.live = source.live
     service.source_trouble = lambda: source.trouble
     feed: _Feed = queue.Queue(_READ_AHEAD)
     threading.Thread(target=_pump, args=[source, dict(shard.position), service.stop, feed], daemon=True).start()

@@ -7,9 +7,9 @@ from collections.abc import Callable, Hashable, Mapping
 
 import pyarrow as pa
 
+from shiftwatch.connectors import memory
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.wire.batch import Batch
-from shiftwatch.monitor.service import memory
 from shiftwatch.monitor.service.board import Board
 from shiftwatch.monitor.service.forecasts import ForecastFile
 from shiftwatch.monitor.service.outbox import Outbox
@@ -34,7 +34,7 @@ class Service:
         self.board = Board()
         self.failure: BaseException | None = None
         self.shards: dict[Hashable, Shard] = {}
-        self.dead_letters = False
+        self.dead_letters, self.live = False, True
         self.forecasts: ForecastFile | None = None
         self.base_url: str | None = None
         self.source_trouble: Callable[[], str | None] = lambda: "the state is being restored"
@@ -59,6 +59,7 @@ class Service:
             applied = shard.apply(batch, self.dead_letters, self.forecasts is not None)
         if self.forecasts and applied.forecasts:
             shard.position["forecasts"] = self.forecasts.append(applied.forecasts)
+        self.tally.read(batch, live=self.live)
         self.board.count(applied.arrivals)
         self.tally.count(applied.receipt)
         return applied

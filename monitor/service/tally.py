@@ -6,19 +6,25 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.wire.batch import Receipt, Reject
+from shiftwatch.connectors.reading.losses import Losses
+from shiftwatch.connectors.wire.batch import Batch, Receipt, Reject
+from shiftwatch.connectors.wire.printable import when
+from shiftwatch.connectors.wire.times import EARLIEST, LATEST, NO_TIME, format_time
 
 log = logging.getLogger(__name__)
 
 REJECT_REASONS = (
     *("empty", "undecodable", "invalid_json", "malformed_row", "missing_field", "invalid_name", "invalid_time"),
     *("invalid_score", "invalid_result", "wrong_kind", "wrong_key", "too_large", "too_deep"),
-    *("too_many_streams", "too_many_nodes", "too_many_teams"),
+    *("too_many_streams", "too_many_nodes", "too_many_teams", "invalid_filter", "invalid_weight"),
 )
 SKIP_REASONS = {
     "filtered": "not matching --where",
-    "unplayed": "fixtures not yet played",
-    "duplicate": "with a repeated id",
+    "unplayed": "matches that were not played to their end",
+    "duplicate": "repeats of an event",
+    "correction": "corrections of an earlier result",
+    "weightless": "with a weight of 0",
+    "tombstone": "tombstones",
     "repeat_source": "later edges of a source, which a tree has no room for",
     "broadcast": "from broadcasting accounts",
     "out_degree": "from sources past --max-out-degree",
@@ -29,18 +35,53 @@ SKIP_REASONS = {
 }
 # After so many of one reason, the log shows one now and then. The dead letters hold them all.
 _SHOWN_PER_REASON, _SECONDS_BETWEEN = 25, 10.0
+# A live source's losses are judged afresh after so many rows.
+_JUDGED_ROWS, _MOST_DOUBTS = 1000, 30
 
 
 @dataclass
 class Tally:
+    quiet: bool = False
     accepted: int = 0
     late: int = 0
     gaps: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
     skipped: Counter[str] = field(default_factory=Counter)
     first_reject: Reject | None = None
+    span: tuple[int, int] | None = None
+    """The earliest time and the latest."""
+    doubts: dict[str, None] = field(default_factory=dict)
+    misread: str | None = None
+    """Of a live source: that a large part of its latest rows is lost to one column."""
+    _losses: Losses = field(default_factory=Losses)
     _shown_at: float = 0.0
+    _warned_at: float = 0.0
     _hidden: int = 0
+
+    def read(self, batch: Batch, live: bool = False) -> None:
+        times = batch.events["time"].to_numpy()
+        if len(times := times[times != NO_TIME]):
+            first, last = self.span or (LATEST, EARLIEST)
+            self.span = min(first, int(times.min())), max(last, int(times.max()))
+        for doubt in batch.doubts:
+            if doubt not in self.doubts and len(self.doubts) < _MOST_DOUBTS:
+                self.doubts[doubt] = None
+                self._say(f"Warning: {doubt}.")
+        if live:
+            self._watch_losses(batch)
+
+    def _say(self, text: str) -> None:
+        if not self.quiet:
+            log.warning(text)
+
+    def _watch_losses(self, batch: Batch) -> None:
+        self._losses.count(batch)
+        fault, judged = self._losses.fault, self._losses.rows >= _JUDGED_ROWS
+        if fault and (not self.misread or time.monotonic() - self._warned_at > _SECONDS_BETWEEN):
+            log.error(f"Going on, but {fault}")
+            self._warned_at = time.monotonic()
+        self.misread = fault or (None if judged else self.misread)
+        self._losses = Losses() if judged else self._losses
 
     def count(self, receipt: Receipt) -> None:
         self.skipped, self.gaps = self.skipped + receipt.skipped, self.gaps + receipt.gaps
@@ -50,14 +91,24 @@ class Tally:
             self.first_reject = self.first_reject or reject
             rejected[reject.reason] += 1
             if rejected[reject.reason] <= _SHOWN_PER_REASON or time.monotonic() - self._shown_at > _SECONDS_BETWEEN:
-                log.warning(f"Rejected {reject}.")
+                self._say(f"Rejected {reject}.")
                 self._shown_at = time.monotonic()
             else:
                 self._hidden += 1
         self.rejected = rejected
 
-    def report(self) -> None:
+    def report(self, names: int) -> None:
+        log.info(self.summary(names))
+
+    def summary(self, names: int) -> str:
         parts = [f"Read {self.accepted:,} event{'s' * (self.accepted != 1)}."]
+        if self.accepted:
+            span = (
+                "no times"
+                if not self.span
+                else "times from {} to {}".format(*(when(format_time(t), 0) for t in self.span))
+            )
+            parts.append(f"They have {names:,} names, and {span}.")
         if self.skipped:
             reasons = ", ".join(f"{count:,} {SKIP_REASONS[reason]}" for reason, count in self.skipped.most_common())
             parts.append(f"Skipped {self.skipped.total():,}: {reasons}.")
@@ -70,7 +121,7 @@ class Tally:
             )
         if self.late:
             parts.append(f"{self.late:,} arrived late and were kept in order of arrival.")
-        log.info(" ".join(parts))
+        return " ".join(parts)
 
     def nothing_usable(self, sources: str) -> InputError:
         if self.first_reject:

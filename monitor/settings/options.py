@@ -66,8 +66,15 @@ class InputSettings(Settings):
         None, "NAME", "tree, directed or bradley-terry. Default: directed for edges, bradley-terry for matches."
     )
     columns: str | None = option(None, "A,B,C", "Column names of a file that has no header.")
-    map: Several[str] = option([], "FIELD=COLUMN", "Say where a field is; dotted paths reach into JSON. Repeatable.")
-    where: Several[str] = option([], "COLUMN=VALUE", "Keep matching rows. Values for one column are alternatives.")
+    map: Several[str] = option(
+        [], "FIELD=COLUMN", "Say where a field is, or with no column, do without it. Repeatable."
+    )
+    where: Several[str] = option([], "COLUMN=VALUE", "Keep matching rows. Also != < <= > >=. Repeatable.")
+    results: str | None = option(None, "first=A,second=B,draw=C", "The words in a result column.")
+    split: Several[str] = option([], "FIELD=SEP", "A cell lists several: one event for each. Repeatable.")
+    fold_names: bool = option(False, "", "Ignore case in names, a leading @ or #, and the .0 of a number.")
+    alias: Several[str] = option([], "OLD=NEW", "Rename an account or a team. Repeatable.")
+    sheet: str | None = option(None, "NAME", "The sheet of a workbook that has several with events.")
     encoding: str | None = option(None, "NAME", "The files' encoding, where it is neither marked nor UTF-8.")
     date_order: Literal["day-first", "month-first"] | None = option(
         None, "ORDER", "day-first or month-first, for dates such as 03/04/2024."
@@ -78,6 +85,9 @@ class InputSettings(Settings):
     report: Path | None = option(None, "FILE.html", "Write a self-contained report.")
     csv: Path | None = option(None, "FILE.csv", "Write the segment estimates as CSV.")
     max_record_bytes: Count = option(16 * 2**20, "N", "The largest line, Kafka record or request body.")
+    max_memory: Count | None = option(
+        None, "MB", "Stop past this, with any state saved. Default: 80% of what there is."
+    )
     max_nesting: Count = option(64, "N", "The deepest JSON.", le=200)
     max_name_length: Count = option(1024, "N", "The longest name, in characters.")
     max_teams: Count = option(200_000, "N", "The most teams in a stream.", le=2**30)
@@ -150,7 +160,10 @@ class MonitorSettings(KafkaSettings, InputSettings):
     max_streams: Count = option(10_000, "N", "The most streams per worker, or per partition of a keyed topic.")
     max_outbox: Count = option(1_000_000, "N", "The most records waiting for a sink. Past it, reading pauses.")
     max_history: Count = option(100_000, "N", "The most delivered alerts kept, and as many segment records.")
-    max_memory: Count | None = option(None, "MB", "Checkpoint and stop past this. Default: 80% of what there is.")
+
+
+class InspectSettings(KafkaSettings, InputSettings):
+    pass
 
 
 class WatchSettings(MonitorSettings):

@@ -4,7 +4,9 @@ import codecs
 import unicodedata
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.layout import ALIASES
+from shiftwatch.connectors.memory import MEGABYTE
+from shiftwatch.connectors.reading.fields import ALIASES, LISTS, SIDES
+from shiftwatch.connectors.reading.filters import condition
 from shiftwatch.connectors.sinks.registry import open_sink
 from shiftwatch.connectors.sinks.sink import Link, Sink
 from shiftwatch.connectors.wire.events import Reading
@@ -14,7 +16,9 @@ from shiftwatch.monitor.settings.options import InputSettings, KafkaSettings, Mo
 
 def reading(settings: InputSettings) -> Reading:
     mapping = pairs(settings.map, "--map")
-    for field, _ in mapping:
+    for field, column in mapping:
+        if not column and any(field in sides for sides in SIDES) and field != "winner":
+            raise InputError(f"--map {field}=: an event cannot do without its {field}")
         if field not in ALIASES:
             raise InputError(f"--map: there is no field {field}; the fields are {', '.join(ALIASES)}")
     try:
@@ -22,19 +26,46 @@ def reading(settings: InputSettings) -> Reading:
         "".encode(encoding or "utf-8")
     except LookupError:
         raise InputError(f"--encoding: there is no text encoding called {settings.encoding}") from None
-    where = pairs(settings.where, "--where")
+    day_first = None if settings.date_order is None else settings.date_order == "day-first"
     return Reading(
         columns=tuple(name.strip() for name in settings.columns.split(",")) if settings.columns else (),
         mapping=mapping,
-        where=tuple((name, unicodedata.normalize(form, value)) for name, value in where for form in ("NFC", "NFD")),
+        where=tuple(condition(text, day_first) for text in settings.where),
+        results=_results(settings.results or ""),
+        split=tuple(map(_split, settings.split)),
+        aliases=_aliases(settings.alias),
+        fold_names=settings.fold_names,
+        sheet=settings.sheet,
+        max_memory=settings.max_memory and settings.max_memory * MEGABYTE,
         kind=settings.model and EVENTS[settings.model],
         encoding=encoding,
-        day_first=None if settings.date_order is None else settings.date_order == "day-first",
+        day_first=day_first,
         ignore_home=settings.ignore_home,
         max_record_bytes=settings.max_record_bytes,
         max_nesting=settings.max_nesting,
         max_name_length=settings.max_name_length,
     )
+
+
+def _results(text: str) -> tuple[tuple[str, int], ...]:
+    meanings, given = {"first": 1, "draw": 0, "second": -1}, pairs(text.split(",") if text else [], "--results")
+    if any(side not in meanings for side, _ in given) or len({word.lower() for _, word in given}) < len(given):
+        raise InputError("--results expects first=A,second=B,draw=C, each with a word of its own")
+    return tuple((word.lower(), meanings[side]) for side, word in given)
+
+
+def _split(text: str) -> tuple[str, str]:
+    field, _, separator = text.partition("=")
+    if field not in LISTS or not separator:
+        raise InputError(f"--split expects FIELD=SEP, such as target=, and the field is one of {', '.join(LISTS)}")
+    return field, separator
+
+
+def _aliases(texts: list[str]) -> tuple[tuple[str, str], ...]:
+    aliases = pairs([unicodedata.normalize("NFC", text) for text in texts], "--alias")
+    if not all(old and new for old, new in aliases):
+        raise InputError("--alias expects OLD=NEW")
+    return aliases
 
 
 def kafka_options(settings: KafkaSettings) -> dict[str, object]:

@@ -50,7 +50,10 @@ def _stream(name: str, model: str, old: State) -> State:
         "model": model,
         "latest_time": old["latest_time"],
         "names": _names(intake["names"]),
-        "recent_ids": {age: _names(table) for age, table in intake["recent_ids"].items()},
+        "recent_ids": None,
+        "bare_ids": {age: _names(table) for age, table in intake["recent_ids"].items()}
+        if intake["recent_ids"]["newer"]["count"]
+        else None,
         "ledger": ledger,
         "watchers": {"model": {"scan": scan, **{key: tracker[key] for key in ("start", "latest", "reported")}}},
         "told": _told(old["publisher"], tracker["latest"]),
@@ -95,6 +98,7 @@ def _matches(old: State) -> tuple[State, State]:
     ledger = {"events": _buffer(old["buffer"], **{n: n for n in ("first", "second", "outcomes", "home", "times")})}
     if columns := ledger["events"]["columns"]:
         columns["margins"] = np.full(len(columns["first"]), np.nan, np.float32)
+        columns["keys"] = np.zeros(len(columns["first"]), np.uint64)
     forecasts, league = _buffer(old["buffer"], forecasts="forecasts", hindsight="hindsight"), old["league"][None]
     forecasts["columns"] = {n: _named(column, "advantage", "log_nu") for n, column in forecasts["columns"].items()}
     runs = _named(old["rivals"][:, 4:], "form", "run_score", "run_information", "run_length")

@@ -1,14 +1,15 @@
 """The way into a stream: names become ids, and what cannot or should not count is set aside."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from shiftwatch.connectors.wire.batch import EDGE, Reject, numbers, refusals, text_buffers
 from shiftwatch.core.arrays import Array, Flags, Ints, State
-from shiftwatch.core.names import UNKNOWN, NameTable, RecentNames
+from shiftwatch.core.names import UNKNOWN, NameTable, RecentNames, fingerprints
 from shiftwatch.core.results import ModelName
 from shiftwatch.monitor.streams.kinds import EDGES, kind_of
 
@@ -24,6 +25,12 @@ class Admitted:
     valid: Flags
     rejects: list[Reject]
     skipped: Counter[str]
+    repeats: dict[str, Array] | None = None
+    """Matches that came again, and `after` how many of `rows`."""
+
+    def corrected(self, count: int) -> "Admitted":
+        """So many of the repeats were corrections."""
+        return replace(self, skipped=self.skipped + Counter(correction=count) - Counter(duplicate=count))
 
     def only(self, kept: Flags, reason: str) -> "Admitted":
         if kept.all():
@@ -37,6 +44,10 @@ class Intake:
     def __init__(self, model: ModelName) -> None:
         self.model, self.kind = model, kind_of(model)
         self.names, self.recent_ids = NameTable(), RecentNames(RECENT_IDS)
+        self.bare_ids: RecentNames | None = None
+        """Those that format 1 had seen. It knew an event by its id alone."""
+        self.bare_left = RECENT_IDS
+        """How many more ids are looked up there."""
 
     def admit(self, events: pa.RecordBatch, limit: int) -> Admitted:
         count, rejects, what = len(events), [], self.kind.parties
@@ -57,16 +68,41 @@ class Intake:
         columns = {"first": ids[0], "second": ids[1]} | {name: numbers(events, own) for name, own in self.kind.columns}
         if len(rows) < count:
             columns = {name: column[rows] for name, column in columns.items()}
+        if self.kind is not EDGES:
+            columns["keys"] = np.zeros(len(rows), np.uint64)
         admitted = Admitted(columns, rows, valid, rejects, Counter())
-        if events["id"].null_count == count:
-            return admitted
-        fresh, named = np.ones(len(rows), np.bool_), events["id"].is_valid().to_numpy(zero_copy_only=False)[rows]
-        fresh[named] = self.recent_ids.fresh(text_buffers(events["id"].take(rows[named])))
-        return admitted.only(fresh, "duplicate")
+        return admitted if events["id"].null_count == count else self._without_repeats(admitted, events)
 
     def save(self) -> State:
-        return {"names": self.names.save(), "recent_ids": self.recent_ids.save()}
+        return {
+            "names": self.names.save(),
+            "recent_ids": self.recent_ids.save(),
+            "bare_ids": self.bare_ids and self.bare_ids.save() | {"left": self.bare_left},
+        }
 
     def load(self, state: State) -> None:
         self.names.load(state["names"])
-        self.recent_ids.load(state["recent_ids"])
+        if state["recent_ids"]:
+            self.recent_ids.load(state["recent_ids"])
+        if state["bare_ids"]:
+            self.bare_ids, self.bare_left = RecentNames(RECENT_IDS), state["bare_ids"].get("left", RECENT_IDS)
+            self.bare_ids.load(state["bare_ids"])
+
+    def _without_repeats(self, admitted: Admitted, events: pa.RecordBatch) -> Admitted:
+        """An event is its id and its parties: one post may mention several accounts."""
+        columns, fresh = admitted.columns, np.ones(len(admitted.rows), np.bool_)
+        named = events["id"].is_valid().to_numpy(zero_copy_only=False)[admitted.rows]
+        ids, pairs = events["id"].take(admitted.rows[named]), np.c_[columns["first"], columns["second"]][named]
+        pairs = np.ascontiguousarray(pairs if self.kind is EDGES else np.sort(pairs, axis=1), "<i4")
+        parties = pa.Array.from_buffers(pa.binary(8), len(pairs), [None, pa.py_buffer(pairs)]).cast(pa.binary())
+        keys = text_buffers(pc.binary_join_element_wise(ids.cast(pa.binary()), parties, b""))
+        fresh[named] = self.recent_ids.fresh(keys)
+        if self.bare_ids:
+            fresh[named] &= ~self.bare_ids.holds(text_buffers(ids)) | (np.arange(len(ids)) >= self.bare_left)
+            self.bare_left -= len(ids)
+            self.bare_ids = self.bare_ids if self.bare_left > 0 else None
+        if self.kind is EDGES:
+            return admitted.only(fresh, "duplicate")
+        columns["keys"][named] = fingerprints(*keys)
+        repeats = {name: column[~fresh] for name, column in columns.items()} | {"after": np.cumsum(fresh)[~fresh]}
+        return replace(admitted.only(fresh, "duplicate"), repeats=None if fresh.all() else repeats)

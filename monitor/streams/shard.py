@@ -34,6 +34,8 @@ _SMALLEST_JOURNAL, _ENTRY_OVERHEAD = 2**22, 2000
 _NO_LIMIT = 2**31 - 1
 # A stream takes its events this many at a time, which bounds its buffer.
 _SLICE = 2**16
+# Forecasts are taken from that buffer afterwards, so a slice of matches must be less than it keeps.
+_MATCH_SLICE = 2**15
 
 _Said = list[tuple[Stream, Alert | Segment]]
 
@@ -171,9 +173,10 @@ class Shard:
             parts = [] if name in self.streams else [self._open(name, own)]
             stream = self.streams[name]
             limit = stream.kind.name_limit(self.settings) if limited else _NO_LIMIT
-            for start in range(0, len(own), _SLICE):
-                added = stream.add(own[start : start + _SLICE], limit)
-                valid[rows[start : start + _SLICE]] = added.valid
+            size = _MATCH_SLICE if stream.watchers.ratings else _SLICE
+            for start in range(0, len(own), size):
+                added = stream.add(own[start : start + size], limit)
+                valid[rows[start : start + size]] = added.valid
                 parts.append(added.receipt)
                 if forecasts is not None:
                     forecasts += zip(

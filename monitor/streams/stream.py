@@ -19,7 +19,8 @@ from shiftwatch.core.results import NO_TIME, ModelName
 from shiftwatch.core.watchers import Tuning, Watchers
 from shiftwatch.monitor.settings import spans
 from shiftwatch.monitor.settings.options import MonitorSettings
-from shiftwatch.monitor.streams.intake import Intake
+from shiftwatch.monitor.streams.corrections import Correction, corrections
+from shiftwatch.monitor.streams.intake import Admitted, Intake
 from shiftwatch.monitor.streams.kinds import kind_of
 from shiftwatch.monitor.streams.publisher import Publisher
 
@@ -71,9 +72,18 @@ class Stream:
 
     def add(self, events: pa.RecordBatch, limit: int) -> Added:
         admitted, before = self.intake.admit(events, limit), self.events
-        for reason, kept in self.watchers.ledger.add(admitted.columns).items():
+        found: list[Alert | Segment] = []
+        mends, columns, done = self._corrections(admitted), admitted.columns, 0
+        for mend in mends:
+            self.watchers.ledger.add({name: column[done : mend.after] for name, column in columns.items()})
+            found += self.watchers.advance()
+            self.watchers.correct(mend.place, mend.outcome, mend.margin)
+            done = mend.after
+        for reason, kept in self.watchers.ledger.add({name: column[done:] for name, column in columns.items()}).items():
             admitted = admitted.only(kept, reason)
-        said = [(int(admitted.rows[item.now.index - before - 1]), item) for item in self.watchers.advance()]
+        found += self.watchers.advance()
+        said = [(int(admitted.rows[item.now.index - before - 1]), item) for item in found]
+        admitted = admitted.corrected(len(mends))
         late = self._count_late(admitted.columns["times"])
         return Added(
             said,
@@ -127,6 +137,13 @@ class Stream:
         for claim in stream.publisher.told.claims:
             claim.open &= claim.watcher in settings.signals
         return stream
+
+    def _corrections(self, admitted: Admitted) -> list[Correction]:
+        if not admitted.repeats:
+            return []
+        ledger, start = self.watchers.ledger, self.watchers.ledger.floor(self.events)
+        known = {name: ledger.get(name, start, self.events) for name in ledger.buffer.columns}
+        return list(corrections(known, start, admitted.columns, admitted.repeats, ledger.reach))
 
     def _count_late(self, times: Ints) -> int:
         latest = np.maximum.accumulate(np.append(self.latest_time, times))

@@ -65,7 +65,13 @@ def router(service: Service) -> APIRouter:
         """Readiness, lag, rejects and sinks."""
         sinks = [{"name": c.sink.label, "waiting": c.depth, "trouble": c.trouble} for c in service.outbox.couriers]
         lag = sum(service.lags.values()) if service.lags else None
-        return {"trouble": service.trouble, "lag": lag, "rejected": service.tally.rejected, "sinks": sinks}
+        return {
+            "trouble": service.trouble,
+            "lag": lag,
+            "rejected": service.tally.rejected,
+            "misread": service.tally.misread,
+            "sinks": sinks,
+        }
 
     # What follows is shaped for the dashboard, and is no part of the public API.
 

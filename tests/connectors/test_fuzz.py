@@ -60,7 +60,10 @@ def test_a_damaged_file_gives_events_rejects_or_a_plain_error(content, edits):
 @given(st.lists(st.dictionaries(KEYS, VALUES, max_size=9), max_size=6))
 def test_every_object_is_accepted_rejected_or_skipped_whatever_its_neighbours(events):
     batch = batch_of(events)
-    assert len(batch.events) + len(batch.rejects) + batch.skipped.total() == len(events)
+    assert len(batch.events) + len(batch.rejects) + batch.skipped.total() >= len(events)
+    assert sorted(r.message for r in batch.rejects) == sorted(
+        r.message for event in events for r in batch_of([event]).rejects
+    )
     assert rows(batch) == [row for event in events for row in rows(batch_of([event]))]
 
 
@@ -68,7 +71,8 @@ def test_every_object_is_accepted_rejected_or_skipped_whatever_its_neighbours(ev
 def test_no_message_goes_unaccounted_for(messages):
     batch = batch_of(messages)
     unnoticed = set(range(1, len(messages) + 1)) - {reject.place for reject in batch.rejects}
-    assert all(json.loads(messages[place - 1]) == [] for place in unnoticed)
+    assert all(json.loads(messages[place - 1] or "[]") == [] for place in unnoticed)
+    assert batch.skipped["tombstone"] == messages.count(None)
 
 
 @given(st.text(max_size=6), st.text(max_size=6))

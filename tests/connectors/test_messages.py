@@ -20,7 +20,7 @@ def test_a_message_holds_one_event_an_array_or_lines():
     assert [reject.position for reject in batch.rejects] == ["line 2 item 2", "line 3 item 2"]
 
 
-@pytest.mark.parametrize("name", [True, {"id": 1}, ["a"], None, " "])
+@pytest.mark.parametrize("name", [True, {"x": 1}, [["a"]], [], None, " "])
 def test_only_text_and_numbers_are_names(name):
     batch = batch_of([{**EDGE, "source": name}])
     assert (len(batch.events), len(batch.rejects)) == (0, 1)

@@ -1,0 +1,100 @@
+"""Results as people write them. Each function reads one cell, and raises ValueError saying what it expected."""
+
+import re
+from math import nan
+
+from shiftwatch.connectors.wire.events import ABSENT
+
+UNPLAYED = float("inf")
+"""In place of a score or a result: the match was not played to its end. NaN is a cell that says nothing."""
+
+_RESULTS = {
+    **dict.fromkeys(("h", "home", "home win", "home_team", "model_a", "left", "first", "white", "w", "win", "won"), 1),
+    **dict.fromkeys(("team1", "player1", "team_a", "player_a", "victory", "1", "1.0"), 1),
+    **dict.fromkeys(("d", "x", "t", "draw", "drawn", "drew", "tie", "tied", "tie (bothbad)", "both_bad", "both"), 0),
+    **dict.fromkeys(("1/2-1/2", "½-½", "0.5-0.5", "½", "1/2", "0.5", "0,5", ".5"), 0),
+    **dict.fromkeys(("a", "away", "away win", "away_team", "model_b", "right", "second", "black", "l", "loss"), -1),
+    **dict.fromkeys(("team2", "player2", "team_b", "player_b", "lost", "lose", "defeat", "2", "2.0", "-1"), -1),
+}
+_UNFINISHED = re.compile(
+    r"(status )?(match |game )?(p|pp|p p|ppd|pst|postp\w*|canc\w*|ab|abd|a a|aband\w*|abort\w*"
+    r"|susp\w*|interrupted|delayed"
+    r"|void|annulled|ff?|forfeit\w*|w o|wo|walk ?over|awd|awarded|dq|bye|no result|nr|no ?start|not played|v|vs"
+    r"|sched\w*|timed|ns|not ?started|upcoming|pending|fixture|preview|pre ?(game|match)?|tb[ad]"
+    r"|live|in ?play|in ?progress|ongoing|running|started|playing|paused|half ?time|ht|[12]h|(first|second) half)"
+)
+_NUMBER = r"[+-]?\d{1,15}(?:\.\d*|,\d\d?)?(?:[eE][+-]?\d\d?)?"
+# What is in brackets beside a score is a shoot-out or the score at half time.
+_ASIDE = re.compile(r"\([^()]*\)|\[[^\[\]]*\]|\b(a\.?e\.?t\.?|\d?ot|so|et|pens?\.?)(?!\w)|\*", re.IGNORECASE)
+_SCORELINE = re.compile(r"(?:([wldt])\b,? *)?(\d{1,4}(?:\.5)?) *[-–—−:] *(\d{1,4}(?:\.5)?)", re.IGNORECASE)
+_PAIR = re.compile(r"\[(\d{1,4}), ?(\d{1,4})\]")
+_MATCHUP = re.compile(r"(.*?)(?:^| )(@ ?|at |vs?\.? )(.+)", re.IGNORECASE)
+HOME, NEUTRAL, AWAY = 1, 0, -1
+VENUES = {
+    **dict.fromkeys(("home", "h", "vs", "vs.", "true", "1", "yes"), HOME),
+    **dict.fromkeys(("neutral", "n"), NEUTRAL),
+    **dict.fromkeys(("away", "a", "@", "at", "road", "visitor", "false", "0", "no"), AWAY),
+}
+
+
+def unfinished(text: str) -> bool:
+    return text.strip() == "*" or bool(_UNFINISHED.fullmatch(re.sub(r"[\W_]+", " ", text[:40].lower()).strip()))
+
+
+def status(text: str) -> float:
+    """A word that is not known to mean otherwise is taken to mean that the match is over."""
+    return UNPLAYED if unfinished(text) or text.strip().lower() == "false" else nan
+
+
+def score(text: str) -> float:
+    if text.strip().lower() in ABSENT:
+        return nan
+    if re.fullmatch(_NUMBER, bare := _ASIDE.sub("", text[:100]).strip()):
+        return float(bare.replace(",", "."))
+    if unfinished(text) or bare.lower() in ("w", "l"):
+        return UNPLAYED
+    raise ValueError("expected a number")
+
+
+def scoreline(text: str) -> float:
+    """The margin. Where a letter says who won, the larger score is theirs whichever comes first."""
+    if pair := _PAIR.fullmatch(text.strip()):
+        return float(pair[1]) - float(pair[2])
+    if found := _SCORELINE.fullmatch(_ASIDE.sub("", text[:100]).strip()):
+        margin = float(found[2]) - float(found[3])
+        return abs(margin) * _RESULTS[found[1].lower()] if found[1] else margin
+    if text.strip().lower() in ABSENT:
+        return nan
+    if unfinished(text):
+        return UNPLAYED
+    if _RESULTS.get(text.strip()) == 0:
+        return 0.0
+    raise ValueError("expected a score such as 2-1")
+
+
+def result(text: str, words: dict[str, int]) -> float:
+    """1, 0 or -1 for the first side. `words` are the column's own."""
+    word = text.strip().lower()
+    if (known := words.get(word, _RESULTS.get(word))) is not None:
+        return known
+    try:
+        margin = scoreline(text)
+    except ValueError:
+        raise ValueError(
+            "expected H, D or A, W, D or L, a score, or the winner's name; --results names others"
+        ) from None
+    return margin if margin in (0, UNPLAYED) or margin != margin else margin / abs(margin)
+
+
+def venue(text: str) -> float:
+    """For the first side."""
+    if (word := text.strip().lower()) not in VENUES and word not in ABSENT:
+        raise ValueError("expected home, away or neutral")
+    return VENUES.get(word, nan)
+
+
+def matchup(text: str) -> tuple[str, str, float]:
+    """The sides and the first's venue, from "A vs. B" or "A @ B". The first may be missing, and so may both marks."""
+    if found := _MATCHUP.fullmatch(text.strip()[:2100]):
+        return found[1].strip(), found[3].strip(), AWAY if found[2].strip().lower() in ("@", "at") else HOME
+    return "", text, nan

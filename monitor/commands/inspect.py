@@ -1,0 +1,90 @@
+"""The command inspect: how a source is understood."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.reading.account import Account
+from shiftwatch.connectors.reading.json import message_chunk
+from shiftwatch.connectors.sources.files import Files
+from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading
+from shiftwatch.connectors.wire.printable import printable, shortened, when
+from shiftwatch.connectors.wire.records import encode
+from shiftwatch.monitor.commands.console import aligned
+from shiftwatch.monitor.offline import load
+from shiftwatch.monitor.offline.survey import survey
+from shiftwatch.monitor.service.tally import SKIP_REASONS
+from shiftwatch.monitor.settings import wiring
+from shiftwatch.monitor.settings.options import InspectSettings
+
+
+def run(addresses: Sequence[str], settings: InspectSettings) -> None:
+    reading, account = wiring.reading(settings), Account(silent=True)
+    with ExitStack() as stack:
+        if any("://" in address for address in addresses):
+            batches = _sampled(addresses, reading, account, settings)
+        else:
+            batches = Files(load.as_files(addresses, stack), reading, account=account).batches({}, threading.Event())
+        found = survey(batches, account, reading, settings)
+    print(encode(found) if settings.as_json else "\n".join(map(printable, _lines(found))))
+    if found["faults"] or not found["kept"]:
+        raise InputError(next(iter(found["faults"]), f"{', '.join(addresses)} holds no usable event"))
+
+
+def _sampled(
+    addresses: Sequence[str], reading: Reading, account: Account, settings: InspectSettings
+) -> Iterator[Batch]:
+    """The first records of a source that has no end."""
+    if len(addresses) > 1:
+        raise InputError("only files can be read together")
+    if addresses[0].startswith("kafka://"):
+        from shiftwatch.connectors.kafka.client import Topic
+        from shiftwatch.connectors.kafka.reader import first_values
+
+        topic = Topic.parse(addresses[0], wiring.kafka_options(settings))
+        name, chunks = topic.name, first_values(topic, reading)
+    elif addresses[0].startswith("jetstream+"):
+        from shiftwatch.connectors.sources.jetstream import Jetstream
+
+        source = Jetstream(addresses[0], reading)
+        frames = source.sample()
+        name, chunks = source.name, [message_chunk(frames, "frame", range(1, len(frames) + 1), reading)]
+    else:
+        raise InputError(
+            "a source is not understood; expected a path, -, kafka://HOST:PORT/TOPIC or jetstream+wss://HOST"
+        )
+    return account.batches(chunks, name, reading, (), ends=True)
+
+
+def _lines(found: dict[str, Any]) -> Iterator[str]:
+    for name, layout in found["layouts"].items():
+        yield f"{name} holds {layout['events']}"
+        yield from aligned([["", field, each["column"], each["why"]] for field, each in layout["fields"].items()])
+    if found["first_events"]:
+        yield from ["", "The first events", *(f"  {_event(event)}" for event in found["first_events"])]
+    skipped = ", ".join(f"{count:,} {SKIP_REASONS[reason]}" for reason, count in found["skipped"].items())
+    rejected = ", ".join(f"{count:,} {reason}" for reason, count in found["rejected"].items())
+    commonest = ", ".join(f"{shortened(name, 40)} ({count:,})" for name, count in found["commonest"].items())
+    facts = {
+        "Kept": f"{found['kept']:,}" + f" in {found['streams']:,} streams" * (found["streams"] > 1),
+        "Skipped": skipped or "0",
+        "Rejected": f"{rejected}; the first: {found['first_reject']}" if rejected else "0",
+        "Times": " to ".join(when(time, 0) for time in found["span"]) if found["span"] else "no time was found",
+        "Names": f"{found['names']:,}" + f"; the commonest: {commonest}" * bool(commonest),
+    }
+    yield from ["", *(f"{label:<10}{text}" for label, text in facts.items())]
+    if found["doubts"]:
+        yield from ["", "Doubts", *(f"  {doubt}" for doubt in found["doubts"])]
+
+
+def _event(event: dict[str, Any]) -> str:
+    head = f"{when(event['time'], 0)}  " if event["time"] else ""
+    tail = f"  (in {event['stream']})" * (event["stream"] != DEFAULT_STREAM)
+    if "source" in event:
+        return f"{head}{event['source']} -> {event['target']}{tail}"
+    verb = {"first": "beat", "draw": "drew with", "second": "lost to"}[event["result"]]
+    margin = f" by {abs(event['margin']):g}" if event["margin"] else ""
+    return f"{head}{event['first']}{' (at home)' * event['home']} {verb} {event['second']}{margin}{tail}"
