@@ -1,4 +1,4 @@
-"""Three workers on Apache Kafka, through faults, against an undisturbed run on a file: `make chaos`."""
+"""Three workers on three Apache Kafka brokers, through faults, against an undisturbed run on a file: `make chaos`."""
 
 import argparse
 import json
@@ -7,34 +7,49 @@ import shutil
 import signal
 import sys
 import tempfile
+import threading
 import time
 from collections import Counter, defaultdict
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
 
 import httpx
+import numpy as np
 import pyarrow as pa
+from kafka import KafkaAdminClient
 from kafka.errors import KafkaError
 
 from benchmarks.harness import topics
-from benchmarks.harness.broker import Broker, apache
+from benchmarks.harness.broker import Replicated, set_quota
 from benchmarks.harness.processes import SHIFTWATCH, Process, free_port, wait_for
 from benchmarks.harness.receiver import Receiver
 from shiftwatch.monitor.commands.simulate import json_lines
 from shiftwatch.monitor.offline.scenario import simulate
 
 PARTITIONS, PER_RECORD, SESSION_SECONDS = 6, 50, 10
-FAULTS = ("kill -9", "pause", "leave and join", "broker restart", "sink outage", "poison")
-POISON = [b"{not json", None, b"\xff\xfe\x00", b'{"source": "only"}', b"[" * 500]
+FAULTS = ("kill -9", "pause", "leave and join", "leader failover", "cut connections", "quota", "sink outage", "poison")
+ROUND_TRIP_SECONDS, QUOTA, NO_QUOTA = 0.04, 2**18, 2**30
+# Longer than a worker takes to notice a stall.
+STALL_SECONDS = 50
+POISON = [b"{not json", b" ", b"\xff\xfe\x00", b'{"source": "only"}', b"[" * 500]
 
 
 def workload(streams: int, events: int) -> list[tuple[bytes, bytes]]:
-    """Keys and values, with the streams interleaved. Every tenth stream is a league, and all change once."""
+    """Keys and values, with the streams interleaved. Every tenth is a league. The others have every signal."""
     records = []
     for number in range(streams):
-        model, change = ("bradley-terry", "reverse") if number % 10 == 9 else ("directed", "delta_in=0.3")
-        columns = simulate(model, events, "", {events * 3 // 5 + number: change}, 20, number).columns(0, events)
+        league, middle = number % 10 == 9, events * 3 // 5 + number
+        changes = (
+            {middle: "reverse"}
+            if league
+            else {events // 3: "target_share=0.2", events // 3 + 1000: "target_share=0", middle: "delta_in=0.3"}
+        )
+        columns = simulate("bradley-terry" if league else "directed", events, "", changes, 20, number).columns(
+            0, events
+        )
+        rush = (np.arange(events) // 1000 == events // 1200) & (not league)
+        columns["time"] = pa.array(1_700_000_000 + np.cumsum(np.where(rush, 1, 20_000 if league else 30)))
         name = f"stream-{number}"
         lines = json_lines(pa.record_batch({**columns, "stream": pa.repeat(name, events)})).splitlines()
         records += [(k, name.encode(), b"\n".join(lines[k : k + PER_RECORD])) for k in range(0, events, PER_RECORD)]
@@ -81,10 +96,12 @@ def _streams(url: str) -> dict[str, int]:
 
 
 class Cluster:
-    def __init__(self, stack: ExitStack, broker: Broker, folder: Path, streams: int, merged: bool) -> None:
+    def __init__(self, stack: ExitStack, broker: Replicated, folder: Path, streams: int, merged: bool) -> None:
         self.broker, self.streams, self.poisoned = broker, streams, 0
         self.owners = 1 if merged else 3
         self.takeovers: list[float] = []
+        self.quota, self.stalls, self.done = NO_QUOTA, list[int](), threading.Event()
+        stack.callback(self.done.set)
         self.receiver = stack.enter_context(Receiver())
         self.ports = [free_port() for _ in range(3)]
         command = [
@@ -100,6 +117,19 @@ class Cluster:
             stack.enter_context(Process([*command, "--listen", f"127.0.0.1:{port}"], folder / f"worker-{port}"))
             for port in self.ports
         ]
+
+    def look_for_stalls(self) -> None:
+        """A partition that has records and commits none, while every worker says that it is ready."""
+        waiting: dict[int, tuple[int, float]] = {}
+        while not self.done.wait(2):
+            behind: dict[int, int] = {}
+            with suppress(KafkaError, httpx.HTTPError, TimeoutError):
+                if all(httpx.get(f"http://127.0.0.1:{port}/readyz", timeout=2).is_success for port in self.ports):
+                    offsets = topics.progress(self.broker, "events", "shiftwatch-events")
+                    behind = {partition: done for partition, (done, end) in offsets.items() if done < end}
+            kept = {partition: entry for partition, entry in waiting.items() if behind.get(partition) == entry[0]}
+            waiting = {partition: kept.get(partition, (done, time.monotonic())) for partition, done in behind.items()}
+            self.stalls += [p for p, (_, since) in waiting.items() if time.monotonic() - since > STALL_SECONDS]
 
     def held(self, without: int | None = None) -> list[int]:
         return [len(_streams(f"http://127.0.0.1:{port}")) for k, port in enumerate(self.ports) if k != without]
@@ -125,9 +155,16 @@ class Cluster:
         elif fault == "leave and join":
             worker.stop()
             worker.start()
-        elif fault == "broker restart":
-            self.broker.stop(signal.SIGKILL if victim else signal.SIGTERM)
-            self.broker.start()
+        elif fault == "leader failover":
+            self.broker.brokers[victim].stop(signal.SIGKILL if victim else signal.SIGTERM)
+            time.sleep(2)
+            self.broker.brokers[victim].start()
+            wait_for(lambda: _replicated(self.broker), "the replicas to catch up", 180)
+        elif fault == "cut connections":
+            self.broker.proxy.cut()
+        elif fault == "quota":
+            self.quota = NO_QUOTA if self.quota == QUOTA else QUOTA
+            set_quota(self.broker, "shiftwatch", self.quota)
         elif fault == "sink outage":
             self.receiver.reply = lambda _: (503, {})
         else:
@@ -135,7 +172,9 @@ class Cluster:
             self.poisoned += len(POISON)
 
 
-def chaos(broker: Broker, folder: Path, streams: int, events: int, rounds: int, seed: int, merged: bool) -> list[str]:
+def chaos(
+    broker: Replicated, folder: Path, streams: int, events: int, rounds: int, seed: int, merged: bool
+) -> list[str]:
     """What went wrong, if anything. Each round has every fault once, in a random order."""
     records, generator = workload(streams, events), random.Random(seed)
     expected = undisturbed(records, folder)
@@ -144,6 +183,7 @@ def chaos(broker: Broker, folder: Path, streams: int, events: int, rounds: int, 
     messages, step = addressed(records, merged), -(-len(records) // (len(faults) + 1))
     with ExitStack() as stack:
         cluster = Cluster(stack, broker, folder, streams, merged)
+        threading.Thread(target=cluster.look_for_stalls, daemon=True).start()
         for number, fault in enumerate([None, *faults]):
             topics.produce(broker, "events", messages[number * step : (number + 1) * step])
             if fault:
@@ -168,6 +208,9 @@ def chaos(broker: Broker, folder: Path, streams: int, events: int, rounds: int, 
             "the topic differs from the undisturbed run": by_stream(found) != by_stream(expected),
             "the webhook missed records": ids - {post.headers["webhook-id"] for post in cluster.receiver.taken},
             "dead letters are missing or doubled": len(dead) != cluster.poisoned,
+            "a worker was ready, but stalled": cluster.stalls,
+            "a signal never spoke": {"account", "volume", "delta_in", "strengths"}
+            - {s for r in found for s in r.get("signals", ())},
             "a worker stopped or crashed": any(
                 w.child.poll() is not None or "Traceback" in w.err for w in cluster.workers
             ),
@@ -177,7 +220,15 @@ def chaos(broker: Broker, folder: Path, streams: int, events: int, rounds: int, 
     return [what for what, failed in checks.items() if failed]
 
 
-def _caught_up(broker: Broker) -> bool:
+def _replicated(broker: Replicated) -> bool:
+    with suppress(KafkaError), closing(KafkaAdminClient(bootstrap_servers=broker.address.split(","))) as admin:
+        return all(
+            len(p["isr_nodes"]) == broker.replicas for topic in admin.describe_topics() for p in topic["partitions"]
+        )
+    return False
+
+
+def _caught_up(broker: Replicated) -> bool:
     with suppress(KafkaError):
         return topics.lag(broker, "events", "shiftwatch-events") == 0
     return False
@@ -189,9 +240,9 @@ def main() -> None:
     parser.add_argument("--merged", action="store_true", help="a topic that is not keyed by stream")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    streams, events, rounds = (20, 10_000, 1) if arguments.quick else (50, 40_000, 6)
+    streams, events, rounds = (20, 10_000, 1) if arguments.quick else (50, 40_000, 13)
     folder = Path(tempfile.mkdtemp(prefix="shiftwatch-chaos-"))
-    with apache(folder) as broker:
+    with Replicated(folder, ROUND_TRIP_SECONDS) as broker:
         failures = chaos(broker, folder, streams, events, rounds, arguments.seed, arguments.merged)
     if failures:
         sys.exit(f"FAILED: {'; '.join(failures)}. The logs are in {folder}.")

@@ -1,7 +1,7 @@
 """A topic's address, the clients that reach it, and plain words for their failures."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,10 +11,10 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
 from shiftwatch.connectors.errors import InputError, RunError
 
 KafkaError = errors.KafkaError
-SESSION_TIMEOUT_MS = 10_000
+SESSION_TIMEOUT_MS, MAX_POLL_INTERVAL_MS = 10_000, 20_000
 LARGEST_RECORD = 2**25
-OUTPUT_SETTINGS = {"max.message.bytes": str(LARGEST_RECORD)}
-"""A league of thousands has records beyond Kafka's default limit of 1 MB."""
+OUTPUT_SETTINGS = [*({"max.message.bytes": str(size)} for size in (LARGEST_RECORD, 2**23, 2**21)), {}]
+"""A league of thousands has records beyond Kafka's default limit of 1 MB. Managed clusters cap the limit."""
 
 _URL = re.compile(r"kafka://((?:(?:[\w.-]+|\[[\da-fA-F:]+\])(?::\d{1,5})?,?)+)/([\w.-]{1,249})", re.ASCII)
 _DEFAULTS = {
@@ -26,7 +26,7 @@ _DEFAULTS = {
     "max_block_ms": 20_000,
     "max_request_size": LARGEST_RECORD,
     "session_timeout_ms": SESSION_TIMEOUT_MS,
-    "max_poll_interval_ms": 20_000,
+    "max_poll_interval_ms": MAX_POLL_INTERVAL_MS,
     "heartbeat_interval_ms": 1000,
     "fetch_max_wait_ms": 50,
     "fetch_max_bytes": 2**23,
@@ -36,6 +36,13 @@ _DEFAULTS = {
     "allow_auto_create_topics": False,
 }
 DENIED = (errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError, errors.AuthorizationError)
+
+
+class TooSlow(errors.KafkaError):  # type: ignore[misc]
+    """A transaction outlasted its timeout. The broker's own answer to that is the same as to being replaced."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 @dataclass(frozen=True)
@@ -78,25 +85,35 @@ class Topic:
             raise errors.for_code(topic["error_code"])(self.name)
         return len(topic["partitions"]), str(topic.get("topic_id"))
 
-    def ensure(self, admin: Any, partitions: int, settings: Mapping[str, str]) -> int:
-        """Creates the topic if it is missing. Returns its number of partitions."""
+    def ensure(self, admin: Any, partitions: int, choices: Sequence[Mapping[str, str]]) -> int:
+        """Creates the topic if it is missing, with the first settings that are allowed. The last are all it needs.
+
+        Returns its number of partitions.
+        """
         if found := self.describe(admin):
             return found[0]
-        try:
-            with suppress(errors.TopicAlreadyExistsError):
-                admin.create_topics({self.name: {"num_partitions": partitions, "configs": dict(settings)}})
-        except errors.BrokerResponseError as error:
-            if error.retriable:
-                raise
-            wanted = ", ".join(f"{name}={value}" for name, value in settings.items())
-            fault = f"the topic {self.name} is missing and cannot be created ({type(error).__name__})"
-            raise RunError(f"{fault}; create it with {wanted}") from None
+        for settings in choices:
+            try:
+                with suppress(errors.TopicAlreadyExistsError):
+                    admin.create_topics({self.name: {"num_partitions": partitions, "configs": dict(settings)}})
+                break
+            except errors.BrokerResponseError as error:
+                if error.retriable:
+                    raise
+                if settings is choices[-1]:
+                    needed = "".join(f" with {name}={value}" for name, value in settings.items())
+                    fault = f"the topic {self.name} is missing and cannot be created ({type(error).__name__})"
+                    raise RunError(f"{fault}; create it{needed}") from None
         admin.wait_for_topics([self.name])
         return (self.describe(admin) or (partitions,))[0]
 
     def trouble(self, error: Exception) -> str:
         if isinstance(error, DENIED):
             return f"Kafka at {self.servers} denied access ({type(error).__name__}); check the credentials and rights"
+        if isinstance(error, TooSlow):
+            return (
+                f"Kafka at {self.servers} took {error}; is there a quota? Raise --kafka-option transaction_timeout_ms"
+            )
         if isinstance(error, errors.MessageSizeTooLargeError):
             return f"a record is too large for Kafka at {self.servers}; raise the topic's max.message.bytes"
         if type(error) is KafkaError:

@@ -14,18 +14,23 @@ from kafka import ConsumerRebalanceListener
 
 from shiftwatch.connectors.backoff import delays
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.kafka.client import SESSION_TIMEOUT_MS, KafkaError, Topic
+from shiftwatch.connectors.kafka.client import MAX_POLL_INTERVAL_MS, SESSION_TIMEOUT_MS, KafkaError, Topic
 
 log = logging.getLogger(__name__)
 
 _SESSION_SHARE = 0.8
+# The broker ends a rebalance within max_poll_interval_ms. One that lasts this many times longer is stuck.
+_REBALANCE_MARGIN = 2
 
 
 class Membership:
     def __init__(self, topic: Topic, group: str) -> None:
         self.topic, self.group = topic, group
         self.assigned: frozenset[int] | None = None
-        self.rebalancing = False
+        self._rebalancing_since: float | None = None
+        self._longest_rebalance = (
+            _REBALANCE_MARGIN * int(str(topic.options.get("max_poll_interval_ms", MAX_POLL_INTERVAL_MS))) / 1000
+        )
         self._polled = time.monotonic()
         self._patience = _SESSION_SHARE * int(str(topic.options.get("session_timeout_ms", SESSION_TIMEOUT_MS))) / 1000
         self._leave = threading.Event()
@@ -36,6 +41,19 @@ class Membership:
     def partitions(self) -> frozenset[int] | None:
         """None while we are no member, or have been paused for so long that we may have been replaced."""
         return self.assigned if self._awake else None
+
+    @property
+    def rebalancing(self) -> bool:
+        return self._rebalancing_since is not None
+
+    @rebalancing.setter
+    def rebalancing(self, value: bool) -> None:
+        self._rebalancing_since = (self._rebalancing_since or time.monotonic()) if value else None
+
+    @property
+    def _stuck(self) -> bool:
+        since = self._rebalancing_since
+        return since is not None and time.monotonic() - since > self._longest_rebalance
 
     def may_take(self, partition: int) -> bool:
         """Taking a partition fences its owner, which during a rebalance may already be someone else."""
@@ -57,14 +75,18 @@ class Membership:
                     consumer.subscribe([self.topic.name], listener=_Listener(self, consumer))
                     self._polled = time.monotonic()
                     # No pause between polls: kafka-python discards a join that ends outside one, and joins again.
-                    while self._awake and not self._leave.is_set():
+                    while self._awake and not (self._stuck or self._leave.is_set()):
                         self._polled = time.monotonic()
                         consumer.poll(200)
+                        # A rejoin that new metadata set off is forgotten if the poll ends in the middle of it.
+                        if self.rebalancing and not consumer._coordinator.need_rejoin():
+                            consumer._coordinator.request_rejoin()
                     self.assigned, waits = None, delays()
             except (KafkaError, OSError, InputError) as error:
                 self.assigned = None
                 cause = error if isinstance(error, InputError) else self.topic.trouble(error)
                 log.warning(f"Cannot join the group {self.group}: {cause}. Trying again.")
+            self.rebalancing = False
             if self._leave.wait(next(waits)):
                 return
 

@@ -8,6 +8,7 @@ from difflib import get_close_matches
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 
 from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.kafka import oauth
 
 log = logging.getLogger(__name__)
 
@@ -19,17 +20,25 @@ _OURS = {
     "isolation_level": "only committed records are read",
     "transactional_id": "it follows from the group",
 }
+_PROVIDER = "sasl_oauth_token_provider"
 _OBJECTS = ("serializer", "_provider", "ssl_context")
 _FLAGS = {"true": True, "false": False}
 
 
 def client_options(pairs: Mapping[str, str]) -> dict[str, object]:
     """Dots may stand for underscores."""
-    options = {}
+    pairs = {name.replace(".", "_"): text for name, text in pairs.items()}
+    options: dict[str, object] = {}
+    if given := {name: pairs.pop(name) for name in oauth.NAMES if name in pairs}:
+        secret = {f"{oauth.PREFIX}client_secret": pairs.pop("sasl_plain_password", "")}
+        options = {_PROVIDER: oauth.ClientCredentials(secret | given), "sasl_mechanism": "OAUTHBEARER"}
+    elif _PROVIDER in pairs:
+        options = {_PROVIDER: oauth.Named(pairs.pop(_PROVIDER)), "sasl_mechanism": "OAUTHBEARER"}
     for name, text in pairs.items():
-        name = name.replace(".", "_")
         if name not in _KNOWN:
-            hint = "".join(f"; did you mean {near}?" for near in get_close_matches(name, sorted(_KNOWN), 1))
+            hint = "".join(
+                f"; did you mean {near}?" for near in get_close_matches(name, [*sorted(_KNOWN), *oauth.NAMES], 1)
+            )
             raise InputError(f"kafka-python has no setting {name}{hint}")
         if name in _OURS:
             log.warning(f"The Kafka setting {name} is ignored: {_OURS[name]}.")

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import closing
 from operator import attrgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,11 +16,15 @@ from kafka import TopicPartition, errors
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.kafka.client import Topic
 from shiftwatch.connectors.kafka.merge import Merge
+from shiftwatch.connectors.kafka.progress import Progress
 from shiftwatch.connectors.reading.json import message_chunk
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.validate import validate
-from shiftwatch.connectors.wire.batch import Batch, joined, numbers, refusals
+from shiftwatch.connectors.wire.batch import Batch, Reject, by_stream, joined, numbers, refusals
 from shiftwatch.connectors.wire.events import Reading
+
+if TYPE_CHECKING:
+    from shiftwatch.connectors.kafka.registry import Registry
 
 log = logging.getLogger(__name__)
 
@@ -28,8 +32,9 @@ log = logging.getLogger(__name__)
 _GATHER_SECONDS, _POLL_RECORDS, _GATHER_BYTES = 0.15, 2000, 2**24
 _RECORD_OVERHEAD = 400
 _SAMPLE_SECONDS, _INSPECTED = 5, 100_000
-_TIMEOUT_MS = 5000
+_TIMEOUT_MS, _ASK_SECONDS = 5000, 5.0
 _value, _offset, _key, _partition = map(attrgetter, ("value", "offset", "key", "partition"))
+_timestamp = attrgetter("timestamp")
 
 
 def offset_key(partition: int) -> str:
@@ -37,14 +42,19 @@ def offset_key(partition: int) -> str:
     return f"partition {partition}"
 
 
-def first_values(topic: Topic, reading: Reading) -> list[Chunk]:
+def newest_key(partition: int) -> str:
+    """And the latest time stamp of the records before it."""
+    return f"newest {partition}"
+
+
+def first_values(topic: Topic, reading: Reading, registry: "Registry | None") -> list[Chunk]:
     """The start of each partition, read without joining a group."""
     try:
         with closing(topic.admin()) as admin:
             described = topic.describe(admin)
         if not described:
             raise InputError(f"the topic {topic.name} does not exist")
-        with closing(Reader(topic, reading)) as reader:
+        with closing(Reader(topic, reading, registry)) as reader:
             return [
                 reader.chunk(records)
                 for records in reader.first_records(described[0], _INSPECTED // described[0] + 1).values()
@@ -54,8 +64,12 @@ def first_values(topic: Topic, reading: Reading) -> list[Chunk]:
 
 
 class Reader:
-    def __init__(self, topic: Topic, reading: Reading) -> None:
-        self.topic, self.reading = topic, reading
+    def __init__(self, topic: Topic, reading: Reading, registry: "Registry | None" = None) -> None:
+        self.topic, self.reading, self.registry = topic, reading, registry
+        self.stalled: list[int] = []
+        self.unreadable: Reject | None = None
+        """Why a sample of the topic held no event."""
+        self._progress, self._asked, self._newest = Progress(), 0.0, dict[int, int]()
         self.consumer = topic.consumer(auto_offset_reset="none")
         self.lags: dict[int, int] = {}
         self._partitions: dict[int, Any] = {}
@@ -65,10 +79,16 @@ class Reader:
     def close(self) -> None:
         self.consumer.close(timeout_ms=500)
 
-    def assign(self, offsets: Mapping[int, int | None]) -> None:
+    def assign(self, offsets: Mapping[int, int | None], newest: Mapping[int, int] | None = None) -> None:
         """None starts at the earliest offset."""
         self._partitions = {partition: TopicPartition(self.topic.name, partition) for partition in offsets}
-        self._merge, self.lags = Merge(), {}
+        self._merge, self.lags, self.stalled, self._progress, self._newest = (
+            Merge(),
+            {},
+            [],
+            Progress(),
+            dict(newest or {}),
+        )
         self.consumer.unsubscribe()
         if offsets:
             self.consumer.assign(assigned := list(self._partitions.values()))
@@ -91,23 +111,38 @@ class Reader:
         return dict(sorted(found.items()))
 
     def keyed_by_stream(self, partitions: int) -> bool | None:
-        """Whether each partition's first events are keyed by their streams. None while there are no events."""
+        """Whether the first events are keyed by their streams, each in one partition. None while there are none."""
         self.assign(dict.fromkeys(range(partitions)))
         deadline, good, bad = time.monotonic() + _SAMPLE_SECONDS, 0, 0
-        unseen = set(self._partitions)
+        unseen, homes, fault = set(self._partitions), defaultdict[str, set[int]](set), None
         while time.monotonic() < deadline and (unseen or not good + bad):
             for partition, records in self._poll().items():
-                batch = self._decode(records[:200], keyed=True)
+                batch = self._decode(records, keyed=True)
                 good, bad = good + len(batch.events), bad + sum(r.reason == "wrong_key" for r in batch.rejects)
+                fault = fault or next(iter(batch.rejects), None)
+                for name, _, _ in by_stream(batch.events):
+                    homes[name].add(partition)
                 unseen.discard(partition)
             unseen &= self._unfinished()
         self.assign({})
-        return good > 9 * bad if good + bad else None
+        self.unreadable = None if good + bad else fault
+        # A stream in two partitions can be kept whole only by merging them.
+        return good > 9 * bad and all(len(own) == 1 for own in homes.values()) if good + bad else None
 
     def chunk(self, records: list[Any]) -> Chunk:
         """Records of one partition."""
         origin = f"{self.topic.name} partition {records[0].partition} offset"
-        return message_chunk(list(map(_value, records)), origin, list(map(_offset, records)), self.reading)
+        if not self.registry:
+            return message_chunk(list(map(_value, records)), origin, list(map(_offset, records)), self.reading)
+        values, rejects = {}, []
+        for record in records:
+            try:
+                values[record.offset] = self.registry.as_json(record.value)
+            except ValueError as error:
+                rejects.append(Reject(origin, record.offset, 0, "undecodable", str(error), record.value))
+        chunk = message_chunk(list(values.values()), origin, list(values), self.reading)
+        chunk.rejects.extend(rejects)
+        return chunk
 
     def keyed(self) -> dict[int, Batch]:
         """A batch for each partition that had records."""
@@ -135,8 +170,18 @@ class Reader:
             for partition, records in self._poll().items():
                 found[partition] += records
                 size += len(records) * len(records[0].value or b"")
+        if self._partitions and time.monotonic() - self._asked > _ASK_SECONDS:
+            self._look_at_ends()
         self._unfinished()
         return found
+
+    def _look_at_ends(self) -> None:
+        """Asked apart from the fetches, which may be what is stuck."""
+        self._ends = self.consumer.end_offsets(list(self._partitions.values()), timeout_ms=4 * _TIMEOUT_MS)
+        self._asked, paused = time.monotonic(), self.consumer.paused()
+        wanted = {partition: at for partition, at in self._partitions.items() if at not in paused}
+        positions = {partition: self.consumer.position(at, timeout_ms=50) for partition, at in wanted.items()}
+        self.stalled = self._progress.stalled(positions, {p: self._ends[at] for p, at in wanted.items()}, self._asked)
 
     def _poll(self) -> dict[int, list[Any]]:
         if not self._partitions:
@@ -146,20 +191,35 @@ class Reader:
             return {at.partition: records for at, records in self.consumer.poll(50, _POLL_RECORDS).items()}
         except errors.OffsetOutOfRangeError as error:
             for at, offset in error.args[0].items():
-                earliest = self.consumer.beginning_offsets([at], timeout_ms=_TIMEOUT_MS)[at]
-                cause = f"{earliest - offset:,} records expired unread" if earliest > offset else "the log was cut back"
-                log.warning(
-                    f"{at.topic} partition {at.partition}: offset {offset} is gone; {cause}. Going on from {earliest}."
-                )
-                self.consumer.seek(at, earliest)
-                self._gaps[at.partition] += 1
-            return {}
+                if (earliest := self.consumer.beginning_offsets([at], timeout_ms=_TIMEOUT_MS)[at]) > offset:
+                    self._skip_to(at, earliest, f"{earliest - offset:,} records expired unread")
+                else:
+                    self._skip_to(at, self._first_unread(at), "the log was cut back")
+        except errors.LogTruncationError as error:
+            for at, divergence in error.divergent_offsets.items():
+                self._skip_to(at, divergence.offset if divergence else self._first_unread(at), "the log was cut back")
+        return {}
+
+    def _first_unread(self, at: Any) -> int:
+        """In a log that was cut back, only a record that is newer than all that were read is sure to be new."""
+        end, newest = self.consumer.end_offsets([at], timeout_ms=_TIMEOUT_MS)[at], self._newest.get(at.partition, -1)
+        found = self.consumer.offsets_for_times({at: newest + 1}, timeout_ms=_TIMEOUT_MS)[at] if newest >= 0 else None
+        return int(found.offset if found else end)
+
+    def _skip_to(self, at: Any, offset: int, cause: str) -> None:
+        log.warning(f"{at.topic} partition {at.partition}: {cause}. Going on from offset {offset}.")
+        self.consumer.seek(at, offset)
+        self._ends |= self.consumer.end_offsets([at], timeout_ms=_TIMEOUT_MS)
+        self._gaps[at.partition] += 1
 
     def _unfinished(self) -> set[int]:
         """The partitions that have more on the broker, or may have."""
         unknown = set()
         for partition, at in self._partitions.items():
-            end, position = self.consumer.highwater(at) or self._ends[at], self.consumer.position(at, timeout_ms=50)
+            end, position = (
+                max(self.consumer.highwater(at) or 0, self._ends[at]),
+                self.consumer.position(at, timeout_ms=50),
+            )
             if position is None:
                 unknown.add(partition)
             else:
@@ -186,7 +246,8 @@ class Reader:
         """Records of one partition."""
         partition, offsets = records[0].partition, list(map(_offset, records))
         batch = validate(self.chunk(records), self.reading)
-        batch.position = {offset_key(partition): offsets[-1] + 1}
+        self._newest[partition] = newest = max(self._newest.get(partition, -1), *map(_timestamp, records))
+        batch.position = {offset_key(partition): offsets[-1] + 1, newest_key(partition): newest}
         if keyed and len(batch.events):
             keys = pa.array(list(map(_key, records)), pa.binary())
             keys = keys.take(np.searchsorted(offsets, numbers(batch.events, "place")))

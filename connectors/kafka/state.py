@@ -1,13 +1,16 @@
 """Checkpoints in a compacted topic, written in the same transaction as alerts and offsets.
 
 A key is UNIT/GENERATION/CHECKPOINT/CHUNK. A generation starts with a whole checkpoint, numbered 0, whose
-transaction also deletes the generation before.
+transaction also deletes the generation before. A checkpoint exists once its chunk 0 does. The other chunks of a large
+one go ahead in small transactions, so that no quota can make one of them outlast its timeout.
 """
 
+import logging
 import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
+from functools import cache
 from typing import Any
 
 from kafka import TopicPartition, errors
@@ -17,26 +20,40 @@ from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.kafka.client import Topic
 from shiftwatch.connectors.kafka.transaction import Message, Writer
 
-CHUNK_BYTES = 2**19
-_SETTINGS = {"cleanup.policy": "compact", "segment.ms": "600000", "segment.bytes": str(2**27)}
+log = logging.getLogger(__name__)
+
+CHUNK_BYTES, _CHUNKS_AT_ONCE = 2**19, 4
+# Small segments are compacted sooner, but some clusters forbid choosing them.
+_NEEDED = {"cleanup.policy": "compact"}
+_SETTINGS = [_NEEDED | {"segment.ms": "600000", "segment.bytes": str(2**27)}, _NEEDED]
 # Longer than another worker's abandoned transaction can hold up the reading.
 _PATIENCE_SECONDS = 60
+_warn_once = cache(log.warning)
 
 
-def prepare(topic: Topic, admin: Any, partitions: int) -> int:
-    """Makes sure of the state topic. Returns its number of partitions."""
-    partitions = topic.ensure(admin, partitions, _SETTINGS)
-    described = admin.describe_configs([ConfigResource(ConfigResourceType.TOPIC, topic.name)], config_filter="all")
-    policy = described["topic"][topic.name].get("cleanup.policy", {}).get("value") or "compact"
-    if policy != "compact":
+def prepare(topic: Topic, admin: Any, partitions: int) -> tuple[int, int]:
+    """Makes sure of the state topic. Returns its number of partitions, and the size of a chunk that it takes."""
+    partitions, settings = topic.ensure(admin, partitions, _SETTINGS), dict[str, Any]()
+    with suppress(errors.AuthorizationError, errors.UnsupportedVersionError, errors.PolicyViolationError, KeyError):
+        described = admin.describe_configs([ConfigResource(ConfigResourceType.TOPIC, topic.name)], config_filter="all")
+        settings = {name: entry.get("value") for name, entry in described["topic"][topic.name].items()}
+    if not (policy := settings.get("cleanup.policy")):
+        _warn_once(
+            f"The settings of the topic {topic.name} cannot be read. "
+            "Unless its cleanup.policy is compact, the state will expire."
+        )
+    elif policy != "compact":
         raise RunError(f"the topic {topic.name} has cleanup.policy={policy}, which would expire the state; set compact")
-    return partitions
+    if any(len(each["replica_nodes"]) < 2 for each in admin.describe_topics([topic.name])[0]["partitions"]):
+        _warn_once(f"The topic {topic.name} is not replicated, so losing one broker's disk loses the state.")
+    return partitions, min(CHUNK_BYTES, int(settings.get("max.message.bytes") or 2 * CHUNK_BYTES) // 2)
 
 
 class StateLog:
     """One unit's checkpoints. Opening it fences the unit's earlier owner."""
 
-    def __init__(self, topic: Topic, partition: int, group: str, unit: str) -> None:
+    def __init__(self, topic: Topic, partition: int, group: str, unit: str, chunk_bytes: int = CHUNK_BYTES) -> None:
+        self.chunk_bytes = chunk_bytes
         self.topic, self.partition, self.group, self.unit = topic, partition, group, unit
         self.writer = Writer(topic, f"{group}/{unit}")
         self.start = 0
@@ -52,6 +69,7 @@ class StateLog:
         for key, value in chunks.items():
             generation, number, chunk = map(int, key.split(b"/")[-3:])
             found[generation, number][chunk] = value
+        found = {checkpoint: parts for checkpoint, parts in found.items() if 0 in parts}
         self._generation, self._keys = max(found, default=(0, 0))[0], list(chunks)
         self._count = sum(generation == self._generation for generation, _ in found)
         if any((self._generation, number) not in found for number in range(self._count)):
@@ -68,15 +86,20 @@ class StateLog:
         note: str,
     ) -> None:
         generation, number = (self._generation + 1, 0) if whole else (self._generation, self._count)
-        chunks = [checkpoint[at : at + CHUNK_BYTES] for at in range(0, len(checkpoint), CHUNK_BYTES)]
-        keys = [f"{self.unit}/{generation}/{number}/{k}".encode() for k in range(len(chunks))]
-        pairs = [*zip(keys, chunks, strict=True), *((key, None) for key in self._keys if whole)]
-        state = [(self.topic.name, self.partition, key, value) for key, value in pairs]
-        written = self.writer.commit([*state, *outputs], self.group, offsets, note)
-        if whole:
-            self.start, self._keys = written[0].offset, []
+        prefix, starts = f"{self.unit}/{generation}/{number}/".encode(), range(0, len(checkpoint), self.chunk_bytes)
+        chunks = {prefix + b"%d" % k: checkpoint[at : at + self.chunk_bytes] for k, at in enumerate(starts)}
+        # An attempt that was cut short may have left more chunks than this one has.
+        stale = {key for key in self._keys if key not in chunks and (whole or key.startswith(prefix))}
+        state: list[Message] = [(self.topic.name, self.partition, key, value) for key, value in chunks.items()]
+        written = []
+        while len(state) > _CHUNKS_AT_ONCE:
+            written += self.writer.commit(state[-_CHUNKS_AT_ONCE:], self.group, {}, "")
+            del state[-_CHUNKS_AT_ONCE:]
+        state += [(self.topic.name, self.partition, key, None) for key in sorted(stale)]
+        written += self.writer.commit([*state, *outputs], self.group, offsets, note)
+        self.start = written[0].offset if whole else self.start
         self._generation, self._count = generation, number + 1
-        self._keys += keys
+        self._keys = [*(key for key in self._keys if key not in stale and key not in chunks), *chunks]
 
     def _read(self, start: int) -> dict[bytes, bytes]:
         """Up to a marker of our own: everything that the earlier owner committed comes before it."""

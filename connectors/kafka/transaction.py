@@ -1,5 +1,6 @@
 """Writing records and offsets together, or not at all."""
 
+import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from kafka import TopicPartition
 from kafka.structs import OffsetAndMetadata
 
-from shiftwatch.connectors.kafka.client import KafkaError, Topic
+from shiftwatch.connectors.kafka.client import KafkaError, TooSlow, Topic
 
 Message = tuple[str, int | None, bytes | None, bytes | None]
 """Topic, partition, key and value."""
@@ -23,7 +24,8 @@ class Writer:
     """Opening one fences every earlier writer with the same `identity`."""
 
     def __init__(self, topic: Topic, identity: str) -> None:
-        self._producer = topic.producer(transactional_id=identity, transaction_timeout_ms=_TIMEOUT_MS)
+        self._timeout_ms = int(str(topic.options.get("transaction_timeout_ms", _TIMEOUT_MS)))
+        self._producer = topic.producer(transactional_id=identity, transaction_timeout_ms=self._timeout_ms)
         try:
             self._producer.init_transactions()
         except BaseException:
@@ -32,6 +34,17 @@ class Writer:
 
     def commit(self, messages: Iterable[Message], group: str, offsets: Mapping[tuple[str, int], int], note: str) -> Any:
         """Returns each message's metadata. After a failure the writer must be closed."""
+        began = time.monotonic()
+        try:
+            return self._commit(messages, group, offsets, note)
+        except KafkaError:
+            if (seconds := time.monotonic() - began) > self._timeout_ms / 1000:
+                raise TooSlow(f"{seconds:.0f} s over a transaction, which is past its timeout") from None
+            raise
+
+    def _commit(
+        self, messages: Iterable[Message], group: str, offsets: Mapping[tuple[str, int], int], note: str
+    ) -> Any:
         producer = self._producer
         producer.begin_transaction()
         sent = [producer.send(topic, value, key, partition=partition) for topic, partition, key, value in messages]

@@ -103,6 +103,8 @@ def _parsed(text: bytes, reading: Reading) -> tuple[Any, tuple[str, str] | None]
     except ValueError as error:
         if "recursion limit" in str(error):
             return None, ("too_deep", _nesting(reading))
+        if text.startswith(b"\0\0"):
+            return None, ("invalid_json", "it is not JSON, but looks like a schema registry's; see --schema-registry")
         return None, ("invalid_json", f"it is not JSON ({str(error).replace('line 1 ', '')})")
     return (None, ("too_deep", _nesting(reading))) if _too_deep(reading.max_nesting, text, value) else (value, None)
 

@@ -193,7 +193,10 @@ class _Recogniser:
     def _may_say(self, field: str, sides: tuple[str, ...]) -> bool:
         """Whether a column could hold results: a few words, some that are known, or the sides' names."""
         column, profile = self.found[field][0], self.profile
-        naming = any(profile.overlap(column, self.found[side][0]) for side in sides)
+        rows = zip(
+            *(profile.cells.get(name, ()) for name in (column, *(self.found[side][0] for side in sides))), strict=False
+        )
+        naming = any(cell in named for cell, *named in rows)
         return field in self.mapped or naming or profile.results(column)
 
     def _shapes(self) -> list[tuple[tuple[str, ...], tuple[str, ...]]]:

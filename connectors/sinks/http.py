@@ -5,12 +5,12 @@ from urllib.parse import urlsplit
 
 import httpx
 
-from shiftwatch.connectors.sinks.sink import Link, Refused, Retry, Sink
+from shiftwatch.connectors.sinks.sink import Disputed, Gone, Link, Refused, Retry, Sink
 
-_TIMEOUT_SECONDS = 10
+# Standard Webhooks allows a receiver 15 to 30 s.
+_TIMEOUT_SECONDS = 30
 _LONGEST_RETRY_AFTER = 3600.0
-# These fault the record. Any other failure may be the address or the credentials, which someone can mend.
-_NEVER = (400, 413, 422)
+_FAULTS = {400: Disputed, 410: Gone, 413: Refused, 422: Disputed}
 
 
 class HttpSink(Sink):
@@ -31,8 +31,8 @@ class HttpSink(Sink):
         except httpx.HTTPError as error:
             raise Retry(f"it is unreachable ({type(error).__name__})") from None
         message = f"it answered {status} {httpx.codes.get_reason_phrase(status)}"
-        if status in _NEVER:
-            raise Refused(message)
+        if fault := _FAULTS.get(status):
+            raise fault(message)
         if not httpx.codes.is_success(status):
             raise Retry(message, min(float(after), _LONGEST_RETRY_AFTER) if after.isdecimal() else 0.0)
 

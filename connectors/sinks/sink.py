@@ -36,6 +36,14 @@ class Refused(Exception):
     """The receiver will never take these records. The message must hold no secret."""
 
 
+class Disputed(Retry):
+    """The receiver blames the request. That may be the record, or a wrong key, address or signature."""
+
+
+class Gone(Exception):
+    """The receiver wants nothing more."""
+
+
 class Sink:
     label: str
     """Names the sink in logs and metrics, so it holds no secret."""

@@ -27,7 +27,9 @@ log = logging.getLogger(__name__)
 _DEFAULT_COLLECTIONS = [name for name, (stream, _) in COLLECTIONS.items() if stream != "blocks"]
 _BATCH_SECONDS, _BATCH_FRAMES, _SAMPLE_BATCHES = 0.2, 5000, 15
 # Resuming a little early loses nothing at the seam. The repeats are dropped by their ids.
-_REWIND = SECOND
+_REWIND = 2 * SECOND
+# A cursor from here up is a time, and a smaller one is a sequence number.
+_SMALLEST_TIME, _ECHO_SECONDS = 10**15, 3.0
 # A cursor older than the server's look-back is moved up silently. It shows as a jump in time.
 _GAP = 30 * SECOND
 
@@ -44,18 +46,30 @@ class Jetstream:
         self.frames = 0
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
-        mark, waits = position.get("jetstream"), delays()
+        mark, waits, by_time = position.get("jetstream"), delays(), False
         while not stop.is_set():
             try:
-                with connect(self._url(mark), max_size=self.reading.max_record_bytes, close_timeout=1) as socket:
-                    self.trouble, resuming = None, mark
+                by_time = by_time or not mark or mark["cursor"] >= _SMALLEST_TIME
+                cursor = mark and (mark["time"] - _REWIND if by_time else mark["cursor"])
+                with connect(self._url(cursor), max_size=self.reading.max_record_bytes, close_timeout=1) as socket:
+                    self.trouble, resuming, began = None, mark, time.monotonic()
                     for frames in _frames(socket, stop):
-                        batch, marks = self._batch(frames), list(filter(None, map(_mark, frames[:5] + frames[-5:])))
+                        marks = list(filter(None, map(_mark, frames[:5] + frames[-5:])))
+                        # A sequence number holds on one instance only. There it brings back the very same event.
+                        astray = (
+                            marks[0]["time"] != mark["time"]
+                            if marks and mark
+                            else time.monotonic() - began > _ECHO_SECONDS
+                        )
+                        if resuming and not by_time and astray:
+                            by_time = True
+                            break
+                        batch = self._batch(frames)
                         if marks:
                             if resuming and marks[0]["time"] - resuming["time"] > _GAP:
                                 self._report_gap(batch, resuming["time"], marks[0]["time"])
                             mark, resuming, waits = max(marks[-1], mark or marks[-1], key=_time), None, delays()
-                            batch.position = {"jetstream": mark}
+                            batch.position, by_time = {"jetstream": mark}, False
                         yield batch
             except (OSError, WebSocketException) as error:
                 self.trouble, wait = f"{self.name} is unreachable ({error})", next(waits)
@@ -76,12 +90,12 @@ class Jetstream:
             raise RunError(f"{self.name} is unreachable ({error})") from None
         return frames
 
-    def _url(self, mark: dict[str, Any] | None) -> str:
+    def _url(self, cursor: int | None) -> str:
         query = parse_qsl(self.address.query)
         if "wantedCollections" not in dict(query):
             query += [("wantedCollections", name) for name in _DEFAULT_COLLECTIONS]
-        if mark:
-            query = [*(pair for pair in query if pair[0] != "cursor"), ("cursor", mark["cursor"])]
+        if cursor is not None:
+            query = [*(pair for pair in query if pair[0] != "cursor"), ("cursor", str(cursor))]
         path = self.address.path.rstrip("/") or "/subscribe"
         return self.address._replace(path=path, query=urlencode(query)).geturl()
 
@@ -116,5 +130,5 @@ def _mark(frame: bytes) -> dict[str, Any] | None:
     with suppress(ValueError, TypeError, KeyError, OverflowError):
         event = from_json(frame)
         if 0 <= (moment := int(event["time_us"])) <= LATEST:
-            return {"time": moment, "cursor": event.get("cursor", moment - _REWIND)}
+            return {"time": moment, "cursor": int(event.get("cursor", moment - _REWIND))}
     return None

@@ -118,3 +118,33 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: "The source lost events before they could be read."}
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="kubernetes-pods", instance="ours"}', values: '1x10 0x10'}
+      - {series: 'up{job="kubernetes-pods", instance="theirs"}', values: '0x21'}
+      - {series: 'shiftwatch_ready{job="kubernetes-pods", instance="ours"}', values: '1x10 stale'}
+      - {series: 'shiftwatch_ready{job="kubernetes-pods", instance="standby"}', values: '1x21'}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: ShiftwatchDown}
+      - eval_time: 15m
+        alertname: ShiftwatchDown
+        exp_alerts:
+          - exp_labels: {severity: critical, job: kubernetes-pods, instance: ours}
+            exp_annotations: {summary: "The monitor cannot be scraped."}
+  - interval: 1m
+    input_series:
+      - {series: 'shiftwatch_outbox_depth{sink="Slack"}', values: '2x30'}
+      - {series: 'shiftwatch_sink_failures_total{sink="Slack"}', values: '0 1x9 2x9 3x9'}
+      - {series: 'shiftwatch_events_total{stream="a", instance="one"}', values: '5x30'}
+      - {series: 'shiftwatch_events_total{stream="a", instance="two"}', values: '5x30'}
+    alert_rule_test:
+      - eval_time: 19m
+        alertname: ShiftwatchSinkFailing
+        exp_alerts:
+          - exp_labels: {severity: critical, sink: Slack}
+            exp_annotations: {summary: "Records are waiting for Slack."}
+      - eval_time: 19m
+        alertname: ShiftwatchStreamSplit
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: a}
+            exp_annotations: {summary: "Two workers each watch a part of a. Its producers disagree on its partition."}

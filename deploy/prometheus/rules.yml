@@ -23,7 +23,11 @@ groups:
   - name: shiftwatch-health
     rules:
       - alert: ShiftwatchDown
-        expr: up{job="shiftwatch"} == 0 or absent(up{job="shiftwatch"})
+        # Whatever its job is called, a target is ours if it has shown our metrics.
+        expr: >-
+          up{job="shiftwatch"} == 0 or up{app="shiftwatch"} == 0
+          or (up == 0 and on (job, instance) last_over_time(shiftwatch_ready[1d]))
+          or absent(shiftwatch_ready or up{job="shiftwatch"} or up{app="shiftwatch"})
         for: 2m
         labels: {severity: critical}
         annotations:
@@ -46,7 +50,10 @@ groups:
         annotations:
           summary: "The lag of partition {{ $labels.partition }} is growing."
       - alert: ShiftwatchSinkFailing
-        expr: shiftwatch_outbox_depth > 0 and increase(shiftwatch_sink_failures_total[2m]) > 0
+        # A receiver may ask for an hour between tries.
+        expr: >-
+          shiftwatch_outbox_depth > 0 and (shiftwatch_sink_failing == 1 or increase(shiftwatch_sink_failures_total[70m]) > 0)
+          unless shiftwatch_sink_failing == 0
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -64,6 +71,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: More than one event in a hundred is rejected. The dead letters say why.
+      - alert: ShiftwatchStreamSplit
+        expr: count by (stream) (shiftwatch_events_total) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Two workers each watch a part of {{ $labels.stream }}. Its producers disagree on its partition."
       - alert: ShiftwatchSourceGap
         expr: increase(shiftwatch_source_gaps_total[15m]) > 0
         labels: {severity: warning}

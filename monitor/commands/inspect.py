@@ -45,7 +45,7 @@ def _sampled(
         from shiftwatch.connectors.kafka.reader import first_values
 
         topic = Topic.parse(addresses[0], wiring.kafka_options(settings))
-        name, chunks = topic.name, first_values(topic, reading)
+        name, chunks = topic.name, first_values(topic, reading, wiring.registry(settings, None))
     elif addresses[0].startswith("jetstream+"):
         from shiftwatch.connectors.sources.jetstream import Jetstream
 

@@ -5,7 +5,7 @@ import time
 from contextlib import closing
 
 from shiftwatch.connectors.errors import InputError, RunError
-from shiftwatch.connectors.sinks.sink import Entry, Refused, Retry
+from shiftwatch.connectors.sinks.sink import Entry, Gone, Refused, Retry
 from shiftwatch.connectors.wire.records import SCHEMA_VERSION, Changepoint, encode, identifier
 from shiftwatch.connectors.wire.times import SECOND, format_time
 from shiftwatch.monitor.settings import wiring
@@ -45,7 +45,7 @@ def run(settings: MonitorSettings) -> None:
             try:
                 sink.send([Entry(1, encode(alert))])
                 log.info(f"Delivered to {sink.label}.")
-            except (Retry, Refused) as error:
+            except (Retry, Refused, Gone) as error:
                 log.error(f"Cannot deliver to {sink.label}: {error}.")
                 failed.append(sink.label)
     if failed:

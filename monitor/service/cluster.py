@@ -22,12 +22,15 @@ from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.kafka import state
 from shiftwatch.connectors.kafka.client import DENIED, OUTPUT_SETTINGS, KafkaError, Topic
 from shiftwatch.connectors.kafka.group import Membership
-from shiftwatch.connectors.kafka.reader import Reader, offset_key
+from shiftwatch.connectors.kafka.progress import STALL_SECONDS
+from shiftwatch.connectors.kafka.reader import Reader, newest_key, offset_key
 from shiftwatch.connectors.kafka.transaction import committed, keyed_message
 from shiftwatch.connectors.wire.batch import Batch, Receipt
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.records import Line
+from shiftwatch.monitor.service import splits
 from shiftwatch.monitor.service.service import CHECKPOINT_SECONDS, Service
+from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import WatchSettings
 from shiftwatch.monitor.state.packing import Damaged
 from shiftwatch.monitor.streams.shard import Shard
@@ -70,7 +73,11 @@ class Worker:
         self.membership: Membership | None = None
         self.problem: str | None = f"not yet connected to Kafka at {topic.servers}"
         self.shape: str | None = None
-        self.described, self.state_partitions = (0, ""), 1
+        self.described, self.state_partitions, self.chunk_bytes = (0, ""), 1, state.CHUNK_BYTES
+        self.registry = wiring.registry(settings, service.stop)
+        self.stall: str | None = None
+        """It stands until a record is read, however often the worker starts over."""
+        self._holding_at = self._compared_at = time.monotonic()
 
     def run(self) -> None:
         service, waits = self.service, delays()
@@ -83,6 +90,10 @@ class Worker:
                     continue
                 except DENIED as error:
                     raise RunError(self.topic.trouble(error)) from None
+                except RunError:
+                    if not (service.stop.is_set() and self.registry and self.registry.trouble):
+                        raise
+                    return
                 except _FENCED:
                     self.problem = "another worker has taken over; nothing uncommitted was written"
                 except Rebuild as reason:
@@ -100,6 +111,8 @@ class Worker:
                 self.membership.close()
 
     def _trouble(self) -> str | None:
+        if cause := (self.registry and self.registry.trouble) or self.stall:
+            return cause
         if self.problem is None and self.service.checkpoint_age > _SILENT_SECONDS:
             return (
                 f"Kafka at {self.topic.servers} has not confirmed a checkpoint for {self.service.checkpoint_age:.0f} s"
@@ -112,7 +125,7 @@ class Worker:
             admin = stack.enter_context(closing(self.topic.admin()))
             self._prepare(admin)
             membership = self.membership = self.membership or Membership(self.topic, self.group)
-            reader = stack.enter_context(closing(Reader(self.topic, self.reading)))
+            reader = stack.enter_context(closing(Reader(self.topic, self.reading, self.registry)))
             stack.callback(self._drop, self.units)
             # The next batches are read and decoded while these are worked on.
             pool, ahead = stack.enter_context(ThreadPoolExecutor(1)), None
@@ -122,23 +135,54 @@ class Worker:
                 if self.shape:
                     batches: dict[int, Batch] = ahead.result() if ahead else {}
                     service.lags = dict(reader.lags)
+                    self._check_progress(reader, moved=bool(batches))
                     if self._follow(membership, admin, reader):
                         batches = {}
                     ahead = pool.submit(reader.keyed if self.shape == "keyed" else reader.merged)
                     for number, batch in batches.items():
-                        urgent |= service.apply(self.units[number].shard, batch).urgent
-                self.problem = f"not a member of the group {self.group}" if membership.partitions is None else None
+                        urgent |= self._apply(number, batch)
+                self.problem = self._idle_because(membership, reader)
                 if urgent or service.checkpoint_age > CHECKPOINT_SECONDS:
                     self._checkpoint(admin)
             self._checkpoint(admin)
             service.outbox.drain(lambda: 3.0)
             self._checkpoint(admin)
 
+    def _apply(self, number: int, batch: Batch) -> bool:
+        """Whether there is an alert."""
+        shard = self.units[number].shard
+        known = shard.streams
+        applied = self.service.apply(shard, batch)
+        if self.shape == "keyed" and (new := [name for name in applied.arrivals if name not in known]):
+            self.service.tally.doubt(splits.among_shards(self.service.shards, number, new, self.described[0]))
+        return applied.urgent
+
+    def _check_progress(self, reader: Reader, moved: bool) -> None:
+        if reader.stalled:
+            self.stall = f"partition {reader.stalled[0]} has records, but none was read for {STALL_SECONDS:.0f} s"
+            raise Rebuild(self.stall)
+        if moved or (reader.lags and not any(reader.lags.values())) or not self.units:
+            self.stall = None
+
+    def _idle_because(self, membership: Membership, reader: Reader) -> str | None:
+        """Why the worker is not doing its part, if it is not."""
+        if reader.unreadable and not self.shape:
+            cause = f"no event can be read in the topic {self.topic.name}. The first fault: {reader.unreadable}"
+            self.service.tally.doubt([cause])
+            return cause
+        if membership.partitions is None:
+            return f"not a member of the group {self.group}"
+        ours = {number for number in membership.partitions if self.shape == "keyed" or (self.shape and not number)}
+        if not membership.rebalancing and ours <= self.units.keys():
+            self._holding_at = time.monotonic()
+        waited = time.monotonic() - self._holding_at
+        return f"the group {self.group} has not settled for {waited:.0f} s" if waited > _SILENT_SECONDS else None
+
     def _prepare(self, admin: Any) -> None:
         if not (described := self.topic.describe(admin)):
             raise Rebuild(f"the topic {self.topic.name} does not exist yet")
         self.described = described
-        self.state_partitions = state.prepare(self.state_topic, admin, described[0])
+        self.state_partitions, self.chunk_bytes = state.prepare(self.state_topic, admin, described[0])
         for name in filter(None, [*self.alerts, self.dead]):
             replace(self.topic, name=name).ensure(admin, 1, OUTPUT_SETTINGS)
 
@@ -174,7 +218,10 @@ class Worker:
         for number in filter(membership.may_take, gained):
             self._take(number, known)
         offsets = {p: unit.shard.position.get(offset_key(p)) for unit in self.units.values() for p in unit.partitions}
-        reader.assign(offsets)
+        newest = {
+            p: unit.shard.position.get(newest_key(p), -1) for unit in self.units.values() for p in unit.partitions
+        }
+        reader.assign(offsets, newest)
         self.service.shards = {number: unit.shard for number, unit in self.units.items()}
         held = f"Reading partitions {', '.join(map(str, sorted(offsets)))} of" if offsets else "Standing by for"
         log.info(f"{held} {self.topic.name}, after {time.monotonic() - began:.1f} s of restoring.")
@@ -184,7 +231,7 @@ class Worker:
         keyed, service = self.shape == "keyed", self.service
         name, partitions = (str(number), [number]) if keyed else ("all", list(range(self.described[0])))
         stored = state.StateLog(
-            self.state_topic, number % self.state_partitions, self.group, f"{self.topic.name}/{name}"
+            self.state_topic, number % self.state_partitions, self.group, f"{self.topic.name}/{name}", self.chunk_bytes
         )
         unit = self.units[number] = Unit(stored, Shard(self.settings, service.snapshots, journal=True), partitions)
         notes = [note for p in partitions if p in known and (note := _note(known[p][1]))]
@@ -204,6 +251,8 @@ class Worker:
             service.tally.count(Receipt(gaps=1))
             unit.shard.position = {}
         unit.shard.position["topic"] = self.described[1]
+        if keyed:
+            service.tally.doubt(splits.by_growth(unit.shard, self.described[0]))
         self._release(unit, unit.shard.pending)
 
     def _drop(self, numbers: Any) -> None:
@@ -227,10 +276,17 @@ class Worker:
             ]
             keys = {(self.topic.name, partition): offset_key(partition) for partition in unit.partitions}
             offsets = {at: shard.position[key] for at, key in keys.items() if key in shard.position}
-            whole, note = shard.whole_due, json.dumps({"shape": self.shape, "state": unit.log.start})
+            whole, note = (
+                shard.whole_due,
+                json.dumps({"shape": self.shape, "state": unit.log.start, "hashes": shard.position.get("hashes", [])}),
+            )
             unit.log.commit(shard.whole() if whole else shard.changes(), whole, outputs, offsets, note)
             self._release(unit, shard.saved())
         self.service.saved()
+        if self.shape == "keyed" and time.monotonic() - self._compared_at > _SILENT_SECONDS:
+            notes = (_note(note) for _, note in committed(admin, self.group, self.topic.name).values())
+            self.service.tally.doubt(splits.among_workers(filter(None, notes)))
+            self._compared_at = time.monotonic()
 
     def _destinations(self, line: Line) -> list[str]:
         return self.alerts if line.type != "reject" else [self.dead] if self.dead else []

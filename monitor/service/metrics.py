@@ -1,6 +1,7 @@
 """Prometheus metrics, read from the service when they are scraped. No node's or team's name is ever a label."""
 
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from math import inf
 from statistics import pstdev
@@ -50,9 +51,12 @@ class _Collector(Collector):
     def _streams(self) -> Iterator[Metric]:
         streams = self.service.streams
         current = self.service.board.current(streams.values())
-        events: _Samples = {(name,): stream.events for name, stream in streams.items()}
+        events, changes = defaultdict[tuple[str, ...], float](int), defaultdict[tuple[str, ...], float](int)
+        # Producers can split a stream over partitions.
+        for stream in (stream for shard in list(self.service.shards.values()) for stream in shard.streams.values()):
+            events[stream.name,] += stream.events
+            changes[stream.name,] += stream.publisher.told.changepoints
         yield _family("events_total", "Accepted events.", "stream", events)
-        changes: _Samples = {(name,): stream.publisher.told.changepoints for name, stream in streams.items()}
         yield _family("changepoints_total", "Changepoints raised.", "stream", changes)
         idle: _Samples = {(name,): self.service.board.idle(name) for name in streams}
         yield _family("last_event_age_seconds", "Time by the clock since the stream's last event came.", "stream", idle)
@@ -97,4 +101,6 @@ class _Collector(Collector):
         yield _family(
             "sink_refused_total", "Records refused for good.", "sink", {(c.sink.label,): c.refused for c in couriers}
         )
+        failing: _Samples = {(c.sink.label,): c.trouble is not None for c in couriers}
+        yield _family("sink_failing", "1 from a failed delivery until one works.", "sink", failing)
         yield _family("ready", "1 when /readyz is.", "", {(): service.trouble is None})

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 
 from shiftwatch.connectors.backoff import delays
-from shiftwatch.connectors.sinks.sink import Entry, Refused, Retry, Sink, raised
+from shiftwatch.connectors.sinks.sink import Disputed, Entry, Gone, Refused, Retry, Sink, raised
 from shiftwatch.monitor.state.history import Channel, History
 
 log = logging.getLogger(__name__)
@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 # People get a few notifications at once, and then one a minute. What piles up meanwhile goes as one digest.
 BURST, SECONDS_PER_NOTIFICATION = 3, 60.0
 _REFRESH_SECONDS = 60.0
+# So many later records are tried each time that one is disputed.
+_WITNESSES = 3
 
 
 class Courier:
@@ -26,6 +28,9 @@ class Courier:
         self.cursor = history.cursor(self._key)
         self.trouble: str | None = None
         self.failures = self.refused = 0
+        self.gone = False
+        self._disputed, self._convicted, self._ahead, self._tried = set[int](), set[int](), set[int](), 0
+        """Records that were turned down; those of them since which another was taken; and those taken out of turn."""
         self.wake, self.ending, self.ended = threading.Event(), threading.Event(), threading.Event()
         self._allowance, self._allowed_at, self._refreshed = float(BURST), time.monotonic(), -_REFRESH_SECONDS
 
@@ -41,6 +46,14 @@ class Courier:
                 if not self._step():
                     self.wake.wait(1)
                     continue
+            except Gone as error:
+                self.trouble, self.failures, self.gone = (
+                    f"{error}, so nothing more is sent until a restart",
+                    self.failures + 1,
+                    True,
+                )
+                log.error(f"Cannot deliver to {self.sink.label}: {self.trouble}.")
+                break
             except Retry as error:
                 wait = max(next(waits), error.after)
                 self.trouble, self.failures = str(error), self.failures + 1
@@ -61,10 +74,13 @@ class Courier:
         if not entries:
             self.cursor = max(self.cursor, last)
             return self._refresh()
+        if self._disputed or self._ahead:
+            entries = entries[:1]
         if self.sink.for_people and not (entries := self._rationed(entries)):
             return False
         try:
-            self.sink.send(entries)
+            if entries[0].number not in self._ahead:
+                self._send(entries)
         except Refused as error:
             self.refused += len(entries)
             log.error(
@@ -75,7 +91,37 @@ class Courier:
             entries[-1].number,
             self._allowance - (self.sink.for_people and bool(raised(entries))),
         )
+        for numbers in (self._disputed, self._convicted, self._ahead):
+            numbers -= {number for number in numbers if number <= self.cursor}
         return True
+
+    def _send(self, entries: list[Entry]) -> None:
+        """A record is at fault only if the receiver turns it down, takes another, and turns it down again."""
+        try:
+            self.sink.send(entries)
+        except Disputed as error:
+            if len(entries) == 1 and entries[0].number in self._convicted:
+                raise Refused(f"{error}, and it takes others") from None
+            self._disputed.add(entries[0].number)
+            if len(entries) > 1 or not self._witness(entries[0].number):
+                raise
+            self._send(entries)
+        self._convicted |= self._disputed
+
+    def _witness(self, number: int) -> bool:
+        """Whether the receiver takes some later record. Each call goes on from where the last left off."""
+        later = self.history.after(max(self._tried, number), self.channel, _WITNESSES)
+        self._tried = later[-1].number if later else 0
+        for entry in (entry for entry in later if entry.number not in self._ahead):
+            try:
+                self.sink.send([entry])
+            except (Disputed, Refused):
+                self._disputed.add(entry.number)
+            else:
+                self._ahead.add(entry.number)
+                self._convicted, self._tried = self._convicted | self._disputed, entry.number
+                return True
+        return False
 
     def _rationed(self, entries: list[Entry]) -> list[Entry]:
         now = time.monotonic()
@@ -91,7 +137,7 @@ class Courier:
             return False
         try:
             self.sink.refresh(lambda seconds: self.history.firing(time.time() - seconds, self.cursor))
-        except Refused as error:
+        except (Refused, Disputed) as error:
             log.warning(f"{self.sink.label} refused the alerts that are still firing: {error}.")
         self._refreshed = time.monotonic()
         return self.trouble is not None
@@ -122,7 +168,7 @@ class Outbox:
     @property
     def delivered(self) -> int:
         """Every sink has the records up to this number."""
-        return min((courier.cursor for courier in self.couriers), default=self.history.last)
+        return min((courier.cursor for courier in self.couriers if not courier.gone), default=self.history.last)
 
     def drain(self, patience: Callable[[], float]) -> list[Courier]:
         """Waits while any sink makes progress. Returns those that have records left."""

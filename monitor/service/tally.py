@@ -3,6 +3,7 @@
 import logging
 import time
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from shiftwatch.connectors.errors import InputError
@@ -63,12 +64,16 @@ class Tally:
         if len(times := times[times != NO_TIME]):
             first, last = self.span or (LATEST, EARLIEST)
             self.span = min(first, int(times.min())), max(last, int(times.max()))
-        for doubt in batch.doubts:
+        self.doubt(batch.doubts)
+        if live:
+            self._watch_losses(batch)
+
+    def doubt(self, doubts: Iterable[str]) -> None:
+        """Each is said once."""
+        for doubt in doubts:
             if doubt not in self.doubts and len(self.doubts) < _MOST_DOUBTS:
                 self.doubts[doubt] = None
                 self._say(f"Warning: {doubt}.")
-        if live:
-            self._watch_losses(batch)
 
     def _say(self, text: str) -> None:
         if not self.quiet:

@@ -163,10 +163,12 @@ class MonitorSettings(KafkaSettings, InputSettings):
 
 
 class InspectSettings(KafkaSettings, InputSettings):
-    pass
+    schema_registry: SecretStr | None = option(
+        None, "URL", "For Kafka values in a registry's framing: Avro, JSON or Protobuf."
+    )
 
 
-class WatchSettings(MonitorSettings):
+class WatchSettings(MonitorSettings, InspectSettings):
     forecasts: Path | None = option(None, "FILE.csv", "Write the chances of each match, as they were before it.")
     follow: bool = option(False, "", "Keep reading the last file as it grows.")
     group: str | None = option(

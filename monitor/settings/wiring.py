@@ -2,6 +2,8 @@
 
 import codecs
 import unicodedata
+from threading import Event
+from typing import TYPE_CHECKING
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.memory import MEGABYTE
@@ -11,7 +13,10 @@ from shiftwatch.connectors.sinks.registry import open_sink
 from shiftwatch.connectors.sinks.sink import Link, Sink
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.records import EVENTS
-from shiftwatch.monitor.settings.options import InputSettings, KafkaSettings, MonitorSettings, pairs
+from shiftwatch.monitor.settings.options import InputSettings, InspectSettings, KafkaSettings, MonitorSettings, pairs
+
+if TYPE_CHECKING:
+    from shiftwatch.connectors.kafka.registry import Registry
 
 
 def reading(settings: InputSettings) -> Reading:
@@ -77,6 +82,16 @@ def kafka_options(settings: KafkaSettings) -> dict[str, object]:
     from shiftwatch.connectors.kafka.options import client_options
 
     return client_options(given)
+
+
+def registry(settings: InspectSettings, stop: Event | None) -> "Registry | None":
+    if not settings.schema_registry:
+        return None
+    if not (url := settings.schema_registry.get_secret_value()).startswith(("http://", "https://")):
+        raise InputError("--schema-registry expects http(s)://HOST:PORT, with any credentials before the host")
+    from shiftwatch.connectors.kafka.registry import Registry
+
+    return Registry(url, stop)
 
 
 def sink(url: str, settings: MonitorSettings, link: Link, identity: str) -> Sink:

@@ -70,6 +70,7 @@ def router(service: Service) -> APIRouter:
             "lag": lag,
             "rejected": service.tally.rejected,
             "misread": service.tally.misread,
+            "doubts": list(service.tally.doubts),
             "sinks": sinks,
         }
 

@@ -1,0 +1,17 @@
+"""Whether reading keeps up with the broker. It rests on offsets alone, so it shows a stall whatever the cause."""
+
+from collections.abc import Mapping
+
+STALL_SECONDS = 30.0
+
+
+class Progress:
+    def __init__(self) -> None:
+        self._waiting: dict[int, tuple[int | None, float]] = {}
+
+    def stalled(self, positions: Mapping[int, int | None], ends: Mapping[int, int], now: float) -> list[int]:
+        """The partitions that have had records to read for too long, without moving."""
+        behind = {p: at for p, at in positions.items() if at is None or at < ends[p]}
+        kept = {p: entry for p, entry in self._waiting.items() if p in behind and entry[0] == behind[p]}
+        self._waiting = {p: kept.get(p, (at, now)) for p, at in behind.items()}
+        return sorted(p for p, (_, since) in self._waiting.items() if now - since > STALL_SECONDS)
