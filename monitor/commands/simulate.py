@@ -87,7 +87,7 @@ def _produce(tables: Iterator[pa.RecordBatch], settings: SimulateSettings) -> No
     key = (settings.stream or "default").encode()
     try:
         with closing(topic.admin()) as admin:
-            topic.ensure(admin, 1, {})
+            topic.ensure(admin, 1, [{}])
         with closing(topic.producer()) as producer:
             for table in tables:
                 lines = json_lines(table).splitlines()

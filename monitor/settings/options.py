@@ -121,7 +121,7 @@ class MonitorSettings(KafkaSettings, InputSettings):
         None,
         "N",
         "Allow a stream one false alarm per N events, or per span of event time such as 30d. "
-        "Default: 10,000,000 edges, 100,000 matches.",
+        "Default: 10,000,000 edges; for matches, a year.",
     )
     signals: Annotated[list[Signal], BeforeValidator(_with_commas)] = option(
         sorted(get_args(Signal)), "A,B", "Watch only these: model, account, volume. Default: all.", min_length=1
@@ -135,7 +135,7 @@ class MonitorSettings(KafkaSettings, InputSettings):
     method: str | None = option(
         None,
         "NAME",
-        "The slower pass that reviews each alert: dplr (the default), score, window or wbs-glr, -sst, -mean.",
+        "The slower pass that reviews and searches: dplr (the default), score, window or wbs-glr, -sst, -mean.",
     )
     incident_gap: float = option(3600, "SECONDS", "Changes this close in event time share an incident.", ge=0, le=1e10)
     start_from: Path | None = option(None, "FILE", "An edge list whose degrees the network starts with.")

@@ -7,7 +7,7 @@ from standardwebhooks import Webhook
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.sinks.registry import open_sink
-from shiftwatch.connectors.sinks.sink import Entry, Refused, Retry
+from shiftwatch.connectors.sinks.sink import Disputed, Entry, Gone, Refused, Retry
 from shiftwatch.connectors.sinks.terminal import Terminal
 from shiftwatch.connectors.wire.printable import spreadsheet_cell
 from shiftwatch.connectors.wire.records import encode
@@ -72,13 +72,14 @@ def test_alertmanager_gets_an_end_in_the_future_and_reminders(receiver, alert):
 
 
 @pytest.mark.parametrize(
-    ("status", "verdict"), [(400, Refused), (429, Retry), (500, Retry), (403, Retry), (302, Retry)]
+    ("status", "verdict"),
+    [(400, Disputed), (413, Refused), (410, Gone), (429, Retry), (500, Retry), (403, Retry), (302, Retry)],
 )
 def test_a_reply_is_retried_unless_it_faults_the_record(receiver, alert, status, verdict):
     receiver.reply = lambda _: (status, {"retry-after": "7", "location": "/elsewhere"})
     with pytest.raises(verdict) as error:
         sink(f"slack+{receiver.url}/hidden").send(entries(alert))
-    assert getattr(error.value, "after", 7) == 7
+    assert verdict is not Retry or error.value.after == 7
     assert "hidden" not in str(error.value)
     assert len(receiver.seen) == 1
 

@@ -26,7 +26,7 @@ def jetstream(events, per_connection):
     def replay(socket):
         queries.append(parse_qs(urlsplit(socket.request.path).query))
         cursor = int(queries[-1].get("cursor", [0])[0])
-        due = [event for event in events if event.get("cursor", event["time_us"]) >= cursor]
+        due = [event for event in events if event["cursor" if 0 < cursor < 10**15 else "time_us"] >= cursor]
         for event in due[:per_connection]:
             socket.send(json.dumps(event))
         if len(due) > per_connection:
@@ -53,6 +53,19 @@ def test_dropped_connections_and_a_kill_lose_and_double_nothing(own_cursor):
         assert (monitor.metric("events_total", stream="reposts"), monitor.metric("source_gaps_total")) == (1500, 0)
     assert len(queries[0]["wantedCollections"]) == 4
     assert len(queries) >= 4
+
+
+@pytest.mark.parametrize("shift", [-700, 50, 900])
+def test_another_instance_with_other_sequence_numbers_loses_and_doubles_nothing(shift):
+    served = [repost(k) | {"cursor": k + 1000} for k in range(1000)]
+    with jetstream(served, 10_000) as (url, queries), Monitor("watch", url) as monitor:
+        monitor.wait_for_events(1000)
+        monitor.stop()
+        served[:] = [repost(k) | {"cursor": k + 1000 - shift} for k in range(1500)]
+        monitor.start()
+        monitor.wait_for_events(1500)
+        assert monitor.metric("events_skipped_total", reason="duplicate") <= 201
+    assert int(queries[-1]["cursor"][0]) > START
 
 
 def test_a_cursor_that_the_server_has_forgotten_is_reported_as_a_gap():

@@ -54,7 +54,7 @@ def test_a_topic_gives_the_records_of_a_file_keyed_by_stream_across_a_kill(broke
 
 def test_poison_records_go_to_dead_letters_with_their_bytes_and_offsets(broker, topic):
     topics.create(broker, topic)
-    topics.produce(broker, topic, [lines()[0], b"{broken", None, b"\xff\x00", b'{"source": "a"}', lines()[1]])
+    topics.produce(broker, topic, [lines()[0], b"{broken", b" ", b"\xff\x00", b'{"source": "a"}', lines()[1]])
     with worker(broker, topic) as monitor:
         monitor.wait_for_events(2)
         alerts(broker, topic)

@@ -1,7 +1,12 @@
+import base64
+import json
 import os
 import shutil
 import subprocess
+import threading
+import time
 from contextlib import closing
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
@@ -16,6 +21,7 @@ from tests.support.commands import Monitor, lines
 pytestmark = [pytest.mark.kafka, pytest.mark.apache]
 PASSWORD = "correct-horse-battery"
 MODULES = "org.apache.kafka.common.security"
+BEARER = f'{MODULES}.oauthbearer.OAuthBearerLoginModule required unsecuredLoginStringClaim_sub="broker";'
 PLAIN = f'{MODULES}.plain.PlainLoginModule required user_watcher="{PASSWORD}";'
 
 
@@ -32,7 +38,8 @@ def secured(tmp_path_factory):
     settings = {
         "ssl.keystore.type": "PEM",
         "ssl.keystore.location": folder / "both.pem",
-        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256",
+        "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256,OAUTHBEARER",
+        "listener.name.sasl_ssl.oauthbearer.sasl.jaas.config": BEARER,
         "listener.name.sasl_ssl.plain.sasl.jaas.config": PLAIN,
         "listener.name.sasl_ssl.scram-sha-256.sasl.jaas.config": f"{MODULES}.scram.ScramLoginModule required;",
     }
@@ -46,13 +53,14 @@ def secured(tmp_path_factory):
         yield broker, f"kafka://127.0.0.1:{port}", folder / "cert.pem"
 
 
-def monitor(secured, mechanism, password):
+def monitor(secured, mechanism, password, **more):
     _, address, certificate = secured
     options = {
         "security_protocol": "SASL_SSL",
         "ssl_cafile": certificate,
         "sasl.mechanism": mechanism,
         "sasl_plain_username": "watcher",
+        **more,
     }
     flags = [part for name, value in options.items() for part in ("--kafka-option", f"{name}={value}")]
     outputs = ("--sink", f"{address}/alerts-{mechanism}", "--group", mechanism, "--state", "state")
@@ -75,3 +83,37 @@ def test_a_wrong_password_is_named_but_not_shown(secured):
     with monitor(secured, "PLAIN", "not-the-password") as running:
         wait_for(lambda: "SASL" in running.err or "credentials" in running.err, "the complaint")
         assert "not-the-password" not in running.err
+
+
+def token():
+    """Unsigned, which is what Kafka's own validator takes."""
+    parts = ({"alg": "none"}, {"sub": "watcher", "iat": int(time.time()) - 5, "exp": int(time.time()) + 600})
+    return "".join(base64.urlsafe_b64encode(json.dumps(part).encode()).decode().rstrip("=") + "." for part in parts)
+
+
+class Tokens(BaseHTTPRequestHandler):
+    def do_POST(self):
+        form = self.rfile.read(int(self.headers["content-length"]))
+        known = self.headers["authorization"] == "Basic " + base64.b64encode(f"watcher:{PASSWORD}".encode()).decode()
+        self.send_response(200 if known and b"grant_type=client_credentials" in form else 401)
+        self.end_headers()
+        self.wfile.write(json.dumps({"access_token": token(), "expires_in": 600}).encode())
+
+
+def test_oauth_by_client_credentials_and_by_a_named_provider(secured, monkeypatch):
+    with ThreadingHTTPServer(("127.0.0.1", 0), Tokens) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        given = {
+            "sasl.oauthbearer.token.endpoint.url": f"http://127.0.0.1:{server.server_port}",
+            "sasl.oauthbearer.client.id": "watcher",
+        }
+        with monitor(secured, "OAUTHBEARER", PASSWORD, **given) as running:
+            running.wait_for_events(2500)
+            assert PASSWORD not in running.err
+            running.stop()
+        server.shutdown()
+    Path("provider.py").write_text(f"def token():\n    return {token()!r}\n")
+    monkeypatch.setenv("PYTHONPATH", os.getcwd())
+    with monitor(secured, "OAUTHBEARER", "unused", sasl_oauth_token_provider="provider:token") as running:
+        running.wait_for_events(2500)
+        assert "is not replicated" in running.err

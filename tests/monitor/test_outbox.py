@@ -4,7 +4,7 @@ import threading
 import pytest
 
 from benchmarks.harness.processes import wait_for
-from shiftwatch.connectors.sinks.sink import Refused, Retry, Sink
+from shiftwatch.connectors.sinks.sink import Disputed, Gone, Refused, Retry, Sink
 from shiftwatch.monitor.service.outbox import BURST, Outbox
 from shiftwatch.monitor.state.history import History
 
@@ -66,6 +66,48 @@ def test_a_refused_record_is_counted_and_blocks_nothing(outbox):
     outbox.put([record(1), record(2)])
     outbox.drain(lambda: 30)
     assert (sink.sent, outbox.couriers[0].refused) == ([["2"]], 1)
+
+
+def test_a_receiver_that_blames_everything_gets_everything_once_it_is_mended(outbox):
+    mended = threading.Event()
+
+    def wrong_key(_):
+        if not mended.is_set():
+            raise Disputed("400")
+
+    outbox.attach("one", sink := Recorder(wrong_key, batch=1), "records")
+    outbox.start()
+    outbox.put([record(k) for k in range(6)])
+    wait_for(lambda: outbox.couriers[0].failures >= 2, "two rounds")
+    mended.set()
+    assert outbox.drain(lambda: 30) == []
+    assert (sorted(sink.sent), outbox.couriers[0].refused) == ([[str(k)] for k in range(6)], 0)
+
+
+def test_records_that_a_receiver_blames_while_it_takes_others_block_nothing(outbox):
+    def picky(ids):
+        if ids[0].startswith("bad"):
+            raise Disputed("400")
+
+    outbox.attach("one", sink := Recorder(picky, batch=1), "records")
+    outbox.start()
+    outbox.put([record(name) for name in ("a", "bad", "bad2", "bad3", "bad4", "bad5", "b", "bad6", "c", "d")])
+    assert outbox.drain(lambda: 30) == []
+    assert (sink.sent, outbox.couriers[0].refused) == ([["a"], ["b"], ["c"], ["d"]], 6)
+
+
+def test_a_receiver_that_is_gone_is_left_alone_and_holds_nothing_up(outbox):
+    tries = []
+
+    def gone(ids):
+        tries.append(ids)
+        raise Gone("410")
+
+    outbox.attach("one", Recorder(gone, batch=1), "records")
+    outbox.start()
+    outbox.put([record(1), record(2)])
+    wait_for(lambda: outbox.delivered == 2, "the sink to be given up")
+    assert (outbox.drain(lambda: 30), tries) == (outbox.couriers, [["1"]])
 
 
 def test_people_get_incidents_only_and_a_storm_as_one_digest(outbox):
