@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from math import log
+from unittest.mock import patch
 
 import numpy as np
 from changepoint_online import Focus, Gaussian
@@ -15,8 +16,10 @@ from benchmarks.tables import table, trials
 from benchmarks.traffic import rhythmic_times
 from shiftwatch.core.arrays import Floats
 from shiftwatch.core.attachment.degrees import Network
+from shiftwatch.core.attachment.detector import EdgeDetector
 from shiftwatch.core.attachment.history import EdgeHistory
 from shiftwatch.core.attachment.simulate import DirectedPhase, TreePhase, simulate_directed, simulate_tree
+from shiftwatch.core.comparison.detector import MatchDetector
 from shiftwatch.core.comparison.history import MatchHistory
 from shiftwatch.core.comparison.simulate import MatchPhase, even_strengths, reverse, simulate_matches
 from shiftwatch.core.live.allowance import Span
@@ -245,6 +248,37 @@ def spike_alerts_once(seed: int) -> bool:
     return len(alerts(run([TreePhase(60_000), TreePhase(600, 5.0), TreePhase(20_000)], seed))) <= 1
 
 
+def found_with_and_without_search(phases: list[Phase], seed: int) -> list[bool]:
+    def found() -> bool:
+        return any(alert.now.index > phases[0].events for alert in alerts(run(phases, seed)))
+
+    with (
+        patch.object(EdgeDetector, "look_again", return_value=None),
+        patch.object(MatchDetector, "look_again", return_value=None),
+    ):
+        alone = found()
+    return [alone, found()]
+
+
+def search_rows(runs: int) -> Iterator[list[object]]:
+    """Changes that the scan is apt to miss."""
+    teams = league(4000, 20)
+    changes: dict[str, list[Phase]] = {
+        "tree, δ 0 to 0.12": [TreePhase(60_000), TreePhase(140_000, 0.12)],
+        "tree, δ 0 to 0.4 after only 4,000 edges": [TreePhase(4000), TreePhase(60_000, 0.4)],
+        "directed, δ_in 2 to 1.2 after only 2,500": [DirectedPhase(2500), DirectedPhase(60_000, delta_in=1.2)],
+        "20 teams, gaps grow by half": [teams, MatchPhase(8000, 1.5 * teams.strengths)],
+    }
+    for name, phases in changes.items():
+        yield [
+            name,
+            *(
+                f"{share:.0%}"
+                for share in np.mean(trials(name, partial(found_with_and_without_search, phases), runs), axis=0)
+            ),
+        ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
@@ -262,6 +296,7 @@ def main() -> None:
         }
         rows = ([name, f"{np.mean(trials(name, check, runs)):.0%}"] for name, check in checks.items())
         table("Other behaviour", ["Check", "Runs"], rows)
+        table("What the periodic search adds", ["Change", "Found by the scan", "With the search"], search_rows(runs))
     if arguments.only != "delay":
         header = ["Stream", "Low budget, young", "Low budget, old", "High budget, young", "Default budget, old"]
         table("False alarms per budget (and their count)", header, quiet_rows(expected))

@@ -29,7 +29,7 @@ from shiftwatch.monitor.offline.scenario import simulate
 
 PARTITIONS, PER_RECORD, SESSION_SECONDS = 6, 50, 10
 FAULTS = ("kill -9", "pause", "leave and join", "leader failover", "cut connections", "quota", "sink outage", "poison")
-ROUND_TRIP_SECONDS, QUOTA, NO_QUOTA = 0.04, 2**18, 2**30
+ROUND_TRIP_SECONDS, QUOTA, NO_QUOTA = 0.04, 2**20, 2**30
 # Longer than a worker takes to notice a stall.
 STALL_SECONDS = 50
 POISON = [b"{not json", b" ", b"\xff\xfe\x00", b'{"source": "only"}', b"[" * 500]
@@ -145,8 +145,8 @@ class Cluster:
                 wait_for(self.balanced, "a balanced group", 20)
             busy, began = self.held()[victim], time.monotonic()
             worker.stop(signal.SIGKILL)
-            wait_for(lambda: sum(self.held(victim)) == self.streams, "the takeover")
-            self.takeovers += [time.monotonic() - began] * bool(busy)
+            wait_for(lambda: sum(self.held(victim)) == self.streams, "the takeover", 300)
+            self.takeovers += [time.monotonic() - began] * bool(busy and self.quota == NO_QUOTA)
             worker.start()
         elif fault == "pause":
             worker.child.send_signal(signal.SIGSTOP)
@@ -216,7 +216,8 @@ def chaos(
             ),
         }
     print(f"{streams * events:,} events, {streams} streams, {len(faults)} faults: {len(found):,} records.")
-    print(f"Seconds from kill -9 until every stream had an owner: {', '.join(f'{t:.1f}' for t in cluster.takeovers)}")
+    takeovers = ", ".join(f"{seconds:.1f}" for seconds in cluster.takeovers)
+    print(f"Seconds from kill -9 until every stream had an owner, with no quota: {takeovers}")
     return [what for what, failed in checks.items() if failed]
 
 

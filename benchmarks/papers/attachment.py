@@ -11,8 +11,9 @@ from shiftwatch.core.attachment.degrees import Network
 from shiftwatch.core.attachment.history import EdgeHistory
 from shiftwatch.core.attachment.nonparametric import degree_count_estimator
 from shiftwatch.core.attachment.simulate import TreePhase, simulate_tree
-from shiftwatch.core.search.binary import binary_segmentation, tested_splits
+from shiftwatch.core.search.binary import tested_splits
 from shiftwatch.core.search.model import Options
+from shiftwatch.core.search.nulls import bridge_quantile
 from shiftwatch.core.search.single import likelihood_ratio_test
 from shiftwatch.core.search.window import tested_maxima, window_method
 
@@ -31,10 +32,10 @@ def rejects(delta: float, seed: int) -> bool:
 
 
 def errors(before: TreePhase, after: TreePhase, seed: int) -> list[float]:
-    """An estimator that finds nothing has in effect chosen the end."""
+    """NaN where an estimator finds nothing. The paper's means leave those runs out."""
     tree = history([before, after], seed)
     found = (likelihood_ratio_test(tree, Options(changes=1)), degree_count_estimator(tree, Options()))
-    return [abs((result.cuts[0].index if result.cuts else EDGES) - before.events) / EDGES for result in found]
+    return [abs((result.cuts[0].index if result.cuts else np.nan) - before.events) / EDGES for result in found]
 
 
 def false_positives(delta: float, seed: int) -> list[list[bool]]:
@@ -52,14 +53,23 @@ def rand_index(cuts: list[int], truth: list[int]) -> float:
 
 def two_changes(last: float, seed: int) -> list[tuple[bool, float]]:
     tree = history([TreePhase(20_000, 1), TreePhase(30_000, 1.5), TreePhase(50_000, last)], seed)
-    found = ([cut.index for cut in method(tree, AS_PUBLISHED).cuts] for method in (window_method, binary_segmentation))
+    # The paper holds every segment to one critical value: that of the whole history, less a tenth at either end.
+    critical = bridge_quantile(0.05, 1, 0.1)
+    splits = [split.index for split in tested_splits(tree, AS_PUBLISHED) if split.statistic > critical]
+    found = [cut.index for cut in window_method(tree, AS_PUBLISHED).cuts], splits
     return [(len(cuts) == 2, rand_index(cuts, [20_000, 50_000])) for cuts in found]
 
 
 def _error_table(title: str, name: str, changes: dict[float, tuple], published: list[list[float]], runs: int) -> None:
     found = np.array([trials(title, partial(errors, *phases), runs) for phases in changes.values()])
     rows = [
-        [method, *(cell(value, found[k, :, m], "lower", 4) for k, value in enumerate(published[m]))]
+        [
+            method,
+            *(
+                cell(value, found[k, np.isfinite(found[k, :, m]), m], "lower", 4)
+                for k, value in enumerate(published[m])
+            ),
+        ]
         for m, method in enumerate(["Likelihood ratio", "Nonparametric"])
     ]
     table(title, [name, *map(str, changes)], rows)

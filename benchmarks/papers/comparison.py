@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,19 +31,43 @@ PARTLY = {0.5: (362.8, 67), 0.75: (114.4, 91)}
 Setting = tuple[int, int, int]
 
 
-def matches(setting: Setting, permuted: float | None, seed: int) -> Matches:
-    teams, changes, spacing = setting
+def eras_of(setting: Setting, permuted: float | None, seed: int) -> list[np.ndarray]:
+    teams, changes, _ = setting
     generator = np.random.default_rng([seed, 1])
     eras = [league.random_strengths(teams, generator) if permuted else league.even_strengths(teams)]
     for change in (league.reverse, league.block_reverse, league.block_exchange)[:changes]:
         eras.append(league.permute(eras[-1], permuted, generator) if permuted else change(eras[0]))
-    return league.simulate_matches([league.MatchPhase(spacing, strengths) for strengths in eras], seed)
+    return eras
 
 
-def outcome(method: str, setting: Setting, permuted: float | None, seed: int) -> tuple[float, bool, float]:
+def matches(setting: Setting, permuted: float | None, seed: int, eras_seed: int | None = None) -> Matches:
+    eras = eras_of(setting, permuted, seed if eras_seed is None else eras_seed)
+    return league.simulate_matches([league.MatchPhase(setting[2], strengths) for strengths in eras], seed)
+
+
+def all_knowing(seed: int) -> int:
+    """The distance with 10 teams permuted at random, for one who knows every strength and the count of changes."""
+    played, spacing = matches(SETTINGS[0], 1.0, seed), SETTINGS[0][2]
+    gaps = (played.outcomes * (era[played.first] - era[played.second]) for era in eras_of(SETTINGS[0], 1.0, seed))
+    fits, errors = [-np.logaddexp(0, -gap) for gap in gaps], []
+    for k, (before, after) in enumerate(pairwise(fits)):
+        walk = np.append(0, np.cumsum((before - after)[k * spacing : (k + 2) * spacing]))
+        posterior = np.exp(walk - walk.max()).cumsum()
+        errors.append(abs(int(np.searchsorted(posterior, posterior[-1] / 2)) - spacing))
+    return max(errors)
+
+
+def outcome(
+    method: str,
+    setting: Setting,
+    permuted: float | None,
+    seed: int,
+    eras_seed: int | None = None,
+    changes: int | None = None,
+) -> tuple[float, bool, float]:
     """The Hausdorff distance, whether the count is right, and the seconds taken."""
-    played, began = matches(setting, permuted, seed), time.perf_counter()
-    cuts = [cut.index for cut in METHODS[method].search(MatchHistory(played), Options()).cuts]
+    played, began = matches(setting, permuted, seed, eras_seed), time.perf_counter()
+    cuts = [cut.index for cut in METHODS[method].search(MatchHistory(played), Options(changes)).cuts]
     gaps = np.abs(np.subtract.outer(cuts, setting[2] * np.arange(1, setting[1] + 1)))
     distance = max(gaps.min(axis=0).max(), gaps.min(axis=1).max()) if cuts else np.inf
     return distance, len(cuts) == setting[1], time.perf_counter() - began
@@ -70,8 +95,31 @@ def _rows(runs: int) -> Iterator[list[str]]:
     yield _row("dplr", None, 10 * runs, f", {10 * runs:,} runs")
 
 
+def experiments(runs: int) -> Iterator[list[str]]:
+    """Why two cells stay behind."""
+
+    def mean(method: str, setting: Setting, permuted: float | None, count: int, **more: int) -> float:
+        return float(np.mean([outcome(method, setting, permuted, seed, **more)[0] for seed in range(count)]))
+
+    yield [
+        f"10 teams permuted anew, knowing all strengths, {10 * runs:,} runs",
+        f"{np.mean([all_knowing(seed) for seed in range(10 * runs)]):.1f}",
+    ]
+    fixed = [mean("dplr", SETTINGS[0], 1.0, runs // 2, eras_seed=seed) for seed in range(20)]
+    yield [
+        "dplr, with one of 20 draws kept for all runs: least, median, most",
+        ", ".join(f"{x:.1f}" for x in np.quantile(fixed, [0, 0.5, 1])),
+    ]
+    for changes in (3, 10):
+        yield [
+            f"wbs-sst on 100 teams, made to place {changes} cuts",
+            f"{mean('wbs-sst', SETTINGS[3], None, runs // 5, changes=changes):.1f}",
+        ]
+
+
 def reproduce(runs: int) -> None:
     header = ["Teams, changes, spacing", *(", ".join(map(str, setting)) for setting in SETTINGS)]
     table("Mean Hausdorff distance (and the share of runs with the right count)", header, _rows(runs))
     rows = ([f"{share:.0%}", _cell("dplr", SETTINGS[1], share, figures, runs)] for share, figures in PARTLY.items())
     table("DPLR when only some of 20 teams are permuted", ["Permuted", "Distance (right count)"], rows)
+    table("Experiments", ["Run", "Distance"], experiments(runs))

@@ -27,16 +27,19 @@ def census(degrees: Ids, edges: int, nodes: int, table: Floats, row: Floats) -> 
     """Fills `row` with the network's edge count, and then the sums that one more edge is expected to add."""
     directed = len(row) > 1 + COUNTS + POINTS
     weights, new = np.zeros((2, len(table))), np.zeros(2)
+    # Most degrees are small, and those are only counted. A node's sole edge is the one that brought it.
+    counts, sole = np.zeros((2, EXACT + 2), np.int64), np.zeros(2, np.int64)
     for node in range(len(degrees)):
-        for side in range(1 + directed):
+        for side in range(2):
             degree = degrees[node, side]
-            if not degree:
-                continue
-            if directed and degree == 1 and not degrees[node, 1 - side]:
-                new[side] += 1 / edges
-            else:
-                place = degree - 1 if degree <= EXACT else round(EXACT + PER_OCTAVE * log2((degree - 1) / EXACT))
-                weights[side, place] += degree / edges
+            counts[side, min(degree, EXACT + 1)] += 1
+            sole[side] += (degree == 1) & (degrees[node, 1 - side] == 0)
+            if degree > EXACT:
+                weights[side, round(EXACT + PER_OCTAVE * log2((degree - 1) / EXACT))] += degree / edges
+    for side in range(1 + directed):
+        counts[side, 1], new[side] = counts[side, 1] - directed * sole[side], directed * sole[side] / edges
+        for small in range(1, EXACT + 1):
+            weights[side, small - 1] += counts[side, small] * small / edges
     row[:], mean = 0.0, edges / max(nodes, 1) if directed else 1.0
     # The two ends are taken to be new independently.
     row[0], row[1], row[2] = edges, (1 - new[0]) * new[1], (1 - new[0]) * (1 - new[1])

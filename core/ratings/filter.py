@@ -8,7 +8,7 @@ from math import exp, sqrt
 
 import numpy as np
 
-from shiftwatch.core.arrays import Row, Table, inline, row_type
+from shiftwatch.core.arrays import Floats, Row, Table, inline, row_type
 from shiftwatch.core.results import DAY, NO_TIME, SECOND, YEAR
 
 # The guesses. A team gains this part of the teams' variance per match. A break keeps this part of its distance from
@@ -35,7 +35,9 @@ TEAM = row_type(
     anchor=np.float64,
     fortress=np.float64,
 )
-"""`played` counts from when it last joined. `gap` is the league's matches from one of its own to the next."""
+"""`played` counts from when it last joined. `gap` is the league's matches from one of its own to the next.
+`anchor` and `slow` are its level over years and over a season or two; `form` and `fortress` are its mean surprise
+lately, and in matches that had a home side."""
 LEAGUE = row_type(
     homes=(np.float64, GUESSES),
     errors=(np.float64, GUESSES),
@@ -81,27 +83,26 @@ def fading(seen: float) -> float:
 
 
 @inline
-def rating(team: Row, league: Row) -> float:
+def _averaged(guesses: Floats, league: Row) -> float:
     total = 0.0
     for g in range(GUESSES):
-        total += league["weights"][g] * team["means"][g]
+        total += league["weights"][g] * guesses[g]
     return total
+
+
+@inline
+def rating(team: Row, league: Row) -> float:
+    return _averaged(team["means"], league)
 
 
 @inline
 def uncertainty(team: Row, league: Row) -> float:
-    total = 0.0
-    for g in range(GUESSES):
-        total += league["weights"][g] * team["variances"][g]
-    return total
+    return _averaged(team["variances"], league)
 
 
 @inline
 def home_advantage(league: Row) -> float:
-    total = 0.0
-    for g in range(GUESSES):
-        total += league["weights"][g] * league["homes"][g]
-    return total
+    return _averaged(league["homes"], league)
 
 
 @inline

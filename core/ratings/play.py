@@ -31,6 +31,7 @@ _FORM, _GROUND = 0.1, 0.004
 _AHEAD = 0.1
 # The threshold's logarithm rises by this for each alert too many.
 _STERN = 0.25
+# At most this much of a team's stakes moves from one way to the other.
 _LEAN = 0.8
 # Rest counts up to this long.
 _RESTED = 3 * DAY * SECOND
@@ -123,7 +124,8 @@ def play(
             ratings.depart(team, league, level, index, time)
             if team["played"] <= SETTLED:
                 team["slow"] = level
-                bets[row + 1]["wealth"][0] = bets[row + 1]["wealth"][1] = 0.0
+                for way in range(2):
+                    bets[row + 1]["wealth"][way] = bets[row + 1]["excess"][way] = 0.0
                 continue
             team["slow"] += max(_SLOW, 1 / team["played"]) * strayed
             # The top has more room to fall than to rise, and the bottom to rise.

@@ -53,8 +53,8 @@ class Ratings:
         teams = self.ledger.matches(start, end).teams
         self.teams, self.bets = grown(self.teams, teams), grown(self.bets, teams + 1)
         while self.now < end:
-            more = (self.ledger.get(name, self.now, end) for name in ("margins", "times"))
-            played = play.Played(*self.ledger.matches(self.now, end).columns, next(more), next(more), self.now)
+            margins, times = (self.ledger.get(name, self.now, end) for name in ("margins", "times"))
+            played = play.Played(*self.ledger.matches(self.now, end).columns, margins, times, self.now)
             state = self.teams, self.bets, self.league, self.link, self.slow
             count, alarm = play.play(played, self.traced(self.now, end), *state, self._limits)
             self.now += count

@@ -83,7 +83,7 @@ class Stream:
             admitted = admitted.only(kept, reason)
         found += self.watchers.advance()
         said = [(int(admitted.rows[item.now.index - before - 1]), item) for item in found]
-        admitted = admitted.corrected(len(mends))
+        admitted = admitted.corrected(len(mends)) if mends else admitted
         late = self._count_late(admitted.columns["times"])
         return Added(
             said,
