@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import random
 import shutil
 import signal
@@ -114,9 +115,20 @@ class Cluster:
             self.receiver.url,
         ]
         self.workers = [
-            stack.enter_context(Process([*command, "--listen", f"127.0.0.1:{port}"], folder / f"worker-{port}"))
+            stack.enter_context(
+                Process(
+                    [*command, "--listen", f"127.0.0.1:{port}"],
+                    folder / f"worker-{port}",
+                    os.environ | {"PYTHONFAULTHANDLER": "1"},
+                )
+            )
             for port in self.ports
         ]
+
+    def show_stacks(self, failure: object, *_: object) -> None:
+        """After a timeout, each worker's log ends with where its threads were."""
+        for worker in self.workers if failure else ():
+            worker.stop(signal.SIGABRT)
 
     def look_for_stalls(self) -> None:
         """A partition that has records and commits none, while every worker says that it is ready."""
@@ -145,7 +157,7 @@ class Cluster:
                 wait_for(self.balanced, "a balanced group", 20)
             busy, began = self.held()[victim], time.monotonic()
             worker.stop(signal.SIGKILL)
-            wait_for(lambda: sum(self.held(victim)) == self.streams, "the takeover", 300)
+            wait_for(lambda: sum(self.held(victim)) == self.streams, "the takeover", 150)
             self.takeovers += [time.monotonic() - began] * bool(busy and self.quota == NO_QUOTA)
             worker.start()
         elif fault == "pause":
@@ -183,6 +195,7 @@ def chaos(
     messages, step = addressed(records, merged), -(-len(records) // (len(faults) + 1))
     with ExitStack() as stack:
         cluster = Cluster(stack, broker, folder, streams, merged)
+        stack.push(cluster.show_stacks)
         threading.Thread(target=cluster.look_for_stalls, daemon=True).start()
         for number, fault in enumerate([None, *faults]):
             topics.produce(broker, "events", messages[number * step : (number + 1) * step])

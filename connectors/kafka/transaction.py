@@ -1,7 +1,9 @@
 """Writing records and offsets together, or not at all."""
 
+import threading
 import time
 from collections.abc import Iterable, Mapping
+from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 
@@ -13,7 +15,7 @@ from shiftwatch.connectors.kafka.client import KafkaError, TooSlow, Topic
 Message = tuple[str, int | None, bytes | None, bytes | None]
 """Topic, partition, key and value."""
 # An open transaction holds up readers until it times out or its successor starts.
-_TIMEOUT_MS = 30_000
+_TIMEOUT_MS, _GRACE_SECONDS = 30_000, 5
 
 
 def keyed_message(topic: str, stream: str | None, text: str) -> Message:
@@ -34,10 +36,19 @@ class Writer:
 
     def commit(self, messages: Iterable[Message], group: str, offsets: Mapping[tuple[str, int], int], note: str) -> Any:
         """Returns each message's metadata. After a failure the writer must be closed."""
-        began = time.monotonic()
+        began, outcome = time.monotonic(), Future[Any]()
+
+        def attempt() -> None:
+            try:
+                outcome.set_result(self._commit(messages, group, offsets, note))
+            except Exception as error:
+                outcome.set_exception(error)
+
+        # kafka-python can wait for ever for an answer that was lost. What is left behind here is fenced.
+        threading.Thread(target=attempt, name="transaction", daemon=True).start()
         try:
-            return self._commit(messages, group, offsets, note)
-        except KafkaError:
+            return outcome.result(self._timeout_ms / 1000 + _GRACE_SECONDS)
+        except (KafkaError, TimeoutError):
             if (seconds := time.monotonic() - began) > self._timeout_ms / 1000:
                 raise TooSlow(f"{seconds:.0f} s over a transaction, which is past its timeout") from None
             raise

@@ -107,13 +107,6 @@ class Tally:
 
     def summary(self, names: int) -> str:
         parts = [f"Read {self.accepted:,} event{'s' * (self.accepted != 1)}."]
-        if self.accepted:
-            span = (
-                "no times"
-                if not self.span
-                else "times from {} to {}".format(*(when(format_time(t), 0) for t in self.span))
-            )
-            parts.append(f"They have {names:,} names, and {span}.")
         if self.skipped:
             reasons = ", ".join(f"{count:,} {SKIP_REASONS[reason]}" for reason, count in self.skipped.most_common())
             parts.append(f"Skipped {self.skipped.total():,}: {reasons}.")
@@ -126,6 +119,9 @@ class Tally:
             )
         if self.late:
             parts.append(f"{self.late:,} arrived late and were kept in order of arrival.")
+        if self.accepted:
+            times = " to ".join(when(format_time(time), 0) for time in self.span or ())
+            parts += [f"Names: {names:,}."] * bool(names) + [f"Times: {times or 'none found'}."]
         return " ".join(parts)
 
     def nothing_usable(self, sources: str) -> InputError:

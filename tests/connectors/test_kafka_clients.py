@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks.harness import topics
 from benchmarks.harness.processes import wait_for
+from shiftwatch.connectors.kafka import transaction
 from shiftwatch.connectors.kafka.client import KafkaError, Topic
 from shiftwatch.connectors.kafka.group import Membership
 from shiftwatch.connectors.kafka.reader import Reader
@@ -83,3 +84,12 @@ def test_a_replaced_writer_is_fenced(broker, topic):
             old.commit([(topic, 0, None, b"old")], topic, {}, "")
         new.commit([(topic, 0, None, b"new")], topic, {}, "")
     assert [record.value for record in topics.read(broker, topic)] == [b"new"]
+
+
+def test_a_transaction_that_is_never_answered_is_given_up(broker, topic, monkeypatch):
+    monkeypatch.setattr(transaction, "_GRACE_SECONDS", 0)
+    monkeypatch.setattr(Writer, "_commit", lambda *_: time.sleep(30))
+    address = Topic.parse(broker.url(topic), {"transaction_timeout_ms": 1000})
+    with closing(Writer(address, topic)) as writer, pytest.raises(KafkaError) as error:
+        writer.commit([], topic, {}, "")
+    assert "transaction_timeout_ms" in address.trouble(error.value)

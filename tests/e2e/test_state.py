@@ -41,7 +41,7 @@ def test_a_grown_file_is_continued_and_an_edited_one_refused():
     assert "Rejected 1" in run(*WATCH).stderr
     assert run(*WATCH).stdout == ""
     written([*lines()[:24_000], b"bad", *lines()[24_000:]])
-    assert "Read 16,000 events.\n" in run(*WATCH).stderr
+    assert "Read 16,000 events. Names" in run(*WATCH).stderr
     assert of_type(published(), "changepoint") == of_type(records_of(lines()), "changepoint")
     written([*lines()[:5], *lines()[6:], lines()[-1]])
     assert "no longer begins with" in run(*WATCH, status=2).stderr
