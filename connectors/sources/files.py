@@ -5,6 +5,7 @@ import os
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from io import BufferedReader
+from itertools import chain
 from pathlib import Path
 from threading import Event
 from typing import Any
@@ -80,8 +81,8 @@ class Files:
     def _checked(self, readings: list[_Settled], stop: Event) -> Iterator[Batch]:
         """Nothing is handed on until it is known that the rows are understood, and what order they are in."""
         held: deque[Batch] | None = deque()
-        size, latest, ordered = 0, NO_TIME, True
-        for batch in self._read(readings, stop):
+        size, latest, ordered, clean = 0, NO_TIME, True, True
+        for batch in (unread := self._read(readings, stop)):
             times = numbers(batch.events, "time")
             times = np.append(latest, times[times != NO_TIME])
             ordered, latest, size = (
@@ -89,10 +90,14 @@ class Files:
                 int(times[-1]),
                 size + batch.events.nbytes + 500 * len(batch.rejects),
             )
+            clean &= not batch.rejects
+            if held is not None and size > _MOST_HELD and clean and latest == NO_TIME and len(self.paths) == 1:
+                # So much without a time or a fault: there is no order to find, and a second reading is not worth it.
+                return chain(_drained(held), [batch], unread)
             held = held if size <= _MOST_HELD else None
             if held is not None:
                 held.append(batch)
-        batches = self._read(readings, stop) if held is None else (held.popleft() for _ in range(len(held)))
+        batches = self._read(readings, stop) if held is None else _drained(held)
         if ordered:
             return batches
         log.info("The rows are out of time order, so they are sorted; rows with equal times keep their order.")
@@ -102,6 +107,11 @@ class Files:
         if path.stat().st_size or not self.live:
             with _open(path) as file:
                 yield from _chunks(file, str(path), self.reading)
+
+
+def _drained(held: deque[Batch]) -> Iterator[Batch]:
+    while held:
+        yield held.popleft()
 
 
 def by_time(whole: Batch) -> Iterator[Batch]:

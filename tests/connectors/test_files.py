@@ -12,6 +12,7 @@ import zstandard
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading import text
+from shiftwatch.connectors.sources import files
 from shiftwatch.connectors.wire.batch import EDGE
 from shiftwatch.connectors.wire.times import NO_TIME, parse_time
 from tests.support.monitor import read, rows
@@ -218,3 +219,14 @@ def test_typed_parquet_columns_are_read():
     pyarrow.parquet.write_table(table, "typed")
     batch = read(Path("typed").read_bytes())
     assert (rows(batch), batch.rejects[0].position) == ([("7", str(2**60), EDGE, 0, 10**15)], "input row 2")
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_a_file_too_large_to_hold_gives_the_same_events(timed, monkeypatch):
+    content = (
+        "source,target" + ",time" * timed + "".join(f"\n{k},{k + 1}" + f",{9000 - k}" * timed for k in range(9000))
+    )
+    held = rows(read(content))
+    monkeypatch.setattr(text, "PIECE", 2**12)
+    monkeypatch.setattr(files, "_MOST_HELD", 2**10)
+    assert rows(read(content)) == held
