@@ -52,6 +52,8 @@ class Network:
     def add(self, sources: Ids, targets: Ids) -> tuple[Flags, Choices]:
         """Add edges in order. Returns which were accepted: a tree skips a source's later edges."""
         count, read, kept = len(sources), 0, 0
+        # A census need not read the rows that only later edges will reach.
+        reached = len(self.degrees)
         self.degrees = grown(self.degrees, int(max(sources.max(initial=-1), targets.max(initial=-1))) + 1)
         accepted, scenarios = np.ones(count, np.bool_), np.zeros(count, np.int8)
         chosen, means = np.empty((count, 1 + self.directed), np.int32), np.ones(count)
@@ -59,6 +61,7 @@ class Network:
             due = int(GROWTH * self.censuses[-1, 0]) if len(self.censuses) else max(self.edges + 1, FIRST_CENSUS)
             part = slice(read, min(read + due - self.edges, count))
             edges, added = (sources[part], targets[part]), part.stop - read
+            reached = max(reached, *(int(ends.max()) + 1 for ends in edges))
             if self.directed:
                 self.nodes = _add_directed(
                     self.degrees, self.edges, self.nodes, *edges, chosen[part], means[part], scenarios[part]
@@ -67,7 +70,7 @@ class Network:
                 added = _add_tree(self.degrees, *edges, chosen[kept:], accepted[part])
             self.edges, read, kept = self.edges + added, part.stop, kept + added
             if self.edges == due:
-                self._count(self.degrees, self.edges, self.nodes)
+                self._count(self.degrees[:reached], self.edges, self.nodes)
         return accepted, Choices(chosen[:kept], means[:kept], scenarios[:kept])
 
     def recount(self, sources: Ids, targets: Ids) -> None:
