@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import random
+import re
 import shutil
 import signal
 import sys
@@ -93,7 +94,11 @@ def _write(records: list[tuple[bytes, bytes]], folder: Path) -> Path:
 
 
 def _streams(url: str) -> dict[str, int]:
-    return {s["name"]: s["events"] for s in httpx.get(f"{url}/v1/streams?limit=1000", timeout=20).json()["streams"]}
+    """Those that this worker holds. Its API answers for the others' too, and its metrics do not."""
+    found = re.findall(
+        r'^shiftwatch_events_total{stream="(.*)"} (.*)', httpx.get(f"{url}/metrics", timeout=20).text, re.MULTILINE
+    )
+    return {name: int(float(events)) for name, events in found}
 
 
 class Cluster:

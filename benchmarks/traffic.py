@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, Ids
+from shiftwatch.core.arrays import Floats, Ids, Ints
 from shiftwatch.core.results import DAY, HOUR
 
 MONDAY = 1_704_067_200
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 def rhythmic_times(
@@ -32,3 +33,11 @@ def with_account(ends: Ids, account: int, start: int, end: int, share: float, se
     ends = ends.copy()
     ends[start:end][np.random.default_rng(seed).random(len(ends[start:end])) < share] = account
     return ends
+
+
+def churning(seconds: Floats, places: int, life: float, rng: np.random.Generator, lasting: int = 1000) -> Ints:
+    """An account for each event. Activity follows Zipf's law over places, each of which changes hands every `life`
+    days, at a time of its own. The busiest are `lasting`, since a newcomer there would be a real take-off."""
+    place = (10 * (1 + places / 10) ** rng.random(len(seconds)) - 10).astype(np.int64)
+    holder = ((seconds - MONDAY) / (life * DAY) + place * _GOLDEN % 1).astype(np.int64)
+    return place + places * holder * (place >= lasting)

@@ -23,6 +23,11 @@ Row = Any
 State = dict[str, Any]
 """What an object saves: numbers, text, arrays, and lists and dictionaries of them. Its keys are the stored format."""
 
+
+class Settled(np.ndarray[Any, np.dtype[Any]]):
+    """Marks a saved array that will never be written to again, so that a snapshot need not copy it."""
+
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 

@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping
 
-from shiftwatch.core.arrays import Array, State, grown
+import numpy as np
+
+from shiftwatch.core.arrays import Array, Settled, State, grown
 
 
 class Buffer:
     """Columns addressed by event index. It holds at least the `capacity` events before the last append."""
 
-    def __init__(self, capacity: int) -> None:
-        self.capacity = capacity
+    def __init__(self, capacity: int, settled: bool = False) -> None:
+        """If it is `settled`, nobody changes a row that has been appended."""
+        self.capacity, self.settled = capacity, settled
         self.columns: dict[str, Array] = {}
         self.first = 0
         self.end = 0
@@ -19,7 +22,9 @@ class Buffer:
         # Letting half a capacity pile up makes the move cheap per event.
         if self.end - self.first > self.capacity * 3 // 2:
             for name, column in self.columns.items():
-                column[: self.capacity] = self.get(name, self.end - self.capacity, self.end)
+                # A snapshot may still be reading the old column.
+                self.columns[name] = np.empty_like(column)
+                self.columns[name][: self.capacity] = column[self.end - self.first - self.capacity :][: self.capacity]
             self.first = self.end - self.capacity
         used = self.end - self.first
         for name, values in rows.items():
@@ -33,11 +38,10 @@ class Buffer:
         return self.columns[name][start - self.first : end - self.first]
 
     def save(self) -> State:
-        return {
-            "first": self.first,
-            "end": self.end,
-            "columns": {n: self.get(n, self.first, self.end) for n in self.columns},
-        }
+        kind = Settled if self.settled else np.ndarray
+        columns = {name: self.get(name, self.first, self.end).view(kind) for name in self.columns}
+        return {"first": self.first, "end": self.end, "columns": columns}
 
     def load(self, state: State) -> None:
-        self.first, self.end, self.columns = state["first"], state["end"], dict(state["columns"])
+        self.first, self.end = state["first"], state["end"]
+        self.columns = {name: np.asarray(column) for name, column in state["columns"].items()}

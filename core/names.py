@@ -4,7 +4,7 @@ import secrets
 
 import numpy as np
 
-from shiftwatch.core.arrays import Array, Ids, Ints, State, grown, inline, kernel, prefetch
+from shiftwatch.core.arrays import Array, Flags, Ids, Ints, Settled, State, grown, inline, kernel, prefetch
 
 UNKNOWN = -1
 Text = tuple[Array, Array]
@@ -16,23 +16,38 @@ _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _HALF = np.uint64(32)
 _FULLEST = 0.7
 _AHEAD = 8
+_NOBODY, _NO_SLOTS = np.zeros(0, np.bool_), np.zeros((0, 2), np.uint32)
 
 
 class NameTable:
-    """Open addressing. A slot holds half of a name's hash, and its id plus one."""
+    """Open addressing. A slot holds half of a name's hash, and its id plus one.
+
+    A name that is forgotten keeps its id and its text, but is no longer found: if it comes again, it gets a new id.
+    """
 
     def __init__(self) -> None:
         self.text, self.bounds, self.count = np.zeros(0, np.uint8), np.zeros(1, np.int64), 0
-        self._slots = np.zeros((0, 2), np.uint32)
+        self.forgotten = 0
+        self._gone, self._slots = _NOBODY, _NO_SLOTS
 
     def __getitem__(self, number: int) -> str:
         return self.text[self.bounds[number] : self.bounds[number + 1]].tobytes().decode()
 
+    @property
+    def remembered(self) -> int:
+        return self.count - self.forgotten
+
+    @property
+    def gone(self) -> Flags:
+        """By id, whether it is forgotten."""
+        self._gone = grown(self._gone, self.count)
+        return self._gone[: self.count]
+
     def ids(self, names: Text, limit: int) -> Ids:
-        """New names get the next ids while there are fewer than `limit`, and after that `UNKNOWN`."""
+        """New names get the next ids while fewer than `limit` are remembered, and after that `UNKNOWN`."""
         text, bounds = names
         ids, done = np.zeros(len(bounds) - 1, np.int32), 0
-        hashes = _hashes(text, bounds, _SEED)
+        hashes, limit = _hashes(text, bounds, _SEED), limit + self.forgotten
         while done < len(ids):
             if self.count >= int(_FULLEST * len(self._slots)):
                 self._rehash()
@@ -43,18 +58,36 @@ class NameTable:
             done, self.count = _intern(*table, self.count, room, limit, text, bounds, hashes, ids, done)
         return ids
 
+    def texts(self, ids: Ints) -> Text:
+        return gathered(self.text, self.bounds[ids], self.bounds[ids + 1] - self.bounds[ids])
+
+    def forget(self, ids: Ints) -> None:
+        self.gone[ids], self.forgotten = True, self.forgotten + len(ids)
+        if len(self._slots):
+            _hide(self._slots, _hashes(*self.texts(ids), _SEED), ids)
+
+    def only(self, kept: Ints) -> "NameTable":
+        """A table of these names, numbered in this order."""
+        text, bounds = self.texts(kept)
+        (table := NameTable()).load({"text": text, "bounds": bounds, "gone": self.gone[kept]})
+        return table
+
     def save(self) -> State:
-        return {"text": self.text[: self.bounds[self.count]], "bounds": self.bounds[: self.count + 1]}
+        text, bounds = self.text[: self.bounds[self.count]], self.bounds[: self.count + 1]
+        return {"text": text.view(Settled), "bounds": bounds.view(Settled), "gone": self._gone[: self.count]}
 
     def load(self, state: State) -> None:
-        self.text, self.bounds, self.count = state["text"], state["bounds"], len(state["bounds"]) - 1
-        self._slots = self._slots[:0]
+        self.text, self.bounds = np.asarray(state["text"]), np.asarray(state["bounds"])
+        self.count, self._gone, self._slots = len(self.bounds) - 1, state.get("gone", _NOBODY), _NO_SLOTS
+        self.forgotten = int(np.count_nonzero(self._gone))
 
     def _rehash(self) -> None:
         old, self._slots = self._slots, np.zeros((max(int(self.count / _FULLEST * 1.6), 64), 2), np.uint32)
-        if not len(old):
-            text, bounds = self.text, self.bounds[: self.count + 1]
-            old = np.stack([_hashes(text, bounds, _SEED), np.arange(1, self.count + 1, dtype=np.uint32)], axis=1)
+        if self.count and not len(old):
+            tags = _hashes(self.text, self.bounds[: self.count + 1], _SEED)
+            old = np.stack(
+                [tags ^ self.gone if self.forgotten else tags, np.arange(1, self.count + 1, dtype=np.uint32)], 1
+            )
         _move(old, self._slots)
 
 
@@ -115,6 +148,28 @@ def _move(old: Array, slots: Array) -> None:
             while slots[slot, 1]:
                 slot = slot + 1 if slot + 1 < len(slots) else 0
             slots[slot, 0], slots[slot, 1] = old[k, 0], old[k, 1]
+
+
+@kernel
+def _hide(slots: Array, hashes: Array, ids: Ints) -> None:
+    """With a bit of its hash flipped, a slot matches no name, and still links the slots behind it."""
+    for k in range(len(ids)):
+        slot = _home(hashes[k], len(slots))
+        while slots[slot, 1] != ids[k] + 1:
+            slot = slot + 1 if slot + 1 < len(slots) else 0
+        slots[slot, 0] ^= 1
+
+
+@kernel
+def gathered(text: Array, starts: Ints, sizes: Ints) -> Text:
+    """These pieces of a text, side by side."""
+    bounds = np.zeros(len(starts) + 1, np.int64)
+    bounds[1:] = np.cumsum(sizes)
+    pieces = np.empty(bounds[-1], np.uint8)
+    for k in range(len(starts)):
+        for at in range(sizes[k]):
+            pieces[bounds[k] + at] = text[starts[k] + at]
+    return pieces, bounds
 
 
 @inline

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Literal
 
-from shiftwatch.core.arrays import Floats, Ints, State
+from shiftwatch.core.arrays import Flags, Floats, Ints, State
 
 ModelName = Literal["tree", "directed", "bradley-terry"]
 
@@ -36,6 +36,12 @@ class Strengths:
     teams: Ints
     values: Floats
     errors: Floats
+
+    def without(self, gone: Flags) -> "Strengths":
+        if not gone.any():
+            return self
+        values = self.values[~gone]
+        return Strengths(self.teams[~gone], values - values.sum() / max(len(values), 1), self.errors[~gone])
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,18 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from shiftwatch.core.arrays import State
+import numpy as np
+
+from shiftwatch.core.arrays import Flags, Ints, State
 from shiftwatch.core.attachment.detector import EdgeDetector
 from shiftwatch.core.attachment.ledger import EdgeLedger
+from shiftwatch.core.attachment.scan import SILENT as SILENT_EDGES
 from shiftwatch.core.comparison.detector import MatchDetector
 from shiftwatch.core.comparison.ledger import MatchLedger
+from shiftwatch.core.comparison.scan import SILENT as SILENT_MATCHES
 from shiftwatch.core.live.allowance import Allowance, Span
 from shiftwatch.core.live.findings import Alert, Segment
-from shiftwatch.core.live.ledger import Ledger
+from shiftwatch.core.live.ledger import NEVER, Ledger
 from shiftwatch.core.live.scan import DEFAULT_MIN_EFFECT, Scan
 from shiftwatch.core.live.tracker import Tracker
 from shiftwatch.core.live.watcher import Watcher
@@ -21,6 +25,7 @@ from shiftwatch.core.results import DAY, YEAR, ModelName
 from shiftwatch.core.search.dynamic import dplr
 from shiftwatch.core.search.model import Search
 from shiftwatch.core.traffic.accounts import Accounts
+from shiftwatch.core.traffic.shares import LEARNING
 from shiftwatch.core.traffic.volume import Volume
 
 SIGNALS = ("model", "account", "volume")
@@ -47,6 +52,10 @@ class Lineup:
     """Seconds enough to hold the stream's busy times and its quiet ones."""
     others: dict[str, Maker]
     """By the name under which each one's state is stored."""
+    silent: int
+    """No watcher can say anything about so few events."""
+    learning: int
+    """Nor can the others about so many. They are made only then, which keeps a small stream small."""
 
 
 def _given(signal: str, make: Callable[[Any, Allowance], Watcher]) -> Maker:
@@ -59,9 +68,13 @@ _LEAGUE: dict[str, Maker] = {
     "ratings": lambda ledger, allowance, signals: Ratings(ledger, allowance, "model" in signals)
 }
 LINEUPS: dict[ModelName, Lineup] = {
-    "tree": Lineup(lambda tuning: EdgeLedger(False, tuning.max_burst), EdgeDetector, 28 * DAY, _TREE),
-    "directed": Lineup(lambda tuning: EdgeLedger(True, tuning.max_burst), EdgeDetector, 28 * DAY, _DIRECTED),
-    "bradley-terry": Lineup(lambda _: MatchLedger(), MatchDetector, 4 * YEAR, _LEAGUE),
+    "tree": Lineup(
+        lambda tuning: EdgeLedger(False, tuning.max_burst), EdgeDetector, 28 * DAY, _TREE, SILENT_EDGES, LEARNING - 1
+    ),
+    "directed": Lineup(
+        lambda tuning: EdgeLedger(True, tuning.max_burst), EdgeDetector, 28 * DAY, _DIRECTED, SILENT_EDGES, LEARNING - 1
+    ),
+    "bradley-terry": Lineup(lambda _: MatchLedger(), MatchDetector, 4 * YEAR, _LEAGUE, SILENT_MATCHES, 0),
 }
 
 
@@ -69,25 +82,29 @@ class Watchers:
     """One stream's ledger and watchers."""
 
     def __init__(self, model: ModelName, tuning: Tuning) -> None:
-        lineup = LINEUPS[model]
+        self._lineup = lineup = LINEUPS[model]
         self.ledger = ledger = lineup.ledger(tuning)
         self.allowance = allowance = Allowance(ledger, tuning.budget, lineup.cycle)
         scan = lineup.scan(ledger, allowance, tuning.min_effect, tuning.search)
         self.tracker = Tracker(ledger, scan, allowance, raising="model" in tuning.signals)
-        made = {name: make(ledger, allowance, tuning.signals) for name, make in lineup.others.items()}
-        self.others = {name: watcher for name, watcher in made.items() if watcher}
-        self.now = 0
+        self.others: dict[str, Watcher] = {}
+        self.now, self._signals = 0, tuning.signals
+        if not lineup.learning:
+            self._join({})
 
     def advance(self) -> Iterator[Alert | Segment]:
         """Work through what the ledger has been given. The others keep step with whatever the tracker says."""
         while self.now < self.ledger.end:
-            until = min(self.ledger.end, self.allowance.due)
+            joining = self._lineup.learning if self.now < self._lineup.learning else NEVER
+            until = min(self.ledger.end, self.allowance.due, joining)
             for said in self.tracker.watch(self.now, until):
                 yield from self._follow(said.now.index)
                 yield self._shown(said) if isinstance(said, Segment) else self._heard(said)
             yield from self._follow(until)
             if until == self.allowance.due:
                 self.allowance.update(until)
+            if until == joining:
+                self._join({})
 
     @property
     def ratings(self) -> Ratings | None:
@@ -103,6 +120,26 @@ class Watchers:
     def open_segment(self) -> Segment:
         return self._shown(self.tracker.open_segment())
 
+    def forget(self, gone: Flags, steady: bool) -> None:
+        """Unless it is `steady`, many who will seem new have only been forgotten."""
+        self.ledger.gone = gone
+        self.ledger.steady_from = min(self.ledger.steady_from, self.now) if steady else NEVER
+
+    def needed(self) -> Ints:
+        """The ids that are remembered, or may yet be spoken of."""
+        needed = ~self.ledger.gone
+        needed[self.ledger.parties()] = True
+        needed[[node for watcher in self._all().values() for node in watcher.named()]] = True
+        return np.flatnonzero(needed)
+
+    def renumber(self, kept: Ints) -> None:
+        self.ledger.renumber(kept)
+        for watcher in self._all().values():
+            watcher.renumber(kept)
+
+    def conclude(self) -> list[Alert]:
+        return [alert for watcher in self._all().values() for alert in watcher.conclude(self.now)]
+
     def save(self) -> State:
         return {
             "ledger": self.ledger.save(),
@@ -111,24 +148,32 @@ class Watchers:
         }
 
     def load(self, state: State) -> None:
-        """A watcher that the state has nothing of goes through the ledger first, and what it finds there is old."""
         self.ledger.load(state["ledger"])
         self.now = self.ledger.end
         if "allowance" in state:
             self.allowance.load(state["allowance"])
         else:
             self.allowance.update(self.now)
-        for name, watcher in self._all().items():
-            if name in state["watchers"]:
-                watcher.load(state["watchers"][name])
+        self.tracker.load(state["watchers"]["model"])
+        if self.now >= self._lineup.learning:
+            self._join(state["watchers"])
+
+    def _join(self, saved: State) -> None:
+        """A watcher of which nothing was saved goes through the ledger first, and what it finds there is old."""
+        made = {name: make(self.ledger, self.allowance, self._signals) for name, make in self._lineup.others.items()}
+        self.others = {name: watcher for name, watcher in made.items() if watcher}
+        for name, watcher in self.others.items():
+            if name in saved:
+                watcher.load(saved[name])
             elif self.now:
                 self._catch_up(watcher)
 
     def _catch_up(self, watcher: Watcher) -> None:
-        start = self.ledger.floor(self.now)
-        if (alert := self.tracker.last_alert()) and start < alert.now.index:
-            list(watcher.watch(start, start := alert.now.index))
+        start, alert = self.ledger.floor(self.now), self.tracker.last_alert()
+        if alert and start < alert.now.index:
+            list(watcher.watch(start, alert.now.index))
             watcher.hear(alert)
+            start = alert.now.index
         if start < self.now:
             list(watcher.watch(start, self.now))
 

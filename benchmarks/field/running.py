@@ -1,5 +1,6 @@
 """Reading a real stream, and running the monitor over a version of it."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -33,4 +34,4 @@ def watched(columns: Columns, **settings: object) -> Applied:
 
 
 def changepoints(applied: Applied) -> list[dict]:
-    return [record for record in applied.records if record["type"] == "changepoint"]
+    return [json.loads(line.text) for line in applied.lines if line.type == "changepoint"]

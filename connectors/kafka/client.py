@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, errors
+from kafka.admin import ConfigResource, ConfigResourceType
 
 from shiftwatch.connectors.errors import InputError, RunError
 
@@ -84,6 +85,15 @@ class Topic:
         if topic["error_code"]:
             raise errors.for_code(topic["error_code"])(self.name)
         return len(topic["partitions"]), str(topic.get("topic_id"))
+
+    def settings(self, admin: Any) -> dict[str, Any]:
+        """None, where they may not be read."""
+        with suppress(errors.AuthorizationError, errors.UnsupportedVersionError, errors.PolicyViolationError, KeyError):
+            described = admin.describe_configs(
+                [ConfigResource(ConfigResourceType.TOPIC, self.name)], config_filter="all"
+            )
+            return {name: entry.get("value") for name, entry in described["topic"][self.name].items()}
+        return {}
 
     def ensure(self, admin: Any, partitions: int, choices: Sequence[Mapping[str, str]]) -> int:
         """Creates the topic if it is missing, with the first settings that are allowed. The last are all it needs.

@@ -1,20 +1,21 @@
 """Checkpoints in a compacted topic, written in the same transaction as alerts and offsets.
 
-A key is UNIT/GENERATION/CHECKPOINT/CHUNK. A generation starts with a whole checkpoint, numbered 0, whose
-transaction also deletes the generation before. A checkpoint exists once its chunk 0 does. The other chunks of a large
+A key is UNIT/GENERATION/CHECKPOINT/CHUNK, and a checkpoint exists once its chunk 0 does. The other chunks of a large
 one go ahead in small transactions, so that no quota can make one of them outlast its timeout.
+
+A generation's checkpoint 0 is whole, and is written between the changes that follow it. Until it exists, the state
+is the generation before and then those changes. Once it does, the earlier generations are deleted.
 """
 
 import logging
 import time
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 from kafka import TopicPartition, errors
-from kafka.admin import ConfigResource, ConfigResourceType
 
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.kafka.client import Topic
@@ -22,21 +23,21 @@ from shiftwatch.connectors.kafka.transaction import Message, Writer
 
 log = logging.getLogger(__name__)
 
-CHUNK_BYTES, _CHUNKS_AT_ONCE = 2**19, 4
+CHUNK_BYTES, _CHUNKS_AT_ONCE, _DELETED_AT_ONCE = 2**19, 4, 500
 # Small segments are compacted sooner, but some clusters forbid choosing them.
 _NEEDED = {"cleanup.policy": "compact"}
 _SETTINGS = [_NEEDED | {"segment.ms": "600000", "segment.bytes": str(2**27)}, _NEEDED]
 # Longer than another worker's abandoned transaction can hold up the reading.
 _PATIENCE_SECONDS = 60
+_Chunk = tuple[bytes, memoryview | None]
+_Item = TypeVar("_Item")
 _warn_once = cache(log.warning)
 
 
 def prepare(topic: Topic, admin: Any, partitions: int) -> tuple[int, int]:
     """Makes sure of the state topic. Returns its number of partitions, and the size of a chunk that it takes."""
-    partitions, settings = topic.ensure(admin, partitions, _SETTINGS), dict[str, Any]()
-    with suppress(errors.AuthorizationError, errors.UnsupportedVersionError, errors.PolicyViolationError, KeyError):
-        described = admin.describe_configs([ConfigResource(ConfigResourceType.TOPIC, topic.name)], config_filter="all")
-        settings = {name: entry.get("value") for name, entry in described["topic"][topic.name].items()}
+    partitions = topic.ensure(admin, partitions, _SETTINGS)
+    settings = topic.settings(admin)
     if not (policy := settings.get("cleanup.policy")):
         _warn_once(
             f"The settings of the topic {topic.name} cannot be read. "
@@ -58,7 +59,8 @@ class StateLog:
         self.writer = Writer(topic, f"{group}/{unit}")
         self.start = 0
         """No record before this offset is needed."""
-        self._generation, self._count, self._keys = 0, 0, list[bytes]()
+        self._generation = self._count = self._written = self._generation_start = 0
+        self._keys, self._stale, self._whole = set[bytes](), list[bytes](), list[_Chunk]()
 
     def load(self) -> list[bytes]:
         """The latest whole checkpoint, and those after it."""
@@ -69,43 +71,83 @@ class StateLog:
         for key, value in chunks.items():
             generation, number, chunk = map(int, key.split(b"/")[-3:])
             found[generation, number][chunk] = value
-        found = {checkpoint: parts for checkpoint, parts in found.items() if 0 in parts}
-        self._generation, self._keys = max(found, default=(0, 0))[0], list(chunks)
-        self._count = sum(generation == self._generation for generation, _ in found)
-        if any((self._generation, number) not in found for number in range(self._count)):
-            raise RunError(f"the topic {self.topic.name} has lost part of the state; start again with a new --group")
-        parts = (found[self._generation, number] for number in range(self._count))
-        return [b"".join(value for _, value in sorted(part.items())) for part in parts]
+        self._generation, self._keys = max(found, default=(0, 0))[0], set(chunks)
+        kept = sorted(checkpoint for checkpoint, parts in found.items() if 0 in parts)
+        base = max((generation for generation, number in kept if not number), default=0)
+        kept = [checkpoint for checkpoint in kept if checkpoint >= (base, 0)]
+        for before, (generation, number) in zip([(base, -1), *kept], kept, strict=False):
+            if before != (generation, number - 1) and not (number == 1 and before[0] < generation and before[1] >= 0):
+                raise RunError(
+                    f"the topic {self.topic.name} has lost part of the state; start again with a new --group"
+                )
+        self._count = max((n + 1 for g, n in kept if g == self._generation), default=min(self._generation, 1))
+        chunks.clear()
+        return [b"".join(value for _, value in sorted(found.pop(checkpoint).items())) for checkpoint in kept]
 
     def commit(
-        self,
-        checkpoint: bytes,
-        whole: bool,
-        outputs: Sequence[Message],
-        offsets: Mapping[tuple[str, int], int],
-        note: str,
-    ) -> None:
-        generation, number = (self._generation + 1, 0) if whole else (self._generation, self._count)
-        prefix, starts = f"{self.unit}/{generation}/{number}/".encode(), range(0, len(checkpoint), self.chunk_bytes)
-        chunks = {prefix + b"%d" % k: checkpoint[at : at + self.chunk_bytes] for k, at in enumerate(starts)}
+        self, changes: bytes | None, outputs: Sequence[Message], offsets: Mapping[tuple[str, int], int], note: str
+    ) -> list[int]:
+        """Returns the offset of each output."""
+        chunks = self._chunks(self._count, changes) if changes else []
         # An attempt that was cut short may have left more chunks than this one has.
-        stale = {key for key in self._keys if key not in chunks and (whole or key.startswith(prefix))}
-        state: list[Message] = [(self.topic.name, self.partition, key, value) for key, value in chunks.items()]
-        written = []
-        while len(state) > _CHUNKS_AT_ONCE:
-            written += self.writer.commit(state[-_CHUNKS_AT_ONCE:], self.group, {}, "")
-            del state[-_CHUNKS_AT_ONCE:]
-        state += [(self.topic.name, self.partition, key, None) for key in sorted(stale)]
-        written += self.writer.commit([*state, *outputs], self.group, offsets, note)
-        self.start = written[0].offset if whole else self.start
-        self._generation, self._count = generation, number + 1
-        self._keys = [*(key for key in self._keys if key not in stale and key not in chunks), *chunks]
+        prefix = self._key(self._count, "")
+        left = sorted({key for key in self._keys if changes and key.startswith(prefix)} - {key for key, _ in chunks})
+        while len(chunks) > _CHUNKS_AT_ONCE:
+            self._write(_popped(chunks, _CHUNKS_AT_ONCE))
+        written = self._write([*chunks, *((key, None) for key in left)], outputs, offsets, note)
+        self._count += bool(changes)
+        return written
+
+    def begin_generation(self) -> None:
+        """Its whole checkpoint is of what has been committed so far, and may be given later."""
+        self._generation, self._count, self._generation_start = self._generation + 1, 1, self._written
+
+    def begin_whole(self, checkpoint: bytes) -> None:
+        self._whole = self._chunks(0, checkpoint)
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._whole or self._stale)
+
+    def carry_on(self) -> None:
+        """One small transaction towards writing the whole checkpoint, and then deleting what it replaces."""
+        if self._whole:
+            self._write(_popped(self._whole, _CHUNKS_AT_ONCE))
+            if not self._whole:
+                self._stale = [key for key in self._keys if int(key.split(b"/")[-3]) < self._generation]
+        else:
+            self._write([(key, None) for key in _popped(self._stale, _DELETED_AT_ONCE)])
+        self.start = self.start if self.busy else self._generation_start
+
+    def _key(self, number: int, chunk: object) -> bytes:
+        return f"{self.unit}/{self._generation}/{number}/{chunk}".encode()
+
+    def _chunks(self, number: int, checkpoint: bytes) -> list[_Chunk]:
+        starts, data = range(0, len(checkpoint), self.chunk_bytes), memoryview(checkpoint)
+        return [(self._key(number, k), data[at : at + self.chunk_bytes]) for k, at in enumerate(starts)]
+
+    def _write(
+        self,
+        chunks: Sequence[_Chunk],
+        outputs: Sequence[Message] = (),
+        offsets: Mapping[tuple[str, int], int] | None = None,
+        note: str = "",
+    ) -> list[int]:
+        state = [
+            (self.topic.name, self.partition, key, None if value is None else bytes(value)) for key, value in chunks
+        ]
+        written = [each.offset for each in self.writer.commit([*state, *outputs], self.group, offsets or {}, note)]
+        self._written = max([self._written, *written[: len(state)]])
+        for key, value in chunks:
+            (self._keys.discard if value is None else self._keys.add)(key)
+        return written[len(state) :]
 
     def _read(self, start: int) -> dict[bytes, bytes]:
         """Up to a marker of our own: everything that the earlier owner committed comes before it."""
         at, prefix = TopicPartition(self.topic.name, self.partition), f"{self.unit}/".encode()
         marker, chunks = (prefix + b"marker", b"1"), dict[bytes, bytes]()
         (written,) = self.writer.commit([(at.topic, at.partition, *marker)], self.group, {}, "")
+        self._written = written.offset
         with closing(self.topic.consumer(auto_offset_reset="earliest")) as consumer:
             consumer.assign([at])
             consumer.seek(at, start if start <= written.offset else 0)
@@ -120,3 +162,8 @@ class StateLog:
                     elif record.key and record.key.startswith(prefix) and record.key != marker[0]:
                         chunks[record.key] = record.value
         raise errors.KafkaTimeoutError("reading the state")
+
+
+def _popped(items: list[_Item], most: int) -> list[_Item]:
+    taken, items[-most:] = items[-most:], []
+    return taken

@@ -1,15 +1,14 @@
 """Writing records and offsets together, or not at all."""
 
-import threading
 import time
 from collections.abc import Iterable, Mapping
-from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 
 from kafka import TopicPartition
 from kafka.structs import OffsetAndMetadata
 
+from shiftwatch.connectors.background import in_background
 from shiftwatch.connectors.kafka.client import KafkaError, TooSlow, Topic
 
 Message = tuple[str, int | None, bytes | None, bytes | None]
@@ -36,16 +35,9 @@ class Writer:
 
     def commit(self, messages: Iterable[Message], group: str, offsets: Mapping[tuple[str, int], int], note: str) -> Any:
         """Returns each message's metadata. After a failure the writer must be closed."""
-        began, outcome = time.monotonic(), Future[Any]()
-
-        def attempt() -> None:
-            try:
-                outcome.set_result(self._commit(messages, group, offsets, note))
-            except Exception as error:
-                outcome.set_exception(error)
-
+        began = time.monotonic()
         # kafka-python can wait for ever for an answer that was lost. What is left behind here is fenced.
-        threading.Thread(target=attempt, name="transaction", daemon=True).start()
+        outcome = in_background(lambda: self._commit(messages, group, offsets, note), "transaction")
         try:
             return outcome.result(self._timeout_ms / 1000 + _GRACE_SECONDS)
         except (KafkaError, TimeoutError):

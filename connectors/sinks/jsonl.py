@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,6 +19,8 @@ _TAIL_BYTES = 2**25
 class JsonLines(Sink):
     def __init__(self, path: Path) -> None:
         self.path, self.label = path, f"file {path.name}"
+        self.largest: int | None = None
+        """At so many bytes the file becomes NAME.1, in place of the one before, and a new one begins."""
         self._present: set[bytes] | None = None
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -27,9 +30,11 @@ class JsonLines(Sink):
 
     def send(self, entries: Sequence[Entry]) -> None:
         try:
+            if self._present is None:
+                self._present = {found for path in (self._former, self.path) for found in _latest_ids(path)}
+            if self.largest and self.path.exists() and self.path.stat().st_size >= self.largest:
+                self.path.replace(self._former)
             with self.path.open("a+b") as file:
-                if self._present is None:
-                    self._present = set(_ID.findall(mend_tail(file)))
                 lines = [entry.line.encode() + b"\n" for entry in entries]
                 file.writelines(line for line in lines if not self._present.intersection(_ID.findall(line[:100])))
                 file.flush()
@@ -37,6 +42,16 @@ class JsonLines(Sink):
         except OSError as error:
             self._present = None
             raise Retry(f"it cannot be written ({error.strerror})") from None
+
+    @property
+    def _former(self) -> Path:
+        return self.path.with_name(f"{self.path.name}.1") if self.largest else self.path
+
+
+def _latest_ids(path: Path) -> list[bytes]:
+    with suppress(FileNotFoundError), path.open("r+b") as file:
+        return _ID.findall(mend_tail(file))
+    return []
 
 
 def mend_tail(file: BinaryIO) -> bytes:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
-from shiftwatch.connectors.wire.records import Alert, Record
+from shiftwatch.connectors.wire.records import SEGMENT, Alert, Record
 
 Link = Callable[[str], str | None]
 """From an alert's id to its page, if there is a dashboard."""
@@ -65,7 +65,7 @@ class Sink:
 
 
 def alerts(entries: Sequence[Entry]) -> list[Alert]:
-    return [entry.record for entry in entries if entry.record["type"] != "segment"]
+    return [entry.record for entry in entries if not SEGMENT.match(entry.line) and entry.record["type"] != "segment"]
 
 
 def raised(entries: Sequence[Entry]) -> list[Alert]:

@@ -133,6 +133,11 @@ def text_buffers(column: pa.StringArray) -> tuple[Array, Array]:
     return np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]].copy(), bounds.astype(np.int64) - bounds[0]
 
 
+def text_column(text: Array, bounds: Array) -> pa.LargeStringArray:
+    """The other way."""
+    return pa.LargeStringArray.from_buffers(len(bounds) - 1, pa.py_buffer(bounds), pa.py_buffer(text))
+
+
 def refusals(events: pa.RecordBatch, reason: str, message: str) -> list[Reject]:
     """Valid events that cannot be used, written out again so that they can be sent once more."""
     rejects = []

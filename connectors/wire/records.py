@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, NotRequired
 
@@ -16,6 +17,9 @@ EVENTS: dict[ModelName, Literal["edges", "matches"]] = {
     "bradley-terry": "matches",
 }
 """What each model's events are."""
+SEGMENT = re.compile(r'\{"schema": \d+, "type": "segment"')
+"""How an encoded one starts."""
+_ENCODER = json.JSONEncoder(allow_nan=False, check_circular=False)
 
 
 class Estimate(TypedDict):
@@ -145,7 +149,7 @@ def watcher_of(alert: Alert) -> str:
 
 def encode(record: object) -> str:
     """One line of ASCII, so that no name can carry a terminal escape or a line separator."""
-    return json.dumps(record, allow_nan=False).replace("\x7f", "\\u007f")
+    return _ENCODER.encode(record).replace("\x7f", "\\u007f")
 
 
 class Line(NamedTuple):
@@ -153,13 +157,36 @@ class Line(NamedTuple):
 
     type: str
     stream: str | None
+    id: str
     text: str
 
     @staticmethod
     def of(record: Mapping[str, Any]) -> "Line":
-        return Line(record["type"], record.get("stream"), encode(record))
+        return Line(record["type"], record.get("stream"), record["id"], encode(record))
+
+    @staticmethod
+    def identified(kind: str, stream: str, now: int, body: str) -> "Line":
+        """A record, from the rest of it, which is encoded already."""
+        own = _digest(f'["{kind}", {now}, {body}]')
+        return Line(kind, stream, own, f'{{"schema": {SCHEMA_VERSION}, "type": "{kind}", "id": "{own}", {body[1:]}')
+
+
+def merged(*objects: str) -> str:
+    """Encoded objects as one."""
+    return "{" + ", ".join(text[1:-1] for text in objects if text != "{}") + "}"
+
+
+def head_of(text: str) -> Any:
+    """A segment without its estimates, which may be long; or any other record whole."""
+    # Within a name, these quotes would be escaped.
+    cut = text.find(', "estimates": {')
+    return json.loads(text if cut < 0 else text[:cut] + "}")
 
 
 def identifier(*content: object) -> str:
     """From the content alone, so that a record has the same id whenever and wherever it is made."""
-    return hashlib.sha256(encode(content).encode()).hexdigest()[:20]
+    return _digest(encode(content))
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:20]

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shiftwatch.core.arrays import Array, Flags, Floats, Ids, State, grown, kernel, prefetch
+from shiftwatch.core.arrays import Array, Flags, Floats, Ids, Ints, State, grown, kernel, prefetch
 from shiftwatch.core.attachment import sums
-from shiftwatch.core.attachment.discovery import FIRST_CENSUS, GROWTH, census
+from shiftwatch.core.attachment.discovery import FIRST_CENSUS, GROWTH, census, new_tallies, tally
 
 SCENARIOS = ("alpha", "beta", "gamma", "xi", "rho")
 ALPHA, BETA, GAMMA, XI, RHO = range(5)
@@ -41,13 +41,15 @@ class Choices:
 
 
 class Network:
-    """The degrees of a growing network. They are never reset."""
+    """The degrees of a growing network. They are never reset, and its totals go on counting nodes that have left."""
 
     def __init__(self, directed: bool) -> None:
         self.directed = directed
         self.degrees: Ids = np.zeros((0, 2), np.int32)
         self.edges = self.nodes = 0
         self.censuses = np.zeros((0, 1 + sums.width(1 + directed)))
+        self.departed: Ints | None = None
+        """A tally of the degrees that are no longer kept one by one."""
 
     def add(self, sources: Ids, targets: Ids) -> tuple[Flags, Choices]:
         """Add edges in order. Returns which were accepted: a tree skips a source's later edges."""
@@ -83,16 +85,24 @@ class Network:
         self._count(former, self.edges - len(sources), int(former.any(axis=1).sum()))
         self._count(self.degrees, self.edges, self.nodes)
 
+    def renumber(self, kept: Ints) -> None:
+        degrees = grown(self.degrees, int(kept.max(initial=-1)) + 1)
+        self.degrees, self.departed = degrees[kept], self._tallied(np.delete(degrees, kept, axis=0))
+
     def save(self) -> State:
-        return {"degrees": self.degrees, "edges": self.edges, "nodes": self.nodes, "censuses": self.censuses}
+        return {name: getattr(self, name) for name in ("degrees", "edges", "nodes", "censuses", "departed")}
 
     def load(self, state: State) -> None:
         self.degrees, self.edges, self.nodes = state["degrees"], state["edges"], state["nodes"]
-        self.censuses = state.get("censuses", self.censuses)
+        self.censuses, self.departed = state.get("censuses", self.censuses), state.get("departed")
 
     def _count(self, degrees: Ids, edges: int, nodes: int) -> None:
         self.censuses = np.concatenate([self.censuses, np.empty((1, self.censuses.shape[1]))])
-        census(degrees, edges, nodes, sums.TABLE, self.censuses[-1])
+        census(self._tallied(degrees), edges, nodes, sums.TABLE, self.censuses[-1])
+
+    def _tallied(self, degrees: Ids) -> Ints:
+        tally(degrees, tallies := new_tallies() if self.departed is None else self.departed.copy())
+        return tallies
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, State, columns_of, table_of
+from shiftwatch.core.arrays import Floats, Ints, State, columns_of, table_of
 from shiftwatch.core.attachment import noise, scan, sums
 from shiftwatch.core.attachment.drivers import movers
 from shiftwatch.core.attachment.estimates import DIRECTED_SIGNALS, MIDDLE, TREE_SIGNALS, fit_row
@@ -39,7 +39,7 @@ class EdgeDetector:
         self.ledger, self.allowance, self.min_effect, self.search = ledger, allowance, min_effect, search
         self.names = DIRECTED_SIGNALS if directed else TREE_SIGNALS
         count, zero = len(self.names), np.zeros((1, sums.width(1 + directed)))
-        self.rows = Buffer(KEPT_BLOCKS + 2)
+        self.rows = Buffer(KEPT_BLOCKS + 2, settled=True)
         self.rows.append({"sums": zero})
         self.now = self.baseline = self.earliest = 0
         self.bounds = {0: zero[0]}
@@ -74,6 +74,9 @@ class EdgeDetector:
     def scan(self, until: int) -> Finding | None:
         while (begin := self.now // BLOCK + 1) <= until // BLOCK:
             self._add_rows()
+            if self.ledger.steady_from > self.now:
+                break
+            self.baseline = max(self.baseline, -(-self.ledger.steady_from // BLOCK))
             bounds = begin, until // BLOCK, self.baseline, self.earliest, self.youth, self.ledger.head_start
             rows, span, censuses = (
                 self.rows.columns["sums"],
@@ -93,7 +96,10 @@ class EdgeDetector:
         return None
 
     def look_again(self, start: int, level: float) -> Finding | None:
-        start, end = -(-max(start, self.baseline * BLOCK) // BLOCK) * BLOCK, self.now // BLOCK * BLOCK
+        start, end = (
+            -(-max(start, self.baseline * BLOCK, self.ledger.steady_from) // BLOCK) * BLOCK,
+            self.now // BLOCK * BLOCK,
+        )
         if end - start < 4 * self.pace.shortest:
             return None
         history = self._history(start, end, _COARSE_CELLS)
@@ -151,6 +157,9 @@ class EdgeDetector:
     def cuts(self, start: int) -> list[int]:
         start += -start % BLOCK
         return [start + cut for cut in cuts_of(self.search, self._history(start, self.now), Options())]
+
+    def renumber(self, kept: Ints) -> None:
+        """Sums name nobody."""
 
     def save(self) -> State:
         return {

@@ -10,8 +10,18 @@ from math import log, log2, sqrt
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, Ids, kernel
-from shiftwatch.core.attachment.sums import COUNTS, EXACT, OFFSETS, PER_OCTAVE, POINTS, best, events_between, is_offset
+from shiftwatch.core.arrays import Floats, Ids, Ints, kernel
+from shiftwatch.core.attachment.sums import (
+    COUNTS,
+    EXACT,
+    OFFSETS,
+    PER_OCTAVE,
+    POINTS,
+    TABLE,
+    best,
+    events_between,
+    is_offset,
+)
 
 FIRST_CENSUS, GROWTH = 50, 1.1
 """A census is taken whenever the network has grown by a tenth, so it costs a few reads per node in all."""
@@ -22,24 +32,32 @@ _MARGIN, _DOUBT = 2.5, 1.0
 _SAMPLES = 12
 
 
+def new_tallies() -> Ints:
+    """For each side: the edges of the nodes whose degree less one falls in each row of the table; and last, those of
+    the nodes whose sole edge is the one that brought them."""
+    return np.zeros((2, len(TABLE) + 1), np.int64)
+
+
 @kernel
-def census(degrees: Ids, edges: int, nodes: int, table: Floats, row: Floats) -> None:
+def tally(degrees: Ids, tallies: Ints) -> None:
+    for node in range(len(degrees)):
+        for side in range(2):
+            degree = int(degrees[node, side])
+            place = max(degree - 1, 0) if degree <= EXACT else round(EXACT + PER_OCTAVE * log2((degree - 1) / EXACT))
+            tallies[side, place] += degree
+            tallies[side, -1] += (degree == 1) & (degrees[node, 1 - side] == 0)
+
+
+@kernel
+def census(tallies: Ints, edges: int, nodes: int, table: Floats, row: Floats) -> None:
     """Fills `row` with the network's edge count, and then the sums that one more edge is expected to add."""
     directed = len(row) > 1 + COUNTS + POINTS
     weights, new = np.zeros((2, len(table))), np.zeros(2)
-    # Most degrees are small, and those are only counted. A node's sole edge is the one that brought it.
-    counts, sole = np.zeros((2, EXACT + 2), np.int64), np.zeros(2, np.int64)
-    for node in range(len(degrees)):
-        for side in range(2):
-            degree = degrees[node, side]
-            counts[side, min(degree, EXACT + 1)] += 1
-            sole[side] += (degree == 1) & (degrees[node, 1 - side] == 0)
-            if degree > EXACT:
-                weights[side, round(EXACT + PER_OCTAVE * log2((degree - 1) / EXACT))] += degree / edges
     for side in range(1 + directed):
-        counts[side, 1], new[side] = counts[side, 1] - directed * sole[side], directed * sole[side] / edges
-        for small in range(1, EXACT + 1):
-            weights[side, small - 1] += counts[side, small] * small / edges
+        sole = directed * tallies[side, -1]
+        for place in range(len(table)):
+            weights[side, place] = (tallies[side, place] - sole * (place == 0)) / edges
+        new[side] = sole / edges
     row[:], mean = 0.0, edges / max(nodes, 1) if directed else 1.0
     # The two ends are taken to be new independently.
     row[0], row[1], row[2] = edges, (1 - new[0]) * new[1], (1 - new[0]) * (1 - new[1])

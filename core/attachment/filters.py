@@ -32,6 +32,10 @@ class BroadcastFilter:
         self.sender, self.streak = _keep(sources, self.run, self.broadcasters, self.sender, self.streak, kept)
         return kept
 
+    def renumber(self, kept: Ints) -> None:
+        self.broadcasters = grown(self.broadcasters, int(kept.max(initial=-1)) + 1)[kept]
+        self.sender = int(np.searchsorted(kept, self.sender)) if self.sender in kept else -1
+
     def save(self) -> State:
         return {"broadcasters": self.broadcasters, "sender": self.sender, "streak": self.streak}
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from shiftwatch.core.arrays import Array, Flags, State
+from shiftwatch.core.arrays import Array, Flags, Ints, State
 from shiftwatch.core.attachment.degrees import Choices, Network
 from shiftwatch.core.attachment.filters import BroadcastFilter
 from shiftwatch.core.attachment.scan import BLOCK, KEPT_BLOCKS
@@ -13,7 +13,7 @@ DEFAULT_BUDGET = 10_000_000
 
 class EdgeLedger(Ledger):
     def __init__(self, directed: bool, max_burst: int | None = None) -> None:
-        super().__init__(KEPT_BLOCKS * BLOCK, spare=BLOCK)
+        super().__init__(KEPT_BLOCKS * BLOCK, spare=BLOCK, settled=True)
         self.network = Network(directed)
         self.broadcasts = BroadcastFilter(max_burst) if max_burst else None
 
@@ -37,6 +37,12 @@ class EdgeLedger(Ledger):
 
     def choices(self, start: int, end: int) -> Choices:
         return Choices(*(self.get(name, start, end) for name in ("degrees", "means", "scenarios")))
+
+    def renumber(self, kept: Ints) -> None:
+        super().renumber(kept)
+        self.network.renumber(kept)
+        if self.broadcasts:
+            self.broadcasts.renumber(kept)
 
     def save(self) -> State:
         return super().save() | {

@@ -5,7 +5,7 @@ offsets. Rows add, so any range of edges is the difference of two rows, and fitt
 The signals are numbered as the columns of `Choices.degrees`; the scenario mix comes after them.
 """
 
-from math import log, log2, sqrt
+from math import exp, log, log2, sqrt
 
 import numpy as np
 
@@ -140,5 +140,6 @@ def best(sums: Floats, start: int, end: int, signal: int, guess: float) -> tuple
     return value, guess
 
 
+@inline
 def offset_at(place: float) -> float:
-    return float(SMALLEST_OFFSET * np.exp(STEP * (place - FIRST)))
+    return SMALLEST_OFFSET * exp(STEP * (place - FIRST))

@@ -5,7 +5,7 @@ from math import log
 
 import numpy as np
 
-from shiftwatch.core.arrays import Flags, Floats, State, Table, columns_of, grown, table_of
+from shiftwatch.core.arrays import Flags, Floats, Ints, State, Table, columns_of, grown, table_of
 from shiftwatch.core.buffer import Buffer
 from shiftwatch.core.comparison import forecast, scan
 from shiftwatch.core.comparison.causes import EVERY_TEAM, LEAGUE_CAUSES, Cause, best_cause, team_cause
@@ -165,7 +165,10 @@ class MatchDetector:
             return Fit()
         matches = self.ledger.matches(max(start, self.floor), end)
         plenty = 2 * len(matches) >= _MATCHES_PER_TEAM * np.count_nonzero(matches.played(self.teams))
-        return fit_matches(matches, SLIGHT_RIDGE if plenty else FIRM_RIDGE, _MOST_TEAMS_INVERTED)
+        fit = fit_matches(matches, SLIGHT_RIDGE if plenty else FIRM_RIDGE, _MOST_TEAMS_INVERTED)
+        return replace(
+            fit, strengths=fit.strengths and fit.strengths.without(self.ledger.forgotten(fit.strengths.teams))
+        )
 
     def recent(self, start: int) -> Fit | None:
         return None
@@ -173,6 +176,14 @@ class MatchDetector:
     def cuts(self, start: int) -> list[int]:
         history = MatchHistory(self.ledger.matches(start, self.now), cells=_REVIEW_CELLS)
         return [start + cut for cut in cuts_of(self.search, history, Options())]
+
+    def renumber(self, kept: Ints) -> None:
+        self._admit(int(kept[-1]) + 1)
+        rows = np.append(np.arange(TEAMS), TEAMS + kept)
+        self.beliefs, self.rivals, self.teams = self.beliefs[rows], self.rivals[rows], len(kept)
+        self.former = grown(self.former, int(rows[-1]) + 1)[rows]
+        if self.cause and self.cause.row >= TEAMS:
+            self.cause = replace(self.cause, row=min(int(np.searchsorted(rows, self.cause.row)), len(rows) - 1))
 
     def save(self) -> State:
         forecasts = self.buffer.save()

@@ -2,18 +2,27 @@
 
 from collections.abc import Mapping
 
-from shiftwatch.core.arrays import Array, Flags, State
+import numpy as np
+
+from shiftwatch.core.arrays import Array, Flags, Ids, Ints, State
 from shiftwatch.core.buffer import Buffer
 from shiftwatch.core.live.findings import Moment
 from shiftwatch.core.results import NO_TIME
+
+NEVER = 2**62
+_PARTIES = ("first", "second")
 
 
 class Ledger:
     """Its columns are `first` and `second`, the ids of the two parties; `times`; and what the model adds."""
 
-    def __init__(self, reach: int, spare: int = 0) -> None:
+    def __init__(self, reach: int, spare: int = 0, settled: bool = False) -> None:
         """A watcher may look `reach` events back."""
-        self.reach, self.buffer = reach, Buffer(reach + spare)
+        self.reach, self.buffer = reach, Buffer(reach + spare, settled)
+        self.gone: Flags = np.zeros(0, np.bool_)
+        """Who was forgotten, by id, as of the last time that anyone was."""
+        self.steady_from = 0
+        """Before this event, many who seemed new had only been forgotten. While that goes on it is `NEVER`."""
 
     @property
     def end(self) -> int:
@@ -42,8 +51,25 @@ class Ledger:
     def moment(self, now: int) -> Moment:
         return Moment(now, self.time(now, now))
 
+    def forgotten(self, ids: Ints) -> Flags:
+        known = ids < len(self.gone)
+        known[known] = self.gone[ids[known]]
+        return known
+
+    def parties(self) -> Ids:
+        """Of every event that may yet be read."""
+        start = max(self.end - self.buffer.capacity, self.buffer.first)
+        return np.concatenate([self.get(name, start, self.end) for name in _PARTIES])
+
+    def renumber(self, kept: Ints) -> None:
+        numbers = np.zeros(len(self.gone), np.int32)
+        numbers[kept], self.gone = np.arange(len(kept)), self.gone[kept]
+        for name in _PARTIES:
+            self.buffer.columns[name] = numbers[self.get(name, self.buffer.first, self.end)]
+
     def save(self) -> State:
-        return {"events": self.buffer.save()}
+        return {"events": self.buffer.save(), "steady_from": self.steady_from}
 
     def load(self, state: State) -> None:
         self.buffer.load(state["events"])
+        self.steady_from = state.get("steady_from", 0)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from shiftwatch.core.arrays import State
+from shiftwatch.core.arrays import Ints, State
 from shiftwatch.core.live.findings import Finding
 from shiftwatch.core.results import Fit
 
@@ -81,6 +81,8 @@ class Scan(Protocol):
 
     def recent(self, start: int) -> Fit | None:
         """A fit of the events since `start`, where so few say something."""
+
+    def renumber(self, kept: Ints) -> None: ...
 
     def save(self) -> State: ...
 

@@ -3,18 +3,19 @@
 Everything here happens at event counts that the events themselves decide, so batching changes nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from math import sqrt
 
 import numpy as np
 
-from shiftwatch.core.arrays import State, columns_of, table_of
+from shiftwatch.core.arrays import Ints, State, columns_of, table_of
 from shiftwatch.core.live import peaks
 from shiftwatch.core.live.allowance import Allowance
 from shiftwatch.core.live.findings import Alert, Finding, Happening, Moment, Segment, Verdict
 from shiftwatch.core.live.ledger import Ledger
 from shiftwatch.core.live.scan import DEFAULT_MIN_EFFECT, Scan
+from shiftwatch.core.live.watcher import Watcher
 from shiftwatch.core.results import NO_TIME, Fit
 
 # A change is reviewed once this many times its detection delay has gone by. By then the evidence for a
@@ -39,7 +40,7 @@ class Latest:
     review_at: int | None
 
 
-class Tracker:
+class Tracker(Watcher):
     """The watcher of a paper's model. It alone divides a stream into segments."""
 
     def __init__(self, ledger: Ledger, detector: Scan, allowance: Allowance, raising: bool) -> None:
@@ -81,8 +82,20 @@ class Tracker:
         fit = detector.fit(self.start.index, now.index)
         return Segment(self.start, now, now, fit, False, detector.recent(self.reported))
 
-    def hear(self, alert: Alert) -> Alert:
-        return alert
+    def named(self) -> Iterable[int]:
+        return (
+            [d.node for d in (*self.latest.finding.drivers, *self.latest.finding.top_accounts)] if self.latest else ()
+        )
+
+    def renumber(self, kept: Ints) -> None:
+        self.detector.renumber(kept)
+        if self.latest:
+            finding = self.latest.finding
+            drivers, top = (
+                tuple(replace(driver, node=int(np.searchsorted(kept, driver.node))) for driver in group)
+                for group in (finding.drivers, finding.top_accounts)
+            )
+            self.latest = replace(self.latest, finding=replace(finding, drivers=drivers, top_accounts=top))
 
     def last_alert(self) -> Alert | None:
         """The bare facts of the latest changepoint, as when it was raised."""

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, State, Table, columns_of, grown, table_of
+from shiftwatch.core.arrays import Floats, Ints, State, Table, columns_of, grown, table_of
 from shiftwatch.core.buffer import Buffer
 from shiftwatch.core.comparison.drivers import EARLIER, driver_of, placed, results_of
 from shiftwatch.core.comparison.ledger import MatchLedger, budgets
 from shiftwatch.core.live import peaks
 from shiftwatch.core.live.allowance import Allowance
 from shiftwatch.core.live.findings import VISIBLE, Alert, Finding, Segment
+from shiftwatch.core.live.watcher import Watcher
 from shiftwatch.core.ratings import filter as ratings
 from shiftwatch.core.ratings import link as links
 from shiftwatch.core.ratings import play, table, turns
@@ -36,7 +37,7 @@ _TABLES = {
 }
 
 
-class Ratings:
+class Ratings(Watcher):
     def __init__(self, ledger: MatchLedger, allowance: Allowance, raising: bool) -> None:
         self.ledger, self.allowance, self.raising = ledger, allowance, raising
         self.teams, self.bets = np.zeros(0, ratings.TEAM), np.zeros(1, turns.BET)
@@ -100,13 +101,11 @@ class Ratings:
 
     def table(self) -> Strengths:
         """The active teams, in log-odds."""
-        return table.present(self.teams, self.league[0], self.now, self._scale)
+        return self._remembered(table.present(self.teams, self.league[0], self.now, self._scale))
 
-    def forecast(self, first: int, second: int, home: bool) -> tuple[float, float, float]:
-        """The chances of a win for the first, a draw, and a win for the second, in a match played now."""
-        pair, time = self.teams[[first, second]], self.ledger.time(self.now, self.now)
-        win, loss = play.forecast(pair, self.league, self.link, int(home), time)
-        return win, max(1 - win - loss, 0.0), loss
+    def renumber(self, kept: Ints) -> None:
+        count = int(kept[-1]) + 1
+        self.teams, self.bets = grown(self.teams, count)[kept], grown(self.bets, count + 1)[np.append(0, kept + 1)]
 
     def save(self) -> State:
         trace = self.trace.save()
@@ -142,7 +141,12 @@ class Ratings:
         if start >= index:
             return None
         doubt = float(np.median(self.table().errors))
-        return table.former(self.ledger.matches(start, index), self.traced(start, index), self._scale, doubt)
+        return self._remembered(
+            table.former(self.ledger.matches(start, index), self.traced(start, index), self._scale, doubt)
+        )
+
+    def _remembered(self, strengths: Strengths) -> Strengths:
+        return strengths.without(self.ledger.forgotten(strengths.teams))
 
     def _turn(self, team: int) -> Iterator[Alert]:
         bets = self.bets[team + 1]

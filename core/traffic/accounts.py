@@ -1,11 +1,11 @@
 """The watcher of single accounts at one end of the edges: one that takes off or floods, and one that falls silent."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from math import log
 
 import numpy as np
 
-from shiftwatch.core.arrays import State, columns_of, grown, table_of
+from shiftwatch.core.arrays import Ints, State, columns_of, grown, table_of
 from shiftwatch.core.attachment.degrees import IN, OUT
 from shiftwatch.core.attachment.drivers import top_accounts
 from shiftwatch.core.attachment.history import fits_around
@@ -13,6 +13,7 @@ from shiftwatch.core.attachment.ledger import DEFAULT_BUDGET, EdgeLedger
 from shiftwatch.core.live import peaks
 from shiftwatch.core.live.allowance import Allowance
 from shiftwatch.core.live.findings import Alert, Finding, Segment, Verdict
+from shiftwatch.core.live.watcher import Watcher
 from shiftwatch.core.results import DAY, NO_TIME
 from shiftwatch.core.traffic import shares
 from shiftwatch.core.traffic.episode import COLUMNS, Episode, Role
@@ -31,7 +32,7 @@ _RARER = 5
 _CHANCES = 4
 
 
-class Accounts:
+class Accounts(Watcher):
     def __init__(self, role: Role, ledger: EdgeLedger, allowance: Allowance) -> None:
         self.role, self.ledger, self.allowance = role, ledger, allowance
         self.sets, self.slots = np.zeros(0, shares.SET), np.zeros(0, shares.SLOT)
@@ -61,11 +62,18 @@ class Accounts:
             if node >= 0:
                 yield from self._open(node, scale, start)
 
-    def show(self, segment: Segment) -> Segment:
-        return segment
+    def conclude(self, now: int) -> Iterable[Alert]:
+        return [self._close(episode, "settled" if episode.silent else "ended", now) for episode in list(self.episodes)]
 
-    def hear(self, alert: Alert) -> Alert:
-        return alert
+    def named(self) -> Iterable[int]:
+        return [episode.node for episode in self.episodes]
+
+    def renumber(self, kept: Ints) -> None:
+        self.sets, self.slots = shares.renumbered(self.sets, self.slots, kept)
+        owners = self.peaks["owner"]
+        self.peaks["owner"] = np.where(np.isin(owners, kept), np.searchsorted(kept, owners), -1)
+        for episode in self.episodes:
+            episode.node = int(np.searchsorted(kept, episode.node))
 
     def save(self) -> State:
         tables = {name: columns_of(getattr(self, name)) for name in ("sets", "slots", "tally", "peaks")}
@@ -82,7 +90,8 @@ class Accounts:
 
     def _open(self, node: int, scale: int, now: int) -> Iterator[Alert]:
         self._mark(node, held=False)
-        if any(episode.node == node for episode in self.episodes):
+        misjudged = now <= self.ledger.steady_from or self.ledger.forgotten(np.array([node]))[0]
+        if misjudged or any(episode.node == node for episode in self.episodes):
             return
         if scale == SILENCE:
             episode = Episode.silence(self.ledger, node, self.role, now)

@@ -83,6 +83,21 @@ class Rules(NamedTuple):
     memory: int
 
 
+def renumbered(sets: Table, slots: Table, kept: Ints) -> tuple[Table, Table]:
+    """Each account moves to the set of its new id. Where too many meet, the heaviest stay."""
+    nodes, weights = sets["nodes"].ravel() - 1, sets["weights"].ravel()
+    rows = np.flatnonzero(np.isin(nodes, kept))
+    numbers = np.searchsorted(kept, nodes[rows])
+    order = np.lexsort((-weights[rows], numbers % SETS))
+    groups = numbers[order] % SETS
+    ways = np.arange(len(order)) - np.searchsorted(groups, groups)
+    order, at = order[ways < WAYS], (groups[ways < WAYS], ways[ways < WAYS])
+    new_sets, new_slots = np.zeros(len(sets), SET), np.zeros(len(slots), SLOT)
+    new_sets["nodes"][at], new_sets["weights"][at] = numbers[order] + 1, weights[rows[order]]
+    new_slots[at[0] * WAYS + at[1]] = slots[rows[order]]
+    return new_sets, new_slots
+
+
 @inline
 def slot_of(sets: Table, node: int) -> int:
     """Or -1."""

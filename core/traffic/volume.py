@@ -1,6 +1,6 @@
 """The watcher of volume: a rush or a collapse, against the stream's own rhythm. It needs times."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
 from math import log
 
@@ -13,6 +13,7 @@ from shiftwatch.core.attachment.ledger import DEFAULT_BUDGET, EdgeLedger
 from shiftwatch.core.live import peaks
 from shiftwatch.core.live.allowance import Allowance
 from shiftwatch.core.live.findings import Alert, Finding, Happening, Rarity, Segment, Verdict
+from shiftwatch.core.live.watcher import Watcher
 from shiftwatch.core.results import NO_TIME, Position
 from shiftwatch.core.traffic import rhythm
 from shiftwatch.core.traffic.rhythm import ENDED, GREW, GROWTH, MINUTE, QUIET, RUSH, SETTLED, SPANS
@@ -34,7 +35,7 @@ class Stage:
     period: float = 0.0
 
 
-class Volume:
+class Volume(Watcher):
     def __init__(self, ledger: EdgeLedger, allowance: Allowance) -> None:
         self.ledger, self.allowance = ledger, allowance
         self.clock, self.hours = np.zeros(1, rhythm.CLOCK), np.zeros(rhythm.HOURS, rhythm.HOUR)
@@ -57,11 +58,9 @@ class Volume:
                 yield from self._raise(start)
             clock["news"] = QUIET
 
-    def show(self, segment: Segment) -> Segment:
-        return segment
-
-    def hear(self, alert: Alert) -> Alert:
-        return alert
+    def conclude(self, now: int) -> Iterable[Alert]:
+        verdict: Verdict = "ended" if self.clock[0]["way"] == RUSH else "settled"
+        return [self._alert(verdict, stage, now) for stage in reversed(self.stages)]
 
     def save(self) -> State:
         tables = {name: columns_of(getattr(self, name)) for name in ("clock", "hours", "onsets", "peaks")}

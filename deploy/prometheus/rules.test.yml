@@ -148,3 +148,32 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, stream: a}
             exp_annotations: {summary: "Two workers each watch a part of a. Its producers disagree on its partition."}
+  - interval: 1m
+    input_series:
+      - {series: 'shiftwatch_limit_used_ratio{limit="streams"}', values: '0.5x4 0.95x9 1x9'}
+      - {series: 'shiftwatch_limit_used_ratio{limit="history"}', values: '1x24'}
+      - {series: 'shiftwatch_changepoints_total{stream="late"}', values: '_x20 1x20'}
+      - {series: 'shiftwatch_notice_age_seconds{stream="late"}', values: '_x20 5+60x20'}
+    alert_rule_test:
+      - {eval_time: 12m, alertname: ShiftwatchLimitReached}
+      - eval_time: 12m
+        alertname: ShiftwatchLimitNear
+        exp_alerts:
+          - exp_labels: {severity: warning, limit: streams}
+            exp_annotations: {summary: "The monitor has used nine tenths of --max-streams."}
+      - eval_time: 16m
+        alertname: ShiftwatchLimitReached
+        exp_alerts:
+          - exp_labels: {severity: warning, limit: streams}
+            exp_annotations: {summary: "The monitor has reached --max-streams."}
+      - eval_time: 16m
+        alertname: ShiftwatchHistoryFull
+        exp_alerts:
+          - exp_labels: {severity: info, limit: history}
+            exp_annotations: {summary: "The oldest alerts are being deleted. --max-history keeps more."}
+      - eval_time: 21m
+        alertname: ShiftwatchStreamChanged
+        exp_alerts:
+          - exp_labels: {severity: warning, stream: late}
+            exp_annotations: {summary: "late has changed. The Shiftwatch dashboard says how."}
+      - {eval_time: 35m, alertname: ShiftwatchStreamChanged}

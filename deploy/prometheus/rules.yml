@@ -3,10 +3,12 @@ groups:
     rules:
       # A stream's count is part of its state, so it carries over restarts and from worker to worker.
       # Alerts that are not rare enough for people (--notify-rarer-than) do not fire this.
+      # Among very many streams, one may get its series only with its alert. The last line is for that.
       - alert: ShiftwatchStreamChanged
         expr: >-
           max by (stream) (shiftwatch_changepoints_total) > min by (stream) (min_over_time(shiftwatch_changepoints_total[10m]))
           unless min by (stream) (shiftwatch_notice_age_seconds) > 600
+          or (min by (stream) (shiftwatch_notice_age_seconds) < 600 unless on (stream) shiftwatch_changepoints_total offset 10m)
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.stream }} has changed. The Shiftwatch dashboard says how."
@@ -66,11 +68,29 @@ groups:
       - alert: ShiftwatchRejectingEvents
         expr: >-
           sum by (instance) (rate(shiftwatch_events_rejected_total[5m]))
-          > 0.01 * (sum by (instance) (rate(shiftwatch_events_total[5m])) or 0 * sum by (instance) (shiftwatch_ready))
+          > 0.01 * (sum by (instance) (rate(shiftwatch_events_accepted_total[5m]))
+          or sum by (instance) (rate(shiftwatch_events_total[5m])) or 0 * sum by (instance) (shiftwatch_ready))
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: More than one event in a hundred is rejected. The dead letters say why.
+      - alert: ShiftwatchLimitReached
+        expr: shiftwatch_limit_used_ratio{limit!="history"} >= 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The monitor has reached --max-{{ $labels.limit }}."
+      # Every monitor comes to this in the end, and then stays there.
+      - alert: ShiftwatchHistoryFull
+        expr: shiftwatch_limit_used_ratio{limit="history"} >= 1
+        labels: {severity: info}
+        annotations:
+          summary: The oldest alerts are being deleted. --max-history keeps more.
+      - alert: ShiftwatchLimitNear
+        expr: shiftwatch_limit_used_ratio{limit!="history"} >= 0.9 < 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The monitor has used nine tenths of --max-{{ $labels.limit }}."
       - alert: ShiftwatchStreamSplit
         expr: count by (stream) (shiftwatch_events_total) > 1
         for: 10m

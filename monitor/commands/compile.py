@@ -5,6 +5,7 @@ import pyarrow as pa
 
 from shiftwatch.connectors.reading.columnar import arrow_chunk
 from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.monitor.offline import analysis, load, scenario
 from shiftwatch.monitor.settings.options import DetectSettings, MonitorSettings, Settings
@@ -17,6 +18,10 @@ def run(_: Settings) -> None:
         table = pa.table({**simulated.columns(0, events), "time": 10**9 + 60 * np.arange(events)})
         batch = validate(arrow_chunk(table, model, 1, Reading()), Reading())
         values = {"model": model, "max_burst": 40}
+        shard = Shard(MonitorSettings.model_validate(values | {"forget_after": "3d"}), {}, journal=False)
+        shard.apply(Batch(batch.events[:5]), dead_letters=False)
+        shard.finish()
+        shard.apply(Batch(batch.events[5:]), dead_letters=False)
         Shard(MonitorSettings.model_validate(values), {}, journal=False).apply(batch, dead_letters=False)
         settings = DetectSettings.model_validate(values)
         analysis.detect(load.stream(model, batch.events, settings)[0], settings)

@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import Path
 
 from shiftwatch.connectors.errors import InputError, RunError
+from shiftwatch.connectors.memory import MEGABYTE
+from shiftwatch.connectors.sinks.jsonl import JsonLines
 from shiftwatch.connectors.sinks.terminal import Terminal
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.sources.inbox import Inbox
@@ -40,7 +42,7 @@ def run(source: Source, settings: MonitorSettings, state: Path | None, shown: st
         progress = (lambda: (source.done, source.size)) if isinstance(source, Files) and not source.live else None
         with console.progress(progress):
             supervise(service, partial(local.run, service, source, folder))
-        if not (service.stop.is_set() or any(stream.events for stream in service.streams.values())):
+        if not (service.stop.is_set() or any(router.has_events for router in service.routers)):
             raise service.tally.nothing_usable("stdin" if shown == "-" else shown)
 
 
@@ -72,7 +74,9 @@ def assembled(
             service.outbox.attach(url, sink, "incidents" if sink.for_people else "records")
         if dead:
             address = dead if settings.dead_letter else "dead letters"
-            service.outbox.attach(address, wiring.sink(dead, settings, service.link, history.identity), "rejects")
+            if isinstance(sink := wiring.sink(dead, settings, service.link, history.identity), JsonLines):
+                sink.largest = settings.max_dead_letters * MEGABYTE // 2
+            service.outbox.attach(address, sink, "rejects")
         if listener:
             listener.start(service, source if isinstance(source, Inbox) else None)
         if state and not settings.state:
@@ -119,7 +123,7 @@ def _conclude(service: Service, resumable: bool, source: Source | None) -> None:
     settings = service.settings
     left = service.outbox.drain(lambda: _LAST_DELIVERY_SECONDS if service.stop.is_set() else settings.drain_timeout)
     if isinstance(service.failure, BrokenPipeError) or not service.failure or service.tally.accepted:
-        service.tally.report(sum(stream.intake.names.count for stream in service.streams.values()))
+        service.tally.report(service.names)
     if service.failure:
         raise service.failure
     if settings.report or settings.csv:

@@ -48,14 +48,15 @@ def write_analysed(analyses: Sequence[Analysis], settings: FitSettings, sources:
         found.append(
             view | (_diagnostics(loaded, analysis.segments) if settings.report and rank < _MOST_STREAMS else {})
         )
-    _write(found, settings, sources)
+    _write(found, len(found), settings, sources)
 
 
 def write_watched(service: Service, files: Sequence[Path]) -> None:
     """The papers' diagnostics need every edge, so they are drawn only for files, which can be read again."""
     settings, sources = service.settings, list(map(str, files))
-    streams = sorted((s for s in service.streams.values() if s.events), key=lambda stream: -stream.events)
-    found = [views.watched(stream, service, _ALL) for stream in streams]
+    names, total = service.directory.names("size", 0, service.count if settings.csv else _MOST_STREAMS, own=True)
+    portraits = (portrait for name in names if (portrait := service.directory.portrait(name)))
+    found = [views.watched(portrait, service.archive, _ALL) for portrait in portraits if portrait.overview["events"]]
     wanted = {view["name"]: view for view in found[:_MOST_STREAMS] if kind_of(view["model"]) is EDGES}
     if files and settings.report and wanted and service.tally.accepted <= _MOST_EDGES_SIMULATED:
         batch = load.read(sources, wiring.reading(settings))
@@ -64,7 +65,7 @@ def write_watched(service: Service, files: Sequence[Path]) -> None:
             if name in wanted:
                 loaded = load.stream(name, events, as_watched, hindsight=False)[0]
                 wanted[name] |= _degree_diagnostics(loaded, wanted[name])
-    _write(found, settings, sources)
+    _write(found, total, settings, sources)
 
 
 def _degree_diagnostics(loaded: Loaded, watched: View) -> View:
@@ -101,12 +102,12 @@ def _diagnostics(loaded: Loaded, segments: Sequence[tuple[int, int, Fit]]) -> Vi
     return view
 
 
-def _write(found: list[View], settings: InputSettings, sources: Sequence[str]) -> None:
+def _write(found: list[View], total: int, settings: InputSettings, sources: Sequence[str]) -> None:
     if settings.csv:
         write_csv(settings.csv, found)
         log.info(f"Wrote {settings.csv}.")
     if settings.report:
         title, shown = ", ".join(Path(source).name for source in sources), found[:_MOST_STREAMS]
-        data = {"title": title, "total": len(found), "streams": list(map(views.drawable, shown))}
+        data = {"title": title, "total": total, "streams": list(map(views.drawable, shown))}
         settings.report.write_text(standalone_page(data), "utf-8")
         log.info(f"Wrote {settings.report}.")

@@ -1,19 +1,15 @@
 """What the dashboard and the report draw: one shape for a stream, whether it was watched or analysed."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import cast
 
 from shiftwatch.connectors.sinks.sink import Entry, alerts
 from shiftwatch.connectors.wire.records import Segment
-from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.monitor.service.board import Board
-from shiftwatch.monitor.service.service import Service
-from shiftwatch.monitor.streams.kinds import MATCHES
-from shiftwatch.monitor.streams.stream import Stream
+from shiftwatch.monitor.service.portraits import Portrait
+from shiftwatch.monitor.service.portraits import View as View
+from shiftwatch.monitor.state.history import History
 from shiftwatch.monitor.wording.estimates import parameters
 from shiftwatch.monitor.wording.summary import MEANINGS
-
-View = dict[str, Any]
 
 _MOST_POINTS, _MOST_SEGMENTS, _MOST_TEAMS = 500, 200, 200
 # A league's records are large, and only their evidence is drawn.
@@ -24,48 +20,20 @@ _REVISED = (
 )
 
 
-def overviews(streams: Sequence[Stream], board: Board) -> list[View]:
-    current = board.current(streams)
-    return [overview(stream, current.get(stream.name), board.rate(stream.name)) for stream in streams]
-
-
-def overview(stream: Stream, segment: Segment | None, rate: float) -> View:
-    said, change = stream.publisher.told, stream.publisher.told.last_change
-    found = segment["estimates"] if segment else {}
-    return {
-        "name": stream.name,
-        "model": stream.model,
-        "events": stream.events,
-        "rate": round(rate, 1),
-        "changepoints": said.changepoints,
-        "evidence_ratio": segment["evidence_ratio"] if segment else 0.0,
-        "dispersion": segment["dispersion"] if segment else {},
-        "estimates": parameters(found),
-        "leader": next(iter(found.get("strengths", ())), None),
-        "last_change": change
-        and {
-            "id": said.claims[-1].id,
-            "index": change.index,
-            "time": format_time(change.time),
-            "summary": said.last_summary,
-        },
-    }
-
-
-def watched(stream: Stream, service: Service, most_segments: int = _MOST_SEGMENTS) -> View:
-    history, current = service.history, service.board.current([stream]).get(stream.name)
-    teams = stream.intake.names.count if stream.kind is MATCHES else 1
-    samples = _segments(history.samples(stream.name, max(min(_MOST_POINTS, _MOST_LEAGUE_VALUES // teams), 10)))
+def watched(portrait: Portrait, history: History, most_segments: int = _MOST_SEGMENTS) -> View:
+    name, current = portrait.overview["name"], portrait.segment
+    teams = max(len(current["estimates"].get("strengths", ())), 1) if current else 1
+    samples = _segments(history.samples(name, max(min(_MOST_POINTS, _MOST_LEAGUE_VALUES // teams), 10)))
     points = [
         {"index": s["end"], "time": s["end_time"], "estimates": s.get("recent", {}), "evidence": s["evidence_ratio"]}
         for s in samples
         if not s["closed"]
     ]
-    changes = standing(history.alerts(stream.name, None, 3 * most_segments)[::-1])
-    closed = _segments(history.closed_segments(stream.name, 3 * most_segments))
+    changes = standing(history.alerts(name, None, 3 * most_segments)[::-1])
+    closed = _segments(history.closed_segments(name, 3 * most_segments))
     segments = _chain(closed, current)[-most_segments:]
     return {
-        **overview(stream, current, service.board.rate(stream.name)),
+        **portrait.overview,
         "segments": segments,
         "points": points,
         "changes": changes[-most_segments:],

@@ -1,25 +1,37 @@
-"""What other threads may see of the streams while the run loop works on them."""
+"""What other threads may see of this worker's streams while the run loop works on them."""
 
+import json
 import threading
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import islice
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from shiftwatch.connectors.wire.records import Segment
+from shiftwatch.core.names import UNKNOWN
+from shiftwatch.monitor.streams import small
+from shiftwatch.monitor.streams.publisher import lines_of
+from shiftwatch.monitor.streams.router import Router
 from shiftwatch.monitor.streams.stream import Stream
 
 _RATE_SECONDS = 10
 _FRESH_SECONDS = 1.0
 # A reader waits this long for a batch to end, and then makes do with what it saw last.
 _PATIENCE_SECONDS = 1.0
+# What is noted for each stream is noted for this many at least: more than have metrics.
+_NOTED = 20_000
+_AT_ONCE = 50
 
 
 class Board:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._shown = WeakKeyDictionary[Stream, tuple[float, Segment]]()
+        self._small: dict[tuple[str, int, int], Segment] = {}
         self._arrivals: deque[tuple[int, dict[str, int]]] = deque(maxlen=_RATE_SECONDS + 1)
         self._heard: dict[str, float] = {}
 
@@ -29,14 +41,18 @@ class Board:
             yield
 
     def count(self, arrivals: Mapping[str, int]) -> None:
-        second = int(time.monotonic())
-        if not self._arrivals or self._arrivals[-1][0] != second:
-            self._arrivals.append((second, {}))
+        now = time.monotonic()
+        if not self._arrivals or self._arrivals[-1][0] != int(now):
+            self._arrivals.append((int(now), {}))
         counts = self._arrivals[-1][1]
         for name, count in arrivals.items():
             counts[name] = counts.get(name, 0) + count
             if count:
-                self._heard[name] = time.monotonic()
+                # It moves to the end, where the latest are.
+                self._heard.pop(name, None)
+                self._heard[name] = now
+        if len(self._heard) > 2 * _NOTED:
+            self._heard = dict(islice(self._heard.copy().items(), len(self._heard) - _NOTED, None))
 
     def idle(self, name: str) -> float:
         """Seconds since its last event. A stream that was restored counts from when it is first asked about."""
@@ -52,18 +68,36 @@ class Board:
         """The open segment of each that has events. It may be a moment old."""
         streams = list(streams)
         stale = list(filter(self._stale, streams))
-        if stale and self._lock.acquire(timeout=_PATIENCE_SECONDS):
+        for start in range(0, len(stale), _AT_ONCE):
+            if not self._lock.acquire(timeout=_PATIENCE_SECONDS):
+                break
             try:
-                self._shown.update({stream: (time.monotonic(), stream.open_segment()) for stream in stale})
+                self._shown.update({s: (time.monotonic(), s.open_segment()) for s in stale[start : start + _AT_ONCE]})
             finally:
                 self._lock.release()
         return {stream.name: shown[1] for stream in streams if (shown := self._shown.get(stream))}
+
+    def current_of_small(self, router: Router, names: list[str]) -> dict[str, Segment]:
+        """The same, for those of these names that are the router's small streams."""
+        if not names:
+            return {}
+        with self._lock:
+            numbers = router.numbers_of(names).astype(np.int64)
+            numbers = numbers[numbers != UNKNOWN]
+            roster = router.roster.only(numbers[~router.roster.streams["awake"][numbers]])
+        rows, known = roster.rows, self._small if len(self._small) < _NOTED else {}
+        own = small.names_of(roster, np.arange(len(rows)))
+        keys = list(zip(own, rows["held"].tolist(), rows["newest"].tolist(), strict=True))
+        missing = np.array([number for number, key in enumerate(keys) if key not in known], np.int64)
+        for number, line in zip(missing, lines_of(small.closing(roster, missing, router.settings)), strict=True):
+            known[keys[number]] = json.loads(line.text)
+        self._small = known
+        return {key[0]: known[key] for key in keys}
 
     def _stale(self, stream: Stream) -> bool:
         if not (shown := self._shown.get(stream)):
             return stream.events > 0
         made, segment = shown
-        moved_on = (
-            stream.watchers.tracker.reported > segment["end"] or stream.watchers.tracker.start.index != segment["start"]
-        )
+        tracker = stream.watchers.tracker
+        moved_on = tracker.reported > segment["end"] or tracker.start.index != segment["start"]
         return moved_on or (stream.events > segment["end"] and time.monotonic() - made > _FRESH_SECONDS)

@@ -1,53 +1,41 @@
 """The run loop of a Kafka worker.
 
-A unit is what one worker owns: a partition of a keyed topic, or the whole of a merged one. One transaction holds a
-unit's checkpoint, its alerts and its offsets. After any failure the worker forgets what it holds and restores from
+After any failure the worker forgets what it holds and restores from
 the state topic, so there is one path to recovery, and it is the one that every start takes.
 """
 
-import json
 import logging
 import time
-from collections import deque
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass, field, replace
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any
 
 from kafka import errors
 
+from shiftwatch.connectors.background import in_background
 from shiftwatch.connectors.backoff import delays
 from shiftwatch.connectors.errors import InputError, RunError
-from shiftwatch.connectors.kafka import state
+from shiftwatch.connectors.kafka import bulletin, state
 from shiftwatch.connectors.kafka.client import DENIED, OUTPUT_SETTINGS, KafkaError, Topic
 from shiftwatch.connectors.kafka.group import Membership
 from shiftwatch.connectors.kafka.progress import STALL_SECONDS
 from shiftwatch.connectors.kafka.reader import Reader, newest_key, offset_key
-from shiftwatch.connectors.kafka.transaction import committed, keyed_message
-from shiftwatch.connectors.wire.batch import Batch, Receipt
+from shiftwatch.connectors.kafka.transaction import committed
+from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import Reading
-from shiftwatch.connectors.wire.records import Line
 from shiftwatch.monitor.service import splits
+from shiftwatch.monitor.service.gallery import Gallery
+from shiftwatch.monitor.service.poster import Poster
 from shiftwatch.monitor.service.service import CHECKPOINT_SECONDS, Service
+from shiftwatch.monitor.service.unit import Topics, Unit, note_in
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import WatchSettings
-from shiftwatch.monitor.state.packing import Damaged
-from shiftwatch.monitor.streams.shard import Shard
 
 log = logging.getLogger(__name__)
 
 _FENCED = (errors.ProducerFencedError, errors.InvalidProducerEpochError)
 _SILENT_SECONDS = 10.0
-
-
-@dataclass
-class Unit:
-    log: state.StateLog
-    shard: Shard
-    partitions: Sequence[int]
-    marks: deque[tuple[int, int]] = field(default_factory=deque)
-    """For each run of pending records: the outbox's number after it, and its length."""
 
 
 class Rebuild(Exception):
@@ -66,14 +54,17 @@ class Worker:
     ) -> None:
         """`alerts` and `dead` name the output topics in the source's own cluster."""
         self.service, self.settings, self.topic, self.reading = service, settings, topic, reading
-        self.alerts, self.dead = alerts, dead
         self.group = group_of(settings, topic)
+        self.topics = Topics(topic, replace(topic, name=f"{self.group}-view"), alerts, dead)
         self.state_topic = replace(topic, name=settings.state_topic or f"{self.group}-state")
         self.units: dict[int, Unit] = {}
         self.membership: Membership | None = None
         self.problem: str | None = f"not yet connected to Kafka at {topic.servers}"
         self.shape: str | None = None
-        self.described, self.state_partitions, self.chunk_bytes = (0, ""), 1, state.CHUNK_BYTES
+        self.described = 0, ""
+        self.state_partitions, self.chunk_bytes = 1, state.CHUNK_BYTES
+        self.largest_post: int | None = 0
+        """None once it is known that the group cannot have its view topic."""
         self.registry = wiring.registry(settings, service.stop)
         self.stall: str | None = None
         """It stands until a record is read, however often the worker starts over."""
@@ -144,17 +135,20 @@ class Worker:
                 self.problem = self._idle_because(membership, reader)
                 if urgent or service.checkpoint_age > CHECKPOINT_SECONDS:
                     self._checkpoint(admin)
+                for unit in self.units.values():
+                    unit.carry_on()
             self._checkpoint(admin)
             service.outbox.drain(lambda: 3.0)
             self._checkpoint(admin)
 
     def _apply(self, number: int, batch: Batch) -> bool:
         """Whether there is an alert."""
-        shard = self.units[number].shard
-        known = shard.streams
-        applied = self.service.apply(shard, batch)
-        if self.shape == "keyed" and (new := [name for name in applied.arrivals if name not in known]):
-            self.service.tally.doubt(splits.among_shards(self.service.shards, number, new, self.described[0]))
+        applied = self.service.apply(self.units[number].shard, batch)
+        if self.shape == "keyed" and applied.born:
+            with self.service.board.changing():
+                self.service.tally.doubt(
+                    splits.among_shards(self.service.shards, number, applied.born, self.described[0])
+                )
         return applied.urgent
 
     def _check_progress(self, reader: Reader, moved: bool) -> None:
@@ -183,12 +177,30 @@ class Worker:
             raise Rebuild(f"the topic {self.topic.name} does not exist yet")
         self.described = described
         self.state_partitions, self.chunk_bytes = state.prepare(self.state_topic, admin, described[0])
-        for name in filter(None, [*self.alerts, self.dead]):
+        for name in filter(None, [*self.topics.alerts, self.topics.dead]):
             replace(self.topic, name=name).ensure(admin, 1, OUTPUT_SETTINGS)
+        if self.largest_post is not None:
+            self.largest_post = bulletin.prepare(self.topics.view, admin)
+        if self.largest_post and not self.service.directory.gallery:
+            self._open_gallery()
+
+    def _open_gallery(self) -> None:
+        service = self.service
+        service.directory.gallery = gallery = Gallery(self.settings, service.history, lambda: service.shards)
+
+        def follow() -> None:
+            gallery.copy_history(wait=True)
+            bulletin.follow(self.topics.view, gallery.take, service.stop)
+
+        def ended(outcome: Future[None]) -> None:
+            if error := outcome.exception():
+                service.fail(error)
+
+        in_background(follow, "view").add_done_callback(ended)
 
     def _find_shape(self, admin: Any, reader: Reader) -> str | None:
         """Every commit notes the shape, so all workers keep to the first one's judgement."""
-        notes = [_note(note) for _, note in committed(admin, self.group, self.topic.name).values()]
+        notes = [note_in(note) for _, note in committed(admin, self.group, self.topic.name).values()]
         known, asked = next((note["shape"] for note in notes if note), None), self.settings.topic_shape
         if known and asked and known != asked:
             raise InputError(
@@ -233,27 +245,12 @@ class Worker:
         stored = state.StateLog(
             self.state_topic, number % self.state_partitions, self.group, f"{self.topic.name}/{name}", self.chunk_bytes
         )
-        unit = self.units[number] = Unit(stored, Shard(self.settings, service.snapshots, journal=True), partitions)
-        notes = [note for p in partitions if p in known and (note := _note(known[p][1]))]
-        stored.start = max((note["state"] for note in notes), default=0)
-        try:
-            unit.shard.restore(checkpoints := stored.load())
-            if notes and not checkpoints:
-                raise Damaged
-        except Damaged:
-            raise RunError(
-                f"the state in the topic {self.state_topic.name} is damaged or gone; use a new --group"
-            ) from None
-        if not checkpoints:
-            unit.shard.position = {offset_key(p): known[p][0] for p in partitions if p in known}
-        elif unit.shard.position.get("topic") != self.described[1]:
-            log.warning(f"The topic {self.topic.name} was deleted and made again; reading it from its start.")
-            service.tally.count(Receipt(gaps=1))
-            unit.shard.position = {}
-        unit.shard.position["topic"] = self.described[1]
+        gallery = service.directory.gallery
+        poster = Poster(number, gallery, service.board, self.largest_post) if gallery and self.largest_post else None
+        unit = self.units[number] = Unit(service, self.topics, stored, partitions, poster)
+        unit.restore(known, self.described[1])
         if keyed:
             service.tally.doubt(splits.by_growth(unit.shard, self.described[0]))
-        self._release(unit, unit.shard.pending)
 
     def _drop(self, numbers: Any) -> None:
         for number in list(numbers):
@@ -261,50 +258,16 @@ class Worker:
         self.service.shards, self.service.lags = {number: unit.shard for number, unit in self.units.items()}, {}
 
     def _checkpoint(self, admin: Any) -> None:
-        """Persist, publish to Kafka and commit offsets, as one transaction; then deliver to the other sinks."""
         if self.topic.describe(admin) != self.described:
             raise Rebuild(f"the topic {self.topic.name} has new partitions, or was deleted")
         for unit in self.units.values():
-            shard = unit.shard
-            while unit.marks and unit.marks[0][0] <= self.service.outbox.delivered:
-                shard.settle(unit.marks.popleft()[1])
-                shard.dirty = True
-            if not shard.dirty:
-                continue
-            outputs = [
-                keyed_message(name, line.stream, line.text) for line in shard.fresh for name in self._destinations(line)
-            ]
-            keys = {(self.topic.name, partition): offset_key(partition) for partition in unit.partitions}
-            offsets = {at: shard.position[key] for at, key in keys.items() if key in shard.position}
-            whole, note = (
-                shard.whole_due,
-                json.dumps({"shape": self.shape, "state": unit.log.start, "hashes": shard.position.get("hashes", [])}),
-            )
-            unit.log.commit(shard.whole() if whole else shard.changes(), whole, outputs, offsets, note)
-            self._release(unit, shard.saved())
+            unit.checkpoint(self.shape, 1 / len(self.units))
         self.service.saved()
         if self.shape == "keyed" and time.monotonic() - self._compared_at > _SILENT_SECONDS:
-            notes = (_note(note) for _, note in committed(admin, self.group, self.topic.name).values())
+            notes = (note_in(note) for _, note in committed(admin, self.group, self.topic.name).values())
             self.service.tally.doubt(splits.among_workers(filter(None, notes)))
             self._compared_at = time.monotonic()
-
-    def _destinations(self, line: Line) -> list[str]:
-        return self.alerts if line.type != "reject" else [self.dead] if self.dead else []
-
-    def _release(self, unit: Unit, records: list[str]) -> None:
-        """They stay in the checkpoints until every sink has them, since the next owner has another outbox."""
-        if records:
-            self.service.outbox.put(records)
-            unit.marks.append((self.service.history.last, len(records)))
 
 
 def group_of(settings: WatchSettings, topic: Topic) -> str:
     return settings.group or str(topic.options.get("group_id") or f"shiftwatch-{topic.name}")
-
-
-def _note(text: str) -> dict[str, Any] | None:
-    """What we stored with an offset. Offsets that another program set have none."""
-    with suppress(ValueError):
-        if isinstance(note := json.loads(text), dict) and {"shape", "state"} <= note.keys():
-            return note
-    return None

@@ -3,8 +3,10 @@
 import queue
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
 
+from shiftwatch.connectors.background import in_background
 from shiftwatch.connectors.sources.source import Source
 from shiftwatch.connectors.wire.batch import Batch, Receipt
 from shiftwatch.monitor.service.service import CHECKPOINT_SECONDS, Service
@@ -30,6 +32,7 @@ def run(service: Service, source: Source, folder: Folder | None) -> None:
     feed: _Feed = queue.Queue(_READ_AHEAD)
     threading.Thread(target=_pump, args=[source, dict(shard.position), service.stop, feed], daemon=True).start()
 
+    snapshots = _Snapshots(shard, folder)
     running, unsaved, urgent, waiting = True, 0, False, _Waiting()
     while running and not (service.stop.is_set() and feed.empty()):
         with suppress(queue.Empty):
@@ -45,11 +48,34 @@ def run(service: Service, source: Source, folder: Folder | None) -> None:
         urgent |= not folder or unsaved > _MOST_UNSAVED_EVENTS or service.checkpoint_age > CHECKPOINT_SECONDS
         if urgent or (waiting and feed.empty()) or len(waiting) > _MOST_WAITING_CALLERS:
             _checkpoint(service, shard, folder, waiting)
+            snapshots.keep_up()
             unsaved, urgent, waiting = 0, False, []
     # A run that will be resumed leaves its segments open, so that stopping adds no record.
     if not (service.stop.is_set() and folder):
-        shard.finish()
+        shard.finish(lambda: _checkpoint(service, shard, folder, []))
     _checkpoint(service, shard, folder, waiting)
+    snapshots.keep_up(last=True)
+
+
+class _Snapshots:
+    """One at a time, packed and written while the run goes on."""
+
+    def __init__(self, shard: Shard, folder: Folder | None) -> None:
+        self.shard, self.folder = shard, folder
+        self._writing: Future[None] | None = None
+
+    def keep_up(self, last: bool = False) -> None:
+        """Straight after a checkpoint."""
+        urgent = self.shard.unreplayable
+        self._collect(wait=urgent)
+        if self.folder and not self._writing and self.shard.whole_due and (urgent or not last):
+            packed, store = self.shard.whole(), self.folder.begin_generation()
+            self._writing = in_background(lambda: store(packed()), "snapshot")
+        self._collect(wait=urgent or last)
+
+    def _collect(self, wait: bool) -> None:
+        if self._writing and (wait or self._writing.done()):
+            self._writing = self._writing.result()
 
 
 def _checkpoint(service: Service, shard: Shard, folder: Folder | None, waiting: _Waiting) -> None:
@@ -60,9 +86,6 @@ def _checkpoint(service: Service, shard: Shard, folder: Folder | None, waiting: 
         _release(service, shard, shard.saved())
     for acknowledge, receipt in waiting:
         acknowledge(receipt)
-    if folder and shard.whole_due:
-        folder.replace(shard.whole())
-        shard.saved()
     service.saved()
 
 

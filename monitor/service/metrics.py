@@ -10,12 +10,15 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from shiftwatch.connectors.wire.records import Estimates
+from shiftwatch.connectors.wire.records import Estimates, Segment
+from shiftwatch.monitor.service.limits import limits
 from shiftwatch.monitor.service.service import Service
 from shiftwatch.monitor.service.tally import REJECT_REASONS, SKIP_REASONS
 from shiftwatch.monitor.wording.estimates import parameters
 
 _Samples = dict[tuple[str, ...], float]
+# Up to so many streams, each has series of its own. Past that only a few do: the largest, and the latest to change.
+_ALL_LABELLED, _FEW_LABELLED = 10_000, 1000
 
 
 def registry(service: Service) -> CollectorRegistry:
@@ -49,13 +52,23 @@ class _Collector(Collector):
         yield from self._health()
 
     def _streams(self) -> Iterator[Metric]:
-        streams = self.service.streams
-        current = self.service.board.current(streams.values())
+        service, board = self.service, self.service.board
+        most = _ALL_LABELLED if service.count <= _ALL_LABELLED else _FEW_LABELLED
+        streams, current = service.directory.names("notable", 0, most, own=True)[0], dict[str, Segment]()
+        if most == _FEW_LABELLED:
+            streams = list(dict.fromkeys(service.directory.names("size", 0, most // 2, own=True)[0] + streams))[:most]
         events, changes = defaultdict[tuple[str, ...], float](int), defaultdict[tuple[str, ...], float](int)
         # Producers can split a stream over partitions.
-        for stream in (stream for shard in list(self.service.shards.values()) for stream in shard.streams.values()):
-            events[stream.name,] += stream.events
-            changes[stream.name,] += stream.publisher.told.changepoints
+        for router in service.routers:
+            awake = [stream for name in streams if (stream := router.awake.get(name))]
+            for stream in awake:
+                events[stream.name,] += stream.events
+                changes[stream.name,] += stream.publisher.told.changepoints
+            asleep = board.current_of_small(router, sorted(set(streams) - {stream.name for stream in awake}))
+            for name, segment in asleep.items():
+                events[name,] += segment["end"]
+                changes[name,] += 0
+            current |= asleep | board.current(awake)
         yield _family("events_total", "Accepted events.", "stream", events)
         yield _family("changepoints_total", "Changepoints raised.", "stream", changes)
         idle: _Samples = {(name,): self.service.board.idle(name) for name in streams}
@@ -83,6 +96,12 @@ class _Collector(Collector):
         )
         yield _family(
             "events_skipped_total", "Rows left out by rule.", "reason", {(r,): tally.skipped[r] for r in SKIP_REASONS}
+        )
+        yield _family("events_accepted_total", "Accepted events of every stream.", "", {(): tally.accepted})
+        yield _family("streams", "Streams that this worker holds.", "", {(): service.count})
+        used: _Samples = {(limit.name,): limit.used for limit in limits(service)}
+        yield _family(
+            "limit_used_ratio", "How much of a --max- limit is taken. At 1 it has been reached.", "limit", used
         )
         yield _family("events_late_total", "Events older than one that came before them.", "", {(): tally.late})
         yield _family("source_gaps_total", "Times that the source had lost events unread.", "", {(): tally.gaps})

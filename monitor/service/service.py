@@ -1,6 +1,7 @@
 """What the run loops, the sinks and the web share while a monitor runs."""
 
 import logging
+import sys
 import threading
 import time
 from collections.abc import Callable, Hashable, Mapping
@@ -11,13 +12,14 @@ from shiftwatch.connectors import memory
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.monitor.service.board import Board
+from shiftwatch.monitor.service.directory import Directory
 from shiftwatch.monitor.service.forecasts import ForecastFile
 from shiftwatch.monitor.service.outbox import Outbox
 from shiftwatch.monitor.service.tally import Tally
 from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.state.history import History
+from shiftwatch.monitor.streams.router import Router
 from shiftwatch.monitor.streams.shard import Applied, Shard
-from shiftwatch.monitor.streams.stream import Stream
 
 log = logging.getLogger(__name__)
 
@@ -32,16 +34,18 @@ class Service:
         self.settings, self.history, self.snapshots = settings, history, snapshots
         self.outbox, self.tally, self.stop = Outbox(history, self.fail), Tally(), threading.Event()
         self.board = Board()
+        self.directory = Directory(lambda: self.routers, self.board)
         self.failure: BaseException | None = None
         self.shards: dict[Hashable, Shard] = {}
         self.dead_letters, self.live = False, True
         self.forecasts: ForecastFile | None = None
         self.base_url: str | None = None
         self.source_trouble: Callable[[], str | None] = lambda: "the state is being restored"
+        self.kept_alerts = 0
         self.lags: dict[int, int] = {}
         self.heartbeat = self._saved_at = time.monotonic()
         self._pruned_at = float("-inf")
-        self._memory_limit = (settings.max_memory or 0) * memory.MEGABYTE or _MEMORY_SHARE * memory.available()
+        self.memory_limit = (settings.max_memory or 0) * memory.MEGABYTE or _MEMORY_SHARE * memory.available()
 
     def fail(self, error: BaseException) -> None:
         self.failure = self.failure or error
@@ -51,8 +55,22 @@ class Service:
         return self.base_url and f"{self.base_url}/alerts/{alert}"
 
     @property
-    def streams(self) -> dict[str, Stream]:
-        return {name: stream for shard in list(self.shards.values()) for name, stream in shard.streams.items()}
+    def routers(self) -> list[Router]:
+        return [shard.router for shard in list(self.shards.values())]
+
+    @property
+    def archive(self) -> History:
+        """The records that pages show: the whole group's, if there is one."""
+        return self.directory.gallery.archive if self.directory.gallery else self.history
+
+    @property
+    def count(self) -> int:
+        """Of streams, small ones included."""
+        return sum(router.roster.names.remembered for router in self.routers)
+
+    @property
+    def names(self) -> int:
+        return sum(router.name_count for router in self.routers)
 
     def apply(self, shard: Shard, batch: Batch) -> Applied:
         with self.board.changing():
@@ -87,8 +105,8 @@ class Service:
         self.heartbeat = self._saved_at = time.monotonic()
         if self._saved_at - self._pruned_at > _PRUNE_SECONDS:
             self.prune()
-        if memory.used() > self._memory_limit:
-            limit = self._memory_limit / memory.MEGABYTE
+        if memory.used() > self.memory_limit:
+            limit = self.memory_limit / memory.MEGABYTE
             raise RunError(f"memory is past the limit of {limit:,.0f} MB (--max-memory); any state is saved")
         if self.outbox_full:
             log.warning(f"Reading is paused until a sink recovers: {self.trouble}.")
@@ -96,5 +114,7 @@ class Service:
             self.heartbeat = self._saved_at = time.monotonic()
 
     def prune(self) -> None:
-        self.history.prune(self.settings.max_history, self.outbox.delivered)
+        self.kept_alerts = self.history.prune(self.settings.max_history, self.outbox.delivered)
+        if self.archive is not self.history:
+            self.archive.prune(self.settings.max_history, sys.maxsize)
         self._pruned_at = time.monotonic()

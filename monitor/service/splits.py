@@ -1,9 +1,11 @@
 """Noticing that a keyed topic has split a stream over partitions, where each part is watched apart."""
 
 from collections.abc import Iterable, Mapping
+from itertools import compress
 from typing import Any
 
 from shiftwatch.connectors.kafka.keys import hashes_used
+from shiftwatch.core.names import UNKNOWN
 from shiftwatch.monitor.streams.shard import Shard
 
 _MERGE = "use --topic-shape merged with a new --group"
@@ -14,11 +16,11 @@ def among_shards(shards: Mapping[Any, Shard], number: int, names: list[str], par
     """Of streams that are new to this worker in one partition. The hashes that put them there are noted."""
     position = shards[number].position
     position["hashes"] = sorted(hashes_used(names, number, partitions).union(position.get("hashes", ())))
-    twins = ((name, other) for name in names for other, shard in shards.items() if name in shard.streams)
+    found = {other: shard.router.numbers_of(names) != UNKNOWN for other, shard in shards.items() if other != number}
+    twins = ((name, other) for other, there in found.items() for name in compress(names, there))
     return [
         f"the stream {name} comes in partitions {min(number, other)} and {max(number, other)}; {_WAY_OUT}"
         for name, other in twins
-        if other != number
     ]
 
 

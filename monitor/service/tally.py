@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from math import inf
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.losses import Losses
@@ -58,6 +59,7 @@ class Tally:
     _shown_at: float = 0.0
     _warned_at: float = 0.0
     _hidden: int = 0
+    _refused_at: dict[str, float] = field(default_factory=dict)
 
     def read(self, batch: Batch, live: bool = False) -> None:
         times = batch.events["time"].to_numpy()
@@ -95,12 +97,20 @@ class Tally:
         for reject in receipt.rejects:
             self.first_reject = self.first_reject or reject
             rejected[reject.reason] += 1
+            self.refuse("too_long" if "--max-name-length" in reject.message else reject.reason)
             if rejected[reject.reason] <= _SHOWN_PER_REASON or time.monotonic() - self._shown_at > _SECONDS_BETWEEN:
                 self._say(f"Rejected {reject}.")
                 self._shown_at = time.monotonic()
             else:
                 self._hidden += 1
         self.rejected = rejected
+
+    def refuse(self, reason: str) -> None:
+        self._refused_at[reason] = time.monotonic()
+
+    def since(self, reason: str) -> float:
+        """Seconds since something was turned away for this reason."""
+        return time.monotonic() - self._refused_at.get(reason, -inf)
 
     def report(self, names: int) -> None:
         log.info(self.summary(names))

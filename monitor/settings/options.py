@@ -131,6 +131,9 @@ class MonitorSettings(KafkaSettings, InputSettings):
         "N",
         "Disturb people only with alerts rarer than N events, or a span such as 1w. Topics and files get all.",
     )
+    forget_after: Annotated[str, BeforeValidator(spans.checked_span)] | None = option(
+        None, "SPAN", "Drop accounts, teams and streams not seen for this long in event time, such as 30d."
+    )
     min_effect: float = option(0.04, "W", "Ignore changes smaller than this (Cohen's w). 0 ignores none.", ge=0, le=2)
     method: str | None = option(
         None,
@@ -157,8 +160,11 @@ class MonitorSettings(KafkaSettings, InputSettings):
     token: SecretStr | None = option(None, "SECRET", "The bearer token for /v1. Prefer the variable to the flag.")
     allow_unauthenticated: bool = option(False, "", "Listen off loopback without a token.")
     drain_timeout: float = option(30, "SECONDS", "At the end, how long to wait for a sink that takes nothing.", ge=0)
-    max_streams: Count = option(10_000, "N", "The most streams per worker, or per partition of a keyed topic.")
+    max_streams: Count = option(1_000_000, "N", "The most streams per worker, or per partition of a keyed topic.")
     max_outbox: Count = option(1_000_000, "N", "The most records waiting for a sink. Past it, reading pauses.")
+    max_dead_letters: Count = option(
+        1000, "MB", "The dead-letter file rotates at half of this, and one earlier file is kept."
+    )
     max_history: Count = option(100_000, "N", "The most delivered alerts kept, and as many segment records.")
 
 

@@ -19,6 +19,12 @@ def checked(value: object, fewest: int) -> int | str:
     raise ValueError(f"expected a count of events from {fewest} to 1e15, or a span such as 12h, 30d, 2w or 1y")
 
 
+def checked_span(value: object) -> str:
+    if not seconds(text := str(value).strip().lower()):
+        raise ValueError("expected a span of event time such as 12h, 30d, 2w or 1y")
+    return text
+
+
 def events(value: int | str | None) -> int | None:
     return value if isinstance(value, int) else None
 

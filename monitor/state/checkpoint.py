@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import SCHEMA, Batch, joined
-from shiftwatch.core.arrays import State
+from shiftwatch.core.arrays import Settled, State
 from shiftwatch.monitor.state import packing
 from shiftwatch.monitor.state.migrations import migrated, migrated_events
 
@@ -20,7 +20,7 @@ class Checkpoint:
     position: dict[str, Any]
     records: list[str]
     """If whole, all that may not have been delivered. Otherwise those that are new."""
-    streams: list[State] | None = None
+    streams: State | None = None
     events: pa.RecordBatch | None = None
     settled: int = 0
     """How many of the records before these have since been delivered."""
@@ -28,13 +28,18 @@ class Checkpoint:
     """The one that it was stored in."""
 
     def packed(self) -> bytes:
+        return self.frozen().packed()
+
+    def frozen(self) -> packing.Frozen:
         tree = {"settings": self.settings, "position": self.position, "records": self.records}
         if self.events is None:
-            return packing.pack(tree | {"streams": self.streams})
+            return packing.Frozen(tree | {"streams": self.streams})
         sink = pa.BufferOutputStream()
         with pa.ipc.new_stream(sink, SCHEMA) as writer:
             writer.write_batch(self.events)
-        return packing.pack(tree | {"events": np.frombuffer(sink.getvalue(), np.uint8), "settled": self.settled})
+        return packing.Frozen(
+            tree | {"events": np.frombuffer(sink.getvalue(), np.uint8).view(Settled), "settled": self.settled}
+        )
 
     @staticmethod
     def unpacked(data: bytes) -> "Checkpoint":

@@ -2,6 +2,7 @@
 
 Generation N is `snapshot-N`, a whole checkpoint, and `journal-N`, the changes since. Generation 0 has no snapshot.
 A journal ends where the next snapshot starts, so a damaged snapshot can be rebuilt from the generation before it.
+For the same reason a journal need not wait for its snapshot, which is written beside it.
 """
 
 import fcntl
@@ -9,7 +10,7 @@ import json
 import logging
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -18,10 +19,12 @@ from shiftwatch.monitor.state.packing import FORMAT, Damaged, checked_size, newe
 
 log = logging.getLogger(__name__)
 
+_SYNCED_BYTES = 2**24
+
 
 class Folder:
     def __init__(self, path: Path) -> None:
-        self.path, self._generation = path, 0
+        self.path, self._generation, self._base = path, 0, 0
         try:
             path.mkdir(parents=True, exist_ok=True, mode=0o700)
             self._lock = (path / "lock").open("a")
@@ -44,9 +47,11 @@ class Folder:
             checkpoints, intact = _frames(self._file("snapshot", base))
             if base == 0 or (intact and checkpoints):
                 break
-            log.warning(f"{self._file('snapshot', base)} is damaged; falling back to the checkpoint before it.")
+            if not intact:
+                log.warning(f"{self._file('snapshot', base)} is damaged; falling back to the checkpoint before it.")
         else:
             raise RunError(f"every checkpoint in {self.path} is damaged; restore a backup, or use a new --state")
+        self._base = base
         with self._writing():
             for self._generation in range(base, generations[-1] + 1):
                 changes, intact = _frames(journal := self._file("journal", self._generation))
@@ -73,12 +78,17 @@ class Folder:
             if not size:
                 self._sync()
 
-    def replace(self, checkpoint: bytes) -> None:
-        """Starts a generation with a whole checkpoint of what has been appended."""
-        with self._writing():
-            self._write(self._file("snapshot", self._generation + 1), checkpoint)
-            self._generation += 1
-            self._remove(range(min(self._numbers("snapshot") + self._numbers("journal")), self._generation - 1))
+    def begin_generation(self) -> Callable[[bytes], None]:
+        """Returns what any thread may store the snapshot with: a whole checkpoint of what has been appended so far."""
+        self._generation = generation = self._generation + 1
+
+        def store(checkpoint: bytes) -> None:
+            with self._writing():
+                self._write(self._file("snapshot", generation), checkpoint)
+                self._remove(range(min(self._numbers("snapshot") + self._numbers("journal")), self._base))
+            self._base = generation
+
+        return store
 
     def _check_format(self) -> None:
         """The mark is raised before anything newer is written, so an older version stops at the door."""
@@ -96,9 +106,11 @@ class Folder:
         unfinished = self.path / "unfinished"
         try:
             with unfinished.open("wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
+                # A little at a time, or the journal's next sync would have to wait for all of it.
+                for at in range(0, len(data), _SYNCED_BYTES):
+                    file.write(memoryview(data)[at : at + _SYNCED_BYTES])
+                    file.flush()
+                    os.fsync(file.fileno())
             unfinished.replace(target)
         finally:
             unfinished.unlink(missing_ok=True)

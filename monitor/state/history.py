@@ -12,6 +12,8 @@ from typing import Any, Literal
 
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.sinks.sink import Entry
+from shiftwatch.connectors.wire.records import head_of
+from shiftwatch.core.results import DAY
 from shiftwatch.monitor.state import notices
 from shiftwatch.monitor.state.migrations import migrate_history
 from shiftwatch.monitor.state.packing import FORMAT, newer_format
@@ -20,9 +22,10 @@ Channel = Literal["records", "incidents", "rejects"]
 _CHANNELS = {"records": "type != 'reject'", "incidents": "opens", "rejects": "type = 'reject'"}
 _ALERT = "type IN ('changepoint', 'revision')"
 _KNOWN = "SELECT 1 FROM records WHERE id = ?"
+_INTO = "INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
 _MOST_BYTES = 2**22
 # An incident whose end went to another worker would otherwise fire for ever.
-_LONGEST_FIRING_SECONDS = 86_400
+_LONGEST_FIRING_SECONDS = DAY
 _TABLES = f"""
 CREATE TABLE IF NOT EXISTS records (
     number INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT UNIQUE, type TEXT, stream TEXT,
@@ -63,25 +66,30 @@ class History:
         now = time.time()
         with self._guard(), self._db:
             for line in lines:
-                record, notice = json.loads(line), notices.Notice.NONE
+                record, notice = head_of(line), notices.Notice.NONE
                 if "incident" in record and not self._db.execute(_KNOWN, (record["id"],)).fetchone():
                     notice = notices.decide(self._db, record, self.bar)
-                lasting = record.get("closed", record["type"] != "reject")
-                row = (record["id"], record["type"], record.get("stream"), notice, lasting, record.get("revises"))
-                self._db.execute(
-                    "INSERT OR IGNORE INTO records VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", (*row, now, line)
-                )
+                self._db.execute(f"INSERT OR IGNORE {_INTO}", _row(None, record, notice, now, line))
             last = self._db.execute("SELECT coalesce(max(number), 0) FROM records").fetchone()[0]
         self.last = max(self.last, last)
 
-    def prune(self, keep: int, delivered: int) -> None:
-        """Alerts and closed segments are counted apart, so that routine records never push them out."""
+    def mirror(self, entries: Sequence[Entry], replacing: bool) -> None:
+        """For a history that is only read: records with numbers of their own."""
+        rows = [
+            _row(entry.number, head_of(entry.line), notices.Notice.NONE, time.time(), entry.line) for entry in entries
+        ]
+        with self._guard(), self._db:
+            self._db.executemany(f"INSERT OR {'REPLACE' if replacing else 'IGNORE'} {_INTO}", rows)
+
+    def prune(self, keep: int, delivered: int) -> int:
+        """Returns how many alerts and closed segments are left. They count apart, so nothing routine ousts them."""
         oldest = "SELECT number FROM records WHERE lasting = ?1 ORDER BY number DESC LIMIT 1 OFFSET ?2"
         for lasting in (0, 1):
             self._run(
                 f"DELETE FROM records WHERE lasting = ?1 AND number <= min(({oldest}), ?3)", lasting, keep, delivered
             )
         self._run("DELETE FROM notices WHERE id NOT IN (SELECT id FROM records)")
+        return int(self._run("SELECT count(*) FROM records WHERE lasting = 1")[0][0])
 
     def cursor(self, sink: str) -> int:
         """A sink that is new starts with the next record."""
@@ -153,3 +161,8 @@ class History:
             except sqlite3.DatabaseError as error:
                 remedy = "restore it, or move it away to go on without the history and the undelivered records"
                 raise RunError(f"{self.path} is damaged ({error}); {remedy}") from None
+
+
+def _row(number: int | None, record: Any, notice: int, now: float, line: str) -> tuple[object, ...]:
+    lasting = record.get("closed", record["type"] != "reject")
+    return number, record["id"], record["type"], record.get("stream"), notice, lasting, record.get("revises"), now, line

@@ -123,4 +123,21 @@ def _told(old: State, latest: State | None) -> State:
     return {"claims": claims, **{key: old[key] for key in ("changepoints", "last_change", "last_summary")}}
 
 
-_CHECKPOINT_STEPS: list[Callable[[State], State]] = [_checkpoint_to_2]
+def _checkpoint_to_3(tree: State) -> State:
+    """Every stream was awake."""
+    tree["settings"]["forget_after"] = None
+    if "streams" not in tree:
+        return tree
+    streams = [stream | {"forgetting": None} for stream in tree["streams"]]
+    names, times = [s["name"].encode() for s in streams], np.array([s["latest_time"] for s in streams], np.int64)
+    rows: State = dict.fromkeys(("newest", "latest", "heard"), times) | {"awake": np.ones(len(names), np.bool_)}
+    rows |= dict.fromkeys(("last", "held", "ahead", "stamps"), 0) | {
+        "edges": [s["model"] != "bradley-terry" for s in streams]
+    }
+    events = dict.fromkeys(("time", "start", "before", "margin", "outcome", "home"), times[:0]) | {"sizes": 0}
+    text, bounds = np.frombuffer(b"".join(names), np.uint8).copy(), np.cumsum([0, *map(len, names)])
+    roster = {"names": {"text": text, "bounds": bounds}, "streams": rows, "events": events, "text": text[:0]}
+    return tree | {"streams": {"awake": streams, "roster": roster, "clock": None}}
+
+
+_CHECKPOINT_STEPS: list[Callable[[State], State]] = [_checkpoint_to_2, _checkpoint_to_3]

@@ -6,18 +6,20 @@ It takes only plain data, so nothing read from a checkpoint is ever run.
 import json
 import struct
 import zlib
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import zstandard
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.core.arrays import Array
+from shiftwatch.core.arrays import Array, Settled
 
-FORMAT = 2
+FORMAT = 3
 _MAGIC = b"SHFW"
 _HEADER = struct.Struct("<4sIQQI")
 """Magic, format, the sizes of the compressed body and of the JSON that starts it, and a CRC-32 of all but itself."""
+_PIECE = 2**23
 
 
 class Damaged(Exception):
@@ -28,14 +30,29 @@ def newer_format(where: object, found: int) -> InputError:
     return InputError(f"{where} is in state format {found}, but this Shiftwatch reads up to {FORMAT}; upgrade it")
 
 
+class Frozen:
+    """A value as it was when this was made. That is quick, and packing it is left for later."""
+
+    def __init__(self, value: Any) -> None:
+        self._arrays: list[Array] = []
+        self._tree = _tree(value, self._arrays)
+
+    def packed(self) -> bytes:
+        """Once only: each array is let go as it is packed."""
+        tree, compressor = json.dumps(self._tree).encode(), zstandard.ZstdCompressor(level=1).compressobj()
+        pieces = [compressor.compress(tree)]
+        self._arrays.reverse()
+        while self._arrays:
+            data = np.ascontiguousarray(self._arrays.pop()).reshape(-1).view(np.uint8).data
+            pieces += (compressor.compress(data[at : at + _PIECE]) for at in range(0, len(data), _PIECE))
+        pieces.append(compressor.flush())
+        head = _HEADER.pack(_MAGIC, FORMAT, sum(map(len, pieces)), len(tree), 0)[:-4]
+        checksum = reduce(lambda total, piece: zlib.crc32(piece, total), pieces, zlib.crc32(head))
+        return b"".join([head, struct.pack("<I", checksum), *pieces])
+
+
 def pack(value: Any) -> bytes:
-    arrays: list[Array] = []
-    tree = json.dumps(_tree(value, arrays)).encode()
-    compressor = zstandard.ZstdCompressor(level=1).compressobj()
-    parts = [memoryview(tree), *(array.reshape(-1).view(np.uint8).data for array in arrays)]
-    body = b"".join([*map(compressor.compress, parts), compressor.flush()])
-    head = _HEADER.pack(_MAGIC, FORMAT, len(body), len(tree), 0)[:-4]
-    return head + struct.pack("<I", zlib.crc32(body, zlib.crc32(head))) + body
+    return Frozen(value).packed()
 
 
 def checked_size(data: memoryview) -> int:
@@ -63,7 +80,7 @@ def format_of(data: bytes) -> int:
 
 def _tree(value: Any, arrays: list[Array]) -> Any:
     if isinstance(value, np.ndarray):
-        arrays.append(np.ascontiguousarray(value))
+        arrays.append(value if isinstance(value, Settled) else value.copy())
         return {"array": [value.dtype.str, value.shape]}
     if isinstance(value, dict):
         return {"pairs": [[_tree(key, arrays), _tree(item, arrays)] for key, item in value.items()]}

@@ -14,6 +14,7 @@ from shiftwatch.core.results import ModelName
 from shiftwatch.monitor.streams.kinds import EDGES, kind_of
 
 RECENT_IDS = 100_000
+_PAIR_BYTES = 8
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,19 @@ class Intake:
         admitted = Admitted(columns, rows, valid, rejects, Counter())
         return admitted if events["id"].null_count == count else self._without_repeats(admitted, events)
 
+    def renumber(self, kept: Ints) -> dict[int, int]:
+        """Recent events are known by their parties' ids. Returns each one's key as it was, and as it is."""
+        numbers, keys = np.full(self.names.count + 1, UNKNOWN, "<i4"), dict[int, int]()
+        numbers[kept], self.names = np.arange(len(kept)), self.names.only(kept)
+        for table in (self.recent_ids.older, self.recent_ids.newer):
+            text, bounds = table.texts(np.arange(table.count))
+            before, pairs = fingerprints(text, bounds), (bounds[1:, None] + np.arange(-_PAIR_BYTES, 0)).ravel()
+            text[pairs] = numbers[text[pairs].view("<i4")].view(np.uint8)
+            table.load({"text": text, "bounds": bounds})
+            if self.kind is not EDGES:
+                keys |= zip(before.tolist(), fingerprints(text, bounds).tolist(), strict=True)
+        return keys
+
     def save(self) -> State:
         return {
             "names": self.names.save(),
@@ -94,7 +108,9 @@ class Intake:
         named = events["id"].is_valid().to_numpy(zero_copy_only=False)[admitted.rows]
         ids, pairs = events["id"].take(admitted.rows[named]), np.c_[columns["first"], columns["second"]][named]
         pairs = np.ascontiguousarray(pairs if self.kind is EDGES else np.sort(pairs, axis=1), "<i4")
-        parties = pa.Array.from_buffers(pa.binary(8), len(pairs), [None, pa.py_buffer(pairs)]).cast(pa.binary())
+        parties = pa.Array.from_buffers(pa.binary(_PAIR_BYTES), len(pairs), [None, pa.py_buffer(pairs)]).cast(
+            pa.binary()
+        )
         keys = text_buffers(pc.binary_join_element_wise(ids.cast(pa.binary()), parties, b""))
         fresh[named] = self.recent_ids.fresh(keys)
         if self.bare_ids:

@@ -7,10 +7,10 @@ import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import EDGE
 from shiftwatch.connectors.wire.records import EVENTS
-from shiftwatch.core.results import SECOND, ModelName
+from shiftwatch.core.results import DAY, SECOND, ModelName
 from shiftwatch.monitor.settings.options import InputSettings
 
-_DAY = 86_400 * SECOND
+_DAY = DAY * SECOND
 
 
 @dataclass(frozen=True)

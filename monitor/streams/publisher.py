@@ -1,10 +1,11 @@
 """What a stream's watchers say, as records with ids and incidents."""
 
+import json
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
-from shiftwatch.connectors.wire import records
-from shiftwatch.connectors.wire.records import SCHEMA_VERSION, Record, identifier
+from shiftwatch.connectors.wire.records import Line, encode, identifier, merged
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.live.findings import Alert, Happening, Moment, Segment
 from shiftwatch.core.names import NameTable
@@ -17,36 +18,26 @@ from shiftwatch.monitor.wording.summary import alert_words
 
 
 class Publisher:
-    def __init__(self, stream: str, model: ModelName, names: NameTable, gap: float) -> None:
+    """Ids hold for one table of names. When a stream gets another, it gets another publisher too."""
+
+    def __init__(self, stream: str, model: ModelName, names: NameTable, gap: float, told: Told | None = None) -> None:
         self.stream, self.model, self.names = stream, model, names
         self.near = Nearness(gap * SECOND, *kind_of(model).near)
-        self.told = Told()
+        self.told = told or Told()
 
-    def record(self, said: Alert | Segment) -> Record | None:
+    def line(self, said: Alert | Segment) -> Line | None:
         """None for what readers have had already, and for a word on an alert that they never had."""
         if isinstance(said, Segment):
             return self.segment(said)
-        record = self._changepoint(said) if said.verdict == "new" else self._revision(said, self.told.by_key(said.key))
-        if record:
-            self.told.note(record, said.key, self._subject(said))
-        return record
+        line = self._changepoint(said) if said.verdict == "new" else self._revision(said, self.told.by_key(said.key))
+        if line:
+            self.told.note(json.loads(line.text), said.key, self._subject(said))
+        return line
 
-    def segment(self, segment: Segment) -> records.Segment:
-        body: dict[str, Any] = {
-            "start": segment.start.index,
-            "end": segment.end.index,
-            "start_time": format_time(segment.start.time),
-            "end_time": format_time(segment.end.time),
-            "closed": segment.closed,
-            "estimates": estimates(segment.fit, self.names),
-            "dispersion": {name: rounded(value) for name, value in segment.dispersions.items()},
-            "evidence_ratio": rounded(segment.evidence),
-        }
-        if segment.ratings:
-            body["ratings"] = by_team(segment.ratings, self.names)
-        if segment.recent:
-            body["recent"] = estimates(segment.recent, self.names)
-        return cast(records.Segment, self._identified("segment", segment.now.index, body))
+    def segment(self, segment: Segment) -> Line:
+        return segment_line(
+            self.stream, self.model, segment.start, segment.end, segment.now.index, findings(segment, self.names)
+        )
 
     def inherits(self, alert: Alert) -> bool:
         """Whether another version has raised this alert. If so, later words on it will name that one."""
@@ -62,7 +53,7 @@ class Publisher:
         several = finding.everyone and sum(driver.notable for driver in finding.drivers) > 1
         return self.names[lead.node] if lead and not several else None
 
-    def _changepoint(self, alert: Alert) -> records.Alert | None:
+    def _changepoint(self, alert: Alert) -> Line | None:
         if self.inherits(alert):
             return None
         subject, lead = self._subject(alert), alert.finding.lead
@@ -83,9 +74,9 @@ class Publisher:
         joined = incident_for(related, alert.watcher, subject, change, self.near)
         incident = joined or identifier("incident", self.stream, body)
         body = {"incident": incident, "opens_incident": not joined, **body}
-        return cast(records.Alert, self._identified("changepoint", alert.now.index, body))
+        return self._identified("changepoint", alert.now.index, body)
 
-    def _end_of(self, claim: Claim, fall: Alert) -> records.Alert | None:
+    def _end_of(self, claim: Claim, fall: Alert) -> Line | None:
         end, start = Moment(fall.finding.position.index, fall.time), claim.change
         spike = Happening("spike", end.index - start.index, end.index - start.index, end.seconds_since(start))
         finding = replace(fall.finding, position=Position(start.index, min(claim.low, start.index), start.index))
@@ -93,7 +84,7 @@ class Publisher:
         ended = replace(fall, verdict="ended", finding=finding, time=start.time, interval_times=times, happening=spike)
         return self._revision(ended, claim)
 
-    def _revision(self, alert: Alert, claim: Claim | None) -> records.Alert | None:
+    def _revision(self, alert: Alert, claim: Claim | None) -> Line | None:
         if not (claim and claim.open):
             return None
         body = {
@@ -103,7 +94,7 @@ class Publisher:
             "ended": alert.verdict in ("ended", "settled"),
             "closes_incident": alert.closes and closes(self.told.claims, claim),
         }
-        return cast(records.Alert, self._identified("revision", alert.now.index, body | self._body(alert)))
+        return self._identified("revision", alert.now.index, body | self._body(alert))
 
     def _body(self, alert: Alert) -> dict[str, Any]:
         finding, position, rarity = alert.finding, alert.finding.position, alert.rarity
@@ -123,10 +114,41 @@ class Publisher:
             "rarity": {"events": _roughly(rarity.events), "seconds": rarity.seconds and _roughly(rarity.seconds)},
         }
 
-    def _identified(self, kind: str, now: int, body: dict[str, Any]) -> dict[str, Any]:
-        body = {"stream": self.stream, "model": self.model, **body}
-        return {"schema": SCHEMA_VERSION, "type": kind, "id": identifier(kind, now, body), **body}
+    def _identified(self, kind: str, now: int, body: dict[str, Any]) -> Line:
+        return Line.identified(kind, self.stream, now, encode({"stream": self.stream, "model": self.model, **body}))
+
+
+def segment_line(stream: str, model: ModelName, start: Moment, end: Moment, now: int, found: str) -> Line:
+    bounds = {
+        "start": start.index,
+        "end": end.index,
+        "start_time": format_time(start.time),
+        "end_time": format_time(end.time),
+    }
+    return Line.identified("segment", stream, now, merged(encode({"stream": stream, "model": model, **bounds}), found))
+
+
+def findings(segment: Segment, names: NameTable) -> str:
+    """All of its record that does not say where it is, encoded."""
+    body: dict[str, Any] = {
+        "closed": segment.closed,
+        "estimates": estimates(segment.fit, names),
+        "dispersion": {name: rounded(value) for name, value in segment.dispersions.items()},
+        "evidence_ratio": rounded(segment.evidence),
+    }
+    if segment.ratings and len(segment.ratings.teams):
+        body["ratings"] = by_team(segment.ratings, names)
+    if segment.recent:
+        body["recent"] = estimates(segment.recent, names)
+    return encode(body)
 
 
 def _roughly(value: float) -> int:
     return max(round(float(f"{value:.2g}")), 1)
+
+
+Said = tuple[Publisher, Alert | Segment]
+
+
+def lines_of(said: Iterable[Said | Line]) -> list[Line]:
+    return [line for item in said if (line := item if isinstance(item, Line) else item[0].line(item[1]))]

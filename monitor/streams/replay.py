@@ -10,32 +10,36 @@ owed. Another may differ, and then what was published stands:
 
 from collections.abc import Sequence
 
-from shiftwatch.connectors.wire.records import Record
+from shiftwatch.connectors.wire.records import Line, Record
 from shiftwatch.core.live.findings import Alert, Segment
-from shiftwatch.monitor.streams.publisher import Publisher
+from shiftwatch.monitor.streams.publisher import Said, lines_of
+from shiftwatch.monitor.streams.told import Told
 
 
-def owed(publisher: Publisher, said: Sequence[Alert | Segment], published: Sequence[Record]) -> list[Record] | None:
-    """Brings the publisher up to date. Returns None if the replay agrees, and otherwise the records still owed."""
-    before, alerts = publisher.told.save(), [item for item in said if isinstance(item, Alert)]
-    earlier = [record for record in published if record["type"] != "segment"]
-    if [record["id"] for record in map(publisher.record, alerts) if record] == [record["id"] for record in earlier]:
+def owed(told: Told, said: Sequence[Said], published: Sequence[Record]) -> list[Line] | None:
+    """Brings `told` up to date. Returns None if the replay agrees, and otherwise the records still owed."""
+    # A stream of the same name may have been forgotten on the way.
+    former = {line.id for line in lines_of(item for item in said if item[0].told is not told)}
+    said = [(publisher, item) for publisher, item in said if publisher.told is told]
+    before, alerts = told.save(), [(publisher, item) for publisher, item in said if isinstance(item, Alert)]
+    earlier = [record for record in published if record["type"] != "segment" and record["id"] not in former]
+    if [line.id for line in lines_of(alerts)] == [record["id"] for record in earlier]:
         return None
-    publisher.told.load(before)
+    told.load(before)
     for record in earlier:
-        publisher.told.note(record, None)
-    over = {alert.key for alert in alerts if alert.closes}
+        told.note(record, None)
+    over = {alert.key for _, alert in alerts if alert.closes}
     bounds = {(r["start"], r["end"]) for r in published if r["type"] == "segment" and r["closed"]}
-    found: list[Record | None] = []
+    found: list[Line | None] = []
     unheard = set[str]()
-    for item in said:
+    for publisher, item in said:
         if isinstance(item, Segment):
             found += (
                 [publisher.segment(item)] if item.closed and (item.start.index, item.end.index) not in bounds else []
             )
         elif item.verdict != "new":
-            found += [publisher.record(item)] if item.closes or item.key in unheard else []
+            found += [publisher.line(item)] if item.closes or item.key in unheard else []
         elif not publisher.inherits(item) and item.key not in over:
-            found.append(publisher.record(item))
+            found.append(publisher.line(item))
             unheard.add(item.key)
     return list(filter(None, found))

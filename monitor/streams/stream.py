@@ -1,30 +1,39 @@
 """One stream's state: its names, its watchers, and what has been said about it."""
 
+import json
 import logging
-import unicodedata
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.wire import records
-from shiftwatch.connectors.wire.batch import Receipt, text_buffers
+from shiftwatch.connectors.wire.batch import Receipt, numbers
 from shiftwatch.core.arrays import Flags, Ints, State
 from shiftwatch.core.live.allowance import Span
 from shiftwatch.core.live.findings import Alert, Segment
+from shiftwatch.core.live.forgetting import Forgetting
 from shiftwatch.core.methods import DEFAULT_METHOD, METHODS, Method
-from shiftwatch.core.results import NO_TIME, ModelName
+from shiftwatch.core.results import NO_TIME, YEAR, ModelName
 from shiftwatch.core.watchers import Tuning, Watchers
 from shiftwatch.monitor.settings import spans
 from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.streams.corrections import Correction, corrections
+from shiftwatch.monitor.streams.forecaster import Forecaster
 from shiftwatch.monitor.streams.intake import Admitted, Intake
 from shiftwatch.monitor.streams.kinds import kind_of
-from shiftwatch.monitor.streams.publisher import Publisher
+from shiftwatch.monitor.streams.publisher import Publisher, Said
 
 log = logging.getLogger(__name__)
+
+NO_LIMIT = 2**31 - 1
+# A stream takes its events this many at a time, which bounds its buffer.
+_SLICE = 2**16
+# Forecasts are taken from that buffer afterwards, so a slice of matches must be less than it keeps.
+_MATCH_SLICE = 2**15
 
 
 class Forecast(NamedTuple):
@@ -41,7 +50,9 @@ class Forecast(NamedTuple):
 
 @dataclass(frozen=True)
 class Added:
-    said: list[tuple[int, Alert | Segment]]
+    part: slice
+    """Of the events given. Rows count from its start."""
+    said: list[tuple[int, Said]]
     """Each with the row that prompted it."""
     valid: Flags
     """The rows that were not refused."""
@@ -53,12 +64,10 @@ class Added:
 class Stream:
     def __init__(self, name: str, model: ModelName, settings: MonitorSettings) -> None:
         self.name, self.model, self.kind = name, model, kind_of(model)
-        search = _reviewer(settings.method or DEFAULT_METHOD, model).search
-        budget = Span(spans.events(settings.false_alarm_every), spans.seconds(settings.false_alarm_every))
-        tuning = Tuning(budget, settings.min_effect, search, settings.max_burst, settings.signals)
-        self.intake, self.watchers = Intake(model), Watchers(model, tuning)
+        self.intake, self.watchers = Intake(model), Watchers(model, tuning(model, settings))
         self.publisher = Publisher(name, model, self.intake.names, settings.incident_gap)
-        self.latest_time = NO_TIME
+        self.forgetting = Forgetting(span) if (span := forgetting_span(settings)) else None
+        self.latest_time, self._gap = NO_TIME, settings.incident_gap
 
     @property
     def events(self) -> int:
@@ -70,8 +79,20 @@ class Stream:
         self.watchers.ledger.start_from(admitted.columns)
         return Receipt(rejects=admitted.rejects, skipped=admitted.skipped)
 
-    def add(self, events: pa.RecordBatch, limit: int) -> Added:
-        admitted, before = self.intake.admit(events, limit), self.events
+    def add(self, events: pa.RecordBatch, limit: int) -> Iterator[Added]:
+        """Part by part. While one is being looked at, its forecasts are the latest."""
+        size, forgetting = _MATCH_SLICE if self.watchers.ratings else _SLICE, self.forgetting
+        whole = [(slice(0, len(events)), False)]
+        for stretch, moved in forgetting.clock.stretches(numbers(events, "time")) if forgetting else whole:
+            for start in range(stretch.start, stretch.stop, size):
+                yield self._add(events, slice(start, min(start + size, stretch.stop)), limit)
+            if forgetting and moved:
+                self._forget(forgetting)
+
+    def _add(self, events: pa.RecordBatch, part: slice, limit: int) -> Added:
+        admitted, before = self.intake.admit(events[part], limit), self.events
+        if self.forgetting:
+            self.forgetting.note(admitted.columns, self.intake.names.count)
         found: list[Alert | Segment] = []
         mends, columns, done = self._corrections(admitted), admitted.columns, 0
         for mend in mends:
@@ -82,10 +103,11 @@ class Stream:
         for reason, kept in self.watchers.ledger.add({name: column[done:] for name, column in columns.items()}).items():
             admitted = admitted.only(kept, reason)
         found += self.watchers.advance()
-        said = [(int(admitted.rows[item.now.index - before - 1]), item) for item in found]
+        said = [(int(admitted.rows[item.now.index - before - 1]), (self.publisher, item)) for item in found]
         admitted = admitted.corrected(len(mends)) if mends else admitted
         late = self._count_late(admitted.columns["times"])
         return Added(
+            part,
             said,
             admitted.valid,
             Receipt(len(admitted.rows), late, 0, admitted.rejects, admitted.skipped),
@@ -94,10 +116,10 @@ class Stream:
 
     def open_segment(self) -> records.Segment:
         """Asking changes nothing."""
-        return self.publisher.segment(self.watchers.open_segment())
+        return cast(records.Segment, json.loads(self.publisher.segment(self.watchers.open_segment()).text))
 
     def latest_forecasts(self, count: int) -> list[Forecast]:
-        """Those made before each of its last matches, from no further back than one call of `add`."""
+        """Those made before each of its last matches, from no further back than one part."""
         if not (ratings := self.watchers.ratings) or not count:
             return []
         start, names, ledger = self.events - count, self.intake.names, self.watchers.ledger
@@ -106,25 +128,24 @@ class Stream:
         rows = zip(range(start, self.events), *columns, trace["win"].tolist(), trace["loss"].tolist(), strict=True)
         return [Forecast(self.name, k, time, names[a], names[b], win, loss) for k, time, a, b, win, loss in rows]
 
-    def forecast(self, first: str, second: str, home: bool) -> tuple[float, float, float]:
+    def forecaster(self) -> Forecaster | None:
         if not (ratings := self.watchers.ratings):
-            raise ValueError("This stream is of edges, so it has no forecasts.")
-        names = [unicodedata.normalize("NFC", name.strip()) for name in (first, second)]
-        # With no room for a new name, this only looks up.
-        ids = self.intake.names.ids(text_buffers(pa.array(names)), self.intake.names.count).tolist()
-        for name, team in zip(names, ids, strict=True):
-            if not 0 <= team < len(ratings.teams):
-                raise LookupError(f"No team called {name} has played in this stream.")
-        if ids[0] == ids[1]:
-            raise ValueError("Expected two different teams.")
-        return ratings.forecast(ids[0], ids[1], home)
+            return None
+        time = self.watchers.ledger.time(self.events, self.events)
+        return Forecaster(self.intake.names, time, ratings.teams, ratings.league, ratings.link)
 
-    def closing_record(self) -> records.Segment | None:
+    def closing(self) -> list[Said]:
         """The open segment, unless the last periodic record already says it."""
-        return self.open_segment() if self.events > self.watchers.tracker.reported else None
+        unreported = self.events > self.watchers.tracker.reported
+        return [(self.publisher, self.watchers.open_segment())] if unreported else []
+
+    def farewell(self) -> list[Said]:
+        """It is being forgotten."""
+        return [*((self.publisher, alert) for alert in self.watchers.conclude()), *self.closing()]
 
     def save(self) -> State:
-        head = {"name": self.name, "model": self.model, "latest_time": self.latest_time}
+        head: State = {"name": self.name, "model": self.model, "latest_time": self.latest_time}
+        head["forgetting"] = self.forgetting and self.forgetting.save()
         return head | self.intake.save() | self.watchers.save() | {"told": self.publisher.told.save()}
 
     @staticmethod
@@ -134,9 +155,27 @@ class Stream:
         stream.intake.load(state)
         stream.watchers.load(state)
         stream.publisher.told.load(state["told"])
+        if stream.forgetting and state["forgetting"]:
+            stream.forgetting.load(state["forgetting"])
+        stream.watchers.forget(
+            stream.intake.names.gone, steady=not (stream.forgetting and stream.forgetting.relearning)
+        )
         for claim in stream.publisher.told.claims:
             claim.open &= claim.watcher in settings.signals
         return stream
+
+    def _forget(self, forgetting: Forgetting) -> None:
+        forgetting.sweep(self.intake.names)
+        self.watchers.forget(self.intake.names.gone, steady=not forgetting.relearning)
+        if not (self.events and forgetting.wasteful(self.intake.names)):
+            return
+        keys = self.intake.renumber(kept := self.watchers.needed())
+        self.watchers.renumber(kept)
+        forgetting.renumber(kept, self.intake.names)
+        self.publisher = Publisher(self.name, self.model, self.intake.names, self._gap, self.publisher.told)
+        if keys:
+            known = self.watchers.ledger.buffer.columns["keys"]
+            known[:] = [keys.get(key, 0) for key in known.tolist()]
 
     def _corrections(self, admitted: Admitted) -> list[Correction]:
         if not admitted.repeats:
@@ -149,6 +188,17 @@ class Stream:
         latest = np.maximum.accumulate(np.append(self.latest_time, times))
         self.latest_time = int(latest[-1])
         return int(np.count_nonzero((times < latest[1:]) & (times != NO_TIME)))
+
+
+def tuning(model: ModelName, settings: MonitorSettings) -> Tuning:
+    search = _reviewer(settings.method or DEFAULT_METHOD, model).search
+    budget = Span(spans.events(settings.false_alarm_every), spans.seconds(settings.false_alarm_every))
+    return Tuning(budget, settings.min_effect, search, settings.max_burst, settings.signals)
+
+
+def forgetting_span(settings: MonitorSettings) -> float | None:
+    """In seconds. No time is further from another than the most that it gives."""
+    return min(span, 10_000 * YEAR) if (span := spans.seconds(settings.forget_after)) else None
 
 
 @cache

@@ -55,6 +55,7 @@ def router(service: Service, inbox: Inbox) -> APIRouter:
         nonlocal waiting
         if waiting >= settings.max_requests or service.outbox_full:
             limit = service.trouble if service.outbox_full else f"{waiting} requests are waiting (--max-requests)"
+            service.tally.refuse("outbox" if service.outbox_full else "too_many_requests")
             raise HTTPException(429, f"Try again shortly: {limit}.", {"retry-after": "1"})
         waiting += 1
         try:
@@ -65,6 +66,10 @@ def router(service: Service, inbox: Inbox) -> APIRouter:
                     raise HTTPException(503, "The monitor is stopping.", {"retry-after": "5"})
         except TimeoutError:
             raise HTTPException(408, f"The body did not arrive within {_UPLOAD_SECONDS} s.") from None
+        except HTTPException as refusal:
+            if refusal.status_code == 413:
+                service.tally.refuse("too_large")
+            raise
         finally:
             waiting -= 1
         receipt = durable.result()

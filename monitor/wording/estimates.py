@@ -25,7 +25,9 @@ def estimates(fit: Fit, names: NameTable) -> Estimates:
         name: Estimate(value=rounded(estimate.value), low=rounded(estimate.low), high=rounded(estimate.high))
         for name, estimate in fit.parameters.items()
     }
-    return cast(Estimates, found | ({"strengths": by_team(fit.strengths, names)} if fit.strengths else {}))
+    if fit.strengths and len(fit.strengths.teams):
+        found["strengths"] = by_team(fit.strengths, names)
+    return cast(Estimates, found)
 
 
 def by_team(strengths: Strengths, names: NameTable) -> dict[str, Estimate]:

@@ -14,18 +14,10 @@ from kafka import KafkaAdminClient, TopicPartition
 from benchmarks.harness import topics
 from benchmarks.harness.processes import SHIFTWATCH, Process, free_port, wait_for
 from tests.support.commands import Monitor, lines, of_type, parsed, run, written
+from tests.support.kafka import packed, worker
 from tests.support.monitor import records_of
 
 pytestmark = pytest.mark.kafka
-QUICK = [f"--kafka-option={name}" for name in ("session_timeout_ms=6000", "max_poll_interval_ms=7000")]
-
-
-def worker(broker, topic, *more):
-    return Monitor("watch", broker.url(topic), "--sink", broker.url(f"{topic}-alerts"), *QUICK, *more)
-
-
-def packed(events, size=200, key=b"k"):
-    return [{"key": key, "value": b"\n".join(events[k : k + size])} for k in range(0, len(events), size)]
 
 
 def alerts(broker, topic):

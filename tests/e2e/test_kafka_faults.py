@@ -122,19 +122,19 @@ def test_a_state_that_outlasts_a_transaction_under_a_quota_commits_and_an_unfini
         return log, log.load()
 
     (log, _), large = reopened(), bytes(24 * 2**20)
-    log.commit(large, True, [], {}, "")
+    log.commit(large, [], {}, "")
     set_quota(broker, topic, 2**30)
     # This fails between the chunks that go ahead and the transaction that would make them count.
     with pytest.raises(TypeError):
-        log.commit(bytes(6 * 2**20), True, None, {}, "")
+        log.commit(bytes(6 * 2**20), None, {}, "")
     log.writer.close()
     log, loaded = reopened()
     assert loaded == [large]
-    log.commit(b"small", True, [], {}, "")
+    log.commit(b"small", [], {}, "")
     log.writer.close()
     log, loaded = reopened()
     log.writer.close()
-    assert loaded == [b"small"]
+    assert loaded == [large, b"small"]
 
 
 def test_topics_are_made_within_what_the_cluster_allows():

@@ -126,3 +126,17 @@ def test_the_token_guards_events_and_the_read_api_but_not_the_probes():
 def test_off_loopback_it_refuses_to_start_without_a_token():
     assert "--allow-unauthenticated" in run("serve", "--listen", "0.0.0.0:0", status=2).stderr
     assert not Path(".shiftwatch").exists()
+
+
+def test_past_ten_thousand_streams_metrics_stay_bounded_and_a_limit_that_is_reached_shows():
+    with Monitor("serve", "--max-streams", 12_000) as monitor:
+        monitor.post(json.dumps([{"source": 1, "target": 2, "stream": k} for k in range(11_999)]))
+        monitor.post(b"\n".join(lines(stream="late")))
+        assert monitor.post(json.dumps({"source": 1, "target": 2, "stream": "too late"})).status_code == 400
+        assert monitor.get("/metrics").text.count("\nshiftwatch_events_total{") == 1000
+        assert monitor.metric("changepoints_total", stream="late") == 1
+        assert (monitor.metric("streams"), monitor.metric("events_accepted_total")) == (12_000, 51_999)
+        assert (
+            monitor.metric("limit_used_ratio", limit="streams") == 1 > monitor.metric("limit_used_ratio", limit="nodes")
+        )
+        assert monitor.get("/v1/status").json()["limits"]["streams"] == 1

@@ -115,3 +115,12 @@ def test_state_stored_by_an_earlier_release_opens_whole(folder):
         assert monitor.post(repeat).json()["skipped"] == {"duplicate": 1}
         monitor.post(b"\n".join(lines("bradley-terry", 500, "none", "league")))
         assert monitor.metric("changepoints_total", stream="league") == 2
+
+
+def test_the_dead_letter_file_rotates_and_keeps_the_latest_once():
+    edges = [line for k, good in enumerate(lines()[:20_000]) for line in (good, b"{%d" % k + b" " * 200)]
+    run("watch", written(edges), "--dead-letter", "dead.jsonl", "--max-dead-letters", 2)
+    files = [Path("dead.jsonl.1"), Path("dead.jsonl")]
+    kept = [int(letter["data"][1:]) for file in files for letter in parsed(file.read_text())]
+    assert kept == list(range(20_000 - len(kept), 20_000))
+    assert 2**20 < sum(file.stat().st_size for file in files) < 2.5 * 2**20

@@ -37,9 +37,9 @@ def check_carried_on(old, records):
         assert last["end"] > 1.5 * planted
 
 
-@pytest.mark.parametrize("how", ["stopped", "killed"])
-def test_a_folder_of_format_1_carries_on(how):
-    shutil.copytree(STORED / f"format-1-{how}", ".", dirs_exist_ok=True)
+@pytest.mark.parametrize("how", ["1-stopped", "1-killed", "2"])
+def test_a_folder_of_an_earlier_format_carries_on(how):
+    shutil.copytree(STORED / f"format-{how}", ".", dirs_exist_ok=True)
     old = parsed(Path("published.jsonl").read_text())
     with Monitor("serve", "--state", "state", "--sink", "out.jsonl") as monitor:
         monitor.wait_for_events(6280)

@@ -22,7 +22,7 @@ def loaded():
 def _three_generations():
     with closing(Folder(STATE)) as folder:
         for name in ("a", "whole 1", "b", "c", "whole 2", "d", "e"):
-            (folder.replace if name.startswith("whole") else folder.append)(pack(name))
+            (folder.begin_generation() if name.startswith("whole") else folder.append)(pack(name))
 
 
 def damage(name, at):
@@ -79,3 +79,19 @@ def test_a_newer_checkpoint_is_refused_and_not_taken_for_damage():
     (STATE / "snapshot-000002").write_bytes(data)
     with pytest.raises(InputError, match=f"format {FORMAT + 1}"):
         loaded()
+
+
+def test_a_snapshot_that_was_never_finished_costs_nothing_and_leaves_the_one_before_as_the_fallback():
+    with closing(Folder(STATE)) as folder:
+        folder.load()
+        folder.begin_generation()
+        folder.append(pack("f"))
+    assert loaded() == ["whole 2", "d", "e", "f"]
+    with closing(Folder(STATE)) as folder:
+        folder.load()
+        store = folder.begin_generation()
+        folder.append(pack("g"))
+        store(pack("whole 4"))
+    assert loaded() == ["whole 4", "g"]
+    damage("snapshot-000004", -1)
+    assert loaded() == ["whole 2", "d", "e", "f", "g"]

@@ -15,8 +15,8 @@ from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.records import encode
 from shiftwatch.core.methods import METHODS
 from shiftwatch.core.results import DataError
-from shiftwatch.monitor.report import views
 from shiftwatch.monitor.service.board import Board
+from shiftwatch.monitor.service.directory import Directory
 from tests.support.monitor import shard, texts
 
 POOLS = st.sampled_from([1, 2, 5, 300, 10**9])
@@ -59,12 +59,13 @@ def test_watching(case, phases, budget, effect):
         state.finish()
         found.append(state.fresh)
     assert found[0] == found[1]
-    encode(views.overviews(list(state.streams.values()), Board()))
+    encode(Directory(lambda: [state.router], Board()).overviews(["default"]))
     for record in map(json.loads, texts(state)):
         if record["type"] == "segment":
             assert record["start"] <= record["end"] <= len(events)
         else:
-            assert 0 < record["interval"][0] <= record["index"] <= record["interval"][1] <= record["detected_index"]
+            assert record["index"] > 0
+            assert 0 <= record["interval"][0] <= record["index"] <= record["interval"][1] <= record["detected_index"]
 
 
 @given(CASES, PHASES, st.sampled_from([None, 2]), st.booleans())

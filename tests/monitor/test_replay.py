@@ -29,7 +29,7 @@ def upgraded(events, old_budget, new_budget, at):
     assert new.pending == texts(old)
     owed = texts(new)
     assert new.whole_due == (of_type(map(json.loads, texts(old)), "changepoint") != [] or owed != [])
-    (again := shard(model="tree", false_alarm_every=new_budget)).restore([new.whole()])
+    (again := shard(model="tree", false_alarm_every=new_budget)).restore([new.whole()()])
     assert again.pending == texts(old) + owed
     again.apply(Batch(events[at:]), dead_letters=False)
     parts = [list(map(json.loads, part)) for part in (texts(old), owed, texts(again))]

@@ -80,7 +80,7 @@ def test_a_restart_from_any_checkpoint_gives_identical_records(cuts, chance):
         (state := shard(**EAGER)).restore(checkpoints)
         assert state.pending == published
         fed(state, start, end)
-        checkpoints = [state.whole()] if chance.random() < 0.5 else [*checkpoints, state.changes()]
+        checkpoints = [state.whole()()] if chance.random() < 0.5 else [*checkpoints, state.changes()]
         published += state.saved()
     state.finish()
     assert published + texts(state) == undisturbed()
@@ -101,7 +101,7 @@ def test_batches_do_not_matter_once_the_buffer_is_full(model):
 
 def test_a_checkpoint_costs_what_changed_not_what_there_is():
     fed(state := shard(), 0, 35_900)
-    whole = state.whole()
+    whole = state.whole()()
     state.saved()
     fed(state, 35_900, None)
     assert 30 * len(state.changes()) < len(whole)
@@ -149,7 +149,7 @@ def test_an_event_past_a_limit_is_refused_by_name_and_stays_refused(limit, event
     assert "--" + next(iter(limit)).replace("_", "-") in letter["message"]
     assert len(batch_of([letter["data"].encode()]).events) == 1
     (roomier := shard()).restore([state.changes()])
-    assert sum(stream.events for stream in roomier.streams.values()) == 3
+    assert roomier.router.roster.rows["held"].sum() + sum(stream.events for stream in roomier.streams.values()) == 3
 
 
 def test_repeats_and_late_events_and_the_wrong_kind_are_counted():

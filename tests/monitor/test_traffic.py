@@ -152,7 +152,7 @@ def test_batches_and_restarts_change_no_record_of_any_signal(seed):
     for start, end in pairwise([0, *sorted(np.random.default_rng(seed).integers(0, len(eventful()), 25)), None]):
         state.apply(Batch(eventful()[start:end]), dead_letters=False)
         published += texts(state)
-        stored, state = state.whole(), shard()
+        stored, state = state.whole()(), shard()
         state.restore([stored])
     assert published == texts(whole)
 

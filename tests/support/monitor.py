@@ -57,5 +57,5 @@ def table_batch(**columns):
 
 
 def alerts_of(batch, **settings):
-    records = shard(**settings).apply(batch, dead_letters=False).records
-    return [record for record in records if record["type"] != "segment"]
+    lines = shard(**settings).apply(batch, dead_letters=False).lines
+    return [json.loads(line.text) for line in lines if line.type != "segment"]

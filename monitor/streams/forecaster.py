@@ -1,0 +1,49 @@
+"""All that it takes to forecast a league's next match, so that a worker that does not hold the league can too."""
+
+import unicodedata
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from shiftwatch.connectors.wire.batch import text_buffers
+from shiftwatch.core.arrays import State, Table, columns_of, table_of
+from shiftwatch.core.names import NameTable
+from shiftwatch.core.ratings import filter as ratings
+from shiftwatch.core.ratings import link, play
+
+_TABLES = {"teams": ratings.TEAM, "league": ratings.LEAGUE, "link": link.LINK}
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    names: NameTable
+    time: int
+    teams: Table
+    league: Table
+    link: Table
+
+    def forecast(self, first: str, second: str, home: bool) -> tuple[float, float, float]:
+        """The chances of a win for the first, a draw, and a win for the second, in a match played now."""
+        names = [unicodedata.normalize("NFC", name.strip()) for name in (first, second)]
+        # With no room for a new name, this only looks up.
+        ids = self.names.ids(text_buffers(pa.array(names)), 0).tolist()
+        for name, team in zip(names, ids, strict=True):
+            if not 0 <= team < len(self.teams):
+                raise LookupError(f"No team called {name} has played in this stream.")
+        if ids[0] == ids[1]:
+            raise ValueError("Expected two different teams.")
+        return self.between(ids[0], ids[1], home)
+
+    def between(self, first: int, second: int, home: bool) -> tuple[float, float, float]:
+        win, loss = play.forecast(self.teams[[first, second]], self.league, self.link, int(home), self.time)
+        return win, max(1 - win - loss, 0.0), loss
+
+    def save(self) -> State:
+        return {"names": self.names.save(), "time": self.time} | {
+            name: columns_of(getattr(self, name)) for name in _TABLES
+        }
+
+    @staticmethod
+    def load(state: State) -> "Forecaster":
+        (names := NameTable()).load(state["names"])
+        return Forecaster(names, state["time"], *(table_of(kind, state[name]) for name, kind in _TABLES.items()))
