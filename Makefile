@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-kafka lint check-package pipeline reproduce calibrate chaos bench field
+.PHONY: demo test test-kafka lint check-package pipeline reproduce calibrate chaos bench field soak
 
 demo: .venv/installed
 	$(BIN)/shiftwatch demo
@@ -28,7 +28,7 @@ check-package: .venv/installed-dev
 pipeline: .venv/installed
 	$(BIN)/python -m benchmarks.pipeline
 
-reproduce calibrate chaos bench: .venv/installed-dev
+reproduce calibrate chaos bench soak: .venv/installed-dev
 	$(BIN)/python -m benchmarks.$@ $(if $(QUICK),--quick) $(if $(MERGED),--merged)
 
 field: .venv/installed

@@ -1,5 +1,6 @@
 """Child processes on loopback: started, waited for, and stopped by their id."""
 
+import re
 import secrets
 import signal
 import socket
@@ -72,3 +73,8 @@ class Process:
 
     def __exit__(self, *_: object) -> None:
         self.stop(signal.SIGKILL)
+
+
+def resident_megabytes(pid: int, peak: bool = False) -> float:
+    found = re.search(rf"Vm{'HWM' if peak else 'RSS'}:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
+    return int(found[1]) / 1024
