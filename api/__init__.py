@@ -3,14 +3,22 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+__all__ = ["Detection", "Fitted", "Monitor", "Record", "detect", "fit", "report", "simulate"]
+
 if TYPE_CHECKING:
     from shiftwatch._history import detect, fit, simulate
+    from shiftwatch._monitor import Monitor
+    from shiftwatch._report import report
+    from shiftwatch._results import Detection, Fitted
+    from shiftwatch.connectors.wire.records import Record
+else:
+    _HOMES = {"Monitor": "_monitor", "Record": "_monitor", "report": "_report"}
 
-__all__ = ["detect", "fit", "simulate"]
+    def __getattr__(name: str) -> Any:
+        """Importing the package stays quick, for the command line's sake."""
+        if name not in __all__:
+            raise AttributeError(f"module 'shiftwatch' has no attribute {name!r}")
+        return getattr(import_module(f"shiftwatch.{_HOMES.get(name, '_history')}"), name)
 
-
-def __getattr__(name: str) -> Any:
-    """Importing the package stays quick, for the command line's sake."""
-    if name not in __all__:
-        raise AttributeError(f"module 'shiftwatch' has no attribute {name!r}")
-    return getattr(import_module("shiftwatch._history"), name)
+    def __dir__() -> list[str]:
+        return __all__

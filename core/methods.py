@@ -104,3 +104,12 @@ def segment(history: Model, method: Method, options: Options) -> Segmentation:
     segments = tuple((start, end, history.fit(start, end)) for start, end in pairwise(bounds))
     needed = f"{events} events are too few to look for a change; that takes {2 * history.shortest}"
     return Segmentation(tuple(changes), segments, found.trace, (needed,) if too_short else ())
+
+
+def check_reviewer(name: str | None, model: ModelName | None) -> None:
+    """A live stream is reviewed by a method that finds many changes."""
+    if name and model:
+        method_for(name, model, many_changes=True)
+    elif name and not (name in METHODS and METHODS[name].many_changes):
+        choices = ", ".join(name for name, method in METHODS.items() if method.many_changes)
+        raise DataError(f"--method {name} cannot review a live stream; choose from {choices}")

@@ -1,7 +1,7 @@
 """The watchers that a stream has, and the order in which they take its events."""
 
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -20,12 +20,15 @@ from shiftwatch.core.live.ledger import NEVER, Ledger
 from shiftwatch.core.live.scan import DEFAULT_MIN_EFFECT, Scan
 from shiftwatch.core.live.tracker import Tracker
 from shiftwatch.core.live.watcher import Watcher
+from shiftwatch.core.ratings.exhibits import league_exhibit
 from shiftwatch.core.ratings.watcher import Ratings
 from shiftwatch.core.results import DAY, YEAR, ModelName
 from shiftwatch.core.search.dynamic import dplr
 from shiftwatch.core.search.model import Search
 from shiftwatch.core.traffic.accounts import Accounts
+from shiftwatch.core.traffic.exhibits import edge_exhibit
 from shiftwatch.core.traffic.shares import LEARNING
+from shiftwatch.core.traffic.timeline import Timeline
 from shiftwatch.core.traffic.volume import Volume
 
 SIGNALS = ("model", "account", "volume")
@@ -62,7 +65,11 @@ def _given(signal: str, make: Callable[[Any, Allowance], Watcher]) -> Maker:
     return lambda ledger, allowance, signals: make(ledger, allowance) if signal in signals else None
 
 
-_TREE = {"targets": _given("account", partial(Accounts, "target")), "volume": _given("volume", Volume)}
+_TREE: dict[str, Maker] = {
+    "targets": _given("account", partial(Accounts, "target")),
+    "volume": _given("volume", Volume),
+    "timeline": lambda ledger, _, __: Timeline(ledger),
+}
 _DIRECTED = _TREE | {"sources": _given("account", partial(Accounts, "source"))}
 _LEAGUE: dict[str, Maker] = {
     "ratings": lambda ledger, allowance, signals: Ratings(ledger, allowance, "model" in signals)
@@ -138,7 +145,7 @@ class Watchers:
             watcher.renumber(kept)
 
     def conclude(self) -> list[Alert]:
-        return [alert for watcher in self._all().values() for alert in watcher.conclude(self.now)]
+        return [self._exhibited(alert) for watcher in self._all().values() for alert in watcher.conclude(self.now)]
 
     def save(self) -> State:
         return {
@@ -183,7 +190,9 @@ class Watchers:
     def _follow(self, until: int) -> list[Alert | Segment]:
         start, self.now = self.now, until
         found = [said for watcher in self.others.values() if start < until for said in watcher.watch(start, until)]
-        return sorted(found, key=lambda said: said.now.index)
+        return sorted(
+            (self._exhibited(s) if isinstance(s, Alert) else s for s in found), key=lambda said: said.now.index
+        )
 
     def _shown(self, segment: Segment) -> Segment:
         for watcher in self._all().values():
@@ -193,4 +202,12 @@ class Watchers:
     def _heard(self, alert: Alert) -> Alert:
         for watcher in self.others.values():
             alert = watcher.hear(alert)
-        return alert
+        return self._exhibited(alert)
+
+    def _exhibited(self, alert: Alert) -> Alert:
+        """Volume makes its own, from what is usual at that moment."""
+        if alert.watcher == "volume" or alert.finding.position.index >= alert.now.index:
+            return alert
+        return replace(
+            alert, exhibit=league_exhibit(alert, self.ratings) if self.ratings else edge_exhibit(alert, self.ledger)
+        )

@@ -92,7 +92,7 @@ def _report(where: str, accounts: int, delays: list[float], log: str, rows: list
         ["Work", "Measured"],
         [[work, f"median {middle:.2f} s, 99th percentile {tail:.2f} s"], *rows],
     )
-    return [f"alerts are slow {where}"] * (tail >= 1)
+    return [f"alerts are slow {where}"] * bool(tail >= 1)
 
 
 def in_a_folder(scale: float, folder: Path) -> list[str]:

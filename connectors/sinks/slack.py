@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from shiftwatch.connectors.sinks.http import HttpSink
 from shiftwatch.connectors.sinks.sink import Entry, raised
-from shiftwatch.connectors.wire.printable import headline, shortened
+from shiftwatch.connectors.wire.printable import headline, profile, shortened
 from shiftwatch.connectors.wire.records import Alert, encode
 
 # Slack's reference: about one message a second, and 3,000 characters in a section.
@@ -22,8 +22,11 @@ class Slack(HttpSink):
         lines = heading + [_line(alert) for alert in news[-_MOST_LISTED:]]
         # Plain text is never parsed for mentions or markup. The fallback for notifications is, unless escaped.
         blocks = [{"type": "section", "text": {"type": "plain_text", "text": line, "emoji": False}} for line in lines]
-        if link := self.link(news[-1]["id"]):
-            blocks.append({"type": "section", "text": {"type": "mrkdwn", "text": f"<{link}|Open in Shiftwatch>"}})
+        named = dict.fromkeys(driver["name"] for alert in news[-_MOST_LISTED:] for driver in alert["drivers"])
+        links = [f"<{address}|{name}>" for name in named if (address := profile(name))][:_MOST_LISTED]
+        links += [f"<{link}|Open in Shiftwatch>"] if (link := self.link(news[-1]["id"])) else []
+        if links:
+            blocks.append({"type": "section", "text": {"type": "mrkdwn", "text": " · ".join(links)}})
         self.post(encode({"text": "\n".join(lines), "mrkdwn": False, "blocks": blocks, "unfurl_links": False}))
 
 

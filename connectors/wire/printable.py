@@ -5,6 +5,7 @@ import re
 from shiftwatch.connectors.wire.records import Alert
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_BLUESKY = re.compile(r"did:plc:[a-z2-7]{24}|did:web:[a-z0-9.-]{3,253}|[a-z0-9-]{1,63}\.bsky\.social")
 
 
 def printable(text: str) -> str:
@@ -31,3 +32,8 @@ def when(time: str | None, index: int) -> str:
 
 def headline(alert: Alert) -> str:
     return printable(f"{shortened(alert['stream'], 80)}, {when(alert['time'], alert['index'])}: {alert['summary']}")
+
+
+def profile(name: str) -> str | None:
+    """The page of a Bluesky account. The name's own form says whether it is one, and leaves no room for markup."""
+    return f"https://bsky.app/profile/{name}" if _BLUESKY.fullmatch(name) else None

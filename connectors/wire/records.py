@@ -31,7 +31,7 @@ class Estimate(TypedDict):
 
 
 class Estimates(TypedDict, total=False):
-    """The tree has delta; the directed model, alpha to delta_out; Bradley-Terry, the rest."""
+    """The tree has delta; the directed model, alpha to iota_out; Bradley-Terry, the rest."""
 
     delta: Estimate
     alpha: Estimate
@@ -41,6 +41,8 @@ class Estimates(TypedDict, total=False):
     rho: Estimate
     delta_in: Estimate
     delta_out: Estimate
+    iota_in: Estimate
+    iota_out: Estimate
     home_advantage: Estimate
     draw: Estimate
     strengths: dict[str, Estimate]
@@ -61,6 +63,41 @@ class Rarity(TypedDict):
 
     events: float
     seconds: float | None
+
+
+class Party(TypedDict):
+    name: str
+    events: int
+
+
+class Example(TypedDict):
+    """An edge from `first` to `second`; or a match, with the first team's result and its margin."""
+
+    time: str | None
+    first: str
+    second: str
+    result: NotRequired[Literal["won", "drew", "lost"]]
+    margin: NotRequired[float | None]
+
+
+class Evidence(TypedDict):
+    """A measure around the change, who did most, and a few of the events.
+
+    Each value is of the stretch from its index and time to the next. A rating is of one match, and has its result.
+    """
+
+    measure: Literal["share", "volume", "newcomers", "established", "rating", "home_advantage", "draw"]
+    title: str
+    indices: list[int]
+    times: list[str | None]
+    values: list[float]
+    usual_low: NotRequired[list[float]]
+    usual_high: NotRequired[list[float]]
+    results: NotRequired[list[Literal["won", "drew", "lost"]]]
+    opponents: NotRequired[list[str]]
+    parties_title: str
+    parties: list[Party]
+    examples: list[Example]
 
 
 class _Record(TypedDict):
@@ -85,6 +122,7 @@ class _Alert(_Record):
     top_accounts: NotRequired[list[Driver]]
     summary: str
     rarity: NotRequired[Rarity]
+    evidence: NotRequired[Evidence]
 
 
 class Changepoint(_Alert):

@@ -64,9 +64,9 @@ def census(tallies: Ints, edges: int, nodes: int, table: Floats, row: Floats) ->
     row[3], row[4] = new[0] * (1 - new[1]), new[0] * new[1]
     for side in range(1 + directed):
         sums = row[1 + COUNTS + POINTS * side :]
-        for place in np.flatnonzero(weights[side]):
+        for held in np.flatnonzero(weights[side]):
             for g in range(POINTS):
-                sums[g] += weights[side, place] * table[place, g]
+                sums[g] += weights[side, held] * table[held, g]
         for g in range(POINTS):
             sums[g] -= (1 - new[side]) * log((mean + OFFSETS[g]) / (mean + 1))
 

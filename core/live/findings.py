@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Literal
 
-from shiftwatch.core.arrays import State
+from shiftwatch.core.arrays import Floats, Ints, State
 from shiftwatch.core.results import NO_TIME, SECOND, Driver, Fit, Position, Strengths
 
 Verdict = Literal["new", "revised", "faded", "ended", "settled"]
@@ -131,9 +131,36 @@ class Finding:
         )
 
 
+Measure = Literal["share", "volume", "newcomers", "established", "rating", "home_advantage", "draw"]
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    """What an alert can show for itself: a measure around the change, and some of the events behind it.
+
+    Each value is of the stretch that starts at its index and time, and the last index and time end them. A rating has
+    one for each match instead.
+    """
+
+    measure: Measure
+    indices: Ints
+    times: Ints
+    values: Floats
+    events: Mapping[str, list[float]]
+    """Columns of the ledger."""
+    role: str | None = None
+    node: int | None = None
+    degree: int | None = None
+    usual: tuple[Floats, Floats] | None = None
+    results: tuple[Ints, Ints] | None = None
+    """Of each match: the outcome for the team, and its opponent."""
+    parties: tuple[tuple[int, int], ...] = ()
+    """Those at the other end who did most, each with its events."""
+
+
 @dataclass(frozen=True)
 class Alert:
-    """A changepoint, or a later word on the one with the same `key`, which starts with its watcher's name."""
+    """A changepoint, or a later word on the one with the same `key`."""
 
     verdict: Verdict
     key: str
@@ -145,6 +172,7 @@ class Alert:
     after: Fit = field(default_factory=Fit)
     rarity: Rarity = Rarity(0.0, None)
     happening: Happening | None = None
+    exhibit: Exhibit | None = None
 
     @property
     def watcher(self) -> str:

@@ -51,6 +51,12 @@ class Tracker(Watcher):
         self.latest: Latest | None = None
         self.reported = 0
 
+    @property
+    def due(self) -> int:
+        """When it next speaks whatever the events are: a periodic record, or a review."""
+        report_at = self.reported + self.detector.pace.report_gap(self.reported)
+        return min(report_at, (self.latest and self.latest.review_at) or report_at)
+
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         detector = self.detector
         if start == 0 < end:
@@ -59,7 +65,7 @@ class Tracker(Watcher):
             report_at = self.reported + detector.pace.report_gap(self.reported)
             review_at = self.latest.review_at if self.latest else None
             search_at = detector.pace.search_after(detector.now)
-            finding = detector.scan(min(end, report_at, search_at, review_at or report_at))
+            finding = detector.scan(min(end, self.due, search_at))
             if self.raising and not (finding or review_at) and detector.now == search_at:
                 level = _SEARCH_SHARE * min((detector.pace.search_after(search_at) - search_at) / detector.budget, 1)
                 finding = detector.look_again(max(self.start.index, self.ledger.floor(search_at)), level)

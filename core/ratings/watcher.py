@@ -101,7 +101,7 @@ class Ratings(Watcher):
 
     def table(self) -> Strengths:
         """The active teams, in log-odds."""
-        return self._remembered(table.present(self.teams, self.league[0], self.now, self._scale))
+        return self._remembered(table.present(self.teams, self.league[0], self.now, self.scale))
 
     def renumber(self, kept: Ints) -> None:
         count = int(kept[-1]) + 1
@@ -129,7 +129,7 @@ class Ratings(Watcher):
         return play.Limits(team, home, min(_SPACING, budget / 2))
 
     @property
-    def _scale(self) -> float:
+    def scale(self) -> float:
         return max(float(self.link[0]["weights"][links.GAP]), 0.1)
 
     @property
@@ -142,7 +142,7 @@ class Ratings(Watcher):
             return None
         doubt = float(np.median(self.table().errors))
         return self._remembered(
-            table.former(self.ledger.matches(start, index), self.traced(start, index), self._scale, doubt)
+            table.former(self.ledger.matches(start, index), self.traced(start, index), self.scale, doubt)
         )
 
     def _remembered(self, strengths: Strengths) -> Strengths:
@@ -205,7 +205,7 @@ class Ratings(Watcher):
         sides = np.where(matches.first == team, 1, -1)[own]
         opponents = np.where(sides > 0, trace["second"][own], trace["first"][own])
         venue = sides * matches.home[own] * ratings.home_advantage(self.league[0])
-        advantage: Floats = self._scale * (self.teams[team]["slow"] - opponents + venue)
+        advantage: Floats = self.scale * (self.teams[team]["slow"] - opponents + venue)
         wins, losses = (float((1 / (1 + np.exp(links.width(self.link[0]) - way * advantage))).sum()) for way in (1, -1))
         outcomes = sides * matches.outcomes[own]
         run = Run(int((outcomes > 0).sum()), int((outcomes == 0).sum()), int((outcomes < 0).sum()), wins, losses)
@@ -215,5 +215,5 @@ class Ratings(Watcher):
     def _home(self, level: float) -> dict[str, Estimate]:
         if not self.slow[0]["homes"]:
             return {}
-        value, error = self._scale * float(level), self._scale * float(self.league[0]["home_variance"]) ** 0.5
+        value, error = self.scale * float(level), self.scale * float(self.league[0]["home_variance"]) ** 0.5
         return {"home_advantage": Estimate(value, value - Z95 * error, value + Z95 * error)}

@@ -16,6 +16,7 @@ from shiftwatch.core.live.findings import Alert, Finding, Happening, Rarity, Seg
 from shiftwatch.core.live.watcher import Watcher
 from shiftwatch.core.results import NO_TIME, Position
 from shiftwatch.core.traffic import rhythm
+from shiftwatch.core.traffic.exhibits import volume_exhibit
 from shiftwatch.core.traffic.rhythm import ENDED, GREW, GROWTH, MINUTE, QUIET, RUSH, SETTLED, SPANS
 
 # What is usual is a median of days. An episode that lasted this many minutes did not end: the median caught up.
@@ -108,6 +109,5 @@ class Volume(Watcher):
         rarity = Rarity(period / self.allowance.pace if self.allowance.pace else now, period)
         times = (minute - 1) * MINUTE, (minute + 1) * MINUTE
         moment, key = ledger.moment(now), f"volume {stage.raised}"
-        return Alert(
-            verdict, key, finding, minute * MINUTE, times, moment, *fits_around(ledger, start, now), rarity, happening
-        )
+        fits, exhibit = fits_around(ledger, start, now), volume_exhibit(ledger, clock, self.hours, minute, start, now)
+        return Alert(verdict, key, finding, minute * MINUTE, times, moment, *fits, rarity, happening, exhibit)

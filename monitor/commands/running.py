@@ -16,7 +16,8 @@ from shiftwatch.connectors.sinks.terminal import Terminal
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.sources.inbox import Inbox
 from shiftwatch.connectors.sources.source import Source
-from shiftwatch.core.methods import METHODS, method_for
+from shiftwatch.core.live.allowance import Span
+from shiftwatch.core.methods import check_reviewer
 from shiftwatch.monitor.commands import compiler, console
 from shiftwatch.monitor.offline.load import start_edges
 from shiftwatch.monitor.service import local
@@ -26,7 +27,6 @@ from shiftwatch.monitor.settings import spans, wiring
 from shiftwatch.monitor.settings.options import MonitorSettings, WatchSettings
 from shiftwatch.monitor.state.folder import Folder
 from shiftwatch.monitor.state.history import History
-from shiftwatch.monitor.state.notices import Bar
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +59,7 @@ def assembled(
 
             listener = stack.enter_context(closing(Listener(settings)))
         folder = stack.enter_context(closing(Folder(state))) if state else None
-        bar = Bar(spans.events(settings.notify_rarer_than), spans.seconds(settings.notify_rarer_than))
+        bar = Span(spans.events(settings.notify_rarer_than), spans.seconds(settings.notify_rarer_than))
         history = History(state and state / "history.sqlite", bar)
         service = Service(settings, history, start_edges(settings))
         service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
@@ -88,11 +88,7 @@ def assembled(
 
 
 def _check(settings: MonitorSettings, dead: str | None) -> None:
-    if settings.method and settings.model:
-        method_for(settings.method, settings.model, many_changes=True)
-    elif settings.method and not (settings.method in METHODS and METHODS[settings.method].many_changes):
-        choices = ", ".join(name for name, method in METHODS.items() if method.many_changes)
-        raise InputError(f"--method {settings.method} cannot review a live stream; choose from {choices}")
+    check_reviewer(settings.method, settings.model)
     if dead and "://" in dead and not dead.startswith("kafka://"):
         raise InputError("--dead-letter expects a .jsonl path or kafka://HOST:PORT/TOPIC")
     console.check_writable(settings.report, settings.csv)

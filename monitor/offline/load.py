@@ -17,7 +17,7 @@ from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.wire.batch import Batch, Receipt, by_stream, joined
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.arrays import Ids, Ints
+from shiftwatch.core.arrays import Array, Ids, Ints
 from shiftwatch.core.attachment.degrees import Choices, Network
 from shiftwatch.core.attachment.filters import BroadcastFilter, within_out_degree, without_broadcasters
 from shiftwatch.core.comparison.matches import Matches
@@ -45,6 +45,7 @@ class Loaded:
     second: Ids
     times: Ints
     data: Choices | Matches
+    margins: Array
 
     def time(self, index: int) -> str | None:
         return format_time(int(self.times[min(index, len(self.times) - 1)]))
@@ -122,7 +123,9 @@ def stream(name: str, events: pa.RecordBatch, settings: FitSettings, hindsight: 
         admitted = admitted.corrected(len(mends))
         data = Matches(*(admitted.columns[name] for name in ("first", "second", "outcomes", "home")))
     first, second, times = (admitted.columns[column] for column in ("first", "second", "times"))
-    loaded = Loaded(name, intake.model, intake.names, first, second, times, data)
+    loaded = Loaded(
+        name, intake.model, intake.names, first, second, times, data, admitted.columns.get("margins", times[:0])
+    )
     return loaded, Receipt(len(admitted.rows), rejects=admitted.rejects, skipped=admitted.skipped)
 
 

@@ -4,6 +4,7 @@ from importlib.metadata import distribution
 from pathlib import Path
 
 STATIC = Path(__file__).parent / "static"
+SCRIPTS = ("dom.js", "charts.js", "pictures.js", "alert.js", "edges.js", "league.js", "model.js", "stream.js")
 
 
 def plotly_script() -> Path:

@@ -1,15 +1,22 @@
 """What --report and --csv hold, gathered from an analysis or from a monitor that has ended."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from shiftwatch.connectors.wire.batch import by_stream
+from shiftwatch.core.arrays import Array
 from shiftwatch.core.attachment import diagnostics
 from shiftwatch.core.attachment.history import EdgeHistory
+from shiftwatch.core.comparison.ledger import MatchLedger
+from shiftwatch.core.comparison.matches import Matches
+from shiftwatch.core.live.allowance import Allowance, Span
+from shiftwatch.core.live.ledger import Ledger
+from shiftwatch.core.ratings.watcher import Ratings
 from shiftwatch.core.results import Fit
 from shiftwatch.monitor.offline import load
 from shiftwatch.monitor.offline.analysis import Analysis, history_of, segment_body
@@ -18,45 +25,101 @@ from shiftwatch.monitor.report import views
 from shiftwatch.monitor.report.spreadsheet import write_csv
 from shiftwatch.monitor.report.standalone import standalone_page
 from shiftwatch.monitor.report.views import View
+from shiftwatch.monitor.service.directory import Directory
+from shiftwatch.monitor.service.portraits import Portrait
 from shiftwatch.monitor.service.service import Service
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import FitSettings, InputSettings
+from shiftwatch.monitor.state.history import History
+from shiftwatch.monitor.streams import pictures
+from shiftwatch.monitor.streams.forecaster import Forecaster
 from shiftwatch.monitor.streams.kinds import EDGES, kind_of
 from shiftwatch.monitor.wording.estimates import estimates
 
 log = logging.getLogger(__name__)
 
-_MOST_STREAMS = 20
+_MOST_STREAMS, _MOST_FORECAST = 20, 60
 # The envelope simulates the whole network twenty times.
 _MOST_EDGES_SIMULATED = 5_000_000
 _ALL = 10**6
 
 
 def write_analysed(analyses: Sequence[Analysis], settings: FitSettings, sources: Sequence[str]) -> None:
-    found = []
-    for rank, analysis in enumerate(sorted(analyses, key=lambda analysis: -analysis.result["events"])):
-        loaded, result, trace = analysis.loaded, analysis.result, analysis.trace
-        view = {name: result[name] for name in ("model", "method", "events", "warnings")}
-        view |= {"name": loaded.stream, "changes": result.get("changepoints", []), "points": []}
-        view |= {
-            "segments": [segment_body(loaded, *part) for part in analysis.segments],
-            "searched": "segments" in result,
-        }
-        if trace:
-            values = np.nan_to_num(trace.values).round(4).tolist()
-            view["trace"] = {"points": _points(loaded, trace.positions.tolist(), values), "threshold": trace.threshold}
-        found.append(
-            view | (_diagnostics(loaded, analysis.segments) if settings.report and rank < _MOST_STREAMS else {})
-        )
-    _write(found, len(found), settings, sources)
+    ranked = sorted(analyses, key=lambda analysis: -analysis.result["events"])
+    drawn = _MOST_STREAMS if settings.report else 0
+    _write([analysed(analysis, rank < drawn) for rank, analysis in enumerate(ranked)], len(ranked), settings, sources)
+
+
+def of_result(result: Mapping[str, Any]) -> View:
+    """What a result of detect or fit shows by itself."""
+    whole = {
+        "start": 0,
+        "end": result["events"],
+        "start_time": None,
+        "end_time": None,
+        "estimates": result.get("estimates"),
+    }
+    view = {name: result[name] for name in ("model", "method", "events", "warnings")}
+    view |= {"name": result["stream"], "changes": result.get("changepoints", []), "points": []}
+    return view | {"segments": result.get("segments", [whole]), "searched": "segments" in result}
+
+
+def analysed(analysis: Analysis, drawn: bool) -> View:
+    loaded, trace = analysis.loaded, analysis.trace
+    view = of_result(analysis.result) | {"segments": [segment_body(loaded, *part) for part in analysis.segments]}
+    if trace:
+        values = np.nan_to_num(trace.values).round(4).tolist()
+        view["trace"] = {"points": _points(loaded, trace.positions.tolist(), values), "threshold": trace.threshold}
+    return view | (of_events(loaded) | _diagnostics(loaded, analysis.segments) if drawn else {})
+
+
+def of_events(loaded: Loaded) -> View:
+    """What a monitor would show at their end."""
+    columns: dict[str, Array] = {"first": loaded.first, "second": loaded.second, "times": loaded.times}
+    if not isinstance(loaded.data, Matches):
+        (whole := Ledger(len(loaded.times))).add(columns)
+        return {"picture": pictures.edge_picture(whole, loaded.names)}
+    ledger, matches = MatchLedger(), loaded.data
+    ledger.add(columns | {"outcomes": matches.outcomes, "home": matches.home, "margins": loaded.margins})
+    ratings = Ratings(ledger, Allowance(ledger, Span(), 0), raising=False)
+    list(ratings.watch(0, ledger.end))
+    forecaster = Forecaster.of(ratings, loaded.names)
+    return _with_forecasts({"picture": pictures.league_picture(ratings, loaded.names)}, forecaster)
+
+
+def of_portrait(portrait: Portrait, history: History) -> View:
+    return _with_forecasts(views.watched(portrait, history, _ALL), portrait.forecaster)
+
+
+def _with_forecasts(view: View, forecaster: Forecaster | None) -> View:
+    """A report has nobody to ask, so it holds the chances for every two of the strongest teams."""
+    if not forecaster:
+        return view
+    names = [row["name"] for row in view["picture"]["table"][:_MOST_FORECAST]]
+    teams = forecaster.ids(names)
+    chances = [
+        [[[round(p, 3) for p in forecaster.between(a, b, home)] for b in teams] for a in teams]
+        for home in (True, False)
+    ]
+    return view | {"forecasts": {"teams": names, "home": chances[0], "neutral": chances[1]}}
+
+
+def page(found: Sequence[View], total: int, title: str) -> str:
+    shown = [views.drawable(view, with_evidence=True) for view in found[:_MOST_STREAMS]]
+    return standalone_page({"title": title, "total": total, "streams": shown})
+
+
+def largest(directory: Directory, history: History, most: int = _MOST_STREAMS) -> tuple[list[View], int]:
+    """And how many streams there are."""
+    names, total = directory.names("size", 0, most, own=True)
+    portraits = (portrait for name in names if (portrait := directory.portrait(name)))
+    return [of_portrait(portrait, history) for portrait in portraits if portrait.overview["events"]], total
 
 
 def write_watched(service: Service, files: Sequence[Path]) -> None:
     """The papers' diagnostics need every edge, so they are drawn only for files, which can be read again."""
     settings, sources = service.settings, list(map(str, files))
-    names, total = service.directory.names("size", 0, service.count if settings.csv else _MOST_STREAMS, own=True)
-    portraits = (portrait for name in names if (portrait := service.directory.portrait(name)))
-    found = [views.watched(portrait, service.archive, _ALL) for portrait in portraits if portrait.overview["events"]]
+    found, total = largest(service.directory, service.archive, service.count if settings.csv else _MOST_STREAMS)
     wanted = {view["name"]: view for view in found[:_MOST_STREAMS] if kind_of(view["model"]) is EDGES}
     if files and settings.report and wanted and service.tally.accepted <= _MOST_EDGES_SIMULATED:
         batch = load.read(sources, wiring.reading(settings))
@@ -107,7 +170,5 @@ def _write(found: list[View], total: int, settings: InputSettings, sources: Sequ
         write_csv(settings.csv, found)
         log.info(f"Wrote {settings.csv}.")
     if settings.report:
-        title, shown = ", ".join(Path(source).name for source in sources), found[:_MOST_STREAMS]
-        data = {"title": title, "total": total, "streams": list(map(views.drawable, shown))}
-        settings.report.write_text(standalone_page(data), "utf-8")
+        settings.report.write_text(page(found, total, ", ".join(Path(source).name for source in sources)), "utf-8")
         log.info(f"Wrote {settings.report}.")

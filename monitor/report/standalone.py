@@ -4,12 +4,12 @@ import base64
 import hashlib
 import json
 
-from shiftwatch.monitor.report.assets import STATIC, plotly_script
+from shiftwatch.monitor.report.assets import SCRIPTS, STATIC, plotly_script
 from shiftwatch.monitor.report.views import View
 
 
 def standalone_page(data: View) -> str:
-    files = [plotly_script(), *(STATIC / name for name in ("dom.js", "charts.js", "stream.js", "report.js"))]
+    files = [plotly_script(), *(STATIC / name for name in (*SCRIPTS, "report.js"))]
     scripts = [file.read_text("utf-8").replace("</script", "<\\/script") for file in files]
     hashes = " ".join(f"'sha256-{base64.b64encode(hashlib.sha256(s.encode()).digest()).decode()}'" for s in scripts)
     policy = f"default-src 'none'; script-src {hashes}; style-src 'unsafe-inline'; img-src data:; base-uri 'none'"

@@ -4,16 +4,19 @@ from collections.abc import Sequence
 from typing import cast
 
 from shiftwatch.connectors.sinks.sink import Entry, alerts
-from shiftwatch.connectors.wire.records import Segment
+from shiftwatch.connectors.wire.records import PASSING, Segment, watcher_of
 from shiftwatch.monitor.service.portraits import Portrait
 from shiftwatch.monitor.service.portraits import View as View
 from shiftwatch.monitor.state.history import History
+from shiftwatch.monitor.state.sifting import Sifting
 from shiftwatch.monitor.wording.estimates import parameters
 from shiftwatch.monitor.wording.summary import MEANINGS
 
 _MOST_POINTS, _MOST_SEGMENTS, _MOST_TEAMS = 500, 200, 200
+_WHO = ("parties_title", "parties", "examples")
 # A league's records are large, and only their evidence is drawn.
 _MOST_LEAGUE_VALUES = 50_000
+_INCIDENTS, _OF_EACH = 4, 2
 _REVISED = (
     *("index", "interval", "time", "interval_time"),
     *("signals", "before", "after", "drivers", "top_accounts", "summary", "rarity"),
@@ -29,11 +32,12 @@ def watched(portrait: Portrait, history: History, most_segments: int = _MOST_SEG
         for s in samples
         if not s["closed"]
     ]
-    changes = standing(history.alerts(name, None, 3 * most_segments)[::-1])
+    changes = standing(history.alerts(Sifting(name), None, 3 * most_segments)[::-1])
     closed = _segments(history.closed_segments(name, 3 * most_segments))
     segments = _chain(closed, current)[-most_segments:]
     return {
         **portrait.overview,
+        "picture": portrait.picture,
         "segments": segments,
         "points": points,
         "changes": changes[-most_segments:],
@@ -46,20 +50,59 @@ def standing(entries: Sequence[Entry]) -> list[View]:
     for alert in alerts(entries):
         if alert["type"] == "changepoint":
             changes[alert["id"]] = {**alert, "revised": False, "withdrawn": None, "ended": None}
+            changes[alert["id"]]["open"] = watcher_of(alert) in PASSING
         elif change := changes.get(alert["revises"]):
             later = {name: value for name, value in alert.items() if name in _REVISED}
-            if alert["withdrawn"] or alert.get("ended"):
+            closing = alert["withdrawn"] or alert.get("ended")
+            # A later word shows more, unless the start has left its view. Who took part stays with the summary.
+            if "evidence" in alert and alert["evidence"]["indices"][0] < change["index"]:
+                earlier = change.get("evidence", {}) if closing else {}
+                change["evidence"] = alert["evidence"] | {name: earlier[name] for name in _WHO if name in earlier}
+            if closing:
                 change["withdrawn" if alert["withdrawn"] else "ended"] = alert["summary"]
+                change |= {
+                    "open": False,
+                    "closed_time": alert["detected_time"],
+                    "closed_index": alert["detected_index"],
+                }
+                change |= {"rarity": alert["rarity"]} if alert.get("ended") and "rarity" in alert else {}
             else:
                 change |= {**later, "revised": True}
     return list(changes.values())
+
+
+def changes_of(history: History, wanted: Sifting, cursor: int | None, most: int) -> tuple[list[View], int | None]:
+    """Newest first, and the cursor of the next page."""
+    raised = history.alerts(wanted, cursor, most + 1)
+    changes = [change for entry in raised[:most] for change in standing(history.alert(entry.record["id"]))]
+    return changes, raised[most - 1].number if len(raised) > most else None
+
+
+def foremost(changes: Sequence[View]) -> list[View]:
+    """The changes of a few incidents: those that are open, and then the rarest. The latest is always among them."""
+    incidents: dict[str, list[View]] = {}
+    for change in (change for change in changes if not change["withdrawn"]):
+        incidents.setdefault(change["incident"], []).append(change)
+
+    def weight(change: View) -> tuple[bool, float]:
+        rarity = change.get("rarity", {})
+        return change["open"], rarity.get("seconds") or rarity.get("events", 0)
+
+    groups = [sorted(own, key=weight, reverse=True) for own in incidents.values()]
+    ranked = sorted(groups, key=lambda own: weight(own[0]), reverse=True)[:_INCIDENTS]
+    ranked = ranked if not groups or groups[0] in ranked else [*ranked[:-1], groups[0]]
+    return [brief(change) | {"of": len(own)} for own in ranked for change in own[:_OF_EACH]]
+
+
+def brief(change: View) -> View:
+    return {name: value for name, value in change.items() if name not in ("before", "after", "evidence")}
 
 
 def without_estimates(change: View) -> View:
     return {name: value for name, value in change.items() if name not in ("before", "after")}
 
 
-def drawable(view: View) -> View:
+def drawable(view: View, with_evidence: bool = False) -> View:
     """With words for the parameters, and only the strongest teams and those that drove a change."""
     drivers = {driver["name"] for change in view["changes"] for driver in change["drivers"]}
 
@@ -70,7 +113,7 @@ def drawable(view: View) -> View:
         ranked = [{"name": name, **estimate} for name, estimate in kept.items()]
         return {**segment, "estimates": parameters(segment["estimates"]), "teams": ranked, "team_count": len(teams)}
 
-    changes = list(map(without_estimates, view["changes"]))
+    changes = list(map(without_estimates if with_evidence else brief, view["changes"]))
     return {**view, "segments": list(map(trimmed, view["segments"])), "changes": changes, "meanings": MEANINGS}
 
 

@@ -15,6 +15,7 @@ from shiftwatch.core.roster import Roster
 from shiftwatch.monitor.service import portraits
 from shiftwatch.monitor.service.board import Board
 from shiftwatch.monitor.service.portraits import Portrait, Standing, View
+from shiftwatch.monitor.streams import pictures
 from shiftwatch.monitor.streams.router import Router
 from shiftwatch.monitor.streams.told import Told
 
@@ -33,6 +34,7 @@ _COLUMNS = pa.schema(
 )
 # A choice among many streams is kept for this many times as long as it took to make, so that looking stays cheap.
 _SLOW_SECONDS, _KEPT_FOR, _MOST_KEPT = 0.02, 30, 100
+_SPARK_SECONDS, _MOST_SPARKS = 5.0, 2000
 
 
 class Directory:
@@ -40,6 +42,7 @@ class Directory:
         self.routers, self.board = routers, board
         self.gallery: Gallery | None = None
         self._chosen: dict[object, tuple[float, list[str], int]] = {}
+        self._sparks: dict[str, tuple[float, int, View | None]] = {}
 
     def names(self, order: Order, start: int, limit: int, search: str = "", own: bool = False) -> tuple[list[str], int]:
         """A page of the names that hold `search`, and how many there are."""
@@ -76,6 +79,19 @@ class Directory:
         if self.gallery:
             found |= {name: shown for name in names if name not in found and (shown := self.gallery.overview(name))}
         return [found[name] for name in names if name in found]
+
+    def spark(self, name: str, events: int) -> View | None:
+        """It is drawn again only when the stream has grown, and then not at every look."""
+        if (kept := self._sparks.get(name)) and (kept[1] == events or time.monotonic() < kept[0]):
+            return kept[2]
+        with self.board.changing():
+            stream = next(filter(None, (router.stream(name) for router in self.routers())), None)
+            drawn = pictures.spark(stream.watchers, stream.intake.names) if stream else None
+        if not stream and self.gallery and (portrait := self.gallery.portrait(name)):
+            drawn = portrait.picture["spark"]
+        kept_before = self._sparks if len(self._sparks) < _MOST_SPARKS else {}
+        kept_before[name], self._sparks = (time.monotonic() + _SPARK_SECONDS, events, drawn), kept_before
+        return drawn
 
     def portrait(self, name: str) -> Portrait | None:
         for router in self.routers():

@@ -11,6 +11,7 @@ from shiftwatch.connectors.wire.records import Segment, encode
 from shiftwatch.connectors.wire.times import NO_TIME, format_time
 from shiftwatch.core.results import ModelName
 from shiftwatch.monitor.state.packing import pack, unpack
+from shiftwatch.monitor.streams import pictures
 from shiftwatch.monitor.streams.forecaster import Forecaster
 from shiftwatch.monitor.streams.stream import Stream
 from shiftwatch.monitor.streams.told import Told
@@ -36,7 +37,10 @@ class Portrait:
     def of(stream: Stream, segment: Segment | None, rate: float) -> "Portrait":
         """While the stream stands still."""
         shown = overview(stream.name, stream.model, stream.events, segment, rate, stream.publisher.told)
-        return Portrait(shown, standing(stream), segment, {}, stream.forecaster())
+        drawn = pictures.picture(stream.watchers, stream.intake.names) | {
+            "spark": pictures.spark(stream.watchers, stream.intake.names)
+        }
+        return Portrait(shown, standing(stream), segment, drawn, stream.forecaster())
 
     def packed(self) -> bytes:
         text = encode([self.overview, self.standing, self.segment, self.picture]).encode()

@@ -13,17 +13,19 @@ from typing import Any, Literal
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.sinks.sink import Entry
 from shiftwatch.connectors.wire.records import head_of
+from shiftwatch.core.live.allowance import Span
 from shiftwatch.core.results import DAY
 from shiftwatch.monitor.state import notices
 from shiftwatch.monitor.state.migrations import migrate_history
 from shiftwatch.monitor.state.packing import FORMAT, newer_format
+from shiftwatch.monitor.state.sifting import Sifting
 
 Channel = Literal["records", "incidents", "rejects"]
 _CHANNELS = {"records": "type != 'reject'", "incidents": "opens", "rejects": "type = 'reject'"}
 _ALERT = "type IN ('changepoint', 'revision')"
 _KNOWN = "SELECT 1 FROM records WHERE id = ?"
 _INTO = "INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
-_MOST_BYTES = 2**22
+_MOST_BYTES, _SIFTED = 2**22, 2000
 # An incident whose end went to another worker would otherwise fire for ever.
 _LONGEST_FIRING_SECONDS = DAY
 _TABLES = f"""
@@ -34,6 +36,7 @@ CREATE TABLE IF NOT EXISTS records (
 CREATE INDEX IF NOT EXISTS by_stream ON records (stream, type, lasting);
 CREATE INDEX IF NOT EXISTS by_life ON records (lasting);
 CREATE INDEX IF NOT EXISTS alerts ON records (number) WHERE {_ALERT};
+CREATE INDEX IF NOT EXISTS by_revised ON records (revises) WHERE revises IS NOT NULL;
 CREATE TABLE IF NOT EXISTS cursors (sink TEXT PRIMARY KEY, number INTEGER);
 CREATE TABLE IF NOT EXISTS identity (name TEXT);
 """
@@ -42,10 +45,11 @@ CREATE TABLE IF NOT EXISTS identity (name TEXT);
 class History:
     """Safe for any thread. Without a path it lives in a temporary file that SQLite removes."""
 
-    def __init__(self, path: Path | None, bar: notices.Bar | None = None) -> None:
-        self.path, self.bar, self._lock = path, bar or notices.Bar(), threading.Lock()
+    def __init__(self, path: Path | None, bar: Span | None = None) -> None:
+        self.path, self.bar, self._lock = path, bar or Span(), threading.Lock()
         with self._guard():
             self._db = sqlite3.connect(path or "", check_same_thread=False)
+            self._db.create_function("folded", 1, str.casefold, deterministic=True)
             if (found := self._db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
                 raise newer_format(path, found)
             self._db.executescript(f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {'FULL' if path else 'OFF'};")
@@ -123,15 +127,28 @@ class History:
         """When each stream last had an alert for people, by the clock."""
         return dict(self._run("SELECT stream, max(published) FROM notices JOIN records USING (id) GROUP BY stream"))
 
-    def alerts(self, stream: str | None, before: int | None, most: int) -> list[Entry]:
-        """Newest first."""
-        query = f"SELECT number, line FROM records WHERE {_ALERT} AND number < ?1 AND (?2 IS NULL OR stream = ?2)"
-        return [Entry(*row) for row in self._run(f"{query} ORDER BY 1 DESC LIMIT ?3", before or 2**62, stream, most)]
+    def alerts(self, wanted: Sifting, before: int | None, most: int) -> list[Entry]:
+        """Newest first. It looks a stretch at a time, so that a long search does not hold up delivery."""
+        condition, values = wanted.condition()
+        found, end, own = list[Entry](), before or 2**62, "" if wanted.stream is None else "AND stream = ?2"
+        bound = (
+            f"SELECT number FROM records WHERE {_ALERT} AND number < ?1 {own} ORDER BY 1 DESC LIMIT 1 OFFSET {_SIFTED}"
+        )
+        query = f"SELECT number, line FROM records WHERE {_ALERT} AND number >= ? AND number < ?"
+        query += f" AND {condition} ORDER BY 1 DESC LIMIT ?"
+        while end and len(found) < most:
+            start = next(iter(self._run(bound, end, *[wanted.stream] * bool(own))), (0,))[0]
+            found, end = (
+                found + [Entry(*row) for row in self._run(query, start, end, *values, most - len(found))],
+                start,
+            )
+        return found
 
     def alert(self, identifier: str) -> list[Entry]:
         """The changepoint that an alert's id belongs to, and its revisions."""
-        own = "SELECT coalesce(revises, id) FROM records WHERE id = ?"
-        query = f"SELECT number, line FROM records WHERE {_ALERT} AND coalesce(revises, id) = ({own}) ORDER BY 1"
+        own = "(SELECT coalesce(revises, id) FROM records WHERE id = ?1)"
+        query = f"SELECT number, line FROM records WHERE id = {own} AND {_ALERT}"
+        query += f" UNION SELECT number, line FROM records WHERE revises = {own} ORDER BY 1"
         return [Entry(*row) for row in self._run(query, identifier)]
 
     def closed_segments(self, stream: str, most: int) -> list[Entry]:

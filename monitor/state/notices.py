@@ -1,10 +1,10 @@
 """Which alerts disturb people, and which revisions tell their pagers that an incident is over."""
 
 import sqlite3
-from dataclasses import dataclass
 from enum import IntEnum
 
 from shiftwatch.connectors.wire.records import PASSING, Alert, watcher_of
+from shiftwatch.core.live.allowance import Span
 from shiftwatch.core.results import DAY
 
 TABLES = """
@@ -25,28 +25,22 @@ class Notice(IntEnum):
     RESOLVE = 2
 
 
-@dataclass(frozen=True)
-class Bar:
-    """--notify-rarer-than, in one unit or the other, or in neither."""
-
-    events: int | None = None
-    seconds: float | None = None
-
-    def cleared_by(self, alert: Alert) -> bool:
-        if not (rarity := alert.get("rarity")):
-            return True
-        if self.events is not None:
-            return rarity["events"] > self.events
-        if self.seconds and rarity["seconds"] is not None:
-            return rarity["seconds"] > self.seconds
-        if watcher_of(alert) not in PASSING:
-            return alert["type"] == "changepoint"
-        if rarity["events"] > _RARER * alert["detected_index"]:
-            return True
-        return rarity["events"] > _USUAL_EVENTS if rarity["seconds"] is None else rarity["seconds"] > _USUAL_SECONDS
+def _clears(alert: Alert, bar: Span) -> bool:
+    """`bar` is --notify-rarer-than, in one unit or the other, or in neither."""
+    if not (rarity := alert.get("rarity")):
+        return True
+    if bar.events is not None:
+        return rarity["events"] > bar.events
+    if bar.seconds and rarity["seconds"] is not None:
+        return rarity["seconds"] > bar.seconds
+    if watcher_of(alert) not in PASSING:
+        return alert["type"] == "changepoint"
+    if rarity["events"] > _RARER * alert["detected_index"]:
+        return True
+    return rarity["events"] > _USUAL_EVENTS if rarity["seconds"] is None else rarity["seconds"] > _USUAL_SECONDS
 
 
-def decide(database: sqlite3.Connection, alert: Alert, bar: Bar) -> Notice:
+def decide(database: sqlite3.Connection, alert: Alert, bar: Span) -> Notice:
     """For a record that is new to the history, within the transaction that adds it."""
     incident, rarity = alert["incident"], alert["rarity"]["events"] if "rarity" in alert else 0
     (told,) = database.execute("SELECT max(rarity) FROM notices WHERE incident = ?", (incident,)).fetchone()
@@ -56,7 +50,7 @@ def decide(database: sqlite3.Connection, alert: Alert, bar: Bar) -> Notice:
         here = database.execute("SELECT 1 FROM records WHERE id = ?", (alert["revises"],)).fetchone()
         return Notice.NONE if told is None and here else Notice.RESOLVE
     over = alert["type"] == "revision" and (alert["withdrawn"] or alert.get("ended"))
-    if over or not bar.cleared_by(alert) or (told is not None and rarity < _RARER * told):
+    if over or not _clears(alert, bar) or (told is not None and rarity < _RARER * told):
         return Notice.NONE
     passing = watcher_of(alert) in PASSING
     database.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, 0)", (alert["id"], incident, rarity, passing))

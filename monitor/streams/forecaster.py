@@ -10,6 +10,7 @@ from shiftwatch.core.arrays import State, Table, columns_of, table_of
 from shiftwatch.core.names import NameTable
 from shiftwatch.core.ratings import filter as ratings
 from shiftwatch.core.ratings import link, play
+from shiftwatch.core.ratings.watcher import Ratings
 
 _TABLES = {"teams": ratings.TEAM, "league": ratings.LEAGUE, "link": link.LINK}
 
@@ -22,11 +23,20 @@ class Forecaster:
     league: Table
     link: Table
 
+    @staticmethod
+    def of(watcher: Ratings, names: NameTable) -> "Forecaster":
+        return Forecaster(
+            names, watcher.ledger.time(watcher.now, watcher.now), watcher.teams, watcher.league, watcher.link
+        )
+
+    def ids(self, names: list[str]) -> list[int]:
+        """With no room for a new name, this only looks up."""
+        return list(self.names.ids(text_buffers(pa.array(names, pa.string())), 0).tolist())
+
     def forecast(self, first: str, second: str, home: bool) -> tuple[float, float, float]:
         """The chances of a win for the first, a draw, and a win for the second, in a match played now."""
         names = [unicodedata.normalize("NFC", name.strip()) for name in (first, second)]
-        # With no room for a new name, this only looks up.
-        ids = self.names.ids(text_buffers(pa.array(names)), 0).tolist()
+        ids = self.ids(names)
         for name, team in zip(names, ids, strict=True):
             if not 0 <= team < len(self.teams):
                 raise LookupError(f"No team called {name} has played in this stream.")

@@ -14,6 +14,7 @@ from shiftwatch.monitor.streams.incidents import Nearness, closes, incident_for
 from shiftwatch.monitor.streams.kinds import kind_of
 from shiftwatch.monitor.streams.told import Claim, Told
 from shiftwatch.monitor.wording.estimates import by_team, drivers, estimates, rounded
+from shiftwatch.monitor.wording.evidence import evidence
 from shiftwatch.monitor.wording.summary import alert_words
 
 
@@ -74,7 +75,7 @@ class Publisher:
         joined = incident_for(related, alert.watcher, subject, change, self.near)
         incident = joined or identifier("incident", self.stream, body)
         body = {"incident": incident, "opens_incident": not joined, **body}
-        return self._identified("changepoint", alert.now.index, body)
+        return self._identified("changepoint", alert, body)
 
     def _end_of(self, claim: Claim, fall: Alert) -> Line | None:
         end, start = Moment(fall.finding.position.index, fall.time), claim.change
@@ -94,7 +95,7 @@ class Publisher:
             "ended": alert.verdict in ("ended", "settled"),
             "closes_incident": alert.closes and closes(self.told.claims, claim),
         }
-        return self._identified("revision", alert.now.index, body | self._body(alert))
+        return self._identified("revision", alert, body | self._body(alert))
 
     def _body(self, alert: Alert) -> dict[str, Any]:
         finding, position, rarity = alert.finding, alert.finding.position, alert.rarity
@@ -114,8 +115,13 @@ class Publisher:
             "rarity": {"events": _roughly(rarity.events), "seconds": rarity.seconds and _roughly(rarity.seconds)},
         }
 
-    def _identified(self, kind: str, now: int, body: dict[str, Any]) -> Line:
-        return Line.identified(kind, self.stream, now, encode({"stream": self.stream, "model": self.model, **body}))
+    def _identified(self, kind: str, alert: Alert, body: dict[str, Any]) -> Line:
+        """Evidence is no part of an id, so a release that draws it otherwise still gives the same ids."""
+        line = Line.identified(
+            kind, self.stream, alert.now.index, encode({"stream": self.stream, "model": self.model, **body})
+        )
+        shown = {"evidence": evidence(alert.exhibit, self.names)} if alert.exhibit else {}
+        return line._replace(text=merged(line.text, encode(shown)))
 
 
 def segment_line(stream: str, model: ModelName, start: Moment, end: Moment, now: int, found: str) -> Line:

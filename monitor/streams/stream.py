@@ -129,10 +129,7 @@ class Stream:
         return [Forecast(self.name, k, time, names[a], names[b], win, loss) for k, time, a, b, win, loss in rows]
 
     def forecaster(self) -> Forecaster | None:
-        if not (ratings := self.watchers.ratings):
-            return None
-        time = self.watchers.ledger.time(self.events, self.events)
-        return Forecaster(self.intake.names, time, ratings.teams, ratings.league, ratings.link)
+        return Forecaster.of(ratings, self.intake.names) if (ratings := self.watchers.ratings) else None
 
     def closing(self) -> list[Said]:
         """The open segment, unless the last periodic record already says it."""

@@ -1,17 +1,37 @@
 """The read API."""
 
+from dataclasses import replace
+from functools import lru_cache
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, HTTPException, Query
+from fastapi import APIRouter, Depends, HTTPException, Query
 from fastapi.responses import JSONResponse
 
+from shiftwatch.core.live.allowance import Span
 from shiftwatch.monitor.report import views
 from shiftwatch.monitor.service.limits import limits
 from shiftwatch.monitor.service.service import Service
+from shiftwatch.monitor.settings import spans
+from shiftwatch.monitor.state.sifting import Sifting
 from shiftwatch.monitor.wording.estimates import rounded
 
+# The front page picks its incidents from so many of the latest alerts.
+_RANKED = 200
 Limit = Annotated[int, Query(ge=1, le=1000)]
 Cursor = Annotated[int | None, Query(ge=0, lt=2**62, description="The `next` of the page before.")]
+
+
+def _sifting(
+    stream: str | None = None, signal: str | None = None, name: str | None = None, rarer_than: str | None = None
+) -> Sifting:
+    try:
+        span = spans.checked(rarer_than, fewest=0) if rarer_than else None
+    except ValueError as error:
+        raise HTTPException(400, f"rarer_than: {error}.") from None
+    return Sifting(stream, signal, name, None if span is None else Span(spans.events(span), spans.seconds(span)))
+
+
+Wanted = Annotated[Sifting, Depends(_sifting)]
 
 
 def router(service: Service) -> APIRouter:
@@ -40,9 +60,9 @@ def router(service: Service) -> APIRouter:
         return {"stream": name, "first": first, "second": second, "neutral": neutral, **chances}
 
     @routes.get("/alerts")
-    def list_alerts(limit: Limit = 100, cursor: Cursor = None, stream: str | None = None) -> JSONResponse:
+    def list_alerts(limit: Limit = 100, cursor: Cursor = None, *, wanted: Wanted) -> JSONResponse:
         """Changepoint and revision records, newest first."""
-        entries = service.archive.alerts(stream, cursor, limit + 1)
+        entries = service.archive.alerts(wanted, cursor, limit + 1)
         following = entries[limit - 1].number if len(entries) > limit else None
         return JSONResponse({"alerts": [entry.record for entry in entries[:limit]], "next": following})
 
@@ -77,16 +97,31 @@ def router(service: Service) -> APIRouter:
             raise HTTPException(404, "There is no such stream.")
         return JSONResponse(views.drawable(views.watched(portrait, service.archive)))
 
-    @routes.get("/_feed", include_in_schema=False)
-    def draw_feed(limit: Limit = 100, cursor: Cursor = None, alert: str | None = None) -> JSONResponse:
-        entries = service.archive.alerts(None, cursor, limit)[::-1] if alert is None else service.archive.alert(alert)
-        changes = views.standing(entries)
-        if cursor and changes:
-            # A revision may be on a later page than its changepoint.
-            changes = [views.standing(service.archive.alert(change["id"]))[0] for change in changes]
-        following = entries[0].number if len(entries) == limit else None
+    @routes.get("/_front", include_in_schema=False)
+    def draw_front(limit: Limit = 50, cursor: Cursor = None, search: str = "") -> JSONResponse:
+        names, total = directory.names("notable", cursor or 0, limit, search)
+        streams = [
+            shown | {"spark": directory.spark(shown["name"], shown["events"])} for shown in directory.overviews(names)
+        ]
+        latest = service.archive.alerts(Sifting(), None, 1)
         return JSONResponse(
-            {"changes": [views.without_estimates(change) for change in changes[::-1]], "next": following}
+            {"streams": streams, "total": total, "incidents": foremost(latest[0].number if latest else 0)}
         )
+
+    @lru_cache(maxsize=1)
+    def foremost(latest: int) -> list[views.View]:
+        """They change only with the latest alert."""
+        return views.foremost(views.changes_of(service.archive, Sifting(raised=True), latest + 1, _RANKED)[0])
+
+    @routes.get("/_feed", include_in_schema=False)
+    def draw_feed(limit: Limit = 100, cursor: Cursor = None, *, wanted: Wanted) -> JSONResponse:
+        changes, following = views.changes_of(service.archive, replace(wanted, raised=True), cursor, limit)
+        return JSONResponse({"changes": [views.brief(change) for change in changes], "next": following})
+
+    @routes.get("/_alert", include_in_schema=False)
+    def draw_alert(id: str) -> JSONResponse:
+        if not (changes := views.standing(service.archive.alert(id))):
+            raise HTTPException(404, "There is no such alert in the history.")
+        return JSONResponse(views.without_estimates(changes[0]))
 
     return routes

@@ -51,6 +51,14 @@ def test_slack_gets_no_control_characters_and_a_link(receiver, alert):
     assert alert["id"] in link
 
 
+def test_slack_links_bluesky_accounts_and_nothing_that_only_looks_like_one(receiver, alert):
+    names = ["did:plc:" + "a" * 24, "did:plc:" + "a" * 24 + "|x><!channel", "x.bsky.social\n", "ann"]
+    named = alert | {"drivers": [{"name": name} for name in names]}
+    sink(f"slack+{receiver.url}/services/T/B/x").send(entries(named))
+    profile, _ = receiver.taken[0].json["blocks"][-1]["text"]["text"].split(" · ")
+    assert profile == f"<https://bsky.app/profile/{names[0]}|{names[0]}>"
+
+
 def test_pagerduty_gets_one_event_within_its_limits(receiver, alert):
     sink(f"pagerduty+http://KEY@{receiver.address}").send(entries(*[alert] * 500))
     (post,) = receiver.taken

@@ -1,13 +1,16 @@
 import json
 import os
+import re
 import shutil
 import signal
 from pathlib import Path
+from urllib.parse import quote
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from benchmarks.harness.processes import free_port
+from benchmarks.traffic import MONDAY, population, with_account
 from tests.support.commands import Monitor, lines, run, written
 
 HOSTILE = '</script><b id="injected">&amp;%{x}'
@@ -51,20 +54,64 @@ def test_a_planted_change_arrives_live_and_its_link_opens_it(page):
         page.goto(monitor.url)
         expect(page.get_by_text("No data yet")).to_be_visible()
         monitor.post(b"\n".join(lines()[:24_000]))
+        expect(page.get_by_role("img", name="Chart: Edges an hour")).to_be_visible()
         page.get_by_role("link", name="default").press("Enter")
         expect(page.get_by_text("No change has been found")).to_be_visible()
         monitor.post(b"\n".join(lines()[24_000:]))
-        expect(page.get_by_text("Attention concentrated")).to_be_visible()
-        expect(page.get_by_role("columnheader", name="Received most")).to_be_visible()
+        expect(page.get_by_role("region", name="Changes")).to_contain_text("Attention concentrated")
+        expect(page.get_by_role("heading", name="On top now")).to_be_visible()
         expect(page.locator(".chart .shapelayer path").first).to_be_attached()
+        expect(page.get_by_text("Evidence of a change")).to_be_hidden()
+        page.get_by_text("The model").click()
+        expect(page.get_by_text("Evidence of a change").first).to_be_visible()
         assert fits_a_phone(page)
         page.goto(monitor.out.splitlines()[2].strip())
         expect(page.locator(".chosen")).to_contain_text("Attention concentrated")
-        assert page.errors == []
+        expect(page.locator(".chart").first).to_have_attribute("aria-label", re.compile("Share of edges"))
+        for text in ("Who took part", "A few of the events", "How rare is it?", "Has it ended?"):
+            expect(page.get_by_text(text)).to_be_visible()
+        assert (page.errors, fits_a_phone(page)) == ([], True)
         assert all(url.startswith(monitor.url) for url in page.fetched)
 
 
-def test_names_stay_text_on_every_page(page):
+def test_an_alert_is_found_by_filters_links_to_a_profile_and_outlives_its_stream(page):
+    account, (sources, targets) = "did:plc:" + "a" * 24, population(30_000, 10_000, 0)
+    targets = with_account(targets, -1, 29_000, 30_000, 0.3).tolist()
+    edges = [
+        {"source": source, "target": account if target < 0 else target, "time": MONDAY + k, "stream": "sky"}
+        for k, (source, target) in enumerate(zip(sources.tolist(), targets, strict=True))
+    ]
+    with Monitor("serve", "--forget-after", "10d") as monitor:
+        monitor.post(b"\n".join(LEAGUE))
+        monitor.post(json.dumps(edges))
+        page.goto(monitor.url)
+        expect(page.locator(".incidents > *").first).to_contain_text("going on")
+        page.get_by_role("link", name="All alerts").click()
+        take_off, turn = (page.get_by_text(text).first for text in ("is taking off", f"{HOSTILE} rose"))
+        expect(take_off).to_be_visible()
+        page.get_by_label("Signal").select_option("strengths")
+        expect(take_off).to_be_hidden()
+        expect(turn).to_be_visible()
+        page.get_by_label("Account or team").fill("did:")
+        expect(page.get_by_text("No alert is like that")).to_be_visible()
+        page.get_by_label("Signal").select_option("account")
+        page.reload()
+        expect(page.get_by_role("link", name=account).first).to_have_attribute(
+            "href", f"https://bsky.app/profile/{account}"
+        )
+        monitor.post(
+            json.dumps([{"source": k, "target": 1, "time": MONDAY + 3600 * k} for k in range(10, 1000)]).replace(
+                "{", '{"stream": "later", '
+            )
+        )
+        page.locator("article h3 a").last.click()
+        expect(page.get_by_text("Its stream has since been forgotten")).to_be_visible()
+        expect(page.get_by_role("heading", name=f"Share of edges that went to {account}")).to_be_visible()
+        expect(page.locator(".chart .scatterlayer .trace").first).to_be_attached()
+        assert all(url.startswith(monitor.url) for url in page.fetched)
+
+
+def test_a_league_has_a_table_chosen_lines_and_a_forecast_and_its_names_stay_text(page):
     with Monitor("serve") as monitor:
         monitor.post(b"\n".join(LEAGUE))
         for path in ("/", "/alerts"):
@@ -72,9 +119,21 @@ def test_names_stay_text_on_every_page(page):
             expect(page.get_by_text(f"{HOSTILE} rose").first).to_be_visible()
             assert fits_a_phone(page)
         page.get_by_role("link", name=HOSTILE).first.click()
+        expect(page.locator(".standings tbody tr")).to_have_count(10)
+        expect(page.locator(".standings tbody tr").first).to_contain_text(HOSTILE)
         expect(page.locator(".legendtext").first).to_contain_text(HOSTILE[:20])
-        expect(page.get_by_role("region", name="Ratings")).to_contain_text("rose")
-        assert (page.locator("#injected").count(), page.errors) == (0, [])
+        page.get_by_label("Add a team to the chart").select_option(index=1)
+        expect(page.locator(".legendtext")).to_have_count(4)
+        page.get_by_label("At home").fill("team1")
+        page.get_by_label("Away").fill("team2")
+        path = f"/v1/streams/{quote(HOSTILE, safe='')}/forecast"
+        chance = monitor.get(path, params={"first": "team1", "second": "team2"}).json()["p_first"]
+        expect(page.get_by_text(f"team1 wins {chance:.0%}")).to_be_visible()
+        page.get_by_role("region", name="Changes").locator("article", has_text=f"{HOSTILE} rose").locator(
+            "a"
+        ).first.click()
+        expect(page.get_by_role("heading", name=f"The rating of {HOSTILE}")).to_be_visible()
+        assert (page.locator("#injected").count(), page.errors, fits_a_phone(page)) == (0, [], True)
         assert "default-src 'none'" in monitor.get("/").headers["content-security-policy"]
 
 
@@ -95,10 +154,11 @@ def test_it_asks_for_the_token_says_when_the_server_is_lost_and_has_its_history_
         expect(page.get_by_text("Attention concentrated")).to_be_visible()
 
 
-def test_a_thousand_streams_are_paged_and_searched(page):
-    with Monitor("serve") as monitor:
+def test_a_thousand_streams_are_paged_and_searched_and_their_limit_shows(page):
+    with Monitor("serve", "--max-streams", "1000") as monitor:
         monitor.post(json.dumps([{"source": 1, "target": 2, "stream": f"tag {k:03}"} for k in range(1000)]))
         page.goto(monitor.url)
+        expect(page.get_by_text("--max-streams: 100%")).to_be_visible()
         page.get_by_role("button", name="Next").click()
         expect(page.get_by_text("51 to 100 of 1,000")).to_be_visible()
         page.get_by_label("Find a stream").fill("99")
@@ -112,11 +172,17 @@ def test_a_thousand_streams_are_paged_and_searched(page):
         (
             "detect",
             lines(),
-            ["1 change in 40,000 edges", "Evidence of a change", "Accounts by edges sent", "Edges to big accounts"],
+            [
+                "1 change in 40,000 edges",
+                "Edges an hour",
+                "Evidence of a change",
+                "Accounts by edges sent",
+                "Edges to big accounts",
+            ],
         ),
         ("watch", lines(), ["1 change in 40,000 edges", "Evidence of a change", "Accounts by edges received"]),
         ("watch --max-burst 40", (*lines()[:20_000], *[lines()[20_000]] * 100), ["Accounts by edges received"]),
-        ("detect", LEAGUE, [f"{HOSTILE} rose", "Strengths by segment"]),
+        ("detect", LEAGUE, [f"{HOSTILE} rose", "Ratings today", f"{HOSTILE} wins", "Strengths by segment"]),
         ("fit", LEAGUE, ["Estimates for 3,000 matches", "Ratings"]),
     ],
     ids=["detect edges", "watch edges", "watch without broadcasters", "detect matches", "fit matches"],

@@ -49,6 +49,9 @@ def test_every_route_and_metric_is_still_there():
 def test_the_python_functions_keep_their_arguments_and_results():
     arguments = {"detect": "data model method changes", "fit": "data model method"}
     arguments["simulate"] = "model events start changes teams seed"
+    arguments["report"] = "result data"
+    assert {"Detection", "Fitted", "Monitor", "Record"} <= set(dir(shiftwatch))
+    assert {"update", "finish", "report", "save", "load"} <= set(dir(shiftwatch.Monitor))
     for name, names in arguments.items():
         assert list(inspect.signature(getattr(shiftwatch, name)).parameters)[: len(names.split())] == names.split()
     found = shiftwatch.detect(written(lines()))

@@ -11,8 +11,8 @@ from benchmarks.traffic import MONDAY, population, rhythmic_times, with_account
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.records import encode
 from shiftwatch.core.attachment.simulate import DirectedPhase, simulate_directed
+from shiftwatch.core.live.allowance import Span
 from shiftwatch.monitor.state.history import History
-from shiftwatch.monitor.state.notices import Bar
 from tests.support.commands import of_type
 from tests.support.monitor import alerts_of, shard, table_batch, texts
 
@@ -177,5 +177,5 @@ def test_the_bar_decides_who_is_disturbed_and_a_rarer_alert_in_an_incident_still
         alert | {"id": str(hours), "rarity": {"events": hours, "seconds": 3600 * hours}} for hours in (2, 30, 40, 900)
     ]
     assert [record["id"] for record in heard(series)] == ["30", "900"]
-    assert [record["id"] for record in heard(series, Bar(seconds=3600))] == ["2", "30", "900"]
-    assert [record["id"] for record in heard(series, Bar(events=1000))] == []
+    assert [record["id"] for record in heard(series, Span(seconds=3600))] == ["2", "30", "900"]
+    assert [record["id"] for record in heard(series, Span(events=1000))] == []

@@ -1,9 +1,11 @@
-// The charts of the dashboard and the report. Each function returns what Plotly.react takes.
+// What all charts share, and those of the model. Each function returns what Plotly.react takes.
 "use strict";
 
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 // Plotly reads a little HTML in its labels.
-const label = (text) => (text.length > 24 ? `${text.slice(0, 23)}…` : text).replace(/[&<>%]/g, (c) => `&#${c.charCodeAt(0)};`);
+const escaped = (text) => text.replace(/[&<>%]/g, (c) => `&#${c.charCodeAt(0)};`);
+const label = (text) => escaped(text.length > 24 ? `${text.slice(0, 23)}…` : text);
+const wrapped = (text) => text.slice(0, 240).match(/.{1,44}(?:\s|$)|.{44}/gs).map(escaped).join("<br>");
 const narrow = () => matchMedia("(max-width: 640px)").matches;
 const DASHES = ["solid", "dash", "dot", "dashdot", "longdash", "longdashdot"];
 
@@ -115,6 +117,13 @@ function degreeChart(envelope) {
   const observed = { ...series(envelope.observed, used.filter((k) => envelope.observed[k] > 0)), mode: "markers", marker: { color: colour("ink"), size: 5 }, hovertemplate: "degree %{x}: %{y:.3g} accounts<extra></extra>" };
   const axis = (text) => ({ type: "log", dtick: 1, exponentformat: "power", title: { text } });
   return [[...band(series(envelope.low, simulated), series(envelope.high, simulated)), observed], layout(axis("Degree"), axis("Accounts"))];
+}
+
+// Appends a card to `root`, and returns the place in it for a chart. `size` is true for a tall one, or "medium".
+function chartCard(root, title, note, size, ...more) {
+  const chart = el(size ? `div.chart.${size === true ? "tall" : size}` : "div.chart", { role: "img", "aria-label": `Chart: ${title}` });
+  root.append(el("section.card", null, el("div", null, el("h2", null, title), el("small", null, note)), chart, more));
+  return chart;
 }
 
 function draw(node, [traces, chartLayout]) {

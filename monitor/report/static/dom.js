@@ -6,7 +6,7 @@ function el(tag, attributes, ...children) {
   const node = document.createElement(name);
   if (classes.length) node.className = classes.join(" ");
   for (const [key, value] of Object.entries(attributes ?? {})) node.setAttribute(key, value);
-  node.append(...children.flat(2).filter((child) => child || child === 0));
+  node.append(...children.flat(3).filter((child) => child || child === 0));
   return node;
 }
 
@@ -31,10 +31,15 @@ function table(header, rows) {
   return el("table", null, head, el("tbody", null, rows.map((row) => el("tr", null, cells(row)))));
 }
 
+// The form of a name says whether it is a Bluesky account, and leaves no room for anything else in the address.
+const BLUESKY = /did:plc:[a-z2-7]{24}|did:web:[a-z0-9.-]{2,252}[a-z0-9]|[a-z0-9-]{1,63}\.bsky\.social/;
+const named = (name) => (new RegExp(`^(?:${BLUESKY.source})$`).test(name) ? el("a", { href: `https://bsky.app/profile/${name}`, rel: "noreferrer" }, name) : name);
+const withProfiles = (text) => text.split(new RegExp(`(?<=^|\\s)(${BLUESKY.source})(?=[.,:;]?(?:\\s|$))`)).map((part, k) => (k % 2 ? named(part) : part));
+
 const scrolling = (label, content) => el("div.scroll", { tabindex: 0, role: "region", "aria-label": label }, content);
 const tile = (label, value, note) => el("div.card", null, el("small", null, label), el("strong", null, value), note && el("small", null, note));
 const count = (value) => Math.round(value).toLocaleString("en");
-const plural = (value, word) => `${count(value)} ${word}${value === 1 ? "" : word.endsWith("h") ? "es" : "s"}`;
+const plural = (value, word) => `${count(value)} ${word}${value === 1 ? "" : word.endsWith("ch") ? "es" : "s"}`;
 const percent = (share) => share > 0 && share < 0.001 ? "<0.1%" : `${(100 * share).toFixed(share > 0 && share < 0.01 ? 1 : 0)}%`;
 const figure = (value, digits = 2) => value.toFixed(digits).replace("-", "−");
 const unit = (model) => (model === "bradley-terry" ? "match" : "edge");

@@ -9,15 +9,22 @@ const streamLink = (name) => el("a", { href: `/stream?${new URLSearchParams({ na
 
 class NeedsToken extends Error {}
 
-// Resolves to null for what does not exist.
-async function get(path, parameters = {}) {
+// For what does not exist, it resolves to null, or if that is to be `explained`, to the reason.
+async function get(path, parameters = {}, explained = false) {
   const token = sessionStorage.getItem("token");
   const headers = token ? { authorization: `Bearer ${token}` } : {};
   const reply = await fetch(`/v1/${path}?${new URLSearchParams(parameters)}`, { headers, signal: AbortSignal.timeout(10000) });
   if (reply.status === 401) throw new NeedsToken();
-  if (reply.status === 404) return null;
+  if (reply.status === 404 || reply.status === 400) return explained ? (await reply.json()).detail : null;
   if (!reply.ok) throw new Error(`status ${reply.status}`);
   return reply.json();
+}
+
+function limitTile(limits) {
+  const near = Object.entries(limits).filter(([name, used]) => used >= (name === "history" ? 1 : 0.9));
+  if (!near.length) return null;
+  const reached = near.some(([, used]) => used >= 1);
+  return tile("Limits", el("span.bad", null, reached ? "✕ Reached" : "Nearly reached"), near.map(([name, used]) => `--max-${name}: ${percent(used)}`).join(", "));
 }
 
 function healthTiles(status, streams) {
@@ -28,97 +35,112 @@ function healthTiles(status, streams) {
     tile("Input", verdict(!status.trouble, "Ready", "Not ready"), status.trouble ?? plural(streams, "stream")),
     status.lag !== null && tile("Lag", count(status.lag), "Kafka records not yet read"),
     tile("Rejected records", count(rejected.reduce((sum, [, n]) => sum + n, 0)), rejected.length ? `mostly ${rejected[0][0].replaceAll("_", " ")}` : "since the start"),
+    limitTile(status.limits),
     tile("Delivery", verdict(!failing.length, "Working", `${plural(failing.length, "sink")} failing`),
       failing.map((sink) => `${sink.name}: ${sink.trouble}; ${count(sink.waiting)} waiting.`).join(" ") || `${count(status.sinks.reduce((sum, sink) => sum + sink.waiting, 0))} waiting`),
   ];
 }
 
 function streamRow(stream) {
-  const { delta, delta_in: attention = delta, delta_out: activity, home_advantage: home } = stream.estimates;
-  const now = stream.leader
-    ? [`${stream.leader} leads`, home && el("small", null, `Home advantage ${figure(home.value)}`)]
-    : [attention && `Attention spread ${figure(attention.value)}`, activity && el("small", null, `Activity spread ${figure(activity.value)}`)];
   const change = stream.last_change;
   return [
     [streamLink(stream.name), el("small", null, plural(stream.events, unit(stream.model)))],
-    `${stream.rate < 10 ? stream.rate : count(stream.rate)}/s`, now, gauge(stream.evidence_ratio),
-    change ? [el("a", { href: `/alerts/${change.id}` }, when(change.time, change.index)), el("small", null, change.summary)] : el("span.muted", null, "None yet"),
+    `${stream.rate < 10 ? stream.rate : count(stream.rate)}/s`, sparkline(stream.spark),
+    change ? [el("a", { href: `/alerts/${change.id}` }, when(change.time, change.index)), el("small", null, withProfiles(change.summary))] : el("span.muted", null, "None yet"),
   ];
 }
 
-function incidents(changes, detailed) {
+function incidents(changes, detailed, nothing) {
   const groups = new Map();
   for (const change of changes) groups.set(change.incident, [...(groups.get(change.incident) ?? []), change]);
-  if (!groups.size) return el("div.card", null, el("p.empty", null, "No alerts yet."));
-  return [...groups.values()].map((group) => el("section.card", null,
-    el("div.row", null, el("h2", null, streamLink(group[0].stream)), el("small", null, `Incident with ${plural(group.length, "change")}`)),
+  if (!groups.size) return el("div.card", null, el("p.empty", null, nothing));
+  return [...groups.values()].map((group) => el(group.some((change) => change.open) ? "section.card.chosen" : "section.card", null,
+    el("div.row", null, el("h2", null, streamLink(group[0].stream)), el("small", null, `Incident with ${plural(group[0].of ?? group.length, "alert")}`)),
     group.map((change) => changeItem(change, { linked: true, detailed: detailed && !change.withdrawn }))));
 }
 
 function overviewPage() {
-  const [tiles, listing, feed] = [el("div.tiles"), el("div.stack"), el("div.stack")];
+  const [tiles, listing, feed] = [el("div.tiles"), el("div.stack"), el("div.pair.wide.incidents")];
   const search = el("input", { type: "search", placeholder: "Find a stream", "aria-label": "Find a stream" });
   const [back, on] = ["Previous", "Next"].map((text) => el("button", { hidden: "" }, text));
   const range = el("small");
   let cursor = 0;
-  main.append(el("h1", null, "Streams"), tiles,
-    el("section.card.listing", null, el("div.row", null, search, el("div.row", null, range, back, on)), listing),
-    el("div.row", null, el("h2", null, "Latest incidents"), el("a", { href: "/alerts" }, "All alerts")), feed);
+  main.append(el("div.row", null, el("h1", null, "Open and rare incidents"), el("a", { href: "/alerts" }, "All alerts")), feed, tiles,
+    el("h1", null, "Streams"), el("section.card.listing", null, el("div.row", null, search, el("div.row", null, range, back, on)), listing));
   const move = (to) => { cursor = Math.max(to, 0); update(); };
   search.addEventListener("input", () => move(0));
   back.addEventListener("click", () => move(cursor - PAGE));
   on.addEventListener("click", () => move(cursor + PAGE));
   return async () => {
-    const asked = { limit: PAGE, cursor, search: search.value, order: "changed" };
-    const [page, status, alerts] = await Promise.all([get("streams", asked), get("status"), get("_feed", { limit: 8 })]);
+    const asked = { limit: PAGE, cursor, search: search.value };
+    const [page, status] = await Promise.all([get("_front", asked), get("status")]);
     if (asked.search !== search.value || asked.cursor !== cursor) return;
     fill(tiles, healthTiles(status, page.total));
     const nothing = search.value ? "No stream has that in its name." : "No data yet. Streams appear here as soon as events arrive.";
-    fill(listing, page.streams.length ? table(["Stream", "Rate", "Now", "Evidence of a change", "Last change"], page.streams.map(streamRow)) : el("p.empty", null, nothing));
+    fill(listing, page.streams.length ? table(["Stream", "Rate", "Lately", "Last change"], page.streams.map(streamRow)) : el("p.empty", null, nothing));
     fill(range, page.total > PAGE ? `${count(cursor + 1)} to ${count(cursor + page.streams.length)} of ${count(page.total)}, latest change first` : "Times are UTC");
-    [back.hidden, on.hidden] = [!cursor, page.next === null];
-    fill(feed, incidents(alerts.changes, false));
+    [back.hidden, on.hidden] = [!cursor, cursor + PAGE >= page.total];
+    fill(feed, incidents(page.incidents, false, "No alerts yet."));
   };
 }
+
+const SIGNALS = { "": "Any", account: "An account", volume: "Volume", strengths: "A team's strength", home_advantage: "Home advantage", draw: "Draws", mix: "Newcomers", model: "Any of the model's" };
+const RARITIES = { "": "Any", "1d": "A day", "1w": "A week", "30d": "A month", "1y": "A year", 100000: "100,000 events", 1000000: "A million events" };
 
 function alertsPage() {
+  const choice = (options) => el("select", null, Object.entries(options).sort(([a], [b]) => Boolean(Number(a)) - Boolean(Number(b))).map(([value, text]) => el("option", { value }, text)));
+  const filters = {
+    stream: ["Stream", el("input", { type: "search", placeholder: "Its whole name" })], signal: ["Signal", choice(SIGNALS)],
+    name: ["Account or team", el("input", { type: "search" })], rarer_than: ["Rarer than", choice(RARITIES)],
+  };
+  for (const [key, [, input]] of Object.entries(filters)) {
+    input.value = query.get(key) ?? "";
+    input.addEventListener("input", () => {
+      query.delete("cursor");
+      if (input.value) query.set(key, input.value); else query.delete(key);
+      history.replaceState(null, "", `/alerts?${query}`);
+      update();
+    });
+  }
   const feed = el("div.stack");
-  main.append(el("div.row", null, el("h1", null, "Alerts"), el("small", null, "Newest first. Times are UTC.")), feed);
+  main.append(el("div.row", null, el("h1", null, "Alerts"), el("small", null, "Newest first. Times are UTC.")),
+    el("div.card", null, el("div.controls", null, Object.values(filters).map(([text, input]) => el("label", null, text, input)))), feed);
   return async () => {
-    const page = await get("_feed", { limit: PAGE, ...(query.has("cursor") && { cursor: query.get("cursor") }) });
-    fill(feed, incidents(page.changes, true), page.next && el("a", { href: `/alerts?cursor=${page.next}` }, "Older alerts"));
+    const asked = query.toString();
+    const page = await get("_feed", { ...Object.fromEntries(query), limit: PAGE }, true);
+    if (asked !== query.toString()) return;
+    const older = page.next && el("a", { href: `/alerts?${new URLSearchParams({ ...Object.fromEntries(query), cursor: page.next })}` }, "Older alerts");
+    fill(feed, incidents(page.changes ?? [], true, page.changes ? (asked ? "No alert is like that." : "No alerts yet.") : page), older);
   };
 }
 
-function streamTiles(view) {
-  const noise = Math.max(1, ...Object.values(view.dispersion));
-  return [
-    tile(view.model === "bradley-terry" ? "Matches" : "Edges", count(view.events), `${count(view.rate)} a second`),
-    el("div.card", null, el("small", null, "Evidence of a change"), gauge(view.evidence_ratio)),
-    tile("Noise", noise > 1 ? `${noise.toFixed(1)} × usual` : "Usual", noise > 1 ? "The threshold is raised to match" : "No noisier than expected"),
-  ];
+async function askForecast(name, first, second, neutral) {
+  const reply = await get(`streams/${encodeURIComponent(name)}/forecast`, { first, second, neutral }, true).catch(() => "The server did not answer.");
+  return typeof reply === "string" ? reply : [reply.p_first, reply.p_draw, reply.p_second];
 }
 
-// A stream's page. With an alert's id, that change is picked out.
+// A stream's page. With an alert's id, that comes first.
 function detailPage(alert) {
-  const [heading, tiles, body] = [el("div.stack"), el("div.tiles"), el("div.stack", { hidden: "" })];
-  main.append(heading, tiles, body);
-  const show = streamPage(body, true);
+  const [heading, top, between, body] = [el("div.row"), el("div.stack"), el("div.stack"), el("div.stack", { hidden: "" })];
+  main.append(heading, top, between, body);
+  let [name, drawn] = [query.get("name")];
+  const [showAlert, show] = [alertSection(top), streamPage(body, { live: true, ask: (...asked) => askForecast(name, ...asked) })];
   const library = new Promise((onload) => document.head.append(Object.assign(el("script", { src: "/plotly.js" }), { onload })));
-  let drawn;
   return async () => {
-    const change = alert && (await get("_feed", { alert })).changes[0];
-    const name = alert ? change?.stream : query.get("name");
+    const change = alert && (await get("_alert", { id: alert }));
+    name = alert ? change?.stream : name;
     const view = name && (await get("_stream", { name }));
-    const missing = el("p.empty", null, `This ${name ? "stream" : "alert"} is not known here. It may be too old, or on another worker.`);
-    fill(heading, name && el("h1", null, name), change && el("div.card.chosen", null, changeItem(change, { detailed: true })), !view && missing);
-    if (!view) return;
+    const size = view && `${plural(view.events, unit(view.model))}, ${count(view.rate)} a second. `;
+    fill(heading, name && el("h1", null, name), name && el("small", null, size, el("a", { href: `/alerts?${new URLSearchParams({ stream: name })}` }, "Its alerts")));
+    const missing = change ? "Its stream has since been forgotten." : `This ${alert ? "alert" : "stream"} is not known here. It may be too old.`;
+    fill(between, view ? change && el("h1", null, "The stream now") : el("p.empty", null, missing));
+    body.hidden = !view;
+    if (!name) return;
     document.title = `${name} · Shiftwatch`;
-    fill(tiles, streamTiles(view));
     await library;
-    const state = `${view.segments.at(-1)?.id} ${view.changes.length} ${colour("ink")}`;
-    body.hidden = false;
-    if (state !== drawn) show({ ...view, chosen: change?.id });
+    const state = JSON.stringify([change, view?.segments.at(-1)?.id, view?.events, view?.changes, colour("ink")]);
+    if (state !== drawn && change) showAlert(change);
+    if (state !== drawn && view) show({ ...view, chosen: change?.id });
     drawn = state;
   };
 }

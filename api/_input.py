@@ -1,0 +1,107 @@
+"""What a program passes in: options, and data in memory."""
+
+import os
+from collections.abc import Collection, Mapping, Sequence
+from datetime import date
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+from pydantic import ValidationError
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.reading.account import Account
+from shiftwatch.connectors.reading.columnar import arrow_chunk
+from shiftwatch.connectors.reading.objects import object_chunk
+from shiftwatch.connectors.reading.settle import settle
+from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.sources.files import by_time
+from shiftwatch.connectors.wire.batch import Batch, Reject, joined
+from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.monitor.offline import load
+from shiftwatch.monitor.offline.load import Loaded
+from shiftwatch.monitor.settings import wiring
+from shiftwatch.monitor.settings.options import FitSettings, InputSettings
+from shiftwatch.monitor.streams.kinds import kind_of
+
+_Settings = TypeVar("_Settings", bound=InputSettings)
+_NOT_FOR_LIBRARY = {"as_json", "report", "csv"}
+_PLAIN = {str, int, float, bool, type(None)}
+
+
+def settings_of(kind: type[_Settings], values: Mapping[str, Any], among: Collection[str] | None = None) -> _Settings:
+    if unknown := values.keys() - (set(among or kind.model_fields) - _NOT_FOR_LIBRARY):
+        raise TypeError(f"there is no option {', '.join(sorted(unknown))}")
+    try:
+        return kind(**values)
+    except ValidationError as error:
+        raise InputError("; ".join(f"{fault['loc'][0]}: {fault['msg'].lower()}" for fault in error.errors())) from None
+
+
+def refuse(rejects: Sequence[Reject]) -> None:
+    """A program has no log to read, so a row that cannot be used is an error."""
+    if rejects:
+        raise InputError(f"{rejects[0]} ({len(rejects):,} rows cannot be used)")
+
+
+def loaded(data: Any, settings: FitSettings) -> Loaded:
+    found, receipt = load.streams(batch := batch_of(data, settings), settings)
+    refuse(receipt.rejects)
+    load.account_for(batch, found, receipt, "the data")
+    if len(found) > 1:
+        raise InputError(f"the data holds {len(found)} streams; pass one, for example with where={{'stream': NAME}}")
+    return found[0]
+
+
+def batch_of(data: Any, settings: InputSettings) -> Batch:
+    reading = wiring.reading(settings)
+    if isinstance(data, str | os.PathLike):
+        return load.read([os.fspath(data)], reading)
+    chunk = arrow_chunk(_table(data, settings), "data", 1, reading)
+    reading, doubts = settle(iter([chunk]), "data", reading)
+    return joined(by_time(joined(Account(silent=True).batches([chunk], "data", reading, doubts, ends=True))))
+
+
+def as_json(event: Mapping[Any, Any]) -> dict[str, Any]:
+    """A copy, with the values of NumPy, pandas and datetime as JSON would have them."""
+    return {str(key): value if type(value) in _PLAIN else _plain(value) for key, value in event.items()}
+
+
+def batch_of_events(events: list[dict[str, Any]], reading: Reading) -> Batch:
+    """In their order, as messages are."""
+    places = np.arange(1, len(events) + 1)
+    return validate(object_chunk(events, "event", places, np.zeros(len(events), np.int32), reading), reading)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, date | np.datetime64):
+        return value.isoformat() if isinstance(value, date) else str(value.astype("datetime64[us]"))
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return as_json(value)
+    return None if type(value).__name__ == "NAType" else list(value) if isinstance(value, tuple) else value
+
+
+def _table(data: Any, settings: InputSettings) -> pa.Table:
+    pair = kind_of(settings.model or "directed").pair
+    if isinstance(data, list) or (isinstance(data, np.ndarray) and data.ndim == 2):
+        rows = np.asarray(data, object if isinstance(data, list) else None)
+        data = tuple(rows.T) if rows.ndim == 2 and rows.shape[1] == 2 else tuple(data)
+    if isinstance(data, tuple) and len(data) == 2:
+        data = dict(zip(pair, data, strict=True))
+    try:
+        return pa.table(
+            {str(name): _column(values) for name, values in data.items()} if hasattr(data, "items") else data
+        )
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"expected a data frame, columns of one length, a path or a pair of arrays ({error})"
+        ) from None
+
+
+def _column(values: Any) -> pa.Array:
+    try:
+        return pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        return pa.array([None if value is None or value != value else str(value) for value in values], pa.string())

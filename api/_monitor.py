@@ -1,0 +1,176 @@
+"""The monitor itself, in the caller's own thread."""
+
+import json
+import os
+import tempfile
+import time
+from collections import deque
+from collections.abc import Mapping, Sized
+from contextlib import closing
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from shiftwatch._input import as_json, batch_of, batch_of_events, refuse, settings_of
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.reading.familiar import Familiar, Form
+from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.connectors.wire.records import Line, Record, head_of
+from shiftwatch.core.methods import check_reviewer
+from shiftwatch.monitor.offline.load import start_edges
+from shiftwatch.monitor.settings import wiring
+from shiftwatch.monitor.settings.options import InputSettings, MonitorSettings
+from shiftwatch.monitor.state.packing import Damaged, pack, unpack
+from shiftwatch.monitor.streams import trial
+from shiftwatch.monitor.streams.kinds import EDGES
+from shiftwatch.monitor.streams.publisher import lines_of
+from shiftwatch.monitor.streams.shard import Shard
+
+_OPTIONS = (
+    *InputSettings.model_fields,
+    *("false_alarm_every", "signals", "min_effect", "method", "incident_gap", "forget_after", "start_from"),
+    *("max_streams", "max_history"),
+)
+# A batch costs about a millisecond however small it is. So events that come faster than that share one: they wait
+# for a few times as long as the last batch took, within these bounds.
+_PATIENCE, _LONGEST_WAIT = 3, 0.02
+# No record of a small stream is due within so many events.
+_WHILE_SMALL = 100
+
+
+class Monitor:
+    """`shiftwatch watch` as an object: it takes the same options, with underscores, and gives the same records.
+
+    It starts no thread and opens no port. Only one thread may use it at a time.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self._settings = settings = settings_of(MonitorSettings, options, _OPTIONS)
+        check_reviewer(settings.method, settings.model)
+        self._reading = wiring.reading(settings)
+        self._shard, self._familiar = Shard(settings, start_edges(settings), journal=False), Familiar(self._reading)
+        self._owed: list[str] = []
+        self._history = tuple(deque[str](maxlen=settings.max_history) for _ in range(2))
+        """For the report: routine records, and lasting ones."""
+        self._waiting: list[dict[str, Any]] = []
+        self._edges: bool | None = None
+        self._left: dict[str, int] = {}
+        """For each stream that is waiting: its events until a record is due."""
+        self._room, self._until = 0, 0.0
+
+    def update(self, events: Any) -> list[Record]:
+        """Takes one event as a dictionary, a list of them, or anything that `detect` takes. Returns the new records.
+
+        Bad input raises ValueError and changes nothing. Single events that come within milliseconds of each other are
+        worked through together, so an alert may then come with a later call. `update([])` asks for any such alert.
+        """
+        if isinstance(events, Mapping) and not _is_columns(events):
+            self._take(as_json(events))
+        elif isinstance(events, list) and all(isinstance(event, Mapping) for event in events):
+            self._apply(batch_of_events(list(map(as_json, events)), self._reading))
+        else:
+            self._apply(batch_of(events, self._settings))
+        owed, self._owed = self._owed, []
+        return list(map(json.loads, owed))
+
+    def finish(self) -> list[Record]:
+        """What `watch` gives at the end of a file: each stream's open segment. The monitor can go on afterwards."""
+        records = self.update([])
+        return records + [json.loads(line.text) for said in self._shard.router.closing() for line in lines_of(said)]
+
+    def report(self) -> str:
+        """What `watch --report` writes. A notebook shows it."""
+        from shiftwatch._report import Page
+        from shiftwatch.monitor.report import gather
+        from shiftwatch.monitor.service.board import Board
+        from shiftwatch.monitor.service.directory import Directory
+        from shiftwatch.monitor.state.history import History
+
+        self._catch_up()
+        with closing(History(None)) as history:
+            history.add([line for lines in self._history for line in lines])
+            return Page(
+                gather.page(*gather.largest(Directory(lambda: [self._shard.router], Board()), history), "Monitor")
+            )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes one file, whole or not at all."""
+        self._catch_up()
+        options = self._settings.model_dump(mode="json", exclude_unset=True)
+        state = {"options": options, "owed": self._owed, "history": list(map(list, self._history))}
+        data = pack({"monitor": state, "checkpoint": np.frombuffer(self._shard.whole()(), np.uint8)})
+        with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder:
+            with (unfinished := Path(folder) / "monitor").open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            unfinished.replace(path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], **options: Any) -> Self:
+        """It has the options that it was saved with, but for any given here. The model cannot change."""
+        try:
+            stored = unpack(Path(path).read_bytes())
+            state, checkpoint = stored["monitor"], stored["checkpoint"].tobytes()
+        except (Damaged, KeyError, TypeError, IsADirectoryError):
+            raise InputError(f"{os.fspath(path)} is damaged, or is not a file that Monitor.save wrote") from None
+        monitor = cls(**state["options"] | options)
+        monitor._shard.restore([checkpoint])
+        monitor._owed = state["owed"]
+        for lines, saved in zip(monitor._history, state["history"], strict=True):
+            lines.extend(saved)
+        return monitor
+
+    def _take(self, event: dict[str, Any]) -> None:
+        form = self._familiar.form(event)
+        if not (form and self._may_wait(form)):
+            self._apply(batch_of_events([event], self._reading))
+            if form:
+                self._familiar.learn(form)
+            return
+        if not self._familiar.knows(form):
+            refuse(batch_of_events([event], self._reading).rejects)
+            self._familiar.learn(form)
+        self._waiting.append(event)
+        self._room, self._left[form.stream] = self._room - 1, self._left[form.stream] - 1
+        if self._left[form.stream] <= 0 or time.monotonic() > self._until:
+            self._catch_up()
+
+    def _may_wait(self, form: Form) -> bool:
+        """Whether its stream is sure to accept it."""
+        router = self._shard.router
+        if form.edge != self._edges or self._room <= 0:
+            self._catch_up()
+            self._edges, self._room = form.edge, trial.room(router, form.edge)
+        if form.stream not in self._left:
+            stream = router.awake.get(form.stream)
+            if not ((stream.kind is EDGES) == form.edge if stream else trial.takes(router, [form.stream], form.edge)):
+                return False
+            self._left[form.stream] = stream.watchers.tracker.due - stream.events if stream else _WHILE_SMALL
+        return self._room > 0
+
+    def _catch_up(self) -> None:
+        if self._waiting:
+            began, waiting, self._waiting = time.monotonic(), self._waiting, []
+            self._note(self._shard.apply(batch_of_events(waiting, self._reading), dead_letters=False).lines)
+            self._until = (now := time.monotonic()) + min(_PATIENCE * (now - began), _LONGEST_WAIT)
+        self._left = {}
+
+    def _apply(self, batch: Batch) -> None:
+        refuse(batch.rejects)
+        self._catch_up()
+        refuse(trial.refusals(self._shard.router, batch.events))
+        self._note(self._shard.apply(batch, dead_letters=False).lines)
+        self._room = 0
+
+    def _note(self, lines: list[Line]) -> None:
+        self._shard.settle(len(self._shard.saved()))
+        for line in lines:
+            self._owed.append(line.text)
+            self._history[line.type != "segment" or head_of(line.text)["closed"]].append(line.text)
+
+
+def _is_columns(data: Mapping[Any, Any]) -> bool:
+    """An event may hold a list too, but not in every field."""
+    return bool(data) and all(isinstance(v, Sized) and not isinstance(v, str | bytes | Mapping) for v in data.values())

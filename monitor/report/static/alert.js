@@ -1,0 +1,120 @@
+// An alert: in a list, and with its evidence.
+"use strict";
+
+function rarityWords({ events, seconds }) {
+  const units = [["year", 31557600], ["month", 2629800], ["day", 86400], ["hour", 3600], ["minute", 60], ["second", 1]];
+  if (!seconds) return plural(events, "event");
+  const [unit, length] = units.find(([, size]) => seconds >= 2 * size) ?? units.at(-1);
+  return plural(Math.round(seconds / length), unit);
+}
+
+function statusTag(change) {
+  const word = change.withdrawn ? "withdrawn" : change.ended ? "ended" : change.open ? "going on" : change.revised && "revised";
+  return word && el(change.open ? "span.tag.open" : "span.tag", null, word);
+}
+
+function factsOf(change) {
+  const [low, high] = change.interval.map((index, k) => when(change.interval_time[k], index));
+  return [
+    low !== high && `Between ${low} and ${high}.`,
+    change.detected_index && `Raised ${when(change.detected_time, change.detected_index)}.`,
+    typeof change.p_value === "number" && (change.p_value < 1e-4 ? "p < 0.0001." : `p = ${change.p_value.toPrecision(2)}.`),
+  ].filter(Boolean).join(" ");
+}
+
+function changeItem(change, { linked, detailed }) {
+  const moment = when(change.time, change.index);
+  const rarity = change.rarity && !change.withdrawn && `One so large about every ${rarityWords(change.rarity)}. `;
+  return el(change.withdrawn ? "article.change.withdrawn" : "article.change", null,
+    el("h3", null, linked ? el("a", { href: `/alerts/${change.id}` }, moment) : moment, statusTag(change)),
+    el("p", null, withProfiles(change.summary), change.withdrawn && ` ${change.withdrawn}`),
+    change.ended && el("p.muted", null, withProfiles(change.ended)),
+    el("small", null, rarity, detailed && factsOf(change)),
+    detailed && (change.evidence ? foldedEvidence(change) : driverTable(change.drivers)));
+}
+
+function shareRow({ name, before, after }, note) {
+  const arrow = before === null || percent(before) === percent(after) ? "" : after > before ? "\u00a0▲" : "\u00a0▼";
+  return [el("span.name", null, named(name), note && el("span.muted", null, note)), before === null ? "" : percent(before), percent(after) + arrow];
+}
+
+function driverTable(drivers) {
+  if (!drivers.length) return null;
+  const teams = drivers[0].role === "team";
+  const rows = drivers.map((driver) => shareRow(driver, !teams && (driver.role === "target" ? " received" : " sent")));
+  return table(teams ? ["Share of points", "Expected", "Taken"] : ["Share of edges", "Before", "After"], rows);
+}
+
+function accountCard(change) {
+  if (!change?.top_accounts?.length) return null;
+  const tables = Object.entries({ target: "Received most", source: "Sent most" }).map(([role, title]) => {
+    const rows = change.top_accounts.filter((account) => account.role === role).map((account) => shareRow(account));
+    return rows.length > 0 && table([title, "Before", "After"], rows);
+  });
+  return el("section.card", null, el("h2", null, "Top accounts"),
+    el("small", null, `Shares of the edges either side of the change at ${when(change.time, change.index)}.`),
+    el("div.pair", null, tables));
+}
+
+function exampleTable(examples) {
+  const timed = examples.some((event) => event.time);
+  const league = examples[0].result;
+  const result = (event) => ({ won: "beat", drew: "drew with", lost: "lost to" })[event.result];
+  const rows = examples.map((event) => [
+    ...(timed ? [el("span.nowrap", null, event.time ? when(event.time) : "")] : []),
+    el("span.name", null, named(event.first), league ? ` ${result(event)} ` : " → ", named(event.second), event.margin ? ` by ${Math.abs(event.margin)}` : null),
+  ]);
+  return table([...(timed ? ["When"] : []), league ? "Match" : "Edge"], rows);
+}
+
+function partyTable({ parties, parties_title: title }) {
+  return parties.length > 0 && table([title, "Edges"], parties.map((party) => [el("span.name", null, named(party.name)), count(party.events)]));
+}
+
+const EVIDENCE_NOTES = {
+  volume: "The band is what the same hours brought on earlier days.",
+  rating: "Zero is the average team. Each mark is a match: ▲ won, ● drew, ▼ lost.",
+};
+const evidenceNote = (change) => [EVIDENCE_NOTES[change.evidence.measure], "The change is at the upright line."].filter(Boolean).join(" ");
+
+// A report has no page for each alert, so there the evidence unfolds in place.
+function foldedEvidence(change) {
+  const chart = el("div.chart", { role: "img", "aria-label": `Chart: ${change.evidence.title}` });
+  const { examples } = change.evidence;
+  const folded = el("details.evidence", null, el("summary", null, "Evidence"),
+    el("div.stack", null, el("small", null, `${change.evidence.title}. ${evidenceNote(change)}`), chart,
+      driverTable(change.drivers), partyTable(change.evidence), examples.length > 0 && exampleTable(examples)));
+  folded.addEventListener("toggle", () => folded.open && draw(chart, evidenceChart(change)));
+  return folded;
+}
+
+function statusTile(change) {
+  const closed = change.closed_index && `Said at ${when(change.closed_time, change.closed_index)}`;
+  if (change.withdrawn) return tile("Has it ended?", "Withdrawn", change.withdrawn);
+  if (change.ended) return tile("Has it ended?", "Yes", closed);
+  return change.open ? tile("Has it ended?", el("span.bad", null, "Still going on"), "A word follows when it is over") : tile("Has it ended?", "No end seen", "It counts as a lasting change");
+}
+
+// Returns a function that draws an alert, from what was kept with it, into `root`.
+function alertSection(root) {
+  const [head, picture, rest] = [0, 1, 2].map(() => el("div.stack"));
+  root.append(head, picture, rest);
+  let chart;
+  return (change) => {
+    const { evidence } = change;
+    fill(head, el("div.card.chosen", null, el("h2", null, when(change.time, change.index), statusTag(change)),
+      el("p.lead", null, withProfiles(change.summary)), change.ended && el("p", null, withProfiles(change.ended))));
+    const who = [driverTable(change.drivers), evidence && partyTable(evidence)].filter(Boolean);
+    fill(rest,
+      el("div.pair.wide", null,
+        who.length > 0 && el("section.card", null, el("h2", null, "Who took part"), who),
+        evidence?.examples.length > 0 && el("section.card", null, el("h2", null, "A few of the events"), exampleTable(evidence.examples))),
+      el("div.tiles", null,
+        change.rarity && tile("How rare is it?", `Once in ${rarityWords(change.rarity)}`, "Roughly, judged from this stream's past"),
+        statusTile(change), el("div.card", null, el("small", null, "When, in UTC"), el("span", null, factsOf(change)))),
+      accountCard(change));
+    if (!evidence) return;
+    chart ??= chartCard(picture, evidence.title, evidenceNote(change), "medium");
+    draw(chart, evidenceChart(change));
+  };
+}

@@ -1,0 +1,100 @@
+// The papers' model of a stream: its parameters, segments and diagnostics.
+"use strict";
+
+const READINGS = {
+  delta: "Lower means that popular accounts draw more of the new edges.",
+  delta_in: "Lower means that popular accounts draw more of the new edges.",
+  delta_out: "Lower means that a few busy accounts send more of the edges.",
+  alpha: "The share of edges that a first-time account sends to a known one.",
+  gamma: "The share of edges that a known account sends to one never seen before.",
+  home_advantage: "What playing at home adds to a team's strength.",
+  draw: "Between equal teams on neutral ground.",
+};
+
+function ratingCard(view) {
+  const [now, before] = [view.segments.at(-1), view.segments.at(-2)];
+  const earlier = new Map(before?.teams.map((team) => [team.name, team]));
+  const move = (team) => {
+    const old = earlier.get(team.name);
+    if (!old) return "";
+    const clear = Math.abs(team.value - old.value) > Math.hypot(team.high - team.value, old.high - old.value);
+    return clear ? el(team.value > old.value ? "span.good" : "span.bad", null, `${team.value > old.value ? "▲ rose" : "▼ fell"} ${figure(Math.abs(team.value - old.value))}`) : el("span.muted", null, "no clear move");
+  };
+  const rows = now.teams.map((team, k) => [k + 1, team.name, figure(team.value), `${figure(team.low)} to ${figure(team.high)}`, ...(before ? [move(team)] : [])]);
+  const header = ["Rank", "Team", "Strength", "95% interval", ...(before ? ["Since the last change"] : [])];
+  const shown = now.team_count > now.teams.length ? ` The strongest of ${count(now.team_count)} are shown.` : "";
+  return el("section.card.figures", null, el("h2", null, "Strengths in this segment"),
+    el("small", null, `From the ${plural(now.end - now.start, "match")} since ${when(now.start_time, now.start)}.${shown}`),
+    scrolling("Strengths", table(header, rows)));
+}
+
+function segmentCard(view) {
+  const names = [...new Set(view.segments.flatMap((segment) => Object.keys(segment.estimates)))]
+    .filter((name) => view.segments.some((segment) => segment.estimates[name]?.value));
+  const league = view.model === "bradley-terry";
+  const cell = (name, e) => e && [worded(name, e.value), el("small", null, `${worded(name, e.low)} to ${worded(name, e.high)}`)];
+  const rows = view.segments.map((segment) => [
+    when(segment.start_time, segment.start), count(segment.end - segment.start),
+    ...names.map((name) => cell(name, segment.estimates[name])),
+    ...(league ? [segment.teams.slice(0, 3).map((team) => `${team.name} ${figure(team.value)}`).join(", ")] : []),
+  ]);
+  const header = ["From", "Events", ...names.map((name) => titled(view, name)), ...(league ? ["Strongest"] : [])];
+  return el("section.card.figures", null, el("h2", null, "Segments"),
+    el("small", null, "The stretches between changes, with 95% intervals."), scrolling("Segments", table(header, rows)));
+}
+
+// Each is a title, a note, the chart, and whether it is tall.
+function chartsOf(view) {
+  const charts = [];
+  if (view.model === "bradley-terry") charts.push(["Strengths by segment", "Zero is the average team. A lead of 1 wins 73% of the time.", strengthChart(view), true]);
+  for (const name of Object.keys(READINGS)) {
+    if (view.segments.some((segment) => segment.estimates[name])) charts.push([titled(view, name), READINGS[name], signalChart(view, name)]);
+  }
+  const evidence = view.points.filter((point) => "evidence" in point).map((point) => ({ ...point, value: point.evidence }));
+  if (evidence.length) {
+    const raised = view.changes.map((change) => ({ index: change.detected_index, time: change.detected_time, value: 1 }));
+    const points = [...evidence, ...raised].sort((a, b) => a.index - b.index);
+    charts.push(["Evidence of a change", "An alert is raised when it reaches the threshold.", lineChart(view, points, { tickformat: ".0%" }, 1)]);
+  }
+  if (view.trace) charts.push(["Evidence of a change", "The method's statistic at each position.", lineChart(view, view.trace.points, {}, view.trace.threshold)]);
+  if (view.share) charts.push(["Edges to big accounts", `The moving share that goes to accounts with more than ${view.share.degree} already.`, lineChart(view, view.share.points, { tickformat: ".0%" })]);
+  for (const [side, envelope] of Object.entries(view.degrees ?? {})) {
+    const note = "Dots are this network. If the model fits, they lie in the band of 20 simulated ones.";
+    charts.push([`Accounts by edges ${side === "in" ? "received" : "sent"}`, note, degreeChart(envelope), true]);
+  }
+  return charts;
+}
+
+function modelTiles(view) {
+  if (!view.dispersion) return null;
+  const noise = Math.max(1, ...Object.values(view.dispersion));
+  return [
+    el("div.card", null, el("small", null, "Evidence of a change in the model"), gauge(view.evidence_ratio)),
+    tile("Noise", noise > 1 ? `${noise.toFixed(1)} × usual` : "Usual", noise > 1 ? "The threshold is raised to match" : "No noisier than expected"),
+  ];
+}
+
+// Returns a function that draws a view into `root`. Its charts are drawn only once it is opened.
+function modelSection(root, open) {
+  const [tiles, charts, key, tables] = [el("div.tiles"), el("div.pair.wide"), el("p.muted"), el("div.stack")];
+  const section = el("details.model", open ? { open: "" } : null,
+    el("summary", null, el("h2", null, "The model"), el("small", null, "Parameters, segments and diagnostics")),
+    el("div.stack", null, tiles, charts, key, tables));
+  const cards = new Map();
+  let latest;
+  const show = (view) => {
+    latest = view;
+    if (!section.open || !view?.segments.length) return;
+    fill(tiles, modelTiles(view));
+    fill(tables, view.model === "bradley-terry" && ratingCard(view), accountCard(view.changes.findLast((change) => !change.withdrawn)), segmentCard(view));
+    fill(key, "Dotted upright lines are changes, shaded over where they may lie. Level lines are segment estimates in their 95% band; dots are short stretches. ",
+      axisOf(view).timed ? "Times are UTC." : "The axis counts events.");
+    for (const [title, note, chart, tall] of chartsOf(view)) {
+      if (!cards.has(title)) cards.set(title, chartCard(charts, title, note, tall));
+      draw(cards.get(title), chart);
+    }
+  };
+  section.addEventListener("toggle", () => show(latest));
+  root.append(section);
+  return show;
+}
