@@ -18,7 +18,14 @@ class Buffer:
         self.end = 0
 
     def append(self, rows: Mapping[str, Array]) -> None:
-        count = len(next(iter(rows.values())))
+        for name, values in rows.items():
+            self.columns.setdefault(name, values[:0].copy())
+        self.extend(count := len(next(iter(rows.values()))))
+        for name, values in rows.items():
+            self.get(name, self.end - count, self.end)[:] = values
+
+    def extend(self, count: int) -> None:
+        """Make room for rows, which the caller must fill."""
         # Letting half a capacity pile up makes the move cheap per event.
         if self.end - self.first > self.capacity * 3 // 2:
             for name, column in self.columns.items():
@@ -26,11 +33,8 @@ class Buffer:
                 self.columns[name] = np.empty_like(column)
                 self.columns[name][: self.capacity] = column[self.end - self.first - self.capacity :][: self.capacity]
             self.first = self.end - self.capacity
-        used = self.end - self.first
-        for name, values in rows.items():
-            self.columns[name] = grown(self.columns.get(name, values[:0]), used + count)
-            self.columns[name][used : used + count] = values
         self.end += count
+        self.columns = {name: grown(column, self.end - self.first) for name, column in self.columns.items()}
 
     def get(self, name: str, start: int, end: int) -> Array:
         if start < self.first:

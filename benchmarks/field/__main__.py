@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
-from benchmarks.field import edges, leagues
+from benchmarks.field import DATA, edges, leagues
 from benchmarks.tables import table
 
 
@@ -21,7 +21,7 @@ def rows(kind: ModuleType, paths: list[Path]) -> Iterator[list[object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", nargs="?", type=Path, default=Path(__file__).parents[3] / "shared" / "data")
+    parser.add_argument("folder", nargs="?", type=Path, default=DATA)
     folder = parser.parse_args().folder
     for name, kind in (("edges", edges), ("leagues", leagues)):
         if not (paths := sorted((folder / name).glob("*.csv*"))):

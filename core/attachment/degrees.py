@@ -18,6 +18,7 @@ IN, OUT = 0, 1
 NEW = -1
 """In place of a degree: the node was new, so it was not chosen by degree."""
 
+_SCENARIO_OF = np.array([BETA, ALPHA, GAMMA, XI, RHO], np.int8)
 _LARGEST_DEGREE = 2**31 - 1
 # Edges enough to cover a wait on memory.
 _AHEAD = 16
@@ -35,8 +36,12 @@ class Choices:
     def __len__(self) -> int:
         return len(self.means)
 
+    @property
+    def columns(self) -> tuple[Ids, Floats, Array]:
+        return self.degrees, self.means, self.scenarios
+
     def __getitem__(self, rows: slice) -> "Choices":
-        columns: tuple[Array, ...] = (self.degrees, self.means, self.scenarios)
+        columns: tuple[Array, ...] = self.columns
         return Choices(*(np.ascontiguousarray(column[rows]) for column in columns))
 
 
@@ -114,19 +119,14 @@ def _add_directed(
         source, target, ahead = sources[k], targets[k], min(k + _AHEAD, len(sources) - 1)
         prefetch(degrees, sources[ahead])
         prefetch(degrees, targets[ahead])
-        old_source = degrees[source, IN] > 0 or degrees[source, OUT] > 0
-        old_target = degrees[target, IN] > 0 or degrees[target, OUT] > 0
-        chosen[k, IN] = degrees[target, IN] if old_target else NEW
-        chosen[k, OUT] = degrees[source, OUT] if old_source else NEW
-        means[k] = edges / max(nodes, 1)
-        if old_target:
-            scenarios[k] = BETA if old_source else ALPHA
-        else:
-            scenarios[k] = GAMMA if old_source else RHO if source == target else XI
-        nodes += (not old_source) + (not old_target and source != target)
-        edges += 1
-        degrees[target, IN] = min(degrees[target, IN] + 1, _LARGEST_DEGREE)
-        degrees[source, OUT] = min(degrees[source, OUT] + 1, _LARGEST_DEGREE)
+        # Whether a node is new cannot be foreseen, so nothing here branches on it.
+        sent, received = degrees[source, OUT], degrees[target, IN]
+        new_source, new_target = (sent | degrees[source, IN]) == 0, (received | degrees[target, OUT]) == 0
+        loop = new_target & (source == target)
+        chosen[k, IN], chosen[k, OUT] = received + NEW * new_target, sent + NEW * new_source
+        means[k], scenarios[k] = edges / max(nodes, 1), _SCENARIO_OF[new_source + 2 * new_target + loop]
+        nodes, edges = nodes + new_source + new_target - loop, edges + 1
+        degrees[target, IN], degrees[source, OUT] = min(received + 1, _LARGEST_DEGREE), min(sent + 1, _LARGEST_DEGREE)
     return nodes
 
 

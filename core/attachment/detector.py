@@ -7,10 +7,9 @@ from shiftwatch.core.attachment import noise, scan, sums
 from shiftwatch.core.attachment.drivers import movers
 from shiftwatch.core.attachment.estimates import DIRECTED_SIGNALS, MIDDLE, TREE_SIGNALS, fit_row
 from shiftwatch.core.attachment.filters import act_size
-from shiftwatch.core.attachment.history import EdgeHistory, accumulate
+from shiftwatch.core.attachment.history import EdgeHistory
 from shiftwatch.core.attachment.ledger import DEFAULT_BUDGET, EdgeLedger
-from shiftwatch.core.attachment.scan import BLOCK, KEPT_BLOCKS, LOOK_BACKS
-from shiftwatch.core.buffer import Buffer
+from shiftwatch.core.attachment.scan import BLOCK, LOOK_BACKS
 from shiftwatch.core.live.allowance import Allowance
 from shiftwatch.core.live.findings import Finding
 from shiftwatch.core.live.scan import Pace
@@ -39,8 +38,6 @@ class EdgeDetector:
         self.ledger, self.allowance, self.min_effect, self.search = ledger, allowance, min_effect, search
         self.names = DIRECTED_SIGNALS if directed else TREE_SIGNALS
         count, zero = len(self.names), np.zeros((1, sums.width(1 + directed)))
-        self.rows = Buffer(KEPT_BLOCKS + 2, settled=True)
-        self.rows.append({"sums": zero})
         self.now = self.baseline = self.earliest = 0
         self.bounds = {0: zero[0]}
         self.signals, self.gauges = np.zeros(count, scan.SIGNAL), np.zeros((count, len(noise.SCALES)), GAUGE)
@@ -73,14 +70,13 @@ class EdgeDetector:
 
     def scan(self, until: int) -> Finding | None:
         while (begin := self.now // BLOCK + 1) <= until // BLOCK:
-            self._add_rows()
             if self.ledger.steady_from > self.now:
                 break
             self.baseline = max(self.baseline, -(-self.ledger.steady_from // BLOCK))
             bounds = begin, until // BLOCK, self.baseline, self.earliest, self.youth, self.ledger.head_start
             rows, span, censuses = (
-                self.rows.columns["sums"],
-                scan.Span(self.rows.first, *bounds),
+                self.ledger.rows.columns["sums"],
+                scan.Span(self.ledger.rows.first, *bounds),
                 self.ledger.network.censuses,
             )
             block, look_back = scan.scan(rows, span, self.limits, self.min_effect, self.signals, self.gauges, censuses)
@@ -166,7 +162,6 @@ class EdgeDetector:
             "now": self.now,
             "baseline": self.baseline,
             "earliest": self.earliest,
-            "rows": self.rows.save(),
             "bounds": [[index, row] for index, row in self.bounds.items()],
             "signals": columns_of(self.signals),
             "gauges": columns_of(self.gauges),
@@ -174,12 +169,11 @@ class EdgeDetector:
 
     def load(self, state: State) -> None:
         self.now, self.baseline, self.earliest = state["now"], state["baseline"], state["earliest"]
-        self.rows.load(state["rows"])
         self.bounds = dict(state["bounds"])
         self.signals, self.gauges = table_of(scan.SIGNAL, state["signals"]), table_of(GAUGE, state["gauges"])
 
     def _history(self, start: int, end: int, cells: int = _CELLS) -> EdgeHistory:
-        blocks = None if start % BLOCK else self.rows.get("sums", start // BLOCK, end // BLOCK + 1)
+        blocks = None if start % BLOCK else self.ledger.rows.get("sums", start // BLOCK, end // BLOCK + 1)
         history = EdgeHistory(self.ledger.choices(start, end), self._dispersions(), cells, blocks)
         history.discovery = self.ledger.network.censuses, self.ledger.head_start + start
         return history
@@ -227,21 +221,5 @@ class EdgeDetector:
     def _dispersions(self) -> Floats:
         return np.array(list(self.dispersions.values()))
 
-    def _add_rows(self) -> None:
-        """A row of sums for each whole block in the ledger."""
-        done, blocks = self.rows.end - 1, self.ledger.end // BLOCK
-        if blocks > done:
-            rows = np.empty((blocks - done + 1, len(self._row(done))))
-            rows[0], new = self._row(done), self.ledger.choices(done * BLOCK, blocks * BLOCK)
-            accumulate(rows, BLOCK, sums.TABLE, new.degrees, new.means, new.scenarios)
-            self.rows.append({"sums": rows[1:]})
-
-    def _row(self, block: int) -> Floats:
-        return np.array(self.rows.get("sums", block, block + 1)[0])
-
     def _sums(self, index: int) -> Floats:
-        if index in self.bounds:
-            return np.asarray(self.bounds[index])
-        row, rest = self._row(index // BLOCK), self.ledger.choices(index - index % BLOCK, index)
-        sums.add_edges(row, sums.TABLE, rest.degrees, rest.means, rest.scenarios, 0, len(rest))
-        return row
+        return np.asarray(self.bounds[index] if index in self.bounds else self.ledger.sums_before(index)[0])

@@ -1,19 +1,20 @@
 """The accounts whose share of the edges moved most across a change, and those with the largest shares."""
 
+from math import log
 from typing import Literal
 
 import numpy as np
-from scipy.special import xlogy
 
-from shiftwatch.core.arrays import Ids
+from shiftwatch.core.arrays import Floats, Ids, Ints, kernel
 from shiftwatch.core.live.ledger import Ledger
 from shiftwatch.core.results import Driver
+from shiftwatch.core.tallies import counted, largest
 
 _MOST_DRIVERS = _MOST_TOP = 3
 # Among very many accounts some move by chance. A driver is far past that, and has a visible share.
 _NOTABLE_STATISTIC, _NOTABLE_SHARE = 30.0, 0.01
 # With fewer edges an account is at the top by chance.
-_FEWEST_TOP_EDGES = 3
+_FEWEST_TOP_EDGES = 3.0
 # Shares are compared over this many edges either side of a change, at most.
 _WINDOW = 20_000
 
@@ -44,29 +45,44 @@ def top_accounts(ledger: Ledger, cut: int, now: int) -> Drivers:
 
 
 class _Accounts:
-    """The accounts at one end of the edges. Ties go to the one that was seen first."""
+    """The accounts at one end of the edges, each known by its first edge. Ties go to the one that was seen first."""
 
     def __init__(self, ends: Ids, cut: int, role: Literal["source", "target"]) -> None:
-        self.role = role
-        self.nodes, self.first_seen, of_edge = np.unique(ends, return_index=True, return_inverse=True)
-        self.before, self.after = (np.bincount(part, minlength=len(self.nodes)) for part in np.split(of_edge, [cut]))
-        self.old, self.new = self.before / cut, self.after / (len(ends) - cut)
-        pooled = (self.before + self.after) / len(ends)
-        self.statistics = 2 * (xlogy(self.before, self.old / pooled) + xlogy(self.after, self.new / pooled))
+        self.ends, self.cut, self.role = ends, cut, role
+        self.counts = counted(ends, cut)
+        places, statistics = _clear(self.counts, cut)
+        self.clear = dict(zip(places.tolist(), statistics.tolist(), strict=True))
 
     def movers(self) -> list[tuple[float, Driver]]:
-        order = np.lexsort((self.first_seen, -self.statistics))[:_MOST_DRIVERS]
-        return [(float(self.statistics[k]), self._driver(k)) for k in order]
+        order = sorted(self.clear, key=self.clear.__getitem__, reverse=True)[:_MOST_DRIVERS]
+        return [(self.clear[k], self._driver(k)) for k in order]
 
     def top(self) -> list[Driver]:
         """The largest after the cut, and then those that were the largest before it."""
-        rows: list[int] = []
-        for counts in (self.after, self.before):
-            busy = np.flatnonzero(counts >= _FEWEST_TOP_EDGES)
-            rows += busy[np.lexsort((self.first_seen[busy], -counts[busy]))[:_MOST_TOP]].tolist()
+        rows = (k for side in (1, 0) for k in largest(self.counts[side], _MOST_TOP, _FEWEST_TOP_EDGES).tolist())
         return [self._driver(k) for k in dict.fromkeys(rows)]
 
     def _driver(self, k: int) -> Driver:
-        old, new = float(self.old[k]), float(self.new[k])
-        notable = self.statistics[k] > _NOTABLE_STATISTIC and abs(new - old) >= _NOTABLE_SHARE
-        return Driver(int(self.nodes[k]), self.role, old, new, int(self.after[k]), bool(notable))
+        before, after = self.counts[:, k].tolist()
+        old, new = before / self.cut, after / (len(self.ends) - self.cut)
+        notable = k in self.clear and abs(new - old) >= _NOTABLE_SHARE
+        return Driver(int(self.ends[k]), self.role, old, new, after, notable)
+
+
+@kernel
+def _clear(counts: Ids, cut: int) -> tuple[Ints, Floats]:
+    """The accounts whose statistic is notable, and those statistics."""
+    edges, found = counts.shape[1], 0
+    places, statistics = np.empty(edges, np.int64), np.empty(edges)
+    # An edge adds most when its account has none on the other side.
+    early, late = 2 * log(edges / cut), 2 * log(edges / (edges - cut))
+    for k in range(edges):
+        before, after = counts[0, k], counts[1, k]
+        if before * early + after * late > _NOTABLE_STATISTIC:
+            pooled = (before + after) / edges
+            statistic = before * log(max(before, 1) / cut / pooled) + after * log(
+                max(after, 1) / (edges - cut) / pooled
+            )
+            places[found], statistics[found] = k, 2 * statistic
+            found += 2 * statistic > _NOTABLE_STATISTIC
+    return places[:found], statistics[:found]

@@ -7,14 +7,16 @@ from scipy.special import chdtrc
 
 from shiftwatch.core.arrays import Array, Floats, Ids, Ints, kernel
 from shiftwatch.core.attachment import sums
+from shiftwatch.core.attachment.adding import accumulate, sums_before
 from shiftwatch.core.attachment.degrees import Choices
 from shiftwatch.core.attachment.discovery import discounted
 from shiftwatch.core.attachment.estimates import MIDDLE, fit_row, signal_names
 from shiftwatch.core.attachment.ledger import EdgeLedger
 from shiftwatch.core.attachment.scan import BLOCK
-from shiftwatch.core.attachment.sums import COUNTS, add_edges, best, is_offset, value_at
+from shiftwatch.core.attachment.sums import COUNTS, best, is_offset, value_at
 from shiftwatch.core.live.findings import Spread
 from shiftwatch.core.results import Fit
+from shiftwatch.core.tallies import numbered
 
 _MOST_ROWS = 100_000
 # A scenario rarer than this in a range adds next to nothing to its statistics.
@@ -36,10 +38,9 @@ class EdgeHistory:
         self.events = len(choices)
         self.cells = cells
         self._stride = max(BLOCK, self.events // _MOST_ROWS)
-        self._data = (sums.TABLE, choices.degrees, choices.means, choices.scenarios)
         if blocks is None:
             blocks = np.zeros((self.events // self._stride + 1, sums.width(choices.degrees.shape[1])))
-            accumulate(blocks, self._stride, *self._data)
+            accumulate(blocks, self._stride, choices)
         self._sums = blocks
         self.discovery: tuple[Floats, int] | None = None
         """To allow for it: the network's censuses, and how many edges it had before this history."""
@@ -48,9 +49,7 @@ class EdgeHistory:
 
     def rows(self, positions: Ints) -> Floats:
         """The sums of the edges before each position."""
-        rows = self._sums[positions // self._stride]
-        _complete(rows, positions, self._stride, *self._data)
-        return rows
+        return sums_before(positions, self._sums, self._stride, self.choices)
 
     def row(self, start: int, end: int) -> Floats:
         rows = self.rows(np.array([start, end]))
@@ -64,7 +63,7 @@ class EdgeHistory:
         return int(np.dot(self.dimensions(start, end), np.isfinite(self.dispersions)))
 
     def signal_costs(self, starts: Ints, ends: Ints) -> Floats:
-        positions, row_of = np.unique(np.append(starts, ends), return_inverse=True)
+        positions, row_of = numbered(np.concatenate([starts, ends]))
         costs = np.empty((len(starts), len(self.signals)))
         _costs(self.rows(positions), row_of[: len(starts)], row_of[len(starts) :], costs)
         return costs / self.dispersions
@@ -133,10 +132,10 @@ class EdgeHistory:
     def spreads(self, start: int, cut: int, end: int) -> tuple[Spread, ...]:
         """A change in an offset, as something that can be counted: at the degree that shows it most."""
         found, near = [], self.choices[max(start, cut - _NEAR) : min(end, cut + _NEAR)].degrees
+        before = min(cut - start, _NEAR)
         falls = self.parameters(cut, end)[COUNTS:] < self.parameters(start, cut)[COUNTS:]
         for side, fell in enumerate(falls):
-            parts = np.split(np.maximum(near[:, side], 0), [min(cut - start, _NEAR)])
-            old, new = ((part[:, None] >= _DEGREES).sum(axis=0) / max(len(part), 1) for part in parts)
+            old, new = (_reaching(part, side) / max(len(part), 1) for part in (near[:before], near[before:]))
             k = int((new - old if fell else old - new).argmax())
             # Where no count moved the way that the fit did, nothing is claimed.
             after = new[k] if (new[k] > old[k]) == fell else old[k]
@@ -173,19 +172,17 @@ def _mix_scores(scenarios: Array) -> Floats:
 
 
 @kernel
-def accumulate(rows: Floats, stride: int, table: Floats, degrees: Ids, means: Floats, scenarios: Array) -> None:
-    for r in range(1, len(rows)):
-        for column in range(rows.shape[1]):
-            rows[r, column] = rows[r - 1, column]
-        add_edges(rows[r], table, degrees, means, scenarios, (r - 1) * stride, r * stride)
-
-
-@kernel
-def _complete(
-    rows: Floats, positions: Ints, stride: int, table: Floats, degrees: Ids, means: Floats, scenarios: Array
-) -> None:
-    for r, position in enumerate(positions):
-        add_edges(rows[r], table, degrees, means, scenarios, position - position % stride, position)
+def _reaching(degrees: Ids, side: int) -> Ints:
+    """How many edges chose each of `_DEGREES` or more."""
+    own, counts = np.empty(len(degrees), np.int32), np.zeros(len(_DEGREES), np.int64)
+    for k in range(len(own)):
+        own[k] = degrees[k, side]
+    for d in range(len(counts)):
+        count, least = 0, np.int32(_DEGREES[d])
+        for k in range(len(own)):
+            count += own[k] >= least
+        counts[d] = count
+    return counts
 
 
 @kernel
@@ -221,5 +218,6 @@ def fits_around(ledger: EdgeLedger, cut: int, now: int) -> tuple[Fit, Fit]:
     start = max(cut - _NEAR // 4, ledger.floor(now))
     if not start < cut < now:
         return Fit(), Fit()
-    history = EdgeHistory(ledger.choices(start, min(cut + _NEAR // 4, now)))
-    return history.fit(0, cut - start), history.fit(cut - start, history.events)
+    first, middle, last = ledger.sums_before(start, cut, min(cut + _NEAR // 4, now))
+    plain = np.ones(len(signal_names(first)))
+    return fit_row(middle - first, plain), fit_row(last - middle, plain)

@@ -33,9 +33,20 @@ def _overdispersed(gauges: Table) -> bool:
     return False
 
 
+@kernel
 def dispersion(gauges: Table) -> float:
-    usable = _OVERLAP * gauges["samples"] >= LEAST_FREEDOM
-    return float(gauges["mean"][usable].max()) if _overdispersed(gauges) else 1.0
+    largest = 1.0
+    for scale in range(len(gauges) if _overdispersed(gauges) else 0):
+        if _OVERLAP * gauges[scale]["samples"] >= LEAST_FREEDOM:
+            largest = max(largest, gauges[scale]["mean"])
+    return largest
+
+
+@inline
+def least_factor(gauges: Table) -> float:
+    """Every threshold is raised at least this many times."""
+    mean, freedom = gauges[0]["mean"], _OVERLAP * gauges[0]["samples"]
+    return float(mean) if freedom >= LEAST_FREEDOM and exceeds_one(mean, freedom, CLEAR) else 1.0
 
 
 @kernel

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, Table, kernel, row_type
+from shiftwatch.core.arrays import Floats, Table, inline, kernel, row_type
 from shiftwatch.core.attachment.discovery import discounted
-from shiftwatch.core.attachment.noise import PROBATION, probation_threshold, raised_threshold, update
-from shiftwatch.core.attachment.sums import COUNTS, best, events_between, freedom_of
+from shiftwatch.core.attachment.noise import PROBATION, least_factor, probation_threshold, raised_threshold, update
+from shiftwatch.core.attachment.sums import COUNTS, POINTS, STEP, best, events_between, freedom_of, is_offset
 from shiftwatch.core.search.budget import scan_thresholds
 
 # Far shorter than any delay, and long enough to make a check cheap per edge.
@@ -33,6 +33,10 @@ SILENT = (_SHORTEST_BASELINE + 1) * BLOCK - 1
 _AIM = 0.75
 # Below this part of its threshold a statistic is only shown, so it is spared the allowance for discovery.
 _WORTH_DISCOUNTING = 0.6
+# Against a baseline so many times as long as the look-back, nearly all of a statistic is the look-back's own gain.
+_LOPSIDED = 8
+# No block's log-likelihood rises further than this between two points of the grid.
+_BETWEEN_POINTS = BLOCK * STEP**2 / 32
 
 
 class Span(NamedTuple):
@@ -55,6 +59,27 @@ def thresholds(budget: int, signals: int) -> Floats:
     return np.array([scan_thresholds(LOOK_BACKS, STRIDES, free, share * min(free, 2)) for free in range(1, COUNTS)])
 
 
+@inline
+def _far_below(rows: Floats, start: int, cut: int, end: int, signal: int, place: float, limit: float) -> bool:
+    """A quick look that spares nearly every test its two fits."""
+    if not is_offset(rows, signal):
+        # A likelihood ratio is at most twice Pearson's statistic.
+        part, pearson = (end - cut) / (end - start), 0.0
+        for scenario in range(COUNTS):
+            whole = rows[end, scenario] - rows[start, scenario]
+            pearson += (rows[end, scenario] - rows[cut, scenario] - part * whole) ** 2 / max(whole, 1.0)
+        return 2 * pearson < limit * part * (1 - part)
+    if cut - start < _LOPSIDED * (end - cut):
+        return False
+    first, last, at = np.uint64(cut), np.uint64(end), np.uint64(COUNTS + POINTS * signal)
+    g = at + np.uint64(int(place))
+    here, beyond = rows[last, g] - rows[first, g], rows[last, g + np.uint64(1)] - rows[first, g + np.uint64(1)]
+    bar, above = here + (place - int(place)) * (beyond - here) + limit / 4 - _BETWEEN_POINTS * (end - cut), 0
+    for point in range(POINTS):
+        above += rows[last, at + np.uint64(point)] - rows[first, at + np.uint64(point)] > bar
+    return not above
+
+
 @kernel
 def scan(
     rows: Floats, span: Span, limits: Floats, min_effect: float, signals: Table, gauges: Table, censuses: Floats
@@ -69,12 +94,19 @@ def scan(
             seen = signals[signal]
             whole, place = best(rows, start, end, signal, seen["place"])
             seen["place"] = after = place
+            factor = least_factor(gauges[signal])
             for j in range(len(LOOK_BACKS)):
                 look_back = LOOK_BACKS[j]
                 if look_back > longest or block & (STRIDES[j] - 1):
                     break
                 cut = end - look_back
-                right, after = best(rows, cut, end, signal, after)
+                quiet = _far_below(rows, start, cut, end, signal, place, factor * limits[0, j])
+                # A quiet one is only shown, so it is worked out only when nothing here will replace it.
+                if quiet and block + STRIDES[j] <= last:
+                    seen["statistics"][j] = 0.0
+                    continue
+                right, found = best(rows, cut, end, signal, after)
+                after = after if quiet else found
                 statistic = 2 * (best(rows, start, cut, signal, place)[0] + right - whole)
                 dimension = freedom_of(rows, start, end, signal, look_back)
                 harmonic = events_between(rows, cut, end) * (cut - start) / (end - start)
@@ -87,6 +119,8 @@ def scan(
                     now = head_start + block * BLOCK
                     statistic = discounted(statistic, rows, start, cut, end, signal, censuses, now)
                 seen["statistics"][j], seen["dimensions"][j] = statistic, dimension
+                if quiet:
+                    continue
                 if statistic > raised and block < PROBATION:
                     # No row has left the buffer yet, so rows and blocks are numbered alike.
                     wary = probation_threshold(limit, rows, baseline, cut, end, signal, place)

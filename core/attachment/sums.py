@@ -5,11 +5,11 @@ offsets. Rows add, so any range of edges is the difference of two rows, and fitt
 The signals are numbered as the columns of `Choices.degrees`; the scenario mix comes after them.
 """
 
-from math import exp, log, log2, sqrt
+from math import exp, log, sqrt
 
 import numpy as np
 
-from shiftwatch.core.arrays import Array, Floats, Ids, inline, kernel
+from shiftwatch.core.arrays import Floats, inline, kernel
 
 SMALLEST_OFFSET, LARGEST_OFFSET = 1e-3, 1e3
 COUNTS = 5
@@ -19,8 +19,6 @@ FIRST, LAST = 2, POINTS - 3
 STEP = log(LARGEST_OFFSET / SMALLEST_OFFSET) / (LAST - FIRST)
 OFFSETS = SMALLEST_OFFSET * np.exp(STEP * (np.arange(POINTS) - FIRST))
 
-# Most degrees are small, so those are counted first and added once each.
-_TALLIED = 8
 EXACT, PER_OCTAVE = 256, 32
 _DEGREES = np.append(np.arange(EXACT), EXACT * 2 ** (np.arange(23 * PER_OCTAVE + 2) / PER_OCTAVE))[:, None]
 TABLE = np.log((_DEGREES + OFFSETS) / (_DEGREES + 1))
@@ -29,40 +27,6 @@ TABLE = np.log((_DEGREES + OFFSETS) / (_DEGREES + 1))
 
 def width(attachments: int) -> int:
     return COUNTS + POINTS * attachments
-
-
-@inline
-def _add_row(total: Floats, table: Floats, row: int, weight: float) -> None:
-    for g in range(POINTS):
-        total[g] += weight * table[np.uint64(row), g]
-
-
-@kernel
-def add_edges(row: Floats, table: Floats, degrees: Ids, means: Floats, scenarios: Array, start: int, end: int) -> None:
-    """Add a short run of edges: Wan et al., equation 3.2. The mean degree is averaged over the run."""
-    for k in range(start, end):
-        row[scenarios[k]] += 1
-    total, tally = np.empty(POINTS), np.empty(_TALLIED)
-    for signal in range(degrees.shape[1]):
-        total[:] = tally[:] = 0.0
-        count, mean = 0, 0.0
-        for k in range(start, end):
-            degree = degrees[k, signal]
-            count += degree >= 0
-            mean += means[k] * (degree >= 0)
-            if degree < _TALLIED:
-                tally[max(degree, 0)] += degree >= 0
-            elif degree < EXACT:
-                _add_row(total, table, degree, 1.0)
-            else:
-                place = EXACT + PER_OCTAVE * log2(degree / EXACT)
-                _add_row(total, table, int(place), 1 - place % 1)
-                _add_row(total, table, int(place) + 1, place % 1)
-        for degree in range(_TALLIED):
-            _add_row(total, table, degree, tally[degree])
-        mean = mean / count if count else 1.0
-        for g in range(POINTS):
-            row[COUNTS + POINTS * signal + g] += total[g] - count * log((mean + OFFSETS[g]) / (mean + 1))
 
 
 @inline

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from shiftwatch.core.arrays import Array, Floats, Ids, Ints
+from shiftwatch.core.arrays import Array, Floats, Ints
 from shiftwatch.core.live.ledger import Ledger
 
 POINTS = 48
-_EXAMPLES = _PARTIES = 5
+_EXAMPLES = PARTIES = 5
 _SHOWN = ("times", "first", "second", "outcomes", "margins")
 
 
@@ -14,13 +14,14 @@ def bounds_around(ledger: Ledger, start: int, now: int, least: int, points: int 
     """Stretches of equal length until now, from well before `start`, which is a bound if the ledger has it."""
     begin = max(start - max(2 * (now - start), least), ledger.floor(now))
     start, width = min(max(start, begin), now), max((now - begin) // points, 1)
-    earlier = np.arange(start, begin - 1, -width)[::-1]
-    return np.unique(np.append(earlier, np.linspace(start, now, max((now - start) // width, 1) + 1).astype(np.int64)))
+    parts = max((now - start) // width, 1)
+    later = start + np.arange(now == start, parts + 1) * (now - start) // parts
+    return np.concatenate([np.arange(start - (start - begin) // width * width, start, width), later])
 
 
 def means(values: Array, bounds: Ints) -> Floats:
     """`values` start at the first bound."""
-    return np.asarray(np.add.reduceat(values, bounds[:-1] - bounds[0], dtype=np.float64) / np.diff(bounds))
+    return np.asarray(np.add.reduceat(values, bounds[:-1] - bounds[0], dtype=np.float64) / (bounds[1:] - bounds[:-1]))
 
 
 def times_at(ledger: Ledger, indices: Ints, now: int) -> Ints:
@@ -30,13 +31,6 @@ def times_at(ledger: Ledger, indices: Ints, now: int) -> Ints:
 
 def examples(ledger: Ledger, places: Ints, now: int) -> dict[str, list[float]]:
     """A few of these events, from the first to the last."""
-    floor, chosen = ledger.floor(now), places[np.linspace(0, len(places) - 1, min(len(places), _EXAMPLES)).astype(int)]
-    return {
-        name: ledger.get(name, floor, now)[chosen - floor].tolist() for name in _SHOWN if name in ledger.buffer.columns
-    }
-
-
-def busiest(ends: Ids, most: int = _PARTIES) -> tuple[tuple[int, int], ...]:
-    nodes, counts = np.unique(ends, return_counts=True)
-    order = np.argsort(-counts, kind="stable")[:most]
-    return tuple(zip(nodes[order].tolist(), counts[order].tolist(), strict=True))
+    floor, count = ledger.floor(now), min(len(places), _EXAMPLES)
+    chosen = places[[k * (len(places) - 1) // max(count - 1, 1) for k in range(count)]] - floor
+    return {name: ledger.get(name, floor, now)[chosen].tolist() for name in _SHOWN if name in ledger.buffer.columns}

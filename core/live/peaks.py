@@ -4,7 +4,7 @@ from math import log
 
 import numpy as np
 
-from shiftwatch.core.arrays import Table, inline, row_type
+from shiftwatch.core.arrays import Table, inline, kernel, row_type
 
 PEAK = row_type(size=np.float64, at=np.int64, owner=np.int64)
 """A row of size 0 is empty. `at` is on whichever axis the watcher counts by."""
@@ -27,11 +27,11 @@ def offer(peaks: Table, owner: int, at: int, size: float, apart: int) -> int:
             own = row
         else:
             larger += peaks[row]["size"] >= size
-        if peaks[row]["size"] < peaks[least]["size"]:
-            least = row
     if own >= 0:
         peaks[own]["at"], peaks[own]["size"] = at, max(peaks[own]["size"], size)
-    elif size > peaks[least]["size"]:
+    elif larger < len(peaks):
+        for row in range(len(peaks)):
+            least = row if peaks[row]["size"] < peaks[least]["size"] else least
         peaks[least]["owner"], peaks[least]["at"], peaks[least]["size"] = owner, at, size
     return larger
 
@@ -53,18 +53,31 @@ def forget(peaks: Table, before: int) -> None:
             peaks[row]["size"] = 0.0
 
 
-def period(peaks: Table, owner: int, since: int, history: float, least: float) -> float:
+@kernel
+def period(peaks: Table, owner: int, since: int, history: int, least: float) -> float:
     """How often something comes that is as large as the owner's peak since `since`, given so much history.
 
     `least` is the smallest size that would have been noted. It stands in for a history in which nothing was.
     """
-    own = (peaks["owner"] == owner) & (peaks["at"] >= since)
-    size, others = peaks["size"][own].max(initial=0.0), np.sort(peaks["size"][~own & (peaks["size"] > 0)])[::-1]
+    size, others, count = 0.0, np.zeros(len(peaks) + 1), 0
+    for peak in peaks:
+        if peak["owner"] == owner and peak["at"] >= since:
+            size = max(size, peak["size"])
+        elif peak["size"] > 0:
+            at, count = count, count + 1
+            while at and others[at - 1] < peak["size"]:
+                others[at], at = others[at - 1], at - 1
+            others[at] = peak["size"]
     if not size:
         return 0.0
-    if size <= others.max(initial=0.0):
-        return history / (int((others >= size).sum()) + 1)
-    tail = others[:_TAIL].tolist() or [min(least, size)]
+    larger = 0
+    while others[larger] >= size:
+        larger += 1
+    if larger:
+        return history / (larger + 1)
+    others[0], tail, spread = others[0] or min(least, size), min(max(count, 1), _TAIL), 0.0
+    for k in range(tail):
+        spread += log(others[k] / others[tail - 1])
     # Hill's estimator.
-    index = (len(tail) - 1 + _PRIOR_WEIGHT) / (sum(log(s / tail[-1]) for s in tail) + _PRIOR_WEIGHT / _PRIOR_INDEX)
-    return float(history / ((1 - 1 / _FURTHEST) * (tail[0] / size) ** index + 1 / _FURTHEST))
+    index = (tail - 1 + _PRIOR_WEIGHT) / (spread + _PRIOR_WEIGHT / _PRIOR_INDEX)
+    return float(history / ((1 - 1 / _FURTHEST) * (others[0] / size) ** index + 1 / _FURTHEST))

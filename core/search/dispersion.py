@@ -31,7 +31,7 @@ def record(gauge: Row, sample: float) -> None:
 def exceeds_one(mean: float, freedom: float, errors: float) -> bool:
     """Wilson and Hilferty's test of a χ² mean."""
     variance = 2 / (9 * max(freedom, 1.0))
-    return bool(mean ** (1 / 3) > 1 - variance + errors * sqrt(variance))
+    return bool(mean > (1 - variance + errors * sqrt(variance)) ** 3)
 
 
 @inline

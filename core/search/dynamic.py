@@ -5,10 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, Ints
+from shiftwatch.core.arrays import Floats, Ints, kernel
 from shiftwatch.core.search.model import Cut, Found, Model, Options, Trace, likelihood_ratios, spaced
 from shiftwatch.core.search.penalty import cross_validated, default_penalty
-from shiftwatch.core.search.position import place
+from shiftwatch.core.search.position import placer
 from shiftwatch.core.search.single import maximise
 
 _REFINEMENT_POINTS = 16
@@ -26,10 +26,13 @@ def dplr(model: Model, options: Options) -> Found:
     if options.cross_validate and options.changes is None:
         penalty *= cross_validated(model, search_half)
     bounds = [0, *_search(model, penalty, options.changes, shortest), model.events]
+    place = placer(model)
     for k in list(range(1, len(bounds) - 1)) * _SWEEPS:
-        index = place(model, bounds[k - 1], bounds[k], bounds[k + 1]).index
+        index = place(bounds[k - 1], bounds[k], bounds[k + 1]).index
         bounds[k] = min(max(index, bounds[k - 1] + shortest), bounds[k + 1] - shortest)
-    return Found(tuple(Cut(index) for index in bounds[1:-1]), _trace(model, bounds, penalty))
+    return Found(
+        tuple(Cut(index) for index in bounds[1:-1]), _trace(model, bounds, penalty) if options.traced else None
+    )
 
 
 def _search(model: Model, penalty: float, changes: int | None, shortest: int) -> list[int]:
@@ -56,21 +59,35 @@ def _cost_table(model: Model, grid: Ints, shortest: int) -> Floats:
 
 
 def _partition(costs: Floats, penalty: float, changes: int | None) -> list[int]:
-    """Algorithm 1 over the count of cuts: the best partition with `changes` cuts, or with any penalised."""
+    """Algorithm 1: the best penalised partition; or over the count of cuts, the best with `changes` of them."""
+    if changes is None:
+        previous, cuts = _penalised(costs, penalty).tolist(), [len(costs) - 1]
+        while cuts[-1]:
+            cuts.append(previous[cuts[-1]])
+        return cuts[-2:0:-1]
     best, origins, totals = costs[0], list[Ints](), [costs[0, -1]]
     while len(origins) != changes and np.isfinite(best[:-1]).any():
         extended = best[:, None] + costs
         origins.append(extended.argmin(axis=0))
         best = extended.min(axis=0)
         totals.append(best[-1])
-    if changes is None:
-        count = int(np.argmin(np.array(totals) + penalty * np.arange(len(totals))))
-    else:
-        count = int(np.flatnonzero(np.isfinite(totals)).max(initial=0))
+    count = int(np.flatnonzero(np.isfinite(totals)).max(initial=0))
     cuts = [len(costs) - 1]
     for origin in reversed(origins[:count]):
         cuts.append(int(origin[cuts[-1]]))
     return cuts[:0:-1]
+
+
+@kernel
+def _penalised(costs: Floats, penalty: float) -> Ints:
+    """For each point, the cut before it in the best partition that ends there."""
+    best, previous = np.zeros(len(costs)), np.zeros(len(costs), np.int64)
+    for end in range(1, len(costs)):
+        best[end] = costs[0, end]
+        for cut in range(1, end):
+            if best[cut] + costs[cut, end] + penalty < best[end]:
+                best[end], previous[end] = best[cut] + costs[cut, end] + penalty, cut
+    return previous
 
 
 def _refine(model: Model, previous: int, cut: int, following: int) -> int:

@@ -1,7 +1,7 @@
 """What a search may ask of a model, and what it answers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -76,6 +76,7 @@ class Options:
     cross_validate: bool = False
     holm: bool = True
     level: float = 0.05
+    traced: bool = True
 
 
 Search = Callable[[Model, Options], Found]
@@ -84,18 +85,21 @@ Search = Callable[[Model, Options], Found]
 def cuts_of(search: Search, model: Model, options: Options) -> list[int]:
     """In order. A history that the search cannot work on has none."""
     try:
-        return sorted(cut.index for cut in search(model, options).cuts)
+        return sorted(cut.index for cut in search(model, replace(options, traced=False)).cuts)
     except DataError:
         return []
 
 
 def spaced(first: int, last: int, count: int) -> Ints:
     """At most `count` evenly spaced positions from `first` to `last`, both included."""
-    return np.linspace(first, last, min(count, last - first + 1)).round().astype(np.int64)
+    count = min(count, last - first + 1)
+    return np.asarray(np.rint(np.arange(count) * ((last - first) / max(count - 1, 1)) + first).astype(np.int64))
 
 
 def likelihood_ratios(model: Model, start: int, end: int, cuts: Ints) -> Floats:
     """Twice the log-likelihood gained by each cut: Cirkovic, Wang and Zhang, equation 11."""
-    left = model.costs(np.full(len(cuts) + 1, start), np.append(cuts, end))
-    right = model.costs(cuts, np.full(len(cuts), end))
-    return np.asarray(2 * (left[-1] - left[:-1] - right))
+    count = len(cuts)
+    starts, ends = np.empty((2, 2 * count + 1), np.int64)
+    starts[: count + 1], starts[count + 1 :], ends[:count], ends[count:] = start, cuts, cuts, end
+    costs = model.costs(starts, ends)
+    return np.asarray(2 * (costs[count] - costs[:count] - costs[count + 1 :]))

@@ -1,6 +1,7 @@
 """Where exactly a change lies: the median and an interval of the posterior over positions."""
 
 from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from shiftwatch.core.search.model import Model, likelihood_ratios, spaced
 CREDIBILITY = 0.97
 _NEGLIGIBLE = 10.0
 _POINTS = 120
-_FEW_PARAMETERS = 8
+_FEW_PARAMETERS = _SHORTEST = 8
 _REACH = 0.06
 
 
@@ -21,15 +22,16 @@ def posterior(log_evidence: Callable[[Ints], Floats], first: int, last: int) -> 
     cuts = spaced(first, last, _POINTS)
     values = log_evidence(cuts)
     while True:
-        alive = np.flatnonzero(values > values.max() - _NEGLIGIBLE)
-        core = np.flatnonzero(values > values.max() - _NEGLIGIBLE / 2)
+        below = values.max() - values
+        alive, core = (below < _NEGLIGIBLE).nonzero()[0], (below < _NEGLIGIBLE / 2).nonzero()[0]
         span = core if len(alive) > _POINTS // 4 else alive
         low, high = cuts[max(span[0] - 1, 0)], cuts[min(span[-1] + 1, len(cuts) - 1)]
-        extra = np.setdiff1d(spaced(low, high, _POINTS), cuts)
+        extra = spaced(low, high, _POINTS)
+        extra = extra[cuts[cuts.searchsorted(extra)] != extra]
         if len(core) >= _POINTS // 3 or not len(extra):
             return summarise(cuts, values)
-        order = np.argsort(np.append(cuts, extra))
-        cuts, values = np.append(cuts, extra)[order], np.append(values, log_evidence(extra))[order]
+        order = (cuts := np.concatenate([cuts, extra])).argsort()
+        cuts, values = cuts[order], np.concatenate([values, log_evidence(extra)])[order]
 
 
 def profile_position(model: Model, start: int, end: int, first: int) -> Position:
@@ -45,7 +47,7 @@ def profile_position(model: Model, start: int, end: int, first: int) -> Position
 
 def place(model: Model, start: int, cut: int, end: int) -> Position:
     """The position of the change near `cut`, between its neighbours `start` and `end`."""
-    if end - start < 8:
+    if end - start < _SHORTEST:
         return Position(cut, start, end)
     if model.dimension(start, end) <= _FEW_PARAMETERS:
         return profile_position(model, start, end, start)
@@ -62,8 +64,17 @@ def place(model: Model, start: int, cut: int, end: int) -> Position:
         reach *= 2
 
 
+def placer(model: Model) -> Callable[[int, int, int], Position]:
+    """As `place`, without doing the same work twice. With few parameters only the neighbours matter."""
+    known = cache(partial(place, model))
+    few = model.dimension(0, model.events) <= _FEW_PARAMETERS
+    return lambda start, cut, end: known(start, start if few and end - start >= _SHORTEST else cut, end)
+
+
 def summarise(cuts: Ints, values: Floats) -> tuple[Position, float]:
-    widths = np.gradient(cuts) if len(cuts) > 1 else np.ones(1)
+    widths = np.ones(len(cuts))
+    if len(cuts) > 1:
+        widths[0], widths[1:-1], widths[-1] = cuts[1] - cuts[0], (cuts[2:] - cuts[:-2]) / 2, cuts[-1] - cuts[-2]
     mass = np.cumsum(np.exp(values - values.max()) * widths)
     tail = (1 - CREDIBILITY) / 2
     low, middle, high = np.searchsorted(mass, mass[-1] * np.array([tail, 0.5, 1 - tail]))

@@ -1,6 +1,7 @@
 """One account's unusual stretch, followed in the ledger from its start to its end."""
 
 from dataclasses import asdict, dataclass, replace
+from statistics import fmean, median
 from typing import Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ from shiftwatch.core.arrays import Ints, State
 from shiftwatch.core.live.findings import Happening, Moment
 from shiftwatch.core.live.ledger import Ledger
 from shiftwatch.core.results import Driver, Position
+from shiftwatch.core.tallies import distinct
 
 Role = Literal["source", "target"]
 COLUMNS: dict[Role, tuple[str, str]] = {"source": ("first", "second"), "target": ("second", "first")}
@@ -76,10 +78,10 @@ class Episode:
         """Counts on to `now`. Returns where it ended, if it has, and then has counted only that far."""
         start = max(self.position.index, ledger.floor(now))
         places = _places(ledger, self.node, self.role, start, now)
-        fresh = int((places >= self.counted).sum())
+        fresh = len(places) - int(places.searchsorted(self.counted))
         self.events, self.peak, self.counted = self.events + fresh, max(self.peak, fresh / (now - self.counted)), now
         window = min(max(2 * self.span, (now - start) // 4), now - start)
-        recent = places[places >= now - window]
+        recent = places[places.searchsorted(now - window) :]
         if self.silent:
             end = int(recent[0]) if len(recent) >= _BACK * self.usual * window else None
         elif len(recent) < (bar := max(_SPENT * self.peak, min(_ORDINARY * self.usual, self.peak / 2))) * window:
@@ -94,7 +96,7 @@ class Episode:
         start, among, parties = self.position.index, max(self.counted - self.position.index, 1), None
         if start >= ledger.floor(now) and not self.silent:
             own, other = (ledger.get(name, start, self.counted) for name in COLUMNS[self.role])
-            parties = len(np.unique(other[own == self.node]))
+            parties = distinct(other[own == self.node])
         seconds = Moment(self.counted, ledger.time(self.counted - 1, now)).seconds_since(Moment(start, self.time))
         kind: Literal["silence", "flood", "take-off"]
         kind = "silence" if self.silent else "flood" if self.role == "source" else "take-off"
@@ -110,12 +112,14 @@ class Episode:
 
 
 def _places(ledger: Ledger, node: int, role: Role, start: int, end: int) -> Ints:
-    return np.flatnonzero(ledger.get(COLUMNS[role][0], start, end) == node) + start
+    return np.asarray((ledger.get(COLUMNS[role][0], start, end) == node).nonzero()[0] + start)
 
 
 def _usual(places: Ints, start: int, end: int) -> float:
     """The account's share between two positions, leaving out its spikes."""
     if end - start < _WINDOWS:
         return 0.0
-    counts = np.diff(np.searchsorted(places, np.linspace(start, end, _WINDOWS + 1)))
-    return float(counts[counts <= _SPIKE * (np.median(counts) + 1)].mean() * _WINDOWS / (end - start))
+    bounds = places.searchsorted(end - np.arange(_WINDOWS, -1, -1) * (end - start) // _WINDOWS)
+    counts = (bounds[1:] - bounds[:-1]).tolist()
+    most = _SPIKE * (median(counts) + 1)
+    return fmean([count for count in counts if count <= most]) * _WINDOWS / (end - start)

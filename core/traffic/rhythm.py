@@ -3,25 +3,21 @@
 An act is a run of edges with one source and one time stamp. Time is counted in minutes, and rates are per minute.
 """
 
-from math import exp, log
+from math import log
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, Ids, Ints, Row, Table, inline, kernel, row_type
+from shiftwatch.core.arrays import Ids, Ints, Row, Table, inline, kernel, row_type
 from shiftwatch.core.live.peaks import forget, offer
 from shiftwatch.core.results import NO_TIME, SECOND
+from shiftwatch.core.traffic.habits import HOURS, SCALES, SPANS, WEEK, expect, new_days
 from shiftwatch.core.traffic.shares import LEARNING
 
 MINUTE = 60 * SECOND
-SPANS = np.array([3.0, 30.0, 360.0])
 RUSH, COLLAPSE, GROWTH = range(3)
 QUIET, RAISED, GREW, ENDED, SETTLED = range(5)
-_SCALES, _MAIN = len(SPANS), 1
-_DAYS, _WEEKS, _WEEK = 14, 4, 168
-HOURS = _WEEKS * _WEEK + 2
+_MAIN = 1
 
-HOUR = row_type(high=(np.float32, _SCALES), low=(np.float32, _SCALES), edges=np.float32)
-"""The extremes of the rate in one hour, and its count of edges."""
 ONSET = row_type(excess=np.float64, index=np.int64, minute=np.int64, expected=np.float64)
 """A CUSUM; where it last stood at zero; and the clock's `expected` there."""
 CLOCK = row_type(
@@ -33,11 +29,11 @@ CLOCK = row_type(
     acts=np.float64,
     edges=np.float64,
     mean=np.float64,
-    rates=(np.float64, _SCALES),
-    high=(np.float64, _SCALES),
-    low=(np.float64, _SCALES),
-    habit=(np.float64, _SCALES),
-    summit=(np.float64, _SCALES),
+    rates=(np.float64, SCALES),
+    high=(np.float64, SCALES),
+    low=(np.float64, SCALES),
+    habit=(np.float64, SCALES),
+    summit=(np.float64, SCALES),
     usual=np.float64,
     expected=np.float64,
     born_index=np.int64,
@@ -52,12 +48,10 @@ CLOCK = row_type(
 without yesterday's say. `expected` adds up the usual edges. `way` is that of the open episode, or -1; `former` was the
 summit before it, and `told` its rate when it was last told of."""
 
-_DECAYS = np.exp(-1 / SPANS)
+_DECAYS = np.exp(-np.arange(61)[:, None] / SPANS)
 # A rush is this many times the hour's usual high, and a collapse this part of its usual low. Until three days and a
 # week have been seen, an evening or a weekend may yet be new, so it takes more.
 _RUSH, _EARLY_RUSH, _COLLAPSE, _EARLY_COLLAPSE = 2.0, 4.0, 1 / 4, 1 / 8
-# Yesterday's high counts for this much less than a habit.
-_YESTERDAY = 1.25
 # An episode is over within these parts of the usual high and low.
 _CALM_ABOVE, _CALM_BELOW = 1.25, 0.6
 # A rush is told of again once it has grown this many times.
@@ -75,61 +69,6 @@ _MEMORY_MINUTES, _MEMORY_ACTS = 180 * 1440, 500_000
 _BACKLOG, _LOST = 60, 5000
 
 
-@kernel
-def _middle(values: Floats, count: int) -> float:
-    for k in range(1, count):
-        while k and values[k] < values[k - 1]:
-            values[k], values[k - 1], k = values[k - 1], values[k], k - 1
-    return float(values[(count - 1) // 2] + values[count // 2]) / 2
-
-
-@kernel
-def _expect(clock: Row, hours: Table) -> None:
-    """What is usual in the hour that starts now. The hours either side count too, since no habit is punctual."""
-    age = clock["minute"] // 60 - clock["born"] // 60
-    highs, lows = np.empty(_DAYS), np.empty(_DAYS)
-    if age < 24 and clock["way"] >= 0:
-        return
-    if age < 24:
-        # There is no yesterday. Anything seen before the last hour is usual.
-        seen = hours[: max(age - 1, 1)]
-        for scale in range(_SCALES):
-            clock["high"][scale], clock["low"][scale] = seen["high"][:, scale].max(), seen["low"][:, scale].min()
-            clock["summit"][scale] = clock["habit"][scale] = clock["high"][scale]
-        clock["usual"] = seen["edges"].sum() / (60 * len(seen) - clock["born"] % 60)
-        return
-    if age % 24 == 0:
-        for scale in range(_SCALES):
-            for k in range(min(age // 24, _DAYS)):
-                highs[k] = 0.0
-                for then in range(age - 24 * (k + 1), age - 24 * k):
-                    highs[k] = max(highs[k], hours[then % HOURS]["high"][scale])
-            clock["summit"][scale] = _middle(highs, min(age // 24, _DAYS))
-    for period, most in ((24, _DAYS), (_WEEK, _WEEKS)):
-        count = min(age // period, most)
-        if not count:
-            return
-        for scale in range(_SCALES):
-            for k in range(count):
-                then = age - (k + 1) * period
-                a, b, c = hours[max(then - 1, 0) % HOURS], hours[then % HOURS], hours[(then + 1) % HOURS]
-                highs[k] = max(a["high"][scale], b["high"][scale], c["high"][scale])
-                lows[k] = min(a["low"][scale], b["low"][scale], c["low"][scale])
-            # What came at this hour yesterday is no news today. It is not held against today's lows, though.
-            latest = highs[0] / _YESTERDAY if period == 24 else 0.0
-            high, low = _middle(highs, count), _middle(lows, count)
-            if period == _WEEK:
-                # A weekly habit is one that most weeks had. `_middle` has left them in order.
-                high, low = highs[(count - 1) // 2], lows[count // 2]
-            clock["habit"][scale] = high if period == 24 else max(high, clock["habit"][scale])
-            clock["high"][scale] = max(high, latest if period == 24 else clock["high"][scale])
-            clock["low"][scale] = low if period == 24 else min(low, clock["low"][scale])
-        if period == 24 or count > 2:
-            for k in range(count):
-                highs[k] = hours[(age - (k + 1) * period) % HOURS]["edges"]
-            clock["usual"] = _middle(highs, count) / 60
-
-
 @inline
 def memory(clock: Row) -> int:
     """In minutes."""
@@ -139,12 +78,12 @@ def memory(clock: Row) -> int:
 @inline
 def _judge(clock: Row, onsets: Table, peaks: Table, index: int, significant: float) -> None:
     minute, age = clock["minute"], clock["minute"] - clock["born"]
-    for scale in range(_SCALES):
+    for scale in range(SCALES):
         if age < max(60, 2 * SPANS[scale]):
             break
         rate, high, low = clock["rates"][scale], clock["high"][scale], clock["low"][scale]
         upper = max(high * (_RUSH if age > 3 * 1440 else _EARLY_RUSH), 1 / SPANS[scale])
-        lower = low * (_COLLAPSE if age > _WEEK * 60 else _EARLY_COLLAPSE)
+        lower = low * (_COLLAPSE if age > WEEK * 60 else _EARLY_COLLAPSE)
         if clock["way"] >= 0 and scale == clock["scale"] and clock["news"] == QUIET:
             calm = rate < _CALM_ABOVE * clock["habit"][scale] if clock["way"] == RUSH else rate > _CALM_BELOW * low
             # Night hides a collapse, but it is no recovery.
@@ -205,9 +144,9 @@ def _pass(clock: Row, hours: Table, onsets: Table, minutes: int, index: int) -> 
     """Let these minutes go by, all in one hour, with the acts that have been counted."""
     age, acts = clock["minute"] - clock["born"], clock["acts"]
     hour = hours[(clock["minute"] // 60 - clock["born"] // 60) % HOURS]
-    clock["mean"] += (acts - clock["mean"] * minutes) / min(age + minutes, _WEEK * 60)
-    for scale in range(_SCALES):
-        decay = _DECAYS[scale] if minutes == 1 else exp(-minutes / SPANS[scale])
+    clock["mean"] += (acts - clock["mean"] * minutes) / min(age + minutes, WEEK * 60)
+    for scale in range(SCALES):
+        decay = _DECAYS[minutes, scale]
         # A young stream's rate is its mean so far.
         gain = max(1 - decay, minutes / (age + minutes))
         clock["rates"][scale] = rate = clock["rates"][scale] + gain * (acts / minutes - clock["rates"][scale])
@@ -225,7 +164,7 @@ def _pass(clock: Row, hours: Table, onsets: Table, minutes: int, index: int) -> 
 @inline
 def _open_hour(clock: Row, hours: Table) -> None:
     hour = hours[(clock["minute"] // 60 - clock["born"] // 60) % HOURS]
-    for scale in range(_SCALES):
+    for scale in range(SCALES):
         hour["high"][scale], hour["low"][scale] = 0.0, np.inf
     hour["edges"] = 0.0
 
@@ -235,7 +174,7 @@ def count(
     sources: Ids, times: Ints, start: int, clocks: Table, hours: Table, onsets: Table, peaks: Table, significant: float
 ) -> int:
     """Counts until there is `news`, and returns where it stopped."""
-    clock = clocks[0]
+    clock, days = clocks[0], new_days()
     for k in range(len(times)):
         time, stamps = times[k], clock["stamps"]
         if time == NO_TIME:
@@ -253,11 +192,11 @@ def count(
                 minutes = 1 if clock["edges"] else min(minute - clock["minute"], 60 - clock["minute"] % 60)
                 _pass(clock, hours, onsets, minutes, start + k)
                 if clock["minute"] % 60 == 0:
-                    _expect(clock, hours)
+                    expect(clock, hours, days)
                     _open_hour(clock, hours)
                 if clock["minute"] % 1440 == 0:
-                    for kind in range(2 * _SCALES):
-                        forget(peaks[kind // _SCALES, kind % _SCALES], clock["minute"] - memory(clock))
+                    for kind in range(2 * SCALES):
+                        forget(peaks[kind // SCALES, kind % SCALES], clock["minute"] - memory(clock))
                 _judge(clock, onsets, peaks, start + k, significant)
         if not clock["behind"]:
             clock["acts"] += sources[k] != clock["source"] or time != stamps[1]

@@ -101,10 +101,10 @@ def renumbered(sets: Table, slots: Table, kept: Ints) -> tuple[Table, Table]:
 @inline
 def slot_of(sets: Table, node: int) -> int:
     """Or -1."""
+    found = 0
     for way in range(WAYS):
-        if sets[node % SETS]["nodes"][way] == node + 1:
-            return node % SETS * WAYS + way
-    return -1
+        found += (sets[node % SETS]["nodes"][way] == node + 1) * (node % SETS * WAYS + way + 1)
+    return found - 1
 
 
 @inline
@@ -154,7 +154,9 @@ def _rises(slot: Row, tally: Row, degree: int, lifetime: float, node: int, now: 
             lately = (slow - count) / max(total - totals[scale] / weights[scale], 1.0)
             ordinary = _ORDINARY * max(lately, lifetime * (1 - count / degree), _SMALLEST_SHARE)
             excess = count * (1 - ordinary / share)
-            evidence = count * log(share / ordinary) - excess
+            # The evidence is at most this, and most of the time that is all that needs to be known.
+            if excess * (share / ordinary - 1) > rules.significant:
+                evidence = count * log(share / ordinary) - excess
             significant = excess > 0 and evidence > rules.significant
             news = significant and _outranks(peaks, scale, node, now, evidence, rules)
             if significant and scale == 0 and tally["elapsed"] > 0 and not rules.sending:

@@ -15,9 +15,11 @@ from shiftwatch.core.live.allowance import Allowance
 from shiftwatch.core.live.findings import Alert, Finding, Happening, Rarity, Segment, Verdict
 from shiftwatch.core.live.watcher import Watcher
 from shiftwatch.core.results import NO_TIME, Position
+from shiftwatch.core.tallies import distinct
 from shiftwatch.core.traffic import rhythm
 from shiftwatch.core.traffic.exhibits import volume_exhibit
-from shiftwatch.core.traffic.rhythm import ENDED, GREW, GROWTH, MINUTE, QUIET, RUSH, SETTLED, SPANS
+from shiftwatch.core.traffic.habits import HOUR, HOURS, SPANS
+from shiftwatch.core.traffic.rhythm import ENDED, GREW, GROWTH, MINUTE, QUIET, RUSH, SETTLED
 
 # What is usual is a median of days. An episode that lasted this many minutes did not end: the median caught up.
 _SETTLED = 4 * 1440
@@ -39,7 +41,7 @@ class Stage:
 class Volume(Watcher):
     def __init__(self, ledger: EdgeLedger, allowance: Allowance) -> None:
         self.ledger, self.allowance = ledger, allowance
-        self.clock, self.hours = np.zeros(1, rhythm.CLOCK), np.zeros(rhythm.HOURS, rhythm.HOUR)
+        self.clock, self.hours = np.zeros(1, rhythm.CLOCK), np.zeros(HOURS, HOUR)
         self.onsets, self.peaks = np.zeros(3, rhythm.ONSET), np.zeros((2, len(SPANS), peaks.KEPT), peaks.PEAK)
         self.clock["born"] = self.clock["stamps"] = NO_TIME
         self.clock["way"] = -1
@@ -68,7 +70,7 @@ class Volume(Watcher):
         return tables | {"stages": list(map(asdict, self.stages))}
 
     def load(self, state: State) -> None:
-        self.clock, self.hours = table_of(rhythm.CLOCK, state["clock"]), table_of(rhythm.HOUR, state["hours"])
+        self.clock, self.hours = table_of(rhythm.CLOCK, state["clock"]), table_of(HOUR, state["hours"])
         self.onsets, self.peaks = table_of(rhythm.ONSET, state["onsets"]), table_of(peaks.PEAK, state["peaks"])
         self.stages = [Stage(**stage) for stage in state["stages"]]
 
@@ -95,7 +97,7 @@ class Volume(Watcher):
         ledger, clock = self.ledger, self.clock[0]
         start, minute, rush = stage.index, stage.minute, clock["way"] == RUSH
         events, seconds = now - 1 - start, 60.0 * max(int(clock["minute"]) - minute, 1)
-        parties = len(np.unique(ledger.get("first", start, now - 1))) if start >= ledger.floor(now) else None
+        parties = distinct(ledger.get("first", start, now - 1)) if start >= ledger.floor(now) else None
         usual, peak = float(clock["expected"]) - stage.expected, 60 * float(clock["peak"]) if rush else None
         happening = Happening("rush" if rush else "collapse", events, events, seconds, usual, parties, peak)
         finding = Finding(Position(start, start, start), 0.0, ("volume",), *movers(ledger, start, now))

@@ -124,11 +124,13 @@ def _told(old: State, latest: State | None) -> State:
 
 
 def _checkpoint_to_3(tree: State) -> State:
-    """Every stream was awake."""
+    """Every stream was awake, and a scan kept its own sums."""
     tree["settings"]["forget_after"] = None
     if "streams" not in tree:
         return tree
     streams = [stream | {"forgetting": None} for stream in tree["streams"]]
+    for stream in (stream for stream in streams if stream["model"] != "bradley-terry"):
+        stream["ledger"]["rows"] = stream["watchers"]["model"]["scan"].pop("rows")
     names, times = [s["name"].encode() for s in streams], np.array([s["latest_time"] for s in streams], np.int64)
     rows: State = dict.fromkeys(("newest", "latest", "heard"), times) | {"awake": np.ones(len(names), np.bool_)}
     rows |= dict.fromkeys(("last", "held", "ahead", "stamps"), 0) | {

@@ -6,11 +6,12 @@ import numpy as np
 
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.arrays import Floats, Ids, Ints
-from shiftwatch.core.live.exhibits import busiest, means, times_at
+from shiftwatch.core.live.exhibits import means, times_at
 from shiftwatch.core.live.ledger import Ledger
 from shiftwatch.core.names import NameTable
 from shiftwatch.core.ratings.watcher import Ratings
 from shiftwatch.core.results import HOUR, NO_TIME, SECOND, Z95
+from shiftwatch.core.tallies import busiest
 from shiftwatch.core.traffic.timeline import Timeline
 from shiftwatch.core.watchers import Watchers
 from shiftwatch.monitor.wording.evidence import RESULTS, listed
