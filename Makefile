@@ -1,16 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+# Many tests mostly wait, so three keep two cores busy.
+PYTEST := $(BIN)/pytest --numprocesses 3 --dist worksteal
 
-.PHONY: demo test test-kafka lint check-package pipeline reproduce calibrate chaos bench field soak
+.PHONY: demo test test-kafka lint check-package pipeline reproduce calibrate chaos bench field soak bytecode
 
 demo: .venv/installed
 	$(BIN)/shiftwatch demo
 
-test: .venv/installed-dev
+test: bytecode
 	$(PYTEST)
 
-test-kafka: .venv/installed-dev
+test-kafka: bytecode
 	TEST_BROKER=apache $(PYTEST) -m kafka
 
 # mypy and import-linter need the four folders laid out as they are installed.
@@ -28,11 +29,15 @@ check-package: .venv/installed-dev
 pipeline: .venv/installed
 	$(BIN)/python -m benchmarks.pipeline
 
-reproduce calibrate chaos bench soak: .venv/installed-dev
+reproduce calibrate chaos bench soak: bytecode
 	$(BIN)/python -m benchmarks.$@ $(if $(QUICK),--quick) $(if $(MERGED),--merged)
 
 field: .venv/installed
 	$(BIN)/python -m benchmarks.field $(DATA)
+
+# The tests start hundreds of processes. Where Python may not write bytecode, each would compile the source again.
+bytecode: .venv/installed-dev
+	@$(BIN)/python -m compileall -q api core connectors monitor
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Shiftwatch needs Python 3.11 or later; try make PYTHON=python3.12")'

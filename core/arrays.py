@@ -66,6 +66,24 @@ def prefetch(array: Array, row: int) -> None:
     _prefetch(np.intp(array.ctypes.data) + np.intp(row) * array.strides[0])
 
 
+@inline
+def prefetch_whole(table: Table, row: int) -> None:
+    """For rows that are longer than a line of the cache."""
+    for at in range(0, table.strides[0] + 63, 64):
+        _prefetch(np.intp(table.ctypes.data) + np.intp(row) * table.strides[0] + at)
+
+
+@inline
+def larger(a: float, b: float) -> float:
+    """Quicker than `max`, which looks out for what is not a number."""
+    return a if a > b else b
+
+
+@inline
+def smaller(a: float, b: float) -> float:
+    return a if a < b else b
+
+
 def grown(array: Array, rows: int) -> Array:
     """The array itself if it has `rows` rows, or else a larger copy padded with zeros."""
     if len(array) >= rows:

@@ -5,10 +5,9 @@ import secrets
 import numpy as np
 
 from shiftwatch.core.arrays import Array, Flags, Ids, Ints, Settled, State, grown, inline, kernel, prefetch
+from shiftwatch.core.text import Text, append, gathered, same, word_at
 
 UNKNOWN = -1
-Text = tuple[Array, Array]
-"""UTF-8 bytes, and where each name starts and the last one ends."""
 
 # Ids do not depend on the hash, so it is free to differ by process. That keeps crafted names from colliding.
 _SEED = np.uint64(secrets.randbits(64))
@@ -16,6 +15,8 @@ _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 _HALF = np.uint64(32)
 _FULLEST = 0.7
 _AHEAD = 8
+# Bytes at a time. With eight, a difference in the top bit could be cancelled whatever the seed.
+_HASHED = 7
 _NOBODY, _NO_SLOTS = np.zeros(0, np.bool_), np.zeros((0, 2), np.uint32)
 
 
@@ -46,7 +47,7 @@ class NameTable:
     def ids(self, names: Text, limit: int) -> Ids:
         """New names get the next ids while fewer than `limit` are remembered, and after that `UNKNOWN`."""
         text, bounds = names
-        ids, done = np.zeros(len(bounds) - 1, np.int32), 0
+        ids, done = np.full(len(bounds) - 1, UNKNOWN, np.int32), 0
         hashes, limit = _hashes(text, bounds, _SEED), limit + self.forgotten
         while done < len(ids):
             if self.count >= int(_FULLEST * len(self._slots)):
@@ -127,9 +128,9 @@ class RecentNames:
 def _hashes(text: Array, bounds: Array, seed: np.uint64) -> Array:
     hashes = np.empty(len(bounds) - 1, np.uint32)
     for k in range(len(hashes)):
-        state = seed
-        for at in range(np.uint64(bounds[k]), np.uint64(bounds[k + 1])):
-            state = (state ^ np.uint64(text[at])) * _MULTIPLIER
+        state = (seed + np.uint64(bounds[k + 1] - bounds[k])) * _MULTIPLIER
+        for at in range(bounds[k], bounds[k + 1], _HASHED):
+            state = (state ^ state >> _HALF ^ word_at(text, at, min(bounds[k + 1] - at, _HASHED))) * _MULTIPLIER
         hashes[k] = ((state ^ state >> _HALF) * _MULTIPLIER) >> _HALF
     return hashes
 
@@ -160,25 +161,19 @@ def _hide(slots: Array, hashes: Array, ids: Ints) -> None:
         slots[slot, 0] ^= 1
 
 
-@kernel
-def gathered(text: Array, starts: Ints, sizes: Ints) -> Text:
-    """These pieces of a text, side by side."""
-    bounds = np.zeros(len(starts) + 1, np.int64)
-    bounds[1:] = np.cumsum(sizes)
-    pieces = np.empty(bounds[-1], np.uint8)
-    for k in range(len(starts)):
-        for at in range(sizes[k]):
-            pieces[bounds[k] + at] = text[starts[k] + at]
-    return pieces, bounds
-
-
 @inline
 def _likely(slots: Array, tag: int) -> int:
-    """The id of the first name with this hash, or 0."""
+    """The id of the first name with this hash, or `UNKNOWN`."""
     slot = _home(tag, len(slots))
     while slots[slot, 1] and slots[slot, 0] != tag:
         slot = slot + 1 if slot + 1 < len(slots) else 0
-    return max(int(np.int64(slots[slot, 1])) - 1, 0)
+    return int(np.int64(slots[slot, 1])) - 1
+
+
+@inline
+def _is(kept: Array, kept_bounds: Ints, number: int, text: Array, start: int, length: int) -> bool:
+    own = kept_bounds[number]
+    return bool(kept_bounds[number + 1] - own == length and same(kept, own, text, start, length))
 
 
 @kernel
@@ -204,23 +199,20 @@ def _intern(
             prefetch(slots, _home(hashes[k + 3 * _AHEAD], len(slots)))
             ids[k + 2 * _AHEAD] = _likely(slots, hashes[k + 2 * _AHEAD])
             prefetch(kept_bounds, ids[k + 2 * _AHEAD])
-            prefetch(kept, kept_bounds[ids[k + _AHEAD]])
+            prefetch(kept, kept_bounds[max(ids[k + _AHEAD], 0)])
         start, length, slot = bounds[k], bounds[k + 1] - bounds[k], _home(hashes[k], len(slots))
+        if ids[k] != UNKNOWN and _is(kept, kept_bounds, ids[k] + 0, text, start, length):
+            continue
         ids[k] = UNKNOWN
         while slots[slot, 1]:
-            number = np.int64(slots[slot, 1]) - 1
-            if slots[slot, 0] == hashes[k] and kept_bounds[number + 1] - kept_bounds[number] == length:
-                same, other = 0, kept_bounds[number]
-                while same < length and kept[other + same] == text[start + same]:
-                    same += 1
-                if same == length:
-                    ids[k] = number
-                    break
+            number = int(np.int64(slots[slot, 1])) - 1
+            if slots[slot, 0] == hashes[k] and _is(kept, kept_bounds, number, text, start, length):
+                ids[k] = number
+                break
             slot = slot + 1 if slot + 1 < len(slots) else 0
         if ids[k] == UNKNOWN and count < limit:
             end = kept_bounds[count]
-            for at in range(length):
-                kept[end + at] = text[start + at]
+            append(kept, end, text, start, length)
             ids[k], kept_bounds[count + 1], slots[slot, 0], slots[slot, 1] = count, end + length, hashes[k], count + 1
             count += 1
     return len(ids), count

@@ -25,8 +25,9 @@ from shiftwatch.core.arrays import (
     table_of,
 )
 from shiftwatch.core.clock import WITNESSES
-from shiftwatch.core.names import NameTable, Text, gathered
+from shiftwatch.core.names import NameTable
 from shiftwatch.core.results import NO_TIME
+from shiftwatch.core.text import Text, gathered
 
 STREAM = row_type(
     newest=np.int64,

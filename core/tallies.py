@@ -8,7 +8,7 @@ _MULTIPLIER, _WORD = np.uint64(0x9E3779B97F4A7C15), np.uint64(64)
 
 
 @kernel
-def first_places(values: Array) -> Ids:
+def _first_places(values: Array) -> Ids:
     """For each value, where it first appears."""
     bits = 4
     while 2**bits < 2 * len(values):
@@ -27,12 +27,28 @@ def first_places(values: Array) -> Ids:
 
 
 @kernel
-def counted(ids: Ids, cut: int) -> Ids:
-    """Two rows, for before `cut` and from there on. Each id's counts stand where it first appears."""
-    places, counts = first_places(ids), np.zeros((2, len(ids)), np.int32)
+def numbered(values: Ints) -> tuple[Ints, Ids]:
+    """The distinct values in order of appearance, and each value's number among them."""
+    places, kept, numbers, count = _first_places(values), np.empty_like(values), np.empty(len(values), np.int32), 0
+    for k in range(len(values)):
+        kept[np.uint64(count)], numbers[k] = values[k], count
+        numbers[k], count = numbers[np.uint64(places[k])], count + (places[k] == k)
+    return kept[:count], numbers
+
+
+@kernel
+def counted(ids: Ids, cut: int) -> tuple[Ids, Ids, Ids]:
+    """The distinct ids in order of appearance, and their counts before `cut` and from there on."""
+    places, kept, count = _first_places(ids), np.empty_like(ids), np.uint64(0)
+    before, after = np.zeros(len(ids), np.int32), np.zeros(len(ids), np.int32)
+    for place in places[:cut]:
+        before[np.uint64(place)] += 1
+    for place in places[cut:]:
+        after[np.uint64(place)] += 1
     for k in range(len(ids)):
-        counts[np.uint64(k >= cut), np.uint64(places[k])] += 1
-    return counts
+        kept[count], before[count], after[count] = ids[k], before[k], after[k]
+        count += np.uint64(places[k] == k)
+    return kept[:count], before[:count], after[:count]
 
 
 @kernel
@@ -48,21 +64,12 @@ def largest(values: Array, most: int, least: float) -> Ints:
     return top[:found]
 
 
-@kernel
-def numbered(values: Ints) -> tuple[Ints, Ints]:
-    """The distinct values in order of appearance, and each value's number among them."""
-    places, kept, numbers, count = first_places(values), np.empty_like(values), np.empty_like(values), 0
-    for k in range(len(values)):
-        kept[count], numbers[k] = values[k], count
-        numbers[k], count = numbers[places[k]], count + (places[k] == k)
-    return kept[:count], numbers
-
-
 def distinct(ids: Ids) -> int:
-    return int(np.count_nonzero(counted(ids, 0)[1]))
+    return len(counted(ids, 0)[0])
 
 
 def busiest(ids: Ids, most: int) -> tuple[tuple[int, int], ...]:
     """Each with its count."""
-    places = largest(counts := counted(ids, 0)[1], most, 1.0)
-    return tuple(zip(ids[places].tolist(), counts[places].tolist(), strict=True))
+    kept, _, counts = counted(ids, 0)
+    places = largest(counts, most, 1.0)
+    return tuple(zip(kept[places].tolist(), counts[places].tolist(), strict=True))

@@ -189,10 +189,10 @@ class Watchers:
 
     def _follow(self, until: int) -> list[Alert | Segment]:
         start, self.now = self.now, until
-        found = [said for watcher in self.others.values() if start < until for said in watcher.watch(start, until)]
-        return sorted(
-            (self._exhibited(s) if isinstance(s, Alert) else s for s in found), key=lambda said: said.now.index
-        )
+        # Each is exhibited as it is said, while its watcher stands at that event.
+        found = (said for watcher in self.others.values() if start < until for said in watcher.watch(start, until))
+        shown = [self._exhibited(said) if isinstance(said, Alert) else said for said in found]
+        return sorted(shown, key=lambda said: said.now.index)
 
     def _shown(self, segment: Segment) -> Segment:
         for watcher in self._all().values():

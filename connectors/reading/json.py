@@ -25,10 +25,13 @@ _BETWEEN = re.compile(r"[\s,]*")
 
 def line_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterator[Chunk]:
     for block in blocks:
+        if flat := flat_chunk(block.data, None, f"{name} line", block.first + np.arange(block.count), reading):
+            yield flat
+            continue
         lines = block.data.split(b"\n")[:-1]
         places = [block.first + k for k, line in enumerate(lines) if line.strip()]
         values = lines if len(places) == len(lines) else [lines[place - block.first] for place in places]
-        chunk = message_chunk(values, f"{name} line", places, reading)
+        chunk = (_any_chunk if values is lines else message_chunk)(values, f"{name} line", places, reading)
         chunk.rejects.extend(block.rejects)
         chunk.skipped["blank"] += len(lines) - len(places) - len(block.rejects)
         yield chunk
@@ -40,6 +43,10 @@ def message_chunk(messages: Sequence[bytes | None], origin: str, places: Sequenc
     lengths = np.fromiter(map(len, texts), np.int64, len(texts))
     if flat := flat_chunk(b"\n".join([*texts, b""]), lengths, origin, np.array(places, np.int64), reading):
         return flat
+    return _any_chunk(messages, origin, places, reading)
+
+
+def _any_chunk(messages: Sequence[bytes | None], origin: str, places: Sequence[int], reading: Reading) -> Chunk:
     objects = _one_each(messages, reading)
     if objects is not None:
         return object_chunk(objects, origin, np.array(places, np.int64), np.zeros(len(places), np.int32), reading)

@@ -2,7 +2,6 @@
 
 import logging
 import os
-from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from io import BufferedReader
 from itertools import chain
@@ -12,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from shiftwatch.connectors.background import ahead
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading import columnar
 from shiftwatch.connectors.reading.account import Account
@@ -21,6 +21,7 @@ from shiftwatch.connectors.reading.settle import settle
 from shiftwatch.connectors.reading.text import PIECE, unpacked
 from shiftwatch.connectors.reading.workbook import is_workbook, workbook_chunks
 from shiftwatch.connectors.sources.bookmark import resumed
+from shiftwatch.connectors.sources.held import Held
 from shiftwatch.connectors.wire.batch import Batch, joined, numbers
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.times import NO_TIME
@@ -29,19 +30,25 @@ log = logging.getLogger(__name__)
 
 _SORTED_BATCH = 2**16
 _FOLLOW_SECONDS = 0.2
-_MOST_HELD = 2**27
+_TIMELESS = 2**27
 _Settled = tuple[Reading, list[str]]
 
 
 class Files:
-    """Files that are too large to hold are read twice: once to check them, and once for the events."""
+    """They are checked to their end first. If the events cannot be held meanwhile, they are read a second time."""
 
     trouble = None
 
     def __init__(
-        self, paths: Sequence[Path], reading: Reading, follow: bool = False, account: Account | None = None
+        self,
+        paths: Sequence[Path],
+        reading: Reading,
+        follow: bool = False,
+        account: Account | None = None,
+        threaded: bool = False,
     ) -> None:
-        self.account = account or Account()
+        """If it is `threaded`, another thread decodes while this one validates."""
+        self.account, self.threaded = account or Account(), threaded
         self.paths, self.reading, self.live = paths, reading, follow
         self.size = 0
         self.done = 0
@@ -69,10 +76,11 @@ class Files:
         for number, (path, (reading, doubts)) in enumerate(zip(self.paths, readings, strict=True), 1):
             with _open(path) as file:
                 before, follow = self.done, self.live and number == len(self.paths)
-                chunks = text_chunks(_growing(file, path, stop), str(path), reading) if follow else None
-                for batch in self.account.batches(
-                    chunks or _chunks(file, str(path), reading), str(path), reading, doubts, not self.live
-                ):
+                if follow:
+                    chunks = text_chunks(_growing(file, path, stop), str(path), reading)
+                else:
+                    chunks = (ahead if self.threaded else iter)(_chunks(file, str(path), reading))
+                for batch in self.account.batches(chunks, str(path), reading, doubts, not self.live):
                     if stop.is_set():
                         return
                     self.done = before + file.tell()
@@ -80,38 +88,30 @@ class Files:
 
     def _checked(self, readings: list[_Settled], stop: Event) -> Iterator[Batch]:
         """Nothing is handed on until it is known that the rows are understood, and what order they are in."""
-        held: deque[Batch] | None = deque()
-        size, latest, ordered, clean = 0, NO_TIME, True, True
+        held, latest, ordered, clean = Held(), NO_TIME, True, True
         for batch in (unread := self._read(readings, stop)):
             times = numbers(batch.events, "time")
             times = np.append(latest, times[times != NO_TIME])
-            ordered, latest, size = (
-                ordered and not (times[1:] < times[:-1]).any(),
-                int(times[-1]),
-                size + batch.events.nbytes + 500 * len(batch.rejects),
-            )
+            ordered, latest = ordered and not (times[1:] < times[:-1]).any(), int(times[-1])
             clean &= not batch.rejects
-            if held is not None and size > _MOST_HELD and clean and latest == NO_TIME and len(self.paths) == 1:
-                # So much without a time or a fault: there is no order to find, and a second reading is not worth it.
-                return chain(_drained(held), [batch], unread)
-            held = held if size <= _MOST_HELD else None
-            if held is not None:
-                held.append(batch)
-        batches = self._read(readings, stop) if held is None else _drained(held)
+            if held.whole and held.size > _TIMELESS and clean and latest == NO_TIME and len(self.paths) == 1:
+                # So much without a time or a fault: there is no order to find, and nothing to wait for.
+                return chain(self._drained(held), [batch], unread)
+            held.add(batch, self.done)
+        batches = self._drained(held) if held.whole else self._read(readings, stop)
         if ordered:
             return batches
         log.info("The rows are out of time order, so they are sorted; rows with equal times keep their order.")
         return by_time(joined(batches))
 
+    def _drained(self, held: Held) -> Iterator[Batch]:
+        for batch, self.done in held.drained():
+            yield batch
+
     def _chunks(self, path: Path) -> Iterator[Chunk]:
         if path.stat().st_size or not self.live:
             with _open(path) as file:
                 yield from _chunks(file, str(path), self.reading)
-
-
-def _drained(held: deque[Batch]) -> Iterator[Batch]:
-    while held:
-        yield held.popleft()
 
 
 def by_time(whole: Batch) -> Iterator[Batch]:

@@ -26,7 +26,7 @@ def open_source(addresses: Sequence[str], reading: Reading, follow: bool) -> Sou
         else:
             paths.append(Path(address))
     if paths:
-        sources.append(Files(paths, reading, follow))
+        sources.append(Files(paths, reading, follow, threaded=True))
     if len(sources) > 1:
         raise InputError("only files can be read together: other sources have no common order")
     return sources[0]

@@ -215,9 +215,10 @@ def merged(*objects: str) -> str:
 
 
 def head_of(text: str) -> Any:
-    """A segment without its estimates, which may be long; or any other record whole."""
+    """A segment without its estimates, or an alert without its evidence. Those may be long."""
     # Within a name, these quotes would be escaped.
-    cut = text.find(', "estimates": {')
+    is_segment = '"type": "segment"' in text[:40]
+    cut = text.find(', "estimates": {' if is_segment else ', "evidence": {"measure": ')
     return json.loads(text if cut < 0 else text[:cut] + "}")
 
 

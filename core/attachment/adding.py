@@ -58,11 +58,11 @@ def _add(
     weights, touched, total = np.zeros(len(table) + 1), np.zeros(len(table) + 2, np.uint64), np.zeros(POINTS)
     anchors, logs, slopes = np.full(sides, -1.0), np.zeros((sides, POINTS)), np.zeros((sides, POINTS))
     for r in range(len(rows)):
-        row, base, start, end = rows[r], bases[picks[r]], np.uint64(starts[r]), np.uint64(ends[r])
+        base, start, end = np.uint64(picks[r]), np.uint64(starts[r]), np.uint64(ends[r])
         for column in range(COUNTS):
-            row[column] = base[column]
+            rows[r, column] = bases[base, column]
         for k in range(start, end):
-            row[np.uint64(scenarios[k])] += 1
+            rows[r, np.uint64(scenarios[k])] += 1
         for side in range(sides):
             used, mean, weights[0] = np.uint64(0), 0.0, 1.0
             for k in range(start, end):
@@ -98,4 +98,4 @@ def _add(
                     total[g] += weight * table[at - one, g]
             first = np.uint64(COUNTS + POINTS * side)
             for g in range(POINTS):
-                row[first + np.uint64(g)] = base[first + np.uint64(g)] + total[g]
+                rows[r, first + np.uint64(g)] = bases[base, first + np.uint64(g)] + total[g]

@@ -13,7 +13,7 @@ from shiftwatch.core.attachment.scan import BLOCK, LOOK_BACKS
 from shiftwatch.core.live.allowance import Allowance
 from shiftwatch.core.live.findings import Finding
 from shiftwatch.core.live.scan import Pace
-from shiftwatch.core.results import Fit
+from shiftwatch.core.results import Fit, Position
 from shiftwatch.core.search.dispersion import GAUGE
 from shiftwatch.core.search.model import Options, Search, cuts_of, likelihood_ratios, spaced
 from shiftwatch.core.search.penalty import default_penalty
@@ -59,7 +59,7 @@ class EdgeDetector:
     def evidence(self) -> float:
         limits = self.limits[self.signals["dimensions"] - 1, np.arange(len(LOOK_BACKS))]
         young, ratios = self.now // BLOCK < self.youth, []
-        for signal, j in enumerate((self.signals["statistics"] / limits).argmax(axis=1)):
+        for signal, j in enumerate((self.signals["statistics"] / limits).argmax(axis=1).tolist()):
             limit = noise.raised_threshold(limits[signal, j], LOOK_BACKS[j], self.gauges[signal], young)
             ratios.append(float(self.signals["statistics"][signal, j] / limit))
         return max(ratios)
@@ -84,8 +84,8 @@ class EdgeDetector:
                 break
             self.now = block * BLOCK
             start = max(self.baseline * BLOCK, self.ledger.floor(self.now))
-            finding = self._locate(start, self.now, self.now - 8 * (look_back + 4) * BLOCK)
-            if self._worth_telling(finding):
+            finding = self._worth_telling(start, self.now, self.now - 8 * (look_back + 4) * BLOCK)
+            if finding:
                 return finding
             self.retract(self.baseline * BLOCK)
         self.now = until
@@ -109,8 +109,8 @@ class EdgeDetector:
             large = (ratios * history.dispersions).max() >= self.min_effect**2 * harmonic
             lasting = min(cut - left, right - cut) > self.pace.spike
             if large and lasting and ratios.sum() > penalty and start + cut >= self.earliest * BLOCK:
-                finding = self._locate(start + left, start + right, start + (left + cut) // 2)
-                if self._worth_telling(finding):
+                finding = self._worth_telling(start + left, start + right, start + (left + cut) // 2)
+                if finding:
                     return finding
         return None
 
@@ -124,7 +124,7 @@ class EdgeDetector:
         self.signals["statistics"] = 0
 
     def review(self, finding: Finding, origin: int, start: int, first: int, end: int) -> Finding:
-        return self._locate(start, end, first)
+        return self._explained(*self._locate(start, end, first))
 
     def reverts(self, start: int, earlier: Finding, later: Finding) -> bool:
         rise, fall = earlier.position.index, later.position.index
@@ -178,16 +178,19 @@ class EdgeDetector:
         history.discovery = self.ledger.network.censuses, self.ledger.head_start + start
         return history
 
-    def _locate(self, start: int, end: int, first: int) -> Finding:
+    def _locate(self, start: int, end: int, first: int) -> tuple[EdgeHistory, int, Position]:
+        """The history that was searched, where it starts, and the change's position in it."""
         # From the start of a block, the sums are at hand.
         start += -start % BLOCK if end - start > 20 * BLOCK else 0
         history, events = self._history(start, end), end - start
-        position = profile_position(history, 0, events, min(first - start, events - 1))
-        cut = position.index
+        return history, start, profile_position(history, 0, events, min(first - start, events - 1))
+
+    def _explained(self, history: EdgeHistory, start: int, position: Position) -> Finding:
+        cut, events = position.index, history.events
         evidence = float(likelihood_ratios(history, 0, events, np.array([cut]))[0]) / 2
         # Where discovery explains nearly all of it, it is discovery that has been located.
         evidence *= float(history.ratios(0, cut, events).sum()) / 2 > _UNEXPLAINED * evidence
-        drivers, top = movers(self.ledger, start + cut, self.now, start, end)
+        drivers, top = movers(self.ledger, start + cut, self.now, start, start + events)
         return Finding(
             position.shifted(start),
             evidence,
@@ -197,17 +200,19 @@ class EdgeDetector:
             history.spreads(0, cut, events),
         )
 
-    def _worth_telling(self, finding: Finding) -> bool:
+    def _worth_telling(self, start: int, end: int, first: int) -> Finding | None:
         """Not if a mass mail or discovery made it, nor if only the fit shows it, and no count of the edges does."""
-        cut, reach = finding.position.index, max(self.pace.spike, self.now - finding.position.index)
+        history, start, position = self._locate(start, end, first)
+        cut = start + position.index
+        reach = max(self.pace.spike, self.now - cut)
         stretches = (max(cut - reach, self.ledger.floor(self.now)), cut), (cut, self.now)
         before, after = (
             act_size(self.ledger.get("first", *part), self.ledger.get("times", *part)) for part in stretches
         )
-        if after > _MASS * before or not finding.evidence:
-            return False
+        if after > _MASS * before or not (finding := self._explained(history, start, position)).evidence:
+            return None
         moves = (abs(spread.after - spread.before) for spread in finding.spreads if spread.signal in finding.signals)
-        return bool(finding.lead) or "mix" in finding.signals or max(moves) >= self.min_effect / 3
+        return finding if finding.lead or "mix" in finding.signals or max(moves) >= self.min_effect / 3 else None
 
     def _distance(self, reference: Floats, sample: Floats) -> float:
         """The log-likelihood that the sample loses by sharing the reference's parameters."""

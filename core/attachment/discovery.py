@@ -29,7 +29,7 @@ FIRST_CENSUS, GROWTH = 50, 1.1
 _TREND = 1.5
 # A census gives the drift roughly. So this many times it is allowed for, less this many of its standard errors.
 _MARGIN, _DOUBT = 2.5, 1.0
-_SAMPLES = 12
+_SAMPLES, _PIECE = 12, 4096
 
 
 def new_tallies() -> Ints:
@@ -40,12 +40,19 @@ def new_tallies() -> Ints:
 
 @kernel
 def tally(degrees: Ids, tallies: Ints) -> None:
-    for node in range(len(degrees)):
+    """Most nodes have one edge or none, so the others are first picked out, a piece at a time."""
+    larger = np.empty(_PIECE + 1, np.int32)
+    for start in range(0, len(degrees), _PIECE):
         for side in range(2):
-            degree = int(degrees[node, side])
-            place = max(degree - 1, 0) if degree <= EXACT else round(EXACT + PER_OCTAVE * log2((degree - 1) / EXACT))
-            tallies[side, place] += degree
-            tallies[side, -1] += (degree == 1) & (degrees[node, 1 - side] == 0)
+            ones = sole = count = 0
+            for node in range(np.uint64(start), np.uint64(min(start + _PIECE, len(degrees)))):
+                degree = larger[np.uint64(count)] = degrees[node, side]
+                ones, count = ones + (degree == 1), count + (degree > 1)
+                sole += (degree == 1) & (degrees[node, 1 - side] == 0)
+            tallies[side, 0], tallies[side, -1] = tallies[side, 0] + ones, tallies[side, -1] + sole
+            for degree in larger[:count]:
+                place = degree - 1 if degree <= EXACT else round(EXACT + PER_OCTAVE * log2((degree - 1) / EXACT))
+                tallies[side, place] += degree
 
 
 @kernel

@@ -45,12 +45,12 @@ def top_accounts(ledger: Ledger, cut: int, now: int) -> Drivers:
 
 
 class _Accounts:
-    """The accounts at one end of the edges, each known by its first edge. Ties go to the one that was seen first."""
+    """The accounts at one end of the edges. Ties go to the one that was seen first."""
 
     def __init__(self, ends: Ids, cut: int, role: Literal["source", "target"]) -> None:
-        self.ends, self.cut, self.role = ends, cut, role
-        self.counts = counted(ends, cut)
-        places, statistics = _clear(self.counts, cut)
+        self.edges, self.cut, self.role = len(ends), cut, role
+        self.nodes, self.before, self.after = counted(ends, cut)
+        places, statistics = _clear(self.before, self.after, cut, len(ends))
         self.clear = dict(zip(places.tolist(), statistics.tolist(), strict=True))
 
     def movers(self) -> list[tuple[float, Driver]]:
@@ -59,25 +59,24 @@ class _Accounts:
 
     def top(self) -> list[Driver]:
         """The largest after the cut, and then those that were the largest before it."""
-        rows = (k for side in (1, 0) for k in largest(self.counts[side], _MOST_TOP, _FEWEST_TOP_EDGES).tolist())
+        rows = (k for side in (self.after, self.before) for k in largest(side, _MOST_TOP, _FEWEST_TOP_EDGES).tolist())
         return [self._driver(k) for k in dict.fromkeys(rows)]
 
     def _driver(self, k: int) -> Driver:
-        before, after = self.counts[:, k].tolist()
-        old, new = before / self.cut, after / (len(self.ends) - self.cut)
+        before, after = self.before.item(k), self.after.item(k)
+        old, new = before / self.cut, after / (self.edges - self.cut)
         notable = k in self.clear and abs(new - old) >= _NOTABLE_SHARE
-        return Driver(int(self.ends[k]), self.role, old, new, after, notable)
+        return Driver(self.nodes.item(k), self.role, old, new, after, notable)
 
 
 @kernel
-def _clear(counts: Ids, cut: int) -> tuple[Ints, Floats]:
+def _clear(earlier: Ids, later: Ids, cut: int, edges: int) -> tuple[Ints, Floats]:
     """The accounts whose statistic is notable, and those statistics."""
-    edges, found = counts.shape[1], 0
-    places, statistics = np.empty(edges, np.int64), np.empty(edges)
+    places, statistics, found = np.empty(len(later), np.int64), np.empty(len(later)), 0
     # An edge adds most when its account has none on the other side.
     early, late = 2 * log(edges / cut), 2 * log(edges / (edges - cut))
-    for k in range(edges):
-        before, after = counts[0, k], counts[1, k]
+    for k in range(len(later)):
+        before, after = earlier[k], later[k]
         if before * early + after * late > _NOTABLE_STATISTIC:
             pooled = (before + after) / edges
             statistic = before * log(max(before, 1) / cut / pooled) + after * log(

@@ -53,8 +53,11 @@ def _keep(sources: Ids, run: int, broadcasters: Flags, sender: int, streak: int,
     return sender, streak
 
 
+@kernel
 def act_size(sources: Ids, times: Ints) -> float:
     """The size of the act that the average edge is in. An act is a run of edges with one source and one time stamp."""
-    apart = (sources[1:] != sources[:-1]) | (times[1:] != times[:-1]) | (times[1:] == NO_TIME)
-    sizes = np.diff(np.flatnonzero(np.concatenate([[True], apart, [True]])))
-    return float(np.square(sizes).sum() / sizes.sum())
+    size, squares = 1, 1
+    for k in range(1, len(sources)):
+        size = 1 + size * ((sources[k] == sources[k - 1]) & (times[k] == times[k - 1]) & (times[k] != NO_TIME))
+        squares += 2 * size - 1
+    return squares / max(len(sources), 1)

@@ -186,7 +186,7 @@ def _reaching(degrees: Ids, side: int) -> Ints:
 
 
 @kernel
-def _costs(rows: Floats, starts: Ints, ends: Ints, costs: Floats) -> None:
+def _costs(rows: Floats, starts: Ids, ends: Ids, costs: Floats) -> None:
     for signal in range(costs.shape[1]):
         place = MIDDLE
         for k in range(len(starts)):

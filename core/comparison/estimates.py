@@ -27,6 +27,7 @@ def ridge_prior(teams: int, ridge: float, draws: bool) -> Floats:
 def best_parameters(pairs: Ids, wins: Floats, prior: Floats) -> tuple[Floats, Floats]:
     """The parameters, and the Hessian's diagonal there."""
     parameters, diagonal = prior[0].copy(), np.empty(prior.shape[1])
+    solver.first_guess(pairs, wins, parameters, prior[1, 0])
     solver.solve(pairs, wins, parameters, prior, diagonal, 1e-7)
     return parameters, diagonal
 
@@ -36,7 +37,7 @@ def fit_matches(matches: Matches, ridge: float, most_inverted: int = _MOST_TEAMS
     present = matches.played(matches.teams) > 0
     teams, number = np.flatnonzero(present), (np.cumsum(present) - 1).astype(np.int32)
     compact = Matches(number[matches.first], number[matches.second], matches.outcomes, matches.home)
-    pairs, wins = solver.win_counts(compact, len(teams))
+    pairs, wins = solver.win_counts(compact)
     draws = bool((matches.outcomes == DRAW).any())
     prior = ridge_prior(len(teams), ridge, draws)
     values, diagonal = best_parameters(pairs, wins, prior)

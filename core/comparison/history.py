@@ -31,7 +31,7 @@ class MatchHistory:
         # A cell with less than two matches per team says little, and costs as much as any other.
         self.cells = min(max(self.events // (2 * self.teams), cells[0]), cells[1])
         self._prior = ridge_prior(self.teams, FIRM_RIDGE, bool((matches.outcomes == DRAW).any()))
-        self._pairings = solver.pairings(matches, self.teams)
+        self._pairings = solver.pairings(matches)
 
     def dimension(self, start: int, end: int) -> int:
         matches = self.matches[start:end]
@@ -45,7 +45,7 @@ class MatchHistory:
         return costs
 
     def parameters(self, start: int, end: int) -> Floats:
-        return best_parameters(*solver.win_counts(self.matches[start:end], self.teams), self._prior)[0]
+        return best_parameters(*solver.win_counts(self.matches[start:end]), self._prior)[0]
 
     def forecasts(self, start: int, cut: int, end: int) -> Table:
         """Of the matches after `cut`, from a fit of those before it."""

@@ -10,28 +10,47 @@ import numpy as np
 
 from shiftwatch.core.arrays import Array, Floats, Ids, Ints, kernel
 from shiftwatch.core.comparison.matches import Matches
+from shiftwatch.core.tallies import numbered
 
 NO_DRAWS = -30.0
 _LARGEST_STEP = 2.0
 
 
-def pairings(matches: Matches, teams: int) -> tuple[Ids, Ints, Array]:
+def pairings(matches: Matches) -> tuple[Ids, Ids, Array]:
     """The distinct pairings, each match's pairing, and each match's column of `wins`."""
-    flip = (matches.home == 0) & (matches.first > matches.second)
-    first = np.where(flip, matches.second, matches.first).astype(np.int64)
-    keys = (first * teams + np.where(flip, matches.first, matches.second)) * 2 + matches.home
-    if 2 * teams * teams <= 8 * len(keys):
-        used = np.bincount(keys) > 0
-        distinct, of_match = np.flatnonzero(used), (np.cumsum(used) - 1)[keys]
-    else:
-        distinct, of_match = np.unique(keys, return_inverse=True)
-    table = np.stack([distinct // 2 // teams, distinct // 2 % teams, distinct % 2], axis=1).astype(np.int32)
-    return table, of_match, np.where(flip, -matches.outcomes, matches.outcomes) + np.int8(1)
+    return _pairings(*map(np.ascontiguousarray, matches.columns))
 
 
-def win_counts(matches: Matches, teams: int) -> tuple[Ids, Floats]:
-    table, of_match, columns = pairings(matches, teams)
+@kernel
+def _pairings(first: Ids, second: Ids, outcomes: Array, home: Array) -> tuple[Ids, Ids, Array]:
+    keys, columns = np.empty(len(first), np.int64), np.empty(len(first), np.int8)
+    for k in range(len(keys)):
+        flip = (home[k] == 0) & (first[k] > second[k])
+        a = first[k] + flip * (second[k] - first[k])
+        keys[k], columns[k] = a << 32 | (first[k] + second[k] - a) << 1 | home[k], 1 + outcomes[k] * (1 - 2 * flip)
+    distinct, of_match = numbered(keys)
+    table = np.empty((len(distinct), 3), np.int32)
+    for p, key in enumerate(distinct):
+        table[p, 0], table[p, 1], table[p, 2] = key >> 32, key >> 1 & 2**31 - 1, key & 1
+    return table, of_match, columns
+
+
+def win_counts(matches: Matches) -> tuple[Ids, Floats]:
+    table, of_match, columns = pairings(matches)
     return table, np.bincount(of_match * 3 + columns, minlength=3 * len(table)).reshape(-1, 3).astype(np.float64)
+
+
+@kernel
+def first_guess(pairs: Ids, wins: Floats, parameters: Floats, ridge: float) -> None:
+    """Each strength as if it had met only average teams. The unbeaten would otherwise take many steps to get there."""
+    points = np.zeros((len(parameters) - 2, 2))
+    for p in range(len(pairs)):
+        for side in range(2):
+            points[np.uint32(pairs[p, side]), side] += wins[p, 2] + wins[p, 1] / 2
+            points[np.uint32(pairs[p, side]), 1 - side] += wins[p, 0] + wins[p, 1] / 2
+    for team in range(len(points)):
+        # The ridge pulls as hard as this many points would, at the strength that the unbeaten reach.
+        parameters[team] = log((points[team, 0] + 5 * ridge) / (points[team, 1] + 5 * ridge))
 
 
 @kernel
@@ -163,7 +182,7 @@ def solve(pairs: Ids, wins: Floats, parameters: Floats, prior: Floats, diagonal:
 
 @kernel
 def range_costs(
-    pairs: Ids, of_match: Ints, columns: Array, prior: Floats, starts: Ints, ends: Ints, costs: Floats
+    pairs: Ids, of_match: Ids, columns: Array, prior: Floats, starts: Ints, ends: Ints, costs: Floats
 ) -> None:
     """Fit many ranges, moving the win counts and the fit from each range to the next."""
     slot_of = np.zeros(len(pairs), np.int64)

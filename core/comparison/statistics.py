@@ -19,7 +19,7 @@ class CountedHistory(MatchHistory):
     def __init__(self, history: MatchHistory) -> None:
         super().__init__(history.matches, history.teams)
         neutral = replace(self.matches, home=np.zeros_like(self.matches.home))
-        table, self.pair_of, columns = pairings(neutral, self.teams)
+        table, self.pair_of, columns = pairings(neutral)
         self.pairs, self.pair_outcomes = len(table), columns - np.int8(1)
 
     def every_other(self, first: int) -> "CountedHistory":
@@ -83,7 +83,7 @@ def _sst_term(counts: Floats, pair: int) -> float:
 
 
 @kernel
-def _sst(pair_of: Ints, outcomes: Array, pairs: int, start: int, end: int, cuts: Ints, values: Floats) -> None:
+def _sst(pair_of: Ids, outcomes: Array, pairs: int, start: int, end: int, cuts: Ints, values: Floats) -> None:
     counts = np.zeros((pairs, 4))
     for k in range(start, end):
         if outcomes[k] != DRAW:

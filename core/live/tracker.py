@@ -46,7 +46,7 @@ class Tracker(Watcher):
     def __init__(self, ledger: Ledger, detector: Scan, allowance: Allowance, raising: bool) -> None:
         """Unless it is `raising` alerts, the stream stays one segment."""
         self.ledger, self.detector, self.allowance, self.raising = ledger, detector, allowance, raising
-        self.peaks = np.zeros(peaks.KEPT, peaks.PEAK)
+        self.peaks = np.zeros((), peaks.PEAKS)
         self.start = Moment(0, 0)
         self.latest: Latest | None = None
         self.reported = 0
@@ -134,7 +134,7 @@ class Tracker(Watcher):
     def load(self, state: State) -> None:
         self.detector.load(state["scan"])
         self.start, self.reported = Moment.load(state["start"]), state["reported"]
-        self.peaks = table_of(peaks.PEAK, state["peaks"]) if "peaks" in state else self.peaks
+        self.peaks = table_of(peaks.PEAKS, state["peaks"]) if "peaks" in state else self.peaks
         if latest := state["latest"]:
             finding, previous = Finding.load(latest["finding"]), Moment.load(latest["previous"])
             self.latest = Latest(finding, latest["origin"], previous, latest["review_at"])
@@ -159,7 +159,7 @@ class Tracker(Watcher):
         wait = min(max(_REVIEW_DELAYS * delay, detector.pace.spike), self.ledger.buffer.capacity // 3)
         # Its size is Cohen's w.
         size, lead = sqrt(2 * max(finding.evidence, 1.0) / max(delay, 1)), finding.lead
-        larger = peaks.offer(self.peaks, detector.now, detector.now, size, 0)
+        larger = peaks.offer(self.peaks[()], detector.now, detector.now, size, 0)
         if larger >= _ORDINARY_RANK and lead and lead.role != "team" and lead.after > lead.before:
             detector.retract(self.start.index)
             return
@@ -216,7 +216,8 @@ class Tracker(Watcher):
         times = self.ledger.time(position.low, now.index), self.ledger.time(position.high, now.index)
         key = f"model {latest.origin}"
         rarity = self.allowance.rarity(
-            peaks.period(self.peaks, latest.origin, 0, latest.origin, DEFAULT_MIN_EFFECT) or latest.origin / peaks.KEPT
+            peaks.period(self.peaks[()], latest.origin, 0, latest.origin, DEFAULT_MIN_EFFECT)
+            or latest.origin / peaks.KEPT
         )
         return Alert(verdict, key, latest.finding, time, times, now, before, after, rarity)
 

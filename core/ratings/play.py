@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftwatch.core.arrays import Array, Floats, Ids, Ints, Row, Table, inline, kernel, row_type
+from shiftwatch.core.arrays import Array, Floats, Ids, Ints, Row, Table, inline, kernel, prefetch_whole, row_type
 from shiftwatch.core.ratings import filter as ratings
 from shiftwatch.core.ratings import link as links
 from shiftwatch.core.ratings.filter import CLIP, SETTLED, fading, home_advantage, idle, rating, uncertainty
@@ -29,6 +29,8 @@ _RESULT = 0.6
 _FORM, _GROUND = 0.1, 0.004
 # A rating lags behind a turn by about so many standard deviations of a match.
 _AHEAD = 0.1
+# Matches enough to cover a wait on memory.
+_AHEAD_MATCHES = 2
 # The threshold's logarithm rises by this for each alert too many.
 _STERN = 0.25
 # At most this much of a team's stakes moves from one way to the other.
@@ -93,6 +95,10 @@ def play(
     league, watch, terms = leagues[0], watches[0], np.empty(links.TERMS)
     for k in range(len(played.first)):
         i, j, index, time = played.first[k], played.second[k], played.start + k, played.times[k]
+        coming = min(k + _AHEAD_MATCHES, len(played.first) - 1)
+        for row in (played.first[coming], played.second[coming]):
+            prefetch_whole(teams, row)
+            prefetch_whole(bets, row + 1)
         a, b, outcome, home = teams[i], teams[j], played.outcomes[k], played.home[k]
         established = league["seen"] > SETTLED * max(league["gap"], 5.0)
         ratings.arrive(a, league, time, established)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from shiftwatch.core.arrays import Row, Table
+from shiftwatch.core.arrays import Floats, Ints, Row, Table, kernel
 from shiftwatch.core.comparison.matches import Matches
+from shiftwatch.core.ratings.filter import rating, uncertainty
 from shiftwatch.core.results import Strengths
 
 # A team has left once it has missed so many of its turns to play.
@@ -19,8 +20,16 @@ def patience(league: Row) -> int:
 def present(teams: Table, league: Row, now: int, scale: float) -> Strengths:
     allowed = np.maximum(_MISSED * teams["gap"], patience(league))
     active = np.flatnonzero((teams["played"] > 0) & (now - teams["last"] <= allowed))
-    values, variances = ((teams[name][active] * league["weights"]).sum(axis=1) for name in ("means", "variances"))
+    values, variances = _levels(teams, active, league)
     return Strengths(active, scale * (values - values.sum() / max(len(values), 1)), scale * np.sqrt(variances))
+
+
+@kernel
+def _levels(teams: Table, chosen: Ints, league: Row) -> tuple[Floats, Floats]:
+    values, variances = np.empty(len(chosen)), np.empty(len(chosen))
+    for k, team in enumerate(chosen):
+        values[k], variances[k] = rating(teams[team], league), uncertainty(teams[team], league)
+    return values, variances
 
 
 def former(matches: Matches, trace: Table, scale: float, error: float) -> Strengths:

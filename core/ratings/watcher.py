@@ -33,7 +33,7 @@ _TABLES = {
     "league": ratings.LEAGUE,
     "link": links.LINK,
     "slow": play.WATCH,
-    "peaks": peaks.PEAK,
+    "peaks": peaks.PEAKS,
 }
 
 
@@ -43,7 +43,7 @@ class Ratings(Watcher):
         self.teams, self.bets = np.zeros(0, ratings.TEAM), np.zeros(1, turns.BET)
         self.league, self.link, self.slow = ratings.new_league(), links.new_link(), np.zeros(1, play.WATCH)
         self.slow["noise"] = 0.7
-        self.peaks, self.trace = np.zeros(peaks.KEPT, peaks.PEAK), Buffer(ledger.reach)
+        self.peaks, self.trace = np.zeros((), peaks.PEAKS), Buffer(ledger.reach)
         self.now = self.born = 0
 
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
@@ -167,8 +167,10 @@ class Ratings(Watcher):
             # The margins say so, but the results do not yet.
             bets["wealth"][way] /= 2
             return
-        peaks.offer(self.peaks, self.now, self.now, abs(float(mean)), 0)
-        often = peaks.period(self.peaks, self.now, 0, self.now - self.born, turns.TEAM_SHIFT) or self._limits.spacing
+        peaks.offer(self.peaks[()], self.now, self.now, abs(float(mean)), 0)
+        often = (
+            peaks.period(self.peaks[()], self.now, 0, self.now - self.born, turns.TEAM_SHIFT) or self._limits.spacing
+        )
         homes = [self._home(self.slow[0]["home"])] * 2
         self.slow["owed"] += 1
         if team == play.HOME:

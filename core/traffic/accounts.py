@@ -36,7 +36,7 @@ class Accounts(Watcher):
     def __init__(self, role: Role, ledger: EdgeLedger, allowance: Allowance) -> None:
         self.role, self.ledger, self.allowance = role, ledger, allowance
         self.sets, self.slots = np.zeros(0, shares.SET), np.zeros(0, shares.SLOT)
-        self.tally, self.peaks = np.zeros(1, shares.TALLY), np.zeros((shares.KINDS, peaks.KEPT), peaks.PEAK)
+        self.tally, self.peaks = np.zeros(1, shares.TALLY), np.zeros(shares.KINDS, peaks.PEAKS)
         self.tally["weights"], self.tally["time"] = 1.0, NO_TIME
         self.born: int | None = None
         self.episodes: list[Episode] = []
@@ -81,7 +81,7 @@ class Accounts(Watcher):
 
     def load(self, state: State) -> None:
         self.sets, self.slots = table_of(shares.SET, state["sets"]), table_of(shares.SLOT, state["slots"])
-        self.tally, self.peaks = table_of(shares.TALLY, state["tally"]), table_of(peaks.PEAK, state["peaks"])
+        self.tally, self.peaks = table_of(shares.TALLY, state["tally"]), table_of(peaks.PEAKS, state["peaks"])
         self.born, self.episodes = state["born"], list(map(Episode.load, state["episodes"]))
 
     @property

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from shiftwatch.core.arrays import Array, Row, Table, inline, kernel, row_type
+from shiftwatch.core.arrays import Array, Row, Table, inline, kernel, larger, row_type, smaller
 
 SPANS = np.array([3.0, 30.0, 360.0])
 """The scales of a rate, in minutes."""
@@ -42,11 +42,9 @@ def _sort(days: Array, count: int) -> None:
     size = _SORTED if count > _SORTED // _LANES else _SORTED // 2
     for _ in range((count + 1) // 2):
         for k in range(size):
-            a, b = even[k], odd[k]
-            even[k], odd[k] = a if a < b else b, b if a < b else a
+            even[k], odd[k] = smaller(even[k], odd[k]), larger(even[k], odd[k])
         for k in range(size):
-            a, b = odd[k], later[k]
-            odd[k], later[k] = a if a < b else b, b if a < b else a
+            odd[k], later[k] = smaller(odd[k], later[k]), larger(odd[k], later[k])
 
 
 @inline
@@ -55,18 +53,14 @@ def _gather(days: Array, hours: Table, age: int, period: int, count: int) -> Non
     for k in range(days.shape[1]):
         days[0, k] = days[1, k] = np.inf
     for k in range(count):
-        then, half, at = age - (k + 1) * period, np.uint64(k & 1), (k >> 1) * _LANES
-        a, b, c = hours[max(then - 1, 0) % HOURS], hours[then % HOURS], hours[(then + 1) % HOURS]
+        then, half, at = age - (k + 1) * period, np.uint64(k & 1), max(k >> 1, 0) * _LANES
+        place = then % HOURS
+        before, after = place - 1 if place else (HOURS - 1) * (then > 0), (place + 1) * (place < HOURS - 1)
+        a, b, c = hours[np.uint64(before)], hours[np.uint64(place)], hours[np.uint64(after)]
         for scale in range(SCALES):
-            days[half, at + scale] = _larger(_larger(a["high"][scale], b["high"][scale]), c["high"][scale])
-            days[half, at + _LOWS + scale] = -_larger(_larger(-a["low"][scale], -b["low"][scale]), -c["low"][scale])
+            days[half, at + scale] = larger(larger(a["high"][scale], b["high"][scale]), c["high"][scale])
+            days[half, at + _LOWS + scale] = smaller(smaller(a["low"][scale], b["low"][scale]), c["low"][scale])
         days[half, at + _EDGES] = b["edges"]
-
-
-@inline
-def _larger(a: float, b: float) -> float:
-    """Quicker than `max`, which looks out for what is not a number."""
-    return a if a > b else b
 
 
 @inline
@@ -90,9 +84,9 @@ def _summits(clock: Row, hours: Table, age: int, days: Array) -> None:
     days[:] = np.inf
     for k in range(count):
         for scale in range(SCALES):
-            high = np.float32(0)
+            high = 0.0
             for then in range(age - 24 * (k + 1), age - 24 * k):
-                high = _larger(high, hours[then % HOURS]["high"][scale])
+                high = larger(high, hours[then % HOURS]["high"][scale])
             days[k & 1, (k >> 1) * _LANES + scale] = high
     _sort(days, count)
     for scale in range(SCALES):

@@ -7,7 +7,7 @@ from math import log
 
 import numpy as np
 
-from shiftwatch.core.arrays import Ids, Ints, Row, Table, inline, kernel, row_type
+from shiftwatch.core.arrays import Ids, Ints, Row, Table, inline, kernel, larger, row_type, smaller
 from shiftwatch.core.live.peaks import forget, offer
 from shiftwatch.core.results import NO_TIME, SECOND
 from shiftwatch.core.traffic.habits import HOURS, SCALES, SPANS, WEEK, expect, new_days
@@ -76,6 +76,16 @@ def memory(clock: Row) -> int:
 
 
 @inline
+def _stirring(clock: Row) -> bool:
+    """Whether there can be anything to judge."""
+    stirring = clock["way"] >= 0
+    for scale in range(SCALES):
+        beyond = larger(clock["rates"][scale] - clock["high"][scale], clock["low"][scale] - clock["rates"][scale])
+        stirring |= beyond * SPANS[scale] > _FEWEST - 1
+    return bool(stirring)
+
+
+@kernel
 def _judge(clock: Row, onsets: Table, peaks: Table, index: int, significant: float) -> None:
     minute, age = clock["minute"], clock["minute"] - clock["born"]
     for scale in range(SCALES):
@@ -108,14 +118,14 @@ def _judge(clock: Row, onsets: Table, peaks: Table, index: int, significant: flo
         # A stream that is only getting under way has no usual to depart from.
         if 2 * (onsets[way]["index"] - clock["born_index"]) < LEARNING:
             continue
-        larger = offer(peaks[way, scale], 0, minute, size, int(max(4 * SPANS[scale], 60)))
+        rivals = offer(peaks[way, scale], 0, minute, size, int(max(4 * SPANS[scale], 60)))
         rank = (
             _MAIN_RANK + min(age // _MINUTES_PER_RANK, min(edges, _MEMORY_ACTS) // _EDGES_PER_RANK)
             if scale == _MAIN
             else 1
         )
         huge = way == RUSH and scale == _MAIN and size >= _ALWAYS and count - expected >= _ALWAYS_ACTS
-        if clock["way"] < 0 and (larger < rank or huge):
+        if clock["way"] < 0 and (rivals < rank or huge):
             clock["way"], clock["scale"], clock["news"] = way, max(scale, _MAIN) if way == RUSH else scale, RAISED
             clock["former"] = clock["summit"][_MAIN]
             clock["told"] = clock["peak"] = max(rate, clock["rates"][_MAIN]) if way == RUSH else rate
@@ -129,9 +139,15 @@ def _judge(clock: Row, onsets: Table, peaks: Table, index: int, significant: flo
 @inline
 def _climb(onset: Row, step: float, clock: Row, index: int) -> None:
     # With no bound, an old rush would pass for the start of the next.
-    onset["excess"] = min(onset["excess"] + step, 2 * _FEWEST + 60 * clock["high"][_MAIN])
-    if onset["excess"] <= 0 or clock["minute"] - clock["born"] <= 60:
-        restart(onset, clock, index)
+    excess = smaller(onset["excess"] + step, 2 * _FEWEST + 60 * clock["high"][_MAIN])
+    # As `restart`, but with no branch: in a quiet stream this goes either way.
+    ends = (excess <= 0) | (clock["minute"] - clock["born"] <= 60)
+    onset["excess"], onset["expected"] = (
+        abs(excess * (1 - ends)),
+        ends * clock["expected"] + (1 - ends) * onset["expected"],
+    )
+    onset["index"] += ends * (index - onset["index"])
+    onset["minute"] += ends * (clock["minute"] - onset["minute"])
 
 
 @inline
@@ -148,9 +164,9 @@ def _pass(clock: Row, hours: Table, onsets: Table, minutes: int, index: int) -> 
     for scale in range(SCALES):
         decay = _DECAYS[minutes, scale]
         # A young stream's rate is its mean so far.
-        gain = max(1 - decay, minutes / (age + minutes))
+        gain = larger(1 - decay, minutes / (age + minutes))
         clock["rates"][scale] = rate = clock["rates"][scale] + gain * (acts / minutes - clock["rates"][scale])
-        hour["high"][scale], hour["low"][scale] = max(hour["high"][scale], rate), min(hour["low"][scale], rate)
+        hour["high"][scale], hour["low"][scale] = larger(hour["high"][scale], rate), smaller(hour["low"][scale], rate)
     hour["edges"] += clock["edges"]
     clock["minute"], clock["acts"], clock["edges"] = clock["minute"] + minutes, 0.0, 0.0
     clock["expected"] += clock["usual"] * minutes
@@ -158,7 +174,7 @@ def _pass(clock: Row, hours: Table, onsets: Table, minutes: int, index: int) -> 
     # Each is measured from halfway to what would raise an alert.
     _climb(onsets[RUSH], acts - (1 + _RUSH) / 2 * high, clock, index)
     _climb(onsets[COLLAPSE], _CALM_BELOW * low - acts, clock, index)
-    _climb(onsets[GROWTH], acts - (1 + _GROWN) / 2 * max(clock["told"] * minutes, high), clock, index)
+    _climb(onsets[GROWTH], acts - (1 + _GROWN) / 2 * larger(clock["told"] * minutes, high), clock, index)
 
 
 @inline
@@ -197,7 +213,8 @@ def count(
                 if clock["minute"] % 1440 == 0:
                     for kind in range(2 * SCALES):
                         forget(peaks[kind // SCALES, kind % SCALES], clock["minute"] - memory(clock))
-                _judge(clock, onsets, peaks, start + k, significant)
+                if _stirring(clock):
+                    _judge(clock, onsets, peaks, start + k, significant)
         if not clock["behind"]:
             clock["acts"] += sources[k] != clock["source"] or time != stamps[1]
             clock["edges"] += 1

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftwatch.core.arrays import Ids, Ints, Row, Table, inline, kernel, row_type
-from shiftwatch.core.live.peaks import forget, offer, stands_out
+from shiftwatch.core.arrays import Floats, Ids, Ints, Row, Table, inline, kernel, larger, row_type
+from shiftwatch.core.live.peaks import KEPT, forget, offer, stands_out
 from shiftwatch.core.results import NO_TIME
 
 SPANS = 400 * 8 ** np.arange(5)
@@ -44,6 +44,8 @@ TALLY = row_type(
 _GROWTH = np.exp(1 / SPANS)
 # At the fastest scale a weight has grown to e^164 by then, which is far from overflowing.
 _RESCALE, _SWEEP = 2**16, 2**11
+_SCREENED = 16
+_SCREENED_GROWTH = _GROWTH**_SCREENED
 # Most accounts never get further than this, and are spared the table.
 _SMALLEST_DEGREE = 2
 # An account's share wanders. Up to this many times its usual one is no take-off.
@@ -134,11 +136,11 @@ def _repeats(slot: Row, sender: int) -> bool:
 
 @inline
 def _outranks(peaks: Table, scale: int, node: int, now: int, size: float, rules: Rules) -> bool:
-    larger = offer(peaks[scale], node, now, size, 8 * SPANS[scale if scale < SCALES else 0])
+    rivals = offer(peaks[scale], node, now, size, 8 * SPANS[scale if scale < SCALES else 0])
     age = min(now - rules.born, rules.memory)
-    rank = min(int(min(_RANKS[scale], age / LEARNING) + age / _EDGES_PER_RANK[scale]), len(peaks[scale]))
+    rank = min(int(min(_RANKS[scale], age / LEARNING) + age / _EDGES_PER_RANK[scale]), KEPT)
     learnt = age >= LEARNING * (SPANS[scale] // SPANS[0] if scale < SCALES else 1)
-    return bool(learnt and larger < rank and stands_out(peaks[scale], size))
+    return bool(learnt and rivals < rank and stands_out(peaks[scale], size))
 
 
 @inline
@@ -170,6 +172,29 @@ def _rises(slot: Row, tally: Row, degree: int, lifetime: float, node: int, now: 
             slot["muted"] &= ~(1 << scale)
         faster_share, faster_evidence = share, evidence
     return found
+
+
+@inline
+def _set_screen(screen: Floats, tally: Row, edges: int) -> None:
+    """Bounds that hold for the next `_SCREENED` edges, each erring towards a closer look."""
+    for scale in range(SCALES):
+        weight, slow_weight = tally["weights"][scale], tally["weights"][scale + 2]
+        size, slow_size = tally["totals"][scale] / weight, tally["totals"][scale + 2] / slow_weight + _SCREENED
+        screen[scale, 0], screen[scale, 1] = 1.001 / weight, 1 / (slow_weight * _SCREENED_GROWTH[scale + 2])
+        screen[scale, 2], screen[scale, 3] = size / (slow_size - size), size / (edges + _SCREENED)
+        screen[scale, 4] = size * _SMALLEST_SHARE
+
+
+@inline
+def _may_rise(slot: Row, screen: Floats, degree: int, significant: float) -> bool:
+    """False only if `_rises` would find nothing significant. It has no division, logarithm or branch."""
+    possible = False
+    for scale in range(SCALES):
+        count, slow = slot["levels"][scale] * screen[scale, 0], slot["levels"][scale + 2] * screen[scale, 1]
+        usual = larger((slow - count) * screen[scale, 2], (degree - count) * screen[scale, 3])
+        ordinary = _ORDINARY * larger(usual, screen[scale, 4])
+        possible |= (count >= _FEWEST_SEEN) & ((count - ordinary) * abs(count - ordinary) > significant * ordinary)
+    return possible
 
 
 @kernel
@@ -206,12 +231,14 @@ def _rescale(sets: Table, slots: Table, tally: Row) -> None:
 @kernel
 def count(edges: Edges, sets: Table, slots: Table, tallies: Table, peaks: Table, rules: Rules) -> tuple[int, int, int]:
     """Counts up to the first alarm. Returns where it stopped, the account or -1, and the scale or `SILENCE`."""
-    tally = tallies[0]
+    tally, screen = tallies[0], np.empty((SCALES, 5))
     for k in range(len(edges.own)):
         node, now, scale = edges.own[k] + 0, edges.start + k + 1, -1
         for span in range(len(SPANS)):
             tally["weights"][span] *= _GROWTH[span]
             tally["totals"][span] += tally["weights"][span]
+        if k == 0 or now % _SCREENED == 1:
+            _set_screen(screen, tally, edges.network_start + k)
         same_act = rules.sending and node == tally["source"] and edges.times[k] == tally["time"] != NO_TIME
         if edges.times[k] != NO_TIME and tally["time"] != NO_TIME:
             tally["elapsed"] += tally["weights"][0] * (edges.times[k] - tally["time"])
@@ -222,13 +249,13 @@ def count(edges: Edges, sets: Table, slots: Table, tallies: Table, peaks: Table,
                 row = _admit(sets, slots, node, now)
             slot = slots[row]
             slot["longest_gap"], slot["last"] = min(max(slot["longest_gap"], now - slot["last"]), 2**31 - 1), now
-            if rules.sending or not _repeats(slot, int(edges.other[k])):
-                for span in range(len(SPANS)):
-                    slot["levels"][span] += tally["weights"][span]
-                sets[row // WAYS]["weights"][row % WAYS] = level = slot["levels"][SCALES - 1]
-                if slot["muted"] or level >= _FEWEST_SEEN * tally["weights"][SCALES - 1]:
-                    lifetime = edges.degrees[k] / (edges.network_start + k + 1)
-                    scale = _rises(slot, tally, edges.degrees[k], lifetime, node, now, peaks, rules)
+            counts = rules.sending or not _repeats(slot, int(edges.other[k]))
+            for span in range(len(SPANS)):
+                slot["levels"][span] += tally["weights"][span] * counts
+            sets[row // WAYS]["weights"][row % WAYS] = slot["levels"][SCALES - 1]
+            if counts & ((slot["muted"] != 0) | _may_rise(slot, screen, edges.degrees[k], rules.significant)):
+                lifetime = edges.degrees[k] / (edges.network_start + k + 1)
+                scale = _rises(slot, tally, edges.degrees[k], lifetime, node, now, peaks, rules)
         if now % _RESCALE == 0:
             _rescale(sets, slots, tally)
             for kind in range(len(peaks)):

@@ -42,7 +42,7 @@ class Volume(Watcher):
     def __init__(self, ledger: EdgeLedger, allowance: Allowance) -> None:
         self.ledger, self.allowance = ledger, allowance
         self.clock, self.hours = np.zeros(1, rhythm.CLOCK), np.zeros(HOURS, HOUR)
-        self.onsets, self.peaks = np.zeros(3, rhythm.ONSET), np.zeros((2, len(SPANS), peaks.KEPT), peaks.PEAK)
+        self.onsets, self.peaks = np.zeros(3, rhythm.ONSET), np.zeros((2, len(SPANS)), peaks.PEAKS)
         self.clock["born"] = self.clock["stamps"] = NO_TIME
         self.clock["way"] = -1
         self.stages: list[Stage] = []
@@ -71,7 +71,7 @@ class Volume(Watcher):
 
     def load(self, state: State) -> None:
         self.clock, self.hours = table_of(rhythm.CLOCK, state["clock"]), table_of(HOUR, state["hours"])
-        self.onsets, self.peaks = table_of(rhythm.ONSET, state["onsets"]), table_of(peaks.PEAK, state["peaks"])
+        self.onsets, self.peaks = table_of(rhythm.ONSET, state["onsets"]), table_of(peaks.PEAKS, state["peaks"])
         self.stages = [Stage(**stage) for stage in state["stages"]]
 
     def _raise(self, now: int) -> Iterator[Alert]:
@@ -79,12 +79,11 @@ class Volume(Watcher):
         onset = self.onsets[GROWTH if clock["news"] == GREW else clock["way"]]
         stage = Stage(now, min(int(onset["index"]), now - 1), int(onset["minute"]), float(onset["expected"]))
         rhythm.restart(self.onsets[GROWTH], clock, now)
-        alert = self._alert("new", stage, now)
-        lead = alert.finding.lead
+        lead = (finding := self._finding(stage, now)).lead
         # What one sender makes alone is a flood, or a mass mail that holds up the rest. It is no matter of volume.
         if not (lead and lead.role == "source" and lead.after > 1 / 2):
             self.stages.append(stage)
-            yield alert
+            yield self._alert("new", stage, now, finding)
         elif not self.stages:
             self._forget_episode(now)
 
@@ -93,14 +92,17 @@ class Volume(Watcher):
             rhythm.restart(onset, self.clock[0], now)
         self.stages, self.clock["way"] = [], -1
 
-    def _alert(self, verdict: Verdict, stage: Stage, now: int) -> Alert:
+    def _finding(self, stage: Stage, now: int) -> Finding:
+        return Finding(Position(*[stage.index] * 3), 0.0, ("volume",), *movers(self.ledger, stage.index, now))
+
+    def _alert(self, verdict: Verdict, stage: Stage, now: int, finding: Finding | None = None) -> Alert:
         ledger, clock = self.ledger, self.clock[0]
         start, minute, rush = stage.index, stage.minute, clock["way"] == RUSH
         events, seconds = now - 1 - start, 60.0 * max(int(clock["minute"]) - minute, 1)
         parties = distinct(ledger.get("first", start, now - 1)) if start >= ledger.floor(now) else None
         usual, peak = float(clock["expected"]) - stage.expected, 60 * float(clock["peak"]) if rush else None
         happening = Happening("rush" if rush else "collapse", events, events, seconds, usual, parties, peak)
-        finding = Finding(Position(start, start, start), 0.0, ("volume",), *movers(ledger, start, now))
+        finding = finding or self._finding(stage, now)
         history = min(max(int(clock["minute"] - clock["born"]), 1), rhythm.memory(clock))
         period = (
             60

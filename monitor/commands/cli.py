@@ -119,6 +119,8 @@ class _WithoutPandas:
 def main() -> None:
     # Decoding makes many short-lived objects and no cycles.
     gc.set_threshold(100_000)
+    # No matrix here is large enough for threads, and starting them costs a fifth of a second.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     sys.meta_path.insert(0, _WithoutPandas())
     try:
         app(prog_name="shiftwatch")

@@ -4,15 +4,18 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.reading.columnar import arrow_chunk
+from shiftwatch.connectors.reading.flat import FEWEST_LINES
+from shiftwatch.connectors.reading.json import message_chunk
 from shiftwatch.connectors.reading.validate import validate
 from shiftwatch.connectors.wire.batch import Batch
-from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading
 from shiftwatch.monitor.offline import analysis, load, scenario
 from shiftwatch.monitor.settings.options import DetectSettings, MonitorSettings, Settings
 from shiftwatch.monitor.streams.shard import Shard
 
 
 def run(_: Settings) -> None:
+    message_chunk([b'{"source": "a", "target": 1}'] * FEWEST_LINES, "message", range(FEWEST_LINES), Reading())
     for model, events in scenario.DEFAULT_EVENTS.items():
         simulated = scenario.simulate(model, events, "", scenario.planted([], model, events), 10, 0)
         table = pa.table({**simulated.columns(0, events), "time": 10**9 + 60 * np.arange(events)})
@@ -23,5 +26,7 @@ def run(_: Settings) -> None:
         shard.finish()
         shard.apply(Batch(batch.events[5:]), dead_letters=False)
         Shard(MonitorSettings.model_validate(values), {}, journal=False).apply(batch, dead_letters=False)
+        if forecaster := shard.streams[DEFAULT_STREAM].forecaster():
+            forecaster.between(0, 1, 1)
         settings = DetectSettings.model_validate(values)
         analysis.detect(load.stream(model, batch.events, settings)[0], settings)

@@ -11,6 +11,7 @@ from shiftwatch.connectors.wire.batch import EDGE, Reject, numbers, refusals, te
 from shiftwatch.core.arrays import Array, Flags, Ints, State
 from shiftwatch.core.names import UNKNOWN, NameTable, RecentNames, fingerprints
 from shiftwatch.core.results import ModelName
+from shiftwatch.core.text import interleaved
 from shiftwatch.monitor.streams.kinds import EDGES, kind_of
 
 RECENT_IDS = 100_000
@@ -58,8 +59,9 @@ class Intake:
             rejects += refusals(events.filter(~valid), "wrong_kind", fault)
         rows, ids = np.flatnonzero(valid), np.zeros((2, count), np.int32)
         # Ids go by order of appearance, event after event, so that they do not depend on where batches end.
-        names = pa.concat_arrays([events["first"], events["second"]]).take(np.add.outer(rows, [0, count]).ravel())
-        ids[:, rows if len(rows) < count else slice(None)] = self.names.ids(text_buffers(names), limit).reshape(-1, 2).T
+        usable = events if len(rows) == count else events.take(rows)
+        names = interleaved(*text_buffers(usable["first"]), *text_buffers(usable["second"]))
+        ids[:, rows if len(rows) < count else slice(None)] = self.names.ids(names, limit).reshape(-1, 2).T
         if ids.min(initial=0) == UNKNOWN:
             over = (ids == UNKNOWN).any(axis=0)
             fault = f"its stream has reached the limit of {limit:,} {what} (--max-{what})"

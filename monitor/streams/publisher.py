@@ -1,11 +1,10 @@
 """What a stream's watchers say, as records with ids and incidents."""
 
-import json
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from shiftwatch.connectors.wire.records import Line, encode, identifier, merged
+from shiftwatch.connectors.wire.records import Line, encode, head_of, identifier, merged
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.live.findings import Alert, Happening, Moment, Segment
 from shiftwatch.core.names import NameTable
@@ -32,7 +31,7 @@ class Publisher:
             return self.segment(said)
         line = self._changepoint(said) if said.verdict == "new" else self._revision(said, self.told.by_key(said.key))
         if line:
-            self.told.note(json.loads(line.text), said.key, self._subject(said))
+            self.told.note(head_of(line.text), said.key, self._subject(said))
         return line
 
     def segment(self, segment: Segment) -> Line:

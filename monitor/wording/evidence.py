@@ -6,7 +6,7 @@ import numpy as np
 
 from shiftwatch.connectors.wire.records import Evidence, Example, Party
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.arrays import Floats
+from shiftwatch.core.arrays import Floats, Ints
 from shiftwatch.core.live.findings import Exhibit
 from shiftwatch.core.names import NameTable
 
@@ -35,7 +35,7 @@ def evidence(exhibit: Exhibit, names: NameTable) -> Evidence:
         measure=exhibit.measure,
         title=title.format(name="" if exhibit.node is None else names[exhibit.node], degree=exhibit.degree),
         indices=exhibit.indices.tolist(),
-        times=list(map(format_time, exhibit.times.tolist())),
+        times=_times(exhibit.times),
         values=listed(exhibit.values),
         parties_title=parties_title,
         parties=[Party(name=names[node], events=count) for node, count in exhibit.parties],
@@ -55,6 +55,12 @@ def evidence(exhibit: Exhibit, names: NameTable) -> Evidence:
 def listed(values: Floats) -> list[float]:
     """To as many decimals as a chart can show."""
     return list((np.round(values.astype(np.float64), 4) + 0.0).tolist())
+
+
+def _times(times: Ints) -> list[str | None]:
+    """As `format_time` gives them."""
+    texts = np.datetime_as_string(times.astype("datetime64[us]")).tolist()
+    return [None if text == "NaT" else text.removesuffix(".000000") + "Z" for text in texts]
 
 
 def _example(event: dict[str, float], names: NameTable) -> Example:

@@ -222,11 +222,15 @@ def test_typed_parquet_columns_are_read():
 
 
 @pytest.mark.parametrize("timed", [False, True])
-def test_a_file_too_large_to_hold_gives_the_same_events(timed, monkeypatch):
+@pytest.mark.parametrize(("on_disk", "folder"), [(2**30, "."), (2**16, "."), (2**30, "missing")])
+def test_a_file_too_large_for_memory_gives_the_same_events(timed, on_disk, folder, monkeypatch):
     content = (
         "source,target" + ",time" * timed + "".join(f"\n{k},{k + 1}" + f",{9000 - k}" * timed for k in range(9000))
     )
     held = rows(read(content))
     monkeypatch.setattr(text, "PIECE", 2**12)
-    monkeypatch.setattr(files, "_MOST_HELD", 2**10)
+    monkeypatch.setattr(files, "_TIMELESS", 2**17)
+    monkeypatch.setattr("shiftwatch.connectors.sources.held._IN_MEMORY", 2**15)
+    monkeypatch.setattr("shiftwatch.connectors.sources.held._ON_DISK", on_disk)
+    monkeypatch.setattr("tempfile.tempdir", folder)
     assert rows(read(content)) == held

@@ -99,15 +99,23 @@ def test_what_a_csv_writer_wrote_is_read_back(edges, separator, encoding):
 
 FLAT = [
     {"source": "a", "target": 7, "time": 1_700_000_000},
+    {"time": "2024-01-02", "source": "a long name é", "target": -70, "text": "a: 1, {"},
     {"home": "é", "away": "b", "home_score": 1, "away_score": 0, "neutral": False},
 ]
 
 
 @given(
     st.sampled_from(FLAT),
-    st.lists(st.tuples(st.integers(0, 999), st.integers(0, 3), NOISE | st.just(b"\\udc00")), max_size=2),
+    st.lists(
+        st.tuples(
+            st.integers(0, 999),
+            st.integers(0, 3),
+            NOISE | st.sampled_from([b"\\udc00", *(bytes([c]) for c in b'0-." \\\t')]),
+        ),
+        max_size=2,
+    ),
 )
-def test_arrows_reading_of_json_agrees_with_the_careful_one(event, edits):
+def test_the_quick_readings_of_json_agree_with_the_careful_one(event, edits):
     line = json.dumps(event, ensure_ascii=False).encode()
     message = b"\n".join([line] * 3)
     for at, length, noise in edits:
@@ -116,6 +124,15 @@ def test_arrows_reading_of_json_agrees_with_the_careful_one(event, edits):
     messages = [line, message, line + b"\n"]
     careful = batch_of(messages)
     with patch.object(flat, "FEWEST_LINES", 1):
-        fast = batch_of(messages)
+        fast, as_file = batch_of(messages), _read_or_refused(line + b"\n" + message)
+    assert as_file == _read_or_refused(line + b"\n" + message)
     assert repr(fast.events.to_pylist()) == repr(careful.events.to_pylist())
     assert list(map(str, fast.rejects)) == list(map(str, careful.rejects))
+
+
+def _read_or_refused(content):
+    try:
+        batch = read(content)
+    except InputError as error:
+        return str(error)
+    return repr(batch.events.to_pylist()), list(map(str, batch.rejects))

@@ -107,3 +107,9 @@ def test_a_league_shows_its_table_with_true_form():
     for row in table:
         own = [match for match in MATCHES if row["name"] in match][-5:]
         assert row["form"] == ["won" if match[0] == row["name"] else "lost" for match in own]
+
+
+@pytest.mark.parametrize("name", ["estimates", "evidence"])
+def test_a_team_may_be_named_as_a_field_is(name):
+    records = records_of([line.replace(b"team5", name.encode()) for line in LEAGUE])
+    assert len(history_of(records).alerts(Sifting(raised=True), None, 100)) == len(of_type(records, "changepoint")) > 0
