@@ -27,6 +27,6 @@ def run(_: Settings) -> None:
         shard.apply(Batch(batch.events[5:]), dead_letters=False)
         Shard(MonitorSettings.model_validate(values), {}, journal=False).apply(batch, dead_letters=False)
         if forecaster := shard.streams[DEFAULT_STREAM].forecaster():
-            forecaster.between(0, 1, 1)
+            forecaster.between(0, 1, home=True)
         settings = DetectSettings.model_validate(values)
         analysis.detect(load.stream(model, batch.events, settings)[0], settings)

@@ -15,7 +15,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
         self.running += 1
         if not self.said:
             self.said = True
-            log.info("Compiling the detectors for this machine. It happens once, and takes up to half a minute.")
+            log.info("Compiling the detectors for this machine. It happens once, and takes about a minute.")
 
     def on_end(self, _: Any) -> None:
         self.running -= 1
