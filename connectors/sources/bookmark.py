@@ -75,7 +75,8 @@ def _find(marks: list[Mark], names: list[str], head: list[int], shown: str) -> M
 def _changed(shown: str) -> InputError:
     return InputError(
         f"{shown} no longer begins with the events that the state has seen. Only additions at the end can be "
-        "continued: use a new --state folder, or give new events in a file of another name."
+        "continued. If it was rotated, name the old file before it. Otherwise use a new --state folder, or give new "
+        "events in a file of another name."
     )
 
 

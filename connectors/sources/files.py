@@ -1,5 +1,6 @@
 """Files as one history, in time order."""
 
+import codecs
 import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -31,6 +32,7 @@ log = logging.getLogger(__name__)
 _SORTED_BATCH = 2**16
 _FOLLOW_SECONDS = 0.2
 _TIMELESS = 2**27
+_BLANK = b" \t\r\n" + codecs.BOM_UTF8
 _Settled = tuple[Reading, list[str]]
 
 
@@ -77,7 +79,7 @@ class Files:
             with _open(path) as file:
                 before, follow = self.done, self.live and number == len(self.paths)
                 if follow:
-                    chunks = text_chunks(_growing(file, path, stop), str(path), reading)
+                    chunks = _followed(file, path, reading, stop)
                 else:
                     chunks = (ahead if self.threaded else iter)(_chunks(file, str(path), reading))
                 for batch in self.account.batches(chunks, str(path), reading, doubts, not self.live):
@@ -139,6 +141,15 @@ def _chunks(file: BufferedReader, name: str, reading: Reading) -> Iterator[Chunk
             return workbook_chunks(file, name, reading)
         file.seek(0)
     return text_chunks(unpacked(file, name, reading.max_memory), name, reading)
+
+
+def _followed(file: BufferedReader, path: Path, reading: Reading, stop: Event) -> Iterator[Chunk]:
+    """A file that is rotated before anything was written to it is no fault."""
+    pieces, head = _growing(file, path, stop), b""
+    for piece in pieces:
+        if (head := head + piece).strip(_BLANK):
+            return text_chunks(chain([head], pieces), str(path), reading)
+    return iter(())
 
 
 def _growing(file: BufferedReader, path: Path, stop: Event) -> Iterator[bytes]:

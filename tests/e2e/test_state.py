@@ -71,6 +71,28 @@ def test_a_followed_file_is_read_as_it_grows_across_a_kill_and_a_rotation():
     assert published() == records_of(lines(), finish=False)
 
 
+def test_a_followed_file_may_be_rotated_while_it_has_no_events_or_the_monitor_is_down():
+    def rotate(text):
+        Path("coming").write_bytes(text)
+        file.replace("old.jsonl")
+        Path("coming").replace(file)
+
+    file = Path("events.jsonl")
+    file.touch()
+    with Monitor("watch", file, "--follow", "--sink", "out.jsonl") as monitor:
+        for turn, text in enumerate([b"\n", b"source,target\n", b"\n".join(lines()[:100]) + b"\n"], 1):
+            time.sleep(0.5)
+            rotate(text)
+            wait_for(lambda: monitor.err.count("was replaced") == turn, "the rotation", 10)  # noqa: B023
+        monitor.wait_for_events(100)
+        assert monitor.stop() == 0
+    written(lines()[:150])
+    rotate(b"\n".join(lines()[150:200]) + b"\n")
+    assert "If it was rotated, name the old file before it" in run("watch", file, "--follow", status=2).stderr
+    with Monitor("watch", "old.jsonl", file, "--follow") as monitor:
+        monitor.wait_for_events(200)
+
+
 def test_a_full_disk_stops_the_run_and_harms_nothing():
     written(lines())
     done = run(*WATCH, status=1, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (300_000, 300_000)))
