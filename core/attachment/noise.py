@@ -9,8 +9,8 @@ from shiftwatch.core.arrays import Floats, Row, Table, inline, kernel
 from shiftwatch.core.attachment.sums import best, freedom_of
 from shiftwatch.core.search.dispersion import CLEAR, GAUGE, LEAST_FREEDOM, SUSPECTED, exceeds_one, record, student
 
-SCALES = 2 ** np.arange(1, 8)
-"""The lengths of window. A signal has a running gauge for each."""
+SCALES = 2 ** np.arange(1, 11)
+"""The lengths of window, up to the longest look-back. A signal has a running gauge for each."""
 PROBATION = 800
 """Until this block, too few long windows have gone by for the running gauges to be relied on."""
 
@@ -22,6 +22,8 @@ _REACH = 4
 # A suspected gauge gets more, since it was picked for being high.
 _FREEDOM_ASSUMED, _FREEDOM_IF_SUSPECTED = 8.0, 24.0
 _FEWEST_SAMPLES = 3
+# A change is placed by the edges near it, so slower noise than these scales see raises thresholds and nothing else.
+_NEAR_SCALES = 7
 
 
 @kernel
@@ -36,7 +38,7 @@ def _overdispersed(gauges: Table) -> bool:
 @kernel
 def dispersion(gauges: Table) -> float:
     largest = 1.0
-    for scale in range(len(gauges) if _overdispersed(gauges) else 0):
+    for scale in range(_NEAR_SCALES if _overdispersed(gauges) else 0):
         if _OVERLAP * gauges[scale]["samples"] >= LEAST_FREEDOM:
             largest = max(largest, gauges[scale]["mean"])
     return largest

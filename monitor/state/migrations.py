@@ -124,13 +124,15 @@ def _told(old: State, latest: State | None) -> State:
 
 
 def _checkpoint_to_3(tree: State) -> State:
-    """Every stream was awake, and a scan kept its own sums."""
+    """Every stream was awake, and a scan kept its own sums, and gauged noise at three scales fewer."""
     tree["settings"]["forget_after"] = None
     if "streams" not in tree:
         return tree
     streams = [stream | {"forgetting": None} for stream in tree["streams"]]
     for stream in (stream for stream in streams if stream["model"] != "bradley-terry"):
-        stream["ledger"]["rows"] = stream["watchers"]["model"]["scan"].pop("rows")
+        scan = stream["watchers"]["model"]["scan"]
+        stream["ledger"]["rows"] = scan.pop("rows")
+        scan["gauges"] = {name: np.pad(column, ((0, 0), (0, 3))) for name, column in scan["gauges"].items()}
     names, times = [s["name"].encode() for s in streams], np.array([s["latest_time"] for s in streams], np.int64)
     rows: State = dict.fromkeys(("newest", "latest", "heard"), times) | {"awake": np.ones(len(names), np.bool_)}
     rows |= dict.fromkeys(("last", "held", "ahead", "stamps"), 0) | {

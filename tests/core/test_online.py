@@ -1,11 +1,13 @@
 from math import sqrt
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from benchmarks import calibrate
 from benchmarks.calibrate import league, run
 from benchmarks.online import alerts, watch
+from benchmarks.traffic import churning, rhythmic_times
 from shiftwatch.core.attachment.simulate import DirectedPhase, TreePhase
 from shiftwatch.core.comparison.simulate import MatchPhase, even_strengths, simulate_matches
 
@@ -26,6 +28,17 @@ def test_a_wobbling_tree_has_not_changed():
 
 def test_a_young_wobbling_tree_has_not_changed_either():
     assert sum(len(calibrate.wobbling_alarms(50_000, 100_000, seed)) for seed in range(60)) <= 3 * 30
+
+
+def test_a_weekly_swing_is_learnt_as_noise_and_a_change_beyond_it_is_still_found():
+    """Accounts come and go by the clock, so newcomers are a larger share in the quiet hours."""
+    rng, seconds, cut = np.random.default_rng(0), rhythmic_times(49, 3500, 0), 3_300_000
+    ends = np.stack([churning(seconds, 300_000, 20, rng) for _ in range(2)], axis=1)
+    joining = cut + np.flatnonzero(rng.random(len(ends) - cut) < 0.08)
+    ends[joining, 0] = -joining
+    ids = pa.array(ends.ravel()).dictionary_encode().indices.to_numpy()
+    raised = np.array([alert.now.index for alert in alerts(watch((ids[::2].copy(), ids[1::2].copy()), True))])
+    assert 0 < raised[raised > 1_300_000][0] - cut < 5000
 
 
 def test_a_change_in_a_young_stream_is_not_taken_for_noise():

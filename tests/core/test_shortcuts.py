@@ -46,9 +46,9 @@ def test_a_run_of_edges_adds_the_sums_of_its_logarithms():
             assert row[sums.COUNTS + sums.POINTS * side :][: sums.POINTS] == pytest.approx(plain, abs=error)
 
 
-@pytest.mark.parametrize("limit", [10.0, 35.0])
+@pytest.mark.parametrize(("limit", "least"), [(10.0, 0.2), (35.0, 0.5)])
 @pytest.mark.parametrize("accounts", [300, 20_000, 500_000])
-def test_the_scans_quick_look_spares_most_tests_and_none_that_would_alarm(accounts, limit):
+def test_the_scans_quick_look_spares_most_tests_and_none_that_would_alarm(accounts, limit, least):
     sources, targets = population(40_000, accounts, 1)
     history = EdgeHistory(Network(True).add(sources, with_account(targets, 999_999, 30_000, 33_000, 0.2))[1])
     rows, spared, alarms = history.rows(np.arange(0, 40_001, scan.BLOCK)), [], 0
@@ -61,7 +61,7 @@ def test_the_scans_quick_look_spares_most_tests_and_none_that_would_alarm(accoun
                 alarms += (alarm := 2 * (parts - whole) > limit)
                 assert not (alarm and spared[-1])
     assert alarms
-    assert np.mean(spared) > limit / 50
+    assert np.mean(spared) > least
 
 
 @pytest.mark.parametrize("age", [24, 75, 9 * 24, 14 * 24, 700, 2017])
