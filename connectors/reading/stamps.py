@@ -51,7 +51,7 @@ def times_of(sieve: Sieve, reading: Reading) -> Ints:
 
 
 def plain_times(text: pa.StringArray, numbers_too: bool) -> Ints | None:
-    """Whole Unix times of one unit, or ISO 8601 throughout."""
+    """Unix times of one unit, or ISO 8601 throughout."""
     sample = text[0].as_py()
     if numbers_too and sample.isdigit() and pc.all(pc.ascii_is_decimal(text)).as_py():
         with suppress(pa.ArrowInvalid):
@@ -63,17 +63,20 @@ def plain_times(text: pa.StringArray, numbers_too: bool) -> Ints | None:
                 times = numbers // 1000 if unit == 3 else numbers * (SECOND // 1000**unit)
                 return np.asarray(times) if times.max() <= LATEST else None
     elif numbers_too and sample.replace(".", "", 1).isdigit():
-        return _fractional_seconds(text)
+        return _fractional(text)
     elif sample[4:5] == "-":
-        with suppress(pa.ArrowInvalid):
-            zone = "UTC" if sample.endswith("Z") or sample[-6:-5] == "+" else None
-            times = text.cast(pa.timestamp("us", zone)).cast(pa.int64()).to_numpy()
-            return np.asarray(times) if times.min() >= EARLIEST and times.max() <= LATEST else None
+        zone = "UTC" if sample.endswith("Z") or sample[-6:-5] == "+" else None
+        for precision, per_microsecond in (("us", 1), ("ns", 1000)):
+            with suppress(pa.ArrowInvalid):
+                times = text.cast(pa.timestamp(precision, zone)).cast(pa.int64()).to_numpy() // per_microsecond
+                return np.asarray(times) if times.min() >= EARLIEST and times.max() <= LATEST else None
     return None
 
 
-def _fractional_seconds(text: pa.StringArray) -> Ints | None:
-    """Of ten digits and at most six decimals, which a double holds to the microsecond."""
-    if not pc.all(pc.match_substring_regex(text, r"^[12]\d{9}(\.\d{0,6})?$")).as_py():
-        return None
-    return np.asarray(np.rint(text.cast(pa.float64()).to_numpy() * SECOND).astype(np.int64))
+def _fractional(text: pa.StringArray) -> Ints | None:
+    """Seconds or milliseconds of about this century. Their first sixteen digits, which a double holds, count."""
+    for digits, unit in ((10, SECOND), (13, SECOND // 1000)):
+        if pc.all(pc.match_substring_regex(text, rf"^[12]\d{{{digits - 1}}}(\.\d{{0,15}})?$")).as_py():
+            cut = pc.binary_slice(text.cast(pa.binary()), 0, 17).cast(pa.float64())
+            return np.asarray(np.rint(cut.to_numpy() * unit).astype(np.int64))
+    return None
