@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import SCHEMA, Batch, joined
-from shiftwatch.core.arrays import Settled, State
+from shiftwatch.core.arrays import Array, Settled, State
 from shiftwatch.monitor.state import packing
 from shiftwatch.monitor.state.migrations import migrated, migrated_events
 
@@ -28,18 +28,13 @@ class Checkpoint:
     """The one that it was stored in."""
 
     def packed(self) -> bytes:
-        return self.frozen().packed()
+        return self.frozen().packed(awaited=True)
 
     def frozen(self) -> packing.Frozen:
         tree = {"settings": self.settings, "position": self.position, "records": self.records}
         if self.events is None:
             return packing.Frozen(tree | {"streams": self.streams})
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, SCHEMA) as writer:
-            writer.write_batch(self.events)
-        return packing.Frozen(
-            tree | {"events": np.frombuffer(sink.getvalue(), np.uint8).view(Settled), "settled": self.settled}
-        )
+        return packing.Frozen(tree | {"events": _serialised(self.events).view(Settled), "settled": self.settled})
 
     @staticmethod
     def unpacked(data: bytes) -> "Checkpoint":
@@ -50,3 +45,16 @@ class Checkpoint:
             events = joined(Batch(migrated_events(part, version)) for part in parts).events
         head = (tree["settings"], tree["position"], tree["records"])
         return Checkpoint(*head, tree.get("streams"), events, tree.get("settled", 0), version)
+
+
+def _serialised(events: pa.RecordBatch) -> Array:
+    """It is measured first, since a buffer that grows is copied again and again."""
+
+    def write(sink: pa.NativeFile) -> int:
+        with pa.ipc.new_stream(sink, SCHEMA) as writer:
+            writer.write_batch(events)
+        return int(sink.tell())
+
+    buffer = pa.allocate_buffer(write(pa.MockOutputStream()))
+    write(pa.FixedSizeBufferWriter(buffer))
+    return np.frombuffer(buffer, np.uint8)

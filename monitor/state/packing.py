@@ -37,9 +37,11 @@ class Frozen:
         self._arrays: list[Array] = []
         self._tree = _tree(value, self._arrays)
 
-    def packed(self) -> bytes:
-        """Once only: each array is let go as it is packed."""
-        tree, compressor = json.dumps(self._tree).encode(), zstandard.ZstdCompressor(level=1).compressobj()
+    def packed(self, awaited: bool = False) -> bytes:
+        """Once only: each array is let go as it is packed. One that is large and `awaited` takes two cores."""
+        threads = 2 * (awaited and sum(array.nbytes for array in self._arrays) > _PIECE)
+        tree = json.dumps(self._tree).encode()
+        compressor = zstandard.ZstdCompressor(level=1, threads=threads).compressobj()
         pieces = [compressor.compress(tree)]
         self._arrays.reverse()
         while self._arrays:
