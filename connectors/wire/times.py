@@ -10,7 +10,7 @@ from shiftwatch.core.results import NO_TIME as NO_TIME
 from shiftwatch.core.results import SECOND as SECOND
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_MICROSECOND = timedelta(microseconds=1)
+_BARE_EPOCH, _MICROSECOND = EPOCH.replace(tzinfo=None), timedelta(microseconds=1)
 EARLIEST, LATEST = ((moment.replace(tzinfo=UTC) - EPOCH) // _MICROSECOND for moment in (datetime.min, datetime.max))
 UNIT_LIMITS = (10**11, 10**14, 10**17)
 """A Unix time below these is in seconds, milliseconds or microseconds; beyond, in nanoseconds."""
@@ -61,7 +61,7 @@ def serial_date(text: str) -> int | None:
 
 
 def format_time(time: int) -> str | None:
-    return None if time == NO_TIME else (EPOCH + time * _MICROSECOND).isoformat().replace("+00:00", "Z")
+    return None if time == NO_TIME else f"{(_BARE_EPOCH + timedelta(0, 0, time)).isoformat()}Z"
 
 
 def _in_range(time: int) -> int:

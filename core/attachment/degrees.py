@@ -110,6 +110,16 @@ class Network:
         return tallies
 
 
+def choices_of(directed: bool, sources: Ids, targets: Ids) -> Choices:
+    """Of a network that is these few edges and no more, and so needs no census. Its ids must leave no gaps."""
+    count, degrees = len(sources), np.zeros((2 * len(sources), 2), np.int32)
+    choices = Choices(np.empty((count, 1 + directed), np.int32), np.ones(count), np.zeros(count, np.int8))
+    if not directed:
+        return choices[: _add_tree(degrees, sources, targets, choices.degrees, np.ones(count, np.bool_))]
+    _add_directed(degrees, 0, 0, sources, targets, *choices.columns)
+    return choices
+
+
 @kernel
 def _add_directed(
     degrees: Ids, edges: int, nodes: int, sources: Ids, targets: Ids, chosen: Ids, means: Floats, scenarios: Array

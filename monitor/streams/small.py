@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from shiftwatch.connectors.wire.batch import EDGE, SCHEMA, labels, numbers, text_buffers, text_column
 from shiftwatch.connectors.wire.records import Line
 from shiftwatch.core.arrays import Ids, Ints
-from shiftwatch.core.attachment.degrees import Network
+from shiftwatch.core.attachment.degrees import choices_of
 from shiftwatch.core.attachment.history import EdgeHistory
 from shiftwatch.core.live.findings import Moment, Segment
 from shiftwatch.core.names import NameTable
@@ -69,7 +69,7 @@ def names_of(roster: Roster, streams: Ints) -> list[str]:
 @lru_cache(maxsize=2**13)
 def _findings(directed: bool, parties: bytes) -> str:
     """A few edges can be arranged in only so many ways. None of them is evidence, and no setting bears on the fit."""
-    history = EdgeHistory(Network(directed).add(*np.frombuffer(parties, np.int32).reshape(-1, 2).T.copy())[1])
+    history = EdgeHistory(choices_of(directed, *np.frombuffer(parties, np.int32).reshape(-1, 2).T.copy()))
     fit, anywhere = history.fit(0, history.events), Moment(0, NO_TIME)
     return findings(
         Segment(anywhere, anywhere, anywhere, fit, False, None, dict.fromkeys(history.signals, 1.0)), NameTable()
