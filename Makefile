@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Many tests mostly wait, so three keep two cores busy.
-PYTEST := $(BIN)/pytest --numprocesses 3 --dist worksteal
+# Many tests mostly wait, so four keep two cores busy.
+PYTEST := $(BIN)/pytest --numprocesses 4 --dist worksteal
 
 .PHONY: demo test test-kafka lint check-package pipeline reproduce calibrate chaos bench field soak bytecode
 

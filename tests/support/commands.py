@@ -14,12 +14,15 @@ from prometheus_client.parser import text_string_to_metric_families
 from benchmarks.harness.processes import SHIFTWATCH, Process, wait_for
 from shiftwatch.monitor.commands import simulate as feed
 from shiftwatch.monitor.offline import scenario
+from tests.support.forked import forked
 
 _numbers = itertools.count()
 
 
 def run(*arguments, status=0, **options):
-    done = subprocess.run([SHIFTWATCH, *map(str, arguments)], capture_output=True, timeout=200, **options)
+    """With `options` for `subprocess.run` it is a new process, as every `Monitor` is."""
+    command = list(map(str, [SHIFTWATCH, *arguments]))
+    done = subprocess.run(command, capture_output=True, timeout=200, **options) if options else forked(command, 200)
     done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stderr
