@@ -14,13 +14,13 @@ from prometheus_client.parser import text_string_to_metric_families
 from benchmarks.harness.processes import SHIFTWATCH, Process, wait_for
 from shiftwatch.monitor.commands import simulate as feed
 from shiftwatch.monitor.offline import scenario
-from tests.support.forked import forked
+from tests.support.forked import Forked, forked
 
 _numbers = itertools.count()
 
 
 def run(*arguments, status=0, **options):
-    """With `options` for `subprocess.run` it is a new process, as every `Monitor` is."""
+    """With `options` for `subprocess.run` it is a new process, and otherwise a fork."""
     command = list(map(str, [SHIFTWATCH, *arguments]))
     done = subprocess.run(command, capture_output=True, timeout=200, **options) if options else forked(command, 200)
     done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
@@ -53,14 +53,17 @@ def written(events, name="events.jsonl"):
 
 
 class Monitor(Process):
-    """A running monitor that listens on a free port."""
+    """A running monitor that listens on a free port. With an `env` it is a new process, and otherwise a fork."""
 
     def __init__(self, *arguments, listen="127.0.0.1:0", env=None):
         super().__init__([SHIFTWATCH, *arguments, "--listen", listen], Path.cwd() / f"monitor-{next(_numbers)}", env)
 
     def start(self):
         earlier = self.err.count("Dashboard: ") if self.log.with_suffix(".err").exists() else 0
-        super().start()
+        if self.env:
+            super().start()
+        else:
+            self.child = Forked(self.command, [self.log.with_suffix(suffix) for suffix in (".out", ".err")])
         wait_for(lambda: self.err.count("Dashboard: ") > earlier or self.child.poll() is not None, "the dashboard")
         assert self.child.poll() is None, self.err
         self.url = re.findall(r"Dashboard: (\S+)", self.err)[-1]
