@@ -1,6 +1,6 @@
 """Thirty million accounts: the time from event to alert through snapshots, and to restart or take over.
 
-At this size a snapshot is due about once an hour. Here one is made due every twenty seconds. A tenth of the paced
+At this size snapshots are many minutes apart. Here one is made due every twenty seconds. A tenth of the paced
 edges add accounts to the large stream, and the rest are of a stream that changes often, which gives alerts to time.
 """
 
