@@ -27,7 +27,7 @@ from shiftwatch.core.arrays import (
 from shiftwatch.core.clock import WITNESSES
 from shiftwatch.core.names import NameTable
 from shiftwatch.core.results import NO_TIME
-from shiftwatch.core.text import Text, gathered
+from shiftwatch.core.text import Text, gathered, same
 
 STREAM = row_type(
     newest=np.int64,
@@ -174,10 +174,7 @@ class Roster:
 
 @inline
 def _same(text: Array, start: int, size: int, other: Array, other_start: int, other_size: int) -> bool:
-    same = 0
-    while same < size == other_size and text[start + same] == other[other_start + same]:
-        same += 1
-    return same == size == other_size
+    return size == other_size and same(text, start, other, other_start, size)
 
 
 @inline

@@ -124,11 +124,11 @@ class Publisher:
 
 
 def segment_line(stream: str, model: ModelName, start: Moment, end: Moment, now: int, found: str) -> Line:
-    """Written out, since there may be a million small streams to close, and that is twice as quick as encoding it."""
+    """Its bounds are written out rather than encoded, since there may be a million small streams to close."""
     first, last = (f'"{text}"' if (text := format_time(moment.time)) else "null" for moment in (start, end))
     where = f'"start": {start.index}, "end": {end.index}, "start_time": {first}, "end_time": {last}'
-    body = f'{{"stream": {encode(stream)}, "model": "{model}", {where}, {found[1:]}'
-    return Line.identified("segment", stream, now, body)
+    head = f'{{"stream": {encode(stream)}, "model": "{model}", {where}}}'
+    return Line.identified("segment", stream, now, merged(head, found))
 
 
 def findings(segment: Segment, names: NameTable) -> str:
