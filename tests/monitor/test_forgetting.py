@@ -71,7 +71,7 @@ def undisturbed():
     return records(fed(leagues_and_tags(), forget_after="3d", false_alarm_every=300))
 
 
-@settings(max_examples=2, phases=[Phase.generate])
+@settings(max_examples=3, phases=[Phase.generate])
 @given(st.lists(st.integers(0, 18_000), min_size=2, max_size=4), st.randoms())
 def test_batches_and_restarts_change_nothing(cuts, chance):
     stored, published = [], []

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import TypeAdapter
 
@@ -86,7 +86,6 @@ SHAPES = [
 ]
 
 
-@settings(max_examples=25)
 @given(st.sampled_from(SHAPES), st.lists(st.lists(VALUES, min_size=4, max_size=4), min_size=60, max_size=60))
 def test_an_event_that_is_taken_for_good_is_good(shape, rows):
     familiar = Familiar(Reading())
