@@ -1,9 +1,10 @@
 """The watchers that a stream has, and the order in which they take its events."""
 
 from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from shiftwatch.core.comparison.scan import SILENT as SILENT_MATCHES
 from shiftwatch.core.live.allowance import Allowance, Span
 from shiftwatch.core.live.findings import Alert, Segment
 from shiftwatch.core.live.ledger import NEVER, Ledger
+from shiftwatch.core.live.periodic import PeriodicSegments
 from shiftwatch.core.live.scan import DEFAULT_MIN_EFFECT, Scan
 from shiftwatch.core.live.tracker import Tracker
 from shiftwatch.core.live.watcher import Watcher
@@ -32,6 +34,7 @@ from shiftwatch.core.traffic.timeline import Timeline
 from shiftwatch.core.traffic.volume import Volume
 
 SIGNALS = ("model", "account", "volume")
+Result = TypeVar("Result")
 Maker = Callable[[Any, Allowance, Collection[str]], Watcher | None]
 """From the ledger, the allowance and the signals that are wanted."""
 
@@ -83,19 +86,34 @@ LINEUPS: dict[ModelName, Lineup] = {
     ),
     "bradley-terry": Lineup(lambda _: MatchLedger(), MatchDetector, 4 * YEAR, _LEAGUE, SILENT_MATCHES, 0),
 }
+DETECTORS = ("model", *_DIRECTED, *_LEAGUE)
+
+
+def _reraise(name: str, error: Exception) -> None:
+    raise error
 
 
 class Watchers:
-    """One stream's ledger and watchers."""
+    """One stream's ledger and watchers.
 
-    def __init__(self, model: ModelName, tuning: Tuning) -> None:
+    A watcher that raises an exception is dropped, and the others go on. Nothing of it is saved, so it joins afresh
+    when the stream is next loaded.
+    """
+
+    def __init__(
+        self, model: ModelName, tuning: Tuning, on_failure: Callable[[str, Exception], None] = _reraise
+    ) -> None:
+        """`on_failure` is given the name of a watcher that is dropped, and its exception."""
         self._lineup = lineup = LINEUPS[model]
         self.ledger = ledger = lineup.ledger(tuning)
         self.allowance = allowance = Allowance(ledger, tuning.budget, lineup.cycle)
         scan = lineup.scan(ledger, allowance, tuning.min_effect, tuning.search)
-        self.tracker = Tracker(ledger, scan, allowance, raising="model" in tuning.signals)
+        self._pace = scan.pace
+        self.tracker: Tracker | PeriodicSegments = Tracker(ledger, scan, allowance, raising="model" in tuning.signals)
         self.others: dict[str, Watcher] = {}
-        self.now, self._signals = 0, tuning.signals
+        self.failures: dict[str, str] = {}
+        """The error of each watcher that was dropped, by its name."""
+        self.now, self._signals, self._on_failure = 0, tuning.signals, on_failure
         if not lineup.learning:
             self._join({})
 
@@ -103,10 +121,13 @@ class Watchers:
         """Work through what the ledger has been given. The others keep step with whatever the tracker says."""
         while self.now < self.ledger.end:
             joining = self._lineup.learning if self.now < self._lineup.learning else NEVER
-            until = min(self.ledger.end, self.allowance.due, joining)
-            for said in self.tracker.watch(self.now, until):
-                yield from self._follow(said.now.index)
-                yield self._shown(said) if isinstance(said, Segment) else self._heard(said)
+            until, tracker = min(self.ledger.end, self.allowance.due, joining), None
+            # A tracker that fails on the way hands over to its stand-in.
+            while tracker is not self.tracker:
+                tracker = self.tracker
+                for said in self._run("model", tracker, self.now, until):
+                    yield from self._follow(said.now.index)
+                    yield self._shown(said) if isinstance(said, Segment) else self._heard(said)
             yield from self._follow(until)
             if until == self.allowance.due:
                 self.allowance.update(until)
@@ -121,11 +142,18 @@ class Watchers:
         """A match in the ledger had another result. Fits see that from now on, and the ratings allow for it."""
         outcomes, margins = (self.ledger.get(name, place, place + 1) for name in ("outcomes", "margins"))
         if self.ratings:
-            self.ratings.correct(place, (int(outcomes[0]), float(margins[0])), (outcome, margin))
+            with self._guard("ratings"):
+                self.ratings.correct(place, (int(outcomes[0]), float(margins[0])), (outcome, margin))
         outcomes[0], margins[0] = outcome, margin
 
     def open_segment(self) -> Segment:
+        with self._guard("model"):
+            return self._shown(self.tracker.open_segment())
         return self._shown(self.tracker.open_segment())
+
+    def open_keys(self) -> set[str]:
+        """The keys of the alerts that some watcher will end."""
+        return {key for keys in self._each(lambda watcher: watcher.open_keys()).values() for key in keys}
 
     def forget(self, gone: Flags, steady: bool) -> None:
         """Unless it is `steady`, many who will seem new have only been forgotten."""
@@ -136,23 +164,30 @@ class Watchers:
         """The ids that are remembered, or may yet be spoken of."""
         needed = ~self.ledger.gone
         needed[self.ledger.parties()] = True
-        needed[[node for watcher in self._all().values() for node in watcher.named()]] = True
+        needed[[node for nodes in self._each(lambda watcher: watcher.named()).values() for node in nodes]] = True
         return np.flatnonzero(needed)
 
     def renumber(self, kept: Ints) -> None:
         self.ledger.renumber(kept)
-        for watcher in self._all().values():
-            watcher.renumber(kept)
+        self._each(lambda watcher: watcher.renumber(kept))
 
     def conclude(self) -> list[Alert]:
-        return [self._exhibited(alert) for watcher in self._all().values() for alert in watcher.conclude(self.now)]
+        endings = self._each(lambda watcher: watcher.conclude(self.now))
+        return [self._exhibited(replace(alert, detector=name)) for name, own in endings.items() for alert in own]
+
+    def fail(self, name: str, error: Exception) -> None:
+        """Drops a watcher because of an error in it, or in what it said."""
+        if name in self.failures:
+            return
+        self.failures = self.failures | {name: f"{type(error).__name__}: {error}"}
+        self.others = {other: watcher for other, watcher in self.others.items() if other != name}
+        if name == "model":
+            self.tracker = PeriodicSegments(self.ledger, self._pace, self.tracker.start, self.now)
+        self._on_failure(name, error)
 
     def save(self) -> State:
-        return {
-            "ledger": self.ledger.save(),
-            "allowance": self.allowance.save(),
-            "watchers": {name: w.save() for name, w in self._all().items()},
-        }
+        saved = self._each(lambda watcher: watcher.save())
+        return {"ledger": self.ledger.save(), "allowance": self.allowance.save(), "watchers": saved}
 
     def load(self, state: State) -> None:
         self.ledger.load(state["ledger"])
@@ -161,53 +196,92 @@ class Watchers:
             self.allowance.load(state["allowance"])
         else:
             self.allowance.update(self.now)
-        self.tracker.load(state["watchers"]["model"])
+        self._resume("model", self.tracker, state["watchers"])
         if self.now >= self._lineup.learning:
             self._join(state["watchers"])
 
+    @contextmanager
+    def _guard(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError:
+            raise
+        except Exception as error:
+            self.fail(name, error)
+
+    def _running(self) -> dict[str, Watcher]:
+        return dict(self.others) if "model" in self.failures else {"model": self.tracker, **self.others}
+
+    def _each(self, call: Callable[[Watcher], Result]) -> dict[str, Result]:
+        """What a call returns for each watcher that does not fail in it."""
+        results = {}
+        for name, watcher in self._running().items():
+            with self._guard(name):
+                results[name] = call(watcher)
+        return results
+
+    def _run(self, name: str, watcher: Watcher, start: int, end: int) -> Iterator[Alert | Segment]:
+        """What a watcher says of these events, up to where it is dropped."""
+        with self._guard(name):
+            for said in watcher.watch(start, end):
+                yield replace(said, detector=name) if isinstance(said, Alert) else said
+                if watcher is not self.tracker and name in self.failures:
+                    return
+
     def _join(self, saved: State) -> None:
-        """A watcher of which nothing was saved goes through the ledger first, and what it finds there is old."""
-        made = {name: make(self.ledger, self.allowance, self._signals) for name, make in self._lineup.others.items()}
-        self.others = {name: watcher for name, watcher in made.items() if watcher}
-        for name, watcher in self.others.items():
+        self.others = {}
+        for name, make in self._lineup.others.items():
+            with self._guard(name):
+                if watcher := make(self.ledger, self.allowance, self._signals):
+                    self.others[name] = watcher
+                    self._resume(name, watcher, saved)
+
+    def _resume(self, name: str, watcher: Watcher, saved: State) -> None:
+        with self._guard(name):
             if name in saved:
                 watcher.load(saved[name])
             elif self.now:
                 self._catch_up(watcher)
 
     def _catch_up(self, watcher: Watcher) -> None:
-        start, alert = self.ledger.floor(self.now), self.tracker.last_alert()
-        if alert and start < alert.now.index:
+        """Takes a new watcher through the ledger. What it finds there is old, and is not raised."""
+        start = self.ledger.floor(self.now)
+        alert = self.tracker.last_alert() if isinstance(self.tracker, Tracker) else None
+        if alert and start < alert.finding.position.index:
             list(watcher.watch(start, alert.now.index))
             watcher.hear(alert)
             start = alert.now.index
         if start < self.now:
             list(watcher.watch(start, self.now))
 
-    def _all(self) -> dict[str, Watcher]:
-        return {"model": self.tracker, **self.others}
-
     def _follow(self, until: int) -> list[Alert | Segment]:
         start, self.now = self.now, until
+        if start == until:
+            return []
         # Each is exhibited as it is said, while its watcher stands at that event.
-        found = (said for watcher in self.others.values() if start < until for said in watcher.watch(start, until))
+        found = (said for name, watcher in self.others.items() for said in self._run(name, watcher, start, until))
         shown = [self._exhibited(said) if isinstance(said, Alert) else said for said in found]
         return sorted(shown, key=lambda said: said.now.index)
 
     def _shown(self, segment: Segment) -> Segment:
-        for watcher in self._all().values():
-            segment = watcher.show(segment)
+        for name, watcher in self._running().items():
+            with self._guard(name):
+                segment = watcher.show(segment)
         return segment
 
     def _heard(self, alert: Alert) -> Alert:
-        for watcher in self.others.values():
-            alert = watcher.hear(alert)
+        for name, watcher in self.others.items():
+            with self._guard(name):
+                alert = watcher.hear(alert)
         return self._exhibited(alert)
 
     def _exhibited(self, alert: Alert) -> Alert:
         """Volume makes its own, from what is usual at that moment."""
         if alert.watcher == "volume" or alert.finding.position.index >= alert.now.index:
             return alert
-        return replace(
-            alert, exhibit=league_exhibit(alert, self.ratings) if self.ratings else edge_exhibit(alert, self.ledger)
-        )
+        with self._guard(alert.detector):
+            if isinstance(self.ledger, EdgeLedger):
+                return replace(alert, exhibit=edge_exhibit(alert, self.ledger))
+            if self.ratings:
+                return replace(alert, exhibit=league_exhibit(alert, self.ratings))
+        return alert

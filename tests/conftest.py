@@ -1,3 +1,4 @@
+import logging
 import os
 import uuid
 from pathlib import Path
@@ -36,6 +37,22 @@ def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in [name for name in os.environ if name.startswith("SHIFTWATCH_")]:
         monkeypatch.delenv(name)
+
+
+class _Reraise(logging.Handler):
+    def emit(self, record):
+        if record.exc_info:
+            raise record.exc_info[1]
+
+
+@pytest.fixture(autouse=True)
+def _bugs_are_errors(request):
+    """The monitor logs a bug in a detector and goes on. A test must not, unless it has planted the bug."""
+    logger, handler = logging.getLogger("shiftwatch"), _Reraise()
+    if not request.node.get_closest_marker("planted_bug"):
+        logger.addHandler(handler)
+    yield
+    logger.removeHandler(handler)
 
 
 @pytest.fixture(scope="session")

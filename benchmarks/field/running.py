@@ -30,7 +30,11 @@ def cut(columns: Columns, end: int) -> Columns:
 
 def watched(columns: Columns, **settings: object) -> Applied:
     batch = validate(arrow_chunk(pa.table(columns), "field", 1, Reading()), Reading())
-    return Shard(MonitorSettings(**settings), {}, journal=False).apply(batch, dead_letters=False, forecasts=True)
+    shard = Shard(MonitorSettings(**settings), {}, journal=False)
+    applied = shard.apply(batch, dead_letters=False, forecasts=True)
+    if failures := shard.router.failures:
+        raise RuntimeError(f"no figure can be given, since a detector failed: {failures}")
+    return applied
 
 
 def changepoints(applied: Applied) -> list[dict]:

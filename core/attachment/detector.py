@@ -68,17 +68,19 @@ class EdgeDetector:
     def dispersions(self) -> dict[str, float]:
         return {name: noise.dispersion(gauges) for name, gauges in zip(self.names, self.gauges, strict=True)}
 
+    def skip_to(self, start: int) -> None:
+        self.now = start
+        self.baseline = self.earliest = -(-start // BLOCK)
+        self.keep_bounds(start)
+
     def scan(self, until: int) -> Finding | None:
         while (begin := self.now // BLOCK + 1) <= until // BLOCK:
             if self.ledger.steady_from > self.now:
                 break
             self.baseline = max(self.baseline, -(-self.ledger.steady_from // BLOCK))
             bounds = begin, until // BLOCK, self.baseline, self.earliest, self.youth, self.ledger.head_start
-            rows, span, censuses = (
-                self.ledger.rows.columns["sums"],
-                scan.Span(self.ledger.rows.first, *bounds),
-                self.ledger.network.censuses,
-            )
+            first_row, censuses = self.ledger.floor(self.now) // BLOCK, self.ledger.network.censuses
+            rows, span = self.ledger.rows.get("sums", first_row, until // BLOCK + 1), scan.Span(first_row, *bounds)
             block, look_back = scan.scan(rows, span, self.limits, self.min_effect, self.signals, self.gauges, censuses)
             if not look_back:
                 break

@@ -65,7 +65,7 @@ def update(gauges: Table, rows: Floats, end: int, block: int, baseline: int, sig
     """Take in the windows that end at `block`, whose row is `end`."""
     for scale in range(len(SCALES)):
         size = SCALES[scale]
-        if block & (size - 1) or block < 2 * size:
+        if block & (size - 1) or end < 2 * size:
             break
         # In a stream that fits the model, a change that was found is no noise.
         if block - 2 * size < baseline and not _overdispersed(gauges):

@@ -76,6 +76,10 @@ class MatchDetector:
     def dispersions(self) -> dict[str, float]:
         return {"strengths": scan.dispersion(self.noise)}
 
+    def skip_to(self, start: int) -> None:
+        self.now = self.buffer.first = self.buffer.end = start
+        self.earliest = start + 1
+
     def scan(self, until: int) -> Finding | None:
         if self.buffer.end < self.ledger.end:
             blank = np.zeros(self.ledger.end - self.buffer.end, FORECAST)

@@ -173,6 +173,8 @@ class Alert:
     rarity: Rarity = Rarity(0.0, None)
     happening: Happening | None = None
     exhibit: Exhibit | None = None
+    detector: str = "model"
+    """The name, among its stream's watchers, of the one that raised it."""
 
     @property
     def watcher(self) -> str:

@@ -23,6 +23,8 @@ class Ledger:
         """Who was forgotten, by id, as of the last time that anyone was."""
         self.steady_from = 0
         """Before this event, many who seemed new had only been forgotten. While that goes on it is `NEVER`."""
+        self._floor_at_load = 0
+        """A watcher that joins a loaded stream goes through its past, and may look back no further than this."""
 
     @property
     def end(self) -> int:
@@ -41,7 +43,7 @@ class Ledger:
 
     def floor(self, now: int) -> int:
         """The earliest event that is sure to be here, however the events were batched."""
-        return max(now - self.reach, 0)
+        return max(now - self.reach, self._floor_at_load)
 
     def time(self, index: int, now: int) -> int:
         """The time of an event; of the last one, for `now` itself; and none, for one that may have left."""
@@ -73,3 +75,4 @@ class Ledger:
     def load(self, state: State) -> None:
         self.buffer.load(state["events"])
         self.steady_from = state.get("steady_from", 0)
+        self._floor_at_load = self.floor(self.end)

@@ -50,6 +50,9 @@ class Scan(Protocol):
     def dispersions(self) -> dict[str, float]:
         """Per signal, how many times noisier than the model the stream is taken to be."""
 
+    def skip_to(self, start: int) -> None:
+        """Makes a new scan begin at this event of a stream that is under way."""
+
     def scan(self, until: int) -> Finding | None:
         """Move `now` on to `until`, or to the first alarm."""
 

@@ -59,8 +59,9 @@ class Tracker(Watcher):
 
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         detector = self.detector
-        if start == 0 < end:
-            self.start = self._moment(0)
+        if start == 0 < end or detector.now < start:
+            detector.skip_to(start)
+            self.start, self.reported = self._moment(start), start
         while detector.now < end:
             report_at = self.reported + detector.pace.report_gap(self.reported)
             review_at = self.latest.review_at if self.latest else None

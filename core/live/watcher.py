@@ -32,6 +32,10 @@ class Watcher(ABC):
         """The stream is being forgotten. End whatever was to have an end."""
         return ()
 
+    def open_keys(self) -> Iterable[str]:
+        """The keys of the alerts that it has raised and will end."""
+        return ()
+
     def named(self) -> Iterable[int]:
         """The ids that it may yet speak of, even if they have left the ledger."""
         return ()

@@ -65,6 +65,9 @@ class Accounts(Watcher):
     def conclude(self, now: int) -> Iterable[Alert]:
         return [self._close(episode, "settled" if episode.silent else "ended", now) for episode in list(self.episodes)]
 
+    def open_keys(self) -> Iterable[str]:
+        return [episode.key for episode in self.episodes]
+
     def named(self) -> Iterable[int]:
         return [episode.node for episode in self.episodes]
 
@@ -94,7 +97,8 @@ class Accounts(Watcher):
         if misjudged or any(episode.node == node for episode in self.episodes):
             return
         if scale == SILENCE:
-            episode = Episode.silence(self.ledger, node, self.role, now)
+            last_seen = shares.last_seen(self.sets, self.slots, self.tally[0], node, now)
+            episode = Episode.silence(self.ledger, node, self.role, *last_seen, now)
         else:
             episode = Episode.rising(self.ledger, node, self.role, int(SPANS[scale]), now)
         alert = self._alert("new", episode, now)
@@ -138,6 +142,6 @@ class Accounts(Watcher):
         episode.told = max(episode.told, self._rarity(episode))
         finding = Finding(position, 0.0, ("account",), (driver,), top_accounts(ledger, position.index, now))
         times = ledger.time(position.low, now), ledger.time(position.high, now)
-        key, rarity = f"account {self.role} {episode.raised}", self.allowance.rarity(episode.told)
+        key, rarity = episode.key, self.allowance.rarity(episode.told)
         fits = fits_around(ledger, position.index, now)
         return Alert(verdict, key, finding, episode.time, times, ledger.moment(now), *fits, rarity, happening)

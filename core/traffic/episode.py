@@ -25,6 +25,8 @@ _WINDOWS, _SPIKE = 32, 4
 _SPENT, _ORDINARY = 1 / 6, 2.0
 # A silent account is back at this part of its usual share.
 _BACK = 0.25
+# Edges. A share that is counted from fewer is off by more than a tenth.
+_FEWEST_FOR_SHARE = 100
 
 
 @dataclass
@@ -61,14 +63,20 @@ class Episode:
         return Episode(node, role, False, span, now, position, time, usual, int(counts[best]), now, share)
 
     @staticmethod
-    def silence(ledger: Ledger, node: int, role: Role, now: int) -> "Episode":
-        floor = ledger.floor(now)
-        places = _places(ledger, node, role, floor, now)
-        start = int(places[-1]) + 1
-        usual = len(places) / (start - int(places[0]))
+    def silence(ledger: Ledger, node: int, role: Role, last: Moment, share: float, now: int) -> "Episode":
+        """`last` and `share` are from the table of busy accounts. They serve once its edges have left the ledger."""
+        places = _places(ledger, node, role, ledger.floor(now), now)
+        start, time, usual = last.index, last.time, share
+        if len(places) >= _FEWEST_FOR_SHARE:
+            start = int(places[-1]) + 1
+            time, usual = ledger.time(start, now), len(places) / (start - int(places[0]))
         position = Position(start, start, min(start + int(_PLAUSIBLE / usual), now - 1))
         span = min(now - start, ledger.reach // _SPANS_BACK) // 2
-        return Episode(node, role, True, span, now, position, ledger.time(start, now), usual, 0, now, 0.0)
+        return Episode(node, role, True, span, now, position, time, usual, 0, now, 0.0)
+
+    @property
+    def key(self) -> str:
+        return f"account {self.role} {self.raised}"
 
     def due(self, ledger: Ledger) -> int:
         """A long one is looked at less often, though never so seldom that edges leave the ledger uncounted."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftwatch.core.arrays import Floats, Ids, Ints, Row, Table, inline, kernel, larger, row_type
+from shiftwatch.core.live.findings import Moment
 from shiftwatch.core.live.peaks import KEPT, forget, offer, stands_out
 from shiftwatch.core.results import NO_TIME
 
@@ -27,6 +28,7 @@ SLOT = row_type(
     levels=(np.float64, len(SPANS)),
     since=np.int64,
     last=np.int64,
+    last_time=np.int64,
     longest_gap=np.int32,
     muted=np.int16,
     held=np.int16,
@@ -107,6 +109,13 @@ def slot_of(sets: Table, node: int) -> int:
     for way in range(WAYS):
         found += (sets[node % SETS]["nodes"][way] == node + 1) * (node % SETS * WAYS + way + 1)
     return found - 1
+
+
+def last_seen(sets: Table, slots: Table, tally: Row, node: int, now: int) -> tuple[Moment, float]:
+    """Where an account in the table had its last edge, and its share of the edges then."""
+    slot = slots[slot_of(sets, node)]
+    share = slot["levels"][SCALES - 1] / tally["totals"][SCALES - 1] * _GROWTH[SCALES - 1] ** (now - slot["last"])
+    return Moment(int(slot["last"]), int(slot["last_time"])), float(share)
 
 
 @inline
@@ -249,6 +258,7 @@ def count(edges: Edges, sets: Table, slots: Table, tallies: Table, peaks: Table,
                 row = _admit(sets, slots, node, now)
             slot = slots[row]
             slot["longest_gap"], slot["last"] = min(max(slot["longest_gap"], now - slot["last"]), 2**31 - 1), now
+            slot["last_time"] = edges.times[k]
             counts = rules.sending or not _repeats(slot, int(edges.other[k]))
             for span in range(len(SPANS)):
                 slot["levels"][span] += tally["weights"][span] * counts

@@ -37,6 +37,10 @@ class Stage:
     expected: float
     period: float = 0.0
 
+    @property
+    def key(self) -> str:
+        return f"volume {self.raised}"
+
 
 class Volume(Watcher):
     def __init__(self, ledger: EdgeLedger, allowance: Allowance) -> None:
@@ -64,6 +68,9 @@ class Volume(Watcher):
     def conclude(self, now: int) -> Iterable[Alert]:
         verdict: Verdict = "ended" if self.clock[0]["way"] == RUSH else "settled"
         return [self._alert(verdict, stage, now) for stage in reversed(self.stages)]
+
+    def open_keys(self) -> Iterable[str]:
+        return [stage.key for stage in self.stages]
 
     def save(self) -> State:
         tables = {name: columns_of(getattr(self, name)) for name in ("clock", "hours", "onsets", "peaks")}
@@ -112,6 +119,6 @@ class Volume(Watcher):
         stage.period = period = max(period, stage.period)
         rarity = Rarity(period / self.allowance.pace if self.allowance.pace else now, period)
         times = (minute - 1) * MINUTE, (minute + 1) * MINUTE
-        moment, key = ledger.moment(now), f"volume {stage.raised}"
+        moment, key = ledger.moment(now), stage.key
         fits, exhibit = fits_around(ledger, start, now), volume_exhibit(ledger, clock, self.hours, minute, start, now)
         return Alert(verdict, key, finding, minute * MINUTE, times, moment, *fits, rarity, happening, exhibit)

@@ -177,3 +177,16 @@ tests:
           - exp_labels: {severity: warning, stream: late}
             exp_annotations: {summary: "late has changed. The Shiftwatch dashboard says how."}
       - {eval_time: 35m, alertname: ShiftwatchStreamChanged}
+
+  - interval: 1m
+    input_series:
+      - {series: 'shiftwatch_failed_detectors{detector="volume"}', values: '0x4 1x4 0x4'}
+    alert_rule_test:
+      - {eval_time: 3m, alertname: ShiftwatchDetectorFailed}
+      - eval_time: 6m
+        alertname: ShiftwatchDetectorFailed
+        exp_alerts:
+          - exp_labels: {severity: warning, detector: volume}
+            exp_annotations:
+              summary: "The detector volume has failed in some stream. /v1/status says where; a restart tries it again."
+      - {eval_time: 12m, alertname: ShiftwatchDetectorFailed}

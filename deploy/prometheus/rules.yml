@@ -102,3 +102,8 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The source lost events before they could be read.
+      - alert: ShiftwatchDetectorFailed
+        expr: shiftwatch_failed_detectors > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The detector {{ $labels.detector }} has failed in some stream. /v1/status says where; a restart tries it again."

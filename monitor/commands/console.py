@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,7 +17,8 @@ _SECONDS_BEFORE_PROGRESS = 0.7
 
 class _Stderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        sys.stderr.write(printable(record.getMessage()) + "\n")
+        trace = "".join(traceback.format_exception(record.exc_info[1])).splitlines() if record.exc_info else []
+        sys.stderr.write("".join(f"{printable(line)}\n" for line in [record.getMessage(), *trace]))
         sys.stderr.flush()
 
 

@@ -27,6 +27,7 @@ from shiftwatch.monitor.settings import spans, wiring
 from shiftwatch.monitor.settings.options import MonitorSettings, WatchSettings
 from shiftwatch.monitor.state.folder import Folder
 from shiftwatch.monitor.state.history import History
+from shiftwatch.monitor.streams.shard import Shard
 
 log = logging.getLogger(__name__)
 
@@ -59,9 +60,14 @@ def assembled(
 
             listener = stack.enter_context(closing(Listener(settings)))
         folder = stack.enter_context(closing(Folder(state))) if state else None
+        snapshots = start_edges(settings)
+        if folder and source and folder.outdated:
+            # A trial run: if the state cannot be restored, the version that wrote it must still find it as it was.
+            Shard(settings, snapshots, journal=False).restore(folder.load(repair=False))
         bar = Span(spans.events(settings.notify_rarer_than), spans.seconds(settings.notify_rarer_than))
         history = History(state and state / "history.sqlite", bar)
-        service = Service(settings, history, start_edges(settings))
+        service = Service(settings, history, snapshots)
+        service.on_restored = partial(_mark_current, folder, history)
         service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
         if isinstance(settings, WatchSettings) and settings.forecasts:
             console.check_writable(settings.forecasts)
@@ -85,6 +91,12 @@ def assembled(
         yield service, folder
         _conclude(service, state is not None or source is None, source)
         history.close()
+
+
+def _mark_current(folder: Folder | None, history: History) -> None:
+    if folder:
+        folder.mark_current()
+    history.mark_current()
 
 
 def _check(settings: MonitorSettings, dead: str | None) -> None:
@@ -120,6 +132,10 @@ def _conclude(service: Service, resumable: bool, source: Source | None) -> None:
     left = service.outbox.drain(lambda: _LAST_DELIVERY_SECONDS if service.stop.is_set() else settings.drain_timeout)
     if isinstance(service.failure, BrokenPipeError) or not service.failure or service.tally.accepted:
         service.tally.report(service.names)
+    if failed := service.failed_detectors:
+        first = f"{failed[0]['detector']} of the stream {failed[0]['stream']}"
+        others = f", and {len(failed) - 1:,} more," if len(failed) > 1 else ""
+        log.error(f"Alerts may be missing: the detector {first}{others} failed during this run.")
     if service.failure:
         raise service.failure
     if settings.report or settings.csv:

@@ -229,6 +229,7 @@ class Worker:
         # Each restore takes time, in which the group may move on.
         for number in filter(membership.may_take, gained):
             self._take(number, known)
+        self.service.on_restored()
         offsets = {p: unit.shard.position.get(offset_key(p)) for unit in self.units.values() for p in unit.partitions}
         newest = {
             p: unit.shard.position.get(newest_key(p), -1) for unit in self.units.values() for p in unit.partitions

@@ -113,8 +113,10 @@ class Directory:
             raise LookupError("There is no such stream.")
         if portrait and portrait.forecaster:
             return portrait.forecaster.forecast(first, second, home)
+        if stream and stream.model == "bradley-terry":
+            raise LookupError("This league's ratings have failed, and are off until the next start; see /v1/status.")
         if portrait and portrait.overview["model"] == "bradley-terry":
-            raise LookupError("This league is too large for the group's view topic; ask the worker that holds it.")
+            raise LookupError("The group's view topic has no ratings of this league; ask the worker that holds it.")
         raise ValueError("This stream is of edges, so it has no forecasts.")
 
 

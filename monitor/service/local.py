@@ -23,6 +23,7 @@ def run(service: Service, source: Source, folder: Folder | None) -> None:
     shard = Shard(service.settings, service.snapshots, journal=folder is not None)
     if folder:
         shard.restore(folder.load())
+        service.on_restored()
         _release(service, shard, shard.pending)
     if service.forecasts:
         service.forecasts.resume(shard.position.get("forecasts"))

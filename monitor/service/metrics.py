@@ -1,7 +1,7 @@
 """Prometheus metrics, read from the service when they are scraped. No node's or team's name is ever a label."""
 
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from math import inf
 from statistics import pstdev
@@ -11,6 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from shiftwatch.connectors.wire.records import Estimates, Segment
+from shiftwatch.core.watchers import DETECTORS
 from shiftwatch.monitor.service.limits import limits
 from shiftwatch.monitor.service.service import Service
 from shiftwatch.monitor.service.tally import REJECT_REASONS, SKIP_REASONS
@@ -122,4 +123,7 @@ class _Collector(Collector):
         )
         failing: _Samples = {(c.sink.label,): c.trouble is not None for c in couriers}
         yield _family("sink_failing", "1 from a failed delivery until one works.", "sink", failing)
+        failed: _Samples = {(name,): 0 for name in DETECTORS}
+        failed |= Counter((failure["detector"],) for failure in service.failed_detectors)
+        yield _family("failed_detectors", "Streams in which a detector has failed, and is off.", "detector", failed)
         yield _family("ready", "1 when /readyz is.", "", {(): service.trouble is None})

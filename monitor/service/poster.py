@@ -1,5 +1,6 @@
 """What a unit posts for the rest of its group to show. Records go at once, and streams as time allows."""
 
+import logging
 import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -16,6 +17,8 @@ from shiftwatch.monitor.service.portraits import Portrait
 from shiftwatch.monitor.state.packing import pack
 from shiftwatch.monitor.streams.router import Router
 from shiftwatch.monitor.streams.stream import Stream
+
+log = logging.getLogger(__name__)
 
 Posting = tuple[str, bytes | None]
 
@@ -59,7 +62,12 @@ class Poster:
         size, began = 0, time.monotonic()
         for *_, key in sorted(due):
             mark, make = current[key]
-            self._posted[key], value = (began, mark), make()
+            self._posted[key] = began, mark
+            try:
+                value = make()
+            except Exception:
+                log.exception(f"Other workers cannot show {key}. This is a bug in Shiftwatch; detection goes on.")
+                continue
             postings += [(key, value)] * (len(value) <= self.largest)
             if (size := size + len(value)) > share * _MOST_BYTES or time.monotonic() - began > share * _MOST_SECONDS:
                 break

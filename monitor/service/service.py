@@ -41,6 +41,8 @@ class Service:
         self.forecasts: ForecastFile | None = None
         self.base_url: str | None = None
         self.source_trouble: Callable[[], str | None] = lambda: "the state is being restored"
+        self.on_restored: Callable[[], None] = lambda: None
+        """Called when stored state has been restored in full, before anything is added to it."""
         self.kept_alerts = 0
         self.lags: dict[int, int] = {}
         self.heartbeat = self._saved_at = time.monotonic()
@@ -71,6 +73,10 @@ class Service:
     @property
     def names(self) -> int:
         return sum(router.name_count for router in self.routers)
+
+    @property
+    def failed_detectors(self) -> list[dict[str, str]]:
+        return [failure for router in self.routers for failure in router.failures]
 
     def apply(self, shard: Shard, batch: Batch) -> Applied:
         with self.board.changing():

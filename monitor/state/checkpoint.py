@@ -26,6 +26,8 @@ class Checkpoint:
     """How many of the records before these have since been delivered."""
     format: int = packing.FORMAT
     """The one that it was stored in."""
+    version: str = packing.VERSION
+    """The version of Shiftwatch that stored it."""
 
     def packed(self) -> bytes:
         return self.frozen().packed(awaited=True)
@@ -44,7 +46,7 @@ class Checkpoint:
             parts = pa.ipc.open_stream(pa.py_buffer(tree["events"]))
             events = joined(Batch(migrated_events(part, version)) for part in parts).events
         head = (tree["settings"], tree["position"], tree["records"])
-        return Checkpoint(*head, tree.get("streams"), events, tree.get("settled", 0), version)
+        return Checkpoint(*head, tree.get("streams"), events, tree.get("settled", 0), version, packing.version_of(data))
 
 
 def _serialised(events: pa.RecordBatch) -> Array:

@@ -13,9 +13,10 @@ import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from shiftwatch.connectors.errors import InputError, RunError
-from shiftwatch.monitor.state.packing import FORMAT, Damaged, checked_size, newer_format
+from shiftwatch.monitor.state.packing import FORMAT, VERSION, Damaged, checked_size, newer_format
 
 log = logging.getLogger(__name__)
 
@@ -35,19 +36,34 @@ class Folder:
             ) from None
         except OSError as error:
             raise InputError(f"{path} cannot hold the state: {error.strerror}") from None
-        self._check_format()
+        self._marker = self._read_marker()
 
     def close(self) -> None:
         self._lock.close()
 
-    def load(self) -> list[bytes]:
-        """The newest whole checkpoint that is intact, if any, and the intact ones that follow it."""
+    @property
+    def outdated(self) -> bool:
+        """Whether it is of an earlier format, or does not say which."""
+        return int(self._marker["format"]) < FORMAT
+
+    def mark_current(self) -> None:
+        """Makes older versions refuse the folder. This must come before anything newer is written."""
+        if self._marker != (marker := {"format": FORMAT, "version": VERSION}):
+            with self._writing():
+                self._write(self.path / "format.json", json.dumps(marker).encode())
+            self._marker = marker
+
+    def load(self, repair: bool = True) -> list[bytes]:
+        """The newest whole checkpoint that is intact, if any, and the intact ones that follow it.
+
+        Without `repair` it changes and logs nothing, and nothing may be appended afterwards.
+        """
         generations = sorted({*self._numbers("snapshot"), *self._numbers("journal")}) or [0]
         for base in reversed(generations):
             checkpoints, intact = _frames(self._file("snapshot", base))
             if base == 0 or (intact and checkpoints):
                 break
-            if not intact:
+            if repair and not intact:
                 log.warning(f"{self._file('snapshot', base)} is damaged; falling back to the checkpoint before it.")
         else:
             raise RunError(f"every checkpoint in {self.path} is damaged; restore a backup, or use a new --state")
@@ -56,11 +72,12 @@ class Folder:
             for self._generation in range(base, generations[-1] + 1):
                 changes, intact = _frames(journal := self._file("journal", self._generation))
                 checkpoints += changes
-                if not intact:
+                if repair and not intact:
                     log.warning(f"{journal} is damaged or was cut short; going on from its last intact checkpoint.")
                     shutil.copyfile(journal, self.path / "damaged-journal")
                     self._remove(range(self._generation + 1, generations[-1] + 1))
                     os.truncate(journal, sum(map(len, changes)))
+                if not intact:
                     break
         return checkpoints
 
@@ -90,17 +107,15 @@ class Folder:
 
         return store
 
-    def _check_format(self) -> None:
-        """The mark is raised before anything newer is written, so an older version stops at the door."""
-        marker, found = self.path / "format.json", 0
+    def _read_marker(self) -> dict[str, Any]:
+        marker: dict[str, Any] = {"format": 0}
         # Every checkpoint states its format too, so nothing rests on this file alone.
         with suppress(FileNotFoundError, ValueError, TypeError, KeyError):
-            found = int(json.loads(marker.read_bytes())["format"])
-        if found > FORMAT:
-            raise newer_format(self.path, found)
-        if found < FORMAT:
-            with self._writing():
-                self._write(marker, json.dumps({"format": FORMAT}).encode())
+            stored = json.loads((self.path / "format.json").read_bytes())
+            marker = {"format": int(stored["format"]), "version": stored.get("version")}
+        if marker["format"] > FORMAT:
+            raise newer_format(self.path, marker["format"], marker["version"])
+        return marker
 
     def _write(self, target: Path, data: bytes) -> None:
         unfinished = self.path / "unfinished"

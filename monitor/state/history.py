@@ -56,10 +56,13 @@ class History:
             self._db.executescript(_TABLES + notices.TABLES)
             with self._db:
                 migrate_history(self._db, found)
-                self._db.execute(f"PRAGMA user_version = {FORMAT}")
         self._run("INSERT INTO identity SELECT ? WHERE NOT EXISTS (SELECT 1 FROM identity)", secrets.token_hex(8))
         self.identity: str = self._run("SELECT name FROM identity")[0][0]
         self.last: int = self._run("SELECT coalesce(max(seq), 0) FROM sqlite_sequence")[0][0]
+
+    def mark_current(self) -> None:
+        """From here on, older versions refuse it. Opening only adds to what they wrote."""
+        self._run(f"PRAGMA user_version = {FORMAT}")
 
     def close(self) -> None:
         with self._guard():

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.core.arrays import Array, State
+from shiftwatch.core.results import NO_TIME
 
 
 def migrated(tree: State, version: int) -> State:
@@ -144,4 +145,33 @@ def _checkpoint_to_3(tree: State) -> State:
     return tree | {"streams": {"awake": streams, "roster": roster, "clock": None}}
 
 
-_CHECKPOINT_STEPS: list[Callable[[State], State]] = [_checkpoint_to_2, _checkpoint_to_3]
+def _checkpoint_to_4(tree: State) -> State:
+    """Journals held accepted events only, so they are replayed without limits."""
+    tree["settings"] |= {"max_streams": 10**15, "max_nodes": 2**30, "max_teams": 2**30}
+    if "streams" not in tree:
+        return tree
+    streams = tree["streams"]
+    held = np.any(streams["roster"]["streams"]["held"]) or any(s["ledger"]["events"]["end"] for s in streams["awake"])
+    streams["has_events"] = bool(held or (streams["clock"] and streams["clock"]["time"][0] != NO_TIME))
+    for stream in streams["awake"]:
+        _date_last_edges(stream["watchers"])
+        _reopen_silenced(stream["told"]["claims"])
+    return tree
+
+
+def _date_last_edges(watchers: State) -> None:
+    """Busy accounts had no time for their last edge. The timeline has that of an edge shortly before."""
+    timeline = watchers.get("timeline", {"indices": [], "times": np.zeros(0, np.int64)})
+    for slots in (watchers[name]["slots"] for name in ("targets", "sources") if name in watchers):
+        slots["last_time"] = np.append(NO_TIME, timeline["times"])[np.searchsorted(timeline["indices"], slots["last"])]
+
+
+def _reopen_silenced(claims: list[State]) -> None:
+    """Turning a signal off marked its alerts as over and published nothing. Once reopened, they get their ending."""
+    passing = [claim for claim in claims if claim["watcher"] != "model" and not claim["closed_incident"]]
+    held_open = {claim["incident"] for claim in passing if claim["open"]}
+    for incident, claim in {claim["incident"]: claim for claim in passing}.items():
+        claim["open"] |= incident not in held_open
+
+
+_CHECKPOINT_STEPS: list[Callable[[State], State]] = [_checkpoint_to_2, _checkpoint_to_3, _checkpoint_to_4]

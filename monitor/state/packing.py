@@ -7,6 +7,7 @@ import json
 import struct
 import zlib
 from functools import reduce
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,18 @@ import zstandard
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.core.arrays import Array, Settled
 
-FORMAT = 3
+FORMAT = 4
+VERSION = version("shiftwatch")
+_EARLY_VERSION = "0.1.0"
+"""What the releases that wrote formats 1 to 3 called themselves. Their state does not name it."""
+_FIRST_NAMED_FORMAT = 4
 _MAGIC = b"SHFW"
 _HEADER = struct.Struct("<4sIQQI")
-"""Magic, format, the sizes of the compressed body and of the JSON that starts it, and a CRC-32 of all but itself."""
+"""Magic, format, the sizes of the body and of its JSON, and a CRC-32 of all but itself.
+
+The body is the version that wrote it, as a length byte and ASCII, and then the JSON and the arrays, compressed. Every
+later format must keep the header and the version where they are, so that this release can say why it refuses one.
+"""
 _PIECE = 2**23
 
 
@@ -26,8 +35,11 @@ class Damaged(Exception):
     pass
 
 
-def newer_format(where: object, found: int) -> InputError:
-    return InputError(f"{where} is in state format {found}, but this Shiftwatch reads up to {FORMAT}; upgrade it")
+def newer_format(where: object, found: int, writer: str | None = None) -> InputError:
+    wanted = f" from {VERSION} to {writer}, which wrote the state, or later" if writer else f" from {VERSION}"
+    return InputError(
+        f"{where} is in state format {found}, but this Shiftwatch reads up to {FORMAT}; upgrade it{wanted}"
+    )
 
 
 class Frozen:
@@ -42,7 +54,7 @@ class Frozen:
         threads = 2 * (awaited and sum(array.nbytes for array in self._arrays) > _PIECE)
         tree = json.dumps(self._tree).encode()
         compressor = zstandard.ZstdCompressor(level=1, threads=threads).compressobj()
-        pieces = [compressor.compress(tree)]
+        pieces = [bytes([len(VERSION)]), VERSION.encode(), compressor.compress(tree)]
         self._arrays.reverse()
         while self._arrays:
             data = np.ascontiguousarray(self._arrays.pop()).reshape(-1).view(np.uint8).data
@@ -61,23 +73,31 @@ def checked_size(data: memoryview) -> int:
     """The size of the intact checkpoint that `data` starts with."""
     if len(data) < _HEADER.size:
         raise Damaged
-    magic, version, size, _, checksum = _HEADER.unpack_from(data)
+    magic, found, size, _, checksum = _HEADER.unpack_from(data)
     body = data[_HEADER.size : _HEADER.size + size]
     if magic != _MAGIC or checksum != zlib.crc32(body, zlib.crc32(data[: _HEADER.size - 4])):
         raise Damaged
-    if version > FORMAT:
-        raise newer_format("a checkpoint", version)
+    if found > FORMAT:
+        raise newer_format("a checkpoint", found, version_of(data))
     return _HEADER.size + int(size)
 
 
 def unpack(data: bytes) -> Any:
     checked_size(memoryview(data))
-    with zstandard.ZstdDecompressor().stream_reader(memoryview(data)[_HEADER.size :]) as body:
+    start = _HEADER.size + (1 + data[_HEADER.size] if format_of(data) >= _FIRST_NAMED_FORMAT else 0)
+    with zstandard.ZstdDecompressor().stream_reader(memoryview(data)[start:]) as body:
         return _value(json.loads(body.read(_HEADER.unpack_from(data)[3])), body)
 
 
-def format_of(data: bytes) -> int:
+def format_of(data: bytes | memoryview) -> int:
     return int(_HEADER.unpack_from(data)[1])
+
+
+def version_of(data: bytes | memoryview) -> str:
+    """The version of Shiftwatch that packed it."""
+    if format_of(data) < _FIRST_NAMED_FORMAT:
+        return _EARLY_VERSION
+    return bytes(data[_HEADER.size + 1 : _HEADER.size + 1 + data[_HEADER.size]]).decode("ascii", "replace")
 
 
 def _tree(value: Any, arrays: list[Array]) -> Any:

@@ -20,11 +20,10 @@ _PAIR_BYTES = 8
 
 @dataclass(frozen=True)
 class Admitted:
-    """`columns` hold the events in `rows`. `valid` marks every row that was not refused, repeats included."""
+    """`columns` hold the events in `rows`."""
 
     columns: dict[str, Array]
     rows: Ints
-    valid: Flags
     rejects: list[Reject]
     skipped: Counter[str]
     repeats: dict[str, Array] | None = None
@@ -39,7 +38,7 @@ class Admitted:
             return self
         skipped = self.skipped + Counter({reason: len(kept) - int(kept.sum())})
         columns = {name: column[kept] for name, column in self.columns.items()}
-        return Admitted(columns, self.rows[kept], self.valid, self.rejects, skipped)
+        return Admitted(columns, self.rows[kept], self.rejects, skipped)
 
 
 class Intake:
@@ -52,11 +51,10 @@ class Intake:
         """How many more ids are looked up there."""
 
     def admit(self, events: pa.RecordBatch, limit: int) -> Admitted:
-        count, rejects, what = len(events), [], self.kind.parties
+        count, rejects = len(events), []
         valid = (numbers(events, "outcome") == EDGE) == (self.kind is EDGES)
         if not valid.all():
-            fault = f"it is {self.kind.foreign}, but its stream has the {self.model} model"
-            rejects += refusals(events.filter(~valid), "wrong_kind", fault)
+            rejects += wrong_kind(events.filter(~valid), self.model)
         rows, ids = np.flatnonzero(valid), np.zeros((2, count), np.int32)
         # Ids go by order of appearance, event after event, so that they do not depend on where batches end.
         usable = events if len(rows) == count else events.take(rows)
@@ -64,8 +62,7 @@ class Intake:
         ids[:, rows if len(rows) < count else slice(None)] = self.names.ids(names, limit).reshape(-1, 2).T
         if ids.min(initial=0) == UNKNOWN:
             over = (ids == UNKNOWN).any(axis=0)
-            fault = f"its stream has reached the limit of {limit:,} {what} (--max-{what})"
-            rejects += refusals(events.filter(over), f"too_many_{what}", fault)
+            rejects += too_many_names(events.filter(over), self.model, limit)
             valid &= ~over
             rows = np.flatnonzero(valid)
         columns = {"first": ids[0], "second": ids[1]} | {name: numbers(events, own) for name, own in self.kind.columns}
@@ -73,7 +70,7 @@ class Intake:
             columns = {name: column[rows] for name, column in columns.items()}
         if self.kind is not EDGES:
             columns["keys"] = np.zeros(len(rows), np.uint64)
-        admitted = Admitted(columns, rows, valid, rejects, Counter())
+        admitted = Admitted(columns, rows, rejects, Counter())
         return admitted if events["id"].null_count == count else self._without_repeats(admitted, events)
 
     def renumber(self, kept: Ints) -> dict[int, int]:
@@ -124,3 +121,17 @@ class Intake:
         columns["keys"][named] = fingerprints(*keys)
         repeats = {name: column[~fresh] for name, column in columns.items()} | {"after": np.cumsum(fresh)[~fresh]}
         return replace(admitted.only(fresh, "duplicate"), repeats=None if fresh.all() else repeats)
+
+
+def wrong_kind(events: pa.RecordBatch, model: ModelName) -> list[Reject]:
+    return refusals(events, "wrong_kind", f"it is {kind_of(model).foreign}, but its stream has the {model} model")
+
+
+def too_many_names(events: pa.RecordBatch, model: ModelName, limit: int) -> list[Reject]:
+    what = kind_of(model).parties
+    return refusals(events, f"too_many_{what}", f"its stream has reached the limit of {limit:,} {what} (--max-{what})")
+
+
+def too_many_streams(events: pa.RecordBatch, limit: int) -> list[Reject]:
+    fault = f"there are {limit:,} streams already, which is the limit (--max-streams)"
+    return refusals(events, "too_many_streams", fault)

@@ -27,7 +27,7 @@ _MOST_TEAMS, _MOST_DRAWN, _FORM = 200, 100, 5
 
 
 def picture(watchers: Watchers, names: NameTable) -> View:
-    if not watchers.now:
+    if not _can_draw(watchers):
         return {}
     if watchers.ratings:
         return league_picture(watchers.ratings, names)
@@ -37,17 +37,21 @@ def picture(watchers: Watchers, names: NameTable) -> View:
 
 def spark(watchers: Watchers, names: NameTable) -> View | None:
     """A few points for a list of streams."""
-    if not (now := watchers.now):
+    if not _can_draw(watchers):
         return None
     if watchers.ratings:
         leader = (table := watchers.ratings.table()).teams[np.argsort(-table.values)[:1]]
         values = [v for v in _ratings(watchers.ratings, leader, _SPARK_POINTS)[1].ravel().tolist() if v == v]
         return {"title": f"Rating of {names[leader[0]]}", "values": listed(np.array(values))} if len(leader) else None
-    ledger, floor = watchers.ledger, watchers.ledger.floor(now)
+    ledger, now, floor = watchers.ledger, watchers.now, watchers.ledger.floor(watchers.now)
     step = (now - floor) // 2000 + 1
     found = _volume(np.arange(floor, now, step), ledger.get("times", floor, now)[::step], _SPARK_POINTS)
     found = found or _leader_share(ledger, names, _SPARK_POINTS)
     return {"title": found["title"], "values": found["values"], "from_zero": True}
+
+
+def _can_draw(watchers: Watchers) -> bool:
+    return watchers.now > 0 and "ratings" not in watchers.failures
 
 
 def edge_picture(ledger: Ledger, names: NameTable, timeline: Timeline | None = None) -> View:

@@ -1,43 +1,76 @@
 """What a stream's watchers say, as records with ids and incidents."""
 
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 from shiftwatch.connectors.wire.records import Line, encode, head_of, identifier, merged
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.live.findings import Alert, Happening, Moment, Segment
 from shiftwatch.core.names import NameTable
-from shiftwatch.core.results import SECOND, ModelName, Position
+from shiftwatch.core.results import SECOND, Fit, ModelName, Position
 from shiftwatch.monitor.streams.incidents import Nearness, closes, incident_for
 from shiftwatch.monitor.streams.kinds import kind_of
 from shiftwatch.monitor.streams.told import Claim, Told
 from shiftwatch.monitor.wording.estimates import by_team, drivers, estimates, rounded
 from shiftwatch.monitor.wording.evidence import evidence
-from shiftwatch.monitor.wording.summary import alert_words
+from shiftwatch.monitor.wording.summary import abandoned_words, alert_words
+
+
+@dataclass(frozen=True)
+class Abandoned:
+    """Asks for the end of every open alert that no watcher will end."""
+
+    now: Moment
+    followed: Collection[str]
+    """The keys of those that one will."""
+    signals: Collection[str]
+    """Those that are turned on."""
 
 
 class Publisher:
     """Ids hold for one table of names. When a stream gets another, it gets another publisher too."""
 
-    def __init__(self, stream: str, model: ModelName, names: NameTable, gap: float, told: Told | None = None) -> None:
-        self.stream, self.model, self.names = stream, model, names
+    def __init__(
+        self,
+        stream: str,
+        model: ModelName,
+        names: NameTable,
+        gap: float,
+        on_failure: Callable[[str, Exception], None],
+        told: Told | None = None,
+    ) -> None:
+        """`on_failure` is given the name of a watcher whose result cannot be made into a record, and the error."""
+        self.stream, self.model, self.names, self._on_failure = stream, model, names, on_failure
         self.near = Nearness(gap * SECOND, *kind_of(model).near)
         self.told = told or Told()
 
-    def line(self, said: Alert | Segment) -> Line | None:
+    def lines(self, said: Alert | Segment | Abandoned) -> list[Line]:
         """None for what readers have had already, and for a word on an alert that they never had."""
         if isinstance(said, Segment):
-            return self.segment(said)
-        line = self._changepoint(said) if said.verdict == "new" else self._revision(said, self.told.by_key(said.key))
+            return [self.segment(said)]
+        if isinstance(said, Abandoned):
+            claims = [claim for claim in self.told.claims if claim.passing and claim.key not in said.followed]
+            return [self._abandon(claim, said) for claim in claims]
+        try:
+            if said.verdict == "new":
+                line = self._changepoint(said)
+            else:
+                line = self._revision(said, self.told.by_key(said.key))
+        except Exception as error:
+            self._on_failure(said.detector, error)
+            return []
         if line:
             self.told.note(head_of(line.text), said.key, self._subject(said))
-        return line
+        return [line] if line else []
 
     def segment(self, segment: Segment) -> Line:
-        return segment_line(
-            self.stream, self.model, segment.start, segment.end, segment.now.index, findings(segment, self.names)
-        )
+        try:
+            found = findings(segment, self.names)
+        except Exception as error:
+            self._on_failure("model", error)
+            found = findings(Segment(segment.start, segment.end, segment.now, Fit(), segment.closed), self.names)
+        return segment_line(self.stream, self.model, segment.start, segment.end, segment.now.index, found)
 
     def inherits(self, alert: Alert) -> bool:
         """Whether another version has raised this alert. If so, later words on it will name that one."""
@@ -96,6 +129,33 @@ class Publisher:
         }
         return self._identified("revision", alert, body | self._body(alert))
 
+    def _abandon(self, claim: Claim, abandoned: Abandoned) -> Line:
+        """An ending made from what was published alone, since the watcher's own state may be gone."""
+        time, index = format_time(claim.change.time), claim.change.index
+        body = {
+            "stream": self.stream,
+            "model": self.model,
+            "incident": claim.incident,
+            "revises": claim.id,
+            "withdrawn": False,
+            "ended": True,
+            "closes_incident": closes(self.told.claims, claim),
+            "index": index,
+            "interval": [min(claim.low, index), index],
+            "time": time,
+            "interval_time": [time, time],
+            "detected_index": abandoned.now.index,
+            "detected_time": format_time(abandoned.now.time),
+            "signals": [claim.watcher],
+            "before": {},
+            "after": {},
+            "drivers": [],
+            "summary": abandoned_words(claim.watcher, claim.subject, claim.watcher in abandoned.signals),
+        }
+        line = Line.identified("revision", self.stream, abandoned.now.index, encode(body))
+        self.told.note(head_of(line.text), claim.key)
+        return line
+
     def _body(self, alert: Alert) -> dict[str, Any]:
         finding, position, rarity = alert.finding, alert.finding.position, alert.rarity
         return {
@@ -150,8 +210,8 @@ def _roughly(value: float) -> int:
     return max(round(float(f"{value:.2g}")), 1)
 
 
-Said = tuple[Publisher, Alert | Segment]
+Said = tuple[Publisher, Alert | Segment | Abandoned]
 
 
 def lines_of(said: Iterable[Said | Line]) -> list[Line]:
-    return [line for item in said if (line := item if isinstance(item, Line) else item[0].line(item[1]))]
+    return [line for item in said for line in ([item] if isinstance(item, Line) else item[0].lines(item[1]))]

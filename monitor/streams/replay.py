@@ -5,7 +5,8 @@ owed. Another may differ, and then what was published stands:
 
 - An alert that both found keeps its published id.
 - One that only the replay found is published now, unless the replay has also seen the end of it.
-- One that only the old version found stays as it is. If a watcher comes upon it later, it is not raised again.
+- One that only the old version found stands, and is closed if it was to have an end. If a watcher comes upon it later,
+  it is not raised again.
 """
 
 from collections.abc import Sequence
@@ -30,16 +31,14 @@ def owed(told: Told, said: Sequence[Said], published: Sequence[Record]) -> list[
         told.note(record, None)
     over = {alert.key for _, alert in alerts if alert.closes}
     bounds = {(r["start"], r["end"]) for r in published if r["type"] == "segment" and r["closed"]}
-    found: list[Line | None] = []
+    found: list[Line] = []
     unheard = set[str]()
     for publisher, item in said:
         if isinstance(item, Segment):
-            found += (
-                [publisher.segment(item)] if item.closed and (item.start.index, item.end.index) not in bounds else []
-            )
-        elif item.verdict != "new":
-            found += [publisher.line(item)] if item.closes or item.key in unheard else []
-        elif not publisher.inherits(item) and item.key not in over:
-            found.append(publisher.line(item))
+            found += publisher.lines(item) if item.closed and (item.start.index, item.end.index) not in bounds else []
+        elif isinstance(item, Alert) and item.verdict != "new":
+            found += publisher.lines(item) if item.closes or item.key in unheard else []
+        elif isinstance(item, Alert) and not publisher.inherits(item) and item.key not in over:
+            found += publisher.lines(item)
             unheard.add(item.key)
-    return list(filter(None, found))
+    return found

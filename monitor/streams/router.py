@@ -8,9 +8,9 @@ from itertools import groupby
 import numpy as np
 import pyarrow as pa
 
-from shiftwatch.connectors.wire.batch import Receipt, by_stream, numbers, refusals, text_buffers
+from shiftwatch.connectors.wire.batch import Receipt, by_stream, numbers, text_buffers
 from shiftwatch.connectors.wire.records import Line
-from shiftwatch.core.arrays import Flags, Ids, Ints, State
+from shiftwatch.core.arrays import Ids, Ints, State
 from shiftwatch.core.clock import Clock
 from shiftwatch.core.names import UNKNOWN
 from shiftwatch.core.results import NO_TIME
@@ -18,6 +18,7 @@ from shiftwatch.core.roster import DONE, PLAYED, RETURNS, Roster, Rules
 from shiftwatch.core.watchers import LINEUPS
 from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.streams import small
+from shiftwatch.monitor.streams.intake import too_many_streams
 from shiftwatch.monitor.streams.kinds import EDGES, MATCHES, Kind, kind_of
 from shiftwatch.monitor.streams.publisher import Said
 from shiftwatch.monitor.streams.stream import NO_LIMIT, Forecast, Stream, forgetting_span
@@ -29,8 +30,6 @@ _CLOSED_AT_ONCE = 5000
 class Routed:
     """What came of some events. Each thing said, and each forecast, has the row that prompted it."""
 
-    valid: Flags
-    limited: bool
     forecasts: list[tuple[int, Forecast]] | None
     said: list[tuple[int, Said | Line]] = field(default_factory=list)
     receipts: list[Receipt] = field(default_factory=list)
@@ -46,10 +45,8 @@ class Router:
         self.clock = Clock(span) if (span := forgetting_span(settings)) else None
         self.started_from = False
         """Some stream has taken its snapshot."""
-
-    @property
-    def has_events(self) -> bool:
-        return bool(self.roster.rows["held"].any()) or any(stream.events for stream in self.awake.values())
+        self.has_events = False
+        """Some event has been accepted, although its stream may since have been forgotten."""
 
     @property
     def name_count(self) -> int:
@@ -58,6 +55,15 @@ class Router:
         starts = np.cumsum(counts := self.roster.streams["held"][asleep], dtype=np.int64) - counts
         held = np.maximum.reduceat(self.roster.parties(asleep).max(axis=1), starts) + 1
         return int(held.sum()) + sum(stream.intake.names.remembered for stream in self.awake.values())
+
+    @property
+    def failures(self) -> list[dict[str, str]]:
+        """The detectors that have failed since the streams were loaded."""
+        return [
+            {"stream": stream.name, "detector": detector, "error": error}
+            for stream in list(self.awake.values())
+            for detector, error in stream.watchers.failures.items()
+        ]
 
     def numbers_of(self, names: list[str]) -> Ids:
         return self.roster.numbers(text_buffers(pa.array(names, pa.string())), 0)
@@ -68,9 +74,9 @@ class Router:
             return self.awake.get(name)
         return small.as_stream(self.roster, number, self.settings)
 
-    def add(self, events: pa.RecordBatch, limited: bool, forecasts: bool = False) -> Routed:
+    def add(self, events: pa.RecordBatch, forecasts: bool = False) -> Routed:
         """What is said comes in the order of the events that prompted it, whichever stream they are of."""
-        routed = Routed(np.zeros(len(events), np.bool_), limited, [] if forecasts else None)
+        routed = Routed([] if forecasts else None)
         whole, rules = [(slice(0, len(events)), False)] if len(events) else [], self._rules(routed)
         for stretch, moved in self.clock.stretches(numbers(events, "time")) if self.clock else whole:
             self._route(events[stretch], np.arange(stretch.start, stretch.stop), rules, routed)
@@ -78,6 +84,7 @@ class Router:
                 routed.said += ((stretch.stop - 1, said) for said in self._forget_idle(self.clock))
                 rules = rules._replace(now=self.clock.time)
         routed.said.sort(key=lambda entry: entry[0])
+        self.has_events |= any(receipt.accepted for receipt in routed.receipts)
         return routed
 
     def closing(self) -> Iterator[list[Said | Line]]:
@@ -96,11 +103,13 @@ class Router:
 
     def save(self) -> State:
         streams = [stream.save() for stream in self.awake.values()]
-        return {"awake": streams, "roster": self.roster.save(), "clock": self.clock and self.clock.save()}
+        clock = self.clock and self.clock.save()
+        return {"awake": streams, "roster": self.roster.save(), "clock": clock, "has_events": self.has_events}
 
     def load(self, state: State) -> None:
         self.awake = {saved["name"]: Stream.load(saved, self.settings) for saved in state["awake"]}
         self.roster.load(state["roster"])
+        self.has_events = state["has_events"]
         if self.clock and state["clock"]:
             self.clock.load(state["clock"])
 
@@ -121,14 +130,13 @@ class Router:
             at, why, late = roster.sort(arrivals, at, rules, held)
             routed.receipts += [Receipt(late=late)] * bool(late)
             if why == PLAYED and routed.forecasts is not None:
-                routed.forecasts.append((rows[at - 1], self._last_forecast(int(streams[at - 1]))))
+                routed.forecasts += ((rows[at - 1], made) for made in self._last_forecast(int(streams[at - 1])))
             elif why != DONE:
                 number = int(streams[at])
                 fed = feed(at) if roster.streams[number]["awake"] else fed
                 said = self._restart(number) if why == RETURNS else self._wake(number, routed)
                 routed.said += ((rows[at], item) for item in said)
         feed(len(events))
-        routed.valid[rows[held]] = True
         routed.receipts.append(Receipt(int(held.sum())))
         holders, counts = np.unique(streams[held].astype(np.int64), return_counts=True)
         routed.arrivals.update(dict(zip(small.names_of(self.roster, holders), counts.tolist(), strict=True)))
@@ -144,11 +152,10 @@ class Router:
 
     def _numbers(self, events: pa.RecordBatch, routed: Routed) -> Ids:
         """Of each event's stream. New streams are numbered in order of appearance, while there is room."""
-        known, limit = self.roster.names.count, self.settings.max_streams if routed.limited else NO_LIMIT
+        known, limit = self.roster.names.count, self.settings.max_streams
         streams = self.roster.numbers(text_buffers(events["stream"].dictionary_decode()), min(limit, NO_LIMIT))
         if (refused := streams == UNKNOWN).any():
-            fault = f"there are {limit:,} streams already, which is the limit (--max-streams)"
-            routed.receipts.append(Receipt(rejects=refusals(events.filter(refused), "too_many_streams", fault)))
+            routed.receipts.append(Receipt(rejects=too_many_streams(events.filter(refused), limit)))
         routed.born += small.names_of(self.roster, np.arange(known, self.roster.names.count))
         return streams
 
@@ -159,13 +166,7 @@ class Router:
             if settings.model and kind_of(settings.model) is not kind:
                 return -1
             # What starts from a snapshot is not small.
-            room = (
-                0
-                if self.snapshots and kind is EDGES
-                else kind.name_limit(settings) // 2
-                if routed.limited
-                else NO_LIMIT
-            )
+            room = 0 if self.snapshots and kind is EDGES else kind.name_limit(settings) // 2
             return min(LINEUPS[kind.model].silent, room)
 
         edges = min(most(EDGES), (settings.max_burst or NO_LIMIT) - 1)
@@ -173,9 +174,8 @@ class Router:
         return Rules(edges, most(MATCHES), settings.model == "tree", span, now, routed.forecasts is not None)
 
     def _feed(self, stream: Stream, events: pa.RecordBatch, rows: Ints, routed: Routed) -> None:
-        for added in stream.add(events, stream.kind.name_limit(self.settings) if routed.limited else NO_LIMIT):
+        for added in stream.add(events, stream.kind.name_limit(self.settings)):
             own = rows[added.part]
-            routed.valid[own] = added.valid
             routed.receipts.append(added.receipt)
             routed.arrivals[stream.name] += added.receipt.accepted
             routed.said += ((own[row], said) for row, said in added.said)
@@ -235,6 +235,6 @@ class Router:
             return stream.farewell() + small.as_stream(roster, number, self.settings, slice(-ahead, None)).closing()
         return stream.farewell() if forgotten else stream.closing()
 
-    def _last_forecast(self, number: int) -> Forecast:
+    def _last_forecast(self, number: int) -> list[Forecast]:
         since = slice(-int(self.roster.streams[number]["ahead"]), None)
-        return small.as_stream(self.roster, number, self.settings, since).latest_forecasts(1)[0]
+        return small.as_stream(self.roster, number, self.settings, since).latest_forecasts(1)

@@ -12,7 +12,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.wire.batch import Batch, Receipt, joined
 from shiftwatch.connectors.wire.dead_letter import dead_letter
 from shiftwatch.connectors.wire.records import Line, Record, head_of
@@ -34,6 +34,9 @@ _BINDING = (
     "max_burst",
     "signals",
     "forget_after",
+    "max_streams",
+    "max_nodes",
+    "max_teams",
 )
 # A whole checkpoint is due when the changes since the last outweigh it, which keeps the cost per event constant.
 _SMALLEST_JOURNAL, _ENTRY_OVERHEAD = 2**22, 2000
@@ -85,12 +88,15 @@ class Shard:
         return self._stored[self._settled :]
 
     def apply(self, batch: Batch, dead_letters: bool, forecasts: bool = False) -> Applied:
-        routed = self.router.add(batch.events, limited=True, forecasts=forecasts)
+        routed = self.router.add(batch.events, forecasts)
         lines = lines_of(said for _, said in routed.said)
+        fed = filter(None, map(self.streams.get, routed.arrivals))
+        lines += lines_of(stream.abandoned() for stream in fed if stream.watchers.failures)
         receipt = Receipt.total([Receipt.of(batch), *routed.receipts])
         self.fresh += lines
-        if self.journal and routed.valid.any():
-            self._events.append(batch.events if routed.valid.all() else batch.events.filter(routed.valid))
+        # Rejected events are journalled too, since they move the clock of --forget-after and can start a stream.
+        if self.journal and len(batch.events):
+            self._events.append(batch.events)
         if dead_letters:
             self.fresh += (Line.of(dead_letter(reject)) for reject in receipt.rejects)
         self.dirty |= bool(len(batch.events) or batch.rejects or self.position | batch.position != self.position)
@@ -147,13 +153,14 @@ class Shard:
     def restore(self, packed: Sequence[bytes]) -> None:
         """What is stored is restored under its own settings. This run's take effect from where that ends."""
         wanted = self.settings
-        for stored, checkpoints in groupby(
-            ((Checkpoint.unpacked(data), len(data)) for data in packed), key=lambda pair: pair[0].settings
-        ):
-            _check_model(stored["model"], wanted.model)
+        unpacked = ((Checkpoint.unpacked(data), len(data)) for data in packed)
+        for (stored, version), checkpoints in groupby(unpacked, key=lambda pair: (pair[0].settings, pair[0].version)):
+            _check_model(stored["model"], wanted.model, version)
             self._adopt(wanted.model_copy(update={name: stored[name] for name in _BINDING}))
             self._replay(checkpoints)
         self._adopt(wanted)
+        if endings := lines_of(stream.abandoned() for stream in self.streams.values()):
+            self.fresh, self.unreplayable = self.fresh + endings, True
         self.dirty = self.unreplayable or self._changed_settings
 
     def _adopt(self, settings: MonitorSettings) -> None:
@@ -168,7 +175,7 @@ class Shard:
         said, published, waiting = defaultdict[str, list[Said]](list), defaultdict[str, list[Record]](list), 0
 
         def run() -> None:
-            for _, item in self.router.add(joined(journal).events, limited=False).said:
+            for _, item in self.router.add(joined(journal).events).said:
                 if not isinstance(item, Line):
                     said[item[0].stream].append(item)
             journal.clear()
@@ -180,6 +187,8 @@ class Shard:
             if checkpoint.events is None:
                 self.router.load(checkpoint.streams or {})
                 self._whole_bytes = size
+                if checkpoint.format < FORMAT and (failures := self.router.failures):
+                    raise _cannot_upgrade(checkpoint.version, **failures[0])
                 continue
             journal.append(Batch(checkpoint.events))
             self._journal_bytes += size + _ENTRY_OVERHEAD
@@ -198,10 +207,18 @@ class Shard:
         return {name: getattr(settings or self.settings, name) for name in _BINDING}
 
 
-def _check_model(stored: str | None, wanted: str | None) -> None:
+def _cannot_upgrade(version: str, stream: str, detector: str, error: str) -> RunError:
+    """Going on would lose what that detector has learnt, which the older version can still use."""
+    return RunError(
+        f"the state of Shiftwatch {version} cannot be restored in full: the detector {detector} of the stream {stream} "
+        f"failed ({error}). Nothing was changed, so {version} still opens it"
+    )
+
+
+def _check_model(stored: str | None, wanted: str | None, version: str) -> None:
     if stored != wanted:
         was, now = (f"--model {model}" if model else "no --model" for model in (stored, wanted))
         raise InputError(
-            f"the state was built with {was}, but this run has {now}; "
+            f"the state of Shiftwatch {version} was built with {was}, but this run has {now}; "
             "use the same model, or start afresh with a new --state (for Kafka, a new --group)"
         )

@@ -2,9 +2,9 @@
 
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.batch import Receipt, numbers
-from shiftwatch.core.arrays import Flags, Ints, State
+from shiftwatch.core.arrays import Ints, State
 from shiftwatch.core.live.allowance import Span
 from shiftwatch.core.live.findings import Alert, Segment
 from shiftwatch.core.live.forgetting import Forgetting
@@ -25,7 +25,7 @@ from shiftwatch.monitor.streams.corrections import Correction, corrections
 from shiftwatch.monitor.streams.forecaster import Forecaster
 from shiftwatch.monitor.streams.intake import Admitted, Intake
 from shiftwatch.monitor.streams.kinds import kind_of
-from shiftwatch.monitor.streams.publisher import Publisher, Said
+from shiftwatch.monitor.streams.publisher import Abandoned, Publisher, Said
 
 log = logging.getLogger(__name__)
 
@@ -52,10 +52,8 @@ class Forecast(NamedTuple):
 class Added:
     part: slice
     """Of the events given. Rows count from its start."""
-    said: list[tuple[int, Said]]
+    said: Sequence[tuple[int, Said]]
     """Each with the row that prompted it."""
-    valid: Flags
-    """The rows that were not refused."""
     receipt: Receipt
     rows: Ints
     """Those that were accepted."""
@@ -64,10 +62,13 @@ class Added:
 class Stream:
     def __init__(self, name: str, model: ModelName, settings: MonitorSettings) -> None:
         self.name, self.model, self.kind = name, model, kind_of(model)
-        self.intake, self.watchers = Intake(model), Watchers(model, tuning(model, settings))
-        self.publisher = Publisher(name, model, self.intake.names, settings.incident_gap)
+        self.intake, self.watchers = (
+            Intake(model),
+            Watchers(model, tuning(model, settings), partial(_log_failure, name)),
+        )
+        self.publisher = Publisher(name, model, self.intake.names, settings.incident_gap, self.watchers.fail)
         self.forgetting = Forgetting(span) if (span := forgetting_span(settings)) else None
-        self.latest_time, self._gap = NO_TIME, settings.incident_gap
+        self.latest_time, self._gap, self._signals = NO_TIME, settings.incident_gap, settings.signals
 
     @property
     def events(self) -> int:
@@ -109,7 +110,6 @@ class Stream:
         return Added(
             part,
             said,
-            admitted.valid,
             Receipt(len(admitted.rows), late, 0, admitted.rejects, admitted.skipped),
             admitted.rows,
         )
@@ -138,7 +138,13 @@ class Stream:
 
     def farewell(self) -> list[Said]:
         """It is being forgotten."""
-        return [*((self.publisher, alert) for alert in self.watchers.conclude()), *self.closing()]
+        endings = [(self.publisher, alert) for alert in self.watchers.conclude()]
+        return [*endings, self.abandoned(), *self.closing()]
+
+    def abandoned(self) -> Said:
+        """The end of each open alert whose watcher was turned off, has failed, or knows nothing of it."""
+        now = self.watchers.ledger.moment(self.events)
+        return self.publisher, Abandoned(now, self.watchers.open_keys(), self._signals)
 
     def save(self) -> State:
         head: State = {"name": self.name, "model": self.model, "latest_time": self.latest_time}
@@ -157,8 +163,6 @@ class Stream:
         stream.watchers.forget(
             stream.intake.names.gone, steady=not (stream.forgetting and stream.forgetting.relearning)
         )
-        for claim in stream.publisher.told.claims:
-            claim.open &= claim.watcher in settings.signals
         return stream
 
     def _forget(self, forgetting: Forgetting) -> None:
@@ -169,7 +173,9 @@ class Stream:
         keys = self.intake.renumber(kept := self.watchers.needed())
         self.watchers.renumber(kept)
         forgetting.renumber(kept, self.intake.names)
-        self.publisher = Publisher(self.name, self.model, self.intake.names, self._gap, self.publisher.told)
+        self.publisher = Publisher(
+            self.name, self.model, self.intake.names, self._gap, self.watchers.fail, self.publisher.told
+        )
         if keys:
             known = self.watchers.ledger.buffer.columns["keys"]
             known[:] = [keys.get(key, 0) for key in known.tolist()]
@@ -185,6 +191,14 @@ class Stream:
         latest = np.maximum.accumulate(np.append(self.latest_time, times))
         self.latest_time = int(latest[-1])
         return int(np.count_nonzero((times < latest[1:]) & (times != NO_TIME)))
+
+
+def _log_failure(stream: str, detector: str, error: Exception) -> None:
+    log.error(
+        f"The detector {detector} of the stream {stream} has failed, and stays off there until the next start. "
+        "Everything else goes on. This is a bug in Shiftwatch; please report it with the lines below.",
+        exc_info=error,
+    )
 
 
 def tuning(model: ModelName, settings: MonitorSettings) -> Tuning:

@@ -17,6 +17,7 @@ from shiftwatch.monitor.wording.estimates import rounded
 
 # The front page picks its incidents from so many of the latest alerts.
 _RANKED = 200
+_MOST_FAILURES_LISTED = 100
 Limit = Annotated[int, Query(ge=1, le=1000)]
 Cursor = Annotated[int | None, Query(ge=0, lt=2**62, description="The `next` of the page before.")]
 
@@ -76,7 +77,7 @@ def router(service: Service) -> APIRouter:
 
     @routes.get("/status")
     def get_status() -> dict[str, Any]:
-        """Readiness, lag, rejects, sinks, and how much of each limit is taken."""
+        """Readiness, lag, rejects, failed detectors, sinks, and how much of each limit is taken."""
         sinks = [{"name": c.sink.label, "waiting": c.depth, "trouble": c.trouble} for c in service.outbox.couriers]
         lag = sum(service.lags.values()) if service.lags else None
         return {
@@ -85,6 +86,7 @@ def router(service: Service) -> APIRouter:
             "rejected": service.tally.rejected,
             "misread": service.tally.misread,
             "doubts": list(service.tally.doubts),
+            "failed_detectors": service.failed_detectors[:_MOST_FAILURES_LISTED],
             "sinks": sinks,
             "limits": {limit.name: rounded(limit.used) for limit in limits(service)},
         }

@@ -4,12 +4,12 @@ from shiftwatch.connectors.wire.printable import shortened
 from shiftwatch.core.names import NameTable
 from shiftwatch.core.results import DAY, HOUR, YEAR
 
-_LONGEST_NAME = 60
+LONGEST_NAME = 60
 _UNITS = (("year", YEAR), ("month", YEAR / 12), ("day", DAY), ("hour", HOUR), ("minute", 60))
 
 
 def called(names: NameTable, node: int) -> str:
-    return shortened(names[node], _LONGEST_NAME)
+    return shortened(names[node], LONGEST_NAME)
 
 
 def counted(count: float, noun: str) -> str:

@@ -1,12 +1,13 @@
 """A change in words for someone who knows no statistics."""
 
+from shiftwatch.connectors.wire.printable import shortened
 from shiftwatch.core.live.findings import Alert, Finding, Moment
 from shiftwatch.core.names import NameTable
 from shiftwatch.core.results import Fit
 from shiftwatch.monitor.wording.happenings import happening_words
 from shiftwatch.monitor.wording.leagues import league_words
 from shiftwatch.monitor.wording.networks import ROLES, network_words
-from shiftwatch.monitor.wording.quantities import counted, duration
+from shiftwatch.monitor.wording.quantities import LONGEST_NAME, counted, duration
 
 MEANINGS = {
     "delta": "Spread of attention",
@@ -50,6 +51,13 @@ def alert_words(alert: Alert, names: NameTable) -> str:
     seconds = alert.now.seconds_since(Moment(alert.finding.position.index, alert.time))
     edges = counted(alert.now.index - alert.finding.position.index, "edge")
     return f"{words} Seen in {edges}{f' over {duration(seconds)}' if seconds else ''}."
+
+
+def abandoned_words(signal: str, subject: str | None, signal_is_on: bool) -> str:
+    """The summary of an alert that is closed although its end was not seen."""
+    about = f" about {shortened(subject, LONGEST_NAME)}" if subject and signal == "account" else ""
+    cause = "its detector failed or was upgraded" if signal_is_on else "that signal was turned off"
+    return f"The {signal} alert{about} is closed because {cause}. What it reported may still be going on."
 
 
 def _of_edges(finding: Finding) -> bool:

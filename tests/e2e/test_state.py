@@ -146,3 +146,17 @@ def test_the_dead_letter_file_rotates_and_keeps_the_latest_once():
     kept = [int(letter["data"][1:]) for file in files for letter in parsed(file.read_text())]
     assert kept == list(range(20_000 - len(kept), 20_000))
     assert 2**20 < sum(file.stat().st_size for file in files) < 2.5 * 2**20
+
+
+def test_turning_a_signal_off_resolves_its_incidents_in_alertmanager_and_pagerduty(receiver):
+    sinks = "--sink", f"alertmanager+{receiver.url}", "--sink", f"pagerduty+http://key@{receiver.address}"
+    file = written(lines(change="25000:target_share=0.2")[:27_000])
+    command = "watch", file, "--state", "state", *sinks, "--notify-rarer-than", 0, "--signals"
+    run(*command, "account")
+    (trigger,) = [post.json for post in receiver.taken if post.path == "/v2/enqueue"]
+    receiver.taken.clear()
+    run(*command, "volume")
+    (resolve,) = [post.json for post in receiver.taken if post.path == "/v2/enqueue"]
+    assert (resolve["event_action"], resolve["dedup_key"]) == ("resolve", trigger["dedup_key"])
+    last = [post.json for post in receiver.taken if post.path == "/api/v2/alerts"][-1][0]
+    assert (last["labels"]["incident"], last["endsAt"]) == (trigger["dedup_key"], last["startsAt"])

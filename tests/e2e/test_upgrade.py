@@ -18,7 +18,7 @@ from kafka import KafkaAdminClient
 
 from benchmarks.harness import topics
 from benchmarks.harness.processes import wait_for
-from shiftwatch.monitor.state.packing import FORMAT, pack
+from shiftwatch.monitor.state.packing import FORMAT, VERSION, pack
 from tests.support.commands import Monitor, of_type, parsed, run
 
 STORED = Path(__file__).parent / "stored"
@@ -51,7 +51,7 @@ def test_a_folder_of_an_earlier_format_carries_on(how):
         monitor.wait_for_events(10_200)
         assert monitor.stop() == 0
     check_carried_on(old, parsed(Path("out.jsonl").read_text()))
-    assert json.loads(Path("state/format.json").read_text()) == {"format": FORMAT}
+    assert json.loads(Path("state/format.json").read_text()) == {"format": FORMAT, "version": VERSION}
 
 
 def state_topic(broker, topic, pairs):
@@ -84,6 +84,7 @@ def test_a_worker_that_meets_newer_state_stops_and_leaves_it_alone(broker, topic
     topics.produce(broker, topic, [REST])
     error = run("watch", broker.url(topic), "--listen", "off", status=2).stderr
     assert f"in state format {FORMAT + 1}, but this Shiftwatch reads up to {FORMAT}; upgrade it" in error
+    assert f"to {VERSION}, which wrote the state" in error
     assert [r.value for r in topics.read(broker, name) if not r.key.endswith(b"marker")] == [future]
     with closing(KafkaAdminClient(bootstrap_servers=broker.address)) as admin:
         assert not admin.list_group_offsets(f"shiftwatch-{topic}")[f"shiftwatch-{topic}"]

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from benchmarks.traffic import MONDAY, churning, population, with_account
 from shiftwatch.connectors.wire.batch import Batch, by_stream
 from shiftwatch.core.results import DAY
-from tests.support.commands import of_type
-from tests.support.monitor import alerts_of, batch_of, shard, table_batch, texts
+from tests.support.commands import of_type, parsed, run, written
+from tests.support.monitor import alerts_of, batch_of, records_of, shard, table_batch, texts
+from tests.support.streams import published
 
 
 def fed(events, **options):
@@ -143,3 +144,35 @@ def test_the_span_can_change_at_a_restart(before, after):
     assert names.names.remembered == known
     assert not new.apply(Batch(passing_crowd()[100_000:140_000]), dead_letters=False).urgent
     assert (names.names.remembered < known / 2) == bool(after)
+
+
+ODD_EVENTS = st.tuples(
+    st.sampled_from("abc"), st.sampled_from([True, True, False]), st.integers(0, 5), st.sampled_from([0, 1, 9, 30, 200])
+)
+
+
+@given(st.lists(ODD_EVENTS, max_size=60), st.lists(st.integers(0, 60), max_size=4))
+def test_rejected_events_change_nothing_through_batches_and_restarts(draws, cuts):
+    """Some are of the wrong kind, and some would pass the limit of streams, nodes or teams."""
+    hours, options = 0, {"forget_after": "1d", "max_streams": 2, "max_nodes": 4, "max_teams": 4}
+    sides = {True: ("source", "target"), False: ("winner", "loser")}
+    events = [
+        dict(zip(sides[edge], (name, 9), strict=True), stream=stream, time=10**9 + 3600 * (hours := hours + gap))
+        for stream, edge, name, gap in draws
+    ]
+    checkpoints = []
+    for start, end in pairwise([0, *sorted(cuts), 60]):
+        (state := shard(**options)).restore(checkpoints)
+        state.apply(batch_of(events[start:end]), dead_letters=False)
+        checkpoints.append(state.changes())
+    state.finish()
+    assert published(state) == records_of(events, **options)
+
+
+def test_a_file_whose_streams_have_all_been_forgotten_is_no_error():
+    events = [{"source": 1, "target": 2, "stream": "a", "time": 10**9 + k} for k in range(5)]
+    events += [{"source": 1, "target": 2, "stream": "b", "time": 2 * 10**9 + k} for k in range(3)]
+    file = written([json.dumps(event).encode() for event in events])
+    command = "watch", file, "--json", "--forget-after", "1d", "--max-streams", 1, "--state", "state"
+    assert [(record["stream"], record["end"]) for record in parsed(run(*command).stdout)] == [("a", 5)]
+    assert not run(*command).stdout

@@ -36,6 +36,8 @@ function healthTiles(status, streams) {
     status.lag !== null && tile("Lag", count(status.lag), "Kafka records not yet read"),
     tile("Rejected records", count(rejected.reduce((sum, [, n]) => sum + n, 0)), rejected.length ? `mostly ${rejected[0][0].replaceAll("_", " ")}` : "since the start"),
     limitTile(status.limits),
+    status.failed_detectors.length > 0 && tile("Detectors", verdict(false, "", `${count(status.failed_detectors.length)} failed`),
+      `${status.failed_detectors[0].detector} in ${status.failed_detectors[0].stream} is off until the next start; the log says why.`),
     tile("Delivery", verdict(!failing.length, "Working", `${plural(failing.length, "sink")} failing`),
       failing.map((sink) => `${sink.name}: ${sink.trouble}; ${count(sink.waiting)} waiting.`).join(" ") || `${count(status.sinks.reduce((sum, sink) => sum + sink.waiting, 0))} waiting`),
   ];
