@@ -57,7 +57,7 @@ def batch_of(data: Any, settings: InputSettings) -> Batch:
     reading = wiring.reading(settings)
     if isinstance(data, str | os.PathLike):
         return load.read([os.fspath(data)], reading)
-    chunk = arrow_chunk(_table(data, settings), "data", 1, reading)
+    chunk = arrow_chunk(as_table(data, settings), "data", 1, reading)
     reading, doubts = settle(iter([chunk]), "data", reading)
     return joined(by_time(joined(Account(silent=True).batches([chunk], "data", reading, doubts, ends=True))))
 
@@ -83,7 +83,7 @@ def _plain(value: Any) -> Any:
     return None if type(value).__name__ == "NAType" else list(value) if isinstance(value, tuple) else value
 
 
-def _table(data: Any, settings: InputSettings) -> pa.Table:
+def as_table(data: Any, settings: InputSettings) -> pa.Table:
     pair = kind_of(settings.model or "directed").pair
     if isinstance(data, list) or (isinstance(data, np.ndarray) and data.ndim == 2):
         rows = np.asarray(data, object if isinstance(data, list) else None)

@@ -12,9 +12,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from shiftwatch._input import as_json, batch_of, batch_of_events, refuse, settings_of
+from shiftwatch._input import as_json, as_table, batch_of, batch_of_events, refuse, settings_of
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.familiar import Familiar, Form
+from shiftwatch.connectors.reading.table_feed import TableFeed
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.records import Line, Record, head_of
 from shiftwatch.core.methods import check_reviewer
@@ -42,7 +43,7 @@ _WHILE_SMALL = 100
 class Monitor:
     """`shiftwatch watch` as an object: it takes the same options, with underscores, and gives the same records.
 
-    It starts no thread and opens no port. Only one thread may use it at a time.
+    It starts no thread and opens no port. Only one thread may use it at a time. It can be copied and pickled.
     """
 
     def __init__(self, **options: Any) -> None:
@@ -50,6 +51,7 @@ class Monitor:
         check_reviewer(settings.method, settings.model)
         self._reading = wiring.reading(settings)
         self._shard, self._familiar = Shard(settings, start_edges(settings), journal=False), Familiar(self._reading)
+        self._tables = TableFeed(self._reading)
         self._owed: list[str] = []
         self._history = tuple(deque[str](maxlen=settings.max_history) for _ in range(2))
         """For the report: routine records, and lasting ones."""
@@ -62,6 +64,8 @@ class Monitor:
     def update(self, events: Any) -> list[Record]:
         """Takes one event as a dictionary, a list of them, or anything that `detect` takes. Returns the new records.
 
+        Tables and lists are taken in the order given, as a live feed is. A path is read as `watch` reads it.
+
         Bad input raises ValueError and changes nothing. Single events that come within milliseconds of each other are
         worked through together, so an alert may then come with a later call. `update([])` asks for any such alert.
         """
@@ -69,8 +73,12 @@ class Monitor:
             self._take(as_json(events))
         elif isinstance(events, list) and all(isinstance(event, Mapping) for event in events):
             self._apply(batch_of_events(list(map(as_json, events)), self._reading))
-        else:
+        elif isinstance(events, str | os.PathLike):
             self._apply(batch_of(events, self._settings))
+        else:
+            conventions = self._tables.conventions_for(table := as_table(events, self._settings))
+            self._apply(conventions.read(table))
+            self._tables.remember(conventions)
         owed, self._owed = self._owed, []
         return list(map(json.loads, owed))
 
@@ -96,10 +104,7 @@ class Monitor:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one file, whole or not at all."""
-        self._catch_up()
-        options = self._settings.model_dump(mode="json", exclude_unset=True)
-        state = {"options": options, "owed": self._owed, "history": list(map(list, self._history))}
-        data = pack({"monitor": state, "checkpoint": np.frombuffer(self._shard.whole()(), np.uint8)})
+        data = self.__getstate__()
         with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder:
             with (unfinished := Path(folder) / "monitor").open("wb") as file:
                 file.write(data)
@@ -110,17 +115,38 @@ class Monitor:
     @classmethod
     def load(cls, path: str | os.PathLike[str], **options: Any) -> Self:
         """It has the options that it was saved with, but for any given here. The model cannot change."""
+        monitor = cls.__new__(cls)
         try:
-            stored = unpack(Path(path).read_bytes())
-            state, checkpoint = stored["monitor"], stored["checkpoint"].tobytes()
-        except (Damaged, KeyError, TypeError, IsADirectoryError):
+            monitor._restore(Path(path).read_bytes(), options)
+        except (Damaged, IsADirectoryError):
             raise InputError(f"{os.fspath(path)} is damaged, or is not a file that Monitor.save wrote") from None
-        monitor = cls(**state["options"] | options)
-        monitor._shard.restore([checkpoint])
-        monitor._owed = state["owed"]
-        for lines, saved in zip(monitor._history, state["history"], strict=True):
-            lines.extend(saved)
         return monitor
+
+    def __getstate__(self) -> bytes:
+        """What `save` writes. Copies and pickles are made from it, so every later release opens them too."""
+        self._catch_up()
+        state = {
+            "options": self._settings.model_dump(mode="json", exclude_unset=True),
+            "owed": self._owed,
+            "history": list(map(list, self._history)),
+            "tables": self._tables.save(),
+        }
+        return pack({"monitor": state, "checkpoint": np.frombuffer(self._shard.whole()(), np.uint8)})
+
+    def __setstate__(self, data: bytes) -> None:
+        self._restore(data, {})
+
+    def _restore(self, data: bytes, options: dict[str, Any]) -> None:
+        if not (isinstance(stored := unpack(data), dict) and {"monitor", "checkpoint"} <= stored.keys()):
+            raise Damaged
+        state = stored["monitor"]
+        Monitor.__init__(self, **state["options"] | options)
+        self._shard.restore([stored["checkpoint"].tobytes()])
+        self._tables.load(state.get("tables", []))
+        self._owed = state["owed"]
+        for lines, saved in zip(self._history, state["history"], strict=True):
+            lines.extend(saved)
+        self._note(self._shard.fresh)
 
     def _take(self, event: dict[str, Any]) -> None:
         form = self._familiar.form(event)
@@ -145,7 +171,9 @@ class Monitor:
             self._edges, self._room = form.edge, trial.room(router, form.edge)
         if form.stream not in self._left:
             stream = router.awake.get(form.stream)
-            if not ((stream.kind is EDGES) == form.edge if stream else trial.takes(router, [form.stream], form.edge)):
+            if stream and (stream.kind is EDGES) != form.edge:
+                return False
+            if not (stream or trial.takes(router, [form.stream], form.edge, unborn=len(self._left))):
                 return False
             self._left[form.stream] = stream.watchers.tracker.due - stream.events if stream else _WHILE_SMALL
         return self._room > 0

@@ -35,9 +35,7 @@ def parquet_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chun
 
 def arrow_chunk(table: pa.Table, name: str, first: int, reading: Reading, layout: Layout | None = None) -> Chunk:
     """`layout` is that of the earlier parts of the same table."""
-    while any(pa.types.is_struct(kind) for kind in table.schema.types):
-        table = table.flatten()
-    table = table.rename_columns(unique(table.column_names))
+    table = flat_table(table)
     try:
         layout = layout or recognise(table.column_names, reading, _profile(table))
     except InputError as error:
@@ -56,12 +54,24 @@ def arrow_chunk(table: pa.Table, name: str, first: int, reading: Reading, layout
     return Chunk([Rows(layout, column, data, f"{name} row", first + np.arange(len(table)))])
 
 
-def _profile(table: pa.Table) -> Profile:
-    cells = {}
+def flat_table(table: pa.Table) -> pa.Table:
+    """With a column for each nested field, and no two columns of one name."""
+    while any(pa.types.is_struct(kind) for kind in table.schema.types):
+        table = table.flatten()
+    return table.rename_columns(unique(table.column_names))
+
+
+def text_table(table: pa.Table) -> pa.Table:
+    """A flat table with every column as text. A column that cannot be text is left empty."""
+    columns = dict.fromkeys(table.column_names, pa.repeat("", len(table)))
     for name in table.column_names:
         with suppress(pa.ArrowException, UnicodeError):
-            cells[name] = _text(table[name][:_PROFILED].combine_chunks()).to_pylist()
-    return Profile(cells)
+            columns[name] = _text(table[name].combine_chunks())
+    return pa.table(columns)
+
+
+def _profile(table: pa.Table) -> Profile:
+    return Profile(text_table(table[:_PROFILED]).to_pydict())
 
 
 def _text(values: pa.Array) -> pa.StringArray:

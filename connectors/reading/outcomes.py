@@ -1,6 +1,7 @@
 """Results as people write them. Each function reads one cell, and raises ValueError saying what it expected."""
 
 import re
+from collections.abc import Mapping
 from math import nan
 
 from shiftwatch.connectors.wire.events import ABSENT
@@ -72,11 +73,13 @@ def scoreline(text: str) -> float:
     raise ValueError("expected a score such as 2-1")
 
 
-def result(text: str, words: dict[str, int]) -> float:
+def result(text: str, words: Mapping[str, int | None]) -> float:
     """1, 0 or -1 for the first side. `words` are the column's own."""
     word = text.strip().lower()
     if (known := words.get(word, _RESULTS.get(word))) is not None:
         return known
+    if word in words:
+        raise ValueError("it does not go with the codes of the earlier rows; say what each means with --results")
     try:
         margin = scoreline(text)
     except ValueError:

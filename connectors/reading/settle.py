@@ -21,7 +21,8 @@ from shiftwatch.connectors.wire.times import COMPACT_DATE, DAY_AND_MONTH, SECOND
 
 # One order of day and month must have this many times the other's evidence; the rest are then slips.
 _CLEAR_MAJORITY = 20
-_SAMPLE, _REPEATS, _DIFFERING = 2000, 0.3, 0.1
+SAMPLE_ROWS = 2000
+_REPEATS, _DIFFERING = 0.3, 0.1
 _WEEK = 7 * 86_400 * SECOND
 
 
@@ -35,7 +36,7 @@ def settle(chunks: Iterator[Chunk], name: str, reading: Reading) -> tuple[Readin
     reading = _dates(chain(head, chunks), name, reading)
     if not head or not (rows := max(head[-1].rows, key=lambda rows: len(rows.places), default=None)):
         return reading, []
-    fields, sample = dict(rows.layout.fields), taken(rows, np.arange(min(len(rows.places), _SAMPLE)), {})
+    fields, sample = dict(rows.layout.fields), taken(rows, np.arange(min(len(rows.places), SAMPLE_ROWS)), {})
     if (
         len(said := [fields[field] for field in ("result", "winner") if field in fields]) == 1
         and rows.layout.sides != DECIDED
@@ -49,8 +50,11 @@ def settle(chunks: Iterator[Chunk], name: str, reading: Reading) -> tuple[Readin
     return reading, []
 
 
-def _codes(rows: Rows, column: str, name: str) -> tuple[tuple[str, int], ...]:
-    """0 is a loss beside 1 and a half, and a draw beside 1 and 2 or -1. A is a side beside B, and away beside H."""
+def _codes(rows: Rows, column: str, name: str) -> tuple[tuple[str, int | None], ...]:
+    """0 is a loss beside 1 and a half, and a draw beside 1 and 2 or -1. A is a side beside B, and away beside H.
+
+    A word that would have given the others another meaning maps to None, so that a later row with it is rejected.
+    """
     cells = pc.utf8_trim_whitespace(pc.utf8_ltrim(rows.column(column), NOT_TEXT))
     words = {word.lower().removesuffix(".0") for word in pc.unique(cells).to_pylist()}
     if rows.layout.sides != MATCHUP and any(
@@ -58,7 +62,7 @@ def _codes(rows: Rows, column: str, name: str) -> tuple[tuple[str, int], ...]:
     ):
         return ()
     if "b" in words and "h" not in words:
-        return ("a", 1), ("b", -1)
+        return ("a", 1), ("b", -1), ("h", None)
     if {"true", "false"} & words and "winner" not in plain(column):
         return ("true", 1), ("false", -1)
     if "0" not in words:
@@ -71,7 +75,9 @@ def _codes(rows: Rows, column: str, name: str) -> tuple[tuple[str, int], ...]:
         raise InputError(
             f"{name}: {column} holds 0 and 1, and either could be the first side; say which with {options}"
         )
-    return tuple((word, 0 if drawn else -1) for word in ("0", "0.0"))
+    if drawn:
+        return ("0", 0), ("0.0", 0)
+    return ("0", -1), ("0.0", -1), ("2", None), ("2.0", None), ("-1", None)
 
 
 def _no_event_id(rows: Rows, reading: Reading) -> bool:

@@ -34,8 +34,8 @@ class Reading:
     mapping: tuple[tuple[str, str], ...] = ()
     """A field with no column is done without."""
     where: tuple[Condition, ...] = ()
-    results: tuple[tuple[str, int], ...] = ()
-    """Words of the result column, in lower case, and what each means for the first side."""
+    results: tuple[tuple[str, int | None], ...] = ()
+    """Words of the result column, in lower case, and what each means for the first side. None rejects a word."""
     split: tuple[tuple[str, str], ...] = ()
     aliases: tuple[tuple[str, str], ...] = ()
     fold_names: bool = False
