@@ -3,6 +3,7 @@ import io
 import json
 import unicodedata
 from contextlib import suppress
+from math import prod
 from unittest.mock import patch
 
 from hypothesis import given
@@ -57,10 +58,29 @@ def test_a_damaged_file_gives_events_rejects_or_a_plain_error(content, edits):
         assert all(reject.message for reject in batch.rejects)
 
 
+def outcomes(batch):
+    return len(batch.events) + len(batch.rejects) + batch.skipped.total()
+
+
+def lists_several(value):
+    inner = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list) else []
+    return (isinstance(value, list) and len(value) > 1) or any(map(lists_several, inner))
+
+
+MEMBERS = st.lists(st.sampled_from(["a", "b", "c", 1, 2, None, 2.5]), max_size=4, unique=True)
+
+
+@given(st.lists(st.fixed_dictionaries({"source": MEMBERS, "target": MEMBERS, "stream": MEMBERS}), max_size=4))
+def test_an_object_with_lists_has_one_outcome_for_each_combination_of_their_members(events):
+    assert outcomes(batch_of(events)) == sum(prod(max(len(own), 1) for own in event.values()) for event in events)
+
+
 @given(st.lists(st.dictionaries(KEYS, VALUES, max_size=9), max_size=6))
 def test_every_object_is_accepted_rejected_or_skipped_whatever_its_neighbours(events):
     batch = batch_of(events)
-    assert len(batch.events) + len(batch.rejects) + batch.skipped.total() >= len(events)
+    alone = [outcomes(batch_of([event])) for event in events]
+    assert outcomes(batch) == sum(alone)
+    assert all(count == 1 for event, count in zip(events, alone, strict=True) if not lists_several(event))
     assert sorted(r.message for r in batch.rejects) == sorted(
         r.message for event in events for r in batch_of([event]).rejects
     )
