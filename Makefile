@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Many tests mostly wait, so four keep two cores busy.
 PYTEST := $(BIN)/pytest --numprocesses 4 --dist worksteal
 
-.PHONY: demo test test-kafka lint check-package pipeline reproduce calibrate chaos bench field soak bytecode
+.PHONY: demo test test-kafka test-upgrade lint check-package pipeline reproduce calibrate chaos bench field soak bytecode
 
 demo: .venv/installed
 	$(BIN)/shiftwatch demo
@@ -12,7 +12,11 @@ test: bytecode
 	$(PYTEST)
 
 test-kafka: bytecode
-	TEST_BROKER=apache $(PYTEST) -m kafka
+	TEST_BROKER=apache $(PYTEST) -m 'kafka and not upgrade'
+
+# One process for each release, since each must compile its own kernels.
+test-upgrade: bytecode
+	QUICK=$(QUICK) $(BIN)/pytest --numprocesses 2 --dist loadgroup -m upgrade
 
 # mypy and import-linter need the four folders laid out as they are installed.
 lint: .venv/installed-dev

@@ -1,0 +1,221 @@
+"""Each released commit writes state at real sizes, and this version goes on from it.
+
+With QUICK=1 the tests on real data are left out.
+"""
+
+import json
+import os
+import re
+import signal
+from functools import cache
+from pathlib import Path
+
+import httpx
+import numpy as np
+import pytest
+
+import shiftwatch
+from benchmarks.harness import topics
+from benchmarks.harness.processes import Process, wait_for
+from tests.support.commands import Monitor, of_type, parsed, run, written
+from tests.support.monitor import records_of
+from tests.support.releases import RELEASES, installed
+from tests.support.streams import START, steady_edges
+
+pytestmark = [pytest.mark.upgrade, pytest.mark.timeout(900)]
+in_full_only = pytest.mark.skipif(bool(os.environ.get("QUICK")), reason="left out by QUICK=1")
+
+EDGES_BEFORE, EDGES = 300_000, 360_000
+MATCHES_BEFORE, MATCHES = 30_000, 36_000
+PLAYERS = 3000
+TAKE_OFF = 330_000
+OUTPUT = "--sink", "out.jsonl"
+
+
+def for_releases(*commits):
+    return pytest.mark.parametrize("commit", [pytest.param(c, marks=pytest.mark.xdist_group(c)) for c in commits])
+
+
+def as_lines(**columns):
+    rows = zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True)
+    return [json.dumps(dict(zip(columns, row, strict=True))).encode() for row in rows]
+
+
+@cache
+def events():
+    """Those before the upgrade, and those after it. Accounts take off before, during and after the upgrade."""
+    sources, targets, gaps = steady_edges(EDGES)
+    for account, start in enumerate([*range(30_000, 270_000, 40_000), EDGES_BEFORE - 3000]):
+        targets[start : start + 6000 : 12 - account] = 10 + account
+    targets[TAKE_OFF : TAKE_OFF + 6000 : 3] = 2
+    times = START + gaps.cumsum().astype(int)
+    edges = as_lines(source=sources, target=targets, time=times, stream=["edges"] * EDGES)
+    random = np.random.default_rng(0)
+    first, strengths = random.integers(0, PLAYERS, MATCHES), random.normal(size=PLAYERS)
+    second = (first + random.integers(1, PLAYERS, MATCHES)) % PLAYERS
+    won = strengths[first] - strengths[second] > random.logistic(size=MATCHES)
+    winners, losers = np.where(won, first, second), np.where(won, second, first)
+    matches = as_lines(winner=winners, loser=losers, time=times[::10], stream=["pool"] * MATCHES)
+    lines = [line for k, match in enumerate(matches) for line in (match, *edges[10 * k : 10 * k + 10])]
+    return lines[: EDGES_BEFORE + MATCHES_BEFORE], lines[EDGES_BEFORE + MATCHES_BEFORE :]
+
+
+def all_events():
+    return [*events()[0], *events()[1]]
+
+
+def bodies(lines):
+    return [b"\n".join(lines[start : start + 5000]) for start in range(0, len(lines), 5000)]
+
+
+def last_segment(records, stream):
+    return [record for record in of_type(records, "segment") if record["stream"] == stream][-1]
+
+
+def recent_values(records):
+    segment = last_segment(records, "edges")
+    return {"end": segment["end"]} | {name: estimate["value"] for name, estimate in segment["recent"].items()}
+
+
+@cache
+def undisturbed():
+    return records_of(all_events())
+
+
+def check_consistent(old, records):
+    assert old
+    assert records[: len(old)] == old
+    assert len({record["id"] for record in records}) == len(records)
+    assert {r["revises"] for r in of_type(records, "revision")} <= {a["id"] for a in of_type(records, "changepoint")}
+
+
+def check_carried_on(old, records):
+    check_consistent(old, records)
+    edges, pool = last_segment(records, "edges"), last_segment(records, "pool")
+    assert (edges["end"], pool["end"]) == (EDGES, MATCHES)
+    # These rest on every account's degree since the first edge, and on every player's earlier matches.
+    assert recent_values(records) == recent_values(undisturbed())
+    expected = last_segment(undisturbed(), "pool")["ratings"]
+    assert len(pool["ratings"]) > 0.9 * PLAYERS
+    values = [(rating["value"], expected[name]["value"]) for name, rating in pool["ratings"].items()]
+    assert np.corrcoef(np.transpose(values))[0, 1] > 0.99
+    about_accounts = [alert for alert in of_type(records, "changepoint") if alert["signals"] == ["account"]]
+    (later,) = [alert for alert in about_accounts if alert["drivers"][0]["name"] == "2"]
+    assert later["index"] == pytest.approx(TAKE_OFF, abs=100)
+    assert {alert["id"] for alert in about_accounts} <= {r["revises"] for r in records if r.get("ended")}
+
+
+def published():
+    return parsed(Path("out.jsonl").read_text())
+
+
+def go_on_with_the_file():
+    old = published()
+    run("watch", written(all_events()), "--state", "state", *OUTPUT)
+    check_carried_on(old, published())
+
+
+@for_releases(*RELEASES)
+def test_a_stopped_folder(commit):
+    release = installed(commit)
+    release.run("watch", written(events()[0]), "--state", "state", *OUTPUT)
+    go_on_with_the_file()
+    assert "format 4" in release.run("watch", "events.jsonl", "--state", "state", status=2).stderr
+
+
+@for_releases(*RELEASES)
+def test_a_killed_folder(commit):
+    release, (before, after) = installed(commit), events()
+    command = release.command("serve", "--state", "state", "--listen", "127.0.0.1:0", *OUTPUT)
+    with Process(command, Path.cwd() / "old", release.env) as server:
+        url = wait_for(lambda: re.search(r"Dashboard: (\S+)", server.err), "the dashboard", 300)[1]
+        for body in bodies(before):
+            httpx.post(f"{url}/v1/events", content=body, timeout=300).raise_for_status()
+        server.stop(signal.SIGKILL)
+    old = published()
+    with Monitor("serve", "--state", "state", *OUTPUT) as monitor:
+        monitor.wait_for_events(len(before))
+        assert monitor.stop() == 0
+    run("watch", written(after), "--state", "state", *OUTPUT)
+    check_carried_on(old, published())
+
+
+@for_releases(*RELEASES)
+def test_a_state_topic(commit, broker, topic):
+    release, (before, after), group = installed(commit), events(), f"shiftwatch-{topic}"
+    topics.create(broker, topic)
+    topics.produce(broker, topic, bodies(before))
+    arguments = "watch", broker.url(topic), "--sink", broker.url(f"{topic}-alerts")
+    with Process(release.command(*arguments, "--listen", "off"), Path.cwd() / "old", release.env) as worker:
+        wait_for(lambda: topics.lag(broker, topic, group) == 0, "the old worker's commit", 400)
+        assert worker.stop() == 0
+    old = topics.values(broker, f"{topic}-alerts")
+    topics.produce(broker, topic, bodies(after))
+    with Monitor(*arguments) as monitor:
+        monitor.wait_for_events(len(before + after))
+        wait_for(lambda: topics.lag(broker, topic, group) == 0, "the commit")
+        assert monitor.stop() == 0
+    check_consistent(old, records := topics.values(broker, f"{topic}-alerts"))
+    # A topic has no end, so the last records are periodic ones.
+    assert recent_values(records) == recent_values(records_of(all_events(), finish=False))
+    assert any(alert["index"] == pytest.approx(TAKE_OFF, abs=100) for alert in of_type(records, "changepoint"))
+
+
+@for_releases(*RELEASES[1:])
+def test_a_saved_monitor(commit):
+    program = (
+        "import json, shiftwatch; monitor = shiftwatch.Monitor(); "
+        f"print(json.dumps(monitor.update({written(events()[0])!r}))); monitor.save('monitor')"
+    )
+    old = json.loads(installed(commit).python(program).stdout)
+    monitor = shiftwatch.Monitor.load("monitor")
+    check_carried_on(old, old + monitor.update(written(events()[1])) + monitor.finish())
+
+
+@for_releases("857a574")
+def test_a_folder_that_the_second_release_failed_to_upgrade(commit):
+    installed("ea1aabf").run(*(command := ("watch", written(events()[0]), "--state", "state", *OUTPUT)))
+    assert "has left the buffer" in installed(commit).run(*command, status=1).stderr
+    installed("ea1aabf").run(*command, status=2)
+    go_on_with_the_file()
+
+
+@for_releases("857a574")
+def test_a_folder_in_which_a_silence_stopped_the_release_at_every_start(commit):
+    sources, targets, gaps = steady_edges(900_000)
+    sends = np.random.default_rng(1).random(900_000) < 0.45
+    sends[100_000:121_500] = sends[700_000:] = False
+    columns = np.c_[np.where(sends, 7, sources), targets, START + gaps.cumsum()]
+    np.savetxt("edges.csv", columns, "%d", ",", header="source,target,time", comments="")
+    command = "watch", "edges.csv", "--state", "state", *OUTPUT
+    assert "IndexError" in installed(commit).run(*command, status=1).stderr
+    old = published()
+    run(*command)
+    check_consistent(old, records := published())
+    assert records[-1]["end"] == 900_000
+    assert any(a["summary"].startswith("7 has gone silent") for a in records if a.get("index", 0) > 650_000)
+
+
+@for_releases("857a574")
+def test_an_incident_that_the_release_left_open_by_turning_its_signal_off_is_closed(commit):
+    command = "watch", written(events()[0]), "--state", "state", *OUTPUT, "--signals"
+    installed(commit).run(*command, "account")
+    installed(commit).run(*command, "volume")
+    alert = of_type(old := published(), "changepoint")[-1]
+    run(*command, "volume")
+    (ending,) = published()[len(old) :]
+    assert (ending["revises"], ending["closes_incident"]) == (alert["id"], True)
+
+
+@in_full_only
+@pytest.mark.parametrize("name", ["edges/higgs_retweets.csv.gz", "pools/atp.csv.gz"])
+@for_releases(*RELEASES)
+def test_a_folder_of_real_data(commit, name, data):
+    command = "watch", data / name, "--state", "state", *OUTPUT
+    installed(commit).run(*command)
+    old = published()
+    run(*command)
+    check_consistent(old, published())
+    with Monitor("serve", "--state", "state") as monitor:
+        monitor.wait_for_events(of_type(old, "segment")[-1]["end"])
+        assert monitor.get("/v1/status").json()["failed_detectors"] == []
