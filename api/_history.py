@@ -5,7 +5,7 @@ from typing import Any, cast
 
 from shiftwatch._input import loaded, settings_of
 from shiftwatch._results import Detection, Fitted
-from shiftwatch.core.arrays import Array
+from shiftwatch.core.native.arrays import Array
 from shiftwatch.monitor.offline import analysis, scenario
 from shiftwatch.monitor.settings.options import DetectSettings, FitSettings
 

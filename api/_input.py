@@ -10,19 +10,19 @@ import pyarrow as pa
 from pydantic import ValidationError
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.account import Account
-from shiftwatch.connectors.reading.columnar import arrow_chunk
-from shiftwatch.connectors.reading.objects import object_chunk
-from shiftwatch.connectors.reading.settle import settle
-from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.reading.conventions import learn_conventions
+from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
+from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
+from shiftwatch.connectors.reading.formats.json.objects import object_chunk
+from shiftwatch.connectors.reading.values.validate import validate, validate_all
 from shiftwatch.connectors.sources.files import by_time
 from shiftwatch.connectors.wire.batch import Batch, Reject, joined
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.core.event_kind import kind_of
 from shiftwatch.monitor.offline import load
 from shiftwatch.monitor.offline.load import Loaded
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import FitSettings, InputSettings
-from shiftwatch.monitor.streams.kinds import kind_of
 
 _Settings = TypeVar("_Settings", bound=InputSettings)
 _NOT_FOR_LIBRARY = {"as_json", "report", "csv"}
@@ -58,8 +58,10 @@ def batch_of(data: Any, settings: InputSettings) -> Batch:
     if isinstance(data, str | os.PathLike):
         return load.read([os.fspath(data)], reading)
     chunk = arrow_chunk(as_table(data, settings), "data", 1, reading)
-    reading, doubts = settle(iter([chunk]), "data", reading)
-    return joined(by_time(joined(Account(silent=True).batches([chunk], "data", reading, doubts, ends=True))))
+    reading, doubts = learn_conventions(iter([chunk]), "data", reading)
+    return joined(
+        by_time(joined(ReadReport(silent=True).batches(validate_all([chunk], reading), "data", doubts, ends=True)))
+    )
 
 
 def as_json(event: Mapping[Any, Any]) -> dict[str, Any]:

@@ -14,19 +14,19 @@ import numpy as np
 
 from shiftwatch._input import as_json, as_table, batch_of, batch_of_events, refuse, settings_of
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.familiar import Familiar, Form
+from shiftwatch.connectors.reading.known_shapes import EventShape, KnownShapes
 from shiftwatch.connectors.reading.table_feed import TableFeed
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.records import Line, Record, head_of
-from shiftwatch.core.methods import check_reviewer
+from shiftwatch.core.event_kind import EventKind
+from shiftwatch.core.search.methods import check_reviewer
+from shiftwatch.monitor.alerts.record_builder import lines_of
+from shiftwatch.monitor.engine import dry_run
+from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline.load import start_edges
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import InputSettings, MonitorSettings
-from shiftwatch.monitor.state.packing import Damaged, pack, unpack
-from shiftwatch.monitor.streams import trial
-from shiftwatch.monitor.streams.kinds import EDGES
-from shiftwatch.monitor.streams.publisher import lines_of
-from shiftwatch.monitor.streams.shard import Shard
+from shiftwatch.monitor.state.serialization import Damaged, pack, unpack
 
 _OPTIONS = (
     *InputSettings.model_fields,
@@ -50,13 +50,16 @@ class Monitor:
         self._settings = settings = settings_of(MonitorSettings, options, _OPTIONS)
         check_reviewer(settings.method, settings.model)
         self._reading = wiring.reading(settings)
-        self._shard, self._familiar = Shard(settings, start_edges(settings), journal=False), Familiar(self._reading)
+        self._shard, self._known_shapes = (
+            Shard(settings, start_edges(settings), journal=False),
+            KnownShapes(self._reading),
+        )
         self._tables = TableFeed(self._reading)
         self._owed: list[str] = []
         self._history = tuple(deque[str](maxlen=settings.max_history) for _ in range(2))
         """For the report: routine records, and lasting ones."""
         self._waiting: list[dict[str, Any]] = []
-        self._edges: bool | None = None
+        self._kind: EventKind | None = None
         self._left: dict[str, int] = {}
         """For each stream that is waiting: its events until a record is due."""
         self._room, self._until = 0, 0.0
@@ -85,21 +88,23 @@ class Monitor:
     def finish(self) -> list[Record]:
         """What `watch` gives at the end of a file: each stream's open segment. The monitor can go on afterwards."""
         records = self.update([])
-        return records + [json.loads(line.text) for said in self._shard.router.closing() for line in lines_of(said)]
+        return records + [json.loads(line.text) for output in self._shard.router.closing() for line in lines_of(output)]
 
     def report(self) -> str:
         """What `watch --report` writes. A notebook shows it."""
         from shiftwatch._report import Page
+        from shiftwatch.monitor.alerts.record_store import RecordStore
         from shiftwatch.monitor.report import gather
-        from shiftwatch.monitor.service.board import Board
-        from shiftwatch.monitor.service.directory import Directory
-        from shiftwatch.monitor.state.history import History
+        from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
+        from shiftwatch.monitor.runtime.stream_index import StreamIndex
 
         self._catch_up()
-        with closing(History(None)) as history:
+        with closing(RecordStore(None)) as history:
             history.add([line for lines in self._history for line in lines])
             return Page(
-                gather.page(*gather.largest(Directory(lambda: [self._shard.router], Board()), history), "Monitor")
+                gather.page(
+                    *gather.largest(StreamIndex(lambda: [self._shard.router], LiveStreamCache()), history), "Monitor"
+                )
             )
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -149,33 +154,33 @@ class Monitor:
         self._note(self._shard.fresh)
 
     def _take(self, event: dict[str, Any]) -> None:
-        form = self._familiar.form(event)
-        if not (form and self._may_wait(form)):
+        shape = self._known_shapes.shape(event)
+        if not (shape and self._may_wait(shape)):
             self._apply(batch_of_events([event], self._reading))
-            if form:
-                self._familiar.learn(form)
+            if shape:
+                self._known_shapes.learn(shape)
             return
-        if not self._familiar.knows(form):
+        if not self._known_shapes.knows(shape):
             refuse(batch_of_events([event], self._reading).rejects)
-            self._familiar.learn(form)
+            self._known_shapes.learn(shape)
         self._waiting.append(event)
-        self._room, self._left[form.stream] = self._room - 1, self._left[form.stream] - 1
-        if self._left[form.stream] <= 0 or time.monotonic() > self._until:
+        self._room, self._left[shape.stream] = self._room - 1, self._left[shape.stream] - 1
+        if self._left[shape.stream] <= 0 or time.monotonic() > self._until:
             self._catch_up()
 
-    def _may_wait(self, form: Form) -> bool:
+    def _may_wait(self, shape: EventShape) -> bool:
         """Whether its stream is sure to accept it."""
         router = self._shard.router
-        if form.edge != self._edges or self._room <= 0:
+        if shape.kind != self._kind or self._room <= 0:
             self._catch_up()
-            self._edges, self._room = form.edge, trial.room(router, form.edge)
-        if form.stream not in self._left:
-            stream = router.awake.get(form.stream)
-            if stream and (stream.kind is EDGES) != form.edge:
+            self._kind, self._room = shape.kind, dry_run.room(router, shape.kind)
+        if shape.stream not in self._left:
+            stream = router.active.get(shape.stream)
+            if stream and stream.kind is not shape.kind:
                 return False
-            if not (stream or trial.takes(router, [form.stream], form.edge, unborn=len(self._left))):
+            if not (stream or dry_run.takes(router, [shape.stream], shape.kind, unborn=len(self._left))):
                 return False
-            self._left[form.stream] = stream.watchers.tracker.due - stream.events if stream else _WHILE_SMALL
+            self._left[shape.stream] = stream.detectors.model_detector.due - stream.events if stream else _WHILE_SMALL
         return self._room > 0
 
     def _catch_up(self) -> None:
@@ -188,12 +193,12 @@ class Monitor:
     def _apply(self, batch: Batch) -> None:
         refuse(batch.rejects)
         self._catch_up()
-        refuse(trial.refusals(self._shard.router, batch.events))
+        refuse(dry_run.refusals(self._shard.router, batch.events))
         self._note(self._shard.apply(batch, dead_letters=False).lines)
         self._room = 0
 
     def _note(self, lines: list[Line]) -> None:
-        self._shard.settle(len(self._shard.saved()))
+        self._shard.mark_delivered(len(self._shard.saved()))
         for line in lines:
             self._owed.append(line.text)
             self._history[line.type != "segment" or head_of(line.text)["closed"]].append(line.text)

@@ -3,7 +3,7 @@
 from typing_extensions import TypedDict
 
 from shiftwatch.connectors.wire.records import Driver, Estimates
-from shiftwatch.core.results import ModelName
+from shiftwatch.core.event_kind import ModelName
 
 
 class _Result(TypedDict):

@@ -14,16 +14,16 @@ from benchmarks.online import Events, alerts, watch
 from benchmarks.seasons import League, seasons
 from benchmarks.tables import table, trials
 from benchmarks.traffic import rhythmic_times
-from shiftwatch.core.arrays import Floats
-from shiftwatch.core.attachment.degrees import Network
-from shiftwatch.core.attachment.detector import EdgeDetector
-from shiftwatch.core.attachment.history import EdgeHistory
-from shiftwatch.core.attachment.simulate import DirectedPhase, TreePhase, simulate_directed, simulate_tree
-from shiftwatch.core.comparison.detector import MatchDetector
-from shiftwatch.core.comparison.history import MatchHistory
-from shiftwatch.core.comparison.simulate import MatchPhase, even_strengths, reverse, simulate_matches
-from shiftwatch.core.live.allowance import Span
-from shiftwatch.core.results import DAY, YEAR
+from shiftwatch.core.detectors.model.edge_scan import EdgeScan
+from shiftwatch.core.detectors.model.match_scan import MatchScan
+from shiftwatch.core.models.attachment.history import EdgeHistory
+from shiftwatch.core.models.attachment.network import Network
+from shiftwatch.core.models.attachment.simulate import DirectedPhase, TreePhase, simulate_directed, simulate_tree
+from shiftwatch.core.models.bradley_terry.history import MatchHistory
+from shiftwatch.core.models.bradley_terry.simulate import MatchPhase, even_strengths, reverse, simulate_matches
+from shiftwatch.core.native.arrays import Floats
+from shiftwatch.core.span import Span
+from shiftwatch.core.units import DAY_SECONDS, YEAR_SECONDS
 
 Phase = TreePhase | DirectedPhase | MatchPhase
 EDGES, MATCHES = 10_000_000, 100_000
@@ -97,7 +97,7 @@ def season_rows(expected: int) -> Iterator[list[object]]:
         cells = []
         for budget, years in (
             (Span(), 1),
-            (Span(seconds=10 * YEAR), 10),
+            (Span(seconds=10 * YEAR_SECONDS), 10),
             (Span(5000), 10_000 / league.teams / league.rounds),
         ):
             runs = max(round(4 * expected * years / 40), 2)
@@ -116,7 +116,9 @@ def rhythm_rows(expected: int) -> Iterator[list[object]]:
     for per_hour, days, every in ((30, 700, 30), (1000, 28, 1), (1000, 28, 30), (20_000, 7, 7)):
         runs = max(expected * every // days, 2)
         count = sum(
-            trials(f"{per_hour} an hour", partial(rhythm_alarms, per_hour, days, Span(seconds=every * DAY)), runs)
+            trials(
+                f"{per_hour} an hour", partial(rhythm_alarms, per_hour, days, Span(seconds=every * DAY_SECONDS)), runs
+            )
         )
         yield [f"{per_hour:,}", days, f"{every}d", f"{count * every / (runs * days):.2f} ({count})"]
 
@@ -253,8 +255,8 @@ def found_with_and_without_search(phases: list[Phase], seed: int) -> list[bool]:
         return any(alert.now.index > phases[0].events for alert in alerts(run(phases, seed)))
 
     with (
-        patch.object(EdgeDetector, "look_again", return_value=None),
-        patch.object(MatchDetector, "look_again", return_value=None),
+        patch.object(EdgeScan, "look_again", return_value=None),
+        patch.object(MatchScan, "look_again", return_value=None),
     ):
         alone = found()
     return [alone, found()]

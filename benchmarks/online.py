@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, Ids
-from shiftwatch.core.comparison.matches import Matches
-from shiftwatch.core.live.allowance import Span
-from shiftwatch.core.live.findings import Alert, Segment
-from shiftwatch.core.results import NO_TIME, SECOND
-from shiftwatch.core.watchers import Tuning, Watchers
+from shiftwatch.core.detectors.detector_set import DetectorSet
+from shiftwatch.core.detectors.outputs import Alert, Segment
+from shiftwatch.core.detectors.signal import DetectorOptions
+from shiftwatch.core.models.bradley_terry.matches import Matches
+from shiftwatch.core.native.arrays import Floats, Ids
+from shiftwatch.core.span import Span
+from shiftwatch.core.units import NO_TIME, SECOND
 
 BATCH = 32_768
 Events = Matches | tuple[Ids, Ids]
-Said = list[Alert | Segment]
+DetectorOutput = list[Alert | Segment]
 
 
 def watch(
@@ -21,7 +22,7 @@ def watch(
     batch: int = BATCH,
     seconds: Floats | None = None,
     margins: Floats | None = None,
-) -> Said:
+) -> DetectorOutput:
     """Everything that the watchers say about matches, or about a pair of source and target arrays."""
     if isinstance(events, Matches):
         model, columns = "bradley-terry", dict(vars(events))
@@ -31,12 +32,12 @@ def watch(
     columns["times"] = (
         np.full(len(columns["first"]), NO_TIME) if seconds is None else (seconds * SECOND).astype(np.int64)
     )
-    watchers, said = Watchers(model, Tuning(budget if isinstance(budget, Span) else Span(budget))), []
+    detectors, said = DetectorSet(model, DetectorOptions(budget if isinstance(budget, Span) else Span(budget))), []
     for start in range(0, len(columns["first"]), batch):
-        watchers.ledger.add({name: column[start : start + batch] for name, column in columns.items()})
-        said += watchers.advance()
+        detectors.buffer.add({name: column[start : start + batch] for name, column in columns.items()})
+        said += detectors.advance()
     return said
 
 
-def alerts(said: Said, *verdicts: str) -> list[Alert]:
+def alerts(said: DetectorOutput, *verdicts: str) -> list[Alert]:
     return [item for item in said if isinstance(item, Alert) and item.verdict in (verdicts or ("new",))]

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats
-from shiftwatch.core.comparison.matches import Matches
-from shiftwatch.core.results import DAY, YEAR
+from shiftwatch.core.models.bradley_terry.matches import Matches
+from shiftwatch.core.native.arrays import Floats
+from shiftwatch.core.units import DAY_SECONDS, YEAR_SECONDS
 
-_FIRST_DAY, _SEASON_DAYS = 10_000 * DAY, 280
+_FIRST_DAY, _SEASON_DAYS = 10_000 * DAY_SECONDS, 280
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,8 @@ def seasons(league: League, years: int, seed: int, shifts: Floats | float = 0.0,
     gaps = playing[:, :pairs] - playing[:, pairs:] + league.home + np.reshape(homes, (-1, 1))
     margins = np.round(gaps + league.noise * rng.normal(size=gaps.shape)).ravel()
     year, week = np.divmod(np.arange(rounds), league.rounds)
-    seconds = np.repeat(_FIRST_DAY + year * YEAR + week * _SEASON_DAYS * DAY // league.rounds, pairs).astype(float)
+    seconds = np.repeat(
+        _FIRST_DAY + year * YEAR_SECONDS + week * _SEASON_DAYS * DAY_SECONDS // league.rounds, pairs
+    ).astype(float)
     sides = order[:, :pairs].ravel(), order[:, pairs:].ravel()
     return Played(Matches(*sides, np.sign(margins).astype(np.int8), np.ones(len(margins), np.int8)), margins, seconds)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, Ids, Ints
-from shiftwatch.core.results import DAY, HOUR
+from shiftwatch.core.native.arrays import Floats, Ids, Ints
+from shiftwatch.core.units import DAY_SECONDS, HOUR_SECONDS
 
 MONDAY = 1_704_067_200
 _GOLDEN = (5**0.5 - 1) / 2
@@ -15,9 +15,11 @@ def rhythmic_times(
     days: float, per_hour: float, seed: int, factor: Callable[[Floats], Floats] = np.ones_like
 ) -> Floats:
     """Afternoons are nine times as busy as nights, and weekdays twice as busy as weekends. `factor` takes days."""
-    rng, starts = np.random.default_rng(seed), np.arange(0, days * DAY, 60.0)
-    rates = (1 - 0.8 * np.cos(2 * np.pi * (starts - 3 * HOUR) / DAY)) * np.where(starts // DAY % 7 < 5, 1.0, 0.5)
-    minutes = np.repeat(starts, rng.poisson(per_hour / 60 * rates * factor(starts / DAY)))
+    rng, starts = np.random.default_rng(seed), np.arange(0, days * DAY_SECONDS, 60.0)
+    rates = (1 - 0.8 * np.cos(2 * np.pi * (starts - 3 * HOUR_SECONDS) / DAY_SECONDS)) * np.where(
+        starts // DAY_SECONDS % 7 < 5, 1.0, 0.5
+    )
+    minutes = np.repeat(starts, rng.poisson(per_hour / 60 * rates * factor(starts / DAY_SECONDS)))
     return MONDAY + np.sort(minutes + 60 * rng.random(len(minutes)))
 
 
@@ -39,5 +41,5 @@ def churning(seconds: Floats, places: int, life: float, rng: np.random.Generator
     """An account for each event. Activity follows Zipf's law over places, each of which changes hands every `life`
     days, at a time of its own. The busiest are `lasting`, since a newcomer there would be a real take-off."""
     place = (10 * (1 + places / 10) ** rng.random(len(seconds)) - 10).astype(np.int64)
-    holder = ((seconds - MONDAY) / (life * DAY) + place * _GOLDEN % 1).astype(np.int64)
+    holder = ((seconds - MONDAY) / (life * DAY_SECONDS) + place * _GOLDEN % 1).astype(np.int64)
     return place + places * holder * (place >= lasting)

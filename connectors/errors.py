@@ -1,5 +1,7 @@
 """Failures that a user can act on. The message says what was wrong, where, and what to do."""
 
+import shlex
+
 
 class InputError(ValueError):
     """Bad usage or unusable input: exit status 2."""
@@ -7,3 +9,8 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A failure while running: exit status 1."""
+
+
+def shell_option(name: str, value: str) -> str:
+    """An option with its value, quoted so that it can be pasted from a message into a shell."""
+    return f"{name} {shlex.quote(value)}"

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from shiftwatch.connectors.reading.columnar import arrow_chunk
-from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
+from shiftwatch.connectors.reading.values.validate import validate
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.monitor.engine.shard import Applied, Shard
 from shiftwatch.monitor.settings.options import MonitorSettings
-from shiftwatch.monitor.streams.shard import Applied, Shard
 
 Columns = dict[str, np.ndarray]
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from benchmarks.papers import cell, rate_cell
 from benchmarks.tables import table, trials
-from shiftwatch.core.attachment.degrees import Network
-from shiftwatch.core.attachment.history import EdgeHistory
-from shiftwatch.core.attachment.nonparametric import degree_count_estimator
-from shiftwatch.core.attachment.simulate import TreePhase, simulate_tree
-from shiftwatch.core.search.binary import tested_splits
-from shiftwatch.core.search.model import Options
-from shiftwatch.core.search.nulls import bridge_quantile
-from shiftwatch.core.search.single import likelihood_ratio_test
+from shiftwatch.core.models.attachment.history import EdgeHistory
+from shiftwatch.core.models.attachment.network import Network
+from shiftwatch.core.models.attachment.simulate import TreePhase, simulate_tree
+from shiftwatch.core.search.binseg import tested_splits
+from shiftwatch.core.search.degree_count import degree_count_estimator
+from shiftwatch.core.search.interface import Options
+from shiftwatch.core.search.likelihood_ratio import likelihood_ratio_test
+from shiftwatch.core.search.null_distributions import bridge_quantile
 from shiftwatch.core.search.window import tested_maxima, window_method
 
 RUNS, EDGES = 500, 100_000

@@ -9,11 +9,11 @@ import numpy as np
 
 from benchmarks.papers import cell, rate_cell
 from benchmarks.tables import table, trials
-from shiftwatch.core.comparison import simulate as league
-from shiftwatch.core.comparison.history import MatchHistory
-from shiftwatch.core.comparison.matches import Matches
-from shiftwatch.core.methods import METHODS
-from shiftwatch.core.search.model import Options
+from shiftwatch.core.models.bradley_terry import simulate
+from shiftwatch.core.models.bradley_terry.history import MatchHistory
+from shiftwatch.core.models.bradley_terry.matches import Matches
+from shiftwatch.core.search.interface import Options
+from shiftwatch.core.search.methods import METHODS
 
 RUNS = 100
 SETTINGS = ((10, 3, 500), (20, 3, 800), (100, 2, 1000), (100, 3, 2000))
@@ -34,15 +34,15 @@ Setting = tuple[int, int, int]
 def eras_of(setting: Setting, permuted: float | None, seed: int) -> list[np.ndarray]:
     teams, changes, _ = setting
     generator = np.random.default_rng([seed, 1])
-    eras = [league.random_strengths(teams, generator) if permuted else league.even_strengths(teams)]
-    for change in (league.reverse, league.block_reverse, league.block_exchange)[:changes]:
-        eras.append(league.permute(eras[-1], permuted, generator) if permuted else change(eras[0]))
+    eras = [simulate.random_strengths(teams, generator) if permuted else simulate.even_strengths(teams)]
+    for change in (simulate.reverse, simulate.block_reverse, simulate.block_exchange)[:changes]:
+        eras.append(simulate.permute(eras[-1], permuted, generator) if permuted else change(eras[0]))
     return eras
 
 
 def matches(setting: Setting, permuted: float | None, seed: int, eras_seed: int | None = None) -> Matches:
     eras = eras_of(setting, permuted, seed if eras_seed is None else eras_seed)
-    return league.simulate_matches([league.MatchPhase(setting[2], strengths) for strengths in eras], seed)
+    return simulate.simulate_matches([simulate.MatchPhase(setting[2], strengths) for strengths in eras], seed)
 
 
 def all_knowing(seed: int) -> int:

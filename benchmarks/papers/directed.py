@@ -8,11 +8,11 @@ from scipy.stats import skew
 
 from benchmarks.papers import cell
 from benchmarks.tables import table, trials
-from shiftwatch.core.attachment.degrees import Network
-from shiftwatch.core.attachment.history import EdgeHistory
-from shiftwatch.core.attachment.simulate import DirectedPhase, simulate_directed
-from shiftwatch.core.attachment.snapshot import snapshot_values
-from shiftwatch.core.attachment.tail import degree_pairs, tail_values
+from shiftwatch.core.models.attachment.history import EdgeHistory
+from shiftwatch.core.models.attachment.network import Network
+from shiftwatch.core.models.attachment.simulate import DirectedPhase, simulate_directed
+from shiftwatch.core.models.attachment.snapshot import snapshot_values
+from shiftwatch.core.models.attachment.tail import degree_pairs, tail_values
 
 RUNS = 1000
 TRUTH = {"alpha": 0.3, "delta_in": 2.0, "delta_out": 1.0}

@@ -17,7 +17,7 @@ import pyarrow.csv
 from benchmarks.harness.processes import SHIFTWATCH, Process, free_port, resident_megabytes, wait_for
 from benchmarks.tables import table
 from benchmarks.traffic import churning, rhythmic_times
-from shiftwatch.core.results import DAY
+from shiftwatch.core.units import DAY_SECONDS
 
 EDGES, WEEKS, LASTING_STREAMS = 210_000_000, 52, 8
 _BUDGETS, _NEW_BUDGET_WEEK, _KILL_WEEKS = (10_000_000, 2_000_000), 20, (7, 20, 31, 44)
@@ -31,7 +31,7 @@ _LEVEL = {"Memory, MB": 0.1, "Snapshot, MB": 0.1, "Edges a second": 0.25}
 def write_week(week: int, scale: float, file: Path) -> tuple[int, int]:
     """Returns how many edges it has, and how many are in the first stream, which has the last."""
     rng, per_hour = np.random.default_rng([1, week]), scale * EDGES / WEEKS / 24 / 6
-    seconds = rhythmic_times(7, per_hour, week) + 7 * DAY * week
+    seconds = rhythmic_times(7, per_hour, week) + 7 * DAY_SECONDS * week
     tags = LASTING_STREAMS + churning(seconds, int(scale * _TAGS), _TAG_DAYS, rng, lasting=0)
     streams = np.where(rng.random(len(seconds)) < _TAGGED, tags, rng.integers(0, LASTING_STREAMS, len(seconds)))
     streams[-1] = 0

@@ -13,12 +13,12 @@ from benchmarks.calibrate import league, simulate
 from benchmarks.online import watch
 from benchmarks.papers import comparison
 from benchmarks.speed import Row, durations, rates, seconds
-from shiftwatch.core.attachment.degrees import Network
-from shiftwatch.core.attachment.history import EdgeHistory
-from shiftwatch.core.attachment.simulate import DirectedPhase, TreePhase
-from shiftwatch.core.comparison.estimates import SLIGHT_RIDGE, fit_matches
-from shiftwatch.core.methods import METHODS, segment
-from shiftwatch.core.search.model import Options
+from shiftwatch.core.models.attachment.history import EdgeHistory
+from shiftwatch.core.models.attachment.network import Network
+from shiftwatch.core.models.attachment.simulate import DirectedPhase, TreePhase
+from shiftwatch.core.models.bradley_terry.estimates import SLIGHT_RIDGE, fit_matches
+from shiftwatch.core.search.interface import Options
+from shiftwatch.core.search.methods import METHODS, segment
 
 
 def focus_rate() -> float:

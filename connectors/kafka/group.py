@@ -40,7 +40,7 @@ class Membership:
     @property
     def partitions(self) -> frozenset[int] | None:
         """None while we are no member, or have been paused for so long that we may have been replaced."""
-        return self.assigned if self._awake else None
+        return self.assigned if self._active else None
 
     @property
     def rebalancing(self) -> bool:
@@ -60,7 +60,7 @@ class Membership:
         return not self.rebalancing and partition in (self.partitions or ())
 
     @property
-    def _awake(self) -> bool:
+    def _active(self) -> bool:
         return time.monotonic() - self._polled < self._patience
 
     def close(self) -> None:
@@ -75,7 +75,7 @@ class Membership:
                     consumer.subscribe([self.topic.name], listener=_Listener(self, consumer))
                     self._polled = time.monotonic()
                     # No pause between polls: kafka-python discards a join that ends outside one, and joins again.
-                    while self._awake and not (self._stuck or self._leave.is_set()):
+                    while self._active and not (self._stuck or self._leave.is_set()):
                         self._polled = time.monotonic()
                         consumer.poll(200)
                         # A rejoin that new metadata set off is forgotten if the poll ends in the middle of it.

@@ -17,14 +17,14 @@ from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.kafka.client import Topic
 from shiftwatch.connectors.kafka.merge import Merge
 from shiftwatch.connectors.kafka.progress import Progress
-from shiftwatch.connectors.reading.json import message_chunk
+from shiftwatch.connectors.reading.formats.json.reader import message_chunk
 from shiftwatch.connectors.reading.rows import Chunk
-from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.reading.values.validate import validate
 from shiftwatch.connectors.wire.batch import Batch, Reject, by_stream, joined, numbers, refusals
 from shiftwatch.connectors.wire.events import Reading
 
 if TYPE_CHECKING:
-    from shiftwatch.connectors.kafka.registry import Registry
+    from shiftwatch.connectors.kafka.schema_registry import SchemaRegistry
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ def newest_key(partition: int) -> str:
     return f"newest {partition}"
 
 
-def first_values(topic: Topic, reading: Reading, registry: "Registry | None") -> list[Chunk]:
+def first_values(topic: Topic, reading: Reading, registry: "SchemaRegistry | None") -> list[Chunk]:
     """The start of each partition, read without joining a group."""
     try:
         with closing(topic.admin()) as admin:
@@ -64,7 +64,7 @@ def first_values(topic: Topic, reading: Reading, registry: "Registry | None") ->
 
 
 class Reader:
-    def __init__(self, topic: Topic, reading: Reading, registry: "Registry | None" = None) -> None:
+    def __init__(self, topic: Topic, reading: Reading, registry: "SchemaRegistry | None" = None) -> None:
         self.topic, self.reading, self.registry = topic, reading, registry
         self.stalled: list[int] = []
         self.unreadable: Reject | None = None

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from shiftwatch.connectors.reading.layout import Layout
 from shiftwatch.connectors.wire.batch import Batch, Reject
 from shiftwatch.connectors.wire.events import NOT_TEXT
-from shiftwatch.core.arrays import Array, Flags, Ids, Ints
+from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints
 
 _LONGEST_SHOWN = 60
 

@@ -7,13 +7,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.columnar import arrow_chunk, flat_table, text_table
+from shiftwatch.connectors.reading.conventions import SAMPLE_ROWS, learn_conventions
+from shiftwatch.connectors.reading.formats.arrow import arrow_chunk, flat_table, text_table
 from shiftwatch.connectors.reading.layout import Layout
-from shiftwatch.connectors.reading.settle import SAMPLE_ROWS, settle
-from shiftwatch.connectors.reading.validate import Games, validate
+from shiftwatch.connectors.reading.values.validate import Games, validate
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import Reading
-from shiftwatch.core.arrays import State
+from shiftwatch.core.native.arrays import State
 
 # Sets of column names. It bounds the memory of a caller whose columns never repeat.
 _MOST_REMEMBERED = 100
@@ -51,7 +51,7 @@ class TableFeed:
             return earlier
         rows = pa.concat_tables([earlier.sample, text_table(table)]) if earlier else table
         chunk = arrow_chunk(rows, _ORIGIN, 1, self.reading)
-        reading, _ = settle(iter([chunk]), _ORIGIN, self.reading)
+        reading, _ = learn_conventions(iter([chunk]), _ORIGIN, self.reading)
         conventions = Conventions(text_table(rows[:SAMPLE_ROWS]), reading, chunk.rows[0].layout)
         if earlier:
             _check_agreement(earlier, conventions)

@@ -7,7 +7,8 @@ from shiftwatch.connectors.sinks.http import HttpSink
 from shiftwatch.connectors.sinks.sink import Entry, Link, raised, resolved
 from shiftwatch.connectors.wire.printable import printable, when
 from shiftwatch.connectors.wire.records import Alert, encode
-from shiftwatch.connectors.wire.times import SECOND, format_time
+from shiftwatch.connectors.wire.times import format_time
+from shiftwatch.core.units import SECOND
 
 _PATH = "/api/v2/alerts"
 _FIRING_SECONDS = 900

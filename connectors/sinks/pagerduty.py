@@ -6,8 +6,9 @@ from urllib.parse import urlsplit
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.sinks.http import HttpSink
 from shiftwatch.connectors.sinks.sink import Entry, Link, raised, resolved
-from shiftwatch.connectors.wire.printable import headline, shortened
+from shiftwatch.connectors.wire.printable import headline
 from shiftwatch.connectors.wire.records import Alert, encode
+from shiftwatch.core.detectors.phrases import shortened
 
 _HOST = "events.pagerduty.com"
 # From PagerDuty's reference. An event may hold 512 kB, so estimates for every team are left out.

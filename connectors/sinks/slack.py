@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from shiftwatch.connectors.sinks.http import HttpSink
 from shiftwatch.connectors.sinks.sink import Entry, raised
-from shiftwatch.connectors.wire.printable import headline, profile, shortened
+from shiftwatch.connectors.wire.printable import headline, profile
 from shiftwatch.connectors.wire.records import Alert, encode
+from shiftwatch.core.detectors.phrases import shortened
 
 # Slack's reference: about one message a second, and 3,000 characters in a section.
 _SECONDS_PER_MESSAGE, _LONGEST_SECTION = 1.0, 3000

@@ -14,18 +14,19 @@ import numpy as np
 
 from shiftwatch.connectors.background import ahead
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading import columnar
-from shiftwatch.connectors.reading.account import Account
-from shiftwatch.connectors.reading.decode import text_chunks
+from shiftwatch.connectors.reading.conventions import learn_conventions
+from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
+from shiftwatch.connectors.reading.formats import arrow
+from shiftwatch.connectors.reading.formats.detect import text_chunks
+from shiftwatch.connectors.reading.formats.excel import is_workbook, workbook_chunks
+from shiftwatch.connectors.reading.formats.text import PIECE, unpacked
 from shiftwatch.connectors.reading.rows import Chunk
-from shiftwatch.connectors.reading.settle import settle
-from shiftwatch.connectors.reading.text import PIECE, unpacked
-from shiftwatch.connectors.reading.workbook import is_workbook, workbook_chunks
+from shiftwatch.connectors.reading.values.validate import validate_all
 from shiftwatch.connectors.sources.bookmark import resumed
-from shiftwatch.connectors.sources.held import Held
+from shiftwatch.connectors.sources.spool import BatchSpool
 from shiftwatch.connectors.wire.batch import Batch, joined, numbers
 from shiftwatch.connectors.wire.events import Reading
-from shiftwatch.connectors.wire.times import NO_TIME
+from shiftwatch.core.units import NO_TIME
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +34,7 @@ _SORTED_BATCH = 2**16
 _FOLLOW_SECONDS = 0.2
 _TIMELESS = 2**27
 _BLANK = b" \t\r\n" + codecs.BOM_UTF8
-_Settled = tuple[Reading, list[str]]
+_Conventions = tuple[Reading, list[str]]
 
 
 class Files:
@@ -46,11 +47,11 @@ class Files:
         paths: Sequence[Path],
         reading: Reading,
         follow: bool = False,
-        account: Account | None = None,
+        report: ReadReport | None = None,
         threaded: bool = False,
     ) -> None:
         """If it is `threaded`, another thread decodes while this one validates."""
-        self.account, self.threaded = account or Account(), threaded
+        self.report, self.threaded = report or ReadReport(), threaded
         self.paths, self.reading, self.live = paths, reading, follow
         self.size = 0
         self.done = 0
@@ -59,7 +60,7 @@ class Files:
                 self.size += os.fstat(file.fileno()).st_size
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
-        readings = [settle(self._chunks(path), str(path), self.reading) for path in self.paths]
+        readings = [learn_conventions(self._chunks(path), str(path), self.reading) for path in self.paths]
         batches = self._read(readings, stop) if self.live else self._checked(readings, stop)
         marks = position.get("files", [])
         for batch in resumed(batches, self.paths, marks, stop):
@@ -73,7 +74,7 @@ class Files:
                 marks = batch.position.get("files", marks)
                 yield batch
 
-    def _read(self, readings: list[_Settled], stop: Event) -> Iterator[Batch]:
+    def _read(self, readings: list[_Conventions], stop: Event) -> Iterator[Batch]:
         self.done = 0
         for number, (path, (reading, doubts)) in enumerate(zip(self.paths, readings, strict=True), 1):
             with _open(path) as file:
@@ -82,32 +83,32 @@ class Files:
                     chunks = _followed(file, path, reading, stop)
                 else:
                     chunks = (ahead if self.threaded else iter)(_chunks(file, str(path), reading))
-                for batch in self.account.batches(chunks, str(path), reading, doubts, not self.live):
+                for batch in self.report.batches(validate_all(chunks, reading), str(path), doubts, not self.live):
                     if stop.is_set():
                         return
                     self.done = before + file.tell()
                     yield batch
 
-    def _checked(self, readings: list[_Settled], stop: Event) -> Iterator[Batch]:
+    def _checked(self, readings: list[_Conventions], stop: Event) -> Iterator[Batch]:
         """Nothing is handed on until it is known that the rows are understood, and what order they are in."""
-        held, latest, ordered, clean = Held(), NO_TIME, True, True
+        spool, latest, ordered, clean = BatchSpool(), NO_TIME, True, True
         for batch in (unread := self._read(readings, stop)):
             times = numbers(batch.events, "time")
             times = np.append(latest, times[times != NO_TIME])
             ordered, latest = ordered and not (times[1:] < times[:-1]).any(), int(times[-1])
             clean &= not batch.rejects
-            if held.whole and held.size > _TIMELESS and clean and latest == NO_TIME and len(self.paths) == 1:
+            if spool.whole and spool.size > _TIMELESS and clean and latest == NO_TIME and len(self.paths) == 1:
                 # So much without a time or a fault: there is no order to find, and nothing to wait for.
-                return chain(self._drained(held), [batch], unread)
-            held.add(batch, self.done)
-        batches = self._drained(held) if held.whole else self._read(readings, stop)
+                return chain(self._drained(spool), [batch], unread)
+            spool.add(batch, self.done)
+        batches = self._drained(spool) if spool.whole else self._read(readings, stop)
         if ordered:
             return batches
         log.info("The rows are out of time order, so they are sorted; rows with equal times keep their order.")
         return by_time(joined(batches))
 
-    def _drained(self, held: Held) -> Iterator[Batch]:
-        for batch, self.done in held.drained():
+    def _drained(self, spool: BatchSpool) -> Iterator[Batch]:
+        for batch, self.done in spool.drained():
             yield batch
 
     def _chunks(self, path: Path) -> Iterator[Chunk]:
@@ -134,8 +135,8 @@ def _open(path: Path) -> BufferedReader:
 
 
 def _chunks(file: BufferedReader, name: str, reading: Reading) -> Iterator[Chunk]:
-    if file.peek(4)[:4] == columnar.MAGIC:
-        return columnar.parquet_chunks(file, name, reading)
+    if file.peek(4)[:4] == arrow.MAGIC:
+        return arrow.parquet_chunks(file, name, reading)
     if file.peek(2)[:2] == b"PK" and file.seekable():
         if is_workbook(file):
             return workbook_chunks(file, name, reading)

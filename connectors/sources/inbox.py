@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any
 
-from shiftwatch.connectors.reading.json import message_chunk
-from shiftwatch.connectors.reading.validate import validate
-from shiftwatch.connectors.wire.batch import Batch, Receipt
+from shiftwatch.connectors.reading.formats.json.reader import message_chunk
+from shiftwatch.connectors.reading.values.validate import validate
+from shiftwatch.connectors.wire.batch import Batch, IngestResult
 from shiftwatch.connectors.wire.events import Reading
 
 
@@ -17,11 +17,11 @@ class Inbox:
 
     def __init__(self, reading: Reading) -> None:
         self.reading = reading
-        self._waiting = queue.SimpleQueue[tuple[bytes, Future[Receipt]]]()
+        self._waiting = queue.SimpleQueue[tuple[bytes, Future[IngestResult]]]()
 
-    def submit(self, body: bytes) -> Future[Receipt]:
+    def submit(self, body: bytes) -> Future[IngestResult]:
         """Resolves once a checkpoint holds the events."""
-        future = Future[Receipt]()
+        future = Future[IngestResult]()
         self._waiting.put((body, future))
         return future
 

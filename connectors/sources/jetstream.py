@@ -15,12 +15,13 @@ from websockets.sync.client import ClientConnection, connect
 
 from shiftwatch.connectors.backoff import delays
 from shiftwatch.connectors.errors import InputError, RunError
-from shiftwatch.connectors.reading.bluesky import COLLECTIONS
-from shiftwatch.connectors.reading.json import message_chunk
-from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.reading.formats.json.bluesky import COLLECTIONS
+from shiftwatch.connectors.reading.formats.json.reader import message_chunk
+from shiftwatch.connectors.reading.values.validate import validate
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import Reading
-from shiftwatch.connectors.wire.times import LATEST, SECOND, format_time
+from shiftwatch.connectors.wire.times import LATEST, format_time
+from shiftwatch.core.units import SECOND
 
 log = logging.getLogger(__name__)
 

@@ -8,10 +8,11 @@ from itertools import chain
 from threading import Event
 from typing import Any
 
-from shiftwatch.connectors.reading.account import Account
-from shiftwatch.connectors.reading.decode import text_chunks
-from shiftwatch.connectors.reading.settle import settle
-from shiftwatch.connectors.reading.text import PIECE, unpacked
+from shiftwatch.connectors.reading.conventions import learn_conventions
+from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
+from shiftwatch.connectors.reading.formats.detect import text_chunks
+from shiftwatch.connectors.reading.formats.text import PIECE, unpacked
+from shiftwatch.connectors.reading.values.validate import validate_all
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import Reading
 
@@ -33,8 +34,8 @@ class Pipe:
                 if any(len(rows.places) for rows in chunk.rows):
                     break
             # There is no second reading, so the first rows must settle what the columns mean.
-            reading, doubts = settle(iter(head), name, reading)
-            yield from Account().batches(chain(head, chunks), name, reading, doubts, ends=True)
+            reading, doubts = learn_conventions(iter(head), name, reading)
+            yield from ReadReport().batches(validate_all(chain(head, chunks), reading), name, doubts, ends=True)
 
 
 def _pieces(file: BufferedReader, name: str, reading: Reading) -> Iterator[bytes]:

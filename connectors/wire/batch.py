@@ -12,10 +12,11 @@ import pyarrow as pa
 
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.arrays import Array
+from shiftwatch.core.event_kind import EDGES, MATCHES
+from shiftwatch.core.native.arrays import Array
 
-EDGE = 2
-"""In place of a match's outcome, which is 1, 0 or -1 for the first team."""
+NO_OUTCOME = 2
+"""What an edge has in the column `outcome`. A match has 1, 0 or -1, for the first team. Read it with `kind_codes`."""
 _LABEL = pa.dictionary(pa.int32(), pa.string())
 SCHEMA = pa.schema(
     {
@@ -72,11 +73,11 @@ class Batch:
     """How often the source found that it had lost events before they could be read."""
     doubts: list[str] = field(default_factory=list)
     """What the user should know of how it was read."""
-    on_durable: Callable[["Receipt"], None] | None = None
+    on_durable: Callable[["IngestResult"], None] | None = None
 
 
 @dataclass(frozen=True)
-class Receipt:
+class IngestResult:
     """What became of some input. A late event is older than one that came before it."""
 
     accepted: int = 0
@@ -86,13 +87,13 @@ class Receipt:
     skipped: Counter[str] = field(default_factory=Counter)
 
     @staticmethod
-    def of(batch: Batch) -> "Receipt":
+    def of(batch: Batch) -> "IngestResult":
         """What the source had already left out."""
-        return Receipt(gaps=batch.gaps, rejects=batch.rejects, skipped=batch.skipped)
+        return IngestResult(gaps=batch.gaps, rejects=batch.rejects, skipped=batch.skipped)
 
     @staticmethod
-    def total(parts: Sequence["Receipt"]) -> "Receipt":
-        return Receipt(
+    def total(parts: Sequence["IngestResult"]) -> "IngestResult":
+        return IngestResult(
             sum(part.accepted for part in parts),
             sum(part.late for part in parts),
             sum(part.gaps for part in parts),
@@ -126,6 +127,11 @@ def numbers(events: pa.RecordBatch, column: str) -> Array:
     return np.array(events[column].to_numpy())
 
 
+def kind_codes(events: pa.RecordBatch) -> Array:
+    """Each event's kind, as its place in `KINDS`."""
+    return np.where(events["outcome"].to_numpy() == NO_OUTCOME, EDGES.code, MATCHES.code).astype(np.int8)
+
+
 def text_buffers(column: pa.StringArray) -> tuple[Array, Array]:
     """The UTF-8 bytes of a text column, and where each value starts and the last ends."""
     _, offsets, data = column.buffers()
@@ -141,8 +147,8 @@ def text_column(text: Array, bounds: Array) -> pa.LargeStringArray:
 def refusals(events: pa.RecordBatch, reason: str, message: str) -> list[Reject]:
     """Valid events that cannot be used, written out again so that they can be sent once more."""
     rejects = []
-    for row in events.to_pylist():
-        if row["outcome"] == EDGE:
+    for row, code in zip(events.to_pylist(), kind_codes(events), strict=True):
+        if code == EDGES.code:
             event = {"source": row["first"], "target": row["second"]}
         else:
             margin = row["outcome"] if isnan(row["margin"]) else row["margin"]

@@ -1,14 +1,16 @@
 """The wire format of events. These pydantic types judge every value that is not plainly good."""
 
+import re
 import unicodedata
 from dataclasses import dataclass
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationInfo, WithJsonSchema
 
-from shiftwatch.connectors.wire.times import NO_TIME, parse_time, serial_date
+from shiftwatch.connectors.wire.times import parse_time, serial_date
+from shiftwatch.core.event_kind import EventKind
+from shiftwatch.core.units import NO_TIME
 
-Kind = Literal["edges", "matches"]
 DEFAULT_STREAM = "default"
 NOT_TEXT = "\0"
 """Stands in a text column for a JSON value that cannot be text."""
@@ -41,7 +43,7 @@ class Reading:
     fold_names: bool = False
     sheet: str | None = None
     max_memory: int | None = None
-    kind: Kind | None = None
+    kind: EventKind | None = None
     encoding: str | None = None
     day_first: bool | None = None
     compact_dates: bool = True
@@ -114,3 +116,8 @@ class Match(_Event):
 
 
 Event = Edge | Win | Match
+
+
+def folded(name: str) -> str:
+    """Without case, a leading @ or #, or the .0 that a data frame gives a number."""
+    return re.sub(r"^[@#](?=.)|(?<=\d)\.0$" if name[:-2].isdecimal() else r"^[@#](?=.)", "", name).casefold()

@@ -8,15 +8,9 @@ from typing import Any, Literal, NamedTuple, NotRequired
 
 from typing_extensions import TypedDict
 
-from shiftwatch.core.results import ModelName
+from shiftwatch.core.event_kind import ModelName
 
 SCHEMA_VERSION: Literal[1] = 1
-EVENTS: dict[ModelName, Literal["edges", "matches"]] = {
-    "tree": "edges",
-    "directed": "edges",
-    "bradley-terry": "matches",
-}
-"""What each model's events are."""
 SEGMENT = re.compile(r'\{"schema": \d+, "type": "segment"')
 """How an encoded one starts."""
 _ENCODER = json.JSONEncoder(allow_nan=False, check_circular=False)
@@ -174,15 +168,6 @@ class DeadLetter(TypedDict):
 
 Alert = Changepoint | Revision
 Record = Changepoint | Revision | Segment
-
-
-PASSING = ("account", "volume")
-"""The signals whose alerts always come to an end."""
-
-
-def watcher_of(alert: Alert) -> str:
-    """As --signals names it."""
-    return next((signal for signal in alert["signals"] if signal in PASSING), "model")
 
 
 def encode(record: object) -> str:

@@ -6,8 +6,7 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
-from shiftwatch.core.results import NO_TIME as NO_TIME
-from shiftwatch.core.results import SECOND as SECOND
+from shiftwatch.core.units import DAY_SECONDS, NO_TIME, SECOND
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _BARE_EPOCH, _MICROSECOND = EPOCH.replace(tzinfo=None), timedelta(microseconds=1)
@@ -57,7 +56,7 @@ def serial_date(text: str) -> int | None:
     """A spreadsheet's count of days, from 1927 to 2173. Only in a column of dates is that what five digits mean."""
     if not re.fullmatch(r"\s*\d{5}(\.\d{0,20})?\s*", text, re.ASCII):
         return None
-    return round((float(text) - _SERIAL_OF_EPOCH) * 86_400) * SECOND
+    return round((float(text) - _SERIAL_OF_EPOCH) * DAY_SECONDS) * SECOND
 
 
 def format_time(time: int) -> str | None:

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from scipy.special import chdtri
 
-from shiftwatch.core.search.model import Model
+from shiftwatch.core.search.interface import Model
 
 # Searching every position, and every pair of them, is worth about this many independent tests.
 _EFFECTIVE_TESTS = 400

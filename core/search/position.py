@@ -5,9 +5,9 @@ from functools import cache, partial
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, Ints
+from shiftwatch.core.native.arrays import Floats, Ints, spaced
 from shiftwatch.core.results import Position
-from shiftwatch.core.search.model import Model, likelihood_ratios, spaced
+from shiftwatch.core.search.interface import Model, likelihood_ratios
 
 # A little more than 95%: the posterior is approximate, and an alert is raised when noise flatters it.
 CREDIBILITY = 0.97

@@ -4,11 +4,11 @@ from typing import Protocol
 
 import numpy as np
 
-from shiftwatch.core.arrays import Floats, Ints
+from shiftwatch.core.native.arrays import Floats, Ints, spaced
 from shiftwatch.core.results import DataError
-from shiftwatch.core.search.model import Cut, Found, Model, Options, Trace, spaced
-from shiftwatch.core.search.nulls import WINDOW_STEPS, holm, local_maxima, window_null, window_p_value
-from shiftwatch.core.search.single import maximise
+from shiftwatch.core.search.interface import Cut, Found, Model, Options, Trace
+from shiftwatch.core.search.likelihood_ratio import maximise
+from shiftwatch.core.search.null_distributions import WINDOW_STEPS, holm, local_maxima, window_null, window_p_value
 
 DEFAULT_WINDOW_SHARE = 0.05
 # In a longer history the ends no longer matter to the null.

@@ -59,12 +59,12 @@ def _command(name: str, text: str, kind: type[Settings], subject: Any = None, on
     )
 
     def run(config: Path | None, **values: Any) -> None:
-        from shiftwatch.monitor.commands import compiler, console
+        from shiftwatch.monitor.commands import compile_notice, console
 
         given = [values.pop("subject")] if subject else []
         console.start_logging()
         settings = known.load(kind, {option: value or None for option, value in values.items()}, os.environ, config)
-        compiler.prepare()
+        compile_notice.prepare()
         import_module(f"{__package__}.{name.replace('-', '_')}").run(*given, settings)
 
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -3,15 +3,15 @@
 import numpy as np
 import pyarrow as pa
 
-from shiftwatch.connectors.reading.columnar import arrow_chunk
-from shiftwatch.connectors.reading.flat import FEWEST_LINES
-from shiftwatch.connectors.reading.json import message_chunk
-from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
+from shiftwatch.connectors.reading.formats.json.flat import FEWEST_LINES
+from shiftwatch.connectors.reading.formats.json.reader import message_chunk
+from shiftwatch.connectors.reading.values.validate import validate
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading
+from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline import analysis, load, scenario
 from shiftwatch.monitor.settings.options import DetectSettings, MonitorSettings, Settings
-from shiftwatch.monitor.streams.shard import Shard
 
 
 def run(_: Settings) -> None:

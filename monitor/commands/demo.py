@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from shiftwatch.connectors.reading.columnar import arrow_chunk
-from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
+from shiftwatch.connectors.reading.values.validate import validate
 from shiftwatch.connectors.wire.batch import Batch, joined
 from shiftwatch.connectors.wire.events import Reading
-from shiftwatch.connectors.wire.times import SECOND
-from shiftwatch.core.arrays import Floats
+from shiftwatch.core.native.arrays import Floats
+from shiftwatch.core.units import SECOND
 from shiftwatch.monitor.commands import running
 from shiftwatch.monitor.offline.scenario import simulate
 from shiftwatch.monitor.settings.options import MonitorSettings

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-from shiftwatch.connectors.wire.printable import shortened, when
+from shiftwatch.connectors.wire.printable import when
 from shiftwatch.connectors.wire.records import Estimates
+from shiftwatch.core.detectors.phrases import shortened
+from shiftwatch.monitor.alerts.estimates import parameters
 from shiftwatch.monitor.commands import analysing
 from shiftwatch.monitor.commands.console import aligned
 from shiftwatch.monitor.offline import analysis
 from shiftwatch.monitor.settings.options import DetectSettings
-from shiftwatch.monitor.wording.estimates import parameters
 
 
 def run(files: Sequence[str], settings: DetectSettings) -> None:

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from shiftwatch.connectors.wire.printable import shortened
 from shiftwatch.connectors.wire.records import Estimate
+from shiftwatch.core.detectors.phrases import shortened
+from shiftwatch.monitor.alerts.estimates import MEANINGS, parameters
 from shiftwatch.monitor.commands import analysing
 from shiftwatch.monitor.commands.console import aligned
 from shiftwatch.monitor.offline import analysis
 from shiftwatch.monitor.settings.options import FitSettings
-from shiftwatch.monitor.wording.estimates import parameters
-from shiftwatch.monitor.wording.summary import MEANINGS
 
 _MOST_TEAMS_SHOWN = 30
 

@@ -6,36 +6,38 @@ from contextlib import ExitStack
 from typing import Any
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.account import Account
-from shiftwatch.connectors.reading.json import message_chunk
+from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
+from shiftwatch.connectors.reading.formats.json.reader import message_chunk
+from shiftwatch.connectors.reading.values.validate import validate_all
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading
-from shiftwatch.connectors.wire.printable import printable, shortened, when
+from shiftwatch.connectors.wire.printable import printable, when
 from shiftwatch.connectors.wire.records import encode
+from shiftwatch.core.detectors.phrases import shortened
 from shiftwatch.monitor.commands.console import aligned
 from shiftwatch.monitor.offline import load
 from shiftwatch.monitor.offline.survey import survey
-from shiftwatch.monitor.service.tally import SKIP_REASONS
+from shiftwatch.monitor.runtime.ingest_stats import SKIP_REASONS
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import InspectSettings
 
 
 def run(addresses: Sequence[str], settings: InspectSettings) -> None:
-    reading, account = wiring.reading(settings), Account(silent=True)
+    reading, report = wiring.reading(settings), ReadReport(silent=True)
     with ExitStack() as stack:
         if any("://" in address for address in addresses):
-            batches = _sampled(addresses, reading, account, settings)
+            batches = _sampled(addresses, reading, report, settings)
         else:
-            batches = Files(load.as_files(addresses, stack), reading, account=account).batches({}, threading.Event())
-        found = survey(batches, account, reading, settings)
+            batches = Files(load.as_files(addresses, stack), reading, report=report).batches({}, threading.Event())
+        found = survey(batches, report, reading, settings)
     print(encode(found) if settings.as_json else "\n".join(map(printable, _lines(found))))
     if found["faults"] or not found["kept"]:
         raise InputError(next(iter(found["faults"]), f"{', '.join(addresses)} holds no usable event"))
 
 
 def _sampled(
-    addresses: Sequence[str], reading: Reading, account: Account, settings: InspectSettings
+    addresses: Sequence[str], reading: Reading, report: ReadReport, settings: InspectSettings
 ) -> Iterator[Batch]:
     """The first records of a source that has no end."""
     if len(addresses) > 1:
@@ -56,7 +58,7 @@ def _sampled(
         raise InputError(
             "a source is not understood; expected a path, -, kafka://HOST:PORT/TOPIC or jetstream+wss://HOST"
         )
-    return account.batches(chunks, name, reading, (), ends=True)
+    return report.batches(validate_all(chunks, reading), name, (), ends=True)
 
 
 def _lines(found: dict[str, Any]) -> Iterator[str]:

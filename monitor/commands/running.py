@@ -16,18 +16,18 @@ from shiftwatch.connectors.sinks.terminal import Terminal
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.sources.inbox import Inbox
 from shiftwatch.connectors.sources.source import Source
-from shiftwatch.core.live.allowance import Span
-from shiftwatch.core.methods import check_reviewer
-from shiftwatch.monitor.commands import compiler, console
+from shiftwatch.core.search.methods import check_reviewer
+from shiftwatch.core.span import Span
+from shiftwatch.monitor.alerts.record_store import RecordStore
+from shiftwatch.monitor.commands import compile_notice, console
+from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline.load import start_edges
-from shiftwatch.monitor.service import local
-from shiftwatch.monitor.service.forecasts import ForecastFile
-from shiftwatch.monitor.service.service import Service
-from shiftwatch.monitor.settings import spans, wiring
+from shiftwatch.monitor.runtime import local
+from shiftwatch.monitor.runtime.forecast_file import ForecastFile
+from shiftwatch.monitor.runtime.service import Service
+from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import MonitorSettings, WatchSettings
 from shiftwatch.monitor.state.folder import Folder
-from shiftwatch.monitor.state.history import History
-from shiftwatch.monitor.streams.shard import Shard
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ def run(source: Source, settings: MonitorSettings, state: Path | None, shown: st
         with console.progress(progress):
             supervise(service, partial(local.run, service, source, folder))
         if not (service.stop.is_set() or any(router.has_events for router in service.routers)):
-            raise service.tally.nothing_usable("stdin" if shown == "-" else shown)
+            raise service.stats.nothing_usable("stdin" if shown == "-" else shown)
 
 
 @contextmanager
@@ -64,10 +64,10 @@ def assembled(
         if folder and source and folder.outdated:
             # A trial run: if the state cannot be restored, the version that wrote it must still find it as it was.
             Shard(settings, snapshots, journal=False).restore(folder.load(repair=False))
-        bar = Span(spans.events(settings.notify_rarer_than), spans.seconds(settings.notify_rarer_than))
-        history = History(state and state / "history.sqlite", bar)
-        service = Service(settings, history, snapshots)
-        service.on_restored = partial(_mark_current, folder, history)
+        bar = Span.of(settings.notify_rarer_than)
+        record_store = RecordStore(state and state / "history.sqlite", bar)
+        service = Service(settings, record_store, snapshots)
+        service.on_restored = partial(_mark_current, folder, record_store)
         service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
         if isinstance(settings, WatchSettings) and settings.forecasts:
             console.check_writable(settings.forecasts)
@@ -76,11 +76,11 @@ def assembled(
             service.forecasts = ForecastFile(settings.forecasts, durable=state is not None or source is None)
         service.outbox.attach("stdout", Terminal(settings.as_json, service.link), "records")
         for url in dict.fromkeys(sinks):
-            sink = wiring.sink(url, settings, service.link, history.identity)
+            sink = wiring.sink(url, settings, service.link, record_store.identity)
             service.outbox.attach(url, sink, "incidents" if sink.for_people else "records")
         if dead:
             address = dead if settings.dead_letter else "dead letters"
-            if isinstance(sink := wiring.sink(dead, settings, service.link, history.identity), JsonLines):
+            if isinstance(sink := wiring.sink(dead, settings, service.link, record_store.identity), JsonLines):
                 sink.largest = settings.max_dead_letters * MEGABYTE // 2
             service.outbox.attach(address, sink, "rejects")
         if listener:
@@ -90,13 +90,13 @@ def assembled(
         service.outbox.start()
         yield service, folder
         _conclude(service, state is not None or source is None, source)
-        history.close()
+        record_store.close()
 
 
-def _mark_current(folder: Folder | None, history: History) -> None:
+def _mark_current(folder: Folder | None, record_store: RecordStore) -> None:
     if folder:
         folder.mark_current()
-    history.mark_current()
+    record_store.mark_current()
 
 
 def _check(settings: MonitorSettings, dead: str | None) -> None:
@@ -121,7 +121,7 @@ def supervise(service: Service, loop: Callable[[], None]) -> None:
     thread.start()
     while thread.is_alive() and time.monotonic() < deadline:
         thread.join(0.1)
-        if not service.stop.is_set() or compiler.busy():
+        if not service.stop.is_set() or compile_notice.busy():
             deadline = time.monotonic() + _STOP_SECONDS
     if thread.is_alive():
         log.warning("Stopping without a last checkpoint. What came after the one before will be read again.")
@@ -130,8 +130,8 @@ def supervise(service: Service, loop: Callable[[], None]) -> None:
 def _conclude(service: Service, resumable: bool, source: Source | None) -> None:
     settings = service.settings
     left = service.outbox.drain(lambda: _LAST_DELIVERY_SECONDS if service.stop.is_set() else settings.drain_timeout)
-    if isinstance(service.failure, BrokenPipeError) or not service.failure or service.tally.accepted:
-        service.tally.report(service.names)
+    if isinstance(service.failure, BrokenPipeError) or not service.failure or service.stats.accepted:
+        service.stats.report(service.names)
     if failed := service.failed_detectors:
         first = f"{failed[0]['detector']} of the stream {failed[0]['stream']}"
         others = f", and {len(failed) - 1:,} more," if len(failed) > 1 else ""
@@ -144,10 +144,10 @@ def _conclude(service: Service, resumable: bool, source: Source | None) -> None:
         write_watched(service, source.paths if isinstance(source, Files) and not source.live else [])
     service.prune()
     if left:
-        waiting = ", ".join(f"{courier.depth:,} for {courier.sink.label}" for courier in left)
+        waiting = ", ".join(f"{worker.depth:,} for {worker.sink.label}" for worker in left)
         if not (resumable and service.stop.is_set()):
             remedy = "The same command again delivers them." if resumable else "With --state they would be kept."
             raise RunError(f"records were not delivered: {waiting}. {remedy}")
         log.warning(f"Records wait in the outbox for the next start: {waiting}.")
-    if not service.stop.is_set() and (refused := [c.sink.label for c in service.outbox.couriers if c.refused]):
+    if not service.stop.is_set() and (refused := [c.sink.label for c in service.outbox.workers if c.refused]):
         raise RunError(f"records were refused by {', '.join(refused)}")

@@ -15,7 +15,8 @@ import pyarrow.csv
 
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.wire.batch import text_buffers
-from shiftwatch.connectors.wire.times import SECOND, parse_time
+from shiftwatch.connectors.wire.times import parse_time
+from shiftwatch.core.units import SECOND
 from shiftwatch.monitor.commands import console
 from shiftwatch.monitor.offline import scenario
 from shiftwatch.monitor.settings import wiring

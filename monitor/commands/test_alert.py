@@ -7,7 +7,8 @@ from contextlib import closing
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.sinks.sink import Entry, Gone, Refused, Retry
 from shiftwatch.connectors.wire.records import SCHEMA_VERSION, Changepoint, encode, identifier
-from shiftwatch.connectors.wire.times import SECOND, format_time
+from shiftwatch.connectors.wire.times import format_time
+from shiftwatch.core.units import SECOND
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import MonitorSettings
 

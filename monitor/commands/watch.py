@@ -30,7 +30,7 @@ def run(addresses: Sequence[str], settings: WatchSettings) -> None:
 
 def _watch_kafka(address: str, settings: WatchSettings) -> None:
     from shiftwatch.connectors.kafka.client import Topic
-    from shiftwatch.monitor.service.cluster import Worker, group_of
+    from shiftwatch.monitor.cluster.worker import Worker, group_of
 
     topic = Topic.parse(address, wiring.kafka_options(settings))
     own = f"kafka://{topic.servers}/"

@@ -3,23 +3,22 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from shiftwatch.core.attachment.degrees import Network
-from shiftwatch.core.attachment.diagnostics import dispersions
-from shiftwatch.core.attachment.drivers import edge_drivers
-from shiftwatch.core.attachment.history import EdgeHistory
-from shiftwatch.core.attachment.snapshot import fit_snapshot
-from shiftwatch.core.attachment.tail import fit_tail
-from shiftwatch.core.comparison.eras import era_finding
-from shiftwatch.core.comparison.history import MatchHistory
-from shiftwatch.core.comparison.matches import Matches
-from shiftwatch.core.live.findings import Finding
-from shiftwatch.core.methods import DEFAULT_METHOD, Change, beyond_discovery, method_for, segment
-from shiftwatch.core.results import DataError, Fit
-from shiftwatch.core.search.model import Options, Trace
+from shiftwatch.core.detectors.model.sentences import change_summary
+from shiftwatch.core.models.attachment.diagnostics import dispersions
+from shiftwatch.core.models.attachment.drivers import edge_drivers
+from shiftwatch.core.models.attachment.history import EdgeHistory
+from shiftwatch.core.models.attachment.network import Network
+from shiftwatch.core.models.attachment.snapshot import fit_snapshot
+from shiftwatch.core.models.attachment.tail import fit_tail
+from shiftwatch.core.models.bradley_terry.eras import era_finding
+from shiftwatch.core.models.bradley_terry.history import MatchHistory
+from shiftwatch.core.models.bradley_terry.matches import Matches
+from shiftwatch.core.results import DataError, Finding, Fit
+from shiftwatch.core.search.interface import Options, Trace
+from shiftwatch.core.search.methods import DEFAULT_METHOD, Change, beyond_discovery, method_for, segment
+from shiftwatch.monitor.alerts.estimates import drivers, estimates
 from shiftwatch.monitor.offline.load import Loaded
 from shiftwatch.monitor.settings.options import DetectSettings, FitSettings
-from shiftwatch.monitor.wording.estimates import drivers, estimates
-from shiftwatch.monitor.wording.summary import summary
 
 _DEGREE_FITS = {"snapshot": fit_snapshot, "tail": fit_tail}
 
@@ -111,5 +110,5 @@ def _changepoint(
         "signals": list(finding.signals),
         "drivers": drivers(finding.drivers, loaded.names),
         "top_accounts": drivers(finding.top_accounts, loaded.names),
-        "summary": summary(finding, before, after, loaded.names),
+        "summary": change_summary(finding, before, after, loaded.names),
     }

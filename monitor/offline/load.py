@@ -14,21 +14,20 @@ import pyarrow as pa
 from shiftwatch.connectors import memory
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.sources.files import Files
-from shiftwatch.connectors.wire.batch import Batch, Receipt, by_stream, joined
+from shiftwatch.connectors.wire.batch import Batch, IngestResult, by_stream, joined, kind_codes
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.arrays import Array, Ids, Ints
-from shiftwatch.core.attachment.degrees import Choices, Network
-from shiftwatch.core.attachment.filters import BroadcastFilter, within_out_degree, without_broadcasters
-from shiftwatch.core.comparison.matches import Matches
-from shiftwatch.core.names import NameTable
-from shiftwatch.core.results import ModelName
-from shiftwatch.monitor.service.tally import Tally
+from shiftwatch.core.event_kind import EDGES, ModelName, kind_of
+from shiftwatch.core.models.attachment.filters import BroadcastFilter, within_out_degree, without_broadcasters
+from shiftwatch.core.models.attachment.network import Choices, Network
+from shiftwatch.core.models.bradley_terry.matches import Matches
+from shiftwatch.core.native.arrays import Array, Ids, Ints
+from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.monitor.engine.corrections import corrections
+from shiftwatch.monitor.engine.intake import Intake
+from shiftwatch.monitor.runtime.ingest_stats import IngestStats
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import FitSettings, MonitorSettings
-from shiftwatch.monitor.streams.corrections import corrections
-from shiftwatch.monitor.streams.intake import Intake
-from shiftwatch.monitor.streams.kinds import EDGES, kind_of, model_for
 
 # The analysis needs about twice the memory that the reading does.
 _MEMORY_SHARE = 0.3
@@ -86,26 +85,28 @@ def _within_memory(batches: Iterator[Batch], most: int | None) -> Iterator[Batch
         yield batch
 
 
-def streams(batch: Batch, settings: FitSettings) -> tuple[list[Loaded], Receipt]:
+def streams(batch: Batch, settings: FitSettings) -> tuple[list[Loaded], IngestResult]:
     """Those that have an event left."""
     found = [stream(name, events, settings) for name, _, events in by_stream(batch.events)]
-    receipt = Receipt.total([Receipt.of(batch), *(receipt for _, receipt in found)])
+    receipt = IngestResult.total([IngestResult.of(batch), *(receipt for _, receipt in found)])
     return [loaded for loaded, _ in found if len(loaded.times)], receipt
 
 
-def account_for(batch: Batch, found: Sequence[Loaded], receipt: Receipt, shown: str) -> None:
-    tally = Tally()
-    tally.read(batch)
-    tally.count(receipt)
-    if not tally.accepted:
-        raise tally.nothing_usable(shown)
-    tally.report(sum(loaded.names.count for loaded in found))
+def account_for(batch: Batch, found: Sequence[Loaded], receipt: IngestResult, shown: str) -> None:
+    stats = IngestStats()
+    stats.read(batch)
+    stats.count(receipt)
+    if not stats.accepted:
+        raise stats.nothing_usable(shown)
+    stats.report(sum(loaded.names.count for loaded in found))
 
 
-def stream(name: str, events: pa.RecordBatch, settings: FitSettings, hindsight: bool = True) -> tuple[Loaded, Receipt]:
+def stream(
+    name: str, events: pa.RecordBatch, settings: FitSettings, hindsight: bool = True
+) -> tuple[Loaded, IngestResult]:
     """Without `hindsight`, a broadcaster keeps the edges that it sent before it was known to be one, as in watch."""
-    intake = Intake(model_for(events, settings))
-    admitted = intake.admit(events, intake.kind.name_limit(settings))
+    intake = Intake(settings.model_for(kind_codes(events[:1])[0]))
+    admitted = intake.admit(events, settings.name_limit(intake.kind))
     data: Choices | Matches
     if intake.kind is EDGES:
         if run := settings.max_burst:
@@ -126,7 +127,7 @@ def stream(name: str, events: pa.RecordBatch, settings: FitSettings, hindsight: 
     loaded = Loaded(
         name, intake.model, intake.names, first, second, times, data, admitted.columns.get("margins", times[:0])
     )
-    return loaded, Receipt(len(admitted.rows), rejects=admitted.rejects, skipped=admitted.skipped)
+    return loaded, IngestResult(len(admitted.rows), rejects=admitted.rejects, skipped=admitted.skipped)
 
 
 def start_edges(settings: MonitorSettings) -> dict[str, pa.RecordBatch]:
@@ -135,13 +136,13 @@ def start_edges(settings: MonitorSettings) -> dict[str, pa.RecordBatch]:
         return {}
     reading, shown = wiring.reading(settings), str(settings.start_from)
     try:
-        batch = read([shown], replace(reading, columns=(), mapping=(), where=(), split=(), kind="edges"))
+        batch = read([shown], replace(reading, columns=(), mapping=(), where=(), split=(), kind=EDGES))
     except InputError:
         batch = read([shown], reading)
-    tally = Tally()
-    tally.count(Receipt.of(batch))
+    stats = IngestStats()
+    stats.count(IngestResult.of(batch))
     if not len(batch.events):
-        raise tally.nothing_usable(shown)
-    if kind_of(model_for(batch.events, settings)) is not EDGES:
+        raise stats.nothing_usable(shown)
+    if kind_of(settings.model_for(kind_codes(batch.events[:1])[0])) is not EDGES:
         raise InputError(f"--start-from takes edges, and suits only the edge models; {shown} does not")
     return {name: events for name, _, events in by_stream(batch.events)}

@@ -13,11 +13,11 @@ import pyarrow.compute as pc
 
 from shiftwatch.connectors import memory
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.core.arrays import Ids
-from shiftwatch.core.attachment.simulate import DirectedPhase, TreePhase, simulate_directed, simulate_tree
-from shiftwatch.core.comparison import simulate as league
-from shiftwatch.core.comparison.matches import Matches
-from shiftwatch.core.comparison.simulate import MatchPhase
+from shiftwatch.core.models.attachment.simulate import DirectedPhase, TreePhase, simulate_directed, simulate_tree
+from shiftwatch.core.models.bradley_terry import simulate as league
+from shiftwatch.core.models.bradley_terry.matches import Matches
+from shiftwatch.core.models.bradley_terry.simulate import MatchPhase
+from shiftwatch.core.native.arrays import Ids
 
 DEFAULT_EVENTS = {"tree": 100_000, "directed": 100_000, "bradley-terry": 4000}
 _DEFAULT_CHANGES = {"tree": "delta=1", "directed": "delta_in=0.5", "bradley-terry": "reverse"}

@@ -6,56 +6,57 @@ from typing import Any
 
 import numpy as np
 
-from shiftwatch.connectors.reading.account import Account
+from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
 from shiftwatch.connectors.reading.layout import Layout
-from shiftwatch.connectors.wire.batch import EDGE, Batch, Receipt, by_stream
+from shiftwatch.connectors.wire.batch import Batch, IngestResult, by_stream, kind_codes
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.arrays import Ints, grown
-from shiftwatch.monitor.service.tally import Tally
+from shiftwatch.core.event_kind import EDGES
+from shiftwatch.core.native.arrays import Ints, grown
+from shiftwatch.monitor.engine.corrections import corrections
+from shiftwatch.monitor.engine.intake import Intake
+from shiftwatch.monitor.runtime.ingest_stats import IngestStats
 from shiftwatch.monitor.settings.options import InputSettings
-from shiftwatch.monitor.streams.corrections import corrections
-from shiftwatch.monitor.streams.intake import Intake
-from shiftwatch.monitor.streams.kinds import model_for
 
 _SHOWN = 5
 
 
-def survey(batches: Iterable[Batch], account: Account, reading: Reading, settings: InputSettings) -> dict[str, Any]:
-    tally, events = Tally(quiet=True), list[dict[str, Any]]()
+def survey(batches: Iterable[Batch], report: ReadReport, reading: Reading, settings: InputSettings) -> dict[str, Any]:
+    stats, events = IngestStats(quiet=True), list[dict[str, Any]]()
     intakes: dict[str, Intake] = {}
     counts: dict[str, Ints] = {}
     for batch in batches:
-        tally.read(batch)
-        tally.count(Receipt.of(batch))
-        events += map(_event, batch.events[: _SHOWN - len(events)].to_pylist())
+        stats.read(batch)
+        stats.count(IngestResult.of(batch))
+        shown = batch.events[: _SHOWN - len(events)]
+        events += map(_event, shown.to_pylist(), kind_codes(shown))
         for name, _, own in by_stream(batch.events):
-            intake = intakes[name] = intakes.get(name) or Intake(model_for(own, settings))
-            admitted = intake.admit(own, intake.kind.name_limit(settings))
+            intake = intakes[name] = intakes.get(name) or Intake(settings.model_for(kind_codes(own[:1])[0]))
+            admitted = intake.admit(own, settings.name_limit(intake.kind))
             if admitted.repeats:
                 admitted = admitted.corrected(
                     len(list(corrections({}, 0, admitted.columns, admitted.repeats, len(own))))
                 )
-            tally.count(Receipt(len(admitted.rows), rejects=admitted.rejects, skipped=admitted.skipped))
+            stats.count(IngestResult(len(admitted.rows), rejects=admitted.rejects, skipped=admitted.skipped))
             counts[name] = grown(counts.get(name, np.zeros(0, np.int64)), intake.names.count)
             np.add.at(counts[name], np.append(admitted.columns["first"], admitted.columns["second"]), 1)
     commonest = Counter[str]()
     for name, own_counts in counts.items():
         top = np.argsort(-own_counts, kind="stable")[:_SHOWN].tolist()
         commonest.update({intakes[name].names[node]: int(own_counts[node]) for node in top if own_counts[node]})
-    faults = list(account.faults.values())
+    faults = list(report.faults.values())
     return {
-        "layouts": {name: _layout(layout, reading) for name, layout in account.layouts.items()},
+        "layouts": {name: _layout(layout, reading) for name, layout in report.layouts.items()},
         "first_events": events,
-        "kept": tally.accepted,
-        "skipped": dict(tally.skipped),
-        "rejected": dict(tally.rejected),
-        "first_reject": tally.first_reject and str(tally.first_reject),
-        "span": tally.span and list(map(format_time, tally.span)),
+        "kept": stats.accepted,
+        "skipped": dict(stats.skipped),
+        "rejected": dict(stats.rejected),
+        "first_reject": stats.first_reject and str(stats.first_reject),
+        "span": stats.span and list(map(format_time, stats.span)),
         "streams": len(intakes),
         "names": sum(intake.names.count for intake in intakes.values()),
         "commonest": dict(commonest.most_common(_SHOWN)),
-        "doubts": list(tally.doubts),
+        "doubts": list(stats.doubts),
         "faults": faults,
     }
 
@@ -74,9 +75,9 @@ def _layout(layout: Layout, reading: Reading) -> dict[str, Any]:
     return {"events": str(layout).partition(",")[0], "fields": fields}
 
 
-def _event(row: dict[str, Any]) -> dict[str, Any]:
+def _event(row: dict[str, Any], kind_code: int) -> dict[str, Any]:
     head = {"stream": row["stream"], "time": format_time(row["time"])}
-    if row["outcome"] == EDGE:
+    if kind_code == EDGES.code:
         return head | {"source": row["first"], "target": row["second"]}
     result = {"result": ("draw", "first", "second")[row["outcome"]], "home": bool(row["home"])}
     margin = row["margin"] if row["margin"] == row["margin"] else None

@@ -9,32 +9,33 @@ from typing import Any
 import numpy as np
 
 from shiftwatch.connectors.wire.batch import by_stream
-from shiftwatch.core.arrays import Array
-from shiftwatch.core.attachment import diagnostics
-from shiftwatch.core.attachment.history import EdgeHistory
-from shiftwatch.core.comparison.ledger import MatchLedger
-from shiftwatch.core.comparison.matches import Matches
-from shiftwatch.core.live.allowance import Allowance, Span
-from shiftwatch.core.live.ledger import Ledger
-from shiftwatch.core.ratings.watcher import Ratings
+from shiftwatch.core.detectors.budget import FalseAlarmBudget
+from shiftwatch.core.detectors.event_buffer import EventBuffer
+from shiftwatch.core.detectors.form.detector import FormDetector
+from shiftwatch.core.detectors.match_buffer import MatchBuffer
+from shiftwatch.core.event_kind import EDGES, kind_of
+from shiftwatch.core.models.attachment import diagnostics
+from shiftwatch.core.models.attachment.history import EdgeHistory
+from shiftwatch.core.models.bradley_terry.matches import Matches
+from shiftwatch.core.native.arrays import Array
 from shiftwatch.core.results import Fit
+from shiftwatch.core.span import Span
+from shiftwatch.monitor.alerts.estimates import estimates
+from shiftwatch.monitor.alerts.record_store import RecordStore
+from shiftwatch.monitor.engine import chart_data
+from shiftwatch.monitor.engine.chart_data import View
+from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.offline import load
 from shiftwatch.monitor.offline.analysis import Analysis, history_of, segment_body
 from shiftwatch.monitor.offline.load import Loaded
 from shiftwatch.monitor.report import views
 from shiftwatch.monitor.report.spreadsheet import write_csv
 from shiftwatch.monitor.report.standalone import standalone_page
-from shiftwatch.monitor.report.views import View
-from shiftwatch.monitor.service.directory import Directory
-from shiftwatch.monitor.service.portraits import Portrait
-from shiftwatch.monitor.service.service import Service
+from shiftwatch.monitor.runtime.service import Service
+from shiftwatch.monitor.runtime.stream_index import StreamIndex
+from shiftwatch.monitor.runtime.stream_summary import StreamSummary
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import FitSettings, InputSettings
-from shiftwatch.monitor.state.history import History
-from shiftwatch.monitor.streams import pictures
-from shiftwatch.monitor.streams.forecaster import Forecaster
-from shiftwatch.monitor.streams.kinds import EDGES, kind_of
-from shiftwatch.monitor.wording.estimates import estimates
 
 log = logging.getLogger(__name__)
 
@@ -77,18 +78,18 @@ def of_events(loaded: Loaded) -> View:
     """What a monitor would show at their end."""
     columns: dict[str, Array] = {"first": loaded.first, "second": loaded.second, "times": loaded.times}
     if not isinstance(loaded.data, Matches):
-        (whole := Ledger(len(loaded.times))).add(columns)
-        return {"picture": pictures.edge_picture(whole, loaded.names)}
-    ledger, matches = MatchLedger(), loaded.data
-    ledger.add(columns | {"outcomes": matches.outcomes, "home": matches.home, "margins": loaded.margins})
-    ratings = Ratings(ledger, Allowance(ledger, Span(), 0), raising=False)
-    list(ratings.watch(0, ledger.end))
+        (whole := EventBuffer(len(loaded.times))).add(columns)
+        return {"picture": chart_data.edge_picture(whole, loaded.names)}
+    buffer, matches = MatchBuffer(), loaded.data
+    buffer.add(columns | {"outcomes": matches.outcomes, "home": matches.home, "margins": loaded.margins})
+    ratings = FormDetector(buffer, FalseAlarmBudget(buffer, Span(), 0), raising=False)
+    list(ratings.watch(0, buffer.end))
     forecaster = Forecaster.of(ratings, loaded.names)
-    return _with_forecasts({"picture": pictures.league_picture(ratings, loaded.names)}, forecaster)
+    return _with_forecasts({"picture": chart_data.league_picture(ratings, loaded.names)}, forecaster)
 
 
-def of_portrait(portrait: Portrait, history: History) -> View:
-    return _with_forecasts(views.watched(portrait, history, _ALL), portrait.forecaster)
+def of_summary(summary: StreamSummary, history: RecordStore) -> View:
+    return _with_forecasts(views.watched(summary, history, _ALL), summary.forecaster)
 
 
 def _with_forecasts(view: View, forecaster: Forecaster | None) -> View:
@@ -109,19 +110,19 @@ def page(found: Sequence[View], total: int, title: str) -> str:
     return standalone_page({"title": title, "total": total, "streams": shown})
 
 
-def largest(directory: Directory, history: History, most: int = _MOST_STREAMS) -> tuple[list[View], int]:
+def largest(stream_index: StreamIndex, history: RecordStore, most: int = _MOST_STREAMS) -> tuple[list[View], int]:
     """And how many streams there are."""
-    names, total = directory.names("size", 0, most, own=True)
-    portraits = (portrait for name in names if (portrait := directory.portrait(name)))
-    return [of_portrait(portrait, history) for portrait in portraits if portrait.overview["events"]], total
+    names, total = stream_index.names("size", 0, most, own=True)
+    summaries = (summary for name in names if (summary := stream_index.summary(name)))
+    return [of_summary(summary, history) for summary in summaries if summary.overview["events"]], total
 
 
 def write_watched(service: Service, files: Sequence[Path]) -> None:
     """The papers' diagnostics need every edge, so they are drawn only for files, which can be read again."""
     settings, sources = service.settings, list(map(str, files))
-    found, total = largest(service.directory, service.archive, service.count if settings.csv else _MOST_STREAMS)
+    found, total = largest(service.stream_index, service.archive, service.count if settings.csv else _MOST_STREAMS)
     wanted = {view["name"]: view for view in found[:_MOST_STREAMS] if kind_of(view["model"]) is EDGES}
-    if files and settings.report and wanted and service.tally.accepted <= _MOST_EDGES_SIMULATED:
+    if files and settings.report and wanted and service.stats.accepted <= _MOST_EDGES_SIMULATED:
         batch = load.read(sources, wiring.reading(settings))
         as_watched = FitSettings(model=settings.model, max_burst=settings.max_burst)
         for name, _, events in by_stream(batch.events):

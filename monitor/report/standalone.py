@@ -4,8 +4,8 @@ import base64
 import hashlib
 import json
 
+from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.report.assets import SCRIPTS, STATIC, plotly_script
-from shiftwatch.monitor.report.views import View
 
 
 def standalone_page(data: View) -> str:

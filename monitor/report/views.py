@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from typing import cast
 
 from shiftwatch.connectors.sinks.sink import Entry, alerts
-from shiftwatch.connectors.wire.records import PASSING, Segment, watcher_of
-from shiftwatch.monitor.service.portraits import Portrait
-from shiftwatch.monitor.service.portraits import View as View
-from shiftwatch.monitor.state.history import History
-from shiftwatch.monitor.state.sifting import Sifting
-from shiftwatch.monitor.wording.estimates import parameters
-from shiftwatch.monitor.wording.summary import MEANINGS
+from shiftwatch.connectors.wire.records import Segment
+from shiftwatch.core.detectors.registry import signal_of
+from shiftwatch.monitor.alerts.alert_filter import AlertFilter
+from shiftwatch.monitor.alerts.estimates import MEANINGS, parameters
+from shiftwatch.monitor.alerts.record_store import RecordStore
+from shiftwatch.monitor.engine.chart_data import View
+from shiftwatch.monitor.runtime.stream_summary import StreamSummary
 
 _MOST_POINTS, _MOST_SEGMENTS, _MOST_TEAMS = 500, 200, 200
 _WHO = ("parties_title", "parties", "examples")
@@ -23,21 +23,21 @@ _REVISED = (
 )
 
 
-def watched(portrait: Portrait, history: History, most_segments: int = _MOST_SEGMENTS) -> View:
-    name, current = portrait.overview["name"], portrait.segment
+def watched(summary: StreamSummary, record_store: RecordStore, most_segments: int = _MOST_SEGMENTS) -> View:
+    name, current = summary.overview["name"], summary.segment
     teams = max(len(current["estimates"].get("strengths", ())), 1) if current else 1
-    samples = _segments(history.samples(name, max(min(_MOST_POINTS, _MOST_LEAGUE_VALUES // teams), 10)))
+    samples = _segments(record_store.samples(name, max(min(_MOST_POINTS, _MOST_LEAGUE_VALUES // teams), 10)))
     points = [
         {"index": s["end"], "time": s["end_time"], "estimates": s.get("recent", {}), "evidence": s["evidence_ratio"]}
         for s in samples
         if not s["closed"]
     ]
-    changes = standing(history.alerts(Sifting(name), None, 3 * most_segments)[::-1])
-    closed = _segments(history.closed_segments(name, 3 * most_segments))
+    changes = standing(record_store.alerts(AlertFilter(name), None, 3 * most_segments)[::-1])
+    closed = _segments(record_store.closed_segments(name, 3 * most_segments))
     segments = _chain(closed, current)[-most_segments:]
     return {
-        **portrait.overview,
-        "picture": portrait.picture,
+        **summary.overview,
+        "picture": summary.picture,
         "segments": segments,
         "points": points,
         "changes": changes[-most_segments:],
@@ -50,7 +50,7 @@ def standing(entries: Sequence[Entry]) -> list[View]:
     for alert in alerts(entries):
         if alert["type"] == "changepoint":
             changes[alert["id"]] = {**alert, "revised": False, "withdrawn": None, "ended": None}
-            changes[alert["id"]]["open"] = watcher_of(alert) in PASSING
+            changes[alert["id"]]["open"] = signal_of(alert["signals"]).alerts_end
         elif change := changes.get(alert["revises"]):
             later = {name: value for name, value in alert.items() if name in _REVISED}
             closing = alert["withdrawn"] or alert.get("ended")
@@ -71,10 +71,12 @@ def standing(entries: Sequence[Entry]) -> list[View]:
     return list(changes.values())
 
 
-def changes_of(history: History, wanted: Sifting, cursor: int | None, most: int) -> tuple[list[View], int | None]:
+def changes_of(
+    record_store: RecordStore, wanted: AlertFilter, cursor: int | None, most: int
+) -> tuple[list[View], int | None]:
     """Newest first, and the cursor of the next page."""
-    raised = history.alerts(wanted, cursor, most + 1)
-    changes = [change for entry in raised[:most] for change in standing(history.alert(entry.record["id"]))]
+    raised = record_store.alerts(wanted, cursor, most + 1)
+    changes = [change for entry in raised[:most] for change in standing(record_store.alert(entry.record["id"]))]
     return changes, raised[most - 1].number if len(raised) > most else None
 
 

@@ -5,18 +5,22 @@ import tomllib
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, ValidationError
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.monitor.settings import spans
+from shiftwatch.core.detectors.registry import SIGNAL_NAMES
+from shiftwatch.core.event_kind import KINDS, EventKind, ModelName
+from shiftwatch.core.span import MOST_EVENTS, checked_span, checked_time_span
 
 PREFIX = "SHIFTWATCH_"
 DEFAULT_LISTEN = "127.0.0.1:8750"
-# As in the core, which is too slow to import for --help.
-ModelName = Literal["tree", "directed", "bradley-terry"]
-Signal = Literal["model", "account", "volume"]
+if TYPE_CHECKING:
+    SignalName = str
+else:
+    SignalName = Literal[tuple(SIGNAL_NAMES)]
+
 Item = TypeVar("Item")
 Chosen = TypeVar("Chosen", bound="Settings")
 
@@ -50,7 +54,7 @@ def _counted(value: object) -> object:
 
 
 Several = Annotated[list[Item], BeforeValidator(_listed)]
-Count = Annotated[int, Field(ge=1, le=10**15), BeforeValidator(_counted)]
+Count = Annotated[int, Field(ge=1, le=MOST_EVENTS), BeforeValidator(_counted)]
 
 
 def option(default: Any, metavar: str, text: str, **checks: Any) -> Any:
@@ -93,6 +97,14 @@ class InputSettings(Settings):
     max_teams: Count = option(200_000, "N", "The most teams in a stream.", le=2**30)
     max_nodes: Count = option(200_000_000, "N", "The most nodes in a stream.", le=2**30)
 
+    def name_limit(self, kind: EventKind) -> int:
+        """The most accounts or teams in a stream of this kind."""
+        return int(getattr(self, f"max_{kind.parties}"))
+
+    def model_for(self, kind_code: int) -> ModelName:
+        """The model of a stream whose first event is of this kind."""
+        return self.model or KINDS[kind_code].models[0]
+
 
 class FitSettings(InputSettings):
     method: str | None = option(None, "NAME", "mle (the default), snapshot or tail.")
@@ -117,21 +129,21 @@ class KafkaSettings(Settings):
 
 
 class MonitorSettings(KafkaSettings, InputSettings):
-    false_alarm_every: Annotated[int | str, BeforeValidator(partial(spans.checked, fewest=100))] | None = option(
+    false_alarm_every: Annotated[int | str, BeforeValidator(partial(checked_span, fewest=100))] | None = option(
         None,
         "N",
         "Allow a stream one false alarm per N events, or per span of event time such as 30d. "
         "Default: 10,000,000 edges; for matches, a year.",
     )
-    signals: Annotated[list[Signal], BeforeValidator(_with_commas)] = option(
-        sorted(get_args(Signal)), "A,B", "Watch only these: model, account, volume. Default: all.", min_length=1
+    signals: Annotated[list[SignalName], BeforeValidator(_with_commas)] = option(
+        sorted(SIGNAL_NAMES), "A,B", f"Watch only these: {', '.join(SIGNAL_NAMES)}. Default: all.", min_length=1
     )
-    notify_rarer_than: Annotated[int | str, BeforeValidator(partial(spans.checked, fewest=0))] | None = option(
+    notify_rarer_than: Annotated[int | str, BeforeValidator(partial(checked_span, fewest=0))] | None = option(
         None,
         "N",
         "Disturb people only with alerts rarer than N events, or a span such as 1w. Topics and files get all.",
     )
-    forget_after: Annotated[str, BeforeValidator(spans.checked_span)] | None = option(
+    forget_after: Annotated[str, BeforeValidator(checked_time_span)] | None = option(
         None, "SPAN", "Drop accounts, teams and streams not seen for this long in event time, such as 30d."
     )
     min_effect: float = option(0.04, "W", "Ignore changes smaller than this (Cohen's w). 0 ignores none.", ge=0, le=2)

@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.memory import MEGABYTE
-from shiftwatch.connectors.reading.fields import ALIASES, LISTS, SIDES
-from shiftwatch.connectors.reading.filters import condition
+from shiftwatch.connectors.reading.columns.aliases import ALIASES
+from shiftwatch.connectors.reading.layout import LISTS, SIDES
+from shiftwatch.connectors.reading.values.filters import condition
 from shiftwatch.connectors.sinks.registry import open_sink
 from shiftwatch.connectors.sinks.sink import Link, Sink
 from shiftwatch.connectors.wire.events import Reading
-from shiftwatch.connectors.wire.records import EVENTS
+from shiftwatch.core.event_kind import kind_of
 from shiftwatch.monitor.settings.options import InputSettings, InspectSettings, KafkaSettings, MonitorSettings, pairs
 
 if TYPE_CHECKING:
-    from shiftwatch.connectors.kafka.registry import Registry
+    from shiftwatch.connectors.kafka.schema_registry import SchemaRegistry
 
 
 def reading(settings: InputSettings) -> Reading:
@@ -42,7 +43,7 @@ def reading(settings: InputSettings) -> Reading:
         fold_names=settings.fold_names,
         sheet=settings.sheet,
         max_memory=settings.max_memory and settings.max_memory * MEGABYTE,
-        kind=settings.model and EVENTS[settings.model],
+        kind=settings.model and kind_of(settings.model),
         encoding=encoding,
         day_first=day_first,
         ignore_home=settings.ignore_home,
@@ -84,14 +85,14 @@ def kafka_options(settings: KafkaSettings) -> dict[str, object]:
     return client_options(given)
 
 
-def registry(settings: InspectSettings, stop: Event | None) -> "Registry | None":
+def registry(settings: InspectSettings, stop: Event | None) -> "SchemaRegistry | None":
     if not settings.schema_registry:
         return None
     if not (url := settings.schema_registry.get_secret_value()).startswith(("http://", "https://")):
         raise InputError("--schema-registry expects http(s)://HOST:PORT, with any credentials before the host")
-    from shiftwatch.connectors.kafka.registry import Registry
+    from shiftwatch.connectors.kafka.schema_registry import SchemaRegistry
 
-    return Registry(url, stop)
+    return SchemaRegistry(url, stop)
 
 
 def sink(url: str, settings: MonitorSettings, link: Link, identity: str) -> Sink:

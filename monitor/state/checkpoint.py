@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import SCHEMA, Batch, joined
-from shiftwatch.core.arrays import Array, Settled, State
-from shiftwatch.monitor.state import packing
+from shiftwatch.core.native.arrays import Array, Immutable, State
+from shiftwatch.monitor.state import serialization
 from shiftwatch.monitor.state.migrations import migrated, migrated_events
 
 
@@ -22,31 +22,35 @@ class Checkpoint:
     """If whole, all that may not have been delivered. Otherwise those that are new."""
     streams: State | None = None
     events: pa.RecordBatch | None = None
-    settled: int = 0
+    delivered: int = 0
     """How many of the records before these have since been delivered."""
-    format: int = packing.FORMAT
+    format: int = serialization.FORMAT
     """The one that it was stored in."""
-    version: str = packing.VERSION
+    version: str = serialization.VERSION
     """The version of Shiftwatch that stored it."""
 
     def packed(self) -> bytes:
         return self.frozen().packed(awaited=True)
 
-    def frozen(self) -> packing.Frozen:
+    def frozen(self) -> serialization.Frozen:
         tree = {"settings": self.settings, "position": self.position, "records": self.records}
         if self.events is None:
-            return packing.Frozen(tree | {"streams": self.streams})
-        return packing.Frozen(tree | {"events": _serialised(self.events).view(Settled), "settled": self.settled})
+            return serialization.Frozen(tree | {"streams": self.streams})
+        return serialization.Frozen(
+            tree | {"events": _serialised(self.events).view(Immutable), "settled": self.delivered}
+        )
 
     @staticmethod
     def unpacked(data: bytes) -> "Checkpoint":
-        version = packing.format_of(data)
-        tree, events = migrated(packing.unpack(data), version), None
+        version = serialization.format_of(data)
+        tree, events = migrated(serialization.unpack(data), version), None
         if "events" in tree:
             parts = pa.ipc.open_stream(pa.py_buffer(tree["events"]))
             events = joined(Batch(migrated_events(part, version)) for part in parts).events
         head = (tree["settings"], tree["position"], tree["records"])
-        return Checkpoint(*head, tree.get("streams"), events, tree.get("settled", 0), version, packing.version_of(data))
+        return Checkpoint(
+            *head, tree.get("streams"), events, tree.get("settled", 0), version, serialization.version_of(data)
+        )
 
 
 def _serialised(events: pa.RecordBatch) -> Array:

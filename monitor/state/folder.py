@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from shiftwatch.connectors.errors import InputError, RunError
-from shiftwatch.monitor.state.packing import FORMAT, VERSION, Damaged, checked_size, newer_format
+from shiftwatch.monitor.state.serialization import FORMAT, VERSION, Damaged, checked_size, newer_format
 
 log = logging.getLogger(__name__)
 

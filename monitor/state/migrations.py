@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 import pyarrow as pa
 
-from shiftwatch.core.arrays import Array, State
-from shiftwatch.core.results import NO_TIME
+from shiftwatch.core.native.arrays import Array, State
+from shiftwatch.core.units import NO_TIME
 
 
 def migrated(tree: State, version: int) -> State:
@@ -35,17 +35,17 @@ def _checkpoint_to_2(tree: State) -> State:
 
 
 def _stream(name: str, model: str, old: State) -> State:
-    tracker, intake = old["tracker"], old["intake"]
-    detector = tracker["detector"]
-    if tracker["latest"]:
+    model_detector, intake = old["tracker"], old["intake"]
+    detector = model_detector["detector"]
+    if model_detector["latest"]:
         everyone = (detector.get("cause") or {}).get("row") == -1
-        tracker["latest"]["finding"] = {
+        model_detector["latest"]["finding"] = {
             "top_accounts": [],
             "spreads": [],
             "results": [],
             "everyone": everyone,
-        } | tracker["latest"]["finding"]
-    ledger, scan = _edges(detector, old["broadcasts"]) if "network" in detector else _matches(detector)
+        } | model_detector["latest"]["finding"]
+    buffer, scan = _edges(detector, old["broadcasts"]) if "network" in detector else _matches(detector)
     return {
         "name": name,
         "model": model,
@@ -55,9 +55,9 @@ def _stream(name: str, model: str, old: State) -> State:
         "bare_ids": {age: _names(table) for age, table in intake["recent_ids"].items()}
         if intake["recent_ids"]["newer"]["count"]
         else None,
-        "ledger": ledger,
-        "watchers": {"model": {"scan": scan, **{key: tracker[key] for key in ("start", "latest", "reported")}}},
-        "told": _told(old["publisher"], tracker["latest"]),
+        "ledger": buffer,
+        "watchers": {"model": {"scan": scan, **{key: model_detector[key] for key in ("start", "latest", "reported")}}},
+        "told": _told(old["publisher"], model_detector["latest"]),
     }
 
 
@@ -82,12 +82,12 @@ def _edges(old: State, broadcasts: State | None) -> tuple[State, State]:
         sender, streak = broadcasts["streak"].tolist()
         broadcasts = {"broadcasters": broadcasts["broadcasters"], "sender": sender, "streak": streak}
     degrees = old["network"]["degrees"]
-    ledger = {
+    buffer = {
         "events": _buffer(old["buffer"], first="sources", second="targets", **columns),
         "network": {"degrees": degrees, "edges": edges or int(degrees[:, 0].sum(dtype=np.int64)), "nodes": nodes},
         "broadcasts": broadcasts,
     }
-    return ledger, {key: old[key] for key in ("now", "baseline", "earliest")} | {
+    return buffer, {key: old[key] for key in ("now", "baseline", "earliest")} | {
         "rows": _buffer(old["rows"], sums="sums"),
         "bounds": list(old["bounds"].items()),
         "signals": {"place": old["places"], "statistics": old["statistics"], "dimensions": old["dimensions"]},
@@ -96,14 +96,14 @@ def _edges(old: State, broadcasts: State | None) -> tuple[State, State]:
 
 
 def _matches(old: State) -> tuple[State, State]:
-    ledger = {"events": _buffer(old["buffer"], **{n: n for n in ("first", "second", "outcomes", "home", "times")})}
-    if columns := ledger["events"]["columns"]:
+    buffer = {"events": _buffer(old["buffer"], **{n: n for n in ("first", "second", "outcomes", "home", "times")})}
+    if columns := buffer["events"]["columns"]:
         columns["margins"] = np.full(len(columns["first"]), np.nan, np.float32)
         columns["keys"] = np.zeros(len(columns["first"]), np.uint64)
     forecasts, league = _buffer(old["buffer"], forecasts="forecasts", hindsight="hindsight"), old["league"][None]
     forecasts["columns"] = {n: _named(column, "advantage", "log_nu") for n, column in forecasts["columns"].items()}
     runs = _named(old["rivals"][:, 4:], "form", "run_score", "run_information", "run_length")
-    return ledger, {key: old[key] for key in ("now", "teams", "earliest", "cause", "former")} | {
+    return buffer, {key: old[key] for key in ("now", "teams", "earliest", "cause", "former")} | {
         "forecasts": forecasts,
         "beliefs": _named(old["beliefs"], "mean", "variance", "played"),
         "rivals": {"wealth": old["rivals"][:, :4], **runs},
@@ -141,8 +141,8 @@ def _checkpoint_to_3(tree: State) -> State:
     }
     events = dict.fromkeys(("time", "start", "before", "margin", "outcome", "home"), times[:0]) | {"sizes": 0}
     text, bounds = np.frombuffer(b"".join(names), np.uint8).copy(), np.cumsum([0, *map(len, names)])
-    roster = {"names": {"text": text, "bounds": bounds}, "streams": rows, "events": events, "text": text[:0]}
-    return tree | {"streams": {"awake": streams, "roster": roster, "clock": None}}
+    table = {"names": {"text": text, "bounds": bounds}, "streams": rows, "events": events, "text": text[:0]}
+    return tree | {"streams": {"awake": streams, "roster": table, "clock": None}}
 
 
 def _checkpoint_to_4(tree: State) -> State:
@@ -159,10 +159,10 @@ def _checkpoint_to_4(tree: State) -> State:
     return tree
 
 
-def _date_last_edges(watchers: State) -> None:
+def _date_last_edges(detectors: State) -> None:
     """Busy accounts had no time for their last edge. The timeline has that of an edge shortly before."""
-    timeline = watchers.get("timeline", {"indices": [], "times": np.zeros(0, np.int64)})
-    for slots in (watchers[name]["slots"] for name in ("targets", "sources") if name in watchers):
+    timeline = detectors.get("timeline", {"indices": [], "times": np.zeros(0, np.int64)})
+    for slots in (detectors[name]["slots"] for name in ("targets", "sources") if name in detectors):
         slots["last_time"] = np.append(NO_TIME, timeline["times"])[np.searchsorted(timeline["indices"], slots["last"])]
 
 

@@ -7,13 +7,14 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Depends, HTTPException, Query
 from fastapi.responses import JSONResponse
 
-from shiftwatch.core.live.allowance import Span
+from shiftwatch.core.detectors.registry import signals
+from shiftwatch.core.span import Span, checked_span
+from shiftwatch.monitor.alerts.alert_filter import AlertFilter
+from shiftwatch.monitor.alerts.estimates import rounded
+from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.report import views
-from shiftwatch.monitor.service.limits import limits
-from shiftwatch.monitor.service.service import Service
-from shiftwatch.monitor.settings import spans
-from shiftwatch.monitor.state.sifting import Sifting
-from shiftwatch.monitor.wording.estimates import rounded
+from shiftwatch.monitor.runtime.limits import limits
+from shiftwatch.monitor.runtime.service import Service
 
 # The front page picks its incidents from so many of the latest alerts.
 _RANKED = 200
@@ -22,21 +23,21 @@ Limit = Annotated[int, Query(ge=1, le=1000)]
 Cursor = Annotated[int | None, Query(ge=0, lt=2**62, description="The `next` of the page before.")]
 
 
-def _sifting(
+def _alert_filter(
     stream: str | None = None, signal: str | None = None, name: str | None = None, rarer_than: str | None = None
-) -> Sifting:
+) -> AlertFilter:
     try:
-        span = spans.checked(rarer_than, fewest=0) if rarer_than else None
+        span = checked_span(rarer_than, fewest=0) if rarer_than else None
     except ValueError as error:
         raise HTTPException(400, f"rarer_than: {error}.") from None
-    return Sifting(stream, signal, name, None if span is None else Span(spans.events(span), spans.seconds(span)))
+    return AlertFilter(stream, signal, name, None if span is None else Span.of(span))
 
 
-Wanted = Annotated[Sifting, Depends(_sifting)]
+Wanted = Annotated[AlertFilter, Depends(_alert_filter)]
 
 
 def router(service: Service) -> APIRouter:
-    routes, directory = APIRouter(prefix="/v1"), service.directory
+    routes, stream_index = APIRouter(prefix="/v1"), service.stream_index
 
     @routes.get("/streams")
     def list_streams(
@@ -44,15 +45,15 @@ def router(service: Service) -> APIRouter:
     ) -> JSONResponse:
         """The streams whose names hold `search`, each with its current estimates."""
         start = cursor or 0
-        names, total = directory.names(order, start, limit, search)
+        names, total = stream_index.names(order, start, limit, search)
         following = start + limit if start + limit < total else None
-        return JSONResponse({"streams": directory.overviews(names), "total": total, "next": following})
+        return JSONResponse({"streams": stream_index.overviews(names), "total": total, "next": following})
 
     @routes.get("/streams/{name:path}/forecast")
     def get_forecast(name: str, first: str, second: str, neutral: bool = False) -> dict[str, Any]:
         """The chances in a match played now, with the first team at home unless it is `neutral`."""
         try:
-            win, draw, loss = directory.forecast(name, first, second, home=not neutral)
+            win, draw, loss = stream_index.forecast(name, first, second, home=not neutral)
         except LookupError as error:
             raise HTTPException(404, str(error)) from None
         except ValueError as error:
@@ -78,14 +79,14 @@ def router(service: Service) -> APIRouter:
     @routes.get("/status")
     def get_status() -> dict[str, Any]:
         """Readiness, lag, rejects, failed detectors, sinks, and how much of each limit is taken."""
-        sinks = [{"name": c.sink.label, "waiting": c.depth, "trouble": c.trouble} for c in service.outbox.couriers]
+        sinks = [{"name": c.sink.label, "waiting": c.depth, "trouble": c.trouble} for c in service.outbox.workers]
         lag = sum(service.lags.values()) if service.lags else None
         return {
             "trouble": service.trouble,
             "lag": lag,
-            "rejected": service.tally.rejected,
-            "misread": service.tally.misread,
-            "doubts": list(service.tally.doubts),
+            "rejected": service.stats.rejected,
+            "misread": service.stats.misread,
+            "doubts": list(service.stats.doubts),
             "failed_detectors": service.failed_detectors[:_MOST_FAILURES_LISTED],
             "sinks": sinks,
             "limits": {limit.name: rounded(limit.used) for limit in limits(service)},
@@ -95,30 +96,32 @@ def router(service: Service) -> APIRouter:
 
     @routes.get("/_stream", include_in_schema=False)
     def draw_stream(name: str) -> JSONResponse:
-        if not (portrait := directory.portrait(name)):
+        if not (summary := stream_index.summary(name)):
             raise HTTPException(404, "There is no such stream.")
-        return JSONResponse(views.drawable(views.watched(portrait, service.archive)))
+        return JSONResponse(views.drawable(views.watched(summary, service.archive)))
 
     @routes.get("/_front", include_in_schema=False)
     def draw_front(limit: Limit = 50, cursor: Cursor = None, search: str = "") -> JSONResponse:
-        names, total = directory.names("notable", cursor or 0, limit, search)
+        names, total = stream_index.names("notable", cursor or 0, limit, search)
         streams = [
-            shown | {"spark": directory.spark(shown["name"], shown["events"])} for shown in directory.overviews(names)
+            shown | {"spark": stream_index.spark(shown["name"], shown["events"])}
+            for shown in stream_index.overviews(names)
         ]
-        latest = service.archive.alerts(Sifting(), None, 1)
+        latest = service.archive.alerts(AlertFilter(), None, 1)
         return JSONResponse(
             {"streams": streams, "total": total, "incidents": foremost(latest[0].number if latest else 0)}
         )
 
     @lru_cache(maxsize=1)
-    def foremost(latest: int) -> list[views.View]:
+    def foremost(latest: int) -> list[View]:
         """They change only with the latest alert."""
-        return views.foremost(views.changes_of(service.archive, Sifting(raised=True), latest + 1, _RANKED)[0])
+        return views.foremost(views.changes_of(service.archive, AlertFilter(raised=True), latest + 1, _RANKED)[0])
 
     @routes.get("/_feed", include_in_schema=False)
     def draw_feed(limit: Limit = 100, cursor: Cursor = None, *, wanted: Wanted) -> JSONResponse:
         changes, following = views.changes_of(service.archive, replace(wanted, raised=True), cursor, limit)
-        return JSONResponse({"changes": [views.brief(change) for change in changes], "next": following})
+        filters = {value: label for signal in signals().values() for value, label in signal.filters.items()}
+        return JSONResponse({"changes": list(map(views.brief, changes)), "next": following, "signals": filters})
 
     @routes.get("/_alert", include_in_schema=False)
     def draw_alert(id: str) -> JSONResponse:

@@ -14,8 +14,8 @@ from starlette.types import ASGIApp
 
 from shiftwatch.connectors.sources.inbox import Inbox
 from shiftwatch.monitor.report.assets import plotly_script
-from shiftwatch.monitor.service import metrics
-from shiftwatch.monitor.service.service import Service
+from shiftwatch.monitor.runtime import metrics
+from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.web import api, ingest
 from shiftwatch.monitor.web.guard import Guard
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel, Field, TypeAdapter
 
 from shiftwatch.connectors.sources.inbox import Inbox
 from shiftwatch.connectors.wire.events import Edge, Match, Win
-from shiftwatch.monitor.service.service import Service
+from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.settings.options import ServeSettings
 
 _MOST_ERRORS = 1000
@@ -55,7 +55,7 @@ def router(service: Service, inbox: Inbox) -> APIRouter:
         nonlocal waiting
         if waiting >= settings.max_requests or service.outbox_full:
             limit = service.trouble if service.outbox_full else f"{waiting} requests are waiting (--max-requests)"
-            service.tally.refuse("outbox" if service.outbox_full else "too_many_requests")
+            service.stats.refuse("outbox" if service.outbox_full else "too_many_requests")
             raise HTTPException(429, f"Try again shortly: {limit}.", {"retry-after": "1"})
         waiting += 1
         try:
@@ -68,7 +68,7 @@ def router(service: Service, inbox: Inbox) -> APIRouter:
             raise HTTPException(408, f"The body did not arrive within {_UPLOAD_SECONDS} s.") from None
         except HTTPException as refusal:
             if refusal.status_code == 413:
-                service.tally.refuse("too_large")
+                service.stats.refuse("too_large")
             raise
         finally:
             waiting -= 1

@@ -12,7 +12,7 @@ import uvicorn
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.sources.inbox import Inbox
-from shiftwatch.monitor.service.service import Service
+from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.settings.options import DEFAULT_LISTEN, MonitorSettings
 from shiftwatch.monitor.web.app import application
 

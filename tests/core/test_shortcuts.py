@@ -8,20 +8,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.traffic import population, with_account
-from shiftwatch.core import tallies, text
-from shiftwatch.core.attachment import scan, sums
-from shiftwatch.core.attachment.adding import sums_before
-from shiftwatch.core.attachment.degrees import Network
-from shiftwatch.core.attachment.history import EdgeHistory
-from shiftwatch.core.traffic import habits, rhythm
+from shiftwatch.core.detectors.model import edge_kernel
+from shiftwatch.core.detectors.volume import rate_monitor, seasonal_baseline
+from shiftwatch.core.models.attachment import sums
+from shiftwatch.core.models.attachment.accumulate import sums_before
+from shiftwatch.core.models.attachment.history import EdgeHistory
+from shiftwatch.core.models.attachment.network import Network
+from shiftwatch.core.native import text
+from shiftwatch.core.native.arrays import count_by_first_appearance, count_distinct, most_common
 
 
 @given(st.lists(st.integers(0, 9) | st.integers(0, 2**31 - 1)), st.integers(0, 30))
 def test_ids_are_counted_in_order_of_appearance(ids, cut):
     array, before, after = np.array(ids, np.int32), Counter(ids[:cut]), Counter(ids[cut:])
-    found = zip(*(column.tolist() for column in tallies.counted(array, cut)), strict=True)
+    found = zip(*(column.tolist() for column in count_by_first_appearance(array, cut)), strict=True)
     assert list(found) == [(node, before[node], after[node]) for node in dict.fromkeys(ids)]
-    assert list(tallies.busiest(array, 3)) == Counter(ids).most_common(3)
+    assert list(most_common(array, 3)) == Counter(ids).most_common(3)
+    assert count_distinct(array) == len(set(ids))
 
 
 @given(st.lists(st.tuples(st.binary(max_size=20), st.binary(max_size=20))))
@@ -51,13 +54,13 @@ def test_a_run_of_edges_adds_the_sums_of_its_logarithms():
 def test_the_scans_quick_look_spares_most_tests_and_none_that_would_alarm(accounts, limit, least):
     sources, targets = population(40_000, accounts, 1)
     history = EdgeHistory(Network(True).add(sources, with_account(targets, 999_999, 30_000, 33_000, 0.2))[1])
-    rows, spared, alarms = history.rows(np.arange(0, 40_001, scan.BLOCK)), [], 0
+    rows, spared, alarms = history.rows(np.arange(0, 40_001, edge_kernel.BLOCK)), [], 0
     for end in range(200, 800, 7):
         for signal in range(3):
             whole, place = sums.best(rows, 100, end, signal, 24.0)
-            for cut in end - scan.LOOK_BACKS[:14]:
+            for cut in end - edge_kernel.LOOK_BACKS[:14]:
                 parts = sum(sums.best(rows, a, b, signal, place)[0] for a, b in ((100, cut), (cut, end)))
-                spared.append(scan._far_below(rows, 100, cut, end, signal, place, limit))
+                spared.append(edge_kernel._far_below(rows, 100, cut, end, signal, place, limit))
                 alarms += (alarm := 2 * (parts - whole) > limit)
                 assert not (alarm and spared[-1])
     assert alarms
@@ -66,11 +69,14 @@ def test_the_scans_quick_look_spares_most_tests_and_none_that_would_alarm(accoun
 
 @pytest.mark.parametrize("age", [24, 75, 9 * 24, 14 * 24, 700, 2017])
 def test_what_is_usual_is_the_median_of_earlier_days_and_weeks(age):
-    past, hours = np.random.default_rng(age).random((age, 7), np.float32), np.zeros(habits.HOURS, habits.HOUR)
+    past, hours = (
+        np.random.default_rng(age).random((age, 7), np.float32),
+        np.zeros(seasonal_baseline.HOURS, seasonal_baseline.HOUR_ROW),
+    )
     for then, row in enumerate(past):
-        hours[then % habits.HOURS] = row[:3], row[3:6], row[6]
-    (clock := np.zeros(1, rhythm.CLOCK))["minute"] = 60 * age
-    habits.expect(clock[0], hours, habits.new_days())
+        hours[then % seasonal_baseline.HOURS] = row[:3], row[3:6], row[6]
+    (clock := np.zeros(1, rate_monitor.CLOCK))["minute"] = 60 * age
+    seasonal_baseline.expect(clock[0], hours)
     days, weeks = (range(age - period, -1, -period)[:most] for period, most in ((24, 14), (168, 4)))
     daily, weekly = ([past[max(then - 1, 0) : then + 2, 4].min() for then in own] for own in (days, weeks))
     assert clock[0]["low"][1] == pytest.approx(min([np.median(daily), *sorted(weekly)[len(weekly) // 2 :][:1]]))

@@ -3,13 +3,14 @@ import os
 import re
 import shutil
 import signal
+from contextlib import closing
 from pathlib import Path
 from urllib.parse import quote
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from benchmarks.harness.processes import free_port
+from benchmarks.harness.processes import free_port, wait_for
 from benchmarks.traffic import MONDAY, population, with_account
 from tests.support.commands import Monitor, lines, run, written
 
@@ -195,3 +196,34 @@ def test_a_report_stands_alone(page, command, events, texts):
     expect(page.locator(".chart .scatterlayer .trace").first).to_be_attached()
     assert (page.errors, page.fetched, page.locator("#injected").count()) == ([], [address], 0)
     assert fits_a_phone(page)
+
+
+def test_the_signal_in_the_architecture_page_takes_one_folder_and_one_line(browser):
+    manual = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
+    Path("added/loop").mkdir(parents=True)
+    Path("added/loop/__init__.py").write_text(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1])
+    # The folder lies outside the source tree, where it would make every kernel compile again.
+    Path("added/sitecustomize.py").write_text(
+        "from shiftwatch.core import detectors\n"
+        "from shiftwatch.core.detectors import registry\n"
+        "detectors.__path__.append('added')\n"
+        "registry.SIGNAL_NAMES.append('loop')\n"
+    )
+    env = os.environ | {"PYTHONPATH": "added"}
+    assert re.search(r"volume,\s+loop", run("watch", "--help", env=env).stdout)
+    loops = [b'{"source": "ann", "target": "ann"}'] * 60
+    events = [*lines(change="5000:target_share=0.2")[:8000], *loops]
+    with Monitor("serve", "--signals", "account,loop", env=env) as monitor, closing(browser.new_page()) as page:
+        monitor.post(b"\n".join(line for line in events if line in loops or len(set(json.loads(line).values())) == 3))
+        assert monitor.stop() == 0
+        monitor.start()
+        monitor.post(b"\n".join(loops))
+        (alert,) = wait_for(lambda: monitor.get("/v1/alerts?signal=loop").json()["alerts"], "the alert")
+        assert (alert["signals"], alert["summary"]) == (["loop"], "Accounts have sent 100 edges to themselves.")
+        assert not monitor.get("/v1/alerts?signal=model").json()["alerts"]
+        page.goto(f"{monitor.url}/alerts")
+        expect(page.get_by_text("is taking off")).to_be_visible()
+        page.get_by_label("Signal").select_option(label="Edges to oneself")
+        expect(page.get_by_text("is taking off")).to_have_count(0)
+        page.locator("article a").click()
+        expect(page.locator("p.lead")).to_have_text(alert["summary"])

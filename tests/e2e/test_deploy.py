@@ -81,8 +81,10 @@ def test_the_example_configuration_loads_whole():
 
 def test_every_grafana_query_has_data_in_a_prometheus_that_scrapes_the_demo(tmp_path):
     tool("prometheus")
-    board, address = json.loads((DEPLOY / "grafana" / "shiftwatch.json").read_text()), f"127.0.0.1:{free_port()}"
-    targets = [target for panel in board["panels"] for target in panel["targets"]] + board["annotations"]["list"]
+    stream_cache, address = json.loads((DEPLOY / "grafana" / "shiftwatch.json").read_text()), f"127.0.0.1:{free_port()}"
+    targets = [target for panel in stream_cache["panels"] for target in panel["targets"]] + stream_cache["annotations"][
+        "list"
+    ]
     monitor = f"127.0.0.1:{free_port()}"
     with pipeline.prometheus(tmp_path, address, monitor, f"127.0.0.1:{free_port()}"):
         wait_for(

@@ -37,7 +37,7 @@ def test_every_option_is_documented_and_no_other():
 
 
 def test_every_metric_is_documented():
-    names = re.findall(r'_family\(\s*"(\w+)"', (ROOT / "monitor" / "service" / "metrics.py").read_text())
+    names = re.findall(r'_family\(\s*"(\w+)"', (ROOT / "monitor" / "runtime" / "metrics.py").read_text())
     assert len(names) > 10
     assert [name for name in names if f"`{name}`" not in PAGES[ROOT / "docs" / "output.md"]] == []
 

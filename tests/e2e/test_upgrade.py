@@ -18,7 +18,7 @@ from kafka import KafkaAdminClient
 
 from benchmarks.harness import topics
 from benchmarks.harness.processes import wait_for
-from shiftwatch.monitor.state.packing import FORMAT, VERSION, pack
+from shiftwatch.monitor.state.serialization import FORMAT, VERSION, pack
 from tests.support.commands import Monitor, of_type, parsed, run
 
 STORED = Path(__file__).parent / "stored"

@@ -6,15 +6,15 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from shiftwatch.connectors.reading.columnar import arrow_chunk
-from shiftwatch.connectors.reading.json import message_chunk
-from shiftwatch.connectors.reading.validate import validate
+from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
+from shiftwatch.connectors.reading.formats.json.reader import message_chunk
+from shiftwatch.connectors.reading.values.validate import validate
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.wire.batch import joined
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import MonitorSettings
-from shiftwatch.monitor.streams.shard import Shard
 
 
 def batch_of(events, reading=None):

@@ -86,13 +86,12 @@ function overviewPage() {
   };
 }
 
-const SIGNALS = { "": "Any", account: "An account", volume: "Volume", strengths: "A team's strength", home_advantage: "Home advantage", draw: "Draws", mix: "Newcomers", model: "Any of the model's" };
 const RARITIES = { "": "Any", "1d": "A day", "1w": "A week", "30d": "A month", "1y": "A year", 100000: "100,000 events", 1000000: "A million events" };
 
 function alertsPage() {
   const choice = (options) => el("select", null, Object.entries(options).sort(([a], [b]) => Boolean(Number(a)) - Boolean(Number(b))).map(([value, text]) => el("option", { value }, text)));
   const filters = {
-    stream: ["Stream", el("input", { type: "search", placeholder: "Its whole name" })], signal: ["Signal", choice(SIGNALS)],
+    stream: ["Stream", el("input", { type: "search", placeholder: "Its whole name" })], signal: ["Signal", choice({ "": "Any" })],
     name: ["Account or team", el("input", { type: "search" })], rarer_than: ["Rarer than", choice(RARITIES)],
   };
   for (const [key, [, input]] of Object.entries(filters)) {
@@ -111,6 +110,11 @@ function alertsPage() {
     const asked = query.toString();
     const page = await get("_feed", { ...Object.fromEntries(query), limit: PAGE }, true);
     if (asked !== query.toString()) return;
+    const [, signal] = filters.signal;
+    if (page.signals && signal.length === 1) {
+      signal.append(...Object.entries(page.signals).map(([value, text]) => el("option", { value }, text)));
+      signal.value = query.get("signal") ?? "";
+    }
     const older = page.next && el("a", { href: `/alerts?${new URLSearchParams({ ...Object.fromEntries(query), cursor: page.next })}` }, "Older alerts");
     fill(feed, incidents(page.changes ?? [], true, page.changes ? (asked ? "No alert is like that." : "No alerts yet.") : page), older);
   };

@@ -1,0 +1,149 @@
+"""Values in a schema registry's framing, as JSON: a zero byte, a schema's id in four, and Avro, JSON or Protobuf."""
+
+import base64
+import io
+import json
+import logging
+import re
+from collections.abc import Callable
+from importlib import import_module
+from threading import Event
+from typing import Any
+from urllib.parse import quote, urlsplit
+
+import httpx
+
+from shiftwatch.connectors.backoff import delays
+from shiftwatch.connectors.errors import InputError, RunError
+
+try:
+    import fastavro
+    from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
+except ImportError:
+    raise InputError("--schema-registry needs more libraries: pip install 'shiftwatch[registry]'") from None
+
+log = logging.getLogger(__name__)
+
+Decoder = Callable[[bytes], bytes]
+_WELL_KNOWN = re.compile(r"google/protobuf/([a-z_]+)\.proto")
+_HEAD, _NO_SUCH_SCHEMA, _TIMEOUT_SECONDS, _MOST_SCHEMAS = 5, 40403, 10, 10_000
+
+
+class RegistryUnavailable(RunError):
+    """The wait for the registry was given up."""
+
+
+class SchemaRegistry:
+    def __init__(self, url: str, stop: Event | None) -> None:
+        """It waits for a registry that is down until `stop`; without that, not at all."""
+        self.url, self.stop = url.rstrip("/"), stop
+        self.name = f"the schema registry at {urlsplit(url).netloc.rpartition('@')[2]}"
+        self.trouble: str | None = None
+        self._decoders: dict[int, Decoder | None] = {}
+
+    def as_json(self, value: bytes | None) -> bytes | None:
+        """Raises ValueError for a value that is at fault. One that is not framed is left as it is."""
+        if not value or value[0] or len(value) < _HEAD:
+            return value
+        if (number := int.from_bytes(value[1:_HEAD])) not in self._decoders:
+            self._decoders = self._decoders if len(self._decoders) < _MOST_SCHEMAS else {}
+            self._decoders[number] = self._decoder(number)
+        if not (decoder := self._decoders[number]):
+            raise ValueError(f"{self.name} has no schema {number}")
+        try:
+            return decoder(value[_HEAD:])
+        except Exception as error:
+            # Each library has errors of its own, and damaged bytes bring out the built-in ones too.
+            raise ValueError(f"it does not fit its schema, number {number} ({type(error).__name__})") from None
+
+    def _decoder(self, number: int) -> Decoder | None:
+        if not (entry := self._get(f"/schemas/ids/{number}")):
+            return None
+        kind = entry.get("schemaType") or "AVRO"
+        if kind == "JSON":
+            return bytes
+        try:
+            if kind == "AVRO":
+                return _avro(self._with_references(entry, ""))
+            serialized = self._get(f"/schemas/ids/{number}?format=serialized") or entry
+            return _protobuf(self._with_references(serialized, "?format=serialized"))
+        except RunError:
+            raise
+        except Exception as error:
+            raise RunError(f"schema {number} of {self.name} cannot be used ({error})") from None
+
+    def _with_references(self, entry: dict[str, Any], query: str, name: str = "") -> list[tuple[str, str]]:
+        """Each schema's name and text, after those that it needs."""
+        found = []
+        for each in entry.get("references") or ():
+            if other := self._get(f"/subjects/{quote(each['subject'], safe='')}/versions/{each['version']}{query}"):
+                found += self._with_references(other, query, each["name"])
+        return list(dict.fromkeys([*found, (name, entry["schema"])]))
+
+    def _get(self, path: str) -> dict[str, Any] | None:
+        """Only the registry's own word that a schema does not exist is an answer. Anything else is waited out."""
+        for wait in delays():
+            try:
+                reply = httpx.get(self.url + path, timeout=_TIMEOUT_SECONDS)
+                cause = f"answered {reply.status_code}"
+                if "schema" in (body := reply.json()) or body["error_code"] == _NO_SUCH_SCHEMA:
+                    self.trouble = None
+                    return dict(body) if reply.is_success else None
+            except httpx.HTTPError as error:
+                cause = f"is unreachable ({type(error).__name__})"
+            except (ValueError, KeyError, TypeError):
+                cause += ", and not as a registry does"
+            self.trouble = f"{self.name} {cause}"
+            log.warning(f"Waiting, since {self.trouble}.")
+            if not self.stop or self.stop.wait(wait):
+                break
+        raise RegistryUnavailable(self.trouble)
+
+
+def _as_json(value: object) -> bytes:
+    return json.dumps(value, default=lambda v: v.decode(errors="replace") if isinstance(v, bytes) else str(v)).encode()
+
+
+def _avro(schemas: list[tuple[str, str]]) -> Decoder:
+    named: dict[str, Any] = {}
+    schema = [fastavro.parse_schema(json.loads(text), named) for _, text in schemas][-1]
+    return lambda data: _as_json(fastavro.schemaless_reader(io.BytesIO(data), schema))
+
+
+def _protobuf(schemas: list[tuple[str, str]]) -> Decoder:
+    pool, added = descriptor_pool.DescriptorPool(), set[str]()
+
+    def add(file: Any) -> None:
+        # Google's well-known types are never in the registry.
+        for needed in (name for name in file.dependency if name not in added):
+            if known := _WELL_KNOWN.fullmatch(needed):
+                import_module(f"google.protobuf.{known[1]}_pb2")
+            add(
+                descriptor_pb2.FileDescriptorProto.FromString(
+                    descriptor_pool.Default().FindFileByName(needed).serialized_pb
+                )
+            )
+        added.add(file.name)
+        pool.Add(file)
+
+    for name, text in schemas:
+        file = descriptor_pb2.FileDescriptorProto.FromString(base64.b64decode(text, validate=True))
+        file.name = name or file.name
+        add(file)
+
+    def decode(data: bytes) -> bytes:
+        """The message's place in its file comes first, as a count and so many indexes. A count of 0 is the first."""
+        stream, kinds, path = io.BytesIO(data), file.message_type, [file.package] * bool(file.package)
+        # These are zigzag varints, which is how Avro writes a number.
+        count: Any = fastavro.schemaless_reader(stream, "long")
+        for index in [fastavro.schemaless_reader(stream, "long") for _ in range(count)] or [0]:
+            path, kinds = [*path, kinds[index].name], kinds[index].nested_type
+        message = message_factory.GetMessageClass(pool.FindMessageTypeByName(".".join(path))).FromString(stream.read())
+        # A score of 0 is not written, but it is there.
+        return _as_json(
+            json_format.MessageToDict(
+                message, always_print_fields_with_no_presence=True, preserving_proto_field_name=True
+            )
+        )
+
+    return decode

@@ -1,0 +1,127 @@
+"""What a column means, where one value alone does not say: the order of dates, coded results, and ids."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+import pyarrow.compute as pc
+
+from shiftwatch.connectors.errors import InputError, shell_option
+from shiftwatch.connectors.reading.columns.aliases import plain
+from shiftwatch.connectors.reading.layout import DECIDED, MATCHUP
+from shiftwatch.connectors.reading.rows import Chunk, Rows
+from shiftwatch.connectors.reading.values.lists import taken
+from shiftwatch.connectors.reading.values.timestamps import time_text
+from shiftwatch.connectors.reading.values.validate import validate
+from shiftwatch.connectors.wire.events import NOT_TEXT, Reading
+from shiftwatch.connectors.wire.times import COMPACT_DATE, DAY_AND_MONTH
+from shiftwatch.core.units import WEEK
+
+# One order of day and month must have this many times the other's evidence; the rest are then slips.
+_CLEAR_MAJORITY = 20
+SAMPLE_ROWS = 2000
+_REPEATS, _DIFFERING = 0.3, 0.1
+
+
+def learn_conventions(chunks: Iterator[Chunk], name: str, reading: Reading) -> tuple[Reading, list[str]]:
+    """Returns too what the user should know of it."""
+    head: list[Chunk] = []
+    for chunk in chunks:
+        head.append(chunk)
+        if any(len(rows.places) for rows in chunk.rows):
+            break
+    reading = _dates(chain(head, chunks), name, reading)
+    if not head or not (rows := max(head[-1].rows, key=lambda rows: len(rows.places), default=None)):
+        return reading, []
+    fields, sample = dict(rows.layout.fields), taken(rows, np.arange(min(len(rows.places), SAMPLE_ROWS)), {})
+    if (
+        len(said := [fields[field] for field in ("result", "winner") if field in fields]) == 1
+        and rows.layout.sides != DECIDED
+    ):
+        reading = replace(reading, results=reading.results or _codes(rows, said[0], name))
+    if "id" in fields and "id" not in dict(reading.mapping) and _no_event_id(sample, reading):
+        doubt = f"different events share an {fields['id']}, so it is not taken for an event's id"
+        return replace(reading, mapping=(*reading.mapping, ("id", ""))), [
+            f"{doubt}; {shell_option('--map', 'id=' + fields['id'])} insists"
+        ]
+    return reading, []
+
+
+def _codes(rows: Rows, column: str, name: str) -> tuple[tuple[str, int | None], ...]:
+    """0 is a loss beside 1 and a half, and a draw beside 1 and 2 or -1. A is a side beside B, and away beside H.
+
+    A word that would have given the others another meaning maps to None, so that a later row with it is rejected.
+    """
+    cells = pc.utf8_trim_whitespace(pc.utf8_ltrim(rows.column(column), NOT_TEXT))
+    words = {word.lower().removesuffix(".0") for word in pc.unique(cells).to_pylist()}
+    if rows.layout.sides != MATCHUP and any(
+        pc.any(pc.equal(cells, rows.column(dict(rows.layout.fields)[side]))).as_py() for side in rows.layout.sides
+    ):
+        return ()
+    if "b" in words and "h" not in words:
+        return ("a", 1), ("b", -1), ("h", None)
+    if {"true", "false"} & words and "winner" not in plain(column):
+        return ("true", 1), ("false", -1)
+    if "0" not in words:
+        return ()
+    if "3" in words and words <= {"3", "1", "0", ""}:
+        return ("3", 1), ("1", 0), ("0", -1)
+    drawn = bool({"2", "-1"} & words)
+    if not (drawn or {"0.5", "0,5", ".5"} & words) and "winner" in plain(column):
+        options = " or ".join(f"--results first={a},second={b}" for a, b in ("01", "10"))
+        raise InputError(
+            f"{name}: {column} holds 0 and 1, and either could be the first side; say which with {options}"
+        )
+    if drawn:
+        return ("0", 0), ("0.0", 0)
+    return ("0", -1), ("0.0", -1), ("2", None), ("2.0", None), ("-1", None)
+
+
+def _no_event_id(rows: Rows, reading: Reading) -> bool:
+    """A large part of the rows repeat an id and its parties, and yet are not the same event again, or its update."""
+    events = validate(Chunk([rows]), reading).events
+    versions = defaultdict[tuple[object, ...], list[tuple[int, int]]](list)
+    for event in events.select(["stream", "id", "first", "second", "time", "outcome", "margin"]).to_pylist():
+        # A score is updated while a match goes on. A vote or an edge is not.
+        scored = event["margin"] == event["margin"]
+        when = event["time"] // WEEK if scored else event["time"]
+        versions[tuple(event.values())[:4]] += [(when, 0 if scored else event["outcome"])] * (event["id"] is not None)
+    repeated = [own for own in versions.values() if len(own) > 1]
+    repeats, differing = sum(len(own) - 1 for own in repeated), sum(len(set(own)) > 1 for own in repeated)
+    return (
+        repeats > max(_REPEATS * len(events), 2)
+        and differing > _DIFFERING * len(repeated)
+        and "status" not in dict(rows.layout.fields)
+    )
+
+
+def _dates(chunks: Iterator[Chunk], name: str, reading: Reading) -> Reading:
+    """Decides from the whole column whether days come first, and from its start whether 20230102 is a date."""
+    votes, example = Counter[str](), ""
+    for number, rows in enumerate(rows for chunk in chunks for rows in chunk.rows if len(rows.places)):
+        values = _time_values(rows, every=number > 0)
+        if not number:
+            digits = [value for value in values if value[:1].isdigit()]
+            dates = sum(bool(COMPACT_DATE.fullmatch(value)) for value in digits)
+            reading = replace(reading, compact_dates=2 * dates >= len(digits) or not digits[0].isdigit())
+            if reading.day_first is not None or not any(map(DAY_AND_MONTH.match, values)):
+                return reading
+            values = _time_values(rows, every=True)
+        for found in filter(None, map(DAY_AND_MONTH.match, values)):
+            first, second = int(found[1]), int(found[2])
+            votes["day" if first > 12 else "month" if second > 12 else "either" if first != second else ""] += 1
+            example = example or (found[0] if first != second and max(first, second) <= 12 else "")
+    fewer, more = sorted((votes["day"], votes["month"]))
+    if votes["either"] and more <= _CLEAR_MAJORITY * fewer:
+        raise InputError(
+            f'{name}: dates such as "{example}" could be day-first or month-first, and the column does not settle it; '
+            "say which with --date-order day-first or --date-order month-first"
+        )
+    return replace(reading, day_first=votes["day"] > votes["month"] if more > _CLEAR_MAJORITY * fewer else None)
+
+
+def _time_values(rows: Rows, every: bool) -> list[str]:
+    text = time_text(rows)
+    return [] if text is None else pc.unique(pc.utf8_trim_whitespace(text if every else text[:1000])).to_pylist()

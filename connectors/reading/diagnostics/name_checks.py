@@ -1,0 +1,56 @@
+"""Names that look wrong: one account under two spellings, ids that were rounded, and words for nobody."""
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from shiftwatch.connectors.errors import shell_option
+from shiftwatch.connectors.wire.events import folded
+
+SAMPLE = 20_000
+"""Events enough to judge by."""
+_NOBODY = {
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "nil",
+    "undefined",
+    "unknown",
+    "[deleted]",
+    "[removed]",
+    "deleted",
+    "tbd",
+    "bye",
+    "-",
+}
+_TOP = 5
+
+
+def doubts_about(events: pa.RecordBatch, columns: dict[str, str] | None = None) -> list[str]:
+    """`columns` are those that the first and second names came from, if that is known."""
+    sides = {side: events[side][:SAMPLE] for side in ("first", "second")}
+    names, doubts = pc.unique(pa.concat_arrays(list(sides.values()))), []
+    if len(rounded := names.filter(pc.match_substring_regex(names, r"^\d([.,]\d{1,14})?[Ee]\+\d\d$"))):
+        doubts.append(
+            f"names such as {rounded[0]} are ids that a spreadsheet has rounded, "
+            "so different accounts are merged; export them again as text"
+        )
+    spellings: dict[str, str] = {}
+    if pc.any(pc.match_substring_regex(names, r"^[@#]|\.0$|\p{Lu}")).as_py():
+        twins = [
+            (other, name) for name in names.to_pylist() if (other := spellings.setdefault(folded(name), name)) != name
+        ]
+        if twins:
+            more = f", as do {len(twins) - 1:,} more pairs" * (len(twins) > 1)
+            doubts.append(
+                f"{twins[0][0]} and {twins[0][1]} count as different names{more}; --fold-names makes them one"
+            )
+    for side, own in sides.items():
+        counts = pc.value_counts(own)
+        top = counts.field("values").take(pc.top_k_unstable(counts.field("counts"), _TOP)).to_pylist()
+        for name in (name for name in top if name.lower() in _NOBODY):
+            remedy = shell_option("--where", f"{(columns or {}).get(side, 'COLUMN')}!={name}")
+            doubts.append(f"{name} is among the commonest names, but may stand for nobody; {remedy} leaves it out")
+    return list(dict.fromkeys(doubts))

@@ -1,0 +1,55 @@
+"""Telling a few bad records from a column that is not understood. What is left after the second is a biased part."""
+
+from collections import Counter
+
+from shiftwatch.connectors.errors import shell_option
+from shiftwatch.connectors.wire.batch import Batch, Reject
+
+# One column's values cost at least so many rows, and this part of them. Empty cells say less, so it takes more.
+_FEWEST, _LARGE, _LARGE_IF_EMPTY = 3, 0.2, 0.5
+_MOST_VALUES = 5
+
+
+class RejectRateGuard:
+    def __init__(self) -> None:
+        self.rows = self._kept = 0
+        self._counts = Counter[tuple[str, str]]()
+        self._first: dict[tuple[str, str], Reject] = {}
+        self._values: dict[tuple[str, str], dict[str, None]] = {}
+
+    def count(self, batch: Batch) -> None:
+        self.rows += len(batch.events) + len(batch.rejects)
+        self._kept += len(batch.events)
+        for reject in batch.rejects:
+            if reject.column:
+                self._counts[key := (reject.column, reject.reason)] += 1
+                self._first.setdefault(key, reject)
+                if len(values := self._values.setdefault(key, {})) <= _MOST_VALUES:
+                    values[reject.value.strip("\0 ")] = None
+
+    @property
+    def fault(self) -> str | None:
+        for (column, reason), count in self._counts.most_common():
+            large = _LARGE_IF_EMPTY if reason == "missing_field" else _LARGE
+            if count >= _FEWEST and count >= large * self.rows:
+                lost = f"{count:,} of {self.rows:,} rows are lost to the column {column}"
+                first, remedy = self._first[column, reason], self._remedy(column, reason)
+                return f"{lost}, so the rest would mislead. The first: {first}.{remedy}"
+        return None
+
+    def _remedy(self, column: str, reason: str) -> str:
+        values = list(self._values[column, reason])
+        if reason == "invalid_time":
+            return " To do without times, give --map time= --map date="
+        if reason == "invalid_weight":
+            return " To count each row once, give --map weight="
+        if reason == "invalid_filter" or len(values) > _MOST_VALUES or max(map(len, values)) > 60:
+            return ""
+        if "--results" in self._first[column, reason].message and len(values) in (2, 3) and "," not in "".join(values):
+            words = ",".join(map("=".join, zip(("first", "second", "draw"), values, strict=False)))
+            return f" Say what the words mean, as in {shell_option('--results', words)}"
+        if self._kept:
+            return " To leave those rows out on purpose, give " + " ".join(
+                shell_option("--where", f"{column}!={value}") for value in values
+            )
+        return ""

@@ -1,0 +1,88 @@
+"""Parquet files, and tables that are already in memory."""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.reading.columns.profile import Profile
+from shiftwatch.connectors.reading.columns.recognition import recognise
+from shiftwatch.connectors.reading.formats.csv.dialect import unique
+from shiftwatch.connectors.reading.layout import Layout
+from shiftwatch.connectors.reading.rows import Chunk, Rows
+from shiftwatch.connectors.wire.events import Reading
+
+MAGIC = b"PAR1"
+_ROWS, _PROFILED = 2**16, 300
+
+
+def parquet_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chunk]:
+    import pyarrow.parquet
+
+    try:
+        first, layout = 1, None
+        for batch in pyarrow.parquet.ParquetFile(file).iter_batches(_ROWS):
+            yield (chunk := arrow_chunk(pa.table(batch), name, first, reading, layout))
+            first, layout = first + len(batch), chunk.rows[0].layout
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        raise InputError(f"{name}: the Parquet file is damaged or cut short ({error})") from None
+
+
+def arrow_chunk(table: pa.Table, name: str, first: int, reading: Reading, layout: Layout | None = None) -> Chunk:
+    """`layout` is that of the earlier parts of the same table."""
+    table = flat_table(table)
+    try:
+        layout = layout or recognise(table.column_names, reading, _profile(table))
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+    @cache
+    def column(heading: str) -> pa.StringArray:
+        try:
+            return _text(table[heading].combine_chunks())
+        except pa.ArrowException:
+            raise InputError(f"{name}: {heading} holds {table[heading].type}; expected text or numbers") from None
+
+    def data(row: int) -> bytes:
+        return json.dumps({heading: column(heading)[row].as_py() for heading in layout.columns}).encode()
+
+    return Chunk([Rows(layout, column, data, f"{name} row", first + np.arange(len(table)))])
+
+
+def flat_table(table: pa.Table) -> pa.Table:
+    """With a column for each nested field, and no two columns of one name."""
+    while any(pa.types.is_struct(kind) for kind in table.schema.types):
+        table = table.flatten()
+    return table.rename_columns(unique(table.column_names))
+
+
+def text_table(table: pa.Table) -> pa.Table:
+    """A flat table with every column as text. A column that cannot be text is left empty."""
+    columns = dict.fromkeys(table.column_names, pa.repeat("", len(table)))
+    for name in table.column_names:
+        with suppress(pa.ArrowException, UnicodeError):
+            columns[name] = _text(table[name].combine_chunks())
+    return pa.table(columns)
+
+
+def _profile(table: pa.Table) -> Profile:
+    return Profile(text_table(table[:_PROFILED]).to_pydict())
+
+
+def _text(values: pa.Array) -> pa.StringArray:
+    if pa.types.is_list(values.type) or pa.types.is_large_list(values.type):
+        return pa.array([json.dumps(members or [], default=str) for members in values.to_pylist()], pa.string())
+    if pa.types.is_timestamp(values.type):
+        # Without its zone an Arrow time is in UTC.
+        values = values.cast(pa.timestamp("us"), safe=False)
+    elif pa.types.is_floating(values.type):
+        values = pc.if_else(pc.is_finite(values), values, None)
+        whole = pc.and_(pc.equal(pc.floor(values), values), pc.less(pc.abs(values), 2.0**63))
+        values = pc.if_else(whole, values.cast(pa.int64(), safe=False).cast(pa.string()), values.cast(pa.string()))
+    return values.cast(pa.string()).fill_null("")

@@ -1,0 +1,139 @@
+"""CSV and whitespace tables. Arrow parses a regular block; an irregular one is read line by line."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from functools import cache
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.reading.formats.csv.dialect import COMMENTS, WHITESPACE, Dialect, sniff
+from shiftwatch.connectors.reading.formats.text import Lines
+from shiftwatch.connectors.reading.rows import Chunk, Rows
+from shiftwatch.connectors.wire.batch import Reject
+from shiftwatch.connectors.wire.events import Reading
+
+_SNIFFED_LINES = 300
+# A quote that stays open for longer is a stray one, and costs only its own line.
+_LONGEST_QUOTE = 100
+
+csv.field_size_limit(2**31 - 1)
+
+
+def table_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterator[Chunk]:
+    head = Lines(b"", 1, 0, [])
+    for more in blocks:
+        head = Lines(head.data + more.data, 1, head.count + more.count, head.rejects + more.rejects)
+        if head.count >= _SNIFFED_LINES or (head.count > 1 and not more.count):
+            break
+    try:
+        dialect = sniff([line.decode() for line in head.data.split(b"\n", _SNIFFED_LINES)[:-1]], reading)
+    except InputError as error:
+        raise InputError(str(head.rejects[0]) if head.rejects else f"{name}: {error}") from None
+    data = head.data.split(b"\n", dialect.preamble)[-1]
+    first, origin, held = dialect.preamble + 1, f"{name} line", b""
+    for block in chain([Lines(data, first, head.count - dialect.preamble, head.rejects)], blocks, [None]):
+        data = held + (block.data if block else b"")
+        count = held.count(b"\n") + (block.count if block else 0)
+        if dialect.separator == WHITESPACE:
+            data = _single_spaced(data)
+        chunk, used = _regular(data, count, dialect, origin, first), count
+        if chunk is None:
+            chunk, used = _irregular(data.decode().split("\n")[:-1], dialect, origin, first, last=block is None)
+        held, first = data.split(b"\n", used)[-1] if used < count else b"", first + used
+        if block and block.rejects:
+            chunk.rejects.extend(block.rejects)
+            chunk.skipped["blank"] -= len(block.rejects)
+        yield chunk
+
+
+def _single_spaced(data: bytes) -> bytes:
+    data = data.replace(b"\t", b" ")
+    if data.startswith(b" ") or b"  " in data or b" \n" in data or b"\n " in data:
+        return re.sub(rb" +", b" ", data).replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ")
+    return data
+
+
+def _regular(data: bytes, count: int, dialect: Dialect, origin: str, first: int) -> Chunk | None:
+    """None unless every line is one row of data."""
+    if not count:
+        return Chunk()
+    separator, starts = dialect.separator.encode(), [mark.encode() for mark in COMMENTS]
+    if dialect.separator != WHITESPACE:
+        starts = [mark + b" " for mark in starts]
+    if any(mark[:1] in data and (data.startswith(mark) or b"\n" + mark in data) for mark in starts):
+        return None
+    if b'"' in data and (separator + b' "' in data or b'\n "' in b"\n" + data or data.count(b'"') % 2):
+        return None
+    spare = max(data[: data.find(b"\n")].count(separator) + 1 - len(dialect.columns), 0) * (b'"' not in data)
+    extra, wanted = [f"\0{k}" for k in range(spare)], dialect.layout.columns
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(column_names=dialect.columns + extra, use_threads=False, block_size=len(data) + 1),
+            pyarrow.csv.ParseOptions(delimiter=dialect.separator),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False,
+                column_types=dict.fromkeys(wanted + extra, pa.string()),
+                include_columns=wanted + extra,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns = {name: table[name].chunk(0) for name in wanted} if table[0].num_chunks == 1 else {}
+    if len(table) != count or not columns or any(pc.any(pc.not_equal(table[name], "")).as_py() for name in extra):
+        return None
+    # An empty first name may be a blank row, and the header's may be the header again.
+    lead = dialect.layout.fields[0][1]
+    suspects = ["", " ", *dialect.header[dialect.columns.index(lead) :][:1]]
+    if any(pc.any(pc.equal(columns[lead], suspect)).as_py() for suspect in suspects):
+        return None
+    lines = cache(lambda: data.split(b"\n"))
+    return Chunk([Rows(dialect.layout, columns.__getitem__, lambda k: lines()[k], origin, first + np.arange(count))])
+
+
+def _irregular(lines: list[str], dialect: Dialect, origin: str, first: int, last: bool) -> tuple[Chunk, int]:
+    """Returns too how many lines were used: an open quote at the end waits for more."""
+    wanted = {name: dialect.columns.index(name) for name in dialect.layout.columns}
+    width, needed = len(dialect.columns), max(wanted.values()) + 1
+    rows, spans, rejects, skipped, k = [], [], [], Counter[str](), 0
+    while k < len(lines):
+        line = lines[k]
+        cells, length = _record(lines, k, dialect.separator) if '"' in line else (line.split(dialect.separator), 1)
+        fits = cells is not None and len(cells) >= needed and not "".join(cells[width:]).strip()
+        if line.startswith(COMMENTS) and (dialect.separator == WHITESPACE or line[1:2] == " " or not fits):
+            skipped["comment"], length = skipped["comment"] + 1, 1
+        elif cells is None and not last and len(lines) - k < _LONGEST_QUOTE:
+            break
+        elif cells is not None and not "".join(cells).strip(" \t\xa0\x1a"):
+            skipped["blank"] += 1
+        elif cells is None or not fits:
+            fault = f"it has {len(cells or ())} fields; expected {width}"
+            fault = "a quote is not closed" if cells is None or length > 1 else fault
+            rejects.append(Reject(origin, first + k, 0, "malformed_row", fault, line.encode()))
+            length = 1
+        elif dialect.header and [cell.strip(" \ufeff") for cell in cells[:width]] == dialect.header:
+            skipped["header"] += 1
+        else:
+            rows.append(cells)
+            spans.append(slice(k, k + length))
+        k += length
+    columns = {name: pa.array([cells[at] for cells in rows], pa.string()) for name, at in wanted.items()}
+    places = first + np.array([span.start for span in spans], np.int64)
+    table = Rows(dialect.layout, columns.__getitem__, lambda row: "\n".join(lines[spans[row]]).encode(), origin, places)
+    return Chunk([table], rejects, skipped), k
+
+
+def _record(lines: list[str], k: int, separator: str) -> tuple[list[str] | None, int]:
+    """The cells of the record that starts at line `k` and the lines it takes, or None if it does not end."""
+    available = min(len(lines) - k, _LONGEST_QUOTE)
+    text = chain((lines[j] + "\n" for j in range(k, k + available)), [""])
+    reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
+    cells = next(reader)
+    return (cells, reader.line_num) if reader.line_num <= available else (None, 1)

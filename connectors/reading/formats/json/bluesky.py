@@ -1,0 +1,34 @@
+"""Jetstream's events as edges."""
+
+from typing import Any
+
+from shiftwatch.connectors.reading.formats.json.paths import dig
+
+KEYS, FRAME = {"did", "time_us", "kind"}, {"$type", "payload"}
+"""Of an event from /subscribe, and of one from the newer endpoint."""
+COLLECTIONS = {
+    "app.bsky.feed.repost": ("reposts", ("subject", "uri")),
+    "app.bsky.feed.like": ("likes", ("subject", "uri")),
+    "app.bsky.graph.follow": ("follows", ("subject",)),
+    "app.bsky.feed.post": ("replies", ("reply", "parent", "uri")),
+    "app.bsky.graph.block": ("blocks", ("subject",)),
+}
+"""Each collection's stream, and the path in a record to the account that it points at."""
+
+
+def as_edge(event: dict[str, Any]) -> dict[str, Any] | None:
+    """None for what is no edge: identity and account events, deletes, and posts that reply to nothing."""
+    newer = FRAME.issubset(event)
+    commit = event.get("payload" if newer else "commit")
+    collection, record = str(dig(commit, ("collection",))), dig(commit, ("record",))
+    if not isinstance(commit, dict) or collection not in COLLECTIONS or commit.get("operation") != "create":
+        return None
+    stream, path = COLLECTIONS[collection]
+    if stream == "replies" and not dig(record, ("reply",)):
+        return None
+    target = dig(record, path)
+    if isinstance(target, str):
+        target = target.removeprefix("at://").split("/")[0]
+    source, time = (commit.get("did"), commit.get("time")) if newer else (event["did"], event["time_us"])
+    identity = f"{source}/{commit.get('rkey')}/{commit.get('rev')}"
+    return {"source": source, "target": target, "time": time, "stream": stream, "id": identity}

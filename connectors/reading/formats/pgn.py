@@ -1,0 +1,43 @@
+"""Chess games in Portable Game Notation. Only their tags are read."""
+
+import re
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+
+from shiftwatch.connectors.reading.formats.json.objects import object_chunk
+from shiftwatch.connectors.reading.formats.text import Lines
+from shiftwatch.connectors.reading.rows import Chunk
+from shiftwatch.connectors.wire.events import Reading
+
+START = re.compile(rb'\s*([%;][^\n]*\n\s*)*\[[A-Za-z]\w* +"')
+_TAG = re.compile(r'\s*\[(\w+) +"(.*)"\s*\]\s*')
+
+
+def pgn_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterator[Chunk]:
+    """A game's tags end at its moves, or where one of them comes again."""
+    tags: dict[str, str] = {}
+    start = 0
+    for block in chain(blocks, [Lines(b"*\n", 0, 1, [])]):
+        games, places = [], []
+        for number, line in enumerate(block.data.decode().split("\n")[:-1], block.first):
+            tag = _TAG.fullmatch(line)
+            if tags and line.strip() and (not tag or tag[1] in tags):
+                games.append(_game(tags))
+                places.append(start)
+                tags = {}
+            if tag:
+                start = start if tags else number
+                tags[tag[1]] = re.sub(r"\\(.)", r"\1", tag[2])
+        chunk = object_chunk(games, f"{name} line", np.array(places, np.int64), np.zeros(len(games), np.int32), reading)
+        chunk.rejects.extend(block.rejects)
+        yield chunk
+
+
+def _game(tags: dict[str, str]) -> dict[str, str]:
+    """An unknown day or month is taken to be the first."""
+    date, clock = tags.get("UTCDate") or tags.get("Date", "?"), tags.get("UTCTime", "")
+    time = "" if date.startswith("?") else f"{date.replace('??', '01')} {'' if '?' in clock else clock}".strip()
+    others = {name: value for name, value in tags.items() if name not in ("Date", "Time", "UTCDate")}
+    return others | {"time": time, "status": tags.get("Termination", "")}

@@ -1,0 +1,1 @@
+"""Cells to values: names, timestamps, results and filters."""

@@ -1,0 +1,121 @@
+"""--where: which rows to keep."""
+
+import operator
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.reading.rows import Sieve, flags
+from shiftwatch.connectors.reading.values.timestamps import plain_times
+from shiftwatch.connectors.wire.events import ABSENT, NOT_TEXT, Condition, Reading
+from shiftwatch.connectors.wire.times import parse_time
+from shiftwatch.core.native.arrays import Flags
+from shiftwatch.core.units import DAY
+
+# Each takes a cell's side of the value: -1 for below it, 0 for within it, and 1.
+_OPERATORS: dict[str, Callable[[Any, int], Any]] = {
+    "=": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+_CONDITION = re.compile(r"([^<>=!]*[<>][^<>=!]+(?==)|.+?)([~*^$|&]*[<>=!]*[<>=]~?|!?~)(.*)", re.DOTALL)
+# A leading zero makes it a name.
+_NUMBER = re.compile(r"[+-]?(0|[1-9]\d{0,30})?(\.\d{0,30})?([eE][+-]?\d\d?)?(?<=[\d.])")
+
+
+def condition(text: str, day_first: bool | None) -> Condition:
+    found, forms = _CONDITION.fullmatch(text), "COLUMN=VALUE, or one of != < <= > >= in place of ="
+    if not found or not found[1].strip():
+        raise InputError(f"--where {text}: expected {forms}")
+    column, sign, value = found[1].strip(), found[2], found[3].strip()
+    if sign == "=<" and not _number(value):
+        sign, value = "=", f"<{value}"
+    if sign not in _OPERATORS:
+        raise InputError(f"--where {text}: there is no operator {sign}; expected {forms}")
+    if sign not in ("=", "!=") and _number(value) is None and not _period(value, day_first):
+        raise InputError(f"--where {text}: {sign} compares numbers and dates, such as 3 or 2024-03-31")
+    return Condition(column, sign, value)
+
+
+def keep_matching(sieve: Sieve, reading: Reading) -> None:
+    """A column's values with = are alternatives. Every other condition must hold."""
+    where = sieve.rows.layout.where
+    for column in dict.fromkeys(each.column for each in where):
+        text = pc.utf8_trim_whitespace(pc.utf8_ltrim(sieve.rows.column(column), NOT_TEXT))
+        met = [(each.operator == "=", _meets(sieve, text, each, reading)) for each in where if each.column == column]
+        alternatives = [kept for equal, kept in met if equal]
+        required = [kept for equal, kept in met if not equal] + ([np.any(alternatives, axis=0)] if alternatives else [])
+        sieve.skip(~np.all(required, axis=0), "filtered")
+
+
+def passes(cells: dict[str, str], where: Sequence[Condition], reading: Reading) -> bool:
+    """The same, for one row."""
+
+    def meets(each: Condition) -> bool:
+        with suppress(ValueError):
+            return _test(each, reading)(cells[each.column].lstrip(NOT_TEXT).strip())
+        return True
+
+    return all(
+        any(meets(other) for other in where if other[:2] == each[:2]) if each.operator == "=" else meets(each)
+        for each in where
+    )
+
+
+def _meets(sieve: Sieve, text: pa.StringArray, each: Condition, reading: Reading) -> Flags:
+    number, period = _number(each.value), _period(each.value, reading.day_first)
+    if number is None and not period:
+        forms = pa.array([unicodedata.normalize(form, each.value) for form in ("NFC", "NFD")])
+        return np.asarray(flags(pc.is_in(text, forms)) == (each.operator == "="))
+    if number is None and period and (times := plain_times(text, numbers_too=True)) is not None:
+        return np.asarray(_OPERATORS[each.operator]((times >= period.stop).astype(int) - (times < period.start), 0))
+    values, codes = sieve.distinct(each.column, text, _test(each, reading), "invalid_filter")
+    return np.array(values, np.bool_)[codes]
+
+
+def _test(each: Condition, reading: Reading) -> Callable[[str], bool]:
+    number, period, holds = _number(each.value), _period(each.value, reading.day_first), _OPERATORS[each.operator]
+    ordering = each.operator not in ("=", "!=")
+
+    def test(cell: str) -> bool:
+        if number is not None and (own := _number(cell.lstrip("0") or cell if ordering else cell)) is not None:
+            return bool(holds((own > number) - (own < number), 0))
+        with suppress(ValueError):
+            if period and (ordering or number is None):
+                time = parse_time(cell, reading.day_first)
+                return bool(holds((time >= period.stop) - (time < period.start), 0))
+        if not ordering:
+            return bool(holds(unicodedata.normalize("NFC", cell) != unicodedata.normalize("NFC", each.value), 0))
+        if cell.lower() in ABSENT:
+            return False
+        raise ValueError(f"it cannot be compared with {each.value}")
+
+    return test
+
+
+def _number(text: str) -> Decimal | None:
+    return Decimal(text) if _NUMBER.fullmatch(text) and any(map(str.isdigit, text.lower().partition("e")[0])) else None
+
+
+def _period(text: str, day_first: bool | None) -> range | None:
+    """A year, a month or a day stands for all of it."""
+    with suppress(ValueError):
+        if found := re.fullmatch(r"([12]\d{3})(?:-(0[1-9]|1[012]))?", text):
+            first = int(found[1]) * 12 + int(found[2] or 1) - 1
+            months = first, first + (1 if found[2] else 12)
+            return range(*(parse_time(f"{month // 12}-{month % 12 + 1:02}-01") for month in months))
+        if _number(text) is None or len(text) >= 8:
+            start = parse_time(text, day_first)
+            return range(start, start + (DAY if ":" not in text and start % DAY == 0 else 1))
+    return None

@@ -1,0 +1,83 @@
+"""The time of each row."""
+
+from contextlib import suppress
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pydantic import TypeAdapter
+
+from shiftwatch.connectors.reading.rows import Rows, Sieve
+from shiftwatch.connectors.wire import events as wire
+from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.times import EARLIEST, LATEST, UNIT_LIMITS
+from shiftwatch.core.native.arrays import Ints
+from shiftwatch.core.units import NO_TIME, SECOND
+
+
+@cache
+def adapter(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
+
+
+def time_text(rows: Rows) -> pa.StringArray | None:
+    """A date column and a time column make one time, where the second holds only a time of day."""
+    fields = dict(rows.layout.fields)
+    date, time = (rows.column(fields[name]) if name in fields else None for name in ("date", "time"))
+    if date is None or time is None:
+        return time if date is None else date
+    is_clock = pc.match_substring_regex(time, r"^\s*(\d\d?:\d\d[^/]*)?$")
+    return pc.if_else(is_clock, pc.binary_join_element_wise(date, pc.utf8_trim_whitespace(time), " "), time)
+
+
+def times_of(sieve: Sieve, reading: Reading) -> Ints:
+    rows, text = sieve.rows, time_text(sieve.rows)
+    if text is None or not sieve.count:
+        return np.full(sieve.count, NO_TIME)
+    field, kind = ("time", wire.Time) if "time" in sieve.fields else ("date", wire.Date)
+    if (times := plain_times(text, numbers_too=field == "time")) is not None:
+        return times
+    # In JSON, a field that only resembles a time may be an unknown one, and those are ignored.
+    column = sieve.fields[field]
+    guessed = rows.open_ended and column not in ("time", dict(reading.mapping).get(field))
+    guessed |= {"time", "date"} & sieve.fields.keys() <= rows.layout.guessed
+    parse = partial(adapter(kind).validate_python, context=reading)
+    values, codes = sieve.distinct(sieve.fields.get("date", column), text, parse, None if guessed else "invalid_time")
+    times = np.array([NO_TIME if value is None else value for value in values], np.int64)[codes]
+    if guessed and None in values:
+        sieve.batch.doubts.append(f"some values of {column} are not understood as times, so their events have none")
+    return times
+
+
+def plain_times(text: pa.StringArray, numbers_too: bool) -> Ints | None:
+    """Unix times of one unit, or ISO 8601 throughout."""
+    sample = text[0].as_py()
+    if numbers_too and sample.isdigit() and pc.all(pc.ascii_is_decimal(text)).as_py():
+        with suppress(pa.ArrowInvalid):
+            numbers = text.cast(pa.int64()).to_numpy()
+            low, high = int(numbers.min()), int(numbers.max())
+            unit = sum(high >= limit for limit in UNIT_LIMITS)
+            may_be_dates = low < 22_000_000 and high >= 18_000_000
+            if unit == sum(low >= limit for limit in UNIT_LIMITS) and not may_be_dates:
+                times = numbers // 1000 if unit == 3 else numbers * (SECOND // 1000**unit)
+                return np.asarray(times) if times.max() <= LATEST else None
+    elif numbers_too and sample.replace(".", "", 1).isdigit():
+        return _fractional(text)
+    elif sample[4:5] == "-":
+        zone = "UTC" if sample.endswith("Z") or sample[-6:-5] == "+" else None
+        for precision, per_microsecond in (("us", 1), ("ns", 1000)):
+            with suppress(pa.ArrowInvalid):
+                times = text.cast(pa.timestamp(precision, zone)).cast(pa.int64()).to_numpy() // per_microsecond
+                return np.asarray(times) if times.min() >= EARLIEST and times.max() <= LATEST else None
+    return None
+
+
+def _fractional(text: pa.StringArray) -> Ints | None:
+    """Seconds or milliseconds of about this century. Their first sixteen digits, which a double holds, count."""
+    for digits, unit in ((10, SECOND), (13, SECOND // 1000)):
+        if pc.all(pc.match_substring_regex(text, rf"^[12]\d{{{digits - 1}}}(\.\d{{0,15}})?$")).as_py():
+            cut = pc.binary_slice(text.cast(pa.binary()), 0, 17).cast(pa.float64())
+            return np.asarray(np.rint(cut.to_numpy() * unit).astype(np.int64))
+    return None

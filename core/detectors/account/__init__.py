@@ -1,0 +1,19 @@
+"""The signal `account`: one account takes off, floods the stream or falls silent."""
+
+from functools import partial
+
+from shiftwatch.core.detectors.account.detector import AccountDetector
+from shiftwatch.core.detectors.account.sentences import summary
+from shiftwatch.core.detectors.signal import DetectorSpec, Signal
+from shiftwatch.core.event_kind import EDGES
+
+SIGNAL = Signal(
+    name="account",
+    filters={"account": "An account"},
+    detectors=[
+        DetectorSpec("targets", EDGES.models, partial(AccountDetector, "target")),
+        DetectorSpec("sources", ["directed"], partial(AccountDetector, "source")),
+    ],
+    summary=summary,
+    subject_is_first_driver=True,
+)

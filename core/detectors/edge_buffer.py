@@ -1,0 +1,115 @@
+"""The ledger of a stream of edges: its network, and what each recent edge chose."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+
+from shiftwatch.core.detectors.event_buffer import EventBuffer
+from shiftwatch.core.models.attachment import sums
+from shiftwatch.core.models.attachment.accumulate import accumulate, sums_before
+from shiftwatch.core.models.attachment.drivers import Drivers, edge_drivers
+from shiftwatch.core.models.attachment.estimates import fit_row, signal_names
+from shiftwatch.core.models.attachment.filters import BroadcastFilter
+from shiftwatch.core.models.attachment.network import Choices, Network
+from shiftwatch.core.models.attachment.sums import BLOCK
+from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints, State
+from shiftwatch.core.native.column_buffer import ColumnBuffer
+from shiftwatch.core.results import Fit
+
+Role = Literal["source", "target"]
+COLUMNS: dict[Role, tuple[str, str]] = {"source": ("first", "second"), "target": ("second", "first")}
+"""By an account's role: its own column of the buffer, and that of the other end."""
+LEARNING = 2000
+"""Edges before which only the model raises alerts, since the other detectors have no history to judge by."""
+KEPT_BLOCKS = 2048
+"""Blocks of edges in the buffer: twice the model's longest look-back, which then has as long a baseline."""
+DEFAULT_BUDGET = 10_000_000
+"""Edges per false alarm, unless the user gives --false-alarm-every."""
+_DRIVER_WINDOW = 20_000
+"""Edges on each side of a change over which accounts' shares are compared. It bounds the cost of an alert."""
+_FIT_WINDOW = 5000
+"""Edges on each side of an alert to which the model is fitted. It keeps the estimates local."""
+
+
+class EdgeBuffer(EventBuffer):
+    def __init__(self, directed: bool, max_burst: int | None = None) -> None:
+        super().__init__(KEPT_BLOCKS * BLOCK, spare=BLOCK, immutable=True)
+        self.network = Network(directed)
+        self.broadcasts = BroadcastFilter(max_burst) if max_burst else None
+        self.rows = ColumnBuffer(KEPT_BLOCKS + 2, immutable=True)
+        """The sums before each whole block."""
+        self.rows.append({"sums": np.zeros((1, sums.width(1 + directed)))})
+
+    @property
+    def head_start(self) -> int:
+        """The edges that the network has from before the stream began."""
+        return self.network.edges - self.end
+
+    def add(self, events: Mapping[str, Array]) -> dict[str, Flags]:
+        columns, kept = {name: events[name] for name in ("first", "second", "times")}, {}
+        if self.broadcasts:
+            kept["broadcast"] = self.broadcasts.keep(columns["first"])
+            columns = _only(columns, kept["broadcast"])
+        kept["repeat_source"], choices = self.network.add(columns["first"], columns["second"])
+        chosen: dict[str, Array] = {"degrees": choices.degrees, "means": choices.means, "scenarios": choices.scenarios}
+        self.storage.append(_only(columns, kept["repeat_source"]) | chosen)
+        if (done := self.rows.end - 1) < (blocks := self.end // BLOCK):
+            self.rows.extend(blocks - done)
+            accumulate(self.rows.get("sums", done, blocks + 1), BLOCK, self.choices(done * BLOCK, self.end))
+        return kept
+
+    def start_from(self, events: Mapping[str, Array]) -> None:
+        self.network.add(events["first"], events["second"])
+
+    def choices(self, start: int, end: int) -> Choices:
+        return Choices(*(self.get(name, start, end) for name in ("degrees", "means", "scenarios")))
+
+    def sums_before(self, *positions: int) -> Floats:
+        """A row for each, which must be in order."""
+        first, last = positions[0] // BLOCK, positions[-1] // BLOCK
+        blocks, choices = self.rows.get("sums", first, last + 1), self.choices(first * BLOCK, positions[-1])
+        return sums_before(np.array(positions) - first * BLOCK, blocks, BLOCK, choices)
+
+    def drivers(self, cut: int, now: int, start: int = 0, end: int | None = None) -> tuple[Drivers, Drivers]:
+        """The drivers of a change at `cut` and the top accounts, from the edges near it between `start` and `end`."""
+        low, high = max(cut - _DRIVER_WINDOW, start, self.oldest_index(now)), min(cut + _DRIVER_WINDOW, end or now)
+        if low >= cut:
+            return (), ()
+        return edge_drivers(self.get("first", low, high), self.get("second", low, high), cut - low)
+
+    def fits_around(self, cut: int, now: int) -> tuple[Fit, Fit]:
+        """The model's estimates before and after an event, for an alert that closes no segment."""
+        start = max(cut - _FIT_WINDOW, self.oldest_index(now))
+        if not start < cut < now:
+            return Fit(), Fit()
+        first, middle, last = self.sums_before(start, cut, min(cut + _FIT_WINDOW, now))
+        plain = np.ones(len(signal_names(first)))
+        return fit_row(middle - first, plain), fit_row(last - middle, plain)
+
+    def renumber(self, kept: Ints) -> None:
+        super().renumber(kept)
+        self.network.renumber(kept)
+        if self.broadcasts:
+            self.broadcasts.renumber(kept)
+
+    def save(self) -> State:
+        return super().save() | {
+            "network": self.network.save(),
+            "rows": self.rows.save(),
+            "broadcasts": self.broadcasts and self.broadcasts.save(),
+        }
+
+    def load(self, state: State) -> None:
+        super().load(state)
+        self.network.load(state["network"])
+        self.rows.load(state["rows"])
+        if self.end and not len(self.network.censuses):
+            start = max(self.oldest_index(self.end), self.end // 2)
+            self.network.recount(self.get("first", start, self.end), self.get("second", start, self.end))
+        if self.broadcasts and state["broadcasts"]:
+            self.broadcasts.load(state["broadcasts"])
+
+
+def _only(columns: dict[str, Array], kept: Flags) -> dict[str, Array]:
+    return columns if kept.all() else {name: column[kept] for name, column in columns.items()}

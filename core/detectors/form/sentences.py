@@ -1,0 +1,58 @@
+"""A change in a league, in words."""
+
+from shiftwatch.core.detectors.phrases import called, counted, percent
+from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.results import Driver, Finding, Results
+
+
+def league_words(finding: Finding, names: NameTable) -> str:
+    return " ".join(
+        _teams(finding, names) if s == "strengths" else _league(s, finding.results) for s in finding.signals
+    )
+
+
+def _teams(finding: Finding, names: NameTable) -> str:
+    notable = [driver for driver in finding.drivers if driver.notable]
+    draws = any(results.draws for results in finding.results)
+    sentences = [_team(called(names, driver.node), driver, draws) for driver in notable or finding.drivers]
+    return " ".join(sentences if len(notable) == 1 else ["The order changed.", *sentences])
+
+
+def _team(name: str, driver: Driver, draws: bool) -> str:
+    run, verb = driver.run, "rose" if driver.after > driver.before else "fell"
+    if not run:
+        return f"{name} {verb}."
+    drew = f", drew {run.drawn:,}" if draws or run.drawn else ""
+    record = f"won {run.won:,}{drew} and lost {run.lost:,} of {counted(driver.events, 'match')}"
+    if run.place_after and not run.place_before:
+        return f"{name} joined: {record}, and stands {_ordinal(run.place_after)} in the ratings."
+    by_wins = abs(run.won - run.expected_wins) + 1 >= abs(run.lost - run.expected_losses)
+    expected = counted(run.expected_wins, "win") if by_wins else counted(run.expected_losses, "defeat")
+    words = f"{name} {verb}: {record}, where about {expected} would have been usual."
+    if not (run.place_before and run.place_after):
+        return words
+    if run.place_before == run.place_after:
+        return f"{words} It is still {_ordinal(run.place_after)} in the ratings."
+    return f"{words} It went from {_ordinal(run.place_before)} to {_ordinal(run.place_after)} in the ratings."
+
+
+def _ordinal(place: int) -> str:
+    return f"{place:,}" + ("th" if place // 10 % 10 == 1 else {1: "st", 2: "nd", 3: "rd"}.get(place % 10, "th"))
+
+
+def _league(signal: str, results: tuple[Results, ...]) -> str:
+    if not results:
+        return "The share of draws changed." if signal == "draw" else "Home advantage changed."
+    before, after = results
+    grew = after.share(signal) > before.share(signal)
+    if signal == "draw":
+        shares = f"{percent(after.share(signal))} of {counted(after.matches, 'match')}"
+        verdict = "more common" if grew else "rarer"
+        return f"Draws became {verdict}: {shares}, against {percent(before.share(signal))} before."
+    (won, lost), (were_won, were_lost) = (
+        [percent(n / max(r.hosted, 1)) for n in (r.won, r.lost)] for r in (after, before)
+    )
+    return (
+        f"Home advantage {'grew' if grew else 'faded'}: home sides won {won} and lost {lost} of "
+        f"{counted(after.hosted, 'match')}, against {were_won} and {were_lost} before."
+    )

@@ -1,0 +1,50 @@
+"""The signal `model`: the parameters of the stream's model change, or in a league a team's form turns."""
+
+from shiftwatch.core.detectors.edge_buffer import EdgeBuffer
+from shiftwatch.core.detectors.form.detector import FormDetector
+from shiftwatch.core.detectors.model.detector import ModelChangeDetector
+from shiftwatch.core.detectors.model.edge_scan import EdgeScan
+from shiftwatch.core.detectors.model.match_scan import MatchScan
+from shiftwatch.core.detectors.model.sentences import summary
+from shiftwatch.core.detectors.signal import DetectorSpec, Signal, StreamContext
+from shiftwatch.core.event_kind import EDGES, MATCHES
+from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.results import Finding
+
+
+def _model_detector(stream: StreamContext) -> ModelChangeDetector:
+    buffer, budget, options = stream.buffer, stream.budget, stream.options
+    make_scan = EdgeScan if isinstance(buffer, EdgeBuffer) else MatchScan
+    scan = make_scan(buffer, budget, options.min_effect, options.search)
+    return ModelChangeDetector(buffer, scan, budget, raising=SIGNAL.name in options.signals)
+
+
+def _form_detector(stream: StreamContext) -> FormDetector:
+    return FormDetector(stream.buffer, stream.budget, raising=SIGNAL.name in stream.options.signals)
+
+
+def _subject(finding: Finding, names: NameTable) -> str | None:
+    """An account, a team, or a league's parameter. A change in the whole order is about no one team."""
+    if finding.results and "strengths" not in finding.signals:
+        return f"({finding.signals[0]})"
+    several = finding.everyone and sum(driver.notable for driver in finding.drivers) > 1
+    return names[finding.lead.node] if finding.lead and not several else None
+
+
+MODEL_DETECTOR = DetectorSpec("model", (*EDGES.models, *MATCHES.models), _model_detector)
+FORM_DETECTOR = DetectorSpec("ratings", MATCHES.models, _form_detector)
+SIGNAL: Signal = Signal(
+    name="model",
+    filters={
+        "strengths": "A team's strength",
+        "home_advantage": "Home advantage",
+        "draw": "Draws",
+        "mix": "Newcomers",
+        "model": "Any of the model's",
+    },
+    detectors=[MODEL_DETECTOR, FORM_DETECTOR],
+    summary=summary,
+    subject=_subject,
+    alerts_end=False,
+    runs_when_off=True,
+)

@@ -1,0 +1,240 @@
+"""The tree and directed models, watched live."""
+
+import numpy as np
+
+from shiftwatch.core.detectors.budget import FalseAlarmBudget
+from shiftwatch.core.detectors.edge_buffer import DEFAULT_BUDGET, EdgeBuffer
+from shiftwatch.core.detectors.model import edge_kernel, edge_noise
+from shiftwatch.core.detectors.model.dispersion import GAUGE
+from shiftwatch.core.detectors.model.edge_kernel import LOOK_BACKS
+from shiftwatch.core.detectors.model.scan import Pace
+from shiftwatch.core.models.attachment import sums
+from shiftwatch.core.models.attachment.estimates import DIRECTED_SIGNALS, MIDDLE, TREE_SIGNALS, fit_row
+from shiftwatch.core.models.attachment.filters import act_size
+from shiftwatch.core.models.attachment.history import EdgeHistory
+from shiftwatch.core.models.attachment.sums import BLOCK
+from shiftwatch.core.native.arrays import Floats, Ints, State, columns_of, spaced, table_of
+from shiftwatch.core.results import Finding, Fit, Position
+from shiftwatch.core.search.interface import Options, Search, cuts_of, likelihood_ratios
+from shiftwatch.core.search.penalty import default_penalty
+from shiftwatch.core.search.position import profile_position
+
+# Until its dispersion is known a stream is watched warily: for this share of the budget, up to a limit.
+_YOUTH_SHARE, _LONGEST_YOUTH = 1 / 20, 20_000
+# The grid of a review, and that of the periodic search, which mostly finds nothing.
+_CELLS, _COARSE_CELLS = 60, 24
+# One false alarm in thousands goes on to this many times its threshold.
+_BEYOND_CHANCE = 1.6
+# Evidence takes edges to be separate choices. Where acts have become this many times larger, it is void.
+_MASS = 2.0
+_UNEXPLAINED = 0.02
+
+
+class EdgeScan:
+    pace = Pace(shortest=200, spike=2000, reports=(2000, 50_000), searches=(10_000, 50_000))
+
+    def __init__(self, buffer: EdgeBuffer, budget: FalseAlarmBudget, min_effect: float, search: Search) -> None:
+        directed = buffer.network.directed
+        self.buffer, self.budget, self.min_effect, self.search = buffer, budget, min_effect, search
+        self.names = DIRECTED_SIGNALS if directed else TREE_SIGNALS
+        count, zero = len(self.names), np.zeros((1, sums.width(1 + directed)))
+        self.now = self.baseline = self.earliest = 0
+        self.bounds = {0: zero[0]}
+        self.signals, self.gauges = (
+            np.zeros(count, edge_kernel.SIGNAL),
+            np.zeros((count, len(edge_noise.SCALES)), GAUGE),
+        )
+        self.signals["place"], self.signals["dimensions"] = MIDDLE, 1
+
+    @property
+    def events_per_alarm(self) -> int:
+        return self.budget.events_per_alarm(DEFAULT_BUDGET)
+
+    @property
+    def limits(self) -> Floats:
+        return edge_kernel.thresholds(self.events_per_alarm, len(self.names))
+
+    @property
+    def youth(self) -> int:
+        return max(int(min(_YOUTH_SHARE * self.events_per_alarm, _LONGEST_YOUTH)) // BLOCK, 1)
+
+    @property
+    def evidence(self) -> float:
+        limits = self.limits[self.signals["dimensions"] - 1, np.arange(len(LOOK_BACKS))]
+        young, ratios = self.now // BLOCK < self.youth, []
+        for signal, j in enumerate((self.signals["statistics"] / limits).argmax(axis=1).tolist()):
+            limit = edge_noise.raised_threshold(limits[signal, j], LOOK_BACKS[j], self.gauges[signal], young)
+            ratios.append(float(self.signals["statistics"][signal, j] / limit))
+        return max(ratios)
+
+    @property
+    def dispersions(self) -> dict[str, float]:
+        return {name: edge_noise.dispersion(gauges) for name, gauges in zip(self.names, self.gauges, strict=True)}
+
+    def skip_to(self, start: int) -> None:
+        self.now = start
+        self.baseline = self.earliest = -(-start // BLOCK)
+        self.keep_bounds(start)
+
+    def scan(self, until: int) -> Finding | None:
+        while (begin := self.now // BLOCK + 1) <= until // BLOCK:
+            if self.buffer.steady_from > self.now:
+                break
+            self.baseline = max(self.baseline, -(-self.buffer.steady_from // BLOCK))
+            bounds = begin, until // BLOCK, self.baseline, self.earliest, self.youth, self.buffer.head_start
+            first_row, censuses = self.buffer.oldest_index(self.now) // BLOCK, self.buffer.network.censuses
+            rows, span = (
+                self.buffer.rows.get("sums", first_row, until // BLOCK + 1),
+                edge_kernel.ScanRange(first_row, *bounds),
+            )
+            block, look_back = edge_kernel.scan(
+                rows, span, self.limits, self.min_effect, self.signals, self.gauges, censuses
+            )
+            if not look_back:
+                break
+            self.now = block * BLOCK
+            start = max(self.baseline * BLOCK, self.buffer.oldest_index(self.now))
+            finding = self._worth_telling(start, self.now, self.now - 8 * (look_back + 4) * BLOCK)
+            if finding:
+                return finding
+            self.retract(self.baseline * BLOCK)
+        self.now = until
+        return None
+
+    def look_again(self, start: int, level: float) -> Finding | None:
+        start, end = (
+            -(-max(start, self.baseline * BLOCK, self.buffer.steady_from) // BLOCK) * BLOCK,
+            self.now // BLOCK * BLOCK,
+        )
+        if end - start < 4 * self.pace.shortest:
+            return None
+        history = self._history(start, end, _COARSE_CELLS)
+        penalty = default_penalty(history, level)
+        # Each signal's evidence counts for as much less as the scan's threshold for it has been raised.
+        raised = (edge_noise.raised_threshold(penalty, (end - start) // BLOCK, gauges, False) for gauges in self.gauges)
+        history.dispersions = np.fromiter(raised, float) / penalty
+        bounds = [0, *cuts_of(self.search, history, Options(level=level)), history.events]
+        for left, cut, right in zip(bounds, bounds[1:], bounds[2:], strict=False):
+            ratios, harmonic = history.ratios(left, cut, right), (cut - left) * (right - cut) / (right - left)
+            large = (ratios * history.dispersions).max() >= self.min_effect**2 * harmonic
+            lasting = min(cut - left, right - cut) > self.pace.spike
+            if large and lasting and ratios.sum() > penalty and start + cut >= self.earliest * BLOCK:
+                finding = self._worth_telling(start + left, start + right, start + (left + cut) // 2)
+                if finding:
+                    return finding
+        return None
+
+    def adopt(self, finding: Finding, replaces_latest: bool) -> None:
+        # Events that may be from before the change would pass for a change back.
+        self.baseline = self.earliest = min(-(-finding.position.high // BLOCK), self.now // BLOCK)
+        self.signals["statistics"] = 0
+
+    def retract(self, start: int) -> None:
+        self.baseline, self.earliest = -(-start // BLOCK), self.now // BLOCK
+        self.signals["statistics"] = 0
+
+    def review(self, finding: Finding, origin: int, start: int, first: int, end: int) -> Finding:
+        return self._explained(*self._locate(start, end, first))
+
+    def reverts(self, start: int, earlier: Finding, later: Finding) -> bool:
+        rise, fall = earlier.position.index, later.position.index
+        after = self._sums(self.now) - self._sums(fall)
+        before, spike = self._sums(rise) - self._sums(start), self._sums(fall) - self._sums(rise)
+        return self._distance(before, after) < self._distance(spike, after) / 3
+
+    def lasted(self, finding: Finding, origin: int, start: int) -> int | None:
+        """A false alarm barely crosses its threshold, and then falls back. No account is a driver by chance."""
+        cut = finding.position.index
+        history, ends = self._history(start, self.now), spaced(origin, self.now, _CELLS) - start
+        costs = [history.costs(np.full(len(ends), first), ends) for first in (0, cut - start)]
+        gains = costs[0] - costs[1] - history.costs(np.array([0]), np.array([cut - start]))
+        real = finding.drivers or gains.max() > _BEYOND_CHANCE * float(self.limits[0].max()) / 2
+        return start + int(ends[gains.argmax()]) if real else None
+
+    def keep_bounds(self, *bounds: int) -> None:
+        self.bounds = {bound: self._sums(bound) for bound in bounds}
+
+    def fit(self, start: int, end: int) -> Fit:
+        return fit_row(self._sums(end) - self._sums(start), self._dispersions())
+
+    def recent(self, start: int) -> Fit | None:
+        return self.fit(start, self.now) if self.now - start >= self.pace.shortest else None
+
+    def cuts(self, start: int) -> list[int]:
+        start += -start % BLOCK
+        return [start + cut for cut in cuts_of(self.search, self._history(start, self.now), Options())]
+
+    def renumber(self, kept: Ints) -> None:
+        """Sums name nobody."""
+
+    def save(self) -> State:
+        return {
+            "now": self.now,
+            "baseline": self.baseline,
+            "earliest": self.earliest,
+            "bounds": [[index, row] for index, row in self.bounds.items()],
+            "signals": columns_of(self.signals),
+            "gauges": columns_of(self.gauges),
+        }
+
+    def load(self, state: State) -> None:
+        self.now, self.baseline, self.earliest = state["now"], state["baseline"], state["earliest"]
+        self.bounds = dict(state["bounds"])
+        self.signals, self.gauges = table_of(edge_kernel.SIGNAL, state["signals"]), table_of(GAUGE, state["gauges"])
+
+    def _history(self, start: int, end: int, cells: int = _CELLS) -> EdgeHistory:
+        blocks = None if start % BLOCK else self.buffer.rows.get("sums", start // BLOCK, end // BLOCK + 1)
+        history = EdgeHistory(self.buffer.choices(start, end), self._dispersions(), cells, blocks)
+        history.discovery = self.buffer.network.censuses, self.buffer.head_start + start
+        return history
+
+    def _locate(self, start: int, end: int, first: int) -> tuple[EdgeHistory, int, Position]:
+        """The history that was searched, where it starts, and the change's position in it."""
+        # From the start of a block, the sums are at hand.
+        start += -start % BLOCK if end - start > 20 * BLOCK else 0
+        history, events = self._history(start, end), end - start
+        return history, start, profile_position(history, 0, events, min(first - start, events - 1))
+
+    def _explained(self, history: EdgeHistory, start: int, position: Position) -> Finding:
+        cut, events = position.index, history.events
+        evidence = float(likelihood_ratios(history, 0, events, np.array([cut]))[0]) / 2
+        # Where discovery explains nearly all of it, it is discovery that has been located.
+        evidence *= float(history.ratios(0, cut, events).sum()) / 2 > _UNEXPLAINED * evidence
+        drivers, top = self.buffer.drivers(start + cut, self.now, start, start + events)
+        return Finding(
+            position.shifted(start),
+            evidence,
+            history.changed(0, cut, events),
+            drivers,
+            top,
+            history.spreads(0, cut, events),
+        )
+
+    def _worth_telling(self, start: int, end: int, first: int) -> Finding | None:
+        """Not if a mass mail or discovery made it, nor if only the fit shows it, and no count of the edges does."""
+        history, start, position = self._locate(start, end, first)
+        cut = start + position.index
+        reach = max(self.pace.spike, self.now - cut)
+        stretches = (max(cut - reach, self.buffer.oldest_index(self.now)), cut), (cut, self.now)
+        before, after = (
+            act_size(self.buffer.get("first", *part), self.buffer.get("times", *part)) for part in stretches
+        )
+        if after > _MASS * before or not (finding := self._explained(history, start, position)).evidence:
+            return None
+        moves = (abs(spread.after - spread.before) for spread in finding.spreads if spread.signal in finding.signals)
+        return finding if finding.lead or "mix" in finding.signals or max(moves) >= self.min_effect / 3 else None
+
+    def _distance(self, reference: Floats, sample: Floats) -> float:
+        """The log-likelihood that the sample loses by sharing the reference's parameters."""
+        weight = 100 * sample[: sums.COUNTS].sum() / reference[: sums.COUNTS].sum()
+        rows, loss = np.cumsum([0 * sample, weight * reference, sample], axis=0), 0.0
+        for signal, dispersion in enumerate(self._dispersions()):
+            left, right, whole = (sums.best(rows, a, b, signal, MIDDLE)[0] for a, b in ((0, 1), (1, 2), (0, 2)))
+            loss += (left + right - whole) / dispersion
+        return loss
+
+    def _dispersions(self) -> Floats:
+        return np.array(list(self.dispersions.values()))
+
+    def _sums(self, index: int) -> Floats:
+        return np.asarray(self.bounds[index] if index in self.bounds else self.buffer.sums_before(index)[0])

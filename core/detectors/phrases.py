@@ -1,0 +1,64 @@
+"""Numbers as people say them."""
+
+from dataclasses import replace
+
+from shiftwatch.core.detectors.outputs import EpisodeFacts, Verdict
+from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.units import DAY_SECONDS, HOUR_SECONDS, YEAR_SECONDS
+
+LONGEST_NAME = 60
+_UNITS = (
+    ("year", YEAR_SECONDS),
+    ("month", YEAR_SECONDS / 12),
+    ("day", DAY_SECONDS),
+    ("hour", HOUR_SECONDS),
+    ("minute", 60),
+)
+
+
+def called(names: NameTable, node: int) -> str:
+    return shortened(names[node], LONGEST_NAME)
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{round(count):,} {noun}{'' if round(count) == 1 else 'es' if noun.endswith('ch') else 's'}"
+
+
+def about(count: float) -> str:
+    """To two figures."""
+    return f"{round(float(f'{count:.2g}')):,}"
+
+
+def duration(seconds: float) -> str:
+    """In the largest unit that there are two of."""
+    unit, length = next(((unit, length) for unit, length in _UNITS if seconds >= 2 * length), ("second", 1))
+    return counted(max(seconds / length, 1), unit)
+
+
+def percent(share: float) -> str:
+    if 0 < share < 0.0005:
+        return "under 0.1%"
+    return f"{share:.1%}" if 0 < share < 0.0095 or 0.995 <= share < 0.9995 else f"{share:.0%}"
+
+
+def moved(old: float, new: float) -> str:
+    if percent(old) == percent(new):
+        return f"from {old:.1%} to {new:.1%}"
+    return f"from {percent(old)} to {percent(new)}"
+
+
+def shortened(text: str, length: int) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
+
+
+def edge_count(facts: EpisodeFacts, direction: str) -> str:
+    """An episode's size, as in "40 edges from 38 accounts in 2 minutes"."""
+    parties = f" {direction} {counted(facts.parties, 'account')}" if facts.parties else ""
+    return f"{counted(facts.events, 'edge')}{parties}{f' in {duration(facts.seconds)}' if facts.seconds else ''}"
+
+
+def with_duration(headline: str, verdict: Verdict, facts: EpisodeFacts) -> tuple[str, EpisodeFacts]:
+    """For an ending: moves the duration from the facts into the headline, so that it is said once."""
+    if verdict == "ended" and facts.seconds:
+        return f"{headline}. It lasted {duration(facts.seconds)}", replace(facts, seconds=None)
+    return headline, facts

@@ -1,0 +1,79 @@
+"""What a signal's folder declares about it. Code outside the folder asks this, and never tests for its name."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from shiftwatch.core.detectors.budget import FalseAlarmBudget
+from shiftwatch.core.detectors.interface import Detector
+from shiftwatch.core.detectors.outputs import Alert
+from shiftwatch.core.detectors.registry import SIGNAL_NAMES
+from shiftwatch.core.event_kind import ModelName
+from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.results import Finding
+from shiftwatch.core.search.dplr import dplr
+from shiftwatch.core.search.interface import Search
+from shiftwatch.core.span import Span
+
+DEFAULT_MIN_EFFECT = 0.04
+"""Cohen's w: the root of the χ² statistic per event. A tree's δ going from 0 to 0.2 is about 0.07."""
+
+
+@dataclass(frozen=True)
+class DetectorOptions:
+    """The user's settings for one stream's detectors."""
+
+    false_alarm_every: Span = field(default_factory=Span)
+    min_effect: float = DEFAULT_MIN_EFFECT
+    search: Search = dplr
+    """The retrospective method that reviews the model's alerts."""
+    max_burst: int | None = None
+    signals: Collection[str] = tuple(SIGNAL_NAMES)
+
+
+@dataclass(frozen=True)
+class StreamContext:
+    """What a new detector is given."""
+
+    buffer: Any
+    """An `EdgeBuffer` or a `MatchBuffer`, to suit the stream's model."""
+    budget: FalseAlarmBudget
+    options: DetectorOptions
+
+
+@dataclass(frozen=True)
+class DetectorSpec:
+    """How to make one of a signal's detectors."""
+
+    name: str
+    """The key of its stored state, and its name in logs and metrics. It must never change."""
+    models: Collection[ModelName]
+    """The models of the streams that get it."""
+    make: Callable[[StreamContext], Detector]
+
+
+def _lead_name(finding: Finding, names: NameTable) -> str | None:
+    return names[finding.lead.node] if finding.lead else None
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One kind of thing to watch for, which users turn on and off with --signals."""
+
+    name: str
+    """The name of its folder. Its alerts have it in their `signals`."""
+    filters: Mapping[str, str]
+    """What the dashboard's alert filter offers for it: each value, with its label."""
+    detectors: Sequence[DetectorSpec]
+    summary: Callable[[Alert, NameTable], str]
+    """Writes an alert's summary."""
+    subject: Callable[[Finding, NameTable], str | None] = _lead_name
+    """Names what an alert is about. Alerts with one subject share an incident."""
+    subject_is_first_driver: bool = False
+    """The subject can also be read from a published record, as its first driver."""
+    alerts_end: bool = True
+    """Every alert gets a revision that ends it. Otherwise an alert may report a lasting change."""
+    covers_stream: bool = False
+    """While one of its alerts is open, every new alert of the stream joins that incident."""
+    runs_when_off: bool = False
+    """Its detectors also give estimates, so turning the signal off only stops their alerts."""

@@ -1,0 +1,1 @@
+"""The statistical models: likelihoods, estimates and simulators. They raise no alerts."""

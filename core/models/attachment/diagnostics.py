@@ -1,0 +1,88 @@
+"""Does the model fit? The checks of both attachment papers, and the dispersion of a whole history."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import bdtrc, chdtri
+
+from shiftwatch.core.models.attachment.history import EdgeHistory
+from shiftwatch.core.models.attachment.simulate import DirectedPhase, TreePhase, simulate_directed, simulate_tree
+from shiftwatch.core.models.attachment.snapshot import node_degrees
+from shiftwatch.core.native.arrays import Floats, Ids, Ints, spaced
+from shiftwatch.core.results import Fit
+
+SIMULATIONS = 20
+LOCAL_FIT_EDGES = 10_000
+HIGH_DEGREE = 100
+SHARE_WINDOW = 200
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """Nodes per degree, in bins that start at `degrees`: observed, and the range over simulations."""
+
+    degrees: Ints
+    observed: Floats
+    low: Floats
+    high: Floats
+
+
+def degree_envelopes(sources: Ids, targets: Ids, segments: list[tuple[int, Fit]]) -> dict[str, Envelope]:
+    """Wan et al., section 5. `segments` gives the length and the fit of each part of the history."""
+    directed = "delta" not in segments[0][1].parameters
+    bins = np.unique(np.append(0, np.geomspace(1, len(sources) + 1, 60).round())).astype(np.int64)
+
+    def frequencies(edges: tuple[Ids, Ids]) -> Floats:
+        return np.array([np.histogram(side, bins)[0] / np.diff(bins) for side in node_degrees(*edges)])
+
+    def simulate(seed: int) -> tuple[Ids, Ids]:
+        if directed:
+            return simulate_directed([_directed_phase(*segment) for segment in segments], seed)
+        return simulate_tree([TreePhase(n, fit.parameters["delta"].value) for n, fit in segments], seed)
+
+    observed = frequencies((sources, targets))
+    simulated = np.array([frequencies(simulate(seed)) for seed in range(SIMULATIONS)])
+    return {
+        name: Envelope(bins[:-1], observed[side], simulated[:, side].min(axis=0), simulated[:, side].max(axis=0))
+        for side, name in enumerate(("in", "out")[: 1 + directed])
+    }
+
+
+def _directed_phase(events: int, fit: Fit) -> DirectedPhase:
+    values = {name: estimate.value for name, estimate in fit.parameters.items()}
+    # The snapshot estimator's probabilities need not sum to one.
+    total = sum(values.get(name, 0.0) for name in ("alpha", "beta", "gamma", "xi", "rho"))
+    alpha, beta, xi, rho = (values.get(name, 0.0) / total for name in ("alpha", "beta", "xi", "rho"))
+    return DirectedPhase(events, alpha, beta, xi, rho, values["delta_in"], values["delta_out"])
+
+
+def local_estimates(history: EdgeHistory) -> list[tuple[int, int, Fit]]:
+    """Wan et al., Figure 5.2: a fit per block. Blocks are resized to keep between 10 and 500 of them."""
+    block = max(min(LOCAL_FIT_EDGES, history.events // 10), history.events // 500, history.shortest)
+    bounds = [*range(0, max(history.events - block // 2, 1), block), history.events]
+    return [(start, end, history.fit(start, end)) for start, end in pairwise(bounds)]
+
+
+def high_degree_share(history: EdgeHistory, points: int = 1000) -> tuple[Ints, Floats]:
+    """Cirkovic et al., Figure 2: the moving share of edges whose target already had a high degree."""
+    window = min(max(SHARE_WINDOW, history.events // points), history.events)
+    own_edge = history.signals == ("delta",)
+    counts = np.append(0, np.cumsum(history.choices.degrees[:, 0] + own_edge > HIGH_DEGREE))
+    starts = spaced(0, history.events - window, points)
+    return starts + window // 2, (counts[starts + window] - counts[starts]) / window
+
+
+def dispersions(history: EdgeHistory) -> Floats:
+    """Per signal, how many times noisier than the model neighbouring blocks are; one unless that is clear.
+
+    A median, so that a few real changes do not count as noise.
+    """
+    bounds = spaced(0, history.events, min(history.events // 200, 100) + 1)
+    if len(bounds) < 20:
+        return np.ones(len(history.signals))
+    single = history.signal_costs(bounds[:-1], bounds[1:])
+    ratios = 2 * (history.signal_costs(bounds[:-2], bounds[2:]) - single[:-1] - single[1:])
+    ratios /= chdtri(history.dimensions(0, int(bounds[-1]) // 20), 0.5)
+    clear = bdtrc((ratios > 1).sum(axis=0) - 1, len(ratios), 0.5) < 0.001
+    return np.where(clear, np.median(ratios, axis=0), 1.0)

@@ -1,0 +1,63 @@
+"""Accounts that the models do not describe: prolific sources and broadcasters."""
+
+import numpy as np
+
+from shiftwatch.core.native.arrays import Flags, Ids, Ints, State, grown, kernel
+from shiftwatch.core.units import NO_TIME
+
+
+def within_out_degree(sources: Ids, limit: int) -> Flags:
+    """The edges whose source has at most `limit` of them."""
+    return np.asarray(np.bincount(sources)[sources] <= limit)
+
+
+def without_broadcasters(sources: Ids, run: int) -> Flags:
+    """The edges whose source never sent `run` in a row: Wan, Wang, Davis and Resnick, section 5."""
+    seen = BroadcastFilter(run)
+    seen.keep(sources)
+    return ~seen.broadcasters[sources]
+
+
+class BroadcastFilter:
+    """The same rule for a stream: an account is dropped from its `run`-th consecutive edge on."""
+
+    def __init__(self, run: int) -> None:
+        self.run = run
+        self.broadcasters: Flags = np.zeros(0, np.bool_)
+        self.sender, self.streak = -1, 0
+
+    def keep(self, sources: Ids) -> Flags:
+        self.broadcasters = grown(self.broadcasters, int(sources.max(initial=-1)) + 1)
+        kept = np.empty(len(sources), np.bool_)
+        self.sender, self.streak = _keep(sources, self.run, self.broadcasters, self.sender, self.streak, kept)
+        return kept
+
+    def renumber(self, kept: Ints) -> None:
+        self.broadcasters = grown(self.broadcasters, int(kept.max(initial=-1)) + 1)[kept]
+        self.sender = int(np.searchsorted(kept, self.sender)) if self.sender in kept else -1
+
+    def save(self) -> State:
+        return {"broadcasters": self.broadcasters, "sender": self.sender, "streak": self.streak}
+
+    def load(self, state: State) -> None:
+        self.broadcasters, self.sender, self.streak = state["broadcasters"], state["sender"], state["streak"]
+
+
+@kernel
+def _keep(sources: Ids, run: int, broadcasters: Flags, sender: int, streak: int, kept: Flags) -> tuple[int, int]:
+    for k, source in enumerate(sources):
+        sender, streak = source, streak + 1 if source == sender else 1
+        if streak >= run:
+            broadcasters[source] = True
+        kept[k] = not broadcasters[source]
+    return sender, streak
+
+
+@kernel
+def act_size(sources: Ids, times: Ints) -> float:
+    """The size of the act that the average edge is in. An act is a run of edges with one source and one time stamp."""
+    size, squares = 1, 1
+    for k in range(1, len(sources)):
+        size = 1 + size * ((sources[k] == sources[k - 1]) & (times[k] == times[k - 1]) & (times[k] != NO_TIME))
+        squares += 2 * size - 1
+    return squares / max(len(sources), 1)

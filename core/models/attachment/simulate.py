@@ -1,0 +1,145 @@
+"""Linear-time simulators: Wan, Wang, Davis and Resnick, Algorithm 1, and the tree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from shiftwatch.core.native.arrays import Floats, Ids, inline, kernel
+from shiftwatch.core.results import DataError
+
+PLANTED_NODE_AGE = 0.9
+"""A planted account is the node this far through the order of arrival: recent, so of low degree."""
+
+
+@dataclass(frozen=True)
+class TreePhase:
+    """Attachment is proportional to (degree + delta) ** power. One account draws `target_share` on top."""
+
+    events: int
+    delta: float = 0.0
+    power: float = 1.0
+    target_share: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (self.delta > -1 and 0 <= self.power <= 1 and 0 <= self.target_share <= 1):
+            raise DataError("a tree needs delta above -1, and power and target_share from 0 to 1")
+
+
+@dataclass(frozen=True)
+class DirectedPhase:
+    """Gamma is what the other scenarios leave. One account may draw, or send, a share of the edges on top."""
+
+    events: int
+    alpha: float = 0.3
+    beta: float = 0.5
+    xi: float = 0.0
+    rho: float = 0.0
+    delta_in: float = 2.0
+    delta_out: float = 1.0
+    target_share: float = 0.0
+    source_share: float = 0.0
+
+    def __post_init__(self) -> None:
+        shares = (self.alpha, self.beta, self.xi, self.rho)
+        if not (all(share >= 0 for share in shares) and sum(shares) <= 1 + 1e-9):
+            raise DataError("alpha, beta, xi and rho must not be negative, nor sum to more than 1")
+        if not (self.delta_in > 0 and self.delta_out > 0):
+            raise DataError("delta_in and delta_out must be positive")
+        if not (0 <= self.target_share <= 1 and 0 <= self.source_share <= 1):
+            raise DataError("target_share and source_share must be from 0 to 1")
+
+
+def simulate_tree(phases: Sequence[TreePhase], seed: int) -> tuple[Ids, Ids]:
+    """Edge k goes from the new node k + 1 to an earlier node."""
+    generator = np.random.default_rng(seed)
+    events = sum(phase.events for phase in phases)
+    targets, received = np.zeros(events, np.int32), np.zeros(events + 1, np.int32)
+    start = 0
+    for phase in phases:
+        parameters = np.array([phase.delta, phase.power, phase.target_share], np.float64)
+        _grow_tree(generator, targets, received, start, start + phase.events, parameters)
+        start += phase.events
+    return np.arange(1, events + 1, dtype=np.int32), targets
+
+
+def simulate_directed(phases: Sequence[DirectedPhase], seed: int) -> tuple[Ids, Ids]:
+    """The first edge joins two new nodes. Nodes are numbered in order of arrival."""
+    generator = np.random.default_rng(seed)
+    events = sum(phase.events for phase in phases)
+    sources, targets = np.zeros(events, np.int32), np.ones(events, np.int32)
+    start, nodes = 0, 2
+    for phase in phases:
+        limits = np.cumsum([phase.alpha, phase.beta, phase.xi, phase.rho])
+        parameters = np.append(limits, [phase.delta_in, phase.delta_out, phase.target_share, phase.source_share])
+        nodes = _grow_directed(generator, sources, targets, start, start + phase.events, nodes, parameters)
+        start += phase.events
+    _resolve(sources)
+    _resolve(targets)
+    return sources, targets
+
+
+@inline
+def _choose(uniform: float, edges: int, nodes: int, offset: float) -> int:
+    """A random node, or ~k for the end of a random edge k: together, in proportion to degree + offset."""
+    weight = uniform * (edges + nodes * offset)
+    return ~int(weight) if weight < edges else min(int((weight - edges) / offset), nodes - 1)
+
+
+@inline
+def _node(choice: int, ends: Ids) -> int:
+    return int(ends[~choice]) if choice < 0 else choice
+
+
+@kernel
+def _resolve(ends: Ids) -> None:
+    """Choices to nodes. In a pass of their own these reads, which miss the cache, can overlap."""
+    for k in range(len(ends)):
+        ends[k] = ends[~ends[k] if ends[k] < 0 else k]
+
+
+@kernel
+def _grow_tree(
+    generator: np.random.Generator, targets: Ids, received: Ids, start: int, end: int, parameters: Floats
+) -> None:
+    offset, power, share = parameters[0] + 1, parameters[1], parameters[2]
+    for k in range(start, end):
+        target = _node(_choose(generator.random(), k, k + 1, offset), targets)
+        # Thinning the linear rule gives the sublinear one.
+        while power < 1 and generator.random() > (received[target] / offset + 1) ** (power - 1):
+            target = _node(_choose(generator.random(), k, k + 1, offset), targets)
+        if share and generator.random() < share:
+            target = int(PLANTED_NODE_AGE * start)
+        targets[k] = target
+        received[target] += 1
+
+
+@kernel
+def _grow_directed(
+    generator: np.random.Generator,
+    sources: Ids,
+    targets: Ids,
+    start: int,
+    end: int,
+    nodes: int,
+    parameters: Floats,
+) -> int:
+    alpha, beta, xi, rho, delta_in, delta_out, target_share, source_share = parameters
+    planted = int(PLANTED_NODE_AGE * nodes)
+    for k in range(max(start, 1), end):
+        draw = generator.random()
+        old_source, old_target = alpha <= draw < beta or draw >= rho, draw < beta
+        source = _choose(generator.random(), k, nodes, delta_out) if old_source else -1
+        target = _choose(generator.random(), k, nodes, delta_in) if old_target else -1
+        if source_share and generator.random() < source_share:
+            source, old_source = planted, True
+        if target_share and generator.random() < target_share:
+            target, old_target = planted, True
+        sources[k] = source if old_source else nodes
+        nodes += not old_source
+        if xi <= draw < rho and not old_target:
+            targets[k] = sources[k]
+        else:
+            targets[k] = target if old_target else nodes
+            nodes += not old_target
+    return nodes

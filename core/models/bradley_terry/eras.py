@@ -1,0 +1,29 @@
+"""What changed between two eras of a league's history."""
+
+import numpy as np
+
+from shiftwatch.core.models.bradley_terry.drivers import borne_out, placed, present, results_of, team_drivers
+from shiftwatch.core.models.bradley_terry.history import MatchHistory
+from shiftwatch.core.native.arrays import Flags
+from shiftwatch.core.results import Finding, Fit, Position, Strengths
+
+Era = tuple[int, int, Fit]
+
+
+def era_finding(history: MatchHistory, position: Position, signals: tuple[str, ...], left: Era, right: Era) -> Finding:
+    """An era may span many seasons. Only the teams that were playing at the time of the cut can have made it."""
+    (start, cut, before), (_, end, after), teams = left, right, history.matches.teams
+    earlier, later = history.matches[start:cut], history.matches[cut:end]
+    was_there, is_there = present(earlier, teams), present(later[::-1], teams)
+    results = results_of(earlier), results_of(later)
+    signals = borne_out(signals, *results)
+    drivers = team_drivers(later, history.forecasts(start, cut, end), is_there) if "strengths" in signals else ()
+    drivers = placed(drivers, _among(before.strengths, was_there), _among(after.strengths, is_there))
+    return Finding(position, 0.0, signals, drivers, results=results)
+
+
+def _among(table: Strengths | None, teams: Flags) -> Strengths | None:
+    if not table:
+        return None
+    rows = np.flatnonzero(teams[table.teams])
+    return Strengths(table.teams[rows], table.values[rows], table.errors[rows])

@@ -1,0 +1,79 @@
+"""A history of matches as a model that the searches can cut."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from shiftwatch.core.models.bradley_terry import forecast, solver
+from shiftwatch.core.models.bradley_terry.estimates import (
+    FIRM_RIDGE,
+    SLIGHT_RIDGE,
+    best_parameters,
+    fit_matches,
+    league_warnings,
+    ridge_prior,
+)
+from shiftwatch.core.models.bradley_terry.matches import DRAW, Matches
+from shiftwatch.core.native.arrays import Floats, Ints, Table
+from shiftwatch.core.results import Z95, Fit
+
+
+class MatchHistory:
+    """The Bradley-Terry model: Li, Wang and Rinaldo, equation 2.6, with draws and home advantage."""
+
+    shortest = 20
+
+    def __init__(self, matches: Matches, teams: int | None = None, cells: tuple[int, int] = (24, 60)) -> None:
+        """`cells` gives the fewest and the most."""
+        self.matches = matches
+        self.events = len(matches)
+        self.teams = teams or matches.teams
+        # A cell with less than two matches per team says little, and costs as much as any other.
+        self.cells = min(max(self.events // (2 * self.teams), cells[0]), cells[1])
+        self._prior = ridge_prior(self.teams, FIRM_RIDGE, bool((matches.outcomes == DRAW).any()))
+        self._pairings = solver.pairings(matches)
+
+    def dimension(self, start: int, end: int) -> int:
+        matches = self.matches[start:end]
+        teams = np.count_nonzero(matches.played(self.teams))
+        return int(teams - 1 + matches.home.any() + (matches.outcomes == DRAW).any())
+
+    def costs(self, starts: Ints, ends: Ints) -> Floats:
+        costs = np.empty(len(starts))
+        starts, ends = np.ascontiguousarray(starts), np.ascontiguousarray(ends)
+        solver.range_costs(*self._pairings, self._prior, starts, ends, costs)
+        return costs
+
+    def parameters(self, start: int, end: int) -> Floats:
+        return best_parameters(*solver.win_counts(self.matches[start:end]), self._prior)[0]
+
+    def forecasts(self, start: int, cut: int, end: int) -> Table:
+        """Of the matches after `cut`, from a fit of those before it."""
+        return self._forecasts(self.parameters(start, cut), cut, end)
+
+    def log_likelihoods(self, parameters: Floats, start: int, end: int) -> Floats:
+        return forecast.log_chances(self._forecasts(parameters, start, end), self.matches.outcomes[start:end])
+
+    def every_other(self, first: int) -> "MatchHistory":
+        return MatchHistory(self.matches[first::2], self.teams)
+
+    def fit(self, start: int, end: int) -> Fit:
+        matches = self.matches[start:end]
+        return replace(fit_matches(matches, SLIGHT_RIDGE), warnings=league_warnings(matches))
+
+    def changed(self, start: int, cut: int, end: int) -> tuple[str, ...]:
+        before, after = (fit_matches(self.matches[a:b], FIRM_RIDGE, 0) for a, b in ((start, cut), (cut, end)))
+        others, explained = [], 0.0
+        for name in sorted(before.parameters.keys() & after.parameters.keys()):
+            a, b = before.parameters[name], after.parameters[name]
+            z = 2 * Z95 * (a.value - b.value) / np.hypot(a.high - a.low, b.high - b.low)
+            if abs(z) > 3.3:
+                others.append(name)
+                explained += z**2
+        whole, left, right = self.costs(np.array([start, start, cut]), np.array([end, cut, end]))
+        dimension = self.dimension(start, end)
+        teams_moved = 2 * (whole - left - right) - explained > dimension + 3.3 * np.sqrt(2 * dimension)
+        return ("strengths", *others) if teams_moved or not others else tuple(others)
+
+    def _forecasts(self, parameters: Floats, start: int, end: int) -> Table:
+        return forecast.from_parameters(self.matches[start:end], parameters[:-2], *parameters[-2:])

@@ -1,0 +1,196 @@
+"""Fitting Davidson's model by Newton's method with conjugate gradients, on win counts. Nothing is n by n.
+
+Parameters are the strengths, then the home advantage, then log ν. Each has a normal prior, which is the ridge.
+A pairing is two teams and whether the first is at home; `wins` counts its losses, draws and wins.
+"""
+
+from math import exp, log
+
+import numpy as np
+
+from shiftwatch.core.models.bradley_terry.matches import Matches
+from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, kernel
+
+NO_DRAWS = -30.0
+_LARGEST_STEP = 2.0
+
+
+def pairings(matches: Matches) -> tuple[Ids, Ids, Array]:
+    """The distinct pairings, each match's pairing, and each match's column of `wins`."""
+    flip = (matches.home == 0) & (matches.first > matches.second)
+    one, other = np.where(flip, matches.second, matches.first), np.where(flip, matches.first, matches.second)
+    keys, of_match = np.unique(one.astype(np.int64) << 32 | other << 1 | matches.home, return_inverse=True)
+    table = np.stack([keys >> 32, keys >> 1 & 2**31 - 1, keys & 1], axis=1).astype(np.int32)
+    return table, of_match.astype(np.int32), 1 + np.where(flip, -matches.outcomes, matches.outcomes)
+
+
+def win_counts(matches: Matches) -> tuple[Ids, Floats]:
+    table, of_match, columns = pairings(matches)
+    return table, np.bincount(of_match * 3 + columns, minlength=3 * len(table)).reshape(-1, 3).astype(np.float64)
+
+
+@kernel
+def first_guess(pairs: Ids, wins: Floats, parameters: Floats, ridge: float) -> None:
+    """Each strength as if it had met only average teams. The unbeaten would otherwise take many steps to get there."""
+    points = np.zeros((len(parameters) - 2, 2))
+    for p in range(len(pairs)):
+        for side in range(2):
+            points[np.uint32(pairs[p, side]), side] += wins[p, 2] + wins[p, 1] / 2
+            points[np.uint32(pairs[p, side]), 1 - side] += wins[p, 0] + wins[p, 1] / 2
+    for team in range(len(points)):
+        # The ridge pulls as hard as this many points would, at the strength that the unbeaten reach.
+        parameters[team] = log((points[team, 0] + 5 * ridge) / (points[team, 1] + 5 * ridge))
+
+
+@kernel
+def evaluate(
+    pairs: Ids,
+    wins: Floats,
+    parameters: Floats,
+    prior: Floats,
+    gradient: Floats,
+    diagonal: Floats,
+    curvature: Floats,
+) -> float:
+    """The penalised cost. Fills in the score, the Hessian's diagonal and each pairing's second derivatives.
+
+    `prior` holds a row of means and a row of precisions. The columns of `curvature` are the second
+    derivatives in η, and in η and log ν.
+    """
+    home, draw = len(parameters) - 2, len(parameters) - 1
+    roots = np.empty(len(parameters))
+    cost = 0.0
+    for k in range(len(parameters)):
+        roots[k] = exp(parameters[k] / 2)
+        gap = parameters[k] - prior[0, k]
+        cost += prior[1, k] * gap * gap / 2
+        gradient[k], diagonal[k] = -prior[1, k] * gap, prior[1, k]
+    nu, product = roots[draw] ** 2, 1.0
+    home_score = home_information = draw_score = draw_information = 0.0
+    for p in range(len(pairs)):
+        i, j, at_home = np.uint32(pairs[p, 0]), np.uint32(pairs[p, 1]), pairs[p, 2]
+        played, margin = wins[p, 0] + wins[p, 1] + wins[p, 2], (wins[p, 2] - wins[p, 0]) / 2
+        a, b = roots[i] * (roots[home] if at_home else 1.0), roots[j]
+        scale = 1 / (a * a + b * b + nu * a * b)
+        win, loss, tie = a * a * scale, b * b * scale, nu * a * b * scale
+        cost -= margin * (parameters[i] - parameters[j] + at_home * parameters[home]) + wins[p, 1] * parameters[draw]
+        # In a sparse league most pairings met once, and one logarithm serves many of them.
+        if played == 1 and product > 1e-200:
+            product *= a * b * scale
+        else:
+            cost -= played * log(a * b * scale)
+        if product < 1e-150:
+            cost, product = cost - log(product), 1.0
+        expected = (win - loss) / 2
+        score, information = margin - played * expected, played * ((win + loss) / 4 - expected * expected)
+        curvature[p, 0], curvature[p, 1] = information, -played * expected * tie
+        gradient[i] += score
+        gradient[j] -= score
+        diagonal[i] += information
+        diagonal[j] += information
+        home_score += at_home * score
+        home_information += at_home * information
+        draw_score += wins[p, 1] - played * tie
+        draw_information += played * tie * (1 - tie)
+    gradient[home] += home_score
+    diagonal[home] += home_information
+    gradient[draw] += draw_score
+    diagonal[draw] += draw_information
+    return cost - log(product)
+
+
+@kernel
+def _newton_step(
+    pairs: Ids, curvature: Floats, precisions: Floats, diagonal: Floats, gradient: Floats, step: Floats
+) -> float:
+    """Solve Hessian · step = score roughly. Returns twice the gain that the step promises."""
+    size = len(step)
+    home, draw = size - 2, size - 1
+    residual, direction, image = gradient.copy(), np.empty(size), np.empty(size)
+    norm = 0.0
+    for i in range(size):
+        step[i], direction[i] = 0.0, residual[i] / diagonal[i]
+        norm += residual[i] * direction[i]
+    enough, promise = norm * 1e-3, 0.0
+    for _ in range(200):
+        if norm <= enough or norm < 1e-20:
+            break
+        for i in range(size):
+            image[i] = precisions[i] * direction[i]
+        to_home, to_draw = 0.0, diagonal[draw] * direction[draw]
+        for p in range(len(pairs)):
+            a, b = np.uint32(pairs[p, 0]), np.uint32(pairs[p, 1])
+            change = direction[a] - direction[b] + pairs[p, 2] * direction[home]
+            pull = curvature[p, 0] * change + curvature[p, 1] * direction[draw]
+            image[a] += pull
+            image[b] -= pull
+            to_home += pairs[p, 2] * pull
+            to_draw += curvature[p, 1] * change
+        image[home] += to_home
+        image[draw] = to_draw
+        bend = 0.0
+        for i in range(size):
+            bend += direction[i] * image[i]
+        length, previous, norm = norm / bend, norm, 0.0
+        promise += length * previous
+        for i in range(size):
+            step[i] += length * direction[i]
+            residual[i] -= length * image[i]
+            norm += residual[i] ** 2 / diagonal[i]
+        for i in range(size):
+            direction[i] = residual[i] / diagonal[i] + norm / previous * direction[i]
+    return promise
+
+
+@kernel
+def solve(pairs: Ids, wins: Floats, parameters: Floats, prior: Floats, diagonal: Floats, tolerance: float) -> float:
+    """Improve `parameters` in place until a step promises less than `tolerance`. Returns the cost."""
+    size = len(parameters)
+    gradient, step, curvature = np.empty(size), np.empty(size), np.empty((len(pairs), 2))
+    cost = evaluate(pairs, wins, parameters, prior, gradient, diagonal, curvature)
+    for _ in range(100):
+        promise = _newton_step(pairs, curvature, prior[1], diagonal, gradient, step) / 2
+        longest = _LARGEST_STEP
+        for i in range(size):
+            longest = max(longest, abs(step[i]))
+        length = _LARGEST_STEP / longest
+        for i in range(size):
+            parameters[i] += length * step[i]
+        if promise < tolerance:
+            return cost - promise
+        previous = cost
+        for _ in range(30):
+            cost = evaluate(pairs, wins, parameters, prior, gradient, diagonal, curvature)
+            if cost <= previous:
+                break
+            length /= 2
+            for i in range(size):
+                parameters[i] -= length * step[i]
+    return cost
+
+
+@kernel
+def range_costs(
+    pairs: Ids, of_match: Ids, columns: Array, prior: Floats, starts: Ints, ends: Ints, costs: Floats
+) -> None:
+    """Fit many ranges, moving the win counts and the fit from each range to the next."""
+    slot_of = np.zeros(len(pairs), np.int64)
+    active, wins = np.empty((len(pairs), 3), np.int32), np.empty((len(pairs), 3))
+    parameters, diagonal = prior[0].copy(), np.empty(prior.shape[1])
+    count = start = end = 0
+    for k in range(len(starts)):
+        if starts[k] < start or ends[k] < end or 2 * starts[k] > start + ends[k]:
+            slot_of[:] = 0
+            count, start, end = 0, starts[k], starts[k]
+        for match in range(end, ends[k]):
+            pair = of_match[match]
+            if not slot_of[pair]:
+                for column in range(3):
+                    active[count, column], wins[count, column] = pairs[pair, column], 0.0
+                count += 1
+                slot_of[pair] = count
+            wins[slot_of[pair] - 1, columns[match]] += 1
+        for match in range(start, starts[k]):
+            wins[slot_of[of_match[match]] - 1, columns[match]] -= 1
+        start, end = starts[k], ends[k]
+        costs[k] = solve(active[:count], wins[:count], parameters, prior, diagonal, 0.3)

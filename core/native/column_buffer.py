@@ -1,0 +1,51 @@
+"""The bounded buffer of a stream's latest events."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from shiftwatch.core.native.arrays import Array, Immutable, State, grown
+
+
+class ColumnBuffer:
+    """Columns addressed by event index. It holds at least the `capacity` events before the last append."""
+
+    def __init__(self, capacity: int, immutable: bool = False) -> None:
+        """If it is `immutable`, nobody changes a row that has been appended."""
+        self.capacity, self.immutable = capacity, immutable
+        self.columns: dict[str, Array] = {}
+        self.first = 0
+        self.end = 0
+
+    def append(self, rows: Mapping[str, Array]) -> None:
+        for name, values in rows.items():
+            self.columns.setdefault(name, values[:0].copy())
+        self.extend(count := len(next(iter(rows.values()))))
+        for name, values in rows.items():
+            self.get(name, self.end - count, self.end)[:] = values
+
+    def extend(self, count: int) -> None:
+        """Make room for rows, which the caller must fill."""
+        # Letting half a capacity pile up makes the move cheap per event.
+        if self.end - self.first > self.capacity * 3 // 2:
+            for name, column in self.columns.items():
+                # A snapshot may still be reading the old column.
+                self.columns[name] = np.empty_like(column)
+                self.columns[name][: self.capacity] = column[self.end - self.first - self.capacity :][: self.capacity]
+            self.first = self.end - self.capacity
+        self.end += count
+        self.columns = {name: grown(column, self.end - self.first) for name, column in self.columns.items()}
+
+    def get(self, name: str, start: int, end: int) -> Array:
+        if start < self.first:
+            raise IndexError(f"event {start} has left the buffer")
+        return self.columns[name][start - self.first : end - self.first]
+
+    def save(self) -> State:
+        kind = Immutable if self.immutable else np.ndarray
+        columns = {name: self.get(name, self.first, self.end).view(kind) for name in self.columns}
+        return {"first": self.first, "end": self.end, "columns": columns}
+
+    def load(self, state: State) -> None:
+        self.first, self.end = state["first"], state["end"]
+        self.columns = {name: np.asarray(column) for name, column in state["columns"].items()}

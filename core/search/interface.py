@@ -1,0 +1,99 @@
+"""What a search may ask of a model, and what it answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
+
+import numpy as np
+
+from shiftwatch.core.native.arrays import Floats, Ints
+from shiftwatch.core.results import DataError, Fit
+
+
+class Model(Protocol):
+    """A history of events under one model. Ranges are half-open, in events."""
+
+    @property
+    def events(self) -> int: ...
+
+    @property
+    def shortest(self) -> int:
+        """The fewest events that a segment needs."""
+
+    @property
+    def cells(self) -> int:
+        """Into how many cells dynamic programming can afford to cut the history."""
+
+    def dimension(self, start: int, end: int) -> int:
+        """The number of free parameters."""
+
+    def costs(self, starts: Ints, ends: Ints) -> Floats:
+        """Each range's negative log-likelihood at its own best fit. Fastest when neighbours overlap."""
+
+    def parameters(self, start: int, end: int) -> Floats:
+        """The best fit, in the form that `log_likelihoods` takes."""
+
+    def log_likelihoods(self, parameters: Floats, start: int, end: int) -> Floats:
+        """One value per event."""
+
+    def every_other(self, first: int) -> Self:
+        """Events `first`, `first + 2` and so on, as a history of their own."""
+
+    def fit(self, start: int, end: int) -> Fit: ...
+
+    def changed(self, start: int, cut: int, end: int) -> tuple[str, ...]:
+        """The signals that differ across `cut`, clearest first."""
+
+
+@dataclass(frozen=True)
+class Cut:
+    index: int
+    p_value: float | None = None
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A search's statistic over the whole history, for drawing."""
+
+    positions: Ints
+    values: Floats
+    threshold: float
+
+
+@dataclass(frozen=True)
+class Found:
+    cuts: tuple[Cut, ...]
+    trace: Trace | None = None
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a user may say to a search. `None` leaves the choice to it."""
+
+    changes: int | None = None
+    min_segment: int | None = None
+    window: int | None = None
+    cross_validate: bool = False
+    holm: bool = True
+    level: float = 0.05
+    traced: bool = True
+
+
+Search = Callable[[Model, Options], Found]
+
+
+def cuts_of(search: Search, model: Model, options: Options) -> list[int]:
+    """In order. A history that the search cannot work on has none."""
+    try:
+        return sorted(cut.index for cut in search(model, replace(options, traced=False)).cuts)
+    except DataError:
+        return []
+
+
+def likelihood_ratios(model: Model, start: int, end: int, cuts: Ints) -> Floats:
+    """Twice the log-likelihood gained by each cut: Cirkovic, Wang and Zhang, equation 11."""
+    count = len(cuts)
+    starts, ends = np.empty((2, 2 * count + 1), np.int64)
+    starts[: count + 1], starts[count + 1 :], ends[:count], ends[count:] = start, cuts, cuts, end
+    costs = model.costs(starts, ends)
+    return np.asarray(2 * (costs[count] - costs[:count] - costs[count + 1 :]))

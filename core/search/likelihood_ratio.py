@@ -1,0 +1,49 @@
+"""One change: the likelihood-ratio test of Cirkovic, Wang and Zhang, section 3.2."""
+
+from collections.abc import Callable
+from math import ceil
+
+import numpy as np
+
+from shiftwatch.core.native.arrays import Floats, Ints, spaced
+from shiftwatch.core.search.interface import Cut, Found, Model, Options, Trace, likelihood_ratios
+from shiftwatch.core.search.null_distributions import bridge_p_value, bridge_quantile
+
+TRIM = 0.1
+
+
+def margin(model: Model, events: int, min_segment: int | None) -> int:
+    """How far a cut must stay from either end of a segment."""
+    return max(ceil(TRIM * events), model.shortest, min_segment or 0)
+
+
+def maximise(statistic: Callable[[Ints], Floats], first: int, last: int, points: int) -> tuple[int, float]:
+    """The best position and its value, by zooming in on the best of `points` positions."""
+    best, value = first, -np.inf
+    while True:
+        cuts = spaced(first, last, points)
+        values = statistic(cuts)
+        top = int(values.argmax())
+        if values[top] > value:
+            best, value = int(cuts[top]), float(values[top])
+        if len(cuts) == last - first + 1:
+            return best, value
+        first, last = int(cuts[max(top - 2, 0)]), int(cuts[min(top + 2, len(cuts) - 1)])
+
+
+def likelihood_ratio_test(model: Model, options: Options) -> Found:
+    events = model.events
+    edge = margin(model, events, options.min_segment)
+    if 2 * edge > events:
+        return Found(())
+
+    def ratios(cuts: Ints) -> Floats:
+        return likelihood_ratios(model, 0, events, cuts)
+
+    index, statistic = maximise(ratios, edge, events - edge, 10 * model.cells)
+    dimension, trim = model.dimension(0, events), edge / events
+    p_value = bridge_p_value(statistic, dimension, trim)
+    shown = spaced(edge, events - edge, model.cells)
+    trace = Trace(shown, ratios(shown), bridge_quantile(options.level, dimension, trim))
+    found = p_value <= options.level or options.changes == 1
+    return Found((Cut(index, p_value),) if found else (), trace)

@@ -1,1 +1,0 @@
-"""Signals of edge streams that need no model: single accounts, and volume."""

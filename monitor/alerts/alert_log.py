@@ -1,0 +1,95 @@
+"""What a stream has told its readers: enough to revise an alert, and never to raise it twice."""
+
+from dataclasses import dataclass
+
+from shiftwatch.connectors.wire import records
+from shiftwatch.connectors.wire.times import parse_time
+from shiftwatch.core.detectors.outputs import Moment
+from shiftwatch.core.detectors.registry import signal_of, signals
+from shiftwatch.core.detectors.signal import Signal
+from shiftwatch.core.native.arrays import State
+from shiftwatch.core.units import NO_TIME
+
+# Far more alerts than a stream ever has open.
+_REMEMBERED = 200
+
+
+@dataclass
+class PublishedAlert:
+    """A published changepoint, as its revisions have left it."""
+
+    id: str
+    incident: str
+    key: str | None
+    """The watcher's name for it. None if another version raised it, and no watcher of this one has found it yet."""
+    signal: Signal
+    subject: str | None
+    """The account, team or parameter that it is about."""
+    change: Moment
+    low: int
+    raised: int
+    open: bool = True
+    """It has been neither withdrawn nor ended."""
+    closed_incident: bool = False
+
+    @property
+    def passing(self) -> bool:
+        return self.open and self.signal.alerts_end
+
+    def save(self) -> State:
+        fields = {name: value for name, value in vars(self).items() if name != "signal"}
+        return fields | {"watcher": self.signal.name, "change": self.change.save()}
+
+    @staticmethod
+    def load(state: State) -> "PublishedAlert":
+        fields = {name: value for name, value in state.items() if name != "watcher"}
+        fields |= {"signal": signals()[state["watcher"]], "change": Moment.load(state["change"])}
+        return PublishedAlert(**fields)
+
+
+class AlertLog:
+    def __init__(self) -> None:
+        self.alerts: list[PublishedAlert] = []
+        self.changepoints = 0
+        self.last_change: Moment | None = None
+        self.last_summary = ""
+
+    def by_key(self, key: str) -> PublishedAlert | None:
+        return next((published for published in reversed(self.alerts) if published.key == key), None)
+
+    def orphan(self, signal: Signal, subject: str | None, low: int, raised: int) -> PublishedAlert | None:
+        """A claim of another version about the same thing in the same stretch of the stream."""
+        alike = (c for c in self.alerts if c.signal == signal and (c.subject in (subject, None) or not subject))
+        return next((c for c in alike if c.key is None and c.low <= raised and low <= c.raised), None)
+
+    def note(self, record: records.Alert, key: str | None, subject: str | None = None) -> None:
+        if record["type"] == "revision":
+            self._revise(record)
+        elif all(published.id != record["id"] for published in self.alerts):
+            change = Moment(record["index"], parse_time(record["time"]) if record["time"] else NO_TIME)
+            signal, where = signal_of(record["signals"]), (change, record["interval"][0], record["detected_index"])
+            subject = record["drivers"][0]["name"] if signal.subject_is_first_driver else subject
+            self.alerts.append(PublishedAlert(record["id"], record["incident"], key, signal, subject, *where))
+            if len(self.alerts) > _REMEMBERED:
+                self.alerts.remove(
+                    next((published for published in self.alerts if not published.passing), self.alerts[0])
+                )
+            self.changepoints, self.last_change, self.last_summary = self.changepoints + 1, change, record["summary"]
+
+    def save(self) -> State:
+        last = {"last_change": self.last_change and self.last_change.save(), "last_summary": self.last_summary}
+        return {"claims": [alert.save() for alert in self.alerts], "changepoints": self.changepoints, **last}
+
+    def load(self, state: State) -> None:
+        self.alerts = list(map(PublishedAlert.load, state["claims"]))
+        self.changepoints, self.last_summary = state["changepoints"], state["last_summary"]
+        self.last_change = state["last_change"] and Moment.load(state["last_change"])
+
+    def _revise(self, record: records.Revision) -> None:
+        for published in self.alerts:
+            published.open &= not (published.id == record["revises"] and (record["withdrawn"] or record.get("ended")))
+            published.closed_incident |= published.incident == record["incident"] and record.get(
+                "closes_incident", False
+            )
+        if self.alerts and self.alerts[-1].id == record["revises"]:
+            self.last_summary = "Withdrawn. " * record["withdrawn"] + record["summary"]

@@ -1,0 +1,66 @@
+"""Fits and drivers in the contract's form."""
+
+from collections.abc import Sequence
+from math import isfinite
+from typing import Any, cast
+
+import numpy as np
+
+from shiftwatch.connectors.wire.records import Driver, Estimate, Estimates
+from shiftwatch.core import results
+from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.results import Z95, Fit, Strengths
+
+MEANINGS = {
+    "delta": "Spread of attention",
+    "delta_in": "Spread of attention",
+    "delta_out": "Spread of activity",
+    "alpha": "New to known accounts",
+    "beta": "Known to known accounts",
+    "gamma": "Known to new accounts",
+    "xi": "New to new accounts",
+    "rho": "New account to itself",
+    "iota_in": "Tail index of in-degrees",
+    "iota_out": "Tail index of out-degrees",
+    "home_advantage": "Home advantage",
+    "draw": "Chance of a draw",
+}
+# Digits beyond these are rounding noise, and would make records differ between processors.
+_DECIMALS = 6
+_LARGEST = 1e12
+
+
+def rounded(value: float) -> float:
+    return round(float(value), _DECIMALS) + 0.0 if isfinite(value) else -_LARGEST if value < 0 else _LARGEST
+
+
+def estimates(fit: Fit, names: NameTable) -> Estimates:
+    found: dict[str, Any] = {
+        name: Estimate(value=rounded(estimate.value), low=rounded(estimate.low), high=rounded(estimate.high))
+        for name, estimate in fit.parameters.items()
+    }
+    if fit.strengths and len(fit.strengths.teams):
+        found["strengths"] = by_team(fit.strengths, names)
+    return cast(Estimates, found)
+
+
+def by_team(strengths: Strengths, names: NameTable) -> dict[str, Estimate]:
+    """Strongest first."""
+    rows = np.round(strengths.values + Z95 * np.outer([0, -1, 1], strengths.errors), _DECIMALS) + 0.0
+    order = np.argsort(-rows[0], kind="stable")
+    # The strongest takes up the rounding, so that the published values sum to zero.
+    rows[0, order[0]] = round(rows[0, order[0]] - rows[0].sum(), _DECIMALS)
+    columns = zip(strengths.teams[order].tolist(), *rows[:, order].tolist(), strict=True)
+    return {names[team]: {"value": value, "low": low, "high": high} for team, value, low, high in columns}
+
+
+def parameters(found: Estimates) -> dict[str, Estimate]:
+    """All but the strengths."""
+    return {name: cast(Estimate, estimate) for name, estimate in found.items() if name != "strengths"}
+
+
+def drivers(movers: Sequence[results.Driver], names: NameTable) -> list[Driver]:
+    return [
+        Driver(name=names[m.node], role=m.role, before=rounded(m.before), after=rounded(m.after), events=m.events)
+        for m in movers
+    ]

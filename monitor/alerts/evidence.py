@@ -1,0 +1,60 @@
+"""An alert's exhibit, with names and a title."""
+
+from typing import Literal
+
+import numpy as np
+
+from shiftwatch.connectors.wire import records
+from shiftwatch.connectors.wire.records import Example, Party
+from shiftwatch.connectors.wire.times import format_time
+from shiftwatch.core.detectors.outputs import Evidence
+from shiftwatch.core.native.arrays import Floats, Ints
+from shiftwatch.core.native.name_table import NameTable
+
+RESULTS: tuple[Literal["drew"], Literal["won"], Literal["lost"]] = ("drew", "won", "lost")
+"""By outcome."""
+
+
+def evidence_field(evidence: Evidence, names: NameTable) -> records.Evidence:
+    found = records.Evidence(
+        measure=evidence.measure,
+        title=evidence.title.format(name="" if evidence.node is None else names[evidence.node]),
+        indices=evidence.indices.tolist(),
+        times=_times(evidence.times),
+        values=listed(evidence.values),
+        parties_title=evidence.parties_title,
+        parties=[Party(name=names[node], events=count) for node, count in evidence.parties],
+        examples=[
+            _example(dict(zip(evidence.events, row, strict=True)), names)
+            for row in zip(*evidence.events.values(), strict=True)
+        ],
+    )
+    if evidence.usual:
+        found["usual_low"], found["usual_high"] = map(listed, evidence.usual)
+    if evidence.results:
+        found["results"] = [RESULTS[outcome] for outcome in evidence.results[0]]
+        found["opponents"] = [names[team] for team in evidence.results[1]]
+    return found
+
+
+def listed(values: Floats) -> list[float]:
+    """To as many decimals as a chart can show."""
+    return list((np.round(values.astype(np.float64), 4) + 0.0).tolist())
+
+
+def _times(times: Ints) -> list[str | None]:
+    """As `format_time` gives them."""
+    texts = np.datetime_as_string(times.astype("datetime64[us]")).tolist()
+    return [None if text == "NaT" else text.removesuffix(".000000") + "Z" for text in texts]
+
+
+def _example(event: dict[str, float], names: NameTable) -> Example:
+    found = Example(
+        time=format_time(int(event["times"])), first=names[int(event["first"])], second=names[int(event["second"])]
+    )
+    if "outcomes" in event:
+        found["result"], found["margin"] = (
+            RESULTS[int(event["outcomes"])],
+            None if np.isnan(event["margins"]) else round(event["margins"], 4),
+        )
+    return found

@@ -1,0 +1,231 @@
+"""What a stream's watchers say, as records with ids and incidents."""
+
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from shiftwatch.connectors.wire.records import Line, encode, head_of, identifier, merged
+from shiftwatch.connectors.wire.times import format_time
+from shiftwatch.core.detectors.model import MODEL_DETECTOR
+from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts, Moment, Segment
+from shiftwatch.core.detectors.phrases import LONGEST_NAME, shortened
+from shiftwatch.core.detectors.registry import signal_of
+from shiftwatch.core.detectors.signal import Signal
+from shiftwatch.core.event_kind import ModelName, kind_of
+from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.results import Fit, Position
+from shiftwatch.core.units import SECOND
+from shiftwatch.monitor.alerts.alert_log import AlertLog, PublishedAlert
+from shiftwatch.monitor.alerts.estimates import by_team, drivers, estimates, rounded
+from shiftwatch.monitor.alerts.evidence import evidence_field
+from shiftwatch.monitor.alerts.incidents import Nearness, closes, incident_for
+
+
+@dataclass(frozen=True)
+class Abandoned:
+    """Asks for the end of every open alert that no watcher will end."""
+
+    now: Moment
+    followed: Collection[str]
+    """The keys of those that one will."""
+    signals: Collection[str]
+    """Those that are turned on."""
+
+
+class RecordBuilder:
+    """Ids hold for one table of names. When a stream gets another, it gets another publisher too."""
+
+    def __init__(
+        self,
+        stream: str,
+        model: ModelName,
+        names: NameTable,
+        gap: float,
+        on_failure: Callable[[str, Exception], None],
+        alert_log: AlertLog | None = None,
+    ) -> None:
+        """`on_failure` is given the name of a watcher whose result cannot be made into a record, and the error."""
+        self.stream, self.model, self.names, self._on_failure = stream, model, names, on_failure
+        self.near = Nearness(gap * SECOND, kind_of(model).near_events, kind_of(model).near_time)
+        self.alert_log = alert_log or AlertLog()
+
+    def lines(self, output: Alert | Segment | Abandoned) -> list[Line]:
+        """None for what readers have had already, and for a word on an alert that they never had."""
+        if isinstance(output, Segment):
+            return [self.segment(output)]
+        if isinstance(output, Abandoned):
+            alerts = [
+                published
+                for published in self.alert_log.alerts
+                if published.passing and published.key not in output.followed
+            ]
+            return [self._abandon(published, output) for published in alerts]
+        try:
+            if output.verdict == "new":
+                line = self._changepoint(output)
+            else:
+                line = self._revision(output, self.alert_log.by_key(output.key))
+        except Exception as error:
+            self._on_failure(output.detector, error)
+            return []
+        if line:
+            subject = signal_of(output.finding.signals).subject(output.finding, self.names)
+            self.alert_log.note(head_of(line.text), output.key, subject)
+        return [line] if line else []
+
+    def segment(self, segment: Segment) -> Line:
+        try:
+            found = findings(segment, self.names)
+        except Exception as error:
+            self._on_failure(MODEL_DETECTOR.name, error)
+            found = findings(Segment(segment.start, segment.end, segment.now, Fit(), segment.closed), self.names)
+        return segment_line(self.stream, self.model, segment.start, segment.end, segment.now.index, found)
+
+    def inherits(self, alert: Alert) -> bool:
+        """Whether another version has raised this alert. If so, later words on it will name that one."""
+        signal = signal_of(alert.finding.signals)
+        subject = signal.subject(alert.finding, self.names)
+        if orphan := self.alert_log.orphan(signal, subject, alert.finding.position.low, alert.now.index):
+            orphan.key = alert.key
+        return orphan is not None
+
+    def _changepoint(self, alert: Alert) -> Line | None:
+        if self.inherits(alert):
+            return None
+        signal, lead = signal_of(alert.finding.signals), alert.finding.lead
+        subject = signal.subject(alert.finding, self.names)
+        if not signal.alerts_end and lead and lead.role != "team" and lead.after < lead.before:
+            # That a take-off has passed is no new change.
+            earlier = [published for published in self.alert_log.alerts if published.subject == subject]
+            if standing := [published for published in earlier if published.open and published.signal is signal]:
+                return self._end_of(standing[-1], alert)
+            if earlier:
+                return None
+        # Two teams that turn are two matters, however close in time.
+        alone = bool(subject and alert.finding.results)
+        if alone and any(
+            c.subject == subject and c.raised > alert.finding.position.high for c in self.alert_log.alerts
+        ):
+            # Another watcher has told of these very matches.
+            return None
+        body, change = self._body(alert), Moment(alert.finding.position.index, alert.time)
+        related = [
+            published for published in self.alert_log.alerts if not alone or published.subject in (subject, None)
+        ]
+        joined = incident_for(related, signal, subject, change, self.near)
+        incident = joined or identifier("incident", self.stream, body)
+        body = {"incident": incident, "opens_incident": not joined, **body}
+        return self._identified("changepoint", alert, body)
+
+    def _end_of(self, published: PublishedAlert, fall: Alert) -> Line | None:
+        end, start = Moment(fall.finding.position.index, fall.time), published.change
+        spike = EpisodeFacts("spike", end.index - start.index, end.index - start.index, end.seconds_since(start))
+        finding = replace(fall.finding, position=Position(start.index, min(published.low, start.index), start.index))
+        times = start.time, start.time
+        ended = replace(fall, verdict="ended", finding=finding, time=start.time, interval_times=times, facts=spike)
+        return self._revision(ended, published)
+
+    def _revision(self, alert: Alert, published: PublishedAlert | None) -> Line | None:
+        if not (published and published.open):
+            return None
+        body = {
+            "incident": published.incident,
+            "revises": published.id,
+            "withdrawn": alert.verdict == "withdrawn",
+            "ended": alert.verdict in ("ended", "settled"),
+            "closes_incident": alert.closes and closes(self.alert_log.alerts, published),
+        }
+        return self._identified("revision", alert, body | self._body(alert))
+
+    def _abandon(self, published: PublishedAlert, abandoned: Abandoned) -> Line:
+        """An ending made from what was published alone, since the watcher's own state may be gone."""
+        time, index = format_time(published.change.time), published.change.index
+        body = {
+            "incident": published.incident,
+            "revises": published.id,
+            "withdrawn": False,
+            "ended": True,
+            "closes_incident": closes(self.alert_log.alerts, published),
+            "index": index,
+            "interval": [min(published.low, index), index],
+            "time": time,
+            "interval_time": [time, time],
+            "detected_index": abandoned.now.index,
+            "detected_time": format_time(abandoned.now.time),
+            "signals": [published.signal.name],
+            "before": {},
+            "after": {},
+            "drivers": [],
+        }
+        summary = _abandoned_summary(published.signal, published.subject, published.signal.name in abandoned.signals)
+        line = self._line("revision", abandoned.now.index, body, {"summary": summary})
+        self.alert_log.note(head_of(line.text), published.key)
+        return line
+
+    def _body(self, alert: Alert) -> dict[str, Any]:
+        finding, position, rarity = alert.finding, alert.finding.position, alert.rarity
+        return {
+            "index": position.index,
+            "interval": [position.low, position.high],
+            "time": format_time(alert.time),
+            "interval_time": list(map(format_time, alert.interval_times)),
+            "detected_index": alert.now.index,
+            "detected_time": format_time(alert.now.time),
+            "signals": list(finding.signals),
+            "before": estimates(alert.before, self.names),
+            "after": estimates(alert.after, self.names),
+            "drivers": drivers(finding.drivers, self.names),
+            "top_accounts": drivers(finding.top_accounts, self.names),
+            "rarity": {"events": _roughly(rarity.events), "seconds": rarity.seconds and _roughly(rarity.seconds)},
+        }
+
+    def _identified(self, kind: str, alert: Alert, body: dict[str, Any]) -> Line:
+        words: dict[str, Any] = {"summary": signal_of(alert.finding.signals).summary(alert, self.names)}
+        words |= {"evidence": evidence_field(alert.evidence, self.names)} if alert.evidence else {}
+        return self._line(kind, alert.now.index, body, words)
+
+    def _line(self, kind: str, now: int, body: dict[str, Any], words: dict[str, Any]) -> Line:
+        """The id is a hash of `body` alone, so that a release which words or draws an alert otherwise keeps its id."""
+        line = Line.identified(kind, self.stream, now, encode({"stream": self.stream, "model": self.model, **body}))
+        return line._replace(text=merged(line.text, encode(words)))
+
+
+def segment_line(stream: str, model: ModelName, start: Moment, end: Moment, now: int, found: str) -> Line:
+    """Its bounds are written out rather than encoded, since there may be a million small streams to close."""
+    first, last = (f'"{text}"' if (text := format_time(moment.time)) else "null" for moment in (start, end))
+    where = f'"start": {start.index}, "end": {end.index}, "start_time": {first}, "end_time": {last}'
+    head = f'{{"stream": {encode(stream)}, "model": "{model}", {where}}}'
+    return Line.identified("segment", stream, now, merged(head, found))
+
+
+def findings(segment: Segment, names: NameTable) -> str:
+    """All of its record that does not say where it is, encoded."""
+    body: dict[str, Any] = {
+        "closed": segment.closed,
+        "estimates": estimates(segment.fit, names),
+        "dispersion": {name: rounded(value) for name, value in segment.dispersions.items()},
+        "evidence_ratio": rounded(segment.evidence_ratio),
+    }
+    if segment.ratings and len(segment.ratings.teams):
+        body["ratings"] = by_team(segment.ratings, names)
+    if segment.recent:
+        body["recent"] = estimates(segment.recent, names)
+    return encode(body)
+
+
+def _abandoned_summary(signal: Signal, subject: str | None, signal_is_on: bool) -> str:
+    """The summary of an alert that is closed although its end was not seen."""
+    about = f" about {shortened(subject, LONGEST_NAME)}" if subject and signal.subject_is_first_driver else ""
+    cause = "its detector failed or was upgraded" if signal_is_on else "that signal was turned off"
+    return f"The {signal.name} alert{about} is closed because {cause}. What it reported may still be going on."
+
+
+def _roughly(value: float) -> int:
+    return max(round(float(f"{value:.2g}")), 1)
+
+
+DetectorOutput = tuple[RecordBuilder, Alert | Segment | Abandoned]
+
+
+def lines_of(output: Iterable[DetectorOutput | Line]) -> list[Line]:
+    return [line for item in output for line in ([item] if isinstance(item, Line) else item[0].lines(item[1]))]

@@ -1,0 +1,281 @@
+"""The run loop of a Kafka worker.
+
+After any failure the worker forgets what it holds and restores from
+the state topic, so there is one path to recovery, and it is the one that every start takes.
+"""
+
+import logging
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from typing import Any
+
+from kafka import errors
+
+from shiftwatch.connectors.background import in_background
+from shiftwatch.connectors.backoff import delays
+from shiftwatch.connectors.errors import InputError, RunError
+from shiftwatch.connectors.kafka import state, view_topic
+from shiftwatch.connectors.kafka.client import DENIED, OUTPUT_SETTINGS, KafkaError, Topic
+from shiftwatch.connectors.kafka.group import Membership
+from shiftwatch.connectors.kafka.progress import STALL_SECONDS
+from shiftwatch.connectors.kafka.reader import Reader, newest_key, offset_key
+from shiftwatch.connectors.kafka.transaction import committed
+from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.monitor.cluster import split_streams
+from shiftwatch.monitor.cluster.partition_task import PartitionTask, Topics, note_in
+from shiftwatch.monitor.cluster.view_publisher import ViewPublisher
+from shiftwatch.monitor.cluster.view_store import ClusterViewStore
+from shiftwatch.monitor.runtime.service import CHECKPOINT_SECONDS, Service
+from shiftwatch.monitor.settings import wiring
+from shiftwatch.monitor.settings.options import WatchSettings
+
+log = logging.getLogger(__name__)
+
+_FENCED = (errors.ProducerFencedError, errors.InvalidProducerEpochError)
+_SILENT_SECONDS = 10.0
+
+
+class Rebuild(Exception):
+    """The topic is no longer the one that the worker was built for."""
+
+
+class Worker:
+    def __init__(
+        self,
+        service: Service,
+        settings: WatchSettings,
+        topic: Topic,
+        reading: Reading,
+        alerts: list[str],
+        dead: str | None,
+    ) -> None:
+        """`alerts` and `dead` name the output topics in the source's own cluster."""
+        self.service, self.settings, self.topic, self.reading = service, settings, topic, reading
+        self.group = group_of(settings, topic)
+        self.topics = Topics(topic, replace(topic, name=f"{self.group}-view"), alerts, dead)
+        self.state_topic = replace(topic, name=settings.state_topic or f"{self.group}-state")
+        self.tasks: dict[int, PartitionTask] = {}
+        self.view_store: ClusterViewStore | None = None
+        self.membership: Membership | None = None
+        self.problem: str | None = f"not yet connected to Kafka at {topic.servers}"
+        self.shape: str | None = None
+        self.described = 0, ""
+        self.state_partitions, self.chunk_bytes = 1, state.CHUNK_BYTES
+        self.largest_post: int | None = 0
+        """None once it is known that the group cannot have its view topic."""
+        self.registry = wiring.registry(settings, service.stop)
+        self.stall: str | None = None
+        """It stands until a record is read, however often the worker starts over."""
+        self._holding_at = self._compared_at = time.monotonic()
+
+    def run(self) -> None:
+        service, waits = self.service, delays()
+        service.source_trouble = self._trouble
+        try:
+            while not service.stop.is_set():
+                began = time.monotonic()
+                try:
+                    self._serve()
+                    continue
+                except DENIED as error:
+                    raise RunError(self.topic.trouble(error)) from None
+                except RunError:
+                    if not (service.stop.is_set() and self.registry and self.registry.trouble):
+                        raise
+                    return
+                except _FENCED:
+                    self.problem = "another worker has taken over; nothing uncommitted was written"
+                except Rebuild as reason:
+                    self.problem = str(reason)
+                except (KafkaError, OSError) as error:
+                    self.problem = self.topic.trouble(error)
+                waits = delays() if time.monotonic() - began > _SILENT_SECONDS else waits
+                log.warning(
+                    f"{self.problem[0].upper()}{self.problem[1:]}. Trying again in {(wait := next(waits)):g} s."
+                )
+                service.stop.wait(wait)
+                service.heartbeat = time.monotonic()
+        finally:
+            if self.membership:
+                self.membership.close()
+
+    def _trouble(self) -> str | None:
+        if cause := (self.registry and self.registry.trouble) or self.stall:
+            return cause
+        if self.problem is None and self.service.checkpoint_age > _SILENT_SECONDS:
+            return (
+                f"Kafka at {self.topic.servers} has not confirmed a checkpoint for {self.service.checkpoint_age:.0f} s"
+            )
+        return self.problem
+
+    def _serve(self) -> None:
+        service = self.service
+        with ExitStack() as stack:
+            admin = stack.enter_context(closing(self.topic.admin()))
+            self._prepare(admin)
+            membership = self.membership = self.membership or Membership(self.topic, self.group)
+            reader = stack.enter_context(closing(Reader(self.topic, self.reading, self.registry)))
+            stack.callback(self._drop, self.tasks)
+            # The next batches are read and decoded while these are worked on.
+            pool, ahead = stack.enter_context(ThreadPoolExecutor(1)), None
+            while not service.stop.is_set():
+                urgent = False
+                self.shape = self.shape or self._find_shape(admin, reader)
+                if self.shape:
+                    batches: dict[int, Batch] = ahead.result() if ahead else {}
+                    service.lags = dict(reader.lags)
+                    self._check_progress(reader, moved=bool(batches))
+                    if self._follow(membership, admin, reader):
+                        batches = {}
+                    ahead = pool.submit(reader.keyed if self.shape == "keyed" else reader.merged)
+                    for number, batch in batches.items():
+                        urgent |= self._apply(number, batch)
+                self.problem = self._idle_because(membership, reader)
+                if urgent or service.checkpoint_age > CHECKPOINT_SECONDS:
+                    self._checkpoint(admin)
+                for task in self.tasks.values():
+                    task.carry_on()
+            self._checkpoint(admin)
+            service.outbox.drain(lambda: 3.0)
+            self._checkpoint(admin)
+
+    def _apply(self, number: int, batch: Batch) -> bool:
+        """Whether there is an alert."""
+        applied = self.service.apply(self.tasks[number].shard, batch)
+        if self.shape == "keyed" and applied.born:
+            with self.service.stream_cache.changing():
+                self.service.stats.doubt(
+                    split_streams.among_shards(self.service.shards, number, applied.born, self.described[0])
+                )
+        return applied.urgent
+
+    def _check_progress(self, reader: Reader, moved: bool) -> None:
+        if reader.stalled:
+            self.stall = f"partition {reader.stalled[0]} has records, but none was read for {STALL_SECONDS:.0f} s"
+            raise Rebuild(self.stall)
+        if moved or (reader.lags and not any(reader.lags.values())) or not self.tasks:
+            self.stall = None
+
+    def _idle_because(self, membership: Membership, reader: Reader) -> str | None:
+        """Why the worker is not doing its part, if it is not."""
+        if reader.unreadable and not self.shape:
+            cause = f"no event can be read in the topic {self.topic.name}. The first fault: {reader.unreadable}"
+            self.service.stats.doubt([cause])
+            return cause
+        if membership.partitions is None:
+            return f"not a member of the group {self.group}"
+        ours = {number for number in membership.partitions if self.shape == "keyed" or (self.shape and not number)}
+        if not membership.rebalancing and ours <= self.tasks.keys():
+            self._holding_at = time.monotonic()
+        waited = time.monotonic() - self._holding_at
+        return f"the group {self.group} has not settled for {waited:.0f} s" if waited > _SILENT_SECONDS else None
+
+    def _prepare(self, admin: Any) -> None:
+        if not (described := self.topic.describe(admin)):
+            raise Rebuild(f"the topic {self.topic.name} does not exist yet")
+        self.described = described
+        self.state_partitions, self.chunk_bytes = state.prepare(self.state_topic, admin, described[0])
+        for name in filter(None, [*self.topics.alerts, self.topics.dead]):
+            replace(self.topic, name=name).ensure(admin, 1, OUTPUT_SETTINGS)
+        if self.largest_post is not None:
+            self.largest_post = view_topic.prepare(self.topics.view, admin)
+        if self.largest_post and not self.view_store:
+            self._open_view_store()
+
+    def _open_view_store(self) -> None:
+        service = self.service
+        service.stream_index.view_store = self.view_store = view_store = ClusterViewStore(
+            self.settings, service.record_store, lambda: service.shards
+        )
+
+        def follow() -> None:
+            view_store.copy_history(wait=True)
+            view_topic.follow(self.topics.view, view_store.take, service.stop)
+
+        def ended(outcome: Future[None]) -> None:
+            if error := outcome.exception():
+                service.fail(error)
+
+        in_background(follow, "view").add_done_callback(ended)
+
+    def _find_shape(self, admin: Any, reader: Reader) -> str | None:
+        """Every commit notes the shape, so all workers keep to the first one's judgement."""
+        notes = [note_in(note) for _, note in committed(admin, self.group, self.topic.name).values()]
+        known, asked = next((note["shape"] for note in notes if note), None), self.settings.topic_shape
+        if known and asked and known != asked:
+            raise InputError(
+                f"the group {self.group} has read this topic as {known}; to change that, use a new --group"
+            )
+        if shape := known or asked or ("merged" if self.described[0] == 1 else None):
+            return str(shape)
+        if (keyed := reader.keyed_by_stream(self.described[0])) is not None:
+            how = "keyed by stream, so workers share it" if keyed else "not keyed by stream, so one worker merges it"
+            log.info(f"The topic {self.topic.name} is {how}.")
+        return None if keyed is None else "keyed" if keyed else "merged"
+
+    def _follow(self, membership: Membership, admin: Any, reader: Reader) -> bool:
+        """Hold exactly the units that the group has given us. A merged topic goes with its partition 0.
+
+        Returns whether they changed, in which case the reader goes back to what the shards have seen.
+        """
+        lost = self.tasks.keys() - (membership.partitions or frozenset())
+        numbers = range(self.described[0] if self.shape == "keyed" else 1)
+        gained = [number for number in numbers if number not in self.tasks and membership.may_take(number)]
+        if not (lost or gained):
+            return False
+        began, self.problem = time.monotonic(), "the state is being restored"
+        self._drop(lost)
+        known = committed(admin, self.group, self.topic.name)
+        # Each restore takes time, in which the group may move on.
+        for number in filter(membership.may_take, gained):
+            self._take(number, known)
+        self.service.on_restored()
+        offsets = {p: task.shard.position.get(offset_key(p)) for task in self.tasks.values() for p in task.partitions}
+        newest = {
+            p: task.shard.position.get(newest_key(p), -1) for task in self.tasks.values() for p in task.partitions
+        }
+        reader.assign(offsets, newest)
+        self.service.shards = {number: task.shard for number, task in self.tasks.items()}
+        held = f"Reading partitions {', '.join(map(str, sorted(offsets)))} of" if offsets else "Standing by for"
+        log.info(f"{held} {self.topic.name}, after {time.monotonic() - began:.1f} s of restoring.")
+        return True
+
+    def _take(self, number: int, known: dict[int, tuple[int, str]]) -> None:
+        keyed, service = self.shape == "keyed", self.service
+        name, partitions = (str(number), [number]) if keyed else ("all", list(range(self.described[0])))
+        stored = state.StateLog(
+            self.state_topic, number % self.state_partitions, self.group, f"{self.topic.name}/{name}", self.chunk_bytes
+        )
+        view_store = self.view_store
+        view_publisher = (
+            ViewPublisher(number, view_store, service.stream_cache, self.largest_post)
+            if view_store and self.largest_post
+            else None
+        )
+        task = self.tasks[number] = PartitionTask(service, self.topics, stored, partitions, view_publisher)
+        task.restore(known, self.described[1])
+        if keyed:
+            service.stats.doubt(split_streams.by_growth(task.shard, self.described[0]))
+
+    def _drop(self, numbers: Any) -> None:
+        for number in list(numbers):
+            self.tasks.pop(number).log.writer.close()
+        self.service.shards, self.service.lags = {number: task.shard for number, task in self.tasks.items()}, {}
+
+    def _checkpoint(self, admin: Any) -> None:
+        if self.topic.describe(admin) != self.described:
+            raise Rebuild(f"the topic {self.topic.name} has new partitions, or was deleted")
+        for task in self.tasks.values():
+            task.checkpoint(self.shape, 1 / len(self.tasks))
+        self.service.saved()
+        if self.shape == "keyed" and time.monotonic() - self._compared_at > _SILENT_SECONDS:
+            notes = (note_in(note) for _, note in committed(admin, self.group, self.topic.name).values())
+            self.service.stats.doubt(split_streams.among_workers(filter(None, notes)))
+            self._compared_at = time.monotonic()
+
+
+def group_of(settings: WatchSettings, topic: Topic) -> str:
+    return settings.group or str(topic.options.get("group_id") or f"shiftwatch-{topic.name}")

@@ -1,0 +1,80 @@
+"""Whether a shard would refuse any of some events, found without changing it."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from shiftwatch.connectors.wire.batch import IngestResult, Reject, by_stream, kind_codes, text_buffers
+from shiftwatch.core.detectors.detector_set import MODEL_SPECS
+from shiftwatch.core.event_kind import EDGES, KINDS, EventKind, kind_of
+from shiftwatch.core.native.name_table import UNKNOWN, NameTable
+from shiftwatch.monitor.engine import small_streams
+from shiftwatch.monitor.engine.intake import too_many_names, too_many_streams, wrong_kind
+from shiftwatch.monitor.engine.router import Router
+from shiftwatch.monitor.state.serialization import pack, unpack
+
+
+def room(router: Router, kind: EventKind) -> int:
+    """How many more events of this kind are sure to take no stream past its limit of names."""
+    known = [stream.intake.names.remembered for stream in router.active.values() if stream.kind is kind]
+    names = router.settings.name_limit(kind) - max([2 * MODEL_SPECS[kind.models[0]].silent, *known])
+    # A snapshot may bring any number.
+    return names // 2 - max(map(len, router.snapshots.values()), default=0) * (kind is EDGES)
+
+
+def takes(router: Router, streams: list[str], kind: EventKind, unborn: int = 0) -> bool:
+    """Whether there is room for these streams, beside `unborn` new ones, and none of them is of the other kind."""
+    known = router.numbers_of(streams)
+    new = int((known == UNKNOWN).sum())
+    if new and new + unborn > router.settings.max_streams - router.table.names.remembered:
+        return False
+    if model := router.settings.model:
+        return kind_of(model) is kind
+    return bool((router.table.streams["kind"][known[known != UNKNOWN]] == kind.code).all())
+
+
+def refusals(router: Router, events: pa.RecordBatch) -> list[Reject]:
+    """The events that would be refused; or of a stream's refusals for different reasons, those for the first."""
+    kinds = [KINDS[code] for code in np.unique(kind_codes(events))]
+    streams = events["stream"].dictionary.to_pylist()
+    if not kinds or (len(kinds) == 1 and len(events) <= room(router, kinds[0]) and takes(router, streams, kinds[0])):
+        return []
+    rejects = _against_limits(router, events)
+    # What is forgotten on the way makes room, and a stream's snapshot takes some. Only running the events shows that.
+    unborn_snapshot = any(name in router.snapshots and name not in router.active for name in streams)
+    if unborn_snapshot or (rejects and router.watermark):
+        (copy := Router(router.settings, router.snapshots)).load(unpack(pack(router.save())))
+        return list(IngestResult.total(copy.add(events).receipts).rejects)
+    return rejects
+
+
+def _against_limits(router: Router, events: pa.RecordBatch) -> list[Reject]:
+    """The refusals if nothing is forgotten meanwhile."""
+    settings, rejects, parts = router.settings, [], by_stream(events)
+    free = settings.max_streams - router.table.names.remembered
+    for (name, _, own), number in zip(parts, router.numbers_of([name for name, *_ in parts]).tolist(), strict=True):
+        if number == UNKNOWN and (free := free - 1) < 0:
+            rejects += too_many_streams(own, settings.max_streams)
+            continue
+        model = (
+            settings.model_for(kind_codes(own[:1])[0])
+            if number == UNKNOWN
+            else small_streams.model_of(router.table, number, settings)
+        )
+        kind = kind_of(model)
+        if (foreign := kind_codes(own) != kind.code).any():
+            rejects += wrong_kind(own.filter(foreign), model)
+        elif name in router.active or MODEL_SPECS[model].silent + len(own) > settings.name_limit(kind) // 2:
+            stream = router.stream(name)
+            over = _past_name_limit(stream.intake.names if stream else NameTable(), own, settings.name_limit(kind))
+            rejects += too_many_names(over, model, settings.name_limit(kind))
+    return sorted(rejects, key=lambda reject: (reject.place, reject.item))
+
+
+def _past_name_limit(known: NameTable, events: pa.RecordBatch, limit: int) -> pa.RecordBatch:
+    turns = np.arange(2 * len(events)).reshape(2, -1).T.ravel()
+    names = pa.concat_arrays([events["first"], events["second"]]).take(turns)
+    new = np.flatnonzero(known.ids(text_buffers(names), 0) == UNKNOWN)
+    # Codes go by order of appearance, as ids do.
+    codes = pc.dictionary_encode(names.take(new)).indices.to_numpy()
+    return events.take(np.unique(new[codes >= limit - known.remembered] // 2))

@@ -1,0 +1,244 @@
+"""A shard's streams: which of them each event goes to, and when they are born, wake and are forgotten."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import groupby
+
+import numpy as np
+import pyarrow as pa
+
+from shiftwatch.connectors.wire.batch import IngestResult, by_stream, numbers, text_buffers
+from shiftwatch.connectors.wire.records import Line
+from shiftwatch.core.detectors.detector_set import MODEL_SPECS
+from shiftwatch.core.detectors.watermark import Watermark
+from shiftwatch.core.event_kind import EDGES, KINDS, kind_of
+from shiftwatch.core.native.arrays import Ids, Ints, State
+from shiftwatch.core.native.name_table import UNKNOWN
+from shiftwatch.core.stream_table import DONE, PLAYED, RETURNS, HoldingRules, StreamTable
+from shiftwatch.core.units import NO_TIME
+from shiftwatch.monitor.alerts.record_builder import DetectorOutput
+from shiftwatch.monitor.engine import small_streams
+from shiftwatch.monitor.engine.intake import too_many_streams
+from shiftwatch.monitor.engine.stream import NO_LIMIT, Forecast, Stream, expiry_span
+from shiftwatch.monitor.settings.options import MonitorSettings
+
+_CLOSED_AT_ONCE = 5000
+
+
+@dataclass
+class Routed:
+    """What came of some events. Each thing said, and each forecast, has the row that prompted it."""
+
+    forecasts: list[tuple[int, Forecast]] | None
+    output: list[tuple[int, DetectorOutput | Line]] = field(default_factory=list)
+    receipts: list[IngestResult] = field(default_factory=list)
+    arrivals: Counter[str] = field(default_factory=Counter)
+    born: list[str] = field(default_factory=list)
+
+
+class Router:
+    def __init__(self, settings: MonitorSettings, snapshots: Mapping[str, pa.RecordBatch]) -> None:
+        """`snapshots` are the edges that streams start from."""
+        self.settings, self.snapshots = settings, snapshots
+        self.table, self.active = StreamTable(), dict[str, Stream]()
+        self.watermark = Watermark(span) if (span := expiry_span(settings)) else None
+        self.started_from = False
+        """Some stream has taken its snapshot."""
+        self.has_events = False
+        """Some event has been accepted, although its stream may since have been forgotten."""
+
+    @property
+    def name_count(self) -> int:
+        """Each stream's accounts or teams, added up."""
+        small = np.flatnonzero(self.table.rows["held"])
+        starts = np.cumsum(counts := self.table.streams["held"][small], dtype=np.int64) - counts
+        held = np.maximum.reduceat(self.table.parties(small).max(axis=1), starts) + 1
+        return int(held.sum()) + sum(stream.intake.names.remembered for stream in self.active.values())
+
+    @property
+    def failures(self) -> list[dict[str, str]]:
+        """The detectors that have failed since the streams were loaded."""
+        return [
+            {"stream": stream.name, "detector": detector, "error": error}
+            for stream in list(self.active.values())
+            for detector, error in stream.detectors.failures.items()
+        ]
+
+    def numbers_of(self, names: list[str]) -> Ids:
+        return self.table.numbers(text_buffers(pa.array(names, pa.string())), 0)
+
+    def stream(self, name: str) -> Stream | None:
+        """A small one is made for the occasion."""
+        if name in self.active or (number := int(self.numbers_of([name])[0])) == UNKNOWN:
+            return self.active.get(name)
+        return small_streams.as_stream(self.table, number, self.settings)
+
+    def add(self, events: pa.RecordBatch, forecasts: bool = False) -> Routed:
+        """What is said comes in the order of the events that prompted it, whichever stream they are of."""
+        routed = Routed([] if forecasts else None)
+        whole, rules = [(slice(0, len(events)), False)] if len(events) else [], self._rules(routed)
+        for stretch, moved in self.watermark.stretches(numbers(events, "time")) if self.watermark else whole:
+            self._route(events[stretch], np.arange(stretch.start, stretch.stop), rules, routed)
+            if self.watermark and moved:
+                routed.output += ((stretch.stop - 1, output) for output in self._forget_idle(self.watermark))
+                rules = rules._replace(now=self.watermark.time)
+        routed.output.sort(key=lambda entry: entry[0])
+        self.has_events |= any(receipt.accepted for receipt in routed.receipts)
+        return routed
+
+    def closing(self) -> Iterator[list[DetectorOutput | Line]]:
+        """Every open segment, some at a time."""
+        known = np.flatnonzero(~self.table.names.gone)
+        for start in range(0, len(known), _CLOSED_AT_ONCE):
+            yield list(self._last_words(known[start : start + _CLOSED_AT_ONCE], forgotten=False))
+
+    def under(self, settings: MonitorSettings) -> "Router":
+        """The same streams with other settings. What was accepted stays accepted."""
+        router, rows = Router(settings, self.snapshots), self.table.rows
+        for number in np.flatnonzero(
+            (rows["kind"] == EDGES.code) & (rows["held"] >= (settings.max_burst or NO_LIMIT))
+        ).tolist():
+            self._promote(number)
+        router.load(self.save())
+        return router
+
+    def save(self) -> State:
+        streams = [stream.save() for stream in self.active.values()]
+        watermark = self.watermark and self.watermark.save()
+        return {"awake": streams, "roster": self.table.save(), "clock": watermark, "has_events": self.has_events}
+
+    def load(self, state: State) -> None:
+        self.active = {saved["name"]: Stream.load(saved, self.settings) for saved in state["awake"]}
+        self.table.load(state["roster"])
+        self.has_events = state["has_events"]
+        if self.watermark and state["clock"]:
+            self.watermark.load(state["clock"])
+
+    def _route(self, events: pa.RecordBatch, rows: Ints, rules: HoldingRules, routed: Routed) -> None:
+        if not self.watermark and len(events["stream"].dictionary) == 1 and self._sole(events, rows, routed):
+            return
+        table, streams = self.table, self._numbers(events, routed)
+        arrivals = small_streams.arrivals(events, streams)
+        held, fed, at, why = np.zeros(len(events), np.bool_), 0, 0, PLAYED
+
+        def feed(until: int) -> int:
+            wanted = fed + np.flatnonzero(~held[fed:until] & (streams[fed:until] != UNKNOWN))
+            for name, own_rows, own in by_stream(events if len(wanted) == len(events) else events.take(wanted)):
+                self._feed(self.active[name], own, rows[wanted[own_rows]], routed)
+            return until
+
+        while why != DONE:
+            at, why, late = table.sort(arrivals, at, rules, held)
+            routed.receipts += [IngestResult(late=late)] * bool(late)
+            if why == PLAYED and routed.forecasts is not None:
+                routed.forecasts += ((rows[at - 1], made) for made in self._last_forecast(int(streams[at - 1])))
+            elif why != DONE:
+                number = int(streams[at])
+                fed = feed(at) if table.streams[number]["active"] else fed
+                output = self._restart(number) if why == RETURNS else self._promote(number, routed)
+                routed.output += ((rows[at], item) for item in output)
+        feed(len(events))
+        routed.receipts.append(IngestResult(int(held.sum())))
+        holders, counts = np.unique(streams[held].astype(np.int64), return_counts=True)
+        routed.arrivals.update(dict(zip(small_streams.names_of(self.table, holders), counts.tolist(), strict=True)))
+
+    def _sole(self, events: pa.RecordBatch, rows: Ints, routed: Routed) -> bool:
+        """Events that are all of one stream that is awake need no sorting."""
+        stream = self.active.get(events["stream"].dictionary[0].as_py())
+        if not stream or (row := self.table.streams[self.numbers_of([stream.name])[0]])["held"]:
+            return False
+        self._feed(stream, events, rows, routed)
+        row["latest"] = row["heard"] = stream.latest_time
+        return True
+
+    def _numbers(self, events: pa.RecordBatch, routed: Routed) -> Ids:
+        """Of each event's stream. New streams are numbered in order of appearance, while there is room."""
+        known, limit = self.table.names.count, self.settings.max_streams
+        streams = self.table.numbers(text_buffers(events["stream"].dictionary_decode()), min(limit, NO_LIMIT))
+        if (refused := streams == UNKNOWN).any():
+            routed.receipts.append(IngestResult(rejects=too_many_streams(events.filter(refused), limit)))
+        routed.born += small_streams.names_of(self.table, np.arange(known, self.table.names.count))
+        return streams
+
+    def _rules(self, routed: Routed) -> HoldingRules:
+        settings = self.settings
+
+        most = [min(MODEL_SPECS[kind.models[0]].silent, settings.name_limit(kind) // 2) for kind in KINDS]
+        # A stream that starts from a snapshot is not small.
+        most[EDGES.code] = min(0 if self.snapshots else most[EDGES.code], (settings.max_burst or NO_LIMIT) - 1)
+        kind = kind_of(settings.model).code if settings.model else -1
+        span, now = (self.watermark.span, self.watermark.time) if self.watermark else (0, NO_TIME)
+        return HoldingRules(tuple(most), kind, settings.model == "tree", span, now, routed.forecasts is not None)
+
+    def _feed(self, stream: Stream, events: pa.RecordBatch, rows: Ints, routed: Routed) -> None:
+        for added in stream.add(events, self.settings.name_limit(stream.kind)):
+            own = rows[added.part]
+            routed.receipts.append(added.receipt)
+            routed.arrivals[stream.name] += added.receipt.accepted
+            routed.output += ((own[row], output) for row, output in added.output)
+            if routed.forecasts is not None:
+                routed.forecasts += zip(
+                    own[added.rows].tolist(), stream.latest_forecasts(len(added.rows)), strict=False
+                )
+
+    def _promote(self, number: int, routed: Routed | None = None) -> list[DetectorOutput]:
+        """The events that it held have been counted already."""
+        name, events = self.table.names[number], small_streams.held_events(self.table, number)
+        if not (stream := self.active.get(name)):
+            stream = self.active[name] = Stream(
+                name, small_streams.model_of(self.table, number, self.settings), self.settings
+            )
+            if routed and name in self.snapshots and not len(events):
+                routed.receipts.append(stream.start_from(self.snapshots[name], self.settings.max_nodes))
+                self.started_from = True
+        self.table.promote(number)
+        return [output for added in stream.add(events, NO_LIMIT) for _, output in added.output]
+
+    def _restart(self, number: int) -> list[DetectorOutput]:
+        """It has been silent for longer than the span."""
+        stream, earlier = (
+            self.active.pop(self.table.names[number], None),
+            slice(-int(self.table.streams[number]["ahead"])),
+        )
+        output = (stream or small_streams.as_stream(self.table, number, self.settings, earlier)).farewell()
+        self.table.restart(number)
+        return output
+
+    def _forget_idle(self, watermark: Watermark) -> list[DetectorOutput | Line]:
+        heard = self.table.rows["heard"]
+        heard[heard == NO_TIME] = watermark.time
+        idle = np.flatnonzero((heard < watermark.time - watermark.span) & ~self.table.names.gone)
+        output = list(self._last_words(idle, forgotten=True))
+        for name in small_streams.names_of(self.table, idle):
+            self.active.pop(name, None)
+        self.table.forget(idle)
+        self.table = self.table.tidied()
+        return output
+
+    def _last_words(self, streams: Ints, forgotten: bool) -> Iterator[DetectorOutput | Line]:
+        rows = self.table.streams[streams]
+        plain = ~rows["active"] & (rows["ahead"] == 0)
+        for is_plain, group in groupby(zip(streams.tolist(), plain.tolist(), strict=True), key=lambda pair: pair[1]):
+            own = [number for number, _ in group]
+            if is_plain:
+                yield from small_streams.closing(self.table, np.array(own), self.settings)
+                continue
+            for number in own:
+                yield from self._last_of(number, forgotten)
+
+    def _last_of(self, number: int, forgotten: bool) -> list[DetectorOutput]:
+        """Events that are ahead have not been shown to be strays, so they are of a stream that began again."""
+        table, ahead = self.table, int(self.table.streams[number]["ahead"])
+        stream = self.active.get(table.names[number]) or small_streams.as_stream(
+            table, number, self.settings, slice(-ahead)
+        )
+        if ahead:
+            return (
+                stream.farewell() + small_streams.as_stream(table, number, self.settings, slice(-ahead, None)).closing()
+            )
+        return stream.farewell() if forgotten else stream.closing()
+
+    def _last_forecast(self, number: int) -> list[Forecast]:
+        since = slice(-int(self.table.streams[number]["ahead"]), None)
+        return small_streams.as_stream(self.table, number, self.settings, since).latest_forecasts(1)

@@ -1,0 +1,228 @@
+"""The streams that are checkpointed together: all of a process's, or those of one Kafka partition.
+
+A checkpoint is whole, or holds only the events since the one before, so its cost follows what changed. Both kinds
+hold the source position and the records that are not yet known to be delivered.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import pyarrow as pa
+
+from shiftwatch.connectors.errors import InputError, RunError
+from shiftwatch.connectors.wire.batch import Batch, IngestResult, joined
+from shiftwatch.connectors.wire.dead_letter import dead_letter
+from shiftwatch.connectors.wire.records import Line, Record, head_of
+from shiftwatch.monitor.alerts.record_builder import DetectorOutput, lines_of
+from shiftwatch.monitor.engine import reconcile
+from shiftwatch.monitor.engine.router import Router
+from shiftwatch.monitor.engine.stream import Forecast, Stream
+from shiftwatch.monitor.settings.options import MonitorSettings
+from shiftwatch.monitor.state.checkpoint import Checkpoint
+from shiftwatch.monitor.state.serialization import FORMAT
+
+# What a journal's events were run with. Each checkpoint holds these, so that they are run the same way again.
+_BINDING = (
+    "model",
+    "method",
+    "false_alarm_every",
+    "min_effect",
+    "incident_gap",
+    "max_burst",
+    "signals",
+    "forget_after",
+    "max_streams",
+    "max_nodes",
+    "max_teams",
+)
+# A whole checkpoint is due when the changes since the last outweigh it, which keeps the cost per event constant.
+_SMALLEST_JOURNAL, _ENTRY_OVERHEAD = 2**22, 2000
+_REPLAYED_AT_ONCE = 2**18
+
+
+@dataclass(frozen=True)
+class Applied:
+    receipt: IngestResult
+    lines: list[Line]
+    arrivals: Mapping[str, int]
+    """Each stream's accepted events."""
+    born: list[str]
+    forecasts: list[Forecast]
+
+    @property
+    def urgent(self) -> bool:
+        """There is an alert, which should not wait for the next checkpoint."""
+        return any(line.type != "segment" for line in self.lines)
+
+
+class Shard:
+    def __init__(self, settings: MonitorSettings, snapshots: Mapping[str, pa.RecordBatch], journal: bool) -> None:
+        """`snapshots` are the edges that streams start from. Without a `journal` no events are kept for checkpoints."""
+        self.router, self.journal = Router(settings, snapshots), journal
+        self.position: dict[str, Any] = {}
+        self.fresh: list[Line] = []
+        """Records that no checkpoint holds yet."""
+        self.dirty = False
+        self.unreplayable = False
+        """The journal would not give this state again, so a whole checkpoint cannot wait."""
+        self._stored: list[str] = []
+        self._events: list[pa.RecordBatch] = []
+        self._delivered = self._journal_bytes = self._whole_bytes = 0
+        self._changed_settings = False
+
+    @property
+    def settings(self) -> MonitorSettings:
+        return self.router.settings
+
+    @property
+    def streams(self) -> dict[str, Stream]:
+        """Those that are awake."""
+        return self.router.active
+
+    @property
+    def pending(self) -> list[str]:
+        """Checkpointed records that may not have been delivered, oldest first."""
+        return self._stored[self._delivered :]
+
+    def apply(self, batch: Batch, dead_letters: bool, forecasts: bool = False) -> Applied:
+        routed = self.router.add(batch.events, forecasts)
+        lines = lines_of(output for _, output in routed.output)
+        fed = filter(None, map(self.streams.get, routed.arrivals))
+        lines += lines_of(stream.abandoned() for stream in fed if stream.detectors.failures)
+        receipt = IngestResult.total([IngestResult.of(batch), *routed.receipts])
+        self.fresh += lines
+        # Rejected events are journalled too, since they move the clock of --forget-after and can start a stream.
+        if self.journal and len(batch.events):
+            self._events.append(batch.events)
+        if dead_letters:
+            self.fresh += (Line.of(dead_letter(reject)) for reject in receipt.rejects)
+        self.dirty |= bool(len(batch.events) or batch.rejects or self.position | batch.position != self.position)
+        self.position |= batch.position
+        self.unreplayable, self.router.started_from = self.unreplayable or self.router.started_from, False
+        made = [forecast for _, forecast in sorted(routed.forecasts or ())]
+        return Applied(receipt, lines, routed.arrivals, routed.born, made)
+
+    def finish(self, between: Callable[[], None] = lambda: None) -> None:
+        """The input has ended: publish every open segment. `between` may take them away as they come."""
+        for output in self.router.closing():
+            self.fresh += lines_of(output)
+            self.dirty |= bool(self.fresh)
+            between()
+
+    def mark_delivered(self, count: int) -> None:
+        """The oldest `count` pending records need not be stored any longer."""
+        self._delivered += count
+
+    @property
+    def whole_due(self) -> bool:
+        outweighed = self._journal_bytes > max(_SMALLEST_JOURNAL, self._whole_bytes)
+        return self.unreplayable or self._changed_settings or outweighed
+
+    def changes(self) -> bytes:
+        """A checkpoint of what has happened since the last one."""
+        events, records = joined(map(Batch, self._events)).events, [line.text for line in self.fresh]
+        packed = Checkpoint(self._binding(), self.position, records, events=events, delivered=self._delivered).packed()
+        self._journal_bytes += len(packed) + _ENTRY_OVERHEAD
+        return packed
+
+    def whole(self) -> Callable[[], bytes]:
+        """The state as it is now, which any thread may pack while the shard goes on.
+
+        Taken straight after a checkpoint of changes, it can stand in for that and all before it.
+        """
+        records = self._stored + [line.text for line in self.fresh]
+        frozen = Checkpoint(self._binding(), self.position, records, self.router.save()).frozen()
+        self._journal_bytes, self.unreplayable, self._changed_settings = 0, False, False
+
+        def packed() -> bytes:
+            self._whole_bytes = len(data := frozen.packed())
+            return data
+
+        return packed
+
+    def saved(self) -> list[str]:
+        """The last checkpoint is durable. Returns the records that are now free to go out."""
+        released = [line.text for line in self.fresh]
+        self._stored = self.pending + released
+        self.fresh, self._events, self._delivered, self.dirty = [], [], 0, False
+        return released
+
+    def restore(self, packed: Sequence[bytes]) -> None:
+        """What is stored is restored under its own settings. This run's take effect from where that ends."""
+        wanted = self.settings
+        unpacked = ((Checkpoint.unpacked(data), len(data)) for data in packed)
+        for (stored, version), checkpoints in groupby(unpacked, key=lambda pair: (pair[0].settings, pair[0].version)):
+            _check_model(stored["model"], wanted.model, version)
+            self._adopt(wanted.model_copy(update={name: stored[name] for name in _BINDING}))
+            self._replay(checkpoints)
+        self._adopt(wanted)
+        if endings := lines_of(stream.abandoned() for stream in self.streams.values()):
+            self.fresh, self.unreplayable = self.fresh + endings, True
+        self.dirty = self.unreplayable or self._changed_settings
+
+    def _adopt(self, settings: MonitorSettings) -> None:
+        if self._binding() != self._binding(settings):
+            self._changed_settings |= bool(self.router.table.names.count)
+            self.router = self.router.under(settings)
+        self.router.settings = settings
+
+    def _replay(self, checkpoints: Iterator[tuple[Checkpoint, int]]) -> None:
+        """The events since the whole checkpoint are run again, and squared with the records that they gave."""
+        journal: list[Batch] = []
+        output, published, waiting = (
+            defaultdict[str, list[DetectorOutput]](list),
+            defaultdict[str, list[Record]](list),
+            0,
+        )
+
+        def run() -> None:
+            for _, item in self.router.add(joined(journal).events).output:
+                if not isinstance(item, Line):
+                    output[item[0].stream].append(item)
+            journal.clear()
+
+        for checkpoint, size in checkpoints:
+            self.position = checkpoint.position
+            self._stored = self._stored[checkpoint.delivered :] + checkpoint.records
+            self.unreplayable |= checkpoint.format < FORMAT
+            if checkpoint.events is None:
+                self.router.load(checkpoint.streams or {})
+                self._whole_bytes = size
+                if checkpoint.format < FORMAT and (failures := self.router.failures):
+                    raise _cannot_upgrade(checkpoint.version, **failures[0])
+                continue
+            journal.append(Batch(checkpoint.events))
+            self._journal_bytes += size + _ENTRY_OVERHEAD
+            for record in map(head_of, checkpoint.records):
+                published[record.get("stream")].append(record)
+            if (waiting := waiting + len(checkpoint.events)) > _REPLAYED_AT_ONCE:
+                run()
+                waiting = 0
+        run()
+        for name, stream in self.streams.items():
+            if (owed := reconcile.owed(stream.record_builder.alert_log, output[name], published[name])) is not None:
+                self.fresh += owed
+                self.unreplayable = True
+
+    def _binding(self, settings: MonitorSettings | None = None) -> dict[str, Any]:
+        return {name: getattr(settings or self.settings, name) for name in _BINDING}
+
+
+def _cannot_upgrade(version: str, stream: str, detector: str, error: str) -> RunError:
+    """Going on would lose what that detector has learnt, which the older version can still use."""
+    return RunError(
+        f"the state of Shiftwatch {version} cannot be restored in full: the detector {detector} of the stream {stream} "
+        f"failed ({error}). Nothing was changed, so {version} still opens it"
+    )
+
+
+def _check_model(stored: str | None, wanted: str | None, version: str) -> None:
+    if stored != wanted:
+        was, now = (f"--model {model}" if model else "no --model" for model in (stored, wanted))
+        raise InputError(
+            f"the state of Shiftwatch {version} was built with {was}, but this run has {now}; "
+            "use the same model, or start afresh with a new --state (for Kafka, a new --group)"
+        )

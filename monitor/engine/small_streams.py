@@ -1,0 +1,76 @@
+"""Small streams, whose events a roster holds: into it, out of it, and what can be said of them."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from shiftwatch.connectors.wire.batch import SCHEMA, kind_codes, labels, numbers, text_buffers, text_column
+from shiftwatch.connectors.wire.records import Line
+from shiftwatch.core.detectors.outputs import Moment, Segment
+from shiftwatch.core.event_kind import EDGES, ModelName
+from shiftwatch.core.models.attachment.history import EdgeHistory
+from shiftwatch.core.models.attachment.network import choices_of
+from shiftwatch.core.native.arrays import Ids, Ints
+from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.stream_table import Arrivals, StreamTable
+from shiftwatch.core.units import NO_TIME, SECOND
+from shiftwatch.monitor.alerts.record_builder import DetectorOutput, findings, segment_line
+from shiftwatch.monitor.engine.stream import NO_LIMIT, Stream, expiry_span
+from shiftwatch.monitor.settings.options import MonitorSettings
+
+
+def arrivals(events: pa.RecordBatch, streams: Ids) -> Arrivals:
+    texts = (text_buffers(events[name].fill_null("")) for name in ("first", "second", "id"))
+    outcomes, *others = (numbers(events, name) for name in ("outcome", "home", "margin", "time"))
+    return Arrivals(streams, next(texts), next(texts), next(texts), kind_codes(events), outcomes, *others)
+
+
+def model_of(table: StreamTable, number: int, settings: MonitorSettings) -> ModelName:
+    return settings.model_for(table.streams[number]["kind"])
+
+
+def held_events(table: StreamTable, number: int) -> pa.RecordBatch:
+    held = table.held(np.array([number]))
+    first, second, ids = (text_column(*table.texts(held, field)).cast(pa.string()) for field in range(3))
+    body = [np.ascontiguousarray(held[name]) for name in ("outcome", "home", "margin", "time")]
+    where = labels("", len(held)), np.zeros(len(held), np.int64), np.zeros(len(held), np.int32)
+    ids = pc.if_else(pc.equal(ids, ""), None, ids)
+    return pa.record_batch([labels(table.names[number], len(held)), first, second, *body, ids, *where], schema=SCHEMA)
+
+
+def as_stream(table: StreamTable, number: int, settings: MonitorSettings, part: slice = slice(None)) -> Stream:
+    """What it would be if it woke now. The roster is left as it is."""
+    stream = Stream(table.names[number], model_of(table, number, settings), settings)
+    list(stream.add(held_events(table, number)[part], NO_LIMIT))
+    return stream
+
+
+def closing(table: StreamTable, streams: Ints, settings: MonitorSettings) -> Iterator[DetectorOutput | Line]:
+    """Each one's open segment."""
+    times, parties, rows = table.held(streams)["time"].tolist(), table.parties(streams), table.streams[streams]
+    span, model, end = (expiry_span(settings) or np.inf) * SECOND, settings.model_for(EDGES.code), 0
+    columns = streams.tolist(), names_of(table, streams), rows["held"].tolist(), rows["kind"].tolist()
+    for number, name, count, kind_code in zip(*columns, strict=True):
+        start, end = end, end + count
+        if kind_code == EDGES.code and max(own := times[start:end]) - min(own) < span:
+            found = _findings(model == "directed", parties[start:end].tobytes())
+            yield segment_line(name, model, Moment(0, own[0]), Moment(count, own[-1]), count, found)
+        else:
+            yield from as_stream(table, number, settings).closing()
+
+
+def names_of(table: StreamTable, streams: Ints) -> list[str]:
+    return list(text_column(*table.names.texts(streams)).to_pylist())
+
+
+@lru_cache(maxsize=2**13)
+def _findings(directed: bool, parties: bytes) -> str:
+    """A few edges can be arranged in only so many ways. None of them is evidence, and no setting bears on the fit."""
+    history = EdgeHistory(choices_of(directed, *np.frombuffer(parties, np.int32).reshape(-1, 2).T.copy()))
+    fit, anywhere = history.fit(0, history.events), Moment(0, NO_TIME)
+    return findings(
+        Segment(anywhere, anywhere, anywhere, fit, False, None, dict.fromkeys(history.signals, 1.0)), NameTable()
+    )

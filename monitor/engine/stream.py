@@ -1,0 +1,221 @@
+"""One stream's state: its names, its watchers, and what has been said about it."""
+
+import json
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import NamedTuple, cast
+
+import numpy as np
+import pyarrow as pa
+
+from shiftwatch.connectors.wire import records
+from shiftwatch.connectors.wire.batch import IngestResult, numbers
+from shiftwatch.core.detectors.detector_set import DetectorSet
+from shiftwatch.core.detectors.expiry import Expiry
+from shiftwatch.core.detectors.outputs import Alert, Segment
+from shiftwatch.core.detectors.signal import DetectorOptions
+from shiftwatch.core.event_kind import ModelName, kind_of
+from shiftwatch.core.native.arrays import Ints, State
+from shiftwatch.core.search.methods import DEFAULT_METHOD, METHODS, Method
+from shiftwatch.core.span import Span
+from shiftwatch.core.units import NO_TIME, YEAR_SECONDS
+from shiftwatch.monitor.alerts.record_builder import Abandoned, DetectorOutput, RecordBuilder
+from shiftwatch.monitor.engine.corrections import Correction, corrections
+from shiftwatch.monitor.engine.forecaster import Forecaster
+from shiftwatch.monitor.engine.intake import Admitted, Intake
+from shiftwatch.monitor.settings.options import MonitorSettings
+
+log = logging.getLogger(__name__)
+
+NO_LIMIT = 2**31 - 1
+# A stream takes its events this many at a time, which bounds its buffer.
+_SLICE = 2**16
+# Forecasts are taken from that buffer afterwards, so a slice of matches must be less than it keeps.
+_MATCH_SLICE = 2**15
+
+
+class Forecast(NamedTuple):
+    """The chances are the first team's."""
+
+    stream: str
+    place: int
+    time: int
+    first: str
+    second: str
+    win: float
+    loss: float
+
+
+@dataclass(frozen=True)
+class Added:
+    part: slice
+    """Of the events given. Rows count from its start."""
+    output: Sequence[tuple[int, DetectorOutput]]
+    """Each with the row that prompted it."""
+    receipt: IngestResult
+    rows: Ints
+    """Those that were accepted."""
+
+
+class Stream:
+    def __init__(self, name: str, model: ModelName, settings: MonitorSettings) -> None:
+        self.name, self.model, self.kind = name, model, kind_of(model)
+        self.intake, self.detectors = (
+            Intake(model),
+            DetectorSet(model, detector_options(model, settings), partial(_log_failure, name)),
+        )
+        self.record_builder = RecordBuilder(name, model, self.intake.names, settings.incident_gap, self.detectors.fail)
+        self.expiry = Expiry(span) if (span := expiry_span(settings)) else None
+        self.latest_time, self._gap, self._signals = NO_TIME, settings.incident_gap, settings.signals
+
+    @property
+    def events(self) -> int:
+        return self.detectors.now
+
+    def start_from(self, events: pa.RecordBatch, limit: int) -> IngestResult:
+        """The degrees count these edges; the watchers never see them."""
+        admitted = self.intake.admit(events, limit)
+        self.detectors.buffer.start_from(admitted.columns)
+        return IngestResult(rejects=admitted.rejects, skipped=admitted.skipped)
+
+    def add(self, events: pa.RecordBatch, limit: int) -> Iterator[Added]:
+        """Part by part. While one is being looked at, its forecasts are the latest."""
+        size, expiry = _MATCH_SLICE if self.detectors.form else _SLICE, self.expiry
+        whole = [(slice(0, len(events)), False)]
+        for stretch, moved in expiry.watermark.stretches(numbers(events, "time")) if expiry else whole:
+            for start in range(stretch.start, stretch.stop, size):
+                yield self._add(events, slice(start, min(start + size, stretch.stop)), limit)
+            if expiry and moved:
+                self._forget(expiry)
+
+    def _add(self, events: pa.RecordBatch, part: slice, limit: int) -> Added:
+        admitted, before = self.intake.admit(events[part], limit), self.events
+        if self.expiry:
+            self.expiry.note(admitted.columns, self.intake.names.count)
+        found: list[Alert | Segment] = []
+        mends, columns, done = self._corrections(admitted), admitted.columns, 0
+        for mend in mends:
+            self.detectors.buffer.add({name: column[done : mend.after] for name, column in columns.items()})
+            found += self.detectors.advance()
+            self.detectors.correct(mend.place, mend.outcome, mend.margin)
+            done = mend.after
+        for reason, kept in self.detectors.buffer.add(
+            {name: column[done:] for name, column in columns.items()}
+        ).items():
+            admitted = admitted.only(kept, reason)
+        found += self.detectors.advance()
+        output = [(int(admitted.rows[item.now.index - before - 1]), (self.record_builder, item)) for item in found]
+        admitted = admitted.corrected(len(mends)) if mends else admitted
+        late = self._count_late(admitted.columns["times"])
+        return Added(
+            part,
+            output,
+            IngestResult(len(admitted.rows), late, 0, admitted.rejects, admitted.skipped),
+            admitted.rows,
+        )
+
+    def open_segment(self) -> records.Segment:
+        """Asking changes nothing."""
+        return cast(records.Segment, json.loads(self.record_builder.segment(self.detectors.open_segment()).text))
+
+    def latest_forecasts(self, count: int) -> list[Forecast]:
+        """Those made before each of its last matches, from no further back than one part."""
+        if not (ratings := self.detectors.form) or not count:
+            return []
+        start, names, buffer = self.events - count, self.intake.names, self.detectors.buffer
+        trace = ratings.traced(start, self.events)
+        columns = (buffer.get(name, start, self.events).tolist() for name in ("times", "first", "second"))
+        rows = zip(range(start, self.events), *columns, trace["win"].tolist(), trace["loss"].tolist(), strict=True)
+        return [Forecast(self.name, k, time, names[a], names[b], win, loss) for k, time, a, b, win, loss in rows]
+
+    def forecaster(self) -> Forecaster | None:
+        return Forecaster.of(ratings, self.intake.names) if (ratings := self.detectors.form) else None
+
+    def closing(self) -> list[DetectorOutput]:
+        """The open segment, unless the last periodic record already says it."""
+        unreported = self.events > self.detectors.model_detector.reported
+        return [(self.record_builder, self.detectors.open_segment())] if unreported else []
+
+    def farewell(self) -> list[DetectorOutput]:
+        """It is being forgotten."""
+        endings = [(self.record_builder, alert) for alert in self.detectors.close_open_alerts()]
+        return [*endings, self.abandoned(), *self.closing()]
+
+    def abandoned(self) -> DetectorOutput:
+        """The end of each open alert whose watcher was turned off, has failed, or knows nothing of it."""
+        now = self.detectors.buffer.moment(self.events)
+        return self.record_builder, Abandoned(now, self.detectors.open_keys(), self._signals)
+
+    def save(self) -> State:
+        head: State = {"name": self.name, "model": self.model, "latest_time": self.latest_time}
+        head["forgetting"] = self.expiry and self.expiry.save()
+        return head | self.intake.save() | self.detectors.save() | {"told": self.record_builder.alert_log.save()}
+
+    @staticmethod
+    def load(state: State, settings: MonitorSettings) -> "Stream":
+        stream = Stream(state["name"], state["model"], settings)
+        stream.latest_time = state["latest_time"]
+        stream.intake.load(state)
+        stream.detectors.load(state)
+        stream.record_builder.alert_log.load(state["told"])
+        if stream.expiry and state["forgetting"]:
+            stream.expiry.load(state["forgetting"])
+        stream.detectors.forget(stream.intake.names.gone, steady=not (stream.expiry and stream.expiry.relearning))
+        return stream
+
+    def _forget(self, expiry: Expiry) -> None:
+        expiry.sweep(self.intake.names)
+        self.detectors.forget(self.intake.names.gone, steady=not expiry.relearning)
+        if not (self.events and expiry.wasteful(self.intake.names)):
+            return
+        keys = self.intake.renumber(kept := self.detectors.needed())
+        self.detectors.renumber(kept)
+        expiry.renumber(kept, self.intake.names)
+        self.record_builder = RecordBuilder(
+            self.name, self.model, self.intake.names, self._gap, self.detectors.fail, self.record_builder.alert_log
+        )
+        if keys:
+            known = self.detectors.buffer.storage.columns["keys"]
+            known[:] = [keys.get(key, 0) for key in known.tolist()]
+
+    def _corrections(self, admitted: Admitted) -> list[Correction]:
+        if not admitted.repeats:
+            return []
+        buffer, start = self.detectors.buffer, self.detectors.buffer.oldest_index(self.events)
+        known = {name: buffer.get(name, start, self.events) for name in buffer.storage.columns}
+        return list(corrections(known, start, admitted.columns, admitted.repeats, buffer.lookback))
+
+    def _count_late(self, times: Ints) -> int:
+        latest = np.maximum.accumulate(np.append(self.latest_time, times))
+        self.latest_time = int(latest[-1])
+        return int(np.count_nonzero((times < latest[1:]) & (times != NO_TIME)))
+
+
+def _log_failure(stream: str, detector: str, error: Exception) -> None:
+    log.error(
+        f"The detector {detector} of the stream {stream} has failed, and stays off there until the next start. "
+        "Everything else goes on. This is a bug in Shiftwatch; please report it with the lines below.",
+        exc_info=error,
+    )
+
+
+def detector_options(model: ModelName, settings: MonitorSettings) -> DetectorOptions:
+    search = _reviewer(settings.method or DEFAULT_METHOD, model).search
+    budget = Span.of(settings.false_alarm_every)
+    return DetectorOptions(budget, settings.min_effect, search, settings.max_burst, settings.signals)
+
+
+def expiry_span(settings: MonitorSettings) -> float | None:
+    """In seconds. No time is further from another than the most that it gives."""
+    return min(span, 10_000 * YEAR_SECONDS) if (span := Span.of(settings.forget_after).seconds) else None
+
+
+@cache
+def _reviewer(name: str, model: ModelName) -> Method:
+    """One process may watch edges and matches, and a method may suit only one of them."""
+    if model in METHODS[name].models:
+        return METHODS[name]
+    log.warning(f"--method {name} does not suit the {model} model, so {DEFAULT_METHOD} reviews those streams.")
+    return METHODS[DEFAULT_METHOD]

@@ -1,0 +1,38 @@
+"""How near the monitor is to each of its limits, and what they have cost lately."""
+
+from typing import NamedTuple
+
+from shiftwatch.connectors import memory
+from shiftwatch.monitor.runtime.service import Service
+
+_REASONS = {
+    "streams": "too_many_streams",
+    "nodes": "too_many_nodes",
+    "teams": "too_many_teams",
+    "record-bytes": "too_large",
+    "nesting": "too_deep",
+    "name-length": "too_long",
+    "requests": "too_many_requests",
+}
+_LATELY_SECONDS = 900
+
+
+class Limit(NamedTuple):
+    name: str
+    """As in its option, after --max-."""
+    used: float
+    """The part of it that is taken. It is 1 for a quarter of an hour after the limit has turned something away."""
+
+
+def limits(service: Service) -> list[Limit]:
+    settings, routers = service.settings, service.routers
+    used = dict.fromkeys(_REASONS, 0.0)
+    used["streams"] = max((router.table.names.remembered for router in routers), default=0) / settings.max_streams
+    for stream in (stream for router in routers for stream in list(router.active.values())):
+        parties = stream.kind.parties
+        used[parties] = max(used[parties], stream.intake.names.remembered / settings.name_limit(stream.kind))
+    used["outbox"] = (service.record_store.last - service.outbox.delivered) / settings.max_outbox
+    used["memory"] = memory.used() / service.memory_limit
+    used["history"] = service.kept_alerts / settings.max_history
+    used |= {name: 1.0 for name, reason in _REASONS.items() if service.stats.since(reason) < _LATELY_SECONDS}
+    return [Limit(name, min(part, 1.0)) for name, part in used.items()]

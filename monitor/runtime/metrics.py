@@ -1,0 +1,131 @@
+"""Prometheus metrics, read from the service when they are scraped. No node's or team's name is ever a label."""
+
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from math import inf
+from statistics import pstdev
+
+from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from shiftwatch.connectors.wire.records import Estimates, Segment
+from shiftwatch.core.detectors.detector_set import detector_specs
+from shiftwatch.monitor.alerts.estimates import parameters
+from shiftwatch.monitor.runtime.ingest_stats import REJECT_REASONS, SKIP_REASONS
+from shiftwatch.monitor.runtime.limits import limits
+from shiftwatch.monitor.runtime.service import Service
+
+_Samples = dict[tuple[str, ...], float]
+# Up to so many streams, each has series of its own. Past that only a few do: the largest, and the latest to change.
+_ALL_LABELLED, _FEW_LABELLED = 10_000, 1000
+
+
+def registry(service: Service) -> CollectorRegistry:
+    collectors = CollectorRegistry()
+    collectors.register(_Collector(service))
+    ProcessCollector(namespace="shiftwatch", registry=collectors)
+    return collectors
+
+
+def _family(name: str, text: str, labels: str, samples: _Samples) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"shiftwatch_{name}", text, labels=labels.split())
+    for values, sample in samples.items():
+        family.add_metric(values, sample)
+    return family
+
+
+def _values(found: Estimates) -> dict[str, float]:
+    values = {name: estimate["value"] for name, estimate in parameters(found).items()}
+    if strengths := [estimate["value"] for estimate in found.get("strengths", {}).values()]:
+        values |= {"top_strength": max(strengths), "strength_spread": pstdev(strengths, 0.0)}
+    return values
+
+
+class _Collector(Collector):
+    def __init__(self, service: Service) -> None:
+        self.service = service
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._streams()
+        yield from self._health()
+
+    def _streams(self) -> Iterator[Metric]:
+        service, stream_cache = self.service, self.service.stream_cache
+        most = _ALL_LABELLED if service.count <= _ALL_LABELLED else _FEW_LABELLED
+        streams, current = service.stream_index.names("notable", 0, most, own=True)[0], dict[str, Segment]()
+        if most == _FEW_LABELLED:
+            streams = list(dict.fromkeys(service.stream_index.names("size", 0, most // 2, own=True)[0] + streams))[
+                :most
+            ]
+        events, changes = defaultdict[tuple[str, ...], float](int), defaultdict[tuple[str, ...], float](int)
+        # Producers can split a stream over partitions.
+        for router in service.routers:
+            active = [stream for name in streams if (stream := router.active.get(name))]
+            for stream in active:
+                events[stream.name,] += stream.events
+                changes[stream.name,] += stream.record_builder.alert_log.changepoints
+            small = stream_cache.current_of_small(router, sorted(set(streams) - {stream.name for stream in active}))
+            for name, segment in small.items():
+                events[name,] += segment["end"]
+                changes[name,] += 0
+            current |= small | stream_cache.current(active)
+        yield _family("events_total", "Accepted events.", "stream", events)
+        yield _family("changepoints_total", "Changepoints raised.", "stream", changes)
+        idle: _Samples = {(name,): self.service.stream_cache.idle(name) for name in streams}
+        yield _family("last_event_age_seconds", "Time by the clock since the stream's last event came.", "stream", idle)
+        noticed = self.service.record_store.last_notices()
+        ages: _Samples = {(name,): time.time() - noticed.get(name, -inf) for name in streams}
+        yield _family("notice_age_seconds", "Time since an alert that was rare enough for people.", "stream", ages)
+        values: _Samples = {
+            (n, p): v for n, segment in current.items() for p, v in _values(segment["estimates"]).items()
+        }
+        yield _family("estimate", "The open segment's estimates.", "stream parameter", values)
+        evidence: _Samples = {(name,): segment["evidence_ratio"] for name, segment in current.items()}
+        yield _family(
+            "evidence_ratio", "The statistic over its threshold. An alert is raised at 1.", "stream", evidence
+        )
+        noise: _Samples = {
+            (n, s): value for n, segment in current.items() for s, value in segment["dispersion"].items()
+        }
+        yield _family("dispersion", "How many times noisier than the model the stream is.", "stream signal", noise)
+
+    def _health(self) -> Iterator[Metric]:
+        service, stats, workers = self.service, self.service.stats, self.service.outbox.workers
+        yield _family(
+            "events_rejected_total", "Unusable records.", "reason", {(r,): stats.rejected[r] for r in REJECT_REASONS}
+        )
+        yield _family(
+            "events_skipped_total", "Rows left out by rule.", "reason", {(r,): stats.skipped[r] for r in SKIP_REASONS}
+        )
+        yield _family("events_accepted_total", "Accepted events of every stream.", "", {(): stats.accepted})
+        yield _family("streams", "Streams that this worker holds.", "", {(): service.count})
+        used: _Samples = {(limit.name,): limit.used for limit in limits(service)}
+        yield _family(
+            "limit_used_ratio", "How much of a --max- limit is taken. At 1 it has been reached.", "limit", used
+        )
+        yield _family("events_late_total", "Events older than one that came before them.", "", {(): stats.late})
+        yield _family("source_gaps_total", "Times that the source had lost events unread.", "", {(): stats.gaps})
+        yield _family(
+            "consumer_lag", "Kafka records not yet read.", "partition", {(str(p),): n for p, n in service.lags.items()}
+        )
+        yield _family(
+            "checkpoint_age_seconds", "Time since all that was read was durable.", "", {(): service.checkpoint_age}
+        )
+        yield _family(
+            "outbox_depth", "Records waiting for a sink.", "sink", {(c.sink.label,): c.depth for c in workers}
+        )
+        yield _family(
+            "sink_failures_total", "Failed deliveries.", "sink", {(c.sink.label,): c.failures for c in workers}
+        )
+        yield _family(
+            "sink_refused_total", "Records refused for good.", "sink", {(c.sink.label,): c.refused for c in workers}
+        )
+        failing: _Samples = {(c.sink.label,): c.trouble is not None for c in workers}
+        yield _family("sink_failing", "1 from a failed delivery until one works.", "sink", failing)
+        failed: _Samples = {(spec.name,): 0 for spec in detector_specs()}
+        failed |= Counter((failure["detector"],) for failure in service.failed_detectors)
+        yield _family("failed_detectors", "Streams in which a detector has failed, and is off.", "detector", failed)
+        yield _family("ready", "1 when /readyz is.", "", {(): service.trouble is None})

@@ -1,0 +1,128 @@
+"""What the run loops, the sinks and the web share while a monitor runs."""
+
+import logging
+import sys
+import threading
+import time
+from collections.abc import Callable, Hashable, Mapping
+
+import pyarrow as pa
+
+from shiftwatch.connectors import memory
+from shiftwatch.connectors.errors import RunError
+from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.monitor.alerts.record_store import RecordStore
+from shiftwatch.monitor.engine.router import Router
+from shiftwatch.monitor.engine.shard import Applied, Shard
+from shiftwatch.monitor.runtime.forecast_file import ForecastFile
+from shiftwatch.monitor.runtime.ingest_stats import IngestStats
+from shiftwatch.monitor.runtime.outbox import Outbox
+from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
+from shiftwatch.monitor.runtime.stream_index import StreamIndex
+from shiftwatch.monitor.settings.options import MonitorSettings
+
+log = logging.getLogger(__name__)
+
+CHECKPOINT_SECONDS = 1.0
+"""Between checkpoints, unless an alert or a caller is waiting."""
+_MEMORY_SHARE = 0.8
+_PRUNE_SECONDS = 30.0
+
+
+class Service:
+    def __init__(
+        self, settings: MonitorSettings, record_store: RecordStore, snapshots: Mapping[str, pa.RecordBatch]
+    ) -> None:
+        self.settings, self.record_store, self.snapshots = settings, record_store, snapshots
+        self.outbox, self.stats, self.stop = Outbox(record_store, self.fail), IngestStats(), threading.Event()
+        self.stream_cache = LiveStreamCache()
+        self.stream_index = StreamIndex(lambda: self.routers, self.stream_cache)
+        self.failure: BaseException | None = None
+        self.shards: dict[Hashable, Shard] = {}
+        self.dead_letters, self.live = False, True
+        self.forecasts: ForecastFile | None = None
+        self.base_url: str | None = None
+        self.source_trouble: Callable[[], str | None] = lambda: "the state is being restored"
+        self.on_restored: Callable[[], None] = lambda: None
+        """Called when stored state has been restored in full, before anything is added to it."""
+        self.kept_alerts = 0
+        self.lags: dict[int, int] = {}
+        self.heartbeat = self._saved_at = time.monotonic()
+        self._pruned_at = float("-inf")
+        self.memory_limit = (settings.max_memory or 0) * memory.MEGABYTE or _MEMORY_SHARE * memory.available()
+
+    def fail(self, error: BaseException) -> None:
+        self.failure = self.failure or error
+        self.stop.set()
+
+    def link(self, alert: str) -> str | None:
+        return self.base_url and f"{self.base_url}/alerts/{alert}"
+
+    @property
+    def routers(self) -> list[Router]:
+        return [shard.router for shard in list(self.shards.values())]
+
+    @property
+    def archive(self) -> RecordStore:
+        """The records that pages show: the whole group's, if there is one."""
+        return self.stream_index.view_store.archive if self.stream_index.view_store else self.record_store
+
+    @property
+    def count(self) -> int:
+        """Of streams, small ones included."""
+        return sum(router.table.names.remembered for router in self.routers)
+
+    @property
+    def names(self) -> int:
+        return sum(router.name_count for router in self.routers)
+
+    @property
+    def failed_detectors(self) -> list[dict[str, str]]:
+        return [failure for router in self.routers for failure in router.failures]
+
+    def apply(self, shard: Shard, batch: Batch) -> Applied:
+        with self.stream_cache.changing():
+            applied = shard.apply(batch, self.dead_letters, self.forecasts is not None)
+        if self.forecasts and applied.forecasts:
+            shard.position["forecasts"] = self.forecasts.append(applied.forecasts)
+        self.stats.read(batch, live=self.live)
+        self.stream_cache.count(applied.arrivals)
+        self.stats.count(applied.receipt)
+        return applied
+
+    @property
+    def checkpoint_age(self) -> float:
+        """Seconds since everything that had been read was last durable."""
+        return time.monotonic() - self._saved_at
+
+    @property
+    def outbox_full(self) -> bool:
+        return self.record_store.last - self.outbox.delivered >= self.settings.max_outbox
+
+    @property
+    def trouble(self) -> str | None:
+        """Why the monitor is not ready."""
+        if self.stop.is_set():
+            return "the monitor is stopping"
+        if self.outbox_full:
+            return f"the outbox has reached its limit of {self.settings.max_outbox:,} records (--max-outbox)"
+        return self.source_trouble()
+
+    def saved(self) -> None:
+        """Everything read so far is durable: the time for housekeeping, and for stopping at a limit."""
+        self.heartbeat = self._saved_at = time.monotonic()
+        if self._saved_at - self._pruned_at > _PRUNE_SECONDS:
+            self.prune()
+        if memory.used() > self.memory_limit:
+            limit = self.memory_limit / memory.MEGABYTE
+            raise RunError(f"memory is past the limit of {limit:,.0f} MB (--max-memory); any state is saved")
+        if self.outbox_full:
+            log.warning(f"Reading is paused until a sink recovers: {self.trouble}.")
+        while self.outbox_full and not self.stop.wait(0.1):
+            self.heartbeat = self._saved_at = time.monotonic()
+
+    def prune(self) -> None:
+        self.kept_alerts = self.record_store.prune(self.settings.max_history, self.outbox.delivered)
+        if self.archive is not self.record_store:
+            self.archive.prune(self.settings.max_history, sys.maxsize)
+        self._pruned_at = time.monotonic()

@@ -1,0 +1,131 @@
+"""A checkpoint as bytes: a format version, a checksum, a JSON tree, and the arrays that it refers to.
+
+It takes only plain data, so nothing read from a checkpoint is ever run.
+"""
+
+import json
+import struct
+import zlib
+from functools import reduce
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import zstandard
+
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.core.native.arrays import Array, Immutable
+
+FORMAT = 4
+VERSION = version("shiftwatch")
+_EARLY_VERSION = "0.1.0"
+"""What the releases that wrote formats 1 to 3 called themselves. Their state does not name it."""
+_FIRST_NAMED_FORMAT = 4
+_MAGIC = b"SHFW"
+_HEADER = struct.Struct("<4sIQQI")
+"""Magic, format, the sizes of the body and of its JSON, and a CRC-32 of all but itself.
+
+The body is the version that wrote it, as a length byte and ASCII, and then the JSON and the arrays, compressed. Every
+later format must keep the header and the version where they are, so that this release can say why it refuses one.
+"""
+_PIECE = 2**23
+
+
+class Damaged(Exception):
+    pass
+
+
+def newer_format(where: object, found: int, writer: str | None = None) -> InputError:
+    wanted = f" from {VERSION} to {writer}, which wrote the state, or later" if writer else f" from {VERSION}"
+    return InputError(
+        f"{where} is in state format {found}, but this Shiftwatch reads up to {FORMAT}; upgrade it{wanted}"
+    )
+
+
+class Frozen:
+    """A value as it was when this was made. That is quick, and packing it is left for later."""
+
+    def __init__(self, value: Any) -> None:
+        self._arrays: list[Array] = []
+        self._tree = _tree(value, self._arrays)
+
+    def packed(self, awaited: bool = False) -> bytes:
+        """Once only: each array is let go as it is packed. One that is large and `awaited` takes two cores."""
+        threads = 2 * (awaited and sum(array.nbytes for array in self._arrays) > _PIECE)
+        tree = json.dumps(self._tree).encode()
+        compressor = zstandard.ZstdCompressor(level=1, threads=threads).compressobj()
+        pieces = [bytes([len(VERSION)]), VERSION.encode(), compressor.compress(tree)]
+        self._arrays.reverse()
+        while self._arrays:
+            data = np.ascontiguousarray(self._arrays.pop()).reshape(-1).view(np.uint8).data
+            pieces += (compressor.compress(data[at : at + _PIECE]) for at in range(0, len(data), _PIECE))
+        pieces.append(compressor.flush())
+        head = _HEADER.pack(_MAGIC, FORMAT, sum(map(len, pieces)), len(tree), 0)[:-4]
+        checksum = reduce(lambda total, piece: zlib.crc32(piece, total), pieces, zlib.crc32(head))
+        return b"".join([head, struct.pack("<I", checksum), *pieces])
+
+
+def pack(value: Any) -> bytes:
+    return Frozen(value).packed()
+
+
+def checked_size(data: memoryview) -> int:
+    """The size of the intact checkpoint that `data` starts with."""
+    if len(data) < _HEADER.size:
+        raise Damaged
+    magic, found, size, _, checksum = _HEADER.unpack_from(data)
+    body = data[_HEADER.size : _HEADER.size + size]
+    if magic != _MAGIC or checksum != zlib.crc32(body, zlib.crc32(data[: _HEADER.size - 4])):
+        raise Damaged
+    if found > FORMAT:
+        raise newer_format("a checkpoint", found, version_of(data))
+    return _HEADER.size + int(size)
+
+
+def unpack(data: bytes) -> Any:
+    checked_size(memoryview(data))
+    start = _HEADER.size + (1 + data[_HEADER.size] if format_of(data) >= _FIRST_NAMED_FORMAT else 0)
+    with zstandard.ZstdDecompressor().stream_reader(memoryview(data)[start:]) as body:
+        return _value(json.loads(body.read(_HEADER.unpack_from(data)[3])), body)
+
+
+def format_of(data: bytes | memoryview) -> int:
+    return int(_HEADER.unpack_from(data)[1])
+
+
+def version_of(data: bytes | memoryview) -> str:
+    """The version of Shiftwatch that packed it."""
+    if format_of(data) < _FIRST_NAMED_FORMAT:
+        return _EARLY_VERSION
+    return bytes(data[_HEADER.size + 1 : _HEADER.size + 1 + data[_HEADER.size]]).decode("ascii", "replace")
+
+
+def _tree(value: Any, arrays: list[Array]) -> Any:
+    if isinstance(value, np.ndarray):
+        arrays.append(value if isinstance(value, Immutable) else value.copy())
+        return {"array": [value.dtype.str, value.shape]}
+    if isinstance(value, dict):
+        return {"pairs": [[_tree(key, arrays), _tree(item, arrays)] for key, item in value.items()]}
+    if isinstance(value, list | tuple):
+        return [_tree(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _value(tree: Any, body: Any) -> Any:
+    """Arrays follow in the order of the tree."""
+    match tree:
+        case {"array": [dtype, shape]}:
+            array = np.empty(shape, dtype)
+            if array.dtype.hasobject or (
+                array.size and body.readinto(array.reshape(-1).view(np.uint8)) != array.nbytes
+            ):
+                raise Damaged
+            return array
+        case {"pairs": pairs}:
+            return {key: _value(item, body) for key, item in pairs}
+        case {"value": [_, inner]} | {"tuple": inner}:
+            # Format 1 tagged these.
+            return _value(inner, body)
+        case list():
+            return [_value(item, body) for item in tree]
+    return tree
