@@ -75,13 +75,15 @@ class Monitor:
         if isinstance(events, Mapping) and not _is_columns(events):
             self._take(as_json(events))
         elif isinstance(events, list) and all(isinstance(event, Mapping) for event in events):
-            self._apply(batch_of_events(list(map(as_json, events)), self._reading))
+            self._apply(self._batch_of(list(map(as_json, events))))
         elif isinstance(events, str | os.PathLike):
             self._apply(batch_of(events, self._settings))
         else:
-            conventions = self._tables.conventions_for(table := as_table(events, self._settings))
-            self._apply(conventions.read(table))
-            self._tables.remember(conventions)
+            batch, tables = self._tables.read(as_table(events, self._settings))
+            self._apply(batch)
+            if tables.words != self._tables.words:
+                self._known_shapes = KnownShapes(self._reading)
+            self._tables = tables
         owed, self._owed = self._owed, []
         return list(map(json.loads, owed))
 
@@ -147,21 +149,27 @@ class Monitor:
         state = stored["monitor"]
         Monitor.__init__(self, **state["options"] | options)
         self._shard.restore([stored["checkpoint"].tobytes()])
-        self._tables.load(state.get("tables", []))
+        if "tables" in state:
+            self._tables = self._tables.loaded(state["tables"], not options.keys() & {"map", "where", "model"})
         self._owed = state["owed"]
         for lines, saved in zip(self._history, state["history"], strict=True):
             lines.extend(saved)
         self._note(self._shard.fresh)
 
+    def _batch_of(self, events: list[dict[str, Any]]) -> Batch:
+        """Dictionaries are read with the result codes and the order of dates that the tables have shown."""
+        coded = [column for column in self._tables.words if any(column in event for event in events)]
+        return batch_of_events(events, self._tables.reading_for(coded))
+
     def _take(self, event: dict[str, Any]) -> None:
         shape = self._known_shapes.shape(event)
         if not (shape and self._may_wait(shape)):
-            self._apply(batch_of_events([event], self._reading))
+            self._apply(self._batch_of([event]))
             if shape:
                 self._known_shapes.learn(shape)
             return
         if not self._known_shapes.knows(shape):
-            refuse(batch_of_events([event], self._reading).rejects)
+            refuse(self._batch_of([event]).rejects)
             self._known_shapes.learn(shape)
         self._waiting.append(event)
         self._room, self._left[shape.stream] = self._room - 1, self._left[shape.stream] - 1
@@ -186,7 +194,7 @@ class Monitor:
     def _catch_up(self) -> None:
         if self._waiting:
             began, waiting, self._waiting = time.monotonic(), self._waiting, []
-            self._note(self._shard.apply(batch_of_events(waiting, self._reading), dead_letters=False).lines)
+            self._note(self._shard.apply(self._batch_of(waiting), dead_letters=False).lines)
             self._until = (now := time.monotonic()) + min(_PATIENCE * (now - began), _LONGEST_WAIT)
         self._left = {}
 

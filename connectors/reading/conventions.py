@@ -32,15 +32,12 @@ def learn_conventions(chunks: Iterator[Chunk], name: str, reading: Reading) -> t
         head.append(chunk)
         if any(len(rows.places) for rows in chunk.rows):
             break
-    reading = _dates(chain(head, chunks), name, reading)
+    reading = learn_dates(chain(head, chunks), name, reading)
     if not head or not (rows := max(head[-1].rows, key=lambda rows: len(rows.places), default=None)):
         return reading, []
     fields, sample = dict(rows.layout.fields), taken(rows, np.arange(min(len(rows.places), SAMPLE_ROWS)), {})
-    if (
-        len(said := [fields[field] for field in ("result", "winner") if field in fields]) == 1
-        and rows.layout.sides != DECIDED
-    ):
-        reading = replace(reading, results=reading.results or _codes(rows, said[0], name))
+    if coded := result_words(rows):
+        reading = replace(reading, results=reading.results or result_codes(*coded, name))
     if "id" in fields and "id" not in dict(reading.mapping) and _no_event_id(sample, reading):
         doubt = f"different events share an {fields['id']}, so it is not taken for an event's id"
         return replace(reading, mapping=(*reading.mapping, ("id", ""))), [
@@ -49,17 +46,23 @@ def learn_conventions(chunks: Iterator[Chunk], name: str, reading: Reading) -> t
     return reading, []
 
 
-def _codes(rows: Rows, column: str, name: str) -> tuple[tuple[str, int | None], ...]:
-    """0 is a loss beside 1 and a half, and a draw beside 1 and 2 or -1. A is a side beside B, and away beside H.
+def result_words(rows: Rows) -> tuple[str, set[str]] | None:
+    """The one column that says who won and the words in it, unless it names the winner."""
+    fields, sides = dict(rows.layout.fields), rows.layout.sides
+    columns = [fields[field] for field in ("result", "winner") if field in fields]
+    if len(columns) != 1 or sides == DECIDED:
+        return None
+    cells = pc.utf8_trim_whitespace(pc.utf8_ltrim(rows.column(columns[0]), NOT_TEXT))
+    if sides != MATCHUP and any(pc.any(pc.equal(cells, rows.column(fields[side]))).as_py() for side in sides):
+        return None
+    return columns[0], {word.lower().removesuffix(".0") for word in pc.unique(cells).to_pylist()}
+
+
+def result_codes(column: str, words: set[str], name: str) -> tuple[tuple[str, int | None], ...]:
+    """What the ambiguous words of a result column mean, judged by the others: 0 is a draw beside 1 and 2, for example.
 
     A word that would have given the others another meaning maps to None, so that a later row with it is rejected.
     """
-    cells = pc.utf8_trim_whitespace(pc.utf8_ltrim(rows.column(column), NOT_TEXT))
-    words = {word.lower().removesuffix(".0") for word in pc.unique(cells).to_pylist()}
-    if rows.layout.sides != MATCHUP and any(
-        pc.any(pc.equal(cells, rows.column(dict(rows.layout.fields)[side]))).as_py() for side in rows.layout.sides
-    ):
-        return ()
     if "b" in words and "h" not in words:
         return ("a", 1), ("b", -1), ("h", None)
     if {"true", "false"} & words and "winner" not in plain(column):
@@ -97,7 +100,7 @@ def _no_event_id(rows: Rows, reading: Reading) -> bool:
     )
 
 
-def _dates(chunks: Iterator[Chunk], name: str, reading: Reading) -> Reading:
+def learn_dates(chunks: Iterator[Chunk], name: str, reading: Reading) -> Reading:
     """Decides from the whole column whether days come first, and from its start whether 20230102 is a date."""
     votes, example = Counter[str](), ""
     for number, rows in enumerate(rows for chunk in chunks for rows in chunk.rows if len(rows.places)):

@@ -1,116 +1,160 @@
 """Tables in memory that are parts of one feed, and so must all be read in the same way."""
 
+from collections.abc import Collection, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.conventions import SAMPLE_ROWS, learn_conventions
+from shiftwatch.connectors.reading.conventions import (
+    SAMPLE_ROWS,
+    learn_conventions,
+    learn_dates,
+    result_codes,
+    result_words,
+)
 from shiftwatch.connectors.reading.formats.arrow import arrow_chunk, flat_table, text_table
 from shiftwatch.connectors.reading.layout import Layout
+from shiftwatch.connectors.reading.rows import Chunk
+from shiftwatch.connectors.reading.values.results import result
 from shiftwatch.connectors.reading.values.validate import Games, validate
 from shiftwatch.connectors.wire.batch import Batch
-from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.events import Condition, Reading
 from shiftwatch.core.native.arrays import State
 
-# Sets of column names. It bounds the memory of a caller whose columns never repeat.
 _MOST_REMEMBERED = 100
+"""Sets of column names, and words in a result column. It bounds the memory of a feed in which they never repeat."""
 _ORIGIN = "data"
 _WITHOUT_IDS = ("id", "")
 
 
 @dataclass(frozen=True)
-class Conventions:
-    """How tables with these columns are read, and the first rows, as text, from which that was learnt."""
+class _Columns:
+    """How tables with one set of column names are read."""
 
-    sample: pa.Table
-    reading: Reading
     layout: Layout
+    compact_dates: bool
+    without_ids: bool
+    sample: pa.Table | None
+    """The rows so far, as text, until there are `SAMPLE_ROWS` of them. Until then the layout is learnt again."""
 
-    def read(self, table: pa.Table) -> Batch:
-        return validate(arrow_chunk(table, _ORIGIN, 1, self.reading, self.layout), self.reading, Games())
 
-
+@dataclass(frozen=True)
 class TableFeed:
-    """Learns the meaning of the columns from the feed's first rows, in however many tables those come.
+    """What a feed's tables have shown so far about their columns, result codes and dates.
 
-    If later rows show that earlier ones were misread, they are refused. So the events are those of one large table.
+    A table that shows earlier rows to have been misread is refused. So the events are those of one large table.
     """
 
-    def __init__(self, reading: Reading) -> None:
-        self.reading = reading
-        self._known: dict[tuple[str, ...], Conventions] = {}
+    given: Reading
+    """What the user said, which comes before anything that is learnt."""
+    columns: Mapping[frozenset[str], _Columns] = field(default_factory=dict)
+    words: Mapping[str, set[str]] = field(default_factory=dict)
+    """By the name of a result column: the words that it has held."""
+    day_first: bool | None = None
 
-    def conventions_for(self, table: pa.Table) -> Conventions:
-        """Those of the earlier tables and this one together. Nothing changes until they are given to `remember`."""
-        table = flat_table(table)
-        earlier = self._known.get(tuple(table.column_names))
-        if earlier and len(earlier.sample) >= SAMPLE_ROWS:
-            return earlier
-        rows = pa.concat_tables([earlier.sample, text_table(table)]) if earlier else table
-        chunk = arrow_chunk(rows, _ORIGIN, 1, self.reading)
-        reading, _ = learn_conventions(iter([chunk]), _ORIGIN, self.reading)
-        conventions = Conventions(text_table(rows[:SAMPLE_ROWS]), reading, chunk.rows[0].layout)
-        if earlier:
-            _check_agreement(earlier, conventions)
-        return conventions
-
-    def remember(self, conventions: Conventions) -> None:
-        self._known[tuple(conventions.sample.column_names)] = conventions
-        if len(self._known) > _MOST_REMEMBERED:
-            del self._known[next(iter(self._known))]
-
-    def save(self) -> list[State]:
-        return [
-            {
-                "columns": known.sample.column_names,
-                "cells": [column.to_pylist() for column in known.sample.columns],
-                "results": known.reading.results,
-                "day_first": known.reading.day_first,
-                "compact_dates": known.reading.compact_dates,
-                "without_ids": _WITHOUT_IDS in known.reading.mapping,
-            }
-            for known in self._known.values()
-        ]
-
-    def load(self, states: list[State]) -> None:
-        """What the user now says of the input comes before what was learnt."""
-        given = self.reading
-        for state in states:
-            sample = pa.table([pa.array(cells, pa.string()) for cells in state["cells"]], state["columns"])
-            reading = replace(
-                given,
-                results=given.results or tuple(map(tuple, state["results"])),
-                day_first=state["day_first"] if given.day_first is None else given.day_first,
-                compact_dates=state["compact_dates"],
-                mapping=given.mapping + (_WITHOUT_IDS,) * (state["without_ids"] and "id" not in dict(given.mapping)),
+    def read(self, table: pa.Table) -> tuple[Batch, "TableFeed"]:
+        """The table's events, and the feed as it is with that table."""
+        key = frozenset((table := flat_table(table)).column_names)
+        known = self.columns.get(key)
+        feed = self if known and known.sample is None else self._with_columns(table, known)
+        chunk = feed._chunk(table)
+        if feed.day_first is None:
+            feed = replace(feed, day_first=learn_dates(iter([chunk]), _ORIGIN, self.given).day_first)
+        if not self.given.results and (coded := result_words(chunk.rows[0])):
+            feed = feed._with_words(*coded)
+        if known and known.sample is not None and known.layout != feed.columns[key].layout:
+            self._check_agreement(
+                known.sample, feed, "columns", "name the columns in map, or make the first table larger"
             )
-            # With another map, these columns may no longer be events at all.
-            with suppress(InputError):
-                self.remember(Conventions(sample, reading, arrow_chunk(sample, _ORIGIN, 1, given).rows[0].layout))
+        if known and known.sample is not None and known.without_ids != feed.columns[key].without_ids:
+            self._check_agreement(known.sample, feed, "ids", 'give map={"id": ""}, or name their column in map')
+        return feed._validated(chunk, key), feed
+
+    def reading_for(self, names: Collection[str]) -> Reading:
+        """How to read events that have fields of these names."""
+        codes = (result_codes(column, words, _ORIGIN) for column, words in self.words.items() if column in names)
+        day_first = self.day_first if self.given.day_first is None else self.given.day_first
+        return replace(self.given, results=self.given.results or next(codes, ()), day_first=day_first)
+
+    def save(self) -> State:
+        columns = [
+            {
+                "names": sorted(names),
+                "sides": known.layout.sides,
+                "fields": known.layout.fields,
+                "where": known.layout.where,
+                "guessed": sorted(known.layout.guessed),
+                "posts": known.layout.posts,
+                "blank_is_home": known.layout.blank_is_home,
+                "compact_dates": known.compact_dates,
+                "without_ids": known.without_ids,
+                "sample": None if known.sample is None else list(known.sample.to_pydict().items()),
+            }
+            for names, known in self.columns.items()
+        ]
+        words = [[column, sorted(own)] for column, own in self.words.items()]
+        return {"columns": columns, "words": words, "day_first": self.day_first}
+
+    def loaded(self, state: State, same_columns: bool) -> "TableFeed":
+        """Without `same_columns`, the user has changed which columns are read, and that is learnt afresh."""
+        columns = {}
+        for own in state["columns"] if same_columns else ():
+            fields, where = tuple(map(tuple, own["fields"])), tuple(Condition(*each) for each in own["where"])
+            layout = Layout(
+                tuple(own["sides"]), fields, where, frozenset(own["guessed"]), own["posts"], own["blank_is_home"]
+            )
+            sample = own["sample"] and pa.table({name: pa.array(cells, pa.string()) for name, cells in own["sample"]})
+            columns[frozenset(own["names"])] = _Columns(layout, own["compact_dates"], own["without_ids"], sample)
+        return TableFeed(self.given, columns, {column: set(own) for column, own in state["words"]}, state["day_first"])
+
+    def _with_columns(self, table: pa.Table, known: _Columns | None) -> "TableFeed":
+        if known and known.sample is not None:
+            table = pa.concat_tables([known.sample, text_table(table).select(known.sample.column_names)])
+        chunk = arrow_chunk(table, _ORIGIN, 1, self.given)
+        reading, _ = learn_conventions(iter([chunk]), _ORIGIN, self.reading_for(table.column_names))
+        sample = text_table(table) if len(table) < SAMPLE_ROWS else None
+        learnt = _Columns(chunk.rows[0].layout, reading.compact_dates, _WITHOUT_IDS in reading.mapping, sample)
+        columns = dict(list(self.columns.items())[-_MOST_REMEMBERED:]) | {frozenset(table.column_names): learnt}
+        return replace(self, columns=columns, day_first=reading.day_first)
+
+    def _with_words(self, column: str, words: set[str]) -> "TableFeed":
+        earlier = self.words.get(column, set())
+        words = set(sorted(earlier | words, key=lambda word: (len(word), word))[:_MOST_REMEMBERED])
+        before, after = (dict(result_codes(column, own, _ORIGIN)) for own in (earlier, words))
+        if any(_meaning(word, before) != _meaning(word, after) for word in earlier):
+            raise _misread("results", 'say what the codes mean, as in results="first=1,second=2,draw=0"')
+        return replace(self, words={**self.words, column: words})
+
+    def _chunk(self, table: pa.Table) -> Chunk:
+        return arrow_chunk(table, _ORIGIN, 1, self.given, self.columns[frozenset(table.column_names)].layout)
+
+    def _validated(self, chunk: Chunk, names: frozenset[str]) -> Batch:
+        known, reading = self.columns[names], self.reading_for(names)
+        mapping = reading.mapping + (_WITHOUT_IDS,) * known.without_ids
+        return validate(chunk, replace(reading, compact_dates=known.compact_dates, mapping=mapping), Games())
+
+    def _check_agreement(self, rows: pa.Table, later: "TableFeed", subject: str, remedy: str) -> None:
+        before, after = (
+            feed._validated(feed._chunk(rows), frozenset(rows.column_names)).events for feed in (self, later)
+        )
+        # Ids change nothing until one is repeated.
+        if all(pc.count_distinct(own["id"]).as_py() == pc.count(own["id"]).as_py() for own in (before, after)):
+            before, after = before.drop_columns("id"), after.drop_columns("id")
+        # As text, since a margin of NaN equals nothing.
+        if repr(before.to_pylist()) != repr(after.to_pylist()):
+            raise _misread(subject, remedy)
 
 
-def _check_agreement(earlier: Conventions, later: Conventions) -> None:
-    if (earlier.reading, earlier.layout) == (later.reading, later.layout):
-        return
-    before, after = (conventions.read(earlier.sample).events for conventions in (earlier, later))
-    # Ids change nothing until one is repeated.
-    if all(pc.count_distinct(own["id"]).as_py() == pc.count(own["id"]).as_py() for own in (before, after)):
-        before, after = before.drop_columns("id"), after.drop_columns("id")
-    # As text, since a margin of NaN equals nothing.
-    if repr(before.to_pylist()) == repr(after.to_pylist()):
-        return
-    if earlier.reading.results != later.reading.results:
-        subject, remedy = "results", 'say what the codes mean, as in results="first=1,second=2,draw=0"'
-    elif earlier.reading.day_first != later.reading.day_first:
-        subject, remedy = "dates", "give date_order"
-    elif earlier.reading.mapping != later.reading.mapping:
-        subject, remedy = "ids", 'give map={"id": ""} to do without them, or name their column in map'
-    else:
-        subject, remedy = "columns", "name the columns in map, or make the first table larger"
-    raise InputError(
-        f"{_ORIGIN}: these rows show that the {subject} of the {len(earlier.sample):,} rows in earlier tables were "
-        f"misread. Start a new Monitor, and {remedy}"
-    )
+def _meaning(word: str, codes: Mapping[str, int | None]) -> str:
+    """As text, since the NaN of an unplayed match equals nothing."""
+    with suppress(ValueError):
+        return str(float(result(word, codes)))
+    return "rejected"
+
+
+def _misread(subject: str, remedy: str) -> InputError:
+    fault = f"these rows show that the {subject} of earlier tables were misread"
+    return InputError(f"{_ORIGIN}: {fault}. Start a new Monitor, and {remedy}")

@@ -222,7 +222,8 @@ class DetectorSet:
         """Takes a new watcher through the ledger. What it finds there is old, and is not raised."""
         start = self.buffer.oldest_index(self.now)
         alert = self.model_detector.last_alert() if isinstance(self.model_detector, ModelChangeDetector) else None
-        if alert and start < alert.finding.position.index:
+        # A review can move a change past the event at which it was raised.
+        if alert and start < min(alert.finding.position.index, alert.now.index):
             list(detector.watch(start, alert.now.index))
             detector.on_model_alert(alert)
             start = alert.now.index

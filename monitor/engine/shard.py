@@ -72,6 +72,8 @@ class Shard:
         self._events: list[pa.RecordBatch] = []
         self._delivered = self._journal_bytes = self._whole_bytes = 0
         self._changed_settings = False
+        self._upgrading_from: str | None = None
+        """The version that wrote the restored state, if its format is an earlier one."""
 
     @property
     def settings(self) -> MonitorSettings:
@@ -158,10 +160,19 @@ class Shard:
             _check_model(stored["model"], wanted.model, version)
             self._adopt(wanted.model_copy(update={name: stored[name] for name in _BINDING}))
             self._replay(checkpoints)
+            self._check_upgrade()
         self._adopt(wanted)
+        self._check_upgrade()
         if endings := lines_of(stream.abandoned() for stream in self.streams.values()):
             self.fresh, self.unreplayable = self.fresh + endings, True
         self.dirty = self.unreplayable or self._changed_settings
+
+    def _check_upgrade(self) -> None:
+        """Refuses an upgrade in which a detector has failed, since going on would lose what it had learnt."""
+        if self._upgrading_from and (failures := self.router.failures):
+            cause = "the detector {detector} of the stream {stream} failed ({error})".format_map(failures[0])
+            state = f"the state of Shiftwatch {self._upgrading_from}"
+            raise RunError(f"{state} cannot be restored in full: {cause}. Nothing was changed")
 
     def _adopt(self, settings: MonitorSettings) -> None:
         if self._binding() != self._binding(settings):
@@ -187,12 +198,11 @@ class Shard:
         for checkpoint, size in checkpoints:
             self.position = checkpoint.position
             self._stored = self._stored[checkpoint.delivered :] + checkpoint.records
-            self.unreplayable |= checkpoint.format < FORMAT
+            if checkpoint.format < FORMAT:
+                self.unreplayable, self._upgrading_from = True, checkpoint.version
             if checkpoint.events is None:
                 self.router.load(checkpoint.streams or {})
                 self._whole_bytes = size
-                if checkpoint.format < FORMAT and (failures := self.router.failures):
-                    raise _cannot_upgrade(checkpoint.version, **failures[0])
                 continue
             journal.append(Batch(checkpoint.events))
             self._journal_bytes += size + _ENTRY_OVERHEAD
@@ -209,14 +219,6 @@ class Shard:
 
     def _binding(self, settings: MonitorSettings | None = None) -> dict[str, Any]:
         return {name: getattr(settings or self.settings, name) for name in _BINDING}
-
-
-def _cannot_upgrade(version: str, stream: str, detector: str, error: str) -> RunError:
-    """Going on would lose what that detector has learnt, which the older version can still use."""
-    return RunError(
-        f"the state of Shiftwatch {version} cannot be restored in full: the detector {detector} of the stream {stream} "
-        f"failed ({error}). Nothing was changed, so {version} still opens it"
-    )
 
 
 def _check_model(stored: str | None, wanted: str | None, version: str) -> None:

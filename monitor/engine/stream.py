@@ -196,7 +196,7 @@ class Stream:
 def _log_failure(stream: str, detector: str, error: Exception) -> None:
     log.error(
         f"The detector {detector} of the stream {stream} has failed, and stays off there until the next start. "
-        "Everything else goes on. This is a bug in Shiftwatch; please report it with the lines below.",
+        "This is a bug in Shiftwatch; please report it with the lines below.",
         exc_info=error,
     )
 

@@ -20,6 +20,7 @@ import shiftwatch
 from shiftwatch.connectors.reading.known_shapes import KnownShapes
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.monitor.engine.router import Router
+from shiftwatch.monitor.state.serialization import unpack
 from tests.support.commands import lines, of_type, parsed, run, written
 from tests.support.monitor import batch_of, records_of, shard
 
@@ -191,7 +192,7 @@ def test_the_order_of_day_and_month_is_learnt_once():
 
 def test_a_column_that_only_later_rows_explain_is_not_passed_over():
     frame = pd.DataFrame({"team": "a", "opponent": ["b", "c"], "result": "W", "place": ["", "@"], "date": "2024-01-01"})
-    with pytest.raises(ValueError, match="columns of the 1 rows"):
+    with pytest.raises(ValueError, match="columns of earlier tables"):
         fed_in_tables(frame, 1)
 
 
@@ -261,3 +262,30 @@ def test_it_refuses_exactly_the_input_of_which_watch_would_reject_some(calls, fo
             records += monitor.update(events if len(events) > 1 else events[0])
             accepted += events
     assert records + monitor.finish() == records_of(accepted, **options)
+
+
+@pytest.mark.parametrize(
+    "later",
+    [
+        {"away": ["b"] * 9, "result": [0] * 9, "home": ["a"] * 9},
+        {"home": ["a"] * 9, "away": ["b"] * 9, "result": [0] * 9, "note": ["x"] * 9},
+        [{"home": "a", "away": "b", "result": 0}] * 9,
+    ],
+    ids=["reordered", "extra column", "dictionaries"],
+)
+def test_learnt_codes_hold_for_events_of_another_shape(later):
+    first, stated = {"home": ["a", "b", "a"], "away": ["b", "a", "b"], "result": [1, 0, 2]}, "first=1,second=2,draw=0"
+    monitors = shiftwatch.Monitor(), shiftwatch.Monitor(results=stated)
+    learnt, expected = (own.update(first) + own.update(later) + own.finish() for own in monitors)
+    assert learnt == expected
+    assert learnt[-1]["estimates"]["draw"]["value"] > 0.5
+
+
+def test_a_saved_monitor_keeps_no_raw_rows_once_it_knows_their_columns():
+    frame = pd.DataFrame(events_of(EDGES[:3000])).assign(text="a private text")
+    (monitor := shiftwatch.Monitor()).update(frame[:1500])
+    monitor.update(frame[1500:2500])
+    monitor.save("monitor")
+    assert "a private text" not in repr(unpack(Path("monitor").read_bytes()))
+    loaded = shiftwatch.Monitor.load("monitor")
+    assert loaded.update(frame[2500:]) + loaded.finish() == monitor.update(frame[2500:]) + monitor.finish()

@@ -3,11 +3,14 @@
 With QUICK=1 the tests on real data are left out.
 """
 
+import gzip
 import json
 import os
 import re
 import signal
+import subprocess
 from functools import cache
+from itertools import islice
 from pathlib import Path
 
 import httpx
@@ -219,3 +222,13 @@ def test_a_folder_of_real_data(commit, name, data):
     with Monitor("serve", "--state", "state") as monitor:
         monitor.wait_for_events(of_type(old, "segment")[-1]["end"])
         assert monitor.get("/v1/status").json()["failed_detectors"] == []
+
+
+@in_full_only
+@for_releases("857a574")
+def test_a_stranded_folder_whose_last_change_was_placed_after_its_alert(commit, data):
+    with gzip.open(data / "edges" / "sanremo_retweets.csv.gz") as rows:
+        Path("edges.csv").write_bytes(b"".join(islice(rows, 280_001)))
+    installed("ea1aabf").run(*(command := ("watch", "edges.csv", "--state", "state")))
+    subprocess.run(installed(commit).command(*command), env=installed(commit).env)
+    assert "Resuming after the 280,000 events" in run(*command).stderr

@@ -13,7 +13,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shiftwatch.core.detectors.detector_set import MODEL_SPECS, detector_specs
+from shiftwatch.core.detectors.model.detector import Latest
+from shiftwatch.core.detectors.outputs import Moment
 from shiftwatch.core.detectors.registry import SIGNAL_NAMES, signal_of, signals
+from shiftwatch.core.results import Finding, Position
 from tests.support.commands import of_type
 from tests.support.monitor import shard, texts
 from tests.support.streams import SIZES, edge_batch, eventful, feed, published, restarted, steady_edges
@@ -230,3 +233,14 @@ def test_a_bug_is_an_error_in_every_other_test():
     state = feed(shard(), (events := eventful("directed", 5))[:5000])
     with broken(state, "volume", "watch"), pytest.raises(ZeroDivisionError):
         feed(state, events[5000:6000])
+
+
+@pytest.mark.parametrize(("raised_before", "placed_before"), [(110_000, 90_000), (110_000, 120_000), (90_000, 80_000)])
+def test_detectors_join_wherever_the_last_model_alert_lies_against_the_buffer(raised_before, placed_before):
+    """A review can place a change after the event at which it was raised."""
+    state = feed(shard(signals="model"), planted("model")[:320_000])
+    finding = Finding(Position(*[320_000 - placed_before] * 3), 50.0, ("delta_in",), ())
+    state.streams["default"].detectors.model_detector.latest = Latest(
+        finding, 320_000 - raised_before, Moment(0, 0), None
+    )
+    assert restarted(state).streams["default"].detectors.others.keys() == {"targets", "sources", "volume", "timeline"}
