@@ -1,1 +1,1 @@
-"""The mathematics: arrays in, frozen dataclasses out. No I/O, clock or logging."""
+"""The models, searches and detectors: arrays in, frozen dataclasses out. No I/O, clock or logging."""

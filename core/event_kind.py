@@ -10,24 +10,24 @@ ModelName = Literal["tree", "directed", "bradley-terry"]
 
 @dataclass(frozen=True)
 class EventKind:
-    """What differs between a stream of edges and a stream of matches. A stream has the kind of its first event."""
+    """The properties that differ between edges and matches. A stream has the kind of its first event."""
 
     code: int
-    """Its place in `KINDS`, which stands for it in arrays."""
+    """The kind's index in `KINDS`, which stands for the kind in arrays."""
     singular: str
     plural: str
     parties: str
-    """What its two names are, as in the option that limits their number."""
+    """The word for the things that an event names, as in the options `max_nodes` and `max_teams`."""
     pair: tuple[str, str]
     """The fields that two unnamed columns stand for."""
     models: tuple[ModelName, ...]
-    """The default comes first."""
+    """The models that suit this kind. The default comes first."""
     columns: tuple[tuple[str, str], ...]
     """The event buffer's columns besides the two names, each with the batch's column that fills it."""
     near_events: int
-    """Changes at most this many events apart share an incident, since a slow stream cannot place them better."""
+    """The largest gap in events at which changes share an incident, since a slow stream cannot place them better."""
     near_time: int
-    """Changes further apart than this never share an incident by `near_events`."""
+    """In microseconds. Changes further apart than this never share an incident through `near_events`."""
 
 
 EDGES = EventKind(

@@ -1,4 +1,4 @@
-"""What fits and searches return."""
+"""The results of fits, searches and detectors: estimates, positions of changes, and their explanations."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -7,6 +7,7 @@ from typing import Literal
 from shiftwatch.core.native.arrays import Flags, Floats, Ints, State
 
 Z95 = 1.959964
+"""The half-width of a 95% normal interval, in standard errors."""
 
 
 class DataError(ValueError):
@@ -24,13 +25,14 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Strengths:
-    """Strengths that sum to zero over `teams`, with their standard errors."""
+    """A table of team strengths that sum to zero over `teams`, with their standard errors."""
 
     teams: Ints
     values: Floats
     errors: Floats
 
     def without(self, gone: Flags) -> "Strengths":
+        """The table without the rows marked in `gone`, centred on zero again."""
         if not gone.any():
             return self
         values = self.values[~gone]
@@ -39,7 +41,7 @@ class Strengths:
 
 @dataclass(frozen=True)
 class Fit:
-    """Estimates for one run of events."""
+    """A model's estimates for one range of events."""
 
     parameters: Mapping[str, Estimate] = field(default_factory=dict)
     strengths: Strengths | None = None
@@ -48,7 +50,7 @@ class Fit:
 
 @dataclass(frozen=True)
 class Position:
-    """The number of events before a change, with an interval for it."""
+    """The position of a change, as the number of events before it, with an interval from `low` to `high`."""
 
     index: int
     low: int
@@ -60,7 +62,10 @@ class Position:
 
 @dataclass(frozen=True)
 class Run:
-    """A team's matches since a change, and its places in the ratings, from 1. A newcomer had none before."""
+    """A team's actual and expected results since a change, and its rank before and after.
+
+    Ranks count from 1. A newcomer has no `place_before`. The field names are stored keys.
+    """
 
     won: int
     drawn: int
@@ -73,10 +78,11 @@ class Run:
 
 @dataclass(frozen=True)
 class Driver:
-    """A node or team that moved.
+    """An account or team whose share moved across a change. The field names are stored keys.
 
-    For a source or target, `before` and `after` are its shares of the edges. For a team they are the share
-    of points that its earlier form predicted, and the share it took, in its `events` matches since.
+    For a source or target, `before` and `after` are its shares of the edges. For a team they are the share of points
+    that its earlier form predicted, and the share that it took, in its `events` matches since the change. `notable`
+    means that the move is too large to put down to chance.
     """
 
     node: int
@@ -96,7 +102,7 @@ class Driver:
 
 
 def proportion(count: float, total: float) -> Estimate:
-    """Wilson's interval, which stays honest at counts of zero."""
+    """A proportion with Wilson's score interval, which is valid even for a count of zero."""
     spread = Z95 * (count * (total - count) / total + Z95**2 / 4) ** 0.5
     centre, scale, value = count + Z95**2 / 2, total + Z95**2, count / total
     low, high = (centre - spread) / scale, (centre + spread) / scale
@@ -104,12 +110,12 @@ def proportion(count: float, total: float) -> Estimate:
 
 
 VISIBLE = 0.04
-"""The least move in a share that is worth a sentence."""
+"""The smallest change in a share that an alert mentions: four percentage points."""
 
 
 @dataclass(frozen=True)
 class Spread:
-    """The share of the edges that accounts with at least `degree` earlier ones took, either side of a change."""
+    """The share of edges, before and after a change, that involve an account with at least `degree` earlier edges."""
 
     signal: str
     degree: int
@@ -119,7 +125,10 @@ class Spread:
 
 @dataclass(frozen=True)
 class Results:
-    """A stretch of a league: its matches and draws; and those that had a home side, which it won, and lost."""
+    """Counts of a league's results over a range of matches. The field names are stored keys.
+
+    `hosted` counts the matches that had a home side. `won` and `lost` are the home side's results in those.
+    """
 
     matches: int
     draws: int
@@ -128,17 +137,15 @@ class Results:
     lost: int
 
     def share(self, signal: str) -> float:
-        """Of draws; or of the points that home sides took."""
-        return (
-            self.draws / max(self.matches, 1)
-            if signal == "draw"
-            else (1 + (self.won - self.lost) / max(self.hosted, 1)) / 2
-        )
+        """The share of draws for the signal "draw", and otherwise the share of points that home sides took."""
+        if signal == "draw":
+            return self.draws / max(self.matches, 1)
+        return (1 + (self.won - self.lost) / max(self.hosted, 1)) / 2
 
 
 @dataclass(frozen=True)
 class Finding:
-    """One located and explained change. `evidence` is a log-likelihood ratio."""
+    """One change, with its position and its explanation. `evidence` is a log-likelihood ratio."""
 
     position: Position
     evidence: float
@@ -147,19 +154,18 @@ class Finding:
     top_accounts: tuple[Driver, ...] = ()
     spreads: tuple[Spread, ...] = ()
     results: tuple[Results, ...] = ()
-    """Of a league: before and after."""
+    """A league's results before and after the change."""
     everyone: bool = False
-    """It is a change in a league's whole order."""
+    """Whether the change is in a league's whole order, rather than in one team."""
     subject: Driver | None = None
-    """The one account that a detector was following. It is the `lead`, however little it moved."""
+    """The one account that a detector was following. That account is the `lead`, however little it moved."""
 
     @property
     def lead(self) -> Driver | None:
-        """The account or team that it is about, if there is one. Of several accounts, one that rose says most."""
+        """The account or team that the finding is mainly about, if any. An account that rose is preferred."""
         large = [d for d in self.drivers if d.notable and (d.role == "team" or abs(d.after - d.before) >= VISIBLE)]
-        return self.subject or next(
-            (d for d in large if d.role == "team" or d.after > d.before), large[0] if large else None
-        )
+        preferred = (d for d in large if d.role == "team" or d.after > d.before)
+        return self.subject or next(preferred, large[0] if large else None)
 
     def save(self) -> State:
         return {
@@ -179,6 +185,5 @@ class Finding:
         drivers, top = (tuple(map(Driver.load, state[name])) for name in ("drivers", "top_accounts"))
         spreads = tuple(Spread(**spread) for spread in state["spreads"])
         results = tuple(Results(**results) for results in state["results"])
-        return Finding(
-            position, state["evidence"], tuple(state["signals"]), drivers, top, spreads, results, state["everyone"]
-        )
+        signals = tuple(state["signals"])
+        return Finding(position, state["evidence"], signals, drivers, top, spreads, results, state["everyone"])

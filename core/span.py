@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from shiftwatch.core.units import DAY_SECONDS, HOUR_SECONDS, WEEK_SECONDS, YEAR_SECONDS
 
 _UNIT_SECONDS = {"h": HOUR_SECONDS, "d": DAY_SECONDS, "w": WEEK_SECONDS, "y": YEAR_SECONDS}
-_WRITTEN = re.compile(rf"(\d{{1,9}}(?:\.\d+)?) ?([{''.join(_UNIT_SECONDS)}])")
+_TIME_SPAN_PATTERN = re.compile(rf"(\d{{1,9}}(?:\.\d+)?) ?([{''.join(_UNIT_SECONDS)}])")
 MOST_EVENTS = 10**15
 """The largest count of events in any setting. A float holds it exactly."""
 
@@ -21,15 +21,15 @@ class Span:
 
     @staticmethod
     def of(setting: int | str | None) -> "Span":
-        """The span that a checked setting stands for."""
+        """Parses a setting that has already passed `checked_span` or `checked_time_span`."""
         if not isinstance(setting, str):
             return Span(setting)
-        found = _WRITTEN.fullmatch(setting)
+        found = _TIME_SPAN_PATTERN.fullmatch(setting)
         return Span(seconds=float(found[1]) * _UNIT_SECONDS[found[2]] if found else None)
 
 
 def checked_span(value: object, fewest: int) -> int | str:
-    """A setting that is a count of at least `fewest` events, or a span of time. Raises ValueError otherwise."""
+    """Validates a setting as a count of at least `fewest` events, or a span of time. Raises ValueError if not."""
     text = str(value).strip().lower().replace(",", "")
     if Span.of(text).seconds:
         return text
@@ -40,7 +40,7 @@ def checked_span(value: object, fewest: int) -> int | str:
 
 
 def checked_time_span(value: object) -> str:
-    """A setting that is a span of time. Raises ValueError otherwise."""
+    """Validates a setting as a span of time. Raises ValueError if it is not one."""
     if not Span.of(text := str(value).strip().lower()).seconds:
         raise ValueError("expected a span of event time such as 12h, 30d, 2w or 1y")
     return text

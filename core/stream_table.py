@@ -1,7 +1,8 @@
-"""Every stream of a shard, and the events of those that are still too small to need watchers.
+"""The stream table: a row for every stream of a shard, and the events of the small streams.
 
-Such a stream costs a row, and its events lie in a log that all share. It wakes, and gets watchers, with the first
-event that they might speak of or that needs more than counting. So its records are those of having had them all along.
+A small stream has no detectors. It costs one row, and its events are held in a log that all small streams share. It is
+promoted to active, and gets detectors, at the first event that could raise an alert or that needs more than counting.
+Its records are therefore the same as if it had had detectors from the start.
 """
 
 from typing import NamedTuple
@@ -41,9 +42,16 @@ STREAM = row_type(
     kind=np.int8,
     active=np.bool_,
 )
-"""`held` events lead back from `last`. The last `ahead` of them, with so many `stamps`, came more than a span after
-`latest`: they are strays, or else the stream was forgotten in between. `newest` counts strays too. `heard` is when its
-last event came, by that event's time or by the shard's."""
+"""One stream's row.
+
+- `held`, `last`: the number of the stream's events in the log, and the log's row for the last of them.
+- `ahead`: how many of the last held events came more than the expiry span after `latest`. Either their timestamps are
+  stray, or the stream expired in between and has started again.
+- `stamps`: the number of different timestamps among the events that are ahead.
+- `latest`, `newest`: the largest timestamp without, and with, the events that are ahead.
+- `heard`: when the last event arrived, as the later of its timestamp and the shard's watermark.
+- `kind`: the stream's `EventKind.code`.
+"""
 EVENT = row_type(
     time=np.int64,
     start=np.int64,
@@ -53,16 +61,18 @@ EVENT = row_type(
     outcome=np.int8,
     home=np.int8,
 )
-"""Its two names and its id follow each other in the text, from `start`."""
+"""One held event. Its two names and its id follow each other in the table's text from `start`, and `sizes` are their
+lengths in bytes. `before` is the row of the stream's previous event."""
 _MATCH = MATCHES.code
 _COUNTS = row_type(events=np.int64, text=np.int64, late=np.int64)
+"""The rows of the log and the bytes of its text that are in use, and the late events in one call of `sort`."""
 DONE, PROMOTES, RETURNS, PLAYED = range(4)
-"""Why sorting stops. The next event wakes its stream, or shows that it has come back after being forgotten; or the last
-was a match that was held."""
+"""Why `StreamTable.sort` stopped. DONE: the batch is finished. PROMOTES: the next event promotes its stream. RETURNS:
+the next event shows that its stream expired and has started again. PLAYED: a match was just held."""
 
 
 class Arrivals(NamedTuple):
-    """Events as columns. A stream below 0 is none."""
+    """A batch of incoming events, as columns. An event whose stream number is negative is skipped."""
 
     streams: Ids
     first: Text
@@ -76,28 +86,36 @@ class Arrivals(NamedTuple):
 
 
 class HoldingRules(NamedTuple):
-    most: tuple[int, ...]
-    """By kind: the most events that a small stream may hold."""
+    """The limits within which a small stream may hold an event, rather than be promoted."""
+
+    max_held: tuple[int, ...]
+    """The most events that a small stream may hold, by `EventKind.code`."""
     kind: int
     """The kind of every stream, or -1 if each has that of its first event."""
     tree: bool
+    """Whether the model is the tree, which skips a source's later edges."""
     span: int
-    """After which a stream is forgotten, or 0."""
+    """The idle time after which a stream expires, in microseconds, or 0 for never."""
     now: int
+    """The shard's watermark."""
     stop_at_matches: bool
+    """Whether to stop after each held match, so that the caller can make its forecast."""
 
 
 class StreamTable:
+    """A shard's stream names, a `STREAM` row for each, and the log of held events. A stream's number is its row."""
+
     def __init__(self) -> None:
         self.names, self.streams = NameTable(), np.zeros(0, STREAM)
         self.events, self.text, self.counts = np.zeros(0, EVENT), np.zeros(0, np.uint8), np.zeros(1, _COUNTS)
 
     @property
     def rows(self) -> Table:
-        """A forgotten stream's is neither awake nor holds anything."""
+        """The rows in use. A forgotten stream keeps its row, which is not active and holds no events."""
         return self.streams[: self.names.count]
 
     def numbers(self, names: Text, limit: int) -> Ids:
+        """The number of each named stream. New names get rows until there are `limit` streams, and then `UNKNOWN`."""
         known, numbers = self.names.count, self.names.ids(names, limit)
         if self.names.count > known:
             self.streams = grown(self.streams, self.names.count)
@@ -106,34 +124,38 @@ class StreamTable:
         return numbers
 
     def sort(self, arrivals: Arrivals, start: int, rules: HoldingRules, held: Flags) -> tuple[int, int, int]:
-        """Holds and marks the events that need no watchers. Returns where it stopped, why, and how many were late."""
+        """Holds the events from `start` on that need no detectors, and marks them in `held`.
+
+        Returns the index at which it stopped, the reason (see `DONE`), and how many of the held events were late.
+        """
         counts, texts = self.counts[0], (arrivals.first, arrivals.second, arrivals.ids)
         self.events = grown(self.events, int(counts["events"]) + len(held) - start)
         self.text = grown(self.text, int(counts["text"] + sum(bounds[-1] - bounds[start] for _, bounds in texts)))
         counts["late"] = 0
-        return *_sort(arrivals, start, self.streams, self.events, self.text, self.counts, rules, held), int(
-            counts["late"]
-        )
+        stop, reason = _hold_events(arrivals, start, self.streams, self.events, self.text, self.counts, rules, held)
+        return stop, reason, int(counts["late"])
 
     def held(self, numbers: Ints) -> Table:
-        """The events of these streams, one stream after another."""
-        return self.events[_chains(self.streams, self.events, numbers)]
+        """The held events of these streams, oldest first, one stream after another."""
+        return self.events[_held_rows(self.streams, self.events, numbers)]
 
     def texts(self, events: Table, field: int) -> Text:
+        """One text field of held events: 0 is the first name, 1 the second name, and 2 the event's id."""
         sizes = events["sizes"].astype(np.int64)
         return gathered(self.text, events["start"] + sizes[:, :field].sum(axis=1), sizes[:, field].copy())
 
     def parties(self, numbers: Ints) -> Ids:
-        """For the events that `held` gives, the two ids that their streams would give the names."""
-        return _parties(self.held(numbers), self.text, self.streams["held"][numbers].astype(np.int64))
+        """For each event that `held` returns, the ids that its stream would give its two names once promoted."""
+        return _name_ids(self.held(numbers), self.text, self.streams["held"][numbers].astype(np.int64))
 
     def restart(self, number: int) -> None:
-        """Only the events that were ahead remain."""
+        """Starts an expired stream again as a small stream, with only the events that were ahead."""
         row = self.streams[number]
         row["held"], row["ahead"], row["stamps"], row["active"] = row["ahead"], 0, 0, False
         row["latest"] = row["newest"] = self.held(np.array([number]))["time"].max()
 
     def promote(self, number: int) -> None:
+        """Marks a stream as active, and releases its held events."""
         row = self.streams[number]
         row["held"], row["ahead"], row["stamps"], row["active"] = 0, 0, 0, True
 
@@ -142,24 +164,24 @@ class StreamTable:
         self.streams[numbers] = 0
 
     def tidied(self) -> "StreamTable":
-        """Itself; or if much of it is no longer needed, a copy with new numbers."""
-        wasteful = (
-            4 * self.names.forgotten > self.names.count or 3 * self.rows["held"].sum() < 2 * self.counts[0]["events"]
-        )
+        """A compacted copy with new stream numbers if much of the table is unused, and otherwise the table itself."""
+        many_forgotten = 4 * self.names.forgotten > self.names.count
+        wasteful = many_forgotten or 3 * self.rows["held"].sum() < 2 * self.counts[0]["events"]
         return self.only(np.flatnonzero(~self.names.gone)) if wasteful else self
 
     def only(self, numbers: Ints) -> "StreamTable":
+        """A new table of these streams and their held events, numbered in the order given."""
         part = StreamTable()
         part.names, part.streams, part.events = self.names.only(numbers), self.streams[numbers], self.held(numbers)
-        part.text, bounds = gathered(
-            self.text, part.events["start"].copy(), part.events["sizes"].sum(axis=1, dtype=np.int64)
-        )
+        sizes = part.events["sizes"].sum(axis=1, dtype=np.int64)
+        part.text, bounds = gathered(self.text, part.events["start"].copy(), sizes)
         part.events["start"], part.events["before"] = bounds[:-1], np.arange(len(part.events)) - 1
         part.streams["last"] = np.cumsum(part.streams["held"], dtype=np.int64) - 1
         part.counts[0] = len(part.events), len(part.text), 0
         return part
 
     def save(self) -> State:
+        """In the stored format, `active` is called "awake", and `kind` is the flag "edges"."""
         events, text = self.events[: self.counts[0]["events"]], self.text[: self.counts[0]["text"]]
         streams = columns_of(self.rows)
         streams["awake"], streams["edges"] = streams.pop("active"), streams.pop("kind") == EDGES.code
@@ -180,30 +202,31 @@ class StreamTable:
 
 
 @inline
-def _same(text: Array, start: int, size: int, other: Array, other_start: int, other_size: int) -> bool:
+def _same_text(text: Array, start: int, size: int, other: Array, other_start: int, other_size: int) -> bool:
     return size == other_size and same(text, start, other, other_start, size)
 
 
 @inline
-def _holds(event: Row, text: Array, field: int, column: Text, k: int) -> bool:
+def _field_equals(event: Row, text: Array, field: int, column: Text, k: int) -> bool:
+    """Whether one text field of a held event (see `StreamTable.texts`) equals piece `k` of `column`."""
     start = event["start"] + (field > 0) * event["sizes"][0] + (field > 1) * event["sizes"][1]
-    return _same(text, start, event["sizes"][field], column[0], column[1][k], column[1][k + 1] - column[1][k])
+    return _same_text(text, start, event["sizes"][field], column[0], column[1][k], column[1][k + 1] - column[1][k])
 
 
 @inline
-def _fits(new: Arrivals, k: int, stream: Row, count: int, events: Table, text: Array, rules: HoldingRules) -> bool:
-    """Whether this event would simply be accepted after the stream's last `count`."""
-    if new.kinds[k] != stream["kind"] or count >= rules.most[stream["kind"]]:
+def _can_hold(new: Arrivals, k: int, stream: Row, count: int, events: Table, text: Array, rules: HoldingRules) -> bool:
+    """Whether event `k` can be held after the stream's last `count` events.
+
+    It cannot if it is of the wrong kind, if the stream is full, if it is a duplicate, or if a tree would skip it.
+    """
+    if new.kinds[k] != stream["kind"] or count >= rules.max_held[stream["kind"]]:
         return False
-    at, named = stream["last"], new.ids[1][k + 1] > new.ids[1][k]
-    for _ in range(count if named or rules.tree else 0):
-        if rules.tree and _holds(events[at], text, 0, new.first, k):
+    at, has_id = stream["last"], new.ids[1][k + 1] > new.ids[1][k]
+    for _ in range(count if has_id or rules.tree else 0):
+        if rules.tree and _field_equals(events[at], text, 0, new.first, k):
             return False
-        if (
-            named
-            and _holds(events[at], text, 2, new.ids, k)
-            and (new.kinds[k] == _MATCH or _holds(events[at], text, 1, new.second, k))
-        ):
+        same_id = has_id and _field_equals(events[at], text, 2, new.ids, k)
+        if same_id and (new.kinds[k] == _MATCH or _field_equals(events[at], text, 1, new.second, k)):
             return False
         at = events[at]["before"]
     return True
@@ -211,6 +234,7 @@ def _fits(new: Arrivals, k: int, stream: Row, count: int, events: Table, text: A
 
 @inline
 def _hold(new: Arrivals, k: int, stream: Row, events: Table, text: Array, counts: Row) -> None:
+    """Appends event `k` to the log, as the stream's last event."""
     event, time = events[counts["events"]], new.times[k]
     event["time"], event["start"], event["before"] = time, counts["text"], stream["last"]
     event["margin"], event["outcome"], event["home"] = new.margins[k], new.outcomes[k], new.home[k]
@@ -225,7 +249,7 @@ def _hold(new: Arrivals, k: int, stream: Row, events: Table, text: Array, counts
 
 
 @kernel
-def _sort(
+def _hold_events(
     new: Arrivals,
     start: int,
     streams: Table,
@@ -235,6 +259,7 @@ def _sort(
     rules: HoldingRules,
     held: Flags,
 ) -> tuple[int, int]:
+    """The loop of `StreamTable.sort`. Returns the index at which it stopped, and the reason."""
     for k in range(start, len(held)):
         if new.streams[k] < 0:
             continue
@@ -244,12 +269,11 @@ def _sort(
         stream["heard"] = max(rules.now, time)
         ahead = stream["ahead"] > 0 if time == NO_TIME else NO_TIME < stream["latest"] < time - rules.span < time
         stamps = stream["stamps"] + (time != events[stream["last"]]["time"]) if stream["ahead"] else 1
-        fits = (ahead or not stream["active"]) and _fits(
-            new, k, stream, stream["ahead"] if ahead else stream["held"], events, text, rules
-        )
+        count = stream["ahead"] if ahead else stream["held"]
+        fits = (ahead or not stream["active"]) and _can_hold(new, k, stream, count, events, text, rules)
         if ahead and stream["ahead"]:
-            again = NO_TIME < events[stream["last"]]["time"] < max(time, NO_TIME + rules.span) - rules.span
-            if stamps == WITNESSES or again or not fits:
+            expired_again = NO_TIME < events[stream["last"]]["time"] < max(time, NO_TIME + rules.span) - rules.span
+            if stamps == WITNESSES or expired_again or not fits:
                 return k, RETURNS
         if not fits and (stream["held"] or not stream["active"]):
             return k, PROMOTES
@@ -266,7 +290,8 @@ def _sort(
 
 
 @kernel
-def _chains(streams: Table, events: Table, numbers: Ints) -> Ints:
+def _held_rows(streams: Table, events: Table, numbers: Ints) -> Ints:
+    """The log's rows for the held events of these streams, found by following each event's `before`."""
     end = 0
     for number in numbers:
         end += streams[number]["held"]
@@ -280,18 +305,17 @@ def _chains(streams: Table, events: Table, numbers: Ints) -> Ints:
 
 
 @kernel
-def _parties(events: Table, text: Array, counts: Ints) -> Ids:
+def _name_ids(events: Table, text: Array, counts: Ints) -> Ids:
+    """Numbers each stream's names in order of first appearance. `counts` is the number of events per stream."""
     ids, first = np.empty((len(events), 2), np.int32), 0
     for count in counts:
         starts, sizes, known = np.empty(2 * count, np.int64), np.empty(2 * count, np.int64), 0
         for k in range(first, first + count):
             for side in range(2):
-                starts[known], sizes[known] = (
-                    events[k]["start"] + side * events[k]["sizes"][0],
-                    events[k]["sizes"][side],
-                )
+                starts[known] = events[k]["start"] + side * events[k]["sizes"][0]
+                sizes[known] = events[k]["sizes"][side]
                 number = 0
-                while not _same(text, starts[number], sizes[number], text, starts[known], sizes[known]):
+                while not _same_text(text, starts[number], sizes[number], text, starts[known], sizes[known]):
                     number += 1
                 ids[k, side], known = number, max(known, number + 1)
         first += count

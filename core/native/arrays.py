@@ -1,4 +1,4 @@
-"""Array types, growth, and the decorator for compiled kernels."""
+"""Array types and helpers, and the decorators that compile kernels with numba."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
@@ -17,11 +17,12 @@ Ints = NDArray[np.int64]
 Ids = NDArray[np.int32]
 Flags = NDArray[np.bool_]
 Table = NDArray[Any]
-"""Rows with named fields."""
+"""A structured array: rows with named fields."""
 Row = Any
-"""One row of a table. Writing to it writes to the table."""
+"""One row of a table. Writing to the row writes to the table."""
 State = dict[str, Any]
-"""What an object saves: numbers, text, arrays, and lists and dictionaries of them. Its keys are the stored format."""
+"""An object's saved state: numbers, text, arrays, and lists and dictionaries of them. Its keys are the stored
+format."""
 
 
 class Immutable(np.ndarray[Any, np.dtype[Any]]):
@@ -32,23 +33,28 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def kernel(function: _Function, **options: bool) -> _Function:
-    """Compile on first use. No fast-math: reordered sums would make records depend on the processor."""
-    folder, theirs = kernel_cache.folder(), numba.config.CACHE_DIR
-    # numba reads this as it wraps a function. The program around us may have kernels of its own.
+    """Compiles a function with numba on first use, and caches the machine code on disk.
+
+    Fast-math is off, since reordered sums would make records depend on the processor.
+    """
+    folder, previous = kernel_cache.folder(), numba.config.CACHE_DIR
+    # numba reads this as it wraps a function. Restore it, since the host program may use numba too.
     numba.config.CACHE_DIR = folder
     try:
         return cast(_Function, numba.njit(nogil=True, error_model="numpy", cache=bool(folder), **options)(function))
     finally:
-        numba.config.CACHE_DIR = theirs
+        numba.config.CACHE_DIR = previous
 
 
 def inline(function: _Function) -> _Function:
-    """A step of a hot kernel, pasted into its callers so that passing arrays costs nothing."""
+    """Like `kernel`, but the function is inlined into its callers, so that passing arrays costs nothing."""
     return kernel(function, forceinline=True)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def _prefetch(_: Any, address: Any) -> Any:
+    """Emits LLVM's prefetch instruction for an address."""
+
     def emit(_: Any, builder: Any, __: Any, arguments: Any) -> None:
         pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
         function = builder.module.declare_intrinsic(
@@ -62,25 +68,26 @@ def _prefetch(_: Any, address: Any) -> Any:
 
 @inline
 def prefetch(array: Array, row: int) -> None:
-    """Start bringing a row into the cache, without waiting for it. A row that does not exist does no harm."""
+    """Starts loading a row into the processor's cache, without waiting. A row that does not exist does no harm."""
     _prefetch(np.intp(array.ctypes.data) + np.intp(row) * array.strides[0])
 
 
 @inline
 def prefetch_whole(table: Table, row: int) -> None:
-    """For rows that are longer than a line of the cache."""
+    """Like `prefetch`, for rows that are longer than a 64-byte cache line."""
     for at in range(0, table.strides[0] + 63, 64):
         _prefetch(np.intp(table.ctypes.data) + np.intp(row) * table.strides[0] + at)
 
 
 @inline
 def larger(a: float, b: float) -> float:
-    """Quicker than `max`, which looks out for what is not a number."""
+    """The larger of two numbers. Faster than `max`, which checks for NaN."""
     return a if a > b else b
 
 
 @inline
 def smaller(a: float, b: float) -> float:
+    """The smaller of two numbers. Faster than `min`, which checks for NaN."""
     return a if a < b else b
 
 
@@ -88,21 +95,23 @@ def grown(array: Array, rows: int) -> Array:
     """The array itself if it has `rows` rows, or else a larger copy padded with zeros."""
     if len(array) >= rows:
         return array
-    larger = np.zeros((max(rows, len(array) * 3 // 2), *array.shape[1:]), array.dtype)
-    larger[: len(array)] = array
-    return larger
+    padded = np.zeros((max(rows, len(array) * 3 // 2), *array.shape[1:]), array.dtype)
+    padded[: len(array)] = array
+    return padded
 
 
 def row_type(**fields: Any) -> np.dtype[Any]:
+    """The dtype of a table with these fields. Where the table is saved, the field names are stored keys."""
     return np.dtype(list(fields.items()), align=True)
 
 
 def columns_of(table: Table) -> dict[str, Array]:
-    """For saving: by name, so that the order and padding of the fields are no part of the format."""
+    """A table's columns by name, for saving. The order and padding of the fields are thus no part of the format."""
     return {name: table[name] for name in table.dtype.names or ()}
 
 
 def table_of(kind: np.dtype[Any], columns: Mapping[str, Array]) -> Table:
+    """Builds a table of dtype `kind` from named columns. The inverse of `columns_of`."""
     first = next(iter(kind.names or ()))
     table = np.zeros(columns[first].shape[: columns[first].ndim - kind[first].ndim], kind)
     for name in kind.names or ():
@@ -135,7 +144,7 @@ def largest(counts: Ints, most: int, least: int = 1) -> Ints:
 
 
 def most_common(ids: Ids, most: int) -> tuple[tuple[int, int], ...]:
-    """The commonest ids, each with its count."""
+    """Up to `most` of the commonest ids, each with its count."""
     distinct, _, counts = count_by_first_appearance(ids)
     top = largest(counts, most)
     return tuple(zip(distinct[top].tolist(), counts[top].tolist(), strict=True))

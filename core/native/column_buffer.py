@@ -1,4 +1,4 @@
-"""The bounded buffer of a stream's latest events."""
+"""A bounded buffer of columns that have one row per event."""
 
 from collections.abc import Mapping
 
@@ -8,10 +8,13 @@ from shiftwatch.core.native.arrays import Array, Immutable, State, grown
 
 
 class ColumnBuffer:
-    """Columns addressed by event index. It holds at least the `capacity` events before the last append."""
+    """Named columns addressed by event index, from `first` up to `end`.
+
+    Old rows are dropped, but at least the `capacity` events before the last append are kept.
+    """
 
     def __init__(self, capacity: int, immutable: bool = False) -> None:
-        """If it is `immutable`, nobody changes a row that has been appended."""
+        """`immutable` promises that no appended row is ever changed, so that a snapshot need not copy the rows."""
         self.capacity, self.immutable = capacity, immutable
         self.columns: dict[str, Array] = {}
         self.first = 0
@@ -25,8 +28,8 @@ class ColumnBuffer:
             self.get(name, self.end - count, self.end)[:] = values
 
     def extend(self, count: int) -> None:
-        """Make room for rows, which the caller must fill."""
-        # Letting half a capacity pile up makes the move cheap per event.
+        """Adds `count` rows, which the caller must fill."""
+        # Old rows are dropped only once they exceed half the capacity, so that copying is cheap per event.
         if self.end - self.first > self.capacity * 3 // 2:
             for name, column in self.columns.items():
                 # A snapshot may still be reading the old column.
@@ -37,6 +40,7 @@ class ColumnBuffer:
         self.columns = {name: grown(column, self.end - self.first) for name, column in self.columns.items()}
 
     def get(self, name: str, start: int, end: int) -> Array:
+        """A view of one column, for the events from `start` up to `end`."""
         if start < self.first:
             raise IndexError(f"event {start} has left the buffer")
         return self.columns[name][start - self.first : end - self.first]

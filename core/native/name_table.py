@@ -1,4 +1,4 @@
-"""Names to consecutive ids, with no Python object per name."""
+"""Hash tables that map names to consecutive ids, with no Python object per name."""
 
 import secrets
 
@@ -8,28 +8,35 @@ from shiftwatch.core.native.arrays import Array, Flags, Ids, Immutable, Ints, St
 from shiftwatch.core.native.text import Text, append, gathered, same, word_at
 
 UNKNOWN = -1
+"""The id of a name that is not in the table."""
 
-# Ids do not depend on the hash, so it is free to differ by process. That keeps crafted names from colliding.
 _SEED = np.uint64(secrets.randbits(64))
+"""The hash's seed. It differs by process, so that names cannot be crafted to collide. Ids do not depend on it."""
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-_HALF = np.uint64(32)
-_FULLEST = 0.7
-_AHEAD = 8
-# Bytes at a time. With eight, a difference in the top bit could be cancelled whatever the seed.
-_HASHED = 7
-_NOBODY, _NO_SLOTS = np.zeros(0, np.bool_), np.zeros((0, 2), np.uint32)
+"""2**64 over the golden ratio, the usual multiplier for multiplicative hashing."""
+_HALF_WORD = np.uint64(32)
+"""Half of a 64-bit word, in bits."""
+_MAX_LOAD = 0.7
+"""The share of the slots that may be in use before the table grows."""
+_PREFETCH_NAMES = 8
+"""The number of names between the stages of prefetching in `_intern`."""
+_HASH_STEP_BYTES = 7
+"""The bytes hashed at a time. With eight, a difference in the top bit could be cancelled whatever the seed."""
+_NONE_GONE = np.zeros(0, np.bool_)
+_NO_SLOTS = np.zeros((0, 2), np.uint32)
 
 
 class NameTable:
-    """Open addressing. A slot holds half of a name's hash, and its id plus one.
+    """A hash table from names to consecutive ids, with open addressing and linear probing.
 
-    A name that is forgotten keeps its id and its text, but is no longer found: if it comes again, it gets a new id.
+    A slot holds a 32-bit hash of a name, called its tag, and the name's id plus one. A forgotten name keeps its id and
+    its text, but is no longer found: if the name comes again, it gets a new id.
     """
 
     def __init__(self) -> None:
         self.text, self.bounds, self.count = np.zeros(0, np.uint8), np.zeros(1, np.int64), 0
         self.forgotten = 0
-        self._gone, self._slots = _NOBODY, _NO_SLOTS
+        self._gone, self._slots = _NONE_GONE, _NO_SLOTS
 
     def __getitem__(self, number: int) -> str:
         return self.text[self.bounds[number] : self.bounds[number + 1]].tobytes().decode()
@@ -40,19 +47,19 @@ class NameTable:
 
     @property
     def gone(self) -> Flags:
-        """By id, whether it is forgotten."""
+        """For each id, whether its name is forgotten."""
         self._gone = grown(self._gone, self.count)
         return self._gone[: self.count]
 
     def ids(self, names: Text, limit: int) -> Ids:
-        """New names get the next ids while fewer than `limit` are remembered, and after that `UNKNOWN`."""
+        """The id of each name. A new name gets the next id if fewer than `limit` are remembered, or else `UNKNOWN`."""
         text, bounds = names
         ids, done = np.full(len(bounds) - 1, UNKNOWN, np.int32), 0
         hashes, limit = _hashes(text, bounds, _SEED), limit + self.forgotten
         while done < len(ids):
-            if self.count >= int(_FULLEST * len(self._slots)):
+            if self.count >= int(_MAX_LOAD * len(self._slots)):
                 self._rehash()
-            room = int(_FULLEST * len(self._slots))
+            room = int(_MAX_LOAD * len(self._slots))
             self.bounds = grown(self.bounds, min(self.count + len(ids) - done, room) + 1)
             self.text = grown(self.text, int(self.bounds[self.count] + bounds[-1] - bounds[done]))
             table = (self._slots, self.text, self.bounds)
@@ -65,10 +72,10 @@ class NameTable:
     def forget(self, ids: Ints) -> None:
         self.gone[ids], self.forgotten = True, self.forgotten + len(ids)
         if len(self._slots):
-            _hide(self._slots, _hashes(*self.texts(ids), _SEED), ids)
+            _hide_slots(self._slots, _hashes(*self.texts(ids), _SEED), ids)
 
     def only(self, kept: Ints) -> "NameTable":
-        """A table of these names, numbered in this order."""
+        """A new table of the names with these ids, numbered in the order given."""
         text, bounds = self.texts(kept)
         (table := NameTable()).load({"text": text, "bounds": bounds, "gone": self.gone[kept]})
         return table
@@ -79,27 +86,30 @@ class NameTable:
 
     def load(self, state: State) -> None:
         self.text, self.bounds = np.asarray(state["text"]), np.asarray(state["bounds"])
-        self.count, self._gone, self._slots = len(self.bounds) - 1, state.get("gone", _NOBODY), _NO_SLOTS
+        self.count, self._gone, self._slots = len(self.bounds) - 1, state.get("gone", _NONE_GONE), _NO_SLOTS
         self.forgotten = int(np.count_nonzero(self._gone))
 
     def _rehash(self) -> None:
-        old, self._slots = self._slots, np.zeros((max(int(self.count / _FULLEST * 1.6), 64), 2), np.uint32)
+        """Moves to more slots. Slots are not saved, so after `load` they are rebuilt from the names."""
+        old, self._slots = self._slots, np.zeros((max(int(self.count / _MAX_LOAD * 1.6), 64), 2), np.uint32)
         if self.count and not len(old):
             tags = _hashes(self.text, self.bounds[: self.count + 1], _SEED)
-            old = np.stack(
-                [tags ^ self.gone if self.forgotten else tags, np.arange(1, self.count + 1, dtype=np.uint32)], 1
-            )
-        _move(old, self._slots)
+            ids_plus_one = np.arange(1, self.count + 1, dtype=np.uint32)
+            old = np.stack([tags ^ self.gone if self.forgotten else tags, ids_plus_one], 1)
+        _reinsert(old, self._slots)
 
 
 class RecentNames:
-    """Remembers the latest `size` names at least, in two generations."""
+    """A bounded set that remembers at least the latest `size` names.
+
+    Names go into the newer of two tables. When that table is full, it replaces the older one.
+    """
 
     def __init__(self, size: int) -> None:
         self.size, self.older, self.newer = size, NameTable(), NameTable()
 
     def fresh(self, names: Text) -> Array:
-        """Which names were not seen recently."""
+        """Adds the names, and returns for each whether it had not been seen recently."""
         text, bounds = names
         parts = []
         while len(bounds) > 1:
@@ -114,6 +124,7 @@ class RecentNames:
         return np.concatenate(parts or [np.zeros(0, np.bool_)])
 
     def holds(self, names: Text) -> Array:
+        """For each name, whether it was seen recently. Adds nothing."""
         return np.asarray((self.older.ids(names, 0) != UNKNOWN) | (self.newer.ids(names, 0) != UNKNOWN))
 
     def save(self) -> State:
@@ -126,61 +137,66 @@ class RecentNames:
 
 @kernel
 def _hashes(text: Array, bounds: Array, seed: np.uint64) -> Array:
+    """The 32-bit tag of each name."""
     hashes = np.empty(len(bounds) - 1, np.uint32)
     for k in range(len(hashes)):
         state = (seed + np.uint64(bounds[k + 1] - bounds[k])) * _MULTIPLIER
-        for at in range(bounds[k], bounds[k + 1], _HASHED):
-            state = (state ^ state >> _HALF ^ word_at(text, at, min(bounds[k + 1] - at, _HASHED))) * _MULTIPLIER
-        hashes[k] = ((state ^ state >> _HALF) * _MULTIPLIER) >> _HALF
+        for at in range(bounds[k], bounds[k + 1], _HASH_STEP_BYTES):
+            state = (
+                state ^ state >> _HALF_WORD ^ word_at(text, at, min(bounds[k + 1] - at, _HASH_STEP_BYTES))
+            ) * _MULTIPLIER
+        hashes[k] = ((state ^ state >> _HALF_WORD) * _MULTIPLIER) >> _HALF_WORD
     return hashes
 
 
 @inline
-def _home(tag: int, size: int) -> int:
-    """In the order of the tags, so that moving to a larger table writes it from start to end."""
-    return int(np.int64(np.uint64(tag) * np.uint64(size) >> _HALF))
+def _home_slot(tag: int, size: int) -> int:
+    """The first slot to probe for a tag. Slots are in tag order, so that rehashing writes from start to end."""
+    return int(np.int64(np.uint64(tag) * np.uint64(size) >> _HALF_WORD))
 
 
 @kernel
-def _move(old: Array, slots: Array) -> None:
+def _reinsert(old: Array, slots: Array) -> None:
+    """Inserts every used slot of `old` into `slots`."""
     for k in range(len(old)):
         if old[k, 1]:
-            slot = _home(old[k, 0], len(slots))
+            slot = _home_slot(old[k, 0], len(slots))
             while slots[slot, 1]:
                 slot = slot + 1 if slot + 1 < len(slots) else 0
             slots[slot, 0], slots[slot, 1] = old[k, 0], old[k, 1]
 
 
 @kernel
-def _hide(slots: Array, hashes: Array, ids: Ints) -> None:
-    """With a bit of its hash flipped, a slot matches no name, and still links the slots behind it."""
+def _hide_slots(slots: Array, hashes: Array, ids: Ints) -> None:
+    """Flips a bit of each name's tag. The slot then matches no name, but probing still passes through it."""
     for k in range(len(ids)):
-        slot = _home(hashes[k], len(slots))
+        slot = _home_slot(hashes[k], len(slots))
         while slots[slot, 1] != ids[k] + 1:
             slot = slot + 1 if slot + 1 < len(slots) else 0
         slots[slot, 0] ^= 1
 
 
 @inline
-def _likely(slots: Array, tag: int) -> int:
-    """The id of the first name with this hash, or `UNKNOWN`."""
-    slot = _home(tag, len(slots))
+def _likely_id(slots: Array, tag: int) -> int:
+    """The id of the first name with this tag, or `UNKNOWN`. The text is not compared."""
+    slot = _home_slot(tag, len(slots))
     while slots[slot, 1] and slots[slot, 0] != tag:
         slot = slot + 1 if slot + 1 < len(slots) else 0
     return int(np.int64(slots[slot, 1])) - 1
 
 
 @inline
-def _is(kept: Array, kept_bounds: Ints, number: int, text: Array, start: int, length: int) -> bool:
-    own = kept_bounds[number]
-    return bool(kept_bounds[number + 1] - own == length and same(kept, own, text, start, length))
+def _name_equals(stored: Array, stored_bounds: Ints, number: int, text: Array, start: int, length: int) -> bool:
+    """Whether the stored name with id `number` equals `length` bytes of `text` from `start`."""
+    own = stored_bounds[number]
+    return bool(stored_bounds[number + 1] - own == length and same(stored, own, text, start, length))
 
 
 @kernel
 def _intern(
     slots: Array,
-    kept: Array,
-    kept_bounds: Ints,
+    stored: Array,
+    stored_bounds: Ints,
     count: int,
     room: int,
     limit: int,
@@ -190,41 +206,44 @@ def _intern(
     ids: Ids,
     done: int,
 ) -> tuple[int, int]:
-    """Returns how many names are done, and the count. It stops early when the table has no more room."""
+    """Fills in `ids` from index `done` on, adding new names. Stops early once the table holds `room` names.
+
+    Returns the number of input names that are done, and the table's new count of names.
+    """
     for k in range(done, len(ids)):
         if count == room:
             return k, count
-        if k + 3 * _AHEAD < len(ids):
-            # A lookup waits on memory three times in turn, so each wait is begun some names earlier.
-            prefetch(slots, _home(hashes[k + 3 * _AHEAD], len(slots)))
-            ids[k + 2 * _AHEAD] = _likely(slots, hashes[k + 2 * _AHEAD])
-            prefetch(kept_bounds, ids[k + 2 * _AHEAD])
-            prefetch(kept, kept_bounds[max(ids[k + _AHEAD], 0)])
-        start, length, slot = bounds[k], bounds[k + 1] - bounds[k], _home(hashes[k], len(slots))
-        if ids[k] != UNKNOWN and _is(kept, kept_bounds, ids[k] + 0, text, start, length):
+        if k + 3 * _PREFETCH_NAMES < len(ids):
+            # A lookup reads a slot, then a name's bounds, then its text. Each read is prefetched some names earlier.
+            prefetch(slots, _home_slot(hashes[k + 3 * _PREFETCH_NAMES], len(slots)))
+            ids[k + 2 * _PREFETCH_NAMES] = _likely_id(slots, hashes[k + 2 * _PREFETCH_NAMES])
+            prefetch(stored_bounds, ids[k + 2 * _PREFETCH_NAMES])
+            prefetch(stored, stored_bounds[max(ids[k + _PREFETCH_NAMES], 0)])
+        start, length, slot = bounds[k], bounds[k + 1] - bounds[k], _home_slot(hashes[k], len(slots))
+        if ids[k] != UNKNOWN and _name_equals(stored, stored_bounds, ids[k] + 0, text, start, length):
             continue
         ids[k] = UNKNOWN
         while slots[slot, 1]:
             number = int(np.int64(slots[slot, 1])) - 1
-            if slots[slot, 0] == hashes[k] and _is(kept, kept_bounds, number, text, start, length):
+            if slots[slot, 0] == hashes[k] and _name_equals(stored, stored_bounds, number, text, start, length):
                 ids[k] = number
                 break
             slot = slot + 1 if slot + 1 < len(slots) else 0
         if ids[k] == UNKNOWN and count < limit:
-            end = kept_bounds[count]
-            append(kept, end, text, start, length)
-            ids[k], kept_bounds[count + 1], slots[slot, 0], slots[slot, 1] = count, end + length, hashes[k], count + 1
+            end = stored_bounds[count]
+            append(stored, end, text, start, length)
+            ids[k], stored_bounds[count + 1], slots[slot, 0], slots[slot, 1] = count, end + length, hashes[k], count + 1
             count += 1
     return len(ids), count
 
 
 @kernel
 def fingerprints(text: Array, bounds: Array) -> Array:
-    """The same in every process, and never 0."""
+    """A 64-bit hash of each piece of text. It is the same in every process, and never 0."""
     prints = np.empty(len(bounds) - 1, np.uint64)
     for k in range(len(prints)):
         state = _MULTIPLIER
         for at in range(bounds[k], bounds[k + 1]):
-            state = (state ^ state >> _HALF ^ np.uint64(text[at])) * _MULTIPLIER
+            state = (state ^ state >> _HALF_WORD ^ np.uint64(text[at])) * _MULTIPLIER
         prints[k] = state | np.uint64(1)
     return prints

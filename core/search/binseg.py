@@ -8,13 +8,15 @@ from shiftwatch.core.search.interface import Cut, Found, Model, Options, Trace
 from shiftwatch.core.search.likelihood_ratio import margin
 from shiftwatch.core.search.null_distributions import bridge_p_value, bridge_quantile, holm
 
-# A misfit model splits without end, so by default a segment holds at least this share of the history.
 MIN_SEGMENT_SHARE = 0.05
+"""The default shortest segment, as a share of the history. Without one, a model that fits badly splits without end."""
 
 
 class ScoredModel(Model, Protocol):
+    """A model that can compute the score test's statistic."""
+
     def score_statistics(self, start: int, end: int) -> Floats:
-        """Equation 19, for a cut after 0, 1, ... `end - start` of the range's events."""
+        """The score statistic (equation 19) for a cut after 0, 1, ... `end - start` of the range's events."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Split:
 
 
 def binary_segmentation(model: ScoredModel, options: Options) -> Found:
+    """Finds several changes by splitting segments in two for as long as the score test rejects."""
     splits = tested_splits(model, options)
     p_values = [split.p_value for split in splits]
     if options.holm:
@@ -41,7 +44,7 @@ def binary_segmentation(model: ScoredModel, options: Options) -> Found:
 
 
 def tested_splits(model: ScoredModel, options: Options) -> list[Split]:
-    """Algorithm 1, clearest split first: every segment tested, or the first `changes` splits."""
+    """Algorithm 1, largest statistic first. Returns every split tested, or the first `options.changes` splits."""
     min_segment = options.min_segment or int(MIN_SEGMENT_SHARE * model.events)
     waiting = _best_split(model, 0, model.events, min_segment, options.level)
     tested: list[Split] = []
@@ -56,6 +59,7 @@ def tested_splits(model: ScoredModel, options: Options) -> list[Split]:
 
 
 def _best_split(model: ScoredModel, start: int, end: int, min_segment: int, level: float) -> list[Split]:
+    """A list of the segment's best split, or an empty list if the segment is too short to split."""
     events = end - start
     edge = margin(model, events, min_segment)
     if 2 * edge > events:

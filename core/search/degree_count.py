@@ -8,18 +8,18 @@ from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.native.arrays import spaced
 from shiftwatch.core.search.interface import Cut, Found, Options, Trace
 
-# Degree i + 1 has weight 2 ** -i, so further terms vanish beside the threshold.
-_DEGREES = 24
+_DEGREES_COMPARED = 24
+"""The number of degrees compared. Degree i + 1 has weight 2 ** -i, so further terms vanish beside the threshold."""
 
 
 def degree_count_estimator(model: EdgeHistory, options: Options) -> Found:
-    """The first time the degree frequencies stray from their early values. It is an estimate, not a test."""
+    """Finds the first time that the degree frequencies stray from their early values. An estimate, not a test."""
     events, received = model.events, model.choices.degrees[:, 0]
-    slowly = log(log(events))
-    reference, threshold = int(events / slowly), events ** (-1 / slowly)
+    log_log = log(log(events))
+    reference, threshold = int(events / log_log), events ** (-1 / log_log)
     nodes = np.arange(2, events + 2)
     distance, arrivals = np.zeros(events), nodes
-    for degree in range(_DEGREES):
+    for degree in range(_DEGREES_COMPARED):
         departures = np.cumsum(received == degree)
         shares = (arrivals - departures) / nodes
         distance += np.abs(shares - shares[reference]) / 2**degree

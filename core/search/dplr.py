@@ -12,11 +12,13 @@ from shiftwatch.core.search.penalty import cross_validated, default_penalty
 from shiftwatch.core.search.position import placer
 
 _REFINEMENT_POINTS = 16
-# A cut is placed between its neighbours, so it is placed again once they have moved.
-_SWEEPS = 2
+"""The number of positions that local refinement tries in each round of `maximise`."""
+_PLACEMENT_SWEEPS = 2
+"""The passes over the cuts. A cut is placed between its neighbours, so it is placed again once they have moved."""
 
 
 def dplr(model: Model, options: Options) -> Found:
+    """Finds several changes by DPLR, and then moves each to the median of its posterior (see `position.py`)."""
     shortest = max(model.shortest, options.min_segment or 0)
 
     def search_half(half: Model, multiple: float) -> list[int]:
@@ -27,18 +29,17 @@ def dplr(model: Model, options: Options) -> Found:
         penalty *= cross_validated(model, search_half)
     bounds = [0, *_search(model, penalty, options.changes, shortest), model.events]
     place = placer(model)
-    for k in list(range(1, len(bounds) - 1)) * _SWEEPS:
+    for k in list(range(1, len(bounds) - 1)) * _PLACEMENT_SWEEPS:
         index = place(bounds[k - 1], bounds[k], bounds[k + 1]).index
         bounds[k] = min(max(index, bounds[k - 1] + shortest), bounds[k + 1] - shortest)
-    return Found(
-        tuple(Cut(index) for index in bounds[1:-1]), _trace(model, bounds, penalty) if options.traced else None
-    )
+    cuts = tuple(Cut(index) for index in bounds[1:-1])
+    return Found(cuts, _trace(model, bounds, penalty) if options.traced else None)
 
 
 def _search(model: Model, penalty: float, changes: int | None, shortest: int) -> list[int]:
-    """Partition a coarse grid, refine those cuts, and partition again among old and refined cuts.
+    """Partitions a coarse grid, refines those cuts, and partitions again among the old and the refined cuts.
 
-    A change inside a cell can draw a cut to both ends of the cell. The second partition keeps one.
+    A change inside a grid cell can draw a cut to both ends of the cell. The second partition keeps only one.
     """
     grid = spaced(0, model.events, max(model.cells, 4 * (changes or 0)) + 1)
     costs = _cost_table(model, grid, shortest)
@@ -52,6 +53,7 @@ def _search(model: Model, penalty: float, changes: int | None, shortest: int) ->
 
 
 def _cost_table(model: Model, grid: Ints, shortest: int) -> Floats:
+    """Twice the cost of the segment between each two grid points, or infinity where the segment is too short."""
     starts, ends = np.nonzero(grid[None, :] - grid[:, None] >= max(shortest, 1))
     table = np.full((len(grid), len(grid)), np.inf)
     table[starts, ends] = 2 * model.costs(grid[starts], grid[ends])
@@ -59,9 +61,12 @@ def _cost_table(model: Model, grid: Ints, shortest: int) -> Floats:
 
 
 def _partition(costs: Floats, penalty: float, changes: int | None) -> list[int]:
-    """Algorithm 1: the best penalised partition; or over the count of cuts, the best with `changes` of them."""
+    """Algorithm 1. Returns the cuts of the best penalised partition, as indices into the grid.
+
+    If `changes` is given, returns the best partition with that number of cuts, or with as many as fit.
+    """
     if changes is None:
-        previous, cuts = _penalised(costs, penalty).tolist(), [len(costs) - 1]
+        previous, cuts = _previous_cuts(costs, penalty).tolist(), [len(costs) - 1]
         while cuts[-1]:
             cuts.append(previous[cuts[-1]])
         return cuts[-2:0:-1]
@@ -79,8 +84,8 @@ def _partition(costs: Floats, penalty: float, changes: int | None) -> list[int]:
 
 
 @kernel
-def _penalised(costs: Floats, penalty: float) -> Ints:
-    """For each point, the cut before it in the best partition that ends there."""
+def _previous_cuts(costs: Floats, penalty: float) -> Ints:
+    """For each grid point, the last cut of the best penalised partition that ends at that point."""
     best, previous = np.zeros(len(costs)), np.zeros(len(costs), np.int64)
     for end in range(1, len(costs)):
         best[end] = costs[0, end]
@@ -98,7 +103,7 @@ def _refine(model: Model, previous: int, cut: int, following: int) -> int:
 
 
 def _trace(model: Model, bounds: list[int], penalty: float) -> Trace:
-    """What a cut at each position gains between its neighbouring changepoints."""
+    """For the chart: the likelihood ratio of a cut at sampled positions, between the neighbouring changepoints."""
     if len(bounds) == 2:
         cuts = spaced(1, model.events - 1, model.cells)
         return Trace(cuts, likelihood_ratios(model, 0, model.events, cuts), penalty)

@@ -1,4 +1,4 @@
-"""What a search may ask of a model, and what it answers."""
+"""The interface between searches and models: the `Model` protocol, and a search's options and results."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ class Model(Protocol):
 
     @property
     def cells(self) -> int:
-        """Into how many cells dynamic programming can afford to cut the history."""
+        """The number of grid cells that dynamic programming can afford on this history."""
 
     def dimension(self, start: int, end: int) -> int:
         """The number of free parameters."""
@@ -34,12 +34,13 @@ class Model(Protocol):
         """The best fit, in the form that `log_likelihoods` takes."""
 
     def log_likelihoods(self, parameters: Floats, start: int, end: int) -> Floats:
-        """One value per event."""
+        """The log-likelihood of each event in the range, under `parameters`."""
 
     def every_other(self, first: int) -> Self:
         """Events `first`, `first + 2` and so on, as a history of their own."""
 
-    def fit(self, start: int, end: int) -> Fit: ...
+    def fit(self, start: int, end: int) -> Fit:
+        """The range's estimates and their intervals, for reporting."""
 
     def changed(self, start: int, cut: int, end: int) -> tuple[str, ...]:
         """The signals that differ across `cut`, clearest first."""
@@ -47,6 +48,8 @@ class Model(Protocol):
 
 @dataclass(frozen=True)
 class Cut:
+    """A changepoint, as the number of events before it. It has a p-value if the search is a test."""
+
     index: int
     p_value: float | None = None
 
@@ -62,28 +65,37 @@ class Trace:
 
 @dataclass(frozen=True)
 class Found:
+    """A search's result: its cuts, which need not be in order, and its statistic for drawing."""
+
     cuts: tuple[Cut, ...]
     trace: Trace | None = None
 
 
 @dataclass(frozen=True)
 class Options:
-    """What a user may say to a search. `None` leaves the choice to it."""
+    """The user's options for a search. `None` leaves the choice to the search."""
 
     changes: int | None = None
+    """The exact number of changes to find."""
     min_segment: int | None = None
+    """The fewest events in a segment."""
     window: int | None = None
+    """The window method's window, in events."""
     cross_validate: bool = False
+    """Whether to choose the penalty or threshold by cross-validation."""
     holm: bool = True
+    """Whether to adjust p-values for multiple tests, by Holm's method."""
     level: float = 0.05
+    """The significance level."""
     traced: bool = True
+    """Whether the caller needs a `Trace`."""
 
 
 Search = Callable[[Model, Options], Found]
 
 
 def cuts_of(search: Search, model: Model, options: Options) -> list[int]:
-    """In order. A history that the search cannot work on has none."""
+    """Runs a search and returns its cuts in order, or no cuts if the search cannot work on this history."""
     try:
         return sorted(cut.index for cut in search(model, replace(options, traced=False)).cuts)
     except DataError:

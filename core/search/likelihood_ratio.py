@@ -9,16 +9,20 @@ from shiftwatch.core.native.arrays import Floats, Ints, spaced
 from shiftwatch.core.search.interface import Cut, Found, Model, Options, Trace, likelihood_ratios
 from shiftwatch.core.search.null_distributions import bridge_p_value, bridge_quantile
 
-TRIM = 0.1
+MIN_MARGIN_SHARE = 0.1
+"""The share of a segment, at each end, in which no cut is tried. The null distribution needs such a margin."""
 
 
 def margin(model: Model, events: int, min_segment: int | None) -> int:
-    """How far a cut must stay from either end of a segment."""
-    return max(ceil(TRIM * events), model.shortest, min_segment or 0)
+    """The number of events that a cut must stay away from either end of a segment."""
+    return max(ceil(MIN_MARGIN_SHARE * events), model.shortest, min_segment or 0)
 
 
 def maximise(statistic: Callable[[Ints], Floats], first: int, last: int, points: int) -> tuple[int, float]:
-    """The best position and its value, by zooming in on the best of `points` positions."""
+    """The position from `first` to `last` with the largest statistic, and that statistic.
+
+    Tries `points` evenly spaced positions, and repeats around the best of them, so a narrow peak can be missed.
+    """
     best, value = first, -np.inf
     while True:
         cuts = spaced(first, last, points)
@@ -32,6 +36,7 @@ def maximise(statistic: Callable[[Ints], Floats], first: int, last: int, points:
 
 
 def likelihood_ratio_test(model: Model, options: Options) -> Found:
+    """Tests for one change. Returns the best cut if it is significant, or if exactly one change was asked for."""
     events = model.events
     edge = margin(model, events, options.min_segment)
     if 2 * edge > events:

@@ -1,4 +1,4 @@
-"""Two model-free statistics for wild segmentation: Li, Wang and Rinaldo, appendix A.4."""
+"""Two model-free statistics of matches, for wild binary segmentation: Li, Wang and Rinaldo, appendix A.4."""
 
 from dataclasses import replace
 
@@ -11,10 +11,11 @@ from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, inline, kern
 from shiftwatch.core.search.wbs import Statistic, best_cut
 
 _SHUFFLES = 39
+"""The number of random orders from which `shuffled_threshold` takes its quantile."""
 
 
 class CountedHistory(MatchHistory):
-    """A history that also knows each match's pair of teams, whatever the venue."""
+    """A match history that also numbers each match's pair of teams, whatever the venue."""
 
     def __init__(self, history: MatchHistory) -> None:
         super().__init__(history.matches, history.teams)
@@ -27,21 +28,21 @@ class CountedHistory(MatchHistory):
 
 
 def borda_statistics(model: CountedHistory, start: int, end: int, cuts: Ints) -> Floats:
-    """Equation A.9: how far the teams' wins less losses, per match, differ across each cut."""
+    """The Borda count statistic (equation A.9): how far teams' net wins per match differ across each cut."""
     values, matches = np.empty(len(cuts)), model.matches
     _borda(matches.first, matches.second, matches.outcomes, model.teams, start, end, cuts, values)
     return values
 
 
 def sst_statistics(model: CountedHistory, start: int, end: int, cuts: Ints) -> Floats:
-    """Equation A.3, which compares each pair's record across each cut. Draws are left out."""
+    """The SST statistic (equation A.3), which compares each pair's record across each cut. Draws are left out."""
     values = np.empty(len(cuts))
     _sst(model.pair_of, model.pair_outcomes, model.pairs, start, end, cuts, values)
     return values
 
 
 def shuffled_threshold(statistic: Statistic[CountedHistory], model: CountedHistory, level: float) -> float:
-    """What the search's first step reaches with chance `level` when the matches are in random order."""
+    """A permutation threshold: the `1 - level / 2` quantile of the best cut's statistic over shuffled matches."""
     generator = np.random.default_rng(0)
     maxima = []
     for _ in range(_SHUFFLES):
@@ -71,7 +72,7 @@ def _borda(
 
 @inline
 def _sst_term(counts: Floats, pair: int) -> float:
-    """One pair, in both of its orders. Columns: wins and losses before the cut, then after it."""
+    """One pair's term, summed over both orders. `counts` has wins and losses before the cut, and then after it."""
     p, q = counts[pair, 0] + counts[pair, 1], counts[pair, 2] + counts[pair, 3]
     term = 0.0
     if p > 1 and q > 1:

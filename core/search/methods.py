@@ -24,17 +24,20 @@ from shiftwatch.core.search.window import window_method
 
 @dataclass(frozen=True)
 class Method:
+    """A retrospective search, the models that it suits, and whether it can find more than one change."""
+
     search: Callable[[Any, Options], Found]
     models: tuple[ModelName, ...]
     many_changes: bool = True
 
 
 def _model_free(statistic: Statistic[CountedHistory], model: MatchHistory, options: Options) -> Found:
+    """Wild binary segmentation with a model-free statistic and a permutation threshold."""
     return wild_segmentation(CountedHistory(model), options, statistic, partial(shuffled_threshold, statistic))
 
 
 def beyond_discovery(history: EdgeHistory, options: Options) -> Found:
-    """DPLR, less the cuts that only getting to know the network explains."""
+    """Runs DPLR, and drops the cuts that discovery of the network explains (see `attachment/discovery.py`)."""
     found, penalty = dplr(history, options), default_penalty(history, options.level)
     cuts = sorted(found.cuts, key=lambda cut: cut.index)
     bounds = [0, *(cut.index for cut in cuts), history.events]
@@ -59,6 +62,8 @@ METHODS = {
 
 @dataclass(frozen=True)
 class Change:
+    """One changepoint of a segmentation, with the signals that differ across it."""
+
     position: Position
     p_value: float | None
     signals: tuple[str, ...]
@@ -66,6 +71,8 @@ class Change:
 
 @dataclass(frozen=True)
 class Segmentation:
+    """A whole history's changes, and its segments as (start, end, fit)."""
+
     changes: tuple[Change, ...]
     segments: tuple[tuple[int, int, Fit], ...]
     trace: Trace | None
@@ -73,7 +80,7 @@ class Segmentation:
 
 
 def method_for(name: str, model: ModelName, many_changes: bool = False) -> Method:
-    """The method called `name`, or an error that lists those that would do."""
+    """The method called `name`. If it does not suit, raises a DataError that lists the methods that do."""
     fitting = [n for n, m in METHODS.items() if model in m.models and (m.many_changes or not many_changes)]
     if name not in fitting:
         purpose = "find several changes in" if many_changes else "segment"
@@ -82,6 +89,7 @@ def method_for(name: str, model: ModelName, many_changes: bool = False) -> Metho
 
 
 def segment(history: Model, method: Method, options: Options) -> Segmentation:
+    """Runs a method on a history, gives each change an interval and its signals, and fits each segment."""
     events, wanted = history.events, options.changes
     too_short = events < 2 * history.shortest
     found = Found(()) if too_short or wanted == 0 else method.search(history, options)
@@ -103,7 +111,7 @@ def segment(history: Model, method: Method, options: Options) -> Segmentation:
 
 
 def check_reviewer(name: str | None, model: ModelName | None) -> None:
-    """A live stream is reviewed by a method that finds many changes."""
+    """Raises DataError unless the method can review a live stream, for which it must find several changes."""
     if name and model:
         method_for(name, model, many_changes=True)
     elif name and not (name in METHODS and METHODS[name].many_changes):

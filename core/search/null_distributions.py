@@ -10,10 +10,12 @@ from scipy.special import chdtrc, chdtri
 from shiftwatch.core.native.arrays import Floats, Ints
 
 WINDOW_STEPS = 100
-"""The window statistic and its null are both evaluated this many times per window."""
+"""The number of positions per window at which the window statistic and its null are evaluated."""
 
 _SIMULATED_MAXIMA = 20_000
-_TRUSTED_EXCEEDANCES = 40
+"""The least number of local maxima that are simulated for the window method's null."""
+_MIN_EXCEEDANCES = 40
+"""The fewest simulated maxima above a statistic for its p-value to be counted. Beyond that it is extrapolated."""
 
 
 def bridge_p_value(statistic: float, dimension: int, trim: float) -> float:
@@ -33,6 +35,7 @@ def bridge_p_value(statistic: float, dimension: int, trim: float) -> float:
 
 
 def bridge_quantile(level: float, dimension: int, trim: float) -> float:
+    """The statistic at which `bridge_p_value` equals `level`, found by bisection."""
     low, high = float(chdtri(dimension, level)), float(chdtri(dimension, level * 1e-4))
     for _ in range(40):
         middle = (low + high) / 2
@@ -50,7 +53,10 @@ def local_maxima(values: Floats, reach: int) -> Ints:
 
 @lru_cache(maxsize=32)
 def window_null(dimension: int, windows: int) -> Floats:
-    """Sorted local maxima of the limit in Corollary 1, for a history `windows` windows long."""
+    """Simulates the sorted local maxima of the limit in Corollary 1 of Cirkovic, Wang and Zhang.
+
+    `windows` is the history's length, in windows.
+    """
     generator, h = np.random.default_rng(0), WINDOW_STEPS
     maxima: list[float] = []
     while len(maxima) < _SIMULATED_MAXIMA:
@@ -61,12 +67,13 @@ def window_null(dimension: int, windows: int) -> Floats:
 
 
 def window_p_value(statistic: float, null: Floats, dimension: int) -> float:
-    edge = null[-_TRUSTED_EXCEEDANCES]
+    """The p-value of a local maximum of the window statistic. `null` comes from `window_null`."""
+    edge = null[-_MIN_EXCEEDANCES]
     if statistic <= edge:
         return float(1 - np.searchsorted(null, statistic) / len(null))
     # Past the simulation's reach, a maximum's tail falls like x times that of one point, which is 4χ².
     decay = statistic / edge * chdtrc(dimension, statistic / 4) / chdtrc(dimension, edge / 4)
-    return float(_TRUSTED_EXCEEDANCES / len(null) * decay)
+    return float(_MIN_EXCEEDANCES / len(null) * decay)
 
 
 def holm(p_values: Sequence[float]) -> list[float]:

@@ -1,4 +1,4 @@
-"""How much a cut must gain: a default that needs no tuning, or the paper's cross-validation."""
+"""The penalty that a cut's likelihood ratio must exceed: a default that needs no tuning, or cross-validation."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -8,15 +8,16 @@ from scipy.special import chdtri
 
 from shiftwatch.core.search.interface import Model
 
-# Searching every position, and every pair of them, is worth about this many independent tests.
 _EFFECTIVE_TESTS = 400
-_MULTIPLES = (3.0, 2.0, 1.5, 1.0, 0.75, 0.5)
+"""The rough number of independent tests that a search of every position, and every pair of them, amounts to."""
+_PENALTY_MULTIPLES = (3.0, 2.0, 1.5, 1.0, 0.75, 0.5)
+"""The multiples of the default penalty that cross-validation tries, largest first."""
 
 AnyModel = TypeVar("AnyModel", bound=Model)
 
 
 def default_penalty(model: Model, level: float) -> float:
-    """On the scale of `likelihood_ratios`."""
+    """A χ² quantile with a Bonferroni correction for the search, on the scale of `likelihood_ratios`."""
     return float(chdtri(model.dimension(0, model.events), level / _EFFECTIVE_TESTS))
 
 
@@ -34,4 +35,4 @@ def cross_validated(model: AnyModel, search: Callable[[AnyModel, float], Sequenc
             for start, end in pairwise(bounds)
         )
 
-    return min(_MULTIPLES, key=loss)
+    return min(_PENALTY_MULTIPLES, key=loss)

@@ -10,10 +10,11 @@ from shiftwatch.core.search.interface import Cut, Found, Model, Options, Trace
 from shiftwatch.core.search.likelihood_ratio import maximise
 from shiftwatch.core.search.penalty import AnyModel, cross_validated
 
-INTERVALS = 50
+RANDOM_INTERVALS = 50
+"""The number of random intervals searched. They are seeded, so that results repeat."""
 
 Statistic = Callable[[AnyModel, int, int, Ints], Floats]
-"""Given a model, a range and cuts in it: the evidence for each cut."""
+"""A function of a model, a range's start and end, and cuts in that range. Returns the evidence for each cut."""
 
 
 def wild_segmentation(
@@ -22,11 +23,12 @@ def wild_segmentation(
     statistic: Statistic[AnyModel],
     threshold: Callable[[AnyModel, float], float],
 ) -> Found:
+    """Finds several changes by splitting at the best cut of any random interval, while it exceeds the threshold."""
     shortest = max(model.shortest, options.min_segment or 0)
-    remembered: Callable[..., float] = cache(threshold)
+    cached_threshold: Callable[..., float] = cache(threshold)
 
     def search_half(half: AnyModel, multiple: float) -> list[int]:
-        return _search(half, statistic, multiple * remembered(half, options.level), None, shortest // 2)
+        return _search(half, statistic, multiple * cached_threshold(half, options.level), None, shortest // 2)
 
     limit = threshold(model, options.level)
     if options.cross_validate and options.changes is None:
@@ -48,14 +50,14 @@ def best_cut(model: AnyModel, statistic: Statistic[AnyModel], start: int, end: i
 
 
 def _intervals(model: Model) -> list[list[int]]:
-    ends = np.random.default_rng(0).integers(0, model.events + 1, (INTERVALS, 2))
+    ends = np.random.default_rng(0).integers(0, model.events + 1, (RANDOM_INTERVALS, 2))
     return [sorted(pair) for pair in ends.tolist()]
 
 
 def _search(
     model: AnyModel, statistic: Statistic[AnyModel], threshold: float, changes: int | None, shortest: int
 ) -> list[int]:
-    """Algorithm 3, clearest cut first."""
+    """Algorithm 3. Returns the cuts in the order found, taking the largest statistic first."""
     floor = threshold if changes is None else -np.inf
     waiting = [(*best_cut(model, statistic, 0, model.events, shortest), 0, model.events)]
     cuts: list[int] = []

@@ -11,16 +11,20 @@ from shiftwatch.core.search.likelihood_ratio import maximise
 from shiftwatch.core.search.null_distributions import WINDOW_STEPS, holm, local_maxima, window_null, window_p_value
 
 DEFAULT_WINDOW_SHARE = 0.05
-# In a longer history the ends no longer matter to the null.
-_LONGEST_NULL = 40
+"""The default window, as a share of the history."""
+_MAX_NULL_WINDOWS = 40
+"""The longest history, in windows, for which the null is simulated. Beyond it the ends no longer matter."""
 
 
 class WindowedModel(Model, Protocol):
+    """A model that can compute the window method's statistic."""
+
     def swap_statistics(self, cuts: Ints, window: int) -> Floats:
         """Equation 17: twice the log-likelihood lost when the windows either side swap their fits."""
 
 
 def window_method(model: WindowedModel, options: Options) -> Found:
+    """Finds several changes, as the significant local maxima of a statistic that compares adjacent windows."""
     maxima, trace = tested_maxima(model, options)
     p_values = [cut.p_value or 0.0 for cut in maxima]
     if options.holm:
@@ -31,7 +35,7 @@ def window_method(model: WindowedModel, options: Options) -> Found:
 
 
 def tested_maxima(model: WindowedModel, options: Options) -> tuple[list[Cut], Trace]:
-    """Every local maximum with its unadjusted p-value, highest first."""
+    """Every local maximum with its unadjusted p-value, highest statistic first, and the statistic's trace."""
     events = model.events
     window = options.window or max(int(DEFAULT_WINDOW_SHARE * events), model.shortest)
     if window < model.shortest or 2 * window > events:
@@ -46,7 +50,7 @@ def tested_maxima(model: WindowedModel, options: Options) -> tuple[list[Cut], Tr
     cuts = spaced(window, events - window, round((events / window - 2) * WINDOW_STEPS) + 1)
     values = statistic(cuts)
     dimension = model.dimension(0, events)
-    null = window_null(dimension, min(round(events / window), _LONGEST_NULL))
+    null = window_null(dimension, min(round(events / window), _MAX_NULL_WINDOWS))
     maxima = []
     for peak in sorted(local_maxima(values, min(WINDOW_STEPS, window)), key=lambda peak: -values[peak]):
         index, _ = maximise(statistic, cuts[max(peak - 1, 0)], cuts[min(peak + 1, len(cuts) - 1)], 50)

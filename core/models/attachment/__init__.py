@@ -1,1 +1,1 @@
-"""Preferential attachment: the tree and directed models."""
+"""Preferential attachment: the tree model of Cirkovic, Wang and Zhang, and the directed model of Wan et al."""

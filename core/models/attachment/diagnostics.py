@@ -1,4 +1,4 @@
-"""Does the model fit? The checks of both attachment papers, and the dispersion of a whole history."""
+"""Goodness-of-fit checks from the two attachment papers, and the dispersion of a whole history."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -13,9 +13,13 @@ from shiftwatch.core.native.arrays import Floats, Ids, Ints, spaced
 from shiftwatch.core.results import Fit
 
 SIMULATIONS = 20
+"""The number of simulated networks in a degree envelope."""
 LOCAL_FIT_EDGES = 10_000
+"""The preferred size of a block in `local_estimates`, in edges."""
 HIGH_DEGREE = 100
-SHARE_WINDOW = 200
+"""The degree above which a target counts in `high_degree_share`."""
+MIN_SHARE_WINDOW_EDGES = 200
+"""The shortest moving window in `high_degree_share`, unless the history itself is shorter."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,10 @@ class Envelope:
 
 
 def degree_envelopes(sources: Ids, targets: Ids, segments: list[tuple[int, Fit]]) -> dict[str, Envelope]:
-    """Wan et al., section 5. `segments` gives the length and the fit of each part of the history."""
+    """Compares the degree distributions with those of networks simulated from the fit: Wan et al., section 5.
+
+    `segments` gives the length and the fit of each segment of the history.
+    """
     directed = "delta" not in segments[0][1].parameters
     bins = np.unique(np.append(0, np.geomspace(1, len(sources) + 1, 60).round())).astype(np.int64)
 
@@ -66,7 +73,7 @@ def local_estimates(history: EdgeHistory) -> list[tuple[int, int, Fit]]:
 
 def high_degree_share(history: EdgeHistory, points: int = 1000) -> tuple[Ints, Floats]:
     """Cirkovic et al., Figure 2: the moving share of edges whose target already had a high degree."""
-    window = min(max(SHARE_WINDOW, history.events // points), history.events)
+    window = min(max(MIN_SHARE_WINDOW_EDGES, history.events // points), history.events)
     own_edge = history.signals == ("delta",)
     counts = np.append(0, np.cumsum(history.choices.degrees[:, 0] + own_edge > HIGH_DEGREE))
     starts = spaced(0, history.events - window, points)
@@ -74,9 +81,9 @@ def high_degree_share(history: EdgeHistory, points: int = 1000) -> tuple[Ints, F
 
 
 def dispersions(history: EdgeHistory) -> Floats:
-    """Per signal, how many times noisier than the model neighbouring blocks are; one unless that is clear.
+    """Each signal's dispersion: how many times more neighbouring blocks of edges differ than the model predicts.
 
-    A median, so that a few real changes do not count as noise.
+    It is a median, so that a few real changes do not count as noise. It is 1 unless a sign test shows a clear excess.
     """
     bounds = spaced(0, history.events, min(history.events // 200, 100) + 1)
     if len(bounds) < 20:

@@ -1,9 +1,10 @@
-"""The drift that comes only of getting to know a network, and is no change in it.
+"""Discounts discovery: the drift that comes from seeing more of a network that has not itself changed.
 
-A stream that is joined midway, or has a finite population, has ever fewer newcomers and ever higher degrees. If
-nothing changes, the next edge is like any earlier one would have been, had it come last (Good, 1953). A census of
-the degrees gives the row of sums that such an edge adds. How that row moves from census to census is the drift to
-expect. Under preferential attachment it stands still, so there the allowance is next to nothing.
+A stream that is joined midway, or has a finite population, has ever fewer newcomers and ever higher degrees. If nothing
+changes, the next edge is distributed as any earlier edge would have been, had that edge come last (the Good-Turing
+argument: Good, 1953). So a census of the degrees gives the row of sums that the next edge is expected to add, and the
+change in that row from census to census is the drift to expect. Under preferential attachment the row is constant, so
+almost nothing is discounted.
 """
 
 from math import log, log2, sqrt
@@ -13,57 +14,70 @@ import numpy as np
 from shiftwatch.core.models.attachment.sums import (
     COUNTS,
     EXACT,
+    LOG_TABLE,
     OFFSETS,
-    PER_OCTAVE,
     POINTS,
-    TABLE,
+    ROWS_PER_OCTAVE,
     best,
     events_between,
     is_offset,
 )
 from shiftwatch.core.native.arrays import Floats, Ids, Ints, kernel
 
-FIRST_CENSUS, GROWTH = 50, 1.1
-"""A census is taken whenever the network has grown by a tenth, so it costs a few reads per node in all."""
-# The trend of the censuses is taken over this factor in time.
-_TREND = 1.5
-# A census gives the drift roughly. So this many times it is allowed for, less this many of its standard errors.
-_MARGIN, _DOUBT = 2.5, 1.0
-_SAMPLES, _PIECE = 12, 4096
+FIRST_CENSUS_EDGES = 50
+"""The number of edges at which the first census is taken."""
+CENSUS_GROWTH = 1.1
+"""The factor by which the edges grow between censuses. All the censuses together then cost a few reads per node."""
+_MIN_TREND_RATIO = 1.5
+"""The drift is extrapolated from two censuses whose edge counts differ by at least this factor, where there are
+such."""
+_DRIFT_MULTIPLE = 2.5
+"""The multiple of the estimated drift that is discounted. It exceeds 1 because a census gives the drift only
+roughly."""
+_DRIFT_STANDARD_ERRORS = 1.0
+"""The number of standard errors that are first taken off the estimated drift."""
+_SAMPLES_PER_SIDE = 12
+"""The number of points, on each side of a cut, at which the expected row is sampled."""
+_CHUNK_NODES = 4096
+"""The number of nodes that `add_to_histogram` reads at a time."""
 
 
-def new_tallies() -> Ints:
-    """For each side: the edges of the nodes whose degree less one falls in each row of the table; and last, those of
-    the nodes whose sole edge is the one that brought them."""
-    return np.zeros((2, len(TABLE) + 1), np.int64)
+def new_histogram() -> Ints:
+    """An empty degree histogram, with a row for in-degrees and a row for out-degrees.
+
+    Column i counts the edges of the nodes whose degree less one falls in row i of `LOG_TABLE`. The last column counts
+    the nodes whose only edge is the one that brought them.
+    """
+    return np.zeros((2, len(LOG_TABLE) + 1), np.int64)
 
 
 @kernel
-def tally(degrees: Ids, tallies: Ints) -> None:
-    """Most nodes have one edge or none, so the others are first picked out, a piece at a time."""
-    larger = np.empty(_PIECE + 1, np.int32)
-    for start in range(0, len(degrees), _PIECE):
+def add_to_histogram(degrees: Ids, histogram: Ints) -> None:
+    """Adds nodes to a degree histogram. Most have one edge or none, so the others are first picked out of each
+    chunk."""
+    larger = np.empty(_CHUNK_NODES + 1, np.int32)
+    for start in range(0, len(degrees), _CHUNK_NODES):
         for side in range(2):
             ones = sole = count = 0
-            for node in range(np.uint64(start), np.uint64(min(start + _PIECE, len(degrees)))):
+            for node in range(np.uint64(start), np.uint64(min(start + _CHUNK_NODES, len(degrees)))):
                 degree = larger[np.uint64(count)] = degrees[node, side]
                 ones, count = ones + (degree == 1), count + (degree > 1)
                 sole += (degree == 1) & (degrees[node, 1 - side] == 0)
-            tallies[side, 0], tallies[side, -1] = tallies[side, 0] + ones, tallies[side, -1] + sole
+            histogram[side, 0], histogram[side, -1] = histogram[side, 0] + ones, histogram[side, -1] + sole
             for degree in larger[:count]:
-                place = degree - 1 if degree <= EXACT else round(EXACT + PER_OCTAVE * log2((degree - 1) / EXACT))
-                tallies[side, place] += degree
+                place = degree - 1 if degree <= EXACT else round(EXACT + ROWS_PER_OCTAVE * log2((degree - 1) / EXACT))
+                histogram[side, place] += degree
 
 
 @kernel
-def census(tallies: Ints, edges: int, nodes: int, table: Floats, row: Floats) -> None:
+def census(histogram: Ints, edges: int, nodes: int, table: Floats, row: Floats) -> None:
     """Fills `row` with the network's edge count, and then the sums that one more edge is expected to add."""
     directed = len(row) > 1 + COUNTS + POINTS
     weights, new = np.zeros((2, len(table))), np.zeros(2)
     for side in range(1 + directed):
-        sole = directed * tallies[side, -1]
+        sole = directed * histogram[side, -1]
         for place in range(len(table)):
-            weights[side, place] = (tallies[side, place] - sole * (place == 0)) / edges
+            weights[side, place] = (histogram[side, place] - sole * (place == 0)) / edges
         new[side] = sole / edges
     row[:], mean = 0.0, edges / max(nodes, 1) if directed else 1.0
     # The two ends are taken to be new independently.
@@ -71,19 +85,22 @@ def census(tallies: Ints, edges: int, nodes: int, table: Floats, row: Floats) ->
     row[3], row[4] = new[0] * (1 - new[1]), new[0] * new[1]
     for side in range(1 + directed):
         sums = row[1 + COUNTS + POINTS * side :]
-        for held in np.flatnonzero(weights[side]):
+        for place_used in np.flatnonzero(weights[side]):
             for g in range(POINTS):
-                sums[g] += weights[side, held] * table[held, g]
+                sums[g] += weights[side, place_used] * table[place_used, g]
         for g in range(POINTS):
             sums[g] -= (1 - new[side]) * log((mean + OFFSETS[g]) / (mean + 1))
 
 
 @kernel
-def _add(total: Floats, censuses: Floats, known: int, at: float, weight: float) -> None:
-    """The expected row at a time, from the first `known` censuses: straight in log time, between them and beyond."""
+def _add_expected_row(total: Floats, censuses: Floats, known: int, at: float, weight: float) -> None:
+    """Adds to `total` the row expected at edge count `at`, times `weight`.
+
+    The row is interpolated or extrapolated from the first `known` censuses, linearly in the log of the edge count.
+    """
     upper = min(max(int(np.searchsorted(censuses[:known, 0], at)), 1), known - 1)
     lower = upper - 1
-    while at > censuses[upper, 0] and lower and censuses[upper, 0] < _TREND * censuses[lower, 0]:
+    while at > censuses[upper, 0] and lower and censuses[upper, 0] < _MIN_TREND_RATIO * censuses[lower, 0]:
         lower -= 1
     part = max(log(at / censuses[lower, 0]) / log(censuses[upper, 0] / censuses[lower, 0]), 0.0)
     for column in range(len(total)):
@@ -92,7 +109,7 @@ def _add(total: Floats, censuses: Floats, known: int, at: float, weight: float) 
 
 @kernel
 def _agreement(rows: Floats, start: int, cut: int, end: int, expected: Floats, signal: int) -> float:
-    """The cosine between the shift that was seen and the one that was expected."""
+    """The cosine between the observed shift across the cut and the expected shift, or 0 if that is negative."""
     if is_offset(rows, signal):
         seen = best(rows, cut, end, signal, POINTS / 2)[1] - best(rows, start, cut, signal, POINTS / 2)[1]
         due = best(expected, 1, 2, signal, POINTS / 2)[1] - best(expected, 0, 1, signal, POINTS / 2)[1]
@@ -111,10 +128,11 @@ def _agreement(rows: Floats, start: int, cut: int, end: int, expected: Floats, s
 def discounted(
     statistic: float, rows: Floats, start: int, cut: int, end: int, signal: int, censuses: Floats, now: int
 ) -> float:
-    """What is left of a likelihood ratio between rows once discovery is allowed for. Row `end` is the network's `now`.
+    """A cut's likelihood ratio, `statistic`, less the part that discovery explains.
 
-    A change shows in the censuses after it. So the drift is carried on from those before the cut, unless the cut is
-    so early that they know too little.
+    `start`, `cut` and `end` index `rows`, and `now` is the network's edge count at row `end`. A real change would show
+    in the censuses after the cut. So the drift is extrapolated from those before the cut, unless the cut is in the
+    first half of the network's edges, where the censuses of that whole half are used.
     """
     before, after = events_between(rows, start, cut), events_between(rows, cut, end)
     known = int(np.searchsorted(censuses[:, 0], max(now - after, now / 2), side="right"))
@@ -123,17 +141,18 @@ def discounted(
     expected = np.zeros((3, rows.shape[1]))
     # Most of a small population is met in its first few edges, so the samples are even in log time.
     first = max(now - after - before, 1.0)
-    steps = ((now - after) / first) ** (1 / _SAMPLES), (now / (now - after)) ** (1 / _SAMPLES)
+    steps = ((now - after) / first) ** (1 / _SAMPLES_PER_SIDE), (now / (now - after)) ** (1 / _SAMPLES_PER_SIDE)
     for side in range(2):
-        for sample in range(_SAMPLES):
+        for sample in range(_SAMPLES_PER_SIDE):
             low = (now - after if side else first) * steps[side] ** sample
-            _add(expected[1 + side], censuses, known, low * sqrt(steps[side]), low * (steps[side] - 1))
+            _add_expected_row(expected[1 + side], censuses, known, low * sqrt(steps[side]), low * (steps[side] - 1))
     for column in range(rows.shape[1]):
-        expected[2, column] = expected[1, column] + (
-            expected[2, column] if column >= COUNTS else max(expected[2, column], 0.0)
-        )
+        added = expected[2, column] if column >= COUNTS else max(expected[2, column], 0.0)
+        expected[2, column] = expected[1, column] + added
     gain = -best(expected, 0, 2, signal, POINTS / 2)[0]
     gain += best(expected, 0, 1, signal, POINTS / 2)[0] + best(expected, 1, 2, signal, POINTS / 2)[0]
     error = sqrt(before * after / (before + after) * (1 / (now - after - before / 2) - 1 / (now - after / 2)))
-    drift = max(sqrt(2 * max(gain, 0.0)) - _DOUBT * error, 0.0) * _agreement(rows, start, cut, end, expected, signal)
-    return max(sqrt(max(statistic, 0.0)) - _MARGIN * drift, 0.0) ** 2
+    drift = max(sqrt(2 * max(gain, 0.0)) - _DRIFT_STANDARD_ERRORS * error, 0.0) * _agreement(
+        rows, start, cut, end, expected, signal
+    )
+    return max(sqrt(max(statistic, 0.0)) - _DRIFT_MULTIPLE * drift, 0.0) ** 2

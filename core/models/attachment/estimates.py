@@ -12,15 +12,19 @@ from shiftwatch.core.results import Z95, Estimate, Fit, proportion
 TREE_SIGNALS = ("delta",)
 DIRECTED_SIGNALS = ("delta_in", "delta_out", "mix")
 MIDDLE = sums.POINTS / 2
-_PLACES = np.linspace(sums.FIRST, sums.LAST, 8 * sums.POINTS)
+"""The middle of the grid of offsets, where a search for the maximum starts."""
+_FINE_PLACES = np.linspace(sums.FIRST_POINT, sums.LAST_POINT, 8 * sums.POINTS)
+"""Places on the grid of offsets, about eight to a step, from which a wide interval is read."""
 
 
 def signal_names(row: Floats) -> tuple[str, ...]:
+    """The signals of the model that a row of sums belongs to, judged by the row's width."""
     return TREE_SIGNALS if len(row) == sums.width(1) else DIRECTED_SIGNALS
 
 
 def fit_row(row: Floats, dispersions: Floats) -> Fit:
-    """Intervals come from the Fisher information, divided by each signal's dispersion."""
+    """Fits the edges summed in `row`. Intervals come from the Fisher information, divided by each signal's
+    dispersion."""
     names, noise = signal_names(row), dispersions.tolist()
     parameters, warnings = {}, []
     if names == DIRECTED_SIGNALS:
@@ -28,7 +32,7 @@ def fit_row(row: Floats, dispersions: Floats) -> Fit:
         parameters = {name: proportion(n, sum(counts)) for name, n in zip(SCENARIOS, counts, strict=True)}
     shift = 1.0 if names == TREE_SIGNALS else 0.0
     for signal, name in enumerate(names[:2]):
-        value, low, high, on_boundary = _offset(row, signal, float(noise[signal]))
+        value, low, high, on_boundary = _estimate_offset(row, signal, float(noise[signal]))
         parameters[name] = Estimate(value - shift, low - shift, high - shift)
         if on_boundary:
             warnings.append(
@@ -39,14 +43,14 @@ def fit_row(row: Floats, dispersions: Floats) -> Fit:
 
 
 @kernel
-def _offset(row: Floats, signal: int, dispersion: float) -> tuple[float, float, float, bool]:
-    """The estimate, its interval, and whether it may be on the boundary."""
+def _estimate_offset(row: Floats, signal: int, dispersion: float) -> tuple[float, float, float, bool]:
+    """An offset's estimate, the two ends of its interval, and whether it may be on the boundary of its range."""
     rows = np.zeros((2, len(row)))
     for column in range(len(row)):
         rows[1, column] = row[column]
     top, place = sums.peak(rows, 0, 1, signal, MIDDLE)
     value = sums.offset_at(place)
-    on_boundary = not sums.FIRST + 0.5 < place < sums.LAST - 0.5
+    on_boundary = not sums.FIRST_POINT + 0.5 < place < sums.LAST_POINT - 0.5
     if not on_boundary:
         sides = sums.value_at(rows, 0, 1, signal, place - 0.5) + sums.value_at(rows, 0, 1, signal, place + 0.5)
         information = (2 * top - sides) / (sums.STEP / 2) ** 2 / dispersion
@@ -55,7 +59,7 @@ def _offset(row: Floats, signal: int, dispersion: float) -> tuple[float, float, 
             return value, value / spread, value * spread, False
     # With this little information the likelihood is no parabola, so the interval is read off it directly.
     grid, low, high = row[sums.COUNTS + sums.POINTS * signal :], place, place
-    for k, at in enumerate(_PLACES):
+    for k, at in enumerate(_FINE_PLACES):
         if grid[int(at)] + at % 1 * (grid[int(at) + 1] - grid[int(at)]) >= top - dispersion * Z95**2 / 2:
-            low, high, on_boundary = min(low, at), max(high, at), on_boundary or k == 0 or k == len(_PLACES) - 1
+            low, high, on_boundary = min(low, at), max(high, at), on_boundary or k == 0 or k == len(_FINE_PLACES) - 1
     return value, sums.offset_at(low), sums.offset_at(high), on_boundary

@@ -1,4 +1,4 @@
-"""Accounts that the models do not describe: prolific sources and broadcasters."""
+"""Filters for accounts that the models do not describe, prolific sources and broadcasters, and a measure of bursts."""
 
 import numpy as np
 
@@ -7,19 +7,19 @@ from shiftwatch.core.units import NO_TIME
 
 
 def within_out_degree(sources: Ids, limit: int) -> Flags:
-    """The edges whose source has at most `limit` of them."""
+    """Marks the edges whose source sent at most `limit` edges in all."""
     return np.asarray(np.bincount(sources)[sources] <= limit)
 
 
 def without_broadcasters(sources: Ids, run: int) -> Flags:
-    """The edges whose source never sent `run` in a row: Wan, Wang, Davis and Resnick, section 5."""
+    """Marks the edges whose source never sent `run` edges in a row: Wan, Wang, Davis and Resnick, section 5."""
     seen = BroadcastFilter(run)
     seen.keep(sources)
     return ~seen.broadcasters[sources]
 
 
 class BroadcastFilter:
-    """The same rule for a stream: an account is dropped from its `run`-th consecutive edge on."""
+    """`without_broadcasters` for a live stream: an account's edges are dropped from its `run`-th in a row on."""
 
     def __init__(self, run: int) -> None:
         self.run = run
@@ -27,12 +27,14 @@ class BroadcastFilter:
         self.sender, self.streak = -1, 0
 
     def keep(self, sources: Ids) -> Flags:
+        """Takes the sources of the next edges, and marks the edges to keep."""
         self.broadcasters = grown(self.broadcasters, int(sources.max(initial=-1)) + 1)
         kept = np.empty(len(sources), np.bool_)
         self.sender, self.streak = _keep(sources, self.run, self.broadcasters, self.sender, self.streak, kept)
         return kept
 
     def renumber(self, kept: Ints) -> None:
+        """Keeps only the accounts with the sorted ids `kept`, and numbers them from 0."""
         self.broadcasters = grown(self.broadcasters, int(kept.max(initial=-1)) + 1)[kept]
         self.sender = int(np.searchsorted(kept, self.sender)) if self.sender in kept else -1
 
@@ -55,7 +57,7 @@ def _keep(sources: Ids, run: int, broadcasters: Flags, sender: int, streak: int,
 
 @kernel
 def act_size(sources: Ids, times: Ints) -> float:
-    """The size of the act that the average edge is in. An act is a run of edges with one source and one time stamp."""
+    """The mean, over edges, of the size of the edge's act. An act is a run of edges with one source and timestamp."""
     size, squares = 1, 1
     for k in range(1, len(sources)):
         size = 1 + size * ((sources[k] == sources[k - 1]) & (times[k] == times[k - 1]) & (times[k] != NO_TIME))

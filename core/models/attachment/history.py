@@ -14,32 +14,39 @@ from shiftwatch.core.models.attachment.sums import BLOCK, COUNTS, best, is_offse
 from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, kernel
 from shiftwatch.core.results import Fit, Spread
 
-_MOST_ROWS = 100_000
-# A scenario rarer than this in a range adds next to nothing to its statistics.
-_PRESENT = 5
-# A spread is counted over so many edges either side of a change, at one of these degrees.
-_NEAR, _DEGREES = 20_000, np.array([1, 2, 5, 10, 20, 50, 100, 1000])
+_MAX_ROWS = 100_000
+"""Roughly the most rows of sums that are kept. A longer history has more edges per row, which bounds its memory."""
+_MIN_SCENARIO_EDGES = 5
+"""The fewest edges in a range for a scenario to count. A rarer one adds next to nothing to the statistics."""
+_SPREAD_EDGES = 20_000
+"""The most edges on each side of a change over which a `Spread` is counted."""
+_SPREAD_DEGREES = np.array([1, 2, 5, 10, 20, 50, 100, 1000])
+"""The degrees at which a `Spread` may be reported."""
 
 
 class EdgeHistory:
-    """The tree or directed model. Each signal's evidence is divided by its dispersion; infinity mutes it."""
+    """A history of edges under the tree or directed model. It implements the searches' `Model` protocol.
+
+    Each signal's evidence is divided by the signal's dispersion, so an infinite dispersion turns a signal off.
+    """
 
     shortest = 100
+    """The fewest edges in a segment."""
 
     def __init__(
         self, choices: Choices, dispersions: Floats | None = None, cells: int = 150, blocks: Floats | None = None
     ) -> None:
-        """`blocks` are the sums before every 50th edge, where they are at hand."""
+        """`blocks` are the sums before every `BLOCK`-th edge, if the caller already has them."""
         self.choices = choices
         self.events = len(choices)
         self.cells = cells
-        self._stride = max(BLOCK, self.events // _MOST_ROWS)
+        self._stride = max(BLOCK, self.events // _MAX_ROWS)
         if blocks is None:
             blocks = np.zeros((self.events // self._stride + 1, sums.width(choices.degrees.shape[1])))
             accumulate(blocks, self._stride, choices)
         self._sums = blocks
         self.discovery: tuple[Floats, int] | None = None
-        """To allow for it: the network's censuses, and how many edges it had before this history."""
+        """Set this to discount discovery: the network's censuses, and its edge count before this history."""
         self.signals = signal_names(self._sums[0])
         self.dispersions = np.ones(len(self.signals)) if dispersions is None else dispersions
 
@@ -48,17 +55,20 @@ class EdgeHistory:
         return sums_before(positions, self._sums, self._stride, self.choices)
 
     def row(self, start: int, end: int) -> Floats:
+        """The sums of the edges from `start` to `end`."""
         rows = self.rows(np.array([start, end]))
         return np.asarray(rows[1] - rows[0])
 
     def dimensions(self, start: int, end: int) -> list[int]:
-        scenarios = int((self.row(start, end)[:COUNTS] >= _PRESENT).sum())
+        """Each signal's number of free parameters in the range."""
+        scenarios = int((self.row(start, end)[:COUNTS] >= _MIN_SCENARIO_EDGES).sum())
         return [1, 1, max(scenarios - 1, 1)][: len(self.signals)]
 
     def dimension(self, start: int, end: int) -> int:
         return int(np.dot(self.dimensions(start, end), np.isfinite(self.dispersions)))
 
     def signal_costs(self, starts: Ints, ends: Ints) -> Floats:
+        """As `costs`, with a column for each signal."""
         positions, row_of = np.unique(np.concatenate([starts, ends]), return_inverse=True)
         costs = np.empty((len(starts), len(self.signals)))
         _costs(self.rows(positions), row_of[: len(starts)], row_of[len(starts) :], costs)
@@ -69,7 +79,7 @@ class EdgeHistory:
 
     def swap_statistics(self, cuts: Ints, window: int) -> Floats:
         statistics = np.empty((len(cuts), len(self.signals)))
-        _swaps(self.rows(np.add.outer(cuts, [-window, 0, window]).ravel()), statistics)
+        _swap_statistics(self.rows(np.add.outer(cuts, [-window, 0, window]).ravel()), statistics)
         return np.asarray((statistics / self.dispersions).sum(axis=1))
 
     def score_statistics(self, start: int, end: int) -> Floats:
@@ -107,7 +117,7 @@ class EdgeHistory:
         return fit_row(self.row(start, end), self.dispersions)
 
     def ratios(self, start: int, cut: int, end: int) -> Floats:
-        """Each signal's likelihood ratio for a cut, less what discovery explains."""
+        """Each signal's likelihood ratio for a cut, less the part that discovery explains."""
         whole, left, right = self.signal_costs(np.array([start, start, cut]), np.array([end, cut, end]))
         ratios = np.maximum(2 * (whole - left - right), 0)
         if not self.discovery:
@@ -126,21 +136,21 @@ class EdgeHistory:
         return tuple(self.signals[s] for s in order if s == order[0] or p_values[s] < 0.001)
 
     def spreads(self, start: int, cut: int, end: int) -> tuple[Spread, ...]:
-        """A change in an offset, as something that can be counted: at the degree that shows it most."""
-        found, near = [], self.choices[max(start, cut - _NEAR) : min(end, cut + _NEAR)].degrees
-        before = min(cut - start, _NEAR)
+        """Expresses each offset's change as a change in a share of edges, at the degree where that is largest."""
+        found, near = [], self.choices[max(start, cut - _SPREAD_EDGES) : min(end, cut + _SPREAD_EDGES)].degrees
+        before = min(cut - start, _SPREAD_EDGES)
         falls = self.parameters(cut, end)[COUNTS:] < self.parameters(start, cut)[COUNTS:]
         for side, fell in enumerate(falls):
-            old, new = (_reaching(part, side) / max(len(part), 1) for part in (near[:before], near[before:]))
+            old, new = (_count_at_least(part, side) / max(len(part), 1) for part in (near[:before], near[before:]))
             k = int((new - old if fell else old - new).argmax())
-            # Where no count moved the way that the fit did, nothing is claimed.
+            # If no share moved in the same direction as the fit, report no change.
             after = new[k] if (new[k] > old[k]) == fell else old[k]
-            found.append(Spread(self.signals[side], int(_DEGREES[k]), float(old[k]), float(after)))
+            found.append(Spread(self.signals[side], int(_SPREAD_DEGREES[k]), float(old[k]), float(after)))
         return tuple(found)
 
 
 def _offset_scores(degrees: Ids, means: Floats, offset: float) -> Floats:
-    """Cirkovic, Wang and Zhang, equations 7, 8 and 19."""
+    """An offset's score statistic for a cut at each position: Cirkovic, Wang and Zhang, equations 7, 8 and 19."""
     chosen, typical = np.where(degrees < 0, 0, 1 / (degrees + offset)), (degrees >= 0) / (means + offset)
     score = np.append(0, np.cumsum(chosen - typical))
     information = np.append(0, np.cumsum(chosen**2 - typical**2))
@@ -160,7 +170,7 @@ def _mix_scores(scenarios: Array) -> Floats:
     events = len(scenarios)
     before = np.arange(events + 1.0)
     total = np.zeros(events + 1)
-    for scenario in np.flatnonzero(np.bincount(scenarios) >= _PRESENT):
+    for scenario in np.flatnonzero(np.bincount(scenarios) >= _MIN_SCENARIO_EDGES):
         counts = np.append(0, np.cumsum(scenarios == scenario))
         share = counts[-1] / events
         total += (counts - share * before) ** 2 / share
@@ -168,13 +178,13 @@ def _mix_scores(scenarios: Array) -> Floats:
 
 
 @kernel
-def _reaching(degrees: Ids, side: int) -> Ints:
-    """How many edges chose each of `_DEGREES` or more."""
-    own, counts = np.empty(len(degrees), np.int32), np.zeros(len(_DEGREES), np.int64)
+def _count_at_least(degrees: Ids, side: int) -> Ints:
+    """For each of `_SPREAD_DEGREES`, the number of edges that chose a node of at least that degree."""
+    own, counts = np.empty(len(degrees), np.int32), np.zeros(len(_SPREAD_DEGREES), np.int64)
     for k in range(len(own)):
         own[k] = degrees[k, side]
     for d in range(len(counts)):
-        count, least = 0, np.int32(_DEGREES[d])
+        count, least = 0, np.int32(_SPREAD_DEGREES[d])
         for k in range(len(own)):
             count += own[k] >= least
         counts[d] = count
@@ -183,6 +193,7 @@ def _reaching(degrees: Ids, side: int) -> Ints:
 
 @kernel
 def _costs(rows: Floats, starts: Ints, ends: Ints, costs: Floats) -> None:
+    """Fills in each signal's negative maximum log-likelihood, between each pair of rows."""
     for signal in range(costs.shape[1]):
         place = MIDDLE
         for k in range(len(starts)):
@@ -191,8 +202,8 @@ def _costs(rows: Floats, starts: Ints, ends: Ints, costs: Floats) -> None:
 
 
 @kernel
-def _swaps(rows: Floats, statistics: Floats) -> None:
-    """Rows come in threes: a window before the cut, the cut, and a window after."""
+def _swap_statistics(rows: Floats, statistics: Floats) -> None:
+    """Fills in each signal's window statistic. Rows come in threes: a window before a cut, the cut, a window after."""
     for signal in range(statistics.shape[1]):
         before = after = MIDDLE
         for k in range(len(statistics)):

@@ -1,4 +1,4 @@
-"""Linear-time simulators: Wan, Wang, Davis and Resnick, Algorithm 1, and the tree."""
+"""Linear-time simulators of the directed model (Wan, Wang, Davis and Resnick, Algorithm 1) and of the tree."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,12 +9,16 @@ from shiftwatch.core.native.arrays import Floats, Ids, inline, kernel
 from shiftwatch.core.results import DataError
 
 PLANTED_NODE_AGE = 0.9
-"""A planted account is the node this far through the order of arrival: recent, so of low degree."""
+"""The place of a phase's planted account in the order of arrival, as a share. It is recent, and so of low degree."""
 
 
 @dataclass(frozen=True)
 class TreePhase:
-    """Attachment is proportional to (degree + delta) ** power. One account draws `target_share` on top."""
+    """The parameters of a simulated tree between two changes.
+
+    Attachment is proportional to (degree + delta) ** power, except that the share `target_share` of the edges is
+    redirected to one planted account.
+    """
 
     events: int
     delta: float = 0.0
@@ -28,7 +32,11 @@ class TreePhase:
 
 @dataclass(frozen=True)
 class DirectedPhase:
-    """Gamma is what the other scenarios leave. One account may draw, or send, a share of the edges on top."""
+    """The parameters of a simulated directed network between two changes.
+
+    The chance of gamma is one less the other scenarios' chances. One planted account is made the target of the share
+    `target_share` of the edges, and the source of the share `source_share`.
+    """
 
     events: int
     alpha: float = 0.3
@@ -51,7 +59,7 @@ class DirectedPhase:
 
 
 def simulate_tree(phases: Sequence[TreePhase], seed: int) -> tuple[Ids, Ids]:
-    """Edge k goes from the new node k + 1 to an earlier node."""
+    """Simulates a tree, and returns its sources and targets. Edge k goes from the new node k + 1 to an earlier node."""
     generator = np.random.default_rng(seed)
     events = sum(phase.events for phase in phases)
     targets, received = np.zeros(events, np.int32), np.zeros(events + 1, np.int32)
@@ -64,7 +72,10 @@ def simulate_tree(phases: Sequence[TreePhase], seed: int) -> tuple[Ids, Ids]:
 
 
 def simulate_directed(phases: Sequence[DirectedPhase], seed: int) -> tuple[Ids, Ids]:
-    """The first edge joins two new nodes. Nodes are numbered in order of arrival."""
+    """Simulates a directed network, and returns its sources and targets.
+
+    The first edge joins two new nodes. Nodes are numbered in order of arrival.
+    """
     generator = np.random.default_rng(seed)
     events = sum(phase.events for phase in phases)
     sources, targets = np.zeros(events, np.int32), np.ones(events, np.int32)
@@ -81,19 +92,20 @@ def simulate_directed(phases: Sequence[DirectedPhase], seed: int) -> tuple[Ids, 
 
 @inline
 def _choose(uniform: float, edges: int, nodes: int, offset: float) -> int:
-    """A random node, or ~k for the end of a random edge k: together, in proportion to degree + offset."""
+    """Chooses a node in proportion to degree + offset. Returns its id, or ~k to stand for the node at edge k's end."""
     weight = uniform * (edges + nodes * offset)
     return ~int(weight) if weight < edges else min(int((weight - edges) / offset), nodes - 1)
 
 
 @inline
 def _node(choice: int, ends: Ids) -> int:
+    """The node id that a result of `_choose` stands for."""
     return int(ends[~choice]) if choice < 0 else choice
 
 
 @kernel
 def _resolve(ends: Ids) -> None:
-    """Choices to nodes. In a pass of their own these reads, which miss the cache, can overlap."""
+    """Replaces results of `_choose` with node ids. These reads miss the cache, and in a separate pass they overlap."""
     for k in range(len(ends)):
         ends[k] = ends[~ends[k] if ends[k] < 0 else k]
 

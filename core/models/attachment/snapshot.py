@@ -3,14 +3,15 @@
 import numpy as np
 
 from shiftwatch.core.models.attachment.simulate import DirectedPhase, simulate_directed
-from shiftwatch.core.models.attachment.sums import LARGEST_OFFSET, SMALLEST_OFFSET
+from shiftwatch.core.models.attachment.sums import MAX_OFFSET, MIN_OFFSET
 from shiftwatch.core.native.arrays import Floats, Ids, Ints
 from shiftwatch.core.results import Z95, DataError, Estimate, Fit
 
 NAMES = ("alpha", "beta", "gamma", "delta_in", "delta_out")
 _REPLICATES = 200
-# Standard errors fall as the root of the size, so larger networks are bootstrapped at this one.
-_LARGEST_REPLICATE = 100_000
+"""The number of simulated networks in the parametric bootstrap."""
+_MAX_REPLICATE_EDGES = 100_000
+"""The size at which larger networks are bootstrapped. Standard errors are then scaled by the root of the size."""
 
 
 def node_degrees(sources: Ids, targets: Ids) -> tuple[Ints, Ints]:
@@ -22,6 +23,7 @@ def node_degrees(sources: Ids, targets: Ids) -> tuple[Ints, Ints]:
 
 
 def beta_of(nodes: int, edges: int) -> float:
+    """Estimates beta, the share of edges that bring no new node."""
     if nodes > edges + 1:
         raise DataError(
             f"there are {nodes:,} nodes but only {edges:,} edges, and this method assumes that an edge "
@@ -31,18 +33,18 @@ def beta_of(nodes: int, edges: int) -> float:
 
 
 def snapshot_values(sources: Ids, targets: Ids) -> Floats:
-    """The five steps at the end of section 3.2, in the order of `NAMES`."""
+    """The estimates, in the order of `NAMES`, by the five steps at the end of section 3.2."""
     received, sent = node_degrees(sources, targets)
     beta = beta_of(len(received), len(sources))
-    (alpha, delta_in), (gamma, delta_out) = _side(received, beta), _side(sent, beta)
+    (alpha, delta_in), (gamma, delta_out) = _fit_side(received, beta), _fit_side(sent, beta)
     return np.array([alpha, beta, gamma, delta_in, delta_out])
 
 
 def fit_snapshot(sources: Ids, targets: Ids) -> Fit:
-    """Intervals come from refitting networks simulated at the estimate."""
+    """Fits the directed model from degrees alone. Intervals come from refitting networks simulated at the estimate."""
     values = snapshot_values(sources, targets)
     alpha, beta, gamma, delta_in, delta_out = values
-    size = min(len(sources), _LARGEST_REPLICATE)
+    size = min(len(sources), _MAX_REPLICATE_EDGES)
     share = alpha / (alpha + gamma) if alpha + gamma else 0.5
     phase = DirectedPhase(size, share * (1 - beta), beta, delta_in=delta_in, delta_out=delta_out)
     replicates = [snapshot_values(*simulate_directed([phase], seed)) for seed in range(_REPLICATES)]
@@ -50,21 +52,21 @@ def fit_snapshot(sources: Ids, targets: Ids) -> Fit:
     warnings = tuple(
         f"{name} is at the boundary of its range: the degrees do not follow preferential attachment"
         for name, value in zip(NAMES[3:], values[3:], strict=True)
-        if not SMALLEST_OFFSET < value < LARGEST_OFFSET
+        if not MIN_OFFSET < value < MAX_OFFSET
     )
     return Fit(within_range(NAMES, values, spreads), warnings=warnings)
 
 
 def within_range(names: tuple[str, ...], values: Floats, spreads: Floats) -> dict[str, Estimate]:
-    """Symmetric intervals, cut at zero, and at one for the three probabilities that come first."""
+    """Estimates with symmetric intervals, clipped at zero, and at one for the three probabilities that come first."""
     return {
         name: Estimate(value, max(value - spread, 0.0), min(value + spread, 1.0 if k < 3 else np.inf))
         for k, (name, value, spread) in enumerate(zip(names, values.tolist(), spreads.tolist(), strict=True))
     }
 
 
-def _side(degrees: Ints, beta: float) -> tuple[float, float]:
-    """Alpha and delta_in from in-degrees, or gamma and delta_out from out-degrees."""
+def _fit_side(degrees: Ints, beta: float) -> tuple[float, float]:
+    """Estimates alpha and delta_in from in-degrees, or gamma and delta_out from out-degrees."""
     from scipy.optimize import brentq
 
     frequencies = np.bincount(degrees) / degrees.sum()
@@ -78,10 +80,10 @@ def _side(degrees: Ints, beta: float) -> tuple[float, float]:
         return float((above * degree / (degree + delta)).sum() * (1 + delta * (1 - beta)) - chosen_share(delta))
 
     # Zero always solves the equation. The gap is negative from there to the root that we want.
-    if gap(SMALLEST_OFFSET) >= 0:
-        delta = SMALLEST_OFFSET
-    elif gap(LARGEST_OFFSET) <= 0:
-        delta = LARGEST_OFFSET
+    if gap(MIN_OFFSET) >= 0:
+        delta = MIN_OFFSET
+    elif gap(MAX_OFFSET) <= 0:
+        delta = MAX_OFFSET
     else:
-        delta = brentq(gap, SMALLEST_OFFSET, LARGEST_OFFSET)
+        delta = brentq(gap, MIN_OFFSET, MAX_OFFSET)
     return min(max(chosen_share(delta) - beta, 0.0), 1 - beta), delta

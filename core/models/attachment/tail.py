@@ -5,24 +5,27 @@ from scipy.special import logsumexp
 
 from shiftwatch.core.models.attachment.snapshot import NAMES as SNAPSHOT_NAMES
 from shiftwatch.core.models.attachment.snapshot import beta_of, node_degrees, within_range
-from shiftwatch.core.models.attachment.sums import SMALLEST_OFFSET
+from shiftwatch.core.models.attachment.sums import MIN_OFFSET
 from shiftwatch.core.native.arrays import Floats, Ids, Ints
 from shiftwatch.core.results import Z95, DataError, Fit
 
 NAMES = (*SNAPSHOT_NAMES, "iota_in", "iota_out")
 _EXTREME_SHARE = 0.001
-_FEWEST_EXTREMES = 30
+"""The share of the nodes, those with the largest degrees, from which alpha is fitted."""
+_MIN_EXTREME_NODES = 30
+"""The fewest nodes from which a tail is estimated."""
 _REPLICATES = 40
+"""The number of bootstrap resamples."""
 
 
 def minimum_distance(degrees: Ints, counts: Ints) -> tuple[float, int]:
-    """The power-law exponent by Hill's estimator, and the threshold that brings it closest to the data."""
+    """Hill's estimate of the power-law exponent, and the threshold that minimises its Kolmogorov-Smirnov distance."""
     histogram = np.bincount(degrees, counts)
     values = np.flatnonzero(histogram[1:]) + 1
     weights, logs = histogram[values], np.log(values)
     at_least = weights[::-1].cumsum()[::-1]
     fits = []
-    for k in np.flatnonzero(at_least[:-2] >= _FEWEST_EXTREMES):
+    for k in np.flatnonzero(at_least[:-2] >= _MIN_EXTREME_NODES):
         excess = logs[k:] - logs[k]
         hill = (at_least[k] - 1) / (weights[k:] * excess).sum()
         power_law = np.exp(-hill * excess)
@@ -38,7 +41,7 @@ def minimum_distance(degrees: Ints, counts: Ints) -> tuple[float, int]:
 
 
 def angular_log_density(log_tangents: Floats, alpha: float, beta: float, iota_in: float, iota_out: float) -> Floats:
-    """Equation 6.6, normalised, as a density of log tan θ."""
+    """The log of the angular density of equation 6.6, normalised, as a density of log tan θ."""
     a, gamma = (iota_in - 1) / (iota_out - 1), 1 - alpha - beta
     delta_in, delta_out = _offsets(alpha, beta, iota_in, iota_out)
     # The density has poles at both ends of θ. On this grid they are long, smooth tails.
@@ -64,7 +67,7 @@ def tail_values(received: Ints, sent: Ints, counts: Ints, beta: float) -> Floats
     log_in = (iota_in - 1) / (iota_out - 1) * np.log(np.maximum(received, 0.5))
     log_out = np.log(np.maximum(sent, 0.5))
     order = np.argsort(-np.logaddexp(2 * log_in, 2 * log_out))
-    wanted = max(_EXTREME_SHARE * counts.sum(), _FEWEST_EXTREMES)
+    wanted = max(_EXTREME_SHARE * counts.sum(), _MIN_EXTREME_NODES)
     extreme = order[: np.searchsorted(counts[order].cumsum(), wanted) + 1]
 
     def cost(alpha: float) -> float:
@@ -79,7 +82,7 @@ def tail_values(received: Ints, sent: Ints, counts: Ints, beta: float) -> Floats
 
 
 def degree_pairs(sources: Ids, targets: Ids) -> tuple[Ints, Ints, Ints, float]:
-    """The arguments of `tail_values`."""
+    """The arguments of `tail_values`: the distinct in- and out-degree pairs, the nodes with each pair, and beta."""
     received, sent = node_degrees(sources, targets)
     base = int(sent.max()) + 1
     pairs, counts = np.unique(received * base + sent, return_counts=True)
@@ -87,7 +90,10 @@ def degree_pairs(sources: Ids, targets: Ids) -> tuple[Ints, Ints, Ints, float]:
 
 
 def fit_tail(sources: Ids, targets: Ids) -> Fit:
-    """Intervals come from resampling nodes, so they show noise but not the method's own bias."""
+    """Fits the directed model from the tails of its degrees.
+
+    Intervals come from resampling nodes, so they show noise but not the method's own bias.
+    """
     received, sent, counts, beta = degree_pairs(sources, targets)
     values = tail_values(received, sent, counts, beta)
     generator, edges = np.random.default_rng(0), len(sources)
@@ -98,7 +104,7 @@ def fit_tail(sources: Ids, targets: Ids) -> Fit:
     warnings = tuple(
         f"{name} is at the boundary of its range: the tail is heavier than the model allows"
         for name, value in zip(NAMES[3:5], values[3:5], strict=True)
-        if value <= SMALLEST_OFFSET
+        if value <= MIN_OFFSET
     )
     return Fit(within_range(NAMES, values, Z95 * np.std(replicates, axis=0, ddof=1)), warnings=warnings)
 
@@ -107,4 +113,4 @@ def _offsets(alpha: float, beta: float, iota_in: float, iota_out: float) -> tupl
     """Equation 6.5, solved for the offsets."""
     delta_in = ((iota_in - 1) * (alpha + beta) - 1) / (1 - beta)
     delta_out = ((iota_out - 1) * (1 - alpha) - 1) / (1 - beta)
-    return max(delta_in, SMALLEST_OFFSET), max(delta_out, SMALLEST_OFFSET)
+    return max(delta_in, MIN_OFFSET), max(delta_out, MIN_OFFSET)

@@ -1,4 +1,4 @@
-"""The teams that moved most across a change, and what became of the league's results."""
+"""Explains a change in a league: the teams that moved most, and how draws and home wins moved."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,55 +10,55 @@ from shiftwatch.core.models.bradley_terry.matches import Matches
 from shiftwatch.core.native.arrays import Flags, Table
 from shiftwatch.core.results import VISIBLE, Driver, Results, Run, Strengths
 
-_MOST_DRIVERS = 3
-# One team in 200 strays this far by chance.
-_NOTABLE_Z = 2.8
-# A team is present if it has played within so many rounds. A round is judged from so many matches.
-_ROUNDS, _SAMPLE = 8, 1000
-# The results after a change are set against so many before it.
+_MAX_DRIVERS = 3
+"""The most teams that are listed for one change."""
+_MIN_NOTABLE_Z = 2.8
+"""The z-score above which a team's move is notable. One team in 200 strays this far by chance."""
+_MAX_IDLE_ROUNDS = 8
+"""A team is still playing if it has played within this number of rounds."""
+_ROUND_SAMPLE_MATCHES = 1000
+"""The number of latest matches whose teams are counted to find the length of a round."""
 EARLIER = 1500
-_OF_THE_LEAGUE = ("home_advantage", "draw")
+"""The number of matches before a change with which the results after the change are compared."""
+_LEAGUE_SIGNALS = ("home_advantage", "draw")
+"""The signals that describe the whole league, rather than its teams."""
 
 
 def present(matches: Matches, teams: int) -> Flags:
     """Which teams are still playing at the end of these matches."""
-    playing = int(np.count_nonzero(matches[-_SAMPLE:].played(teams)))
-    return np.asarray(matches[-max(_ROUNDS * playing // 2, 1) :].played(teams) > 0)
+    playing = int(np.count_nonzero(matches[-_ROUND_SAMPLE_MATCHES:].played(teams)))
+    return np.asarray(matches[-max(_MAX_IDLE_ROUNDS * playing // 2, 1) :].played(teams) > 0)
 
 
 def team_drivers(matches: Matches, forecasts: Table, eligible: Flags, lead: int | None = None) -> tuple[Driver, ...]:
-    """Of the eligible teams, those whose points strayed furthest from the forecasts, with `lead` first."""
+    """The eligible teams whose points strayed furthest from the forecasts. The team `lead`, if given, comes first."""
     teams, count = np.append(matches.first, matches.second), len(eligible)
     wins, losses = (np.exp(forecast.log_chances(forecasts, np.full(len(matches), way))) for way in (1, -1))
     expected, outcomes = (1 + wins - losses) / 2, np.append(matches.outcomes, -matches.outcomes)
     weights = outcomes > 0, outcomes == 0, outcomes < 0, np.append(wins, losses), np.append(losses, wins)
-    won, drawn, lost, due_wins, due_losses = (np.bincount(teams, weight, count) for weight in weights)
+    won, drawn, lost, expected_wins, expected_losses = (np.bincount(teams, weight, count) for weight in weights)
     variances = np.bincount(teams, np.tile(expected * (1 - expected), 2), count)
-    z = np.abs(won - lost - due_wins + due_losses) / 2 / np.sqrt(variances + 1)
+    z = np.abs(won - lost - expected_wins + expected_losses) / 2 / np.sqrt(variances + 1)
     ranked = np.argsort(-z, kind="stable")
-    order = [
-        team
-        for team in [*([] if lead is None else [lead]), *ranked[eligible[ranked]][:_MOST_DRIVERS].tolist()]
-        if variances[team]
-    ]
-    return tuple(
-        driver_of(
-            team,
-            Run(int(won[team]), int(drawn[team]), int(lost[team]), float(due_wins[team]), float(due_losses[team])),
-            bool(team == lead or z[team] > _NOTABLE_Z),
-        )
-        for team in list(dict.fromkeys(order))[:_MOST_DRIVERS]
-    )
+    candidates = [*([] if lead is None else [lead]), *ranked[eligible[ranked]][:_MAX_DRIVERS].tolist()]
+    order = [team for team in candidates if variances[team]]
+    drivers = []
+    for team in list(dict.fromkeys(order))[:_MAX_DRIVERS]:
+        record = int(won[team]), int(drawn[team]), int(lost[team])
+        run = Run(*record, float(expected_wins[team]), float(expected_losses[team]))
+        drivers.append(driver_of(team, run, bool(team == lead or z[team] > _MIN_NOTABLE_Z)))
+    return tuple(drivers)
 
 
 def driver_of(team: int, run: Run, notable: bool) -> Driver:
+    """A team's `Driver`, with its expected and actual shares of the points in `run`."""
     played = run.won + run.drawn + run.lost
     before, after = ((1 + lead / played) / 2 for lead in (run.expected_wins - run.expected_losses, run.won - run.lost))
     return Driver(team, "team", before, after, played, notable, run)
 
 
 def placed(drivers: Sequence[Driver], before: Strengths | None, after: Strengths | None) -> tuple[Driver, ...]:
-    """With each team's place in these two tables."""
+    """The drivers, with each team's rank in the tables from before and after the change filled in."""
 
     def place(table: Strengths | None, team: int) -> int | None:
         if not table or team not in table.teams:
@@ -72,15 +72,20 @@ def placed(drivers: Sequence[Driver], before: Strengths | None, after: Strengths
 
 
 def results_of(matches: Matches) -> Results:
+    """Counts the matches, the draws, and the home sides' wins and losses."""
     hosted = matches.outcomes[matches.home > 0]
     counts = ((matches.outcomes == 0).sum(), len(hosted), (hosted > 0).sum(), (hosted < 0).sum())
     return Results(len(matches), *map(int, counts))
 
 
 def borne_out(signals: Sequence[str], before: Results, after: Results) -> tuple[str, ...]:
-    """A move in home advantage can pass for one in draws, and the other way round. The counts say which it was."""
-    moves = {s: abs(after.share(s) - before.share(s)) for s in _OF_THE_LEAGUE}
+    """Keeps the signals that the counts of results confirm, since home advantage and draws can pass for each other.
+
+    If no signal is left, returns the league signal whose share moved most, or the first of `signals` if neither share
+    moved visibly.
+    """
+    moves = {s: abs(after.share(s) - before.share(s)) for s in _LEAGUE_SIGNALS}
     moves["home_advantage"] *= bool(before.hosted and after.hosted)
-    shown = tuple(signal for signal in signals if moves.get(signal, 1.0) >= VISIBLE)
+    confirmed = tuple(signal for signal in signals if moves.get(signal, 1.0) >= VISIBLE)
     largest = max(moves, key=moves.__getitem__)
-    return shown or ((largest,) if moves[largest] >= VISIBLE else tuple(signals[:1]))
+    return confirmed or ((largest,) if moves[largest] >= VISIBLE else tuple(signals[:1]))

@@ -1,4 +1,4 @@
-"""What changed between two eras of a league's history."""
+"""Explains a change between two eras, which are neighbouring segments of a league's history."""
 
 import numpy as np
 
@@ -8,10 +8,14 @@ from shiftwatch.core.native.arrays import Flags
 from shiftwatch.core.results import Finding, Fit, Position, Strengths
 
 Era = tuple[int, int, Fit]
+"""A segment's start, end and fit."""
 
 
 def era_finding(history: MatchHistory, position: Position, signals: tuple[str, ...], left: Era, right: Era) -> Finding:
-    """An era may span many seasons. Only the teams that were playing at the time of the cut can have made it."""
+    """Explains the change from era `left` to era `right`.
+
+    An era may span many seasons, so only the teams that were playing at the time of the cut can be drivers.
+    """
     (start, cut, before), (_, end, after), teams = left, right, history.matches.teams
     earlier, later = history.matches[start:cut], history.matches[cut:end]
     was_there, is_there = present(earlier, teams), present(later[::-1], teams)
@@ -23,6 +27,7 @@ def era_finding(history: MatchHistory, position: Position, signals: tuple[str, .
 
 
 def _among(table: Strengths | None, teams: Flags) -> Strengths | None:
+    """The rows of `table` whose teams are marked in `teams`."""
     if not table:
         return None
     rows = np.flatnonzero(teams[table.teams])

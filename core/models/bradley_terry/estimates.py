@@ -1,4 +1,4 @@
-"""Strengths, home advantage and the chance of a draw, with intervals."""
+"""Estimates of strengths, home advantage and the chance of a draw, with intervals."""
 
 from math import exp, sqrt
 
@@ -10,14 +10,15 @@ from shiftwatch.core.native.arrays import Floats, Ids
 from shiftwatch.core.results import Z95, Estimate, Fit, Strengths
 
 SLIGHT_RIDGE = 0.01
-"""Keeps an unbeaten team finite, and moves no other estimate noticeably."""
+"""The prior precision for reported fits. It keeps an unbeaten team finite, and moves no other estimate noticeably."""
 FIRM_RIDGE = 0.5
-"""For short runs of matches. It offsets the small-sample excess of the likelihood ratio over its χ²."""
-# With more teams the standard errors come from the Hessian's diagonal alone.
+"""The prior precision for short runs of matches. It offsets the likelihood ratio's small-sample excess over its χ²."""
 _MOST_TEAMS_INVERTED = 1000
+"""The most teams for which the Hessian is inverted. With more, standard errors come from its diagonal alone."""
 
 
 def ridge_prior(teams: int, ridge: float, draws: bool) -> Floats:
+    """The normal prior, as a row of means and a row of precisions. Without `draws`, it holds ν at about zero."""
     prior = np.stack([np.zeros(teams + 2), np.full(teams + 2, ridge)])
     if not draws:
         prior[:, -1] = solver.NO_DRAWS, 1.0
@@ -25,7 +26,7 @@ def ridge_prior(teams: int, ridge: float, draws: bool) -> Floats:
 
 
 def best_parameters(pairs: Ids, wins: Floats, prior: Floats) -> tuple[Floats, Floats]:
-    """The parameters, and the Hessian's diagonal there."""
+    """The parameters that maximise the penalised likelihood, and the Hessian's diagonal there."""
     parameters, diagonal = prior[0].copy(), np.empty(prior.shape[1])
     solver.first_guess(pairs, wins, parameters, prior[1, 0])
     solver.solve(pairs, wins, parameters, prior, diagonal, 1e-7)
@@ -33,7 +34,7 @@ def best_parameters(pairs: Ids, wins: Floats, prior: Floats) -> tuple[Floats, Fl
 
 
 def fit_matches(matches: Matches, ridge: float, most_inverted: int = _MOST_TEAMS_INVERTED) -> Fit:
-    """Only teams that played appear. Home advantage and draws appear if there were any."""
+    """Fits Davidson's model. Only teams that played appear, and home advantage and draws only if there were any."""
     present = matches.played(matches.teams) > 0
     teams, number = np.flatnonzero(present), (np.cumsum(present) - 1).astype(np.int32)
     compact = Matches(number[matches.first], number[matches.second], matches.outcomes, matches.home)
@@ -52,7 +53,7 @@ def fit_matches(matches: Matches, ridge: float, most_inverted: int = _MOST_TEAMS
 
 
 def league_warnings(matches: Matches) -> tuple[str, ...]:
-    """Why some strengths have no finite estimate (Ford's condition), in words."""
+    """Warnings for a league in which some strengths have no finite estimate, because Ford's condition fails."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -81,6 +82,7 @@ def _interval(value: float, variance: float) -> tuple[float, float, float]:
 
 
 def _variances(pairs: Ids, wins: Floats, parameters: Floats, prior: Floats) -> Floats:
+    """The parameters' variances, from the inverse of the full Hessian."""
     size = len(parameters)
     diagonal, curvature = np.empty(size), np.empty((len(pairs), 2))
     solver.evaluate(pairs, wins, parameters, prior, np.empty(size), diagonal, curvature)

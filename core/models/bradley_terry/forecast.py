@@ -1,7 +1,6 @@
-"""A running forecast of matches: one normal belief per parameter, updated after each result.
+"""Online forecasts under Davidson's model: one normal belief per parameter, updated after each result.
 
-Beliefs about `HOME` and `DRAW` come first, and then those about the teams.
-An update touches four rows, so the number of teams does not matter.
+An update touches four rows, so its cost does not depend on the number of teams. See `matches.py` for η and ν.
 """
 
 from math import exp, log, pi, sqrt
@@ -11,40 +10,44 @@ import numpy as np
 from shiftwatch.core.models.bradley_terry.matches import Matches
 from shiftwatch.core.native.arrays import Array, Floats, Ids, Table, inline, kernel, row_type
 
-HOME, DRAW, TEAMS = 0, 1, 2
+HOME, DRAW, TEAMS = range(3)
+"""The rows of a table of beliefs: home advantage, log ν, and then the teams from row `TEAMS` on."""
 BELIEF = row_type(mean=np.float64, variance=np.float64, played=np.float64)
+"""A normal belief about one parameter. For a team, `played` counts its matches."""
 FORECAST = row_type(advantage=np.float64, log_nu=np.float64)
 """Davidson's η and log ν for one match."""
-# Of a newcomer's strength: wide enough for a league whose best team beats its worst 99 times in 100.
 TEAM_VARIANCE = 1.5
+"""The prior variance of a newcomer's strength. It suits a league whose best team beats its worst 99 times in 100."""
 
 
 @inline
 def chances(root: float, nu: float) -> tuple[float, float, float]:
-    """Davidson's win, draw and loss, where `root` is exp(η/2)."""
+    """Davidson's chances of a win, a draw and a loss, where `root` is exp(η/2)."""
     scale = 1 / (root * root + nu * root + 1)
     return root * root * scale, nu * root * scale, scale
 
 
 @inline
 def chance_of(outcome: int, root: float, nu: float) -> float:
+    """The one of `chances` that belongs to `outcome`."""
     return (root * root if outcome > 0 else 1.0 if outcome < 0 else nu * root) / (root * root + nu * root + 1)
 
 
 @inline
 def spread(beliefs: Table, i: int, j: int, home: int) -> float:
+    """The variance of the advantage η in a match between the teams in rows `i` and `j`."""
     return float(beliefs[i]["variance"] + beliefs[j]["variance"] + home * beliefs[HOME]["variance"])
 
 
 @inline
 def caution(variance: float) -> float:
-    """How far an advantage of uncertain size shrinks when it is turned into a chance."""
+    """The factor by which an advantage with this variance shrinks when it is turned into a chance."""
     return 1 / sqrt(1 + pi / 8 * variance)
 
 
 @inline
 def learn(beliefs: Table, i: int, j: int, home: int, outcome: int, root: float, nu: float) -> None:
-    """One step of assumed-density filtering, from the forecast that was made."""
+    """Updates the beliefs from one result, by assumed-density filtering. `root` and `nu` are the match's forecast."""
     win, tie, loss = chances(root, nu)
     expected, shrink = (win - loss) / 2, caution(spread(beliefs, i, j, home))
     score, information = shrink * (outcome / 2 - expected), shrink**2 * ((win + loss) / 4 - expected**2)
@@ -59,7 +62,7 @@ def learn(beliefs: Table, i: int, j: int, home: int, outcome: int, root: float, 
 def refine(
     beliefs: Table, first: Ids, second: Ids, outcomes: Array, home: Array, base: Table, log_chances: Floats
 ) -> None:
-    """Learn corrections to the forecasts `base`, and score each match before learning it."""
+    """Learns corrections to the forecasts `base`. Writes each result's log chance before learning from that result."""
     for k in range(len(first)):
         i, j = int(first[k] + TEAMS), int(second[k] + TEAMS)
         advantage = base[k]["advantage"] + beliefs[i]["mean"] - beliefs[j]["mean"] + home[k] * beliefs[HOME]["mean"]
@@ -70,6 +73,7 @@ def refine(
 
 
 def from_parameters(matches: Matches, strengths: Floats, home_advantage: float, log_nu: float) -> Table:
+    """A `FORECAST` row for each match, from fixed parameters."""
     forecasts = np.empty(len(matches), FORECAST)
     forecasts["advantage"] = strengths[matches.first] - strengths[matches.second] + matches.home * home_advantage
     forecasts["log_nu"] = log_nu
@@ -77,6 +81,7 @@ def from_parameters(matches: Matches, strengths: Floats, home_advantage: float, 
 
 
 def log_chances(forecasts: Table, outcomes: Array) -> Floats:
+    """The log of the chance that each forecast gave to its outcome."""
     half, log_nu = forecasts["advantage"] / 2, forecasts["log_nu"]
     numerator = np.where(outcomes == 0, log_nu, outcomes * half)
     return np.asarray(numerator - np.log(2 * np.cosh(half) + np.exp(log_nu)))

@@ -19,16 +19,20 @@ from shiftwatch.core.results import Z95, Fit
 
 
 class MatchHistory:
-    """The Bradley-Terry model: Li, Wang and Rinaldo, equation 2.6, with draws and home advantage."""
+    """A history of matches that implements the searches' `Model` protocol.
+
+    The model is Bradley-Terry, as in Li, Wang and Rinaldo, equation 2.6, with draws and home advantage added.
+    """
 
     shortest = 20
+    """The fewest matches in a segment."""
 
     def __init__(self, matches: Matches, teams: int | None = None, cells: tuple[int, int] = (24, 60)) -> None:
-        """`cells` gives the fewest and the most."""
+        """`cells` gives the fewest and the most grid cells for dynamic programming."""
         self.matches = matches
         self.events = len(matches)
         self.teams = teams or matches.teams
-        # A cell with less than two matches per team says little, and costs as much as any other.
+        # A cell with fewer than two matches per team holds little information, and costs as much as any other.
         self.cells = min(max(self.events // (2 * self.teams), cells[0]), cells[1])
         self._prior = ridge_prior(self.teams, FIRM_RIDGE, bool((matches.outcomes == DRAW).any()))
         self._pairings = solver.pairings(matches)
@@ -48,7 +52,7 @@ class MatchHistory:
         return best_parameters(*solver.win_counts(self.matches[start:end]), self._prior)[0]
 
     def forecasts(self, start: int, cut: int, end: int) -> Table:
-        """Of the matches after `cut`, from a fit of those before it."""
+        """Forecasts of the matches from `cut` to `end`, from a fit of those from `start` to `cut`."""
         return self._forecasts(self.parameters(start, cut), cut, end)
 
     def log_likelihoods(self, parameters: Floats, start: int, end: int) -> Floats:
@@ -62,6 +66,11 @@ class MatchHistory:
         return replace(fit_matches(matches, SLIGHT_RIDGE), warnings=league_warnings(matches))
 
     def changed(self, start: int, cut: int, end: int) -> tuple[str, ...]:
+        """The signals that differ across `cut`.
+
+        Home advantage and draws each get a z-test. The strengths changed if those two leave much of the likelihood
+        ratio unexplained, or if neither of them changed.
+        """
         before, after = (fit_matches(self.matches[a:b], FIRM_RIDGE, 0) for a, b in ((start, cut), (cut, end)))
         others, explained = [], 0.0
         for name in sorted(before.parameters.keys() & after.parameters.keys()):

@@ -11,14 +11,17 @@ import numpy as np
 from shiftwatch.core.native.arrays import Array, Ids
 
 WIN, DRAW, LOSS = 1, 0, -1
+"""The values of an outcome, for the first team."""
 
 
 @dataclass(frozen=True)
 class Matches:
+    """Match results as columns. `first` and `second` are team ids."""
+
     first: Ids
     second: Ids
     outcomes: Array
-    """For the first team, as int8."""
+    """`WIN`, `DRAW` or `LOSS` for the first team, as int8."""
     home: Array
     """1 where the first team played at home, as int8."""
 
@@ -34,7 +37,9 @@ class Matches:
 
     @property
     def teams(self) -> int:
+        """The largest team id plus one."""
         return int(max(self.first.max(initial=-1), self.second.max(initial=-1))) + 1
 
     def played(self, teams: int) -> Array:
+        """The number of matches that each team played, by id."""
         return np.bincount(self.first, minlength=teams) + np.bincount(self.second, minlength=teams)

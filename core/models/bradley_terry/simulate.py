@@ -10,13 +10,17 @@ from shiftwatch.core.models.bradley_terry.matches import Matches
 from shiftwatch.core.native.arrays import Floats
 from shiftwatch.core.results import DataError
 
-SPAN = log(9)
-"""The best team beats the worst nine times in ten."""
+STRENGTH_RANGE = log(9)
+"""The gap in log odds between the best team and the worst, at which the best wins nine times in ten."""
 
 
 @dataclass(frozen=True)
 class MatchPhase:
-    """`draw` is the chance that equal teams draw. `activity` weights how often each team plays."""
+    """The parameters of a simulated league between two changes.
+
+    `draw` is the chance that equal teams draw. `activity` weights how often each team plays. If `home_advantage` is
+    None, all matches are on neutral ground.
+    """
 
     events: int
     strengths: Floats
@@ -30,32 +34,32 @@ class MatchPhase:
 
 
 def even_strengths(teams: int) -> Floats:
-    return np.linspace(-SPAN / 2, SPAN / 2, teams)
+    return np.linspace(-STRENGTH_RANGE / 2, STRENGTH_RANGE / 2, teams)
 
 
 def random_strengths(teams: int, generator: np.random.Generator) -> Floats:
     strengths = generator.random(teams)
-    return np.asarray((strengths - strengths.mean()) * SPAN / np.ptp(strengths))
+    return np.asarray((strengths - strengths.mean()) * STRENGTH_RANGE / np.ptp(strengths))
 
 
 def reverse(strengths: Floats) -> Floats:
-    """Type I."""
+    """The paper's change of type I: reverses the order of the teams."""
     return strengths[::-1].copy()
 
 
 def block_reverse(strengths: Floats) -> Floats:
-    """Type II."""
+    """The paper's change of type II: reverses the order within each half of the teams."""
     half = len(strengths) // 2
     return np.append(strengths[:half][::-1], strengths[half:][::-1])
 
 
 def block_exchange(strengths: Floats) -> Floats:
-    """Type III."""
+    """The paper's change of type III: exchanges the two halves of the teams."""
     return np.roll(strengths, -(len(strengths) // 2))
 
 
 def permute(strengths: Floats, share: float, generator: np.random.Generator) -> Floats:
-    """Shuffle the strengths of a random `share` of the teams."""
+    """Shuffles the strengths of a random `share` of the teams."""
     moved = generator.choice(len(strengths), round(share * len(strengths)), replace=False)
     shuffled = strengths.copy()
     shuffled[moved] = strengths[generator.permutation(moved)]
@@ -64,12 +68,13 @@ def permute(strengths: Floats, share: float, generator: np.random.Generator) -> 
 
 def simulate_matches(phases: Sequence[MatchPhase], seed: int) -> Matches:
     generator = np.random.default_rng(seed)
-    columns = zip(*(_play(phase, generator) for phase in phases), strict=True)
+    columns = zip(*(_simulate_phase(phase, generator) for phase in phases), strict=True)
     first, second, outcomes, home = (np.concatenate(column) for column in columns)
     return Matches(first.astype(np.int32), second.astype(np.int32), outcomes.astype(np.int8), home.astype(np.int8))
 
 
-def _play(phase: MatchPhase, generator: np.random.Generator) -> tuple[Floats, ...]:
+def _simulate_phase(phase: MatchPhase, generator: np.random.Generator) -> tuple[Floats, ...]:
+    """The columns of `Matches` for one phase, with random pairs of teams."""
     teams = len(phase.strengths)
     weights = None if phase.activity is None else phase.activity / phase.activity.sum()
     first, second = generator.choice(teams, (2, phase.events), p=weights)
@@ -77,6 +82,6 @@ def _play(phase: MatchPhase, generator: np.random.Generator) -> tuple[Floats, ..
         first[clash], second[clash] = generator.choice(teams, (2, len(clash)), p=weights)
     half = (phase.strengths[first] - phase.strengths[second] + (phase.home_advantage or 0)) / 2
     win, tie = np.exp(half), 2 * phase.draw / (1 - phase.draw)
-    draw = generator.random(phase.events) * (win + tie + 1 / win)
-    outcomes = (draw < win) * 1.0 - (draw >= win + tie)
+    uniform = generator.random(phase.events) * (win + tie + 1 / win)
+    outcomes = (uniform < win) * 1.0 - (uniform >= win + tie)
     return first, second, outcomes, np.full(phase.events, phase.home_advantage is not None)

@@ -1,7 +1,8 @@
-"""Fitting Davidson's model by Newton's method with conjugate gradients, on win counts. Nothing is n by n.
+"""Fits Davidson's model to win counts, by Newton's method with conjugate gradients. No n by n matrix is formed.
 
-Parameters are the strengths, then the home advantage, then log ν. Each has a normal prior, which is the ridge.
-A pairing is two teams and whether the first is at home; `wins` counts its losses, draws and wins.
+The parameters are the strengths, then the home advantage, then log ν. Each has a normal prior, which is the ridge. A
+pairing is two teams and whether the first is at home. A pairing's row of `wins` counts the first team's losses, draws
+and wins.
 """
 
 from math import exp, log
@@ -12,7 +13,9 @@ from shiftwatch.core.models.bradley_terry.matches import Matches
 from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, kernel
 
 NO_DRAWS = -30.0
-_LARGEST_STEP = 2.0
+"""The value of log ν for a league without draws. It makes ν zero in effect, while the arithmetic stays finite."""
+_MAX_STEP = 2.0
+"""The most that one Newton step may move any parameter, in log odds."""
 
 
 def pairings(matches: Matches) -> tuple[Ids, Ids, Array]:
@@ -25,20 +28,22 @@ def pairings(matches: Matches) -> tuple[Ids, Ids, Array]:
 
 
 def win_counts(matches: Matches) -> tuple[Ids, Floats]:
+    """The distinct pairings, and their table of `wins`."""
     table, of_match, columns = pairings(matches)
     return table, np.bincount(of_match * 3 + columns, minlength=3 * len(table)).reshape(-1, 3).astype(np.float64)
 
 
 @kernel
 def first_guess(pairs: Ids, wins: Floats, parameters: Floats, ridge: float) -> None:
-    """Each strength as if it had met only average teams. The unbeaten would otherwise take many steps to get there."""
+    """Sets each strength as if the team had met only average teams. An unbeaten team would otherwise need many
+    steps."""
     points = np.zeros((len(parameters) - 2, 2))
     for p in range(len(pairs)):
         for side in range(2):
             points[np.uint32(pairs[p, side]), side] += wins[p, 2] + wins[p, 1] / 2
             points[np.uint32(pairs[p, side]), 1 - side] += wins[p, 0] + wins[p, 1] / 2
     for team in range(len(points)):
-        # The ridge pulls as hard as this many points would, at the strength that the unbeaten reach.
+        # At the strength that an unbeaten team reaches, the ridge acts like 5 * ridge extra points each way.
         parameters[team] = log((points[team, 0] + 5 * ridge) / (points[team, 1] + 5 * ridge))
 
 
@@ -52,10 +57,11 @@ def evaluate(
     diagonal: Floats,
     curvature: Floats,
 ) -> float:
-    """The penalised cost. Fills in the score, the Hessian's diagonal and each pairing's second derivatives.
+    """Returns the penalised cost, and fills in the score, the Hessian's diagonal and each pairing's curvature.
 
-    `prior` holds a row of means and a row of precisions. The columns of `curvature` are the second
-    derivatives in η, and in η and log ν.
+    The cost is the negative log-likelihood, and the score, `gradient`, is minus the cost's gradient. `prior` holds a
+    row of means and a row of precisions. The columns of `curvature` are the second derivatives in η, and in η and log
+    ν.
     """
     home, draw = len(parameters) - 2, len(parameters) - 1
     roots = np.empty(len(parameters))
@@ -103,7 +109,10 @@ def evaluate(
 def _newton_step(
     pairs: Ids, curvature: Floats, precisions: Floats, diagonal: Floats, gradient: Floats, step: Floats
 ) -> float:
-    """Solve Hessian · step = score roughly. Returns twice the gain that the step promises."""
+    """Roughly solves Hessian · step = score, by conjugate gradients with a diagonal preconditioner.
+
+    Returns twice the fall in cost that the step predicts.
+    """
     size = len(step)
     home, draw = size - 2, size - 1
     residual, direction, image = gradient.copy(), np.empty(size), np.empty(size)
@@ -111,9 +120,9 @@ def _newton_step(
     for i in range(size):
         step[i], direction[i] = 0.0, residual[i] / diagonal[i]
         norm += residual[i] * direction[i]
-    enough, promise = norm * 1e-3, 0.0
+    target_norm, predicted_gain = norm * 1e-3, 0.0
     for _ in range(200):
-        if norm <= enough or norm < 1e-20:
+        if norm <= target_norm or norm < 1e-20:
             break
         for i in range(size):
             image[i] = precisions[i] * direction[i]
@@ -132,32 +141,32 @@ def _newton_step(
         for i in range(size):
             bend += direction[i] * image[i]
         length, previous, norm = norm / bend, norm, 0.0
-        promise += length * previous
+        predicted_gain += length * previous
         for i in range(size):
             step[i] += length * direction[i]
             residual[i] -= length * image[i]
             norm += residual[i] ** 2 / diagonal[i]
         for i in range(size):
             direction[i] = residual[i] / diagonal[i] + norm / previous * direction[i]
-    return promise
+    return predicted_gain
 
 
 @kernel
 def solve(pairs: Ids, wins: Floats, parameters: Floats, prior: Floats, diagonal: Floats, tolerance: float) -> float:
-    """Improve `parameters` in place until a step promises less than `tolerance`. Returns the cost."""
+    """Improves `parameters` in place, until a step's predicted gain is below `tolerance`. Returns the cost."""
     size = len(parameters)
     gradient, step, curvature = np.empty(size), np.empty(size), np.empty((len(pairs), 2))
     cost = evaluate(pairs, wins, parameters, prior, gradient, diagonal, curvature)
     for _ in range(100):
-        promise = _newton_step(pairs, curvature, prior[1], diagonal, gradient, step) / 2
-        longest = _LARGEST_STEP
+        predicted_gain = _newton_step(pairs, curvature, prior[1], diagonal, gradient, step) / 2
+        longest = _MAX_STEP
         for i in range(size):
             longest = max(longest, abs(step[i]))
-        length = _LARGEST_STEP / longest
+        length = _MAX_STEP / longest
         for i in range(size):
             parameters[i] += length * step[i]
-        if promise < tolerance:
-            return cost - promise
+        if predicted_gain < tolerance:
+            return cost - predicted_gain
         previous = cost
         for _ in range(30):
             cost = evaluate(pairs, wins, parameters, prior, gradient, diagonal, curvature)
@@ -173,7 +182,7 @@ def solve(pairs: Ids, wins: Floats, parameters: Floats, prior: Floats, diagonal:
 def range_costs(
     pairs: Ids, of_match: Ids, columns: Array, prior: Floats, starts: Ints, ends: Ints, costs: Floats
 ) -> None:
-    """Fit many ranges, moving the win counts and the fit from each range to the next."""
+    """Fills in each range's cost at its best fit. The win counts and the fit carry over from one range to the next."""
     slot_of = np.zeros(len(pairs), np.int64)
     active, wins = np.empty((len(pairs), 3), np.int32), np.empty((len(pairs), 3))
     parameters, diagonal = prior[0].copy(), np.empty(prior.shape[1])

@@ -1,1 +1,1 @@
-"""A league's ratings for today, its forecasts, and the turns in its teams' fortunes."""
+"""A league's running ratings, which follow teams as they drift, and the match forecasts made from them."""
