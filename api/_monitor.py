@@ -186,7 +186,7 @@ class Monitor:
             stream = router.active.get(shape.stream)
             if stream and stream.kind is not shape.kind:
                 return False
-            if not (stream or dry_run.takes(router, [shape.stream], shape.kind, unborn=len(self._left))):
+            if not (stream or dry_run.takes(router, [shape.stream], shape.kind, reserved=len(self._left))):
                 return False
             self._left[shape.stream] = stream.detectors.model_detector.due - stream.events if stream else _WHILE_SMALL
         return self._room > 0

@@ -1,1 +1,1 @@
-"""The service: settings, streams, the run loop, state, the web and the command line."""
+"""The monitor: its settings, streams, run loops, stored state, web pages and command line."""

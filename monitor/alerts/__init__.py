@@ -1,1 +1,1 @@
-"""Findings as sentences and as estimates."""
+"""Builds and stores records, groups alerts into incidents, and decides which alerts notify people."""

@@ -1,41 +1,44 @@
-"""Which alerts of a history are asked for."""
+"""A filter on the alerts in the record store, as an SQL condition."""
 
 from dataclasses import dataclass
 
 from shiftwatch.core.span import Span
 
-_SIGNAL = (
+_HAS_SIGNAL_SQL = (
     "(? IN (SELECT value FROM json_each(records.line, '$.signals')) OR ? = signal_of(json_extract(line, '$.signals')))"
 )
-_NAMED = (
+_HAS_DRIVER_SQL = (
     "EXISTS (SELECT 1 FROM json_each(records.line, '$.drivers') WHERE instr(folded(json_extract(value, '$.name')), ?))"
 )
-_REVISED = "EXISTS (SELECT 1 FROM records later WHERE later.revises = records.id AND {})"
-_RARER = "json_extract({}.line, '$.rarity.{}') > ?"
+_HAS_REVISION_SQL = "EXISTS (SELECT 1 FROM records later WHERE later.revises = records.id AND {})"
+_IS_RARER_SQL = "json_extract({}.line, '$.rarity.{}') > ?"
 
 
 @dataclass(frozen=True)
 class AlertFilter:
+    """The conditions that an alert must meet. A field that is not set matches every alert."""
+
     stream: str | None = None
     signal: str | None = None
-    """One of an alert's signals, or "model" for any of the papers'."""
+    """An entry of the alert's `signals`, or the name of the registered signal that raised it, such as "model"."""
     name: str | None = None
     """Part of a driver's name, in any case."""
     rarer_than: Span | None = None
     raised: bool = False
-    """Only changepoints, each as rare as its rarest revision."""
+    """Match only changepoints, and count each as being as rare as its rarest revision."""
 
     def condition(self) -> tuple[str, list[object]]:
-        """In SQL, with its values. The database must have the functions `folded` and `signal_of`."""
+        """Returns the SQL condition and its values. The database must define `folded` and `signal_of`."""
         parts: list[tuple[str, list[object]]] = [("type = 'changepoint'" if self.raised else "1", [])]
         if self.stream is not None:
             parts.append(("stream = ?", [self.stream]))
         if self.signal:
-            parts.append((_SIGNAL, [self.signal, self.signal]))
+            parts.append((_HAS_SIGNAL_SQL, [self.signal, self.signal]))
         if self.name:
-            parts.append((_NAMED, [self.name.casefold()]))
+            parts.append((_HAS_DRIVER_SQL, [self.name.casefold()]))
         if span := self.rarer_than:
             unit, least = ("seconds", span.seconds) if span.seconds else ("events", span.events)
-            revised = _REVISED.format(_RARER.format("later", unit))
-            parts.append((f"({_RARER.format('records', unit)} OR {int(self.raised)} AND {revised})", [least, least]))
+            rare = _IS_RARER_SQL.format("records", unit)
+            revised = _HAS_REVISION_SQL.format(_IS_RARER_SQL.format("later", unit))
+            parts.append((f"({rare} OR {int(self.raised)} AND {revised})", [least, least]))
         return " AND ".join(text for text, _ in parts), [value for _, values in parts for value in values]

@@ -1,4 +1,4 @@
-"""Fits and drivers in the contract's form."""
+"""Converts fits and drivers to the form that records publish."""
 
 from collections.abc import Sequence
 from math import isfinite
@@ -25,13 +25,18 @@ MEANINGS = {
     "home_advantage": "Home advantage",
     "draw": "Chance of a draw",
 }
-# Digits beyond these are rounding noise, and would make records differ between processors.
+"""A label for each model parameter, for people to read."""
 _DECIMALS = 6
-_LARGEST = 1e12
+"""Decimal places published. Further digits are rounding noise, and would make records differ between processors."""
+_INFINITY_STAND_IN = 1e12
+"""Published in place of a value that is not finite, which JSON cannot hold."""
 
 
 def rounded(value: float) -> float:
-    return round(float(value), _DECIMALS) + 0.0 if isfinite(value) else -_LARGEST if value < 0 else _LARGEST
+    """Rounds a value for publishing. The result is finite, and never -0.0."""
+    if isfinite(value):
+        return round(float(value), _DECIMALS) + 0.0
+    return -_INFINITY_STAND_IN if value < 0 else _INFINITY_STAND_IN
 
 
 def estimates(fit: Fit, names: NameTable) -> Estimates:
@@ -45,7 +50,7 @@ def estimates(fit: Fit, names: NameTable) -> Estimates:
 
 
 def by_team(strengths: Strengths, names: NameTable) -> dict[str, Estimate]:
-    """Strongest first."""
+    """Returns each team's strength with its 95% interval, strongest first."""
     rows = np.round(strengths.values + Z95 * np.outer([0, -1, 1], strengths.errors), _DECIMALS) + 0.0
     order = np.argsort(-rows[0], kind="stable")
     # The strongest takes up the rounding, so that the published values sum to zero.
@@ -55,7 +60,7 @@ def by_team(strengths: Strengths, names: NameTable) -> dict[str, Estimate]:
 
 
 def parameters(found: Estimates) -> dict[str, Estimate]:
-    """All but the strengths."""
+    """Returns every estimate except the teams' strengths."""
     return {name: cast(Estimate, estimate) for name, estimate in found.items() if name != "strengths"}
 
 

@@ -1,4 +1,4 @@
-"""An alert's exhibit, with names and a title."""
+"""Converts an alert's evidence to the record's `evidence` field, with names in place of ids."""
 
 from typing import Literal
 
@@ -12,7 +12,7 @@ from shiftwatch.core.native.arrays import Floats, Ints
 from shiftwatch.core.native.name_table import NameTable
 
 RESULTS: tuple[Literal["drew"], Literal["won"], Literal["lost"]] = ("drew", "won", "lost")
-"""By outcome."""
+"""The word for a match's outcome, indexed by 0, 1 or -1."""
 
 
 def evidence_field(evidence: Evidence, names: NameTable) -> records.Evidence:
@@ -38,12 +38,12 @@ def evidence_field(evidence: Evidence, names: NameTable) -> records.Evidence:
 
 
 def listed(values: Floats) -> list[float]:
-    """To as many decimals as a chart can show."""
+    """Returns the values as a list, rounded to the four decimals that a chart can show."""
     return list((np.round(values.astype(np.float64), 4) + 0.0).tolist())
 
 
 def _times(times: Ints) -> list[str | None]:
-    """As `format_time` gives them."""
+    """Formats an array of times in the same way as `format_time`."""
     texts = np.datetime_as_string(times.astype("datetime64[us]")).tolist()
     return [None if text == "NaT" else text.removesuffix(".000000") + "Z" for text in texts]
 
@@ -53,8 +53,6 @@ def _example(event: dict[str, float], names: NameTable) -> Example:
         time=format_time(int(event["times"])), first=names[int(event["first"])], second=names[int(event["second"])]
     )
     if "outcomes" in event:
-        found["result"], found["margin"] = (
-            RESULTS[int(event["outcomes"])],
-            None if np.isnan(event["margins"]) else round(event["margins"], 4),
-        )
+        found["result"] = RESULTS[int(event["outcomes"])]
+        found["margin"] = None if np.isnan(event["margins"]) else round(event["margins"], 4)
     return found

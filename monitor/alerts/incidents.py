@@ -1,4 +1,4 @@
-"""Which alerts are about one happening, and when that is over."""
+"""Groups alerts into incidents, and decides when an incident is over."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,11 @@ from shiftwatch.monitor.alerts.alert_log import PublishedAlert
 
 @dataclass(frozen=True)
 class Nearness:
-    """Changes are near within `gap`; or within so many `events`, unless more than `longest` lies between them."""
+    """Tests whether two changes are close enough to share an incident.
+
+    They are if less than `gap` apart in time, or at most `events` apart in index and less than `longest` apart in time.
+    Times are in microseconds. Without times only the indices count, and a `gap` of 0 makes nothing near.
+    """
 
     gap: float
     events: int
@@ -26,23 +30,27 @@ class Nearness:
 def incident_for(
     alerts: list[PublishedAlert], signal: Signal, subject: str | None, change: Moment, near: Nearness
 ) -> str | None:
-    """The incident that a new alert belongs to, if it does not open one."""
+    """Returns the id of the incident that a new alert joins, or None if the alert opens one."""
     live = [published for published in reversed(alerts) if not published.closed_incident]
     openers = {published.incident: published for published in live}.values()
     last_lasting = next((published for published in live if published.signal is signal and not signal.alerts_end), None)
     candidates = (
-        *(c for c in live if subject and c.subject == subject and (c.passing or near(c.change, change))),
-        # Whatever happens during a rush is part of it.
-        *(c for c in live if c.passing and c.signal.covers_stream and near.gap),
+        *(a for a in live if subject and a.subject == subject and (a.passing or near(a.change, change))),
+        # Every alert during a stream-wide alert, such as a surge, joins that incident.
+        *(a for a in live if a.passing and a.signal.covers_stream and near.gap),
         *([last_lasting] if last_lasting and near(last_lasting.change, change) else []),
-        # Only the start counts here, or a busy stream would be one endless incident.
-        *(c for c in openers if near(c.change, change)),
+        # Only an incident's first alert counts here, or a busy stream would be one endless incident.
+        *(a for a in openers if near(a.change, change)),
     )
     return candidates[0].incident if candidates else None
 
 
 def closes(alerts: list[PublishedAlert], ending: PublishedAlert) -> bool:
-    """A change in the model has no end to wait for. So it keeps open only an incident in which nothing passes."""
+    """Whether closing the alert `ending` also closes its incident.
+
+    Another alert that awaits its end keeps the incident open. A lasting change has no end to wait for, so it keeps the
+    incident open only if `ending` is a lasting change too.
+    """
     others = [published for published in alerts if published.incident == ending.incident and published is not ending]
-    holding = any(published.passing or (published.open and not ending.passing) for published in others)
-    return not (holding or ending.closed_incident)
+    held_open = any(published.passing or (published.open and not ending.passing) for published in others)
+    return not (held_open or ending.closed_incident)

@@ -1,4 +1,4 @@
-"""Which alerts disturb people, and which revisions tell their pagers that an incident is over."""
+"""Decides which alerts notify people, and which revisions resolve their notifications."""
 
 import sqlite3
 from enum import IntEnum
@@ -12,46 +12,55 @@ TABLES = """
 CREATE TABLE IF NOT EXISTS notices (id TEXT PRIMARY KEY, incident TEXT, rarity REAL, passing INTEGER, closed INTEGER);
 CREATE INDEX IF NOT EXISTS by_incident ON notices (incident);
 """
-# Unless the user says otherwise, something that passes must be rarer than a day, or than so many events without times.
-_USUAL_SECONDS, _USUAL_EVENTS = DAY_SECONDS, 100_000
-# People hear of an incident again when it is this many times rarer. So much past a young stream's age is news too.
-_RARER = 10
+"""A row for each alert that notified people. `rarity` is in events, and `passing` means that the alert will end."""
+_DEFAULT_MIN_RARITY_SECONDS = DAY_SECONDS
+"""Without --notify-rarer-than, an alert of a signal whose alerts end must be rarer than this to notify people."""
+_DEFAULT_MIN_RARITY_EVENTS = 100_000
+"""The same threshold in events, for a stream without times."""
+_MIN_ESCALATION_RATIO = 10
+"""An incident notifies again when an alert is rarer by this factor.
+
+By default, an alert also notifies if its rarity exceeds the stream's length by this factor, as in a young stream.
+"""
 
 
 class Notice(IntEnum):
-    """As the history stores it."""
+    """The effect of a record on the sinks for people. The record store keeps the value in its column `opens`."""
 
     NONE = 0
     RAISE = 1
     RESOLVE = 2
 
 
-def _clears(alert: Alert, bar: Span) -> bool:
-    """`bar` is --notify-rarer-than, in one unit or the other, or in neither."""
+def _is_rare_enough(alert: Alert, min_rarity: Span) -> bool:
+    """Whether an alert is rare enough to notify people. `min_rarity` is --notify-rarer-than, and may be unset."""
     if not (rarity := alert.get("rarity")):
         return True
-    if bar.events is not None:
-        return rarity["events"] > bar.events
-    if bar.seconds and rarity["seconds"] is not None:
-        return rarity["seconds"] > bar.seconds
+    if min_rarity.events is not None:
+        return rarity["events"] > min_rarity.events
+    if min_rarity.seconds and rarity["seconds"] is not None:
+        return rarity["seconds"] > min_rarity.seconds
     if not signal_of(alert["signals"]).alerts_end:
         return alert["type"] == "changepoint"
-    if rarity["events"] > _RARER * alert["detected_index"]:
+    if rarity["events"] > _MIN_ESCALATION_RATIO * alert["detected_index"]:
         return True
-    return rarity["events"] > _USUAL_EVENTS if rarity["seconds"] is None else rarity["seconds"] > _USUAL_SECONDS
+    if rarity["seconds"] is None:
+        return rarity["events"] > _DEFAULT_MIN_RARITY_EVENTS
+    return rarity["seconds"] > _DEFAULT_MIN_RARITY_SECONDS
 
 
-def decide(database: sqlite3.Connection, alert: Alert, bar: Span) -> Notice:
-    """For a record that is new to the history, within the transaction that adds it."""
+def decide(database: sqlite3.Connection, alert: Alert, min_rarity: Span) -> Notice:
+    """Decides and stores the notice for an alert. Call it once, in the transaction that adds the record."""
     incident, rarity = alert["incident"], alert["rarity"]["events"] if "rarity" in alert else 0
-    (told,) = database.execute("SELECT max(rarity) FROM notices WHERE incident = ?", (incident,)).fetchone()
+    (notified,) = database.execute("SELECT max(rarity) FROM notices WHERE incident = ?", (incident,)).fetchone()
     if alert["type"] == "revision" and alert.get("closes_incident"):
         database.execute("UPDATE notices SET closed = 1 WHERE incident = ?", (incident,))
-        # If the alert is not here, another worker raised it, and may have paged.
+        # If the alert is not in this store, another worker raised it, and may have paged.
         here = database.execute("SELECT 1 FROM records WHERE id = ?", (alert["revises"],)).fetchone()
-        return Notice.NONE if told is None and here else Notice.RESOLVE
+        return Notice.NONE if notified is None and here else Notice.RESOLVE
     over = alert["type"] == "revision" and (alert["withdrawn"] or alert.get("ended"))
-    if over or not _clears(alert, bar) or (told is not None and rarity < _RARER * told):
+    already_notified = notified is not None and rarity < _MIN_ESCALATION_RATIO * notified
+    if over or not _is_rare_enough(alert, min_rarity) or already_notified:
         return Notice.NONE
     passing = signal_of(alert["signals"]).alerts_end
     database.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, 0)", (alert["id"], incident, rarity, passing))

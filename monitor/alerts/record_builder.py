@@ -1,4 +1,4 @@
-"""What a stream's watchers say, as records with ids and incidents."""
+"""Turns the output of a stream's detectors into records, with ids and incidents."""
 
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
@@ -23,17 +23,20 @@ from shiftwatch.monitor.alerts.incidents import Nearness, closes, incident_for
 
 @dataclass(frozen=True)
 class Abandoned:
-    """Asks for the end of every open alert that no watcher will end."""
+    """A request to end every open alert that no detector will end."""
 
     now: Moment
     followed: Collection[str]
-    """The keys of those that one will."""
+    """The keys of the alerts that a detector will still end."""
     signals: Collection[str]
-    """Those that are turned on."""
+    """The signals that are turned on."""
 
 
 class RecordBuilder:
-    """Ids hold for one table of names. When a stream gets another, it gets another publisher too."""
+    """Builds one stream's records, and keeps its alert log up to date.
+
+    The ids in a detector's output refer to one name table, so a stream that renumbers its names gets a new builder.
+    """
 
     def __init__(
         self,
@@ -44,21 +47,17 @@ class RecordBuilder:
         on_failure: Callable[[str, Exception], None],
         alert_log: AlertLog | None = None,
     ) -> None:
-        """`on_failure` is given the name of a watcher whose result cannot be made into a record, and the error."""
+        """`gap` is --incident-gap. `on_failure` gets the name of a detector whose output fails, and the error."""
         self.stream, self.model, self.names, self._on_failure = stream, model, names, on_failure
         self.near = Nearness(gap * SECOND, kind_of(model).near_events, kind_of(model).near_time)
         self.alert_log = alert_log or AlertLog()
 
     def lines(self, output: Alert | Segment | Abandoned) -> list[Line]:
-        """None for what readers have had already, and for a word on an alert that they never had."""
+        """Returns the records for one output. Repeated alerts and revisions of unpublished alerts give none."""
         if isinstance(output, Segment):
             return [self.segment(output)]
         if isinstance(output, Abandoned):
-            alerts = [
-                published
-                for published in self.alert_log.alerts
-                if published.passing and published.key not in output.followed
-            ]
+            alerts = [alert for alert in self.alert_log.alerts if alert.passing and alert.key not in output.followed]
             return [self._abandon(published, output) for published in alerts]
         try:
             if output.verdict == "new":
@@ -74,6 +73,7 @@ class RecordBuilder:
         return [line] if line else []
 
     def segment(self, segment: Segment) -> Line:
+        """Returns a segment's record. If its estimates cannot be encoded, the record goes out without them."""
         try:
             found = findings(segment, self.names)
         except Exception as error:
@@ -81,8 +81,8 @@ class RecordBuilder:
             found = findings(Segment(segment.start, segment.end, segment.now, Fit(), segment.closed), self.names)
         return segment_line(self.stream, self.model, segment.start, segment.end, segment.now.index, found)
 
-    def inherits(self, alert: Alert) -> bool:
-        """Whether another version has raised this alert. If so, later words on it will name that one."""
+    def adopt_orphan(self, alert: Alert) -> bool:
+        """Returns whether another version has published this alert. If so, later revisions refer to that record."""
         signal = signal_of(alert.finding.signals)
         subject = signal.subject(alert.finding, self.names)
         if orphan := self.alert_log.orphan(signal, subject, alert.finding.position.low, alert.now.index):
@@ -90,34 +90,33 @@ class RecordBuilder:
         return orphan is not None
 
     def _changepoint(self, alert: Alert) -> Line | None:
-        if self.inherits(alert):
+        """Returns the record for a new alert, or None if an earlier record covers the alert."""
+        if self.adopt_orphan(alert):
             return None
         signal, lead = signal_of(alert.finding.signals), alert.finding.lead
         subject = signal.subject(alert.finding, self.names)
         if not signal.alerts_end and lead and lead.role != "team" and lead.after < lead.before:
-            # That a take-off has passed is no new change.
+            # An account that falls back after a reported rise is not a new change.
             earlier = [published for published in self.alert_log.alerts if published.subject == subject]
-            if standing := [published for published in earlier if published.open and published.signal is signal]:
-                return self._end_of(standing[-1], alert)
+            if still_open := [published for published in earlier if published.open and published.signal is signal]:
+                return self._end_as_spike(still_open[-1], alert)
             if earlier:
                 return None
-        # Two teams that turn are two matters, however close in time.
-        alone = bool(subject and alert.finding.results)
-        if alone and any(
-            c.subject == subject and c.raised > alert.finding.position.high for c in self.alert_log.alerts
-        ):
-            # Another watcher has told of these very matches.
+        # Changes in two teams' form are separate incidents, however close in time.
+        about_one_team = bool(subject and alert.finding.results)
+        logged = self.alert_log.alerts
+        if about_one_team and any(a.subject == subject and a.raised > alert.finding.position.high for a in logged):
+            # Another detector has already reported these matches.
             return None
         body, change = self._body(alert), Moment(alert.finding.position.index, alert.time)
-        related = [
-            published for published in self.alert_log.alerts if not alone or published.subject in (subject, None)
-        ]
+        related = [published for published in logged if not about_one_team or published.subject in (subject, None)]
         joined = incident_for(related, signal, subject, change, self.near)
         incident = joined or identifier("incident", self.stream, body)
         body = {"incident": incident, "opens_incident": not joined, **body}
-        return self._identified("changepoint", alert, body)
+        return self._alert_line("changepoint", alert, body)
 
-    def _end_of(self, published: PublishedAlert, fall: Alert) -> Line | None:
+    def _end_as_spike(self, published: PublishedAlert, fall: Alert) -> Line | None:
+        """Returns a revision that ends a published rise at `fall`, and describes the two as one spike."""
         end, start = Moment(fall.finding.position.index, fall.time), published.change
         spike = EpisodeFacts("spike", end.index - start.index, end.index - start.index, end.seconds_since(start))
         finding = replace(fall.finding, position=Position(start.index, min(published.low, start.index), start.index))
@@ -135,10 +134,10 @@ class RecordBuilder:
             "ended": alert.verdict in ("ended", "settled"),
             "closes_incident": alert.closes and closes(self.alert_log.alerts, published),
         }
-        return self._identified("revision", alert, body | self._body(alert))
+        return self._alert_line("revision", alert, body | self._body(alert))
 
     def _abandon(self, published: PublishedAlert, abandoned: Abandoned) -> Line:
-        """An ending made from what was published alone, since the watcher's own state may be gone."""
+        """Returns a revision that ends an alert. It uses only the alert log, since the detector's state may be gone."""
         time, index = format_time(published.change.time), published.change.index
         body = {
             "incident": published.incident,
@@ -176,22 +175,25 @@ class RecordBuilder:
             "after": estimates(alert.after, self.names),
             "drivers": drivers(finding.drivers, self.names),
             "top_accounts": drivers(finding.top_accounts, self.names),
-            "rarity": {"events": _roughly(rarity.events), "seconds": rarity.seconds and _roughly(rarity.seconds)},
+            "rarity": {"events": _two_digits(rarity.events), "seconds": rarity.seconds and _two_digits(rarity.seconds)},
         }
 
-    def _identified(self, kind: str, alert: Alert, body: dict[str, Any]) -> Line:
-        words: dict[str, Any] = {"summary": signal_of(alert.finding.signals).summary(alert, self.names)}
-        words |= {"evidence": evidence_field(alert.evidence, self.names)} if alert.evidence else {}
-        return self._line(kind, alert.now.index, body, words)
+    def _alert_line(self, kind: str, alert: Alert, body: dict[str, Any]) -> Line:
+        display: dict[str, Any] = {"summary": signal_of(alert.finding.signals).summary(alert, self.names)}
+        display |= {"evidence": evidence_field(alert.evidence, self.names)} if alert.evidence else {}
+        return self._line(kind, alert.now.index, body, display)
 
-    def _line(self, kind: str, now: int, body: dict[str, Any], words: dict[str, Any]) -> Line:
-        """The id is a hash of `body` alone, so that a release which words or draws an alert otherwise keeps its id."""
+    def _line(self, kind: str, now: int, body: dict[str, Any], display: dict[str, Any]) -> Line:
+        """Encodes a record. The id hashes `body` but not `display`, so it survives a change of wording or charts."""
         line = Line.identified(kind, self.stream, now, encode({"stream": self.stream, "model": self.model, **body}))
-        return line._replace(text=merged(line.text, encode(words)))
+        return line._replace(text=merged(line.text, encode(display)))
 
 
 def segment_line(stream: str, model: ModelName, start: Moment, end: Moment, now: int, found: str) -> Line:
-    """Its bounds are written out rather than encoded, since there may be a million small streams to close."""
+    """Returns a segment's record, given the encoded fields `found` from `findings`.
+
+    The bounds are formatted by hand for speed, since there may be a million small streams to close.
+    """
     first, last = (f'"{text}"' if (text := format_time(moment.time)) else "null" for moment in (start, end))
     where = f'"start": {start.index}, "end": {end.index}, "start_time": {first}, "end_time": {last}'
     head = f'{{"stream": {encode(stream)}, "model": "{model}", {where}}}'
@@ -199,7 +201,7 @@ def segment_line(stream: str, model: ModelName, start: Moment, end: Moment, now:
 
 
 def findings(segment: Segment, names: NameTable) -> str:
-    """All of its record that does not say where it is, encoded."""
+    """Returns, as JSON, the fields of a segment's record other than its stream, model and bounds."""
     body: dict[str, Any] = {
         "closed": segment.closed,
         "estimates": estimates(segment.fit, names),
@@ -220,12 +222,15 @@ def _abandoned_summary(signal: Signal, subject: str | None, signal_is_on: bool) 
     return f"The {signal.name} alert{about} is closed because {cause}. What it reported may still be going on."
 
 
-def _roughly(value: float) -> int:
+def _two_digits(value: float) -> int:
+    """Rounds to two significant digits, and to at least 1."""
     return max(round(float(f"{value:.2g}")), 1)
 
 
 DetectorOutput = tuple[RecordBuilder, Alert | Segment | Abandoned]
+"""One output of a stream's detectors, with the builder that turns it into records."""
 
 
 def lines_of(output: Iterable[DetectorOutput | Line]) -> list[Line]:
+    """Builds the records for some output, in order. Building an alert's record updates its stream's alert log."""
     return [line for item in output for line in ([item] if isinstance(item, Line) else item[0].lines(item[1]))]

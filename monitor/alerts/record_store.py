@@ -1,4 +1,4 @@
-"""Every published record, in SQLite. It is the outbox too: each sink has a cursor into it."""
+"""The record store: every published record, in SQLite. It also backs the outbox, with a cursor for each sink."""
 
 import json
 import secrets
@@ -23,12 +23,15 @@ from shiftwatch.monitor.state.serialization import FORMAT, newer_format
 
 Channel = Literal["records", "incidents", "rejects"]
 _CHANNELS = {"records": "type != 'reject'", "incidents": "opens", "rejects": "type = 'reject'"}
-_ALERT = "type IN ('changepoint', 'revision')"
-_KNOWN = "SELECT 1 FROM records WHERE id = ?"
-_INTO = "INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
-_MOST_BYTES, _SIFTED = 2**22, 2000
-# An incident whose end went to another worker would otherwise fire for ever.
-_LONGEST_FIRING_SECONDS = DAY_SECONDS
+_IS_ALERT_SQL = "type IN ('changepoint', 'revision')"
+_FIND_ID_SQL = "SELECT 1 FROM records WHERE id = ?"
+_INTO_RECORDS_SQL = "INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
+_MAX_READ_BYTES = 2**22
+"""A read for a sink stops after the record that takes it past this size."""
+_MAX_ALERTS_PER_QUERY = 2000
+"""Alerts that a search scans while it holds the lock, so that a long search does not delay delivery."""
+_MAX_FIRING_SECONDS = DAY_SECONDS
+"""How long an alert that awaits its end keeps firing. The end may have gone to another worker."""
 _TABLES = f"""
 CREATE TABLE IF NOT EXISTS records (
     number INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT UNIQUE, type TEXT, stream TEXT,
@@ -36,18 +39,22 @@ CREATE TABLE IF NOT EXISTS records (
 );
 CREATE INDEX IF NOT EXISTS by_stream ON records (stream, type, lasting);
 CREATE INDEX IF NOT EXISTS by_life ON records (lasting);
-CREATE INDEX IF NOT EXISTS alerts ON records (number) WHERE {_ALERT};
+CREATE INDEX IF NOT EXISTS alerts ON records (number) WHERE {_IS_ALERT_SQL};
 CREATE INDEX IF NOT EXISTS by_revised ON records (revises) WHERE revises IS NOT NULL;
 CREATE TABLE IF NOT EXISTS cursors (sink TEXT PRIMARY KEY, number INTEGER);
 CREATE TABLE IF NOT EXISTS identity (name TEXT);
 """
+"""In `records`, `opens` holds the record's `Notice`, and `lasting` marks alerts and closed segments."""
 
 
 class RecordStore:
-    """Safe for any thread. Without a path it lives in a temporary file that SQLite removes."""
+    """The published records, numbered in order. Any thread may use the store.
 
-    def __init__(self, path: Path | None, bar: Span | None = None) -> None:
-        self.path, self.bar, self._lock = path, bar or Span(), threading.Lock()
+    Without a path, the store is a temporary file that SQLite removes. `min_rarity` is --notify-rarer-than.
+    """
+
+    def __init__(self, path: Path | None, min_rarity: Span | None = None) -> None:
+        self.path, self.min_rarity, self._lock = path, min_rarity or Span(), threading.Lock()
         with self._guard():
             self._db = sqlite3.connect(path or "", check_same_thread=False)
             self._db.create_function("folded", 1, str.casefold, deterministic=True)
@@ -58,124 +65,132 @@ class RecordStore:
             self._db.executescript(_TABLES + notification_policy.TABLES)
             with self._db:
                 migrate_history(self._db, found)
-        self._run("INSERT INTO identity SELECT ? WHERE NOT EXISTS (SELECT 1 FROM identity)", secrets.token_hex(8))
-        self.identity: str = self._run("SELECT name FROM identity")[0][0]
-        self.last: int = self._run("SELECT coalesce(max(seq), 0) FROM sqlite_sequence")[0][0]
+        self._execute("INSERT INTO identity SELECT ? WHERE NOT EXISTS (SELECT 1 FROM identity)", secrets.token_hex(8))
+        self.identity: str = self._execute("SELECT name FROM identity")[0][0]
+        self.last: int = self._execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence")[0][0]
 
     def mark_current(self) -> None:
-        """From here on, older versions refuse it. Opening only adds to what they wrote."""
-        self._run(f"PRAGMA user_version = {FORMAT}")
+        """Marks the store with the current format, so older versions refuse it. Merely opening a store does not."""
+        self._execute(f"PRAGMA user_version = {FORMAT}")
 
     def close(self) -> None:
         with self._guard():
             self._db.close()
 
     def add(self, lines: Sequence[str]) -> None:
-        """A record that is here already is left as it is."""
+        """Adds records, and decides which notify people. A record whose id is already stored is ignored."""
         now = time.time()
         with self._guard(), self._db:
             for line in lines:
                 record, notice = head_of(line), notification_policy.Notice.NONE
-                if "incident" in record and not self._db.execute(_KNOWN, (record["id"],)).fetchone():
-                    notice = notification_policy.decide(self._db, record, self.bar)
-                self._db.execute(f"INSERT OR IGNORE {_INTO}", _row(None, record, notice, now, line))
+                if "incident" in record and not self._db.execute(_FIND_ID_SQL, (record["id"],)).fetchone():
+                    notice = notification_policy.decide(self._db, record, self.min_rarity)
+                self._db.execute(f"INSERT OR IGNORE {_INTO_RECORDS_SQL}", _row(None, record, notice, now, line))
             last = self._db.execute("SELECT coalesce(max(number), 0) FROM records").fetchone()[0]
         self.last = max(self.last, last)
 
     def mirror(self, entries: Sequence[Entry], replacing: bool) -> None:
-        """For a history that is only read: records with numbers of their own."""
+        """Copies in records that are already numbered. This is for a store that pages read and no sink follows."""
         rows = [
             _row(entry.number, head_of(entry.line), notification_policy.Notice.NONE, time.time(), entry.line)
             for entry in entries
         ]
         with self._guard(), self._db:
-            self._db.executemany(f"INSERT OR {'REPLACE' if replacing else 'IGNORE'} {_INTO}", rows)
+            self._db.executemany(f"INSERT OR {'REPLACE' if replacing else 'IGNORE'} {_INTO_RECORDS_SQL}", rows)
 
     def prune(self, keep: int, delivered: int) -> int:
-        """Returns how many alerts and closed segments are left. They count apart, so nothing routine ousts them."""
+        """Deletes old records up to the number `delivered`. Returns how many alerts and closed segments are left.
+
+        The newest `keep` of those are kept, and separately the newest `keep` others, so routine records displace none.
+        """
         oldest = "SELECT number FROM records WHERE lasting = ?1 ORDER BY number DESC LIMIT 1 OFFSET ?2"
         for lasting in (0, 1):
-            self._run(
+            self._execute(
                 f"DELETE FROM records WHERE lasting = ?1 AND number <= min(({oldest}), ?3)", lasting, keep, delivered
             )
-        self._run("DELETE FROM notices WHERE id NOT IN (SELECT id FROM records)")
-        return int(self._run("SELECT count(*) FROM records WHERE lasting = 1")[0][0])
+        self._execute("DELETE FROM notices WHERE id NOT IN (SELECT id FROM records)")
+        return int(self._execute("SELECT count(*) FROM records WHERE lasting = 1")[0][0])
 
     def cursor(self, sink: str) -> int:
-        """A sink that is new starts with the next record."""
-        self._run("INSERT OR IGNORE INTO cursors VALUES (?, ?)", sink, self.last)
-        return int(self._run("SELECT number FROM cursors WHERE sink = ?", sink)[0][0])
+        """Returns the number of the last record delivered to a sink. A new sink starts with the next record."""
+        self._execute("INSERT OR IGNORE INTO cursors VALUES (?, ?)", sink, self.last)
+        return int(self._execute("SELECT number FROM cursors WHERE sink = ?", sink)[0][0])
 
     def move(self, sink: str, number: int) -> None:
-        self._run("UPDATE cursors SET number = ? WHERE sink = ?", number, sink)
+        """Stores a sink's cursor."""
+        self._execute("UPDATE cursors SET number = ? WHERE sink = ?", number, sink)
 
     def after(self, number: int, channel: Channel, most: int) -> list[Entry]:
+        """Returns up to `most` of a channel's records that follow the record `number`."""
         query = f"SELECT number, line FROM records WHERE number > ? AND {_CHANNELS[channel]} ORDER BY number LIMIT ?"
         entries, size = [], 0
         with self._guard():
             for row in self._db.execute(query, (number, most)):
                 entries.append(Entry(*row))
-                if (size := size + len(row[1])) > _MOST_BYTES:
+                if (size := size + len(row[1])) > _MAX_READ_BYTES:
                     break
         return entries
 
     def waiting(self, number: int, channel: Channel) -> int:
-        return int(self._run(f"SELECT count(*) FROM records WHERE number > ? AND {_CHANNELS[channel]}", number)[0][0])
+        """Counts a channel's records that follow the record `number`."""
+        query = f"SELECT count(*) FROM records WHERE number > ? AND {_CHANNELS[channel]}"
+        return int(self._execute(query, number)[0][0])
 
     def firing(self, moment: float, through: int) -> list[Entry]:
-        """Of the incidents that are not over: each stream's latest since `moment`, and those that will have an end."""
+        """Returns the notified alerts of open incidents, up to the record number `through`.
+
+        These are each stream's latest alert since the clock time `moment`, and the recent alerts that await their end.
+        """
         live = "FROM notices JOIN records USING (id) WHERE NOT closed AND number <= ?1"
         latest = f"SELECT max(number) {live} AND published > ?2 GROUP BY stream"
         query = f"SELECT number, line {live} AND (number IN ({latest}) OR passing AND published > ?3) ORDER BY 1"
-        return [Entry(*row) for row in self._run(query, through, moment, moment - _LONGEST_FIRING_SECONDS)]
+        return [Entry(*row) for row in self._execute(query, through, moment, moment - _MAX_FIRING_SECONDS)]
 
     def last_notices(self) -> dict[str, float]:
-        """When each stream last had an alert for people, by the clock."""
-        return dict(self._run("SELECT stream, max(published) FROM notices JOIN records USING (id) GROUP BY stream"))
+        """Returns, by stream, the clock time of the last alert that notified people."""
+        return dict(self._execute("SELECT stream, max(published) FROM notices JOIN records USING (id) GROUP BY stream"))
 
     def alerts(self, wanted: AlertFilter, before: int | None, most: int) -> list[Entry]:
-        """Newest first. It looks a stretch at a time, so that a long search does not hold up delivery."""
+        """Returns up to `most` matching alerts numbered below `before`, newest first."""
         condition, values = wanted.condition()
         found, end, own = list[Entry](), before or 2**62, "" if wanted.stream is None else "AND stream = ?2"
-        bound = (
-            f"SELECT number FROM records WHERE {_ALERT} AND number < ?1 {own} ORDER BY 1 DESC LIMIT 1 OFFSET {_SIFTED}"
-        )
-        query = f"SELECT number, line FROM records WHERE {_ALERT} AND number >= ? AND number < ?"
+        bound = f"SELECT number FROM records WHERE {_IS_ALERT_SQL} AND number < ?1 {own}"
+        bound += f" ORDER BY 1 DESC LIMIT 1 OFFSET {_MAX_ALERTS_PER_QUERY}"
+        query = f"SELECT number, line FROM records WHERE {_IS_ALERT_SQL} AND number >= ? AND number < ?"
         query += f" AND {condition} ORDER BY 1 DESC LIMIT ?"
         while end and len(found) < most:
-            start = next(iter(self._run(bound, end, *[wanted.stream] * bool(own))), (0,))[0]
-            found, end = (
-                found + [Entry(*row) for row in self._run(query, start, end, *values, most - len(found))],
-                start,
-            )
+            start = next(iter(self._execute(bound, end, *[wanted.stream] * bool(own))), (0,))[0]
+            found += [Entry(*row) for row in self._execute(query, start, end, *values, most - len(found))]
+            end = start
         return found
 
     def alert(self, identifier: str) -> list[Entry]:
         """The changepoint that an alert's id belongs to, and its revisions."""
         own = "(SELECT coalesce(revises, id) FROM records WHERE id = ?1)"
-        query = f"SELECT number, line FROM records WHERE id = {own} AND {_ALERT}"
+        query = f"SELECT number, line FROM records WHERE id = {own} AND {_IS_ALERT_SQL}"
         query += f" UNION SELECT number, line FROM records WHERE revises = {own} ORDER BY 1"
-        return [Entry(*row) for row in self._run(query, identifier)]
+        return [Entry(*row) for row in self._execute(query, identifier)]
 
     def closed_segments(self, stream: str, most: int) -> list[Entry]:
-        """The latest, oldest first."""
+        """Returns a stream's latest `most` closed segments, oldest first."""
         query = "SELECT number, line FROM records WHERE stream = ? AND type = 'segment' AND lasting"
-        return [Entry(*row) for row in self._run(f"{query} ORDER BY 1 DESC LIMIT ?", stream, most)][::-1]
+        return [Entry(*row) for row in self._execute(f"{query} ORDER BY 1 DESC LIMIT ?", stream, most)][::-1]
 
     def samples(self, stream: str, most: int) -> list[Entry]:
         """Segment records spread evenly over the stream's history."""
         query = "SELECT number FROM records WHERE stream = ? AND type = 'segment' ORDER BY 1"
-        numbers = [row[0] for row in self._run(query, stream)]
+        numbers = [row[0] for row in self._execute(query, stream)]
         chosen = json.dumps(numbers[::-1][:: len(numbers) // most + 1])
         query = "SELECT number, line FROM records WHERE number IN (SELECT value FROM json_each(?)) ORDER BY 1"
-        return [Entry(*row) for row in self._run(query, chosen)]
+        return [Entry(*row) for row in self._execute(query, chosen)]
 
-    def _run(self, query: str, *values: object) -> list[Any]:
+    def _execute(self, query: str, *values: object) -> list[Any]:
         with self._guard(), self._db:
             return self._db.execute(query, values).fetchall()
 
     @contextmanager
     def _guard(self) -> Iterator[None]:
+        """Holds the lock, and turns SQLite's errors into messages for the user."""
         with self._lock:
             try:
                 yield

@@ -1,6 +1,6 @@
-"""What one worker owns: a partition of a keyed topic, or the whole of a merged one.
+"""A partition task: the work for one partition of a keyed topic, or for the whole of a merged topic.
 
-One transaction holds a unit's checkpoint, its alerts, its offsets and what it posts for the group's view.
+One Kafka transaction holds a task's checkpoint, its alerts, its offsets and its messages for the view topic.
 """
 
 import json
@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Topics:
-    """`alerts` and `dead` name the output topics in the source's own cluster."""
+    """The topics that a task reads and writes. `alerts` and `dead` name outputs in the source's own cluster."""
 
     source: Topic
     view: Topic
@@ -43,6 +43,8 @@ class Topics:
 
 
 class PartitionTask:
+    """One shard, with the log in the state topic that holds its checkpoints."""
+
     def __init__(
         self,
         service: Service,
@@ -51,20 +53,15 @@ class PartitionTask:
         partitions: Sequence[int],
         view_publisher: ViewPublisher | None,
     ) -> None:
-        self.service, self.topics, self.log, self.partitions, self.view_publisher = (
-            service,
-            topics,
-            stored,
-            partitions,
-            view_publisher,
-        )
+        self.service, self.topics, self.log = service, topics, stored
+        self.partitions, self.view_publisher = partitions, view_publisher
         self.shard = Shard(service.settings, service.snapshots, journal=True)
-        self._marks = deque[tuple[int, int]]()
-        """For each run of pending records: the outbox's number after it, and its length."""
+        self._undelivered = deque[tuple[int, int]]()
+        """For each group of records put in the outbox: the last record number after it, and the group's size."""
         self._packing: Future[bytes] | None = None
 
     def restore(self, known: Mapping[int, tuple[int, str]], topic_id: str) -> None:
-        """`known` are the group's committed offsets, with their notes."""
+        """Restores the shard from the state topic. `known` has the group's committed offsets and their notes."""
         shard, notes = self.shard, [note for p in self.partitions if p in known and (note := note_in(known[p][1]))]
         self.log.start = max((note["state"] for note in notes), default=0)
         try:
@@ -85,16 +82,17 @@ class PartitionTask:
         self._release(shard.pending)
 
     def checkpoint(self, shape: str | None, share: float) -> None:
-        """Persist, publish to Kafka and commit offsets, as one transaction; then deliver to the other sinks."""
+        """Persists, publishes to Kafka and commits offsets in one transaction, and then delivers to the other sinks.
+
+        `share` is this task's part of the worker's budget for the view topic.
+        """
         shard, view_publisher = self.shard, self.view_publisher
-        while self._marks and self._marks[0][0] <= self.service.outbox.delivered:
-            shard.mark_delivered(self._marks.popleft()[1])
+        while self._undelivered and self._undelivered[0][0] <= self.service.outbox.delivered:
+            shard.mark_delivered(self._undelivered.popleft()[1])
             shard.dirty = True
-        posts = (
-            [*view_publisher.records(shard.fresh), *view_publisher.streams(shard.router, share)]
-            if view_publisher
-            else []
-        )
+        posts = []
+        if view_publisher:
+            posts = [*view_publisher.records(shard.fresh), *view_publisher.streams(shard.router, share)]
         if not (shard.dirty or posts):
             return
         outputs = [view_topic.message(self.topics.view, key, value) for key, value in posts]
@@ -112,38 +110,39 @@ class PartitionTask:
                 [(offset, key.encode(), value) for offset, (key, value) in zip(written, posts, strict=False)]
             )
         self._release(shard.saved())
-        self._begin_whole()
+        self._begin_snapshot()
 
-    def carry_on(self, to_the_end: bool = False) -> None:
-        """With any whole checkpoint that is on its way."""
-        if self._packing and (to_the_end or self._packing.done()):
+    def continue_snapshot(self, wait: bool = False) -> None:
+        """Writes the next part of any snapshot in progress, or with `wait`, all the rest of it."""
+        if self._packing and (wait or self._packing.done()):
             self.log.begin_whole(self._packing.result())
             self._packing = None
         while self.log.busy:
             self.log.carry_on()
-            if not to_the_end:
+            if not wait:
                 break
 
-    def _begin_whole(self) -> None:
+    def _begin_snapshot(self) -> None:
+        """Starts a snapshot if one is due, and finishes it at once if the journal cannot be replayed."""
         if urgent := self.shard.unreplayable:
-            self.carry_on(to_the_end=True)
+            self.continue_snapshot(wait=True)
         if self.shard.whole_due and not (self._packing or self.log.busy):
             self.log.begin_generation()
             self._packing = in_background(self.shard.whole(), "snapshot")
         if urgent:
-            self.carry_on(to_the_end=True)
+            self.continue_snapshot(wait=True)
 
     def _release(self, records: list[str]) -> None:
-        """They stay in the checkpoints until every sink has them, since the next owner has another outbox."""
+        """Puts records in the outbox. Checkpoints keep them until delivered, as the next owner has another outbox."""
         if records:
             self.service.outbox.put(records)
-            self._marks.append((self.service.record_store.last, len(records)))
+            self._undelivered.append((self.service.record_store.last, len(records)))
             if self.view_publisher:
                 self.view_publisher.view_store.copy_history(wait=False)
 
 
 def note_in(text: str) -> dict[str, Any] | None:
-    """What we stored with an offset. Offsets that another program set have none."""
+    """Parses the note that Shiftwatch commits with an offset. Returns None for an offset that another program set."""
     with suppress(ValueError):
         if isinstance(note := json.loads(text), dict) and {"shape", "state"} <= note.keys():
             return note

@@ -1,4 +1,4 @@
-"""Noticing that a keyed topic has split a stream over partitions, where each part is watched apart."""
+"""Warns when a keyed topic splits a stream over partitions, since each part is then watched separately."""
 
 from collections.abc import Iterable, Mapping
 from itertools import compress
@@ -8,29 +8,34 @@ from shiftwatch.connectors.kafka.keys import hashes_used
 from shiftwatch.core.native.name_table import UNKNOWN
 from shiftwatch.monitor.engine.shard import Shard
 
-_MERGE = "use --topic-shape merged with a new --group"
-_WAY_OUT = f"give all producers one partitioner (for librdkafka, murmur2_random), or {_MERGE}"
+_MERGE_ADVICE = "use --topic-shape merged with a new --group"
+_PARTITIONER_ADVICE = f"give all producers one partitioner (for librdkafka, murmur2_random), or {_MERGE_ADVICE}"
 
 
 def among_shards(shards: Mapping[Any, Shard], number: int, names: list[str], partitions: int) -> list[str]:
-    """Of streams that are new to this worker in one partition. The hashes that put them there are noted."""
+    """Warns of each stream in `names`, new to partition `number`, that another of this worker's shards also has.
+
+    Also notes in the shard's position which hash functions placed those keys, for `among_workers`.
+    """
     position = shards[number].position
     position["hashes"] = sorted(hashes_used(names, number, partitions).union(position.get("hashes", ())))
     found = {other: shard.router.numbers_of(names) != UNKNOWN for other, shard in shards.items() if other != number}
-    twins = ((name, other) for other, there in found.items() for name in compress(names, there))
+    split = ((name, other) for other, there in found.items() for name in compress(names, there))
     return [
-        f"the stream {name} comes in partitions {min(number, other)} and {max(number, other)}; {_WAY_OUT}"
-        for name, other in twins
+        f"the stream {name} comes in partitions {min(number, other)} and {max(number, other)}; {_PARTITIONER_ADVICE}"
+        for name, other in split
     ]
 
 
 def among_workers(notes: Iterable[Mapping[str, Any]]) -> list[str]:
-    """From what each has committed."""
+    """Warns if the notes that the workers have committed show keys placed by different hash functions."""
     mixed = len({name for note in notes for name in note.get("hashes", ())}) > 1
-    return [f"some keys are placed by murmur2 and some by CRC32, so a stream may be split; {_WAY_OUT}"] * mixed
+    warning = f"some keys are placed by murmur2 and some by CRC32, so a stream may be split; {_PARTITIONER_ADVICE}"
+    return [warning] * mixed
 
 
 def by_growth(shard: Shard, partitions: int) -> list[str]:
+    """Warns if the topic's number of partitions has changed since the shard last noted it."""
     before, shard.position["partitions"] = shard.position.get("partitions", partitions), partitions
     growth = f"the topic went from {before} partitions to {partitions}, so a stream whose key moves starts afresh"
-    return [f"{growth}; to keep every stream whole, {_MERGE}"] * (before != partitions)
+    return [f"{growth}; to keep every stream whole, {_MERGE_ADVICE}"] * (before != partitions)

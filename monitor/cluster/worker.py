@@ -1,7 +1,7 @@
 """The run loop of a Kafka worker.
 
-After any failure the worker forgets what it holds and restores from
-the state topic, so there is one path to recovery, and it is the one that every start takes.
+After a failure the worker drops its tasks and restores them from the state topic. Recovery therefore takes the same
+path as every start.
 """
 
 import logging
@@ -34,15 +34,22 @@ from shiftwatch.monitor.settings.options import WatchSettings
 
 log = logging.getLogger(__name__)
 
-_FENCED = (errors.ProducerFencedError, errors.InvalidProducerEpochError)
-_SILENT_SECONDS = 10.0
+_FENCED_ERRORS = (errors.ProducerFencedError, errors.InvalidProducerEpochError)
+"""Kafka's errors for a producer whose partition another worker has taken over."""
+_GRACE_SECONDS = 10.0
+"""How long a checkpoint or a rebalance may take before the worker reports that it is not ready.
+
+It is also the run time after which the retry delay is reset, and the time between checks for split streams.
+"""
 
 
 class Rebuild(Exception):
-    """The topic is no longer the one that the worker was built for."""
+    """Makes the worker start over, because the topic is missing, has changed or has stalled."""
 
 
 class Worker:
+    """One member of a consumer group. It runs a partition task for each partition that the group assigns to it."""
+
     def __init__(
         self,
         service: Service,
@@ -62,16 +69,19 @@ class Worker:
         self.membership: Membership | None = None
         self.problem: str | None = f"not yet connected to Kafka at {topic.servers}"
         self.shape: str | None = None
+        """"keyed" or "merged", once known."""
         self.described = 0, ""
+        """The source topic's number of partitions, and its id."""
         self.state_partitions, self.chunk_bytes = 1, state.CHUNK_BYTES
-        self.largest_post: int | None = 0
-        """None once it is known that the group cannot have its view topic."""
+        self.max_view_bytes: int | None = 0
+        """The largest value that the view topic takes. None once it is known that the group cannot have that topic."""
         self.registry = wiring.registry(settings, service.stop)
         self.stall: str | None = None
-        """It stands until a record is read, however often the worker starts over."""
-        self._holding_at = self._compared_at = time.monotonic()
+        """A message that a partition has stalled. It stays until reading resumes, even if the worker starts over."""
+        self._assigned_at = self._compared_at = time.monotonic()
 
     def run(self) -> None:
+        """Serves until the service stops, and starts over with backoff after each Kafka failure."""
         service, waits = self.service, delays()
         service.source_trouble = self._trouble
         try:
@@ -86,16 +96,15 @@ class Worker:
                     if not (service.stop.is_set() and self.registry and self.registry.trouble):
                         raise
                     return
-                except _FENCED:
+                except _FENCED_ERRORS:
                     self.problem = "another worker has taken over; nothing uncommitted was written"
                 except Rebuild as reason:
                     self.problem = str(reason)
                 except (KafkaError, OSError) as error:
                     self.problem = self.topic.trouble(error)
-                waits = delays() if time.monotonic() - began > _SILENT_SECONDS else waits
-                log.warning(
-                    f"{self.problem[0].upper()}{self.problem[1:]}. Trying again in {(wait := next(waits)):g} s."
-                )
+                waits = delays() if time.monotonic() - began > _GRACE_SECONDS else waits
+                wait = next(waits)
+                log.warning(f"{self.problem[0].upper()}{self.problem[1:]}. Trying again in {wait:g} s.")
                 service.stop.wait(wait)
                 service.heartbeat = time.monotonic()
         finally:
@@ -105,20 +114,21 @@ class Worker:
     def _trouble(self) -> str | None:
         if cause := (self.registry and self.registry.trouble) or self.stall:
             return cause
-        if self.problem is None and self.service.checkpoint_age > _SILENT_SECONDS:
+        if self.problem is None and self.service.checkpoint_age > _GRACE_SECONDS:
             return (
                 f"Kafka at {self.topic.servers} has not confirmed a checkpoint for {self.service.checkpoint_age:.0f} s"
             )
         return self.problem
 
     def _serve(self) -> None:
+        """Connects, and then reads, detects and checkpoints until the service stops or something fails."""
         service = self.service
         with ExitStack() as stack:
             admin = stack.enter_context(closing(self.topic.admin()))
             self._prepare(admin)
             membership = self.membership = self.membership or Membership(self.topic, self.group)
             reader = stack.enter_context(closing(Reader(self.topic, self.reading, self.registry)))
-            stack.callback(self._drop, self.tasks)
+            stack.callback(self._drop_tasks, self.tasks)
             # The next batches are read and decoded while these are worked on.
             pool, ahead = stack.enter_context(ThreadPoolExecutor(1)), None
             while not service.stop.is_set():
@@ -128,28 +138,27 @@ class Worker:
                     batches: dict[int, Batch] = ahead.result() if ahead else {}
                     service.lags = dict(reader.lags)
                     self._check_progress(reader, moved=bool(batches))
-                    if self._follow(membership, admin, reader):
+                    if self._sync_tasks(membership, admin, reader):
                         batches = {}
                     ahead = pool.submit(reader.keyed if self.shape == "keyed" else reader.merged)
                     for number, batch in batches.items():
                         urgent |= self._apply(number, batch)
-                self.problem = self._idle_because(membership, reader)
+                self.problem = self._idle_reason(membership, reader)
                 if urgent or service.checkpoint_age > CHECKPOINT_SECONDS:
                     self._checkpoint(admin)
                 for task in self.tasks.values():
-                    task.carry_on()
+                    task.continue_snapshot()
             self._checkpoint(admin)
             service.outbox.drain(lambda: 3.0)
             self._checkpoint(admin)
 
     def _apply(self, number: int, batch: Batch) -> bool:
-        """Whether there is an alert."""
+        """Applies a batch to the task `number`. Returns whether that gave an alert."""
         applied = self.service.apply(self.tasks[number].shard, batch)
-        if self.shape == "keyed" and applied.born:
-            with self.service.stream_cache.changing():
-                self.service.stats.doubt(
-                    split_streams.among_shards(self.service.shards, number, applied.born, self.described[0])
-                )
+        if self.shape == "keyed" and applied.new_streams:
+            with self.service.stream_cache.locked():
+                split = split_streams.among_shards(self.service.shards, number, applied.new_streams, self.described[0])
+                self.service.stats.doubt(split)
         return applied.urgent
 
     def _check_progress(self, reader: Reader, moved: bool) -> None:
@@ -159,8 +168,8 @@ class Worker:
         if moved or (reader.lags and not any(reader.lags.values())) or not self.tasks:
             self.stall = None
 
-    def _idle_because(self, membership: Membership, reader: Reader) -> str | None:
-        """Why the worker is not doing its part, if it is not."""
+    def _idle_reason(self, membership: Membership, reader: Reader) -> str | None:
+        """Returns the reason why the worker is not reading its partitions, or None."""
         if reader.unreadable and not self.shape:
             cause = f"no event can be read in the topic {self.topic.name}. The first fault: {reader.unreadable}"
             self.service.stats.doubt([cause])
@@ -169,23 +178,25 @@ class Worker:
             return f"not a member of the group {self.group}"
         ours = {number for number in membership.partitions if self.shape == "keyed" or (self.shape and not number)}
         if not membership.rebalancing and ours <= self.tasks.keys():
-            self._holding_at = time.monotonic()
-        waited = time.monotonic() - self._holding_at
-        return f"the group {self.group} has not settled for {waited:.0f} s" if waited > _SILENT_SECONDS else None
+            self._assigned_at = time.monotonic()
+        waited = time.monotonic() - self._assigned_at
+        return f"the group {self.group} has not settled for {waited:.0f} s" if waited > _GRACE_SECONDS else None
 
     def _prepare(self, admin: Any) -> None:
+        """Describes the source topic, and creates the state, output and view topics if they are missing."""
         if not (described := self.topic.describe(admin)):
             raise Rebuild(f"the topic {self.topic.name} does not exist yet")
         self.described = described
         self.state_partitions, self.chunk_bytes = state.prepare(self.state_topic, admin, described[0])
         for name in filter(None, [*self.topics.alerts, self.topics.dead]):
             replace(self.topic, name=name).ensure(admin, 1, OUTPUT_SETTINGS)
-        if self.largest_post is not None:
-            self.largest_post = view_topic.prepare(self.topics.view, admin)
-        if self.largest_post and not self.view_store:
+        if self.max_view_bytes is not None:
+            self.max_view_bytes = view_topic.prepare(self.topics.view, admin)
+        if self.max_view_bytes and not self.view_store:
             self._open_view_store()
 
     def _open_view_store(self) -> None:
+        """Creates the view store, and a thread that keeps it up to date from the view topic."""
         service = self.service
         service.stream_index.view_store = self.view_store = view_store = ClusterViewStore(
             self.settings, service.record_store, lambda: service.shards
@@ -202,7 +213,10 @@ class Worker:
         in_background(follow, "view").add_done_callback(ended)
 
     def _find_shape(self, admin: Any, reader: Reader) -> str | None:
-        """Every commit notes the shape, so all workers keep to the first one's judgement."""
+        """Returns "keyed" or "merged", or None if the topic does not show its shape yet.
+
+        Every commit notes the shape, so all workers keep to the first worker's decision.
+        """
         notes = [note_in(note) for _, note in committed(admin, self.group, self.topic.name).values()]
         known, asked = next((note["shape"] for note in notes if note), None), self.settings.topic_shape
         if known and asked and known != asked:
@@ -216,10 +230,10 @@ class Worker:
             log.info(f"The topic {self.topic.name} is {how}.")
         return None if keyed is None else "keyed" if keyed else "merged"
 
-    def _follow(self, membership: Membership, admin: Any, reader: Reader) -> bool:
-        """Hold exactly the units that the group has given us. A merged topic goes with its partition 0.
+    def _sync_tasks(self, membership: Membership, admin: Any, reader: Reader) -> bool:
+        """Starts and drops tasks to match the group's assignment. A merged topic goes to the owner of partition 0.
 
-        Returns whether they changed, in which case the reader goes back to what the shards have seen.
+        Returns whether the tasks changed. If they did, the reader has been moved back to the shards' positions.
         """
         lost = self.tasks.keys() - (membership.partitions or frozenset())
         numbers = range(self.described[0] if self.shape == "keyed" else 1)
@@ -227,11 +241,11 @@ class Worker:
         if not (lost or gained):
             return False
         began, self.problem = time.monotonic(), "the state is being restored"
-        self._drop(lost)
+        self._drop_tasks(lost)
         known = committed(admin, self.group, self.topic.name)
         # Each restore takes time, in which the group may move on.
         for number in filter(membership.may_take, gained):
-            self._take(number, known)
+            self._start_task(number, known)
         self.service.on_restored()
         offsets = {p: task.shard.position.get(offset_key(p)) for task in self.tasks.values() for p in task.partitions}
         newest = {
@@ -243,24 +257,22 @@ class Worker:
         log.info(f"{held} {self.topic.name}, after {time.monotonic() - began:.1f} s of restoring.")
         return True
 
-    def _take(self, number: int, known: dict[int, tuple[int, str]]) -> None:
+    def _start_task(self, number: int, known: dict[int, tuple[int, str]]) -> None:
+        """Creates the task `number`, and restores its state."""
         keyed, service = self.shape == "keyed", self.service
         name, partitions = (str(number), [number]) if keyed else ("all", list(range(self.described[0])))
         stored = state.StateLog(
             self.state_topic, number % self.state_partitions, self.group, f"{self.topic.name}/{name}", self.chunk_bytes
         )
-        view_store = self.view_store
-        view_publisher = (
-            ViewPublisher(number, view_store, service.stream_cache, self.largest_post)
-            if view_store and self.largest_post
-            else None
-        )
+        view_publisher = None
+        if self.view_store and self.max_view_bytes:
+            view_publisher = ViewPublisher(number, self.view_store, service.stream_cache, self.max_view_bytes)
         task = self.tasks[number] = PartitionTask(service, self.topics, stored, partitions, view_publisher)
         task.restore(known, self.described[1])
         if keyed:
             service.stats.doubt(split_streams.by_growth(task.shard, self.described[0]))
 
-    def _drop(self, numbers: Any) -> None:
+    def _drop_tasks(self, numbers: Any) -> None:
         for number in list(numbers):
             self.tasks.pop(number).log.writer.close()
         self.service.shards, self.service.lags = {number: task.shard for number, task in self.tasks.items()}, {}
@@ -271,11 +283,12 @@ class Worker:
         for task in self.tasks.values():
             task.checkpoint(self.shape, 1 / len(self.tasks))
         self.service.saved()
-        if self.shape == "keyed" and time.monotonic() - self._compared_at > _SILENT_SECONDS:
+        if self.shape == "keyed" and time.monotonic() - self._compared_at > _GRACE_SECONDS:
             notes = (note_in(note) for _, note in committed(admin, self.group, self.topic.name).values())
             self.service.stats.doubt(split_streams.among_workers(filter(None, notes)))
             self._compared_at = time.monotonic()
 
 
 def group_of(settings: WatchSettings, topic: Topic) -> str:
+    """Returns the consumer group's name: --group, the Kafka option group_id, or shiftwatch-TOPIC."""
     return settings.group or str(topic.options.get("group_id") or f"shiftwatch-{topic.name}")

@@ -1,1 +1,1 @@
-"""Events in, records out. No thread, lock, clock or file."""
+"""Turns events into records. Nothing in this package uses a thread, a lock, the clock or a file."""

@@ -1,4 +1,4 @@
-"""A match that comes again with its id, its teams and another result. That result replaces the first."""
+"""Finds corrections: matches sent again with the same id and teams but another result, which replaces the first."""
 
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
@@ -11,7 +11,7 @@ Columns = Mapping[str, Array]
 
 
 class Correction(NamedTuple):
-    """After `after` of the batch's new matches, the match at `place` gets this result."""
+    """A new result for the match at index `place`, to apply once `after` of the batch's new matches have been added."""
 
     after: int
     place: int
@@ -20,7 +20,11 @@ class Correction(NamedTuple):
 
 
 def corrections(known: Columns, start: int, new: Columns, repeats: Columns, lookback: int) -> Iterator[Correction]:
-    """`known` are the matches from `start` on, and `new` follow them. One more than `lookback` back is past mending."""
+    """Yields a correction for each of the `repeats` whose result differs from that match's latest result.
+
+    `known` holds the matches from index `start` on, and `new` follows them. A match that is more than `lookback`
+    matches old is not corrected.
+    """
     names, latest = ("keys", "first", "outcomes", "margins"), {}
     end = start + len(known.get("keys", ()))
     for columns, offset in ((known, start), (new, end)):
@@ -31,8 +35,8 @@ def corrections(known: Columns, start: int, new: Columns, repeats: Columns, look
     for after, key, first, outcome, margin in zip(*(repeats[name].tolist() for name in ("after", *names)), strict=True):
         if key not in latest or not 0 < end + after - latest[key][0] <= lookback:
             continue
-        place, host, result = latest[key]
-        way = 1 if first == host else -1
-        if result != (mended := (way * outcome, None if margin != margin else way * margin)):
-            latest[key] = place, host, mended
-            yield Correction(after, place, way * outcome, way * margin)
+        place, original_first, result = latest[key]
+        sign = 1 if first == original_first else -1
+        if result != (corrected := (sign * outcome, None if margin != margin else sign * margin)):
+            latest[key] = place, original_first, corrected
+            yield Correction(after, place, sign * outcome, sign * margin)

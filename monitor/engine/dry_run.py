@@ -1,4 +1,4 @@
-"""Whether a shard would refuse any of some events, found without changing it."""
+"""Finds out whether a shard would reject any events, without changing the shard. The Python API relies on this."""
 
 import numpy as np
 import pyarrow as pa
@@ -15,18 +15,18 @@ from shiftwatch.monitor.state.serialization import pack, unpack
 
 
 def room(router: Router, kind: EventKind) -> int:
-    """How many more events of this kind are sure to take no stream past its limit of names."""
+    """Returns how many more events of this kind are sure to take no stream past its limit of names."""
     known = [stream.intake.names.remembered for stream in router.active.values() if stream.kind is kind]
     names = router.settings.name_limit(kind) - max([2 * MODEL_SPECS[kind.models[0]].silent, *known])
-    # A snapshot may bring any number.
+    # A --start-from snapshot may add names too.
     return names // 2 - max(map(len, router.snapshots.values()), default=0) * (kind is EDGES)
 
 
-def takes(router: Router, streams: list[str], kind: EventKind, unborn: int = 0) -> bool:
-    """Whether there is room for these streams, beside `unborn` new ones, and none of them is of the other kind."""
+def takes(router: Router, streams: list[str], kind: EventKind, reserved: int = 0) -> bool:
+    """Whether these streams fit within --max-streams beside `reserved` other new ones, and all accept this kind."""
     known = router.numbers_of(streams)
     new = int((known == UNKNOWN).sum())
-    if new and new + unborn > router.settings.max_streams - router.table.names.remembered:
+    if new and new + reserved > router.settings.max_streams - router.table.names.remembered:
         return False
     if model := router.settings.model:
         return kind_of(model) is kind
@@ -34,33 +34,32 @@ def takes(router: Router, streams: list[str], kind: EventKind, unborn: int = 0) 
 
 
 def refusals(router: Router, events: pa.RecordBatch) -> list[Reject]:
-    """The events that would be refused; or of a stream's refusals for different reasons, those for the first."""
+    """Returns the rejects that adding `events` would give. Of a stream's reasons, only the first may be reported."""
     kinds = [KINDS[code] for code in np.unique(kind_codes(events))]
     streams = events["stream"].dictionary.to_pylist()
     if not kinds or (len(kinds) == 1 and len(events) <= room(router, kinds[0]) and takes(router, streams, kinds[0])):
         return []
-    rejects = _against_limits(router, events)
-    # What is forgotten on the way makes room, and a stream's snapshot takes some. Only running the events shows that.
-    unborn_snapshot = any(name in router.snapshots and name not in router.active for name in streams)
-    if unborn_snapshot or (rejects and router.watermark):
+    rejects = _rejects_without_expiry(router, events)
+    # Expiry frees room and a --start-from snapshot takes some. Only running the events on a copy shows how much.
+    unused_snapshot = any(name in router.snapshots and name not in router.active for name in streams)
+    if unused_snapshot or (rejects and router.watermark):
         (copy := Router(router.settings, router.snapshots)).load(unpack(pack(router.save())))
         return list(IngestResult.total(copy.add(events).receipts).rejects)
     return rejects
 
 
-def _against_limits(router: Router, events: pa.RecordBatch) -> list[Reject]:
-    """The refusals if nothing is forgotten meanwhile."""
+def _rejects_without_expiry(router: Router, events: pa.RecordBatch) -> list[Reject]:
+    """Returns the rejects, assuming that no stream or name expires during the batch."""
     settings, rejects, parts = router.settings, [], by_stream(events)
     free = settings.max_streams - router.table.names.remembered
     for (name, _, own), number in zip(parts, router.numbers_of([name for name, *_ in parts]).tolist(), strict=True):
         if number == UNKNOWN and (free := free - 1) < 0:
             rejects += too_many_streams(own, settings.max_streams)
             continue
-        model = (
-            settings.model_for(kind_codes(own[:1])[0])
-            if number == UNKNOWN
-            else small_streams.model_of(router.table, number, settings)
-        )
+        if number == UNKNOWN:
+            model = settings.model_for(kind_codes(own[:1])[0])
+        else:
+            model = small_streams.model_of(router.table, number, settings)
         kind = kind_of(model)
         if (foreign := kind_codes(own) != kind.code).any():
             rejects += wrong_kind(own.filter(foreign), model)
@@ -72,8 +71,9 @@ def _against_limits(router: Router, events: pa.RecordBatch) -> list[Reject]:
 
 
 def _past_name_limit(known: NameTable, events: pa.RecordBatch, limit: int) -> pa.RecordBatch:
-    turns = np.arange(2 * len(events)).reshape(2, -1).T.ravel()
-    names = pa.concat_arrays([events["first"], events["second"]]).take(turns)
+    """Returns the events with a new name for which the table has no room."""
+    interleaving = np.arange(2 * len(events)).reshape(2, -1).T.ravel()
+    names = pa.concat_arrays([events["first"], events["second"]]).take(interleaving)
     new = np.flatnonzero(known.ids(text_buffers(names), 0) == UNKNOWN)
     # Codes go by order of appearance, as ids do.
     codes = pc.dictionary_encode(names.take(new)).indices.to_numpy()

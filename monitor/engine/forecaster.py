@@ -1,4 +1,4 @@
-"""All that it takes to forecast a league's next match, so that a worker that does not hold the league can too."""
+"""Forecasts a league's next match from its ratings."""
 
 import unicodedata
 from dataclasses import dataclass
@@ -17,6 +17,12 @@ _TABLES = {"teams": kalman.TEAM, "league": kalman.LEAGUE, "link": ordered_logit.
 
 @dataclass(frozen=True)
 class Forecaster:
+    """The ratings and names that a forecast needs. It can be saved, so any worker can forecast for any league.
+
+    `teams` and `league` are the Kalman filter's state, and `link` holds the ordered logit's parameters. Those three
+    field names are stored keys.
+    """
+
     names: NameTable
     time: int
     teams: Table
@@ -28,7 +34,7 @@ class Forecaster:
         return Forecaster(names, form.buffer.time(form.now, form.now), form.teams, form.league, form.link)
 
     def ids(self, names: list[str]) -> list[int]:
-        """With no room for a new name, this only looks up."""
+        """Returns the ids of these teams, with UNKNOWN for a name that is not known. No name is added."""
         return list(self.names.ids(text_buffers(pa.array(names, pa.string())), 0).tolist())
 
     def forecast(self, first: str, second: str, home: bool) -> tuple[float, float, float]:
@@ -43,6 +49,7 @@ class Forecaster:
         return self.between(ids[0], ids[1], home)
 
     def between(self, first: int, second: int, home: bool) -> tuple[float, float, float]:
+        """Like `forecast`, for two team ids."""
         win, loss = match_chances(self.teams[[first, second]], self.league, self.link, int(home), self.time)
         return win, max(1 - win - loss, 0.0), loss
 

@@ -1,4 +1,4 @@
-"""The way into a stream: names become ids, and what cannot or should not count is set aside."""
+"""The first step for a stream's events: turns names into ids, rejects unusable events and skips duplicates."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -14,25 +14,28 @@ from shiftwatch.core.native.name_table import UNKNOWN, NameTable, RecentNames, f
 from shiftwatch.core.native.text import interleaved
 
 RECENT_IDS = 100_000
+"""Events in each of the two generations of ids that a stream remembers, to recognise duplicates."""
 _PAIR_BYTES = 8
+"""Bytes at the end of an event's duplicate key: the int32 ids of its two names."""
 
 
 @dataclass(frozen=True)
 class Admitted:
-    """`columns` hold the events in `rows`."""
+    """The outcome of intake. `rows` are the accepted events' rows in the batch, and `columns` hold those events."""
 
     columns: dict[str, Array]
     rows: Ints
     rejects: list[Reject]
     skipped: Counter[str]
     repeats: dict[str, Array] | None = None
-    """Matches that came again, and `after` how many of `rows`."""
+    """Columns of the duplicate matches. The column `after` counts the accepted rows that came before each."""
 
     def corrected(self, count: int) -> "Admitted":
-        """So many of the repeats were corrections."""
+        """Returns a copy in which `count` of the skipped duplicates are counted as corrections instead."""
         return replace(self, skipped=self.skipped + Counter(correction=count) - Counter(duplicate=count))
 
     def only(self, kept: Flags, reason: str) -> "Admitted":
+        """Keeps the events that `kept` marks, and counts the others as skipped for `reason`."""
         if kept.all():
             return self
         skipped = self.skipped + Counter({reason: len(kept) - int(kept.sum())})
@@ -41,15 +44,18 @@ class Admitted:
 
 
 class Intake:
+    """One stream's name table and recent event ids."""
+
     def __init__(self, model: ModelName) -> None:
         self.model, self.kind = model, kind_of(model)
         self.names, self.recent_ids = NameTable(), RecentNames(RECENT_IDS)
         self.bare_ids: RecentNames | None = None
-        """Those that format 1 had seen. It knew an event by its id alone."""
+        """Event ids from state format 1, which recognised a duplicate by its id alone."""
         self.bare_left = RECENT_IDS
-        """How many more ids are looked up there."""
+        """The number of ids still to be looked up in `bare_ids`, before that table is dropped."""
 
     def admit(self, events: pa.RecordBatch, limit: int) -> Admitted:
+        """Turns names into ids and drops duplicates. Rejects events of the wrong kind, or with a name past `limit`."""
         count, rejects = len(events), []
         valid = kind_codes(events) == self.kind.code
         if not valid.all():
@@ -73,7 +79,10 @@ class Intake:
         return admitted if events["id"].null_count == count else self._without_repeats(admitted, events)
 
     def renumber(self, kept: Ints) -> dict[int, int]:
-        """Recent events are known by their parties' ids. Returns each one's key as it was, and as it is."""
+        """Keeps only the names whose ids are `kept`, and rewrites the duplicate keys, which contain those ids.
+
+        For matches, returns a mapping from each key's old fingerprint to its new one.
+        """
         numbers, keys = np.full(self.names.count + 1, UNKNOWN, "<i4"), dict[int, int]()
         numbers[kept], self.names = np.arange(len(kept)), self.names.only(kept)
         for table in (self.recent_ids.older, self.recent_ids.newer):
@@ -101,15 +110,13 @@ class Intake:
             self.bare_ids.load(state["bare_ids"])
 
     def _without_repeats(self, admitted: Admitted, events: pa.RecordBatch) -> Admitted:
-        """An event is its id and its parties: one post may mention several accounts."""
+        """Drops duplicates. The key is an event's id and its two names, since a post may mention several accounts."""
         columns, fresh = admitted.columns, np.ones(len(admitted.rows), np.bool_)
         named = events["id"].is_valid().to_numpy(zero_copy_only=False)[admitted.rows]
         ids, pairs = events["id"].take(admitted.rows[named]), np.c_[columns["first"], columns["second"]][named]
         pairs = np.ascontiguousarray(pairs if self.kind is EDGES else np.sort(pairs, axis=1), "<i4")
-        parties = pa.Array.from_buffers(pa.binary(_PAIR_BYTES), len(pairs), [None, pa.py_buffer(pairs)]).cast(
-            pa.binary()
-        )
-        keys = text_buffers(pc.binary_join_element_wise(ids.cast(pa.binary()), parties, b""))
+        parties = pa.Array.from_buffers(pa.binary(_PAIR_BYTES), len(pairs), [None, pa.py_buffer(pairs)])
+        keys = text_buffers(pc.binary_join_element_wise(ids.cast(pa.binary()), parties.cast(pa.binary()), b""))
         fresh[named] = self.recent_ids.fresh(keys)
         if self.bare_ids:
             fresh[named] &= ~self.bare_ids.holds(text_buffers(ids)) | (np.arange(len(ids)) >= self.bare_left)
@@ -128,8 +135,9 @@ def wrong_kind(events: pa.RecordBatch, model: ModelName) -> list[Reject]:
 
 
 def too_many_names(events: pa.RecordBatch, model: ModelName, limit: int) -> list[Reject]:
-    what = kind_of(model).parties
-    return refusals(events, f"too_many_{what}", f"its stream has reached the limit of {limit:,} {what} (--max-{what})")
+    parties = kind_of(model).parties
+    fault = f"its stream has reached the limit of {limit:,} {parties} (--max-{parties})"
+    return refusals(events, f"too_many_{parties}", fault)
 
 
 def too_many_streams(events: pa.RecordBatch, limit: int) -> list[Reject]:

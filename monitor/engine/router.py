@@ -1,8 +1,9 @@
-"""A shard's streams: which of them each event goes to, and when they are born, wake and are forgotten."""
+"""Routes a shard's events to its streams, and creates, promotes and forgets those streams."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -23,34 +24,38 @@ from shiftwatch.monitor.engine.intake import too_many_streams
 from shiftwatch.monitor.engine.stream import NO_LIMIT, Forecast, Stream, expiry_span
 from shiftwatch.monitor.settings.options import MonitorSettings
 
-_CLOSED_AT_ONCE = 5000
+_MAX_STREAMS_CLOSED_AT_ONCE = 5000
+"""Streams closed in one step at the end of the input, which bounds the records held in memory."""
 
 
 @dataclass
 class Routed:
-    """What came of some events. Each thing said, and each forecast, has the row that prompted it."""
+    """The result of routing a batch. Each output and each forecast is paired with the row that prompted it."""
 
     forecasts: list[tuple[int, Forecast]] | None
     output: list[tuple[int, DetectorOutput | Line]] = field(default_factory=list)
     receipts: list[IngestResult] = field(default_factory=list)
     arrivals: Counter[str] = field(default_factory=Counter)
-    born: list[str] = field(default_factory=list)
+    """The number of accepted events, by stream."""
+    new_streams: list[str] = field(default_factory=list)
 
 
 class Router:
+    """The streams of one shard. Each has a row in the stream table, and an active one also has a `Stream`."""
+
     def __init__(self, settings: MonitorSettings, snapshots: Mapping[str, pa.RecordBatch]) -> None:
-        """`snapshots` are the edges that streams start from."""
+        """`snapshots` holds, by stream, the edges of --start-from."""
         self.settings, self.snapshots = settings, snapshots
         self.table, self.active = StreamTable(), dict[str, Stream]()
         self.watermark = Watermark(span) if (span := expiry_span(settings)) else None
         self.started_from = False
-        """Some stream has taken its snapshot."""
+        """Whether a stream has loaded its --start-from edges since the shard last cleared this flag."""
         self.has_events = False
-        """Some event has been accepted, although its stream may since have been forgotten."""
+        """Whether any event was ever accepted, even if its stream has since been forgotten."""
 
     @property
     def name_count(self) -> int:
-        """Each stream's accounts or teams, added up."""
+        """The number of accounts or teams, summed over the streams."""
         small = np.flatnonzero(self.table.rows["held"])
         starts = np.cumsum(counts := self.table.streams["held"][small], dtype=np.int64) - counts
         held = np.maximum.reduceat(self.table.parties(small).max(axis=1), starts) + 1
@@ -66,18 +71,19 @@ class Router:
         ]
 
     def numbers_of(self, names: list[str]) -> Ids:
+        """Returns each stream's row in the stream table, or UNKNOWN."""
         return self.table.numbers(text_buffers(pa.array(names, pa.string())), 0)
 
     def stream(self, name: str) -> Stream | None:
-        """A small one is made for the occasion."""
+        """Returns the stream of this name, if any. For a small stream, the result is a temporary copy."""
         if name in self.active or (number := int(self.numbers_of([name])[0])) == UNKNOWN:
             return self.active.get(name)
         return small_streams.as_stream(self.table, number, self.settings)
 
     def add(self, events: pa.RecordBatch, forecasts: bool = False) -> Routed:
-        """What is said comes in the order of the events that prompted it, whichever stream they are of."""
+        """Routes a batch. The output is in the order of the events that prompted it, across all streams."""
         routed = Routed([] if forecasts else None)
-        whole, rules = [(slice(0, len(events)), False)] if len(events) else [], self._rules(routed)
+        whole, rules = [(slice(0, len(events)), False)] if len(events) else [], self._holding_rules(routed)
         for stretch, moved in self.watermark.stretches(numbers(events, "time")) if self.watermark else whole:
             self._route(events[stretch], np.arange(stretch.start, stretch.stop), rules, routed)
             if self.watermark and moved:
@@ -88,22 +94,22 @@ class Router:
         return routed
 
     def closing(self) -> Iterator[list[DetectorOutput | Line]]:
-        """Every open segment, some at a time."""
+        """Yields every stream's open segment, in groups of streams."""
         known = np.flatnonzero(~self.table.names.gone)
-        for start in range(0, len(known), _CLOSED_AT_ONCE):
-            yield list(self._last_words(known[start : start + _CLOSED_AT_ONCE], forgotten=False))
+        for start in range(0, len(known), _MAX_STREAMS_CLOSED_AT_ONCE):
+            yield list(self._close_streams(known[start : start + _MAX_STREAMS_CLOSED_AT_ONCE], forgotten=False))
 
-    def under(self, settings: MonitorSettings) -> "Router":
-        """The same streams with other settings. What was accepted stays accepted."""
+    def with_settings(self, settings: MonitorSettings) -> "Router":
+        """Returns a router with the same streams and other settings. Events that were accepted stay accepted."""
         router, rows = Router(settings, self.snapshots), self.table.rows
-        for number in np.flatnonzero(
-            (rows["kind"] == EDGES.code) & (rows["held"] >= (settings.max_burst or NO_LIMIT))
-        ).tolist():
+        may_hold_burst = (rows["kind"] == EDGES.code) & (rows["held"] >= (settings.max_burst or NO_LIMIT))
+        for number in np.flatnonzero(may_hold_burst).tolist():
             self._promote(number)
         router.load(self.save())
         return router
 
     def save(self) -> State:
+        """The stored keys are `awake` for the active streams, `roster` for the table and `clock` for the watermark."""
         streams = [stream.save() for stream in self.active.values()]
         watermark = self.watermark and self.watermark.save()
         return {"awake": streams, "roster": self.table.save(), "clock": watermark, "has_events": self.has_events}
@@ -116,11 +122,16 @@ class Router:
             self.watermark.load(state["clock"])
 
     def _route(self, events: pa.RecordBatch, rows: Ints, rules: HoldingRules, routed: Routed) -> None:
-        if not self.watermark and len(events["stream"].dictionary) == 1 and self._sole(events, rows, routed):
+        """Stores small streams' events in the stream table, and feeds the other events to their active streams.
+
+        The table's `sort` stops wherever a stream must be promoted or restarted, or a match needs its forecast.
+        """
+        one_stream = len(events["stream"].dictionary) == 1
+        if not self.watermark and one_stream and self._route_single_stream(events, rows, routed):
             return
-        table, streams = self.table, self._numbers(events, routed)
+        table, streams = self.table, self._stream_numbers(events, routed)
         arrivals = small_streams.arrivals(events, streams)
-        held, fed, at, why = np.zeros(len(events), np.bool_), 0, 0, PLAYED
+        held, fed, at, stop_reason = np.zeros(len(events), np.bool_), 0, 0, PLAYED
 
         def feed(until: int) -> int:
             wanted = fed + np.flatnonzero(~held[fed:until] & (streams[fed:until] != UNKNOWN))
@@ -128,23 +139,23 @@ class Router:
                 self._feed(self.active[name], own, rows[wanted[own_rows]], routed)
             return until
 
-        while why != DONE:
-            at, why, late = table.sort(arrivals, at, rules, held)
+        while stop_reason != DONE:
+            at, stop_reason, late = table.sort(arrivals, at, rules, held)
             routed.receipts += [IngestResult(late=late)] * bool(late)
-            if why == PLAYED and routed.forecasts is not None:
+            if stop_reason == PLAYED and routed.forecasts is not None:
                 routed.forecasts += ((rows[at - 1], made) for made in self._last_forecast(int(streams[at - 1])))
-            elif why != DONE:
+            elif stop_reason != DONE:
                 number = int(streams[at])
                 fed = feed(at) if table.streams[number]["active"] else fed
-                output = self._restart(number) if why == RETURNS else self._promote(number, routed)
+                output = self._restart(number) if stop_reason == RETURNS else self._promote(number, routed)
                 routed.output += ((rows[at], item) for item in output)
         feed(len(events))
         routed.receipts.append(IngestResult(int(held.sum())))
         holders, counts = np.unique(streams[held].astype(np.int64), return_counts=True)
         routed.arrivals.update(dict(zip(small_streams.names_of(self.table, holders), counts.tolist(), strict=True)))
 
-    def _sole(self, events: pa.RecordBatch, rows: Ints, routed: Routed) -> bool:
-        """Events that are all of one stream that is awake need no sorting."""
+    def _route_single_stream(self, events: pa.RecordBatch, rows: Ints, routed: Routed) -> bool:
+        """The fast path for a batch that belongs to one active stream. Returns whether it applied."""
         stream = self.active.get(events["stream"].dictionary[0].as_py())
         if not stream or (row := self.table.streams[self.numbers_of([stream.name])[0]])["held"]:
             return False
@@ -152,24 +163,25 @@ class Router:
         row["latest"] = row["heard"] = stream.latest_time
         return True
 
-    def _numbers(self, events: pa.RecordBatch, routed: Routed) -> Ids:
-        """Of each event's stream. New streams are numbered in order of appearance, while there is room."""
+    def _stream_numbers(self, events: pa.RecordBatch, routed: Routed) -> Ids:
+        """Returns each event's stream number. New streams are numbered as they appear, up to --max-streams."""
         known, limit = self.table.names.count, self.settings.max_streams
         streams = self.table.numbers(text_buffers(events["stream"].dictionary_decode()), min(limit, NO_LIMIT))
         if (refused := streams == UNKNOWN).any():
             routed.receipts.append(IngestResult(rejects=too_many_streams(events.filter(refused), limit)))
-        routed.born += small_streams.names_of(self.table, np.arange(known, self.table.names.count))
+        routed.new_streams += small_streams.names_of(self.table, np.arange(known, self.table.names.count))
         return streams
 
-    def _rules(self, routed: Routed) -> HoldingRules:
+    def _holding_rules(self, routed: Routed) -> HoldingRules:
+        """Returns the rules for which events the stream table may hold for a small stream."""
         settings = self.settings
 
-        most = [min(MODEL_SPECS[kind.models[0]].silent, settings.name_limit(kind) // 2) for kind in KINDS]
+        max_held = [min(MODEL_SPECS[kind.models[0]].silent, settings.name_limit(kind) // 2) for kind in KINDS]
         # A stream that starts from a snapshot is not small.
-        most[EDGES.code] = min(0 if self.snapshots else most[EDGES.code], (settings.max_burst or NO_LIMIT) - 1)
+        max_held[EDGES.code] = min(0 if self.snapshots else max_held[EDGES.code], (settings.max_burst or NO_LIMIT) - 1)
         kind = kind_of(settings.model).code if settings.model else -1
         span, now = (self.watermark.span, self.watermark.time) if self.watermark else (0, NO_TIME)
-        return HoldingRules(tuple(most), kind, settings.model == "tree", span, now, routed.forecasts is not None)
+        return HoldingRules(tuple(max_held), kind, settings.model == "tree", span, now, routed.forecasts is not None)
 
     def _feed(self, stream: Stream, events: pa.RecordBatch, rows: Ints, routed: Routed) -> None:
         for added in stream.add(events, self.settings.name_limit(stream.kind)):
@@ -178,17 +190,15 @@ class Router:
             routed.arrivals[stream.name] += added.receipt.accepted
             routed.output += ((own[row], output) for row, output in added.output)
             if routed.forecasts is not None:
-                routed.forecasts += zip(
-                    own[added.rows].tolist(), stream.latest_forecasts(len(added.rows)), strict=False
-                )
+                forecasts = stream.latest_forecasts(len(added.rows))
+                routed.forecasts += zip(own[added.rows].tolist(), forecasts, strict=False)
 
     def _promote(self, number: int, routed: Routed | None = None) -> list[DetectorOutput]:
-        """The events that it held have been counted already."""
+        """Makes a stream active and feeds it the events that the table held. Those are already counted as accepted."""
         name, events = self.table.names[number], small_streams.held_events(self.table, number)
         if not (stream := self.active.get(name)):
-            stream = self.active[name] = Stream(
-                name, small_streams.model_of(self.table, number, self.settings), self.settings
-            )
+            model = small_streams.model_of(self.table, number, self.settings)
+            stream = self.active[name] = Stream(name, model, self.settings)
             if routed and name in self.snapshots and not len(events):
                 routed.receipts.append(stream.start_from(self.snapshots[name], self.settings.max_nodes))
                 self.started_from = True
@@ -196,27 +206,27 @@ class Router:
         return [output for added in stream.add(events, NO_LIMIT) for _, output in added.output]
 
     def _restart(self, number: int) -> list[DetectorOutput]:
-        """It has been silent for longer than the span."""
-        stream, earlier = (
-            self.active.pop(self.table.names[number], None),
-            slice(-int(self.table.streams[number]["ahead"])),
-        )
-        output = (stream or small_streams.as_stream(self.table, number, self.settings, earlier)).farewell()
+        """Closes a stream that has returned after more than --forget-after, and starts it afresh."""
+        stream = self.active.pop(self.table.names[number], None)
+        earlier = slice(-int(self.table.streams[number]["ahead"]))
+        output = (stream or small_streams.as_stream(self.table, number, self.settings, earlier)).final_output()
         self.table.restart(number)
         return output
 
     def _forget_idle(self, watermark: Watermark) -> list[DetectorOutput | Line]:
-        heard = self.table.rows["heard"]
-        heard[heard == NO_TIME] = watermark.time
-        idle = np.flatnonzero((heard < watermark.time - watermark.span) & ~self.table.names.gone)
-        output = list(self._last_words(idle, forgotten=True))
+        """Closes and removes the streams that have had no event for --forget-after."""
+        last_seen = self.table.rows["heard"]
+        last_seen[last_seen == NO_TIME] = watermark.time
+        idle = np.flatnonzero((last_seen < watermark.time - watermark.span) & ~self.table.names.gone)
+        output = list(self._close_streams(idle, forgotten=True))
         for name in small_streams.names_of(self.table, idle):
             self.active.pop(name, None)
         self.table.forget(idle)
         self.table = self.table.tidied()
         return output
 
-    def _last_words(self, streams: Ints, forgotten: bool) -> Iterator[DetectorOutput | Line]:
+    def _close_streams(self, streams: Ints, forgotten: bool) -> Iterator[DetectorOutput | Line]:
+        """Yields the closing output of these streams. Small streams are closed in bulk where possible."""
         rows = self.table.streams[streams]
         plain = ~rows["active"] & (rows["ahead"] == 0)
         for is_plain, group in groupby(zip(streams.tolist(), plain.tolist(), strict=True), key=lambda pair: pair[1]):
@@ -225,20 +235,22 @@ class Router:
                 yield from small_streams.closing(self.table, np.array(own), self.settings)
                 continue
             for number in own:
-                yield from self._last_of(number, forgotten)
+                yield from self._close_stream(number, forgotten)
 
-    def _last_of(self, number: int, forgotten: bool) -> list[DetectorOutput]:
-        """Events that are ahead have not been shown to be strays, so they are of a stream that began again."""
+    def _close_stream(self, number: int, forgotten: bool) -> list[DetectorOutput]:
+        """Returns one stream's closing output.
+
+        Held events that are more than --forget-after ahead have not been shown to be strays. They are therefore closed
+        separately, as a stream that began again.
+        """
         table, ahead = self.table, int(self.table.streams[number]["ahead"])
-        stream = self.active.get(table.names[number]) or small_streams.as_stream(
-            table, number, self.settings, slice(-ahead)
-        )
+        as_stream = partial(small_streams.as_stream, table, number, self.settings)
+        stream = self.active.get(table.names[number]) or as_stream(slice(-ahead))
         if ahead:
-            return (
-                stream.farewell() + small_streams.as_stream(table, number, self.settings, slice(-ahead, None)).closing()
-            )
-        return stream.farewell() if forgotten else stream.closing()
+            return stream.final_output() + as_stream(slice(-ahead, None)).closing()
+        return stream.final_output() if forgotten else stream.closing()
 
     def _last_forecast(self, number: int) -> list[Forecast]:
+        """Returns the forecast for the last match that the table holds for this stream."""
         since = slice(-int(self.table.streams[number]["ahead"]), None)
         return small_streams.as_stream(self.table, number, self.settings, since).latest_forecasts(1)

@@ -1,7 +1,7 @@
-"""The streams that are checkpointed together: all of a process's, or those of one Kafka partition.
+"""A shard: the streams that are checkpointed together, which are those of a process or of one Kafka partition.
 
-A checkpoint is whole, or holds only the events since the one before, so its cost follows what changed. Both kinds
-hold the source position and the records that are not yet known to be delivered.
+A checkpoint is either a snapshot of the whole shard or a journal entry, which holds only the events since the last
+checkpoint. Both kinds hold the source position and the records that are not yet known to be delivered.
 """
 
 from collections import defaultdict
@@ -24,7 +24,6 @@ from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.state.checkpoint import Checkpoint
 from shiftwatch.monitor.state.serialization import FORMAT
 
-# What a journal's events were run with. Each checkpoint holds these, so that they are run the same way again.
 _BINDING = (
     "model",
     "method",
@@ -38,39 +37,48 @@ _BINDING = (
     "max_nodes",
     "max_teams",
 )
-# A whole checkpoint is due when the changes since the last outweigh it, which keeps the cost per event constant.
-_SMALLEST_JOURNAL, _ENTRY_OVERHEAD = 2**22, 2000
-_REPLAYED_AT_ONCE = 2**18
+"""The settings that records depend on. Each checkpoint stores them, so that its events are replayed the same way."""
+_MIN_JOURNAL_BYTES = 2**22
+"""A snapshot is due once the journal exceeds both this size and the last snapshot's, so cost per event is constant."""
+_ENTRY_OVERHEAD_BYTES = 2000
+"""Added to the size of each journal entry, so that many tiny entries also lead to a snapshot."""
+_REPLAY_BATCH_EVENTS = 2**18
+"""Journal entries are joined for replay until they hold more events than this."""
 
 
 @dataclass(frozen=True)
 class Applied:
+    """The result of applying one batch to a shard."""
+
     receipt: IngestResult
     lines: list[Line]
     arrivals: Mapping[str, int]
-    """Each stream's accepted events."""
-    born: list[str]
+    """The number of accepted events, by stream."""
+    new_streams: list[str]
     forecasts: list[Forecast]
 
     @property
     def urgent(self) -> bool:
-        """There is an alert, which should not wait for the next checkpoint."""
+        """Whether there is an alert, which should not wait for the next periodic checkpoint."""
         return any(line.type != "segment" for line in self.lines)
 
 
 class Shard:
+    """A router, with the source position, journal and undelivered records that its checkpoints hold."""
+
     def __init__(self, settings: MonitorSettings, snapshots: Mapping[str, pa.RecordBatch], journal: bool) -> None:
-        """`snapshots` are the edges that streams start from. Without a `journal` no events are kept for checkpoints."""
+        """`snapshots` holds the edges of --start-from. Without `journal`, no events are kept for checkpoints."""
         self.router, self.journal = Router(settings, snapshots), journal
         self.position: dict[str, Any] = {}
         self.fresh: list[Line] = []
         """Records that no checkpoint holds yet."""
         self.dirty = False
+        """Whether anything has changed since the last checkpoint."""
         self.unreplayable = False
-        """The journal would not give this state again, so a whole checkpoint cannot wait."""
+        """Whether replaying the journal would not give this state again. If so, a snapshot is needed at once."""
         self._stored: list[str] = []
         self._events: list[pa.RecordBatch] = []
-        self._delivered = self._journal_bytes = self._whole_bytes = 0
+        self._delivered = self._journal_bytes = self._snapshot_bytes = 0
         self._changed_settings = False
         self._upgrading_from: str | None = None
         """The version that wrote the restored state, if its format is an earlier one."""
@@ -81,7 +89,7 @@ class Shard:
 
     @property
     def streams(self) -> dict[str, Stream]:
-        """Those that are awake."""
+        """The active streams, by name."""
         return self.router.active
 
     @property
@@ -90,6 +98,7 @@ class Shard:
         return self._stored[self._delivered :]
 
     def apply(self, batch: Batch, dead_letters: bool, forecasts: bool = False) -> Applied:
+        """Runs a batch through the streams, and keeps its events and records for the next checkpoint."""
         routed = self.router.add(batch.events, forecasts)
         lines = lines_of(output for _, output in routed.output)
         fed = filter(None, map(self.streams.get, routed.arrivals))
@@ -105,63 +114,63 @@ class Shard:
         self.position |= batch.position
         self.unreplayable, self.router.started_from = self.unreplayable or self.router.started_from, False
         made = [forecast for _, forecast in sorted(routed.forecasts or ())]
-        return Applied(receipt, lines, routed.arrivals, routed.born, made)
+        return Applied(receipt, lines, routed.arrivals, routed.new_streams, made)
 
     def finish(self, between: Callable[[], None] = lambda: None) -> None:
-        """The input has ended: publish every open segment. `between` may take them away as they come."""
+        """Adds a record for every open segment, at the end of the input. `between` is called after each group."""
         for output in self.router.closing():
             self.fresh += lines_of(output)
             self.dirty |= bool(self.fresh)
             between()
 
     def mark_delivered(self, count: int) -> None:
-        """The oldest `count` pending records need not be stored any longer."""
+        """Notes that the oldest `count` pending records are delivered, so that checkpoints can drop them."""
         self._delivered += count
 
     @property
     def whole_due(self) -> bool:
-        outweighed = self._journal_bytes > max(_SMALLEST_JOURNAL, self._whole_bytes)
-        return self.unreplayable or self._changed_settings or outweighed
+        journal_too_large = self._journal_bytes > max(_MIN_JOURNAL_BYTES, self._snapshot_bytes)
+        return self.unreplayable or self._changed_settings or journal_too_large
 
     def changes(self) -> bytes:
-        """A checkpoint of what has happened since the last one."""
+        """Returns a packed journal entry: the events and records since the last checkpoint."""
         events, records = joined(map(Batch, self._events)).events, [line.text for line in self.fresh]
         packed = Checkpoint(self._binding(), self.position, records, events=events, delivered=self._delivered).packed()
-        self._journal_bytes += len(packed) + _ENTRY_OVERHEAD
+        self._journal_bytes += len(packed) + _ENTRY_OVERHEAD_BYTES
         return packed
 
     def whole(self) -> Callable[[], bytes]:
-        """The state as it is now, which any thread may pack while the shard goes on.
+        """Takes a snapshot, and returns a function that packs it. Any thread may call that while the shard goes on.
 
-        Taken straight after a checkpoint of changes, it can stand in for that and all before it.
+        A snapshot taken straight after a journal entry can replace that entry and all checkpoints before it.
         """
         records = self._stored + [line.text for line in self.fresh]
         frozen = Checkpoint(self._binding(), self.position, records, self.router.save()).frozen()
         self._journal_bytes, self.unreplayable, self._changed_settings = 0, False, False
 
         def packed() -> bytes:
-            self._whole_bytes = len(data := frozen.packed())
+            self._snapshot_bytes = len(data := frozen.packed())
             return data
 
         return packed
 
     def saved(self) -> list[str]:
-        """The last checkpoint is durable. Returns the records that are now free to go out."""
+        """Called once the last checkpoint is durable. Returns the records that may now be delivered."""
         released = [line.text for line in self.fresh]
         self._stored = self.pending + released
         self.fresh, self._events, self._delivered, self.dirty = [], [], 0, False
         return released
 
     def restore(self, packed: Sequence[bytes]) -> None:
-        """What is stored is restored under its own settings. This run's take effect from where that ends."""
+        """Restores checkpoints, each under its stored settings. This run's settings take effect after the last."""
         wanted = self.settings
         unpacked = ((Checkpoint.unpacked(data), len(data)) for data in packed)
         for (stored, version), checkpoints in groupby(unpacked, key=lambda pair: (pair[0].settings, pair[0].version)):
             _check_model(stored["model"], wanted.model, version)
-            self._adopt(wanted.model_copy(update={name: stored[name] for name in _BINDING}))
+            self._switch_settings(wanted.model_copy(update={name: stored[name] for name in _BINDING}))
             self._replay(checkpoints)
             self._check_upgrade()
-        self._adopt(wanted)
+        self._switch_settings(wanted)
         self._check_upgrade()
         if endings := lines_of(stream.abandoned() for stream in self.streams.values()):
             self.fresh, self.unreplayable = self.fresh + endings, True
@@ -174,20 +183,17 @@ class Shard:
             state = f"the state of Shiftwatch {self._upgrading_from}"
             raise RunError(f"{state} cannot be restored in full: {cause}. Nothing was changed")
 
-    def _adopt(self, settings: MonitorSettings) -> None:
+    def _switch_settings(self, settings: MonitorSettings) -> None:
         if self._binding() != self._binding(settings):
             self._changed_settings |= bool(self.router.table.names.count)
-            self.router = self.router.under(settings)
+            self.router = self.router.with_settings(settings)
         self.router.settings = settings
 
     def _replay(self, checkpoints: Iterator[tuple[Checkpoint, int]]) -> None:
-        """The events since the whole checkpoint are run again, and squared with the records that they gave."""
+        """Loads the snapshot, runs the journal's events again, and reconciles the output with the published records."""
         journal: list[Batch] = []
-        output, published, waiting = (
-            defaultdict[str, list[DetectorOutput]](list),
-            defaultdict[str, list[Record]](list),
-            0,
-        )
+        output, published = defaultdict[str, list[DetectorOutput]](list), defaultdict[str, list[Record]](list)
+        waiting = 0
 
         def run() -> None:
             for _, item in self.router.add(joined(journal).events).output:
@@ -202,19 +208,20 @@ class Shard:
                 self.unreplayable, self._upgrading_from = True, checkpoint.version
             if checkpoint.events is None:
                 self.router.load(checkpoint.streams or {})
-                self._whole_bytes = size
+                self._snapshot_bytes = size
                 continue
             journal.append(Batch(checkpoint.events))
-            self._journal_bytes += size + _ENTRY_OVERHEAD
+            self._journal_bytes += size + _ENTRY_OVERHEAD_BYTES
             for record in map(head_of, checkpoint.records):
                 published[record.get("stream")].append(record)
-            if (waiting := waiting + len(checkpoint.events)) > _REPLAYED_AT_ONCE:
+            if (waiting := waiting + len(checkpoint.events)) > _REPLAY_BATCH_EVENTS:
                 run()
                 waiting = 0
         run()
         for name, stream in self.streams.items():
-            if (owed := reconcile.owed(stream.record_builder.alert_log, output[name], published[name])) is not None:
-                self.fresh += owed
+            missing = reconcile.missing_records(stream.record_builder.alert_log, output[name], published[name])
+            if missing is not None:
+                self.fresh += missing
                 self.unreplayable = True
 
     def _binding(self, settings: MonitorSettings | None = None) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Small streams, whose events a roster holds: into it, out of it, and what can be said of them."""
+"""Moves small streams' events into and out of the stream table, and builds those streams' records."""
 
 from collections.abc import Iterator
 from functools import lru_cache
@@ -23,6 +23,7 @@ from shiftwatch.monitor.settings.options import MonitorSettings
 
 
 def arrivals(events: pa.RecordBatch, streams: Ids) -> Arrivals:
+    """Returns a batch as the columns that the stream table takes. `streams` has each event's stream number."""
     texts = (text_buffers(events[name].fill_null("")) for name in ("first", "second", "id"))
     outcomes, *others = (numbers(events, name) for name in ("outcome", "home", "margin", "time"))
     return Arrivals(streams, next(texts), next(texts), next(texts), kind_codes(events), outcomes, *others)
@@ -33,6 +34,7 @@ def model_of(table: StreamTable, number: int, settings: MonitorSettings) -> Mode
 
 
 def held_events(table: StreamTable, number: int) -> pa.RecordBatch:
+    """Returns, as a batch, the events that the table holds for one stream."""
     held = table.held(np.array([number]))
     first, second, ids = (text_column(*table.texts(held, field)).cast(pa.string()) for field in range(3))
     body = [np.ascontiguousarray(held[name]) for name in ("outcome", "home", "margin", "time")]
@@ -42,14 +44,14 @@ def held_events(table: StreamTable, number: int) -> pa.RecordBatch:
 
 
 def as_stream(table: StreamTable, number: int, settings: MonitorSettings, part: slice = slice(None)) -> Stream:
-    """What it would be if it woke now. The roster is left as it is."""
+    """Builds a temporary `Stream` from `part` of a small stream's events. The stream table is not changed."""
     stream = Stream(table.names[number], model_of(table, number, settings), settings)
     list(stream.add(held_events(table, number)[part], NO_LIMIT))
     return stream
 
 
 def closing(table: StreamTable, streams: Ints, settings: MonitorSettings) -> Iterator[DetectorOutput | Line]:
-    """Each one's open segment."""
+    """Yields each small stream's open segment. For edges within one --forget-after span, no `Stream` is built."""
     times, parties, rows = table.held(streams)["time"].tolist(), table.parties(streams), table.streams[streams]
     span, model, end = (expiry_span(settings) or np.inf) * SECOND, settings.model_for(EDGES.code), 0
     columns = streams.tolist(), names_of(table, streams), rows["held"].tolist(), rows["kind"].tolist()
@@ -68,9 +70,12 @@ def names_of(table: StreamTable, streams: Ints) -> list[str]:
 
 @lru_cache(maxsize=2**13)
 def _findings(directed: bool, parties: bytes) -> str:
-    """A few edges can be arranged in only so many ways. None of them is evidence, and no setting bears on the fit."""
+    """Returns the encoded estimates for a few edges, given as pairs of int32 ids.
+
+    The result is cached, since a few edges have few arrangements. They are too few for any evidence of a change, and no
+    setting affects the fit.
+    """
     history = EdgeHistory(choices_of(directed, *np.frombuffer(parties, np.int32).reshape(-1, 2).T.copy()))
     fit, anywhere = history.fit(0, history.events), Moment(0, NO_TIME)
-    return findings(
-        Segment(anywhere, anywhere, anywhere, fit, False, None, dict.fromkeys(history.signals, 1.0)), NameTable()
-    )
+    segment = Segment(anywhere, anywhere, anywhere, fit, False, None, dict.fromkeys(history.signals, 1.0))
+    return findings(segment, NameTable())

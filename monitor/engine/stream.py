@@ -1,4 +1,4 @@
-"""One stream's state: its names, its watchers, and what has been said about it."""
+"""An active stream: its names, its detectors and its published alerts."""
 
 import json
 import logging
@@ -30,14 +30,15 @@ from shiftwatch.monitor.settings.options import MonitorSettings
 log = logging.getLogger(__name__)
 
 NO_LIMIT = 2**31 - 1
-# A stream takes its events this many at a time, which bounds its buffer.
-_SLICE = 2**16
-# Forecasts are taken from that buffer afterwards, so a slice of matches must be less than it keeps.
-_MATCH_SLICE = 2**15
+"""A limit on names, streams or events that is never reached: the largest int32."""
+_MAX_SLICE_EDGES = 2**16
+"""Edges that a stream takes in one step, which bounds the size of its event buffer."""
+_MAX_SLICE_MATCHES = 2**15
+"""Matches taken in one step. Forecasts are read from the event buffer afterwards, so a step must fit in the buffer."""
 
 
 class Forecast(NamedTuple):
-    """The chances are the first team's."""
+    """The first team's chances of a win and a loss, as they were before the match at index `place`."""
 
     stream: str
     place: int
@@ -50,39 +51,41 @@ class Forecast(NamedTuple):
 
 @dataclass(frozen=True)
 class Added:
+    """The result of adding one slice of a batch to a stream."""
+
     part: slice
-    """Of the events given. Rows count from its start."""
+    """The slice of the batch. The rows below count from its start."""
     output: Sequence[tuple[int, DetectorOutput]]
-    """Each with the row that prompted it."""
+    """The detectors' output, each item with the row that prompted it."""
     receipt: IngestResult
     rows: Ints
-    """Those that were accepted."""
+    """The rows that were accepted."""
 
 
 class Stream:
+    """Passes one stream's events through intake to its detectors, and pairs their output with a record builder."""
+
     def __init__(self, name: str, model: ModelName, settings: MonitorSettings) -> None:
         self.name, self.model, self.kind = name, model, kind_of(model)
-        self.intake, self.detectors = (
-            Intake(model),
-            DetectorSet(model, detector_options(model, settings), partial(_log_failure, name)),
-        )
+        self.intake = Intake(model)
+        self.detectors = DetectorSet(model, detector_options(model, settings), partial(_log_failure, name))
         self.record_builder = RecordBuilder(name, model, self.intake.names, settings.incident_gap, self.detectors.fail)
         self.expiry = Expiry(span) if (span := expiry_span(settings)) else None
-        self.latest_time, self._gap, self._signals = NO_TIME, settings.incident_gap, settings.signals
+        self.latest_time, self._incident_gap, self._signals = NO_TIME, settings.incident_gap, settings.signals
 
     @property
     def events(self) -> int:
         return self.detectors.now
 
     def start_from(self, events: pa.RecordBatch, limit: int) -> IngestResult:
-        """The degrees count these edges; the watchers never see them."""
+        """Loads the edges of --start-from. They count towards the degrees, but the detectors never see them."""
         admitted = self.intake.admit(events, limit)
         self.detectors.buffer.start_from(admitted.columns)
         return IngestResult(rejects=admitted.rejects, skipped=admitted.skipped)
 
     def add(self, events: pa.RecordBatch, limit: int) -> Iterator[Added]:
-        """Part by part. While one is being looked at, its forecasts are the latest."""
-        size, expiry = _MATCH_SLICE if self.detectors.form else _SLICE, self.expiry
+        """Adds events one slice at a time. After each yield, `latest_forecasts` covers that slice."""
+        size, expiry = _MAX_SLICE_MATCHES if self.detectors.form else _MAX_SLICE_EDGES, self.expiry
         whole = [(slice(0, len(events)), False)]
         for stretch, moved in expiry.watermark.stretches(numbers(events, "time")) if expiry else whole:
             for start in range(stretch.start, stretch.stop, size):
@@ -95,33 +98,28 @@ class Stream:
         if self.expiry:
             self.expiry.note(admitted.columns, self.intake.names.count)
         found: list[Alert | Segment] = []
-        mends, columns, done = self._corrections(admitted), admitted.columns, 0
-        for mend in mends:
-            self.detectors.buffer.add({name: column[done : mend.after] for name, column in columns.items()})
+        result_fixes, columns, done = self._corrections(admitted), admitted.columns, 0
+        for fix in result_fixes:
+            self.detectors.buffer.add({name: column[done : fix.after] for name, column in columns.items()})
             found += self.detectors.advance()
-            self.detectors.correct(mend.place, mend.outcome, mend.margin)
-            done = mend.after
-        for reason, kept in self.detectors.buffer.add(
-            {name: column[done:] for name, column in columns.items()}
-        ).items():
+            self.detectors.correct(fix.place, fix.outcome, fix.margin)
+            done = fix.after
+        remaining = {name: column[done:] for name, column in columns.items()}
+        for reason, kept in self.detectors.buffer.add(remaining).items():
             admitted = admitted.only(kept, reason)
         found += self.detectors.advance()
         output = [(int(admitted.rows[item.now.index - before - 1]), (self.record_builder, item)) for item in found]
-        admitted = admitted.corrected(len(mends)) if mends else admitted
+        admitted = admitted.corrected(len(result_fixes)) if result_fixes else admitted
         late = self._count_late(admitted.columns["times"])
-        return Added(
-            part,
-            output,
-            IngestResult(len(admitted.rows), late, 0, admitted.rejects, admitted.skipped),
-            admitted.rows,
-        )
+        receipt = IngestResult(len(admitted.rows), late, 0, admitted.rejects, admitted.skipped)
+        return Added(part, output, receipt, admitted.rows)
 
     def open_segment(self) -> records.Segment:
-        """Asking changes nothing."""
+        """Returns the record of the open segment, without changing the stream."""
         return cast(records.Segment, json.loads(self.record_builder.segment(self.detectors.open_segment()).text))
 
     def latest_forecasts(self, count: int) -> list[Forecast]:
-        """Those made before each of its last matches, from no further back than one part."""
+        """Returns the forecasts made before each of the last `count` matches, which must lie within one slice."""
         if not (ratings := self.detectors.form) or not count:
             return []
         start, names, buffer = self.events - count, self.intake.names, self.detectors.buffer
@@ -134,21 +132,22 @@ class Stream:
         return Forecaster.of(ratings, self.intake.names) if (ratings := self.detectors.form) else None
 
     def closing(self) -> list[DetectorOutput]:
-        """The open segment, unless the last periodic record already says it."""
+        """Returns the open segment, unless the last periodic record already covers every event."""
         unreported = self.events > self.detectors.model_detector.reported
         return [(self.record_builder, self.detectors.open_segment())] if unreported else []
 
-    def farewell(self) -> list[DetectorOutput]:
-        """It is being forgotten."""
+    def final_output(self) -> list[DetectorOutput]:
+        """Returns the output of a stream that is being forgotten: the ends of its open alerts, and its open segment."""
         endings = [(self.record_builder, alert) for alert in self.detectors.close_open_alerts()]
         return [*endings, self.abandoned(), *self.closing()]
 
     def abandoned(self) -> DetectorOutput:
-        """The end of each open alert whose watcher was turned off, has failed, or knows nothing of it."""
+        """Returns a request to end each open alert whose detector is off, has failed, or does not know the alert."""
         now = self.detectors.buffer.moment(self.events)
         return self.record_builder, Abandoned(now, self.detectors.open_keys(), self._signals)
 
     def save(self) -> State:
+        """The stored key `forgetting` holds the expiry state, and `told` holds the alert log."""
         head: State = {"name": self.name, "model": self.model, "latest_time": self.latest_time}
         head["forgetting"] = self.expiry and self.expiry.save()
         return head | self.intake.save() | self.detectors.save() | {"told": self.record_builder.alert_log.save()}
@@ -166,6 +165,7 @@ class Stream:
         return stream
 
     def _forget(self, expiry: Expiry) -> None:
+        """Expires idle accounts or teams. Once many ids are unused, renumbers the rest to free memory."""
         expiry.sweep(self.intake.names)
         self.detectors.forget(self.intake.names.gone, steady=not expiry.relearning)
         if not (self.events and expiry.wasteful(self.intake.names)):
@@ -173,8 +173,9 @@ class Stream:
         keys = self.intake.renumber(kept := self.detectors.needed())
         self.detectors.renumber(kept)
         expiry.renumber(kept, self.intake.names)
+        names, alert_log = self.intake.names, self.record_builder.alert_log
         self.record_builder = RecordBuilder(
-            self.name, self.model, self.intake.names, self._gap, self.detectors.fail, self.record_builder.alert_log
+            self.name, self.model, names, self._incident_gap, self.detectors.fail, alert_log
         )
         if keys:
             known = self.detectors.buffer.storage.columns["keys"]
@@ -188,6 +189,7 @@ class Stream:
         return list(corrections(known, start, admitted.columns, admitted.repeats, buffer.lookback))
 
     def _count_late(self, times: Ints) -> int:
+        """Counts the events that are older than an earlier event, and advances `latest_time`."""
         latest = np.maximum.accumulate(np.append(self.latest_time, times))
         self.latest_time = int(latest[-1])
         return int(np.count_nonzero((times < latest[1:]) & (times != NO_TIME)))
@@ -202,19 +204,19 @@ def _log_failure(stream: str, detector: str, error: Exception) -> None:
 
 
 def detector_options(model: ModelName, settings: MonitorSettings) -> DetectorOptions:
-    search = _reviewer(settings.method or DEFAULT_METHOD, model).search
+    search = _review_method(settings.method or DEFAULT_METHOD, model).search
     budget = Span.of(settings.false_alarm_every)
     return DetectorOptions(budget, settings.min_effect, search, settings.max_burst, settings.signals)
 
 
 def expiry_span(settings: MonitorSettings) -> float | None:
-    """In seconds. No time is further from another than the most that it gives."""
+    """Returns --forget-after in seconds, if set. The cap of 10,000 years exceeds any gap between valid times."""
     return min(span, 10_000 * YEAR_SECONDS) if (span := Span.of(settings.forget_after).seconds) else None
 
 
 @cache
-def _reviewer(name: str, model: ModelName) -> Method:
-    """One process may watch edges and matches, and a method may suit only one of them."""
+def _review_method(name: str, model: ModelName) -> Method:
+    """Returns the --method search, or the default if it does not suit `model`. A process may watch several models."""
     if model in METHODS[name].models:
         return METHODS[name]
     log.warning(f"--method {name} does not suit the {model} model, so {DEFAULT_METHOD} reviews those streams.")

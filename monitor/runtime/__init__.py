@@ -1,1 +1,1 @@
-"""The two run loops, the outbox and the metrics. Threads and clocks live here and above."""
+"""The local run loop, the outbox and the metrics. Threads and clocks are used only here and in higher layers."""

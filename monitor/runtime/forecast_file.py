@@ -1,4 +1,4 @@
-"""The file that --forecasts names."""
+"""Writes match forecasts to the CSV file that --forecasts names."""
 
 import csv
 import io
@@ -15,17 +15,19 @@ _HEADER = b"stream,index,time,first,second,p_first,p_draw,p_second\r\n"
 
 
 class ForecastFile:
+    """An append-only CSV file of forecasts. If `durable`, each append is synced to disk."""
+
     def __init__(self, path: Path, durable: bool) -> None:
         self.path, self.durable = path, durable
 
     def resume(self, size: int | None) -> None:
-        """Go back to the size that a checkpoint noted: the matches since then will come again."""
+        """Truncates the file to the size that a checkpoint noted, since the later matches will be read again."""
         if self.path.is_file():
             os.truncate(self.path, min(size or 0, self.path.stat().st_size))
         self.append([])
 
     def append(self, forecasts: Sequence[Forecast]) -> int:
-        """Returns the file's size."""
+        """Appends forecasts, and returns the file's new size in bytes."""
         rows = csv.writer(text := io.StringIO())
         for stream, index, time, first, second, win, loss in forecasts:
             win, loss = round(win, 6), round(loss, 6)

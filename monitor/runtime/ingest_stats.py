@@ -1,4 +1,4 @@
-"""What was read, skipped and rejected, and why."""
+"""Counts the events that were read, skipped and rejected, and logs the reasons."""
 
 import logging
 import time
@@ -36,14 +36,21 @@ SKIP_REASONS = {
     "comment": "comments",
     "header": "repeats of the header",
 }
-# After so many of one reason, the log shows one now and then. The dead letters hold them all.
-_SHOWN_PER_REASON, _SECONDS_BETWEEN = 25, 10.0
-# A live source's losses are judged afresh after so many rows.
-_JUDGED_ROWS, _MOST_DOUBTS = 1000, 30
+"""Each reason for skipping a row, with its wording in the summary."""
+_MAX_LOGGED_PER_REASON = 25
+"""Rejects of one reason that are all logged. After that only a sample is, and the dead letters hold them all."""
+_MIN_LOG_INTERVAL_SECONDS = 10.0
+"""Time between sampled rejects in the log, and between repeated errors about the reject rate."""
+_REJECT_RATE_WINDOW_ROWS = 1000
+"""Rows after which a live source's reject rate is measured afresh."""
+_MAX_WARNINGS = 30
+"""Distinct warnings about the input that are logged and kept."""
 
 
 @dataclass
 class IngestStats:
+    """One run's counts of its input. With `quiet`, rejects and warnings are not logged."""
+
     quiet: bool = False
     accepted: int = 0
     late: int = 0
@@ -52,46 +59,49 @@ class IngestStats:
     skipped: Counter[str] = field(default_factory=Counter)
     first_reject: Reject | None = None
     span: tuple[int, int] | None = None
-    """The earliest time and the latest."""
+    """The earliest and the latest event time."""
     doubts: dict[str, None] = field(default_factory=dict)
+    """The warnings about the input so far, in order."""
     misread: str | None = None
-    """Of a live source: that a large part of its latest rows is lost to one column."""
-    _losses: RejectRateGuard = field(default_factory=RejectRateGuard)
-    _shown_at: float = 0.0
+    """For a live source: a message, while one column causes a large share of the latest rows to be rejected."""
+    _reject_rate: RejectRateGuard = field(default_factory=RejectRateGuard)
+    _logged_at: float = 0.0
     _warned_at: float = 0.0
-    _hidden: int = 0
+    _unlogged: int = 0
     _refused_at: dict[str, float] = field(default_factory=dict)
 
     def read(self, batch: Batch, live: bool = False) -> None:
+        """Notes a batch's times and warnings. For a live source, also checks the reject rate."""
         times = batch.events["time"].to_numpy()
         if len(times := times[times != NO_TIME]):
             first, last = self.span or (LATEST, EARLIEST)
             self.span = min(first, int(times.min())), max(last, int(times.max()))
         self.doubt(batch.doubts)
         if live:
-            self._watch_losses(batch)
+            self._check_reject_rate(batch)
 
     def doubt(self, doubts: Iterable[str]) -> None:
-        """Each is said once."""
+        """Logs each warning about the input, once."""
         for doubt in doubts:
-            if doubt not in self.doubts and len(self.doubts) < _MOST_DOUBTS:
+            if doubt not in self.doubts and len(self.doubts) < _MAX_WARNINGS:
                 self.doubts[doubt] = None
-                self._say(f"Warning: {doubt}.")
+                self._warn(f"Warning: {doubt}.")
 
-    def _say(self, text: str) -> None:
+    def _warn(self, text: str) -> None:
         if not self.quiet:
             log.warning(text)
 
-    def _watch_losses(self, batch: Batch) -> None:
-        self._losses.count(batch)
-        fault, judged = self._losses.fault, self._losses.rows >= _JUDGED_ROWS
-        if fault and (not self.misread or time.monotonic() - self._warned_at > _SECONDS_BETWEEN):
+    def _check_reject_rate(self, batch: Batch) -> None:
+        self._reject_rate.count(batch)
+        fault, judged = self._reject_rate.fault, self._reject_rate.rows >= _REJECT_RATE_WINDOW_ROWS
+        if fault and (not self.misread or time.monotonic() - self._warned_at > _MIN_LOG_INTERVAL_SECONDS):
             log.error(f"Going on, but {fault}")
             self._warned_at = time.monotonic()
         self.misread = fault or (None if judged else self.misread)
-        self._losses = RejectRateGuard() if judged else self._losses
+        self._reject_rate = RejectRateGuard() if judged else self._reject_rate
 
     def count(self, receipt: IngestResult) -> None:
+        """Adds a result to the counts, and logs its rejects."""
         self.skipped, self.gaps = self.skipped + receipt.skipped, self.gaps + receipt.gaps
         self.accepted, self.late = self.accepted + receipt.accepted, self.late + receipt.late
         rejected = self.rejected.copy()
@@ -99,18 +109,20 @@ class IngestStats:
             self.first_reject = self.first_reject or reject
             rejected[reject.reason] += 1
             self.refuse("too_long" if "--max-name-length" in reject.message else reject.reason)
-            if rejected[reject.reason] <= _SHOWN_PER_REASON or time.monotonic() - self._shown_at > _SECONDS_BETWEEN:
-                self._say(f"Rejected {reject}.")
-                self._shown_at = time.monotonic()
+            sample_due = time.monotonic() - self._logged_at > _MIN_LOG_INTERVAL_SECONDS
+            if rejected[reject.reason] <= _MAX_LOGGED_PER_REASON or sample_due:
+                self._warn(f"Rejected {reject}.")
+                self._logged_at = time.monotonic()
             else:
-                self._hidden += 1
+                self._unlogged += 1
         self.rejected = rejected
 
     def refuse(self, reason: str) -> None:
+        """Notes that input was refused just now for this reason."""
         self._refused_at[reason] = time.monotonic()
 
     def since(self, reason: str) -> float:
-        """Seconds since something was turned away for this reason."""
+        """Returns the seconds since input was last refused for this reason, or infinity."""
         return time.monotonic() - self._refused_at.get(reason, -inf)
 
     def report(self, names: int) -> None:
@@ -124,9 +136,9 @@ class IngestStats:
         if self.rejected:
             reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.rejected.most_common())
             parts.append(f"Rejected {self.rejected.total():,}: {reasons}.")
-        if self._hidden:
+        if self._unlogged:
             parts.append(
-                f"{self._hidden:,} of those are not listed above; dead letters (watch --dead-letter) hold all."
+                f"{self._unlogged:,} of those are not listed above; dead letters (watch --dead-letter) hold all."
             )
         if self.late:
             parts.append(f"{self.late:,} arrived late and were kept in order of arrival.")
@@ -136,9 +148,9 @@ class IngestStats:
         return " ".join(parts)
 
     def nothing_usable(self, sources: str) -> InputError:
+        """Returns the error for input in which no event was accepted."""
         if self.first_reject:
             return InputError(f"{sources} holds no usable event. The first fault: {self.first_reject}")
         causes = " or ".join(SKIP_REASONS[reason] for reason in self.skipped) or None
-        return InputError(
-            f"{sources} holds no usable event: " + (f"its rows are all {causes}" if causes else "it has no rows")
-        )
+        detail = f"its rows are all {causes}" if causes else "it has no rows"
+        return InputError(f"{sources} holds no usable event: {detail}")

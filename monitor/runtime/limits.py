@@ -1,4 +1,4 @@
-"""How near the monitor is to each of its limits, and what they have cost lately."""
+"""Reports how much of each --max- limit is in use."""
 
 from typing import NamedTuple
 
@@ -14,14 +14,18 @@ _REASONS = {
     "name-length": "too_long",
     "requests": "too_many_requests",
 }
-_LATELY_SECONDS = 900
+"""By limit: the reason under which `IngestStats` notes input that the limit refused."""
+_RECENT_REFUSAL_SECONDS = 900
+"""How long a limit is reported as reached after it has refused input."""
 
 
 class Limit(NamedTuple):
+    """The use of one limit."""
+
     name: str
-    """As in its option, after --max-."""
+    """The name of the limit's option, without --max-."""
     used: float
-    """The part of it that is taken. It is 1 for a quarter of an hour after the limit has turned something away."""
+    """The share in use, from 0 to 1. It is 1 for a quarter of an hour after the limit has refused input."""
 
 
 def limits(service: Service) -> list[Limit]:
@@ -34,5 +38,5 @@ def limits(service: Service) -> list[Limit]:
     used["outbox"] = (service.record_store.last - service.outbox.delivered) / settings.max_outbox
     used["memory"] = memory.used() / service.memory_limit
     used["history"] = service.kept_alerts / settings.max_history
-    used |= {name: 1.0 for name, reason in _REASONS.items() if service.stats.since(reason) < _LATELY_SECONDS}
+    used |= {name: 1.0 for name, reason in _REASONS.items() if service.stats.since(reason) < _RECENT_REFUSAL_SECONDS}
     return [Limit(name, min(part, 1.0)) for name, part in used.items()]

@@ -1,4 +1,4 @@
-"""The run loop of one machine: a source, a shard, and perhaps a folder."""
+"""The run loop for every source but Kafka. It feeds one shard, and checkpoints to a folder if there is one."""
 
 import queue
 import threading
@@ -13,13 +13,19 @@ from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.runtime.service import CHECKPOINT_SECONDS, Service
 from shiftwatch.monitor.state.folder import Folder
 
-_READ_AHEAD = 4
-_MOST_UNSAVED_EVENTS, _MOST_WAITING_CALLERS = 500_000, 32
+_MAX_QUEUED_BATCHES = 4
+"""Decoded batches that may wait for the run loop."""
+_MAX_UNSAVED_EVENTS = 500_000
+"""Events since the last checkpoint, past which the next is written at once."""
+_MAX_WAITING_CALLERS = 32
+"""HTTP requests waiting for a checkpoint, past which it is written even though more batches are queued."""
 _Feed = queue.Queue[Batch | Exception | None]
 _Waiting = list[tuple[Callable[[IngestResult], None], IngestResult]]
+"""The callbacks to call once the next checkpoint is durable, each with its argument."""
 
 
 def run(service: Service, source: Source, folder: Folder | None) -> None:
+    """Restores the shard, and then reads, detects and checkpoints until the source ends or the service stops."""
     shard = Shard(service.settings, service.snapshots, journal=folder is not None)
     if folder:
         shard.restore(folder.load())
@@ -30,10 +36,10 @@ def run(service: Service, source: Source, folder: Folder | None) -> None:
     service.shards = {"all": shard}
     service.live = source.live
     service.source_trouble = lambda: source.trouble
-    feed: _Feed = queue.Queue(_READ_AHEAD)
-    threading.Thread(target=_pump, args=[source, dict(shard.position), service.stop, feed], daemon=True).start()
+    feed: _Feed = queue.Queue(_MAX_QUEUED_BATCHES)
+    threading.Thread(target=_read_source, args=[source, dict(shard.position), service.stop, feed], daemon=True).start()
 
-    snapshots = _Snapshots(shard, folder)
+    snapshots = _SnapshotWriter(shard, folder)
     running, unsaved, urgent, waiting = True, 0, False, _Waiting()
     while running and not (service.stop.is_set() and feed.empty()):
         with suppress(queue.Empty):
@@ -46,27 +52,30 @@ def run(service: Service, source: Source, folder: Folder | None) -> None:
                 running = False
                 if batch:
                     service.fail(batch)
-        urgent |= not folder or unsaved > _MOST_UNSAVED_EVENTS or service.checkpoint_age > CHECKPOINT_SECONDS
-        if urgent or (waiting and feed.empty()) or len(waiting) > _MOST_WAITING_CALLERS:
+        urgent |= not folder or unsaved > _MAX_UNSAVED_EVENTS or service.checkpoint_age > CHECKPOINT_SECONDS
+        if urgent or (waiting and feed.empty()) or len(waiting) > _MAX_WAITING_CALLERS:
             _checkpoint(service, shard, folder, waiting)
-            snapshots.keep_up()
+            snapshots.write_if_due()
             unsaved, urgent, waiting = 0, False, []
     # A run that will be resumed leaves its segments open, so that stopping adds no record.
     if not (service.stop.is_set() and folder):
         shard.finish(lambda: _checkpoint(service, shard, folder, []))
     _checkpoint(service, shard, folder, waiting)
-    snapshots.keep_up(last=True)
+    snapshots.write_if_due(last=True)
 
 
-class _Snapshots:
-    """One at a time, packed and written while the run goes on."""
+class _SnapshotWriter:
+    """Packs and writes a shard's snapshots in the background, one at a time."""
 
     def __init__(self, shard: Shard, folder: Folder | None) -> None:
         self.shard, self.folder = shard, folder
         self._writing: Future[None] | None = None
 
-    def keep_up(self, last: bool = False) -> None:
-        """Straight after a checkpoint."""
+    def write_if_due(self, last: bool = False) -> None:
+        """Starts a snapshot if one is due. Call it straight after a checkpoint.
+
+        Waits for the write if the journal cannot be replayed, or if this is the `last` call of the run.
+        """
         urgent = self.shard.unreplayable
         self._collect(wait=urgent)
         if self.folder and not self._writing and self.shard.whole_due and (urgent or not last):
@@ -80,7 +89,7 @@ class _Snapshots:
 
 
 def _checkpoint(service: Service, shard: Shard, folder: Folder | None, waiting: _Waiting) -> None:
-    """Persist, deliver, acknowledge: in that order, so that a crash between any two loses nothing."""
+    """Persists, delivers and acknowledges, in that order, so that a crash between any two steps loses nothing."""
     if folder and shard.dirty:
         folder.append(shard.changes())
     if shard.dirty:
@@ -91,13 +100,13 @@ def _checkpoint(service: Service, shard: Shard, folder: Folder | None, waiting: 
 
 
 def _release(service: Service, shard: Shard, records: list[str]) -> None:
-    """The outbox is as durable as a checkpoint, and ignores a record that it has."""
+    """Moves records to the outbox, which is as durable as a checkpoint and ignores records that it already has."""
     service.outbox.put(records)
     shard.mark_delivered(len(shard.pending))
 
 
-def _pump(source: Source, position: dict[str, object], stop: threading.Event, feed: _Feed) -> None:
-    """Decoding runs beside detection. The last thing fed is None, or what went wrong."""
+def _read_source(source: Source, position: dict[str, object], stop: threading.Event, feed: _Feed) -> None:
+    """Reads and decodes batches into `feed`, in a thread of its own. The last item is None, or the error."""
     try:
         for batch in source.batches(position, stop):
             if stop.is_set():

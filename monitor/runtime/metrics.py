@@ -1,4 +1,4 @@
-"""Prometheus metrics, read from the service when they are scraped. No node's or team's name is ever a label."""
+"""Prometheus metrics, read from the service at each scrape. No account's or team's name is ever a label."""
 
 import time
 from collections import Counter, defaultdict
@@ -18,8 +18,10 @@ from shiftwatch.monitor.runtime.limits import limits
 from shiftwatch.monitor.runtime.service import Service
 
 _Samples = dict[tuple[str, ...], float]
-# Up to so many streams, each has series of its own. Past that only a few do: the largest, and the latest to change.
-_ALL_LABELLED, _FEW_LABELLED = 10_000, 1000
+_MAX_LABELLED_STREAMS = 10_000
+"""Up to this number of streams, every stream has series of its own."""
+_SELECTED_STREAMS = 1000
+"""Streams that have series of their own when there are more: the largest, and the latest to change."""
 
 
 def registry(service: Service) -> CollectorRegistry:
@@ -30,6 +32,7 @@ def registry(service: Service) -> CollectorRegistry:
 
 
 def _family(name: str, text: str, labels: str, samples: _Samples) -> Metric:
+    """Returns a counter if the name ends in _total, and otherwise a gauge. `labels` are separated by spaces."""
     kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
     family = kind(f"shiftwatch_{name}", text, labels=labels.split())
     for values, sample in samples.items():
@@ -38,6 +41,7 @@ def _family(name: str, text: str, labels: str, samples: _Samples) -> Metric:
 
 
 def _values(found: Estimates) -> dict[str, float]:
+    """Returns the estimates to export. A league's strengths are reduced to their maximum and their spread."""
     values = {name: estimate["value"] for name, estimate in parameters(found).items()}
     if strengths := [estimate["value"] for estimate in found.get("strengths", {}).values()]:
         values |= {"top_strength": max(strengths), "strength_spread": pstdev(strengths, 0.0)}
@@ -45,6 +49,8 @@ def _values(found: Estimates) -> dict[str, float]:
 
 
 class _Collector(Collector):
+    """Collects the metrics of each stream, and those of the service's health."""
+
     def __init__(self, service: Service) -> None:
         self.service = service
 
@@ -54,12 +60,11 @@ class _Collector(Collector):
 
     def _streams(self) -> Iterator[Metric]:
         service, stream_cache = self.service, self.service.stream_cache
-        most = _ALL_LABELLED if service.count <= _ALL_LABELLED else _FEW_LABELLED
+        most = _MAX_LABELLED_STREAMS if service.count <= _MAX_LABELLED_STREAMS else _SELECTED_STREAMS
         streams, current = service.stream_index.names("notable", 0, most, own=True)[0], dict[str, Segment]()
-        if most == _FEW_LABELLED:
-            streams = list(dict.fromkeys(service.stream_index.names("size", 0, most // 2, own=True)[0] + streams))[
-                :most
-            ]
+        if most == _SELECTED_STREAMS:
+            largest = service.stream_index.names("size", 0, most // 2, own=True)[0]
+            streams = list(dict.fromkeys(largest + streams))[:most]
         events, changes = defaultdict[tuple[str, ...], float](int), defaultdict[tuple[str, ...], float](int)
         # Producers can split a stream over partitions.
         for router in service.routers:
@@ -94,12 +99,10 @@ class _Collector(Collector):
 
     def _health(self) -> Iterator[Metric]:
         service, stats, workers = self.service, self.service.stats, self.service.outbox.workers
-        yield _family(
-            "events_rejected_total", "Unusable records.", "reason", {(r,): stats.rejected[r] for r in REJECT_REASONS}
-        )
-        yield _family(
-            "events_skipped_total", "Rows left out by rule.", "reason", {(r,): stats.skipped[r] for r in SKIP_REASONS}
-        )
+        rejected: _Samples = {(reason,): stats.rejected[reason] for reason in REJECT_REASONS}
+        yield _family("events_rejected_total", "Unusable records.", "reason", rejected)
+        skipped: _Samples = {(reason,): stats.skipped[reason] for reason in SKIP_REASONS}
+        yield _family("events_skipped_total", "Rows left out by rule.", "reason", skipped)
         yield _family("events_accepted_total", "Accepted events of every stream.", "", {(): stats.accepted})
         yield _family("streams", "Streams that this worker holds.", "", {(): service.count})
         used: _Samples = {(limit.name,): limit.used for limit in limits(service)}
@@ -108,22 +111,18 @@ class _Collector(Collector):
         )
         yield _family("events_late_total", "Events older than one that came before them.", "", {(): stats.late})
         yield _family("source_gaps_total", "Times that the source had lost events unread.", "", {(): stats.gaps})
-        yield _family(
-            "consumer_lag", "Kafka records not yet read.", "partition", {(str(p),): n for p, n in service.lags.items()}
-        )
+        lags: _Samples = {(str(partition),): lag for partition, lag in service.lags.items()}
+        yield _family("consumer_lag", "Kafka records not yet read.", "partition", lags)
         yield _family(
             "checkpoint_age_seconds", "Time since all that was read was durable.", "", {(): service.checkpoint_age}
         )
-        yield _family(
-            "outbox_depth", "Records waiting for a sink.", "sink", {(c.sink.label,): c.depth for c in workers}
-        )
-        yield _family(
-            "sink_failures_total", "Failed deliveries.", "sink", {(c.sink.label,): c.failures for c in workers}
-        )
-        yield _family(
-            "sink_refused_total", "Records refused for good.", "sink", {(c.sink.label,): c.refused for c in workers}
-        )
-        failing: _Samples = {(c.sink.label,): c.trouble is not None for c in workers}
+        depths: _Samples = {(worker.sink.label,): worker.depth for worker in workers}
+        yield _family("outbox_depth", "Records waiting for a sink.", "sink", depths)
+        failures: _Samples = {(worker.sink.label,): worker.failures for worker in workers}
+        yield _family("sink_failures_total", "Failed deliveries.", "sink", failures)
+        refused: _Samples = {(worker.sink.label,): worker.refused for worker in workers}
+        yield _family("sink_refused_total", "Records refused for good.", "sink", refused)
+        failing: _Samples = {(worker.sink.label,): worker.trouble is not None for worker in workers}
         yield _family("sink_failing", "1 from a failed delivery until one works.", "sink", failing)
         failed: _Samples = {(spec.name,): 0 for spec in detector_specs()}
         failed |= Counter((failure["detector"],) for failure in service.failed_detectors)

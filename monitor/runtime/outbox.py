@@ -1,4 +1,4 @@
-"""Delivery, written once: a thread per sink follows the history, in order, and retries with backoff."""
+"""Delivers records to the sinks. A thread per sink follows the record store in order, and retries with backoff."""
 
 import hashlib
 import logging
@@ -12,15 +12,18 @@ from shiftwatch.monitor.alerts.record_store import Channel, RecordStore
 
 log = logging.getLogger(__name__)
 
-# People get a few notifications at once, and then one a minute. What piles up meanwhile goes as one digest.
-BURST, SECONDS_PER_NOTIFICATION = 3, 60.0
+BURST = 3
+"""Notifications that a sink for people may get at once: the size of its token bucket."""
+SECONDS_PER_NOTIFICATION = 60.0
+"""Time for the bucket to regain one token. Alerts that pile up meanwhile are sent as one digest."""
 _REFRESH_SECONDS = 60.0
-# So many later records are tried each time that one is disputed.
-_WITNESSES = 3
+"""Time between offers of the alerts that still fire, which Alertmanager needs to be sent again."""
+_MAX_PROBE_RECORDS = 3
+"""After a sink disputes a record, up to this number of later records are sent, to tell a bad record from a bad key."""
 
 
 class SinkWorker:
-    """Delivers to one sink. `address` only identifies the cursor, and is stored as a hash."""
+    """Delivers one channel's records to one sink. `address` only identifies the cursor, and is stored as a hash."""
 
     def __init__(self, record_store: RecordStore, address: str, sink: Sink, channel: Channel) -> None:
         self.record_store, self.sink, self.channel = record_store, sink, channel
@@ -29,36 +32,40 @@ class SinkWorker:
         self.trouble: str | None = None
         self.failures = self.refused = 0
         self.gone = False
-        self._disputed, self._convicted, self._ahead, self._tried = set[int](), set[int](), set[int](), 0
-        """Records that were turned down; those of them since which another was taken; and those taken out of turn."""
-        self.wake, self.ending, self.ended = threading.Event(), threading.Event(), threading.Event()
-        self._allowance, self._allowed_at, self._refreshed = float(BURST), time.monotonic(), -_REFRESH_SECONDS
+        self._disputed: set[int] = set()
+        """The numbers of the records that the receiver has disputed."""
+        self._suspect: set[int] = set()
+        """The disputed records since which the receiver has accepted another record."""
+        self._sent_early, self._last_probed = set[int](), 0
+        """The records that were delivered out of order as probes, and the record after which probing goes on."""
+        self.wakeup, self.ending, self.ended = threading.Event(), threading.Event(), threading.Event()
+        """`wakeup` cuts an idle wait short, `ending` is set when draining starts, and `ended` stops the thread."""
+        self._tokens, self._refilled_at, self._refreshed_at = float(BURST), time.monotonic(), -_REFRESH_SECONDS
 
     @property
     def depth(self) -> int:
+        """The number of records that wait for this sink."""
         return self.record_store.waiting(self.cursor, self.channel)
 
     def run(self) -> None:
+        """Delivers until `ended` is set or the receiver is gone."""
         waits = delays()
         while not self.ended.is_set():
-            self.wake.clear()
+            self.wakeup.clear()
             try:
-                if not self._step():
-                    self.wake.wait(1)
+                if not self._deliver_next():
+                    self.wakeup.wait(1)
                     continue
             except Gone as error:
-                self.trouble, self.failures, self.gone = (
-                    f"{error}, so nothing more is sent until a restart",
-                    self.failures + 1,
-                    True,
-                )
+                self.trouble = f"{error}, so nothing more is sent until a restart"
+                self.failures, self.gone = self.failures + 1, True
                 log.error(f"Cannot deliver to {self.sink.label}: {self.trouble}.")
                 break
             except Retry as error:
                 wait = max(next(waits), error.after)
                 self.trouble, self.failures = str(error), self.failures + 1
                 log.warning(f"Cannot deliver to {self.sink.label}: {error}. Trying again in {wait:g} s.")
-                # The end cuts one wait short, for a last prompt try, unless the receiver asked for the wait.
+                # Draining cuts one wait short for a prompt last try, unless the receiver asked for the wait.
                 (self.ended if self.ending.is_set() or error.after else self.ending).wait(wait)
                 continue
             if self.trouble:
@@ -67,19 +74,19 @@ class SinkWorker:
             self.ended.wait(self.sink.pause)
         self.sink.close()
 
-    def _step(self) -> bool:
-        """Whether anything was sent."""
+    def _deliver_next(self) -> bool:
+        """Sends the next records and moves the cursor. Returns False if there is nothing to send yet."""
         last = self.record_store.last
         entries = self.record_store.after(self.cursor, self.channel, self.sink.batch) if last > self.cursor else []
         if not entries:
             self.cursor = max(self.cursor, last)
             return self._refresh()
-        if self._disputed or self._ahead:
+        if self._disputed or self._sent_early:
             entries = entries[:1]
-        if self.sink.for_people and not (entries := self._rationed(entries)):
+        if self.sink.for_people and not (entries := self._rate_limited(entries)):
             return False
         try:
-            if entries[0].number not in self._ahead:
+            if entries[0].number not in self._sent_early:
                 self._send(entries)
         except Refused as error:
             self.refused += len(entries)
@@ -87,71 +94,74 @@ class SinkWorker:
                 f"{self.sink.label} refused the record {entries[-1].record['id']}: {error}. It stays in the history."
             )
         self.record_store.move(self._key, entries[-1].number)
-        self.cursor, self._allowance = (
-            entries[-1].number,
-            self._allowance - (self.sink.for_people and bool(raised(entries))),
-        )
-        for numbers in (self._disputed, self._convicted, self._ahead):
+        self._tokens -= self.sink.for_people and bool(raised(entries))
+        self.cursor = entries[-1].number
+        for numbers in (self._disputed, self._suspect, self._sent_early):
             numbers -= {number for number in numbers if number <= self.cursor}
         return True
 
     def _send(self, entries: list[Entry]) -> None:
-        """A record is at fault only if the receiver turns it down, takes another, and turns it down again."""
+        """Sends records. Gives one up only if the receiver disputes it, accepts another, and disputes it again."""
         try:
             self.sink.send(entries)
         except Disputed as error:
-            if len(entries) == 1 and entries[0].number in self._convicted:
+            if len(entries) == 1 and entries[0].number in self._suspect:
                 raise Refused(f"{error}, and it takes others") from None
             self._disputed.add(entries[0].number)
-            if len(entries) > 1 or not self._witness(entries[0].number):
+            if len(entries) > 1 or not self._probe(entries[0].number):
                 raise
             self._send(entries)
-        self._convicted |= self._disputed
+        self._suspect |= self._disputed
 
-    def _witness(self, number: int) -> bool:
-        """Whether the receiver takes some later record. Each call goes on from where the last left off."""
-        later = self.record_store.after(max(self._tried, number), self.channel, _WITNESSES)
-        self._tried = later[-1].number if later else 0
-        for entry in (entry for entry in later if entry.number not in self._ahead):
+    def _probe(self, number: int) -> bool:
+        """Sends later records, and returns whether the receiver accepts one. Each call goes on from the last."""
+        later = self.record_store.after(max(self._last_probed, number), self.channel, _MAX_PROBE_RECORDS)
+        self._last_probed = later[-1].number if later else 0
+        for entry in (entry for entry in later if entry.number not in self._sent_early):
             try:
                 self.sink.send([entry])
             except (Disputed, Refused):
                 self._disputed.add(entry.number)
             else:
-                self._ahead.add(entry.number)
-                self._convicted, self._tried = self._convicted | self._disputed, entry.number
+                self._sent_early.add(entry.number)
+                self._suspect, self._last_probed = self._suspect | self._disputed, entry.number
                 return True
         return False
 
-    def _rationed(self, entries: list[Entry]) -> list[Entry]:
+    def _rate_limited(self, entries: list[Entry]) -> list[Entry]:
+        """Applies the token bucket. Returns the next record, all the records as one digest, or none for now."""
         now = time.monotonic()
-        self._allowance = min(self._allowance + (now - self._allowed_at) / SECONDS_PER_NOTIFICATION, BURST)
-        self._allowed_at = now
-        # The end of an incident disturbs nobody, and needs no ration.
-        if len(raised(entries)) <= self._allowance or not raised(entries[:1]):
+        self._tokens = min(self._tokens + (now - self._refilled_at) / SECONDS_PER_NOTIFICATION, BURST)
+        self._refilled_at = now
+        # The end of an incident disturbs nobody, so it needs no token.
+        if len(raised(entries)) <= self._tokens or not raised(entries[:1]):
             return entries[:1]
-        return entries if self._allowance >= 1 or self.ending.is_set() else []
+        return entries if self._tokens >= 1 or self.ending.is_set() else []
 
     def _refresh(self) -> bool:
-        if time.monotonic() - self._refreshed < _REFRESH_SECONDS:
+        """Lets the sink resend the alerts that still fire, if due. Returns whether a failing sink has recovered."""
+        if time.monotonic() - self._refreshed_at < _REFRESH_SECONDS:
             return False
         try:
             self.sink.refresh(lambda seconds: self.record_store.firing(time.time() - seconds, self.cursor))
         except (Refused, Disputed) as error:
             log.warning(f"{self.sink.label} refused the alerts that are still firing: {error}.")
-        self._refreshed = time.monotonic()
+        self._refreshed_at = time.monotonic()
         return self.trouble is not None
 
 
 class Outbox:
+    """Runs a sink worker for each sink, over one record store."""
+
     def __init__(self, record_store: RecordStore, on_failure: Callable[[BaseException], None]) -> None:
         self.record_store, self._on_failure = record_store, on_failure
         self.workers: list[SinkWorker] = []
         self._threads: list[threading.Thread] = []
 
     def attach(self, address: str, sink: Sink, channel: Channel) -> None:
-        twins = sum(worker.sink.label.partition(" #")[0] == sink.label for worker in self.workers)
-        sink.label += f" #{twins + 1}" if twins else ""
+        """Adds a sink. Sinks with the same label are numbered, to tell them apart in logs and metrics."""
+        same_label = sum(worker.sink.label.partition(" #")[0] == sink.label for worker in self.workers)
+        sink.label += f" #{same_label + 1}" if same_label else ""
         self.workers.append(SinkWorker(self.record_store, address, sink, channel))
 
     def start(self) -> None:
@@ -163,28 +173,31 @@ class Outbox:
         if lines:
             self.record_store.add(lines)
             for worker in self.workers:
-                worker.wake.set()
+                worker.wakeup.set()
 
     @property
     def delivered(self) -> int:
-        """Every sink has the records up to this number."""
+        """The record number up to which every sink has its records, not counting sinks that are gone."""
         return min((worker.cursor for worker in self.workers if not worker.gone), default=self.record_store.last)
 
-    def drain(self, patience: Callable[[], float]) -> list[SinkWorker]:
-        """Waits while any sink makes progress. Returns those that have records left."""
+    def drain(self, timeout: Callable[[], float]) -> list[SinkWorker]:
+        """Waits for delivery until no sink has made progress for `timeout()` seconds, and then stops the workers.
+
+        Returns the workers that have records left.
+        """
         for worker in self.workers:
             worker.ending.set()
-            worker.wake.set()
+            worker.wakeup.set()
         progress, since = -1, time.monotonic()
-        while self.delivered < self.record_store.last and time.monotonic() - since <= patience():
-            if not any(thread.is_alive() and c.depth for thread, c in zip(self._threads, self.workers, strict=False)):
+        while self.delivered < self.record_store.last and time.monotonic() - since <= timeout():
+            if not any(thread.is_alive() and w.depth for thread, w in zip(self._threads, self.workers, strict=False)):
                 break
             if (total := sum(worker.cursor for worker in self.workers)) > progress:
                 progress, since = total, time.monotonic()
             time.sleep(0.01)
         for worker in self.workers:
             worker.ended.set()
-            worker.wake.set()
+            worker.wakeup.set()
         for thread in self._threads:
             thread.join(0.5)
         return [worker for worker in self.workers if worker.depth]

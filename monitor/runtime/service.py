@@ -1,4 +1,4 @@
-"""What the run loops, the sinks and the web share while a monitor runs."""
+"""The state that the run loop, the sinks and the web server share while a monitor runs."""
 
 import logging
 import sys
@@ -24,12 +24,16 @@ from shiftwatch.monitor.settings.options import MonitorSettings
 log = logging.getLogger(__name__)
 
 CHECKPOINT_SECONDS = 1.0
-"""Between checkpoints, unless an alert or a caller is waiting."""
-_MEMORY_SHARE = 0.8
+"""Time between checkpoints, unless an alert or an HTTP request is waiting for one."""
+_DEFAULT_MEMORY_SHARE = 0.8
+"""The share of the available memory that is the limit when --max-memory is not given."""
 _PRUNE_SECONDS = 30.0
+"""Time between deletions of old records from the record store."""
 
 
 class Service:
+    """One running monitor: its shards, record store, outbox, statistics and health."""
+
     def __init__(
         self, settings: MonitorSettings, record_store: RecordStore, snapshots: Mapping[str, pa.RecordBatch]
     ) -> None:
@@ -47,15 +51,18 @@ class Service:
         """Called when stored state has been restored in full, before anything is added to it."""
         self.kept_alerts = 0
         self.lags: dict[int, int] = {}
+        """By Kafka partition: the number of records not yet read."""
         self.heartbeat = self._saved_at = time.monotonic()
         self._pruned_at = float("-inf")
-        self.memory_limit = (settings.max_memory or 0) * memory.MEGABYTE or _MEMORY_SHARE * memory.available()
+        self.memory_limit = (settings.max_memory or 0) * memory.MEGABYTE or _DEFAULT_MEMORY_SHARE * memory.available()
 
     def fail(self, error: BaseException) -> None:
+        """Stops the monitor because of an error. The first error is the one reported."""
         self.failure = self.failure or error
         self.stop.set()
 
     def link(self, alert: str) -> str | None:
+        """Returns the dashboard's URL for an alert id, if the dashboard has an address."""
         return self.base_url and f"{self.base_url}/alerts/{alert}"
 
     @property
@@ -64,16 +71,17 @@ class Service:
 
     @property
     def archive(self) -> RecordStore:
-        """The records that pages show: the whole group's, if there is one."""
+        """The record store that pages read: the consumer group's if there is one, and otherwise this worker's."""
         return self.stream_index.view_store.archive if self.stream_index.view_store else self.record_store
 
     @property
     def count(self) -> int:
-        """Of streams, small ones included."""
+        """The number of streams, small ones included."""
         return sum(router.table.names.remembered for router in self.routers)
 
     @property
     def names(self) -> int:
+        """The number of accounts and teams, summed over the streams."""
         return sum(router.name_count for router in self.routers)
 
     @property
@@ -81,7 +89,8 @@ class Service:
         return [failure for router in self.routers for failure in router.failures]
 
     def apply(self, shard: Shard, batch: Batch) -> Applied:
-        with self.stream_cache.changing():
+        """Applies a batch to a shard, writes any forecasts, and updates the statistics."""
+        with self.stream_cache.locked():
             applied = shard.apply(batch, self.dead_letters, self.forecasts is not None)
         if self.forecasts and applied.forecasts:
             shard.position["forecasts"] = self.forecasts.append(applied.forecasts)
@@ -101,7 +110,7 @@ class Service:
 
     @property
     def trouble(self) -> str | None:
-        """Why the monitor is not ready."""
+        """The reason why the monitor is not ready, or None."""
         if self.stop.is_set():
             return "the monitor is stopping"
         if self.outbox_full:
@@ -109,7 +118,7 @@ class Service:
         return self.source_trouble()
 
     def saved(self) -> None:
-        """Everything read so far is durable: the time for housekeeping, and for stopping at a limit."""
+        """Called when everything read is durable. Prunes, enforces --max-memory, and waits while the outbox is full."""
         self.heartbeat = self._saved_at = time.monotonic()
         if self._saved_at - self._pruned_at > _PRUNE_SECONDS:
             self.prune()

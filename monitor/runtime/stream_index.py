@@ -1,4 +1,4 @@
-"""Every stream that this worker can answer for: its own, and on Kafka those of the rest of its group."""
+"""Lists, searches and describes streams: this worker's own and, on Kafka, those of the rest of its consumer group."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -20,7 +20,7 @@ from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.runtime import stream_summary
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
-from shiftwatch.monitor.runtime.stream_summary import Standing, StreamSummary
+from shiftwatch.monitor.runtime.stream_summary import SortKeys, StreamSummary
 
 Order = Literal["name", "changed", "notable", "size"]
 _ORDERS: dict[Order, tuple[str, ...]] = {
@@ -29,12 +29,20 @@ _ORDERS: dict[Order, tuple[str, ...]] = {
     "notable": ("open", "alerted", "changed", "events"),
     "size": ("events",),
 }
+"""For each order, the columns to sort by, descending. Ties go by name."""
 _COLUMNS = pa.schema(
     {"name": pa.large_string(), "events": pa.int64(), "alerted": pa.bool_(), "changed": pa.int64(), "open": pa.bool_()}
 )
-# A choice among many streams is kept for this many times as long as it took to make, so that looking stays cheap.
-_SLOW_SECONDS, _KEPT_FOR, _MOST_KEPT = 0.02, 30, 100
-_SPARK_SECONDS, _MOST_SPARKS = 5.0, 2000
+_MIN_CACHED_QUERY_SECONDS = 0.02
+"""A page of names is cached only if selecting it, from many streams, took longer than this."""
+_CACHE_TIME_RATIO = 30
+"""A page stays cached for this multiple of the time that selecting it took, which bounds the cost of polling."""
+_MAX_CACHED_PAGES = 100
+"""Pages of names in the cache, which is emptied when full."""
+_MIN_SPARKLINE_AGE_SECONDS = 5.0
+"""Time before a stream's sparkline may be computed again."""
+_MAX_CACHED_SPARKLINES = 2000
+"""Sparklines in the cache, which is emptied when full."""
 
 
 class RemoteStreams(Protocol):
@@ -48,48 +56,45 @@ class RemoteStreams(Protocol):
 
 
 class StreamIndex:
+    """Answers the questions about streams that the API, the dashboard, the metrics and reports ask."""
+
     def __init__(self, routers: Callable[[], list[Router]], stream_cache: LiveStreamCache) -> None:
         self.routers, self.stream_cache = routers, stream_cache
         self.view_store: RemoteStreams | None = None
-        self._chosen: dict[object, tuple[float, list[str], int]] = {}
+        self._cached_pages: dict[object, tuple[float, list[str], int]] = {}
         self._sparks: dict[str, tuple[float, int, View | None]] = {}
 
     def names(self, order: Order, start: int, limit: int, search: str = "", own: bool = False) -> tuple[list[str], int]:
-        """A page of the names that hold `search`, and how many there are."""
+        """Returns a page of the stream names that contain `search`, and their total. `own` omits other workers'."""
         began, asked = time.monotonic(), (order, start, limit, search, own)
-        if (kept := self._chosen.get(asked)) and began < kept[0]:
+        if (kept := self._cached_pages.get(asked)) and began < kept[0]:
             return kept[1:]
         parts = [part for router in self.routers() for part in _tables_of(router)]
-        table = pa.concat_tables(
-            [_COLUMNS.empty_table(), *parts, *(self.view_store.tables() if self.view_store and not own else ())]
-        )
+        remote = self.view_store.tables() if self.view_store and not own else []
+        table = pa.concat_tables([_COLUMNS.empty_table(), *parts, *remote])
         if search:
             table = table.filter(pc.match_substring(table["name"], search, ignore_case=True))
         keys = [*((name, "descending") for name in _ORDERS[order]), ("name", "ascending")]
         rows = pc.select_k_unstable(table, min(start + limit, len(table)), keys)[start:] if start < len(table) else []
         names = list(dict.fromkeys(table["name"].take(rows).to_pylist())) if len(rows) else []
-        if (taken := time.monotonic() - began) > _SLOW_SECONDS and len(table) > 10_000:
-            kept_before = self._chosen if len(self._chosen) < _MOST_KEPT else {}
-            self._chosen = kept_before | {asked: (began + _KEPT_FOR * taken, names, len(table))}
+        if (taken := time.monotonic() - began) > _MIN_CACHED_QUERY_SECONDS and len(table) > 10_000:
+            kept_before = self._cached_pages if len(self._cached_pages) < _MAX_CACHED_PAGES else {}
+            self._cached_pages = kept_before | {asked: (began + _CACHE_TIME_RATIO * taken, names, len(table))}
         return names, len(table)
 
     def overviews(self, names: list[str]) -> list[View]:
+        """Returns the overview of each of these streams that exists, in the order given."""
         found, stream_cache = dict[str, View](), self.stream_cache
         for router in self.routers():
             active = [stream for name in names if (stream := router.active.get(name))]
             current = stream_cache.current(active)
-            for s in active:
-                found[s.name] = stream_summary.overview(
-                    s.name,
-                    s.model,
-                    s.events,
-                    current.get(s.name),
-                    stream_cache.rate(s.name),
-                    s.record_builder.alert_log,
+            for stream in active:
+                name, alert_log = stream.name, stream.record_builder.alert_log
+                found[name] = stream_summary.overview(
+                    name, stream.model, stream.events, current.get(name), stream_cache.rate(name), alert_log
                 )
-            for name, segment in stream_cache.current_of_small(
-                router, [name for name in names if name not in found]
-            ).items():
+            others = [name for name in names if name not in found]
+            for name, segment in stream_cache.current_of_small(router, others).items():
                 found[name] = stream_summary.overview(
                     name, segment["model"], segment["end"], segment, stream_cache.rate(name), AlertLog()
                 )
@@ -100,30 +105,31 @@ class StreamIndex:
         return [found[name] for name in names if name in found]
 
     def spark(self, name: str, events: int) -> View | None:
-        """It is drawn again only when the stream has grown, and then not at every look."""
+        """Returns a stream's sparkline. The cached one is used until it is old and the stream has grown."""
         if (kept := self._sparks.get(name)) and (kept[1] == events or time.monotonic() < kept[0]):
             return kept[2]
-        with self.stream_cache.changing():
+        with self.stream_cache.locked():
             stream = next(filter(None, (router.stream(name) for router in self.routers())), None)
             drawn = chart_data.spark(stream.detectors, stream.intake.names) if stream else None
         if not stream and self.view_store and (summary := self.view_store.summary(name)):
             drawn = summary.picture["spark"]
-        kept_before = self._sparks if len(self._sparks) < _MOST_SPARKS else {}
-        kept_before[name], self._sparks = (time.monotonic() + _SPARK_SECONDS, events, drawn), kept_before
+        kept_before = self._sparks if len(self._sparks) < _MAX_CACHED_SPARKLINES else {}
+        kept_before[name], self._sparks = (time.monotonic() + _MIN_SPARKLINE_AGE_SECONDS, events, drawn), kept_before
         return drawn
 
     def summary(self, name: str) -> StreamSummary | None:
         for router in self.routers():
-            with self.stream_cache.changing():
+            with self.stream_cache.locked():
                 stream = router.stream(name)
             if stream:
                 segment = self.stream_cache.current([stream]).get(name)
-                with self.stream_cache.changing():
+                with self.stream_cache.locked():
                     return StreamSummary.of(stream, segment, self.stream_cache.rate(name))
         return self.view_store.summary(name) if self.view_store else None
 
     def forecast(self, name: str, first: str, second: str, home: bool) -> tuple[float, float, float]:
-        with self.stream_cache.changing():
+        """Returns the chances of a win, a draw and a loss for `first`. Errors carry a message for the user."""
+        with self.stream_cache.locked():
             stream = next(filter(None, (router.stream(name) for router in self.routers())), None)
             if forecaster := stream and stream.forecaster():
                 return forecaster.forecast(first, second, home)
@@ -139,18 +145,20 @@ class StreamIndex:
         raise ValueError("This stream is of edges, so it has no forecasts.")
 
 
-def table_of_active(standings: Mapping[str, Standing]) -> pa.Table:
-    columns = list(zip(*standings.values(), strict=True)) or [()] * 4
-    return pa.table([list(standings), *map(list, columns)], _COLUMNS)
+def table_of_active(sort_keys: Mapping[str, SortKeys]) -> pa.Table:
+    """Returns the rows by which active streams are sorted and searched."""
+    columns = list(zip(*sort_keys.values(), strict=True)) or [()] * 4
+    return pa.table([list(sort_keys), *map(list, columns)], _COLUMNS)
 
 
 def table_of_small(names: pa.Array, events: Array) -> pa.Table:
+    """Returns the same rows for small streams, which have no alerts."""
     no = np.zeros(len(events), np.bool_)
     return pa.table([names, events.astype(np.int64), no, np.full(len(events), NO_TIME), no], _COLUMNS)
 
 
 def small_of(table: StreamTable) -> pa.Table:
-    """It needs no lock: names are only ever added, and before their rows."""
+    """Returns the rows for a table's small streams. No lock is needed: names are only added, and before their rows."""
     rows = table.rows
     names = text_column(table.names.text, table.names.bounds[: len(rows) + 1])
     small = (rows["held"] > 0) & ~rows["active"]
@@ -158,5 +166,5 @@ def small_of(table: StreamTable) -> pa.Table:
 
 
 def _tables_of(router: Router) -> list[pa.Table]:
-    active = {stream.name: stream_summary.standing(stream) for stream in list(router.active.values())}
+    active = {stream.name: stream_summary.sort_keys(stream) for stream in list(router.active.values())}
     return [table_of_active(active), small_of(router.table)]

@@ -1,4 +1,4 @@
-"""What can be shown of a stream without holding it, in the form in which workers pass it to each other."""
+"""A stream's summary: the data that pages show of it, in the form that Kafka workers send to each other."""
 
 import json
 import time
@@ -18,59 +18,56 @@ from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.state.serialization import pack, unpack
 
-Standing = tuple[int, bool, int, bool]
-"""What streams are put in order by: their events, whether and when they last changed, and whether something is open."""
+SortKeys = tuple[int, bool, int, bool]
+"""A stream's event count, whether it has had a change, the last change's time, and whether an alert awaits its end."""
 
-# A stream that has not been posted for this long has had no events.
-_IDLE_SECONDS = 30
+_MAX_RATE_AGE_SECONDS = 30
+"""A summary older than this shows a rate of 0, since a stream with new events would have been published again."""
 
 
 @dataclass(frozen=True)
 class StreamSummary:
+    """Everything needed to list a stream, draw its page and forecast its matches, without the stream itself."""
+
     overview: View
-    standing: Standing
+    sort_keys: SortKeys
     segment: Segment | None
     picture: View
     forecaster: Forecaster | None
 
     @staticmethod
     def of(stream: Stream, segment: Segment | None, rate: float) -> "StreamSummary":
-        """While the stream stands still."""
+        """Summarises a stream, which must not change during the call."""
         shown = overview(stream.name, stream.model, stream.events, segment, rate, stream.record_builder.alert_log)
-        drawn = chart_data.picture(stream.detectors, stream.intake.names) | {
-            "spark": chart_data.spark(stream.detectors, stream.intake.names)
-        }
-        return StreamSummary(shown, standing(stream), segment, drawn, stream.forecaster())
+        drawn = chart_data.picture(stream.detectors, stream.intake.names)
+        drawn |= {"spark": chart_data.spark(stream.detectors, stream.intake.names)}
+        return StreamSummary(shown, sort_keys(stream), segment, drawn, stream.forecaster())
 
     def packed(self) -> bytes:
-        text = encode([self.overview, self.standing, self.segment, self.picture]).encode()
+        text = encode([self.overview, self.sort_keys, self.segment, self.picture]).encode()
         forecaster = self.forecaster and self.forecaster.save()
         return pack({"json": np.frombuffer(text, np.uint8), "forecaster": forecaster, "made": time.time()})
 
     @staticmethod
     def unpacked(data: bytes) -> "StreamSummary":
         state = unpack(data)
-        shown, place, segment, picture = json.loads(state["json"].tobytes())
-        shown["rate"] *= time.time() - state["made"] < _IDLE_SECONDS
-        return StreamSummary(
-            shown, tuple(place), segment, picture, state["forecaster"] and Forecaster.load(state["forecaster"])
-        )
+        shown, keys, segment, picture = json.loads(state["json"].tobytes())
+        shown["rate"] *= time.time() - state["made"] < _MAX_RATE_AGE_SECONDS
+        forecaster = state["forecaster"] and Forecaster.load(state["forecaster"])
+        return StreamSummary(shown, tuple(keys), segment, picture, forecaster)
 
 
-def standing(stream: Stream) -> Standing:
+def sort_keys(stream: Stream) -> SortKeys:
     alert_log = stream.record_builder.alert_log
     change = alert_log.last_change
-    return (
-        stream.events,
-        bool(change),
-        change.time if change else NO_TIME,
-        any(published.passing for published in list(alert_log.alerts)),
-    )
+    has_open_alert = any(published.passing for published in list(alert_log.alerts))
+    return stream.events, bool(change), change.time if change else NO_TIME, has_open_alert
 
 
 def overview(
     name: str, model: ModelName, events: int, segment: Segment | None, rate: float, alert_log: AlertLog
 ) -> View:
+    """Returns a stream's entry in GET /v1/streams."""
     change, found = alert_log.last_change, segment["estimates"] if segment else {}
     return {
         "name": name,
