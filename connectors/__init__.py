@@ -1,1 +1,1 @@
-"""The outside world: wire formats, sources and sinks."""
+"""Input and output: wire formats, file reading, sources, sinks and Kafka."""

@@ -1,4 +1,4 @@
-"""Work that is handed off, so that its caller need not stand still for it."""
+"""Runs work in background threads."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -9,7 +9,7 @@ Result = TypeVar("Result")
 
 
 def in_background(work: Callable[[], Result], name: str) -> Future[Result]:
-    """Unlike an executor's, this thread does not hold up the process's exit."""
+    """Runs `work` in a new daemon thread, which, unlike an executor's, does not hold up the process's exit."""
     outcome = Future[Result]()
 
     def attempt() -> None:
@@ -22,12 +22,12 @@ def in_background(work: Callable[[], Result], name: str) -> Future[Result]:
     return outcome
 
 
-def ahead(items: Iterator[Result]) -> Iterator[Result]:
-    """Each is made while the one before it is being used. None of them may be None."""
-    coming = in_background(lambda: next(items, None), "decoder")
+def prefetched(items: Iterator[Result]) -> Iterator[Result]:
+    """Yields `items`, producing each in the background while the previous one is used. No item may be None."""
+    upcoming = in_background(lambda: next(items, None), "decoder")
     try:
-        while (item := coming.result()) is not None:
-            coming = in_background(lambda: next(items, None), "decoder")
+        while (item := upcoming.result()) is not None:
+            upcoming = in_background(lambda: next(items, None), "decoder")
             yield item
     finally:
-        coming.exception()
+        upcoming.exception()

@@ -1,12 +1,16 @@
-"""Waiting between attempts."""
+"""Exponential backoff between retries."""
 
 from collections.abc import Iterator
 
-_FIRST_SECONDS, _LONGEST_SECONDS = 0.25, 15.0
+_MIN_DELAY_SECONDS = 0.25
+"""The wait before the first retry."""
+_MAX_DELAY_SECONDS = 15.0
+"""The longest wait, which bounds how late a service's recovery is noticed."""
 
 
 def delays() -> Iterator[float]:
-    delay = _FIRST_SECONDS
+    """Yields waits in seconds without end, each twice the last, up to the maximum."""
+    delay = _MIN_DELAY_SECONDS
     while True:
         yield delay
-        delay = min(2 * delay, _LONGEST_SECONDS)
+        delay = min(2 * delay, _MAX_DELAY_SECONDS)

@@ -1,4 +1,4 @@
-"""Failures that a user can act on. The message says what was wrong, where, and what to do."""
+"""Errors that a user can act on. Each message says what was wrong, where, and what to do."""
 
 import shlex
 
@@ -12,5 +12,5 @@ class RunError(RuntimeError):
 
 
 def shell_option(name: str, value: str) -> str:
-    """An option with its value, quoted so that it can be pasted from a message into a shell."""
+    """Formats an option and its value, quoted so that they can be pasted from a message into a shell."""
     return f"{name} {shlex.quote(value)}"

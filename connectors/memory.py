@@ -1,4 +1,4 @@
-"""How much memory the process has, and uses."""
+"""Measures the memory that the process may use and does use."""
 
 import os
 import resource
@@ -7,11 +7,12 @@ from contextlib import suppress
 from pathlib import Path
 
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+"""The files that hold a container's memory limit, under cgroup v2 and v1."""
 MEGABYTE = 2**20
 
 
 def available() -> int:
-    """Bytes: the machine's, or the container's if that is less."""
+    """Returns the machine's memory in bytes, or the container's limit if that is less."""
     limits = [os.sysconf("SC_PHYS_PAGES") * resource.getpagesize()]
     for file in _CGROUP_LIMITS:
         with suppress(OSError, ValueError):
@@ -20,7 +21,7 @@ def available() -> int:
 
 
 def used() -> int:
-    """Resident bytes; where the system does not say, their peak."""
+    """Returns the process's resident memory in bytes, or its peak on a system without /proc."""
     with suppress(OSError):
         return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

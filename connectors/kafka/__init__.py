@@ -1,1 +1,1 @@
-"""Kafka as a source, a sink and a home for state."""
+"""Kafka clients: reading events, writing records, and storing state."""

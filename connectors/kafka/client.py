@@ -1,4 +1,4 @@
-"""A topic's address, the clients that reach it, and plain words for their failures."""
+"""A Kafka topic's address, the clients that reach it, and messages for their failures."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,10 +12,14 @@ from kafka.admin import ConfigResource, ConfigResourceType
 from shiftwatch.connectors.errors import InputError, RunError
 
 KafkaError = errors.KafkaError
-SESSION_TIMEOUT_MS, MAX_POLL_INTERVAL_MS = 10_000, 20_000
-LARGEST_RECORD = 2**25
-OUTPUT_SETTINGS = [*({"max.message.bytes": str(size)} for size in (LARGEST_RECORD, 2**23, 2**21)), {}]
-"""A league of thousands has records beyond Kafka's default limit of 1 MB. Managed clusters cap the limit."""
+SESSION_TIMEOUT_MS = 10_000
+"""The default time after which the broker drops a silent group member."""
+MAX_POLL_INTERVAL_MS = 20_000
+"""The default limit on the time between a member's polls, which also bounds a rebalance."""
+MAX_RECORD_BYTES = 2**25
+"""The largest Kafka record that is written. A league of thousands of teams exceeds Kafka's default of 1 MB."""
+OUTPUT_SETTINGS = [*({"max.message.bytes": str(size)} for size in (MAX_RECORD_BYTES, 2**23, 2**21)), {}]
+"""Settings to try in turn for a new output topic. Managed clusters cap the message size, so smaller ones follow."""
 
 _URL = re.compile(r"kafka://((?:(?:[\w.-]+|\[[\da-fA-F:]+\])(?::\d{1,5})?,?)+)/([\w.-]{1,249})", re.ASCII)
 _DEFAULTS = {
@@ -25,7 +29,7 @@ _DEFAULTS = {
     "retry_backoff_ms": 25,
     "metadata_max_age_ms": 15_000,
     "max_block_ms": 20_000,
-    "max_request_size": LARGEST_RECORD,
+    "max_request_size": MAX_RECORD_BYTES,
     "session_timeout_ms": SESSION_TIMEOUT_MS,
     "max_poll_interval_ms": MAX_POLL_INTERVAL_MS,
     "heartbeat_interval_ms": 1000,
@@ -36,11 +40,13 @@ _DEFAULTS = {
     "batch_size": 2**18,
     "allow_auto_create_topics": False,
 }
+"""kafka-python's settings, unless --kafka-option overrides them."""
 DENIED = (errors.SaslAuthenticationFailedError, errors.UnsupportedSaslMechanismError, errors.AuthorizationError)
+"""The errors that mean wrong credentials or missing rights."""
 
 
 class TooSlow(errors.KafkaError):  # type: ignore[misc]
-    """A transaction outlasted its timeout. The broker's own answer to that is the same as to being replaced."""
+    """A transaction outlasted its timeout. The broker's own error for this is the same as for a fenced producer."""
 
     def __str__(self) -> str:
         return str(self.args[0])
@@ -48,6 +54,8 @@ class TooSlow(errors.KafkaError):  # type: ignore[misc]
 
 @dataclass(frozen=True)
 class Topic:
+    """A topic on a cluster, with the user's client options. It creates the clients that reach the topic."""
+
     servers: str
     name: str
     options: Mapping[str, object] = field(repr=False, compare=False)
@@ -59,6 +67,7 @@ class Topic:
         return Topic(found[1], found[2], options)
 
     def consumer(self, **required: object) -> Any:
+        """Opens a consumer that reads only committed records and never commits offsets by itself."""
         fixed = {"enable_auto_commit": False, "isolation_level": "read_committed", "group_id": None}
         if "group_id" not in required:
             fixed["group_instance_id"] = None
@@ -78,7 +87,10 @@ class Topic:
             raise InputError(f"the Kafka settings are not usable: {error}") from None
 
     def describe(self, admin: Any) -> tuple[int, str] | None:
-        """The number of partitions and the topic's id, which is new if it was made again."""
+        """Returns the topic's number of partitions and its id, or None if it is missing.
+
+        Recreating it changes the id.
+        """
         (topic,) = admin.describe_topics([self.name])
         if topic["error_code"] == errors.UnknownTopicOrPartitionError.errno:
             return None
@@ -87,18 +99,17 @@ class Topic:
         return len(topic["partitions"]), str(topic.get("topic_id"))
 
     def settings(self, admin: Any) -> dict[str, Any]:
-        """None, where they may not be read."""
+        """Returns the topic's configuration, which is empty if it may not be read."""
         with suppress(errors.AuthorizationError, errors.UnsupportedVersionError, errors.PolicyViolationError, KeyError):
-            described = admin.describe_configs(
-                [ConfigResource(ConfigResourceType.TOPIC, self.name)], config_filter="all"
-            )
+            resource = ConfigResource(ConfigResourceType.TOPIC, self.name)
+            described = admin.describe_configs([resource], config_filter="all")
             return {name: entry.get("value") for name, entry in described["topic"][self.name].items()}
         return {}
 
     def ensure(self, admin: Any, partitions: int, choices: Sequence[Mapping[str, str]]) -> int:
-        """Creates the topic if it is missing, with the first settings that are allowed. The last are all it needs.
+        """Creates the topic if it is missing, and returns its number of partitions.
 
-        Returns its number of partitions.
+        The first settings in `choices` that the cluster allows are used. The last choice is the minimum that is needed.
         """
         if found := self.describe(admin):
             return found[0]
@@ -118,12 +129,12 @@ class Topic:
         return (self.describe(admin) or (partitions,))[0]
 
     def trouble(self, error: Exception) -> str:
+        """Returns a message for the user that explains a client's error."""
         if isinstance(error, DENIED):
             return f"Kafka at {self.servers} denied access ({type(error).__name__}); check the credentials and rights"
         if isinstance(error, TooSlow):
-            return (
-                f"Kafka at {self.servers} took {error}; is there a quota? Raise --kafka-option transaction_timeout_ms"
-            )
+            remedy = "Raise --kafka-option transaction_timeout_ms"
+            return f"Kafka at {self.servers} took {error}; is there a quota? {remedy}"
         if isinstance(error, errors.MessageSizeTooLargeError):
             return f"a record is too large for Kafka at {self.servers}; raise the topic's max.message.bytes"
         if type(error) is KafkaError:

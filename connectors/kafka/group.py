@@ -1,7 +1,4 @@
-"""Membership of a consumer group. It only learns which partitions are ours; it reads nothing.
-
-It has a thread of its own, so a long compile or restore cannot outlast max_poll_interval_ms.
-"""
+"""Membership of a Kafka consumer group, used only to learn which partitions this worker owns."""
 
 import logging
 import threading
@@ -19,27 +16,33 @@ from shiftwatch.connectors.kafka.client import MAX_POLL_INTERVAL_MS, SESSION_TIM
 log = logging.getLogger(__name__)
 
 _SESSION_SHARE = 0.8
-# The broker ends a rebalance within max_poll_interval_ms. One that lasts this many times longer is stuck.
+"""After this share of the session timeout without a poll, the worker assumes that it may have been replaced."""
 _REBALANCE_MARGIN = 2
+"""A rebalance is stuck after this multiple of max_poll_interval_ms, within which the broker should end it."""
 
 
 class Membership:
+    """Keeps this worker in a consumer group, without reading any records.
+
+    It polls in a thread of its own, so that a long compile or restore cannot outlast max_poll_interval_ms.
+    """
+
     def __init__(self, topic: Topic, group: str) -> None:
         self.topic, self.group = topic, group
         self.assigned: frozenset[int] | None = None
         self._rebalancing_since: float | None = None
-        self._longest_rebalance = (
-            _REBALANCE_MARGIN * int(str(topic.options.get("max_poll_interval_ms", MAX_POLL_INTERVAL_MS))) / 1000
-        )
-        self._polled = time.monotonic()
-        self._patience = _SESSION_SHARE * int(str(topic.options.get("session_timeout_ms", SESSION_TIMEOUT_MS))) / 1000
+        poll_interval_ms = int(str(topic.options.get("max_poll_interval_ms", MAX_POLL_INTERVAL_MS)))
+        self._max_rebalance_seconds = _REBALANCE_MARGIN * poll_interval_ms / 1000
+        self._last_poll = time.monotonic()
+        session_ms = int(str(topic.options.get("session_timeout_ms", SESSION_TIMEOUT_MS)))
+        self._max_pause_seconds = _SESSION_SHARE * session_ms / 1000
         self._leave = threading.Event()
-        self._thread = threading.Thread(target=self._stay, name="membership", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="membership", daemon=True)
         self._thread.start()
 
     @property
     def partitions(self) -> frozenset[int] | None:
-        """None while we are no member, or have been paused for so long that we may have been replaced."""
+        """This worker's partitions. None if it is not a member, or has paused long enough to have been replaced."""
         return self.assigned if self._active else None
 
     @property
@@ -53,30 +56,34 @@ class Membership:
     @property
     def _stuck(self) -> bool:
         since = self._rebalancing_since
-        return since is not None and time.monotonic() - since > self._longest_rebalance
+        return since is not None and time.monotonic() - since > self._max_rebalance_seconds
 
     def may_take(self, partition: int) -> bool:
-        """Taking a partition fences its owner, which during a rebalance may already be someone else."""
+        """Whether the partition is safe to take.
+
+        Taking it fences its owner, who in a rebalance may be another worker.
+        """
         return not self.rebalancing and partition in (self.partitions or ())
 
     @property
     def _active(self) -> bool:
-        return time.monotonic() - self._polled < self._patience
+        return time.monotonic() - self._last_poll < self._max_pause_seconds
 
     def close(self) -> None:
         self._leave.set()
         self._thread.join(3)
 
-    def _stay(self) -> None:
+    def _run(self) -> None:
+        """Polls until `close`, and joins again after an error, a long pause or a stuck rebalance."""
         waits = delays()
         while True:
             try:
                 with closing(self.topic.consumer(group_id=self.group, auto_offset_reset="latest")) as consumer:
                     consumer.subscribe([self.topic.name], listener=_Listener(self, consumer))
-                    self._polled = time.monotonic()
+                    self._last_poll = time.monotonic()
                     # No pause between polls: kafka-python discards a join that ends outside one, and joins again.
                     while self._active and not (self._stuck or self._leave.is_set()):
-                        self._polled = time.monotonic()
+                        self._last_poll = time.monotonic()
                         consumer.poll(200)
                         # A rejoin that new metadata set off is forgotten if the poll ends in the middle of it.
                         if self.rebalancing and not consumer._coordinator.need_rejoin():
@@ -92,11 +99,13 @@ class Membership:
 
 
 class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
+    """Passes the consumer's rebalance callbacks on to a `Membership`."""
+
     def __init__(self, membership: Membership, consumer: Any) -> None:
         self.membership, self.consumer = membership, consumer
 
     def on_partitions_revoked(self, revoked: Collection[Any]) -> None:
-        """Work goes on through a rebalance. Whoever gets a partition next fences us."""
+        """Notes the rebalance. Work goes on meanwhile, since a partition's next owner fences this worker."""
         self.membership.rebalancing = True
 
     def on_partitions_lost(self, lost: Collection[Any]) -> None:

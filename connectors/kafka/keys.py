@@ -1,4 +1,4 @@
-"""Producers that disagree on where a key belongs. Java's clients hash it with murmur2, and librdkafka with CRC32."""
+"""Detects producers that partition keys differently: Java's clients hash with murmur2, and librdkafka with CRC32."""
 
 import zlib
 from collections.abc import Iterable
@@ -7,7 +7,7 @@ from kafka.partitioner import murmur2
 
 
 def hashes_used(streams: Iterable[str], partition: int, partitions: int) -> set[str]:
-    """The hashes that alone explain why one of these streams is in this partition."""
+    """Returns the name of each hash that is the only one to put one of `streams` in `partition`."""
     used = set()
     for key in map(str.encode, streams):
         places = {"murmur2": (murmur2(key) & 0x7FFFFFFF) % partitions, "CRC32": zlib.crc32(key) % partitions}

@@ -1,16 +1,19 @@
-"""Whether reading keeps up with the broker. It rests on offsets alone, so it shows a stall whatever the cause."""
+"""Detects partitions whose reading has stalled. It uses offsets alone, so it shows a stall whatever the cause."""
 
 from collections.abc import Mapping
 
 STALL_SECONDS = 30.0
+"""A partition is stalled once it has had unread records for this long without its position moving."""
 
 
 class Progress:
+    """Remembers, for each partition that is behind, its position and how long it has been there."""
+
     def __init__(self) -> None:
         self._waiting: dict[int, tuple[int | None, float]] = {}
 
     def stalled(self, positions: Mapping[int, int | None], ends: Mapping[int, int], now: float) -> list[int]:
-        """The partitions that have had records to read for too long, without moving."""
+        """Notes the current positions, and returns the partitions that are stalled."""
         behind = {p: at for p, at in positions.items() if at is None or at < ends[p]}
         kept = {p: entry for p, entry in self._waiting.items() if p in behind and entry[0] == behind[p]}
         self._waiting = {p: kept.get(p, (at, now)) for p, at in behind.items()}

@@ -1,4 +1,4 @@
-"""Reading a topic's partitions from offsets that the state dictates."""
+"""Reads a topic's partitions, from the offsets that the state gives."""
 
 import logging
 import time
@@ -28,48 +28,62 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# Records are gathered for this long, since a batch costs the same however small it is.
-_GATHER_SECONDS, _POLL_RECORDS, _GATHER_BYTES = 0.15, 2000, 2**24
-_RECORD_OVERHEAD = 400
-_SAMPLE_SECONDS, _INSPECTED = 5, 100_000
-_TIMEOUT_MS, _ASK_SECONDS = 5000, 5.0
+_GATHER_SECONDS = 0.15
+"""How long records are gathered into one batch, since a batch has a fixed cost however small it is."""
+_MAX_POLL_RECORDS = 2000
+"""The most records that one poll returns."""
+_MAX_GATHER_BYTES = 2**24
+"""Gathering stops at this size, and a partition is paused while more than this waits to be merged."""
+_OVERHEAD_BYTES = 400
+"""An estimate of the memory that a record takes besides its value."""
+_SAMPLE_SECONDS = 5
+"""The longest time spent sampling the start of a topic."""
+_INSPECTED_RECORDS = 100_000
+"""Roughly the most records that `first_values` reads, over all partitions."""
+_TIMEOUT_MS = 5000
+"""The wait for the broker to answer a query about offsets."""
+_STALL_CHECK_SECONDS = 5.0
+"""The time between checks for stalled partitions."""
 _value, _offset, _key, _partition = map(attrgetter, ("value", "offset", "key", "partition"))
 _timestamp = attrgetter("timestamp")
 
 
 def offset_key(partition: int) -> str:
-    """Where a source position keeps a partition's next offset."""
+    """Returns the key under which a source position stores the partition's next offset."""
     return f"partition {partition}"
 
 
 def newest_key(partition: int) -> str:
-    """And the latest time stamp of the records before it."""
+    """Returns the key under which a source position stores the latest timestamp read from the partition."""
     return f"newest {partition}"
 
 
 def first_values(topic: Topic, reading: Reading, registry: "SchemaRegistry | None") -> list[Chunk]:
-    """The start of each partition, read without joining a group."""
+    """Decodes the first records of each partition, without joining a group."""
     try:
         with closing(topic.admin()) as admin:
             described = topic.describe(admin)
         if not described:
             raise InputError(f"the topic {topic.name} does not exist")
         with closing(Reader(topic, reading, registry)) as reader:
-            return [
-                reader.chunk(records)
-                for records in reader.first_records(described[0], _INSPECTED // described[0] + 1).values()
-            ]
+            by_partition = reader.first_records(described[0], _INSPECTED_RECORDS // described[0] + 1)
+            return [reader.chunk(records) for records in by_partition.values()]
     except (errors.KafkaError, OSError) as error:
         raise RunError(topic.trouble(error)) from None
 
 
 class Reader:
+    """Reads assigned partitions into batches, either one batch per partition or merged into one.
+
+    `lags` is each partition's number of unread records, and `stalled` lists the partitions that are not moving.
+    """
+
     def __init__(self, topic: Topic, reading: Reading, registry: "SchemaRegistry | None" = None) -> None:
         self.topic, self.reading, self.registry = topic, reading, registry
         self.stalled: list[int] = []
         self.unreadable: Reject | None = None
-        """Why a sample of the topic held no event."""
-        self._progress, self._asked, self._newest = Progress(), 0.0, dict[int, int]()
+        """The first reject in a sample of the topic, if the sample held no event."""
+        self._progress, self._checked, self._newest = Progress(), 0.0, dict[int, int]()
         self.consumer = topic.consumer(auto_offset_reset="none")
         self.lags: dict[int, int] = {}
         self._partitions: dict[int, Any] = {}
@@ -80,15 +94,13 @@ class Reader:
         self.consumer.close(timeout_ms=500)
 
     def assign(self, offsets: Mapping[int, int | None], newest: Mapping[int, int] | None = None) -> None:
-        """None starts at the earliest offset."""
+        """Starts reading these partitions from these offsets. An offset of None is the earliest.
+
+        `newest` is the latest timestamp already read from each partition.
+        """
         self._partitions = {partition: TopicPartition(self.topic.name, partition) for partition in offsets}
-        self._merge, self.lags, self.stalled, self._progress, self._newest = (
-            Merge(),
-            {},
-            [],
-            Progress(),
-            dict(newest or {}),
-        )
+        self._merge, self._progress, self._newest = Merge(), Progress(), dict(newest or {})
+        self.lags, self.stalled = {}, []
         self.consumer.unsubscribe()
         if offsets:
             self.consumer.assign(assigned := list(self._partitions.values()))
@@ -100,6 +112,7 @@ class Reader:
                 self.consumer.seek(at, earliest[at] if offset is None else offset)
 
     def first_records(self, partitions: int, each: int) -> dict[int, list[Any]]:
+        """Returns up to `each` records from the start of every partition."""
         self.assign(dict.fromkeys(range(partitions)))
         found, deadline = defaultdict[int, list[Any]](list), time.monotonic() + _SAMPLE_SECONDS
         while time.monotonic() < deadline and any(len(found.get(p, ())) < each for p in self._unfinished()):
@@ -111,26 +124,26 @@ class Reader:
         return dict(sorted(found.items()))
 
     def keyed_by_stream(self, partitions: int) -> bool | None:
-        """Whether the first events are keyed by their streams, each in one partition. None while there are none."""
+        """Whether the first events are keyed by stream, with each stream in one partition. None if there are none."""
         self.assign(dict.fromkeys(range(partitions)))
         deadline, good, bad = time.monotonic() + _SAMPLE_SECONDS, 0, 0
-        unseen, homes, fault = set(self._partitions), defaultdict[str, set[int]](set), None
+        unseen, partitions_of, fault = set(self._partitions), defaultdict[str, set[int]](set), None
         while time.monotonic() < deadline and (unseen or not good + bad):
             for partition, records in self._poll().items():
                 batch = self._decode(records, keyed=True)
                 good, bad = good + len(batch.events), bad + sum(r.reason == "wrong_key" for r in batch.rejects)
                 fault = fault or next(iter(batch.rejects), None)
                 for name, _, _ in by_stream(batch.events):
-                    homes[name].add(partition)
+                    partitions_of[name].add(partition)
                 unseen.discard(partition)
             unseen &= self._unfinished()
         self.assign({})
         self.unreadable = None if good + bad else fault
         # A stream in two partitions can be kept whole only by merging them.
-        return good > 9 * bad and all(len(own) == 1 for own in homes.values()) if good + bad else None
+        return good > 9 * bad and all(len(own) == 1 for own in partitions_of.values()) if good + bad else None
 
     def chunk(self, records: list[Any]) -> Chunk:
-        """Records of one partition."""
+        """Decodes the records of one partition into rows."""
         origin = f"{self.topic.name} partition {records[0].partition} offset"
         if not self.registry:
             return message_chunk(list(map(_value, records)), origin, list(map(_offset, records)), self.reading)
@@ -145,12 +158,12 @@ class Reader:
         return chunk
 
     def keyed(self) -> dict[int, Batch]:
-        """A batch for each partition that had records."""
+        """Reads a topic that is keyed by stream. Returns a batch for each partition that had records."""
         found = self._gather()
         return {partition: self._batch(records, keyed=True) for partition, records in found.items()}
 
     def merged(self) -> dict[int, Batch]:
-        """One batch, under partition 0, if there were records."""
+        """Reads all partitions as one sequence. Returns one batch under the key 0, if any records were ready."""
         found = self._gather()
         if len(self._partitions) == 1:
             records = next(iter(found.values()), [])
@@ -158,37 +171,38 @@ class Reader:
             self._merge.add(found, time.monotonic())
             records = self._merge.take(self._partitions, self._unfinished(), time.monotonic())
             for partition, waiting in self._merge.waiting.items():
-                size = len(waiting) * (_RECORD_OVERHEAD + len(waiting[-1].value or b"")) if waiting else 0
-                throttle = self.consumer.pause if size > _GATHER_BYTES else self.consumer.resume
+                size = len(waiting) * (_OVERHEAD_BYTES + len(waiting[-1].value or b"")) if waiting else 0
+                throttle = self.consumer.pause if size > _MAX_GATHER_BYTES else self.consumer.resume
                 throttle(self._partitions[partition])
                 self.lags[partition] = self.lags.get(partition, 0) + len(waiting)
         return {0: self._batch(records, keyed=False)} if records else {}
 
     def _gather(self) -> dict[int, list[Any]]:
         found, size, deadline = defaultdict[int, list[Any]](list), 0, time.monotonic() + _GATHER_SECONDS
-        while time.monotonic() < deadline and size < _GATHER_BYTES:
+        while time.monotonic() < deadline and size < _MAX_GATHER_BYTES:
             for partition, records in self._poll().items():
                 found[partition] += records
                 size += len(records) * len(records[0].value or b"")
-        if self._partitions and time.monotonic() - self._asked > _ASK_SECONDS:
-            self._look_at_ends()
+        if self._partitions and time.monotonic() - self._checked > _STALL_CHECK_SECONDS:
+            self._check_stalls()
         self._unfinished()
         return found
 
-    def _look_at_ends(self) -> None:
-        """Asked apart from the fetches, which may be what is stuck."""
+    def _check_stalls(self) -> None:
+        """Updates `stalled`. The end offsets are requested separately, since the fetches themselves may be stuck."""
         self._ends = self.consumer.end_offsets(list(self._partitions.values()), timeout_ms=4 * _TIMEOUT_MS)
-        self._asked, paused = time.monotonic(), self.consumer.paused()
+        self._checked, paused = time.monotonic(), self.consumer.paused()
         wanted = {partition: at for partition, at in self._partitions.items() if at not in paused}
         positions = {partition: self.consumer.position(at, timeout_ms=50) for partition, at in wanted.items()}
-        self.stalled = self._progress.stalled(positions, {p: self._ends[at] for p, at in wanted.items()}, self._asked)
+        self.stalled = self._progress.stalled(positions, {p: self._ends[at] for p, at in wanted.items()}, self._checked)
 
     def _poll(self) -> dict[int, list[Any]]:
+        """Polls once. If a partition's records have expired or been truncated, skips ahead and counts a gap."""
         if not self._partitions:
             time.sleep(_GATHER_SECONDS)
             return {}
         try:
-            return {at.partition: records for at, records in self.consumer.poll(50, _POLL_RECORDS).items()}
+            return {at.partition: records for at, records in self.consumer.poll(50, _MAX_POLL_RECORDS).items()}
         except errors.OffsetOutOfRangeError as error:
             for at, offset in error.args[0].items():
                 if (earliest := self.consumer.beginning_offsets([at], timeout_ms=_TIMEOUT_MS)[at]) > offset:
@@ -201,7 +215,10 @@ class Reader:
         return {}
 
     def _first_unread(self, at: Any) -> int:
-        """In a log that was cut back, only a record that is newer than all that were read is sure to be new."""
+        """Returns the offset to resume from in a truncated log.
+
+        Only a record that is newer than all those already read is sure to be unread.
+        """
         end, newest = self.consumer.end_offsets([at], timeout_ms=_TIMEOUT_MS)[at], self._newest.get(at.partition, -1)
         found = self.consumer.offsets_for_times({at: newest + 1}, timeout_ms=_TIMEOUT_MS)[at] if newest >= 0 else None
         return int(found.offset if found else end)
@@ -213,13 +230,11 @@ class Reader:
         self._gaps[at.partition] += 1
 
     def _unfinished(self) -> set[int]:
-        """The partitions that have more on the broker, or may have."""
+        """Updates `lags`, and returns the partitions that have, or may have, more records on the broker."""
         unknown = set()
         for partition, at in self._partitions.items():
-            end, position = (
-                max(self.consumer.highwater(at) or 0, self._ends[at]),
-                self.consumer.position(at, timeout_ms=50),
-            )
+            end = max(self.consumer.highwater(at) or 0, self._ends[at])
+            position = self.consumer.position(at, timeout_ms=50)
             if position is None:
                 unknown.add(partition)
             else:
@@ -227,23 +242,24 @@ class Reader:
         return unknown | {partition for partition, lag in self.lags.items() if lag}
 
     def _batch(self, records: list[Any], keyed: bool) -> Batch:
+        """Validates records from any partitions into one batch, whose events keep the order of `records`."""
         partitions = np.array(list(map(_partition, records)))
         if partitions.min() == partitions.max():
             batch = self._decode(records, keyed)
         else:
-            batches, turns = [], []
+            batches, ranks = [], []
             for partition in np.unique(partitions):
                 rows = np.flatnonzero(partitions == partition)
                 own = [records[row] for row in rows.tolist()]
                 batches.append(self._decode(own, keyed))
-                turns.append(rows[np.searchsorted(list(map(_offset, own)), numbers(batches[-1].events, "place"))])
+                ranks.append(rows[np.searchsorted(list(map(_offset, own)), numbers(batches[-1].events, "place"))])
             batch = joined(batches)
-            batch.events = batch.events.take(np.argsort(np.concatenate(turns), kind="stable"))
+            batch.events = batch.events.take(np.argsort(np.concatenate(ranks), kind="stable"))
         batch.gaps = sum(self._gaps.pop(partition, 0) for partition in np.unique(partitions).tolist())
         return batch
 
     def _decode(self, records: list[Any], keyed: bool) -> Batch:
-        """Records of one partition."""
+        """Validates the records of one partition. If `keyed`, rejects an event whose key is not its stream."""
         partition, offsets = records[0].partition, list(map(_offset, records))
         batch = validate(self.chunk(records), self.reading)
         self._newest[partition] = newest = max(self._newest.get(partition, -1), *map(_timestamp, records))

@@ -1,4 +1,7 @@
-"""Values in a schema registry's framing, as JSON: a zero byte, a schema's id in four, and Avro, JSON or Protobuf."""
+"""Converts values in a schema registry's framing to JSON.
+
+The framing is a zero byte, a four-byte schema id, and then Avro, JSON or Protobuf.
+"""
 
 import base64
 import io
@@ -25,33 +28,46 @@ except ImportError:
 log = logging.getLogger(__name__)
 
 Decoder = Callable[[bytes], bytes]
+"""A function from a value's payload to JSON."""
 _WELL_KNOWN = re.compile(r"google/protobuf/([a-z_]+)\.proto")
-_HEAD, _NO_SUCH_SCHEMA, _TIMEOUT_SECONDS, _MOST_SCHEMAS = 5, 40403, 10, 10_000
+_HEADER_BYTES = 5
+"""The length of the zero byte and the schema id."""
+_NO_SUCH_SCHEMA = 40403
+"""The registry's error code for an unknown schema."""
+_TIMEOUT_SECONDS = 10
+"""The wait for the registry's reply."""
+_MAX_CACHED_SCHEMAS = 10_000
+"""The cache of decoders is emptied at this size, which bounds its memory."""
 
 
 class RegistryUnavailable(RunError):
-    """The wait for the registry was given up."""
+    """The registry gave no usable answer before the wait for it was stopped."""
 
 
 class SchemaRegistry:
+    """A schema registry's client, which fetches schemas and caches a decoder for each."""
+
     def __init__(self, url: str, stop: Event | None) -> None:
-        """It waits for a registry that is down until `stop`; without that, not at all."""
+        """While the registry is down, requests are retried until `stop` is set.
+
+        Without `stop`, they are not retried.
+        """
         self.url, self.stop = url.rstrip("/"), stop
         self.name = f"the schema registry at {urlsplit(url).netloc.rpartition('@')[2]}"
         self.trouble: str | None = None
         self._decoders: dict[int, Decoder | None] = {}
 
     def as_json(self, value: bytes | None) -> bytes | None:
-        """Raises ValueError for a value that is at fault. One that is not framed is left as it is."""
-        if not value or value[0] or len(value) < _HEAD:
+        """Returns a framed value as JSON, and any other value unchanged. Raises ValueError if the value is at fault."""
+        if not value or value[0] or len(value) < _HEADER_BYTES:
             return value
-        if (number := int.from_bytes(value[1:_HEAD])) not in self._decoders:
-            self._decoders = self._decoders if len(self._decoders) < _MOST_SCHEMAS else {}
+        if (number := int.from_bytes(value[1:_HEADER_BYTES])) not in self._decoders:
+            self._decoders = self._decoders if len(self._decoders) < _MAX_CACHED_SCHEMAS else {}
             self._decoders[number] = self._decoder(number)
         if not (decoder := self._decoders[number]):
             raise ValueError(f"{self.name} has no schema {number}")
         try:
-            return decoder(value[_HEAD:])
+            return decoder(value[_HEADER_BYTES:])
         except Exception as error:
             # Each library has errors of its own, and damaged bytes bring out the built-in ones too.
             raise ValueError(f"it does not fit its schema, number {number} ({type(error).__name__})") from None
@@ -73,7 +89,7 @@ class SchemaRegistry:
             raise RunError(f"schema {number} of {self.name} cannot be used ({error})") from None
 
     def _with_references(self, entry: dict[str, Any], query: str, name: str = "") -> list[tuple[str, str]]:
-        """Each schema's name and text, after those that it needs."""
+        """Returns the name and text of a schema and of those that it refers to, dependencies first."""
         found = []
         for each in entry.get("references") or ():
             if other := self._get(f"/subjects/{quote(each['subject'], safe='')}/versions/{each['version']}{query}"):
@@ -81,7 +97,7 @@ class SchemaRegistry:
         return list(dict.fromkeys([*found, (name, entry["schema"])]))
 
     def _get(self, path: str) -> dict[str, Any] | None:
-        """Only the registry's own word that a schema does not exist is an answer. Anything else is waited out."""
+        """Fetches a schema, or returns None if the registry says that there is none. Retries on any other failure."""
         for wait in delays():
             try:
                 reply = httpx.get(self.url + path, timeout=_TIMEOUT_SECONDS)
@@ -118,11 +134,8 @@ def _protobuf(schemas: list[tuple[str, str]]) -> Decoder:
         for needed in (name for name in file.dependency if name not in added):
             if known := _WELL_KNOWN.fullmatch(needed):
                 import_module(f"google.protobuf.{known[1]}_pb2")
-            add(
-                descriptor_pb2.FileDescriptorProto.FromString(
-                    descriptor_pool.Default().FindFileByName(needed).serialized_pb
-                )
-            )
+            built_in = descriptor_pool.Default().FindFileByName(needed)
+            add(descriptor_pb2.FileDescriptorProto.FromString(built_in.serialized_pb))
         added.add(file.name)
         pool.Add(file)
 
@@ -132,14 +145,17 @@ def _protobuf(schemas: list[tuple[str, str]]) -> Decoder:
         add(file)
 
     def decode(data: bytes) -> bytes:
-        """The message's place in its file comes first, as a count and so many indexes. A count of 0 is the first."""
+        """Decodes a message.
+
+        A count and a list of indexes first locate its type in the file; a count of 0 means [0].
+        """
         stream, kinds, path = io.BytesIO(data), file.message_type, [file.package] * bool(file.package)
         # These are zigzag varints, which is how Avro writes a number.
         count: Any = fastavro.schemaless_reader(stream, "long")
         for index in [fastavro.schemaless_reader(stream, "long") for _ in range(count)] or [0]:
             path, kinds = [*path, kinds[index].name], kinds[index].nested_type
         message = message_factory.GetMessageClass(pool.FindMessageTypeByName(".".join(path))).FromString(stream.read())
-        # A score of 0 is not written, but it is there.
+        # Protobuf omits a field with its default value, such as a score of 0, so those are filled in.
         return _as_json(
             json_format.MessageToDict(
                 message, always_print_fields_with_no_presence=True, preserving_proto_field_name=True

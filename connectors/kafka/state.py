@@ -1,10 +1,11 @@
-"""Checkpoints in a compacted topic, written in the same transaction as alerts and offsets.
+"""Stores checkpoints in a compacted topic, in the same transactions as alerts and offsets.
 
-A key is UNIT/GENERATION/CHECKPOINT/CHUNK, and a checkpoint exists once its chunk 0 does. The other chunks of a large
-one go ahead in small transactions, so that no quota can make one of them outlast its timeout.
+A key is TASK/GENERATION/CHECKPOINT/CHUNK, and a checkpoint exists once its chunk 0 does. The other chunks of a large
+checkpoint are written first, in small transactions, so that no quota can make a transaction outlast its timeout.
 
-A generation's checkpoint 0 is whole, and is written between the changes that follow it. Until it exists, the state
-is the generation before and then those changes. Once it does, the earlier generations are deleted.
+A generation's checkpoint 0 is a snapshot, and the rest are its journal. The snapshot is written in between the
+journal's checkpoints. Until the snapshot exists, the state is the previous generation followed by this journal. Once it
+exists, the earlier generations are deleted.
 """
 
 import logging
@@ -23,19 +24,25 @@ from shiftwatch.connectors.kafka.transaction import Message, Writer
 
 log = logging.getLogger(__name__)
 
-CHUNK_BYTES, _CHUNKS_AT_ONCE, _DELETED_AT_ONCE = 2**19, 4, 500
-# Small segments are compacted sooner, but some clusters forbid choosing them.
-_NEEDED = {"cleanup.policy": "compact"}
-_SETTINGS = [_NEEDED | {"segment.ms": "600000", "segment.bytes": str(2**27)}, _NEEDED]
-# Longer than another worker's abandoned transaction can hold up the reading.
-_PATIENCE_SECONDS = 60
+CHUNK_BYTES = 2**19
+"""The largest chunk of a checkpoint, about half of Kafka's default limit on a message."""
+_MAX_CHUNKS_PER_WRITE = 4
+"""The most chunks in one transaction, which keeps each transaction short."""
+_MAX_DELETES_PER_WRITE = 500
+"""The most keys of earlier generations that one transaction deletes."""
+_REQUIRED = {"cleanup.policy": "compact"}
+_SETTINGS = [_REQUIRED | {"segment.ms": "600000", "segment.bytes": str(2**27)}, _REQUIRED]
+"""Settings to try in turn for a new topic. Small segments are compacted sooner, but some clusters forbid them."""
+_READ_TIMEOUT_SECONDS = 60
+"""The wait for the next record of the state. It outlasts another worker's abandoned transaction, which blocks reads."""
 _Chunk = tuple[bytes, memoryview | None]
+"""A key and its value. A value of None deletes the key."""
 _Item = TypeVar("_Item")
 _warn_once = cache(log.warning)
 
 
 def prepare(topic: Topic, admin: Any, partitions: int) -> tuple[int, int]:
-    """Makes sure of the state topic. Returns its number of partitions, and the size of a chunk that it takes."""
+    """Creates the state topic if needed and checks its settings. Returns its partition count and the chunk size."""
     partitions = topic.ensure(admin, partitions, _SETTINGS)
     settings = topic.settings(admin)
     if not (policy := settings.get("cleanup.policy")):
@@ -51,19 +58,19 @@ def prepare(topic: Topic, admin: Any, partitions: int) -> tuple[int, int]:
 
 
 class StateLog:
-    """One unit's checkpoints. Opening it fences the unit's earlier owner."""
+    """The checkpoints of one partition task. Opening the log fences the task's previous owner."""
 
-    def __init__(self, topic: Topic, partition: int, group: str, unit: str, chunk_bytes: int = CHUNK_BYTES) -> None:
+    def __init__(self, topic: Topic, partition: int, group: str, task: str, chunk_bytes: int = CHUNK_BYTES) -> None:
         self.chunk_bytes = chunk_bytes
-        self.topic, self.partition, self.group, self.unit = topic, partition, group, unit
-        self.writer = Writer(topic, f"{group}/{unit}")
+        self.topic, self.partition, self.group, self.task = topic, partition, group, task
+        self.writer = Writer(topic, f"{group}/{task}")
         self.start = 0
-        """No record before this offset is needed."""
+        """The offset from which `load` reads. No earlier record is needed."""
         self._generation = self._count = self._written = self._generation_start = 0
-        self._keys, self._stale, self._whole = set[bytes](), list[bytes](), list[_Chunk]()
+        self._keys, self._stale_keys, self._snapshot_chunks = set[bytes](), list[bytes](), list[_Chunk]()
 
     def load(self) -> list[bytes]:
-        """The latest whole checkpoint, and those after it."""
+        """Returns the latest snapshot and the journal's checkpoints after it."""
         chunks = self._read(self.start)
         if self.start and not chunks:
             chunks = self._read(0)
@@ -77,9 +84,8 @@ class StateLog:
         kept = [checkpoint for checkpoint in kept if checkpoint >= (base, 0)]
         for before, (generation, number) in zip([(base, -1), *kept], kept, strict=False):
             if before != (generation, number - 1) and not (number == 1 and before[0] < generation and before[1] >= 0):
-                raise RunError(
-                    f"the topic {self.topic.name} has lost part of the state; start again with a new --group"
-                )
+                remedy = "start again with a new --group"
+                raise RunError(f"the topic {self.topic.name} has lost part of the state; {remedy}")
         self._count = max((n + 1 for g, n in kept if g == self._generation), default=min(self._generation, 1))
         chunks.clear()
         return [b"".join(value for _, value in sorted(found.pop(checkpoint).items())) for checkpoint in kept]
@@ -87,40 +93,43 @@ class StateLog:
     def commit(
         self, changes: bytes | None, outputs: Sequence[Message], offsets: Mapping[tuple[str, int], int], note: str
     ) -> list[int]:
-        """Returns the offset of each output."""
+        """Commits a journal checkpoint, output messages and input offsets atomically. Returns each output's offset."""
         chunks = self._chunks(self._count, changes) if changes else []
         # An attempt that was cut short may have left more chunks than this one has.
         prefix = self._key(self._count, "")
-        left = sorted({key for key in self._keys if changes and key.startswith(prefix)} - {key for key, _ in chunks})
-        while len(chunks) > _CHUNKS_AT_ONCE:
-            self._write(_popped(chunks, _CHUNKS_AT_ONCE))
-        written = self._write([*chunks, *((key, None) for key in left)], outputs, offsets, note)
+        existing = {key for key in self._keys if changes and key.startswith(prefix)}
+        leftover = sorted(existing - {key for key, _ in chunks})
+        while len(chunks) > _MAX_CHUNKS_PER_WRITE:
+            self._write(_pop_last(chunks, _MAX_CHUNKS_PER_WRITE))
+        written = self._write([*chunks, *((key, None) for key in leftover)], outputs, offsets, note)
         self._count += bool(changes)
         return written
 
     def begin_generation(self) -> None:
-        """Its whole checkpoint is of what has been committed so far, and may be given later."""
+        """Starts a generation. Its snapshot covers everything committed so far, and is given later to `begin_whole`."""
         self._generation, self._count, self._generation_start = self._generation + 1, 1, self._written
 
     def begin_whole(self, checkpoint: bytes) -> None:
-        self._whole = self._chunks(0, checkpoint)
+        """Queues the generation's snapshot for `carry_on` to write."""
+        self._snapshot_chunks = self._chunks(0, checkpoint)
 
     @property
     def busy(self) -> bool:
-        return bool(self._whole or self._stale)
+        """Whether `carry_on` has work left."""
+        return bool(self._snapshot_chunks or self._stale_keys)
 
     def carry_on(self) -> None:
-        """One small transaction towards writing the whole checkpoint, and then deleting what it replaces."""
-        if self._whole:
-            self._write(_popped(self._whole, _CHUNKS_AT_ONCE))
-            if not self._whole:
-                self._stale = [key for key in self._keys if int(key.split(b"/")[-3]) < self._generation]
+        """Runs one small transaction, which writes part of the snapshot or, after that, deletes earlier generations."""
+        if self._snapshot_chunks:
+            self._write(_pop_last(self._snapshot_chunks, _MAX_CHUNKS_PER_WRITE))
+            if not self._snapshot_chunks:
+                self._stale_keys = [key for key in self._keys if int(key.split(b"/")[-3]) < self._generation]
         else:
-            self._write([(key, None) for key in _popped(self._stale, _DELETED_AT_ONCE)])
+            self._write([(key, None) for key in _pop_last(self._stale_keys, _MAX_DELETES_PER_WRITE)])
         self.start = self.start if self.busy else self._generation_start
 
     def _key(self, number: int, chunk: object) -> bytes:
-        return f"{self.unit}/{self._generation}/{number}/{chunk}".encode()
+        return f"{self.task}/{self._generation}/{number}/{chunk}".encode()
 
     def _chunks(self, number: int, checkpoint: bytes) -> list[_Chunk]:
         starts, data = range(0, len(checkpoint), self.chunk_bytes), memoryview(checkpoint)
@@ -133,9 +142,8 @@ class StateLog:
         offsets: Mapping[tuple[str, int], int] | None = None,
         note: str = "",
     ) -> list[int]:
-        state = [
-            (self.topic.name, self.partition, key, None if value is None else bytes(value)) for key, value in chunks
-        ]
+        topic, partition = self.topic.name, self.partition
+        state = [(topic, partition, key, None if value is None else bytes(value)) for key, value in chunks]
         written = [each.offset for each in self.writer.commit([*state, *outputs], self.group, offsets or {}, note)]
         self._written = max([self._written, *written[: len(state)]])
         for key, value in chunks:
@@ -143,18 +151,18 @@ class StateLog:
         return written[len(state) :]
 
     def _read(self, start: int) -> dict[bytes, bytes]:
-        """Up to a marker of our own: everything that the earlier owner committed comes before it."""
-        at, prefix = TopicPartition(self.topic.name, self.partition), f"{self.unit}/".encode()
+        """Writes a marker, and returns the task's chunks up to it. All of the previous owner's commits precede it."""
+        at, prefix = TopicPartition(self.topic.name, self.partition), f"{self.task}/".encode()
         marker, chunks = (prefix + b"marker", b"1"), dict[bytes, bytes]()
         (written,) = self.writer.commit([(at.topic, at.partition, *marker)], self.group, {}, "")
         self._written = written.offset
         with closing(self.topic.consumer(auto_offset_reset="earliest")) as consumer:
             consumer.assign([at])
             consumer.seek(at, start if start <= written.offset else 0)
-            heard = time.monotonic()
-            while time.monotonic() - heard < _PATIENCE_SECONDS:
+            last_record_at = time.monotonic()
+            while time.monotonic() - last_record_at < _READ_TIMEOUT_SECONDS:
                 for record in consumer.poll(500).get(at, ()):
-                    heard = time.monotonic()
+                    last_record_at = time.monotonic()
                     if record.offset >= written.offset:
                         return chunks
                     if record.value is None:
@@ -164,6 +172,6 @@ class StateLog:
         raise errors.KafkaTimeoutError("reading the state")
 
 
-def _popped(items: list[_Item], most: int) -> list[_Item]:
+def _pop_last(items: list[_Item], most: int) -> list[_Item]:
     taken, items[-most:] = items[-most:], []
     return taken

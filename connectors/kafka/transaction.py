@@ -1,4 +1,4 @@
-"""Writing records and offsets together, or not at all."""
+"""Writes records and offsets atomically, in Kafka transactions."""
 
 import time
 from collections.abc import Iterable, Mapping
@@ -12,9 +12,11 @@ from shiftwatch.connectors.background import in_background
 from shiftwatch.connectors.kafka.client import KafkaError, TooSlow, Topic
 
 Message = tuple[str, int | None, bytes | None, bytes | None]
-"""Topic, partition, key and value."""
-# An open transaction holds up readers until it times out or its successor starts.
-_TIMEOUT_MS, _GRACE_SECONDS = 30_000, 5
+"""A record to write: its topic, partition, key and value."""
+_TIMEOUT_MS = 30_000
+"""The default transaction timeout. An open transaction blocks readers until then, or until the next writer starts."""
+_GRACE_SECONDS = 5
+"""How long past the timeout a commit is still waited for."""
 
 
 def keyed_message(topic: str, stream: str | None, text: str) -> Message:
@@ -22,7 +24,7 @@ def keyed_message(topic: str, stream: str | None, text: str) -> Message:
 
 
 class Writer:
-    """Opening one fences every earlier writer with the same `identity`."""
+    """A transactional producer. Opening one fences every earlier writer with the same `identity`."""
 
     def __init__(self, topic: Topic, identity: str) -> None:
         self._timeout_ms = int(str(topic.options.get("transaction_timeout_ms", _TIMEOUT_MS)))
@@ -34,9 +36,12 @@ class Writer:
             raise
 
     def commit(self, messages: Iterable[Message], group: str, offsets: Mapping[tuple[str, int], int], note: str) -> Any:
-        """Returns each message's metadata. After a failure the writer must be closed."""
+        """Commits `messages`, and the group's `offsets` with `note` as their metadata, in one transaction.
+
+        Returns each message's metadata. After a failure the writer must be closed.
+        """
         began = time.monotonic()
-        # kafka-python can wait for ever for an answer that was lost. What is left behind here is fenced.
+        # kafka-python can wait for ever for an answer that was lost. The next writer fences an abandoned commit.
         outcome = in_background(lambda: self._commit(messages, group, offsets, note), "transaction")
         try:
             return outcome.result(self._timeout_ms / 1000 + _GRACE_SECONDS)
@@ -66,6 +71,6 @@ class Writer:
 
 
 def committed(admin: Any, group: str, topic: str) -> dict[int, tuple[int, str]]:
-    """Each partition's committed offset and its note."""
+    """Returns the group's committed offset and its note, for each partition of `topic`."""
     offsets = admin.list_group_offsets(group).get(group, {}).items()
     return {at.partition: (o.offset, o.metadata or "") for at, o in offsets if at.topic == topic and o.offset >= 0}

@@ -1,4 +1,4 @@
-"""The compacted topic in which a group's workers post what their dashboards show, and which each of them follows."""
+"""The view topic: a compacted topic through which a group's workers share the data that their dashboards show."""
 
 import logging
 import threading
@@ -16,19 +16,24 @@ from shiftwatch.core.units import DAY_SECONDS
 
 log = logging.getLogger(__name__)
 
-_KEPT_DAYS = 400
-_KEPT = {"cleanup.policy": "compact,delete", "retention.ms": str(_KEPT_DAYS * DAY_SECONDS * 1000)}
+_RETENTION_DAYS = 400
+"""How long the topic keeps a key that is not written again."""
+_RETENTION = {"cleanup.policy": "compact,delete", "retention.ms": str(_RETENTION_DAYS * DAY_SECONDS * 1000)}
 _SMALL_SEGMENTS = {"segment.ms": "3600000", "segment.bytes": str(2**27)}
 _SETTINGS = [
-    *(_KEPT | more | size for more in (_SMALL_SEGMENTS, {}) for size in OUTPUT_SETTINGS),
+    *(_RETENTION | more | size for more in (_SMALL_SEGMENTS, {}) for size in OUTPUT_SETTINGS),
     {"cleanup.policy": "compact"},
 ]
+"""Settings to try in turn for a new topic, from the preferred to the minimum."""
 Post = tuple[int, bytes, bytes | None]
-"""Offset, key and value."""
+"""A record of the view topic: its offset, key and value."""
 
 
 def prepare(topic: Topic, admin: Any) -> int | None:
-    """Returns the largest value that it takes; or None if the group may not have it, which costs only the one view."""
+    """Creates the topic if needed, and returns the size in bytes of the largest value to write to it.
+
+    Returns None if the topic cannot be created or accessed. Each worker then shows only its own streams.
+    """
     try:
         topic.ensure(admin, 1, _SETTINGS)
     except (RunError, *DENIED) as error:
@@ -39,12 +44,15 @@ def prepare(topic: Topic, admin: Any) -> int | None:
 
 
 def message(topic: Topic, key: str, value: bytes | None) -> Message:
-    """One partition gives every worker one order."""
+    """Builds a message for partition 0. With a single partition, every worker reads the same order."""
     return topic.name, 0, key.encode(), value
 
 
 def follow(topic: Topic, take: Callable[[list[Post]], None], stop: threading.Event) -> None:
-    """From its start, through any outage. The run loop reports those."""
+    """Passes the topic's records to `take`, from the start until `stop`.
+
+    Retries silently: the run loop reports outages.
+    """
     at, offset, waits = TopicPartition(topic.name, 0), None, delays()
     while not stop.is_set():
         with (

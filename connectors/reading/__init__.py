@@ -1,1 +1,1 @@
-"""Bytes to events: formats, columns, values and dates."""
+"""Turns bytes into events: `formats` decodes rows, `columns` finds the fields, and `values` checks the cells."""

@@ -1,4 +1,4 @@
-"""What a column means, where one value alone does not say: the order of dates, coded results, and ids."""
+"""Learns the conventions that a single value does not reveal: the order of dates, result codes, and what ids mean."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -9,24 +9,28 @@ import numpy as np
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError, shell_option
-from shiftwatch.connectors.reading.columns.aliases import plain
-from shiftwatch.connectors.reading.layout import DECIDED, MATCHUP
+from shiftwatch.connectors.reading.columns.aliases import name_key
+from shiftwatch.connectors.reading.layout import MATCHUP, WINNER_LOSER
 from shiftwatch.connectors.reading.rows import Chunk, Rows
-from shiftwatch.connectors.reading.values.lists import taken
+from shiftwatch.connectors.reading.values.lists import take_rows
 from shiftwatch.connectors.reading.values.timestamps import time_text
 from shiftwatch.connectors.reading.values.validate import validate
 from shiftwatch.connectors.wire.events import NOT_TEXT, Reading
 from shiftwatch.connectors.wire.times import COMPACT_DATE, DAY_AND_MONTH
 from shiftwatch.core.units import WEEK
 
-# One order of day and month must have this many times the other's evidence; the rest are then slips.
 _CLEAR_MAJORITY = 20
+"""One order of day and month wins with more than this multiple of the other's votes. The others count as typos."""
 SAMPLE_ROWS = 2000
-_REPEATS, _DIFFERING = 0.3, 0.1
+"""The number of rows from which an id column is judged."""
+_MAX_REPEATED_SHARE = 0.3
+"""An id column is suspect if more than this share of events repeat an earlier event's id and parties."""
+_MAX_DIFFERING_SHARE = 0.1
+"""A suspect id column is ignored if more than this share of the repeated ids have events that differ."""
 
 
 def learn_conventions(chunks: Iterator[Chunk], name: str, reading: Reading) -> tuple[Reading, list[str]]:
-    """Returns too what the user should know of it."""
+    """Returns `reading` with the conventions of this input filled in, and any warnings for the user."""
     head: list[Chunk] = []
     for chunk in chunks:
         head.append(chunk)
@@ -35,22 +39,21 @@ def learn_conventions(chunks: Iterator[Chunk], name: str, reading: Reading) -> t
     reading = learn_dates(chain(head, chunks), name, reading)
     if not head or not (rows := max(head[-1].rows, key=lambda rows: len(rows.places), default=None)):
         return reading, []
-    fields, sample = dict(rows.layout.fields), taken(rows, np.arange(min(len(rows.places), SAMPLE_ROWS)), {})
+    fields, sample = dict(rows.layout.fields), take_rows(rows, np.arange(min(len(rows.places), SAMPLE_ROWS)), {})
     if coded := result_words(rows):
         reading = replace(reading, results=reading.results or result_codes(*coded, name))
-    if "id" in fields and "id" not in dict(reading.mapping) and _no_event_id(sample, reading):
+    if "id" in fields and "id" not in dict(reading.mapping) and _ids_are_reused(sample, reading):
         doubt = f"different events share an {fields['id']}, so it is not taken for an event's id"
-        return replace(reading, mapping=(*reading.mapping, ("id", ""))), [
-            f"{doubt}; {shell_option('--map', 'id=' + fields['id'])} insists"
-        ]
+        remedy = shell_option("--map", "id=" + fields["id"])
+        return replace(reading, mapping=(*reading.mapping, ("id", ""))), [f"{doubt}; {remedy} insists"]
     return reading, []
 
 
 def result_words(rows: Rows) -> tuple[str, set[str]] | None:
-    """The one column that says who won and the words in it, unless it names the winner."""
+    """Returns the result column's name and its distinct words. None unless one such column holds codes, not names."""
     fields, sides = dict(rows.layout.fields), rows.layout.sides
     columns = [fields[field] for field in ("result", "winner") if field in fields]
-    if len(columns) != 1 or sides == DECIDED:
+    if len(columns) != 1 or sides == WINNER_LOSER:
         return None
     cells = pc.utf8_trim_whitespace(pc.utf8_ltrim(rows.column(columns[0]), NOT_TEXT))
     if sides != MATCHUP and any(pc.any(pc.equal(cells, rows.column(fields[side]))).as_py() for side in sides):
@@ -59,20 +62,20 @@ def result_words(rows: Rows) -> tuple[str, set[str]] | None:
 
 
 def result_codes(column: str, words: set[str], name: str) -> tuple[tuple[str, int | None], ...]:
-    """What the ambiguous words of a result column mean, judged by the others: 0 is a draw beside 1 and 2, for example.
+    """Infers the outcome of each ambiguous word in a result column from the others: beside 1 and 2, 0 is a draw.
 
     A word that would have given the others another meaning maps to None, so that a later row with it is rejected.
     """
     if "b" in words and "h" not in words:
         return ("a", 1), ("b", -1), ("h", None)
-    if {"true", "false"} & words and "winner" not in plain(column):
+    if {"true", "false"} & words and "winner" not in name_key(column):
         return ("true", 1), ("false", -1)
     if "0" not in words:
         return ()
     if "3" in words and words <= {"3", "1", "0", ""}:
         return ("3", 1), ("1", 0), ("0", -1)
     drawn = bool({"2", "-1"} & words)
-    if not (drawn or {"0.5", "0,5", ".5"} & words) and "winner" in plain(column):
+    if not (drawn or {"0.5", "0,5", ".5"} & words) and "winner" in name_key(column):
         options = " or ".join(f"--results first={a},second={b}" for a, b in ("01", "10"))
         raise InputError(
             f"{name}: {column} holds 0 and 1, and either could be the first side; say which with {options}"
@@ -82,8 +85,8 @@ def result_codes(column: str, words: set[str], name: str) -> tuple[tuple[str, in
     return ("0", -1), ("0.0", -1), ("2", None), ("2.0", None), ("-1", None)
 
 
-def _no_event_id(rows: Rows, reading: Reading) -> bool:
-    """A large part of the rows repeat an id and its parties, and yet are not the same event again, or its update."""
+def _ids_are_reused(rows: Rows, reading: Reading) -> bool:
+    """Whether many rows repeat an id and its parties without being the same event again, or an update of it."""
     events = validate(Chunk([rows]), reading).events
     versions = defaultdict[tuple[object, ...], list[tuple[int, int]]](list)
     for event in events.select(["stream", "id", "first", "second", "time", "outcome", "margin"]).to_pylist():
@@ -94,14 +97,14 @@ def _no_event_id(rows: Rows, reading: Reading) -> bool:
     repeated = [own for own in versions.values() if len(own) > 1]
     repeats, differing = sum(len(own) - 1 for own in repeated), sum(len(set(own)) > 1 for own in repeated)
     return (
-        repeats > max(_REPEATS * len(events), 2)
-        and differing > _DIFFERING * len(repeated)
+        repeats > max(_MAX_REPEATED_SHARE * len(events), 2)
+        and differing > _MAX_DIFFERING_SHARE * len(repeated)
         and "status" not in dict(rows.layout.fields)
     )
 
 
 def learn_dates(chunks: Iterator[Chunk], name: str, reading: Reading) -> Reading:
-    """Decides from the whole column whether days come first, and from its start whether 20230102 is a date."""
+    """Learns from the whole time column whether days come first, and from its start whether 20230102 is a date."""
     votes, example = Counter[str](), ""
     for number, rows in enumerate(rows for chunk in chunks for rows in chunk.rows if len(rows.places)):
         values = _time_values(rows, every=number > 0)
@@ -126,5 +129,6 @@ def learn_dates(chunks: Iterator[Chunk], name: str, reading: Reading) -> Reading
 
 
 def _time_values(rows: Rows, every: bool) -> list[str]:
+    """Returns the distinct cells of the time column: from every row, or else from the first 1,000."""
     text = time_text(rows)
     return [] if text is None else pc.unique(pc.utf8_trim_whitespace(text if every else text[:1000])).to_pylist()

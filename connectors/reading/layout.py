@@ -1,46 +1,54 @@
-"""A layout: which columns of a table hold the fields of its events."""
+"""Layouts, which say which columns of a table hold the fields of its events."""
 
 from dataclasses import dataclass
 
 from shiftwatch.connectors.wire.events import Condition
 from shiftwatch.core.event_kind import EDGES, MATCHES, EventKind
 
-SIDES = (
-    ("source", "target"),
-    ("home", "away"),
-    ("winner", "loser"),
-    ("first", "second"),
-    ("team", "opponent"),
-    ("matchup",),
-)
+EDGE_SIDES: tuple[str, ...] = ("source", "target")
+HOME_AWAY: tuple[str, ...] = ("home", "away")
+WINNER_LOSER: tuple[str, ...] = ("winner", "loser")
+FIRST_SECOND: tuple[str, ...] = ("first", "second")
+TEAM_OPPONENT: tuple[str, ...] = ("team", "opponent")
+"""The sides in a game log, which may have a row for each team of a game."""
+MATCHUP: tuple[str, ...] = ("matchup",)
+"""Both sides in one cell, such as "A vs. B" or "A @ B"."""
+SIDES = (EDGE_SIDES, HOME_AWAY, WINNER_LOSER, FIRST_SECOND, TEAM_OPPONENT, MATCHUP)
+"""Every set of fields that can name an event's two parties."""
 SCORES = {
-    ("home", "away"): ("home_score", "away_score"),
-    ("first", "second"): ("first_score", "second_score"),
-    ("winner", "loser"): ("winner_score", "loser_score"),
-    ("team", "opponent"): ("team_score", "opponent_score"),
-    ("matchup",): ("team_score", "opponent_score"),
+    HOME_AWAY: ("home_score", "away_score"),
+    FIRST_SECOND: ("first_score", "second_score"),
+    WINNER_LOSER: ("winner_score", "loser_score"),
+    TEAM_OPPONENT: ("team_score", "opponent_score"),
+    MATCHUP: ("team_score", "opponent_score"),
 }
+"""The score fields that go with each way of naming a match's sides."""
 LISTS = ("source", "target", "stream")
-"""The fields whose cells may name several."""
-EDGE_SIDES, HOSTED, DECIDED, PAIRED, LOGGED, MATCHUP = SIDES
+"""The fields whose cells may hold several names."""
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`sides` are the fields that name the two parties."""
+    """How to read a table's rows as events.
+
+    `sides` is one of `SIDES`, `fields` pairs each field with its column, and `where` holds the row filters.
+    """
 
     sides: tuple[str, ...]
     fields: tuple[tuple[str, str], ...]
     where: tuple[Condition, ...]
     guessed: frozenset[str] = frozenset()
-    """Fields that neither the user nor a usual name gave. A value that makes no sense there is passed over."""
+    """The fields whose columns are only a guess. A value that is not understood there is ignored, not rejected."""
     posts: bool = False
-    """A row without a target is a post that is no edge."""
+    """Whether the rows are posts, so that a row without a target is skipped rather than rejected."""
     blank_is_home: bool = False
+    """Whether away games are marked with @, so that a game without a mark is at home."""
     doubts: tuple[str, ...] = ()
+    """Warnings for the user, such as about unused columns."""
 
     @property
     def columns(self) -> list[str]:
+        """The columns that are read, for fields or for filters."""
         return list(dict.fromkeys([column for _, column in self.fields] + [each.column for each in self.where]))
 
     def __str__(self) -> str:

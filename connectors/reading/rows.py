@@ -1,4 +1,4 @@
-"""Decoded rows, and the tally of which of them are still to be used."""
+"""Decoded rows, and the record of which rows validation has skipped or rejected."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -15,42 +15,49 @@ from shiftwatch.connectors.wire.batch import Batch, Reject
 from shiftwatch.connectors.wire.events import NOT_TEXT
 from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints
 
-_LONGEST_SHOWN = 60
+_MAX_SHOWN_CHARS = 60
+"""The most characters of a bad value that a message quotes."""
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Decoded rows with one layout. A column is text, and empty where a row has no value."""
+    """Decoded rows that share a layout. `origin`, `places` and `items` locate each row in the input."""
 
     layout: Layout
     column: Callable[[str], pa.StringArray]
+    """Returns the named column as text, which is empty where a row has no value."""
     data: Callable[[int], bytes]
+    """Returns a row's bytes, for its dead letter."""
     origin: str
     places: Ints
     items: Ids | None = None
     open_ended: bool = False
+    """Whether rows may have any fields, as in JSON, rather than a table's fixed columns."""
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """What a decoder made of some input."""
+    """A decoder's output for a piece of input: its rows by layout, its rejects, and counts of skipped rows."""
 
     rows: list[Rows] = field(default_factory=list)
     rejects: list[Reject] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
 
 
-def flags(column: pa.BooleanArray) -> Flags:
+def as_mask(column: pa.BooleanArray) -> Flags:
     return np.asarray(column.to_numpy(zero_copy_only=False))
 
 
-class Sieve:
-    """A row stays `alive` until it is skipped or rejected, which is noted in `batch` once."""
+class RowChecker:
+    """Parses the cells of some rows, and tracks which rows are still `usable`.
+
+    A row that is skipped or rejected is recorded in `batch` once, with the first reason.
+    """
 
     def __init__(self, rows: Rows, batch: Batch) -> None:
         self.rows, self.batch, self.fields, self.count = rows, batch, dict(rows.layout.fields), len(rows.places)
         self.items = np.zeros(self.count, np.int32) if rows.items is None else rows.items
-        self.alive = np.ones(self.count, np.bool_)
+        self.usable = np.ones(self.count, np.bool_)
 
     def text(self, name: str) -> pa.StringArray:
         return self.rows.column(self.fields[name])
@@ -58,13 +65,12 @@ class Sieve:
     def numbers(
         self, name: str, parse: Callable[[str], float], reason: str | None, text: pa.StringArray = None
     ) -> Array:
-        """A number per row, and NaN where there is none."""
+        """Parses the field `name`, or `text` in its place, into a number per row. NaN means no value."""
         if name not in self.fields:
             return np.full(self.count, np.nan)
         text = pc.utf8_ltrim(self.text(name), NOT_TEXT) if text is None else text
-        values, codes = self.distinct(
-            self.fields[name], text, parse, None if name in self.rows.layout.guessed else reason
-        )
+        reason = None if name in self.rows.layout.guessed else reason
+        values, codes = self.distinct(self.fields[name], text, parse, reason)
         return np.array(values, np.float64)[codes]
 
     def distinct(
@@ -75,18 +81,19 @@ class Sieve:
         reason: str | None,
         among: Flags | bool = True,
     ) -> tuple[list[Any], Ids]:
-        """Each distinct value is judged once. One that is not understood is None; with a `reason` it costs its rows."""
+        """Parses each distinct value of `text` once. Returns the results, and each row's index into them.
+
+        A value that does not parse gives None. With a `reason`, its rows are rejected too, if they are in `among`.
+        """
         encoded, values, faults = text.dictionary_encode(), [], {}
         for code, value in enumerate(encoded.dictionary.to_pylist()):
             try:
                 values.append(parse(value))
             except ValueError as error:
-                shown = value.lstrip(NOT_TEXT)[:_LONGEST_SHOWN] + "…" * (len(value) > _LONGEST_SHOWN)
-                cause = (
-                    error.errors()[0]["msg"].removeprefix("Value error, ")
-                    if isinstance(error, ValidationError)
-                    else error
-                )
+                shown = value.lstrip(NOT_TEXT)[:_MAX_SHOWN_CHARS] + "…" * (len(value) > _MAX_SHOWN_CHARS)
+                cause: object = error
+                if isinstance(error, ValidationError):
+                    cause = error.errors()[0]["msg"].removeprefix("Value error, ")
                 faults[code] = f'{column} is "{shown}"; {cause}', value
                 values.append(None)
         codes = encoded.indices.to_numpy()
@@ -95,12 +102,12 @@ class Sieve:
         return values, codes
 
     def skip(self, rows: Flags, reason: str) -> None:
-        self.batch.skipped += Counter({reason: int((rows & self.alive).sum())})
-        self.alive &= ~rows
+        self.batch.skipped += Counter({reason: int((rows & self.usable).sum())})
+        self.usable &= ~rows
 
     def reject(self, rows: Flags, reason: str, column: str | None, fault: Callable[[int], tuple[str, str]]) -> None:
-        """`fault` gives a row's message, and the value in `column` that it is about."""
-        for row in np.flatnonzero(rows & self.alive).tolist():
+        """Rejects the usable rows in the mask `rows`. `fault` gives a row's message and its bad value in `column`."""
+        for row in np.flatnonzero(rows & self.usable).tolist():
             place, (message, value) = (self.rows.origin, int(self.rows.places[row]), int(self.items[row])), fault(row)
             self.batch.rejects.append(Reject(*place, reason, message, self.rows.data(row), column, value))
-            self.alive[row] = False
+            self.usable[row] = False

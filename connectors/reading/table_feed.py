@@ -1,4 +1,4 @@
-"""Tables in memory that are parts of one feed, and so must all be read in the same way."""
+"""Reads a series of in-memory tables as parts of one feed, all in the same way."""
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -19,15 +19,16 @@ from shiftwatch.connectors.reading.formats.arrow import arrow_chunk, flat_table,
 from shiftwatch.connectors.reading.layout import Layout
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.values.results import result
-from shiftwatch.connectors.reading.values.validate import Games, validate
+from shiftwatch.connectors.reading.values.validate import GameCounts, validate
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import Condition, Reading
 from shiftwatch.core.native.arrays import State
 
-_MOST_REMEMBERED = 100
-"""Sets of column names, and words in a result column. It bounds the memory of a feed in which they never repeat."""
+_MAX_REMEMBERED = 100
+"""The limit on remembered sets of column names, and on a result column's words, in case they never repeat."""
 _ORIGIN = "data"
 _WITHOUT_IDS = ("id", "")
+"""The entry of `Reading.mapping` that turns event ids off."""
 
 
 @dataclass(frozen=True)
@@ -38,25 +39,25 @@ class _Columns:
     compact_dates: bool
     without_ids: bool
     sample: pa.Table | None
-    """The rows so far, as text, until there are `SAMPLE_ROWS` of them. Until then the layout is learnt again."""
+    """The rows so far, as text. The layout is learnt again with each table, until there are `SAMPLE_ROWS` rows."""
 
 
 @dataclass(frozen=True)
 class TableFeed:
-    """What a feed's tables have shown so far about their columns, result codes and dates.
+    """The columns, result codes and date order that have been learnt from a feed's tables so far.
 
     A table that shows earlier rows to have been misread is refused. So the events are those of one large table.
     """
 
     given: Reading
-    """What the user said, which comes before anything that is learnt."""
+    """The user's options, which override anything that is learnt."""
     columns: Mapping[frozenset[str], _Columns] = field(default_factory=dict)
     words: Mapping[str, set[str]] = field(default_factory=dict)
-    """By the name of a result column: the words that it has held."""
+    """The words seen in each result column, by the column's name."""
     day_first: bool | None = None
 
     def read(self, table: pa.Table) -> tuple[Batch, "TableFeed"]:
-        """The table's events, and the feed as it is with that table."""
+        """Returns the table's events, and a feed that has also learnt from this table."""
         key = frozenset((table := flat_table(table)).column_names)
         known = self.columns.get(key)
         feed = self if known and known.sample is None else self._with_columns(table, known)
@@ -66,15 +67,14 @@ class TableFeed:
         if not self.given.results and (coded := result_words(chunk.rows[0])):
             feed = feed._with_words(*coded)
         if known and known.sample is not None and known.layout != feed.columns[key].layout:
-            self._check_agreement(
-                known.sample, feed, "columns", "name the columns in map, or make the first table larger"
-            )
+            remedy = "name the columns in map, or make the first table larger"
+            self._check_agreement(known.sample, feed, "columns", remedy)
         if known and known.sample is not None and known.without_ids != feed.columns[key].without_ids:
             self._check_agreement(known.sample, feed, "ids", 'give map={"id": ""}, or name their column in map')
         return feed._validated(chunk, key), feed
 
     def reading_for(self, names: Collection[str]) -> Reading:
-        """How to read events that have fields of these names."""
+        """Returns the options for reading events whose fields have these names."""
         codes = (result_codes(column, words, _ORIGIN) for column, words in self.words.items() if column in names)
         day_first = self.day_first if self.given.day_first is None else self.given.day_first
         return replace(self.given, results=self.given.results or next(codes, ()), day_first=day_first)
@@ -99,13 +99,12 @@ class TableFeed:
         return {"columns": columns, "words": words, "day_first": self.day_first}
 
     def loaded(self, state: State, same_columns: bool) -> "TableFeed":
-        """Without `same_columns`, the user has changed which columns are read, and that is learnt afresh."""
+        """Returns the saved feed. Without `same_columns`, the user's options have changed, so layouts are relearnt."""
         columns = {}
         for own in state["columns"] if same_columns else ():
             fields, where = tuple(map(tuple, own["fields"])), tuple(Condition(*each) for each in own["where"])
-            layout = Layout(
-                tuple(own["sides"]), fields, where, frozenset(own["guessed"]), own["posts"], own["blank_is_home"]
-            )
+            sides, guessed = tuple(own["sides"]), frozenset(own["guessed"])
+            layout = Layout(sides, fields, where, guessed, own["posts"], own["blank_is_home"])
             sample = own["sample"] and pa.table({name: pa.array(cells, pa.string()) for name, cells in own["sample"]})
             columns[frozenset(own["names"])] = _Columns(layout, own["compact_dates"], own["without_ids"], sample)
         return TableFeed(self.given, columns, {column: set(own) for column, own in state["words"]}, state["day_first"])
@@ -117,12 +116,12 @@ class TableFeed:
         reading, _ = learn_conventions(iter([chunk]), _ORIGIN, self.reading_for(table.column_names))
         sample = text_table(table) if len(table) < SAMPLE_ROWS else None
         learnt = _Columns(chunk.rows[0].layout, reading.compact_dates, _WITHOUT_IDS in reading.mapping, sample)
-        columns = dict(list(self.columns.items())[-_MOST_REMEMBERED:]) | {frozenset(table.column_names): learnt}
+        columns = dict(list(self.columns.items())[-_MAX_REMEMBERED:]) | {frozenset(table.column_names): learnt}
         return replace(self, columns=columns, day_first=reading.day_first)
 
     def _with_words(self, column: str, words: set[str]) -> "TableFeed":
         earlier = self.words.get(column, set())
-        words = set(sorted(earlier | words, key=lambda word: (len(word), word))[:_MOST_REMEMBERED])
+        words = set(sorted(earlier | words, key=lambda word: (len(word), word))[:_MAX_REMEMBERED])
         before, after = (dict(result_codes(column, own, _ORIGIN)) for own in (earlier, words))
         if any(_meaning(word, before) != _meaning(word, after) for word in earlier):
             raise _misread("results", 'say what the codes mean, as in results="first=1,second=2,draw=0"')
@@ -134,12 +133,12 @@ class TableFeed:
     def _validated(self, chunk: Chunk, names: frozenset[str]) -> Batch:
         known, reading = self.columns[names], self.reading_for(names)
         mapping = reading.mapping + (_WITHOUT_IDS,) * known.without_ids
-        return validate(chunk, replace(reading, compact_dates=known.compact_dates, mapping=mapping), Games())
+        return validate(chunk, replace(reading, compact_dates=known.compact_dates, mapping=mapping), GameCounts())
 
     def _check_agreement(self, rows: pa.Table, later: "TableFeed", subject: str, remedy: str) -> None:
-        before, after = (
-            feed._validated(feed._chunk(rows), frozenset(rows.column_names)).events for feed in (self, later)
-        )
+        """Raises InputError if the feed `later` reads the earlier `rows` differently from this feed."""
+        names = frozenset(rows.column_names)
+        before, after = (feed._validated(feed._chunk(rows), names).events for feed in (self, later))
         # Ids change nothing until one is repeated.
         if all(pc.count_distinct(own["id"]).as_py() == pc.count(own["id"]).as_py() for own in (before, after)):
             before, after = before.drop_columns("id"), after.drop_columns("id")
@@ -149,7 +148,7 @@ class TableFeed:
 
 
 def _meaning(word: str, codes: Mapping[str, int | None]) -> str:
-    """As text, since the NaN of an unplayed match equals nothing."""
+    """Returns a result word's outcome as text for comparing, since the NaN of an unplayed match equals nothing."""
     with suppress(ValueError):
         return str(float(result(word, codes)))
     return "rejected"

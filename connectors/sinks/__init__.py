@@ -1,1 +1,1 @@
-"""Where records go: one module per service. A sink builds the payload and classifies the reply, and no more."""
+"""Destinations for records, one module per service. A sink only builds the payload and classifies the reply."""

@@ -1,4 +1,4 @@
-"""Posting to a service, and what its status means."""
+"""The base class of sinks that post JSON over HTTP."""
 
 from collections.abc import Mapping
 from urllib.parse import urlsplit
@@ -7,13 +7,17 @@ import httpx
 
 from shiftwatch.connectors.sinks.sink import Disputed, Gone, Link, Refused, Retry, Sink
 
-# Standard Webhooks allows a receiver 15 to 30 s.
 _TIMEOUT_SECONDS = 30
-_LONGEST_RETRY_AFTER = 3600.0
-_FAULTS = {400: Disputed, 410: Gone, 413: Refused, 422: Disputed}
+"""The wait for a reply. Standard Webhooks allows a receiver 15 to 30 seconds."""
+_MAX_RETRY_AFTER_SECONDS = 3600.0
+"""The longest wait that a receiver can ask for with a Retry-After header."""
+_ERROR_BY_STATUS = {400: Disputed, 410: Gone, 413: Refused, 422: Disputed}
+"""The statuses that have a meaning of their own. Any other failure is retried."""
 
 
 class HttpSink(Sink):
+    """A sink that posts JSON to one URL. `kind` names the service in the sink's label."""
+
     kind: str
     batch = 1
 
@@ -23,6 +27,7 @@ class HttpSink(Sink):
         self._client = httpx.Client(timeout=_TIMEOUT_SECONDS)
 
     def post(self, body: str, headers: Mapping[str, str] | None = None) -> None:
+        """Posts `body`. On failure raises `Retry`, `Disputed`, `Refused` or `Gone`, according to the status."""
         headers = {"content-type": "application/json", **(headers or {})}
         try:
             # The reply's body is left unread: it may be endless, or echo a secret.
@@ -31,10 +36,10 @@ class HttpSink(Sink):
         except httpx.HTTPError as error:
             raise Retry(f"it is unreachable ({type(error).__name__})") from None
         message = f"it answered {status} {httpx.codes.get_reason_phrase(status)}"
-        if fault := _FAULTS.get(status):
+        if fault := _ERROR_BY_STATUS.get(status):
             raise fault(message)
         if not httpx.codes.is_success(status):
-            raise Retry(message, min(float(after), _LONGEST_RETRY_AFTER) if after.isdecimal() else 0.0)
+            raise Retry(message, min(float(after), _MAX_RETRY_AFTER_SECONDS) if after.isdecimal() else 0.0)
 
     def close(self) -> None:
         self._client.close()

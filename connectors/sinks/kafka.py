@@ -1,4 +1,4 @@
-"""Records from an outbox to a topic, keyed by stream, each once for readers of committed data."""
+"""Sends records to a Kafka topic, keyed by stream. Readers of committed data see each record exactly once."""
 
 from collections.abc import Sequence
 from contextlib import closing
@@ -12,7 +12,10 @@ from shiftwatch.connectors.sinks.sink import Entry, Retry, Sink
 
 
 class KafkaSink(Sink):
-    """Each transaction also stores the outbox's number as a group offset, so a repeat after a crash is skipped."""
+    """A sink that writes to a topic in transactions.
+
+    Each transaction also stores its last entry's number as a group offset, so that a repeat after a crash is skipped.
+    """
 
     def __init__(self, topic: Topic, identity: str) -> None:
         self.topic, self.label = topic, f"Kafka topic {topic.name}"
@@ -23,11 +26,8 @@ class KafkaSink(Sink):
     def send(self, entries: Sequence[Entry]) -> None:
         try:
             writer = self._writer or self._open()
-            if new := [
-                keyed_message(self.topic.name, e.record.get("stream"), e.line)
-                for e in entries
-                if e.number > self._written
-            ]:
+            unsent = [entry for entry in entries if entry.number > self._written]
+            if new := [keyed_message(self.topic.name, entry.record.get("stream"), entry.line) for entry in unsent]:
                 writer.commit(new, self._identity, {(self.topic.name, 0): entries[-1].number}, "")
         except (KafkaError, OSError, RunError) as error:
             self.close()

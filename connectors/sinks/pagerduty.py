@@ -1,4 +1,4 @@
-"""PagerDuty's Events API, version 2."""
+"""Sends alerts to PagerDuty's Events API, version 2."""
 
 from collections.abc import Sequence
 from urllib.parse import urlsplit
@@ -11,14 +11,19 @@ from shiftwatch.connectors.wire.records import Alert, encode
 from shiftwatch.core.detectors.phrases import shortened
 
 _HOST = "events.pagerduty.com"
-# From PagerDuty's reference. An event may hold 512 kB, so estimates for every team are left out.
-_LONGEST_SUMMARY = 1024
-_MOST_LISTED = 30
-_DETAILS = ("id", "stream", "model", "index", "time", "detected_time", "signals", "drivers", "rarity")
+_MAX_SUMMARY_CHARS = 1024
+"""The limit on a summary's length, from PagerDuty's reference."""
+_MAX_LISTED = 30
+"""The most earlier alerts that a digest lists."""
+_DETAIL_FIELDS = ("id", "stream", "model", "index", "time", "detected_time", "signals", "drivers", "rarity")
+"""The alert's fields that are sent. A PagerDuty event may hold 512 kB, so estimates for every team are left out."""
 
 
 class PagerDuty(HttpSink):
-    """pagerduty://KEY, or pagerduty://KEY@HOST for another region, or pagerduty+http://KEY@HOST for a relay."""
+    """A sink that triggers and resolves PagerDuty incidents.
+
+    The address is pagerduty://KEY, pagerduty://KEY@HOST for another region, or pagerduty+http://KEY@HOST for a relay.
+    """
 
     kind, for_people, batch = "PagerDuty", True, 10_000
 
@@ -31,19 +36,19 @@ class PagerDuty(HttpSink):
         super().__init__(f"{scheme}://{host or _HOST}{address.path.rstrip('/') or '/v2/enqueue'}", link)
 
     def send(self, entries: Sequence[Entry]) -> None:
-        over = [alert["incident"] for alert in resolved(entries)]
+        ended = [alert["incident"] for alert in resolved(entries)]
         # A digest goes under an incident that is still open, if there is one.
-        if news := sorted(raised(entries), key=lambda alert: alert["incident"] not in over):
-            self._trigger(news[-1], news[:-1])
-        for incident in over:
+        if new_alerts := sorted(raised(entries), key=lambda alert: alert["incident"] not in ended):
+            self._trigger(new_alerts[-1], new_alerts[:-1])
+        for incident in ended:
             self.post(encode({"routing_key": self._key, "event_action": "resolve", "dedup_key": incident}))
 
     def _trigger(self, alert: Alert, earlier: list[Alert]) -> None:
         summary = (f"{len(earlier) + 1} incidents. The latest: " if earlier else "") + headline(alert)
-        details = {key: value for key, value in alert.items() if key in _DETAILS}
-        details["earlier"] = [shortened(headline(other), _LONGEST_SUMMARY) for other in earlier[-_MOST_LISTED:]]
+        details = {key: value for key, value in alert.items() if key in _DETAIL_FIELDS}
+        details["earlier"] = [shortened(headline(other), _MAX_SUMMARY_CHARS) for other in earlier[-_MAX_LISTED:]]
         payload = {
-            "summary": shortened(summary, _LONGEST_SUMMARY),
+            "summary": shortened(summary, _MAX_SUMMARY_CHARS),
             "source": "shiftwatch",
             "severity": "warning",
             "custom_details": details,

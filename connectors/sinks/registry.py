@@ -1,4 +1,4 @@
-"""From a --sink value to a sink. Errors never repeat the value, which may be a secret."""
+"""Opens the sink that a --sink value names. Errors never repeat the value, which may be a secret."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,7 +14,7 @@ _FORMS = (
 
 
 def open_sink(url: str, link: Link, identity: str, kafka: Mapping[str, object], webhook_secret: str | None) -> Sink:
-    """`identity` tells this outbox from every other that may write to the same topic."""
+    """Returns the sink for `url`. `identity` distinguishes this outbox from others that write to the same topic."""
     scheme, is_url, _ = url.partition("://")
     if not is_url and url.endswith((".jsonl", ".ndjson")):
         return JsonLines(Path(url))

@@ -1,4 +1,4 @@
-"""What the outbox may ask of a sink."""
+"""The interface between the outbox and a sink."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
-from shiftwatch.connectors.wire.records import SEGMENT, Alert, Record
+from shiftwatch.connectors.wire.records import SEGMENT_START, Alert, Record
 
 Link = Callable[[str], str | None]
-"""From an alert's id to its page, if there is a dashboard."""
+"""A function from an alert's id to the URL of its page, or to None if there is no dashboard."""
 
 
 @dataclass(frozen=True)
 class Entry:
-    """A record in the outbox. `number` rises with each one."""
+    """An encoded record in the outbox. Each entry has a higher `number` than the one before."""
 
     number: int
     line: str
@@ -25,7 +25,7 @@ class Entry:
 
 
 class Retry(Exception):
-    """Delivery may work later. The message must hold no secret."""
+    """Delivery failed but may work later, after at least `after` seconds. The message must hold no secret."""
 
     def __init__(self, message: str, after: float = 0.0) -> None:
         super().__init__(message)
@@ -37,42 +37,52 @@ class Refused(Exception):
 
 
 class Disputed(Retry):
-    """The receiver blames the request. That may be the record, or a wrong key, address or signature."""
+    """The receiver blames the request. The fault may be in the record, or a wrong key, address or signature."""
 
 
 class Gone(Exception):
-    """The receiver wants nothing more."""
+    """The receiver wants no more records."""
 
 
 class Sink:
+    """The base class of destinations for records."""
+
     label: str
-    """Names the sink in logs and metrics, so it holds no secret."""
+    """The sink's name in logs and metrics. It must hold no secret."""
     batch = 500
     """The most entries that `send` takes at once."""
     for_people = False
-    """It gets only alerts that are rare enough, a digest of a backlog, and the ends of the incidents it was told of."""
+    """Whether the sink notifies people.
+
+    Such a sink gets only alerts that are rare enough, a digest of any backlog, and the ends of their incidents.
+    """
     pause = 0.0
     """Seconds to leave between sends."""
 
     def send(self, entries: Sequence[Entry]) -> None:
-        """Deliver all, or raise. The same entries may be sent again after a crash."""
+        """Delivers all the entries, or raises. The same entries may be sent again after a crash."""
 
     def refresh(self, recent: Callable[[float], list[Entry]]) -> None:
-        """Called now and then, for receivers that forget. `recent` gives what was sent in the last so many seconds."""
+        """Called periodically, for receivers that forget alerts.
+
+        `recent(seconds)` returns the sent alerts that still fire, given that an alert fires for `seconds`.
+        """
 
     def close(self) -> None:
-        """Let go of any connection."""
+        """Closes any connection."""
 
 
 def alerts(entries: Sequence[Entry]) -> list[Alert]:
-    return [entry.record for entry in entries if not SEGMENT.match(entry.line) and entry.record["type"] != "segment"]
+    """Returns the changepoints and revisions among `entries`."""
+    records = (entry.record for entry in entries if not SEGMENT_START.match(entry.line))
+    return [record for record in records if record["type"] != "segment"]
 
 
 def raised(entries: Sequence[Entry]) -> list[Alert]:
-    """Of what a sink for people is given, the news."""
+    """Returns the alerts that do not close an incident."""
     return [alert for alert in alerts(entries) if not alert.get("closes_incident")]
 
 
 def resolved(entries: Sequence[Entry]) -> list[Alert]:
-    """And the rest: each ends its incident."""
+    """Returns the alerts that close an incident."""
     return [alert for alert in alerts(entries) if alert.get("closes_incident")]

@@ -1,4 +1,4 @@
-"""Standard output: alerts for people, or every record as JSON."""
+"""Prints to standard output."""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -11,23 +11,25 @@ from shiftwatch.core.event_kind import kind_of
 
 
 class Terminal(Sink):
+    """A sink that prints alerts for people or, with `as_json`, every record as JSON."""
+
     label = "stdout"
 
     def __init__(self, as_json: bool, link: Link) -> None:
         self.as_json, self.link = as_json, link
-        self._last = ""
+        self._last_text = ""
 
     def send(self, entries: Sequence[Entry]) -> None:
-        lines = [entry.line for entry in entries] if self.as_json else self._news(alerts(entries))
+        lines = [entry.line for entry in entries] if self.as_json else self._without_repeats(alerts(entries))
         sys.stdout.write("".join(f"{line}\n" for line in lines))
         sys.stdout.flush()
 
-    def _news(self, said: Sequence[Alert]) -> Iterator[str]:
-        """Two revisions may differ only in what is not shown here."""
-        for text in map(self._text, said):
-            if text != self._last:
+    def _without_repeats(self, unprinted: Sequence[Alert]) -> Iterator[str]:
+        """Yields each alert's text unless it repeats the last. Two revisions may differ only in fields not shown."""
+        for text in map(self._text, unprinted):
+            if text != self._last_text:
                 yield text
-            self._last = text
+            self._last_text = text
 
     def _text(self, alert: Alert) -> str:
         stream = "" if alert["stream"] == DEFAULT_STREAM else f" in {alert['stream']}"

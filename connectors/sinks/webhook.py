@@ -1,4 +1,4 @@
-"""Every record, to a URL, signed as Standard Webhooks describes."""
+"""Posts records to a URL, following the Standard Webhooks specification."""
 
 import base64
 import binascii
@@ -13,6 +13,8 @@ from shiftwatch.connectors.wire.records import encode
 
 
 class Webhook(HttpSink):
+    """A sink that posts each record by itself, signed with HMAC-SHA256 if there is a secret."""
+
     kind = "webhook"
 
     def __init__(self, url: str, link: Link, secret: str | None) -> None:

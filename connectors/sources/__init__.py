@@ -1,1 +1,1 @@
-"""Where events come from: one module per source. Kafka has a package of its own."""
+"""Sources of events, one module each. Kafka has a package of its own."""

@@ -1,4 +1,4 @@
-"""Files as one history, in time order."""
+"""A source that reads files as one history, in time order."""
 
 import codecs
 import logging
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from shiftwatch.connectors.background import ahead
+from shiftwatch.connectors.background import prefetched
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.conventions import learn_conventions
 from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
@@ -22,7 +22,7 @@ from shiftwatch.connectors.reading.formats.excel import is_workbook, workbook_ch
 from shiftwatch.connectors.reading.formats.text import PIECE, unpacked
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.values.validate import validate_all
-from shiftwatch.connectors.sources.bookmark import resumed
+from shiftwatch.connectors.sources.bookmark import skip_seen
 from shiftwatch.connectors.sources.spool import BatchSpool
 from shiftwatch.connectors.wire.batch import Batch, joined, numbers
 from shiftwatch.connectors.wire.events import Reading
@@ -30,15 +30,23 @@ from shiftwatch.core.units import NO_TIME
 
 log = logging.getLogger(__name__)
 
-_SORTED_BATCH = 2**16
-_FOLLOW_SECONDS = 0.2
+_SORTED_BATCH_EVENTS = 2**16
+"""The size of the batches that sorted events are delivered in."""
+_FOLLOW_POLL_SECONDS = 0.2
+"""The wait before a followed file is checked again for new data."""
 _TIMELESS = 2**27
+"""After this number of bytes of events with no time and no reject, a lone file is streamed rather than spooled."""
 _BLANK = b" \t\r\n" + codecs.BOM_UTF8
 _Conventions = tuple[Reading, list[str]]
+"""How to read one file, and the warnings about that, from `learn_conventions`."""
 
 
 class Files:
-    """They are checked to their end first. If the events cannot be held meanwhile, they are read a second time."""
+    """Reads files, or with `follow` keeps reading the last one as it grows.
+
+    Unless they are followed, the files are checked to their end before any event is delivered. They are read a second
+    time if the spool cannot hold their events meanwhile. `done` and `size` give the progress in bytes.
+    """
 
     trouble = None
 
@@ -50,7 +58,7 @@ class Files:
         report: ReadReport | None = None,
         threaded: bool = False,
     ) -> None:
-        """If it is `threaded`, another thread decodes while this one validates."""
+        """With `threaded`, another thread decodes while the caller's thread validates."""
         self.report, self.threaded = report or ReadReport(), threaded
         self.paths, self.reading, self.live = paths, reading, follow
         self.size = 0
@@ -61,16 +69,16 @@ class Files:
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
         readings = [learn_conventions(self._chunks(path), str(path), self.reading) for path in self.paths]
-        batches = self._read(readings, stop) if self.live else self._checked(readings, stop)
+        batches = self._read(readings, stop) if self.live else self._checked_and_ordered(readings, stop)
         marks = position.get("files", [])
-        for batch in resumed(batches, self.paths, marks, stop):
+        for batch in skip_seen(batches, self.paths, marks, stop):
             marks = batch.position.get("files", marks)
             yield batch
         while self.live and not stop.is_set():
             log.info(f"{self.paths[-1]} was replaced or emptied; following it from its start.")
             marks = [mark for mark in marks if str(self.paths[-1].resolve()) not in mark["paths"]]
             self.paths = self.paths[-1:]
-            for batch in resumed(self._read(readings[-1:], stop), self.paths, marks, stop):
+            for batch in skip_seen(self._read(readings[-1:], stop), self.paths, marks, stop):
                 marks = batch.position.get("files", marks)
                 yield batch
 
@@ -80,28 +88,28 @@ class Files:
             with _open(path) as file:
                 before, follow = self.done, self.live and number == len(self.paths)
                 if follow:
-                    chunks = _followed(file, path, reading, stop)
+                    chunks = _followed_chunks(file, path, reading, stop)
                 else:
-                    chunks = (ahead if self.threaded else iter)(_chunks(file, str(path), reading))
+                    chunks = (prefetched if self.threaded else iter)(_chunks(file, str(path), reading))
                 for batch in self.report.batches(validate_all(chunks, reading), str(path), doubts, not self.live):
                     if stop.is_set():
                         return
                     self.done = before + file.tell()
                     yield batch
 
-    def _checked(self, readings: list[_Conventions], stop: Event) -> Iterator[Batch]:
-        """Nothing is handed on until it is known that the rows are understood, and what order they are in."""
+    def _checked_and_ordered(self, readings: list[_Conventions], stop: Event) -> Iterator[Batch]:
+        """Holds the batches back until the rows are known to be understood, and sorts them by time if needed."""
         spool, latest, ordered, clean = BatchSpool(), NO_TIME, True, True
         for batch in (unread := self._read(readings, stop)):
             times = numbers(batch.events, "time")
             times = np.append(latest, times[times != NO_TIME])
             ordered, latest = ordered and not (times[1:] < times[:-1]).any(), int(times[-1])
             clean &= not batch.rejects
-            if spool.whole and spool.size > _TIMELESS and clean and latest == NO_TIME and len(self.paths) == 1:
-                # So much without a time or a fault: there is no order to find, and nothing to wait for.
+            if spool.complete and spool.size > _TIMELESS and clean and latest == NO_TIME and len(self.paths) == 1:
+                # A long start with no times and no rejects: there is no order to find, so stream the rest.
                 return chain(self._drained(spool), [batch], unread)
             spool.add(batch, self.done)
-        batches = self._drained(spool) if spool.whole else self._read(readings, stop)
+        batches = self._drained(spool) if spool.complete else self._read(readings, stop)
         if ordered:
             return batches
         log.info("The rows are out of time order, so they are sorted; rows with equal times keep their order.")
@@ -117,14 +125,14 @@ class Files:
                 yield from _chunks(file, str(path), self.reading)
 
 
-def by_time(whole: Batch) -> Iterator[Batch]:
-    """A stable sort. An event without a time stays behind the one before it."""
-    times = numbers(whole.events, "time")
+def by_time(batch: Batch) -> Iterator[Batch]:
+    """Yields the events in batches, stably sorted by time. An event without a time stays after the one before it."""
+    times = numbers(batch.events, "time")
     keys = times[np.maximum.accumulate(np.where(times != NO_TIME, np.arange(len(times)), 0))]
     order = np.argsort(keys, kind="stable")
-    for start in range(0, max(len(order), 1), _SORTED_BATCH):
-        events = whole.events.take(order[start : start + _SORTED_BATCH])
-        yield Batch(events) if start else Batch(events, whole.rejects, whole.skipped, doubts=whole.doubts)
+    for start in range(0, max(len(order), 1), _SORTED_BATCH_EVENTS):
+        events = batch.events.take(order[start : start + _SORTED_BATCH_EVENTS])
+        yield Batch(events) if start else Batch(events, batch.rejects, batch.skipped, doubts=batch.doubts)
 
 
 def _open(path: Path) -> BufferedReader:
@@ -135,6 +143,7 @@ def _open(path: Path) -> BufferedReader:
 
 
 def _chunks(file: BufferedReader, name: str, reading: Reading) -> Iterator[Chunk]:
+    """Decodes a file as Parquet, an Excel workbook or text, according to its first bytes."""
     if file.peek(4)[:4] == arrow.MAGIC:
         return arrow.parquet_chunks(file, name, reading)
     if file.peek(2)[:2] == b"PK" and file.seekable():
@@ -144,17 +153,17 @@ def _chunks(file: BufferedReader, name: str, reading: Reading) -> Iterator[Chunk
     return text_chunks(unpacked(file, name, reading.max_memory), name, reading)
 
 
-def _followed(file: BufferedReader, path: Path, reading: Reading, stop: Event) -> Iterator[Chunk]:
-    """A file that is rotated before anything was written to it is no fault."""
-    pieces, head = _growing(file, path, stop), b""
+def _followed_chunks(file: BufferedReader, path: Path, reading: Reading, stop: Event) -> Iterator[Chunk]:
+    """Decodes a growing file. A file that is rotated while still blank gives no chunks and no error."""
+    pieces, head = _tail(file, path, stop), b""
     for piece in pieces:
         if (head := head + piece).strip(_BLANK):
             return text_chunks(chain([head], pieces), str(path), reading)
     return iter(())
 
 
-def _growing(file: BufferedReader, path: Path, stop: Event) -> Iterator[bytes]:
-    """Ends when the file is replaced or cut back."""
+def _tail(file: BufferedReader, path: Path, stop: Event) -> Iterator[bytes]:
+    """Yields a file's bytes as it grows, and empty pieces while it does not. Ends if it is replaced or truncated."""
     if file.peek(2)[:2] in (b"\x1f\x8b", b"\x28\xb5"):
         raise InputError(f"{path} is compressed, so it cannot be followed")
     while not stop.is_set():
@@ -167,4 +176,4 @@ def _growing(file: BufferedReader, path: Path, stop: Event) -> Iterator[bytes]:
         if replaced and not piece:
             return
         yield piece
-        stop.wait(0 if piece else _FOLLOW_SECONDS)
+        stop.wait(0 if piece else _FOLLOW_POLL_SECONDS)

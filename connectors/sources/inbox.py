@@ -1,4 +1,4 @@
-"""Events that are handed in by a caller who waits until they are durable."""
+"""A source of events that callers submit, such as over HTTP."""
 
 import queue
 import threading
@@ -13,6 +13,8 @@ from shiftwatch.connectors.wire.events import Reading
 
 
 class Inbox:
+    """A queue of request bodies. Each becomes one batch, and its caller can wait until the events are durable."""
+
     live, trouble = True, None
 
     def __init__(self, reading: Reading) -> None:
@@ -20,7 +22,7 @@ class Inbox:
         self._waiting = queue.SimpleQueue[tuple[bytes, Future[IngestResult]]]()
 
     def submit(self, body: bytes) -> Future[IngestResult]:
-        """Resolves once a checkpoint holds the events."""
+        """Queues a request's body. The future resolves once a checkpoint holds its events."""
         future = Future[IngestResult]()
         self._waiting.put((body, future))
         return future

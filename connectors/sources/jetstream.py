@@ -1,4 +1,4 @@
-"""Bluesky's Jetstream, over its frozen /subscribe endpoint."""
+"""A source that reads Bluesky's Jetstream, over its frozen /subscribe endpoint."""
 
 import logging
 import time
@@ -26,16 +26,28 @@ from shiftwatch.core.units import SECOND
 log = logging.getLogger(__name__)
 
 _DEFAULT_COLLECTIONS = [name for name, (stream, _) in COLLECTIONS.items() if stream != "blocks"]
-_BATCH_SECONDS, _BATCH_FRAMES, _SAMPLE_BATCHES = 0.2, 5000, 15
-# Resuming a little early loses nothing at the seam. The repeats are dropped by their ids.
+_BATCH_SECONDS = 0.2
+"""The longest time for which frames are gathered into one batch."""
+_MAX_BATCH_FRAMES = 5000
+"""The most frames in one batch."""
+_SAMPLE_BATCHES = 15
+"""The number of batches in a sample, which is up to three seconds of frames."""
 _REWIND = 2 * SECOND
-# A cursor from here up is a time, and a smaller one is a sequence number.
-_SMALLEST_TIME, _ECHO_SECONDS = 10**15, 3.0
-# A cursor older than the server's look-back is moved up silently. It shows as a jump in time.
-_GAP = 30 * SECOND
+"""How early to resume by time, in microseconds, so that no event is missed. Repeats are dropped by their ids."""
+_MIN_TIME_CURSOR = 10**15
+"""A cursor from this value up is a time in microseconds. A smaller one is a sequence number."""
+_RESUME_WAIT_SECONDS = 3.0
+"""The wait for a first event after resuming by sequence number, before resuming by time instead."""
+_MAX_RESUME_JUMP = 30 * SECOND
+"""A larger jump in time on resuming, in microseconds, is reported as a gap.
+
+The server silently moves up a cursor that is older than the events it keeps.
+"""
 
 
 class Jetstream:
+    """Reads Jetstream's events as edges, and reconnects from the last position after a failure."""
+
     live = True
 
     def __init__(self, url: str, reading: Reading) -> None:
@@ -50,24 +62,22 @@ class Jetstream:
         mark, waits, by_time = position.get("jetstream"), delays(), False
         while not stop.is_set():
             try:
-                by_time = by_time or not mark or mark["cursor"] >= _SMALLEST_TIME
+                by_time = by_time or not mark or mark["cursor"] >= _MIN_TIME_CURSOR
                 cursor = mark and (mark["time"] - _REWIND if by_time else mark["cursor"])
                 with connect(self._url(cursor), max_size=self.reading.max_record_bytes, close_timeout=1) as socket:
                     self.trouble, resuming, began = None, mark, time.monotonic()
                     for frames in _frames(socket, stop):
                         marks = list(filter(None, map(_mark, frames[:5] + frames[-5:])))
-                        # A sequence number holds on one instance only. There it brings back the very same event.
-                        astray = (
-                            marks[0]["time"] != mark["time"]
-                            if marks and mark
-                            else time.monotonic() - began > _ECHO_SECONDS
-                        )
-                        if resuming and not by_time and astray:
+                        # A sequence number is valid on one server only, which resends the last event that was read.
+                        # If another event comes first, or none comes, resume by time instead.
+                        overdue = time.monotonic() - began > _RESUME_WAIT_SECONDS
+                        wrong_server = marks[0]["time"] != mark["time"] if marks and mark else overdue
+                        if resuming and not by_time and wrong_server:
                             by_time = True
                             break
                         batch = self._batch(frames)
                         if marks:
-                            if resuming and marks[0]["time"] - resuming["time"] > _GAP:
+                            if resuming and marks[0]["time"] - resuming["time"] > _MAX_RESUME_JUMP:
                                 self._report_gap(batch, resuming["time"], marks[0]["time"])
                             mark, resuming, waits = max(marks[-1], mark or marks[-1], key=_time), None, delays()
                             batch.position, by_time = {"jetstream": mark}, False
@@ -78,7 +88,7 @@ class Jetstream:
                 stop.wait(wait)
 
     def sample(self) -> list[bytes]:
-        """The frames of a few seconds."""
+        """Returns a few seconds of frames."""
         frames: list[bytes] = []
         try:
             with (
@@ -110,12 +120,13 @@ class Jetstream:
 
 
 def _frames(socket: ClientConnection, stop: Event) -> Iterator[list[bytes]]:
+    """Yields the socket's frames a batch at a time. A batch may be empty."""
     while not stop.is_set():
         frames: list[bytes] = []
         deadline = time.monotonic() + _BATCH_SECONDS
         try:
             with suppress(TimeoutError):
-                while len(frames) < _BATCH_FRAMES and (left := deadline - time.monotonic()) > 0:
+                while len(frames) < _MAX_BATCH_FRAMES and (left := deadline - time.monotonic()) > 0:
                     frames.append(socket.recv(left, decode=False))
         except ConnectionClosed:
             yield frames
@@ -128,6 +139,7 @@ def _time(mark: dict[str, Any]) -> int:
 
 
 def _mark(frame: bytes) -> dict[str, Any] | None:
+    """Returns the position of a frame, as its `time` and `cursor`, or None if the frame has no valid time."""
     with suppress(ValueError, TypeError, KeyError, OverflowError):
         event = from_json(frame)
         if 0 <= (moment := int(event["time_us"])) <= LATEST:

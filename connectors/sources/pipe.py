@@ -1,4 +1,4 @@
-"""Standard input, or a named pipe: read once, in order of arrival."""
+"""A source that reads standard input or a named pipe."""
 
 import select
 import time
@@ -17,9 +17,12 @@ from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import Reading
 
 _IDLE_SECONDS = 0.05
+"""A pipe that is silent for this long is idle, and the bytes gathered so far are decoded."""
 
 
 class Pipe:
+    """Reads a pipe once, in order of arrival. The path "-" is standard input."""
+
     live, trouble = False, None
 
     def __init__(self, path: str, reading: Reading) -> None:
@@ -33,7 +36,7 @@ class Pipe:
                 head.append(chunk)
                 if any(len(rows.places) for rows in chunk.rows):
                     break
-            # There is no second reading, so the first rows must settle what the columns mean.
+            # There is no second reading, so the conventions are learnt from the first rows alone.
             reading, doubts = learn_conventions(iter(head), name, reading)
             yield from ReadReport().batches(validate_all(chain(head, chunks), reading), name, doubts, ends=True)
 

@@ -1,4 +1,4 @@
-"""From the addresses given to watch to a source. Kafka is no source in this sense: it has a run loop of its own."""
+"""Opens the source that `watch` is given. Kafka is not among these sources, since it has a run loop of its own."""
 
 from collections.abc import Sequence
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""What the monitor may ask of a source."""
+"""The interface between the run loop and a source."""
 
 from collections.abc import Iterator, Mapping
 from threading import Event
@@ -8,12 +8,14 @@ from shiftwatch.connectors.wire.batch import Batch
 
 
 class Source(Protocol):
+    """A supplier of batches of events."""
+
     live: bool
-    """It has no end, so its last segments stay open."""
+    """Whether the source has no end, in which case its last segments stay open."""
 
     @property
     def trouble(self) -> str | None:
-        """Why no events can arrive just now."""
+        """The reason that no events can arrive just now, or None."""
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
-        """What follows `position`, which is the positions of the batches so far, merged. Runs in its own thread."""
+        """Yields the batches after `position`, the merged positions of earlier batches. Runs in its own thread."""

@@ -1,4 +1,4 @@
-"""Batches that must wait until their file has been checked."""
+"""Temporary storage for batches that wait until their file has been checked."""
 
 import shutil
 import tempfile
@@ -11,48 +11,60 @@ import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import NO_EVENTS, SCHEMA, Batch
 
-_IN_MEMORY, _ON_DISK, _OF_REJECTS = 2**25, 2**30, 2**27
-_REJECT_BYTES = 500
+_IN_MEMORY = 2**25
+"""The most bytes of events that are held in memory. Later batches go to disk."""
+_ON_DISK = 2**30
+"""The most bytes of events that are held in all, in memory and on disk."""
+_MAX_REJECT_BYTES = 2**27
+"""The most memory that rejects may take. They are never moved to disk."""
+_BYTES_PER_REJECT = 500
+"""An estimate of the memory that one reject takes."""
 
 
 class BatchSpool:
-    """The first in memory, and then in a temporary file that has no name. With no room there, it holds none."""
+    """A queue of batches, held first in memory and then in an unnamed temporary file.
+
+    If room runs out, the spool drops every batch and `complete` becomes false.
+    """
 
     def __init__(self) -> None:
-        self.size, self.whole = 0, True
+        self.size, self.complete = 0, True
         self._batches, self._rejects = deque[tuple[Batch, int, bool]](), 0
         self._file: IO[bytes] | None = None
         self._writer: pa.ipc.RecordBatchStreamWriter | None = None
 
-    def add(self, batch: Batch, mark: int) -> None:
-        """`mark` comes back with it."""
+    def add(self, batch: Batch, progress: int) -> None:
+        """Adds a batch. `drained` returns `progress` along with it."""
         self.size, self._rejects = self.size + batch.events.nbytes, self._rejects + len(batch.rejects)
-        spilt = self.size > _IN_MEMORY
-        if self.whole and self._rejects * _REJECT_BYTES <= _OF_REJECTS and (not spilt or self._spill(batch)):
-            self._batches.append((batch, mark, spilt))
+        on_disk = self.size > _IN_MEMORY
+        rejects_fit = self._rejects * _BYTES_PER_REJECT <= _MAX_REJECT_BYTES
+        if self.complete and rejects_fit and (not on_disk or self._spill(batch)):
+            self._batches.append((batch, progress, on_disk))
         else:
             self.close()
 
     def drained(self) -> Iterator[tuple[Batch, int]]:
+        """Yields each batch with its progress, in order, and then closes the spool."""
         try:
             if self._file:
                 self._file.seek(0)
                 stored = pa.ipc.open_stream(self._file)
             while self._batches:
-                batch, mark, spilt = self._batches.popleft()
-                batch.events = stored.read_next_batch() if spilt else batch.events
-                yield batch, mark
+                batch, progress, on_disk = self._batches.popleft()
+                batch.events = stored.read_next_batch() if on_disk else batch.events
+                yield batch, progress
         finally:
             self.close()
 
     def close(self) -> None:
-        self.whole = False
+        self.complete = False
         self._batches.clear()
         if self._file:
             with suppress(OSError):
                 self._file.close()
 
     def _spill(self, batch: Batch) -> bool:
+        """Moves the batch's events to the temporary file. Returns whether that succeeded."""
         with suppress(OSError):
             # The state may be on the same disk.
             if self.size <= min(_ON_DISK, shutil.disk_usage(tempfile.gettempdir()).free):

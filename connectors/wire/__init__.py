@@ -1,1 +1,1 @@
-"""What goes over the wire: events, batches, records and dead letters."""
+"""The formats of events, batches, records and dead letters."""

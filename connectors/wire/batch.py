@@ -1,4 +1,4 @@
-"""Validated events as columns: the form in which every source hands them over."""
+"""Batches of validated events, as Arrow columns. Every source delivers its events in this form."""
 
 import json
 from collections import Counter
@@ -16,7 +16,7 @@ from shiftwatch.core.event_kind import EDGES, MATCHES
 from shiftwatch.core.native.arrays import Array
 
 NO_OUTCOME = 2
-"""What an edge has in the column `outcome`. A match has 1, 0 or -1, for the first team. Read it with `kind_codes`."""
+"""An edge's value in the column `outcome`, where a match has 1, 0 or -1 for the first team. See `kind_codes`."""
 _LABEL = pa.dictionary(pa.int32(), pa.string())
 SCHEMA = pa.schema(
     {
@@ -33,15 +33,24 @@ SCHEMA = pa.schema(
         "item": pa.int32(),
     }
 )
-"""`margin` is the first team's score less the second's, or NaN.
+"""The columns of a batch of events.
 
-`origin` and `place` read as "results.csv line" and 14. `item` numbers the events that share a place, from 1."""
+`first` and `second` are an edge's source and target, or a match's teams. `home` is 1 if the first team played at home.
+`margin` is the first team's score less the second's, or NaN. `time` is in microseconds since 1970.
+
+`origin` and `place` locate the event in the input, as in "results.csv line" and 14. `item` numbers the events that
+share a place, from 1.
+"""
 NO_EVENTS = pa.RecordBatch.from_pylist([], SCHEMA)
 
 
 @dataclass(frozen=True)
 class Reject:
-    """A record that was not used. `reason` is one of a few words, fit for a metric's label."""
+    """An input record that could not be used.
+
+    `origin`, `place` and `item` locate the record, as in `SCHEMA`. `reason` is one of a few fixed words, so it can be a
+    metric's label. `data` is the record's bytes.
+    """
 
     origin: str
     place: int
@@ -50,7 +59,7 @@ class Reject:
     message: str
     data: bytes
     column: str | None = None
-    """If it is one column's value that was not understood."""
+    """The column whose `value` was not understood, if the fault lies in one column."""
     value: str = ""
 
     @property
@@ -63,22 +72,25 @@ class Reject:
 
 @dataclass
 class Batch:
-    """`skipped` counts rows left out on purpose. `position` is where the source resumes after this batch."""
+    """Events from a source, with the rows that were left out and the source's position."""
 
     events: pa.RecordBatch = field(default_factory=lambda: NO_EVENTS)
     rejects: list[Reject] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
+    """The number of rows left out on purpose, by reason."""
     position: dict[str, Any] = field(default_factory=dict)
+    """Where the source resumes after this batch."""
     gaps: int = 0
-    """How often the source found that it had lost events before they could be read."""
+    """The number of times that the source found events lost before they could be read."""
     doubts: list[str] = field(default_factory=list)
-    """What the user should know of how it was read."""
+    """Warnings for the user about how the input was read."""
     on_durable: Callable[["IngestResult"], None] | None = None
+    """Called once a checkpoint holds the events."""
 
 
 @dataclass(frozen=True)
 class IngestResult:
-    """What became of some input. A late event is older than one that came before it."""
+    """Counts of the input that was accepted and left out. A late event is older than one that came before it."""
 
     accepted: int = 0
     late: int = 0
@@ -88,7 +100,7 @@ class IngestResult:
 
     @staticmethod
     def of(batch: Batch) -> "IngestResult":
-        """What the source had already left out."""
+        """Returns the result of `batch` before any event is ingested: its gaps, rejects and skipped rows."""
         return IngestResult(gaps=batch.gaps, rejects=batch.rejects, skipped=batch.skipped)
 
     @staticmethod
@@ -103,6 +115,7 @@ class IngestResult:
 
 
 def joined(batches: Iterable[Batch]) -> Batch:
+    """Concatenates batches into one. Later positions override earlier ones."""
     total, parts = Batch(), []
     for batch in batches:
         parts += [batch.events] if len(batch.events) else []
@@ -119,33 +132,34 @@ def joined(batches: Iterable[Batch]) -> Batch:
 
 
 def labels(text: str, count: int) -> pa.DictionaryArray:
+    """Returns a dictionary-encoded column that repeats `text` `count` times."""
     return pa.DictionaryArray.from_arrays(np.zeros(count, np.int32), pa.array([text]))
 
 
 def numbers(events: pa.RecordBatch, column: str) -> Array:
-    """A writable copy: numba would compile every kernel a second time for read-only arrays."""
+    """Returns a numeric column as a writable copy, since numba compiles each kernel again for read-only arrays."""
     return np.array(events[column].to_numpy())
 
 
 def kind_codes(events: pa.RecordBatch) -> Array:
-    """Each event's kind, as its place in `KINDS`."""
+    """Returns each event's kind, as its index in `KINDS`."""
     return np.where(events["outcome"].to_numpy() == NO_OUTCOME, EDGES.code, MATCHES.code).astype(np.int8)
 
 
 def text_buffers(column: pa.StringArray) -> tuple[Array, Array]:
-    """The UTF-8 bytes of a text column, and where each value starts and the last ends."""
+    """Returns a text column's UTF-8 bytes, and the offsets at which each value starts and the last one ends."""
     _, offsets, data = column.buffers()
     bounds = np.frombuffer(offsets or bytes(4), np.int32)[column.offset : column.offset + len(column) + 1]
     return np.frombuffer(data or b"", np.uint8)[bounds[0] : bounds[-1]].copy(), bounds.astype(np.int64) - bounds[0]
 
 
 def text_column(text: Array, bounds: Array) -> pa.LargeStringArray:
-    """The other way."""
+    """Builds a text column from bytes and offsets. The inverse of `text_buffers`."""
     return pa.LargeStringArray.from_buffers(len(bounds) - 1, pa.py_buffer(bounds), pa.py_buffer(text))
 
 
 def refusals(events: pa.RecordBatch, reason: str, message: str) -> list[Reject]:
-    """Valid events that cannot be used, written out again so that they can be sent once more."""
+    """Turns valid events that cannot be used into rejects, whose data is JSON that can be sent again."""
     rejects = []
     for row, code in zip(events.to_pylist(), kind_codes(events), strict=True):
         if code == EDGES.code:
@@ -160,7 +174,7 @@ def refusals(events: pa.RecordBatch, reason: str, message: str) -> list[Reject]:
 
 
 def by_stream(events: pa.RecordBatch) -> list[tuple[str, Array, pa.RecordBatch]]:
-    """Each stream's name, row numbers and events, in order of first appearance."""
+    """Splits events by stream. Returns each stream's name, row numbers and events, in order of first appearance."""
     if not len(events):
         return []
     names, codes = events["stream"].dictionary.to_pylist(), events["stream"].indices.to_numpy()

@@ -1,15 +1,16 @@
-"""A rejected record, as it is published."""
+"""Builds the dead letter that is published for a rejected record."""
 
 import base64
 
 from shiftwatch.connectors.wire.batch import Reject
 from shiftwatch.connectors.wire.records import SCHEMA_VERSION, DeadLetter, identifier
 
-_LONGEST_DATA = 2**17
+_MAX_DATA_BYTES = 2**17
+"""A dead letter keeps at most this much of the rejected record, and is marked as truncated beyond it."""
 
 
 def dead_letter(reject: Reject) -> DeadLetter:
-    data = reject.data[:_LONGEST_DATA]
+    data = reject.data[:_MAX_DATA_BYTES]
     letter = DeadLetter(
         schema=SCHEMA_VERSION,
         type="reject",

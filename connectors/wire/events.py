@@ -1,4 +1,4 @@
-"""The wire format of events. These pydantic types judge every value that is not plainly good."""
+"""The wire format of events. The pydantic types here validate each value that the fast column checks cannot accept."""
 
 import re
 import unicodedata
@@ -13,9 +13,10 @@ from shiftwatch.core.units import NO_TIME
 
 DEFAULT_STREAM = "default"
 NOT_TEXT = "\0"
-"""Stands in a text column for a JSON value that cannot be text."""
+"""In a text column, the prefix that marks a value that cannot be a name, such as a JSON object."""
 
 ABSENT = frozenset({"", "-", "–", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "tbd", "?"})
+"""Cells, in lower case, that mean "no value"."""
 _FLAGS = {
     **dict.fromkeys(("true", "t", "yes", "y", "1", "1.0", "1,0", "wahr", "vrai", "verdadero", "neutral"), True),
     **dict.fromkeys(("false", "f", "no", "n", "0", "0.0", "0,0", "falsch", "faux", "falso", "home", *ABSENT), False),
@@ -23,6 +24,8 @@ _FLAGS = {
 
 
 class Condition(NamedTuple):
+    """One --where condition, such as `year >= 2020`."""
+
     column: str
     operator: str
     value: str
@@ -30,23 +33,28 @@ class Condition(NamedTuple):
 
 @dataclass(frozen=True)
 class Reading:
-    """What the user said about the input, and the limits on it."""
+    """The user's options for reading input, and the limits on its size."""
 
     columns: tuple[str, ...] = ()
+    """Names for the columns of a file without a header."""
     mapping: tuple[tuple[str, str], ...] = ()
-    """A field with no column is done without."""
+    """Pairs of a field and its column, from --map. An empty column name turns the field off."""
     where: tuple[Condition, ...] = ()
     results: tuple[tuple[str, int | None], ...] = ()
-    """Words of the result column, in lower case, and what each means for the first side. None rejects a word."""
+    """Words of the result column, in lower case, each with its outcome for the first side. None rejects the word."""
     split: tuple[tuple[str, str], ...] = ()
+    """Pairs of a field and the separator between several names in one of its cells."""
     aliases: tuple[tuple[str, str], ...] = ()
+    """Pairs of an old name and its replacement."""
     fold_names: bool = False
     sheet: str | None = None
     max_memory: int | None = None
     kind: EventKind | None = None
     encoding: str | None = None
     day_first: bool | None = None
+    """Whether 01/02/2024 is 1 February. None if that is not known."""
     compact_dates: bool = True
+    """Whether 20240201 is a date rather than a Unix time."""
     ignore_home: bool = False
     max_record_bytes: int = 16 * 2**20
     max_nesting: int = 64
@@ -73,6 +81,7 @@ def _time(text: str, info: ValidationInfo) -> int:
 
 
 def _date(text: str, info: ValidationInfo) -> int:
+    """Parses a cell of a date column, which may also be a spreadsheet's serial date."""
     return _time(text, info) if (serial := serial_date(text)) is None else serial
 
 
@@ -90,6 +99,8 @@ Flag = Annotated[bool, BeforeValidator(_flag)]
 
 
 class _Event(BaseModel):
+    """The optional fields that every event has."""
+
     time: Time | None = Field(None, description="ISO 8601, or Unix seconds, ms, µs or ns. No zone means UTC.")
     stream: Name = DEFAULT_STREAM
     id: Name | None = Field(
@@ -98,16 +109,22 @@ class _Event(BaseModel):
 
 
 class Edge(_Event):
+    """An edge from one account to another."""
+
     source: Name
     target: Name
 
 
 class Win(_Event):
+    """A match, given by its winner and loser."""
+
     winner: Name
     loser: Name
 
 
 class Match(_Event):
+    """A match, given by its teams and their scores."""
+
     home: Name
     away: Name
     home_score: Score = Field(description="Null for a fixture that has not been played.")
@@ -119,5 +136,5 @@ Event = Edge | Win | Match
 
 
 def folded(name: str) -> str:
-    """Without case, a leading @ or #, or the .0 that a data frame gives a number."""
+    """Returns `name` without case, a leading @ or #, or the .0 that a data frame adds to a number."""
     return re.sub(r"^[@#](?=.)|(?<=\d)\.0$" if name[:-2].isdecimal() else r"^[@#](?=.)", "", name).casefold()

@@ -1,4 +1,4 @@
-"""Users' text, made safe for the places that would interpret it."""
+"""Formats alerts for people, and escapes user-supplied text for terminals and spreadsheets."""
 
 import re
 
@@ -10,27 +10,31 @@ _BLUESKY = re.compile(r"did:plc:[a-z2-7]{24}|did:web:[a-z0-9.-]{3,253}|[a-z0-9-]
 
 
 def printable(text: str) -> str:
-    """Escapes what a terminal would obey, and what reorders or breaks a line."""
+    """Escapes control characters, and characters that reorder or break a line."""
     return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def spreadsheet_cell(text: str) -> str:
-    """A leading apostrophe keeps a name from being run as a formula."""
+    """Escapes `text` for a CSV cell. A leading apostrophe keeps a name from being run as a formula."""
     text = printable(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def when(time: str | None, index: int) -> str:
-    """A date for people; an event count where the stream has no times."""
+    """Formats a time for people, or the event's index if the stream has no times."""
     if time is None:
         return f"event {index:,}"
     return time[:10] if time.endswith("T00:00:00Z") else f"{time[:10]} {time[11:19]} UTC"
 
 
 def headline(alert: Alert) -> str:
+    """Returns an alert as one line: its stream, time and summary."""
     return printable(f"{shortened(alert['stream'], 80)}, {when(alert['time'], alert['index'])}: {alert['summary']}")
 
 
 def profile(name: str) -> str | None:
-    """The page of a Bluesky account. The name's own form says whether it is one, and leaves no room for markup."""
+    """Returns the URL of a Bluesky account's page, or None if `name` does not have the form of such an account.
+
+    The accepted forms cannot contain markup.
+    """
     return f"https://bsky.app/profile/{name}" if _BLUESKY.fullmatch(name) else None

@@ -1,4 +1,4 @@
-"""The wire format of what Shiftwatch publishes."""
+"""The wire format of the records that Shiftwatch publishes."""
 
 import hashlib
 import json
@@ -11,8 +11,8 @@ from typing_extensions import TypedDict
 from shiftwatch.core.event_kind import ModelName
 
 SCHEMA_VERSION: Literal[1] = 1
-SEGMENT = re.compile(r'\{"schema": \d+, "type": "segment"')
-"""How an encoded one starts."""
+SEGMENT_START = re.compile(r'\{"schema": \d+, "type": "segment"')
+"""Matches the start of an encoded segment record."""
 _ENCODER = json.JSONEncoder(allow_nan=False, check_circular=False)
 
 
@@ -25,7 +25,7 @@ class Estimate(TypedDict):
 
 
 class Estimates(TypedDict, total=False):
-    """The tree has delta; the directed model, alpha to iota_out; Bradley-Terry, the rest."""
+    """A model's parameters. The tree has delta; the directed model, alpha to iota_out; Bradley-Terry, the rest."""
 
     delta: Estimate
     alpha: Estimate
@@ -43,7 +43,11 @@ class Estimates(TypedDict, total=False):
 
 
 class Driver(TypedDict):
-    """An account's share of the edges; or the share of points that a team was forecast, and that it took."""
+    """An account or team behind a change.
+
+    For an account, `before` and `after` are its share of the edges. For a team, they are the share of points that it
+    was forecast to take, and the share that it took.
+    """
 
     name: str
     role: Literal["source", "target", "team"]
@@ -53,13 +57,15 @@ class Driver(TypedDict):
 
 
 class Rarity(TypedDict):
-    """About how often the stream gives something so large. Without times, `seconds` is null."""
+    """Roughly how often the stream gives an alert of this size. In a stream without times, `seconds` is null."""
 
     events: float
     seconds: float | None
 
 
 class Party(TypedDict):
+    """An account or team, with its number of events."""
+
     name: str
     events: int
 
@@ -75,9 +81,10 @@ class Example(TypedDict):
 
 
 class Evidence(TypedDict):
-    """A measure around the change, who did most, and a few of the events.
+    """The evidence for an alert: a measure around the change, the most active parties, and a few of the events.
 
-    Each value is of the stretch from its index and time to the next. A rating is of one match, and has its result.
+    Each value covers the stretch from its own index and time to the next. A rating belongs to one match, and comes with
+    that match's result.
     """
 
     measure: Literal["share", "volume", "newcomers", "established", "rating", "home_advantage", "draw"]
@@ -95,6 +102,8 @@ class Evidence(TypedDict):
 
 
 class _Record(TypedDict):
+    """The fields of every record."""
+
     schema: Literal[1]
     id: str
     stream: str
@@ -102,6 +111,8 @@ class _Record(TypedDict):
 
 
 class _Alert(_Record):
+    """The fields that changepoints and revisions share."""
+
     incident: str
     index: int
     interval: list[int]
@@ -120,14 +131,14 @@ class _Alert(_Record):
 
 
 class Changepoint(_Alert):
-    """A change. An index counts the stream's accepted events before it."""
+    """A detected change. An index is the number of events that the stream had accepted before that point."""
 
     type: Literal["changepoint"]
     opens_incident: bool
 
 
 class Revision(_Alert):
-    """A better position and estimates for the changepoint `revises`; or its end; or its withdrawal."""
+    """An update to the changepoint `revises`: a better position and estimates, its end, or its withdrawal."""
 
     type: Literal["revision"]
     revises: str
@@ -137,7 +148,7 @@ class Revision(_Alert):
 
 
 class Segment(_Record):
-    """Estimates between changepoints. Of the records with one `start`, the latest holds."""
+    """The model's estimates between two changepoints. Of the records with the same `start`, the latest holds."""
 
     type: Literal["segment"]
     start: int
@@ -171,12 +182,12 @@ Record = Changepoint | Revision | Segment
 
 
 def encode(record: object) -> str:
-    """One line of ASCII, so that no name can carry a terminal escape or a line separator."""
+    """Encodes a record as one line of ASCII JSON, so that no name can carry a terminal escape or a line separator."""
     return _ENCODER.encode(record).replace("\x7f", "\\u007f")
 
 
 class Line(NamedTuple):
-    """An encoded record or dead letter, with what it is routed by."""
+    """An encoded record or dead letter, with the fields that it is routed by."""
 
     type: str
     stream: str | None
@@ -189,26 +200,27 @@ class Line(NamedTuple):
 
     @staticmethod
     def identified(kind: str, stream: str, now: int, body: str) -> "Line":
-        """A record, from the rest of it, which is encoded already."""
-        own = _digest(f'["{kind}", {now}, {body}]')
-        return Line(kind, stream, own, f'{{"schema": {SCHEMA_VERSION}, "type": "{kind}", "id": "{own}", {body[1:]}')
+        """Builds a record from `body`, the JSON of its other fields. The id is a hash of `kind`, `now` and `body`."""
+        record_id = _digest(f'["{kind}", {now}, {body}]')
+        text = f'{{"schema": {SCHEMA_VERSION}, "type": "{kind}", "id": "{record_id}", {body[1:]}'
+        return Line(kind, stream, record_id, text)
 
 
 def merged(*objects: str) -> str:
-    """Encoded objects as one."""
+    """Merges encoded JSON objects into one, without parsing them."""
     return "{" + ", ".join(text[1:-1] for text in objects if text != "{}") + "}"
 
 
 def head_of(text: str) -> Any:
-    """A segment without its estimates, or an alert without its evidence. Those may be long."""
-    # Within a name, these quotes would be escaped.
+    """Parses a segment up to its estimates, or an alert up to its evidence, since those parts may be long."""
+    # A name cannot imitate these markers, since quotes within a name are escaped.
     is_segment = '"type": "segment"' in text[:40]
     cut = text.find(', "estimates": {' if is_segment else ', "evidence": {"measure": ')
     return json.loads(text if cut < 0 else text[:cut] + "}")
 
 
 def identifier(*content: object) -> str:
-    """From the content alone, so that a record has the same id whenever and wherever it is made."""
+    """Returns an id hashed from `content` alone, so that it is the same whenever and wherever it is made."""
     return _digest(encode(content))
 
 

@@ -1,1 +1,1 @@
-"""Which column holds which field of an event."""
+"""Works out which column holds which field of an event."""

@@ -1,63 +1,71 @@
-"""Which column holds which field: by its name, and where there are rows to look at, by its values."""
+"""Recognises which column holds which field, by its name and, where there are rows to look at, by its values."""
 
 import re
 from collections.abc import Iterator, Sequence
 from itertools import product
 
 from shiftwatch.connectors.errors import InputError, shell_option
-from shiftwatch.connectors.reading.columns import suggestions
-from shiftwatch.connectors.reading.columns.aliases import ALIASES, AUTHORS, POSTS, TIMELY, TIMES, plain
+from shiftwatch.connectors.reading.columns.aliases import ALIASES, AUTHORS, POSTS, TIME_NAMES, TIME_WORDS, name_key
 from shiftwatch.connectors.reading.columns.profile import Profile
-from shiftwatch.connectors.reading.columns.suggestions import listed
+from shiftwatch.connectors.reading.columns.suggestions import for_unknown_names, for_unused_columns, listed
 from shiftwatch.connectors.reading.layout import (
-    DECIDED,
     EDGE_SIDES,
-    HOSTED,
-    LOGGED,
+    FIRST_SECOND,
+    HOME_AWAY,
     MATCHUP,
-    PAIRED,
     SCORES,
     SIDES,
+    TEAM_OPPONENT,
+    WINNER_LOSER,
     Layout,
     kind_of_sides,
 )
 from shiftwatch.connectors.reading.values import results
 from shiftwatch.connectors.wire.events import Reading
 
-_ANY_EVENT = ("weight", "time", "date", "stream", "id")
-_ANY_MATCH = ("status", "neutral", "venue")
-_NOT_THE_EVENTS = re.compile("birth|born|dob|updat|modif|retriev|scrap|fetch|edit|delet|join|regist|user|author|expir")
+_EVENT_OPTIONALS = ("weight", "time", "date", "stream", "id")
+"""The optional fields of any event."""
+_MATCH_OPTIONALS = ("status", "neutral", "venue")
+"""The further optional fields of a match."""
+_OTHER_DATES = re.compile("birth|born|dob|updat|modif|retriev|scrap|fetch|edit|delet|join|regist|user|author|expir")
+"""Matches the names of date columns that are not the event's time, such as a date of birth."""
 
 
 class Unrecognised(InputError):
-    """These are not the names of an event's fields."""
+    """The column names do not give the fields that an event needs."""
 
 
 def recognise(
     columns: Sequence[str], reading: Reading, profile: Profile | None = None, open_ended: bool = False
 ) -> Layout:
-    """With `open_ended` rows, as in JSON, a column that the user names may be nested, or absent from some."""
+    """Returns the layout of a table with these columns, or raises an InputError that says how to name them.
+
+    With `open_ended` rows, as in JSON, a column that the user names may be nested, or absent from some rows.
+    """
     return _Recogniser(columns, reading, profile or Profile(), open_ended).layout()
 
 
 class _Recogniser:
+    """The working state of one call to `recognise`.
+
+    `mapped` holds the columns that the user gave for fields, `words` the `name_key` of every other column, and `found`
+    each field's candidate columns.
+    """
+
     def __init__(self, columns: Sequence[str], reading: Reading, profile: Profile, open_ended: bool) -> None:
         self.columns, self.reading, self.profile, self.open_ended = columns, reading, profile, open_ended
         self.mapped = {field: name and self._column(name) for field, name in reading.mapping}
-        self.words = {column: plain(column) for column in columns if column not in self.mapped.values()}
+        self.words = {column: name_key(column) for column in columns if column not in self.mapped.values()}
         self.found = {field: self._candidates(field) for field in ALIASES}
         self.guessed = set[str]()
 
     def layout(self) -> Layout:
-        self._judge_sides()
-        sides, evidence = self._shape()
-        self._judge_times(sides)
-        optional = [*(_ANY_MATCH if sides != EDGE_SIDES else ()), *_ANY_EVENT]
-        fields = [
-            field
-            for field in dict.fromkeys([*sides, *evidence, *optional])
-            if self.found[field] and self._suits(field, sides)
-        ]
+        self._refine_sides()
+        sides, outcome = self._choose_shape()
+        self._refine_times(sides)
+        optional = [*(_MATCH_OPTIONALS if sides != EDGE_SIDES else ()), *_EVENT_OPTIONALS]
+        wanted = dict.fromkeys([*sides, *outcome, *optional])
+        fields = [field for field in wanted if self.found[field] and self._suits(field, sides)]
         for field in fields:
             if len(self.found[field]) > 1 and field not in self.guessed and not (self.open_ended and field in optional):
                 options = " or ".join(shell_option("--map", f"{field}={column}") for column in self.found[field])
@@ -65,19 +73,22 @@ class _Recogniser:
         chosen = {field: self.found[field][0] for field in fields}
         where = tuple(each._replace(column=self._column(each.column)) for each in self.reading.where)
         posts = sides == EDGE_SIDES and (
-            plain(chosen["target"]) in POSTS or ("target" in self.mapped and plain(chosen["target"]) != "target")
+            name_key(chosen["target"]) in POSTS or ("target" in self.mapped and name_key(chosen["target"]) != "target")
         )
-        marked = any(
-            "@" in "".join(v[0] for v in self.profile.values(chosen.get(f, ""))) for f in ("venue", "opponent")
-        )
+        venues = (cell for field in ("venue", "opponent") for cell in self.profile.values(chosen.get(field, "")))
+        blank_is_home = any(cell.startswith("@") for cell in venues)
         spare = [c for c in self.words if c not in chosen.values() and all(each.column != c for each in where)]
-        doubts = tuple(suggestions.on_unused(spare, chosen, self.guessed, self.mapped, self.profile, self.open_ended))
-        return Layout(sides, tuple(chosen.items()), where, frozenset(self.guessed), posts, marked, doubts)
+        doubts = tuple(for_unused_columns(spare, chosen, self.guessed, self.mapped, self.profile, self.open_ended))
+        return Layout(sides, tuple(chosen.items()), where, frozenset(self.guessed), posts, blank_is_home, doubts)
 
     def _column(self, name: str) -> str:
+        """Returns the column that the user means by `name`.
+
+        Failing an exact match, case and punctuation are ignored.
+        """
         if name in self.columns:
             return name
-        alike = [column for column in self.columns if plain(column) == plain(name)]
+        alike = [column for column in self.columns if name_key(column) == name_key(name)]
         if len(alike) == 1 or self.open_ended:
             return alike[0] if len(alike) == 1 else name
         raise Unrecognised(f'"{name}" names {"several" if alike else "none"} of {listed(self.columns)}')
@@ -88,36 +99,38 @@ class _Recogniser:
         return [field] if field in self.words else next(self._tiers(field), [])
 
     def _tiers(self, field: str) -> Iterator[list[str]]:
-        return filter(
-            None, ([column for column, word in self.words.items() if word in tier] for tier in ALIASES[field])
-        )
+        """Yields the columns that match each tier of the field's aliases, leaving out tiers that match none."""
+        by_tier = ([column for column, word in self.words.items() if word in tier] for tier in ALIASES[field])
+        return filter(None, by_tier)
 
     def _guess(self, field: str, columns: Sequence[str]) -> None:
         if field not in self.mapped:
             self.found[field] = list(columns)
             self.guessed.add(field)
 
-    def _judge_sides(self) -> None:
+    def _refine_sides(self) -> None:
+        """Corrects the candidates for the sides and scores, where column names alone would mislead."""
         self._author_before_app()
         for sides in SIDES[:-1]:
-            self._like_with_like(*sides)
-        self._no_flag_for_a_team()
+            self._pair_same_kind(*sides)
+        self._drop_flag_sides()
         if "matchup" not in self.mapped:
             self.found["matchup"] = list(filter(self._holds_both_sides, self.found["matchup"]))
-        self._twin_scores()
-        if self.found["winner"] and not self._shapes() and not any(self.found[side] for side in (*HOSTED, *PAIRED)):
-            self._sides_of_the_winner()
+        self._find_twin_scores()
+        has_sides = any(self.found[side] for side in (*HOME_AWAY, *FIRST_SECOND))
+        if self.found["winner"] and not self._shapes() and not has_sides:
+            self._sides_from_winner()
 
     def _author_before_app(self) -> None:
-        """In an export of posts, source is the app that sent them."""
-        target = plain(self.found["target"][0]) if self.found["target"] else None
+        """Drops a column named "source" from an export of posts, where it holds the app that sent each post."""
+        target = name_key(self.found["target"][0]) if self.found["target"] else None
         of_posts = AUTHORS & set(self.words.values()) and (target is None or target in POSTS)
-        if of_posts and "source" not in self.mapped and "source" in map(plain, self.found["source"]):
+        if of_posts and "source" not in self.mapped and "source" in map(name_key, self.found["source"]):
             del self.words[self.found["source"][0]]
             self.found["source"] = self._candidates("source")
 
-    def _like_with_like(self, one: str, other: str) -> None:
-        """Names on one side and ids on the other would never meet."""
+    def _pair_same_kind(self, one: str, other: str) -> None:
+        """Where one side has names and the other has ids, chooses two columns whose values overlap instead."""
         if not {one, other} & self.mapped.keys():
             pairs = product(self._tiers(one), self._tiers(other))
             meeting = [(ours, theirs) for ours, theirs in pairs if self.profile.overlap(ours[0], theirs[0])]
@@ -125,14 +138,11 @@ class _Recogniser:
             if meeting and len(kinds) > 1:
                 self.found[one], self.found[other] = meeting[0]
 
-    def _no_flag_for_a_team(self) -> None:
-        """Beside other columns of teams, a home of 0 or 1 says where the first played, and a winner says who won."""
+    def _drop_flag_sides(self) -> None:
+        """Drops a side that holds flags, if other columns name the teams. A home column of flags is the venue."""
+        other_teams = self.found["team"] + self.found["first"]
         for side in {"home", "away", "loser"} - self.mapped.keys():
-            if (
-                self.found[side]
-                and self.profile.flags(self.found[side][0])
-                and self.found["team"] + self.found["first"]
-            ):
+            if self.found[side] and self.profile.flags(self.found[side][0]) and other_teams:
                 self.found["venue"] = self.found["venue"] or (self.found[side] if side == "home" else [])
                 self.found[side] = []
 
@@ -141,93 +151,96 @@ class _Recogniser:
             return self.words[column] == "matchup"
         return self.profile.holds(column, lambda cell: results.matchup(cell)[0])
 
-    def _twin_scores(self) -> None:
-        """Two columns of one name, such as PTS, each just after its team."""
-        for sides in (HOSTED, PAIRED):
+    def _find_twin_scores(self) -> None:
+        """Takes for the scores two columns with the same name, such as PTS, that each follow a team's column."""
+        for sides in (HOME_AWAY, FIRST_SECOND):
             if all(self.found[side] and self.found[side][0] in self.columns[:-1] for side in sides):
                 twins = [self.columns[self.columns.index(self.found[side][0]) + 1] for side in sides]
-                if plain(twins[0]) == plain(twins[1]) and all(map(self.profile.scores, twins)):
+                if name_key(twins[0]) == name_key(twins[1]) and all(map(self.profile.scores, twins)):
                     for field, column in zip(SCORES[sides], twins, strict=True):
                         self.found[field] = self.found[field] or [column]
 
-    def _sides_of_the_winner(self) -> None:
-        """Whatever two columns are called, they are the sides if the winner is always one of them."""
-        others = Profile(
-            {column: cells for column, cells in self.profile.cells.items() if column not in self.found["winner"]}
-        )
-        if (pair := others.sides()) and self.profile.winner(pair) in self.found["winner"]:
-            for field, column in zip(PAIRED, pair, strict=True):
+    def _sides_from_winner(self) -> None:
+        """Takes two columns for the sides, whatever their names, if the winner column mostly repeats one of them."""
+        others = {column: cells for column, cells in self.profile.cells.items() if column not in self.found["winner"]}
+        if (pair := Profile(others).sides()) and self.profile.winner(pair) in self.found["winner"]:
+            for field, column in zip(FIRST_SECOND, pair, strict=True):
                 self._guess(field, [column])
 
-    def _evidence(self, sides: tuple[str, ...]) -> tuple[str, ...] | None:
-        """The fields that say who won, or None if there are none."""
+    def _outcome_fields(self, sides: tuple[str, ...]) -> tuple[str, ...] | None:
+        """Returns the fields that give the outcome for these sides. None if a match would have no outcome."""
         found, profile = self.found, self.profile
         if sides == EDGE_SIDES:
             return ()
         scores = SCORES[sides]
         scored = all(found[field] for field in scores)
         line = any("score" in self.mapped or not profile.values(c) or profile.scorelines(c) for c in found["score"])
-        if sides == DECIDED:
+        if sides == WINNER_LOSER:
             return (*(scores if scored else ("score",) * line), "draw")
-        said = tuple(field for field in ("result", "winner") if found[field] and self._may_say(field, sides))
-        options = [scores * scored, ("score",) * line, said]
+        stated = tuple(field for field in ("result", "winner") if found[field] and self._may_hold_results(field, sides))
+        options = [scores * scored, ("score",) * line, stated]
         # A lone score may be anything, so without values to judge it by, a result comes first.
         options = options if profile.cells else [options[0], options[2], options[1]]
         asked = [option for option in options if self.mapped.keys() & set(option)]
         return next(filter(None, asked or options), None)
 
-    def _may_say(self, field: str, sides: tuple[str, ...]) -> bool:
-        """Whether a column could hold results: a few words, some that are known, or the sides' names."""
+    def _may_hold_results(self, field: str, sides: tuple[str, ...]) -> bool:
+        """Whether the field's column could hold results: only a few words, a known word, or the sides' names."""
         column, profile = self.found[field][0], self.profile
-        rows = zip(
-            *(profile.cells.get(name, ()) for name in (column, *(self.found[side][0] for side in sides))), strict=False
-        )
+        side_columns = [self.found[side][0] for side in sides]
+        rows = zip(*(profile.cells.get(name, ()) for name in (column, *side_columns)), strict=False)
         naming = any(cell in named for cell, *named in rows)
         return field in self.mapped or naming or profile.results(column)
 
     def _shapes(self) -> list[tuple[tuple[str, ...], tuple[str, ...]]]:
-        asked = {field for field, column in self.mapped.items() if column} - {*_ANY_EVENT, *_ANY_MATCH}
-        shapes = ((sides, self._evidence(sides)) for sides in SIDES if all(self.found[side] for side in sides))
-        return [
-            (sides, evidence) for sides, evidence in shapes if evidence is not None and asked <= {*sides, *evidence}
-        ]
+        """Returns each pair of side fields and outcome fields that the columns and the user's mapping allow."""
+        asked = {field for field, column in self.mapped.items() if column} - {*_EVENT_OPTIONALS, *_MATCH_OPTIONALS}
+        shapes = ((sides, self._outcome_fields(sides)) for sides in SIDES if all(self.found[side] for side in sides))
+        return [(sides, outcome) for sides, outcome in shapes if outcome is not None and asked <= {*sides, *outcome}]
 
-    def _shape(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    def _choose_shape(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """Returns the best of `_shapes`, and guesses its venue and id.
+
+        Raises if there is none, or the kind is unclear.
+        """
         shapes = self._shapes()
         shapes = [shape for shape in shapes if kind_of_sides(shape[0]) == self.reading.kind] or shapes
         if not shapes:
             known = {field: columns[0] for field, columns in self.found.items() if columns}
-            raise Unrecognised(suggestions.for_unknown_names(self.columns, known, self.profile, self.reading.kind))
+            raise Unrecognised(for_unknown_names(self.columns, known, self.profile, self.reading.kind))
         if kind_of_sides(shapes[0][0]) != kind_of_sides(shapes[-1][0]):
             options = "--model directed or --model bradley-terry"
             raise InputError(f"{listed(self.columns)} could be edges or matches; say which with {options}")
-        # A winner and a loser say as much as anything but scores, or a home side, can.
-        sides, evidence = min(shapes, key=lambda shape: shape[0] != HOSTED and shape[1] != SCORES[PAIRED])
-        if sides == DECIDED:
-            self.guessed |= set(evidence) - self.mapped.keys()
-        self.guessed |= ({"status", "venue"} if sides == HOSTED or self.open_ended else {"status"}) - self.mapped.keys()
+        # Prefer a home side, or two sides with scores. Otherwise the order of SIDES decides.
+        sides, outcome = min(shapes, key=lambda shape: shape[0] != HOME_AWAY and shape[1] != SCORES[FIRST_SECOND])
+        if sides == WINNER_LOSER:
+            self.guessed |= set(outcome) - self.mapped.keys()
+        uncertain = {"status", "venue"} if sides == HOME_AWAY or self.open_ended else {"status"}
+        self.guessed |= uncertain - self.mapped.keys()
         if sides != EDGE_SIDES and not self.found["venue"]:
             self._guess("venue", [c for c in self.words if "@" in self.profile.values(c) and self.profile.venues(c)])
-        if sides in (LOGGED, MATCHUP) and not self.found["id"]:
+        if sides in (TEAM_OPPONENT, MATCHUP) and not self.found["id"]:
             self._guess("id", [column for column, word in self.words.items() if word in ("gameid", "matchid")])
-        return sides, evidence
+        return sides, outcome
 
     def _suits(self, field: str, sides: tuple[str, ...]) -> bool:
+        """Whether the field's first candidate should be used with these sides."""
         column = self.found[field][0]
         if field in self.mapped:
             return True
         if field == "venue":
-            return self.profile.venues(column) or (self.open_ended and sides != DECIDED)
+            return self.profile.venues(column) or (self.open_ended and sides != WINNER_LOSER)
         if field == "weight":
             return sides != EDGE_SIDES and self.profile.holds(column, str.isdecimal)
         if field == "neutral":
-            return sides in (HOSTED, LOGGED, MATCHUP)
+            return sides in (HOME_AWAY, TEAM_OPPONENT, MATCHUP)
         return not (field == "date" and self.mapped.get("time") and not self.profile.clocks(self.mapped["time"]))
 
-    def _judge_times(self, sides: tuple[str, ...]) -> None:
+    def _refine_times(self, sides: tuple[str, ...]) -> None:
+        """Guesses the date and time where column names do not give them. Drops a time column of other numbers."""
         found, profile, words = self.found, self.profile, self.words
         if "" in (self.mapped.get("time"), self.mapped.get("date")) and not any(map(self.mapped.get, ("time", "date"))):
-            # To do without the one is to do without the other, unless it stands by itself.
+            # The user turned off the time or the date. A time of day is of no use without a date.
             found["time"] = [column for column in found["time"] if not profile.clocks(column)]
             return
         time = found["time"][0] if found["time"] else None
@@ -237,22 +250,16 @@ class _Recogniser:
                 c
                 for c in free
                 if profile.times(c)
-                and (TIMELY.search(words[c]) or not profile.numbers(c))
-                and not _NOT_THE_EVENTS.search(words[c])
+                and (TIME_WORDS.search(words[c]) or not profile.numbers(c))
+                and not _OTHER_DATES.search(words[c])
             ]
-            dated += [column for column in free if self.open_ended and words[column] in TIMES]
-            dated.sort(key=lambda column: not TIMELY.search(words[column]))
+            dated += [column for column in free if self.open_ended and words[column] in TIME_NAMES]
+            dated.sort(key=lambda column: not TIME_WORDS.search(words[column]))
             self._guess("time" if dated and profile.numbers(dated[0]) and not time else "date", dated)
         if not found["date"] or "time" in self.mapped:
             return
         if not time:
-            self._guess(
-                "time",
-                [
-                    column
-                    for column, word in words.items()
-                    if "time" in word and profile.clocks(column) and word != "halftime"
-                ],
-            )
+            named = [column for column, word in words.items() if "time" in word and word != "halftime"]
+            self._guess("time", list(filter(profile.clocks, named)))
         elif profile.times(found["date"][0]) and profile.numbers(time) and not profile.times(time):
             found["time"] = []

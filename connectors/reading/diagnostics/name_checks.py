@@ -1,4 +1,4 @@
-"""Names that look wrong: one account under two spellings, ids that were rounded, and words for nobody."""
+"""Finds suspicious names: two spellings of one account, ids that were rounded, and placeholders such as "unknown"."""
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -6,9 +6,9 @@ import pyarrow.compute as pc
 from shiftwatch.connectors.errors import shell_option
 from shiftwatch.connectors.wire.events import folded
 
-SAMPLE = 20_000
-"""Events enough to judge by."""
-_NOBODY = {
+_SAMPLE_EVENTS = 20_000
+"""The most events that are checked."""
+_PLACEHOLDERS = {
     "na",
     "n/a",
     "#n/a",
@@ -25,12 +25,14 @@ _NOBODY = {
     "bye",
     "-",
 }
-_TOP = 5
+"""Names, in lower case, that usually stand for a missing account or team."""
+_TOP_NAMES = 5
+"""The number of each side's commonest names that are checked for placeholders."""
 
 
-def doubts_about(events: pa.RecordBatch, columns: dict[str, str] | None = None) -> list[str]:
-    """`columns` are those that the first and second names came from, if that is known."""
-    sides = {side: events[side][:SAMPLE] for side in ("first", "second")}
+def name_warnings(events: pa.RecordBatch, columns: dict[str, str] | None = None) -> list[str]:
+    """Returns warnings about the events' names. `columns` maps "first" and "second" to their columns, if known."""
+    sides = {side: events[side][:_SAMPLE_EVENTS] for side in ("first", "second")}
     names, doubts = pc.unique(pa.concat_arrays(list(sides.values()))), []
     if len(rounded := names.filter(pc.match_substring_regex(names, r"^\d([.,]\d{1,14})?[Ee]\+\d\d$"))):
         doubts.append(
@@ -39,18 +41,16 @@ def doubts_about(events: pa.RecordBatch, columns: dict[str, str] | None = None) 
         )
     spellings: dict[str, str] = {}
     if pc.any(pc.match_substring_regex(names, r"^[@#]|\.0$|\p{Lu}")).as_py():
-        twins = [
-            (other, name) for name in names.to_pylist() if (other := spellings.setdefault(folded(name), name)) != name
-        ]
-        if twins:
+        pairs = ((spellings.setdefault(folded(name), name), name) for name in names.to_pylist())
+        if twins := [(earlier, name) for earlier, name in pairs if earlier != name]:
             more = f", as do {len(twins) - 1:,} more pairs" * (len(twins) > 1)
             doubts.append(
                 f"{twins[0][0]} and {twins[0][1]} count as different names{more}; --fold-names makes them one"
             )
     for side, own in sides.items():
         counts = pc.value_counts(own)
-        top = counts.field("values").take(pc.top_k_unstable(counts.field("counts"), _TOP)).to_pylist()
-        for name in (name for name in top if name.lower() in _NOBODY):
+        top = counts.field("values").take(pc.top_k_unstable(counts.field("counts"), _TOP_NAMES)).to_pylist()
+        for name in (name for name in top if name.lower() in _PLACEHOLDERS):
             remedy = shell_option("--where", f"{(columns or {}).get(side, 'COLUMN')}!={name}")
             doubts.append(f"{name} is among the commonest names, but may stand for nobody; {remedy} leaves it out")
     return list(dict.fromkeys(doubts))

@@ -1,10 +1,10 @@
-"""Giving an account of how input was read: its layout, what is doubtful, and a column that is not understood."""
+"""Reports how input was read: its layout, any warnings, and any column that is not understood."""
 
 import logging
 from collections.abc import Iterable, Iterator
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.diagnostics.name_checks import doubts_about
+from shiftwatch.connectors.reading.diagnostics.name_checks import name_warnings
 from shiftwatch.connectors.reading.diagnostics.reject_rate import RejectRateGuard
 from shiftwatch.connectors.reading.layout import Layout
 from shiftwatch.connectors.reading.rows import Chunk
@@ -14,8 +14,10 @@ log = logging.getLogger(__name__)
 
 
 class ReadReport:
+    """Collects and logs each input's layout, and its fault if too many of its rows were rejected."""
+
     def __init__(self, silent: bool = False) -> None:
-        """A silent one logs and refuses nothing, and only takes notes."""
+        """A `silent` report only collects: it logs at debug level, and raises no error."""
         self.silent = silent
         self.layouts: dict[str, Layout] = {}
         self.faults: dict[str, str] = {}
@@ -23,22 +25,23 @@ class ReadReport:
     def batches(
         self, validated: Iterable[tuple[Chunk, Batch]], name: str, doubts: Iterable[str], ends: bool
     ) -> Iterator[Batch]:
-        """Passes the batches on, with doubts added. If the input `ends`, a high reject rate is an error there."""
-        losses, judged = RejectRateGuard(), False
+        """Yields the batches with warnings added.
+
+        If the input `ends`, a high reject rate raises InputError at the end.
+        """
+        guard, names_checked = RejectRateGuard(), False
         for chunk, batch in validated:
             if chunk.rows and name not in self.layouts:
                 self.layouts[name] = max(chunk.rows, key=lambda rows: len(rows.places)).layout
                 log.log(logging.DEBUG if self.silent else logging.INFO, f"{name}: reading {self.layouts[name]}")
-            losses.count(batch)
-            if len(batch.events) and not judged:
-                layout, judged = self.layouts[name], True
-                columns = {
-                    side: dict(layout.fields)[field]
-                    for side, field in zip(("first", "second"), layout.sides, strict=False)
-                }
-                batch.doubts += [*doubts, *doubts_about(batch.events, columns)]
+            guard.count(batch)
+            if len(batch.events) and not names_checked:
+                layout, names_checked = self.layouts[name], True
+                side_columns = [dict(layout.fields)[field] for field in layout.sides]
+                columns = dict(zip(("first", "second"), side_columns, strict=False))
+                batch.doubts += [*doubts, *name_warnings(batch.events, columns)]
             yield batch
-        if ends and (fault := losses.fault):
+        if ends and (fault := guard.fault):
             self.faults[name] = fault
             if not self.silent:
                 raise InputError(f"{name}: {fault}")

@@ -1,16 +1,23 @@
-"""Telling a few bad records from a column that is not understood. What is left after the second is a biased part."""
+"""Distinguishes a few bad records from a column that is not understood, which would leave a biased sample of rows."""
 
 from collections import Counter
 
 from shiftwatch.connectors.errors import shell_option
 from shiftwatch.connectors.wire.batch import Batch, Reject
 
-# One column's values cost at least so many rows, and this part of them. Empty cells say less, so it takes more.
-_FEWEST, _LARGE, _LARGE_IF_EMPTY = 3, 0.2, 0.5
-_MOST_VALUES = 5
+_MIN_REJECTS = 3
+"""The fewest rows that a column must lose, for one reason, to be at fault."""
+_MIN_SHARE = 0.2
+"""The smallest share of all rows that the column must lose."""
+_MIN_SHARE_IF_EMPTY = 0.5
+"""The same share for empty cells. It is higher, since they are weaker evidence of a misread column."""
+_MAX_LISTED_VALUES = 5
+"""The most distinct bad values for which a remedy is suggested."""
 
 
 class RejectRateGuard:
+    """Counts rejects by column and reason, to find a column that loses too many rows."""
+
     def __init__(self) -> None:
         self.rows = self._kept = 0
         self._counts = Counter[tuple[str, str]]()
@@ -24,14 +31,15 @@ class RejectRateGuard:
             if reject.column:
                 self._counts[key := (reject.column, reject.reason)] += 1
                 self._first.setdefault(key, reject)
-                if len(values := self._values.setdefault(key, {})) <= _MOST_VALUES:
+                if len(values := self._values.setdefault(key, {})) <= _MAX_LISTED_VALUES:
                     values[reject.value.strip("\0 ")] = None
 
     @property
     def fault(self) -> str | None:
+        """A message about the column that loses too many rows, with a remedy. None if there is no such column."""
         for (column, reason), count in self._counts.most_common():
-            large = _LARGE_IF_EMPTY if reason == "missing_field" else _LARGE
-            if count >= _FEWEST and count >= large * self.rows:
+            min_share = _MIN_SHARE_IF_EMPTY if reason == "missing_field" else _MIN_SHARE
+            if count >= _MIN_REJECTS and count >= min_share * self.rows:
                 lost = f"{count:,} of {self.rows:,} rows are lost to the column {column}"
                 first, remedy = self._first[column, reason], self._remedy(column, reason)
                 return f"{lost}, so the rest would mislead. The first: {first}.{remedy}"
@@ -43,13 +51,12 @@ class RejectRateGuard:
             return " To do without times, give --map time= --map date="
         if reason == "invalid_weight":
             return " To count each row once, give --map weight="
-        if reason == "invalid_filter" or len(values) > _MOST_VALUES or max(map(len, values)) > 60:
+        if reason == "invalid_filter" or len(values) > _MAX_LISTED_VALUES or max(map(len, values)) > 60:
             return ""
         if "--results" in self._first[column, reason].message and len(values) in (2, 3) and "," not in "".join(values):
             words = ",".join(map("=".join, zip(("first", "second", "draw"), values, strict=False)))
             return f" Say what the words mean, as in {shell_option('--results', words)}"
         if self._kept:
-            return " To leave those rows out on purpose, give " + " ".join(
-                shell_option("--where", f"{column}!={value}") for value in values
-            )
+            options = " ".join(shell_option("--where", f"{column}!={value}") for value in values)
+            return f" To leave those rows out on purpose, give {options}"
         return ""

@@ -1,1 +1,1 @@
-"""Bytes to rows of text: a file or a folder for each format."""
+"""Decodes bytes into rows of text, with a file or a folder for each format."""

@@ -1,4 +1,4 @@
-"""Parquet files, and tables that are already in memory."""
+"""Decodes Parquet files, and Arrow tables that are already in memory."""
 
 import json
 from collections.abc import Iterator
@@ -19,7 +19,11 @@ from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.wire.events import Reading
 
 MAGIC = b"PAR1"
-_ROWS, _PROFILED = 2**16, 300
+"""The first bytes of a Parquet file."""
+_CHUNK_ROWS = 2**16
+"""The most rows of a Parquet file that are decoded at once."""
+_PROFILED_ROWS = 300
+"""The number of rows from which a table's layout is recognised."""
 
 
 def parquet_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chunk]:
@@ -27,7 +31,7 @@ def parquet_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chun
 
     try:
         first, layout = 1, None
-        for batch in pyarrow.parquet.ParquetFile(file).iter_batches(_ROWS):
+        for batch in pyarrow.parquet.ParquetFile(file).iter_batches(_CHUNK_ROWS):
             yield (chunk := arrow_chunk(pa.table(batch), name, first, reading, layout))
             first, layout = first + len(batch), chunk.rows[0].layout
     except (pa.ArrowException, OSError, UnicodeError) as error:
@@ -35,7 +39,7 @@ def parquet_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chun
 
 
 def arrow_chunk(table: pa.Table, name: str, first: int, reading: Reading, layout: Layout | None = None) -> Chunk:
-    """`layout` is that of the earlier parts of the same table."""
+    """Decodes a table whose rows are numbered from `first`. `layout` is that of the table's earlier parts, if any."""
     table = flat_table(table)
     try:
         layout = layout or recognise(table.column_names, reading, _profile(table))
@@ -56,14 +60,14 @@ def arrow_chunk(table: pa.Table, name: str, first: int, reading: Reading, layout
 
 
 def flat_table(table: pa.Table) -> pa.Table:
-    """With a column for each nested field, and no two columns of one name."""
+    """Returns the table with a column for each nested field, and with unique column names."""
     while any(pa.types.is_struct(kind) for kind in table.schema.types):
         table = table.flatten()
     return table.rename_columns(unique(table.column_names))
 
 
 def text_table(table: pa.Table) -> pa.Table:
-    """A flat table with every column as text. A column that cannot be text is left empty."""
+    """Converts every column of a flat table to text. A column that cannot be converted is left empty."""
     columns = dict.fromkeys(table.column_names, pa.repeat("", len(table)))
     for name in table.column_names:
         with suppress(pa.ArrowException, UnicodeError):
@@ -72,10 +76,11 @@ def text_table(table: pa.Table) -> pa.Table:
 
 
 def _profile(table: pa.Table) -> Profile:
-    return Profile(text_table(table[:_PROFILED]).to_pydict())
+    return Profile(text_table(table[:_PROFILED_ROWS]).to_pydict())
 
 
 def _text(values: pa.Array) -> pa.StringArray:
+    """Converts a column to text: lists as JSON, whole floats without a fraction, and nulls as empty cells."""
     if pa.types.is_list(values.type) or pa.types.is_large_list(values.type):
         return pa.array([json.dumps(members or [], default=str) for members in values.to_pylist()], pa.string())
     if pa.types.is_timestamp(values.type):

@@ -1,4 +1,4 @@
-"""Telling the formats apart, by content and never by name."""
+"""Detects the format of text from its content, never from a file's name."""
 
 import re
 from collections.abc import Iterator
@@ -11,23 +11,25 @@ from shiftwatch.connectors.reading.formats.text import as_utf8, lines
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.wire.events import Reading
 
-_SAMPLE = 2**16
+_SAMPLE_BYTES = 2**16
+"""How much of the input's start the format is detected from."""
 _ARRAY = re.compile(rb"\s*\[\s*([{\]\[\"\d]|$)")
-_SPREAD_OBJECT = re.compile(rb"\s*\{\s*[\r\n]\s*\"")
+_MULTILINE_OBJECT = re.compile(rb"\s*\{\s*[\r\n]\s*\"")
 _ARRAY_PER_LINE = re.compile(rb"\s*\[[^\r\n]*\] *[\r\n]+\[")
 
 
 def text_chunks(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Chunk]:
+    """Decodes text as PGN, a JSON document, JSON Lines or a delimited table."""
     pieces, head, idle = as_utf8(pieces, name, reading), b"", False
     for piece in pieces:
         head += piece
-        if len(head) >= _SAMPLE or (idle := not piece and b"\n" in head.lstrip()):
+        if len(head) >= _SAMPLE_BYTES or (idle := not piece and b"\n" in head.lstrip()):
             break
-    # If the source was idle just now, the decoder must hear of it too.
-    pieces, sample = chain([head], [b""] * idle, pieces), head[:_SAMPLE]
+    # If the source was idle just now, pass its empty piece on to the decoder.
+    pieces, sample = chain([head], [b""] * idle, pieces), head[:_SAMPLE_BYTES]
     if pgn.START.match(sample):
         return pgn.pgn_chunks(lines(pieces, name, reading), name, reading)
-    if _SPREAD_OBJECT.match(sample) or (_ARRAY.match(sample) and not _ARRAY_PER_LINE.match(sample)):
+    if _MULTILINE_OBJECT.match(sample) or (_ARRAY.match(sample) and not _ARRAY_PER_LINE.match(sample)):
         return document_chunks(pieces, name, reading)
     starts = [line.lstrip()[:2] for line in sample.splitlines() if line.strip()][:20]
     is_json = 2 * sum(start in (b'{"', b"{ ", b"{}", b"[{") for start in starts) >= max(len(starts), 1)

@@ -1,4 +1,4 @@
-"""Excel workbooks. A sheet is read as the CSV that it would be saved as."""
+"""Decodes Excel workbooks. A sheet is read as the CSV that it would be saved as."""
 
 import csv
 import io
@@ -16,10 +16,12 @@ from shiftwatch.connectors.reading.formats.text import lines
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.wire.events import Reading
 
-_ROWS = 20_000
-_LARGEST_UNPACKED = 2**31
-# Excel keeps 15 digits. A larger number is written so that its rounding shows.
-_EXACT = 10**15
+_CHUNK_ROWS = 20_000
+"""The most rows that are converted to text at once."""
+_MAX_UNPACKED_BYTES = 2**31
+"""A workbook that unzips to more than this is refused."""
+_EXACT_BELOW = 10**15
+"""Excel keeps 15 digits. A number from this size up is written in scientific notation, so that its rounding shows."""
 
 
 def is_workbook(file: BinaryIO) -> bool:
@@ -32,13 +34,13 @@ def workbook_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chu
     import openpyxl
 
     with zipfile.ZipFile(file) as archive:
-        if sum(member.file_size for member in archive.infolist()) > _LARGEST_UNPACKED:
+        if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
             raise InputError(f"{name} unpacks to more than the limit of 2 GB; save it as CSV")
     try:
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         with closing(book):
-            yield from _chunks(_choose(book.worksheets, name, reading), name, reading)
+            yield from _chunks(_choose_sheet(book.worksheets, name, reading), name, reading)
     except InputError:
         raise
     except Exception as error:
@@ -46,27 +48,23 @@ def workbook_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chu
         raise InputError(f"{name}: the workbook is damaged ({error}); save it as CSV") from None
 
 
-def _choose(sheets: list[Any], name: str, reading: Reading) -> Any:
+def _choose_sheet(sheets: list[Any], name: str, reading: Reading) -> Any:
+    """Returns the sheet that --sheet names, or else the only one with events, or the first if none has any."""
     options = {sheet.title: sheet for sheet in sheets}
     if reading.sheet is None and len(sheets) > 1:
-        options = {title: sheet for title, sheet in options.items() if _has_events(sheet, name, reading)} or dict(
-            islice(options.items(), 1)
-        )
+        with_events = {title: sheet for title, sheet in options.items() if _has_events(sheet, name, reading)}
+        options = with_events or dict(islice(options.items(), 1))
     if reading.sheet in options or (reading.sheet is None and len(options) == 1):
         return options[reading.sheet or next(iter(options))]
     fault = "several sheets of events" if reading.sheet is None else f"no sheet {reading.sheet}"
-    raise InputError(
-        f"{name} has {fault}; choose with {' or '.join(shell_option('--sheet', title) for title in options)}"
-    )
+    choices = " or ".join(shell_option("--sheet", title) for title in options)
+    raise InputError(f"{name} has {fault}; choose with {choices}")
 
 
 def _has_events(sheet: Any, name: str, reading: Reading) -> bool:
     with suppress(InputError):
-        return any(
-            len(rows.places) > 1 or rows.places[0] > 1
-            for rows in next(_chunks(sheet, name, reading)).rows
-            if len(rows.places)
-        )
+        chunk = next(_chunks(sheet, name, reading))
+        return any(len(rows.places) > 1 or rows.places[0] > 1 for rows in chunk.rows if len(rows.places))
     return False
 
 
@@ -78,7 +76,7 @@ def _as_csv(sheet: Any) -> Iterator[bytes]:
     # Some programs write the wrong size, and rows beyond it would be lost.
     sheet.reset_dimensions()
     rows, width = sheet.iter_rows(values_only=True), 0
-    while part := list(islice(rows, _ROWS)):
+    while part := list(islice(rows, _CHUNK_ROWS)):
         width, text = max(width, *map(len, part)), io.StringIO()
         csv.writer(text, delimiter="\t").writerows([*map(_cell, row), *[""] * (width - len(row))] for row in part)
         yield text.getvalue().encode(errors="replace")
@@ -88,5 +86,5 @@ def _cell(value: object) -> str:
     if isinstance(value, datetime):
         return str(value.date() if value.time() == time() else value)
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return f"{value:.14E}" if not abs(value) < _EXACT else str(int(value) if value == int(value) else value)
+        return f"{value:.14E}" if not abs(value) < _EXACT_BELOW else str(int(value) if value == int(value) else value)
     return "" if value is None else " ".join(str(value).splitlines())

@@ -1,4 +1,4 @@
-"""Chess games in Portable Game Notation. Only their tags are read."""
+"""Decodes chess games in Portable Game Notation (PGN). Only their tags are read."""
 
 import re
 from collections.abc import Iterator
@@ -12,11 +12,12 @@ from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.wire.events import Reading
 
 START = re.compile(rb'\s*([%;][^\n]*\n\s*)*\[[A-Za-z]\w* +"')
+"""Matches the start of a PGN file: any comments, and then a tag."""
 _TAG = re.compile(r'\s*\[(\w+) +"(.*)"\s*\]\s*')
 
 
 def pgn_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterator[Chunk]:
-    """A game's tags end at its moves, or where one of them comes again."""
+    """Yields a row for each game. A game's tags end at its moves, or where a tag is repeated."""
     tags: dict[str, str] = {}
     start = 0
     for block in chain(blocks, [Lines(b"*\n", 0, 1, [])]):
@@ -36,7 +37,7 @@ def pgn_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterator
 
 
 def _game(tags: dict[str, str]) -> dict[str, str]:
-    """An unknown day or month is taken to be the first."""
+    """Converts a game's tags to an event's fields. An unknown day or month is taken to be the first."""
     date, clock = tags.get("UTCDate") or tags.get("Date", "?"), tags.get("UTCTime", "")
     time = "" if date.startswith("?") else f"{date.replace('??', '01')} {'' if '?' in clock else clock}".strip()
     others = {name: value for name, value in tags.items() if name not in ("Date", "Time", "UTCDate")}

@@ -1,4 +1,4 @@
-"""Bytes, however they were compressed and encoded, to blocks of whole UTF-8 lines."""
+"""Decompresses and decodes bytes into blocks of whole UTF-8 lines."""
 
 import codecs
 import gzip
@@ -23,8 +23,9 @@ from shiftwatch.connectors.wire.events import Reading
 log = logging.getLogger(__name__)
 
 PIECE = 2**21
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
-_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+"""The number of bytes that are read at once."""
+_BYTE_ORDER_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
+_BYTE_ORDER_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 _UNREADABLE = {
     b"PK\3\4": "a zip archive, or a spreadsheet that is no .xlsx file; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an old Excel workbook; save it as CSV or .xlsx",
@@ -32,16 +33,26 @@ _UNREADABLE = {
     b"\xfd7zXZ": "compressed with xz; unpack it, or use gzip or zstd",
     b"PAR1": "Parquet, which can only be read from an uncompressed file",
 }
-# Western text has its accents one or two at a time. Other alphabets, and damage, come in longer runs.
+"""The first bytes of formats that cannot be read as text, each with a description for the error."""
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xff\xfe|\xfe\xff")
-# Compressed input is fed in small steps, so that what it expands to stays small too.
-_ZSTD_STEP = 2**12
-_LONGEST_WINDOW, _MEMORY_SHARE = 2**31, 0.8
+"""Matches bytes that are unlikely in Windows-1252.
+
+Western text has its accents one or two at a time. Other alphabets, and damage, come in longer runs.
+"""
+_ZSTD_STEP_BYTES = 2**12
+"""Compressed input is fed in steps of this size, so that each step's output stays small too."""
+_MAX_WINDOW_BYTES = 2**31
+"""The largest zstd window that is accepted, as written by zstd --long=31."""
+_MAX_MEMORY_SHARE = 0.8
+"""The share of available memory that a zstd window may take, unless --max-memory is given."""
 
 
 @dataclass(frozen=True)
 class Lines:
-    """Each line of `data` ends in a line feed. One that was rejected is left empty, so numbers hold."""
+    """A block of `count` lines, numbered from `first`.
+
+    Each line of `data` ends in a line feed. A rejected line is left empty, so that line numbers stay correct.
+    """
 
     data: bytes
     first: int
@@ -50,11 +61,11 @@ class Lines:
 
 
 def unpacked(file: BufferedReader, name: str, max_memory: int | None = None) -> Iterator[bytes]:
-    """The file's bytes as they become available, with gzip or zstd undone."""
+    """Yields the file's bytes as they become available, decompressing gzip or zstd."""
     magic = file.peek(4)[:4]
     try:
         if magic == b"\x28\xb5\x2f\xfd":
-            yield from _zstd(file, name, int(max_memory or _MEMORY_SHARE * memory.available()))
+            yield from _zstd(file, name, int(max_memory or _MAX_MEMORY_SHARE * memory.available()))
         else:
             stream: BufferedIOBase = gzip.GzipFile(fileobj=file) if magic[:2] == b"\x1f\x8b" else file
             read = stream.read if file.seekable() else stream.read1
@@ -65,18 +76,15 @@ def unpacked(file: BufferedReader, name: str, max_memory: int | None = None) -> 
 
 def _zstd(file: BufferedReader, name: str, limit: int) -> Iterator[bytes]:
     with suppress(zstandard.ZstdError):
-        if (window := zstandard.get_frame_parameters(file.peek(32)).window_size) > (
-            limit := min(limit, _LONGEST_WINDOW)
-        ):
+        window = zstandard.get_frame_parameters(file.peek(32)).window_size
+        limit = min(limit, _MAX_WINDOW_BYTES)
+        if window > limit:
             sizes = f"{window / memory.MEGABYTE:,.0f} MB to unpack, and the limit is {limit / memory.MEGABYTE:,.0f} MB"
             raise InputError(f"{name} takes {sizes} (--max-memory); unpack it first with zstd -d --long=31")
-    frame, output = None, bytearray()
-    while packed := file.read(_ZSTD_STEP):
+    frame, output, max_window = None, bytearray(), min(max(limit, 2**27), _MAX_WINDOW_BYTES)
+    while packed := file.read(_ZSTD_STEP_BYTES):
         while packed:
-            frame = (
-                frame
-                or zstandard.ZstdDecompressor(max_window_size=min(max(limit, 2**27), _LONGEST_WINDOW)).decompressobj()
-            )
+            frame = frame or zstandard.ZstdDecompressor(max_window_size=max_window).decompressobj()
             output += frame.decompress(packed)
             packed, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
         if len(output) >= PIECE:
@@ -88,13 +96,16 @@ def _zstd(file: BufferedReader, name: str, limit: int) -> Iterator[bytes]:
 
 
 def as_utf8(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[bytes]:
-    """Undoes a marked or stated encoding. An empty piece, which says that a live source is idle, passes through."""
+    """Converts pieces to UTF-8 from a marked, stated or guessed encoding.
+
+    An empty piece, which means that a live source is idle, passes through.
+    """
     head = next(filter(None, pieces), b"")
-    for magic, what in _UNREADABLE.items():
+    for magic, description in _UNREADABLE.items():
         if head.startswith(magic):
-            raise InputError(f"{name} is {what}")
-    encoding = next((code for mark, code in _MARKS.items() if head.startswith(mark)), None)
-    encoding = encoding or reading.encoding or _unmarked(head[: 2**16], name)
+            raise InputError(f"{name} is {description}")
+    encoding = next((code for mark, code in _BYTE_ORDER_MARKS.items() if head.startswith(mark)), None)
+    encoding = encoding or reading.encoding or _guess_encoding(head[: 2**16], name)
     if encoding is None:
         yield from chain([head.removeprefix(codecs.BOM_UTF8)], pieces)
         return
@@ -106,7 +117,8 @@ def as_utf8(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[by
         raise InputError(f"{name} is not {encoding} throughout ({error}); say what it is with --encoding") from None
 
 
-def _unmarked(sample: bytes, name: str) -> str | None:
+def _guess_encoding(sample: bytes, name: str) -> str | None:
+    """Recognises UTF-16 without a byte order mark. Returns None for UTF-8, and raises for an unknown code page."""
     even, odd = sample[::2].count(0), sample[1::2].count(0)
     if max(even, odd) > len(sample) / 4 and min(even, odd) < len(sample) / 20:
         return "utf-16-be" if even > odd else "utf-16-le"
@@ -125,6 +137,7 @@ def _is_utf8(data: bytes) -> bool:
 
 
 def lines(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Lines]:
+    """Regroups pieces into blocks of whole lines, and turns every line ending into a line feed."""
     limit, rest, first, after_return = reading.max_record_bytes, b"", 1, False
     for piece in chain(pieces, [None]):
         if piece is None:
@@ -140,7 +153,7 @@ def lines(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Line
         data, rest = (rest + piece[:cut], piece[cut:]) if cut else (b"", rest + piece)
         rejects: list[Reject] = []
         if len(data) > limit or not (data.isascii() or _is_utf8(data)):
-            data, western = _mended(data, f"{name} line", first, limit, rejects)
+            data, western = _repair_lines(data, f"{name} line", first, limit, rejects)
             if western:
                 _warn_western(name)
         block = Lines(data, first, int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))), rejects)
@@ -157,18 +170,21 @@ def too_large(limit: int) -> str:
     return f"the record is larger than the limit of {limit:,} bytes (--max-record-bytes)"
 
 
-def _mended(data: bytes, origin: str, first: int, limit: int, rejects: list[Reject]) -> tuple[bytes, bool]:
-    """Returns the block, and whether any line was read as Windows-1252."""
-    mended, western = data.split(b"\n"), False
-    for k, line in enumerate(mended):
+def _repair_lines(data: bytes, origin: str, first: int, limit: int, rejects: list[Reject]) -> tuple[bytes, bool]:
+    """Converts Windows-1252 lines to UTF-8, and moves overlong or undecodable lines to `rejects`.
+
+    Returns the block, and whether any line was converted.
+    """
+    repaired, western = data.split(b"\n"), False
+    for k, line in enumerate(repaired):
         if len(line) > limit:
             rejects.append(Reject(origin, first + k, 0, "too_large", too_large(limit), line[:limit]))
-            mended[k] = b""
+            repaired[k] = b""
         elif not _is_utf8(line):
             # A line that is UTF-8 in part is damaged, not Western.
             if _NOT_WESTERN.search(line) or not line.decode(errors="ignore").isascii():
                 rejects.append(Reject(origin, first + k, 0, "undecodable", "it is not UTF-8; see --encoding", line))
-                mended[k] = b""
+                repaired[k] = b""
             else:
-                mended[k], western = line.decode("cp1252").encode(), True
-    return b"\n".join(mended), western
+                repaired[k], western = line.decode("cp1252").encode(), True
+    return b"\n".join(repaired), western

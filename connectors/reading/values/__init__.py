@@ -1,1 +1,1 @@
-"""Cells to values: names, timestamps, results and filters."""
+"""Parses and checks cells: names, timestamps, results and filters."""

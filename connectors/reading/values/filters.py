@@ -1,4 +1,4 @@
-"""--where: which rows to keep."""
+"""Parses --where conditions, and filters rows by them."""
 
 import operator
 import re
@@ -13,14 +13,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.rows import Sieve, flags
+from shiftwatch.connectors.reading.rows import RowChecker, as_mask
 from shiftwatch.connectors.reading.values.timestamps import plain_times
 from shiftwatch.connectors.wire.events import ABSENT, NOT_TEXT, Condition, Reading
 from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.core.native.arrays import Flags
 from shiftwatch.core.units import DAY
 
-# Each takes a cell's side of the value: -1 for below it, 0 for within it, and 1.
 _OPERATORS: dict[str, Callable[[Any, int], Any]] = {
     "=": operator.eq,
     "!=": operator.ne,
@@ -29,12 +28,14 @@ _OPERATORS: dict[str, Callable[[Any, int], Any]] = {
     ">": operator.gt,
     ">=": operator.ge,
 }
+"""Each operator is applied to a comparison and 0. The comparison is -1, 0 or 1: below, within or above the value."""
 _CONDITION = re.compile(r"([^<>=!]*[<>][^<>=!]+(?==)|.+?)([~*^$|&]*[<>=!]*[<>=]~?|!?~)(.*)", re.DOTALL)
-# A leading zero makes it a name.
 _NUMBER = re.compile(r"[+-]?(0|[1-9]\d{0,30})?(\.\d{0,30})?([eE][+-]?\d\d?)?(?<=[\d.])")
+"""Matches a number. Digits with a leading zero are a name instead."""
 
 
 def condition(text: str, day_first: bool | None) -> Condition:
+    """Parses the text of one --where option."""
     found, forms = _CONDITION.fullmatch(text), "COLUMN=VALUE, or one of != < <= > >= in place of ="
     if not found or not found[1].strip():
         raise InputError(f"--where {text}: expected {forms}")
@@ -48,23 +49,23 @@ def condition(text: str, day_first: bool | None) -> Condition:
     return Condition(column, sign, value)
 
 
-def keep_matching(sieve: Sieve, reading: Reading) -> None:
-    """A column's values with = are alternatives. Every other condition must hold."""
-    where = sieve.rows.layout.where
+def keep_matching(checker: RowChecker, reading: Reading) -> None:
+    """Skips the rows that fail the filters. A column's = conditions are alternatives, and all others must hold."""
+    where = checker.rows.layout.where
     for column in dict.fromkeys(each.column for each in where):
-        text = pc.utf8_trim_whitespace(pc.utf8_ltrim(sieve.rows.column(column), NOT_TEXT))
-        met = [(each.operator == "=", _meets(sieve, text, each, reading)) for each in where if each.column == column]
+        text = pc.utf8_trim_whitespace(pc.utf8_ltrim(checker.rows.column(column), NOT_TEXT))
+        met = [(each.operator == "=", _meets(checker, text, each, reading)) for each in where if each.column == column]
         alternatives = [kept for equal, kept in met if equal]
         required = [kept for equal, kept in met if not equal] + ([np.any(alternatives, axis=0)] if alternatives else [])
-        sieve.skip(~np.all(required, axis=0), "filtered")
+        checker.skip(~np.all(required, axis=0), "filtered")
 
 
 def passes(cells: dict[str, str], where: Sequence[Condition], reading: Reading) -> bool:
-    """The same, for one row."""
+    """Whether one row passes the filters, as in `keep_matching`. A cell that cannot be compared passes."""
 
     def meets(each: Condition) -> bool:
         with suppress(ValueError):
-            return _test(each, reading)(cells[each.column].lstrip(NOT_TEXT).strip())
+            return _cell_test(each, reading)(cells[each.column].lstrip(NOT_TEXT).strip())
         return True
 
     return all(
@@ -73,18 +74,20 @@ def passes(cells: dict[str, str], where: Sequence[Condition], reading: Reading) 
     )
 
 
-def _meets(sieve: Sieve, text: pa.StringArray, each: Condition, reading: Reading) -> Flags:
+def _meets(checker: RowChecker, text: pa.StringArray, each: Condition, reading: Reading) -> Flags:
+    """Returns the mask of rows that meet one condition, and rejects those that cannot be compared."""
     number, period = _number(each.value), _period(each.value, reading.day_first)
     if number is None and not period:
         forms = pa.array([unicodedata.normalize(form, each.value) for form in ("NFC", "NFD")])
-        return np.asarray(flags(pc.is_in(text, forms)) == (each.operator == "="))
+        return np.asarray(as_mask(pc.is_in(text, forms)) == (each.operator == "="))
     if number is None and period and (times := plain_times(text, numbers_too=True)) is not None:
         return np.asarray(_OPERATORS[each.operator]((times >= period.stop).astype(int) - (times < period.start), 0))
-    values, codes = sieve.distinct(each.column, text, _test(each, reading), "invalid_filter")
+    values, codes = checker.distinct(each.column, text, _cell_test(each, reading), "invalid_filter")
     return np.array(values, np.bool_)[codes]
 
 
-def _test(each: Condition, reading: Reading) -> Callable[[str], bool]:
+def _cell_test(each: Condition, reading: Reading) -> Callable[[str], bool]:
+    """Returns a function that tests one cell against a condition: as a number, a time, or else text."""
     number, period, holds = _number(each.value), _period(each.value, reading.day_first), _OPERATORS[each.operator]
     ordering = each.operator not in ("=", "!=")
 
@@ -109,7 +112,7 @@ def _number(text: str) -> Decimal | None:
 
 
 def _period(text: str, day_first: bool | None) -> range | None:
-    """A year, a month or a day stands for all of it."""
+    """Returns the range of times that `text` covers, or None. A year, month or day covers all of itself."""
     with suppress(ValueError):
         if found := re.fullmatch(r"([12]\d{3})(?:-(0[1-9]|1[012]))?", text):
             first = int(found[1]) * 12 + int(found[2] or 1) - 1

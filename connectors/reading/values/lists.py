@@ -1,4 +1,4 @@
-"""Cells that name several: mentions, recipients, hashtags. A row becomes one row for each."""
+"""Expands cells that hold several names, such as mentions, recipients or hashtags, into one row per name."""
 
 import ast
 import json
@@ -16,43 +16,48 @@ from shiftwatch.connectors.reading.rows import Rows
 from shiftwatch.connectors.wire.events import NOT_TEXT, Reading
 from shiftwatch.core.native.arrays import Ints
 
-NOBODY = NOT_TEXT + "[]"
-"""What is left in the cell of an empty list."""
-MOST_PER_ROW = 100_000
+EMPTY_LIST = NOT_TEXT + "[]"
+"""The cell that stands for an empty list after expansion."""
+MAX_EVENTS_PER_ROW = 100_000
+"""The most events that one row may expand to through its lists, and also its largest weight."""
 
 
-def spread_lists(rows: Rows, reading: Reading) -> Rows:
-    separators, each = dict(reading.split), np.ones(len(rows.places), np.int64)
+def expand_lists(rows: Rows, reading: Reading) -> Rows:
+    """Returns a row for each combination of the names in a row's lists. Returns `rows` itself if none can be a list."""
+    separators, copies = dict(reading.split), np.ones(len(rows.places), np.int64)
     for field, column in rows.layout.fields:
-        if field not in LISTS or not (field in separators or _bracketed(rows.column(column))):
+        if field not in LISTS or not (field in separators or _has_brackets(rows.column(column))):
             continue
         encoded = rows.column(column).dictionary_encode()
-        lists = pa.array([_members(cell, separators.get(field)) for cell in encoded.dictionary.to_pylist()]).take(
-            encoded.indices
-        )
+        distinct = [_members(cell, separators.get(field)) for cell in encoded.dictionary.to_pylist()]
+        lists = pa.array(distinct).take(encoded.indices)
         sizes = pc.list_value_length(lists).to_numpy()
         # Two long lists in one row would multiply.
-        if (over := each * sizes > MOST_PER_ROW).any():
-            too_many = pa.scalar([f"{NOT_TEXT}more than {MOST_PER_ROW:,} events in one row"])
+        if (over := copies * sizes > MAX_EVENTS_PER_ROW).any():
+            too_many = pa.scalar([f"{NOT_TEXT}more than {MAX_EVENTS_PER_ROW:,} events in one row"])
             lists, sizes = pc.if_else(over, too_many, lists), np.where(over, 1, sizes)
         chosen = np.repeat(np.arange(len(sizes)), sizes)
-        rows, each = taken(rows, chosen, {column: lists.flatten()}), (each * sizes)[chosen]
+        rows, copies = take_rows(rows, chosen, {column: lists.flatten()}), (copies * sizes)[chosen]
     return rows
 
 
-def taken(rows: Rows, chosen: Ints, given: dict[str, pa.StringArray]) -> Rows:
+def take_rows(rows: Rows, chosen: Ints, given: dict[str, pa.StringArray]) -> Rows:
+    """Returns the rows at the indices `chosen`, with the columns in `given` replaced."""
     column = cache(lambda name: given[name] if name in given else rows.column(name).take(chosen))
     items = None if rows.items is None else rows.items[chosen]
     return replace(rows, column=column, data=lambda k: rows.data(chosen[k]), places=rows.places[chosen], items=items)
 
 
-def _bracketed(text: pa.StringArray) -> bool:
+def _has_brackets(text: pa.StringArray) -> bool:
     data = text.buffers()[2]
     return bool(data) and b"[" in data.to_pybytes()
 
 
 def _members(cell: str, separator: str | None) -> list[str]:
-    """JSON's arrays and Python's, which pandas writes. Anything else in brackets, such as [deleted], is a name."""
+    """Splits a cell into distinct names, by `separator` and as a JSON array or a Python list, which pandas writes.
+
+    Any other text in brackets, such as [deleted], is a name.
+    """
     text, members = cell.lstrip(NOT_TEXT).strip(), None
     if text.startswith("[") and text.endswith("]"):
         for parse in (json.loads, ast.literal_eval):
@@ -64,10 +69,7 @@ def _members(cell: str, separator: str | None) -> list[str]:
                 break
     if members is None and not (separator and cell):
         return [cell]
-    parts = [
-        part
-        for member in ([cell] if members is None else members)
-        for part in (member.split(separator) if separator else [member])
-    ]
+    members = [cell] if members is None else members
+    parts = [part for member in members for part in (member.split(separator) if separator else [member])]
     kept = [part.encode(errors="replace").decode() for part in dict.fromkeys(map(str.strip, parts)) if part]
-    return kept or [NOBODY]
+    return kept or [EMPTY_LIST]

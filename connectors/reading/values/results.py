@@ -1,4 +1,4 @@
-"""Results as people write them. Each function reads one cell, and raises ValueError saying what it expected."""
+"""Parses match results as people write them. Each parser reads one cell, and its ValueError says what was expected."""
 
 import re
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from math import nan
 from shiftwatch.connectors.wire.events import ABSENT
 
 UNPLAYED = float("inf")
-"""In place of a score or a result: the match was not played to its end. NaN is a cell that says nothing."""
+"""The score or result of a match that was not played to its end. An empty cell gives NaN instead."""
 
 _RESULTS = {
     **dict.fromkeys(("h", "home", "home win", "home_team", "model_a", "left", "first", "white", "w", "win", "won"), 1),
@@ -17,6 +17,7 @@ _RESULTS = {
     **dict.fromkeys(("a", "away", "away win", "away_team", "model_b", "right", "second", "black", "l", "loss"), -1),
     **dict.fromkeys(("team2", "player2", "team_b", "player_b", "lost", "lose", "defeat", "2", "2.0", "-1"), -1),
 }
+"""The usual words for a result, each with its outcome for the first side."""
 _UNFINISHED = re.compile(
     r"(status )?(match |game )?(p|pp|p p|ppd|pst|postp\w*|canc\w*|ab|abd|a a|aband\w*|abort\w*"
     r"|susp\w*|interrupted|delayed"
@@ -25,12 +26,13 @@ _UNFINISHED = re.compile(
     r"|live|in ?play|in ?progress|ongoing|running|started|playing|paused|half ?time|ht|[12]h|(first|second) half)"
 )
 _NUMBER = r"[+-]?\d{1,15}(?:\.\d*|,\d\d?)?(?:[eE][+-]?\d\d?)?"
-# What is in brackets beside a score is a shoot-out or the score at half time.
 _ASIDE = re.compile(r"\([^()]*\)|\[[^\[\]]*\]|\b(a\.?e\.?t\.?|\d?ot|so|et|pens?\.?)(?!\w)|\*", re.IGNORECASE)
+"""Matches a note beside a score, such as a shoot-out or half-time score in brackets, or "aet"."""
 _SCORELINE = re.compile(r"(?:([wldt])\b,? *)?(\d{1,4}(?:\.5)?) *[-–—−:] *(\d{1,4}(?:\.5)?)", re.IGNORECASE)
 _PAIR = re.compile(r"\[(\d{1,4}), ?(\d{1,4})\]")
 _MATCHUP = re.compile(r"(.*?)(?:^| )(@ ?|at |vs?\.? )(.+)", re.IGNORECASE)
 HOME, NEUTRAL, AWAY = 1, 0, -1
+"""The venues, from the first side's point of view."""
 VENUES = {
     **dict.fromkeys(("home", "h", "vs", "vs.", "true", "1", "yes"), HOME),
     **dict.fromkeys(("neutral", "n"), NEUTRAL),
@@ -39,15 +41,17 @@ VENUES = {
 
 
 def unfinished(text: str) -> bool:
+    """Whether `text` says that a match is scheduled, in progress, cancelled or forfeited."""
     return text.strip() == "*" or bool(_UNFINISHED.fullmatch(re.sub(r"[\W_]+", " ", text[:40].lower()).strip()))
 
 
 def status(text: str) -> float:
-    """A word that is not known to mean otherwise is taken to mean that the match is over."""
+    """Returns UNPLAYED for the status of an unfinished match, and otherwise NaN. An unknown word means finished."""
     return UNPLAYED if unfinished(text) or text.strip().lower() == "false" else nan
 
 
 def score(text: str) -> float:
+    """Parses one side's score."""
     if text.strip().lower() in ABSENT:
         return nan
     if re.fullmatch(_NUMBER, bare := _ASIDE.sub("", text[:100]).strip()):
@@ -58,7 +62,7 @@ def score(text: str) -> float:
 
 
 def scoreline(text: str) -> float:
-    """The margin. Where a letter says who won, the larger score is theirs whichever comes first."""
+    """Parses a score such as "2-1" into the margin. A leading W or L decides the sign, whichever score is first."""
     if pair := _PAIR.fullmatch(text.strip()):
         return float(pair[1]) - float(pair[2])
     if found := _SCORELINE.fullmatch(_ASIDE.sub("", text[:100]).strip()):
@@ -74,7 +78,7 @@ def scoreline(text: str) -> float:
 
 
 def result(text: str, words: Mapping[str, int | None]) -> float:
-    """1, 0 or -1 for the first side. `words` are the column's own."""
+    """Returns 1, 0 or -1 for the first side, UNPLAYED, or NaN. The column's own `words` override the usual ones."""
     word = text.strip().lower()
     if (known := words.get(word, _RESULTS.get(word))) is not None:
         return known
@@ -83,21 +87,23 @@ def result(text: str, words: Mapping[str, int | None]) -> float:
     try:
         margin = scoreline(text)
     except ValueError:
-        raise ValueError(
-            "expected H, D or A, W, D or L, a score, or the winner's name; --results names others"
-        ) from None
+        expected = "H, D or A, W, D or L, a score, or the winner's name"
+        raise ValueError(f"expected {expected}; --results names others") from None
     return margin if margin in (0, UNPLAYED) or margin != margin else margin / abs(margin)
 
 
 def venue(text: str) -> float:
-    """For the first side."""
+    """Returns the first side's venue, or NaN for an empty cell."""
     if (word := text.strip().lower()) not in VENUES and word not in ABSENT:
         raise ValueError("expected home, away or neutral")
     return VENUES.get(word, nan)
 
 
 def matchup(text: str) -> tuple[str, str, float]:
-    """The sides and the first's venue, from "A vs. B" or "A @ B". The first may be missing, and so may both marks."""
+    """Parses "A vs. B" or "A @ B" into the two sides and the first side's venue.
+
+    The first side may be missing. Without "vs." or "@", the whole text is the second side and the venue is NaN.
+    """
     if found := _MATCHUP.fullmatch(text.strip()[:2100]):
         return found[1].strip(), found[3].strip(), AWAY if found[2].strip().lower() in ("@", "at") else HOME
     return "", text, nan

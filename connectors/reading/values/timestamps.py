@@ -1,4 +1,4 @@
-"""The time of each row."""
+"""Parses the time of each row."""
 
 from contextlib import suppress
 from functools import cache, partial
@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pydantic import TypeAdapter
 
-from shiftwatch.connectors.reading.rows import Rows, Sieve
+from shiftwatch.connectors.reading.rows import RowChecker, Rows
 from shiftwatch.connectors.wire import events as wire
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.times import EARLIEST, LATEST, UNIT_LIMITS
@@ -19,11 +19,12 @@ from shiftwatch.core.units import NO_TIME, SECOND
 
 @cache
 def adapter(kind: Any) -> TypeAdapter[Any]:
+    """Returns a cached pydantic validator for the type `kind`."""
     return TypeAdapter(kind)
 
 
 def time_text(rows: Rows) -> pa.StringArray | None:
-    """A date column and a time column make one time, where the second holds only a time of day."""
+    """Returns each row's time as text, or None if the rows have none. A time of day is joined to the date column."""
     fields = dict(rows.layout.fields)
     date, time = (rows.column(fields[name]) if name in fields else None for name in ("date", "time"))
     if date is None or time is None:
@@ -32,27 +33,32 @@ def time_text(rows: Rows) -> pa.StringArray | None:
     return pc.if_else(is_clock, pc.binary_join_element_wise(date, pc.utf8_trim_whitespace(time), " "), time)
 
 
-def times_of(sieve: Sieve, reading: Reading) -> Ints:
-    rows, text = sieve.rows, time_text(sieve.rows)
-    if text is None or not sieve.count:
-        return np.full(sieve.count, NO_TIME)
-    field, kind = ("time", wire.Time) if "time" in sieve.fields else ("date", wire.Date)
+def times_of(checker: RowChecker, reading: Reading) -> Ints:
+    """Returns each row's time in microseconds, or NO_TIME. A bad time rejects its row, unless the column is a guess."""
+    rows, text = checker.rows, time_text(checker.rows)
+    if text is None or not checker.count:
+        return np.full(checker.count, NO_TIME)
+    field, kind = ("time", wire.Time) if "time" in checker.fields else ("date", wire.Date)
     if (times := plain_times(text, numbers_too=field == "time")) is not None:
         return times
     # In JSON, a field that only resembles a time may be an unknown one, and those are ignored.
-    column = sieve.fields[field]
+    column = checker.fields[field]
     guessed = rows.open_ended and column not in ("time", dict(reading.mapping).get(field))
-    guessed |= {"time", "date"} & sieve.fields.keys() <= rows.layout.guessed
+    guessed |= {"time", "date"} & checker.fields.keys() <= rows.layout.guessed
     parse = partial(adapter(kind).validate_python, context=reading)
-    values, codes = sieve.distinct(sieve.fields.get("date", column), text, parse, None if guessed else "invalid_time")
+    reason = None if guessed else "invalid_time"
+    values, codes = checker.distinct(checker.fields.get("date", column), text, parse, reason)
     times = np.array([NO_TIME if value is None else value for value in values], np.int64)[codes]
     if guessed and None in values:
-        sieve.batch.doubts.append(f"some values of {column} are not understood as times, so their events have none")
+        checker.batch.doubts.append(f"some values of {column} are not understood as times, so their events have none")
     return times
 
 
 def plain_times(text: pa.StringArray, numbers_too: bool) -> Ints | None:
-    """Unix times of one unit, or ISO 8601 throughout."""
+    """The fast path: converts a column that is all ISO 8601 or, with `numbers_too`, all Unix times in one unit.
+
+    Returns None for any other column.
+    """
     sample = text[0].as_py()
     if numbers_too and sample.isdigit() and pc.all(pc.ascii_is_decimal(text)).as_py():
         with suppress(pa.ArrowInvalid):
@@ -64,7 +70,7 @@ def plain_times(text: pa.StringArray, numbers_too: bool) -> Ints | None:
                 times = numbers // 1000 if unit == 3 else numbers * (SECOND // 1000**unit)
                 return np.asarray(times) if times.max() <= LATEST else None
     elif numbers_too and sample.replace(".", "", 1).isdigit():
-        return _fractional(text)
+        return _fractional_times(text)
     elif sample[4:5] == "-":
         zone = "UTC" if sample.endswith("Z") or sample[-6:-5] == "+" else None
         for precision, per_microsecond in (("us", 1), ("ns", 1000)):
@@ -74,8 +80,11 @@ def plain_times(text: pa.StringArray, numbers_too: bool) -> Ints | None:
     return None
 
 
-def _fractional(text: pa.StringArray) -> Ints | None:
-    """Seconds or milliseconds of about this century. Their first sixteen digits, which a double holds, count."""
+def _fractional_times(text: pa.StringArray) -> Ints | None:
+    """Converts Unix times with a fraction, in seconds or milliseconds of about this century, or returns None.
+
+    Only the first sixteen digits count, which a double can hold.
+    """
     for digits, unit in ((10, SECOND), (13, SECOND // 1000)):
         if pc.all(pc.match_substring_regex(text, rf"^[12]\d{{{digits - 1}}}(\.\d{{0,15}})?$")).as_py():
             cut = pc.binary_slice(text.cast(pa.binary()), 0, 17).cast(pa.float64())

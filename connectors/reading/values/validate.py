@@ -1,6 +1,6 @@
-"""Rows of text to a batch of events.
+"""Validates rows of text into a batch of events.
 
-A column is checked whole where it is plainly good. Otherwise each distinct value is judged once.
+A column of ordinary values is checked all at once. In any other column, each distinct value is checked once.
 """
 
 from collections import Counter
@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.layout import EDGE_SIDES, LOGGED, MATCHUP
-from shiftwatch.connectors.reading.rows import Chunk, Rows, Sieve, flags
+from shiftwatch.connectors.reading.layout import EDGE_SIDES, MATCHUP, TEAM_OPPONENT
+from shiftwatch.connectors.reading.rows import Chunk, RowChecker, Rows, as_mask
 from shiftwatch.connectors.reading.values.filters import keep_matching
-from shiftwatch.connectors.reading.values.lists import MOST_PER_ROW, NOBODY, spread_lists
+from shiftwatch.connectors.reading.values.lists import EMPTY_LIST, MAX_EVENTS_PER_ROW, expand_lists
 from shiftwatch.connectors.reading.values.matches import MatchColumns, matches_of
 from shiftwatch.connectors.reading.values.names import names_of, renamed
 from shiftwatch.connectors.reading.values.timestamps import times_of
@@ -23,12 +23,14 @@ from shiftwatch.connectors.wire.events import ABSENT, DEFAULT_STREAM, Reading
 from shiftwatch.core.native.arrays import Ints
 from shiftwatch.core.units import NO_TIME
 
-Games = Counter[tuple[str, bool]]
-"""Of a file with a row per team: how often each game has been seen from each side."""
-_MOST_WEIGHED = 20_000_000
+GameCounts = Counter[tuple[str, bool]]
+"""For input with a row per team: the number of times that each game has been seen from each side."""
+_MAX_TOTAL_WEIGHT = 20_000_000
+"""The most events that weighted rows may expand to at once, which bounds a batch's memory."""
 
 
-def validate(chunk: Chunk, reading: Reading, games: Games | None = None) -> Batch:
+def validate(chunk: Chunk, reading: Reading, games: GameCounts | None = None) -> Batch:
+    """Returns a chunk's events and rejects, in input order. `games` carries over between the chunks of one input."""
     batch = Batch(rejects=list(chunk.rejects), skipped=+chunk.skipped)
     parts = [_events(rows, reading, batch, games) for rows in chunk.rows if len(rows.places)]
     if len(parts) > 1:
@@ -40,61 +42,60 @@ def validate(chunk: Chunk, reading: Reading, games: Games | None = None) -> Batc
 
 
 def validate_all(chunks: Iterable[Chunk], reading: Reading) -> Iterator[tuple[Chunk, Batch]]:
-    """The chunks of one input, each with its batch."""
-    games = Games()
+    """Yields each chunk of one input with its batch."""
+    games = GameCounts()
     return ((chunk, validate(chunk, reading, games)) for chunk in chunks)
 
 
-def _events(rows: Rows, reading: Reading, batch: Batch, games: Games | None) -> pa.RecordBatch:
-    sieve, layout = Sieve(spread := spread_lists(rows, reading), batch), rows.layout
-    count, played = sieve.count, None
+def _events(rows: Rows, reading: Reading, batch: Batch, games: GameCounts | None) -> pa.RecordBatch:
+    """Returns the events in rows of one layout, and adds the rejects, skipped rows and warnings to `batch`."""
+    checker, layout = RowChecker(expanded := expand_lists(rows, reading), batch), rows.layout
+    count, matches = checker.count, None
     batch.doubts += layout.doubts
-    keep_matching(sieve, reading)
+    keep_matching(checker, reading)
     if layout.sides == EDGE_SIDES:
-        if layout.posts or spread is not rows:
-            sieve.skip(flags(pc.is_in(sieve.text("target"), pa.array([NOBODY, ""][: 1 + layout.posts]))), "not_an_edge")
-        parties = [renamed(names_of(sieve, side, reading), reading) for side in EDGE_SIDES]
-        body = [
-            *parties,
-            np.full(count, NO_OUTCOME, np.int8),
-            np.zeros(count, np.int8),
-            np.full(count, np.nan, np.float32),
-        ]
+        if layout.posts or expanded is not rows:
+            no_target = pa.array([EMPTY_LIST, ""] if layout.posts else [EMPTY_LIST])
+            checker.skip(as_mask(pc.is_in(checker.text("target"), no_target)), "not_an_edge")
+        parties = [renamed(names_of(checker, side, reading), reading) for side in EDGE_SIDES]
+        outcomes, margins = np.full(count, NO_OUTCOME, np.int8), np.full(count, np.nan, np.float32)
+        body = [*parties, outcomes, np.zeros(count, np.int8), margins]
     else:
-        played = matches_of(sieve, reading)
-        body = [played.first, played.second, played.outcomes, played.home, played.margins]
-    streams, ids, times = labels(DEFAULT_STREAM, count), pa.nulls(count, pa.string()), times_of(sieve, reading)
-    if "stream" in sieve.fields:
-        text = sieve.text("stream")
-        text = text if spread is rows else pc.if_else(pc.equal(text, NOBODY), "", text)
-        streams = _or_null(renamed(names_of(sieve, "stream", reading, text, optional=True), reading))
+        matches = matches_of(checker, reading)
+        body = [matches.first, matches.second, matches.outcomes, matches.home, matches.margins]
+    streams, ids, times = labels(DEFAULT_STREAM, count), pa.nulls(count, pa.string()), times_of(checker, reading)
+    if "stream" in checker.fields:
+        text = checker.text("stream")
+        text = text if expanded is rows else pc.if_else(pc.equal(text, EMPTY_LIST), "", text)
+        streams = _or_null(renamed(names_of(checker, "stream", reading, text, optional=True), reading))
         streams = streams.fill_null(DEFAULT_STREAM).dictionary_encode()
-    if "id" in sieve.fields and ("id", "") not in reading.mapping:
-        ids = _or_null(names_of(sieve, "id", reading, optional=True))
-    if played and layout.sides in (LOGGED, MATCHUP):
-        ids = pc.coalesce(ids, _game_ids(played, times, sieve, games))
-    weights = _weights(sieve) if "weight" in sieve.fields else None
-    where = (labels(rows.origin, count), spread.places, sieve.items)
+    if "id" in checker.fields and ("id", "") not in reading.mapping:
+        ids = _or_null(names_of(checker, "id", reading, optional=True))
+    if matches and layout.sides in (TEAM_OPPONENT, MATCHUP):
+        ids = pc.coalesce(ids, _game_ids(matches, times, checker, games))
+    weights = _weights(checker) if "weight" in checker.fields else None
+    where = (labels(rows.origin, count), expanded.places, checker.items)
     events = pa.record_batch([streams, *body, times, ids, *where], schema=SCHEMA)
     if weights is not None:
-        return _repeated(events, weights * sieve.alive, rows.origin)
-    return events if sieve.alive.all() else events.filter(sieve.alive)
+        return _repeated(events, weights * checker.usable, rows.origin)
+    return events if checker.usable.all() else events.filter(checker.usable)
 
 
 def _or_null(names: pa.StringArray) -> pa.StringArray:
     return pc.if_else(pc.equal(names, ""), None, names)
 
 
-def _game_ids(played: MatchColumns, times: Ints, sieve: Sieve, games: Games | None) -> pa.StringArray:
-    """The two rows of one game get one id. A second game of that day with the same result gets another."""
+def _game_ids(matches: MatchColumns, times: Ints, checker: RowChecker, games: GameCounts | None) -> pa.StringArray:
+    """Makes up ids so that a game's two rows share one. A second game with the same time and result gets another."""
     ids: list[str | None] = []
-    columns = (times, played.first, played.second, played.outcomes, played.margins + 0.0)
-    for alive, turned, *game in zip(sieve.alive, played.turned, *(column.tolist() for column in columns), strict=True):
-        key, seen = repr(game), Games() if games is None else games
-        seen[key, turned] += bool(alive)
-        ids.append(None if game[0] == NO_TIME else f"{key} {seen[key, turned]}")
+    columns = (times, matches.first, matches.second, matches.outcomes, matches.margins + 0.0)
+    values = (column.tolist() for column in columns)
+    for usable, swapped, *game in zip(checker.usable, matches.swapped, *values, strict=True):
+        key, seen = repr(game), GameCounts() if games is None else games
+        seen[key, swapped] += bool(usable)
+        ids.append(None if game[0] == NO_TIME else f"{key} {seen[key, swapped]}")
     if None in ids:
-        sieve.batch.doubts.append("with no date or game id, a game that has a row for each team counts twice")
+        checker.batch.doubts.append("with no date or game id, a game that has a row for each team counts twice")
     return pa.array(ids, pa.string())
 
 
@@ -103,22 +104,22 @@ def _weight(text: str) -> float:
         weight = 1.0 if text.strip().lower() in ABSENT else float(text)
     except ValueError:
         weight = -1.0
-    if not (0 <= weight <= MOST_PER_ROW and weight.is_integer()):
-        raise ValueError(f"expected a count from 0 to {MOST_PER_ROW:,}")
+    if not (0 <= weight <= MAX_EVENTS_PER_ROW and weight.is_integer()):
+        raise ValueError(f"expected a count from 0 to {MAX_EVENTS_PER_ROW:,}")
     return weight
 
 
-def _weights(sieve: Sieve) -> Ints:
-    weights = np.nan_to_num(sieve.numbers("weight", _weight, "invalid_weight"), nan=1).astype(np.int64)
-    sieve.skip(weights == 0, "weightless")
+def _weights(checker: RowChecker) -> Ints:
+    weights = np.nan_to_num(checker.numbers("weight", _weight, "invalid_weight"), nan=1).astype(np.int64)
+    checker.skip(weights == 0, "weightless")
     return weights
 
 
 def _repeated(events: pa.RecordBatch, weights: Ints, origin: str) -> pa.RecordBatch:
-    if (total := int(weights.sum())) > _MOST_WEIGHED:
-        raise InputError(
-            f"{origin}s with weights that add up to {total:,} are past the limit of {_MOST_WEIGHED:,} at once"
-        )
+    """Repeats each event by its weight. The copies' ids end in #0, #1 and so on, so that they are not duplicates."""
+    if (total := int(weights.sum())) > _MAX_TOTAL_WEIGHT:
+        limit = f"the limit of {_MAX_TOTAL_WEIGHT:,} at once"
+        raise InputError(f"{origin}s with weights that add up to {total:,} are past {limit}")
     events = events.take(np.repeat(np.arange(len(weights)), weights))
-    turns = pa.array(np.arange(total) - np.repeat(np.cumsum(weights) - weights, weights)).cast(pa.string())
-    return events.set_column(SCHEMA.get_field_index("id"), "id", pc.binary_join_element_wise(events["id"], turns, "#"))
+    copies = pa.array(np.arange(total) - np.repeat(np.cumsum(weights) - weights, weights)).cast(pa.string())
+    return events.set_column(SCHEMA.get_field_index("id"), "id", pc.binary_join_element_wise(events["id"], copies, "#"))

@@ -1,1 +1,1 @@
-"""CSV and other delimited tables."""
+"""Decodes CSV and other delimited tables."""

@@ -1,4 +1,4 @@
-"""A table's separator, header and layout, from its first lines."""
+"""Detects a table's separator, header and layout from its first lines."""
 
 import csv
 import re
@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.columns.aliases import ALIASES, plain
+from shiftwatch.connectors.reading.columns.aliases import ALIASES, name_key
 from shiftwatch.connectors.reading.columns.profile import Profile, is_time
 from shiftwatch.connectors.reading.columns.recognition import Unrecognised, recognise
 from shiftwatch.connectors.reading.columns.suggestions import for_no_header, listed
@@ -15,19 +15,29 @@ from shiftwatch.connectors.wire.events import Condition, Reading
 from shiftwatch.core.event_kind import MATCHES
 
 WHITESPACE = " "
+"""The separator that stands for any run of spaces and tabs."""
 COMMENTS = ("#", "%")
 _SEPARATORS = ("\t", ",", ";", "|", WHITESPACE)
-_LONGEST_PREAMBLE = 30
-_LONGEST_LINE = 2**16
+"""The separators that are tried, in order of preference."""
+_MAX_PREAMBLE_LINES = 30
+"""How far past any leading comments the header is searched for."""
+_MAX_LINE_CHARS = 2**16
+"""The most characters of a line that detection looks at."""
 _NUMBER = re.compile(r"-?[\d.]+")
-_PLAIN = (["source", "target"], ["source", "target", "time"], ["source", "target", "weight", "time"])
-_WORDS = {word for tiers in ALIASES.values() for tier in tiers for word in tier}
+_EDGE_LISTS = (["source", "target"], ["source", "target", "time"], ["source", "target", "weight", "time"])
+"""The columns of the usual edge lists without a header. The last is KONECT's."""
+_FIELD_NAMES = {word for tiers in ALIASES.values() for tier in tiers for word in tier}
 _HEADING = re.compile(r"user|node|name|team|player|account|author|opponent|^col|id$|^[a-z]$", re.IGNORECASE)
+"""Matches a cell that looks like a column's name."""
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """`preamble` counts the lines before the first row of data."""
+    """How a delimited table is written.
+
+    `preamble` counts the lines before the first row of data. `header` is the header's cells, if any, so that a repeated
+    header can be skipped.
+    """
 
     separator: str
     columns: list[str]
@@ -45,20 +55,21 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def _cells(line: str, separator: str) -> list[str]:
-    cells = [cell.strip() for cell in split(line[:_LONGEST_LINE], separator)]
+    """Splits a line into trimmed cells, without any empty ones at the end."""
+    cells = [cell.strip() for cell in split(line[:_MAX_LINE_CHARS], separator)]
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
 def sniff(lines: list[str], reading: Reading) -> Dialect:
-    """Raises InputError where a guess could be wrong."""
+    """Returns the dialect of a table that starts with `lines`. Raises InputError where a guess could be wrong."""
     body = [line for line in lines if line.strip(" \t,;|") and not line.lstrip().startswith(COMMENTS)]
     separator, width = _separator(body or lines, len(reading.columns))
     start = lines.index(body[0]) if body else len(lines)
     if reading.columns:
-        return _named(lines, start, separator, width if body else len(reading.columns), reading)
-    if found := _header(lines, start + _LONGEST_PREAMBLE, separator, width, reading):
+        return _with_given_columns(lines, start, separator, width if body else len(reading.columns), reading)
+    if found := _find_header(lines, start + _MAX_PREAMBLE_LINES, separator, width, reading):
         return found
     rows = [cells for line in body if len(cells := _cells(line, separator)) == width]
     if not rows:
@@ -67,48 +78,39 @@ def sniff(lines: list[str], reading: Reading) -> Dialect:
         try:
             recognise(unique(rows[0]), reading, _profile(unique(rows[0]), rows[1:]))
         except Unrecognised as error:
-            headless = (
-                ""
-                if len(rows) > 2 and any(map(_NUMBER.fullmatch, rows[1]))
-                else "; or name the columns of a file that has no header with --columns"
-            )
-            raise InputError(f"{error}{headless}") from None
-    return _headless(rows, lines[:start], separator, reading)
+            surely_header = len(rows) > 2 and any(map(_NUMBER.fullmatch, rows[1]))
+            hint = "" if surely_header else "; or name the columns of a file that has no header with --columns"
+            raise InputError(f"{error}{hint}") from None
+    return _without_header(rows, lines[:start], separator, reading)
 
 
-def _named(lines: list[str], start: int, separator: str, width: int, reading: Reading) -> Dialect:
-    """The last columns need no names."""
+def _with_given_columns(lines: list[str], start: int, separator: str, width: int, reading: Reading) -> Dialect:
+    """Returns the dialect of a table whose columns --columns names. The last columns need no names."""
     rows = _rows(lines[start:], separator)
     if max([width, *map(len, rows)]) < len(reading.columns):
         raise InputError(f"--columns names {len(reading.columns)} columns, but the rows have {width}")
     columns = unique([*reading.columns, *(f"column{k + 1}" for k in range(len(reading.columns), width))])
     header = _cells(lines[start], separator) if rows else []
-    named = [cell.lower() for cell in header[: len(reading.columns)]] == [
-        name.lower() for name in reading.columns
-    ] or _is_header(header)
-    layout = recognise(
-        columns,
-        reading,
-        _profile(list(reading.columns) if len(set(reading.columns)) == len(reading.columns) else columns, rows[named:]),
-    )
-    if width > len(reading.columns):
-        layout = replace(
-            layout,
-            doubts=(
-                *layout.doubts,
-                f"--columns names {len(reading.columns)} of {width} columns, and the rest are not used",
-            ),
-        )
-    return Dialect(separator, columns, layout, start + named, header * named)
+    given = list(reading.columns)
+    repeats_names = [cell.lower() for cell in header[: len(given)]] == [name.lower() for name in given]
+    has_header = repeats_names or _is_header(header)
+    profile = _profile(given if len(set(given)) == len(given) else columns, rows[has_header:])
+    layout = recognise(columns, reading, profile)
+    if width > len(given):
+        doubt = f"--columns names {len(given)} of {width} columns, and the rest are not used"
+        layout = replace(layout, doubts=(*layout.doubts, doubt))
+    return Dialect(separator, columns, layout, start + has_header, header * has_header)
 
 
-def _headless(rows: list[list[str]], comments: list[str], separator: str, reading: Reading) -> Dialect:
+def _without_header(rows: list[list[str]], comments: list[str], separator: str, reading: Reading) -> Dialect:
+    """Returns the dialect of a plain edge list. For any other table without a header, raises with advice."""
     konect = any(line.startswith("%") for line in comments) and 2 < len(rows[0]) <= 4
     options = for_no_header(_profile([str(k) for k in range(len(rows[0]))], rows), reading.kind)
     if len(rows[0]) == 3 and all(len(row[2].partition(".")[0]) >= 9 and _NUMBER.fullmatch(row[2]) for row in rows[:50]):
-        options = [_PLAIN[1]]
-    columns = _PLAIN[2][: len(rows[0])] if konect else _PLAIN[0] if len(rows[0]) == 2 else next(iter(options), [])
-    if not (konect or columns in _PLAIN) or reading.kind is MATCHES:
+        options = [_EDGE_LISTS[1]]
+    width = len(rows[0])
+    columns = _EDGE_LISTS[2][:width] if konect else _EDGE_LISTS[0] if width == 2 else next(iter(options), [])
+    if not (konect or columns in _EDGE_LISTS) or reading.kind is MATCHES:
         advice = " or ".join(f"--columns {','.join(option)}" for option in options) or "--columns"
         raise InputError(
             f"there is no header, and it is not plain what {listed(rows[0])} are; name them, as in {advice}"
@@ -121,7 +123,7 @@ def _headless(rows: list[list[str]], comments: list[str], separator: str, readin
 
 def _rows(lines: list[str], separator: str) -> list[list[str]]:
     kept = (
-        line[:_LONGEST_LINE] for line in lines if line.strip(" \t,;|") and not line.lstrip().startswith(("# ", "% "))
+        line[:_MAX_LINE_CHARS] for line in lines if line.strip(" \t,;|") and not line.lstrip().startswith(("# ", "% "))
     )
     kept = (" ".join(line.split()) for line in kept) if separator == WHITESPACE else kept
     return [[cell.strip() for cell in row] for row in csv.reader(kept, delimiter=separator, skipinitialspace=True)]
@@ -132,7 +134,7 @@ def _profile(columns: list[str], rows: list[list[str]]) -> Profile:
 
 
 def unique(names: list[str]) -> list[str]:
-    """Duplicates become name#1 and name#2."""
+    """Makes column names unique: duplicates become name#1 and name#2, and an empty name becomes "unnamed"."""
     names = [name or "unnamed" for name in names]
     total, seen = Counter(names), Counter[str]()
     for k, name in enumerate(names):
@@ -142,7 +144,10 @@ def unique(names: list[str]) -> list[str]:
 
 
 def _separator(lines: list[str], expected: int) -> tuple[str, int]:
-    """The first separator that gives most rows one width, and that width."""
+    """Returns the first separator that splits most lines, and the commonest number of cells that it gives.
+
+    A separator that gives the `expected` number of cells is preferred.
+    """
     ranked = []
     for separator in _SEPARATORS:
         widths = Counter(len(_cells(line, separator)) for line in lines)
@@ -155,9 +160,13 @@ def _separator(lines: list[str], expected: int) -> tuple[str, int]:
     return separator, width
 
 
-def _header(lines: list[str], reach: int, likely: str, width: int, reading: Reading) -> Dialect | None:
-    """The first line that names an event's fields. Prose in a title or comment can do so by chance."""
-    for number, line in enumerate(lines[:reach]):
+def _find_header(lines: list[str], max_lines: int, likely: str, width: int, reading: Reading) -> Dialect | None:
+    """Returns the dialect from the first line that names an event's fields, or None.
+
+    Prose can name fields by chance, so a comment or a line split on whitespace must also have the table's `width`.
+    """
+    mapped = set(map(name_key, dict(reading.mapping).values()))
+    for number, line in enumerate(lines[:max_lines]):
         commented = line.startswith(COMMENTS)
         for separator in dict.fromkeys([likely, *_SEPARATORS[:-1]]):
             cells = _cells(line, separator)
@@ -167,22 +176,15 @@ def _header(lines: list[str], reach: int, likely: str, width: int, reading: Read
                 cells = cells[1:]
             if len(cells) < 2 or ((commented or separator == WHITESPACE) and len(cells) != width):
                 continue
-            if not any(
-                plain(cell) in _WORDS or plain(cell) in map(plain, dict(reading.mapping).values()) for cell in cells
-            ):
+            if not any(key in _FIELD_NAMES or key in mapped for key in map(name_key, cells)):
                 continue
             rows = _rows(lines[number + 1 :], separator)
             # R leaves the column of row numbers out of the header.
             numbered = width == len(cells) + 1 and [row[0] for row in rows[:3]] == ["1", "2", "3"][: len(rows)]
             columns = unique([""] * numbered + cells)
             try:
-                return Dialect(
-                    separator,
-                    columns,
-                    recognise(columns, reading, _profile(columns, rows)),
-                    number + 1,
-                    cells * (not numbered),
-                )
+                layout = recognise(columns, reading, _profile(columns, rows))
+                return Dialect(separator, columns, layout, number + 1, cells * (not numbered))
             except Unrecognised:
                 if _is_header(cells):
                     raise
@@ -190,6 +192,7 @@ def _header(lines: list[str], reach: int, likely: str, width: int, reading: Read
 
 
 def _is_header(cells: list[str]) -> bool:
+    """Whether the cells name an event's fields, even if ambiguously."""
     try:
         recognise(cells, Reading())
     except InputError as error:
@@ -198,6 +201,7 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def _could_be_header(rows: list[list[str]]) -> bool:
+    """Whether the first row looks like column names rather than data."""
     first, rest = rows[0], rows[1:]
     others = {cell for row in rest for cell in row}
     if any(_NUMBER.fullmatch(cell) or is_time(cell) or cell in others for cell in first):

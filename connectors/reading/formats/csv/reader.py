@@ -1,4 +1,4 @@
-"""CSV and whitespace tables. Arrow parses a regular block; an irregular one is read line by line."""
+"""Decodes CSV and whitespace-separated tables. Arrow parses a regular block; any other is read line by line."""
 
 import csv
 import re
@@ -20,13 +20,15 @@ from shiftwatch.connectors.wire.batch import Reject
 from shiftwatch.connectors.wire.events import Reading
 
 _SNIFFED_LINES = 300
-# A quote that stays open for longer is a stray one, and costs only its own line.
-_LONGEST_QUOTE = 100
+"""The number of lines from which the dialect is detected."""
+_MAX_QUOTED_LINES = 100
+"""A quote that stays open for more lines than this is a stray one, and only its own line is rejected."""
 
 csv.field_size_limit(2**31 - 1)
 
 
 def table_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterator[Chunk]:
+    """Detects the dialect from the first lines, and then yields a chunk for each block."""
     head = Lines(b"", 1, 0, [])
     for more in blocks:
         head = Lines(head.data + more.data, 1, head.count + more.count, head.rejects + more.rejects)
@@ -43,9 +45,9 @@ def table_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterat
         count = held.count(b"\n") + (block.count if block else 0)
         if dialect.separator == WHITESPACE:
             data = _single_spaced(data)
-        chunk, used = _regular(data, count, dialect, origin, first), count
+        chunk, used = _parse_regular(data, count, dialect, origin, first), count
         if chunk is None:
-            chunk, used = _irregular(data.decode().split("\n")[:-1], dialect, origin, first, last=block is None)
+            chunk, used = _parse_by_line(data.decode().split("\n")[:-1], dialect, origin, first, last=block is None)
         held, first = data.split(b"\n", used)[-1] if used < count else b"", first + used
         if block and block.rejects:
             chunk.rejects.extend(block.rejects)
@@ -60,8 +62,8 @@ def _single_spaced(data: bytes) -> bytes:
     return data
 
 
-def _regular(data: bytes, count: int, dialect: Dialect, origin: str, first: int) -> Chunk | None:
-    """None unless every line is one row of data."""
+def _parse_regular(data: bytes, count: int, dialect: Dialect, origin: str, first: int) -> Chunk | None:
+    """Parses a block with Arrow. Returns None unless every line is one row of data."""
     if not count:
         return Chunk()
     separator, starts = dialect.separator.encode(), [mark.encode() for mark in COMMENTS]
@@ -98,8 +100,11 @@ def _regular(data: bytes, count: int, dialect: Dialect, origin: str, first: int)
     return Chunk([Rows(dialect.layout, columns.__getitem__, lambda k: lines()[k], origin, first + np.arange(count))])
 
 
-def _irregular(lines: list[str], dialect: Dialect, origin: str, first: int, last: bool) -> tuple[Chunk, int]:
-    """Returns too how many lines were used: an open quote at the end waits for more."""
+def _parse_by_line(lines: list[str], dialect: Dialect, origin: str, first: int, last: bool) -> tuple[Chunk, int]:
+    """Parses a block line by line. Returns the chunk and the number of lines used.
+
+    Unless the block is the `last`, a record whose quote is still open at the end is left for the next block.
+    """
     wanted = {name: dialect.columns.index(name) for name in dialect.layout.columns}
     width, needed = len(dialect.columns), max(wanted.values()) + 1
     rows, spans, rejects, skipped, k = [], [], [], Counter[str](), 0
@@ -109,7 +114,7 @@ def _irregular(lines: list[str], dialect: Dialect, origin: str, first: int, last
         fits = cells is not None and len(cells) >= needed and not "".join(cells[width:]).strip()
         if line.startswith(COMMENTS) and (dialect.separator == WHITESPACE or line[1:2] == " " or not fits):
             skipped["comment"], length = skipped["comment"] + 1, 1
-        elif cells is None and not last and len(lines) - k < _LONGEST_QUOTE:
+        elif cells is None and not last and len(lines) - k < _MAX_QUOTED_LINES:
             break
         elif cells is not None and not "".join(cells).strip(" \t\xa0\x1a"):
             skipped["blank"] += 1
@@ -131,8 +136,8 @@ def _irregular(lines: list[str], dialect: Dialect, origin: str, first: int, last
 
 
 def _record(lines: list[str], k: int, separator: str) -> tuple[list[str] | None, int]:
-    """The cells of the record that starts at line `k` and the lines it takes, or None if it does not end."""
-    available = min(len(lines) - k, _LONGEST_QUOTE)
+    """Returns the cells of the record that starts at line `k`, and its number of lines. None if it does not end."""
+    available = min(len(lines) - k, _MAX_QUOTED_LINES)
     text = chain((lines[j] + "\n" for j in range(k, k + available)), [""])
     reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
     cells = next(reader)

@@ -1,1 +1,1 @@
-"""JSON and JSON Lines."""
+"""Decodes JSON and JSON Lines."""

@@ -1,11 +1,13 @@
-"""Jetstream's events as edges."""
+"""Converts the events of Bluesky's Jetstream to edges."""
 
 from typing import Any
 
 from shiftwatch.connectors.reading.formats.json.paths import dig
 
-KEYS, FRAME = {"did", "time_us", "kind"}, {"$type", "payload"}
-"""Of an event from /subscribe, and of one from the newer endpoint."""
+KEYS = {"did", "time_us", "kind"}
+"""The keys that identify an event from the /subscribe endpoint."""
+FRAME = {"$type", "payload"}
+"""The keys that identify an event from the newer endpoint."""
 COLLECTIONS = {
     "app.bsky.feed.repost": ("reposts", ("subject", "uri")),
     "app.bsky.feed.like": ("likes", ("subject", "uri")),
@@ -17,7 +19,7 @@ COLLECTIONS = {
 
 
 def as_edge(event: dict[str, Any]) -> dict[str, Any] | None:
-    """None for what is no edge: identity and account events, deletes, and posts that reply to nothing."""
+    """Returns the event as an edge. None for identity and account events, deletes, and posts that are not replies."""
     newer = FRAME.issubset(event)
     commit = event.get("payload" if newer else "commit")
     collection, record = str(dig(commit, ("collection",))), dig(commit, ("record",))

@@ -1,6 +1,7 @@
-"""The usual JSON Lines: flat objects that all have the same keys and types.
+"""The fast path for JSON Lines of flat objects that all have the same keys and types.
 
-Where every line is written just as the first, the values are cut out. Otherwise Arrow parses them, which is slower.
+If every line is formatted exactly like the first, the values are sliced out. Otherwise Arrow parses the lines, which is
+slower.
 """
 
 import re
@@ -25,13 +26,16 @@ from shiftwatch.core.native.text import fill_blanks, gathered
 
 _TYPES = {str: pa.string(), int: pa.int64(), bool: pa.bool_()}
 _MEMBER = re.compile(rb'"[^"]*"\s*:\s*(?:"([^"]*)"|(-?\d+))')
-# Below this, getting ready costs more than it saves.
 FEWEST_LINES = 200
+"""With fewer lines than this, the fast path's setup costs more than it saves."""
 _Column = Callable[[str], pa.StringArray]
 
 
 def flat_chunk(data: bytes, lengths: Ints | None, origin: str, places: Ints, reading: Reading) -> Chunk | None:
-    """`data` is messages of these `lengths`, or of a line each, and a line feed after each. None if it is unusual."""
+    """Decodes `data` by the fast path, or returns None if that does not apply.
+
+    `data` holds messages, each followed by a line feed. `lengths` gives their sizes, or is None if each is one line.
+    """
     ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
     if len(ends) < FEWEST_LINES:
         return None
@@ -43,7 +47,7 @@ def flat_chunk(data: bytes, lengths: Ints | None, origin: str, places: Ints, rea
         layout = layout_of(tuple(first), reading)
         if not isinstance(layout, Layout) or bluesky.KEYS.issubset(first):
             return None
-        if not (column := _cut(data, first, ends) or _parsed(data, first, layout, starts, ends)):
+        if not (column := _by_template(data, first, ends) or _by_arrow(data, first, layout, starts, ends)):
             return None
         if lengths is not None:
             counts = np.diff(np.searchsorted(ends, np.cumsum(lengths + 1)), prepend=0)
@@ -54,7 +58,8 @@ def flat_chunk(data: bytes, lengths: Ints | None, origin: str, places: Ints, rea
     return None
 
 
-def _cut(data: bytes, first: dict[str, Any], ends: Ints) -> _Column | None:
+def _by_template(data: bytes, first: dict[str, Any], ends: Ints) -> _Column | None:
+    """Slices the values out of lines that match the first line in all but their values. None if any does not."""
     line, kinds = data[: ends[0] + 1], [type(value) for value in first.values()]
     if b"\\" in line or not set(kinds) <= {str, int} or len(members := list(_MEMBER.finditer(line))) != len(first):
         return None
@@ -63,14 +68,15 @@ def _cut(data: bytes, first: dict[str, Any], ends: Ints) -> _Column | None:
     cuts = [0, *(at for member in members for at in member.span(member.lastindex or 0)), len(line)]
     pieces = [line[start:end] for start, end in zip(cuts[::2], cuts[1::2], strict=True)]
     text, (starts, sizes) = np.frombuffer(data, np.uint8).copy(), np.empty((2, len(first), len(ends)), np.int64)
-    form = np.frombuffer(b"".join(pieces) + bytes(8), np.uint8).copy(), np.cumsum([0, *map(len, pieces)])
-    if not fill_blanks(text, *form, np.array([kind is str for kind in kinds]), starts, sizes):
+    template = np.frombuffer(b"".join(pieces) + bytes(8), np.uint8).copy(), np.cumsum([0, *map(len, pieces)])
+    if not fill_blanks(text, *template, np.array([kind is str for kind in kinds]), starts, sizes):
         return None
     rows = {name: row for row, name in enumerate(first)}
     return lambda name: text_column(*gathered(text, starts[rows[name]], sizes[rows[name]])).cast(pa.string())
 
 
-def _parsed(data: bytes, first: dict[str, Any], layout: Layout, starts: Ints, ends: Ints) -> _Column | None:
+def _by_arrow(data: bytes, first: dict[str, Any], layout: Layout, starts: Ints, ends: Ints) -> _Column | None:
+    """Parses the lines with Arrow. None unless each is one flat object with a value for every key of the first."""
     text = np.frombuffer(data, np.uint8)
     one_object_each = (text[starts] == ord("{")).all() and (text[ends - 1] == ord("}")).all()
     if not (one_object_each and np.count_nonzero(text == ord("{")) == len(ends)):
@@ -83,8 +89,8 @@ def _parsed(data: bytes, first: dict[str, Any], layout: Layout, starts: Ints, en
     )
     if not data.isascii() or b"\\u" in data:
         table.validate(full=True)
-    meant = [column for field, column in layout.fields if field in ("neutral", "draw")]
-    flags = [name for name in layout.columns if table[name].type == pa.bool_() and name not in meant]
-    if flags or len(table) != len(ends) or any(column.null_count for column in table.columns):
+    flag_columns = [column for field, column in layout.fields if field in ("neutral", "draw")]
+    stray_flags = [name for name in layout.columns if table[name].type == pa.bool_() and name not in flag_columns]
+    if stray_flags or len(table) != len(ends) or any(column.null_count for column in table.columns):
         return None
     return lambda name: table[name].combine_chunks().cast(pa.string())

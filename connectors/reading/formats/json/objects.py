@@ -1,4 +1,4 @@
-"""Parsed JSON objects to rows. Objects with different keys may sit side by side."""
+"""Converts parsed JSON objects to rows. Objects with different keys may be mixed."""
 
 import json
 from collections import defaultdict
@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.columns.recognition import recognise
-from shiftwatch.connectors.reading.formats.json.nesting import opened, unwrapped, wrapped
+from shiftwatch.connectors.reading.formats.json.nesting import is_envelope, nested_events, unwrapped
 from shiftwatch.connectors.reading.formats.json.paths import value_at
 from shiftwatch.connectors.reading.layout import Layout
 from shiftwatch.connectors.reading.rows import Chunk, Rows
@@ -21,23 +21,21 @@ from shiftwatch.connectors.wire.batch import Reject
 from shiftwatch.connectors.wire.events import NOT_TEXT, Reading
 from shiftwatch.core.native.arrays import Ids, Ints
 
-_MOST_KEYS_REMEMBERED = 100
+_MAX_CACHED_KEYS = 100
+"""A layout is cached only if the number of keys, and each key's length, is at most this. That bounds the cache."""
 
 
 def object_chunk(objects: list[Any], origin: str, places: Ints, items: Ids, reading: Reading) -> Chunk:
+    """Groups the objects' events into rows by layout. An object with no layout is rejected, unless filtered out."""
     chunk, shapes = Chunk(), _shapes(objects)
     if (inner := _inner_events(objects, shapes, reading)) is not None:
         sizes = np.array(list(map(len, inner)), np.int64)
         chunk.skipped["not_an_edge"] += int((sizes == 0).sum())
-        objects, places, items = (
-            [value for own in inner for value in own],
-            np.repeat(places, sizes),
-            np.repeat(items, sizes),
-        )
+        objects = [value for own in inner for value in own]
+        places, items = np.repeat(places, sizes), np.repeat(items, sizes)
         if sizes.max() > 1:
-            items = (np.arange(len(places)) - np.searchsorted(places, places) + 1).astype(np.int32) * (
-                np.repeat(sizes > 1, sizes) | (items > 0)
-            )
+            numbered = np.repeat(sizes > 1, sizes) | (items > 0)
+            items = (np.arange(len(places)) - np.searchsorted(places, places) + 1).astype(np.int32) * numbered
         shapes = _shapes(objects)
     layouts = {shape: layout_of(shape, reading) for shape in set(shapes)}
     groups: dict[Layout | str, list[int]] = defaultdict(list)
@@ -64,11 +62,12 @@ def object_chunk(objects: list[Any], origin: str, places: Ints, items: Ids, read
 
 
 def _shapes(objects: list[Any]) -> list[tuple[str, ...] | None]:
+    """Returns each object's keys, or None for a value that is not an object."""
     return [tuple(value) if type(value) is dict else None for value in objects]
 
 
 def _inner_events(objects: list[Any], shapes: list[tuple[str, ...] | None], reading: Reading) -> list[list[Any]] | None:
-    """Each object's events, or None if every object is just one."""
+    """Returns the events within each object, or None if no object is an envelope or has nested values."""
 
     def usable(value: dict[str, Any]) -> bool:
         layout = layout_of(tuple(value), reading)
@@ -82,22 +81,21 @@ def _inner_events(objects: list[Any], shapes: list[tuple[str, ...] | None], read
     def events(value: Any, enveloped: bool) -> list[Any]:
         if enveloped and (value := unwrapped(value, reading)) is None:
             return []
-        inner = None if not isinstance(value, dict) or usable(value) else opened(value, reading, usable)
+        inner = None if not isinstance(value, dict) or usable(value) else nested_events(value, reading, usable)
         return [value] if inner is None else inner
 
-    envelopes = {shape for shape in set(shapes) if shape and wrapped(shape, reading)}
-    if not envelopes and not {dict, list} & set(
-        map(type, chain.from_iterable(v.values() for v in objects if type(v) is dict))
-    ):
+    envelopes = {shape for shape in set(shapes) if shape and is_envelope(shape, reading)}
+    members = chain.from_iterable(value.values() for value in objects if type(value) is dict)
+    if not envelopes and not {dict, list} & set(map(type, members)):
         return None
     return [events(value, shape in envelopes) for value, shape in zip(objects, shapes, strict=True)]
 
 
 def layout_of(keys: tuple[str, ...] | None, reading: Reading) -> Layout | str:
-    """Or why there is none."""
+    """Returns the layout of objects with these keys, or a message that says why there is none."""
     if keys is None:
         return "expected a JSON object"
-    small = len(keys) <= _MOST_KEYS_REMEMBERED and max(map(len, keys), default=0) <= _MOST_KEYS_REMEMBERED
+    small = len(keys) <= _MAX_CACHED_KEYS and max(map(len, keys), default=0) <= _MAX_CACHED_KEYS
     return (_recognised if small else _recognised.__wrapped__)(keys, reading)
 
 
@@ -110,11 +108,11 @@ def _recognised(keys: tuple[str, ...], reading: Reading) -> Layout | str:
 
 
 def _filtered(value: Any, reading: Reading) -> bool:
+    """Whether --where leaves this object out."""
     if not (reading.where and isinstance(value, dict)):
         return False
-    return not passes(
-        {each.column: _text(value_at(value, each.column)) for each in reading.where}, reading.where, reading
-    )
+    cells = {each.column: _text(value_at(value, each.column)) for each in reading.where}
+    return not passes(cells, reading.where, reading)
 
 
 def _column(objects: list[dict[str, Any]], name: str) -> pa.StringArray:
@@ -128,6 +126,7 @@ def _column(objects: list[dict[str, Any]], name: str) -> pa.StringArray:
 
 
 def _text(value: Any) -> str:
+    """Converts a JSON value to a cell. A value that is not valid text, a number or null is prefixed with NOT_TEXT."""
     if isinstance(value, str):
         return value if value.isascii() or _encodes(value) else NOT_TEXT + ascii(value)
     if value is None or value != value:

@@ -1,15 +1,19 @@
-"""Dotted paths into JSON."""
+"""Looks up dotted paths in JSON."""
 
 from collections.abc import Sequence
 from typing import Any
 
 
 def value_at(value: dict[str, Any], name: str) -> Any:
+    """Returns the value of the key `name` if there is one, and otherwise follows `name` as a path such as a.b[0]."""
     return value[name] if name in value else dig(value, name.replace("[", ".").replace("]", "").split("."))
 
 
 def dig(value: Any, path: Sequence[str]) -> Any:
-    """In an array, a number picks an item. Any other key is looked up in every item, which gives an array."""
+    """Returns the value at `path`, or None.
+
+    In an array, a number picks an item. Any other key is looked up in every item, which gives an array.
+    """
     for depth, key in enumerate(path):
         if not isinstance(value, list):
             value = value.get(key) if isinstance(value, dict) else None

@@ -1,4 +1,4 @@
-"""JSON Lines, JSON arrays, and messages that hold either."""
+"""Decodes JSON Lines, JSON arrays, and messages that hold either."""
 
 import codecs
 import json
@@ -20,10 +20,11 @@ from shiftwatch.connectors.wire.batch import Reject
 from shiftwatch.connectors.wire.events import Reading
 
 _parse = partial(from_json, cache_strings="keys")
-_BETWEEN = re.compile(r"[\s,]*")
+_SEPARATORS = re.compile(r"[\s,]*")
 
 
 def line_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterator[Chunk]:
+    """Decodes JSON Lines, yielding a chunk for each block."""
     for block in blocks:
         if flat := flat_chunk(block.data, None, f"{name} line", block.first + np.arange(block.count), reading):
             yield flat
@@ -31,43 +32,43 @@ def line_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterato
         lines = block.data.split(b"\n")[:-1]
         places = [block.first + k for k, line in enumerate(lines) if line.strip()]
         values = lines if len(places) == len(lines) else [lines[place - block.first] for place in places]
-        chunk = (_any_chunk if values is lines else message_chunk)(values, f"{name} line", places, reading)
+        chunk = (_general_chunk if values is lines else message_chunk)(values, f"{name} line", places, reading)
         chunk.rejects.extend(block.rejects)
         chunk.skipped["blank"] += len(lines) - len(places) - len(block.rejects)
         yield chunk
 
 
 def message_chunk(messages: Sequence[bytes | None], origin: str, places: Sequence[int], reading: Reading) -> Chunk:
-    """Each message is one event, a JSON array of them, or JSON Lines."""
+    """Decodes messages. Each is one event, a JSON array of events, or JSON Lines. None is a Kafka tombstone."""
     texts = [message.removesuffix(b"\n") if message else b"" for message in messages]
     lengths = np.fromiter(map(len, texts), np.int64, len(texts))
     if flat := flat_chunk(b"\n".join([*texts, b""]), lengths, origin, np.array(places, np.int64), reading):
         return flat
-    return _any_chunk(messages, origin, places, reading)
+    return _general_chunk(messages, origin, places, reading)
 
 
-def _any_chunk(messages: Sequence[bytes | None], origin: str, places: Sequence[int], reading: Reading) -> Chunk:
-    objects = _one_each(messages, reading)
+def _general_chunk(messages: Sequence[bytes | None], origin: str, places: Sequence[int], reading: Reading) -> Chunk:
+    """Decodes messages that the fast path in `flat_chunk` does not take."""
+    objects = _parse_single_values(messages, reading)
     if objects is not None:
         return object_chunk(objects, origin, np.array(places, np.int64), np.zeros(len(places), np.int32), reading)
     objects, counts, rejects = [], [], []
     items: list[int] = []
     for message, place in zip(messages, places, strict=True):
-        values, numbers, faults = ([], [], []) if message is None else _unpacked(message, reading)
+        values, numbers, faults = ([], [], []) if message is None else _parse_message(message, reading)
         objects += values
         items += numbers
         counts.append(len(values))
         rejects += [Reject(origin, place, *fault) for fault in faults]
-    chunk = object_chunk(
-        objects, origin, np.repeat(np.array(places, np.int64), counts), np.array(items, np.int32), reading
-    )
+    object_places = np.repeat(np.array(places, np.int64), counts)
+    chunk = object_chunk(objects, origin, object_places, np.array(items, np.int32), reading)
     chunk.rejects.extend(rejects)
     chunk.skipped["tombstone"] += sum(message is None for message in messages)
     return chunk
 
 
-def _one_each(messages: Sequence[Any], reading: Reading) -> list[Any] | None:
-    """The usual case, without a Python step per message."""
+def _parse_single_values(messages: Sequence[Any], reading: Reading) -> list[Any] | None:
+    """Parses the usual case, one value per message, without a Python loop. None if any is an array or is faulty."""
     try:
         longest = max(map(len, messages), default=0)
         if longest > reading.max_record_bytes or (messages and messages[0].startswith(b"[")):
@@ -81,10 +82,11 @@ def _one_each(messages: Sequence[Any], reading: Reading) -> list[Any] | None:
 
 
 _Fault = tuple[int, str, str, bytes]
+"""The last fields of a `Reject`: its item, reason, message and data."""
 
 
-def _unpacked(message: bytes, reading: Reading) -> tuple[list[Any], Sequence[int], list[_Fault]]:
-    """The message's objects, their numbers within it, and what could not be read."""
+def _parse_message(message: bytes, reading: Reading) -> tuple[list[Any], Sequence[int], list[_Fault]]:
+    """Returns a message's objects, their item numbers, and the faults of any parts that could not be read."""
     if not message.strip():
         return [], [], [(0, "empty", "the record has no value", b"")]
     if len(message) > reading.max_record_bytes:
@@ -94,7 +96,7 @@ def _unpacked(message: bytes, reading: Reading) -> tuple[list[Any], Sequence[int
     if fault is None:
         return (value, range(1, len(value) + 1), []) if isinstance(value, list) else ([value], [0], [])
     lines = message.rstrip().split(b"\n")
-    if (objects := _one_each(lines, reading)) is not None:
+    if (objects := _parse_single_values(lines, reading)) is not None:
         return objects, range(1, len(lines) + 1), []
     parsed = [(k, line, *_parsed(line, reading)) for k, line in enumerate(lines, 1) if line.strip()]
     good = [(k, value) for k, _, value, trouble in parsed if trouble is None]
@@ -105,22 +107,24 @@ def _unpacked(message: bytes, reading: Reading) -> tuple[list[Any], Sequence[int
 
 
 def _parsed(text: bytes, reading: Reading) -> tuple[Any, tuple[str, str] | None]:
+    """Returns the parsed value and None; or None, and the reason and message for rejecting `text`."""
     try:
         value = _parse(text)
     except ValueError as error:
         if "recursion limit" in str(error):
-            return None, ("too_deep", _nesting(reading))
+            return None, ("too_deep", _depth_error(reading))
         if text.startswith(b"\0\0"):
             return None, ("invalid_json", "it is not JSON, but looks like a schema registry's; see --schema-registry")
         return None, ("invalid_json", f"it is not JSON ({str(error).replace('line 1 ', '')})")
-    return (None, ("too_deep", _nesting(reading))) if _too_deep(reading.max_nesting, text, value) else (value, None)
+    return (None, ("too_deep", _depth_error(reading))) if _too_deep(reading.max_nesting, text, value) else (value, None)
 
 
-def _nesting(reading: Reading) -> str:
+def _depth_error(reading: Reading) -> str:
     return f"the JSON is nested deeper than the limit of {reading.max_nesting} (--max-nesting)"
 
 
 def _too_deep(limit: int, text: bytes, value: Any) -> bool:
+    """Whether `value` is nested deeper than `limit`. Counting the brackets in its `text` rules out most values."""
     siblings = sum(type(item) is dict for item in value) - 1 if isinstance(value, list) else 0
     if text.count(b"{") + text.count(b"[") - max(siblings, 0) <= limit:
         return False
@@ -134,22 +138,22 @@ def _too_deep(limit: int, text: bytes, value: Any) -> bool:
 
 
 def document_chunks(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Chunk]:
-    """An array, or objects spread over several lines, read one value at a time.
+    """Decodes an array, or objects that span several lines, one value at a time.
 
-    After a syntax error there is no telling where the next value starts, so that ends the reading.
+    A syntax error ends the reading, since the start of the next value cannot be found after it.
     """
     decoder, utf8 = json.JSONDecoder(), codecs.getincrementaldecoder("utf-8")("surrogateescape")
     text, done, line, in_array = "", 0, 1, False
     for piece in chain(pieces, [None]):
         text, at, objects, fault = text + utf8.decode(piece or b"", piece is None), 0, [], None
-        while fault is None and (at := _after_gap(text, at)) < len(text):
+        while fault is None and (at := _skip_separators(text, at)) < len(text):
             if text[at] == "[]"[in_array]:
                 in_array, at = not in_array, at + 1
                 continue
             try:
                 value, end = decoder.raw_decode(text, at)
             except RecursionError:
-                fault = _nesting(reading)
+                fault = _depth_error(reading)
             except ValueError as error:
                 if piece is not None and len(text) - at <= reading.max_record_bytes:
                     break
@@ -157,7 +161,7 @@ def document_chunks(pieces: Iterator[bytes], name: str, reading: Reading) -> Ite
                 fault = fault if piece is None else f"{fault}, or {too_large(reading.max_record_bytes)}"
             else:
                 if _too_deep(reading.max_nesting, text[at:end].encode(errors="replace"), value):
-                    fault = _nesting(reading)
+                    fault = _depth_error(reading)
                 else:
                     objects.append(value)
                     at = end
@@ -168,6 +172,6 @@ def document_chunks(pieces: Iterator[bytes], name: str, reading: Reading) -> Ite
             raise InputError(f"{name} line {line}, item {done + 1}: {fault or 'the array does not end'}")
 
 
-def _after_gap(text: str, at: int) -> int:
-    gap = _BETWEEN.match(text, at)
+def _skip_separators(text: str, at: int) -> int:
+    gap = _SEPARATORS.match(text, at)
     return gap.end() if gap else at
