@@ -1,1 +1,1 @@
-"""Watchers, and the life of an alert."""
+"""The streaming detectors: their interface, the event buffer that they share, and a folder for each signal."""

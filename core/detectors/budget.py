@@ -1,4 +1,4 @@
-"""How fast a stream runs in its own time, and so what a budget given as a span comes to in events."""
+"""Converts a false-alarm budget such as 30d to a number of events, from the stream's recent rate."""
 
 from math import log2
 
@@ -10,49 +10,58 @@ from shiftwatch.core.native.arrays import State
 from shiftwatch.core.span import Span
 from shiftwatch.core.units import NO_TIME, SECOND
 
-# The pace is taken again whenever the stream has grown by a quarter, within these bounds.
-_FEWEST_BETWEEN, _MOST_BETWEEN = 100, 50_000
-# The median of so many stamps is the time, so that a stray one does no harm.
-_STAMPS = 9
-SMALLEST_BUDGET, _LARGEST_BUDGET = 100, 10**15
-# Thresholds are worked out for each budget, so it moves in steps: so many to a doubling.
-_STEPS = 4
+_MIN_UPDATE_GAP = 100
+"""Events. The rate is measured again whenever the stream has grown by a quarter, but no sooner than this."""
+_MAX_UPDATE_GAP = 50_000
+"""The most events between two measurements of the rate, so that an old stream's rate stays current."""
+_MEDIAN_TIMESTAMPS = 9
+"""The time at an index is the median of the last nine timestamps, so that a stray one does no harm."""
+_MIN_BUDGET_EVENTS = 100
+"""The fewest events that a span of time is converted to, however slow the stream is."""
+_MAX_BUDGET_EVENTS = 10**15
+"""The most events that a span of time is converted to, however fast the stream is."""
+_STEPS_PER_DOUBLING = 4
+"""A converted budget is rounded to steps, because thresholds are computed anew for each distinct budget."""
 
 
 class FalseAlarmBudget:
-    """Shared by a stream's watchers. It changes only at `due`, an event count."""
+    """One stream's false-alarm budget, which its detectors share. It changes only at the event count `due`."""
 
-    def __init__(self, buffer: EventBuffer, asked: Span, cycle: float) -> None:
-        """The pace is that of the last `cycle` to twice `cycle` seconds."""
-        self.buffer, self.asked, self.cycle = buffer, asked, cycle
-        self.due = _FEWEST_BETWEEN
+    def __init__(self, buffer: EventBuffer, requested: Span, window_seconds: float) -> None:
+        """`requested` is the user's budget. The rate is averaged over the last one to two `window_seconds`."""
+        self.buffer, self.requested, self.window_seconds = buffer, requested, window_seconds
+        self.due = _MIN_UPDATE_GAP
         self.pace: float | None = None
         """Seconds per event."""
         self.marks: list[Moment] = []
+        """The starts of the last two windows. The rate is measured from the earlier one."""
 
     def events_per_alarm(self, default: int) -> int:
-        """Events per false alarm. Without times a span means nothing, and the default holds."""
-        return self.asked.events or (self.asked.seconds and self.events_in(self.asked.seconds)) or default
+        """Events per false alarm. `default` applies if no budget was given, or a span was and the rate is unknown."""
+        return self.requested.events or (self.requested.seconds and self.events_in(self.requested.seconds)) or default
 
     def events_in(self, seconds: float) -> int | None:
+        """The rounded number of events that the stream has in a span of time, or None while its rate is unknown."""
         if not self.pace:
             return None
-        events = min(max(seconds / self.pace, SMALLEST_BUDGET), _LARGEST_BUDGET)
-        return round(float(2 ** (round(_STEPS * log2(events)) / _STEPS)))
+        events = min(max(seconds / self.pace, _MIN_BUDGET_EVENTS), _MAX_BUDGET_EVENTS)
+        return round(float(2 ** (round(_STEPS_PER_DOUBLING * log2(events)) / _STEPS_PER_DOUBLING)))
 
     def rarity(self, events: float) -> Rarity:
+        """A return period in events, together with the same period in seconds."""
         return Rarity(events, self.pace and events * self.pace)
 
     def update(self, now: int) -> None:
-        self.due = now + min(max(now // 4, _FEWEST_BETWEEN), _MOST_BETWEEN)
-        if now < _FEWEST_BETWEEN or (here := self._mark(now)).time == NO_TIME:
+        """Measures the rate again and sets the next `due`."""
+        self.due = now + min(max(now // 4, _MIN_UPDATE_GAP), _MAX_UPDATE_GAP)
+        if now < _MIN_UPDATE_GAP or (here := self._median_moment(now)).time == NO_TIME:
             return
         if not self.marks or self.marks[0].time > here.time:
-            first = self._mark(self.buffer.oldest_index(now) + _STAMPS)
+            first = self._median_moment(self.buffer.oldest_index(now) + _MEDIAN_TIMESTAMPS)
             self.marks = [first if NO_TIME < first.time <= here.time else here]
         if here.time > self.marks[0].time:
             self.pace = (here.time - self.marks[0].time) / SECOND / (here.index - self.marks[0].index)
-        if here.time - self.marks[-1].time > self.cycle * SECOND:
+        if here.time - self.marks[-1].time > self.window_seconds * SECOND:
             self.marks = [self.marks[-1], here]
 
     def save(self) -> State:
@@ -61,5 +70,6 @@ class FalseAlarmBudget:
     def load(self, state: State) -> None:
         self.due, self.pace, self.marks = state["due"], state["pace"], list(map(Moment.load, state["marks"]))
 
-    def _mark(self, end: int) -> Moment:
-        return Moment(end, int(np.sort(self.buffer.get("times", end - _STAMPS, end))[_STAMPS // 2]))
+    def _median_moment(self, end: int) -> Moment:
+        times = np.sort(self.buffer.get("times", end - _MEDIAN_TIMESTAMPS, end))
+        return Moment(end, int(times[_MEDIAN_TIMESTAMPS // 2]))

@@ -1,4 +1,4 @@
-"""The watchers that a stream has, and the order in which they take its events."""
+"""Runs all of one stream's detectors over its events, and puts their output in order."""
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
@@ -15,8 +15,8 @@ from shiftwatch.core.detectors.interface import Detector
 from shiftwatch.core.detectors.match_buffer import MatchBuffer
 from shiftwatch.core.detectors.model import FORM_DETECTOR, MODEL_DETECTOR
 from shiftwatch.core.detectors.model.detector import ModelChangeDetector
-from shiftwatch.core.detectors.model.edge_kernel import SILENT as SILENT_EDGES
-from shiftwatch.core.detectors.model.match_kernel import SILENT as SILENT_MATCHES
+from shiftwatch.core.detectors.model.edge_kernel import SILENT_EDGES
+from shiftwatch.core.detectors.model.match_kernel import SILENT_MATCHES
 from shiftwatch.core.detectors.model.periodic import PeriodicSegments
 from shiftwatch.core.detectors.outputs import Alert, Segment
 from shiftwatch.core.detectors.registry import SIGNAL_NAMES, signals
@@ -33,21 +33,20 @@ _MODEL = MODEL_DETECTOR.name
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """What a stream's model decides, besides which detectors it gets."""
+    """The properties of a stream that depend on its model, apart from which detectors it gets."""
 
     buffer: Callable[[DetectorOptions], EventBuffer]
-    cycle: float
+    rate_window_seconds: float
     """Seconds over which the stream's rate is averaged: enough to hold both its busy and its quiet times."""
     silent: int
-    """No detector can raise an alert within this many events."""
-    learning: int
-    """Only the model's detector can within this many. The others are made then, which keeps a small stream small."""
+    """The number of events at the start of a stream in which no detector can raise an alert."""
+    warm_up_events: int
+    """The number of events for which only the model detector runs. Making the others later saves memory."""
 
 
 def _edge_spec(directed: bool) -> ModelSpec:
-    return ModelSpec(
-        lambda options: EdgeBuffer(directed, options.max_burst), 4 * WEEK_SECONDS, SILENT_EDGES, LEARNING - 1
-    )
+    rate_window = 4 * WEEK_SECONDS
+    return ModelSpec(lambda options: EdgeBuffer(directed, options.max_burst), rate_window, SILENT_EDGES, LEARNING - 1)
 
 
 MODEL_SPECS: dict[ModelName, ModelSpec] = {
@@ -68,51 +67,54 @@ def _reraise(name: str, error: Exception) -> None:
 
 
 class DetectorSet:
-    """One stream's ledger and watchers.
+    """One stream's event buffer, false-alarm budget and detectors.
 
-    A watcher that raises an exception is dropped, and the others go on. Nothing of it is saved, so it joins afresh
+    A detector that raises an exception is dropped, and the others go on. Its state is not saved, so it starts afresh
     when the stream is next loaded.
     """
 
     def __init__(
         self, model: ModelName, options: DetectorOptions, on_failure: Callable[[str, Exception], None] = _reraise
     ) -> None:
-        """`on_failure` is given the name of a watcher that is dropped, and its exception."""
+        """`on_failure` is called with the name of a detector that is dropped, and its exception."""
         self._spec = spec = MODEL_SPECS[model]
         self.buffer = spec.buffer(options)
-        self.budget = FalseAlarmBudget(self.buffer, options.false_alarm_every, spec.cycle)
+        self.budget = FalseAlarmBudget(self.buffer, options.false_alarm_every, spec.rate_window_seconds)
         self._context = StreamContext(self.buffer, self.budget, options)
         self.model_detector = cast(ModelChangeDetector | PeriodicSegments, MODEL_DETECTOR.make(self._context))
         self.others: dict[str, Detector] = {}
         self.failures: dict[str, str] = {}
-        """The error of each watcher that was dropped, by its name."""
+        """The error of each detector that was dropped, by its name."""
         self.now, self._model, self._on_failure = 0, model, on_failure
-        if not spec.learning:
-            self._join({})
+        if not spec.warm_up_events:
+            self._start_others({})
 
     def advance(self) -> Iterator[Alert | Segment]:
-        """Work through what the ledger has been given. The others keep step with whatever the tracker says."""
+        """Runs the detectors over the buffer's new events, and yields their output in event order.
+
+        The model detector runs first. Before each of its outputs, the other detectors are run up to the same event.
+        """
         while self.now < self.buffer.end:
-            joining = self._spec.learning if self.now < self._spec.learning else NEVER
-            until, model_detector = min(self.buffer.end, self.budget.due, joining), None
-            # A tracker that fails on the way hands over to its stand-in.
+            others_start = self._spec.warm_up_events if self.now < self._spec.warm_up_events else NEVER
+            until, model_detector = min(self.buffer.end, self.budget.due, others_start), None
+            # If the model detector fails, `fail` replaces it with `PeriodicSegments`, which then runs too.
             while model_detector is not self.model_detector:
                 model_detector = self.model_detector
                 for output in self._run(_MODEL, model_detector, self.now, until):
-                    yield from self._follow(output.now.index)
-                    yield self._annotated(output) if isinstance(output, Segment) else self._announced(output)
-            yield from self._follow(until)
+                    yield from self._run_others(output.now.index)
+                    yield self._annotated(output) if isinstance(output, Segment) else self._share_model_alert(output)
+            yield from self._run_others(until)
             if until == self.budget.due:
                 self.budget.update(until)
-            if until == joining:
-                self._join({})
+            if until == others_start:
+                self._start_others({})
 
     @property
     def form(self) -> FormDetector | None:
         return detector if isinstance(detector := self.others.get(FORM_DETECTOR.name), FormDetector) else None
 
     def correct(self, place: int, outcome: int, margin: float) -> None:
-        """A match in the ledger had another result. Fits see that from now on, and the ratings allow for it."""
+        """Changes the result of the buffered match at index `place`. Later fits use it, and the ratings adjust."""
         outcomes, margins = (self.buffer.get(name, place, place + 1) for name in ("outcomes", "margins"))
         if self.form:
             with self._guard(FORM_DETECTOR.name):
@@ -120,38 +122,38 @@ class DetectorSet:
         outcomes[0], margins[0] = outcome, margin
 
     def open_segment(self) -> Segment:
+        """The current segment so far. If the model detector fails here, its replacement answers."""
         with self._guard(_MODEL):
             return self._annotated(self.model_detector.open_segment())
         return self._annotated(self.model_detector.open_segment())
 
     def open_keys(self) -> set[str]:
-        """The keys of the alerts that some watcher will end."""
-        return {key for keys in self._each(lambda detector: detector.open_keys()).values() for key in keys}
+        """The keys of the open alerts that a detector will later end."""
+        return {key for keys in self._call_each(lambda detector: detector.open_keys()).values() for key in keys}
 
     def forget(self, gone: Flags, steady: bool) -> None:
-        """Unless it is `steady`, many who will seem new have only been forgotten."""
+        """Records which ids have expired. `steady` is false while many apparent newcomers are only expired names."""
         self.buffer.gone = gone
         self.buffer.steady_from = min(self.buffer.steady_from, self.now) if steady else NEVER
 
     def needed(self) -> Ints:
-        """The ids that are remembered, or may yet be spoken of."""
+        """The ids that renumbering must keep: those not expired, and those in the buffer or in a detector's state."""
         needed = ~self.buffer.gone
         needed[self.buffer.parties()] = True
-        needed[
-            [node for nodes in self._each(lambda detector: detector.referenced_ids()).values() for node in nodes]
-        ] = True
+        for nodes in self._call_each(lambda detector: detector.referenced_ids()).values():
+            needed[list(nodes)] = True
         return np.flatnonzero(needed)
 
     def renumber(self, kept: Ints) -> None:
         self.buffer.renumber(kept)
-        self._each(lambda detector: detector.renumber(kept))
+        self._call_each(lambda detector: detector.renumber(kept))
 
     def close_open_alerts(self) -> list[Alert]:
-        endings = self._each(lambda detector: detector.close_open_alerts(self.now))
+        endings = self._call_each(lambda detector: detector.close_open_alerts(self.now))
         return [self._with_evidence(replace(alert, detector=name)) for name, own in endings.items() for alert in own]
 
     def fail(self, name: str, error: Exception) -> None:
-        """Drops a watcher because of an error in it, or in what it said."""
+        """Drops a detector because of an error in it, or in handling its output."""
         if name in self.failures:
             return
         self.failures = self.failures | {name: f"{type(error).__name__}: {error}"}
@@ -161,7 +163,7 @@ class DetectorSet:
         self._on_failure(name, error)
 
     def save(self) -> State:
-        saved = self._each(lambda detector: detector.save())
+        saved = self._call_each(lambda detector: detector.save())
         return {"ledger": self.buffer.save(), "allowance": self.budget.save(), "watchers": saved}
 
     def load(self, state: State) -> None:
@@ -172,11 +174,12 @@ class DetectorSet:
         else:
             self.budget.update(self.now)
         self._resume(_MODEL, self.model_detector, state["watchers"])
-        if self.now >= self._spec.learning:
-            self._join(state["watchers"])
+        if self.now >= self._spec.warm_up_events:
+            self._start_others(state["watchers"])
 
     @contextmanager
     def _guard(self, name: str) -> Iterator[None]:
+        """Drops the named detector if the block raises an exception, other than MemoryError."""
         try:
             yield
         except MemoryError:
@@ -187,8 +190,8 @@ class DetectorSet:
     def _running(self) -> dict[str, Detector]:
         return dict(self.others) if _MODEL in self.failures else {_MODEL: self.model_detector, **self.others}
 
-    def _each(self, call: Callable[[Detector], Result]) -> dict[str, Result]:
-        """What a call returns for each watcher that does not fail in it."""
+    def _call_each(self, call: Callable[[Detector], Result]) -> dict[str, Result]:
+        """Calls a function on each running detector. Returns the results by name, without those that failed."""
         results = {}
         for name, detector in self._running().items():
             with self._guard(name):
@@ -196,14 +199,15 @@ class DetectorSet:
         return results
 
     def _run(self, name: str, detector: Detector, start: int, end: int) -> Iterator[Alert | Segment]:
-        """What a watcher says of these events, up to where it is dropped."""
+        """Yields one detector's output for a range of events, and stops if the detector is dropped."""
         with self._guard(name):
             for output in detector.watch(start, end):
                 yield replace(output, detector=name) if isinstance(output, Alert) else output
                 if detector is not self.model_detector and name in self.failures:
                     return
 
-    def _join(self, saved: State) -> None:
+    def _start_others(self, saved: State) -> None:
+        """Makes every detector but the model detector, and resumes each from `saved`."""
         self.others = {}
         for spec in detector_specs(self._context.options.signals):
             if self._model in spec.models and spec is not MODEL_DETECTOR:
@@ -212,6 +216,7 @@ class DetectorSet:
                     self._resume(spec.name, detector, saved)
 
     def _resume(self, name: str, detector: Detector, saved: State) -> None:
+        """Loads a detector's saved state. A detector without any reads the event buffer instead."""
         with self._guard(name):
             if name in saved:
                 detector.load(saved[name])
@@ -219,7 +224,7 @@ class DetectorSet:
                 self._catch_up(detector)
 
     def _catch_up(self, detector: Detector) -> None:
-        """Takes a new watcher through the ledger. What it finds there is old, and is not raised."""
+        """Runs a new detector over the buffered events. Its alerts about them are old, and are dropped."""
         start = self.buffer.oldest_index(self.now)
         alert = self.model_detector.last_alert() if isinstance(self.model_detector, ModelChangeDetector) else None
         # A review can move a change past the event at which it was raised.
@@ -230,14 +235,15 @@ class DetectorSet:
         if start < self.now:
             list(detector.watch(start, self.now))
 
-    def _follow(self, until: int) -> list[Alert | Segment]:
+    def _run_others(self, until: int) -> list[Alert | Segment]:
+        """Runs every detector but the model detector up to `until`, and returns their output in event order."""
         start, self.now = self.now, until
         if start == until:
             return []
-        # Each is exhibited as it is said, while its watcher stands at that event.
+        # Evidence is attached as each alert is yielded, while its detector is still at that event.
         found = (output for name, detector in self.others.items() for output in self._run(name, detector, start, until))
-        shown = [self._with_evidence(output) if isinstance(output, Alert) else output for output in found]
-        return sorted(shown, key=lambda output: output.now.index)
+        outputs = [self._with_evidence(output) if isinstance(output, Alert) else output for output in found]
+        return sorted(outputs, key=lambda output: output.now.index)
 
     def _annotated(self, segment: Segment) -> Segment:
         for name, detector in self._running().items():
@@ -245,14 +251,15 @@ class DetectorSet:
                 segment = detector.annotate_segment(segment)
         return segment
 
-    def _announced(self, alert: Alert) -> Alert:
+    def _share_model_alert(self, alert: Alert) -> Alert:
+        """Shows a model alert to the other detectors, and returns it with their additions and its evidence."""
         for name, detector in self.others.items():
             with self._guard(name):
                 alert = detector.on_model_alert(alert)
         return self._with_evidence(alert)
 
     def _with_evidence(self, alert: Alert) -> Alert:
-        """A league's ratings are the evidence for its model's alerts too."""
+        """Attaches an alert's evidence. In a league, the form detector supplies it for the model's alerts too."""
         source = self.form if self.form and alert.detector == _MODEL else self._running().get(alert.detector)
         if source and alert.finding.position.index < alert.now.index:
             with self._guard(alert.detector):

@@ -1,4 +1,4 @@
-"""The ledger of a stream of edges: its network, and what each recent edge chose."""
+"""The event buffer of a stream of edges, with its network and the running log-likelihood sums."""
 
 from collections.abc import Mapping
 from typing import Literal
@@ -33,27 +33,33 @@ _FIT_WINDOW = 5000
 
 
 class EdgeBuffer(EventBuffer):
+    """The latest edges of a stream, and the network that all of its edges have built.
+
+    Its own columns are `degrees`, `means` and `scenarios`: the fields of `Choices`, as they were when each edge
+    arrived.
+    """
+
     def __init__(self, directed: bool, max_burst: int | None = None) -> None:
         super().__init__(KEPT_BLOCKS * BLOCK, spare=BLOCK, immutable=True)
         self.network = Network(directed)
         self.broadcasts = BroadcastFilter(max_burst) if max_burst else None
         self.rows = ColumnBuffer(KEPT_BLOCKS + 2, immutable=True)
-        """The sums before each whole block."""
+        """The running log-likelihood sums, with a row for each block boundary."""
         self.rows.append({"sums": np.zeros((1, sums.width(1 + directed)))})
 
     @property
     def head_start(self) -> int:
-        """The edges that the network has from before the stream began."""
+        """The number of edges that the network has from before the stream began."""
         return self.network.edges - self.end
 
     def add(self, events: Mapping[str, Array]) -> dict[str, Flags]:
         columns, kept = {name: events[name] for name in ("first", "second", "times")}, {}
         if self.broadcasts:
             kept["broadcast"] = self.broadcasts.keep(columns["first"])
-            columns = _only(columns, kept["broadcast"])
+            columns = _kept_rows(columns, kept["broadcast"])
         kept["repeat_source"], choices = self.network.add(columns["first"], columns["second"])
         chosen: dict[str, Array] = {"degrees": choices.degrees, "means": choices.means, "scenarios": choices.scenarios}
-        self.storage.append(_only(columns, kept["repeat_source"]) | chosen)
+        self.storage.append(_kept_rows(columns, kept["repeat_source"]) | chosen)
         if (done := self.rows.end - 1) < (blocks := self.end // BLOCK):
             self.rows.extend(blocks - done)
             accumulate(self.rows.get("sums", done, blocks + 1), BLOCK, self.choices(done * BLOCK, self.end))
@@ -66,7 +72,7 @@ class EdgeBuffer(EventBuffer):
         return Choices(*(self.get(name, start, end) for name in ("degrees", "means", "scenarios")))
 
     def sums_before(self, *positions: int) -> Floats:
-        """A row for each, which must be in order."""
+        """A row of running sums for each event index. The indices must be in ascending order."""
         first, last = positions[0] // BLOCK, positions[-1] // BLOCK
         blocks, choices = self.rows.get("sums", first, last + 1), self.choices(first * BLOCK, positions[-1])
         return sums_before(np.array(positions) - first * BLOCK, blocks, BLOCK, choices)
@@ -84,8 +90,8 @@ class EdgeBuffer(EventBuffer):
         if not start < cut < now:
             return Fit(), Fit()
         first, middle, last = self.sums_before(start, cut, min(cut + _FIT_WINDOW, now))
-        plain = np.ones(len(signal_names(first)))
-        return fit_row(middle - first, plain), fit_row(last - middle, plain)
+        no_dispersion = np.ones(len(signal_names(first)))
+        return fit_row(middle - first, no_dispersion), fit_row(last - middle, no_dispersion)
 
     def renumber(self, kept: Ints) -> None:
         super().renumber(kept)
@@ -111,5 +117,5 @@ class EdgeBuffer(EventBuffer):
             self.broadcasts.load(state["broadcasts"])
 
 
-def _only(columns: dict[str, Array], kept: Flags) -> dict[str, Array]:
+def _kept_rows(columns: dict[str, Array], kept: Flags) -> dict[str, Array]:
     return columns if kept.all() else {name: column[kept] for name, column in columns.items()}

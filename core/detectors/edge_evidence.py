@@ -4,13 +4,13 @@ import numpy as np
 
 from shiftwatch.core.detectors.edge_buffer import COLUMNS, Role
 from shiftwatch.core.detectors.event_buffer import EventBuffer
-from shiftwatch.core.detectors.evidence import PARTIES, bounds_around, examples, means, times_at
+from shiftwatch.core.detectors.evidence import MAX_PARTIES, bounds_around, examples, means, times_at
 from shiftwatch.core.detectors.outputs import Alert, Evidence, Measure
 from shiftwatch.core.models.attachment.network import IN, NEW, OUT
 from shiftwatch.core.native.arrays import Flags, Ints, most_common
 
-_EDGES_BEFORE = 600
-"""The fewest edges shown before a change."""
+_MIN_EDGES_BEFORE = 600
+"""The fewest edges that the chart shows before a change, if the buffer holds them."""
 _TITLES = {
     ("share", "target"): ("Share of edges that went to {name}", "Sent it most"),
     ("share", "source"): ("Share of edges that {name} sent", "Got most from it"),
@@ -23,9 +23,9 @@ _TITLES = {
 
 
 def edge_evidence(alert: Alert, buffer: EventBuffer) -> Evidence:
-    """The share of the edges that the alert is about: an account's, newcomers', or those of established accounts."""
+    """Charts the share of the edges that an alert is about: one account's, newcomers', or established accounts'."""
     finding, now = alert.finding, alert.now.index
-    bounds = bounds_around(buffer, finding.position.index, now, _EDGES_BEFORE)
+    bounds = bounds_around(buffer, finding.position.index, now, _MIN_EDGES_BEFORE)
     begin, cut = int(bounds[0]), max(finding.position.index - int(bounds[0]), 0)
     degrees, node, degree = buffer.get("degrees", begin, now), None, None
     spread = next((spread for spread in finding.spreads if spread.signal == finding.signals[0]), None)
@@ -33,23 +33,23 @@ def edge_evidence(alert: Alert, buffer: EventBuffer) -> Evidence:
     role: Role
     if lead := finding.lead:
         measure, role, node = "share", "source" if lead.role == "source" else "target", lead.node
-        theirs = buffer.get(COLUMNS[role][0], begin, now) == node
+        matching = buffer.get(COLUMNS[role][0], begin, now) == node
     elif spread:
         measure, role, degree = "established", "source" if spread.signal == "delta_out" else "target", spread.degree
-        theirs = degrees[:, OUT if role == "source" else IN] >= degree
+        matching = degrees[:, OUT if role == "source" else IN] >= degree
     else:
         new = degrees == NEW
         side = int(np.abs(new[cut:].mean(axis=0) - new[: max(cut, 1)].mean(axis=0)).argmax())
-        measure, role, theirs = "newcomers", "source" if side == OUT else "target", new[:, side]
-    places = _behind(theirs, cut)
-    ends = buffer.get(COLUMNS[role][node is not None], begin, now)[places]
-    shown = bounds, times_at(buffer, bounds, now), means(theirs, bounds), examples(buffer, begin + places, now)
+        measure, role, matching = "newcomers", "source" if side == OUT else "target", new[:, side]
+    positions = _example_positions(matching, cut)
+    ends = buffer.get(COLUMNS[role][node is not None], begin, now)[positions]
+    shown = bounds, times_at(buffer, bounds, now), means(matching, bounds), examples(buffer, begin + positions, now)
     title, parties_title = _TITLES[measure, role]
     title = title.replace("{least}", f"{degree} or more")
-    return Evidence(measure, title, *shown, node, parties_title, most_common(ends, PARTIES))
+    return Evidence(measure, title, *shown, node, parties_title, most_common(ends, MAX_PARTIES))
 
 
-def _behind(theirs: Flags, cut: int) -> Ints:
-    """Those since the change; or if there are none, as in a silence, the last ones before it."""
-    since = cut + theirs[cut:].nonzero()[0]
-    return since if len(since) else theirs.nonzero()[0][-_EDGES_BEFORE:]
+def _example_positions(matching: Flags, cut: int) -> Ints:
+    """The positions of the matching edges since `cut`. If there are none, as in a silence, the last ones before."""
+    since = cut + matching[cut:].nonzero()[0]
+    return since if len(since) else matching.nonzero()[0][-_MIN_EDGES_BEFORE:]

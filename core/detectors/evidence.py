@@ -1,18 +1,29 @@
-"""The parts that exhibits are made of. They read only events before the alert, so batches do not matter."""
+"""Helpers that build an alert's evidence: its chart and its example events.
+
+They read only events before the alert, so the result does not depend on how the events were batched.
+"""
 
 import numpy as np
 
 from shiftwatch.core.detectors.event_buffer import EventBuffer
 from shiftwatch.core.native.arrays import Array, Floats, Ints
 
-POINTS = 48
-_EXAMPLES = PARTIES = 5
-_SHOWN = ("times", "first", "second", "outcomes", "margins")
+CHART_POINTS = 48
+"""The number of bins that a chart aims for."""
+_MAX_EXAMPLES = 5
+"""The most example events in an alert's evidence."""
+MAX_PARTIES = 5
+"""The most accounts listed in an alert's evidence."""
+_EXAMPLE_COLUMNS = ("times", "first", "second", "outcomes", "margins")
+"""The buffer's columns that an example event shows, where the buffer has them."""
 
 
-def bounds_around(buffer: EventBuffer, start: int, now: int, least: int, points: int = POINTS) -> Ints:
-    """Stretches of equal length until now, from well before `start`, which is a bound if the ledger has it."""
-    begin = max(start - max(2 * (now - start), least), buffer.oldest_index(now))
+def bounds_around(buffer: EventBuffer, start: int, now: int, min_before: int, points: int = CHART_POINTS) -> Ints:
+    """The boundaries of about `points` bins of nearly equal length, from well before `start` until `now`.
+
+    At least `min_before` events precede `start`, and `start` is a boundary, as far as the buffer reaches back.
+    """
+    begin = max(start - max(2 * (now - start), min_before), buffer.oldest_index(now))
     start, width = min(max(start, begin), now), max((now - begin) // points, 1)
     parts = max((now - start) // width, 1)
     later = start + np.arange(now == start, parts + 1) * (now - start) // parts
@@ -20,17 +31,19 @@ def bounds_around(buffer: EventBuffer, start: int, now: int, least: int, points:
 
 
 def means(values: Array, bounds: Ints) -> Floats:
-    """`values` start at the first bound."""
+    """The mean of `values` in each bin. `values[0]` belongs to the event at `bounds[0]`."""
     return np.asarray(np.add.reduceat(values, bounds[:-1] - bounds[0], dtype=np.float64) / (bounds[1:] - bounds[:-1]))
 
 
 def times_at(buffer: EventBuffer, indices: Ints, now: int) -> Ints:
+    """The timestamps of buffered events. An index of `now` gives the last event's."""
     oldest = buffer.oldest_index(now)
     return np.asarray(buffer.get("times", oldest, now)[np.minimum(indices, now - 1) - oldest])
 
 
-def examples(buffer: EventBuffer, places: Ints, now: int) -> dict[str, list[float]]:
-    """A few of these events, from the first to the last."""
-    oldest, count = buffer.oldest_index(now), min(len(places), _EXAMPLES)
-    chosen = places[[k * (len(places) - 1) // max(count - 1, 1) for k in range(count)]] - oldest
-    return {name: buffer.get(name, oldest, now)[chosen].tolist() for name in _SHOWN if name in buffer.storage.columns}
+def examples(buffer: EventBuffer, indices: Ints, now: int) -> dict[str, list[float]]:
+    """The columns of a few of the events at `indices`, evenly spaced from the first to the last."""
+    oldest, count = buffer.oldest_index(now), min(len(indices), _MAX_EXAMPLES)
+    chosen = indices[[k * (len(indices) - 1) // max(count - 1, 1) for k in range(count)]] - oldest
+    columns = [name for name in _EXAMPLE_COLUMNS if name in buffer.storage.columns]
+    return {name: buffer.get(name, oldest, now)[chosen].tolist() for name in columns}

@@ -1,4 +1,4 @@
-"""What a stream may ask of a watcher."""
+"""The interface that every detector implements."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
@@ -8,11 +8,11 @@ from shiftwatch.core.native.arrays import Ints, State
 
 
 class Detector(ABC):
-    """It reads the stream's ledger. What it says must not depend on where the calls to `watch` end."""
+    """Reads one stream's event buffer and yields alerts. Its output must not depend on where calls to `watch` end."""
 
     @abstractmethod
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
-        """Take in these events, which follow the last. A watcher that joins a stream starts later than 0."""
+        """Processes the next events, from `start` up to `end`. A detector that is added late starts above 0."""
 
     @abstractmethod
     def save(self) -> State: ...
@@ -25,25 +25,25 @@ class Detector(ABC):
         return None
 
     def annotate_segment(self, segment: Segment) -> Segment:
-        """The segment, with this watcher's present evidence added."""
+        """Returns the segment with this detector's current figures added, such as ratings."""
         return segment
 
     def on_model_alert(self, alert: Alert) -> Alert:
-        """The paper's scan is about to say this. Take note, and add what you know."""
+        """Called before a model alert is published. Returns the alert, with any details added."""
         return alert
 
     def close_open_alerts(self, now: int) -> Iterable[Alert]:
-        """The stream is being forgotten. End whatever was to have an end."""
+        """Called when the stream expires. Returns an ending for each open alert."""
         return ()
 
     def open_keys(self) -> Iterable[str]:
-        """The keys of the alerts that it has raised and will end."""
+        """The keys of the alerts that this detector has raised and will later end."""
         return ()
 
     def referenced_ids(self) -> Iterable[int]:
-        """The ids that it may yet speak of, even if they have left the ledger."""
+        """The ids that a later alert may name, even if their events have left the buffer."""
         return ()
 
     def renumber(self, kept: Ints) -> None:
-        """Only these ids remain, and each becomes its place among them."""
+        """Replaces each stored id with its position in `kept`, the sorted ids that remain."""
         return

@@ -1,4 +1,4 @@
-"""What watchers say."""
+"""The types that detectors yield: alerts and segments, and their parts."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,12 +9,12 @@ from shiftwatch.core.results import Finding, Fit, Strengths
 from shiftwatch.core.units import NO_TIME, SECOND
 
 Verdict = Literal["new", "revised", "withdrawn", "ended", "settled"]
-"""What has faded was never there. What has ended was real, and is over. What has settled is now the usual."""
+"""An alert's status. `withdrawn` was a false alarm, `ended` was real and is over, and `settled` is the new normal."""
 
 
 @dataclass(frozen=True)
 class Moment:
-    """An event count, and the time stamp of the event there."""
+    """A point in a stream: an event count, and the timestamp of the event there."""
 
     index: int
     time: int
@@ -32,7 +32,7 @@ class Moment:
 
 @dataclass(frozen=True)
 class Rarity:
-    """About how often the stream gives something so large."""
+    """An alert's return period: roughly how many events, and seconds, pass between peaks as large in this stream."""
 
     events: float
     seconds: float | None
@@ -40,17 +40,17 @@ class Rarity:
 
 @dataclass(frozen=True)
 class EpisodeFacts:
-    """The plain facts of something that may pass: `events` of it, while the stream had `among` in `seconds`."""
+    """The counts that describe a temporary episode. It had `events` of the stream's `among` events, in `seconds`."""
 
     kind: str
-    """What happened, in a word of the signal's own, such as "flood"."""
+    """The type of episode, in the signal's own word, such as "flood"."""
     events: int
     among: int
     seconds: float | None
     usual: float = 0.0
-    """The events that it would have had in the ordinary way."""
+    """The number of events that would have been usual."""
     parties: int | None = None
-    """The different accounts at the other end, if the ledger still holds them all."""
+    """The number of distinct accounts at the other end, if the buffer still holds the whole episode."""
     peak: float | None = None
     """An account's largest share, or the most events in an hour."""
 
@@ -60,24 +60,24 @@ Measure = Literal["share", "volume", "newcomers", "established", "rating", "home
 
 @dataclass(frozen=True)
 class Evidence:
-    """What an alert can show for itself: a measure around the change, and some of the events behind it.
+    """An alert's chart and examples: a measure around the change, and some of the events behind it.
 
-    Each value is of the stretch that starts at its index and time, and the last index and time end them. A rating has
-    one for each match instead.
+    `values[k]` covers the bin from `indices[k]` to `indices[k + 1]`, and `times` are the timestamps of those
+    boundaries. A rating has one index, time and value for each match instead.
     """
 
     measure: Measure
     title: str
-    """With {name} in place of the name of `node`."""
+    """The chart's title, in which {name} stands for the name of `node`."""
     indices: Ints
     times: Ints
     values: Floats
     events: Mapping[str, list[float]]
-    """Columns of the ledger."""
+    """The example events, as columns of the event buffer."""
     node: int | None = None
     parties_title: str = ""
     parties: tuple[tuple[int, int], ...] = ()
-    """The ids that took most part, each with its count of events."""
+    """The ids that were in the most events, each with its count."""
     usual: tuple[Floats, Floats] | None = None
     """The low and the high end of the usual values."""
     results: tuple[Ints, Ints] | None = None
@@ -86,7 +86,7 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Alert:
-    """A changepoint, or a later word on the one with the same `key`."""
+    """A new changepoint, or an update to the earlier alert with the same `key`."""
 
     verdict: Verdict
     key: str
@@ -100,17 +100,17 @@ class Alert:
     facts: EpisodeFacts | None = None
     evidence: Evidence | None = None
     detector: str = ""
-    """The name, among its stream's watchers, of the one that raised it."""
+    """The name of the detector that raised it. `DetectorSet` fills this in."""
 
     @property
     def closes(self) -> bool:
-        """It is the last word."""
+        """Whether this is the last update for its key."""
         return self.verdict not in ("new", "revised")
 
 
 @dataclass(frozen=True)
 class Segment:
-    """`recent` is fitted to the events since the last periodic segment."""
+    """The events between two changes in the model, with the model's estimates for them."""
 
     start: Moment
     end: Moment
@@ -118,8 +118,9 @@ class Segment:
     fit: Fit
     closed: bool
     recent: Fit | None = None
+    """A fit of only the events since the last periodic segment."""
     dispersions: Mapping[str, float] = field(default_factory=dict)
     evidence_ratio: float = 0.0
-    """The largest statistic over its threshold."""
+    """The scan's largest statistic divided by its threshold."""
     ratings: Strengths | None = None
     """A league's active teams, as they are `now`."""

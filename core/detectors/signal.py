@@ -1,4 +1,4 @@
-"""What a signal's folder declares about it. Code outside the folder asks this, and never tests for its name."""
+"""The types with which a folder declares its signal. Code outside the folder reads them, and never tests for a name."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,7 +16,10 @@ from shiftwatch.core.search.interface import Search
 from shiftwatch.core.span import Span
 
 DEFAULT_MIN_EFFECT = 0.04
-"""Cohen's w: the root of the χ² statistic per event. A tree's δ going from 0 to 0.2 is about 0.07."""
+"""The default of --min-effect, as Cohen's w: the square root of the χ² statistic per event.
+
+For scale, a tree's δ going from 0 to 0.2 is about 0.07.
+"""
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class DetectorOptions:
 
 @dataclass(frozen=True)
 class StreamContext:
-    """What a new detector is given."""
+    """The parts of a stream that a new detector is given."""
 
     buffer: Any
     """An `EdgeBuffer` or a `MatchBuffer`, to suit the stream's model."""
@@ -63,12 +66,12 @@ class Signal:
     name: str
     """The name of its folder. Its alerts have it in their `signals`."""
     filters: Mapping[str, str]
-    """What the dashboard's alert filter offers for it: each value, with its label."""
+    """The choices that it adds to the dashboard's alert filter: each value, with its label."""
     detectors: Sequence[DetectorSpec]
     summary: Callable[[Alert, NameTable], str]
     """Writes an alert's summary."""
     subject: Callable[[Finding, NameTable], str | None] = _lead_name
-    """Names what an alert is about. Alerts with one subject share an incident."""
+    """Returns the name of an alert's subject, such as an account. Alerts with one subject share an incident."""
     subject_is_first_driver: bool = False
     """The subject can also be read from a published record, as its first driver."""
     alerts_end: bool = True

@@ -1,4 +1,4 @@
-"""When a stream's edges came, over its whole life: the time of every so many, and ever fewer as it grows."""
+"""Samples the times of a stream's edges over its whole life."""
 
 from collections.abc import Iterator
 
@@ -9,14 +9,17 @@ from shiftwatch.core.detectors.interface import Detector
 from shiftwatch.core.detectors.outputs import Alert, Segment
 from shiftwatch.core.native.arrays import Ints, State
 
-_MOST_MARKS, _FIRST_STRIDE = 2048, 64
+_MAX_SAMPLES = 2048
+"""The most samples kept, which bounds memory. Beyond it the stride doubles, and every other sample is dropped."""
+_INITIAL_STRIDE = 64
+"""Edges between samples in a new stream."""
 
 
 class Timeline(Detector):
-    """It says nothing."""
+    """Keeps up to 2,048 evenly spaced (index, time) samples for the volume chart. Raises no alerts."""
 
     def __init__(self, buffer: EventBuffer) -> None:
-        self.buffer, self.stride = buffer, _FIRST_STRIDE
+        self.buffer, self.stride = buffer, _INITIAL_STRIDE
         self.indices: Ints = np.zeros(0, np.int64)
         self.times: Ints = np.zeros(0, np.int64)
 
@@ -24,7 +27,7 @@ class Timeline(Detector):
         if (first := start + -start % self.stride) < end:
             self.indices = np.append(self.indices, np.arange(first, end, self.stride))
             self.times = np.append(self.times, self.buffer.get("times", first, end)[:: self.stride])
-        while len(self.indices) > _MOST_MARKS:
+        while len(self.indices) > _MAX_SAMPLES:
             self.stride *= 2
             kept = self.indices % self.stride == 0
             self.indices, self.times = self.indices[kept], self.times[kept]

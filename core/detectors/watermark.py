@@ -1,4 +1,4 @@
-"""Event time as forgetting sees it: in ticks, and unmoved by a stray time stamp."""
+"""The watermark: how far event time has come, in whole ticks, unmoved by a stray timestamp. Expiry runs on it."""
 
 from collections.abc import Iterator
 
@@ -7,32 +7,43 @@ import numpy as np
 from shiftwatch.core.native.arrays import Ints, State, Table, columns_of, kernel, row_type, table_of
 from shiftwatch.core.units import NO_TIME, SECOND
 
-TICKS = 32
-"""To a span. With so many, what goes at one tick is too little to pass for a change."""
+_TICKS_PER_SPAN = 32
+"""Ticks in one --forget-after span. The names that expire at one tick are then too few to look like a change."""
 WITNESSES = 3
-"""So many different stamps in a row show that time has moved."""
-# So do this many events in a row, whatever their stamps.
-_LONGEST_RUN = 100
-# A tick's number then fits 32 bits until the year 2106.
-_SHORTEST_TICK = 2 * SECOND
-_CLOCK = row_type(time=np.int64, run=np.int64, stamps=np.int64, nearest=np.int64, last=np.int64)
-"""`run` events in a row, with so many `stamps`, have been out of this tick. Of their times, one is the `nearest`."""
+"""The watermark moves once consecutive events outside the current tick have shown this number of timestamps."""
+_MAX_RUN_EVENTS = 100
+"""The watermark also moves after this number of consecutive events outside the tick, even with one timestamp."""
+_MIN_TICK = 2 * SECOND
+"""Microseconds. With ticks this long, a tick's number fits 32 bits until the year 2106."""
+_STATE = row_type(time=np.int64, run=np.int64, stamps=np.int64, nearest=np.int64, last=np.int64)
+"""The watermark's state.
+
+- `time`: the start of the current tick.
+- `run`: the number of consecutive events that would move the watermark in the same direction.
+- `stamps`: the number of timestamps in that run, not counting immediate repeats.
+- `nearest`, `last`: the run's timestamp that is nearest to `time`, and its latest.
+"""
 
 
 class Watermark:
+    """Follows event time in ticks of 1/32 of a span of `seconds`."""
+
     def __init__(self, seconds: float) -> None:
         self.span = int(seconds * SECOND)
-        self.tick = max(-(-self.span // TICKS), _SHORTEST_TICK)
-        self._row = np.zeros(1, _CLOCK)
+        self.tick = max(-(-self.span // _TICKS_PER_SPAN), _MIN_TICK)
+        self._row = np.zeros(1, _STATE)
         self._row["time"] = NO_TIME
 
     @property
     def time(self) -> int:
-        """When the present tick began."""
+        """The timestamp at which the current tick began, or `NO_TIME` before the first tick."""
         return int(self._row[0]["time"])
 
     def stretches(self, times: Ints) -> Iterator[tuple[slice, bool]]:
-        """The events in stretches, each with whether the clock moves after it. By then, it has moved."""
+        """Splits a batch wherever the watermark moves. Yields each slice, and whether the watermark moved at its end.
+
+        The watermark has already moved when the slice is yielded.
+        """
         start = 0
         while start < len(times):
             end, moved = _advance(self._row, times, start, self.tick, self.span)
@@ -43,25 +54,28 @@ class Watermark:
         return columns_of(self._row)
 
     def load(self, state: State) -> None:
-        self._row = table_of(_CLOCK, state)
+        self._row = table_of(_STATE, state)
 
 
 @kernel
-def _advance(clocks: Table, times: Ints, start: int, tick: int, span: int) -> tuple[int, bool]:
-    """It goes back too, if it is more than a span ahead."""
-    clock = clocks[0]
+def _advance(states: Table, times: Ints, start: int, tick: int, span: int) -> tuple[int, bool]:
+    """Reads timestamps until the watermark moves. Returns the position after the last one read, and whether it moved.
+
+    The watermark also moves back, if it is more than a span ahead of the events.
+    """
+    state = states[0]
     for k in range(start, len(times)):
-        time, now = times[k], clock["time"]
+        time, now = times[k], state["time"]
         if time == NO_TIME:
             continue
         if time < now + tick and now <= time + span:
-            clock["run"] = 0
+            state["run"] = 0
             continue
-        if not clock["run"] or (time > now) != (clock["nearest"] > now):
-            clock["run"], clock["stamps"], clock["nearest"], clock["last"] = 0, 0, time, NO_TIME
-        clock["nearest"] = min(clock["nearest"], time) if time > now else max(clock["nearest"], time)
-        clock["run"], clock["stamps"], clock["last"] = clock["run"] + 1, clock["stamps"] + (time != clock["last"]), time
-        if clock["stamps"] == WITNESSES or clock["run"] == _LONGEST_RUN:
-            clock["time"], clock["run"] = clock["nearest"] // tick * tick, 0
+        if not state["run"] or (time > now) != (state["nearest"] > now):
+            state["run"], state["stamps"], state["nearest"], state["last"] = 0, 0, time, NO_TIME
+        state["nearest"] = min(state["nearest"], time) if time > now else max(state["nearest"], time)
+        state["run"], state["stamps"], state["last"] = state["run"] + 1, state["stamps"] + (time != state["last"]), time
+        if state["stamps"] == WITNESSES or state["run"] == _MAX_RUN_EVENTS:
+            state["time"], state["run"] = state["nearest"] // tick * tick, 0
             return k + 1, True
     return len(times), False

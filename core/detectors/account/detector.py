@@ -1,4 +1,8 @@
-"""The watcher of single accounts at one end of the edges: one that takes off or floods, and one that falls silent."""
+"""The account detector: raises, revises and ends alerts about single accounts.
+
+`heavy_hitters` counts the edges and signals an alarm. This module turns each alarm into an `Episode`, and follows the
+episode until it ends. Thresholds with no stated reason were chosen because they scored well on the field data.
+"""
 
 from collections.abc import Iterable, Iterator
 from math import log
@@ -19,25 +23,34 @@ from shiftwatch.core.native.arrays import Ints, State, columns_of, grown, table_
 from shiftwatch.core.results import Finding
 from shiftwatch.core.units import DAY_SECONDS, NO_TIME
 
-# Peaks are remembered for a month, or for so many edges if that is longer.
-_MEMORY_SECONDS, _MEMORY_EDGES = 30 * DAY_SECONDS, 5_000_000
-# Fewer senders than this are no crowd.
-_CROWD = 10
-# What has lasted a day, and so many of its spans, is the new usual.
-_SETTLING_SPANS = 50
-_MOST_OPEN = 32
-# A growing episode is told of again once it is this many times rarer.
-_RARER = 5
-# Both ends are watched at several scales, and any of them could have given something as rare.
-_CHANCES = 4
+_PEAK_MEMORY_SECONDS = 30 * DAY_SECONDS
+"""A peak is ranked against those of the last month."""
+_MIN_PEAK_MEMORY_EDGES = 5_000_000
+"""Peaks are kept for at least this number of edges, so that a slow stream has enough to compare with."""
+_MIN_TAKE_OFF_SENDERS = 10
+"""A take-off needs this number of distinct senders. Fewer are not a crowd."""
+_MAX_EPISODE_SPANS = 50
+"""An episode that has lasted this number of its own spans, and also a day, is closed as the new normal."""
+_MAX_OPEN_EPISODES = 32
+"""The most episodes followed at once. One more closes the oldest."""
+_MIN_RARITY_GROWTH = 5
+"""An alert is revised once its return period has grown by this factor."""
+_MULTIPLE_TESTS = 4
+"""Divides a return period, since either end of the edges, at any scale, could have given a peak as rare."""
 
 
 class AccountDetector(Detector):
+    """Watches one end of the edges for an account that takes off (a target), floods (a source) or falls silent.
+
+    `sets`, `slots` and `tally` are the tables of `heavy_hitters`, and `peaks` has a row for each kind of peak. Those
+    four names are stored keys. `born` is the index of the first edge that this detector saw.
+    """
+
     def __init__(self, role: Role, stream: StreamContext) -> None:
         self.buffer: EdgeBuffer = stream.buffer
         self.role, self.budget = role, stream.budget
         self.sets, self.slots = np.zeros(0, heavy_hitters.SET), np.zeros(0, heavy_hitters.SLOT)
-        self.tally, self.peaks = np.zeros(1, heavy_hitters.TALLY), np.zeros(heavy_hitters.KINDS, rarity.PEAKS)
+        self.tally, self.peaks = np.zeros(1, heavy_hitters.STREAM), np.zeros(heavy_hitters.KINDS, rarity.PEAKS)
         self.tally["weights"], self.tally["time"] = 1.0, NO_TIME
         self.born: int | None = None
         self.episodes: list[Episode] = []
@@ -49,14 +62,11 @@ class AccountDetector(Detector):
             sets = min(int(buffer.get(COLUMNS[self.role][0], start, end).max()) + 1, SETS)
             self.sets = grown(self.sets, sets)[:SETS]
             self.slots = grown(self.slots, len(self.sets) * WAYS)[: len(self.sets) * WAYS]
-        rules = heavy_hitters.AlarmRules(
-            sending, log(self.budget.events_per_alarm(DEFAULT_BUDGET)), self.born, self._memory
-        )
+        rules = heavy_hitters.AlarmRules(sending, self._min_llr, self.born, self._peak_memory)
         while start < end:
             until = min([end, *(episode.due(buffer) for episode in self.episodes)])
-            own, other, times, degrees = (
-                buffer.get(n, start, until) for n in (*COLUMNS[self.role], "times", "degrees")
-            )
+            columns = *COLUMNS[self.role], "times", "degrees"
+            own, other, times, degrees = (buffer.get(name, start, until) for name in columns)
             degrees = np.ascontiguousarray(degrees[:, OUT if sending else IN])
             edges = heavy_hitters.Edges(own, other, degrees, times, start, start + buffer.head_start)
             start, node, scale = heavy_hitters.count(edges, self.sets, self.slots, self.tally, self.peaks, rules)
@@ -90,17 +100,25 @@ class AccountDetector(Detector):
 
     def load(self, state: State) -> None:
         self.sets, self.slots = table_of(heavy_hitters.SET, state["sets"]), table_of(heavy_hitters.SLOT, state["slots"])
-        self.tally, self.peaks = table_of(heavy_hitters.TALLY, state["tally"]), table_of(rarity.PEAKS, state["peaks"])
+        self.tally, self.peaks = table_of(heavy_hitters.STREAM, state["tally"]), table_of(rarity.PEAKS, state["peaks"])
         self.born, self.episodes = state["born"], list(map(Episode.load, state["episodes"]))
 
     @property
-    def _memory(self) -> int:
-        return max(self.budget.events_in(_MEMORY_SECONDS) or 0, _MEMORY_EDGES)
+    def _min_llr(self) -> float:
+        """The log-likelihood ratio that a rise must exceed, from the false-alarm budget."""
+        return log(self.budget.events_per_alarm(DEFAULT_BUDGET))
+
+    @property
+    def _peak_memory(self) -> int:
+        """The number of edges for which a peak is kept."""
+        return max(self.budget.events_in(_PEAK_MEMORY_SECONDS) or 0, _MIN_PEAK_MEMORY_EDGES)
 
     def _open(self, node: int, scale: int, now: int) -> Iterator[Alert]:
-        self._mark(node, held=False)
-        misjudged = now <= self.buffer.steady_from or self.buffer.forgotten(np.array([node]))[0]
-        if misjudged or any(episode.node == node for episode in self.episodes):
+        """Starts an episode for an alarm and yields its alert, unless the alarm is to be ignored."""
+        self._mute(node, held=False)
+        # Expiry distorts an account's usual share.
+        distorted = now <= self.buffer.steady_from or self.buffer.forgotten(np.array([node]))[0]
+        if distorted or any(episode.node == node for episode in self.episodes):
             return
         if scale == SILENCE:
             last_seen = heavy_hitters.last_seen(self.sets, self.slots, self.tally[0], node, now)
@@ -108,44 +126,46 @@ class AccountDetector(Detector):
         else:
             episode = Episode.rising(self.buffer, node, self.role, int(SPANS[scale]), now)
         alert = self._alert("new", episode, now)
-        if alert.facts and alert.facts.kind == "take-off" and (alert.facts.parties or 0) < _CROWD:
+        if alert.facts and alert.facts.kind == "take-off" and (alert.facts.parties or 0) < _MIN_TAKE_OFF_SENDERS:
             return
-        if len(self.episodes) == _MOST_OPEN:
+        if len(self.episodes) == _MAX_OPEN_EPISODES:
             yield self._close(self.episodes[0], "settled", now)
         self.episodes.append(episode)
-        self._mark(node, held=True)
+        self._mute(node, held=True)
         yield alert
 
     def _follow(self, episode: Episode, now: int) -> Iterator[Alert]:
-        longest = max(_SETTLING_SPANS * episode.span, self.budget.events_in(DAY_SECONDS) or 0)
+        """Updates an open episode, and yields an alert if it has ended, become the new normal or grown much rarer."""
+        longest = max(_MAX_EPISODE_SPANS * episode.span, self.budget.events_in(DAY_SECONDS) or 0)
         if episode.follow(self.buffer, now) is not None:
             yield self._close(episode, "ended", now)
         elif now - episode.position.index > longest:
             yield self._close(episode, "settled", now)
-        elif not episode.silent and self._rarity(episode) >= _RARER * episode.told:
+        elif not episode.silent and self._return_period(episode) >= _MIN_RARITY_GROWTH * episode.told:
             yield self._alert("revised", episode, now)
 
     def _close(self, episode: Episode, verdict: Verdict, now: int) -> Alert:
         self.episodes.remove(episode)
-        self._mark(episode.node, held=False)
+        self._mute(episode.node, held=False)
         return self._alert(verdict, episode, now)
 
-    def _mark(self, node: int, held: bool) -> None:
+    def _mute(self, node: int, held: bool) -> None:
+        """Mutes an account's alarms at every scale. If `held`, it stays muted until the next call."""
         if (row := heavy_hitters.slot_of(self.sets, node)) >= 0:
             self.slots[row]["muted"], self.slots[row]["held"] = EVERY_SCALE, held
 
-    def _rarity(self, episode: Episode) -> float:
-        """Against the history that there was when it was raised, so that merely lasting makes it no rarer."""
-        history = min(episode.raised - (self.born or 0), self._memory)
+    def _return_period(self, episode: Episode) -> float:
+        """An episode's return period in edges. The history is as of its first alert, so mere lasting adds nothing."""
+        history = min(episode.raised - (self.born or 0), self._peak_memory)
         kinds, start = [SILENCE] if episode.silent else range(SCALES), episode.position.index
-        least = heavy_hitters.LARGE_SHARE if episode.silent else log(self.budget.events_per_alarm(DEFAULT_BUDGET))
-        periods = (rarity.period(self.peaks[kind], episode.node, start, history, least) for kind in kinds)
-        return max(periods) / _CHANCES
+        min_size = heavy_hitters.MIN_SILENT_SHARE if episode.silent else self._min_llr
+        periods = (rarity.return_period(self.peaks[kind], episode.node, start, history, min_size) for kind in kinds)
+        return max(periods) / _MULTIPLE_TESTS
 
     def _alert(self, verdict: Verdict, episode: Episode, now: int) -> Alert:
         buffer, position = self.buffer, episode.position
         facts, driver = episode.facts(buffer, now)
-        episode.told = max(episode.told, self._rarity(episode))
+        episode.told = max(episode.told, self._return_period(episode))
         top = buffer.drivers(position.index, now, position.index - max(4 * (now - position.index), 2000))[1]
         finding = Finding(position, 0.0, ("account",), (driver,), top, subject=driver)
         times = buffer.time(position.low, now), buffer.time(position.high, now)

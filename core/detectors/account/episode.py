@@ -1,4 +1,7 @@
-"""One account's unusual stretch, followed in the ledger from its start to its end."""
+"""An episode: one account's rise or silence, followed in the event buffer from its start to its end.
+
+Thresholds with no stated reason were chosen because they scored well on the field data.
+"""
 
 from dataclasses import asdict, dataclass, replace
 from statistics import fmean, median
@@ -12,61 +15,73 @@ from shiftwatch.core.detectors.outputs import EpisodeFacts, Moment
 from shiftwatch.core.native.arrays import Ints, State, count_distinct
 from shiftwatch.core.results import Driver, Position
 
-# A start is looked for within so many spans. Those within so much log-likelihood of the best make its interval.
-_SPANS_BACK, _PLAUSIBLE = 4, 3.5
-# The usual share is the mean over so many windows, less those that stand this many times above the median.
-_WINDOWS, _SPIKE = 32, 4
-# A rise is over once it has lost this much of its peak, or is within this many times the usual share.
-_SPENT, _ORDINARY = 1 / 6, 2.0
-# A silent account is back at this part of its usual share.
-_BACK = 0.25
-# Edges. A share that is counted from fewer is off by more than a tenth.
-_FEWEST_FOR_SHARE = 100
+_MAX_SPANS_BACK = 4
+"""The start of a rise is looked for within this number of spans before the alarm."""
+_MAX_LLR_DROP = 3.5
+"""The interval of a start holds the positions whose log-likelihood ratio is within this distance of the best."""
+_BASELINE_WINDOWS = 32
+"""The number of equal windows over which an account's usual share is averaged."""
+_MAX_WINDOW_RATIO = 4
+"""A window is left out of the usual share as a spike if its count exceeds this multiple of the median plus one."""
+_END_PEAK_FRACTION = 1 / 6
+"""A rise ends when the share falls below this fraction of its peak."""
+_END_USUAL_RATIO = 2.0
+"""A rise also ends when the share is below this multiple of the usual share, and below half its peak."""
+_MIN_RETURN_FRACTION = 0.25
+"""A silence ends when the account is back at this fraction of its usual share."""
+_MIN_EDGES_FOR_SHARE = 100
+"""A share that is counted from fewer edges is off by more than a tenth."""
 
 
 @dataclass
 class Episode:
+    """One account's open take-off, flood or silence. The names of the fields are stored keys."""
+
     node: int
     role: Role
     silent: bool
     span: int
-    """The scale of it, in edges."""
+    """The time scale at which it is followed, in edges."""
     raised: int
+    """The event count at its first alert."""
     position: Position
     time: int
+    """The timestamp of its start."""
     usual: float
+    """The account's share of the edges before it."""
     events: int
-    """The account's, from the start until `counted`."""
+    """The account's edges from the start up to the index `counted`."""
     counted: int
     peak: float
+    """The account's largest share during it."""
     told: float = 0.0
-    """The rarity that readers last had."""
+    """The largest return period that its alerts have given, in edges."""
 
     @staticmethod
     def rising(buffer: EventBuffer, node: int, role: Role, span: int, now: int) -> "Episode":
-        """It starts at that edge of the account which makes the rise likeliest."""
+        """An episode for a rise. It starts at the account's edge that maximises the Poisson likelihood ratio."""
         oldest = buffer.oldest_index(now)
-        places = _places(buffer, node, role, oldest, now)
-        recent = places[places >= now - _SPANS_BACK * span]
-        counts, before = np.arange(len(recent), 0, -1), _usual(places, oldest, max(now - span, oldest + 1))
+        indices = _edge_indices(buffer, node, role, oldest, now)
+        recent = indices[indices >= now - _MAX_SPANS_BACK * span]
+        counts, before = np.arange(len(recent), 0, -1), _usual_share(indices, oldest, max(now - span, oldest + 1))
         expected = (now - recent) * max(before, 1 / (now - oldest))
-        gains = np.where(counts > expected, xlogy(counts, counts / expected) - counts + expected, 0.0)
-        best, plausible = int(gains.argmax()), recent[gains > gains.max() - _PLAUSIBLE]
+        llrs = np.where(counts > expected, xlogy(counts, counts / expected) - counts + expected, 0.0)
+        best, plausible = int(llrs.argmax()), recent[llrs > llrs.max() - _MAX_LLR_DROP]
         start, share = int(recent[best]), float(counts[best] / (now - recent[best]))
-        position = Position(start, max(int(plausible[0] - _PLAUSIBLE / share), oldest), int(plausible[-1]))
-        usual, time = _usual(places, oldest, start), buffer.time(start, now)
+        position = Position(start, max(int(plausible[0] - _MAX_LLR_DROP / share), oldest), int(plausible[-1]))
+        usual, time = _usual_share(indices, oldest, start), buffer.time(start, now)
         return Episode(node, role, False, span, now, position, time, usual, int(counts[best]), now, share)
 
     @staticmethod
     def silence(buffer: EventBuffer, node: int, role: Role, last: Moment, share: float, now: int) -> "Episode":
-        """`last` and `share` are from the table of busy accounts. They serve once its edges have left the ledger."""
-        places = _places(buffer, node, role, buffer.oldest_index(now), now)
+        """An episode for a silence. The table's `last` and `share` are used if the buffer has too few of its edges."""
+        indices = _edge_indices(buffer, node, role, buffer.oldest_index(now), now)
         start, time, usual = last.index, last.time, share
-        if len(places) >= _FEWEST_FOR_SHARE:
-            start = int(places[-1]) + 1
-            time, usual = buffer.time(start, now), len(places) / (start - int(places[0]))
-        position = Position(start, start, min(start + int(_PLAUSIBLE / usual), now - 1))
-        span = min(now - start, buffer.lookback // _SPANS_BACK) // 2
+        if len(indices) >= _MIN_EDGES_FOR_SHARE:
+            start = int(indices[-1]) + 1
+            time, usual = buffer.time(start, now), len(indices) / (start - int(indices[0]))
+        position = Position(start, start, min(start + int(_MAX_LLR_DROP / usual), now - 1))
+        span = min(now - start, buffer.lookback // _MAX_SPANS_BACK) // 2
         return Episode(node, role, True, span, now, position, time, usual, 0, now, 0.0)
 
     @property
@@ -74,28 +89,32 @@ class Episode:
         return f"account {self.role} {self.raised}"
 
     def due(self, buffer: EventBuffer) -> int:
-        """A long one is looked at less often, though never so seldom that edges leave the ledger uncounted."""
+        """The index of the next update. A long episode has fewer, but no edge leaves the buffer uncounted."""
         return self.counted + min(max(self.span, (self.counted - self.position.index) // 16), buffer.lookback // 8)
 
     def follow(self, buffer: EventBuffer, now: int) -> int | None:
-        """Counts on to `now`. Returns where it ended, if it has, and then has counted only that far."""
+        """Counts the account's edges up to `now`. If the episode is over, counts only to its end and returns that.
+
+        A rise ends where the cumulative sum (CUSUM) of the account's edges, less the ending share, is largest.
+        """
         start = max(self.position.index, buffer.oldest_index(now))
-        places = _places(buffer, self.node, self.role, start, now)
-        fresh = len(places) - int(places.searchsorted(self.counted))
+        indices = _edge_indices(buffer, self.node, self.role, start, now)
+        fresh = len(indices) - int(indices.searchsorted(self.counted))
         self.events, self.peak, self.counted = self.events + fresh, max(self.peak, fresh / (now - self.counted)), now
         window = min(max(2 * self.span, (now - start) // 4), now - start)
-        recent = places[places.searchsorted(now - window) :]
+        recent = indices[indices.searchsorted(now - window) :]
+        end_share = max(_END_PEAK_FRACTION * self.peak, min(_END_USUAL_RATIO * self.usual, self.peak / 2))
+        end = None
         if self.silent:
-            end = int(recent[0]) if len(recent) >= _BACK * self.usual * window else None
-        elif len(recent) < (bar := max(_SPENT * self.peak, min(_ORDINARY * self.usual, self.peak / 2))) * window:
-            end = int(places[(np.arange(len(places)) - bar * places).argmax()]) + 1 if len(places) else start
-        else:
-            end = None
+            end = int(recent[0]) if len(recent) >= _MIN_RETURN_FRACTION * self.usual * window else None
+        elif len(recent) < end_share * window:
+            end = int(indices[(np.arange(len(indices)) - end_share * indices).argmax()]) + 1 if len(indices) else start
         if end is not None:
-            self.events, self.counted = self.events - int((places >= end).sum()), end
+            self.events, self.counted = self.events - int((indices >= end).sum()), end
         return end
 
     def facts(self, buffer: EventBuffer, now: int) -> tuple[EpisodeFacts, Driver]:
+        """The episode's counts so far, and its account as a driver."""
         start, among, parties = self.position.index, max(self.counted - self.position.index, 1), None
         if start >= buffer.oldest_index(now) and not self.silent:
             own, other = (buffer.get(name, start, self.counted) for name in COLUMNS[self.role])
@@ -113,15 +132,16 @@ class Episode:
         return replace(Episode(**state), position=Position(**state["position"]))
 
 
-def _places(buffer: EventBuffer, node: int, role: Role, start: int, end: int) -> Ints:
+def _edge_indices(buffer: EventBuffer, node: int, role: Role, start: int, end: int) -> Ints:
+    """The indices of an account's edges between `start` and `end`."""
     return np.asarray((buffer.get(COLUMNS[role][0], start, end) == node).nonzero()[0] + start)
 
 
-def _usual(places: Ints, start: int, end: int) -> float:
-    """The account's share between two positions, leaving out its spikes."""
-    if end - start < _WINDOWS:
+def _usual_share(indices: Ints, start: int, end: int) -> float:
+    """The account's share of the edges between `start` and `end`, leaving out its spikes."""
+    if end - start < _BASELINE_WINDOWS:
         return 0.0
-    bounds = places.searchsorted(end - np.arange(_WINDOWS, -1, -1) * (end - start) // _WINDOWS)
+    bounds = indices.searchsorted(end - np.arange(_BASELINE_WINDOWS, -1, -1) * (end - start) // _BASELINE_WINDOWS)
     counts = (bounds[1:] - bounds[:-1]).tolist()
-    most = _SPIKE * (median(counts) + 1)
-    return fmean([count for count in counts if count <= most]) * _WINDOWS / (end - start)
+    limit = _MAX_WINDOW_RATIO * (median(counts) + 1)
+    return fmean([count for count in counts if count <= limit]) * _BASELINE_WINDOWS / (end - start)

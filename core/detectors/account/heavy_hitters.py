@@ -1,7 +1,15 @@
-"""The busy accounts at one end of the edges, and each one's share at several scales.
+"""Finds accounts whose share of the edges jumps or stops, at a constant cost per edge.
 
-A count decays. Instead of shrinking every count at each edge, each new edge weighs a little more than the last, and
-now and then everything is scaled back. So an edge touches one slot, and a slot's share is its level over the total.
+The heavy hitters (the busiest accounts) are kept in a set-associative table, as in a CPU cache: an account's id selects
+one set of four slots, and a new account evicts the set's least active one.
+
+Counts decay exponentially, by forward decay. Instead of shrinking every count at each edge, each edge gets a slightly
+larger weight than the last, and all weights are scaled back now and then. An edge therefore updates one slot, and an
+account's share is its sum of weights divided by the stream's.
+
+A rise is tested with a Poisson log-likelihood ratio (`llr`) against twice the account's usual share. It must also rank
+among the stream's largest peaks. Thresholds with no stated reason were chosen because they scored well on the field
+data.
 """
 
 from math import log
@@ -11,20 +19,32 @@ import numpy as np
 
 from shiftwatch.core.detectors.edge_buffer import LEARNING
 from shiftwatch.core.detectors.outputs import Moment
-from shiftwatch.core.detectors.rarity import KEPT, forget, offer, stands_out
+from shiftwatch.core.detectors.rarity import MAX_PEAKS, drop_before, record_peak, stands_out
 from shiftwatch.core.native.arrays import Floats, Ids, Ints, Row, Table, inline, kernel, larger, row_type
 from shiftwatch.core.units import NO_TIME
 
 SPANS = 400 * 8 ** np.arange(5)
-"""In edges. The first `SCALES` are watched, each against the one that is two further on."""
+"""The time constants of the decay, in edges."""
 SCALES = 3
+"""The first three spans are tested for a rise. Each takes its baseline from the span two places further on."""
 SILENCE, SPEED, KINDS = range(SCALES, SCALES + 3)
-"""Kinds of peak, after those of the scales. A modest share of a rush can be the fastest crowd yet."""
+"""The kinds of peak that follow those of the scales, and the number of kinds.
+
+A `SPEED` peak is a rise per unit of time, because a modest share of a surge can still be the fastest crowd yet.
+"""
 EVERY_SCALE = 2**SCALES - 1
-SETS, WAYS = 1024, 4
+"""A value of `muted` with the bit of every scale set."""
+SETS = 1024
+"""The number of sets in the table. An account belongs to the set `id % SETS`."""
+WAYS = 4
+"""The number of slots in a set."""
 SET = row_type(nodes=(np.int32, WAYS), weights=(np.float64, WAYS))
-"""An account can be only in the set that its id points to. `nodes` are ids plus one; the lightest makes room."""
-_SENDERS = 16
+"""One set. `nodes` holds each slot's account id plus one, or 0 if the slot is empty.
+
+`weights` copies each slot's level at the slowest tested scale. The slot with the least is evicted first.
+"""
+_RECENT_SENDERS = 16
+"""The size of a target's cache of recent senders. An edge from a cached sender is not counted again."""
 SLOT = row_type(
     levels=(np.float64, len(SPANS)),
     since=np.int64,
@@ -33,41 +53,71 @@ SLOT = row_type(
     longest_gap=np.int32,
     muted=np.int16,
     held=np.int16,
-    senders=(np.uint16, _SENDERS),
+    senders=(np.uint16, _RECENT_SENDERS),
 )
-"""`muted` has a bit for each scale at which the account has been told of. `held` is set while its alert is open."""
-TALLY = row_type(
+"""One account's state.
+
+- `levels`: its sum of edge weights, for each span.
+- `since`: the event count when it entered the table.
+- `last`, `last_time`: the event count and timestamp at its last edge.
+- `longest_gap`: the most edges of the stream between two of its own.
+- `muted`: a bit for each scale at which it has raised an alarm. The bit clears when the rise is over.
+- `held`: set while its alert is open, which keeps it muted.
+- `senders`: fingerprints of its recent senders.
+"""
+STREAM = row_type(
     weights=(np.float64, len(SPANS)),
     totals=(np.float64, len(SPANS)),
     elapsed=np.float64,
     source=np.int64,
     time=np.int64,
 )
+"""The state of the whole stream.
 
-_GROWTH = np.exp(1 / SPANS)
-# At the fastest scale a weight has grown to e^164 by then, which is far from overflowing.
-_RESCALE, _SWEEP = 2**16, 2**11
-_SCREENED = 16
-_SCREENED_GROWTH = _GROWTH**_SCREENED
-# Most accounts never get further than this, and are spared the table.
-_SMALLEST_DEGREE = 2
-# An account's share wanders. Up to this many times its usual one is no take-off.
-_ORDINARY = 2.0
-# The table is sure to hold only accounts above this share, so no usual share is taken to be less.
-_SMALLEST_SHARE = 1 / (SETS * WAYS)
-# No count below the first is ever significant. A rise of fewer edges than the second is not worth anyone's time.
-_FEWEST_SEEN, _FEWEST_TOLD = 5.0, 25.0
-# At the fastest scale an alert must be among the stream's five largest so far, or one more for each 50,000 edges.
-# A young stream has fewer to compare with, and so fewer places at the top.
-# Slower things are less urgent, and must be nearer to a record.
-_RANKS, _EDGES_PER_RANK = np.array([5.0, 1.0, 1.0, 1.0, 2.0]), 50_000 * np.array([1.0, 8.0, 64.0, 8.0, 2.0])
-# A silent account had at least this share, and has missed so many edges. It has been away so many times longer than
-# ever before, and was there so many times longer than it has been away.
-LARGE_SHARE, _MISSED, _LONGER = 0.01, 60.0, 5
+- `weights`: the latest edge's weight, for each span. A level divided by this is a decayed count of edges.
+- `totals`: the sum of all edges' weights, for each span.
+- `elapsed`: the weighted sum of the times between edges, at the shortest span.
+- `source`, `time`: the previous edge's account at the watched end, and its timestamp.
+"""
+
+_WEIGHT_GROWTH = np.exp(1 / SPANS)
+"""The factor by which the weight grows at each edge, for each span."""
+_RESCALE_EDGES = 2**16
+"""Edges between rescalings. The fastest weight has grown to e^164 by then, which is far from overflowing."""
+_SILENCE_CHECK_EDGES = 2**11
+"""Edges between checks for silent accounts, each of which reads the whole table."""
+_SCREEN_EDGES = 16
+"""Edges for which one set of screening bounds is valid."""
+_SCREEN_GROWTH = _WEIGHT_GROWTH**_SCREEN_EDGES
+"""The growth of the weights over those edges."""
+_MIN_DEGREE = 2
+"""The earlier edges that an account needs to enter the table. Most accounts never have that many."""
+_MIN_RISE_RATIO = 2.0
+"""A rise is a share above this multiple of the usual one, since shares wander by themselves."""
+_MIN_USUAL_SHARE = 1 / (SETS * WAYS)
+"""The floor of a usual share. The table cannot be relied on to hold accounts with less."""
+_MIN_TESTED_EDGES = 5.0
+"""A smaller decayed count is never significant, so it is not tested."""
+_MIN_EXCESS_EDGES = 25.0
+"""A rise of fewer edges is too small to be worth an alert."""
+_BASE_RANKS = np.array([5.0, 1.0, 1.0, 1.0, 2.0])
+"""By kind of peak: an alarm must be among this number of the stream's largest peaks.
+
+Slower rises are less urgent, so they must be nearer to a record. A young stream has fewer peaks to compare with, so it
+is allowed only one rank for each `LEARNING` edges.
+"""
+_EDGES_PER_RANK = 50_000 * np.array([1.0, 8.0, 64.0, 8.0, 2.0])
+"""By kind of peak: the edges of history that allow one more rank."""
+MIN_SILENT_SHARE = 0.01
+"""Only an account that had at least this share of the edges is reported as silent."""
+_MIN_MISSED_EDGES = 60.0
+"""A silent account must have missed this number of edges, at its former share."""
+_MIN_GAP_RATIO = 5
+"""A silence must last five times the account's longest gap, and at most a fifth of its earlier time in the table."""
 
 
 class Edges(NamedTuple):
-    """`own` is the end that is watched, and `degrees` are that end's before each edge."""
+    """A batch of edges from index `start`. `own` is the watched end, and `degrees` are that end's before each edge."""
 
     own: Ids
     other: Ids
@@ -79,15 +129,20 @@ class Edges(NamedTuple):
 
 
 class AlarmRules(NamedTuple):
+    """The settings of `count` that stay fixed during a batch."""
+
     sending: bool
-    significant: float
+    """Whether the watched end is the source."""
+    min_llr: float
+    """The log-likelihood ratio that a rise must exceed."""
     born: int
-    """Where the watcher joined the stream."""
+    """The index of the first edge that the detector saw."""
     memory: int
+    """The number of edges for which a peak is kept."""
 
 
 def renumbered(sets: Table, slots: Table, kept: Ints) -> tuple[Table, Table]:
-    """Each account moves to the set of its new id. Where too many meet, the heaviest stay."""
+    """The table with each account moved to the set of its new id. Where a set overflows, the most active stay."""
     nodes, weights = sets["nodes"].ravel() - 1, sets["weights"].ravel()
     rows = np.flatnonzero(np.isin(nodes, kept))
     numbers = np.searchsorted(kept, nodes[rows])
@@ -103,22 +158,24 @@ def renumbered(sets: Table, slots: Table, kept: Ints) -> tuple[Table, Table]:
 
 @inline
 def slot_of(sets: Table, node: int) -> int:
-    """Or -1."""
+    """An account's row in `slots`, or -1 if it is not in the table."""
     found = 0
     for way in range(WAYS):
         found += (sets[node % SETS]["nodes"][way] == node + 1) * (node % SETS * WAYS + way + 1)
     return found - 1
 
 
-def last_seen(sets: Table, slots: Table, tally: Row, node: int, now: int) -> tuple[Moment, float]:
-    """Where an account in the table had its last edge, and its share of the edges then."""
+def last_seen(sets: Table, slots: Table, stream: Row, node: int, now: int) -> tuple[Moment, float]:
+    """The moment of an account's last edge, and its share of the edges then. The account must be in the table."""
     slot = slots[slot_of(sets, node)]
-    share = slot["levels"][SCALES - 1] / tally["totals"][SCALES - 1] * _GROWTH[SCALES - 1] ** (now - slot["last"])
+    decayed = slot["levels"][SCALES - 1] / stream["totals"][SCALES - 1]
+    share = decayed * _WEIGHT_GROWTH[SCALES - 1] ** (now - slot["last"])
     return Moment(int(slot["last"]), int(slot["last_time"])), float(share)
 
 
 @inline
 def _admit(sets: Table, slots: Table, node: int, now: int) -> int:
+    """Gives an account the least active slot of its set, cleared. Returns the slot's row."""
     group, lightest = sets[node % SETS], 0
     for way in range(1, WAYS):
         if group["weights"][way] < group["weights"][lightest]:
@@ -127,155 +184,168 @@ def _admit(sets: Table, slots: Table, node: int, now: int) -> int:
     slot = slots[node % SETS * WAYS + lightest]
     for span in range(len(SPANS)):
         slot["levels"][span] = 0.0
-    for sender in range(_SENDERS):
+    for sender in range(_RECENT_SENDERS):
         slot["senders"][sender] = 0
     slot["since"], slot["last"], slot["longest_gap"], slot["muted"], slot["held"] = now, now, 0, 0, 0
     return node % SETS * WAYS + lightest
 
 
 @inline
-def _repeats(slot: Row, sender: int) -> bool:
-    """Whether this sender is among the account's last few."""
-    place, mark = sender % _SENDERS, sender // _SENDERS % 65_535 + 1
+def _is_recent_sender(slot: Row, sender: int) -> bool:
+    """Adds a sender to the account's cache of recent senders, and returns whether it was already there."""
+    place, mark = sender % _RECENT_SENDERS, sender // _RECENT_SENDERS % 65_535 + 1
     repeated = slot["senders"][place] == mark
     slot["senders"][place] = mark
     return bool(repeated)
 
 
 @inline
-def _outranks(peaks: Table, scale: int, node: int, now: int, size: float, rules: AlarmRules) -> bool:
-    rivals = offer(peaks[scale], node, now, size, 8 * SPANS[scale if scale < SCALES else 0])
+def _ranks_high(peaks: Table, kind: int, node: int, now: int, size: float, rules: AlarmRules) -> bool:
+    """Records a peak, and returns whether it ranks high enough among the stream's peaks of its kind for an alarm."""
+    larger_peaks = record_peak(peaks[kind], node, now, size, 8 * SPANS[kind if kind < SCALES else 0])
     age = min(now - rules.born, rules.memory)
-    rank = min(int(min(_RANKS[scale], age / LEARNING) + age / _EDGES_PER_RANK[scale]), KEPT)
-    learnt = age >= LEARNING * (SPANS[scale] // SPANS[0] if scale < SCALES else 1)
-    return bool(learnt and rivals < rank and stands_out(peaks[scale], size))
+    rank = min(int(min(_BASE_RANKS[kind], age / LEARNING) + age / _EDGES_PER_RANK[kind]), MAX_PEAKS)
+    old_enough = age >= LEARNING * (SPANS[kind] // SPANS[0] if kind < SCALES else 1)
+    return bool(old_enough and larger_peaks < rank and stands_out(peaks[kind], size))
 
 
 @inline
-def _rises(
-    slot: Row, tally: Row, degree: int, lifetime: float, node: int, now: int, peaks: Table, rules: AlarmRules
+def _rising_scale(
+    slot: Row, stream: Row, degree: int, lifetime: float, node: int, now: int, peaks: Table, rules: AlarmRules
 ) -> int:
-    """The scale at which the account is news, or -1."""
-    levels, weights, totals, found = slot["levels"], tally["weights"], tally["totals"], -1
-    faster_share, faster_evidence = 1.0, 0.0
+    """Tests one account for a rise. Returns the fastest scale that raises an alarm, or -1.
+
+    `lifetime` is the account's share of all the network's edges. Scales at which no rise is significant are unmuted.
+    """
+    levels, weights, totals, found = slot["levels"], stream["weights"], stream["totals"], -1
+    faster_share, faster_llr = 1.0, 0.0
     for scale in range(SCALES):
-        share, count, significant, evidence = levels[scale] / totals[scale], levels[scale] / weights[scale], False, 0.0
-        if count >= _FEWEST_SEEN and share > _ORDINARY * lifetime:
-            # What is being judged is left out of what is usual.
+        share, count, significant, llr = levels[scale] / totals[scale], levels[scale] / weights[scale], False, 0.0
+        if count >= _MIN_TESTED_EDGES and share > _MIN_RISE_RATIO * lifetime:
+            # The edges under test are left out of the baseline.
             slow, total = levels[scale + 2] / weights[scale + 2], totals[scale + 2] / weights[scale + 2]
-            lately = (slow - count) / max(total - totals[scale] / weights[scale], 1.0)
-            ordinary = _ORDINARY * max(lately, lifetime * (1 - count / degree), _SMALLEST_SHARE)
+            recent_share = (slow - count) / max(total - totals[scale] / weights[scale], 1.0)
+            ordinary = _MIN_RISE_RATIO * max(recent_share, lifetime * (1 - count / degree), _MIN_USUAL_SHARE)
             excess = count * (1 - ordinary / share)
-            # The evidence is at most this, and most of the time that is all that needs to be known.
-            if excess * (share / ordinary - 1) > rules.significant:
-                evidence = count * log(share / ordinary) - excess
-            significant = excess > 0 and evidence > rules.significant
-            news = significant and _outranks(peaks, scale, node, now, evidence, rules)
-            if significant and scale == 0 and tally["elapsed"] > 0 and not rules.sending:
-                speed = evidence * totals[0] / tally["elapsed"]
-                news = _outranks(peaks, SPEED, node, now, speed, rules) or news
-            # What the faster scale shows better is for it to judge, and what is falling there is old news.
-            if news and evidence > faster_evidence and faster_share >= share:
-                unheard = not (slot["held"] or slot["muted"] >> scale & 1)
-                found = scale if found < 0 and unheard and excess >= _FEWEST_TOLD else found
+            # An upper bound on the log-likelihood ratio, which usually saves taking the logarithm.
+            if excess * (share / ordinary - 1) > rules.min_llr:
+                llr = count * log(share / ordinary) - excess
+            significant = excess > 0 and llr > rules.min_llr
+            notable = significant and _ranks_high(peaks, scale, node, now, llr, rules)
+            if significant and scale == 0 and stream["elapsed"] > 0 and not rules.sending:
+                speed = llr * totals[0] / stream["elapsed"]
+                notable = _ranks_high(peaks, SPEED, node, now, speed, rules) or notable
+            # Skip a rise that the faster scale shows more strongly, or that is already falling there.
+            if notable and llr > faster_llr and faster_share >= share:
+                unmuted = not (slot["held"] or slot["muted"] >> scale & 1)
+                found = scale if found < 0 and unmuted and excess >= _MIN_EXCESS_EDGES else found
         if not (significant or slot["held"]):
             slot["muted"] &= ~(1 << scale)
-        faster_share, faster_evidence = share, evidence
+        faster_share, faster_llr = share, llr
     return found
 
 
 @inline
-def _set_screen(screen: Floats, tally: Row, edges: int) -> None:
-    """Bounds that hold for the next `_SCREENED` edges, each erring towards a closer look."""
+def _set_screen(screen: Floats, stream: Row, edges: int) -> None:
+    """Computes the factors that `_may_rise` uses for the next `_SCREEN_EDGES` edges. Each errs towards a full test.
+
+    For each scale, columns 0 and 1 turn the level and the baseline's level into counts. Columns 2 and 3 turn the
+    baseline's count and the account's degree into expected counts. Column 4 is the floor of the expected count.
+    """
     for scale in range(SCALES):
-        weight, slow_weight = tally["weights"][scale], tally["weights"][scale + 2]
-        size, slow_size = tally["totals"][scale] / weight, tally["totals"][scale + 2] / slow_weight + _SCREENED
-        screen[scale, 0], screen[scale, 1] = 1.001 / weight, 1 / (slow_weight * _SCREENED_GROWTH[scale + 2])
-        screen[scale, 2], screen[scale, 3] = size / (slow_size - size), size / (edges + _SCREENED)
-        screen[scale, 4] = size * _SMALLEST_SHARE
+        weight, slow_weight = stream["weights"][scale], stream["weights"][scale + 2]
+        size, slow_size = stream["totals"][scale] / weight, stream["totals"][scale + 2] / slow_weight + _SCREEN_EDGES
+        screen[scale, 0], screen[scale, 1] = 1.001 / weight, 1 / (slow_weight * _SCREEN_GROWTH[scale + 2])
+        screen[scale, 2], screen[scale, 3] = size / (slow_size - size), size / (edges + _SCREEN_EDGES)
+        screen[scale, 4] = size * _MIN_USUAL_SHARE
 
 
 @inline
-def _may_rise(slot: Row, screen: Floats, degree: int, significant: float) -> bool:
-    """False only if `_rises` would find nothing significant. It has no division, logarithm or branch."""
+def _may_rise(slot: Row, screen: Floats, degree: int, min_llr: float) -> bool:
+    """A quick screen, false only if `_rising_scale` would find nothing significant. It has no division or branch."""
     possible = False
     for scale in range(SCALES):
         count, slow = slot["levels"][scale] * screen[scale, 0], slot["levels"][scale + 2] * screen[scale, 1]
         usual = larger((slow - count) * screen[scale, 2], (degree - count) * screen[scale, 3])
-        ordinary = _ORDINARY * larger(usual, screen[scale, 4])
-        possible |= (count >= _FEWEST_SEEN) & ((count - ordinary) * abs(count - ordinary) > significant * ordinary)
+        ordinary = _MIN_RISE_RATIO * larger(usual, screen[scale, 4])
+        possible |= (count >= _MIN_TESTED_EDGES) & ((count - ordinary) * abs(count - ordinary) > min_llr * ordinary)
     return possible
 
 
 @kernel
-def _silent(sets: Table, slots: Table, tally: Row, now: int, peaks: Table, rules: AlarmRules) -> int:
-    """A large account that has fallen silent, or -1."""
-    total = tally["totals"][SCALES - 1]
+def _find_silent(sets: Table, slots: Table, stream: Row, now: int, peaks: Table, rules: AlarmRules) -> int:
+    """The id of a large account that has fallen silent, or -1."""
+    total = stream["totals"][SCALES - 1]
     for group in range(len(sets)):
         for way in range(WAYS):
             share = sets[group]["weights"][way] / total
-            if share < LARGE_SHARE / 2:
+            if share < MIN_SILENT_SHARE / 2:
                 continue
             slot, node = slots[group * WAYS + way], sets[group]["nodes"][way] - 1
-            gap = now - slot["last"]
-            if slot["muted"] or not _LONGER * slot["longest_gap"] <= gap <= (slot["last"] - slot["since"]) / _LONGER:
+            gap, tenure = now - slot["last"], slot["last"] - slot["since"]
+            if slot["muted"] or not _MIN_GAP_RATIO * slot["longest_gap"] <= gap <= tenure / _MIN_GAP_RATIO:
                 continue
-            share *= _GROWTH[SCALES - 1] ** gap
-            if share >= LARGE_SHARE and share * gap >= _MISSED and _outranks(peaks, SILENCE, node, now, share, rules):
+            share *= _WEIGHT_GROWTH[SCALES - 1] ** gap
+            large = share >= MIN_SILENT_SHARE and share * gap >= _MIN_MISSED_EDGES
+            if large and _ranks_high(peaks, SILENCE, node, now, share, rules):
                 return int(node)
     return -1
 
 
 @kernel
-def _rescale(sets: Table, slots: Table, tally: Row) -> None:
+def _rescale(sets: Table, slots: Table, stream: Row) -> None:
+    """Divides every sum by the current weight and resets the weights to 1, so that they never overflow."""
     for row in range(len(slots)):
         for span in range(len(SPANS)):
-            slots[row]["levels"][span] /= tally["weights"][span]
+            slots[row]["levels"][span] /= stream["weights"][span]
         sets[row // WAYS]["weights"][row % WAYS] = slots[row]["levels"][SCALES - 1]
-    tally["elapsed"] /= tally["weights"][0]
+    stream["elapsed"] /= stream["weights"][0]
     for span in range(len(SPANS)):
-        tally["totals"][span] /= tally["weights"][span]
-        tally["weights"][span] = 1.0
+        stream["totals"][span] /= stream["weights"][span]
+        stream["weights"][span] = 1.0
 
 
 @kernel
 def count(
-    edges: Edges, sets: Table, slots: Table, tallies: Table, peaks: Table, rules: AlarmRules
+    edges: Edges, sets: Table, slots: Table, streams: Table, peaks: Table, rules: AlarmRules
 ) -> tuple[int, int, int]:
-    """Counts up to the first alarm. Returns where it stopped, the account or -1, and the scale or `SILENCE`."""
-    tally, screen = tallies[0], np.empty((SCALES, 5))
+    """Counts edges up to the first alarm. Returns the next index, the account or -1, and the scale or `SILENCE`.
+
+    Consecutive edges with one source and one timestamp are one act, and count once for that source.
+    """
+    stream, screen = streams[0], np.empty((SCALES, 5))
     for k in range(len(edges.own)):
         node, now, scale = edges.own[k] + 0, edges.start + k + 1, -1
         for span in range(len(SPANS)):
-            tally["weights"][span] *= _GROWTH[span]
-            tally["totals"][span] += tally["weights"][span]
-        if k == 0 or now % _SCREENED == 1:
-            _set_screen(screen, tally, edges.network_start + k)
-        same_act = rules.sending and node == tally["source"] and edges.times[k] == tally["time"] != NO_TIME
-        if edges.times[k] != NO_TIME and tally["time"] != NO_TIME:
-            tally["elapsed"] += tally["weights"][0] * (edges.times[k] - tally["time"])
-        tally["source"], tally["time"] = node, edges.times[k]
-        if edges.degrees[k] >= _SMALLEST_DEGREE and not same_act:
+            stream["weights"][span] *= _WEIGHT_GROWTH[span]
+            stream["totals"][span] += stream["weights"][span]
+        if k == 0 or now % _SCREEN_EDGES == 1:
+            _set_screen(screen, stream, edges.network_start + k)
+        same_act = rules.sending and node == stream["source"] and edges.times[k] == stream["time"] != NO_TIME
+        if edges.times[k] != NO_TIME and stream["time"] != NO_TIME:
+            stream["elapsed"] += stream["weights"][0] * (edges.times[k] - stream["time"])
+        stream["source"], stream["time"] = node, edges.times[k]
+        if edges.degrees[k] >= _MIN_DEGREE and not same_act:
             row = slot_of(sets, node)
             if row < 0:
                 row = _admit(sets, slots, node, now)
             slot = slots[row]
             slot["longest_gap"], slot["last"] = min(max(slot["longest_gap"], now - slot["last"]), 2**31 - 1), now
             slot["last_time"] = edges.times[k]
-            counts = rules.sending or not _repeats(slot, int(edges.other[k]))
+            counted = rules.sending or not _is_recent_sender(slot, int(edges.other[k]))
             for span in range(len(SPANS)):
-                slot["levels"][span] += tally["weights"][span] * counts
+                slot["levels"][span] += stream["weights"][span] * counted
             sets[row // WAYS]["weights"][row % WAYS] = slot["levels"][SCALES - 1]
-            if counts & ((slot["muted"] != 0) | _may_rise(slot, screen, edges.degrees[k], rules.significant)):
+            if counted & ((slot["muted"] != 0) | _may_rise(slot, screen, edges.degrees[k], rules.min_llr)):
                 lifetime = edges.degrees[k] / (edges.network_start + k + 1)
-                scale = _rises(slot, tally, edges.degrees[k], lifetime, node, now, peaks, rules)
-        if now % _RESCALE == 0:
-            _rescale(sets, slots, tally)
+                scale = _rising_scale(slot, stream, edges.degrees[k], lifetime, node, now, peaks, rules)
+        if now % _RESCALE_EDGES == 0:
+            _rescale(sets, slots, stream)
             for kind in range(len(peaks)):
-                forget(peaks[kind], now - rules.memory)
+                drop_before(peaks[kind], now - rules.memory)
         if scale >= 0:
             return now, node, scale
-        silent = _silent(sets, slots, tally, now, peaks, rules) if now % _SWEEP == 0 else -1
+        silent = _find_silent(sets, slots, stream, now, peaks, rules) if now % _SILENCE_CHECK_EDGES == 0 else -1
         if silent >= 0:
             return now, silent, SILENCE
     return edges.start + len(edges.own), -1, -1

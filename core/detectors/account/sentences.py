@@ -1,7 +1,7 @@
 """The summaries of take-offs, floods and silences."""
 
 from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts
-from shiftwatch.core.detectors.phrases import about, called, counted, duration, edge_count, percent, with_duration
+from shiftwatch.core.detectors.phrases import about, counted, display_name, duration, edge_count, percent, with_duration
 from shiftwatch.core.native.name_table import NameTable
 
 _HEADLINES = {
@@ -28,13 +28,14 @@ _HEADLINES = {
 def summary(alert: Alert, names: NameTable) -> str:
     facts, account = alert.facts, alert.finding.drivers[0]
     assert facts
-    headline = _HEADLINES[facts.kind][alert.verdict].format(called(names, account.node))
+    headline = _HEADLINES[facts.kind][alert.verdict].format(display_name(names, account.node))
     headline, facts = with_duration(headline, alert.verdict, facts)
     sent = account.role == "source"
     return f"{headline}: {_silence(facts, sent) if facts.kind == 'silence' else _rise(facts, sent, alert.closes)}."
 
 
 def _rise(facts: EpisodeFacts, sent: bool, over: bool) -> str:
+    """Describes a take-off or flood: its size, and then its peak if it is `over`, or else the usual share."""
     share, usual = facts.events / facts.among, facts.usual / facts.among
     size = f"{edge_count(facts, 'to' if sent else 'from')}, {percent(share)} of the stream"
     if over:

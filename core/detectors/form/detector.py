@@ -173,9 +173,10 @@ class FormDetector(Detector):
             # The margins say so, but the results do not yet.
             bets["wealth"][way] /= 2
             return
-        rarity.offer(self.peaks[()], self.now, self.now, abs(float(mean)), 0)
+        rarity.record_peak(self.peaks[()], self.now, self.now, abs(float(mean)), 0)
         often = (
-            rarity.period(self.peaks[()], self.now, 0, self.now - self.born, turns.TEAM_SHIFT) or self._limits.spacing
+            rarity.return_period(self.peaks[()], self.now, 0, self.now - self.born, turns.TEAM_SHIFT)
+            or self._limits.spacing
         )
         homes = [self._home(self.slow[0]["home"])] * 2
         self.slow["owed"] += 1

@@ -1,6 +1,6 @@
 """A change in a league, in words."""
 
-from shiftwatch.core.detectors.phrases import called, counted, percent
+from shiftwatch.core.detectors.phrases import counted, display_name, percent
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.results import Driver, Finding, Results
 
@@ -14,7 +14,7 @@ def league_words(finding: Finding, names: NameTable) -> str:
 def _teams(finding: Finding, names: NameTable) -> str:
     notable = [driver for driver in finding.drivers if driver.notable]
     draws = any(results.draws for results in finding.results)
-    sentences = [_team(called(names, driver.node), driver, draws) for driver in notable or finding.drivers]
+    sentences = [_team(display_name(names, driver.node), driver, draws) for driver in notable or finding.drivers]
     return " ".join(sentences if len(notable) == 1 else ["The order changed.", *sentences])
 
 

@@ -167,7 +167,7 @@ class ModelChangeDetector(Detector):
         wait = min(max(_REVIEW_DELAYS * delay, scan.pace.spike), self.buffer.storage.capacity // 3)
         # Its size is Cohen's w.
         size, lead = sqrt(2 * max(finding.evidence, 1.0) / max(delay, 1)), finding.lead
-        larger = rarity.offer(self.peaks[()], scan.now, scan.now, size, 0)
+        larger = rarity.record_peak(self.peaks[()], scan.now, scan.now, size, 0)
         if larger >= _ORDINARY_RANK and lead and lead.role != "team" and lead.after > lead.before:
             scan.retract(self.start.index)
             return
@@ -223,8 +223,8 @@ class ModelChangeDetector(Detector):
         position, now = latest.finding.position, self._now()
         times = self.buffer.time(position.low, now.index), self.buffer.time(position.high, now.index)
         key = f"model {latest.origin}"
-        period = rarity.period(self.peaks[()], latest.origin, 0, latest.origin, DEFAULT_MIN_EFFECT)
-        how_rare = self.budget.rarity(period or latest.origin / rarity.KEPT)
+        period = rarity.return_period(self.peaks[()], latest.origin, 0, latest.origin, DEFAULT_MIN_EFFECT)
+        how_rare = self.budget.rarity(period or latest.origin / rarity.MAX_PEAKS)
         return Alert(verdict, key, latest.finding, time, times, now, before, after, how_rare)
 
     def _moment(self, index: int) -> Moment:

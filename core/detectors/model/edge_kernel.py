@@ -39,7 +39,7 @@ SIGNAL = row_type(place=np.float64, statistics=(np.float64, len(LOOK_BACKS)), di
 
 # Fewer blocks than this leave an offset's fit on the boundary.
 _SHORTEST_BASELINE = 2
-SILENT = (_SHORTEST_BASELINE + 1) * BLOCK - 1
+SILENT_EDGES = (_SHORTEST_BASELINE + 1) * BLOCK - 1
 """The first test comes after so many edges."""
 # The thresholds come from an approximation, so they aim below the budget.
 _AIM = 0.75

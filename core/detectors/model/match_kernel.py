@@ -39,7 +39,7 @@ _HOME_ROOT, _DRAW_FACTOR = exp(0.4 / 2), exp(0.7)
 _FORM_GAIN, _FORM_MEMORY = 0.25, 0.93
 # A newcomer's first results say who it is, not that anything changed.
 _SETTLED_IN, _KNOWN = 10, 2
-SILENT = _SETTLED_IN
+SILENT_MATCHES = _SETTLED_IN
 """Nor do a league's."""
 # A newcomer's stakes would lie idle, so they go to the league's rivals.
 _SPARE = _TEAM_STAKES.sum() / _LEAGUE_STAKES.sum()
@@ -151,6 +151,6 @@ def scan(
         learn(beliefs, i, j, at_home, outcome, exp((margin + venue) / 2), nu)
         beliefs[i]["played"] += 1
         beliefs[j]["played"] += 1
-        if top >= threshold and league["seen"] > SILENT:
+        if top >= threshold and league["seen"] > SILENT_MATCHES:
             return k + 1, True
     return len(first), False

@@ -1,28 +1,39 @@
-"""What is usual at an hour: the medians of the same hour on earlier days and weeks."""
+"""The seasonal baseline: a stream's usual rate at each hour, from medians of that hour on earlier days and weeks.
+
+The history is a ring buffer of hours. An `age` is a number of hours since the stream began, and its row is `age %
+HOURS`. `clock` is a row of `rate_monitor.CLOCK`.
+"""
 
 import numpy as np
 
 from shiftwatch.core.native.arrays import Floats, Row, Table, inline, kernel, larger, row_type
 
 SPANS = np.array([3.0, 30.0, 360.0])
-"""The scales of a rate, in minutes."""
+"""The time constants of the three moving averages of the rate, in minutes."""
 SCALES = len(SPANS)
-_DAYS, _WEEKS, WEEK_HOURS = 14, 4, 168
-HOURS = _WEEKS * WEEK_HOURS + 2
+_BASELINE_DAYS = 14
+"""The number of earlier days in the daily baseline."""
+_BASELINE_WEEKS = 4
+"""The number of earlier weeks in the weekly baseline."""
+WEEK_HOURS = 168
+"""Hours in a week."""
+HOURS = _BASELINE_WEEKS * WEEK_HOURS + 2
+"""The rows of the ring buffer: the weeks of the baseline, the hour before them, and the current hour."""
 HOUR_ROW = row_type(high=(np.float32, SCALES), low=(np.float32, SCALES), edges=np.float32)
-"""The extremes of the rate in one hour, and its count of edges."""
+"""One hour of history: the highest and lowest rate at each scale, and the count of edges."""
 
-# Yesterday's high counts for this much less than a habit.
-_YESTERDAY = 1.25
+_YESTERDAY_DISCOUNT = 1.25
+"""Yesterday's high is divided by this before it can raise the baseline, since one day shows less than a median."""
 
 
-_LOWS = SCALES
-_EDGES = 2 * SCALES
-"""Rows of the table that `_same_hours` returns. Those before `_LOWS` are the highs."""
+_FIRST_LOW_ROW = SCALES
+"""In the result of `_same_hours`, the first row of lows. The rows before it are the highs."""
+_EDGES_ROW = 2 * SCALES
+"""In the result of `_same_hours`, the row of edge counts."""
 
 
 @inline
-def _middle(values: Floats) -> float:
+def _median(values: Floats) -> float:
     """The median of sorted values."""
     return float(values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2
 
@@ -33,22 +44,22 @@ def _same_hours(hours: Table, age: int, period: int, count: int) -> Floats:
 
     The highs and lows include the hours on either side, since a daily peak is not punctual.
     """
-    found = np.empty((_EDGES + 1, count))
+    found = np.empty((_EDGES_ROW + 1, count))
     for k in range(count):
         then = age - (k + 1) * period
         a, b, c = hours[max(then - 1, 0) % HOURS], hours[then % HOURS], hours[(then + 1) % HOURS]
         for scale in range(SCALES):
             found[scale, k] = max(a["high"][scale], b["high"][scale], c["high"][scale])
-            found[_LOWS + scale, k] = min(a["low"][scale], b["low"][scale], c["low"][scale])
-        found[_EDGES, k] = b["edges"]
+            found[_FIRST_LOW_ROW + scale, k] = min(a["low"][scale], b["low"][scale], c["low"][scale])
+        found[_EDGES_ROW, k] = b["edges"]
     for row in range(len(found)):
         found[row].sort()
     return found
 
 
 @inline
-def _first_day(clock: Row, hours: Table, age: int) -> None:
-    """There is no yesterday. Anything seen before the last hour is usual."""
+def _set_first_day(clock: Row, hours: Table, age: int) -> None:
+    """Sets the baseline on a stream's first day, when every rate seen before the last hour counts as usual."""
     seen, edges = max(age - 1, 1), np.float32(0)
     for scale in range(SCALES):
         high, low = 0.0, np.inf
@@ -62,41 +73,42 @@ def _first_day(clock: Row, hours: Table, age: int) -> None:
 
 
 @inline
-def _summits(clock: Row, hours: Table, age: int) -> None:
-    highs = np.empty(min(age // 24, _DAYS))
+def _set_daily_highs(clock: Row, hours: Table, age: int) -> None:
+    """Sets `summit` to the median of the recent days' highest rates."""
+    highs = np.empty(min(age // 24, _BASELINE_DAYS))
     for scale in range(SCALES):
         for k in range(len(highs)):
             highs[k] = 0.0
             for then in range(age - 24 * (k + 1), age - 24 * k):
                 highs[k] = larger(highs[k], hours[then % HOURS]["high"][scale])
         highs.sort()
-        clock["summit"][scale] = _middle(highs)
+        clock["summit"][scale] = _median(highs)
 
 
 @kernel
 def expect(clock: Row, hours: Table) -> None:
-    """Sets the clock's `high`, `low`, `habit`, `summit` and `usual` for the hour that starts now."""
+    """Sets the baseline for the hour that starts now: the clock's `high`, `low`, `habit`, `summit` and `usual`."""
     age = clock["minute"] // 60 - clock["born"] // 60
     if age < 24:
         if clock["way"] < 0:
-            _first_day(clock, hours, age)
+            _set_first_day(clock, hours, age)
         return
     if age % 24 == 0:
-        _summits(clock, hours, age)
-    days, yesterday = _same_hours(hours, age, 24, min(age // 24, _DAYS)), _same_hours(hours, age, 24, 1)
+        _set_daily_highs(clock, hours, age)
+    days, yesterday = _same_hours(hours, age, 24, min(age // 24, _BASELINE_DAYS)), _same_hours(hours, age, 24, 1)
     for scale in range(SCALES):
-        clock["habit"][scale], clock["low"][scale] = _middle(days[scale]), _middle(days[_LOWS + scale])
-        # What came at this hour yesterday is no news today. It is not held against today's lows, though.
-        clock["high"][scale] = max(yesterday[scale, 0] / _YESTERDAY, clock["habit"][scale])
-    clock["usual"] = _middle(days[_EDGES]) / 60
-    count = min(age // WEEK_HOURS, _WEEKS)
+        clock["habit"][scale], clock["low"][scale] = _median(days[scale]), _median(days[_FIRST_LOW_ROW + scale])
+        # A high at this hour yesterday raises today's `high`. Yesterday's low gets no such weight.
+        clock["high"][scale] = max(yesterday[scale, 0] / _YESTERDAY_DISCOUNT, clock["habit"][scale])
+    clock["usual"] = _median(days[_EDGES_ROW]) / 60
+    count = min(age // WEEK_HOURS, _BASELINE_WEEKS)
     if not count:
         return
     weeks = _same_hours(hours, age, WEEK_HOURS, count)
     for scale in range(SCALES):
-        # A weekly habit is one that most weeks had.
-        high, low = weeks[scale, (count - 1) // 2], weeks[_LOWS + scale, count // 2]
+        # Of two middle values take the less extreme, so that a weekly pattern is one that most weeks had.
+        high, low = weeks[scale, (count - 1) // 2], weeks[_FIRST_LOW_ROW + scale, count // 2]
         clock["habit"][scale], clock["high"][scale] = max(high, clock["habit"][scale]), max(high, clock["high"][scale])
         clock["low"][scale] = min(low, clock["low"][scale])
     if count > 2:
-        clock["usual"] = _middle(weeks[_EDGES]) / 60
+        clock["usual"] = _median(weeks[_EDGES_ROW]) / 60
