@@ -12,13 +12,13 @@ if TYPE_CHECKING:
     from shiftwatch._results import Detection, Fitted
     from shiftwatch.connectors.wire.records import Record
 else:
-    _HOMES = {"Monitor": "_monitor", "Record": "_monitor", "report": "_report"}
+    _MODULES = {"Monitor": "_monitor", "Record": "_monitor", "report": "_report"}
 
     def __getattr__(name: str) -> Any:
-        """Importing the package stays quick, for the command line's sake."""
+        """Imports a public name on first use, so that the command line starts quickly."""
         if name not in __all__:
             raise AttributeError(f"module 'shiftwatch' has no attribute {name!r}")
-        return getattr(import_module(f"shiftwatch.{_HOMES.get(name, '_history')}"), name)
+        return getattr(import_module(f"shiftwatch.{_MODULES.get(name, '_history')}"), name)
 
     def __dir__() -> list[str]:
         return __all__

@@ -1,4 +1,4 @@
-"""What a program passes in: options, and data in memory."""
+"""Converts the Python API's arguments to settings and batches of events."""
 
 import os
 from collections.abc import Collection, Mapping, Sequence
@@ -25,12 +25,13 @@ from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import FitSettings, InputSettings
 
 _Settings = TypeVar("_Settings", bound=InputSettings)
-_NOT_FOR_LIBRARY = {"as_json", "report", "csv"}
-_PLAIN = {str, int, float, bool, type(None)}
+_COMMAND_LINE_ONLY = {"as_json", "report", "csv"}
+_JSON_SCALARS = {str, int, float, bool, type(None)}
 
 
 def settings_of(kind: type[_Settings], values: Mapping[str, Any], among: Collection[str] | None = None) -> _Settings:
-    if unknown := values.keys() - (set(among or kind.model_fields) - _NOT_FOR_LIBRARY):
+    """Validates keyword options. Raises TypeError for an unknown one, or one that is not in `among`, if given."""
+    if unknown := values.keys() - (set(among or kind.model_fields) - _COMMAND_LINE_ONLY):
         raise TypeError(f"there is no option {', '.join(sorted(unknown))}")
     try:
         return kind(**values)
@@ -39,43 +40,44 @@ def settings_of(kind: type[_Settings], values: Mapping[str, Any], among: Collect
 
 
 def refuse(rejects: Sequence[Reject]) -> None:
-    """A program has no log to read, so a row that cannot be used is an error."""
+    """Raises if any row was rejected, since a calling program would not see a line in the log."""
     if rejects:
         raise InputError(f"{rejects[0]} ({len(rejects):,} rows cannot be used)")
 
 
 def loaded(data: Any, settings: FitSettings) -> Loaded:
+    """Loads `data`, which must hold exactly one stream."""
     found, receipt = load.streams(batch := batch_of(data, settings), settings)
     refuse(receipt.rejects)
-    load.account_for(batch, found, receipt, "the data")
+    load.log_ingest(batch, found, receipt, "the data")
     if len(found) > 1:
         raise InputError(f"the data holds {len(found)} streams; pass one, for example with where={{'stream': NAME}}")
     return found[0]
 
 
 def batch_of(data: Any, settings: InputSettings) -> Batch:
+    """Reads a path or a table into one batch, in time order."""
     reading = wiring.reading(settings)
     if isinstance(data, str | os.PathLike):
         return load.read([os.fspath(data)], reading)
     chunk = arrow_chunk(as_table(data, settings), "data", 1, reading)
     reading, doubts = learn_conventions(iter([chunk]), "data", reading)
-    return joined(
-        by_time(joined(ReadReport(silent=True).batches(validate_all([chunk], reading), "data", doubts, ends=True)))
-    )
+    batches = ReadReport(silent=True).batches(validate_all([chunk], reading), "data", doubts, ends=True)
+    return joined(by_time(joined(batches)))
 
 
 def as_json(event: Mapping[Any, Any]) -> dict[str, Any]:
-    """A copy, with the values of NumPy, pandas and datetime as JSON would have them."""
-    return {str(key): value if type(value) in _PLAIN else _plain(value) for key, value in event.items()}
+    """Returns a copy of an event, with NumPy, pandas and datetime values converted to JSON's types."""
+    return {str(key): value if type(value) in _JSON_SCALARS else _json_value(value) for key, value in event.items()}
 
 
 def batch_of_events(events: list[dict[str, Any]], reading: Reading) -> Batch:
-    """In their order, as messages are."""
+    """Reads dictionaries into a batch, in the order given."""
     places = np.arange(1, len(events) + 1)
     return validate(object_chunk(events, "event", places, np.zeros(len(events), np.int32), reading), reading)
 
 
-def _plain(value: Any) -> Any:
+def _json_value(value: Any) -> Any:
     if isinstance(value, date | np.datetime64):
         return value.isoformat() if isinstance(value, date) else str(value.astype("datetime64[us]"))
     if isinstance(value, np.generic | np.ndarray):
@@ -86,6 +88,7 @@ def _plain(value: Any) -> Any:
 
 
 def as_table(data: Any, settings: InputSettings) -> pa.Table:
+    """Converts a data frame, a mapping of columns, a pair of arrays or a list of pairs to an Arrow table."""
     pair = kind_of(settings.model or "directed").pair
     if isinstance(data, list) or (isinstance(data, np.ndarray) and data.ndim == 2):
         rows = np.asarray(data, object if isinstance(data, list) else None)
@@ -103,6 +106,7 @@ def as_table(data: Any, settings: InputSettings) -> pa.Table:
 
 
 def _column(values: Any) -> pa.Array:
+    """Converts a column to Arrow. A column that Arrow cannot type becomes text."""
     try:
         return pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):

@@ -1,4 +1,4 @@
-"""The monitor itself, in the caller's own thread."""
+"""The class `Monitor`, which runs the streaming detectors in the caller's own thread."""
 
 import json
 import os
@@ -33,11 +33,16 @@ _OPTIONS = (
     *("false_alarm_every", "signals", "min_effect", "method", "incident_gap", "forget_after", "start_from"),
     *("max_streams", "max_history"),
 )
-# A batch costs about a millisecond however small it is. So events that come faster than that share one: they wait
-# for a few times as long as the last batch took, within these bounds.
-_PATIENCE, _LONGEST_WAIT = 3, 0.02
-# No record of a small stream is due within so many events.
-_WHILE_SMALL = 100
+"""The settings that `Monitor` takes."""
+_WAIT_TO_WORK_RATIO = 3
+"""Single events are queued for up to this multiple of the time that the last batch took.
+
+A batch costs about a millisecond however small it is, so events that come faster than that share one.
+"""
+_MAX_WAIT_SECONDS = 0.02
+"""The upper bound on that time."""
+_MAX_QUEUED_WHILE_SMALL = 100
+"""Events of a small stream that may be queued. No record is due within this number."""
 
 
 class Monitor:
@@ -50,19 +55,19 @@ class Monitor:
         self._settings = settings = settings_of(MonitorSettings, options, _OPTIONS)
         check_reviewer(settings.method, settings.model)
         self._reading = wiring.reading(settings)
-        self._shard, self._known_shapes = (
-            Shard(settings, start_edges(settings), journal=False),
-            KnownShapes(self._reading),
-        )
+        self._shard = Shard(settings, start_edges(settings), journal=False)
+        self._known_shapes = KnownShapes(self._reading)
         self._tables = TableFeed(self._reading)
-        self._owed: list[str] = []
+        self._unreturned: list[str] = []
+        """Records that `update` has not returned yet. Their stored key is `owed`."""
         self._history = tuple(deque[str](maxlen=settings.max_history) for _ in range(2))
-        """For the report: routine records, and lasting ones."""
-        self._waiting: list[dict[str, Any]] = []
+        """For the report: the periodic segments, and separately the alerts and closed segments."""
+        self._queued: list[dict[str, Any]] = []
         self._kind: EventKind | None = None
-        self._left: dict[str, int] = {}
-        """For each stream that is waiting: its events until a record is due."""
-        self._room, self._until = 0, 0.0
+        self._due_in: dict[str, int] = {}
+        """For each stream with queued events: how many more it takes before a record is due."""
+        self._room, self._flush_at = 0, 0.0
+        """How many more events are sure to fit the limit of names, and the clock time at which to flush the queue."""
 
     def update(self, events: Any) -> list[Record]:
         """Takes one event as a dictionary, a list of them, or anything that `detect` takes. Returns the new records.
@@ -70,10 +75,10 @@ class Monitor:
         Tables and lists are taken in the order given, as a live feed is. A path is read as `watch` reads it.
 
         Bad input raises ValueError and changes nothing. Single events that come within milliseconds of each other are
-        worked through together, so an alert may then come with a later call. `update([])` asks for any such alert.
+        processed together, so an alert may come with a later call. `update([])` returns any such alert.
         """
         if isinstance(events, Mapping) and not _is_columns(events):
-            self._take(as_json(events))
+            self._add_event(as_json(events))
         elif isinstance(events, list) and all(isinstance(event, Mapping) for event in events):
             self._apply(self._batch_of(list(map(as_json, events))))
         elif isinstance(events, str | os.PathLike):
@@ -84,33 +89,33 @@ class Monitor:
             if tables.words != self._tables.words:
                 self._known_shapes = KnownShapes(self._reading)
             self._tables = tables
-        owed, self._owed = self._owed, []
-        return list(map(json.loads, owed))
+        records, self._unreturned = self._unreturned, []
+        return list(map(json.loads, records))
 
     def finish(self) -> list[Record]:
-        """What `watch` gives at the end of a file: each stream's open segment. The monitor can go on afterwards."""
+        """Returns any pending records and each stream's open segment, as `watch` does at the end of a file.
+
+        The monitor can take more events afterwards.
+        """
         records = self.update([])
         return records + [json.loads(line.text) for output in self._shard.router.closing() for line in lines_of(output)]
 
     def report(self) -> str:
-        """What `watch --report` writes. A notebook shows it."""
+        """Returns the HTML page that `watch --report` writes. A notebook displays it."""
         from shiftwatch._report import Page
         from shiftwatch.monitor.alerts.record_store import RecordStore
         from shiftwatch.monitor.report import gather
         from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
         from shiftwatch.monitor.runtime.stream_index import StreamIndex
 
-        self._catch_up()
+        self._flush()
         with closing(RecordStore(None)) as history:
             history.add([line for lines in self._history for line in lines])
-            return Page(
-                gather.page(
-                    *gather.largest(StreamIndex(lambda: [self._shard.router], LiveStreamCache()), history), "Monitor"
-                )
-            )
+            stream_index = StreamIndex(lambda: [self._shard.router], LiveStreamCache())
+            return Page(gather.page(*gather.largest(stream_index, history), "Monitor"))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes one file, whole or not at all."""
+        """Saves the monitor to one file. The write is atomic."""
         data = self.__getstate__()
         with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder:
             with (unfinished := Path(folder) / "monitor").open("wb") as file:
@@ -121,7 +126,7 @@ class Monitor:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **options: Any) -> Self:
-        """It has the options that it was saved with, but for any given here. The model cannot change."""
+        """Loads a saved monitor. Options given here replace the saved ones, but the model cannot change."""
         monitor = cls.__new__(cls)
         try:
             monitor._restore(Path(path).read_bytes(), options)
@@ -130,11 +135,11 @@ class Monitor:
         return monitor
 
     def __getstate__(self) -> bytes:
-        """What `save` writes. Copies and pickles are made from it, so every later release opens them too."""
-        self._catch_up()
+        """Returns the bytes that `save` writes. Pickles hold the same, so every later release opens them too."""
+        self._flush()
         state = {
             "options": self._settings.model_dump(mode="json", exclude_unset=True),
-            "owed": self._owed,
+            "owed": self._unreturned,
             "history": list(map(list, self._history)),
             "tables": self._tables.save(),
         }
@@ -151,19 +156,20 @@ class Monitor:
         self._shard.restore([stored["checkpoint"].tobytes()])
         if "tables" in state:
             self._tables = self._tables.loaded(state["tables"], not options.keys() & {"map", "where", "model"})
-        self._owed = state["owed"]
+        self._unreturned = state["owed"]
         for lines, saved in zip(self._history, state["history"], strict=True):
             lines.extend(saved)
-        self._note(self._shard.fresh)
+        self._keep_records(self._shard.fresh)
 
     def _batch_of(self, events: list[dict[str, Any]]) -> Batch:
-        """Dictionaries are read with the result codes and the order of dates that the tables have shown."""
+        """Reads dictionaries, with the result codes and the date order learnt from earlier tables."""
         coded = [column for column in self._tables.words if any(column in event for event in events)]
         return batch_of_events(events, self._tables.reading_for(coded))
 
-    def _take(self, event: dict[str, Any]) -> None:
+    def _add_event(self, event: dict[str, Any]) -> None:
+        """Queues one event if it is sure to be accepted, and otherwise applies it at once."""
         shape = self._known_shapes.shape(event)
-        if not (shape and self._may_wait(shape)):
+        if not (shape and self._may_queue(shape)):
             self._apply(self._batch_of([event]))
             if shape:
                 self._known_shapes.learn(shape)
@@ -171,47 +177,53 @@ class Monitor:
         if not self._known_shapes.knows(shape):
             refuse(self._batch_of([event]).rejects)
             self._known_shapes.learn(shape)
-        self._waiting.append(event)
-        self._room, self._left[shape.stream] = self._room - 1, self._left[shape.stream] - 1
-        if self._left[shape.stream] <= 0 or time.monotonic() > self._until:
-            self._catch_up()
+        self._queued.append(event)
+        self._room -= 1
+        self._due_in[shape.stream] -= 1
+        if self._due_in[shape.stream] <= 0 or time.monotonic() > self._flush_at:
+            self._flush()
 
-    def _may_wait(self, shape: EventShape) -> bool:
-        """Whether its stream is sure to accept it."""
+    def _may_queue(self, shape: EventShape) -> bool:
+        """Whether the shard is sure to accept an event of this shape."""
         router = self._shard.router
         if shape.kind != self._kind or self._room <= 0:
-            self._catch_up()
+            self._flush()
             self._kind, self._room = shape.kind, dry_run.room(router, shape.kind)
-        if shape.stream not in self._left:
+        if shape.stream not in self._due_in:
             stream = router.active.get(shape.stream)
             if stream and stream.kind is not shape.kind:
                 return False
-            if not (stream or dry_run.takes(router, [shape.stream], shape.kind, reserved=len(self._left))):
+            if not (stream or dry_run.takes(router, [shape.stream], shape.kind, reserved=len(self._due_in))):
                 return False
-            self._left[shape.stream] = stream.detectors.model_detector.due - stream.events if stream else _WHILE_SMALL
+            self._due_in[shape.stream] = (
+                stream.detectors.model_detector.due - stream.events if stream else _MAX_QUEUED_WHILE_SMALL
+            )
         return self._room > 0
 
-    def _catch_up(self) -> None:
-        if self._waiting:
-            began, waiting, self._waiting = time.monotonic(), self._waiting, []
-            self._note(self._shard.apply(self._batch_of(waiting), dead_letters=False).lines)
-            self._until = (now := time.monotonic()) + min(_PATIENCE * (now - began), _LONGEST_WAIT)
-        self._left = {}
+    def _flush(self) -> None:
+        """Applies the queued events as one batch."""
+        if self._queued:
+            began, queued, self._queued = time.monotonic(), self._queued, []
+            self._keep_records(self._shard.apply(self._batch_of(queued), dead_letters=False).lines)
+            self._flush_at = (now := time.monotonic()) + min(_WAIT_TO_WORK_RATIO * (now - began), _MAX_WAIT_SECONDS)
+        self._due_in = {}
 
     def _apply(self, batch: Batch) -> None:
+        """Applies a batch after the queued events. If any of its events would be rejected, raises and applies none."""
         refuse(batch.rejects)
-        self._catch_up()
+        self._flush()
         refuse(dry_run.refusals(self._shard.router, batch.events))
-        self._note(self._shard.apply(batch, dead_letters=False).lines)
+        self._keep_records(self._shard.apply(batch, dead_letters=False).lines)
         self._room = 0
 
-    def _note(self, lines: list[Line]) -> None:
+    def _keep_records(self, lines: list[Line]) -> None:
+        """Takes new records from the shard, and keeps them for `update` to return and for the report."""
         self._shard.mark_delivered(len(self._shard.saved()))
         for line in lines:
-            self._owed.append(line.text)
+            self._unreturned.append(line.text)
             self._history[line.type != "segment" or head_of(line.text)["closed"]].append(line.text)
 
 
 def _is_columns(data: Mapping[Any, Any]) -> bool:
-    """An event may hold a list too, but not in every field."""
+    """Whether a mapping holds columns rather than one event. An event may hold a list, but not in every field."""
     return bool(data) and all(isinstance(v, Sized) and not isinstance(v, str | bytes | Mapping) for v in data.values())

@@ -26,9 +26,10 @@ class Page(str):
 
 
 def report(result: Detection | Fitted, data: Any = None, **options: Any) -> str:
-    """The report of what `detect` or `fit` returned.
+    """Returns the HTML report of a result of `detect` or `fit`.
 
-    With the `data`, and any `options` for reading it, it also shows volume and top accounts, or a league's table.
+    Given the `data`, and any `options` for reading it, the report also shows volume and top accounts, or a league's
+    table.
     """
     try:
         view = gather.of_result(result)

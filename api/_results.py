@@ -7,6 +7,8 @@ from shiftwatch.core.event_kind import ModelName
 
 
 class _Result(TypedDict):
+    """The fields that the results of `detect` and `fit` share."""
+
     stream: str
     model: ModelName
     method: str
@@ -15,6 +17,8 @@ class _Result(TypedDict):
 
 
 class _Change(TypedDict):
+    """A changepoint that `detect` found."""
+
     index: int
     interval: list[int]
     time: str | None
@@ -26,7 +30,9 @@ class _Change(TypedDict):
     summary: str
 
 
-class _Stretch(TypedDict):
+class _Segment(TypedDict):
+    """The events between two changepoints, with the model's estimates for them."""
+
     start: int
     end: int
     start_time: str | None
@@ -35,13 +41,13 @@ class _Stretch(TypedDict):
 
 
 class Detection(_Result):
-    """What `detect` returns."""
+    """The result of `detect`: a history's changepoints, and the segments between them."""
 
     changepoints: list[_Change]
-    segments: list[_Stretch]
+    segments: list[_Segment]
 
 
 class Fitted(_Result):
-    """What `fit` returns."""
+    """The result of `fit`: the model's estimates for a whole history."""
 
     estimates: Estimates

@@ -1,4 +1,4 @@
-"""What detect and fit share: read, analyse, and print for people or programs."""
+"""The steps that detect and fit share: read the files, analyse each stream, and print text or JSON."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -25,11 +25,11 @@ def run(
     analyse: Callable[[Loaded], Analysis],
     lines: Callable[[Any], list[str]],
 ) -> None:
-    """A stream that cannot be analysed does not hold up the others."""
+    """Prints each stream's result, which `lines` formats. A stream that fails is reported after the others."""
     console.check_writable(settings.report, settings.csv)
     batch = load.read(files, wiring.reading(settings), console.progress)
     streams, receipt = load.streams(batch, settings)
-    load.account_for(batch, streams, receipt, ", ".join(files))
+    load.log_ingest(batch, streams, receipt, ", ".join(files))
     del batch
     done, faults = [], []
     for loaded in streams:

@@ -1,4 +1,4 @@
-"""The command line. Options come from the settings; everything heavy is imported by the command that needs it."""
+"""The command line. Its options are built from the settings, and each command imports its own heavy modules."""
 
 import gc
 import inspect
@@ -24,32 +24,29 @@ _Sources = Annotated[
 ]
 _Model = Annotated[str, typer.Argument(metavar="MODEL", help="tree, directed or bradley-terry.")]
 _Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="Read as one history. - is stdin.")]
-# Only as a flag: in a file that a monitor shares, sink names where alerts go.
-_ALSO = {"output": ["--sink"]}
+_FLAG_ALIASES = {"output": ["--sink"]}
+"""Other flags for a setting. These are flags only, since `sink` in a shared TOML file says where alerts go."""
 _SINK_OPTIONS = {"sink", "webhook_secret", "public_url", "kafka_option", "kafka_password"}
 _INSPECT_OPTIONS = set(known.names(known.InspectSettings)) - {"report", "csv", "max_burst"}
 _DEMO_OPTIONS = {*_SINK_OPTIONS, "listen", "json", "token", "allow_unauthenticated", "report", "state"}
 
 
 def _option(name: str, field: Any) -> inspect.Parameter:
-    """Values stay text here. pydantic judges them, wherever they came from."""
+    """Builds the option for a setting. Values stay text here, so that pydantic validates those of every origin."""
     metavar, default = field.json_schema_extra["metavar"], field.default
     several = get_origin(field.annotation) is list
     text = field.description + (f" Default: {default:,}." if type(default) in (int, float) else "")
-    flag = typer.Option(
-        None,
-        f"--{name.replace('_', '-')}",
-        *_ALSO.get(name, ()),
-        metavar=metavar or None,
-        help=text,
-        show_default=False,
-    )
+    flags = f"--{name.replace('_', '-')}", *_FLAG_ALIASES.get(name, ())
+    flag = typer.Option(None, *flags, metavar=metavar or None, help=text, show_default=False)
     kind = list[str] if several else str if metavar else bool
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=flag, annotation=kind | None)
 
 
 def _command(name: str, text: str, kind: type[Settings], subject: Any = None, only: Collection[str] = ()) -> None:
-    """It has an option per field of `kind`, and is carried out by `run` in the module of its name."""
+    """Registers a command, which the function `run` in the module of the same name carries out.
+
+    The command has an option for each field of `kind`, or for those in `only`. `subject` annotates its argument.
+    """
     fields = dict(zip(known.names(kind), kind.model_fields.values(), strict=True))
     parameters = [inspect.Parameter("subject", inspect.Parameter.KEYWORD_ONLY, annotation=subject)] if subject else []
     parameters += [_option(option, field) for option, field in fields.items() if not only or option in only]
@@ -109,7 +106,7 @@ def schema(which: Annotated[str, typer.Argument(metavar="events|records|dead-let
 
 
 class _WithoutPandas:
-    """pyarrow imports pandas wherever it is installed, which takes half a second, and no command needs it."""
+    """An import hook that hides pandas. pyarrow would spend half a second importing it, and no command needs it."""
 
     def find_spec(self, name: str, *_: object) -> None:
         if name == "pandas":
@@ -117,6 +114,7 @@ class _WithoutPandas:
 
 
 def main() -> None:
+    """Runs the command line. Exits with 2 for bad input or usage, and with 1 for other failures."""
     # Decoding makes many short-lived objects and no cycles.
     gc.set_threshold(100_000)
     # No matrix here is large enough for threads, and starting them costs a fifth of a second.
@@ -138,11 +136,12 @@ def main() -> None:
         sys.stdout.flush()
     except OSError:
         status = status or 1
-    # A source may be blocked in a read that nothing can interrupt, and all that matters is durable by now.
+    # Exit without waiting for threads: a source may be blocked in a read, and the state is durable by now.
     os._exit(status)
 
 
 def _failed(error: Exception) -> int:
+    """Prints an error, and returns the exit status for it."""
     from shiftwatch.connectors.wire.printable import printable
 
     print(f"Error: {printable(str(error) or 'there is not enough memory')}", file=sys.stderr, flush=True)

@@ -1,4 +1,4 @@
-"""Compiling the kernels ahead of need, by running each model through a change."""
+"""The command compile: compiles the kernels in advance, by running each model through a simulated change."""
 
 import numpy as np
 import pyarrow as pa

@@ -1,4 +1,4 @@
-"""Standard error: logs and progress."""
+"""Console output: logs and a progress bar on standard error, and aligned tables."""
 
 import logging
 import os
@@ -13,9 +13,12 @@ from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.wire.printable import printable
 
 _SECONDS_BEFORE_PROGRESS = 0.7
+"""Time before the progress bar appears, so that quick work shows none."""
 
 
 class _Stderr(logging.Handler):
+    """Writes log messages to standard error, with unprintable characters made safe."""
+
     def emit(self, record: logging.LogRecord) -> None:
         trace = "".join(traceback.format_exception(record.exc_info[1])).splitlines() if record.exc_info else []
         sys.stderr.write("".join(f"{printable(line)}\n" for line in [record.getMessage(), *trace]))
@@ -23,7 +26,7 @@ class _Stderr(logging.Handler):
 
 
 def start_logging() -> None:
-    """Libraries stay silent: their messages are for programmers, and may hold URLs that are secrets."""
+    """Shows only Shiftwatch's own log. Libraries' messages are for programmers, and may hold secret URLs."""
     logging.getLogger().addHandler(logging.NullHandler())
     ours = logging.getLogger("shiftwatch")
     ours.handlers, ours.propagate = [_Stderr()], False
@@ -34,7 +37,7 @@ def start_logging() -> None:
 
 
 def check_writable(*paths: Path | None) -> None:
-    """Before long work, rather than after it."""
+    """Raises if a path cannot be written. Call this before long work, so that the failure comes early."""
     for path in filter(None, paths):
         if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
             raise InputError(f"{path} cannot be written: it is a folder, or its folder is missing or read-only")
@@ -42,7 +45,7 @@ def check_writable(*paths: Path | None) -> None:
 
 @contextmanager
 def progress(measure: Callable[[], tuple[int, int]] | None) -> Iterator[None]:
-    """A bar on a terminal, for work that turns out to be long. `measure` gives what is done, and the whole."""
+    """Shows a progress bar on a terminal if the work takes long. `measure` returns the amount done and the total."""
     if measure is None or not sys.stderr.isatty():
         yield
         return
@@ -72,5 +75,6 @@ def progress(measure: Callable[[], tuple[int, int]] | None) -> Iterator[None]:
 
 
 def aligned(rows: list[list[str]]) -> list[str]:
+    """Formats rows of cells as lines with aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -1,10 +1,10 @@
-"""Three simulated streams with planted changes, paced for watching."""
+"""The command demo: monitors three simulated streams with planted changes, paced in real time."""
 
 import logging
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from itertools import count
+from itertools import count, cycle
 from threading import Event
 from typing import Any
 
@@ -24,24 +24,39 @@ from shiftwatch.monitor.settings.options import MonitorSettings
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.25
-_SECONDS = 1200
-# The streams begin with this much of a past, so that there is something to compare with at once.
+"""Time between batches."""
+_LAP_SECONDS = 1200
+"""The length of one simulation. The demo then starts another, with new streams."""
 _PAST_SECONDS = 60
-_FIRST_CHANGE, _BETWEEN_CHANGES = 2, 40
-# A hurried stream takes so many of its seconds in one of ours. Now and then, for a while, it is this much busier.
-_HURRY, _RUSH_AT, _RUSH_EVERY, _RUSH_SECONDS, _RUSH = 300, _PAST_SECONDS + 10, 200, 20, 8
+"""The history that the streams start with, so that the detectors have a baseline at once."""
+_FIRST_CHANGE_SECONDS = 2
+"""Time from the end of that history to the first planted change."""
+_CHANGE_INTERVAL_SECONDS = 40
+"""Time between a stream's planted changes."""
+_SPEEDUP = 300
+"""Seconds of event time that an accelerated stream covers in one real second."""
+_FIRST_SURGE_SECONDS = _PAST_SECONDS + 10
+"""Time from the start of a lap to an accelerated stream's first surge."""
+_SURGE_INTERVAL_SECONDS = 200
+"""Real time between the starts of surges."""
+_SURGE_SECONDS = 20
+"""Real time that a surge lasts."""
+_SURGE_RATIO = 8
+"""The volume during a surge, as a multiple of the usual volume."""
 
 
 @dataclass(frozen=True)
 class _Script:
+    """One simulated stream. `rate` is in events per second, and `delay` postpones its changes by that many seconds."""
+
     stream: str
     model: str
     rate: int
     delay: int
     start: str
     changes: tuple[str, ...]
-    hurried: bool = False
-    """Its clock runs fast, since volume is judged by the hour."""
+    accelerated: bool = False
+    """Whether its event time runs fast, which the volume signal needs because it judges by the hour."""
 
 
 _SCRIPTS = (
@@ -60,7 +75,7 @@ _SCRIPTS = (
         *("league", "bradley-terry", 40, 4, "home_advantage=0.5,draw=0.2"),
         ("team3=3", "home_advantage=-0.1", "reverse", "team10=2.5", "random,home_advantage=0.5"),
     ),
-    _Script("mentions", "directed", 200, 0, "", (), hurried=True),
+    _Script("mentions", "directed", 200, 0, "", (), accelerated=True),
 )
 
 
@@ -70,22 +85,24 @@ def run(settings: MonitorSettings) -> None:
 
 
 class Demo:
+    """A live source of the simulated streams. Its position is the number of seconds simulated so far."""
+
     live, trouble = True, None
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
         log.info("Simulating reposts, mentions and a league. Something happens every minute. Ctrl-C stops.")
         done, began = position.get("demo", 0.0), time.time()
         origin = began - max(done, _PAST_SECONDS)
-        for lap in count(int(done // _SECONDS)):
-            simulated = [simulate(s.model, s.rate * _SECONDS, s.start, _changes(s), 16, lap) for s in _SCRIPTS]
-            while done < (lap + 1) * _SECONDS:
-                now = min(time.time() - origin, (lap + 1) * _SECONDS)
+        for lap in count(int(done // _LAP_SECONDS)):
+            simulated = [simulate(s.model, s.rate * _LAP_SECONDS, s.start, _changes(s), 16, lap) for s in _SCRIPTS]
+            while done < (lap + 1) * _LAP_SECONDS:
+                now = min(time.time() - origin, (lap + 1) * _LAP_SECONDS)
                 parts = []
                 for script, events in zip(_SCRIPTS, simulated, strict=True):
-                    start, end = (int((moment - lap * _SECONDS) * script.rate) for moment in (done, now))
+                    start, end = (int((moment - lap * _LAP_SECONDS) * script.rate) for moment in (done, now))
                     seconds = np.arange(start, end) / script.rate
-                    seconds = _hurried(seconds) if script.hurried else seconds
-                    times = ((origin + lap * _SECONDS + seconds) * SECOND).astype(np.int64)
+                    seconds = _accelerated_times(seconds) if script.accelerated else seconds
+                    times = ((origin + lap * _LAP_SECONDS + seconds) * SECOND).astype(np.int64)
                     # A network cannot start again, so each lap has streams of its own.
                     name = pa.repeat(script.stream + (f" {lap + 1}" if lap else ""), end - start)
                     table = pa.table({**events.columns(start, end), "time": times, "stream": name})
@@ -98,16 +115,16 @@ class Demo:
 
 
 def _changes(script: _Script) -> dict[int, str]:
-    seconds = range(_PAST_SECONDS + _FIRST_CHANGE + script.delay, _SECONDS, _BETWEEN_CHANGES)
-    return {
-        second * script.rate: script.changes[k % len(script.changes)]
-        for k, second in enumerate(seconds)
-        if script.changes
-    }
+    """Returns a script's planted changes by index, repeated to fill a lap."""
+    seconds = range(_PAST_SECONDS + _FIRST_CHANGE_SECONDS + script.delay, _LAP_SECONDS, _CHANGE_INTERVAL_SECONDS)
+    return {second * script.rate: change for second, change in zip(seconds, cycle(script.changes), strict=False)}
 
 
-def _hurried(seconds: Floats) -> Floats:
-    """The same edges a second are a rush where the clock slows down. It starts far enough back to stay in the past."""
-    rushes, into = np.divmod(np.maximum(seconds - _RUSH_AT, 0), _RUSH_EVERY)
-    slowed = (rushes * _RUSH_SECONDS + np.minimum(into, _RUSH_SECONDS)) * (1 - 1 / _RUSH)
-    return np.asarray((seconds - slowed - _SECONDS) * _HURRY)
+def _accelerated_times(seconds: Floats) -> Floats:
+    """Converts real seconds to event seconds. Slowing the event clock turns a steady rate of edges into a surge.
+
+    The result is shifted back far enough that no event time lies in the future.
+    """
+    surges, into = np.divmod(np.maximum(seconds - _FIRST_SURGE_SECONDS, 0), _SURGE_INTERVAL_SECONDS)
+    slowed = (surges * _SURGE_SECONDS + np.minimum(into, _SURGE_SECONDS)) * (1 - 1 / _SURGE_RATIO)
+    return np.asarray((seconds - slowed - _LAP_SECONDS) * _SPEEDUP)

@@ -18,6 +18,7 @@ def run(files: Sequence[str], settings: DetectSettings) -> None:
 
 
 def _segmentation(result: dict[str, Any]) -> list[str]:
+    """Formats a result as text: the changes, and then a table of the segments."""
     lines = [] if result["changepoints"] else ["No change was found."]
     for change in result["changepoints"]:
         low, high = map(when, change["interval_time"], change["interval"])

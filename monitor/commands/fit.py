@@ -11,7 +11,8 @@ from shiftwatch.monitor.commands.console import aligned
 from shiftwatch.monitor.offline import analysis
 from shiftwatch.monitor.settings.options import FitSettings
 
-_MOST_TEAMS_SHOWN = 30
+_MAX_TEAMS_SHOWN = 30
+"""Teams listed in the text output. --json and --csv hold all."""
 
 
 def run(files: Sequence[str], settings: FitSettings) -> None:
@@ -19,18 +20,16 @@ def run(files: Sequence[str], settings: FitSettings) -> None:
 
 
 def _estimates(result: dict[str, Any]) -> list[str]:
+    """Formats a result as a table of estimates."""
+
     def row(name: str, estimate: Estimate, meaning: str) -> list[str]:
-        return [
-            shortened(name, 40),
-            f"{estimate['value']: .4f}",
-            f"{estimate['low']: .4f} to {estimate['high']: .4f}",
-            meaning,
-        ]
+        interval = f"{estimate['low']: .4f} to {estimate['high']: .4f}"
+        return [shortened(name, 40), f"{estimate['value']: .4f}", interval, meaning]
 
     teams = list(result["estimates"].get("strengths", {}).items())
     rows = [row(name, estimate, MEANINGS.get(name, "")) for name, estimate in parameters(result["estimates"]).items()]
-    rows += [row(name, estimate, "") for name, estimate in teams[:_MOST_TEAMS_SHOWN]]
+    rows += [row(name, estimate, "") for name, estimate in teams[:_MAX_TEAMS_SHOWN]]
     lines = aligned([["", " Estimate", " 95% interval", ""], *rows])
-    if len(teams) > _MOST_TEAMS_SHOWN:
-        lines.append(f"and {len(teams) - _MOST_TEAMS_SHOWN:,} more; --json and --csv hold all")
+    if len(teams) > _MAX_TEAMS_SHOWN:
+        lines.append(f"and {len(teams) - _MAX_TEAMS_SHOWN:,} more; --json and --csv hold all")
     return lines

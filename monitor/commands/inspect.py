@@ -39,7 +39,7 @@ def run(addresses: Sequence[str], settings: InspectSettings) -> None:
 def _sampled(
     addresses: Sequence[str], reading: Reading, report: ReadReport, settings: InspectSettings
 ) -> Iterator[Batch]:
-    """The first records of a source that has no end."""
+    """Reads the first records of a Kafka topic or of Bluesky's feed, which have no end."""
     if len(addresses) > 1:
         raise InputError("only files can be read together")
     if addresses[0].startswith("kafka://"):
@@ -62,6 +62,7 @@ def _sampled(
 
 
 def _lines(found: dict[str, Any]) -> Iterator[str]:
+    """Formats the result of `survey` as text."""
     for name, layout in found["layouts"].items():
         yield f"{name} holds {layout['events']}"
         yield from aligned([["", field, each["column"], each["why"]] for field, each in layout["fields"].items()])

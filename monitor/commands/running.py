@@ -1,4 +1,4 @@
-"""Putting a monitor together from its settings, running it, and taking it down in order."""
+"""Assembles a monitor from its settings, runs it, and shuts it down in order."""
 
 import logging
 import signal
@@ -32,11 +32,15 @@ from shiftwatch.monitor.state.folder import Folder
 log = logging.getLogger(__name__)
 
 DEFAULT_STATE = Path(".shiftwatch")
-# After a signal: how long the run loop may take to checkpoint, and then the sinks to take what is left.
-_STOP_SECONDS, _LAST_DELIVERY_SECONDS = 15.0, 3.0
+"""The folder under which a live source keeps its state without --state."""
+_MAX_STOP_SECONDS = 15.0
+"""After SIGINT or SIGTERM: the time that the run loop has for its last checkpoint."""
+_LAST_DELIVERY_SECONDS = 3.0
+"""After that: how long to wait for sinks that make no progress."""
 
 
 def run(source: Source, settings: MonitorSettings, state: Path | None, shown: str) -> None:
+    """Monitors any source but Kafka until it ends or a signal arrives. `shown` names the source in errors."""
     sinks = [sink.get_secret_value() for sink in settings.sink]
     dead = settings.dead_letter or (str(state / "dead-letters.jsonl") if state else None)
     with assembled(settings, state, sinks, dead, source) as (service, folder):
@@ -51,8 +55,11 @@ def run(source: Source, settings: MonitorSettings, state: Path | None, shown: st
 def assembled(
     settings: MonitorSettings, state: Path | None, sinks: list[str], dead: str | None, source: Source | None
 ) -> Iterator[tuple[Service, Folder | None]]:
-    """`source` is None for Kafka."""
-    _check(settings, dead)
+    """Opens the listener, the state and the sinks, and yields the service. Afterwards, delivers and reports.
+
+    `dead` is the address for dead letters. `source` is None for Kafka.
+    """
+    _check_settings(settings, dead)
     with ExitStack() as stack:
         listener = None
         if settings.listen != "off" and (settings.listen or source is None or source.live):
@@ -62,10 +69,9 @@ def assembled(
         folder = stack.enter_context(closing(Folder(state))) if state else None
         snapshots = start_edges(settings)
         if folder and source and folder.outdated:
-            # A trial run: if the state cannot be restored, the version that wrote it must still find it as it was.
+            # A dry run: if the state cannot be restored, it must stay unchanged for the version that wrote it.
             Shard(settings, snapshots, journal=False).restore(folder.load(repair=False))
-        bar = Span.of(settings.notify_rarer_than)
-        record_store = RecordStore(state and state / "history.sqlite", bar)
+        record_store = RecordStore(state and state / "history.sqlite", Span.of(settings.notify_rarer_than))
         service = Service(settings, record_store, snapshots)
         service.on_restored = partial(_mark_current, folder, record_store)
         service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
@@ -89,7 +95,7 @@ def assembled(
             log.info(f"State is kept in {state}.")
         service.outbox.start()
         yield service, folder
-        _conclude(service, state is not None or source is None, source)
+        _shut_down(service, state is not None or source is None, source)
         record_store.close()
 
 
@@ -99,7 +105,7 @@ def _mark_current(folder: Folder | None, record_store: RecordStore) -> None:
     record_store.mark_current()
 
 
-def _check(settings: MonitorSettings, dead: str | None) -> None:
+def _check_settings(settings: MonitorSettings, dead: str | None) -> None:
     check_reviewer(settings.method, settings.model)
     if dead and "://" in dead and not dead.startswith("kafka://"):
         raise InputError("--dead-letter expects a .jsonl path or kafka://HOST:PORT/TOPIC")
@@ -107,7 +113,7 @@ def _check(settings: MonitorSettings, dead: str | None) -> None:
 
 
 def supervise(service: Service, loop: Callable[[], None]) -> None:
-    """The loop gets a thread, so that a signal is heeded even while a call to a dead broker hangs."""
+    """Runs `loop` in a thread, so that SIGINT and SIGTERM are handled even while a call to a dead broker hangs."""
 
     def guarded() -> None:
         try:
@@ -122,12 +128,13 @@ def supervise(service: Service, loop: Callable[[], None]) -> None:
     while thread.is_alive() and time.monotonic() < deadline:
         thread.join(0.1)
         if not service.stop.is_set() or compile_notice.busy():
-            deadline = time.monotonic() + _STOP_SECONDS
+            deadline = time.monotonic() + _MAX_STOP_SECONDS
     if thread.is_alive():
         log.warning("Stopping without a last checkpoint. What came after the one before will be read again.")
 
 
-def _conclude(service: Service, resumable: bool, source: Source | None) -> None:
+def _shut_down(service: Service, resumable: bool, source: Source | None) -> None:
+    """Drains the outbox, logs the summary and writes any report. Raises if the run or a delivery failed."""
     settings = service.settings
     left = service.outbox.drain(lambda: _LAST_DELIVERY_SECONDS if service.stop.is_set() else settings.drain_timeout)
     if isinstance(service.failure, BrokenPipeError) or not service.failure or service.stats.accepted:

@@ -1,4 +1,4 @@
-"""The command schema."""
+"""The command schema: prints the JSON Schema of events, records or dead letters."""
 
 import json
 from typing import Any

@@ -24,9 +24,12 @@ from shiftwatch.monitor.settings.options import SimulateSettings
 
 log = logging.getLogger(__name__)
 
-_ROWS = 100_000
-_START = parse_time("2024-01-01")
+_MAX_BATCH_EVENTS = 100_000
+"""Events formatted and written in one step."""
+_START_TIME = parse_time("2024-01-01")
+"""The time of the first event, without --rate."""
 _SECONDS_APART = {"edges": 1, "matches": 3600}
+"""By kind: the event time between two events, without --rate."""
 
 
 def run(model: str, settings: SimulateSettings) -> None:
@@ -48,40 +51,40 @@ def run(model: str, settings: SimulateSettings) -> None:
             if output.endswith(".csv"):
                 file.write(b"" if number else ",".join(table.column_names).encode() + b"\n")
                 quoting = "needed" if settings.stream else "none"
-                pyarrow.csv.write_csv(
-                    table, file, pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
-                )
+                options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
+                pyarrow.csv.write_csv(table, file, options)
             else:
                 file.write(json_lines(table))
             file.flush()
 
 
 def json_lines(table: pa.RecordBatch) -> bytes:
-    """For simulated events, whose text needs no escaping but for the stream's name, which is one for all."""
+    """Encodes simulated events as JSON Lines. Only the stream's name, which all rows share, is escaped."""
     parts: list[object] = []
     for name, column in zip(table.column_names, table.columns, strict=True):
         quote, key = '"' * pa.types.is_string(column.type), f'{", " if parts else "{"}"{name}": '
-        parts += (
-            [key + json.dumps(column[0].as_py())]
-            if name == "stream"
-            else [key + quote, column.cast(pa.string()), quote]
-        )
+        if name == "stream":
+            parts.append(key + json.dumps(column[0].as_py()))
+        else:
+            parts += [key + quote, column.cast(pa.string()), quote]
     return text_buffers(pc.binary_join_element_wise(*parts, "}\n", ""))[0].tobytes()
 
 
 def _tables(simulated: scenario.Simulated, settings: SimulateSettings, apart: int) -> Iterator[pa.RecordBatch]:
+    """Yields the events in batches, with times. With --rate, paces the batches and uses the clock's time."""
     rate, events, began = settings.rate, len(simulated.first), time.time()
-    step = min(max(int(rate / 20), 1), _ROWS) if rate else _ROWS
+    step = min(max(int(rate / 20), 1), _MAX_BATCH_EVENTS) if rate else _MAX_BATCH_EVENTS
     for start in range(0, events, step):
         index = np.arange(start, min(start + step, events))
         if rate:
             time.sleep(max(began + index[-1] / rate - time.time(), 0))
-        times = (1000 * (began + index / rate)).astype(np.int64) if rate else _START // SECOND + apart * index
+        times = (1000 * (began + index / rate)).astype(np.int64) if rate else _START_TIME // SECOND + apart * index
         stream = {"stream": pa.repeat(settings.stream, len(index))} if settings.stream else {}
         yield pa.record_batch({**simulated.columns(start, start + step), "time": times, **stream})
 
 
 def _produce(tables: Iterator[pa.RecordBatch], settings: SimulateSettings) -> None:
+    """Sends the events to the Kafka topic that --output names."""
     from shiftwatch.connectors.kafka.client import KafkaError, Topic
 
     topic, size = Topic.parse(settings.output, wiring.kafka_options(settings)), settings.per_record

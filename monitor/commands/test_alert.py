@@ -1,4 +1,4 @@
-"""A test alert, sent straight to each sink."""
+"""The command test-alert: sends a test alert straight to each sink, without the outbox or retries."""
 
 import logging
 import time

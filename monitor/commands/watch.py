@@ -20,12 +20,8 @@ def run(addresses: Sequence[str], settings: WatchSettings) -> None:
         return
     source = open_source(addresses, wiring.reading(settings), settings.follow)
     name = re.sub(r"[^\w.-]", "-", urlsplit(addresses[-1]).hostname or Path(addresses[-1]).name)
-    running.run(
-        source,
-        settings,
-        settings.state or (running.DEFAULT_STATE / name if source.live else None),
-        ", ".join(addresses),
-    )
+    state = settings.state or (running.DEFAULT_STATE / name if source.live else None)
+    running.run(source, settings, state, ", ".join(addresses))
 
 
 def _watch_kafka(address: str, settings: WatchSettings) -> None:
@@ -44,6 +40,5 @@ def _watch_kafka(address: str, settings: WatchSettings) -> None:
     with running.assembled(settings, settings.state, outside, None if dead in inside else dead, None) as (service, _):
         service.dead_letters = True
         alerts = [inside[url] for url in dict.fromkeys(sinks) if url in inside]
-        running.supervise(
-            service, Worker(service, settings, topic, wiring.reading(settings), alerts, inside.get(dead)).run
-        )
+        worker = Worker(service, settings, topic, wiring.reading(settings), alerts, inside.get(dead))
+        running.supervise(service, worker.run)

@@ -1,1 +1,1 @@
-"""Work on whole histories: detect, fit and simulate."""
+"""Work on a whole history at once, for the commands detect, fit, inspect and simulate."""

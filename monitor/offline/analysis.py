@@ -1,4 +1,4 @@
-"""Segmenting and fitting one loaded history, with results in the contract's form."""
+"""Finds the changepoints of one loaded history, or fits its model, and builds the published result."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,7 +25,7 @@ _DEGREE_FITS = {"snapshot": fit_snapshot, "tail": fit_tail}
 
 @dataclass(frozen=True)
 class Analysis:
-    """`result` is what --json prints. The rest is for the report."""
+    """The outcome of detect or fit. --json prints `result`, and the other fields are for the report."""
 
     loaded: Loaded
     result: dict[str, Any]
@@ -38,18 +38,18 @@ def history_of(loaded: Loaded) -> EdgeHistory | MatchHistory:
 
 
 def detect(loaded: Loaded, settings: DetectSettings) -> Analysis:
+    """Splits a history into segments with the search that --method names."""
     name, history, warnings = settings.method or DEFAULT_METHOD, history_of(loaded), []
     method = method_for(name, loaded.model)
-    # The papers' own tests take the model at its word, so that their results can be reproduced.
+    # Only the default method allows for overdispersion. The others stay as published, to reproduce the papers' results.
     if name == DEFAULT_METHOD and isinstance(history, EdgeHistory):
         history.dispersions = dispersions(history)
         if settings.changes is None:
             (network := Network(loaded.model == "directed")).add(loaded.first, loaded.second)
             history.discovery, method = (network.censuses, 0), replace(method, search=beyond_discovery)
         if (most := history.dispersions.max()) > 1:
-            warnings.append(
-                f"the edges are {most:.1f} times noisier than the model; evidence and intervals allow for it"
-            )
+            noise = f"the edges are {most:.1f} times noisier than the model"
+            warnings.append(f"{noise}; evidence and intervals allow for it")
     options = Options(
         settings.changes,
         settings.min_segment,
@@ -66,6 +66,7 @@ def detect(loaded: Loaded, settings: DetectSettings) -> Analysis:
 
 
 def fit(loaded: Loaded, settings: FitSettings) -> Analysis:
+    """Estimates the model's parameters from the whole history, by maximum likelihood or from the final degrees."""
     name, events = settings.method or "mle", len(loaded.times)
     if name == "mle":
         found = history_of(loaded).fit(0, events)
@@ -79,6 +80,7 @@ def fit(loaded: Loaded, settings: FitSettings) -> Analysis:
 
 
 def segment_body(loaded: Loaded, start: int, end: int, found: Fit) -> dict[str, Any]:
+    """Returns a segment as the result lists it."""
     times = {"start_time": loaded.time(start), "end_time": loaded.time(end)}
     return {"start": start, "end": end, **times, "estimates": estimates(found, loaded.names)}
 
@@ -95,6 +97,7 @@ def _changepoint(
     left: tuple[int, int, Fit],
     right: tuple[int, int, Fit],
 ) -> dict[str, Any]:
+    """Returns a changepoint as the result lists it, given the segments on either side."""
     (start, cut, before), (_, end, after), position = left, right, change.position
     if isinstance(history, MatchHistory):
         finding = era_finding(history, change.position, change.signals, left, right)

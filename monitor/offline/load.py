@@ -1,4 +1,4 @@
-"""Whole histories in memory, one per stream."""
+"""Loads whole histories into memory, one per stream."""
 
 import shutil
 import tempfile
@@ -29,13 +29,13 @@ from shiftwatch.monitor.runtime.ingest_stats import IngestStats
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import FitSettings, MonitorSettings
 
-# The analysis needs about twice the memory that the reading does.
-_MEMORY_SHARE = 0.3
+_MAX_MEMORY_SHARE = 0.3
+"""The share of the available memory that reading may take. The analysis then needs about twice as much."""
 
 
 @dataclass(frozen=True)
 class Loaded:
-    """One stream's accepted events. `data` is what the model needs of them."""
+    """One stream's accepted events. `data` holds them in the form that the model takes."""
 
     stream: str
     model: ModelName
@@ -47,6 +47,7 @@ class Loaded:
     margins: Array
 
     def time(self, index: int) -> str | None:
+        """Returns the formatted time of the event at `index`, or of the last event if `index` is past the end."""
         return format_time(int(self.times[min(index, len(self.times) - 1)]))
 
 
@@ -54,7 +55,7 @@ Progress = Callable[[Callable[[], tuple[int, int]]], AbstractContextManager[None
 
 
 def read(addresses: Sequence[str], reading: Reading, progress: Progress = lambda _: nullcontext()) -> Batch:
-    """Files in time order."""
+    """Reads files into one batch, in time order."""
     with ExitStack() as stack:
         files = Files(as_files(addresses, stack), reading)
         with progress(lambda: (files.done, files.size)):
@@ -62,7 +63,7 @@ def read(addresses: Sequence[str], reading: Reading, progress: Progress = lambda
 
 
 def as_files(addresses: Sequence[str], stack: ExitStack) -> list[Path]:
-    """A pipe is copied to a file, since sorting needs all of it."""
+    """Returns a path for each address. A pipe is copied to a temporary file, since sorting needs all its events."""
     paths = []
     for address in addresses:
         if address == "-" or Path(address).is_fifo():
@@ -78,7 +79,7 @@ def as_files(addresses: Sequence[str], stack: ExitStack) -> list[Path]:
 
 
 def _within_memory(batches: Iterator[Batch], most: int | None) -> Iterator[Batch]:
-    limit = min(memory.used() + _MEMORY_SHARE * memory.available(), most or inf)
+    limit = min(memory.used() + _MAX_MEMORY_SHARE * memory.available(), most or inf)
     for batch in batches:
         if memory.used() > limit:
             raise RunError("the history is too large for this machine's memory; watch streams a file instead")
@@ -86,13 +87,14 @@ def _within_memory(batches: Iterator[Batch], most: int | None) -> Iterator[Batch
 
 
 def streams(batch: Batch, settings: FitSettings) -> tuple[list[Loaded], IngestResult]:
-    """Those that have an event left."""
+    """Loads each stream of a batch. Returns the streams that have an accepted event, and the counts for all."""
     found = [stream(name, events, settings) for name, _, events in by_stream(batch.events)]
     receipt = IngestResult.total([IngestResult.of(batch), *(receipt for _, receipt in found)])
     return [loaded for loaded, _ in found if len(loaded.times)], receipt
 
 
-def account_for(batch: Batch, found: Sequence[Loaded], receipt: IngestResult, shown: str) -> None:
+def log_ingest(batch: Batch, found: Sequence[Loaded], receipt: IngestResult, shown: str) -> None:
+    """Logs the rejects and a summary of the input, which `shown` names. Raises if no event was accepted."""
     stats = IngestStats()
     stats.read(batch)
     stats.count(receipt)
@@ -104,7 +106,10 @@ def account_for(batch: Batch, found: Sequence[Loaded], receipt: IngestResult, sh
 def stream(
     name: str, events: pa.RecordBatch, settings: FitSettings, hindsight: bool = True
 ) -> tuple[Loaded, IngestResult]:
-    """Without `hindsight`, a broadcaster keeps the edges that it sent before it was known to be one, as in watch."""
+    """Loads one stream, with its filters and corrections applied.
+
+    Without `hindsight`, a broadcaster keeps the edges that it sent before it was recognised, as in watch.
+    """
     intake = Intake(settings.model_for(kind_codes(events[:1])[0]))
     admitted = intake.admit(events, settings.name_limit(intake.kind))
     data: Choices | Matches
@@ -118,20 +123,23 @@ def stream(
         accepted, data = Network(intake.model == "directed").add(admitted.columns["first"], admitted.columns["second"])
         admitted = admitted.only(accepted, "repeat_source")
     else:
-        mends = list(corrections({}, 0, admitted.columns, admitted.repeats, len(events))) if admitted.repeats else []
-        for mend in mends:
-            admitted.columns["outcomes"][mend.place] = mend.outcome
-        admitted = admitted.corrected(len(mends))
+        repeats = admitted.repeats
+        result_fixes = list(corrections({}, 0, admitted.columns, repeats, len(events))) if repeats else []
+        for fix in result_fixes:
+            admitted.columns["outcomes"][fix.place] = fix.outcome
+        admitted = admitted.corrected(len(result_fixes))
         data = Matches(*(admitted.columns[name] for name in ("first", "second", "outcomes", "home")))
     first, second, times = (admitted.columns[column] for column in ("first", "second", "times"))
-    loaded = Loaded(
-        name, intake.model, intake.names, first, second, times, data, admitted.columns.get("margins", times[:0])
-    )
+    margins = admitted.columns.get("margins", times[:0])
+    loaded = Loaded(name, intake.model, intake.names, first, second, times, data, margins)
     return loaded, IngestResult(len(admitted.rows), rejects=admitted.rejects, skipped=admitted.skipped)
 
 
 def start_edges(settings: MonitorSettings) -> dict[str, pa.RecordBatch]:
-    """Each stream's edges in --start-from. The file is read on its own terms, or failing that on the source's."""
+    """Returns each stream's edges from --start-from.
+
+    The file is first read without --columns, --map, --where and --split, and if that fails, with them.
+    """
     if not settings.start_from:
         return {}
     reading, shown = wiring.reading(settings), str(settings.start_from)

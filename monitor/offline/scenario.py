@@ -1,4 +1,4 @@
-"""Simulated events from a description such as "60000:delta=1"."""
+"""Simulates events with planted changes, which are described as in "60000:delta=1"."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -20,6 +20,7 @@ from shiftwatch.core.models.bradley_terry.simulate import MatchPhase
 from shiftwatch.core.native.arrays import Ids
 
 DEFAULT_EVENTS = {"tree": 100_000, "directed": 100_000, "bradley-terry": 4000}
+"""By model: the number of events to simulate without --events."""
 _DEFAULT_CHANGES = {"tree": "delta=1", "directed": "delta_in=0.5", "bradley-terry": "reverse"}
 _REORDERINGS = {
     "reverse": league.reverse,
@@ -30,16 +31,19 @@ _LEAGUE_WORDS = (
     "reverse, block-reverse, block-exchange, even, random, permute=SHARE, teamN=GAIN, home_advantage or draw"
 )
 _BYTES_PER_EVENT = 80
+"""The memory assumed for each simulated event, to refuse a simulation that cannot fit."""
 
 
 @dataclass(frozen=True)
 class Simulated:
+    """Simulated events as ids. For a league, `matches` also holds the results."""
+
     first: Ids
     second: Ids
     matches: Matches | None = None
 
     def columns(self, start: int, end: int) -> dict[str, pa.Array]:
-        """These events in the contract's fields."""
+        """Returns the events from `start` to `end` as input columns, with names such as user1 or team1."""
         prefix = "user" if self.matches is None else "team"
         first, second = (
             pc.binary_join_element_wise(prefix, pa.array(ids[start:end] + 1).cast(pa.string()), "")
@@ -53,7 +57,7 @@ class Simulated:
 
 
 def planted(texts: Sequence[str], model: str, events: int) -> dict[int, str]:
-    """From the --change options."""
+    """Parses the --change options into a description for each index. The default is one change at 60%."""
     if not texts:
         return {events * 3 // 5: _DEFAULT_CHANGES[model]} if events > 1 else {}
     changes: dict[int, str] = {}
@@ -72,6 +76,7 @@ def check_model(model: str) -> None:
 
 
 def simulate(model: str, events: int, start: str, changes: Mapping[int, str], teams: int, seed: int) -> Simulated:
+    """Simulates a model from the parameters in `start`, and applies each of `changes` at its index."""
     check_model(model)
     if events < 1 or not all(0 < index < events for index in changes):
         raise InputError(f"a change must lie inside the {events:,} events")
@@ -90,7 +95,7 @@ def simulate(model: str, events: int, start: str, changes: Mapping[int, str], te
 
 
 def _changed(phase: Any, text: str, generator: np.random.Generator) -> Any:
-    """Parameters keep their values until they are changed again."""
+    """Returns a phase with the changes in `text` applied. The other parameters keep their values."""
     updates: dict[str, Any] = {}
     allowed = [field.name for field in fields(phase) if field.name not in ("events", "strengths", "activity")]
     for name, _, value in (word.strip().partition("=") for word in text.split(",") if word.strip()):
@@ -104,6 +109,7 @@ def _changed(phase: Any, text: str, generator: np.random.Generator) -> Any:
 
 
 def _strengths(strengths: Any, name: str, value: str, generator: np.random.Generator) -> Any:
+    """Returns the teams' strengths after the change `name`."""
     if name in _REORDERINGS:
         return _REORDERINGS[name](strengths)
     if name == "even":

@@ -1,4 +1,4 @@
-"""What inspect finds: how input is understood, with no detection and no state."""
+"""Describes how input is understood, for the command inspect. It runs no detector and keeps no state."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -18,31 +18,32 @@ from shiftwatch.monitor.engine.intake import Intake
 from shiftwatch.monitor.runtime.ingest_stats import IngestStats
 from shiftwatch.monitor.settings.options import InputSettings
 
-_SHOWN = 5
+_MAX_EXAMPLES = 5
+"""The number of first events, and of commonest names, that are shown."""
 
 
 def survey(batches: Iterable[Batch], report: ReadReport, reading: Reading, settings: InputSettings) -> dict[str, Any]:
+    """Reads the batches, and returns the result that `inspect --json` prints."""
     stats, events = IngestStats(quiet=True), list[dict[str, Any]]()
     intakes: dict[str, Intake] = {}
     counts: dict[str, Ints] = {}
     for batch in batches:
         stats.read(batch)
         stats.count(IngestResult.of(batch))
-        shown = batch.events[: _SHOWN - len(events)]
+        shown = batch.events[: _MAX_EXAMPLES - len(events)]
         events += map(_event, shown.to_pylist(), kind_codes(shown))
         for name, _, own in by_stream(batch.events):
             intake = intakes[name] = intakes.get(name) or Intake(settings.model_for(kind_codes(own[:1])[0]))
             admitted = intake.admit(own, settings.name_limit(intake.kind))
             if admitted.repeats:
-                admitted = admitted.corrected(
-                    len(list(corrections({}, 0, admitted.columns, admitted.repeats, len(own))))
-                )
+                fixes = list(corrections({}, 0, admitted.columns, admitted.repeats, len(own)))
+                admitted = admitted.corrected(len(fixes))
             stats.count(IngestResult(len(admitted.rows), rejects=admitted.rejects, skipped=admitted.skipped))
             counts[name] = grown(counts.get(name, np.zeros(0, np.int64)), intake.names.count)
             np.add.at(counts[name], np.append(admitted.columns["first"], admitted.columns["second"]), 1)
     commonest = Counter[str]()
     for name, own_counts in counts.items():
-        top = np.argsort(-own_counts, kind="stable")[:_SHOWN].tolist()
+        top = np.argsort(-own_counts, kind="stable")[:_MAX_EXAMPLES].tolist()
         commonest.update({intakes[name].names[node]: int(own_counts[node]) for node in top if own_counts[node]})
     faults = list(report.faults.values())
     return {
@@ -55,21 +56,19 @@ def survey(batches: Iterable[Batch], report: ReadReport, reading: Reading, setti
         "span": stats.span and list(map(format_time, stats.span)),
         "streams": len(intakes),
         "names": sum(intake.names.count for intake in intakes.values()),
-        "commonest": dict(commonest.most_common(_SHOWN)),
+        "commonest": dict(commonest.most_common(_MAX_EXAMPLES)),
         "doubts": list(stats.doubts),
         "faults": faults,
     }
 
 
 def _layout(layout: Layout, reading: Reading) -> dict[str, Any]:
+    """Returns the column that each field was found in, and how it was found."""
+
     def why(field: str) -> str:
-        return (
-            "as you said"
-            if field in dict(reading.mapping)
-            else "by its values"
-            if field in layout.guessed
-            else "by its name"
-        )
+        if field in dict(reading.mapping):
+            return "as you said"
+        return "by its values" if field in layout.guessed else "by its name"
 
     fields = {field: {"column": column, "why": why(field)} for field, column in layout.fields}
     return {"events": str(layout).partition(",")[0], "fields": fields}

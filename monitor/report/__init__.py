@@ -1,1 +1,1 @@
-"""What pages, HTML reports and CSV files show."""
+"""The data and scripts for the dashboard's pages, HTML reports and CSV files."""

@@ -1,12 +1,13 @@
-"""Where the pages' files are."""
+"""Locates the scripts and styles that the dashboard and the reports share."""
 
 from importlib.metadata import distribution
 from pathlib import Path
 
 STATIC = Path(__file__).parent / "static"
-SCRIPTS = ("dom.js", "charts.js", "pictures.js", "alert.js", "edges.js", "league.js", "model.js", "stream.js")
+SCRIPTS = ("dom.js", "charts.js", "stream_charts.js", "alert.js", "edges.js", "league.js", "model.js", "stream.js")
+"""The shared scripts, in the order in which they load."""
 
 
 def plotly_script() -> Path:
-    """From the plotly wheel, without importing it."""
+    """Returns the path of Plotly's script in the plotly wheel, without importing the package."""
     return Path(str(distribution("plotly").locate_file("plotly/package_data/plotly.min.js")))

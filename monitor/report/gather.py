@@ -1,4 +1,4 @@
-"""What --report and --csv hold, gathered from an analysis or from a monitor that has ended."""
+"""Gathers the data for --report and --csv, from an offline analysis or from a monitor that has finished."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -39,20 +39,25 @@ from shiftwatch.monitor.settings.options import FitSettings, InputSettings
 
 log = logging.getLogger(__name__)
 
-_MOST_STREAMS, _MOST_FORECAST = 20, 60
-# The envelope simulates the whole network twenty times.
-_MOST_EDGES_SIMULATED = 5_000_000
-_ALL = 10**6
+_MAX_REPORT_STREAMS = 20
+"""Streams that a report shows, largest first."""
+_MAX_FORECAST_TEAMS = 60
+"""Teams that a report can forecast for. Its size grows with the square of this number."""
+_MAX_SIMULATED_EDGES = 5_000_000
+"""Edges above which a report omits the degree envelope, which simulates the whole network twenty times."""
+_ALL_SEGMENTS = 10**6
+"""A limit on segments that is high enough to include them all."""
 
 
 def write_analysed(analyses: Sequence[Analysis], settings: FitSettings, sources: Sequence[str]) -> None:
+    """Writes --report and --csv for the results of detect or fit."""
     ranked = sorted(analyses, key=lambda analysis: -analysis.result["events"])
-    drawn = _MOST_STREAMS if settings.report else 0
+    drawn = _MAX_REPORT_STREAMS if settings.report else 0
     _write([analysed(analysis, rank < drawn) for rank, analysis in enumerate(ranked)], len(ranked), settings, sources)
 
 
 def of_result(result: Mapping[str, Any]) -> View:
-    """What a result of detect or fit shows by itself."""
+    """Returns the view of a result of detect or fit, without the charts that need the events."""
     whole = {
         "start": 0,
         "end": result["events"],
@@ -65,17 +70,18 @@ def of_result(result: Mapping[str, Any]) -> View:
     return view | {"segments": result.get("segments", [whole]), "searched": "segments" in result}
 
 
-def analysed(analysis: Analysis, drawn: bool) -> View:
+def analysed(analysis: Analysis, with_charts: bool) -> View:
+    """Returns the view of an analysis. With `with_charts`, adds the charts that are computed from the events."""
     loaded, trace = analysis.loaded, analysis.trace
     view = of_result(analysis.result) | {"segments": [segment_body(loaded, *part) for part in analysis.segments]}
     if trace:
         values = np.nan_to_num(trace.values).round(4).tolist()
         view["trace"] = {"points": _points(loaded, trace.positions.tolist(), values), "threshold": trace.threshold}
-    return view | (of_events(loaded) | _diagnostics(loaded, analysis.segments) if drawn else {})
+    return view | (of_events(loaded) | _diagnostics(loaded, analysis.segments) if with_charts else {})
 
 
 def of_events(loaded: Loaded) -> View:
-    """What a monitor would show at their end."""
+    """Returns the charts that a monitor would show after these events."""
     columns: dict[str, Array] = {"first": loaded.first, "second": loaded.second, "times": loaded.times}
     if not isinstance(loaded.data, Matches):
         (whole := EventBuffer(len(loaded.times))).add(columns)
@@ -89,14 +95,15 @@ def of_events(loaded: Loaded) -> View:
 
 
 def of_summary(summary: StreamSummary, history: RecordStore) -> View:
-    return _with_forecasts(views.watched(summary, history, _ALL), summary.forecaster)
+    """Returns a report's view of a watched stream."""
+    return _with_forecasts(views.watched(summary, history, _ALL_SEGMENTS), summary.forecaster)
 
 
 def _with_forecasts(view: View, forecaster: Forecaster | None) -> View:
-    """A report has nobody to ask, so it holds the chances for every two of the strongest teams."""
+    """Adds the chances for every pair of the strongest teams, since a report has no server to ask."""
     if not forecaster:
         return view
-    names = [row["name"] for row in view["picture"]["table"][:_MOST_FORECAST]]
+    names = [row["name"] for row in view["picture"]["table"][:_MAX_FORECAST_TEAMS]]
     teams = forecaster.ids(names)
     chances = [
         [[[round(p, 3) for p in forecaster.between(a, b, home)] for b in teams] for a in teams]
@@ -106,23 +113,28 @@ def _with_forecasts(view: View, forecaster: Forecaster | None) -> View:
 
 
 def page(found: Sequence[View], total: int, title: str) -> str:
-    shown = [views.drawable(view, with_evidence=True) for view in found[:_MOST_STREAMS]]
+    """Returns the HTML report of these views. `total` counts all streams, including those not shown."""
+    shown = [views.drawable(view, with_evidence=True) for view in found[:_MAX_REPORT_STREAMS]]
     return standalone_page({"title": title, "total": total, "streams": shown})
 
 
-def largest(stream_index: StreamIndex, history: RecordStore, most: int = _MOST_STREAMS) -> tuple[list[View], int]:
-    """And how many streams there are."""
+def largest(stream_index: StreamIndex, history: RecordStore, most: int = _MAX_REPORT_STREAMS) -> tuple[list[View], int]:
+    """Returns the views of the `most` largest streams, and the total number of streams."""
     names, total = stream_index.names("size", 0, most, own=True)
     summaries = (summary for name in names if (summary := stream_index.summary(name)))
     return [of_summary(summary, history) for summary in summaries if summary.overview["events"]], total
 
 
 def write_watched(service: Service, files: Sequence[Path]) -> None:
-    """The papers' diagnostics need every edge, so they are drawn only for files, which can be read again."""
+    """Writes --report and --csv for a monitor that has finished.
+
+    The papers' diagnostics need every edge, so they are drawn only for files, which can be read again.
+    """
     settings, sources = service.settings, list(map(str, files))
-    found, total = largest(service.stream_index, service.archive, service.count if settings.csv else _MOST_STREAMS)
-    wanted = {view["name"]: view for view in found[:_MOST_STREAMS] if kind_of(view["model"]) is EDGES}
-    if files and settings.report and wanted and service.stats.accepted <= _MOST_EDGES_SIMULATED:
+    most = service.count if settings.csv else _MAX_REPORT_STREAMS
+    found, total = largest(service.stream_index, service.archive, most)
+    wanted = {view["name"]: view for view in found[:_MAX_REPORT_STREAMS] if kind_of(view["model"]) is EDGES}
+    if files and settings.report and wanted and service.stats.accepted <= _MAX_SIMULATED_EDGES:
         batch = load.read(sources, wiring.reading(settings))
         as_watched = FitSettings(model=settings.model, max_burst=settings.max_burst)
         for name, _, events in by_stream(batch.events):
@@ -133,7 +145,7 @@ def write_watched(service: Service, files: Sequence[Path]) -> None:
 
 
 def _degree_diagnostics(loaded: Loaded, watched: View) -> View:
-    """Nothing, if the stream holds more than these files, as when it was resumed from others."""
+    """Returns the diagnostics of a watched stream, or nothing if these files are not its whole history."""
     if len(loaded.times) != watched["events"]:
         return {}
     history = history_of(loaded)
@@ -146,6 +158,7 @@ def _points(loaded: Loaded, positions: list[int], values: list[float]) -> list[V
 
 
 def _diagnostics(loaded: Loaded, segments: Sequence[tuple[int, int, Fit]]) -> View:
+    """Returns the attachment model's diagnostics: local estimates, the high-degree share and degree envelopes."""
     if not isinstance(history := history_of(loaded), EdgeHistory):
         return {}
     local = [((start + end) // 2, fit) for start, end, fit in diagnostics.local_estimates(history)]
@@ -159,7 +172,7 @@ def _diagnostics(loaded: Loaded, segments: Sequence[tuple[int, int, Fit]]) -> Vi
             "points": _points(loaded, positions.tolist(), shares.round(4).tolist()),
         },
     }
-    if history.events <= _MOST_EDGES_SIMULATED:
+    if history.events <= _MAX_SIMULATED_EDGES:
         parts = [(end - start, fit) for start, end, fit in segments]
         envelopes = diagnostics.degree_envelopes(loaded.first, loaded.second, parts).items()
         view["degrees"] = {side: {k: v.tolist() for k, v in asdict(envelope).items()} for side, envelope in envelopes}

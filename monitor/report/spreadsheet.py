@@ -13,7 +13,7 @@ _VALUES = ("value", "low", "high")
 
 
 def write_csv(path: Path, streams: Sequence[View]) -> None:
-    # The mark tells Excel that this is UTF-8.
+    # The byte order mark tells Excel that this is UTF-8.
     with path.open("w", newline="", encoding="utf-8-sig") as file:
         writer = csv.writer(file)
         writer.writerow(["stream", *_BOUNDS, "parameter", "team", *_VALUES])

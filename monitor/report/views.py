@@ -1,4 +1,4 @@
-"""What the dashboard and the report draw: one shape for a stream, whether it was watched or analysed."""
+"""Builds the JSON views that the dashboard and the report draw. Watched and analysed streams have the same shape."""
 
 from collections.abc import Sequence
 from typing import cast
@@ -12,21 +12,32 @@ from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.runtime.stream_summary import StreamSummary
 
-_MOST_POINTS, _MOST_SEGMENTS, _MOST_TEAMS = 500, 200, 200
-_WHO = ("parties_title", "parties", "examples")
-# A league's records are large, and only their evidence is drawn.
-_MOST_LEAGUE_VALUES = 50_000
-_INCIDENTS, _OF_EACH = 4, 2
-_REVISED = (
+_MAX_POINTS = 500
+"""Periodic segment records sampled for a stream's charts."""
+_MAX_SEGMENTS = 200
+"""Segments, and also changes, on a stream's page in the dashboard."""
+_MAX_TEAMS = 200
+"""The strongest teams that are kept in each segment, besides those that drove a change."""
+_PARTY_FIELDS = ("parties_title", "parties", "examples")
+"""The fields of an alert's evidence that say who took part."""
+_MAX_LEAGUE_VALUES = 50_000
+"""Sampled records times teams. A league's records are large, and only their evidence ratio is drawn."""
+_MAX_TOP_INCIDENTS = 4
+"""Incidents on the front page."""
+_MAX_CHANGES_PER_INCIDENT = 2
+"""Changes shown for each of those incidents."""
+_REVISED_FIELDS = (
     *("index", "interval", "time", "interval_time"),
     *("signals", "before", "after", "drivers", "top_accounts", "summary", "rarity"),
 )
+"""The fields of a changepoint that a revision replaces."""
 
 
-def watched(summary: StreamSummary, record_store: RecordStore, most_segments: int = _MOST_SEGMENTS) -> View:
+def watched(summary: StreamSummary, record_store: RecordStore, most_segments: int = _MAX_SEGMENTS) -> View:
+    """Returns the view of a watched stream: its summary, with its segments and changes from the record store."""
     name, current = summary.overview["name"], summary.segment
     teams = max(len(current["estimates"].get("strengths", ())), 1) if current else 1
-    samples = _segments(record_store.samples(name, max(min(_MOST_POINTS, _MOST_LEAGUE_VALUES // teams), 10)))
+    samples = _segments(record_store.samples(name, max(min(_MAX_POINTS, _MAX_LEAGUE_VALUES // teams), 10)))
     points = [
         {"index": s["end"], "time": s["end_time"], "estimates": s.get("recent", {}), "evidence": s["evidence_ratio"]}
         for s in samples
@@ -45,26 +56,24 @@ def watched(summary: StreamSummary, record_store: RecordStore, most_segments: in
 
 
 def standing(entries: Sequence[Entry]) -> list[View]:
-    """Each changepoint as its revisions leave it, oldest first. It keeps its id and the time it was raised."""
+    """Merges revisions into their changepoints, oldest first. Each keeps its id and the time when it was raised."""
     changes: dict[str, View] = {}
     for alert in alerts(entries):
         if alert["type"] == "changepoint":
             changes[alert["id"]] = {**alert, "revised": False, "withdrawn": None, "ended": None}
             changes[alert["id"]]["open"] = signal_of(alert["signals"]).alerts_end
         elif change := changes.get(alert["revises"]):
-            later = {name: value for name, value in alert.items() if name in _REVISED}
+            later = {name: value for name, value in alert.items() if name in _REVISED_FIELDS}
             closing = alert["withdrawn"] or alert.get("ended")
-            # A later word shows more, unless the start has left its view. Who took part stays with the summary.
+            # A revision's evidence covers more, so it is used unless it no longer reaches back to the change.
+            # An ending keeps the earlier parties, to match the summary that stays on show.
             if "evidence" in alert and alert["evidence"]["indices"][0] < change["index"]:
                 earlier = change.get("evidence", {}) if closing else {}
-                change["evidence"] = alert["evidence"] | {name: earlier[name] for name in _WHO if name in earlier}
+                change["evidence"] = alert["evidence"] | {key: earlier[key] for key in _PARTY_FIELDS if key in earlier}
             if closing:
                 change["withdrawn" if alert["withdrawn"] else "ended"] = alert["summary"]
-                change |= {
-                    "open": False,
-                    "closed_time": alert["detected_time"],
-                    "closed_index": alert["detected_index"],
-                }
+                change["open"] = False
+                change |= {"closed_time": alert["detected_time"], "closed_index": alert["detected_index"]}
                 change |= {"rarity": alert["rarity"]} if alert.get("ended") and "rarity" in alert else {}
             else:
                 change |= {**later, "revised": True}
@@ -74,14 +83,14 @@ def standing(entries: Sequence[Entry]) -> list[View]:
 def changes_of(
     record_store: RecordStore, wanted: AlertFilter, cursor: int | None, most: int
 ) -> tuple[list[View], int | None]:
-    """Newest first, and the cursor of the next page."""
+    """Returns a page of changes with their revisions merged in, newest first, and the cursor of the next page."""
     raised = record_store.alerts(wanted, cursor, most + 1)
     changes = [change for entry in raised[:most] for change in standing(record_store.alert(entry.record["id"]))]
     return changes, raised[most - 1].number if len(raised) > most else None
 
 
-def foremost(changes: Sequence[View]) -> list[View]:
-    """The changes of a few incidents: those that are open, and then the rarest. The latest is always among them."""
+def top_incidents(changes: Sequence[View]) -> list[View]:
+    """Returns the main changes of a few incidents: open ones first, then the rarest. The latest is always included."""
     incidents: dict[str, list[View]] = {}
     for change in (change for change in changes if not change["withdrawn"]):
         incidents.setdefault(change["incident"], []).append(change)
@@ -91,12 +100,13 @@ def foremost(changes: Sequence[View]) -> list[View]:
         return change["open"], rarity.get("seconds") or rarity.get("events", 0)
 
     groups = [sorted(own, key=weight, reverse=True) for own in incidents.values()]
-    ranked = sorted(groups, key=lambda own: weight(own[0]), reverse=True)[:_INCIDENTS]
+    ranked = sorted(groups, key=lambda own: weight(own[0]), reverse=True)[:_MAX_TOP_INCIDENTS]
     ranked = ranked if not groups or groups[0] in ranked else [*ranked[:-1], groups[0]]
-    return [brief(change) | {"of": len(own)} for own in ranked for change in own[:_OF_EACH]]
+    return [brief(change) | {"of": len(own)} for own in ranked for change in own[:_MAX_CHANGES_PER_INCIDENT]]
 
 
 def brief(change: View) -> View:
+    """Returns a change without its estimates and evidence, for a list."""
     return {name: value for name, value in change.items() if name not in ("before", "after", "evidence")}
 
 
@@ -105,12 +115,12 @@ def without_estimates(change: View) -> View:
 
 
 def drawable(view: View, with_evidence: bool = False) -> View:
-    """With words for the parameters, and only the strongest teams and those that drove a change."""
+    """Prepares a view for the browser: adds parameter labels, and keeps only the strongest teams and the drivers."""
     drivers = {driver["name"] for change in view["changes"] for driver in change["drivers"]}
 
     def trimmed(segment: View) -> View:
         teams = segment["estimates"].get("strengths", {})
-        kept = {name: teams[name] for rank, name in enumerate(teams) if rank < _MOST_TEAMS or name in drivers}
+        kept = {name: teams[name] for rank, name in enumerate(teams) if rank < _MAX_TEAMS or name in drivers}
         # A list, since JavaScript would put names that are numbers first.
         ranked = [{"name": name, **estimate} for name, estimate in kept.items()]
         return {**segment, "estimates": parameters(segment["estimates"]), "teams": ranked, "team_count": len(teams)}
@@ -124,7 +134,10 @@ def _segments(entries: Sequence[Entry]) -> list[Segment]:
 
 
 def _chain(closed: list[Segment], current: Segment | None) -> list[Segment]:
-    """A revision leaves records behind whose bounds are no longer changepoints. Going back from the end skips them."""
+    """Returns the segments that lead up to `current`, oldest first.
+
+    A revision leaves behind records whose bounds are no longer changepoints. Walking back from the end skips them.
+    """
     ending = {segment["end"]: segment for segment in closed if segment["start"] < segment["end"]}
     chain = [current] if current else []
     while chain and chain[-1]["start"] in ending:

@@ -1,1 +1,1 @@
-"""What a user may set, and what it means to the connectors."""
+"""The settings, and their conversion to the values that connectors take."""

@@ -1,4 +1,4 @@
-"""Every setting, once. A field is a flag, a SHIFTWATCH_ variable and a key of the TOML file, in that precedence."""
+"""Defines every setting. Each field is a flag, a SHIFTWATCH_ variable and a TOML key, in that order of precedence."""
 
 import json
 import tomllib
@@ -25,8 +25,8 @@ Item = TypeVar("Item")
 Chosen = TypeVar("Chosen", bound="Settings")
 
 
-def _listed(value: object) -> object:
-    """A variable holds one value, or several as a JSON array."""
+def _parse_list(value: object) -> object:
+    """Parses a repeatable setting: one value, a JSON array in a variable, or a TOML table of NAME=VALUE pairs."""
     if isinstance(value, dict):
         return [f"{name}={item}" for name, item in value.items()]
     if isinstance(value, str):
@@ -34,17 +34,16 @@ def _listed(value: object) -> object:
     return value
 
 
-def _with_commas(value: object) -> object:
-    listed = _listed(value)
-    return (
-        sorted({part.strip() for item in listed for part in str(item).split(",")})
-        if isinstance(listed, list)
-        else listed
-    )
+def _parse_comma_list(value: object) -> object:
+    """Like `_parse_list`, but also splits at commas. The result is sorted and has no duplicates."""
+    listed = _parse_list(value)
+    if not isinstance(listed, list):
+        return listed
+    return sorted({part.strip() for item in listed for part in str(item).split(",")})
 
 
-def _counted(value: object) -> object:
-    """Takes 10,000,000 and 1e7 too."""
+def _parse_count(value: object) -> object:
+    """Lets a count be written as 10,000,000 or 1e7."""
     if isinstance(value, str):
         try:
             return float(value.replace(",", "")) if "e" in value.lower() else value.replace(",", "")
@@ -53,19 +52,24 @@ def _counted(value: object) -> object:
     return value
 
 
-Several = Annotated[list[Item], BeforeValidator(_listed)]
-Count = Annotated[int, Field(ge=1, le=MOST_EVENTS), BeforeValidator(_counted)]
+Several = Annotated[list[Item], BeforeValidator(_parse_list)]
+Count = Annotated[int, Field(ge=1, le=MOST_EVENTS), BeforeValidator(_parse_count)]
 
 
 def option(default: Any, metavar: str, text: str, **checks: Any) -> Any:
+    """Declares a setting. `text` is its help, and an empty `metavar` makes it a flag without a value."""
     return Field(default, description=text, json_schema_extra={"metavar": metavar}, **checks)
 
 
 class Settings(BaseModel):
+    """The base of every command's settings."""
+
     model_config = ConfigDict(frozen=True, defer_build=True, allow_inf_nan=False, hide_input_in_errors=True)
 
 
 class InputSettings(Settings):
+    """The settings of every command that reads events."""
+
     model: ModelName | None = option(
         None, "NAME", "tree, directed or bradley-terry. Default: directed for edges, bradley-terry for matches."
     )
@@ -107,11 +111,15 @@ class InputSettings(Settings):
 
 
 class FitSettings(InputSettings):
+    """The settings of `shiftwatch fit`."""
+
     method: str | None = option(None, "NAME", "mle (the default), snapshot or tail.")
     max_out_degree: Count | None = option(None, "N", "Drop every edge of a source with more than N edges.")
 
 
 class DetectSettings(FitSettings):
+    """The settings of `shiftwatch detect`."""
+
     method: str | None = option(
         None, "NAME", "dplr (the default), score, window, lr, nonparametric, wbs-glr, wbs-sst or wbs-mean."
     )
@@ -124,18 +132,22 @@ class DetectSettings(FitSettings):
 
 
 class KafkaSettings(Settings):
+    """The settings for connecting to Kafka."""
+
     kafka_option: Several[SecretStr] = option([], "NAME=VALUE", "A kafka-python setting, such as for TLS. Repeatable.")
     kafka_password: SecretStr | None = option(None, "SECRET", "The SASL password. Prefer the variable to the flag.")
 
 
 class MonitorSettings(KafkaSettings, InputSettings):
+    """The settings of a running monitor, whatever its source."""
+
     false_alarm_every: Annotated[int | str, BeforeValidator(partial(checked_span, fewest=100))] | None = option(
         None,
         "N",
         "Allow a stream one false alarm per N events, or per span of event time such as 30d. "
         "Default: 10,000,000 edges; for matches, a year.",
     )
-    signals: Annotated[list[SignalName], BeforeValidator(_with_commas)] = option(
+    signals: Annotated[list[SignalName], BeforeValidator(_parse_comma_list)] = option(
         sorted(SIGNAL_NAMES), "A,B", f"Watch only these: {', '.join(SIGNAL_NAMES)}. Default: all.", min_length=1
     )
     notify_rarer_than: Annotated[int | str, BeforeValidator(partial(checked_span, fewest=0))] | None = option(
@@ -181,12 +193,16 @@ class MonitorSettings(KafkaSettings, InputSettings):
 
 
 class InspectSettings(KafkaSettings, InputSettings):
+    """The settings of `shiftwatch inspect`."""
+
     schema_registry: SecretStr | None = option(
         None, "URL", "For Kafka values in a registry's framing: Avro, JSON or Protobuf."
     )
 
 
 class WatchSettings(MonitorSettings, InspectSettings):
+    """The settings of `shiftwatch watch`."""
+
     forecasts: Path | None = option(None, "FILE.csv", "Write the chances of each match, as they were before it.")
     follow: bool = option(False, "", "Keep reading the last file as it grows.")
     group: str | None = option(
@@ -199,10 +215,14 @@ class WatchSettings(MonitorSettings, InspectSettings):
 
 
 class ServeSettings(MonitorSettings):
+    """The settings of `shiftwatch serve`."""
+
     max_requests: Count = option(64, "N", "The most requests waiting to become durable. Past it, the answer is 429.")
 
 
 class SimulateSettings(KafkaSettings):
+    """The settings of `shiftwatch simulate`."""
+
     events: Count | None = option(None, "N", "How many. Default: 100,000 edges or 4,000 matches.", le=2 * 10**9)
     teams: int = option(20, "N", "The size of the league.", ge=2, le=10**6)
     set: Several[str] = option([], "NAME=VALUE", "A parameter to start with, such as delta=0.5. Repeatable.")
@@ -217,12 +237,16 @@ class SimulateSettings(KafkaSettings):
 
 
 def names(kind: type[Settings]) -> list[str]:
+    """Returns the settings' names as users write them, with underscores."""
     return [field.alias or name for name, field in kind.model_fields.items()]
 
 
 def load(kind: type[Chosen], flags: Mapping[str, object], variables: Mapping[str, str], config: Path | None) -> Chosen:
-    """One file may serve every command, so it may hold other commands' settings."""
-    layers = [(f"{config}: {{}}", _read(config))] if config else []
+    """Merges the TOML file, the variables and the flags, and validates the result. An error names the value's origin.
+
+    One file may serve every command, so the file may hold other commands' settings.
+    """
+    layers = [(f"{config}: {{}}", _read_config(config))] if config else []
     layers.append((PREFIX + "{}", {name: variables.get(PREFIX + name.upper()) or None for name in names(kind)}))
     layers.append(("--{}", dict(flags)))
     values, origins = {}, {}
@@ -241,7 +265,7 @@ def load(kind: type[Chosen], flags: Mapping[str, object], variables: Mapping[str
         raise InputError("; ".join(faults)) from None
 
 
-def _read(config: Path) -> dict[str, object]:
+def _read_config(config: Path) -> dict[str, object]:
     from difflib import get_close_matches
 
     try:
@@ -258,6 +282,7 @@ def _read(config: Path) -> dict[str, object]:
 
 
 def pairs(texts: list[str], flag: str) -> tuple[tuple[str, str], ...]:
+    """Splits each NAME=VALUE. `flag` names the option in the error message."""
     if not all("=" in text[1:] for text in texts):
         raise InputError(f"{flag} expects NAME=VALUE")
     return tuple((name.strip(), value.strip()) for name, _, value in (text.partition("=") for text in texts))

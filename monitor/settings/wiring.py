@@ -1,4 +1,4 @@
-"""From settings to the values that connectors take."""
+"""Converts settings to the values and objects that connectors take."""
 
 import codecs
 import unicodedata
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 
 def reading(settings: InputSettings) -> Reading:
+    """Checks the settings that say how input is read, and returns them as a `Reading`."""
     mapping = pairs(settings.map, "--map")
     for field, column in mapping:
         if not column and any(field in sides for sides in SIDES) and field != "winner":
@@ -54,6 +55,7 @@ def reading(settings: InputSettings) -> Reading:
 
 
 def _results(text: str) -> tuple[tuple[str, int], ...]:
+    """Parses --results into pairs of a lower-case word and its outcome."""
     meanings, given = {"first": 1, "draw": 0, "second": -1}, pairs(text.split(",") if text else [], "--results")
     if any(side not in meanings for side, _ in given) or len({word.lower() for _, word in given}) < len(given):
         raise InputError("--results expects first=A,second=B,draw=C, each with a word of its own")
@@ -75,6 +77,7 @@ def _aliases(texts: list[str]) -> tuple[tuple[str, str], ...]:
 
 
 def kafka_options(settings: KafkaSettings) -> dict[str, object]:
+    """Returns the Kafka client's options. Kafka's modules are imported only if an option is given."""
     given = dict(pairs([option.get_secret_value() for option in settings.kafka_option], "--kafka-option"))
     if settings.kafka_password:
         given["sasl_plain_password"] = settings.kafka_password.get_secret_value()
@@ -86,6 +89,7 @@ def kafka_options(settings: KafkaSettings) -> dict[str, object]:
 
 
 def registry(settings: InspectSettings, stop: Event | None) -> "SchemaRegistry | None":
+    """Returns the client for --schema-registry, if that is set."""
     if not settings.schema_registry:
         return None
     if not (url := settings.schema_registry.get_secret_value()).startswith(("http://", "https://")):
@@ -96,5 +100,6 @@ def registry(settings: InspectSettings, stop: Event | None) -> "SchemaRegistry |
 
 
 def sink(url: str, settings: MonitorSettings, link: Link, identity: str) -> Sink:
+    """Opens the sink at `url`. `link` gives an alert's URL, and `identity` identifies this monitor."""
     secret = settings.webhook_secret.get_secret_value() if settings.webhook_secret else None
     return open_sink(url, link, identity, kafka_options(settings), secret)

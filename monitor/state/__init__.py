@@ -1,1 +1,1 @@
-"""What is stored: checkpoints, the folder that holds them, and the history of records."""
+"""Stored state: checkpoints, their encoding and migrations, and the folder that holds them."""

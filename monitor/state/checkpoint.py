@@ -1,4 +1,4 @@
-"""What a checkpoint holds. The keys here, and in each `save` that a stream calls, are the stored format."""
+"""The contents of a checkpoint. The keys here, and those of each `save` that a stream calls, are the stored format."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,34 +14,35 @@ from shiftwatch.monitor.state.migrations import migrated, migrated_events
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """It is whole, with every stream; or it holds only the events since the one before."""
+    """Either a snapshot, which has `streams`, or a journal entry, which has the `events` since the last checkpoint."""
 
     settings: dict[str, Any]
     position: dict[str, Any]
     records: list[str]
-    """If whole, all that may not have been delivered. Otherwise those that are new."""
+    """In a snapshot, every record that may not have been delivered. In a journal entry, the new records."""
     streams: State | None = None
     events: pa.RecordBatch | None = None
     delivered: int = 0
-    """How many of the records before these have since been delivered."""
+    """How many earlier records have been delivered since the last checkpoint. Its stored key is `settled`."""
     format: int = serialization.FORMAT
-    """The one that it was stored in."""
+    """The format that the checkpoint was stored in."""
     version: str = serialization.VERSION
-    """The version of Shiftwatch that stored it."""
+    """The version of Shiftwatch that stored the checkpoint."""
 
     def packed(self) -> bytes:
         return self.frozen().packed(awaited=True)
 
     def frozen(self) -> serialization.Frozen:
+        """Captures the checkpoint as it is now, to be packed later."""
         tree = {"settings": self.settings, "position": self.position, "records": self.records}
         if self.events is None:
             return serialization.Frozen(tree | {"streams": self.streams})
-        return serialization.Frozen(
-            tree | {"events": _serialised(self.events).view(Immutable), "settled": self.delivered}
-        )
+        events = _serialised(self.events).view(Immutable)
+        return serialization.Frozen(tree | {"events": events, "settled": self.delivered})
 
     @staticmethod
     def unpacked(data: bytes) -> "Checkpoint":
+        """Decodes a checkpoint, and migrates it to the current format."""
         version = serialization.format_of(data)
         tree, events = migrated(serialization.unpack(data), version), None
         if "events" in tree:
@@ -54,7 +55,7 @@ class Checkpoint:
 
 
 def _serialised(events: pa.RecordBatch) -> Array:
-    """It is measured first, since a buffer that grows is copied again and again."""
+    """Returns the events in Arrow's IPC format. The size is measured first, to avoid copying a growing buffer."""
 
     def write(sink: pa.NativeFile) -> int:
         with pa.ipc.new_stream(sink, SCHEMA) as writer:

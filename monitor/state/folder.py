@@ -1,8 +1,8 @@
-"""Checkpoints in a folder.
+"""Stores checkpoints in a folder.
 
-Generation N is `snapshot-N`, a whole checkpoint, and `journal-N`, the changes since. Generation 0 has no snapshot.
-A journal ends where the next snapshot starts, so a damaged snapshot can be rebuilt from the generation before it.
-For the same reason a journal need not wait for its snapshot, which is written beside it.
+Generation N is the file `snapshot-N` and the file `journal-N`, which holds the checkpoints since that snapshot.
+Generation 0 has no snapshot. A journal ends where the next snapshot starts, so a damaged snapshot can be rebuilt from
+the generation before it. For the same reason, a journal can grow while its snapshot is still being written.
 """
 
 import fcntl
@@ -20,10 +20,13 @@ from shiftwatch.monitor.state.serialization import FORMAT, VERSION, Damaged, che
 
 log = logging.getLogger(__name__)
 
-_SYNCED_BYTES = 2**24
+_MAX_UNSYNCED_BYTES = 2**24
+"""Bytes of a snapshot written between syncs. Otherwise the journal's next sync would wait for the whole snapshot."""
 
 
 class Folder:
+    """The --state folder. It stays locked while open, so that only one process uses it."""
+
     def __init__(self, path: Path) -> None:
         self.path, self._generation, self._base = path, 0, 0
         try:
@@ -43,24 +46,25 @@ class Folder:
 
     @property
     def outdated(self) -> bool:
-        """Whether it is of an earlier format, or does not say which."""
+        """Whether the folder is of an earlier format, or does not state its format."""
         return int(self._marker["format"]) < FORMAT
 
     def mark_current(self) -> None:
         """Makes older versions refuse the folder. This must come before anything newer is written."""
         if self._marker != (marker := {"format": FORMAT, "version": VERSION}):
             with self._writing():
-                self._write(self.path / "format.json", json.dumps(marker).encode())
+                self._write_atomically(self.path / "format.json", json.dumps(marker).encode())
             self._marker = marker
 
     def load(self, repair: bool = True) -> list[bytes]:
-        """The newest whole checkpoint that is intact, if any, and the intact ones that follow it.
+        """Returns the newest intact snapshot, if any, and the intact journal entries that follow it.
 
-        Without `repair` it changes and logs nothing, and nothing may be appended afterwards.
+        With `repair`, a damaged journal is cut back to its last intact entry. Without, nothing is changed or logged,
+        and nothing may be appended afterwards.
         """
         generations = sorted({*self._numbers("snapshot"), *self._numbers("journal")}) or [0]
         for base in reversed(generations):
-            checkpoints, intact = _frames(self._file("snapshot", base))
+            checkpoints, intact = _read_checkpoints(self._file("snapshot", base))
             if base == 0 or (intact and checkpoints):
                 break
             if repair and not intact:
@@ -70,7 +74,7 @@ class Folder:
         self._base = base
         with self._writing():
             for self._generation in range(base, generations[-1] + 1):
-                changes, intact = _frames(journal := self._file("journal", self._generation))
+                changes, intact = _read_checkpoints(journal := self._file("journal", self._generation))
                 checkpoints += changes
                 if repair and not intact:
                     log.warning(f"{journal} is damaged or was cut short; going on from its last intact checkpoint.")
@@ -82,6 +86,7 @@ class Folder:
         return checkpoints
 
     def append(self, checkpoint: bytes) -> None:
+        """Appends an entry to the journal, and syncs it to disk. A failed write is undone."""
         journal = self._file("journal", self._generation)
         with self._writing(), journal.open("ab", buffering=0) as file:
             size, rest = file.tell(), memoryview(checkpoint)
@@ -93,15 +98,15 @@ class Folder:
                 file.truncate(size)
                 raise
             if not size:
-                self._sync()
+                self._sync_folder()
 
     def begin_generation(self) -> Callable[[bytes], None]:
-        """Returns what any thread may store the snapshot with: a whole checkpoint of what has been appended so far."""
+        """Starts a new journal. Returns a function with which any thread may store the snapshot that precedes it."""
         self._generation = generation = self._generation + 1
 
         def store(checkpoint: bytes) -> None:
             with self._writing():
-                self._write(self._file("snapshot", generation), checkpoint)
+                self._write_atomically(self._file("snapshot", generation), checkpoint)
                 self._remove(range(min(self._numbers("snapshot") + self._numbers("journal")), self._base))
             self._base = generation
 
@@ -117,21 +122,20 @@ class Folder:
             raise newer_format(self.path, marker["format"], marker["version"])
         return marker
 
-    def _write(self, target: Path, data: bytes) -> None:
+    def _write_atomically(self, target: Path, data: bytes) -> None:
         unfinished = self.path / "unfinished"
         try:
             with unfinished.open("wb") as file:
-                # A little at a time, or the journal's next sync would have to wait for all of it.
-                for at in range(0, len(data), _SYNCED_BYTES):
-                    file.write(memoryview(data)[at : at + _SYNCED_BYTES])
+                for at in range(0, len(data), _MAX_UNSYNCED_BYTES):
+                    file.write(memoryview(data)[at : at + _MAX_UNSYNCED_BYTES])
                     file.flush()
                     os.fsync(file.fileno())
             unfinished.replace(target)
         finally:
             unfinished.unlink(missing_ok=True)
-        self._sync()
+        self._sync_folder()
 
-    def _sync(self) -> None:
+    def _sync_folder(self) -> None:
         descriptor = os.open(self.path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
@@ -152,6 +156,7 @@ class Folder:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Turns a failed write into a message for the user."""
         try:
             yield
         except OSError as error:
@@ -159,8 +164,8 @@ class Folder:
             raise RunError(f"{fault}. The last checkpoint is intact; the same command resumes from it.") from None
 
 
-def _frames(file: Path) -> tuple[list[bytes], bool]:
-    """The checkpoints up to any damage, and whether there was none."""
+def _read_checkpoints(file: Path) -> tuple[list[bytes], bool]:
+    """Returns a file's checkpoints up to any damage, and whether the whole file is intact."""
     rest, frames = memoryview(file.read_bytes() if file.exists() else b""), []
     with suppress(Damaged):
         while rest:

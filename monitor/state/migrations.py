@@ -1,4 +1,9 @@
-"""From each stored format to the next. A step works on plain data, and knows no class that may since have changed."""
+"""Migrates stored state from each format to the next.
+
+A step works on plain data and uses no class, since classes change. The strings here are stored keys, which keep their
+old names: `ledger` is the event buffer, `watchers` are the detectors, `told` is the alert log, `claims` are its alerts,
+`roster` is the stream table and `awake` are the active streams.
+"""
 
 import sqlite3
 from collections.abc import Callable
@@ -11,30 +16,34 @@ from shiftwatch.core.units import NO_TIME
 
 
 def migrated(tree: State, version: int) -> State:
+    """Returns a checkpoint's tree in the current format, given the format `version` that it was stored in."""
     for step in _CHECKPOINT_STEPS[version - 1 :]:
         tree = step(tree)
     return tree
 
 
 def migrated_events(events: pa.RecordBatch, version: int) -> pa.RecordBatch:
+    """Returns a journal's events with the current columns. Format 1 had no margins."""
     if version == 1:
         return events.add_column(5, "margin", pa.array(np.full(len(events), np.nan, np.float32)))
     return events
 
 
 def migrate_history(database: sqlite3.Connection, version: int) -> None:
-    """The present tables exist by now. Format 1 notified people of the start of each incident, and of nothing else."""
+    """Migrates the record store, whose current tables must exist. Format 1 notified only of an incident's start."""
     if version == 1:
         opened = "SELECT id, json_extract(line, '$.incident'), 1e15, 0, 0 FROM records WHERE opens"
         database.execute(f"INSERT OR IGNORE INTO notices {opened}")
 
 
 def _checkpoint_to_2(tree: State) -> State:
+    """Format 1 had only the model signal, whose detector also held the stream's events."""
     tree["settings"]["signals"] = ["model"]
     return tree | ({"streams": [_stream(*stream) for stream in tree["streams"]]} if "streams" in tree else {})
 
 
 def _stream(name: str, model: str, old: State) -> State:
+    """Converts one stream from format 1 to format 2."""
     model_detector, intake = old["tracker"], old["intake"]
     detector = model_detector["detector"]
     if model_detector["latest"]:
@@ -57,7 +66,7 @@ def _stream(name: str, model: str, old: State) -> State:
         else None,
         "ledger": buffer,
         "watchers": {"model": {"scan": scan, **{key: model_detector[key] for key in ("start", "latest", "reported")}}},
-        "told": _told(old["publisher"], model_detector["latest"]),
+        "told": _alert_log(old["publisher"], model_detector["latest"]),
     }
 
 
@@ -66,16 +75,18 @@ def _names(old: State) -> State:
 
 
 def _buffer(old: State, **columns: str) -> State:
-    """Takes the columns given as new=old."""
+    """Converts a format 1 buffer, keeping the columns given as new=old."""
     used = old["end"] - old["first"]
     return old | {"columns": {new: old["columns"][name][:used] for new, name in columns.items() if old["columns"]}}
 
 
-def _named(array: Array, *fields: str) -> State:
+def _columns(array: Array, *fields: str) -> State:
+    """Splits an array along its last axis into named columns."""
     return {name: array[..., k] for k, name in enumerate(fields)}
 
 
 def _edges(old: State, broadcasts: State | None) -> tuple[State, State]:
+    """Splits a format 1 detector of edges into the event buffer's state and the scan's."""
     columns = {name: name for name in ("times", "degrees", "means", "scenarios")}
     edges, nodes = old["network"]["totals"].tolist()
     if broadcasts:
@@ -91,41 +102,42 @@ def _edges(old: State, broadcasts: State | None) -> tuple[State, State]:
         "rows": _buffer(old["rows"], sums="sums"),
         "bounds": list(old["bounds"].items()),
         "signals": {"place": old["places"], "statistics": old["statistics"], "dimensions": old["dimensions"]},
-        "gauges": _named(old["gauges"], "mean", "samples"),
+        "gauges": _columns(old["gauges"], "mean", "samples"),
     }
 
 
 def _matches(old: State) -> tuple[State, State]:
+    """Splits a format 1 detector of matches into the event buffer's state and the scan's."""
     buffer = {"events": _buffer(old["buffer"], **{n: n for n in ("first", "second", "outcomes", "home", "times")})}
     if columns := buffer["events"]["columns"]:
         columns["margins"] = np.full(len(columns["first"]), np.nan, np.float32)
         columns["keys"] = np.zeros(len(columns["first"]), np.uint64)
     forecasts, league = _buffer(old["buffer"], forecasts="forecasts", hindsight="hindsight"), old["league"][None]
-    forecasts["columns"] = {n: _named(column, "advantage", "log_nu") for n, column in forecasts["columns"].items()}
-    runs = _named(old["rivals"][:, 4:], "form", "run_score", "run_information", "run_length")
+    forecasts["columns"] = {n: _columns(column, "advantage", "log_nu") for n, column in forecasts["columns"].items()}
+    runs = _columns(old["rivals"][:, 4:], "form", "run_score", "run_information", "run_length")
     return buffer, {key: old[key] for key in ("now", "teams", "earliest", "cause", "former")} | {
         "forecasts": forecasts,
-        "beliefs": _named(old["beliefs"], "mean", "variance", "played"),
+        "beliefs": _columns(old["beliefs"], "mean", "variance", "played"),
         "rivals": {"wealth": old["rivals"][:, :4], **runs},
-        "league": {"wealth": old["sums"][None], **_named(league, "slope", "slope_information", "seen", "drawn")},
-        "noise": _named(league[:, 4:], "mean", "samples"),
+        "league": {"wealth": old["sums"][None], **_columns(league, "slope", "slope_information", "seen", "drawn")},
+        "noise": _columns(league[:, 4:], "mean", "samples"),
     }
 
 
-def _told(old: State, latest: State | None) -> State:
-    """Format 1 could revise only its latest changepoint, and the tracker forgot one that it withdrew."""
-    claims = []
+def _alert_log(old: State, latest: State | None) -> State:
+    """Builds the alert log. Format 1 could revise only its latest changepoint, and forgot one that it withdrew."""
+    alerts = []
     if old["latest"]:
         origin = latest["origin"] if latest else old["last_change"]["index"]
         low = latest["finding"]["position"]["low"] if latest else origin
-        claim = {"key": f"model {origin}", "low": low, "raised": origin, "open": bool(latest)}
-        claim |= {"watcher": "model", "subject": None, "change": old["last_change"], "closed_incident": False}
-        claims.append({"id": old["latest"], "incident": old["incident"], **claim})
-    return {"claims": claims, **{key: old[key] for key in ("changepoints", "last_change", "last_summary")}}
+        alert = {"key": f"model {origin}", "low": low, "raised": origin, "open": bool(latest)}
+        alert |= {"watcher": "model", "subject": None, "change": old["last_change"], "closed_incident": False}
+        alerts.append({"id": old["latest"], "incident": old["incident"], **alert})
+    return {"claims": alerts, **{key: old[key] for key in ("changepoints", "last_change", "last_summary")}}
 
 
 def _checkpoint_to_3(tree: State) -> State:
-    """Every stream was awake, and a scan kept its own sums, and gauged noise at three scales fewer."""
+    """In format 2 every stream was active, and a scan kept its own sums and measured noise at three fewer scales."""
     tree["settings"]["forget_after"] = None
     if "streams" not in tree:
         return tree
@@ -146,7 +158,7 @@ def _checkpoint_to_3(tree: State) -> State:
 
 
 def _checkpoint_to_4(tree: State) -> State:
-    """Journals held accepted events only, so they are replayed without limits."""
+    """Format 3's journals held only accepted events, so they are replayed without limits."""
     tree["settings"] |= {"max_streams": 10**15, "max_nodes": 2**30, "max_teams": 2**30}
     if "streams" not in tree:
         return tree
@@ -160,18 +172,18 @@ def _checkpoint_to_4(tree: State) -> State:
 
 
 def _date_last_edges(detectors: State) -> None:
-    """Busy accounts had no time for their last edge. The timeline has that of an edge shortly before."""
+    """Adds a time for each busy account's last edge, taken from the timeline's nearest earlier sample."""
     timeline = detectors.get("timeline", {"indices": [], "times": np.zeros(0, np.int64)})
     for slots in (detectors[name]["slots"] for name in ("targets", "sources") if name in detectors):
         slots["last_time"] = np.append(NO_TIME, timeline["times"])[np.searchsorted(timeline["indices"], slots["last"])]
 
 
-def _reopen_silenced(claims: list[State]) -> None:
-    """Turning a signal off marked its alerts as over and published nothing. Once reopened, they get their ending."""
-    passing = [claim for claim in claims if claim["watcher"] != "model" and not claim["closed_incident"]]
-    held_open = {claim["incident"] for claim in passing if claim["open"]}
-    for incident, claim in {claim["incident"]: claim for claim in passing}.items():
-        claim["open"] |= incident not in held_open
+def _reopen_silenced(alerts: list[State]) -> None:
+    """Reopens alerts that format 3 closed without a record when their signal was turned off, so they get an ending."""
+    passing = [alert for alert in alerts if alert["watcher"] != "model" and not alert["closed_incident"]]
+    held_open = {alert["incident"] for alert in passing if alert["open"]}
+    for incident, alert in {alert["incident"]: alert for alert in passing}.items():
+        alert["open"] |= incident not in held_open
 
 
 _CHECKPOINT_STEPS: list[Callable[[State], State]] = [_checkpoint_to_2, _checkpoint_to_3, _checkpoint_to_4]

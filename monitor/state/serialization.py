@@ -1,6 +1,6 @@
-"""A checkpoint as bytes: a format version, a checksum, a JSON tree, and the arrays that it refers to.
+"""Encodes a checkpoint as bytes: a format version, a checksum, a JSON tree, and the arrays that the tree refers to.
 
-It takes only plain data, so nothing read from a checkpoint is ever run.
+Only plain data is encoded, so nothing read from a checkpoint is ever executed.
 """
 
 import json
@@ -17,10 +17,12 @@ from shiftwatch.connectors.errors import InputError
 from shiftwatch.core.native.arrays import Array, Immutable
 
 FORMAT = 4
+"""The stored format that this version writes. `migrations.py` has a step from each earlier one."""
 VERSION = version("shiftwatch")
 _EARLY_VERSION = "0.1.0"
-"""What the releases that wrote formats 1 to 3 called themselves. Their state does not name it."""
+"""The version of the releases that wrote formats 1 to 3, whose state does not name a version."""
 _FIRST_NAMED_FORMAT = 4
+"""The first format that names the version that wrote it."""
 _MAGIC = b"SHFW"
 _HEADER = struct.Struct("<4sIQQI")
 """Magic, format, the sizes of the body and of its JSON, and a CRC-32 of all but itself.
@@ -28,37 +30,43 @@ _HEADER = struct.Struct("<4sIQQI")
 The body is the version that wrote it, as a length byte and ASCII, and then the JSON and the arrays, compressed. Every
 later format must keep the header and the version where they are, so that this release can say why it refuses one.
 """
-_PIECE = 2**23
+_CHUNK_BYTES = 2**23
+"""Bytes of an array that are given to the compressor in one call."""
 
 
 class Damaged(Exception):
+    """The bytes are not an intact checkpoint."""
+
     pass
 
 
 def newer_format(where: object, found: int, writer: str | None = None) -> InputError:
+    """Returns the error for state whose format `found` is newer than this version reads."""
     wanted = f" from {VERSION} to {writer}, which wrote the state, or later" if writer else f" from {VERSION}"
-    return InputError(
-        f"{where} is in state format {found}, but this Shiftwatch reads up to {FORMAT}; upgrade it{wanted}"
-    )
+    problem = f"{where} is in state format {found}, but this Shiftwatch reads up to {FORMAT}"
+    return InputError(f"{problem}; upgrade it{wanted}")
 
 
 class Frozen:
-    """A value as it was when this was made. That is quick, and packing it is left for later."""
+    """A copy of a value, to be packed later. Making the copy is quick, and compressing it is not."""
 
     def __init__(self, value: Any) -> None:
         self._arrays: list[Array] = []
-        self._tree = _tree(value, self._arrays)
+        self._tree = _to_tree(value, self._arrays)
 
     def packed(self, awaited: bool = False) -> bytes:
-        """Once only: each array is let go as it is packed. One that is large and `awaited` takes two cores."""
-        threads = 2 * (awaited and sum(array.nbytes for array in self._arrays) > _PIECE)
+        """Compresses the value. Call this only once, since each array is released as it is packed.
+
+        `awaited` means that the run loop is waiting for the result. A large value then uses two threads.
+        """
+        threads = 2 * (awaited and sum(array.nbytes for array in self._arrays) > _CHUNK_BYTES)
         tree = json.dumps(self._tree).encode()
         compressor = zstandard.ZstdCompressor(level=1, threads=threads).compressobj()
         pieces = [bytes([len(VERSION)]), VERSION.encode(), compressor.compress(tree)]
         self._arrays.reverse()
         while self._arrays:
             data = np.ascontiguousarray(self._arrays.pop()).reshape(-1).view(np.uint8).data
-            pieces += (compressor.compress(data[at : at + _PIECE]) for at in range(0, len(data), _PIECE))
+            pieces += (compressor.compress(data[at : at + _CHUNK_BYTES]) for at in range(0, len(data), _CHUNK_BYTES))
         pieces.append(compressor.flush())
         head = _HEADER.pack(_MAGIC, FORMAT, sum(map(len, pieces)), len(tree), 0)[:-4]
         checksum = reduce(lambda total, piece: zlib.crc32(piece, total), pieces, zlib.crc32(head))
@@ -70,7 +78,7 @@ def pack(value: Any) -> bytes:
 
 
 def checked_size(data: memoryview) -> int:
-    """The size of the intact checkpoint that `data` starts with."""
+    """Returns the size of the checkpoint that `data` starts with. Raises if it is damaged or too new."""
     if len(data) < _HEADER.size:
         raise Damaged
     magic, found, size, _, checksum = _HEADER.unpack_from(data)
@@ -86,7 +94,7 @@ def unpack(data: bytes) -> Any:
     checked_size(memoryview(data))
     start = _HEADER.size + (1 + data[_HEADER.size] if format_of(data) >= _FIRST_NAMED_FORMAT else 0)
     with zstandard.ZstdDecompressor().stream_reader(memoryview(data)[start:]) as body:
-        return _value(json.loads(body.read(_HEADER.unpack_from(data)[3])), body)
+        return _from_tree(json.loads(body.read(_HEADER.unpack_from(data)[3])), body)
 
 
 def format_of(data: bytes | memoryview) -> int:
@@ -94,25 +102,26 @@ def format_of(data: bytes | memoryview) -> int:
 
 
 def version_of(data: bytes | memoryview) -> str:
-    """The version of Shiftwatch that packed it."""
+    """Returns the version of Shiftwatch that packed `data`."""
     if format_of(data) < _FIRST_NAMED_FORMAT:
         return _EARLY_VERSION
     return bytes(data[_HEADER.size + 1 : _HEADER.size + 1 + data[_HEADER.size]]).decode("ascii", "replace")
 
 
-def _tree(value: Any, arrays: list[Array]) -> Any:
+def _to_tree(value: Any, arrays: list[Array]) -> Any:
+    """Returns a value as JSON data. Each array is replaced by its type and shape, and is appended to `arrays`."""
     if isinstance(value, np.ndarray):
         arrays.append(value if isinstance(value, Immutable) else value.copy())
         return {"array": [value.dtype.str, value.shape]}
     if isinstance(value, dict):
-        return {"pairs": [[_tree(key, arrays), _tree(item, arrays)] for key, item in value.items()]}
+        return {"pairs": [[_to_tree(key, arrays), _to_tree(item, arrays)] for key, item in value.items()]}
     if isinstance(value, list | tuple):
-        return [_tree(item, arrays) for item in value]
+        return [_to_tree(item, arrays) for item in value]
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _value(tree: Any, body: Any) -> Any:
-    """Arrays follow in the order of the tree."""
+def _from_tree(tree: Any, body: Any) -> Any:
+    """The inverse of `_to_tree`. Reads the arrays from `body`, in the order in which the tree names them."""
     match tree:
         case {"array": [dtype, shape]}:
             array = np.empty(shape, dtype)
@@ -122,10 +131,10 @@ def _value(tree: Any, body: Any) -> Any:
                 raise Damaged
             return array
         case {"pairs": pairs}:
-            return {key: _value(item, body) for key, item in pairs}
+            return {key: _from_tree(item, body) for key, item in pairs}
         case {"value": [_, inner]} | {"tuple": inner}:
             # Format 1 tagged these.
-            return _value(inner, body)
+            return _from_tree(inner, body)
         case list():
-            return [_value(item, body) for item in tree]
+            return [_from_tree(item, body) for item in tree]
     return tree

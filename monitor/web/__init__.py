@@ -1,1 +1,1 @@
-"""HTTP and the dashboard."""
+"""The HTTP server: the API, the probes, the metrics and the dashboard."""

@@ -1,4 +1,4 @@
-"""The read API."""
+"""The routes under /v1 that read streams, alerts and status."""
 
 from dataclasses import replace
 from functools import lru_cache
@@ -16,9 +16,10 @@ from shiftwatch.monitor.report import views
 from shiftwatch.monitor.runtime.limits import limits
 from shiftwatch.monitor.runtime.service import Service
 
-# The front page picks its incidents from so many of the latest alerts.
-_RANKED = 200
-_MOST_FAILURES_LISTED = 100
+_MAX_RANKED_ALERTS = 200
+"""The latest alerts, from which the front page picks its incidents."""
+_MAX_LISTED_FAILURES = 100
+"""Failed detectors that /v1/status lists."""
 Limit = Annotated[int, Query(ge=1, le=1000)]
 Cursor = Annotated[int | None, Query(ge=0, lt=2**62, description="The `next` of the page before.")]
 
@@ -33,10 +34,11 @@ def _alert_filter(
     return AlertFilter(stream, signal, name, None if span is None else Span.of(span))
 
 
-Wanted = Annotated[AlertFilter, Depends(_alert_filter)]
+FilterQuery = Annotated[AlertFilter, Depends(_alert_filter)]
 
 
 def router(service: Service) -> APIRouter:
+    """Builds the routes. Their docstrings are published in the OpenAPI description."""
     routes, stream_index = APIRouter(prefix="/v1"), service.stream_index
 
     @routes.get("/streams")
@@ -62,7 +64,7 @@ def router(service: Service) -> APIRouter:
         return {"stream": name, "first": first, "second": second, "neutral": neutral, **chances}
 
     @routes.get("/alerts")
-    def list_alerts(limit: Limit = 100, cursor: Cursor = None, *, wanted: Wanted) -> JSONResponse:
+    def list_alerts(limit: Limit = 100, cursor: Cursor = None, *, wanted: FilterQuery) -> JSONResponse:
         """Changepoint and revision records, newest first."""
         entries = service.archive.alerts(wanted, cursor, limit + 1)
         following = entries[limit - 1].number if len(entries) > limit else None
@@ -87,12 +89,12 @@ def router(service: Service) -> APIRouter:
             "rejected": service.stats.rejected,
             "misread": service.stats.misread,
             "doubts": list(service.stats.doubts),
-            "failed_detectors": service.failed_detectors[:_MOST_FAILURES_LISTED],
+            "failed_detectors": service.failed_detectors[:_MAX_LISTED_FAILURES],
             "sinks": sinks,
             "limits": {limit.name: rounded(limit.used) for limit in limits(service)},
         }
 
-    # What follows is shaped for the dashboard, and is no part of the public API.
+    # The routes below serve the dashboard, and are not part of the public API.
 
     @routes.get("/_stream", include_in_schema=False)
     def draw_stream(name: str) -> JSONResponse:
@@ -108,17 +110,17 @@ def router(service: Service) -> APIRouter:
             for shown in stream_index.overviews(names)
         ]
         latest = service.archive.alerts(AlertFilter(), None, 1)
-        return JSONResponse(
-            {"streams": streams, "total": total, "incidents": foremost(latest[0].number if latest else 0)}
-        )
+        incidents = top_incidents(latest[0].number if latest else 0)
+        return JSONResponse({"streams": streams, "total": total, "incidents": incidents})
 
     @lru_cache(maxsize=1)
-    def foremost(latest: int) -> list[View]:
-        """They change only with the latest alert."""
-        return views.foremost(views.changes_of(service.archive, AlertFilter(raised=True), latest + 1, _RANKED)[0])
+    def top_incidents(latest: int) -> list[View]:
+        """Cached by the number of the latest alert, since the incidents change only when that does."""
+        changes, _ = views.changes_of(service.archive, AlertFilter(raised=True), latest + 1, _MAX_RANKED_ALERTS)
+        return views.top_incidents(changes)
 
     @routes.get("/_feed", include_in_schema=False)
-    def draw_feed(limit: Limit = 100, cursor: Cursor = None, *, wanted: Wanted) -> JSONResponse:
+    def draw_feed(limit: Limit = 100, cursor: Cursor = None, *, wanted: FilterQuery) -> JSONResponse:
         changes, following = views.changes_of(service.archive, replace(wanted, raised=True), cursor, limit)
         filters = {value: label for signal in signals().values() for value, label in signal.filters.items()}
         return JSONResponse({"changes": list(map(views.brief, changes)), "next": following, "signals": filters})

@@ -21,12 +21,13 @@ from shiftwatch.monitor.web.guard import Guard
 
 log = logging.getLogger(__name__)
 
-# Longer than any compile or restore.
 _STUCK_SECONDS = 600
+"""Time without a heartbeat from the run loop after which /healthz fails. It is longer than any compile or restore."""
 _STATIC = Path(__file__).parent / "static"
 
 
 def application(service: Service, inbox: Inbox | None, loopback: bool) -> ASGIApp:
+    """Builds the application. With an `inbox` it takes events too. `loopback` is whether it listens on loopback."""
     app = FastAPI(title="Shiftwatch", version=version("shiftwatch"), docs_url=None, redoc_url=None)
     registry = metrics.registry(service)
     app.include_router(api.router(service))

@@ -1,4 +1,4 @@
-"""Who may ask: the bearer token, and the rules that keep other sites' pages out."""
+"""Access control: the bearer token, and the checks that keep out other sites' pages."""
 
 import hmac
 import ipaddress
@@ -11,7 +11,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from shiftwatch.monitor.settings.options import MonitorSettings
 
-_HEADERS = {
+_SECURITY_HEADERS = {
     # Plotly styles its charts inline.
     "content-security-policy": "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; "
     "connect-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
@@ -21,6 +21,8 @@ _HEADERS = {
 
 
 class Guard:
+    """ASGI middleware that checks each request under /v1, and adds security headers to every response."""
+
     def __init__(self, app: ASGIApp, settings: MonitorSettings, loopback: bool) -> None:
         self.app, self.loopback = app, loopback
         self.token = settings.token.get_secret_value().encode() if settings.token else b""
@@ -29,7 +31,7 @@ class Guard:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                MutableHeaders(scope=message).update(_HEADERS)
+                MutableHeaders(scope=message).update(_SECURITY_HEADERS)
             await send(message)
 
         refusal = self._refusal(scope["method"], Headers(scope=scope)) if scope["path"].startswith("/v1") else None
@@ -43,12 +45,12 @@ class Guard:
             scheme, _, given = headers.get("authorization", "").partition(" ")
             if not (hmac.compare_digest(given.strip().encode("latin-1"), self.token) and scheme.lower() == "bearer"):
                 return JSONResponse({"detail": "This needs the bearer token."}, 401, {"www-authenticate": "Bearer"})
-        elif self.loopback and not self._is_ours(host):
-            # A site can point its own name at loopback, and so become our origin.
+        elif self.loopback and not self._is_known_host(host):
+            # DNS rebinding: a site can point its own name at loopback, and so pass as the same origin.
             return JSONResponse({"detail": "This host name is not known here; give it in --public-url."}, 403)
         return None
 
-    def _is_ours(self, host: str) -> bool:
+    def _is_known_host(self, host: str) -> bool:
         with suppress(ValueError):
             name = urlsplit(f"//{host}").hostname or ""
             return name in ("localhost", self.public_host) or ipaddress.ip_address(name).is_loopback

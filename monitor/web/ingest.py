@@ -1,4 +1,4 @@
-"""POST /v1/events."""
+"""The route POST /v1/events, which takes events and answers once they are durable."""
 
 import asyncio
 from typing import Any
@@ -11,11 +11,15 @@ from shiftwatch.connectors.wire.events import Edge, Match, Win
 from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.settings.options import ServeSettings
 
-_MOST_ERRORS = 1000
-_UPLOAD_SECONDS = 60
+_MAX_LISTED_ERRORS = 1000
+"""Rejected events that one response describes."""
+_MAX_UPLOAD_SECONDS = 60
+"""Time for a request's body to arrive, so that a stalled client does not keep one of the --max-requests places."""
 
 
 class EventError(BaseModel):
+    """The reason why one event was rejected."""
+
     index: int = Field(description="The event's place in the array, or its line, from 0.")
     reason: str
     message: str
@@ -27,10 +31,10 @@ class Receipt(BaseModel):
     accepted: int
     rejected: int
     skipped: dict[str, int] = Field(description="Events left out by rule, such as repeats of an id.")
-    errors: list[EventError] = Field(description=f"The first {_MOST_ERRORS:,}.")
+    errors: list[EventError] = Field(description=f"The first {_MAX_LISTED_ERRORS:,}.")
 
 
-def _description() -> dict[str, Any]:
+def _openapi_request_body() -> dict[str, Any]:
     event = {"anyOf": [TypeAdapter(kind).json_schema() for kind in (Edge, Win, Match)]}
     content = {
         "application/json": {"schema": {"anyOf": [event, {"type": "array", "items": event}]}},
@@ -49,7 +53,7 @@ def router(service: Service, inbox: Inbox) -> APIRouter:
         503: {"description": "The monitor is stopping. Send again, with ids so that nothing counts twice."},
     }
 
-    @routes.post("/v1/events", openapi_extra=_description(), responses=replies)
+    @routes.post("/v1/events", openapi_extra=_openapi_request_body(), responses=replies)
     async def send_events(request: Request, response: Response) -> Receipt:
         """One event, a JSON array of them, or JSON Lines. The good ones are kept even if others are rejected."""
         nonlocal waiting
@@ -59,13 +63,13 @@ def router(service: Service, inbox: Inbox) -> APIRouter:
             raise HTTPException(429, f"Try again shortly: {limit}.", {"retry-after": "1"})
         waiting += 1
         try:
-            body = await asyncio.wait_for(_body(request, settings.max_record_bytes), _UPLOAD_SECONDS)
+            body = await asyncio.wait_for(_read_body(request, settings.max_record_bytes), _MAX_UPLOAD_SECONDS)
             durable = asyncio.wrap_future(inbox.submit(body))
             while not (await asyncio.wait([durable], timeout=0.5))[0]:
                 if service.stop.is_set():
                     raise HTTPException(503, "The monitor is stopping.", {"retry-after": "5"})
         except TimeoutError:
-            raise HTTPException(408, f"The body did not arrive within {_UPLOAD_SECONDS} s.") from None
+            raise HTTPException(408, f"The body did not arrive within {_MAX_UPLOAD_SECONDS} s.") from None
         except HTTPException as refusal:
             if refusal.status_code == 413:
                 service.stats.refuse("too_large")
@@ -73,7 +77,7 @@ def router(service: Service, inbox: Inbox) -> APIRouter:
         finally:
             waiting -= 1
         receipt = durable.result()
-        rejects = sorted(receipt.rejects, key=lambda reject: reject.item)[:_MOST_ERRORS]
+        rejects = sorted(receipt.rejects, key=lambda reject: reject.item)[:_MAX_LISTED_ERRORS]
         errors = [EventError(index=max(r.item - 1, 0), reason=r.reason, message=r.message) for r in rejects]
         response.status_code = 400 if rejects and not (receipt.accepted or receipt.skipped) else 200
         return Receipt(accepted=receipt.accepted, rejected=len(receipt.rejects), skipped=receipt.skipped, errors=errors)
@@ -81,7 +85,8 @@ def router(service: Service, inbox: Inbox) -> APIRouter:
     return routes
 
 
-async def _body(request: Request, limit: int) -> bytes:
+async def _read_body(request: Request, limit: int) -> bytes:
+    """Reads a request's body. Refuses one that is compressed or is larger than `limit` bytes."""
     too_large = HTTPException(413, f"The body is larger than the limit of {limit:,} bytes (--max-record-bytes).")
     if request.headers.get("content-encoding", "identity") != "identity":
         raise HTTPException(415, "Compressed bodies are not read.")

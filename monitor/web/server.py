@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 class Listener:
-    """Binds at once, so that a bad address stops the monitor before it has touched anything."""
+    """The HTTP server. It binds when created, so that a bad address stops the monitor before any state is touched."""
 
     def __init__(self, settings: MonitorSettings) -> None:
         found = re.fullmatch(r"\[?(.*?)\]?:(\d{1,5})", settings.listen or DEFAULT_LISTEN)
@@ -30,11 +30,8 @@ class Listener:
         try:
             family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
             ip = ipaddress.ip_address(address[0])
-            if not (
-                ip.is_loopback
-                or (settings.token and settings.token.get_secret_value())
-                or settings.allow_unauthenticated
-            ):
+            has_token = settings.token and settings.token.get_secret_value()
+            if not (ip.is_loopback or has_token or settings.allow_unauthenticated):
                 raise InputError(
                     f"{host} can be reached from other machines. Set SHIFTWATCH_TOKEN, or pass --allow-unauthenticated."
                 )
@@ -65,6 +62,7 @@ class Listener:
 
 
 def _bound(host: str, port: int, family: socket.AddressFamily, any_port: bool) -> socket.socket:
+    """Returns a listening socket. With `any_port`, falls back to a free port if `port` is taken."""
     try:
         bound = socket.create_server((host, port), family=family, backlog=1024)
     except OSError as error:

@@ -1,4 +1,4 @@
-// An alert: in a list, and with its evidence.
+// Draws an alert, as an entry in a list or in full with its evidence.
 "use strict";
 
 function rarityWords({ events, seconds }) {
@@ -95,7 +95,7 @@ function statusTile(change) {
   return change.open ? tile("Has it ended?", el("span.bad", null, "Still going on"), "A word follows when it is over") : tile("Has it ended?", "No end seen", "It counts as a lasting change");
 }
 
-// Returns a function that draws an alert, from what was kept with it, into `root`.
+// Returns a function that draws an alert's stored evidence into `root`.
 function alertSection(root) {
   const [head, picture, rest] = [0, 1, 2].map(() => el("div.stack"));
   root.append(head, picture, rest);

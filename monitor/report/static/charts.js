@@ -1,15 +1,15 @@
-// What all charts share, and those of the model. Each function returns what Plotly.react takes.
+// Helpers for all charts, and the charts of the model. A chart function returns [traces, layout] for Plotly.react.
 "use strict";
 
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
-// Plotly reads a little HTML in its labels.
+// Plotly interprets some HTML in labels, so text must be escaped.
 const escaped = (text) => text.replace(/[&<>%]/g, (c) => `&#${c.charCodeAt(0)};`);
 const label = (text) => escaped(text.length > 24 ? `${text.slice(0, 23)}…` : text);
 const wrapped = (text) => text.slice(0, 240).match(/.{1,44}(?:\s|$)|.{44}/gs).map(escaped).join("<br>");
 const narrow = () => matchMedia("(max-width: 640px)").matches;
 const DASHES = ["solid", "dash", "dot", "dashdot", "longdash", "longdashdot"];
 
-// Event time where every segment has one; otherwise the count of events.
+// The x axis is event time if every segment has a time, and otherwise the event index.
 function axisOf(view) {
   const timed = view.segments.every((segment) => segment.start_time && segment.end_time);
   return { timed, x: (time, index) => (timed ? time?.replace("Z", "") : index) };
@@ -46,7 +46,7 @@ function timeLayout(view, yaxis, extra = {}) {
   return layout(xaxis, yaxis, { ...extra, shapes: [...shapes, ...(extra.shapes ?? [])] });
 }
 
-// One level per segment. `pick` gives a segment's estimate, or nothing.
+// Draws one level per segment. `pick` returns a segment's estimate, if it has one.
 function steps(view, pick, field) {
   const { x } = axisOf(view);
   const ends = view.segments.flatMap((s) => [[x(s.start_time, s.start), s], [x(s.end_time, s.end), s]]);
@@ -73,7 +73,7 @@ function signalChart(view, name) {
   return [[...band(low, high), local, level], timeLayout(view, yaxis)];
 }
 
-// A short segment can have a wild estimate or interval. It may leave the chart, rather than flatten the rest.
+// A short segment can have an extreme estimate or interval. That may fall outside the axis, so the rest stays readable.
 function readableRange(values, levels, bounds) {
   const sorted = values.filter((value) => value !== null).sort((a, b) => a - b);
   const [low, high] = [0.04, 0.96].map((share) => sorted[Math.round(share * (sorted.length - 1))]);
@@ -84,7 +84,7 @@ function readableRange(values, levels, bounds) {
   return [least - room, most + room];
 }
 
-// The teams behind the latest changes, and then the strongest.
+// Picks the teams that drove the latest changes, and then the strongest.
 function strengthChart(view) {
   const standing = view.changes.filter((change) => !change.withdrawn);
   const chosen = standing.filter((change) => change.id && change.id === view.chosen);
@@ -119,7 +119,7 @@ function degreeChart(envelope) {
   return [[...band(series(envelope.low, simulated), series(envelope.high, simulated)), observed], layout(axis("Degree"), axis("Accounts"))];
 }
 
-// Appends a card to `root`, and returns the place in it for a chart. `size` is true for a tall one, or "medium".
+// Appends a card to `root`, and returns the element for its chart. `size` is true for a tall chart, or "medium".
 function chartCard(root, title, note, size, ...more) {
   const chart = el(size ? `div.chart.${size === true ? "tall" : size}` : "div.chart", { role: "img", "aria-label": `Chart: ${title}` });
   root.append(el("section.card", null, el("div", null, el("h2", null, title), el("small", null, note)), chart, more));

@@ -1,4 +1,4 @@
-// Building elements and wording numbers. Text only ever enters the page as text nodes.
+// Helpers that build elements and format numbers. Text only ever enters the page as text nodes.
 "use strict";
 
 function el(tag, attributes, ...children) {
@@ -31,7 +31,7 @@ function table(header, rows) {
   return el("table", null, head, el("tbody", null, rows.map((row) => el("tr", null, cells(row)))));
 }
 
-// The form of a name says whether it is a Bluesky account, and leaves no room for anything else in the address.
+// A Bluesky account is recognised by the form of its name. The pattern is strict, so the name is safe to put in a URL.
 const BLUESKY = /did:plc:[a-z2-7]{24}|did:web:[a-z0-9.-]{2,252}[a-z0-9]|[a-z0-9-]{1,63}\.bsky\.social/;
 const named = (name) => (new RegExp(`^(?:${BLUESKY.source})$`).test(name) ? el("a", { href: `https://bsky.app/profile/${name}`, rel: "noreferrer" }, name) : name);
 const withProfiles = (text) => text.split(new RegExp(`(?<=^|\\s)(${BLUESKY.source})(?=[.,:;]?(?:\\s|$))`)).map((part, k) => (k % 2 ? named(part) : part));

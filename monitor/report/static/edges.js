@@ -1,4 +1,4 @@
-// What a stream of edges opens with: its volume, and who is on top and rising.
+// The top of the page for a stream of edges: its volume, and its top and rising accounts.
 "use strict";
 
 function accountTables(picture, kind) {

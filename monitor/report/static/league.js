@@ -1,4 +1,4 @@
-// What a league opens with: its table, its ratings over time, and a forecast for any two teams.
+// The top of a league's page: its table, its ratings over time, and a forecast for any two teams.
 "use strict";
 
 function movement({ move, places }) {
@@ -16,7 +16,7 @@ function leagueTable(picture) {
     scrolling("Ratings", table(["#", "Team", "Rating", "Form", "Move"], rows))];
 }
 
-// `ask` resolves to the chances of a win, a draw and a loss, or to why there are none.
+// `ask` resolves to the chances of a win, a draw and a loss, or to the reason why there is no forecast.
 function forecastCard(root, ask) {
   const teams = el("datalist", { id: `teams-${document.querySelectorAll("datalist").length}` });
   const [first, second] = [0, 1].map(() => el("input", { list: teams.id, autocomplete: "off" }));

@@ -1,4 +1,4 @@
-// The papers' model of a stream: its parameters, segments and diagnostics.
+// The section of a stream's page on its fitted model: parameters, segments and diagnostics.
 "use strict";
 
 const READINGS = {
@@ -43,7 +43,7 @@ function segmentCard(view) {
     el("small", null, "The stretches between changes, with 95% intervals."), scrolling("Segments", table(header, rows)));
 }
 
-// Each is a title, a note, the chart, and whether it is tall.
+// Each entry is a title, a note, the chart, and whether the chart is tall.
 function chartsOf(view) {
   const charts = [];
   if (view.model === "bradley-terry") charts.push(["Strengths by segment", "Zero is the average team. A lead of 1 wins 73% of the time.", strengthChart(view), true]);
@@ -74,7 +74,7 @@ function modelTiles(view) {
   ];
 }
 
-// Returns a function that draws a view into `root`. Its charts are drawn only once it is opened.
+// Returns a function that draws a view into `root`. The charts are drawn only once the section is opened.
 function modelSection(root, open) {
   const [tiles, charts, key, tables] = [el("div.tiles"), el("div.pair.wide"), el("p.muted"), el("div.stack")];
   const section = el("details.model", open ? { open: "" } : null,

@@ -1,4 +1,4 @@
-// The report: each stream's findings in words, and then its page.
+// Draws the standalone report: for each stream, its findings in words and then its page.
 "use strict";
 
 const report = JSON.parse(document.getElementById("data").textContent);

@@ -2,7 +2,7 @@
 "use strict";
 
 // Returns a function that draws a view into `root`, and may be called again with a newer one.
-// `ask` gives a league's forecasts. A page that is `live` links to its alerts, and keeps its model folded away.
+// `ask` gives a league's forecasts. A page that is `live` links to its alerts, and starts with the model collapsed.
 function streamPage(root, { live, ask }) {
   const [opening, changes] = [el("div.stack"), el("div.stack")];
   root.append(el("div.columns", null, opening, changes));

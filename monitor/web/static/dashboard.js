@@ -1,4 +1,4 @@
-// The live pages. Each builds its frame once, and returns the function that refreshes it.
+// The dashboard's pages. Each page function builds its elements once, and returns a function that refreshes them.
 "use strict";
 
 const REFRESH_MS = 1500;
@@ -9,7 +9,7 @@ const streamLink = (name) => el("a", { href: `/stream?${new URLSearchParams({ na
 
 class NeedsToken extends Error {}
 
-// For what does not exist, it resolves to null, or if that is to be `explained`, to the reason.
+// Fetches JSON from /v1. On status 400 or 404 it resolves to null, or with `explained`, to the server's message.
 async function get(path, parameters = {}, explained = false) {
   const token = sessionStorage.getItem("token");
   const headers = token ? { authorization: `Bearer ${token}` } : {};
@@ -125,7 +125,7 @@ async function askForecast(name, first, second, neutral) {
   return typeof reply === "string" ? reply : [reply.p_first, reply.p_draw, reply.p_second];
 }
 
-// A stream's page. With an alert's id, that comes first.
+// A stream's page. Given an alert's id, the page shows that alert first.
 function detailPage(alert) {
   const [heading, top, between, body] = [el("div.row"), el("div.stack"), el("div.stack"), el("div.stack", { hidden: "" })];
   main.append(heading, top, between, body);
@@ -168,7 +168,7 @@ const [, section, identifier] = location.pathname.split("/");
 const refresh = section === "stream" || identifier ? detailPage(identifier) : section === "alerts" ? alertsPage() : overviewPage();
 document.querySelector(`nav a[href="/${section === "alerts" ? section : ""}"]`).setAttribute("aria-current", "page");
 
-// Resolves to whether it is worth asking again.
+// Refreshes the page. Resolves to whether polling should go on, which it should not while a token is needed.
 async function update() {
   const [connection, banner] = ["connection", "banner"].map((id) => document.getElementById(id));
   try {

@@ -1,9 +1,9 @@
-// The charts that need no statistics: volume, an account's share, and ratings.
+// Charts of a stream over time: volume, an account's share, and ratings.
 "use strict";
 
 const stamp = (time) => time?.replace("Z", "");
 
-// Event time where the points have different ones; otherwise the count of events.
+// The x axis is event time if all points have a time and most differ, and otherwise the event index.
 function pointsAxis({ times, indices }) {
   const timed = times.every(Boolean) && new Set(times).size > times.length / 2;
   const xaxis = { type: timed ? "date" : "linear", showgrid: false, ticks: "outside", tickcolor: colour("line"), tickangle: 0, nticks: narrow() ? 4 : 8, ...(!timed && { title: { text: "Events" } }) };
@@ -42,7 +42,7 @@ function evidenceChart(change) {
   return [traces, layout(xaxis, yaxis, { shapes })];
 }
 
-// Each incident in view is shaded from its first alert to its last. A mark at its rarest says what it was.
+// Each incident in view is shaded from its first alert to its last. A marker at its rarest alert describes it.
 function incidentMarks(changes, { x, at }, chosen) {
   const groups = new Map();
   for (const change of changes.filter((each) => !each.withdrawn)) {
@@ -81,7 +81,7 @@ function ratingsChart(view, names) {
   const palette = colour("series").split(" ");
   const traces = names.map((name, k) => {
     const { values } = history.teams.find((team) => team.name === name);
-    // A line goes on over a stretch or two in which the team did not play, and breaks where it was away.
+    // A line bridges one or two points at which the team did not play, and breaks at a longer absence.
     const kept = values.map((_, at) => at).filter((at) => values[at] !== null || values.slice(Math.max(at - 3, 0), at).every((value) => value === null));
     return { x: kept.map((at) => axis.x[at]), y: kept.map((at) => values[at]), name: label(name), mode: values.length > 20 ? "lines" : "lines+markers", line: { color: palette[k % palette.length], width: 2, dash: DASHES[Math.floor(k / palette.length) % DASHES.length] }, hovertemplate: "%{x}<br>%{y:.2f}" };
   });
