@@ -88,7 +88,7 @@ def of_events(loaded: Loaded) -> View:
         return {"picture": chart_data.edge_picture(whole, loaded.names)}
     buffer, matches = MatchBuffer(), loaded.data
     buffer.add(columns | {"outcomes": matches.outcomes, "home": matches.home, "margins": loaded.margins})
-    ratings = FormDetector(buffer, FalseAlarmBudget(buffer, Span(), 0), raising=False)
+    ratings = FormDetector(buffer, FalseAlarmBudget(buffer, Span(), 0), False)
     list(ratings.watch(0, buffer.end))
     forecaster = Forecaster.of(ratings, loaded.names)
     return _with_forecasts({"picture": chart_data.league_picture(ratings, loaded.names)}, forecaster)
