@@ -63,7 +63,7 @@ def edge_count(facts: EpisodeFacts, direction: str) -> str:
 
 
 def with_duration(headline: str, verdict: Verdict, facts: EpisodeFacts) -> tuple[str, EpisodeFacts]:
-    """For an ending: moves the duration from the facts into the headline, so that it is said once."""
+    """For an ending: moves the duration from the facts into the headline, so that it appears once."""
     if verdict == "ended" and facts.seconds:
         return f"{headline}. It lasted {duration(facts.seconds)}", replace(facts, seconds=None)
     return headline, facts

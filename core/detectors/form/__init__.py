@@ -1,4 +1,4 @@
-"""The form detector: a league's live ratings, and alerts when a team or home advantage turns.
+"""The form detector: a league's live ratings, and alerts about turns, which are shifts in a team or home advantage.
 
-It belongs to the signal `model`, which turns its alerts on and off.
+It belongs to the signal `model`, which switches its alerts on and off.
 """

@@ -1,4 +1,7 @@
-"""The watcher of a league's ratings: it forecasts each match, and tells of turns."""
+"""The form detector: keeps a league's Kalman-filter ratings, and raises an alert for each turn.
+
+`update` has the loop over matches, and `turns` the Shiryaev-Roberts tests. This module builds the alerts.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,30 +21,43 @@ from shiftwatch.core.native.arrays import Floats, Ints, State, Table, columns_of
 from shiftwatch.core.native.column_buffer import ColumnBuffer
 from shiftwatch.core.results import VISIBLE, Z95, Estimate, Finding, Fit, Position, Run, Strengths
 
-# Home advantage has this part of the budget.
-_HOME_SHARE = 0.12
-# Four sums take a stake at each match, or two for home advantage. A slow level follows the results a little, and a sum
-# lands past its threshold, so a threshold may be this many times lower than the stakes say. `make calibrate` checks it.
-_TEAM_SLACK, _HOME_SLACK = 2.2, 1.0
-# Where teams turn all the time a turn is less news: the threshold rises while alerts come more often than this.
-_SPACING = 170.0
-# A sudden change in the whole order leaves this much doubt about a rating, in the teams' variance.
-_DOUBT = 2.0
+_HOME_BUDGET_SHARE = 0.12
+"""The fraction of this detector's false alarms that the tests of home advantage may raise."""
+_TEAM_SLACK = 2.2
+"""Divides the teams' threshold, which `make calibrate` checks.
+
+The slow level follows the results a little, and a sum overshoots its threshold, so false alarms are rarer than the
+prior weights alone imply.
+"""
+_HOME_SLACK = 1.0
+"""The same for the threshold of home advantage."""
+_MIN_MATCHES_PER_ALERT = 170.0
+"""The teams' threshold rises while alerts come more often. Where teams turn all the time, a turn matters less."""
+_UPSET_VARIANCE = 2.0
+"""After a sudden change in the whole order, a rating's variance is at least this multiple of that between teams."""
 _TABLES = {
     "teams": kalman.TEAM,
-    "bets": turns.BET,
+    "bets": turns.SUMS,
     "league": kalman.LEAGUE,
     "link": ordered_logit.LINK,
-    "slow": update.WATCH,
+    "slow": update.TURN_STATE,
     "peaks": rarity.PEAKS,
 }
+"""The row type of each saved table, by its attribute's name, which is also its stored key."""
 
 
 class FormDetector(Detector):
+    """Rates a league's teams and forecasts each match. If `raising` is true, it also reports turns.
+
+    `bets` holds the Shiryaev-Roberts sums, `slow` the rest of the tests' state, and `link` the ordered logit that
+    converts ratings to chances. `born` is the index of the first match that this detector saw.
+    """
+
     def __init__(self, buffer: MatchBuffer, budget: FalseAlarmBudget, raising: bool) -> None:
         self.buffer, self.budget, self.raising = buffer, budget, raising
-        self.teams, self.bets = np.zeros(0, kalman.TEAM), np.zeros(1, turns.BET)
-        self.league, self.link, self.slow = kalman.new_league(), ordered_logit.new_link(), np.zeros(1, update.WATCH)
+        self.teams, self.bets = np.zeros(0, kalman.TEAM), np.zeros(1, turns.SUMS)
+        self.league, self.link = kalman.new_league(), ordered_logit.new_link()
+        self.slow = np.zeros(1, update.TURN_STATE)
         self.slow["noise"] = 0.7
         self.peaks, self.trace = np.zeros((), rarity.PEAKS), ColumnBuffer(buffer.lookback)
         self.now = self.born = 0
@@ -59,10 +75,11 @@ class FormDetector(Detector):
             state = self.teams, self.bets, self.league, self.link, self.slow
             count, alarm = update.update_ratings(played, self.traced(self.now, end), *state, self._limits)
             self.now += count
-            if alarm != update.NOBODY:
+            if alarm != update.NO_ALARM:
                 yield from self._turn(alarm)
 
     def traced(self, start: int, end: int) -> Table:
+        """The forecasts and ratings that were recorded for a range of matches, as rows of `update.TRACE`."""
         return self.trace.get("trace", start, end)
 
     def evidence(self, alert: Alert) -> Evidence | None:
@@ -72,19 +89,22 @@ class FormDetector(Detector):
         return replace(segment, ratings=self.table())
 
     def on_model_alert(self, alert: Alert) -> Alert:
-        """The paper's scan has found a change. What it explains is not told again as turns, and is learnt faster."""
+        """Adjusts to a change that the scan found, and adds the drivers' places in the table to the alert.
+
+        The tests that the change explains are reset, so that it is not reported again as turns. After a sudden change
+        in the whole order, or one in home advantage, the variances grow so that the filters adapt faster.
+        """
         finding = alert.finding
         notable = [driver.node for driver in finding.drivers if driver.notable]
         self.slow["owed"] += alert.verdict == "new"
         if "strengths" in finding.signals and not alert.closes:
-            # A slow change the ratings have followed by themselves.
+            # Only a sudden change is an upset. The ratings have followed a slow one by themselves.
             upset = finding.everyone and self.now - finding.position.index <= 2 * table.patience(self.league[0])
             for team in np.flatnonzero(self.teams["played"]) if upset else notable:
                 self.teams[team]["slow"], self.bets[team + 1] = kalman.rating(self.teams[team], self.league[0]), 0
                 if upset:
-                    self.teams[team]["variances"] = np.maximum(
-                        self.teams[team]["variances"], _DOUBT * self.league["spread"]
-                    )
+                    floor = _UPSET_VARIANCE * self.league["spread"]
+                    self.teams[team]["variances"] = np.maximum(self.teams[team]["variances"], floor)
                     self.teams[team]["played"], self.teams[team]["entrant"] = 1, False
         elif alert.verdict == "new" and "home_advantage" in finding.signals:
             self.slow["homes"], self.bets[0] = 1, 0
@@ -93,18 +113,18 @@ class FormDetector(Detector):
         return replace(alert, finding=replace(finding, drivers=drivers))
 
     def correct(self, place: int, old: tuple[int, float], new: tuple[int, float]) -> None:
-        """Each rating moves by the difference between the results, at the weight that a match has in it now."""
+        """Adjusts two ratings for a corrected (outcome, margin), by the weight that a match has in them now."""
         match, league = self.buffer.matches(place, place + 1), self.league[0]
         was, now = (
             np.clip(kalman.performance(self.league.copy()[0], *result), -kalman.CLIP, kalman.CLIP)
             for result in (old, new)
         )
-        for team, way in ((self.teams[match.first[0]], 1), (self.teams[match.second[0]], -1)):
-            team["means"] += way * (now - was) * team["variances"] / league["noise"]
+        for team, sign in ((self.teams[match.first[0]], 1), (self.teams[match.second[0]], -1)):
+            team["means"] += sign * (now - was) * team["variances"] / league["noise"]
 
     def table(self) -> Strengths:
-        """The active teams, in log-odds."""
-        return self._remembered(table.present(self.teams, self.league[0], self.now, self.scale))
+        """The ratings of the active teams, in log-odds."""
+        return self._without_expired(table.present(self.teams, self.league[0], self.now, self.scale))
 
     def renumber(self, kept: Ints) -> None:
         count = int(kept[-1]) + 1
@@ -113,11 +133,8 @@ class FormDetector(Detector):
     def save(self) -> State:
         trace = self.trace.save()
         trace["columns"] = {name: columns_of(rows) for name, rows in trace["columns"].items()}
-        return {name: columns_of(getattr(self, name)) for name in _TABLES} | {
-            "trace": trace,
-            "now": self.now,
-            "born": self.born,
-        }
+        tables = {name: columns_of(getattr(self, name)) for name in _TABLES}
+        return tables | {"trace": trace, "now": self.now, "born": self.born}
 
     def load(self, state: State) -> None:
         for name, kind in _TABLES.items():
@@ -128,14 +145,14 @@ class FormDetector(Detector):
     @property
     def _limits(self) -> update.Limits:
         events_per_alarm = budgets(self.budget).turns if self.raising else np.inf
-        team, home = (
-            4 * events_per_alarm / (1 - _HOME_SHARE) / _TEAM_SLACK,
-            2 * events_per_alarm / _HOME_SHARE / _HOME_SLACK,
-        )
-        return update.Limits(team, home, min(_SPACING, events_per_alarm / 2))
+        # Each match adds a prior weight to four sums of teams, and to two of home advantage.
+        team = 4 * events_per_alarm / (1 - _HOME_BUDGET_SHARE) / _TEAM_SLACK
+        home = 2 * events_per_alarm / _HOME_BUDGET_SHARE / _HOME_SLACK
+        return update.Limits(team, home, min(_MIN_MATCHES_PER_ALERT, events_per_alarm / 2))
 
     @property
     def scale(self) -> float:
+        """The log-odds in one unit of rating."""
         return max(float(self.link[0]["weights"][ordered_logit.GAP]), 0.1)
 
     @property
@@ -143,87 +160,75 @@ class FormDetector(Detector):
         return max(self.buffer.oldest_index(self.now), self.born)
 
     def _table_at(self, index: int) -> Strengths | None:
+        """The ratings as they were at an earlier index, or None if the buffer has no match before it."""
         start = max(index - table.patience(self.league[0]), self._oldest_index)
         if start >= index:
             return None
-        doubt = float(np.median(self.table().errors))
-        return self._remembered(
-            table.former(self.buffer.matches(start, index), self.traced(start, index), self.scale, doubt)
-        )
+        error = float(np.median(self.table().errors))
+        former = table.former(self.buffer.matches(start, index), self.traced(start, index), self.scale, error)
+        return self._without_expired(former)
 
-    def _remembered(self, strengths: Strengths) -> Strengths:
+    def _without_expired(self, strengths: Strengths) -> Strengths:
         return strengths.without(self.buffer.forgotten(strengths.teams))
 
     def _turn(self, team: int) -> Iterator[Alert]:
-        bets = self.bets[team + 1]
-        way = int(bets["wealth"].argmax())
-        start, mean = max(int(bets["since"][way]), self._oldest_index), bets["total"][way] / bets["count"][way]
-        # It may have begun as much earlier or later as a third of the time that it took to show.
-        doubt = (self.now - start) // 3
-        position = Position(start, max(start - doubt, self._oldest_index), start + doubt)
+        """Handles an alarm for a team or `update.HOME`. If the results show the turn, yields its alert."""
+        sums = self.bets[team + 1]
+        fall = int(sums["wealth"].argmax())
+        start, mean = max(int(sums["since"][fall]), self._oldest_index), sums["total"][fall] / sums["count"][fall]
+        # The position's interval is a third of the detection delay on either side.
+        half_width = (self.now - start) // 3
+        position = Position(start, max(start - half_width, self._oldest_index), start + half_width)
         before = self._table_at(start)
-        finding = self._of_home(position) if team == update.HOME else self._of_team(team, position, before)
+        finding = self._home_finding(position) if team == update.HOME else self._team_finding(team, position, before)
         driver, results = finding.lead, finding.results
-        moved = (
-            driver.after - driver.before
-            if driver
-            else results[1].share("home_advantage") - results[0].share("home_advantage")
-        )
-        if (-moved if way else moved) < VISIBLE:
-            # The margins say so, but the results do not yet.
-            bets["wealth"][way] /= 2
+        if driver:
+            moved = driver.after - driver.before
+        else:
+            moved = results[1].share("home_advantage") - results[0].share("home_advantage")
+        if (-moved if fall else moved) < VISIBLE:
+            # The margins show a turn, but the wins and losses do not yet.
+            sums["wealth"][fall] /= 2
             return
         rarity.record_peak(self.peaks[()], self.now, self.now, abs(float(mean)), 0)
-        often = (
-            rarity.return_period(self.peaks[()], self.now, 0, self.now - self.born, turns.TEAM_SHIFT)
-            or self._limits.spacing
-        )
-        homes = [self._home(self.slow[0]["home"])] * 2
+        period = rarity.return_period(self.peaks[()], self.now, 0, self.now - self.born, turns.TEAM_SHIFT)
+        how_rare = self.budget.rarity(period or self._limits.spacing)
+        homes = [self._home_estimate(self.slow[0]["home"])] * 2
         self.slow["owed"] += 1
         if team == update.HOME:
-            # What was seen overstates it, since it was seen for being large.
+            # Move by the tested shift. The observed one is biased upwards, since it was noticed for being large.
             self.slow["home"] += np.sign(mean) * turns.HOME_SHIFT * self.slow["noise"] ** 0.5
-            self.slow["homes"], homes[1] = update.HOME_KNOWN, self._home(self.slow[0]["home"])
+            self.slow["homes"], homes[1] = update.MIN_HOME_MATCHES, self._home_estimate(self.slow[0]["home"])
         else:
             update.catch_up(self.teams[team], self.league[0], float(mean))
         self.bets[team + 1] = 0
         now, buffer = self.buffer.moment(self.now), self.buffer
         times = buffer.time(position.low, self.now), buffer.time(position.high, self.now)
         fits = Fit(homes[0], before), Fit(homes[1], self.table())
-        yield Alert(
-            "new",
-            f"ratings {self.now}",
-            finding,
-            buffer.time(start, self.now),
-            times,
-            now,
-            *fits,
-            self.budget.rarity(often),
-        )
+        yield Alert("new", f"ratings {self.now}", finding, buffer.time(start, self.now), times, now, *fits, how_rare)
 
-    def _of_home(self, position: Position) -> Finding:
+    def _home_finding(self, position: Position) -> Finding:
         bounds = (max(position.index - EARLIER, self._oldest_index), position.index), (position.index, self.now)
-        return Finding(
-            position, 0.0, ("home_advantage",), (), results=tuple(results_of(self.buffer.matches(*b)) for b in bounds)
-        )
+        results = tuple(results_of(self.buffer.matches(start, end)) for start, end in bounds)
+        return Finding(position, 0.0, ("home_advantage",), (), results=results)
 
-    def _of_team(self, team: int, position: Position, before: Strengths | None) -> Finding:
-        """What was expected is what its slow level would have won against these opponents."""
+    def _team_finding(self, team: int, position: Position, before: Strengths | None) -> Finding:
+        """The finding for a team's turn. The expected results are those of its slow level against these opponents."""
         matches, trace = self.buffer.matches(position.index, self.now), self.traced(position.index, self.now)
         own = (matches.first == team) | (matches.second == team)
         sides = np.where(matches.first == team, 1, -1)[own]
         opponents = np.where(sides > 0, trace["second"][own], trace["first"][own])
         venue = sides * matches.home[own] * kalman.home_advantage(self.league[0])
         advantage: Floats = self.scale * (self.teams[team]["slow"] - opponents + venue)
-        wins, losses = (
-            float((1 / (1 + np.exp(ordered_logit.width(self.link[0]) - way * advantage))).sum()) for way in (1, -1)
-        )
+        width = ordered_logit.width(self.link[0])
+        wins, losses = (float((1 / (1 + np.exp(width - sign * advantage))).sum()) for sign in (1, -1))
         outcomes = sides * matches.outcomes[own]
         run = Run(int((outcomes > 0).sum()), int((outcomes == 0).sum()), int((outcomes < 0).sum()), wins, losses)
         drivers = placed([driver_of(team, run, True)], before, self.table())
         return Finding(position, 0.0, ("strengths",), drivers, results=(results_of(matches),))
 
-    def _home(self, level: float) -> dict[str, Estimate]:
+    def _home_estimate(self, level: float) -> dict[str, Estimate]:
+        """A level of home advantage as an estimate in log-odds. It is empty until a match has had a home side."""
         if not self.slow[0]["homes"]:
             return {}
         value, error = self.scale * float(level), self.scale * float(self.league[0]["home_variance"]) ** 0.5

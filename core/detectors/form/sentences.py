@@ -1,4 +1,4 @@
-"""A change in a league, in words."""
+"""The summaries of changes in a league."""
 
 from shiftwatch.core.detectors.phrases import counted, display_name, percent
 from shiftwatch.core.native.name_table import NameTable
@@ -6,9 +6,9 @@ from shiftwatch.core.results import Driver, Finding, Results
 
 
 def league_words(finding: Finding, names: NameTable) -> str:
-    return " ".join(
-        _teams(finding, names) if s == "strengths" else _league(s, finding.results) for s in finding.signals
-    )
+    """Describes each part of a change: the teams' strengths, home advantage or draws."""
+    parts = (_teams(finding, names) if s == "strengths" else _league(s, finding.results) for s in finding.signals)
+    return " ".join(parts)
 
 
 def _teams(finding: Finding, names: NameTable) -> str:
@@ -19,6 +19,7 @@ def _teams(finding: Finding, names: NameTable) -> str:
 
 
 def _team(name: str, driver: Driver, draws: bool) -> str:
+    """Describes one team's run: its results against those expected, and its move in the ratings."""
     run, verb = driver.run, "rose" if driver.after > driver.before else "fell"
     if not run:
         return f"{name} {verb}."
@@ -41,6 +42,7 @@ def _ordinal(place: int) -> str:
 
 
 def _league(signal: str, results: tuple[Results, ...]) -> str:
+    """Describes a change in draws or in home advantage, from the results before and after it."""
     if not results:
         return "The share of draws changed." if signal == "draw" else "Home advantage changed."
     before, after = results
@@ -49,9 +51,8 @@ def _league(signal: str, results: tuple[Results, ...]) -> str:
         shares = f"{percent(after.share(signal))} of {counted(after.matches, 'match')}"
         verdict = "more common" if grew else "rarer"
         return f"Draws became {verdict}: {shares}, against {percent(before.share(signal))} before."
-    (won, lost), (were_won, were_lost) = (
-        [percent(n / max(r.hosted, 1)) for n in (r.won, r.lost)] for r in (after, before)
-    )
+    won, lost = (percent(count / max(after.hosted, 1)) for count in (after.won, after.lost))
+    were_won, were_lost = (percent(count / max(before.hosted, 1)) for count in (before.won, before.lost))
     return (
         f"Home advantage {'grew' if grew else 'faded'}: home sides won {won} and lost {lost} of "
         f"{counted(after.hosted, 'match')}, against {were_won} and {were_lost} before."

@@ -1,8 +1,8 @@
-"""Turns: a team, or home advantage, has left its level of the last season or two.
+"""Shiryaev-Roberts tests for turns: a team, or home advantage, has left its level of the last season or two.
 
-A rating that follows quickly forecasts well, and so hides a turn. Results are therefore held against a slow level.
-Shiryaev-Roberts sums bet on a shift either way. Each takes a stake of 1 per match, so while nothing changes it
-reaches a threshold about once in that many matches.
+A rating that adapts quickly forecasts well, and so hides a turn. Results are therefore compared with a slow level.
+There is one sum for a rise and one for a fall. Each gains a prior weight of about 1 per match, so while nothing changes
+it reaches a threshold of B about once in B matches. A CUSUM beside each sum dates the turn.
 """
 
 from math import exp
@@ -11,30 +11,37 @@ import numpy as np
 
 from shiftwatch.core.native.arrays import Row, inline, row_type
 
-BET = row_type(
+SUMS = row_type(
     wealth=(np.float64, 2),
     excess=(np.float64, 2),
     since=(np.int64, 2),
     total=(np.float64, 2),
     count=(np.float64, 2),
 )
-"""Up, and down. `excess` is Page's statistic: where it last stood at zero is `since`, and there were `count`
-surprises from there, of this `total`."""
-TEAM_SHIFT, HOME_SHIFT = 0.55, 0.2
-"""In standard deviations of one match."""
+"""The tests of one team, or of home advantage. Each field has a value for a rise, and one for a fall.
+
+`wealth` is the Shiryaev-Roberts sum and `excess` is the CUSUM. `since` is the index at which the CUSUM was last zero,
+and `count` and `total` are the number and the sum of the surprises since then.
+"""
+TEAM_SHIFT = 0.55
+"""The shift in a team's level that is tested for, in standard deviations of one match."""
+HOME_SHIFT = 0.2
+"""The shift in home advantage that is tested for, in the same unit."""
 
 
 @inline
-def bet(bets: Row, surprise: float, shift: float, index: int, lean: float) -> float:
-    """Returns the larger sum. `lean`, from -1 to 1, moves stakes from a rise to a fall."""
+def update_sums(sums: Row, surprise: float, shift: float, index: int, lean: float) -> float:
+    """Adds a standardised surprise to both tests, and returns the larger Shiryaev-Roberts sum.
+
+    `lean`, from -1 to 1, moves prior weight from a rise to a fall.
+    """
     ratio, level = exp(shift * surprise), exp(-(shift**2) / 2)
-    for way in range(2):
-        bets["wealth"][way] = (
-            (bets["wealth"][way] + 1 + (lean if way else -lean)) * level * (1 / ratio if way else ratio)
-        )
-        if bets["excess"][way] <= 0:
-            bets["excess"][way], bets["since"][way], bets["total"][way], bets["count"][way] = 0.0, index, 0.0, 0.0
-        bets["excess"][way] += (-surprise if way else surprise) - shift / 2
-        bets["total"][way] += surprise
-        bets["count"][way] += 1
-    return float(max(bets["wealth"][0], bets["wealth"][1]))
+    for fall in range(2):
+        with_prior = sums["wealth"][fall] + 1 + (lean if fall else -lean)
+        sums["wealth"][fall] = with_prior * level * (1 / ratio if fall else ratio)
+        if sums["excess"][fall] <= 0:
+            sums["excess"][fall], sums["since"][fall], sums["total"][fall], sums["count"][fall] = 0.0, index, 0.0, 0.0
+        sums["excess"][fall] += (-surprise if fall else surprise) - shift / 2
+        sums["total"][fall] += surprise
+        sums["count"][fall] += 1
+    return float(max(sums["wealth"][0], sums["wealth"][1]))

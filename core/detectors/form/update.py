@@ -1,44 +1,60 @@
-"""One pass over matches: forecast each, learn from it, and bet on turns."""
+"""The form detector's inner loop: forecasts each match, updates the Kalman filters, and tests for turns.
+
+Constants with no stated reason were chosen because they scored well on the field data.
+"""
 
 from math import exp, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from shiftwatch.core.detectors.form.turns import HOME_SHIFT, TEAM_SHIFT, bet
+from shiftwatch.core.detectors.form.turns import HOME_SHIFT, TEAM_SHIFT, update_sums
 from shiftwatch.core.models.ratings import kalman, ordered_logit
 from shiftwatch.core.models.ratings.forecast import fill_terms
 from shiftwatch.core.models.ratings.kalman import CLIP, SETTLED, fading, home_advantage, rating
 from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, kernel, prefetch_whole, row_type
 
 TRACE = row_type(win=np.float32, loss=np.float32, first=np.float32, second=np.float32)
-"""Per match: the forecast made before it, and the two ratings after it."""
-WATCH = row_type(home=np.float64, homes=np.float64, noise=np.float64, owed=np.float64)
-"""The slow level of home advantage and the matches that it rests on; the variance of what is bet on; and how many
-alerts too many there have lately been."""
-NOBODY, HOME = -2, -1
-SAVED = 8.0
-"""So many alerts may come together after a quiet spell."""
+"""Per match: the forecast chances of a win and a loss, and the two teams' ratings afterwards."""
+TURN_STATE = row_type(home=np.float64, homes=np.float64, noise=np.float64, owed=np.float64)
+"""The league's state for the tests of turns.
 
-# The slow level moves this far towards each result, and home advantage as if it rested on so many matches.
-_SLOW, _HOME_MEMORY = 0.02, 1500.0
-# Users judge a turn by results, so those count for this much beside the margin.
-_RESULT = 0.6
-# Form is a team's last ten surprises or so. How much more than others it gains from being at home takes years to see.
-_FORM, _GROUND = 0.1, 0.004
-# A rating lags behind a turn by about so many standard deviations of a match.
-_AHEAD = 0.1
-# Matches enough to cover a wait on memory.
-_AHEAD_MATCHES = 2
-# The threshold's logarithm rises by this for each alert too many.
-_STERN = 0.25
-# At most this much of a team's stakes moves from one way to the other.
-_LEAN = 0.8
-# Home advantage is watched once it rests on so many matches.
-HOME_KNOWN = 300
+- `home`, `homes`: the slow level of home advantage, and the number of matches that it is based on.
+- `noise`: the variance of the surprises that are tested.
+- `owed`: the recent alerts in excess of the rate that `Limits.spacing` allows. It is negative after a quiet spell.
+"""
+NO_ALARM = -2
+"""In place of a team's id: no sum crossed its threshold."""
+HOME = -1
+"""In place of a team's id: a sum of home advantage crossed its threshold."""
+_MAX_ALERT_CREDIT = 8.0
+"""The most alerts that can come together after a quiet spell before the teams' threshold rises."""
+
+_SLOW_GAIN = 0.02
+"""The weight of each result in a team's slow level, which therefore covers about 50 matches."""
+_MAX_HOME_MATCHES = 1500.0
+"""The number of matches that the slow level of home advantage averages over."""
+_OUTCOME_WEIGHT = 0.6
+"""The weight of the outcome in a tested surprise, against the margin. Users judge a turn by wins and losses."""
+_FORM_GAIN = 0.1
+"""The weight of each surprise in a team's `form`, which therefore covers about ten matches."""
+_FORTRESS_GAIN = 0.004
+"""The weight of each surprise in `fortress`, a team's own extra home advantage, which takes years to show."""
+_RATING_LAG = 0.1
+"""Roughly how far a rating lags behind a turn, in standard deviations of one match."""
+_PREFETCH_MATCHES = 2
+"""Teams' rows are prefetched this number of matches ahead, which is enough to hide the memory latency."""
+_EXCESS_ALERT_PENALTY = 0.25
+"""The rise in the logarithm of the teams' threshold for each excess alert."""
+_MAX_LEAN = 0.8
+"""The largest fraction of a team's prior weight that moves between a rise and a fall."""
+MIN_HOME_MATCHES = 300
+"""The matches with a home side that are needed before home advantage is tested."""
 
 
 class MatchBatch(NamedTuple):
+    """The columns of consecutive matches, of which the first has the index `start`."""
+
     first: Ids
     second: Ids
     outcomes: Array
@@ -49,15 +65,17 @@ class MatchBatch(NamedTuple):
 
 
 class Limits(NamedTuple):
+    """The thresholds of the Shiryaev-Roberts sums, for a team and for home advantage."""
+
     team: float
     home: float
     spacing: float
-    """The fewest matches per alert, in the long run."""
+    """Matches per alert. While alerts come more often, the teams' threshold rises."""
 
 
 def catch_up(team: Row, league: Row, mean: float) -> None:
-    """After a turn the slow level moves to the new one, so that the same turn is not told twice."""
-    team["slow"] = rating(team, league) + _AHEAD * np.sign(mean) * sqrt(league["noise"])
+    """Moves a team's slow level to its new level after a turn, so that the turn is not reported twice."""
+    team["slow"] = rating(team, league) + _RATING_LAG * np.sign(mean) * sqrt(league["noise"])
 
 
 @kernel
@@ -65,20 +83,23 @@ def update_ratings(
     played: MatchBatch,
     trace: Table,
     teams: Table,
-    bets: Table,
+    sums: Table,
     leagues: Table,
     link: Table,
-    watches: Table,
+    states: Table,
     limits: Limits,
 ) -> tuple[int, int]:
-    """Up to the first alarm. Returns the matches taken, and the team, `HOME` or `NOBODY`. Row 0 of `bets` is home's."""
-    league, watch, terms = leagues[0], watches[0], np.empty(ordered_logit.TERMS)
+    """Processes matches up to the first alarm. Returns their number, and the team's id, `HOME` or `NO_ALARM`.
+
+    Row 0 of `sums` is for home advantage, and a team's row is its id plus one.
+    """
+    league, state, terms = leagues[0], states[0], np.empty(ordered_logit.TERMS)
     for k in range(len(played.first)):
         i, j, index, time = played.first[k], played.second[k], played.start + k, played.times[k]
-        coming = min(k + _AHEAD_MATCHES, len(played.first) - 1)
-        for row in (played.first[coming], played.second[coming]):
+        ahead = min(k + _PREFETCH_MATCHES, len(played.first) - 1)
+        for row in (played.first[ahead], played.second[ahead]):
             prefetch_whole(teams, row)
-            prefetch_whole(bets, row + 1)
+            prefetch_whole(sums, row + 1)
         a, b, outcome, home = teams[i], teams[j], played.outcomes[k], played.home[k]
         established = league["seen"] > SETTLED * max(league["gap"], 5.0)
         kalman.arrive(a, league, time, established)
@@ -86,45 +107,45 @@ def update_ratings(
         one, other = fill_terms(terms, a, b, league, home, time)
         win, loss = ordered_logit.chances(link[0], terms)
         ordered_logit.learn(link[0], terms, win, loss, outcome)
-        venue, shown = home * home_advantage(league), kalman.performance(league, outcome, played.margins[k])
-        kalman.learn(a, b, league, home, shown)
+        venue, performance = home * home_advantage(league), kalman.performance(league, outcome, played.margins[k])
+        kalman.learn(a, b, league, home, performance)
 
         bound = CLIP * sqrt(league["noise"])
-        surprise = min(max(shown - one + other - venue, -bound), bound)
-        blend = (1 - _RESULT) * surprise + _RESULT * (outcome - win + loss)
-        watch["noise"] += fading(league["seen"]) * (blend**2 - watch["noise"])
-        scale, alarm = 1 / sqrt(max(watch["noise"], 0.01)), NOBODY
-        strictness = exp(_STERN * watch["owed"]) if watch["owed"] > 0 else 1.0
+        surprise = min(max(performance - one + other - venue, -bound), bound)
+        blend = (1 - _OUTCOME_WEIGHT) * surprise + _OUTCOME_WEIGHT * (outcome - win + loss)
+        state["noise"] += fading(league["seen"]) * (blend**2 - state["noise"])
+        scale, alarm = 1 / sqrt(max(state["noise"], 0.01)), NO_ALARM
+        strictness = exp(_EXCESS_ALERT_PENALTY * state["owed"]) if state["owed"] > 0 else 1.0
         # How much the expected result grows with the rating, where it is nearly straight.
-        slope = 1 - _RESULT + _RESULT * link[0]["weights"][ordered_logit.GAP] * (win * (1 - win) + loss * (1 - loss))
+        gap_weight = link[0]["weights"][ordered_logit.GAP]
+        slope = 1 - _OUTCOME_WEIGHT + _OUTCOME_WEIGHT * gap_weight * (win * (1 - win) + loss * (1 - loss))
         if home:
-            strayed = blend + slope * (venue - watch["home"])
-            watch["homes"] = min(watch["homes"] + 1, _HOME_MEMORY)
-            watch["home"] = venue if watch["homes"] < HOME_KNOWN else watch["home"] + strayed / watch["homes"]
-            if watch["homes"] >= HOME_KNOWN and bet(bets[0], strayed * scale, HOME_SHIFT, index, 0.0) > limits.home:
+            residual = blend + slope * (venue - state["home"])
+            state["homes"] = min(state["homes"] + 1, _MAX_HOME_MATCHES)
+            known = state["homes"] >= MIN_HOME_MATCHES
+            state["home"] = state["home"] + residual / state["homes"] if known else venue
+            if known and update_sums(sums[0], residual * scale, HOME_SHIFT, index, 0.0) > limits.home:
                 alarm = HOME
         for team, row, before, sign in ((a, i, one, 1), (b, j, other, -1)):
-            level, strayed = rating(team, league), sign * blend + slope * (before - team["slow"])
-            team["form"] += _FORM * (sign * surprise - team["form"])
-            team["fortress"] += home * _GROUND * (surprise - team["fortress"])
+            level, residual = rating(team, league), sign * blend + slope * (before - team["slow"])
+            team["form"] += _FORM_GAIN * (sign * surprise - team["form"])
+            team["fortress"] += home * _FORTRESS_GAIN * (surprise - team["fortress"])
             kalman.depart(team, league, level, index, time)
             if team["played"] <= SETTLED:
                 team["slow"] = level
                 for way in range(2):
-                    bets[row + 1]["wealth"][way] = bets[row + 1]["excess"][way] = 0.0
+                    sums[row + 1]["wealth"][way] = sums[row + 1]["excess"][way] = 0.0
                 continue
-            team["slow"] += max(_SLOW, 1 / team["played"]) * strayed
-            # The top has more room to fall than to rise, and the bottom to rise.
+            team["slow"] += max(_SLOW_GAIN, 1 / team["played"]) * residual
+            # A strong team has more room to fall than to rise, and a weak team to rise.
             lead = team["slow"] - league["centre"]
-            lean = _LEAN * lead / sqrt(lead**2 + league["spread"] / 4)
-            if (
-                bet(bets[row + 1], strayed * scale, TEAM_SHIFT, index, lean) > limits.team * strictness
-                and alarm == NOBODY
-            ):
+            lean = _MAX_LEAN * lead / sqrt(lead**2 + league["spread"] / 4)
+            largest = update_sums(sums[row + 1], residual * scale, TEAM_SHIFT, index, lean)
+            if largest > limits.team * strictness and alarm == NO_ALARM:
                 alarm = row + 0
-        watch["owed"] = max(watch["owed"] - 1 / limits.spacing, -SAVED)
+        state["owed"] = max(state["owed"] - 1 / limits.spacing, -_MAX_ALERT_CREDIT)
         trace[k]["win"], trace[k]["loss"] = win, loss
         trace[k]["first"], trace[k]["second"] = rating(a, league), rating(b, league)
-        if alarm != NOBODY:
+        if alarm != NO_ALARM:
             return k + 1, alarm
-    return len(played.first), NOBODY
+    return len(played.first), NO_ALARM

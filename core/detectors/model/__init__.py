@@ -24,7 +24,7 @@ def _form_detector(stream: StreamContext) -> FormDetector:
 
 
 def _subject(finding: Finding, names: NameTable) -> str | None:
-    """An account, a team, or a league's parameter. A change in the whole order is about no one team."""
+    """An alert's subject: an account, a team or a league's parameter. A change in many teams has none."""
     if finding.results and "strengths" not in finding.signals:
         return f"({finding.signals[0]})"
     several = finding.everyone and sum(driver.notable for driver in finding.drivers) > 1

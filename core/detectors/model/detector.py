@@ -1,6 +1,7 @@
-"""The life of a changepoint in a live stream: raised, reviewed, and then revised, confirmed, ended or withdrawn.
+"""The model detector: raises a changepoint, reviews it later, and then keeps, revises, ends or withdraws it.
 
-Everything here happens at event counts that the events themselves decide, so batching changes nothing.
+The statistics are in a `Scan` for each model. Every step here happens at an event count that depends only on the
+events, so batching changes nothing.
 """
 
 from collections.abc import Iterable, Iterator
@@ -22,21 +23,31 @@ from shiftwatch.core.native.arrays import Ints, State, columns_of, table_of
 from shiftwatch.core.results import Finding, Fit
 from shiftwatch.core.units import NO_TIME
 
-# A change is reviewed once this many times its detection delay has gone by. By then the evidence for a
-# real change has about quadrupled, and that for a false one has fallen to about a quarter.
-_REVIEW_DELAYS, _STALE_DELAYS = 3, 6
-# It is withdrawn if less than this share of its first evidence is left.
-_FADED = 0.7
-_MOST_DRIVERS = 5
-# A stir that one account makes is ordinary in a stream that has had so many larger ones.
+_REVIEW_DELAYS = 3
+"""A changepoint is reviewed after this multiple of its detection delay.
+
+By then the log-likelihood ratio of a real change has about quadrupled, and that of a false one has fallen to about a
+quarter.
+"""
+_MAX_REVISION_DELAYS = 6
+"""After this multiple of its delay, a second alarm no longer revises a changepoint. Nobody could act on it."""
+_MIN_LLR_FRACTION = 0.7
+"""A review takes a changepoint back if it finds no cut nearby, and under this fraction of its log-likelihood ratio."""
+_MAX_DRIVERS = 5
+"""The most drivers kept when two findings are merged."""
 _ORDINARY_RANK = 3
-# The periodic search has this part of the budget.
-_SEARCH_SHARE = 0.05
+"""A change that one account's rise leads is dropped as ordinary if the stream has had this number of larger ones."""
+_SEARCH_BUDGET_SHARE = 0.05
+"""The fraction of the false-alarm budget that the periodic retrospective search may use."""
 
 
 @dataclass(frozen=True)
 class Latest:
-    """The last changepoint. `previous` is where the segment before it starts."""
+    """The latest changepoint.
+
+    `origin` is the event count at its alarm, and `previous` is the start of the segment before it. `review_at` is the
+    event count at which its review is due, or None once it has been reviewed.
+    """
 
     finding: Finding
     origin: int
@@ -45,10 +56,13 @@ class Latest:
 
 
 class ModelChangeDetector(Detector):
-    """The watcher of a paper's model. It alone divides a stream into segments."""
+    """Detects changes in the parameters of the stream's model. No other detector divides a stream into segments.
+
+    `start` is the start of the open segment, and `reported` is the event count at the last periodic segment.
+    """
 
     def __init__(self, buffer: EventBuffer, scan: Scan, budget: FalseAlarmBudget, raising: bool) -> None:
-        """Unless it is `raising` alerts, the stream stays one segment."""
+        """If `raising` is false it only publishes estimates, and the stream stays one segment."""
         self.buffer, self.scan, self.budget, self.raising = buffer, scan, budget, raising
         self.peaks = np.zeros((), rarity.PEAKS)
         self.start = Moment(0, 0)
@@ -57,7 +71,7 @@ class ModelChangeDetector(Detector):
 
     @property
     def due(self) -> int:
-        """When it next speaks whatever the events are: a periodic record, or a review."""
+        """The event count of the next scheduled step: a periodic segment, or a review."""
         report_at = self.reported + self.scan.pace.report_gap(self.reported)
         return min(report_at, (self.latest and self.latest.review_at) or report_at)
 
@@ -72,7 +86,8 @@ class ModelChangeDetector(Detector):
             search_at = scan.pace.search_after(scan.now)
             finding = scan.scan(min(end, self.due, search_at))
             if self.raising and not (finding or review_at) and scan.now == search_at:
-                level = _SEARCH_SHARE * min((scan.pace.search_after(search_at) - search_at) / scan.events_per_alarm, 1)
+                interval = scan.pace.search_after(search_at) - search_at
+                level = _SEARCH_BUDGET_SHARE * min(interval / scan.events_per_alarm, 1)
                 finding = scan.look_again(max(self.start.index, self.buffer.oldest_index(search_at)), level)
             if finding and not self.raising:
                 scan.adopt(finding, replaces_latest=False)
@@ -88,18 +103,17 @@ class ModelChangeDetector(Detector):
         return edge_evidence(alert, self.buffer) if isinstance(self.buffer, EdgeBuffer) else None
 
     def annotate_segment(self, segment: Segment) -> Segment:
-        return replace(segment, dispersions=self.scan.dispersions, evidence_ratio=self.scan.evidence)
+        return replace(segment, dispersions=self.scan.dispersions, evidence_ratio=self.scan.threshold_ratio)
 
     def open_segment(self) -> Segment:
-        """The current segment so far. Asking changes nothing."""
+        """The current segment so far. Calling this changes no state."""
         scan, now = self.scan, self._now()
         fit = scan.fit(self.start.index, now.index)
         return Segment(self.start, now, now, fit, False, scan.recent(self.reported))
 
     def referenced_ids(self) -> Iterable[int]:
-        return (
-            [d.node for d in (*self.latest.finding.drivers, *self.latest.finding.top_accounts)] if self.latest else ()
-        )
+        drivers = (*self.latest.finding.drivers, *self.latest.finding.top_accounts) if self.latest else ()
+        return [driver.node for driver in drivers]
 
     def renumber(self, kept: Ints) -> None:
         self.scan.renumber(kept)
@@ -112,17 +126,11 @@ class ModelChangeDetector(Detector):
             self.latest = replace(self.latest, finding=replace(finding, drivers=drivers, top_accounts=top))
 
     def last_alert(self) -> Alert | None:
-        """The bare facts of the latest changepoint, as when it was raised."""
+        """The latest changepoint as a minimal new alert, for a detector that is catching up."""
         if not (latest := self.latest):
             return None
-        return Alert(
-            "new",
-            f"model {latest.origin}",
-            latest.finding,
-            self.start.time,
-            (NO_TIME, NO_TIME),
-            Moment(latest.origin, NO_TIME),
-        )
+        key, raised = f"model {latest.origin}", Moment(latest.origin, NO_TIME)
+        return Alert("new", key, latest.finding, self.start.time, (NO_TIME, NO_TIME), raised)
 
     def save(self) -> State:
         latest = self.latest and {
@@ -148,15 +156,14 @@ class ModelChangeDetector(Detector):
             self.latest = Latest(finding, latest["origin"], previous, latest["review_at"])
 
     def _raise(self, finding: Finding) -> Iterator[Alert | Segment]:
+        """Handles an alarm, which may revise the latest changepoint, end it as a spike, or be a new one."""
         scan, latest = self.scan, self.latest
         if latest:
             earlier, gap = latest.finding, finding.position.index - latest.finding.position.index
             if finding.position.index <= earlier.position.high + scan.pace.shortest:
                 scan.adopt(finding, replaces_latest=False)
-                # Long afterwards, it is nothing that anyone could act on.
-                if latest.review_at or scan.now - latest.origin <= _STALE_DELAYS * (
-                    latest.origin - earlier.position.low
-                ):
+                fresh = scan.now - latest.origin <= _MAX_REVISION_DELAYS * (latest.origin - earlier.position.low)
+                if latest.review_at or fresh:
                     yield from self._revise(latest, _merged(earlier, finding))
                 return
             if gap <= scan.pace.spike and scan.reverts(latest.previous.index, earlier, finding):
@@ -165,7 +172,7 @@ class ModelChangeDetector(Detector):
                 return
         delay = scan.now - finding.position.index
         wait = min(max(_REVIEW_DELAYS * delay, scan.pace.spike), self.buffer.storage.capacity // 3)
-        # Its size is Cohen's w.
+        # The size of the change is Cohen's w.
         size, lead = sqrt(2 * max(finding.evidence, 1.0) / max(delay, 1)), finding.lead
         larger = rarity.record_peak(self.peaks[()], scan.now, scan.now, size, 0)
         if larger >= _ORDINARY_RANK and lead and lead.role != "team" and lead.after > lead.before:
@@ -176,12 +183,13 @@ class ModelChangeDetector(Detector):
         scan.adopt(finding, replaces_latest=True)
 
     def _review(self, latest: Latest) -> Iterator[Alert | Segment]:
+        """Locates the latest changepoint again with the events since, and revises it or takes it back if need be."""
         scan, old = self.scan, latest.finding.position
         self.latest = latest = replace(latest, review_at=None)
         start = max(latest.previous.index, self.buffer.oldest_index(scan.now), old.low - 4 * (scan.now - old.index))
         if start >= old.index:
             return
-        # A cut far from the alarm is another change, and bounds the events that can speak for this one.
+        # A cut far from the alarm is another change, and bounds the events that are used to review this one.
         first = old.low - max(latest.origin - old.index, scan.pace.shortest)
         cuts = scan.cuts(start)
         near = [cut for cut in cuts if cut >= first]
@@ -190,9 +198,9 @@ class ModelChangeDetector(Detector):
         end = min([scan.now, *(cut for cut in cuts if cut > max(nearest, latest.origin))])
         finding = scan.review(latest.finding, latest.origin, start, max(first, start), end)
         new = finding.position
-        if not near and finding.evidence < _FADED * latest.finding.evidence:
+        if not near and finding.evidence < _MIN_LLR_FRACTION * latest.finding.evidence:
             scan.retract(latest.previous.index)
-            yield from self._take_back(latest, scan.lasted(latest.finding, latest.origin, start))
+            yield from self._take_back(latest, scan.temporary_end(latest.finding, latest.origin, start))
         elif not new.low <= old.index <= new.high or 3 * (new.high - new.low) < 2 * (old.high - old.low):
             yield from self._revise(latest, finding)
 
@@ -201,6 +209,7 @@ class ModelChangeDetector(Detector):
         yield from self._publish(self.latest, "revised")
 
     def _publish(self, latest: Latest, verdict: Verdict) -> Iterator[Alert | Segment]:
+        """Yields a changepoint's alert, and the closed segment before it."""
         scan, index, previous = self.scan, latest.finding.position.index, latest.previous
         if verdict == "new" or index != self.start.index:
             self.start = self._moment(index)
@@ -210,7 +219,10 @@ class ModelChangeDetector(Detector):
         yield Segment(previous, self.start, self._now(), before, True)
 
     def _take_back(self, latest: Latest, end: int | None) -> Iterator[Alert | Segment]:
-        """The segment before it goes on. With an `end` it was real while it lasted, and otherwise it was chance."""
+        """Removes the latest changepoint and reopens the segment before it.
+
+        With an `end` the change was real but temporary, and its alert is ended. Without one the alert is withdrawn.
+        """
         began, self.start, self.latest = self.start, latest.previous, None
         alert = self._alert("withdrawn" if end is None else "ended", latest, began.time, Fit(), Fit())
         if end is not None:
@@ -235,7 +247,7 @@ class ModelChangeDetector(Detector):
 
 
 def _merged(earlier: Finding, later: Finding) -> Finding:
-    """A second alarm for the same moment: the change had more to it."""
+    """Combines two findings about the same change. The position and log-likelihood ratio are the earlier one's."""
     drivers = {(driver.node, driver.role): driver for driver in (*earlier.drivers, *later.drivers)}
     ranked = sorted(drivers.values(), key=lambda driver: not driver.notable)
     signals = tuple(dict.fromkeys(earlier.signals + later.signals))
@@ -243,7 +255,7 @@ def _merged(earlier: Finding, later: Finding) -> Finding:
     return replace(
         earlier,
         signals=signals,
-        drivers=tuple(ranked[:_MOST_DRIVERS]),
+        drivers=tuple(ranked[:_MAX_DRIVERS]),
         spreads=tuple(spreads.values()),
         results=later.results,
         everyone=earlier.everyone or later.everyone,

@@ -1,6 +1,7 @@
-"""The online scan of the edge models: the likelihood ratio of a recent change, at many look-backs.
+"""The online scan of the edge models: a generalised likelihood-ratio test for a recent change, at many look-backs.
 
-It reads rows of running sums, one per block of edges, so a test costs the same at any look-back.
+It reads rows of running sums, one per block of edges, so a test costs the same at any look-back. Here a `signal` is one
+of the model's parameters: an offset δ, or the mix of scenarios.
 """
 
 from functools import lru_cache
@@ -9,13 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftwatch.core.detectors.edge_buffer import KEPT_BLOCKS
-from shiftwatch.core.detectors.model.edge_noise import (
-    PROBATION,
-    least_factor,
-    probation_threshold,
-    raised_threshold,
-    update,
-)
+from shiftwatch.core.detectors.model import edge_noise
 from shiftwatch.core.detectors.model.thresholds import scan_thresholds
 from shiftwatch.core.models.attachment.discovery import discounted
 from shiftwatch.core.models.attachment.sums import (
@@ -31,49 +26,56 @@ from shiftwatch.core.models.attachment.sums import (
 from shiftwatch.core.native.arrays import Floats, Table, inline, kernel, row_type
 
 LOOK_BACKS = np.unique(np.geomspace(1, 1000, 32).round()).astype(np.int64)
-# A long look-back's statistic barely moves from one block to the next.
+"""The ages of a change that are tested, in blocks."""
 STRIDES = 2 ** np.log2(np.maximum(LOOK_BACKS // 8, 1)).astype(np.int64)
+"""The blocks between tests of each look-back. A long look-back's statistic barely moves from one block to the next."""
 
 SIGNAL = row_type(place=np.float64, statistics=(np.float64, len(LOOK_BACKS)), dimensions=(np.int32, len(LOOK_BACKS)))
-"""Where its last fit lay on the grid; and per look-back, its last statistic and that one's degrees of freedom."""
+"""One parameter's scan state.
 
-# Fewer blocks than this leave an offset's fit on the boundary.
-_SHORTEST_BASELINE = 2
-SILENT_EDGES = (_SHORTEST_BASELINE + 1) * BLOCK - 1
-"""The first test comes after so many edges."""
-# The thresholds come from an approximation, so they aim below the budget.
-_AIM = 0.75
-# Below this part of its threshold a statistic is only shown, so it is spared the allowance for discovery.
-_WORTH_DISCOUNTING = 0.6
-# Against a baseline so many times as long as the look-back, nearly all of a statistic is the look-back's own gain.
-_LOPSIDED = 8
-# No block's log-likelihood rises further than this between two points of the grid.
-_BETWEEN_POINTS = BLOCK * STEP**2 / 32
+`place` is its last estimate, as a position on the grid of offsets. `statistics` and `dimensions` are each look-back's
+last statistic and its degrees of freedom.
+"""
+
+_MIN_BASELINE_BLOCKS = 2
+"""The fewest blocks before a tested cut. With fewer, an offset's estimate lies on the boundary."""
+SILENT_EDGES = (_MIN_BASELINE_BLOCKS + 1) * BLOCK - 1
+"""The number of edges before the first test."""
+_BUDGET_FRACTION = 0.75
+"""The thresholds come from an approximation, so they aim at this fraction of the allowed false alarms."""
+_MIN_ADJUSTED_RATIO = 0.6
+"""A statistic below this fraction of its threshold is only displayed, so it is not adjusted for noise or discovery."""
+_MIN_BASELINE_RATIO = 8
+"""The quick screen needs a baseline of this multiple of the look-back. The look-back then gives nearly all the gain."""
+_MAX_GRID_ERROR = BLOCK * STEP**2 / 32
+"""The most that one block's log-likelihood can rise between two points of the grid."""
 
 
 class ScanRange(NamedTuple):
-    """What to scan, in blocks."""
+    """The blocks to scan, from `begin` to `last` inclusive. `first_row` is the block of `rows[0]`."""
 
     first_row: int
     begin: int
     last: int
     baseline: int
+    """The block at which the current segment starts."""
     earliest_cut: int
     youth_ends: int
+    """Until this block the stream's dispersion is unknown, and thresholds are raised."""
     head_start: int
-    """In edges."""
+    """The edges that the network has from before the stream began."""
 
 
 @lru_cache(maxsize=16)
 def thresholds(events_per_alarm: int, signals: int) -> Floats:
-    """By degrees of freedom less one, and by look-back. The mix, with several parameters, gets a double share."""
-    share = _AIM * BLOCK / events_per_alarm / (signals + (signals > 1))
+    """Thresholds by degrees of freedom less one, and by look-back. The mix gets a double share of the budget."""
+    share = _BUDGET_FRACTION * BLOCK / events_per_alarm / (signals + (signals > 1))
     return np.array([scan_thresholds(LOOK_BACKS, STRIDES, free, share * min(free, 2)) for free in range(1, COUNTS)])
 
 
 @inline
 def _far_below(rows: Floats, start: int, cut: int, end: int, signal: int, place: float, limit: float) -> bool:
-    """A quick look that spares nearly every test its two fits."""
+    """A quick screen: whether the statistic is surely below `limit`. It saves nearly every test its two fits."""
     if not is_offset(rows, signal):
         # A likelihood ratio is at most twice Pearson's statistic.
         part, pearson = (end - cut) / (end - start), 0.0
@@ -81,12 +83,12 @@ def _far_below(rows: Floats, start: int, cut: int, end: int, signal: int, place:
             whole = rows[end, scenario] - rows[start, scenario]
             pearson += (rows[end, scenario] - rows[cut, scenario] - part * whole) ** 2 / max(whole, 1.0)
         return 2 * pearson < limit * part * (1 - part)
-    if cut - start < _LOPSIDED * (end - cut):
+    if cut - start < _MIN_BASELINE_RATIO * (end - cut):
         return False
     first, last, at = np.uint64(cut), np.uint64(end), np.uint64(COUNTS + POINTS * signal)
     g = at + np.uint64(int(place))
     here, beyond = rows[last, g] - rows[first, g], rows[last, g + np.uint64(1)] - rows[first, g + np.uint64(1)]
-    bar, above = here + (place - int(place)) * (beyond - here) + limit / 4 - _BETWEEN_POINTS * (end - cut), 0
+    bar, above = here + (place - int(place)) * (beyond - here) + limit / 4 - _MAX_GRID_ERROR * (end - cut), 0
     for point in range(POINTS):
         above += rows[last, at + np.uint64(point)] - rows[first, at + np.uint64(point)] > bar
     return not above
@@ -96,26 +98,26 @@ def _far_below(rows: Floats, start: int, cut: int, end: int, signal: int, place:
 def scan(
     rows: Floats, span: ScanRange, limits: Floats, min_effect: float, signals: Table, gauges: Table, censuses: Floats
 ) -> tuple[int, int]:
-    """Returns the block and the look-back of the first alarm, or the last block and 0."""
+    """Tests each block in `span`. Returns the block and the look-back of the first alarm, or the last block and 0."""
     first, begin, last, baseline, earliest, youth, head_start = span
     for block in range(begin, last + 1):
         start, end = max(baseline, block - KEPT_BLOCKS) - first, block - first
-        longest = min(end - start - _SHORTEST_BASELINE, block - earliest)
+        longest = min(end - start - _MIN_BASELINE_BLOCKS, block - earliest)
         top, top_look_back = 1.0, 0
         for signal in range(len(signals)):
-            seen = signals[signal]
-            whole, place = best(rows, start, end, signal, seen["place"])
-            seen["place"] = after = place
-            factor = least_factor(gauges[signal])
+            state = signals[signal]
+            whole, place = best(rows, start, end, signal, state["place"])
+            state["place"] = after = place
+            factor = edge_noise.min_factor(gauges[signal])
             for j in range(len(LOOK_BACKS)):
                 look_back = LOOK_BACKS[j]
                 if look_back > longest or block & (STRIDES[j] - 1):
                     break
                 cut = end - look_back
                 quiet = _far_below(rows, start, cut, end, signal, place, factor * limits[0, j])
-                # A quiet one is only shown, so it is worked out only when nothing here will replace it.
+                # A screened-out statistic is only displayed, so it is computed only if it is this batch's last.
                 if quiet and block + STRIDES[j] <= last:
-                    seen["statistics"][j] = 0.0
+                    state["statistics"][j] = 0.0
                     continue
                 right, found = best(rows, cut, end, signal, after)
                 after = after if quiet else found
@@ -125,22 +127,22 @@ def scan(
                 if statistic < min_effect**2 * harmonic:
                     statistic = 0.0
                 limit = raised = limits[dimension - 1, j]
-                if statistic > _WORTH_DISCOUNTING * limit:
-                    raised = raised_threshold(limit, look_back, gauges[signal], block < youth)
-                if statistic > _WORTH_DISCOUNTING * raised:
+                if statistic > _MIN_ADJUSTED_RATIO * limit:
+                    raised = edge_noise.raised_threshold(limit, look_back, gauges[signal], block < youth)
+                if statistic > _MIN_ADJUSTED_RATIO * raised:
                     now = head_start + block * BLOCK
                     statistic = discounted(statistic, rows, start, cut, end, signal, censuses, now)
-                seen["statistics"][j], seen["dimensions"][j] = statistic, dimension
+                state["statistics"][j], state["dimensions"][j] = statistic, dimension
                 if quiet:
                     continue
-                if statistic > raised and block < PROBATION:
+                if statistic > raised and block < edge_noise.PROBATION_BLOCKS:
                     # No row has left the buffer yet, so rows and blocks are numbered alike.
-                    wary = probation_threshold(limit, rows, baseline, cut, end, signal, place)
-                    seen["statistics"][j] = statistic = statistic * min(raised / wary, 1.0)
+                    probation = edge_noise.probation_threshold(limit, rows, baseline, cut, end, signal, place)
+                    state["statistics"][j] = statistic = statistic * min(raised / probation, 1.0)
                 if statistic / raised > top:
                     top, top_look_back = statistic / raised, look_back
             if not top_look_back:
-                update(gauges[signal], rows, end, block, baseline, signal, place)
+                edge_noise.update(gauges[signal], rows, end, block, baseline, signal, place)
         if top_look_back:
             return block, top_look_back
     return last, 0

@@ -1,15 +1,15 @@
-"""How much noisier than the model an edge stream is, and how far that raises the scan's thresholds.
+"""Measures an edge stream's overdispersion, and raises the scan's thresholds to match.
 
-Noise is gauged by contrasting neighbouring windows of running sums. Positions and lengths are in blocks.
+Each sample is the likelihood-ratio statistic between two neighbouring windows. Positions and lengths are in blocks.
 """
 
 import numpy as np
 
 from shiftwatch.core.detectors.model.dispersion import (
-    CLEAR,
     GAUGE,
-    LEAST_FREEDOM,
-    SUSPECTED,
+    MIN_FREEDOM,
+    Z_CLEAR,
+    Z_SUSPECTED,
     exceeds_one,
     record,
     student,
@@ -18,50 +18,57 @@ from shiftwatch.core.models.attachment.sums import best, freedom_of
 from shiftwatch.core.native.arrays import Floats, Row, Table, inline, kernel
 
 SCALES = 2 ** np.arange(1, 11)
-"""The lengths of window, up to the longest look-back. A signal has a running gauge for each."""
-PROBATION = 800
+"""The window lengths, up to the longest look-back. Each of the model's parameters has a gauge for each length."""
+PROBATION_BLOCKS = 800
 """Until this block, too few long windows have gone by for the running gauges to be relied on."""
 
-# Neighbouring samples share a window, so three are worth two independent ones.
-_OVERLAP = 2 / 3
-# A look-back is not held to noise that is slower than this many times itself.
-_REACH = 4
-# An exact allowance for very few samples would silence the scan, so at least this much freedom is assumed.
-# A suspected gauge gets more, since it was picked for being high.
-_FREEDOM_ASSUMED, _FREEDOM_IF_SUSPECTED = 8.0, 24.0
-_FEWEST_SAMPLES = 3
-# A change is placed by the edges near it, so slower noise than these scales see raises thresholds and nothing else.
-_NEAR_SCALES = 7
+_FREEDOM_PER_SAMPLE = 2 / 3
+"""Neighbouring samples share a window, so three are worth two independent ones."""
+_MAX_WINDOW_RATIO = 4
+"""A look-back's threshold ignores the noise in windows that are longer than this multiple of the look-back."""
+_FREEDOM_FLOOR = 8.0
+"""The fewest degrees of freedom assumed. An exact correction for very few samples would silence the scan."""
+_SUSPECTED_FREEDOM_FLOOR = 24.0
+"""The same for a gauge that is only suspected. It is larger, since that gauge was picked for being high."""
+_MIN_SAMPLES = 3
+"""The samples that a gauge needs during probation."""
+_DISPERSION_SCALES = 7
+"""The number of shortest windows behind `dispersion`, since a change is located by the edges near it.
+
+Noise in longer windows only raises thresholds.
+"""
 
 
 @kernel
 def _overdispersed(gauges: Table) -> bool:
+    """Whether any gauge is clearly above 1."""
     for scale in range(len(gauges)):
-        freedom = _OVERLAP * gauges[scale]["samples"]
-        if freedom >= LEAST_FREEDOM and exceeds_one(gauges[scale]["mean"], freedom, CLEAR):
+        freedom = _FREEDOM_PER_SAMPLE * gauges[scale]["samples"]
+        if freedom >= MIN_FREEDOM and exceeds_one(gauges[scale]["mean"], freedom, Z_CLEAR):
             return True
     return False
 
 
 @kernel
 def dispersion(gauges: Table) -> float:
+    """One parameter's dispersion: 1, or if it is overdispersed, the largest gauge among the shorter windows."""
     largest = 1.0
-    for scale in range(_NEAR_SCALES if _overdispersed(gauges) else 0):
-        if _OVERLAP * gauges[scale]["samples"] >= LEAST_FREEDOM:
+    for scale in range(_DISPERSION_SCALES if _overdispersed(gauges) else 0):
+        if _FREEDOM_PER_SAMPLE * gauges[scale]["samples"] >= MIN_FREEDOM:
             largest = max(largest, gauges[scale]["mean"])
     return largest
 
 
 @inline
-def least_factor(gauges: Table) -> float:
-    """Every threshold is raised at least this many times."""
-    mean, freedom = gauges[0]["mean"], _OVERLAP * gauges[0]["samples"]
-    return float(mean) if freedom >= LEAST_FREEDOM and exceeds_one(mean, freedom, CLEAR) else 1.0
+def min_factor(gauges: Table) -> float:
+    """A lower bound on the factor by which `raised_threshold` raises any threshold."""
+    mean, freedom = gauges[0]["mean"], _FREEDOM_PER_SAMPLE * gauges[0]["samples"]
+    return float(mean) if freedom >= MIN_FREEDOM and exceeds_one(mean, freedom, Z_CLEAR) else 1.0
 
 
 @kernel
 def _contrast(rows: Floats, cut: int, size: int, signal: int, place: float) -> float:
-    """The likelihood ratio between the windows either side of `cut`. Under the model it averages one."""
+    """The likelihood-ratio statistic between the windows around `cut`, per degree of freedom. It should average 1."""
     start, end = cut - size, cut + size
     whole, middle = best(rows, start, end, signal, place)
     gain = best(rows, start, cut, signal, middle)[0] + best(rows, cut, end, signal, middle)[0] - whole
@@ -70,20 +77,21 @@ def _contrast(rows: Floats, cut: int, size: int, signal: int, place: float) -> f
 
 @inline
 def update(gauges: Table, rows: Floats, end: int, block: int, baseline: int, signal: int, place: float) -> None:
-    """Take in the windows that end at `block`, whose row is `end`."""
+    """Adds a sample to each gauge whose window ends at `block`. That block's row is `end`."""
     for scale in range(len(SCALES)):
         size = SCALES[scale]
         if block & (size - 1) or end < 2 * size:
             break
-        # In a stream that fits the model, a change that was found is no noise.
+        # In a stream that fits the model, a change that was found is not counted as noise.
         if block - 2 * size < baseline and not _overdispersed(gauges):
             break
         record(gauges[scale], _contrast(rows, end - size, size, signal, place))
 
 
 @inline
-def _allowing_for(threshold: float, gauge: Row, freedom: float) -> float:
-    return float(max(gauge["mean"], 1.0) * student(threshold, max(_OVERLAP * gauge["samples"], freedom)))
+def _scaled_threshold(threshold: float, gauge: Row, freedom: float) -> float:
+    """A threshold scaled by a gauge's mean, and raised for the uncertainty of that mean."""
+    return float(max(gauge["mean"], 1.0) * student(threshold, max(_FREEDOM_PER_SAMPLE * gauge["samples"], freedom)))
 
 
 @kernel
@@ -91,10 +99,11 @@ def raised_threshold(threshold: float, look_back: int, gauges: Table, young: boo
     """The threshold for a stream that is noisier than the model, or too young to have shown that it is not."""
     if not (young or _overdispersed(gauges)):
         return threshold
-    raised = _allowing_for(threshold, gauges[0], _FREEDOM_ASSUMED)
+    raised = _scaled_threshold(threshold, gauges[0], _FREEDOM_FLOOR)
     for scale in range(1, len(gauges)):
-        if _OVERLAP * gauges[scale]["samples"] >= LEAST_FREEDOM and SCALES[scale] <= _REACH * look_back:
-            raised = max(raised, _allowing_for(threshold, gauges[scale], _FREEDOM_ASSUMED))
+        freedom = _FREEDOM_PER_SAMPLE * gauges[scale]["samples"]
+        if freedom >= MIN_FREEDOM and SCALES[scale] <= _MAX_WINDOW_RATIO * look_back:
+            raised = max(raised, _scaled_threshold(threshold, gauges[scale], _FREEDOM_FLOOR))
     return raised
 
 
@@ -102,20 +111,20 @@ def raised_threshold(threshold: float, look_back: int, gauges: Table, young: boo
 def probation_threshold(
     threshold: float, rows: Floats, baseline: int, cut: int, end: int, signal: int, place: float
 ) -> float:
-    """The threshold for one cut, from the noise on either side of it in the whole stream so far.
+    """The threshold for one cut in a young stream, from the noise on either side of it in the whole stream so far.
 
-    No pair of windows straddles the cut or the last change, so a real change does not pass for noise. That makes
-    it safe to act on a mere suspicion, from a few samples.
+    No pair of windows straddles the cut or the last change, so a real change is not taken for noise. That makes it safe
+    to act on a mere suspicion, from a few samples.
     """
     raised, gauges = threshold, np.zeros(len(SCALES), GAUGE)
     for scale in range(len(SCALES)):
         size = SCALES[scale]
-        if size > _REACH * (end - cut):
+        if size > _MAX_WINDOW_RATIO * (end - cut):
             break
         for middle in range(cut % size + size, end - size + 1, size):
             if middle != cut and abs(middle - baseline) >= size:
                 record(gauges[scale], _contrast(rows, middle, size, signal, place))
-        gauge = gauges[scale]
-        if gauge["samples"] >= _FEWEST_SAMPLES and exceeds_one(gauge["mean"], _OVERLAP * gauge["samples"], SUSPECTED):
-            raised = max(raised, _allowing_for(threshold, gauge, _FREEDOM_IF_SUSPECTED))
+        gauge, freedom = gauges[scale], _FREEDOM_PER_SAMPLE * gauges[scale]["samples"]
+        if gauge["samples"] >= _MIN_SAMPLES and exceeds_one(gauge["mean"], freedom, Z_SUSPECTED):
+            raised = max(raised, _scaled_threshold(threshold, gauge, _SUSPECTED_FREEDOM_FLOOR))
     return raised

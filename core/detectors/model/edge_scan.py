@@ -1,4 +1,4 @@
-"""The tree and directed models, watched live."""
+"""The `Scan` of the tree and directed models. `edge_kernel` has its inner loop."""
 
 import numpy as np
 
@@ -19,18 +19,32 @@ from shiftwatch.core.search.interface import Options, Search, cuts_of, likelihoo
 from shiftwatch.core.search.penalty import default_penalty
 from shiftwatch.core.search.position import profile_position
 
-# Until its dispersion is known a stream is watched warily: for this share of the budget, up to a limit.
-_YOUTH_SHARE, _LONGEST_YOUTH = 1 / 20, 20_000
-# The grid of a review, and that of the periodic search, which mostly finds nothing.
-_CELLS, _COARSE_CELLS = 60, 24
-# One false alarm in thousands goes on to this many times its threshold.
-_BEYOND_CHANCE = 1.6
-# Evidence takes edges to be separate choices. Where acts have become this many times larger, it is void.
-_MASS = 2.0
-_UNEXPLAINED = 0.02
+_YOUTH_BUDGET_FRACTION = 1 / 20
+"""A young stream's dispersion is unknown, so its thresholds are raised for this fraction of the budget's edges."""
+_MAX_YOUTH_EDGES = 20_000
+"""The most edges for which a stream counts as young."""
+_GRID_CELLS = 60
+"""The cells in the grid of candidate cuts when a change is located or reviewed."""
+_SEARCH_GRID_CELLS = 24
+"""The same for the periodic search. Its grid is coarser, since it mostly finds nothing."""
+_MIN_REAL_RATIO = 1.6
+"""A change that reached this multiple of its threshold was real: only one false alarm in thousands does."""
+_MAX_ACT_GROWTH = 2.0
+"""An alarm is dropped if the edges per act grew by more than this factor, as in a mass mail.
+
+The likelihood treats edges as independent choices, which the edges of one act are not.
+"""
+_MIN_UNEXPLAINED_FRACTION = 0.02
+"""An alarm is dropped unless this fraction of its log-likelihood ratio is left after allowing for discovery."""
 
 
 class EdgeScan:
+    """Scans a stream of edges for a change in the attachment offsets or in the mix of scenarios.
+
+    `baseline` is the block at which the current segment starts, and `earliest` is the first block at which a change may
+    be placed. `bounds` keeps the running sums at segment boundaries, by event index.
+    """
+
     pace = Pace(shortest=200, spike=2000, reports=(2000, 50_000), searches=(10_000, 50_000))
 
     def __init__(self, buffer: EdgeBuffer, budget: FalseAlarmBudget, min_effect: float, search: Search) -> None:
@@ -40,10 +54,8 @@ class EdgeScan:
         count, zero = len(self.names), np.zeros((1, sums.width(1 + directed)))
         self.now = self.baseline = self.earliest = 0
         self.bounds = {0: zero[0]}
-        self.signals, self.gauges = (
-            np.zeros(count, edge_kernel.SIGNAL),
-            np.zeros((count, len(edge_noise.SCALES)), GAUGE),
-        )
+        self.signals = np.zeros(count, edge_kernel.SIGNAL)
+        self.gauges = np.zeros((count, len(edge_noise.SCALES)), GAUGE)
         self.signals["place"], self.signals["dimensions"] = MIDDLE, 1
 
     @property
@@ -56,10 +68,11 @@ class EdgeScan:
 
     @property
     def youth(self) -> int:
-        return max(int(min(_YOUTH_SHARE * self.events_per_alarm, _LONGEST_YOUTH)) // BLOCK, 1)
+        """The block until which the stream counts as young."""
+        return max(int(min(_YOUTH_BUDGET_FRACTION * self.events_per_alarm, _MAX_YOUTH_EDGES)) // BLOCK, 1)
 
     @property
-    def evidence(self) -> float:
+    def threshold_ratio(self) -> float:
         limits = self.limits[self.signals["dimensions"] - 1, np.arange(len(LOOK_BACKS))]
         young, ratios = self.now // BLOCK < self.youth, []
         for signal, j in enumerate((self.signals["statistics"] / limits).argmax(axis=1).tolist()):
@@ -83,18 +96,14 @@ class EdgeScan:
             self.baseline = max(self.baseline, -(-self.buffer.steady_from // BLOCK))
             bounds = begin, until // BLOCK, self.baseline, self.earliest, self.youth, self.buffer.head_start
             first_row, censuses = self.buffer.oldest_index(self.now) // BLOCK, self.buffer.network.censuses
-            rows, span = (
-                self.buffer.rows.get("sums", first_row, until // BLOCK + 1),
-                edge_kernel.ScanRange(first_row, *bounds),
-            )
-            block, look_back = edge_kernel.scan(
-                rows, span, self.limits, self.min_effect, self.signals, self.gauges, censuses
-            )
+            rows = self.buffer.rows.get("sums", first_row, until // BLOCK + 1)
+            span, tables = edge_kernel.ScanRange(first_row, *bounds), (self.signals, self.gauges, censuses)
+            block, look_back = edge_kernel.scan(rows, span, self.limits, self.min_effect, *tables)
             if not look_back:
                 break
             self.now = block * BLOCK
             start = max(self.baseline * BLOCK, self.buffer.oldest_index(self.now))
-            finding = self._worth_telling(start, self.now, self.now - 8 * (look_back + 4) * BLOCK)
+            finding = self._reportable_finding(start, self.now, self.now - 8 * (look_back + 4) * BLOCK)
             if finding:
                 return finding
             self.retract(self.baseline * BLOCK)
@@ -102,15 +111,13 @@ class EdgeScan:
         return None
 
     def look_again(self, start: int, level: float) -> Finding | None:
-        start, end = (
-            -(-max(start, self.baseline * BLOCK, self.buffer.steady_from) // BLOCK) * BLOCK,
-            self.now // BLOCK * BLOCK,
-        )
+        start = -(-max(start, self.baseline * BLOCK, self.buffer.steady_from) // BLOCK) * BLOCK
+        end = self.now // BLOCK * BLOCK
         if end - start < 4 * self.pace.shortest:
             return None
-        history = self._history(start, end, _COARSE_CELLS)
+        history = self._history(start, end, _SEARCH_GRID_CELLS)
         penalty = default_penalty(history, level)
-        # Each signal's evidence counts for as much less as the scan's threshold for it has been raised.
+        # Each parameter's log-likelihood ratio is divided by the factor that its threshold was raised by.
         raised = (edge_noise.raised_threshold(penalty, (end - start) // BLOCK, gauges, False) for gauges in self.gauges)
         history.dispersions = np.fromiter(raised, float) / penalty
         bounds = [0, *cuts_of(self.search, history, Options(level=level)), history.events]
@@ -119,13 +126,13 @@ class EdgeScan:
             large = (ratios * history.dispersions).max() >= self.min_effect**2 * harmonic
             lasting = min(cut - left, right - cut) > self.pace.spike
             if large and lasting and ratios.sum() > penalty and start + cut >= self.earliest * BLOCK:
-                finding = self._worth_telling(start + left, start + right, start + (left + cut) // 2)
+                finding = self._reportable_finding(start + left, start + right, start + (left + cut) // 2)
                 if finding:
                     return finding
         return None
 
     def adopt(self, finding: Finding, replaces_latest: bool) -> None:
-        # Events that may be from before the change would pass for a change back.
+        # The baseline starts after the position's interval, or earlier events would look like a change back.
         self.baseline = self.earliest = min(-(-finding.position.high // BLOCK), self.now // BLOCK)
         self.signals["statistics"] = 0
 
@@ -134,7 +141,7 @@ class EdgeScan:
         self.signals["statistics"] = 0
 
     def review(self, finding: Finding, origin: int, start: int, first: int, end: int) -> Finding:
-        return self._explained(*self._locate(start, end, first))
+        return self._finding(*self._locate(start, end, first))
 
     def reverts(self, start: int, earlier: Finding, later: Finding) -> bool:
         rise, fall = earlier.position.index, later.position.index
@@ -142,13 +149,13 @@ class EdgeScan:
         before, spike = self._sums(rise) - self._sums(start), self._sums(fall) - self._sums(rise)
         return self._distance(before, after) < self._distance(spike, after) / 3
 
-    def lasted(self, finding: Finding, origin: int, start: int) -> int | None:
-        """A false alarm barely crosses its threshold, and then falls back. No account is a driver by chance."""
+    def temporary_end(self, finding: Finding, origin: int, start: int) -> int | None:
+        """A change was real if it had drivers or went well past its threshold. A false alarm barely crosses it."""
         cut = finding.position.index
-        history, ends = self._history(start, self.now), spaced(origin, self.now, _CELLS) - start
+        history, ends = self._history(start, self.now), spaced(origin, self.now, _GRID_CELLS) - start
         costs = [history.costs(np.full(len(ends), first), ends) for first in (0, cut - start)]
         gains = costs[0] - costs[1] - history.costs(np.array([0]), np.array([cut - start]))
-        real = finding.drivers or gains.max() > _BEYOND_CHANCE * float(self.limits[0].max()) / 2
+        real = finding.drivers or gains.max() > _MIN_REAL_RATIO * float(self.limits[0].max()) / 2
         return start + int(ends[gains.argmax()]) if real else None
 
     def keep_bounds(self, *bounds: int) -> None:
@@ -165,7 +172,7 @@ class EdgeScan:
         return [start + cut for cut in cuts_of(self.search, self._history(start, self.now), Options())]
 
     def renumber(self, kept: Ints) -> None:
-        """Sums name nobody."""
+        """Does nothing, since the sums hold no ids."""
 
     def save(self) -> State:
         return {
@@ -182,44 +189,38 @@ class EdgeScan:
         self.bounds = dict(state["bounds"])
         self.signals, self.gauges = table_of(edge_kernel.SIGNAL, state["signals"]), table_of(GAUGE, state["gauges"])
 
-    def _history(self, start: int, end: int, cells: int = _CELLS) -> EdgeHistory:
+    def _history(self, start: int, end: int, cells: int = _GRID_CELLS) -> EdgeHistory:
         blocks = None if start % BLOCK else self.buffer.rows.get("sums", start // BLOCK, end // BLOCK + 1)
         history = EdgeHistory(self.buffer.choices(start, end), self._dispersions(), cells, blocks)
         history.discovery = self.buffer.network.censuses, self.buffer.head_start + start
         return history
 
     def _locate(self, start: int, end: int, first: int) -> tuple[EdgeHistory, int, Position]:
-        """The history that was searched, where it starts, and the change's position in it."""
-        # From the start of a block, the sums are at hand.
+        """Locates one change. Returns the history that was searched, its start, and the change's position in it."""
+        # Start on a block boundary where possible, since the running sums are stored there.
         start += -start % BLOCK if end - start > 20 * BLOCK else 0
         history, events = self._history(start, end), end - start
         return history, start, profile_position(history, 0, events, min(first - start, events - 1))
 
-    def _explained(self, history: EdgeHistory, start: int, position: Position) -> Finding:
+    def _finding(self, history: EdgeHistory, start: int, position: Position) -> Finding:
+        """Builds the finding for a located change: its log-likelihood ratio, parameters and drivers."""
         cut, events = position.index, history.events
-        evidence = float(likelihood_ratios(history, 0, events, np.array([cut]))[0]) / 2
-        # Where discovery explains nearly all of it, it is discovery that has been located.
-        evidence *= float(history.ratios(0, cut, events).sum()) / 2 > _UNEXPLAINED * evidence
+        llr = float(likelihood_ratios(history, 0, events, np.array([cut]))[0]) / 2
+        # Zero if discovery, the drift from seeing ever fewer newcomers, explains nearly all of the change.
+        llr *= float(history.ratios(0, cut, events).sum()) / 2 > _MIN_UNEXPLAINED_FRACTION * llr
         drivers, top = self.buffer.drivers(start + cut, self.now, start, start + events)
-        return Finding(
-            position.shifted(start),
-            evidence,
-            history.changed(0, cut, events),
-            drivers,
-            top,
-            history.spreads(0, cut, events),
-        )
+        signals, spreads = history.changed(0, cut, events), history.spreads(0, cut, events)
+        return Finding(position.shifted(start), llr, signals, drivers, top, spreads)
 
-    def _worth_telling(self, start: int, end: int, first: int) -> Finding | None:
-        """Not if a mass mail or discovery made it, nor if only the fit shows it, and no count of the edges does."""
+    def _reportable_finding(self, start: int, end: int, first: int) -> Finding | None:
+        """Locates an alarm. Returns None if a mass mail or discovery caused it, or if no share of edges shows it."""
         history, start, position = self._locate(start, end, first)
         cut = start + position.index
         reach = max(self.pace.spike, self.now - cut)
         stretches = (max(cut - reach, self.buffer.oldest_index(self.now)), cut), (cut, self.now)
-        before, after = (
-            act_size(self.buffer.get("first", *part), self.buffer.get("times", *part)) for part in stretches
-        )
-        if after > _MASS * before or not (finding := self._explained(history, start, position)).evidence:
+        columns = ((self.buffer.get("first", *part), self.buffer.get("times", *part)) for part in stretches)
+        before, after = (act_size(sources, times) for sources, times in columns)
+        if after > _MAX_ACT_GROWTH * before or not (finding := self._finding(history, start, position)).evidence:
             return None
         moves = (abs(spread.after - spread.before) for spread in finding.spreads if spread.signal in finding.signals)
         return finding if finding.lead or "mix" in finding.signals or max(moves) >= self.min_effect / 3 else None

@@ -1,7 +1,7 @@
-"""What changed in a league, and when.
+"""Finds the likeliest cause of an alarm in a league, and its position.
 
-A cause says which parameters were drawn anew. Filtering backwards from the last match gives its marginal
-likelihood for every position at once; the forecasts made at the time stand for "nothing changed".
+A cause says which parameters were drawn anew. Filtering backwards from the last match gives its marginal likelihood for
+every position at once. That is compared with the forecasts made at the time, which assume no change.
 """
 
 from collections.abc import Iterable
@@ -18,11 +18,12 @@ from shiftwatch.core.results import Position
 from shiftwatch.core.search.position import summarise
 
 EVERY_TEAM = -1
+"""The `row` of a cause that affects all the teams."""
 
 
 @dataclass(frozen=True)
 class Cause:
-    """Strengths were multiplied by `slope`, and then the belief in `row` gained `variance`."""
+    """A kind of change: strengths are multiplied by `slope`, and then the belief in `row` gains `variance`."""
 
     row: int
     variance: float
@@ -33,14 +34,13 @@ class Cause:
         return {HOME: "home_advantage", DRAW: "draw"}.get(self.row, "strengths")
 
     def loosen(self, beliefs: Table) -> None:
+        """Applies the change to a table of beliefs, in place."""
         beliefs[TEAMS:]["mean"] *= self.slope
-        variances = (
-            beliefs[TEAMS:]["variance"] if self.row == EVERY_TEAM else beliefs[self.row : self.row + 1]["variance"]
-        )
+        rows = slice(TEAMS, None) if self.row == EVERY_TEAM else slice(self.row, self.row + 1)
+        variances = beliefs[rows]["variance"]
         np.minimum(variances + self.variance, max(TEAM_VARIANCE, self.variance), out=variances)
 
 
-# The teams moved a little; were drawn anew; swapped ends of the table; home advantage moved; draws did.
 LEAGUE_CAUSES = (
     Cause(EVERY_TEAM, 0.4),
     Cause(EVERY_TEAM, 0.8, slope=0.0),
@@ -48,17 +48,18 @@ LEAGUE_CAUSES = (
     Cause(HOME, 0.3),
     Cause(DRAW, 1.0),
 )
+"""In order: all strengths moved a little, were drawn anew, or were reversed; home advantage moved; draws did."""
 
 
 def team_cause(team: int) -> Cause:
-    """Wide enough for the largest shift that the scan bets on, which is 2."""
+    """A change in one team. Its variance covers the largest shift that the scan tests for, which is 2 in log-odds."""
     return Cause(TEAMS + team, 2.5)
 
 
 def best_cause(
     causes: Iterable[Cause], matches: Matches, forecasts: Table, venue: float, dispersion: float
 ) -> tuple[Cause, Position, float]:
-    """The likeliest cause, its position and its evidence. `venue` is the forecasts' home advantage."""
+    """The likeliest cause, its position and its log-likelihood ratio. `venue` is the forecasts' home advantage."""
     backwards, forecasts = matches[::-1], forecasts[::-1]
     unchanged = forecast.log_chances(forecasts, backwards.outcomes)
     teams, changed, ranked = matches.teams, np.empty(len(matches)), []

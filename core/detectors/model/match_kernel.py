@@ -1,82 +1,108 @@
-"""The online scan of matches: rival forecasts bet against the running one.
+"""The online scan of matches: a Shiryaev-Roberts test of the running forecast against several alternatives.
 
-Each rival says that something has changed. Its Shiryaev-Roberts sum takes a stake before each match and is
-multiplied by the likelihood ratio after it. While the running forecast is right that is a fair game, and
-the stakes add up to one per match, so a sum reaches the budget about once per budget's worth of matches.
+Each alternative is a forecast that assumes one kind of change. Before each match its sum gains a prior weight, and
+after the match the sum is multiplied by the likelihood ratio. The weights add up to 1 per match. So while the running
+forecast is right, some sum reaches a threshold of B about once in B matches.
 """
 
 from math import exp, log
 
 import numpy as np
 
-from shiftwatch.core.detectors.model.dispersion import CLEAR, LEAST_FREEDOM, exceeds_one, record
+from shiftwatch.core.detectors.model.dispersion import MIN_FREEDOM, Z_CLEAR, exceeds_one, record
 from shiftwatch.core.models.bradley_terry.forecast import DRAW, HOME, TEAMS, caution, chance_of, chances, learn, spread
 from shiftwatch.core.native.arrays import Array, Floats, Ids, Row, Table, inline, kernel, row_type
 
-# Each team has rivals that hold it stronger or weaker by 1 or by 2. The bolder are settled sooner, so get more.
-_ROOTS = np.exp(np.array([1.0, -1.0, 2.0, -2.0]) / 2)
-_TEAM_STAKES = np.array([0.06, 0.06, 0.12, 0.12])
-# Results are a toss-up; the table is upside down; recent form; home advantage up, down; draws up, down.
-# With two teams' stakes these add up to one.
-_LEAGUE_STAKES = np.array([0.04, 0.04, 0.12, 0.02, 0.02, 0.02, 0.02])
+_TEAM_SHIFTS = np.exp(np.array([1.0, -1.0, 2.0, -2.0]) / 2)
+"""A team's alternatives: stronger or weaker by 1 or by 2 in log-odds. Each is the square root of the odds factor."""
+_TEAM_PRIORS = np.array([0.06, 0.06, 0.12, 0.12])
+"""The prior weights of a team's alternatives. The larger shifts are decided sooner, so they get more."""
+_LEAGUE_PRIORS = np.array([0.04, 0.04, 0.12, 0.02, 0.02, 0.02, 0.02])
+"""The prior weights of the league's alternatives. With those of a match's two teams, they add up to 1.
+
+In order: the teams are equal; their order is reversed; recent form counts; home advantage is up, or down; draws are up,
+or down.
+"""
 TEAM = row_type(
-    wealth=(np.float64, len(_ROOTS)),
+    wealth=(np.float64, len(_TEAM_SHIFTS)),
     form=np.float64,
     run_score=np.float64,
     run_information=np.float64,
     run_length=np.float64,
 )
+"""One team's state.
+
+`wealth` holds its Shiryaev-Roberts sums, and `form` is its recent surprises, in log-odds. The `run_` fields add up its
+current run of matches, for the dispersion gauge.
+"""
 LEAGUE = row_type(
-    wealth=(np.float64, len(_LEAGUE_STAKES)),
+    wealth=(np.float64, len(_LEAGUE_PRIORS)),
     slope=np.float64,
     slope_information=np.float64,
     seen=np.float64,
     drawn=np.float64,
 )
-# The rivals hold that a usual home advantage has come or gone, and that the odds of a draw have doubled or halved.
-_HOME_ROOT, _DRAW_FACTOR = exp(0.4 / 2), exp(0.7)
-# Form is a team's surprises over about its last 14 matches, in log-odds.
-_FORM_GAIN, _FORM_MEMORY = 0.25, 0.93
-# A newcomer's first results say who it is, not that anything changed.
-_SETTLED_IN, _KNOWN = 10, 2
-SILENT_MATCHES = _SETTLED_IN
-"""Nor do a league's."""
-# A newcomer's stakes would lie idle, so they go to the league's rivals.
-_SPARE = _TEAM_STAKES.sum() / _LEAGUE_STAKES.sum()
+"""The league's state.
+
+`wealth` holds its Shiryaev-Roberts sums. `slope` scales the forecasts, and `slope_information` is the Fisher
+information behind it. `seen` counts the matches, and `drawn` is 1 once there has been a draw.
+"""
+_HOME_SHIFT = exp(0.4 / 2)
+"""The alternatives for home advantage: a typical one, 0.4 in log-odds, has come or gone. In `_TEAM_SHIFTS`' unit."""
+_DRAW_FACTOR = exp(0.7)
+"""The alternatives for draws: their odds have doubled or halved."""
+_FORM_GAIN = 0.25
+"""The log-odds that a unit of surprise adds to a team's form."""
+_FORM_DECAY = 0.93
+"""The fraction of a team's form that is kept at each match, so that form covers about 14 matches."""
+_MIN_PLAYED = 10
+"""The matches that a team plays before it is tested. Its first results show its strength, and not a change."""
+_MIN_PLAYED_FOR_LEAGUE = 2
+"""The matches that both teams must have played before theirs counts towards the league's alternatives."""
+SILENT_MATCHES = _MIN_PLAYED
+"""The number of a league's first matches that raise no alarm, for the same reason as `_MIN_PLAYED`."""
+_NEWCOMER_BOOST = _TEAM_PRIORS.sum() / _LEAGUE_PRIORS.sum()
+"""An untested team's prior weights go to the league's alternatives, and raise theirs by this fraction."""
 OVERSHOOT = 1.8
-"""A sum that crosses its threshold lands about this many times past it, so the threshold is that much lower."""
-# Matches enough for a team's summed surprise to be near normal.
-_RUN = 16
-# As log ν: a draw in 300,000 matches.
-_NO_DRAWS = -12.0
+"""A sum that crosses its threshold lands at about this multiple of it, so the threshold is that much lower."""
+_RUN_MATCHES = 16
+"""Matches in one sample of the dispersion: enough for a team's summed surprise to be nearly normal."""
+_NO_DRAWS_LOG_NU = -12.0
+"""The draw parameter, log ν, until a league has had a draw. It means one draw in 300,000 matches."""
 
 
 @kernel
 def dispersion(noise: Table) -> float:
+    """The league's dispersion: its gauge if that is clearly above 1, or else 1."""
     mean, samples = noise[0]["mean"], noise[0]["samples"]
-    return float(mean) if samples >= LEAST_FREEDOM and exceeds_one(mean, samples, CLEAR) else 1.0
+    return float(mean) if samples >= MIN_FREEDOM and exceeds_one(mean, samples, Z_CLEAR) else 1.0
 
 
 @inline
-def _bet(sums: Floats, rival: int, stake: float, ratio: float, temper: float, leak: float) -> float:
-    sums[rival] = (sums[rival] + stake) * leak * (ratio if temper == 1 else ratio**temper)
-    return float(sums[rival])
+def _update_sum(sums: Floats, which: int, prior: float, ratio: float, power: float, discount: float) -> float:
+    """Updates one Shiryaev-Roberts sum, and returns it.
+
+    `power` tempers the likelihood ratio for overdispersion. `discount` cancels the gain from a change that is smaller
+    than --min-effect.
+    """
+    sums[which] = (sums[which] + prior) * discount * (ratio if power == 1 else ratio**power)
+    return float(sums[which])
 
 
 @inline
-def _gauge(team: Row, score: float, information: float, noise: Table) -> None:
-    """A run of one team's matches strays from the forecast by a χ² with one degree of freedom."""
+def _add_to_run(team: Row, score: float, information: float, noise: Table) -> None:
+    """Adds a match to a team's run. A full run gives the gauge a sample: a score statistic, χ² with one degree."""
     team["run_score"] += score
     team["run_information"] += information
     team["run_length"] += 1
-    if team["run_length"] == _RUN:
+    if team["run_length"] == _RUN_MATCHES:
         record(noise[0], team["run_score"] ** 2 / team["run_information"])
         team["run_score"] = team["run_information"] = team["run_length"] = 0.0
 
 
 @inline
 def _calibrate(league: Row, margin: float, score: float, information: float) -> None:
-    """The prior may spread teams too widely or narrowly. One slope, which forgets its youth, corrects that."""
+    """Updates the slope that corrects a prior that spreads the teams too widely or narrowly. Early matches fade."""
     league["seen"] += 1
     league["slope_information"] += information * margin**2 - league["slope_information"] / (league["seen"] + 1)
     league["slope"] = min(max(league["slope"] + score * margin / (league["slope_information"] + 4), 0.0), 2.0)
@@ -98,7 +124,7 @@ def scan(
 ) -> tuple[int, bool]:
     """Fills in `forecasts`. Returns how many matches were scanned, and whether the last raised an alarm."""
     league = leagues[0]
-    leak, temper = exp(-(min_effect**2) / 2), 1 / dispersion(noise)
+    discount, power = exp(-(min_effect**2) / 2), 1 / dispersion(noise)
     for k in range(len(first)):
         i, j = int(first[k] + TEAMS), int(second[k] + TEAMS)
         outcome, at_home = outcomes[k], home[k]
@@ -109,7 +135,7 @@ def scan(
             # The first draw shows that the sport has them, at about one in as many matches as have gone by.
             league["drawn"] = 1.0
             beliefs[DRAW]["mean"], beliefs[DRAW]["variance"] = log(2 / (league["seen"] + 2)), 1.0
-        log_nu = beliefs[DRAW]["mean"] if league["drawn"] else _NO_DRAWS
+        log_nu = beliefs[DRAW]["mean"] if league["drawn"] else _NO_DRAWS_LOG_NU
         forecasts[k]["advantage"], forecasts[k]["log_nu"] = league["slope"] * margin + venue, log_nu
         root, nu, level = exp(forecasts[k]["advantage"] / 2), exp(log_nu), exp(venue / 2)
         odds = 1 / chance_of(outcome, root, nu)
@@ -117,15 +143,15 @@ def scan(
         score, information = (outcome - win + loss) / 2, (win + loss - (win - loss) ** 2) / 4
 
         top = 0.0
-        for shift in range(len(_ROOTS)):
-            ratio = chance_of(outcome, root * _ROOTS[shift], nu) * odds
-            if beliefs[i]["played"] >= _SETTLED_IN:
-                top = max(top, _bet(a["wealth"], shift, _TEAM_STAKES[shift], ratio, temper, leak))
-            if beliefs[j]["played"] >= _SETTLED_IN:
-                top = max(top, _bet(b["wealth"], shift ^ 1, _TEAM_STAKES[shift], ratio, temper, leak))
-        if min(beliefs[i]["played"], beliefs[j]["played"]) >= _KNOWN:
-            nudge = _HOME_ROOT if at_home else 1.0
-            rivals = (
+        for shift in range(len(_TEAM_SHIFTS)):
+            ratio = chance_of(outcome, root * _TEAM_SHIFTS[shift], nu) * odds
+            if beliefs[i]["played"] >= _MIN_PLAYED:
+                top = max(top, _update_sum(a["wealth"], shift, _TEAM_PRIORS[shift], ratio, power, discount))
+            if beliefs[j]["played"] >= _MIN_PLAYED:
+                top = max(top, _update_sum(b["wealth"], shift ^ 1, _TEAM_PRIORS[shift], ratio, power, discount))
+        if min(beliefs[i]["played"], beliefs[j]["played"]) >= _MIN_PLAYED_FOR_LEAGUE:
+            nudge = _HOME_SHIFT if at_home else 1.0
+            alternatives = (
                 chance_of(outcome, level, nu),
                 chance_of(outcome, level * level / root, nu),
                 chance_of(outcome, root * exp((a["form"] - b["form"]) / 2), nu),
@@ -134,18 +160,16 @@ def scan(
                 chance_of(outcome, root, nu * _DRAW_FACTOR),
                 chance_of(outcome, root, nu / _DRAW_FACTOR),
             )
-            boost = 1 + _SPARE * ((beliefs[i]["played"] < _SETTLED_IN) + (beliefs[j]["played"] < _SETTLED_IN))
-            for rival in range(len(rivals)):
-                top = max(
-                    top,
-                    _bet(league["wealth"], rival, boost * _LEAGUE_STAKES[rival], rivals[rival] * odds, temper, leak),
-                )
-            a["form"] = _FORM_MEMORY * a["form"] + _FORM_GAIN * score
-            b["form"] = _FORM_MEMORY * b["form"] - _FORM_GAIN * score
-            _gauge(a, score, information, noise)
-            _gauge(b, -score, information, noise)
+            boost = 1 + _NEWCOMER_BOOST * ((beliefs[i]["played"] < _MIN_PLAYED) + (beliefs[j]["played"] < _MIN_PLAYED))
+            for which in range(len(alternatives)):
+                prior = boost * _LEAGUE_PRIORS[which]
+                top = max(top, _update_sum(league["wealth"], which, prior, alternatives[which] * odds, power, discount))
+            a["form"] = _FORM_DECAY * a["form"] + _FORM_GAIN * score
+            b["form"] = _FORM_DECAY * b["form"] - _FORM_GAIN * score
+            _add_to_run(a, score, information, noise)
+            _add_to_run(b, -score, information, noise)
             if not (a["run_length"] and b["run_length"]):
-                temper = 1 / dispersion(noise)
+                power = 1 / dispersion(noise)
 
         _calibrate(league, margin, score, information)
         learn(beliefs, i, j, at_home, outcome, exp((margin + venue) / 2), nu)

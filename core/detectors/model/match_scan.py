@@ -1,4 +1,4 @@
-"""The Bradley-Terry model, watched live."""
+"""The `Scan` of the Bradley-Terry model. `match_kernel` has its inner loop."""
 
 from dataclasses import replace
 from math import log
@@ -22,38 +22,48 @@ from shiftwatch.core.native.column_buffer import ColumnBuffer
 from shiftwatch.core.results import Finding, Fit
 from shiftwatch.core.search.interface import Options, Search, cuts_of
 
-# After an alarm, so many of the teams with the richest rivals are tried as its cause.
-_SUSPECTS = 3
-# A change is looked for among so many matches, or so many per team.
-_LOOK_BACK, _LOOK_BACK_PER_TEAM = 3000, 100
-# Matches per team until the forecasts have found their feet.
-_LEARNING_PER_TEAM = 15
-# With fewer matches per team than this, many are unbeaten or winless, and need the firmer ridge.
-_MATCHES_PER_TEAM = 20
-# A live fit must be quick: with more teams its errors are approximate, and a review uses a coarse grid.
-_MOST_TEAMS_INVERTED, _REVIEW_CELLS = 200, (5, 12)
-# The periodic search chooses among about so many distinct places for a change.
-_PLACES = 20
-# Home advantage is seldom beyond 1.
+_MAX_SUSPECTS = 3
+"""After an alarm, this number of teams with the largest Shiryaev-Roberts sums are tried as its cause."""
+_MIN_LOOK_BACK = 3000
+"""Matches before an alarm in which the change is looked for, unless `_LOOK_BACK_PER_TEAM` gives more."""
+_LOOK_BACK_PER_TEAM = 100
+"""The same in matches per team, for a large league."""
+_WARM_UP_PER_TEAM = 15
+"""Matches per team that the forecasts need to become accurate. No change is placed among them."""
+_MIN_MATCHES_PER_TEAM = 20
+"""With fewer matches per team, many teams are unbeaten or winless, and a fit needs the firmer ridge."""
+_MAX_EXACT_TEAMS = 200
+"""With more teams, a fit's standard errors are approximate, since a live fit must be quick."""
+_REVIEW_CELLS = (5, 12)
+"""The bounds on the number of cells in a review's grid. It is coarse, so that a review is quick."""
+_SEARCH_POSITIONS = 20
+"""Roughly the number of distinct positions that the periodic search chooses among, for its threshold."""
 _HOME_VARIANCE = 0.25
+"""The prior variance of home advantage, which is seldom beyond 1 in log-odds."""
 
 
 class MatchScan:
+    """Scans a league for a change in the teams' strengths, in home advantage or in the rate of draws.
+
+    `beliefs` is the running estimate of each parameter, and `team_states` has the same rows. `earliest` is the first
+    index at which a change may be placed.
+    """
+
     pace = Pace(shortest=20, spike=100, reports=(250, 20_000), searches=(2000, 20_000))
 
     def __init__(self, buffer: MatchBuffer, budget: FalseAlarmBudget, min_effect: float, search: Search) -> None:
         self.buffer, self.budget, self.min_effect, self.search = buffer, budget, min_effect, search
-        # Per match: the forecast made at the time, and that forecast mended for changes found since.
+        # Per match: `forecasts` as made at the time, and in `hindsight`, corrected for changes found since.
         self.predictions = ColumnBuffer(buffer.lookback)
         self.now = self.teams = 0
-        self.beliefs, self.rivals = np.zeros(TEAMS, BELIEF), np.zeros(TEAMS, match_kernel.TEAM)
+        self.beliefs, self.team_states = np.zeros(TEAMS, BELIEF), np.zeros(TEAMS, match_kernel.TEAM)
         self.league, self.noise = np.zeros(1, match_kernel.LEAGUE), np.zeros(1, GAUGE)
         self.beliefs[HOME]["variance"], self.league["slope"] = _HOME_VARIANCE, 1.0
-        # The latest changepoint: its cause, and the beliefs that it overturned.
+        # The latest changepoint's cause, and the estimates from before it.
         self.cause: Cause | None = None
         self.former = np.zeros(TEAMS)
         self.earliest = 1
-        self._alarm: Cause | None = None
+        self._alarm_cause: Cause | None = None
 
     @property
     def events_per_alarm(self) -> int:
@@ -68,8 +78,8 @@ class MatchScan:
         return self.buffer.oldest_index(self.now)
 
     @property
-    def evidence(self) -> float:
-        top = max(self.league["wealth"].max(), self.rivals["wealth"].max(), 1.0)
+    def threshold_ratio(self) -> float:
+        top = max(self.league["wealth"].max(), self.team_states["wealth"].max(), 1.0)
         return log(top) / log(self.threshold)
 
     @property
@@ -86,39 +96,40 @@ class MatchScan:
             self.predictions.append({"forecasts": blank, "hindsight": blank})
         new = self.buffer.matches(self.now, until)
         self._admit(new.teams)
-        state = (self.beliefs, self.rivals, self.league, self.noise)
+        state = (self.beliefs, self.team_states, self.league, self.noise)
         forecasts = self.predictions.get("forecasts", self.now, until)
         count, alarm = match_kernel.scan(*new.columns, forecasts, *state, self.threshold, self.min_effect)
         self.predictions.get("hindsight", self.now, self.now + count)[:] = forecasts[:count]
         self.now += count
         if not alarm:
             return None
-        wealth = self.rivals["wealth"][TEAMS : TEAMS + self.teams].max(axis=1) * self._present()
-        suspects = [int(team) for team in np.argsort(-wealth, kind="stable")[:_SUSPECTS] if wealth[team] > 0]
+        sums = self.team_states["wealth"][TEAMS : TEAMS + self.teams].max(axis=1) * self._present()
+        suspects = [int(team) for team in np.argsort(-sums, kind="stable")[:_MAX_SUSPECTS] if sums[team] > 0]
         causes = [*LEAGUE_CAUSES, *map(team_cause, suspects)]
         teams = int(np.count_nonzero(self.beliefs["played"]))
-        # The first forecasts knew nothing, so hindsight can always better them. That is no change.
-        learned = min(_LEARNING_PER_TEAM * teams, self.now // 2)
-        start = max(self.oldest_index, self.now - max(_LOOK_BACK, _LOOK_BACK_PER_TEAM * teams), self.earliest, learned)
-        self._alarm, finding = self._locate(causes, start, self.predictions.get("hindsight", start, self.now))
+        # The first forecasts are uninformed, so hindsight always beats them. That is not a change.
+        learned = min(_WARM_UP_PER_TEAM * teams, self.now // 2)
+        look_back = max(_MIN_LOOK_BACK, _LOOK_BACK_PER_TEAM * teams)
+        start = max(self.oldest_index, self.now - look_back, self.earliest, learned)
+        self._alarm_cause, finding = self._locate(causes, start, self.predictions.get("hindsight", start, self.now))
         return finding
 
     def look_again(self, start: int, level: float) -> Finding | None:
-        """The method says where to look. The running forecasts, which know of slow drift, say if anything is there."""
+        """The retrospective method proposes a cut. It is tested against the running forecasts, which follow drift."""
         teams = int(np.count_nonzero(self.beliefs["played"]))
-        start = max(start, self.earliest, _LEARNING_PER_TEAM * teams, self.now - 2 * self.pace.searches[0])
-        if self.now - start < _MATCHES_PER_TEAM * teams or not (cuts := self.cuts(start)):
+        start = max(start, self.earliest, _WARM_UP_PER_TEAM * teams, self.now - 2 * self.pace.searches[0])
+        if self.now - start < _MIN_MATCHES_PER_TEAM * teams or not (cuts := self.cuts(start)):
             return None
         start = (start + cuts[0]) // 2
         forecasts = self.predictions.get("hindsight", start, self.now)
         matches = self.buffer.matches(cuts[0], self.now)
         suspects = [driver.node for driver in team_drivers(matches, forecasts[cuts[0] - start :], self._present())]
-        self._alarm, finding = self._locate([*LEAGUE_CAUSES, *map(team_cause, suspects)], start, forecasts)
+        self._alarm_cause, finding = self._locate([*LEAGUE_CAUSES, *map(team_cause, suspects)], start, forecasts)
         # Ville's inequality, over the teams and the places that could have been picked.
-        return finding if finding.evidence > log(teams * _PLACES / level) else None
+        return finding if finding.evidence > log(teams * _SEARCH_POSITIONS / level) else None
 
     def adopt(self, finding: Finding, replaces_latest: bool) -> None:
-        cause = self._alarm
+        cause = self._alarm_cause
         assert cause
         if replaces_latest:
             self.cause, self.former, self.earliest = cause, self._means(), finding.position.low
@@ -129,50 +140,50 @@ class MatchScan:
         forecast.refine(self.beliefs, *since.columns, base, np.empty(len(since)))
         self.league["wealth"] = 0
         if cause.row >= TEAMS:
-            self.rivals[cause.row] = 0
+            self.team_states[cause.row] = 0
         else:
-            self.rivals[:] = 0
+            self.team_states[:] = 0
         if cause.slope != 1:
             self.league["slope"], self.league["slope_information"] = 1.0, 0.0
-        # Or else the same surprises would be found again, and pull the next change back to this one.
+        # Correct the forecasts that this change explains, or their surprises would pull the next change to it.
         start, team = finding.position.index, cause.row - TEAMS
         since = self.buffer.matches(start, self.now)
         explained = (team < 0) | (since.first == team) | (since.second == team)
         self.predictions.get("hindsight", start, self.now)[explained] = self._forecasts(self._means(), since)[explained]
 
     def retract(self, start: int) -> None:
-        """The forecast has already found its way back."""
+        """Only moves `earliest` back, since the running forecast has already recovered by itself."""
         self.earliest = max(start, 1)
 
     def review(self, finding: Finding, origin: int, start: int, first: int, end: int) -> Finding:
         assert self.cause
         start = max(first, 1)
-        forecasts = np.concatenate([self.predictions.get("forecasts", start, origin), self._former(origin, end)])
+        before_alarm = self.predictions.get("forecasts", start, origin)
+        forecasts = np.concatenate([before_alarm, self._former_forecasts(origin, end)])
         return replace(self._locate([self.cause], start, forecasts)[1], signals=finding.signals)
 
     def reverts(self, start: int, earlier: Finding, later: Finding) -> bool:
         cut = later.position.index
         outcomes = self.buffer.matches(cut, self.now).outcomes
-        former, latest = self._former(cut, self.now), self.predictions.get("forecasts", cut, self.now)
+        former, latest = self._former_forecasts(cut, self.now), self.predictions.get("forecasts", cut, self.now)
         gain = (forecast.log_chances(former, outcomes) - forecast.log_chances(latest, outcomes)).sum()
         return bool(gain / match_kernel.dispersion(self.noise) > later.evidence * 2 / 3)
 
-    def lasted(self, finding: Finding, origin: int, start: int) -> int | None:
-        """A team's run is a fact, whatever came after it."""
+    def temporary_end(self, finding: Finding, origin: int, start: int) -> int | None:
+        """A change that one team led counts as real until its alarm, since that run of results did happen."""
         return origin if finding.lead and "strengths" in finding.signals else None
 
     def keep_bounds(self, *bounds: int) -> None:
-        """Fits use the buffered matches alone."""
+        """Does nothing, since fits use only the buffered matches."""
 
     def fit(self, start: int, end: int) -> Fit:
         if end <= max(start, self.oldest_index):
             return Fit()
         matches = self.buffer.matches(max(start, self.oldest_index), end)
-        plenty = 2 * len(matches) >= _MATCHES_PER_TEAM * np.count_nonzero(matches.played(self.teams))
-        fit = fit_matches(matches, SLIGHT_RIDGE if plenty else FIRM_RIDGE, _MOST_TEAMS_INVERTED)
-        return replace(
-            fit, strengths=fit.strengths and fit.strengths.without(self.buffer.forgotten(fit.strengths.teams))
-        )
+        plenty = 2 * len(matches) >= _MIN_MATCHES_PER_TEAM * np.count_nonzero(matches.played(self.teams))
+        fit = fit_matches(matches, SLIGHT_RIDGE if plenty else FIRM_RIDGE, _MAX_EXACT_TEAMS)
+        strengths = fit.strengths and fit.strengths.without(self.buffer.forgotten(fit.strengths.teams))
+        return replace(fit, strengths=strengths)
 
     def recent(self, start: int) -> Fit | None:
         return None
@@ -184,7 +195,7 @@ class MatchScan:
     def renumber(self, kept: Ints) -> None:
         self._admit(int(kept[-1]) + 1)
         rows = np.append(np.arange(TEAMS), TEAMS + kept)
-        self.beliefs, self.rivals, self.teams = self.beliefs[rows], self.rivals[rows], len(kept)
+        self.beliefs, self.team_states, self.teams = self.beliefs[rows], self.team_states[rows], len(kept)
         self.former = grown(self.former, int(rows[-1]) + 1)[rows]
         if self.cause and self.cause.row >= TEAMS:
             self.cause = replace(self.cause, row=min(int(np.searchsorted(rows, self.cause.row)), len(rows) - 1))
@@ -197,7 +208,7 @@ class MatchScan:
             "earliest": self.earliest,
             "forecasts": forecasts | {"columns": {name: columns_of(t) for name, t in forecasts["columns"].items()}},
             "beliefs": columns_of(self.beliefs),
-            "rivals": columns_of(self.rivals),
+            "rivals": columns_of(self.team_states),
             "league": columns_of(self.league),
             "noise": columns_of(self.noise),
             "cause": self.cause and {"row": self.cause.row, "variance": self.cause.variance, "slope": self.cause.slope},
@@ -207,17 +218,18 @@ class MatchScan:
     def load(self, state: State) -> None:
         self.now, self.teams, self.earliest, self.former = (state[n] for n in ("now", "teams", "earliest", "former"))
         forecasts, cause = state["forecasts"], state["cause"]
-        self.predictions.load(
-            forecasts | {"columns": {n: table_of(FORECAST, c) for n, c in forecasts["columns"].items()}}
-        )
-        self.beliefs, self.rivals = table_of(BELIEF, state["beliefs"]), table_of(match_kernel.TEAM, state["rivals"])
+        columns = {name: table_of(FORECAST, saved) for name, saved in forecasts["columns"].items()}
+        self.predictions.load(forecasts | {"columns": columns})
+        self.beliefs = table_of(BELIEF, state["beliefs"])
+        self.team_states = table_of(match_kernel.TEAM, state["rivals"])
         self.league, self.noise = table_of(match_kernel.LEAGUE, state["league"]), table_of(GAUGE, state["noise"])
         self.cause = cause and Cause(cause["row"], cause["variance"], cause["slope"])
 
     def _locate(self, causes: list[Cause], start: int, forecasts: Table) -> tuple[Cause, Finding]:
+        """The likeliest of these causes in the matches that `forecasts` covers from `start`, and its finding."""
         matches = self.buffer.matches(start, start + len(forecasts))
         venue, dispersion = float(self.beliefs[HOME]["mean"]), match_kernel.dispersion(self.noise)
-        cause, position, evidence = best_cause(causes, matches, forecasts, venue, dispersion)
+        cause, position, llr = best_cause(causes, matches, forecasts, venue, dispersion)
         lead = cause.row - TEAMS if cause.row >= TEAMS else None
         cut, since = start + position.index, matches[position.index :]
         drivers = team_drivers(since, forecasts[position.index :], self._present(), lead)
@@ -225,20 +237,15 @@ class MatchScan:
         signals = borne_out([cause.signal], before, after)
         # No team drives a change in home advantage or in draws.
         drivers = drivers if "strengths" in signals else ()
-        return cause, Finding(
-            position.shifted(start),
-            evidence,
-            signals,
-            drivers,
-            results=(before, after),
-            everyone=cause.row == EVERY_TEAM,
-        )
+        position, everyone = position.shifted(start), cause.row == EVERY_TEAM
+        return cause, Finding(position, llr, signals, drivers, results=(before, after), everyone=everyone)
 
     def _present(self) -> Flags:
         return present(self.buffer.matches(self.oldest_index, self.now), self.teams)
 
     def _admit(self, teams: int) -> None:
-        self.beliefs, self.rivals = grown(self.beliefs, TEAMS + teams), grown(self.rivals, TEAMS + teams)
+        """Grows the tables to hold `teams` teams, and gives each new team the prior variance."""
+        self.beliefs, self.team_states = grown(self.beliefs, TEAMS + teams), grown(self.team_states, TEAMS + teams)
         self.teams = max(self.teams, teams)
         unplayed = self.beliefs[TEAMS:]["played"] == 0
         self.beliefs["variance"][TEAMS:][unplayed] = TEAM_VARIANCE
@@ -253,8 +260,8 @@ class MatchScan:
         means[DRAW] = self._log_nu()
         return np.asarray(means)
 
-    def _former(self, start: int, end: int) -> Table:
-        """What the beliefs from before the latest changepoint forecast for these matches."""
+    def _former_forecasts(self, start: int, end: int) -> Table:
+        """The forecasts for these matches from the estimates before the latest changepoint."""
         return self._forecasts(grown(self.former, TEAMS + self.teams), self.buffer.matches(start, end))
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""What the tracker asks of a paper's online scan. Only those two need it; other signals are plain watchers."""
+"""The interface between `ModelChangeDetector` and each model's online scan. Other signals do not use it."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -14,24 +14,27 @@ class Pace:
     shortest: int
     """Changes closer than this are one change."""
     spike: int
-    """A change that is undone within this was a spike."""
+    """A change that is undone within this number of events was a spike."""
     reports: tuple[int, int]
-    """The least and the most between periodic segment records."""
+    """The fewest and the most events between periodic segment records."""
     searches: tuple[int, int]
-    """The same, between runs of the retrospective method."""
+    """The fewest and the most events between periodic runs of the retrospective method."""
 
     def search_after(self, now: int) -> int:
-        """They come at doubling event counts, and then evenly."""
+        """The event count of the next periodic search. Searches come at doubling counts, and then evenly."""
         least, most = self.searches
         return min(least << (now // least).bit_length(), (now // most + 1) * most)
 
     def report_gap(self, now: int) -> int:
+        """The events until the next periodic segment: a twentieth of the stream so far, within `reports`."""
         return min(max(now // 20, self.reports[0]), self.reports[1])
 
 
 class Scan(Protocol):
+    """A model's sequential test for a change, with the fits that locate and review one."""
+
     now: int
-    """How many of the ledger's events have been scanned."""
+    """The number of the stream's events that have been scanned."""
     pace: Pace
 
     @property
@@ -39,8 +42,8 @@ class Scan(Protocol):
         """Events per false alarm."""
 
     @property
-    def evidence(self) -> float:
-        """The largest statistic over its threshold."""
+    def threshold_ratio(self) -> float:
+        """The largest statistic divided by its threshold."""
 
     @property
     def dispersions(self) -> dict[str, float]:
@@ -50,36 +53,42 @@ class Scan(Protocol):
         """Makes a new scan begin at this event of a stream that is under way."""
 
     def scan(self, until: int) -> Finding | None:
-        """Move `now` on to `until`, or to the first alarm."""
+        """Moves `now` on to `until`, or to the first alarm, whose finding it returns."""
 
     def look_again(self, start: int, level: float) -> Finding | None:
-        """The first change since `start` that the retrospective method finds. `level` is the chance of a false one."""
+        """The periodic search: the first change since `start` that the retrospective method finds.
+
+        `level` is the allowed probability of a false one.
+        """
 
     def adopt(self, finding: Finding, replaces_latest: bool) -> None:
-        """From here on, compare with what followed the change that was just found."""
+        """Accepts a change: from now on the scan compares with the events that followed it."""
 
     def retract(self, start: int) -> None:
-        """The latest change was none: the segment from `start` goes on."""
+        """Undoes the latest change, so that the segment from `start` goes on."""
 
     def cuts(self, start: int) -> list[int]:
-        """Where the retrospective method cuts the events from `start` until now."""
+        """The changepoints that the retrospective method finds between `start` and now."""
 
     def review(self, finding: Finding, origin: int, start: int, first: int, end: int) -> Finding:
-        """Locate the latest change again, from `first` on, with the events that came after its alarm at `origin`."""
+        """Locates the latest change again, at `first` or later, using the events from `start` to `end`.
+
+        `origin` is the event count at its alarm.
+        """
 
     def reverts(self, start: int, earlier: Finding, later: Finding) -> bool:
-        """Whether the stream is back to what it was from `start` until the earlier change."""
+        """Whether `later` undoes `earlier`, so that the stream is as it was between `start` and `earlier`."""
 
-    def lasted(self, finding: Finding, origin: int, start: int) -> int | None:
-        """Of a change that is no longer there: where it ended, if it was too large to have been chance."""
+    def temporary_end(self, finding: Finding, origin: int, start: int) -> int | None:
+        """For a change that a review no longer finds: the index at which it ended, or None if it was chance."""
 
     def keep_bounds(self, *bounds: int) -> None:
-        """Segments that start or end at these positions will be fitted, perhaps long from now."""
+        """Keeps the data needed to fit segments with these boundaries, even after their events leave the buffer."""
 
     def fit(self, start: int, end: int) -> Fit: ...
 
     def recent(self, start: int) -> Fit | None:
-        """A fit of the events since `start`, where so few say something."""
+        """A fit of the events since `start`, or None if they are too few to be informative."""
 
     def renumber(self, kept: Ints) -> None: ...
 

@@ -1,4 +1,4 @@
-"""A change in words for someone who knows no statistics."""
+"""The summaries of model alerts, for a reader who knows no statistics."""
 
 from shiftwatch.core.detectors.form.sentences import league_words
 from shiftwatch.core.detectors.model.edge_sentences import ROLES, network_words
@@ -9,8 +9,8 @@ from shiftwatch.core.results import Finding, Fit
 
 
 def change_summary(finding: Finding, before: Fit, after: Fit, names: NameTable) -> str:
-    """Of a change in a model."""
-    if not _of_edges(finding):
+    """Describes a change in the model of edges or of matches."""
+    if not _is_about_edges(finding):
         return league_words(finding, names)
     old, new = ({name: estimate.value for name, estimate in fit.parameters.items()} for fit in (before, after))
     return network_words(finding, old, new, names)
@@ -20,18 +20,18 @@ def summary(alert: Alert, names: NameTable) -> str:
     if alert.verdict == "withdrawn":
         return "Later events did not bear it out."
     if facts := alert.facts:
-        if _of_edges(alert.finding):
+        if _is_about_edges(alert.finding):
             lasted = counted(facts.events, "edge") + (f" over {duration(facts.seconds)}" if facts.seconds else "")
             return f"It is over, and the stream is back to what it was. It lasted {lasted}."
         lasted = duration(facts.seconds) if facts.seconds else f"for {counted(facts.events, 'match')} of the league"
         return f"That was real, but it has not gone on. It lasted {lasted}."
     words = change_summary(alert.finding, alert.before, alert.after, names)
-    if not _of_edges(alert.finding):
+    if not _is_about_edges(alert.finding):
         return words
     seconds = alert.now.seconds_since(Moment(alert.finding.position.index, alert.time))
     edges = counted(alert.now.index - alert.finding.position.index, "edge")
     return f"{words} Seen in {edges}{f' over {duration(seconds)}' if seconds else ''}."
 
 
-def _of_edges(finding: Finding) -> bool:
+def _is_about_edges(finding: Finding) -> bool:
     return any(signal in ROLES or signal == "mix" for signal in finding.signals)

@@ -1,4 +1,4 @@
-"""Thresholds for a scan that is looked at again and again, from a false-alarm budget."""
+"""Converts a false-alarm rate to thresholds, for a χ² scan that is tested repeatedly at many look-backs."""
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
@@ -7,12 +7,12 @@ from shiftwatch.core.native.arrays import Floats, Ints
 
 
 def scan_thresholds(look_backs: Ints, strides: Ints, dimension: int, rate: float) -> Floats:
-    """One threshold per look-back, so that together they are crossed `rate` times per check when quiet.
+    """One threshold per look-back, found by bisection, which together give `rate` false alarms per step.
 
-    Look-back j, in checks, is tested every `strides[j]` checks. A χ² scan crosses in clumps; the clump rate
-    is one test's tail times a thinning factor for each direction in which its neighbours lie (Siegmund and
-    Venkatraman, 1995). Each factor of look-back gets nearly the same share of the rate. That lowers the bar
-    for slow changes, as the threshold of a CUSUM made for them would be lower.
+    Look-back j, in steps, is tested every `strides[j]` steps. A χ² scan crosses its threshold in clumps. The rate of
+    clumps is one test's tail probability times a thinning factor for each direction in which its neighbours lie
+    (Siegmund and Venkatraman, 1995). Each doubling of the look-back gets nearly the same share of the rate. That lowers
+    the threshold for slow changes, as a CUSUM designed for them would.
     """
     steps = np.gradient(look_backs)
     shares = steps / look_backs**1.1

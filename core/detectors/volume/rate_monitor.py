@@ -58,7 +58,7 @@ CLOCK = row_type(
 - `stamps`, `source`: the last two timestamps, and the last edge's source.
 - `behind`: the number of consecutive edges that have been late.
 - `mean`: the mean rate, over about a week. `rates` is the moving average at each scale.
-- `high`, `low`: this hour's usual range of each rate. `habit` is `high` without the allowance for yesterday.
+- `high`, `low`: this hour's usual range of each rate. `habit` is `high` before yesterday's high is applied.
 - `summit`: the usual highest rate of a whole day.
 - `usual`: this hour's usual edges per minute. `expected` is its running total.
 - `way`: the open episode's direction, or -1. `scale` is the scale at which its end is tested.
