@@ -17,7 +17,7 @@ from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.known_shapes import EventShape, KnownShapes
 from shiftwatch.connectors.reading.table_feed import TableFeed
 from shiftwatch.connectors.wire.batch import Batch
-from shiftwatch.connectors.wire.records import Line, Record, head_of
+from shiftwatch.connectors.wire.records import Line, Record, parse_head
 from shiftwatch.core.event_kind import EventKind
 from shiftwatch.core.search.methods import check_reviewer
 from shiftwatch.monitor.alerts.record_builder import lines_of
@@ -143,7 +143,7 @@ class Monitor:
             "history": list(map(list, self._history)),
             "tables": self._tables.save(),
         }
-        return pack({"monitor": state, "checkpoint": np.frombuffer(self._shard.whole()(), np.uint8)})
+        return pack({"monitor": state, "checkpoint": np.frombuffer(self._shard.snapshot()(), np.uint8)})
 
     def __setstate__(self, data: bytes) -> None:
         self._restore(data, {})
@@ -221,7 +221,7 @@ class Monitor:
         self._shard.mark_delivered(len(self._shard.saved()))
         for line in lines:
             self._unreturned.append(line.text)
-            self._history[line.type != "segment" or head_of(line.text)["closed"]].append(line.text)
+            self._history[line.type != "segment" or parse_head(line.text)["closed"]].append(line.text)
 
 
 def _is_columns(data: Mapping[Any, Any]) -> bool:

@@ -255,8 +255,8 @@ def found_with_and_without_search(phases: list[Phase], seed: int) -> list[bool]:
         return any(alert.now.index > phases[0].events for alert in alerts(run(phases, seed)))
 
     with (
-        patch.object(EdgeScan, "look_again", return_value=None),
-        patch.object(MatchScan, "look_again", return_value=None),
+        patch.object(EdgeScan, "periodic_search", return_value=None),
+        patch.object(MatchScan, "periodic_search", return_value=None),
     ):
         alone = found()
     return [alone, found()]

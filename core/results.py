@@ -61,7 +61,7 @@ class Position:
 
 
 @dataclass(frozen=True)
-class Run:
+class TeamRun:
     """A team's actual and expected results since a change, and its rank before and after.
 
     Ranks count from 1. A newcomer has no `place_before`. The field names are stored keys.
@@ -91,14 +91,14 @@ class Driver:
     after: float
     events: int
     notable: bool
-    run: Run | None = None
+    run: TeamRun | None = None
 
     def save(self) -> State:
         return asdict(self)
 
     @staticmethod
     def load(state: State) -> "Driver":
-        return replace(Driver(**state), run=Run(**state["run"]) if state.get("run") else None)
+        return replace(Driver(**state), run=TeamRun(**state["run"]) if state.get("run") else None)
 
 
 def proportion(count: float, total: float) -> Estimate:
@@ -109,7 +109,7 @@ def proportion(count: float, total: float) -> Estimate:
     return Estimate(value, low if count else 0.0, high if count < total else 1.0)
 
 
-VISIBLE = 0.04
+MIN_VISIBLE_MOVE = 0.04
 """The smallest change in a share that an alert mentions: four percentage points."""
 
 
@@ -124,7 +124,7 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Results:
+class ResultCounts:
     """Counts of a league's results over a range of matches. The field names are stored keys.
 
     `hosted` counts the matches that had a home side. `won` and `lost` are the home side's results in those.
@@ -153,7 +153,7 @@ class Finding:
     drivers: tuple[Driver, ...]
     top_accounts: tuple[Driver, ...] = ()
     spreads: tuple[Spread, ...] = ()
-    results: tuple[Results, ...] = ()
+    results: tuple[ResultCounts, ...] = ()
     """A league's results before and after the change."""
     everyone: bool = False
     """Whether the change is in a league's whole order, rather than in one team."""
@@ -163,7 +163,9 @@ class Finding:
     @property
     def lead(self) -> Driver | None:
         """The account or team that the finding is mainly about, if any. An account that rose is preferred."""
-        large = [d for d in self.drivers if d.notable and (d.role == "team" or abs(d.after - d.before) >= VISIBLE)]
+        large = [
+            d for d in self.drivers if d.notable and (d.role == "team" or abs(d.after - d.before) >= MIN_VISIBLE_MOVE)
+        ]
         preferred = (d for d in large if d.role == "team" or d.after > d.before)
         return self.subject or next(preferred, large[0] if large else None)
 
@@ -184,6 +186,6 @@ class Finding:
         position = Position(*(state["position"][name] for name in ("index", "low", "high")))
         drivers, top = (tuple(map(Driver.load, state[name])) for name in ("drivers", "top_accounts"))
         spreads = tuple(Spread(**spread) for spread in state["spreads"])
-        results = tuple(Results(**results) for results in state["results"])
+        results = tuple(ResultCounts(**results) for results in state["results"])
         signals = tuple(state["signals"])
         return Finding(position, state["evidence"], signals, drivers, top, spreads, results, state["everyone"])

@@ -8,7 +8,7 @@ from shiftwatch.core.units import DAY_SECONDS, HOUR_SECONDS, WEEK_SECONDS, YEAR_
 
 _UNIT_SECONDS = {"h": HOUR_SECONDS, "d": DAY_SECONDS, "w": WEEK_SECONDS, "y": YEAR_SECONDS}
 _TIME_SPAN_PATTERN = re.compile(rf"(\d{{1,9}}(?:\.\d+)?) ?([{''.join(_UNIT_SECONDS)}])")
-MOST_EVENTS = 10**15
+MAX_EVENTS = 10**15
 """The largest count of events in any setting. A float holds it exactly."""
 
 
@@ -34,7 +34,7 @@ def checked_span(value: object, fewest: int) -> int | str:
     if Span.of(text).seconds:
         return text
     with suppress(ValueError):
-        if (events := float(text)).is_integer() and fewest <= events <= MOST_EVENTS:
+        if (events := float(text)).is_integer() and fewest <= events <= MAX_EVENTS:
             return int(events)
     raise ValueError(f"expected a count of events from {fewest} to 1e15, or a span such as 12h, 30d, 2w or 1y")
 

@@ -66,7 +66,7 @@ lengths in bytes. `before` is the row of the stream's previous event."""
 _MATCH = MATCHES.code
 _COUNTS = row_type(events=np.int64, text=np.int64, late=np.int64)
 """The rows of the log and the bytes of its text that are in use, and the late events in one call of `sort`."""
-DONE, PROMOTES, RETURNS, PLAYED = range(4)
+DONE, PROMOTES, RESTARTS, MATCH_HELD = range(4)
 """Why `StreamTable.sort` stopped. DONE: the batch is finished. PROMOTES: the next event promotes its stream. RETURNS:
 the next event shows that its stream expired and has started again. PLAYED: a match was just held."""
 
@@ -163,11 +163,11 @@ class StreamTable:
         self.names.forget(numbers)
         self.streams[numbers] = 0
 
-    def tidied(self) -> "StreamTable":
+    def compacted(self) -> "StreamTable":
         """A compacted copy with new stream numbers if much of the table is unused, and otherwise the table itself."""
         many_forgotten = 4 * self.names.forgotten > self.names.count
-        wasteful = many_forgotten or 3 * self.rows["held"].sum() < 2 * self.counts[0]["events"]
-        return self.only(np.flatnonzero(~self.names.gone)) if wasteful else self
+        should_renumber = many_forgotten or 3 * self.rows["held"].sum() < 2 * self.counts[0]["events"]
+        return self.only(np.flatnonzero(~self.names.gone)) if should_renumber else self
 
     def only(self, numbers: Ints) -> "StreamTable":
         """A new table of these streams and their held events, numbered in the order given."""
@@ -274,7 +274,7 @@ def _hold_events(
         if ahead and stream["ahead"]:
             expired_again = NO_TIME < events[stream["last"]]["time"] < max(time, NO_TIME + rules.span) - rules.span
             if stamps == WITNESSES or expired_again or not fits:
-                return k, RETURNS
+                return k, RESTARTS
         if not fits and (stream["held"] or not stream["active"]):
             return k, PROMOTES
         if ahead and fits:
@@ -285,7 +285,7 @@ def _hold_events(
             held[k] = True
             _hold(new, k, stream, events, text, counts[0])
             if rules.stop_at_matches and new.kinds[k] == _MATCH:
-                return k + 1, PLAYED
+                return k + 1, MATCH_HELD
     return len(held), DONE
 
 

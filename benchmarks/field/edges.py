@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.field.running import Columns, changepoints, cut, read, watched
 from benchmarks.traffic import with_account
 
-HEADER = ["Stream", "Edges", "Alerts", "Shuffled", "Take-offs", "Rushes", "Campaigns", "Floods", "Median delay"]
+HEADER = ["Stream", "Edges", "Alerts", "Shuffled", "Take-offs", "Surges", "Campaigns", "Floods", "Median delay"]
 _IN_TIME, _PLANTINGS = 500, 8
 
 

@@ -34,12 +34,12 @@ _EAGER = """
 import sys, time
 from shiftwatch.monitor.commands.cli import main
 from shiftwatch.monitor.streams.shard import Shard
-whole, last = Shard.whole, [time.monotonic()]
+whole, last = Shard.snapshot, [time.monotonic()]
 def counted(shard):
     last[0] = time.monotonic()
     print("A snapshot begins.", file=sys.stderr, flush=True)
     return whole(shard)
-Shard.whole, Shard.whole_due = counted, property(lambda _: time.monotonic() - last[0] > 20)
+Shard.snapshot, Shard.whole_due = counted, property(lambda _: time.monotonic() - last[0] > 20)
 main()
 """
 

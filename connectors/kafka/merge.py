@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Collection, Mapping
 from typing import Any
 
-SETTLE_SECONDS = 0.4
+MAX_WAIT_SECONDS = 0.4
 """How long a record waits for an older one to arrive on a partition that has nothing to fetch."""
 
 
@@ -25,7 +25,7 @@ class Merge:
 
     def take(self, partitions: Collection[int], unfinished: Collection[int], now: float) -> list[Any]:
         """Removes and returns the records that are ready, in order. `unfinished` partitions have more on the broker."""
-        while self._arrivals and self._arrivals[0][0] <= now - SETTLE_SECONDS:
+        while self._arrivals and self._arrivals[0][0] <= now - MAX_WAIT_SECONDS:
             self._safe_timestamp = max(self._safe_timestamp, self._arrivals.popleft()[1])
         if any(not self.waiting.get(partition) for partition in unfinished):
             return []

@@ -6,7 +6,7 @@ STALL_SECONDS = 30.0
 """A partition is stalled once it has had unread records for this long without its position moving."""
 
 
-class Progress:
+class StallDetector:
     """Remembers, for each partition that is behind, its position and how long it has been there."""
 
     def __init__(self) -> None:

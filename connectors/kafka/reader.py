@@ -16,7 +16,7 @@ from kafka import TopicPartition, errors
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.kafka.client import Topic
 from shiftwatch.connectors.kafka.merge import Merge
-from shiftwatch.connectors.kafka.progress import Progress
+from shiftwatch.connectors.kafka.progress import StallDetector
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.values.validate import validate
@@ -39,7 +39,7 @@ _OVERHEAD_BYTES = 400
 _SAMPLE_SECONDS = 5
 """The longest time spent sampling the start of a topic."""
 _INSPECTED_RECORDS = 100_000
-"""Roughly the most records that `first_values` reads, over all partitions."""
+"""Roughly the most records that `sample_chunks` reads, over all partitions."""
 _TIMEOUT_MS = 5000
 """The wait for the broker to answer a query about offsets."""
 _STALL_CHECK_SECONDS = 5.0
@@ -58,7 +58,7 @@ def newest_key(partition: int) -> str:
     return f"newest {partition}"
 
 
-def first_values(topic: Topic, reading: Reading, registry: "SchemaRegistry | None") -> list[Chunk]:
+def sample_chunks(topic: Topic, reading: Reading, registry: "SchemaRegistry | None") -> list[Chunk]:
     """Decodes the first records of each partition, without joining a group."""
     try:
         with closing(topic.admin()) as admin:
@@ -83,7 +83,7 @@ class Reader:
         self.stalled: list[int] = []
         self.unreadable: Reject | None = None
         """The first reject in a sample of the topic, if the sample held no event."""
-        self._progress, self._checked, self._newest = Progress(), 0.0, dict[int, int]()
+        self._progress, self._checked, self._newest = StallDetector(), 0.0, dict[int, int]()
         self.consumer = topic.consumer(auto_offset_reset="none")
         self.lags: dict[int, int] = {}
         self._partitions: dict[int, Any] = {}
@@ -99,7 +99,7 @@ class Reader:
         `newest` is the latest timestamp already read from each partition.
         """
         self._partitions = {partition: TopicPartition(self.topic.name, partition) for partition in offsets}
-        self._merge, self._progress, self._newest = Merge(), Progress(), dict(newest or {})
+        self._merge, self._progress, self._newest = Merge(), StallDetector(), dict(newest or {})
         self.lags, self.stalled = {}, []
         self.consumer.unsubscribe()
         if offsets:

@@ -106,19 +106,22 @@ class StateLog:
         return written
 
     def begin_generation(self) -> None:
-        """Starts a generation. Its snapshot covers everything committed so far, and is given later to `begin_whole`."""
+        """Starts a generation.
+
+        Its snapshot covers everything committed so far, and is given later to `begin_snapshot`.
+        """
         self._generation, self._count, self._generation_start = self._generation + 1, 1, self._written
 
-    def begin_whole(self, checkpoint: bytes) -> None:
-        """Queues the generation's snapshot for `carry_on` to write."""
+    def begin_snapshot(self, checkpoint: bytes) -> None:
+        """Queues the generation's snapshot for `write_pending` to write."""
         self._snapshot_chunks = self._chunks(0, checkpoint)
 
     @property
     def busy(self) -> bool:
-        """Whether `carry_on` has work left."""
+        """Whether `write_pending` has work left."""
         return bool(self._snapshot_chunks or self._stale_keys)
 
-    def carry_on(self) -> None:
+    def write_pending(self) -> None:
         """Runs one small transaction, which writes part of the snapshot or, after that, deletes earlier generations."""
         if self._snapshot_chunks:
             self._write(_pop_last(self._snapshot_chunks, _MAX_CHUNKS_PER_WRITE))

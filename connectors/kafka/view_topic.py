@@ -25,7 +25,7 @@ _SETTINGS = [
     {"cleanup.policy": "compact"},
 ]
 """Settings to try in turn for a new topic, from the preferred to the minimum."""
-Post = tuple[int, bytes, bytes | None]
+ViewRecord = tuple[int, bytes, bytes | None]
 """A record of the view topic: its offset, key and value."""
 
 
@@ -48,7 +48,7 @@ def message(topic: Topic, key: str, value: bytes | None) -> Message:
     return topic.name, 0, key.encode(), value
 
 
-def follow(topic: Topic, take: Callable[[list[Post]], None], stop: threading.Event) -> None:
+def follow(topic: Topic, take: Callable[[list[ViewRecord]], None], stop: threading.Event) -> None:
     """Passes the topic's records to `take`, from the start until `stop`.
 
     Retries silently: the run loop reports outages.

@@ -19,7 +19,7 @@ from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
 from shiftwatch.connectors.reading.formats import arrow
 from shiftwatch.connectors.reading.formats.detect import text_chunks
 from shiftwatch.connectors.reading.formats.excel import is_workbook, workbook_chunks
-from shiftwatch.connectors.reading.formats.text import PIECE, unpacked
+from shiftwatch.connectors.reading.formats.text import PIECE_BYTES, unpacked
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.values.validate import validate_all
 from shiftwatch.connectors.sources.bookmark import skip_seen
@@ -34,7 +34,7 @@ _SORTED_BATCH_EVENTS = 2**16
 """The size of the batches that sorted events are delivered in."""
 _FOLLOW_POLL_SECONDS = 0.2
 """The wait before a followed file is checked again for new data."""
-_TIMELESS = 2**27
+_MAX_UNTIMED_BYTES = 2**27
 """After this number of bytes of events with no time and no reject, a lone file is streamed rather than spooled."""
 _BLANK = b" \t\r\n" + codecs.BOM_UTF8
 _Conventions = tuple[Reading, list[str]]
@@ -105,7 +105,13 @@ class Files:
             times = np.append(latest, times[times != NO_TIME])
             ordered, latest = ordered and not (times[1:] < times[:-1]).any(), int(times[-1])
             clean &= not batch.rejects
-            if spool.complete and spool.size > _TIMELESS and clean and latest == NO_TIME and len(self.paths) == 1:
+            if (
+                spool.complete
+                and spool.size > _MAX_UNTIMED_BYTES
+                and clean
+                and latest == NO_TIME
+                and len(self.paths) == 1
+            ):
                 # A long start with no times and no rejects: there is no order to find, so stream the rest.
                 return chain(self._drained(spool), [batch], unread)
             spool.add(batch, self.done)
@@ -172,7 +178,7 @@ def _tail(file: BufferedReader, path: Path, stop: Event) -> Iterator[bytes]:
             replaced = now.st_ino != os.fstat(file.fileno()).st_ino or now.st_size < file.tell()
         except FileNotFoundError:
             replaced = False
-        piece = file.read(PIECE)
+        piece = file.read(PIECE_BYTES)
         if replaced and not piece:
             return
         yield piece

@@ -11,7 +11,7 @@ from typing import Any
 from shiftwatch.connectors.reading.conventions import learn_conventions
 from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
 from shiftwatch.connectors.reading.formats.detect import text_chunks
-from shiftwatch.connectors.reading.formats.text import PIECE, unpacked
+from shiftwatch.connectors.reading.formats.text import PIECE_BYTES, unpacked
 from shiftwatch.connectors.reading.values.validate import validate_all
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import Reading
@@ -47,7 +47,7 @@ def _pieces(file: BufferedReader, name: str, reading: Reading) -> Iterator[bytes
     for piece in unpacked(file, name, reading.max_memory):
         gathered += piece
         idle = not select.select([file], [], [], _IDLE_SECONDS)[0]
-        if idle or len(gathered) >= PIECE or time.monotonic() - since > 4 * _IDLE_SECONDS:
-            yield from [bytes(gathered), b""] if idle or len(gathered) < PIECE else [bytes(gathered)]
+        if idle or len(gathered) >= PIECE_BYTES or time.monotonic() - since > 4 * _IDLE_SECONDS:
+            yield from [bytes(gathered), b""] if idle or len(gathered) < PIECE_BYTES else [bytes(gathered)]
             gathered, since = bytearray(), time.monotonic()
     yield bytes(gathered)

@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import NO_EVENTS, SCHEMA, Batch
 
-_IN_MEMORY = 2**25
+_MAX_MEMORY_BYTES = 2**25
 """The most bytes of events that are held in memory. Later batches go to disk."""
-_ON_DISK = 2**30
+_MAX_TOTAL_BYTES = 2**30
 """The most bytes of events that are held in all, in memory and on disk."""
 _MAX_REJECT_BYTES = 2**27
 """The most memory that rejects may take. They are never moved to disk."""
@@ -36,7 +36,7 @@ class BatchSpool:
     def add(self, batch: Batch, progress: int) -> None:
         """Adds a batch. `drained` returns `progress` along with it."""
         self.size, self._rejects = self.size + batch.events.nbytes, self._rejects + len(batch.rejects)
-        on_disk = self.size > _IN_MEMORY
+        on_disk = self.size > _MAX_MEMORY_BYTES
         rejects_fit = self._rejects * _BYTES_PER_REJECT <= _MAX_REJECT_BYTES
         if self.complete and rejects_fit and (not on_disk or self._spill(batch)):
             self._batches.append((batch, progress, on_disk))
@@ -67,7 +67,7 @@ class BatchSpool:
         """Moves the batch's events to the temporary file. Returns whether that succeeded."""
         with suppress(OSError):
             # The state may be on the same disk.
-            if self.size <= min(_ON_DISK, shutil.disk_usage(tempfile.gettempdir()).free):
+            if self.size <= min(_MAX_TOTAL_BYTES, shutil.disk_usage(tempfile.gettempdir()).free):
                 self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
                 self._writer = self._writer or pa.ipc.new_stream(self._file, SCHEMA)
                 self._writer.write_batch(batch.events)

@@ -211,7 +211,7 @@ def merged(*objects: str) -> str:
     return "{" + ", ".join(text[1:-1] for text in objects if text != "{}") + "}"
 
 
-def head_of(text: str) -> Any:
+def parse_head(text: str) -> Any:
     """Parses a segment up to its estimates, or an alert up to its evidence, since those parts may be long."""
     # A name cannot imitate these markers, since quotes within a name are escaped.
     is_segment = '"type": "segment"' in text[:40]

@@ -8,7 +8,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from shiftwatch.core.detectors.budget import FalseAlarmBudget
-from shiftwatch.core.detectors.edge_buffer import LEARNING, EdgeBuffer
+from shiftwatch.core.detectors.edge_buffer import WARM_UP_EDGES, EdgeBuffer
 from shiftwatch.core.detectors.event_buffer import NEVER, EventBuffer
 from shiftwatch.core.detectors.form.detector import FormDetector
 from shiftwatch.core.detectors.interface import Detector
@@ -46,7 +46,9 @@ class ModelSpec:
 
 def _edge_spec(directed: bool) -> ModelSpec:
     rate_window = 4 * WEEK_SECONDS
-    return ModelSpec(lambda options: EdgeBuffer(directed, options.max_burst), rate_window, SILENT_EDGES, LEARNING - 1)
+    return ModelSpec(
+        lambda options: EdgeBuffer(directed, options.max_burst), rate_window, SILENT_EDGES, WARM_UP_EDGES - 1
+    )
 
 
 MODEL_SPECS: dict[ModelName, ModelSpec] = {
@@ -262,6 +264,6 @@ class DetectorSet:
         """Attaches an alert's evidence. In a league, the form detector supplies it for the model's alerts too."""
         source = self.form if self.form and alert.detector == _MODEL else self._running().get(alert.detector)
         if source and alert.finding.position.index < alert.now.index:
-            with self._guard(alert.detector):
+            with self._guard(FORM_DETECTOR.name if source is self.form else alert.detector):
                 return replace(alert, evidence=source.evidence(alert))
         return alert

@@ -20,7 +20,7 @@ from shiftwatch.core.results import Fit
 Role = Literal["source", "target"]
 COLUMNS: dict[Role, tuple[str, str]] = {"source": ("first", "second"), "target": ("second", "first")}
 """By an account's role: its own column of the buffer, and that of the other end."""
-LEARNING = 2000
+WARM_UP_EDGES = 2000
 """Edges before which only the model raises alerts, since the other detectors have no history to judge by."""
 KEPT_BLOCKS = 2048
 """Blocks of edges in the buffer: twice the model's longest look-back, which then has as long a baseline."""

@@ -60,7 +60,7 @@ class Expiry:
             self.relearning = None
         self.swept_at = now
 
-    def wasteful(self, names: NameTable) -> bool:
+    def should_renumber(self, names: NameTable) -> bool:
         """Whether renumbering is worthwhile: over a quarter of the ids have expired since the last one."""
         return 4 * (names.forgotten - self.lingering) > names.count
 

@@ -6,7 +6,7 @@ from shiftwatch.core.detectors.outputs import EpisodeFacts, Verdict
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.units import DAY_SECONDS, HOUR_SECONDS, YEAR_SECONDS
 
-LONGEST_NAME = 60
+MAX_NAME_LENGTH = 60
 """The most characters of a name that a summary shows."""
 _UNITS = (
     ("year", YEAR_SECONDS),
@@ -19,7 +19,7 @@ _UNITS = (
 
 def display_name(names: NameTable, node: int) -> str:
     """The name of an account or team, shortened for a summary."""
-    return shortened(names[node], LONGEST_NAME)
+    return shortened(names[node], MAX_NAME_LENGTH)
 
 
 def counted(count: float, noun: str) -> str:

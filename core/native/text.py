@@ -18,7 +18,7 @@ _MASKS = np.array([256**size - 1 for size in range(_WORD_BYTES + 1)], np.uint64)
 _QUOTE, _BACKSLASH, _SPACE, _MINUS, _ZERO, _NINE = b'"\\ -09'
 """The byte values of these characters."""
 _MAX_DIGITS = 40
-"""The longest whole number that `fill_blanks` accepts, in digits."""
+"""The longest whole number that `match_json_template` accepts, in digits."""
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -97,7 +97,7 @@ def interleaved(one: Array, one_bounds: Ints, other: Array, other_bounds: Ints) 
 
 
 @kernel
-def fill_blanks(text: Array, form: Array, form_bounds: Ints, quoted: Flags, starts: Ints, sizes: Ints) -> bool:
+def match_json_template(text: Array, form: Array, form_bounds: Ints, quoted: Flags, starts: Ints, sizes: Ints) -> bool:
     """Matches lines of JSON against a template, and locates their values. Returns whether all of `text` matched.
 
     Each line must be the pieces of `form`, with a value in the blank between each two. The value is a string without

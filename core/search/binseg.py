@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from shiftwatch.core.native.arrays import Floats, spaced
-from shiftwatch.core.search.interface import Cut, Found, Model, Options, Trace
+from shiftwatch.core.search.interface import Cut, Model, Options, SearchResult, Trace
 from shiftwatch.core.search.likelihood_ratio import margin
 from shiftwatch.core.search.null_distributions import bridge_p_value, bridge_quantile, holm
 
@@ -31,7 +31,7 @@ class Split:
     trace: Trace
 
 
-def binary_segmentation(model: ScoredModel, options: Options) -> Found:
+def binary_segmentation(model: ScoredModel, options: Options) -> SearchResult:
     """Finds several changes by splitting segments in two for as long as the score test rejects."""
     splits = tested_splits(model, options)
     p_values = [split.p_value for split in splits]
@@ -40,7 +40,7 @@ def binary_segmentation(model: ScoredModel, options: Options) -> Found:
     cuts = [Cut(split.index, p_value) for split, p_value in zip(splits, p_values, strict=True)]
     if options.changes is None:
         cuts = [cut for cut, p_value in zip(cuts, p_values, strict=True) if p_value <= options.level]
-    return Found(tuple(cuts), splits[0].trace if splits else None)
+    return SearchResult(tuple(cuts), splits[0].trace if splits else None)
 
 
 def tested_splits(model: ScoredModel, options: Options) -> list[Split]:

@@ -6,13 +6,13 @@ import numpy as np
 
 from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.native.arrays import spaced
-from shiftwatch.core.search.interface import Cut, Found, Options, Trace
+from shiftwatch.core.search.interface import Cut, Options, SearchResult, Trace
 
 _DEGREES_COMPARED = 24
 """The number of degrees compared. Degree i + 1 has weight 2 ** -i, so further terms vanish beside the threshold."""
 
 
-def degree_count_estimator(model: EdgeHistory, options: Options) -> Found:
+def degree_count_estimator(model: EdgeHistory, options: Options) -> SearchResult:
     """Finds the first time that the degree frequencies stray from their early values. An estimate, not a test."""
     events, received = model.events, model.choices.degrees[:, 0]
     log_log = log(log(events))
@@ -27,4 +27,4 @@ def degree_count_estimator(model: EdgeHistory, options: Options) -> Found:
     past = np.flatnonzero(distance[reference:-1] > threshold)
     shown = spaced(reference, events - 1, 500)
     cuts = (Cut(reference + int(past[0]) + 1),) if len(past) else ()
-    return Found(cuts, Trace(shown, distance[shown], threshold))
+    return SearchResult(cuts, Trace(shown, distance[shown], threshold))

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from shiftwatch.core.native.arrays import Floats, Ints, kernel, spaced
-from shiftwatch.core.search.interface import Cut, Found, Model, Options, Trace, likelihood_ratios
+from shiftwatch.core.search.interface import Cut, Model, Options, SearchResult, Trace, likelihood_ratios
 from shiftwatch.core.search.likelihood_ratio import maximise
 from shiftwatch.core.search.penalty import cross_validated, default_penalty
 from shiftwatch.core.search.position import placer
@@ -17,7 +17,7 @@ _PLACEMENT_SWEEPS = 2
 """The passes over the cuts. A cut is placed between its neighbours, so it is placed again once they have moved."""
 
 
-def dplr(model: Model, options: Options) -> Found:
+def dplr(model: Model, options: Options) -> SearchResult:
     """Finds several changes by DPLR, and then moves each to the median of its posterior (see `position.py`)."""
     shortest = max(model.shortest, options.min_segment or 0)
 
@@ -33,7 +33,7 @@ def dplr(model: Model, options: Options) -> Found:
         index = place(bounds[k - 1], bounds[k], bounds[k + 1]).index
         bounds[k] = min(max(index, bounds[k - 1] + shortest), bounds[k + 1] - shortest)
     cuts = tuple(Cut(index) for index in bounds[1:-1])
-    return Found(cuts, _trace(model, bounds, penalty) if options.traced else None)
+    return SearchResult(cuts, _trace(model, bounds, penalty) if options.traced else None)
 
 
 def _search(model: Model, penalty: float, changes: int | None, shortest: int) -> list[int]:

@@ -64,7 +64,7 @@ class Trace:
 
 
 @dataclass(frozen=True)
-class Found:
+class SearchResult:
     """A search's result: its cuts, which need not be in order, and its statistic for drawing."""
 
     cuts: tuple[Cut, ...]
@@ -91,7 +91,7 @@ class Options:
     """Whether the caller needs a `Trace`."""
 
 
-Search = Callable[[Model, Options], Found]
+Search = Callable[[Model, Options], SearchResult]
 
 
 def cuts_of(search: Search, model: Model, options: Options) -> list[int]:

@@ -6,7 +6,7 @@ from math import ceil
 import numpy as np
 
 from shiftwatch.core.native.arrays import Floats, Ints, spaced
-from shiftwatch.core.search.interface import Cut, Found, Model, Options, Trace, likelihood_ratios
+from shiftwatch.core.search.interface import Cut, Model, Options, SearchResult, Trace, likelihood_ratios
 from shiftwatch.core.search.null_distributions import bridge_p_value, bridge_quantile
 
 MIN_MARGIN_SHARE = 0.1
@@ -35,12 +35,12 @@ def maximise(statistic: Callable[[Ints], Floats], first: int, last: int, points:
         first, last = int(cuts[max(top - 2, 0)]), int(cuts[min(top + 2, len(cuts) - 1)])
 
 
-def likelihood_ratio_test(model: Model, options: Options) -> Found:
+def likelihood_ratio_test(model: Model, options: Options) -> SearchResult:
     """Tests for one change. Returns the best cut if it is significant, or if exactly one change was asked for."""
     events = model.events
     edge = margin(model, events, options.min_segment)
     if 2 * edge > events:
-        return Found(())
+        return SearchResult(())
 
     def ratios(cuts: Ints) -> Floats:
         return likelihood_ratios(model, 0, events, cuts)
@@ -51,4 +51,4 @@ def likelihood_ratio_test(model: Model, options: Options) -> Found:
     shown = spaced(edge, events - edge, model.cells)
     trace = Trace(shown, ratios(shown), bridge_quantile(options.level, dimension, trim))
     found = p_value <= options.level or options.changes == 1
-    return Found((Cut(index, p_value),) if found else (), trace)
+    return SearchResult((Cut(index, p_value),) if found else (), trace)

@@ -13,7 +13,7 @@ from shiftwatch.core.results import DataError, Fit, Position
 from shiftwatch.core.search.binseg import binary_segmentation
 from shiftwatch.core.search.degree_count import degree_count_estimator
 from shiftwatch.core.search.dplr import dplr
-from shiftwatch.core.search.interface import Found, Model, Options, Trace, likelihood_ratios
+from shiftwatch.core.search.interface import Model, Options, SearchResult, Trace, likelihood_ratios
 from shiftwatch.core.search.likelihood_ratio import likelihood_ratio_test
 from shiftwatch.core.search.match_statistics import CountedHistory, borda_statistics, shuffled_threshold, sst_statistics
 from shiftwatch.core.search.penalty import default_penalty
@@ -26,17 +26,17 @@ from shiftwatch.core.search.window import window_method
 class Method:
     """A retrospective search, the models that it suits, and whether it can find more than one change."""
 
-    search: Callable[[Any, Options], Found]
+    search: Callable[[Any, Options], SearchResult]
     models: tuple[ModelName, ...]
     many_changes: bool = True
 
 
-def _model_free(statistic: Statistic[CountedHistory], model: MatchHistory, options: Options) -> Found:
+def _model_free(statistic: Statistic[CountedHistory], model: MatchHistory, options: Options) -> SearchResult:
     """Wild binary segmentation with a model-free statistic and a permutation threshold."""
     return wild_segmentation(CountedHistory(model), options, statistic, partial(shuffled_threshold, statistic))
 
 
-def beyond_discovery(history: EdgeHistory, options: Options) -> Found:
+def dplr_less_discovery(history: EdgeHistory, options: Options) -> SearchResult:
     """Runs DPLR, and drops the cuts that discovery of the network explains (see `attachment/discovery.py`)."""
     found, penalty = dplr(history, options), default_penalty(history, options.level)
     cuts = sorted(found.cuts, key=lambda cut: cut.index)
@@ -92,7 +92,7 @@ def segment(history: Model, method: Method, options: Options) -> Segmentation:
     """Runs a method on a history, gives each change an interval and its signals, and fits each segment."""
     events, wanted = history.events, options.changes
     too_short = events < 2 * history.shortest
-    found = Found(()) if too_short or wanted == 0 else method.search(history, options)
+    found = SearchResult(()) if too_short or wanted == 0 else method.search(history, options)
     if wanted is not None and len(found.cuts) != wanted:
         raise DataError(
             f"this method cannot place {wanted} changes in {events:,} events, only {len(found.cuts)}; "

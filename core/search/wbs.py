@@ -6,7 +6,7 @@ from functools import cache, partial
 import numpy as np
 
 from shiftwatch.core.native.arrays import Floats, Ints, spaced
-from shiftwatch.core.search.interface import Cut, Found, Model, Options, Trace
+from shiftwatch.core.search.interface import Cut, Model, Options, SearchResult, Trace
 from shiftwatch.core.search.likelihood_ratio import maximise
 from shiftwatch.core.search.penalty import AnyModel, cross_validated
 
@@ -18,11 +18,8 @@ Statistic = Callable[[AnyModel, int, int, Ints], Floats]
 
 
 def wild_segmentation(
-    model: AnyModel,
-    options: Options,
-    statistic: Statistic[AnyModel],
-    threshold: Callable[[AnyModel, float], float],
-) -> Found:
+    model: AnyModel, options: Options, statistic: Statistic[AnyModel], threshold: Callable[[AnyModel, float], float]
+) -> SearchResult:
     """Finds several changes by splitting at the best cut of any random interval, while it exceeds the threshold."""
     shortest = max(model.shortest, options.min_segment or 0)
     cached_threshold: Callable[..., float] = cache(threshold)
@@ -35,7 +32,7 @@ def wild_segmentation(
         limit *= cross_validated(model, search_half)
     cuts = _search(model, statistic, limit, options.changes, shortest)
     shown = spaced(1, model.events - 1, model.cells)
-    return Found(tuple(map(Cut, cuts)), Trace(shown, statistic(model, 0, model.events, shown), limit))
+    return SearchResult(tuple(map(Cut, cuts)), Trace(shown, statistic(model, 0, model.events, shown), limit))
 
 
 def best_cut(model: AnyModel, statistic: Statistic[AnyModel], start: int, end: int, shortest: int) -> tuple[float, int]:

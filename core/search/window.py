@@ -6,7 +6,7 @@ import numpy as np
 
 from shiftwatch.core.native.arrays import Floats, Ints, spaced
 from shiftwatch.core.results import DataError
-from shiftwatch.core.search.interface import Cut, Found, Model, Options, Trace
+from shiftwatch.core.search.interface import Cut, Model, Options, SearchResult, Trace
 from shiftwatch.core.search.likelihood_ratio import maximise
 from shiftwatch.core.search.null_distributions import WINDOW_STEPS, holm, local_maxima, window_null, window_p_value
 
@@ -23,7 +23,7 @@ class WindowedModel(Model, Protocol):
         """Equation 17: twice the log-likelihood lost when the windows either side swap their fits."""
 
 
-def window_method(model: WindowedModel, options: Options) -> Found:
+def window_method(model: WindowedModel, options: Options) -> SearchResult:
     """Finds several changes, as the significant local maxima of a statistic that compares adjacent windows."""
     maxima, trace = tested_maxima(model, options)
     p_values = [cut.p_value or 0.0 for cut in maxima]
@@ -31,7 +31,7 @@ def window_method(model: WindowedModel, options: Options) -> Found:
         p_values = holm(p_values)
     cuts = [Cut(cut.index, p_value) for cut, p_value in zip(maxima, p_values, strict=True)]
     count = sum(p <= options.level for p in p_values) if options.changes is None else options.changes
-    return Found(tuple(cuts[:count]), trace)
+    return SearchResult(tuple(cuts[:count]), trace)
 
 
 def tested_maxima(model: WindowedModel, options: Options) -> tuple[list[Cut], Trace]:

@@ -38,7 +38,7 @@ class PublishedAlert:
     closed_incident: bool = False
 
     @property
-    def passing(self) -> bool:
+    def awaits_end(self) -> bool:
         """Whether the alert is open, and is of a signal whose alerts always get an ending."""
         return self.open and self.signal.alerts_end
 
@@ -80,7 +80,7 @@ class AlertLog:
             subject = record["drivers"][0]["name"] if signal.subject_is_first_driver else subject
             self.alerts.append(PublishedAlert(record["id"], record["incident"], key, signal, subject, *where))
             if len(self.alerts) > _MAX_REMEMBERED_ALERTS:
-                self.alerts.remove(next((alert for alert in self.alerts if not alert.passing), self.alerts[0]))
+                self.alerts.remove(next((alert for alert in self.alerts if not alert.awaits_end), self.alerts[0]))
             self.changepoints, self.last_change, self.last_summary = self.changepoints + 1, change, record["summary"]
 
     def save(self) -> State:

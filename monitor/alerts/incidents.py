@@ -35,9 +35,9 @@ def incident_for(
     openers = {published.incident: published for published in live}.values()
     last_lasting = next((published for published in live if published.signal is signal and not signal.alerts_end), None)
     candidates = (
-        *(a for a in live if subject and a.subject == subject and (a.passing or near(a.change, change))),
+        *(a for a in live if subject and a.subject == subject and (a.awaits_end or near(a.change, change))),
         # Every alert during a stream-wide alert, such as a surge, joins that incident.
-        *(a for a in live if a.passing and a.signal.covers_stream and near.gap),
+        *(a for a in live if a.awaits_end and a.signal.covers_stream and near.gap),
         *([last_lasting] if last_lasting and near(last_lasting.change, change) else []),
         # Only an incident's first alert counts here, or a busy stream would be one endless incident.
         *(a for a in openers if near(a.change, change)),
@@ -52,5 +52,5 @@ def closes(alerts: list[PublishedAlert], ending: PublishedAlert) -> bool:
     incident open only if `ending` is a lasting change too.
     """
     others = [published for published in alerts if published.incident == ending.incident and published is not ending]
-    held_open = any(published.passing or (published.open and not ending.passing) for published in others)
+    held_open = any(published.awaits_end or (published.open and not ending.awaits_end) for published in others)
     return not (held_open or ending.closed_incident)

@@ -4,11 +4,11 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from shiftwatch.connectors.wire.records import Line, encode, head_of, identifier, merged
+from shiftwatch.connectors.wire.records import Line, encode, identifier, merged, parse_head
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.detectors.model import MODEL_DETECTOR
 from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts, Moment, Segment
-from shiftwatch.core.detectors.phrases import LONGEST_NAME, shortened
+from shiftwatch.core.detectors.phrases import MAX_NAME_LENGTH, shortened
 from shiftwatch.core.detectors.registry import signal_of
 from shiftwatch.core.detectors.signal import Signal
 from shiftwatch.core.event_kind import ModelName, kind_of
@@ -57,7 +57,7 @@ class RecordBuilder:
         if isinstance(output, Segment):
             return [self.segment(output)]
         if isinstance(output, Abandoned):
-            alerts = [alert for alert in self.alert_log.alerts if alert.passing and alert.key not in output.followed]
+            alerts = [alert for alert in self.alert_log.alerts if alert.awaits_end and alert.key not in output.followed]
             return [self._abandon(published, output) for published in alerts]
         try:
             if output.verdict == "new":
@@ -69,7 +69,7 @@ class RecordBuilder:
             return []
         if line:
             subject = signal_of(output.finding.signals).subject(output.finding, self.names)
-            self.alert_log.note(head_of(line.text), output.key, subject)
+            self.alert_log.note(parse_head(line.text), output.key, subject)
         return [line] if line else []
 
     def segment(self, segment: Segment) -> Line:
@@ -158,7 +158,7 @@ class RecordBuilder:
         }
         summary = _abandoned_summary(published.signal, published.subject, published.signal.name in abandoned.signals)
         line = self._line("revision", abandoned.now.index, body, {"summary": summary})
-        self.alert_log.note(head_of(line.text), published.key)
+        self.alert_log.note(parse_head(line.text), published.key)
         return line
 
     def _body(self, alert: Alert) -> dict[str, Any]:
@@ -217,7 +217,7 @@ def findings(segment: Segment, names: NameTable) -> str:
 
 def _abandoned_summary(signal: Signal, subject: str | None, signal_is_on: bool) -> str:
     """The summary of an alert that is closed although its end was not seen."""
-    about = f" about {shortened(subject, LONGEST_NAME)}" if subject and signal.subject_is_first_driver else ""
+    about = f" about {shortened(subject, MAX_NAME_LENGTH)}" if subject and signal.subject_is_first_driver else ""
     cause = "its detector failed or was upgraded" if signal_is_on else "that signal was turned off"
     return f"The {signal.name} alert{about} is closed because {cause}. What it reported may still be going on."
 

@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.sinks.sink import Entry
-from shiftwatch.connectors.wire.records import head_of
+from shiftwatch.connectors.wire.records import parse_head
 from shiftwatch.core.detectors.registry import signal_of
 from shiftwatch.core.span import Span
 from shiftwatch.core.units import DAY_SECONDS
@@ -82,7 +82,7 @@ class RecordStore:
         now = time.time()
         with self._guard(), self._db:
             for line in lines:
-                record, notice = head_of(line), notification_policy.Notice.NONE
+                record, notice = parse_head(line), notification_policy.Notice.NONE
                 if "incident" in record and not self._db.execute(_FIND_ID_SQL, (record["id"],)).fetchone():
                     notice = notification_policy.decide(self._db, record, self.min_rarity)
                 self._db.execute(f"INSERT OR IGNORE {_INTO_RECORDS_SQL}", _row(None, record, notice, now, line))
@@ -92,7 +92,7 @@ class RecordStore:
     def mirror(self, entries: Sequence[Entry], replacing: bool) -> None:
         """Copies in records that are already numbered. This is for a store that pages read and no sink follows."""
         rows = [
-            _row(entry.number, head_of(entry.line), notification_policy.Notice.NONE, time.time(), entry.line)
+            _row(entry.number, parse_head(entry.line), notification_policy.Notice.NONE, time.time(), entry.line)
             for entry in entries
         ]
         with self._guard(), self._db:

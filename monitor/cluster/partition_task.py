@@ -55,7 +55,7 @@ class PartitionTask:
     ) -> None:
         self.service, self.topics, self.log = service, topics, stored
         self.partitions, self.view_publisher = partitions, view_publisher
-        self.shard = Shard(service.settings, service.snapshots, journal=True)
+        self.shard = Shard(service.settings, service.start_from, journal=True)
         self._undelivered = deque[tuple[int, int]]()
         """For each group of records put in the outbox: the last record number after it, and the group's size."""
         self._packing: Future[bytes] | None = None
@@ -104,7 +104,7 @@ class PartitionTask:
         keys = {(self.topics.source.name, partition): offset_key(partition) for partition in self.partitions}
         offsets = {at: shard.position[key] for at, key in keys.items() if key in shard.position and shard.dirty}
         note = json.dumps({"shape": shape, "state": self.log.start, "hashes": shard.position.get("hashes", [])})
-        written = self.log.commit(shard.changes() if shard.dirty else None, outputs, offsets, note)
+        written = self.log.commit(shard.journal_entry() if shard.dirty else None, outputs, offsets, note)
         if view_publisher:
             view_publisher.view_store.take(
                 [(offset, key.encode(), value) for offset, (key, value) in zip(written, posts, strict=False)]
@@ -115,10 +115,10 @@ class PartitionTask:
     def continue_snapshot(self, wait: bool = False) -> None:
         """Writes the next part of any snapshot in progress, or with `wait`, all the rest of it."""
         if self._packing and (wait or self._packing.done()):
-            self.log.begin_whole(self._packing.result())
+            self.log.begin_snapshot(self._packing.result())
             self._packing = None
         while self.log.busy:
-            self.log.carry_on()
+            self.log.write_pending()
             if not wait:
                 break
 
@@ -126,9 +126,9 @@ class PartitionTask:
         """Starts a snapshot if one is due, and finishes it at once if the journal cannot be replayed."""
         if urgent := self.shard.unreplayable:
             self.continue_snapshot(wait=True)
-        if self.shard.whole_due and not (self._packing or self.log.busy):
+        if self.shard.snapshot_due and not (self._packing or self.log.busy):
             self.log.begin_generation()
-            self._packing = in_background(self.shard.whole(), "snapshot")
+            self._packing = in_background(self.shard.snapshot(), "snapshot")
         if urgent:
             self.continue_snapshot(wait=True)
 

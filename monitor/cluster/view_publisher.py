@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from shiftwatch.connectors.wire.records import Line, head_of
-from shiftwatch.core.detectors.edge_buffer import LEARNING
+from shiftwatch.connectors.wire.records import Line, parse_head
+from shiftwatch.core.detectors.edge_buffer import WARM_UP_EDGES
 from shiftwatch.core.event_kind import MATCHES, kind_of
 from shiftwatch.core.stream_table import StreamTable
 from shiftwatch.monitor.cluster.view_store import ClusterViewStore
@@ -55,9 +55,9 @@ class ViewPublisher:
         for line in lines:
             if line.type == "reject" or len(line.text) > self.max_bytes:
                 continue
-            if line.type != "segment" or (head := head_of(line.text))["closed"]:
+            if line.type != "segment" or (head := parse_head(line.text))["closed"]:
                 yield f"record/{line.id}", line.text.encode()
-            elif kind_of(head["model"]) is MATCHES or head["end"] >= LEARNING:
+            elif kind_of(head["model"]) is MATCHES or head["end"] >= WARM_UP_EDGES:
                 yield f"sample/{int(line.id, 16) % _MAX_SEGMENT_SAMPLES}/{line.stream}", line.text.encode()
 
     def streams(self, router: Router, share: float) -> list[Posting]:

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.kafka.view_topic import Post
+from shiftwatch.connectors.kafka.view_topic import ViewRecord
 from shiftwatch.connectors.sinks.sink import Entry
 from shiftwatch.core.stream_table import StreamTable
 from shiftwatch.monitor.alerts.record_store import RecordStore
@@ -59,7 +59,7 @@ class ClusterViewStore:
         self._pages: dict[tuple[int, str], _SmallStreamPage] = {}
         self._copied, self._copying = 0, threading.Lock()
 
-    def take(self, posts: list[Post]) -> None:
+    def take(self, posts: list[ViewRecord]) -> None:
         """Applies messages from the view topic, and skips any that cannot be read."""
         records = []
         for offset, key, value in posts:

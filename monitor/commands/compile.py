@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
-from shiftwatch.connectors.reading.formats.json.flat import FEWEST_LINES
+from shiftwatch.connectors.reading.formats.json.flat import MIN_LINES
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
 from shiftwatch.connectors.reading.values.validate import validate
 from shiftwatch.connectors.wire.batch import Batch
@@ -15,7 +15,7 @@ from shiftwatch.monitor.settings.options import DetectSettings, MonitorSettings,
 
 
 def run(_: Settings) -> None:
-    message_chunk([b'{"source": "a", "target": 1}'] * FEWEST_LINES, "message", range(FEWEST_LINES), Reading())
+    message_chunk([b'{"source": "a", "target": 1}'] * MIN_LINES, "message", range(MIN_LINES), Reading())
     for model, events in scenario.DEFAULT_EVENTS.items():
         simulated = scenario.simulate(model, events, "", scenario.planted([], model, events), 10, 0)
         table = pa.table({**simulated.columns(0, events), "time": 10**9 + 60 * np.arange(events)})

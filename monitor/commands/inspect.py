@@ -44,10 +44,10 @@ def _sampled(
         raise InputError("only files can be read together")
     if addresses[0].startswith("kafka://"):
         from shiftwatch.connectors.kafka.client import Topic
-        from shiftwatch.connectors.kafka.reader import first_values
+        from shiftwatch.connectors.kafka.reader import sample_chunks
 
         topic = Topic.parse(addresses[0], wiring.kafka_options(settings))
-        name, chunks = topic.name, first_values(topic, reading, wiring.registry(settings, None))
+        name, chunks = topic.name, sample_chunks(topic, reading, wiring.registry(settings, None))
     elif addresses[0].startswith("jetstream+"):
         from shiftwatch.connectors.sources.jetstream import Jetstream
 

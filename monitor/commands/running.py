@@ -67,12 +67,12 @@ def assembled(
 
             listener = stack.enter_context(closing(Listener(settings)))
         folder = stack.enter_context(closing(Folder(state))) if state else None
-        snapshots = start_edges(settings)
+        start_from = start_edges(settings)
         if folder and source and folder.outdated:
             # A dry run: if the state cannot be restored, it must stay unchanged for the version that wrote it.
-            Shard(settings, snapshots, journal=False).restore(folder.load(repair=False))
+            Shard(settings, start_from, journal=False).restore(folder.load(repair=False))
         record_store = RecordStore(state and state / "history.sqlite", Span.of(settings.notify_rarer_than))
-        service = Service(settings, record_store, snapshots)
+        service = Service(settings, record_store, start_from)
         service.on_restored = partial(_mark_current, folder, record_store)
         service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
         if isinstance(settings, WatchSettings) and settings.forecasts:

@@ -19,7 +19,7 @@ def room(router: Router, kind: EventKind) -> int:
     known = [stream.intake.names.remembered for stream in router.active.values() if stream.kind is kind]
     names = router.settings.name_limit(kind) - max([2 * MODEL_SPECS[kind.models[0]].silent, *known])
     # A --start-from snapshot may add names too.
-    return names // 2 - max(map(len, router.snapshots.values()), default=0) * (kind is EDGES)
+    return names // 2 - max(map(len, router.start_from.values()), default=0) * (kind is EDGES)
 
 
 def takes(router: Router, streams: list[str], kind: EventKind, reserved: int = 0) -> bool:
@@ -41,9 +41,9 @@ def refusals(router: Router, events: pa.RecordBatch) -> list[Reject]:
         return []
     rejects = _rejects_without_expiry(router, events)
     # Expiry frees room and a --start-from snapshot takes some. Only running the events on a copy shows how much.
-    unused_snapshot = any(name in router.snapshots and name not in router.active for name in streams)
+    unused_snapshot = any(name in router.start_from and name not in router.active for name in streams)
     if unused_snapshot or (rejects and router.watermark):
-        (copy := Router(router.settings, router.snapshots)).load(unpack(pack(router.save())))
+        (copy := Router(router.settings, router.start_from)).load(unpack(pack(router.save())))
         return list(IngestResult.total(copy.add(events).receipts).rejects)
     return rejects
 

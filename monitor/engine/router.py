@@ -16,7 +16,7 @@ from shiftwatch.core.detectors.watermark import Watermark
 from shiftwatch.core.event_kind import EDGES, KINDS, kind_of
 from shiftwatch.core.native.arrays import Ids, Ints, State
 from shiftwatch.core.native.name_table import UNKNOWN
-from shiftwatch.core.stream_table import DONE, PLAYED, RETURNS, HoldingRules, StreamTable
+from shiftwatch.core.stream_table import DONE, MATCH_HELD, RESTARTS, HoldingRules, StreamTable
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput
 from shiftwatch.monitor.engine import small_streams
@@ -43,9 +43,9 @@ class Routed:
 class Router:
     """The streams of one shard. Each has a row in the stream table, and an active one also has a `Stream`."""
 
-    def __init__(self, settings: MonitorSettings, snapshots: Mapping[str, pa.RecordBatch]) -> None:
-        """`snapshots` holds, by stream, the edges of --start-from."""
-        self.settings, self.snapshots = settings, snapshots
+    def __init__(self, settings: MonitorSettings, start_from: Mapping[str, pa.RecordBatch]) -> None:
+        """`start_from` holds, by stream, the edges of --start-from."""
+        self.settings, self.start_from = settings, start_from
         self.table, self.active = StreamTable(), dict[str, Stream]()
         self.watermark = Watermark(span) if (span := expiry_span(settings)) else None
         self.started_from = False
@@ -101,7 +101,7 @@ class Router:
 
     def with_settings(self, settings: MonitorSettings) -> "Router":
         """Returns a router with the same streams and other settings. Events that were accepted stay accepted."""
-        router, rows = Router(settings, self.snapshots), self.table.rows
+        router, rows = Router(settings, self.start_from), self.table.rows
         may_hold_burst = (rows["kind"] == EDGES.code) & (rows["held"] >= (settings.max_burst or NO_LIMIT))
         for number in np.flatnonzero(may_hold_burst).tolist():
             self._promote(number)
@@ -131,7 +131,7 @@ class Router:
             return
         table, streams = self.table, self._stream_numbers(events, routed)
         arrivals = small_streams.arrivals(events, streams)
-        held, fed, at, stop_reason = np.zeros(len(events), np.bool_), 0, 0, PLAYED
+        held, fed, at, stop_reason = np.zeros(len(events), np.bool_), 0, 0, MATCH_HELD
 
         def feed(until: int) -> int:
             wanted = fed + np.flatnonzero(~held[fed:until] & (streams[fed:until] != UNKNOWN))
@@ -142,12 +142,12 @@ class Router:
         while stop_reason != DONE:
             at, stop_reason, late = table.sort(arrivals, at, rules, held)
             routed.receipts += [IngestResult(late=late)] * bool(late)
-            if stop_reason == PLAYED and routed.forecasts is not None:
+            if stop_reason == MATCH_HELD and routed.forecasts is not None:
                 routed.forecasts += ((rows[at - 1], made) for made in self._last_forecast(int(streams[at - 1])))
             elif stop_reason != DONE:
                 number = int(streams[at])
                 fed = feed(at) if table.streams[number]["active"] else fed
-                output = self._restart(number) if stop_reason == RETURNS else self._promote(number, routed)
+                output = self._restart(number) if stop_reason == RESTARTS else self._promote(number, routed)
                 routed.output += ((rows[at], item) for item in output)
         feed(len(events))
         routed.receipts.append(IngestResult(int(held.sum())))
@@ -178,7 +178,7 @@ class Router:
 
         max_held = [min(MODEL_SPECS[kind.models[0]].silent, settings.name_limit(kind) // 2) for kind in KINDS]
         # A stream that starts from a snapshot is not small.
-        max_held[EDGES.code] = min(0 if self.snapshots else max_held[EDGES.code], (settings.max_burst or NO_LIMIT) - 1)
+        max_held[EDGES.code] = min(0 if self.start_from else max_held[EDGES.code], (settings.max_burst or NO_LIMIT) - 1)
         kind = kind_of(settings.model).code if settings.model else -1
         span, now = (self.watermark.span, self.watermark.time) if self.watermark else (0, NO_TIME)
         return HoldingRules(tuple(max_held), kind, settings.model == "tree", span, now, routed.forecasts is not None)
@@ -199,8 +199,8 @@ class Router:
         if not (stream := self.active.get(name)):
             model = small_streams.model_of(self.table, number, self.settings)
             stream = self.active[name] = Stream(name, model, self.settings)
-            if routed and name in self.snapshots and not len(events):
-                routed.receipts.append(stream.start_from(self.snapshots[name], self.settings.max_nodes))
+            if routed and name in self.start_from and not len(events):
+                routed.receipts.append(stream.start_from(self.start_from[name], self.settings.max_nodes))
                 self.started_from = True
         self.table.promote(number)
         return [output for added in stream.add(events, NO_LIMIT) for _, output in added.output]
@@ -222,7 +222,7 @@ class Router:
         for name in small_streams.names_of(self.table, idle):
             self.active.pop(name, None)
         self.table.forget(idle)
-        self.table = self.table.tidied()
+        self.table = self.table.compacted()
         return output
 
     def _close_streams(self, streams: Ints, forgotten: bool) -> Iterator[DetectorOutput | Line]:

@@ -15,7 +15,7 @@ import pyarrow as pa
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.wire.batch import Batch, IngestResult, joined
 from shiftwatch.connectors.wire.dead_letter import dead_letter
-from shiftwatch.connectors.wire.records import Line, Record, head_of
+from shiftwatch.connectors.wire.records import Line, Record, parse_head
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput, lines_of
 from shiftwatch.monitor.engine import reconcile
 from shiftwatch.monitor.engine.router import Router
@@ -24,7 +24,7 @@ from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.state.checkpoint import Checkpoint
 from shiftwatch.monitor.state.serialization import FORMAT
 
-_BINDING = (
+_REPLAY_SETTINGS = (
     "model",
     "method",
     "false_alarm_every",
@@ -66,9 +66,9 @@ class Applied:
 class Shard:
     """A router, with the source position, journal and undelivered records that its checkpoints hold."""
 
-    def __init__(self, settings: MonitorSettings, snapshots: Mapping[str, pa.RecordBatch], journal: bool) -> None:
-        """`snapshots` holds the edges of --start-from. Without `journal`, no events are kept for checkpoints."""
-        self.router, self.journal = Router(settings, snapshots), journal
+    def __init__(self, settings: MonitorSettings, start_from: Mapping[str, pa.RecordBatch], journal: bool) -> None:
+        """`start_from` holds the edges of --start-from. Without `journal`, no events are kept for checkpoints."""
+        self.router, self.journal = Router(settings, start_from), journal
         self.position: dict[str, Any] = {}
         self.fresh: list[Line] = []
         """Records that no checkpoint holds yet."""
@@ -128,18 +128,18 @@ class Shard:
         self._delivered += count
 
     @property
-    def whole_due(self) -> bool:
+    def snapshot_due(self) -> bool:
         journal_too_large = self._journal_bytes > max(_MIN_JOURNAL_BYTES, self._snapshot_bytes)
         return self.unreplayable or self._changed_settings or journal_too_large
 
-    def changes(self) -> bytes:
+    def journal_entry(self) -> bytes:
         """Returns a packed journal entry: the events and records since the last checkpoint."""
         events, records = joined(map(Batch, self._events)).events, [line.text for line in self.fresh]
         packed = Checkpoint(self._binding(), self.position, records, events=events, delivered=self._delivered).packed()
         self._journal_bytes += len(packed) + _ENTRY_OVERHEAD_BYTES
         return packed
 
-    def whole(self) -> Callable[[], bytes]:
+    def snapshot(self) -> Callable[[], bytes]:
         """Takes a snapshot, and returns a function that packs it. Any thread may call that while the shard goes on.
 
         A snapshot taken straight after a journal entry can replace that entry and all checkpoints before it.
@@ -167,7 +167,7 @@ class Shard:
         unpacked = ((Checkpoint.unpacked(data), len(data)) for data in packed)
         for (stored, version), checkpoints in groupby(unpacked, key=lambda pair: (pair[0].settings, pair[0].version)):
             _check_model(stored["model"], wanted.model, version)
-            self._switch_settings(wanted.model_copy(update={name: stored[name] for name in _BINDING}))
+            self._switch_settings(wanted.model_copy(update={name: stored[name] for name in _REPLAY_SETTINGS}))
             self._replay(checkpoints)
             self._check_upgrade()
         self._switch_settings(wanted)
@@ -212,7 +212,7 @@ class Shard:
                 continue
             journal.append(Batch(checkpoint.events))
             self._journal_bytes += size + _ENTRY_OVERHEAD_BYTES
-            for record in map(head_of, checkpoint.records):
+            for record in map(parse_head, checkpoint.records):
                 published[record.get("stream")].append(record)
             if (waiting := waiting + len(checkpoint.events)) > _REPLAY_BATCH_EVENTS:
                 run()
@@ -225,7 +225,7 @@ class Shard:
                 self.unreplayable = True
 
     def _binding(self, settings: MonitorSettings | None = None) -> dict[str, Any]:
-        return {name: getattr(settings or self.settings, name) for name in _BINDING}
+        return {name: getattr(settings or self.settings, name) for name in _REPLAY_SETTINGS}
 
 
 def _check_model(stored: str | None, wanted: str | None, version: str) -> None:

@@ -168,7 +168,7 @@ class Stream:
         """Expires idle accounts or teams. Once many ids are unused, renumbers the rest to free memory."""
         expiry.sweep(self.intake.names)
         self.detectors.forget(self.intake.names.gone, steady=not expiry.relearning)
-        if not (self.events and expiry.wasteful(self.intake.names)):
+        if not (self.events and expiry.should_renumber(self.intake.names)):
             return
         keys = self.intake.renumber(kept := self.detectors.needed())
         self.detectors.renumber(kept)

@@ -15,7 +15,7 @@ from shiftwatch.core.models.bradley_terry.history import MatchHistory
 from shiftwatch.core.models.bradley_terry.matches import Matches
 from shiftwatch.core.results import DataError, Finding, Fit
 from shiftwatch.core.search.interface import Options, Trace
-from shiftwatch.core.search.methods import DEFAULT_METHOD, Change, beyond_discovery, method_for, segment
+from shiftwatch.core.search.methods import DEFAULT_METHOD, Change, dplr_less_discovery, method_for, segment
 from shiftwatch.monitor.alerts.estimates import drivers, estimates
 from shiftwatch.monitor.offline.load import Loaded
 from shiftwatch.monitor.settings.options import DetectSettings, FitSettings
@@ -46,7 +46,7 @@ def detect(loaded: Loaded, settings: DetectSettings) -> Analysis:
         history.dispersions = dispersions(history)
         if settings.changes is None:
             (network := Network(loaded.model == "directed")).add(loaded.first, loaded.second)
-            history.discovery, method = (network.censuses, 0), replace(method, search=beyond_discovery)
+            history.discovery, method = (network.censuses, 0), replace(method, search=dplr_less_discovery)
         if (most := history.dispersions.max()) > 1:
             noise = f"the edges are {most:.1f} times noisier than the model"
             warnings.append(f"{noise}; evidence and intervals allow for it")

@@ -43,7 +43,7 @@ def watched(summary: StreamSummary, record_store: RecordStore, most_segments: in
         for s in samples
         if not s["closed"]
     ]
-    changes = standing(record_store.alerts(AlertFilter(name), None, 3 * most_segments)[::-1])
+    changes = merge_revisions(record_store.alerts(AlertFilter(name), None, 3 * most_segments)[::-1])
     closed = _segments(record_store.closed_segments(name, 3 * most_segments))
     segments = _chain(closed, current)[-most_segments:]
     return {
@@ -55,7 +55,7 @@ def watched(summary: StreamSummary, record_store: RecordStore, most_segments: in
     }
 
 
-def standing(entries: Sequence[Entry]) -> list[View]:
+def merge_revisions(entries: Sequence[Entry]) -> list[View]:
     """Merges revisions into their changepoints, oldest first. Each keeps its id and the time when it was raised."""
     changes: dict[str, View] = {}
     for alert in alerts(entries):
@@ -85,7 +85,7 @@ def changes_of(
 ) -> tuple[list[View], int | None]:
     """Returns a page of changes with their revisions merged in, newest first, and the cursor of the next page."""
     raised = record_store.alerts(wanted, cursor, most + 1)
-    changes = [change for entry in raised[:most] for change in standing(record_store.alert(entry.record["id"]))]
+    changes = [change for entry in raised[:most] for change in merge_revisions(record_store.alert(entry.record["id"]))]
     return changes, raised[most - 1].number if len(raised) > most else None
 
 

@@ -26,7 +26,7 @@ _Waiting = list[tuple[Callable[[IngestResult], None], IngestResult]]
 
 def run(service: Service, source: Source, folder: Folder | None) -> None:
     """Restores the shard, and then reads, detects and checkpoints until the source ends or the service stops."""
-    shard = Shard(service.settings, service.snapshots, journal=folder is not None)
+    shard = Shard(service.settings, service.start_from, journal=folder is not None)
     if folder:
         shard.restore(folder.load())
         service.on_restored()
@@ -78,8 +78,8 @@ class _SnapshotWriter:
         """
         urgent = self.shard.unreplayable
         self._collect(wait=urgent)
-        if self.folder and not self._writing and self.shard.whole_due and (urgent or not last):
-            packed, store = self.shard.whole(), self.folder.begin_generation()
+        if self.folder and not self._writing and self.shard.snapshot_due and (urgent or not last):
+            packed, store = self.shard.snapshot(), self.folder.begin_generation()
             self._writing = in_background(lambda: store(packed()), "snapshot")
         self._collect(wait=urgent or last)
 
@@ -91,7 +91,7 @@ class _SnapshotWriter:
 def _checkpoint(service: Service, shard: Shard, folder: Folder | None, waiting: _Waiting) -> None:
     """Persists, delivers and acknowledges, in that order, so that a crash between any two steps loses nothing."""
     if folder and shard.dirty:
-        folder.append(shard.changes())
+        folder.append(shard.journal_entry())
     if shard.dirty:
         _release(service, shard, shard.saved())
     for acknowledge, receipt in waiting:

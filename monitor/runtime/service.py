@@ -35,9 +35,9 @@ class Service:
     """One running monitor: its shards, record store, outbox, statistics and health."""
 
     def __init__(
-        self, settings: MonitorSettings, record_store: RecordStore, snapshots: Mapping[str, pa.RecordBatch]
+        self, settings: MonitorSettings, record_store: RecordStore, start_from: Mapping[str, pa.RecordBatch]
     ) -> None:
-        self.settings, self.record_store, self.snapshots = settings, record_store, snapshots
+        self.settings, self.record_store, self.start_from = settings, record_store, start_from
         self.outbox, self.stats, self.stop = Outbox(record_store, self.fail), IngestStats(), threading.Event()
         self.stream_cache = LiveStreamCache()
         self.stream_index = StreamIndex(lambda: self.routers, self.stream_cache)

@@ -60,7 +60,7 @@ class StreamSummary:
 def sort_keys(stream: Stream) -> SortKeys:
     alert_log = stream.record_builder.alert_log
     change = alert_log.last_change
-    has_open_alert = any(published.passing for published in list(alert_log.alerts))
+    has_open_alert = any(published.awaits_end for published in list(alert_log.alerts))
     return stream.events, bool(change), change.time if change else NO_TIME, has_open_alert
 
 

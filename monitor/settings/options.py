@@ -12,7 +12,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, V
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.core.detectors.registry import SIGNAL_NAMES
 from shiftwatch.core.event_kind import KINDS, EventKind, ModelName
-from shiftwatch.core.span import MOST_EVENTS, checked_span, checked_time_span
+from shiftwatch.core.span import MAX_EVENTS, checked_span, checked_time_span
 
 PREFIX = "SHIFTWATCH_"
 DEFAULT_LISTEN = "127.0.0.1:8750"
@@ -53,7 +53,7 @@ def _parse_count(value: object) -> object:
 
 
 Several = Annotated[list[Item], BeforeValidator(_parse_list)]
-Count = Annotated[int, Field(ge=1, le=MOST_EVENTS), BeforeValidator(_parse_count)]
+Count = Annotated[int, Field(ge=1, le=MAX_EVENTS), BeforeValidator(_parse_count)]
 
 
 def option(default: Any, metavar: str, text: str, **checks: Any) -> Any:

@@ -127,7 +127,7 @@ def router(service: Service) -> APIRouter:
 
     @routes.get("/_alert", include_in_schema=False)
     def draw_alert(id: str) -> JSONResponse:
-        if not (changes := views.standing(service.archive.alert(id))):
+        if not (changes := views.merge_revisions(service.archive.alert(id))):
             raise HTTPException(404, "There is no such alert in the history.")
         return JSONResponse(views.without_estimates(changes[0]))
 

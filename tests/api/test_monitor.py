@@ -96,7 +96,7 @@ def test_an_event_that_is_taken_for_good_is_good(shape, rows):
     familiar = KnownShapes(Reading())
     for row in rows:
         for event in (dict(zip(shape.split(), own, strict=True)) for own in (["a", "b", *row[2:]], row)):
-            if form := familiar.form(event):
+            if form := familiar.shape(event):
                 if not batch_of([event]).rejects:
                     familiar.learn(form)
                 else:

@@ -60,7 +60,7 @@ def test_the_scans_quick_look_spares_most_tests_and_none_that_would_alarm(accoun
             whole, place = sums.best(rows, 100, end, signal, 24.0)
             for cut in end - edge_kernel.LOOK_BACKS[:14]:
                 parts = sum(sums.best(rows, a, b, signal, place)[0] for a, b in ((100, cut), (cut, end)))
-                spared.append(edge_kernel._far_below(rows, 100, cut, end, signal, place, limit))
+                spared.append(edge_kernel._surely_below(rows, 100, cut, end, signal, place, limit))
                 alarms += (alarm := 2 * (parts - whole) > limit)
                 assert not (alarm and spared[-1])
     assert alarms
@@ -76,7 +76,7 @@ def test_what_is_usual_is_the_median_of_earlier_days_and_weeks(age):
     for then, row in enumerate(past):
         hours[then % seasonal_baseline.HOURS] = row[:3], row[3:6], row[6]
     (clock := np.zeros(1, rate_monitor.CLOCK))["minute"] = 60 * age
-    seasonal_baseline.expect(clock[0], hours)
+    seasonal_baseline.set_baseline(clock[0], hours)
     days, weeks = (range(age - period, -1, -period)[:most] for period, most in ((24, 14), (168, 4)))
     daily, weekly = ([past[max(then - 1, 0) : then + 2, 4].min() for then in own] for own in (days, weeks))
     assert clock[0]["low"][1] == pytest.approx(min([np.median(daily), *sorted(weekly)[len(weekly) // 2 :][:1]]))

@@ -61,11 +61,11 @@ def test_changes_go_on_while_a_whole_checkpoint_is_written_and_a_crash_at_any_st
     log.commit(b"first", [], {}, "")
     for steps in range(6):
         log.begin_generation()
-        log.begin_whole(whole := b"whole %d" % steps * 12)
+        log.begin_snapshot(whole := b"whole %d" % steps * 12)
         for step in range(steps):
             log.commit(b"change %d" % step, [], {}, "")
             if log.busy:
-                log.carry_on()
+                log.write_pending()
         changes = [b"change %d" % step for step in range(steps)]
         expected = [whole, *changes] if steps >= 3 else expected + changes
         log.writer.close()

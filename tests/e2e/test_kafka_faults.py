@@ -15,9 +15,10 @@ from benchmarks.harness.proxy import Proxy
 from shiftwatch.connectors.kafka import state
 from shiftwatch.connectors.kafka.client import OUTPUT_SETTINGS, Topic
 from shiftwatch.connectors.kafka.group import Membership
-from shiftwatch.connectors.kafka.progress import STALL_SECONDS, Progress
+from shiftwatch.connectors.kafka.progress import STALL_SECONDS
 from shiftwatch.connectors.kafka.reader import Reader
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.monitor.offline.load import Progress
 from tests.support.commands import Monitor, lines, run
 
 pytestmark = pytest.mark.kafka

@@ -81,7 +81,7 @@ def feed(state, events, cuts=()):
 
 def restarted(state, **settings):
     """A shard restored from a whole checkpoint of this one."""
-    checkpoint = state.whole()()
+    checkpoint = state.snapshot()()
     (again := shard(**settings)).restore([checkpoint])
     return again
 

@@ -22,7 +22,7 @@ from shiftwatch.connectors.wire.events import Reading
 
 log = logging.getLogger(__name__)
 
-PIECE = 2**21
+PIECE_BYTES = 2**21
 """The number of bytes that are read at once."""
 _BYTE_ORDER_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
 _BYTE_ORDER_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
@@ -69,7 +69,7 @@ def unpacked(file: BufferedReader, name: str, max_memory: int | None = None) -> 
         else:
             stream: BufferedIOBase = gzip.GzipFile(fileobj=file) if magic[:2] == b"\x1f\x8b" else file
             read = stream.read if file.seekable() else stream.read1
-            yield from iter(lambda: read(PIECE), b"")
+            yield from iter(lambda: read(PIECE_BYTES), b"")
     except (EOFError, gzip.BadGzipFile, zlib.error, zstandard.ZstdError) as error:
         raise InputError(f"{name}: the compressed data is damaged or cut short ({error})") from None
 
@@ -87,8 +87,8 @@ def _zstd(file: BufferedReader, name: str, limit: int) -> Iterator[bytes]:
             frame = frame or zstandard.ZstdDecompressor(max_window_size=max_window).decompressobj()
             output += frame.decompress(packed)
             packed, frame = (frame.unused_data, None) if frame.eof else (b"", frame)
-        if len(output) >= PIECE:
-            yield from (bytes(output[k : k + PIECE]) for k in range(0, len(output), PIECE))
+        if len(output) >= PIECE_BYTES:
+            yield from (bytes(output[k : k + PIECE_BYTES]) for k in range(0, len(output), PIECE_BYTES))
             output.clear()
     yield from filter(None, [bytes(output)])
     if frame:

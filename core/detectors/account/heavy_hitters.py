@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftwatch.core.detectors.edge_buffer import LEARNING
+from shiftwatch.core.detectors.edge_buffer import WARM_UP_EDGES
 from shiftwatch.core.detectors.outputs import Moment
 from shiftwatch.core.detectors.rarity import MAX_PEAKS, drop_before, record_peak, stands_out
 from shiftwatch.core.native.arrays import Floats, Ids, Ints, Row, Table, inline, kernel, larger, row_type
@@ -104,7 +104,7 @@ _BASE_RANKS = np.array([5.0, 1.0, 1.0, 1.0, 2.0])
 """By kind of peak: an alarm must be among this number of the stream's largest peaks.
 
 Slower rises are less urgent, so they must be nearer to a record. A young stream has fewer peaks to compare with, so it
-is allowed only one rank for each `LEARNING` edges.
+is allowed only one rank for each `WARM_UP_EDGES` edges.
 """
 _EDGES_PER_RANK = 50_000 * np.array([1.0, 8.0, 64.0, 8.0, 2.0])
 """By kind of peak: the edges of history that allow one more rank."""
@@ -204,8 +204,8 @@ def _ranks_high(peaks: Table, kind: int, node: int, now: int, size: float, rules
     """Records a peak, and returns whether it ranks high enough among the stream's peaks of its kind for an alarm."""
     larger_peaks = record_peak(peaks[kind], node, now, size, 8 * SPANS[kind if kind < SCALES else 0])
     age = min(now - rules.born, rules.memory)
-    rank = min(int(min(_BASE_RANKS[kind], age / LEARNING) + age / _EDGES_PER_RANK[kind]), MAX_PEAKS)
-    old_enough = age >= LEARNING * (SPANS[kind] // SPANS[0] if kind < SCALES else 1)
+    rank = min(int(min(_BASE_RANKS[kind], age / WARM_UP_EDGES) + age / _EDGES_PER_RANK[kind]), MAX_PEAKS)
+    old_enough = age >= WARM_UP_EDGES * (SPANS[kind] // SPANS[0] if kind < SCALES else 1)
     return bool(old_enough and larger_peaks < rank and stands_out(peaks[kind], size))
 
 

@@ -15,11 +15,11 @@ from shiftwatch.core.detectors.form.evidence import league_evidence
 from shiftwatch.core.detectors.interface import Detector
 from shiftwatch.core.detectors.match_buffer import MatchBuffer, budgets
 from shiftwatch.core.detectors.outputs import Alert, Evidence, Segment
-from shiftwatch.core.models.bradley_terry.drivers import EARLIER, driver_of, placed, results_of
+from shiftwatch.core.models.bradley_terry.drivers import BASELINE_MATCHES, driver_of, results_of, with_ranks
 from shiftwatch.core.models.ratings import kalman, ordered_logit, table
 from shiftwatch.core.native.arrays import Floats, Ints, State, Table, columns_of, grown, table_of
 from shiftwatch.core.native.column_buffer import ColumnBuffer
-from shiftwatch.core.results import VISIBLE, Z95, Estimate, Finding, Fit, Position, Run, Strengths
+from shiftwatch.core.results import MIN_VISIBLE_MOVE, Z95, Estimate, Finding, Fit, Position, Strengths, TeamRun
 
 _HOME_BUDGET_SHARE = 0.12
 """The fraction of this detector's false alarms that the tests of home advantage may raise."""
@@ -47,14 +47,14 @@ _TABLES = {
 
 
 class FormDetector(Detector):
-    """Rates a league's teams and forecasts each match. If `raising` is true, it also reports turns.
+    """Rates a league's teams and forecasts each match. If `alerts_on` is true, it also reports turns.
 
     `bets` holds the Shiryaev-Roberts sums, `slow` the rest of the tests' state, and `link` the ordered logit that
     converts ratings to chances. `born` is the index of the first match that this detector saw.
     """
 
-    def __init__(self, buffer: MatchBuffer, budget: FalseAlarmBudget, raising: bool) -> None:
-        self.buffer, self.budget, self.raising = buffer, budget, raising
+    def __init__(self, buffer: MatchBuffer, budget: FalseAlarmBudget, alerts_on: bool) -> None:
+        self.buffer, self.budget, self.alerts_on = buffer, budget, alerts_on
         self.teams, self.bets = np.zeros(0, kalman.TEAM), np.zeros(1, turns.SUMS)
         self.league, self.link = kalman.new_league(), ordered_logit.new_link()
         self.slow = np.zeros(1, update.TURN_STATE)
@@ -99,7 +99,7 @@ class FormDetector(Detector):
         self.slow["owed"] += alert.verdict == "new"
         if "strengths" in finding.signals and not alert.closes:
             # Only a sudden change is an upset. The ratings have followed a slow one by themselves.
-            upset = finding.everyone and self.now - finding.position.index <= 2 * table.patience(self.league[0])
+            upset = finding.everyone and self.now - finding.position.index <= 2 * table.max_idle_matches(self.league[0])
             for team in np.flatnonzero(self.teams["played"]) if upset else notable:
                 self.teams[team]["slow"], self.bets[team + 1] = kalman.rating(self.teams[team], self.league[0]), 0
                 if upset:
@@ -109,7 +109,7 @@ class FormDetector(Detector):
         elif alert.verdict == "new" and "home_advantage" in finding.signals:
             self.slow["homes"], self.bets[0] = 1, 0
             self.league["home_variance"] += turns.HOME_SHIFT**2
-        drivers = placed(finding.drivers, self._table_at(finding.position.index), self.table())
+        drivers = with_ranks(finding.drivers, self._table_at(finding.position.index), self.table())
         return replace(alert, finding=replace(finding, drivers=drivers))
 
     def correct(self, place: int, old: tuple[int, float], new: tuple[int, float]) -> None:
@@ -144,7 +144,7 @@ class FormDetector(Detector):
 
     @property
     def _limits(self) -> update.Limits:
-        events_per_alarm = budgets(self.budget).turns if self.raising else np.inf
+        events_per_alarm = budgets(self.budget).turns if self.alerts_on else np.inf
         # Each match adds a prior weight to four sums of teams, and to two of home advantage.
         team = 4 * events_per_alarm / (1 - _HOME_BUDGET_SHARE) / _TEAM_SLACK
         home = 2 * events_per_alarm / _HOME_BUDGET_SHARE / _HOME_SLACK
@@ -161,7 +161,7 @@ class FormDetector(Detector):
 
     def _table_at(self, index: int) -> Strengths | None:
         """The ratings as they were at an earlier index, or None if the buffer has no match before it."""
-        start = max(index - table.patience(self.league[0]), self._oldest_index)
+        start = max(index - table.max_idle_matches(self.league[0]), self._oldest_index)
         if start >= index:
             return None
         error = float(np.median(self.table().errors))
@@ -186,7 +186,7 @@ class FormDetector(Detector):
             moved = driver.after - driver.before
         else:
             moved = results[1].share("home_advantage") - results[0].share("home_advantage")
-        if (-moved if fall else moved) < VISIBLE:
+        if (-moved if fall else moved) < MIN_VISIBLE_MOVE:
             # The margins show a turn, but the wins and losses do not yet.
             sums["wealth"][fall] /= 2
             return
@@ -208,7 +208,10 @@ class FormDetector(Detector):
         yield Alert("new", f"ratings {self.now}", finding, buffer.time(start, self.now), times, now, *fits, how_rare)
 
     def _home_finding(self, position: Position) -> Finding:
-        bounds = (max(position.index - EARLIER, self._oldest_index), position.index), (position.index, self.now)
+        bounds = (
+            (max(position.index - BASELINE_MATCHES, self._oldest_index), position.index),
+            (position.index, self.now),
+        )
         results = tuple(results_of(self.buffer.matches(start, end)) for start, end in bounds)
         return Finding(position, 0.0, ("home_advantage",), (), results=results)
 
@@ -223,8 +226,8 @@ class FormDetector(Detector):
         width = ordered_logit.width(self.link[0])
         wins, losses = (float((1 / (1 + np.exp(width - sign * advantage))).sum()) for sign in (1, -1))
         outcomes = sides * matches.outcomes[own]
-        run = Run(int((outcomes > 0).sum()), int((outcomes == 0).sum()), int((outcomes < 0).sum()), wins, losses)
-        drivers = placed([driver_of(team, run, True)], before, self.table())
+        run = TeamRun(int((outcomes > 0).sum()), int((outcomes == 0).sum()), int((outcomes < 0).sum()), wins, losses)
+        drivers = with_ranks([driver_of(team, run, True)], before, self.table())
         return Finding(position, 0.0, ("strengths",), drivers, results=(results_of(matches),))
 
     def _home_estimate(self, level: float) -> dict[str, Estimate]:

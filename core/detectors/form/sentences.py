@@ -2,7 +2,7 @@
 
 from shiftwatch.core.detectors.phrases import counted, display_name, percent
 from shiftwatch.core.native.name_table import NameTable
-from shiftwatch.core.results import Driver, Finding, Results
+from shiftwatch.core.results import Driver, Finding, ResultCounts
 
 
 def league_words(finding: Finding, names: NameTable) -> str:
@@ -41,7 +41,7 @@ def _ordinal(place: int) -> str:
     return f"{place:,}" + ("th" if place // 10 % 10 == 1 else {1: "st", 2: "nd", 3: "rd"}.get(place % 10, "th"))
 
 
-def _league(signal: str, results: tuple[Results, ...]) -> str:
+def _league(signal: str, results: tuple[ResultCounts, ...]) -> str:
     """Describes a change in draws or in home advantage, from the results before and after it."""
     if not results:
         return "The share of draws changed." if signal == "draw" else "Home advantage changed."

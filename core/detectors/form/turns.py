@@ -12,11 +12,7 @@ import numpy as np
 from shiftwatch.core.native.arrays import Row, inline, row_type
 
 SUMS = row_type(
-    wealth=(np.float64, 2),
-    excess=(np.float64, 2),
-    since=(np.int64, 2),
-    total=(np.float64, 2),
-    count=(np.float64, 2),
+    wealth=(np.float64, 2), excess=(np.float64, 2), since=(np.int64, 2), total=(np.float64, 2), count=(np.float64, 2)
 )
 """The tests of one team, or of home advantage. Each field has a value for a rise, and one for a fall.
 

@@ -11,7 +11,7 @@ import numpy as np
 from shiftwatch.core.detectors.form.turns import HOME_SHIFT, TEAM_SHIFT, update_sums
 from shiftwatch.core.models.ratings import kalman, ordered_logit
 from shiftwatch.core.models.ratings.forecast import fill_terms
-from shiftwatch.core.models.ratings.kalman import CLIP, SETTLED, fading, home_advantage, rating
+from shiftwatch.core.models.ratings.kalman import CLIP, NEWCOMER_MATCHES, decay_weight, home_advantage, rating
 from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, kernel, prefetch_whole, row_type
 
 TRACE = row_type(win=np.float32, loss=np.float32, first=np.float32, second=np.float32)
@@ -101,9 +101,9 @@ def update_ratings(
             prefetch_whole(teams, row)
             prefetch_whole(sums, row + 1)
         a, b, outcome, home = teams[i], teams[j], played.outcomes[k], played.home[k]
-        established = league["seen"] > SETTLED * max(league["gap"], 5.0)
-        kalman.arrive(a, league, time, established)
-        kalman.arrive(b, league, time, established)
+        established = league["seen"] > NEWCOMER_MATCHES * max(league["gap"], 5.0)
+        kalman.predict(a, league, time, established)
+        kalman.predict(b, league, time, established)
         one, other = fill_terms(terms, a, b, league, home, time)
         win, loss = ordered_logit.chances(link[0], terms)
         ordered_logit.learn(link[0], terms, win, loss, outcome)
@@ -113,7 +113,7 @@ def update_ratings(
         bound = CLIP * sqrt(league["noise"])
         surprise = min(max(performance - one + other - venue, -bound), bound)
         blend = (1 - _OUTCOME_WEIGHT) * surprise + _OUTCOME_WEIGHT * (outcome - win + loss)
-        state["noise"] += fading(league["seen"]) * (blend**2 - state["noise"])
+        state["noise"] += decay_weight(league["seen"]) * (blend**2 - state["noise"])
         scale, alarm = 1 / sqrt(max(state["noise"], 0.01)), NO_ALARM
         strictness = exp(_EXCESS_ALERT_PENALTY * state["owed"]) if state["owed"] > 0 else 1.0
         # How much the expected result grows with the rating, where it is nearly straight.
@@ -130,8 +130,8 @@ def update_ratings(
             level, residual = rating(team, league), sign * blend + slope * (before - team["slow"])
             team["form"] += _FORM_GAIN * (sign * surprise - team["form"])
             team["fortress"] += home * _FORTRESS_GAIN * (surprise - team["fortress"])
-            kalman.depart(team, league, level, index, time)
-            if team["played"] <= SETTLED:
+            kalman.record_match(team, league, level, index, time)
+            if team["played"] <= NEWCOMER_MATCHES:
                 team["slow"] = level
                 for way in range(2):
                     sums[row + 1]["wealth"][way] = sums[row + 1]["excess"][way] = 0.0

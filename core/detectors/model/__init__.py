@@ -16,11 +16,11 @@ def _model_detector(stream: StreamContext) -> ModelChangeDetector:
     buffer, budget, options = stream.buffer, stream.budget, stream.options
     make_scan = EdgeScan if isinstance(buffer, EdgeBuffer) else MatchScan
     scan = make_scan(buffer, budget, options.min_effect, options.search)
-    return ModelChangeDetector(buffer, scan, budget, raising=SIGNAL.name in options.signals)
+    return ModelChangeDetector(buffer, scan, budget, alerts_on=SIGNAL.name in options.signals)
 
 
 def _form_detector(stream: StreamContext) -> FormDetector:
-    return FormDetector(stream.buffer, stream.budget, raising=SIGNAL.name in stream.options.signals)
+    return FormDetector(stream.buffer, stream.budget, alerts_on=SIGNAL.name in stream.options.signals)
 
 
 def _subject(finding: Finding, names: NameTable) -> str | None:

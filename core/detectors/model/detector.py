@@ -42,7 +42,7 @@ _SEARCH_BUDGET_SHARE = 0.05
 
 
 @dataclass(frozen=True)
-class Latest:
+class LatestChange:
     """The latest changepoint.
 
     `origin` is the event count at its alarm, and `previous` is the start of the segment before it. `review_at` is the
@@ -61,12 +61,12 @@ class ModelChangeDetector(Detector):
     `start` is the start of the open segment, and `reported` is the event count at the last periodic segment.
     """
 
-    def __init__(self, buffer: EventBuffer, scan: Scan, budget: FalseAlarmBudget, raising: bool) -> None:
-        """If `raising` is false it only publishes estimates, and the stream stays one segment."""
-        self.buffer, self.scan, self.budget, self.raising = buffer, scan, budget, raising
+    def __init__(self, buffer: EventBuffer, scan: Scan, budget: FalseAlarmBudget, alerts_on: bool) -> None:
+        """If `alerts_on` is false it only publishes estimates, and the stream stays one segment."""
+        self.buffer, self.scan, self.budget, self.alerts_on = buffer, scan, budget, alerts_on
         self.peaks = np.zeros((), rarity.PEAKS)
         self.start = Moment(0, 0)
-        self.latest: Latest | None = None
+        self.latest: LatestChange | None = None
         self.reported = 0
 
     @property
@@ -85,11 +85,11 @@ class ModelChangeDetector(Detector):
             review_at = self.latest.review_at if self.latest else None
             search_at = scan.pace.search_after(scan.now)
             finding = scan.scan(min(end, self.due, search_at))
-            if self.raising and not (finding or review_at) and scan.now == search_at:
+            if self.alerts_on and not (finding or review_at) and scan.now == search_at:
                 interval = scan.pace.search_after(search_at) - search_at
                 level = _SEARCH_BUDGET_SHARE * min(interval / scan.events_per_alarm, 1)
-                finding = scan.look_again(max(self.start.index, self.buffer.oldest_index(search_at)), level)
-            if finding and not self.raising:
+                finding = scan.periodic_search(max(self.start.index, self.buffer.oldest_index(search_at)), level)
+            if finding and not self.alerts_on:
                 scan.adopt(finding, replaces_latest=False)
             elif finding:
                 yield from self._raise(finding)
@@ -153,7 +153,7 @@ class ModelChangeDetector(Detector):
         self.peaks = table_of(rarity.PEAKS, state["peaks"]) if "peaks" in state else self.peaks
         if latest := state["latest"]:
             finding, previous = Finding.load(latest["finding"]), Moment.load(latest["previous"])
-            self.latest = Latest(finding, latest["origin"], previous, latest["review_at"])
+            self.latest = LatestChange(finding, latest["origin"], previous, latest["review_at"])
 
     def _raise(self, finding: Finding) -> Iterator[Alert | Segment]:
         """Handles an alarm, which may revise the latest changepoint, end it as a spike, or be a new one."""
@@ -178,11 +178,11 @@ class ModelChangeDetector(Detector):
         if larger >= _ORDINARY_RANK and lead and lead.role != "team" and lead.after > lead.before:
             scan.retract(self.start.index)
             return
-        self.latest = Latest(finding, scan.now, self.start, scan.now + wait)
+        self.latest = LatestChange(finding, scan.now, self.start, scan.now + wait)
         yield from self._publish(self.latest, "new")
         scan.adopt(finding, replaces_latest=True)
 
-    def _review(self, latest: Latest) -> Iterator[Alert | Segment]:
+    def _review(self, latest: LatestChange) -> Iterator[Alert | Segment]:
         """Locates the latest changepoint again with the events since, and revises it or takes it back if need be."""
         scan, old = self.scan, latest.finding.position
         self.latest = latest = replace(latest, review_at=None)
@@ -204,11 +204,11 @@ class ModelChangeDetector(Detector):
         elif not new.low <= old.index <= new.high or 3 * (new.high - new.low) < 2 * (old.high - old.low):
             yield from self._revise(latest, finding)
 
-    def _revise(self, latest: Latest, finding: Finding) -> Iterator[Alert | Segment]:
+    def _revise(self, latest: LatestChange, finding: Finding) -> Iterator[Alert | Segment]:
         self.latest = replace(latest, finding=finding)
         yield from self._publish(self.latest, "revised")
 
-    def _publish(self, latest: Latest, verdict: Verdict) -> Iterator[Alert | Segment]:
+    def _publish(self, latest: LatestChange, verdict: Verdict) -> Iterator[Alert | Segment]:
         """Yields a changepoint's alert, and the closed segment before it."""
         scan, index, previous = self.scan, latest.finding.position.index, latest.previous
         if verdict == "new" or index != self.start.index:
@@ -218,7 +218,7 @@ class ModelChangeDetector(Detector):
         yield self._alert(verdict, latest, self.start.time, before, after)
         yield Segment(previous, self.start, self._now(), before, True)
 
-    def _take_back(self, latest: Latest, end: int | None) -> Iterator[Alert | Segment]:
+    def _take_back(self, latest: LatestChange, end: int | None) -> Iterator[Alert | Segment]:
         """Removes the latest changepoint and reopens the segment before it.
 
         With an `end` the change was real but temporary, and its alert is ended. Without one the alert is withdrawn.
@@ -231,7 +231,7 @@ class ModelChangeDetector(Detector):
         yield alert
         yield replace(self.open_segment(), recent=None)
 
-    def _alert(self, verdict: Verdict, latest: Latest, time: int, before: Fit, after: Fit) -> Alert:
+    def _alert(self, verdict: Verdict, latest: LatestChange, time: int, before: Fit, after: Fit) -> Alert:
         position, now = latest.finding.position, self._now()
         times = self.buffer.time(position.low, now.index), self.buffer.time(position.high, now.index)
         key = f"model {latest.origin}"

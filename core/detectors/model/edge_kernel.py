@@ -74,7 +74,7 @@ def thresholds(events_per_alarm: int, signals: int) -> Floats:
 
 
 @inline
-def _far_below(rows: Floats, start: int, cut: int, end: int, signal: int, place: float, limit: float) -> bool:
+def _surely_below(rows: Floats, start: int, cut: int, end: int, signal: int, place: float, limit: float) -> bool:
     """A quick screen: whether the statistic is surely below `limit`. It saves nearly every test its two fits."""
     if not is_offset(rows, signal):
         # A likelihood ratio is at most twice Pearson's statistic.
@@ -114,7 +114,7 @@ def scan(
                 if look_back > longest or block & (STRIDES[j] - 1):
                     break
                 cut = end - look_back
-                quiet = _far_below(rows, start, cut, end, signal, place, factor * limits[0, j])
+                quiet = _surely_below(rows, start, cut, end, signal, place, factor * limits[0, j])
                 # A screened-out statistic is only displayed, so it is computed only if it is this batch's last.
                 if quiet and block + STRIDES[j] <= last:
                     state["statistics"][j] = 0.0

@@ -110,7 +110,7 @@ class EdgeScan:
         self.now = until
         return None
 
-    def look_again(self, start: int, level: float) -> Finding | None:
+    def periodic_search(self, start: int, level: float) -> Finding | None:
         start = -(-max(start, self.baseline * BLOCK, self.buffer.steady_from) // BLOCK) * BLOCK
         end = self.now // BLOCK * BLOCK
         if end - start < 4 * self.pace.shortest:

@@ -3,7 +3,7 @@
 from shiftwatch.core.detectors.phrases import counted, display_name, from_to
 from shiftwatch.core.models.attachment.network import SCENARIOS
 from shiftwatch.core.native.name_table import NameTable
-from shiftwatch.core.results import VISIBLE, Driver, Finding, Spread
+from shiftwatch.core.results import MIN_VISIBLE_MOVE, Driver, Finding, Spread
 
 ROLES = {"delta": "target", "delta_in": "target", "delta_out": "source"}
 """The end of the edges that each attachment parameter governs."""
@@ -18,11 +18,13 @@ def network_words(finding: Finding, old: dict[str, float], new: dict[str, float]
     sentences = [_account(display_name(names, lead.node), lead)] if lead else []
     for signal in finding.signals:
         if signal == "mix":
-            visible = max(abs(new[name] - old[name]) for name in SCENARIOS) >= VISIBLE
+            visible = max(abs(new[name] - old[name]) for name in SCENARIOS) >= MIN_VISIBLE_MOVE
             sentences += [_newcomers(old, new)] if visible or not sentences else []
         elif signal in spreads and not (lead and lead.role == ROLES[signal]):
             move = abs(spreads[signal].after - spreads[signal].before)
-            sentences += [_concentration(spreads[signal])] if move >= VISIBLE or (move and not sentences) else []
+            sentences += (
+                [_concentration(spreads[signal])] if move >= MIN_VISIBLE_MOVE or (move and not sentences) else []
+            )
     if finding.drivers and not lead:
         mover = finding.drivers[0]
         sentences = [*sentences[:1], f"{display_name(names, mover.node)} moved most, {_share(mover)}."]

@@ -10,7 +10,16 @@ from math import exp, log
 import numpy as np
 
 from shiftwatch.core.detectors.model.dispersion import MIN_FREEDOM, Z_CLEAR, exceeds_one, record
-from shiftwatch.core.models.bradley_terry.forecast import DRAW, HOME, TEAMS, caution, chance_of, chances, learn, spread
+from shiftwatch.core.models.bradley_terry.forecast import (
+    DRAW,
+    HOME,
+    TEAMS,
+    chance_of,
+    chances,
+    learn,
+    shrinkage,
+    spread,
+)
 from shiftwatch.core.native.arrays import Array, Floats, Ids, Row, Table, inline, kernel, row_type
 
 _TEAM_SHIFTS = np.exp(np.array([1.0, -1.0, 2.0, -2.0]) / 2)
@@ -129,7 +138,7 @@ def scan(
         i, j = int(first[k] + TEAMS), int(second[k] + TEAMS)
         outcome, at_home = outcomes[k], home[k]
         a, b = teams[i], teams[j]
-        shrink = caution(spread(beliefs, i, j, at_home))
+        shrink = shrinkage(spread(beliefs, i, j, at_home))
         margin, venue = shrink * (beliefs[i]["mean"] - beliefs[j]["mean"]), shrink * at_home * beliefs[HOME]["mean"]
         if outcome == 0 and not league["drawn"]:
             # The first draw shows that the sport has them, at about one in as many matches as have gone by.

@@ -12,7 +12,13 @@ from shiftwatch.core.detectors.model.dispersion import GAUGE
 from shiftwatch.core.detectors.model.match_causes import EVERY_TEAM, LEAGUE_CAUSES, Cause, best_cause, team_cause
 from shiftwatch.core.detectors.model.scan import Pace
 from shiftwatch.core.models.bradley_terry import forecast
-from shiftwatch.core.models.bradley_terry.drivers import EARLIER, borne_out, present, results_of, team_drivers
+from shiftwatch.core.models.bradley_terry.drivers import (
+    BASELINE_MATCHES,
+    confirmed_signals,
+    present,
+    results_of,
+    team_drivers,
+)
 from shiftwatch.core.models.bradley_terry.estimates import FIRM_RIDGE, SLIGHT_RIDGE, fit_matches
 from shiftwatch.core.models.bradley_terry.forecast import BELIEF, DRAW, FORECAST, HOME, TEAM_VARIANCE, TEAMS
 from shiftwatch.core.models.bradley_terry.history import MatchHistory
@@ -114,7 +120,7 @@ class MatchScan:
         self._alarm_cause, finding = self._locate(causes, start, self.predictions.get("hindsight", start, self.now))
         return finding
 
-    def look_again(self, start: int, level: float) -> Finding | None:
+    def periodic_search(self, start: int, level: float) -> Finding | None:
         """The retrospective method proposes a cut. It is tested against the running forecasts, which follow drift."""
         teams = int(np.count_nonzero(self.beliefs["played"]))
         start = max(start, self.earliest, _WARM_UP_PER_TEAM * teams, self.now - 2 * self.pace.searches[0])
@@ -233,8 +239,11 @@ class MatchScan:
         lead = cause.row - TEAMS if cause.row >= TEAMS else None
         cut, since = start + position.index, matches[position.index :]
         drivers = team_drivers(since, forecasts[position.index :], self._present(), lead)
-        before, after = results_of(self.buffer.matches(max(cut - EARLIER, self.oldest_index), cut)), results_of(since)
-        signals = borne_out([cause.signal], before, after)
+        before, after = (
+            results_of(self.buffer.matches(max(cut - BASELINE_MATCHES, self.oldest_index), cut)),
+            results_of(since),
+        )
+        signals = confirmed_signals([cause.signal], before, after)
         # No team drives a change in home advantage or in draws.
         drivers = drivers if "strengths" in signals else ()
         position, everyone = position.shifted(start), cause.row == EVERY_TEAM

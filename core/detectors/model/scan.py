@@ -55,7 +55,7 @@ class Scan(Protocol):
     def scan(self, until: int) -> Finding | None:
         """Moves `now` on to `until`, or to the first alarm, whose finding it returns."""
 
-    def look_again(self, start: int, level: float) -> Finding | None:
+    def periodic_search(self, start: int, level: float) -> Finding | None:
         """The periodic search: the first change since `start` that the retrospective method finds.
 
         `level` is the allowed probability of a false one.

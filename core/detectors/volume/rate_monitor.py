@@ -12,9 +12,9 @@ from math import log
 
 import numpy as np
 
-from shiftwatch.core.detectors.edge_buffer import LEARNING
+from shiftwatch.core.detectors.edge_buffer import WARM_UP_EDGES
 from shiftwatch.core.detectors.rarity import drop_before, record_peak
-from shiftwatch.core.detectors.volume.seasonal_baseline import HOURS, SCALES, SPANS, WEEK_HOURS, expect
+from shiftwatch.core.detectors.volume.seasonal_baseline import HOURS, SCALES, SPANS, WEEK_HOURS, set_baseline
 from shiftwatch.core.native.arrays import Ids, Ints, Row, Table, inline, kernel, larger, row_type, smaller
 from shiftwatch.core.units import MINUTE, NO_TIME
 
@@ -157,10 +157,10 @@ def _test_rates(clock: Row, onsets: Table, peaks: Table, index: int, min_llr: fl
             size = (low - rate) / clock["mean"]
         edges = index - clock["born_index"]
         # A moving average lags, so the CUSUM must confirm that the acts themselves are still unusual.
-        if size < MIN_SIZE or onsets[direction]["excess"] < _MIN_EXCESS_ACTS or edges < LEARNING:
+        if size < MIN_SIZE or onsets[direction]["excess"] < _MIN_EXCESS_ACTS or edges < WARM_UP_EDGES:
             continue
         # An onset at the very start of a stream has no baseline to depart from.
-        if 2 * (onsets[direction]["index"] - clock["born_index"]) < LEARNING:
+        if 2 * (onsets[direction]["index"] - clock["born_index"]) < WARM_UP_EDGES:
             continue
         larger_peaks = record_peak(peaks[direction, scale], 0, minute, size, int(max(4 * SPANS[scale], 60)))
         extra_ranks = min(age // _MINUTES_PER_RANK, min(edges, _MIN_PEAK_MEMORY_ACTS) // _EDGES_PER_RANK)
@@ -253,7 +253,7 @@ def count(
                 minutes = 1 if clock["edges"] else min(minute - clock["minute"], 60 - clock["minute"] % 60)
                 _advance_minutes(clock, hours, onsets, minutes, start + k)
                 if clock["minute"] % 60 == 0:
-                    expect(clock, hours)
+                    set_baseline(clock, hours)
                     _open_hour(clock, hours)
                 if clock["minute"] % 1440 == 0:
                     for kind in range(2 * SCALES):

@@ -86,7 +86,7 @@ def _set_daily_highs(clock: Row, hours: Table, age: int) -> None:
 
 
 @kernel
-def expect(clock: Row, hours: Table) -> None:
+def set_baseline(clock: Row, hours: Table) -> None:
     """Sets the baseline for the hour that starts now: the clock's `high`, `low`, `habit`, `summit` and `usual`."""
     age = clock["minute"] // 60 - clock["born"] // 60
     if age < 24:

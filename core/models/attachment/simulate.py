@@ -128,13 +128,7 @@ def _grow_tree(
 
 @kernel
 def _grow_directed(
-    generator: np.random.Generator,
-    sources: Ids,
-    targets: Ids,
-    start: int,
-    end: int,
-    nodes: int,
-    parameters: Floats,
+    generator: np.random.Generator, sources: Ids, targets: Ids, start: int, end: int, nodes: int, parameters: Floats
 ) -> int:
     alpha, beta, xi, rho, delta_in, delta_out, target_share, source_share = parameters
     planted = int(PLANTED_NODE_AGE * nodes)

@@ -8,7 +8,7 @@ import numpy as np
 from shiftwatch.core.models.bradley_terry import forecast
 from shiftwatch.core.models.bradley_terry.matches import Matches
 from shiftwatch.core.native.arrays import Flags, Table
-from shiftwatch.core.results import VISIBLE, Driver, Results, Run, Strengths
+from shiftwatch.core.results import MIN_VISIBLE_MOVE, Driver, ResultCounts, Strengths, TeamRun
 
 _MAX_DRIVERS = 3
 """The most teams that are listed for one change."""
@@ -18,7 +18,7 @@ _MAX_IDLE_ROUNDS = 8
 """A team is still playing if it has played within this number of rounds."""
 _ROUND_SAMPLE_MATCHES = 1000
 """The number of latest matches whose teams are counted to find the length of a round."""
-EARLIER = 1500
+BASELINE_MATCHES = 1500
 """The number of matches before a change with which the results after the change are compared."""
 _LEAGUE_SIGNALS = ("home_advantage", "draw")
 """The signals that describe the whole league, rather than its teams."""
@@ -45,19 +45,19 @@ def team_drivers(matches: Matches, forecasts: Table, eligible: Flags, lead: int 
     drivers = []
     for team in list(dict.fromkeys(order))[:_MAX_DRIVERS]:
         record = int(won[team]), int(drawn[team]), int(lost[team])
-        run = Run(*record, float(expected_wins[team]), float(expected_losses[team]))
+        run = TeamRun(*record, float(expected_wins[team]), float(expected_losses[team]))
         drivers.append(driver_of(team, run, bool(team == lead or z[team] > _MIN_NOTABLE_Z)))
     return tuple(drivers)
 
 
-def driver_of(team: int, run: Run, notable: bool) -> Driver:
+def driver_of(team: int, run: TeamRun, notable: bool) -> Driver:
     """A team's `Driver`, with its expected and actual shares of the points in `run`."""
     played = run.won + run.drawn + run.lost
     before, after = ((1 + lead / played) / 2 for lead in (run.expected_wins - run.expected_losses, run.won - run.lost))
     return Driver(team, "team", before, after, played, notable, run)
 
 
-def placed(drivers: Sequence[Driver], before: Strengths | None, after: Strengths | None) -> tuple[Driver, ...]:
+def with_ranks(drivers: Sequence[Driver], before: Strengths | None, after: Strengths | None) -> tuple[Driver, ...]:
     """The drivers, with each team's rank in the tables from before and after the change filled in."""
 
     def place(table: Strengths | None, team: int) -> int | None:
@@ -71,14 +71,14 @@ def placed(drivers: Sequence[Driver], before: Strengths | None, after: Strengths
     )
 
 
-def results_of(matches: Matches) -> Results:
+def results_of(matches: Matches) -> ResultCounts:
     """Counts the matches, the draws, and the home sides' wins and losses."""
     hosted = matches.outcomes[matches.home > 0]
     counts = ((matches.outcomes == 0).sum(), len(hosted), (hosted > 0).sum(), (hosted < 0).sum())
-    return Results(len(matches), *map(int, counts))
+    return ResultCounts(len(matches), *map(int, counts))
 
 
-def borne_out(signals: Sequence[str], before: Results, after: Results) -> tuple[str, ...]:
+def confirmed_signals(signals: Sequence[str], before: ResultCounts, after: ResultCounts) -> tuple[str, ...]:
     """Keeps the signals that the counts of results confirm, since home advantage and draws can pass for each other.
 
     If no signal is left, returns the league signal whose share moved most, or the first of `signals` if neither share
@@ -86,6 +86,6 @@ def borne_out(signals: Sequence[str], before: Results, after: Results) -> tuple[
     """
     moves = {s: abs(after.share(s) - before.share(s)) for s in _LEAGUE_SIGNALS}
     moves["home_advantage"] *= bool(before.hosted and after.hosted)
-    confirmed = tuple(signal for signal in signals if moves.get(signal, 1.0) >= VISIBLE)
+    confirmed = tuple(signal for signal in signals if moves.get(signal, 1.0) >= MIN_VISIBLE_MOVE)
     largest = max(moves, key=moves.__getitem__)
-    return confirmed or ((largest,) if moves[largest] >= VISIBLE else tuple(signals[:1]))
+    return confirmed or ((largest,) if moves[largest] >= MIN_VISIBLE_MOVE else tuple(signals[:1]))

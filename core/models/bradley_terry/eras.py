@@ -2,7 +2,13 @@
 
 import numpy as np
 
-from shiftwatch.core.models.bradley_terry.drivers import borne_out, placed, present, results_of, team_drivers
+from shiftwatch.core.models.bradley_terry.drivers import (
+    confirmed_signals,
+    present,
+    results_of,
+    team_drivers,
+    with_ranks,
+)
 from shiftwatch.core.models.bradley_terry.history import MatchHistory
 from shiftwatch.core.native.arrays import Flags
 from shiftwatch.core.results import Finding, Fit, Position, Strengths
@@ -20,9 +26,9 @@ def era_finding(history: MatchHistory, position: Position, signals: tuple[str, .
     earlier, later = history.matches[start:cut], history.matches[cut:end]
     was_there, is_there = present(earlier, teams), present(later[::-1], teams)
     results = results_of(earlier), results_of(later)
-    signals = borne_out(signals, *results)
+    signals = confirmed_signals(signals, *results)
     drivers = team_drivers(later, history.forecasts(start, cut, end), is_there) if "strengths" in signals else ()
-    drivers = placed(drivers, _among(before.strengths, was_there), _among(after.strengths, is_there))
+    drivers = with_ranks(drivers, _among(before.strengths, was_there), _among(after.strengths, is_there))
     return Finding(position, 0.0, signals, drivers, results=results)
 
 

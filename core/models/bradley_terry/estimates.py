@@ -13,7 +13,7 @@ SLIGHT_RIDGE = 0.01
 """The prior precision for reported fits. It keeps an unbeaten team finite, and moves no other estimate noticeably."""
 FIRM_RIDGE = 0.5
 """The prior precision for short runs of matches. It offsets the likelihood ratio's small-sample excess over its χ²."""
-_MOST_TEAMS_INVERTED = 1000
+_MAX_TEAMS_INVERTED = 1000
 """The most teams for which the Hessian is inverted. With more, standard errors come from its diagonal alone."""
 
 
@@ -33,7 +33,7 @@ def best_parameters(pairs: Ids, wins: Floats, prior: Floats) -> tuple[Floats, Fl
     return parameters, diagonal
 
 
-def fit_matches(matches: Matches, ridge: float, most_inverted: int = _MOST_TEAMS_INVERTED) -> Fit:
+def fit_matches(matches: Matches, ridge: float, most_inverted: int = _MAX_TEAMS_INVERTED) -> Fit:
     """Fits Davidson's model. Only teams that played appear, and home advantage and draws only if there were any."""
     present = matches.played(matches.teams) > 0
     teams, number = np.flatnonzero(present), (np.cumsum(present) - 1).astype(np.int32)

@@ -40,7 +40,7 @@ def spread(beliefs: Table, i: int, j: int, home: int) -> float:
 
 
 @inline
-def caution(variance: float) -> float:
+def shrinkage(variance: float) -> float:
     """The factor by which an advantage with this variance shrinks when it is turned into a chance."""
     return 1 / sqrt(1 + pi / 8 * variance)
 
@@ -49,7 +49,7 @@ def caution(variance: float) -> float:
 def learn(beliefs: Table, i: int, j: int, home: int, outcome: int, root: float, nu: float) -> None:
     """Updates the beliefs from one result, by assumed-density filtering. `root` and `nu` are the match's forecast."""
     win, tie, loss = chances(root, nu)
-    expected, shrink = (win - loss) / 2, caution(spread(beliefs, i, j, home))
+    expected, shrink = (win - loss) / 2, shrinkage(spread(beliefs, i, j, home))
     score, information = shrink * (outcome / 2 - expected), shrink**2 * ((win + loss) / 4 - expected**2)
     for row, sign in ((i, 1), (j, -1), (np.int64(HOME), np.int64(home))):
         beliefs[row]["mean"] += sign * beliefs[row]["variance"] * score
@@ -66,7 +66,7 @@ def refine(
     for k in range(len(first)):
         i, j = int(first[k] + TEAMS), int(second[k] + TEAMS)
         advantage = base[k]["advantage"] + beliefs[i]["mean"] - beliefs[j]["mean"] + home[k] * beliefs[HOME]["mean"]
-        root = exp(caution(spread(beliefs, i, j, home[k])) * advantage / 2)
+        root = exp(shrinkage(spread(beliefs, i, j, home[k])) * advantage / 2)
         nu = exp(base[k]["log_nu"] + beliefs[DRAW]["mean"])
         log_chances[k] = log(chance_of(outcomes[k], root, nu))
         learn(beliefs, i, j, home[k], outcomes[k], root, nu)

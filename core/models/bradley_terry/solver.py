@@ -49,13 +49,7 @@ def first_guess(pairs: Ids, wins: Floats, parameters: Floats, ridge: float) -> N
 
 @kernel
 def evaluate(
-    pairs: Ids,
-    wins: Floats,
-    parameters: Floats,
-    prior: Floats,
-    gradient: Floats,
-    diagonal: Floats,
-    curvature: Floats,
+    pairs: Ids, wins: Floats, parameters: Floats, prior: Floats, gradient: Floats, diagonal: Floats, curvature: Floats
 ) -> float:
     """Returns the penalised cost, and fills in the score, the Hessian's diagonal and each pairing's curvature.
 

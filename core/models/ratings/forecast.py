@@ -35,7 +35,7 @@ def match_chances(teams: Table, leagues: Table, link: Table, home: int, time: in
     """
     terms = np.empty(ordered_logit.TERMS)
     for side in range(2):
-        kalman.arrive(teams[side], leagues[0], time, True)
+        kalman.predict(teams[side], leagues[0], time, True)
     fill_terms(terms, teams[0], teams[1], leagues[0], home, time)
     terms[ordered_logit.REST] = 0.0
     return ordered_logit.chances(link[0], terms)

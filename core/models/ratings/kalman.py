@@ -89,7 +89,7 @@ _MEMORY_MATCHES = 4000.0
 """The number of matches over which the league's running means fade. Tuned, not derived."""
 _PRIOR_MATCHES = 40.0
 """The weight of the league's starting values, in matches."""
-SETTLED = 15
+NEWCOMER_MATCHES = 15
 """The number of matches after which a newcomer's level counts as known."""
 _HOME_DRIFT = 5e-7
 """The variance that home advantage gains per match at home. Tuned, not derived."""
@@ -110,7 +110,7 @@ def new_league() -> Table:
 
 
 @inline
-def fading(seen: float) -> float:
+def decay_weight(seen: float) -> float:
     """The weight of the latest value in one of the league's running means, after `seen` matches."""
     return 1 / min(seen + _PRIOR_MATCHES, _MEMORY_MATCHES)
 
@@ -147,7 +147,7 @@ def idle_time(team: Row, time: int) -> int:
 
 
 @inline
-def arrive(team: Row, league: Row, time: int, established: bool) -> None:
+def predict(team: Row, league: Row, time: int, established: bool) -> None:
     """The filters' prediction step: advances a team to the time of its match, or starts it as a newcomer.
 
     `established` says that the league is past its first rounds, so that a newcomer starts at the level of earlier
@@ -184,7 +184,7 @@ def performance(league: Row, outcome: int, margin: float) -> float:
 @inline
 def learn(a: Row, b: Row, league: Row, home: int, observed: float) -> None:
     """The filters' update step for one match. `observed` is the `performance` of team `a` against team `b`."""
-    noise, rate, squares = league["noise"], fading(league["seen"]), 0.0
+    noise, rate, squares = league["noise"], decay_weight(league["seen"]), 0.0
     bound = CLIP * sqrt(noise)
     for g in range(FILTERS):
         surprise = min(max(observed - a["means"][g] + b["means"][g] - home * league["homes"][g], -bound), bound)
@@ -209,9 +209,9 @@ def learn(a: Row, b: Row, league: Row, home: int, observed: float) -> None:
 
 
 @inline
-def depart(team: Row, league: Row, level: float, index: int, time: int) -> None:
+def record_match(team: Row, league: Row, level: float, index: int, time: int) -> None:
     """Updates the team's and the league's running means after match `index`, which left the team rated at `level`."""
-    rate, lead = fading(league["seen"]), level - league["centre"]
+    rate, lead = decay_weight(league["seen"]), level - league["centre"]
     league["centre"] += 4 * rate * lead
     league["spread"] += rate * (lead**2 + uncertainty(team, league) - league["spread"]) / 2
     if team["played"]:
@@ -220,6 +220,6 @@ def depart(team: Row, league: Row, level: float, index: int, time: int) -> None:
         team["gap"] += (gap - team["gap"]) / min(team["played"], 10)
     team["anchor"] += (level - team["anchor"]) / min(team["played"] / 4 + 1, _ANCHOR_MATCHES)
     team["played"], team["last"], team["time"] = team["played"] + 1, index, time
-    if team["entrant"] and team["played"] == 2 * SETTLED:
+    if team["entrant"] and team["played"] == 2 * NEWCOMER_MATCHES:
         league["entrants"] += 1
         league["entry"] += (lead - league["entry"]) / min(league["entrants"] / 2 + 1, 8.0)

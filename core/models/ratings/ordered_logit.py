@@ -10,10 +10,7 @@ GAP, HOME, CLASS, FORM, REST, GROUND, TERMS = range(7)
 """The indices of the logit's terms, and their number. The terms are the gap in ratings, home advantage, and corrections
 for the teams' slow levels, their recent form, their days of rest, and their own home advantage."""
 LINK = row_type(
-    weights=(np.float64, TERMS),
-    variances=(np.float64, TERMS),
-    draws=np.float64,
-    draws_per_width=np.float64,
+    weights=(np.float64, TERMS), variances=(np.float64, TERMS), draws=np.float64, draws_per_width=np.float64
 )
 """The logit's state: a weight and its variance for each term, and two decayed sums that give the draw band's `width`.
 

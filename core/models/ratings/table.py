@@ -13,14 +13,14 @@ _MIN_GAP_MATCHES = 5.0
 """The smallest usual gap that is assumed between a team's matches, in league matches."""
 
 
-def patience(league: Row) -> int:
+def max_idle_matches(league: Row) -> int:
     """The number of league matches for which a typical team may be idle before it counts as having left."""
     return int(_MAX_MISSED_MATCHES * max(league["gap"], _MIN_GAP_MATCHES))
 
 
 def present(teams: Table, league: Row, now: int, scale: float) -> Strengths:
     """The ratings of the teams that are still playing at match index `now`, multiplied by `scale`."""
-    allowed = np.maximum(_MAX_MISSED_MATCHES * teams["gap"], patience(league))
+    allowed = np.maximum(_MAX_MISSED_MATCHES * teams["gap"], max_idle_matches(league))
     active = np.flatnonzero((teams["played"] > 0) & (now - teams["last"] <= allowed))
     values, variances = _ratings_and_variances(teams, active, league)
     return Strengths(active, scale * (values - values.sum() / max(len(values), 1)), scale * np.sqrt(variances))

@@ -76,11 +76,11 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("piece", [7, text.PIECE])
+@pytest.mark.parametrize("piece", [7, text.PIECE_BYTES])
 @pytest.mark.parametrize("table", [MATCHES, EDGE_SIDES], ids=["matches", "edges"])
 @pytest.mark.parametrize("form", FORMS)
 def test_a_file_saved_another_way_gives_the_same_events(form, table, piece, monkeypatch):
-    monkeypatch.setattr(text, "PIECE", piece)
+    monkeypatch.setattr(text, "PIECE_BYTES", piece)
     batch = read(FORMS[form](table))
     assert (rows(batch), batch.rejects) == (EXPECTED[table], [])
 
@@ -148,7 +148,7 @@ def test_where_a_guess_could_be_wrong_the_error_says_what_to_do(content, message
 
 @pytest.mark.parametrize(("last", "first_day"), [("13/02/2024", "2024-02-01"), ("02/13/2024", "2024-01-02")])
 def test_the_last_date_can_settle_the_order_of_the_first(last, first_day, monkeypatch):
-    monkeypatch.setattr(text, "PIECE", 2**12)
+    monkeypatch.setattr(text, "PIECE_BYTES", 2**12)
     assert rows(read("winner,loser,date\n" + "a,b,01/02/2024\n" * 9000 + f"a,b,{last}\n"))[0][4] == parse_time(
         first_day
     )
@@ -229,9 +229,9 @@ def test_a_file_too_large_for_memory_gives_the_same_events(timed, on_disk, folde
         "source,target" + ",time" * timed + "".join(f"\n{k},{k + 1}" + f",{9000 - k}" * timed for k in range(9000))
     )
     held = rows(read(content))
-    monkeypatch.setattr(text, "PIECE", 2**12)
+    monkeypatch.setattr(text, "PIECE_BYTES", 2**12)
     monkeypatch.setattr(files, "_TIMELESS", 2**17)
-    monkeypatch.setattr("shiftwatch.connectors.sources.held._IN_MEMORY", 2**15)
-    monkeypatch.setattr("shiftwatch.connectors.sources.held._ON_DISK", on_disk)
+    monkeypatch.setattr("shiftwatch.connectors.sources.spool._MAX_MEMORY_BYTES", 2**15)
+    monkeypatch.setattr("shiftwatch.connectors.sources.spool._MAX_TOTAL_BYTES", on_disk)
     monkeypatch.setattr("tempfile.tempdir", folder)
     assert rows(read(content)) == held

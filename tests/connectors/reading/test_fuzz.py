@@ -143,7 +143,7 @@ def test_the_quick_readings_of_json_agree_with_the_careful_one(event, edits):
         message = message[:at] + noise + message[at + length :]
     messages = [line, message, line + b"\n"]
     careful = batch_of(messages)
-    with patch.object(flat, "FEWEST_LINES", 1):
+    with patch.object(flat, "MIN_LINES", 1):
         fast, as_file = batch_of(messages), _read_or_refused(line + b"\n" + message)
     assert as_file == _read_or_refused(line + b"\n" + message)
     assert repr(fast.events.to_pylist()) == repr(careful.events.to_pylist())

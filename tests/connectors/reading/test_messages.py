@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shiftwatch.connectors.kafka.merge import SETTLE_SECONDS, Merge
+from shiftwatch.connectors.kafka.merge import MAX_WAIT_SECONDS, Merge
 from tests.support.monitor import batch_of, read
 
 EDGE = {"source": "a", "target": "b"}
@@ -57,5 +57,5 @@ def test_the_merge_does_not_depend_on_how_fetches_arrive(stamps, random):
         merge.add({partition: logs[partition][:count]}, now := now + random.random())
         logs[partition] = logs[partition][count:]
         taken += merge.take(logs, [partition for partition, log in logs.items() if log], now)
-    taken += merge.take(logs, [], now + 2 * SETTLE_SECONDS)
+    taken += merge.take(logs, [], now + 2 * MAX_WAIT_SECONDS)
     assert [record.key for record in taken] == expected

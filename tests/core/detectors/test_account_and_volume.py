@@ -10,6 +10,7 @@ from benchmarks.online import alerts, watch
 from benchmarks.traffic import MONDAY, population, rhythmic_times, with_account
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.records import encode
+from shiftwatch.core.detectors.registry import signal_of
 from shiftwatch.core.models.attachment.simulate import DirectedPhase, simulate_directed
 from shiftwatch.core.span import Span
 from shiftwatch.monitor.alerts.record_store import RecordStore
@@ -108,7 +109,7 @@ def test_half_a_percent_of_ten_million_edges_is_named_within_20000():
     sources, targets = simulate_directed([DirectedPhase(10_000_000)], 4)
     new = int(max(sources.max(), targets.max())) + 1
     found = alerts(watch((sources, with_account(targets, new, 9_900_000, 10_000_000, 0.005)), directed=True))
-    (alert,) = (alert for alert in found if alert.signal == "account")
+    (alert,) = (alert for alert in found if signal_of(alert.finding.signals).name == "account")
     assert alert.finding.drivers[0].node == new
     assert 9_900_000 < alert.now.index <= 9_920_000
 
@@ -152,7 +153,7 @@ def test_batches_and_restarts_change_no_record_of_any_signal(seed):
     for start, end in pairwise([0, *sorted(np.random.default_rng(seed).integers(0, len(eventful()), 25)), None]):
         state.apply(Batch(eventful()[start:end]), dead_letters=False)
         published += texts(state)
-        stored, state = state.whole()(), shard()
+        stored, state = state.snapshot()(), shard()
         state.restore([stored])
     assert published == texts(whole)
 

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shiftwatch.core.detectors.detector_set import MODEL_SPECS, detector_specs
-from shiftwatch.core.detectors.model.detector import Latest
+from shiftwatch.core.detectors.model.detector import LatestChange
 from shiftwatch.core.detectors.outputs import Moment
 from shiftwatch.core.detectors.registry import SIGNAL_NAMES, signal_of, signals
 from shiftwatch.core.results import Finding, Position
@@ -88,7 +88,7 @@ def test_batches_and_restarts_change_no_record(model, seed, timed, forget_after)
         (state := shard(**options)).restore(checkpoints)
         assert not state.fresh
         feed(state, events[start:end])
-        checkpoints, start = [*checkpoints, state.changes()] if (seed + turn) % 2 else [state.whole()()], end
+        checkpoints, start = [*checkpoints, state.journal_entry()] if (seed + turn) % 2 else [state.snapshot()()], end
     assert published(state) == (records := published(whole))
     assert open_incidents(records) == {alert["incident"] for alert in still_open(records)}
 
@@ -190,12 +190,12 @@ def test_a_bug_costs_one_detector_until_a_restart_without_it(model, detector, me
     with broken(state, detector, method):
         state = feed(restarted(state, **options), events[early:late])
         assert state.streams["default"].open_segment()["end"] == late
-        checkpoints = [state.whole()()]
+        checkpoints = [state.snapshot()()]
         assert state.router.failures == [
             {"stream": "default", "detector": detector, "error": "ZeroDivisionError: planted"}
         ]
         state.saved()
-        checkpoints.append(feed(state, events[late : late + 5000]).changes())
+        checkpoints.append(feed(state, events[late : late + 5000]).journal_entry())
         (again := shard(**options)).restore(checkpoints)
     assert any(f"detector {detector} of the stream default" in r.message and r.exc_info for r in caplog.records)
     assert {record.levelno for record in caplog.records} == {logging.ERROR}
@@ -207,7 +207,7 @@ def test_a_bug_costs_one_detector_until_a_restart_without_it(model, detector, me
     assert open_incidents(records) == {alert["incident"] for alert in still_open(records)}
     followed = again.streams["default"].detectors.open_keys()
     assert all(
-        claim.key in followed for claim in again.streams["default"].record_builder.alert_log.alerts if claim.passing
+        claim.key in followed for claim in again.streams["default"].record_builder.alert_log.alerts if claim.awaits_end
     )
     spared = [name for name in PASSING if all(spec.name != detector for spec in signals()[name].detectors)]
     assert raised(records, lambda a: raised_by(a) in spared) == raised(always, lambda a: raised_by(a) in spared)
@@ -240,7 +240,7 @@ def test_detectors_join_wherever_the_last_model_alert_lies_against_the_buffer(ra
     """A review can place a change after the event at which it was raised."""
     state = feed(shard(signals="model"), planted("model")[:320_000])
     finding = Finding(Position(*[320_000 - placed_before] * 3), 50.0, ("delta_in",), ())
-    state.streams["default"].detectors.model_detector.latest = Latest(
+    state.streams["default"].detectors.model_detector.latest = LatestChange(
         finding, 320_000 - raised_before, Moment(0, 0), None
     )
     assert restarted(state).streams["default"].detectors.others.keys() == {"targets", "sources", "volume", "timeline"}

@@ -114,7 +114,7 @@ def test_batches_and_restarts_change_no_rating():
     for start, end in pairwise([0, 1, 2, 99, *range(101, len(events), 197), None]):
         state.apply(Batch(events[start:end]), dead_letters=False)
         published += texts(state)
-        stored, state = state.whole()(), shard()
+        stored, state = state.snapshot()(), shard()
         state.restore([stored])
     assert published == texts(whole)
 

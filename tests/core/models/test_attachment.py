@@ -73,7 +73,7 @@ def test_the_online_scan_holds_the_likelihood_ratio_at_each_look_back():
     edges = simulate_tree([TreePhase(6400, 1)], 3)
     detectors = DetectorSet("tree", DetectorOptions(min_effect=0))
     detectors.buffer.add({"first": edges[0], "second": edges[1], "times": np.zeros(6400, np.int64)})
-    detector = detectors.model_detector.detector
+    detector = detectors.model_detector.scan
     assert detector.scan(6400) is None
     cuts = 6400 - edge_kernel.BLOCK * edge_kernel.LOOK_BACKS[:15]
     assert detector.signals["statistics"][0, :15] == pytest.approx(

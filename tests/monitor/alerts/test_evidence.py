@@ -74,7 +74,7 @@ def test_a_turn_shows_the_teams_own_matches_and_a_rating_that_rises():
 
 def test_an_ending_widens_the_chart_and_leaves_who_took_part():
     alert, *_, end = records = alerts_of(EDGES, signals="account")
-    (change,) = views.standing(history_of(records).alert(alert["id"]))
+    (change,) = views.merge_revisions(history_of(records).alert(alert["id"]))
     assert change["evidence"]["indices"][-1] == end["detected_index"]
     assert change["evidence"]["examples"] == records[-2]["evidence"]["examples"]
 

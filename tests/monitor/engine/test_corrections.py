@@ -26,7 +26,7 @@ def test_corrections_do_not_depend_on_batches_or_restarts(size):
     events, state, stored, published = batch_of(FEED).events, shard(), [], []
     for start in range(0, len(events), size):
         state.apply(Batch(events[start : start + size]), dead_letters=False)
-        stored.append(state.changes())
+        stored.append(state.journal_entry())
         published += state.saved()
     (state := shard()).restore(stored)
     state.finish()

@@ -78,9 +78,9 @@ def test_batches_and_restarts_change_nothing(cuts, chance):
     stored, published = [], []
     for start, end in pairwise([0, *sorted(cuts), None]):
         (state := shard(forget_after="3d", false_alarm_every=300)).restore(stored)
-        assert not state.whole_due
+        assert not state.snapshot_due
         state.apply(Batch(leagues_and_tags()[start:end]), dead_letters=False)
-        stored = [state.whole()()] if chance.random() < 0.5 else [*stored, state.changes()]
+        stored = [state.snapshot()()] if chance.random() < 0.5 else [*stored, state.journal_entry()]
         published += state.saved()
     assert list(map(json.loads, published)) + records(state) == undisturbed()
 
@@ -139,7 +139,7 @@ def test_an_alert_that_is_open_when_its_stream_is_forgotten_ends():
 @pytest.mark.parametrize(("before", "after"), [(None, "2d"), ("9d", "2d"), ("2d", None)])
 def test_the_span_can_change_at_a_restart(before, after):
     old = fed(passing_crowd()[:100_000], forget_after=before)
-    (new := shard(forget_after=after)).restore([old.changes()])
+    (new := shard(forget_after=after)).restore([old.journal_entry()])
     names, known = new.streams["default"].intake, old.streams["default"].intake.names.remembered
     assert names.names.remembered == known
     assert not new.apply(Batch(passing_crowd()[100_000:140_000]), dead_letters=False).urgent
@@ -164,7 +164,7 @@ def test_rejected_events_change_nothing_through_batches_and_restarts(draws, cuts
     for start, end in pairwise([0, *sorted(cuts), 60]):
         (state := shard(**options)).restore(checkpoints)
         state.apply(batch_of(events[start:end]), dead_letters=False)
-        checkpoints.append(state.changes())
+        checkpoints.append(state.journal_entry())
     state.finish()
     assert published(state) == records_of(events, **options)
 

@@ -26,12 +26,14 @@ def upgraded(events, old_budget, new_budget, at):
     events, old = batch_of(events).events, shard(model="tree", false_alarm_every=old_budget)
     old.apply(Batch(events[:at]), dead_letters=False)
     new = shard(model="tree", false_alarm_every=new_budget)
-    journal = replace(Checkpoint.unpacked(old.changes()), settings=Checkpoint.unpacked(new.changes()).settings)
+    journal = replace(
+        Checkpoint.unpacked(old.journal_entry()), settings=Checkpoint.unpacked(new.journal_entry()).settings
+    )
     new.restore([journal.packed()])
     assert new.pending == texts(old)
     owed = texts(new)
-    assert new.whole_due == (of_type(map(json.loads, texts(old)), "changepoint") != [] or owed != [])
-    (again := shard(model="tree", false_alarm_every=new_budget)).restore([new.whole()()])
+    assert new.snapshot_due == (of_type(map(json.loads, texts(old)), "changepoint") != [] or owed != [])
+    (again := shard(model="tree", false_alarm_every=new_budget)).restore([new.snapshot()()])
     assert again.pending == texts(old) + owed
     again.apply(Batch(events[at:]), dead_letters=False)
     parts = [list(map(json.loads, part)) for part in (texts(old), owed, texts(again))]

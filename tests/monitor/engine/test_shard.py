@@ -80,7 +80,7 @@ def test_a_restart_from_any_checkpoint_gives_identical_records(cuts, chance):
         (state := shard(**EAGER)).restore(checkpoints)
         assert state.pending == published
         fed(state, start, end)
-        checkpoints = [state.whole()()] if chance.random() < 0.5 else [*checkpoints, state.changes()]
+        checkpoints = [state.snapshot()()] if chance.random() < 0.5 else [*checkpoints, state.journal_entry()]
         published += state.saved()
     state.finish()
     assert published + texts(state) == undisturbed()
@@ -101,16 +101,16 @@ def test_batches_do_not_matter_once_the_buffer_is_full(model):
 
 def test_a_checkpoint_costs_what_changed_not_what_there_is():
     fed(state := shard(), 0, 35_900)
-    whole = state.whole()()
+    whole = state.snapshot()()
     state.saved()
     fed(state, 35_900, None)
-    assert 30 * len(state.changes()) < len(whole)
+    assert 30 * len(state.journal_entry()) < len(whole)
 
 
 def test_state_refuses_another_model():
     fed(state := shard(), 0, 10)
     with pytest.raises(InputError, match="built with no --model, but this run has --model tree"):
-        shard(model="tree").restore([state.changes()])
+        shard(model="tree").restore([state.journal_entry()])
 
 
 @pytest.mark.parametrize(
@@ -118,14 +118,14 @@ def test_state_refuses_another_model():
 )
 def test_a_new_setting_holds_from_where_the_state_ends_through_any_later_restart(change):
     fed(old := shard(**EAGER), 0, 15_000)
-    stored = [old.changes()]
+    stored = [old.journal_entry()]
     (new := shard(**EAGER | change)).restore(stored)
     assert (new.pending, texts(new)) == (texts(old), [])
     assert {name: s.open_segment()["estimates"] for name, s in new.streams.items()} == {
         name: s.open_segment()["estimates"] for name, s in old.streams.items()
     }
     fed(new, 15_000, 25_000)
-    stored.append(new.changes())
+    stored.append(new.journal_entry())
     new.saved()
     (again := shard(**EAGER | change)).restore(stored)
     for state in (new, again):
@@ -148,7 +148,7 @@ def test_an_event_past_a_limit_is_refused_by_name_and_stays_refused(limit, event
     assert (receipt.accepted, letter["position"], letter["reason"]) == (3, "line 3", reason)
     assert "--" + next(iter(limit)).replace("_", "-") in letter["message"]
     assert len(batch_of([letter["data"].encode()]).events) == 1
-    (roomier := shard()).restore([state.changes()])
+    (roomier := shard()).restore([state.journal_entry()])
     assert roomier.router.table.rows["held"].sum() + sum(stream.events for stream in roomier.streams.values()) == 3
 
 
@@ -170,10 +170,10 @@ def test_a_snapshot_gives_the_estimates_of_having_watched_from_the_start():
     joined, whole = Shard(shard().settings, {"default": events[:30_000]}, False), shard()
     joined.apply(Batch(events[30_000:]), dead_letters=False)
     whole.apply(Batch(events), dead_letters=False)
-    assert joined.streams["default"].detectors.model_detector.detector.fit(0, 10_000).parameters[
+    assert joined.streams["default"].detectors.model_detector.scan.fit(0, 10_000).parameters[
         "delta_in"
     ].value == pytest.approx(
-        whole.streams["default"].detectors.model_detector.detector.fit(30_000, 40_000).parameters["delta_in"].value
+        whole.streams["default"].detectors.model_detector.scan.fit(30_000, 40_000).parameters["delta_in"].value
     )
 
 

@@ -40,7 +40,7 @@ def test_records_counts_and_forecasts_are_those_of_each_stream_alone(seed, optio
         (state := shard(**options)).restore(stored)
         applied = state.apply(Batch(events[start:end]), dead_letters=False, forecasts=True)
         receipts, forecasts, found = [*receipts, applied.receipt], forecasts + applied.forecasts, found + applied.lines
-        stored = [state.whole()()] if whole else [*stored, state.changes()]
+        stored = [state.snapshot()()] if whole else [*stored, state.journal_entry()]
         state.saved()
     state.finish()
     by_name, expected = defaultdict(list), []
@@ -85,7 +85,7 @@ def test_a_small_stream_costs_about_what_its_events_do_and_can_be_found():
 
 def test_a_new_max_burst_leaves_what_a_small_stream_has_accepted():
     (old := shard()).apply(batch_of([{"source": 1, "target": k} for k in range(9)]), dead_letters=False)
-    (new := shard(max_burst=3)).restore([old.changes()])
+    (new := shard(max_burst=3)).restore([old.journal_entry()])
     new.finish()
     assert json.loads(texts(new)[0])["end"] == 9
 
@@ -95,6 +95,6 @@ def test_a_whole_checkpoint_is_of_the_moment_it_was_taken_however_late_it_is_pac
     columns = {"source": rng.zipf(1.2, 400_000), "target": rng.zipf(1.2, 400_000), "stream": rng.zipf(3, 400_000)}
     events, state = table_batch(**columns, time=1_700_000_000 + np.arange(400_000)).events, shard(forget_after="12h")
     state.apply(Batch(events[:150_000]), dead_letters=False)
-    at_once, late = state.whole()(), state.whole()
+    at_once, late = state.snapshot()(), state.snapshot()
     state.apply(Batch(events[150_000:]), dead_letters=False)
     assert late() == at_once

@@ -57,12 +57,12 @@ def test_a_whole_checkpoint(model):
     events, state, found = eventful(model, 5), shard(forget_after="1y", max_burst=1000), set()
     state.apply(batch_of([{"source": 1, "target": 2, "stream": "small", "id": "a"}]), dead_letters=False)
     for start in range(0, len(events), step := len(events) // 40):
-        found |= keys(unpack(feed(state, events[start : start + step]).whole()()), f"snapshot of {model}")
+        found |= keys(unpack(feed(state, events[start : start + step]).snapshot()()), f"snapshot of {model}")
     check(f"snapshot of {model}", found)
 
 
 def test_a_checkpoint_of_changes():
-    stored = unpack(feed(shard(), eventful("directed", 5)[:5000]).changes())
+    stored = unpack(feed(shard(), eventful("directed", 5)[:5000]).journal_entry())
     columns = {f"journal.events.{field.name}: {field.type}" for field in pa.ipc.open_stream(stored["events"]).schema}
     check("journal", keys(stored, "journal") | columns)
 

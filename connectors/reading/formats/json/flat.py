@@ -22,11 +22,11 @@ from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.wire.batch import text_column
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.core.native.arrays import Ints
-from shiftwatch.core.native.text import fill_blanks, gathered
+from shiftwatch.core.native.text import gathered, match_json_template
 
 _TYPES = {str: pa.string(), int: pa.int64(), bool: pa.bool_()}
 _MEMBER = re.compile(rb'"[^"]*"\s*:\s*(?:"([^"]*)"|(-?\d+))')
-FEWEST_LINES = 200
+MIN_LINES = 200
 """With fewer lines than this, the fast path's setup costs more than it saves."""
 _Column = Callable[[str], pa.StringArray]
 
@@ -37,7 +37,7 @@ def flat_chunk(data: bytes, lengths: Ints | None, origin: str, places: Ints, rea
     `data` holds messages, each followed by a line feed. `lengths` gives their sizes, or is None if each is one line.
     """
     ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
-    if len(ends) < FEWEST_LINES:
+    if len(ends) < MIN_LINES:
         return None
     starts, items = np.append(0, ends[:-1] + 1), None
     if (ends - starts if lengths is None else lengths).max() > reading.max_record_bytes or not data.startswith(b"{"):
@@ -69,7 +69,7 @@ def _by_template(data: bytes, first: dict[str, Any], ends: Ints) -> _Column | No
     pieces = [line[start:end] for start, end in zip(cuts[::2], cuts[1::2], strict=True)]
     text, (starts, sizes) = np.frombuffer(data, np.uint8).copy(), np.empty((2, len(first), len(ends)), np.int64)
     template = np.frombuffer(b"".join(pieces) + bytes(8), np.uint8).copy(), np.cumsum([0, *map(len, pieces)])
-    if not fill_blanks(text, *template, np.array([kind is str for kind in kinds]), starts, sizes):
+    if not match_json_template(text, *template, np.array([kind is str for kind in kinds]), starts, sizes):
         return None
     rows = {name: row for row, name in enumerate(first)}
     return lambda name: text_column(*gathered(text, starts[rows[name]], sizes[rows[name]])).cast(pa.string())
