@@ -15,10 +15,9 @@ from benchmarks.harness.proxy import Proxy
 from shiftwatch.connectors.kafka import state
 from shiftwatch.connectors.kafka.client import OUTPUT_SETTINGS, Topic
 from shiftwatch.connectors.kafka.group import Membership
-from shiftwatch.connectors.kafka.progress import STALL_SECONDS
+from shiftwatch.connectors.kafka.progress import STALL_SECONDS, StallDetector
 from shiftwatch.connectors.kafka.reader import Reader
 from shiftwatch.connectors.wire.events import Reading
-from shiftwatch.monitor.offline.load import Progress
 from tests.support.commands import Monitor, lines, run
 
 pytestmark = pytest.mark.kafka
@@ -51,7 +50,7 @@ def test_members_behind_latency_all_take_up_an_added_partition(tmp_path):
 
 
 def test_a_partition_is_stalled_only_while_it_has_records_and_does_not_move():
-    progress, ends = Progress(), {0: 10, 1: 10, 2: 10, 3: 10}
+    progress, ends = StallDetector(), {0: 10, 1: 10, 2: 10, 3: 10}
     assert progress.stalled({0: 5, 1: 5, 2: 10, 3: None}, ends, 0) == []
     assert progress.stalled({0: 5, 1: 6, 2: 10, 3: None}, ends, STALL_SECONDS + 1) == [0, 3]
 

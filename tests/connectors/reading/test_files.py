@@ -230,7 +230,7 @@ def test_a_file_too_large_for_memory_gives_the_same_events(timed, on_disk, folde
     )
     held = rows(read(content))
     monkeypatch.setattr(text, "PIECE_BYTES", 2**12)
-    monkeypatch.setattr(files, "_TIMELESS", 2**17)
+    monkeypatch.setattr(files, "_MAX_UNTIMED_BYTES", 2**17)
     monkeypatch.setattr("shiftwatch.connectors.sources.spool._MAX_MEMORY_BYTES", 2**15)
     monkeypatch.setattr("shiftwatch.connectors.sources.spool._MAX_TOTAL_BYTES", on_disk)
     monkeypatch.setattr("tempfile.tempdir", folder)
