@@ -15,14 +15,15 @@ from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
 from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
 from shiftwatch.connectors.reading.formats.json.objects import object_chunk
 from shiftwatch.connectors.reading.values.validate import validate, validate_all
-from shiftwatch.connectors.sources.files import by_time
-from shiftwatch.connectors.wire.batch import Batch, Reject, joined
+from shiftwatch.connectors.sources.files import by_time, in_time_order
+from shiftwatch.connectors.wire.batch import Batch, Reject, joined, numbers
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.core.event_kind import kind_of
+from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.offline import load
 from shiftwatch.monitor.offline.load import Loaded
 from shiftwatch.monitor.settings import wiring
-from shiftwatch.monitor.settings.options import FitSettings, InputSettings
+from shiftwatch.monitor.settings.options import FitSettings, InputSettings, fault_words
 
 _Settings = TypeVar("_Settings", bound=InputSettings)
 _COMMAND_LINE_ONLY = {"as_json", "report", "csv"}
@@ -36,7 +37,9 @@ def settings_of(kind: type[_Settings], values: Mapping[str, Any], among: Collect
     try:
         return kind(**values)
     except ValidationError as error:
-        raise InputError("; ".join(f"{fault['loc'][0]}: {fault['msg'].lower()}" for fault in error.errors())) from None
+        raise InputError(
+            "; ".join(f"{fault['loc'][0]}: {fault_words(fault['msg'])}" for fault in error.errors())
+        ) from None
 
 
 def refuse(rejects: Sequence[Reject]) -> None:
@@ -63,7 +66,8 @@ def batch_of(data: Any, settings: InputSettings) -> Batch:
     chunk = arrow_chunk(as_table(data, settings), "data", 1, reading)
     reading, doubts = learn_conventions(iter([chunk]), "data", reading)
     batches = ReadReport(silent=True).batches(validate_all([chunk], reading), "data", doubts, ends=True)
-    return joined(by_time(joined(batches)))
+    times = numbers((batch := joined(batches)).events, "time")
+    return batch if in_time_order(times[times != NO_TIME], reading) else joined(by_time(batch))
 
 
 def as_json(event: Mapping[Any, Any]) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import json
 import os
 import tempfile
-import time
 from collections import deque
 from collections.abc import Mapping, Sized
 from contextlib import closing
@@ -14,12 +13,15 @@ import numpy as np
 
 from shiftwatch._input import as_json, as_table, batch_of, batch_of_events, refuse, settings_of
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.known_shapes import EventShape, KnownShapes
+from shiftwatch.connectors.reading.known_shapes import EventShape, KnownShapes, PlainEdge, plain_batch
 from shiftwatch.connectors.reading.table_feed import TableFeed
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.records import Line, Record, parse_head
+from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.core.event_kind import EventKind
 from shiftwatch.core.search.methods import check_reviewer
+from shiftwatch.core.tick import Tick
+from shiftwatch.core.units import DAY
 from shiftwatch.monitor.alerts.record_builder import lines_of
 from shiftwatch.monitor.engine import dry_run
 from shiftwatch.monitor.engine.shard import Shard
@@ -34,15 +36,8 @@ _OPTIONS = (
     *("max_streams", "max_history"),
 )
 """The settings that `Monitor` takes."""
-_WAIT_TO_WORK_RATIO = 3
-"""Single events are queued for up to this multiple of the time that the last batch took.
-
-A batch costs about a millisecond however small it is, so events that come faster than that share one.
-"""
-_MAX_WAIT_SECONDS = 0.02
-"""The upper bound on that time."""
-_MAX_QUEUED_WHILE_SMALL = 100
-"""Events of a small stream that may be queued. No record is due within this number."""
+_FIRST_TICK_COVERS = DAY
+"""The first tick treats the events as live if they are at most this old. Older ones are history."""
 
 
 class Monitor:
@@ -62,20 +57,22 @@ class Monitor:
         """Records that `update` has not returned yet. Their stored key is `owed`."""
         self._history = tuple(deque[str](maxlen=settings.max_history) for _ in range(2))
         """For the report: the periodic segments, and separately the alerts and closed segments."""
-        self._queued: list[dict[str, Any]] = []
+        self._queued: list[tuple[dict[str, Any], PlainEdge | None]] = []
         self._kind: EventKind | None = None
-        self._due_in: dict[str, int] = {}
-        """For each stream with queued events: how many more it takes before a record is due."""
-        self._room, self._flush_at = 0, 0.0
-        """How many more events are sure to fit the limit of names, and the clock time at which to flush the queue."""
+        self._due: dict[str, list[int]] = {}
+        """For each stream with queued events: the number of further events, and the timestamp, that may cause a record.
+
+        A batch costs about a millisecond however small it is, so single events are queued until then.
+        """
+        self._room = 0
+        """How many more events are sure to fit the limit of names."""
 
     def update(self, events: Any) -> list[Record]:
         """Takes one event as a dictionary, a list of them, or anything that `detect` takes. Returns the new records.
 
         Tables and lists are taken in the order given, as a live feed is. A path is read as `watch` reads it.
 
-        Bad input raises ValueError and changes nothing. Single events that come within milliseconds of each other are
-        processed together, so an alert may come with a later call. `update([])` returns any such alert.
+        Bad input raises ValueError and changes nothing. An alert is returned by the call that caused it.
         """
         if isinstance(events, Mapping) and not _is_columns(events):
             self._add_event(as_json(events))
@@ -89,8 +86,23 @@ class Monitor:
             if tables.words != self._tables.words:
                 self._known_shapes = KnownShapes(self._reading)
             self._tables = tables
-        records, self._unreturned = self._unreturned, []
-        return list(map(json.loads, records))
+        return self._take_records()
+
+    def tick(self, time: Any) -> list[Record]:
+        """Says that the feed is alive and has nothing more up to `time`, which is given as in an event.
+
+        Returns the new records, such as an alert that the feed is silent, or the end of a burst.
+        """
+        reading, position = self._reading, self._shard.position
+        try:
+            now = parse_time(str(as_json({"time": time})["time"]), reading.day_first, zone=reading.timezone)
+        except ValueError as error:
+            raise InputError(f"the tick's time is {time!r}: {error}") from None
+        self._flush()
+        if now > (since := position.get("tick", now - _FIRST_TICK_COVERS)):
+            batch = Batch(position={"tick": now}, tick=Tick(now, since))
+            self._keep_records(self._shard.apply(batch, dead_letters=False).lines)
+        return self._take_records()
 
     def finish(self) -> list[Record]:
         """Returns any pending records and each stream's open segment, as `watch` does at the end of a file.
@@ -177,10 +189,10 @@ class Monitor:
         if not self._known_shapes.knows(shape):
             refuse(self._batch_of([event]).rejects)
             self._known_shapes.learn(shape)
-        self._queued.append(event)
+        self._queued.append((event, shape.row))
         self._room -= 1
-        self._due_in[shape.stream] -= 1
-        if self._due_in[shape.stream] <= 0 or time.monotonic() > self._flush_at:
+        (due := self._due[shape.stream])[0] -= 1
+        if due[0] <= 0 or shape.time >= due[1]:
             self._flush()
 
     def _may_queue(self, shape: EventShape) -> bool:
@@ -189,24 +201,28 @@ class Monitor:
         if shape.kind != self._kind or self._room <= 0:
             self._flush()
             self._kind, self._room = shape.kind, dry_run.room(router, shape.kind)
-        if shape.stream not in self._due_in:
+        if shape.stream not in self._due:
             stream = router.active.get(shape.stream)
             if stream and stream.kind is not shape.kind:
                 return False
-            if not (stream or dry_run.takes(router, [shape.stream], shape.kind, reserved=len(self._due_in))):
+            if not (stream or dry_run.takes(router, [shape.stream], shape.kind, reserved=len(self._due))):
                 return False
-            self._due_in[shape.stream] = (
-                stream.detectors.model_detector.due - stream.events if stream else _MAX_QUEUED_WHILE_SMALL
-            )
+            due = router.next_due(shape.stream)
+            self._due[shape.stream] = [due.index, due.time]
         return self._room > 0
 
     def _flush(self) -> None:
         """Applies the queued events as one batch."""
         if self._queued:
-            began, queued, self._queued = time.monotonic(), self._queued, []
-            self._keep_records(self._shard.apply(self._batch_of(queued), dead_letters=False).lines)
-            self._flush_at = (now := time.monotonic()) + min(_WAIT_TO_WORK_RATIO * (now - began), _MAX_WAIT_SECONDS)
-        self._due_in = {}
+            queued, self._queued = self._queued, []
+            rows = [row for _, row in queued if row]
+            batch = plain_batch(rows) if len(rows) == len(queued) else self._batch_of([event for event, _ in queued])
+            self._keep_records(self._shard.apply(batch, dead_letters=False).lines)
+        self._due = {}
+
+    def _take_records(self) -> list[Record]:
+        records, self._unreturned = self._unreturned, []
+        return list(map(json.loads, records))
 
     def _apply(self, batch: Batch) -> None:
         """Applies a batch after the queued events. If any of its events would be rejected, raises and applies none."""

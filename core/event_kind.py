@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from shiftwatch.core.units import DAY
+from shiftwatch.core.units import DAY, MINUTE
 
 ModelName = Literal["tree", "directed", "bradley-terry"]
 
@@ -28,6 +28,10 @@ class EventKind:
     """The largest gap in events at which changes share an incident, since a slow stream cannot place them better."""
     near_time: int
     """In microseconds. Changes further apart than this never share an incident through `near_events`."""
+    min_tolerance: int
+    """In microseconds. A timestamp this near the watermark is never a stray. For matches it spans an off-season."""
+    sweep_events: int
+    """The events between two sweeps for expired names in a sparse stream, which bounds their cost per event."""
 
 
 EDGES = EventKind(
@@ -40,6 +44,8 @@ EDGES = EventKind(
     columns=(("times", "time"),),
     near_events=10_000,
     near_time=DAY,
+    min_tolerance=MINUTE,
+    sweep_events=2000,
 )
 MATCHES = EventKind(
     code=1,
@@ -51,6 +57,8 @@ MATCHES = EventKind(
     columns=(("times", "time"), ("outcomes", "outcome"), ("home", "home"), ("margins", "margin")),
     near_events=200,
     near_time=30 * DAY,
+    min_tolerance=300 * DAY,
+    sweep_events=50,
 )
 KINDS = (EDGES, MATCHES)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftwatch.core.detectors.watermark import WITNESSES
+from shiftwatch.core.detectors.timing.watermark_kernel import JUMP_WITNESSES
 from shiftwatch.core.event_kind import EDGES, MATCHES
 from shiftwatch.core.native.arrays import (
     Array,
@@ -38,7 +38,6 @@ STREAM = row_type(
     last=np.int32,
     held=np.int16,
     ahead=np.int16,
-    stamps=np.int8,
     kind=np.int8,
     active=np.bool_,
 )
@@ -47,7 +46,6 @@ STREAM = row_type(
 - `held`, `last`: the number of the stream's events in the log, and the log's row for the last of them.
 - `ahead`: how many of the last held events came more than the expiry span after `latest`. Either their timestamps are
   stray, or the stream expired in between and has started again.
-- `stamps`: the number of different timestamps among the events that are ahead.
 - `latest`, `newest`: the largest timestamp without, and with, the events that are ahead.
 - `heard`: when the last event arrived, as the later of its timestamp and the shard's watermark.
 - `kind`: the stream's `EventKind.code`.
@@ -67,8 +65,8 @@ _MATCH = MATCHES.code
 _COUNTS = row_type(events=np.int64, text=np.int64, late=np.int64)
 """The rows of the log and the bytes of its text that are in use, and the late events in one call of `sort`."""
 DONE, PROMOTES, RESTARTS, MATCH_HELD = range(4)
-"""Why `StreamTable.sort` stopped. DONE: the batch is finished. PROMOTES: the next event promotes its stream. RETURNS:
-the next event shows that its stream expired and has started again. PLAYED: a match was just held."""
+"""Why `StreamTable.sort` stopped. DONE: the batch is finished. PROMOTES: the next event promotes its stream. RESTARTS:
+the next event shows that its stream expired and has started again. MATCH_HELD: a match was just held."""
 
 
 class Arrivals(NamedTuple):
@@ -83,6 +81,8 @@ class Arrivals(NamedTuple):
     home: Array
     margins: Array
     times: Ints
+    fronts: Ints
+    """The front of the shard's watermark at each event."""
 
 
 class HoldingRules(NamedTuple):
@@ -96,8 +96,6 @@ class HoldingRules(NamedTuple):
     """Whether the model is the tree, which skips a source's later edges."""
     span: int
     """The idle time after which a stream expires, in microseconds, or 0 for never."""
-    now: int
-    """The shard's watermark."""
     stop_at_matches: bool
     """Whether to stop after each held match, so that the caller can make its forecast."""
 
@@ -151,13 +149,13 @@ class StreamTable:
     def restart(self, number: int) -> None:
         """Starts an expired stream again as a small stream, with only the events that were ahead."""
         row = self.streams[number]
-        row["held"], row["ahead"], row["stamps"], row["active"] = row["ahead"], 0, 0, False
+        row["held"], row["ahead"], row["active"] = row["ahead"], 0, False
         row["latest"] = row["newest"] = self.held(np.array([number]))["time"].max()
 
     def promote(self, number: int) -> None:
         """Marks a stream as active, and releases its held events."""
         row = self.streams[number]
-        row["held"], row["ahead"], row["stamps"], row["active"] = 0, 0, 0, True
+        row["held"], row["ahead"], row["active"] = 0, 0, True
 
     def forget(self, numbers: Ints) -> None:
         self.names.forget(numbers)
@@ -266,19 +264,18 @@ def _hold_events(
         stream, time = streams[new.streams[k]], new.times[k]
         if not (stream["active"] or stream["held"]):
             stream["kind"] = new.kinds[k] if rules.kind < 0 else rules.kind
-        stream["heard"] = max(rules.now, time)
+        stream["heard"] = max(new.fronts[k], time)
         ahead = stream["ahead"] > 0 if time == NO_TIME else NO_TIME < stream["latest"] < time - rules.span < time
-        stamps = stream["stamps"] + (time != events[stream["last"]]["time"]) if stream["ahead"] else 1
         count = stream["ahead"] if ahead else stream["held"]
         fits = (ahead or not stream["active"]) and _can_hold(new, k, stream, count, events, text, rules)
         if ahead and stream["ahead"]:
             expired_again = NO_TIME < events[stream["last"]]["time"] < max(time, NO_TIME + rules.span) - rules.span
-            if stamps == WITNESSES or expired_again or not fits:
+            if expired_again or stream["ahead"] >= min(JUMP_WITNESSES, rules.max_held[stream["kind"]]):
                 return k, RESTARTS
         if not fits and (stream["held"] or not stream["active"]):
             return k, PROMOTES
         if ahead and fits:
-            stream["ahead"], stream["stamps"] = stream["ahead"] + 1, stamps
+            stream["ahead"] += 1
         else:
             stream["ahead"], stream["latest"] = 0, max(stream["latest"], time)
         if fits:

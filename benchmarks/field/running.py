@@ -29,7 +29,8 @@ def cut(columns: Columns, end: int) -> Columns:
 
 
 def watched(columns: Columns, **settings: object) -> Applied:
-    batch = validate(arrow_chunk(pa.table(columns), "field", 1, Reading()), Reading())
+    reading = Reading(timezone=settings.get("timezone"))
+    batch = validate(arrow_chunk(pa.table(columns), "field", 1, reading), reading)
     shard = Shard(MonitorSettings(**settings), {}, journal=False)
     applied = shard.apply(batch, dead_letters=False, forecasts=True)
     if failures := shard.router.failures:

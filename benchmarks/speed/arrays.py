@@ -60,8 +60,8 @@ def rows(events: int, folder: Path) -> Iterator[Row]:
     small = watch_rate(league(events // 10, 20))
     yield rates("Matches, 20 teams", small, "FOCuS", focus)
     yield rates("Matches, 5,000 players", watch_rate(league(events // 10, 5000)), "20 teams", small)
-    for kind, model in (("edge", "directed"), ("match", "bradley-terry")):
-        yield rates(f"`Monitor`, one {kind} at a time", one_by_one_rate(model, events // 50), "FOCuS", focus)
+    for kind, model, share in (("edge", "directed", 50), ("match", "bradley-terry", 2000)):
+        yield rates(f"`Monitor`, one {kind} at a time", one_by_one_rate(model, events // share), "FOCuS", focus)
     for setting, published in zip(comparison.SETTINGS, comparison.SECONDS, strict=True):
         taken = np.median([comparison.outcome("dplr", setting, None, seed)[2] for seed in range(11)])
         yield durations(f"DPLR, {setting[0]} teams, {setting[1]} changes", taken, "published", published)

@@ -1,6 +1,7 @@
 """Membership of a Kafka consumer group, used only to learn which partitions this worker owns."""
 
 import logging
+import struct
 import threading
 import time
 from collections.abc import Collection
@@ -93,6 +94,9 @@ class Membership:
                 self.assigned = None
                 cause = error if isinstance(error, InputError) else self.topic.trouble(error)
                 log.warning(f"Cannot join the group {self.group}: {cause}. Trying again.")
+            except struct.error:
+                # kafka-python cannot decode the empty assignment that a broker may send during a rebalance.
+                self.assigned = None
             self.rebalancing = False
             if self._leave.wait(next(waits)):
                 return

@@ -4,7 +4,7 @@ import logging
 import time
 from collections import defaultdict
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +17,11 @@ from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.kafka.client import Topic
 from shiftwatch.connectors.kafka.merge import Merge
 from shiftwatch.connectors.kafka.progress import StallDetector
+from shiftwatch.connectors.kafka.ticks import TopicTicks
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.values.validate import validate
+from shiftwatch.connectors.ticker import TICK_SECONDS, wall_time
 from shiftwatch.connectors.wire.batch import Batch, Reject, by_stream, joined, numbers, refusals
 from shiftwatch.connectors.wire.events import Reading
 
@@ -42,8 +44,8 @@ _INSPECTED_RECORDS = 100_000
 """Roughly the most records that `sample_chunks` reads, over all partitions."""
 _TIMEOUT_MS = 5000
 """The wait for the broker to answer a query about offsets."""
-_STALL_CHECK_SECONDS = 5.0
-"""The time between checks for stalled partitions."""
+_OTHERS_TIMEOUT_MS = 1000
+"""The wait for the end offsets of other workers' partitions. Without them there is no tick, but reading goes on."""
 _value, _offset, _key, _partition = map(attrgetter, ("value", "offset", "key", "partition"))
 _timestamp = attrgetter("timestamp")
 
@@ -89,6 +91,7 @@ class Reader:
         self._partitions: dict[int, Any] = {}
         self._ends: dict[Any, int] = {}
         self._merge, self._gaps = Merge(), defaultdict[int, int](int)
+        self._ticks, self._positions = TopicTicks(), dict[int, int]()
 
     def close(self) -> None:
         self.consumer.close(timeout_ms=500)
@@ -100,7 +103,7 @@ class Reader:
         """
         self._partitions = {partition: TopicPartition(self.topic.name, partition) for partition in offsets}
         self._merge, self._progress, self._newest = Merge(), StallDetector(), dict(newest or {})
-        self.lags, self.stalled = {}, []
+        self.lags, self.stalled, self._positions = {}, [], {}
         self.consumer.unsubscribe()
         if offsets:
             self.consumer.assign(assigned := list(self._partitions.values()))
@@ -158,12 +161,14 @@ class Reader:
         return chunk
 
     def keyed(self) -> dict[int, Batch]:
-        """Reads a topic that is keyed by stream. Returns a batch for each partition that had records."""
-        found = self._gather()
-        return {partition: self._batch(records, keyed=True) for partition, records in found.items()}
+        """Reads a topic that is keyed by stream. Returns a batch for each partition that had records or a tick."""
+        batches = {partition: self._batch(records, keyed=True) for partition, records in self._gather().items()}
+        for partition in self._partitions:
+            self._add_tick(batches, partition, [partition])
+        return batches
 
     def merged(self) -> dict[int, Batch]:
-        """Reads all partitions as one sequence. Returns one batch under the key 0, if any records were ready."""
+        """Reads all partitions as one sequence. Returns one batch under the key 0, if there are records or a tick."""
         found = self._gather()
         if len(self._partitions) == 1:
             records = next(iter(found.values()), [])
@@ -175,7 +180,15 @@ class Reader:
                 throttle = self.consumer.pause if size > _MAX_GATHER_BYTES else self.consumer.resume
                 throttle(self._partitions[partition])
                 self.lags[partition] = self.lags.get(partition, 0) + len(waiting)
-        return {0: self._batch(records, keyed=False)} if records else {}
+                self._positions |= {partition: waiting[0].offset} if waiting else {}
+        batches = {0: self._batch(records, keyed=False)} if records else {}
+        if self._partitions:
+            self._add_tick(batches, 0, list(self._partitions))
+        return batches
+
+    def _add_tick(self, batches: dict[int, Batch], task: int, partitions: list[int]) -> None:
+        if tick := self._ticks.take(task, partitions, self._positions):
+            batches.setdefault(task, Batch()).tick = tick
 
     def _gather(self) -> dict[int, list[Any]]:
         found, size, deadline = defaultdict[int, list[Any]](list), 0, time.monotonic() + _GATHER_SECONDS
@@ -183,14 +196,20 @@ class Reader:
             for partition, records in self._poll().items():
                 found[partition] += records
                 size += len(records) * len(records[0].value or b"")
-        if self._partitions and time.monotonic() - self._checked > _STALL_CHECK_SECONDS:
+        if self._partitions and time.monotonic() - self._checked > TICK_SECONDS:
             self._check_stalls()
         self._unfinished()
         return found
 
     def _check_stalls(self) -> None:
-        """Updates `stalled`. The end offsets are requested separately, since the fetches themselves may be stuck."""
+        """Updates `stalled`, and prepares the ticks. The end offsets are requested, since fetches may be stuck."""
+        asked_at = wall_time()
         self._ends = self.consumer.end_offsets(list(self._partitions.values()), timeout_ms=4 * _TIMEOUT_MS)
+        with suppress(errors.KafkaError):
+            every = self.consumer.partitions_for_topic(self.topic.name) or ()
+            others = [TopicPartition(self.topic.name, p) for p in every if p not in self._partitions]
+            ends = self._ends | (self.consumer.end_offsets(others, timeout_ms=_OTHERS_TIMEOUT_MS) if others else {})
+            self._ticks.note_ends({at.partition: end for at, end in ends.items()}, asked_at)
         self._checked, paused = time.monotonic(), self.consumer.paused()
         wanted = {partition: at for partition, at in self._partitions.items() if at not in paused}
         positions = {partition: self.consumer.position(at, timeout_ms=50) for partition, at in wanted.items()}
@@ -238,7 +257,7 @@ class Reader:
             if position is None:
                 unknown.add(partition)
             else:
-                self.lags[partition] = max(end - position, 0)
+                self.lags[partition], self._positions[partition] = max(end - position, 0), position
         return unknown | {partition for partition, lag in self.lags.items() if lag}
 
     def _batch(self, records: list[Any], keyed: bool) -> Batch:

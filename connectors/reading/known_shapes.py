@@ -5,16 +5,22 @@ those is valid by itself.
 """
 
 import unicodedata
-from collections.abc import Callable, Hashable
-from functools import partial
+from collections.abc import Callable, Hashable, Sequence
+from decimal import Decimal
 from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
 
 from shiftwatch.connectors.reading.formats.json.objects import layout_of
 from shiftwatch.connectors.reading.layout import EDGE_SIDES, MATCHUP, Layout, kind_of_sides
 from shiftwatch.connectors.reading.values.timestamps import adapter
 from shiftwatch.connectors.wire import events as wire
+from shiftwatch.connectors.wire.batch import NO_OUTCOME, SCHEMA, Batch, labels
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading, folded
+from shiftwatch.connectors.wire.times import LATEST
 from shiftwatch.core.event_kind import EventKind
+from shiftwatch.core.units import NO_TIME, SECOND
 
 _MAX_CACHED = 10_000
 """The caches of shapes and of plans are each emptied at this size, which bounds their memory."""
@@ -27,12 +33,30 @@ _MAX_SCORE = 10**6
 """A whole score below this is valid by itself."""
 
 
+PlainEdge = tuple[str, str, str, str | None, int]
+"""An edge's stream, source, target, id and timestamp."""
+
+
+def plain_batch(rows: Sequence[PlainEdge]) -> Batch:
+    """Builds a batch of edges without validating them again, which for a few edges takes a tenth of the time."""
+    count, (streams, sources, targets, ids, times) = len(rows), zip(*rows, strict=True)
+    stream, first, second, names = (pa.array(texts, pa.string()) for texts in (streams, sources, targets, ids))
+    body = np.full(count, NO_OUTCOME, np.int8), np.zeros(count, np.int8), np.full(count, np.nan, np.float32)
+    where = labels("event", count), np.arange(1, count + 1), np.zeros(count, np.int32)
+    columns = [stream.dictionary_encode(), first, second, *body, np.array(times, np.int64), names, *where]
+    return Batch(pa.record_batch(columns, schema=SCHEMA))
+
+
 class EventShape(NamedTuple):
     """An event's stream and kind, and in `rest` its keys and those values that are not valid by themselves."""
 
     stream: str
     kind: EventKind
     rest: Hashable
+    time: int
+    """The event's timestamp, `NO_TIME` if it has none, or `LATEST` if only full validation can tell."""
+    row: PlainEdge | None
+    """The event as validation would give it, if it is an edge that needs no cleaning or filtering."""
 
 
 class _Plan(NamedTuple):
@@ -41,8 +65,11 @@ class _Plan(NamedTuple):
     layout: Layout
     names: tuple[str, ...]
     stream: str | None
+    id: str | None
     others: tuple[tuple[str, Callable[[Any], bool] | None], ...]
     """The other columns, each with any test for a value that is valid by itself."""
+    time: tuple[str, Any] | None
+    """The column of the time, and its pydantic type."""
 
 
 class KnownShapes:
@@ -69,9 +96,19 @@ class KnownShapes:
             value = event[column]
             side = names.index(value) if value in names[:2] and not edge else None
             rest.append(None if is_valid and is_valid(value) else (type(value), value) if side is None else side)
+        time = NO_TIME
+        if plan.time:
+            value = event[plan.time[0]]
+            known = self._time(plan.time[1], value)
+            time, rest = LATEST if known is None else known, [*rest, known is None and (type(value), value)]
         stream = DEFAULT_STREAM if plan.stream is None else unicodedata.normalize("NFC", str(event[plan.stream]))
         stream = folded(stream) if self.reading.fold_names else stream
-        return EventShape(stream, kind_of_sides(plan.layout.sides), tuple(rest))
+        row = None
+        if edge and time != LATEST and not (plan.layout.where or self.reading.fold_names):
+            texts = list(map(str, names))
+            if "".join(texts).isascii():
+                row = stream, texts[0], texts[1], plan.id and str(event[plan.id]), time
+        return EventShape(stream, kind_of_sides(plan.layout.sides), tuple(rest), time, row)
 
     def knows(self, shape: EventShape) -> bool:
         return shape.rest in self._known
@@ -90,15 +127,19 @@ class KnownShapes:
         fields = dict(layout.fields)
         if reading.split or reading.aliases or "weight" in fields or {"time", "date"} <= fields.keys():
             return None
-        tests = {"time": partial(self._is_time, wire.Time), "date": partial(self._is_time, wire.Date)}
+        kinds = {"time": wire.Time, "date": wire.Date}
+        time = next(((fields[field], kind) for field, kind in kinds.items() if field in fields), None)
         named = [field for field in (*layout.sides, "stream", "id") if field in fields]
-        others = [
-            (column, _is_score if field.endswith("_score") else tests.get(field))
+        others: list[tuple[str, Callable[[Any], bool] | None]] = [
+            (column, _is_score if field.endswith("_score") else None)
             for field, column in fields.items()
-            if field not in named
+            if field not in named and field not in kinds
         ]
+        id_column = None if ("id", "") in reading.mapping else fields.get("id")
         others += [(each.column, None) for each in layout.where]
-        return _Plan(layout, tuple(fields[field] for field in named), fields.get("stream"), tuple(others))
+        return _Plan(
+            layout, tuple(fields[field] for field in named), fields.get("stream"), id_column, tuple(others), time
+        )
 
     def _is_name(self, value: object) -> bool:
         if type(value) is int:
@@ -107,13 +148,16 @@ class KnownShapes:
         plain = type(value) is str and value.isprintable() and "[" not in value and value == value.strip()
         return plain and 0 < 3 * len(str(value)) <= self.reading.max_name_length
 
-    def _is_time(self, kind: Any, value: Any) -> bool:
+    def _time(self, kind: Any, value: Any) -> int | None:
+        """The timestamp of a value that is valid by itself, or else None."""
         if type(value) in (int, float):
-            return bool(_UNIX_SECONDS[0] <= value < _UNIX_SECONDS[1] or _UNIX_MILLIS[0] <= value < _UNIX_MILLIS[1])
+            unit = SECOND if _UNIX_SECONDS[0] <= value < _UNIX_SECONDS[1] else SECOND // 1000
+            known = unit == SECOND or _UNIX_MILLIS[0] <= value < _UNIX_MILLIS[1]
+            return int(Decimal(repr(value)) * unit) if known else None
         try:
-            return type(value) is str and adapter(kind).validate_python(value, context=self.reading) is not None
+            return adapter(kind).validate_python(value, context=self.reading) if type(value) is str else None
         except ValueError:
-            return False
+            return None
 
 
 def _is_score(value: object) -> bool:

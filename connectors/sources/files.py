@@ -3,7 +3,7 @@
 import codecs
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from io import BufferedReader
 from itertools import chain
 from pathlib import Path
@@ -26,7 +26,9 @@ from shiftwatch.connectors.sources.bookmark import skip_seen
 from shiftwatch.connectors.sources.spool import BatchSpool
 from shiftwatch.connectors.wire.batch import Batch, joined, numbers
 from shiftwatch.connectors.wire.events import Reading
-from shiftwatch.core.units import NO_TIME
+from shiftwatch.connectors.wire.zones import zone_table
+from shiftwatch.core.native.arrays import Ints
+from shiftwatch.core.units import DAY, NO_TIME
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +50,7 @@ class Files:
     time if the spool cannot hold their events meanwhile. `done` and `size` give the progress in bytes.
     """
 
-    trouble = None
+    trouble, caught_up = None, False
 
     def __init__(
         self,
@@ -57,9 +59,13 @@ class Files:
         follow: bool = False,
         report: ReadReport | None = None,
         threaded: bool = False,
+        on_read: Callable[[Batch], object] = lambda batch: None,
     ) -> None:
-        """With `threaded`, another thread decodes while the caller's thread validates."""
-        self.report, self.threaded = report or ReadReport(), threaded
+        """With `threaded`, another thread decodes while the caller's thread validates.
+
+        `on_read` sees each batch of a file that is not followed, in the file's own order.
+        """
+        self.report, self.threaded, self.on_read = report or ReadReport(), threaded, on_read
         self.paths, self.reading, self.live = paths, reading, follow
         self.size = 0
         self.done = 0
@@ -88,7 +94,7 @@ class Files:
             with _open(path) as file:
                 before, follow = self.done, self.live and number == len(self.paths)
                 if follow:
-                    chunks = _followed_chunks(file, path, reading, stop)
+                    chunks = _followed_chunks(self._noting_end(_tail(file, path, stop)), path, reading)
                 else:
                     chunks = (prefetched if self.threaded else iter)(_chunks(file, str(path), reading))
                 for batch in self.report.batches(validate_all(chunks, reading), str(path), doubts, not self.live):
@@ -103,7 +109,8 @@ class Files:
         for batch in (unread := self._read(readings, stop)):
             times = numbers(batch.events, "time")
             times = np.append(latest, times[times != NO_TIME])
-            ordered, latest = ordered and not (times[1:] < times[:-1]).any(), int(times[-1])
+            ordered, latest = ordered and in_time_order(times, self.reading), int(times[-1])
+            self.on_read(batch)
             clean &= not batch.rejects
             if (
                 spool.complete
@@ -121,6 +128,12 @@ class Files:
         log.info("The rows are out of time order, so they are sorted; rows with equal times keep their order.")
         return by_time(joined(batches))
 
+    def _noting_end(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
+        """Passes on a followed file's pieces. A short one reaches the end of the file."""
+        for piece in pieces:
+            self.caught_up = len(piece) < PIECE_BYTES
+            yield piece
+
     def _drained(self, spool: BatchSpool) -> Iterator[Batch]:
         for batch, self.done in spool.drained():
             yield batch
@@ -129,6 +142,18 @@ class Files:
         if path.stat().st_size or not self.live:
             with _open(path) as file:
                 yield from _chunks(file, str(path), self.reading)
+
+
+def in_time_order(times: Ints, reading: Reading) -> bool:
+    """Whether times never fall, except within an hour that repeats when the clocks go back."""
+    falls, zone = np.flatnonzero(times[1:] < times[:-1]), zone_table(reading.timezone)
+    return bool(
+        (
+            zone.is_repeated(times[falls])
+            & zone.is_repeated(times[falls + 1])
+            & (times[falls] - times[falls + 1] < DAY)
+        ).all()
+    )
 
 
 def by_time(batch: Batch) -> Iterator[Batch]:
@@ -159,9 +184,9 @@ def _chunks(file: BufferedReader, name: str, reading: Reading) -> Iterator[Chunk
     return text_chunks(unpacked(file, name, reading.max_memory), name, reading)
 
 
-def _followed_chunks(file: BufferedReader, path: Path, reading: Reading, stop: Event) -> Iterator[Chunk]:
+def _followed_chunks(pieces: Iterator[bytes], path: Path, reading: Reading) -> Iterator[Chunk]:
     """Decodes a growing file. A file that is rotated while still blank gives no chunks and no error."""
-    pieces, head = _tail(file, path, stop), b""
+    head = b""
     for piece in pieces:
         if (head := head + piece).strip(_BLANK):
             return text_chunks(chain([head], pieces), str(path), reading)

@@ -21,6 +21,10 @@ class Inbox:
         self.reading = reading
         self._waiting = queue.SimpleQueue[tuple[bytes, Future[IngestResult]]]()
 
+    @property
+    def caught_up(self) -> bool:
+        return self._waiting.empty()
+
     def submit(self, body: bytes) -> Future[IngestResult]:
         """Queues a request's body. The future resolves once a checkpoint holds its events."""
         future = Future[IngestResult]()

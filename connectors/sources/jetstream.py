@@ -56,7 +56,11 @@ class Jetstream:
             raise InputError("expected a Jetstream source such as jetstream+wss://HOST")
         self.name = f"Jetstream at {self.address.hostname}"
         self.trouble: str | None = f"{self.name} is not connected yet"
-        self.frames = 0
+        self.frames, self._batch_was_full = 0, False
+
+    @property
+    def caught_up(self) -> bool:
+        return not (self.trouble or self._batch_was_full)
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
         mark, waits, by_time = position.get("jetstream"), delays(), False
@@ -75,7 +79,7 @@ class Jetstream:
                         if resuming and not by_time and wrong_server:
                             by_time = True
                             break
-                        batch = self._batch(frames)
+                        batch, self._batch_was_full = self._batch(frames), len(frames) == _MAX_BATCH_FRAMES
                         if marks:
                             if resuming and marks[0]["time"] - resuming["time"] > _MAX_RESUME_JUMP:
                                 self._report_gap(batch, resuming["time"], marks[0]["time"])

@@ -17,5 +17,9 @@ class Source(Protocol):
     def trouble(self) -> str | None:
         """The reason that no events can arrive just now, or None."""
 
+    @property
+    def caught_up(self) -> bool:
+        """Whether a live source is connected and has nothing left to read. Only then does it tick."""
+
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
         """Yields the batches after `position`, the merged positions of earlier batches. Runs in its own thread."""

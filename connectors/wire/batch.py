@@ -14,6 +14,7 @@ from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.event_kind import EDGES, MATCHES
 from shiftwatch.core.native.arrays import Array
+from shiftwatch.core.tick import Tick
 
 NO_OUTCOME = 2
 """An edge's value in the column `outcome`, where a match has 1, 0 or -1 for the first team. See `kind_codes`."""
@@ -84,6 +85,8 @@ class Batch:
     """The number of times that the source found events lost before they could be read."""
     doubts: list[str] = field(default_factory=list)
     """Warnings for the user about how the input was read."""
+    tick: Tick | None = None
+    """A tick that follows the events."""
     on_durable: Callable[["IngestResult"], None] | None = None
     """Called once a checkpoint holds the events."""
 

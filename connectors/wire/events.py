@@ -53,6 +53,8 @@ class Reading:
     encoding: str | None = None
     day_first: bool | None = None
     """Whether 01/02/2024 is 1 February. None if that is not known."""
+    timezone: str | None = None
+    """The zone of times that have none. None is UTC."""
     compact_dates: bool = True
     """Whether 20240201 is a date rather than a Unix time."""
     ignore_home: bool = False
@@ -77,12 +79,14 @@ def _name(text: str, info: ValidationInfo) -> str:
 
 def _time(text: str, info: ValidationInfo) -> int:
     reading = _reading(info)
-    return NO_TIME if text.strip().lower() in ABSENT else parse_time(text, reading.day_first, reading.compact_dates)
+    if text.strip().lower() in ABSENT:
+        return NO_TIME
+    return parse_time(text, reading.day_first, reading.compact_dates, reading.timezone)
 
 
 def _date(text: str, info: ValidationInfo) -> int:
     """Parses a cell of a date column, which may also be a spreadsheet's serial date."""
-    return _time(text, info) if (serial := serial_date(text)) is None else serial
+    return _time(text, info) if (serial := serial_date(text, _reading(info).timezone)) is None else serial
 
 
 def _flag(text: str) -> bool:
@@ -101,7 +105,9 @@ Flag = Annotated[bool, BeforeValidator(_flag)]
 class _Event(BaseModel):
     """The optional fields that every event has."""
 
-    time: Time | None = Field(None, description="ISO 8601, or Unix seconds, ms, µs or ns. No zone means UTC.")
+    time: Time | None = Field(
+        None, description="ISO 8601, or Unix seconds, ms, µs or ns. No zone means --timezone, or UTC."
+    )
     stream: Name = DEFAULT_STREAM
     id: Name | None = Field(
         None, description="With the same parties as a recent event of this id: a repeat, or a match's correction."

@@ -1,4 +1,4 @@
-"""Parses times as people write them into microseconds since 1970, and formats them. No zone means UTC."""
+"""Parses times as people write them into microseconds since 1970, and formats them."""
 
 import re
 from contextlib import suppress
@@ -49,8 +49,11 @@ _OFFSET_HOURS = {
 _REGIONS = {"ET": "America/New_York", "CT": "America/Chicago", "PT": "America/Los_Angeles"}
 
 
-def parse_time(text: str, day_first: bool | None = None, compact_dates: bool = True) -> int:
-    """Returns `text` as microseconds since 1970, or raises a ValueError that says what was expected."""
+def parse_time(text: str, day_first: bool | None = None, compact_dates: bool = True, zone: str | None = None) -> int:
+    """Returns `text` as microseconds since 1970, or raises a ValueError that says what was expected.
+
+    A time that names no zone is in `zone`, or in UTC.
+    """
     text = text.strip()
     if compact_dates and COMPACT_DATE.fullmatch(text):
         text = text[:8]
@@ -61,17 +64,26 @@ def parse_time(text: str, day_first: bool | None = None, compact_dates: bool = T
         moment = datetime.fromisoformat(text)
     except ValueError:
         moment = _parse_with_zone(text, day_first)
-    return _in_range((moment.replace(tzinfo=moment.tzinfo or UTC) - EPOCH) // _MICROSECOND)
+    return _in_range(
+        (moment.replace(tzinfo=moment.tzinfo or (ZoneInfo(zone) if zone else UTC)) - EPOCH) // _MICROSECOND
+    )
 
 
-def serial_date(text: str) -> int | None:
+def from_local(time: int, zone: str | None) -> int:
+    """Converts a time that was read as UTC, but is local to `zone`."""
+    return (
+        ((_NAIVE_EPOCH + time * _MICROSECOND).replace(tzinfo=ZoneInfo(zone)) - EPOCH) // _MICROSECOND if zone else time
+    )
+
+
+def serial_date(text: str, zone: str | None = None) -> int | None:
     """Parses a spreadsheet's five-digit count of days (1927 to 2173), or returns None.
 
     Five digits have this meaning only in a column of dates.
     """
     if not re.fullmatch(r"\s*\d{5}(\.\d{0,20})?\s*", text, re.ASCII):
         return None
-    return round((float(text) - _SERIAL_OF_EPOCH) * DAY_SECONDS) * SECOND
+    return from_local(round((float(text) - _SERIAL_OF_EPOCH) * DAY_SECONDS) * SECOND, zone)
 
 
 def format_time(time: int) -> str | None:

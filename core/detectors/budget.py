@@ -2,10 +2,9 @@
 
 from math import log2
 
-import numpy as np
-
 from shiftwatch.core.detectors.event_buffer import EventBuffer
 from shiftwatch.core.detectors.outputs import Moment, Rarity
+from shiftwatch.core.detectors.timing.watermark_kernel import WITNESSES
 from shiftwatch.core.native.arrays import State
 from shiftwatch.core.span import Span
 from shiftwatch.core.units import NO_TIME, SECOND
@@ -14,8 +13,6 @@ _MIN_UPDATE_GAP = 100
 """Events. The rate is measured again whenever the stream has grown by a quarter, but no sooner than this."""
 _MAX_UPDATE_GAP = 50_000
 """The most events between two measurements of the rate, so that an old stream's rate stays current."""
-_MEDIAN_TIMESTAMPS = 9
-"""The time at an index is the median of the last nine timestamps, so that a stray one does no harm."""
 _MIN_BUDGET_EVENTS = 100
 """The fewest events that a span of time is converted to, however slow the stream is."""
 _MAX_BUDGET_EVENTS = 10**15
@@ -54,10 +51,10 @@ class FalseAlarmBudget:
     def update(self, now: int) -> None:
         """Measures the rate again and sets the next `due`."""
         self.due = now + min(max(now // 4, _MIN_UPDATE_GAP), _MAX_UPDATE_GAP)
-        if now < _MIN_UPDATE_GAP or (here := self._median_moment(now)).time == NO_TIME:
+        if now < _MIN_UPDATE_GAP or (here := self._front_at(now)).time == NO_TIME:
             return
         if not self.marks or self.marks[0].time > here.time:
-            first = self._median_moment(self.buffer.oldest_index(now) + _MEDIAN_TIMESTAMPS)
+            first = self._front_at(self.buffer.oldest_index(now) + WITNESSES)
             self.marks = [first if NO_TIME < first.time <= here.time else here]
         if here.time > self.marks[0].time:
             self.pace = (here.time - self.marks[0].time) / SECOND / (here.index - self.marks[0].index)
@@ -70,6 +67,5 @@ class FalseAlarmBudget:
     def load(self, state: State) -> None:
         self.due, self.pace, self.marks = state["due"], state["pace"], list(map(Moment.load, state["marks"]))
 
-    def _median_moment(self, end: int) -> Moment:
-        times = np.sort(self.buffer.get("times", end - _MEDIAN_TIMESTAMPS, end))
-        return Moment(end, int(times[_MEDIAN_TIMESTAMPS // 2]))
+    def _front_at(self, end: int) -> Moment:
+        return Moment(end, int(self.buffer.get("fronts", end - 1, end)[0]))

@@ -9,19 +9,20 @@ import numpy as np
 
 from shiftwatch.core.detectors.budget import FalseAlarmBudget
 from shiftwatch.core.detectors.edge_buffer import WARM_UP_EDGES, EdgeBuffer
-from shiftwatch.core.detectors.event_buffer import NEVER, EventBuffer
+from shiftwatch.core.detectors.event_buffer import CHECK_EDGES, NEVER, EventBuffer
 from shiftwatch.core.detectors.form.detector import FormDetector
-from shiftwatch.core.detectors.interface import Detector
+from shiftwatch.core.detectors.interface import Detector, FeedStatus
 from shiftwatch.core.detectors.match_buffer import MatchBuffer
 from shiftwatch.core.detectors.model import FORM_DETECTOR, MODEL_DETECTOR
 from shiftwatch.core.detectors.model.detector import ModelChangeDetector
 from shiftwatch.core.detectors.model.edge_kernel import SILENT_EDGES
 from shiftwatch.core.detectors.model.match_kernel import SILENT_MATCHES
 from shiftwatch.core.detectors.model.periodic import PeriodicSegments
-from shiftwatch.core.detectors.outputs import Alert, Segment
+from shiftwatch.core.detectors.outputs import Alert, Moment, Segment
 from shiftwatch.core.detectors.registry import SIGNAL_NAMES, signals
 from shiftwatch.core.detectors.signal import DetectorOptions, DetectorSpec, StreamContext
 from shiftwatch.core.detectors.timeline import Timeline
+from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.event_kind import EDGES, ModelName
 from shiftwatch.core.native.arrays import Flags, Ints, State
 from shiftwatch.core.units import WEEK_SECONDS, YEAR_SECONDS
@@ -41,20 +42,20 @@ class ModelSpec:
     silent: int
     """The number of events at the start of a stream in which no detector can raise an alert."""
     warm_up_events: int
-    """The number of events for which only the model detector runs. Making the others later saves memory."""
+    """The number of events before most detectors are made. Making them late saves memory."""
 
 
 def _edge_spec(directed: bool) -> ModelSpec:
-    rate_window = 4 * WEEK_SECONDS
-    return ModelSpec(
-        lambda options: EdgeBuffer(directed, options.max_burst), rate_window, SILENT_EDGES, WARM_UP_EDGES - 1
-    )
+    def buffer(options: DetectorOptions) -> EdgeBuffer:
+        return EdgeBuffer(directed, options.max_burst, Watermark(EDGES, options.zone, believed=SILENT_EDGES))
+
+    return ModelSpec(buffer, 4 * WEEK_SECONDS, SILENT_EDGES, WARM_UP_EDGES - 1)
 
 
 MODEL_SPECS: dict[ModelName, ModelSpec] = {
     "tree": _edge_spec(directed=False),
     "directed": _edge_spec(directed=True),
-    "bradley-terry": ModelSpec(lambda _: MatchBuffer(), 4 * YEAR_SECONDS, SILENT_MATCHES, 0),
+    "bradley-terry": ModelSpec(lambda options: MatchBuffer(options.zone), 4 * YEAR_SECONDS, SILENT_MATCHES, 0),
 }
 
 
@@ -88,8 +89,7 @@ class DetectorSet:
         self.failures: dict[str, str] = {}
         """The error of each detector that was dropped, by its name."""
         self.now, self._model, self._on_failure = 0, model, on_failure
-        if not spec.warm_up_events:
-            self._start_others({})
+        self._start_others({})
 
     def advance(self) -> Iterator[Alert | Segment]:
         """Runs the detectors over the buffer's new events, and yields their output in event order.
@@ -110,6 +110,21 @@ class DetectorSet:
                 self.budget.update(until)
             if until == others_start:
                 self._start_others({})
+
+    def tick(self, feed: FeedStatus) -> list[Alert]:
+        """Runs the detectors on a tick. Their alerts are dated by the tick."""
+        alerts = []
+        for name, detector in self.others.items():
+            with self._guard(name):
+                for alert in detector.on_tick(self.now, feed):
+                    now = Moment(self.now, max(alert.now.time, feed.time))
+                    alerts.append(self._with_evidence(replace(alert, detector=name, now=now)))
+        return alerts
+
+    def next_due(self) -> Moment:
+        """No output comes before the event count reaches this index, or an event's timestamp reaches this time."""
+        index = min(self.model_detector.due, self.now - self.now % CHECK_EDGES + CHECK_EDGES)
+        return Moment(index, min(self._call_each(lambda detector: detector.due_time).values(), default=NEVER))
 
     @property
     def form(self) -> FormDetector | None:
@@ -176,8 +191,8 @@ class DetectorSet:
         else:
             self.budget.update(self.now)
         self._resume(_MODEL, self.model_detector, state["watchers"])
-        if self.now >= self._spec.warm_up_events:
-            self._start_others(state["watchers"])
+        self.others = {}
+        self._start_others(state["watchers"])
 
     @contextmanager
     def _guard(self, name: str) -> Iterator[None]:
@@ -209,10 +224,13 @@ class DetectorSet:
                     return
 
     def _start_others(self, saved: State) -> None:
-        """Makes every detector but the model detector, and resumes each from `saved`."""
-        self.others = {}
+        """Makes the missing detectors that the stream is old enough for, and resumes each from `saved`."""
+        earlier, self.others = self.others, {}
         for spec in detector_specs(self._context.options.signals):
-            if self._model in spec.models and spec is not MODEL_DETECTOR:
+            wanted = self._model in spec.models and spec is not MODEL_DETECTOR and spec.name not in self.failures
+            if spec.name in earlier:
+                self.others[spec.name] = earlier[spec.name]
+            elif wanted and self.now >= spec.needs_warm_up * self._spec.warm_up_events:
                 with self._guard(spec.name):
                     self.others[spec.name] = detector = spec.make(self._context)
                     self._resume(spec.name, detector, saved)

@@ -6,6 +6,8 @@ from typing import Literal
 import numpy as np
 
 from shiftwatch.core.detectors.event_buffer import EventBuffer
+from shiftwatch.core.detectors.timing.resolution import STEPS
+from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.models.attachment import sums
 from shiftwatch.core.models.attachment.accumulate import accumulate, sums_before
 from shiftwatch.core.models.attachment.drivers import Drivers, edge_drivers
@@ -16,6 +18,7 @@ from shiftwatch.core.models.attachment.sums import BLOCK
 from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints, State
 from shiftwatch.core.native.column_buffer import ColumnBuffer
 from shiftwatch.core.results import Fit
+from shiftwatch.core.units import NO_TIME, SECOND
 
 Role = Literal["source", "target"]
 COLUMNS: dict[Role, tuple[str, str]] = {"source": ("first", "second"), "target": ("second", "first")}
@@ -39,8 +42,8 @@ class EdgeBuffer(EventBuffer):
     arrived.
     """
 
-    def __init__(self, directed: bool, max_burst: int | None = None) -> None:
-        super().__init__(KEPT_BLOCKS * BLOCK, spare=BLOCK, immutable=True)
+    def __init__(self, directed: bool, max_burst: int | None = None, watermark: Watermark | None = None) -> None:
+        super().__init__(KEPT_BLOCKS * BLOCK, spare=BLOCK, immutable=True, watermark=watermark)
         self.network = Network(directed)
         self.broadcasts = BroadcastFilter(max_burst) if max_burst else None
         self.rows = ColumnBuffer(KEPT_BLOCKS + 2, immutable=True)
@@ -59,7 +62,7 @@ class EdgeBuffer(EventBuffer):
             columns = _kept_rows(columns, kept["broadcast"])
         kept["repeat_source"], choices = self.network.add(columns["first"], columns["second"])
         chosen: dict[str, Array] = {"degrees": choices.degrees, "means": choices.means, "scenarios": choices.scenarios}
-        self.storage.append(_kept_rows(columns, kept["repeat_source"]) | chosen)
+        super().add(_kept_rows(columns, kept["repeat_source"]) | chosen)
         if (done := self.rows.end - 1) < (blocks := self.end // BLOCK):
             self.rows.extend(blocks - done)
             accumulate(self.rows.get("sums", done, blocks + 1), BLOCK, self.choices(done * BLOCK, self.end))
@@ -70,6 +73,19 @@ class EdgeBuffer(EventBuffer):
 
     def choices(self, start: int, end: int) -> Choices:
         return Choices(*(self.get(name, start, end) for name in ("degrees", "means", "scenarios")))
+
+    def same_act(self, start: int, end: int) -> Flags:
+        """For each edge, whether it belongs to the same act as the one before it, as a mail's recipients do.
+
+        Such edges have one source, different targets and one timestamp, whose resolution is at most a second.
+        """
+        first = max(start - 1, self.storage.first)
+        sources, targets, stamps, steps = (
+            self.get(name, first, end) for name in ("first", "second", "stamps", "steps")
+        )
+        same = (sources[1:] == sources[:-1]) & (stamps[1:] == stamps[:-1]) & (targets[1:] != targets[:-1])
+        same &= (stamps[1:] != NO_TIME) & (steps[1:] <= STEPS.searchsorted(SECOND))
+        return np.asarray(same) if first < start else np.append(False, same)
 
     def sums_before(self, *positions: int) -> Floats:
         """A row of running sums for each event index. The indices must be in ascending order."""

@@ -5,12 +5,17 @@ from collections.abc import Mapping
 import numpy as np
 
 from shiftwatch.core.detectors.outputs import Moment
+from shiftwatch.core.detectors.timing.watermark import Watermark
+from shiftwatch.core.detectors.timing.watermark_kernel import JUMP_WITNESSES
+from shiftwatch.core.event_kind import EDGES
 from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints, State
 from shiftwatch.core.native.column_buffer import ColumnBuffer
 from shiftwatch.core.units import NO_TIME
 
 NEVER = 2**62
 """An event index that no stream reaches."""
+CHECK_EDGES = 50
+"""A stream of edges raises new alerts only at multiples of this count, and on ticks. So single edges can be queued."""
 _ID_COLUMNS = ("first", "second")
 """The columns that hold ids of accounts or teams."""
 
@@ -18,12 +23,16 @@ _ID_COLUMNS = ("first", "second")
 class EventBuffer:
     """A bounded buffer of events, addressed by their index in the stream.
 
-    Its columns are `first` and `second`, the ids of the two parties; `times`; and any that a subclass adds.
+    Its columns are `first` and `second`, the ids of the two parties; the fields of `Timing`, which the watermark fills
+    in; and any that a subclass adds.
     """
 
-    def __init__(self, lookback: int, spare: int = 0, immutable: bool = False) -> None:
+    def __init__(
+        self, lookback: int, spare: int = 0, immutable: bool = False, watermark: Watermark | None = None
+    ) -> None:
         """A detector may read `lookback` events back. The storage holds at least `spare` more."""
         self.lookback, self.storage = lookback, ColumnBuffer(lookback + spare, immutable)
+        self.watermark = watermark or Watermark(EDGES)
         self.gone: Flags = np.zeros(0, np.bool_)
         """By id, whether the account or team had expired at the last sweep."""
         self.steady_from = 0
@@ -37,7 +46,7 @@ class EventBuffer:
 
     def add(self, events: Mapping[str, Array]) -> dict[str, Flags]:
         """Appends events. Returns a mask for each filter applied, in order, over the events that reached the filter."""
-        self.storage.append(events)
+        self.storage.append({**events, **self.watermark.read(events["times"])._asdict()})
         return {}
 
     def start_from(self, events: Mapping[str, Array]) -> None:
@@ -50,13 +59,36 @@ class EventBuffer:
         """The index of the earliest event that is sure to be in the buffer, however the events were batched."""
         return max(now - self.lookback, self._oldest_at_load)
 
+    def dates(self, indices: Ints, now: int) -> Ints:
+        """The dates of buffered events, as they are known at `now`.
+
+        The first events after a long gap were taken for strays. They get their own timestamps once later ones agree.
+        """
+        columns, rows = self.storage.columns, indices - self.storage.first
+        times, stamps = (self.get(name, self.storage.first, now)[rows] for name in ("times", "stamps"))
+        later = np.minimum(indices + 2 * JUMP_WITNESSES, now - 1) - self.storage.first
+        return np.where(
+            (times < stamps) & (stamps <= np.maximum(columns["times"][later], columns["fronts"][later])), stamps, times
+        )
+
+    def date(self, index: int, now: int) -> int:
+        """Like `dates`, for one event."""
+        time, stamp = (int(self.get(name, index, index + 1)[0]) for name in ("times", "stamps"))
+        return time if time == stamp else int(self.dates(np.array([index]), now)[0])
+
     def time(self, index: int, now: int) -> int:
-        """An event's timestamp, or `NO_TIME` if it may have left the buffer. From `now` on, the last event's."""
+        """An event's date, or `NO_TIME` if it may have left the buffer. From `now` on, the last event's."""
         index = min(index, now - 1)
-        return int(self.get("times", index, index + 1)[0]) if index >= self.oldest_index(now) else NO_TIME
+        return self.date(index, now) if index >= self.oldest_index(now) else NO_TIME
 
     def moment(self, now: int) -> Moment:
-        return Moment(now, self.time(now, now))
+        """The stream's time after `now` events: the last one's date, or the watermark's front if that was late."""
+        time = self.time(now, now)
+        return Moment(now, time if time == NO_TIME else max(time, int(self.get("fronts", now - 1, now)[0])))
+
+    def is_backfill(self, start: int, end: int) -> bool:
+        """Whether most of these events are a replay of the past. They say nothing of what is happening now."""
+        return 2 * int(np.count_nonzero(self.get("replayed", start, end))) > end - start
 
     def forgotten(self, ids: Ints) -> Flags:
         """For each id, whether it has expired."""
@@ -77,9 +109,15 @@ class EventBuffer:
             self.storage.columns[name] = numbers[self.get(name, self.storage.first, self.end)]
 
     def save(self) -> State:
-        return {"events": self.storage.save(), "steady_from": self.steady_from}
+        expiry = {"steady_from": self.steady_from, "gone": self.gone}
+        return {"events": self.storage.save(), "watermark": self.watermark.save(), **expiry}
 
     def load(self, state: State) -> None:
         self.storage.load(state["events"])
-        self.steady_from = state.get("steady_from", 0)
+        if "watermark" in state:
+            self.watermark.load(state["watermark"])
+        elif columns := self.storage.columns:
+            # State from before format 4 has only the timestamps. The watermark learns from those in the buffer.
+            columns |= self.watermark.read(np.array(columns["times"]))._asdict()
+        self.steady_from, self.gone = state.get("steady_from", 0), state.get("gone", self.gone)
         self._oldest_at_load = self.oldest_index(self.end)

@@ -14,8 +14,8 @@ _MAX_EXAMPLES = 5
 """The most example events in an alert's evidence."""
 MAX_PARTIES = 5
 """The most accounts listed in an alert's evidence."""
-_EXAMPLE_COLUMNS = ("times", "first", "second", "outcomes", "margins")
-"""The buffer's columns that an example event shows, where the buffer has them."""
+_EXAMPLE_COLUMNS = ("first", "second", "outcomes", "margins")
+"""The buffer's columns that an example event shows besides its date, where the buffer has them."""
 
 
 def bounds_around(buffer: EventBuffer, start: int, now: int, min_before: int, points: int = CHART_POINTS) -> Ints:
@@ -36,9 +36,8 @@ def means(values: Array, bounds: Ints) -> Floats:
 
 
 def times_at(buffer: EventBuffer, indices: Ints, now: int) -> Ints:
-    """The timestamps of buffered events. An index of `now` gives the last event's."""
-    oldest = buffer.oldest_index(now)
-    return np.asarray(buffer.get("times", oldest, now)[np.minimum(indices, now - 1) - oldest])
+    """The dates of buffered events. An index of `now` gives the last event's."""
+    return buffer.dates(np.minimum(indices, now - 1), now)
 
 
 def examples(buffer: EventBuffer, indices: Ints, now: int) -> dict[str, list[float]]:
@@ -46,4 +45,5 @@ def examples(buffer: EventBuffer, indices: Ints, now: int) -> dict[str, list[flo
     oldest, count = buffer.oldest_index(now), min(len(indices), _MAX_EXAMPLES)
     chosen = indices[[k * (len(indices) - 1) // max(count - 1, 1) for k in range(count)]] - oldest
     columns = [name for name in _EXAMPLE_COLUMNS if name in buffer.storage.columns]
-    return {name: buffer.get(name, oldest, now)[chosen].tolist() for name in columns}
+    dates = {"times": buffer.dates(chosen + oldest, now).tolist()}
+    return dates | {name: buffer.get(name, oldest, now)[chosen].tolist() for name in columns}

@@ -1,64 +1,106 @@
 """Expires the accounts or teams of a stream that have been idle for longer than --forget-after.
 
 An expired account stays in the model's totals as one that never returns, so the model sees no change. If the name does
-return, it is a newcomer.
+return, it is a newcomer. Time is counted in periods of 1/32 of the span, by a watermark over the arriving events.
 """
 
-from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from shiftwatch.core.detectors.watermark import Watermark
-from shiftwatch.core.native.arrays import Array, Ids, Ints, State, grown, kernel
-from shiftwatch.core.native.name_table import NameTable
-from shiftwatch.core.units import NO_TIME
+from shiftwatch.core.detectors.timing.watermark import Watermark
+from shiftwatch.core.event_kind import EDGES, EventKind
+from shiftwatch.core.native.arrays import Ids, Ints, State, Table, columns_of, grown, kernel, row_type, table_of
+from shiftwatch.core.native.name_table import UNDATED, Activity, NameTable
+from shiftwatch.core.units import NO_TIME, SECOND
+from shiftwatch.core.zone import Zone
 
-_UNDATED = -(2**31)
-"""The tick number of a name that was seen before the watermark had a time. It is the smallest int32."""
-_MAX_TICK = 2**31 - 1
-"""The largest tick number that fits an int32."""
+_PERIODS_PER_SPAN = 32
+"""Periods in one span. The names that expire in one period are then too few to look like a change."""
+_MIN_PERIOD = 2 * SECOND
+"""Microseconds. With periods this long, a period's number fits 32 bits until the year 2106."""
+_MAX_PERIOD_NUMBER = 2**31 - 1
+"""The largest period number that fits an int32."""
 _MIN_PAUSE_FRACTION = 1 / 8
 """A jump of the watermark by this fraction of the span is a pause in the stream."""
 _MIN_EXPIRED_FRACTION = 1 / 8
 """If a pause expires this fraction of the names, relearning starts: many apparent newcomers will not be new."""
 _RELEARNT_FRACTION = 0.95
 """Relearning ends when the count of names is back to this fraction of what it was, or after one span."""
+_SCHEDULE = row_type(now=np.int64, swept=np.int64, wait=np.int64, paused=np.int64, resumed=np.int64)
+"""When to sweep.
+
+- `now`, `swept`: the watermark's period, and its period at the last sweep.
+- `wait`: the events still to come before a new period brings a sweep.
+- `paused`, `resumed`: the periods before and after the latest pause since the last sweep, or `UNDATED`.
+"""
+
+
+def period_of(span: int) -> int:
+    """The length of a period, for a span in microseconds."""
+    return max(-(-span // _PERIODS_PER_SPAN), _MIN_PERIOD)
+
+
+class Periods(NamedTuple):
+    """For each event of a batch: the watermark's period, and the period in which its names count as seen."""
+
+    now: Ids
+    seen: Ids
 
 
 class Expiry:
-    """Keeps the tick at which each name was last seen, and expires those that have been idle for `seconds`."""
+    """Keeps the period in which each name was last seen, and expires those that have been idle for `seconds`.
 
-    def __init__(self, seconds: float) -> None:
-        self.watermark = Watermark(seconds)
+    A sweep expires them all, but costs as much as thousands of events, so a sparse stream does not sweep in every
+    period. An idle account that returns between two sweeps is expired then, so that newcomers do not come in waves.
+    """
+
+    def __init__(self, seconds: float, kind: EventKind, zone: Zone) -> None:
+        self.kind, self.watermark, self.period = kind, Watermark(kind, zone), period_of(span := int(seconds * SECOND))
+        self._idle_periods = -(-span // self.period)
+        self._schedule = np.full(1, UNDATED, _SCHEDULE)
         self.seen: Ids = np.zeros(0, np.int32)
-        """By id, the tick of its last event."""
-        self.count, self.swept_at = 0, NO_TIME
+        """By id, the period of its last event."""
+        self.count = 0
         self.relearning: tuple[int, int] | None = None
         """During relearning: the count of names, and the time, either of which ends it."""
         self.lingering = 0
         """The number of expired names that the last renumbering had to keep."""
 
-    def note(self, events: Mapping[str, Array], names: int) -> None:
-        """Records the ticks of a batch's parties. `names` is the count of ids, and new ids count as seen now."""
-        now = self._tick_number(self.swept_at)
-        self.seen = grown(self.seen, names)
-        self.seen[self.count : names], self.count = now, names
-        _record_ticks(self.seen, events["first"], events["second"], events["times"], now, self.watermark.tick)
+    def periods(self, stamps: Ints) -> Periods:
+        """Moves the watermark over a batch's timestamps."""
+        timing = self.watermark.read(stamps)
+        return Periods(self._numbers(timing.fronts), self._numbers(np.maximum(timing.times, timing.fronts)))
 
-    def sweep(self, names: NameTable) -> None:
-        """Expires the idle names. Call it whenever the watermark has moved."""
-        before, now, span, seen = self.swept_at, self.watermark.time, self.watermark.span, self.seen[: self.count]
-        if before == NO_TIME:
-            seen[seen == _UNDATED] = self._tick_number(now)
-        idle, known = np.flatnonzero((seen < self._tick_number(now - span)) & ~names.gone), names.remembered
-        names.forget(idle)
-        paused = before != NO_TIME and now - before >= _MIN_PAUSE_FRACTION * span
-        if paused and len(idle) >= _MIN_EXPIRED_FRACTION * known:
-            target = max(int(_RELEARNT_FRACTION * known), self.relearning[0] if self.relearning else 0)
-            self.relearning = target, now + span
-        elif self.relearning and (known - len(idle) >= self.relearning[0] or now >= self.relearning[1]):
+    def next_sweep(self, periods: Periods, start: int) -> tuple[int, bool]:
+        """Goes through a batch from `start`. Returns where it stopped, and whether a sweep is due there."""
+        pause = max(int(_MIN_PAUSE_FRACTION * self._idle_periods), 1)
+        return _next_sweep(self._schedule, periods.now, start, pause, self.relearning is not None)
+
+    def activity(self, periods: Periods, part: slice, names: NameTable) -> Activity:
+        """What the name table needs to date the names in a part of the batch, and to expire those that return."""
+        now, seen = periods.now[part].astype(np.int64), periods.seen[part]
+        self._cover(names.count + 2 * len(seen))
+        # A team waits for the sweep, or it would be in the ratings twice until then.
+        cutoffs = now - self._idle_periods if self.kind is EDGES else np.full(len(now), UNDATED, np.int64)
+        return Activity(self.seen, seen, cutoffs)
+
+    def sweep(self, names: NameTable, limit: int) -> None:
+        """Expires the idle names. `limit` is the most names that the stream may have."""
+        self._cover(names.count)
+        schedule, seen = self._schedule[0], self.seen[: names.count]
+        now, remembered = int(schedule["now"]), ~names.gone
+        seen[seen == UNDATED] = now
+        idle = (seen < now - self._idle_periods) & remembered
+        known = remembered & (seen >= schedule["paused"] - self._idle_periods)
+        names.forget(np.flatnonzero(idle))
+        if schedule["paused"] != UNDATED and (idle & known).sum() >= _MIN_EXPIRED_FRACTION * known.sum():
+            target = max(int(_RELEARNT_FRACTION * known.sum()), self.relearning[0] if self.relearning else 0)
+            self.relearning = target, (int(schedule["resumed"]) + self._idle_periods) * self.period
+        elif self.relearning and (names.remembered >= self.relearning[0] or now * self.period >= self.relearning[1]):
             self.relearning = None
-        self.swept_at = now
+        schedule["swept"], schedule["paused"], schedule["resumed"] = now, UNDATED, UNDATED
+        schedule["wait"] = min(self.kind.sweep_events, (limit - names.remembered) // 2 - 1)
 
     def should_renumber(self, names: NameTable) -> bool:
         """Whether renumbering is worthwhile: over a quarter of the ids have expired since the last one."""
@@ -67,29 +109,53 @@ class Expiry:
     def renumber(self, kept: Ints, names: NameTable) -> None:
         self.seen, self.count, self.lingering = self.seen[kept], len(kept), names.forgotten
 
-    def save(self) -> State:
+    def save(self, names: NameTable) -> State:
+        """The stored key `tick` is the length of a period."""
+        self._cover(names.count)
         return {
-            "clock": self.watermark.save(),
-            "tick": self.watermark.tick,
-            "seen": self.seen[: self.count],
+            "watermark": self.watermark.save(),
+            "schedule": columns_of(self._schedule),
+            "tick": self.period,
+            "seen": self.seen[: names.count],
             "relearning": self.relearning,
             "lingering": self.lingering,
         }
 
     def load(self, state: State) -> None:
-        """Loads the state, and converts its ticks if it was saved with another span."""
-        self.watermark.load(state["clock"])
-        self.seen, self.count, self.swept_at = state["seen"], len(state["seen"]), self.watermark.time
+        """Loads the state, and converts its periods if it was saved with another span."""
+        if "watermark" in state:
+            self.watermark.load(state["watermark"])
+        self.seen, self.count = state["seen"], len(state["seen"])
         self.relearning, self.lingering = state["relearning"] and tuple(state["relearning"]), state["lingering"]
-        if state["tick"] != self.watermark.tick:
-            ticks = ((self.seen + 1.0) * state["tick"] / self.watermark.tick).clip(_UNDATED + 1, _MAX_TICK)
-            self.seen = np.where(self.seen == _UNDATED, _UNDATED, ticks).astype(np.int32)
+        if state["tick"] != self.period:
+            numbers = ((self.seen + 1.0) * state["tick"] / self.period).clip(UNDATED + 1, _MAX_PERIOD_NUMBER)
+            self.seen = np.where(self.seen == UNDATED, UNDATED, numbers).astype(np.int32)
+        elif "schedule" in state:
+            self._schedule = table_of(_SCHEDULE, state["schedule"])
 
-    def _tick_number(self, time: int) -> int:
-        return _UNDATED if time == NO_TIME else min(max(time // self.watermark.tick, _UNDATED + 1), _MAX_TICK)
+    def _cover(self, count: int) -> None:
+        """Makes `seen` long enough for this number of ids. The new ones are undated."""
+        if count > self.count:
+            self.seen = grown(self.seen, count)
+            self.seen[self.count : count], self.count = UNDATED, count
+
+    def _numbers(self, times: Ints) -> Ids:
+        numbers = (times // self.period).clip(UNDATED + 1, _MAX_PERIOD_NUMBER)
+        return np.where(times == NO_TIME, UNDATED, numbers).astype(np.int32)
 
 
 @kernel
-def _record_ticks(seen: Ids, first: Ids, second: Ids, times: Ints, now: int, tick: int) -> None:
-    for k in range(len(times)):
-        seen[first[k]] = seen[second[k]] = now if times[k] == NO_TIME else min(max(times[k] // tick, now), _MAX_TICK)
+def _next_sweep(schedules: Table, periods: Ids, start: int, pause: int, relearning: bool) -> tuple[int, bool]:
+    """The loop of `Expiry.next_sweep`. A jump by `pause` periods brings a sweep at once, unless one already has."""
+    schedule = schedules[0]
+    for k in range(start, len(periods)):
+        schedule["wait"] -= 1
+        if periods[k] == UNDATED:
+            continue
+        paused = schedule["now"] != UNDATED and periods[k] - schedule["now"] >= pause
+        if paused:
+            schedule["paused"], schedule["resumed"] = schedule["now"], periods[k]
+        schedule["now"] = periods[k]
+        if periods[k] != schedule["swept"] and (schedule["wait"] <= 0 or (paused and not relearning)):
+            return k + 1, True
+    return len(periods), False

@@ -2,9 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from shiftwatch.core.detectors.outputs import Alert, Evidence, Segment
+from shiftwatch.core.detectors.timing.watermark import Silence
 from shiftwatch.core.native.arrays import Ints, State
+from shiftwatch.core.units import NO_TIME
+
+
+class FeedStatus(NamedTuple):
+    """What a tick has shown about a stream's feed. The stream's watermark has already moved."""
+
+    time: int
+    """The time of the tick, by the stream's own timestamps."""
+    source_heard: int
+    """When the source last had an event for any stream, by the ticks' clock."""
+    silent: bool
+    """Whether the stream or its whole source is silent, even if that is not this stream's to report."""
+    silence: Silence | None = None
+    """A silence that this stream should report."""
+    whole_source: bool = False
+    """Whether that silence is the whole source's."""
 
 
 class Detector(ABC):
@@ -19,6 +37,18 @@ class Detector(ABC):
 
     @abstractmethod
     def load(self, state: State) -> None: ...
+
+    @property
+    def due_time(self) -> int:
+        """Apart from every `CHECK_EDGES`, only an event with at least this timestamp can cause an alert.
+
+        The default is that any event can. A later time lets `Monitor` queue single events.
+        """
+        return NO_TIME
+
+    def on_tick(self, now: int, feed: FeedStatus) -> Iterable[Alert]:
+        """Called on each tick of a live stream that has had `now` events."""
+        return ()
 
     def evidence(self, alert: Alert) -> Evidence | None:
         """The chart and examples for an alert that this detector has just yielded."""

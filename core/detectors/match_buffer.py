@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 from shiftwatch.core.detectors.budget import FalseAlarmBudget
 from shiftwatch.core.detectors.event_buffer import EventBuffer
+from shiftwatch.core.detectors.timing.watermark import Watermark
+from shiftwatch.core.event_kind import MATCHES
 from shiftwatch.core.models.bradley_terry.matches import Matches
 from shiftwatch.core.units import YEAR_SECONDS
+from shiftwatch.core.zone import Zone
 
 _BUFFERED_MATCHES = 50_000
 """Matches kept: more than any real league has played, and few enough to fit a model to quickly."""
@@ -18,8 +21,8 @@ _SCAN_BUDGET_SHARE = 0.8
 class MatchBuffer(EventBuffer):
     """The latest matches of a league. Its own columns are `outcomes`, `home` and `margins`."""
 
-    def __init__(self) -> None:
-        super().__init__(_BUFFERED_MATCHES)
+    def __init__(self, zone: Zone | None = None) -> None:
+        super().__init__(_BUFFERED_MATCHES, watermark=Watermark(MATCHES, zone))
 
     def matches(self, start: int, end: int) -> Matches:
         return Matches(*(self.get(name, start, end) for name in ("first", "second", "outcomes", "home")))

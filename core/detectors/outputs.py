@@ -96,9 +96,12 @@ class Alert:
     now: Moment
     before: Fit = field(default_factory=Fit)
     after: Fit = field(default_factory=Fit)
-    rarity: Rarity = Rarity(0.0, None)
+    rarity: Rarity | None = Rarity(0.0, None)
+    """None for an alert that should notify people however often it comes."""
     facts: EpisodeFacts | None = None
     evidence: Evidence | None = None
+    alone: bool = False
+    """Whether it opens an incident of its own, whatever else is going on."""
     detector: str = ""
     """The name of the detector that raised it. `DetectorSet` fills this in."""
 

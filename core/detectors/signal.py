@@ -14,6 +14,7 @@ from shiftwatch.core.results import Finding
 from shiftwatch.core.search.dplr import dplr
 from shiftwatch.core.search.interface import Search
 from shiftwatch.core.span import Span
+from shiftwatch.core.zone import Zone
 
 DEFAULT_MIN_EFFECT = 0.04
 """The default of --min-effect, as Cohen's w: the square root of the χ² statistic per event.
@@ -32,6 +33,7 @@ class DetectorOptions:
     """The retrospective method that reviews the model's alerts."""
     max_burst: int | None = None
     signals: Collection[str] = tuple(SIGNAL_NAMES)
+    zone: Zone = field(default_factory=Zone.utc)
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,8 @@ class DetectorSpec:
     models: Collection[ModelName]
     """The models of the streams that get it."""
     make: Callable[[StreamContext], Detector]
+    needs_warm_up: bool = True
+    """Whether it is made only once the stream has the history that most detectors need."""
 
 
 def _lead_name(finding: Finding, names: NameTable) -> str | None:

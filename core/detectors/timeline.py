@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from shiftwatch.core.detectors.event_buffer import EventBuffer
+from shiftwatch.core.detectors.event_buffer import NEVER, EventBuffer
 from shiftwatch.core.detectors.interface import Detector
 from shiftwatch.core.detectors.outputs import Alert, Segment
 from shiftwatch.core.native.arrays import Ints, State
@@ -22,6 +22,10 @@ class Timeline(Detector):
         self.buffer, self.stride = buffer, _INITIAL_STRIDE
         self.indices: Ints = np.zeros(0, np.int64)
         self.times: Ints = np.zeros(0, np.int64)
+
+    @property
+    def due_time(self) -> int:
+        return NEVER
 
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         if (first := start + -start % self.stride) < end:

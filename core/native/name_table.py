@@ -1,6 +1,7 @@
 """Hash tables that map names to consecutive ids, with no Python object per name."""
 
 import secrets
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from shiftwatch.core.native.text import Text, append, gathered, same, word_at
 
 UNKNOWN = -1
 """The id of a name that is not in the table."""
+UNDATED = -(2**31)
+"""In `Activity`, the period of a name that has none yet. It is the smallest int32."""
 
 _SEED = np.uint64(secrets.randbits(64))
 """The hash's seed. It differs by process, so that names cannot be crafted to collide. Ids do not depend on it."""
@@ -24,6 +27,20 @@ _HASH_STEP_BYTES = 7
 """The bytes hashed at a time. With eight, a difference in the top bit could be cancelled whatever the seed."""
 _NONE_GONE = np.zeros(0, np.bool_)
 _NO_SLOTS = np.zeros((0, 2), np.uint32)
+
+
+class Activity(NamedTuple):
+    """The periods in which names are seen, for `NameTable.ids`. Each event has two consecutive names."""
+
+    seen: Ids
+    """By id, the period of its last event. It is updated, and must have room for the new ids."""
+    periods: Ids
+    """The period of each event."""
+    cutoffs: Ints
+    """For each event: a name last seen before this period is forgotten, and gets a new id."""
+
+
+_NO_ACTIVITY = Activity(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0, np.int64))
 
 
 class NameTable:
@@ -51,19 +68,21 @@ class NameTable:
         self._gone = grown(self._gone, self.count)
         return self._gone[: self.count]
 
-    def ids(self, names: Text, limit: int) -> Ids:
+    def ids(self, names: Text, limit: int, activity: Activity | None = None) -> Ids:
         """The id of each name. A new name gets the next id if fewer than `limit` are remembered, or else `UNKNOWN`."""
         text, bounds = names
         ids, done = np.full(len(bounds) - 1, UNKNOWN, np.int32), 0
-        hashes, limit = _hashes(text, bounds, _SEED), limit + self.forgotten
+        hashes, dating = _hashes(text, bounds, _SEED), activity or _NO_ACTIVITY
+        self._gone = grown(self._gone, self.count + len(ids)) if activity else self._gone
         while done < len(ids):
             if self.count >= int(_MAX_LOAD * len(self._slots)):
                 self._rehash()
             room = int(_MAX_LOAD * len(self._slots))
             self.bounds = grown(self.bounds, min(self.count + len(ids) - done, room) + 1)
             self.text = grown(self.text, int(self.bounds[self.count] + bounds[-1] - bounds[done]))
-            table = (self._slots, self.text, self.bounds)
-            done, self.count = _intern(*table, self.count, room, limit, text, bounds, hashes, ids, done)
+            table, most = (self._slots, self.text, self.bounds, self._gone, self.count), limit + self.forgotten
+            done, self.count, expired = _intern(*table, room, most, text, bounds, hashes, ids, done, dating)
+            self.forgotten += expired
         return ids
 
     def texts(self, ids: Ints) -> Text:
@@ -197,6 +216,7 @@ def _intern(
     slots: Array,
     stored: Array,
     stored_bounds: Ints,
+    gone: Flags,
     count: int,
     room: int,
     limit: int,
@@ -205,14 +225,16 @@ def _intern(
     hashes: Array,
     ids: Ids,
     done: int,
-) -> tuple[int, int]:
+    activity: Activity,
+) -> tuple[int, int, int]:
     """Fills in `ids` from index `done` on, adding new names. Stops early once the table holds `room` names.
 
-    Returns the number of input names that are done, and the table's new count of names.
+    Returns the number of input names that are done, the table's new count of names, and the number that it forgot.
     """
+    dating, expired = len(activity.periods) > 0, 0
     for k in range(done, len(ids)):
         if count == room:
-            return k, count
+            return k, count, expired
         if k + 3 * _PREFETCH_NAMES < len(ids):
             # A lookup reads a slot, then a name's bounds, then its text. Each read is prefetched some names earlier.
             prefetch(slots, _home_slot(hashes[k + 3 * _PREFETCH_NAMES], len(slots)))
@@ -220,21 +242,28 @@ def _intern(
             prefetch(stored_bounds, ids[k + 2 * _PREFETCH_NAMES])
             prefetch(stored, stored_bounds[max(ids[k + _PREFETCH_NAMES], 0)])
         start, length, slot = bounds[k], bounds[k + 1] - bounds[k], _home_slot(hashes[k], len(slots))
-        if ids[k] != UNKNOWN and _name_equals(stored, stored_bounds, ids[k] + 0, text, start, length):
+        if not dating and ids[k] != UNKNOWN and _name_equals(stored, stored_bounds, ids[k] + 0, text, start, length):
             continue
         ids[k] = UNKNOWN
         while slots[slot, 1]:
             number = int(np.int64(slots[slot, 1])) - 1
             if slots[slot, 0] == hashes[k] and _name_equals(stored, stored_bounds, number, text, start, length):
-                ids[k] = number
-                break
+                if not (dating and UNDATED < activity.seen[number] < activity.cutoffs[k // 2]):
+                    ids[k] = number
+                    break
+                slots[slot, 0] ^= 1
+                gone[number], expired = True, expired + 1
             slot = slot + 1 if slot + 1 < len(slots) else 0
-        if ids[k] == UNKNOWN and count < limit:
+        if ids[k] == UNKNOWN and count < limit + expired:
             end = stored_bounds[count]
             append(stored, end, text, start, length)
             ids[k], stored_bounds[count + 1], slots[slot, 0], slots[slot, 1] = count, end + length, hashes[k], count + 1
             count += 1
-    return len(ids), count
+        if dating and ids[k] != UNKNOWN:
+            # An event that has no period makes the name undated again, so that it counts from the next sweep.
+            period = activity.periods[k // 2]
+            activity.seen[ids[k]] = period if period == UNDATED else max(activity.seen[ids[k]], period)
+    return len(ids), count, expired
 
 
 @kernel

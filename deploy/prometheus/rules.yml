@@ -12,7 +12,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.stream }} has changed. The Shiftwatch dashboard says how."
-      # A stream sees a collapse only while events still come. This is for one that stops altogether: it has been
+      # Shiftwatch itself reports a silence only in a busy feed with current timestamps. This covers any stream that has been
       # silent for ten minutes, and for longer than at any time in the week up to yesterday.
       - alert: ShiftwatchFeedStopped
         expr: >-

@@ -7,14 +7,14 @@ from typing import Any
 from shiftwatch.connectors.wire.records import Line, encode, identifier, merged, parse_head
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.detectors.model import MODEL_DETECTOR
-from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts, Moment, Segment
+from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts, Moment, Rarity, Segment
 from shiftwatch.core.detectors.phrases import MAX_NAME_LENGTH, shortened
 from shiftwatch.core.detectors.registry import signal_of
 from shiftwatch.core.detectors.signal import Signal
 from shiftwatch.core.event_kind import ModelName, kind_of
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.results import Fit, Position
-from shiftwatch.core.units import SECOND
+from shiftwatch.core.units import NO_TIME, SECOND
 from shiftwatch.monitor.alerts.alert_log import AlertLog, PublishedAlert
 from shiftwatch.monitor.alerts.estimates import by_team, drivers, estimates, rounded
 from shiftwatch.monitor.alerts.evidence import evidence_field
@@ -110,7 +110,7 @@ class RecordBuilder:
             return None
         body, change = self._body(alert), Moment(alert.finding.position.index, alert.time)
         related = [published for published in logged if not about_one_team or published.subject in (subject, None)]
-        joined = incident_for(related, signal, subject, change, self.near)
+        joined = None if alert.alone else incident_for(related, signal, subject, change, self.near)
         incident = joined or identifier("incident", self.stream, body)
         body = {"incident": incident, "opens_incident": not joined, **body}
         return self._alert_line("changepoint", alert, body)
@@ -150,7 +150,7 @@ class RecordBuilder:
             "time": time,
             "interval_time": [time, time],
             "detected_index": abandoned.now.index,
-            "detected_time": format_time(abandoned.now.time),
+            "detected_time": format_time(max(abandoned.now.time, published.change.time)),
             "signals": [published.signal.name],
             "before": {},
             "after": {},
@@ -169,14 +169,15 @@ class RecordBuilder:
             "time": format_time(alert.time),
             "interval_time": list(map(format_time, alert.interval_times)),
             "detected_index": alert.now.index,
-            "detected_time": format_time(alert.now.time),
+            "detected_time": format_time(
+                alert.now.time if alert.now.time == NO_TIME else max(alert.now.time, alert.time)
+            ),
             "signals": list(finding.signals),
             "before": estimates(alert.before, self.names),
             "after": estimates(alert.after, self.names),
             "drivers": drivers(finding.drivers, self.names),
             "top_accounts": drivers(finding.top_accounts, self.names),
-            "rarity": {"events": _two_digits(rarity.events), "seconds": rarity.seconds and _two_digits(rarity.seconds)},
-        }
+        } | ({"rarity": _rarity_field(rarity)} if rarity else {})
 
     def _alert_line(self, kind: str, alert: Alert, body: dict[str, Any]) -> Line:
         display: dict[str, Any] = {"summary": signal_of(alert.finding.signals).summary(alert, self.names)}
@@ -220,6 +221,10 @@ def _abandoned_summary(signal: Signal, subject: str | None, signal_is_on: bool) 
     about = f" about {shortened(subject, MAX_NAME_LENGTH)}" if subject and signal.subject_is_first_driver else ""
     cause = "its detector failed or was upgraded" if signal_is_on else "that signal was turned off"
     return f"The {signal.name} alert{about} is closed because {cause}. What it reported may still be going on."
+
+
+def _rarity_field(rarity: Rarity) -> dict[str, float | None]:
+    return {"events": _two_digits(rarity.events), "seconds": rarity.seconds and _two_digits(rarity.seconds)}
 
 
 def _two_digits(value: float) -> int:

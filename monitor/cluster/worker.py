@@ -137,7 +137,7 @@ class Worker:
                 if self.shape:
                     batches: dict[int, Batch] = ahead.result() if ahead else {}
                     service.lags = dict(reader.lags)
-                    self._check_progress(reader, moved=bool(batches))
+                    self._check_progress(reader, moved=any(batch.position for batch in batches.values()))
                     if self._sync_tasks(membership, admin, reader):
                         batches = {}
                     ahead = pool.submit(reader.keyed if self.shape == "keyed" else reader.merged)

@@ -9,6 +9,8 @@ from shiftwatch.connectors.reading.formats.json.reader import message_chunk
 from shiftwatch.connectors.reading.values.validate import validate
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading
+from shiftwatch.core.tick import Tick
+from shiftwatch.core.units import HOUR
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline import analysis, load, scenario
 from shiftwatch.monitor.settings.options import DetectSettings, MonitorSettings, Settings
@@ -26,6 +28,8 @@ def run(_: Settings) -> None:
         shard.finish()
         shard.apply(Batch(batch.events[5:]), dead_letters=False)
         Shard(MonitorSettings.model_validate(values), {}, journal=False).apply(batch, dead_letters=False)
+        for later in (0, HOUR):
+            shard.apply(Batch(tick=Tick(shard.router.watermark.newest + later, 0)), dead_letters=False)
         if forecaster := shard.streams[DEFAULT_STREAM].forecaster():
             forecaster.between(0, 1, home=True)
         settings = DetectSettings.model_validate(values)

@@ -17,20 +17,27 @@ from shiftwatch.connectors.wire.records import encode
 from shiftwatch.core.detectors.phrases import shortened
 from shiftwatch.monitor.commands.console import aligned
 from shiftwatch.monitor.offline import load
-from shiftwatch.monitor.offline.survey import survey
+from shiftwatch.monitor.offline.survey import TimingSurvey, survey
 from shiftwatch.monitor.runtime.ingest_stats import SKIP_REASONS
+from shiftwatch.monitor.runtime.timing_report import timing_words
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import InspectSettings
+
+_MAX_TIMING_LINES = 5
+"""The most streams whose timestamps are described in text."""
 
 
 def run(addresses: Sequence[str], settings: InspectSettings) -> None:
     reading, report = wiring.reading(settings), ReadReport(silent=True)
+    timing = TimingSurvey(reading)
     with ExitStack() as stack:
+        batches: Iterator[Batch]
         if any("://" in address for address in addresses):
-            batches = _sampled(addresses, reading, report, settings)
+            batches = map(timing.read, _sampled(addresses, reading, report, settings))
         else:
-            batches = Files(load.as_files(addresses, stack), reading, report=report).batches({}, threading.Event())
-        found = survey(batches, report, reading, settings)
+            files = Files(load.as_files(addresses, stack), reading, report=report, on_read=timing.read)
+            batches = files.batches({}, threading.Event())
+        found = survey(batches, report, timing, reading, settings)
     print(encode(found) if settings.as_json else "\n".join(map(printable, _lines(found))))
     if found["faults"] or not found["kept"]:
         raise InputError(next(iter(found["faults"]), f"{', '.join(addresses)} holds no usable event"))
@@ -79,6 +86,8 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
         "Names": f"{found['names']:,}" + f"; the commonest: {commonest}" * bool(commonest),
     }
     yield from ["", *(f"{label:<10}{text}" for label, text in facts.items())]
+    for number, entry in enumerate(found["timing"][:_MAX_TIMING_LINES]):
+        yield f"{'' if number else 'Stamps':<10}{timing_words(entry)}"
     if found["doubts"]:
         yield from ["", "Doubts", *(f"  {doubt}" for doubt in found["doubts"])]
 

@@ -138,6 +138,7 @@ def _shut_down(service: Service, resumable: bool, source: Source | None) -> None
     settings = service.settings
     left = service.outbox.drain(lambda: _LAST_DELIVERY_SECONDS if service.stop.is_set() else settings.drain_timeout)
     if isinstance(service.failure, BrokenPipeError) or not service.failure or service.stats.accepted:
+        service.stats.doubt(service.timing[1])
         service.stats.report(service.names)
     if failed := service.failed_detectors:
         first = f"{failed[0]['detector']} of the stream {failed[0]['stream']}"

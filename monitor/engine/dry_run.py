@@ -42,7 +42,7 @@ def refusals(router: Router, events: pa.RecordBatch) -> list[Reject]:
     rejects = _rejects_without_expiry(router, events)
     # Expiry frees room and a --start-from snapshot takes some. Only running the events on a copy shows how much.
     unused_snapshot = any(name in router.start_from and name not in router.active for name in streams)
-    if unused_snapshot or (rejects and router.watermark):
+    if unused_snapshot or (rejects and router.expiry):
         (copy := Router(router.settings, router.start_from)).load(unpack(pack(router.save())))
         return list(IngestResult.total(copy.add(events).receipts).rejects)
     return rejects

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from shiftwatch.connectors.wire.batch import Reject, kind_codes, numbers, refusals, text_buffers
 from shiftwatch.core.event_kind import EDGES, KINDS, ModelName, kind_of
 from shiftwatch.core.native.arrays import Array, Flags, Ints, State
-from shiftwatch.core.native.name_table import UNKNOWN, NameTable, RecentNames, fingerprints
+from shiftwatch.core.native.name_table import UNKNOWN, Activity, NameTable, RecentNames, fingerprints
 from shiftwatch.core.native.text import interleaved
 
 RECENT_IDS = 100_000
@@ -54,7 +54,7 @@ class Intake:
         self.bare_left = RECENT_IDS
         """The number of ids still to be looked up in `bare_ids`, before that table is dropped."""
 
-    def admit(self, events: pa.RecordBatch, limit: int) -> Admitted:
+    def admit(self, events: pa.RecordBatch, limit: int, activity: Activity | None = None) -> Admitted:
         """Turns names into ids and drops duplicates. Rejects events of the wrong kind, or with a name past `limit`."""
         count, rejects = len(events), []
         valid = kind_codes(events) == self.kind.code
@@ -64,7 +64,8 @@ class Intake:
         # Ids go by order of appearance, event after event, so that they do not depend on where batches end.
         usable = events if len(rows) == count else events.take(rows)
         names = interleaved(*text_buffers(usable["first"]), *text_buffers(usable["second"]))
-        ids[:, rows if len(rows) < count else slice(None)] = self.names.ids(names, limit).reshape(-1, 2).T
+        activity = activity and Activity(activity.seen, activity.periods[rows], activity.cutoffs[rows])
+        ids[:, rows if len(rows) < count else slice(None)] = self.names.ids(names, limit, activity).reshape(-1, 2).T
         if ids.min(initial=0) == UNKNOWN:
             over = (ids == UNKNOWN).any(axis=0)
             rejects += too_many_names(events.filter(over), self.model, limit)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from itertools import groupby
 
@@ -11,17 +11,23 @@ import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import IngestResult, by_stream, numbers, text_buffers
 from shiftwatch.connectors.wire.records import Line
+from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.detectors.detector_set import MODEL_SPECS
-from shiftwatch.core.detectors.watermark import Watermark
+from shiftwatch.core.detectors.event_buffer import NEVER
+from shiftwatch.core.detectors.outputs import Moment
+from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.event_kind import EDGES, KINDS, kind_of
 from shiftwatch.core.native.arrays import Ids, Ints, State
 from shiftwatch.core.native.name_table import UNKNOWN
 from shiftwatch.core.stream_table import DONE, MATCH_HELD, RESTARTS, HoldingRules, StreamTable
+from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput
 from shiftwatch.monitor.engine import small_streams
 from shiftwatch.monitor.engine.intake import too_many_streams
 from shiftwatch.monitor.engine.stream import NO_LIMIT, Forecast, Stream, expiry_span
+from shiftwatch.monitor.engine.stream_expiry import MIN_STREAMS, StreamExpiry
+from shiftwatch.monitor.engine.ticks import SourceStatus
 from shiftwatch.monitor.settings.options import MonitorSettings
 
 _MAX_STREAMS_CLOSED_AT_ONCE = 5000
@@ -47,7 +53,8 @@ class Router:
         """`start_from` holds, by stream, the edges of --start-from."""
         self.settings, self.start_from = settings, start_from
         self.table, self.active = StreamTable(), dict[str, Stream]()
-        self.watermark = Watermark(span) if (span := expiry_span(settings)) else None
+        self.watermark, self.source = Watermark(EDGES, zone_table(settings.timezone)), SourceStatus()
+        self.expiry = StreamExpiry(span) if (span := expiry_span(settings)) else None
         self.started_from = False
         """Whether a stream has loaded its --start-from edges since the shard last cleared this flag."""
         self.has_events = False
@@ -83,15 +90,50 @@ class Router:
     def add(self, events: pa.RecordBatch, forecasts: bool = False) -> Routed:
         """Routes a batch. The output is in the order of the events that prompted it, across all streams."""
         routed = Routed([] if forecasts else None)
-        whole, rules = [(slice(0, len(events)), False)] if len(events) else [], self._holding_rules(routed)
-        for stretch, moved in self.watermark.stretches(numbers(events, "time")) if self.watermark else whole:
-            self._route(events[stretch], np.arange(stretch.start, stretch.stop), rules, routed)
-            if self.watermark and moved:
-                routed.output += ((stretch.stop - 1, output) for output in self._forget_idle(self.watermark))
-                rules = rules._replace(now=self.watermark.time)
+        rules, before, start = self._holding_rules(routed), self.watermark.front, 0
+        fronts = self.watermark.read(numbers(events, "time")).fronts
+        expiry = self.expiry if self.expiry and self._most_streams(events) >= MIN_STREAMS else None
+        checks = expiry.checks(before, fronts) if expiry else fronts[:0]
+        while start < len(events):
+            check = expiry.next_check(self.table, checks, fronts, start) if expiry else None
+            stop = len(events) if check is None else check + 1
+            self._route(events[start:stop], np.arange(start, stop), fronts[start:stop], rules, routed)
+            if expiry and check is not None:
+                idle = expiry.idle(self.table, expiry.agreed_time(self.table, int(fronts[check])))
+                routed.output += ((check, output) for output in self._forget(idle))
+            start = stop
         routed.output.sort(key=lambda entry: entry[0])
         self.has_events |= any(receipt.accepted for receipt in routed.receipts)
         return routed
+
+    def tick(self, tick: Tick) -> list[DetectorOutput | Line] | None:
+        """Applies a tick to the streams, and returns their output. Returns None if the tick changed nothing."""
+        before = self.watermark.front
+        if (output := self.source.tick(tick, self.watermark, self.active, self._promote_largest)) is None:
+            return None
+        if not (self.expiry and len(self.expiry.checks(before, np.array([self.watermark.front])))):
+            return list(output)
+        idle = self.expiry.idle(self.table, self.watermark.mark)
+        # The stream that reports the source's silence stays, or its alert would end.
+        kept = self.numbers_of([self.source.reporter] if self.source.reporter else [])
+        return [*output, *self._forget(np.setdiff1d(idle, kept))]
+
+    def next_due(self, name: str) -> Moment:
+        """No record comes before this stream has had `index` more events, or one with a timestamp from `time` on."""
+        number, due = int(self.numbers_of([name])[0]), Moment(1, NEVER)
+        if number == UNKNOWN:
+            return due if self.expiry else Moment(min(self._max_held) + 1, NEVER)
+        if (row := self.table.streams[number])["ahead"]:
+            return due
+        if stream := self.active.get(name):
+            due = stream.detectors.next_due()
+            due = Moment(due.index - stream.events, due.time)
+        else:
+            due = Moment(max(self._max_held[row["kind"]] - int(row["held"]), 0) + 1, NEVER)
+        if not self.expiry:
+            return due
+        restart = NEVER if row["latest"] == NO_TIME else int(row["latest"]) + self.expiry.span
+        return Moment(due.index, min(due.time, restart, self.expiry.due_time(self.table, self.watermark.front)))
 
     def closing(self) -> Iterator[list[DetectorOutput | Line]]:
         """Yields every stream's open segment, in groups of streams."""
@@ -109,28 +151,43 @@ class Router:
         return router
 
     def save(self) -> State:
-        """The stored keys are `awake` for the active streams, `roster` for the table and `clock` for the watermark."""
+        """The stored keys are `awake` for the active streams, and `roster` for the table."""
         streams = [stream.save() for stream in self.active.values()]
-        watermark = self.watermark and self.watermark.save()
-        return {"awake": streams, "roster": self.table.save(), "clock": watermark, "has_events": self.has_events}
+        time = {"watermark": self.watermark.save(), "source": asdict(self.source)}
+        return {"awake": streams, "roster": self.table.save(), "has_events": self.has_events, **time}
 
     def load(self, state: State) -> None:
         self.active = {saved["name"]: Stream.load(saved, self.settings) for saved in state["awake"]}
         self.table.load(state["roster"])
         self.has_events = state["has_events"]
-        if self.watermark and state["clock"]:
-            self.watermark.load(state["clock"])
+        if "watermark" in state:
+            self.watermark.load(state["watermark"])
+            self.source = SourceStatus(**state["source"])
 
-    def _route(self, events: pa.RecordBatch, rows: Ints, rules: HoldingRules, routed: Routed) -> None:
+    @property
+    def _max_held(self) -> tuple[int, ...]:
+        """The most events that a small stream may hold, by the code of its kind."""
+        settings = self.settings
+        max_held = [min(MODEL_SPECS[kind.models[0]].silent, settings.name_limit(kind) // 2) for kind in KINDS]
+        # A stream that starts from a snapshot is not small.
+        max_held[EDGES.code] = min(0 if self.start_from else max_held[EDGES.code], (settings.max_burst or NO_LIMIT) - 1)
+        return tuple(max_held)
+
+    def _most_streams(self, events: pa.RecordBatch) -> int:
+        """An upper bound on the number of streams while this batch is routed."""
+        known = self.table.numbers(text_buffers(events["stream"].dictionary), 0)
+        return self.table.names.remembered + int((known == UNKNOWN).sum())
+
+    def _route(self, events: pa.RecordBatch, rows: Ints, fronts: Ints, rules: HoldingRules, routed: Routed) -> None:
         """Stores small streams' events in the stream table, and feeds the other events to their active streams.
 
         The table's `sort` stops wherever a stream must be promoted or restarted, or a match needs its forecast.
         """
         one_stream = len(events["stream"].dictionary) == 1
-        if not self.watermark and one_stream and self._route_single_stream(events, rows, routed):
+        if not self.expiry and one_stream and self._route_single_stream(events, rows, routed):
             return
         table, streams = self.table, self._stream_numbers(events, routed)
-        arrivals = small_streams.arrivals(events, streams)
+        arrivals = small_streams.arrivals(events, streams, fronts)
         held, fed, at, stop_reason = np.zeros(len(events), np.bool_), 0, 0, MATCH_HELD
 
         def feed(until: int) -> int:
@@ -174,14 +231,9 @@ class Router:
 
     def _holding_rules(self, routed: Routed) -> HoldingRules:
         """Returns the rules for which events the stream table may hold for a small stream."""
-        settings = self.settings
-
-        max_held = [min(MODEL_SPECS[kind.models[0]].silent, settings.name_limit(kind) // 2) for kind in KINDS]
-        # A stream that starts from a snapshot is not small.
-        max_held[EDGES.code] = min(0 if self.start_from else max_held[EDGES.code], (settings.max_burst or NO_LIMIT) - 1)
-        kind = kind_of(settings.model).code if settings.model else -1
-        span, now = (self.watermark.span, self.watermark.time) if self.watermark else (0, NO_TIME)
-        return HoldingRules(tuple(max_held), kind, settings.model == "tree", span, now, routed.forecasts is not None)
+        model, span = self.settings.model, self.expiry.span if self.expiry else 0
+        kind = kind_of(model).code if model else -1
+        return HoldingRules(self._max_held, kind, model == "tree", span, routed.forecasts is not None)
 
     def _feed(self, stream: Stream, events: pa.RecordBatch, rows: Ints, routed: Routed) -> None:
         for added in stream.add(events, self.settings.name_limit(stream.kind)):
@@ -205,6 +257,11 @@ class Router:
         self.table.promote(number)
         return [output for added in stream.add(events, NO_LIMIT) for _, output in added.output]
 
+    def _promote_largest(self) -> None:
+        """Makes the largest small stream active, if there is one. Its events are too few to give any output."""
+        if (held := self.table.rows["held"]).any():
+            self._promote(int(held.argmax()))
+
     def _restart(self, number: int) -> list[DetectorOutput]:
         """Closes a stream that has returned after more than --forget-after, and starts it afresh."""
         stream = self.active.pop(self.table.names[number], None)
@@ -213,11 +270,10 @@ class Router:
         self.table.restart(number)
         return output
 
-    def _forget_idle(self, watermark: Watermark) -> list[DetectorOutput | Line]:
-        """Closes and removes the streams that have had no event for --forget-after."""
-        last_seen = self.table.rows["heard"]
-        last_seen[last_seen == NO_TIME] = watermark.time
-        idle = np.flatnonzero((last_seen < watermark.time - watermark.span) & ~self.table.names.gone)
+    def _forget(self, idle: Ints) -> list[DetectorOutput | Line]:
+        """Closes and removes these streams."""
+        if not len(idle):
+            return []
         output = list(self._close_streams(idle, forgotten=True))
         for name in small_streams.names_of(self.table, idle):
             self.active.pop(name, None)

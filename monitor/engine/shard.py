@@ -1,7 +1,7 @@
 """A shard: the streams that are checkpointed together, which are those of a process or of one Kafka partition.
 
-A checkpoint is either a snapshot of the whole shard or a journal entry, which holds only the events since the last
-checkpoint. Both kinds hold the source position and the records that are not yet known to be delivered.
+A checkpoint is either a snapshot of the whole shard or a journal entry, which holds only the events and ticks since the
+last checkpoint. Both kinds hold the source position and the records that are not yet known to be delivered.
 """
 
 from collections import defaultdict
@@ -16,6 +16,7 @@ from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.wire.batch import Batch, IngestResult, joined
 from shiftwatch.connectors.wire.dead_letter import dead_letter
 from shiftwatch.connectors.wire.records import Line, Record, parse_head
+from shiftwatch.core.tick import Tick
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput, lines_of
 from shiftwatch.monitor.engine import reconcile
 from shiftwatch.monitor.engine.router import Router
@@ -33,6 +34,7 @@ _REPLAY_SETTINGS = (
     "max_burst",
     "signals",
     "forget_after",
+    "timezone",
     "max_streams",
     "max_nodes",
     "max_teams",
@@ -42,6 +44,8 @@ _MIN_JOURNAL_BYTES = 2**22
 """A snapshot is due once the journal exceeds both this size and the last snapshot's, so cost per event is constant."""
 _ENTRY_OVERHEAD_BYTES = 2000
 """Added to the size of each journal entry, so that many tiny entries also lead to a snapshot."""
+_MAX_JOURNAL_STREAM_TICKS = 100_000
+"""A snapshot is also due after this number of ticks, counted once for each active stream. They replay in seconds."""
 _REPLAY_BATCH_EVENTS = 2**18
 """Journal entries are joined for replay until they hold more events than this."""
 
@@ -78,7 +82,8 @@ class Shard:
         """Whether replaying the journal would not give this state again. If so, a snapshot is needed at once."""
         self._stored: list[str] = []
         self._events: list[pa.RecordBatch] = []
-        self._delivered = self._journal_bytes = self._snapshot_bytes = 0
+        self._ticks: list[tuple[int, Tick]] = []
+        self._delivered = self._journal_bytes = self._snapshot_bytes = self._journal_ticks = 0
         self._changed_settings = False
         self._upgrading_from: str | None = None
         """The version that wrote the restored state, if its format is an earlier one."""
@@ -104,10 +109,13 @@ class Shard:
         fed = filter(None, map(self.streams.get, routed.arrivals))
         lines += lines_of(stream.abandoned() for stream in fed if stream.detectors.failures)
         receipt = IngestResult.total([IngestResult.of(batch), *routed.receipts])
-        self.fresh += lines
         # Rejected events are journalled too, since they move the clock of --forget-after and can start a stream.
         if self.journal and len(batch.events):
             self._events.append(batch.events)
+        if batch.tick and (output := self.router.tick(batch.tick)) is not None:
+            lines, self.dirty = lines + lines_of(output), True
+            self._ticks += [(sum(map(len, self._events)), batch.tick)] * self.journal
+        self.fresh += lines
         if dead_letters:
             self.fresh += (Line.of(dead_letter(reject)) for reject in receipt.rejects)
         self.dirty |= bool(len(batch.events) or batch.rejects or self.position | batch.position != self.position)
@@ -130,12 +138,16 @@ class Shard:
     @property
     def snapshot_due(self) -> bool:
         journal_too_large = self._journal_bytes > max(_MIN_JOURNAL_BYTES, self._snapshot_bytes)
-        return self.unreplayable or self._changed_settings or journal_too_large
+        too_many_ticks = self._journal_ticks * len(self.streams) > _MAX_JOURNAL_STREAM_TICKS
+        return self.unreplayable or self._changed_settings or journal_too_large or too_many_ticks
 
     def journal_entry(self) -> bytes:
         """Returns a packed journal entry: the events and records since the last checkpoint."""
         events, records = joined(map(Batch, self._events)).events, [line.text for line in self.fresh]
-        packed = Checkpoint(self._binding(), self.position, records, events=events, delivered=self._delivered).packed()
+        packed = Checkpoint(
+            self._binding(), self.position, records, None, events, self._delivered, ticks=self._ticks
+        ).packed()
+        self._journal_ticks += len(self._ticks)
         self._journal_bytes += len(packed) + _ENTRY_OVERHEAD_BYTES
         return packed
 
@@ -146,7 +158,7 @@ class Shard:
         """
         records = self._stored + [line.text for line in self.fresh]
         frozen = Checkpoint(self._binding(), self.position, records, self.router.save()).frozen()
-        self._journal_bytes, self.unreplayable, self._changed_settings = 0, False, False
+        self._journal_bytes, self._journal_ticks, self.unreplayable, self._changed_settings = 0, 0, False, False
 
         def packed() -> bytes:
             self._snapshot_bytes = len(data := frozen.packed())
@@ -158,7 +170,7 @@ class Shard:
         """Called once the last checkpoint is durable. Returns the records that may now be delivered."""
         released = [line.text for line in self.fresh]
         self._stored = self.pending + released
-        self.fresh, self._events, self._delivered, self.dirty = [], [], 0, False
+        self.fresh, self._events, self._ticks, self._delivered, self.dirty = [], [], [], 0, False
         return released
 
     def restore(self, packed: Sequence[bytes]) -> None:
@@ -195,8 +207,9 @@ class Shard:
         output, published = defaultdict[str, list[DetectorOutput]](list), defaultdict[str, list[Record]](list)
         waiting = 0
 
-        def run() -> None:
-            for _, item in self.router.add(joined(journal).events).output:
+        def run(tick: Tick | None = None) -> None:
+            items = [item for _, item in self.router.add(joined(journal).events).output]
+            for item in items + ((tick and self.router.tick(tick)) or []):
                 if not isinstance(item, Line):
                     output[item[0].stream].append(item)
             journal.clear()
@@ -210,7 +223,12 @@ class Shard:
                 self.router.load(checkpoint.streams or {})
                 self._snapshot_bytes = size
                 continue
-            journal.append(Batch(checkpoint.events))
+            start = 0
+            for end, tick in checkpoint.ticks:
+                journal.append(Batch(checkpoint.events[start:end]))
+                run(tick)
+                start, self._journal_ticks = end, self._journal_ticks + 1
+            journal.append(Batch(checkpoint.events[start:]))
             self._journal_bytes += size + _ENTRY_OVERHEAD_BYTES
             for record in map(parse_head, checkpoint.records):
                 published[record.get("stream")].append(record)

@@ -22,11 +22,13 @@ from shiftwatch.monitor.engine.stream import NO_LIMIT, Stream, expiry_span
 from shiftwatch.monitor.settings.options import MonitorSettings
 
 
-def arrivals(events: pa.RecordBatch, streams: Ids) -> Arrivals:
+def arrivals(events: pa.RecordBatch, streams: Ids, fronts: Ints) -> Arrivals:
     """Returns a batch as the columns that the stream table takes. `streams` has each event's stream number."""
     texts = (text_buffers(events[name].fill_null("")) for name in ("first", "second", "id"))
-    outcomes, *others = (numbers(events, name) for name in ("outcome", "home", "margin", "time"))
-    return Arrivals(streams, next(texts), next(texts), next(texts), kind_codes(events), outcomes, *others)
+    outcomes, home, margins, times = (numbers(events, name) for name in ("outcome", "home", "margin", "time"))
+    return Arrivals(
+        streams, next(texts), next(texts), next(texts), kind_codes(events), outcomes, home, margins, times, fronts
+    )
 
 
 def model_of(table: StreamTable, number: int, settings: MonitorSettings) -> ModelName:

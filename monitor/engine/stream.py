@@ -12,12 +12,16 @@ import pyarrow as pa
 
 from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.batch import IngestResult, numbers
+from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.detectors.detector_set import DetectorSet
 from shiftwatch.core.detectors.expiry import Expiry
+from shiftwatch.core.detectors.interface import FeedStatus
 from shiftwatch.core.detectors.outputs import Alert, Segment
 from shiftwatch.core.detectors.signal import DetectorOptions
+from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.event_kind import ModelName, kind_of
 from shiftwatch.core.native.arrays import Ints, State
+from shiftwatch.core.native.name_table import Activity
 from shiftwatch.core.search.methods import DEFAULT_METHOD, METHODS, Method
 from shiftwatch.core.span import Span
 from shiftwatch.core.units import NO_TIME, YEAR_SECONDS
@@ -70,12 +74,19 @@ class Stream:
         self.intake = Intake(model)
         self.detectors = DetectorSet(model, detector_options(model, settings), partial(_log_failure, name))
         self.record_builder = RecordBuilder(name, model, self.intake.names, settings.incident_gap, self.detectors.fail)
-        self.expiry = Expiry(span) if (span := expiry_span(settings)) else None
+        self.expiry = (
+            Expiry(span, self.kind, zone_table(settings.timezone)) if (span := expiry_span(settings)) else None
+        )
         self.latest_time, self._incident_gap, self._signals = NO_TIME, settings.incident_gap, settings.signals
+        self._name_limit = settings.name_limit(self.kind)
 
     @property
     def events(self) -> int:
         return self.detectors.now
+
+    @property
+    def watermark(self) -> Watermark:
+        return self.detectors.buffer.watermark
 
     def start_from(self, events: pa.RecordBatch, limit: int) -> IngestResult:
         """Loads the edges of --start-from. They count towards the degrees, but the detectors never see them."""
@@ -86,17 +97,23 @@ class Stream:
     def add(self, events: pa.RecordBatch, limit: int) -> Iterator[Added]:
         """Adds events one slice at a time. After each yield, `latest_forecasts` covers that slice."""
         size, expiry = _MAX_SLICE_MATCHES if self.detectors.form else _MAX_SLICE_EDGES, self.expiry
-        whole = [(slice(0, len(events)), False)]
-        for stretch, moved in expiry.watermark.stretches(numbers(events, "time")) if expiry else whole:
-            for start in range(stretch.start, stretch.stop, size):
-                yield self._add(events, slice(start, min(start + size, stretch.stop)), limit)
-            if expiry and moved:
+        periods, start = expiry and expiry.periods(numbers(events, "time")), 0
+        while start < len(events):
+            stop, sweeps = expiry.next_sweep(periods, start) if expiry and periods else (len(events), False)
+            for part in (slice(at, min(at + size, stop)) for at in range(start, stop, size)):
+                activity = expiry.activity(periods, part, self.intake.names) if expiry and periods else None
+                yield self._add(events, part, limit, activity)
+            if expiry and sweeps:
                 self._forget(expiry)
+            start = stop
 
-    def _add(self, events: pa.RecordBatch, part: slice, limit: int) -> Added:
-        admitted, before = self.intake.admit(events[part], limit), self.events
-        if self.expiry:
-            self.expiry.note(admitted.columns, self.intake.names.count)
+    def tick(self, feed: FeedStatus) -> list[DetectorOutput]:
+        """Runs the detectors on a tick that the watermark has already taken."""
+        output: list[DetectorOutput] = [(self.record_builder, alert) for alert in self.detectors.tick(feed)]
+        return [*output, self.abandoned()] if self.detectors.failures else output
+
+    def _add(self, events: pa.RecordBatch, part: slice, limit: int, activity: Activity | None) -> Added:
+        admitted, before = self.intake.admit(events[part], limit, activity), self.events
         found: list[Alert | Segment] = []
         result_fixes, columns, done = self._corrections(admitted), admitted.columns, 0
         for fix in result_fixes:
@@ -124,7 +141,7 @@ class Stream:
             return []
         start, names, buffer = self.events - count, self.intake.names, self.detectors.buffer
         trace = ratings.traced(start, self.events)
-        columns = (buffer.get(name, start, self.events).tolist() for name in ("times", "first", "second"))
+        columns = (buffer.get(name, start, self.events).tolist() for name in ("stamps", "first", "second"))
         rows = zip(range(start, self.events), *columns, trace["win"].tolist(), trace["loss"].tolist(), strict=True)
         return [Forecast(self.name, k, time, names[a], names[b], win, loss) for k, time, a, b, win, loss in rows]
 
@@ -149,7 +166,7 @@ class Stream:
     def save(self) -> State:
         """The stored key `forgetting` holds the expiry state, and `told` holds the alert log."""
         head: State = {"name": self.name, "model": self.model, "latest_time": self.latest_time}
-        head["forgetting"] = self.expiry and self.expiry.save()
+        head["forgetting"] = self.expiry and self.expiry.save(self.intake.names)
         return head | self.intake.save() | self.detectors.save() | {"told": self.record_builder.alert_log.save()}
 
     @staticmethod
@@ -161,13 +178,16 @@ class Stream:
         stream.record_builder.alert_log.load(state["told"])
         if stream.expiry and state["forgetting"]:
             stream.expiry.load(state["forgetting"])
-        stream.detectors.forget(stream.intake.names.gone, steady=not (stream.expiry and stream.expiry.relearning))
+        # The detectors learn of expired names only at a sweep. Without expiry there will be none.
+        if not (stream.expiry and "gone" in state["ledger"]):
+            steady = not (stream.expiry and stream.expiry.relearning)
+            stream.detectors.forget(stream.intake.names.gone.copy(), steady)
         return stream
 
     def _forget(self, expiry: Expiry) -> None:
         """Expires idle accounts or teams. Once many ids are unused, renumbers the rest to free memory."""
-        expiry.sweep(self.intake.names)
-        self.detectors.forget(self.intake.names.gone, steady=not expiry.relearning)
+        expiry.sweep(self.intake.names, self._name_limit)
+        self.detectors.forget(self.intake.names.gone.copy(), steady=not expiry.relearning)
         if not (self.events and expiry.should_renumber(self.intake.names)):
             return
         keys = self.intake.renumber(kept := self.detectors.needed())
@@ -205,8 +225,8 @@ def _log_failure(stream: str, detector: str, error: Exception) -> None:
 
 def detector_options(model: ModelName, settings: MonitorSettings) -> DetectorOptions:
     search = _review_method(settings.method or DEFAULT_METHOD, model).search
-    budget = Span.of(settings.false_alarm_every)
-    return DetectorOptions(budget, settings.min_effect, search, settings.max_burst, settings.signals)
+    budget, zone = Span.of(settings.false_alarm_every), zone_table(settings.timezone)
+    return DetectorOptions(budget, settings.min_effect, search, settings.max_burst, settings.signals, zone)
 
 
 def expiry_span(settings: MonitorSettings) -> float | None:

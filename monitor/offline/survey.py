@@ -8,21 +8,41 @@ import numpy as np
 
 from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
 from shiftwatch.connectors.reading.layout import Layout
-from shiftwatch.connectors.wire.batch import Batch, IngestResult, by_stream, kind_codes
+from shiftwatch.connectors.wire.batch import Batch, IngestResult, by_stream, kind_codes, numbers
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.event_kind import EDGES
+from shiftwatch.connectors.wire.zones import zone_table
+from shiftwatch.core.detectors.timing.watermark import Watermark
+from shiftwatch.core.event_kind import EDGES, KINDS
 from shiftwatch.core.native.arrays import Ints, grown
 from shiftwatch.monitor.engine.corrections import corrections
 from shiftwatch.monitor.engine.intake import Intake
 from shiftwatch.monitor.runtime.ingest_stats import IngestStats
+from shiftwatch.monitor.runtime.timing_report import timing_report
 from shiftwatch.monitor.settings.options import InputSettings
 
 _MAX_EXAMPLES = 5
 """The number of first events, and of commonest names, that are shown."""
 
 
-def survey(batches: Iterable[Batch], report: ReadReport, reading: Reading, settings: InputSettings) -> dict[str, Any]:
+class TimingSurvey:
+    """Runs a watermark over each stream's timestamps. It must see the events before they are sorted."""
+
+    def __init__(self, reading: Reading) -> None:
+        self.watermarks, self._zone = dict[str, Watermark](), zone_table(reading.timezone)
+
+    def read(self, batch: Batch) -> Batch:
+        """Notes the batch's timestamps, and returns the batch."""
+        for name, _, own in by_stream(batch.events):
+            if name not in self.watermarks:
+                self.watermarks[name] = Watermark(KINDS[kind_codes(own[:1])[0]], self._zone)
+            self.watermarks[name].read(numbers(own, "time"))
+        return batch
+
+
+def survey(
+    batches: Iterable[Batch], report: ReadReport, timing: TimingSurvey, reading: Reading, settings: InputSettings
+) -> dict[str, Any]:
     """Reads the batches, and returns the result that `inspect --json` prints."""
     stats, events = IngestStats(quiet=True), list[dict[str, Any]]()
     intakes: dict[str, Intake] = {}
@@ -45,7 +65,7 @@ def survey(batches: Iterable[Batch], report: ReadReport, reading: Reading, setti
     for name, own_counts in counts.items():
         top = np.argsort(-own_counts, kind="stable")[:_MAX_EXAMPLES].tolist()
         commonest.update({intakes[name].names[node]: int(own_counts[node]) for node in top if own_counts[node]})
-    faults = list(report.faults.values())
+    faults, (entries, doubts) = list(report.faults.values()), timing_report(timing.watermarks)
     return {
         "layouts": {name: _layout(layout, reading) for name, layout in report.layouts.items()},
         "first_events": events,
@@ -57,7 +77,8 @@ def survey(batches: Iterable[Batch], report: ReadReport, reading: Reading, setti
         "streams": len(intakes),
         "names": sum(intake.names.count for intake in intakes.values()),
         "commonest": dict(commonest.most_common(_MAX_EXAMPLES)),
-        "doubts": list(stats.doubts),
+        "timing": entries,
+        "doubts": [*stats.doubts, *doubts],
         "faults": faults,
     }
 

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from shiftwatch.connectors.background import in_background
 from shiftwatch.connectors.sources.source import Source
+from shiftwatch.connectors.ticker import Ticker, wall_time
 from shiftwatch.connectors.wire.batch import Batch, IngestResult
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.runtime.service import CHECKPOINT_SECONDS, Service
@@ -39,7 +40,7 @@ def run(service: Service, source: Source, folder: Folder | None) -> None:
     feed: _Feed = queue.Queue(_MAX_QUEUED_BATCHES)
     threading.Thread(target=_read_source, args=[source, dict(shard.position), service.stop, feed], daemon=True).start()
 
-    snapshots = _SnapshotWriter(shard, folder)
+    snapshots, ticker = _SnapshotWriter(shard, folder), Ticker()
     running, unsaved, urgent, waiting = True, 0, False, _Waiting()
     while running and not (service.stop.is_set() and feed.empty()):
         with suppress(queue.Empty):
@@ -52,6 +53,8 @@ def run(service: Service, source: Source, folder: Folder | None) -> None:
                 running = False
                 if batch:
                     service.fail(batch)
+        if running and ticker.due and source.caught_up and feed.empty():
+            urgent |= service.apply(shard, Batch(tick=ticker.tick(wall_time()))).urgent
         urgent |= not folder or unsaved > _MAX_UNSAVED_EVENTS or service.checkpoint_age > CHECKPOINT_SECONDS
         if urgent or (waiting and feed.empty()) or len(waiting) > _MAX_WAITING_CALLERS:
             _checkpoint(service, shard, folder, waiting)

@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Hashable, Mapping
+from typing import Any
 
 import pyarrow as pa
 
@@ -19,6 +20,7 @@ from shiftwatch.monitor.runtime.ingest_stats import IngestStats
 from shiftwatch.monitor.runtime.outbox import Outbox
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
 from shiftwatch.monitor.runtime.stream_index import StreamIndex
+from shiftwatch.monitor.runtime.timing_report import timing_report
 from shiftwatch.monitor.settings.options import MonitorSettings
 
 log = logging.getLogger(__name__)
@@ -87,6 +89,13 @@ class Service:
     @property
     def failed_detectors(self) -> list[dict[str, str]]:
         return [failure for router in self.routers for failure in router.failures]
+
+    @property
+    def timing(self) -> tuple[list[dict[str, Any]], list[str]]:
+        """What has been learnt about the active streams' timestamps, and the doubts about them."""
+        return timing_report(
+            {name: stream.watermark for router in self.routers for name, stream in list(router.active.items())}
+        )
 
     def apply(self, shard: Shard, batch: Batch) -> Applied:
         """Applies a batch to a shard, writes any forecasts, and updates the statistics."""

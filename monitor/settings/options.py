@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, ValidationError
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.core.detectors.registry import SIGNAL_NAMES
@@ -52,8 +53,21 @@ def _parse_count(value: object) -> object:
     return value
 
 
+def _checked_zone(name: str) -> str:
+    try:
+        return ZoneInfo(name).key
+    except (KeyError, OSError, ValueError):
+        raise ValueError(f"there is no time zone {name}; expected a name such as Europe/Berlin") from None
+
+
 Several = Annotated[list[Item], BeforeValidator(_parse_list)]
 Count = Annotated[int, Field(ge=1, le=MAX_EVENTS), BeforeValidator(_parse_count)]
+
+
+def fault_words(message: str) -> str:
+    """One of pydantic's messages, as the end of a sentence."""
+    message = message.removeprefix("Value error, ")
+    return message[:1].lower() + message[1:]
 
 
 def option(default: Any, metavar: str, text: str, **checks: Any) -> Any:
@@ -86,6 +100,9 @@ class InputSettings(Settings):
     encoding: str | None = option(None, "NAME", "The files' encoding, where it is neither marked nor UTF-8.")
     date_order: Literal["day-first", "month-first"] | None = option(
         None, "ORDER", "day-first or month-first, for dates such as 03/04/2024."
+    )
+    timezone: Annotated[str, AfterValidator(_checked_zone)] | None = option(
+        None, "NAME", "The zone of times that have none, and of the daily rhythm, such as Europe/Berlin. Default: UTC."
     )
     ignore_home: bool = option(False, "", "Treat every match as played on neutral ground.")
     max_burst: Count | None = option(None, "N", "Drop accounts that send N edges in a row. The paper uses 40.")
@@ -258,10 +275,7 @@ def load(kind: type[Chosen], flags: Mapping[str, object], variables: Mapping[str
     try:
         return kind.model_validate(values)
     except ValidationError as error:
-        faults = (
-            f"{origins[str(fault['loc'][0])]}: {fault['msg'].lower().removeprefix('value error, ')}"
-            for fault in error.errors()
-        )
+        faults = (f"{origins[str(fault['loc'][0])]}: {fault_words(fault['msg'])}" for fault in error.errors())
         raise InputError("; ".join(faults)) from None
 
 

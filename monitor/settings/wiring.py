@@ -47,6 +47,7 @@ def reading(settings: InputSettings) -> Reading:
         kind=settings.model and kind_of(settings.model),
         encoding=encoding,
         day_first=day_first,
+        timezone=settings.timezone,
         ignore_home=settings.ignore_home,
         max_record_bytes=settings.max_record_bytes,
         max_nesting=settings.max_nesting,

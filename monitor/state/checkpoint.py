@@ -1,5 +1,6 @@
 """The contents of a checkpoint. The keys here, and those of each `save` that a stream calls, are the stored format."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import SCHEMA, Batch, joined
 from shiftwatch.core.native.arrays import Array, Immutable, State
+from shiftwatch.core.tick import Tick
 from shiftwatch.monitor.state import serialization
 from shiftwatch.monitor.state.migrations import migrated, migrated_events
 
@@ -28,6 +30,8 @@ class Checkpoint:
     """The format that the checkpoint was stored in."""
     version: str = serialization.VERSION
     """The version of Shiftwatch that stored the checkpoint."""
+    ticks: Sequence[tuple[int, Tick]] = ()
+    """A journal entry's ticks, each with the number of its `events` that came first."""
 
     def packed(self) -> bytes:
         return self.frozen().packed(awaited=True)
@@ -38,7 +42,8 @@ class Checkpoint:
         if self.events is None:
             return serialization.Frozen(tree | {"streams": self.streams})
         events = _serialised(self.events).view(Immutable)
-        return serialization.Frozen(tree | {"events": events, "settled": self.delivered})
+        ticks = [{"after": after, **tick._asdict()} for after, tick in self.ticks]
+        return serialization.Frozen(tree | {"events": events, "settled": self.delivered, "ticks": ticks})
 
     @staticmethod
     def unpacked(data: bytes) -> "Checkpoint":
@@ -49,8 +54,9 @@ class Checkpoint:
             parts = pa.ipc.open_stream(pa.py_buffer(tree["events"]))
             events = joined(Batch(migrated_events(part, version)) for part in parts).events
         head = (tree["settings"], tree["position"], tree["records"])
+        ticks = [(tick.pop("after"), Tick(**tick)) for tick in tree.get("ticks", ())]
         return Checkpoint(
-            *head, tree.get("streams"), events, tree.get("settled", 0), version, serialization.version_of(data)
+            *head, tree.get("streams"), events, tree.get("settled", 0), version, serialization.version_of(data), ticks
         )
 
 

@@ -159,7 +159,7 @@ def _checkpoint_to_3(tree: State) -> State:
 
 def _checkpoint_to_4(tree: State) -> State:
     """Format 3's journals held only accepted events, so they are replayed without limits."""
-    tree["settings"] |= {"max_streams": 10**15, "max_nodes": 2**30, "max_teams": 2**30}
+    tree["settings"] |= {"max_streams": 10**15, "max_nodes": 2**30, "max_teams": 2**30, "timezone": None}
     if "streams" not in tree:
         return tree
     streams = tree["streams"]
@@ -167,6 +167,7 @@ def _checkpoint_to_4(tree: State) -> State:
     streams["has_events"] = bool(held or (streams["clock"] and streams["clock"]["time"][0] != NO_TIME))
     for stream in streams["awake"]:
         _date_last_edges(stream["watchers"])
+        _add_time_state(stream["watchers"], stream["ledger"]["events"]["end"])
         _reopen_silenced(stream["told"]["claims"])
     return tree
 
@@ -176,6 +177,28 @@ def _date_last_edges(detectors: State) -> None:
     timeline = detectors.get("timeline", {"indices": [], "times": np.zeros(0, np.int64)})
     for slots in (detectors[name]["slots"] for name in ("targets", "sources") if name in detectors):
         slots["last_time"] = np.append(NO_TIME, timeline["times"])[np.searchsorted(timeline["indices"], slots["last"])]
+
+
+def _add_time_state(detectors: State, events: int) -> None:
+    """Adds what the account and volume detectors keep in order to go by the watermark. Format 3 had one open minute."""
+    for detector in (detectors[name] for name in ("targets", "sources") if name in detectors):
+        detector["alarms"] = []
+        for episode in (episode for episode in detector["episodes"] if not episode["silent"]):
+            episode |= {} if episode["time"] == NO_TIME else {"deadline": episode["time"]}
+    if not (volume := detectors.get("volume")):
+        return
+    clock, hours = volume["clock"], volume["hours"]
+    volume["bins"] = {name: np.zeros(4096, np.float32) for name in ("acts", "edges")}
+    for name, counts in volume["bins"].items():
+        counts[clock["minute"][0] % len(counts)] = clock[name][0]
+    counted = events - clock["edges"][0]
+    clock |= dict.fromkeys(
+        ("senders", "sender_minute", "left", "acts", "edges", "previewed", "overdue", "shift", "missed"), 0
+    )
+    clock |= dict.fromkeys(("hold", "excused", "outage"), clock["born"]) | {"step": 1, "counted": counted}
+    hours |= {"acts": hours["edges"], "shift": 0, "filled": False}
+    volume["onsets"]["counted"] = np.minimum(volume["onsets"]["index"], counted)
+    volume["stages"] = [stage | {"counted": float(stage["index"])} for stage in volume["stages"]]
 
 
 def _reopen_silenced(alerts: list[State]) -> None:

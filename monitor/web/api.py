@@ -80,15 +80,17 @@ def router(service: Service) -> APIRouter:
 
     @routes.get("/status")
     def get_status() -> dict[str, Any]:
-        """Readiness, lag, rejects, failed detectors, sinks, and how much of each limit is taken."""
+        """Readiness, lag, rejects, what is known of the timestamps, failed detectors, sinks, and each limit's use."""
         sinks = [{"name": c.sink.label, "waiting": c.depth, "trouble": c.trouble} for c in service.outbox.workers]
         lag = sum(service.lags.values()) if service.lags else None
+        timing, timing_doubts = service.timing
         return {
             "trouble": service.trouble,
             "lag": lag,
             "rejected": service.stats.rejected,
             "misread": service.stats.misread,
-            "doubts": list(service.stats.doubts),
+            "doubts": [*service.stats.doubts, *timing_doubts],
+            "timing": timing,
             "failed_detectors": service.failed_detectors[:_MAX_LISTED_FAILURES],
             "sinks": sinks,
             "limits": {limit.name: rounded(limit.used) for limit in limits(service)},

@@ -4,7 +4,6 @@ import copy
 import json
 import pickle
 import threading
-import time
 from datetime import UTC, datetime
 from pathlib import Path
 from unittest.mock import patch
@@ -17,7 +16,8 @@ from hypothesis import strategies as st
 from pydantic import TypeAdapter
 
 import shiftwatch
-from shiftwatch.connectors.reading.known_shapes import KnownShapes
+from shiftwatch._input import batch_of_events
+from shiftwatch.connectors.reading.known_shapes import KnownShapes, plain_batch
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.state.serialization import unpack
@@ -48,13 +48,6 @@ def test_it_gives_the_records_of_watch_however_it_is_fed_and_through_a_save(text
     whole = shiftwatch.Monitor(false_alarm_every="30d")
     assert whole.update("events.jsonl") + whole.finish() == expected
     assert json.dumps(of_type(expected, "changepoint")[0]["summary"]) in monitor.report()
-
-
-def test_an_event_that_comes_by_itself_brings_its_alert_at_once():
-    alert, events = of_type(records_of(EDGES), "changepoint")[0], events_of(EDGES)
-    (monitor := shiftwatch.Monitor()).update(events[: alert["detected_index"] - 3])
-    found = [time.sleep(0.03) or monitor.update(event) for event in events[alert["detected_index"] - 3 :][:3]]
-    assert found == [[], [], [alert]]
 
 
 @pytest.mark.parametrize(
@@ -101,6 +94,25 @@ def test_an_event_that_is_taken_for_good_is_good(shape, rows):
                     familiar.learn(form)
                 else:
                     assert not familiar.knows(form), event
+
+
+NAMES = st.sampled_from(["a", "a b", "null", "007", "1.0", '{"a": 1}', "é", 0, -5, 2**70])
+TIMES = st.one_of(
+    st.floats(1e8, 1e13),
+    st.integers(10**8, 10**13),
+    st.sampled_from(["", "2024-10-27 02:30", "2024-03-31T02:30:00", "2024-01-02T03:04:05.678+01:00", "20240102"]),
+)
+
+
+@given(
+    st.fixed_dictionaries({"source": NAMES, "target": NAMES}, optional={"time": TIMES, "id": NAMES, "stream": NAMES}),
+    st.sampled_from([None, "Europe/Berlin"]),
+)
+def test_a_queued_edge_is_what_validation_would_give(event, zone):
+    reading = Reading(timezone=zone)
+    if (shape := KnownShapes(reading).shape(event)) and shape.row:
+        quick, full = plain_batch([shape.row]).events, batch_of_events([event], reading).events
+        assert repr(quick.to_pylist()) == repr(full.to_pylist())
 
 
 def test_the_values_of_numpy_pandas_and_datetime_are_understood():
@@ -289,3 +301,18 @@ def test_a_saved_monitor_keeps_no_raw_rows_once_it_knows_their_columns():
     assert "a private text" not in repr(unpack(Path("monitor").read_bytes()))
     loaded = shiftwatch.Monitor.load("monitor")
     assert loaded.update(frame[2500:]) + loaded.finish() == monitor.update(frame[2500:]) + monitor.finish()
+
+
+@pytest.mark.parametrize("options", [{}, {"forget_after": "6h"}], ids=str)
+def test_every_record_comes_from_the_call_that_caused_it(options):
+    """Against a monitor that never queues, since lists are applied at once."""
+    rng, count = np.random.default_rng(0), 3600
+    gaps = np.where((np.arange(count) > 2900) & (np.arange(count) < 3200), 2, 300)
+    streams = np.where(np.arange(count) % 40 == 7, (np.arange(count) // 300).astype(str), "main")
+    targets = np.where((gaps == 2) & (rng.random(count) < 0.6), -1, rng.integers(0, 300, count))
+    columns = {"source": rng.integers(0, 3000, count), "target": targets, "time": 10**9 + np.cumsum(gaps)}
+    queued, prompt, found = shiftwatch.Monitor(**options), shiftwatch.Monitor(**options), []
+    for event in pd.DataFrame(columns | {"stream": streams}).to_dict("records"):
+        found += (records := queued.update(event))
+        assert records == prompt.update([event])
+    assert any(record.get("ended") and record["detected_index"] % 50 for record in found)

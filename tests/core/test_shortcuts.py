@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from benchmarks.traffic import population, with_account
 from shiftwatch.core.detectors.model import edge_kernel
-from shiftwatch.core.detectors.volume import rate_monitor, seasonal_baseline
+from shiftwatch.core.detectors.volume import seasonal_baseline
+from shiftwatch.core.detectors.volume.clock import CLOCK
 from shiftwatch.core.models.attachment import sums
 from shiftwatch.core.models.attachment.accumulate import sums_before
 from shiftwatch.core.models.attachment.history import EdgeHistory
@@ -74,8 +75,8 @@ def test_what_is_usual_is_the_median_of_earlier_days_and_weeks(age):
         np.zeros(seasonal_baseline.HOURS, seasonal_baseline.HOUR_ROW),
     )
     for then, row in enumerate(past):
-        hours[then % seasonal_baseline.HOURS] = row[:3], row[3:6], row[6]
-    (clock := np.zeros(1, rate_monitor.CLOCK))["minute"] = 60 * age
+        hours[then % seasonal_baseline.HOURS] = row[:3], row[3:6], row[6], row[6], 0, False
+    (clock := np.zeros(1, CLOCK))["minute"] = 60 * age
     seasonal_baseline.set_baseline(clock[0], hours)
     days, weeks = (range(age - period, -1, -period)[:most] for period, most in ((24, 14), (168, 4)))
     daily, weekly = ([past[max(then - 1, 0) : then + 2, 4].min() for then in own] for own in (days, weeks))

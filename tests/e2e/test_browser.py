@@ -100,11 +100,8 @@ def test_an_alert_is_found_by_filters_links_to_a_profile_and_outlives_its_stream
         expect(page.get_by_role("link", name=account).first).to_have_attribute(
             "href", f"https://bsky.app/profile/{account}"
         )
-        monitor.post(
-            json.dumps([{"source": k, "target": 1, "time": MONDAY + 3600 * k} for k in range(10, 1000)]).replace(
-                "{", '{"stream": "later", '
-            )
-        )
+        later = [{"source": k, "target": 1, "time": MONDAY + 3600 * k, "stream": k % 2} for k in range(10, 1000)]
+        monitor.post(json.dumps(later))
         page.locator("article h3 a").last.click()
         expect(page.get_by_text("Its stream has since been forgotten")).to_be_visible()
         expect(page.get_by_role("heading", name=f"Share of edges that went to {account}")).to_be_visible()

@@ -16,7 +16,7 @@ from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.rows import RowChecker, as_mask
 from shiftwatch.connectors.reading.values.timestamps import plain_times
 from shiftwatch.connectors.wire.events import ABSENT, NOT_TEXT, Condition, Reading
-from shiftwatch.connectors.wire.times import parse_time
+from shiftwatch.connectors.wire.times import from_local, parse_time
 from shiftwatch.core.native.arrays import Flags
 from shiftwatch.core.units import DAY
 
@@ -76,11 +76,11 @@ def passes(cells: dict[str, str], where: Sequence[Condition], reading: Reading) 
 
 def _meets(checker: RowChecker, text: pa.StringArray, each: Condition, reading: Reading) -> Flags:
     """Returns the mask of rows that meet one condition, and rejects those that cannot be compared."""
-    number, period = _number(each.value), _period(each.value, reading.day_first)
+    number, period = _number(each.value), _local_period(each.value, reading)
     if number is None and not period:
         forms = pa.array([unicodedata.normalize(form, each.value) for form in ("NFC", "NFD")])
         return np.asarray(as_mask(pc.is_in(text, forms)) == (each.operator == "="))
-    if number is None and period and (times := plain_times(text, numbers_too=True)) is not None:
+    if number is None and period and (times := plain_times(text, True, reading.timezone)) is not None:
         return np.asarray(_OPERATORS[each.operator]((times >= period.stop).astype(int) - (times < period.start), 0))
     values, codes = checker.distinct(each.column, text, _cell_test(each, reading), "invalid_filter")
     return np.array(values, np.bool_)[codes]
@@ -88,7 +88,7 @@ def _meets(checker: RowChecker, text: pa.StringArray, each: Condition, reading: 
 
 def _cell_test(each: Condition, reading: Reading) -> Callable[[str], bool]:
     """Returns a function that tests one cell against a condition: as a number, a time, or else text."""
-    number, period, holds = _number(each.value), _period(each.value, reading.day_first), _OPERATORS[each.operator]
+    number, period, holds = _number(each.value), _local_period(each.value, reading), _OPERATORS[each.operator]
     ordering = each.operator not in ("=", "!=")
 
     def test(cell: str) -> bool:
@@ -96,7 +96,7 @@ def _cell_test(each: Condition, reading: Reading) -> Callable[[str], bool]:
             return bool(holds((own > number) - (own < number), 0))
         with suppress(ValueError):
             if period and (ordering or number is None):
-                time = parse_time(cell, reading.day_first)
+                time = parse_time(cell, reading.day_first, zone=reading.timezone)
                 return bool(holds((time >= period.stop) - (time < period.start), 0))
         if not ordering:
             return bool(holds(unicodedata.normalize("NFC", cell) != unicodedata.normalize("NFC", each.value), 0))
@@ -109,6 +109,16 @@ def _cell_test(each: Condition, reading: Reading) -> Callable[[str], bool]:
 
 def _number(text: str) -> Decimal | None:
     return Decimal(text) if _NUMBER.fullmatch(text) and any(map(str.isdigit, text.lower().partition("e")[0])) else None
+
+
+def _local_period(text: str, reading: Reading) -> range | None:
+    """Like `_period`, but in --timezone unless `text` names a zone or is a Unix time."""
+    if not (period := _period(text, reading.day_first)):
+        return None
+    with suppress(ValueError, OverflowError):
+        if len(text) <= len("2024-01") or parse_time(text, reading.day_first, zone=reading.timezone) != period.start:
+            return range(from_local(period.start, reading.timezone), from_local(period.stop, reading.timezone))
+    return period
 
 
 def _period(text: str, day_first: bool | None) -> range | None:

@@ -13,6 +13,7 @@ from shiftwatch.connectors.reading.rows import RowChecker, Rows
 from shiftwatch.connectors.wire import events as wire
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.times import EARLIEST, LATEST, UNIT_LIMITS
+from shiftwatch.connectors.wire.zones import SECONDS, zone_table
 from shiftwatch.core.native.arrays import Ints
 from shiftwatch.core.units import NO_TIME, SECOND
 
@@ -39,7 +40,7 @@ def times_of(checker: RowChecker, reading: Reading) -> Ints:
     if text is None or not checker.count:
         return np.full(checker.count, NO_TIME)
     field, kind = ("time", wire.Time) if "time" in checker.fields else ("date", wire.Date)
-    if (times := plain_times(text, numbers_too=field == "time")) is not None:
+    if (times := plain_times(text, field == "time", reading.timezone)) is not None:
         return times
     # In JSON, a field that only resembles a time may be an unknown one, and those are ignored.
     column = checker.fields[field]
@@ -54,7 +55,7 @@ def times_of(checker: RowChecker, reading: Reading) -> Ints:
     return times
 
 
-def plain_times(text: pa.StringArray, numbers_too: bool) -> Ints | None:
+def plain_times(text: pa.StringArray, numbers_too: bool, timezone: str | None = None) -> Ints | None:
     """The fast path: converts a column that is all ISO 8601 or, with `numbers_too`, all Unix times in one unit.
 
     Returns None for any other column.
@@ -76,6 +77,9 @@ def plain_times(text: pa.StringArray, numbers_too: bool) -> Ints | None:
         for precision, per_microsecond in (("us", 1), ("ns", 1000)):
             with suppress(pa.ArrowInvalid):
                 times = text.cast(pa.timestamp(precision, zone)).cast(pa.int64()).to_numpy() // per_microsecond
+                if timezone and not zone:
+                    covered = times.min() >= SECONDS[0] * SECOND and times.max() <= SECONDS[-2] * SECOND
+                    return zone_table(timezone).to_utc(times) if covered else None
                 return np.asarray(times) if times.min() >= EARLIEST and times.max() <= LATEST else None
     return None
 

@@ -15,8 +15,9 @@ from shiftwatch.core.detectors.account.episode import Episode
 from shiftwatch.core.detectors.account.heavy_hitters import EVERY_SCALE, SCALES, SETS, SILENCE, SPANS, WAYS
 from shiftwatch.core.detectors.edge_buffer import COLUMNS, DEFAULT_BUDGET, EdgeBuffer, Role
 from shiftwatch.core.detectors.edge_evidence import edge_evidence
-from shiftwatch.core.detectors.interface import Detector
-from shiftwatch.core.detectors.outputs import Alert, Evidence, Segment, Verdict
+from shiftwatch.core.detectors.event_buffer import CHECK_EDGES, NEVER
+from shiftwatch.core.detectors.interface import Detector, FeedStatus
+from shiftwatch.core.detectors.outputs import Alert, Evidence, Moment, Segment, Verdict
 from shiftwatch.core.detectors.signal import StreamContext
 from shiftwatch.core.models.attachment.network import IN, OUT
 from shiftwatch.core.native.arrays import Ints, State, columns_of, grown, table_of
@@ -54,6 +55,12 @@ class AccountDetector(Detector):
         self.tally["weights"], self.tally["time"] = 1.0, NO_TIME
         self.born: int | None = None
         self.episodes: list[Episode] = []
+        self.alarms: dict[int, int] = {}
+        """The scale of each account's alarm that waits for the next multiple of `CHECK_EDGES`, or the next tick."""
+
+    @property
+    def due_time(self) -> int:
+        return min((episode.deadline for episode in self.episodes), default=NEVER)
 
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         buffer, sending = self.buffer, self.role == "source"
@@ -63,17 +70,30 @@ class AccountDetector(Detector):
             self.sets = grown(self.sets, sets)[:SETS]
             self.slots = grown(self.slots, len(self.sets) * WAYS)[: len(self.sets) * WAYS]
         rules = heavy_hitters.AlarmRules(sending, self._min_llr, self.born, self._peak_memory)
+        first, same_act = start, buffer.same_act(start, end) if sending else np.zeros(end - start, np.bool_)
         while start < end:
             until = min([end, *(episode.due(buffer) for episode in self.episodes)])
-            columns = *COLUMNS[self.role], "times", "degrees"
-            own, other, times, degrees = (buffer.get(name, start, until) for name in columns)
+            until = min(until, start - start % CHECK_EDGES + CHECK_EDGES) if self.alarms else until
+            until = self._until_deadline(start, until)
+            columns = *COLUMNS[self.role], "times", "fronts", "degrees"
+            own, other, times, fronts, degrees = (buffer.get(name, start, until) for name in columns)
             degrees = np.ascontiguousarray(degrees[:, OUT if sending else IN])
-            edges = heavy_hitters.Edges(own, other, degrees, times, start, start + buffer.head_start)
+            acts = same_act[start - first : until - first]
+            edges = heavy_hitters.Edges(own, other, degrees, times, fronts, acts, start, start + buffer.head_start)
             start, node, scale = heavy_hitters.count(edges, self.sets, self.slots, self.tally, self.peaks, rules)
             for episode in [episode for episode in self.episodes if episode.due(buffer) == start]:
                 yield from self._follow(episode, start)
+            if self.episodes:
+                yield from self._end_overdue(start, int(self._closed_times(start - 1, start)[0]))
             if node >= 0:
-                yield from self._open(node, scale, start)
+                self._mute(node, held=False)
+                self.alarms.setdefault(node, scale)
+            if start % CHECK_EDGES == 0:
+                yield from self._open_alarms(start)
+
+    def on_tick(self, now: int, feed: FeedStatus) -> Iterator[Alert]:
+        yield from self._open_alarms(now)
+        yield from self._end_overdue(now, self.buffer.watermark.mark)
 
     def evidence(self, alert: Alert) -> Evidence | None:
         return edge_evidence(alert, self.buffer)
@@ -85,23 +105,26 @@ class AccountDetector(Detector):
         return [episode.key for episode in self.episodes]
 
     def referenced_ids(self) -> Iterable[int]:
-        return [episode.node for episode in self.episodes]
+        return [*self.alarms, *(episode.node for episode in self.episodes)]
 
     def renumber(self, kept: Ints) -> None:
         self.sets, self.slots = heavy_hitters.renumbered(self.sets, self.slots, kept)
         owners = self.peaks["owner"]
         self.peaks["owner"] = np.where(np.isin(owners, kept), np.searchsorted(kept, owners), -1)
+        self.alarms = {int(np.searchsorted(kept, node)): scale for node, scale in self.alarms.items()}
         for episode in self.episodes:
             episode.node = int(np.searchsorted(kept, episode.node))
 
     def save(self) -> State:
         tables = {name: columns_of(getattr(self, name)) for name in ("sets", "slots", "tally", "peaks")}
-        return tables | {"born": self.born, "episodes": [episode.save() for episode in self.episodes]}
+        episodes = [episode.save() for episode in self.episodes]
+        return tables | {"born": self.born, "episodes": episodes, "alarms": list(self.alarms.items())}
 
     def load(self, state: State) -> None:
         self.sets, self.slots = table_of(heavy_hitters.SET, state["sets"]), table_of(heavy_hitters.SLOT, state["slots"])
         self.tally, self.peaks = table_of(heavy_hitters.STREAM, state["tally"]), table_of(rarity.PEAKS, state["peaks"])
         self.born, self.episodes = state["born"], list(map(Episode.load, state["episodes"]))
+        self.alarms = dict(state["alarms"])
 
     @property
     def _min_llr(self) -> float:
@@ -113,9 +136,32 @@ class AccountDetector(Detector):
         """The number of edges for which a peak is kept."""
         return max(self.budget.events_in(_PEAK_MEMORY_SECONDS) or 0, _MIN_PEAK_MEMORY_EDGES)
 
+    def _closed_times(self, start: int, end: int) -> Ints:
+        """For each edge, the time up to which it shows the stream is complete: its date less the allowed lateness."""
+        times, stamps, fronts, marks = (
+            self.buffer.get(name, start, end) for name in ("times", "stamps", "fronts", "marks")
+        )
+        return np.where((times == NO_TIME) | (marks == NO_TIME), NO_TIME, np.minimum(times, stamps) - (fronts - marks))
+
+    def _until_deadline(self, start: int, end: int) -> int:
+        """The event count at which an episode's deadline first passes, or `end`."""
+        if self.due_time == NEVER or not (passed := self._closed_times(start, end) >= self.due_time).any():
+            return end
+        return start + int(passed.argmax()) + 1
+
+    def _end_overdue(self, now: int, time: int) -> Iterator[Alert]:
+        """Ends each rise whose account has had too few edges for too long."""
+        for episode in [episode for episode in self.episodes if episode.deadline <= time]:
+            if episode.has_faded(self.buffer, now, time):
+                yield self._close(episode, "ended", now)
+
+    def _open_alarms(self, now: int) -> Iterator[Alert]:
+        alarms, self.alarms = self.alarms, {}
+        for node, scale in alarms.items():
+            yield from self._open(node, scale, now)
+
     def _open(self, node: int, scale: int, now: int) -> Iterator[Alert]:
         """Starts an episode for an alarm and yields its alert, unless the alarm is to be ignored."""
-        self._mute(node, held=False)
         # Expiry distorts an account's usual share.
         distorted = now <= self.buffer.steady_from or self.buffer.forgotten(np.array([node]))[0]
         if distorted or any(episode.node == node for episode in self.episodes):
@@ -125,6 +171,8 @@ class AccountDetector(Detector):
             episode = Episode.silence(self.buffer, node, self.role, *last_seen, now)
         else:
             episode = Episode.rising(self.buffer, node, self.role, int(SPANS[scale]), now)
+        if self.buffer.is_backfill(max(episode.position.index, self.buffer.oldest_index(now)), now):
+            return
         alert = self._alert("new", episode, now)
         if alert.facts and alert.facts.kind == "take-off" and (alert.facts.parties or 0) < _MIN_TAKE_OFF_SENDERS:
             return
@@ -136,10 +184,11 @@ class AccountDetector(Detector):
 
     def _follow(self, episode: Episode, now: int) -> Iterator[Alert]:
         """Updates an open episode, and yields an alert if it has ended, become the new normal or grown much rarer."""
-        longest = max(_MAX_EPISODE_SPANS * episode.span, self.budget.events_in(DAY_SECONDS) or 0)
+        seconds = self.buffer.moment(now).seconds_since(Moment(episode.position.index, episode.time))
+        lasting = now - episode.position.index > _MAX_EPISODE_SPANS * episode.span
         if episode.follow(self.buffer, now) is not None:
             yield self._close(episode, "ended", now)
-        elif now - episode.position.index > longest:
+        elif lasting and (seconds is None or seconds > DAY_SECONDS):
             yield self._close(episode, "settled", now)
         elif not episode.silent and self._return_period(episode) >= _MIN_RARITY_GROWTH * episode.told:
             yield self._alert("revised", episode, now)

@@ -10,10 +10,12 @@ import numpy as np
 from scipy.special import xlogy
 
 from shiftwatch.core.detectors.edge_buffer import COLUMNS, Role
-from shiftwatch.core.detectors.event_buffer import EventBuffer
+from shiftwatch.core.detectors.event_buffer import CHECK_EDGES, NEVER, EventBuffer
 from shiftwatch.core.detectors.outputs import EpisodeFacts, Moment
+from shiftwatch.core.detectors.timing.resolution import STEPS
 from shiftwatch.core.native.arrays import Ints, State, count_distinct
 from shiftwatch.core.results import Driver, Position
+from shiftwatch.core.units import HOUR, MINUTE, NO_TIME
 
 _MAX_SPANS_BACK = 4
 """The start of a rise is looked for within this number of spans before the alarm."""
@@ -31,6 +33,16 @@ _MIN_RETURN_FRACTION = 0.25
 """A silence ends when the account is back at this fraction of its usual share."""
 _MIN_EDGES_FOR_SHARE = 100
 """A share that is counted from fewer edges is off by more than a tenth."""
+_BULK_SHARE = 0.9
+"""A rise's length in time is measured up to the edge by which this share of its edges had come."""
+_MIN_WAIT_RATIO = 1.5
+"""A rise has faded once this multiple of its length has passed since then. Its rate has then fallen to about 7%."""
+_SHORT_WAIT_RATIO = 10
+"""A short rise may only have paused, so it gets this multiple of its length, within the two bounds below."""
+_MIN_WAIT = 2 * MINUTE
+"""The shortest wait before a rise has faded."""
+_MAX_SHORT_WAIT = 2 * HOUR
+"""The longest wait that `_SHORT_WAIT_RATIO` gives."""
 
 
 @dataclass
@@ -56,6 +68,8 @@ class Episode:
     """The account's largest share during it."""
     told: float = 0.0
     """The largest return period that its alerts have given, in edges."""
+    deadline: int = NEVER
+    """The earliest time at which a rise can have faded. It is `NEVER` for a silence, and without timestamps."""
 
     @staticmethod
     def rising(buffer: EventBuffer, node: int, role: Role, span: int, now: int) -> "Episode":
@@ -70,7 +84,20 @@ class Episode:
         start, share = int(recent[best]), float(counts[best] / (now - recent[best]))
         position = Position(start, max(int(plausible[0] - _MAX_LLR_DROP / share), oldest), int(plausible[-1]))
         usual, time = _usual_share(indices, oldest, start), buffer.time(start, now)
-        return Episode(node, role, False, span, now, position, time, usual, int(counts[best]), now, share)
+        return Episode(
+            node,
+            role,
+            False,
+            span,
+            now,
+            position,
+            time,
+            usual,
+            int(counts[best]),
+            now,
+            share,
+            deadline=NEVER if time == NO_TIME else time,
+        )
 
     @staticmethod
     def silence(buffer: EventBuffer, node: int, role: Role, last: Moment, share: float, now: int) -> "Episode":
@@ -90,7 +117,25 @@ class Episode:
 
     def due(self, buffer: EventBuffer) -> int:
         """The index of the next update. A long episode has fewer, but no edge leaves the buffer uncounted."""
-        return self.counted + min(max(self.span, (self.counted - self.position.index) // 16), buffer.lookback // 8)
+        due = self.counted + min(max(self.span, (self.counted - self.position.index) // 16), buffer.lookback // 8)
+        return due + -due % CHECK_EDGES
+
+    def has_faded(self, buffer: EventBuffer, now: int, time: int) -> bool:
+        """Whether a rise is over by the clock, at `time`. If so, counts only to its end. If not, moves the deadline."""
+        indices = _edge_indices(buffer, self.node, self.role, max(self.position.index, buffer.oldest_index(now)), now)
+        events, dates = self.events + int((indices >= self.counted).sum()), buffer.dates(indices, now)
+        if not len(dated := np.sort(dates[dates != NO_TIME])):
+            self.deadline = NEVER
+            return False
+        bulk_end = int(dated[max(len(dated) - 1 - int((1 - _BULK_SHARE) * events), 0)])
+        length, step = max(bulk_end - self.time, 0), int(STEPS[buffer.get("steps", now - 1, now)[0]])
+        wait = max(int(_MIN_WAIT_RATIO * length), min(_SHORT_WAIT_RATIO * length, _MAX_SHORT_WAIT), _MIN_WAIT)
+        self.deadline = bulk_end + step + wait
+        if time < self.deadline:
+            return False
+        end = int(indices[dates <= bulk_end + length // 2][-1]) + 1
+        self.events, self.counted = events - int((indices >= end).sum()), end
+        return True
 
     def follow(self, buffer: EventBuffer, now: int) -> int | None:
         """Counts the account's edges up to `now`. If the episode is over, counts only to its end and returns that.

@@ -18,9 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftwatch.core.detectors.edge_buffer import WARM_UP_EDGES
+from shiftwatch.core.detectors.event_buffer import CHECK_EDGES
 from shiftwatch.core.detectors.outputs import Moment
 from shiftwatch.core.detectors.rarity import MAX_PEAKS, drop_before, record_peak, stands_out
-from shiftwatch.core.native.arrays import Floats, Ids, Ints, Row, Table, inline, kernel, larger, row_type
+from shiftwatch.core.native.arrays import Flags, Floats, Ids, Ints, Row, Table, inline, kernel, larger, row_type
 from shiftwatch.core.units import NO_TIME
 
 SPANS = 400 * 8 ** np.arange(5)
@@ -69,22 +70,21 @@ STREAM = row_type(
     weights=(np.float64, len(SPANS)),
     totals=(np.float64, len(SPANS)),
     elapsed=np.float64,
-    source=np.int64,
     time=np.int64,
 )
 """The state of the whole stream.
 
 - `weights`: the latest edge's weight, for each span. A level divided by this is a decayed count of edges.
 - `totals`: the sum of all edges' weights, for each span.
-- `elapsed`: the weighted sum of the times between edges, at the shortest span.
-- `source`, `time`: the previous edge's account at the watched end, and its timestamp.
+- `elapsed`: the weighted sum of the watermark's advances, at the shortest span.
+- `time`: the watermark's front at the previous edge.
 """
 
 _WEIGHT_GROWTH = np.exp(1 / SPANS)
 """The factor by which the weight grows at each edge, for each span."""
 _RESCALE_EDGES = 2**16
 """Edges between rescalings. The fastest weight has grown to e^164 by then, which is far from overflowing."""
-_SILENCE_CHECK_EDGES = 2**11
+_SILENCE_CHECK_EDGES = 40 * CHECK_EDGES
 """Edges between checks for silent accounts, each of which reads the whole table."""
 _SCREEN_EDGES = 16
 """Edges for which one set of screening bounds is valid."""
@@ -123,6 +123,8 @@ class Edges(NamedTuple):
     other: Ids
     degrees: Ids
     times: Ints
+    fronts: Ints
+    same_act: Flags
     start: int
     network_start: int
     """As `start`, but counting the edges that the degrees hold from before the stream."""
@@ -311,7 +313,7 @@ def count(
 ) -> tuple[int, int, int]:
     """Counts edges up to the first alarm. Returns the next index, the account or -1, and the scale or `SILENCE`.
 
-    Consecutive edges with one source and one timestamp are one act, and count once for that source.
+    The edges of one act count once for their source.
     """
     stream, screen = streams[0], np.empty((SCALES, 5))
     for k in range(len(edges.own)):
@@ -321,11 +323,10 @@ def count(
             stream["totals"][span] += stream["weights"][span]
         if k == 0 or now % _SCREEN_EDGES == 1:
             _set_screen(screen, stream, edges.network_start + k)
-        same_act = rules.sending and node == stream["source"] and edges.times[k] == stream["time"] != NO_TIME
-        if edges.times[k] != NO_TIME and stream["time"] != NO_TIME:
-            stream["elapsed"] += stream["weights"][0] * (edges.times[k] - stream["time"])
-        stream["source"], stream["time"] = node, edges.times[k]
-        if edges.degrees[k] >= _MIN_DEGREE and not same_act:
+        if stream["time"] != NO_TIME and edges.fronts[k] > stream["time"]:
+            stream["elapsed"] += stream["weights"][0] * (edges.fronts[k] - stream["time"])
+        stream["time"] = edges.fronts[k]
+        if edges.degrees[k] >= _MIN_DEGREE and not (rules.sending and edges.same_act[k]):
             row = slot_of(sets, node)
             if row < 0:
                 row = _admit(sets, slots, node, now)

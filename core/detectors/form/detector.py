@@ -20,6 +20,7 @@ from shiftwatch.core.models.ratings import kalman, ordered_logit, table
 from shiftwatch.core.native.arrays import Floats, Ints, State, Table, columns_of, grown, table_of
 from shiftwatch.core.native.column_buffer import ColumnBuffer
 from shiftwatch.core.results import MIN_VISIBLE_MOVE, Z95, Estimate, Finding, Fit, Position, Strengths, TeamRun
+from shiftwatch.core.units import NO_TIME
 
 _HOME_BUDGET_SHARE = 0.12
 """The fraction of this detector's false alarms that the tests of home advantage may raise."""
@@ -70,7 +71,9 @@ class FormDetector(Detector):
         teams = self.buffer.matches(start, end).teams
         self.teams, self.bets = grown(self.teams, teams), grown(self.bets, teams + 1)
         while self.now < end:
-            margins, times = (self.buffer.get(name, self.now, end) for name in ("margins", "times"))
+            margins, times, fronts = (self.buffer.get(name, self.now, end) for name in ("margins", "times", "fronts"))
+            # A late or misdated result must not make its teams look idle.
+            times = np.where(times == NO_TIME, times, np.maximum(times, fronts))
             played = update.MatchBatch(*self.buffer.matches(self.now, end).columns, margins, times, self.now)
             state = self.teams, self.bets, self.league, self.link, self.slow
             count, alarm = update.update_ratings(played, self.traced(self.now, end), *state, self._limits)

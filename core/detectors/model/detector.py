@@ -14,7 +14,7 @@ from shiftwatch.core.detectors import rarity
 from shiftwatch.core.detectors.budget import FalseAlarmBudget
 from shiftwatch.core.detectors.edge_buffer import EdgeBuffer
 from shiftwatch.core.detectors.edge_evidence import edge_evidence
-from shiftwatch.core.detectors.event_buffer import EventBuffer
+from shiftwatch.core.detectors.event_buffer import NEVER, EventBuffer
 from shiftwatch.core.detectors.interface import Detector
 from shiftwatch.core.detectors.model.scan import Scan
 from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts, Evidence, Moment, Segment, Verdict
@@ -74,6 +74,10 @@ class ModelChangeDetector(Detector):
         """The event count of the next scheduled step: a periodic segment, or a review."""
         report_at = self.reported + self.scan.pace.report_gap(self.reported)
         return min(report_at, (self.latest and self.latest.review_at) or report_at)
+
+    @property
+    def due_time(self) -> int:
+        return NEVER if isinstance(self.buffer, EdgeBuffer) else NO_TIME
 
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         scan = self.scan
@@ -240,7 +244,7 @@ class ModelChangeDetector(Detector):
         return Alert(verdict, key, latest.finding, time, times, now, before, after, how_rare)
 
     def _moment(self, index: int) -> Moment:
-        return Moment(index, int(self.buffer.get("times", index, index + 1)[0]))
+        return Moment(index, self.buffer.date(index, max(self.scan.now, index + 1)))
 
     def _now(self) -> Moment:
         return Moment(self.scan.now, self._moment(self.scan.now - 1).time)

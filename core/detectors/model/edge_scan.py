@@ -213,13 +213,15 @@ class EdgeScan:
         return Finding(position.shifted(start), llr, signals, drivers, top, spreads)
 
     def _reportable_finding(self, start: int, end: int, first: int) -> Finding | None:
-        """Locates an alarm. Returns None if a mass mail or discovery caused it, or if no share of edges shows it."""
+        """Locates an alarm. Returns None if a backfill, a mass mail or discovery caused it, or if no share shows it."""
         history, start, position = self._locate(start, end, first)
         cut = start + position.index
         reach = max(self.pace.spike, self.now - cut)
         stretches = (max(cut - reach, self.buffer.oldest_index(self.now)), cut), (cut, self.now)
-        columns = ((self.buffer.get("first", *part), self.buffer.get("times", *part)) for part in stretches)
-        before, after = (act_size(sources, times) for sources, times in columns)
+        if any(self.buffer.is_backfill(*part) for part in stretches):
+            self.retract(self.now // BLOCK * BLOCK)
+            return None
+        before, after = (act_size(self.buffer.same_act(*part)) for part in stretches)
         if after > _MAX_ACT_GROWTH * before or not (finding := self._finding(history, start, position)).evidence:
             return None
         moves = (abs(spread.after - spread.before) for spread in finding.spreads if spread.signal in finding.signals)

@@ -22,7 +22,7 @@ def summary(alert: Alert, names: NameTable) -> str:
     if facts := alert.facts:
         if _is_about_edges(alert.finding):
             lasted = counted(facts.events, "edge") + (f" over {duration(facts.seconds)}" if facts.seconds else "")
-            return f"It is over, and the stream is back to what it was. It lasted {lasted}."
+            return f"The change was temporary, and is over. It lasted {lasted}."
         lasted = duration(facts.seconds) if facts.seconds else f"for {counted(facts.events, 'match')} of the league"
         return f"That was real, but it has not gone on. It lasted {lasted}."
     words = change_summary(alert.finding, alert.before, alert.after, names)

@@ -11,6 +11,8 @@ from shiftwatch.core.units import MINUTE
 
 _MIN_MINUTES_BEFORE = 180
 """The fewest minutes that the chart shows before a change, if the stream is that old."""
+_MIN_STEPS_BEFORE = 12
+"""The same in steps of the timestamps' resolution, where those are long."""
 _USUAL_QUANTILES = (0.1, 0.9)
 """The usual range runs between these quantiles of the same hour's counts on earlier days."""
 _USUAL_DAYS = 14
@@ -23,15 +25,18 @@ def volume_evidence(buffer: EventBuffer, clock: Row, hours: Table, onset: int, s
     Bins that are older than the event buffer take their values from the hourly counts.
     """
     end, born, oldest = int(clock["minute"]), int(clock["born"]), buffer.oldest_index(now)
-    begin = max(onset - max(2 * (end - onset), _MIN_MINUTES_BEFORE), born, end - (HOURS - 2) * 60)
-    if begin >= end:
+    step = max(int(clock["step"]), 1)
+    begin = max(
+        onset - max(2 * (end - onset), _MIN_MINUTES_BEFORE, _MIN_STEPS_BEFORE * step), born, end - (HOURS - 2) * 60
+    )
+    if begin + step > end:
         return None
-    width = -(-(end - begin) // CHART_POINTS)
+    width = step * -(-(end - begin) // (CHART_POINTS * step))
     bounds = np.arange(end, begin - 1, -width)[::-1]
     times, counts = buffer.get("times", oldest, now), np.zeros(len(bounds) - 1)
     _count_by_time(times, int(bounds[0]) * MINUTE, width * MINUTE, counts)
     ages = np.add.outer(bounds[:-1], np.linspace(0, width - 1, min(width // 60 + 1, 24)).astype(int)) // 60 - born // 60
-    buffered = bounds[:-1] > np.sort(times[:9])[4] // MINUTE if oldest else True
+    buffered = bounds[:-1] > times[0] // MINUTE if oldest else True
     rates = np.where(buffered, 60 * counts / width, hours["edges"][ages % HOURS].mean(axis=1))
     indices = np.maximum(now - np.append(np.cumsum((rates * width / 60)[::-1])[::-1], 0).round(), 0).astype(np.int64)
     since = np.arange(max(start, oldest), now)

@@ -1,7 +1,7 @@
 """The seasonal baseline: a stream's usual rate at each hour, from medians of that hour on earlier days and weeks.
 
 The history is a ring buffer of hours. An `age` is a number of hours since the stream began, and its row is `age %
-HOURS`. `clock` is a row of `rate_monitor.CLOCK`.
+HOURS`. `clock` is a row of `clock.CLOCK`.
 """
 
 import numpy as np
@@ -19,8 +19,20 @@ WEEK_HOURS = 168
 """Hours in a week."""
 HOURS = _BASELINE_WEEKS * WEEK_HOURS + 2
 """The rows of the ring buffer: the weeks of the baseline, the hour before them, and the current hour."""
-HOUR_ROW = row_type(high=(np.float32, SCALES), low=(np.float32, SCALES), edges=np.float32)
-"""One hour of history: the highest and lowest rate at each scale, and the count of edges."""
+HOUR_ROW = row_type(
+    high=(np.float32, SCALES),
+    low=(np.float32, SCALES),
+    edges=np.float32,
+    acts=np.float32,
+    shift=np.int8,
+    filled=np.bool_,
+)
+"""One hour of history: the highest and lowest rate at each scale, its counts, and the time zone's offset in hours.
+
+`filled` marks an hour of an outage, whose highs and counts are copied from an earlier one.
+"""
+MAIN_SCALE = 1
+"""The index of the 30-minute scale, at which a surge's peak and growth are measured."""
 
 _YESTERDAY_DISCOUNT = 1.25
 """Yesterday's high is divided by this before it can raise the baseline, since one day shows less than a median."""
@@ -39,14 +51,15 @@ def _median(values: Floats) -> float:
 
 
 @kernel
-def _same_hours(hours: Table, age: int, period: int, count: int) -> Floats:
-    """The highs, lows and edge counts of this hour in the last `count` periods, each row sorted.
+def _same_hours(hours: Table, age: int, shift: int, period: int, count: int) -> Floats:
+    """The highs, lows and edge counts of this local hour in the last `count` periods, each row sorted.
 
     The highs and lows include the hours on either side, since a daily peak is not punctual.
     """
     found = np.empty((_EDGES_ROW + 1, count))
     for k in range(count):
         then = age - (k + 1) * period
+        then = max(then + min(max(shift - hours[then % HOURS]["shift"], -1), 1), 0)
         a, b, c = hours[max(then - 1, 0) % HOURS], hours[then % HOURS], hours[(then + 1) % HOURS]
         for scale in range(SCALES):
             found[scale, k] = max(a["high"][scale], b["high"][scale], c["high"][scale])
@@ -95,7 +108,8 @@ def set_baseline(clock: Row, hours: Table) -> None:
         return
     if age % 24 == 0:
         _set_daily_highs(clock, hours, age)
-    days, yesterday = _same_hours(hours, age, 24, min(age // 24, _BASELINE_DAYS)), _same_hours(hours, age, 24, 1)
+    days = _same_hours(hours, age, clock["shift"], 24, min(age // 24, _BASELINE_DAYS))
+    yesterday = _same_hours(hours, age, clock["shift"], 24, 1)
     for scale in range(SCALES):
         clock["habit"][scale], clock["low"][scale] = _median(days[scale]), _median(days[_FIRST_LOW_ROW + scale])
         # A high at this hour yesterday raises today's `high`. Yesterday's low gets no such weight.
@@ -104,7 +118,7 @@ def set_baseline(clock: Row, hours: Table) -> None:
     count = min(age // WEEK_HOURS, _BASELINE_WEEKS)
     if not count:
         return
-    weeks = _same_hours(hours, age, WEEK_HOURS, count)
+    weeks = _same_hours(hours, age, clock["shift"], WEEK_HOURS, count)
     for scale in range(SCALES):
         # Of two middle values take the less extreme, so that a weekly pattern is one that most weeks had.
         high, low = weeks[scale, (count - 1) // 2], weeks[_FIRST_LOW_ROW + scale, count // 2]

@@ -1,13 +1,13 @@
-"""The summaries of surges and collapses."""
+"""The summaries of surges, collapses and silences."""
 
 from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts
-from shiftwatch.core.detectors.phrases import about, display_name, edge_count, percent, with_duration
+from shiftwatch.core.detectors.phrases import about, display_name, duration, edge_count, percent, with_duration
 from shiftwatch.core.native.name_table import NameTable
 
 _HEADLINES = {
-    "rush": {
+    "surge": {
         "new": "Traffic is surging",
-        "ended": "The rush is over",
+        "ended": "The surge is over",
         "settled": "Traffic has stayed high, and that is now usual",
     },
     "collapse": {
@@ -16,13 +16,30 @@ _HEADLINES = {
         "settled": "Traffic has stayed low, and that is now usual",
     },
 }
+_SILENCES = {
+    "feed silence": {
+        "new": "The feed has gone silent: no event has come for {length}, where about {usual} would be usual.",
+        "ended": "The feed is back. It was silent for {length}.",
+        "settled": "This alert is closed because its stream has expired. The feed was silent for at least {length}.",
+    },
+    "stream silence": {
+        "new": "This stream has gone silent while others go on: no event has come for {length}, "
+        "where about {usual} would be usual.",
+        "ended": "This stream is back. It was silent for {length}.",
+        "settled": "This stream is still silent, and has now expired.",
+    },
+}
 
 
 def summary(alert: Alert, names: NameTable) -> str:
     facts, lead, driver = alert.facts, alert.finding.lead, ""
     assert facts
+    if facts.kind in _SILENCES:
+        return _SILENCES[facts.kind][alert.verdict].format(
+            length=duration(facts.seconds or 0), usual=about(facts.usual)
+        )
     headline, facts = with_duration(_HEADLINES[facts.kind][alert.verdict], alert.verdict, facts)
-    if lead and (lead.after > lead.before) == (facts.kind == "rush") and not alert.closes:
+    if lead and (lead.after > lead.before) == (facts.kind == "surge") and not alert.closes:
         does = f"{display_name(names, lead.node)} {'draws' if lead.role == 'target' else 'sends'}"
         driver = f" {does} {percent(lead.after)} of them, against {percent(lead.before)} before."
     return f"{headline}: {_volume(facts, alert.closes)}.{driver}"

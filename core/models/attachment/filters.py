@@ -3,7 +3,6 @@
 import numpy as np
 
 from shiftwatch.core.native.arrays import Flags, Ids, Ints, State, grown, kernel
-from shiftwatch.core.units import NO_TIME
 
 
 def within_out_degree(sources: Ids, limit: int) -> Flags:
@@ -55,11 +54,7 @@ def _keep(sources: Ids, run: int, broadcasters: Flags, sender: int, streak: int,
     return sender, streak
 
 
-@kernel
-def act_size(sources: Ids, times: Ints) -> float:
-    """The mean, over edges, of the size of the edge's act. An act is a run of edges with one source and timestamp."""
-    size, squares = 1, 1
-    for k in range(1, len(sources)):
-        size = 1 + size * ((sources[k] == sources[k - 1]) & (times[k] == times[k - 1]) & (times[k] != NO_TIME))
-        squares += 2 * size - 1
-    return squares / max(len(sources), 1)
+def act_size(same_act: Flags) -> float:
+    """The mean, over edges, of the size of the edge's act. `same_act` marks the edges that continue an act."""
+    sizes = np.diff(np.flatnonzero(~same_act[1:]) + 1, prepend=0, append=len(same_act))
+    return max(float((sizes**2).sum()), 1.0) / max(len(same_act), 1)

@@ -243,4 +243,10 @@ def test_detectors_join_wherever_the_last_model_alert_lies_against_the_buffer(ra
     state.streams["default"].detectors.model_detector.latest = LatestChange(
         finding, 320_000 - raised_before, Moment(0, 0), None
     )
-    assert restarted(state).streams["default"].detectors.others.keys() == {"targets", "sources", "volume", "timeline"}
+    assert restarted(state).streams["default"].detectors.others.keys() == {
+        "targets",
+        "sources",
+        "volume",
+        "silence",
+        "timeline",
+    }

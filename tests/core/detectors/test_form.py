@@ -73,7 +73,7 @@ def test_two_teams_that_turn_in_one_month_are_two_alerts_within_the_season_with_
     own = np.append(since.outcomes[since.first == 3], -since.outcomes[since.second == 3])
     assert "won {}, drew {} and lost {} of".format(*((own == way).sum() for way in (1, 0, -1))) in rose["summary"]
     places = [list(rose[side]["strengths"]).index("team3.") + 1 for side in ("before", "after")]
-    assert list(map(int, re.search(r"from (\d+)\w\w to (\d+)", rose["summary"]).groups())) == places
+    assert list(map(int, re.findall(r"(\d+)(?:st|nd|rd|th)", rose["summary"]))) == list(dict.fromkeys(places))
 
 
 def test_home_advantage_fading_and_returning_are_both_told():

@@ -1,6 +1,7 @@
 import json
 from functools import cache
 from itertools import pairwise
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 
 from benchmarks.traffic import MONDAY, churning, population, with_account
 from shiftwatch.connectors.wire.batch import Batch, by_stream
+from shiftwatch.core.detectors.expiry import Expiry
 from shiftwatch.core.units import DAY_SECONDS
 from tests.support.commands import of_type, parsed, run, written
 from tests.support.monitor import alerts_of, batch_of, records_of, shard, table_batch, texts
@@ -131,7 +133,7 @@ def test_an_alert_that_is_open_when_its_stream_is_forgotten_ends():
     sources, targets = population(12_000, 5000, seed=0)
     seconds = MONDAY + np.arange(12_000) + 9 * DAY_SECONDS * (np.arange(12_000) >= 11_000)
     columns = {"source": sources, "target": with_account(targets, -1, 10_000, 11_000, 0.3), "time": seconds}
-    batch = table_batch(**columns, stream=np.arange(12_000) >= 11_000)
+    batch = table_batch(**columns, stream=(np.arange(12_000) >= 11_000) * (1 + np.arange(12_000) % 2))
     *_, last = (alert for alert in alerts_of(batch, forget_after="1d", signals="account"))
     assert (last["ended"], last["closes_incident"]) == (True, True)
 
@@ -176,3 +178,26 @@ def test_a_file_whose_streams_have_all_been_forgotten_is_no_error():
     command = "watch", file, "--json", "--forget-after", "1d", "--max-streams", 1, "--state", "state"
     assert [(record["stream"], record["end"]) for record in parsed(run(*command).stdout)] == [("a", 5)]
     assert not run(*command).stdout
+
+
+@pytest.mark.parametrize("count", [3, 500])
+def test_one_stream_s_dates_never_expire_another(count):
+    def matches(stream, start, count):
+        return [{"winner": k % 7, "loser": 9, "stream": stream, "time": start + 3600 * k} for k in range(count)]
+
+    events = [*matches("a", MONDAY, 300), *matches("b", MONDAY, 300), *matches("c", 2_600_000_000, count)]
+    events += matches("a", MONDAY + 3600 * 300, 10)
+    assert [
+        r["end"] for r in records_of(events, forget_after="30d") if r["stream"] == "a" and r["type"] == "segment"
+    ] == [250, 310]
+
+
+def test_a_sparse_stream_sweeps_seldom_but_an_idle_account_still_returns_as_a_newcomer():
+    sources, targets = population(20_000, 300, seed=0)
+    sources[[5000, 5100, 5500]] = -1
+    events = table_batch(source=sources, target=targets, time=MONDAY + 400 * np.arange(20_000)).events
+    with patch.object(Expiry, "sweep", autospec=True, side_effect=Expiry.sweep) as sweep:
+        buffer = fed(events, forget_after="1d").streams["default"].detectors.buffer
+    assert sweep.call_count <= 11
+    first, soon, late = buffer.get("first", 0, 20_000)[[5000, 5100, 5500]]
+    assert first == soon != late

@@ -189,7 +189,7 @@ def test_changes_close_together_share_an_incident():
     [
         ("directed", "30000:delta_in=0.2", "Attention concentrated"),
         ("directed", "30000:delta_out=0.1", "Busy accounts are sending more: those that had already sent"),
-        ("directed", "30000:source_share=0.3", "user13348 is flooding: 31 edges to 31 accounts in 2 minutes"),
+        ("directed", "30000:source_share=0.3", "user13348 is flooding: 36 edges to 36 accounts in 2 minutes"),
         ("directed", "30000:alpha=0.5,beta=0.3", "Newcomers surged"),
         ("bradley-terry", "3000:team2=3", "team2 rose"),
         ("bradley-terry", "1:home_advantage=1 3000:home_advantage=0", "Home advantage faded"),

@@ -1,0 +1,145 @@
+"""The watermark: how far a feed's event time has come. It is the one place where timestamps are judged."""
+
+from dataclasses import asdict
+from typing import NamedTuple
+
+import numpy as np
+
+from shiftwatch.core.detectors.timing import pauses
+from shiftwatch.core.detectors.timing.lateness import LATENESS
+from shiftwatch.core.detectors.timing.liveness import Liveness
+from shiftwatch.core.detectors.timing.resolution import RESOLUTION, STEPS
+from shiftwatch.core.detectors.timing.watermark_kernel import (
+    COUNTS,
+    JUMP_WITNESSES,
+    POSITION,
+    WITNESSES,
+    Rules,
+    Tables,
+    Timing,
+    read,
+)
+from shiftwatch.core.event_kind import EventKind
+from shiftwatch.core.native.arrays import Ints, State, columns_of, table_of
+from shiftwatch.core.tick import Tick
+from shiftwatch.core.units import NO_TIME, SECOND
+from shiftwatch.core.zone import Zone
+
+_ROW_TYPES = POSITION, RESOLUTION, LATENESS, LATENESS, pauses.PAUSES, COUNTS
+"""The row type of each of `Tables`."""
+_TICK_SLACK = 10 * SECOND
+"""A tick leaves this much time open besides the allowed lateness, for events that are on their way."""
+_MIN_SILENT_EVENTS = 100
+"""A feed that has had fewer events has no pace by which it could be silent."""
+_MIN_SILENT_AGE = 10 * SECOND
+"""Nor has a feed whose events span less time than this."""
+
+
+class Silence(NamedTuple):
+    """A pause that is too long to be ordinary. Times are in microseconds."""
+
+    start: int
+    """The date of the last event."""
+    length: int
+    usual_gap: float
+    """The mean time between the events before it."""
+
+
+class Watermark:
+    """Follows a feed's event time, unmoved by a minority of wrong timestamps.
+
+    A timestamp is a stray if it is further from the watermark than the tolerance. The tolerance is learnt: it is twice
+    the longest time that eight events have recently taken, plus the resolution and the allowed lateness. An unbroken
+    run of strays shows that time has really jumped, and the watermark then follows.
+    """
+
+    def __init__(self, kind: EventKind, zone: Zone | None = None, believed: int = 0) -> None:
+        """At least the first `believed` events keep their own timestamps as dates."""
+        self._min_tolerance, self._believed = kind.min_tolerance, max(believed, JUMP_WITNESSES)
+        self._zone, self.liveness = zone or Zone.utc(), Liveness()
+        self.tables = Tables(*(np.zeros(1, row) for row in _ROW_TYPES))
+        for name in ("front", "mark", "ticked", "previous", "dated", "dates", "born", "peak", "last_closed"):
+            self.tables.position[name] = NO_TIME
+
+    @property
+    def front(self) -> int:
+        """The time that the feed has surely reached, or `NO_TIME`."""
+        return max(int(self.tables.position[0]["front"]), self.mark)
+
+    @property
+    def mark(self) -> int:
+        """The time before which no more events are expected, or `NO_TIME`."""
+        return int(self.tables.position[0]["mark"])
+
+    @property
+    def newest(self) -> int:
+        """The latest date that an event has had, strays aside."""
+        at = self.tables.position[0]
+        return int(max(at["front"], at["dates"][: at["kept"]].max(initial=NO_TIME)))
+
+    @property
+    def age(self) -> int:
+        """The microseconds that the events span."""
+        born = int(self.tables.position[0]["born"])
+        return 0 if born == NO_TIME else self.newest - born
+
+    @property
+    def step(self) -> int:
+        """The resolution of the timestamps in microseconds, or 0 if it is finer than a second."""
+        return int(STEPS[self.tables.resolution[0]["step"]])
+
+    @property
+    def lateness(self) -> int:
+        """The allowed lateness, in microseconds."""
+        return int(self.tables.lateness[0]["allowed"])
+
+    def read(self, stamps: Ints) -> Timing:
+        """Takes the next events' timestamps, and returns its reading of each."""
+        times, unfolded, fronts, marks = (np.empty(len(stamps), np.int64) for _ in range(4))
+        timing = Timing(times, unfolded, fronts, marks, np.empty(len(stamps), np.int8), np.empty(len(stamps), np.bool_))
+        read(stamps, self.tables, Rules(self._min_tolerance, self._believed, self.liveness.live), self._zone, timing)
+        return timing
+
+    def tick(self, tick: Tick) -> bool:
+        """Moves the watermark of a live feed to a tick. Returns whether the tick changed any state."""
+        at, clock = self.tables.position[0], self.liveness
+        has_events = at["kept"] >= WITNESSES and at["kept"] != clock.events
+        if tick.time <= clock.ticked or not (has_events or clock.live):
+            return False
+        if has_events:
+            was_live, paused_at = clock.live, max(clock.heard, clock.watched_from)
+            clock.note_events(tick, self.newest, self.step)
+            if was_live:
+                pauses.note_pause(
+                    self.tables.pauses[0], paused_at - clock.offset, clock.ticked - paused_at, clock.events
+                )
+            clock.events = int(at["kept"])
+        clock.note_tick(tick)
+        # After a break in the ticks, producers get some time to send what they held back.
+        if clock.live and (has_events or tick.time - clock.watched_from >= pauses.MIN_SILENCE):
+            at["ticked"] = max(at["ticked"], tick.time - clock.offset - self.step)
+            at["mark"] = max(at["mark"], at["ticked"] - self.lateness - _TICK_SLACK)
+        return True
+
+    def silence(self, start: int, end: int) -> Silence | None:
+        """The live feed's silence, if it has one. Only the time from `start` to `end`, by the ticks' clock, counts."""
+        at, history, clock = self.tables.position[0], self.tables.pauses[0], self.liveness
+        if not clock.live or end - (start := max(start, clock.heard, clock.watched_from)) < pauses.MIN_SILENCE:
+            return None
+        if at["kept"] < _MIN_SILENT_EVENTS or self.age < _MIN_SILENT_AGE:
+            return None
+        last_gaps = np.maximum(np.diff(np.sort(at["dates"])) - self.step - self.lateness, 0).tolist()
+        too_long = pauses.is_silence(history, start - clock.offset, end - start, int(at["kept"]))
+        if not too_long or pauses.is_dying_down(history, last_gaps):
+            return None
+        return Silence(self.newest, clock.ticked - clock.heard, pauses.usual_gap(history))
+
+    def save(self) -> State:
+        tables = {name: columns_of(table) for name, table in self.tables._asdict().items()}
+        return tables | {"liveness": asdict(self.liveness)}
+
+    def load(self, state: State) -> None:
+        self.tables = Tables(
+            *(table_of(row, state[name]) for name, row in zip(Tables._fields, _ROW_TYPES, strict=True))
+        )
+        self.liveness = Liveness(**state["liveness"])

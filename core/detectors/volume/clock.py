@@ -1,0 +1,81 @@
+"""The state of the volume detector's kernels."""
+
+import numpy as np
+
+from shiftwatch.core.detectors.volume.seasonal_baseline import SCALES
+from shiftwatch.core.native.arrays import Row, inline, row_type
+
+SURGE, COLLAPSE, GROWTH = range(3)
+"""The rows of `onsets`. The first two are also the directions of an episode, and index `peaks`."""
+QUIET, RAISED, GREW, ENDED, NEW_NORMAL = range(5)
+"""The values of the clock's `news`: nothing, or that an episode started, grew, ended or became the new normal."""
+
+ONSET = row_type(excess=np.float64, index=np.int64, minute=np.int64, expected=np.float64, counted=np.float64)
+"""A CUSUM of acts. `excess` is the sum, and the other fields are from the last time that it was zero."""
+CLOCK = row_type(
+    born=np.int64,
+    minute=np.int64,
+    senders=(np.int64, 2),
+    sender_minute=np.int64,
+    step=np.int64,
+    left=np.int64,
+    acts=np.float64,
+    edges=np.float64,
+    counted=np.float64,
+    hold=np.int64,
+    excused=np.int64,
+    outage=np.int64,
+    missed=np.float64,
+    previewed=np.int64,
+    overdue=np.int64,
+    shift=np.int64,
+    mean=np.float64,
+    rates=(np.float64, SCALES),
+    high=(np.float64, SCALES),
+    low=(np.float64, SCALES),
+    habit=(np.float64, SCALES),
+    summit=(np.float64, SCALES),
+    usual=np.float64,
+    expected=np.float64,
+    born_index=np.int64,
+    way=np.int64,
+    scale=np.int64,
+    news=np.int64,
+    former=np.float64,
+    told=np.float64,
+    peak=np.float64,
+)
+"""The monitor's state. Minutes are counted from 1970.
+
+- `born`, `born_index`: the minute and the event index at which the history starts.
+- `minute`: the first minute that is still open. `counted` is the number of edges before it.
+- `senders`, `sender_minute`: the last two different sources, and the minute of their edges.
+- `step`: the timestamps' resolution in minutes, and at least 1.
+- `acts`, `edges`: counts that are still to be spread over the `left` remaining minutes of a step.
+- `hold`: the minute that the last preview with news reached. Closing the minutes up to it gives no more news.
+- `excused`: up to this minute the feed was silent, which is not also a collapse.
+- `outage`: the minute at which the last hour of an outage ended. `missed` is the acts that empty hours have missed.
+- `previewed`: the event count at the last preview.
+- `overdue`: the timestamp from which the next check no longer waits for its count of edges.
+- `shift`: the time zone's offset, in hours.
+- `mean`: the mean rate, over about a week. `rates` is the moving average at each scale.
+- `high`, `low`: this hour's usual range of each rate. `habit` is `high` before yesterday's high is applied.
+- `summit`: the usual highest rate of a whole day.
+- `usual`: this hour's usual edges per minute. `expected` is its running total.
+- `way`: the open episode's direction, or -1. `scale` is the scale at which its end is tested.
+- `news`: the change that the detector has yet to handle, or `QUIET`.
+- `former`: the main scale's `summit` when the episode started.
+- `told`, `peak`: the episode's rate at its latest alert, and a surge's highest rate.
+"""
+
+OPEN_MINUTES = 4096
+"""The rows of the ring buffer of open minutes. It covers a day of lateness and a day's resolution."""
+BIN = row_type(acts=np.float32, edges=np.float32)
+"""The counts of one open minute."""
+
+
+@inline
+def restart(onset: Row, clock: Row, index: int) -> None:
+    """Sets a CUSUM to zero, with its onset at the current minute and at `index`."""
+    onset["excess"], onset["index"], onset["minute"], onset["expected"] = 0.0, index, clock["minute"], clock["expected"]
+    onset["counted"] = clock["counted"]

@@ -1,0 +1,219 @@
+"""Counts a stream's edges by the minute of their timestamps, and closes each minute when the watermark has passed it.
+
+A closed minute goes into the rates and the history. A surge need not wait for that, since counts only grow: a preview
+runs a copy of the clock through the open minutes. Where timestamps are coarse, a count is spread over their step.
+
+The rates count acts. An edge is not a new act if its source is one of the last two in that minute, so a mass mail or
+one account's flood adds little.
+"""
+
+from typing import NamedTuple
+
+from shiftwatch.core.detectors.event_buffer import CHECK_EDGES
+from shiftwatch.core.detectors.rarity import drop_before
+from shiftwatch.core.detectors.timing.lateness import MAX_LATENESS
+from shiftwatch.core.detectors.timing.resolution import STEPS
+from shiftwatch.core.detectors.volume.clock import COLLAPSE, ENDED, NEW_NORMAL, OPEN_MINUTES, QUIET, RAISED
+from shiftwatch.core.detectors.volume.history import fill_outage, follow_level
+from shiftwatch.core.detectors.volume.rate_monitor import add_minutes, check_rates, needs_test, peak_memory
+from shiftwatch.core.detectors.volume.seasonal_baseline import HOURS, SCALES, set_baseline
+from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, inline, kernel, larger, smaller
+from shiftwatch.core.units import HOUR, MINUTE, NO_TIME
+from shiftwatch.core.zone import Zone, offset_at
+
+_INFINITY = float("inf")
+_OVERDUE_CHECKS = 2
+"""A check is overdue after the time in which the edges for this number of checks would usually have come."""
+_MIN_RATE = 0.001
+"""Edges per minute. It stands in for the usual rate until that is known."""
+
+
+class Tables(NamedTuple):
+    """The volume detector's state. The field names are stored keys."""
+
+    clock: Table
+    hours: Table
+    onsets: Table
+    peaks: Table
+    """A row for each direction and scale."""
+    bins: Table
+
+
+class Edges(NamedTuple):
+    """A batch of edges, as these columns of the event buffer."""
+
+    first: Ids
+    times: Ints
+    stamps: Ints
+    fronts: Ints
+    marks: Ints
+    steps: Array
+
+
+@inline
+def _age(clock: Row) -> int:
+    """The hours since the history began."""
+    return int(clock["minute"] // 60 - clock["born"] // 60)
+
+
+@inline
+def _open_hour(clock: Row, hours: Table) -> None:
+    """Clears the history's row for the hour that starts now."""
+    hour = hours[_age(clock) % HOURS]
+    for scale in range(SCALES):
+        hour["high"][scale], hour["low"][scale] = 0.0, _INFINITY
+    hour["edges"], hour["acts"], hour["shift"] = 0.0, 0.0, clock["shift"]
+
+
+@kernel
+def _begin_history(state: Tables, zone: Zone, minute: int, index: int) -> None:
+    """Starts the history at this minute, and ends any open episode."""
+    clock = state.clock[0]
+    clock["born"], clock["minute"], clock["born_index"], clock["shift"] = (
+        minute,
+        minute,
+        index,
+        offset_at(zone, minute * MINUTE) // HOUR,
+    )
+    clock["hold"] = clock["excused"] = clock["outage"] = minute
+    clock["left"], clock["acts"], clock["edges"], clock["news"] = 0, 0.0, 0.0, ENDED if clock["way"] >= 0 else QUIET
+    for k in range(OPEN_MINUTES):
+        state.bins[k]["acts"] = state.bins[k]["edges"] = 0.0
+    _open_hour(clock, state.hours)
+
+
+@inline
+def _next_counts(clock: Row, bins: Table, until: int, closing: bool) -> tuple[int, float, float]:
+    """Takes the next minute, or a run of empty minutes within the hour. Returns their number, acts and edges."""
+    minute = clock["minute"]
+    own = bins[minute % OPEN_MINUTES]
+    if not (own["edges"] or clock["left"]):
+        end, last = minute + 1, min(until, minute + 60 - minute % 60)
+        while end < last and not bins[end % OPEN_MINUTES]["edges"]:
+            end += 1
+        return end - minute, 0.0, 0.0
+    left = clock["left"] or clock["step"]
+    acts, edges = clock["acts"] + own["acts"], clock["edges"] + own["edges"]
+    clock["left"], clock["acts"], clock["edges"] = left - 1, acts - acts / left, edges - edges / left
+    if closing:
+        own["acts"] = own["edges"] = 0.0
+    return 1, acts / left, edges / left
+
+
+@kernel
+def _advance(
+    clocks: Table, onsets: Table, state: Tables, zone: Zone, until: int, heard: int, index: int, min_llr: float
+) -> None:
+    """Moves a clock towards the minute `until`, and stops at news. The feed was last heard from in minute `heard`.
+
+    With the state's own clock this closes the minutes. With a copy it is a preview, and changes only the peaks.
+    """
+    clock, hours, closing = clocks[0], state.hours, clocks.ctypes.data == state.clock.ctypes.data
+    # A collapse is followed to the watermark, so that its alert has its whole length so far.
+    while clock["minute"] < until and (clock["news"] == QUIET or (clock["news"], clock["way"]) == (RAISED, COLLAPSE)):
+        hour, (minutes, acts, edges) = hours[_age(clock) % HOURS], _next_counts(clock, state.bins, until, closing)
+        add_minutes(clock, onsets, minutes, acts, edges, index)
+        if closing:
+            hour["edges"], hour["acts"] = hour["edges"] + edges, hour["acts"] + acts
+            for scale in range(SCALES):
+                rate = clock["rates"][scale]
+                hour["high"][scale], hour["low"][scale] = (
+                    larger(hour["high"][scale], rate),
+                    smaller(hour["low"][scale], rate),
+                )
+        if clock["minute"] % 60 == 0:
+            clock["shift"] = offset_at(zone, clock["minute"] * MINUTE) // HOUR
+            if closing:
+                fill_outage(clock, hours, _age(clock) - 1)
+                if follow_level(clock, hours, _age(clock)) and clock["way"] >= 0:
+                    clock["news"] = NEW_NORMAL
+            set_baseline(clock, hours)
+            if closing:
+                _open_hour(clock, hours)
+        if closing and clock["minute"] % 1440 == 0:
+            for kind in range(2 * SCALES):
+                drop_before(state.peaks[kind // SCALES, kind % SCALES], clock["minute"] - peak_memory(clock))
+        if clock["minute"] > clock["hold"] and needs_test(clock):
+            check_rates(clock, onsets, state.peaks, index, min_llr, closing, clock["minute"] <= heard + clock["step"])
+
+
+@kernel
+def _preview(state: Tables, clocks: Table, onsets: Table, zone: Zone, newest: int, index: int, min_llr: float) -> None:
+    """Looks for a surge in the open minutes up to the time `newest`, with the spare `clocks` and `onsets`."""
+    clock = state.clock[0]
+    until = min(newest // MINUTE + clock["step"], clock["minute"] + OPEN_MINUTES)
+    if clock["news"] != QUIET or clock["way"] == COLLAPSE or until <= clock["hold"]:
+        return
+    clocks[0], clock["previewed"] = clock, index
+    for k in range(len(onsets)):
+        onsets[k] = state.onsets[k]
+    _advance(clocks, onsets, state, zone, until, until, index, min_llr)
+    found = clocks[0]
+    if found["news"] != QUIET:
+        clock["way"], clock["news"], clock["scale"] = found["way"], found["news"], found["scale"]
+        clock["hold"] = found["minute"]
+        clock["former"], clock["told"], clock["peak"] = found["former"], found["told"], found["peak"]
+
+
+@inline
+def _add_edge(clock: Row, bins: Table, source: int, stamp: int, believed: bool) -> None:
+    """Counts an edge in its own minute, unless that is closed, or the timestamp is a stray beyond the open minutes."""
+    minute, senders = stamp // MINUTE, clock["senders"]
+    if minute < clock["minute"] or not (believed or minute < clock["minute"] + OPEN_MINUTES):
+        return
+    if minute != clock["sender_minute"]:
+        senders[0], senders[1], clock["sender_minute"] = -1, -1, minute
+    own = bins[min(minute, clock["minute"] + OPEN_MINUTES - 1) % OPEN_MINUTES]
+    own["acts"], own["edges"] = own["acts"] + ((source != senders[0]) & (source != senders[1])), own["edges"] + 1
+    senders[0], senders[1] = source, senders[1] if source == senders[0] else senders[0]
+
+
+@kernel
+def count(
+    edges: Edges, start: int, state: Tables, clocks: Table, onsets: Table, zone: Zone, min_llr: float
+) -> tuple[int, bool]:
+    """Counts edges from index `start` until the clock has news to handle. Returns the next index, and whether it has.
+
+    The start of an episode waits for the next check: a multiple of `CHECK_EDGES` or, if traffic is far below the usual,
+    the first edge that is overdue. A collapse is thus not delayed by its own lack of edges.
+    """
+    clock = state.clock[0]
+    for k in range(len(edges.first)):
+        now, stamp = start + k + 1, edges.stamps[k]
+        checks = now % CHECK_EDGES == 0 or stamp >= clock["overdue"]
+        if stamp != NO_TIME and edges.marks[k] != NO_TIME:
+            mark, clock["step"] = edges.marks[k] // MINUTE, max(STEPS[edges.steps[k]] // MINUTE, 1)
+            lost = (
+                clock["born"] == NO_TIME
+                or not -MAX_LATENESS // MINUTE < edges.fronts[k] // MINUTE - clock["minute"] < HOURS * 60
+            )
+            if lost:
+                _begin_history(state, zone, mark, now - 1)
+            _add_edge(clock, state.bins, edges.first[k], stamp, edges.times[k] == stamp)
+            if clock["news"] == QUIET and min(mark, stamp // MINUTE) > clock["minute"]:
+                _advance(state.clock, state.onsets, state, zone, mark, mark, now - 1, min_llr)
+            if checks:
+                wait = _OVERDUE_CHECKS * CHECK_EDGES / max(clock["usual"], clock["mean"], _MIN_RATE)
+                clock["overdue"] = max(edges.times[k], edges.fronts[k]) + int((wait + clock["step"]) * MINUTE)
+            # A preview of many minutes is made less often, so that its cost per edge is bounded.
+            if (
+                now % CHECK_EDGES == 0
+                and now - clock["previewed"] >= (edges.fronts[k] // MINUTE + clock["step"] - clock["minute"]) // 2
+            ):
+                _preview(state, clocks, onsets, zone, edges.fronts[k], now, min_llr)
+        if clock["news"] != QUIET and (clock["news"] != RAISED or checks):
+            return now, True
+    return start + len(edges.first), False
+
+
+def tick(
+    mark: int, newest: int, now: int, state: Tables, clocks: Table, onsets: Table, zone: Zone, min_llr: float
+) -> bool:
+    """Closes the minutes up to a tick's `mark`, and previews those up to `newest`. Returns whether there is news."""
+    clock = state.clock[0]
+    if clock["news"] == QUIET and mark // MINUTE > clock["minute"]:
+        until = min(mark // MINUTE, int(clock["minute"]) + HOURS * 60)
+        _advance(state.clock, state.onsets, state, zone, until, newest // MINUTE, now, min_llr)
+    if clock["previewed"] < now:
+        _preview(state, clocks, onsets, zone, newest, now, min_llr)
+    return bool(clock["news"] != QUIET)
