@@ -101,6 +101,14 @@ class Rules(NamedTuple):
     """Whether ticks measure the feed's pauses. Otherwise its timestamps do."""
 
 
+class Bounds(NamedTuple):
+    """The resolution, the allowed lateness and the tolerance as they stand, in microseconds."""
+
+    step: int
+    lateness: int
+    tolerance: int
+
+
 class Timing(NamedTuple):
     """The watermark's reading of each event. The fields are columns of the event buffer, and so stored keys."""
 
@@ -129,22 +137,34 @@ def _compare_with_previous(at: Row, resolution: Row, counts: Row, stamp: int) ->
 
 
 @inline
-def _count_closed(counts: Row, stamp: int, closed: bool) -> None:
-    """Follows the runs of events whose time is already closed."""
-    run = counts["run"]
+def _is_replayed(at: Row, counts: Row, stamp: int, step: int, near: int) -> bool:
+    """Whether an event's time is already closed, and is `near` to that of the last such event. Counts runs of them."""
+    run, closed = counts["run"], stamp + step < min(at["mark"], at["front"])
     run[0], run[1], run[2] = (run[0] + 1) * closed, run[1] if run[0] else stamp, stamp
+    if not closed:
+        return False
     if run[0] > counts["longest"][0]:
-        for k in range(len(run)):
-            counts["longest"][k] = run[k]
+        counts["longest"][0], counts["longest"][1], counts["longest"][2] = run[0], run[1], run[2]
+    follows, at["last_closed"] = stamp - near <= at["last_closed"] <= stamp + near, stamp
+    return bool(follows)
 
 
 @inline
-def _outvotes_front(at: Row, stamp: int, tolerance: int) -> bool:
-    """Counts a backfilled event. Returns whether such events now outnumber those that put the front where it is."""
+def _is_backfilled(at: Row, stamp: int, limit: int) -> bool:
+    """Whether an event is over `limit` behind the front, and so has no say in it.
+
+    If such events come to outnumber those that put the front where it is, the front was wrong, and starts again.
+    """
+    if stamp + limit >= at["front"]:
+        at["backfilled"] = max(at["backfilled"] - 1, 0)
+        return False
     at["backfilled"] += 1
-    undoes_jump = at["jumped_at"] > 0 and stamp >= at["jumped_from"] - tolerance
-    support = at["kept"] - undoes_jump * at["jumped_at"]
-    return bool(at["backfilled"] > min(max(support, JUMP_WITNESSES), _MAX_BACKFILL_EVENTS))
+    undoes_jump = at["jumped_at"] > 0 and stamp >= at["jumped_from"] - limit
+    if at["backfilled"] <= min(max(at["kept"] - undoes_jump * at["jumped_at"], JUMP_WITNESSES), _MAX_BACKFILL_EVENTS):
+        return True
+    at["front"] = at["mark"] = at["ticked"] = at["peak"] = NO_TIME
+    at["kept"] = at["backfilled"] = at["jumped_at"] = at["ahead"] = 0
+    return False
 
 
 @inline
@@ -185,55 +205,58 @@ def _move_front(at: Row, pauses: Row, uncertainty: int, step: int, live: bool) -
     at["front"] += gap
 
 
+@inline
+def _witness(at: Row, pauses: Row, counts: Row, stamp: int, bounds: Bounds, young: bool, live: bool) -> bool:
+    """Adds a timestamp to the recent ones, and moves the front if they agree. Returns whether it is a stray ahead."""
+    now = max(at["front"], at["ticked"])
+    at["recent"][at["kept"] % WITNESSES], at["kept"] = stamp, at["kept"] + 1
+    ahead = at["front"] != NO_TIME and stamp > now + bounds.tolerance
+    # Timestamps that were ahead count as strays only once an ordinary one has followed them.
+    counts["ahead"] += 0 if ahead or young else at["ahead"]
+    at["ahead"] = (at["ahead"] + 1) * ahead
+    jumps = at["ahead"] >= WITNESSES and (young or at["ahead"] >= JUMP_WITNESSES or _has_slowed(at, now))
+    if at["kept"] >= WITNESSES and (jumps or at["ahead"] < WITNESSES):
+        _move_front(at, pauses, bounds.step + bounds.lateness + SECOND, bounds.step, live)
+    if jumps:
+        at["ahead"], ahead = 0, stamp > at["front"] + bounds.tolerance
+    return bool(ahead)
+
+
+@inline
+def _move_mark(at: Row, lateness: Row, stamp: int, reach: int) -> None:
+    """Moves the mark after the front, and now and then updates the reach and the allowed lateness."""
+    if at["kept"] % WITNESSES == 0:
+        advance = min(at["front"] - at["reach_from"], _MAX_REACH_GROWTH * reach)
+        at["reach"], at["reach_from"] = max(at["reach"] * _REACH_DECAY, advance), at["front"]
+        lateness["allowed"] = high_quantile(lateness)
+    # A late event closes no time. In a page that is sorted newest first, earlier ones are still to come.
+    if at["front"] != NO_TIME and stamp >= at["front"] + (at["falling"] > 0):
+        at["mark"] = max(at["mark"], at["front"] - lateness["allowed"])
+
+
 @kernel
 def read(stamps: Ints, tables: Tables, rules: Rules, zone: Zone, out: Timing) -> None:
     """Moves the watermark by these timestamps, and fills `out`."""
     at, resolution, lateness = tables.position[0], tables.resolution[0], tables.lateness[0]
-    pauses, counts = tables.pauses[0], tables.counts[0]
+    disorder, pauses, counts = tables.disorder[0], tables.pauses[0], tables.counts[0]
     for k in range(len(stamps)):
-        stamp = date = stamps[k]
-        replayed = False
+        stamp, date, replayed = stamps[k], stamps[k], False
         if stamp != NO_TIME:
             if stamp + _MIN_REPEAT_LATENESS < max(at["front"], at["dated"]):
-                stamp = date = stamp + repeat_delay(zone, stamp)
+                stamp += repeat_delay(zone, stamp)
             _compare_with_previous(at, resolution, counts, stamp)
-            step, reach = STEPS[resolution["step"]], max(rules.min_tolerance, 2 * at["reach"])
-            tolerance, young = int(reach) + step + lateness["allowed"], counts["events"] <= rules.believed
-            closed = stamp + step < min(at["mark"], at["front"])
-            _count_closed(counts, stamp, closed)
-            if closed:
-                replayed = stamp - int(reach) - step <= at["last_closed"] <= stamp + int(reach) + step
-                at["last_closed"] = stamp
-            backfilled = stamp + tolerance + MAX_LATENESS < at["front"]
-            if backfilled and _outvotes_front(at, stamp, tolerance + MAX_LATENESS):
-                at["front"] = at["mark"] = at["ticked"] = at["peak"] = NO_TIME
-                at["kept"] = at["backfilled"] = at["jumped_at"] = at["ahead"] = 0
-                backfilled = False
-            now = max(at["front"], at["ticked"])
-            behind, ahead = stamp + tolerance < min(at["mark"], at["front"]) or backfilled, False
+            step, reach = STEPS[resolution["step"]], max(rules.min_tolerance, int(2 * at["reach"]))
+            bounds = Bounds(step, lateness["allowed"], reach + step + lateness["allowed"])
+            young, replayed = counts["events"] <= rules.believed, _is_replayed(at, counts, stamp, step, reach + step)
+            backfilled, ahead = _is_backfilled(at, stamp, bounds.tolerance + MAX_LATENESS), False
+            behind = backfilled or stamp + bounds.tolerance < min(at["mark"], at["front"])
             if not backfilled:
-                at["recent"][at["kept"] % WITNESSES] = stamp
-                at["kept"], at["backfilled"] = at["kept"] + 1, max(at["backfilled"] - 1, 0)
-                note_lateness(lateness, now - stamp if now > stamp else 0)
-                ahead = at["front"] != NO_TIME and stamp > now + tolerance
-                # Timestamps that were ahead count as strays only once an ordinary one has followed them.
-                counts["ahead"] += 0 if ahead or young else at["ahead"]
-                at["ahead"] = (at["ahead"] + 1) * ahead
-                jumps = at["ahead"] >= WITNESSES and (young or at["ahead"] >= JUMP_WITNESSES or _has_slowed(at, now))
-                if at["kept"] >= WITNESSES and (jumps or at["ahead"] < WITNESSES):
-                    _move_front(at, pauses, step + lateness["allowed"] + SECOND, step, rules.live)
-                if jumps:
-                    at["ahead"], ahead = 0, stamp > at["front"] + tolerance
-                if at["front"] != NO_TIME and not ahead:
-                    at["peak"] = max(at["peak"], stamp)
-                    note_lateness(tables.disorder[0], at["peak"] - stamp)
-                if at["kept"] % WITNESSES == 0:
-                    advance = min(at["front"] - at["reach_from"], _MAX_REACH_GROWTH * reach)
-                    at["reach"], at["reach_from"] = max(at["reach"] * _REACH_DECAY, advance), at["front"]
-                    lateness["allowed"] = high_quantile(lateness)
-                # A late event closes no time. In a page that is sorted newest first, earlier ones are still to come.
-                if at["front"] != NO_TIME and stamp >= at["front"] + (at["falling"] > 0):
-                    at["mark"] = max(at["mark"], at["front"] - lateness["allowed"])
+                note_lateness(lateness, max(at["front"], at["ticked"], stamp) - stamp)
+                ahead = _witness(at, pauses, counts, stamp, bounds, young, rules.live)
+                _move_mark(at, lateness, stamp, reach)
+            if not (backfilled or ahead or at["front"] == NO_TIME):
+                at["peak"] = max(at["peak"], stamp)
+                note_lateness(disorder, at["peak"] - stamp)
             counts["behind"] += behind
             at["dated"] = date = max(at["front"], at["ticked"]) if (ahead or behind) and not young else stamp
             if not backfilled:

@@ -9,6 +9,8 @@ one account's flood adds little.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from shiftwatch.core.detectors.event_buffer import CHECK_EDGES
 from shiftwatch.core.detectors.rarity import drop_before
 from shiftwatch.core.detectors.timing.lateness import MAX_LATENESS
@@ -21,9 +23,10 @@ from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, inline, 
 from shiftwatch.core.units import HOUR, MINUTE, NO_TIME
 from shiftwatch.core.zone import Zone, offset_at
 
-_INFINITY = float("inf")
-_OVERDUE_CHECKS = 2
-"""A check is overdue after the time in which the edges for this number of checks would usually have come."""
+_OVERDUE_EDGES = 2 * CHECK_EDGES
+"""A check is overdue after the time in which this number of edges would usually have come."""
+_OVERDUE_AGAIN_EDGES = CHECK_EDGES // 2
+"""The same after a check that was overdue."""
 _MIN_RATE = 0.001
 """Edges per minute. It stands in for the usual rate until that is known."""
 
@@ -61,7 +64,7 @@ def _open_hour(clock: Row, hours: Table) -> None:
     """Clears the history's row for the hour that starts now."""
     hour = hours[_age(clock) % HOURS]
     for scale in range(SCALES):
-        hour["high"][scale], hour["low"][scale] = 0.0, _INFINITY
+        hour["high"][scale], hour["low"][scale] = 0.0, np.inf
     hour["edges"], hour["acts"], hour["shift"] = 0.0, 0.0, clock["shift"]
 
 
@@ -168,6 +171,13 @@ def _add_edge(clock: Row, bins: Table, source: int, stamp: int, believed: bool) 
     senders[0], senders[1] = source, senders[1] if source == senders[0] else senders[0]
 
 
+@inline
+def _set_overdue(clock: Row, time: int, was_overdue: bool) -> None:
+    """Sets when the next check is overdue, after a check at `time`."""
+    wait = (_OVERDUE_AGAIN_EDGES if was_overdue else _OVERDUE_EDGES) / max(clock["usual"], clock["mean"], _MIN_RATE)
+    clock["overdue"] = time + int((wait + clock["step"]) * MINUTE)
+
+
 @kernel
 def count(
     edges: Edges, start: int, state: Tables, clocks: Table, onsets: Table, zone: Zone, min_llr: float
@@ -183,23 +193,18 @@ def count(
         checks = now % CHECK_EDGES == 0 or stamp >= clock["overdue"]
         if stamp != NO_TIME and edges.marks[k] != NO_TIME:
             mark, clock["step"] = edges.marks[k] // MINUTE, max(STEPS[edges.steps[k]] // MINUTE, 1)
-            lost = (
-                clock["born"] == NO_TIME
-                or not -MAX_LATENESS // MINUTE < edges.fronts[k] // MINUTE - clock["minute"] < HOURS * 60
-            )
-            if lost:
+            open_minutes = edges.fronts[k] // MINUTE - clock["minute"]
+            # The history starts again if the watermark has gone back, or has jumped past all that it holds.
+            if clock["born"] == NO_TIME or not -MAX_LATENESS // MINUTE < open_minutes < HOURS * 60:
                 _begin_history(state, zone, mark, now - 1)
             _add_edge(clock, state.bins, edges.first[k], stamp, edges.times[k] == stamp)
             if clock["news"] == QUIET and min(mark, stamp // MINUTE) > clock["minute"]:
                 _advance(state.clock, state.onsets, state, zone, mark, mark, now - 1, min_llr)
             if checks:
-                wait = _OVERDUE_CHECKS * CHECK_EDGES / max(clock["usual"], clock["mean"], _MIN_RATE)
-                clock["overdue"] = max(edges.times[k], edges.fronts[k]) + int((wait + clock["step"]) * MINUTE)
+                _set_overdue(clock, max(edges.times[k], edges.fronts[k]), now % CHECK_EDGES != 0)
             # A preview of many minutes is made less often, so that its cost per edge is bounded.
-            if (
-                now % CHECK_EDGES == 0
-                and now - clock["previewed"] >= (edges.fronts[k] // MINUTE + clock["step"] - clock["minute"]) // 2
-            ):
+            open_minutes = edges.fronts[k] // MINUTE + clock["step"] - clock["minute"]
+            if now % CHECK_EDGES == 0 and now - clock["previewed"] >= open_minutes // 2:
                 _preview(state, clocks, onsets, zone, edges.fronts[k], now, min_llr)
         if clock["news"] != QUIET and (clock["news"] != RAISED or checks):
             return now, True

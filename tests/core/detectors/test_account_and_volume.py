@@ -11,6 +11,7 @@ from benchmarks.traffic import MONDAY, population, rhythmic_times, with_account
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.records import encode
 from shiftwatch.core.detectors.registry import signal_of
+from shiftwatch.core.detectors.timing.watermark_kernel import WITNESSES
 from shiftwatch.core.models.attachment.simulate import DirectedPhase, simulate_directed
 from shiftwatch.core.span import Span
 from shiftwatch.monitor.alerts.record_store import RecordStore
@@ -126,7 +127,8 @@ def test_a_rush_or_a_collapse_is_raised_within_the_hour_and_ends(day, factor, wo
     sources, targets, times = traffic(during(day, 3, factor))
     alert, *_, end = said(sources, targets, times)
     assert (alert["signals"], alert["summary"].partition(":")[0]) == (["volume"], words)
-    assert 0 < times[alert["detected_index"] - 1] - MONDAY - day * 86_400 < 3600
+    # By the watermark, which without ticks is eight edges behind.
+    assert 0 < times[alert["detected_index"] - WITNESSES] - MONDAY - day * 86_400 < 3600
     assert (end["ended"], end["closes_incident"]) == (True, True)
     assert re.search(r"It lasted [34] hours", end["summary"])
     assert alerts_of(table_batch(source=sources, target=targets)) == []
