@@ -141,7 +141,9 @@ class IngestStats:
                 f"{self._unlogged:,} of those are not listed above; dead letters (watch --dead-letter) hold all."
             )
         if self.late:
-            parts.append(f"{self.late:,} arrived late and were kept in order of arrival.")
+            parts.append(
+                f"{self.late:,} arrived late and {'was' if self.late == 1 else 'were'} kept in order of arrival."
+            )
         if self.accepted:
             times = " to ".join(when(format_time(time), 0) for time in self.span or ())
             parts += [f"Names: {names:,}."] * bool(names) + [f"Times: {times or 'none found'}."]

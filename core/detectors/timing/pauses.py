@@ -1,6 +1,7 @@
 """Keeps a feed's recent pace and its past pauses, to tell a silence from an ordinary pause or from dying down."""
 
 from math import log2
+from statistics import median
 
 import numpy as np
 
@@ -90,8 +91,10 @@ def usual_gap(state: Row) -> float:
 
 
 def is_dying_down(state: Row, last_gaps: list[int]) -> bool:
-    """Whether the feed was slowing before it paused. `last_gaps` are between the events that the paces lack as yet."""
-    gaps = [gap for gap in last_gaps if not _is_long(state, float(gap))]
-    return bool(
-        (state["times"][0] + sum(gaps)) / (state["events"][0] + len(last_gaps)) > _MAX_SLOWDOWN * usual_gap(state)
-    )
+    """Whether the feed had been slowing for a while before it paused. One that stumbled for seconds has crashed.
+
+    `last_gaps` are between the latest events, which the paces do not include yet. Only their median counts, since some
+    of their timestamps may be wrong.
+    """
+    time = state["times"][0] + len(last_gaps) * median(last_gaps)
+    return bool(time >= MIN_SILENCE and time / (state["events"][0] + len(last_gaps)) > _MAX_SLOWDOWN * usual_gap(state))

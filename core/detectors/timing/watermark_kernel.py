@@ -19,6 +19,8 @@ WITNESSES = 8
 """The number of consecutive timestamps that move the front."""
 JUMP_WITNESSES = 32
 """The number of consecutive timestamps that move the front by more than the tolerance."""
+_LIVE_JUMP_TIME = 10 * MINUTE
+"""On a live feed the ticks show the time. Timestamps that are ahead of it must keep coming for about this long."""
 _REACH_DECAY = 1 - WITNESSES / 2000
 """The factor by which `reach` shrinks in eight events. It thus remembers the gaps of a few thousand."""
 _MAX_REACH_GROWTH = 4
@@ -128,8 +130,9 @@ class Timing(NamedTuple):
 @inline
 def _compare_with_previous(at: Row, resolution: Row, counts: Row, stamp: int) -> None:
     """Learns from the difference between a timestamp and the one before it."""
-    if at["previous"] != NO_TIME and stamp != at["previous"]:
+    if at["previous"] != NO_TIME:
         note_difference(resolution, abs(stamp - at["previous"]))
+    if at["previous"] != NO_TIME and stamp != at["previous"]:
         at["falling"] = at["falling"] + 1 if stamp < at["previous"] else 0
     at["previous"] = stamp
     counts["events"] += 1
@@ -215,6 +218,7 @@ def _witness(at: Row, pauses: Row, counts: Row, stamp: int, bounds: Bounds, youn
     counts["ahead"] += 0 if ahead or young else at["ahead"]
     at["ahead"] = (at["ahead"] + 1) * ahead
     jumps = at["ahead"] >= WITNESSES and (young or at["ahead"] >= JUMP_WITNESSES or _has_slowed(at, now))
+    jumps &= young or not live or at["ahead"] * pauses["times"][1] >= _LIVE_JUMP_TIME * pauses["events"][1]
     if at["kept"] >= WITNESSES and (jumps or at["ahead"] < WITNESSES):
         _move_front(at, pauses, bounds.step + bounds.lateness + SECOND, bounds.step, live)
     if jumps:

@@ -42,6 +42,13 @@ def test_batches_and_restarts_change_no_record_and_no_alert_comes_before_its_cha
     assert all(seconds(alert["time"]) <= seconds(alert["detected_time"]) for alert in alerts)
 
 
+@pytest.mark.parametrize("hours", [1, 2, 6, 24])
+def test_coarse_timestamps_on_a_steady_feed_are_no_news(hours):
+    times = rhythmic_times(20, 300, 0) // (hours * HOUR_SECONDS) * hours * HOUR_SECONDS
+    sources, targets = population(len(times), 30_000, seed=0)
+    assert alerts_of(table_batch(source=sources, target=targets, time=times)) == []
+
+
 def test_a_stray_timestamp_dates_no_alert():
     sources, targets = population(20_000, 5000, seed=0)
     times = MONDAY + np.arange(20_000.0)

@@ -70,6 +70,26 @@ def test_a_feed_with_a_wrong_zone_is_live_once_it_has_kept_pace():
     assert 955 <= silent["at"] <= 965
 
 
+@pytest.mark.parametrize("error", [-40, 7200, -7200])
+def test_one_wrong_timestamp_just_before_the_silence_does_not_hide_it(error):
+    times = steady(0, 600)
+    wrong = error * (np.arange(len(times)) == len(times) - 3)
+    (silent,) = alerts(batches({"a": times + wrong}, 300, 900, delay=lambda stamps: stamps - wrong))
+    assert 655 <= silent["at"] <= 670
+
+
+def test_a_feed_that_stumbles_for_seconds_and_stops_is_silent():
+    (silent,) = alerts(batches({"a": np.r_[steady(0, 600), steady(600, 620, 1)]}, 300, 900))
+    assert 670 <= silent["at"] <= 690
+
+
+def test_a_run_of_fast_timestamps_on_a_live_feed_moves_no_clock():
+    times = steady(0, 1800)
+    wrong = 7200 * ((times > 900) & (times < 905))
+    (silent,) = alerts(batches({"a": times + wrong}, 600, 2000, delay=lambda stamps: stamps - wrong))
+    assert (1855 <= silent["at"] <= 1870, silent["time"][11:15]) == (True, "00:2")
+
+
 def test_a_replay_of_history_is_never_silent_and_its_ticks_are_not_journalled():
     feed = batches({"a": steady(0, 300)}, 0, 2000, skew=-DAY_SECONDS)
     assert alerts(feed) == []
