@@ -33,7 +33,7 @@ from shiftwatch.monitor.state.serialization import Damaged, pack, unpack
 _OPTIONS = (
     *InputSettings.model_fields,
     *("false_alarm_every", "signals", "min_effect", "method", "incident_gap", "forget_after", "start_from"),
-    *("max_streams", "max_history"),
+    *("notify_rarer_than", "mute", "max_streams", "max_history"),
 )
 """The settings that `Monitor` takes."""
 _FIRST_TICK_COVERS = DAY

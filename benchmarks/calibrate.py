@@ -10,6 +10,7 @@ from unittest.mock import patch
 import numpy as np
 from changepoint_online import Focus, Gaussian
 
+from benchmarks import rarity
 from benchmarks.online import Events, alerts, watch
 from benchmarks.seasons import League, seasons
 from benchmarks.tables import table, trials
@@ -284,10 +285,10 @@ def search_rows(runs: int) -> Iterator[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--only", choices=["quiet", "delay"])
+    parser.add_argument("--only", choices=["quiet", "delay", "rarity"])
     arguments = parser.parse_args()
     runs, expected = (40, 5) if arguments.quick else (200, 40)
-    if arguments.only != "quiet":
+    if arguments.only in (None, "delay"):
         header = ["Change", "Delay", "All-knowing CUSUM", "Ratio", "FOCuS", "Covered", "One alert", "First driver"]
         table(f"Mean delay in events, over {runs} runs", header, delay_rows(runs))
         checks = {
@@ -299,7 +300,9 @@ def main() -> None:
         rows = ([name, f"{np.mean(trials(name, check, runs)):.0%}"] for name, check in checks.items())
         table("Other behaviour", ["Check", "Runs"], rows)
         table("What the periodic search adds", ["Change", "Found by the scan", "With the search"], search_rows(runs))
-    if arguments.only != "delay":
+    if arguments.only in (None, "rarity"):
+        table("Alerts rarer than R, per R", rarity.HEADER, rarity.table_rows(200 if arguments.quick else 600))
+    if arguments.only in (None, "quiet"):
         header = ["Stream", "Low budget, young", "Low budget, old", "High budget, young", "Default budget, old"]
         table("False alarms per budget (and their count)", header, quiet_rows(expected))
         header = ["Edges an hour", "Days", "Budget", "False alarms per budget"]

@@ -32,6 +32,8 @@ class EventKind:
     """In microseconds. A timestamp this near the watermark is never a stray. For matches it spans an off-season."""
     sweep_events: int
     """The events between two sweeps for expired names in a sparse stream, which bounds their cost per event."""
+    rare_events: int
+    """By default, an alert that is no new high must be rarer than this number of events to notify people."""
 
 
 EDGES = EventKind(
@@ -46,6 +48,7 @@ EDGES = EventKind(
     near_time=DAY,
     min_tolerance=MINUTE,
     sweep_events=2000,
+    rare_events=100_000,
 )
 MATCHES = EventKind(
     code=1,
@@ -59,6 +62,7 @@ MATCHES = EventKind(
     near_time=30 * DAY,
     min_tolerance=300 * DAY,
     sweep_events=50,
+    rare_events=100,
 )
 KINDS = (EDGES, MATCHES)
 

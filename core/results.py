@@ -169,6 +169,11 @@ class Finding:
         preferred = (d for d in large if d.role == "team" or d.after > d.before)
         return self.subject or next(preferred, large[0] if large else None)
 
+    @property
+    def sole_driver(self) -> Driver | None:
+        """The `lead`, unless the change is in several teams."""
+        return None if self.everyone and sum(driver.notable for driver in self.drivers) > 1 else self.lead
+
     def save(self) -> State:
         return {
             "position": {"index": self.position.index, "low": self.position.low, "high": self.position.high},

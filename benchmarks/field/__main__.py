@@ -1,4 +1,4 @@
-"""Scores the monitor, at its defaults, on disturbed feeds, and on real streams in a folder's edges/ and leagues/."""
+"""Scores the monitor, at its defaults, on disturbed feeds, and on real streams in a folder's subfolders."""
 
 import argparse
 from collections import Counter
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
-from benchmarks.field import DATA, edges, feeds, leagues
+from benchmarks.field import DATA, edges, feeds, labelled, leagues
 from benchmarks.tables import table
 
 
@@ -24,6 +24,8 @@ def main() -> None:
     parser.add_argument("folder", nargs="?", type=Path, default=DATA)
     folder = parser.parse_args().folder
     table("Disturbed feeds", feeds.HEADER, feeds.table_rows())
+    if (folder / "labelled").is_dir():
+        table("Marked windows", labelled.HEADER, labelled.table_rows(folder / "labelled"))
     for name, kind in (("edges", edges), ("leagues", leagues)):
         if not (paths := sorted((folder / name).glob("*.csv*"))):
             parser.error(f"{folder / name} holds no CSV files; docs/field.md says what they are")

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.field.running import Columns, changepoints, cut, read, watched
+from benchmarks.field.running import Columns, changepoints, cut, first_warnings, read, watched
 from benchmarks.traffic import with_account
 
-HEADER = ["Stream", "Edges", "Alerts", "Shuffled", "Take-offs", "Surges", "Campaigns", "Floods", "Median delay"]
+HEADER = ["Stream", "Edges", "Alerts", "Warnings", "Shuffled", "Take-offs", "Surges", "Campaigns", "Floods", "Delay"]
 _IN_TIME, _PLANTINGS = 500, 8
 
 
@@ -57,7 +57,7 @@ def planted_delays(edges: Columns, end: str) -> list[float]:
 
 def score(path: Path) -> tuple[Counter, list[float]]:
     edges, rng = read(path, "source", "target"), np.random.default_rng(0)
-    alerts, count = changepoints(watched(edges)), len(edges["time"])
+    alerts, count = changepoints(applied := watched(edges)), len(edges["time"])
     order, times = rng.permutation(count), np.sort(rng.uniform(edges["time"][0], edges["time"][-1], count)).round(3)
     shuffled = changepoints(
         watched({"source": edges["source"][order], "target": edges["target"][order], "time": times})
@@ -69,7 +69,7 @@ def score(path: Path) -> tuple[Counter, list[float]]:
     }
     delays = {"campaigns": planted_delays(edges, "target"), "floods": planted_delays(edges, "source")}
     hits |= {name: [each <= _IN_TIME for each in own] for name, own in delays.items()}
-    counts = Counter(edges=count, alerts=len(alerts), shuffled=len(shuffled))
+    counts = Counter(edges=count, alerts=len(alerts), warnings=len(first_warnings(applied)), shuffled=len(shuffled))
     for name, own in hits.items():
         counts.update({name: int(sum(own)), f"all {name}": len(own)})
     return counts, delays["campaigns"] + delays["floods"]
@@ -77,4 +77,5 @@ def score(path: Path) -> tuple[Counter, list[float]]:
 
 def row(name: str, counts: Counter, delays: list[float]) -> list[object]:
     found = (f"{counts[kind]}/{counts[f'all {kind}']}" for kind in ("take-offs", "rushes", "campaigns", "floods"))
-    return [name, f"{counts['edges']:,}", counts["alerts"], counts["shuffled"], *found, f"{np.median(delays):.0f}"]
+    raised = (counts[column] for column in ("alerts", "warnings", "shuffled"))
+    return [name, f"{counts['edges']:,}", *raised, *found, f"{np.median(delays):.0f}"]

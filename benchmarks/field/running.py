@@ -40,3 +40,9 @@ def watched(columns: Columns, **settings: object) -> Applied:
 
 def changepoints(applied: Applied) -> list[dict]:
     return [json.loads(line.text) for line in applied.lines if line.type == "changepoint"]
+
+
+def first_warnings(applied: Applied) -> list[dict]:
+    """The first warning of each incident that has one."""
+    alerts = (json.loads(line.text) for line in reversed(applied.lines) if line.type != "segment")
+    return list({alert["incident"]: alert for alert in alerts if alert["severity"] == "warning"}.values())

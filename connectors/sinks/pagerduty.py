@@ -15,7 +15,10 @@ _MAX_SUMMARY_CHARS = 1024
 """The limit on a summary's length, from PagerDuty's reference."""
 _MAX_LISTED = 30
 """The most earlier alerts that a digest lists."""
-_DETAIL_FIELDS = ("id", "stream", "model", "index", "time", "detected_time", "signals", "drivers", "rarity")
+_DETAIL_FIELDS = (
+    *("id", "stream", "model", "index", "time", "detected_time", "signals", "drivers"),
+    *("kind", "severity", "size", "rarity"),
+)
 """The alert's fields that are sent. A PagerDuty event may hold 512 kB, so estimates for every team are left out."""
 
 
@@ -52,7 +55,7 @@ class PagerDuty(HttpSink):
             "source": "shiftwatch",
             "severity": "warning",
             "custom_details": details,
-        }
+        } | ({"class": alert["kind"]} if "kind" in alert else {})
         links = [{"href": link, "text": "Open in Shiftwatch"}] if (link := self.link(alert["id"])) else []
         event = {"routing_key": self._key, "event_action": "trigger", "dedup_key": alert["incident"]}
         self.post(encode({**event, "payload": payload, "links": links}))

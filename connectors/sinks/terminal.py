@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from shiftwatch.connectors.sinks.sink import Entry, Link, Sink, alerts
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM
 from shiftwatch.connectors.wire.printable import printable, when
-from shiftwatch.connectors.wire.records import Alert
+from shiftwatch.connectors.wire.records import Alert, is_warning
 from shiftwatch.core.event_kind import kind_of
 
 
@@ -38,7 +38,9 @@ class Terminal(Sink):
             word = "Withdrawn" if alert["withdrawn"] else "Ended" if alert.get("ended") else "Revised"
             return printable(f"  {word}{stream}, {moment}: {alert['summary']}")
         delay = alert["detected_index"] - alert["index"]
-        events = kind_of(alert["model"]).plural
+        kind = kind_of(alert["model"])
+        events = kind.singular.split()[-1] if delay == 1 else kind.plural
         raised = f"raised {when(alert['detected_time'], alert['detected_index'])}, {delay:,} {events} later"
-        heading = f"Change{stream} at {moment} ({raised}{'' if alert['opens_incident'] else '; same incident'})"
+        notes = [raised, *["same incident"] * (not alert["opens_incident"]), *["warning"] * is_warning(alert)]
+        heading = f"Change{stream} at {moment} ({'; '.join(notes)})"
         return "\n  ".join(map(printable, filter(None, [heading, alert["summary"], self.link(alert["id"])])))

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, NotRequired
 
 from typing_extensions import TypedDict
 
+from shiftwatch.core.alert_kind import AlertKind, Severity
 from shiftwatch.core.event_kind import ModelName
 
 SCHEMA_VERSION: Literal[1] = 1
@@ -61,6 +62,14 @@ class Rarity(TypedDict):
 
     events: float
     seconds: float | None
+
+
+class Size(TypedDict):
+    """An alert's size so far: its events, the number that would have been usual, and the accounts that took part."""
+
+    events: int | None
+    expected: float | None
+    accounts: int | None
 
 
 class Party(TypedDict):
@@ -126,6 +135,9 @@ class _Alert(_Record):
     drivers: list[Driver]
     top_accounts: NotRequired[list[Driver]]
     summary: str
+    kind: NotRequired[AlertKind]
+    severity: NotRequired[Severity]
+    size: NotRequired[Size]
     rarity: NotRequired[Rarity]
     evidence: NotRequired[Evidence]
 
@@ -144,6 +156,7 @@ class Revision(_Alert):
     revises: str
     withdrawn: bool
     ended: NotRequired[bool]
+    end_time: NotRequired[str | None]
     closes_incident: NotRequired[bool]
 
 
@@ -204,6 +217,11 @@ class Line(NamedTuple):
         record_id = _digest(f'["{kind}", {now}, {body}]')
         text = f'{{"schema": {SCHEMA_VERSION}, "type": "{kind}", "id": "{record_id}", {body[1:]}'
         return Line(kind, stream, record_id, text)
+
+
+def is_warning(alert: Alert) -> bool:
+    """Whether an alert is for people. A changepoint from a version without `severity` counts as one."""
+    return alert.get("severity", "warning" if alert["type"] == "changepoint" else "info") == "warning"
 
 
 def merged(*objects: str) -> str:

@@ -3,8 +3,7 @@
 from math import log2
 
 from shiftwatch.core.detectors.event_buffer import EventBuffer
-from shiftwatch.core.detectors.outputs import Moment, Rarity
-from shiftwatch.core.detectors.timing.watermark_kernel import WITNESSES
+from shiftwatch.core.detectors.outputs import Moment
 from shiftwatch.core.native.arrays import State
 from shiftwatch.core.span import Span
 from shiftwatch.core.units import NO_TIME, SECOND
@@ -44,17 +43,13 @@ class FalseAlarmBudget:
         events = min(max(seconds / self.pace, _MIN_BUDGET_EVENTS), _MAX_BUDGET_EVENTS)
         return round(float(2 ** (round(_STEPS_PER_DOUBLING * log2(events)) / _STEPS_PER_DOUBLING)))
 
-    def rarity(self, events: float) -> Rarity:
-        """A return period in events, together with the same period in seconds."""
-        return Rarity(events, self.pace and events * self.pace)
-
     def update(self, now: int) -> None:
         """Measures the rate again and sets the next `due`."""
         self.due = now + min(max(now // 4, _MIN_UPDATE_GAP), _MAX_UPDATE_GAP)
-        if now < _MIN_UPDATE_GAP or (here := self._front_at(now)).time == NO_TIME:
+        if now < _MIN_UPDATE_GAP or (here := self.buffer.front_at(now)).time == NO_TIME:
             return
         if not self.marks or self.marks[0].time > here.time:
-            first = self._front_at(self.buffer.oldest_index(now) + WITNESSES)
+            first = self.buffer.first_front(now)
             self.marks = [first if NO_TIME < first.time <= here.time else here]
         if here.time > self.marks[0].time:
             self.pace = (here.time - self.marks[0].time) / SECOND / (here.index - self.marks[0].index)
@@ -66,6 +61,3 @@ class FalseAlarmBudget:
 
     def load(self, state: State) -> None:
         self.due, self.pace, self.marks = state["due"], state["pace"], list(map(Moment.load, state["marks"]))
-
-    def _front_at(self, end: int) -> Moment:
-        return Moment(end, int(self.buffer.get("fronts", end - 1, end)[0]))

@@ -19,11 +19,12 @@ from shiftwatch.core.detectors.model.edge_kernel import SILENT_EDGES
 from shiftwatch.core.detectors.model.match_kernel import SILENT_MATCHES
 from shiftwatch.core.detectors.model.periodic import PeriodicSegments
 from shiftwatch.core.detectors.outputs import Alert, Moment, Segment
+from shiftwatch.core.detectors.rarity import RarityScale
 from shiftwatch.core.detectors.registry import SIGNAL_NAMES, signals
 from shiftwatch.core.detectors.signal import DetectorOptions, DetectorSpec, StreamContext
 from shiftwatch.core.detectors.timeline import Timeline
 from shiftwatch.core.detectors.timing.watermark import Watermark
-from shiftwatch.core.event_kind import EDGES, ModelName
+from shiftwatch.core.event_kind import EDGES, ModelName, kind_of
 from shiftwatch.core.native.arrays import Flags, Ints, State
 from shiftwatch.core.units import WEEK_SECONDS, YEAR_SECONDS
 
@@ -70,7 +71,7 @@ def _reraise(name: str, error: Exception) -> None:
 
 
 class DetectorSet:
-    """One stream's event buffer, false-alarm budget and detectors.
+    """One stream's event buffer, false-alarm budget, rarity scale and detectors.
 
     A detector that raises an exception is dropped, and the others go on. Its state is not saved, so it starts afresh
     when the stream is next loaded.
@@ -83,7 +84,8 @@ class DetectorSet:
         self._spec = spec = MODEL_SPECS[model]
         self.buffer = spec.buffer(options)
         self.budget = FalseAlarmBudget(self.buffer, options.false_alarm_every, spec.rate_window_seconds)
-        self._context = StreamContext(self.buffer, self.budget, options)
+        self.rarity = RarityScale(options.notify_rarer_than, kind_of(model).rare_events)
+        self._context = StreamContext(self.buffer, self.budget, self.rarity, options)
         self.model_detector = cast(ModelChangeDetector | PeriodicSegments, MODEL_DETECTOR.make(self._context))
         self.others: dict[str, Detector] = {}
         self.failures: dict[str, str] = {}
@@ -108,6 +110,7 @@ class DetectorSet:
             yield from self._run_others(until)
             if until == self.budget.due:
                 self.budget.update(until)
+                self.rarity.update(self.buffer.front_at(until), self.buffer.first_front(until))
             if until == others_start:
                 self._start_others({})
 
@@ -166,7 +169,7 @@ class DetectorSet:
         self._call_each(lambda detector: detector.renumber(kept))
 
     def close_open_alerts(self) -> list[Alert]:
-        endings = self._call_each(lambda detector: detector.close_open_alerts(self.now))
+        endings = self._call_each(lambda detector: list(detector.close_open_alerts(self.now)))
         return [self._with_evidence(replace(alert, detector=name)) for name, own in endings.items() for alert in own]
 
     def fail(self, name: str, error: Exception) -> None:
@@ -181,7 +184,12 @@ class DetectorSet:
 
     def save(self) -> State:
         saved = self._call_each(lambda detector: detector.save())
-        return {"ledger": self.buffer.save(), "allowance": self.budget.save(), "watchers": saved}
+        return {
+            "ledger": self.buffer.save(),
+            "allowance": self.budget.save(),
+            "rarity": self.rarity.save(),
+            "watchers": saved,
+        }
 
     def load(self, state: State) -> None:
         self.buffer.load(state["ledger"])
@@ -190,6 +198,7 @@ class DetectorSet:
             self.budget.load(state["allowance"])
         else:
             self.budget.update(self.now)
+        self.rarity.load(state["rarity"])
         self._resume(_MODEL, self.model_detector, state["watchers"])
         self.others = {}
         self._start_others(state["watchers"])

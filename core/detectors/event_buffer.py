@@ -6,7 +6,7 @@ import numpy as np
 
 from shiftwatch.core.detectors.outputs import Moment
 from shiftwatch.core.detectors.timing.watermark import Watermark
-from shiftwatch.core.detectors.timing.watermark_kernel import JUMP_WITNESSES
+from shiftwatch.core.detectors.timing.watermark_kernel import JUMP_WITNESSES, WITNESSES
 from shiftwatch.core.event_kind import EDGES
 from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints, State
 from shiftwatch.core.native.column_buffer import ColumnBuffer
@@ -85,6 +85,14 @@ class EventBuffer:
         """The stream's time after `now` events: the last one's date, or the watermark's front if that was late."""
         time = self.time(now, now)
         return Moment(now, time if time == NO_TIME else max(time, int(self.get("fronts", now - 1, now)[0])))
+
+    def front_at(self, now: int) -> Moment:
+        """The watermark's front after `now` events."""
+        return Moment(now, int(self.get("fronts", now - 1, now)[0]))
+
+    def first_front(self, now: int) -> Moment:
+        """The earliest front in the buffer that enough events have vouched for."""
+        return self.front_at(min(self.oldest_index(now) + WITNESSES, now))
 
     def is_backfill(self, start: int, end: int) -> bool:
         """Whether most of these events are a replay of the past. They say nothing of what is happening now."""

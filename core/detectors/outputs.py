@@ -8,8 +8,12 @@ from shiftwatch.core.native.arrays import Floats, Ints, State
 from shiftwatch.core.results import Finding, Fit, Strengths
 from shiftwatch.core.units import NO_TIME, SECOND
 
-Verdict = Literal["new", "revised", "withdrawn", "ended", "settled"]
-"""An alert's status. `withdrawn` was a false alarm, `ended` was real and is over, and `settled` is the new normal."""
+Verdict = Literal["new", "revised", "withdrawn", "ended", "settled", "overtaken"]
+"""An alert's status.
+
+`withdrawn` was a false alarm, `ended` was real and is over, `settled` is the new normal, and `overtaken` has given way
+to a larger change, which has its own alert.
+"""
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,8 @@ class Rarity:
 
     events: float
     seconds: float | None
+    rare: bool = False
+    """Whether that is rare enough for people."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,8 @@ class EpisodeFacts:
     """The number of distinct accounts at the other end, if the buffer still holds the whole episode."""
     peak: float | None = None
     """An account's largest share, or the most events in an hour."""
+    end: int = NO_TIME
+    """The time up to which these counts run. In an ending, that is when the episode stopped."""
 
 
 Measure = Literal["share", "volume", "newcomers", "established", "rating", "home_advantage", "draw"]
@@ -102,8 +110,15 @@ class Alert:
     evidence: Evidence | None = None
     alone: bool = False
     """Whether it opens an incident of its own, whatever else is going on."""
+    optional: bool = False
+    """Whether it is a revision that is published only if it raises the severity, or if the size has grown much."""
     detector: str = ""
     """The name of the detector that raised it. `DetectorSet` fills this in."""
+
+    @property
+    def wording(self) -> Verdict:
+        """The verdict that its summary is worded for. An optional revision is the first that people hear of it."""
+        return "new" if self.optional else self.verdict
 
     @property
     def closes(self) -> bool:

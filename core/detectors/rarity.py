@@ -1,102 +1,135 @@
-"""Keeps a stream's largest peaks, and ranks a new peak against them.
+"""A stream's one measure of rarity, and the thresholds on it: which alerts are raised, and which are rare.
 
-A detector uses the rank to drop alerts that are ordinary for the stream, and the return period as an alert's rarity.
-Beyond the largest peak on record, the return period follows a Pareto tail fitted by Hill's estimator.
+A detector ranks an alert among its own `peaks`. That overstates the rarity, because every kind of alert and every scale
+is another chance of a high rank (the look-elsewhere effect). The rarity is therefore divided by a trials factor, which
+is measured from the stream's own alerts. Alerts rarer than R then come about once per R, all signals together.
 """
 
-from math import log
+from bisect import bisect_left
 
-import numpy as np
+from shiftwatch.core.detectors.outputs import Moment, Rarity
+from shiftwatch.core.detectors.peaks import MAX_PEAKS
+from shiftwatch.core.native.arrays import State
+from shiftwatch.core.span import Span
+from shiftwatch.core.units import DAY_SECONDS, NO_TIME
 
-from shiftwatch.core.native.arrays import Row, kernel, row_type
+_HISTORY_SECONDS = 60 * DAY_SECONDS
+"""The history is one to two times this long, so that "once a month" is counted and not extrapolated."""
+_HISTORY_EVENTS = 100_000
+"""It also has at least one to two times this number of events, so that a slow stream has enough to compare with."""
+_MIN_TRIALS_RANK = 10
+"""The trials factor is measured at this rank or a later one, if there is one. The rarest alerts are too noisy."""
+_BASE_RANKS = 6
+"""This number of a history's largest peaks get an alert, once it has `_EVENTS_PER_BASE_RANK` events for each."""
+_EVENTS_PER_BASE_RANK = 2000
+"""A younger stream has too few peaks to compare with, so it is allowed fewer ranks."""
+_EVENTS_PER_RANK = 50_000
+"""Each such number of events in the history allows one more rank."""
+_MIN_DAILY_EVENTS = 2000
+"""A stream with this number of events a day is allowed a rank for each day. In a slower one that would be clutter."""
+_NEW_HIGH_SHARE = 0.5
+"""By default an alert is rare if its rarity is this share of the history. That passes about the new highs."""
+_MIN_NEW_HIGH_SECONDS = DAY_SECONDS
+"""A young stream sets new highs all the time, so one that is less rare than this must be far beyond the record."""
+_FAR_HIGH_SHARE = 5.0
+"""The rarity of such a new high, in histories."""
+_RARE_SECONDS = 30 * DAY_SECONDS
+"""By default an alert is also rare if it is rarer than this, and than its kind of stream's `rare_events`."""
 
-MAX_PEAKS = 48
-"""The number of peaks that one row holds. A new peak replaces the smallest."""
-PEAKS = row_type(size=(np.float64, MAX_PEAKS), at=(np.int64, MAX_PEAKS), owner=(np.int64, MAX_PEAKS))
-"""The largest peaks of one kind. An entry whose `size` is 0 is empty.
 
-`at` is the peak's latest position, as an event index or a minute, whichever the detector counts in. `owner` identifies
-its cause, such as an account's id.
-"""
-_MAX_TAIL_PEAKS = 12
-"""The Pareto tail is fitted to at most the twelve largest peaks."""
-_PRIOR_TAIL_INDEX = 2.0
-"""The tail index before any peaks are known: twice the size is four times as rare."""
-_PRIOR_WEIGHT = 2.0
-"""The number of peaks that the prior tail index counts as."""
-_MAX_PEAKS_UNCOMPARED = 5
-"""Up to this number of peaks on record are too few for a median, so any size stands out."""
-_MIN_RATIO_TO_MEDIAN = 1.5
-"""A peak stands out if it is more than this multiple of the median peak."""
-_MAX_EXTRAPOLATION = 100.0
-"""The longest return period, as a multiple of the history's length. A history says little about longer ones."""
+class RarityScale:
+    """Converts ranks to rarities for one stream. Its detectors share it, and it changes only in `update`.
 
-
-@kernel
-def record_peak(peaks: Row, owner: int, at: int, size: float, merge_gap: int) -> int:
-    """Records a peak, and returns the number of other peaks that are at least as large.
-
-    An owner's peaks within `merge_gap` of each other are merged into one.
+    The history runs from `start`. It moves on to `next_start` once that is old enough.
     """
-    sizes, times, owners = peaks["size"], peaks["at"], peaks["owner"]
-    own = larger = smallest = 0
-    for k in range(MAX_PEAKS):
-        own = max(own, (k + 1) * ((owners[k] == owner) & (times[k] >= at - merge_gap) & (sizes[k] > 0)))
-        larger += sizes[k] >= size
-    if own:
-        larger -= sizes[own - 1] >= size
-        times[own - 1], sizes[own - 1] = at, max(sizes[own - 1], size)
-    elif larger < MAX_PEAKS:
-        for k in range(MAX_PEAKS):
-            smallest = k if sizes[k] < sizes[smallest] else smallest
-        owners[smallest], times[smallest], sizes[smallest] = owner, at, size
-    return larger
 
+    def __init__(self, threshold: Span, rare_events: int) -> None:
+        """`threshold` is --notify-rarer-than, and `rare_events` is that of the stream's `EventKind`."""
+        self.threshold, self.rare_events = threshold, rare_events
+        self.start = self.next_start = self.updated = Moment(0, NO_TIME)
+        self._alerts: dict[str, tuple[int, float]] = {}
+        """By key, each alert's start index and its rarity before the trials factor, in seconds or else in events."""
+        self._periods: list[float] = []
+        """Those rarities as they were at the last update, as shares of the history and in ascending order."""
 
-@kernel
-def stands_out(peaks: Row, size: float) -> bool:
-    """Whether a size is clearly above the median peak. The largest of several similar peaks deserves no alert."""
-    known, similar = 0, 0
-    for k in range(MAX_PEAKS):
-        known += peaks["size"][k] > 0
-        similar += peaks["size"][k] * _MIN_RATIO_TO_MEDIAN >= size
-    return known <= _MAX_PEAKS_UNCOMPARED or 2 * similar <= known
+    def max_rank(self, weight: float = 1.0) -> int:
+        """The rank among the history's peaks that an alert needs, for a kind of peak with this weight.
 
+        An alert that may be rare enough for people is within it.
+        """
+        events, seconds = self._history(self.updated)
+        ranks = min(_BASE_RANKS, events / _EVENTS_PER_BASE_RANK) + events / _EVENTS_PER_RANK
+        if seconds and events >= _MIN_DAILY_EVENTS * seconds / DAY_SECONDS:
+            ranks = max(ranks, seconds / DAY_SECONDS)
+        if self.threshold.seconds and seconds:
+            ranks = max(ranks, seconds / self.threshold.seconds)
+        elif self.threshold.events:
+            ranks = max(ranks, events / self.threshold.events)
+        return min(max(int(weight * ranks), 1), MAX_PEAKS)
 
-@kernel
-def drop_before(peaks: Row, before: int) -> None:
-    """Empties the entries whose position is earlier than `before`."""
-    for k in range(MAX_PEAKS):
-        if peaks["at"][k] < before:
-            peaks["size"][k] = 0.0
+    def rarity(self, key: str, histories: float, onset: Moment, born: int = 0, at_least: float = 0.0) -> Rarity:
+        """The rarity of the alert `key`, whose peak comes once in this number of `histories`.
 
+        The history is counted up to the `onset`, so mere lasting adds nothing, and from the index `born` at which the
+        detector started. `at_least` is a rarity in events that the alert has already been given.
+        """
+        events, seconds = self._history(onset if onset.index > self.next_start.index else self.next_start)
+        histories *= max(1 - max(born - self.start.index, 0) / events, 1 / events)
+        # Beyond one history a period is extrapolated, and says nothing of the trials factor.
+        counted = min(histories, 1.0) * (seconds or events)
+        self._alerts[key] = onset.index, max(counted, self._alerts.get(key, (0, 0.0))[1])
+        share = max(histories / self._trials_factor(histories), at_least / events)
+        found = Rarity(share * events, seconds and share * seconds)
+        return Rarity(found.events, found.seconds, self._is_rare(found, share))
 
-@kernel
-def return_period(peaks: Row, owner: int, since: int, history: int, min_size: float) -> float:
-    """The return period of the owner's largest peak since `since`, in the unit of `history`, or 0 if it has none.
+    @property
+    def is_default(self) -> bool:
+        """Whether the user has left the threshold for people unset."""
+        return self.threshold == Span()
 
-    `history` is the length of the stream that the peaks cover. `min_size` is the smallest size that would have been
-    recorded, and stands in for the other peaks if there are none.
-    """
-    size, others, count = 0.0, np.zeros(MAX_PEAKS + 1), 0
-    for k, peak in enumerate(peaks["size"]):
-        if peaks["owner"][k] == owner and peaks["at"][k] >= since:
-            size = max(size, peak)
-        elif peak > 0:
-            at, count = count, count + 1
-            while at and others[at - 1] < peak:
-                others[at], at = others[at - 1], at - 1
-            others[at] = peak
-    if not size:
-        return 0.0
-    larger = 0
-    while others[larger] >= size:
-        larger += 1
-    if larger:
-        return history / (larger + 1)
-    others[0], tail, log_excess = others[0] or min(min_size, size), min(max(count, 1), _MAX_TAIL_PEAKS), 0.0
-    for k in range(tail):
-        log_excess += log(others[k] / others[tail - 1])
-    # Hill's estimator of the tail index, shrunk towards the prior.
-    tail_index = (tail - 1 + _PRIOR_WEIGHT) / (log_excess + _PRIOR_WEIGHT / _PRIOR_TAIL_INDEX)
-    return float(history / ((1 - 1 / _MAX_EXTRAPOLATION) * (others[0] / size) ** tail_index + 1 / _MAX_EXTRAPOLATION))
+    def update(self, now: Moment, first: Moment) -> None:
+        """Moves the history on, and measures the trials factor again. `first` is the buffer's first dated event."""
+        if self.start.time == NO_TIME:
+            self.start = self.next_start = Moment(self.start.index, first.time)
+        if now.time < self.start.time:
+            self.start = self.next_start = Moment(self.start.index, now.time)
+        seconds = now.seconds_since(self.next_start)
+        if now.index - self.next_start.index >= _HISTORY_EVENTS and (seconds is None or seconds >= _HISTORY_SECONDS):
+            self.start, self.next_start = self.next_start, now
+        self.updated, (events, seconds) = now, self._history(now)
+        kept = sorted(
+            (period, key, index) for key, (index, period) in self._alerts.items() if index >= self.start.index
+        )
+        self._alerts = {key: (index, period) for period, key, index in kept[-2 * MAX_PEAKS :]}
+        self._periods = [period / (seconds or events) for _, period in self._alerts.values()]
+
+    def save(self) -> State:
+        moments = {name: getattr(self, name).save() for name in ("start", "next_start", "updated")}
+        alerts = [[key, *alert] for key, alert in sorted(self._alerts.items())]
+        return moments | {"alerts": alerts, "periods": self._periods}
+
+    def load(self, state: State) -> None:
+        self.start, self.next_start, self.updated = (Moment.load(state[n]) for n in ("start", "next_start", "updated"))
+        self._alerts = {key: (index, period) for key, index, period in state["alerts"]}
+        self._periods = state["periods"]
+
+    def _history(self, end: Moment) -> tuple[int, float | None]:
+        """The history's length up to `end`, in events and in seconds."""
+        seconds = end.seconds_since(self.start)
+        return max(end.index - self.start.index, 1), None if seconds is None else max(seconds, 1.0)
+
+    def _trials_factor(self, histories: float) -> float:
+        """How many times more often than their ranks say the stream has had alerts of about this rarity."""
+        rank = max(len(self._periods) - bisect_left(self._periods, histories), _MIN_TRIALS_RANK)
+        rank = min(rank, len(self._periods))
+        return max(rank * self._periods[-rank], 1.0) if rank else 1.0
+
+    def _is_rare(self, rarity: Rarity, share: float) -> bool:
+        """Whether an alert is rare enough for people. `share` is its rarity as a share of the history."""
+        if self.threshold.events is not None:
+            return rarity.events > self.threshold.events
+        if self.threshold.seconds and rarity.seconds is not None:
+            return rarity.seconds > self.threshold.seconds
+        long_enough = rarity.events > self.rare_events and (rarity.seconds is None or rarity.seconds > _RARE_SECONDS)
+        young = rarity.seconds is not None and rarity.seconds < _MIN_NEW_HIGH_SECONDS
+        return long_enough or share >= (_FAR_HIGH_SHARE if young else _NEW_HIGH_SHARE)

@@ -4,9 +4,11 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from shiftwatch.core.alert_kind import AlertKind
 from shiftwatch.core.detectors.budget import FalseAlarmBudget
 from shiftwatch.core.detectors.interface import Detector
 from shiftwatch.core.detectors.outputs import Alert
+from shiftwatch.core.detectors.rarity import RarityScale
 from shiftwatch.core.detectors.registry import SIGNAL_NAMES
 from shiftwatch.core.event_kind import ModelName
 from shiftwatch.core.native.name_table import NameTable
@@ -34,6 +36,7 @@ class DetectorOptions:
     max_burst: int | None = None
     signals: Collection[str] = tuple(SIGNAL_NAMES)
     zone: Zone = field(default_factory=Zone.utc)
+    notify_rarer_than: Span = field(default_factory=Span)
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class StreamContext:
     buffer: Any
     """An `EdgeBuffer` or a `MatchBuffer`, to suit the stream's model."""
     budget: FalseAlarmBudget
+    rarity: RarityScale
     options: DetectorOptions
 
 
@@ -74,13 +78,15 @@ class Signal:
     detectors: Sequence[DetectorSpec]
     summary: Callable[[Alert, NameTable], str]
     """Writes an alert's summary."""
+    kind: Callable[[Alert], AlertKind]
+    """Returns a new alert's kind. Its revisions keep that."""
     subject: Callable[[Finding, NameTable], str | None] = _lead_name
     """Returns the name of an alert's subject, such as an account. Alerts with one subject share an incident."""
-    subject_is_first_driver: bool = False
-    """The subject can also be read from a published record, as its first driver."""
+    follows_accounts: bool = False
+    """Each alert is about one account, its first driver. An account's earlier alerts are remembered."""
     alerts_end: bool = True
     """Every alert gets a revision that ends it. Otherwise an alert may report a lasting change."""
     covers_stream: bool = False
-    """While one of its alerts is open, every new alert of the stream joins that incident."""
+    """Its alerts are about the whole stream. While one is open, a change that has no subject joins its incident."""
     runs_when_off: bool = False
     """Its detectors also give estimates, so turning the signal off only stops their alerts."""

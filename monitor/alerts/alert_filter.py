@@ -12,6 +12,7 @@ _HAS_DRIVER_SQL = (
 )
 _HAS_REVISION_SQL = "EXISTS (SELECT 1 FROM records later WHERE later.revises = records.id AND {})"
 _IS_RARER_SQL = "json_extract({}.line, '$.rarity.{}') > ?"
+_IS_WARNING_SQL = "coalesce(json_extract({0}.line, '$.severity') = 'warning', {0}.type = 'changepoint')"
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,10 @@ class AlertFilter:
     name: str | None = None
     """Part of a driver's name, in any case."""
     rarer_than: Span | None = None
+    kind: str | None = None
+    severity: str | None = None
     raised: bool = False
-    """Match only changepoints, and count each as being as rare as its rarest revision."""
+    """Match only changepoints, and give each the rarity and the severity of its highest revision."""
 
     def condition(self) -> tuple[str, list[object]]:
         """Returns the SQL condition and its values. The database must define `folded` and `signal_of`."""
@@ -36,6 +39,12 @@ class AlertFilter:
             parts.append((_HAS_SIGNAL_SQL, [self.signal, self.signal]))
         if self.name:
             parts.append((_HAS_DRIVER_SQL, [self.name.casefold()]))
+        if self.kind:
+            parts.append(("json_extract(line, '$.kind') = ?", [self.kind]))
+        if self.severity:
+            revised = _HAS_REVISION_SQL.format(_IS_WARNING_SQL.format("later"))
+            warning = f"({_IS_WARNING_SQL.format('records')} OR {int(self.raised)} AND {revised})"
+            parts.append((f"{warning} = ?", [self.severity == "warning"]))
         if span := self.rarer_than:
             unit, least = ("seconds", span.seconds) if span.seconds else ("events", span.events)
             rare = _IS_RARER_SQL.format("records", unit)

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.times import parse_time
+from shiftwatch.core.alert_kind import AlertKind
 from shiftwatch.core.detectors.outputs import Moment
 from shiftwatch.core.detectors.registry import signal_of, signals
 from shiftwatch.core.detectors.signal import Signal
 from shiftwatch.core.native.arrays import State
 from shiftwatch.core.units import NO_TIME
+from shiftwatch.monitor.alerts.repeats import Repeats, behaviour
 
 _MAX_REMEMBERED_ALERTS = 200
 """Alerts kept per stream. This is far more than a stream ever has open."""
@@ -36,6 +38,15 @@ class PublishedAlert:
     open: bool = True
     """Whether the alert has been neither withdrawn nor ended."""
     closed_incident: bool = False
+    kind: AlertKind | None = None
+    """None if a version without kinds raised it."""
+    warning: bool = False
+    largest_before: int = 0
+    """If its account has done the same before: the size of the largest earlier time."""
+    events: int = 0
+    """The size in its latest record."""
+    driver: str | None = None
+    """The account that its latest summary names as its main driver."""
 
     @property
     def awaits_end(self) -> bool:
@@ -61,6 +72,7 @@ class AlertLog:
         self.changepoints = 0
         self.last_change: Moment | None = None
         self.last_summary = ""
+        self.repeats = Repeats()
 
     def by_key(self, key: str) -> PublishedAlert | None:
         return next((published for published in reversed(self.alerts) if published.key == key), None)
@@ -70,32 +82,60 @@ class AlertLog:
         alike = (a for a in self.alerts if a.signal == signal and (a.subject in (subject, None) or not subject))
         return next((a for a in alike if a.key is None and a.low <= raised and low <= a.raised), None)
 
-    def note(self, record: records.Alert, key: str | None, subject: str | None = None) -> None:
+    def note(
+        self, record: records.Alert, key: str | None, subject: str | None = None, driver: str | None = None
+    ) -> None:
         """Updates the log with a published changepoint or revision."""
+        change = Moment(record["index"], parse_time(record["time"]) if record["time"] else NO_TIME)
         if record["type"] == "revision":
-            self._revise(record)
+            self._revise(record, driver)
+            self._note_repeat(record, change)
         elif all(published.id != record["id"] for published in self.alerts):
-            change = Moment(record["index"], parse_time(record["time"]) if record["time"] else NO_TIME)
             signal, where = signal_of(record["signals"]), (change, record["interval"][0], record["detected_index"])
-            subject = record["drivers"][0]["name"] if signal.subject_is_first_driver else subject
-            self.alerts.append(PublishedAlert(record["id"], record["incident"], key, signal, subject, *where))
+            subject = record["drivers"][0]["name"] if signal.follows_accounts else subject
+            published = PublishedAlert(record["id"], record["incident"], key, signal, subject, *where)
+            published.kind, published.warning = record.get("kind"), records.is_warning(record)
+            published.largest_before, published.driver = self._note_repeat(record, change), driver
+            published.events = _events(record)
+            self.alerts.append(published)
             if len(self.alerts) > _MAX_REMEMBERED_ALERTS:
                 self.alerts.remove(next((alert for alert in self.alerts if not alert.awaits_end), self.alerts[0]))
             self.changepoints, self.last_change, self.last_summary = self.changepoints + 1, change, record["summary"]
 
     def save(self) -> State:
-        last = {"last_change": self.last_change and self.last_change.save(), "last_summary": self.last_summary}
+        last: State = {"last_change": self.last_change and self.last_change.save(), "last_summary": self.last_summary}
+        last["repeats"] = self.repeats.save()
         return {"claims": [alert.save() for alert in self.alerts], "changepoints": self.changepoints, **last}
 
     def load(self, state: State) -> None:
         self.alerts = list(map(PublishedAlert.load, state["claims"]))
         self.changepoints, self.last_summary = state["changepoints"], state["last_summary"]
         self.last_change = state["last_change"] and Moment.load(state["last_change"])
+        self.repeats.load(state.get("repeats", []))
 
-    def _revise(self, record: records.Revision) -> None:
+    def _note_repeat(self, record: records.Alert, change: Moment) -> int:
+        """Remembers an alert about an account. Returns the largest size that was on record for it before."""
+        if not (signal_of(record["signals"]).follows_accounts and record["drivers"]):
+            return 0
+        account = record["drivers"][0]
+        silent = account["after"] < account["before"]
+        key = behaviour(account["name"], account["role"], silent)
+        expected = record["size"]["expected"] or 0 if "size" in record else 0
+        size, earlier = round(expected) - account["events"] if silent else account["events"], self.repeats.get(key)
+        self.repeats.note(key, size, change.time, record["type"] == "changepoint")
+        return earlier.largest if earlier else 0
+
+    def _revise(self, record: records.Revision, driver: str | None) -> None:
         closes_incident = record.get("closes_incident", False)
         for published in self.alerts:
-            published.open &= not (published.id == record["revises"] and (record["withdrawn"] or record.get("ended")))
+            if published.id == record["revises"]:
+                published.open &= not (record["withdrawn"] or record.get("ended"))
+                published.warning |= records.is_warning(record)
+                published.events, published.driver = _events(record), driver
             published.closed_incident |= published.incident == record["incident"] and closes_incident
         if self.alerts and self.alerts[-1].id == record["revises"]:
             self.last_summary = "Withdrawn. " * record["withdrawn"] + record["summary"]
+
+
+def _events(record: records.Alert) -> int:
+    return (record["size"]["events"] or 0) if "size" in record else 0

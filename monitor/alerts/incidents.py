@@ -30,27 +30,25 @@ class Nearness:
 def incident_for(
     alerts: list[PublishedAlert], signal: Signal, subject: str | None, change: Moment, near: Nearness
 ) -> str | None:
-    """Returns the id of the incident that a new alert joins, or None if the alert opens one."""
+    """Returns the id of the incident that a new alert joins, or None if the alert opens one.
+
+    An account's alert shares an incident only with alerts about the same account, or with a surge that it drives.
+    """
     live = [published for published in reversed(alerts) if not published.closed_incident]
-    openers = {published.incident: published for published in live}.values()
-    last_lasting = next((published for published in live if published.signal is signal and not signal.alerts_end), None)
-    candidates = (
-        *(a for a in live if subject and a.subject == subject and (a.awaits_end or near(a.change, change))),
-        # Every alert during a stream-wide alert, such as a surge, joins that incident.
-        *(a for a in live if a.awaits_end and a.signal.covers_stream and near.gap),
-        *([last_lasting] if last_lasting and near(last_lasting.change, change) else []),
+    candidates = [a for a in live if subject and a.subject == subject and (a.awaits_end or near(a.change, change))]
+    if signal.follows_accounts:
+        candidates += (a for a in live if a.awaits_end and a.signal.covers_stream and near.gap and a.driver == subject)
+    else:
+        openers = {published.incident: published for published in live}.values()
+        last_lasting = next((a for a in live if a.signal is signal and not signal.alerts_end), None)
+        candidates += (a for a in live if a.awaits_end and a.signal.covers_stream and near.gap and not subject)
+        candidates += [last_lasting] if last_lasting and near(last_lasting.change, change) else []
         # Only an incident's first alert counts here, or a busy stream would be one endless incident.
-        *(a for a in openers if near(a.change, change)),
-    )
+        candidates += (a for a in openers if near(a.change, change) and not a.signal.alerts_end)
     return candidates[0].incident if candidates else None
 
 
 def closes(alerts: list[PublishedAlert], ending: PublishedAlert) -> bool:
-    """Whether closing the alert `ending` also closes its incident.
-
-    Another alert that awaits its end keeps the incident open. A lasting change has no end to wait for, so it keeps the
-    incident open only if `ending` is a lasting change too.
-    """
+    """Whether closing the alert `ending` also closes its incident. Any other open alert keeps that open."""
     others = [published for published in alerts if published.incident == ending.incident and published is not ending]
-    held_open = any(published.awaits_end or (published.open and not ending.awaits_end) for published in others)
-    return not (held_open or ending.closed_incident)
+    return not (ending.closed_incident or any(published.open for published in others))

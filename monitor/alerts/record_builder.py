@@ -4,8 +4,9 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from shiftwatch.connectors.wire.records import Line, encode, identifier, merged, parse_head
+from shiftwatch.connectors.wire.records import Line, Size, encode, identifier, merged, parse_head
 from shiftwatch.connectors.wire.times import format_time
+from shiftwatch.core.alert_kind import AlertKind, Severity
 from shiftwatch.core.detectors.model import MODEL_DETECTOR
 from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts, Moment, Rarity, Segment
 from shiftwatch.core.detectors.phrases import MAX_NAME_LENGTH, shortened
@@ -16,9 +17,16 @@ from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.results import Fit, Position
 from shiftwatch.core.units import NO_TIME, SECOND
 from shiftwatch.monitor.alerts.alert_log import AlertLog, PublishedAlert
-from shiftwatch.monitor.alerts.estimates import by_team, drivers, estimates, rounded
+from shiftwatch.monitor.alerts.estimates import drivers, estimates
 from shiftwatch.monitor.alerts.evidence import evidence_field
 from shiftwatch.monitor.alerts.incidents import Nearness, closes, incident_for
+from shiftwatch.monitor.alerts.repeats import Earlier, behaviour, is_clearly_larger
+from shiftwatch.monitor.alerts.segment_record import findings, segment_line
+from shiftwatch.monitor.alerts.warning_quota import WarningQuota
+from shiftwatch.monitor.settings.options import MonitorSettings
+
+_MIN_SIZE_GROWTH = 3
+"""An optional revision is also published once the size has grown by this factor, so that lists rank it fairly."""
 
 
 @dataclass(frozen=True)
@@ -43,16 +51,16 @@ class RecordBuilder:
         stream: str,
         model: ModelName,
         names: NameTable,
-        gap: float,
+        settings: MonitorSettings,
         on_failure: Callable[[str, Exception], None],
         alert_log: AlertLog | None = None,
     ) -> None:
-        """`gap` is --incident-gap. `on_failure` gets the name of a detector whose output fails, and the error."""
+        """`on_failure` gets the name of a detector whose output fails, and the error."""
         self.stream, self.model, self.names, self._on_failure = stream, model, names, on_failure
-        self.near = Nearness(gap * SECOND, kind_of(model).near_events, kind_of(model).near_time)
-        self.alert_log = alert_log or AlertLog()
+        self.near = Nearness(settings.incident_gap * SECOND, kind_of(model).near_events, kind_of(model).near_time)
+        self.alert_log, self._muted = alert_log or AlertLog(), frozenset(settings.mute)
 
-    def lines(self, output: Alert | Segment | Abandoned) -> list[Line]:
+    def lines(self, output: Alert | Segment | Abandoned, quota: WarningQuota | None = None) -> list[Line]:
         """Returns the records for one output. Repeated alerts and revisions of unpublished alerts give none."""
         if isinstance(output, Segment):
             return [self.segment(output)]
@@ -61,15 +69,16 @@ class RecordBuilder:
             return [self._abandon(published, output) for published in alerts]
         try:
             if output.verdict == "new":
-                line = self._changepoint(output)
+                line = self._changepoint(output, quota)
             else:
-                line = self._revision(output, self.alert_log.by_key(output.key))
+                line = self._revision(output, self.alert_log.by_key(output.key), quota)
         except Exception as error:
             self._on_failure(output.detector, error)
             return []
         if line:
             subject = signal_of(output.finding.signals).subject(output.finding, self.names)
-            self.alert_log.note(parse_head(line.text), output.key, subject)
+            lead = output.finding.lead
+            self.alert_log.note(parse_head(line.text), output.key, subject, self.names[lead.node] if lead else None)
         return [line] if line else []
 
     def segment(self, segment: Segment) -> Line:
@@ -89,7 +98,7 @@ class RecordBuilder:
             orphan.key = alert.key
         return orphan is not None
 
-    def _changepoint(self, alert: Alert) -> Line | None:
+    def _changepoint(self, alert: Alert, quota: WarningQuota | None) -> Line | None:
         """Returns the record for a new alert, or None if an earlier record covers the alert."""
         if self.adopt_orphan(alert):
             return None
@@ -113,28 +122,55 @@ class RecordBuilder:
         joined = None if alert.alone else incident_for(related, signal, subject, change, self.near)
         incident = joined or identifier("incident", self.stream, body)
         body = {"incident": incident, "opens_incident": not joined, **body}
-        return self._alert_line("changepoint", alert, body)
+        repeat = self._earlier(alert, signal)
+        warning = self._is_warning(alert, incident, repeat.largest if repeat else 0, quota)
+        return self._alert_line(alert, body, signal.kind(alert), warning, repeat)
+
+    def _earlier(self, alert: Alert, signal: Signal) -> Earlier | None:
+        """The earlier times that a new alert's account did the same."""
+        if not signal.follows_accounts:
+            return None
+        account = alert.finding.drivers[0]
+        return self.alert_log.repeats.get(behaviour(self.names[account.node], account.role, _is_fall(alert)))
+
+    def _is_warning(self, alert: Alert, incident: str, largest_before: int, quota: WarningQuota | None) -> bool:
+        """Whether an alert is for people: rare, not muted, no mere repeat, and among the rarest of many streams."""
+        facts, rarity, subject = alert.facts, alert.rarity, signal_of(alert.finding.signals).subject
+        if (rarity and not rarity.rare) or subject(alert.finding, self.names) in self._muted:
+            return False
+        size = facts and (facts.usual - facts.events if _is_fall(alert) else facts.events)
+        if largest_before and not is_clearly_larger(size or 0, largest_before):
+            return False
+        return quota.admit(incident, alert.now.time, rarity.seconds) if quota and rarity else True
 
     def _end_as_spike(self, published: PublishedAlert, fall: Alert) -> Line | None:
         """Returns a revision that ends a published rise at `fall`, and describes the two as one spike."""
         end, start = Moment(fall.finding.position.index, fall.time), published.change
-        spike = EpisodeFacts("spike", end.index - start.index, end.index - start.index, end.seconds_since(start))
+        events = end.index - start.index
+        spike = EpisodeFacts("spike", events, events, end.seconds_since(start), end=end.time)
         finding = replace(fall.finding, position=Position(start.index, min(published.low, start.index), start.index))
         times = start.time, start.time
         ended = replace(fall, verdict="ended", finding=finding, time=start.time, interval_times=times, facts=spike)
-        return self._revision(ended, published)
+        return self._revision(ended, published, None)
 
-    def _revision(self, alert: Alert, published: PublishedAlert | None) -> Line | None:
+    def _revision(self, alert: Alert, published: PublishedAlert | None, quota: WarningQuota | None) -> Line | None:
         if not (published and published.open):
             return None
+        may_rise = not (published.warning or alert.closes)
+        rises = may_rise and self._is_warning(alert, published.incident, published.largest_before, quota)
+        if alert.optional and not rises:
+            if not (alert.facts and alert.facts.events >= _MIN_SIZE_GROWTH * published.events):
+                return None
+            alert = replace(alert, optional=False)
         body = {
             "incident": published.incident,
             "revises": published.id,
             "withdrawn": alert.verdict == "withdrawn",
-            "ended": alert.verdict in ("ended", "settled"),
+            "ended": alert.closes and alert.verdict != "withdrawn",
             "closes_incident": alert.closes and closes(self.alert_log.alerts, published),
         }
-        return self._alert_line("revision", alert, body | self._body(alert))
+        kind = published.kind or published.signal.kind(alert)
+        return self._alert_line(alert, body | self._body(alert), kind, published.warning or rises)
 
     def _abandon(self, published: PublishedAlert, abandoned: Abandoned) -> Line:
         """Returns a revision that ends an alert. It uses only the alert log, since the detector's state may be gone."""
@@ -157,7 +193,10 @@ class RecordBuilder:
             "drivers": [],
         }
         summary = _abandoned_summary(published.signal, published.subject, published.signal.name in abandoned.signals)
-        line = self._line("revision", abandoned.now.index, body, {"summary": summary})
+        size = Size(events=None, expected=None, accounts=None)
+        display = {"summary": summary, "severity": _severity(published.warning), "size": size, "end_time": None}
+        display |= {"kind": published.kind} if published.kind else {}
+        line = self._line("revision", abandoned.now.index, body, display)
         self.alert_log.note(parse_head(line.text), published.key)
         return line
 
@@ -179,48 +218,52 @@ class RecordBuilder:
             "top_accounts": drivers(finding.top_accounts, self.names),
         } | ({"rarity": _rarity_field(rarity)} if rarity else {})
 
-    def _alert_line(self, kind: str, alert: Alert, body: dict[str, Any]) -> Line:
-        display: dict[str, Any] = {"summary": signal_of(alert.finding.signals).summary(alert, self.names)}
+    def _alert_line(
+        self,
+        alert: Alert,
+        body: dict[str, Any],
+        kind: AlertKind,
+        warning: bool,
+        earlier: Earlier | None = None,
+    ) -> Line:
+        summary = signal_of(alert.finding.signals).summary(alert, self.names)
+        display: dict[str, Any] = {"summary": f"{summary} {earlier.sentence(_is_fall(alert))}" if earlier else summary}
+        display |= {"kind": kind, "severity": _severity(warning), "size": _size(alert)}
+        display |= {"end_time": format_time(alert.facts.end) if alert.facts else None} if body.get("ended") else {}
         display |= {"evidence": evidence_field(alert.evidence, self.names)} if alert.evidence else {}
-        return self._line(kind, alert.now.index, body, display)
+        return self._line("changepoint" if alert.verdict == "new" else "revision", alert.now.index, body, display)
 
-    def _line(self, kind: str, now: int, body: dict[str, Any], display: dict[str, Any]) -> Line:
+    def _line(self, type_: str, now: int, body: dict[str, Any], display: dict[str, Any]) -> Line:
         """Encodes a record. The id hashes `body` but not `display`, so it survives a change of wording or charts."""
-        line = Line.identified(kind, self.stream, now, encode({"stream": self.stream, "model": self.model, **body}))
+        line = Line.identified(type_, self.stream, now, encode({"stream": self.stream, "model": self.model, **body}))
         return line._replace(text=merged(line.text, encode(display)))
-
-
-def segment_line(stream: str, model: ModelName, start: Moment, end: Moment, now: int, found: str) -> Line:
-    """Returns a segment's record, given the encoded fields `found` from `findings`.
-
-    The bounds are formatted by hand for speed, since there may be a million small streams to close.
-    """
-    first, last = (f'"{text}"' if (text := format_time(moment.time)) else "null" for moment in (start, end))
-    where = f'"start": {start.index}, "end": {end.index}, "start_time": {first}, "end_time": {last}'
-    head = f'{{"stream": {encode(stream)}, "model": "{model}", {where}}}'
-    return Line.identified("segment", stream, now, merged(head, found))
-
-
-def findings(segment: Segment, names: NameTable) -> str:
-    """Returns, as JSON, the fields of a segment's record other than its stream, model and bounds."""
-    body: dict[str, Any] = {
-        "closed": segment.closed,
-        "estimates": estimates(segment.fit, names),
-        "dispersion": {name: rounded(value) for name, value in segment.dispersions.items()},
-        "evidence_ratio": rounded(segment.evidence_ratio),
-    }
-    if segment.ratings and len(segment.ratings.teams):
-        body["ratings"] = by_team(segment.ratings, names)
-    if segment.recent:
-        body["recent"] = estimates(segment.recent, names)
-    return encode(body)
 
 
 def _abandoned_summary(signal: Signal, subject: str | None, signal_is_on: bool) -> str:
     """The summary of an alert that is closed although its end was not seen."""
-    about = f" about {shortened(subject, MAX_NAME_LENGTH)}" if subject and signal.subject_is_first_driver else ""
+    about = f" about {shortened(subject, MAX_NAME_LENGTH)}" if subject and signal.follows_accounts else ""
     cause = "its detector failed or was upgraded" if signal_is_on else "that signal was turned off"
     return f"The {signal.name} alert{about} is closed because {cause}. What it reported may still be going on."
+
+
+def _is_fall(alert: Alert) -> bool:
+    return bool((lead := alert.finding.lead) and lead.after < lead.before)
+
+
+def _severity(warning: bool) -> Severity:
+    return "warning" if warning else "info"
+
+
+def _size(alert: Alert) -> Size:
+    """An episode's counts. A lasting change has its driver's events, or else all those since it began."""
+    driver, facts = alert.finding.sole_driver, alert.facts
+    if facts and signal_of(alert.finding.signals).alerts_end:
+        return Size(events=facts.events, expected=round(facts.usual, 1), accounts=facts.parties)
+    if driver and not facts:
+        expected = None if driver.role == "team" or not driver.after else driver.events * driver.before / driver.after
+        return Size(events=driver.events, expected=expected and round(expected, 1), accounts=None)
+    events = facts.events if facts else alert.now.index - alert.finding.position.index
+    return Size(events=events, expected=None, accounts=None)
 
 
 def _rarity_field(rarity: Rarity) -> dict[str, float | None]:
@@ -236,6 +279,14 @@ DetectorOutput = tuple[RecordBuilder, Alert | Segment | Abandoned]
 """One output of a stream's detectors, with the builder that turns it into records."""
 
 
-def lines_of(output: Iterable[DetectorOutput | Line]) -> list[Line]:
+def lines_of(output: Iterable[DetectorOutput | Line], quota: WarningQuota | None = None) -> list[Line]:
     """Builds the records for some output, in order. Building an alert's record updates its stream's alert log."""
-    return [line for item in output for line in ([item] if isinstance(item, Line) else item[0].lines(item[1]))]
+    lines = []
+    for item in output:
+        if isinstance(item, Line):
+            lines.append(item)
+            continue
+        if quota:
+            quota.count_stream(item[0].stream)
+        lines += item[0].lines(item[1], quota)
+    return lines

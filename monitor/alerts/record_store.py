@@ -5,6 +5,7 @@ import secrets
 import sqlite3
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,9 +13,8 @@ from typing import Any, Literal
 
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.sinks.sink import Entry
-from shiftwatch.connectors.wire.records import parse_head
+from shiftwatch.connectors.wire.records import Alert, is_warning, parse_head
 from shiftwatch.core.detectors.registry import signal_of
-from shiftwatch.core.span import Span
 from shiftwatch.core.units import DAY_SECONDS
 from shiftwatch.monitor.alerts import notification_policy
 from shiftwatch.monitor.alerts.alert_filter import AlertFilter
@@ -25,6 +25,9 @@ Channel = Literal["records", "incidents", "rejects"]
 _CHANNELS = {"records": "type != 'reject'", "incidents": "opens", "rejects": "type = 'reject'"}
 _IS_ALERT_SQL = "type IN ('changepoint', 'revision')"
 _FIND_ID_SQL = "SELECT 1 FROM records WHERE id = ?"
+_FIND_WARNING_SQL = (
+    "SELECT 1 FROM records WHERE (id = ?1 OR revises = ?1) AND json_extract(line, '$.severity') = 'warning'"
+)
 _INTO_RECORDS_SQL = "INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
 _MAX_READ_BYTES = 2**22
 """A read for a sink stops after the record that takes it past this size."""
@@ -50,11 +53,13 @@ CREATE TABLE IF NOT EXISTS identity (name TEXT);
 class RecordStore:
     """The published records, numbered in order. Any thread may use the store.
 
-    Without a path, the store is a temporary file that SQLite removes. `min_rarity` is --notify-rarer-than.
+    Without a path, the store is a temporary file that SQLite removes.
     """
 
-    def __init__(self, path: Path | None, min_rarity: Span | None = None) -> None:
-        self.path, self.min_rarity, self._lock = path, min_rarity or Span(), threading.Lock()
+    def __init__(self, path: Path | None) -> None:
+        self.path, self._lock = path, threading.Lock()
+        self.raised = Counter[tuple[str, str]]()
+        """The alerts added since the start, by kind and severity. One that a revision makes a warning counts again."""
         with self._guard():
             self._db = sqlite3.connect(path or "", check_same_thread=False)
             self._db.create_function("folded", 1, str.casefold, deterministic=True)
@@ -84,7 +89,8 @@ class RecordStore:
             for line in lines:
                 record, notice = parse_head(line), notification_policy.Notice.NONE
                 if "incident" in record and not self._db.execute(_FIND_ID_SQL, (record["id"],)).fetchone():
-                    notice = notification_policy.decide(self._db, record, self.min_rarity)
+                    notice = notification_policy.decide(self._db, record)
+                    self._count(record)
                 self._db.execute(f"INSERT OR IGNORE {_INTO_RECORDS_SQL}", _row(None, record, notice, now, line))
             last = self._db.execute("SELECT coalesce(max(number), 0) FROM records").fetchone()[0]
         self.last = max(self.last, last)
@@ -183,6 +189,14 @@ class RecordStore:
         chosen = json.dumps(numbers[::-1][:: len(numbers) // most + 1])
         query = "SELECT number, line FROM records WHERE number IN (SELECT value FROM json_each(?)) ORDER BY 1"
         return [Entry(*row) for row in self._execute(query, chosen)]
+
+    def _count(self, alert: Alert) -> None:
+        if alert["type"] == "revision":
+            over = alert["withdrawn"] or alert.get("ended")
+            if over or not is_warning(alert) or self._db.execute(_FIND_WARNING_SQL, (alert["revises"],)).fetchone():
+                return
+        if "kind" in alert:
+            self.raised[alert["kind"], alert["severity"]] += 1
 
     def _execute(self, query: str, *values: object) -> list[Any]:
         with self._guard(), self._db:

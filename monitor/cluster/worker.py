@@ -268,6 +268,7 @@ class Worker:
         if self.view_store and self.max_view_bytes:
             view_publisher = ViewPublisher(number, self.view_store, service.stream_cache, self.max_view_bytes)
         task = self.tasks[number] = PartitionTask(service, self.topics, stored, partitions, view_publisher)
+        task.shard.shards = self.described[0] if keyed else 1
         task.restore(known, self.described[1])
         if keyed:
             service.stats.doubt(split_streams.by_growth(task.shard, self.described[0]))

@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -17,7 +18,6 @@ from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.sources.inbox import Inbox
 from shiftwatch.connectors.sources.source import Source
 from shiftwatch.core.search.methods import check_reviewer
-from shiftwatch.core.span import Span
 from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.commands import compile_notice, console
 from shiftwatch.monitor.engine.shard import Shard
@@ -71,7 +71,7 @@ def assembled(
         if folder and source and folder.outdated:
             # A dry run: if the state cannot be restored, it must stay unchanged for the version that wrote it.
             Shard(settings, start_from, journal=False).restore(folder.load(repair=False))
-        record_store = RecordStore(state and state / "history.sqlite", Span.of(settings.notify_rarer_than))
+        record_store = RecordStore(state and state / "history.sqlite")
         service = Service(settings, record_store, start_from)
         service.on_restored = partial(_mark_current, folder, record_store)
         service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
@@ -133,6 +133,14 @@ def supervise(service: Service, loop: Callable[[], None]) -> None:
         log.warning("Stopping without a last checkpoint. What came after the one before will be read again.")
 
 
+def _print_overview(service: Service) -> None:
+    from shiftwatch.monitor.report.overview import overview
+
+    for heading, rows in overview(service.record_store, service.stream_index):
+        sys.stdout.write("".join(f"{line}\n" for line in ["", heading, *(f"  {row}" for row in console.aligned(rows))]))
+    sys.stdout.flush()
+
+
 def _shut_down(service: Service, resumable: bool, source: Source | None) -> None:
     """Drains the outbox, logs the summary and writes any report. Raises if the run or a delivery failed."""
     settings = service.settings
@@ -146,6 +154,8 @@ def _shut_down(service: Service, resumable: bool, source: Source | None) -> None
         log.error(f"Alerts may be missing: the detector {first}{others} failed during this run.")
     if service.failure:
         raise service.failure
+    if source and not (source.live or settings.as_json or left) and service.stats.accepted:
+        _print_overview(service)
     if settings.report or settings.csv:
         from shiftwatch.monitor.report.gather import write_watched
 

@@ -6,7 +6,7 @@ from contextlib import closing
 
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.sinks.sink import Entry, Gone, Refused, Retry
-from shiftwatch.connectors.wire.records import SCHEMA_VERSION, Changepoint, encode, identifier
+from shiftwatch.connectors.wire.records import SCHEMA_VERSION, Changepoint, Size, encode, identifier
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.units import SECOND
 from shiftwatch.monitor.settings import wiring
@@ -38,6 +38,9 @@ def run(settings: MonitorSettings) -> None:
         after={},
         drivers=[],
         summary="This is a test alert from Shiftwatch. Nothing has changed.",
+        kind="shift",
+        severity="warning",
+        size=Size(events=None, expected=None, accounts=None),
     )
     urls = [url.get_secret_value() for url in settings.sink]
     sinks = [wiring.sink(url, settings, lambda _: settings.public_url, name) for url in urls]

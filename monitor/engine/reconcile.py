@@ -9,30 +9,54 @@ nothing more is published. Another version may differ, and then the published re
   later does not raise it again.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
+from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.records import Line, Record
 from shiftwatch.core.detectors.outputs import Alert, Segment
 from shiftwatch.monitor.alerts.alert_log import AlertLog
-from shiftwatch.monitor.alerts.record_builder import DetectorOutput, lines_of
+from shiftwatch.monitor.alerts.record_builder import DetectorOutput
+from shiftwatch.monitor.alerts.warning_quota import WarningQuota
 
 
 def missing_records(
-    alert_log: AlertLog, output: Sequence[DetectorOutput], published: Sequence[Record]
+    alert_logs: Mapping[str, AlertLog],
+    output: Sequence[DetectorOutput],
+    published: Mapping[str, Sequence[Record]],
+    quota: WarningQuota | None,
 ) -> list[Line] | None:
-    """Brings `alert_log` up to date. Returns None if the replay agrees, and otherwise the records still to publish."""
-    # A stream of the same name may have been forgotten on the way.
-    former_ids = {line.id for line in lines_of(item for item in output if item[0].alert_log is not alert_log)}
-    output = [(builder, item) for builder, item in output if builder.alert_log is alert_log]
-    before = alert_log.save()
-    alerts = [(builder, item) for builder, item in output if isinstance(item, Alert)]
-    earlier = [record for record in published if record["type"] != "segment" and record["id"] not in former_ids]
-    if [line.id for line in lines_of(alerts)] == [record["id"] for record in earlier]:
-        return None
-    alert_log.load(before)
+    """Brings the streams' alert logs up to date. Returns None if the replay agrees, or else the records to publish."""
+    before = {name: alert_log.save() for name, alert_log in alert_logs.items()}
+    own, ids, former_ids = defaultdict[str, list[DetectorOutput]](list), defaultdict[str, list[str]](list), set[str]()
+    for builder, item in output:
+        if quota:
+            quota.count_stream(builder.stream)
+        replayed = [] if isinstance(item, Segment) else [line.id for line in builder.lines(item, quota)]
+        # A stream of the same name may have been forgotten on the way.
+        if builder.alert_log is alert_logs.get(builder.stream):
+            own[builder.stream].append((builder, item))
+            ids[builder.stream] += replayed
+        else:
+            former_ids.update(replayed)
+    found: list[Line] | None = None
+    for name, alert_log in alert_logs.items():
+        alerts = [
+            record for record in published[name] if record["type"] != "segment" and record["id"] not in former_ids
+        ]
+        if ids[name] != [record["id"] for record in alerts]:
+            alert_log.load(before[name])
+            found = (found or []) + _differences(alert_log, own[name], alerts, published[name])
+    return found
+
+
+def _differences(
+    alert_log: AlertLog, output: Sequence[DetectorOutput], earlier: Sequence[records.Alert], published: Sequence[Record]
+) -> list[Line]:
+    """Enters one stream's `earlier` alerts in its log, and returns the records that only the replay has."""
     for record in earlier:
         alert_log.note(record, None)
-    closed_keys = {alert.key for _, alert in alerts if alert.closes}
+    closed_keys = {item.key for _, item in output if isinstance(item, Alert) and item.closes}
     bounds = {(r["start"], r["end"]) for r in published if r["type"] == "segment" and r["closed"]}
     found: list[Line] = []
     new_keys = set[str]()

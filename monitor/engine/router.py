@@ -23,6 +23,7 @@ from shiftwatch.core.stream_table import DONE, MATCH_HELD, RESTARTS, HoldingRule
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput
+from shiftwatch.monitor.alerts.warning_quota import WarningQuota
 from shiftwatch.monitor.engine import small_streams
 from shiftwatch.monitor.engine.intake import too_many_streams
 from shiftwatch.monitor.engine.stream import NO_LIMIT, Forecast, Stream, expiry_span
@@ -55,6 +56,7 @@ class Router:
         self.table, self.active = StreamTable(), dict[str, Stream]()
         self.watermark, self.source = Watermark(EDGES, zone_table(settings.timezone)), SourceStatus()
         self.expiry = StreamExpiry(span) if (span := expiry_span(settings)) else None
+        self.quota = WarningQuota()
         self.started_from = False
         """Whether a stream has loaded its --start-from edges since the shard last cleared this flag."""
         self.has_events = False
@@ -153,8 +155,9 @@ class Router:
     def save(self) -> State:
         """The stored keys are `awake` for the active streams, and `roster` for the table."""
         streams = [stream.save() for stream in self.active.values()]
+        quota = {"quota": self.quota.save()}
         time = {"watermark": self.watermark.save(), "source": asdict(self.source)}
-        return {"awake": streams, "roster": self.table.save(), "has_events": self.has_events, **time}
+        return {"awake": streams, "roster": self.table.save(), "has_events": self.has_events, **time, **quota}
 
     def load(self, state: State) -> None:
         self.active = {saved["name"]: Stream.load(saved, self.settings) for saved in state["awake"]}
@@ -163,6 +166,7 @@ class Router:
         if "watermark" in state:
             self.watermark.load(state["watermark"])
             self.source = SourceStatus(**state["source"])
+            self.quota.load(state["quota"])
 
     @property
     def _max_held(self) -> tuple[int, ...]:

@@ -18,6 +18,7 @@ from shiftwatch.connectors.wire.dead_letter import dead_letter
 from shiftwatch.connectors.wire.records import Line, Record, parse_head
 from shiftwatch.core.tick import Tick
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput, lines_of
+from shiftwatch.monitor.alerts.warning_quota import WarningQuota
 from shiftwatch.monitor.engine import reconcile
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.engine.stream import Forecast, Stream
@@ -35,6 +36,8 @@ _REPLAY_SETTINGS = (
     "signals",
     "forget_after",
     "timezone",
+    "notify_rarer_than",
+    "mute",
     "max_streams",
     "max_nodes",
     "max_teams",
@@ -73,6 +76,8 @@ class Shard:
     def __init__(self, settings: MonitorSettings, start_from: Mapping[str, pa.RecordBatch], journal: bool) -> None:
         """`start_from` holds the edges of --start-from. Without `journal`, no events are kept for checkpoints."""
         self.router, self.journal = Router(settings, start_from), journal
+        self.shards = 1
+        """The number of shards that the source's streams are divided among."""
         self.position: dict[str, Any] = {}
         self.fresh: list[Line] = []
         """Records that no checkpoint holds yet."""
@@ -102,10 +107,16 @@ class Shard:
         """Checkpointed records that may not have been delivered, oldest first."""
         return self._stored[self._delivered :]
 
+    @property
+    def _quota(self) -> WarningQuota | None:
+        """The quota of warnings across streams. The user's own threshold replaces it."""
+        self.router.quota.shards = self.shards
+        return self.router.quota if self.settings.notify_rarer_than is None else None
+
     def apply(self, batch: Batch, dead_letters: bool, forecasts: bool = False) -> Applied:
         """Runs a batch through the streams, and keeps its events and records for the next checkpoint."""
         routed = self.router.add(batch.events, forecasts)
-        lines = lines_of(output for _, output in routed.output)
+        lines = lines_of((output for _, output in routed.output), self._quota)
         fed = filter(None, map(self.streams.get, routed.arrivals))
         lines += lines_of(stream.abandoned() for stream in fed if stream.detectors.failures)
         receipt = IngestResult.total([IngestResult.of(batch), *routed.receipts])
@@ -113,7 +124,7 @@ class Shard:
         if self.journal and len(batch.events):
             self._events.append(batch.events)
         if batch.tick and (output := self.router.tick(batch.tick)) is not None:
-            lines, self.dirty = lines + lines_of(output), True
+            lines, self.dirty = lines + lines_of(output, self._quota), True
             self._ticks += [(sum(map(len, self._events)), batch.tick)] * self.journal
         self.fresh += lines
         if dead_letters:
@@ -204,14 +215,13 @@ class Shard:
     def _replay(self, checkpoints: Iterator[tuple[Checkpoint, int]]) -> None:
         """Loads the snapshot, runs the journal's events again, and reconciles the output with the published records."""
         journal: list[Batch] = []
-        output, published = defaultdict[str, list[DetectorOutput]](list), defaultdict[str, list[Record]](list)
+        output, published = list[DetectorOutput](), defaultdict[str, list[Record]](list)
         waiting = 0
 
         def run(tick: Tick | None = None) -> None:
             items = [item for _, item in self.router.add(joined(journal).events).output]
-            for item in items + ((tick and self.router.tick(tick)) or []):
-                if not isinstance(item, Line):
-                    output[item[0].stream].append(item)
+            items += (tick and self.router.tick(tick)) or []
+            output.extend(item for item in items if not isinstance(item, Line))
             journal.clear()
 
         for checkpoint, size in checkpoints:
@@ -236,11 +246,10 @@ class Shard:
                 run()
                 waiting = 0
         run()
-        for name, stream in self.streams.items():
-            missing = reconcile.missing_records(stream.record_builder.alert_log, output[name], published[name])
-            if missing is not None:
-                self.fresh += missing
-                self.unreplayable = True
+        alert_logs = {name: stream.record_builder.alert_log for name, stream in self.streams.items()}
+        if (missing := reconcile.missing_records(alert_logs, output, published, self._quota)) is not None:
+            self.fresh += missing
+            self.unreplayable = True
 
     def _binding(self, settings: MonitorSettings | None = None) -> dict[str, Any]:
         return {name: getattr(settings or self.settings, name) for name in _REPLAY_SETTINGS}

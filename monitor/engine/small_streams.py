@@ -17,7 +17,8 @@ from shiftwatch.core.native.arrays import Ids, Ints
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.stream_table import Arrivals, StreamTable
 from shiftwatch.core.units import NO_TIME, SECOND
-from shiftwatch.monitor.alerts.record_builder import DetectorOutput, findings, segment_line
+from shiftwatch.monitor.alerts.record_builder import DetectorOutput
+from shiftwatch.monitor.alerts.segment_record import findings, segment_line
 from shiftwatch.monitor.engine.stream import NO_LIMIT, Stream, expiry_span
 from shiftwatch.monitor.settings.options import MonitorSettings
 

@@ -73,11 +73,11 @@ class Stream:
         self.name, self.model, self.kind = name, model, kind_of(model)
         self.intake = Intake(model)
         self.detectors = DetectorSet(model, detector_options(model, settings), partial(_log_failure, name))
-        self.record_builder = RecordBuilder(name, model, self.intake.names, settings.incident_gap, self.detectors.fail)
+        self.record_builder = RecordBuilder(name, model, self.intake.names, settings, self.detectors.fail)
         self.expiry = (
             Expiry(span, self.kind, zone_table(settings.timezone)) if (span := expiry_span(settings)) else None
         )
-        self.latest_time, self._incident_gap, self._signals = NO_TIME, settings.incident_gap, settings.signals
+        self.latest_time, self._settings = NO_TIME, settings
         self._name_limit = settings.name_limit(self.kind)
 
     @property
@@ -161,7 +161,7 @@ class Stream:
     def abandoned(self) -> DetectorOutput:
         """Returns a request to end each open alert whose detector is off, has failed, or does not know the alert."""
         now = self.detectors.buffer.moment(self.events)
-        return self.record_builder, Abandoned(now, self.detectors.open_keys(), self._signals)
+        return self.record_builder, Abandoned(now, self.detectors.open_keys(), self._settings.signals)
 
     def save(self) -> State:
         """The stored key `forgetting` holds the expiry state, and `told` holds the alert log."""
@@ -195,7 +195,7 @@ class Stream:
         expiry.renumber(kept, self.intake.names)
         names, alert_log = self.intake.names, self.record_builder.alert_log
         self.record_builder = RecordBuilder(
-            self.name, self.model, names, self._incident_gap, self.detectors.fail, alert_log
+            self.name, self.model, names, self._settings, self.detectors.fail, alert_log
         )
         if keys:
             known = self.detectors.buffer.storage.columns["keys"]
@@ -226,7 +226,8 @@ def _log_failure(stream: str, detector: str, error: Exception) -> None:
 def detector_options(model: ModelName, settings: MonitorSettings) -> DetectorOptions:
     search = _review_method(settings.method or DEFAULT_METHOD, model).search
     budget, zone = Span.of(settings.false_alarm_every), zone_table(settings.timezone)
-    return DetectorOptions(budget, settings.min_effect, search, settings.max_burst, settings.signals, zone)
+    threshold = Span.of(settings.notify_rarer_than)
+    return DetectorOptions(budget, settings.min_effect, search, settings.max_burst, settings.signals, zone, threshold)
 
 
 def expiry_span(settings: MonitorSettings) -> float | None:

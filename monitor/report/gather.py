@@ -13,6 +13,7 @@ from shiftwatch.core.detectors.budget import FalseAlarmBudget
 from shiftwatch.core.detectors.event_buffer import EventBuffer
 from shiftwatch.core.detectors.form.detector import FormDetector
 from shiftwatch.core.detectors.match_buffer import MatchBuffer
+from shiftwatch.core.detectors.rarity import RarityScale
 from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.models.attachment import diagnostics
 from shiftwatch.core.models.attachment.history import EdgeHistory
@@ -88,7 +89,7 @@ def of_events(loaded: Loaded) -> View:
         return {"picture": chart_data.edge_picture(whole, loaded.names)}
     buffer, matches = MatchBuffer(), loaded.data
     buffer.add(columns | {"outcomes": matches.outcomes, "home": matches.home, "margins": loaded.margins})
-    ratings = FormDetector(buffer, FalseAlarmBudget(buffer, Span(), 0), False)
+    ratings = FormDetector(buffer, FalseAlarmBudget(buffer, Span(), 0), RarityScale(Span(), 0), False)
     list(ratings.watch(0, buffer.end))
     forecaster = Forecaster.of(ratings, loaded.names)
     return _with_forecasts({"picture": chart_data.league_picture(ratings, loaded.names)}, forecaster)

@@ -1,11 +1,13 @@
 """Builds the JSON views that the dashboard and the report draw. Watched and analysed streams have the same shape."""
 
-from collections.abc import Sequence
-from typing import cast
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 from shiftwatch.connectors.sinks.sink import Entry, alerts
 from shiftwatch.connectors.wire.records import Segment
 from shiftwatch.core.detectors.registry import signal_of
+from shiftwatch.core.models.attachment.estimates import is_on_bound
+from shiftwatch.core.results import MIN_VISIBLE_MOVE
 from shiftwatch.monitor.alerts.alert_filter import AlertFilter
 from shiftwatch.monitor.alerts.estimates import MEANINGS, parameters
 from shiftwatch.monitor.alerts.record_store import RecordStore
@@ -28,9 +30,11 @@ _MAX_CHANGES_PER_INCIDENT = 2
 """Changes shown for each of those incidents."""
 _REVISED_FIELDS = (
     *("index", "interval", "time", "interval_time"),
-    *("signals", "before", "after", "drivers", "top_accounts", "summary", "rarity"),
+    *("signals", "before", "after", "drivers", "top_accounts", "summary", "rarity", "severity", "size"),
 )
 """The fields of a changepoint that a revision replaces."""
+_ENDING_FIELDS = ("rarity", "size", "end_time")
+"""The fields that an ending replaces or adds."""
 
 
 def watched(summary: StreamSummary, record_store: RecordStore, most_segments: int = _MAX_SEGMENTS) -> View:
@@ -74,10 +78,26 @@ def merge_revisions(entries: Sequence[Entry]) -> list[View]:
                 change["withdrawn" if alert["withdrawn"] else "ended"] = alert["summary"]
                 change["open"] = False
                 change |= {"closed_time": alert["detected_time"], "closed_index": alert["detected_index"]}
-                change |= {"rarity": alert["rarity"]} if alert.get("ended") and "rarity" in alert else {}
+                change |= {
+                    name: value for name, value in alert.items() if name in _ENDING_FIELDS and alert.get("ended")
+                }
             else:
                 change |= {**later, "revised": True}
     return list(changes.values())
+
+
+def importance(alert: Mapping[str, Any]) -> float:
+    """The number of events by which an alert departs from the usual. Lists that lead with the largest go by this.
+
+    A team's is its points above or below those expected. A shift is taken to move the least share that alerts mention.
+    """
+    size, drivers = alert.get("size") or {}, alert["drivers"]
+    if size.get("expected") is not None:
+        return float(abs(size["events"] - size["expected"]))
+    of_team = alert.get("kind") in ("rise", "fall") and drivers
+    return float(
+        (size.get("events") or 0) * (abs(drivers[0]["after"] - drivers[0]["before"]) if of_team else MIN_VISIBLE_MOVE)
+    )
 
 
 def changes_of(
@@ -90,14 +110,14 @@ def changes_of(
 
 
 def top_incidents(changes: Sequence[View]) -> list[View]:
-    """Returns the main changes of a few incidents: open ones first, then the rarest. The latest is always included."""
+    """Returns the main changes of a few incidents: the open, then warnings, then the rarest, and always the latest."""
     incidents: dict[str, list[View]] = {}
     for change in (change for change in changes if not change["withdrawn"]):
         incidents.setdefault(change["incident"], []).append(change)
 
-    def weight(change: View) -> tuple[bool, float]:
+    def weight(change: View) -> tuple[bool, bool, float]:
         rarity = change.get("rarity", {})
-        return change["open"], rarity.get("seconds") or rarity.get("events", 0)
+        return change["open"], change.get("severity") != "info", rarity.get("seconds") or rarity.get("events", 0)
 
     groups = [sorted(own, key=weight, reverse=True) for own in incidents.values()]
     ranked = sorted(groups, key=lambda own: weight(own[0]), reverse=True)[:_MAX_TOP_INCIDENTS]
@@ -123,10 +143,19 @@ def drawable(view: View, with_evidence: bool = False) -> View:
         kept = {name: teams[name] for rank, name in enumerate(teams) if rank < _MAX_TEAMS or name in drivers}
         # A list, since JavaScript would put names that are numbers first.
         ranked = [{"name": name, **estimate} for name, estimate in kept.items()]
-        return {**segment, "estimates": parameters(segment["estimates"]), "teams": ranked, "team_count": len(teams)}
+        return {**_without_misfits(segment), "teams": ranked, "team_count": len(teams)}
 
-    changes = list(map(without_estimates if with_evidence else brief, view["changes"]))
-    return {**view, "segments": list(map(trimmed, view["segments"])), "changes": changes, "meanings": MEANINGS}
+    shown = without_estimates if with_evidence else brief
+    changes = [shown(change) | {"importance": importance(change)} for change in view["changes"]]
+    parts = {"segments": list(map(trimmed, view["segments"])), "points": list(map(_without_misfits, view["points"]))}
+    return {**view, **parts, "changes": changes, "meanings": MEANINGS}
+
+
+def _without_misfits(part: View) -> View:
+    """Keeps a segment's parameters, but moves the names of those that sit on a bound to `misfits`."""
+    found = parameters(part["estimates"])
+    misfits = [name for name, estimate in found.items() if is_on_bound(name, estimate["value"])]
+    return {**part, "estimates": {name: found[name] for name in found if name not in misfits}, "misfits": misfits}
 
 
 def _segments(entries: Sequence[Entry]) -> list[Segment]:

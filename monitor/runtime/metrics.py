@@ -3,6 +3,7 @@
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from itertools import product
 from math import inf
 from statistics import pstdev
 
@@ -11,6 +12,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from shiftwatch.connectors.wire.records import Estimates, Segment
+from shiftwatch.core.alert_kind import ALERT_KINDS, SEVERITIES
 from shiftwatch.core.detectors.detector_set import detector_specs
 from shiftwatch.monitor.alerts.estimates import parameters
 from shiftwatch.monitor.runtime.ingest_stats import REJECT_REASONS, SKIP_REASONS
@@ -104,6 +106,8 @@ class _Collector(Collector):
         skipped: _Samples = {(reason,): stats.skipped[reason] for reason in SKIP_REASONS}
         yield _family("events_skipped_total", "Rows left out by rule.", "reason", skipped)
         yield _family("events_accepted_total", "Accepted events of every stream.", "", {(): stats.accepted})
+        raised: _Samples = {labels: service.record_store.raised[labels] for labels in product(ALERT_KINDS, SEVERITIES)}
+        yield _family("alerts_total", "Alerts raised, in every stream.", "kind severity", raised)
         yield _family("streams", "Streams that this worker holds.", "", {(): service.count})
         used: _Samples = {(limit.name,): limit.used for limit in limits(service)}
         yield _family(

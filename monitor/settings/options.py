@@ -170,8 +170,10 @@ class MonitorSettings(KafkaSettings, InputSettings):
     notify_rarer_than: Annotated[int | str, BeforeValidator(partial(checked_span, fewest=0))] | None = option(
         None,
         "N",
-        "Disturb people only with alerts rarer than N events, or a span such as 1w. Topics and files get all.",
+        "An alert is a warning, and reaches people, if it is rarer than N events or a span such as 1w. "
+        "Default: about the new highs.",
     )
+    mute: Several[str] = option([], "NAME", "Alerts about this account or team are info. Repeatable.")
     forget_after: Annotated[str, BeforeValidator(checked_time_span)] | None = option(
         None, "SPAN", "Drop accounts, teams and streams not seen for this long in event time, such as 30d."
     )

@@ -160,6 +160,7 @@ def _checkpoint_to_3(tree: State) -> State:
 def _checkpoint_to_4(tree: State) -> State:
     """Format 3's journals held only accepted events, so they are replayed without limits."""
     tree["settings"] |= {"max_streams": 10**15, "max_nodes": 2**30, "max_teams": 2**30, "timezone": None}
+    tree["settings"] |= {"notify_rarer_than": None, "mute": []}
     if "streams" not in tree:
         return tree
     streams = tree["streams"]
@@ -169,6 +170,8 @@ def _checkpoint_to_4(tree: State) -> State:
         _date_last_edges(stream["watchers"])
         _add_time_state(stream["watchers"], stream["ledger"]["events"]["end"])
         _reopen_silenced(stream["told"]["claims"])
+        stream["rarity"] = _rarity_scale(stream)
+        _add_rarity_state(stream["watchers"], stream["ledger"]["events"])
     return tree
 
 
@@ -199,6 +202,49 @@ def _add_time_state(detectors: State, events: int) -> None:
     hours |= {"acts": hours["edges"], "shift": 0, "filled": False}
     volume["onsets"]["counted"] = np.minimum(volume["onsets"]["index"], counted)
     volume["stages"] = [stage | {"counted": float(stage["index"])} for stage in volume["stages"]]
+
+
+def _rarity_scale(stream: State) -> State:
+    """A history that is the stream's whole life, as format 3 ranked its peaks over nearly all of that."""
+    events, timeline = stream["ledger"]["events"], stream["watchers"].get("timeline")
+    times = np.asarray(timeline["times"] if timeline else events["columns"].get("times", []), np.int64)
+    start = {"index": 0, "time": int(np.median(times[:3])) if len(times) and times[:3].min() != NO_TIME else NO_TIME}
+    latest = np.sort(np.asarray(events["columns"].get("times", [NO_TIME]), np.int64)[-9:])
+    updated = {"index": events["end"], "time": int(latest[len(latest) // 2]) if len(latest) else NO_TIME}
+    return {"start": start, "next_start": start, "updated": updated, "alerts": [], "periods": []}
+
+
+def _add_rarity_state(detectors: State, events: State) -> None:
+    """Doubles the tables of peaks, and gives each open episode an end and a kind."""
+    for peaks in (detector["peaks"] for detector in detectors.values() if "peaks" in detector):
+        peaks |= {name: np.concatenate([column, np.zeros_like(column)], axis=-1) for name, column in peaks.items()}
+    for name, kind in (("targets", "take-off"), ("sources", "flood")):
+        for episode in detectors[name]["episodes"] if name in detectors else ():
+            time = events["columns"]["times"][max(episode["counted"] - 1 - events["first"], 0)]
+            episode |= {"end": {"index": episode["counted"], "time": int(time)}, "size": episode["events"]}
+            episode |= {"kind": "silence" if episode["silent"] else kind, "rarest": episode["told"]}
+    if not (volume := detectors.get("volume")):
+        return
+    clock, onsets, stages = volume["clock"], volume["onsets"], volume.pop("stages")
+    # A peak's size was relative to the usual rate. It is now the rate that was added or removed.
+    volume["peaks"]["size"] *= np.stack([clock["summit"][0], np.repeat(clock["mean"][0], 3)])[:, :, None]
+    clock |= {
+        "sizes": 0.0,
+        "recent": clock["high"][0, 0],
+        "typical": clock["high"][0, 0],
+        "typical_acts": 0.0,
+        "began": 0,
+    }
+    now = {name: np.ravel(clock[name])[0].item() for name in ("minute", "expected", "counted")}
+    end_row = now | {"index": events["end"], "excess": 0.0}
+    onsets |= {name: np.append(column, end_row[name]) for name, column in onsets.items()}
+    # A surge had an alert for each time that it tripled. The first goes on, and the others are closed as abandoned.
+    volume["episode"] = None
+    for stage in stages[:1]:
+        start = {name: stage[name] for name in now}
+        volume["episode"] = {"raised": stage["raised"], "index": stage["index"], "start": start, "told_end": now}
+        clock["began"] = stage["minute"]
+        volume["peaks"]["owner"] = np.where(volume["peaks"]["at"] >= stage["minute"], stage["minute"], 0)
 
 
 def _reopen_silenced(alerts: list[State]) -> None:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Depends, HTTPException, Query
 from fastapi.responses import JSONResponse
 
+from shiftwatch.core.alert_kind import ALERT_KINDS, SEVERITIES
 from shiftwatch.core.detectors.registry import signals
 from shiftwatch.core.span import Span, checked_span
 from shiftwatch.monitor.alerts.alert_filter import AlertFilter
@@ -25,13 +26,21 @@ Cursor = Annotated[int | None, Query(ge=0, lt=2**62, description="The `next` of 
 
 
 def _alert_filter(
-    stream: str | None = None, signal: str | None = None, name: str | None = None, rarer_than: str | None = None
+    stream: str | None = None,
+    signal: str | None = None,
+    name: str | None = None,
+    rarer_than: str | None = None,
+    kind: str | None = None,
+    severity: str | None = None,
 ) -> AlertFilter:
+    for field, value, known in (("kind", kind, ALERT_KINDS), ("severity", severity, SEVERITIES)):
+        if value and value not in known:
+            raise HTTPException(400, f"{field}: expected one of {', '.join(known)}.")
     try:
         span = checked_span(rarer_than, fewest=0) if rarer_than else None
     except ValueError as error:
         raise HTTPException(400, f"rarer_than: {error}.") from None
-    return AlertFilter(stream, signal, name, None if span is None else Span.of(span))
+    return AlertFilter(stream, signal, name, None if span is None else Span.of(span), kind, severity)
 
 
 FilterQuery = Annotated[AlertFilter, Depends(_alert_filter)]
@@ -125,7 +134,8 @@ def router(service: Service) -> APIRouter:
     def draw_feed(limit: Limit = 100, cursor: Cursor = None, *, wanted: FilterQuery) -> JSONResponse:
         changes, following = views.changes_of(service.archive, replace(wanted, raised=True), cursor, limit)
         filters = {value: label for signal in signals().values() for value, label in signal.filters.items()}
-        return JSONResponse({"changes": list(map(views.brief, changes)), "next": following, "signals": filters})
+        choices = {"signals": filters, "kinds": {kind: kind.capitalize() for kind in ALERT_KINDS}}
+        return JSONResponse({"changes": list(map(views.brief, changes)), "next": following, **choices})
 
     @routes.get("/_alert", include_in_schema=False)
     def draw_alert(id: str) -> JSONResponse:

@@ -7,6 +7,7 @@ from contextlib import closing
 from pathlib import Path
 from urllib.parse import quote
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -35,7 +36,7 @@ def browser():
 
 @pytest.fixture
 def page(browser):
-    page = browser.new_page()
+    page = browser.new_page(viewport={"width": 1300, "height": 700})
     page.errors, page.fetched = [], []
     page.on("console", lambda message: message.type in ("error", "warning") and page.errors.append(message.text))
     page.on("pageerror", lambda error: page.errors.append(str(error)))
@@ -44,10 +45,19 @@ def page(browser):
     page.close()
 
 
-def fits_a_phone(page):
-    page.set_viewport_size({"width": 375, "height": 700})
-    page.wait_for_timeout(500)
-    return page.evaluate("document.documentElement.scrollWidth") <= 375
+def fits(page):
+    """Whether, on a laptop and on a phone, the page is no wider than the window and no chart is wider than its box."""
+    page.evaluate("document.querySelectorAll('details').forEach(details => details.open = true)")
+    overflow = """Math.max(
+        document.documentElement.scrollWidth - innerWidth,
+        ...[...document.querySelectorAll('.chart .main-svg')].map(svg =>
+            svg.getBoundingClientRect().right - svg.closest('.chart').parentElement.getBoundingClientRect().right))"""
+    for width in (1300, 375):
+        page.set_viewport_size({"width": width, "height": 700})
+        page.wait_for_timeout(500)
+        if page.evaluate(overflow) > 1:
+            return False
+    return True
 
 
 def test_a_planted_change_arrives_live_and_its_link_opens_it(page):
@@ -65,13 +75,13 @@ def test_a_planted_change_arrives_live_and_its_link_opens_it(page):
         expect(page.get_by_text("Evidence of a change")).to_be_hidden()
         page.get_by_text("The model").click()
         expect(page.get_by_text("Evidence of a change").first).to_be_visible()
-        assert fits_a_phone(page)
+        assert fits(page)
         page.goto(monitor.out.splitlines()[2].strip())
         expect(page.locator(".chosen")).to_contain_text("Attention concentrated")
         expect(page.locator(".chart").first).to_have_attribute("aria-label", re.compile("Share of edges"))
         for text in ("Who took part", "A few of the events", "How rare is it?", "Has it ended?"):
             expect(page.get_by_text(text)).to_be_visible()
-        assert (page.errors, fits_a_phone(page)) == ([], True)
+        assert (page.errors, fits(page)) == ([], True)
         assert all(url.startswith(monitor.url) for url in page.fetched)
 
 
@@ -90,6 +100,12 @@ def test_an_alert_is_found_by_filters_links_to_a_profile_and_outlives_its_stream
         page.get_by_role("link", name="All alerts").click()
         take_off, turn = (page.get_by_text(text).first for text in ("is taking off", f"{HOSTILE} rose"))
         expect(take_off).to_be_visible()
+        page.get_by_label("Kind").select_option("take-off")
+        expect(turn).to_be_hidden()
+        page.get_by_label("Severity").select_option("info")
+        expect(page.get_by_text("No alert is like that")).to_be_visible()
+        for label in ("Kind", "Severity"):
+            page.get_by_label(label).select_option("")
         page.get_by_label("Signal").select_option("strengths")
         expect(take_off).to_be_hidden()
         expect(turn).to_be_visible()
@@ -115,7 +131,7 @@ def test_a_league_has_a_table_chosen_lines_and_a_forecast_and_its_names_stay_tex
         for path in ("/", "/alerts"):
             page.goto(monitor.url + path)
             expect(page.get_by_text(f"{HOSTILE} rose").first).to_be_visible()
-            assert fits_a_phone(page)
+            assert fits(page)
         page.get_by_role("link", name=HOSTILE).first.click()
         expect(page.locator(".standings tbody tr")).to_have_count(10)
         expect(page.locator(".standings tbody tr").first).to_contain_text(HOSTILE)
@@ -131,7 +147,7 @@ def test_a_league_has_a_table_chosen_lines_and_a_forecast_and_its_names_stay_tex
             "a"
         ).first.click()
         expect(page.get_by_role("heading", name=f"The rating of {HOSTILE}")).to_be_visible()
-        assert (page.locator("#injected").count(), page.errors, fits_a_phone(page)) == (0, [], True)
+        assert (page.locator("#injected").count(), page.errors, fits(page)) == (0, [], True)
         assert "default-src 'none'" in monitor.get("/").headers["content-security-policy"]
 
 
@@ -192,7 +208,28 @@ def test_a_report_stands_alone(page, command, events, texts):
         expect(page.get_by_text(text).first).to_be_visible()
     expect(page.locator(".chart .scatterlayer .trace").first).to_be_attached()
     assert (page.errors, page.fetched, page.locator("#injected").count()) == ([], [address], 0)
-    assert fits_a_phone(page)
+    assert fits(page)
+
+
+def test_a_report_leads_with_its_largest_change_and_says_where_the_model_does_not_fit(page):
+    # A few accounts get nearly every edge, and the rest never get a second.
+    sources, targets = population(60_000, 20_000, 0)
+    targets = np.where(np.arange(60_000) % 10, targets % 50, 10**6 + sources)
+    for account, start, length in ((-1, 15_000, 600), (-2, 30_000, 3000), (-3, 50_000, 1500)):
+        targets = with_account(targets, account, start, start + length, 0.4)
+    edges = zip(sources.tolist(), targets.tolist(), range(MONDAY, MONDAY + 60_000), strict=True)
+    Path("edges.csv").write_text("source,target,time\n" + "".join(f"{s},{t},{time}\n" for s, t, time in edges))
+    listed = run("watch", "edges.csv", "--signals", "account", "--report", "report.html").stdout.splitlines()[-4:]
+    assert listed[0] == "3 incidents, by size:"
+    assert [re.search(r"take-off +(?:warning|info) +The run on (-\d)", line)[1] for line in listed[1:]] == [
+        "-2",
+        "-3",
+        "-1",
+    ]
+    page.goto(Path("report.html").resolve().as_uri())
+    expect(page.get_by_role("region", name="Changes").locator("article").first).to_contain_text("-2 ")
+    assert fits(page)
+    expect(page.get_by_text("The model does not fit here").first).to_be_visible()
 
 
 def test_the_signal_in_the_architecture_page_takes_one_folder_and_one_line(browser):

@@ -14,10 +14,12 @@ def values(result):
     return {name: estimate["value"] for name, estimate in result["estimates"].items()}
 
 
-def test_higgs_has_few_incidents_and_one_on_the_morning_of_the_announcement(higgs):
-    changes = of_type(parsed(run("watch", *higgs).stdout), "changepoint")
+def test_higgs_has_few_warnings_and_one_on_the_morning_of_the_announcement(higgs):
+    changes = of_type(records := parsed(run("watch", *higgs).stdout), "changepoint")
     assert 3 <= len(changes) <= 65
-    assert len({change["incident"] for change in changes}) <= 10
+    assert len({record["incident"] for record in records if record.get("severity") == "warning"}) <= 3 * 7
+    accounts = [change["incident"] for change in changes if change["signals"] == ["account"]]
+    assert max(map(accounts.count, accounts)) <= 3
     rushes = [change for change in changes if change["signals"] == ["volume"]]
     assert any("2012-07-04T03:00" <= rush["time"] <= rush["detected_time"] <= "2012-07-04T05:00" for rush in rushes)
 

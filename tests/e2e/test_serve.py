@@ -109,6 +109,21 @@ def test_lists_are_paged_and_alerts_have_addresses(served):
     assert "home_score" in json.dumps(served.get("/openapi.json").json()["paths"]["/v1/events"])
 
 
+def test_alerts_are_filtered_and_counted_by_kind_and_severity():
+    with Monitor("serve", "--mute", "team3") as monitor:
+        monitor.post(b"\n".join(lines(change="25000:source_share=0.2", stream="edges")))
+        monitor.post(b"\n".join(lines("bradley-terry", 3000, "2000:team3=4", "league")))
+        alerts = wait_for(lambda: monitor.get("/v1/alerts?name=team3").json()["alerts"], "the league's alert")
+        assert {(alert["kind"], alert["severity"]) for alert in alerts} == {("rise", "info")}
+        alerts = monitor.get("/v1/alerts").json()["alerts"]
+        for wanted in ({"kind": "flood"}, {"severity": "info"}, {"kind": "flood", "severity": "warning"}):
+            found = monitor.get("/v1/alerts", params=wanted).json()["alerts"]
+            assert [] != found == [alert for alert in alerts if wanted.items() <= alert.items()] != alerts
+        assert monitor.metric("alerts_total", kind="flood", severity="warning") == 1
+        assert monitor.metric("alerts_total", kind="surge") == 0
+        assert [monitor.get(f"/v1/alerts?{name}=big").status_code for name in ("kind", "severity")] == [400, 400]
+
+
 def test_the_token_guards_events_and_the_read_api_but_not_the_probes():
     with Monitor("serve", env=os.environ | {"SHIFTWATCH_TOKEN": "hidden"}) as monitor:
         for token, status in ((b"", 401), (b"Bearer wrong", 401), ("Bearer é".encode(), 401), (b"Bearer hidden", 200)):

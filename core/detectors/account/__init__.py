@@ -3,7 +3,7 @@
 from functools import partial
 
 from shiftwatch.core.detectors.account.detector import AccountDetector
-from shiftwatch.core.detectors.account.sentences import summary
+from shiftwatch.core.detectors.account.sentences import kind, summary
 from shiftwatch.core.detectors.signal import DetectorSpec, Signal
 from shiftwatch.core.event_kind import EDGES
 
@@ -15,5 +15,6 @@ SIGNAL = Signal(
         DetectorSpec("sources", ["directed"], partial(AccountDetector, "source")),
     ],
     summary=summary,
-    subject_is_first_driver=True,
+    kind=kind,
+    follows_accounts=True,
 )

@@ -9,7 +9,7 @@ from math import log
 
 import numpy as np
 
-from shiftwatch.core.detectors import rarity
+from shiftwatch.core.detectors import peaks
 from shiftwatch.core.detectors.account import heavy_hitters
 from shiftwatch.core.detectors.account.episode import Episode
 from shiftwatch.core.detectors.account.heavy_hitters import EVERY_SCALE, SCALES, SETS, SILENCE, SPANS, WAYS
@@ -17,17 +17,23 @@ from shiftwatch.core.detectors.edge_buffer import COLUMNS, DEFAULT_BUDGET, EdgeB
 from shiftwatch.core.detectors.edge_evidence import edge_evidence
 from shiftwatch.core.detectors.event_buffer import CHECK_EDGES, NEVER
 from shiftwatch.core.detectors.interface import Detector, FeedStatus
-from shiftwatch.core.detectors.outputs import Alert, Evidence, Moment, Segment, Verdict
+from shiftwatch.core.detectors.outputs import Alert, Evidence, Moment, Rarity, Segment, Verdict
 from shiftwatch.core.detectors.signal import StreamContext
 from shiftwatch.core.models.attachment.network import IN, OUT
 from shiftwatch.core.native.arrays import Ints, State, columns_of, grown, table_of
 from shiftwatch.core.results import Finding
 from shiftwatch.core.units import DAY_SECONDS, NO_TIME
 
-_PEAK_MEMORY_SECONDS = 30 * DAY_SECONDS
-"""A peak is ranked against those of the last month."""
-_MIN_PEAK_MEMORY_EDGES = 5_000_000
-"""Peaks are kept for at least this number of edges, so that a slow stream has enough to compare with."""
+_WEIGHTS = (1, 1 / 4, 1 / 8, 1 / 4, 1 / 2)
+"""By kind of peak: the weight of its rank. A slower rise is less urgent, so it must be nearer to a record."""
+_SOURCE_RANK_SHARE = 0.5
+"""Senders get this share of the ranks. One sender's burst is mostly routine work, where a take-off needs a crowd."""
+_MIN_SLOW_RISE_EDGES = 100
+"""A slow rise of fewer edges is too small to be worth an alert."""
+_MIN_SLOW_RISE_SHARE = 1 / 8
+"""In a slow stream, even a share this large takes days to show."""
+_MAX_EPISODE_SECONDS = 60 * DAY_SECONDS
+"""An episode that has lasted this long is closed as the new normal, however few edges that took."""
 _MIN_TAKE_OFF_SENDERS = 10
 """A take-off needs this number of distinct senders. Fewer are not a crowd."""
 _MAX_EPISODE_SPANS = 50
@@ -36,8 +42,8 @@ _MAX_OPEN_EPISODES = 32
 """The most episodes followed at once. One more closes the oldest."""
 _MIN_RARITY_GROWTH = 5
 """An alert is revised once its return period has grown by this factor."""
-_MULTIPLE_TESTS = 4
-"""Divides a return period, since either end of the edges, at any scale, could have given a peak as rare."""
+_MIN_SIZE_GROWTH = 1.25
+"""A rare alert that is not a warning, such as a repeat, is judged again once its size has grown by this factor."""
 
 
 class AccountDetector(Detector):
@@ -49,9 +55,9 @@ class AccountDetector(Detector):
 
     def __init__(self, role: Role, stream: StreamContext) -> None:
         self.buffer: EdgeBuffer = stream.buffer
-        self.role, self.budget = role, stream.budget
+        self.role, self.budget, self.scale = role, stream.budget, stream.rarity
         self.sets, self.slots = np.zeros(0, heavy_hitters.SET), np.zeros(0, heavy_hitters.SLOT)
-        self.tally, self.peaks = np.zeros(1, heavy_hitters.STREAM), np.zeros(heavy_hitters.KINDS, rarity.PEAKS)
+        self.tally, self.peaks = np.zeros(1, heavy_hitters.STREAM), np.zeros(heavy_hitters.KINDS, peaks.PEAKS)
         self.tally["weights"], self.tally["time"] = 1.0, NO_TIME
         self.born: int | None = None
         self.episodes: list[Episode] = []
@@ -69,7 +75,10 @@ class AccountDetector(Detector):
             sets = min(int(buffer.get(COLUMNS[self.role][0], start, end).max()) + 1, SETS)
             self.sets = grown(self.sets, sets)[:SETS]
             self.slots = grown(self.slots, len(self.sets) * WAYS)[: len(self.sets) * WAYS]
-        rules = heavy_hitters.AlarmRules(sending, self._min_llr, self.born, self._peak_memory)
+        peaks.drop_before(self.peaks, self.scale.start.index)
+        share = _SOURCE_RANK_SHARE if sending else 1.0
+        max_ranks = np.array([self.scale.max_rank(share * weight) for weight in _WEIGHTS])
+        rules = heavy_hitters.AlarmRules(sending, self._min_llr, self.born, max_ranks)
         first, same_act = start, buffer.same_act(start, end) if sending else np.zeros(end - start, np.bool_)
         while start < end:
             until = min([end, *(episode.due(buffer) for episode in self.episodes)])
@@ -99,7 +108,8 @@ class AccountDetector(Detector):
         return edge_evidence(alert, self.buffer)
 
     def close_open_alerts(self, now: int) -> Iterable[Alert]:
-        return [self._close(episode, "settled" if episode.silent else "ended", now) for episode in list(self.episodes)]
+        for episode in list(self.episodes):
+            yield from self._close(episode, "settled" if episode.silent else "ended", now)
 
     def open_keys(self) -> Iterable[str]:
         return [episode.key for episode in self.episodes]
@@ -122,7 +132,7 @@ class AccountDetector(Detector):
 
     def load(self, state: State) -> None:
         self.sets, self.slots = table_of(heavy_hitters.SET, state["sets"]), table_of(heavy_hitters.SLOT, state["slots"])
-        self.tally, self.peaks = table_of(heavy_hitters.STREAM, state["tally"]), table_of(rarity.PEAKS, state["peaks"])
+        self.tally, self.peaks = table_of(heavy_hitters.STREAM, state["tally"]), table_of(peaks.PEAKS, state["peaks"])
         self.born, self.episodes = state["born"], list(map(Episode.load, state["episodes"]))
         self.alarms = dict(state["alarms"])
 
@@ -130,11 +140,6 @@ class AccountDetector(Detector):
     def _min_llr(self) -> float:
         """The log-likelihood ratio that a rise must exceed, from the false-alarm budget."""
         return log(self.budget.events_per_alarm(DEFAULT_BUDGET))
-
-    @property
-    def _peak_memory(self) -> int:
-        """The number of edges for which a peak is kept."""
-        return max(self.budget.events_in(_PEAK_MEMORY_SECONDS) or 0, _MIN_PEAK_MEMORY_EDGES)
 
     def _closed_times(self, start: int, end: int) -> Ints:
         """For each edge, the time up to which it shows the stream is complete: its date less the allowed lateness."""
@@ -153,7 +158,7 @@ class AccountDetector(Detector):
         """Ends each rise whose account has had too few edges for too long."""
         for episode in [episode for episode in self.episodes if episode.deadline <= time]:
             if episode.has_faded(self.buffer, now, time):
-                yield self._close(episode, "ended", now)
+                yield from self._close(episode, "ended", now)
 
     def _open_alarms(self, now: int) -> Iterator[Alert]:
         alarms, self.alarms = self.alarms, {}
@@ -173,51 +178,74 @@ class AccountDetector(Detector):
             episode = Episode.rising(self.buffer, node, self.role, int(SPANS[scale]), now)
         if self.buffer.is_backfill(max(episode.position.index, self.buffer.oldest_index(now)), now):
             return
-        alert = self._alert("new", episode, now)
-        if alert.facts and alert.facts.kind == "take-off" and (alert.facts.parties or 0) < _MIN_TAKE_OFF_SENDERS:
+        if self._too_small(episode):
+            # The account's next edge raises the alarm again, since the rise may yet grow.
+            self._mute(node, held=False, scales=0)
+            return
+        if self.role == "target" and not episode.silent and self._too_few_senders(episode, now):
             return
         if len(self.episodes) == _MAX_OPEN_EPISODES:
-            yield self._close(self.episodes[0], "settled", now)
+            yield from self._close(self.episodes[0], "settled", now)
         self.episodes.append(episode)
         self._mute(node, held=True)
-        yield alert
+        yield self._alert("new", episode, now, self._rarity(episode))
+
+    def _too_small(self, episode: Episode) -> bool:
+        """Whether it is a slow rise of few edges. A large share that is well beyond the record is news all the same."""
+        if episode.kind != "rise" or episode.size >= _MIN_SLOW_RISE_EDGES:
+            return False
+        return episode.peak < _MIN_SLOW_RISE_SHARE or self._period(episode) < 2
+
+    def _too_few_senders(self, episode: Episode, now: int) -> bool:
+        return (episode.facts(self.buffer, now)[0].parties or 0) < _MIN_TAKE_OFF_SENDERS
 
     def _follow(self, episode: Episode, now: int) -> Iterator[Alert]:
         """Updates an open episode, and yields an alert if it has ended, become the new normal or grown much rarer."""
         seconds = self.buffer.moment(now).seconds_since(Moment(episode.position.index, episode.time))
         lasting = now - episode.position.index > _MAX_EPISODE_SPANS * episode.span
-        if episode.follow(self.buffer, now) is not None:
-            yield self._close(episode, "ended", now)
-        elif lasting and (seconds is None or seconds > DAY_SECONDS):
-            yield self._close(episode, "settled", now)
-        elif not episode.silent and self._return_period(episode) >= _MIN_RARITY_GROWTH * episode.told:
-            yield self._alert("revised", episode, now)
+        if episode.follow(self.buffer, now):
+            yield from self._close(episode, "ended", now)
+        elif lasting if seconds is None else seconds > (DAY_SECONDS if lasting else _MAX_EPISODE_SECONDS):
+            yield from self._close(episode, "settled", now)
+        elif not episode.silent:
+            rarity = self._rarity(episode)
+            much_rarer = rarity.events >= _MIN_RARITY_GROWTH * episode.told
+            if much_rarer or (rarity.rare and episode.size >= _MIN_SIZE_GROWTH * episode.told_size):
+                yield self._alert("revised", episode, now, rarity, optional=not much_rarer)
 
-    def _close(self, episode: Episode, verdict: Verdict, now: int) -> Alert:
+    def _close(self, episode: Episode, verdict: Verdict, now: int) -> Iterator[Alert]:
+        """Yields an episode's ending. If only its last edges made it rare, a revision says so first."""
         self.episodes.remove(episode)
         self._mute(episode.node, held=False)
-        return self._alert(verdict, episode, now)
+        rarity = self._rarity(episode)
+        if rarity.rare and episode.size > episode.told_size and not episode.silent:
+            yield self._alert("revised", episode, now, rarity, optional=True)
+        yield self._alert(verdict, episode, now, rarity)
 
-    def _mute(self, node: int, held: bool) -> None:
-        """Mutes an account's alarms at every scale. If `held`, it stays muted until the next call."""
+    def _mute(self, node: int, held: bool, scales: int = EVERY_SCALE) -> None:
+        """Mutes an account's alarms at these scales. If `held`, it stays muted until the next call."""
         if (row := heavy_hitters.slot_of(self.sets, node)) >= 0:
-            self.slots[row]["muted"], self.slots[row]["held"] = EVERY_SCALE, held
+            self.slots[row]["muted"], self.slots[row]["held"] = scales, held
 
-    def _return_period(self, episode: Episode) -> float:
-        """An episode's return period in edges. The history is as of its first alert, so mere lasting adds nothing."""
-        history = min(episode.raised - (self.born or 0), self._peak_memory)
-        kinds, start = [SILENCE] if episode.silent else range(SCALES), episode.position.index
+    def _period(self, episode: Episode) -> float:
+        """The weighted return period of an episode's rarest peak, in histories."""
+        kinds, own = [SILENCE] if episode.silent else range(SCALES), (episode.node, episode.position.index)
         min_size = heavy_hitters.MIN_SILENT_SHARE if episode.silent else self._min_llr
-        periods = (rarity.return_period(self.peaks[kind], episode.node, start, history, min_size) for kind in kinds)
-        return max(periods) / _MULTIPLE_TESTS
+        return max(_WEIGHTS[kind] * peaks.return_period(self.peaks[kind], *own, min_size) for kind in kinds)
 
-    def _alert(self, verdict: Verdict, episode: Episode, now: int) -> Alert:
+    def _rarity(self, episode: Episode) -> Rarity:
+        onset = Moment(episode.position.index, episode.time)
+        rarity = self.scale.rarity(episode.key, self._period(episode), onset, self.born or 0, episode.rarest)
+        episode.rarest = rarity.events
+        return rarity
+
+    def _alert(self, verdict: Verdict, episode: Episode, now: int, rarity: Rarity, optional: bool = False) -> Alert:
         buffer, position = self.buffer, episode.position
         facts, driver = episode.facts(buffer, now)
-        episode.told = max(episode.told, self._return_period(episode))
+        episode.told_end, episode.told_size = episode.end.index, episode.size * rarity.rare
+        episode.told = episode.told if optional else rarity.events
         top = buffer.drivers(position.index, now, position.index - max(4 * (now - position.index), 2000))[1]
         finding = Finding(position, 0.0, ("account",), (driver,), top, subject=driver)
         times = buffer.time(position.low, now), buffer.time(position.high, now)
-        key, how_rare = episode.key, self.budget.rarity(episode.told)
-        fits = buffer.fits_around(position.index, now)
-        return Alert(verdict, key, finding, episode.time, times, buffer.moment(now), *fits, how_rare, facts)
+        found = finding, episode.time, times, buffer.moment(now), *buffer.fits_around(position.index, now)
+        return Alert(verdict, episode.key, *found, rarity, facts, optional=optional)

@@ -9,13 +9,14 @@ from statistics import fmean, median
 import numpy as np
 from scipy.special import xlogy
 
+from shiftwatch.core.alert_kind import AlertKind
 from shiftwatch.core.detectors.edge_buffer import COLUMNS, Role
 from shiftwatch.core.detectors.event_buffer import CHECK_EDGES, NEVER, EventBuffer
 from shiftwatch.core.detectors.outputs import EpisodeFacts, Moment
 from shiftwatch.core.detectors.timing.resolution import STEPS
 from shiftwatch.core.native.arrays import Ints, State, count_distinct
 from shiftwatch.core.results import Driver, Position
-from shiftwatch.core.units import HOUR, MINUTE, NO_TIME
+from shiftwatch.core.units import DAY_SECONDS, HOUR, MINUTE, NO_TIME
 
 _MAX_SPANS_BACK = 4
 """The start of a rise is looked for within this number of spans before the alarm."""
@@ -43,6 +44,10 @@ _MIN_WAIT = 2 * MINUTE
 """The shortest wait before a rise has faded."""
 _MAX_SHORT_WAIT = 2 * HOUR
 """The longest wait that `_SHORT_WAIT_RATIO` gives."""
+_MAX_SUDDEN_SECONDS = 2 * DAY_SECONDS
+"""A rise that took longer than this to show is slow. It is no take-off or flood."""
+_MAX_SUDDEN_EDGES = 20_000
+"""The same in a stream without timestamps, in edges of the stream."""
 
 
 @dataclass
@@ -66,8 +71,19 @@ class Episode:
     counted: int
     peak: float
     """The account's largest share during it."""
+    end: Moment
+    """Its end as far as is known: the index after its last edge, and that edge's time. A silence runs to `counted`."""
+    size: int
+    """The account's edges from the start up to `end`."""
+    kind: AlertKind
+    told_end: int = 0
+    """The `end` in its latest alert. Later alerts never give an earlier one, so their figures agree."""
+    told_size: int = 0
+    """The `size` in its latest alert that was rare enough for people, or 0."""
     told: float = 0.0
     """The largest return period that its alerts have given, in edges."""
+    rarest: float = 0.0
+    """The largest return period that it has had, in edges. Later peaks of other accounts do not lower its rarity."""
     deadline: int = NEVER
     """The earliest time at which a rise can have faded. It is `NEVER` for a silence, and without timestamps."""
 
@@ -84,20 +100,12 @@ class Episode:
         start, share = int(recent[best]), float(counts[best] / (now - recent[best]))
         position = Position(start, max(int(plausible[0] - _MAX_LLR_DROP / share), oldest), int(plausible[-1]))
         usual, time = _usual_share(indices, oldest, start), buffer.time(start, now)
-        return Episode(
-            node,
-            role,
-            False,
-            span,
-            now,
-            position,
-            time,
-            usual,
-            int(counts[best]),
-            now,
-            share,
-            deadline=NEVER if time == NO_TIME else time,
-        )
+        events, end = int(counts[best]), Moment(int(recent[-1]) + 1, buffer.time(int(recent[-1]), now))
+        seconds = buffer.moment(now).seconds_since(Moment(start, time))
+        slow = now - start > _MAX_SUDDEN_EDGES if seconds is None else seconds > _MAX_SUDDEN_SECONDS
+        kind: AlertKind = "rise" if slow else "flood" if role == "source" else "take-off"
+        episode = Episode(node, role, False, span, now, position, time, usual, events, now, share, end, events, kind)
+        return replace(episode, deadline=NEVER if time == NO_TIME else time)
 
     @staticmethod
     def silence(buffer: EventBuffer, node: int, role: Role, last: Moment, share: float, now: int) -> "Episode":
@@ -109,7 +117,9 @@ class Episode:
             time, usual = buffer.time(start, now), len(indices) / (start - int(indices[0]))
         position = Position(start, start, min(start + int(_MAX_LLR_DROP / usual), now - 1))
         span = min(now - start, buffer.lookback // _MAX_SPANS_BACK) // 2
-        return Episode(node, role, True, span, now, position, time, usual, 0, now, 0.0)
+        return Episode(
+            node, role, True, span, now, position, time, usual, 0, now, 0.0, buffer.moment(now), 0, "silence"
+        )
 
     @property
     def key(self) -> str:
@@ -121,7 +131,7 @@ class Episode:
         return due + -due % CHECK_EDGES
 
     def has_faded(self, buffer: EventBuffer, now: int, time: int) -> bool:
-        """Whether a rise is over by the clock, at `time`. If so, counts only to its end. If not, moves the deadline."""
+        """Whether a rise is over by the clock, at `time`. If so, sets its end. If not, moves the deadline."""
         indices = _edge_indices(buffer, self.node, self.role, max(self.position.index, buffer.oldest_index(now)), now)
         events, dates = self.events + int((indices >= self.counted).sum()), buffer.dates(indices, now)
         if not len(dated := np.sort(dates[dates != NO_TIME])):
@@ -133,12 +143,12 @@ class Episode:
         self.deadline = bulk_end + step + wait
         if time < self.deadline:
             return False
-        end = int(indices[dates <= bulk_end + length // 2][-1]) + 1
-        self.events, self.counted = events - int((indices >= end).sum()), end
+        self.events, self.counted = events, now
+        self._set_end(buffer, indices, int(indices[dates <= bulk_end + length // 2][-1]) + 1)
         return True
 
-    def follow(self, buffer: EventBuffer, now: int) -> int | None:
-        """Counts the account's edges up to `now`. If the episode is over, counts only to its end and returns that.
+    def follow(self, buffer: EventBuffer, now: int) -> bool:
+        """Counts the account's edges up to `now`, moves the end, and returns whether the episode is over.
 
         A rise ends where the cumulative sum (CUSUM) of the account's edges, less the ending share, is largest.
         """
@@ -149,32 +159,38 @@ class Episode:
         window = min(max(2 * self.span, (now - start) // 4), now - start)
         recent = indices[indices.searchsorted(now - window) :]
         end_share = max(_END_PEAK_FRACTION * self.peak, min(_END_USUAL_RATIO * self.usual, self.peak / 2))
-        end = None
         if self.silent:
-            end = int(recent[0]) if len(recent) >= _MIN_RETURN_FRACTION * self.usual * window else None
-        elif len(recent) < end_share * window:
-            end = int(indices[(np.arange(len(indices)) - end_share * indices).argmax()]) + 1 if len(indices) else start
-        if end is not None:
-            self.events, self.counted = self.events - int((indices >= end).sum()), end
-        return end
+            over = len(recent) >= _MIN_RETURN_FRACTION * self.usual * window
+            self._set_end(buffer, indices, int(recent[0]) if over else now)
+            return over
+        if len(indices):
+            self._set_end(buffer, indices, int(indices[(np.arange(len(indices)) - end_share * indices).argmax()]) + 1)
+        return len(recent) < end_share * window
 
     def facts(self, buffer: EventBuffer, now: int) -> tuple[EpisodeFacts, Driver]:
         """The episode's counts so far, and its account as a driver."""
-        start, among, parties = self.position.index, max(self.counted - self.position.index, 1), None
+        start, among, parties = self.position.index, max(self.end.index - self.position.index, 1), None
         if start >= buffer.oldest_index(now) and not self.silent:
-            own, other = (buffer.get(name, start, self.counted) for name in COLUMNS[self.role])
+            own, other = (buffer.get(name, start, self.end.index) for name in COLUMNS[self.role])
             parties = count_distinct(other[own == self.node])
-        seconds = Moment(self.counted, buffer.time(self.counted - 1, now)).seconds_since(Moment(start, self.time))
-        kind = "silence" if self.silent else "flood" if self.role == "source" else "take-off"
-        facts = EpisodeFacts(kind, self.events, among, seconds, self.usual * among, parties, self.peak)
-        return facts, Driver(self.node, self.role, self.usual, self.events / among, self.events, True)
+        seconds, usual = self.end.seconds_since(Moment(start, self.time)), self.usual * among
+        facts = EpisodeFacts(self.kind, self.size, among, seconds, usual, parties, self.peak, self.end.time)
+        return facts, Driver(self.node, self.role, self.usual, self.size / among, self.size, True)
+
+    def _set_end(self, buffer: EventBuffer, indices: Ints, end: int) -> None:
+        """Moves the end. `indices` are those of the account's latest edges, up to `counted`."""
+        if (end := max(end, self.told_end)) != self.end.index:
+            self.end, self.size = (
+                Moment(end, buffer.time(end - 1, self.counted)),
+                self.events - int((indices >= end).sum()),
+            )
 
     def save(self) -> State:
         return asdict(self)
 
     @staticmethod
     def load(state: State) -> "Episode":
-        return replace(Episode(**state), position=Position(**state["position"]))
+        return replace(Episode(**state), position=Position(**state["position"]), end=Moment.load(state["end"]))
 
 
 def _edge_indices(buffer: EventBuffer, node: int, role: Role, start: int, end: int) -> Ints:

@@ -20,7 +20,7 @@ import numpy as np
 from shiftwatch.core.detectors.edge_buffer import WARM_UP_EDGES
 from shiftwatch.core.detectors.event_buffer import CHECK_EDGES
 from shiftwatch.core.detectors.outputs import Moment
-from shiftwatch.core.detectors.rarity import MAX_PEAKS, drop_before, record_peak, stands_out
+from shiftwatch.core.detectors.peaks import record_peak
 from shiftwatch.core.native.arrays import Flags, Floats, Ids, Ints, Row, Table, inline, kernel, larger, row_type
 from shiftwatch.core.units import NO_TIME
 
@@ -100,14 +100,6 @@ _MIN_TESTED_EDGES = 5.0
 """A smaller decayed count is never significant, so it is not tested."""
 _MIN_EXCESS_EDGES = 25.0
 """A rise of fewer edges is too small to be worth an alert."""
-_BASE_RANKS = np.array([5.0, 1.0, 1.0, 1.0, 2.0])
-"""By kind of peak: an alarm must be among this number of the stream's largest peaks.
-
-Slower rises are less urgent, so they must be nearer to a record. A young stream has fewer peaks to compare with, so it
-is allowed only one rank for each `WARM_UP_EDGES` edges.
-"""
-_EDGES_PER_RANK = 50_000 * np.array([1.0, 8.0, 64.0, 8.0, 2.0])
-"""By kind of peak: the edges of history that allow one more rank."""
 MIN_SILENT_SHARE = 0.01
 """Only an account that had at least this share of the edges is reported as silent."""
 _MIN_MISSED_EDGES = 60.0
@@ -139,8 +131,8 @@ class AlarmRules(NamedTuple):
     """The log-likelihood ratio that a rise must exceed."""
     born: int
     """The index of the first edge that the detector saw."""
-    memory: int
-    """The number of edges for which a peak is kept."""
+    max_ranks: Ints
+    """By kind of peak: the rank among the stream's peaks that an alarm needs."""
 
 
 def renumbered(sets: Table, slots: Table, kept: Ints) -> tuple[Table, Table]:
@@ -205,10 +197,8 @@ def _is_recent_sender(slot: Row, sender: int) -> bool:
 def _ranks_high(peaks: Table, kind: int, node: int, now: int, size: float, rules: AlarmRules) -> bool:
     """Records a peak, and returns whether it ranks high enough among the stream's peaks of its kind for an alarm."""
     larger_peaks = record_peak(peaks[kind], node, now, size, 8 * SPANS[kind if kind < SCALES else 0])
-    age = min(now - rules.born, rules.memory)
-    rank = min(int(min(_BASE_RANKS[kind], age / WARM_UP_EDGES) + age / _EDGES_PER_RANK[kind]), MAX_PEAKS)
-    old_enough = age >= WARM_UP_EDGES * (SPANS[kind] // SPANS[0] if kind < SCALES else 1)
-    return bool(old_enough and larger_peaks < rank and stands_out(peaks[kind], size))
+    old_enough = now - rules.born >= WARM_UP_EDGES * (SPANS[kind] // SPANS[0] if kind < SCALES else 1)
+    return bool(old_enough and larger_peaks < rules.max_ranks[kind])
 
 
 @inline
@@ -342,8 +332,6 @@ def count(
                 scale = _rising_scale(slot, stream, edges.degrees[k], lifetime, node, now, peaks, rules)
         if now % _RESCALE_EDGES == 0:
             _rescale(sets, slots, stream)
-            for kind in range(len(peaks)):
-                drop_before(peaks[kind], now - rules.memory)
         if scale >= 0:
             return now, node, scale
         silent = _find_silent(sets, slots, stream, now, peaks, rules) if now % _SILENCE_CHECK_EDGES == 0 else -1

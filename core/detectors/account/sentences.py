@@ -1,5 +1,8 @@
-"""The summaries of take-offs, floods and silences."""
+"""The summaries of take-offs, floods, slow rises and silences."""
 
+from typing import cast
+
+from shiftwatch.core.alert_kind import AlertKind
 from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts
 from shiftwatch.core.detectors.phrases import about, counted, display_name, duration, edge_count, percent, with_duration
 from shiftwatch.core.native.name_table import NameTable
@@ -17,6 +20,12 @@ _HEADLINES = {
         "ended": "The flood from {} is over",
         "settled": "{} has kept it up, and that is now usual",
     },
+    "rise": {
+        "new": "{} has been {does} more",
+        "revised": "{} is still {does} more",
+        "ended": "{} is no longer {does} more",
+        "settled": "{} has gone on {does} more, and that is now usual",
+    },
     "silence": {
         "new": "{} has gone silent",
         "ended": "The silence of {} is over",
@@ -25,17 +34,22 @@ _HEADLINES = {
 }
 
 
+def kind(alert: Alert) -> AlertKind:
+    assert alert.facts
+    return cast(AlertKind, alert.facts.kind)
+
+
 def summary(alert: Alert, names: NameTable) -> str:
     facts, account = alert.facts, alert.finding.drivers[0]
     assert facts
-    headline = _HEADLINES[facts.kind][alert.verdict].format(display_name(names, account.node))
+    name, sent = display_name(names, account.node), account.role == "source"
+    headline = _HEADLINES[facts.kind][alert.wording].format(name, does="sending" if sent else "receiving")
     headline, facts = with_duration(headline, alert.verdict, facts)
-    sent = account.role == "source"
     return f"{headline}: {_silence(facts, sent) if facts.kind == 'silence' else _rise(facts, sent, alert.closes)}."
 
 
 def _rise(facts: EpisodeFacts, sent: bool, over: bool) -> str:
-    """Describes a take-off or flood: its size, and then its peak if it is `over`, or else the usual share."""
+    """Describes a rise: its size, and then its peak if it is `over`, or else the usual share."""
     share, usual = facts.events / facts.among, facts.usual / facts.among
     size = f"{edge_count(facts, 'to' if sent else 'from')}, {percent(share)} of the stream"
     if over:

@@ -8,13 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from shiftwatch.core.detectors import rarity
+from shiftwatch.core.detectors import peaks
 from shiftwatch.core.detectors.budget import FalseAlarmBudget
 from shiftwatch.core.detectors.form import turns, update
 from shiftwatch.core.detectors.form.evidence import league_evidence
 from shiftwatch.core.detectors.interface import Detector
 from shiftwatch.core.detectors.match_buffer import MatchBuffer, budgets
 from shiftwatch.core.detectors.outputs import Alert, Evidence, Segment
+from shiftwatch.core.detectors.rarity import RarityScale
 from shiftwatch.core.models.bradley_terry.drivers import BASELINE_MATCHES, driver_of, results_of, with_ranks
 from shiftwatch.core.models.ratings import kalman, ordered_logit, table
 from shiftwatch.core.native.arrays import Floats, Ints, State, Table, columns_of, grown, table_of
@@ -42,7 +43,7 @@ _TABLES = {
     "league": kalman.LEAGUE,
     "link": ordered_logit.LINK,
     "slow": update.TURN_STATE,
-    "peaks": rarity.PEAKS,
+    "peaks": peaks.PEAKS,
 }
 """The row type of each saved table, by its attribute's name, which is also its stored key."""
 
@@ -54,18 +55,19 @@ class FormDetector(Detector):
     converts ratings to chances. `born` is the index of the first match that this detector saw.
     """
 
-    def __init__(self, buffer: MatchBuffer, budget: FalseAlarmBudget, alerts_on: bool) -> None:
-        self.buffer, self.budget, self.alerts_on = buffer, budget, alerts_on
+    def __init__(self, buffer: MatchBuffer, budget: FalseAlarmBudget, rarity: RarityScale, alerts_on: bool) -> None:
+        self.buffer, self.budget, self.rarity, self.alerts_on = buffer, budget, rarity, alerts_on
         self.teams, self.bets = np.zeros(0, kalman.TEAM), np.zeros(1, turns.SUMS)
         self.league, self.link = kalman.new_league(), ordered_logit.new_link()
         self.slow = np.zeros(1, update.TURN_STATE)
         self.slow["noise"] = 0.7
-        self.peaks, self.trace = np.zeros((), rarity.PEAKS), ColumnBuffer(buffer.lookback)
+        self.peaks, self.trace = np.zeros((), peaks.PEAKS), ColumnBuffer(buffer.lookback)
         self.now = self.born = 0
 
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         if self.now < start:
             self.now = self.born = self.trace.first = self.trace.end = start
+        peaks.drop_before(self.peaks, self.rarity.start.index)
         if self.trace.end < self.buffer.end:
             self.trace.append({"trace": np.zeros(self.buffer.end - self.trace.end, update.TRACE)})
         teams = self.buffer.matches(start, end).teams
@@ -193,9 +195,8 @@ class FormDetector(Detector):
             # The margins show a turn, but the wins and losses do not yet.
             sums["wealth"][fall] /= 2
             return
-        rarity.record_peak(self.peaks[()], self.now, self.now, abs(float(mean)), 0)
-        period = rarity.return_period(self.peaks[()], self.now, 0, self.now - self.born, turns.TEAM_SHIFT)
-        how_rare = self.budget.rarity(period or self._limits.spacing)
+        peaks.record_peak(self.peaks[()], self.now, self.now, abs(float(mean)), 0)
+        period = peaks.return_period(self.peaks[()], self.now, 0, turns.TEAM_SHIFT) or 1 / peaks.MAX_PEAKS
         homes = [self._home_estimate(self.slow[0]["home"])] * 2
         self.slow["owed"] += 1
         if team == update.HOME:
@@ -208,7 +209,8 @@ class FormDetector(Detector):
         now, buffer = self.buffer.moment(self.now), self.buffer
         times = buffer.time(position.low, self.now), buffer.time(position.high, self.now)
         fits = Fit(homes[0], before), Fit(homes[1], self.table())
-        yield Alert("new", f"ratings {self.now}", finding, buffer.time(start, self.now), times, now, *fits, how_rare)
+        rarity = self.rarity.rarity(key := f"ratings {self.now}", period, now, self.born)
+        yield Alert("new", key, finding, buffer.time(start, self.now), times, now, *fits, rarity)
 
     def _home_finding(self, position: Position) -> Finding:
         bounds = (

@@ -5,7 +5,9 @@ from shiftwatch.core.detectors.form.detector import FormDetector
 from shiftwatch.core.detectors.model.detector import ModelChangeDetector
 from shiftwatch.core.detectors.model.edge_scan import EdgeScan
 from shiftwatch.core.detectors.model.match_scan import MatchScan
-from shiftwatch.core.detectors.model.sentences import summary
+from shiftwatch.core.detectors.model.scan import Scan
+from shiftwatch.core.detectors.model.sentences import kind, summary
+from shiftwatch.core.detectors.registry import signals
 from shiftwatch.core.detectors.signal import DetectorSpec, Signal, StreamContext
 from shiftwatch.core.event_kind import EDGES, MATCHES
 from shiftwatch.core.native.name_table import NameTable
@@ -14,21 +16,24 @@ from shiftwatch.core.results import Finding
 
 def _model_detector(stream: StreamContext) -> ModelChangeDetector:
     buffer, budget, options = stream.buffer, stream.budget, stream.options
-    make_scan = EdgeScan if isinstance(buffer, EdgeBuffer) else MatchScan
-    scan = make_scan(buffer, budget, options.min_effect, options.search)
-    return ModelChangeDetector(buffer, scan, budget, alerts_on=SIGNAL.name in options.signals)
+    scan: Scan
+    if isinstance(buffer, EdgeBuffer):
+        followed = any(signals()[name].follows_accounts for name in options.signals)
+        scan = EdgeScan(buffer, budget, options.min_effect, options.search, followed)
+    else:
+        scan = MatchScan(buffer, budget, options.min_effect, options.search)
+    return ModelChangeDetector(buffer, scan, stream.rarity, alerts_on=SIGNAL.name in options.signals)
 
 
 def _form_detector(stream: StreamContext) -> FormDetector:
-    return FormDetector(stream.buffer, stream.budget, alerts_on=SIGNAL.name in stream.options.signals)
+    return FormDetector(stream.buffer, stream.budget, stream.rarity, alerts_on=SIGNAL.name in stream.options.signals)
 
 
 def _subject(finding: Finding, names: NameTable) -> str | None:
     """An alert's subject: an account, a team or a league's parameter. A change in many teams has none."""
     if finding.results and "strengths" not in finding.signals:
         return f"({finding.signals[0]})"
-    several = finding.everyone and sum(driver.notable for driver in finding.drivers) > 1
-    return names[finding.lead.node] if finding.lead and not several else None
+    return names[driver.node] if (driver := finding.sole_driver) else None
 
 
 MODEL_DETECTOR = DetectorSpec("model", (*EDGES.models, *MATCHES.models), _model_detector)
@@ -44,6 +49,7 @@ SIGNAL: Signal = Signal(
     },
     detectors=[MODEL_DETECTOR, FORM_DETECTOR],
     summary=summary,
+    kind=kind,
     subject=_subject,
     alerts_end=False,
     runs_when_off=True,

@@ -10,14 +10,14 @@ from math import sqrt
 
 import numpy as np
 
-from shiftwatch.core.detectors import rarity
-from shiftwatch.core.detectors.budget import FalseAlarmBudget
+from shiftwatch.core.detectors import peaks
 from shiftwatch.core.detectors.edge_buffer import EdgeBuffer
 from shiftwatch.core.detectors.edge_evidence import edge_evidence
 from shiftwatch.core.detectors.event_buffer import NEVER, EventBuffer
 from shiftwatch.core.detectors.interface import Detector
 from shiftwatch.core.detectors.model.scan import Scan
 from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts, Evidence, Moment, Segment, Verdict
+from shiftwatch.core.detectors.rarity import RarityScale
 from shiftwatch.core.detectors.signal import DEFAULT_MIN_EFFECT
 from shiftwatch.core.native.arrays import Ints, State, columns_of, table_of
 from shiftwatch.core.results import Finding, Fit
@@ -35,8 +35,6 @@ _MIN_LLR_FRACTION = 0.7
 """A review takes a changepoint back if it finds no cut nearby, and under this fraction of its log-likelihood ratio."""
 _MAX_DRIVERS = 5
 """The most drivers kept when two findings are merged."""
-_ORDINARY_RANK = 3
-"""A change that one account's rise leads is dropped as ordinary if the stream has had this number of larger ones."""
 _SEARCH_BUDGET_SHARE = 0.05
 """The fraction of the false-alarm budget that the periodic retrospective search may use."""
 
@@ -61,10 +59,10 @@ class ModelChangeDetector(Detector):
     `start` is the start of the open segment, and `reported` is the event count at the last periodic segment.
     """
 
-    def __init__(self, buffer: EventBuffer, scan: Scan, budget: FalseAlarmBudget, alerts_on: bool) -> None:
+    def __init__(self, buffer: EventBuffer, scan: Scan, scale: RarityScale, alerts_on: bool) -> None:
         """If `alerts_on` is false it only publishes estimates, and the stream stays one segment."""
-        self.buffer, self.scan, self.budget, self.alerts_on = buffer, scan, budget, alerts_on
-        self.peaks = np.zeros((), rarity.PEAKS)
+        self.buffer, self.scan, self.scale, self.alerts_on = buffer, scan, scale, alerts_on
+        self.peaks = np.zeros((), peaks.PEAKS)
         self.start = Moment(0, 0)
         self.latest: LatestChange | None = None
         self.reported = 0
@@ -81,6 +79,7 @@ class ModelChangeDetector(Detector):
 
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         scan = self.scan
+        peaks.drop_before(self.peaks, self.scale.start.index)
         if start == 0 < end or scan.now < start:
             scan.skip_to(start)
             self.start, self.reported = self._moment(start), start
@@ -154,7 +153,7 @@ class ModelChangeDetector(Detector):
     def load(self, state: State) -> None:
         self.scan.load(state["scan"])
         self.start, self.reported = Moment.load(state["start"]), state["reported"]
-        self.peaks = table_of(rarity.PEAKS, state["peaks"]) if "peaks" in state else self.peaks
+        self.peaks = table_of(peaks.PEAKS, state["peaks"]) if "peaks" in state else self.peaks
         if latest := state["latest"]:
             finding, previous = Finding.load(latest["finding"]), Moment.load(latest["previous"])
             self.latest = LatestChange(finding, latest["origin"], previous, latest["review_at"])
@@ -174,12 +173,15 @@ class ModelChangeDetector(Detector):
                 scan.adopt(finding, replaces_latest=False)
                 yield from self._take_back(latest, finding.position.index)
                 return
+        if not scan.is_news(finding):
+            scan.adopt(finding, replaces_latest=False)
+            return
         delay = scan.now - finding.position.index
         wait = min(max(_REVIEW_DELAYS * delay, scan.pace.spike), self.buffer.storage.capacity // 3)
         # The size of the change is Cohen's w.
         size, lead = sqrt(2 * max(finding.evidence, 1.0) / max(delay, 1)), finding.lead
-        larger = rarity.record_peak(self.peaks[()], scan.now, scan.now, size, 0)
-        if larger >= _ORDINARY_RANK and lead and lead.role != "team" and lead.after > lead.before:
+        larger = peaks.record_peak(self.peaks[()], scan.now, scan.now, size, 0)
+        if larger >= self.scale.max_rank() and lead and lead.role != "team" and lead.after > lead.before:
             scan.retract(self.start.index)
             return
         self.latest = LatestChange(finding, scan.now, self.start, scan.now + wait)
@@ -231,7 +233,9 @@ class ModelChangeDetector(Detector):
         alert = self._alert("withdrawn" if end is None else "ended", latest, began.time, Fit(), Fit())
         if end is not None:
             events, last = end - began.index, Moment(end, self.buffer.time(end, self.scan.now))
-            alert = replace(alert, facts=EpisodeFacts("spike", events, events, last.seconds_since(began)))
+            alert = replace(
+                alert, facts=EpisodeFacts("spike", events, events, last.seconds_since(began), end=last.time)
+            )
         yield alert
         yield replace(self.open_segment(), recent=None)
 
@@ -239,9 +243,9 @@ class ModelChangeDetector(Detector):
         position, now = latest.finding.position, self._now()
         times = self.buffer.time(position.low, now.index), self.buffer.time(position.high, now.index)
         key = f"model {latest.origin}"
-        period = rarity.return_period(self.peaks[()], latest.origin, 0, latest.origin, DEFAULT_MIN_EFFECT)
-        how_rare = self.budget.rarity(period or latest.origin / rarity.MAX_PEAKS)
-        return Alert(verdict, key, latest.finding, time, times, now, before, after, how_rare)
+        period = peaks.return_period(self.peaks[()], latest.origin, 0, DEFAULT_MIN_EFFECT) or 1 / peaks.MAX_PEAKS
+        rarity = self.scale.rarity(key, period, now)
+        return Alert(verdict, key, latest.finding, time, times, now, before, after, rarity)
 
     def _moment(self, index: int) -> Moment:
         return Moment(index, self.buffer.date(index, max(self.scan.now, index + 1)))

@@ -5,6 +5,7 @@ import numpy as np
 from shiftwatch.core.detectors.budget import FalseAlarmBudget
 from shiftwatch.core.detectors.edge_buffer import DEFAULT_BUDGET, EdgeBuffer
 from shiftwatch.core.detectors.model import edge_kernel, edge_noise
+from shiftwatch.core.detectors.model.bursts import explained_by_bursts
 from shiftwatch.core.detectors.model.dispersion import GAUGE
 from shiftwatch.core.detectors.model.edge_kernel import LOOK_BACKS
 from shiftwatch.core.detectors.model.scan import Pace
@@ -47,8 +48,11 @@ class EdgeScan:
 
     pace = Pace(shortest=200, spike=2000, reports=(2000, 50_000), searches=(10_000, 50_000))
 
-    def __init__(self, buffer: EdgeBuffer, budget: FalseAlarmBudget, min_effect: float, search: Search) -> None:
-        directed = buffer.network.directed
+    def __init__(
+        self, buffer: EdgeBuffer, budget: FalseAlarmBudget, min_effect: float, search: Search, accounts_followed: bool
+    ) -> None:
+        """`accounts_followed` says whether another signal reports the bursts of single accounts."""
+        directed, self.accounts_followed = buffer.network.directed, accounts_followed
         self.buffer, self.budget, self.min_effect, self.search = buffer, budget, min_effect, search
         self.names = DIRECTED_SIGNALS if directed else TREE_SIGNALS
         count, zero = len(self.names), np.zeros((1, sums.width(1 + directed)))
@@ -130,6 +134,12 @@ class EdgeScan:
                 if finding:
                     return finding
         return None
+
+    def is_news(self, finding: Finding) -> bool:
+        start = max(self.baseline * BLOCK, self.buffer.oldest_index(self.now))
+        if not (self.accounts_followed and finding.lead and start < finding.position.index):
+            return True
+        return not explained_by_bursts(self.buffer, finding, start, self.now, self._dispersions())
 
     def adopt(self, finding: Finding, replaces_latest: bool) -> None:
         # The baseline starts after the position's interval, or earlier events would look like a change back.
@@ -225,7 +235,8 @@ class EdgeScan:
         if after > _MAX_ACT_GROWTH * before or not (finding := self._finding(history, start, position)).evidence:
             return None
         moves = (abs(spread.after - spread.before) for spread in finding.spreads if spread.signal in finding.signals)
-        return finding if finding.lead or "mix" in finding.signals or max(moves) >= self.min_effect / 3 else None
+        mix_move = history.newcomer_move(0, position.index, history.events) * ("mix" in finding.signals)
+        return finding if finding.lead or max(mix_move, *moves, 0.0) >= self.min_effect / 3 else None
 
     def _distance(self, reference: Floats, sample: Floats) -> float:
         """The log-likelihood that the sample loses by sharing the reference's parameters."""

@@ -37,7 +37,7 @@ def _share(driver: Driver) -> str:
 
 def _account(name: str, driver: Driver) -> str:
     headlines = {"target": ("Attention moved on", "Attention concentrated")}
-    headlines["source"] = ("A busy account eased off", "One account is flooding")
+    headlines["source"] = ("A busy account eased off", "One account is sending more")
     return f"{headlines[driver.role][driver.after > driver.before]}: {name} went {_share(driver)}."
 
 

@@ -25,7 +25,7 @@ from shiftwatch.core.models.bradley_terry.history import MatchHistory
 from shiftwatch.core.models.bradley_terry.matches import Matches
 from shiftwatch.core.native.arrays import Flags, Floats, Ints, State, Table, columns_of, grown, table_of
 from shiftwatch.core.native.column_buffer import ColumnBuffer
-from shiftwatch.core.results import Finding, Fit
+from shiftwatch.core.results import MIN_VISIBLE_MOVE, Finding, Fit
 from shiftwatch.core.search.interface import Options, Search, cuts_of
 
 _MAX_SUSPECTS = 3
@@ -133,6 +133,11 @@ class MatchScan:
         self._alarm_cause, finding = self._locate([*LEAGUE_CAUSES, *map(team_cause, suspects)], start, forecasts)
         # Ville's inequality, over the teams and the places that could have been picked.
         return finding if finding.evidence > log(teams * _SEARCH_POSITIONS / level) else None
+
+    def is_news(self, finding: Finding) -> bool:
+        before, after = finding.results
+        moves = (abs(after.share(signal) - before.share(signal)) for signal in finding.signals)
+        return "strengths" in finding.signals or max(moves) >= MIN_VISIBLE_MOVE
 
     def adopt(self, finding: Finding, replaces_latest: bool) -> None:
         cause = self._alarm_cause

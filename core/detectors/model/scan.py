@@ -61,6 +61,9 @@ class Scan(Protocol):
         `level` is the allowed probability of a false one.
         """
 
+    def is_news(self, finding: Finding) -> bool:
+        """Whether a change deserves an alert of its own: its sentence would show it, and no other signal covers it."""
+
     def adopt(self, finding: Finding, replaces_latest: bool) -> None:
         """Accepts a change: from now on the scan compares with the events that followed it."""
 

@@ -2,9 +2,20 @@
 
 from shiftwatch.core.detectors.signal import DetectorSpec, Signal
 from shiftwatch.core.detectors.volume.detector import VolumeDetector
-from shiftwatch.core.detectors.volume.sentences import summary
+from shiftwatch.core.detectors.volume.sentences import kind, summary
 from shiftwatch.core.detectors.volume.silence import SilenceDetector
 from shiftwatch.core.event_kind import EDGES, MATCHES
+from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.results import Finding
+
+_MIN_SUBJECT_SHARE = 0.25
+"""An account is the subject of a surge or a collapse only if its share of the edges moved by this much."""
+
+
+def _subject(finding: Finding, names: NameTable) -> str | None:
+    lead = finding.lead
+    return names[lead.node] if lead and abs(lead.after - lead.before) >= _MIN_SUBJECT_SHARE else None
+
 
 SIGNAL = Signal(
     name="volume",
@@ -14,5 +25,7 @@ SIGNAL = Signal(
         DetectorSpec("silence", (*EDGES.models, *MATCHES.models), SilenceDetector, needs_warm_up=False),
     ],
     summary=summary,
+    kind=kind,
+    subject=_subject,
     covers_stream=True,
 )

@@ -5,10 +5,15 @@ import numpy as np
 from shiftwatch.core.detectors.volume.seasonal_baseline import SCALES
 from shiftwatch.core.native.arrays import Row, inline, row_type
 
-SURGE, COLLAPSE, GROWTH = range(3)
-"""The rows of `onsets`. The first two are also the directions of an episode, and index `peaks`."""
-QUIET, RAISED, GREW, ENDED, NEW_NORMAL = range(5)
-"""The values of the clock's `news`: nothing, or that an episode started, grew, ended or became the new normal."""
+SURGE, COLLAPSE, GROWTH, END, ONSETS = range(5)
+"""The rows of `onsets`, and their number. The first two are also the directions of an episode, and index `peaks`.
+
+`GROWTH` dates a further climb within a surge, and `END` the return to normal.
+"""
+QUIET, RAISED, TRIPLED, ENDED, NEW_NORMAL, GREW = range(6)
+"""The values of the clock's `news`: nothing, or what the episode did."""
+RECENT_MINUTES = 20
+"""The number of minutes whose acts are kept, as the baseline of a stream's first day."""
 
 ONSET = row_type(excess=np.float64, index=np.int64, minute=np.int64, expected=np.float64, counted=np.float64)
 """A CUSUM of acts. `excess` is the sum, and the other fields are from the last time that it was zero."""
@@ -44,6 +49,11 @@ CLOCK = row_type(
     former=np.float64,
     told=np.float64,
     peak=np.float64,
+    began=np.int64,
+    sizes=(np.float64, SCALES),
+    recent=(np.float64, RECENT_MINUTES),
+    typical=np.float64,
+    typical_acts=np.float64,
 )
 """The monitor's state. Minutes are counted from 1970.
 
@@ -66,6 +76,10 @@ CLOCK = row_type(
 - `news`: the change that the detector has yet to handle, or `QUIET`.
 - `former`: the main scale's `summit` when the episode started.
 - `told`, `peak`: the episode's rate at its latest alert, and a surge's highest rate.
+- `began`: the minute of the episode's onset, which is the `owner` of its peaks.
+- `sizes`: the episode's size at each scale, as of its latest news.
+- `recent`: on the first day, the acts in each of the last minutes.
+- `typical`: on the first day, the mean of those outside episodes, weighted by the `typical_acts` that it covers.
 """
 
 OPEN_MINUTES = 4096

@@ -5,28 +5,30 @@ alerts.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from math import log
 
 import numpy as np
 
-from shiftwatch.core.detectors import rarity
+from shiftwatch.core.detectors import peaks
 from shiftwatch.core.detectors.edge_buffer import DEFAULT_BUDGET, EdgeBuffer
 from shiftwatch.core.detectors.interface import Detector, FeedStatus
-from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts, Evidence, Rarity, Segment, Verdict
+from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts, Evidence, Moment, Rarity, Segment, Verdict
 from shiftwatch.core.detectors.signal import StreamContext
 from shiftwatch.core.detectors.volume import minutes, rate_monitor
 from shiftwatch.core.detectors.volume.clock import (
     BIN,
     CLOCK,
+    END,
     ENDED,
-    GREW,
     GROWTH,
     NEW_NORMAL,
     ONSET,
+    ONSETS,
     OPEN_MINUTES,
     QUIET,
     SURGE,
+    TRIPLED,
     restart,
 )
 from shiftwatch.core.detectors.volume.evidence import volume_evidence
@@ -37,32 +39,47 @@ from shiftwatch.core.units import MINUTE, NO_TIME
 
 _MAX_EPISODE_MINUTES = 4 * 1440
 """A longer episode closes as the new normal: the baseline, a median of days, has caught up with the rate."""
-_MULTIPLE_TESTS = 2
-"""Divides a return period, since a surge or a collapse, at any scale, could have given a peak as rare."""
+_MIN_PLATEAU_MINUTES = 180
+"""A climb that starts this long after a surge did is another surge. An earlier one is part of the same."""
+_WEIGHTS = (1, 1, 1 / 2)
+"""By scale: the weight of a peak's rank. A slow change is less urgent, so it must be nearer to a record."""
 _TABLES = {
     "clock": (CLOCK, 1),
     "hours": (HOUR_ROW, HOURS),
-    "onsets": (ONSET, 3),
-    "peaks": (rarity.PEAKS, (2, len(SPANS))),
+    "onsets": (ONSET, ONSETS),
+    "peaks": (peaks.PEAKS, (2, len(SPANS))),
     "bins": (BIN, OPEN_MINUTES),
 }
 """The row type and the shape of each of `minutes.Tables`."""
 
 
-@dataclass
-class Stage:
-    """One alert of the open episode. A surge gets another each time it triples. The field names are stored keys.
+@dataclass(frozen=True)
+class Totals:
+    """The clock's running totals at a minute. The field names are stored keys."""
 
-    `raised` is the event count at the alert. `index` and `minute` are its onset, and `expected` and `counted` are the
-    clock's there. `period` is the largest return period that it has reported, in seconds.
-    """
-
-    raised: int
-    index: int
     minute: int
     expected: float
     counted: float
-    period: float = 0.0
+
+    @staticmethod
+    def of(row: Row) -> "Totals":
+        """The totals in the clock, or in a CUSUM's row."""
+        return Totals(int(row["minute"]), float(row["expected"]), float(row["counted"]))
+
+
+@dataclass
+class Episode:
+    """The open surge or collapse. The field names are stored keys."""
+
+    raised: int
+    """The event count at its first alert."""
+    index: int
+    """The index of its first edge."""
+    start: Totals
+    told_end: Totals
+    """The end of its latest alert's counts. Later alerts never give an earlier one, so their figures agree."""
+    told: float = 0.0
+    """The largest return period that its alerts have given, in edges."""
 
     @property
     def key(self) -> str:
@@ -77,11 +94,11 @@ class VolumeDetector(Detector):
 
     def __init__(self, stream: StreamContext) -> None:
         self.buffer: EdgeBuffer = stream.buffer
-        self.budget, self.zone = stream.budget, stream.options.zone
+        self.budget, self.scale, self.zone = stream.budget, stream.rarity, stream.options.zone
         self.state = minutes.Tables(**{name: np.zeros(shape, row) for name, (row, shape) in _TABLES.items()})
-        self.preview = np.zeros(1, CLOCK), np.zeros(3, ONSET)
+        self.preview = np.zeros(1, CLOCK), np.zeros(ONSETS, ONSET)
         self.clock["born"], self.clock["way"] = NO_TIME, -1
-        self.stages: list[Stage] = []
+        self.episode: Episode | None = None
 
     @property
     def clock(self) -> Row:
@@ -89,12 +106,13 @@ class VolumeDetector(Detector):
 
     @property
     def due_time(self) -> int:
-        return (int(self.clock["minute"]) + 1) * MINUTE if self.stages else int(self.clock["overdue"])
+        return (int(self.clock["minute"]) + 1) * MINUTE if self.episode else int(self.clock["overdue"])
 
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
+        peaks.drop_before(self.state.peaks, self.scale.start.time // MINUTE)
         while start < end:
             edges = minutes.Edges(*(self.buffer.get(name, start, end) for name in minutes.Edges._fields))
-            start, has_news = minutes.count(edges, start, self.state, *self.preview, self.zone, self._min_llr)
+            start, has_news = minutes.count(edges, start, self.state, *self.preview, self.zone, self._rules)
             if has_news:
                 yield from self._handle_news(start)
 
@@ -105,32 +123,34 @@ class VolumeDetector(Detector):
         if feed.silent:
             clock["excused"] = feed.time // MINUTE + 2
         times = watermark.mark, watermark.newest
-        while minutes.tick(*times, now, self.state, *self.preview, self.zone, self._min_llr):
+        while minutes.tick(*times, now, self.state, *self.preview, self.zone, self._rules):
             yield from self._handle_news(now)
 
     def evidence(self, alert: Alert) -> Evidence | None:
         onset = alert.time // MINUTE, alert.finding.position.index
-        clock = self._latest()[0] if alert.verdict == "new" else self.clock
+        clock = self.clock if alert.closes else self._latest()[0]
         return volume_evidence(self.buffer, clock, self.state.hours, *onset, alert.now.index)
 
     def close_open_alerts(self, now: int) -> Iterable[Alert]:
         verdict: Verdict = "ended" if self.clock["way"] == SURGE else "settled"
-        return [self._alert(verdict, stage, now) for stage in reversed(self.stages)]
+        return [self._alert(verdict, self.episode, now, Totals.of(self.state.onsets[END]))] if self.episode else []
 
     def open_keys(self) -> Iterable[str]:
-        return [stage.key for stage in self.stages]
+        return [self.episode.key] if self.episode else []
 
     def save(self) -> State:
         tables = {name: columns_of(table) for name, table in self.state._asdict().items()}
-        return tables | {"stages": list(map(asdict, self.stages))}
+        return tables | {"episode": self.episode and asdict(self.episode)}
 
     def load(self, state: State) -> None:
         self.state = minutes.Tables(**{name: table_of(row, state[name]) for name, (row, _) in _TABLES.items()})
-        self.stages = [Stage(**stage) for stage in state["stages"]]
+        if episode := state["episode"]:
+            self.episode = Episode(**episode | {name: Totals(**episode[name]) for name in ("start", "told_end")})
 
     @property
-    def _min_llr(self) -> float:
-        return log(self.budget.events_per_alarm(DEFAULT_BUDGET))
+    def _rules(self) -> rate_monitor.AlarmRules:
+        max_ranks = np.array([self.scale.max_rank(weight) for weight in _WEIGHTS])
+        return rate_monitor.AlarmRules(log(self.budget.events_per_alarm(DEFAULT_BUDGET)), max_ranks)
 
     def _latest(self) -> tuple[Row, Table]:
         """The clock and the CUSUMs in which the latest news was found: the preview's, or the real ones."""
@@ -138,29 +158,41 @@ class VolumeDetector(Detector):
         return (self.preview[0][0], self.preview[1]) if previewed else (self.clock, self.state.onsets)
 
     def _handle_news(self, now: int) -> Iterator[Alert]:
-        clock = self.clock
+        clock, episode, (latest, onsets) = self.clock, self.episode, self._latest()
         news, clock["news"] = clock["news"], QUIET
-        if news not in (ENDED, NEW_NORMAL):
-            yield from self._raise(news == GREW, now)
-            return
-        for stage in reversed(self.stages):
-            lasting = clock["minute"] - stage.minute > _MAX_EPISODE_MINUTES and clock["outage"] <= stage.minute
-            yield self._alert("settled" if news == NEW_NORMAL or lasting else "ended", stage, now)
-        self._clear_episode(now)
+        if news in (ENDED, NEW_NORMAL):
+            if episode:
+                start = episode.start.minute
+                lasting = clock["minute"] - start > _MAX_EPISODE_MINUTES and clock["outage"] <= start
+                verdict: Verdict = "settled" if news == NEW_NORMAL or lasting else "ended"
+                yield self._alert(verdict, episode, now, Totals.of(self.state.onsets[END]))
+            self._clear_episode(now)
+        elif not episode:
+            yield from self._raise(onsets[clock["way"]], now)
+        elif news == TRIPLED and onsets[GROWTH]["minute"] - episode.start.minute > _MIN_PLATEAU_MINUTES:
+            yield from self._raise(onsets[GROWTH], now)
+        elif news == TRIPLED:
+            yield self._alert("revised", episode, now, Totals.of(latest))
+        elif self._rarity(episode).rare:
+            yield self._alert("revised", episode, now, Totals.of(latest), optional=True)
 
-    def _raise(self, grew: bool, now: int) -> Iterator[Alert]:
-        """Yields the alert for an episode that has just started or grown, unless one sender accounts for it."""
-        onset = self._latest()[1][GROWTH if grew else self.clock["way"]]
-        minute = int(onset["minute"])
-        index = self._first_index(minute, int(onset["index"]), now)
-        stage = Stage(now, index, minute, float(onset["expected"]), float(onset["counted"]))
-        restart(self.state.onsets[GROWTH], self.clock, now)
-        lead = (finding := self._finding(stage, now)).lead
+    def _raise(self, onset: Row, now: int) -> Iterator[Alert]:
+        """Yields the alert for an episode that began at `onset`, unless one sender accounts for it."""
+        start, end = Totals.of(onset), Totals.of(self._latest()[0])
+        episode = Episode(now, self._first_index(start.minute, int(onset["index"]), now), start, end)
+        for row in (GROWTH, END):
+            restart(self.state.onsets[row], self.clock, now)
+        lead = self._finding(episode, now).lead
         # If one source sends most of the edges, this is a flood or a mass mail, and not a change in volume.
-        if not (lead and lead.role == "source" and lead.after > 1 / 2) and stage.key not in self.open_keys():
-            self.stages.append(stage)
-            yield self._alert("new", stage, now, finding)
-        elif not self.stages:
+        if not (lead and lead.role == "source" and lead.after > 1 / 2) and episode.key not in self.open_keys():
+            if self.episode:
+                yield self._alert("overtaken", self.episode, now, start)
+            # A peak that the climb has raised is the new surge's.
+            owners = self.state.peaks["owner"]
+            owners[(owners == self.clock["began"]) & (self.state.peaks["at"] > start.minute)] = start.minute
+            self.episode, self.clock["began"] = episode, start.minute
+            yield self._alert("new", episode, now, end)
+        elif not self.episode:
             self._clear_episode(now)
 
     def _first_index(self, minute: int, closed_at: int, now: int) -> int:
@@ -173,29 +205,38 @@ class VolumeDetector(Detector):
         """Clears the open episode, and restarts the CUSUMs."""
         for onset in self.state.onsets:
             restart(onset, self.clock, now)
-        self.stages, self.clock["way"] = [], -1
+        self.episode, self.clock["way"] = None, -1
 
-    def _finding(self, stage: Stage, now: int) -> Finding:
-        return Finding(Position(*[stage.index] * 3), 0.0, ("volume",), *self.buffer.drivers(stage.index, now))
+    def _finding(self, episode: Episode, now: int) -> Finding:
+        return Finding(Position(*[episode.index] * 3), 0.0, ("volume",), *self.buffer.drivers(episode.index, now))
 
-    def _alert(self, verdict: Verdict, stage: Stage, now: int, finding: Finding | None = None) -> Alert:
-        buffer, clock = self.buffer, self._latest()[0] if verdict == "new" else self.clock
-        start, minute, surge = stage.index, stage.minute, clock["way"] == SURGE
-        events, seconds = round(float(clock["counted"]) - stage.counted), 60.0 * max(int(clock["minute"]) - minute, 1)
-        parties = None
-        if start >= buffer.oldest_index(now):
-            times = buffer.get("times", start, now)
-            during = (times > (minute - clock["step"]) * MINUTE) & (times < clock["minute"] * MINUTE)
-            parties = min(count_distinct(buffer.get("first", start, now)[during]), events)
-        usual, peak = float(clock["expected"]) - stage.expected, 60 * float(clock["peak"]) if surge else None
-        facts = EpisodeFacts("surge" if surge else "collapse", events, events, seconds, usual, parties, peak)
-        finding = finding or self._finding(stage, now)
-        history = min(max(int(clock["minute"] - clock["born"]), 1), rate_monitor.peak_memory(clock))
-        peaks = self.state.peaks[clock["way"]]
-        periods = (rarity.return_period(row, 0, minute, history, rate_monitor.MIN_SIZE) for row in peaks)
-        stage.period = period = max(60 * max(periods) / _MULTIPLE_TESTS, stage.period)
-        how_rare = Rarity(period / self.budget.pace if self.budget.pace else now, period)
-        interval = (minute - 1) * MINUTE, (minute + max(int(clock["step"]), 1)) * MINUTE
-        moment, key = buffer.moment(now), stage.key
-        fits = buffer.fits_around(start, now)
-        return Alert(verdict, key, finding, minute * MINUTE, interval, moment, *fits, how_rare, facts)
+    def _rarity(self, episode: Episode) -> Rarity:
+        clock, minute = self.clock, episode.start.minute
+        least = rate_monitor.MIN_SHARE * float(clock["former"] if clock["way"] == SURGE else clock["mean"])
+        rows = zip(_WEIGHTS, self.state.peaks[clock["way"]], strict=True)
+        period = max(weight * peaks.return_period(row, clock["began"], 0, least) for weight, row in rows)
+        onset = Moment(episode.index, minute * MINUTE)
+        rarity = self.scale.rarity(episode.key, period, onset, int(clock["born_index"]), episode.told)
+        # A few hours have too few surges to rank them, so by default each one is news.
+        return replace(rarity, rare=True) if self.scale.is_default and minute - clock["born"] < 1440 else rarity
+
+    def _facts(self, episode: Episode, now: int) -> EpisodeFacts:
+        buffer, clock, start, end = self.buffer, self.clock, episode.start, episode.told_end
+        events, length, parties = round(end.counted - start.counted), max(end.minute - start.minute, 1), None
+        if episode.index >= buffer.oldest_index(now):
+            times = buffer.get("times", episode.index, now)
+            during = (times > (start.minute - clock["step"]) * MINUTE) & (times < end.minute * MINUTE)
+            parties = min(count_distinct(buffer.get("first", episode.index, now)[during]), events)
+        kind, peak = ("surge", 60 * float(clock["peak"])) if clock["way"] == SURGE else ("collapse", None)
+        usual = end.expected - start.expected
+        return EpisodeFacts(kind, events, events, 60.0 * length, usual, parties, peak, end.minute * MINUTE)
+
+    def _alert(self, verdict: Verdict, episode: Episode, now: int, end: Totals, optional: bool = False) -> Alert:
+        buffer, minute = self.buffer, episode.start.minute
+        episode.told_end = max(episode.told_end, end, key=lambda totals: (totals.minute, totals.counted))
+        rarity = self._rarity(episode)
+        episode.told = rarity.events
+        interval = (minute - 1) * MINUTE, (minute + max(int(self.clock["step"]), 1)) * MINUTE
+        found = self._finding(episode, now), minute * MINUTE, interval, buffer.moment(now)
+        fits = buffer.fits_around(episode.index, now)
+        return Alert(verdict, episode.key, *found, *fits, rarity, self._facts(episode, now), optional=optional)

@@ -46,22 +46,18 @@ def _block_acts(hours: Table, end: int) -> float:
 def _level_ratio(hours: Table, age: int) -> float:
     """The ratio of the last day's level to the level before, or 1 unless that day shows a lasting change.
 
-    Each block is compared with the median of the week's earlier days, and with the same day last week.
+    Each block must be beyond all of the week's earlier days, so a holiday that is as quiet as a weekend is no change.
     """
-    earlier, now, before, direction = np.empty(6), 0.0, 0.0, 0
+    now, before, direction = 0.0, 0.0, 0
     for end in range(age, age - 24, -_BLOCK_HOURS):
-        acts, last_week = _block_acts(hours, end), _block_acts(hours, end - WEEK_HOURS)
-        own = int(acts > _MIN_LEVEL_RATIO * last_week) - int(0 < _MIN_LEVEL_RATIO * acts < last_week)
+        acts, least, most, total = _block_acts(hours, end), np.inf, 0.0, 0.0
+        for days in range(2, 8):
+            earlier = _block_acts(hours, end - 24 * days)
+            least, most, total = min(least, earlier), max(most, earlier), total + earlier
+        own = int(acts > _MIN_LEVEL_RATIO * most) - int(0 < _MIN_LEVEL_RATIO * acts < least)
         if not own or own == -direction:
             return 1.0
-        for k in range(len(earlier)):
-            earlier[k] = _block_acts(hours, end - 24 * (k + 2))
-        earlier.sort()
-        median = (earlier[2] + earlier[3]) / 2
-        usual = max(last_week, median) if own > 0 else min(last_week, median)
-        if usual / _MIN_LEVEL_RATIO <= acts <= usual * _MIN_LEVEL_RATIO:
-            return 1.0
-        now, before, direction = now + acts, before + usual, own
+        now, before, direction = now + acts, before + total / 6, own
     return now / before if before and max(now, before) >= _MIN_LEVEL_ACTS else 1.0
 
 

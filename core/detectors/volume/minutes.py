@@ -12,12 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftwatch.core.detectors.event_buffer import CHECK_EDGES
-from shiftwatch.core.detectors.rarity import drop_before
 from shiftwatch.core.detectors.timing.lateness import MAX_LATENESS
 from shiftwatch.core.detectors.timing.resolution import STEPS
 from shiftwatch.core.detectors.volume.clock import COLLAPSE, ENDED, NEW_NORMAL, OPEN_MINUTES, QUIET, RAISED
 from shiftwatch.core.detectors.volume.history import fill_outage, follow_level
-from shiftwatch.core.detectors.volume.rate_monitor import add_minutes, check_rates, needs_test, peak_memory
+from shiftwatch.core.detectors.volume.rate_monitor import AlarmRules, add_minutes, check_rates, needs_test
 from shiftwatch.core.detectors.volume.seasonal_baseline import HOURS, SCALES, set_baseline
 from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, inline, kernel, larger, smaller
 from shiftwatch.core.units import HOUR, MINUTE, NO_TIME
@@ -78,8 +77,12 @@ def _begin_history(state: Tables, zone: Zone, minute: int, index: int) -> None:
         index,
         offset_at(zone, minute * MINUTE) // HOUR,
     )
+    clock["counted"] = max(clock["counted"], index)
     clock["hold"] = clock["excused"] = clock["outage"] = minute
     clock["left"], clock["acts"], clock["edges"], clock["news"] = 0, 0.0, 0.0, ENDED if clock["way"] >= 0 else QUIET
+    clock["typical"] = clock["typical_acts"] = 0.0
+    for scale in range(SCALES):
+        clock["low"][scale] = 0.0
     for k in range(OPEN_MINUTES):
         state.bins[k]["acts"] = state.bins[k]["edges"] = 0.0
     _open_hour(clock, state.hours)
@@ -105,7 +108,7 @@ def _next_counts(clock: Row, bins: Table, until: int, closing: bool) -> tuple[in
 
 @kernel
 def _advance(
-    clocks: Table, onsets: Table, state: Tables, zone: Zone, until: int, heard: int, index: int, min_llr: float
+    clocks: Table, onsets: Table, state: Tables, zone: Zone, until: int, heard: int, index: int, rules: AlarmRules
 ) -> None:
     """Moves a clock towards the minute `until`, and stops at news. The feed was last heard from in minute `heard`.
 
@@ -133,15 +136,14 @@ def _advance(
             set_baseline(clock, hours)
             if closing:
                 _open_hour(clock, hours)
-        if closing and clock["minute"] % 1440 == 0:
-            for kind in range(2 * SCALES):
-                drop_before(state.peaks[kind // SCALES, kind % SCALES], clock["minute"] - peak_memory(clock))
         if clock["minute"] > clock["hold"] and needs_test(clock):
-            check_rates(clock, onsets, state.peaks, index, min_llr, closing, clock["minute"] <= heard + clock["step"])
+            check_rates(clock, onsets, state.peaks, index, rules, closing, clock["minute"] <= heard + clock["step"])
 
 
 @kernel
-def _preview(state: Tables, clocks: Table, onsets: Table, zone: Zone, newest: int, index: int, min_llr: float) -> None:
+def _preview(
+    state: Tables, clocks: Table, onsets: Table, zone: Zone, newest: int, index: int, rules: AlarmRules
+) -> None:
     """Looks for a surge in the open minutes up to the time `newest`, with the spare `clocks` and `onsets`."""
     clock = state.clock[0]
     until = min(newest // MINUTE + clock["step"], clock["minute"] + OPEN_MINUTES)
@@ -150,12 +152,14 @@ def _preview(state: Tables, clocks: Table, onsets: Table, zone: Zone, newest: in
     clocks[0], clock["previewed"] = clock, index
     for k in range(len(onsets)):
         onsets[k] = state.onsets[k]
-    _advance(clocks, onsets, state, zone, until, until, index, min_llr)
+    _advance(clocks, onsets, state, zone, until, until, index, rules)
     found = clocks[0]
     if found["news"] != QUIET:
         clock["way"], clock["news"], clock["scale"] = found["way"], found["news"], found["scale"]
-        clock["hold"] = found["minute"]
+        clock["hold"], clock["began"] = found["minute"], found["began"]
         clock["former"], clock["told"], clock["peak"] = found["former"], found["told"], found["peak"]
+        for scale in range(SCALES):
+            clock["sizes"][scale] = found["sizes"][scale]
 
 
 @inline
@@ -180,7 +184,7 @@ def _set_overdue(clock: Row, time: int, was_overdue: bool) -> None:
 
 @kernel
 def count(
-    edges: Edges, start: int, state: Tables, clocks: Table, onsets: Table, zone: Zone, min_llr: float
+    edges: Edges, start: int, state: Tables, clocks: Table, onsets: Table, zone: Zone, rules: AlarmRules
 ) -> tuple[int, bool]:
     """Counts edges from index `start` until the clock has news to handle. Returns the next index, and whether it has.
 
@@ -199,26 +203,26 @@ def count(
                 _begin_history(state, zone, mark, now - 1)
             _add_edge(clock, state.bins, edges.first[k], stamp, edges.times[k] == stamp)
             if clock["news"] == QUIET and min(mark, stamp // MINUTE) > clock["minute"]:
-                _advance(state.clock, state.onsets, state, zone, mark, mark, now - 1, min_llr)
+                _advance(state.clock, state.onsets, state, zone, mark, mark, now - 1, rules)
             if checks:
                 _set_overdue(clock, max(edges.times[k], edges.fronts[k]), now % CHECK_EDGES != 0)
             # A preview of many minutes is made less often, so that its cost per edge is bounded.
             open_minutes = edges.fronts[k] // MINUTE + clock["step"] - clock["minute"]
             if now % CHECK_EDGES == 0 and now - clock["previewed"] >= open_minutes // 2:
-                _preview(state, clocks, onsets, zone, edges.fronts[k], now, min_llr)
+                _preview(state, clocks, onsets, zone, edges.fronts[k], now, rules)
         if clock["news"] != QUIET and (clock["news"] != RAISED or checks):
             return now, True
     return start + len(edges.first), False
 
 
 def tick(
-    mark: int, newest: int, now: int, state: Tables, clocks: Table, onsets: Table, zone: Zone, min_llr: float
+    mark: int, newest: int, now: int, state: Tables, clocks: Table, onsets: Table, zone: Zone, rules: AlarmRules
 ) -> bool:
     """Closes the minutes up to a tick's `mark`, and previews those up to `newest`. Returns whether there is news."""
     clock = state.clock[0]
     if clock["news"] == QUIET and mark // MINUTE > clock["minute"]:
         until = min(mark // MINUTE, int(clock["minute"]) + HOURS * 60)
-        _advance(state.clock, state.onsets, state, zone, until, newest // MINUTE, now, min_llr)
+        _advance(state.clock, state.onsets, state, zone, until, newest // MINUTE, now, rules)
     if clock["previewed"] < now:
-        _preview(state, clocks, onsets, zone, newest, now, min_llr)
+        _preview(state, clocks, onsets, zone, newest, now, rules)
     return bool(clock["news"] != QUIET)

@@ -8,13 +8,15 @@ Thresholds with no stated reason were chosen because they scored well on the fie
 """
 
 from math import log
+from typing import NamedTuple
 
 import numpy as np
 
 from shiftwatch.core.detectors.edge_buffer import WARM_UP_EDGES
-from shiftwatch.core.detectors.rarity import record_peak
+from shiftwatch.core.detectors.peaks import record_peak
 from shiftwatch.core.detectors.volume.clock import (
     COLLAPSE,
+    END,
     ENDED,
     GREW,
     GROWTH,
@@ -22,17 +24,27 @@ from shiftwatch.core.detectors.volume.clock import (
     QUIET,
     RAISED,
     SURGE,
+    TRIPLED,
     restart,
 )
+from shiftwatch.core.detectors.volume.first_day import follow_recent_rate, is_first_day, restart_recent_rates
 from shiftwatch.core.detectors.volume.seasonal_baseline import MAIN_SCALE, SCALES, SPANS, WEEK_HOURS
-from shiftwatch.core.native.arrays import Row, Table, inline, kernel, larger, smaller
+from shiftwatch.core.native.arrays import Ints, Row, Table, inline, kernel, larger, smaller
 
 _DECAYS = np.exp(-np.arange(61)[:, None] / SPANS)
 """The decay of each moving average over 0 to 60 minutes."""
 _MIN_SURGE_RATIO = 2.0
 """A surge is a rate above this multiple of the hour's usual high."""
 _MIN_EARLY_SURGE_RATIO = 4.0
-"""The same in a stream's first three days, when an ordinary evening may still be new."""
+"""The same on a stream's second and third day, when an ordinary evening may still be new."""
+_MIN_SUDDEN_SURGE_RATIO = 4 / 3
+"""The same on its first day, when the baseline is only minutes old, and only the fastest rate is tested."""
+_SUDDEN_END_RATIO = (1 + _MIN_SUDDEN_SURGE_RATIO) / 2
+"""Such a surge ends halfway back to the baseline."""
+_MIN_AGE_MINUTES = 15
+"""A stream's age at its first possible surge. A collapse needs an hour, for the usual low."""
+_SUDDEN_END_FRACTION = 1 / 4
+"""A surge on the first day also ends when its rate is down to this fraction of its peak."""
 _MAX_COLLAPSE_RATIO = 1 / 4
 """A collapse is a rate below this fraction of the hour's usual low."""
 _MAX_EARLY_COLLAPSE_RATIO = 1 / 8
@@ -42,35 +54,25 @@ _SURGE_END_RATIO = 1.25
 _COLLAPSE_END_RATIO = 0.6
 """A collapse ends when the rate rises above this fraction of the usual low."""
 _MIN_GROWTH_RATIO = 3.0
-"""A surge gets another alert once its rate has grown by this factor."""
+"""A surge's alert is revised once its rate has grown by this factor."""
+_MIN_SIZE_GROWTH = 1.2
+"""An episode's rarity is judged again once its size has grown by this factor."""
 _MIN_EXCESS_ACTS = 25.0
 """A surplus or shortfall of fewer acts is too small to be worth an alert."""
-MIN_SIZE = 1 / 3
+MIN_SHARE = 1 / 3
 """The smallest size that raises an alert, which keeps out small changes at quiet hours.
 
-A surge's size is the rate that it adds, divided by the day's usual high. A collapse's size is the rate that it removes,
-divided by the mean rate.
+An episode's size is the rate that it adds or removes. This is a share of the day's usual high for a surge, and of the
+mean rate for a collapse.
 """
-_MIN_HUGE_SIZE = 1.25
-"""A surge of this size at the main scale is huge: it raises an alert whatever its rank among earlier ones."""
-_MIN_HUGE_ACTS = 50.0
-"""The surplus of acts that a huge surge must also have."""
-_BASE_RANK = 2
-"""At the main scale, any other episode must be among the stream's two largest. At other scales it must be a record."""
-_MINUTES_PER_RANK = 43_200
-"""The main scale allows one more rank for each month of history, provided that it also has `_EDGES_PER_RANK`."""
-_EDGES_PER_RANK = 50_000
-"""The edges of history that each further rank needs."""
-_PEAK_MEMORY_MINUTES = 180 * 1440
-"""A peak is ranked against those of the last half year."""
-_MIN_PEAK_MEMORY_ACTS = 500_000
-"""Peaks are kept for at least this number of acts, so that a slow stream has enough to compare with."""
 
 
-@inline
-def peak_memory(clock: Row) -> int:
-    """The number of minutes for which a peak is kept."""
-    return int(max(_PEAK_MEMORY_MINUTES, _MIN_PEAK_MEMORY_ACTS / max(clock["mean"], 0.01)))
+class AlarmRules(NamedTuple):
+    """The thresholds of an episode, which stay fixed during a batch."""
+
+    min_llr: float
+    max_ranks: Ints
+    """By scale: the rank among the stream's peaks that it needs."""
 
 
 @inline
@@ -92,6 +94,8 @@ def _is_over(clock: Row) -> bool:
     rates, own = clock["rates"], clock["scale"]
     if clock["way"] == SURGE:
         habit = clock["habit"]
+        if own == 0:
+            return bool(rates[0] < max(_SUDDEN_END_RATIO * habit[0], _SUDDEN_END_FRACTION * clock["peak"]))
         return bool(rates[own] < _SURGE_END_RATIO * habit[own] and rates[0] < _MIN_SURGE_RATIO * habit[0])
     low = clock["low"]
     back = rates[own] > _COLLAPSE_END_RATIO * low[own] and rates[MAIN_SCALE] > _COLLAPSE_END_RATIO * low[MAIN_SCALE]
@@ -99,66 +103,92 @@ def _is_over(clock: Row) -> bool:
     return bool(back and rates[own] > 2 * clock["told"])
 
 
+@inline
+def _surge_ratio(clock: Row) -> float:
+    if is_first_day(clock):
+        return _MIN_SUDDEN_SURGE_RATIO
+    return _MIN_SURGE_RATIO if clock["minute"] - clock["born"] > 3 * 1440 else _MIN_EARLY_SURGE_RATIO
+
+
+@inline
+def _departure(clock: Row, scale: int, min_llr: float, may_collapse: bool) -> float:
+    """How far a rate is above its usual range, or below it if negative. It is 0 unless large and significant."""
+    age, rate, span = clock["minute"] - clock["born"], clock["rates"][scale], SPANS[scale]
+    high, low = clock["high"][scale], clock["low"][scale]
+    if age < max(_MIN_AGE_MINUTES, 2 * span):
+        return 0.0
+    if rate > max(high * _surge_ratio(clock), 1 / span) and not (scale and is_first_day(clock)):
+        bound, least = high, MIN_SHARE * max(clock["summit"][scale], high)
+    elif may_collapse and rate < low * (_MAX_COLLAPSE_RATIO if age > WEEK_HOURS * 60 else _MAX_EARLY_COLLAPSE_RATIO):
+        bound, least = low, MIN_SHARE * clock["mean"]
+    else:
+        return 0.0
+    count, expected = rate * span, max(bound * span, 1.0)
+    llr = count * log(max(count, 1e-9) / expected) - count + expected
+    large = abs(count - expected) >= _MIN_EXCESS_ACTS and abs(rate - bound) >= least
+    return float(rate - bound) if large and llr >= min_llr else 0.0
+
+
+@inline
+def _start_episode(clock: Row, onsets: Table, direction: int, scale: int, index: int) -> None:
+    if direction == SURGE and not is_first_day(clock):
+        clock["scale"], rate = max(scale, MAIN_SCALE), max(clock["rates"][scale], clock["rates"][MAIN_SCALE])
+    else:
+        clock["scale"], rate = scale, clock["rates"][scale]
+    clock["way"], clock["news"], clock["former"] = direction, RAISED, clock["summit"][MAIN_SCALE]
+    clock["told"], clock["peak"] = rate, clock["rates"][min(clock["scale"], MAIN_SCALE)]
+    clock["began"] = onsets[direction]["minute"]
+    for other in range(SCALES):
+        clock["sizes"][other] = 0.0
+    restart(onsets[END], clock, index)
+
+
 @kernel
 def check_rates(
-    clock: Row, onsets: Table, peaks: Table, index: int, min_llr: float, complete: bool, heard: bool
+    clock: Row, onsets: Table, peaks: Table, index: int, rules: AlarmRules, complete: bool, heard: bool
 ) -> None:
-    """Tests each scale for the start or end of an episode, and an open surge for growth. Sets the clock's `news`.
+    """Tests each scale for the start, growth or end of an episode. Sets the clock's `news`.
 
     A low rate means nothing unless the counts are `complete`. A collapse also needs the feed to have been `heard` from.
     """
-    minute, age = clock["minute"], clock["minute"] - clock["born"]
     if complete and clock["way"] >= 0 and clock["news"] == QUIET and _is_over(clock):
-        still_high = clock["way"] == SURGE and clock["rates"][MAIN_SCALE] > _MIN_SURGE_RATIO * clock["former"]
-        clock["news"] = NEW_NORMAL if still_high else ENDED
+        still_high = clock["rates"][min(clock["scale"], MAIN_SCALE)] > _MIN_SURGE_RATIO * clock["former"]
+        clock["news"] = NEW_NORMAL if clock["way"] == SURGE and still_high and clock["scale"] else ENDED
+        restart_recent_rates(clock)
     for scale in range(SCALES):
-        if age < max(60, 2 * SPANS[scale]):
-            break
-        rate, high, low = clock["rates"][scale], clock["high"][scale], clock["low"][scale]
-        upper = max(high * (_MIN_SURGE_RATIO if age > 3 * 1440 else _MIN_EARLY_SURGE_RATIO), 1 / SPANS[scale])
-        lower = low * (_MAX_COLLAPSE_RATIO if age > WEEK_HOURS * 60 else _MAX_EARLY_COLLAPSE_RATIO)
-        if rate <= upper and not (rate < lower and complete and heard):
-            continue
-        direction, bound = (SURGE, high) if rate > upper else (COLLAPSE, low)
-        count, expected = rate * SPANS[scale], max(bound * SPANS[scale], 1.0)
-        llr = count * log(max(count, 1e-9) / expected) - count + expected
-        if abs(count - expected) < _MIN_EXCESS_ACTS or llr < min_llr:
-            continue
-        if direction == SURGE:
-            size = (rate - high) / max(clock["summit"][scale], high, 1 / SPANS[scale])
-        else:
-            size = (low - rate) / clock["mean"]
-        edges = index - clock["born_index"]
+        departure = _departure(clock, scale, rules.min_llr, complete and heard)
+        direction, size = SURGE if departure > 0 else COLLAPSE, abs(departure)
         # A moving average lags, so the CUSUM must confirm that the acts themselves are still unusual.
-        if size < MIN_SIZE or onsets[direction]["excess"] < _MIN_EXCESS_ACTS or edges < WARM_UP_EDGES:
+        if not size or onsets[direction]["excess"] < _MIN_EXCESS_ACTS or index - clock["born_index"] < WARM_UP_EDGES:
             continue
         # An onset at the very start of a stream has no baseline to depart from.
         if 2 * (onsets[direction]["index"] - clock["born_index"]) < WARM_UP_EDGES:
             continue
-        larger_peaks = record_peak(peaks[direction, scale], 0, minute, size, int(max(4 * SPANS[scale], 60)))
-        extra_ranks = min(age // _MINUTES_PER_RANK, min(edges, _MIN_PEAK_MEMORY_ACTS) // _EDGES_PER_RANK)
-        rank = _BASE_RANK + extra_ranks if scale == MAIN_SCALE else 1
-        huge = scale == MAIN_SCALE and size >= _MIN_HUGE_SIZE and count - expected >= _MIN_HUGE_ACTS
-        if clock["way"] < 0 and (larger_peaks < rank or (direction == SURGE and huge)):
-            clock["way"], clock["news"] = direction, RAISED
-            clock["scale"] = max(scale, MAIN_SCALE) if direction == SURGE else scale
-            clock["former"] = clock["summit"][MAIN_SCALE]
-            clock["told"] = clock["peak"] = max(rate, clock["rates"][MAIN_SCALE]) if direction == SURGE else rate
+        # A slow rate that a faster one has fallen back from is the trace of an earlier episode.
+        if scale and (clock["rates"][scale - 1] > clock["rates"][scale]) != (direction == SURGE):
+            continue
+        began = clock["began"] if clock["way"] == direction else onsets[direction]["minute"]
+        larger_peaks = record_peak(peaks[direction, scale], began, clock["minute"], size, clock["minute"] - began)
+        if clock["way"] < 0 and larger_peaks < rules.max_ranks[scale]:
+            _start_episode(clock, onsets, direction, scale, index)
+        if clock["way"] == direction and size > _MIN_SIZE_GROWTH * clock["sizes"][scale]:
+            clock["sizes"][scale], clock["news"] = size, clock["news"] or GREW
     if clock["way"] == SURGE:
-        clock["peak"] = max(clock["peak"], clock["rates"][MAIN_SCALE])
-        grown = clock["rates"][MAIN_SCALE] > _MIN_GROWTH_RATIO * max(clock["told"], clock["high"][MAIN_SCALE])
-        if clock["news"] == QUIET and grown and onsets[GROWTH]["excess"] >= _MIN_EXCESS_ACTS:
-            clock["news"], clock["scale"] = GREW, MAIN_SCALE
-            clock["told"] = max(clock["rates"][0], clock["rates"][MAIN_SCALE])
+        rate = clock["rates"][min(clock["scale"], MAIN_SCALE)]
+        clock["peak"] = max(clock["peak"], rate)
+        tripled = rate > _MIN_GROWTH_RATIO * max(clock["told"], clock["high"][MAIN_SCALE])
+        if clock["news"] in (QUIET, GREW) and tripled and onsets[GROWTH]["excess"] >= _MIN_EXCESS_ACTS:
+            clock["news"], clock["scale"] = TRIPLED, min(clock["scale"], MAIN_SCALE)
+            clock["told"] = max(clock["rates"][0], rate)
 
 
 @inline
 def _update_cusum(onset: Row, step: float, clock: Row, index: int) -> None:
-    """Adds a step to a CUSUM, and restarts it if it falls to zero or the stream is in its first hour."""
+    """Adds a step to a CUSUM, and restarts it if it falls to zero or the stream has no baseline yet."""
     # The sum is capped, or an old surge would be taken for the onset of the next.
     excess = smaller(onset["excess"] + step, 2 * _MIN_EXCESS_ACTS + 60 * clock["high"][MAIN_SCALE])
     # The same as `restart`, but without a branch, which would be unpredictable in a quiet stream.
-    resets = (excess <= 0) | (clock["minute"] - clock["born"] <= 60)
+    resets = (excess <= 0) | (clock["minute"] - clock["born"] < _MIN_AGE_MINUTES - 1)
     onset["excess"] = abs(excess * (1 - resets))
     onset["expected"] = resets * clock["expected"] + (1 - resets) * onset["expected"]
     onset["counted"] = resets * clock["counted"] + (1 - resets) * onset["counted"]
@@ -169,7 +199,7 @@ def _update_cusum(onset: Row, step: float, clock: Row, index: int) -> None:
 @inline
 def add_minutes(clock: Row, onsets: Table, minutes: int, acts: float, edges: float, index: int) -> None:
     """Moves the clock on by `minutes` within one hour, and adds their counts to the rates and the CUSUMs."""
-    age = clock["minute"] - clock["born"]
+    age, first_day = clock["minute"] - clock["born"], is_first_day(clock)
     clock["mean"] += (acts - clock["mean"] * minutes) / min(age + minutes, WEEK_HOURS * 60)
     for scale in range(SCALES):
         decay = _DECAYS[minutes, scale]
@@ -180,9 +210,16 @@ def add_minutes(clock: Row, onsets: Table, minutes: int, acts: float, edges: flo
     clock["expected"] += clock["usual"] * minutes
     high, low = clock["high"][MAIN_SCALE] * minutes, clock["low"][MAIN_SCALE] * minutes
     # Each CUSUM's reference rate is about halfway between the baseline and the rate that raises an alert.
-    _update_cusum(onsets[SURGE], acts - (1 + _MIN_SURGE_RATIO) / 2 * high, clock, index)
-    _update_cusum(onsets[COLLAPSE], _COLLAPSE_END_RATIO * low - acts, clock, index)
+    above = acts - (1 + (_MIN_SUDDEN_SURGE_RATIO if first_day else _MIN_SURGE_RATIO)) / 2 * high
+    below = _COLLAPSE_END_RATIO * low - acts
+    _update_cusum(onsets[SURGE], above, clock, index)
+    _update_cusum(onsets[COLLAPSE], below, clock, index)
     if clock["minute"] - minutes < clock["excused"]:
         restart(onsets[COLLAPSE], clock, index)
-    reported = larger(clock["told"] * minutes, high)
-    _update_cusum(onsets[GROWTH], acts - (1 + _MIN_GROWTH_RATIO) / 2 * reported, clock, index)
+    if clock["way"] >= 0:
+        reported = larger(clock["told"] * minutes, high)
+        _update_cusum(onsets[GROWTH], acts - (1 + _MIN_GROWTH_RATIO) / 2 * reported, clock, index)
+        usual_high = _SURGE_END_RATIO * clock["habit"][MAIN_SCALE] * minutes
+        _update_cusum(onsets[END], usual_high - acts if clock["way"] == SURGE else -below, clock, index)
+    if first_day:
+        follow_recent_rate(clock, minutes, acts)

@@ -72,17 +72,11 @@ def _same_hours(hours: Table, age: int, shift: int, period: int, count: int) -> 
 
 @inline
 def _set_first_day(clock: Row, hours: Table, age: int) -> None:
-    """Sets the baseline on a stream's first day, when every rate seen before the last hour counts as usual."""
-    seen, edges = max(age - 1, 1), np.float32(0)
+    """Sets the lows on a stream's first day: the lowest rates before the last hour. `first_day` sets the highs."""
     for scale in range(SCALES):
-        high, low = 0.0, np.inf
-        for then in range(seen):
-            high, low = max(high, hours[then]["high"][scale]), min(low, hours[then]["low"][scale])
-        clock["high"][scale] = clock["summit"][scale] = clock["habit"][scale] = high
-        clock["low"][scale] = low
-    for then in range(seen):
-        edges += hours[then]["edges"]
-    clock["usual"] = edges / (60 * seen - clock["born"] % 60)
+        clock["low"][scale] = np.inf
+        for then in range(max(age - 1, 1)):
+            clock["low"][scale] = min(clock["low"][scale], hours[then]["low"][scale])
 
 
 @inline

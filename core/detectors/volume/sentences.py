@@ -1,17 +1,24 @@
 """The summaries of surges, collapses and silences."""
 
+from dataclasses import replace
+
+from shiftwatch.core.alert_kind import AlertKind
 from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts
 from shiftwatch.core.detectors.phrases import about, display_name, duration, edge_count, percent, with_duration
 from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.units import HOUR_SECONDS
 
 _HEADLINES = {
     "surge": {
         "new": "Traffic is surging",
+        "revised": "Traffic is still surging",
+        "overtaken": "The surge has given way to a larger one",
         "ended": "The surge is over",
         "settled": "Traffic has stayed high, and that is now usual",
     },
     "collapse": {
         "new": "Traffic has collapsed",
+        "revised": "Traffic is still down",
         "ended": "The collapse is over",
         "settled": "Traffic has stayed low, and that is now usual",
     },
@@ -31,6 +38,11 @@ _SILENCES = {
 }
 
 
+def kind(alert: Alert) -> AlertKind:
+    assert alert.facts
+    return "silence" if alert.facts.kind in _SILENCES else "surge" if alert.facts.kind == "surge" else "collapse"
+
+
 def summary(alert: Alert, names: NameTable) -> str:
     facts, lead, driver = alert.facts, alert.finding.lead, ""
     assert facts
@@ -38,7 +50,10 @@ def summary(alert: Alert, names: NameTable) -> str:
         return _SILENCES[facts.kind][alert.verdict].format(
             length=duration(facts.seconds or 0), usual=about(facts.usual)
         )
-    headline, facts = with_duration(_HEADLINES[facts.kind][alert.verdict], alert.verdict, facts)
+    # A moving average understates the peak of a short surge.
+    if facts.peak and facts.seconds and facts.peak * facts.seconds / HOUR_SECONDS < facts.events:
+        facts = replace(facts, peak=None)
+    headline, facts = with_duration(_HEADLINES[facts.kind][alert.wording], alert.verdict, facts)
     if lead and (lead.after > lead.before) == (facts.kind == "surge") and not alert.closes:
         does = f"{display_name(names, lead.node)} {'draws' if lead.role == 'target' else 'sends'}"
         driver = f" {does} {percent(lead.after)} of them, against {percent(lead.before)} before."

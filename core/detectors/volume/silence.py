@@ -1,7 +1,7 @@
 """The silence detector: raises an alert when a tick shows that a live feed is silent, and ends it when it is back."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 from shiftwatch.core.detectors.event_buffer import NEVER
 from shiftwatch.core.detectors.interface import Detector, FeedStatus
@@ -26,6 +26,8 @@ class OpenSilence:
     """If the whole source is silent: when it last had an event, by the ticks' clock."""
     usual_gap: float
     """The mean time between the events before it, in microseconds."""
+    until: int
+    """The stream's time at the latest tick that found it silent."""
 
     @property
     def key(self) -> str:
@@ -50,9 +52,12 @@ class SilenceDetector(Detector):
     def on_tick(self, now: int, feed: FeedStatus) -> Iterator[Alert]:
         if self.open and self.open.source_heard is not None and feed.source_heard > self.open.source_heard:
             yield self._close(self.open, "ended", Moment(now, feed.time))
-        if (silence := feed.silence) and not self.open:
+        if self.open:
+            self.open = replace(self.open, until=max(self.open.until, feed.time))
+        elif silence := feed.silence:
             heard = feed.source_heard if feed.whole_source else None
-            self.open = OpenSilence(now, silence.start, silence.start + silence.length, heard, silence.usual_gap)
+            raised = silence.start + silence.length
+            self.open = OpenSilence(now, silence.start, raised, heard, silence.usual_gap, until=raised)
             yield self._alert("new", self.open, Moment(now, self.open.raised))
 
     def close_open_alerts(self, now: int) -> Iterable[Alert]:
@@ -69,11 +74,11 @@ class SilenceDetector(Detector):
 
     def _close(self, silence: OpenSilence, verdict: Verdict, now: Moment) -> Alert:
         self.open = None
-        return self._alert(verdict, silence, Moment(now.index, max(now.time, silence.raised)))
+        return self._alert(verdict, silence, Moment(now.index, max(now.time, silence.until)))
 
     def _alert(self, verdict: Verdict, silence: OpenSilence, now: Moment) -> Alert:
         length, start = now.time - silence.start, silence.start
         kind = "stream silence" if silence.source_heard is None else "feed silence"
-        facts = EpisodeFacts(kind, 0, 0, length / SECOND, length / silence.usual_gap)
+        facts = EpisodeFacts(kind, 0, 0, length / SECOND, length / silence.usual_gap, end=now.time)
         finding = Finding(Position(*[silence.index - 1] * 3), 0.0, ("volume",), ())
         return Alert(verdict, silence.key, finding, start, (start, start), now, rarity=None, facts=facts, alone=True)

@@ -22,6 +22,15 @@ def signal_names(row: Floats) -> tuple[str, ...]:
     return TREE_SIGNALS if len(row) == sums.width(1) else DIRECTED_SIGNALS
 
 
+def is_on_bound(name: str, value: float) -> bool:
+    """Whether a parameter is an offset whose estimate is at an end of its range. The model then does not fit."""
+    if name not in (*TREE_SIGNALS, *DIRECTED_SIGNALS):
+        return False
+    margin = exp(sums.STEP / 100)
+    highest = sums.MIN_OFFSET * exp(sums.STEP * (sums.LAST_POINT - sums.FIRST_POINT))
+    return not sums.MIN_OFFSET * margin < value + (name in TREE_SIGNALS) < highest / margin
+
+
 def fit_row(row: Floats, dispersions: Floats) -> Fit:
     """Fits the edges summed in `row`. Intervals come from the Fisher information, divided by each signal's
     dispersion."""

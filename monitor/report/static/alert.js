@@ -8,9 +8,12 @@ function rarityWords({ events, seconds }) {
   return plural(Math.round(seconds / length), unit);
 }
 
-function statusTag(change) {
+function tags(change) {
   const word = change.withdrawn ? "withdrawn" : change.ended ? "ended" : change.open ? "going on" : change.revised && "revised";
-  return word && el(change.open ? "span.tag.open" : "span.tag", null, word);
+  return [
+    change.kind && el("span.tag", null, change.kind), change.severity === "warning" && el("span.tag.warning", null, "warning"),
+    word && el(change.open ? "span.tag.open" : "span.tag", null, word),
+  ];
 }
 
 function factsOf(change) {
@@ -26,7 +29,7 @@ function changeItem(change, { linked, detailed }) {
   const moment = when(change.time, change.index);
   const rarity = change.rarity && !change.withdrawn && `One so large about every ${rarityWords(change.rarity)}. `;
   return el(change.withdrawn ? "article.change.withdrawn" : "article.change", null,
-    el("h3", null, linked ? el("a", { href: `/alerts/${change.id}` }, moment) : moment, statusTag(change)),
+    el("h3", null, linked ? el("a", { href: `/alerts/${change.id}` }, moment) : moment, tags(change)),
     el("p", null, withProfiles(change.summary), change.withdrawn && ` ${change.withdrawn}`),
     change.ended && el("p.muted", null, withProfiles(change.ended)),
     el("small", null, rarity, detailed && factsOf(change)),
@@ -89,7 +92,8 @@ function foldedEvidence(change) {
 }
 
 function statusTile(change) {
-  const closed = change.closed_index && `Said at ${when(change.closed_time, change.closed_index)}`;
+  const stopped = change.end_time ? `Stopped at ${when(change.end_time)}. ` : "";
+  const closed = change.closed_index && `${stopped}Said at ${when(change.closed_time, change.closed_index)}`;
   if (change.withdrawn) return tile("Has it ended?", "Withdrawn", change.withdrawn);
   if (change.ended) return tile("Has it ended?", "Yes", closed);
   return change.open ? tile("Has it ended?", el("span.bad", null, "Still going on"), "A word follows when it is over") : tile("Has it ended?", "No end seen", "It counts as a lasting change");
@@ -102,7 +106,7 @@ function alertSection(root) {
   let chart;
   return (change) => {
     const { evidence } = change;
-    fill(head, el("div.card.chosen", null, el("h2", null, when(change.time, change.index), statusTag(change)),
+    fill(head, el("div.card.chosen", null, el("h2", null, when(change.time, change.index), tags(change)),
       el("p.lead", null, withProfiles(change.summary)), change.ended && el("p", null, withProfiles(change.ended))));
     const who = [driverTable(change.drivers), evidence && partyTable(evidence)].filter(Boolean);
     fill(rest,

@@ -11,6 +11,8 @@ const READINGS = {
   draw: "Between equal teams on neutral ground.",
 };
 
+const MISFIT = "The model does not fit here";
+
 function ratingCard(view) {
   const [now, before] = [view.segments.at(-1), view.segments.at(-2)];
   const earlier = new Map(before?.teams.map((team) => [team.name, team]));
@@ -29,13 +31,13 @@ function ratingCard(view) {
 }
 
 function segmentCard(view) {
-  const names = [...new Set(view.segments.flatMap((segment) => Object.keys(segment.estimates)))]
-    .filter((name) => view.segments.some((segment) => segment.estimates[name]?.value));
+  const names = [...new Set(view.segments.flatMap((segment) => [...Object.keys(segment.estimates), ...segment.misfits]))]
+    .filter((name) => view.segments.some((segment) => segment.estimates[name]?.value || segment.misfits.includes(name)));
   const league = view.model === "bradley-terry";
   const cell = (name, e) => e && [worded(name, e.value), el("small", null, `${worded(name, e.low)} to ${worded(name, e.high)}`)];
   const rows = view.segments.map((segment) => [
     when(segment.start_time, segment.start), count(segment.end - segment.start),
-    ...names.map((name) => cell(name, segment.estimates[name])),
+    ...names.map((name) => (segment.misfits.includes(name) ? el("span.muted", null, MISFIT) : cell(name, segment.estimates[name]))),
     ...(league ? [segment.teams.slice(0, 3).map((team) => `${team.name} ${figure(team.value)}`).join(", ")] : []),
   ]);
   const header = ["From", "Events", ...names.map((name) => titled(view, name)), ...(league ? ["Strongest"] : [])];
@@ -48,7 +50,8 @@ function chartsOf(view) {
   const charts = [];
   if (view.model === "bradley-terry") charts.push(["Strengths by segment", "Zero is the average team. A lead of 1 wins 73% of the time.", strengthChart(view), true]);
   for (const name of Object.keys(READINGS)) {
-    if (view.segments.some((segment) => segment.estimates[name])) charts.push([titled(view, name), READINGS[name], signalChart(view, name)]);
+    const gaps = view.segments.some((segment) => segment.misfits.includes(name)) ? " Where the line is missing, the model does not fit." : "";
+    if (view.segments.some((segment) => segment.estimates[name])) charts.push([titled(view, name), READINGS[name] + gaps, signalChart(view, name)]);
   }
   const evidence = view.points.filter((point) => "evidence" in point).map((point) => ({ ...point, value: point.evidence }));
   if (evidence.length) {
@@ -85,14 +88,15 @@ function modelSection(root, open) {
   const show = (view) => {
     latest = view;
     if (!section.open || !view?.segments.length) return;
-    fill(tiles, modelTiles(view));
+    fill(tiles, modelTiles(view), view.segments.at(-1).misfits.map((name) => tile(titled(view, name), MISFIT, "Its estimate is at the end of its range")));
     fill(tables, view.model === "bradley-terry" && ratingCard(view), accountCard(view.changes.findLast((change) => !change.withdrawn)), segmentCard(view));
     fill(key, "Dotted upright lines are changes, shaded over where they may lie. Level lines are segment estimates in their 95% band; dots are short stretches. ",
       axisOf(view).timed ? "Times are UTC." : "The axis counts events.");
-    for (const [title, note, chart, tall] of chartsOf(view)) {
-      if (!cards.has(title)) cards.set(title, chartCard(charts, title, note, tall));
-      draw(cards.get(title), chart);
-    }
+    // Every card is placed before any is drawn, since a chart takes the width that its card has at the time.
+    const wanted = chartsOf(view);
+    const added = wanted.filter(([title]) => !cards.has(title));
+    for (const [title, note, , tall] of added) cards.set(title, chartCard(charts, title, note, tall));
+    for (const [title, , chart] of wanted) draw(cards.get(title), chart).then((node) => added.length && Plotly.Plots.resize(node));
   };
   section.addEventListener("toggle", () => show(latest));
   root.append(section);

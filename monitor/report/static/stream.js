@@ -10,10 +10,12 @@ function streamPage(root, { live, ask }) {
   let showPicture;
   return (view) => {
     const standing = view.changes.filter((change) => !change.withdrawn);
-    const items = [...view.changes].reverse().map((change) => changeItem(change, { linked: live, detailed: !live && !change.withdrawn }));
+    const rank = (change) => (change.withdrawn ? -1 : live && change.open ? Number.MAX_VALUE : change.importance);
+    const items = [...view.changes].reverse().sort((a, b) => rank(b) - rank(a)).map((change) => changeItem(change, { linked: live, detailed: !live && !change.withdrawn }));
     const nothing = view.searched === false ? "One fit to the whole history; changes were not looked for." : "No change has been found.";
     const list = items.length ? scrolling("Changes", el("div.stack", null, items)) : el("p.empty", null, nothing);
-    fill(changes, el("section.card.changes", null, el("h2", null, standing.length ? plural(standing.length, "change") : "Changes"), list));
+    fill(changes, el("section.card.changes", null, el("h2", null, standing.length ? plural(standing.length, "change") : "Changes"),
+      standing.length > 1 && standing.some((change) => change.size) && el("small", null, live ? "Those going on, and then the largest first" : "The largest first"), list));
     if (view.picture?.chart || view.picture?.table) {
       showPicture ??= view.picture.table ? leagueSection(opening, ask) : edgesSection(opening);
       showPicture(view);

@@ -92,6 +92,7 @@ function alertsPage() {
   const choice = (options) => el("select", null, Object.entries(options).sort(([a], [b]) => Boolean(Number(a)) - Boolean(Number(b))).map(([value, text]) => el("option", { value }, text)));
   const filters = {
     stream: ["Stream", el("input", { type: "search", placeholder: "Its whole name" })], signal: ["Signal", choice({ "": "Any" })],
+    kind: ["Kind", choice({ "": "Any" })], severity: ["Severity", choice({ "": "Any", warning: "Warning", info: "Info" })],
     name: ["Account or team", el("input", { type: "search" })], rarer_than: ["Rarer than", choice(RARITIES)],
   };
   for (const [key, [, input]] of Object.entries(filters)) {
@@ -110,10 +111,11 @@ function alertsPage() {
     const asked = query.toString();
     const page = await get("_feed", { ...Object.fromEntries(query), limit: PAGE }, true);
     if (asked !== query.toString()) return;
-    const [, signal] = filters.signal;
-    if (page.signals && signal.length === 1) {
-      signal.append(...Object.entries(page.signals).map(([value, text]) => el("option", { value }, text)));
-      signal.value = query.get("signal") ?? "";
+    for (const [key, options] of Object.entries({ signal: page.signals, kind: page.kinds })) {
+      const [, select] = filters[key];
+      if (!options || select.length > 1) continue;
+      select.append(...Object.entries(options).map(([value, text]) => el("option", { value }, text)));
+      select.value = query.get(key) ?? "";
     }
     const older = page.next && el("a", { href: `/alerts?${new URLSearchParams({ ...Object.fromEntries(query), cursor: page.next })}` }, "Older alerts");
     fill(feed, incidents(page.changes ?? [], true, page.changes ? (asked ? "No alert is like that." : "No alerts yet.") : page), older);

@@ -63,7 +63,8 @@ def test_pagerduty_gets_one_event_within_its_limits(receiver, alert):
     sink(f"pagerduty+http://KEY@{receiver.address}").send(entries(*[alert] * 500))
     (post,) = receiver.taken
     assert (post.path, post.json["routing_key"], post.json["event_action"]) == ("/v2/enqueue", "KEY", "trigger")
-    assert post.json["dedup_key"] == alert["incident"]
+    assert (post.json["dedup_key"], post.json["payload"]["class"]) == (alert["incident"], "shift")
+    assert post.json["payload"]["custom_details"]["size"] == alert["size"]
     assert post.json["payload"]["summary"].startswith("500 incidents")
     assert len(post.json["payload"]["summary"]) <= 1024
     assert len(post.body) < 512_000
@@ -77,6 +78,17 @@ def test_alertmanager_gets_an_end_in_the_future_and_reminders(receiver, alert):
     first, again = (post.json[0] for post in receiver.taken)
     assert first["labels"] == again["labels"]
     assert again["endsAt"] > alert["detected_time"]
+
+
+def test_alertmanager_resolves_every_kind_that_an_incident_fired_as(receiver, alert):
+    manager = sink(f"alertmanager+{receiver.url}")
+    ending = {"type": "revision", "closes_incident": True, "kind": "rise", "end_time": "2024-01-01T00:00:00Z"}
+    for record in (alert, alert | {"kind": "surge"}, alert | ending):
+        manager.send(entries(record))
+    (shift,), (surge,), resolves = (post.json for post in receiver.taken)
+    assert (shift["labels"]["kind"], shift["annotations"]["events"]) == ("shift", str(alert["size"]["events"]))
+    assert all(fired["labels"] in [resolve["labels"] for resolve in resolves] for fired in (shift, surge))
+    assert resolves[0]["annotations"]["end_time"] == ending["end_time"]
 
 
 @pytest.mark.parametrize(

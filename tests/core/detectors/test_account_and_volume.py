@@ -9,36 +9,12 @@ import shiftwatch
 from benchmarks.online import alerts, watch
 from benchmarks.traffic import MONDAY, population, rhythmic_times, with_account
 from shiftwatch.connectors.wire.batch import Batch
-from shiftwatch.connectors.wire.records import encode
 from shiftwatch.core.detectors.registry import signal_of
 from shiftwatch.core.detectors.timing.watermark_kernel import WITNESSES
 from shiftwatch.core.models.attachment.simulate import DirectedPhase, simulate_directed
-from shiftwatch.core.span import Span
-from shiftwatch.monitor.alerts.record_store import RecordStore
 from tests.support.commands import of_type
 from tests.support.monitor import alerts_of, shard, table_batch, texts
-
-NEW = 999_999
-SOURCES, TARGETS = population(60_000, 20_000, 0)
-TIMES = MONDAY + np.arange(60_000.0)
-
-
-def said(sources=SOURCES, targets=TARGETS, times=TIMES, **settings):
-    return alerts_of(table_batch(source=sources, target=targets, time=times), **settings)
-
-
-def traffic(factor, days=17, per_hour=300):
-    times = rhythmic_times(days, per_hour, 1, factor)
-    return (*population(len(times), 20_000, 1), times)
-
-
-def during(start, hours, factor):
-    return lambda days: np.where((start <= days) & (days < start + hours / 24), factor, 1.0)
-
-
-def heard(records, bar=None):
-    (history := RecordStore(None, bar)).add(list(map(encode, records)))
-    return [entry.record for entry in history.after(0, "incidents", 10_000)]
+from tests.support.traffic import NEW, SOURCES, TARGETS, TIMES, during, heard, said, seconds, traffic
 
 
 @pytest.mark.parametrize("accounts", [300, 5000, 500_000])
@@ -70,7 +46,7 @@ def test_a_take_off_is_named_early_with_true_figures_and_then_ends():
 def test_one_happening_is_one_incident_that_is_resolved_once():
     phases = [DirectedPhase(30_000), DirectedPhase(4000, target_share=0.4), DirectedPhase(26_000)]
     records = said(*simulate_directed(phases, 0))
-    assert {record["signals"][0] for record in records} >= {"account", "delta_in"}
+    assert [record["kind"] for record in of_type(records, "changepoint")] == ["take-off"]
     assert len({record["incident"] for record in records}) == 1
     assert not any(record.get("withdrawn") for record in records)
     *raised, last = (record.get("closes_incident", False) for record in heard(records))
@@ -134,6 +110,23 @@ def test_a_rush_or_a_collapse_is_raised_within_the_hour_and_ends(day, factor, wo
     assert alerts_of(table_batch(source=sources, target=targets)) == []
 
 
+@pytest.mark.parametrize("minute", [17, 40, 300])
+def test_a_young_busy_stream_reports_each_goal_within_two_minutes(minute):
+    rng, goals = np.random.default_rng(minute), (minute, minute + 35)
+    rates = np.full(minute + 70, 400)
+    for goal in goals:
+        rates[goal : goal + 4] *= [6, 5, 3, 2]
+    starts = np.repeat(60.0 * np.arange(len(rates)), rng.poisson(rates))
+    times = MONDAY + np.sort(starts + 60 * rng.random(len(starts)))
+    found = of_type(said(*population(len(times), 200_000, 0), times), "changepoint")
+    assert [(alert["kind"], alert["severity"]) for alert in found] == [("surge", "warning")] * 2
+    assert all(0 < seconds(alert["detected_time"]) - 60 * goal <= 120 for alert, goal in zip(found, goals, strict=True))
+
+
+def test_the_day_after_a_holiday_is_no_surge():
+    assert said(*traffic(during(16, 24, 0.4), days=20)) == []
+
+
 def test_a_stray_time_stamp_is_no_rush_or_collapse():
     sources, targets, times = traffic(np.ones_like, days=10)
     times[[20_000, 40_000]] += [400 * 86_400, -400 * 86_400]
@@ -174,11 +167,10 @@ def test_a_week_of_a_firehose_disturbs_people_a_few_times_a_day():
     assert max(map(days.count, days)) <= 6
 
 
-def test_the_bar_decides_who_is_disturbed_and_a_rarer_alert_in_an_incident_still_gets_through():
+def test_only_a_warning_disturbs_people_and_a_much_rarer_one_in_its_incident_does_again():
     alert = said(targets=with_account(TARGETS, NEW, 30_000, 33_000, 0.2), signals="account")[0]
     series = [
-        alert | {"id": str(hours), "rarity": {"events": hours, "seconds": 3600 * hours}} for hours in (2, 30, 40, 900)
+        alert | {"id": str(hours), "severity": severity, "rarity": {"events": hours, "seconds": 3600 * hours}}
+        for hours, severity in ((2, "info"), (30, "warning"), (40, "warning"), (900, "warning"), (90_000, "info"))
     ]
     assert [record["id"] for record in heard(series)] == ["30", "900"]
-    assert [record["id"] for record in heard(series, Span(seconds=3600))] == ["2", "30", "900"]
-    assert [record["id"] for record in heard(series, Span(events=1000))] == []

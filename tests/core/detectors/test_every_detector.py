@@ -57,8 +57,8 @@ def raised(records, wanted=lambda alert: True):
     return [(a["detected_index"], a["index"], a["summary"]) for a in of_type(records, "changepoint") if wanted(a)]
 
 
-def still_open(records):
-    """The alerts that are to have an end and have had none. It checks on the way that the records make sense."""
+def unended(records):
+    """The alerts that have had no end. It checks on the way that the records make sense."""
     assert len({record["id"] for record in records}) == len(records)
     alerts, ended = {}, set()
     for record in records:
@@ -68,12 +68,17 @@ def still_open(records):
         elif record["type"] == "revision":
             assert record["revises"] in alerts.keys() - ended
             ended |= {record["revises"]} if record["ended"] or record["withdrawn"] else set()
-    return [alert for name, alert in alerts.items() if raised_by(alert) in PASSING and name not in ended]
+    return [alert for name, alert in alerts.items() if name not in ended]
+
+
+def still_open(records):
+    """The alerts that are to have an end and have had none."""
+    return [alert for alert in unended(records) if raised_by(alert) in PASSING]
 
 
 def open_incidents(records):
     closed = {record["incident"] for record in records if record.get("closes_incident")}
-    return {a["incident"] for a in of_type(records, "changepoint") if raised_by(a) in PASSING} - closed
+    return {alert["incident"] for alert in of_type(records, "changepoint")} - closed
 
 
 @every_model
@@ -90,7 +95,7 @@ def test_batches_and_restarts_change_no_record(model, seed, timed, forget_after)
         feed(state, events[start:end])
         checkpoints, start = [*checkpoints, state.journal_entry()] if (seed + turn) % 2 else [state.snapshot()()], end
     assert published(state) == (records := published(whole))
-    assert open_incidents(records) == {alert["incident"] for alert in still_open(records)}
+    assert open_incidents(records) == {alert["incident"] for alert in unended(records)}
 
 
 @every_signal_and_its_models
@@ -103,11 +108,11 @@ def test_a_signal_that_is_turned_off_ends_its_alerts_and_can_join_again(model, s
     for cuts in ((), range(0, len(events), 30_011)):
         state = restarted(feed(shard(model=model), events[:off]), model=model, signals=without(signal))
         assert signal not in map(raised_by, still_open(records := published(state)))
-        assert open_incidents(records) == {alert["incident"] for alert in still_open(records)}
+        assert open_incidents(records) == {alert["incident"] for alert in unended(records)}
         state = restarted(feed(state, events[off:on], cuts), model=model)
         runs.append(records := published(feed(state, events[on:], cuts)))
         assert not raised(records, lambda a: raised_by(a) == signal and off < a["detected_index"] <= on)
-        assert open_incidents(records) == {alert["incident"] for alert in still_open(records)}
+        assert open_incidents(records) == {alert["incident"] for alert in unended(records)}
     assert runs[0] == runs[1]
     for other in set(PASSING) - {signal}:
         assert raised(records, lambda a: raised_by(a) == other) == raised(always, lambda a: raised_by(a) == other)  # noqa: B023
@@ -204,7 +209,7 @@ def test_a_bug_costs_one_detector_until_a_restart_without_it(model, detector, me
     assert (again.router.failures, caplog.records) == ([], [])
     records = published(again)
     assert (records[-1]["end"], bool(records[-1]["estimates"])) == (len(events), True)
-    assert open_incidents(records) == {alert["incident"] for alert in still_open(records)}
+    assert open_incidents(records) == {alert["incident"] for alert in unended(records)}
     followed = again.streams["default"].detectors.open_keys()
     assert all(
         claim.key in followed for claim in again.streams["default"].record_builder.alert_log.alerts if claim.awaits_end

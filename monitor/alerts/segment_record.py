@@ -1,0 +1,36 @@
+"""Encodes a segment's record."""
+
+from typing import Any
+
+from shiftwatch.connectors.wire.records import Line, encode, merged
+from shiftwatch.connectors.wire.times import format_time
+from shiftwatch.core.detectors.outputs import Moment, Segment
+from shiftwatch.core.event_kind import ModelName
+from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.monitor.alerts.estimates import by_team, estimates, rounded
+
+
+def segment_line(stream: str, model: ModelName, start: Moment, end: Moment, now: int, found: str) -> Line:
+    """Returns a segment's record, given the encoded fields `found` from `findings`.
+
+    The bounds are formatted by hand for speed, since there may be a million small streams to close.
+    """
+    first, last = (f'"{text}"' if (text := format_time(moment.time)) else "null" for moment in (start, end))
+    where = f'"start": {start.index}, "end": {end.index}, "start_time": {first}, "end_time": {last}'
+    head = f'{{"stream": {encode(stream)}, "model": "{model}", {where}}}'
+    return Line.identified("segment", stream, now, merged(head, found))
+
+
+def findings(segment: Segment, names: NameTable) -> str:
+    """Returns, as JSON, the fields of a segment's record other than its stream, model and bounds."""
+    body: dict[str, Any] = {
+        "closed": segment.closed,
+        "estimates": estimates(segment.fit, names),
+        "dispersion": {name: rounded(value) for name, value in segment.dispersions.items()},
+        "evidence_ratio": rounded(segment.evidence_ratio),
+    }
+    if segment.ratings and len(segment.ratings.teams):
+        body["ratings"] = by_team(segment.ratings, names)
+    if segment.recent:
+        body["recent"] = estimates(segment.recent, names)
+    return encode(body)

@@ -1,0 +1,57 @@
+"""Limits the warnings of many streams to the rarest across them, so that people hear of a handful a day."""
+
+from collections import deque
+from typing import NamedTuple
+
+from shiftwatch.core.native.arrays import State
+from shiftwatch.core.units import DAY, NO_TIME
+
+_MAX_FEW_STREAMS = 16
+"""Up to this number of streams, each is judged by itself alone."""
+_UNEVEN_SPREAD = 3
+"""Keys spread unevenly, so one of several shards may have this multiple of its share of those streams."""
+_MAX_RANK = 3
+"""Among more streams, a warning must be one of this number of the day's rarest so far. About twice as many pass."""
+_MAX_REMEMBERED = 200
+"""The number of past warnings that are kept, which is many days of them."""
+
+
+class _Warning(NamedTuple):
+    incident: str
+    time: int
+    rarity: float
+    """In seconds."""
+
+
+class WarningQuota:
+    """The recent warnings of one shard's streams. It goes by event time, so a replay gives the same severities."""
+
+    def __init__(self) -> None:
+        self.shards = 1
+        """The number of shards that share the quota, such as a topic's partitions. Each has that many days for it."""
+        self._streams: set[str] = set()
+        self._warnings = deque[_Warning](maxlen=_MAX_REMEMBERED)
+
+    def count_stream(self, name: str) -> None:
+        """Counts a stream that is large enough to have output from its detectors."""
+        if len(self._streams) <= _MAX_FEW_STREAMS:
+            self._streams.add(name)
+
+    def admit(self, incident: str, time: int, rarity: float | None) -> bool:
+        """Whether an alert that is rare in its own stream is a warning. If so, later ones must compete with it."""
+        if time == NO_TIME or rarity is None:
+            return True
+        recent = [other for other in self._warnings if abs(time - other.time) < self.shards * DAY]
+        rarer = {other.incident for other in recent if other.rarity >= rarity}
+        many = len(self._streams) * max(self.shards / _UNEVEN_SPREAD, 1) > _MAX_FEW_STREAMS
+        if many and len(rarer) >= _MAX_RANK and all(other.incident != incident for other in recent):
+            return False
+        self._warnings.append(_Warning(incident, time, rarity))
+        return True
+
+    def save(self) -> State:
+        return {"streams": sorted(self._streams), "warnings": list(map(list, self._warnings))}
+
+    def load(self, state: State) -> None:
+        self._streams = set(state["streams"])
+        self._warnings = deque((_Warning(*row) for row in state["warnings"]), _MAX_REMEMBERED)
