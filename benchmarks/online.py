@@ -1,9 +1,12 @@
 """Running the online detectors on simulated arrays, for benchmarks and tests."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from shiftwatch.core.detectors.detector_set import DetectorSet
 from shiftwatch.core.detectors.outputs import Alert, Segment
+from shiftwatch.core.detectors.registry import SIGNAL_NAMES
 from shiftwatch.core.detectors.signal import DetectorOptions
 from shiftwatch.core.models.bradley_terry.matches import Matches
 from shiftwatch.core.native.arrays import Floats, Ids
@@ -22,8 +25,9 @@ def watch(
     batch: int = BATCH,
     seconds: Floats | None = None,
     margins: Floats | None = None,
+    signals: Collection[str] = SIGNAL_NAMES,
 ) -> DetectorOutput:
-    """Everything that the watchers say about matches, or about a pair of source and target arrays."""
+    """The detectors' output for matches, or for a pair of source and target arrays."""
     if isinstance(events, Matches):
         model, columns = "bradley-terry", dict(vars(events))
         columns["margins"] = np.full(len(events), np.nan, np.float32) if margins is None else margins.astype(np.float32)
@@ -32,7 +36,8 @@ def watch(
     columns["times"] = (
         np.full(len(columns["first"]), NO_TIME) if seconds is None else (seconds * SECOND).astype(np.int64)
     )
-    detectors, said = DetectorSet(model, DetectorOptions(budget if isinstance(budget, Span) else Span(budget))), []
+    options = DetectorOptions(budget if isinstance(budget, Span) else Span(budget), signals=signals)
+    detectors, said = DetectorSet(model, options), []
     for start in range(0, len(columns["first"]), batch):
         detectors.buffer.add({name: column[start : start + batch] for name, column in columns.items()})
         said += detectors.advance()

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
-from benchmarks.field import DATA, edges, feeds, labelled, leagues
+from benchmarks.field import DATA, edges, feeds, groups, labelled, leagues
 from benchmarks.tables import table
 
 
@@ -26,10 +26,11 @@ def main() -> None:
     table("Disturbed feeds", feeds.HEADER, feeds.table_rows())
     if (folder / "labelled").is_dir():
         table("Marked windows", labelled.HEADER, labelled.table_rows(folder / "labelled"))
-    for name, kind in (("edges", edges), ("leagues", leagues)):
+    kinds = {"Edges": ("edges", edges), "Groups": ("edges", groups), "Leagues": ("leagues", leagues)}
+    for title, (name, kind) in kinds.items():
         if not (paths := sorted((folder / name).glob("*.csv*"))):
             parser.error(f"{folder / name} holds no CSV files; docs/field.md says what they are")
-        table(name.capitalize(), kind.HEADER, rows(kind, paths))
+        table(title, kind.HEADER, rows(kind, paths))
 
 
 if __name__ == "__main__":

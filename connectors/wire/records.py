@@ -105,6 +105,7 @@ class Evidence(TypedDict):
     usual_high: NotRequired[list[float]]
     results: NotRequired[list[Literal["won", "drew", "lost"]]]
     opponents: NotRequired[list[str]]
+    acts: NotRequired[list[Example]]
     parties_title: str
     parties: list[Party]
     examples: list[Example]
@@ -138,6 +139,7 @@ class _Alert(_Record):
     kind: NotRequired[AlertKind]
     severity: NotRequired[Severity]
     size: NotRequired[Size]
+    members: NotRequired[list[str]]
     rarity: NotRequired[Rarity]
     evidence: NotRequired[Evidence]
 

@@ -88,6 +88,7 @@ class DetectorSet:
         self._context = StreamContext(self.buffer, self.budget, self.rarity, options)
         self.model_detector = cast(ModelChangeDetector | PeriodicSegments, MODEL_DETECTOR.make(self._context))
         self.others: dict[str, Detector] = {}
+        self._reviewer_names = [spec.name for spec in detector_specs() if spec.sees_other_alerts]
         self.failures: dict[str, str] = {}
         """The error of each detector that was dropped, by its name."""
         self.now, self._model, self._on_failure = 0, model, on_failure
@@ -122,6 +123,8 @@ class DetectorSet:
                 for alert in detector.on_tick(self.now, feed):
                     now = Moment(self.now, max(alert.now.time, feed.time))
                     alerts.append(self._with_evidence(replace(alert, detector=name, now=now)))
+        for name in self._reviewers():
+            alerts = self._reviewed(name, alerts)
         return alerts
 
     def next_due(self) -> Moment:
@@ -263,16 +266,40 @@ class DetectorSet:
             start = alert.now.index
         if start < self.now:
             list(detector.watch(start, self.now))
+        detector.on_caught_up()
 
     def _run_others(self, until: int) -> list[Alert | Segment]:
         """Runs every detector but the model detector up to `until`, and returns their output in event order."""
         start, self.now = self.now, until
         if start == until:
             return []
-        # Evidence is attached as each alert is yielded, while its detector is still at that event.
-        found = (output for name, detector in self.others.items() for output in self._run(name, detector, start, until))
-        outputs = [self._with_evidence(output) if isinstance(output, Alert) else output for output in found]
-        return sorted(outputs, key=lambda output: output.now.index)
+        reviewers = self._reviewers()
+        outputs = [o for name in self.others if name not in reviewers for o in self._outputs(name, start, until)]
+        outputs.sort(key=lambda output: output.now.index)
+        for name in reviewers:
+            earlier, outputs, done = outputs, [], start
+            for output in earlier:
+                outputs += self._outputs(name, done, output.now.index)
+                outputs += self._reviewed(name, [output]) if isinstance(output, Alert) else [output]
+                done = output.now.index
+            outputs += self._outputs(name, done, until)
+        return outputs
+
+    def _outputs(self, name: str, start: int, end: int) -> list[Alert | Segment]:
+        """One detector's output. Evidence is attached as each alert is yielded, while it is still at that event."""
+        found = self._run(name, self.others[name], start, end) if start < end and name in self.others else ()
+        return [self._with_evidence(output) if isinstance(output, Alert) else output for output in found]
+
+    def _reviewers(self) -> list[str]:
+        """The names of the running detectors that see the others' alerts."""
+        return [name for name in self._reviewer_names if name in self.others]
+
+    def _reviewed(self, name: str, alerts: list[Alert]) -> list[Alert]:
+        """The alerts that are left after the named detector has seen those of the others."""
+        if detector := self.others.get(name):
+            with self._guard(name):
+                return [kept for a in alerts if (kept := a if a.detector == name else detector.on_other_alert(a))]
+        return alerts
 
     def _annotated(self, segment: Segment) -> Segment:
         for name, detector in self._running().items():

@@ -62,6 +62,14 @@ class Detector(ABC):
         """Called before a model alert is published. Returns the alert, with any details added."""
         return alert
 
+    def on_other_alert(self, alert: Alert) -> Alert | None:
+        """If its spec has `sees_other_alerts`: returns the alert to publish in place of another detector's, if any."""
+        return alert
+
+    def on_caught_up(self) -> None:
+        """Called when a new detector has read the event buffer. Its alerts about those events were dropped."""
+        return
+
     def close_open_alerts(self, now: int) -> Iterable[Alert]:
         """Called when the stream expires. Returns an ending for each open alert."""
         return ()

@@ -90,6 +90,8 @@ class Evidence:
     """The low and the high end of the usual values."""
     results: tuple[Ints, Ints] | None = None
     """For each match: the team's outcome, and its opponent."""
+    acts: tuple[Ints, Ints, Ints] | None = None
+    """For a chart of who acted when: some edges' times, sources and targets."""
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ class Alert:
     now: Moment
     before: Fit = field(default_factory=Fit)
     after: Fit = field(default_factory=Fit)
-    rarity: Rarity | None = Rarity(0.0, None)
+    rarity: Rarity | None = None
     """None for an alert that should notify people however often it comes."""
     facts: EpisodeFacts | None = None
     evidence: Evidence | None = None
@@ -112,12 +114,14 @@ class Alert:
     """Whether it opens an incident of its own, whatever else is going on."""
     optional: bool = False
     """Whether it is a revision that is published only if it raises the severity, or if the size has grown much."""
+    members: tuple[int, ...] = ()
+    """If it is about a set of accounts: their ids, surest first."""
     detector: str = ""
     """The name of the detector that raised it. `DetectorSet` fills this in."""
 
     @property
     def wording(self) -> Verdict:
-        """The verdict that its summary is worded for. An optional revision is the first that people hear of it."""
+        """The verdict that its summary is worded for. An optional revision may be the first that people see of it."""
         return "new" if self.optional else self.verdict
 
     @property

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from shiftwatch.core.detectors.signal import Signal
 
-SIGNAL_NAMES = ["model", "account", "volume"]
+SIGNAL_NAMES = ["model", "account", "volume", "group"]
 
 
 @cache

@@ -61,6 +61,8 @@ class DetectorSpec:
     make: Callable[[StreamContext], Detector]
     needs_warm_up: bool = True
     """Whether it is made only once the stream has the history that most detectors need."""
+    sees_other_alerts: bool = False
+    """Whether it runs after the others, and is shown each of their alerts at the event that raised it."""
 
 
 def _lead_name(finding: Finding, names: NameTable) -> str | None:

@@ -51,6 +51,11 @@ def inline(function: _Function) -> _Function:
     return kernel(function, forceinline=True)
 
 
+def uncounted(function: _Function) -> _Function:
+    """Like `inline`, without numba's reference counting, which is slow for tuples of arrays. It may not allocate."""
+    return kernel(function, forceinline=True, _nrt=False)
+
+
 @intrinsic  # type: ignore[untyped-decorator]
 def _prefetch(_: Any, address: Any) -> Any:
     """Emits LLVM's prefetch instruction for an address."""

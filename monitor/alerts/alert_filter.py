@@ -10,6 +10,7 @@ _HAS_SIGNAL_SQL = (
 _HAS_DRIVER_SQL = (
     "EXISTS (SELECT 1 FROM json_each(records.line, '$.drivers') WHERE instr(folded(json_extract(value, '$.name')), ?))"
 )
+_HAS_MEMBER_SQL = "EXISTS (SELECT 1 FROM json_each({}.line, '$.members') WHERE instr(folded(value), ?))"
 _HAS_REVISION_SQL = "EXISTS (SELECT 1 FROM records later WHERE later.revises = records.id AND {})"
 _IS_RARER_SQL = "json_extract({}.line, '$.rarity.{}') > ?"
 _IS_WARNING_SQL = "coalesce(json_extract({0}.line, '$.severity') = 'warning', {0}.type = 'changepoint')"
@@ -23,7 +24,7 @@ class AlertFilter:
     signal: str | None = None
     """An entry of the alert's `signals`, or the name of the registered signal that raised it, such as "model"."""
     name: str | None = None
-    """Part of a driver's name, in any case."""
+    """Part of a driver's or a member's name, in any case."""
     rarer_than: Span | None = None
     kind: str | None = None
     severity: str | None = None
@@ -38,7 +39,9 @@ class AlertFilter:
         if self.signal:
             parts.append((_HAS_SIGNAL_SQL, [self.signal, self.signal]))
         if self.name:
-            parts.append((_HAS_DRIVER_SQL, [self.name.casefold()]))
+            joined = f"{int(self.raised)} AND {_HAS_REVISION_SQL.format(_HAS_MEMBER_SQL.format('later'))}"
+            named = f"({_HAS_DRIVER_SQL} OR {_HAS_MEMBER_SQL.format('records')} OR {joined})"
+            parts.append((named, [self.name.casefold()] * 3))
         if self.kind:
             parts.append(("json_extract(line, '$.kind') = ?", [self.kind]))
         if self.severity:

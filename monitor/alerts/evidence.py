@@ -34,6 +34,9 @@ def evidence_field(evidence: Evidence, names: NameTable) -> records.Evidence:
     if evidence.results:
         found["results"] = [RESULTS[outcome] for outcome in evidence.results[0]]
         found["opponents"] = [names[team] for team in evidence.results[1]]
+    if evidence.acts:
+        acts = zip(_times(evidence.acts[0]), *(ids.tolist() for ids in evidence.acts[1:]), strict=True)
+        found["acts"] = [Example(time=time, first=names[first], second=names[second]) for time, first, second in acts]
     return found
 
 

@@ -158,10 +158,9 @@ class RecordBuilder:
             return None
         may_rise = not (published.warning or alert.closes)
         rises = may_rise and self._is_warning(alert, published.incident, published.largest_before, quota)
-        if alert.optional and not rises:
-            if not (alert.facts and alert.facts.events >= _MIN_SIZE_GROWTH * published.events):
-                return None
-            alert = replace(alert, optional=False)
+        has_grown = alert.facts and alert.facts.events >= _MIN_SIZE_GROWTH * published.events
+        if alert.optional and not (rises or has_grown):
+            return None
         body = {
             "incident": published.incident,
             "revises": published.id,
@@ -229,6 +228,7 @@ class RecordBuilder:
         summary = signal_of(alert.finding.signals).summary(alert, self.names)
         display: dict[str, Any] = {"summary": f"{summary} {earlier.sentence(_is_fall(alert))}" if earlier else summary}
         display |= {"kind": kind, "severity": _severity(warning), "size": _size(alert)}
+        display |= {"members": [self.names[node] for node in alert.members]} if alert.members else {}
         display |= {"end_time": format_time(alert.facts.end) if alert.facts else None} if body.get("ended") else {}
         display |= {"evidence": evidence_field(alert.evidence, self.names)} if alert.evidence else {}
         return self._line("changepoint" if alert.verdict == "new" else "revision", alert.now.index, body, display)

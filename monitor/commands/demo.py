@@ -64,8 +64,8 @@ _SCRIPTS = (
         *("reposts", "directed", 1000, 0, ""),
         (
             "target_share=0.1",
-            "target_share=0",
-            "source_share=0.15",
+            "target_share=0,ring=30",
+            "ring=0,source_share=0.15",
             "source_share=0,alpha=0.45,beta=0.35",
             "delta_in=0.5",
             "alpha=0.3,beta=0.5,delta_in=2",

@@ -4,7 +4,17 @@ from importlib.metadata import distribution
 from pathlib import Path
 
 STATIC = Path(__file__).parent / "static"
-SCRIPTS = ("dom.js", "charts.js", "stream_charts.js", "alert.js", "edges.js", "league.js", "model.js", "stream.js")
+SCRIPTS = (
+    "dom.js",
+    "charts.js",
+    "stream_charts.js",
+    "group.js",
+    "alert.js",
+    "edges.js",
+    "league.js",
+    "model.js",
+    "stream.js",
+)
 """The shared scripts, in the order in which they load."""
 
 

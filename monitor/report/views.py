@@ -30,10 +30,10 @@ _MAX_CHANGES_PER_INCIDENT = 2
 """Changes shown for each of those incidents."""
 _REVISED_FIELDS = (
     *("index", "interval", "time", "interval_time"),
-    *("signals", "before", "after", "drivers", "top_accounts", "summary", "rarity", "severity", "size"),
+    *("signals", "before", "after", "drivers", "top_accounts", "summary", "rarity", "severity", "size", "members"),
 )
 """The fields of a changepoint that a revision replaces."""
-_ENDING_FIELDS = ("rarity", "size", "end_time")
+_ENDING_FIELDS = ("rarity", "size", "members", "end_time")
 """The fields that an ending replaces or adds."""
 
 
@@ -71,7 +71,9 @@ def merge_revisions(entries: Sequence[Entry]) -> list[View]:
             closing = alert["withdrawn"] or alert.get("ended")
             # A revision's evidence covers more, so it is used unless it no longer reaches back to the change.
             # An ending keeps the earlier parties, to match the summary that stays on show.
-            if "evidence" in alert and alert["evidence"]["indices"][0] < change["index"]:
+            if "evidence" in alert and (
+                "acts" in alert["evidence"] or alert["evidence"]["indices"][0] < change["index"]
+            ):
                 earlier = change.get("evidence", {}) if closing else {}
                 change["evidence"] = alert["evidence"] | {key: earlier[key] for key in _PARTY_FIELDS if key in earlier}
             if closing:
@@ -126,8 +128,8 @@ def top_incidents(changes: Sequence[View]) -> list[View]:
 
 
 def brief(change: View) -> View:
-    """Returns a change without its estimates and evidence, for a list."""
-    return {name: value for name, value in change.items() if name not in ("before", "after", "evidence")}
+    """Returns a change without its estimates, evidence and members, for a list."""
+    return {name: value for name, value in change.items() if name not in ("before", "after", "evidence", "members")}
 
 
 def without_estimates(change: View) -> View:

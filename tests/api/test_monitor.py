@@ -47,7 +47,8 @@ def test_it_gives_the_records_of_watch_however_it_is_fed_and_through_a_save(text
     assert threading.active_count() == threads
     whole = shiftwatch.Monitor(false_alarm_every="30d")
     assert whole.update("events.jsonl") + whole.finish() == expected
-    assert json.dumps(of_type(expected, "changepoint")[0]["summary"]) in monitor.report()
+    *_, latest = (record for record in expected if record["type"] != "segment" and not record.get("ended"))
+    assert json.dumps(latest["summary"]) in monitor.report()
 
 
 @pytest.mark.parametrize(

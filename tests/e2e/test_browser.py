@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 import re
@@ -232,6 +233,33 @@ def test_a_report_leads_with_its_largest_change_and_says_where_the_model_does_no
     expect(page.get_by_text("The model does not fit here").first).to_be_visible()
 
 
+@pytest.mark.parametrize("where", ["dashboard", "report"])
+def test_a_group_has_a_chart_of_who_acted_when_and_members_to_save_and_its_names_stay_text(page, where):
+    events = lines(events=20_000, change="10000:ring=12")
+    first = next(json.loads(line)["source"] for line in events[10_000:])
+    events = [line.replace(f'"{first}"'.encode(), json.dumps(f"={HOSTILE}").encode()) for line in events]
+    with Monitor("serve") as monitor:
+        monitor.post(b"\n".join(events))
+        alert = wait_for(lambda: monitor.get("/v1/alerts?name=%3D%3C/script").json()["alerts"], "the group")[0]
+        if where == "report":
+            run("watch", written(events), "--report", "report.html")
+            page.goto(Path("report.html").resolve().as_uri())
+            page.get_by_text("Evidence", exact=True).first.click()
+        else:
+            page.goto(f"{monitor.url}/alerts/{alert.get('revises', alert['id'])}")
+        chart = page.get_by_role("img", name="Chart: Who acted when")
+        expect(chart.locator(".scatterlayer .point")).to_have_count(len(alert["evidence"]["acts"]))
+        expect(chart.locator(".ytick", has_text=f"={HOSTILE}"[:20])).to_be_attached()
+        expect(page.get_by_label("Members, surest first")).to_have_value("\n".join(alert["members"]))
+        page.get_by_role("button", name="Copy").click()
+        expect(page.get_by_text(re.compile("Copied|Ctrl"))).to_be_visible()
+        with page.expect_download() as download:
+            page.get_by_role("link", name="Save as CSV").click()
+        rows = list(csv.reader(download.value.path().read_text("utf-8-sig").splitlines()))
+        assert rows == [["account"], *([f"'{name}" if name[0] == "=" else name] for name in alert["members"])]
+        assert (page.locator("#injected").count(), page.errors, fits(page)) == (0, [], True)
+
+
 def test_the_signal_in_the_architecture_page_takes_one_folder_and_one_line(browser):
     manual = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text()
     Path("added/loop").mkdir(parents=True)
@@ -244,7 +272,7 @@ def test_the_signal_in_the_architecture_page_takes_one_folder_and_one_line(brows
         "registry.SIGNAL_NAMES.append('loop')\n"
     )
     env = os.environ | {"PYTHONPATH": "added"}
-    assert re.search(r"volume,\s+loop", run("watch", "--help", env=env).stdout)
+    assert re.search(r"group,\s+loop", run("watch", "--help", env=env).stdout)
     loops = [b'{"source": "ann", "target": "ann"}'] * 60
     events = [*lines(change="5000:target_share=0.2")[:8000], *loops]
     with Monitor("serve", "--signals", "account,loop", env=env) as monitor, closing(browser.new_page()) as page:

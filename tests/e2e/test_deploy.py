@@ -120,7 +120,7 @@ def test_the_local_pipeline_runs_through_to_a_notification(tmp_path):
     tool("prometheus")
     with pipeline.pipeline(tmp_path) as (addresses, receiver):
         (alert,) = wait_for(lambda: receiver.taken, "the notification")[0].json["alerts"]
-        assert alert["annotations"]["summary"].startswith("Attention concentrated: user")
+        assert (alert["labels"]["kind"], "is taking off" in alert["annotations"]["summary"]) == ("take-off", True)
         assert httpx.get(alert["generatorURL"]).is_success
         assert query(addresses["Prometheus"], 'shiftwatch_estimate{stream="reposts", parameter="delta_in"}')
 

@@ -25,6 +25,12 @@ def edge_batch(sources, targets, gaps, timed=True, **more):
     return table_batch(source=sources, target=targets, **times, **more)
 
 
+def plant_ring(sources, targets, first_target):
+    """Every 500 edges, the same 12 accounts act on a new target. They are too few for a take-off."""
+    for start in range(0, len(sources) - 12, 500):
+        sources[start : start + 12], targets[start : start + 12] = 50 + np.arange(12), 50_000 + first_target + start
+
+
 def _stretches(random, count, most):
     """Some disjoint slices, of lengths from a few events to most of the stream."""
     bounds = np.sort(random.integers(0, count, 2 * random.integers(1, most + 1)))
@@ -40,6 +46,8 @@ def _edges(random, count, timed, tree):
         ends[chosen & (away if account > 1 else ~away)] = account
     for stretch in _stretches(random, count, 4):
         gaps[stretch] *= random.choice([0, 0.02, 0.1, 30])
+    for stretch in _stretches(random, count, 3):
+        plant_ring(sources[stretch][:30_000], targets[stretch][:30_000], stretch.start)
     return edge_batch(10**6 + np.arange(count) if tree else sources, targets, gaps, timed)
 
 

@@ -21,7 +21,7 @@ from shiftwatch.core.detectors.outputs import Alert, Evidence, Moment, Rarity, S
 from shiftwatch.core.detectors.signal import StreamContext
 from shiftwatch.core.models.attachment.network import IN, OUT
 from shiftwatch.core.native.arrays import Ints, State, columns_of, grown, table_of
-from shiftwatch.core.results import Finding
+from shiftwatch.core.results import MIN_VISIBLE_MOVE, Finding
 from shiftwatch.core.units import DAY_SECONDS, NO_TIME
 
 _WEIGHTS = (1, 1 / 4, 1 / 8, 1 / 4, 1 / 2)
@@ -191,9 +191,11 @@ class AccountDetector(Detector):
         yield self._alert("new", episode, now, self._rarity(episode))
 
     def _too_small(self, episode: Episode) -> bool:
-        """Whether it is a slow rise of few edges. A large share that is well beyond the record is news all the same."""
-        if episode.kind != "rise" or episode.size >= _MIN_SLOW_RISE_EDGES:
+        """Whether it is a slow rise of a small share, or of few edges. A large share far beyond the record is news."""
+        if episode.kind != "rise":
             return False
+        if episode.size >= _MIN_SLOW_RISE_EDGES:
+            return episode.peak - episode.usual < MIN_VISIBLE_MOVE
         return episode.peak < _MIN_SLOW_RISE_SHARE or self._period(episode) < 2
 
     def _too_few_senders(self, episode: Episode, now: int) -> bool:

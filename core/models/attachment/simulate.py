@@ -10,6 +10,14 @@ from shiftwatch.core.results import DataError
 
 PLANTED_NODE_AGE = 0.9
 """The place of a phase's planted account in the order of arrival, as a share. It is recent, and so of low degree."""
+_RING_ROUND_EDGES = 1000
+"""A planted ring acts on a new target once in this number of edges."""
+_RING_TURNOUT = 2 / 3
+"""The share of a ring's accounts that take part in each round."""
+_RING_SPACING = 2
+"""During a round, one in this number of edges is the ring's."""
+_MAX_RING = 500
+"""The most accounts in a ring, so that a round ends before the next."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +43,8 @@ class DirectedPhase:
     """The parameters of a simulated directed network between two changes.
 
     The chance of gamma is one less the other scenarios' chances. One planted account is made the target of the share
-    `target_share` of the edges, and the source of the share `source_share`.
+    `target_share` of the edges, and the source of the share `source_share`. `ring` is a number of accounts that act
+    together.
     """
 
     events: int
@@ -47,6 +56,7 @@ class DirectedPhase:
     delta_out: float = 1.0
     target_share: float = 0.0
     source_share: float = 0.0
+    ring: float = 0
 
     def __post_init__(self) -> None:
         shares = (self.alpha, self.beta, self.xi, self.rho)
@@ -56,6 +66,8 @@ class DirectedPhase:
             raise DataError("delta_in and delta_out must be positive")
         if not (0 <= self.target_share <= 1 and 0 <= self.source_share <= 1):
             raise DataError("target_share and source_share must be from 0 to 1")
+        if self.ring not in range(_MAX_RING + 1):
+            raise DataError(f"ring must be a whole number from 0 to {_MAX_RING}")
 
 
 def simulate_tree(phases: Sequence[TreePhase], seed: int) -> tuple[Ids, Ids]:
@@ -74,7 +86,7 @@ def simulate_tree(phases: Sequence[TreePhase], seed: int) -> tuple[Ids, Ids]:
 def simulate_directed(phases: Sequence[DirectedPhase], seed: int) -> tuple[Ids, Ids]:
     """Simulates a directed network, and returns its sources and targets.
 
-    The first edge joins two new nodes. Nodes are numbered in order of arrival.
+    The first edge joins two new nodes. Nodes are numbered in order of arrival, and then come those of a ring.
     """
     generator = np.random.default_rng(seed)
     events = sum(phase.events for phase in phases)
@@ -87,7 +99,22 @@ def simulate_directed(phases: Sequence[DirectedPhase], seed: int) -> tuple[Ids, 
         start += phase.events
     _resolve(sources)
     _resolve(targets)
+    _plant_ring(generator, sources, targets, phases, nodes)
     return sources, targets
+
+
+def _plant_ring(
+    generator: np.random.Generator, sources: Ids, targets: Ids, phases: Sequence[DirectedPhase], nodes: int
+) -> None:
+    """Replaces some edges with the rounds of a ring. Its accounts are the same in every phase."""
+    start, target = 0, nodes + _MAX_RING
+    for phase in phases:
+        end, turnout = start + phase.events, round(_RING_TURNOUT * phase.ring)
+        for first in range(start, end, _RING_ROUND_EDGES) if turnout else ():
+            rows = np.arange(first, min(first + _RING_SPACING * turnout, end), _RING_SPACING)
+            sources[rows], targets[rows] = nodes + generator.permutation(int(phase.ring))[: len(rows)], target
+            target += 1
+        start = end
 
 
 @inline

@@ -78,15 +78,16 @@ const EVIDENCE_NOTES = {
   volume: "The band is what the same hours brought on earlier days.",
   rating: "Zero is the average team. Each mark is a match: ▲ won, ● drew, ▼ lost.",
 };
-const evidenceNote = (change) => [EVIDENCE_NOTES[change.evidence.measure], "The change is at the upright line."].filter(Boolean).join(" ");
+const evidenceTitle = ({ evidence }) => (evidence.acts ? "Who acted when" : evidence.title);
+const evidenceNote = (change) => change.evidence.acts ? ACTS_NOTE : [EVIDENCE_NOTES[change.evidence.measure], "The change is at the upright line."].filter(Boolean).join(" ");
 
 // A report has no page for each alert, so there the evidence unfolds in place.
 function foldedEvidence(change) {
-  const chart = el("div.chart", { role: "img", "aria-label": `Chart: ${change.evidence.title}` });
+  const chart = el("div.chart", { role: "img", "aria-label": `Chart: ${evidenceTitle(change)}` });
   const { examples } = change.evidence;
   const folded = el("details.evidence", null, el("summary", null, "Evidence"),
-    el("div.stack", null, el("small", null, `${change.evidence.title}. ${evidenceNote(change)}`), chart,
-      driverTable(change.drivers), partyTable(change.evidence), examples.length > 0 && exampleTable(examples)));
+    el("div.stack", null, el("small", null, `${evidenceTitle(change)}. ${evidenceNote(change)}`), chart,
+      change.members && memberList(change), driverTable(change.drivers), partyTable(change.evidence), examples.length > 0 && exampleTable(examples)));
   folded.addEventListener("toggle", () => folded.open && draw(chart, evidenceChart(change)));
   return folded;
 }
@@ -110,6 +111,7 @@ function alertSection(root) {
       el("p.lead", null, withProfiles(change.summary)), change.ended && el("p", null, withProfiles(change.ended))));
     const who = [driverTable(change.drivers), evidence && partyTable(evidence)].filter(Boolean);
     fill(rest,
+      change.members && el("section.card", null, el("h2", null, plural(change.members.length, "member")), memberList(change)),
       el("div.pair.wide", null,
         who.length > 0 && el("section.card", null, el("h2", null, "Who took part"), who),
         evidence?.examples.length > 0 && el("section.card", null, el("h2", null, "A few of the events"), exampleTable(evidence.examples))),
@@ -118,7 +120,7 @@ function alertSection(root) {
         statusTile(change), el("div.card", null, el("small", null, "When, in UTC"), el("span", null, factsOf(change)))),
       accountCard(change));
     if (!evidence) return;
-    chart ??= chartCard(picture, evidence.title, evidenceNote(change), "medium");
+    chart ??= chartCard(picture, evidenceTitle(change), evidenceNote(change), evidence.acts ? true : "medium");
     draw(chart, evidenceChart(change));
   };
 }

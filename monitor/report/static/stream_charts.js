@@ -35,6 +35,7 @@ function ratingTraces({ values, results, opponents }, x) {
 
 function evidenceChart(change) {
   const { evidence } = change;
+  if (evidence.acts) return actsChart(evidence.acts, change.members);
   const { xaxis, x, at } = pointsAxis(evidence);
   const [traces, yaxis] = (evidence.measure === "rating" ? ratingTraces : measureTraces)(evidence, x);
   const start = at(change.time, change.index);

@@ -19,7 +19,7 @@ from shiftwatch.core.detectors.registry import SIGNAL_NAMES, signal_of, signals
 from shiftwatch.core.results import Finding, Position
 from tests.support.commands import of_type
 from tests.support.monitor import shard, texts
-from tests.support.streams import SIZES, edge_batch, eventful, feed, published, restarted, steady_edges
+from tests.support.streams import SIZES, edge_batch, eventful, feed, plant_ring, published, restarted, steady_edges
 
 PASSING = [name for name, signal in signals().items() if signal.alerts_end]
 every_model = pytest.mark.parametrize("model", MODEL_SPECS)
@@ -124,6 +124,8 @@ def planted(signal):
     for start in (110_000, 290_000):
         if signal == "volume":
             gaps[start : start + 20_000] /= 10
+        elif signal == "group":
+            plant_ring(sources[start : start + 20_000], targets[start : start + 20_000], start)
         else:
             targets[start : start + 20_000 : 10 if start < 200_000 else 3] = start
     return edge_batch(sources, targets, gaps).events
@@ -253,5 +255,6 @@ def test_detectors_join_wherever_the_last_model_alert_lies_against_the_buffer(ra
         "sources",
         "volume",
         "silence",
+        "group",
         "timeline",
     }

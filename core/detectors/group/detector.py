@@ -1,0 +1,255 @@
+"""The group detector: raises, revises and ends alerts about accounts that act together.
+
+`crowds` finds the bursts whose senders have met before, and `groups` joins those bursts. This module builds the alerts.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, replace
+from itertools import chain
+from math import log
+
+import numpy as np
+
+from shiftwatch.core.detectors import peaks
+from shiftwatch.core.detectors.edge_buffer import DEFAULT_BUDGET, EdgeBuffer
+from shiftwatch.core.detectors.event_buffer import CHECK_EDGES, NEVER
+from shiftwatch.core.detectors.group.crowds import CrowdTest
+from shiftwatch.core.detectors.group.evidence import group_evidence
+from shiftwatch.core.detectors.group.facts import (
+    GroupFacts,
+    earlier_bursts,
+    facts_of,
+    is_tight,
+    main_targets,
+    typical_gap,
+)
+from shiftwatch.core.detectors.group.groups import Group, Groups
+from shiftwatch.core.detectors.interface import Detector, FeedStatus
+from shiftwatch.core.detectors.outputs import Alert, Evidence, Moment, Verdict
+from shiftwatch.core.detectors.signal import StreamContext
+from shiftwatch.core.native.arrays import Ints, State, columns_of, table_of
+from shiftwatch.core.results import Finding, Position
+from shiftwatch.core.units import NO_TIME
+
+_MIN_THRESHOLD = 12.0
+"""The CUSUM that flags a burst. On real streams with shuffled senders it stays far below this."""
+_THRESHOLD_PER_LOG_BUDGET = 0.7
+"""A long budget raises the threshold. An alert needs several flagged bursts, so each may have part of the evidence."""
+_MIN_BURSTS = 3
+"""A group's first alert needs this number of flagged bursts. One is enough when it comes back."""
+_MIN_MEMBERS = 5
+"""An alert also needs this number of members, who have acted since the group's start."""
+_MIN_LOOSE_MEMBERS = 12
+"""The same for a group with loose timing. A few friends who read the same accounts are everywhere."""
+_MAX_LISTED_MEMBERS = 1000
+"""The most members in a record."""
+_MIN_MEMBER_GROWTH = 1.1
+"""An alert is revised after a further burst, if its members have grown by this factor."""
+_MIN_NEW_MEMBERS = 3
+"""They must also have grown by this number."""
+_MIN_BURST_GROWTH = 2
+"""It is also revised once its bursts have grown by this factor."""
+_MAX_OPEN_ALERTS = 32
+"""The most groups followed at once. One more closes the alert of the one that has been quiet longest."""
+_MIN_LIFT_SHARE = 1 / 3
+"""A group accounts for a target's rise if its accounts sent this share of the edges. Not all of them are known yet."""
+
+
+@dataclass
+class OpenAlert:
+    """A group's open alert, with the figures in its latest record. The field names are stored keys."""
+
+    raised: int
+    """The event count at its first record."""
+    index: int
+    """The index of its start, and `time` the date."""
+    time: int
+    members: int = 0
+    bursts: int = 0
+    rarity: float = 0.0
+    """In edges."""
+
+    def is_outgrown_by(self, group: Group) -> bool:
+        has_joined = group.members >= max(_MIN_MEMBER_GROWTH * self.members, self.members + _MIN_NEW_MEMBERS)
+        return group.bursts > self.bursts and (has_joined or group.bursts >= _MIN_BURST_GROWTH * self.bursts)
+
+
+class GroupDetector(Detector):
+    """Follows a stream's groups. It ignores edges that have no timestamp."""
+
+    def __init__(self, stream: StreamContext) -> None:
+        self.buffer: EdgeBuffer = stream.buffer
+        self.budget, self.scale = stream.budget, stream.rarity
+        self.crowds, self.groups, self.peaks = CrowdTest(self.buffer), Groups(), np.zeros((), peaks.PEAKS)
+        self.open: dict[int, OpenAlert] = {}
+        """By the group's number."""
+        self.groups.alerted = self.open
+        self.changed: set[int] = set()
+        """The groups that have acted since the last check."""
+        self.absorbed: set[str] = set()
+        """The keys of other detectors' open alerts that are held back, because a group accounts for them."""
+
+    @property
+    def due_time(self) -> int:
+        return min((group.quiet_time for group in self._open_groups()), default=NEVER)
+
+    def watch(self, start: int, end: int) -> Iterator[Alert]:
+        peaks.drop_before(self.peaks, self.scale.start.index)
+        threshold = max(_MIN_THRESHOLD, _THRESHOLD_PER_LOG_BUDGET * log(self.budget.events_per_alarm(DEFAULT_BUDGET)))
+        acts = self.crowds.acts(start, end, threshold)
+        due = self._next_due(start, end)
+        for at, act in chain(acts, [(end, None)]):
+            while (stop := min(due, start - start % CHECK_EDGES + CHECK_EDGES if self.changed else NEVER)) <= at:
+                was_open = list(self.open)
+                if stop == due:
+                    yield from self._end_quiet(stop, int(self.buffer.get("marks", stop - 1, stop)[0]))
+                if stop % CHECK_EDGES == 0:
+                    yield from self._check(stop)
+                # An act only puts a group's end off, so `due` is never late.
+                start, due = stop, self._next_due(stop, end) if stop == due or was_open != list(self.open) else due
+            if act:
+                self.changed.add(self.groups.add(act).number)
+                start = at
+
+    def on_tick(self, now: int, feed: FeedStatus) -> Iterator[Alert]:
+        yield from self._check(now)
+        yield from self._end_quiet(now, self.buffer.watermark.mark)
+
+    def on_other_alert(self, alert: Alert) -> Alert | None:
+        """Holds back the rise of a target that a group is lifting. It is raised after all if others take it further."""
+        held = alert.key in self.absorbed
+        if not held and alert.verdict != "new":
+            return alert
+        self.absorbed.discard(alert.key)
+        if alert.closes:
+            return None
+        if not (group := self._lifting_group(alert)):
+            return replace(alert, verdict="new", optional=False)
+        self.absorbed.add(alert.key)
+        if not held:
+            # The next check revises the group's alert, which then lists this target.
+            self.open[group.number].bursts = 0
+            self.changed.add(group.number)
+        return None
+
+    def on_caught_up(self) -> None:
+        """The alerts so far were dropped, so their groups are raised again when they next act."""
+        self.open.clear()
+        for group in self.groups.by_number.values():
+            group.earlier_end = NO_TIME
+
+    def evidence(self, alert: Alert) -> Evidence | None:
+        assert isinstance(alert.facts, GroupFacts)
+        return group_evidence(self.buffer, alert, alert.facts)
+
+    def close_open_alerts(self, now: int) -> Iterator[Alert]:
+        for group in self._open_groups():
+            yield self._close(group, "ended", now)
+
+    def open_keys(self) -> Iterable[str]:
+        return [_key(number, told) for number, told in self.open.items()]
+
+    def referenced_ids(self) -> Iterable[int]:
+        return self.groups.ids()
+
+    def renumber(self, kept: Ints) -> None:
+        self.crowds.renumber(kept)
+        self.groups.renumber(kept)
+
+    def save(self) -> State:
+        return {
+            "crowds": self.crowds.save(),
+            "groups": self.groups.save(),
+            "peaks": columns_of(self.peaks),
+            "open": [{"number": number, **asdict(told)} for number, told in self.open.items()],
+            "changed": sorted(self.changed),
+            "absorbed": sorted(self.absorbed),
+        }
+
+    def load(self, state: State) -> None:
+        self.crowds.load(state["crowds"])
+        self.groups.load(state["groups"])
+        self.peaks = table_of(peaks.PEAKS, state["peaks"])
+        for saved in state["open"]:
+            self.open[saved["number"]] = OpenAlert(**{name: saved[name] for name in saved if name != "number"})
+        self.changed, self.absorbed = set(state["changed"]), set(state["absorbed"])
+
+    def _open_groups(self) -> list[Group]:
+        return [self.groups.by_number[number] for number in self.open]
+
+    def _next_due(self, start: int, end: int) -> int:
+        """The event count, after `start` and up to `end`, at which a group will have gone quiet unless it acts."""
+        if not self.open or not (closed := self.buffer.get("marks", start, end) >= self.due_time).any():
+            return NEVER
+        return start + int(closed.argmax()) + 1
+
+    def _end_quiet(self, now: int, time: int) -> Iterator[Alert]:
+        for group in self._open_groups():
+            if group.quiet_time <= time:
+                yield self._close(group, "ended", now)
+
+    def _check(self, now: int) -> Iterator[Alert]:
+        """Raises or revises the alerts of the groups that have acted."""
+        by_number, overlaps, self.groups.overlaps = self.groups.by_number, self.groups.overlaps, []
+        for pair in overlaps:
+            if all(number in self.open for number in pair):
+                earlier, later = (by_number[number] for number in sorted(pair, key=list(self.open).index))
+                yield self._alert("overtaken", later, now)
+                del self.open[later.number]
+                self.changed.add(self.groups.merge(earlier, later).number)
+        changed, self.changed = sorted(self.changed & by_number.keys()), set()
+        for group in (by_number[number] for number in changed):
+            if not (told := self.open.get(group.number)):
+                yield from self._raise(group, now)
+            elif told.is_outgrown_by(group):
+                yield self._alert("revised", group, now)
+
+    def _raise(self, group: Group, now: int) -> Iterator[Alert]:
+        is_back = group.earlier_end != NO_TIME
+        if group.bursts < (1 if is_back else _MIN_BURSTS) or group.members < _MIN_MEMBERS:
+            return
+        small_and_loose = group.members < _MIN_LOOSE_MEMBERS and not is_tight(typical_gap(self.buffer, group, now))
+        if small_and_loose or group.active_members() < _MIN_MEMBERS:
+            return
+        if len(self.open) == _MAX_OPEN_ALERTS:
+            yield self._close(min(self._open_groups(), key=lambda other: other.last.index), "settled", now)
+        if not is_back:
+            group.add_earlier_bursts(earlier_bursts(self.buffer, group, now))
+        self.open[group.number] = OpenAlert(now, group.start.index, group.start.time)
+        yield self._alert("new", group, now)
+
+    def _close(self, group: Group, verdict: Verdict, now: int) -> Alert:
+        alert = self._alert(verdict, group, now)
+        del self.open[group.number]
+        group.restart()
+        return alert
+
+    def _lifting_group(self, alert: Alert) -> Group | None:
+        """The group with an open alert that accounts for this alert about a target's rise, if any."""
+        account, now = alert.finding.subject, alert.now.index
+        if not (account and account.role == "target" and account.after > account.before):
+            return None
+        start = max(alert.finding.position.index, self.buffer.oldest_index(now))
+        for group in (group for group in self._open_groups() if account.node in group.targets):
+            senders = self.buffer.get("first", start, now)[self.buffer.get("second", start, now) == account.node]
+            if np.isin(senders, list(group.senders)).sum() >= _MIN_LIFT_SHARE * len(senders):
+                return group
+        return None
+
+    def _alert(self, verdict: Verdict, group: Group, now: int) -> Alert:
+        told, members = self.open[group.number], tuple(group.member_ids()[:_MAX_LISTED_MEMBERS])
+        key, start = _key(group.number, told), Moment(told.index, told.time)
+        facts = facts_of(self.buffer, group, start, now)
+        peaks.record_peak(self.peaks[()], told.raised, now, float(group.acts), now - told.raised)
+        period = peaks.return_period(self.peaks[()], told.raised, 0, group.acts) or 1 / peaks.MAX_PEAKS
+        rarity = self.scale.rarity(key, period, start, self.crowds.born or 0, told.rarity)
+        told.members, told.bursts, told.rarity = group.members, group.bursts, rarity.events
+        rarity = replace(rarity, rare=is_tight(facts.gap) and (self.scale.is_default or rarity.rare))
+        finding = Finding(Position(*[start.index] * 3), 0.0, ("group",), main_targets(self.buffer, group, start, now))
+        found = finding, start.time, (start.time, start.time), self.buffer.moment(now)
+        fits = self.buffer.fits_around(start.index, now)
+        return Alert(verdict, key, *found, *fits, rarity, facts, alone=True, members=members)
+
+
+def _key(number: int, told: OpenAlert) -> str:
+    return f"group {number} {told.raised}"

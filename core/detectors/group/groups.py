@@ -1,0 +1,268 @@
+"""Joins flagged bursts that share senders into groups. It holds flagged accounts only, and a bounded number of them."""
+
+from collections import Counter, deque
+from collections.abc import Container, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from shiftwatch.core.detectors.group.crowds import Act
+from shiftwatch.core.detectors.outputs import Moment
+from shiftwatch.core.native.arrays import Ints, State
+from shiftwatch.core.units import DAY, HOUR, NO_TIME
+
+_MIN_MEMBER_BURSTS = 2
+"""An account is a member once it has been in this number of a group's bursts."""
+_MIN_SHARED_SENDERS = 3
+"""A burst joins a group that already has this number of its senders."""
+_MIN_SHARED_FRACTION = 1 / 3
+"""They must also be this fraction of the burst's senders."""
+_GROUPS_PER_ACCOUNT = 2
+"""An account is looked up in its latest groups only, which bounds the work per act."""
+_MAX_SENDERS = 5000
+"""The most accounts that a group or a burst holds."""
+_MAX_TARGETS = 200
+"""The most targets that a group holds by name. Older ones are only counted."""
+_KEPT_ACTS = 400
+"""A group keeps this number of its latest acts, for its timing and its chart."""
+_MAX_GROUPS = 2000
+"""The most groups per stream, most of which are single bursts. The one that has been quiet longest is forgotten."""
+_MAX_TOTAL_SENDERS = 100_000
+"""The same bound on the accounts of all groups together."""
+_MAX_BURSTS = 500
+"""The most bursts that are followed at once."""
+_MEMORY_TIME = 30 * DAY
+"""A group is forgotten once it has been quiet for this long, and for `_MEMORY_EDGES`."""
+_MEMORY_EDGES = 100_000
+"""In a slow stream, a group's bursts may be months apart."""
+_MIN_QUIET_TIME = 2 * HOUR
+"""A group has gone quiet after this long without an act, unless it has paused for longer before."""
+_QUIET_RATIO = 4
+"""It has then gone quiet after this multiple of its longest pause."""
+
+
+@dataclass(eq=False)
+class Group:
+    """Flagged bursts that share senders. The field names are stored keys."""
+
+    number: int
+    start: Moment
+    """Its first act, or the first since it came back."""
+    last: Moment
+    bursts: int = 0
+    """Its bursts, and `acts` its acts, since `start`."""
+    acts: int = 0
+    longest_pause: int = 0
+    senders: dict[int, int] = field(default_factory=dict)
+    """For each account, the number of the group's bursts that it has been in."""
+    members: int = 0
+    targets: dict[int, int] = field(default_factory=dict)
+    """The acts on each of its latest targets since `start`. `older_targets` counts those that have left."""
+    older_targets: int = 0
+    recent: deque[Act] = field(default_factory=lambda: deque(maxlen=_KEPT_ACTS))
+    earlier_end: int = NO_TIME
+    """If it has had an alert that ended: the time of its last act then."""
+
+    @property
+    def quiet_time(self) -> int:
+        """The time from which it has gone quiet."""
+        return self.last.time + max(_MIN_QUIET_TIME, _QUIET_RATIO * self.longest_pause)
+
+    def member_ids(self) -> list[int]:
+        """The members, with those that have been in the most bursts first."""
+        return sorted(self.senders, key=lambda node: -self.senders[node])[: self.members]
+
+    def active_members(self) -> int:
+        """The number of members among its latest acts."""
+        return sum(self.senders.get(node, 0) >= _MIN_MEMBER_BURSTS for node in {act.sender for act in self.recent})
+
+    def add_earlier_bursts(self, bursts: list[list[Act]]) -> None:
+        """Adds bursts from before its start."""
+        for act in (act for burst in bursts for act in burst):
+            self.add_act(act)
+        self.bursts, self.recent = self.bursts + len(bursts), deque(sorted(self.recent), _KEPT_ACTS)
+
+    def add_act(self, act: Act) -> None:
+        self.acts += 1
+        self.recent.append(act)
+        self.add_target(act.target, 1)
+        moment = Moment(act.edge, act.time)
+        self.add_span(moment, moment)
+
+    def add_sender(self, node: int, bursts: int) -> bool:
+        """Counts more of an account's bursts. Returns whether there was room for the account."""
+        if (before := self.senders.get(node, 0)) or len(self.senders) < _MAX_SENDERS:
+            self.senders[node] = before + bursts
+            self.members += before < _MIN_MEMBER_BURSTS <= before + bursts
+        return node in self.senders
+
+    def add_target(self, node: int, acts: int) -> None:
+        self.targets[node] = self.targets.pop(node, 0) + acts
+        if len(self.targets) > _MAX_TARGETS:
+            del self.targets[next(iter(self.targets))]
+            self.older_targets += 1
+
+    def add_span(self, start: Moment, last: Moment) -> None:
+        """Extends the group's time to cover more acts. After `restart`, they are its first."""
+        self.longest_pause = max(self.longest_pause, start.time - self.last.time, self.start.time - last.time)
+        self.start = start if start.index < self.start.index or not self.bursts else self.start
+        self.last = last if last.time >= self.last.time else self.last
+
+    def restart(self) -> None:
+        """Clears the counts of a group that has gone quiet. It keeps its accounts, by which it is known again."""
+        self.bursts, self.acts, self.targets, self.older_targets, self.earlier_end = 0, 0, {}, 0, self.last.time
+        self.recent.clear()
+
+    def save(self) -> State:
+        arrays = {name: _pairs(getattr(self, name)) for name in ("senders", "targets")}
+        recent = np.array(self.recent, np.int64).reshape(-1, len(Act._fields))
+        return vars(self) | arrays | {"start": self.start.save(), "last": self.last.save(), "recent": recent}
+
+    @staticmethod
+    def load(state: State) -> "Group":
+        fields = state | {name: dict(state[name].tolist()) for name in ("senders", "targets")}
+        fields |= {name: Moment.load(state[name]) for name in ("start", "last")}
+        return Group(**fields | {"recent": deque(map(Act._make, state["recent"].tolist()), _KEPT_ACTS)})
+
+
+@dataclass
+class _Burst:
+    """A flagged burst that may go on. `shared` counts its senders that are in other groups, by their numbers."""
+
+    group: int
+    last_time: int
+    senders: set[int] = field(default_factory=set)
+    shared: Counter[int] = field(default_factory=Counter)
+
+
+class Groups:
+    """A stream's groups by number, with the one that acted last at the end."""
+
+    def __init__(self) -> None:
+        self.by_number: dict[int, Group] = {}
+        self.alerted: Container[int] = ()
+        """The groups that have an open alert. They are not forgotten, and keep their numbers when they merge."""
+        self.overlaps: list[tuple[int, int]] = []
+        """Pairs of such groups that have turned out to be one. One alert must end before they are merged."""
+        self._bursts: dict[int, _Burst] = {}
+        """By target."""
+        self._of_account: dict[int, list[int]] = {}
+        self._made = self._senders = 0
+
+    def add(self, act: Act) -> Group:
+        """Adds an act, and returns its group."""
+        burst = self._bursts.pop(act.target, None)
+        if not burst or abs(act.time - burst.last_time) > act.window or burst.group not in self.by_number:
+            self._expire(Moment(act.edge, act.time))
+            self._made += 1
+            self.by_number[self._made] = Group(self._made, *[Moment(act.edge, act.time)] * 2, bursts=1)
+            burst = _Burst(self._made, act.time)
+        self._bursts[act.target], burst.last_time = burst, max(burst.last_time, act.time)
+        group = self.by_number[burst.group]
+        group.add_act(act)
+        if act.sender not in burst.senders and len(burst.senders) < _MAX_SENDERS:
+            burst.senders.add(act.sender)
+            others = [number for number in self._of_account.get(act.sender, ()) if number != group.number]
+            self._add_sender(group, act.sender, 1)
+            for number in others:
+                burst.shared[number] += 1
+                if burst.shared[number] < max(_MIN_SHARED_SENDERS, _MIN_SHARED_FRACTION * len(burst.senders)):
+                    continue
+                if group.number in self.alerted and number in self.alerted:
+                    self.overlaps.append((group.number, number))
+                else:
+                    group = self.merge(group, self.by_number[number])
+        self.by_number[group.number] = self.by_number.pop(group.number)
+        if len(self._bursts) > _MAX_BURSTS:
+            del self._bursts[next(iter(self._bursts))]
+        return group
+
+    def _expire(self, now: Moment) -> None:
+        """Forgets the groups that have been quiet for long, or for which there is no room."""
+        while oldest := next((group for group in self.by_number.values() if group.number not in self.alerted), None):
+            old = now.time - oldest.last.time > _MEMORY_TIME and now.index - oldest.last.index > _MEMORY_EDGES
+            if not (old or len(self.by_number) > _MAX_GROUPS or self._senders > _MAX_TOTAL_SENDERS):
+                return
+            self._remove(oldest)
+
+    def ids(self) -> Iterator[int]:
+        for group in self.by_number.values():
+            yield from (*group.senders, *group.targets, *(node for a in group.recent for node in (a.sender, a.target)))
+        for target, burst in self._bursts.items():
+            yield from (target, *burst.senders)
+
+    def renumber(self, kept: Ints) -> None:
+        old = list(set(self.ids()))
+        new = dict(zip(old, np.searchsorted(kept, old).tolist(), strict=True))
+        for group in self.by_number.values():
+            group.senders = {new[node]: count for node, count in group.senders.items()}
+            group.targets = {new[node]: count for node, count in group.targets.items()}
+            acts = [act._replace(sender=new[act.sender], target=new[act.target]) for act in group.recent]
+            group.recent = deque(acts, _KEPT_ACTS)
+        for burst in self._bursts.values():
+            burst.senders = {new[node] for node in burst.senders}
+        self._bursts = {new[target]: burst for target, burst in self._bursts.items()}
+        self._of_account = {new[node]: numbers for node, numbers in self._of_account.items()}
+
+    def save(self) -> State:
+        bursts = [
+            vars(burst)
+            | {"target": target, "senders": np.array(sorted(burst.senders), np.int64), "shared": _pairs(burst.shared)}
+            for target, burst in self._bursts.items()
+        ]
+        of_account = [(node, number) for node, numbers in self._of_account.items() for number in numbers]
+        return {
+            "groups": [group.save() for group in self.by_number.values()],
+            "bursts": bursts,
+            "of_account": np.array(of_account, np.int64).reshape(-1, 2),
+            "made": self._made,
+            "overlaps": np.array(self.overlaps, np.int64).reshape(-1, 2),
+        }
+
+    def load(self, state: State) -> None:
+        self.by_number = {group.number: group for group in map(Group.load, state["groups"])}
+        for saved in state["bursts"]:
+            senders, shared = set(saved["senders"].tolist()), Counter(dict(saved["shared"].tolist()))
+            self._bursts[saved["target"]] = _Burst(saved["group"], saved["last_time"], senders, shared)
+        for node, number in state["of_account"].tolist():
+            self._of_account.setdefault(node, []).append(number)
+        self.overlaps = list(map(tuple, state["overlaps"].tolist()))
+        self._made, self._senders = state["made"], sum(len(group.senders) for group in self.by_number.values())
+
+    def _add_sender(self, group: Group, node: int, bursts: int) -> None:
+        self._senders -= len(group.senders)
+        if group.add_sender(node, bursts):
+            others = [number for number in self._of_account.get(node, ()) if number != group.number]
+            self._of_account[node] = [group.number, *others][:_GROUPS_PER_ACCOUNT]
+        self._senders += len(group.senders)
+
+    def _remove(self, group: Group) -> None:
+        del self.by_number[group.number]
+        self._senders -= len(group.senders)
+        for node in group.senders:
+            if numbers := [number for number in self._of_account.pop(node, ()) if number != group.number]:
+                self._of_account[node] = numbers
+
+    def merge(self, one: Group, other: Group) -> Group:
+        """Merges two groups into the one that people know, or else the larger, and returns that."""
+        gone, kept = sorted(
+            (one, other), key=lambda own: (own.number in self.alerted, own.earlier_end != NO_TIME, len(own.senders))
+        )
+        self._remove(gone)
+        for node, bursts in gone.senders.items():
+            self._add_sender(kept, node, bursts)
+        for node, acts in gone.targets.items():
+            kept.add_target(node, acts)
+        if gone.bursts:
+            kept.add_span(gone.start, gone.last)
+        kept.bursts, kept.acts = kept.bursts + gone.bursts, kept.acts + gone.acts
+        kept.older_targets += gone.older_targets
+        kept.longest_pause = max(kept.longest_pause, gone.longest_pause)
+        kept.recent = deque(sorted([*kept.recent, *gone.recent]), _KEPT_ACTS)
+        for burst in (self._bursts[target] for target in gone.targets if target in self._bursts):
+            burst.group = kept.number if burst.group == gone.number else burst.group
+        return kept
+
+
+def _pairs(counts: dict[int, int]) -> Ints:
+    return np.array(list(counts.items()), np.int64).reshape(-1, 2)
