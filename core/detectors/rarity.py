@@ -14,9 +14,9 @@ from shiftwatch.core.span import Span
 from shiftwatch.core.units import DAY_SECONDS, NO_TIME
 
 _HISTORY_SECONDS = 60 * DAY_SECONDS
-"""The history is one to two times this long, so that "once a month" is counted and not extrapolated."""
+"""The shortest history of an old stream, so that "once a month" is counted and not extrapolated. It grows to double."""
 _HISTORY_EVENTS = 100_000
-"""It also has at least one to two times this number of events, so that a slow stream has enough to compare with."""
+"""The fewest events in that history, so that a slow stream has enough to compare with."""
 _MIN_TRIALS_RANK = 10
 """The trials factor is measured at this rank or a later one, if there is one. The rarest alerts are too noisy."""
 _BASE_RANKS = 6
@@ -119,7 +119,7 @@ class RarityScale:
         return max(end.index - self.start.index, 1), None if seconds is None else max(seconds, 1.0)
 
     def _trials_factor(self, histories: float) -> float:
-        """How many times more often than their ranks say the stream has had alerts of about this rarity."""
+        """The stream's number of alerts of about this rarity, divided by the number that their ranks predict."""
         rank = max(len(self._periods) - bisect_left(self._periods, histories), _MIN_TRIALS_RANK)
         rank = min(rank, len(self._periods))
         return max(rank * self._periods[-rank], 1.0) if rank else 1.0

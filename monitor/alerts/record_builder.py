@@ -135,13 +135,20 @@ class RecordBuilder:
 
     def _is_warning(self, alert: Alert, incident: str, largest_before: int, quota: WarningQuota | None) -> bool:
         """Whether an alert is for people: rare, not muted, no mere repeat, and among the rarest of many streams."""
-        facts, rarity, subject = alert.facts, alert.rarity, signal_of(alert.finding.signals).subject
-        if (rarity and not rarity.rare) or subject(alert.finding, self.names) in self._muted:
+        facts, rarity = alert.facts, alert.rarity
+        if (rarity and not rarity.rare) or self._is_muted(alert):
             return False
         size = facts and (facts.usual - facts.events if _is_fall(alert) else facts.events)
         if largest_before and not is_clearly_larger(size or 0, largest_before):
             return False
         return quota.admit(incident, alert.now.time, rarity.seconds) if quota and rarity else True
+
+    def _is_muted(self, alert: Alert) -> bool:
+        """Whether --mute names an alert's subject. For a set of accounts: most of its members, or of its targets."""
+        if not (self._muted and alert.members):
+            return signal_of(alert.finding.signals).subject(alert.finding, self.names) in self._muted
+        sets = alert.members, [driver.node for driver in alert.finding.drivers]
+        return any(2 * sum(self.names[node] in self._muted for node in nodes) > len(nodes) for nodes in sets)
 
     def _end_as_spike(self, published: PublishedAlert, fall: Alert) -> Line | None:
         """Returns a revision that ends a published rise at `fall`, and describes the two as one spike."""

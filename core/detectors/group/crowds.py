@@ -54,7 +54,7 @@ class CrowdTest:
         self.born: int | None = None
         """The index of the first edge that the test saw."""
         tables = {name: np.zeros(int(name == "counts"), row) for name, row in _SAVED.items()}
-        slots = {"target_slots": np.zeros(0, np.int64), "account_slots": np.zeros(0, np.int32)}
+        slots: dict[str, Array] = {"target_slots": np.zeros(0, np.int64), "account_slots": np.zeros(0, np.int32)}
         self.tables = Tables(**tables, **slots, marks=np.full(MARKS, -1, np.int32))
         self._slots_end: int | None = None
         """The index up to which the slots are filled. None has them filled again."""

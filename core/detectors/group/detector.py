@@ -5,7 +5,6 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, replace
-from itertools import chain
 from math import log
 
 import numpy as np
@@ -15,17 +14,10 @@ from shiftwatch.core.detectors.edge_buffer import DEFAULT_BUDGET, EdgeBuffer
 from shiftwatch.core.detectors.event_buffer import CHECK_EDGES, NEVER
 from shiftwatch.core.detectors.group.crowds import CrowdTest
 from shiftwatch.core.detectors.group.evidence import group_evidence
-from shiftwatch.core.detectors.group.facts import (
-    GroupFacts,
-    earlier_bursts,
-    facts_of,
-    is_tight,
-    main_targets,
-    typical_gap,
-)
+from shiftwatch.core.detectors.group.facts import GroupFacts, earlier_bursts, facts_of, main_targets, timing_of
 from shiftwatch.core.detectors.group.groups import Group, Groups
 from shiftwatch.core.detectors.interface import Detector, FeedStatus
-from shiftwatch.core.detectors.outputs import Alert, Evidence, Moment, Verdict
+from shiftwatch.core.detectors.outputs import Alert, Evidence, Moment, Rarity, Verdict
 from shiftwatch.core.detectors.signal import StreamContext
 from shiftwatch.core.native.arrays import Ints, State, columns_of, table_of
 from shiftwatch.core.results import Finding, Position
@@ -68,10 +60,14 @@ class OpenAlert:
     bursts: int = 0
     rarity: float = 0.0
     """In edges."""
+    has_new_target: bool = False
+    """Whether a take-off has since been held back, whose target the next record must list."""
 
-    def is_outgrown_by(self, group: Group) -> bool:
-        has_joined = group.members >= max(_MIN_MEMBER_GROWTH * self.members, self.members + _MIN_NEW_MEMBERS)
-        return group.bursts > self.bursts and (has_joined or group.bursts >= _MIN_BURST_GROWTH * self.bursts)
+    def needs_revision(self, group: Group) -> bool:
+        if self.has_new_target or group.bursts >= _MIN_BURST_GROWTH * self.bursts:
+            return True
+        enough = max(_MIN_MEMBER_GROWTH * self.members, self.members + _MIN_NEW_MEMBERS)
+        return group.bursts > self.bursts and len(group.active) >= enough and len(group.members()) >= enough
 
 
 class GroupDetector(Detector):
@@ -88,6 +84,8 @@ class GroupDetector(Detector):
         """The groups that have acted since the last check."""
         self.absorbed: set[str] = set()
         """The keys of other detectors' open alerts that are held back, because a group accounts for them."""
+        self._end_index = NEVER
+        """Within a batch: no group ends before this event count. An act can only put an end off."""
 
     @property
     def due_time(self) -> int:
@@ -96,20 +94,12 @@ class GroupDetector(Detector):
     def watch(self, start: int, end: int) -> Iterator[Alert]:
         peaks.drop_before(self.peaks, self.scale.start.index)
         threshold = max(_MIN_THRESHOLD, _THRESHOLD_PER_LOG_BUDGET * log(self.budget.events_per_alarm(DEFAULT_BUDGET)))
-        acts = self.crowds.acts(start, end, threshold)
-        due = self._next_due(start, end)
-        for at, act in chain(acts, [(end, None)]):
-            while (stop := min(due, start - start % CHECK_EDGES + CHECK_EDGES if self.changed else NEVER)) <= at:
-                was_open = list(self.open)
-                if stop == due:
-                    yield from self._end_quiet(stop, int(self.buffer.get("marks", stop - 1, stop)[0]))
-                if stop % CHECK_EDGES == 0:
-                    yield from self._check(stop)
-                # An act only puts a group's end off, so `due` is never late.
-                start, due = stop, self._next_due(stop, end) if stop == due or was_open != list(self.open) else due
-            if act:
-                self.changed.add(self.groups.add(act).number)
-                start = at
+        self._end_index = self._next_end(start, end)
+        for flagged_at, act in self.crowds.acts(start, end, threshold):
+            yield from self._advance(start, flagged_at, end)
+            self.changed.add(self.groups.add(act).number)
+            start = flagged_at
+        yield from self._advance(start, end, end)
 
     def on_tick(self, now: int, feed: FeedStatus) -> Iterator[Alert]:
         yield from self._check(now)
@@ -127,8 +117,7 @@ class GroupDetector(Detector):
             return replace(alert, verdict="new", optional=False)
         self.absorbed.add(alert.key)
         if not held:
-            # The next check revises the group's alert, which then lists this target.
-            self.open[group.number].bursts = 0
+            self.open[group.number].has_new_target = True
             self.changed.add(group.number)
         return None
 
@@ -136,7 +125,7 @@ class GroupDetector(Detector):
         """The alerts so far were dropped, so their groups are raised again when they next act."""
         self.open.clear()
         for group in self.groups.by_number.values():
-            group.earlier_end = NO_TIME
+            group.ended_alerts, group.earlier_end = 0, NO_TIME
 
     def evidence(self, alert: Alert) -> Evidence | None:
         assert isinstance(alert.facts, GroupFacts)
@@ -147,7 +136,7 @@ class GroupDetector(Detector):
             yield self._close(group, "ended", now)
 
     def open_keys(self) -> Iterable[str]:
-        return [_key(number, told) for number, told in self.open.items()]
+        return [_key(number, latest) for number, latest in self.open.items()]
 
     def referenced_ids(self) -> Iterable[int]:
         return self.groups.ids()
@@ -161,7 +150,7 @@ class GroupDetector(Detector):
             "crowds": self.crowds.save(),
             "groups": self.groups.save(),
             "peaks": columns_of(self.peaks),
-            "open": [{"number": number, **asdict(told)} for number, told in self.open.items()],
+            "open": [{"number": number, **asdict(latest)} for number, latest in self.open.items()],
             "changed": sorted(self.changed),
             "absorbed": sorted(self.absorbed),
         }
@@ -177,7 +166,21 @@ class GroupDetector(Detector):
     def _open_groups(self) -> list[Group]:
         return [self.groups.by_number[number] for number in self.open]
 
-    def _next_due(self, start: int, end: int) -> int:
+    def _advance(self, now: int, until: int, batch_end: int) -> Iterator[Alert]:
+        """Yields the checks and the endings that are due after `now` and up to `until`. No group acts in between."""
+        while True:
+            next_check = now - now % CHECK_EDGES + CHECK_EDGES if self.changed else NEVER
+            if (now := min(next_check, self._end_index)) > until:
+                return
+            was_open = list(self.open)
+            if now == self._end_index:
+                yield from self._end_quiet(now, int(self.buffer.get("marks", now - 1, now)[0]))
+            if now == next_check:
+                yield from self._check(now)
+            if now == self._end_index or was_open != list(self.open):
+                self._end_index = self._next_end(now, batch_end)
+
+    def _next_end(self, start: int, end: int) -> int:
         """The event count, after `start` and up to `end`, at which a group will have gone quiet unless it acts."""
         if not self.open or not (closed := self.buffer.get("marks", start, end) >= self.due_time).any():
             return NEVER
@@ -199,17 +202,16 @@ class GroupDetector(Detector):
                 self.changed.add(self.groups.merge(earlier, later).number)
         changed, self.changed = sorted(self.changed & by_number.keys()), set()
         for group in (by_number[number] for number in changed):
-            if not (told := self.open.get(group.number)):
+            if not (latest := self.open.get(group.number)):
                 yield from self._raise(group, now)
-            elif told.is_outgrown_by(group):
+            elif latest.needs_revision(group):
                 yield self._alert("revised", group, now)
 
     def _raise(self, group: Group, now: int) -> Iterator[Alert]:
-        is_back = group.earlier_end != NO_TIME
-        if group.bursts < (1 if is_back else _MIN_BURSTS) or group.members < _MIN_MEMBERS:
+        is_back = group.ended_alerts > 0
+        if group.bursts < (1 if is_back else _MIN_BURSTS) or (members := len(group.members())) < _MIN_MEMBERS:
             return
-        small_and_loose = group.members < _MIN_LOOSE_MEMBERS and not is_tight(typical_gap(self.buffer, group, now))
-        if small_and_loose or group.active_members() < _MIN_MEMBERS:
+        if members < _MIN_LOOSE_MEMBERS and not timing_of(self.buffer, group, now).is_tight:
             return
         if len(self.open) == _MAX_OPEN_ALERTS:
             yield self._close(min(self._open_groups(), key=lambda other: other.last.index), "settled", now)
@@ -237,19 +239,26 @@ class GroupDetector(Detector):
         return None
 
     def _alert(self, verdict: Verdict, group: Group, now: int) -> Alert:
-        told, members = self.open[group.number], tuple(group.member_ids()[:_MAX_LISTED_MEMBERS])
-        key, start = _key(group.number, told), Moment(told.index, told.time)
-        facts = facts_of(self.buffer, group, start, now)
-        peaks.record_peak(self.peaks[()], told.raised, now, float(group.acts), now - told.raised)
-        period = peaks.return_period(self.peaks[()], told.raised, 0, group.acts) or 1 / peaks.MAX_PEAKS
-        rarity = self.scale.rarity(key, period, start, self.crowds.born or 0, told.rarity)
-        told.members, told.bursts, told.rarity = group.members, group.bursts, rarity.events
-        rarity = replace(rarity, rare=is_tight(facts.gap) and (self.scale.is_default or rarity.rare))
+        latest, members = self.open[group.number], group.members()
+        start = Moment(latest.index, latest.time)
+        facts = facts_of(self.buffer, group, len(members), start, now)
+        rarity = self._rarity(group, facts.timing.is_tight, now)
+        latest.members, latest.bursts = len(members), group.bursts
+        latest.rarity, latest.has_new_target = rarity.events, False
         finding = Finding(Position(*[start.index] * 3), 0.0, ("group",), main_targets(self.buffer, group, start, now))
         found = finding, start.time, (start.time, start.time), self.buffer.moment(now)
-        fits = self.buffer.fits_around(start.index, now)
-        return Alert(verdict, key, *found, *fits, rarity, facts, alone=True, members=members)
+        fits, listed = self.buffer.fits_around(start.index, now), tuple(members[:_MAX_LISTED_MEMBERS])
+        return Alert(verdict, _key(group.number, latest), *found, *fits, rarity, facts, alone=True, members=listed)
+
+    def _rarity(self, group: Group, is_tight: bool, now: int) -> Rarity:
+        """Ranks a group among the stream's others by its acts. By default, tight timing alone makes it rare."""
+        latest, row = self.open[group.number], self.peaks[()]
+        peaks.record_peak(row, latest.raised, now, float(group.acts), now - latest.raised)
+        period = peaks.return_period(row, latest.raised, 0, _MIN_BURSTS * _MIN_MEMBERS) or 1 / peaks.MAX_PEAKS
+        start = Moment(latest.index, latest.time)
+        rarity = self.scale.rarity(_key(group.number, latest), period, start, self.crowds.born or 0, latest.rarity)
+        return replace(rarity, rare=is_tight and (self.scale.is_default or rarity.rare))
 
 
-def _key(number: int, told: OpenAlert) -> str:
-    return f"group {number} {told.raised}"
+def _key(number: int, latest: OpenAlert) -> str:
+    return f"group {number} {latest.raised}"

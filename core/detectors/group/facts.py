@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from math import inf
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +15,14 @@ from shiftwatch.core.detectors.outputs import EpisodeFacts, Moment
 from shiftwatch.core.detectors.timing.resolution import STEPS
 from shiftwatch.core.native.arrays import count_distinct
 from shiftwatch.core.results import Driver
-from shiftwatch.core.units import NO_TIME, SECOND
+from shiftwatch.core.units import MINUTE, SECOND
 
 _MAX_TIGHT_SECONDS = 10
 """Timing is tight if most acts are this close to another member's. People who react to one post seldom are."""
+_MAX_TIGHT_SPREAD_SECONDS = 200
+"""A quarter of a burst must also come within this time, or any large crowd would be tight."""
+_MAX_BURST_GAP = 5 * MINUTE
+"""For that measure, a longer gap ends a burst."""
 _MAX_DRIVERS = 20
 """The most targets that an alert lists."""
 _BASELINE_EDGES = 20_000
@@ -28,29 +33,48 @@ _MIN_EARLIER_MEMBERS = 4
 """Fewer members may meet by chance."""
 
 
-@dataclass(frozen=True)
-class GroupFacts(EpisodeFacts):
-    """A group's counts. `events` are its acts, and `parties` its members."""
+class Timing(NamedTuple):
+    """How close in time a group's latest acts are, in seconds."""
 
-    targets: int = 0
-    bursts: int = 0
     gap: float = 0.0
-    """Its `typical_gap`."""
-    earlier_end: int = NO_TIME
-    """If the group has come back: the time of its last act before."""
-    acts: tuple[Act, ...] = ()
+    """The median time from an act to the nearest other on its target, or the timestamps' step if that is longer."""
+    spread: float = 0.0
+    """The median time that a quarter of a burst's acts take."""
+
+    @property
+    def is_tight(self) -> bool:
+        return self.gap <= _MAX_TIGHT_SECONDS and self.spread <= _MAX_TIGHT_SPREAD_SECONDS
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupFacts(EpisodeFacts):
+    """A group's counts. `events` are its acts, and `parties` the members that have acted."""
+
+    known_members: int
+    targets: int
+    bursts: int
+    timing: Timing
+    earlier_end: int
+    """If the group has come back: the time of its last act before. Otherwise `NO_TIME`."""
+    acts: tuple[Act, ...]
     """Its latest acts."""
 
 
-def is_tight(gap: float) -> bool:
-    return gap <= _MAX_TIGHT_SECONDS
-
-
-def facts_of(buffer: EdgeBuffer, group: Group, start: Moment, now: int) -> GroupFacts:
-    among, targets = max(group.last.index + 1 - start.index, group.acts), len(group.targets) + group.older_targets
-    gap = typical_gap(buffer, group, now)
-    counts = group.acts, among, group.last.seconds_since(start), 0.0, group.members, None, group.last.time
-    return GroupFacts("group", *counts, targets, group.bursts, gap, group.earlier_end, tuple(group.recent))
+def facts_of(buffer: EdgeBuffer, group: Group, members: int, start: Moment, now: int) -> GroupFacts:
+    return GroupFacts(
+        kind="group",
+        events=group.acts,
+        among=max(group.last.index + 1 - start.index, group.acts),
+        seconds=group.last.seconds_since(start),
+        parties=members,
+        end=group.last.time,
+        known_members=group.known_members,
+        targets=len(group.targets) + group.older_targets,
+        bursts=group.bursts,
+        timing=timing_of(buffer, group, now),
+        earlier_end=group.earlier_end,
+        acts=tuple(group.recent),
+    )
 
 
 def main_targets(buffer: EdgeBuffer, group: Group, start: Moment, now: int) -> tuple[Driver, ...]:
@@ -68,7 +92,7 @@ def main_targets(buffer: EdgeBuffer, group: Group, start: Moment, now: int) -> t
 
 def earlier_bursts(buffer: EdgeBuffer, group: Group, now: int) -> list[list[Act]]:
     """The buffered bursts of many members just before a group's start. A group's first burst is never flagged."""
-    first, members = buffer.oldest_index(now), group.member_ids()
+    first, members = buffer.oldest_index(now), group.members()
     if group.start.index <= first:
         return []
     senders, targets, times = (buffer.get(name, first, group.start.index) for name in ("first", "second", "times"))
@@ -84,9 +108,13 @@ def earlier_bursts(buffer: EdgeBuffer, group: Group, now: int) -> list[list[Act]
     ]
 
 
-def typical_gap(buffer: EdgeBuffer, group: Group, now: int) -> float:
-    """The median seconds from a recent act to the nearest other on its target, or the timestamps' step if longer."""
+def timing_of(buffer: EdgeBuffer, group: Group, now: int) -> Timing:
     acts = sorted((act.target, act.time) for act in group.recent)
     gaps = [later[1] - earlier[1] if earlier[0] == later[0] else inf for earlier, later in pairwise(acts)]
     nearest = [gap for gap in map(min, [inf, *gaps], [*gaps, inf]) if gap < inf]
-    return max(median(nearest or [0]), int(STEPS[buffer.get("steps", now - 1, now)[0]])) / SECOND
+    bounds, spreads = [0, *(k + 1 for k, gap in enumerate(gaps) if gap > _MAX_BURST_GAP), len(acts)], []
+    for first, end in pairwise(bounds):
+        quarter = (end - first) // 4
+        spreads += [acts[k + quarter][1] - acts[k][1] for k in range(first, end - quarter)]
+    step = int(STEPS[buffer.get("steps", now - 1, now)[0]])
+    return Timing(max(median(nearest or [0]), step) / SECOND, median(spreads) / SECOND)

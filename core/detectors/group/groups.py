@@ -9,7 +9,7 @@ import numpy as np
 from shiftwatch.core.detectors.group.crowds import Act
 from shiftwatch.core.detectors.outputs import Moment
 from shiftwatch.core.native.arrays import Ints, State
-from shiftwatch.core.units import DAY, HOUR, NO_TIME
+from shiftwatch.core.units import DAY, HOUR, MINUTE, NO_TIME
 
 _MIN_MEMBER_BURSTS = 2
 """An account is a member once it has been in this number of a group's bursts."""
@@ -31,12 +31,19 @@ _MAX_TOTAL_SENDERS = 100_000
 """The same bound on the accounts of all groups together."""
 _MAX_BURSTS = 500
 """The most bursts that are followed at once."""
+_MIN_BURST_PAUSE = 5 * MINUTE
+"""A pause that ends a burst is at least this long."""
+_BURST_PAUSE_RATIO = 20
+"""It is also this multiple of the burst's mean gap, unless it exceeds the window of the test that flagged it."""
 _MEMORY_TIME = 30 * DAY
 """A group is forgotten once it has been quiet for this long, and for `_MEMORY_EDGES`."""
 _MEMORY_EDGES = 100_000
 """In a slow stream, a group's bursts may be months apart."""
 _MIN_QUIET_TIME = 2 * HOUR
-"""A group has gone quiet after this long without an act, unless it has paused for longer before."""
+"""A group has gone quiet after this long without an act, unless it has paused for longer before.
+
+Each time that it comes back the wait doubles, so a group that acts every day soon stays one alert.
+"""
 _QUIET_RATIO = 4
 """It has then gone quiet after this multiple of its longest pause."""
 
@@ -55,26 +62,30 @@ class Group:
     longest_pause: int = 0
     senders: dict[int, int] = field(default_factory=dict)
     """For each account, the number of the group's bursts that it has been in."""
-    members: int = 0
+    active: set[int] = field(default_factory=set)
+    """Those that have acted since `start`."""
     targets: dict[int, int] = field(default_factory=dict)
     """The acts on each of its latest targets since `start`. `older_targets` counts those that have left."""
     older_targets: int = 0
     recent: deque[Act] = field(default_factory=lambda: deque(maxlen=_KEPT_ACTS))
+    ended_alerts: int = 0
     earlier_end: int = NO_TIME
-    """If it has had an alert that ended: the time of its last act then."""
+    """The time of its last act in the latest of those."""
 
     @property
     def quiet_time(self) -> int:
         """The time from which it has gone quiet."""
-        return self.last.time + max(_MIN_QUIET_TIME, _QUIET_RATIO * self.longest_pause)
+        return self.last.time + max(_MIN_QUIET_TIME * 2**self.ended_alerts, _QUIET_RATIO * self.longest_pause)
 
-    def member_ids(self) -> list[int]:
-        """The members, with those that have been in the most bursts first."""
-        return sorted(self.senders, key=lambda node: -self.senders[node])[: self.members]
+    @property
+    def known_members(self) -> int:
+        """The number of its members, whether or not they have acted since `start`."""
+        return sum(bursts >= _MIN_MEMBER_BURSTS for bursts in self.senders.values())
 
-    def active_members(self) -> int:
-        """The number of members among its latest acts."""
-        return sum(self.senders.get(node, 0) >= _MIN_MEMBER_BURSTS for node in {act.sender for act in self.recent})
+    def members(self) -> list[int]:
+        """The members that have acted since `start`, with those that have been in the most bursts first."""
+        found = (node for node, bursts in self.senders.items() if bursts >= _MIN_MEMBER_BURSTS and node in self.active)
+        return sorted(found, key=self.senders.__getitem__, reverse=True)
 
     def add_earlier_bursts(self, bursts: list[list[Act]]) -> None:
         """Adds bursts from before its start."""
@@ -93,7 +104,6 @@ class Group:
         """Counts more of an account's bursts. Returns whether there was room for the account."""
         if (before := self.senders.get(node, 0)) or len(self.senders) < _MAX_SENDERS:
             self.senders[node] = before + bursts
-            self.members += before < _MIN_MEMBER_BURSTS <= before + bursts
         return node in self.senders
 
     def add_target(self, node: int, acts: int) -> None:
@@ -104,25 +114,30 @@ class Group:
 
     def add_span(self, start: Moment, last: Moment) -> None:
         """Extends the group's time to cover more acts. After `restart`, they are its first."""
-        self.longest_pause = max(self.longest_pause, start.time - self.last.time, self.start.time - last.time)
+        if self.bursts:
+            self.longest_pause = max(self.longest_pause, start.time - self.last.time, self.start.time - last.time)
         self.start = start if start.index < self.start.index or not self.bursts else self.start
         self.last = last if last.time >= self.last.time else self.last
 
     def restart(self) -> None:
         """Clears the counts of a group that has gone quiet. It keeps its accounts, by which it is known again."""
-        self.bursts, self.acts, self.targets, self.older_targets, self.earlier_end = 0, 0, {}, 0, self.last.time
+        self.bursts, self.acts, self.active, self.targets, self.older_targets = 0, 0, set(), {}, 0
+        self.ended_alerts, self.earlier_end = self.ended_alerts + 1, self.last.time
         self.recent.clear()
 
     def save(self) -> State:
         arrays = {name: _pairs(getattr(self, name)) for name in ("senders", "targets")}
+        arrays["active"] = np.array(sorted(self.active), np.int64)
         recent = np.array(self.recent, np.int64).reshape(-1, len(Act._fields))
         return vars(self) | arrays | {"start": self.start.save(), "last": self.last.save(), "recent": recent}
 
     @staticmethod
     def load(state: State) -> "Group":
-        fields = state | {name: dict(state[name].tolist()) for name in ("senders", "targets")}
+        fields: State = state | {name: dict(state[name].tolist()) for name in ("senders", "targets")}
         fields |= {name: Moment.load(state[name]) for name in ("start", "last")}
-        return Group(**fields | {"recent": deque(map(Act._make, state["recent"].tolist()), _KEPT_ACTS)})
+        fields["active"] = set(state["active"].tolist())
+        fields["recent"] = deque(map(Act._make, state["recent"].tolist()), _KEPT_ACTS)
+        return Group(**fields)
 
 
 @dataclass
@@ -130,9 +145,14 @@ class _Burst:
     """A flagged burst that may go on. `shared` counts its senders that are in other groups, by their numbers."""
 
     group: int
+    first_time: int
     last_time: int
     senders: set[int] = field(default_factory=set)
     shared: Counter[int] = field(default_factory=Counter)
+
+    def has_ended_before(self, act: Act) -> bool:
+        mean_gap = (self.last_time - self.first_time) / gaps if (gaps := len(self.senders) - 1) else act.window
+        return abs(act.time - self.last_time) > min(max(_BURST_PAUSE_RATIO * mean_gap, _MIN_BURST_PAUSE), act.window)
 
 
 class Groups:
@@ -152,18 +172,19 @@ class Groups:
     def add(self, act: Act) -> Group:
         """Adds an act, and returns its group."""
         burst = self._bursts.pop(act.target, None)
-        if not burst or abs(act.time - burst.last_time) > act.window or burst.group not in self.by_number:
-            self._expire(Moment(act.edge, act.time))
+        if not burst or burst.has_ended_before(act) or burst.group not in self.by_number:
+            self._expire(moment := Moment(act.edge, act.time))
             self._made += 1
-            self.by_number[self._made] = Group(self._made, *[Moment(act.edge, act.time)] * 2, bursts=1)
-            burst = _Burst(self._made, act.time)
-        self._bursts[act.target], burst.last_time = burst, max(burst.last_time, act.time)
+            self.by_number[self._made] = Group(self._made, moment, moment, bursts=1)
+            burst = _Burst(self._made, act.time, act.time)
+        self._bursts[act.target] = burst
+        burst.first_time, burst.last_time = min(burst.first_time, act.time), max(burst.last_time, act.time)
         group = self.by_number[burst.group]
         group.add_act(act)
         if act.sender not in burst.senders and len(burst.senders) < _MAX_SENDERS:
             burst.senders.add(act.sender)
             others = [number for number in self._of_account.get(act.sender, ()) if number != group.number]
-            self._add_sender(group, act.sender, 1)
+            self._add_sender(group, act.sender, 1, is_active=True)
             for number in others:
                 burst.shared[number] += 1
                 if burst.shared[number] < max(_MIN_SHARED_SENDERS, _MIN_SHARED_FRACTION * len(burst.senders)):
@@ -196,6 +217,7 @@ class Groups:
         new = dict(zip(old, np.searchsorted(kept, old).tolist(), strict=True))
         for group in self.by_number.values():
             group.senders = {new[node]: count for node, count in group.senders.items()}
+            group.active = {new[node] for node in group.active}
             group.targets = {new[node]: count for node, count in group.targets.items()}
             acts = [act._replace(sender=new[act.sender], target=new[act.target]) for act in group.recent]
             group.recent = deque(acts, _KEPT_ACTS)
@@ -223,15 +245,19 @@ class Groups:
         self.by_number = {group.number: group for group in map(Group.load, state["groups"])}
         for saved in state["bursts"]:
             senders, shared = set(saved["senders"].tolist()), Counter(dict(saved["shared"].tolist()))
-            self._bursts[saved["target"]] = _Burst(saved["group"], saved["last_time"], senders, shared)
+            self._bursts[saved["target"]] = _Burst(
+                saved["group"], saved["first_time"], saved["last_time"], senders, shared
+            )
         for node, number in state["of_account"].tolist():
             self._of_account.setdefault(node, []).append(number)
         self.overlaps = list(map(tuple, state["overlaps"].tolist()))
         self._made, self._senders = state["made"], sum(len(group.senders) for group in self.by_number.values())
 
-    def _add_sender(self, group: Group, node: int, bursts: int) -> None:
+    def _add_sender(self, group: Group, node: int, bursts: int, is_active: bool) -> None:
         self._senders -= len(group.senders)
         if group.add_sender(node, bursts):
+            if is_active:
+                group.active.add(node)
             others = [number for number in self._of_account.get(node, ()) if number != group.number]
             self._of_account[node] = [group.number, *others][:_GROUPS_PER_ACCOUNT]
         self._senders += len(group.senders)
@@ -246,11 +272,11 @@ class Groups:
     def merge(self, one: Group, other: Group) -> Group:
         """Merges two groups into the one that people know, or else the larger, and returns that."""
         gone, kept = sorted(
-            (one, other), key=lambda own: (own.number in self.alerted, own.earlier_end != NO_TIME, len(own.senders))
+            (one, other), key=lambda own: (own.number in self.alerted, own.ended_alerts, len(own.senders))
         )
         self._remove(gone)
         for node, bursts in gone.senders.items():
-            self._add_sender(kept, node, bursts)
+            self._add_sender(kept, node, bursts, node in gone.active)
         for node, acts in gone.targets.items():
             kept.add_target(node, acts)
         if gone.bursts:

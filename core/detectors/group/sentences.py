@@ -22,12 +22,15 @@ _NAMED_TARGETS = 3
 def summary(alert: Alert, names: NameTable) -> str:
     facts = alert.facts
     assert isinstance(facts, GroupFacts)
-    headline, back = _HEADLINES[alert.verdict].format(counted(facts.parties or 0, "account")), ""
+    accounts, back = counted(facts.parties or 0, "account"), ""
+    if not alert.closes and (facts.parties or 0) < facts.known_members:
+        accounts = f"{facts.parties:,} of a group of {counted(facts.known_members, 'account')}"
+    headline = _HEADLINES[alert.verdict].format(accounts)
     if alert.verdict == "new" and facts.earlier_end != NO_TIME:
         headline, back = f"{headline} again", f" The group was last active at {_minute(facts.earlier_end)}."
     span = f"in {duration(facts.seconds or 0)} from" if alert.closes else "since"
     size = f"{counted(facts.events, 'edge')} in {counted(facts.bursts, 'burst')} on {_targets(alert, facts, names)}"
-    timing = f"Most came within {duration(np.ceil(facts.gap))} of another member's."
+    timing = f"Most of these edges were within {duration(np.ceil(facts.timing.gap))} of another."
     return f"{headline}: {size}, {span} {_minute(alert.time)}. {timing}{back}"
 
 

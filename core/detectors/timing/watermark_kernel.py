@@ -214,8 +214,8 @@ def _witness(at: Row, pauses: Row, counts: Row, stamp: int, bounds: Bounds, youn
     now = max(at["front"], at["ticked"])
     at["recent"][at["kept"] % WITNESSES], at["kept"] = stamp, at["kept"] + 1
     ahead = at["front"] != NO_TIME and stamp > now + bounds.tolerance
-    # Timestamps that were ahead count as strays only once an ordinary one has followed them.
-    counts["ahead"] += 0 if ahead or young else at["ahead"]
+    # Timestamps that were ahead count as strays only once an earlier, ordinary one has followed them.
+    counts["ahead"] += 0 if ahead or young or not at["falling"] else at["ahead"]
     at["ahead"] = (at["ahead"] + 1) * ahead
     jumps = at["ahead"] >= WITNESSES and (young or at["ahead"] >= JUMP_WITNESSES or _has_slowed(at, now))
     jumps &= young or not live or at["ahead"] * pauses["times"][1] >= _LIVE_JUMP_TIME * pauses["events"][1]

@@ -48,6 +48,8 @@ function driverTable(drivers) {
   return table(teams ? ["Share of points", "Expected", "Taken"] : ["Share of edges", "Before", "After"], rows);
 }
 
+const whoTable = (change) => (change.members ? partyTable({ parties: change.drivers, parties_title: "Targets" }) : driverTable(change.drivers));
+
 function accountCard(change) {
   if (!change?.top_accounts?.length) return null;
   const tables = Object.entries({ target: "Received most", source: "Sent most" }).map(([role, title]) => {
@@ -87,7 +89,7 @@ function foldedEvidence(change) {
   const { examples } = change.evidence;
   const folded = el("details.evidence", null, el("summary", null, "Evidence"),
     el("div.stack", null, el("small", null, `${evidenceTitle(change)}. ${evidenceNote(change)}`), chart,
-      change.members && memberList(change), driverTable(change.drivers), partyTable(change.evidence), examples.length > 0 && exampleTable(examples)));
+      change.members && memberList(change), whoTable(change), partyTable(change.evidence), examples.length > 0 && exampleTable(examples)));
   folded.addEventListener("toggle", () => folded.open && draw(chart, evidenceChart(change)));
   return folded;
 }
@@ -109,7 +111,7 @@ function alertSection(root) {
     const { evidence } = change;
     fill(head, el("div.card.chosen", null, el("h2", null, when(change.time, change.index), tags(change)),
       el("p.lead", null, withProfiles(change.summary)), change.ended && el("p", null, withProfiles(change.ended))));
-    const who = [driverTable(change.drivers), evidence && partyTable(evidence)].filter(Boolean);
+    const who = [whoTable(change), evidence && partyTable(evidence)].filter(Boolean);
     fill(rest,
       change.members && el("section.card", null, el("h2", null, plural(change.members.length, "member")), memberList(change)),
       el("div.pair.wide", null,

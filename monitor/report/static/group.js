@@ -40,5 +40,5 @@ function memberList({ members }) {
   const csv = `\ufeffaccount\r\n${members.map((name) => `${csvCell(name)}\r\n`).join("")}`;
   const save = el("a", { href: `data:text/csv;charset=utf-8,${encodeURIComponent(csv.toWellFormed?.() ?? csv)}`, download: "members.csv" }, "Save as CSV");
   const note = el("small", { role: "status" });
-  return el("div.stack", null, el("small", null, "Surest first. Acting together is no proof of intent: fans do it too."), list, el("div.actions", null, copy, save, note));
+  return el("div.stack", null, el("small", null, "The members, surest first. Acting together is no proof of intent: fans do it too."), list, el("div.actions", null, copy, save, note));
 }

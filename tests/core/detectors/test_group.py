@@ -1,5 +1,6 @@
 """Accounts that act together."""
 
+import re
 from itertools import pairwise
 
 import numpy as np
@@ -62,7 +63,7 @@ def test_the_alert_says_how_many_on_how_many_how_close_and_since_when_and_ends_w
     assert starts[0] <= seconds(first["time"]) < starts[0] + 60
     assert " accounts are acting together: " in first["summary"]
     assert "in 4 bursts on 4 targets (" in first["summary"]
-    assert "since 2024-01-01 05:33 UTC. Most came within 1 second of another member's." in first["summary"]
+    assert "since 2024-01-01 05:33 UTC. Most of these edges were within 1 second of another." in first["summary"]
     assert (sorted(map(int, end["members"])), end["ended"], end["closes_incident"]) == (list(RING), True, True)
     assert starts[-1] < seconds(end["end_time"]) <= starts[-1] + 60
     assert seconds(end["detected_time"]) == pytest.approx(starts[-1] + 2 * HOUR_SECONDS, abs=120)
@@ -81,9 +82,38 @@ def test_a_group_ends_on_a_tick():
 def test_a_group_that_comes_back_is_known_at_its_first_burst():
     starts = np.r_[20_000 + 1800 * np.arange(6), 100_000]
     first, again = of_type(alerts_of(table_batch(**with_rounds(background(), starts))), "changepoint")
-    assert again["summary"].startswith("20 accounts are acting together again: ")
+    assert "20 accounts are acting together again: " in again["summary"]
     assert again["summary"].endswith("The group was last active at 2024-01-01 08:04 UTC.")
     assert (seconds(again["time"]) >= 100_000, again["incident"] != first["incident"]) == (True, True)
+
+
+def test_a_return_counts_those_who_returned_and_each_return_has_its_own_end():
+    edges = with_rounds(background(gap=10), 50_000 + 900 * np.arange(8))
+    edges = with_rounds(edges, [300_000], RING[:12], first_target=3 * 10**6)
+    records = alerts_of(table_batch(**with_rounds(edges, [550_000], first_target=4 * 10**6)), signals="group")
+    _, second, _ = of_type(records, "changepoint")
+    assert second["summary"].startswith(f"{len(second['members'])} of a group of 20 accounts are acting together again")
+    assert (set(map(int, second["members"])) <= set(RING[:12]), second["size"]["accounts"] <= 12) == (True, True)
+    assert sum(bool(record.get("ended")) for record in records) == 3
+
+
+def test_a_ring_that_alternates_between_two_targets_has_a_burst_for_each_round():
+    edges = with_rounds(background(), 20_000 + 900 * np.arange(12), range(10**6, 10**6 + 100), within=20)
+    edges["target"] = np.where(edges["target"] >= 2 * 10**6, 2 * 10**6 + edges["target"] % 2, edges["target"])
+    assert re.search(r"in 1[012] bursts on 2 targets", alerts_of(table_batch(**edges), signals="group")[-1]["summary"])
+
+
+def test_a_large_crowd_that_takes_half_an_hour_is_loose():
+    edges = with_rounds(background(), 20_000 + 7000 * np.arange(12), range(10**6, 10**6 + 200), within=1800)
+    assert {record["severity"] for record in alerts_of(table_batch(**edges), signals="group")} == {"info"}
+
+
+@pytest.mark.parametrize(
+    ("muted", "severity"), [(RING[:3], "warning"), (RING[:15], "info"), (range(2 * 10**6, 2 * 10**6 + 6), "info")]
+)
+def test_a_group_is_muted_by_most_of_its_members_or_targets(muted, severity):
+    batch = table_batch(**with_rounds(background(20_000), 20_000 + 1800 * np.arange(6)))
+    assert {record["severity"] for record in alerts_of(batch, mute=list(map(str, muted)))} == {severity}
 
 
 def test_two_rings_are_two_incidents_until_they_turn_out_to_be_one():

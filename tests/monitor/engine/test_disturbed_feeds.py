@@ -133,6 +133,8 @@ def test_inspect_says_what_it_learnt_about_the_timestamps():
     assert 400 < inspected(times[np.argsort(times + rng.uniform(0, 600, 5000))])[0]["lateness_seconds"] < 800
     timing, doubts = inspected(times + 7200 * (np.arange(5000) % 10 == 0))
     assert (timing["strays"], "strays" in doubts) == (pytest.approx(500, abs=10), True)
+    gaps = np.where(rng.random(5000) < 0.02, rng.pareto(0.7, 5000) * 100, 1).clip(1, 10**6).astype(int)
+    assert inspected(MONDAY + np.cumsum(gaps)) == (tidy | {"resolution_seconds": 1}, "")
     timing, doubts = inspected(times[::-1])
     assert (timing["newest_first"], "newest first" in doubts) == (True, True)
     timing, doubts = inspected(np.r_[times[:3000], times[2000:]])
