@@ -113,7 +113,7 @@ def test_a_key_that_later_splits_or_moves_is_reported_with_the_way_out(broker, t
 
 @pytest.mark.apache
 def test_a_state_that_outlasts_a_transaction_under_a_quota_commits_and_an_unfinished_one_is_ignored(broker, topic):
-    address = Topic.parse(broker.url(topic), {"client_id": topic, "transaction_timeout_ms": 8000})
+    address = Topic.parse(broker.url(topic), {"client_id": topic, "transaction_timeout_ms": 16_000})
     topics.create(broker, topic, cleanup_policy="compact")
     set_quota(broker, topic, 2**20)
 
@@ -121,7 +121,7 @@ def test_a_state_that_outlasts_a_transaction_under_a_quota_commits_and_an_unfini
         log = state.StateLog(address, 0, topic, "unit")
         return log, log.load()
 
-    (log, _), large = reopened(), bytes(24 * 2**20)
+    (log, _), large = reopened(), bytes(36 * 2**20)
     log.commit(large, [], {}, "")
     set_quota(broker, topic, 2**30)
     # This fails between the chunks that go ahead and the transaction that would make them count.
