@@ -3,7 +3,7 @@
 import statistics
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import cycle
 from pathlib import Path
@@ -20,6 +20,7 @@ from benchmarks.online import watch
 from benchmarks.speed import Row, rates, seconds
 from benchmarks.speed.arrays import focus_rate
 from benchmarks.speed.processes import run
+from shiftwatch.core.detectors.registry import SIGNAL_NAMES
 from shiftwatch.monitor.commands.simulate import json_lines
 
 _ON_ARRAYS = {"Higgs": "higgs_retweets", "Sanremo": "sanremo_retweets", "MathOverflow": "mathoverflow"}
@@ -57,11 +58,20 @@ def written(table: pa.Table, stem: Path) -> None:
         file.writelines(map(json_lines, table.to_batches(2**16)))
 
 
-def _on_arrays(name: str) -> float:
-    columns = read(DATA / "edges" / f"{name}.csv.gz", "source", "target")
+def _run_on_arrays(path: Path) -> tuple[Callable[..., object], int]:
+    """A function that runs the detectors over a file's edges, and the number of edges."""
+    columns = read(path, "source", "target")
     ends = pa.array(np.stack([columns["source"], columns["target"]], axis=1).ravel()).dictionary_encode().indices
     edges = tuple(np.array(column) for column in ends.to_numpy().reshape(-1, 2).T)
-    return len(edges[0]) / seconds(partial(watch, edges, True, seconds=columns["time"]), 9)
+    return partial(watch, edges, True, seconds=columns["time"]), len(edges[0])
+
+
+def _cost_of_groups() -> Row:
+    runs = [_run_on_arrays(path) for path in sorted((DATA / "edges").glob("*.csv*"))]
+    others = [name for name in SIGNAL_NAMES if name != "group"]
+    taken = [[seconds(partial(work, signals=signals)) for signals in (SIGNAL_NAMES, others)] for work, _ in runs]
+    every, without = sum(edges for _, edges in runs) / np.sum(taken, axis=0)
+    return rates(f"All {len(runs)} streams, on arrays", every, "without the signal `group`", without)
 
 
 def rows(events: int, folder: Path) -> Iterator[Row]:
@@ -69,7 +79,9 @@ def rows(events: int, folder: Path) -> Iterator[Row]:
         yield [f"Skipped: there is no {DATA / 'edges'}; see docs/field.md", "", "", ""]
         return
     for title, name in _ON_ARRAYS.items():
-        yield rates(f"{title}, on arrays", _on_arrays(name), "FOCuS", focus_rate())
+        work, edges = _run_on_arrays(DATA / "edges" / f"{name}.csv.gz")
+        yield rates(f"{title}, on arrays", edges / seconds(work, 9), "FOCuS", focus_rate())
+    yield _cost_of_groups()
     written(table := joined(events // 2), folder / "whole")
     written(table[:3000], folder / "start")
     ours, theirs = partial(run, SHIFTWATCH, "watch"), partial(run, sys.executable, "-c", _ARROW)

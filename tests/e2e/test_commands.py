@@ -24,6 +24,13 @@ def test_a_file_stdin_and_a_sink_all_hold_the_same_records():
     assert (from_file[-1]["end"], from_file[-1]["closed"]) == (40_000, False)
 
 
+def test_a_league_ends_with_its_incidents_and_its_table():
+    shown = run("watch", written(lines("bradley-terry", 3000, "1500:team3=5"))).stdout
+    _, incidents, table = (part.splitlines() for part in shown.split("\n\n"))
+    assert (incidents[0].endswith("by size:"), "team3 rose" in incidents[1]) == (True, True)
+    assert (table[0], table[1].split()[:2], len(table)) == ("Ratings, with the latest results:", ["1.", "team3"], 11)
+
+
 def test_several_files_are_one_history_in_any_order():
     late, early = written(lines()[15_000:], "late.jsonl"), written(lines()[:15_000], "early.jsonl")
     done = run("watch", late, early, "--json")
