@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Many tests mostly wait, so four keep two cores busy.
 PYTEST := $(BIN)/pytest --numprocesses 4 --dist worksteal
 
-.PHONY: demo test test-kafka test-upgrade lint check-package pipeline reproduce calibrate chaos bench field soak bytecode
+.PHONY: demo test test-kafka test-upgrade releases lint check-package pipeline reproduce calibrate chaos bench field soak bytecode
 
 demo: .venv/installed
 	$(BIN)/shiftwatch demo
@@ -18,8 +18,12 @@ test-kafka: bytecode
 test-upgrade: bytecode
 	QUICK=$(QUICK) $(BIN)/pytest --numprocesses 2 --dist loadgroup -m upgrade
 
+# Installs and compiles the releases ahead of test-upgrade, which otherwise does that itself.
+releases: .venv/dev-packages
+	$(BIN)/python -m tests.support.releases
+
 # mypy and import-linter need the four folders laid out as they are installed.
-lint: .venv/installed-dev
+lint: .venv/dev-packages
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build/lint && mkdir -p build/lint && cp -r api build/lint/shiftwatch
@@ -52,7 +56,10 @@ $(BIN)/python:
 	$(BIN)/shiftwatch compile
 	touch $@
 
-.venv/installed-dev: pyproject.toml | $(BIN)/python
+.venv/dev-packages: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@
+
+.venv/installed-dev: .venv/dev-packages
 	$(BIN)/shiftwatch compile
 	touch $@ .venv/installed

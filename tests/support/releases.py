@@ -58,3 +58,9 @@ def installed(commit):
     release = Release(folder)
     assert release.python("import shiftwatch.core as core; print(core.__file__)").stdout.startswith(str(folder))
     return release
+
+
+if __name__ == "__main__":
+    for released in RELEASES:
+        release = installed(released)
+        subprocess.run(release.command("compile"), env=release.env, check=True)

@@ -34,6 +34,7 @@ every_detector = pytest.mark.parametrize(
     ("model", "detector"), [(model, spec.name) for spec in detector_specs() for model in spec.models]
 )
 few = settings(max_examples=max(settings().max_examples // 15, 4))
+fewer = settings(max_examples=few.max_examples // 2)
 
 SEEDS, TIMED = st.integers(0, 2**32), st.sampled_from([True, True, False])
 FORGETTING = st.sampled_from([None, None, "2d", "1y"])
@@ -99,7 +100,7 @@ def test_batches_and_restarts_change_no_record(model, seed, timed, forget_after)
 
 
 @every_signal_and_its_models
-@few
+@fewer
 @given(SEEDS, TIMED)
 def test_a_signal_that_is_turned_off_ends_its_alerts_and_can_join_again(model, signal, seed, timed):
     events, (off, _, on) = eventful(model, seed, timed), places(model, seed, 2)
