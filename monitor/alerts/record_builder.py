@@ -22,7 +22,7 @@ from shiftwatch.monitor.alerts.evidence import evidence_field
 from shiftwatch.monitor.alerts.incidents import Nearness, closes, incident_for
 from shiftwatch.monitor.alerts.repeats import Earlier, behaviour, is_clearly_larger
 from shiftwatch.monitor.alerts.segment_record import findings, segment_line
-from shiftwatch.monitor.alerts.warning_quota import WarningQuota
+from shiftwatch.monitor.alerts.warning_quota import ManyStreams, WarningQuota
 from shiftwatch.monitor.settings.options import MonitorSettings
 
 _MIN_SIZE_GROWTH = 3
@@ -286,14 +286,14 @@ DetectorOutput = tuple[RecordBuilder, Alert | Segment | Abandoned]
 """One output of a stream's detectors, with the builder that turns it into records."""
 
 
-def lines_of(output: Iterable[DetectorOutput | Line], quota: WarningQuota | None = None) -> list[Line]:
+def lines_of(output: Iterable[DetectorOutput | Line | ManyStreams], quota: WarningQuota | None = None) -> list[Line]:
     """Builds the records for some output, in order. Building an alert's record updates its stream's alert log."""
     lines = []
     for item in output:
         if isinstance(item, Line):
             lines.append(item)
-            continue
-        if quota:
-            quota.count_stream(item[0].stream)
-        lines += item[0].lines(item[1], quota)
+        elif not isinstance(item, ManyStreams):
+            lines += item[0].lines(item[1], quota)
+        elif quota:
+            quota.applies = True
     return lines

@@ -6,14 +6,16 @@ from typing import NamedTuple
 from shiftwatch.core.native.arrays import State
 from shiftwatch.core.units import DAY, NO_TIME
 
-_MAX_FEW_STREAMS = 16
-"""Up to this number of streams, each is judged by itself alone."""
-_UNEVEN_SPREAD = 3
-"""Keys spread unevenly, so one of several shards may have this multiple of its share of those streams."""
+MAX_FEW_STREAMS = 100
+"""Up to this number of streams in a shard, each is judged alone, so its records do not depend on the partitions."""
 _MAX_RANK = 3
 """Among more streams, a warning must be one of this number of the day's rarest so far. About twice as many pass."""
 _MAX_REMEMBERED = 200
 """The number of past warnings that are kept, which is many days of them."""
+
+
+class ManyStreams:
+    """Marks the place in a shard's output from which it has more than `MAX_FEW_STREAMS`, and the quota applies."""
 
 
 class _Warning(NamedTuple):
@@ -29,13 +31,8 @@ class WarningQuota:
     def __init__(self) -> None:
         self.shards = 1
         """The number of shards that share the quota, such as a topic's partitions. Each has that many days for it."""
-        self._streams: set[str] = set()
+        self.applies = False
         self._warnings = deque[_Warning](maxlen=_MAX_REMEMBERED)
-
-    def count_stream(self, name: str) -> None:
-        """Counts a stream that is large enough to have output from its detectors."""
-        if len(self._streams) <= _MAX_FEW_STREAMS:
-            self._streams.add(name)
 
     def admit(self, incident: str, time: int, rarity: float | None) -> bool:
         """Whether an alert that is rare in its own stream is a warning. If so, later ones must compete with it."""
@@ -43,15 +40,14 @@ class WarningQuota:
             return True
         recent = [other for other in self._warnings if abs(time - other.time) < self.shards * DAY]
         rarer = {other.incident for other in recent if other.rarity >= rarity}
-        many = len(self._streams) * max(self.shards / _UNEVEN_SPREAD, 1) > _MAX_FEW_STREAMS
-        if many and len(rarer) >= _MAX_RANK and all(other.incident != incident for other in recent):
+        if self.applies and len(rarer) >= _MAX_RANK and all(other.incident != incident for other in recent):
             return False
         self._warnings.append(_Warning(incident, time, rarity))
         return True
 
     def save(self) -> State:
-        return {"streams": sorted(self._streams), "warnings": list(map(list, self._warnings))}
+        return {"applies": self.applies, "warnings": list(map(list, self._warnings))}
 
     def load(self, state: State) -> None:
-        self._streams = set(state["streams"])
+        self.applies = state["applies"]
         self._warnings = deque((_Warning(*row) for row in state["warnings"]), _MAX_REMEMBERED)

@@ -16,22 +16,24 @@ from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.records import Line, Record
 from shiftwatch.core.detectors.outputs import Alert, Segment
 from shiftwatch.monitor.alerts.alert_log import AlertLog
-from shiftwatch.monitor.alerts.record_builder import DetectorOutput
-from shiftwatch.monitor.alerts.warning_quota import WarningQuota
+from shiftwatch.monitor.alerts.record_builder import DetectorOutput, lines_of
+from shiftwatch.monitor.alerts.warning_quota import ManyStreams, WarningQuota
 
 
 def missing_records(
     alert_logs: Mapping[str, AlertLog],
-    output: Sequence[DetectorOutput],
+    output: Sequence[DetectorOutput | ManyStreams],
     published: Mapping[str, Sequence[Record]],
     quota: WarningQuota | None,
 ) -> list[Line] | None:
     """Brings the streams' alert logs up to date. Returns None if the replay agrees, or else the records to publish."""
     before = {name: alert_log.save() for name, alert_log in alert_logs.items()}
     own, ids, former_ids = defaultdict[str, list[DetectorOutput]](list), defaultdict[str, list[str]](list), set[str]()
-    for builder, item in output:
-        if quota:
-            quota.count_stream(builder.stream)
+    for entry in output:
+        if isinstance(entry, ManyStreams):
+            lines_of([entry], quota)
+            continue
+        builder, item = entry
         replayed = [] if isinstance(item, Segment) else [line.id for line in builder.lines(item, quota)]
         # A stream of the same name may have been forgotten on the way.
         if builder.alert_log is alert_logs.get(builder.stream):

@@ -23,7 +23,7 @@ from shiftwatch.core.stream_table import DONE, MATCH_HELD, RESTARTS, HoldingRule
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput
-from shiftwatch.monitor.alerts.warning_quota import WarningQuota
+from shiftwatch.monitor.alerts.warning_quota import MAX_FEW_STREAMS, ManyStreams, WarningQuota
 from shiftwatch.monitor.engine import small_streams
 from shiftwatch.monitor.engine.intake import too_many_streams
 from shiftwatch.monitor.engine.stream import NO_LIMIT, Forecast, Stream, expiry_span
@@ -40,7 +40,7 @@ class Routed:
     """The result of routing a batch. Each output and each forecast is paired with the row that prompted it."""
 
     forecasts: list[tuple[int, Forecast]] | None
-    output: list[tuple[int, DetectorOutput | Line]] = field(default_factory=list)
+    output: list[tuple[int, DetectorOutput | Line | ManyStreams]] = field(default_factory=list)
     receipts: list[IngestResult] = field(default_factory=list)
     arrivals: Counter[str] = field(default_factory=Counter)
     """The number of accepted events, by stream."""
@@ -191,6 +191,8 @@ class Router:
         if not self.expiry and one_stream and self._route_single_stream(events, rows, routed):
             return
         table, streams = self.table, self._stream_numbers(events, routed)
+        if not self.quota.applies and (beyond_few := streams >= MAX_FEW_STREAMS).any():
+            routed.output.append((rows[beyond_few.argmax()], ManyStreams()))
         arrivals = small_streams.arrivals(events, streams, fronts)
         held, fed, at, stop_reason = np.zeros(len(events), np.bool_), 0, 0, MATCH_HELD
 

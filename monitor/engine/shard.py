@@ -18,7 +18,7 @@ from shiftwatch.connectors.wire.dead_letter import dead_letter
 from shiftwatch.connectors.wire.records import Line, Record, parse_head
 from shiftwatch.core.tick import Tick
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput, lines_of
-from shiftwatch.monitor.alerts.warning_quota import WarningQuota
+from shiftwatch.monitor.alerts.warning_quota import ManyStreams, WarningQuota
 from shiftwatch.monitor.engine import reconcile
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.engine.stream import Forecast, Stream
@@ -215,7 +215,7 @@ class Shard:
     def _replay(self, checkpoints: Iterator[tuple[Checkpoint, int]]) -> None:
         """Loads the snapshot, runs the journal's events again, and reconciles the output with the published records."""
         journal: list[Batch] = []
-        output, published = list[DetectorOutput](), defaultdict[str, list[Record]](list)
+        output, published = list[DetectorOutput | ManyStreams](), defaultdict[str, list[Record]](list)
         waiting = 0
 
         def run(tick: Tick | None = None) -> None:

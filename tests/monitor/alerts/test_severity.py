@@ -85,29 +85,33 @@ def test_the_library_takes_the_threshold_and_the_muted_names():
 
 
 @cache
-def hashtags(count, days=6):
-    """Streams of 3,000 edges that each last a day, and in each of which one account takes off."""
+def hashtags(count, small=0, days=6):
+    """Streams of 3,000 edges that each last a day and have one take-off, and `small` streams of one edge."""
     rng, parts = np.random.default_rng(count), []
     for number in range(count):
         sources, targets = population(3000, 5000, number)
         targets = with_account(targets, NEW, 2400, 2700, rng.uniform(0.3, 0.9))
         times = MONDAY + DAY_SECONDS * (rng.uniform(0, days - 1) + np.sort(rng.random(3000)))
         parts.append((sources, targets, times, np.full(3000, number)))
+    ends = np.zeros(small, int)
+    parts.append((ends, ends + 1, MONDAY + DAY_SECONDS * rng.uniform(0, days, small), count + np.arange(small)))
     sources, targets, times, streams = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(times)
     return table_batch(source=sources[order], target=targets[order], time=times[order], stream=streams[order])
 
 
 def test_a_few_streams_are_each_judged_alone():
-    assert len({record["stream"] for record in heard(alerts_of(hashtags(12), signals="account"))}) == 12
+    assert len({record["stream"] for record in heard(alerts_of(hashtags(40), signals="account"))}) == 40
 
 
-def test_hundreds_of_streams_warn_a_handful_of_times_a_day_whatever_the_batches_and_restarts():
-    events = hashtags(200).events
+def test_thousands_of_streams_warn_a_handful_of_times_a_day_whatever_the_batches_and_restarts():
+    events = hashtags(150, small=2000).events
     whole = published(feed(shard(signals="account"), events))
     raised = [record for record in heard(whole) if not record.get("closes_incident")]
-    assert len(of_type(whole, "changepoint")) >= 200
-    # The first 16 streams are judged alone.
-    assert 5 <= len({record["incident"] for record in raised}) <= 16 + 5 * 8
-    state = restarted(feed(shard(signals="account"), events[:400_000], [77, 150_001]), signals="account")
-    assert published(feed(state, events[400_000:], [5, 222_222])) == whole
+    assert len(of_type(whole, "changepoint")) >= 150
+    assert 5 <= len({record["incident"] for record in raised}) <= 6 * 8
+    journal = [feed(first := shard(signals="account"), events[:10]).snapshot()()]
+    first.saved()
+    (state := shard(signals="account")).restore([*journal, feed(first, events[10:90_000], [77]).journal_entry()])
+    state = restarted(feed(state, events[90_000:300_000], [5]), signals="account")
+    assert published(feed(state, events[300_000:])) == whole
