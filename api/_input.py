@@ -15,7 +15,7 @@ from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
 from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
 from shiftwatch.connectors.reading.formats.json.objects import object_chunk
 from shiftwatch.connectors.reading.values.validate import validate, validate_all
-from shiftwatch.connectors.sources.files import by_time, in_time_order
+from shiftwatch.connectors.sources.files import by_time, has_starters, in_time_order
 from shiftwatch.connectors.wire.batch import Batch, Reject, joined, numbers
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.core.event_kind import kind_of
@@ -67,7 +67,8 @@ def batch_of(data: Any, settings: InputSettings) -> Batch:
     reading, doubts = learn_conventions(iter([chunk]), "data", reading)
     batches = ReadReport(silent=True).batches(validate_all([chunk], reading), "data", doubts, ends=True)
     times = numbers((batch := joined(batches)).events, "time")
-    return batch if in_time_order(times[times != NO_TIME], reading) else joined(by_time(batch))
+    ordered = in_time_order(times[times != NO_TIME], reading) and not has_starters(batch)
+    return batch if ordered else joined(by_time(batch))
 
 
 def as_json(event: Mapping[Any, Any]) -> dict[str, Any]:
@@ -88,7 +89,9 @@ def _json_value(value: Any) -> Any:
         return value.tolist()
     if isinstance(value, Mapping):
         return as_json(value)
-    return None if type(value).__name__ == "NAType" else list(value) if isinstance(value, tuple) else value
+    if isinstance(value, tuple | list):
+        return list(map(_json_value, value))
+    return None if type(value).__name__ == "NAType" else value
 
 
 def as_table(data: Any, settings: InputSettings) -> pa.Table:

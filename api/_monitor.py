@@ -110,7 +110,9 @@ class Monitor:
         The monitor can take more events afterwards.
         """
         records = self.update([])
-        return records + [json.loads(line.text) for output in self._shard.router.closing() for line in lines_of(output)]
+        return records + [
+            json.loads(line.text) for output in self._shard.router.closing([]) for line in lines_of(output)
+        ]
 
     def report(self) -> str:
         """Returns the HTML page that `watch --report` writes. A notebook displays it."""
@@ -241,5 +243,9 @@ class Monitor:
 
 
 def _is_columns(data: Mapping[Any, Any]) -> bool:
-    """Whether a mapping holds columns rather than one event. An event may hold a list, but not in every field."""
-    return bool(data) and all(isinstance(v, Sized) and not isinstance(v, str | bytes | Mapping) for v in data.values())
+    """Whether a mapping holds columns rather than one event. An event may hold a list, but not in every field.
+
+    A lone `ranking` is one race.
+    """
+    lists = [isinstance(v, Sized) and not isinstance(v, str | bytes | Mapping) for v in data.values()]
+    return bool(data) and all(lists) and list(data) != ["ranking"]

@@ -1,16 +1,20 @@
-"""The kinds of event, edges and matches, and the models that suit each."""
+"""The kinds of event, edges, matches and races, and the models that suit each."""
 
 from dataclasses import dataclass
 from typing import Literal
 
 from shiftwatch.core.units import DAY, MINUTE
 
-ModelName = Literal["tree", "directed", "bradley-terry"]
+ModelName = Literal["tree", "directed", "bradley-terry", "plackett-luce"]
+MAX_LINEUP = 50
+"""The most competitors on one side of a match."""
+MAX_STARTERS = 100_000
+"""The most starters in one race."""
 
 
 @dataclass(frozen=True)
 class EventKind:
-    """The properties that differ between edges and matches. A stream has the kind of its first event."""
+    """The properties that differ between edges, matches and races. A stream has the kind of its first event."""
 
     code: int
     """The kind's index in `KINDS`, which stands for the kind in arrays."""
@@ -23,7 +27,7 @@ class EventKind:
     models: tuple[ModelName, ...]
     """The models that suit this kind. The default comes first."""
     columns: tuple[tuple[str, str], ...]
-    """The event buffer's columns besides the two names, each with the batch's column that fills it."""
+    """The event buffer's columns besides the names, each with the batch's column that fills it."""
     near_events: int
     """The largest gap in events at which changes share an incident, since a slow stream cannot place them better."""
     near_time: int
@@ -64,7 +68,21 @@ MATCHES = EventKind(
     sweep_events=50,
     rare_events=100,
 )
-KINDS = (EDGES, MATCHES)
+RACES = EventKind(
+    code=2,
+    singular="a race",
+    plural="races",
+    parties="teams",
+    pair=("winner", "loser"),
+    models=("plackett-luce",),
+    columns=(("times", "time"), ("positions", "margin"), ("finished", "home")),
+    near_events=3,
+    near_time=30 * DAY,
+    min_tolerance=800 * DAY,
+    sweep_events=500,
+    rare_events=3,
+)
+KINDS = (EDGES, MATCHES, RACES)
 
 
 def kind_of(model: ModelName) -> EventKind:

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Literal
 
+import numpy as np
+
 from shiftwatch.core.native.arrays import Flags, Floats, Ints, State
 
 Z95 = 1.959964
@@ -30,13 +32,26 @@ class Strengths:
     teams: Ints
     values: Floats
     errors: Floats
+    cautious: bool = False
+    """Whether teams rank by the low end of their intervals, so that a newcomer must prove itself."""
+
+    @property
+    def merits(self) -> Floats:
+        """The values that the teams rank by."""
+        return self.values - Z95 * self.errors if self.cautious else self.values
+
+    @property
+    def order(self) -> Ints:
+        """The rows, best first."""
+        return np.argsort(-self.merits, kind="stable")
 
     def without(self, gone: Flags) -> "Strengths":
         """The table without the rows marked in `gone`, centred on zero again."""
         if not gone.any():
             return self
         values = self.values[~gone]
-        return Strengths(self.teams[~gone], values - values.sum() / max(len(values), 1), self.errors[~gone])
+        centred = values - values.sum() / max(len(values), 1)
+        return Strengths(self.teams[~gone], centred, self.errors[~gone], self.cautious)
 
 
 @dataclass(frozen=True)
@@ -64,7 +79,7 @@ class Position:
 class TeamRun:
     """A team's actual and expected results since a change, and its rank before and after.
 
-    Ranks count from 1. A newcomer has no `place_before`. The field names are stored keys.
+    Ranks count from 1. A team that had not played before has no `place_before`. The field names are stored keys.
     """
 
     won: int
@@ -77,12 +92,23 @@ class TeamRun:
 
 
 @dataclass(frozen=True)
+class RaceRun:
+    """A competitor's or a team's mean finishing place since a change, the usual one, and its rank before and after."""
+
+    place: float
+    usual_place: float
+    is_team: bool = False
+    place_before: int | None = None
+    place_after: int | None = None
+
+
+@dataclass(frozen=True)
 class Driver:
     """An account or team whose share moved across a change. The field names are stored keys.
 
     For a source or target, `before` and `after` are its shares of the edges. For a team they are the share of points
-    that its earlier form predicted, and the share that it took, in its `events` matches since the change. `notable`
-    means that the move is too large to put down to chance.
+    that its earlier form predicted, and the share that it took, in its `events` matches since the change. In races
+    a point is a rival beaten. `notable` means that the move is too large to put down to chance.
     """
 
     node: int
@@ -91,7 +117,7 @@ class Driver:
     after: float
     events: int
     notable: bool
-    run: TeamRun | None = None
+    run: TeamRun | RaceRun | None = None
 
     def save(self) -> State:
         return asdict(self)
@@ -158,7 +184,7 @@ class Finding:
     everyone: bool = False
     """Whether the change is in a league's whole order, rather than in one team."""
     subject: Driver | None = None
-    """The one account that a detector was following. That account is the `lead`, however little it moved."""
+    """The one account or competitor that a detector was following. It is the `lead`, however little it moved."""
 
     @property
     def lead(self) -> Driver | None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftwatch.core.detectors.timing.watermark_kernel import JUMP_WITNESSES
-from shiftwatch.core.event_kind import EDGES, MATCHES
+from shiftwatch.core.event_kind import EDGES, MATCHES, RACES
 from shiftwatch.core.native.arrays import (
     Array,
     Flags,
@@ -77,6 +77,8 @@ class Arrivals(NamedTuple):
     second: Text
     ids: Text
     kinds: Array
+    plain: Flags
+    """Whether an event has just two names. No other can be held."""
     outcomes: Array
     home: Array
     margins: Array
@@ -179,10 +181,11 @@ class StreamTable:
         return part
 
     def save(self) -> State:
-        """In the stored format, `active` is called "awake", and `kind` is the flag "edges"."""
+        """In the stored format, `active` is called "awake", and `kind` is the flags "edges" and "races"."""
         events, text = self.events[: self.counts[0]["events"]], self.text[: self.counts[0]["text"]]
         streams = columns_of(self.rows)
-        streams["awake"], streams["edges"] = streams.pop("active"), streams.pop("kind") == EDGES.code
+        streams["awake"], kinds = streams.pop("active"), streams.pop("kind")
+        streams["edges"], streams["races"] = kinds == EDGES.code, kinds == RACES.code
         return {
             "names": self.names.save(),
             "streams": streams,
@@ -193,7 +196,8 @@ class StreamTable:
     def load(self, state: State) -> None:
         self.names.load(state["names"])
         streams = state["streams"]
-        streams |= {"active": streams["awake"], "kind": np.where(streams["edges"], EDGES.code, MATCHES.code)}
+        contests = np.where(streams.get("races", False), RACES.code, MATCHES.code)
+        streams |= {"active": streams["awake"], "kind": np.where(streams["edges"], EDGES.code, contests)}
         self.streams, self.events = table_of(STREAM, streams), table_of(EVENT, state["events"])
         self.text = np.asarray(state["text"])
         self.counts[0] = len(self.events), len(self.text), 0
@@ -215,9 +219,10 @@ def _field_equals(event: Row, text: Array, field: int, column: Text, k: int) -> 
 def _can_hold(new: Arrivals, k: int, stream: Row, count: int, events: Table, text: Array, rules: HoldingRules) -> bool:
     """Whether event `k` can be held after the stream's last `count` events.
 
-    It cannot if it is of the wrong kind, if the stream is full, if it is a duplicate, or if a tree would skip it.
+    It cannot if it is not plain or of the wrong kind, if the stream is full, if it is a duplicate, or if a tree
+    would skip it.
     """
-    if new.kinds[k] != stream["kind"] or count >= rules.max_held[stream["kind"]]:
+    if not new.plain[k] or new.kinds[k] != stream["kind"] or count >= rules.max_held[stream["kind"]]:
         return False
     at, has_id = stream["last"], new.ids[1][k + 1] > new.ids[1][k]
     for _ in range(count if has_id or rules.tree else 0):

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError, shell_option
 from shiftwatch.connectors.reading.columns.aliases import name_key
-from shiftwatch.connectors.reading.layout import MATCHUP, WINNER_LOSER
+from shiftwatch.connectors.reading.layout import MATCHUP, RACE_SIDES, WINNER_LOSER
 from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.reading.values.lists import take_rows
 from shiftwatch.connectors.reading.values.timestamps import time_text
@@ -42,7 +42,8 @@ def learn_conventions(chunks: Iterator[Chunk], name: str, reading: Reading) -> t
     fields, sample = dict(rows.layout.fields), take_rows(rows, np.arange(min(len(rows.places), SAMPLE_ROWS)), {})
     if coded := result_words(rows):
         reading = replace(reading, results=reading.results or result_codes(*coded, name))
-    if "id" in fields and "id" not in dict(reading.mapping) and _ids_are_reused(sample, reading):
+    is_race = rows.layout.sides in RACE_SIDES
+    if "id" in fields and not is_race and "id" not in dict(reading.mapping) and _ids_are_reused(sample, reading):
         doubt = f"different events share an {fields['id']}, so it is not taken for an event's id"
         remedy = shell_option("--map", "id=" + fields["id"])
         return replace(reading, mapping=(*reading.mapping, ("id", ""))), [f"{doubt}; {remedy} insists"]

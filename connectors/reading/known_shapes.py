@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.reading.formats.json.objects import layout_of
-from shiftwatch.connectors.reading.layout import EDGE_SIDES, MATCHUP, Layout, kind_of_sides
+from shiftwatch.connectors.reading.layout import EDGE_SIDES, MATCHUP, RACE_SIDES, TEAM_OPPONENT, Layout, kind_of_sides
 from shiftwatch.connectors.reading.values.timestamps import adapter
 from shiftwatch.connectors.wire import events as wire
 from shiftwatch.connectors.wire.batch import NO_OUTCOME, SCHEMA, Batch, labels
@@ -44,6 +44,7 @@ def plain_batch(rows: Sequence[PlainEdge]) -> Batch:
     body = np.full(count, NO_OUTCOME, np.int8), np.zeros(count, np.int8), np.full(count, np.nan, np.float32)
     where = labels("event", count), np.arange(1, count + 1), np.zeros(count, np.int32)
     columns = [stream.dictionary_encode(), first, second, *body, np.array(times, np.int64), names, *where]
+    columns.append(pa.nulls(count, pa.string()))
     return Batch(pa.record_batch(columns, schema=SCHEMA))
 
 
@@ -122,10 +123,15 @@ class KnownShapes:
         layout, reading = layout_of(keys, self.reading), self.reading
         if not isinstance(layout, Layout):
             return None
-        if layout.sides[0] in ("team", *MATCHUP) or not set(layout.columns) <= set(keys):
+        if layout.sides in (TEAM_OPPONENT, MATCHUP, *RACE_SIDES) or not set(layout.columns) <= set(keys):
             return None
         fields = dict(layout.fields)
-        if reading.split or reading.aliases or "weight" in fields or {"time", "date"} <= fields.keys():
+        if (
+            reading.split
+            or reading.aliases
+            or {"weight", "context"} & fields.keys()
+            or {"time", "date"} <= fields.keys()
+        ):
             return None
         kinds = {"time": wire.Time, "date": wire.Date}
         time = next(((fields[field], kind) for field, kind in kinds.items() if field in fields), None)

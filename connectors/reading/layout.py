@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from shiftwatch.connectors.wire.events import Condition
-from shiftwatch.core.event_kind import EDGES, MATCHES, EventKind
+from shiftwatch.core.event_kind import EDGES, MATCHES, RACES, EventKind
 
 EDGE_SIDES: tuple[str, ...] = ("source", "target")
 HOME_AWAY: tuple[str, ...] = ("home", "away")
@@ -15,6 +15,12 @@ MATCHUP: tuple[str, ...] = ("matchup",)
 """Both sides in one cell, such as "A vs. B" or "A @ B"."""
 SIDES = (EDGE_SIDES, HOME_AWAY, WINNER_LOSER, FIRST_SECOND, TEAM_OPPONENT, MATCHUP)
 """Every set of fields that can name an event's two parties."""
+STARTER_FIELDS: tuple[str, ...] = ("event", "competitor", "position")
+RANKING: tuple[str, ...] = ("ranking",)
+RACE_SIDES = (RANKING, STARTER_FIELDS)
+"""The fields of a whole race, and those of a row for one starter."""
+LINEUPS = tuple(side for sides in (HOME_AWAY, WINNER_LOSER, FIRST_SECOND, TEAM_OPPONENT) for side in sides)
+"""The fields whose cells may hold a line-up."""
 SCORES = {
     HOME_AWAY: ("home_score", "away_score"),
     FIRST_SECOND: ("first_score", "second_score"),
@@ -24,14 +30,15 @@ SCORES = {
 }
 """The score fields that go with each way of naming a match's sides."""
 LISTS = ("source", "target", "stream")
-"""The fields whose cells may hold several names."""
+"""The fields whose cells may hold several names, each of which makes an event."""
 
 
 @dataclass(frozen=True)
 class Layout:
     """How to read a table's rows as events.
 
-    `sides` is one of `SIDES`, `fields` pairs each field with its column, and `where` holds the row filters.
+    `sides` is one of `SIDES` or `RACE_SIDES`, `fields` pairs each field with its column, and `where` holds the row
+    filters.
     """
 
     sides: tuple[str, ...]
@@ -59,4 +66,4 @@ class Layout:
 
 
 def kind_of_sides(sides: tuple[str, ...]) -> EventKind:
-    return EDGES if sides == EDGE_SIDES else MATCHES
+    return EDGES if sides == EDGE_SIDES else RACES if sides in RACE_SIDES else MATCHES

@@ -11,6 +11,8 @@ from threading import Event
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from shiftwatch.connectors.background import prefetched
 from shiftwatch.connectors.errors import InputError
@@ -24,7 +26,7 @@ from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.values.validate import validate_all
 from shiftwatch.connectors.sources.bookmark import skip_seen
 from shiftwatch.connectors.sources.spool import BatchSpool
-from shiftwatch.connectors.wire.batch import Batch, joined, numbers
+from shiftwatch.connectors.wire.batch import STARTER, Batch, joined, numbers
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.native.arrays import Ints
@@ -105,13 +107,14 @@ class Files:
 
     def _checked_and_ordered(self, readings: list[_Conventions], stop: Event) -> Iterator[Batch]:
         """Holds the batches back until the rows are known to be understood, and sorts them by time if needed."""
-        spool, latest, ordered, clean = BatchSpool(), NO_TIME, True, True
+        spool, latest, ordered, clean, starters = BatchSpool(), NO_TIME, True, True, False
         for batch in (unread := self._read(readings, stop)):
             times = numbers(batch.events, "time")
             times = np.append(latest, times[times != NO_TIME])
             ordered, latest = ordered and in_time_order(times, self.reading), int(times[-1])
             self.on_read(batch)
-            clean &= not batch.rejects
+            starters = starters or has_starters(batch)
+            clean &= not (batch.rejects or starters)
             if (
                 spool.complete
                 and spool.size > _MAX_UNTIMED_BYTES
@@ -123,10 +126,9 @@ class Files:
                 return chain(self._drained(spool), [batch], unread)
             spool.add(batch, self.done)
         batches = self._drained(spool) if spool.complete else self._read(readings, stop)
-        if ordered:
-            return batches
-        log.info("The rows are out of time order, so they are sorted; rows with equal times keep their order.")
-        return by_time(joined(batches))
+        if not ordered:
+            log.info("The rows are out of time order, so they are sorted; rows with equal times keep their order.")
+        return batches if ordered and not starters else by_time(joined(batches))
 
     def _noting_end(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
         """Passes on a followed file's pieces. A short one reaches the end of the file."""
@@ -157,13 +159,35 @@ def in_time_order(times: Ints, reading: Reading) -> bool:
 
 
 def by_time(batch: Batch) -> Iterator[Batch]:
-    """Yields the events in batches, stably sorted by time. An event without a time stays after the one before it."""
+    """Yields the events in batches, stably sorted by time, with the rows of each race together.
+
+    An event without a time stays after the one before it.
+    """
     times = numbers(batch.events, "time")
     keys = times[np.maximum.accumulate(np.where(times != NO_TIME, np.arange(len(times)), 0))]
     order = np.argsort(keys, kind="stable")
+    if has_starters(batch):
+        order = order[_race_order(batch.events.take(order), keys[order])]
     for start in range(0, max(len(order), 1), _SORTED_BATCH_EVENTS):
         events = batch.events.take(order[start : start + _SORTED_BATCH_EVENTS])
         yield Batch(events) if start else Batch(events, batch.rejects, batch.skipped, doubts=batch.doubts)
+
+
+def has_starters(batch: Batch) -> bool:
+    """Whether the batch has races with a row for each starter. Those rows may be anywhere in a file."""
+    return bool((batch.events["outcome"].to_numpy() == STARTER).any())
+
+
+def _race_order(events: pa.RecordBatch, times: Ints) -> Ints:
+    """For events in time order: an order in which each starter follows the first row of its race."""
+    names = pc.binary_join_element_wise(events["stream"].dictionary_decode(), events["id"].fill_null(""), "\0")
+    codes, rows = names.dictionary_encode().indices.to_numpy(), np.arange(len(events))
+    codes = np.where(events["outcome"].to_numpy() == STARTER, codes, -1 - rows)
+    by_name = np.argsort(codes, kind="stable")
+    # A name that comes again after a day is another race.
+    begins = (np.diff(codes[by_name], prepend=len(events)) != 0) | (np.diff(times[by_name], prepend=0) >= DAY)
+    rows[by_name] = by_name[begins][np.cumsum(begins) - 1]
+    return np.argsort(rows, kind="stable")
 
 
 def _open(path: Path) -> BufferedReader:

@@ -9,15 +9,19 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.event_kind import EDGES, MATCHES
-from shiftwatch.core.native.arrays import Array
+from shiftwatch.core.event_kind import EDGES, MATCHES, RACES
+from shiftwatch.core.native.arrays import Array, Flags
 from shiftwatch.core.tick import Tick
 
-NO_OUTCOME = 2
-"""An edge's value in the column `outcome`, where a match has 1, 0 or -1 for the first team. See `kind_codes`."""
+NO_OUTCOME, STARTER, RANKED, LAST_RANKED = range(2, 6)
+"""The values of the column `outcome` besides a match's 1, 0 and -1. They mark an edge, a starter that was given in a
+row of its own, a starter in a whole ranking, and the last starter in one."""
+MEMBER_SEPARATOR = "\0"
+"""Stands between the members of a line-up in a batch. No name can hold it."""
 _LABEL = pa.dictionary(pa.int32(), pa.string())
 SCHEMA = pa.schema(
     {
@@ -32,6 +36,7 @@ SCHEMA = pa.schema(
         "origin": _LABEL,
         "place": pa.int64(),
         "item": pa.int32(),
+        "context": pa.string(),
     }
 )
 """The columns of a batch of events.
@@ -39,9 +44,14 @@ SCHEMA = pa.schema(
 `first` and `second` are an edge's source and target, or a match's teams. `home` is 1 if the first team played at home.
 `margin` is the first team's score less the second's, or NaN. `time` is in microseconds since 1970.
 
+A race has a row for each starter. `first` is the competitor, `second` its team or empty, `home` is 1 if it finished,
+`margin` is its position or NaN, and `id` is the name of the race.
+
 `origin` and `place` locate the event in the input, as in "results.csv line" and 14. `item` numbers the events that
 share a place, from 1.
 """
+_KIND_CODES = np.array([MATCHES.code] * 2 + [EDGES.code] + [RACES.code] * 3 + [MATCHES.code], np.int8)
+"""The code of the kind of event, indexed by the column `outcome`."""
 NO_EVENTS = pa.RecordBatch.from_pylist([], SCHEMA)
 
 
@@ -146,7 +156,45 @@ def numbers(events: pa.RecordBatch, column: str) -> Array:
 
 def kind_codes(events: pa.RecordBatch) -> Array:
     """Returns each event's kind, as its index in `KINDS`."""
-    return np.where(events["outcome"].to_numpy() == NO_OUTCOME, EDGES.code, MATCHES.code).astype(np.int8)
+    return np.asarray(_KIND_CODES[events["outcome"].to_numpy()])
+
+
+def is_plain(events: pa.RecordBatch) -> Flags:
+    """Returns which events are edges, or matches between single competitors without a context."""
+    if ((kinds := kind_codes(events)) == EDGES.code).all():
+        return np.ones(len(events), np.bool_)
+    plain = (kinds != RACES.code) & events["context"].is_null().to_numpy(zero_copy_only=False)
+    for side in ("first", "second"):
+        plain &= ~pc.match_substring(events[side], MEMBER_SEPARATOR).to_numpy(zero_copy_only=False)
+    return np.asarray(plain)
+
+
+def names_in(events: pa.RecordBatch) -> tuple[pa.StringArray, Array]:
+    """Returns every name in the events, in order.
+
+    Also each event's number of names in `first`, `second` and `context`.
+    """
+    fields = [pc.if_else(pc.equal(events[name], ""), None, events[name]) for name in ("first", "second", "context")]
+    counts = [pc.add(pc.count_substring(own, MEMBER_SEPARATOR), 1).fill_null(0).to_numpy() for own in fields]
+    texts = pc.binary_join_element_wise(*fields, MEMBER_SEPARATOR, null_handling="skip")
+    return pc.split_pattern(texts, MEMBER_SEPARATOR).flatten(), np.stack(counts, axis=1)
+
+
+def count_names(events: pa.RecordBatch) -> int:
+    """Returns the number of names in the events, with repeats."""
+    return 2 * len(events) if is_plain(events).all() else int(names_in(events)[1].sum())
+
+
+def members(side: str) -> str | list[str]:
+    """Returns a match's side as users give it: a name, or a list of them."""
+    return side.split(MEMBER_SEPARATOR) if MEMBER_SEPARATOR in side else side
+
+
+def starter_fields(row: dict[str, Any]) -> dict[str, Any]:
+    """Returns a batch's row of a race as users give it."""
+    position = None if isnan(row["margin"]) else int(row["margin"]) if row["margin"].is_integer() else row["margin"]
+    result = {"position": position, "team": row["second"] or None, "status": "finished" if row["home"] else "DNF"}
+    return {"event": row["id"] or f"{row['origin']} {row['place']}.{row['item']}", "competitor": row["first"], **result}
 
 
 def text_buffers(column: pa.StringArray) -> tuple[Array, Array]:
@@ -166,12 +214,20 @@ def refusals(events: pa.RecordBatch, reason: str, message: str) -> list[Reject]:
     rejects = []
     for row, code in zip(events.to_pylist(), kind_codes(events), strict=True):
         if code == EDGES.code:
-            event = {"source": row["first"], "target": row["second"]}
+            event: dict[str, Any] = {"source": row["first"], "target": row["second"]}
+        elif code == RACES.code:
+            event = starter_fields(row)
         else:
             margin = row["outcome"] if isnan(row["margin"]) else row["margin"]
             scores = {"home_score": max(margin, 0), "away_score": max(-margin, 0)}
-            event = {"home": row["first"], "away": row["second"], **scores, "neutral": not row["home"]}
+            event = {
+                "home": members(row["first"]),
+                "away": members(row["second"]),
+                **scores,
+                "neutral": not row["home"],
+            }
         event |= {"time": format_time(row["time"]), "stream": row["stream"], "id": row["id"]}
+        event |= {"context": row["context"]} if row["context"] else {}
         rejects.append(Reject(row["origin"], row["place"], row["item"], reason, message, json.dumps(event).encode()))
     return rejects
 

@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationInfo, WithJsonSchema
 
 from shiftwatch.connectors.wire.times import parse_time, serial_date
-from shiftwatch.core.event_kind import EventKind
+from shiftwatch.core.event_kind import MAX_LINEUP, EventKind
 from shiftwatch.core.units import NO_TIME
 
 DEFAULT_STREAM = "default"
@@ -121,24 +121,50 @@ class Edge(_Event):
     target: Name
 
 
-class Win(_Event):
-    """A match, given by its winner and loser."""
-
-    winner: Name
-    loser: Name
+Side = Name | Annotated[list[Name], Field(min_length=1, max_length=MAX_LINEUP)]
 
 
-class Match(_Event):
-    """A match, given by its teams and their scores."""
+class _Contest(_Event):
+    """The optional fields of a match or a race."""
 
-    home: Name
-    away: Name
+    context: Name | None = Field(None, description="A surface, map or track that suits some competitors.")
+
+
+class Win(_Contest):
+    """A match, given by its winner and loser. A list is a line-up."""
+
+    winner: Side
+    loser: Side
+
+
+class Match(_Contest):
+    """A match, given by its teams and their scores. A list is a line-up."""
+
+    home: Side
+    away: Side
     home_score: Score = Field(description="Null for a fixture that has not been played.")
     away_score: Score
     neutral: Flag = False
 
 
-Event = Edge | Win | Match
+class Race(_Contest):
+    """A whole race."""
+
+    event: Name | None = None
+    ranking: list[Name | list[Name]] = Field(description="The winner first. An inner list is a tie.")
+
+
+class Starter(_Contest):
+    """One starter in a race. The starters of a race share its `event`, and are sent together."""
+
+    event: Name
+    competitor: Name
+    position: float | str | None = Field(description="Null, or a word such as DNF, for one who was not placed.")
+    team: Name | None = None
+    status: str | None = Field(None, description="finished, or anything else for a starter who did not.")
+
+
+Event = Edge | Win | Match | Race | Starter
 
 
 def folded(name: str) -> str:

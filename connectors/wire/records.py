@@ -14,6 +14,8 @@ from shiftwatch.core.event_kind import ModelName
 SCHEMA_VERSION: Literal[1] = 1
 SEGMENT_START = re.compile(r'\{"schema": \d+, "type": "segment"')
 """Matches the start of an encoded segment record."""
+SIDE_JOINER = "/"
+"""Stands between the members of a line-up, where a side is given as one text."""
 _ENCODER = json.JSONEncoder(allow_nan=False, check_circular=False)
 
 
@@ -92,8 +94,8 @@ class Example(TypedDict):
 class Evidence(TypedDict):
     """The evidence for an alert: a measure around the change, the most active parties, and a few of the events.
 
-    Each value covers the stretch from its own index and time to the next. A rating belongs to one match, and comes with
-    that match's result.
+    Each value covers the stretch from its own index and time to the next. A rating belongs to one match or race, and
+    comes with its result or its place. A place is null for a starter who did not finish.
     """
 
     measure: Literal["share", "volume", "newcomers", "established", "rating", "home_advantage", "draw"]
@@ -105,6 +107,7 @@ class Evidence(TypedDict):
     usual_high: NotRequired[list[float]]
     results: NotRequired[list[Literal["won", "drew", "lost"]]]
     opponents: NotRequired[list[str]]
+    places: NotRequired[list[float | None]]
     acts: NotRequired[list[Example]]
     parties_title: str
     parties: list[Party]
@@ -176,6 +179,7 @@ class Segment(_Record):
     evidence_ratio: float
     recent: NotRequired[Estimates]
     ratings: NotRequired[dict[str, Estimate]]
+    team_ratings: NotRequired[dict[str, Estimate]]
 
 
 class DeadLetter(TypedDict):

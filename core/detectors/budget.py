@@ -8,12 +8,8 @@ from shiftwatch.core.native.arrays import State
 from shiftwatch.core.span import Span
 from shiftwatch.core.units import NO_TIME, SECOND
 
-_MIN_UPDATE_GAP = 100
-"""Events. The rate is measured again whenever the stream has grown by a quarter, but no sooner than this."""
 _MAX_UPDATE_GAP = 50_000
 """The most events between two measurements of the rate, so that an old stream's rate stays current."""
-_MIN_BUDGET_EVENTS = 100
-"""The fewest events that a span of time is converted to, however slow the stream is."""
 _MAX_BUDGET_EVENTS = 10**15
 """The most events that a span of time is converted to, however fast the stream is."""
 _STEPS_PER_DOUBLING = 4
@@ -23,10 +19,14 @@ _STEPS_PER_DOUBLING = 4
 class FalseAlarmBudget:
     """One stream's false-alarm budget, which its detectors share. It changes only at the event count `due`."""
 
-    def __init__(self, buffer: EventBuffer, requested: Span, window_seconds: float) -> None:
-        """`requested` is the user's budget. The rate is averaged over the last one to two `window_seconds`."""
+    def __init__(self, buffer: EventBuffer, requested: Span, window_seconds: float, min_events: int = 100) -> None:
+        """`requested` is the user's budget. The rate is averaged over the last one to two `window_seconds`.
+
+        It is measured again whenever the stream has grown by a quarter, and by `min_events`. That is also the fewest
+        events that a span of time is converted to.
+        """
         self.buffer, self.requested, self.window_seconds = buffer, requested, window_seconds
-        self.due = _MIN_UPDATE_GAP
+        self.due = self.min_events = min_events
         self.pace: float | None = None
         """Seconds per event."""
         self.marks: list[Moment] = []
@@ -40,13 +40,13 @@ class FalseAlarmBudget:
         """The rounded number of events that the stream has in a span of time, or None while its rate is unknown."""
         if not self.pace:
             return None
-        events = min(max(seconds / self.pace, _MIN_BUDGET_EVENTS), _MAX_BUDGET_EVENTS)
+        events = min(max(seconds / self.pace, self.min_events), _MAX_BUDGET_EVENTS)
         return round(float(2 ** (round(_STEPS_PER_DOUBLING * log2(events)) / _STEPS_PER_DOUBLING)))
 
     def update(self, now: int) -> None:
         """Measures the rate again and sets the next `due`."""
-        self.due = now + min(max(now // 4, _MIN_UPDATE_GAP), _MAX_UPDATE_GAP)
-        if now < _MIN_UPDATE_GAP or (here := self.buffer.front_at(now)).time == NO_TIME:
+        self.due = now + min(max(now // 4, self.min_events), _MAX_UPDATE_GAP)
+        if now < self.min_events or (here := self.buffer.front_at(now)).time == NO_TIME:
             return
         if not self.marks or self.marks[0].time > here.time:
             first = self.buffer.first_front(now)

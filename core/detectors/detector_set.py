@@ -11,14 +11,16 @@ from shiftwatch.core.detectors.budget import FalseAlarmBudget
 from shiftwatch.core.detectors.edge_buffer import WARM_UP_EDGES, EdgeBuffer
 from shiftwatch.core.detectors.event_buffer import CHECK_EDGES, NEVER, EventBuffer
 from shiftwatch.core.detectors.form.detector import FormDetector
+from shiftwatch.core.detectors.form.race_detector import RaceDetector
 from shiftwatch.core.detectors.interface import Detector, FeedStatus
 from shiftwatch.core.detectors.match_buffer import MatchBuffer
 from shiftwatch.core.detectors.model import FORM_DETECTOR, MODEL_DETECTOR
 from shiftwatch.core.detectors.model.detector import ModelChangeDetector
 from shiftwatch.core.detectors.model.edge_kernel import SILENT_EDGES
 from shiftwatch.core.detectors.model.match_kernel import SILENT_MATCHES
-from shiftwatch.core.detectors.model.periodic import PeriodicSegments
 from shiftwatch.core.detectors.outputs import Alert, Moment, Segment
+from shiftwatch.core.detectors.periodic import PeriodicSegments
+from shiftwatch.core.detectors.race_buffer import RaceBuffer
 from shiftwatch.core.detectors.rarity import RarityScale
 from shiftwatch.core.detectors.registry import SIGNAL_NAMES, signals
 from shiftwatch.core.detectors.signal import DetectorOptions, DetectorSpec, StreamContext
@@ -44,6 +46,8 @@ class ModelSpec:
     """The number of events at the start of a stream in which no detector can raise an alert."""
     warm_up_events: int
     """The number of events before most detectors are made. Making them late saves memory."""
+    min_budget: int = 100
+    """The fewest events per false alarm."""
 
 
 def _edge_spec(directed: bool) -> ModelSpec:
@@ -57,6 +61,7 @@ MODEL_SPECS: dict[ModelName, ModelSpec] = {
     "tree": _edge_spec(directed=False),
     "directed": _edge_spec(directed=True),
     "bradley-terry": ModelSpec(lambda options: MatchBuffer(options.zone), 4 * YEAR_SECONDS, SILENT_MATCHES, 0),
+    "plackett-luce": ModelSpec(lambda options: RaceBuffer(options.zone), 4 * YEAR_SECONDS, 0, 0, min_budget=10),
 }
 
 
@@ -83,7 +88,9 @@ class DetectorSet:
         """`on_failure` is called with the name of a detector that is dropped, and its exception."""
         self._spec = spec = MODEL_SPECS[model]
         self.buffer = spec.buffer(options)
-        self.budget = FalseAlarmBudget(self.buffer, options.false_alarm_every, spec.rate_window_seconds)
+        self.budget = FalseAlarmBudget(
+            self.buffer, options.false_alarm_every, spec.rate_window_seconds, spec.min_budget
+        )
         self.rarity = RarityScale(options.notify_rarer_than, kind_of(model).rare_events)
         self._context = StreamContext(self.buffer, self.budget, self.rarity, options)
         self.model_detector = cast(ModelChangeDetector | PeriodicSegments, MODEL_DETECTOR.make(self._context))
@@ -136,6 +143,11 @@ class DetectorSet:
     def form(self) -> FormDetector | None:
         return detector if isinstance(detector := self.others.get(FORM_DETECTOR.name), FormDetector) else None
 
+    @property
+    def rater(self) -> FormDetector | RaceDetector | None:
+        """The detector that keeps the ratings of matches or of races, unless it has failed."""
+        return self.model_detector if isinstance(self.model_detector, RaceDetector) else self.form
+
     def correct(self, place: int, outcome: int, margin: float) -> None:
         """Changes the result of the buffered match at index `place`. Later fits use it, and the ratings adjust."""
         outcomes, margins = (self.buffer.get(name, place, place + 1) for name in ("outcomes", "margins"))
@@ -181,8 +193,9 @@ class DetectorSet:
             return
         self.failures = self.failures | {name: f"{type(error).__name__}: {error}"}
         self.others = {other: detector for other, detector in self.others.items() if other != name}
-        if name == _MODEL and isinstance(failed := self.model_detector, ModelChangeDetector):
-            self.model_detector = PeriodicSegments(self.buffer, failed.scan.pace, failed.start, self.now)
+        if name == _MODEL:
+            failed = self.model_detector
+            self.model_detector = PeriodicSegments(self.buffer, failed.pace, failed.start, self.now)
         self._on_failure(name, error)
 
     def save(self) -> State:

@@ -10,14 +10,13 @@ from shiftwatch.core.detectors.timing.watermark_kernel import JUMP_WITNESSES, WI
 from shiftwatch.core.event_kind import EDGES
 from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints, State
 from shiftwatch.core.native.column_buffer import ColumnBuffer
+from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.core.units import NO_TIME
 
 NEVER = 2**62
 """An event index that no stream reaches."""
 CHECK_EDGES = 50
 """A stream of edges raises new alerts only at multiples of this count, and on ticks. So single edges can be queued."""
-_ID_COLUMNS = ("first", "second")
-"""The columns that hold ids of accounts or teams."""
 
 
 class EventBuffer:
@@ -26,6 +25,9 @@ class EventBuffer:
     Its columns are `first` and `second`, the ids of the two parties; the fields of `Timing`, which the watermark fills
     in; and any that a subclass adds.
     """
+
+    _ID_COLUMNS: tuple[str, ...] = ("first", "second")
+    """The columns that hold ids of names."""
 
     def __init__(
         self, lookback: int, spare: int = 0, immutable: bool = False, watermark: Watermark | None = None
@@ -46,7 +48,7 @@ class EventBuffer:
 
     def add(self, events: Mapping[str, Array]) -> dict[str, Flags]:
         """Appends events. Returns a mask for each filter applied, in order, over the events that reached the filter."""
-        self.storage.append({**events, **self.watermark.read(events["times"])._asdict()})
+        self.storage.append({**events, **self.watermark.read(events["times"])._asdict()}, NO_NAME)
         return {}
 
     def start_from(self, events: Mapping[str, Array]) -> None:
@@ -107,13 +109,17 @@ class EventBuffer:
     def parties(self) -> Ids:
         """The ids in every event that may still be read, with repeats."""
         start = max(self.end - self.storage.capacity, self.storage.first)
-        return np.concatenate([self.get(name, start, self.end) for name in _ID_COLUMNS])
+        ids = np.concatenate([self.get(name, start, self.end).ravel() for name in self._ID_COLUMNS])
+        return np.asarray(ids[ids != NO_NAME])
 
     def renumber(self, kept: Ints) -> None:
         """Replaces each id with its position in `kept`."""
-        numbers = np.zeros(len(self.gone), np.int32)
-        numbers[kept], self.gone = np.arange(len(kept)), self.gone[kept]
-        for name in _ID_COLUMNS:
+        numbers = np.zeros(len(self.gone) + 1, np.int32)
+        numbers[kept], numbers[NO_NAME], self.gone = np.arange(len(kept)), NO_NAME, self.gone[kept]
+        self._replace_ids(numbers)
+
+    def _replace_ids(self, numbers: Ids) -> None:
+        for name in self._ID_COLUMNS:
             self.storage.columns[name] = numbers[self.get(name, self.storage.first, self.end)]
 
     def save(self) -> State:

@@ -3,6 +3,8 @@
 They read only events before the alert, so the result does not depend on how the events were batched.
 """
 
+from typing import Any
+
 import numpy as np
 
 from shiftwatch.core.detectors.event_buffer import EventBuffer
@@ -14,7 +16,7 @@ _MAX_EXAMPLES = 5
 """The most example events in an alert's evidence."""
 MAX_PARTIES = 5
 """The most accounts listed in an alert's evidence."""
-_EXAMPLE_COLUMNS = ("first", "second", "outcomes", "margins")
+_EXAMPLE_COLUMNS = ("first", "second", "lineups", "outcomes", "margins")
 """The buffer's columns that an example event shows besides its date, where the buffer has them."""
 
 
@@ -40,7 +42,7 @@ def times_at(buffer: EventBuffer, indices: Ints, now: int) -> Ints:
     return buffer.dates(np.minimum(indices, now - 1), now)
 
 
-def examples(buffer: EventBuffer, indices: Ints, now: int) -> dict[str, list[float]]:
+def examples(buffer: EventBuffer, indices: Ints, now: int) -> dict[str, list[Any]]:
     """The columns of a few of the events at `indices`, evenly spaced from the first to the last."""
     oldest, count = buffer.oldest_index(now), min(len(indices), _MAX_EXAMPLES)
     chosen = indices[[k * (len(indices) - 1) // max(count - 1, 1) for k in range(count)]] - oldest

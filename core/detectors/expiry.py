@@ -77,10 +77,10 @@ class Expiry:
         pause = max(int(_MIN_PAUSE_FRACTION * self._idle_periods), 1)
         return _next_sweep(self._schedule, periods.now, start, pause, self.relearning is not None)
 
-    def activity(self, periods: Periods, part: slice, names: NameTable) -> Activity:
-        """What the name table needs to date the names in a part of the batch, and to expire those that return."""
+    def activity(self, periods: Periods, part: slice, most_ids: int) -> Activity:
+        """What the name table needs to date names, and to expire those that return. It has an entry for each event."""
         now, seen = periods.now[part].astype(np.int64), periods.seen[part]
-        self._cover(names.count + 2 * len(seen))
+        self._cover(most_ids)
         # A team waits for the sweep, or it would be in the ratings twice until then.
         cutoffs = now - self._idle_periods if self.kind is EDGES else np.full(len(now), UNDATED, np.int64)
         return Activity(self.seen, seen, cutoffs)

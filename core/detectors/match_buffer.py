@@ -1,12 +1,17 @@
 """The event buffer of a stream of matches, and how its false-alarm budget is divided."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from shiftwatch.core.detectors.budget import FalseAlarmBudget
-from shiftwatch.core.detectors.event_buffer import EventBuffer
+from shiftwatch.core.detectors.event_buffer import NEVER, EventBuffer
 from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.event_kind import MATCHES
 from shiftwatch.core.models.bradley_terry.matches import Matches
+from shiftwatch.core.native.arrays import Array, Flags, State
+from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.core.units import YEAR_SECONDS
 from shiftwatch.core.zone import Zone
 
@@ -19,13 +24,38 @@ _SCAN_BUDGET_SHARE = 0.8
 
 
 class MatchBuffer(EventBuffer):
-    """The latest matches of a league. Its own columns are `outcomes`, `home` and `margins`."""
+    """The latest matches of a league. Its own columns are `outcomes`, `home`, `margins`, `contexts` and `lineups`.
+
+    A row of `lineups` holds each side's members, padded with `NO_NAME`. `first` and `second` are each side's first.
+    """
+
+    _ID_COLUMNS = ("first", "second", "contexts", "lineups")
 
     def __init__(self, zone: Zone | None = None) -> None:
         super().__init__(_BUFFERED_MATCHES, watermark=Watermark(MATCHES, zone))
+        self.lineups_from = NEVER
+        """The index of the first match with more than one competitor on a side."""
+
+    def add(self, events: Mapping[str, Array]) -> dict[str, Flags]:
+        """Without `lineups` and `contexts`, the matches are between single competitors and have no context."""
+        plain = {"lineups": np.stack([events["first"], events["second"]], axis=1)[:, :, None]}
+        events = plain | {"contexts": np.full(len(events["first"]), NO_NAME, np.int32)} | dict(events)
+        if (several := (events["lineups"][:, :, 1:] != NO_NAME).any(axis=(1, 2))).any():
+            self.lineups_from = min(self.lineups_from, self.end + int(several.argmax()))
+        return super().add(events)
 
     def matches(self, start: int, end: int) -> Matches:
-        return Matches(*(self.get(name, start, end) for name in ("first", "second", "outcomes", "home")))
+        first, second, outcomes, home = (self.get(name, start, end) for name in ("first", "second", "outcomes", "home"))
+        return Matches(
+            first, second, outcomes, home, self.get("lineups", start, end) if end > self.lineups_from else None
+        )
+
+    def save(self) -> State:
+        return super().save() | {"lineups_from": self.lineups_from}
+
+    def load(self, state: State) -> None:
+        super().load(state)
+        self.lineups_from = state["lineups_from"]
 
 
 class Budgets(NamedTuple):

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
-from shiftwatch.core.native.arrays import Floats, Ints, State
+from shiftwatch.core.native.arrays import Floats, Ids, Ints, State
 from shiftwatch.core.results import Finding, Fit, Strengths
 from shiftwatch.core.units import NO_TIME, SECOND
 
@@ -80,7 +80,7 @@ class Evidence:
     indices: Ints
     times: Ints
     values: Floats
-    events: Mapping[str, list[float]]
+    events: Mapping[str, list[Any]]
     """The example events, as columns of the event buffer."""
     node: int | None = None
     parties_title: str = ""
@@ -88,8 +88,10 @@ class Evidence:
     """The ids that were in the most events, each with its count."""
     usual: tuple[Floats, Floats] | None = None
     """The low and the high end of the usual values."""
-    results: tuple[Ints, Ints] | None = None
-    """For each match: the team's outcome, and its opponent."""
+    results: tuple[Ints, Ids] | None = None
+    """For each match: the team's outcome, and the line-up that it faced."""
+    places: Floats | None = None
+    """For each race: the competitor's finishing place, which is 0 if it did not finish."""
     acts: tuple[Ints, Ints, Ints] | None = None
     """For a chart of who acted when: some edges' times, sources and targets."""
 
@@ -145,4 +147,6 @@ class Segment:
     evidence_ratio: float = 0.0
     """The scan's largest statistic divided by its threshold."""
     ratings: Strengths | None = None
-    """A league's active teams, as they are `now`."""
+    """The competitors who have not stopped, as they are `now`."""
+    team_ratings: Strengths | None = None
+    """The same for the teams that the starters in races belong to."""

@@ -44,7 +44,7 @@ class StreamContext:
     """The parts of a stream that a new detector is given."""
 
     buffer: Any
-    """An `EdgeBuffer` or a `MatchBuffer`, to suit the stream's model."""
+    """An `EdgeBuffer`, a `MatchBuffer` or a `RaceBuffer`, to suit the stream's model."""
     budget: FalseAlarmBudget
     rarity: RarityScale
     options: DetectorOptions

@@ -20,12 +20,13 @@ class ColumnBuffer:
         self.first = 0
         self.end = 0
 
-    def append(self, rows: Mapping[str, Array]) -> None:
+    def append(self, rows: Mapping[str, Array], padding: int = 0) -> None:
+        """A column of arrays is as wide as its widest row. Other rows are filled out with `padding`."""
         for name, values in rows.items():
-            self.columns.setdefault(name, values[:0].copy())
+            self.columns[name] = _widened(self.columns.get(name, values[:0].copy()), values, padding)
         self.extend(count := len(next(iter(rows.values()))))
         for name, values in rows.items():
-            self.get(name, self.end - count, self.end)[:] = values
+            self.get(name, self.end - count, self.end)[:] = _widened(values, self.columns[name], padding)
 
     def extend(self, count: int) -> None:
         """Adds `count` rows, which the caller must fill."""
@@ -53,3 +54,12 @@ class ColumnBuffer:
     def load(self, state: State) -> None:
         self.first, self.end = state["first"], state["end"]
         self.columns = {name: np.asarray(column) for name, column in state["columns"].items()}
+
+
+def _widened(column: Array, other: Array, padding: int) -> Array:
+    """The column itself if its last axis is as long as the other's, or else a padded copy."""
+    if column.ndim == 1 or column.shape[-1] >= other.shape[-1]:
+        return column
+    wider = np.full((*column.shape[:-1], other.shape[-1]), padding, column.dtype)
+    wider[..., : column.shape[-1]] = column
+    return wider

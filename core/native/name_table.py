@@ -10,6 +10,8 @@ from shiftwatch.core.native.text import Text, append, gathered, same, word_at
 
 UNKNOWN = -1
 """The id of a name that is not in the table."""
+NO_NAME = -1
+"""In a column of accepted events: no context, no team, or no further member of a line-up."""
 UNDATED = -(2**31)
 """In `Activity`, the period of a name that has none yet. It is the smallest int32."""
 
@@ -30,14 +32,18 @@ _NO_SLOTS = np.zeros((0, 2), np.uint32)
 
 
 class Activity(NamedTuple):
-    """The periods in which names are seen, for `NameTable.ids`. Each event has two consecutive names."""
+    """The periods in which names are seen, for `NameTable.ids`."""
 
     seen: Ids
     """By id, the period of its last event. It is updated, and must have room for the new ids."""
     periods: Ids
-    """The period of each event."""
+    """The period in which each name is seen now."""
     cutoffs: Ints
-    """For each event: a name last seen before this period is forgotten, and gets a new id."""
+    """For each name: if it was last seen before this period, it is forgotten and gets a new id."""
+
+    def repeated(self, rows: Ints, counts: Ints | int) -> "Activity":
+        """Turns an entry for each event into one for each name. Only `rows` are kept, which have `counts` names."""
+        return Activity(self.seen, np.repeat(self.periods[rows], counts), np.repeat(self.cutoffs[rows], counts))
 
 
 _NO_ACTIVITY = Activity(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0, np.int64))
@@ -248,7 +254,7 @@ def _intern(
         while slots[slot, 1]:
             number = int(np.int64(slots[slot, 1])) - 1
             if slots[slot, 0] == hashes[k] and _name_equals(stored, stored_bounds, number, text, start, length):
-                if not (dating and UNDATED < activity.seen[number] < activity.cutoffs[k // 2]):
+                if not (dating and UNDATED < activity.seen[number] < activity.cutoffs[k]):
                     ids[k] = number
                     break
                 slots[slot, 0] ^= 1
@@ -261,7 +267,7 @@ def _intern(
             count += 1
         if dating and ids[k] != UNKNOWN:
             # An event that has no period makes the name undated again, so that it counts from the next sweep.
-            period = activity.periods[k // 2]
+            period = activity.periods[k]
             activity.seen[ids[k]] = period if period == UNDATED else max(activity.seen[ids[k]], period)
     return len(ids), count, expired
 

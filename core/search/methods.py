@@ -33,6 +33,8 @@ class Method:
 
 def _model_free(statistic: Statistic[CountedHistory], model: MatchHistory, options: Options) -> SearchResult:
     """Wild binary segmentation with a model-free statistic and a permutation threshold."""
+    if model.matches.lineups is not None:
+        raise DataError("wbs-sst and wbs-mean count results between single teams; for line-ups choose dplr or wbs-glr")
     return wild_segmentation(CountedHistory(model), options, statistic, partial(shuffled_threshold, statistic))
 
 
@@ -46,7 +48,7 @@ def dplr_less_discovery(history: EdgeHistory, options: Options) -> SearchResult:
 
 
 _EDGES: tuple[ModelName, ...] = ("tree", "directed")
-_ALL: tuple[ModelName, ...] = (*_EDGES, "bradley-terry")
+_ALL: tuple[ModelName, ...] = (*_EDGES, "bradley-terry", "plackett-luce")
 DEFAULT_METHOD = "dplr"
 METHODS = {
     "dplr": Method(dplr, _ALL),

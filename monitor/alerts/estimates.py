@@ -50,10 +50,10 @@ def estimates(fit: Fit, names: NameTable) -> Estimates:
 
 
 def by_team(strengths: Strengths, names: NameTable) -> dict[str, Estimate]:
-    """Returns each team's strength with its 95% interval, strongest first."""
+    """Returns each team's strength with its 95% interval, best first."""
     rows = np.round(strengths.values + Z95 * np.outer([0, -1, 1], strengths.errors), _DECIMALS) + 0.0
-    order = np.argsort(-rows[0], kind="stable")
-    # The strongest takes up the rounding, so that the published values sum to zero.
+    order = np.argsort(-rows[int(strengths.cautious)], kind="stable")
+    # The best takes up the rounding, so that the published values sum to zero.
     rows[0, order[0]] = round(rows[0, order[0]] - rows[0].sum(), _DECIMALS)
     columns = zip(strengths.teams[order].tolist(), *rows[:, order].tolist(), strict=True)
     return {names[team]: {"value": value, "low": low, "high": high} for team, value, low, high in columns}

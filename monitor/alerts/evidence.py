@@ -1,15 +1,16 @@
 """Converts an alert's evidence to the record's `evidence` field, with names in place of ids."""
 
-from typing import Literal
+from collections.abc import Iterable
+from typing import Any, Literal
 
 import numpy as np
 
 from shiftwatch.connectors.wire import records
-from shiftwatch.connectors.wire.records import Example, Party
+from shiftwatch.connectors.wire.records import SIDE_JOINER, Example, Party
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.detectors.outputs import Evidence
 from shiftwatch.core.native.arrays import Floats, Ints
-from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.native.name_table import NO_NAME, NameTable
 
 RESULTS: tuple[Literal["drew"], Literal["won"], Literal["lost"]] = ("drew", "won", "lost")
 """The word for a match's outcome, indexed by 0, 1 or -1."""
@@ -33,11 +34,18 @@ def evidence_field(evidence: Evidence, names: NameTable) -> records.Evidence:
         found["usual_low"], found["usual_high"] = map(listed, evidence.usual)
     if evidence.results:
         found["results"] = [RESULTS[outcome] for outcome in evidence.results[0]]
-        found["opponents"] = [names[team] for team in evidence.results[1]]
+        found["opponents"] = [side_name(side, names) for side in evidence.results[1].tolist()]
+    if evidence.places is not None:
+        found["places"] = [place or None for place in listed(evidence.places)]
     if evidence.acts:
         acts = zip(_times(evidence.acts[0]), *(ids.tolist() for ids in evidence.acts[1:]), strict=True)
         found["acts"] = [Example(time=time, first=names[first], second=names[second]) for time, first, second in acts]
     return found
+
+
+def side_name(members: Iterable[int], names: NameTable) -> str:
+    """Returns the name of a match's side, given its padded line-up."""
+    return SIDE_JOINER.join(names[member] for member in members if member != NO_NAME)
 
 
 def listed(values: Floats) -> list[float]:
@@ -51,10 +59,9 @@ def _times(times: Ints) -> list[str | None]:
     return [None if text == "NaT" else text.removesuffix(".000000") + "Z" for text in texts]
 
 
-def _example(event: dict[str, float], names: NameTable) -> Example:
-    found = Example(
-        time=format_time(int(event["times"])), first=names[int(event["first"])], second=names[int(event["second"])]
-    )
+def _example(event: dict[str, Any], names: NameTable) -> Example:
+    first, second = (side_name(side, names) for side in event.get("lineups", ([event["first"]], [event["second"]])))
+    found = Example(time=format_time(int(event["times"])), first=first, second=second)
     if "outcomes" in event:
         found["result"] = RESULTS[int(event["outcomes"])]
         found["margin"] = None if np.isnan(event["margins"]) else round(event["margins"], 4)

@@ -29,8 +29,9 @@ def findings(segment: Segment, names: NameTable) -> str:
         "dispersion": {name: rounded(value) for name, value in segment.dispersions.items()},
         "evidence_ratio": rounded(segment.evidence_ratio),
     }
-    if segment.ratings and len(segment.ratings.teams):
-        body["ratings"] = by_team(segment.ratings, names)
+    for field, table in (("ratings", segment.ratings), ("team_ratings", segment.team_ratings)):
+        if table and len(table.teams):
+            body[field] = by_team(table, names)
     if segment.recent:
         body["recent"] = estimates(segment.recent, names)
     return encode(body)

@@ -10,7 +10,7 @@ import numpy as np
 
 from shiftwatch.connectors.wire.records import Line, parse_head
 from shiftwatch.core.detectors.edge_buffer import WARM_UP_EDGES
-from shiftwatch.core.event_kind import MATCHES, kind_of
+from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.stream_table import StreamTable
 from shiftwatch.monitor.cluster.view_store import ClusterViewStore
 from shiftwatch.monitor.engine.router import Router
@@ -57,7 +57,7 @@ class ViewPublisher:
                 continue
             if line.type != "segment" or (head := parse_head(line.text))["closed"]:
                 yield f"record/{line.id}", line.text.encode()
-            elif kind_of(head["model"]) is MATCHES or head["end"] >= WARM_UP_EDGES:
+            elif kind_of(head["model"]) is not EDGES or head["end"] >= WARM_UP_EDGES:
                 yield f"sample/{int(line.id, 16) % _MAX_SEGMENT_SAMPLES}/{line.stream}", line.text.encode()
 
     def streams(self, router: Router, share: float) -> list[Posting]:
@@ -92,7 +92,10 @@ class ViewPublisher:
     def _current(self, router: Router) -> Iterator[tuple[str, tuple[tuple[object, object], Callable[[], bytes]]]]:
         """Yields each key that should exist, with its version and a function that builds its value."""
         for name, stream in router.active.items():
-            version = stream.record_builder.alert_log.last_summary, stream.events
+            version = (
+                stream.record_builder.alert_log.last_summary,
+                (stream.events, stream.races and len(stream.races.ids())),
+            )
             yield f"stream/{self.task}/{name}", (version, partial(self._summary, stream))
         rows = (table := router.table).rows
         # The position of a stream's last event in the table moves with every event, and when the table is compacted.
@@ -103,7 +106,7 @@ class ViewPublisher:
 
     def _summary(self, stream: Stream) -> bytes:
         """Packs a stream's summary. If it is too large, the segment and the forecaster are left out."""
-        segment = stream.open_segment() if stream.events else None
+        segment = stream.open_segment() if stream.begun else None
         summary = StreamSummary.of(stream, segment, self.stream_cache.rate(stream.name))
         data = summary.packed()
         return data if len(data) <= self.max_bytes else replace(summary, segment=None, forecaster=None).packed()

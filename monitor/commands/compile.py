@@ -1,6 +1,5 @@
 """The command compile: compiles the kernels in advance, by running each model through a simulated change."""
 
-import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
@@ -20,7 +19,7 @@ def run(_: Settings) -> None:
     message_chunk([b'{"source": "a", "target": 1}'] * MIN_LINES, "message", range(MIN_LINES), Reading())
     for model, events in scenario.DEFAULT_EVENTS.items():
         simulated = scenario.simulate(model, events, "", scenario.planted([], model, events), 10, 0)
-        table = pa.table({**simulated.columns(0, events), "time": 10**9 + 60 * np.arange(events)})
+        table = pa.table({**simulated.columns(0, events), "time": 10**9 + 60 * simulated.indices(0, events)})
         batch = validate(arrow_chunk(table, model, 1, Reading()), Reading())
         values = {"model": model, "max_burst": 40}
         shard = Shard(MonitorSettings.model_validate(values | {"forget_after": "3d"}), {}, journal=False)
@@ -31,6 +30,6 @@ def run(_: Settings) -> None:
         for later in (0, HOUR):
             shard.apply(Batch(tick=Tick(shard.router.watermark.newest + later, 0)), dead_letters=False)
         if forecaster := shard.streams[DEFAULT_STREAM].forecaster():
-            forecaster.between(0, 1, home=True)
+            forecaster.match(["team1"], ["team2"], home=True)
         settings = DetectSettings.model_validate(values)
         analysis.detect(load.stream(model, batch.events, settings)[0], settings)

@@ -97,6 +97,14 @@ def _event(event: dict[str, Any]) -> str:
     tail = f"  (in {event['stream']})" * (event["stream"] != DEFAULT_STREAM)
     if "source" in event:
         return f"{head}{event['source']} -> {event['target']}{tail}"
+    tail = f", on {event['context']}{tail}" if "context" in event else tail
+    if "competitor" in event:
+        team = f" ({event['team']})" if event["team"] else ""
+        result = f"was number {event['position']:g}" if event["status"] == "finished" else "did not finish"
+        return f"{head}{event['competitor']}{team} {result} in {event['event']}{tail}"
+    first, second = (
+        side if isinstance(side, str) else " and ".join(side) for side in (event["first"], event["second"])
+    )
     verb = {"first": "beat", "draw": "drew with", "second": "lost to"}[event["result"]]
     margin = f" by {abs(event['margin']):g}" if event["margin"] else ""
-    return f"{head}{event['first']}{' (at home)' * event['home']} {verb} {event['second']}{margin}{tail}"
+    return f"{head}{first}{' (at home)' * event['home']} {verb} {second}{margin}{tail}"

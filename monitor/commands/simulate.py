@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, nullcontext
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +17,7 @@ import pyarrow.csv
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.wire.batch import text_buffers
 from shiftwatch.connectors.wire.times import parse_time
+from shiftwatch.core.event_kind import ModelName, kind_of
 from shiftwatch.core.units import SECOND
 from shiftwatch.monitor.commands import console
 from shiftwatch.monitor.offline import scenario
@@ -28,7 +30,7 @@ _MAX_BATCH_EVENTS = 100_000
 """Events formatted and written in one step."""
 _START_TIME = parse_time("2024-01-01")
 """The time of the first event, without --rate."""
-_SECONDS_APART = {"edges": 1, "matches": 3600}
+_SECONDS_APART = {"edges": 1, "matches": 3600, "races": 3600}
 """By kind: the event time between two events, without --rate."""
 
 
@@ -39,7 +41,7 @@ def run(model: str, settings: SimulateSettings) -> None:
     simulated = scenario.simulate(model, events, ",".join(settings.set), changes, settings.teams, settings.seed)
     planted = "; ".join(f"{change} after {index:,}" for index, change in sorted(changes.items())) or "none"
     log.info(f"Simulating {events:,} events. Planted changes: {planted}.")
-    tables = _tables(simulated, settings, _SECONDS_APART["edges" if simulated.matches is None else "matches"])
+    tables = _tables(simulated, events, settings, _SECONDS_APART[kind_of(cast(ModelName, model)).plural])
     if "://" in output:
         _produce(tables, settings)
         return
@@ -70,17 +72,19 @@ def json_lines(table: pa.RecordBatch) -> bytes:
     return text_buffers(pc.binary_join_element_wise(*parts, "}\n", ""))[0].tobytes()
 
 
-def _tables(simulated: scenario.Simulated, settings: SimulateSettings, apart: int) -> Iterator[pa.RecordBatch]:
+def _tables(
+    simulated: scenario.Simulated, events: int, settings: SimulateSettings, apart: int
+) -> Iterator[pa.RecordBatch]:
     """Yields the events in batches, with times. With --rate, paces the batches and uses the clock's time."""
-    rate, events, began = settings.rate, len(simulated.first), time.time()
+    rate, began = settings.rate, time.time()
     step = min(max(int(rate / 20), 1), _MAX_BATCH_EVENTS) if rate else _MAX_BATCH_EVENTS
     for start in range(0, events, step):
-        index = np.arange(start, min(start + step, events))
+        index = simulated.indices(start, end := min(start + step, events))
         if rate:
             time.sleep(max(began + index[-1] / rate - time.time(), 0))
         times = (1000 * (began + index / rate)).astype(np.int64) if rate else _START_TIME // SECOND + apart * index
         stream = {"stream": pa.repeat(settings.stream, len(index))} if settings.stream else {}
-        yield pa.record_batch({**simulated.columns(start, start + step), "time": times, **stream})
+        yield pa.record_batch({**simulated.columns(start, end), "time": times, **stream})
 
 
 def _produce(tables: Iterator[pa.RecordBatch], settings: SimulateSettings) -> None:

@@ -4,12 +4,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from shiftwatch.connectors.wire.batch import IngestResult, Reject, by_stream, kind_codes, text_buffers
+from shiftwatch.connectors.wire.batch import (
+    IngestResult,
+    Reject,
+    by_stream,
+    count_names,
+    is_plain,
+    kind_codes,
+    text_buffers,
+)
 from shiftwatch.core.detectors.detector_set import MODEL_SPECS
-from shiftwatch.core.event_kind import EDGES, KINDS, EventKind, kind_of
+from shiftwatch.core.event_kind import EDGES, KINDS, RACES, EventKind, kind_of
 from shiftwatch.core.native.name_table import UNKNOWN, NameTable
 from shiftwatch.monitor.engine import small_streams
 from shiftwatch.monitor.engine.intake import too_many_names, too_many_streams, wrong_kind
+from shiftwatch.monitor.engine.race_assembler import RaceAssembler
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.state.serialization import pack, unpack
 
@@ -37,14 +46,25 @@ def refusals(router: Router, events: pa.RecordBatch) -> list[Reject]:
     """Returns the rejects that adding `events` would give. Of a stream's reasons, only the first may be reported."""
     kinds = [KINDS[code] for code in np.unique(kind_codes(events))]
     streams = events["stream"].dictionary.to_pylist()
-    if not kinds or (len(kinds) == 1 and len(events) <= room(router, kinds[0]) and takes(router, streams, kinds[0])):
+    if not kinds:
         return []
+    if len(kinds) == 1 and count_names(events) <= 2 * room(router, kinds[0]) and takes(router, streams, kinds[0]):
+        return _race_rejects(router, events) if kinds == [RACES] else []
     rejects = _rejects_without_expiry(router, events)
-    # Expiry frees room and a --start-from snapshot takes some. Only running the events on a copy shows how much.
+    # Expiry frees room, and a --start-from snapshot and line-ups take more. Only running on a copy shows how much.
     unused_snapshot = any(name in router.start_from and name not in router.active for name in streams)
-    if unused_snapshot or (rejects and router.expiry):
+    if unused_snapshot or (rejects and router.expiry) or not is_plain(events).all():
         (copy := Router(router.settings, router.start_from)).load(unpack(pack(router.save())))
         return list(IngestResult.total(copy.add(events).receipts).rejects)
+    return rejects
+
+
+def _race_rejects(router: Router, events: pa.RecordBatch) -> list[Reject]:
+    """Returns the rows that contradict a race, or that come after it has been closed."""
+    rejects = []
+    for name, _, own in by_stream(events):
+        races = (stream := router.active.get(name)) and stream.races
+        rejects += (races.trial() if races else RaceAssembler()).sort(own).rejects
     return rejects
 
 

@@ -1,64 +1,142 @@
-"""Forecasts a league's next match from its ratings."""
+"""Forecasts: those that were made before each match or race, and those that are asked for by name."""
 
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import text_buffers
 from shiftwatch.core.detectors.form.detector import FormDetector
-from shiftwatch.core.models.ratings import kalman, ordered_logit
-from shiftwatch.core.models.ratings.forecast import match_chances
-from shiftwatch.core.native.arrays import State, Table, columns_of, table_of
-from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.detectors.form.race_detector import RaceDetector
+from shiftwatch.core.event_kind import MAX_LINEUP
+from shiftwatch.core.models.ratings import outlook
+from shiftwatch.core.models.ratings.outlook import Outlook
+from shiftwatch.core.native.arrays import State
+from shiftwatch.core.native.name_table import NO_NAME, NameTable
+from shiftwatch.monitor.alerts.evidence import side_name
 
-_TABLES = {"teams": kalman.TEAM, "league": kalman.LEAGUE, "link": ordered_logit.LINK}
+
+class Forecast(NamedTuple):
+    """The first side's chances of a win and a loss, as they were before the match at index `place`."""
+
+    stream: str
+    place: int
+    time: int
+    first: str
+    second: str
+    win: float
+    loss: float
+
+
+class RaceForecast(NamedTuple):
+    """Each starter's name, strength and chance of winning, as they were before the race at index `place`."""
+
+    stream: str
+    place: int
+    time: int
+    event: str | None
+    starters: list[tuple[str, float, float]]
+
+
+def match_forecasts(stream: str, form: FormDetector, names: NameTable, start: int) -> list[Forecast]:
+    """Returns the forecasts that were made before each match from `start` on."""
+    chances, get = form.chances(start, form.now), form.buffer.get
+    sides = (
+        [side_name(side, names) for side in own.tolist()] for own in get("lineups", start, form.now).swapaxes(0, 1)
+    )
+    columns = get("stamps", start, form.now).tolist(), *sides, chances["win"].tolist(), chances["loss"].tolist()
+    return [Forecast(stream, *row) for row in zip(range(start, form.now), *columns, strict=True)]
+
+
+def race_forecasts(
+    stream: str, races: RaceDetector, names: NameTable, events: Sequence[str | None]
+) -> list[RaceForecast]:
+    """Returns the forecasts that were made before the latest races, which are named `events`. Favourites come first."""
+    forecasts = []
+    for index, event in enumerate(events, races.now - len(events)):
+        traced, ids = races.traced(index, index + 1), races.buffer.column("competitors", index, index + 1)
+        starters = zip(
+            map(names.__getitem__, ids.tolist()), traced["strength"].tolist(), traced["win"].tolist(), strict=True
+        )
+        time = int(races.buffer.get("stamps", index, index + 1)[0])
+        forecasts.append(RaceForecast(stream, index, time, event, sorted(starters, key=lambda own: (-own[1], own[0]))))
+    return forecasts
 
 
 @dataclass(frozen=True)
 class Forecaster:
-    """The ratings and names that a forecast needs. It can be saved, so any worker can forecast for any league.
+    """An outlook with its names. It can be saved, so any worker can forecast for any stream.
 
-    `teams` and `league` are the Kalman filter's state, and `link` holds the ordered logit's parameters. Those three
-    field names are stored keys.
+    `field` holds the starters of the last race. It is empty for matches.
     """
 
     names: NameTable
-    time: int
-    teams: Table
-    league: Table
-    link: Table
+    outlook: Outlook
+    field: Sequence[int] = ()
 
     @staticmethod
-    def of(form: FormDetector, names: NameTable) -> "Forecaster":
-        return Forecaster(names, form.buffer.time(form.now, form.now), form.teams, form.league, form.link)
+    def of(rater: FormDetector | RaceDetector, names: NameTable) -> "Forecaster":
+        if isinstance(rater, FormDetector):
+            return Forecaster(names, outlook.of_matches(rater.teams, rater.offsets, rater.league[0], rater.link[0]))
+        field = rater.buffer.column("competitors", rater.now - 1, rater.now)
+        found = outlook.of_races(rater.tables, rater.offsets, rater.now)
+        return Forecaster(names, found, field[~rater.buffer.forgotten(field.astype(np.int64))].tolist())
 
-    def ids(self, names: list[str]) -> list[int]:
-        """Returns the ids of these teams, with UNKNOWN for a name that is not known. No name is added."""
-        return list(self.names.ids(text_buffers(pa.array(names, pa.string())), 0).tolist())
+    @property
+    def contexts(self) -> list[int]:
+        """The contexts that have had results, the most widely played first."""
+        ids, counts = np.unique(self.outlook.offsets["context"], return_counts=True)
+        return [own for own in ids[np.argsort(-counts, kind="stable")].tolist() if not self.names.gone[own]]
 
-    def forecast(self, first: str, second: str, home: bool) -> tuple[float, float, float]:
-        """The chances of a win for the first, a draw, and a win for the second, in a match played now."""
-        names = [unicodedata.normalize("NFC", name.strip()) for name in (first, second)]
-        ids = self.ids(names)
-        for name, team in zip(names, ids, strict=True):
-            if not 0 <= team < len(self.teams):
-                raise LookupError(f"No team called {name} has played in this stream.")
-        if ids[0] == ids[1]:
-            raise ValueError("Expected two different teams.")
-        return self.between(ids[0], ids[1], home)
-
-    def between(self, first: int, second: int, home: bool) -> tuple[float, float, float]:
-        """Like `forecast`, for two team ids."""
-        win, loss = match_chances(self.teams[[first, second]], self.league, self.link, int(home), self.time)
+    def match(
+        self, first: Sequence[str], second: Sequence[str], home: bool, context: str | None = None
+    ) -> tuple[float, float, float]:
+        """The chances of a win for the first side, a draw, and a win for the second, if they met now."""
+        if max(len(first), len(second)) > (1 if self.field else MAX_LINEUP):
+            raise ValueError(f"Expected at most {1 if self.field else MAX_LINEUP} on a side.")
+        ids = self._competitors([*first, *second])
+        if self.field:
+            strengths = self.outlook.race(ids, self._context(context))[0]
+            return (win := float(1 / (1 + np.exp(strengths[1] - strengths[0])))), 0.0, 1 - win
+        win, loss = self.outlook.match(ids[: len(first)], ids[len(first) :], home, self._context(context))
         return win, max(1 - win - loss, 0.0), loss
 
+    def race(self, competitors: Sequence[str], context: str | None = None) -> list[tuple[str, float, float]]:
+        """Each starter's name, strength and chance of winning, favourites first. The default field is the last one."""
+        if not self.field:
+            raise ValueError("This stream is of matches; give first and second.")
+        ids = self._competitors(competitors) if competitors else list(self.field)
+        columns = (column.tolist() for column in self.outlook.race(ids, self._context(context)))
+        return sorted(zip(map(self.names.__getitem__, ids), *columns, strict=True), key=lambda own: (-own[1], own[0]))
+
+    def ids(self, names: Sequence[str]) -> list[int]:
+        """Returns the ids of these names, with UNKNOWN for one that is not known. No name is added."""
+        cleaned = [unicodedata.normalize("NFC", name.strip()) for name in names]
+        return list(self.names.ids(text_buffers(pa.array(cleaned, pa.string())), 0).tolist())
+
     def save(self) -> State:
-        return {"names": self.names.save(), "time": self.time} | {
-            name: columns_of(getattr(self, name)) for name in _TABLES
-        }
+        return {"names": self.names.save(), "outlook": self.outlook.save(), "field": np.array(self.field, np.int64)}
 
     @staticmethod
     def load(state: State) -> "Forecaster":
         (names := NameTable()).load(state["names"])
-        return Forecaster(names, state["time"], *(table_of(kind, state[name]) for name, kind in _TABLES.items()))
+        return Forecaster(names, Outlook.load(state["outlook"]), state["field"].tolist())
+
+    def _competitors(self, names: Sequence[str]) -> list[int]:
+        ids, known = self.ids(names), self.outlook.prospects["known"]
+        for name, own in zip(names, ids, strict=True):
+            if not (0 <= own < len(known) and known[own]):
+                raise LookupError(f"Nobody called {name} has competed in this stream.")
+        if len(set(ids)) < max(len(ids), 2):
+            raise ValueError("Expected at least two competitors, and none of them twice.")
+        return ids
+
+    def _context(self, name: str | None) -> int:
+        if not name:
+            return NO_NAME
+        if (own := self.ids([name])[0]) not in self.outlook.offsets["context"]:
+            raise LookupError(f"No result in this stream has had the context {name}.")
+        return own

@@ -7,11 +7,21 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from shiftwatch.connectors.wire.batch import Reject, kind_codes, numbers, refusals, text_buffers
-from shiftwatch.core.event_kind import EDGES, KINDS, ModelName, kind_of
-from shiftwatch.core.native.arrays import Array, Flags, Ints, State
-from shiftwatch.core.native.name_table import UNKNOWN, Activity, NameTable, RecentNames, fingerprints
+from shiftwatch.connectors.wire.batch import (
+    RANKED,
+    Reject,
+    is_plain,
+    kind_codes,
+    names_in,
+    numbers,
+    refusals,
+    text_buffers,
+)
+from shiftwatch.core.event_kind import EDGES, KINDS, RACES, EventKind, ModelName, kind_of
+from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints, State
+from shiftwatch.core.native.name_table import NO_NAME, UNKNOWN, Activity, NameTable, RecentNames, fingerprints
 from shiftwatch.core.native.text import interleaved
+from shiftwatch.monitor.engine.race_assembler import RaceAssembler
 
 RECENT_IDS = 100_000
 """Events in each of the two generations of ids that a stream remembers, to recognise duplicates."""
@@ -33,6 +43,10 @@ class Admitted:
     def corrected(self, count: int) -> "Admitted":
         """Returns a copy in which `count` of the skipped duplicates are counted as corrections instead."""
         return replace(self, skipped=self.skipped + Counter(correction=count) - Counter(duplicate=count))
+
+    def count(self, events: pa.RecordBatch) -> int:
+        """Returns the number of accepted events, in which a whole ranking counts once."""
+        return int(np.count_nonzero(events["outcome"].to_numpy()[self.rows] != RANKED))
 
     def only(self, kept: Flags, reason: str) -> "Admitted":
         """Keeps the events that `kept` marks, and counts the others as skipped for `reason`."""
@@ -56,28 +70,28 @@ class Intake:
 
     def admit(self, events: pa.RecordBatch, limit: int, activity: Activity | None = None) -> Admitted:
         """Turns names into ids and drops duplicates. Rejects events of the wrong kind, or with a name past `limit`."""
-        count, rejects = len(events), []
         valid = kind_codes(events) == self.kind.code
-        if not valid.all():
-            rejects += wrong_kind(events.filter(~valid), self.model)
-        rows, ids = np.flatnonzero(valid), np.zeros((2, count), np.int32)
+        rejects, rows = [] if valid.all() else wrong_kind(events.filter(~valid), self.model), np.flatnonzero(valid)
+        usable = events if len(rows) == len(events) else events.take(rows)
         # Ids go by order of appearance, event after event, so that they do not depend on where batches end.
-        usable = events if len(rows) == count else events.take(rows)
-        names = interleaved(*text_buffers(usable["first"]), *text_buffers(usable["second"]))
-        activity = activity and Activity(activity.seen, activity.periods[rows], activity.cutoffs[rows])
-        ids[:, rows if len(rows) < count else slice(None)] = self.names.ids(names, limit, activity).reshape(-1, 2).T
-        if ids.min(initial=0) == UNKNOWN:
-            over = (ids == UNKNOWN).any(axis=0)
-            rejects += too_many_names(events.filter(over), self.model, limit)
-            valid &= ~over
-            rows = np.flatnonzero(valid)
-        columns = {"first": ids[0], "second": ids[1]} | {name: numbers(events, own) for name, own in self.kind.columns}
-        if len(rows) < count:
-            columns = {name: column[rows] for name, column in columns.items()}
+        if self.kind is not RACES and is_plain(usable).all():
+            names = interleaved(*text_buffers(usable["first"]), *text_buffers(usable["second"]))
+            ids = self.names.ids(names, limit, activity and activity.repeated(rows, 2)).reshape(-1, 2).T.copy()
+            columns, known = {"first": ids[0], "second": ids[1]}, (ids != UNKNOWN).all(axis=0)
+        else:
+            texts, counts = names_in(usable)
+            ids = self.names.ids(text_buffers(texts), limit, activity and activity.repeated(rows, counts.sum(axis=1)))
+            columns, known = _id_columns(ids, counts, self.kind)
+        columns |= {name: numbers(usable, own) for name, own in self.kind.columns}
+        if not known.all():
+            rejects += too_many_names(usable.filter(~known), self.model, limit)
+            columns, rows = {name: column[known] for name, column in columns.items()}, rows[known]
+        if self.kind is RACES:
+            return Admitted(columns | {"finished": columns["finished"] > 0}, rows, rejects, Counter())
         if self.kind is not EDGES:
             columns["keys"] = np.zeros(len(rows), np.uint64)
         admitted = Admitted(columns, rows, rejects, Counter())
-        return admitted if events["id"].null_count == count else self._without_repeats(admitted, events)
+        return admitted if events["id"].null_count == len(events) else self._without_repeats(admitted, events)
 
     def renumber(self, kept: Ints) -> dict[int, int]:
         """Keeps only the names whose ids are `kept`, and rewrites the duplicate keys, which contain those ids.
@@ -110,6 +124,22 @@ class Intake:
             self.bare_ids, self.bare_left = RecentNames(RECENT_IDS), state["bare_ids"].get("left", RECENT_IDS)
             self.bare_ids.load(state["bare_ids"])
 
+    def admit_starters(
+        self, races: RaceAssembler, events: pa.RecordBatch, limit: int, activity: Activity | None = None
+    ) -> tuple[Admitted, dict[str, Array], list[tuple[int, str | None]]]:
+        """Admits rows of races. Also returns the rows of the races that they close, and for each of those races the
+        row that closed it and its name."""
+        valid = kind_codes(events) == self.kind.code
+        rejects, rows = [] if valid.all() else wrong_kind(events.filter(~valid), self.model), np.flatnonzero(valid)
+        found = races.sort(events.take(rows))
+        closed, kept = [(int(rows[row]), name) for row, name in found.closed], rows[found.races >= 0]
+        admitted = self.admit(events.take(kept), limit, activity and activity.repeated(kept, 1))
+        whole = races.completed(admitted.columns | {"races": found.races[found.races >= 0][admitted.rows]}, len(closed))
+        admitted = Admitted(
+            admitted.columns, kept[admitted.rows], rejects + found.rejects + admitted.rejects, found.skipped
+        )
+        return admitted, whole, [closed[race] for race in np.unique(whole["races"]).tolist()]
+
     def _without_repeats(self, admitted: Admitted, events: pa.RecordBatch) -> Admitted:
         """Drops duplicates. The key is an event's id and its two names, since a post may mention several accounts."""
         columns, fresh = admitted.columns, np.ones(len(admitted.rows), np.bool_)
@@ -128,6 +158,18 @@ class Intake:
         columns["keys"][named] = fingerprints(*keys)
         repeats = {name: column[~fresh] for name, column in columns.items()} | {"after": np.cumsum(fresh)[~fresh]}
         return replace(admitted.only(fresh, "duplicate"), repeats=None if fresh.all() else repeats)
+
+
+def _id_columns(ids: Ids, counts: Array, kind: EventKind) -> tuple[dict[str, Array], Flags]:
+    """Arranges the ids of `names_in` as columns. Also returns which events have no name that is UNKNOWN."""
+    cells = np.repeat(np.arange(counts.size), counts.ravel())
+    table = np.full((len(counts), 3, counts.max(initial=1)), NO_NAME, np.int32)
+    table[cells // 3, cells % 3, np.arange(len(ids)) - np.searchsorted(cells, cells)] = ids
+    first, second, contexts = table[:, :, 0].T.copy()
+    known = np.bincount(cells[ids == UNKNOWN] // 3, minlength=len(counts)) == 0
+    if kind is RACES:
+        return {"competitors": first, "teams": second, "contexts": contexts}, known
+    return {"first": first, "second": second, "contexts": contexts, "lineups": table[:, :2].copy()}, known
 
 
 def wrong_kind(events: pa.RecordBatch, model: ModelName) -> list[Reject]:

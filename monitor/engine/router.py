@@ -25,21 +25,23 @@ from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput
 from shiftwatch.monitor.alerts.warning_quota import MAX_FEW_STREAMS, ManyStreams, WarningQuota
 from shiftwatch.monitor.engine import small_streams
+from shiftwatch.monitor.engine.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine.intake import too_many_streams
-from shiftwatch.monitor.engine.stream import NO_LIMIT, Forecast, Stream, expiry_span
+from shiftwatch.monitor.engine.stream import NO_LIMIT, Stream, expiry_span
 from shiftwatch.monitor.engine.stream_expiry import MIN_STREAMS, StreamExpiry
 from shiftwatch.monitor.engine.ticks import SourceStatus
 from shiftwatch.monitor.settings.options import MonitorSettings
 
 _MAX_STREAMS_CLOSED_AT_ONCE = 5000
 """Streams closed in one step at the end of the input, which bounds the records held in memory."""
+_Forecasts = list[Forecast | RaceForecast]
 
 
 @dataclass
 class Routed:
     """The result of routing a batch. Each output and each forecast is paired with the row that prompted it."""
 
-    forecasts: list[tuple[int, Forecast]] | None
+    forecasts: list[tuple[int, Forecast | RaceForecast]] | None
     output: list[tuple[int, DetectorOutput | Line | ManyStreams]] = field(default_factory=list)
     receipts: list[IngestResult] = field(default_factory=list)
     arrivals: Counter[str] = field(default_factory=Counter)
@@ -108,10 +110,18 @@ class Router:
         self.has_events |= any(receipt.accepted for receipt in routed.receipts)
         return routed
 
-    def tick(self, tick: Tick) -> list[DetectorOutput | Line] | None:
-        """Applies a tick to the streams, and returns their output. Returns None if the tick changed nothing."""
+    def tick(self, tick: Tick, forecasts: _Forecasts) -> list[DetectorOutput | Line] | None:
+        """Applies a tick to the streams, and returns their output. Returns None if the tick changed nothing.
+
+        The forecasts of the races that it closes are added to `forecasts`.
+        """
         before = self.watermark.front
-        if (output := self.source.tick(tick, self.watermark, self.active, self._promote_largest)) is None:
+        output = self.source.tick(tick, self.watermark, self.active, self._promote_largest)
+        for stream in self.active.values():
+            if stream.races and stream.races.is_open:
+                found, made = stream.close_race() if stream.races.is_over(tick) else ([], [])
+                output, forecasts[len(forecasts) :] = [*(output or ()), *found], made
+        if output is None:
             return None
         if not (self.expiry and len(self.expiry.checks(before, np.array([self.watermark.front])))):
             return list(output)
@@ -137,11 +147,14 @@ class Router:
         restart = NEVER if row["latest"] == NO_TIME else int(row["latest"]) + self.expiry.span
         return Moment(due.index, min(due.time, restart, self.expiry.due_time(self.table, self.watermark.front)))
 
-    def closing(self) -> Iterator[list[DetectorOutput | Line]]:
-        """Yields every stream's open segment, in groups of streams."""
+    def closing(self, forecasts: _Forecasts) -> Iterator[list[DetectorOutput | Line]]:
+        """Yields every stream's open segment, in groups of streams. The streams are not changed.
+
+        An open race is rated on a copy of its stream, and its forecast is added to `forecasts`.
+        """
         known = np.flatnonzero(~self.table.names.gone)
         for start in range(0, len(known), _MAX_STREAMS_CLOSED_AT_ONCE):
-            yield list(self._close_streams(known[start : start + _MAX_STREAMS_CLOSED_AT_ONCE], forgotten=False))
+            yield list(self._close_streams(known[start : start + _MAX_STREAMS_CLOSED_AT_ONCE], forecasts))
 
     def with_settings(self, settings: MonitorSettings) -> "Router":
         """Returns a router with the same streams and other settings. Events that were accepted stay accepted."""
@@ -248,7 +261,7 @@ class Router:
             routed.arrivals[stream.name] += added.receipt.accepted
             routed.output += ((own[row], output) for row, output in added.output)
             if routed.forecasts is not None:
-                forecasts = stream.latest_forecasts(len(added.rows))
+                forecasts = stream.latest_forecasts(len(added.rows), added.races)
                 routed.forecasts += zip(own[added.rows].tolist(), forecasts, strict=False)
 
     def _promote(self, number: int, routed: Routed | None = None) -> list[DetectorOutput]:
@@ -280,15 +293,18 @@ class Router:
         """Closes and removes these streams."""
         if not len(idle):
             return []
-        output = list(self._close_streams(idle, forgotten=True))
+        output = list(self._close_streams(idle, None))
         for name in small_streams.names_of(self.table, idle):
             self.active.pop(name, None)
         self.table.forget(idle)
         self.table = self.table.compacted()
         return output
 
-    def _close_streams(self, streams: Ints, forgotten: bool) -> Iterator[DetectorOutput | Line]:
-        """Yields the closing output of these streams. Small streams are closed in bulk where possible."""
+    def _close_streams(self, streams: Ints, forecasts: _Forecasts | None) -> Iterator[DetectorOutput | Line]:
+        """Yields the closing output of these streams. Without `forecasts`, they are being forgotten.
+
+        Small streams are closed in bulk where possible.
+        """
         rows = self.table.streams[streams]
         plain = ~rows["active"] & (rows["ahead"] == 0)
         for is_plain, group in groupby(zip(streams.tolist(), plain.tolist(), strict=True), key=lambda pair: pair[1]):
@@ -297,9 +313,9 @@ class Router:
                 yield from small_streams.closing(self.table, np.array(own), self.settings)
                 continue
             for number in own:
-                yield from self._close_stream(number, forgotten)
+                yield from self._close_stream(number, forecasts)
 
-    def _close_stream(self, number: int, forgotten: bool) -> list[DetectorOutput]:
+    def _close_stream(self, number: int, forecasts: _Forecasts | None) -> list[DetectorOutput]:
         """Returns one stream's closing output.
 
         Held events that are more than --forget-after ahead have not been shown to be strays. They are therefore closed
@@ -310,9 +326,13 @@ class Router:
         stream = self.active.get(table.names[number]) or as_stream(slice(-ahead))
         if ahead:
             return stream.final_output() + as_stream(slice(-ahead, None)).closing()
-        return stream.final_output() if forgotten else stream.closing()
+        if forecasts is None:
+            return stream.final_output()
+        output, made = (stream := stream.copy_if_open()).close_race()
+        forecasts += made
+        return output + stream.closing()
 
-    def _last_forecast(self, number: int) -> list[Forecast]:
+    def _last_forecast(self, number: int) -> list[Forecast | RaceForecast]:
         """Returns the forecast for the last match that the table holds for this stream."""
         since = slice(-int(self.table.streams[number]["ahead"]), None)
         return small_streams.as_stream(self.table, number, self.settings, since).latest_forecasts(1)

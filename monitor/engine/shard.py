@@ -20,8 +20,9 @@ from shiftwatch.core.tick import Tick
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput, lines_of
 from shiftwatch.monitor.alerts.warning_quota import ManyStreams, WarningQuota
 from shiftwatch.monitor.engine import reconcile
+from shiftwatch.monitor.engine.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine.router import Router
-from shiftwatch.monitor.engine.stream import Forecast, Stream
+from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.state.checkpoint import Checkpoint
 from shiftwatch.monitor.state.serialization import FORMAT
@@ -62,7 +63,7 @@ class Applied:
     arrivals: Mapping[str, int]
     """The number of accepted events, by stream."""
     new_streams: list[str]
-    forecasts: list[Forecast]
+    forecasts: list[Forecast | RaceForecast]
 
     @property
     def urgent(self) -> bool:
@@ -123,7 +124,8 @@ class Shard:
         # Rejected events are journalled too, since they move the clock of --forget-after and can start a stream.
         if self.journal and len(batch.events):
             self._events.append(batch.events)
-        if batch.tick and (output := self.router.tick(batch.tick)) is not None:
+        made = [forecast for _, forecast in sorted(routed.forecasts or (), key=lambda entry: entry[0])]
+        if batch.tick and (output := self.router.tick(batch.tick, made)) is not None:
             lines, self.dirty = lines + lines_of(output, self._quota), True
             self._ticks += [(sum(map(len, self._events)), batch.tick)] * self.journal
         self.fresh += lines
@@ -132,15 +134,19 @@ class Shard:
         self.dirty |= bool(len(batch.events) or batch.rejects or self.position | batch.position != self.position)
         self.position |= batch.position
         self.unreplayable, self.router.started_from = self.unreplayable or self.router.started_from, False
-        made = [forecast for _, forecast in sorted(routed.forecasts or ())]
-        return Applied(receipt, lines, routed.arrivals, routed.new_streams, made)
+        return Applied(receipt, lines, routed.arrivals, routed.new_streams, made if forecasts else [])
 
-    def finish(self, between: Callable[[], None] = lambda: None) -> None:
-        """Adds a record for every open segment, at the end of the input. `between` is called after each group."""
-        for output in self.router.closing():
+    def finish(self, between: Callable[[], None] = lambda: None) -> list[Forecast | RaceForecast]:
+        """Adds a record for every open segment, at the end of the input. `between` is called after each group.
+
+        Returns the forecasts of the races that are still open.
+        """
+        forecasts: list[Forecast | RaceForecast] = []
+        for output in self.router.closing(forecasts):
             self.fresh += lines_of(output)
             self.dirty |= bool(self.fresh)
             between()
+        return forecasts
 
     def mark_delivered(self, count: int) -> None:
         """Notes that the oldest `count` pending records are delivered, so that checkpoints can drop them."""
@@ -220,7 +226,7 @@ class Shard:
 
         def run(tick: Tick | None = None) -> None:
             items = [item for _, item in self.router.add(joined(journal).events).output]
-            items += (tick and self.router.tick(tick)) or []
+            items += (tick and self.router.tick(tick, [])) or []
             output.extend(item for item in items if not isinstance(item, Line))
             journal.clear()
 

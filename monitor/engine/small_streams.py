@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from shiftwatch.connectors.wire.batch import SCHEMA, kind_codes, labels, numbers, text_buffers, text_column
+from shiftwatch.connectors.wire.batch import SCHEMA, is_plain, kind_codes, labels, numbers, text_buffers, text_column
 from shiftwatch.connectors.wire.records import Line
 from shiftwatch.core.detectors.outputs import Moment, Segment
 from shiftwatch.core.event_kind import EDGES, ModelName
@@ -27,9 +27,8 @@ def arrivals(events: pa.RecordBatch, streams: Ids, fronts: Ints) -> Arrivals:
     """Returns a batch as the columns that the stream table takes. `streams` has each event's stream number."""
     texts = (text_buffers(events[name].fill_null("")) for name in ("first", "second", "id"))
     outcomes, home, margins, times = (numbers(events, name) for name in ("outcome", "home", "margin", "time"))
-    return Arrivals(
-        streams, next(texts), next(texts), next(texts), kind_codes(events), outcomes, home, margins, times, fronts
-    )
+    kinds = kind_codes(events), is_plain(events)
+    return Arrivals(streams, next(texts), next(texts), next(texts), *kinds, outcomes, home, margins, times, fronts)
 
 
 def model_of(table: StreamTable, number: int, settings: MonitorSettings) -> ModelName:
@@ -43,7 +42,8 @@ def held_events(table: StreamTable, number: int) -> pa.RecordBatch:
     body = [np.ascontiguousarray(held[name]) for name in ("outcome", "home", "margin", "time")]
     where = labels("", len(held)), np.zeros(len(held), np.int64), np.zeros(len(held), np.int32)
     ids = pc.if_else(pc.equal(ids, ""), None, ids)
-    return pa.record_batch([labels(table.names[number], len(held)), first, second, *body, ids, *where], schema=SCHEMA)
+    stream, contexts = labels(table.names[number], len(held)), pa.nulls(len(held), pa.string())
+    return pa.record_batch([stream, first, second, *body, ids, *where, contexts], schema=SCHEMA)
 
 
 def as_stream(table: StreamTable, number: int, settings: MonitorSettings, part: slice = slice(None)) -> Stream:

@@ -5,21 +5,22 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.wire import records
-from shiftwatch.connectors.wire.batch import IngestResult, numbers
+from shiftwatch.connectors.wire.batch import IngestResult, count_names, numbers
 from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.detectors.detector_set import DetectorSet
 from shiftwatch.core.detectors.expiry import Expiry
+from shiftwatch.core.detectors.form.detector import FormDetector
 from shiftwatch.core.detectors.interface import FeedStatus
 from shiftwatch.core.detectors.outputs import Alert, Segment
 from shiftwatch.core.detectors.signal import DetectorOptions
 from shiftwatch.core.detectors.timing.watermark import Watermark
-from shiftwatch.core.event_kind import ModelName, kind_of
+from shiftwatch.core.event_kind import EDGES, RACES, ModelName, kind_of
 from shiftwatch.core.native.arrays import Ints, State
 from shiftwatch.core.native.name_table import Activity
 from shiftwatch.core.search.methods import DEFAULT_METHOD, METHODS, Method
@@ -27,9 +28,11 @@ from shiftwatch.core.span import Span
 from shiftwatch.core.units import NO_TIME, YEAR_SECONDS
 from shiftwatch.monitor.alerts.record_builder import Abandoned, DetectorOutput, RecordBuilder
 from shiftwatch.monitor.engine.corrections import Correction, corrections
-from shiftwatch.monitor.engine.forecaster import Forecaster
+from shiftwatch.monitor.engine.forecaster import Forecast, Forecaster, RaceForecast, match_forecasts, race_forecasts
 from shiftwatch.monitor.engine.intake import Admitted, Intake
+from shiftwatch.monitor.engine.race_assembler import RaceAssembler
 from shiftwatch.monitor.settings.options import MonitorSettings
+from shiftwatch.monitor.state.serialization import pack, unpack
 
 log = logging.getLogger(__name__)
 
@@ -38,19 +41,10 @@ NO_LIMIT = 2**31 - 1
 _MAX_SLICE_EDGES = 2**16
 """Edges that a stream takes in one step, which bounds the size of its event buffer."""
 _MAX_SLICE_MATCHES = 2**15
-"""Matches taken in one step. Forecasts are read from the event buffer afterwards, so a step must fit in the buffer."""
+"""Matches or starters taken in one step.
 
-
-class Forecast(NamedTuple):
-    """The first team's chances of a win and a loss, as they were before the match at index `place`."""
-
-    stream: str
-    place: int
-    time: int
-    first: str
-    second: str
-    win: float
-    loss: float
+Forecasts are read from the event buffer afterwards, so a step must fit in the buffer.
+"""
 
 
 @dataclass(frozen=True)
@@ -63,7 +57,9 @@ class Added:
     """The detectors' output, each item with the row that prompted it."""
     receipt: IngestResult
     rows: Ints
-    """The rows that were accepted."""
+    """For each new event, the row that completed it."""
+    races: Sequence[str | None] = ()
+    """The names of the new races."""
 
 
 class Stream:
@@ -77,12 +73,19 @@ class Stream:
         self.expiry = (
             Expiry(span, self.kind, zone_table(settings.timezone)) if (span := expiry_span(settings)) else None
         )
+        self.races = RaceAssembler() if self.kind is RACES else None
+        self._settled: Stream | None = None
         self.latest_time, self._settings = NO_TIME, settings
         self._name_limit = settings.name_limit(self.kind)
 
     @property
     def events(self) -> int:
         return self.detectors.now
+
+    @property
+    def begun(self) -> int:
+        """The number of events, with any race that is still open."""
+        return self.events + bool(self.races and self.races.is_open)
 
     @property
     def watermark(self) -> Watermark:
@@ -96,13 +99,18 @@ class Stream:
 
     def add(self, events: pa.RecordBatch, limit: int) -> Iterator[Added]:
         """Adds events one slice at a time. After each yield, `latest_forecasts` covers that slice."""
-        size, expiry = _MAX_SLICE_MATCHES if self.detectors.form else _MAX_SLICE_EDGES, self.expiry
+        size, expiry = _MAX_SLICE_EDGES if self.kind is EDGES else _MAX_SLICE_MATCHES, self.expiry
         periods, start = expiry and expiry.periods(numbers(events, "time")), 0
         while start < len(events):
             stop, sweeps = expiry.next_sweep(periods, start) if expiry and periods else (len(events), False)
             for part in (slice(at, min(at + size, stop)) for at in range(start, stop, size)):
-                activity = expiry.activity(periods, part, self.intake.names) if expiry and periods else None
-                yield self._add(events, part, limit, activity)
+                activity = None
+                if expiry and periods:
+                    activity = expiry.activity(periods, part, self.intake.names.count + count_names(events[part]))
+                if self.races:
+                    yield self._add_starters(self.races, events, part, limit, activity)
+                else:
+                    yield self._add(events, part, limit, activity)
             if expiry and sweeps:
                 self._forget(expiry)
             start = stop
@@ -131,22 +139,53 @@ class Stream:
         receipt = IngestResult(len(admitted.rows), late, 0, admitted.rejects, admitted.skipped)
         return Added(part, output, receipt, admitted.rows)
 
+    def _add_starters(
+        self, races: RaceAssembler, events: pa.RecordBatch, part: slice, limit: int, activity: Activity | None
+    ) -> Added:
+        admitted, whole, closed = self.intake.admit_starters(races, events[part], limit, activity)
+        rows, before, self._settled = np.array([row for row, _ in closed], np.int64), self.events, None
+        self.detectors.buffer.add(whole)
+        found = self.detectors.advance()
+        output = [(int(rows[item.now.index - before - 1]), (self.record_builder, item)) for item in found]
+        late = self._count_late(admitted.columns["times"])
+        receipt = IngestResult(admitted.count(events[part]), late, 0, admitted.rejects, admitted.skipped)
+        return Added(part, output, receipt, rows, [name for _, name in closed])
+
+    def close_race(self) -> tuple[list[DetectorOutput], list[Forecast | RaceForecast]]:
+        """Rates the open race, if there is one. Returns its output and its forecast."""
+        if not (self.races and self.races.is_open):
+            return [], []
+        (rows, name), self._settled = self.races.close(), None
+        self.detectors.buffer.add(rows)
+        return [(self.record_builder, item) for item in self.detectors.advance()], self.latest_forecasts(1, [name])
+
+    def copy_if_open(self) -> "Stream":
+        """Returns the stream itself, or a copy if it has an open race. More rows of that race may still come."""
+        return Stream.load(unpack(pack(self.save())), self._settings) if self.begun > self.events else self
+
+    def settled(self) -> "Stream":
+        """Returns the stream as it would be if any open race had no more rows. The result is only for reading."""
+        if self.begun > self.events and not self._settled:
+            (settled := self.copy_if_open()).close_race()
+            self._settled = settled
+        return self._settled or self
+
     def open_segment(self) -> records.Segment:
         """Returns the record of the open segment, without changing the stream."""
-        return cast(records.Segment, json.loads(self.record_builder.segment(self.detectors.open_segment()).text))
+        stream = self.settled()
+        return cast(records.Segment, json.loads(stream.record_builder.segment(stream.detectors.open_segment()).text))
 
-    def latest_forecasts(self, count: int) -> list[Forecast]:
-        """Returns the forecasts made before each of the last `count` matches, which must lie within one slice."""
-        if not (ratings := self.detectors.form) or not count:
+    def latest_forecasts(self, count: int, races: Sequence[str | None] = ()) -> list[Forecast | RaceForecast]:
+        """Returns the forecasts made before the last `count` events, which must lie within one slice."""
+        if not (rater := self.detectors.rater) or not count:
             return []
-        start, names, buffer = self.events - count, self.intake.names, self.detectors.buffer
-        trace = ratings.traced(start, self.events)
-        columns = (buffer.get(name, start, self.events).tolist() for name in ("stamps", "first", "second"))
-        rows = zip(range(start, self.events), *columns, trace["win"].tolist(), trace["loss"].tolist(), strict=True)
-        return [Forecast(self.name, k, time, names[a], names[b], win, loss) for k, time, a, b, win, loss in rows]
+        if isinstance(rater, FormDetector):
+            return list(match_forecasts(self.name, rater, self.intake.names, self.events - count))
+        return list(race_forecasts(self.name, rater, self.intake.names, races))
 
     def forecaster(self) -> Forecaster | None:
-        return Forecaster.of(ratings, self.intake.names) if (ratings := self.detectors.form) else None
+        stream = self.settled()
+        return Forecaster.of(rater, stream.intake.names) if (rater := stream.detectors.rater) and rater.now else None
 
     def closing(self) -> list[DetectorOutput]:
         """Returns the open segment, unless the last periodic record already covers every event."""
@@ -155,8 +194,9 @@ class Stream:
 
     def final_output(self) -> list[DetectorOutput]:
         """Returns the output of a stream that is being forgotten: the ends of its open alerts, and its open segment."""
+        last_race = self.close_race()[0]
         endings = [(self.record_builder, alert) for alert in self.detectors.close_open_alerts()]
-        return [*endings, self.abandoned(), *self.closing()]
+        return [*last_race, *endings, self.abandoned(), *self.closing()]
 
     def abandoned(self) -> DetectorOutput:
         """Returns a request to end each open alert whose detector is off, has failed, or does not know the alert."""
@@ -167,6 +207,7 @@ class Stream:
         """The stored key `forgetting` holds the expiry state, and `told` holds the alert log."""
         head: State = {"name": self.name, "model": self.model, "latest_time": self.latest_time}
         head["forgetting"] = self.expiry and self.expiry.save(self.intake.names)
+        head |= {"races": self.races.save()} if self.races else {}
         return head | self.intake.save() | self.detectors.save() | {"told": self.record_builder.alert_log.save()}
 
     @staticmethod
@@ -175,6 +216,8 @@ class Stream:
         stream.latest_time = state["latest_time"]
         stream.intake.load(state)
         stream.detectors.load(state)
+        if stream.races:
+            stream.races.load(state["races"])
         stream.record_builder.alert_log.load(state["told"])
         if stream.expiry and state["forgetting"]:
             stream.expiry.load(state["forgetting"])
@@ -190,7 +233,10 @@ class Stream:
         self.detectors.forget(self.intake.names.gone.copy(), steady=not expiry.relearning)
         if not (self.events and expiry.should_renumber(self.intake.names)):
             return
-        keys = self.intake.renumber(kept := self.detectors.needed())
+        kept = self.detectors.needed()
+        if self.races:
+            self.races.renumber(kept := np.union1d(kept, self.races.ids()))
+        keys = self.intake.renumber(kept)
         self.detectors.renumber(kept)
         expiry.renumber(kept, self.intake.names)
         names, alert_log = self.intake.names, self.record_builder.alert_log

@@ -11,8 +11,11 @@ from shiftwatch.core.models.attachment.network import Network
 from shiftwatch.core.models.attachment.snapshot import fit_snapshot
 from shiftwatch.core.models.attachment.tail import fit_tail
 from shiftwatch.core.models.bradley_terry.eras import era_finding
-from shiftwatch.core.models.bradley_terry.history import MatchHistory
+from shiftwatch.core.models.bradley_terry.history import LineupHistory, MatchHistory
 from shiftwatch.core.models.bradley_terry.matches import Matches
+from shiftwatch.core.models.plackett_luce.eras import change_finding, era_drivers
+from shiftwatch.core.models.plackett_luce.history import RaceHistory
+from shiftwatch.core.models.plackett_luce.races import Races
 from shiftwatch.core.results import DataError, Finding, Fit
 from shiftwatch.core.search.interface import Options, Trace
 from shiftwatch.core.search.methods import DEFAULT_METHOD, Change, dplr_less_discovery, method_for, segment
@@ -33,8 +36,13 @@ class Analysis:
     trace: Trace | None = None
 
 
-def history_of(loaded: Loaded) -> EdgeHistory | MatchHistory:
-    return MatchHistory(loaded.data) if isinstance(loaded.data, Matches) else EdgeHistory(loaded.data)
+History = EdgeHistory | MatchHistory | RaceHistory
+
+
+def history_of(loaded: Loaded) -> History:
+    if isinstance(data := loaded.data, Matches):
+        return MatchHistory(data) if data.lineups is None else LineupHistory(data)
+    return RaceHistory(data) if isinstance(data, Races) else EdgeHistory(data)
 
 
 def detect(loaded: Loaded, settings: DetectSettings) -> Analysis:
@@ -92,7 +100,7 @@ def _result(loaded: Loaded, method: str, body: dict[str, Any], warnings: list[st
 
 def _changepoint(
     loaded: Loaded,
-    history: EdgeHistory | MatchHistory,
+    history: History,
     change: Change,
     left: tuple[int, int, Fit],
     right: tuple[int, int, Fit],
@@ -101,6 +109,9 @@ def _changepoint(
     (start, cut, before), (_, end, after), position = left, right, change.position
     if isinstance(history, MatchHistory):
         finding = era_finding(history, change.position, change.signals, left, right)
+    elif isinstance(history, RaceHistory):
+        finding = change_finding(history, position, start, end)
+        finding = replace(finding, drivers=era_drivers(history, finding, left, right))
     else:
         movers = edge_drivers(loaded.first[start:end], loaded.second[start:end], cut - start)
         finding = Finding(position, 0.0, change.signals, *movers, history.spreads(start, cut, end))

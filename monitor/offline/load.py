@@ -3,12 +3,13 @@
 import shutil
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from math import inf
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors import memory
@@ -17,14 +18,16 @@ from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.wire.batch import Batch, IngestResult, by_stream, joined, kind_codes
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.event_kind import EDGES, ModelName, kind_of
+from shiftwatch.core.event_kind import EDGES, RACES, ModelName, kind_of
 from shiftwatch.core.models.attachment.filters import BroadcastFilter, within_out_degree, without_broadcasters
 from shiftwatch.core.models.attachment.network import Choices, Network
 from shiftwatch.core.models.bradley_terry.matches import Matches
+from shiftwatch.core.models.plackett_luce.races import Races, ranked
 from shiftwatch.core.native.arrays import Array, Ids, Ints
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.monitor.engine.corrections import corrections
 from shiftwatch.monitor.engine.intake import Intake
+from shiftwatch.monitor.engine.race_assembler import RaceAssembler
 from shiftwatch.monitor.runtime.ingest_stats import IngestStats
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import FitSettings, MonitorSettings
@@ -40,11 +43,18 @@ class Loaded:
     stream: str
     model: ModelName
     names: NameTable
-    first: Ids
-    second: Ids
+    columns: Mapping[str, Array]
+    """The events as their event buffer takes them."""
     times: Ints
-    data: Choices | Matches
-    margins: Array
+    data: Choices | Matches | Races
+
+    @property
+    def first(self) -> Ids:
+        return self.columns["first"]
+
+    @property
+    def second(self) -> Ids:
+        return self.columns["second"]
 
     def time(self, index: int) -> str | None:
         """Returns the formatted time of the event at `index`, or of the last event if `index` is past the end."""
@@ -111,6 +121,8 @@ def stream(
     Without `hindsight`, a broadcaster keeps the edges that it sent before it was recognised, as in watch.
     """
     intake = Intake(settings.model_for(kind_codes(events[:1])[0]))
+    if intake.kind is RACES:
+        return _races(name, intake, events, settings.name_limit(RACES))
     admitted = intake.admit(events, settings.name_limit(intake.kind))
     data: Choices | Matches
     if intake.kind is EDGES:
@@ -128,11 +140,22 @@ def stream(
         for fix in result_fixes:
             admitted.columns["outcomes"][fix.place] = fix.outcome
         admitted = admitted.corrected(len(result_fixes))
-        data = Matches(*(admitted.columns[name] for name in ("first", "second", "outcomes", "home")))
-    first, second, times = (admitted.columns[column] for column in ("first", "second", "times"))
-    margins = admitted.columns.get("margins", times[:0])
-    loaded = Loaded(name, intake.model, intake.names, first, second, times, data, margins)
+        first, second, outcomes, home = (admitted.columns[name] for name in ("first", "second", "outcomes", "home"))
+        lineups = admitted.columns.get("lineups")
+        data = Matches(first, second, outcomes, home, lineups if lineups is not None and lineups.shape[2] > 1 else None)
+    loaded = Loaded(name, intake.model, intake.names, admitted.columns, admitted.columns["times"], data)
     return loaded, IngestResult(len(admitted.rows), rejects=admitted.rejects, skipped=admitted.skipped)
+
+
+def _races(name: str, intake: Intake, events: pa.RecordBatch, limit: int) -> tuple[Loaded, IngestResult]:
+    admitted, rows, _ = intake.admit_starters(assembler := RaceAssembler(), events, limit)
+    last = assembler.held | {"races": assembler.held["races"] + len(events)}
+    rows = {column: np.append(own, last[column]) for column, own in rows.items()}
+    firsts = np.flatnonzero(np.diff(rows["races"], prepend=-1))
+    order, places = ranked(rows["races"], rows["positions"], rows["finished"])
+    races = Races(np.append(firsts, len(order)), rows["competitors"][order], places)
+    receipt = IngestResult(admitted.count(events), rejects=admitted.rejects, skipped=admitted.skipped)
+    return Loaded(name, intake.model, intake.names, rows, rows["times"][firsts], races), receipt
 
 
 def start_edges(settings: MonitorSettings) -> dict[str, pa.RecordBatch]:

@@ -1,6 +1,6 @@
 """Describes how input is understood, for the command inspect. It runs no detector and keeps no state."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,21 +8,33 @@ import numpy as np
 
 from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
 from shiftwatch.connectors.reading.layout import Layout
-from shiftwatch.connectors.wire.batch import Batch, IngestResult, by_stream, kind_codes, numbers
+from shiftwatch.connectors.wire.batch import (
+    Batch,
+    IngestResult,
+    by_stream,
+    kind_codes,
+    members,
+    numbers,
+    starter_fields,
+)
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.detectors.timing.watermark import Watermark
-from shiftwatch.core.event_kind import EDGES, KINDS
+from shiftwatch.core.event_kind import EDGES, KINDS, RACES
 from shiftwatch.core.native.arrays import Ints, grown
+from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.monitor.engine.corrections import corrections
 from shiftwatch.monitor.engine.intake import Intake
+from shiftwatch.monitor.engine.race_assembler import RaceAssembler
 from shiftwatch.monitor.runtime.ingest_stats import IngestStats
 from shiftwatch.monitor.runtime.timing_report import timing_report
 from shiftwatch.monitor.settings.options import InputSettings
 
 _MAX_EXAMPLES = 5
 """The number of first events, and of commonest names, that are shown."""
+_PARTY_COLUMNS = (("competitors",), ("lineups",), ("first", "second"))
+"""The columns whose names are counted: the first of these that the events have."""
 
 
 class TimingSurvey:
@@ -46,7 +58,7 @@ def survey(
     """Reads the batches, and returns the result that `inspect --json` prints."""
     stats, events = IngestStats(quiet=True), list[dict[str, Any]]()
     intakes: dict[str, Intake] = {}
-    counts: dict[str, Ints] = {}
+    counts, races = dict[str, Ints](), defaultdict[str, RaceAssembler](RaceAssembler)
     for batch in batches:
         stats.read(batch)
         stats.count(IngestResult.of(batch))
@@ -54,13 +66,18 @@ def survey(
         events += map(_event, shown.to_pylist(), kind_codes(shown))
         for name, _, own in by_stream(batch.events):
             intake = intakes[name] = intakes.get(name) or Intake(settings.model_for(kind_codes(own[:1])[0]))
-            admitted = intake.admit(own, settings.name_limit(intake.kind))
+            limit = settings.name_limit(intake.kind)
+            admitted = (
+                intake.admit_starters(races[name], own, limit)[0] if intake.kind is RACES else intake.admit(own, limit)
+            )
             if admitted.repeats:
                 fixes = list(corrections({}, 0, admitted.columns, admitted.repeats, len(own)))
                 admitted = admitted.corrected(len(fixes))
-            stats.count(IngestResult(len(admitted.rows), rejects=admitted.rejects, skipped=admitted.skipped))
+            stats.count(IngestResult(admitted.count(own), rejects=admitted.rejects, skipped=admitted.skipped))
             counts[name] = grown(counts.get(name, np.zeros(0, np.int64)), intake.names.count)
-            np.add.at(counts[name], np.append(admitted.columns["first"], admitted.columns["second"]), 1)
+            parties = next(names for names in _PARTY_COLUMNS if names[0] in admitted.columns)
+            ids = np.concatenate([admitted.columns[column].ravel() for column in parties])
+            np.add.at(counts[name], ids[ids != NO_NAME], 1)
     commonest = Counter[str]()
     for name, own_counts in counts.items():
         top = np.argsort(-own_counts, kind="stable")[:_MAX_EXAMPLES].tolist()
@@ -99,6 +116,9 @@ def _event(row: dict[str, Any], kind_code: int) -> dict[str, Any]:
     head = {"stream": row["stream"], "time": format_time(row["time"])}
     if kind_code == EDGES.code:
         return head | {"source": row["first"], "target": row["second"]}
+    head |= {"context": row["context"]} if row["context"] else {}
+    if kind_code == RACES.code:
+        return head | starter_fields(row)
     result = {"result": ("draw", "first", "second")[row["outcome"]], "home": bool(row["home"])}
     margin = row["margin"] if row["margin"] == row["margin"] else None
-    return head | {"first": row["first"], "second": row["second"], **result, "margin": margin}
+    return head | {"first": members(row["first"]), "second": members(row["second"]), **result, "margin": margin}

@@ -11,6 +11,7 @@ SCRIPTS = (
     "group.js",
     "alert.js",
     "edges.js",
+    "forecast.js",
     "league.js",
     "model.js",
     "stream.js",

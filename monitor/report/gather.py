@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,20 +12,23 @@ from shiftwatch.connectors.wire.batch import by_stream
 from shiftwatch.core.detectors.budget import FalseAlarmBudget
 from shiftwatch.core.detectors.event_buffer import EventBuffer
 from shiftwatch.core.detectors.form.detector import FormDetector
+from shiftwatch.core.detectors.form.race_detector import RaceDetector
 from shiftwatch.core.detectors.match_buffer import MatchBuffer
+from shiftwatch.core.detectors.race_buffer import RaceBuffer
 from shiftwatch.core.detectors.rarity import RarityScale
 from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.models.attachment import diagnostics
 from shiftwatch.core.models.attachment.history import EdgeHistory
-from shiftwatch.core.models.bradley_terry.matches import Matches
-from shiftwatch.core.native.arrays import Array
+from shiftwatch.core.models.plackett_luce.races import Races
 from shiftwatch.core.results import Fit
+from shiftwatch.core.search.dplr import dplr
 from shiftwatch.core.span import Span
 from shiftwatch.monitor.alerts.estimates import estimates
 from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine import chart_data
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.forecaster import Forecaster
+from shiftwatch.monitor.engine.ratings_chart_data import ratings_picture
 from shiftwatch.monitor.offline import load
 from shiftwatch.monitor.offline.analysis import Analysis, history_of, segment_body
 from shiftwatch.monitor.offline.load import Loaded
@@ -42,8 +45,6 @@ log = logging.getLogger(__name__)
 
 _MAX_REPORT_STREAMS = 20
 """Streams that a report shows, largest first."""
-_MAX_FORECAST_TEAMS = 60
-"""Teams that a report can forecast for. Its size grows with the square of this number."""
 _MAX_SIMULATED_EDGES = 5_000_000
 """Edges above which a report omits the degree envelope, which simulates the whole network twenty times."""
 _ALL_SEGMENTS = 10**6
@@ -83,16 +84,19 @@ def analysed(analysis: Analysis, with_charts: bool) -> View:
 
 def of_events(loaded: Loaded) -> View:
     """Returns the charts that a monitor would show after these events."""
-    columns: dict[str, Array] = {"first": loaded.first, "second": loaded.second, "times": loaded.times}
-    if not isinstance(loaded.data, Matches):
-        (whole := EventBuffer(len(loaded.times))).add(columns)
+    if kind_of(loaded.model) is EDGES:
+        (whole := EventBuffer(len(loaded.times))).add({n: loaded.columns[n] for n in ("first", "second", "times")})
         return {"picture": chart_data.edge_picture(whole, loaded.names)}
-    buffer, matches = MatchBuffer(), loaded.data
-    buffer.add(columns | {"outcomes": matches.outcomes, "home": matches.home, "margins": loaded.margins})
-    ratings = FormDetector(buffer, FalseAlarmBudget(buffer, Span(), 0), RarityScale(Span(), 0), False)
-    list(ratings.watch(0, buffer.end))
-    forecaster = Forecaster.of(ratings, loaded.names)
-    return _with_forecasts({"picture": chart_data.league_picture(ratings, loaded.names)}, forecaster)
+    rater: FormDetector | RaceDetector
+    buffer, rarity = RaceBuffer() if isinstance(loaded.data, Races) else MatchBuffer(), RarityScale(Span(), 0)
+    if isinstance(buffer, RaceBuffer):
+        rater = RaceDetector(buffer, FalseAlarmBudget(buffer, Span(), 0), rarity, dplr, False)
+    else:
+        rater = FormDetector(buffer, FalseAlarmBudget(buffer, Span(), 0), rarity, False)
+    buffer.add(loaded.columns)
+    list(rater.watch(0, buffer.end))
+    picture = ratings_picture(rater, loaded.names, chart_data.MAX_CHART_POINTS)
+    return _with_forecasts({"picture": picture}, Forecaster.of(rater, loaded.names))
 
 
 def of_summary(summary: StreamSummary, history: RecordStore) -> View:
@@ -101,16 +105,21 @@ def of_summary(summary: StreamSummary, history: RecordStore) -> View:
 
 
 def _with_forecasts(view: View, forecaster: Forecaster | None) -> View:
-    """Adds the chances for every pair of the strongest teams, since a report has no server to ask."""
+    """Adds the outlook of the top competitors, since a report has no server to ask."""
     if not forecaster:
         return view
-    names = [row["name"] for row in view["picture"]["table"][:_MAX_FORECAST_TEAMS]]
-    teams = forecaster.ids(names)
-    chances = [
-        [[[round(p, 3) for p in forecaster.between(a, b, home)] for b in teams] for a in teams]
-        for home in (True, False)
-    ]
-    return view | {"forecasts": {"teams": names, "home": chances[0], "neutral": chances[1]}}
+    outlook, names, contexts = forecaster.outlook, forecaster.names, forecaster.contexts[: views.MAX_CONTEXTS]
+    ids = forecaster.ids([row["name"] for row in view["picture"]["table"]])
+    prospects = {
+        own: {"name": names[own], "offsets": [0.0] * len(contexts)}
+        | {field: round(float(outlook.prospects[field][own]), 5) for field in ("level", "extra", "ground", "variance")}
+        for own in ids
+    }
+    wanted = np.isin(outlook.offsets["competitor"], ids) & np.isin(outlook.offsets["context"], contexts)
+    for own, context, level in outlook.offsets[wanted].tolist():
+        cast(list[float], prospects[own]["offsets"])[contexts.index(context)] = round(level, 5)
+    shown = {"prospects": list(prospects.values()), **asdict(outlook.constants)}
+    return view | {"outlook": shown, "forecasts": views.forecast_choices(forecaster)}
 
 
 def page(found: Sequence[View], total: int, title: str) -> str:

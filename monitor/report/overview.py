@@ -35,12 +35,17 @@ def overview(record_store: RecordStore, stream_index: StreamIndex) -> Iterator[T
                     f"{place}.",
                     _short(team["name"]),
                     f"{team['rating']:+.2f}",
-                    "".join(r[0] for r in team["form"]).upper(),
+                    _form(team["form"]),
                 ]
                 for place, team in enumerate(teams[:_MAX_TEAMS], 1)
             ]
             of_stream = "" if name == DEFAULT_STREAM else f" in {_short(name)}"
             yield f"Ratings{of_stream}, with the latest results:", rows
+
+
+def _form(results: list[str | int]) -> str:
+    """Writes matches' results as letters, and races' as places, with - for not finishing."""
+    return "".join(own[0].upper() if isinstance(own, str) else f"{own or '-'} " for own in results).strip()
 
 
 def _incidents(record_store: RecordStore) -> Table | None:

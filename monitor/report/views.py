@@ -12,6 +12,7 @@ from shiftwatch.monitor.alerts.alert_filter import AlertFilter
 from shiftwatch.monitor.alerts.estimates import MEANINGS, parameters
 from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine.chart_data import View
+from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.runtime.stream_summary import StreamSummary
 
 _MAX_POINTS = 500
@@ -20,6 +21,10 @@ _MAX_SEGMENTS = 200
 """Segments, and also changes, on a stream's page in the dashboard."""
 _MAX_TEAMS = 200
 """The strongest teams that are kept in each segment, besides those that drove a change."""
+MAX_CONTEXTS = 100
+"""The most widely played contexts, which a page's forecast offers."""
+_MAX_FIELD = 30
+"""The favourites of the last race, which a page's forecast starts with."""
 _PARTY_FIELDS = ("parties_title", "parties", "examples")
 """The fields of an alert's evidence that say who took part."""
 _MAX_LEAGUE_VALUES = 50_000
@@ -56,7 +61,14 @@ def watched(summary: StreamSummary, record_store: RecordStore, most_segments: in
         "segments": segments,
         "points": points,
         "changes": changes[-most_segments:],
+        "forecasts": summary.forecaster and forecast_choices(summary.forecaster),
     }
+
+
+def forecast_choices(forecaster: Forecaster) -> View:
+    """Returns the contexts that a page's forecast offers, and the field that it starts with for a race."""
+    field = [name for name, *_ in forecaster.race(())[:_MAX_FIELD]] if forecaster.field else []
+    return {"contexts": [forecaster.names[own] for own in forecaster.contexts[:MAX_CONTEXTS]], "field": field}
 
 
 def merge_revisions(entries: Sequence[Entry]) -> list[View]:
@@ -148,7 +160,7 @@ def drawable(view: View, with_evidence: bool = False) -> View:
         return {**_without_misfits(segment), "teams": ranked, "team_count": len(teams)}
 
     shown = without_estimates if with_evidence else brief
-    changes = [shown(change) | {"importance": importance(change)} for change in view["changes"]]
+    changes = [shown(change) | {"importance": importance(change), "model": view["model"]} for change in view["changes"]]
     parts = {"segments": list(map(trimmed, view["segments"])), "points": list(map(_without_misfits, view["points"]))}
     return {**view, **parts, "changes": changes, "meanings": MEANINGS}
 

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 REJECT_REASONS = (
     *("empty", "undecodable", "invalid_json", "malformed_row", "missing_field", "invalid_name", "invalid_time"),
     *("invalid_score", "invalid_result", "wrong_kind", "wrong_key", "too_large", "too_deep"),
-    *("too_many_streams", "too_many_nodes", "too_many_teams", "invalid_filter", "invalid_weight"),
+    *("too_many_streams", "too_many_nodes", "too_many_teams", "invalid_filter", "invalid_weight", "late_starter"),
 )
 SKIP_REASONS = {
     "filtered": "not matching --where",

@@ -62,7 +62,10 @@ def run(service: Service, source: Source, folder: Folder | None) -> None:
             unsaved, urgent, waiting = 0, False, []
     # A run that will be resumed leaves its segments open, so that stopping adds no record.
     if not (service.stop.is_set() and folder):
-        shard.finish(lambda: _checkpoint(service, shard, folder, []))
+        forecasts = shard.finish(lambda: _checkpoint(service, shard, folder, []))
+        if service.forecasts:
+            # The position is not moved, so a run that brings more rows of these races writes them anew.
+            service.forecasts.append(forecasts)
     _checkpoint(service, shard, folder, waiting)
     snapshots.write_if_due(last=True)
 

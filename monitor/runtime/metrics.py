@@ -72,7 +72,7 @@ class _Collector(Collector):
         for router in service.routers:
             active = [stream for name in streams if (stream := router.active.get(name))]
             for stream in active:
-                events[stream.name,] += stream.events
+                events[stream.name,] += stream.begun
                 changes[stream.name,] += stream.record_builder.alert_log.changepoints
             small = stream_cache.current_of_small(router, sorted(set(streams) - {stream.name for stream in active}))
             for name, segment in small.items():

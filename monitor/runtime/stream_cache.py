@@ -105,8 +105,9 @@ class LiveStreamCache:
 
     def _stale(self, stream: Stream) -> bool:
         if not (cached := self._segments.get(stream)):
-            return stream.events > 0
+            return stream.begun > 0
         made, segment = cached
         model_detector = stream.detectors.model_detector
         moved_on = model_detector.reported > segment["end"] or model_detector.start.index != segment["start"]
-        return moved_on or (stream.events > segment["end"] and time.monotonic() - made > _MAX_SEGMENT_AGE_SECONDS)
+        has_grown = stream.events != segment["end"] or stream.begun > stream.events
+        return moved_on or (has_grown and time.monotonic() - made > _MAX_SEGMENT_AGE_SECONDS)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.wire.batch import text_column
-from shiftwatch.core.event_kind import MATCHES, kind_of
+from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.native.arrays import Array
 from shiftwatch.core.stream_table import StreamTable
 from shiftwatch.core.units import NO_TIME
@@ -17,6 +17,7 @@ from shiftwatch.monitor.alerts.alert_log import AlertLog
 from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine import chart_data
 from shiftwatch.monitor.engine.chart_data import View
+from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.runtime import stream_summary
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
@@ -91,7 +92,7 @@ class StreamIndex:
             for stream in active:
                 name, alert_log = stream.name, stream.record_builder.alert_log
                 found[name] = stream_summary.overview(
-                    name, stream.model, stream.events, current.get(name), stream_cache.rate(name), alert_log
+                    name, stream.model, stream.begun, current.get(name), stream_cache.rate(name), alert_log
                 )
             others = [name for name in names if name not in found]
             for name, segment in stream_cache.current_of_small(router, others).items():
@@ -110,6 +111,7 @@ class StreamIndex:
             return kept[2]
         with self.stream_cache.locked():
             stream = next(filter(None, (router.stream(name) for router in self.routers())), None)
+            stream = stream and stream.settled()
             drawn = chart_data.spark(stream.detectors, stream.intake.names) if stream else None
         if not stream and self.view_store and (summary := self.view_store.summary(name)):
             drawn = summary.picture["spark"]
@@ -127,21 +129,21 @@ class StreamIndex:
                     return StreamSummary.of(stream, segment, self.stream_cache.rate(name))
         return self.view_store.summary(name) if self.view_store else None
 
-    def forecast(self, name: str, first: str, second: str, home: bool) -> tuple[float, float, float]:
-        """Returns the chances of a win, a draw and a loss for `first`. Errors carry a message for the user."""
+    def forecast(self, name: str, ask: Callable[[Forecaster], View]) -> View:
+        """Returns what `ask` makes of a stream's forecaster. Errors carry a message for the user."""
         with self.stream_cache.locked():
             stream = next(filter(None, (router.stream(name) for router in self.routers())), None)
             if forecaster := stream and stream.forecaster():
-                return forecaster.forecast(first, second, home)
+                return ask(forecaster)
         summary = self.view_store.summary(name) if self.view_store and not stream else None
         if not (stream or summary):
             raise LookupError("There is no such stream.")
         if summary and summary.forecaster:
-            return summary.forecaster.forecast(first, second, home)
-        if stream and stream.kind is MATCHES:
-            raise LookupError("This league's ratings have failed, and are off until the next start; see /v1/status.")
-        if summary and kind_of(summary.overview["model"]) is MATCHES:
-            raise LookupError("The group's view topic has no ratings of this league; ask the worker that holds it.")
+            return ask(summary.forecaster)
+        if stream and stream.kind is not EDGES:
+            raise LookupError("This stream's ratings have failed, and are off until the next start; see /v1/status.")
+        if summary and kind_of(summary.overview["model"]) is not EDGES:
+            raise LookupError("The group's view topic has no ratings of this stream; ask the worker that holds it.")
         raise ValueError("This stream is of edges, so it has no forecasts.")
 
 

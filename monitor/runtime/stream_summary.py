@@ -16,7 +16,8 @@ from shiftwatch.monitor.engine import chart_data
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.engine.stream import Stream
-from shiftwatch.monitor.state.serialization import pack, unpack
+from shiftwatch.monitor.state.ratings_migration import migrated_forecaster
+from shiftwatch.monitor.state.serialization import format_of, pack, unpack
 
 SortKeys = tuple[int, bool, int, bool]
 """A stream's event count, whether it has had a change, the last change's time, and whether an alert awaits its end."""
@@ -38,9 +39,10 @@ class StreamSummary:
     @staticmethod
     def of(stream: Stream, segment: Segment | None, rate: float) -> "StreamSummary":
         """Summarises a stream, which must not change during the call."""
-        shown = overview(stream.name, stream.model, stream.events, segment, rate, stream.record_builder.alert_log)
-        drawn = chart_data.picture(stream.detectors, stream.intake.names)
-        drawn |= {"spark": chart_data.spark(stream.detectors, stream.intake.names)}
+        shown = overview(stream.name, stream.model, stream.begun, segment, rate, stream.record_builder.alert_log)
+        settled = stream.settled()
+        drawn = chart_data.picture(settled.detectors, settled.intake.names)
+        drawn |= {"spark": chart_data.spark(settled.detectors, settled.intake.names)}
         return StreamSummary(shown, sort_keys(stream), segment, drawn, stream.forecaster())
 
     def packed(self) -> bytes:
@@ -53,7 +55,9 @@ class StreamSummary:
         state = unpack(data)
         shown, keys, segment, picture = json.loads(state["json"].tobytes())
         shown["rate"] *= time.time() - state["made"] < _MAX_RATE_AGE_SECONDS
-        forecaster = state["forecaster"] and Forecaster.load(state["forecaster"])
+        if (forecaster := state["forecaster"]) and format_of(data) < 4:
+            forecaster = migrated_forecaster(forecaster)
+        forecaster = forecaster and Forecaster.load(forecaster)
         return StreamSummary(shown, tuple(keys), segment, picture, forecaster)
 
 
@@ -61,7 +65,7 @@ def sort_keys(stream: Stream) -> SortKeys:
     alert_log = stream.record_builder.alert_log
     change = alert_log.last_change
     has_open_alert = any(published.awaits_end for published in list(alert_log.alerts))
-    return stream.events, bool(change), change.time if change else NO_TIME, has_open_alert
+    return stream.begun, bool(change), change.time if change else NO_TIME, has_open_alert
 
 
 def overview(

@@ -85,7 +85,9 @@ class InputSettings(Settings):
     """The settings of every command that reads events."""
 
     model: ModelName | None = option(
-        None, "NAME", "tree, directed or bradley-terry. Default: directed for edges, bradley-terry for matches."
+        None,
+        "NAME",
+        "tree, directed (the default for edges), bradley-terry (for matches) or plackett-luce (for races).",
     )
     columns: str | None = option(None, "A,B,C", "Column names of a file that has no header.")
     map: Several[str] = option(
@@ -93,7 +95,9 @@ class InputSettings(Settings):
     )
     where: Several[str] = option([], "COLUMN=VALUE", "Keep matching rows. Also != < <= > >=. Repeatable.")
     results: str | None = option(None, "first=A,second=B,draw=C", "The words in a result column.")
-    split: Several[str] = option([], "FIELD=SEP", "A cell lists several: one event for each. Repeatable.")
+    split: Several[str] = option(
+        [], "FIELD=SEP", "A cell lists several: a line-up, a ranking, or for edges one event for each. Repeatable."
+    )
     fold_names: bool = option(False, "", "Ignore case in names, a leading @ or #, and the .0 of a number.")
     alias: Several[str] = option([], "OLD=NEW", "Rename an account or a team. Repeatable.")
     sheet: str | None = option(None, "NAME", "The sheet of a workbook that has several with events.")
@@ -115,7 +119,7 @@ class InputSettings(Settings):
     )
     max_nesting: Count = option(64, "N", "The deepest JSON.", le=200)
     max_name_length: Count = option(1024, "N", "The longest name, in characters.")
-    max_teams: Count = option(200_000, "N", "The most teams in a stream.", le=2**30)
+    max_teams: Count = option(200_000, "N", "The most competitors, teams and contexts in a stream.", le=2**30)
     max_nodes: Count = option(200_000_000, "N", "The most nodes in a stream.", le=2**30)
 
     def name_limit(self, kind: EventKind) -> int:
@@ -162,7 +166,7 @@ class MonitorSettings(KafkaSettings, InputSettings):
         None,
         "N",
         "Allow a stream one false alarm per N events, or per span of event time such as 30d. "
-        "Default: 10,000,000 edges; for matches, a year.",
+        "Default: 10,000,000 edges; for matches and races, a year.",
     )
     signals: Annotated[list[SignalName], BeforeValidator(_parse_comma_list)] = option(
         sorted(SIGNAL_NAMES), "A,B", f"Watch only these: {', '.join(SIGNAL_NAMES)}. Default: all.", min_length=1
@@ -222,7 +226,9 @@ class InspectSettings(KafkaSettings, InputSettings):
 class WatchSettings(MonitorSettings, InspectSettings):
     """The settings of `shiftwatch watch`."""
 
-    forecasts: Path | None = option(None, "FILE.csv", "Write the chances of each match, as they were before it.")
+    forecasts: Path | None = option(
+        None, "FILE.csv", "Write the chances of each match or race, as they were before it."
+    )
     follow: bool = option(False, "", "Keep reading the last file as it grows.")
     group: str | None = option(
         None, "NAME", "The consumer group. Default: shiftwatch-TOPIC.", pattern=r"^[\w.-]{1,200}$"
@@ -242,8 +248,10 @@ class ServeSettings(MonitorSettings):
 class SimulateSettings(KafkaSettings):
     """The settings of `shiftwatch simulate`."""
 
-    events: Count | None = option(None, "N", "How many. Default: 100,000 edges or 4,000 matches.", le=2 * 10**9)
-    teams: int = option(20, "N", "The size of the league.", ge=2, le=10**6)
+    events: Count | None = option(
+        None, "N", "How many. Default: 100,000 edges, 4,000 matches or 1,000 races.", le=2 * 10**9
+    )
+    teams: int = option(20, "N", "The number of teams or competitors.", ge=2, le=10**6)
     set: Several[str] = option([], "NAME=VALUE", "A parameter to start with, such as delta=0.5. Repeatable.")
     change: Several[str] = option(
         [], "INDEX:CHANGE", "Such as 60000:delta=1 or 2000:reverse, or none. Repeatable. Default: one change at 60%."

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.memory import MEGABYTE
 from shiftwatch.connectors.reading.columns.aliases import ALIASES
-from shiftwatch.connectors.reading.layout import LISTS, SIDES
+from shiftwatch.connectors.reading.layout import LINEUPS, LISTS, RANKING, SIDES
 from shiftwatch.connectors.reading.values.filters import condition
 from shiftwatch.connectors.sinks.registry import open_sink
 from shiftwatch.connectors.sinks.sink import Link, Sink
@@ -65,8 +65,8 @@ def _results(text: str) -> tuple[tuple[str, int], ...]:
 
 def _split(text: str) -> tuple[str, str]:
     field, _, separator = text.partition("=")
-    if field not in LISTS or not separator:
-        raise InputError(f"--split expects FIELD=SEP, such as target=, and the field is one of {', '.join(LISTS)}")
+    if field not in (fields := (*LISTS, *LINEUPS, *RANKING)) or not separator:
+        raise InputError(f"--split expects FIELD=SEP, such as target=, and the field is one of {', '.join(fields)}")
     return field, separator
 
 

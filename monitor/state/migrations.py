@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from shiftwatch.core.native.arrays import Array, State
 from shiftwatch.core.units import NO_TIME
+from shiftwatch.monitor.state.ratings_migration import migrated_league
 
 
 def migrated(tree: State, version: int) -> State:
@@ -23,10 +24,10 @@ def migrated(tree: State, version: int) -> State:
 
 
 def migrated_events(events: pa.RecordBatch, version: int) -> pa.RecordBatch:
-    """Returns a journal's events with the current columns. Format 1 had no margins."""
+    """Returns a journal's events with the current columns. Format 1 had no margins, and format 3 no contexts."""
     if version == 1:
-        return events.add_column(5, "margin", pa.array(np.full(len(events), np.nan, np.float32)))
-    return events
+        events = events.add_column(5, "margin", pa.array(np.full(len(events), np.nan, np.float32)))
+    return events.append_column("context", pa.nulls(len(events), pa.string())) if version <= 3 else events
 
 
 def migrate_history(database: sqlite3.Connection, version: int) -> None:
@@ -172,6 +173,9 @@ def _checkpoint_to_4(tree: State) -> State:
         _reopen_silenced(stream["told"]["claims"])
         stream["rarity"] = _rarity_scale(stream)
         _add_rarity_state(stream["watchers"], stream["ledger"]["events"])
+        if stream["model"] == "bradley-terry":
+            form = migrated_league(stream["ledger"], stream["watchers"].pop("ratings", None))
+            stream["watchers"] |= {"ratings": form} if form else {}
     return tree
 
 

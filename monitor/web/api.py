@@ -1,5 +1,6 @@
 """The routes under /v1 that read streams, alerts and status."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Annotated, Any, Literal
@@ -7,21 +8,26 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Depends, HTTPException, Query
 from fastapi.responses import JSONResponse
 
+from shiftwatch.connectors.reading.values.lineups import lineup_separator
+from shiftwatch.connectors.wire.records import SIDE_JOINER
 from shiftwatch.core.alert_kind import ALERT_KINDS, SEVERITIES
 from shiftwatch.core.detectors.registry import signals
 from shiftwatch.core.span import Span, checked_span
 from shiftwatch.monitor.alerts.alert_filter import AlertFilter
 from shiftwatch.monitor.alerts.estimates import rounded
 from shiftwatch.monitor.engine.chart_data import View
+from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.report import views
 from shiftwatch.monitor.runtime.limits import limits
 from shiftwatch.monitor.runtime.service import Service
+from shiftwatch.monitor.settings import wiring
 
 _MAX_RANKED_ALERTS = 200
 """The latest alerts, from which the front page picks its incidents."""
 _MAX_LISTED_FAILURES = 100
 """Failed detectors that /v1/status lists."""
 Limit = Annotated[int, Query(ge=1, le=1000)]
+Names = Annotated[tuple[str, ...], Query()]
 Cursor = Annotated[int | None, Query(ge=0, lt=2**62, description="The `next` of the page before.")]
 
 
@@ -49,6 +55,7 @@ FilterQuery = Annotated[AlertFilter, Depends(_alert_filter)]
 def router(service: Service) -> APIRouter:
     """Builds the routes. Their docstrings are published in the OpenAPI description."""
     routes, stream_index = APIRouter(prefix="/v1"), service.stream_index
+    separator = lineup_separator(wiring.reading(service.settings))
 
     @routes.get("/streams")
     def list_streams(
@@ -61,16 +68,39 @@ def router(service: Service) -> APIRouter:
         return JSONResponse({"streams": stream_index.overviews(names), "total": total, "next": following})
 
     @routes.get("/streams/{name:path}/forecast")
-    def get_forecast(name: str, first: str, second: str, neutral: bool = False) -> dict[str, Any]:
-        """The chances in a match played now, with the first team at home unless it is `neutral`."""
+    def get_forecast(
+        name: str,
+        first: Names = (),
+        second: Names = (),
+        neutral: bool = False,
+        context: str | None = None,
+        competitor: Names = (),
+    ) -> dict[str, Any]:
+        """The chances in a match played now, with the first side at home unless it is `neutral`. Repeat `first` and
+        `second` for line-ups. For a race, repeat `competitor`; the default is the last race's field."""
+
+        def ask(forecaster: Forecaster) -> View:
+            if not (first or second):
+                found = forecaster.race(competitor, context)
+                return {
+                    "starters": [{"competitor": n, "strength": rounded(s), "p_win": rounded(p)} for n, s, p in found]
+                }
+            if not (first and second) or competitor:
+                raise ValueError("Expected first and second, or for a race competitor.")
+            win, draw, loss = forecaster.match(line_up(first), line_up(second), not neutral, context)
+            sides = {"first": SIDE_JOINER.join(first), "second": SIDE_JOINER.join(second), "neutral": neutral}
+            return sides | {"p_first": rounded(win), "p_draw": rounded(draw), "p_second": rounded(loss)}
+
         try:
-            win, draw, loss = stream_index.forecast(name, first, second, home=not neutral)
+            return {"stream": name, **stream_index.forecast(name, ask), **({"context": context} if context else {})}
         except LookupError as error:
             raise HTTPException(404, str(error)) from None
         except ValueError as error:
             raise HTTPException(400, str(error)) from None
-        chances = {"p_first": rounded(win), "p_draw": rounded(draw), "p_second": rounded(loss)}
-        return {"stream": name, "first": first, "second": second, "neutral": neutral, **chances}
+
+    def line_up(names: Sequence[str]) -> list[str]:
+        """Splits a side's names as the monitor splits those of an event."""
+        return [member for name in names for member in (name.split(separator) if separator else [name])]
 
     @routes.get("/alerts")
     def list_alerts(limit: Limit = 100, cursor: Cursor = None, *, wanted: FilterQuery) -> JSONResponse:

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from benchmarks import pools
 from benchmarks.harness.processes import free_port, wait_for
 from benchmarks.traffic import MONDAY, population, with_account
 from tests.support.commands import Monitor, lines, run, written
@@ -210,6 +211,40 @@ def test_a_report_stands_alone(page, command, events, texts):
     expect(page.locator(".chart .scatterlayer .trace").first).to_be_attached()
     assert (page.errors, page.fetched, page.locator("#injected").count()) == ([], [address], 0)
     assert fits(page)
+
+
+@pytest.mark.parametrize("races", [False, True], ids=["line-ups", "races"])
+def test_the_forecast_of_a_page_and_of_a_report_is_that_of_the_route(page, races):
+    if races:
+        columns = pools.races(
+            pools.Pool(8, 50, 1e9), 2, 0, 8, 4, lambda ids: 5.0 * (ids == 1) * (np.arange(100) > 70)[:, None]
+        )
+    else:
+        columns = pools.matches(pools.Pool(8, 300, 1e9), 2, 0, side=2)
+    columns["context"] = np.where(np.asarray(columns["time"]) % 7 < 3, HOSTILE, "dry")
+    rows = zip(*(np.asarray(own).tolist() for own in columns.values()), strict=True)
+    events = [json.dumps(dict(zip(columns, row, strict=True))).encode() for row in rows]
+    run("watch", written(events), "--report", "report.html")
+    with Monitor("serve") as monitor:
+        monitor.post(b"\n".join(events))
+        sides = {} if races else {"first": ["p1", "p2"], "second": ["p3"]}
+        reply = monitor.get("/v1/streams/default/forecast", params={"context": HOSTILE, **sides}).json()
+        for address in (f"{monitor.url}/stream?name=default", Path("report.html").resolve().as_uri()):
+            page.goto(address)
+            page.get_by_label("Context").select_option(HOSTILE)
+            if races:
+                expect(page.get_by_role("region", name="Teams").locator("tbody tr")).to_have_count(4)
+                chances = [f"{own['competitor']}{own['p_win']:.0%}" for own in reply["starters"][:3]]
+                expect(page.get_by_role("region", name="Chances of winning").locator("tbody")).to_contain_text(
+                    "".join(chances)
+                )
+            else:
+                page.get_by_role("combobox", name="At home").fill("p1")
+                page.get_by_role("button", name="Add another").first.click()
+                page.get_by_role("combobox", name="At home").fill("p2")
+                page.get_by_role("combobox", name="Away").fill("p3")
+                expect(page.get_by_text(f"p1 and p2 win {reply['p_first']:.0%}")).to_be_visible()
+            assert (page.locator("#injected").count(), fits(page), page.errors) == (0, True, [])
 
 
 def test_a_report_leads_with_its_largest_change_and_says_where_the_model_does_not_fit(page):

@@ -10,7 +10,8 @@ from shiftwatch.connectors.wire.batch import Batch
 from tests.support.monitor import shard, table_batch, texts
 
 START = 1_700_000_000
-SIZES = {"directed": 280_000, "tree": 280_000, "bradley-terry": 90_000}
+SIZES = {"directed": 280_000, "tree": 280_000, "bradley-terry": 90_000, "plackett-luce": 3600}
+STARTERS = 12
 
 
 def steady_edges(count, seed=0):
@@ -71,9 +72,24 @@ def _matches(random, count, timed):
     return table_batch(home=home, away=away, home_score=margins.clip(0), away_score=(-margins).clip(0), **times)
 
 
+def _races(random, count, timed):
+    """`count` rows, in races whose teams' strengths jump now and then."""
+    races, starters = count // STARTERS, np.tile(np.arange(STARTERS), count // STARTERS)
+    jumps = random.normal(0, 3, (races, STARTERS // 2)) * (random.random((races, STARTERS // 2)) < 0.01)
+    places = (
+        np.argsort(np.argsort(-np.repeat(jumps.cumsum(axis=0), 2, axis=1) - random.gumbel(size=(races, STARTERS)))) + 1
+    )
+    event = np.repeat(np.arange(races), STARTERS)
+    times = {"time": START + 86400 * event} if timed else {}
+    names = starters + STARTERS * ((event + 20 * starters) // 150)
+    return table_batch(event=event, competitor=names, position=places.ravel(), team=starters // 2 + 1000, **times)
+
+
 @lru_cache(maxsize=4)
 def eventful(model, seed, timed=True):
     random, count = np.random.default_rng(seed), SIZES[model]
+    if model == "plackett-luce":
+        return _races(random, count, timed).events
     batch = (
         _matches(random, count, timed) if model == "bradley-terry" else _edges(random, count, timed, model == "tree")
     )

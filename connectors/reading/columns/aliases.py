@@ -33,6 +33,8 @@ _POINTS = "score goals goal points pts runs"
 """Words for a score."""
 _AWAY = "away visitor visiting guest road"
 """Words for the away side."""
+_RACERS = "competitor driver rider runner racer athlete horse skier swimmer"
+"""Words for a starter in a race."""
 _AUTHORS = _accounts("author user")
 _POST_TARGETS = _accounts("retweeted retweet retweetedstatus inreplyto replyto quoted")
 AUTHORS = {"author", "user", "username", "screenname", *" ".join(_AUTHORS).split()}
@@ -56,7 +58,7 @@ ALIASES = {
     "away": _party_tiers("away", f"{_AWAY} visitorneutral black", "teamsawayname"),
     "first": _tiers("modela team1 teama player1 playera", "first left team1name player1name fighter1 fightera p1"),
     "second": _tiers("modelb team2 teamb player2 playerb", "second right team2name player2name fighter2 fighterb p2"),
-    "team": _tiers("team", "teamname tm squad club player", "teamabbreviation teamid"),
+    "team": _tiers("team", "teamname tm squad club player constructor constructorname car", "teamabbreviation teamid"),
     "opponent": _tiers("opponent", "opp opponentname oppteam opposition versus", "opponentid"),
     "matchup": _tiers("matchup", "match fixture game"),
     "home_score": _tiers("homescore", "fthg hg " + _combinations("home", _POINTS), "scorefulltimehome"),
@@ -75,6 +77,13 @@ ALIASES = {
     "status": _tiers("status", "matchstatus gamestatus statusshort fixturestatusshort", "completed finished"),
     "neutral": _tiers("neutral", "neutralsite neutralvenue neutralground isneutral"),
     "venue": _tiers("venue location site homeaway ha ishome wloc"),
+    "context": _tiers("context"),
+    "ranking": _tiers("ranking"),
+    "event": _tiers("event", "race racename eventname grandprix", "raceid eventid heat"),
+    "competitor": _tiers(
+        "competitor", *(_combinations(_RACERS, things) for things in (" name", "id")), "name fullname player"
+    ),
+    "position": _tiers("position", "pos place rank placing finish finishposition finishingposition"),
     "weight": _tiers("count"),
     "time": _tiers("time", "timestamp datetime ts tstamp unixtime unixts epoch createdat eventtime timeus"),
     "date": _tiers("date", "matchdate gamedate tourneydate utcdate"),

@@ -13,8 +13,11 @@ from shiftwatch.connectors.reading.layout import (
     FIRST_SECOND,
     HOME_AWAY,
     MATCHUP,
+    RACE_SIDES,
+    RANKING,
     SCORES,
     SIDES,
+    STARTER_FIELDS,
     TEAM_OPPONENT,
     WINNER_LOSER,
     Layout,
@@ -22,11 +25,14 @@ from shiftwatch.connectors.reading.layout import (
 )
 from shiftwatch.connectors.reading.values import results
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.core.event_kind import MATCHES, RACES
 
 _EVENT_OPTIONALS = ("weight", "time", "date", "stream", "id")
 """The optional fields of any event."""
-_MATCH_OPTIONALS = ("status", "neutral", "venue")
+_MATCH_OPTIONALS = ("status", "neutral", "venue", "context")
 """The further optional fields of a match."""
+_RACE_OPTIONALS = {RANKING: ("event", "context"), STARTER_FIELDS: ("team", "status", "context")}
+"""The further optional fields of each form of a race."""
 _OTHER_DATES = re.compile("birth|born|dob|updat|modif|retriev|scrap|fetch|edit|delet|join|regist|user|author|expir")
 """Matches the names of date columns that are not the event's time, such as a date of birth."""
 
@@ -61,9 +67,10 @@ class _Recogniser:
 
     def layout(self) -> Layout:
         self._refine_sides()
-        sides, outcome = self._choose_shape()
+        sides, outcome = (race, ()) if (race := self._race_shape()) else self._choose_shape()
         self._refine_times(sides)
-        optional = [*(_MATCH_OPTIONALS if sides != EDGE_SIDES else ()), *_EVENT_OPTIONALS]
+        self.guessed |= {"context"} - self.mapped.keys()
+        optional = [*_RACE_OPTIONALS.get(sides, _MATCH_OPTIONALS if sides != EDGE_SIDES else ()), *_EVENT_OPTIONALS]
         wanted = dict.fromkeys([*sides, *outcome, *optional])
         fields = [field for field in wanted if self.found[field] and self._suits(field, sides)]
         for field in fields:
@@ -198,6 +205,20 @@ class _Recogniser:
         shapes = ((sides, self._outcome_fields(sides)) for sides in SIDES if all(self.found[side] for side in sides))
         return [(sides, outcome) for sides, outcome in shapes if outcome is not None and asked <= {*sides, *outcome}]
 
+    def _race_shape(self) -> tuple[str, ...] | None:
+        """Returns the fields of a race, if the columns have them and no edge or match is more likely."""
+        asked = {field for field, column in self.mapped.items() if column} - set(_EVENT_OPTIONALS)
+        for sides in RACE_SIDES:
+            if not (all(self.found[field] for field in sides) and asked <= {*sides, *_RACE_OPTIONALS[sides]}):
+                continue
+            if self.reading.kind is RACES or asked & set(sides) or not self._shapes():
+                self.found["team"] = [c for c in self.found["team"] if c not in self.found["competitor"]]
+                # In a race's results, a column called time usually holds how long each starter took.
+                if "time" not in self.mapped and self.profile.cells:
+                    self.found["time"] = list(filter(self.profile.times, self.found["time"]))
+                return sides
+        return None
+
     def _choose_shape(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Returns the best of `_shapes`, and guesses its venue and id.
 
@@ -230,8 +251,10 @@ class _Recogniser:
             return True
         if field == "venue":
             return self.profile.venues(column) or (self.open_ended and sides != WINNER_LOSER)
+        if field == "id" and sides in RACE_SIDES:
+            return sides == RANKING and not self.found["event"]
         if field == "weight":
-            return sides != EDGE_SIDES and self.profile.holds(column, str.isdecimal)
+            return kind_of_sides(sides) is MATCHES and self.profile.holds(column, str.isdecimal)
         if field == "neutral":
             return sides in (HOME_AWAY, TEAM_OPPONENT, MATCHUP)
         return not (field == "date" and self.mapped.get("time") and not self.profile.clocks(self.mapped["time"]))
@@ -258,8 +281,8 @@ class _Recogniser:
             self._guess("time" if dated and profile.numbers(dated[0]) and not time else "date", dated)
         if not found["date"] or "time" in self.mapped:
             return
-        if not time:
+        if not time and sides not in RACE_SIDES:
             named = [column for column, word in words.items() if "time" in word and word != "halftime"]
             self._guess("time", list(filter(profile.clocks, named)))
-        elif profile.times(found["date"][0]) and profile.numbers(time) and not profile.times(time):
+        elif time and profile.times(found["date"][0]) and profile.numbers(time) and not profile.times(time):
             found["time"] = []

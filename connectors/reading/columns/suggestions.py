@@ -6,9 +6,9 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from shiftwatch.connectors.errors import shell_option
 from shiftwatch.connectors.reading.columns.aliases import TIME_WORDS, name_key
 from shiftwatch.connectors.reading.columns.profile import Profile
-from shiftwatch.connectors.reading.layout import EDGE_SIDES, FIRST_SECOND, SCORES, SIDES, WINNER_LOSER
+from shiftwatch.connectors.reading.layout import EDGE_SIDES, FIRST_SECOND, SCORES, SIDES, STARTER_FIELDS, WINNER_LOSER
 from shiftwatch.connectors.reading.values.results import unfinished
-from shiftwatch.core.event_kind import EDGES, MATCHES, EventKind
+from shiftwatch.core.event_kind import EDGES, MATCHES, RACES, EventKind
 
 _SPORT = re.compile("team|player|score|goal|pts|points|winner|loser|home|away|opponent|result|match|game|season")
 _WEIGHT = re.compile("(edge)?weights?|count")
@@ -31,6 +31,10 @@ def for_unknown_names(
     columns: Sequence[str], known: Mapping[str, str], profile: Profile, kind: EventKind | None
 ) -> str:
     """Returns the error for columns that give no layout. `known` holds the fields that do have a column."""
+    if kind is RACES or (not kind and {"competitor", "position"} <= known.keys()):
+        missing = [field for field in STARTER_FIELDS if field not in known]
+        guess = dict.fromkeys(missing, "COLUMN")
+        return f"found no {' or '.join(missing)} of a race among {listed(columns)}; say where with {maps(guess)}"
     edge_columns = (known.get("source"), known.get("target"))
     sport_words = any(_SPORT.search(name_key(column)) for column in columns if column not in edge_columns)
     named = next((sides for sides in SIDES[1:-1] if all(side in known for side in sides)), None)

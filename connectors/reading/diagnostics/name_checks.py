@@ -4,6 +4,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import shell_option
+from shiftwatch.connectors.wire.batch import MEMBER_SEPARATOR, STARTER
 from shiftwatch.connectors.wire.events import folded
 
 _SAMPLE_EVENTS = 20_000
@@ -32,7 +33,8 @@ _TOP_NAMES = 5
 
 def name_warnings(events: pa.RecordBatch, columns: dict[str, str] | None = None) -> list[str]:
     """Returns warnings about the events' names. `columns` maps "first" and "second" to their columns, if known."""
-    sides = {side: events[side][:_SAMPLE_EVENTS] for side in ("first", "second")}
+    sample = events[:_SAMPLE_EVENTS]
+    sides = {side: pc.split_pattern(sample[side], MEMBER_SEPARATOR).flatten() for side in ("first", "second")}
     names, doubts = pc.unique(pa.concat_arrays(list(sides.values()))), []
     if len(rounded := names.filter(pc.match_substring_regex(names, r"^\d([.,]\d{1,14})?[Ee]\+\d\d$"))):
         doubts.append(
@@ -53,4 +55,10 @@ def name_warnings(events: pa.RecordBatch, columns: dict[str, str] | None = None)
         for name in (name for name in top if name.lower() in _PLACEHOLDERS):
             remedy = shell_option("--where", f"{(columns or {}).get(side, 'COLUMN')}!={name}")
             doubts.append(f"{name} is among the commonest names, but may stand for nobody; {remedy} leaves it out")
+    if (
+        len(sample) > 1
+        and pc.all(pc.equal(sample["outcome"], STARTER)).as_py()
+        and len(pc.unique(sample["id"])) == len(sample)
+    ):
+        doubts.append("no two rows share an event, so nobody is compared; --map event=COLUMN names the race's column")
     return list(dict.fromkeys(doubts))

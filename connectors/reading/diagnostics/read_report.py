@@ -37,7 +37,9 @@ class ReadReport:
             guard.count(batch)
             if len(batch.events) and not names_checked:
                 layout, names_checked = self.layouts[name], True
-                side_columns = [dict(layout.fields)[field] for field in layout.sides]
+                fields = dict(layout.fields)
+                named = ("competitor", "team") if "competitor" in fields else layout.sides
+                side_columns = [fields.get(field, "COLUMN") for field in named]
                 columns = dict(zip(("first", "second"), side_columns, strict=False))
                 batch.doubts += [*doubts, *name_warnings(batch.events, columns)]
             yield batch

@@ -6,6 +6,7 @@ import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -26,10 +27,10 @@ def expand_lists(rows: Rows, reading: Reading) -> Rows:
     """Returns a row for each combination of the names in a row's lists. Returns `rows` itself if none can be a list."""
     separators, copies = dict(reading.split), np.ones(len(rows.places), np.int64)
     for field, column in rows.layout.fields:
-        if field not in LISTS or not (field in separators or _has_brackets(rows.column(column))):
+        if field not in LISTS or not (field in separators or has_brackets(rows.column(column))):
             continue
         encoded = rows.column(column).dictionary_encode()
-        distinct = [_members(cell, separators.get(field)) for cell in encoded.dictionary.to_pylist()]
+        distinct = [members_of(cell, separators.get(field)) for cell in encoded.dictionary.to_pylist()]
         lists = pa.array(distinct).take(encoded.indices)
         sizes = pc.list_value_length(lists).to_numpy()
         # Two long lists in one row would multiply.
@@ -48,28 +49,28 @@ def take_rows(rows: Rows, chosen: Ints, given: dict[str, pa.StringArray]) -> Row
     return replace(rows, column=column, data=lambda k: rows.data(chosen[k]), places=rows.places[chosen], items=items)
 
 
-def _has_brackets(text: pa.StringArray) -> bool:
+def has_brackets(text: pa.StringArray) -> bool:
     data = text.buffers()[2]
     return bool(data) and b"[" in data.to_pybytes()
 
 
-def _members(cell: str, separator: str | None) -> list[str]:
-    """Splits a cell into distinct names, by `separator` and as a JSON array or a Python list, which pandas writes.
+def parsed_list(cell: str) -> list[Any] | None:
+    """Parses a cell as a JSON array or a Python list, which pandas writes. Other text in brackets gives None."""
+    text = cell.lstrip(NOT_TEXT).strip()
+    for parse in (json.loads, ast.literal_eval) if text.startswith("[") and text.endswith("]") else ():
+        with (
+            suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            return list(parse(text))
+    return None
 
-    Any other text in brackets, such as [deleted], is a name.
-    """
-    text, members = cell.lstrip(NOT_TEXT).strip(), None
-    if text.startswith("[") and text.endswith("]"):
-        for parse in (json.loads, ast.literal_eval):
-            with (
-                suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError),
-                warnings.catch_warnings(action="ignore"),
-            ):
-                members = [str(item) if type(item) in (str, int) else NOT_TEXT + ascii(item) for item in parse(text)]
-                break
-    if members is None and not (separator and cell):
+
+def members_of(cell: str, separator: str | None) -> list[str]:
+    """Splits a cell into distinct names, as a list and by `separator`. Text such as [deleted] is a name."""
+    if (items := parsed_list(cell)) is None and not (separator and cell):
         return [cell]
-    members = [cell] if members is None else members
+    members = [cell] if items is None else [str(i) if type(i) in (str, int) else NOT_TEXT + ascii(i) for i in items]
     parts = [part for member in members for part in (member.split(separator) if separator else [member])]
     kept = [part.encode(errors="replace").decode() for part in dict.fromkeys(map(str.strip, parts)) if part]
     return kept or [EMPTY_LIST]

@@ -10,6 +10,8 @@ import pyarrow.compute as pc
 from shiftwatch.connectors.reading.layout import HOME_AWAY, MATCHUP, SCORES, TEAM_OPPONENT, WINNER_LOSER
 from shiftwatch.connectors.reading.rows import RowChecker, as_mask
 from shiftwatch.connectors.reading.values import results
+from shiftwatch.connectors.reading.values.lineups import lineup_separator, lineups_of
+from shiftwatch.connectors.reading.values.lists import has_brackets
 from shiftwatch.connectors.reading.values.names import names_of, renamed
 from shiftwatch.connectors.reading.values.results import AWAY, HOME, NEUTRAL, UNPLAYED
 from shiftwatch.connectors.reading.values.timestamps import adapter
@@ -36,7 +38,12 @@ def matches_of(checker: RowChecker, reading: Reading) -> MatchColumns:
     sides = checker.rows.layout.sides
     checker.skip(checker.numbers("status", results.status, None) == UNPLAYED, "unplayed")
     one, other, venues = _sides(checker, reading)
-    first, second = renamed(one, reading), renamed(other, reading)
+    if lineup_separator(reading) or has_brackets(one) or has_brackets(other):
+        first, second = lineups_of(checker, (one, other), reading)
+        one, other = (pc.utf8_trim_whitespace(pc.utf8_ltrim(side, NOT_TEXT)) for side in (one, other))
+    else:
+        one, other = names_of(checker, sides[0], reading, one), names_of(checker, sides[-1], reading, other)
+        first, second = renamed(one, reading), renamed(other, reading)
     same_team = f"{' and '.join(sides)} are the same; expected two teams"
     checker.reject(as_mask(pc.equal(first, second)), "invalid_result", None, lambda _: (same_team, ""))
     margins = _margins(checker)
@@ -64,21 +71,21 @@ def _flag(text: str) -> float:
 
 
 def _sides(checker: RowChecker, reading: Reading) -> tuple[pa.StringArray, pa.StringArray, Array]:
-    """Returns the two sides' names, and the first side's venue."""
+    """Returns the two sides' cells, and the first side's venue."""
     sides, venues = checker.rows.layout.sides, checker.numbers("venue", results.venue, "invalid_result")
-    one = other = None
+    one, other = checker.text(sides[0]), checker.text(sides[-1])
     if sides in (TEAM_OPPONENT, MATCHUP):
-        parts, codes = checker.distinct("", checker.text(sides[-1]), results.matchup, None)
+        parts, codes = checker.distinct("", other, results.matchup, None)
         lefts, rights, marks = zip(*parts, strict=True)
         venues = np.where(np.isnan(venues), np.array(marks)[codes], venues)
-        one, other = pa.array(lefts).take(codes) if sides == MATCHUP else None, pa.array(rights).take(codes)
+        one, other = pa.array(lefts).take(codes) if sides == MATCHUP else one, pa.array(rights).take(codes)
     if sides == HOME_AWAY:
         venues = np.where(venues == NEUTRAL, NEUTRAL, HOME)
     else:
         # A column that marks games away with @ leaves those at home blank.
         venues = np.where(np.isnan(venues), HOME if checker.rows.layout.blank_is_home else NEUTRAL, venues)
     venues = np.where(checker.numbers("neutral", _flag, "invalid_result") == 1, NEUTRAL, venues)
-    return names_of(checker, sides[0], reading, one), names_of(checker, sides[-1], reading, other), venues
+    return one, other, venues
 
 
 def _margins(checker: RowChecker) -> Array:

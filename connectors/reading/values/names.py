@@ -1,6 +1,7 @@
 """Validates the names in a column, and then folds and renames them as the user asks."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +11,7 @@ from shiftwatch.connectors.reading.rows import RowChecker, as_mask
 from shiftwatch.connectors.reading.values.timestamps import adapter
 from shiftwatch.connectors.wire import events as wire
 from shiftwatch.connectors.wire.batch import text_buffers
-from shiftwatch.connectors.wire.events import Reading, folded
+from shiftwatch.connectors.wire.events import NOT_TEXT, Reading, folded
 
 
 def names_of(
@@ -38,19 +39,32 @@ def names_of(
     return pc.if_else(unusual, pa.array([value or "" for value in values], pa.string()).take(codes), text)
 
 
+def checked_name(value: object, reading: Reading) -> str:
+    """Validates and renames one name. Raises ValueError if it is not one."""
+    text = str(value).encode(errors="replace").decode() if type(value) in (str, int) else NOT_TEXT
+    return _renamer(reading)(adapter(wire.Name).validate_python(text, context=reading))
+
+
 def renamed(names: pa.StringArray, reading: Reading) -> pa.StringArray:
     """Applies the user's folding and aliases to `names`."""
     if not (reading.fold_names or reading.aliases):
         return names
-    fold, encoded = folded if reading.fold_names else str, names.dictionary_encode()
+    encoded = names.dictionary_encode()
+    return pa.array(map(_renamer(reading), encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
+
+
+@lru_cache(maxsize=16)
+def _renamer(reading: Reading) -> Callable[[str], str]:
+    fold = folded if reading.fold_names else str
     aliases = {fold(old): fold(new) for old, new in reading.aliases}
 
     def final(name: str) -> str:
         """Follows a chain of aliases, since a team may have been renamed more than once."""
+        name = fold(name)
         for _ in aliases:
             if name not in aliases:
                 break
             name = aliases[name]
         return name
 
-    return pa.array([final(fold(name)) for name in encoded.dictionary.to_pylist()], pa.string()).take(encoded.indices)
+    return final

@@ -11,12 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.layout import EDGE_SIDES, MATCHUP, TEAM_OPPONENT
+from shiftwatch.connectors.reading.layout import EDGE_SIDES, MATCHUP, RACE_SIDES, RANKING, TEAM_OPPONENT
 from shiftwatch.connectors.reading.rows import Chunk, RowChecker, Rows, as_mask
 from shiftwatch.connectors.reading.values.filters import keep_matching
 from shiftwatch.connectors.reading.values.lists import EMPTY_LIST, MAX_EVENTS_PER_ROW, expand_lists
 from shiftwatch.connectors.reading.values.matches import MatchColumns, matches_of
-from shiftwatch.connectors.reading.values.names import names_of, renamed
+from shiftwatch.connectors.reading.values.names import checked_name, names_of, renamed
+from shiftwatch.connectors.reading.values.races import starters_of
 from shiftwatch.connectors.reading.values.timestamps import times_of
 from shiftwatch.connectors.wire.batch import NO_OUTCOME, SCHEMA, Batch, labels
 from shiftwatch.connectors.wire.events import ABSENT, DEFAULT_STREAM, Reading
@@ -50,7 +51,7 @@ def validate_all(chunks: Iterable[Chunk], reading: Reading) -> Iterator[tuple[Ch
 def _events(rows: Rows, reading: Reading, batch: Batch, games: GameCounts | None) -> pa.RecordBatch:
     """Returns the events in rows of one layout, and adds the rejects, skipped rows and warnings to `batch`."""
     checker, layout = RowChecker(expanded := expand_lists(rows, reading), batch), rows.layout
-    count, matches = checker.count, None
+    count, matches, starters = checker.count, None, None
     batch.doubts += layout.doubts
     keep_matching(checker, reading)
     if layout.sides == EDGE_SIDES:
@@ -60,6 +61,9 @@ def _events(rows: Rows, reading: Reading, batch: Batch, games: GameCounts | None
         parties = [renamed(names_of(checker, side, reading), reading) for side in EDGE_SIDES]
         outcomes, margins = np.full(count, NO_OUTCOME, np.int8), np.full(count, np.nan, np.float32)
         body = [*parties, outcomes, np.zeros(count, np.int8), margins]
+    elif layout.sides in RACE_SIDES:
+        starters = starters_of(checker, reading)
+        body = [starters.competitors, starters.teams, starters.codes, starters.finished, starters.positions]
     else:
         matches = matches_of(checker, reading)
         body = [matches.first, matches.second, matches.outcomes, matches.home, matches.margins]
@@ -69,16 +73,34 @@ def _events(rows: Rows, reading: Reading, batch: Batch, games: GameCounts | None
         text = text if expanded is rows else pc.if_else(pc.equal(text, EMPTY_LIST), "", text)
         streams = _or_null(renamed(names_of(checker, "stream", reading, text, optional=True), reading))
         streams = streams.fill_null(DEFAULT_STREAM).dictionary_encode()
-    if "id" in checker.fields and ("id", "") not in reading.mapping:
+    if "event" in checker.fields:
+        ids = _or_null(names_of(checker, "event", reading, optional=layout.sides == RANKING))
+    elif "id" in checker.fields and ("id", "") not in reading.mapping:
         ids = _or_null(names_of(checker, "id", reading, optional=True))
     if matches and layout.sides in (TEAM_OPPONENT, MATCHUP):
         ids = pc.coalesce(ids, _game_ids(matches, times, checker, games))
     weights = _weights(checker) if "weight" in checker.fields else None
-    where = (labels(rows.origin, count), expanded.places, checker.items)
-    events = pa.record_batch([streams, *body, times, ids, *where], schema=SCHEMA)
+    rest = [times, ids, labels(rows.origin, count), expanded.places, checker.items, _contexts(checker, reading)]
+    if starters:
+        streams, *rest = (pa.array(column).take(starters.rows) for column in (streams, *rest))
+        return pa.record_batch([streams, *body, *rest], schema=SCHEMA).filter(checker.usable[starters.rows])
+    events = pa.record_batch([streams, *body, *rest], schema=SCHEMA)
     if weights is not None:
         return _repeated(events, weights * checker.usable, rows.origin)
     return events if checker.usable.all() else events.filter(checker.usable)
+
+
+def _contexts(checker: RowChecker, reading: Reading) -> pa.StringArray:
+    """Returns each row's context, or null. Unless the user named the column, a value that is no name is ignored."""
+    if "context" not in checker.fields:
+        return pa.nulls(checker.count, pa.string())
+
+    def context(cell: str) -> str | None:
+        return None if cell.strip().lower() in ABSENT else checked_name(cell, reading)
+
+    reason = None if "context" in checker.rows.layout.guessed else "invalid_name"
+    values, codes = checker.distinct(checker.fields["context"], checker.text("context"), context, reason)
+    return pa.array(values, pa.string()).take(codes)
 
 
 def _or_null(names: pa.StringArray) -> pa.StringArray:

@@ -1,4 +1,4 @@
-"""The form detector: keeps a league's Kalman-filter ratings, and raises an alert for each turn.
+"""The form detector: keeps a league's ratings, and raises an alert for each turn.
 
 `update` has the loop over matches, and `turns` the Shiryaev-Roberts tests. This module builds the alerts.
 """
@@ -12,83 +12,86 @@ from shiftwatch.core.detectors import peaks
 from shiftwatch.core.detectors.budget import FalseAlarmBudget
 from shiftwatch.core.detectors.form import turns, update
 from shiftwatch.core.detectors.form.evidence import league_evidence
+from shiftwatch.core.detectors.form.rater import Rater
 from shiftwatch.core.detectors.interface import Detector
 from shiftwatch.core.detectors.match_buffer import MatchBuffer, budgets
 from shiftwatch.core.detectors.outputs import Alert, Evidence, Segment
 from shiftwatch.core.detectors.rarity import RarityScale
-from shiftwatch.core.models.bradley_terry.drivers import BASELINE_MATCHES, driver_of, results_of, with_ranks
-from shiftwatch.core.models.ratings import kalman, ordered_logit, table
-from shiftwatch.core.native.arrays import Floats, Ints, State, Table, columns_of, grown, table_of
+from shiftwatch.core.models.bradley_terry.drivers import BASELINE_MATCHES, driver_of, results_of
+from shiftwatch.core.models.ratings import forecast, kalman, matches, table
+from shiftwatch.core.models.ratings.table import Appearances
+from shiftwatch.core.native.arrays import Floats, Ints, State, Table, grown
 from shiftwatch.core.native.column_buffer import ColumnBuffer
-from shiftwatch.core.results import MIN_VISIBLE_MOVE, Z95, Estimate, Finding, Fit, Position, Strengths, TeamRun
-from shiftwatch.core.units import NO_TIME
+from shiftwatch.core.native.name_table import NO_NAME
+from shiftwatch.core.results import MIN_VISIBLE_MOVE, Z95, Driver, Estimate, Finding, Fit, Position, TeamRun
 
 _HOME_BUDGET_SHARE = 0.12
 """The fraction of this detector's false alarms that the tests of home advantage may raise."""
-_TEAM_SLACK = 2.2
-"""Divides the teams' threshold, which `make calibrate` checks.
-
-The slow level follows the results a little, and a sum overshoots its threshold, so false alarms are rarer than the
-prior weights alone imply.
-"""
-_HOME_SLACK = 1.0
-"""The same for the threshold of home advantage."""
 _MIN_MATCHES_PER_ALERT = 170.0
-"""The teams' threshold rises while alerts come more often. Where teams turn all the time, a turn matters less."""
-_UPSET_VARIANCE = 2.0
-"""After a sudden change in the whole order, a rating's variance is at least this multiple of that between teams."""
-_TABLES = {
-    "teams": kalman.TEAM,
-    "bets": turns.SUMS,
-    "league": kalman.LEAGUE,
-    "link": ordered_logit.LINK,
-    "slow": update.TURN_STATE,
-    "peaks": peaks.PEAKS,
-}
-"""The row type of each saved table, by its attribute's name, which is also its stored key."""
+"""The competitors' threshold rises while alerts come more often."""
+_RATING_LAG = 0.15
+"""Roughly how far a rating lags behind a turn, in log-odds."""
+_UPSET_VARIANCE = 1.0
+"""The least variance of a rating after the whole order has been overturned."""
 
 
-class FormDetector(Detector):
-    """Rates a league's teams and forecasts each match. If `alerts_on` is true, it also reports turns.
+class FormDetector(Rater, Detector):
+    """Rates a league's competitors and forecasts each match. If `alerts_on` is true, it also reports turns.
 
-    `bets` holds the Shiryaev-Roberts sums, `slow` the rest of the tests' state, and `link` the ordered logit that
-    converts ratings to chances. `born` is the index of the first match that this detector saw.
+    `bets` holds the tests' sums, with home advantage in row 0, and `link` converts ratings to chances.
     """
 
+    buffer: MatchBuffer
+    _TABLES = (("teams", kalman.TEAM), ("bets", turns.SUMS), ("league", kalman.LEAGUE), ("link", forecast.LINK))
+    _TRACES = (("chances", update.CHANCES), ("members", update.TRACE))
+
     def __init__(self, buffer: MatchBuffer, budget: FalseAlarmBudget, rarity: RarityScale, alerts_on: bool) -> None:
-        self.buffer, self.budget, self.rarity, self.alerts_on = buffer, budget, rarity, alerts_on
+        super().__init__(buffer, budget, rarity, alerts_on, ColumnBuffer(buffer.lookback))
         self.teams, self.bets = np.zeros(0, kalman.TEAM), np.zeros(1, turns.SUMS)
-        self.league, self.link = kalman.new_league(), ordered_logit.new_link()
-        self.slow = np.zeros(1, update.TURN_STATE)
-        self.slow["noise"] = 0.7
-        self.peaks, self.trace = np.zeros((), peaks.PEAKS), ColumnBuffer(buffer.lookback)
-        self.now = self.born = 0
+        self.league, self.link = kalman.new_league(), forecast.new_link()
 
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         if self.now < start:
             self.now = self.born = self.trace.first = self.trace.end = start
         peaks.drop_before(self.peaks, self.rarity.start.index)
-        if self.trace.end < self.buffer.end:
-            self.trace.append({"trace": np.zeros(self.buffer.end - self.trace.end, update.TRACE)})
-        teams = self.buffer.matches(start, end).teams
+        lineups = self.buffer.get("lineups", start, end)
+        if (untraced := self.buffer.end - self.trace.end) > 0:
+            members = np.zeros((untraced, *lineups.shape[1:]), update.TRACE)
+            self.trace.append({"chances": np.zeros(untraced, update.CHANCES), "members": members})
+        teams = int(lineups.max(initial=NO_NAME)) + 1
         self.teams, self.bets = grown(self.teams, teams), grown(self.bets, teams + 1)
+        offsets = self.offsets.rows(lineups, self.buffer.get("contexts", start, end)[:, None, None])
+        times = self._times(start, end)
         while self.now < end:
-            margins, times, fronts = (self.buffer.get(name, self.now, end) for name in ("margins", "times", "fronts"))
-            # A late or misdated result must not make its teams look idle.
-            times = np.where(times == NO_TIME, times, np.maximum(times, fronts))
-            played = update.MatchBatch(*self.buffer.matches(self.now, end).columns, margins, times, self.now)
-            state = self.teams, self.bets, self.league, self.link, self.slow
-            count, alarm = update.update_ratings(played, self.traced(self.now, end), *state, self._limits)
+            until = min(end, self._refresh_ladder())
+            part = slice(self.now - start, until - start)
+            outcomes, home, margins = (self.buffer.get(n, self.now, until) for n in ("outcomes", "home", "margins"))
+            traces = self.chances(self.now, until), self.trace.get("members", self.now, until)
+            inputs = lineups[part], offsets[part], outcomes, home, margins, times[part]
+            played = update.MatchBatch(*inputs, *traces, self.now)
+            tables = self.teams, self.offsets.table, self.league, self.link, self.bets, self.spending, self.ladder
+            count, alarm = update.update_ratings(played, update.Ratings(*tables), self._limits)
             self.now += count
             if alarm != update.NO_ALARM:
-                yield from self._turn(alarm)
+                yield from self._home_turn() if alarm == update.HOME else self._turn(alarm)
 
-    def traced(self, start: int, end: int) -> Table:
-        """The forecasts and ratings that were recorded for a range of matches, as rows of `update.TRACE`."""
-        return self.trace.get("trace", start, end)
+    def chances(self, start: int, end: int) -> Table:
+        """The forecasts that were made before a range of matches, as rows of `update.CHANCES`."""
+        return self.trace.get("chances", start, end)
+
+    def appearances(self, start: int, end: int) -> Appearances:
+        lineups = self.buffer.get("lineups", start, end)
+        rows, sides, _ = where = np.nonzero(lineups != NO_NAME)
+        outcomes, traced = self.buffer.get("outcomes", start, end)[rows], self.trace.get("members", start, end)[where]
+        ratings, errors = (traced[name].astype(np.float64) for name in ("rating", "error"))
+        return Appearances(start + rows, lineups[where].astype(np.int64), (1 - 2 * sides) * outcomes, ratings, errors)
+
+    @property
+    def gap(self) -> float:
+        return float(self.league[0]["gap"])
 
     def evidence(self, alert: Alert) -> Evidence | None:
-        return league_evidence(alert, self)
+        return league_evidence(alert, self, self.buffer)
 
     def annotate_segment(self, segment: Segment) -> Segment:
         return replace(segment, ratings=self.table())
@@ -96,148 +99,122 @@ class FormDetector(Detector):
     def on_model_alert(self, alert: Alert) -> Alert:
         """Adjusts to a change that the scan found, and adds the drivers' places in the table to the alert.
 
-        The tests that the change explains are reset, so that it is not reported again as turns. After a sudden change
-        in the whole order, or one in home advantage, the variances grow so that the filters adapt faster.
+        The tests that the change explains are reset, so that it is not reported again as turns.
         """
         finding = alert.finding
-        notable = [driver.node for driver in finding.drivers if driver.notable]
-        self.slow["owed"] += alert.verdict == "new"
+        self.spending["owed"] += alert.verdict == "new"
         if "strengths" in finding.signals and not alert.closes:
-            # Only a sudden change is an upset. The ratings have followed a slow one by themselves.
-            upset = finding.everyone and self.now - finding.position.index <= 2 * table.max_idle_matches(self.league[0])
-            for team in np.flatnonzero(self.teams["played"]) if upset else notable:
-                self.teams[team]["slow"], self.bets[team + 1] = kalman.rating(self.teams[team], self.league[0]), 0
-                if upset:
-                    floor = _UPSET_VARIANCE * self.league["spread"]
-                    self.teams[team]["variances"] = np.maximum(self.teams[team]["variances"], floor)
-                    self.teams[team]["played"], self.teams[team]["entrant"] = 1, False
+            named = np.array([driver.node for driver in finding.drivers if driver.notable], np.int64)
+            if finding.everyone and self._is_overturned(finding.position.index):
+                self.teams["variances"], self.bets[1:] = np.maximum(self.teams["variances"], _UPSET_VARIANCE), 0
+            for team, rating in zip(named, self._ratings(named)[0], strict=True):
+                turns.reset(self.bets[team + 1])
+                self.bets[team + 1]["slow"] = rating
         elif alert.verdict == "new" and "home_advantage" in finding.signals:
-            self.slow["homes"], self.bets[0] = 1, 0
-            self.league["home_variance"] += turns.HOME_SHIFT**2
-        drivers = with_ranks(finding.drivers, self._table_at(finding.position.index), self.table())
+            self.bets[0], self.league["hosted"] = 0, 0
+        drivers = self._ranked(finding.drivers, finding.position.index)
         return replace(alert, finding=replace(finding, drivers=drivers))
 
     def correct(self, place: int, old: tuple[int, float], new: tuple[int, float]) -> None:
-        """Adjusts two ratings for a corrected (outcome, margin), by the weight that a match has in them now."""
-        match, league = self.buffer.matches(place, place + 1), self.league[0]
-        was, now = (
-            np.clip(kalman.performance(self.league.copy()[0], *result), -kalman.CLIP, kalman.CLIP)
-            for result in (old, new)
-        )
-        for team, sign in ((self.teams[match.first[0]], 1), (self.teams[match.second[0]], -1)):
-            team["means"] += sign * (now - was) * team["variances"] / league["noise"]
-
-    def table(self) -> Strengths:
-        """The ratings of the active teams, in log-odds."""
-        return self._without_expired(table.present(self.teams, self.league[0], self.now, self.scale))
+        """Adjusts the ratings for a corrected (outcome, margin), by the weight that a match has in them now."""
+        if place >= self.oldest_index:
+            win, loss = self.chances(place, place + 1)[0].item()
+            moves = matches.scores(self.league[0], win, loss, *new) - matches.scores(self.league[0], win, loss, *old)
+            lineups, time = self.buffer.get("lineups", place, self.now), int(self._times(place, place + 1)[0])
+            for side, sign in zip(lineups[0], (1, -1), strict=True):
+                for member in side[side != NO_NAME]:
+                    since = int(np.count_nonzero(lineups[1:] == member))
+                    matches.shift(self.teams[member], self.league[0], self.link[0], sign * moves, since, time)
 
     def renumber(self, kept: Ints) -> None:
         count = int(kept[-1]) + 1
         self.teams, self.bets = grown(self.teams, count)[kept], grown(self.bets, count + 1)[np.append(0, kept + 1)]
+        self.offsets.renumber(kept)
 
     def save(self) -> State:
-        trace = self.trace.save()
-        trace["columns"] = {name: columns_of(rows) for name, rows in trace["columns"].items()}
-        tables = {name: columns_of(getattr(self, name)) for name in _TABLES}
-        return tables | {"trace": trace, "now": self.now, "born": self.born}
+        return self._save_ratings()
 
     def load(self, state: State) -> None:
-        for name, kind in _TABLES.items():
-            setattr(self, name, table_of(kind, state[name]))
-        trace, self.now, self.born = state["trace"], state["now"], state["born"]
-        self.trace.load(trace | {"columns": {n: table_of(update.TRACE, c) for n, c in trace["columns"].items()}})
+        self._load_ratings(state)
 
     @property
     def _limits(self) -> update.Limits:
         events_per_alarm = budgets(self.budget).turns if self.alerts_on else np.inf
-        # Each match adds a prior weight to four sums of teams, and to two of home advantage.
-        team = 4 * events_per_alarm / (1 - _HOME_BUDGET_SHARE) / _TEAM_SLACK
-        home = 2 * events_per_alarm / _HOME_BUDGET_SHARE / _HOME_SLACK
+        team, home = events_per_alarm / (1 - _HOME_BUDGET_SHARE), events_per_alarm / _HOME_BUDGET_SHARE
         return update.Limits(team, home, min(_MIN_MATCHES_PER_ALERT, events_per_alarm / 2))
 
     @property
-    def scale(self) -> float:
-        """The log-odds in one unit of rating."""
-        return max(float(self.link[0]["weights"][ordered_logit.GAP]), 0.1)
+    def _max_idle(self) -> int:
+        return table.max_idle_events(self.gap)
 
-    @property
-    def _oldest_index(self) -> int:
-        return max(self.buffer.oldest_index(self.now), self.born)
+    def _active(self) -> Ints:
+        return table.active(self.teams, self.now, int(self.league[0]["time"]), self._max_idle)
 
-    def _table_at(self, index: int) -> Strengths | None:
-        """The ratings as they were at an earlier index, or None if the buffer has no match before it."""
-        start = max(index - table.max_idle_matches(self.league[0]), self._oldest_index)
-        if start >= index:
-            return None
-        error = float(np.median(self.table().errors))
-        former = table.former(self.buffer.matches(start, index), self.traced(start, index), self.scale, error)
-        return self._without_expired(former)
+    def _ratings(self, competitors: Ints) -> tuple[Floats, Floats]:
+        return self.teams["rating"][competitors], np.sqrt(self.teams["variance"][competitors])
 
-    def _without_expired(self, strengths: Strengths) -> Strengths:
-        return strengths.without(self.buffer.forgotten(strengths.teams))
+    def _is_overturned(self, start: int) -> bool:
+        """Whether the forecasts since `start` did worse than calling every match even.
+
+        Only then is a reset worthwhile.
+        """
+        start = max(start, self.oldest_index)
+        outcomes, chances = self.buffer.get("outcomes", start, self.now), self.chances(start, self.now)
+        given = np.where(outcomes > 0, chances["win"], chances["loss"])[outcomes != 0].astype(np.float64)
+        return bool(np.log(2 * given / (chances["win"] + chances["loss"])[outcomes != 0]).sum() < 0)
 
     def _turn(self, team: int) -> Iterator[Alert]:
-        """Handles an alarm for a team or `update.HOME`. If the results show the turn, yields its alert."""
-        sums = self.bets[team + 1]
-        fall = int(sums["wealth"].argmax())
-        start, mean = max(int(sums["since"][fall]), self._oldest_index), sums["total"][fall] / sums["count"][fall]
-        # The position's interval is a third of the detection delay on either side.
-        half_width = (self.now - start) // 3
-        position = Position(start, max(start - half_width, self._oldest_index), start + half_width)
-        before = self._table_at(start)
-        finding = self._home_finding(position) if team == update.HOME else self._team_finding(team, position, before)
-        driver, results = finding.lead, finding.results
-        if driver:
-            moved = driver.after - driver.before
-        else:
-            moved = results[1].share("home_advantage") - results[0].share("home_advantage")
-        if (-moved if fall else moved) < MIN_VISIBLE_MOVE:
+        """Handles an alarm about a competitor. If its results show the turn, yields the alert."""
+        fall, position = self._onset(sums := self.bets[team + 1])
+        sign, driver = 1 - 2 * fall, self._driver(team, position.index)
+        if sign * (driver.after - driver.before) < MIN_VISIBLE_MOVE:
             # The margins show a turn, but the wins and losses do not yet.
             sums["wealth"][fall] /= 2
             return
-        peaks.record_peak(self.peaks[()], self.now, self.now, abs(float(mean)), 0)
-        period = peaks.return_period(self.peaks[()], self.now, 0, turns.TEAM_SHIFT) or 1 / peaks.MAX_PEAKS
-        homes = [self._home_estimate(self.slow[0]["home"])] * 2
-        self.slow["owed"] += 1
-        if team == update.HOME:
-            # Move by the tested shift. The observed one is biased upwards, since it was noticed for being large.
-            self.slow["home"] += np.sign(mean) * turns.HOME_SHIFT * self.slow["noise"] ** 0.5
-            self.slow["homes"], homes[1] = update.MIN_HOME_MATCHES, self._home_estimate(self.slow[0]["home"])
-        else:
-            update.catch_up(self.teams[team], self.league[0], float(mean))
-        self.bets[team + 1] = 0
-        now, buffer = self.buffer.moment(self.now), self.buffer
-        times = buffer.time(position.low, self.now), buffer.time(position.high, self.now)
-        fits = Fit(homes[0], before), Fit(homes[1], self.table())
-        rarity = self.rarity.rarity(key := f"ratings {self.now}", period, now, self.born)
-        yield Alert("new", key, finding, buffer.time(start, self.now), times, now, *fits, rarity)
+        last = self.buffer.get("lineups", self.now - 1, self.now)[0]
+        side = last[int(team in last[1])]
+        mates = self._turning_too(self.bets[1:], side[(side != NO_NAME) & (side != team)], fall, sums["wealth"][fall])
+        drivers = [driver, *(self._driver(mate, position.index) for mate in mates)]
+        ranked = self._ranked([each for each in drivers if sign * (each.after - each.before) > 0], position.index)
+        results = results_of(self.buffer.matches(position.index, self.now))
+        finding = Finding(position, 0.0, ("strengths",), ranked, results=(results,), subject=ranked[0])
+        alert = self._alert(finding, sums, fall, *self._fits(position, self._home_estimate(), self._home_estimate()))
+        named = np.array([each.node for each in ranked])
+        for own, rating in zip(named, self._ratings(named)[0], strict=True):
+            turns.reset(self.bets[own + 1])
+            self.bets[own + 1]["slow"] = rating + sign * _RATING_LAG
+        yield alert
 
-    def _home_finding(self, position: Position) -> Finding:
-        bounds = (
-            (max(position.index - BASELINE_MATCHES, self._oldest_index), position.index),
-            (position.index, self.now),
-        )
-        results = tuple(results_of(self.buffer.matches(start, end)) for start, end in bounds)
-        return Finding(position, 0.0, ("home_advantage",), (), results=results)
+    def _home_turn(self) -> Iterator[Alert]:
+        """Handles an alarm about home advantage. If the results show the turn, yields the alert."""
+        fall, position = self._onset(sums := self.bets[0])
+        bounds = max(position.index - BASELINE_MATCHES, self.oldest_index), position.index, self.now
+        was, now = (results_of(self.buffer.matches(*bounds[k : k + 2])) for k in range(2))
+        if (1 - 2 * fall) * (now.share("home_advantage") - was.share("home_advantage")) < MIN_VISIBLE_MOVE:
+            sums["wealth"][fall] /= 2
+            return
+        before = self._home_estimate()
+        # Move by the tested shift. The observed one is biased upwards, since it was noticed for being large.
+        sums["slow"], sums["known"] = sums["slow"] + (1 - 2 * fall) * update.HOME_SHIFT, update.MIN_HOME_MATCHES
+        finding = Finding(position, 0.0, ("home_advantage",), (), results=(was, now))
+        alert = self._alert(finding, sums, fall, *self._fits(position, before, self._home_estimate()))
+        turns.reset(sums)
+        yield alert
 
-    def _team_finding(self, team: int, position: Position, before: Strengths | None) -> Finding:
-        """The finding for a team's turn. The expected results are those of its slow level against these opponents."""
-        matches, trace = self.buffer.matches(position.index, self.now), self.traced(position.index, self.now)
-        own = (matches.first == team) | (matches.second == team)
-        sides = np.where(matches.first == team, 1, -1)[own]
-        opponents = np.where(sides > 0, trace["second"][own], trace["first"][own])
-        venue = sides * matches.home[own] * kalman.home_advantage(self.league[0])
-        advantage: Floats = self.scale * (self.teams[team]["slow"] - opponents + venue)
-        width = ordered_logit.width(self.link[0])
-        wins, losses = (float((1 / (1 + np.exp(width - sign * advantage))).sum()) for sign in (1, -1))
-        outcomes = sides * matches.outcomes[own]
-        run = TeamRun(int((outcomes > 0).sum()), int((outcomes == 0).sum()), int((outcomes < 0).sum()), wins, losses)
-        drivers = with_ranks([driver_of(team, run, True)], before, self.table())
-        return Finding(position, 0.0, ("strengths",), drivers, results=(results_of(matches),))
+    def _fits(self, position: Position, before: dict[str, Estimate], after: dict[str, Estimate]) -> tuple[Fit, Fit]:
+        return Fit(before, self.table_at(position.index)), Fit(after, self.table())
 
-    def _home_estimate(self, level: float) -> dict[str, Estimate]:
-        """A level of home advantage as an estimate in log-odds. It is empty until a match has had a home side."""
-        if not self.slow[0]["homes"]:
-            return {}
-        value, error = self.scale * float(level), self.scale * float(self.league[0]["home_variance"]) ** 0.5
-        return {"home_advantage": Estimate(value, value - Z95 * error, value + Z95 * error)}
+    def _driver(self, team: int, start: int) -> Driver:
+        """A competitor's results since `start`, against those that its slow level led one to expect."""
+        rows, sides, _ = where = np.nonzero(self.buffer.get("lineups", start, self.now) == team)
+        outcomes = (1 - 2 * sides) * self.buffer.get("outcomes", start, self.now)[rows]
+        usual = self.trace.get("members", start, self.now)["usual"][where].astype(np.float64)
+        width = forecast.width(self.link[0])
+        wins, losses = (float((1 / (1 + np.exp(width - sign * usual))).sum()) for sign in (1, -1))
+        record = (int((outcomes == outcome).sum()) for outcome in (1, 0, -1))
+        return driver_of(team, TeamRun(next(record), next(record), next(record), wins, losses), True)
+
+    def _home_estimate(self) -> dict[str, Estimate]:
+        """The slow level of home advantage. It is empty until a match has had a home side."""
+        value, reach = float(self.bets[0]["slow"]), Z95 * 2 / max(self.bets[0]["known"], 1) ** 0.5
+        return {"home_advantage": Estimate(value, value - reach, value + reach)} if self.bets[0]["known"] else {}

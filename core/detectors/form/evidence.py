@@ -1,14 +1,15 @@
 """The evidence of an alert about a league."""
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
 
+from shiftwatch.core.detectors.event_buffer import EventBuffer
 from shiftwatch.core.detectors.evidence import bounds_around, examples, means, times_at
+from shiftwatch.core.detectors.form.rater import Rater
+from shiftwatch.core.detectors.match_buffer import MatchBuffer
 from shiftwatch.core.detectors.outputs import Alert, Evidence
-
-if TYPE_CHECKING:
-    from shiftwatch.core.detectors.form.detector import FormDetector
+from shiftwatch.core.models.ratings.table import Appearances
 
 _MAX_TEAM_BEFORE = 30
 """The most of a team's matches that its chart shows before the change."""
@@ -18,29 +19,37 @@ _MIN_LEAGUE_BEFORE = 600
 """The fewest matches that a chart of home advantage or draws shows before the change, if the buffer holds them."""
 _LEAGUE_POINTS = 16
 """The number of bins that such a chart aims for."""
-_CENTRE_MATCHES = 200
-"""A rating chart's zero is the mean rating over the matches that it spans, and this number before them."""
+_CENTRE_EVENTS = 200
+"""A rating chart's zero is the mean rating over the events that it spans, and this number before them."""
 
 
-def league_evidence(alert: Alert, ratings: "FormDetector") -> Evidence | None:
+def rating_chart(alert: Alert, everyone: Appearances, buffer: EventBuffer) -> tuple[Evidence, Appearances] | None:
+    """Charts the rating of an alert's lead.
+
+    Returns the evidence without examples, and the appearances that it shows.
+    """
+    finding, now = alert.finding, alert.now.index
+    team = (finding.lead or finding.drivers[0]).node
+    own = np.flatnonzero(everyone.competitors == team)
+    cut = int(np.searchsorted(everyone.indices[own], finding.position.index))
+    if not len((shown := everyone.only(own[max(cut - _MAX_TEAM_BEFORE, 0) : cut + _MAX_TEAM_SINCE])).indices):
+        return None
+    around = (everyone.indices >= shown.indices[0] - _CENTRE_EVENTS) & (everyone.indices <= shown.indices[-1])
+    levels, times = shown.ratings - everyone.ratings[around].mean(), times_at(buffer, shown.indices, now)
+    return Evidence("rating", "The rating of {name}", shown.indices, times, levels, {}, team), shown
+
+
+def league_evidence(alert: Alert, ratings: Rater, buffer: MatchBuffer) -> Evidence | None:
     """Charts the lead team's rating, or else the league's share of draws or of home sides' points."""
-    finding, now, buffer = alert.finding, alert.now.index, ratings.buffer
-    start, oldest = finding.position.index, max(buffer.oldest_index(now), ratings.born)
+    finding, now, start = alert.finding, alert.now.index, alert.finding.position.index
     if "strengths" in finding.signals and finding.drivers:
-        team, matches = (finding.lead or finding.drivers[0]).node, buffer.matches(oldest, now)
-        own = np.flatnonzero((matches.first == team) | (matches.second == team))
-        cut = int(np.searchsorted(own, start - oldest))
-        own, since = own[max(cut - _MAX_TEAM_BEFORE, 0) : cut + _MAX_TEAM_SINCE], own[cut : cut + _MAX_TEAM_SINCE]
-        if not len(own):
+        if not (charted := rating_chart(alert, ratings.appearances(ratings.oldest_index, now), buffer)):
             return None
-        trace, hosts = ratings.traced(oldest, now), matches.first[own] == team
-        around = trace[max(own[0] - _CENTRE_MATCHES, 0) : own[-1] + 1]
-        centre = (around["first"].mean(dtype=np.float64) + around["second"].mean(dtype=np.float64)) / 2
-        levels = ratings.scale * (np.where(hosts, trace["first"][own], trace["second"][own]) - centre)
-        outcomes = np.where(hosts, 1, -1) * matches.outcomes[own]
-        results = outcomes, np.where(hosts, matches.second[own], matches.first[own]).astype(np.int64)
-        shown = oldest + own, times_at(buffer, oldest + own, now), levels, examples(buffer, oldest + since, now)
-        return Evidence("rating", "The rating of {name}, match by match", *shown, team, results=results)
+        chart, shown = charted
+        lineups = buffer.get("lineups", ratings.oldest_index, now)[shown.indices - ratings.oldest_index]
+        opponents = lineups[np.arange(len(lineups)), (lineups[:, 0] == chart.node).any(axis=1).astype(np.int64)]
+        events = examples(buffer, shown.indices[shown.indices >= start], now)
+        return replace(chart, title=f"{chart.title}, match by match", events=events, results=(shown.results, opponents))
     bounds = bounds_around(buffer, start, now, _MIN_LEAGUE_BEFORE, _LEAGUE_POINTS)
     matches, about_draws = buffer.matches(begin := int(bounds[0]), now), finding.signals[0] == "draw"
     counted = matches.outcomes == 0 if about_draws else matches.home > 0

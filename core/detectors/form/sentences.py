@@ -2,7 +2,7 @@
 
 from shiftwatch.core.detectors.phrases import counted, display_name, percent
 from shiftwatch.core.native.name_table import NameTable
-from shiftwatch.core.results import Driver, Finding, ResultCounts
+from shiftwatch.core.results import Driver, Finding, RaceRun, ResultCounts
 
 
 def league_words(finding: Finding, names: NameTable) -> str:
@@ -15,7 +15,7 @@ def _teams(finding: Finding, names: NameTable) -> str:
     notable = [driver for driver in finding.drivers if driver.notable]
     draws = any(results.draws for results in finding.results)
     sentences = [_team(display_name(names, driver.node), driver, draws) for driver in notable or finding.drivers]
-    return " ".join(sentences if len(notable) == 1 else ["The order changed.", *sentences])
+    return " ".join(sentences if len(notable) == 1 or finding.subject else ["The order changed.", *sentences])
 
 
 def _team(name: str, driver: Driver, draws: bool) -> str:
@@ -23,18 +23,27 @@ def _team(name: str, driver: Driver, draws: bool) -> str:
     run, verb = driver.run, "rose" if driver.after > driver.before else "fell"
     if not run:
         return f"{name} {verb}."
-    drew = f", drew {run.drawn:,}" if draws or run.drawn else ""
-    record = f"won {run.won:,}{drew} and lost {run.lost:,} of {counted(driver.events, 'match')}"
+    if isinstance(run, RaceRun):
+        name = f"The team {name}" if run.is_team else name
+        place = _ordinal(round(run.place)) + " on average" * (driver.events > 1)
+        record = f"finished {place} in {counted(driver.events, 'race')}"
+        usual = _ordinal(round(run.usual_place))
+    else:
+        drew = f", drew {run.drawn:,}" if draws or run.drawn else ""
+        record = f"won {run.won:,}{drew} and lost {run.lost:,} of {counted(driver.events, 'match')}"
+        by_wins = abs(run.won - run.expected_wins) + 1 >= abs(run.lost - run.expected_losses)
+        usual = counted(run.expected_wins, "win") if by_wins else counted(run.expected_losses, "defeat")
     if run.place_after and not run.place_before:
         return f"{name} joined: {record}, and stands {_ordinal(run.place_after)} in the ratings."
-    by_wins = abs(run.won - run.expected_wins) + 1 >= abs(run.lost - run.expected_losses)
-    expected = counted(run.expected_wins, "win") if by_wins else counted(run.expected_losses, "defeat")
-    words = f"{name} {verb}: {record}, where about {expected} would have been usual."
+    words = f"{name} {verb}: {record}, where about {usual} would have been usual."
     if not (run.place_before and run.place_after):
         return words
     if run.place_before == run.place_after:
-        return f"{words} It is still {_ordinal(run.place_after)} in the ratings."
-    return f"{words} It went from {_ordinal(run.place_before)} to {_ordinal(run.place_after)} in the ratings."
+        return f"{words} Still {_ordinal(run.place_after)} in the ratings."
+    if (run.place_after < run.place_before) != (verb == "rose"):
+        # Others have moved further, or have left.
+        return f"{words} Now {_ordinal(run.place_after)} in the ratings."
+    return f"{words} From {_ordinal(run.place_before)} to {_ordinal(run.place_after)} in the ratings."
 
 
 def _ordinal(place: int) -> str:

@@ -1,43 +1,102 @@
-"""Shiryaev-Roberts tests for turns: a team, or home advantage, has left its level of the last season or two.
+"""Shiryaev-Roberts tests for turns: a competitor, or home advantage, has left its level of the last season or two.
 
 A rating that adapts quickly forecasts well, and so hides a turn. Results are therefore compared with a slow level.
-There is one sum for a rise and one for a fall. Each gains a prior weight of about 1 per match, so while nothing changes
-it reaches a threshold of B about once in B matches. A CUSUM beside each sum dates the turn.
+There is one sum for a rise and one for a fall. Each gains a prior weight of about 1 per event, so while nothing changes
+it reaches a threshold of B about once in B events. A CUSUM beside each sum dates the turn.
 """
 
-from math import exp
+from math import exp, sqrt
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Row, inline, row_type
+from shiftwatch.core.native.arrays import Floats, Row, row_type, uncounted
 
 SUMS = row_type(
-    wealth=(np.float64, 2), excess=(np.float64, 2), since=(np.int64, 2), total=(np.float64, 2), count=(np.float64, 2)
+    wealth=(np.float64, 2),
+    excess=(np.float64, 2),
+    since=(np.int64, 2),
+    total=(np.float64, 2),
+    count=(np.float64, 2),
+    slow=np.float64,
+    known=np.float64,
 )
-"""The tests of one team, or of home advantage. Each field has a value for a rise, and one for a fall.
+"""The tests of one competitor, or of home advantage. The first five fields have a value for a rise, and one for a fall.
 
-`wealth` is the Shiryaev-Roberts sum and `excess` is the CUSUM. `since` is the index at which the CUSUM was last zero,
-and `count` and `total` are the number and the sum of the surprises since then.
+- `wealth`, `excess`: the Shiryaev-Roberts sum, and the CUSUM.
+- `since`, `count`, `total`: the index at which the CUSUM was last zero, and the number and the sum of the standardised
+  surprises since then.
+- `slow`, `known`: the slow level, and the number of results that it is based on.
 """
-TEAM_SHIFT = 0.55
-"""The shift in a team's level that is tested for, in standard deviations of one match."""
-HOME_SHIFT = 0.2
-"""The shift in home advantage that is tested for, in the same unit."""
+BUDGET = row_type(weight=np.float64, owed=np.float64)
+"""The state that spreads a stream's false alarms over its competitors.
+
+- `weight`: the sum of `prominence` over the competitors in one event, as a running mean.
+- `owed`: the recent alerts in excess of the rate that is allowed. It is negative after a quiet spell.
+"""
+_PROMINENT_RANK = 32
+"""Down to this rank, which takes in the whole of most leagues, all competitors matter alike."""
+MAX_RANK = 2048
+"""All lower ranks count as this one."""
+_MAX_LEAN = 0.8
+"""The largest fraction of a competitor's prior weight that moves between a rise and a fall."""
+_MAX_ALERT_CREDIT = 8.0
+"""The most alerts that can come together after a quiet spell before the threshold rises."""
+_EXCESS_ALERT_PENALTY = 0.25
+"""The rise in the logarithm of the threshold for each excess alert."""
 
 
-@inline
-def update_sums(sums: Row, surprise: float, shift: float, index: int, lean: float) -> float:
-    """Adds a standardised surprise to both tests, and returns the larger Shiryaev-Roberts sum.
+@uncounted
+def update_sums(sums: Row, ratios: tuple[float, float], surprise: float, index: int, lean: float) -> float:
+    """Adds one result to both tests, and returns the larger Shiryaev-Roberts sum.
 
-    `lean`, from -1 to 1, moves prior weight from a rise to a fall.
+    `ratios` are its likelihood ratios for a rise and for a fall. `lean`, from -1 to 1, moves prior weight to a fall.
     """
-    ratio, level = exp(shift * surprise), exp(-(shift**2) / 2)
     for fall in range(2):
-        with_prior = sums["wealth"][fall] + 1 + (lean if fall else -lean)
-        sums["wealth"][fall] = with_prior * level * (1 / ratio if fall else ratio)
-        if sums["excess"][fall] <= 0:
-            sums["excess"][fall], sums["since"][fall], sums["total"][fall], sums["count"][fall] = 0.0, index, 0.0, 0.0
-        sums["excess"][fall] += (-surprise if fall else surprise) - shift / 2
+        sums["wealth"][fall] = (sums["wealth"][fall] + 1 + (lean if fall else -lean)) * ratios[fall]
+        if sums["excess"][fall] <= 1:
+            sums["excess"][fall], sums["since"][fall], sums["total"][fall], sums["count"][fall] = 1.0, index, 0.0, 0.0
+        sums["excess"][fall] = min(sums["excess"][fall] * ratios[fall], 1e100)
+        sums["wealth"][fall] = min(sums["wealth"][fall], 1e100)
         sums["total"][fall] += surprise
         sums["count"][fall] += 1
     return float(max(sums["wealth"][0], sums["wealth"][1]))
+
+
+@uncounted
+def normal_ratios(surprise: float, shift: float) -> tuple[float, float]:
+    """The likelihood ratios of a standard normal surprise, for a mean of `shift` and of its negative."""
+    ratio, level = exp(shift * surprise), exp(-(shift**2) / 2)
+    return level * ratio, level / ratio
+
+
+@uncounted
+def lean(lead: float, scale: float) -> float:
+    """The lean of a competitor who is `lead` above the centre. The strong have more room to fall than to rise."""
+    return _MAX_LEAN * lead / sqrt(lead**2 + scale**2)
+
+
+@uncounted
+def prominence(ladder: Floats, level: float) -> float:
+    """How much a competitor at this level matters, from 0 to 1. `ladder` holds the best ratings, in ascending order."""
+    if len(ladder) <= _PROMINENT_RANK:
+        return 1.0
+    rank = len(ladder) - np.searchsorted(ladder, level, "right") + 1
+    return float(min(_PROMINENT_RANK / rank, 1.0) ** 3)
+
+
+@uncounted
+def threshold(budget: Row, weight: float, rate: float, events_per_alarm: float, spacing: float) -> float:
+    """Counts an event whose competitors have this summed prominence. Returns the threshold at a prominence of 1.
+
+    `rate` is the event's weight in the running mean. While alerts come more often than one in `spacing` events, the
+    threshold rises: where competitors turn all the time, a turn matters less.
+    """
+    budget["weight"] += rate * (weight - budget["weight"])
+    budget["owed"] = max(budget["owed"] - 1 / spacing, -_MAX_ALERT_CREDIT)
+    strictness = exp(_EXCESS_ALERT_PENALTY * budget["owed"]) if budget["owed"] > 0 else 1.0
+    return float(2 * budget["weight"] * events_per_alarm * strictness)
+
+
+def reset(sums: Row) -> None:
+    """Restarts the tests, and keeps the slow level."""
+    sums["wealth"] = sums["excess"] = 0.0

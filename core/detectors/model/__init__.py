@@ -2,20 +2,24 @@
 
 from shiftwatch.core.detectors.edge_buffer import EdgeBuffer
 from shiftwatch.core.detectors.form.detector import FormDetector
+from shiftwatch.core.detectors.form.race_detector import RaceDetector
 from shiftwatch.core.detectors.model.detector import ModelChangeDetector
 from shiftwatch.core.detectors.model.edge_scan import EdgeScan
 from shiftwatch.core.detectors.model.match_scan import MatchScan
 from shiftwatch.core.detectors.model.scan import Scan
 from shiftwatch.core.detectors.model.sentences import kind, summary
+from shiftwatch.core.detectors.race_buffer import RaceBuffer
 from shiftwatch.core.detectors.registry import signals
 from shiftwatch.core.detectors.signal import DetectorSpec, Signal, StreamContext
-from shiftwatch.core.event_kind import EDGES, MATCHES
+from shiftwatch.core.event_kind import EDGES, MATCHES, RACES
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.results import Finding
 
 
-def _model_detector(stream: StreamContext) -> ModelChangeDetector:
+def _model_detector(stream: StreamContext) -> ModelChangeDetector | RaceDetector:
     buffer, budget, options = stream.buffer, stream.budget, stream.options
+    if isinstance(buffer, RaceBuffer):
+        return RaceDetector(buffer, budget, stream.rarity, options.search, alerts_on=SIGNAL.name in options.signals)
     scan: Scan
     if isinstance(buffer, EdgeBuffer):
         followed = any(signals()[name].follows_accounts for name in options.signals)
@@ -36,7 +40,7 @@ def _subject(finding: Finding, names: NameTable) -> str | None:
     return names[driver.node] if (driver := finding.sole_driver) else None
 
 
-MODEL_DETECTOR = DetectorSpec("model", (*EDGES.models, *MATCHES.models), _model_detector)
+MODEL_DETECTOR = DetectorSpec("model", (*EDGES.models, *MATCHES.models, *RACES.models), _model_detector)
 FORM_DETECTOR = DetectorSpec("ratings", MATCHES.models, _form_detector)
 SIGNAL: Signal = Signal(
     name="model",

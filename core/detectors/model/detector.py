@@ -17,6 +17,7 @@ from shiftwatch.core.detectors.event_buffer import NEVER, EventBuffer
 from shiftwatch.core.detectors.interface import Detector
 from shiftwatch.core.detectors.model.scan import Scan
 from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts, Evidence, Moment, Segment, Verdict
+from shiftwatch.core.detectors.periodic import Pace
 from shiftwatch.core.detectors.rarity import RarityScale
 from shiftwatch.core.detectors.signal import DEFAULT_MIN_EFFECT
 from shiftwatch.core.native.arrays import Ints, State, columns_of, table_of
@@ -66,6 +67,10 @@ class ModelChangeDetector(Detector):
         self.start = Moment(0, 0)
         self.latest: LatestChange | None = None
         self.reported = 0
+
+    @property
+    def pace(self) -> Pace:
+        return self.scan.pace
 
     @property
     def due(self) -> int:

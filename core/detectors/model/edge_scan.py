@@ -8,7 +8,7 @@ from shiftwatch.core.detectors.model import edge_kernel, edge_noise
 from shiftwatch.core.detectors.model.bursts import explained_by_bursts
 from shiftwatch.core.detectors.model.dispersion import GAUGE
 from shiftwatch.core.detectors.model.edge_kernel import LOOK_BACKS
-from shiftwatch.core.detectors.model.scan import Pace
+from shiftwatch.core.detectors.periodic import Pace
 from shiftwatch.core.models.attachment import sums
 from shiftwatch.core.models.attachment.estimates import DIRECTED_SIGNALS, MIDDLE, TREE_SIGNALS, fit_row
 from shiftwatch.core.models.attachment.filters import act_size

@@ -6,11 +6,12 @@ from math import log
 import numpy as np
 
 from shiftwatch.core.detectors.budget import FalseAlarmBudget
+from shiftwatch.core.detectors.form.turns import prominence
 from shiftwatch.core.detectors.match_buffer import MatchBuffer, budgets
 from shiftwatch.core.detectors.model import match_kernel
 from shiftwatch.core.detectors.model.dispersion import GAUGE
 from shiftwatch.core.detectors.model.match_causes import EVERY_TEAM, LEAGUE_CAUSES, Cause, best_cause, team_cause
-from shiftwatch.core.detectors.model.scan import Pace
+from shiftwatch.core.detectors.periodic import Pace
 from shiftwatch.core.models.bradley_terry import forecast
 from shiftwatch.core.models.bradley_terry.drivers import (
     BASELINE_MATCHES,
@@ -19,7 +20,12 @@ from shiftwatch.core.models.bradley_terry.drivers import (
     results_of,
     team_drivers,
 )
-from shiftwatch.core.models.bradley_terry.estimates import FIRM_RIDGE, SLIGHT_RIDGE, fit_matches
+from shiftwatch.core.models.bradley_terry.estimates import (
+    MAX_LIVE_INVERTED,
+    MIN_EVENTS_PER_TEAM,
+    fit_matches,
+    live_ridge,
+)
 from shiftwatch.core.models.bradley_terry.forecast import BELIEF, DRAW, FORECAST, HOME, TEAM_VARIANCE, TEAMS
 from shiftwatch.core.models.bradley_terry.history import MatchHistory
 from shiftwatch.core.models.bradley_terry.matches import Matches
@@ -36,14 +42,12 @@ _LOOK_BACK_PER_TEAM = 100
 """The same in matches per team, for a large league."""
 _WARM_UP_PER_TEAM = 15
 """Matches per team that the forecasts need to become accurate. No change is placed among them."""
-_MIN_MATCHES_PER_TEAM = 20
-"""With fewer matches per team, many teams are unbeaten or winless, and a fit needs the firmer ridge."""
-_MAX_EXACT_TEAMS = 200
-"""With more teams, a fit's standard errors are approximate, since a live fit must be quick."""
 _REVIEW_CELLS = (5, 12)
 """The bounds on the number of cells in a review's grid. It is coarse, so that a review is quick."""
 _SEARCH_POSITIONS = 20
 """Roughly the number of distinct positions that the periodic search chooses among, for its threshold."""
+_TYPICAL_RISE = 1.0
+"""A team that has risen is ranked as if it had gained this, in log-odds, since its estimate lags."""
 _HOME_VARIANCE = 0.25
 """The prior variance of home advantage, which is seldom beyond 1 in log-odds."""
 
@@ -52,7 +56,7 @@ class MatchScan:
     """Scans a league for a change in the teams' strengths, in home advantage or in the rate of draws.
 
     `beliefs` is the running estimate of each parameter, and `team_states` has the same rows. `earliest` is the first
-    index at which a change may be placed.
+    index at which a change may be placed. It compares single teams, so it stops at a stream's first line-up.
     """
 
     pace = Pace(shortest=20, spike=100, reports=(250, 20_000), searches=(2000, 20_000))
@@ -100,7 +104,10 @@ class MatchScan:
         if self.predictions.end < self.buffer.end:
             blank = np.zeros(self.buffer.end - self.predictions.end, FORECAST)
             self.predictions.append({"forecasts": blank, "hindsight": blank})
-        new = self.buffer.matches(self.now, until)
+        if self.now >= self.buffer.lineups_from:
+            self.now = until
+            return None
+        new = self.buffer.matches(self.now, until := min(until, self.buffer.lineups_from))
         self._admit(new.teams)
         state = (self.beliefs, self.team_states, self.league, self.noise)
         forecasts = self.predictions.get("forecasts", self.now, until)
@@ -122,9 +129,11 @@ class MatchScan:
 
     def periodic_search(self, start: int, level: float) -> Finding | None:
         """The retrospective method proposes a cut. It is tested against the running forecasts, which follow drift."""
+        if self.now > self.buffer.lineups_from:
+            return None
         teams = int(np.count_nonzero(self.beliefs["played"]))
         start = max(start, self.earliest, _WARM_UP_PER_TEAM * teams, self.now - 2 * self.pace.searches[0])
-        if self.now - start < _MIN_MATCHES_PER_TEAM * teams or not (cuts := self.cuts(start)):
+        if self.now - start < MIN_EVENTS_PER_TEAM * teams or not (cuts := self.cuts(start)):
             return None
         start = (start + cuts[0]) // 2
         forecasts = self.predictions.get("hindsight", start, self.now)
@@ -135,6 +144,12 @@ class MatchScan:
         return finding if finding.evidence > log(teams * _SEARCH_POSITIONS / level) else None
 
     def is_news(self, finding: Finding) -> bool:
+        if (team := finding.sole_driver) and not finding.everyone:
+            # Far down a large table, a change needs more evidence.
+            means = self.beliefs["mean"][TEAMS : TEAMS + self.teams]
+            best_level = means[team.node] + _TYPICAL_RISE * (team.after > team.before)
+            weight = prominence(np.sort(means[self._present()]), best_level)
+            return weight == 1 or finding.evidence > log(self.threshold / weight)
         before, after = finding.results
         moves = (abs(after.share(signal) - before.share(signal)) for signal in finding.signals)
         return "strengths" in finding.signals or max(moves) >= MIN_VISIBLE_MOVE
@@ -168,6 +183,8 @@ class MatchScan:
 
     def review(self, finding: Finding, origin: int, start: int, first: int, end: int) -> Finding:
         assert self.cause
+        if self.now > self.buffer.lineups_from:
+            return finding
         start = max(first, 1)
         before_alarm = self.predictions.get("forecasts", start, origin)
         forecasts = np.concatenate([before_alarm, self._former_forecasts(origin, end)])
@@ -191,8 +208,7 @@ class MatchScan:
         if end <= max(start, self.oldest_index):
             return Fit()
         matches = self.buffer.matches(max(start, self.oldest_index), end)
-        plenty = 2 * len(matches) >= _MIN_MATCHES_PER_TEAM * np.count_nonzero(matches.played(self.teams))
-        fit = fit_matches(matches, SLIGHT_RIDGE if plenty else FIRM_RIDGE, _MAX_EXACT_TEAMS)
+        fit = fit_matches(matches, live_ridge(matches.played(self.teams)), MAX_LIVE_INVERTED)
         strengths = fit.strengths and fit.strengths.without(self.buffer.forgotten(fit.strengths.teams))
         return replace(fit, strengths=strengths)
 
@@ -200,6 +216,8 @@ class MatchScan:
         return None
 
     def cuts(self, start: int) -> list[int]:
+        if self.now > self.buffer.lineups_from:
+            return []
         history = MatchHistory(self.buffer.matches(start, self.now), cells=_REVIEW_CELLS)
         return [start + cut for cut in cuts_of(self.search, history, Options())]
 
@@ -255,7 +273,7 @@ class MatchScan:
         return cause, Finding(position, llr, signals, drivers, results=(before, after), everyone=everyone)
 
     def _present(self) -> Flags:
-        return present(self.buffer.matches(self.oldest_index, self.now), self.teams)
+        return present(self.buffer.matches(self.oldest_index, self.now).members, self.teams)
 
     def _admit(self, teams: int) -> None:
         """Grows the tables to hold `teams` teams, and gives each new team the prior variance."""

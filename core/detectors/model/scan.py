@@ -1,33 +1,10 @@
 """The interface between `ModelChangeDetector` and each model's online scan. Other signals do not use it."""
 
-from dataclasses import dataclass
 from typing import Protocol
 
+from shiftwatch.core.detectors.periodic import Pace
 from shiftwatch.core.native.arrays import Ints, State
 from shiftwatch.core.results import Finding, Fit
-
-
-@dataclass(frozen=True)
-class Pace:
-    """A model's time scales, in events."""
-
-    shortest: int
-    """Changes closer than this are one change."""
-    spike: int
-    """A change that is undone within this number of events was a spike."""
-    reports: tuple[int, int]
-    """The fewest and the most events between periodic segment records."""
-    searches: tuple[int, int]
-    """The fewest and the most events between periodic runs of the retrospective method."""
-
-    def search_after(self, now: int) -> int:
-        """The event count of the next periodic search. Searches come at doubling counts, and then evenly."""
-        least, most = self.searches
-        return min(least << (now // least).bit_length(), (now // most + 1) * most)
-
-    def report_gap(self, now: int) -> int:
-        """The events until the next periodic segment: a twentieth of the stream so far, within `reports`."""
-        return min(max(now // 20, self.reports[0]), self.reports[1])
 
 
 class Scan(Protocol):

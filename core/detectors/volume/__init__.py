@@ -4,7 +4,7 @@ from shiftwatch.core.detectors.signal import DetectorSpec, Signal
 from shiftwatch.core.detectors.volume.detector import VolumeDetector
 from shiftwatch.core.detectors.volume.sentences import kind, summary
 from shiftwatch.core.detectors.volume.silence import SilenceDetector
-from shiftwatch.core.event_kind import EDGES, MATCHES
+from shiftwatch.core.event_kind import EDGES, MATCHES, RACES
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.results import Finding
 
@@ -22,7 +22,7 @@ SIGNAL = Signal(
     filters={"volume": "Volume"},
     detectors=[
         DetectorSpec("volume", EDGES.models, VolumeDetector),
-        DetectorSpec("silence", (*EDGES.models, *MATCHES.models), SilenceDetector, needs_warm_up=False),
+        DetectorSpec("silence", (*EDGES.models, *MATCHES.models, *RACES.models), SilenceDetector, needs_warm_up=False),
     ],
     summary=summary,
     kind=kind,

@@ -7,46 +7,47 @@ import numpy as np
 
 from shiftwatch.core.models.bradley_terry import forecast
 from shiftwatch.core.models.bradley_terry.matches import Matches
-from shiftwatch.core.native.arrays import Flags, Table
+from shiftwatch.core.native.arrays import Flags, Ids, Table, count_distinct
 from shiftwatch.core.results import MIN_VISIBLE_MOVE, Driver, ResultCounts, Strengths, TeamRun
 
-_MAX_DRIVERS = 3
+MAX_DRIVERS = 3
 """The most teams that are listed for one change."""
-_MIN_NOTABLE_Z = 2.8
+MIN_NOTABLE_Z = 2.8
 """The z-score above which a team's move is notable. One team in 200 strays this far by chance."""
 _MAX_IDLE_ROUNDS = 8
 """A team is still playing if it has played within this number of rounds."""
-_ROUND_SAMPLE_MATCHES = 1000
-"""The number of latest matches whose teams are counted to find the length of a round."""
+_ROUND_SAMPLE = 2000
+"""The number of latest appearances whose teams are counted to find the length of a round."""
 BASELINE_MATCHES = 1500
 """The number of matches before a change with which the results after the change are compared."""
 _LEAGUE_SIGNALS = ("home_advantage", "draw")
 """The signals that describe the whole league, rather than its teams."""
 
 
-def present(matches: Matches, teams: int) -> Flags:
-    """Which teams are still playing at the end of these matches."""
-    playing = int(np.count_nonzero(matches[-_ROUND_SAMPLE_MATCHES:].played(teams)))
-    return np.asarray(matches[-max(_MAX_IDLE_ROUNDS * playing // 2, 1) :].played(teams) > 0)
+def present(members: Ids, teams: int) -> Flags:
+    """Which teams are still playing at the end of these appearances."""
+    playing = count_distinct(members[-_ROUND_SAMPLE:])
+    return np.asarray(np.bincount(members[-max(_MAX_IDLE_ROUNDS * playing, 1) :], minlength=teams) > 0)
 
 
 def team_drivers(matches: Matches, forecasts: Table, eligible: Flags, lead: int | None = None) -> tuple[Driver, ...]:
     """The eligible teams whose points strayed furthest from the forecasts. The team `lead`, if given, comes first."""
-    teams, count = np.append(matches.first, matches.second), len(eligible)
-    wins, losses = (np.exp(forecast.log_chances(forecasts, np.full(len(matches), way))) for way in (1, -1))
-    expected, outcomes = (1 + wins - losses) / 2, np.append(matches.outcomes, -matches.outcomes)
-    weights = outcomes > 0, outcomes == 0, outcomes < 0, np.append(wins, losses), np.append(losses, wins)
+    (rows, signs, teams), count = matches.appearances(), len(eligible)
+    chances = np.exp([forecast.log_chances(forecasts, np.full(len(matches), way)) for way in (1, -1)])
+    wins, losses = chances[(1 - signs) // 2, rows], chances[(1 + signs) // 2, rows]
+    expected, outcomes = (1 + wins - losses) / 2, signs * matches.outcomes[rows]
+    weights = outcomes > 0, outcomes == 0, outcomes < 0, wins, losses
     won, drawn, lost, expected_wins, expected_losses = (np.bincount(teams, weight, count) for weight in weights)
-    variances = np.bincount(teams, np.tile(expected * (1 - expected), 2), count)
+    variances = np.bincount(teams, expected * (1 - expected), count)
     z = np.abs(won - lost - expected_wins + expected_losses) / 2 / np.sqrt(variances + 1)
     ranked = np.argsort(-z, kind="stable")
-    candidates = [*([] if lead is None else [lead]), *ranked[eligible[ranked]][:_MAX_DRIVERS].tolist()]
+    candidates = [*([] if lead is None else [lead]), *ranked[eligible[ranked]][:MAX_DRIVERS].tolist()]
     order = [team for team in candidates if variances[team]]
     drivers = []
-    for team in list(dict.fromkeys(order))[:_MAX_DRIVERS]:
+    for team in list(dict.fromkeys(order))[:MAX_DRIVERS]:
         record = int(won[team]), int(drawn[team]), int(lost[team])
         run = TeamRun(*record, float(expected_wins[team]), float(expected_losses[team]))
-        drivers.append(driver_of(team, run, bool(team == lead or z[team] > _MIN_NOTABLE_Z)))
+        drivers.append(driver_of(team, run, bool(team == lead or z[team] > MIN_NOTABLE_Z)))
     return tuple(drivers)
 
 
@@ -63,7 +64,7 @@ def with_ranks(drivers: Sequence[Driver], before: Strengths | None, after: Stren
     def place(table: Strengths | None, team: int) -> int | None:
         if not table or team not in table.teams:
             return None
-        return int((table.values > table.values[table.teams == team][0]).sum()) + 1
+        return int((table.merits > table.merits[table.teams == team][0]).sum()) + 1
 
     return tuple(
         replace(d, run=d.run and replace(d.run, place_before=place(before, d.node), place_after=place(after, d.node)))

@@ -24,15 +24,17 @@ def era_finding(history: MatchHistory, position: Position, signals: tuple[str, .
     """
     (start, cut, before), (_, end, after), teams = left, right, history.matches.teams
     earlier, later = history.matches[start:cut], history.matches[cut:end]
-    was_there, is_there = present(earlier, teams), present(later[::-1], teams)
+    was_there, is_there = present(earlier.members, teams), present(later.members[::-1], teams)
     results = results_of(earlier), results_of(later)
     signals = confirmed_signals(signals, *results)
     drivers = team_drivers(later, history.forecasts(start, cut, end), is_there) if "strengths" in signals else ()
-    drivers = with_ranks(drivers, _among(before.strengths, was_there), _among(after.strengths, is_there))
+    # One who was away at the time has not joined, and keeps its earlier rank.
+    was_there[[driver.node for driver in drivers]] = True
+    drivers = with_ranks(drivers, among(before.strengths, was_there), among(after.strengths, is_there))
     return Finding(position, 0.0, signals, drivers, results=results)
 
 
-def _among(table: Strengths | None, teams: Flags) -> Strengths | None:
+def among(table: Strengths | None, teams: Flags) -> Strengths | None:
     """The rows of `table` whose teams are marked in `teams`."""
     if not table:
         return None

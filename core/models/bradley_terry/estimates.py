@@ -5,16 +5,28 @@ from math import exp, sqrt
 import numpy as np
 
 from shiftwatch.core.models.bradley_terry import solver
+from shiftwatch.core.models.bradley_terry.lineups import LineupLikelihood
 from shiftwatch.core.models.bradley_terry.matches import DRAW, Matches
-from shiftwatch.core.native.arrays import Floats, Ids
+from shiftwatch.core.models.ridge import REPORT_TOLERANCE, centred_variances
+from shiftwatch.core.native.arrays import Floats, Ids, Ints
+from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.core.results import Z95, Estimate, Fit, Strengths
 
 SLIGHT_RIDGE = 0.01
 """The prior precision for reported fits. It keeps an unbeaten team finite, and moves no other estimate noticeably."""
 FIRM_RIDGE = 0.5
 """The prior precision for short runs of matches. It offsets the likelihood ratio's small-sample excess over its χ²."""
-_MAX_TEAMS_INVERTED = 1000
+MAX_TEAMS_INVERTED = 1000
 """The most teams for which the Hessian is inverted. With more, standard errors come from its diagonal alone."""
+MAX_LIVE_INVERTED = 200
+"""The same for a live fit, which must be quick."""
+MIN_EVENTS_PER_TEAM = 20
+"""With fewer matches or races per team, many teams are unbeaten or winless, and a live fit needs the firmer ridge."""
+
+
+def live_ridge(played: Ints) -> float:
+    """The ridge for a live fit, given the number of events that each team took part in."""
+    return SLIGHT_RIDGE if played.sum() >= MIN_EVENTS_PER_TEAM * np.count_nonzero(played) else FIRM_RIDGE
 
 
 def ridge_prior(teams: int, ridge: float, draws: bool) -> Floats:
@@ -33,16 +45,15 @@ def best_parameters(pairs: Ids, wins: Floats, prior: Floats) -> tuple[Floats, Fl
     return parameters, diagonal
 
 
-def fit_matches(matches: Matches, ridge: float, most_inverted: int = _MAX_TEAMS_INVERTED) -> Fit:
+def fit_matches(matches: Matches, ridge: float, most_inverted: int = MAX_TEAMS_INVERTED) -> Fit:
     """Fits Davidson's model. Only teams that played appear, and home advantage and draws only if there were any."""
     present = matches.played(matches.teams) > 0
-    teams, number = np.flatnonzero(present), (np.cumsum(present) - 1).astype(np.int32)
-    compact = Matches(number[matches.first], number[matches.second], matches.outcomes, matches.home)
-    pairs, wins = solver.win_counts(compact)
+    teams, number = np.flatnonzero(present), np.append(np.cumsum(present) - 1, NO_NAME).astype(np.int32)
+    lineups = None if matches.lineups is None else number[matches.lineups]
+    compact = Matches(number[matches.first], number[matches.second], matches.outcomes, matches.home, lineups)
     draws = bool((matches.outcomes == DRAW).any())
-    prior = ridge_prior(len(teams), ridge, draws)
-    values, diagonal = best_parameters(pairs, wins, prior)
-    variances = _variances(pairs, wins, values, prior) if len(teams) <= most_inverted else 1 / diagonal
+    fit = _fit_pairs if lineups is None else _fit_lineups
+    values, variances = fit(compact, ridge_prior(len(teams), ridge, draws), len(teams) <= most_inverted)
     parameters = {}
     if matches.home.any():
         parameters["home_advantage"] = Estimate(*_interval(values[-2], variances[-2]))
@@ -52,23 +63,46 @@ def fit_matches(matches: Matches, ridge: float, most_inverted: int = _MAX_TEAMS_
     return Fit(parameters, Strengths(teams, values[:-2] - values[:-2].mean(), np.sqrt(variances[:-2])))
 
 
+def _fit_pairs(matches: Matches, prior: Floats, inverted: bool) -> tuple[Floats, Floats]:
+    """The parameters and their variances, for matches between single teams."""
+    pairs, wins = solver.win_counts(matches)
+    values, diagonal = best_parameters(pairs, wins, prior)
+    return values, _variances(pairs, wins, values, prior) if inverted else 1 / diagonal
+
+
+def _fit_lineups(matches: Matches, prior: Floats, inverted: bool) -> tuple[Floats, Floats]:
+    likelihood = LineupLikelihood(matches, teams := prior.shape[1] - 2)
+    values = likelihood.best(prior, prior[0], REPORT_TOLERANCE)[0]
+    if inverted:
+        return values, centred_variances(likelihood.hessian(values) + np.diag(prior[1]), teams)
+    return values, 1 / (likelihood.curvature(values) + prior[1])
+
+
 def league_warnings(matches: Matches) -> tuple[str, ...]:
-    """Warnings for a league in which some strengths have no finite estimate, because Ford's condition fails."""
+    """The `order_warnings` of a league. Each member of a side is linked to the first member of the other."""
+    rows, signs, members = matches.appearances()
+    rivals, outcomes = np.where(signs > 0, matches.second[rows], matches.first[rows]), signs * matches.outcomes[rows]
+    above = np.append(members[outcomes >= DRAW], rivals[outcomes <= DRAW])
+    return order_warnings(above, np.append(rivals[outcomes >= DRAW], members[outcomes <= DRAW]))
+
+
+def order_warnings(above: Ids, below: Ids) -> tuple[str, ...]:
+    """Warnings if some strengths have no finite estimate, because Ford's condition fails.
+
+    Each of `above` did at least as well as the team beside it in `below`.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    teams = matches.teams
-    absent = int((matches.played(teams) == 0).sum())
-    above = np.append(matches.first[matches.outcomes >= DRAW], matches.second[matches.outcomes <= DRAW])
-    below = np.append(matches.second[matches.outcomes >= DRAW], matches.first[matches.outcomes <= DRAW])
-    graph = coo_array((np.ones(len(above)), (above, below)), shape=(teams, teams))
-    groups = connected_components(graph, connection="weak")[0] - absent
+    teams, numbers = np.unique([above, below], return_inverse=True)
+    graph = coo_array((np.ones(len(above)), tuple(numbers.reshape(2, -1))), shape=(len(teams), len(teams)))
+    groups = connected_components(graph, connection="weak")[0]
     warnings = []
     if groups > 1:
         warnings.append(
             f"the league is disconnected: {groups} groups never meet, so strengths compare only within a group"
         )
-    if connected_components(graph, connection="strong")[0] - absent > groups:
+    if connected_components(graph, connection="strong")[0] > groups:
         warnings.append(
             "some teams are unbeaten or winless, alone or as a group: their strengths are held finite "
             "by a small ridge, and have wide intervals"
@@ -92,8 +126,4 @@ def _variances(pairs: Ids, wins: Floats, parameters: Floats, prior: Floats) -> F
     for row, weights in ((-2, curvature[:, 0] * at_home), (-1, curvature[:, 1])):
         hessian[row] = np.bincount(first, weights, size) - np.bincount(second, weights, size)
     hessian[-1, -2] = (curvature[:, 1] * at_home).sum()
-    covariance = np.linalg.inv(hessian + hessian.T + np.diag(diagonal))
-    variances, strengths = covariance.diagonal().copy(), covariance[:-2, :-2]
-    # Strengths are reported less their mean, which removes the direction that only the ridge fixes.
-    variances[:-2] += strengths.mean() - 2 * strengths.mean(axis=1)
-    return np.asarray(np.maximum(variances, 0))
+    return centred_variances(hessian + hessian.T + np.diag(diagonal), size - 2)

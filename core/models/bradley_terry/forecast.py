@@ -75,7 +75,8 @@ def refine(
 def from_parameters(matches: Matches, strengths: Floats, home_advantage: float, log_nu: float) -> Table:
     """A `FORECAST` row for each match, from fixed parameters."""
     forecasts = np.empty(len(matches), FORECAST)
-    forecasts["advantage"] = strengths[matches.first] - strengths[matches.second] + matches.home * home_advantage
+    rows, signs, members = matches.appearances()
+    forecasts["advantage"] = np.bincount(rows, signs * strengths[members], len(matches)) + matches.home * home_advantage
     forecasts["log_nu"] = log_nu
     return forecasts
 

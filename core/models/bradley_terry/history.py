@@ -1,6 +1,8 @@
 """A history of matches as a model that the searches can cut."""
 
 from dataclasses import replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -13,8 +15,10 @@ from shiftwatch.core.models.bradley_terry.estimates import (
     league_warnings,
     ridge_prior,
 )
+from shiftwatch.core.models.bradley_terry.lineups import LineupLikelihood
 from shiftwatch.core.models.bradley_terry.matches import DRAW, Matches
-from shiftwatch.core.native.arrays import Floats, Ints, Table
+from shiftwatch.core.models.ridge import SEARCH_TOLERANCE
+from shiftwatch.core.native.arrays import Array, Floats, Ints, Table
 from shiftwatch.core.results import Z95, Fit
 
 
@@ -35,7 +39,10 @@ class MatchHistory:
         # A cell with fewer than two matches per team holds little information, and costs as much as any other.
         self.cells = min(max(self.events // (2 * self.teams), cells[0]), cells[1])
         self._prior = ridge_prior(self.teams, FIRM_RIDGE, bool((matches.outcomes == DRAW).any()))
-        self._pairings = solver.pairings(matches)
+
+    @cached_property
+    def _pairings(self) -> tuple[Array, Array, Array]:
+        return solver.pairings(self.matches)
 
     def dimension(self, start: int, end: int) -> int:
         matches = self.matches[start:end]
@@ -58,8 +65,8 @@ class MatchHistory:
     def log_likelihoods(self, parameters: Floats, start: int, end: int) -> Floats:
         return forecast.log_chances(self._forecasts(parameters, start, end), self.matches.outcomes[start:end])
 
-    def every_other(self, first: int) -> "MatchHistory":
-        return MatchHistory(self.matches[first::2], self.teams)
+    def every_other(self, first: int) -> Self:
+        return type(self)(self.matches[first::2], self.teams)
 
     def fit(self, start: int, end: int) -> Fit:
         matches = self.matches[start:end]
@@ -86,3 +93,18 @@ class MatchHistory:
 
     def _forecasts(self, parameters: Floats, start: int, end: int) -> Table:
         return forecast.from_parameters(self.matches[start:end], parameters[:-2], *parameters[-2:])
+
+
+class LineupHistory(MatchHistory):
+    """The same for matches between line-ups."""
+
+    def costs(self, starts: Ints, ends: Ints) -> Floats:
+        costs, parameters = np.zeros(len(starts)), self._prior[0]
+        for k in np.flatnonzero(starts < ends):
+            likelihood = LineupLikelihood(self.matches[starts[k] : ends[k]], self.teams)
+            parameters, costs[k] = likelihood.best(self._prior, parameters, SEARCH_TOLERANCE)
+        return costs
+
+    def parameters(self, start: int, end: int) -> Floats:
+        likelihood = LineupLikelihood(self.matches[start:end], self.teams)
+        return likelihood.best(self._prior, self._prior[0], SEARCH_TOLERANCE)[0]

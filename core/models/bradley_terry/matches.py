@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Array, Ids
+from shiftwatch.core.native.arrays import Array, Ids, Ints
+from shiftwatch.core.native.name_table import NO_NAME
 
 WIN, DRAW, LOSS = 1, 0, -1
 """The values of an outcome, for the first team."""
@@ -24,22 +25,38 @@ class Matches:
     """`WIN`, `DRAW` or `LOSS` for the first team, as int8."""
     home: Array
     """1 where the first team played at home, as int8."""
+    lineups: Ids | None = None
+    """If any side has several members: each side's ids, padded with `NO_NAME`. `first` and `second` are their first."""
 
     def __len__(self) -> int:
         return len(self.first)
 
     def __getitem__(self, rows: slice | Array) -> "Matches":
-        return Matches(*(np.ascontiguousarray(column[rows]) for column in self.columns))
+        first, second, outcomes, home = (np.ascontiguousarray(column[rows]) for column in self.columns)
+        return Matches(first, second, outcomes, home, None if self.lineups is None else self.lineups[rows])
 
     @property
     def columns(self) -> tuple[Ids, Ids, Array, Array]:
         return self.first, self.second, self.outcomes, self.home
 
     @property
+    def members(self) -> Ids:
+        """The id of each competitor in each match, in order."""
+        if self.lineups is None:
+            return np.stack([self.first, self.second], axis=1).ravel()
+        return np.asarray(self.lineups[self.lineups != NO_NAME])
+
+    def appearances(self) -> tuple[Ints, Ints, Ids]:
+        """For each of the `members`: its match, 1 on the first side or -1 on the second, and its id."""
+        given = np.ones((len(self), 2, 1), np.bool_) if self.lineups is None else self.lineups != NO_NAME
+        rows, sides, _ = np.nonzero(given)
+        return rows, 1 - 2 * sides, self.members
+
+    @property
     def teams(self) -> int:
         """The largest team id plus one."""
-        return int(max(self.first.max(initial=-1), self.second.max(initial=-1))) + 1
+        return int(self.members.max(initial=-1)) + 1
 
     def played(self, teams: int) -> Array:
         """The number of matches that each team played, by id."""
-        return np.bincount(self.first, minlength=teams) + np.bincount(self.second, minlength=teams)
+        return np.bincount(self.members, minlength=teams)

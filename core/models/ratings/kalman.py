@@ -1,225 +1,362 @@
-"""Team ratings from a bank of Kalman filters on the margin of victory.
+"""Competitors' ratings, from two banks of Kalman filters: one on wins and losses, and one on margins of victory.
 
-Each filter assumes a different drift in strength, and the filters are averaged by how well they have predicted.
-Everything is in units of the stream's own typical margin, so no sport needs a setting. A filter keeps a variance for
-each team and no covariances, so the work per match does not depend on the number of teams.
+The filters of a bank assume different spreads of newcomers and different drifts, and are averaged by how well they have
+predicted. So no sport needs a setting. Ratings are in log-odds, and a side's strength is the sum of its members'.
+A filter keeps no covariances, so the work per match does not depend on the number of competitors.
 """
 
-from math import exp, sqrt
+from math import exp, log, sqrt
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Floats, Row, Table, inline, row_type
+from shiftwatch.core.models.ratings import ordered_logit
+from shiftwatch.core.native.arrays import Floats, Ids, Row, Table, row_type, uncounted
 from shiftwatch.core.units import DAY, NO_TIME, YEAR
 
-_DRIFTS, _KEPT, _PULL = np.array(
-    [(drift, 1.0, 0.0) for drift in (0.0, 0.004, 0.015, 0.05)]
-    + [
-        (drift, kept, pull)
-        for drift in (0.001, 0.008)
-        for kept, pull in ((0.85, 0.7), (0.65, 0.7), (0.8, 0.0), (0.62, 0.0))
-    ]
+_DYNAMICS = ((0.004, 1.0), (0.025, 1.0), (0.1, 1.0), (0.4, 1.0), (0.02, 0.8), (0.1, 0.6))
+_NEWCOMER_VARIANCES, _DRIFTS, _KEPT = np.array(
+    [(variance, *dynamics) for variance in (0.12, 0.5, 1.8) for dynamics in _DYNAMICS]
 ).T.copy()
-"""Each filter's assumptions, as three arrays. Tuned, not derived.
+"""Each filter's assumptions, as three arrays.
 
-`_DRIFTS` is the variance that a team gains per match, as a share of the variance between teams. Over a full break, a
-rating keeps the share `_KEPT` of its distance from a goal. The goal lies the share `_PULL` of the way from the league's
-centre to the team's own long-run level.
+`_DRIFTS` is the variance that a rating gains in a year. When the whole league takes a break, a rating keeps the share
+`_KEPT` of its distance from a goal, which lies between the league's centre and the competitor's own long-run level.
 """
 FILTERS = len(_DRIFTS)
-"""The number of Kalman filters."""
+"""The number of filters in a bank."""
+RESULTS, MARGINS, BANKS = range(3)
+"""The indices of the two banks, and their number."""
+_PER_FILTER = np.float64, (BANKS, FILTERS)
 TEAM = row_type(
-    means=(np.float64, FILTERS),
-    variances=(np.float64, FILTERS),
+    means=_PER_FILTER,
+    variances=_PER_FILTER,
+    levels=(np.float64, BANKS),
+    anchors=(np.float64, BANKS),
+    variance=np.float64,
+    rating=np.float64,
     played=np.int64,
     last=np.int64,
     time=np.int64,
     gap=np.float64,
-    entrant=np.int64,
+    breaks=np.float64,
+    activity=np.float64,
     form=np.float64,
-    slow=np.float64,
-    anchor=np.float64,
     fortress=np.float64,
 )
-"""One team's state. A surprise is a result less its prediction.
+"""One competitor's state. A surprise is a result less its prediction.
 
-- `means`, `variances`: the team's rating in each filter.
-- `played`: its matches since it last joined the league.
-- `last`, `time`: the index and the timestamp of its last match.
+- `means`, `variances`: the rating in each filter.
+- `levels`: the rating above the centre, averaged over each bank's filters.
+- `variance`: the mean variance in the last bank that is in use.
+- `rating`: the published rating, as of its last match. See `forecast.rating`.
+- `anchors`: the level over years.
+- `played`: the number of its matches.
+- `last`, `time`, `breaks`: the index and the timestamp of its last match, and the league's `breaks` then.
 - `gap`: the mean number of league matches from one of its matches to the next.
-- `entrant`: whether it joined a league that was already established.
-- `anchor`, `slow`: its level over years, and over a season or two.
+- `activity`: the number of its matches in the last half year or so.
 - `form`, `fortress`: its mean surprise in recent matches, and the home side's mean surprise in its matches.
 """
 LEAGUE = row_type(
-    homes=(np.float64, FILTERS),
-    errors=(np.float64, FILTERS),
-    weights=(np.float64, FILTERS),
-    home_variance=np.float64,
+    weights=_PER_FILTER,
+    records=_PER_FILTER,
+    likelihoods=_PER_FILTER,
+    homes=_PER_FILTER,
+    entries=_PER_FILTER,
+    pulls=_PER_FILTER,
+    centres=_PER_FILTER,
+    noises=(np.float64, FILTERS),
     seen=np.float64,
+    hosted=np.float64,
+    debuts=np.float64,
     scored=np.float64,
     square=np.float64,
-    noise=np.float64,
-    centre=np.float64,
-    spread=np.float64,
-    entry=np.float64,
-    entrants=np.float64,
+    first_margin=np.float64,
+    banks=np.int64,
+    time=np.int64,
+    breaks=np.float64,
     gap=np.float64,
+    size=np.float64,
 )
-"""The state that a league's teams share.
+"""The state that a league's competitors share. The first eight fields have a value for each filter.
 
-- `homes`, `errors`, `weights`: each filter's home advantage, decayed sum of squared surprises, and averaging weight.
-- `home_variance`: the variance of the home advantage.
-- `seen`, `scored`: the number of matches, and of those that had a margin.
-- `square`, `noise`: the mean squared margin, and the variance of a result around the teams' true strengths.
-- `centre`, `spread`: the mean and the variance of the strengths of the teams that play.
-- `entry`, `entrants`: how far above the centre newcomers have proved to be, and the number of newcomers measured.
-- `gap`: the mean number of league matches from one of a team's matches to its next.
+- `weights`, `records`: a filter's weight in its bank's average, and the decayed log-likelihood behind that.
+- `likelihoods`: the product of its likelihoods since `records` was last updated.
+- `homes`, `centres`: home advantage, and the mean rating of those who play.
+- `entries`, `pulls`: a newcomer starts `entries` above the centre, and `pulls` of the way to the others in its match.
+- `noises`: the variance of a margin around the sides' true strengths.
+- `seen`, `hosted`, `debuts`, `scored`: the matches in all, at home, with a newcomer, and with a margin.
+- `square`, `first_margin`: the mean squared margin, and the size of the first winning margin.
+- `banks`: the number of banks in use. Margins are used once two wins have had different ones.
+- `time`, `breaks`: the latest timestamp, and the number of breaks between seasons. A short break counts in part.
+- `gap`: the mean number of league matches from one of a competitor's matches to its next.
+- `size`: the size of a side in the last match.
 """
 
-_OUTCOME_WEIGHT = 0.1
-"""The weight of the outcome beside the margin, so that even a narrow win counts for something."""
+MARGIN_SCALE = 1.8
+"""The log-odds that a margin of the league's typical size stands for."""
+_OUTCOME_WEIGHT = 0.2
+"""The log-odds added to a winner's margin, so that even a narrow win counts for something."""
 CLIP = 2.5
-"""The largest surprise that counts, in standard deviations, so that one rout cannot move a rating far."""
+"""The largest surprise in a margin that counts, in standard deviations, so that one rout cannot move a rating far."""
 _FULL_BREAK = 75 * DAY
-"""The idle time, in microseconds, that counts as a full break between seasons. A shorter one counts in part."""
-_MAX_IDLE = YEAR
-"""The idle time, in microseconds, after which a team comes back as a newcomer."""
-_MEMORY_MATCHES = 4000.0
-"""The number of matches over which the league's running means fade. Tuned, not derived."""
+"""The time without any match in the league, in microseconds, that counts as a full break between seasons."""
+_ANCHOR_SHARE = 0.7
+"""How far the goal of a break lies from the league's centre towards the competitor's anchor."""
+_ANCHOR_MATCHES = 150.0
+"""The most matches of its own over which a competitor's anchor is averaged."""
+_UNTIMED_YEARS = 0.03
+"""The time that is assumed between a competitor's matches, in a stream without timestamps."""
+_YEARS_BETWEEN = (0.003, 4.0)
+"""The time that is added between a competitor's matches, however close they are, and the most that counts."""
+_ACTIVITY_SPAN = 180 * DAY
+"""The time over which `activity` fades."""
+MEMORY_MATCHES = 4000.0
+"""The number of matches over which the league's running means and the filters' records fade."""
 _PRIOR_MATCHES = 40.0
 """The weight of the league's starting values, in matches."""
-NEWCOMER_MATCHES = 15
-"""The number of matches after which a newcomer's level counts as known."""
-_HOME_DRIFT = 5e-7
-"""The variance that home advantage gains per match at home. Tuned, not derived."""
 _REWEIGH_MATCHES = 8
 """The number of matches between updates of the filters' weights."""
-_WEIGHT_TEMPERATURE = 4.0
-"""Divides the squared errors in the filters' weights. 2 would give the normal likelihood. This gives half its strength,
-since no filter's assumptions are right."""
-_ANCHOR_MATCHES = 150.0
-"""The most matches of its own over which a team's `anchor` is averaged. Tuned, not derived."""
+_TEMPERATURE = 3.0
+"""Divides the records in the filters' weights. 1 would be Bayes's rule, but no filter's assumptions are right."""
+_HOME_RATE = (4.0, 1500.0)
+"""Home advantage moves by the first number times the score, divided by the matches at home, up to the second."""
+_DEBUT_RATE = (4.5, 300.0)
+"""The same for `entries` and `pulls`, and the debuts."""
+_CENTRE_MATCHES = 1000.0
+"""The number of matches over which the centre is averaged."""
 
 
 def new_league() -> Table:
     """A one-row `LEAGUE` table with the starting values."""
     league = np.zeros(1, LEAGUE)
-    league["weights"], league["home_variance"], league["noise"], league["spread"] = 1 / FILTERS, 0.04, 0.8, 0.15
+    league["weights"], league["likelihoods"], league["pulls"], league["noises"] = 1 / FILTERS, 1.0, 0.3, 3.0
+    league["banks"], league["time"] = 1, NO_TIME
     return league
 
 
-@inline
-def decay_weight(seen: float) -> float:
-    """The weight of the latest value in one of the league's running means, after `seen` matches."""
-    return 1 / min(seen + _PRIOR_MATCHES, _MEMORY_MATCHES)
+@uncounted
+def decay_weight(seen: float, memory: float = MEMORY_MATCHES) -> float:
+    """The weight of the latest value in one of the league's running means, after `seen` values."""
+    return 1 / min(seen + _PRIOR_MATCHES, memory)
 
 
-@inline
-def _averaged(values: Floats, league: Row) -> float:
-    """The weighted mean of one value per filter."""
+@uncounted
+def averaged(values: Floats, league: Row, bank: int) -> float:
+    """The weighted mean over one bank's filters, of a field that has a value for each filter."""
     total = 0.0
     for g in range(FILTERS):
-        total += league["weights"][g] * values[g]
+        total += league["weights"][bank, g] * values[bank, g]
     return total
 
 
-@inline
-def rating(team: Row, league: Row) -> float:
-    return _averaged(team["means"], league)
-
-
-@inline
-def uncertainty(team: Row, league: Row) -> float:
-    """The variance of a team's rating, averaged over the filters."""
-    return _averaged(team["variances"], league)
-
-
-@inline
-def home_advantage(league: Row) -> float:
-    return _averaged(league["homes"], league)
-
-
-@inline
+@uncounted
 def idle_time(team: Row, time: int) -> int:
-    """The microseconds since the team's last match, or 0 if that is unknown."""
-    return max(time - int(team["time"]), 0) if team["played"] and time != NO_TIME and team["time"] != NO_TIME else 0
+    """The microseconds since the last match of a competitor or a league, or 0 if that is unknown."""
+    return max(time - int(team["time"]), 0) if time != NO_TIME and team["time"] != NO_TIME else 0
 
 
-@inline
-def predict(team: Row, league: Row, time: int, established: bool) -> None:
-    """The filters' prediction step: advances a team to the time of its match, or starts it as a newcomer.
+@uncounted
+def advance_league(league: Row, time: int) -> None:
+    """Moves the league's clock to the time of its next match."""
+    league["breaks"] += min(idle_time(league, time) / _FULL_BREAK, 1.0) ** 2
+    league["time"] = max(league["time"], time)
 
-    `established` says that the league is past its first rounds, so that a newcomer starts at the level of earlier
-    newcomers.
-    """
-    away, spread, centre = idle_time(team, time), league["spread"], league["centre"]
-    if not team["played"] or away > _MAX_IDLE:
-        level, memory = centre + league["entry"] * established, 0.25 if team["played"] else 0.0
+
+@uncounted
+def summarise(team: Row, league: Row) -> None:
+    """Averages a competitor's filters into its `levels` and `variance`."""
+    for bank in range(BANKS):
+        used = min(bank, league["banks"] - 1)
+        team["levels"][bank] = averaged(team["means"], league, used) - averaged(league["centres"], league, used)
+    team["variance"] = averaged(team["variances"], league, league["banks"] - 1)
+
+
+@uncounted
+def predict(team: Row, league: Row, time: int, size: float) -> None:
+    """The filters' prediction step: advances a known competitor to the time of a match with `size` on a side."""
+    idle, breaks = idle_time(team, time), min(league["breaks"] - team["breaks"], 1.0)
+    years = _UNTIMED_YEARS if time == NO_TIME else min(idle / YEAR + _YEARS_BETWEEN[0], _YEARS_BETWEEN[1])
+    for bank in range(league["banks"]):
         for g in range(FILTERS):
-            team["means"][g] = level + memory * (team["means"][g] - level)
-            team["variances"][g] = spread / 2 if established and league["entrants"] > 2 else spread
-        team["played"], team["entrant"], team["form"], team["slow"] = 0, established, 0.0, rating(team, league)
-        return
-    break_share = min(away / _FULL_BREAK, 1.0) ** 2
-    for g in range(FILTERS):
-        kept = 1 - break_share * (1 - _KEPT[g])
-        goal = centre + _PULL[g] * (team["anchor"] - centre)
-        team["means"][g] = goal + kept * (team["means"][g] - goal)
-        team["variances"][g] = kept**2 * team["variances"][g] + (1 - kept**2 + _DRIFTS[g]) * spread
+            kept, centre = 1 - breaks * (1 - _KEPT[g]), league["centres"][bank, g]
+            goal = centre + _ANCHOR_SHARE * team["anchors"][bank]
+            team["means"][bank, g] = goal + kept * (team["means"][bank, g] - goal)
+            added = (1 - kept**2) * _NEWCOMER_VARIANCES[g] / 2 + _DRIFTS[g] * years
+            team["variances"][bank, g] = kept**2 * team["variances"][bank, g] + added / size
+    team["activity"] *= exp(-idle / _ACTIVITY_SPAN)
+    summarise(team, league)
 
 
-@inline
+@uncounted
+def _company(teams: Table, members: Ids, league: Row, bank: int, g: int) -> float:
+    """One filter's mean rating, above the centre, of the known competitors in a match."""
+    total, known = 0.0, 0
+    for member in members:
+        if teams[member]["played"]:
+            total, known = total + teams[member]["means"][bank, g] - league["centres"][bank, g], known + 1
+    return total / max(known, 1)
+
+
+@uncounted
+def start(team: Row, teams: Table, members: Ids, league: Row) -> None:
+    """Starts a newcomer. Who else is in its first match says something of its level."""
+    size = len(members) / 2
+    for bank in range(league["banks"]):
+        for g in range(FILTERS):
+            pull = league["pulls"][bank, g] * _company(teams, members, league, bank, g)
+            team["means"][bank, g] = league["centres"][bank, g] + league["entries"][bank, g] / size + pull
+            team["variances"][bank, g] = _NEWCOMER_VARIANCES[g] / size
+    team["time"] = NO_TIME
+    summarise(team, league)
+
+
+@uncounted
 def performance(league: Row, outcome: int, margin: float) -> float:
-    """A result on the filters' scale, or just the outcome if there is no margin. Updates the league's typical
-    margin."""
+    """A margin on the filters' scale. It is NaN if there is none, or if the league's margins say nothing."""
+    if league["banks"] == 1:
+        return np.nan
+    return float(MARGIN_SCALE * margin / sqrt(league["square"]) + _OUTCOME_WEIGHT * outcome)
+
+
+@uncounted
+def note_margin(teams: Table, league: Row, margin: float) -> None:
+    """Updates the league's typical margin. Once margins differ, their bank starts as a copy of the other."""
     if not abs(margin) < np.inf:
-        return outcome + 0.0
+        return
     league["scored"] += 1
     square = min(margin**2, CLIP**4 * league["square"]) if league["square"] else margin**2
-    league["square"] += (square - league["square"]) / min(league["scored"], _MEMORY_MATCHES)
-    return float((1 - _OUTCOME_WEIGHT) * margin / sqrt(max(league["square"], 1e-300)) + _OUTCOME_WEIGHT * outcome)
+    league["square"] += (square - league["square"]) / min(league["scored"], MEMORY_MATCHES)
+    league["first_margin"] = league["first_margin"] or abs(margin)
+    if league["banks"] == 1 and margin and abs(margin) != league["first_margin"]:
+        league["banks"] = BANKS
+        for g in range(FILTERS):
+            for values in (league["weights"], league["homes"], league["entries"], league["centres"]):
+                values[MARGINS, g] = values[RESULTS, g]
+            for team in range(len(teams)):
+                for values in (teams[team]["means"], teams[team]["variances"]):
+                    values[MARGINS, g] = values[RESULTS, g]
 
 
-@inline
-def learn(a: Row, b: Row, league: Row, home: int, observed: float) -> None:
-    """The filters' update step for one match. `observed` is the `performance` of team `a` against team `b`."""
-    noise, rate, squares = league["noise"], decay_weight(league["seen"]), 0.0
-    bound = CLIP * sqrt(noise)
-    for g in range(FILTERS):
-        surprise = min(max(observed - a["means"][g] + b["means"][g] - home * league["homes"][g], -bound), bound)
-        step = 1 / (noise + a["variances"][g] + b["variances"][g] + home * league["home_variance"])
-        league["errors"][g] += surprise**2 - league["errors"][g] / _MEMORY_MATCHES
-        squares += league["weights"][g] * surprise**2 * noise * step
-        a["means"][g] += a["variances"][g] * step * surprise
-        b["means"][g] -= b["variances"][g] * step * surprise
-        league["homes"][g] += home * league["home_variance"] * step * surprise
-        a["variances"][g] *= 1 - a["variances"][g] * step
-        b["variances"][g] *= 1 - b["variances"][g] * step
-    league["home_variance"] += home * (_HOME_DRIFT - league["home_variance"] ** 2 / (noise + league["home_variance"]))
-    league["noise"] = max(noise + rate * (squares - noise), 0.01)
-    league["seen"] += 1
+@uncounted
+def learn(
+    teams: Table,
+    members: Ids,
+    firsts: int,
+    league: Row,
+    home: int,
+    outcome: int,
+    shown: float,
+    width: float,
+    work: Floats,
+) -> None:
+    """The filters' update step for one match. The first side is `members[:firsts]`, and `shown` is its `performance`.
+
+    `width` is the ordered logit's draw band, and `work` is room for four rows of `FILTERS` values.
+    """
+    gaps, spreads, scores, informations = work[0], work[1], work[2], work[3]
+    size, debut, band = len(members) / 2, 0.0, exp(width)
+    for k, member in enumerate(members):
+        debut += (teams[member]["played"] == 0) * (1 if k < firsts else -1) / size
+    home_rate = home * _HOME_RATE[0] * decay_weight(league["hosted"], _HOME_RATE[1])
+    debut_rate = debut * _DEBUT_RATE[0] * decay_weight(league["debuts"], _DEBUT_RATE[1])
+    centre_rate = decay_weight(league["seen"], _CENTRE_MATCHES) / len(members)
+    for bank in range(league["banks"]):
+        for g in range(FILTERS):
+            gaps[g], spreads[g] = home * league["homes"][bank, g], 0.0
+        for k, member in enumerate(members):
+            team, sign = teams[member], 1.0 if k < firsts else -1.0
+            for g in range(FILTERS):
+                gaps[g] += sign * (team["means"][bank, g] - league["centres"][bank, g])
+                spreads[g] += team["variances"][bank, g]
+        if bank == MARGINS and shown == shown:
+            _score_margin(league, shown, gaps, spreads, scores, informations)
+        else:
+            _score_result(league, bank, outcome, band, gaps, spreads, scores, informations)
+        for g in range(FILTERS if debut else 0):
+            pull = league["pulls"][bank, g] + debut_rate * scores[g] * size * _company(teams, members, league, bank, g)
+            league["pulls"][bank, g] = min(max(pull, 0.0), 1.0)
+            league["entries"][bank, g] += debut_rate * scores[g]
+        for g in range(FILTERS):
+            league["homes"][bank, g] += home_rate * scores[g]
+        for k, member in enumerate(members):
+            team, sign = teams[member], 1.0 if k < firsts else -1.0
+            for g in range(FILTERS):
+                variance = team["variances"][bank, g]
+                team["means"][bank, g] += sign * variance * scores[g]
+                team["variances"][bank, g] = variance * (1 - variance * informations[g])
+                league["centres"][bank, g] += centre_rate * (team["means"][bank, g] - league["centres"][bank, g])
+    league["seen"], league["hosted"] = league["seen"] + 1, league["hosted"] + home
+    league["debuts"], league["size"] = league["debuts"] + abs(debut), size
     if league["seen"] % _REWEIGH_MATCHES == 0:
-        least = league["errors"].min()
-        for g in range(FILTERS):
-            league["weights"][g] = exp((least - league["errors"][g]) / (_WEIGHT_TEMPERATURE * noise))
-        total = league["weights"].sum()
-        for g in range(FILTERS):
-            league["weights"][g] /= total
+        _reweigh(league)
 
 
-@inline
-def record_match(team: Row, league: Row, level: float, index: int, time: int) -> None:
-    """Updates the team's and the league's running means after match `index`, which left the team rated at `level`."""
-    rate, lead = decay_weight(league["seen"]), level - league["centre"]
-    league["centre"] += 4 * rate * lead
-    league["spread"] += rate * (lead**2 + uncertainty(team, league) - league["spread"]) / 2
+@uncounted
+def _score_result(
+    league: Row, bank: int, outcome: int, band: float, gaps: Floats, spreads: Floats, scores: Floats, infos: Floats
+) -> None:
+    """Fills in each filter's score and information for a win, a draw or a loss."""
+    for g in range(FILTERS):
+        shrinkage = ordered_logit.shrinkage(spreads[g])
+        win, loss = ordered_logit.chances(ordered_logit.odds(shrinkage * gaps[g]), band)
+        league["likelihoods"][bank, g] *= ordered_logit.chance_of(outcome, win, loss)
+        scores[g] = shrinkage * ordered_logit.score(outcome, win, loss)
+        infos[g] = shrinkage**2 * ordered_logit.information(win, loss)
+
+
+@uncounted
+def _score_margin(league: Row, shown: float, gaps: Floats, spreads: Floats, scores: Floats, infos: Floats) -> None:
+    """Fills in each filter's score and information for a margin, and updates its noise."""
+    rate = decay_weight(league["scored"])
+    for g in range(FILTERS):
+        infos[g] = 1 / (league["noises"][g] + spreads[g])
+        root = sqrt(infos[g])
+        z = min(max((shown - gaps[g]) * root, -CLIP), CLIP)
+        scores[g] = z * root
+        league["likelihoods"][MARGINS, g] *= root
+        league["records"][MARGINS, g] -= z**2 / 2
+        league["noises"][g] = max(league["noises"][g] * (1 + rate * (z**2 - 1)), 0.05)
+
+
+@uncounted
+def _reweigh(league: Row) -> None:
+    """Updates the filters' records and weights."""
+    records, weights = league["records"], league["weights"]
+    for bank in range(league["banks"]):
+        best, total = -np.inf, 0.0
+        for g in range(FILTERS):
+            records[bank, g] += (
+                log(league["likelihoods"][bank, g]) - records[bank, g] * _REWEIGH_MATCHES / MEMORY_MATCHES
+            )
+            league["likelihoods"][bank, g], best = 1.0, max(best, records[bank, g])
+        for g in range(FILTERS):
+            weights[bank, g] = exp((records[bank, g] - best) / _TEMPERATURE)
+            total += weights[bank, g]
+        for g in range(FILTERS):
+            weights[bank, g] /= total
+
+
+@uncounted
+def record_match(team: Row, league: Row, index: int, time: int) -> None:
+    """Updates a competitor's summary and running means after match `index`."""
+    summarise(team, league)
     if team["played"]:
         gap = index - team["last"]
         league["gap"] += (min(gap, 4 * max(league["gap"], 5.0)) - league["gap"]) / min(league["seen"], 200.0)
         team["gap"] += (gap - team["gap"]) / min(team["played"], 10)
-    team["anchor"] += (level - team["anchor"]) / min(team["played"] / 4 + 1, _ANCHOR_MATCHES)
-    team["played"], team["last"], team["time"] = team["played"] + 1, index, time
-    if team["entrant"] and team["played"] == 2 * NEWCOMER_MATCHES:
-        league["entrants"] += 1
-        league["entry"] += (lead - league["entry"]) / min(league["entrants"] / 2 + 1, 8.0)
+    for bank in range(BANKS):
+        lead = team["levels"][bank] - team["anchors"][bank]
+        team["anchors"][bank] += lead / min(team["played"] / 4 + 1, _ANCHOR_MATCHES)
+    team["played"], team["activity"] = team["played"] + 1, team["activity"] + 1
+    team["last"], team["time"], team["breaks"] = index, time, league["breaks"]
+
+
+def gains(team: Row, matches_ago: int, time: int) -> Floats:
+    """What a score of 1 in an earlier match of a competitor's now adds to each filter.
+
+    A fast filter has forgotten it.
+    """
+    years = matches_ago * _UNTIMED_YEARS
+    if NO_TIME not in (time, team["time"]):
+        years = matches_ago * _YEARS_BETWEEN[0] + max(team["time"] - time, 0) / YEAR
+    return np.asarray(team["variances"] * np.exp(-_DRIFTS * years / np.maximum(team["variances"], 1e-9)))

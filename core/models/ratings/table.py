@@ -1,46 +1,53 @@
-"""The table of ratings, now and at an earlier match. Zero is the average active team."""
+"""The table of ratings, now and at an earlier event. Zero is the average competitor in it."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from shiftwatch.core.models.bradley_terry.matches import Matches
-from shiftwatch.core.models.ratings.kalman import rating, uncertainty
-from shiftwatch.core.native.arrays import Floats, Ints, Row, Table, kernel
+from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints, Table
 from shiftwatch.core.results import Strengths
+from shiftwatch.core.units import NO_TIME, YEAR
 
-_MAX_MISSED_MATCHES = 8
-"""A team has left the league once it has been idle for more than this number of its usual gaps between matches."""
-_MIN_GAP_MATCHES = 5.0
-"""The smallest usual gap that is assumed between a team's matches, in league matches."""
-
-
-def max_idle_matches(league: Row) -> int:
-    """The number of league matches for which a typical team may be idle before it counts as having left."""
-    return int(_MAX_MISSED_MATCHES * max(league["gap"], _MIN_GAP_MATCHES))
+_MAX_MISSED_EVENTS = 8
+"""A competitor has stopped once it has been idle for more than this number of its usual gaps between events."""
+_MAX_IDLE = YEAR
+"""It has also stopped once the stream has gone on without it for this long, in microseconds."""
+_MIN_GAP_EVENTS = 5.0
+"""The smallest usual gap that is assumed between a team's matches, in the league's matches."""
 
 
-def present(teams: Table, league: Row, now: int, scale: float) -> Strengths:
-    """The ratings of the teams that are still playing at match index `now`, multiplied by `scale`."""
-    allowed = np.maximum(_MAX_MISSED_MATCHES * teams["gap"], max_idle_matches(league))
-    active = np.flatnonzero((teams["played"] > 0) & (now - teams["last"] <= allowed))
-    values, variances = _ratings_and_variances(teams, active, league)
-    return Strengths(active, scale * (values - values.sum() / max(len(values), 1)), scale * np.sqrt(variances))
+class Appearances(NamedTuple):
+    """An entry for each competitor in each of some events, oldest first. Ratings are as they were after the event."""
+
+    indices: Ints
+    competitors: Ints
+    results: Array
+    """The competitor's outcome in a match, or its place in a race."""
+    ratings: Floats
+    errors: Floats
+
+    def only(self, chosen: Flags | Ints) -> "Appearances":
+        return Appearances._make(column[chosen] for column in self)
 
 
-@kernel
-def _ratings_and_variances(teams: Table, chosen: Ints, league: Row) -> tuple[Floats, Floats]:
-    """The rating of each chosen team, and its variance."""
-    values, variances = np.empty(len(chosen)), np.empty(len(chosen))
-    for k, team in enumerate(chosen):
-        values[k], variances[k] = rating(teams[team], league), uncertainty(teams[team], league)
-    return values, variances
+def max_idle_events(gap: float, min_gap: float = _MIN_GAP_EVENTS) -> int:
+    """The number of the stream's events for which a competitor with this usual gap may be idle."""
+    return int(_MAX_MISSED_EVENTS * max(gap, min_gap))
 
 
-def former(matches: Matches, trace: Table, scale: float, error: float) -> Strengths:
-    """The ratings of the teams in `matches`, each as of its last match there.
+def active(competitors: Table, now: int, time: int, max_idle: int) -> Ints:
+    """The ids of those who have not stopped. The table has the fields `played`, `last`, `gap` and `time`."""
+    recent = now - competitors["last"] <= np.maximum(_MAX_MISSED_EVENTS * competitors["gap"], max_idle)
+    if time != NO_TIME:
+        recent &= (competitors["time"] == NO_TIME) | (competitors["time"] >= time - _MAX_IDLE)
+    return np.flatnonzero((competitors["played"] > 0) & recent)
 
-    `trace` holds the two ratings after each match. Every team is given the standard error `error`.
-    """
-    sides, levels = np.c_[matches.first, matches.second].ravel(), np.c_[trace["first"], trace["second"]].ravel()
-    teams, latest = np.unique(sides[::-1], return_index=True)
-    values = levels[::-1][latest].astype(np.float64)
-    return Strengths(teams.astype(np.int64), scale * (values - values.mean()), np.full(len(teams), error))
+
+def table_of_ratings(competitors: Ints, ratings: Floats, errors: Floats) -> Strengths:
+    return Strengths(competitors, ratings - ratings.sum() / max(len(ratings), 1), errors, cautious=True)
+
+
+def former(appearances: Appearances) -> Strengths:
+    """The table of the competitors in `appearances`, each as of its last one."""
+    latest = appearances.only(len(appearances.indices) - 1 - np.unique(appearances.competitors[::-1], True)[1])
+    return table_of_ratings(latest.competitors, latest.ratings, latest.errors)

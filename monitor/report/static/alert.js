@@ -33,7 +33,7 @@ function changeItem(change, { linked, detailed }) {
     el("p", null, withProfiles(change.summary), change.withdrawn && ` ${change.withdrawn}`),
     change.ended && el("p.muted", null, withProfiles(change.ended)),
     el("small", null, rarity, detailed && factsOf(change)),
-    detailed && (change.evidence ? foldedEvidence(change) : driverTable(change.drivers)));
+    detailed && (change.evidence ? foldedEvidence(change) : driverTable(change.drivers, unit(change.model) === "race")));
 }
 
 function shareRow({ name, before, after }, note) {
@@ -41,14 +41,14 @@ function shareRow({ name, before, after }, note) {
   return [el("span.name", null, named(name), note && el("span.muted", null, note)), before === null ? "" : percent(before), percent(after) + arrow];
 }
 
-function driverTable(drivers) {
+function driverTable(drivers, races) {
   if (!drivers.length) return null;
   const teams = drivers[0].role === "team";
   const rows = drivers.map((driver) => shareRow(driver, !teams && (driver.role === "target" ? " received" : " sent")));
-  return table(teams ? ["Share of points", "Expected", "Taken"] : ["Share of edges", "Before", "After"], rows);
+  return table(teams ? [races ? "Share of rivals beaten" : "Share of points", "Expected", "Taken"] : ["Share of edges", "Before", "After"], rows);
 }
 
-const whoTable = (change) => (change.members ? partyTable({ parties: change.drivers, parties_title: "Targets" }) : driverTable(change.drivers));
+const whoTable = (change) => (change.members ? partyTable({ parties: change.drivers, parties_title: "Targets" }) : driverTable(change.drivers, unit(change.model) === "race"));
 
 function accountCard(change) {
   if (!change?.top_accounts?.length) return null;
@@ -79,9 +79,10 @@ function partyTable({ parties, parties_title: title }) {
 const EVIDENCE_NOTES = {
   volume: "The band is what the same hours brought on earlier days.",
   rating: "Zero is the average team. Each mark is a match: ▲ won, ● drew, ▼ lost.",
+  places: "Zero is the average starter. Each mark is a race: ▲ won, ● finished, ▼ did not finish.",
 };
 const evidenceTitle = ({ evidence }) => (evidence.acts ? "Who acted when" : evidence.title);
-const evidenceNote = (change) => change.evidence.acts ? ACTS_NOTE : [EVIDENCE_NOTES[change.evidence.measure], "The change is at the upright line."].filter(Boolean).join(" ");
+const evidenceNote = (change) => change.evidence.acts ? ACTS_NOTE : [EVIDENCE_NOTES[change.evidence.places ? "places" : change.evidence.measure], "The change is at the upright line."].filter(Boolean).join(" ");
 
 // A report has no page for each alert, so there the evidence unfolds in place.
 function foldedEvidence(change) {

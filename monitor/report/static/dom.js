@@ -42,7 +42,7 @@ const count = (value) => Math.round(value).toLocaleString("en");
 const plural = (value, word) => `${count(value)} ${word}${value === 1 ? "" : word.endsWith("ch") ? "es" : "s"}`;
 const percent = (share) => share > 0 && share < 0.001 ? "<0.1%" : `${(100 * share).toFixed(share > 0 && share < 0.01 ? 1 : 0)}%`;
 const figure = (value, digits = 2) => value.toFixed(digits).replace("-", "−");
-const unit = (model) => (model === "bradley-terry" ? "match" : "edge");
+const unit = (model) => ({ "bradley-terry": "match", "plackett-luce": "race" })[model] ?? "edge";
 
 function when(time, index) {
   if (!time) return `event ${count(index)}`;

@@ -1,4 +1,4 @@
-// The top of a league's page: its table, its ratings over time, and a forecast for any two teams.
+// The top of the page of matches or races: the table, the ratings over time, and a forecast.
 "use strict";
 
 function movement({ move, places }) {
@@ -7,46 +7,33 @@ function movement({ move, places }) {
   return [`${sign}${Math.abs(move).toFixed(2)}`, place];
 }
 
-function leagueTable(picture) {
-  const form = (results) => el("span.form", { role: "img", "aria-label": results.join(", ") }, results.map((result) => el(`i.${result}`, null, result[0].toUpperCase())));
-  const rows = picture.table.map((team, k) => [k + 1, el("span.name", null, team.name), [figure(team.rating), el("span.muted.doubt", null, ` ±${figure(team.doubt)}`)], form(team.form), movement(team)]);
-  const shown = picture.active > rows.length ? ` The strongest of ${count(picture.active)} are shown.` : "";
-  return [el("h2", null, "Ratings today"),
-    el("small", null, `Zero is the average team. Form is the last ${picture.form_over} results, oldest first, and the move is what they did to rating and place.${shown}`),
-    scrolling("Ratings", table(["#", "Team", "Rating", "Form", "Move"], rows))];
+// A match's result is a word, and a race's is a place, which is 0 for a starter who did not finish.
+function formOf(results) {
+  if (typeof results[0] === "number") return el("span.nowrap", null, results.map((place) => place || "–").join(" "));
+  return el("span.form", { role: "img", "aria-label": results.join(", ") }, results.map((result) => el(`i.${result}`, null, result[0].toUpperCase())));
 }
 
-// `ask` resolves to the chances of a win, a draw and a loss, or to the reason why there is no forecast.
-function forecastCard(root, ask) {
-  const teams = el("datalist", { id: `teams-${document.querySelectorAll("datalist").length}` });
-  const [first, second] = [0, 1].map(() => el("input", { list: teams.id, autocomplete: "off" }));
-  const [neutral, answer] = [el("input", { type: "checkbox" }), el("div.stack", { "aria-live": "polite" })];
-  root.append(el("section.card.forecast", null, el("h2", null, "Forecast"), teams,
-    el("div.controls", null, el("label", null, "At home", first), el("label", null, "Away", second), el("label.check", null, neutral, "Neutral ground")), answer));
-  const refresh = async () => {
-    const asked = [first.value, second.value, neutral.checked];
-    const chances = asked[0] && asked[1] ? await ask(...asked) : "Choose two teams.";
-    if (asked.join() !== [first.value, second.value, neutral.checked].join()) return;
-    if (typeof chances === "string") return fill(answer, el("p.muted", null, chances));
-    const parts = [[`${asked[0]} wins`, "won"], ["Draw", "drew"], [`${asked[1]} wins`, "lost"]].map((part, k) => [...part, chances[k]]).filter(([, kind, chance]) => kind !== "drew" || chance >= 0.005);
-    fill(answer, el("div.odds", { "aria-hidden": true }, parts.map(([, kind, chance]) => el(`i.${kind}`, { style: `flex: ${chance}` }))),
-      el("div.row", null, parts.map(([text, , chance]) => el("span.name", null, `${text} `, el("strong", null, percent(chance))))));
-  };
-  for (const input of [first, second, neutral]) input.addEventListener("input", refresh);
-  return (names) => {
-    if (!teams.children.length) [first.value, second.value] = [names[0] ?? "", names[1] ?? ""];
-    fill(teams, [...names].sort().map((name) => el("option", { value: name })));
-    refresh();
-  };
+function ratingsTable(label, heading, teams) {
+  const rows = teams.map((team, k) => [k + 1, el("span.name", null, team.name), [figure(team.rating), el("span.muted.doubt", null, ` ±${figure(team.doubt)}`)], formOf(team.form), movement(team)]);
+  return scrolling(label, table(["#", heading, "Rating", "Form", "Move"], rows));
+}
+
+function leagueTable(picture) {
+  const shown = picture.active > picture.table.length ? ` The top ${picture.table.length} of ${count(picture.active)} are shown.` : "";
+  const form = picture.teams ? `the last ${picture.form_over} places, with – for not finishing` : `the last ${picture.form_over} results`;
+  const teams = picture.teams?.length > 0 && [el("h2", null, "Teams"), el("small", null, "A competitor's rating includes its team's. A team's place is its best."), ratingsTable("Teams", "Team", picture.teams)];
+  return [el("h2", null, "Ratings today"),
+    el("small", null, `Zero is the average. The order is by rating less its ± margin, so a newcomer must prove itself. Form is ${form}, oldest first, and the move is what they did to rating and place.${shown}`),
+    ratingsTable("Ratings", picture.teams ? "Competitor" : "Team", picture.table), teams];
 }
 
 // Returns a function that draws a view into `root`.
-function leagueSection(root, ask) {
+function leagueSection(root, ask, races) {
   const [standings, chips] = [el("section.card.standings"), el("div.controls")];
   const adder = el("select", { "aria-label": "Add a team to the chart" });
   root.append(standings);
   const chart = chartCard(root, "Ratings over time", "Each ▼ is an alert about one of these teams; point at it to read it.", true, el("div.controls", null, chips, adder));
-  const forecast = forecastCard(root, ask);
+  const forecast = forecastCard(root, ask, races);
   let [latest, chosen] = [];
   const redraw = () => {
     const known = latest.picture.history.teams.map((team) => team.name);
@@ -63,6 +50,6 @@ function leagueSection(root, ask) {
     latest = view;
     fill(standings, leagueTable(view.picture));
     redraw();
-    forecast(view.forecasts?.teams ?? view.picture.table.map((team) => team.name));
+    forecast(view);
   };
 }

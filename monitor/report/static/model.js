@@ -33,7 +33,7 @@ function ratingCard(view) {
 function segmentCard(view) {
   const names = [...new Set(view.segments.flatMap((segment) => [...Object.keys(segment.estimates), ...segment.misfits]))]
     .filter((name) => view.segments.some((segment) => segment.estimates[name]?.value || segment.misfits.includes(name)));
-  const league = view.model === "bradley-terry";
+  const league = unit(view.model) !== "edge";
   const cell = (name, e) => e && [worded(name, e.value), el("small", null, `${worded(name, e.low)} to ${worded(name, e.high)}`)];
   const rows = view.segments.map((segment) => [
     when(segment.start_time, segment.start), count(segment.end - segment.start),
@@ -48,7 +48,7 @@ function segmentCard(view) {
 // Each entry is a title, a note, the chart, and whether the chart is tall.
 function chartsOf(view) {
   const charts = [];
-  if (view.model === "bradley-terry") charts.push(["Strengths by segment", "Zero is the average team. A lead of 1 wins 73% of the time.", strengthChart(view), true]);
+  if (unit(view.model) !== "edge") charts.push(["Strengths by segment", "Zero is the average team. A lead of 1 wins 73% of the time.", strengthChart(view), true]);
   for (const name of Object.keys(READINGS)) {
     const gaps = view.segments.some((segment) => segment.misfits.includes(name)) ? " Where the line is missing, the model does not fit." : "";
     if (view.segments.some((segment) => segment.estimates[name])) charts.push([titled(view, name), READINGS[name] + gaps, signalChart(view, name)]);
@@ -89,7 +89,7 @@ function modelSection(root, open) {
     latest = view;
     if (!section.open || !view?.segments.length) return;
     fill(tiles, modelTiles(view), view.segments.at(-1).misfits.map((name) => tile(titled(view, name), MISFIT, "Its estimate is at the end of its range")));
-    fill(tables, view.model === "bradley-terry" && ratingCard(view), accountCard(view.changes.findLast((change) => !change.withdrawn)), segmentCard(view));
+    fill(tables, unit(view.model) !== "edge" && ratingCard(view), accountCard(view.changes.findLast((change) => !change.withdrawn)), segmentCard(view));
     fill(key, "Dotted upright lines are changes, shaded over where they may lie. Level lines are segment estimates in their 95% band; dots are short stretches. ",
       axisOf(view).timed ? "Times are UTC." : "The axis counts events.");
     // Every card is placed before any is drawn, since a chart takes the width that its card has at the time.

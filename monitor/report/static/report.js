@@ -13,12 +13,6 @@ function findings(view) {
   return `${verdict} ${plural(view.events, unit(view.model))}${span}.`;
 }
 
-function forecastIn({ teams, home, neutral }, first, second, onNeutralGround) {
-  const [a, b] = [first, second].map((name) => teams.indexOf(name));
-  if (a < 0 || b < 0) return `This report has forecasts for the ${teams.length} strongest teams of today; choose from those.`;
-  return a === b ? "Choose two different teams." : (onNeutralGround ? neutral : home)[a][b];
-}
-
 document.title = `Shiftwatch: ${report.title || "report"}`;
 main.append(el("div", null, el("small", null, "Shiftwatch report"), el("h1", null, report.title || "Live streams")));
 if (report.total > report.streams.length) main.append(el("p", null, `The ${report.streams.length} largest of ${count(report.total)} streams are shown.`));
@@ -29,7 +23,7 @@ for (const view of report.streams) {
     el("small", null, `Model: ${view.model}. Method: ${view.method ?? "the online monitor"}.`),
     (view.warnings ?? []).map((warning) => el("p", null, `Note: ${warning}.`))));
   main.append(section);
-  const show = streamPage(section, { live: false, ask: (...asked) => forecastIn(view.forecasts, ...asked) });
+  const show = streamPage(section, { live: false, ask: (asked) => forecastFrom(view, asked) });
   redraws.push(() => show(view));
   show(view);
 }

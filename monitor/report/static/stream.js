@@ -2,7 +2,7 @@
 "use strict";
 
 // Returns a function that draws a view into `root`, and may be called again with a newer one.
-// `ask` gives a league's forecasts. A page that is `live` links to its alerts, and starts with the model collapsed.
+// `ask` gives forecasts. A page that is `live` links to its alerts, and starts with the model collapsed.
 function streamPage(root, { live, ask }) {
   const [opening, changes] = [el("div.stack"), el("div.stack")];
   root.append(el("div.columns", null, opening, changes));
@@ -17,7 +17,7 @@ function streamPage(root, { live, ask }) {
     fill(changes, el("section.card.changes", null, el("h2", null, standing.length ? plural(standing.length, "change") : "Changes"),
       standing.length > 1 && standing.some((change) => change.size) && el("small", null, live ? "Those going on, and then the largest first" : "The largest first"), list));
     if (view.picture?.chart || view.picture?.table) {
-      showPicture ??= view.picture.table ? leagueSection(opening, ask) : edgesSection(opening);
+      showPicture ??= view.picture.table ? leagueSection(opening, ask, unit(view.model) === "race") : edgesSection(opening);
       showPicture(view);
     }
     opening.parentElement.classList.toggle("columns", Boolean(showPicture));

@@ -25,10 +25,10 @@ function measureTraces(series, x) {
   return [[...usual, main], { rangemode: "tozero", tickformat: volume ? "~s" : ".1~%" }];
 }
 
-function ratingTraces({ values, results, opponents }, x) {
+function ratingTraces({ values, places, opponents, results = places.map((place) => (place === 1 ? "won" : place ? "drew" : "lost")) }, x) {
   const looks = { won: ["triangle-up", "good"], drew: ["circle", "muted"], lost: ["triangle-down", "bad"] };
   const marker = { size: 9, symbol: results.map((result) => looks[result][0]), color: results.map((result) => colour(looks[result][1])) };
-  const text = results.map((result, k) => `${result} against ${label(opponents[k])}`);
+  const text = results.map((result, k) => (places ? (places[k] ? `place ${places[k]}` : "did not finish") : `${result} against ${label(opponents[k])}`));
   const trace = { x, y: values, text, marker, mode: "lines+markers", line: { color: colour("accent"), width: 1.5 }, hovertemplate: "%{x}<br>%{text}<br>rating %{y:.2f}<extra></extra>" };
   return [[trace], { zeroline: true, zerolinecolor: colour("muted") }];
 }

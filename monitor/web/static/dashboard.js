@@ -122,9 +122,9 @@ function alertsPage() {
   };
 }
 
-async function askForecast(name, first, second, neutral) {
-  const reply = await get(`streams/${encodeURIComponent(name)}/forecast`, { first, second, neutral }, true).catch(() => "The server did not answer.");
-  return typeof reply === "string" ? reply : [reply.p_first, reply.p_draw, reply.p_second];
+function askForecast(name, asked) {
+  const parameters = Object.entries(asked).flatMap(([key, values]) => [values].flat().map((value) => [key, value]));
+  return get(`streams/${encodeURIComponent(name)}/forecast`, parameters, true).catch(() => "The server did not answer.");
 }
 
 // A stream's page. Given an alert's id, the page shows that alert first.
@@ -132,7 +132,7 @@ function detailPage(alert) {
   const [heading, top, between, body] = [el("div.row"), el("div.stack"), el("div.stack"), el("div.stack", { hidden: "" })];
   main.append(heading, top, between, body);
   let [name, drawn] = [query.get("name")];
-  const [showAlert, show] = [alertSection(top), streamPage(body, { live: true, ask: (...asked) => askForecast(name, ...asked) })];
+  const [showAlert, show] = [alertSection(top), streamPage(body, { live: true, ask: (asked) => askForecast(name, asked) })];
   const library = new Promise((onload) => document.head.append(Object.assign(el("script", { src: "/plotly.js" }), { onload })));
   return async () => {
     const change = alert && (await get("_alert", { id: alert }));

@@ -19,7 +19,17 @@ from shiftwatch.core.detectors.registry import SIGNAL_NAMES, signal_of, signals
 from shiftwatch.core.results import Finding, Position
 from tests.support.commands import of_type
 from tests.support.monitor import shard, texts
-from tests.support.streams import SIZES, edge_batch, eventful, feed, plant_ring, published, restarted, steady_edges
+from tests.support.streams import (
+    SIZES,
+    STARTERS,
+    edge_batch,
+    eventful,
+    feed,
+    plant_ring,
+    published,
+    restarted,
+    steady_edges,
+)
 
 PASSING = [name for name, signal in signals().items() if signal.alerts_end]
 every_model = pytest.mark.parametrize("model", MODEL_SPECS)
@@ -194,24 +204,25 @@ def broken(state, detector, method):
 def test_a_bug_costs_one_detector_until_a_restart_without_it(model, detector, method, caplog):
     events, options = eventful(model, 5), {"model": model}
     early, late = SIZES[model] * 2 // 5, SIZES[model] * 7 // 10
+    later, rows_each = late + SIZES[model] // 20, STARTERS if model == "plackett-luce" else 1
     always, state = published(feed(shard(**options), events)), feed(shard(**options), events[:early])
     with broken(state, detector, method):
         state = feed(restarted(state, **options), events[early:late])
-        assert state.streams["default"].open_segment()["end"] == late
+        assert state.streams["default"].open_segment()["end"] == late // rows_each
         checkpoints = [state.snapshot()()]
         assert state.router.failures == [
             {"stream": "default", "detector": detector, "error": "ZeroDivisionError: planted"}
         ]
         state.saved()
-        checkpoints.append(feed(state, events[late : late + 5000]).journal_entry())
+        checkpoints.append(feed(state, events[late:later]).journal_entry())
         (again := shard(**options)).restore(checkpoints)
     assert any(f"detector {detector} of the stream default" in r.message and r.exc_info for r in caplog.records)
     assert {record.levelno for record in caplog.records} == {logging.ERROR}
     caplog.clear()
-    feed(again := restarted(again, **options), events[late + 5000 :]).finish()
+    feed(again := restarted(again, **options), events[later:]).finish()
     assert (again.router.failures, caplog.records) == ([], [])
     records = published(again)
-    assert (records[-1]["end"], bool(records[-1]["estimates"])) == (len(events), True)
+    assert (records[-1]["end"], bool(records[-1]["estimates"])) == (len(events) // rows_each, True)
     assert open_incidents(records) == {alert["incident"] for alert in unended(records)}
     followed = again.streams["default"].detectors.open_keys()
     assert all(

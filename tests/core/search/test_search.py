@@ -9,6 +9,8 @@ from shiftwatch.core.models.attachment.network import Network
 from shiftwatch.core.models.attachment.simulate import DirectedPhase, TreePhase, simulate_directed, simulate_tree
 from shiftwatch.core.models.bradley_terry.history import MatchHistory
 from shiftwatch.core.models.bradley_terry.simulate import MatchPhase, even_strengths, reverse, simulate_matches
+from shiftwatch.core.models.plackett_luce.history import RaceHistory
+from shiftwatch.core.models.plackett_luce.simulate import RacePhase, simulate_races
 from shiftwatch.core.results import DataError
 from shiftwatch.core.search.dplr import _partition
 from shiftwatch.core.search.interface import Options
@@ -22,6 +24,10 @@ def history(model, changed, seed, scale=1):
         strengths = even_strengths(8)
         phases = [MatchPhase(600, strengths), MatchPhase(400, reverse(strengths) if changed else strengths)]
         return MatchHistory(simulate_matches(phases, seed))
+    if model == "plackett-luce":
+        strengths = even_strengths(8)
+        phases = [RacePhase(90, strengths), RacePhase(60, reverse(strengths) if changed else strengths)]
+        return RaceHistory(simulate_races(phases, seed))
     if model == "tree":
         edges = simulate_tree([TreePhase(6000 * scale), TreePhase(4000 * scale, 3 * changed)], seed)
     else:

@@ -22,12 +22,12 @@ def words(signal, run=None, results=(USUAL, EMPTY_GROUNDS)):
         (
             TeamRun(0, 1, 16, 9.2, 5.0, 2, 11),
             "Leeds fell: won 0, drew 1 and lost 16 of 17 matches, where about 5 defeats would have been usual. "
-            "It went from 2nd to 11th in the ratings.",
+            "From 2nd to 11th in the ratings.",
         ),
         (
             TeamRun(9, 0, 1, 4.4, 3.0, 21, 21),
             "Leeds rose: won 9, drew 0 and lost 1 of 10 matches, where about 4 wins would have been usual. "
-            "It is still 21st in the ratings.",
+            "Still 21st in the ratings.",
         ),
         (
             TeamRun(9, 0, 1, 4, 4, None, 3),

@@ -103,7 +103,7 @@ def test_a_forgotten_team_leaves_the_table_and_the_limit_and_comes_back_once():
     assert set(segment["ratings"]) <= set(segment["estimates"]["strengths"]) <= {f"t{k}" for k in range(15, 27)}
     assert sum(team["value"] for team in segment["estimates"]["strengths"].values()) == pytest.approx(0, abs=1e-9)
     with pytest.raises(LookupError):
-        stream.forecaster().forecast("t5", "t22", home=True)
+        stream.forecaster().match(["t5"], ["t22"], home=True)
 
 
 @pytest.mark.parametrize("kind", ["edges", "matches"])

@@ -38,13 +38,17 @@ CASES = st.sampled_from([(model, name) for name, method in METHODS.items() for m
 def columns(model, phases):
     generator, first, second, results = np.random.default_rng(0), [], [], []
     for length, ours, theirs, start, outcomes in phases:
-        length = max(length // (5 if model == "bradley-terry" else 1), 1)
+        length = max(length // {"bradley-terry": 5, "plackett-luce": 15}.get(model, 1), 1)
         first += (start + generator.integers(0, ours, length)).tolist()
         second += (start + generator.integers(0, theirs, length)).tolist()
         results += generator.choice(list(outcomes), length).tolist()
-    if model != "bradley-terry":
+    if model in ("directed", "tree"):
         return {"source": first, "target": second}
-    return {"home": first, "away": [b + (a == b) for a, b in zip(first, second, strict=True)], "result": results}
+    second = [b + (a == b) for a, b in zip(first, second, strict=True)]
+    if model == "bradley-terry":
+        return {"home": first, "away": second, "result": results}
+    orders = {"H": lambda a, b: [a, b, "last"], "D": lambda a, b: [[a, b]], "A": lambda a, b: [b, a]}
+    return {"ranking": [json.dumps(orders[r](str(a), str(b))) for a, b, r in zip(first, second, results, strict=True)]}
 
 
 @given(CASES, PHASES, st.sampled_from([100, 5000]), st.sampled_from([0, 0.04]))
@@ -52,6 +56,7 @@ def test_watching(case, phases, budget, effect):
     model, method = case
     method = method if METHODS[method].many_changes and "wbs-" not in method else None
     events, found = validate(arrow_chunk(pa.table(columns(model, phases)), "odd", 1, Reading()), Reading()).events, []
+    assert len(events)
     for size in (len(events), 97):
         state = shard(model=model, method=method, false_alarm_every=budget, min_effect=effect)
         for start in range(0, len(events), size):

@@ -58,7 +58,7 @@ def test_records_counts_and_forecasts_are_those_of_each_stream_alone(seed, optio
     assert Counter(ours.rejects) == Counter(theirs.rejects)
 
 
-@pytest.mark.parametrize("model", MODEL_SPECS)
+@pytest.mark.parametrize("model", [model for model, spec in MODEL_SPECS.items() if spec.silent])
 def test_nothing_is_said_of_so_few_events_as_the_roster_holds(model):
     silent = MODEL_SPECS[model].silent
     for turn in range(0, silent, silent // 10):

@@ -51,7 +51,7 @@ def check(section, found):
     assert found == [line for line in listed[1:] if line.startswith(section)]
 
 
-@pytest.mark.parametrize("model", ["directed", "bradley-terry"])
+@pytest.mark.parametrize("model", ["directed", "bradley-terry", "plackett-luce"])
 def test_a_whole_checkpoint(model):
     """It is sampled all along a stream, since open alerts are stored only while they are open."""
     events, state, found = eventful(model, 5), shard(forget_after="1y", max_burst=1000), set()

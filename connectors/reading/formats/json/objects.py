@@ -73,7 +73,7 @@ def _inner_events(objects: list[Any], shapes: list[tuple[str, ...] | None], read
         layout = layout_of(tuple(value), reading)
         if not isinstance(layout, Layout):
             return False
-        cells = {field: value_at(value, column) for field, column in layout.fields}
+        cells = {field: value_at(value, column) for field, column in layout.fields if field != "context"}
         parties = [cells[side] for side in layout.sides]
         paged = all(isinstance(cell, list) for cell in parties) and "." in layout.fields[0][1]
         return not (paged or all(cell is None for cell in parties) or dict in map(type, cells.values()))

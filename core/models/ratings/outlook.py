@@ -1,0 +1,122 @@
+"""An outlook: the few numbers for each competitor from which any match or race that is played now can be forecast."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from math import exp
+
+import numpy as np
+
+from shiftwatch.core.models.ratings import forecast, kalman, ordered_logit, races, regression
+from shiftwatch.core.models.ratings.contexts import ContextOffsets
+from shiftwatch.core.native.arrays import Floats, Row, State, Table, columns_of, kernel, row_type, table_of
+from shiftwatch.core.native.name_table import NO_NAME
+
+PROSPECT = row_type(level=np.float64, extra=np.float64, ground=np.float64, variance=np.float64, known=np.bool_)
+"""One competitor's part in a forecast, in log-odds.
+
+`level` adds up over a line-up. `extra`, for form, experience and lay-off, is averaged over it, and so is `ground`,
+which adds to home advantage.
+"""
+OFFSET = row_type(competitor=np.int64, context=np.int64, level=np.float64)
+"""What a context adds to a competitor's `level`."""
+
+
+@dataclass(frozen=True)
+class Constants:
+    """The part of an outlook that belongs to no competitor. The field names are stored keys."""
+
+    home: float = 0.0
+    headcount: float = 0.0
+    """The advantage of a side with one more member, times the size of a side."""
+    width: float = 0.0
+    """The reach of the draw band."""
+    sharpness: float = 1.0
+    """The factor on strengths in the chances of winning a race."""
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """`prospects` has a `PROSPECT` row for each id. The pages' `forecast.js` repeats the two methods, for reports."""
+
+    prospects: Table
+    offsets: Table
+    constants: Constants
+
+    def match(self, first: Sequence[int], second: Sequence[int], home: bool, context: int) -> tuple[float, float]:
+        """The chances that the first side wins, and that it loses."""
+        rows, size = self.prospects[[*first, *second]], (len(first) + len(second)) / 2
+        signs, constants = np.repeat([1, -1], [len(first), len(second)]), self.constants
+        own = self._levels([*first, *second], context) + (rows["extra"] + constants.headcount) / size
+        advantage = (signs * own).sum() + home * (constants.home + rows["ground"].sum() / size)
+        shrunk = ordered_logit.shrinkage(rows["variance"].sum()) * advantage
+        return ordered_logit.chances(ordered_logit.odds(shrunk), exp(constants.width))
+
+    def race(self, field: Sequence[int], context: int) -> tuple[Floats, Floats]:
+        """Each starter's strength, and its chance of winning."""
+        levels = self._levels(field, context)
+        strengths = (levels - levels.mean()) / np.sqrt(1 + 2 * self.prospects["variance"][list(field)])
+        weights = np.exp(self.constants.sharpness * (strengths - strengths.max()))
+        return strengths, weights / weights.sum()
+
+    def save(self) -> State:
+        tables = {"prospects": columns_of(self.prospects), "offsets": columns_of(self.offsets)}
+        return tables | {"constants": asdict(self.constants)}
+
+    @staticmethod
+    def load(state: State) -> "Outlook":
+        tables = table_of(PROSPECT, state["prospects"]), table_of(OFFSET, state["offsets"])
+        return Outlook(*tables, Constants(**state["constants"]))
+
+    def _levels(self, competitors: Sequence[int], context: int) -> Floats:
+        levels, own = self.prospects["level"].copy(), self.offsets[self.offsets["context"] == context]
+        levels[own["competitor"]] += own["level"]
+        return levels[list(competitors)]
+
+
+def of_matches(teams: Table, offsets: ContextOffsets, league: Row, link: Row) -> Outlook:
+    prospects, weights = np.zeros(len(teams), PROSPECT), link["weights"]
+    _fill_prospects(teams.copy(), league, link, prospects)
+    home = weights[forecast.HOME] * kalman.averaged(league["homes"], league, league["banks"] - 1)
+    constants = Constants(float(home), float(weights[forecast.HEADCOUNT]), forecast.width(link))
+    return Outlook(prospects, _offsets(offsets, weights[forecast.CONTEXT]), constants)
+
+
+def of_races(tables: races.Tables, offsets: ContextOffsets, now: int) -> Outlook:
+    """Each competitor is taken to stay with its last team."""
+    known, series = np.flatnonzero(tables.competitors["played"]), tables.series[0]
+    count, prospects = len(known), np.zeros(len(tables.competitors), PROSPECT)
+    starters = known.astype(np.int32), tables.competitors["team"][known].astype(np.int32), np.full(count, NO_NAME)
+    results = np.zeros(count), np.ones(count, np.bool_), np.zeros((count, 2))
+    copies = tables._replace(competitors=tables.competitors.copy(), teams=tables.teams.copy())
+    terms, variances = races.predict(races.Race(*starters, *results, now, int(series["time"])), copies)
+    prospects["level"][known], prospects["variance"][known] = (terms * series["weights"]).sum(axis=1), variances[:, 0]
+    prospects["known"][known] = True
+    weight = series["weights"][: races.FILTERS].sum() + series["weights"][races.CONTEXT]
+    return Outlook(prospects, _offsets(offsets, weight), Constants(sharpness=float(series["sharpness"])))
+
+
+def _offsets(offsets: ContextOffsets, weight: float) -> Table:
+    competitors, contexts, means = offsets.learnt()
+    return table_of(OFFSET, {"competitor": competitors, "context": contexts, "level": weight * means})
+
+
+@kernel
+def _fill_prospects(teams: Table, league: Row, link: Row, prospects: Table) -> None:
+    """Advances `teams` in place to the league's latest time. Nobody is taken to be tired."""
+    terms, weights = np.empty(forecast.TERMS), link["weights"]
+    for k in range(len(teams)):
+        if teams[k]["played"]:
+            kalman.predict(teams[k], league, league["time"], league["size"])
+            forecast.start_terms(terms, league, 0)
+            forecast.add_member(terms, teams[k], 1.0, 1.0, 0, league["time"])
+            terms[forecast.REST] = terms[forecast.HEADCOUNT] = 0.0
+            level = (
+                weights[forecast.RATING] * terms[forecast.RATING] + weights[forecast.MARGIN] * terms[forecast.MARGIN]
+            )
+            prospect = prospects[k]
+            prospect["level"], prospect["extra"] = level, regression.dot(weights, terms) - level
+            prospect["ground"], prospect["variance"] = (
+                weights[forecast.GROUND] * teams[k]["fortress"],
+                teams[k]["variance"],
+            )
+            prospect["known"] = True

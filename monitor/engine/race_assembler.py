@@ -1,0 +1,169 @@
+"""Joins a stream's rows, one for each starter, into races.
+
+A race is open until its ranking ends, a row of another race comes, or the source has been quiet for a while. So it may
+be split over batches and restarts. Only a closed race is rated.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from shiftwatch.connectors.wire.batch import LAST_RANKED, STARTER, Reject, numbers, refusals, text_buffers
+from shiftwatch.core.event_kind import MAX_STARTERS
+from shiftwatch.core.native.arrays import Array, Ints, State
+from shiftwatch.core.native.name_table import NO_NAME, fingerprints
+from shiftwatch.core.tick import Tick
+from shiftwatch.core.units import DAY, HOUR, NO_TIME
+
+_MAX_QUIET = HOUR
+"""An open race is closed once ticks have covered this long without a row of it."""
+_MAX_REMEMBERED_RACES = 1000
+_MAX_REMEMBERED_STARTERS = 200_000
+"""The latest races within both limits are remembered, to recognise a row that is sent again or comes too late."""
+_ID_COLUMNS = ("competitors", "teams", "contexts")
+_FAULTS = {
+    "twice": ("invalid_result", "its competitor already has another result in this race"),
+    "closed": ("late_starter", "its race has been rated already; send the rows of one race together"),
+    "full": ("too_large", f"its race has reached the limit of {MAX_STARTERS:,} starters"),
+}
+"""The reason and the message of each kind of reject."""
+
+
+@dataclass
+class _Race:
+    """A race's name, the time of its latest row, and each starter's result by the fingerprint of its name."""
+
+    name: str | None
+    time: int
+    results: dict[int, float] = field(default_factory=dict)
+
+    def takes(self, time: int, is_ranking: bool) -> bool:
+        """Whether a row with this race's name belongs to it, and not to a later race of the same name."""
+        return NO_TIME in (time, self.time) or abs(time - self.time) < (1 if is_ranking else DAY)
+
+
+class Sorted(NamedTuple):
+    """What becomes of some rows. Races are numbered from the first that was open."""
+
+    races: Ints
+    """Each row's race, or -1 if the row is left out."""
+    closed: list[tuple[int, str | None]]
+    """For each race that is now closed: the row that closed it, and its name."""
+    rejects: list[Reject]
+    skipped: Counter[str]
+
+
+class RaceAssembler:
+    """The open race of one stream, and the races that were closed lately."""
+
+    def __init__(self) -> None:
+        self.held: dict[str, Array] = {}
+        """The columns of the open race's accepted rows."""
+        self._open: _Race | None = None
+        self._closed: dict[str, _Race] = {}
+        self._remembered = self._quiet = 0
+
+    @property
+    def is_open(self) -> bool:
+        """Whether there are accepted rows that have not been rated."""
+        return bool(self.held and len(self.held["competitors"]))
+
+    def trial(self) -> "RaceAssembler":
+        """Returns a copy that `sort` may change."""
+        other = copy(self)
+        other._open = self._open and replace(self._open, results=dict(self._open.results))
+        other._closed = dict(self._closed)
+        return other
+
+    def sort(self, events: pa.RecordBatch) -> Sorted:
+        """Gives each row its race. Skips a row that repeats an earlier one, and rejects one that contradicts it."""
+        keys = fingerprints(*text_buffers(events["first"])).view(np.int64).tolist()
+        positions = np.nan_to_num(numbers(events, "margin"), nan=np.inf)
+        results = np.where(numbers(events, "home"), positions, -1 - positions).tolist()
+        rows = zip(events["id"].to_pylist(), events["time"].to_pylist(), events["outcome"].to_pylist(), strict=True)
+        races, closed, faults = np.full(len(events), -1), list[tuple[int, str | None]](), dict[str, list[int]]()
+        for row, (name, time, code) in enumerate(rows):
+            race = self._race_of(name, time, code != STARTER)
+            if race is None:
+                closed += [(row, self._close())] if self._open else []
+                race = self._open = _Race(name, time)
+            if (known := race.results.get(keys[row])) is not None:
+                faults.setdefault("repeat" if known == results[row] else "twice", []).append(row)
+            elif race is not self._open or len(race.results) == MAX_STARTERS:
+                faults.setdefault("full" if race is self._open else "closed", []).append(row)
+            else:
+                race.results[keys[row]], race.time, races[row], self._quiet = results[row], time, len(closed), 0
+            if code == LAST_RANKED and race is self._open:
+                closed.append((row, self._close()))
+        skipped = Counter(duplicate=len(faults.pop("repeat", ())))
+        rejects = [reject for kind, own in faults.items() for reject in refusals(events.take(own), *_FAULTS[kind])]
+        return Sorted(races, closed, rejects, +skipped)
+
+    def completed(self, columns: Mapping[str, Array], closed: int) -> dict[str, Array]:
+        """Adds accepted rows, whose column `races` is from `sort`. Returns the rows of the first `closed` races."""
+        joined = {name: np.concatenate([self.held.get(name, own[:0]), own]) for name, own in columns.items()}
+        done = int(np.searchsorted(joined["races"], closed))
+        self.held = {name: own[done:] for name, own in joined.items()} | {"races": joined["races"][done:] * 0}
+        return {name: own[:done] for name, own in joined.items()}
+
+    def close(self) -> tuple[dict[str, Array], str | None]:
+        """Closes the open race. Returns its rows and its name."""
+        return self.completed({name: own[:0] for name, own in self.held.items()}, 1), self._close()
+
+    def is_over(self, tick: Tick) -> bool:
+        """Counts a tick. Returns whether the open race has now waited long enough for more rows."""
+        self._quiet += tick.time - tick.since
+        return self._quiet >= _MAX_QUIET
+
+    def ids(self) -> Ints:
+        """The ids of the names in the open race."""
+        ids = np.concatenate([self.held.get(name, np.zeros(0, np.int64)) for name in _ID_COLUMNS])
+        return np.asarray(ids[ids != NO_NAME])
+
+    def renumber(self, kept: Ints) -> None:
+        for name in _ID_COLUMNS if self.held else ():
+            own = self.held[name]
+            self.held[name] = np.where(own == NO_NAME, own, np.searchsorted(kept, own)).astype(np.int32)
+
+    def save(self) -> State:
+        races = [*self._closed.values(), *filter(None, [self._open])]
+        return {
+            "races": [[race.name, race.time, len(race.results)] for race in races],
+            "keys": np.array([key for race in races for key in race.results], np.int64),
+            "results": np.array([result for race in races for result in race.results.values()], np.float64),
+            "open": self._open is not None,
+            "held": self.held,
+            "quiet": self._quiet,
+        }
+
+    def load(self, state: State) -> None:
+        races, end = [], 0
+        for name, time, count in state["races"]:
+            keys, results = (state[column][end : end + count].tolist() for column in ("keys", "results"))
+            races.append(_Race(name, time, dict(zip(keys, results, strict=True))))
+            end += count
+        self._open = races.pop() if state["open"] else None
+        self._closed, self._remembered = {str(race.name): race for race in races}, sum(len(r.results) for r in races)
+        self.held, self._quiet = {name: np.asarray(own) for name, own in state["held"].items()}, state["quiet"]
+
+    def _race_of(self, name: str | None, time: int, is_ranking: bool) -> _Race | None:
+        """The open or closed race that a row belongs to, if any."""
+        race = self._open if self._open and self._open.name == name else self._closed.get(name or "")
+        return race if race and race.takes(time, is_ranking) else None
+
+    def _close(self) -> str | None:
+        """Closes the open race, and returns its name."""
+        race, self._open = self._open, None
+        assert race
+        if race.name:
+            replaced = self._closed.pop(race.name, None)
+            self._closed[race.name] = race
+            self._remembered += len(race.results) - (len(replaced.results) if replaced else 0)
+            while len(self._closed) > _MAX_REMEMBERED_RACES or self._remembered > _MAX_REMEMBERED_STARTERS:
+                self._remembered -= len(self._closed.pop(next(iter(self._closed))).results)
+        return race.name
