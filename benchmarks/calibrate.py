@@ -10,7 +10,7 @@ from unittest.mock import patch
 import numpy as np
 from changepoint_online import Focus, Gaussian
 
-from benchmarks import rarity
+from benchmarks import pools, rarity
 from benchmarks.online import Events, alerts, watch
 from benchmarks.seasons import League, seasons
 from benchmarks.tables import table, trials
@@ -285,7 +285,7 @@ def search_rows(runs: int) -> Iterator[list[object]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--only", choices=["quiet", "delay", "rarity"])
+    parser.add_argument("--only", choices=["quiet", "delay", "rarity", "leagues"])
     arguments = parser.parse_args()
     runs, expected = (40, 5) if arguments.quick else (200, 40)
     if arguments.only in (None, "delay"):
@@ -307,10 +307,12 @@ def main() -> None:
         table("False alarms per budget (and their count)", header, quiet_rows(expected))
         header = ["Edges an hour", "Days", "Budget", "False alarms per budget"]
         table("Edges with a daily and weekly rhythm", header, rhythm_rows(expected))
-        header = ["League", "The default", "10y", "5,000 matches"]
-        table("False alarms per budget in 40 seasons", header, season_rows(expected))
         header = ["Budget", *(f"First {age:,} edges" for age in AGES)]
         table("The same for a tree whose δ is redrawn every 500 edges", header, wobbling_rows(runs))
+    if arguments.only in (None, "leagues"):
+        header = ["League", "The default", "10y", "5,000 matches"]
+        table("False alarms per budget in 40 seasons", header, season_rows(expected))
+        table("The same for open pools, line-ups and races", pools.HEADER, pools.table_rows(expected))
 
 
 if __name__ == "__main__":

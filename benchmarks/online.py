@@ -29,7 +29,7 @@ def watch(
 ) -> DetectorOutput:
     """The detectors' output for matches, or for a pair of source and target arrays."""
     if isinstance(events, Matches):
-        model, columns = "bradley-terry", dict(vars(events))
+        model, columns = "bradley-terry", {name: own for name, own in vars(events).items() if own is not None}
         columns["margins"] = np.full(len(events), np.nan, np.float32) if margins is None else margins.astype(np.float32)
     else:
         model, columns = "directed" if directed else "tree", {"first": events[0], "second": events[1]}

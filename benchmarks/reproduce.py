@@ -2,11 +2,11 @@
 
 import argparse
 
-from benchmarks.papers import attachment, comparison, directed
+from benchmarks.papers import attachment, comparison, directed, races
 
 
 def main() -> None:
-    papers = {"attachment": attachment, "directed": directed, "comparison": comparison}
+    papers = {"attachment": attachment, "directed": directed, "comparison": comparison, "races": races}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a twentieth of the runs")
     parser.add_argument("--only", choices=papers)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 
-from benchmarks.field import DATA, edges, feeds, groups, labelled, leagues
+from benchmarks.field import DATA, edges, feeds, groups, labelled, leagues, pools
 from benchmarks.tables import table
 
 
@@ -31,6 +31,8 @@ def main() -> None:
         if not (paths := sorted((folder / name).glob("*.csv*"))):
             parser.error(f"{folder / name} holds no CSV files; docs/field.md says what they are")
         table(title, kind.HEADER, rows(kind, paths))
+    if (folder / "pools").is_dir():
+        table("Log loss in open pools and races", pools.HEADER, pools.table_rows(folder / "pools"))
 
 
 if __name__ == "__main__":

@@ -9,8 +9,8 @@ from pyarrow import csv
 
 from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
 from shiftwatch.connectors.reading.values.validate import validate
-from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.monitor.engine.shard import Applied, Shard
+from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import MonitorSettings
 
 Columns = dict[str, np.ndarray]
@@ -20,6 +20,8 @@ def read(path: Path, *names: str) -> Columns:
     """The columns `names` hold names, which become numbers from 0."""
     table = csv.read_csv(path, convert_options=csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())))
     columns = {name: table[name].to_numpy() for name in table.column_names}
+    if not names:
+        return columns
     ids = np.unique(np.concatenate([columns[name] for name in names]).astype(str), return_inverse=True)[1]
     return columns | dict(zip(names, np.split(ids, len(names)), strict=True))
 
@@ -29,10 +31,12 @@ def cut(columns: Columns, end: int) -> Columns:
 
 
 def watched(columns: Columns, **settings: object) -> Applied:
-    reading = Reading(timezone=settings.get("timezone"))
+    """The result of watching the columns to their end. Its forecasts include those of a last, open race."""
+    reading = wiring.reading(MonitorSettings(**settings))
     batch = validate(arrow_chunk(pa.table(columns), "field", 1, reading), reading)
     shard = Shard(MonitorSettings(**settings), {}, journal=False)
     applied = shard.apply(batch, dead_letters=False, forecasts=True)
+    applied.forecasts.extend(shard.finish())
     if failures := shard.router.failures:
         raise RuntimeError(f"no figure can be given, since a detector failed: {failures}")
     return applied
