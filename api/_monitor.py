@@ -169,7 +169,9 @@ class Monitor:
         Monitor.__init__(self, **state["options"] | options)
         self._shard.restore([stored["checkpoint"].tobytes()])
         if "tables" in state:
-            self._tables = self._tables.loaded(state["tables"], not options.keys() & {"map", "where", "model"})
+            self._tables = self._tables.loaded(
+                state["tables"], not options.keys() & {"map", "where", "model", "preset"}
+            )
         self._unreturned = state["owed"]
         for lines, saved in zip(self._history, state["history"], strict=True):
             lines.extend(saved)

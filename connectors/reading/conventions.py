@@ -10,13 +10,14 @@ import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError, shell_option
 from shiftwatch.connectors.reading.columns.aliases import name_key
+from shiftwatch.connectors.reading.columns.profile import PLAUSIBLE_TIMES
 from shiftwatch.connectors.reading.layout import MATCHUP, RACE_SIDES, WINNER_LOSER
 from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.reading.values.lists import take_rows
 from shiftwatch.connectors.reading.values.timestamps import time_text
 from shiftwatch.connectors.reading.values.validate import validate
-from shiftwatch.connectors.wire.events import NOT_TEXT, Reading
-from shiftwatch.connectors.wire.times import COMPACT_DATE, DAY_AND_MONTH
+from shiftwatch.connectors.wire.events import ABSENT, NOT_TEXT, Reading
+from shiftwatch.connectors.wire.times import COMPACT_DATE, DAY_AND_MONTH, serial_date
 from shiftwatch.core.units import WEEK
 
 _CLEAR_MAJORITY = 20
@@ -42,19 +43,36 @@ def learn_conventions(chunks: Iterator[Chunk], name: str, reading: Reading) -> t
     fields, sample = dict(rows.layout.fields), take_rows(rows, np.arange(min(len(rows.places), SAMPLE_ROWS)), {})
     if coded := result_words(rows):
         reading = replace(reading, results=reading.results or result_codes(*coded, name))
+    doubts = []
+    if "date" not in fields and (serial := _serial_example(rows)):
+        reading = replace(reading, serial_times=True)
+        doubts.append(f"times such as {serial} are taken for a spreadsheet's days, and not for seconds since 1970")
     is_race = rows.layout.sides in RACE_SIDES
-    if "id" in fields and not is_race and "id" not in dict(reading.mapping) and _ids_are_reused(sample, reading):
+    if (
+        "id" in fields
+        and not (is_race or rows.layout.preset)
+        and "id" not in dict(reading.mapping)
+        and _ids_are_reused(sample, reading)
+    ):
         doubt = f"different events share an {fields['id']}, so it is not taken for an event's id"
         remedy = shell_option("--map", "id=" + fields["id"])
-        return replace(reading, mapping=(*reading.mapping, ("id", ""))), [f"{doubt}; {remedy} insists"]
-    return reading, []
+        return replace(reading, mapping=(*reading.mapping, ("id", ""))), [*doubts, f"{doubt}; {remedy} insists"]
+    return reading, doubts
+
+
+def _serial_example(rows: Rows) -> str | None:
+    """Returns one of the times, if they are all a spreadsheet's dates: from 1990 to 2040, or for races of any year."""
+    values = [value for value in _time_values(rows, every=True) if value.lower() not in ABSENT]
+    any_year, serials = rows.layout.sides in RACE_SIDES, map(serial_date, values)
+    plausible = all(serial is not None and (any_year or serial in PLAUSIBLE_TIMES) for serial in serials)
+    return values[0] if values and plausible else None
 
 
 def result_words(rows: Rows) -> tuple[str, set[str]] | None:
     """Returns the result column's name and its distinct words. None unless one such column holds codes, not names."""
     fields, sides = dict(rows.layout.fields), rows.layout.sides
     columns = [fields[field] for field in ("result", "winner") if field in fields]
-    if len(columns) != 1 or sides == WINNER_LOSER:
+    if len(columns) != 1 or sides == WINNER_LOSER or (rows.layout.preset and rows.layout.preset.results):
         return None
     cells = pc.utf8_trim_whitespace(pc.utf8_ltrim(rows.column(columns[0]), NOT_TEXT))
     if sides != MATCHUP and any(pc.any(pc.equal(cells, rows.column(fields[side]))).as_py() for side in sides):

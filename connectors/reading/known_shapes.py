@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from shiftwatch.connectors.reading.formats.json.exports import presets_for
 from shiftwatch.connectors.reading.formats.json.objects import layout_of
 from shiftwatch.connectors.reading.layout import EDGE_SIDES, MATCHUP, RACE_SIDES, TEAM_OPPONENT, Layout, kind_of_sides
 from shiftwatch.connectors.reading.values.timestamps import adapter
@@ -121,7 +122,7 @@ class KnownShapes:
 
     def _plan(self, keys: tuple[str, ...]) -> _Plan | None:
         layout, reading = layout_of(keys, self.reading), self.reading
-        if not isinstance(layout, Layout):
+        if not isinstance(layout, Layout) or presets_for(keys, reading):
             return None
         if layout.sides in (TEAM_OPPONENT, MATCHUP, *RACE_SIDES) or not set(layout.columns) <= set(keys):
             return None

@@ -1,7 +1,9 @@
 """Layouts, which say which columns of a table hold the fields of its events."""
 
 from dataclasses import dataclass
+from typing import Any
 
+from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.wire.events import Condition
 from shiftwatch.core.event_kind import EDGES, MATCHES, RACES, EventKind
 
@@ -31,6 +33,15 @@ SCORES = {
 """The score fields that go with each way of naming a match's sides."""
 LISTS = ("source", "target", "stream")
 """The fields whose cells may hold several names, each of which makes an event."""
+PARTIES = {side for sides in (*SIDES, *RACE_SIDES) for side in sides} - {"event", "position"}
+"""The fields that name who took part."""
+FIELDS = (
+    *dict.fromkeys(field for own in (*SIDES, *SCORES.values(), *RACE_SIDES) for field in own),
+    *("score", "result", "draw", "status", "neutral", "venue", "context", "weight", "time", "date", "stream", "id"),
+)
+"""Every field of an event."""
+MAX_COLUMNS = 16_384
+"""The most columns in a table, which is also the most that Excel has."""
 
 
 @dataclass(frozen=True)
@@ -52,18 +63,30 @@ class Layout:
     """Whether away games are marked with @, so that a game without a mark is at home."""
     doubts: tuple[str, ...] = ()
     """Warnings for the user, such as about unused columns."""
+    preset: Any = None
+    """The `Preset` that gave the layout, if any. Its fields' columns then exist only once `with_preset` has run."""
+    paths: tuple[tuple[str, str], ...] | None = None
+    """For a preset and a table: each path that the table has, with its column."""
 
     @property
     def columns(self) -> list[str]:
         """The columns that are read, for fields or for filters."""
+        if self.paths is not None:
+            return list(dict.fromkeys(column for _, column in self.paths))
         return list(dict.fromkeys([column for _, column in self.fields] + [each.column for each in self.where]))
 
     def __str__(self) -> str:
         fields = ", ".join(f"{field} = {column}" for field, column in self.fields)
-        return f"{kind_of_sides(self.sides).plural}, with {fields}" + (
+        preset = f" by the preset {self.preset.name}" if self.preset else ""
+        return f"{kind_of_sides(self.sides).plural}{preset}, with {fields}" + (
             "" if {"time", "date"} & dict(self.fields).keys() else "; no time was found"
         )
 
 
 def kind_of_sides(sides: tuple[str, ...]) -> EventKind:
     return EDGES if sides == EDGE_SIDES else RACES if sides in RACE_SIDES else MATCHES
+
+
+def check_width(columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(f"it has {columns:,} columns, and the limit is {MAX_COLUMNS:,}")

@@ -19,7 +19,7 @@ from shiftwatch.connectors.reading.formats.arrow import arrow_chunk, flat_table,
 from shiftwatch.connectors.reading.layout import Layout
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.values.results import result
-from shiftwatch.connectors.reading.values.validate import GameCounts, validate
+from shiftwatch.connectors.reading.values.validate import Games, validate
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import Condition, Reading
 from shiftwatch.core.native.arrays import State
@@ -37,6 +37,7 @@ class _Columns:
 
     layout: Layout
     compact_dates: bool
+    serial_times: bool
     without_ids: bool
     sample: pa.Table | None
     """The rows so far, as text. The layout is learnt again with each table, until there are `SAMPLE_ROWS` rows."""
@@ -80,6 +81,7 @@ class TableFeed:
         return replace(self.given, results=self.given.results or next(codes, ()), day_first=day_first)
 
     def save(self) -> State:
+        """A layout that a preset gave is left out, since the preset will give it again."""
         columns = [
             {
                 "names": sorted(names),
@@ -90,10 +92,12 @@ class TableFeed:
                 "posts": known.layout.posts,
                 "blank_is_home": known.layout.blank_is_home,
                 "compact_dates": known.compact_dates,
+                "serial_times": known.serial_times,
                 "without_ids": known.without_ids,
                 "sample": None if known.sample is None else list(known.sample.to_pydict().items()),
             }
             for names, known in self.columns.items()
+            if not known.layout.preset
         ]
         words = [[column, sorted(own)] for column, own in self.words.items()]
         return {"columns": columns, "words": words, "day_first": self.day_first}
@@ -106,7 +110,8 @@ class TableFeed:
             sides, guessed = tuple(own["sides"]), frozenset(own["guessed"])
             layout = Layout(sides, fields, where, guessed, own["posts"], own["blank_is_home"])
             sample = own["sample"] and pa.table({name: pa.array(cells, pa.string()) for name, cells in own["sample"]})
-            columns[frozenset(own["names"])] = _Columns(layout, own["compact_dates"], own["without_ids"], sample)
+            conventions = own["compact_dates"], own.get("serial_times", False), own["without_ids"]
+            columns[frozenset(own["names"])] = _Columns(layout, *conventions, sample)
         return TableFeed(self.given, columns, {column: set(own) for column, own in state["words"]}, state["day_first"])
 
     def _with_columns(self, table: pa.Table, known: _Columns | None) -> "TableFeed":
@@ -115,7 +120,8 @@ class TableFeed:
         chunk = arrow_chunk(table, _ORIGIN, 1, self.given)
         reading, _ = learn_conventions(iter([chunk]), _ORIGIN, self.reading_for(table.column_names))
         sample = text_table(table) if len(table) < SAMPLE_ROWS else None
-        learnt = _Columns(chunk.rows[0].layout, reading.compact_dates, _WITHOUT_IDS in reading.mapping, sample)
+        conventions = reading.compact_dates, reading.serial_times, _WITHOUT_IDS in reading.mapping
+        learnt = _Columns(chunk.rows[0].layout, *conventions, sample)
         columns = dict(list(self.columns.items())[-_MAX_REMEMBERED:]) | {frozenset(table.column_names): learnt}
         return replace(self, columns=columns, day_first=reading.day_first)
 
@@ -133,7 +139,8 @@ class TableFeed:
     def _validated(self, chunk: Chunk, names: frozenset[str]) -> Batch:
         known, reading = self.columns[names], self.reading_for(names)
         mapping = reading.mapping + (_WITHOUT_IDS,) * known.without_ids
-        return validate(chunk, replace(reading, compact_dates=known.compact_dates, mapping=mapping), GameCounts())
+        reading = replace(reading, compact_dates=known.compact_dates, serial_times=known.serial_times, mapping=mapping)
+        return validate(chunk, reading, Games())
 
     def _check_agreement(self, rows: pa.Table, later: "TableFeed", subject: str, remedy: str) -> None:
         """Raises InputError if the feed `later` reads the earlier `rows` differently from this feed."""

@@ -84,7 +84,7 @@ def _changed_error(shown: str) -> InputError:
     return InputError(
         f"{shown} no longer begins with the events that the state has seen. Only additions at the end can be "
         "continued. If it was rotated, name the old file before it. Otherwise use a new --state folder, or give new "
-        "events in a file of another name."
+        "events in a file of another name. After an upgrade, --preset none reads the file as before."
     )
 
 

@@ -42,6 +42,10 @@ class Reading:
     where: tuple[Condition, ...] = ()
     results: tuple[tuple[str, int | None], ...] = ()
     """Words of the result column, in lower case, each with its outcome for the first side. None rejects the word."""
+    results_given: bool = False
+    """Whether `results` is from the user, and was not learnt from the input."""
+    preset: tuple[str, str] | None = None
+    """The name and the text of --preset. None lets the built-in presets recognise the input."""
     split: tuple[tuple[str, str], ...] = ()
     """Pairs of a field and the separator between several names in one of its cells."""
     aliases: tuple[tuple[str, str], ...] = ()
@@ -57,6 +61,8 @@ class Reading:
     """The zone of times that have none. None is UTC."""
     compact_dates: bool = True
     """Whether 20240201 is a date rather than a Unix time."""
+    serial_times: bool = False
+    """Whether a time such as 45354.4 is a spreadsheet's count of days rather than a Unix time."""
     ignore_home: bool = False
     max_record_bytes: int = 16 * 2**20
     max_nesting: int = 64
@@ -81,6 +87,8 @@ def _time(text: str, info: ValidationInfo) -> int:
     reading = _reading(info)
     if text.strip().lower() in ABSENT:
         return NO_TIME
+    if reading.serial_times and (serial := serial_date(text, reading.timezone)) is not None:
+        return serial
     return parse_time(text, reading.day_first, reading.compact_dates, reading.timezone)
 
 

@@ -5,9 +5,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any
 
+import tomli_w
+
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
+from shiftwatch.connectors.reading.presets.choice import as_document
 from shiftwatch.connectors.reading.values.validate import validate_all
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.wire.batch import Batch
@@ -38,7 +41,11 @@ def run(addresses: Sequence[str], settings: InspectSettings) -> None:
             files = Files(load.as_files(addresses, stack), reading, report=report, on_read=timing.read)
             batches = files.batches({}, threading.Event())
         found = survey(batches, report, timing, reading, settings)
-    print(encode(found) if settings.as_json else "\n".join(map(printable, _lines(found))))
+    if not settings.print_preset:
+        print(encode(found) if settings.as_json else "\n".join(map(printable, _lines(found))))
+    elif found["kept"]:
+        name = next(iter(report.layouts))
+        print(tomli_w.dumps(as_document(report.layouts[name], reading, report.from_json[name])), end="")
     if found["faults"] or not found["kept"]:
         raise InputError(next(iter(found["faults"]), f"{', '.join(addresses)} holds no usable event"))
 
@@ -71,8 +78,12 @@ def _sampled(
 def _lines(found: dict[str, Any]) -> Iterator[str]:
     """Formats the result of `survey` as text."""
     for name, layout in found["layouts"].items():
-        yield f"{name} holds {layout['events']}"
-        yield from aligned([["", field, each["column"], each["why"]] for field, each in layout["fields"].items()])
+        if layout["preset"]:
+            yield f"{name} holds {layout['events']}, read by the preset {layout['preset']}"
+            yield from aligned([["", *row] for row in _choices(layout["fields"])])
+        else:
+            yield f"{name} holds {layout['events']}"
+            yield from aligned([["", field, each["column"], each["why"]] for field, each in layout["fields"].items()])
     if found["first_events"]:
         yield from ["", "The first events", *(f"  {_event(event)}" for event in found["first_events"])]
     skipped = ", ".join(f"{count:,} {SKIP_REASONS[reason]}" for reason, count in found["skipped"].items())
@@ -90,6 +101,13 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
         yield f"{'' if number else 'Stamps':<10}{timing_words(entry)}"
     if found["doubts"]:
         yield from ["", "Doubts", *(f"  {doubt}" for doubt in found["doubts"])]
+
+
+def _choices(fields: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """Yields a preset's fields, with a row for each place in which it looks."""
+    for field, each in fields.items():
+        first, *others = each["column"].split(" or ")
+        yield from [(field, first), *(("", f"or {other}") for other in others)]
 
 
 def _event(event: dict[str, Any]) -> str:

@@ -167,7 +167,7 @@ def start_edges(settings: MonitorSettings) -> dict[str, pa.RecordBatch]:
         return {}
     reading, shown = wiring.reading(settings), str(settings.start_from)
     try:
-        batch = read([shown], replace(reading, columns=(), mapping=(), where=(), split=(), kind=EDGES))
+        batch = read([shown], replace(reading, columns=(), mapping=(), where=(), split=(), preset=None, kind=EDGES))
     except InputError:
         batch = read([shown], reading)
     stats = IngestStats()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
-from shiftwatch.connectors.reading.layout import Layout
+from shiftwatch.connectors.reading.layout import Layout, kind_of_sides
 from shiftwatch.connectors.wire.batch import (
     Batch,
     IngestResult,
@@ -106,10 +106,16 @@ def _layout(layout: Layout, reading: Reading) -> dict[str, Any]:
     def why(field: str) -> str:
         if field in dict(reading.mapping):
             return "as you said"
+        if layout.preset:
+            return "by the preset"
         return "by its values" if field in layout.guessed else "by its name"
 
     fields = {field: {"column": column, "why": why(field)} for field, column in layout.fields}
-    return {"events": str(layout).partition(",")[0], "fields": fields}
+    return {
+        "events": kind_of_sides(layout.sides).plural,
+        "preset": layout.preset and layout.preset.name,
+        "fields": fields,
+    }
 
 
 def _event(row: dict[str, Any], kind_code: int) -> dict[str, Any]:

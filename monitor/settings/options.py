@@ -89,6 +89,9 @@ class InputSettings(Settings):
         "NAME",
         "tree, directed (the default for edges), bradley-terry (for matches) or plackett-luce (for races).",
     )
+    preset: str | None = option(
+        None, "NAME", "How a known export is read: a built-in name, a .toml path, or none. Default: by its fields."
+    )
     columns: str | None = option(None, "A,B,C", "Column names of a file that has no header.")
     map: Several[str] = option(
         [], "FIELD=COLUMN", "Say where a field is, or with no column, do without it. Repeatable."
@@ -215,15 +218,21 @@ class MonitorSettings(KafkaSettings, InputSettings):
     max_history: Count = option(100_000, "N", "The most delivered alerts kept, and as many segment records.")
 
 
-class InspectSettings(KafkaSettings, InputSettings):
-    """The settings of `shiftwatch inspect`."""
+class SourceSettings(KafkaSettings, InputSettings):
+    """The settings of the commands that can read a Kafka topic."""
 
     schema_registry: SecretStr | None = option(
         None, "URL", "For Kafka values in a registry's framing: Avro, JSON or Protobuf."
     )
 
 
-class WatchSettings(MonitorSettings, InspectSettings):
+class InspectSettings(SourceSettings):
+    """The settings of `shiftwatch inspect`."""
+
+    print_preset: bool = option(False, "", "Print a preset that reads the source as these flags do, and nothing else.")
+
+
+class WatchSettings(MonitorSettings, SourceSettings):
     """The settings of `shiftwatch watch`."""
 
     forecasts: Path | None = option(
@@ -298,7 +307,8 @@ def _read_config(config: Path) -> dict[str, object]:
         values = {name.replace("-", "_"): value for name, value in tomllib.loads(text).items()}
     except (OSError, ValueError) as error:
         raise InputError(f"{config}: {getattr(error, 'strerror', None) or error}") from None
-    known = {name for kind in (WatchSettings, ServeSettings, DetectSettings, SimulateSettings) for name in names(kind)}
+    kinds = WatchSettings, ServeSettings, DetectSettings, SimulateSettings, InspectSettings
+    known = {name for kind in kinds for name in names(kind)}
     for name in values.keys() - known:
         hint = "".join(f"; did you mean {near}?" for near in get_close_matches(name, known, 1))
         raise InputError(f"{config}: there is no setting {name}{hint}")

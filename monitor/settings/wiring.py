@@ -7,14 +7,15 @@ from typing import TYPE_CHECKING
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.memory import MEGABYTE
-from shiftwatch.connectors.reading.columns.aliases import ALIASES
-from shiftwatch.connectors.reading.layout import LINEUPS, LISTS, RANKING, SIDES
+from shiftwatch.connectors.reading.layout import FIELDS, LINEUPS, LISTS, RANKING, SIDES
+from shiftwatch.connectors.reading.presets import choice
+from shiftwatch.connectors.reading.presets.definition import OUTCOMES
 from shiftwatch.connectors.reading.values.filters import condition
 from shiftwatch.connectors.sinks.registry import open_sink
 from shiftwatch.connectors.sinks.sink import Link, Sink
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.core.event_kind import kind_of
-from shiftwatch.monitor.settings.options import InputSettings, InspectSettings, KafkaSettings, MonitorSettings, pairs
+from shiftwatch.monitor.settings.options import InputSettings, KafkaSettings, MonitorSettings, SourceSettings, pairs
 
 if TYPE_CHECKING:
     from shiftwatch.connectors.kafka.schema_registry import SchemaRegistry
@@ -26,8 +27,8 @@ def reading(settings: InputSettings) -> Reading:
     for field, column in mapping:
         if not column and any(field in sides for sides in SIDES) and field != "winner":
             raise InputError(f"--map {field}=: an event cannot do without its {field}")
-        if field not in ALIASES:
-            raise InputError(f"--map: there is no field {field}; the fields are {', '.join(ALIASES)}")
+        if field not in FIELDS:
+            raise InputError(f"--map: there is no field {field}; the fields are {', '.join(FIELDS)}")
     try:
         encoding = settings.encoding and codecs.lookup(settings.encoding).name
         "".encode(encoding or "utf-8")
@@ -39,6 +40,8 @@ def reading(settings: InputSettings) -> Reading:
         mapping=mapping,
         where=tuple(condition(text, day_first) for text in settings.where),
         results=_results(settings.results or ""),
+        results_given=bool(settings.results),
+        preset=choice.named(settings.preset) if settings.preset else None,
         split=tuple(map(_split, settings.split)),
         aliases=_aliases(settings.alias),
         fold_names=settings.fold_names,
@@ -57,10 +60,10 @@ def reading(settings: InputSettings) -> Reading:
 
 def _results(text: str) -> tuple[tuple[str, int], ...]:
     """Parses --results into pairs of a lower-case word and its outcome."""
-    meanings, given = {"first": 1, "draw": 0, "second": -1}, pairs(text.split(",") if text else [], "--results")
-    if any(side not in meanings for side, _ in given) or len({word.lower() for _, word in given}) < len(given):
+    given = pairs(text.split(",") if text else [], "--results")
+    if any(side not in OUTCOMES for side, _ in given) or len({word.lower() for _, word in given}) < len(given):
         raise InputError("--results expects first=A,second=B,draw=C, each with a word of its own")
-    return tuple((word.lower(), meanings[side]) for side, word in given)
+    return tuple((word.lower(), OUTCOMES[side]) for side, word in given)
 
 
 def _split(text: str) -> tuple[str, str]:
@@ -89,7 +92,7 @@ def kafka_options(settings: KafkaSettings) -> dict[str, object]:
     return client_options(given)
 
 
-def registry(settings: InspectSettings, stop: Event | None) -> "SchemaRegistry | None":
+def registry(settings: SourceSettings, stop: Event | None) -> "SchemaRegistry | None":
     """Returns the client for --schema-registry, if that is set."""
     if not settings.schema_registry:
         return None

@@ -37,7 +37,7 @@ _RACERS = "competitor driver rider runner racer athlete horse skier swimmer"
 """Words for a starter in a race."""
 _AUTHORS = _accounts("author user")
 _POST_TARGETS = _accounts("retweeted retweet retweetedstatus inreplyto replyto quoted")
-AUTHORS = {"author", "user", "username", "screenname", *" ".join(_AUTHORS).split()}
+AUTHORS = {"author", "user", "userdid", "authordid", "username", "screenname", *" ".join(_AUTHORS).split()}
 """Column names for the author of a post."""
 POSTS = {"retweeted", "mentions", *" ".join(_POST_TARGETS).split()}
 """Column names for targets that only some posts have."""

@@ -21,7 +21,7 @@ _MAX_TESTED_VALUES = 40
 """The most values of a column that `Profile.holds` tests."""
 _MAX_COLUMNS = 200
 """The most columns that are profiled."""
-_PLAUSIBLE_TIMES = range(631_152_000 * SECOND, 2_208_988_800 * SECOND)
+PLAUSIBLE_TIMES = range(631_152_000 * SECOND, 2_208_988_800 * SECOND)
 """A number is taken for a Unix time only in this range, 1990 to 2040, in microseconds."""
 
 
@@ -32,7 +32,8 @@ def is_time(cell: str) -> bool:
     for day_first in (True, False):
         with suppress(ValueError):
             time = parse_time(cell, day_first)
-            return not NUMBER.fullmatch(cell) or time in _PLAUSIBLE_TIMES or (len(cell) == 8 and abs(time) > 10**14)
+            is_number = NUMBER.fullmatch(cell) and cell.count(".") < 2
+            return not is_number or time in PLAUSIBLE_TIMES or (len(cell) == 8 and abs(time) > 10**14)
     return False
 
 
@@ -98,6 +99,11 @@ class Profile:
 
     def venues(self, column: str) -> bool:
         return self.holds(column, lambda cell: cell.lower() in results.VENUES)
+
+    def goes_with(self, column: str, key: str) -> bool:
+        """Whether the column has one value for each of `key`'s, which repeat."""
+        keys, cells = self.cells.get(key, []), self.cells.get(column, [])
+        return len(set(zip(keys, cells, strict=False))) == len(set(keys)) <= len(keys) / 2
 
     def varies(self, column: str) -> bool:
         return len(set(self.values(column))) > 1

@@ -21,10 +21,14 @@ from shiftwatch.connectors.reading.layout import (
     TEAM_OPPONENT,
     WINNER_LOSER,
     Layout,
+    check_width,
     kind_of_sides,
 )
+from shiftwatch.connectors.reading.presets import choice
+from shiftwatch.connectors.reading.presets.definition import Preset
 from shiftwatch.connectors.reading.values import results
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.times import serial_date
 from shiftwatch.core.event_kind import MATCHES, RACES
 
 _EVENT_OPTIONALS = ("weight", "time", "date", "stream", "id")
@@ -48,7 +52,20 @@ def recognise(
 
     With `open_ended` rows, as in JSON, a column that the user names may be nested, or absent from some rows.
     """
-    return _Recogniser(columns, reading, profile or Profile(), open_ended).layout()
+    check_width(len(columns))
+    recogniser = _Recogniser(columns, reading, profile or Profile(), open_ended)
+    if not open_ended and (preset := table_preset(columns, reading)):
+        return recogniser.layout_by(preset)
+    if reading.preset and reading.preset != choice.NO_PRESET:
+        wanted = " or ".join(", ".join(own) for own in choice.candidates(columns, reading, open_ended)[0].recognise)
+        raise Unrecognised(f"the preset {reading.preset[0]} needs {wanted}, but found {listed(columns)}")
+    return recogniser.layout()
+
+
+def table_preset(columns: Sequence[str], reading: Reading) -> Preset | None:
+    """Returns the preset that recognises a table with these columns, if any."""
+    keys = set(map(name_key, columns))
+    return choice.best(choice.candidates(columns, reading, of_json=False), lambda path: name_key(path) in keys)
 
 
 class _Recogniser:
@@ -88,6 +105,19 @@ class _Recogniser:
         doubts = tuple(for_unused_columns(spare, chosen, self.guessed, self.mapped, self.profile, self.open_ended))
         return Layout(sides, tuple(chosen.items()), where, frozenset(self.guessed), posts, blank_is_home, doubts)
 
+    def layout_by(self, preset: Preset) -> Layout:
+        """Returns the layout that a preset gives this table. The columns that the user names must exist."""
+        keys = {name_key(column): column for column in self.columns[::-1]}
+        paths = {path: path if path in self.columns else keys.get(name_key(path)) for path in preset.paths()}
+        named = [
+            *filter(None, dict(self.reading.mapping).values()),
+            *(each.column for each in (*preset.where, *self.reading.where)),
+        ]
+        found = {path: column for path, column in paths.items() if column} | {
+            name: self._column(name) for name in named
+        }
+        return choice.layout_for(preset, self.reading, tuple(found.items()))
+
     def _column(self, name: str) -> str:
         """Returns the column that the user means by `name`.
 
@@ -117,6 +147,7 @@ class _Recogniser:
 
     def _refine_sides(self) -> None:
         """Corrects the candidates for the sides and scores, where column names alone would mislead."""
+        self._drop_flag_target()
         self._author_before_app()
         for sides in SIDES[:-1]:
             self._pair_same_kind(*sides)
@@ -129,12 +160,28 @@ class _Recogniser:
             self._sides_from_winner()
 
     def _author_before_app(self) -> None:
-        """Drops a column named "source" from an export of posts, where it holds the app that sent each post."""
-        target = name_key(self.found["target"][0]) if self.found["target"] else None
-        of_posts = AUTHORS & set(self.words.values()) and (target is None or target in POSTS)
-        if of_posts and "source" not in self.mapped and "source" in map(name_key, self.found["source"]):
-            del self.words[self.found["source"][0]]
-            self.found["source"] = self._candidates("source")
+        """Drops a column named "source" if there is an author too. In an export of posts it holds the app.
+
+        Beside a column named "target" it stays, unless the targets are among the authors and not among the sources.
+        """
+        source, target = (next(iter(self.found[side]), "") for side in EDGE_SIDES)
+        senders = AUTHORS.union(*ALIASES["source"])
+        authors = [column for column, word in self.words.items() if word in senders and "source" not in word]
+        if self.words.get(source) != "source" or not authors:
+            return
+        overlap = self.profile.overlap
+        if name_key(target) != "target" or (overlap(authors[0], target) and not overlap(source, target)):
+            self._drop(source, "source")
+
+    def _drop_flag_target(self) -> None:
+        """Drops a column named "retweeted" that only says whether a post was."""
+        target = next(iter(self.found["target"]), "")
+        if self.words.get(target) == "retweeted" and self.profile.flags(target):
+            self._drop(target, "target")
+
+    def _drop(self, column: str, field: str) -> None:
+        del self.words[column]
+        self.found[field] = self._candidates(field)
 
     def _pair_same_kind(self, one: str, other: str) -> None:
         """Where one side has names and the other has ids, chooses two columns whose values overlap instead."""
@@ -159,13 +206,21 @@ class _Recogniser:
         return self.profile.holds(column, lambda cell: results.matchup(cell)[0])
 
     def _find_twin_scores(self) -> None:
-        """Takes for the scores two columns with the same name, such as PTS, that each follow a team's column."""
+        """Takes for the scores two columns with the same name, such as PTS, that each follow a team's column.
+
+        Beside a winner and a loser, they may be anywhere.
+        """
         for sides in (HOME_AWAY, FIRST_SECOND):
             if all(self.found[side] and self.found[side][0] in self.columns[:-1] for side in sides):
                 twins = [self.columns[self.columns.index(self.found[side][0]) + 1] for side in sides]
                 if name_key(twins[0]) == name_key(twins[1]) and all(map(self.profile.scores, twins)):
                     for field, column in zip(SCORES[sides], twins, strict=True):
                         self.found[field] = self.found[field] or [column]
+
+        twins = [c for c in self.found["team_score"] if self.profile.scores(c)]
+        if len(twins) == 2 and name_key(twins[0]) == name_key(twins[1]):
+            for field, column in zip(SCORES[WINNER_LOSER], twins, strict=True):
+                self.found[field] = self.found[field] or [column]
 
     def _sides_from_winner(self) -> None:
         """Takes two columns for the sides, whatever their names, if the winner column mostly repeats one of them."""
@@ -215,9 +270,13 @@ class _Recogniser:
                 self.found["team"] = [c for c in self.found["team"] if c not in self.found["competitor"]]
                 # In a race's results, a column called time usually holds how long each starter took.
                 if "time" not in self.mapped and self.profile.cells:
-                    self.found["time"] = list(filter(self.profile.times, self.found["time"]))
+                    self.found["time"] = list(filter(self._dates_races, self.found["time"]))
                 return sides
         return None
+
+    def _dates_races(self, column: str) -> bool:
+        profile, race = self.profile, next(iter(self.found["event"]), "")
+        return profile.times(column) or (profile.holds(column, serial_date) and profile.goes_with(column, race))
 
     def _choose_shape(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Returns the best of `_shapes`, and guesses its venue and id.
@@ -228,7 +287,7 @@ class _Recogniser:
         shapes = [shape for shape in shapes if kind_of_sides(shape[0]) == self.reading.kind] or shapes
         if not shapes:
             known = {field: columns[0] for field, columns in self.found.items() if columns}
-            raise Unrecognised(for_unknown_names(self.columns, known, self.profile, self.reading.kind))
+            raise Unrecognised(for_unknown_names(self.columns, known, self.profile, self.reading))
         if kind_of_sides(shapes[0][0]) != kind_of_sides(shapes[-1][0]):
             options = "--model directed or --model bradley-terry"
             raise InputError(f"{listed(self.columns)} could be edges or matches; say which with {options}")
@@ -266,6 +325,7 @@ class _Recogniser:
             # The user turned off the time or the date. A time of day is of no use without a date.
             found["time"] = [column for column in found["time"] if not profile.clocks(column)]
             return
+        found["date"] = list(filter(profile.times, found["date"])) or found["date"]
         time = found["time"][0] if found["time"] else None
         if not found["date"] and (not time or profile.clocks(time)):
             free = [c for c in words if not any(c in found[side] for side in (*sides, "id"))]

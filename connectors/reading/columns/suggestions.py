@@ -1,4 +1,4 @@
-"""Advice for a user whose columns are not understood. No advice contradicts the columns' values."""
+"""Advice for a user whose columns are not understood. A column is proposed only if a trial bears it out."""
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -6,14 +6,33 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from shiftwatch.connectors.errors import shell_option
 from shiftwatch.connectors.reading.columns.aliases import TIME_WORDS, name_key
 from shiftwatch.connectors.reading.columns.profile import Profile
-from shiftwatch.connectors.reading.layout import EDGE_SIDES, FIRST_SECOND, SCORES, SIDES, STARTER_FIELDS, WINNER_LOSER
+from shiftwatch.connectors.reading.columns.trial import is_sensible
+from shiftwatch.connectors.reading.layout import (
+    EDGE_SIDES,
+    FIRST_SECOND,
+    SCORES,
+    SIDES,
+    STARTER_FIELDS,
+    WINNER_LOSER,
+    kind_of_sides,
+)
 from shiftwatch.connectors.reading.values.results import unfinished
+from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.core.event_kind import EDGES, MATCHES, RACES, EventKind
 
 _SPORT = re.compile("team|player|score|goal|pts|points|winner|loser|home|away|opponent|result|match|game|season")
 _WEIGHT = re.compile("(edge)?weights?|count")
-_MAX_LISTED = 40
+_MAX_LISTED = 60
 """The most columns that a message names."""
+_MAX_EXAMPLE_CHARS = 20
+_SHAPES = (
+    EDGE_SIDES,
+    WINNER_LOSER,
+    *((*own, *SCORES[own]) for own in SIDES[1:-1] if own != WINNER_LOSER),
+    STARTER_FIELDS,
+)
+"""The sets of fields that a message may ask for."""
+_USUAL_SHAPES = {"edges": EDGE_SIDES, "matches": WINNER_LOSER, "races": STARTER_FIELDS}
 
 
 def listed(columns: Sequence[str]) -> str:
@@ -27,36 +46,50 @@ def maps(fields: Mapping[str, str]) -> str:
     return " ".join(shell_option("--map", f"{field}={column}") for field, column in fields.items())
 
 
-def for_unknown_names(
-    columns: Sequence[str], known: Mapping[str, str], profile: Profile, kind: EventKind | None
-) -> str:
-    """Returns the error for columns that give no layout. `known` holds the fields that do have a column."""
-    if kind is RACES or (not kind and {"competitor", "position"} <= known.keys()):
-        missing = [field for field in STARTER_FIELDS if field not in known]
-        guess = dict.fromkeys(missing, "COLUMN")
-        return f"found no {' or '.join(missing)} of a race among {listed(columns)}; say where with {maps(guess)}"
-    edge_columns = (known.get("source"), known.get("target"))
-    sport_words = any(_SPORT.search(name_key(column)) for column in columns if column not in edge_columns)
+def with_examples(examples: Mapping[str, str]) -> str:
+    """Lists fields, each with one of its values, for a message."""
+    shown = [
+        f"{name[:60]} ({value[:_MAX_EXAMPLE_CHARS]!r})" if value else name[:60] for name, value in examples.items()
+    ]
+    more = f" and {len(shown) - _MAX_LISTED} more" if len(shown) > _MAX_LISTED else ""
+    return f"{', '.join(shown[:_MAX_LISTED]) or '(none)'}{more}"
+
+
+def for_unknown_names(columns: Sequence[str], known: Mapping[str, str], profile: Profile, reading: Reading) -> str:
+    """Returns the error for columns that give no layout. `known` holds the fields that do have a column.
+
+    It proposes columns only if they give sensible events. Otherwise it lists them, with examples if there are any.
+    """
+    described = "the columns " + with_examples({c: next(iter(profile.values(c)), "") for c in columns})
+    for guess in _guesses(known, profile, reading.kind):
+        if is_sensible(guess, profile, reading):
+            new = {field: column for field, column in guess.items() if known.get(field) != column}
+            if "winner" in guess:
+                return f"found no result among {described}; if {guess['winner']} always won, give {maps(guess)}"
+            return f"it is not plain how to read {described}; try {maps(new)}"
+    shapes = [own for own in _SHAPES if reading.kind in (None, kind_of_sides(own[:2] if own in _SHAPES[:-1] else own))]
+    nearest = max(shapes, key=lambda fields: sum(field in known for field in fields if not field.endswith("_score")))
+    if any(field in known for field in nearest[:2]) or reading.kind:
+        missing = [field for field in nearest if field not in known]
+        remedy = maps(dict.fromkeys(missing, "COLUMN"))
+        return f"found no {' or '.join(missing)} among {described}; say where with {remedy}"
+    choices = "; ".join(f"for {kind}, {maps(dict.fromkeys(own, 'COLUMN'))}" for kind, own in _USUAL_SHAPES.items())
+    return f"found no events among {described}; say where they are: {choices}"
+
+
+def _guesses(known: Mapping[str, str], profile: Profile, kind: EventKind | None) -> Iterator[dict[str, str]]:
+    """Yields the fields and columns that the values suggest, the likeliest first."""
     named = next((sides for sides in SIDES[1:-1] if all(side in known for side in sides)), None)
-    pair = (known[named[0]], known[named[1]]) if named else profile.sides()
-    outcome = _outcome_columns(pair, profile, named or FIRST_SECOND) if pair else {}
-    edge = any(side in known for side in EDGE_SIDES) and not sport_words
-    sport = kind is MATCHES or (not kind and not edge and (sport_words or bool(outcome)))
-    if not sport:
-        missing = [side for side in EDGE_SIDES if side not in known]
-        examples = pair if pair and len(missing) == 2 else ["COLUMN"] * len(missing)
-        guess = dict(zip(missing, examples, strict=True))
-        return f"found no {' or '.join(missing)} among {listed(columns)}; say where with {maps(guess)}"
-    if pair and outcome:
-        guess = ({} if named else dict(zip(FIRST_SECOND, pair, strict=True))) | outcome
-        return f"these look like matches, but it is not plain how to read {listed(columns)}; try {maps(guess)}"
-    if pair:
-        guess = dict(zip(WINNER_LOSER, pair, strict=True))
-        return f"found no result among {listed(columns)}; if {pair[0]} always won, give {maps(guess)}"
-    sides = max(SIDES[1:-1], key=lambda sides: sum(side in known for side in sides))
-    missing = [field for field in (*sides, *(SCORES[sides] if sides != WINNER_LOSER else ())) if field not in known]
-    guess = dict.fromkeys(missing, "COLUMN")
-    return f"found no {' or '.join(missing)} among {listed(columns)}; say where with {maps(guess)}"
+    if kind is RACES or not (pair := (known[named[0]], known[named[1]]) if named else profile.sides()):
+        return
+    sides, ends = named or FIRST_SECOND, [known.get(side) for side in EDGE_SIDES]
+    sport = kind is MATCHES or any(_SPORT.search(name_key(column)) for column in profile.cells if column not in ends)
+    if kind is not EDGES and (sport or not any(ends)) and (outcome := _outcome_columns(pair, profile, sides)):
+        yield dict(zip(sides, pair, strict=True)) | outcome
+    if kind is not EDGES and sport:
+        yield dict(zip(WINNER_LOSER, pair, strict=True))
+    elif set(filter(None, ends)) <= set(pair):
+        yield dict(zip(EDGE_SIDES, pair[::-1] if pair[0] == ends[1] or pair[1] == ends[0] else pair, strict=True))
 
 
 def for_no_header(profile: Profile, kind: EventKind | None) -> list[list[str]]:

@@ -27,6 +27,10 @@ _PLACEHOLDERS = {
     "-",
 }
 """Names, in lower case, that usually stand for a missing account or team."""
+_SORTS = {"numbers": r"^\d+$", "addresses": r"^[a-z]+:\S|^\S+@", "names with spaces": r"\S \S"}
+"""The sorts of name besides plain handles, each with a pattern."""
+_MIN_SORT_SHARE = 0.7
+"""A column holds a sort of name if this share of its names do."""
 _TOP_NAMES = 5
 """The number of each side's commonest names that are checked for placeholders."""
 
@@ -62,3 +66,22 @@ def name_warnings(events: pa.RecordBatch, columns: dict[str, str] | None = None)
     ):
         doubts.append("no two rows share an event, so nobody is compared; --map event=COLUMN names the race's column")
     return list(dict.fromkeys(doubts))
+
+
+def unlike_ends(events: pa.RecordBatch, columns: dict[str, str]) -> list[str]:
+    """Returns a warning if an edge's two ends are different sorts of name, so that no account can be at both."""
+    sorts = []
+    for side in columns:
+        names = pc.unique(events[side][:_SAMPLE_EVENTS])
+        shares = {sort: pc.mean(pc.match_substring_regex(names, pattern)).as_py() for sort, pattern in _SORTS.items()}
+        sort = next((sort for sort, share in shares.items() if share >= _MIN_SORT_SHARE), "handles")
+        sorts.append((sort, names[0], len(names), max(shares.values())))
+    (one, ours, *_), (other, theirs, *_) = sorts
+    # A few names, or a mix of sorts, say nothing.
+    if one == other or any(
+        count < 3 or (sort == "handles" and share > 1 - _MIN_SORT_SHARE) for sort, _, count, share in sorts
+    ):
+        return []
+    source, target = columns.values()
+    unlike = f"{source} holds {one}, such as {ours}, but {target} holds {other}, such as {theirs}"
+    return [f"{unlike}; if both are accounts, --map should choose two columns of one sort"]

@@ -4,11 +4,13 @@ import logging
 from collections.abc import Iterable, Iterator
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.diagnostics.name_checks import name_warnings
+from shiftwatch.connectors.reading.diagnostics.league_checks import MAX_CHECKED_MATCHES, league_warnings
+from shiftwatch.connectors.reading.diagnostics.name_checks import name_warnings, unlike_ends
 from shiftwatch.connectors.reading.diagnostics.reject_rate import RejectRateGuard
-from shiftwatch.connectors.reading.layout import Layout
+from shiftwatch.connectors.reading.layout import EDGE_SIDES, Layout
 from shiftwatch.connectors.reading.rows import Chunk
-from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.connectors.wire.batch import Batch, joined, kind_codes
+from shiftwatch.core.event_kind import MATCHES
 
 log = logging.getLogger(__name__)
 
@@ -20,6 +22,7 @@ class ReadReport:
         """A `silent` report only collects: it logs at debug level, and raises no error."""
         self.silent = silent
         self.layouts: dict[str, Layout] = {}
+        self.from_json: dict[str, bool] = {}
         self.faults: dict[str, str] = {}
 
     def batches(
@@ -29,10 +32,11 @@ class ReadReport:
 
         If the input `ends`, a high reject rate raises InputError at the end.
         """
-        guard, names_checked = RejectRateGuard(), False
+        guard, names_checked, matches = RejectRateGuard(), False, list[Batch]()
         for chunk, batch in validated:
             if chunk.rows and name not in self.layouts:
                 self.layouts[name] = max(chunk.rows, key=lambda rows: len(rows.places)).layout
+                self.from_json[name] = chunk.rows[0].open_ended
                 log.log(logging.DEBUG if self.silent else logging.INFO, f"{name}: reading {self.layouts[name]}")
             guard.count(batch)
             if len(batch.events) and not names_checked:
@@ -42,7 +46,14 @@ class ReadReport:
                 side_columns = [fields.get(field, "COLUMN") for field in named]
                 columns = dict(zip(("first", "second"), side_columns, strict=False))
                 batch.doubts += [*doubts, *name_warnings(batch.events, columns)]
+                if layout.sides == EDGE_SIDES and not layout.preset:
+                    batch.doubts += unlike_ends(batch.events, columns)
+            is_match = kind_codes(batch.events) == MATCHES.code
+            if ends and is_match.any() and sum(len(own.events) for own in matches) < MAX_CHECKED_MATCHES:
+                matches.append(Batch(batch.events.filter(is_match)))
             yield batch
+        if matches:
+            yield Batch(doubts=list(league_warnings(joined(matches).events, self.layouts[name])))
         if ends and (fault := guard.fault):
             self.faults[name] = fault
             if not self.silent:

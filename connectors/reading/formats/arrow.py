@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +14,9 @@ from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.columns.profile import Profile
 from shiftwatch.connectors.reading.columns.recognition import recognise
 from shiftwatch.connectors.reading.formats.csv.dialect import unique
-from shiftwatch.connectors.reading.layout import Layout
+from shiftwatch.connectors.reading.formats.text import too_large
+from shiftwatch.connectors.reading.layout import Layout, check_width
+from shiftwatch.connectors.reading.presets.rows import with_preset
 from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.wire.events import Reading
 
@@ -22,6 +24,8 @@ MAGIC = b"PAR1"
 """The first bytes of a Parquet file."""
 _CHUNK_ROWS = 2**16
 """The most rows of a Parquet file that are decoded at once."""
+_MAX_RATIO = 200
+"""Real data does not compress by more than this factor."""
 _PROFILED_ROWS = 300
 """The number of rows from which a table's layout is recognised."""
 
@@ -30,18 +34,35 @@ def parquet_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chun
     import pyarrow.parquet
 
     try:
-        first, layout = 1, None
-        for batch in pyarrow.parquet.ParquetFile(file).iter_batches(_CHUNK_ROWS):
+        first, layout, parquet = 1, None, pyarrow.parquet.ParquetFile(file)
+        _check_sizes(parquet.metadata, name, reading.max_record_bytes)
+        for batch in parquet.iter_batches(_CHUNK_ROWS):
             yield (chunk := arrow_chunk(pa.table(batch), name, first, reading, layout))
             first, layout = first + len(batch), chunk.rows[0].layout
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(f"{name}: the Parquet file is damaged or cut short ({error})") from None
 
 
+def _check_sizes(metadata: Any, name: str, limit: int) -> None:
+    """Refuses a Parquet file with too many columns, or with a column that unpacks as only a huge cell would."""
+    try:
+        check_width(metadata.num_columns)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+        for column in map(group.column, range(group.num_columns)):
+            size = column.total_uncompressed_size
+            if size > limit * max(group.num_rows, 1) or size > max(
+                4 * limit, _MAX_RATIO * column.total_compressed_size
+            ):
+                raise InputError(f"{name}: in the column {column.path_in_schema}, {too_large(limit)}")
+
+
 def arrow_chunk(table: pa.Table, name: str, first: int, reading: Reading, layout: Layout | None = None) -> Chunk:
     """Decodes a table whose rows are numbered from `first`. `layout` is that of the table's earlier parts, if any."""
     table = flat_table(table)
     try:
+        check_width(table.num_columns)
         layout = layout or recognise(table.column_names, reading, _profile(table))
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
@@ -56,7 +77,7 @@ def arrow_chunk(table: pa.Table, name: str, first: int, reading: Reading, layout
     def data(row: int) -> bytes:
         return json.dumps({heading: column(heading)[row].as_py() for heading in layout.columns}).encode()
 
-    return Chunk([Rows(layout, column, data, f"{name} row", first + np.arange(len(table)))])
+    return Chunk([with_preset(Rows(layout, column, data, f"{name} row", first + np.arange(len(table))))])
 
 
 def flat_table(table: pa.Table) -> pa.Table:

@@ -1,5 +1,6 @@
 """Detects the format of text from its content, never from a file's name."""
 
+import json
 import re
 from collections.abc import Iterator
 from itertools import chain
@@ -7,14 +8,14 @@ from itertools import chain
 from shiftwatch.connectors.reading.formats import pgn
 from shiftwatch.connectors.reading.formats.csv.reader import table_chunks
 from shiftwatch.connectors.reading.formats.json.reader import document_chunks, line_chunks
-from shiftwatch.connectors.reading.formats.text import as_utf8, lines
+from shiftwatch.connectors.reading.formats.text import as_utf8, joined_records, lines
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.wire.events import Reading
 
 _SAMPLE_BYTES = 2**16
 """How much of the input's start the format is detected from."""
 _ARRAY = re.compile(rb"\s*\[\s*([{\]\[\"\d]|$)")
-_MULTILINE_OBJECT = re.compile(rb"\s*\{\s*[\r\n]\s*\"")
+_OBJECT = re.compile(rb"\s*\{\s*\"")
 _ARRAY_PER_LINE = re.compile(rb"\s*\[[^\r\n]*\] *[\r\n]+\[")
 
 
@@ -29,9 +30,25 @@ def text_chunks(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterato
     pieces, sample = chain([head], [b""] * idle, pieces), head[:_SAMPLE_BYTES]
     if pgn.START.match(sample):
         return pgn.pgn_chunks(lines(pieces, name, reading), name, reading)
-    if _MULTILINE_OBJECT.match(sample) or (_ARRAY.match(sample) and not _ARRAY_PER_LINE.match(sample)):
+    if _is_document(sample):
         return document_chunks(pieces, name, reading)
-    starts = [line.lstrip()[:2] for line in sample.splitlines() if line.strip()][:20]
+    starts = [line.lstrip()[:2] for line in joined_records(sample.replace(b"\r", b"\n") + b"\n", 60) if line.strip()][
+        :20
+    ]
     is_json = 2 * sum(start in (b'{"', b"{ ", b"{}", b"[{") for start in starts) >= max(len(starts), 1)
     decoder = line_chunks if is_json or sample.startswith(b'{"') else table_chunks
     return decoder(lines(pieces, name, reading), name, reading)
+
+
+def _is_document(sample: bytes) -> bool:
+    """Whether the text is JSON that is laid out in any other way than a value on each line."""
+    if _ARRAY.match(sample):
+        return not _ARRAY_PER_LINE.match(sample)
+    if not _OBJECT.match(sample):
+        return False
+    first, *others = (line.strip() for line in re.split("[\r\n]", sample.decode(errors="replace")) if line.strip())
+    try:
+        return first[json.JSONDecoder().raw_decode(first)[1] :].lstrip()[:1] in ("{", ",")
+    except (ValueError, RecursionError):
+        # Either the object goes on, or the first of many lines is damaged.
+        return 2 * sum(line[0] + line[-1] == "{}" for line in others[:20]) < len(others[:20])

@@ -2,22 +2,25 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from datetime import datetime, time
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, BinaryIO
 
 from shiftwatch.connectors.errors import InputError, shell_option
 from shiftwatch.connectors.reading.formats.csv.reader import table_chunks
-from shiftwatch.connectors.reading.formats.text import lines
+from shiftwatch.connectors.reading.formats.text import PIECE_BYTES, lines, too_large
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.wire.events import Reading
 
-_CHUNK_ROWS = 20_000
-"""The most rows that are converted to text at once."""
+_RECORD_END = re.compile(rb"</(\w+:)?(row|si)>")
+"""Matches the end of a sheet's row, or of a shared text."""
+_UNREAD_PARTS = re.compile("media/|pivotCache/|calcChain|embeddings/|drawings/|vbaProject|model/")
+"""Matches the parts of a workbook that are not read."""
 _MAX_UNPACKED_BYTES = 2**31
 """A workbook that unzips to more than this is refused."""
 _EXACT_BELOW = 10**15
@@ -37,6 +40,7 @@ def workbook_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chu
         if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
             raise InputError(f"{name} unpacks to more than the limit of 2 GB; save it as CSV")
     try:
+        _check_records(file, name, reading.max_record_bytes)
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         with closing(book):
@@ -45,7 +49,23 @@ def workbook_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chu
         raise
     except Exception as error:
         # The library raises whatever its parsers do.
-        raise InputError(f"{name}: the workbook is damaged ({error}); save it as CSV") from None
+        raise InputError(
+            f"{name}: the workbook is damaged ({str(error) or type(error).__name__}); save it as CSV"
+        ) from None
+
+
+def _check_records(file: BinaryIO, name: str, limit: int) -> None:
+    """Refuses a workbook in which one row, one text or a part that is read whole unpacks to more than the limit."""
+    with zipfile.ZipFile(file) as archive:
+        for member in archive.infolist():
+            if member.file_size <= limit or _UNREAD_PARTS.search(member.filename):
+                continue
+            with archive.open(member) as part:
+                length = 0
+                while piece := part.read(min(PIECE_BYTES, limit)):
+                    length = 0 if _RECORD_END.search(piece) else length + len(piece)
+                    if length >= limit:
+                        raise InputError(f"{name}: in {member.filename}, {too_large(limit)}")
 
 
 def _choose_sheet(sheets: list[Any], name: str, reading: Reading) -> Any:
@@ -69,17 +89,24 @@ def _has_events(sheet: Any, name: str, reading: Reading) -> bool:
 
 
 def _chunks(sheet: Any, name: str, reading: Reading) -> Iterator[Chunk]:
-    return table_chunks(lines(_as_csv(sheet), name, reading), name, reading)
+    return table_chunks(lines(_as_csv(sheet, name, reading.max_record_bytes), name, reading), name, reading)
 
 
-def _as_csv(sheet: Any) -> Iterator[bytes]:
+def _as_csv(sheet: Any, name: str, limit: int) -> Iterator[bytes]:
     # Some programs write the wrong size, and rows beyond it would be lost.
     sheet.reset_dimensions()
-    rows, width = sheet.iter_rows(values_only=True), 0
-    while part := list(islice(rows, _CHUNK_ROWS)):
-        width, text = max(width, *map(len, part)), io.StringIO()
-        csv.writer(text, delimiter="\t").writerows([*map(_cell, row), *[""] * (width - len(row))] for row in part)
-        yield text.getvalue().encode(errors="replace")
+    rows, size, width = list[list[str]](), 0, 0
+    for number, row in enumerate(chain(sheet.iter_rows(values_only=True), [None]), 1):
+        if row is not None:
+            # Many cells can share one long text.
+            if (length := sum(len(cell) for cell in row if isinstance(cell, str))) > limit:
+                raise InputError(f"{name} line {number}: {too_large(limit)}")
+            rows.append(list(map(_cell, row)))
+            size, width = size + length + 8 * max(width, len(row), 1), max(width, len(row))
+        if rows and (row is None or size >= PIECE_BYTES):
+            csv.writer(text := io.StringIO(), delimiter="\t").writerows(own + [""] * (width - len(own)) for own in rows)
+            yield text.getvalue().encode(errors="replace")
+            rows, size = [], 0
 
 
 def _cell(value: object) -> str:

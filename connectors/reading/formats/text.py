@@ -10,7 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from io import BufferedIOBase, BufferedReader
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 import zstandard
@@ -39,7 +39,11 @@ _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xff\xfe|\xfe
 
 Western text has its accents one or two at a time. Other alphabets, and damage, come in longer runs.
 """
-_ZSTD_STEP_BYTES = 2**12
+_RECORD = re.compile(rb'((?:(?<![^,;\t|\n ])"(?:[^"]++|"")*+"(?=[,;\t|\n])|[^"\n]++|")*+)\n')
+"""Matches a line, which goes on past any line breaks inside a quoted cell."""
+_MAX_SKIPPED_BYTES = 2**28
+"""A line that is past the limit by this much ends the reading, since compressed data can unpack almost without end."""
+_ZSTD_STEP_BYTES = 2**10
 """Compressed input is fed in steps of this size, so that each step's output stays small too."""
 _MAX_WINDOW_BYTES = 2**31
 """The largest zstd window that is accepted, as written by zstd --long=31."""
@@ -138,7 +142,7 @@ def _is_utf8(data: bytes) -> bool:
 
 def lines(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Lines]:
     """Regroups pieces into blocks of whole lines, and turns every line ending into a line feed."""
-    limit, rest, first, after_return = reading.max_record_bytes, b"", 1, False
+    limit, rest, first, after_return, skipped = reading.max_record_bytes, b"", 1, False, 0
     for piece in chain(pieces, [None]):
         if piece is None:
             piece = b"\n" if rest else b""
@@ -148,6 +152,9 @@ def lines(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Line
             piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         if len(rest) > limit:
             # Enough is kept of this line to show that it is too long.
+            skipped = 0 if b"\n" in piece else skipped + len(piece)
+            if skipped > _MAX_SKIPPED_BYTES:
+                raise InputError(f"{name} line {first}: {too_large(limit)}, by so much that the rest is not read")
             piece = piece[piece.find(b"\n") :] if b"\n" in piece else b""
         cut = piece.rfind(b"\n") + 1
         data, rest = (rest + piece[:cut], piece[cut:]) if cut else (b"", rest + piece)
@@ -159,6 +166,19 @@ def lines(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Line
         block = Lines(data, first, int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))), rejects)
         first += block.count
         yield block
+
+
+def joined_records(data: bytes, most: int) -> list[bytes]:
+    """Returns the first `most` records of a table, as a list with an entry for each line.
+
+    A record whose quoted cells span several lines is all in its first line's entry, and the others are empty.
+    """
+    if b'"' not in data:
+        return data.split(b"\n", most)[:-1]
+    entries: list[bytes] = []
+    for found in islice(_RECORD.finditer(data), most):
+        entries += [found[1], *[b""] * found[1].count(b"\n")]
+    return entries
 
 
 @cache

@@ -19,6 +19,8 @@ from shiftwatch.core.native.arrays import Ints
 
 EMPTY_LIST = NOT_TEXT + "[]"
 """The cell that stands for an empty list after expansion."""
+NO_TARGET = NOT_TEXT + "?"
+"""The cell that stands for the target of a repost, a quote or a reply, when the export does not hold it."""
 MAX_EVENTS_PER_ROW = 100_000
 """The most events that one row may expand to through its lists, and also its largest weight."""
 

@@ -63,7 +63,7 @@ def position(text: str) -> float:
 
 def _finished(text: str) -> float:
     """Returns 1 or 0 for a starter's status, or NaN for an empty cell."""
-    return nan if (word := text.strip().lower()) in ABSENT else float(bool(_FINISHED.fullmatch(word)))
+    return nan if (word := text.strip().lower()) in ABSENT else float(bool(_FINISHED.fullmatch(word.rstrip("."))))
 
 
 def _rankings(checker: RowChecker, reading: Reading) -> Starters:

@@ -80,7 +80,7 @@ def scoreline(text: str) -> float:
 def result(text: str, words: Mapping[str, int | None]) -> float:
     """Returns 1, 0 or -1 for the first side, UNPLAYED, or NaN. The column's own `words` override the usual ones."""
     word = text.strip().lower()
-    if (known := words.get(word, _RESULTS.get(word))) is not None:
+    if (known := words.get(word, words.get(word.removesuffix(".0"), _RESULTS.get(word)))) is not None:
         return known
     if word in words:
         raise ValueError("it does not go with the codes of the earlier rows; say what each means with --results")

@@ -40,7 +40,7 @@ def times_of(checker: RowChecker, reading: Reading) -> Ints:
     if text is None or not checker.count:
         return np.full(checker.count, NO_TIME)
     field, kind = ("time", wire.Time) if "time" in checker.fields else ("date", wire.Date)
-    if (times := plain_times(text, field == "time", reading.timezone)) is not None:
+    if (times := plain_times(text, field == "time" and not reading.serial_times, reading.timezone)) is not None:
         return times
     # In JSON, a field that only resembles a time may be an unknown one, and those are ignored.
     column = checker.fields[field]

@@ -5,6 +5,7 @@ A column of ordinary values is checked all at once. In any other column, each di
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -14,9 +15,10 @@ from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.layout import EDGE_SIDES, MATCHUP, RACE_SIDES, RANKING, TEAM_OPPONENT
 from shiftwatch.connectors.reading.rows import Chunk, RowChecker, Rows, as_mask
 from shiftwatch.connectors.reading.values.filters import keep_matching
-from shiftwatch.connectors.reading.values.lists import EMPTY_LIST, MAX_EVENTS_PER_ROW, expand_lists
+from shiftwatch.connectors.reading.values.lists import EMPTY_LIST, MAX_EVENTS_PER_ROW, NO_TARGET, expand_lists
 from shiftwatch.connectors.reading.values.matches import MatchColumns, matches_of
 from shiftwatch.connectors.reading.values.names import checked_name, names_of, renamed
+from shiftwatch.connectors.reading.values.pairs import pair_rows
 from shiftwatch.connectors.reading.values.races import starters_of
 from shiftwatch.connectors.reading.values.timestamps import times_of
 from shiftwatch.connectors.wire.batch import NO_OUTCOME, SCHEMA, Batch, labels
@@ -24,13 +26,21 @@ from shiftwatch.connectors.wire.events import ABSENT, DEFAULT_STREAM, Reading
 from shiftwatch.core.native.arrays import Ints
 from shiftwatch.core.units import NO_TIME
 
-GameCounts = Counter[tuple[str, bool]]
-"""For input with a row per team: the number of times that each game has been seen from each side."""
 _MAX_TOTAL_WEIGHT = 20_000_000
 """The most events that weighted rows may expand to at once, which bounds a batch's memory."""
 
 
-def validate(chunk: Chunk, reading: Reading, games: GameCounts | None = None) -> Batch:
+@dataclass
+class Games:
+    """What is remembered of input that has a row for each team of a game."""
+
+    seen: Counter[tuple[str, bool]] = field(default_factory=Counter)
+    """The number of times that each game has been seen from each side."""
+    waiting: dict[str, str] = field(default_factory=dict)
+    """For `pair_rows`: the teams whose opponent's row has not come yet."""
+
+
+def validate(chunk: Chunk, reading: Reading, games: Games | None = None) -> Batch:
     """Returns a chunk's events and rejects, in input order. `games` carries over between the chunks of one input."""
     batch = Batch(rejects=list(chunk.rejects), skipped=+chunk.skipped)
     parts = [_events(rows, reading, batch, games) for rows in chunk.rows if len(rows.places)]
@@ -44,20 +54,25 @@ def validate(chunk: Chunk, reading: Reading, games: GameCounts | None = None) ->
 
 def validate_all(chunks: Iterable[Chunk], reading: Reading) -> Iterator[tuple[Chunk, Batch]]:
     """Yields each chunk of one input with its batch."""
-    games = GameCounts()
+    games = Games()
     return ((chunk, validate(chunk, reading, games)) for chunk in chunks)
 
 
-def _events(rows: Rows, reading: Reading, batch: Batch, games: GameCounts | None) -> pa.RecordBatch:
+def _events(rows: Rows, reading: Reading, batch: Batch, games: Games | None) -> pa.RecordBatch:
     """Returns the events in rows of one layout, and adds the rejects, skipped rows and warnings to `batch`."""
+    if preset := rows.layout.preset:
+        reading = replace(reading, split=preset.split, results=preset.results or reading.results)
     checker, layout = RowChecker(expanded := expand_lists(rows, reading), batch), rows.layout
     count, matches, starters = checker.count, None, None
     batch.doubts += layout.doubts
     keep_matching(checker, reading)
+    if preset and "pair_by" in preset.data:
+        pair_rows(checker, preset.data["pair_by"], games.waiting if games else None)
     if layout.sides == EDGE_SIDES:
         if layout.posts or expanded is not rows:
             no_target = pa.array([EMPTY_LIST, ""] if layout.posts else [EMPTY_LIST])
             checker.skip(as_mask(pc.is_in(checker.text("target"), no_target)), "not_an_edge")
+            checker.skip(as_mask(pc.equal(checker.text("target"), NO_TARGET)), "no_target")
         parties = [renamed(names_of(checker, side, reading), reading) for side in EDGE_SIDES]
         outcomes, margins = np.full(count, NO_OUTCOME, np.int8), np.full(count, np.nan, np.float32)
         body = [*parties, outcomes, np.zeros(count, np.int8), margins]
@@ -107,13 +122,13 @@ def _or_null(names: pa.StringArray) -> pa.StringArray:
     return pc.if_else(pc.equal(names, ""), None, names)
 
 
-def _game_ids(matches: MatchColumns, times: Ints, checker: RowChecker, games: GameCounts | None) -> pa.StringArray:
+def _game_ids(matches: MatchColumns, times: Ints, checker: RowChecker, games: Games | None) -> pa.StringArray:
     """Makes up ids so that a game's two rows share one. A second game with the same time and result gets another."""
     ids: list[str | None] = []
     columns = (times, matches.first, matches.second, matches.outcomes, matches.margins + 0.0)
     values = (column.tolist() for column in columns)
     for usable, swapped, *game in zip(checker.usable, matches.swapped, *values, strict=True):
-        key, seen = repr(game), GameCounts() if games is None else games
+        key, seen = repr(game), (games or Games()).seen
         seen[key, swapped] += bool(usable)
         ids.append(None if game[0] == NO_TIME else f"{key} {seen[key, swapped]}")
     if None in ids:

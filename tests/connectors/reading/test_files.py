@@ -124,9 +124,10 @@ def test_the_usual_names_for_matches_are_recognised(content, home):
         ("1 2 5\n3 4 1\n", "--columns source,target"),
         (
             "retweeted_by,poster,when\na,b,2024-01-01\n",
-            "retweeted_by, poster, when; say where with --map source=COLUMN",
+            "poster ('b'), when ('2024-01-01'); say where they are: for edges, --map source=COLUMN",
         ),
         ("source,target,source\n1,2,3\n", "--map 'source=source#1'"),
+        ("source,whom\np,q\nr,s\n", "whom"),
         ("src,from,to\n1,2,3\n", "could be the source"),
         ("source,target,winner,loser\n1,2,3,4\n", "edges or matches"),
         ("winner,loser,date\na,b,01/02/2024\nb,a,03/02/2024\n", "--date-order"),

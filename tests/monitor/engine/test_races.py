@@ -11,6 +11,7 @@ import shiftwatch
 from benchmarks.field.running import changepoints, watched
 from benchmarks.pools import Pool, races
 from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.event_kind import MAX_STARTERS
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import HOUR
@@ -192,3 +193,13 @@ def test_races_over_http_and_their_forecast():
         assert [own["competitor"] for own in field] == ["ann", "bob", "cat"]
         assert sum(own["p_win"] for own in field) == pytest.approx(1, abs=1e-5)
         assert asked("first=ann&second=cat")["p_first"] > 0.8
+
+
+@pytest.mark.parametrize(("written", "read_as"), [("13.01.1980", "1980-01-13"), ("29233", "1980-01-13")])
+def test_a_time_column_dates_the_race_unless_it_is_each_starters_own(written, read_as):
+    def times(*cells):
+        rows = "".join(f"a,{name},{place},{cell}\n" for place, (name, cell) in enumerate(zip("pq", cells, strict=True)))
+        return set(map(format_time, read("event,competitor,position,time\n" + rows).events["time"].to_pylist()))
+
+    assert times(written, written) == {f"{read_as}T00:00:00Z"}
+    assert times("29233", "29240") == times("1:34:50", "1:35:02") == {None}

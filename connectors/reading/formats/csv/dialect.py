@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.columns.aliases import ALIASES, name_key
 from shiftwatch.connectors.reading.columns.profile import Profile, is_time
-from shiftwatch.connectors.reading.columns.recognition import Unrecognised, recognise
+from shiftwatch.connectors.reading.columns.recognition import Unrecognised, recognise, table_preset
 from shiftwatch.connectors.reading.columns.suggestions import for_no_header, listed
-from shiftwatch.connectors.reading.layout import Layout
+from shiftwatch.connectors.reading.layout import MAX_COLUMNS, Layout, check_width
 from shiftwatch.connectors.wire.events import Condition, Reading
 from shiftwatch.core.event_kind import MATCHES
 
@@ -21,7 +21,7 @@ _SEPARATORS = ("\t", ",", ";", "|", WHITESPACE)
 """The separators that are tried, in order of preference."""
 _MAX_PREAMBLE_LINES = 30
 """How far past any leading comments the header is searched for."""
-_MAX_LINE_CHARS = 2**16
+_MAX_LINE_CHARS = 2**20
 """The most characters of a line that detection looks at."""
 _NUMBER = re.compile(r"-?[\d.]+")
 _EDGE_LISTS = (["source", "target"], ["source", "target", "time"], ["source", "target", "weight", "time"])
@@ -63,8 +63,14 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def sniff(lines: list[str], reading: Reading) -> Dialect:
-    """Returns the dialect of a table that starts with `lines`. Raises InputError where a guess could be wrong."""
+    """Returns the dialect of a table that starts with `lines`. Raises InputError where a guess could be wrong.
+
+    A record that spans several lines is all on its first, and the others are empty.
+    """
     body = [line for line in lines if line.strip(" \t,;|") and not line.lstrip().startswith(COMMENTS)]
+    for separator in _SEPARATORS[:-1]:
+        if body and body[0].count(separator) >= MAX_COLUMNS:
+            check_width(len(split(body[0], separator)))
     separator, width = _separator(body or lines, len(reading.columns))
     start = lines.index(body[0]) if body else len(lines)
     if reading.columns:
@@ -176,7 +182,10 @@ def _find_header(lines: list[str], max_lines: int, likely: str, width: int, read
                 cells = cells[1:]
             if len(cells) < 2 or ((commented or separator == WHITESPACE) and len(cells) != width):
                 continue
-            if not any(key in _FIELD_NAMES or key in mapped for key in map(name_key, cells)):
+            if not (
+                any(key in _FIELD_NAMES or key in mapped for key in map(name_key, cells))
+                or table_preset(cells, reading)
+            ):
                 continue
             rows = _rows(lines[number + 1 :], separator)
             # R leaves the column of row numbers out of the header.
@@ -211,6 +220,8 @@ def _could_be_header(rows: list[list[str]]) -> bool:
         return any(character.isdigit() for cell in cells for character in cell)
 
     if rest and all(_NUMBER.fullmatch(cell) for cell in rest[0]):
+        return True
+    if any(name_key(cell) in ALIASES for cell in first):
         return True
     unlike = len(rest) >= 20 or has_digit(rest[0] if rest else []) or any(map(_HEADING.search, first))
     return len(first) > 2 or (unlike and not has_digit(first))

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from itertools import chain
 
@@ -14,15 +15,19 @@ import pyarrow.csv
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.formats.csv.dialect import COMMENTS, WHITESPACE, Dialect, sniff
-from shiftwatch.connectors.reading.formats.text import Lines
+from shiftwatch.connectors.reading.formats.text import Lines, joined_records
+from shiftwatch.connectors.reading.presets.rows import with_preset
 from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.wire.batch import Reject
 from shiftwatch.connectors.wire.events import Reading
 
 _SNIFFED_LINES = 300
 """The number of lines from which the dialect is detected."""
-_MAX_QUOTED_LINES = 100
-"""A quote that stays open for more lines than this is a stray one, and only its own line is rejected."""
+_SNIFFED_BYTES = 2**22
+"""Fewer lines are used if they take more than this."""
+_MAX_QUOTED_LINES = 2000
+"""A quote is a stray one if it stays open for more lines than this, or closes in the middle of a cell on another line.
+Only its own line is then rejected."""
 
 csv.field_size_limit(2**31 - 1)
 
@@ -32,12 +37,15 @@ def table_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterat
     head = Lines(b"", 1, 0, [])
     for more in blocks:
         head = Lines(head.data + more.data, 1, head.count + more.count, head.rejects + more.rejects)
-        if head.count >= _SNIFFED_LINES or (head.count > 1 and not more.count):
+        if head.count >= _SNIFFED_LINES or (head.count > 1 and (not more.count or len(head.data) > _SNIFFED_BYTES)):
             break
     try:
-        dialect = sniff([line.decode() for line in head.data.split(b"\n", _SNIFFED_LINES)[:-1]], reading)
+        records = joined_records(head.data[: head.data.find(b"\n", _SNIFFED_BYTES) + 1 or None], _SNIFFED_LINES)
+        dialect = sniff([record.decode().replace("\n", " ") for record in records], reading)
     except InputError as error:
         raise InputError(str(head.rejects[0]) if head.rejects else f"{name}: {error}") from None
+    if dialect.header:
+        dialect = replace(dialect, preamble=dialect.preamble + records[dialect.preamble - 1].count(b"\n"))
     data = head.data.split(b"\n", dialect.preamble)[-1]
     first, origin, held = dialect.preamble + 1, f"{name} line", b""
     for block in chain([Lines(data, first, head.count - dialect.preamble, head.rejects)], blocks, [None]):
@@ -92,12 +100,13 @@ def _parse_regular(data: bytes, count: int, dialect: Dialect, origin: str, first
     if len(table) != count or not columns or any(pc.any(pc.not_equal(table[name], "")).as_py() for name in extra):
         return None
     # An empty first name may be a blank row, and the header's may be the header again.
-    lead = dialect.layout.fields[0][1]
+    lead = wanted[0]
     suspects = ["", " ", *dialect.header[dialect.columns.index(lead) :][:1]]
     if any(pc.any(pc.equal(columns[lead], suspect)).as_py() for suspect in suspects):
         return None
     lines = cache(lambda: data.split(b"\n"))
-    return Chunk([Rows(dialect.layout, columns.__getitem__, lambda k: lines()[k], origin, first + np.arange(count))])
+    rows = Rows(dialect.layout, columns.__getitem__, lambda k: lines()[k], origin, first + np.arange(count))
+    return Chunk([with_preset(rows)])
 
 
 def _parse_by_line(lines: list[str], dialect: Dialect, origin: str, first: int, last: bool) -> tuple[Chunk, int]:
@@ -116,7 +125,7 @@ def _parse_by_line(lines: list[str], dialect: Dialect, origin: str, first: int, 
             skipped["comment"], length = skipped["comment"] + 1, 1
         elif cells is None and not last and len(lines) - k < _MAX_QUOTED_LINES:
             break
-        elif cells is not None and not "".join(cells).strip(" \t\xa0\x1a"):
+        elif cells and not "".join(cells).strip(" \t\xa0\x1a"):
             skipped["blank"] += 1
         elif cells is None or not fits:
             fault = f"it has {len(cells or ())} fields; expected {width}"
@@ -132,13 +141,21 @@ def _parse_by_line(lines: list[str], dialect: Dialect, origin: str, first: int, 
     columns = {name: pa.array([cells[at] for cells in rows], pa.string()) for name, at in wanted.items()}
     places = first + np.array([span.start for span in spans], np.int64)
     table = Rows(dialect.layout, columns.__getitem__, lambda row: "\n".join(lines[spans[row]]).encode(), origin, places)
-    return Chunk([table], rejects, skipped), k
+    return Chunk([with_preset(table)], rejects, skipped), k
 
 
 def _record(lines: list[str], k: int, separator: str) -> tuple[list[str] | None, int]:
-    """Returns the cells of the record that starts at line `k`, and its number of lines. None if it does not end."""
+    """Returns the cells of the record that starts at line `k`, and its number of lines. None if it does not end,
+    and no cells if its quotes do not pair up."""
     available = min(len(lines) - k, _MAX_QUOTED_LINES)
     text = chain((lines[j] + "\n" for j in range(k, k + available)), [""])
     reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
     cells = next(reader)
-    return (cells, reader.line_num) if reader.line_num <= available else (None, 1)
+    if reader.line_num > available:
+        return None, 1
+    if reader.line_num > 1:
+        try:
+            next(csv.reader(lines[k : k + reader.line_num], delimiter=separator, skipinitialspace=True, strict=True))
+        except csv.Error:
+            return [], reader.line_num
+    return cells, reader.line_num

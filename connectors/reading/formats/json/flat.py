@@ -16,6 +16,7 @@ import pyarrow.json
 from pydantic_core import from_json
 
 from shiftwatch.connectors.reading.formats.json import bluesky
+from shiftwatch.connectors.reading.formats.json.exports import presets_for
 from shiftwatch.connectors.reading.formats.json.objects import layout_of
 from shiftwatch.connectors.reading.layout import Layout
 from shiftwatch.connectors.reading.rows import Chunk, Rows
@@ -45,7 +46,7 @@ def flat_chunk(data: bytes, lengths: Ints | None, origin: str, places: Ints, rea
     with suppress(ValueError, KeyError, pa.ArrowException):
         first = from_json(data[: ends[0]])
         layout = layout_of(tuple(first), reading)
-        if not isinstance(layout, Layout) or bluesky.KEYS.issubset(first):
+        if not isinstance(layout, Layout) or bluesky.KEYS.issubset(first) or presets_for(tuple(first), reading):
             return None
         if not (column := _by_template(data, first, ends) or _by_arrow(data, first, layout, starts, ends)):
             return None

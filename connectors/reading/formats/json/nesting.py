@@ -1,8 +1,10 @@
 """Finds the events inside a JSON object: in an envelope, in a page of several events, or in nested fields."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from shiftwatch.connectors.reading.columns.aliases import AUTHORS, name_key
 from shiftwatch.connectors.reading.formats.json import bluesky
 from shiftwatch.connectors.reading.formats.json.paths import dig, value_at
 from shiftwatch.connectors.reading.layout import SIDES
@@ -10,6 +12,9 @@ from shiftwatch.connectors.wire.events import Reading
 
 Object = dict[str, Any]
 _PARTIES = {side for sides in SIDES for side in sides}
+_POST_KEYS = AUTHORS | {"authorid", "account"}
+_MAX_EXAMPLES = 200
+"""The most fields of an object that are gathered for a message."""
 _MAX_FLATTEN_DEPTH = 3
 """The most levels of nested objects that are flattened into dotted keys."""
 _MAX_FLAT_FIELDS = 300
@@ -40,7 +45,9 @@ def nested_events(value: Object, reading: Reading, usable: Callable[[Object], bo
     if not paths and usable(flat := flattened(value)):
         return [flat]
     lists = [items for items in _object_lists(value, 2) if usable(items[0]) or usable(flattened(items[0]))]
-    if len(lists) != 1:
+    # A post's own lists hold other people's posts, and a page's events are in its longest list.
+    is_post = not paths and _POST_KEYS & set(map(name_key, value))
+    if len(lists) != 1 or is_post or len(lists[0]) < max(map(len, _object_lists(value, 1)), default=0):
         return None
     return [item if not isinstance(item, dict) or usable(item) else flattened(item) for item in lists[0]]
 
@@ -54,6 +61,20 @@ def flattened(value: Object, prefix: str = "", depth: int = _MAX_FLATTEN_DEPTH) 
         else:
             flat[prefix + key] = inner
     return flat
+
+
+def examples(value: Object) -> dict[str, str]:
+    """Returns an object's paths, shallow ones first, each with a value. An array stands for its first item."""
+    found, waiting = dict[str, str](), deque(value.items())
+    while waiting and len(found) < _MAX_EXAMPLES:
+        path, inner = waiting.popleft()
+        while isinstance(inner, list) and inner:
+            inner = inner[0]
+        if isinstance(inner, dict):
+            waiting.extend((f"{path}.{key}", own) for key, own in inner.items())
+        else:
+            found[path] = "" if inner in (None, []) else str(inner)
+    return found
 
 
 def _page_items(value: Object, paths: list[str], reading: Reading) -> list[Any] | None:

@@ -2,6 +2,7 @@
 
 import json
 from collections import defaultdict
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache, lru_cache, partial
 from itertools import chain
@@ -12,9 +13,14 @@ import pyarrow as pa
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.columns.recognition import recognise
-from shiftwatch.connectors.reading.formats.json.nesting import is_envelope, nested_events, unwrapped
+from shiftwatch.connectors.reading.columns.suggestions import with_examples
+from shiftwatch.connectors.reading.formats.json.exports import exported, presets_for
+from shiftwatch.connectors.reading.formats.json.nesting import examples, is_envelope, nested_events, unwrapped
 from shiftwatch.connectors.reading.formats.json.paths import value_at
 from shiftwatch.connectors.reading.layout import Layout
+from shiftwatch.connectors.reading.presets.choice import layout_for
+from shiftwatch.connectors.reading.presets.definition import Preset
+from shiftwatch.connectors.reading.presets.rows import with_preset
 from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.reading.values.filters import passes
 from shiftwatch.connectors.wire.batch import Reject
@@ -23,21 +29,27 @@ from shiftwatch.core.native.arrays import Ids, Ints
 
 _MAX_CACHED_KEYS = 100
 """A layout is cached only if the number of keys, and each key's length, is at most this. That bounds the cache."""
+_Shape = tuple[str, ...] | Preset | None
+"""What decides an object's layout: its preset, or else its keys. It is None for a value that is not an object."""
 
 
 def object_chunk(objects: list[Any], origin: str, places: Ints, items: Ids, reading: Reading) -> Chunk:
     """Groups the objects' events into rows by layout. An object with no layout is rejected, unless filtered out."""
-    chunk, shapes = Chunk(), _shapes(objects)
-    if (inner := _inner_events(objects, shapes, reading)) is not None:
-        sizes = np.array(list(map(len, inner)), np.int64)
+    chunk = Chunk()
+    shapes: Sequence[_Shape] = _shapes(objects)
+    if (inner := _inner_events(objects, reading)) is not None:
+        sizes = np.array([len(own) for _, own in inner], np.int64)
         chunk.skipped["not_an_edge"] += int((sizes == 0).sum())
-        objects = [value for own in inner for value in own]
+        objects = [value for _, own in inner for value in own]
         places, items = np.repeat(places, sizes), np.repeat(items, sizes)
         if sizes.max() > 1:
             numbered = np.repeat(sizes > 1, sizes) | (items > 0)
             items = (np.arange(len(places)) - np.searchsorted(places, places) + 1).astype(np.int32) * numbered
-        shapes = _shapes(objects)
-    layouts = {shape: layout_of(shape, reading) for shape in set(shapes)}
+        shapes = [shape and (preset or shape) for preset, own in inner for shape in _shapes(own)]
+    layouts = {
+        shape: layout_for(shape, reading) if isinstance(shape, Preset) else layout_of(shape, reading)
+        for shape in set(shapes)
+    }
     groups: dict[Layout | str, list[int]] = defaultdict(list)
     if len(layouts) == 1:
         groups[layouts[shapes[0]]] = list(range(len(objects)))
@@ -50,15 +62,23 @@ def object_chunk(objects: list[Any], origin: str, places: Ints, items: Ids, read
             whole = len(rows) == len(objects)
             chosen, at = (objects, slice(None)) if whole else ([objects[k] for k in rows], np.array(rows))
             column, data = cache(partial(_column, chosen)), partial(_data, chosen)
-            chunk.rows.append(Rows(layout, column, data, origin, places[at], items[at], open_ended=True))
+            chunk.rows.append(with_preset(Rows(layout, column, data, origin, places[at], items[at], open_ended=True)))
             continue
         for k in rows:
             if _filtered(objects[k], reading):
                 chunk.skipped["filtered"] += 1
             else:
                 reason = "invalid_json" if shapes[k] is None else "missing_field"
-                chunk.rejects.append(Reject(origin, int(places[k]), int(items[k]), reason, layout, _data(objects, k)))
+                fault = _with_examples(layout, objects[k]) if shapes[k] else layout
+                chunk.rejects.append(Reject(origin, int(places[k]), int(items[k]), reason, fault, _data(objects, k)))
     return chunk
+
+
+def _with_examples(fault: str, value: dict[str, Any]) -> str:
+    """Replaces a message's list of an object's keys by all its fields, nested ones too, each with its value."""
+    return fault.replace(
+        f"the fields {with_examples(dict.fromkeys(value, ''))}", f"the fields {with_examples(examples(value))}"
+    )
 
 
 def _shapes(objects: list[Any]) -> list[tuple[str, ...] | None]:
@@ -66,29 +86,38 @@ def _shapes(objects: list[Any]) -> list[tuple[str, ...] | None]:
     return [tuple(value) if type(value) is dict else None for value in objects]
 
 
-def _inner_events(objects: list[Any], shapes: list[tuple[str, ...] | None], reading: Reading) -> list[list[Any]] | None:
-    """Returns the events within each object, or None if no object is an envelope or has nested values."""
+def _inner_events(objects: list[Any], reading: Reading) -> list[tuple[Preset | None, list[Any]]] | None:
+    """Returns the events within each object, with their preset. None if every object is plainly one event."""
 
     def usable(value: dict[str, Any]) -> bool:
-        layout = layout_of(tuple(value), reading)
-        if not isinstance(layout, Layout):
-            return False
+        if not isinstance(layout := layout_of(tuple(value), reading), Layout):
+            return exported(value, reading) is not None
         cells = {field: value_at(value, column) for field, column in layout.fields if field != "context"}
         parties = [cells[side] for side in layout.sides]
         paged = all(isinstance(cell, list) for cell in parties) and "." in layout.fields[0][1]
         return not (paged or all(cell is None for cell in parties) or dict in map(type, cells.values()))
 
-    def events(value: Any, enveloped: bool) -> list[Any]:
-        if enveloped and (value := unwrapped(value, reading)) is None:
-            return []
-        inner = None if not isinstance(value, dict) or usable(value) else nested_events(value, reading, usable)
-        return [value] if inner is None else inner
+    def events(value: Any) -> tuple[Preset | None, list[Any]]:
+        if type(value) is dict and tuple(value) in envelopes and (value := unwrapped(value, reading)) is None:
+            return None, []
+        if not isinstance(value, dict):
+            return None, [value]
+        if found := exported(value, reading):
+            return found
+        if usable(value) or (inner := nested_events(value, reading, usable)) is None:
+            return None, [value]
+        exports = [exported(item, reading) if isinstance(item, dict) else None for item in inner]
+        if not any(exports):
+            return None, inner
+        lists = (own[1] if own else [item] for own, item in zip(exports, inner, strict=True))
+        return next(filter(None, exports))[0], list(chain.from_iterable(lists))
 
-    envelopes = {shape for shape in set(shapes) if shape and is_envelope(shape, reading)}
+    shapes = set(filter(None, _shapes(objects)))
+    envelopes = {shape for shape in shapes if is_envelope(shape, reading)}
     members = chain.from_iterable(value.values() for value in objects if type(value) is dict)
-    if not envelopes and not {dict, list} & set(map(type, members)):
-        return None
-    return [events(value, shape in envelopes) for value, shape in zip(objects, shapes, strict=True)]
+    if envelopes or any(presets_for(shape, reading) for shape in shapes) or {dict, list} & set(map(type, members)):
+        return list(map(events, objects))
+    return None
 
 
 def layout_of(keys: tuple[str, ...] | None, reading: Reading) -> Layout | str:
