@@ -1,5 +1,6 @@
 """The command inspect: how a source is understood."""
 
+import logging
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -26,6 +27,9 @@ from shiftwatch.monitor.runtime.timing_report import timing_words
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import InspectSettings
 
+log = logging.getLogger(__name__)
+
+_NOT_IN_PRESETS = ("columns", "fold_names", "alias", "sheet", "encoding", "timezone", "date_order", "ignore_home")
 _MAX_TIMING_LINES = 5
 """The most streams whose timestamps are described in text."""
 
@@ -45,6 +49,8 @@ def run(addresses: Sequence[str], settings: InspectSettings) -> None:
         print(encode(found) if settings.as_json else "\n".join(map(printable, _lines(found))))
     elif found["kept"]:
         name = next(iter(report.layouts))
+        if others := [f"--{own.replace('_', '-')}" for own in _NOT_IN_PRESETS if getattr(settings, own)]:
+            log.warning(f"A preset cannot hold {' or '.join(others)}. Give that beside --preset, or in --config.")
         print(tomli_w.dumps(as_document(report.layouts[name], reading, report.from_json[name])), end="")
     if found["faults"] or not found["kept"]:
         raise InputError(next(iter(found["faults"]), f"{', '.join(addresses)} holds no usable event"))

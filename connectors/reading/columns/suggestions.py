@@ -135,6 +135,8 @@ def for_unused_columns(
             yield f"{unused}; --where can choose rows by it"
         elif not timed and profile.times(column) and (TIME_WORDS.search(word) or not profile.numbers(column)):
             yield f"{unused}, though it holds times; {maps({'time': column})} would order the events by it"
+        elif word in ("season", "year") and "position" in chosen and not {"time", "date"} & chosen.keys():
+            yield f"{unused}, so races of one name in different years count as one; give each race its own name or date"
         elif word == "score" and (walkover := next(filter(unfinished, profile.values(column)), None)):
             remedy = shell_option("--where", f"{column}!={walkover}")
             yield f"matches with the score {walkover} are counted; {remedy} leaves them out"

@@ -1,11 +1,14 @@
 """Finds suspicious names: two spellings of one account, ids that were rounded, and placeholders such as "unknown"."""
 
+from collections.abc import Iterator
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import shell_option
-from shiftwatch.connectors.wire.batch import MEMBER_SEPARATOR, STARTER
+from shiftwatch.connectors.wire.batch import MEMBER_SEPARATOR, STARTER, kind_codes, numbers
 from shiftwatch.connectors.wire.events import folded
+from shiftwatch.core.event_kind import MATCHES
 
 _SAMPLE_EVENTS = 20_000
 """The most events that are checked."""
@@ -27,6 +30,7 @@ _PLACEHOLDERS = {
     "-",
 }
 """Names, in lower case, that usually stand for a missing account or team."""
+_LINEUP_SEPARATORS = ("/", "&", "+", ";", "|")
 _SORTS = {"numbers": r"^\d+$", "addresses": r"^[a-z]+:\S|^\S+@", "names with spaces": r"\S \S"}
 """The sorts of name besides plain handles, each with a pattern."""
 _MIN_SORT_SHARE = 0.7
@@ -59,13 +63,23 @@ def name_warnings(events: pa.RecordBatch, columns: dict[str, str] | None = None)
         for name in (name for name in top if name.lower() in _PLACEHOLDERS):
             remedy = shell_option("--where", f"{(columns or {}).get(side, 'COLUMN')}!={name}")
             doubts.append(f"{name} is among the commonest names, but may stand for nobody; {remedy} leaves it out")
-    if (
-        len(sample) > 1
-        and pc.all(pc.equal(sample["outcome"], STARTER)).as_py()
-        and len(pc.unique(sample["id"])) == len(sample)
-    ):
-        doubts.append("no two rows share an event, so nobody is compared; --map event=COLUMN names the race's column")
-    return list(dict.fromkeys(doubts))
+    if len(matches := sample.filter(kind_codes(sample) == MATCHES.code)) > 1:
+        for separator in _LINEUP_SEPARATORS:
+            if all(pc.all(pc.match_substring(matches[side], separator)).as_py() for side in sides):
+                remedy = shell_option("--split", f"first={separator}")
+                doubts.append(f"a side such as {matches['first'][0]} counts as one name; {remedy} rates its members")
+    return list(dict.fromkeys([*doubts, *_race_warnings(sample.filter(pc.equal(sample["outcome"], STARTER)))]))
+
+
+def _race_warnings(starters: pa.RecordBatch) -> Iterator[str]:
+    if len(starters) < 2:
+        return
+    if len(pc.unique(starters["id"])) == len(starters):
+        yield "no two rows share an event, so nobody is compared; --map event=COLUMN names the race's column"
+    if not (finished := numbers(starters, "home") == 1).any():
+        yield "no starter has a position and the status finished; --map status= ignores the status"
+    elif (numbers(starters, "margin")[finished] == 0).any():
+        yield "the position 0 is taken to be ahead of 1; if it means no finish, leave those cells empty"
 
 
 def unlike_ends(events: pa.RecordBatch, columns: dict[str, str]) -> list[str]:

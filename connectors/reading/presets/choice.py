@@ -95,7 +95,11 @@ def layout_for(preset: Preset, reading: Reading, columns: tuple[tuple[str, str],
     if missing := [side for side in preset.sides if not fields[side]]:
         raise InputError(f"the preset {preset.name} finds no {missing[0]} here")
     shown = tuple((field, column) for field, column in fields.items() if column)
-    return Layout(preset.sides, shown, preset.where, posts=preset.sides == EDGE_SIDES, preset=preset, paths=columns)
+    # A built-in preset covers several versions of an export, so some of its columns may well be missing.
+    unfound = [field for field in preset.fields if not fields[field] and preset.name not in built_in()]
+    doubts = tuple(f"the preset's {field}, {preset.fields[field][0]}, is not among the columns" for field in unfound)
+    posts = preset.sides == EDGE_SIDES
+    return Layout(preset.sides, shown, preset.where, posts=posts, doubts=doubts, preset=preset, paths=columns)
 
 
 def as_document(layout: Layout, reading: Reading, of_json: bool) -> Mapping[str, Any]:

@@ -57,7 +57,7 @@ class StreamRule:
 
 @dataclass(frozen=True, eq=False)
 class Preset:
-    """A parsed preset. The manual's page on input describes the keys, and `data` is the file as it was written."""
+    """A parsed preset. docs/presets.md describes the keys, and `data` is the file as it was written."""
 
     name: str
     data: Mapping[str, Any]

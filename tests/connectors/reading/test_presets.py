@@ -199,6 +199,17 @@ JSON_EXPORTS = {
         ],
         [("A", "B", -1, 1)],
     ),
+    "lichess": (
+        [
+            {
+                "createdAt": 1617910200000,
+                "players": {"white": {"user": {"name": "A"}}, "black": {"user": {"name": "B"}}},
+            }
+            | end
+            for end in ({"status": "mate", "winner": "black"}, {"status": "stalemate"}, {"status": "aborted"})
+        ],
+        [("A", "B", -1, 1), ("A", "B", 0, 1)],
+    ),
     "chess-com": (
         [{"games": [chess("a", "win", "b"), chess("b", "abandoned", "c"), chess("c", "50move", "a")]}],
         [("a", "b", 1, 1), ("b", "c", -1, 1), ("c", "a", 0, 1)],
@@ -241,6 +252,10 @@ TABLE_EXPORTS = {
         "1,1617910200,ann,RT @bob: x,,,Web,\n"
         "2,1617910200,bob,x,,7,Web,https://twitter.com/cat/status/7\n3,1617910200,cat,@ann x,ann,,Web,\n",
         POSTS,
+    ),
+    "fivethirtyeight-teams": (
+        f"date,season,neutral,team1,team2,score1,score2,is_home\n{WHEN},2021,0,A,B,1,2,0\n{WHEN},2021,0,B,A,2,1,1\n",
+        [("B", "A", 1, 1)] * 2,
     ),
     "fivethirtyeight": (
         f"date,season,neutral,team1,team2,score1,score2\n{WHEN},2021,0,A,B,1,0\n{WHEN},2021,1,B,A,1,1\n{WHEN},2021,0,B,A,,\n",
@@ -320,6 +335,11 @@ def test_a_table_may_have_spaces_after_its_commas_and_points_after_its_results(n
     text, expected = TABLE_EXPORTS[name]
     assert events_of(read(text.replace(",", ", "))) == expected
     assert events_of(read(text.replace("team,A,0", "team,A,0.0").replace("team,B,1", "team,B,1.0"))) == expected
+
+
+def test_a_game_with_a_row_for_each_team_counts_once():
+    Path("input").write_text(TABLE_EXPORTS["fivethirtyeight-teams"][0])
+    assert json.loads(run("inspect", "input", "--json").stdout)["kept"] == 1
 
 
 def test_a_post_that_is_no_edge_and_one_whose_target_is_missing_are_skipped_apart():
@@ -443,6 +463,30 @@ def test_doubts_about_a_hidden_home_side_a_new_name_and_unlike_ends():
     assert doubts(league(["abcdef", "abcdgh", "abijgh"], "home,away,home_score,away_score")) == ""
     assert "from holds handles, such as ann, but to holds numbers" in doubts("from,to\nann,11\nbob,12\ncat,13\n")
     assert doubts("from,to\nann,bob\nbob,cat\ncat,7\n") == ""
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("winner,loser\na / b,c / d\nb / a,c / e\n", "--split first=/"),
+        ("race,driver,pos\nx,a,1\nx,b,0\n", "position 0"),
+        ("race,driver,pos,status\nx,a,1,Official\nx,b,2,Official\n", "--map status="),
+        ("season,race,driver,pos\n2023,x,a,1\n2023,x,b,2\n2024,x,c,1\n", "season is not used"),
+    ],
+)
+def test_doubts_about_pairs_and_races(text, doubt):
+    assert doubt in " ".join(read(text).doubts)
+
+
+def test_a_header_is_not_taken_for_data_because_a_later_cell_repeats_a_name():
+    with pytest.raises(InputError, match="--map event=COLUMN"):
+        read("Track,Position,No,Driver,Team,Fastest\nx,1,7,a,p,No\nx,2,8,b,q,Yes\n")
+
+
+def test_what_a_preset_lacks_is_said():
+    Path("mine.toml").write_text("[map]\nsource = 'a'\ntarget = 'b'\ntime = 'Dat'")
+    assert "time, Dat, is not among the columns" in " ".join(read("a,b\nx,y\n", preset="mine.toml").doubts)
+    assert "--fold-names" in run("inspect", "input", "--preset", "mine.toml", "--fold-names", "--print-preset").stderr
 
 
 def huge_cell():

@@ -213,6 +213,8 @@ def _could_be_header(rows: list[list[str]]) -> bool:
     """Whether the first row looks like column names rather than data."""
     first, rest = rows[0], rows[1:]
     others = {cell for row in rest for cell in row}
+    if sum(name_key(cell) in ALIASES and cell not in others for cell in first) > 1:
+        return True
     if any(_NUMBER.fullmatch(cell) or is_time(cell) or cell in others for cell in first):
         return False
 
