@@ -37,13 +37,9 @@ def kernel(function: _Function, **options: bool) -> _Function:
 
     Fast-math is off, since reordered sums would make records depend on the processor.
     """
-    folder, previous = kernel_cache.folder(), numba.config.CACHE_DIR
-    # numba reads this as it wraps a function. Restore it, since the host program may use numba too.
-    numba.config.CACHE_DIR = folder
-    try:
-        return cast(_Function, numba.njit(nogil=True, error_model="numpy", cache=bool(folder), **options)(function))
-    finally:
-        numba.config.CACHE_DIR = previous
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled._cache = kernel_cache.KernelCache(function)
+    return cast(_Function, compiled)
 
 
 def inline(function: _Function) -> _Function:

@@ -1,16 +1,20 @@
-"""Chooses the folder in which compiled kernels are cached.
+"""Keeps compiled kernels on disk.
 
 numba notices only a change to a kernel's own file, but kernels call each other and read each other's constants. So the
-folder is named for a hash of the whole core's source, and no version ever loads another version's code.
+folder is named for a hash of the whole core's source, and no version ever loads another version's code. numba also
+ignores a folder that it cannot write to, such as one in a container image. Here such a folder is read.
 """
 
 import hashlib
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from glob import glob
+from typing import Any
+
+from numba.core import caching
 
 _CORE = os.path.dirname(os.path.dirname(__file__))
 
@@ -24,16 +28,65 @@ def fingerprint(root: str) -> str:
     return digest.hexdigest()[:16]
 
 
+class KernelCache(caching.NullCache):  # type: ignore[misc]
+    """One kernel's cache, in numba's interface. It loads from any of the folders, and saves to the writable one."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        for path in filter(os.path.isdir, _folders()):
+            with suppress(OSError):
+                if compiled := _cache_class(path)(self._function).load_overload(signature, context):
+                    return compiled
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):
+            if path := folder():
+                _cache_class(path)(self._function).save_overload(signature, compiled)
+
+
+@cache
+def _cache_class(path: str) -> Any:
+    """A class like numba's own cache of a function, whose files are in `path`."""
+
+    class Locator(caching._CacheLocator):  # type: ignore[misc]
+        def __init__(self, function: Any) -> None:
+            self._function = function
+
+        def get_cache_path(self) -> str:
+            return os.path.join(path, self._function.__module__)
+
+        def get_source_stamp(self) -> int:
+            return 0
+
+        def get_disambiguator(self) -> str:
+            return str(self._function.__code__.co_firstlineno)
+
+        @classmethod
+        def from_function(cls, function: Any, _: str) -> Any:
+            return cls(function)
+
+    storage = type("Storage", (caching.CompileResultCacheImpl,), {"_locator_classes": [Locator]})
+    return type("Cache", (caching.FunctionCache,), {"_impl_class": storage})
+
+
 @cache
 def folder() -> str | None:
-    """Creates and returns the cache folder, or returns None if there is nowhere to write."""
-    name = f"kernels-{fingerprint(_CORE)}"
-    for root in _roots():
+    """Creates and returns the folder to which kernels are saved, or returns None if there is nowhere to write."""
+    for path in _folders():
         with suppress(OSError):
-            os.makedirs(path := os.path.join(root, name), exist_ok=True)
+            os.makedirs(path, exist_ok=True)
             tempfile.TemporaryFile(dir=path).close()
             return path
     return None
+
+
+@cache
+def _folders() -> list[str]:
+    name = f"kernels-{fingerprint(_CORE)}"
+    return [os.path.join(root, name) for root in _roots()]
 
 
 def _roots() -> Iterator[str]:
