@@ -31,6 +31,8 @@ from shiftwatch.monitor.offline.scenario import simulate
 
 PARTITIONS, PER_RECORD, SESSION_SECONDS = 6, 50, 10
 FAULTS = ("kill -9", "pause", "leave and join", "leader failover", "cut connections", "quota", "sink outage", "poison")
+GROWTH = "added partitions"
+"""This fault comes twice in a run, and once in a quick one."""
 ROUND_TRIP_SECONDS, QUOTA, NO_QUOTA = 0.04, 2**20, 2**30
 # Longer than a worker takes to notice a stall.
 STALL_SECONDS = 50
@@ -109,6 +111,9 @@ class Cluster:
         self.quota, self.stalls, self.done = NO_QUOTA, list[int](), threading.Event()
         stack.callback(self.done.set)
         self.receiver = stack.enter_context(Receiver())
+        self.healthy = stack.enter_context(Receiver())
+        self.broken = stack.enter_context(Receiver(lambda _: (404, {})))
+        self.partitions = PARTITIONS
         self.ports = [free_port() for _ in range(3)]
         command = [
             SHIFTWATCH,
@@ -118,6 +123,8 @@ class Cluster:
             broker.url("alerts"),
             "--sink",
             self.receiver.url,
+            *("--sink", f"{self.healthy.url}/records", "--sink", f"pagerduty+http://KEY@{self.healthy.address}"),
+            *("--sink", f"slack+{self.broken.url}", "--sink", f"{self.broken.url}/records", "--settle-time", 5),
         ]
         self.workers = [
             stack.enter_context(
@@ -182,6 +189,9 @@ class Cluster:
         elif fault == "quota":
             self.quota = NO_QUOTA if self.quota == QUOTA else QUOTA
             set_quota(self.broker, "shiftwatch", self.quota)
+        elif fault == GROWTH:
+            self.partitions += 1
+            wait_for(lambda: _grown(self.broker, self.partitions), "the new partition")
         elif fault == "sink outage":
             self.receiver.reply = lambda _: (503, {})
         else:
@@ -196,6 +206,8 @@ def chaos(
     records, generator = workload(streams, events), random.Random(seed)
     expected = undisturbed(records, folder)
     faults = [fault for _ in range(rounds) for fault in generator.sample(FAULTS, len(FAULTS))]
+    for _ in range(min(rounds, 2)):
+        faults.insert(generator.randrange(len(faults) * 2 // 3), GROWTH)
     topics.create(broker, "events", PARTITIONS)
     messages, step = addressed(records, merged), -(-len(records) // (len(faults) + 1))
     with ExitStack() as stack:
@@ -218,6 +230,15 @@ def chaos(
         ids = {record["id"] for record in expected}
         with suppress(TimeoutError):
             wait_for(lambda: ids <= {post.headers["webhook-id"] for post in cluster.receiver.taken}, "the webhook", 120)
+        with suppress(TimeoutError):
+            wait_for(lambda: ids <= set(_deliveries(cluster.healthy)), "the healthy webhook", 120)
+            wait_for(cluster.balanced, "a balanced group", 120)
+        repeats = sum(count - 1 for count in _deliveries(cluster.healthy).values())
+        # Any of these can cut short one delivery to each of a worker's sinks, and the last two in every worker.
+        in_flight = sum(
+            {"kill -9": 1, "pause": 1, "leave and join": 1, "leader failover": 3, "cut connections": 3}.get(f, 0)
+            for f in faults
+        )
         found, dead = topics.values(broker, "alerts"), topics.values(broker, "shiftwatch-events-dead-letters")
         counts = Counter(record["id"] for record in found)
         checks = {
@@ -225,6 +246,9 @@ def chaos(
             "records are doubled": max(counts.values()) > 1,
             "the topic differs from the undisturbed run": by_stream(found) != by_stream(expected),
             "the webhook missed records": ids - {post.headers["webhook-id"] for post in cluster.receiver.taken},
+            "the healthy webhook missed records": ids - set(_deliveries(cluster.healthy)),
+            "healthy sinks got more repeats than were in flight": repeats > in_flight,
+            "the workers do not each have their share": not cluster.balanced(),
             "dead letters are missing or doubled": len(dead) != cluster.poisoned,
             "a worker was ready, but stalled": cluster.stalls,
             "a signal never spoke": {"account", "volume", "delta_in", "strengths"}
@@ -234,9 +258,25 @@ def chaos(
             ),
         }
     print(f"{streams * events:,} events, {streams} streams, {len(faults)} faults: {len(found):,} records.")
+    print(f"The healthy sinks got {len(cluster.healthy.taken):,} posts, of which {repeats} were repeats.")
     takeovers = ", ".join(f"{seconds:.1f}" for seconds in cluster.takeovers)
     print(f"Seconds from kill -9 until every stream had an owner, with no quota: {takeovers}")
     return [what for what, failed in checks.items() if failed]
+
+
+def _deliveries(receiver: Receiver) -> Counter[object]:
+    """How often each record reached a webhook, and each alert PagerDuty."""
+    pages = [post.json["payload"]["custom_details"]["id"] for post in receiver.taken if "payload" in post.json]
+    records = [post.headers["webhook-id"] for post in receiver.taken if "webhook-id" in post.headers]
+    return Counter([*records, *(("page", page) for page in pages)])
+
+
+def _grown(broker: Replicated, partitions: int) -> bool:
+    with suppress(KafkaError), closing(KafkaAdminClient(bootstrap_servers=broker.address.split(","))) as admin:
+        if len(admin.describe_topics(["events"])[0]["partitions"]) == partitions:
+            return True
+        admin.create_partitions({"events": partitions})
+    return False
 
 
 def _replicated(broker: Replicated) -> bool:

@@ -180,6 +180,19 @@ class StreamTable:
         part.counts[0] = len(part.events), len(part.text), 0
         return part
 
+    def extend(self, other: "StreamTable") -> None:
+        """Adds the streams of another table, which has none of these names and has forgotten none."""
+        events, text = int(self.counts[0]["events"]), int(self.counts[0]["text"])
+        numbers = self.numbers(other.names.texts(np.arange(other.names.count)), self.names.count + other.names.count)
+        rows, held = other.rows.copy(), other.events[: other.counts[0]["events"]].copy()
+        rows["last"] += events
+        held["before"] += events
+        held["start"] += text
+        self.streams[numbers], self.events = rows, grown(self.events, events + len(held))
+        self.events[events : events + len(held)] = held
+        self.text = np.concatenate([self.text[:text], other.text[: other.counts[0]["text"]]])
+        self.counts[0] = events + len(held), len(self.text), 0
+
     def save(self) -> State:
         """In the stored format, `active` is called "awake", and `kind` is the flags "edges" and "races"."""
         events, text = self.events[: self.counts[0]["events"]], self.text[: self.counts[0]["text"]]

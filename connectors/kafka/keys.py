@@ -1,16 +1,39 @@
-"""Detects producers that partition keys differently: Java's clients hash with murmur2, and librdkafka with CRC32."""
+"""The ways in which producers choose a key's partition."""
 
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import lru_cache
 
 from kafka.partitioner import murmur2
 
 
+def _fnv1a(key: bytes) -> int:
+    """The 32-bit FNV-1a hash, read as a signed number and without its sign."""
+    value = 0x811C9DC5
+    for byte in key:
+        value = (value ^ byte) * 0x01000193 & 0xFFFFFFFF
+    return min(value, 2**32 - value)
+
+
+HASHES: dict[str, Callable[[bytes], int]] = {
+    "murmur2": lambda key: murmur2(key) & 0x7FFFFFFF,
+    "CRC32": zlib.crc32,
+    "FNV-1a": _fnv1a,
+}
+"""The hashes of Java's clients and kafka-python, of librdkafka, and of Sarama and kafka-go."""
+
+
+@lru_cache(maxsize=2**16)
+def partition_of(stream: str, partitions: int, hash_name: str) -> int:
+    return HASHES[hash_name](stream.encode()) % partitions
+
+
+def hashes_fitting(stream: str, partition: int, partitions: int) -> set[str]:
+    """Returns the names of the hashes that put `stream` in `partition`."""
+    return {name for name in HASHES if partition_of(stream, partitions, name) == partition}
+
+
 def hashes_used(streams: Iterable[str], partition: int, partitions: int) -> set[str]:
-    """Returns the name of each hash that is the only one to put one of `streams` in `partition`."""
-    used = set()
-    for key in map(str.encode, streams):
-        places = {"murmur2": (murmur2(key) & 0x7FFFFFFF) % partitions, "CRC32": zlib.crc32(key) % partitions}
-        if len(fitting := [name for name, place in places.items() if place == partition]) == 1:
-            used.update(fitting)
-    return used
+    """Returns each of the two usual hashes that, unlike the other, puts one of `streams` in `partition`."""
+    fitting = (hashes_fitting(stream, partition, partitions) & {"murmur2", "CRC32"} for stream in streams)
+    return {name for names in fitting if len(names) == 1 for name in names}

@@ -2,8 +2,9 @@
 
 import logging
 import time
+import zlib
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing, suppress
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
@@ -60,6 +61,21 @@ def newest_key(partition: int) -> str:
     return f"newest {partition}"
 
 
+def checksum_key(partition: int) -> str:
+    """Returns the key under which a source position stores the checksum of the partition's last record."""
+    return f"checksum {partition}"
+
+
+def position_in(position: Mapping[str, Any], partitions: Iterable[int]) -> dict[str, Any]:
+    """Returns the part of a source position that is about these partitions."""
+    keys = (key(partition) for partition in partitions for key in (offset_key, newest_key, checksum_key))
+    return {key: position[key] for key in keys if key in position}
+
+
+def _checksum(record: Any) -> int:
+    return zlib.crc32(record.value or b"", record.timestamp % 2**32)
+
+
 def sample_chunks(topic: Topic, reading: Reading, registry: "SchemaRegistry | None") -> list[Chunk]:
     """Decodes the first records of each partition, without joining a group."""
     try:
@@ -89,9 +105,14 @@ class Reader:
         self.consumer = topic.consumer(auto_offset_reset="none")
         self.lags: dict[int, int] = {}
         self._partitions: dict[int, Any] = {}
+        self._earliest: dict[Any, int] = {}
         self._ends: dict[Any, int] = {}
         self._merge, self._gaps = Merge(), defaultdict[int, int](int)
         self._ticks, self._positions = TopicTicks(), dict[int, int]()
+        self._unverified: dict[int, tuple[int, int | None]] = {}
+        """By partition: the offset and checksum of the last record that the state has read, until it is seen again."""
+        self.on_streams: Callable[[int, list[str], bool], None] | None = None
+        """Called for decoded events with their partition, their streams, and whether all are keyed by stream."""
 
     def close(self) -> None:
         self.consumer.close(timeout_ms=500)
@@ -103,16 +124,29 @@ class Reader:
         """
         self._partitions = {partition: TopicPartition(self.topic.name, partition) for partition in offsets}
         self._merge, self._progress, self._newest = Merge(), StallDetector(), dict(newest or {})
-        self.lags, self.stalled, self._positions = {}, [], {}
+        self.lags, self.stalled, self._positions, self._unverified = {}, [], {}, {}
         self.consumer.unsubscribe()
         if offsets:
             self.consumer.assign(assigned := list(self._partitions.values()))
-            earliest = self.consumer.beginning_offsets(assigned, timeout_ms=_TIMEOUT_MS)
+            self._earliest = earliest = self.consumer.beginning_offsets(assigned, timeout_ms=_TIMEOUT_MS)
             # A fetch session reports a partition's end only when it moves, and may be older than this assignment.
             self._ends = self.consumer.end_offsets(assigned, timeout_ms=_TIMEOUT_MS)
             for partition, at in self._partitions.items():
                 offset = offsets[partition]
                 self.consumer.seek(at, earliest[at] if offset is None else offset)
+
+    def resume(self, position: Mapping[str, Any], partitions: Iterable[int]) -> None:
+        """Starts reading these partitions from a source position.
+
+        Each one's last record is fetched again. If it is no longer the same, the log was cut back and has grown again.
+        """
+        offsets = {partition: position.get(offset_key(partition)) for partition in partitions}
+        self.assign(offsets, {partition: position.get(newest_key(partition), -1) for partition in offsets})
+        for partition, offset in offsets.items():
+            at = self._partitions[partition]
+            if offset and newest_key(partition) in position and self._earliest[at] < offset <= self._ends[at]:
+                self._unverified[partition] = offset - 1, position.get(checksum_key(partition))
+                self.consumer.seek(at, offset - 1)
 
     def first_records(self, partitions: int, each: int) -> dict[int, list[Any]]:
         """Returns up to `each` records from the start of every partition."""
@@ -153,7 +187,7 @@ class Reader:
         values, rejects = {}, []
         for record in records:
             try:
-                values[record.offset] = self.registry.as_json(record.value)
+                values[record.offset] = self.registry.as_json(record.value, record.headers)
             except ValueError as error:
                 rejects.append(Reject(origin, record.offset, 0, "undecodable", str(error), record.value))
         chunk = message_chunk(list(values.values()), origin, list(values), self.reading)
@@ -221,10 +255,14 @@ class Reader:
             time.sleep(_GATHER_SECONDS)
             return {}
         try:
-            return {at.partition: records for at, records in self.consumer.poll(50, _MAX_POLL_RECORDS).items()}
+            polled = self.consumer.poll(50, _MAX_POLL_RECORDS).items()
+            return {at.partition: new for at, records in polled if (new := self._verified(at, records))}
         except errors.OffsetOutOfRangeError as error:
             for at, offset in error.args[0].items():
-                if (earliest := self.consumer.beginning_offsets([at], timeout_ms=_TIMEOUT_MS)[at]) > offset:
+                earliest = self.consumer.beginning_offsets([at], timeout_ms=_TIMEOUT_MS)[at]
+                if self._unverified.pop(at.partition, None) and earliest > offset:
+                    self.consumer.seek(at, offset + 1)
+                elif earliest > offset:
                     self._skip_to(at, earliest, f"{earliest - offset:,} records expired unread")
                 else:
                     self._skip_to(at, self._first_unread(at), "the log was cut back")
@@ -232,6 +270,15 @@ class Reader:
             for at, divergence in error.divergent_offsets.items():
                 self._skip_to(at, divergence.offset if divergence else self._first_unread(at), "the log was cut back")
         return {}
+
+    def _verified(self, at: Any, records: list[Any]) -> list[Any]:
+        """Returns polled records without the one that `resume` fetched again. Returns none if that one has changed."""
+        if not (records and (known := self._unverified.pop(at.partition, None))) or records[0].offset != known[0]:
+            return records
+        if records[0].timestamp <= self._newest[at.partition] and known[1] in (None, _checksum(records[0])):
+            return records[1:]
+        self._skip_to(at, min(self._first_unread(at), known[0]), "the log was cut back, and has grown again")
+        return []
 
     def _first_unread(self, at: Any) -> int:
         """Returns the offset to resume from in a truncated log.
@@ -283,11 +330,15 @@ class Reader:
         batch = validate(self.chunk(records), self.reading)
         self._newest[partition] = newest = max(self._newest.get(partition, -1), *map(_timestamp, records))
         batch.position = {offset_key(partition): offsets[-1] + 1, newest_key(partition): newest}
-        if keyed and len(batch.events):
+        batch.position[checksum_key(partition)] = _checksum(records[-1])
+        if (keyed or self.on_streams) and len(batch.events):
             keys = pa.array(list(map(_key, records)), pa.binary())
             keys = keys.take(np.searchsorted(offsets, numbers(batch.events, "place")))
             right = pc.equal(keys, batch.events["stream"].dictionary_decode().cast(pa.binary())).fill_null(False)
-            if right.false_count:
+            if self.on_streams:
+                streams = pc.unique(batch.events["stream"].dictionary_decode().filter(right)).to_pylist()
+                self.on_streams(partition, streams, not right.false_count)
+            if keyed and right.false_count:
                 fault = "its key is not its stream, in a topic that is keyed by stream"
                 batch.rejects += refusals(batch.events.filter(pc.invert(right)), "wrong_key", fault)
                 batch.events = batch.events.filter(right)

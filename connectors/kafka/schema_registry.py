@@ -1,6 +1,7 @@
 """Converts values in a schema registry's framing to JSON.
 
-The framing is a zero byte, a four-byte schema id, and then Avro, JSON or Protobuf.
+The framing is a zero byte, a four-byte schema id, and then Avro, JSON or Protobuf. A byte of 1 and a GUID may take the
+place of the first two, and that prefix may be in a record header instead.
 """
 
 import base64
@@ -8,11 +9,12 @@ import io
 import json
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib import import_module
 from threading import Event
 from typing import Any
 from urllib.parse import quote, urlsplit
+from uuid import UUID
 
 import httpx
 
@@ -30,10 +32,11 @@ log = logging.getLogger(__name__)
 Decoder = Callable[[bytes], bytes]
 """A function from a value's payload to JSON."""
 _WELL_KNOWN = re.compile(r"google/protobuf/([a-z_]+)\.proto")
-_HEADER_BYTES = 5
-"""The length of the zero byte and the schema id."""
-_NO_SUCH_SCHEMA = 40403
-"""The registry's error code for an unknown schema."""
+_PREFIX_BYTES = {0: 5, 1: 17}
+"""By a value's first byte: the length of that byte and the schema's id or GUID."""
+_SCHEMA_HEADER = "__value_schema_id"
+_NOT_FOUND = (40401, 40402, 40403)
+"""The registry's error codes for an unknown subject, version and schema."""
 _TIMEOUT_SECONDS = 10
 """The wait for the registry's reply."""
 _MAX_CACHED_SCHEMAS = 10_000
@@ -42,6 +45,10 @@ _MAX_CACHED_SCHEMAS = 10_000
 
 class RegistryUnavailable(RunError):
     """The registry gave no usable answer before the wait for it was stopped."""
+
+
+class _MissingReference(Exception):
+    """A schema refers to one that the registry does not have."""
 
 
 class SchemaRegistry:
@@ -55,45 +62,59 @@ class SchemaRegistry:
         self.url, self.stop = url.rstrip("/"), stop
         self.name = f"the schema registry at {urlsplit(url).netloc.rpartition('@')[2]}"
         self.trouble: str | None = None
-        self._decoders: dict[int, Decoder | None] = {}
+        self._decoders: dict[str, Decoder | str] = {}
+        """By a schema's path: its decoder, or why there is none."""
 
-    def as_json(self, value: bytes | None) -> bytes | None:
+    def as_json(self, value: bytes | None, headers: Iterable[tuple[str, bytes | None]] = ()) -> bytes | None:
         """Returns a framed value as JSON, and any other value unchanged. Raises ValueError if the value is at fault."""
-        if not value or value[0] or len(value) < _HEADER_BYTES:
+        if value is None:
+            return None
+        framed = (dict(headers or ()).get(_SCHEMA_HEADER) or b"") + value
+        if not framed or len(framed) < (size := _PREFIX_BYTES.get(framed[0], len(framed) + 1)):
             return value
-        if (number := int.from_bytes(value[1:_HEADER_BYTES])) not in self._decoders:
+        schema = UUID(bytes=framed[1:size]) if framed[0] else int.from_bytes(framed[1:size])
+        if (path := f"/schemas/{'guids' if framed[0] else 'ids'}/{schema}") not in self._decoders:
             self._decoders = self._decoders if len(self._decoders) < _MAX_CACHED_SCHEMAS else {}
-            self._decoders[number] = self._decoder(number)
-        if not (decoder := self._decoders[number]):
-            raise ValueError(f"{self.name} has no schema {number}")
+            self._decoders[path] = self._decoder(path, str(schema))
+        if isinstance(decoder := self._decoders[path], str):
+            raise ValueError(decoder)
         try:
-            return decoder(value[_HEADER_BYTES:])
+            return decoder(framed[size:])
         except Exception as error:
             # Each library has errors of its own, and damaged bytes bring out the built-in ones too.
-            raise ValueError(f"it does not fit its schema, number {number} ({type(error).__name__})") from None
+            raise ValueError(f"it does not fit its schema, {schema} ({type(error).__name__})") from None
 
-    def _decoder(self, number: int) -> Decoder | None:
-        if not (entry := self._get(f"/schemas/ids/{number}")):
-            return None
+    def _decoder(self, path: str, schema: str) -> Decoder | str:
+        if not (entry := self._get(path)):
+            return f"{self.name} has no schema {schema}"
         kind = entry.get("schemaType") or "AVRO"
         if kind == "JSON":
             return bytes
         try:
             if kind == "AVRO":
                 return _avro(self._with_references(entry, ""))
-            serialized = self._get(f"/schemas/ids/{number}?format=serialized") or entry
-            return _protobuf(self._with_references(serialized, "?format=serialized"))
+            return _protobuf(
+                self._with_references(self._get(f"{path}?format=serialized") or entry, "&format=serialized")
+            )
+        except _MissingReference as missing:
+            return f"schema {schema} refers to {missing}, which {self.name} does not have"
         except RunError:
             raise
         except Exception as error:
-            raise RunError(f"schema {number} of {self.name} cannot be used ({error})") from None
+            raise RunError(f"schema {schema} of {self.name} cannot be used ({error})") from None
 
     def _with_references(self, entry: dict[str, Any], query: str, name: str = "") -> list[tuple[str, str]]:
-        """Returns the name and text of a schema and of those that it refers to, dependencies first."""
+        """Returns the name and text of a schema and of those that it refers to, dependencies first.
+
+        A reference stays valid after its subject has been soft-deleted.
+        """
         found = []
         for each in entry.get("references") or ():
-            if other := self._get(f"/subjects/{quote(each['subject'], safe='')}/versions/{each['version']}{query}"):
+            path = f"/subjects/{quote(each['subject'], safe='')}/versions/{each['version']}?deleted=true{query}"
+            if other := self._get(path):
                 found += self._with_references(other, query, each["name"])
+            elif not _WELL_KNOWN.fullmatch(each["name"]):
+                raise _MissingReference(f"version {each['version']} of the subject {each['subject']}")
         return list(dict.fromkeys([*found, (name, entry["schema"])]))
 
     def _get(self, path: str) -> dict[str, Any] | None:
@@ -102,7 +123,7 @@ class SchemaRegistry:
             try:
                 reply = httpx.get(self.url + path, timeout=_TIMEOUT_SECONDS)
                 cause = f"answered {reply.status_code}"
-                if "schema" in (body := reply.json()) or body["error_code"] == _NO_SUCH_SCHEMA:
+                if "schema" in (body := reply.json()) or body["error_code"] in _NOT_FOUND:
                     self.trouble = None
                     return dict(body) if reply.is_success else None
             except httpx.HTTPError as error:

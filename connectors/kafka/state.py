@@ -6,6 +6,9 @@ checkpoint are written first, in small transactions, so that no quota can make a
 A generation's checkpoint 0 is a snapshot, and the rest are its journal. The snapshot is written in between the
 journal's checkpoints. Until the snapshot exists, the state is the previous generation followed by this journal. Once it
 exists, the earlier generations are deleted.
+
+TASK/marker is written whenever the task is opened. @sent/TASK/SINK holds the id of the task's last record that a sink
+has had, and is written outside the transactions.
 """
 
 import logging
@@ -14,6 +17,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from functools import cache
+from itertools import chain
 from typing import Any, TypeVar
 
 from kafka import TopicPartition, errors
@@ -57,6 +61,22 @@ def prepare(topic: Topic, admin: Any, partitions: int) -> tuple[int, int]:
     return partitions, min(CHUNK_BYTES, int(settings.get("max.message.bytes") or 2 * CHUNK_BYTES) // 2)
 
 
+def markers(topic: Topic, partitions: int) -> dict[str, bytes]:
+    """Reads the whole topic, and returns the latest marker of each task."""
+    found, every = {}, [TopicPartition(topic.name, partition) for partition in range(partitions)]
+    with closing(topic.consumer(auto_offset_reset="earliest")) as consumer:
+        consumer.assign(every)
+        ends, moved_at = consumer.end_offsets(every, timeout_ms=20_000), time.monotonic()
+        while any((consumer.position(at, timeout_ms=500) or 0) < end for at, end in ends.items()):
+            for record in chain.from_iterable(consumer.poll(100).values()):
+                moved_at = time.monotonic()
+                if record.value and (record.key or b"").endswith(b"/marker"):
+                    found[record.key.decode().removesuffix("/marker")] = record.value
+            if time.monotonic() - moved_at > _READ_TIMEOUT_SECONDS:
+                raise errors.KafkaTimeoutError("reading the state")
+    return found
+
+
 class StateLog:
     """The checkpoints of one partition task. Opening the log fences the task's previous owner."""
 
@@ -66,14 +86,20 @@ class StateLog:
         self.writer = Writer(topic, f"{group}/{task}")
         self.start = 0
         """The offset from which `load` reads. No earlier record is needed."""
+        self.sent: dict[str, str] = {}
+        """By sink: the id of the last record that it has had, as far as `load` found."""
         self._generation = self._count = self._written = self._generation_start = 0
         self._keys, self._stale_keys, self._snapshot_chunks = set[bytes](), list[bytes](), list[_Chunk]()
 
-    def load(self) -> list[bytes]:
-        """Returns the latest snapshot and the journal's checkpoints after it."""
-        chunks = self._read(self.start)
+    def sent_message(self, sink: str, record_id: str) -> Message:
+        """The message which notes that a sink has had the task's records up to this one."""
+        return self.topic.name, self.partition, f"@sent/{self.task}/{sink}".encode(), record_id.encode()
+
+    def load(self, marker: bytes = b"1") -> list[bytes]:
+        """Returns the latest snapshot and the journal's checkpoints after it. `marker` is left for `markers`."""
+        chunks = self._read(self.start, marker)
         if self.start and not chunks:
-            chunks = self._read(0)
+            chunks = self._read(0, marker)
         found: dict[tuple[int, int], dict[int, bytes]] = defaultdict(dict)
         for key, value in chunks.items():
             generation, number, chunk = map(int, key.split(b"/")[-3:])
@@ -116,6 +142,13 @@ class StateLog:
         """Queues the generation's snapshot for `write_pending` to write."""
         self._snapshot_chunks = self._chunks(0, checkpoint)
 
+    def replace(self, snapshot: bytes) -> None:
+        """Writes a snapshot in place of everything that the log holds."""
+        self.begin_generation()
+        self.begin_snapshot(snapshot)
+        while self.busy:
+            self.write_pending()
+
     @property
     def busy(self) -> bool:
         """Whether `write_pending` has work left."""
@@ -153,10 +186,10 @@ class StateLog:
             (self._keys.discard if value is None else self._keys.add)(key)
         return written[len(state) :]
 
-    def _read(self, start: int) -> dict[bytes, bytes]:
+    def _read(self, start: int, label: bytes) -> dict[bytes, bytes]:
         """Writes a marker, and returns the task's chunks up to it. All of the previous owner's commits precede it."""
         at, prefix = TopicPartition(self.topic.name, self.partition), f"{self.task}/".encode()
-        marker, chunks = (prefix + b"marker", b"1"), dict[bytes, bytes]()
+        marker, sent, chunks = (prefix + b"marker", label), b"@sent/" + prefix, dict[bytes, bytes]()
         (written,) = self.writer.commit([(at.topic, at.partition, *marker)], self.group, {}, "")
         self._written = written.offset
         with closing(self.topic.consumer(auto_offset_reset="earliest")) as consumer:
@@ -172,6 +205,8 @@ class StateLog:
                         chunks.pop(record.key, None)
                     elif record.key and record.key.startswith(prefix) and record.key != marker[0]:
                         chunks[record.key] = record.value
+                    elif record.key and record.key.startswith(sent):
+                        self.sent[record.key.removeprefix(sent).decode()] = record.value.decode()
         raise errors.KafkaTimeoutError("reading the state")
 
 

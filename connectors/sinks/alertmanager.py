@@ -22,7 +22,7 @@ _MAX_FIRING_INCIDENTS = 10_000
 class Alertmanager(HttpSink):
     """A sink that fires and resolves incidents in Alertmanager."""
 
-    kind, for_people, batch = "Alertmanager", True, 10_000
+    kind, for_people, forgets, batch = "Alertmanager", True, True, 10_000
 
     def __init__(self, url: str, link: Link) -> None:
         super().__init__(url.rstrip("/").removesuffix(_PATH) + _PATH, link)

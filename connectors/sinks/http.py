@@ -1,6 +1,7 @@
 """The base class of sinks that post JSON over HTTP."""
 
 from collections.abc import Mapping
+from typing import ClassVar
 from urllib.parse import urlsplit
 
 import httpx
@@ -11,8 +12,6 @@ _TIMEOUT_SECONDS = 30
 """The wait for a reply. Standard Webhooks allows a receiver 15 to 30 seconds."""
 _MAX_RETRY_AFTER_SECONDS = 3600.0
 """The longest wait that a receiver can ask for with a Retry-After header."""
-_ERROR_BY_STATUS = {400: Disputed, 410: Gone, 413: Refused, 422: Disputed}
-"""The statuses that have a meaning of their own. Any other failure is retried."""
 
 
 class HttpSink(Sink):
@@ -20,6 +19,8 @@ class HttpSink(Sink):
 
     kind: str
     batch = 1
+    errors: ClassVar[Mapping[int, type[Exception]]] = {400: Disputed, 410: Gone, 413: Refused, 422: Disputed}
+    """The statuses that have a meaning of their own. Any other failure is retried."""
 
     def __init__(self, url: str, link: Link) -> None:
         self.url, self.link = url, link
@@ -36,7 +37,7 @@ class HttpSink(Sink):
         except httpx.HTTPError as error:
             raise Retry(f"it is unreachable ({type(error).__name__})") from None
         message = f"it answered {status} {httpx.codes.get_reason_phrase(status)}"
-        if fault := _ERROR_BY_STATUS.get(status):
+        if fault := self.errors.get(status):
             raise fault(message)
         if not httpx.codes.is_success(status):
             raise Retry(message, min(float(after), _MAX_RETRY_AFTER_SECONDS) if after.isdecimal() else 0.0)

@@ -36,6 +36,10 @@ class Refused(Exception):
     """The receiver will never take these records. The message must hold no secret."""
 
 
+class Denied(Refused):
+    """The receiver takes no record at this address, until someone mends it."""
+
+
 class Disputed(Retry):
     """The receiver blames the request. The fault may be in the record, or a wrong key, address or signature."""
 
@@ -56,11 +60,17 @@ class Sink:
 
     Such a sink gets only alerts that are rare enough, a digest of any backlog, and the ends of their incidents.
     """
+    forgets = False
+    """Whether the receiver forgets alerts, and so needs `refresh`."""
     pause = 0.0
     """Seconds to leave between sends."""
 
     def send(self, entries: Sequence[Entry]) -> None:
         """Delivers all the entries, or raises. The same entries may be sent again after a crash."""
+
+    def sends(self, entries: Sequence[Entry]) -> bool:
+        """Whether `send` contacts the receiver for these entries."""
+        return True
 
     def refresh(self, recent: Callable[[float], list[Entry]]) -> None:
         """Called periodically, for receivers that forget alerts.

@@ -1,10 +1,11 @@
 """Sends alerts to Slack's incoming webhooks."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 from shiftwatch.connectors.sinks.http import HttpSink
-from shiftwatch.connectors.sinks.sink import Entry, raised
+from shiftwatch.connectors.sinks.sink import Denied, Entry, raised
 from shiftwatch.connectors.wire.printable import headline, profile
 from shiftwatch.connectors.wire.records import Alert, encode
 from shiftwatch.core.detectors.phrases import shortened
@@ -21,6 +22,11 @@ class Slack(HttpSink):
     """A sink that posts one message per send. Several alerts become a digest of the latest ones."""
 
     kind, for_people, batch, pause = "Slack", True, 10_000, _SECONDS_PER_MESSAGE
+    errors: ClassVar[Mapping[int, type[Exception]]] = {**HttpSink.errors, 403: Denied, 404: Denied}
+    """Slack answers 403 or 404 for a webhook that is revoked or forbidden, or whose channel is gone."""
+
+    def sends(self, entries: Sequence[Entry]) -> bool:
+        return bool(raised(entries))
 
     def send(self, entries: Sequence[Entry]) -> None:
         if not (new_alerts := raised(entries)):

@@ -1,6 +1,8 @@
 """The record store: every published record, in SQLite. It also backs the outbox, with a cursor for each sink."""
 
 import json
+import logging
+import os
 import secrets
 import sqlite3
 import threading
@@ -8,6 +10,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,10 +24,12 @@ from shiftwatch.monitor.alerts.alert_filter import AlertFilter
 from shiftwatch.monitor.state.migrations import migrate_history
 from shiftwatch.monitor.state.serialization import FORMAT, newer_format
 
+log = logging.getLogger(__name__)
+
 Channel = Literal["records", "incidents", "rejects"]
 _CHANNELS = {"records": "type != 'reject'", "incidents": "opens", "rejects": "type = 'reject'"}
 _IS_ALERT_SQL = "type IN ('changepoint', 'revision')"
-_FIND_ID_SQL = "SELECT 1 FROM records WHERE id = ?"
+_FIND_NOTICE_SQL = "SELECT opens, published FROM records WHERE id = ?"
 _FIND_WARNING_SQL = (
     "SELECT 1 FROM records WHERE (id = ?1 OR revises = ?1) AND json_extract(line, '$.severity') = 'warning'"
 )
@@ -61,7 +66,7 @@ class RecordStore:
         self.raised = Counter[tuple[str, str]]()
         """The alerts added since the start, by kind and severity. One that a revision makes a warning counts again."""
         with self._guard():
-            self._db = sqlite3.connect(path or "", check_same_thread=False)
+            self._db = sqlite3.connect(path or _temporary(), check_same_thread=False)
             self._db.create_function("folded", 1, str.casefold, deterministic=True)
             self._db.create_function("signal_of", 1, lambda text: signal_of(json.loads(text)).name)
             if (found := self._db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
@@ -87,13 +92,30 @@ class RecordStore:
         now = time.time()
         with self._guard(), self._db:
             for line in lines:
-                record, notice = parse_head(line), notification_policy.Notice.NONE
-                if "incident" in record and not self._db.execute(_FIND_ID_SQL, (record["id"],)).fetchone():
-                    notice = notification_policy.decide(self._db, record)
-                    self._count(record)
-                self._db.execute(f"INSERT OR IGNORE {_INTO_RECORDS_SQL}", _row(None, record, notice, now, line))
+                self._insert(parse_head(line), line, now)
             last = self._db.execute("SELECT coalesce(max(number), 0) FROM records").fetchone()[0]
         self.last = max(self.last, last)
+
+    def append(self, records: Sequence[tuple[Any, str]], announced: int) -> list[int]:
+        """Like `add`, for parsed records with their lines. One that is already stored moves to the end.
+
+        People have heard of the first `announced` from another worker, so those do not count as firing here. Returns
+        the records' numbers.
+        """
+        now, numbers = time.time(), []
+        with self._guard(), self._db:
+            for k, (record, line) in enumerate(records):
+                if known := self._db.execute(_FIND_NOTICE_SQL, (record["id"],)).fetchone():
+                    self._db.execute("DELETE FROM records WHERE id = ?", (record["id"],))
+                    self._db.execute(f"INSERT {_INTO_RECORDS_SQL}", _row(None, record, known[0], known[1], line))
+                else:
+                    self._insert(record, line, now if k >= announced else 0)
+                numbers.append(self._db.execute("SELECT last_insert_rowid()").fetchone()[0])
+        self.last = max([self.last, *numbers])
+        return numbers
+
+    def number_of(self, identifier: str) -> int | None:
+        return next((row[0] for row in self._execute("SELECT number FROM records WHERE id = ?", identifier)), None)
 
     def mirror(self, entries: Sequence[Entry], replacing: bool) -> None:
         """Copies in records that are already numbered. This is for a store that pages read and no sink follows."""
@@ -190,6 +212,13 @@ class RecordStore:
         query = "SELECT number, line FROM records WHERE number IN (SELECT value FROM json_each(?)) ORDER BY 1"
         return [Entry(*row) for row in self._execute(query, chosen)]
 
+    def _insert(self, record: Any, line: str, published: float) -> None:
+        notice = notification_policy.Notice.NONE
+        if "incident" in record and not self._db.execute(_FIND_NOTICE_SQL, (record["id"],)).fetchone():
+            notice = notification_policy.decide(self._db, record)
+            self._count(record)
+        self._db.execute(f"INSERT OR IGNORE {_INTO_RECORDS_SQL}", _row(None, record, notice, published, line))
+
     def _count(self, alert: Alert) -> None:
         if alert["type"] == "revision":
             over = alert["withdrawn"] or alert.get("ended")
@@ -202,6 +231,11 @@ class RecordStore:
         with self._guard(), self._db:
             return self._db.execute(query, values).fetchall()
 
+    def _advice(self, error: sqlite3.OperationalError) -> str:
+        if "full" in str(error):
+            return "free some space"
+        return "is its folder writable, with space left?" if self.path else "set TMPDIR to a writable folder"
+
     @contextmanager
     def _guard(self) -> Iterator[None]:
         """Holds the lock, and turns SQLite's errors into messages for the user."""
@@ -209,10 +243,20 @@ class RecordStore:
             try:
                 yield
             except sqlite3.OperationalError as error:
-                raise RunError(f"cannot use {self.path or 'the outbox'}: {error}; is the disk full?") from None
+                raise RunError(f"cannot use {self.path or 'the outbox'}: {error}; {self._advice(error)}") from None
             except sqlite3.DatabaseError as error:
                 remedy = "restore it, or move it away to go on without the history and the undelivered records"
                 raise RunError(f"{self.path} is damaged ({error}); {remedy}") from None
+
+
+@cache
+def _temporary() -> str:
+    """SQLite's name for a temporary database: a file if a folder for one is writable, and otherwise memory."""
+    folders = (*map(os.environ.get, ("SQLITE_TMPDIR", "TMPDIR")), "/var/tmp", "/usr/tmp", "/tmp", ".")
+    if any(folder and os.access(folder, os.W_OK | os.X_OK) for folder in folders):
+        return ""
+    log.warning("No temporary folder is writable, so the history is kept in memory. TMPDIR can name one.")
+    return ":memory:"
 
 
 def _row(number: int | None, record: Any, notice: int, now: float, line: str) -> tuple[object, ...]:

@@ -45,6 +45,11 @@ class WarningQuota:
         self._warnings.append(_Warning(incident, time, rarity))
         return True
 
+    def take(self, other: "WarningQuota") -> None:
+        """Adds the warnings of another shard, whose streams this one takes."""
+        self.applies |= other.applies
+        self._warnings = deque(sorted([*self._warnings, *other._warnings], key=lambda w: w.time), _MAX_REMEMBERED)
+
     def save(self) -> State:
         return {"applies": self.applies, "warnings": list(map(list, self._warnings))}
 

@@ -5,12 +5,9 @@ One Kafka transaction holds a task's checkpoint, its alerts, its offsets and its
 
 import json
 import logging
-from collections import deque
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 from shiftwatch.connectors.background import in_background
 from shiftwatch.connectors.errors import RunError
@@ -21,12 +18,17 @@ from shiftwatch.connectors.kafka.state import StateLog
 from shiftwatch.connectors.kafka.transaction import keyed_message
 from shiftwatch.connectors.wire.batch import IngestResult
 from shiftwatch.connectors.wire.records import Line
+from shiftwatch.monitor.cluster.backlog import Backlog, Backlogs
+from shiftwatch.monitor.cluster.layout import Layout, layout_in, note_in
 from shiftwatch.monitor.cluster.view_publisher import ViewPublisher
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.state.serialization import Damaged
 
 log = logging.getLogger(__name__)
+
+_KEPT_WITHOUT_TOPIC = ("sent", "moved", "emptied", "placed_by")
+"""The keys of a shard's position that still hold after the topic has been made again."""
 
 
 @dataclass(frozen=True)
@@ -46,71 +48,102 @@ class PartitionTask:
     """One shard, with the log in the state topic that holds its checkpoints."""
 
     def __init__(
-        self,
-        service: Service,
-        topics: Topics,
-        stored: StateLog,
-        partitions: Sequence[int],
-        view_publisher: ViewPublisher | None,
+        self, service: Service, topics: Topics, backlogs: Backlogs, stored: StateLog, layout: Layout, number: int
     ) -> None:
-        self.service, self.topics, self.log = service, topics, stored
-        self.partitions, self.view_publisher = partitions, view_publisher
+        self.service, self.topics, self.backlogs, self.log, self.layout = service, topics, backlogs, stored, layout
+        self.backlog, self.partitions = Backlog(number, stored), [number]
+        self.view_publisher: ViewPublisher | None = None
         self.shard = Shard(service.settings, service.start_from, journal=True)
-        self._undelivered = deque[tuple[int, int]]()
-        """For each group of records put in the outbox: the last record number after it, and the group's size."""
+        self.shard.shards = len(layout.tasks)
+        self.had: dict[str, int] = {}
+        """By sink: how many of the restored shard's pending records it has had."""
         self._packing: Future[bytes] | None = None
 
-    def restore(self, known: Mapping[int, tuple[int, str]], topic_id: str) -> None:
-        """Restores the shard from the state topic. `known` has the group's committed offsets and their notes."""
+    @property
+    def successor(self) -> Layout | None:
+        """The layout to which this task's streams have moved, or are moving. If there is one, it reads no more."""
+        return layout_in(moved) if (moved := self.shard.position.get("moved")) else None
+
+    def restore(self, known: Mapping[int, tuple[int, str]], topic_id: str) -> bool:
+        """Restores the shard from the state topic, and returns whether there was any state.
+
+        `known` has the group's committed offsets and their notes.
+        """
         shard, notes = self.shard, [note for p in self.partitions if p in known and (note := note_in(known[p][1]))]
-        self.log.start = max((note["state"] for note in notes), default=0)
+        notes = [note for note in notes if note.get("epoch", 0) == self.layout.epoch]
+        self.log.start = max((note.get("state", 0) for note in notes), default=0)
         try:
-            shard.restore(checkpoints := self.log.load())
-            if notes and not checkpoints:
+            shard.restore(checkpoints := self.log.load(json.dumps(self.layout._asdict()).encode()))
+            if not checkpoints and (notes or (self.layout.keyed and self.layout.epoch)):
                 raise Damaged
         except Damaged:
-            raise RunError(
-                f"the state in the topic {self.log.topic.name} is damaged or gone; use a new --group"
-            ) from None
+            raise self.lost_state() from None
         if not checkpoints:
             shard.position = {offset_key(p): known[p][0] for p in self.partitions if p in known}
         elif shard.position.get("topic") != topic_id:
             log.warning(f"The topic {self.topics.source.name} was deleted and made again; reading it from its start.")
             self.service.stats.count(IngestResult(gaps=1))
-            shard.position = {}
+            shard.position = {key: value for key, value in shard.position.items() if key in _KEPT_WITHOUT_TOPIC}
         shard.position["topic"] = topic_id
-        self._release(shard.pending)
+        self.had = self.backlogs.had(self.log, shard.pending, shard.position.get("sent"))
+        return bool(checkpoints)
 
-    def checkpoint(self, shape: str | None, share: float) -> None:
+    def lost_state(self) -> RunError:
+        return RunError(f"the state in the topic {self.log.topic.name} is damaged or gone; use a new --group")
+
+    def start_delivering(self) -> None:
+        self.backlogs.open(self.backlog, self.shard.pending, self.had)
+
+    def close(self) -> None:
+        self.backlogs.close(self.backlog)
+        self.log.writer.close()
+
+    def checkpoint(self, share: float) -> None:
         """Persists, publishes to Kafka and commits offsets in one transaction, and then delivers to the other sinks.
 
         `share` is this task's part of the worker's budget for the view topic.
         """
+        delivered, progress = self.backlogs.trim(self.backlog)
+        self.shard.mark_delivered(delivered)
+        self.shard.dirty |= bool(delivered) or progress != self.shard.position.get("sent", {})
+        self.shard.position["sent"] = progress
+        if released := self.commit(share):
+            self.backlogs.add(self.backlog, released)
+            if self.view_publisher:
+                self.view_publisher.view_store.copy_history(wait=False)
+
+    def announce(self, layout: Layout) -> None:
+        """Commits the offsets with a note of the next layout, from which the other workers learn of it."""
+        self.log.commit(None, [], self._offsets(), json.dumps(layout._asdict() | {"state": 0}))
+
+    def _offsets(self) -> dict[tuple[str, int], int]:
+        keys = {(self.topics.source.name, partition): offset_key(partition) for partition in self.partitions}
+        return {at: self.shard.position[key] for at, key in keys.items() if key in self.shard.position}
+
+    def commit(self, share: float) -> list[str]:
+        """The transaction of `checkpoint`. Returns the records that may now be delivered."""
         shard, view_publisher = self.shard, self.view_publisher
-        while self._undelivered and self._undelivered[0][0] <= self.service.outbox.delivered:
-            shard.mark_delivered(self._undelivered.popleft()[1])
-            shard.dirty = True
         posts = []
         if view_publisher:
             posts = [*view_publisher.records(shard.fresh), *view_publisher.streams(shard.router, share)]
         if not (shard.dirty or posts):
-            return
+            return []
         outputs = [view_topic.message(self.topics.view, key, value) for key, value in posts]
         outputs += (
             keyed_message(name, line.stream, line.text)
             for line in shard.fresh
             for name in self.topics.destinations(line)
         )
-        keys = {(self.topics.source.name, partition): offset_key(partition) for partition in self.partitions}
-        offsets = {at: shard.position[key] for at, key in keys.items() if key in shard.position and shard.dirty}
-        note = json.dumps({"shape": shape, "state": self.log.start, "hashes": shard.position.get("hashes", [])})
+        offsets = self._offsets() if shard.dirty else {}
+        note = json.dumps(self.layout._asdict() | {"state": self.log.start, "hashes": shard.position.get("hashes", [])})
         written = self.log.commit(shard.journal_entry() if shard.dirty else None, outputs, offsets, note)
         if view_publisher:
             view_publisher.view_store.take(
                 [(offset, key.encode(), value) for offset, (key, value) in zip(written, posts, strict=False)]
             )
-        self._release(shard.saved())
+        released = shard.saved()
         self._begin_snapshot()
+        return released
 
     def continue_snapshot(self, wait: bool = False) -> None:
         """Writes the next part of any snapshot in progress, or with `wait`, all the rest of it."""
@@ -131,19 +164,3 @@ class PartitionTask:
             self._packing = in_background(self.shard.snapshot(), "snapshot")
         if urgent:
             self.continue_snapshot(wait=True)
-
-    def _release(self, records: list[str]) -> None:
-        """Puts records in the outbox. Checkpoints keep them until delivered, as the next owner has another outbox."""
-        if records:
-            self.service.outbox.put(records)
-            self._undelivered.append((self.service.record_store.last, len(records)))
-            if self.view_publisher:
-                self.view_publisher.view_store.copy_history(wait=False)
-
-
-def note_in(text: str) -> dict[str, Any] | None:
-    """Parses the note that Shiftwatch commits with an offset. Returns None for an offset that another program set."""
-    with suppress(ValueError):
-        if isinstance(note := json.loads(text), dict) and {"shape", "state"} <= note.keys():
-            return note
-    return None

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping
 from itertools import compress
 from typing import Any
 
-from shiftwatch.connectors.kafka.keys import hashes_used
+from shiftwatch.connectors.kafka.keys import HASHES, hashes_used
 from shiftwatch.core.native.name_table import UNKNOWN
 from shiftwatch.monitor.engine.shard import Shard
 
-_MERGE_ADVICE = "use --topic-shape merged with a new --group"
+_MERGE_ADVICE = "stop all workers and start them with --topic-shape merged"
 _PARTITIONER_ADVICE = f"give all producers one partitioner (for librdkafka, murmur2_random), or {_MERGE_ADVICE}"
 
 
@@ -29,13 +29,6 @@ def among_shards(shards: Mapping[Any, Shard], number: int, names: list[str], par
 
 def among_workers(notes: Iterable[Mapping[str, Any]]) -> list[str]:
     """Warns if the notes that the workers have committed show keys placed by different hash functions."""
-    mixed = len({name for note in notes for name in note.get("hashes", ())}) > 1
-    warning = f"some keys are placed by murmur2 and some by CRC32, so a stream may be split; {_PARTITIONER_ADVICE}"
-    return [warning] * mixed
-
-
-def by_growth(shard: Shard, partitions: int) -> list[str]:
-    """Warns if the topic's number of partitions has changed since the shard last noted it."""
-    before, shard.position["partitions"] = shard.position.get("partitions", partitions), partitions
-    growth = f"the topic went from {before} partitions to {partitions}, so a stream whose key moves starts afresh"
-    return [f"{growth}; to keep every stream whole, {_MERGE_ADVICE}"] * (before != partitions)
+    used = {name for note in notes for name in note.get("hashes", ())}
+    hashes = " and some by ".join(name for name in HASHES if name in used)
+    return [f"some keys are placed by {hashes}, so a stream may be split; {_PARTITIONER_ADVICE}"] * (len(used) > 1)

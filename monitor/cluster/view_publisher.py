@@ -41,8 +41,14 @@ _MAX_DELETES_PER_CHECKPOINT = 500
 class ViewPublisher:
     """Chooses one task's messages for the view topic. Records go at once, and stream summaries as time allows."""
 
-    def __init__(self, task: int, view_store: ClusterViewStore, stream_cache: LiveStreamCache, max_bytes: int) -> None:
-        """`max_bytes` is the largest value that the view topic takes."""
+    def __init__(
+        self, task: int, view_store: ClusterViewStore, stream_cache: LiveStreamCache, max_bytes: int, alone: bool
+    ) -> None:
+        """`max_bytes` is the largest value that the view topic takes.
+
+        A task that is `alone` deletes others' keys too.
+        """
+        self._keys_of = None if alone else task
         self.task, self.view_store, self.stream_cache, self.max_bytes = task, view_store, stream_cache, max_bytes
         self._posted: dict[str, tuple[float, tuple[object, object]]] = {}
         """By key: when it was last published, and its version then.
@@ -66,7 +72,7 @@ class ViewPublisher:
         Streams with a new alert come first, and then those that were published longest ago.
         """
         began, current = time.monotonic(), dict(self._current(router))
-        gone = sorted((self.view_store.keys(self.task) | self._posted.keys()) - current.keys())
+        gone = sorted((self.view_store.keys(self._keys_of) | self._posted.keys()) - current.keys())
         postings: list[Posting] = [(key, None) for key in gone[:_MAX_DELETES_PER_CHECKPOINT]]
         self._posted = {key: posted for key, posted in self._posted.items() if key in current}
         due = []

@@ -85,10 +85,10 @@ class ClusterViewStore:
             finally:
                 self._copying.release()
 
-    def keys(self, task: int) -> set[str]:
-        """Returns the keys of the streams and pages that the topic holds for a task."""
+    def keys(self, task: int | None) -> set[str]:
+        """Returns the keys of the streams and pages that the topic holds for a task, or for all."""
         groups = {"stream": list(self._active), "small": list(self._pages)}
-        return {f"{kind}/{task}/{name}" for kind, keys in groups.items() for own, name in keys if own == task}
+        return {f"{kind}/{own}/{name}" for kind, keys in groups.items() for own, name in keys if task in (own, None)}
 
     def tables(self) -> list[pa.Table]:
         """Returns the rows by which the other workers' streams are sorted and searched."""

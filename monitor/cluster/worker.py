@@ -6,6 +6,8 @@ path as every start.
 
 import logging
 import time
+from collections import ChainMap
+from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -15,17 +17,19 @@ from kafka import errors
 
 from shiftwatch.connectors.background import in_background
 from shiftwatch.connectors.backoff import delays
-from shiftwatch.connectors.errors import InputError, RunError
+from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.kafka import state, view_topic
 from shiftwatch.connectors.kafka.client import DENIED, OUTPUT_SETTINGS, KafkaError, Topic
 from shiftwatch.connectors.kafka.group import Membership
 from shiftwatch.connectors.kafka.progress import STALL_SECONDS
-from shiftwatch.connectors.kafka.reader import Reader, newest_key, offset_key
-from shiftwatch.connectors.kafka.transaction import committed
+from shiftwatch.connectors.kafka.reader import Reader, position_in
+from shiftwatch.connectors.kafka.transaction import PlainWriter, committed
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import Reading
-from shiftwatch.monitor.cluster import split_streams
-from shiftwatch.monitor.cluster.partition_task import PartitionTask, Topics, note_in
+from shiftwatch.monitor.cluster import regrouping, split_streams
+from shiftwatch.monitor.cluster.backlog import Backlogs
+from shiftwatch.monitor.cluster.layout import Layout, latest_layout, layout_of_state, note_in
+from shiftwatch.monitor.cluster.partition_task import PartitionTask, Topics
 from shiftwatch.monitor.cluster.view_publisher import ViewPublisher
 from shiftwatch.monitor.cluster.view_store import ClusterViewStore
 from shiftwatch.monitor.runtime.service import CHECKPOINT_SECONDS, Service
@@ -41,10 +45,19 @@ _GRACE_SECONDS = 10.0
 
 It is also the run time after which the retry delay is reset, and the time between checks for split streams.
 """
+_MAX_SETTLED_LAG = 10_000
+"""A merged task is divided only with at most this number of records unread, which a worker reads in under a second."""
 
 
 class Rebuild(Exception):
     """Makes the worker start over, because the topic is missing, has changed or has stalled."""
+
+
+class _Moved(Exception):
+    """Makes the worker start over at once, because the group has a later layout."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
 
 
 class Worker:
@@ -68,8 +81,12 @@ class Worker:
         self.view_store: ClusterViewStore | None = None
         self.membership: Membership | None = None
         self.problem: str | None = f"not yet connected to Kafka at {topic.servers}"
-        self.shape: str | None = None
-        """"keyed" or "merged", once known."""
+        self.layout: Layout | None = None
+        self.placement: regrouping.Placement | None = None
+        """What has been learnt about the producers' hash, while this worker holds an interim merged task."""
+        self.backlogs = Backlogs(service.outbox, PlainWriter(self.state_topic), self._settled_partitions)
+        self._noted_epoch: int | None = None
+        """The latest epoch in the notes of the group's offsets."""
         self.described = 0, ""
         """The source topic's number of partitions, and its id."""
         self.state_partitions, self.chunk_bytes = 1, state.CHUNK_BYTES
@@ -83,7 +100,7 @@ class Worker:
     def run(self) -> None:
         """Serves until the service stops, and starts over with backoff after each Kafka failure."""
         service, waits = self.service, delays()
-        service.source_trouble = self._trouble
+        service.source_trouble, service.feed = self._trouble, self.group
         try:
             while not service.stop.is_set():
                 began = time.monotonic()
@@ -98,6 +115,9 @@ class Worker:
                     return
                 except _FENCED_ERRORS:
                     self.problem = "another worker has taken over; nothing uncommitted was written"
+                except _Moved as moved:
+                    self.layout, self.problem = moved.layout, "the streams are moving to other partitions"
+                    continue
                 except Rebuild as reason:
                     self.problem = str(reason)
                 except (KafkaError, OSError) as error:
@@ -110,6 +130,10 @@ class Worker:
         finally:
             if self.membership:
                 self.membership.close()
+            self.backlogs.writer.close()
+
+    def _settled_partitions(self) -> frozenset[int] | None:
+        return self.membership.partitions if self.membership and not self.membership.rebalancing else None
 
     def _trouble(self) -> str | None:
         if cause := (self.registry and self.registry.trouble) or self.stall:
@@ -133,19 +157,19 @@ class Worker:
             pool, ahead = stack.enter_context(ThreadPoolExecutor(1)), None
             while not service.stop.is_set():
                 urgent = False
-                self.shape = self.shape or self._find_shape(admin, reader)
-                if self.shape:
+                if layout := self._fit_layout(admin, reader):
                     batches: dict[int, Batch] = ahead.result() if ahead else {}
                     service.lags = dict(reader.lags)
                     self._check_progress(reader, moved=any(batch.position for batch in batches.values()))
-                    if self._sync_tasks(membership, admin, reader):
+                    if self._sync_tasks(layout, membership, admin, reader):
                         batches = {}
-                    ahead = pool.submit(reader.keyed if self.shape == "keyed" else reader.merged)
+                    ahead = pool.submit(reader.keyed if layout.keyed else reader.merged)
                     for number, batch in batches.items():
                         urgent |= self._apply(number, batch)
                 self.problem = self._idle_reason(membership, reader)
                 if urgent or service.checkpoint_age > CHECKPOINT_SECONDS:
                     self._checkpoint(admin)
+                    self._follow_group(admin)
                 for task in self.tasks.values():
                     task.continue_snapshot()
             self._checkpoint(admin)
@@ -155,7 +179,7 @@ class Worker:
     def _apply(self, number: int, batch: Batch) -> bool:
         """Applies a batch to the task `number`. Returns whether that gave an alert."""
         applied = self.service.apply(self.tasks[number].shard, batch)
-        if self.shape == "keyed" and applied.new_streams:
+        if self.tasks[number].layout.keyed and applied.new_streams:
             with self.service.stream_cache.locked():
                 split = split_streams.among_shards(self.service.shards, number, applied.new_streams, self.described[0])
                 self.service.stats.doubt(split)
@@ -170,13 +194,15 @@ class Worker:
 
     def _idle_reason(self, membership: Membership, reader: Reader) -> str | None:
         """Returns the reason why the worker is not reading its partitions, or None."""
-        if reader.unreadable and not self.shape:
+        if reader.unreadable and not self.layout:
             cause = f"no event can be read in the topic {self.topic.name}. The first fault: {reader.unreadable}"
             self.service.stats.doubt([cause])
             return cause
         if membership.partitions is None:
             return f"not a member of the group {self.group}"
-        ours = {number for number in membership.partitions if self.shape == "keyed" or (self.shape and not number)}
+        if self.layout and self._noted_epoch is not None and self._noted_epoch < self.layout.epoch and not self.tasks:
+            return "waiting for the worker that has partition 0 to take all the streams"
+        ours = membership.partitions.intersection(self.layout.tasks if self.layout else ())
         if not membership.rebalancing and ours <= self.tasks.keys():
             self._assigned_at = time.monotonic()
         waited = time.monotonic() - self._assigned_at
@@ -212,82 +238,122 @@ class Worker:
 
         in_background(follow, "view").add_done_callback(ended)
 
-    def _find_shape(self, admin: Any, reader: Reader) -> str | None:
-        """Returns "keyed" or "merged", or None if the topic does not show its shape yet.
+    def _notes(self, admin: Any) -> list[dict[str, Any]]:
+        notes = [note for _, text in committed(admin, self.group, self.topic.name).values() if (note := note_in(text))]
+        self._noted_epoch = max((note.get("epoch", 0) for note in notes), default=None)
+        return notes
 
-        Every commit notes the shape, so all workers keep to the first worker's decision.
-        """
-        notes = [note_in(note) for _, note in committed(admin, self.group, self.topic.name).values()]
-        known, asked = next((note["shape"] for note in notes if note), None), self.settings.topic_shape
-        if known and asked and known != asked:
-            raise InputError(
-                f"the group {self.group} has read this topic as {known}; to change that, use a new --group"
-            )
-        if shape := known or asked or ("merged" if self.described[0] == 1 else None):
-            return str(shape)
-        if (keyed := reader.keyed_by_stream(self.described[0])) is not None:
+    def _fit_layout(self, admin: Any, reader: Reader) -> Layout | None:
+        """Sets and returns the layout for the topic as it is now. None if the topic does not show its shape yet."""
+        if known := self.layout or self._stored_layout(admin) or self._first_layout(reader):
+            self.layout = known.fitted(self.described[0], self.settings.topic_shape, self.group)
+            if self.layout.epoch > known.epoch and self.layout.interim:
+                change = f"went from {known.partitions} partitions to {self.described[0]}"
+                log.warning(
+                    f"The topic {self.topic.name} {change}. One worker reads it all until its producers settle."
+                )
+        return self.layout
+
+    def _stored_layout(self, admin: Any) -> Layout | None:
+        """The group's layout, from its offsets' notes, or from the state topic if those have gone with the topic."""
+        if layout := latest_layout(notes := self._notes(admin)):
+            return layout
+        markers = state.markers(self.state_topic, self.state_partitions)
+        return layout_of_state(markers, self.topic.name, notes[0]["shape"] if notes else None)
+
+    def _first_layout(self, reader: Reader) -> Layout | None:
+        """The layout of a new group."""
+        partitions, shape = self.described[0], self.settings.topic_shape
+        if not shape and partitions > 1:
+            if (keyed := reader.keyed_by_stream(partitions)) is None:
+                return None
             how = "keyed by stream, so workers share it" if keyed else "not keyed by stream, so one worker merges it"
             log.info(f"The topic {self.topic.name} is {how}.")
-        return None if keyed is None else "keyed" if keyed else "merged"
+            shape = "keyed" if keyed else "merged"
+        return Layout("keyed", partitions) if shape == "keyed" else Layout("merged", 0)
 
-    def _sync_tasks(self, membership: Membership, admin: Any, reader: Reader) -> bool:
+    def _sync_tasks(self, layout: Layout, membership: Membership, admin: Any, reader: Reader) -> bool:
         """Starts and drops tasks to match the group's assignment. A merged topic goes to the owner of partition 0.
 
         Returns whether the tasks changed. If they did, the reader has been moved back to the shards' positions.
         """
-        lost = self.tasks.keys() - (membership.partitions or frozenset())
-        numbers = range(self.described[0] if self.shape == "keyed" else 1)
-        gained = [number for number in numbers if number not in self.tasks and membership.may_take(number)]
+        owned = membership.partitions or frozenset()
+        lost = [number for number, task in self.tasks.items() if number not in owned or task.backlog.abandoned]
+        gained = [number for number in layout.tasks if number not in self.tasks and membership.may_take(number)]
         if not (lost or gained):
             return False
         began, self.problem = time.monotonic(), "the state is being restored"
         self._drop_tasks(lost)
         known = committed(admin, self.group, self.topic.name)
+        self._check_layout(layout, [note_in(note) for _, note in known.values()])
         # Each restore takes time, in which the group may move on.
         for number in filter(membership.may_take, gained):
-            self._start_task(number, known)
+            self._start_task(layout, number, known)
         self.service.on_restored()
-        offsets = {p: task.shard.position.get(offset_key(p)) for task in self.tasks.values() for p in task.partitions}
-        newest = {
-            p: task.shard.position.get(newest_key(p), -1) for task in self.tasks.values() for p in task.partitions
-        }
-        reader.assign(offsets, newest)
+        partitions = sorted(partition for task in self.tasks.values() for partition in task.partitions)
+        position = ChainMap(*(position_in(task.shard.position, task.partitions) for task in self.tasks.values()))
+        reader.resume(position, partitions)
+        reader.on_streams = self.placement.observe if self.placement else None
         self.service.shards = {number: task.shard for number, task in self.tasks.items()}
-        held = f"Reading partitions {', '.join(map(str, sorted(offsets)))} of" if offsets else "Standing by for"
+        held = f"Reading partitions {', '.join(map(str, partitions))} of" if partitions else "Standing by for"
         log.info(f"{held} {self.topic.name}, after {time.monotonic() - began:.1f} s of restoring.")
         return True
 
-    def _start_task(self, number: int, known: dict[int, tuple[int, str]]) -> None:
-        """Creates the task `number`, and restores its state."""
-        keyed, service = self.shape == "keyed", self.service
-        name, partitions = (str(number), [number]) if keyed else ("all", list(range(self.described[0])))
-        stored = state.StateLog(
-            self.state_topic, number % self.state_partitions, self.group, f"{self.topic.name}/{name}", self.chunk_bytes
-        )
-        view_publisher = None
-        if self.view_store and self.max_view_bytes:
-            view_publisher = ViewPublisher(number, self.view_store, service.stream_cache, self.max_view_bytes)
-        task = self.tasks[number] = PartitionTask(service, self.topics, stored, partitions, view_publisher)
-        task.shard.shards = self.described[0] if keyed else 1
-        task.restore(known, self.described[1])
-        if keyed:
-            service.stats.doubt(split_streams.by_growth(task.shard, self.described[0]))
+    def _open_task(self, layout: Layout, number: int) -> PartitionTask:
+        name = f"{self.topic.name}/{layout.task_name(number)}"
+        stored = state.StateLog(self.state_topic, number % self.state_partitions, self.group, name, self.chunk_bytes)
+        task = PartitionTask(self.service, self.topics, self.backlogs, stored, layout, number)
+        task.partitions = [number] if layout.keyed else list(range(self.described[0]))
+        return task
 
-    def _drop_tasks(self, numbers: Any) -> None:
+    def _start_task(self, layout: Layout, number: int, known: dict[int, tuple[int, str]]) -> None:
+        """Opens the task `number`, and restores its state."""
+        task = self.tasks[number] = self._open_task(layout, number)
+        if not task.restore(known, self.described[1]) and layout.previous:
+            regrouping.merge(task, self._open_task, known)
+        if successor := task.successor:
+            if successor.keyed:
+                task.announce(successor)
+            raise _Moved(successor)
+        if layout.interim and self.described[0] > 1:
+            self.placement = regrouping.Placement(self.described[0], task.shard.position.get("placed_by", ()))
+        if self.view_store and self.max_view_bytes:
+            cache, alone = self.service.stream_cache, not layout.keyed
+            task.view_publisher = ViewPublisher(number, self.view_store, cache, self.max_view_bytes, alone)
+        task.start_delivering()
+
+    def _drop_tasks(self, numbers: Iterable[int]) -> None:
         for number in list(numbers):
-            self.tasks.pop(number).log.writer.close()
+            self.tasks.pop(number).close()
+            self.placement = None
         self.service.shards, self.service.lags = {number: task.shard for number, task in self.tasks.items()}, {}
 
     def _checkpoint(self, admin: Any) -> None:
         if self.topic.describe(admin) != self.described:
             raise Rebuild(f"the topic {self.topic.name} has new partitions, or was deleted")
         for task in self.tasks.values():
-            task.checkpoint(self.shape, 1 / len(self.tasks))
+            task.checkpoint(1 / len(self.tasks))
         self.service.saved()
-        if self.shape == "keyed" and time.monotonic() - self._compared_at > _GRACE_SECONDS:
-            notes = (note_in(note) for _, note in committed(admin, self.group, self.topic.name).values())
-            self.service.stats.doubt(split_streams.among_workers(filter(None, notes)))
-            self._compared_at = time.monotonic()
+
+    @staticmethod
+    def _check_layout(layout: Layout, notes: Iterable[dict[str, Any] | None]) -> None:
+        if (latest := latest_layout(notes)) and latest.epoch > layout.epoch:
+            raise _Moved(latest)
+
+    def _follow_group(self, admin: Any) -> None:
+        """After a checkpoint: divides a merged task whose producers have settled, and learns of a later layout."""
+        if not (layout := self.layout):
+            return
+        if self.placement and sum(self.service.lags.values()) <= _MAX_SETTLED_LAG:
+            task = self.tasks[0]
+            if hash_name := self.placement.settled_hash(self.settings.settle_time, task.shard.router.names):
+                self.problem = "the streams are moving to other partitions"
+                raise _Moved(regrouping.divide(task, self._open_task, hash_name))
+        if layout.interim or time.monotonic() - self._compared_at > _GRACE_SECONDS:
+            notes, self._compared_at = self._notes(admin), time.monotonic()
+            self._check_layout(layout, notes)
+            if layout.keyed:
+                self.service.stats.doubt(split_streams.among_workers(notes))
 
 
 def group_of(settings: WatchSettings, topic: Topic) -> str:

@@ -22,13 +22,13 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=N
 _Sources = Annotated[
     list[str], typer.Argument(metavar="SOURCE...", help="Paths, -, kafka://HOST:PORT/TOPIC or jetstream+wss://HOST.")
 ]
-_Model = Annotated[str, typer.Argument(metavar="MODEL", help="tree, directed or bradley-terry.")]
+_Model = Annotated[str, typer.Argument(metavar="MODEL", help="tree, directed, bradley-terry or plackett-luce.")]
 _Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="Read as one history. - is stdin.")]
 _FLAG_ALIASES = {"output": ["--sink"]}
 """Other flags for a setting. These are flags only, since `sink` in a shared TOML file says where alerts go."""
 _SINK_OPTIONS = {"sink", "webhook_secret", "public_url", "kafka_option", "kafka_password"}
 _INSPECT_OPTIONS = set(known.names(known.InspectSettings)) - {"report", "csv", "max_burst"}
-_DEMO_OPTIONS = {*_SINK_OPTIONS, "listen", "json", "token", "allow_unauthenticated", "report", "state"}
+_DEMO_OPTIONS = {*_SINK_OPTIONS, "listen", "json", "token", "read_token", "allow_unauthenticated", "report", "state"}
 
 
 def _option(name: str, field: Any) -> inspect.Parameter:

@@ -1,6 +1,8 @@
 """Tells the user when numba is compiling the kernels, as it must on a first run."""
 
 import logging
+import time
+from math import inf
 from typing import Any
 
 from numba.core import event
@@ -11,7 +13,7 @@ log = logging.getLogger(__name__)
 class _Announcer(event.Listener):  # type: ignore[misc]
     """Logs one message when numba first compiles, and counts the compilations in progress."""
 
-    announced, running = False, 0
+    announced, running, ended_at = False, 0, -inf
 
     def on_start(self, _: Any) -> None:
         self.running += 1
@@ -20,7 +22,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
             log.info("Compiling the detectors for this machine. It happens once, and takes about a minute.")
 
     def on_end(self, _: Any) -> None:
-        self.running -= 1
+        self.running, self.ended_at = self.running - 1, time.monotonic()
 
 
 _announcer = _Announcer()
@@ -31,6 +33,6 @@ def prepare() -> None:
     event.register("numba:compile", _announcer)
 
 
-def busy() -> bool:
-    """Whether a kernel is being compiled now."""
-    return _announcer.running > 0
+def busy(within: float = 0.0) -> bool:
+    """Whether a kernel is being compiled now, or was `within` this number of seconds."""
+    return _announcer.running > 0 or time.monotonic() - _announcer.ended_at < within

@@ -37,6 +37,8 @@ _MAX_STOP_SECONDS = 15.0
 """After SIGINT or SIGTERM: the time that the run loop has for its last checkpoint."""
 _LAST_DELIVERY_SECONDS = 3.0
 """After that: how long to wait for sinks that make no progress."""
+_COMPILE_GAP_SECONDS = 3.0
+"""Compiling counts as still going on for this long after a kernel is done, since others usually follow."""
 
 
 def run(source: Source, settings: MonitorSettings, state: Path | None, shown: str) -> None:
@@ -73,6 +75,7 @@ def assembled(
             Shard(settings, start_from, journal=False).restore(folder.load(repair=False))
         record_store = RecordStore(state and state / "history.sqlite")
         service = Service(settings, record_store, start_from)
+        service.compiling = partial(compile_notice.busy, _COMPILE_GAP_SECONDS)
         service.on_restored = partial(_mark_current, folder, record_store)
         service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
         if isinstance(settings, WatchSettings) and settings.forecasts:
@@ -93,6 +96,9 @@ def assembled(
             listener.start(service, source if isinstance(source, Inbox) else None)
         if state and not settings.state:
             log.info(f"State is kept in {state}.")
+        if source is None:
+            # Only the group's state says what is left to send.
+            service.outbox.claims = lambda _: None
         service.outbox.start()
         yield service, folder
         _shut_down(service, state is not None or source is None, source)

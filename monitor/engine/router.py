@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field
+from copy import deepcopy
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from itertools import groupby
 
@@ -164,6 +165,33 @@ class Router:
             self._promote(number)
         router.load(self.save())
         return router
+
+    def names(self) -> list[str]:
+        """The names of all the streams."""
+        return small_streams.names_of(self.table, np.flatnonzero(~self.table.names.gone))
+
+    def take(self, other: "Router", names: list[str]) -> list[DetectorOutput | Line]:
+        """Takes these streams from another router, which must not be used again for them.
+
+        If both routers have a stream, the part that had an event last goes on. Returns the other part's last output.
+        """
+        ours, theirs = self.numbers_of(names).astype(np.int64), other.numbers_of(names).astype(np.int64)
+        shared = np.flatnonzero(ours != UNKNOWN)
+        is_older = self.table.streams["heard"][ours[shared]] < other.table.streams["heard"][theirs[shared]]
+        output = [*other._close_streams(theirs[shared[~is_older]], None), *self._forget(ours[shared[is_older]])]
+        taken = np.delete(theirs, shared[~is_older])
+        self.table.extend(other.table.only(taken))
+        active = small_streams.names_of(other.table, taken[other.table.streams["active"][taken]])
+        self.active |= {name: other.active[name] for name in active}
+        if other.watermark.front > self.watermark.front:
+            self.watermark.load(deepcopy(other.watermark.save()))
+        if not self.source.reporter:
+            self.source = replace(
+                other.source, reporter=other.source.reporter if other.source.reporter in active else None
+            )
+        self.quota.take(other.quota)
+        self.has_events |= other.has_events
+        return output
 
     def save(self) -> State:
         """The stored keys are `awake` for the active streams, and `roster` for the table."""

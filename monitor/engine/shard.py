@@ -148,6 +148,10 @@ class Shard:
             between()
         return forecasts
 
+    def inherit(self, pending: list[str]) -> None:
+        """Makes records that other shards have published this new shard's pending records."""
+        self._stored = pending
+
     def mark_delivered(self, count: int) -> None:
         """Notes that the oldest `count` pending records are delivered, so that checkpoints can drop them."""
         self._delivered += count

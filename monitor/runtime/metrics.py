@@ -21,7 +21,7 @@ from shiftwatch.monitor.runtime.service import Service
 
 _Samples = dict[tuple[str, ...], float]
 _MAX_LABELLED_STREAMS = 10_000
-"""Up to this number of streams, every stream has series of its own."""
+"""Without --max-metric-streams, up to this number of streams, every stream has series of its own."""
 _SELECTED_STREAMS = 1000
 """Streams that have series of their own when there are more: the largest, and the latest to change."""
 
@@ -29,7 +29,8 @@ _SELECTED_STREAMS = 1000
 def registry(service: Service) -> CollectorRegistry:
     collectors = CollectorRegistry()
     collectors.register(_Collector(service))
-    ProcessCollector(namespace="shiftwatch", registry=collectors)
+    for namespace in ("", "shiftwatch"):
+        ProcessCollector(namespace=namespace, registry=collectors)
     return collectors
 
 
@@ -60,13 +61,18 @@ class _Collector(Collector):
         yield from self._streams()
         yield from self._health()
 
+    def _selected(self) -> list[str]:
+        """The streams that have series of their own. If not all can, half are the largest."""
+        service, most = self.service, self.service.settings.max_metric_streams
+        if most is None:
+            most = _MAX_LABELLED_STREAMS if service.count <= _MAX_LABELLED_STREAMS else _SELECTED_STREAMS
+        notable = service.stream_index.names("notable", 0, most, own=True)[0] if most else []
+        largest = service.stream_index.names("size", 0, most // 2, own=True)[0] if 1 < most < service.count else []
+        return list(dict.fromkeys(largest + notable))[:most]
+
     def _streams(self) -> Iterator[Metric]:
         service, stream_cache = self.service, self.service.stream_cache
-        most = _MAX_LABELLED_STREAMS if service.count <= _MAX_LABELLED_STREAMS else _SELECTED_STREAMS
-        streams, current = service.stream_index.names("notable", 0, most, own=True)[0], dict[str, Segment]()
-        if most == _SELECTED_STREAMS:
-            largest = service.stream_index.names("size", 0, most // 2, own=True)[0]
-            streams = list(dict.fromkeys(largest + streams))[:most]
+        streams, current = self._selected(), dict[str, Segment]()
         events, changes = defaultdict[tuple[str, ...], float](int), defaultdict[tuple[str, ...], float](int)
         # Producers can split a stream over partitions.
         for router in service.routers:
@@ -106,6 +112,8 @@ class _Collector(Collector):
         skipped: _Samples = {(reason,): stats.skipped[reason] for reason in SKIP_REASONS}
         yield _family("events_skipped_total", "Rows left out by rule.", "reason", skipped)
         yield _family("events_accepted_total", "Accepted events of every stream.", "", {(): stats.accepted})
+        quiet: _Samples = {(service.feed or service.base_url or "",): time.monotonic() - service.last_event_at}
+        yield _family("feed_age_seconds", "Time since any stream's last event, or since the start.", "feed", quiet)
         raised: _Samples = {labels: service.record_store.raised[labels] for labels in product(ALERT_KINDS, SEVERITIES)}
         yield _family("alerts_total", "Alerts raised, in every stream.", "kind severity", raised)
         yield _family("streams", "Streams that this worker holds.", "", {(): service.count})

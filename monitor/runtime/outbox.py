@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 
 from shiftwatch.connectors.backoff import delays
-from shiftwatch.connectors.sinks.sink import Disputed, Entry, Gone, Refused, Retry, Sink, raised
+from shiftwatch.connectors.sinks.sink import Denied, Disputed, Entry, Gone, Refused, Retry, Sink, raised
 from shiftwatch.monitor.alerts.record_store import Channel, RecordStore
 
 log = logging.getLogger(__name__)
@@ -22,13 +22,30 @@ _MAX_PROBE_RECORDS = 3
 """After a sink disputes a record, up to this number of later records are sent, to tell a bad record from a bad key."""
 
 
+class Claim:
+    """The records that one sink may be sent now. This base class allows all, up to the number `last`."""
+
+    def __init__(self, last: int) -> None:
+        self.last = last
+
+    def allows(self, number: int) -> bool:
+        return number <= self.last
+
+    def settle(self, through: int, sent: bool) -> None:
+        """Called when the sink's cursor has moved to `through`, and whether that was by sending."""
+
+
+Claims = Callable[[str], Claim | None]
+"""A function from a sink's key to its claim, or to None if nothing may be sent for now."""
+
+
 class SinkWorker:
     """Delivers one channel's records to one sink. `address` only identifies the cursor, and is stored as a hash."""
 
-    def __init__(self, record_store: RecordStore, address: str, sink: Sink, channel: Channel) -> None:
-        self.record_store, self.sink, self.channel = record_store, sink, channel
-        self._key = hashlib.sha256(f"{channel} {address}".encode()).hexdigest()
-        self.cursor = record_store.cursor(self._key)
+    def __init__(self, record_store: RecordStore, address: str, sink: Sink, channel: Channel, claims: Claims) -> None:
+        self.record_store, self.sink, self.channel, self._claims = record_store, sink, channel, claims
+        self.key = hashlib.sha256(f"{channel} {address}".encode()).hexdigest()
+        self.cursor = record_store.cursor(self.key)
         self.trouble: str | None = None
         self.failures = self.refused = 0
         self.gone = False
@@ -61,6 +78,11 @@ class SinkWorker:
                 self.failures, self.gone = self.failures + 1, True
                 log.error(f"Cannot deliver to {self.sink.label}: {self.trouble}.")
                 break
+            except Denied as error:
+                self.trouble, self.failures = f"{error}, so its address no longer works", self.failures + 1
+                log.error(f"Cannot deliver to {self.sink.label}: {self.trouble}. The record stays in the history.")
+                self.ended.wait(self.sink.pause)
+                continue
             except Retry as error:
                 wait = max(next(waits), error.after)
                 self.trouble, self.failures = str(error), self.failures + 1
@@ -76,31 +98,51 @@ class SinkWorker:
 
     def _deliver_next(self) -> bool:
         """Sends the next records and moves the cursor. Returns False if there is nothing to send yet."""
-        last = self.record_store.last
-        entries = self.record_store.after(self.cursor, self.channel, self.sink.batch) if last > self.cursor else []
-        if not entries:
-            self.cursor = max(self.cursor, last)
+        if not (claim := self._claims(self.key)):
+            return False
+        if not (entries := self._next_entries(claim)):
             return self._refresh()
         if self._disputed or self._sent_early:
             entries = entries[:1]
         if self.sink.for_people and not (entries := self._rate_limited(entries)):
             return False
+        denial = None
         try:
             if entries[0].number not in self._sent_early:
-                self._send(entries)
+                self._send(entries, claim)
+        except Denied as error:
+            self.refused, denial = self.refused + len(entries), error
         except Refused as error:
             self.refused += len(entries)
             log.error(
                 f"{self.sink.label} refused the record {entries[-1].record['id']}: {error}. It stays in the history."
             )
-        self.record_store.move(self._key, entries[-1].number)
+        self.record_store.move(self.key, entries[-1].number)
         self._tokens -= self.sink.for_people and bool(raised(entries))
-        self.cursor = entries[-1].number
-        for numbers in (self._disputed, self._suspect, self._sent_early):
-            numbers -= {number for number in numbers if number <= self.cursor}
+        self._move(entries[-1].number, claim, sent=True)
+        if denial:
+            raise denial
+        if self.trouble and not self.sink.sends(entries):
+            self.wakeup.set()
+            return False
         return True
 
-    def _send(self, entries: list[Entry]) -> None:
+    def _next_entries(self, claim: Claim) -> list[Entry]:
+        """Returns the next records that the claim allows, and moves the cursor past any others before them."""
+        while self.cursor < claim.last:
+            entries = self.record_store.after(self.cursor, self.channel, self.sink.batch)
+            if allowed := [entry for entry in entries if claim.allows(entry.number)]:
+                return allowed
+            self._move(min(entries[-1].number, claim.last) if entries else claim.last, claim, sent=False)
+        return []
+
+    def _move(self, cursor: int, claim: Claim, sent: bool) -> None:
+        claim.settle(cursor, sent)
+        self.cursor = cursor
+        for numbers in (self._disputed, self._suspect, self._sent_early):
+            numbers -= {number for number in numbers if number <= cursor}
+
+    def _send(self, entries: list[Entry], claim: Claim) -> None:
         """Sends records. Gives one up only if the receiver disputes it, accepts another, and disputes it again."""
         try:
             self.sink.send(entries)
@@ -108,16 +150,16 @@ class SinkWorker:
             if len(entries) == 1 and entries[0].number in self._suspect:
                 raise Refused(f"{error}, and it takes others") from None
             self._disputed.add(entries[0].number)
-            if len(entries) > 1 or not self._probe(entries[0].number):
+            if len(entries) > 1 or not self._probe(entries[0].number, claim):
                 raise
-            self._send(entries)
+            self._send(entries, claim)
         self._suspect |= self._disputed
 
-    def _probe(self, number: int) -> bool:
+    def _probe(self, number: int, claim: Claim) -> bool:
         """Sends later records, and returns whether the receiver accepts one. Each call goes on from the last."""
         later = self.record_store.after(max(self._last_probed, number), self.channel, _MAX_PROBE_RECORDS)
         self._last_probed = later[-1].number if later else 0
-        for entry in (entry for entry in later if entry.number not in self._sent_early):
+        for entry in (entry for entry in later if claim.allows(entry.number) and entry.number not in self._sent_early):
             try:
                 self.sink.send([entry])
             except (Disputed, Refused):
@@ -140,7 +182,7 @@ class SinkWorker:
 
     def _refresh(self) -> bool:
         """Lets the sink resend the alerts that still fire, if due. Returns whether a failing sink has recovered."""
-        if time.monotonic() - self._refreshed_at < _REFRESH_SECONDS:
+        if not self.sink.forgets or time.monotonic() - self._refreshed_at < _REFRESH_SECONDS:
             return False
         try:
             self.sink.refresh(lambda seconds: self.record_store.firing(time.time() - seconds, self.cursor))
@@ -156,13 +198,15 @@ class Outbox:
     def __init__(self, record_store: RecordStore, on_failure: Callable[[BaseException], None]) -> None:
         self.record_store, self._on_failure = record_store, on_failure
         self.workers: list[SinkWorker] = []
+        self.claims: Claims = lambda _: Claim(record_store.last)
+        """Decides which records are sent. A Kafka worker replaces it, since it shares delivery with its group."""
         self._threads: list[threading.Thread] = []
 
     def attach(self, address: str, sink: Sink, channel: Channel) -> None:
         """Adds a sink. Sinks with the same label are numbered, to tell them apart in logs and metrics."""
         same_label = sum(worker.sink.label.partition(" #")[0] == sink.label for worker in self.workers)
         sink.label += f" #{same_label + 1}" if same_label else ""
-        self.workers.append(SinkWorker(self.record_store, address, sink, channel))
+        self.workers.append(SinkWorker(self.record_store, address, sink, channel, lambda key: self.claims(key)))
 
     def start(self) -> None:
         self._threads = [threading.Thread(target=self._run, args=[worker], daemon=True) for worker in self.workers]
@@ -172,8 +216,11 @@ class Outbox:
     def put(self, lines: list[str]) -> None:
         if lines:
             self.record_store.add(lines)
-            for worker in self.workers:
-                worker.wakeup.set()
+            self.wake()
+
+    def wake(self) -> None:
+        for worker in self.workers:
+            worker.wakeup.set()
 
     @property
     def delivered(self) -> int:

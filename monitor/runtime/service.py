@@ -49,12 +49,15 @@ class Service:
         self.forecasts: ForecastFile | None = None
         self.base_url: str | None = None
         self.source_trouble: Callable[[], str | None] = lambda: "the state is being restored"
+        self.compiling: Callable[[], bool] = lambda: False
+        self.feed: str | None = None
+        """The name that the workers of one source share: their consumer group."""
         self.on_restored: Callable[[], None] = lambda: None
         """Called when stored state has been restored in full, before anything is added to it."""
         self.kept_alerts = 0
         self.lags: dict[int, int] = {}
         """By Kafka partition: the number of records not yet read."""
-        self.heartbeat = self._saved_at = time.monotonic()
+        self.heartbeat = self._saved_at = self.last_event_at = time.monotonic()
         self._pruned_at = float("-inf")
         self.memory_limit = (settings.max_memory or 0) * memory.MEGABYTE or _DEFAULT_MEMORY_SHARE * memory.available()
 
@@ -106,6 +109,7 @@ class Service:
         self.stats.read(batch, live=self.live)
         self.stream_cache.count(applied.arrivals)
         self.stats.count(applied.receipt)
+        self.last_event_at = time.monotonic() if applied.receipt.accepted else self.last_event_at
         return applied
 
     @property
@@ -124,7 +128,12 @@ class Service:
             return "the monitor is stopping"
         if self.outbox_full:
             return f"the outbox has reached its limit of {self.settings.max_outbox:,} records (--max-outbox)"
-        return self.source_trouble()
+        trouble = self.source_trouble()
+        return (
+            "the detectors are being compiled, as they are once on each machine"
+            if trouble and self.compiling()
+            else trouble
+        )
 
     def saved(self) -> None:
         """Called when everything read is durable. Prunes, enforces --max-memory, and waits while the outbox is full."""

@@ -208,6 +208,7 @@ class MonitorSettings(KafkaSettings, InputSettings):
         None, "URL", "Where people reach the dashboard, for links in alerts.", pattern=r"^https?://[^\s<>|]+$"
     )
     token: SecretStr | None = option(None, "SECRET", "The bearer token for /v1. Prefer the variable to the flag.")
+    read_token: SecretStr | None = option(None, "SECRET", "A bearer token that can read /v1, and cannot send events.")
     allow_unauthenticated: bool = option(False, "", "Listen off loopback without a token.")
     drain_timeout: float = option(30, "SECONDS", "At the end, how long to wait for a sink that takes nothing.", ge=0)
     max_streams: Count = option(1_000_000, "N", "The most streams per worker, or per partition of a keyed topic.")
@@ -216,6 +217,9 @@ class MonitorSettings(KafkaSettings, InputSettings):
         1000, "MB", "The dead-letter file rotates at half of this, and one earlier file is kept."
     )
     max_history: Count = option(100_000, "N", "The most delivered alerts kept, and as many segment records.")
+    max_metric_streams: int | None = option(
+        None, "N", "The most streams with series of their own. Default: all of up to 10,000, and else 1,000.", ge=0
+    )
 
 
 class SourceSettings(KafkaSettings, InputSettings):
@@ -229,7 +233,7 @@ class SourceSettings(KafkaSettings, InputSettings):
 class InspectSettings(SourceSettings):
     """The settings of `shiftwatch inspect`."""
 
-    print_preset: bool = option(False, "", "Print a preset that reads the source as these flags do, and nothing else.")
+    print_preset: bool = option(False, "", "Print a preset with the fields, filters, splits and results in use.")
 
 
 class WatchSettings(MonitorSettings, SourceSettings):
@@ -245,6 +249,12 @@ class WatchSettings(MonitorSettings, SourceSettings):
     state_topic: str | None = option(None, "TOPIC", "The compacted topic. Default: GROUP-state.", pattern=r"^[\w.-]+$")
     topic_shape: Literal["keyed", "merged"] | None = option(
         None, "SHAPE", "keyed (by stream) or merged (one sequence). Default: judged from the first records."
+    )
+    settle_time: float = option(
+        360,
+        "SECONDS",
+        "After a topic's partitions change, how long producers must agree before workers share it.",
+        ge=0,
     )
 
 

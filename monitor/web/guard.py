@@ -2,6 +2,7 @@
 
 import hmac
 import ipaddress
+import re
 from contextlib import suppress
 from urllib.parse import urlsplit
 
@@ -11,6 +12,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from shiftwatch.monitor.settings.options import MonitorSettings
 
+_PRIVATE_NAME = re.compile(r"[\w-]+|.+\.(local|internal|svc)")
+"""Matches a host name that public DNS cannot have, such as that of a Compose or Kubernetes service."""
 _SECURITY_HEADERS = {
     # Plotly styles its charts inline.
     "content-security-policy": "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; "
@@ -25,7 +28,8 @@ class Guard:
 
     def __init__(self, app: ASGIApp, settings: MonitorSettings, loopback: bool) -> None:
         self.app, self.loopback = app, loopback
-        self.token = settings.token.get_secret_value().encode() if settings.token else b""
+        tokens = settings.token, settings.read_token
+        self.token, self.read_token = (token.get_secret_value().encode() if token else b"" for token in tokens)
         self.public_host = urlsplit(settings.public_url or "").hostname
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -39,19 +43,31 @@ class Guard:
 
     def _refusal(self, method: str, headers: Headers) -> JSONResponse | None:
         host, origin = headers.get("host", ""), headers.get("origin")
-        if method not in ("GET", "HEAD") and origin is not None and origin.partition("://")[2] != host:
+        writes = method not in ("GET", "HEAD")
+        if writes and origin is not None and origin.partition("://")[2] != host:
             return JSONResponse({"detail": "A page on another origin may not send events."}, 403)
-        if self.token:
-            scheme, _, given = headers.get("authorization", "").partition(" ")
-            if not (hmac.compare_digest(given.strip().encode("latin-1"), self.token) and scheme.lower() == "bearer"):
-                return JSONResponse({"detail": "This needs the bearer token."}, 401, {"www-authenticate": "Bearer"})
-        elif self.loopback and not self._is_known_host(host):
-            # DNS rebinding: a site can point its own name at loopback, and so pass as the same origin.
-            return JSONResponse({"detail": "This host name is not known here; give it in --public-url."}, 403)
-        return None
+        if not (self.token or self.read_token):
+            # DNS rebinding: a site can point its own name at this listener, and so pass as the same origin.
+            unknown = JSONResponse({"detail": "This host name is not known here; give it in --public-url."}, 403)
+            return None if self._is_known_host(host) else unknown
+        if _bears(headers, self.token):
+            return None
+        if _bears(headers, self.read_token):
+            return JSONResponse({"detail": "This token can read, and cannot send events."}, 403) if writes else None
+        return JSONResponse({"detail": "This needs the bearer token."}, 401, {"www-authenticate": "Bearer"})
 
     def _is_known_host(self, host: str) -> bool:
+        """Off loopback, only --public-url shows which names are ours. Any that no site could own is allowed too."""
+        if not (self.loopback or self.public_host):
+            return True
         with suppress(ValueError):
             name = urlsplit(f"//{host}").hostname or ""
-            return name in ("localhost", self.public_host) or ipaddress.ip_address(name).is_loopback
+            if name in ("localhost", self.public_host) or (not self.loopback and _PRIVATE_NAME.fullmatch(name)):
+                return True
+            return ipaddress.ip_address(name).is_loopback or not self.loopback
         return False
+
+
+def _bears(headers: Headers, token: bytes) -> bool:
+    scheme, _, given = headers.get("authorization", "").partition(" ")
+    return bool(token) and hmac.compare_digest(given.strip().encode("latin-1"), token) and scheme.lower() == "bearer"

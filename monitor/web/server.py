@@ -30,7 +30,7 @@ class Listener:
         try:
             family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
             ip = ipaddress.ip_address(address[0])
-            has_token = settings.token and settings.token.get_secret_value()
+            has_token = any(token and token.get_secret_value() for token in (settings.token, settings.read_token))
             if not (ip.is_loopback or has_token or settings.allow_unauthenticated):
                 raise InputError(
                     f"{host} can be reached from other machines. Set SHIFTWATCH_TOKEN, or pass --allow-unauthenticated."
@@ -45,6 +45,8 @@ class Listener:
         self._thread: threading.Thread | None = None
 
     def start(self, service: Service, inbox: Inbox | None) -> None:
+        if inbox and service.settings.read_token and not service.settings.token:
+            raise InputError("with only a read token nobody could send events; set SHIFTWATCH_TOKEN too")
         app = application(service, inbox, self._loopback)
         config = uvicorn.Config(app, log_config=None, lifespan="off", ws="none", timeout_graceful_shutdown=1)
         self._server = uvicorn.Server(config)

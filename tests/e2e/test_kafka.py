@@ -137,17 +137,46 @@ def test_work_that_outlasts_the_poll_interval_loses_no_membership(broker, topic,
         assert monitor.err.count("Reading partitions") == 1
 
 
-def test_records_for_a_sink_that_is_down_pass_to_the_next_worker(broker, topic, receiver):
+def test_the_next_worker_sends_each_sink_only_what_it_has_not_had(broker, topic, receiver):
+    def posts(path):
+        return [post.json for post in receiver.taken if post.path == path]
+
     topics.create(broker, topic)
     topics.produce(broker, topic, packed(lines()))
-    receiver.reply = lambda _: (503, {})
-    with worker(broker, topic, "--sink", receiver.url) as first:
-        expected = alerts(broker, topic)
+    receiver.reply = lambda post: ({"/down": 503, "/slack": 404}.get(post.path, 200), {})
+    sinks = [f"{receiver.url}/up", f"{receiver.url}/down", f"slack+{receiver.url}/slack"]
+    flags = [word for sink in (*sinks, f"pagerduty+http://KEY@{receiver.address}") for word in ("--sink", sink)]
+    with worker(broker, topic, *flags) as first:
+        ids = [record["id"] for record in alerts(broker, topic)]
+        wait_for(lambda: len(posts("/up")) == len(ids) and posts("/v2/enqueue"), "the healthy sinks")
+        wait_for(lambda: first.metric("sink_failing") == 2, "the broken sinks to show")
+        slack = next(sink for sink in first.get("/v1/status").json()["sinks"] if "Slack" in sink["name"])
+        assert (slack["waiting"], "404" in slack["trouble"]) == (0, True)
+        pages = posts("/v2/enqueue")
         first.stop()
     receiver.reply = lambda _: (200, {})
-    with worker(broker, topic, "--sink", receiver.url):
-        wait_for(lambda: len(receiver.taken) >= len(expected), "the webhook")
-    assert [post.json["id"] for post in receiver.taken] == [record["id"] for record in expected]
+    with worker(broker, topic, *flags):
+        wait_for(lambda: len(posts("/down")) >= len(ids), "the mended sink")
+    assert [post["id"] for post in posts("/up")] == [post["id"] for post in posts("/down")] == ids
+    assert (posts("/v2/enqueue"), posts("/slack")) == (pages, [])
+
+
+def test_a_worker_that_is_killed_in_a_backlog_repeats_at_most_the_record_in_flight(broker, topic, receiver):
+    def kill_at_the_third(_):
+        if len(receiver.seen) == 3:
+            first.child.send_signal(signal.SIGKILL)
+        return 200, {}
+
+    topics.create(broker, topic)
+    flags = ["--sink", receiver.url, "--kafka-option", "group_instance_id=one"]
+    with worker(broker, topic, *flags) as first:
+        receiver.reply = kill_at_the_third
+        topics.produce(broker, topic, packed(lines()))
+        wait_for(lambda: first.child.poll() is not None, "the kill")
+    with worker(broker, topic, *flags):
+        ids = [record["id"] for record in alerts(broker, topic)]
+        wait_for(lambda: len(receiver.taken) > len(ids), "the rest")
+    assert [post.json["id"] for post in receiver.taken] == ids[:3] + ids[2:]
 
 
 @pytest.mark.apache

@@ -96,7 +96,7 @@ def test_a_key_that_is_in_two_partitions_from_the_start_stays_one_stream(broker,
 
 
 @pytest.mark.apache
-def test_a_key_that_later_splits_or_moves_is_reported_with_the_way_out(broker, topic):
+def test_a_key_that_later_splits_is_reported_with_the_way_out(broker, topic):
     topics.create(broker, topic, 2)
     topics.produce(broker, topic, split_stream()[:300])
     with Monitor("watch", broker.url(topic)) as monitor:
@@ -105,10 +105,12 @@ def test_a_key_that_later_splits_or_moves_is_reported_with_the_way_out(broker, t
         monitor.wait_for_events(500)
         monitor.wait_for_log("comes in partitions 0 and 1")
         monitor.wait_for_log("some by CRC32")
-        with admin_of(broker) as admin:
-            admin.create_partitions({topic: 3})
-        monitor.wait_for_log("went from 2 partitions to 3")
         assert "--topic-shape merged" in monitor.err
+        monitor.stop()
+    with Monitor("watch", broker.url(topic), "--topic-shape", "merged") as monitor:
+        monitor.wait_for_log("were in two parts")
+        topics.produce(broker, topic, split_stream()[:50])
+        monitor.wait_for_events(250)
 
 
 @pytest.mark.apache

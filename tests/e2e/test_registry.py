@@ -5,9 +5,10 @@ import threading
 from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlsplit
+from uuid import UUID
 
 import pytest
-from confluent_kafka.schema_registry import SchemaRegistryClient
+from confluent_kafka.schema_registry import SchemaRegistryClient, header_schema_id_serializer
 from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.schema_registry.json_schema import JSONSerializer
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
@@ -16,11 +17,13 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, te
 
 from benchmarks.harness import topics
 from benchmarks.harness.processes import wait_for
+from shiftwatch.connectors.kafka.schema_registry import SchemaRegistry
 from tests.support.commands import Monitor, run
 
 WHEN = datetime(2024, 3, 31, 12, tzinfo=UTC)
 MATCH = {"home": "Málaga", "away": "Leeds", "home_score": 0, "away_score": 2}
 KINDS = {"home": "string", "away": "string", "home_score": "int", "away_score": "int"}
+PARTY = {"type": "record", "name": "Party", "fields": [{"name": "name", "type": "string"}]}
 PROTO = """
 name: "league.proto" package: "league" syntax: "proto3" dependency: "google/protobuf/timestamp.proto"
 message_type { name: "Other" }
@@ -36,14 +39,22 @@ class Schemas(BaseHTTPRequestHandler):
     def do_POST(self):
         entry = json.loads(self.rfile.read(int(self.headers["content-length"])))
         self.server.entries.append(entry)
+        number = len(self.server.entries)
         self.reply(
-            200, entry | {"id": len(self.server.entries), "version": 1, "subject": unquote(self.path.split("/")[2])}
+            200,
+            entry
+            | {"id": number, "guid": str(UUID(int=number)), "version": 1, "subject": unquote(self.path.split("/")[2])},
         )
 
     def do_GET(self):
-        number = urlsplit(self.path).path.removeprefix("/schemas/ids/")
+        address = urlsplit(self.path)
+        number = address.path.rpartition("/")[2]
+        number = str(UUID(number).int) if "guids" in address.path else number
         if self.server.down:
             self.reply(503, {"error_code": 50003})
+        elif "subjects" in address.path:
+            found = address.path == "/subjects/deleted/versions/1" and "deleted=true" in address.query
+            self.reply(*(200, {"schema": json.dumps(PARTY)}) if found else (404, {"error_code": 40401}))
         elif number.isdecimal() and int(number) <= len(self.server.entries):
             self.reply(200, self.server.entries[int(number) - 1])
         else:
@@ -67,7 +78,9 @@ def registry():
         server.shutdown()
 
 
-def framed(registry):
+def framed(registry, in_header=False):
+    """A record in each format."""
+    conf = {"schema.id.serializer": header_schema_id_serializer} if in_header else {}
     client = SchemaRegistryClient({"url": registry.url})
     fields = [{"name": name, "type": kind} for name, kind in KINDS.items()]
     fields.append({"name": "time", "type": ["null", {"type": "long", "logicalType": "timestamp-millis"}]})
@@ -77,25 +90,36 @@ def framed(registry):
     message = message_factory.GetMessageClass(pool.FindMessageTypeByName("league.Feed.Match"))
     pairs = {
         "avro": (
-            AvroSerializer(client, json.dumps({"type": "record", "name": "M", "fields": fields})),
+            AvroSerializer(client, json.dumps({"type": "record", "name": "M", "fields": fields}), conf=conf),
             MATCH | {"time": WHEN},
         ),
-        "json": (JSONSerializer('{"title": "M", "type": "object"}', client), MATCH | {"time": WHEN.isoformat()}),
-        "proto": (ProtobufSerializer(message, client), message(**MATCH, time={"seconds": int(WHEN.timestamp())})),
+        "json": (
+            JSONSerializer('{"title": "M", "type": "object"}', client, conf=conf),
+            MATCH | {"time": WHEN.isoformat()},
+        ),
+        "proto": (
+            ProtobufSerializer(message, client, conf=conf),
+            message(**MATCH, time={"seconds": int(WHEN.timestamp())}),
+        ),
     }
-    return [write(value, SerializationContext(name, MessageField.VALUE)) for name, (write, value) in pairs.items()]
+    contexts = {name: SerializationContext(name, MessageField.VALUE, []) for name in pairs}
+    return [
+        {"value": write(value, contexts[name]), "headers": contexts[name].headers}
+        for name, (write, value) in pairs.items()
+    ]
 
 
 @pytest.mark.kafka
 def test_avro_json_and_protobuf_give_the_same_event_and_a_bad_value_costs_only_itself(broker, topic, registry):
     values = framed(registry)
     topics.create(broker, topic)
-    topics.produce(broker, topic, [*values, values[0][:7], b"\0\0\0\0\x63{}"])
+    topics.produce(broker, topic, [*values, values[0]["value"][:7], b"\0\0\0\0\x63{}"])
+    assert "--schema-registry" in run("inspect", broker.url(topic), status=2).stdout
+    topics.produce(broker, topic, framed(registry, in_header=True))
     found = json.loads(run("inspect", broker.url(topic), "--json", "--schema-registry", registry.url).stdout)
     expected = {"stream": "default", "time": "2024-03-31T12:00:00Z", "first": "Málaga", "second": "Leeds"}
-    assert found["first_events"] == [expected | {"result": "second", "home": True, "margin": -2}] * 3
-    assert found["rejected"] == {"undecodable": 2}
-    assert "--schema-registry" in run("inspect", broker.url(topic), status=2).stdout
+    assert found["first_events"] == [expected | {"result": "second", "home": True, "margin": -2}] * 5
+    assert (found["kept"], found["rejected"]) == (6, {"undecodable": 2})
 
 
 @pytest.mark.kafka
@@ -111,3 +135,13 @@ def test_a_registry_that_is_down_is_waited_for(broker, topic, registry):
         registry.down = False
         monitor.wait_for_events(3)
         assert monitor.metric("events_rejected_total") == 0
+
+
+def test_a_reference_to_a_deleted_subject_is_followed_and_one_to_no_subject_is_not_waited_for(registry):
+    schema = json.dumps({"type": "record", "name": "Edge", "fields": [{"name": "source", "type": "Party"}]})
+    for subject in ("deleted", "unknown"):
+        registry.entries.append({"schema": schema, "references": [{"name": "Party", "subject": subject, "version": 1}]})
+    client = SchemaRegistry(registry.url, threading.Event())
+    assert json.loads(client.as_json(b"\0\0\0\0\1\6ann")) == {"source": {"name": "ann"}}
+    with pytest.raises(ValueError, match="refers to version 1 of the subject unknown"):
+        client.as_json(b"\0\0\0\0\2\6ann")

@@ -4,7 +4,7 @@ import threading
 import pytest
 
 from benchmarks.harness.processes import wait_for
-from shiftwatch.connectors.sinks.sink import Disputed, Gone, Refused, Retry, Sink
+from shiftwatch.connectors.sinks.sink import Denied, Disputed, Gone, Refused, Retry, Sink
 from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.runtime.outbox import BURST, Outbox
 
@@ -129,3 +129,19 @@ def test_pruning_spares_what_is_undelivered_and_segments_never_push_out_alerts()
     assert [entry.record["id"] for entry in history.after(0, "records", 99)] == ["alert", *"56789"]
     history.prune(keep=2, delivered=11)
     assert [entry.record["id"] for entry in history.after(0, "records", 99)] == ["alert", *"89"]
+
+
+def test_a_sink_that_is_denied_holds_no_records_and_shows_as_failing_until_it_takes_one(outbox):
+    def deny(ids):
+        if ids != ["3"]:
+            raise Denied("404")
+
+    outbox.attach("one", sink := Recorder(deny, batch=1), "records")
+    outbox.start()
+    outbox.put([record(1), record(2)])
+    (worker,) = outbox.workers
+    wait_for(lambda: worker.failures == 2, "both to be given up")
+    assert (outbox.delivered, worker.refused, "404" in worker.trouble) == (2, 2, True)
+    outbox.put([record(3)])
+    wait_for(lambda: worker.trouble is None, "the sink to be mended")
+    assert sink.sent == [["3"]]

@@ -1,0 +1,147 @@
+"""Moves streams from one layout's tasks to the next layout's. A crash at any step loses nothing.
+
+To merge, the old tasks are first marked as moved, which fixes their state. The merged task exists once its snapshot
+does. To divide, the new tasks' snapshots are written first, and count once the merged task is marked as moved.
+"""
+
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack, closing
+
+from shiftwatch.connectors import memory
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.kafka.keys import HASHES, hashes_fitting, partition_of
+from shiftwatch.connectors.kafka.reader import position_in
+from shiftwatch.connectors.wire.records import parse_head
+from shiftwatch.monitor.alerts.record_builder import lines_of
+from shiftwatch.monitor.cluster.layout import Layout
+from shiftwatch.monitor.cluster.partition_task import PartitionTask
+from shiftwatch.monitor.engine.shard import Shard
+
+log = logging.getLogger(__name__)
+
+OpenTask = Callable[[Layout, int], PartitionTask]
+"""A function that opens a task of a layout by its number, which fences the task's owner."""
+_Pending = list[tuple[str, set[str]]]
+"""Undelivered records, each with the sinks that have had it."""
+
+
+class Placement:
+    """Learns which hash the producers use, from the partitions in which streams arrive."""
+
+    def __init__(self, partitions: int, earlier: Iterable[str]) -> None:
+        """`earlier` are the hashes that fitted every stream before the topic changed."""
+        self.partitions, self._earlier = partitions, set(earlier)
+        self._fitting, self._since = set[str](), time.monotonic()
+
+    def observe(self, partition: int, streams: list[str], keyed: bool) -> None:
+        """Notes the streams of some events. One that no hash so far explains starts the wait again."""
+        for fitting in (hashes_fitting(name, partition, self.partitions) for name in streams) if keyed else [set()]:
+            if not self._fitting & fitting:
+                self._fitting, self._since = fitting, time.monotonic()
+            self._fitting = self._fitting & fitting
+
+    def settled_hash(self, seconds: float, streams: Callable[[], list[str]]) -> str | None:
+        """The hash that has placed every event for this long, unless several have and they disagree on a stream."""
+        fitting = sorted(self._fitting & self._earlier or self._fitting)
+        if not fitting or time.monotonic() - self._since < seconds:
+            return None
+        places = ({partition_of(name, self.partitions, own) for own in fitting} for name in streams())
+        return fitting[0] if len(fitting) == 1 or all(len(own) == 1 for own in places) else None
+
+
+def merge(merged: PartitionTask, open_task: OpenTask, known: Mapping[int, tuple[int, str]]) -> None:
+    """Fills a new merged task with the streams, positions and undelivered records of the previous layout's tasks."""
+    shard, previous, hashes, pending = merged.shard, merged.layout.previous, set(HASHES), _Pending()
+    assert previous
+    with ExitStack() as stack:
+        tasks = [stack.enter_context(closing(open_task(previous, number))) for number in previous.tasks]
+        closed = []
+        for number, task in enumerate(tasks):
+            task.restore(known, shard.position["topic"])
+            if task.shard.position.get("emptied"):
+                raise task.lost_state()
+            _check_memory(merged)
+            task.shard.position["moved"], task.shard.dirty = merged.layout._asdict(), True
+            task.commit(0)
+            task.continue_snapshot(wait=True)
+            for name in (names := task.shard.router.names()):
+                hashes &= hashes_fitting(name, number, previous.partitions)
+            closed += lines_of(shard.router.take(task.shard.router, names))
+            shard.position |= position_in(task.shard.position, [number])
+            pending += _pending(task.shard, task.had)
+        shard.position["placed_by"] = sorted(hashes)
+        # Each sink's progress must be a first part of the records. Within one old task, this keeps their order.
+        merged.had = _inherit(shard, sorted(pending, key=lambda entry: -len(entry[1])))
+        merged.log.replace(shard.snapshot()())
+        shard.fresh, shard.dirty = closed, True
+        for task in tasks:
+            _empty(task, merged.layout)
+    if split := sorted({str(line.stream) for line in closed}):
+        log.warning(
+            f"{len(split):,} streams, such as {split[0]}, were in two parts. The part that had events last goes on."
+        )
+    log.info(f"The {len(shard.router.names()):,} streams of {previous.partitions} partitions are now with this worker.")
+
+
+def divide(merged: PartitionTask, open_task: OpenTask, hash_name: str) -> Layout:
+    """Gives each stream of a merged task to its partition's task in the next layout, which it returns.
+
+    The merged task must have just checkpointed.
+    """
+    layout, source = Layout("keyed", len(merged.partitions), merged.layout.epoch + 1), merged.shard
+    merged.backlogs.close(merged.backlog)
+    merged.continue_snapshot(wait=True)
+    streams, pending = defaultdict[int, list[str]](list), defaultdict[int, _Pending](list)
+    for name in source.router.names():
+        streams[partition_of(name, layout.partitions, hash_name)].append(name)
+    for line, sinks in _pending(source, merged.backlog.had):
+        pending[partition_of(parse_head(line).get("stream", ""), layout.partitions, hash_name)].append((line, sinks))
+    for number in layout.tasks:
+        with closing(open_task(layout, number)) as task:
+            task.log.load()
+            # This fails if the merged task has another owner by now, who may have divided it already.
+            merged.announce(merged.layout)
+            task.shard.router.take(source.router, streams[number])
+            task.shard.position = position_in(source.position, [number]) | {"topic": source.position["topic"]}
+            _inherit(task.shard, pending[number])
+            task.log.replace(task.shard.snapshot()())
+    _empty(merged, layout)
+    merged.announce(layout)
+    log.info(f"The producers place keys by {hash_name}, so the workers share the {layout.partitions} partitions again.")
+    return layout
+
+
+def _pending(shard: Shard, had: Mapping[str, int]) -> _Pending:
+    return [(line, {sink for sink, count in had.items() if k < count}) for k, line in enumerate(shard.pending)]
+
+
+def _inherit(shard: Shard, pending: _Pending) -> dict[str, int]:
+    """Gives a new shard its pending records and the sinks' progress. Returns how many of them each sink has had."""
+    shard.inherit([line for line, _ in pending])
+    had = {
+        sink: next((k for k, (_, sinks) in enumerate(pending) if sink not in sinks), len(pending))
+        for sink in (pending[0][1] if pending else ())
+    }
+    shard.position["sent"] = {sink: parse_head(pending[count - 1][0])["id"] for sink, count in had.items()}
+    return had
+
+
+def _empty(task: PartitionTask, successor: Layout) -> None:
+    """Replaces a task's state by its offsets and the layout to which its streams have moved."""
+    position = task.shard.position
+    empty = Shard(task.service.settings, {}, journal=True)
+    empty.position = position_in(position, task.partitions) | {"topic": position["topic"], "sent": {}}
+    empty.position |= {"moved": successor._asdict(), "emptied": True}
+    task.log.replace(empty.snapshot()())
+
+
+def _check_memory(merged: PartitionTask) -> None:
+    if (used := memory.used()) > merged.service.memory_limit:
+        raise InputError(
+            f"the streams of {merged.topics.source.name} must move to other partitions, and for that one worker must "
+            f"hold them all, which takes over {used / memory.MEGABYTE:,.0f} MB. No state is lost. Stop the other "
+            f"workers, and run the same command with --max-memory {2 * used / memory.MEGABYTE:.0f} or more"
+        )
