@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Many tests mostly wait, so four keep two cores busy.
 PYTEST := $(BIN)/pytest --numprocesses 4 --dist worksteal
 
-.PHONY: demo test test-kafka test-upgrade releases lint check-package pipeline reproduce calibrate chaos bench field soak bytecode
+.PHONY: demo test test-kafka test-upgrade releases lint check-package check-deploy pipeline reproduce calibrate chaos bench field soak bytecode
 
 demo: .venv/installed
 	$(BIN)/shiftwatch demo
@@ -33,6 +33,9 @@ lint: .venv/dev-packages
 
 check-package: .venv/installed-dev
 	$(BIN)/pytest -m package
+
+check-deploy: .venv/installed
+	$(BIN)/python -m benchmarks.deployment
 
 pipeline: .venv/installed
 	$(BIN)/python -m benchmarks.pipeline

@@ -6,11 +6,11 @@ COPY api /source/api
 COPY core /source/core
 COPY connectors /source/connectors
 COPY monitor /source/monitor
-RUN /opt/shiftwatch/bin/pip install --no-cache-dir /source
+RUN /opt/shiftwatch/bin/pip install --no-cache-dir '/source[registry]'
 
 FROM python:3.12-slim
 COPY --from=build /opt/shiftwatch /opt/shiftwatch
-# Kernels are cached per processor. A generic one lets the cache serve on any host.
+# Kernels are cached per processor. A generic one lets the cache serve on any host. It need not stay writable.
 ENV PATH=/opt/shiftwatch/bin:$PATH NUMBA_CACHE_DIR=/var/cache/shiftwatch NUMBA_CPU_NAME=generic
 RUN useradd --uid 10001 --create-home shiftwatch && install -d -o shiftwatch /var/cache/shiftwatch
 USER 10001

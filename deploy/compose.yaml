@@ -3,6 +3,8 @@ name: shiftwatch
 
 x-shiftwatch: &shiftwatch
   build: {context: .., dockerfile: deploy/Dockerfile}
+  read_only: true
+  tmpfs: [/tmp]
   depends_on:
     kafka: {condition: service_healthy}
 
@@ -37,6 +39,9 @@ services:
       SHIFTWATCH_SINK: '["kafka://kafka:19092/alerts", "alertmanager+http://alertmanager:9093"]'
       SHIFTWATCH_STATE: /home/shiftwatch/state
       SHIFTWATCH_LISTEN: 0.0.0.0:8750
+      SHIFTWATCH_FORGET_AFTER: 7d
+      SHIFTWATCH_MAX_METRIC_STREAMS: "100"
+      # Without a token, requests that name any other public host are refused.
       SHIFTWATCH_PUBLIC_URL: http://127.0.0.1:8750
       # The port is published on loopback only. Anywhere else, set SHIFTWATCH_TOKEN instead.
       SHIFTWATCH_ALLOW_UNAUTHENTICATED: "true"

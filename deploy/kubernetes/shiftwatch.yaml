@@ -1,6 +1,7 @@
-# Set the image and the broker, and make the secret first:
+# Set the image, the broker, the public URL and the namespaces in the network policy,
+# and make the secret first:
 #   kubectl create secret generic shiftwatch --from-literal=SHIFTWATCH_TOKEN=...
-# It may also hold SHIFTWATCH_KAFKA_PASSWORD, SHIFTWATCH_SINK and SHIFTWATCH_WEBHOOK_SECRET.
+# It may also hold SHIFTWATCH_READ_TOKEN, SHIFTWATCH_KAFKA_PASSWORD, SHIFTWATCH_SINK and SHIFTWATCH_WEBHOOK_SECRET.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -8,6 +9,10 @@ metadata:
 data:
   shiftwatch.toml: |
     listen = "0.0.0.0:8750"
+    public-url = "https://shiftwatch.example.org"
+    # Without this, memory grows until the pod restarts. For sports, use years.
+    forget-after = "7d"
+    max-metric-streams = 100
     state = "/state/shiftwatch"
     sink = ["kafka://kafka:9092/alerts", "alertmanager+http://alertmanager:9093"]
 ---
@@ -16,7 +21,7 @@ kind: Service
 metadata:
   name: shiftwatch
 spec:
-  # Each worker serves its own streams, so they are addressed one by one, ready or not.
+  # Each worker has its own metrics and status, so they are addressed one by one, ready or not.
   clusterIP: None
   publishNotReadyAddresses: true
   selector: {app: shiftwatch}
@@ -70,13 +75,17 @@ spec:
             limits: {memory: 4Gi}
           securityContext:
             allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: config, mountPath: /config, readOnly: true}
             - {name: state, mountPath: /state}
+            - {name: tmp, mountPath: /tmp}
       volumes:
         - name: config
           configMap: {name: shiftwatch}
+        - name: tmp
+          emptyDir: {sizeLimit: 2Gi}
   # The streams' state is in Kafka. This holds the outbox and the dashboard's history.
   volumeClaimTemplates:
     - metadata: {name: state}
@@ -84,3 +93,28 @@ spec:
         accessModes: [ReadWriteOnce]
         resources:
           requests: {storage: 2Gi}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: shiftwatch
+spec:
+  podSelector:
+    matchLabels: {app: shiftwatch}
+  policyTypes: [Ingress, Egress]
+  # /metrics needs no token and shows streams' names, so only Prometheus and the TLS proxy may connect.
+  ingress:
+    - from:
+        - namespaceSelector:
+            matchExpressions:
+              - {key: kubernetes.io/metadata.name, operator: In, values: [monitoring, ingress]}
+      ports:
+        - {port: 8750}
+  # DNS, Kafka, Alertmanager, and HTTPS for Slack, PagerDuty and webhooks.
+  egress:
+    - ports:
+        - {port: 53, protocol: UDP}
+        - {port: 53}
+        - {port: 9092}
+        - {port: 9093}
+        - {port: 443}

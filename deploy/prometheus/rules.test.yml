@@ -10,15 +10,18 @@ tests:
       - {eval_time: 13m, alertname: ShiftwatchStreamChanged}
   - interval: 1m
     input_series:
-      - {series: 'shiftwatch_last_event_age_seconds{stream="stopped"}', values: '1x1500 0+60x30'}
-      - {series: 'shiftwatch_last_event_age_seconds{stream="nightly"}', values: '0+60x59 1x1440 0+60x30'}
+      - {series: 'shiftwatch_feed_age_seconds{feed="stopped"}', values: '1x1500 0+60x30'}
+      - {series: 'shiftwatch_feed_age_seconds{feed="nightly"}', values: '0+60x59 1x1440 0+60x30'}
+      - {series: 'shiftwatch_feed_age_seconds{feed="hashtags", instance="busy"}', values: '1x1531'}
+      - {series: 'shiftwatch_feed_age_seconds{feed="hashtags", instance="standby"}', values: '0+60x1531'}
+      - {series: 'shiftwatch_last_event_age_seconds{stream="ended"}', values: '1x60 0+60x1470'}
     alert_rule_test:
       - {eval_time: 1505m, alertname: ShiftwatchFeedStopped}
       - eval_time: 1520m
         alertname: ShiftwatchFeedStopped
         exp_alerts:
-          - exp_labels: {severity: warning, stream: stopped}
-            exp_annotations: {summary: "stopped has stopped sending events."}
+          - exp_labels: {severity: warning, feed: stopped}
+            exp_annotations: {summary: "stopped has stopped getting events."}
   - interval: 1m
     input_series:
       - {series: 'shiftwatch_changepoints_total{stream="a", instance="one"}', values: '3x10 stale'}
@@ -74,8 +77,7 @@ tests:
             exp_annotations: {summary: "The lag of partition 0 is growing."}
   - interval: 1m
     input_series:
-      - {series: 'shiftwatch_outbox_depth{sink="Slack"}', values: '2x10 0x10'}
-      - {series: 'shiftwatch_sink_failures_total{sink="Slack"}', values: '0+4x20'}
+      - {series: 'shiftwatch_sink_failing{sink="Slack"}', values: '1x10 0x10'}
     alert_rule_test:
       - {eval_time: 3m, alertname: ShiftwatchSinkFailing}
       - {eval_time: 15m, alertname: ShiftwatchSinkFailing}
@@ -83,7 +85,7 @@ tests:
         alertname: ShiftwatchSinkFailing
         exp_alerts:
           - exp_labels: {severity: critical, sink: Slack}
-            exp_annotations: {summary: "Records are waiting for Slack."}
+            exp_annotations: {summary: "Slack takes no records. /v1/status says why."}
   - interval: 1m
     input_series:
       - {series: 'shiftwatch_sink_refused_total{sink="Slack"}', values: '0x5 1x30'}
@@ -133,8 +135,12 @@ tests:
             exp_annotations: {summary: "The monitor cannot be scraped."}
   - interval: 1m
     input_series:
-      - {series: 'shiftwatch_outbox_depth{sink="Slack"}', values: '2x30'}
-      - {series: 'shiftwatch_sink_failures_total{sink="Slack"}', values: '0 1x9 2x9 3x9'}
+      - {series: 'shiftwatch_outbox_depth{sink="Slack"}', values: '0x30'}
+      - {series: 'shiftwatch_sink_failing{sink="Slack"}', values: '0 1x29'}
+      - {series: 'shiftwatch_feed_age_seconds{feed="group", instance="one"}', values: '1x30'}
+      - {series: 'shiftwatch_feed_age_seconds{feed="group", instance="two"}', values: '1x30'}
+      - {series: 'shiftwatch_feed_age_seconds{feed="other", instance="three"}', values: '1x30'}
+      - {series: 'shiftwatch_events_total{stream="a", instance="three"}', values: '5x30'}
       - {series: 'shiftwatch_events_total{stream="a", instance="one"}', values: '5x30'}
       - {series: 'shiftwatch_events_total{stream="a", instance="two"}', values: '5x30'}
     alert_rule_test:
@@ -142,11 +148,11 @@ tests:
         alertname: ShiftwatchSinkFailing
         exp_alerts:
           - exp_labels: {severity: critical, sink: Slack}
-            exp_annotations: {summary: "Records are waiting for Slack."}
+            exp_annotations: {summary: "Slack takes no records. /v1/status says why."}
       - eval_time: 19m
         alertname: ShiftwatchStreamSplit
         exp_alerts:
-          - exp_labels: {severity: warning, stream: a}
+          - exp_labels: {severity: warning, feed: group, stream: a}
             exp_annotations: {summary: "Two workers each watch a part of a. Its producers disagree on its partition."}
   - interval: 1m
     input_series:
@@ -166,11 +172,6 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, limit: streams}
             exp_annotations: {summary: "The monitor has reached --max-streams."}
-      - eval_time: 16m
-        alertname: ShiftwatchHistoryFull
-        exp_alerts:
-          - exp_labels: {severity: info, limit: history}
-            exp_annotations: {summary: "The oldest alerts are being deleted. --max-history keeps more."}
       - eval_time: 21m
         alertname: ShiftwatchStreamChanged
         exp_alerts:

@@ -12,16 +12,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.stream }} has changed. The Shiftwatch dashboard says how."
-      # Shiftwatch itself reports a silence only in a busy feed with current timestamps. This covers any stream that has been
-      # silent for ten minutes, and for longer than at any time in the week up to yesterday.
+      # Streams come and go, so this is about a whole feed: ten minutes of silence, and longer than at any time in the
+      # week up to yesterday. Shiftwatch itself reports an established stream that falls silent.
       - alert: ShiftwatchFeedStopped
         expr: >-
-          min by (stream) (shiftwatch_last_event_age_seconds) > 600
-          unless min by (stream) (shiftwatch_last_event_age_seconds)
-          <= max by (stream) (max_over_time(shiftwatch_last_event_age_seconds[7d] offset 1d))
+          min by (feed) (shiftwatch_feed_age_seconds) > 600
+          unless min by (feed) (shiftwatch_feed_age_seconds)
+          <= 60 + max_over_time(min by (feed) (shiftwatch_feed_age_seconds)[7d:1m] offset 1d)
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.stream }} has stopped sending events."
+          summary: "{{ $labels.feed }} has stopped getting events."
   - name: shiftwatch-health
     rules:
       - alert: ShiftwatchDown
@@ -52,14 +52,11 @@ groups:
         annotations:
           summary: "The lag of partition {{ $labels.partition }} is growing."
       - alert: ShiftwatchSinkFailing
-        # A receiver may ask for an hour between tries.
-        expr: >-
-          shiftwatch_outbox_depth > 0 and (shiftwatch_sink_failing == 1 or increase(shiftwatch_sink_failures_total[70m]) > 0)
-          unless shiftwatch_sink_failing == 0
+        expr: shiftwatch_sink_failing == 1
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: "Records are waiting for {{ $labels.sink }}."
+          summary: "{{ $labels.sink }} takes no records. /v1/status says why."
       - alert: ShiftwatchRecordsRefused
         expr: increase(shiftwatch_sink_refused_total[15m]) > 0
         labels: {severity: warning}
@@ -79,12 +76,6 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The monitor has reached --max-{{ $labels.limit }}."
-      # Every monitor comes to this in the end, and then stays there.
-      - alert: ShiftwatchHistoryFull
-        expr: shiftwatch_limit_used_ratio{limit="history"} >= 1
-        labels: {severity: info}
-        annotations:
-          summary: The oldest alerts are being deleted. --max-history keeps more.
       - alert: ShiftwatchLimitNear
         expr: shiftwatch_limit_used_ratio{limit!="history"} >= 0.9 < 1
         for: 5m
@@ -92,7 +83,9 @@ groups:
         annotations:
           summary: "The monitor has used nine tenths of --max-{{ $labels.limit }}."
       - alert: ShiftwatchStreamSplit
-        expr: count by (stream) (shiftwatch_events_total) > 1
+        expr: >-
+          count by (feed, stream) (shiftwatch_events_total * on (instance) group_left (feed) (0 * shiftwatch_feed_age_seconds))
+          > 1
         for: 10m
         labels: {severity: warning}
         annotations:

@@ -1,5 +1,8 @@
+import itertools
 import json
+import re
 import subprocess
+import time
 import tomllib
 from pathlib import Path
 
@@ -68,7 +71,11 @@ def test_the_kubernetes_manifests_fit_the_schema_and_their_settings_load():
     for manifest in MANIFESTS:
         kubernetes_validate.validate(manifest, "1.31", strict=True)
     Path("settings.toml").write_text(MANIFESTS[0]["data"]["shiftwatch.toml"])
-    assert settings.load(settings.WatchSettings, {}, {}, Path("settings.toml")).listen == "0.0.0.0:8750"
+    loaded = settings.load(settings.WatchSettings, {}, {}, Path("settings.toml"))
+    assert (loaded.listen, loaded.forget_after, loaded.max_metric_streams) == ("0.0.0.0:8750", "7d", 100)
+    assert loaded.public_url
+    (container,) = MANIFESTS[2]["spec"]["template"]["spec"]["containers"]
+    assert (container["securityContext"]["readOnlyRootFilesystem"], MANIFESTS[3]["kind"]) == (True, "NetworkPolicy")
 
 
 def test_the_example_configuration_loads_whole():
@@ -141,3 +148,31 @@ def test_a_passing_event_fires_and_is_resolved_in_the_real_alertmanager(tmp_path
         wait_for(lambda: not firing(), "its end")
     paged = [(post.json["event_action"], post.json["dedup_key"]) for post in receiver.taken if "enqueue" in post.path]
     assert paged == [("trigger", alert["labels"]["incident"]), ("resolve", alert["labels"]["incident"])]
+
+
+def test_the_rules_are_quiet_while_hashtags_come_and_go_and_say_once_that_the_feed_has_stopped(tmp_path, receiver):
+    """A minute in the rules is half a second here."""
+    tool("prometheus"), tool("alertmanager", "prometheus-alertmanager")
+    prometheus, alertmanager = (f"127.0.0.1:{free_port()}" for _ in range(2))
+    rules = (DEPLOY / "prometheus" / "rules.yml").read_text().replace("> 600", "> 5").replace("< 600", "< 5")
+    # ShiftwatchDown keeps its two minutes, since it is pending until the first scrape.
+    rules = re.sub(r"\b(?!2m)(\d+)m\b", lambda found: f"{max(int(found[1]) // 2, 1)}s", rules)
+    with (
+        Monitor("serve", "--forget-after", "1h", "--max-history", 10, "--max-metric-streams", 100) as monitor,
+        pipeline.alertmanager(tmp_path, alertmanager, receiver.url),
+        pipeline.prometheus(tmp_path, prometheus, monitor.url.removeprefix("http://"), alertmanager, rules),
+    ):
+
+        def watched_long_enough():
+            tag, now = next(tags), int(time.time())
+            events = ({"source": k, "target": k % 7, "stream": f"tag-{tag}", "time": now + 60 * tag} for k in range(40))
+            monitor.post("\n".join(map(json.dumps, events))).raise_for_status()
+            return query(f"http://{prometheus}", "count_over_time(shiftwatch_ready[1m]) > 14")
+
+        tags = itertools.count()
+        wait_for(watched_long_enough, "Prometheus to watch the feed")
+        assert next(tags) > 70
+        assert query(f"http://{prometheus}", 'last_over_time(ALERTS{alertstate="firing"}[5m])') == []
+        (alert,) = wait_for(lambda: receiver.taken, "the notification")[0].json["alerts"]
+        assert alert["labels"]["alertname"] == "ShiftwatchFeedStopped"
+        assert len(httpx.get(f"http://{alertmanager}/api/v2/alerts").json()) == 1
