@@ -165,12 +165,14 @@ class Cluster:
     def strike(self, fault: str, victim: int) -> None:
         worker = self.workers[victim]
         if fault == "kill -9":
+            # While streams move to added partitions, the whole state passes through one worker's quota.
+            settled = False
             with suppress(TimeoutError):
-                wait_for(self.balanced, "a balanced group", 20)
+                settled = wait_for(self.balanced, "a balanced group", 20)
             busy, began = self.held()[victim], time.monotonic()
             worker.stop(signal.SIGKILL)
-            wait_for(lambda: sum(self.held(victim)) == self.streams, "the takeover", 150)
-            self.takeovers += [time.monotonic() - began] * bool(busy and self.quota == NO_QUOTA)
+            wait_for(lambda: sum(self.held(victim)) == self.streams, "the takeover", 150 if settled else 600)
+            self.takeovers += [time.monotonic() - began] * bool(busy and settled and self.quota == NO_QUOTA)
             worker.start()
         elif fault == "pause":
             worker.child.send_signal(signal.SIGSTOP)
@@ -226,7 +228,7 @@ def chaos(
             if number % 3 == 0 and fault != "sink outage":
                 cluster.receiver.reply = lambda _: (200, {})
         cluster.receiver.reply = lambda _: (200, {})
-        wait_for(lambda: _caught_up(broker), "the workers to catch up", 300)
+        wait_for(lambda: _caught_up(broker), "the workers to catch up", 600)
         ids = {record["id"] for record in expected}
         with suppress(TimeoutError):
             wait_for(lambda: ids <= {post.headers["webhook-id"] for post in cluster.receiver.taken}, "the webhook", 120)

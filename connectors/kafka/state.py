@@ -142,13 +142,6 @@ class StateLog:
         """Queues the generation's snapshot for `write_pending` to write."""
         self._snapshot_chunks = self._chunks(0, checkpoint)
 
-    def replace(self, snapshot: bytes) -> None:
-        """Writes a snapshot in place of everything that the log holds."""
-        self.begin_generation()
-        self.begin_snapshot(snapshot)
-        while self.busy:
-            self.write_pending()
-
     @property
     def busy(self) -> bool:
         """Whether `write_pending` has work left."""

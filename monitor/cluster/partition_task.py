@@ -5,6 +5,7 @@ One Kafka transaction holds a task's checkpoint, its alerts, its offsets and its
 
 import json
 import logging
+import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -84,7 +85,7 @@ class PartitionTask:
             log.warning(f"The topic {self.topics.source.name} was deleted and made again; reading it from its start.")
             self.service.stats.count(IngestResult(gaps=1))
             shard.position = {key: value for key, value in shard.position.items() if key in _KEPT_WITHOUT_TOPIC}
-        shard.position["topic"] = topic_id
+        shard.position["topic"], self.service.heartbeat = topic_id, time.monotonic()
         self.had = self.backlogs.had(self.log, shard.pending, shard.position.get("sent"))
         return bool(checkpoints)
 
@@ -152,8 +153,15 @@ class PartitionTask:
             self._packing = None
         while self.log.busy:
             self.log.write_pending()
+            self.service.heartbeat = time.monotonic()
             if not wait:
                 break
+
+    def replace_state(self, shard: Shard) -> None:
+        """Writes a shard's snapshot in place of everything that the log holds."""
+        self.log.begin_generation()
+        self.log.begin_snapshot(shard.snapshot()())
+        self.continue_snapshot(wait=True)
 
     def _begin_snapshot(self) -> None:
         """Starts a snapshot if one is due, and finishes it at once if the journal cannot be replayed."""

@@ -75,7 +75,7 @@ def merge(merged: PartitionTask, open_task: OpenTask, known: Mapping[int, tuple[
         shard.position["placed_by"] = sorted(hashes)
         # Each sink's progress must be a first part of the records. Within one old task, this keeps their order.
         merged.had = _inherit(shard, sorted(pending, key=lambda entry: -len(entry[1])))
-        merged.log.replace(shard.snapshot()())
+        merged.replace_state(shard)
         shard.fresh, shard.dirty = closed, True
         for task in tasks:
             _empty(task, merged.layout)
@@ -107,7 +107,7 @@ def divide(merged: PartitionTask, open_task: OpenTask, hash_name: str) -> Layout
             task.shard.router.take(source.router, streams[number])
             task.shard.position = position_in(source.position, [number]) | {"topic": source.position["topic"]}
             _inherit(task.shard, pending[number])
-            task.log.replace(task.shard.snapshot()())
+            task.replace_state(task.shard)
     _empty(merged, layout)
     merged.announce(layout)
     log.info(f"The producers place keys by {hash_name}, so the workers share the {layout.partitions} partitions again.")
@@ -135,7 +135,7 @@ def _empty(task: PartitionTask, successor: Layout) -> None:
     empty = Shard(task.service.settings, {}, journal=True)
     empty.position = position_in(position, task.partitions) | {"topic": position["topic"], "sent": {}}
     empty.position |= {"moved": successor._asdict(), "emptied": True}
-    task.log.replace(empty.snapshot()())
+    task.replace_state(empty)
 
 
 def _check_memory(merged: PartitionTask) -> None:

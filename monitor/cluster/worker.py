@@ -85,6 +85,8 @@ class Worker:
         self.placement: regrouping.Placement | None = None
         """What has been learnt about the producers' hash, while this worker holds an interim merged task."""
         self.backlogs = Backlogs(service.outbox, PlainWriter(self.state_topic), self._settled_partitions)
+        self._split_warnings: list[str] = []
+        """They wait for the next checkpoint, since added partitions would explain them."""
         self._noted_epoch: int | None = None
         """The latest epoch in the notes of the group's offsets."""
         self.described = 0, ""
@@ -182,7 +184,7 @@ class Worker:
         if self.tasks[number].layout.keyed and applied.new_streams:
             with self.service.stream_cache.locked():
                 split = split_streams.among_shards(self.service.shards, number, applied.new_streams, self.described[0])
-                self.service.stats.doubt(split)
+            self._split_warnings += split
         return applied.urgent
 
     def _check_progress(self, reader: Reader, moved: bool) -> None:
@@ -329,8 +331,10 @@ class Worker:
         self.service.shards, self.service.lags = {number: task.shard for number, task in self.tasks.items()}, {}
 
     def _checkpoint(self, admin: Any) -> None:
+        warnings, self._split_warnings = self._split_warnings, []
         if self.topic.describe(admin) != self.described:
             raise Rebuild(f"the topic {self.topic.name} has new partitions, or was deleted")
+        self.service.stats.doubt(warnings)
         for task in self.tasks.values():
             task.checkpoint(1 / len(self.tasks))
         self.service.saved()
