@@ -1,6 +1,7 @@
 """Array types and helpers, and the decorators that compile kernels with numba."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
 import numba
@@ -32,14 +33,43 @@ class Immutable(np.ndarray[Any, np.dtype[Any]]):
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
+class _Kernel:
+    """A function that numba compiles on first use, in one form for calls from Python and another for other kernels.
+
+    Only the first needs code to convert its arguments, which often takes longer to compile than the function itself.
+    Only the first is cached on disk, since the second becomes part of its caller.
+    """
+
+    def __init__(self, function: Callable[..., Any], options: Mapping[str, bool]) -> None:
+        self._function, self._options = function, {"error_model": "numpy", "no_cfunc_wrapper": True, **options}
+        update_wrapper(self, function)
+
+    @cached_property
+    def compiled(self) -> Any:
+        """numba's dispatcher for calls from Python."""
+        dispatcher = numba.njit(nogil=True, **self._options)(self._function)
+        dispatcher._cache = kernel_cache.KernelCache(self._function)
+        return dispatcher
+
+    @cached_property
+    def _inner(self) -> Any:
+        return numba.njit(no_cpython_wrapper=True, **self._options)(self._function)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """What numba takes this object for, when a kernel refers to it."""
+        return numba.typeof(self._inner)
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self.compiled(*arguments, **named)
+
+
 def kernel(function: _Function, **options: bool) -> _Function:
     """Compiles a function with numba on first use, and caches the machine code on disk.
 
     Fast-math is off, since reordered sums would make records depend on the processor.
     """
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    compiled._cache = kernel_cache.KernelCache(function)
-    return cast(_Function, compiled)
+    return cast(_Function, _Kernel(function, options))
 
 
 def inline(function: _Function) -> _Function:
@@ -128,14 +158,25 @@ def spaced(first: int, last: int, count: int) -> Ints:
 
 def count_by_first_appearance(ids: Ids, cut: int = 0) -> tuple[Ids, Ints, Ints]:
     """The distinct ids in order of first appearance, with their counts before `cut` and from there on."""
-    # One plain sort of (id, position) pairs is several times faster than the stable sort in np.unique.
-    pairs = np.sort(ids.astype(np.int64) << 32 | np.arange(len(ids)))
-    starts, positions = np.flatnonzero(np.diff(pairs >> 32, prepend=-1)), pairs.astype(np.int32)
-    before, total = np.zeros((2, len(ids)), np.int64)
-    before[positions[starts]] = np.add.reduceat(positions < cut, starts, dtype=np.int64)
-    total[positions[starts]] = np.diff(starts, append=len(ids))
-    first = np.flatnonzero(total)
-    return ids[first], before[first], (total - before)[first]
+    slots = np.zeros(2 << len(ids).bit_length(), np.int32)
+    distinct, counts = np.empty(len(ids), np.int32), np.zeros((2, len(ids)), np.int64)
+    found = _count_ids(np.array(ids, np.int32), int(cut), slots, distinct, counts)
+    return distinct[:found], counts[0, :found], counts[1, :found]
+
+
+@kernel
+def _count_ids(ids: Ids, cut: int, slots: Ids, distinct: Ids, counts: Ints) -> int:
+    """Fills `distinct` and `counts`, and returns their length. `slots` is a hash table of their rows plus one."""
+    found, mask = 0, len(slots) - 1
+    for k in range(len(ids)):
+        at = (ids[k] * 2654435761 >> 8) & mask
+        while slots[at] and distinct[slots[at] - 1] != ids[k]:
+            at = (at + 1) & mask
+        if not slots[at]:
+            distinct[found], found = ids[k], found + 1
+            slots[at] = found
+        counts[int(k >= cut), slots[at] - 1] += 1
+    return found
 
 
 def largest(counts: Ints, most: int, least: int = 1) -> Ints:

@@ -5,6 +5,7 @@ folder is named for a hash of the whole core's source, and no version ever loads
 ignores a folder that it cannot write to, such as one in a container image. Here such a folder is read.
 """
 
+import fcntl
 import hashlib
 import os
 import tempfile
@@ -44,7 +45,10 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):
             if path := folder():
-                _cache_class(path)(self._function).save_overload(signature, compiled)
+                # numba numbers a kernel's files as it saves them, so two processes must not save at once.
+                with open(os.path.join(path, "lock"), "w") as lock:
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+                    _cache_class(path)(self._function).save_overload(signature, compiled)
 
 
 @cache

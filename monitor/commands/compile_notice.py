@@ -10,19 +10,27 @@ from numba.core import event
 log = logging.getLogger(__name__)
 
 
-class _Announcer(event.Listener):  # type: ignore[misc]
-    """Logs one message when numba first compiles, and counts the compilations in progress."""
+_PROGRESS_SECONDS = 10
+"""The time between messages while compiling goes on."""
 
-    announced, running, ended_at = False, 0, -inf
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Logs when numba first compiles, and now and then how far it has got. It counts the compilations in progress."""
+
+    running, done, told_at, ended_at = 0, 0, -inf, -inf
 
     def on_start(self, _: Any) -> None:
         self.running += 1
-        if not self.announced:
-            self.announced = True
-            log.info("Compiling the detectors for this machine. It happens once, and takes about a minute.")
+        if self.told_at == -inf:
+            log.info("Compiling the detectors for this machine. It happens once, and takes up to a minute.")
+        elif time.monotonic() - self.told_at > _PROGRESS_SECONDS:
+            log.info(f"Still compiling; {self.done} functions are done.")
+        else:
+            return
+        self.told_at = time.monotonic()
 
     def on_end(self, _: Any) -> None:
-        self.running, self.ended_at = self.running - 1, time.monotonic()
+        self.running, self.done, self.ended_at = self.running - 1, self.done + 1, time.monotonic()
 
 
 _announcer = _Announcer()

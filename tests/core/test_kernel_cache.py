@@ -20,6 +20,7 @@ def test_a_folder_that_cannot_be_written_is_still_read(tmp_path, monkeypatch):
     monkeypatch.setattr(kernel_cache, "folder", lambda: None)
     monkeypatch.setattr("tempfile.TemporaryFile", lambda **_: pytest.fail("the folder was written to"))
     assert (second := kernel(double))(2) == 4
+    first, second = first.compiled, second.compiled
     assert (len(first.stats.cache_misses), len(second.stats.cache_misses), len(second.stats.cache_hits)) == (1, 0, 1)
 
 

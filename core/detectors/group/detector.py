@@ -67,7 +67,7 @@ class OpenAlert:
         if self.has_new_target or group.bursts >= _MIN_BURST_GROWTH * self.bursts:
             return True
         enough = max(_MIN_MEMBER_GROWTH * self.members, self.members + _MIN_NEW_MEMBERS)
-        return group.bursts > self.bursts and len(group.active) >= enough and len(group.members()) >= enough
+        return group.bursts > self.bursts and group.has_members(enough)
 
 
 class GroupDetector(Detector):

@@ -69,8 +69,9 @@ class Group:
     older_targets: int = 0
     recent: deque[Act] = field(default_factory=lambda: deque(maxlen=_KEPT_ACTS))
     ended_alerts: int = 0
+    """The number of its earlier alerts, which ended when it went quiet."""
     earlier_end: int = NO_TIME
-    """The time of its last act in the latest of those."""
+    """The time of its last act in the latest of those alerts."""
 
     @property
     def quiet_time(self) -> int:
@@ -81,6 +82,13 @@ class Group:
     def known_members(self) -> int:
         """The number of its members, whether or not they have acted since `start`."""
         return sum(bursts >= _MIN_MEMBER_BURSTS for bursts in self.senders.values())
+
+    def has_members(self, count: float) -> bool:
+        """Whether `members` would return at least this number. It is quick when the answer is no."""
+        return (
+            len(self.active) >= count
+            and sum(self.senders.get(n, 0) >= _MIN_MEMBER_BURSTS for n in self.active) >= count
+        )
 
     def members(self) -> list[int]:
         """The members that have acted since `start`, with those that have been in the most bursts first."""

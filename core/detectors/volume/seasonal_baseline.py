@@ -50,6 +50,16 @@ def _median(values: Floats) -> float:
     return float(values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2
 
 
+@inline
+def _sort(values: Floats) -> None:
+    """Sorts a few values by insertion. numba's own sort allocates, which takes most of its time at this size."""
+    for k in range(1, len(values)):
+        value, at = values[k], k
+        while at and values[at - 1] > value:
+            values[at], at = values[at - 1], at - 1
+        values[at] = value
+
+
 @kernel
 def _same_hours(hours: Table, age: int, shift: int, period: int, count: int) -> Floats:
     """The highs, lows and edge counts of this local hour in the last `count` periods, each row sorted.
@@ -66,7 +76,7 @@ def _same_hours(hours: Table, age: int, shift: int, period: int, count: int) -> 
             found[_FIRST_LOW_ROW + scale, k] = min(a["low"][scale], b["low"][scale], c["low"][scale])
         found[_EDGES_ROW, k] = b["edges"]
     for row in range(len(found)):
-        found[row].sort()
+        _sort(found[row])
     return found
 
 
@@ -88,7 +98,7 @@ def _set_daily_highs(clock: Row, hours: Table, age: int) -> None:
             highs[k] = 0.0
             for then in range(age - 24 * (k + 1), age - 24 * k):
                 highs[k] = larger(highs[k], hours[then % HOURS]["high"][scale])
-        highs.sort()
+        _sort(highs)
         clock["summit"][scale] = _median(highs)
 
 
