@@ -273,11 +273,16 @@ class Reader:
 
     def _verified(self, at: Any, records: list[Any]) -> list[Any]:
         """Returns polled records without the one that `resume` fetched again. Returns none if that one has changed."""
-        if not (records and (known := self._unverified.pop(at.partition, None))) or records[0].offset != known[0]:
+        if not (records and (known := self._unverified.pop(at.partition, None))):
             return records
-        if records[0].timestamp <= self._newest[at.partition] and known[1] in (None, _checksum(records[0])):
+        first, (offset, checksum) = records[0], known
+        is_same = first.timestamp <= self._newest[at.partition] and checksum in (None, _checksum(first))
+        if first.offset == offset and is_same:
             return records[1:]
-        self._skip_to(at, min(self._first_unread(at), known[0]), "the log was cut back, and has grown again")
+        # If the record is missing, it was either compacted away, or replaced by one that readers do not see.
+        if (unread := self._first_unread(at)) > offset and first.offset != offset:
+            return records
+        self._skip_to(at, min(unread, offset), "the log was cut back, and has grown again")
         return []
 
     def _first_unread(self, at: Any) -> int:

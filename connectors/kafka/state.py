@@ -8,7 +8,7 @@ journal's checkpoints. Until the snapshot exists, the state is the previous gene
 exists, the earlier generations are deleted.
 
 TASK/marker is written whenever the task is opened. @sent/TASK/SINK holds the id of the task's last record that a sink
-has had, and is written outside the transactions.
+has had, and is written outside the transactions. @owner/TASK is written only to test a writer, and is never read.
 """
 
 import logging
@@ -130,6 +130,12 @@ class StateLog:
         written = self._write([*chunks, *((key, None) for key in leftover)], outputs, offsets, note)
         self._count += bool(changes)
         return written
+
+    def confirm(self) -> None:
+        """Raises if another worker has opened this log since."""
+        self.writer.commit(
+            [(self.topic.name, self.partition, f"@owner/{self.task}".encode(), b"1")], self.group, {}, ""
+        )
 
     def begin_generation(self) -> None:
         """Starts a generation.

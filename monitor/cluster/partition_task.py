@@ -54,7 +54,9 @@ class PartitionTask:
         self.service, self.topics, self.backlogs, self.log, self.layout = service, topics, backlogs, stored, layout
         self.backlog, self.partitions = Backlog(number, stored), [number]
         self.view_publisher: ViewPublisher | None = None
-        self.shard = Shard(service.settings, service.start_from, journal=True)
+        # --max-streams is for each partition, so a task that merges several has the room of them all.
+        room = service.settings.max_streams * (layout.previous.partitions if layout.previous else 1)
+        self.shard = Shard(service.settings.model_copy(update={"max_streams": room}), service.start_from, journal=True)
         self.shard.shards = len(layout.tasks)
         self.had: dict[str, int] = {}
         """By sink: how many of the restored shard's pending records it has had."""

@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 OpenTask = Callable[[Layout, int], PartitionTask]
 """A function that opens a task of a layout by its number, which fences the task's owner."""
+_MIN_ODDS = 10**6
+"""Streams show which hash placed them once the odds against their fitting it by chance are above this."""
 _Pending = list[tuple[str, set[str]]]
 """Undelivered records, each with the sinks that have had it."""
 
@@ -31,58 +33,76 @@ _Pending = list[tuple[str, set[str]]]
 class Placement:
     """Learns which hash the producers use, from the partitions in which streams arrive."""
 
-    def __init__(self, partitions: int, earlier: Iterable[str]) -> None:
+    def __init__(self, partitions: int, earlier: Iterable[str], settle_seconds: float) -> None:
         """`earlier` are the hashes that fitted every stream before the topic changed."""
-        self.partitions, self._earlier = partitions, set(earlier)
-        self._fitting, self._since = set[str](), time.monotonic()
+        self.partitions, self._earlier, self._settle_seconds = partitions, set(earlier), settle_seconds
+        self._fitting, self._streams = set[str](), set[str]()
+        """The hashes that fit every event since `_since`, and some of those events' streams."""
+        self._since = self._last = time.monotonic()
 
     def observe(self, partition: int, streams: list[str], keyed: bool) -> None:
         """Notes the streams of some events. One that no hash so far explains starts the wait again."""
-        for fitting in (hashes_fitting(name, partition, self.partitions) for name in streams) if keyed else [set()]:
-            if not self._fitting & fitting:
-                self._fitting, self._since = fitting, time.monotonic()
+        self._last = time.monotonic()
+        self._fitting = self._fitting if keyed else set()
+        for name in streams if keyed else ():
+            if not self._fitting & (fitting := hashes_fitting(name, partition, self.partitions)):
+                self._fitting, self._streams, self._since = fitting, set(), self._last
             self._fitting = self._fitting & fitting
+            self._streams = self._streams if self._is_beyond_chance else self._streams | {name}
 
-    def settled_hash(self, seconds: float, streams: Callable[[], list[str]]) -> str | None:
-        """The hash that has placed every event for this long, unless several have and they disagree on a stream."""
-        fitting = sorted(self._fitting & self._earlier or self._fitting)
-        if not fitting or time.monotonic() - self._since < seconds:
+    @property
+    def _is_beyond_chance(self) -> bool:
+        return bool(self.partitions ** len(self._streams) > _MIN_ODDS)
+
+    def settled_hash(self, streams: Callable[[], list[str]]) -> str | None:
+        """The hash that has placed every event for the settling time, if there is no doubt which it is.
+
+        A few events that were placed among the old partitions can fit a wrong hash by chance.
+        """
+        if time.monotonic() - self._since < self._settle_seconds:
             return None
+        confirmed = self._earlier <= self._fitting or self._last - self._since >= self._settle_seconds
+        fitting = sorted(
+            self._fitting if self._is_beyond_chance else self._fitting & self._earlier if confirmed else ()
+        )
         places = ({partition_of(name, self.partitions, own) for own in fitting} for name in streams())
-        return fitting[0] if len(fitting) == 1 or all(len(own) == 1 for own in places) else None
+        return fitting[0] if len(fitting) == 1 or (fitting and all(len(own) == 1 for own in places)) else None
 
 
 def merge(merged: PartitionTask, open_task: OpenTask, known: Mapping[int, tuple[int, str]]) -> None:
     """Fills a new merged task with the streams, positions and undelivered records of the previous layout's tasks."""
     shard, previous, hashes, pending = merged.shard, merged.layout.previous, set(HASHES), _Pending()
+    split = set[str]()
     assert previous
     with ExitStack() as stack:
         tasks = [stack.enter_context(closing(open_task(previous, number))) for number in previous.tasks]
-        closed = []
         for number, task in enumerate(tasks):
             task.restore(known, shard.position["topic"])
             if task.shard.position.get("emptied"):
+                # This fails if another worker has taken over, and has done the merge.
+                merged.log.confirm()
                 raise task.lost_state()
             _check_memory(merged)
-            task.shard.position["moved"], task.shard.dirty = merged.layout._asdict(), True
-            task.commit(0)
-            task.continue_snapshot(wait=True)
             for name in (names := task.shard.router.names()):
                 hashes &= hashes_fitting(name, number, previous.partitions)
-            closed += lines_of(shard.router.take(task.shard.router, names))
+            closed = lines_of(shard.router.take(task.shard.router, names))
+            split |= {str(line.stream) for line in closed}
+            if not task.successor:
+                task.shard.position["moved"], task.shard.dirty = merged.layout._asdict(), True
+                task.shard.fresh += closed
+            task.commit(0)
+            task.continue_snapshot(wait=True)
             shard.position |= position_in(task.shard.position, [number])
             pending += _pending(task.shard, task.had)
         shard.position["placed_by"] = sorted(hashes)
-        # Each sink's progress must be a first part of the records. Within one old task, this keeps their order.
+        # A sink's progress is a prefix of the records. This order keeps each old task's records in their order.
         merged.had = _inherit(shard, sorted(pending, key=lambda entry: -len(entry[1])))
         merged.replace_state(shard)
-        shard.fresh, shard.dirty = closed, True
+        shard.dirty = True
         for task in tasks:
             _empty(task, merged.layout)
-    if split := sorted({str(line.stream) for line in closed}):
-        log.warning(
-            f"{len(split):,} streams, such as {split[0]}, were in two parts. The part that had events last goes on."
-        )
+    if split:
+        log.warning(f"{len(split):,} streams, such as {min(split)}, were in two parts. The one used last goes on.")
     log.info(f"The {len(shard.router.names()):,} streams of {previous.partitions} partitions are now with this worker.")
 
 
@@ -103,7 +123,7 @@ def divide(merged: PartitionTask, open_task: OpenTask, hash_name: str) -> Layout
         with closing(open_task(layout, number)) as task:
             task.log.load()
             # This fails if the merged task has another owner by now, who may have divided it already.
-            merged.announce(merged.layout)
+            merged.log.confirm()
             task.shard.router.take(source.router, streams[number])
             task.shard.position = position_in(source.position, [number]) | {"topic": source.position["topic"]}
             _inherit(task.shard, pending[number])

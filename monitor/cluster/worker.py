@@ -318,7 +318,8 @@ class Worker:
                 task.announce(successor)
             raise _Moved(successor)
         if layout.interim and self.described[0] > 1:
-            self.placement = regrouping.Placement(self.described[0], task.shard.position.get("placed_by", ()))
+            earlier = task.shard.position.get("placed_by", ())
+            self.placement = regrouping.Placement(self.described[0], earlier, self.settings.settle_time)
         if self.view_store and self.max_view_bytes:
             cache, alone = self.service.stream_cache, not layout.keyed
             task.view_publisher = ViewPublisher(number, self.view_store, cache, self.max_view_bytes, alone)
@@ -350,7 +351,7 @@ class Worker:
             return
         if self.placement and sum(self.service.lags.values()) <= _MAX_SETTLED_LAG:
             task = self.tasks[0]
-            if hash_name := self.placement.settled_hash(self.settings.settle_time, task.shard.router.names):
+            if hash_name := self.placement.settled_hash(task.shard.router.names):
                 self.problem = "the streams are moving to other partitions"
                 raise _Moved(regrouping.divide(task, self._open_task, hash_name))
         if layout.interim or time.monotonic() - self._compared_at > _GRACE_SECONDS:

@@ -1,5 +1,6 @@
 """Prometheus metrics, read from the service at each scrape. No account's or team's name is ever a label."""
 
+import socket
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -112,7 +113,8 @@ class _Collector(Collector):
         skipped: _Samples = {(reason,): stats.skipped[reason] for reason in SKIP_REASONS}
         yield _family("events_skipped_total", "Rows left out by rule.", "reason", skipped)
         yield _family("events_accepted_total", "Accepted events of every stream.", "", {(): stats.accepted})
-        quiet: _Samples = {(service.feed or service.base_url or "",): time.monotonic() - service.last_event_at}
+        feed = service.feed or f"{service.base_url} on {socket.gethostname()}"
+        quiet: _Samples = {(feed,): time.monotonic() - service.last_event_at}
         yield _family("feed_age_seconds", "Time since any stream's last event, or since the start.", "feed", quiet)
         raised: _Samples = {labels: service.record_store.raised[labels] for labels in product(ALERT_KINDS, SEVERITIES)}
         yield _family("alerts_total", "Alerts raised, in every stream.", "kind severity", raised)

@@ -57,7 +57,7 @@ class Guard:
         return JSONResponse({"detail": "This needs the bearer token."}, 401, {"www-authenticate": "Bearer"})
 
     def _is_known_host(self, host: str) -> bool:
-        """Off loopback, only --public-url shows which names are ours. Any that no site could own is allowed too."""
+        """Whether a request may name this host. Off loopback and without --public-url, any may be ours."""
         if not (self.loopback or self.public_host):
             return True
         with suppress(ValueError):

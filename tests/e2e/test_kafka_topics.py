@@ -4,7 +4,7 @@ import zlib
 from contextlib import ExitStack, closing
 
 import pytest
-from kafka import KafkaAdminClient
+from kafka import KafkaAdminClient, KafkaProducer
 
 from benchmarks.chaos import by_stream
 from benchmarks.harness import topics
@@ -68,7 +68,7 @@ def test_streams_follow_their_keys_to_added_partitions_and_the_workers_share_the
     topics.create(broker, topic, 2)
     send(broker, topic, 0, crc_partitions=2)
     receiver.reply = lambda post: (503 if "down" in post.path else 200, {})
-    flags = ["--settle-time", 2, "--sink", f"{receiver.url}/up", "--sink", f"{receiver.url}/down"]
+    flags = ["--settle-time", 2, "--max-streams", 11, "--sink", f"{receiver.url}/up", "--sink", f"{receiver.url}/down"]
     with ExitStack() as stack:
         workers = [stack.enter_context(worker(broker, topic, *flags)) for _ in range(2)]
         caught_up(broker, topic)
@@ -128,3 +128,13 @@ def test_a_log_that_was_cut_and_grew_past_the_offset_is_noticed(broker, topic):
     filled(f"{topic}-cut", lines()[:90] + lines()[500:530], 90)
     cut = read(f"{topic}-cut", position)
     assert (cut.events["place"].to_pylist(), cut.gaps) == (list(range(90, 120)), 1)
+    # Or if its place has been taken by a record of a transaction that was aborted.
+    filled(aborted := f"{topic}-aborted", lines()[:90] + lines()[500:509], 90)
+    with closing(KafkaProducer(bootstrap_servers=broker.address, transactional_id=aborted)) as producer:
+        producer.init_transactions()
+        producer.begin_transaction()
+        producer.send(aborted, b"{}").get()
+        producer.abort_transaction()
+    topics.produce(broker, aborted, lines()[509:512])
+    cut = read(aborted, position)
+    assert (cut.events["place"].to_pylist(), cut.gaps) == ([*range(90, 99), 101, 102, 103], 1)
