@@ -1,5 +1,6 @@
-"""The command compile: compiles the kernels in advance, by running each model through a simulated change."""
+"""The command compile: compiles the kernels in advance, by running each model through simulated changes."""
 
+import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
@@ -12,14 +13,36 @@ from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import HOUR
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline import analysis, load, scenario
+from shiftwatch.monitor.runtime.timing_report import timing_report
 from shiftwatch.monitor.settings.options import DetectSettings, MonitorSettings, Settings
+
+_SCENARIOS = {
+    "tree": (5000, ["3000:delta=1"], ["window"]),
+    "directed": (
+        40_000,
+        [
+            "12000:alpha=0.05,beta=0.2",
+            "13000:alpha=0.3,beta=0.5",
+            "25000:target_share=0.3",
+            "27000:target_share=0,ring=30",
+        ],
+        [],
+    ),
+    "bradley-terry": (4000, ["2400:reverse", "3200:team4=3"], ["wbs-sst"]),
+    "plackett-luce": (200, ["120:reverse"], []),
+}
+"""By model: the number of events, their changes, and the searches that have kernels of their own."""
+_SEARCHED_EVENTS = 500
+"""Those searches are slow, so they get only this number of events."""
 
 
 def run(_: Settings) -> None:
     message_chunk([b'{"source": "a", "target": 1}'] * MIN_LINES, "message", range(MIN_LINES), Reading())
-    for model, events in scenario.DEFAULT_EVENTS.items():
-        simulated = scenario.simulate(model, events, "", scenario.planted([], model, events), 10, 0)
-        table = pa.table({**simulated.columns(0, events), "time": 10**9 + 60 * simulated.indices(0, events)})
+    for model, (events, changes, methods) in _SCENARIOS.items():
+        simulated = scenario.simulate(model, events, "", scenario.planted(changes, model, events), 10, 0)
+        # An event a minute, with a surge near the end.
+        times = 10**9 + np.cumsum(np.where(np.arange(events) * 20 // events == 17, 1, 60))
+        table = pa.table({**simulated.columns(0, events), "time": times[simulated.indices(0, events)]})
         batch = validate(arrow_chunk(table, model, 1, Reading()), Reading())
         values = {"model": model, "max_burst": 40}
         shard = Shard(MonitorSettings.model_validate(values | {"forget_after": "3d"}), {}, journal=False)
@@ -31,5 +54,7 @@ def run(_: Settings) -> None:
             shard.apply(Batch(tick=Tick(shard.router.watermark.newest + later, 0)), dead_letters=False)
         if forecaster := shard.streams[DEFAULT_STREAM].forecaster():
             forecaster.match(["team1"], ["team2"], home=True)
-        settings = DetectSettings.model_validate(values)
-        analysis.detect(load.stream(model, batch.events, settings)[0], settings)
+        timing_report({DEFAULT_STREAM: shard.streams[DEFAULT_STREAM].watermark})
+        for method, count in [(None, None), *((method, _SEARCHED_EVENTS) for method in methods)]:
+            settings = DetectSettings.model_validate(values | {"method": method})
+            analysis.detect(load.stream(model, batch.events[:count], settings)[0], settings)
