@@ -11,8 +11,8 @@ from shiftwatch.core.models.plackett_luce.simulate import RacePhase, simulate_ra
 from shiftwatch.core.search.interface import Options
 from shiftwatch.core.search.methods import METHODS
 
-RUNS = 100
-SETTINGS = ((10, 3, 100, 5), (20, 3, 100, 8), (20, 3, 30, 20), (100, 2, 100, 10), (100, 3, 200, 10), (20, 0, 400, 8))
+RUNS = 40
+SETTINGS = ((10, 3, 100, 5), (20, 3, 100, 8), (20, 3, 10, 8), (100, 2, 100, 10), (100, 3, 30, 10), (20, 0, 400, 8))
 """Competitors, changes, the races between changes, and the starters in a race."""
 
 
