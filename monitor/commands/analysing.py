@@ -7,6 +7,7 @@ from typing import Any
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.wire.printable import printable
 from shiftwatch.connectors.wire.records import encode
+from shiftwatch.core.detectors.phrases import counted
 from shiftwatch.core.event_kind import kind_of
 from shiftwatch.core.results import DataError
 from shiftwatch.monitor.commands import console
@@ -42,8 +43,8 @@ def run(
         result = done[-1].result
         for warning in result["warnings"]:
             log.warning(f"Warning: {prefix}{warning}.")
-        events = kind_of(loaded.model).plural
-        heading = f"{prefix}{result['events']:,} {events}, {loaded.model} model, method {result['method']}"
+        events = counted(result["events"], kind_of(loaded.model).singular.partition(" ")[2])
+        heading = f"{prefix}{events}, {loaded.model} model, method {result['method']}"
         print(encode(result) if settings.as_json else "\n".join(map(printable, [heading, "", *lines(result), ""])))
     if done and (settings.report or settings.csv):
         from shiftwatch.monitor.report.gather import write_analysed
