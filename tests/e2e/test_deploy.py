@@ -167,11 +167,10 @@ def test_the_rules_are_quiet_while_hashtags_come_and_go_and_say_once_that_the_fe
             tag, now = next(tags), int(time.time())
             events = ({"source": k, "target": k % 7, "stream": f"tag-{tag}", "time": now + 60 * tag} for k in range(40))
             monitor.post("\n".join(map(json.dumps, events))).raise_for_status()
-            return query(f"http://{prometheus}", "count_over_time(shiftwatch_ready[1m]) > 14")
+            return tag >= 70 and query(f"http://{prometheus}", "count_over_time(shiftwatch_ready[1m]) > 14")
 
         tags = itertools.count()
         wait_for(watched_long_enough, "Prometheus to watch the feed")
-        assert next(tags) > 70
         assert query(f"http://{prometheus}", 'last_over_time(ALERTS{alertstate="firing"}[5m])') == []
         (alert,) = wait_for(lambda: receiver.taken, "the notification")[0].json["alerts"]
         assert alert["labels"]["alertname"] == "ShiftwatchFeedStopped"

@@ -78,7 +78,13 @@ def test_streams_follow_their_keys_to_added_partitions_and_the_workers_share_the
         send(broker, topic, 1, crc_partitions=2)
         send(broker, topic, 2, crc_partitions=5)
         wait_for(lambda: any("place keys by CRC32" in each.err for each in workers), "the division")
-        wait_for(lambda: all(0 < each.metric("streams") < len(SIZES) for each in workers), "both to have streams")
+
+        def shared():
+            held = [each.metric("streams") for each in workers]
+            return all(held) and sum(held) == len(SIZES)
+
+        # The group's leader, too, hears of the new partitions late.
+        wait_for(shared, "the workers to share all the streams")
         check_whole(broker, topic, workers)
         receiver.reply = lambda _: (200, {})
         ids = sorted(record["id"] for record in topics.values(broker, f"{topic}-alerts"))

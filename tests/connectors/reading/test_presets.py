@@ -324,10 +324,12 @@ def test_json_gives_the_same_events_as_messages_and_however_a_file_lays_it_out(n
 def test_a_table_gives_its_events(name, monkeypatch):
     text, expected = TABLE_EXPORTS[name]
     assert events_of(read(text)) == events_of(read(text, preset=name)) == expected
-    monkeypatch.setattr("shiftwatch.connectors.reading.formats.text.PIECE_BYTES", 30)
     monkeypatch.setattr("shiftwatch.connectors.reading.formats.csv.reader._SNIFFED_BYTES", 10**9)
     header, rows = text.split("\n", 1)
-    assert events_of(read(f"{header}\n{rows * 1000}")) == expected * 1000
+    # Pieces that are shorter than a row, and pieces that end at many different places in one.
+    for piece_bytes, copies in ((30, 30), (3001, 1000)):
+        monkeypatch.setattr("shiftwatch.connectors.reading.formats.text.PIECE_BYTES", piece_bytes)
+        assert events_of(read(f"{header}\n{rows * copies}")) == expected * copies
 
 
 @pytest.mark.parametrize("name", TABLE_EXPORTS)

@@ -7,7 +7,7 @@ from standardwebhooks import Webhook
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.sinks.registry import open_sink
-from shiftwatch.connectors.sinks.sink import Disputed, Entry, Gone, Refused, Retry
+from shiftwatch.connectors.sinks.sink import Denied, Disputed, Entry, Gone, Refused, Retry
 from shiftwatch.connectors.sinks.terminal import Terminal
 from shiftwatch.connectors.wire.printable import spreadsheet_cell
 from shiftwatch.connectors.wire.records import encode
@@ -93,7 +93,7 @@ def test_alertmanager_resolves_every_kind_that_an_incident_fired_as(receiver, al
 
 @pytest.mark.parametrize(
     ("status", "verdict"),
-    [(400, Disputed), (413, Refused), (410, Gone), (429, Retry), (500, Retry), (403, Retry), (302, Retry)],
+    [(400, Disputed), (413, Refused), (410, Gone), (429, Retry), (500, Retry), (403, Denied), (302, Retry)],
 )
 def test_a_reply_is_retried_unless_it_faults_the_record(receiver, alert, status, verdict):
     receiver.reply = lambda _: (status, {"retry-after": "7", "location": "/elsewhere"})

@@ -21,7 +21,7 @@ def test_a_change_to_any_file_of_the_core_is_compiled_anew_and_no_change_is_not(
     shutil.copytree(Path(arrays.__file__).parents[1], core, ignore=shutil.ignore_patterns("__pycache__"))
     Path("shiftwatch/__init__.py").touch()
     (core / "caller.py").write_text(CALLER)
-    program = "from shiftwatch.core.caller import answer; print(answer(), len(answer.stats.cache_hits))"
+    program = "from shiftwatch.core.caller import answer; print(answer(), len(answer.compiled.stats.cache_hits))"
     said = []
     for value in (1, 1, 22):
         (core / "callee.py").write_text(f"ANSWER = {value}")
