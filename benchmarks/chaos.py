@@ -24,6 +24,7 @@ from kafka.errors import KafkaError
 
 from benchmarks.harness import topics
 from benchmarks.harness.broker import Replicated, set_quota
+from benchmarks.harness.live_feed import STREAMS, LiveFeed
 from benchmarks.harness.processes import SHIFTWATCH, Process, free_port, wait_for
 from benchmarks.harness.receiver import Receiver
 from shiftwatch.monitor.commands.simulate import json_lines
@@ -33,10 +34,16 @@ PARTITIONS, PER_RECORD, SESSION_SECONDS = 6, 50, 10
 FAULTS = ("kill -9", "pause", "leave and join", "leader failover", "cut connections", "quota", "sink outage", "poison")
 GROWTH = "added partitions"
 """This fault comes twice in a run, and once in a quick one."""
+SILENCE = "silence"
+"""This fault comes first. A live stream stops until ticks have raised its alert, and through the next three faults."""
+_CUT_DELIVERIES = {"kill -9": 1, "pause": 1, "leave and join": 1, "leader failover": 3, "cut connections": 3}
+"""By fault: the number of workers in which it can cut a delivery short."""
 ROUND_TRIP_SECONDS, QUOTA, NO_QUOTA = 0.04, 2**20, 2**30
 # Longer than a worker takes to notice a stall.
 STALL_SECONDS = 50
 POISON = [b"{not json", b" ", b"\xff\xfe\x00", b'{"source": "only"}', b"[" * 500]
+_HTTP = httpx.Client(headers={"connection": "close"})
+"""One client for all polls, since making one takes longer than a request."""
 
 
 def workload(streams: int, events: int) -> list[tuple[bytes, bytes]]:
@@ -98,14 +105,17 @@ def _write(records: list[tuple[bytes, bytes]], folder: Path) -> Path:
 def _streams(url: str) -> dict[str, int]:
     """Those that this worker holds. Its API answers for the others' too, and its metrics do not."""
     found = re.findall(
-        r'^shiftwatch_events_total{stream="(.*)"} (.*)', httpx.get(f"{url}/metrics", timeout=20).text, re.MULTILINE
+        r'^shiftwatch_events_total{stream="(.*)"} (.*)', _HTTP.get(f"{url}/metrics", timeout=20).text, re.MULTILINE
     )
     return {name: int(float(events)) for name, events in found}
 
 
 class Cluster:
     def __init__(self, stack: ExitStack, broker: Replicated, folder: Path, streams: int, merged: bool) -> None:
-        self.broker, self.streams, self.poisoned = broker, streams, 0
+        self.broker, self.streams, self.poisoned = broker, streams + len(STREAMS), 0
+        # In a merged topic, old timestamps keep the live records from deciding the others' order.
+        apart = {"partition": PARTITIONS - 1, "timestamp_ms": int(time.time() - 3600) * 1000}
+        self.live = stack.enter_context(LiveFeed(broker, "events", apart if merged else None))
         self.owners = 1 if merged else 3
         self.takeovers: list[float] = []
         self.quota, self.stalls, self.done = NO_QUOTA, list[int](), threading.Event()
@@ -148,7 +158,7 @@ class Cluster:
         while not self.done.wait(2):
             behind: dict[int, int] = {}
             with suppress(KafkaError, httpx.HTTPError, TimeoutError):
-                if all(httpx.get(f"http://127.0.0.1:{port}/readyz", timeout=2).is_success for port in self.ports):
+                if all(_HTTP.get(f"http://127.0.0.1:{port}/readyz", timeout=2).is_success for port in self.ports):
                     offsets = topics.progress(self.broker, "events", "shiftwatch-events")
                     behind = {partition: done for partition, (done, end) in offsets.items() if done < end}
             kept = {partition: entry for partition, entry in waiting.items() if behind.get(partition) == entry[0]}
@@ -157,6 +167,10 @@ class Cluster:
 
     def held(self, without: int | None = None) -> list[int]:
         return [len(_streams(f"http://127.0.0.1:{port}")) for k, port in enumerate(self.ports) if k != without]
+
+    def counts(self) -> Counter[str]:
+        """The events of each stream, over all workers."""
+        return sum((Counter(_streams(f"http://127.0.0.1:{port}")) for port in self.ports), Counter())
 
     def balanced(self) -> bool:
         held = self.held()
@@ -191,6 +205,11 @@ class Cluster:
         elif fault == "quota":
             self.quota = NO_QUOTA if self.quota == QUOTA else QUOTA
             set_quota(self.broker, "shiftwatch", self.quota)
+        elif fault == SILENCE:
+            wait_for(self.balanced, "a balanced group")
+            time.sleep(15)
+            self.live.paused = True
+            wait_for(lambda: _silences([post.json for post in list(self.healthy.taken)]), "the silence", 240)
         elif fault == GROWTH:
             self.partitions += 1
             wait_for(lambda: _grown(self.broker, self.partitions), "the new partition")
@@ -210,6 +229,7 @@ def chaos(
     faults = [fault for _ in range(rounds) for fault in generator.sample(FAULTS, len(FAULTS))]
     for _ in range(min(rounds, 2)):
         faults.insert(generator.randrange(len(faults) * 2 // 3), GROWTH)
+    faults.insert(0, SILENCE)
     topics.create(broker, "events", PARTITIONS)
     messages, step = addressed(records, merged), -(-len(records) // (len(faults) + 1))
     with ExitStack() as stack:
@@ -224,29 +244,35 @@ def chaos(
                 print(f"Fault {number} of {len(faults)}: {fault}", file=sys.stderr, flush=True)
                 cluster.strike(fault, generator.randrange(3))
             else:
-                wait_for(lambda: sum(cluster.held()) == streams, "the workers")
+                wait_for(lambda: sum(cluster.held()) == cluster.streams, "the workers")
+            cluster.live.paused &= number < 4
             if number % 3 == 0 and fault != "sink outage":
                 cluster.receiver.reply = lambda _: (200, {})
         cluster.receiver.reply = lambda _: (200, {})
-        wait_for(lambda: _caught_up(broker), "the workers to catch up", 600)
+        wait_for(lambda: list(cluster.counts().values()).count(events) == streams, "the workers to catch up", 600)
+        with suppress(TimeoutError):
+            wait_for(cluster.balanced, "a balanced group", 300)
+        # Soon after this the whole topic is silent, which the undisturbed run does not report.
+        cluster.live.stop()
+        wait_for(lambda: _caught_up(broker), "the last commits")
+        found, dead = topics.values(broker, "alerts"), topics.values(broker, "shiftwatch-events-dead-letters")
+        replayed = [record for record in found if record["stream"] not in STREAMS]
+        with suppress(TimeoutError):
+            wait_for(lambda: cluster.counts() >= cluster.live.sent, "the live streams")
         ids = {record["id"] for record in expected}
         with suppress(TimeoutError):
             wait_for(lambda: ids <= {post.headers["webhook-id"] for post in cluster.receiver.taken}, "the webhook", 120)
         with suppress(TimeoutError):
             wait_for(lambda: ids <= set(_deliveries(cluster.healthy)), "the healthy webhook", 120)
-            wait_for(cluster.balanced, "a balanced group", 120)
         repeats = sum(count - 1 for count in _deliveries(cluster.healthy).values())
-        # Any of these can cut short one delivery to each of a worker's sinks, and the last two in every worker.
-        in_flight = sum(
-            {"kill -9": 1, "pause": 1, "leave and join": 1, "leader failover": 3, "cut connections": 3}.get(f, 0)
-            for f in faults
-        )
-        found, dead = topics.values(broker, "alerts"), topics.values(broker, "shiftwatch-events-dead-letters")
+        in_flight = sum(_CUT_DELIVERIES.get(fault, 0) for fault in faults)
         counts = Counter(record["id"] for record in found)
         checks = {
             "records are missing": ids - counts.keys(),
             "records are doubled": max(counts.values()) > 1,
-            "the topic differs from the undisturbed run": by_stream(found) != by_stream(expected),
+            "the topic differs from the undisturbed run": by_stream(replayed) != by_stream(expected),
+            "the live streams are miscounted": any(cluster.counts()[s] != cluster.live.sent[s] for s in STREAMS),
+            "the silence was not raised once and ended once": _silences(found) != [False, True],
             "the webhook missed records": ids - {post.headers["webhook-id"] for post in cluster.receiver.taken},
             "the healthy webhook missed records": ids - set(_deliveries(cluster.healthy)),
             "healthy sinks got more repeats than were in flight": repeats > in_flight,
@@ -264,6 +290,11 @@ def chaos(
     takeovers = ", ".join(f"{seconds:.1f}" for seconds in cluster.takeovers)
     print(f"Seconds from kill -9 until every stream had an owner, with no quota: {takeovers}")
     return [what for what, failed in checks.items() if failed]
+
+
+def _silences(records: list[dict[str, Any]]) -> list[bool]:
+    """For each record about the pausing stream's silence, whether it is the ending."""
+    return [bool(r.get("ended")) for r in records if (r.get("stream"), r.get("kind")) == (STREAMS[1], "silence")]
 
 
 def _deliveries(receiver: Receiver) -> Counter[object]:
