@@ -206,7 +206,8 @@ def test_an_incident_that_the_release_left_open_by_turning_its_signal_off_is_clo
     installed(commit).run(*command, "volume")
     alert = of_type(old := published(), "changepoint")[-1]
     run(*command, "volume")
-    (ending,) = published()[len(old) :]
+    ending, rated_anew = published()[len(old) :]
+    assert (rated_anew["type"], rated_anew["stream"], rated_anew["end"]) == ("segment", "pool", MATCHES_BEFORE)
     assert (ending["revises"], ending["closes_incident"]) == (alert["id"], True)
 
 
