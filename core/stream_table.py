@@ -20,6 +20,7 @@ from shiftwatch.core.native.arrays import (
     Row,
     State,
     Table,
+    allocating,
     columns_of,
     grown,
     inline,
@@ -304,7 +305,7 @@ def _hold_events(
     return len(held), DONE
 
 
-@kernel
+@allocating
 def _held_rows(streams: Table, events: Table, numbers: Ints) -> Ints:
     """The log's rows for the held events of these streams, found by following each event's `before`."""
     end = 0
@@ -319,7 +320,7 @@ def _held_rows(streams: Table, events: Table, numbers: Ints) -> Ints:
     return rows
 
 
-@kernel
+@allocating
 def _name_ids(events: Table, text: Array, counts: Ints) -> Ids:
     """Numbers each stream's names in order of first appearance. `counts` is the number of events per stream."""
     ids, first = np.empty((len(events), 2), np.int32), 0

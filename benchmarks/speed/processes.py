@@ -1,11 +1,13 @@
 """Whole processes."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import httpx
@@ -13,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from benchmarks.field import DATA
 from benchmarks.harness.processes import SHIFTWATCH, Process, free_port
 from benchmarks.speed import Row, rates, seconds
 
@@ -60,10 +63,11 @@ def _looking_row(work: str, file: Path, stream: str, events: int) -> Row:
     return rates(work, events / taken[0], "nobody looking", events / taken[1])
 
 
-def _closed_network(file: Path, events: int, streams: int = 1) -> Path:
-    """Edges among a thousand nodes."""
-    columns = np.random.default_rng(0).integers(0, 1000, (2, events))
-    pyarrow.csv.write_csv(pa.table([*columns, np.arange(events) % streams], ["source", "target", "stream"]), file)
+def _closed_network(file: Path, events: int, streams: int = 1, timed: bool = False) -> Path:
+    """Edges among a thousand nodes. With `timed`, each stream has one a second."""
+    (sources, targets), numbers = np.random.default_rng(0).integers(0, 1000, (2, events)), np.arange(events)
+    columns = {"source": sources, "target": targets, "stream": numbers % streams}
+    pyarrow.csv.write_csv(pa.table(columns | ({"time": 10**9 + numbers // streams} if timed else {})), file)
     return file
 
 
@@ -86,8 +90,32 @@ def rows(events: int, folder: Path) -> Iterator[Row]:
     yield [f"Peak memory per node, {events // 2:,} nodes", f"{per_node:.0f} bytes", "", ""]
     many = peak_megabytes("watch", many_streams)
     yield ["Peak memory, 1,000 streams of 2,000 edges", f"{many:.0f} MB", "", ""]
+    timed = peak_megabytes("watch", _closed_network(folder / "timed.csv", 2_000_000, 1000, timed=True))
+    yield ["The same with times", f"{timed:.0f} MB", "", ""]
 
     yield ["`--help`", f"{seconds(lambda: run(SHIFTWATCH, '--help'), 9):.2f} s", "", ""]
-    yield ["A file of 1,000 edges", f"{seconds(lambda: run(SHIFTWATCH, 'watch', small), 5):.1f} s", "", ""]
-    cold = os.environ | {"NUMBA_CACHE_DIR": str(folder / "kernels")}
-    yield ["Compiling every kernel", f"{seconds(lambda: run(SHIFTWATCH, 'compile', env=cold), 1):.0f} s", "", ""]
+    yield from _start_rows(small, folder)
+
+
+def _uncompiled(folder: Path) -> dict[str, str]:
+    """The environment for a copy of the package that has no compiled kernels."""
+    root, without = Path(__file__).parents[2], shutil.ignore_patterns("kernels-*")
+    shutil.copytree(root / "api", folder / "shiftwatch")
+    for part in ("core", "connectors", "monitor"):
+        shutil.copytree(root / part, folder / "shiftwatch" / part, ignore=without)
+    return os.environ | dict.fromkeys(("PYTHONPATH", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "TMPDIR"), str(folder))
+
+
+def _start_rows(small: Path, folder: Path) -> Iterator[Row]:
+    """The runs take turns, so that a slow spell of the machine falls on both."""
+    commands = (sys.executable, "-c", "import numpy, numba, pyarrow, pydantic"), (SHIFTWATCH, "watch", small)
+    imports, warm = np.median([[seconds(partial(run, *each), 1) for each in commands] for _ in range(15)], axis=0)
+
+    def row(work: str, taken: float) -> Row:
+        return [work, f"{taken:.2g} s", f"imports: {imports:.2f} s", f"{taken / imports:.1f}× as long"]
+
+    yield row("A file of 1,000 edges", warm)
+    if (college := DATA / "edges" / "college_messages.csv.gz").exists():
+        first = partial(run, SHIFTWATCH, "watch", college, env=_uncompiled(folder / "first"))
+        yield row("The first `watch`, of College Messages", seconds(first, 1))
+    yield row("`shiftwatch compile`", seconds(partial(run, SHIFTWATCH, "compile", env=_uncompiled(folder / "all")), 1))

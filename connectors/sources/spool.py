@@ -55,6 +55,7 @@ class BatchSpool:
                 yield batch, progress
         finally:
             self.close()
+            pa.default_memory_pool().release_unused()
 
     def close(self) -> None:
         self.complete = False

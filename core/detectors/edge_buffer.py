@@ -49,6 +49,8 @@ class EdgeBuffer(EventBuffer):
         self.rows = ColumnBuffer(KEPT_BLOCKS + 2, immutable=True)
         """The running log-likelihood sums, with a row for each block boundary."""
         self.rows.append({"sums": np.zeros((1, sums.width(1 + directed)))})
+        self._last_drivers: tuple[tuple[int, ...], tuple[Drivers, Drivers]] = (), ((), ())
+        """The latest range of `drivers`, and its result. An alert's revisions often ask for the same."""
 
     @property
     def head_start(self) -> int:
@@ -98,7 +100,10 @@ class EdgeBuffer(EventBuffer):
         low, high = max(cut - _DRIVER_WINDOW, start, self.oldest_index(now)), min(cut + _DRIVER_WINDOW, end or now)
         if low >= cut:
             return (), ()
-        return edge_drivers(self.get("first", low, high), self.get("second", low, high), cut - low)
+        if self._last_drivers[0] != (low, cut, high):
+            found = edge_drivers(self.get("first", low, high), self.get("second", low, high), cut - low)
+            self._last_drivers = (low, cut, high), found
+        return self._last_drivers[1]
 
     def fits_around(self, cut: int, now: int) -> tuple[Fit, Fit]:
         """The model's estimates before and after an event, for an alert that closes no segment."""
@@ -112,6 +117,7 @@ class EdgeBuffer(EventBuffer):
     def renumber(self, kept: Ints) -> None:
         super().renumber(kept)
         self.network.renumber(kept)
+        self._last_drivers = (), ((), ())
         if self.broadcasts:
             self.broadcasts.renumber(kept)
 

@@ -1,7 +1,6 @@
 """Array types and helpers, and the decorators that compile kernels with numba."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
 import numba
@@ -10,7 +9,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from shiftwatch.core.native import kernel_cache
+from shiftwatch.core.native.compiler import Kernel
 
 Array = NDArray[Any]
 Floats = NDArray[np.float64]
@@ -24,6 +23,8 @@ Row = Any
 State = dict[str, Any]
 """An object's saved state: numbers, text, arrays, and lists and dictionaries of them. Its keys are the stored
 format."""
+_SMALL_BYTES = 2**18
+"""Up to this size, an array grows by an eighth at a time. A larger one grows by half."""
 
 
 class Immutable(np.ndarray[Any, np.dtype[Any]]):
@@ -33,53 +34,23 @@ class Immutable(np.ndarray[Any, np.dtype[Any]]):
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-class _Kernel:
-    """A function that numba compiles on first use, in one form for calls from Python and another for other kernels.
-
-    Only the first needs code to convert its arguments, which often takes longer to compile than the function itself.
-    Only the first is cached on disk, since the second becomes part of its caller.
-    """
-
-    def __init__(self, function: Callable[..., Any], options: Mapping[str, bool]) -> None:
-        self._function, self._options = function, {"error_model": "numpy", "no_cfunc_wrapper": True, **options}
-        update_wrapper(self, function)
-
-    @cached_property
-    def compiled(self) -> Any:
-        """numba's dispatcher for calls from Python."""
-        dispatcher = numba.njit(nogil=True, **self._options)(self._function)
-        dispatcher._cache = kernel_cache.KernelCache(self._function)
-        return dispatcher
-
-    @cached_property
-    def _inner(self) -> Any:
-        return numba.njit(no_cpython_wrapper=True, **self._options)(self._function)
-
-    @property
-    def _numba_type_(self) -> Any:
-        """What numba takes this object for, when a kernel refers to it."""
-        return numba.typeof(self._inner)
-
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
-        return self.compiled(*arguments, **named)
-
-
-def kernel(function: _Function, **options: bool) -> _Function:
+def kernel(function: _Function) -> _Function:
     """Compiles a function with numba on first use, and caches the machine code on disk.
 
+    It may not make or return arrays, since numba's reference counting is off: that is slow to compile and to run.
     Fast-math is off, since reordered sums would make records depend on the processor.
     """
-    return cast(_Function, _Kernel(function, options))
+    return cast(_Function, Kernel(function, {"_nrt": False}))
 
 
 def inline(function: _Function) -> _Function:
     """Like `kernel`, but the function is inlined into its callers, so that passing arrays costs nothing."""
-    return kernel(function, forceinline=True)
+    return cast(_Function, Kernel(function, {"_nrt": False, "forceinline": True}))
 
 
-def uncounted(function: _Function) -> _Function:
-    """Like `inline`, without numba's reference counting, which is slow for tuples of arrays. It may not allocate."""
-    return kernel(function, forceinline=True, _nrt=False)
+def allocating(function: _Function) -> _Function:
+    """Like `kernel`, for a function that makes arrays, or gets them from a kernel that it calls."""
+    return cast(_Function, Kernel(function, {"_nrt": True}))
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -126,7 +97,9 @@ def grown(array: Array, rows: int) -> Array:
     """The array itself if it has `rows` rows, or else a larger copy padded with zeros."""
     if len(array) >= rows:
         return array
-    padded = np.zeros((max(rows, len(array) * 3 // 2), *array.shape[1:]), array.dtype)
+    # Small arrays are quick to copy, and there may be thousands of them.
+    spare = len(array) // (2 if array.nbytes > _SMALL_BYTES else 8)
+    padded = np.zeros((max(rows, len(array) + spare), *array.shape[1:]), array.dtype)
     padded[: len(array)] = array
     return padded
 

@@ -9,15 +9,19 @@ import fcntl
 import hashlib
 import os
 import tempfile
+import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from glob import glob
 from typing import Any
 
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 _CORE = os.path.dirname(os.path.dirname(__file__))
+_MAX_WAIT_SECONDS = 30
+"""The longest wait for another process to compile a kernel. It may have been paused."""
 
 
 def fingerprint(root: str) -> str:
@@ -30,25 +34,45 @@ def fingerprint(root: str) -> str:
 
 
 class KernelCache(caching.NullCache):  # type: ignore[misc]
-    """One kernel's cache, in numba's interface. It loads from any of the folders, and saves to the writable one."""
+    """One kernel's cache, in numba's interface. It loads from any of the folders, and saves to the writable one.
+
+    A process that must compile the kernel holds a lock until it has saved it. Others wait, and then load it.
+    """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
+        self._function, self._lock = function, ExitStack()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        # numba's own method first imports all that the compiler needs. Running a kernel needs only its runtime.
+        rtsys.initialize(context)
+        if not (compiled := self._load(signature, context)):
+            self._take_lock()
+            if compiled := self._load(signature, context):
+                self._lock.close()
+        return compiled
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with self._lock, suppress(OSError):
+            if path := folder():
+                _cache_class(path)(self._function).save_overload(signature, compiled)
+
+    def _load(self, signature: Any, context: Any) -> Any:
         for path in filter(os.path.isdir, _folders()):
             with suppress(OSError):
-                if compiled := _cache_class(path)(self._function).load_overload(signature, context):
+                if compiled := _cache_class(path)(self._function)._load_overload(signature, context):
                     return compiled
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def _take_lock(self) -> None:
+        self._lock.close()
         with suppress(OSError):
             if path := folder():
-                # numba numbers a kernel's files as it saves them, so two processes must not save at once.
-                with open(os.path.join(path, "lock"), "w") as lock:
-                    fcntl.flock(lock, fcntl.LOCK_EX)
-                    _cache_class(path)(self._function).save_overload(signature, compiled)
+                name = os.path.join(path, f"{self._function.__module__}.{self._function.__name__}.lock")
+                lock, deadline = self._lock.enter_context(open(name, "w")), time.monotonic() + _MAX_WAIT_SECONDS  # noqa: SIM115
+                while time.monotonic() < deadline:
+                    with suppress(BlockingIOError):
+                        return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    time.sleep(0.02)
 
 
 @cache

@@ -5,7 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Array, Flags, Ids, Immutable, Ints, State, grown, inline, kernel, prefetch
+from shiftwatch.core.native.arrays import (
+    Array,
+    Flags,
+    Ids,
+    Immutable,
+    Ints,
+    State,
+    allocating,
+    grown,
+    inline,
+    kernel,
+    prefetch,
+)
 from shiftwatch.core.native.text import Text, append, gathered, same, word_at
 
 UNKNOWN = -1
@@ -62,7 +74,7 @@ class NameTable:
         self._gone, self._slots = _NONE_GONE, _NO_SLOTS
 
     def __getitem__(self, number: int) -> str:
-        return self.text[self.bounds[number] : self.bounds[number + 1]].tobytes().decode()
+        return self.text[self.bounds.item(number) : self.bounds.item(number + 1)].tobytes().decode()
 
     @property
     def remembered(self) -> int:
@@ -160,7 +172,7 @@ class RecentNames:
         self.newer.load(state["newer"])
 
 
-@kernel
+@allocating
 def _hashes(text: Array, bounds: Array, seed: np.uint64) -> Array:
     """The 32-bit tag of each name."""
     hashes = np.empty(len(bounds) - 1, np.uint32)
@@ -272,7 +284,7 @@ def _intern(
     return len(ids), count, expired
 
 
-@kernel
+@allocating
 def fingerprints(text: Array, bounds: Array) -> Array:
     """A 64-bit hash of each piece of text. It is the same in every process, and never 0."""
     prints = np.empty(len(bounds) - 1, np.uint64)

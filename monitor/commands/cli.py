@@ -26,6 +26,7 @@ _Model = Annotated[str, typer.Argument(metavar="MODEL", help="tree, directed, br
 _Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="Read as one history. - is stdin.")]
 _FLAG_ALIASES = {"output": ["--sink"]}
 """Other flags for a setting. These are flags only, since `sink` in a shared TOML file says where alerts go."""
+_RUN_DETECTORS = {"demo", "watch", "serve", "compile"}
 _SINK_OPTIONS = {"sink", "webhook_secret", "public_url", "kafka_option", "kafka_password"}
 _INSPECT_OPTIONS = set(known.names(known.InspectSettings)) - {"report", "csv", "max_burst"}
 _DEMO_OPTIONS = {*_SINK_OPTIONS, "listen", "json", "token", "read_token", "allow_unauthenticated", "report", "state"}
@@ -61,7 +62,7 @@ def _command(name: str, text: str, kind: type[Settings], subject: Any = None, on
         given = [values.pop("subject")] if subject else []
         console.start_logging()
         settings = known.load(kind, {option: value or None for option, value in values.items()}, os.environ, config)
-        compile_notice.prepare()
+        compile_notice.prepare(wants_helper=name in _RUN_DETECTORS)
         import_module(f"{__package__}.{name.replace('-', '_')}").run(*given, settings)
 
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
@@ -119,6 +120,8 @@ def main() -> None:
     gc.set_threshold(100_000)
     # No matrix here is large enough for threads, and starting them costs a fifth of a second.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Looking for pydantic's plugins reads every installed package's metadata.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     sys.meta_path.insert(0, _WithoutPandas())
     try:
         app(prog_name="shiftwatch")

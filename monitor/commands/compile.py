@@ -16,7 +16,7 @@ from shiftwatch.monitor.offline import analysis, load, scenario
 from shiftwatch.monitor.runtime.timing_report import timing_report
 from shiftwatch.monitor.settings.options import DetectSettings, MonitorSettings, Settings
 
-_SCENARIOS = {
+SCENARIOS = {
     "tree": (5000, ["3000:delta=1"], ["window"]),
     "directed": (
         40_000,
@@ -38,23 +38,33 @@ _SEARCHED_EVENTS = 500
 
 def run(_: Settings) -> None:
     message_chunk([b'{"source": "a", "target": 1}'] * MIN_LINES, "message", range(MIN_LINES), Reading())
-    for model, (events, changes, methods) in _SCENARIOS.items():
-        simulated = scenario.simulate(model, events, "", scenario.planted(changes, model, events), 10, 0)
-        # An event a minute, with a surge near the end.
-        times = 10**9 + np.cumsum(np.where(np.arange(events) * 20 // events == 17, 1, 60))
-        table = pa.table({**simulated.columns(0, events), "time": times[simulated.indices(0, events)]})
-        batch = validate(arrow_chunk(table, model, 1, Reading()), Reading())
-        values = {"model": model, "max_burst": 40}
-        shard = Shard(MonitorSettings.model_validate(values | {"forget_after": "3d"}), {}, journal=False)
-        shard.apply(Batch(batch.events[:5]), dead_letters=False)
-        shard.finish()
-        shard.apply(Batch(batch.events[5:]), dead_letters=False)
-        Shard(MonitorSettings.model_validate(values), {}, journal=False).apply(batch, dead_letters=False)
-        for later in (0, HOUR):
-            shard.apply(Batch(tick=Tick(shard.router.watermark.newest + later, 0)), dead_letters=False)
-        if forecaster := shard.streams[DEFAULT_STREAM].forecaster():
-            forecaster.match(["team1"], ["team2"], home=True)
-        timing_report({DEFAULT_STREAM: shard.streams[DEFAULT_STREAM].watermark})
-        for method, count in [(None, None), *((method, _SEARCHED_EVENTS) for method in methods)]:
-            settings = DetectSettings.model_validate(values | {"method": method})
-            analysis.detect(load.stream(model, batch.events[:count], settings)[0], settings)
+    for model in SCENARIOS:
+        run_scenario(model)
+
+
+def batch_of(table: pa.Table) -> Batch:
+    return validate(arrow_chunk(table, "simulated", 1, Reading()), Reading())
+
+
+def run_scenario(model: str) -> None:
+    """Calls every kernel that one model needs."""
+    events, changes, methods = SCENARIOS[model]
+    simulated = scenario.simulate(model, events, "", scenario.planted(changes, model, events), 10, 0)
+    # An event a minute, with a surge near the end.
+    times = 10**9 + np.cumsum(np.where(np.arange(events) * 20 // events == 17, 1, 60))
+    table = pa.table({**simulated.columns(0, events), "time": times[simulated.indices(0, events)]})
+    batch = batch_of(table)
+    values = {"model": model, "max_burst": 40}
+    shard = Shard(MonitorSettings.model_validate(values | {"forget_after": "3d"}), {}, journal=False)
+    shard.apply(Batch(batch.events[:5]), dead_letters=False)
+    shard.finish()
+    shard.apply(Batch(batch.events[5:]), dead_letters=False)
+    Shard(MonitorSettings.model_validate(values), {}, journal=False).apply(batch, dead_letters=False)
+    for later in (0, HOUR):
+        shard.apply(Batch(tick=Tick(shard.router.watermark.newest + later, 0)), dead_letters=False)
+    if forecaster := shard.streams[DEFAULT_STREAM].forecaster():
+        forecaster.match(["team1"], ["team2"], home=True)
+    timing_report({DEFAULT_STREAM: shard.streams[DEFAULT_STREAM].watermark})
+    for method, count in [(None, None), *((method, _SEARCHED_EVENTS) for method in methods)]:
+        settings = DetectSettings.model_validate(values | {"method": method})
+        analysis.detect(load.stream(model, batch.events[:count], settings)[0], settings)

@@ -1,11 +1,17 @@
-"""Tells the user when numba is compiling the kernels, as it must on a first run."""
+"""Tells the user when numba is compiling the kernels, as it must on a first run, and puts a second core to work."""
 
 import logging
+import os
+import subprocess
+import sys
 import time
+from contextlib import suppress
 from math import inf
 from typing import Any
 
 from numba.core import event
+
+from shiftwatch.core.native import kernel_cache
 
 log = logging.getLogger(__name__)
 
@@ -18,11 +24,14 @@ class _Announcer(event.Listener):  # type: ignore[misc]
     """Logs when numba first compiles, and now and then how far it has got. It counts the compilations in progress."""
 
     running, done, told_at, ended_at = 0, 0, -inf, -inf
+    wants_helper = False
+    helper: subprocess.Popen[bytes] | None = None
 
     def on_start(self, _: Any) -> None:
         self.running += 1
         if self.told_at == -inf:
             log.info("Compiling the detectors for this machine. It happens once, and takes up to a minute.")
+            self.helper = _start_helper() if self.wants_helper else None
         elif time.monotonic() - self.told_at > _PROGRESS_SECONDS:
             log.info(f"Still compiling; {self.done} functions are done.")
         else:
@@ -36,8 +45,20 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 _announcer = _Announcer()
 
 
-def prepare() -> None:
+def _start_helper() -> subprocess.Popen[bytes] | None:
+    """Starts `compile_helper`, if there is a core for it and a folder to share. It ends when its input is closed."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if cores > 1 and kernel_cache.folder():
+        # -P keeps the working folder out of the import path. If the helper fails, this process compiles everything.
+        command, nowhere = [sys.executable, "-P", "-m", f"{__package__}.compile_helper"], subprocess.DEVNULL
+        with suppress(OSError):
+            return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=nowhere, stderr=nowhere)
+    return None
+
+
+def prepare(wants_helper: bool) -> None:
     """Starts listening for numba's compilations."""
+    _announcer.wants_helper = wants_helper
     event.register("numba:compile", _announcer)
 
 

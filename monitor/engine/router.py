@@ -68,10 +68,11 @@ class Router:
     @property
     def name_count(self) -> int:
         """The number of accounts or teams, summed over the streams."""
-        small = np.flatnonzero(self.table.rows["held"])
-        starts = np.cumsum(counts := self.table.streams["held"][small], dtype=np.int64) - counts
-        held = np.maximum.reduceat(self.table.parties(small).max(axis=1), starts) + 1
-        return int(held.sum()) + sum(stream.intake.names.remembered for stream in self.active.values())
+        count = sum(stream.intake.names.remembered for stream in self.active.values())
+        if len(small := np.flatnonzero(self.table.rows["held"])):
+            starts = np.cumsum(counts := self.table.streams["held"][small], dtype=np.int64) - counts
+            count += int((np.maximum.reduceat(self.table.parties(small).max(axis=1), starts) + 1).sum())
+        return count
 
     @property
     def failures(self) -> list[dict[str, str]]:

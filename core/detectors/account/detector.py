@@ -20,7 +20,7 @@ from shiftwatch.core.detectors.interface import Detector, FeedStatus
 from shiftwatch.core.detectors.outputs import Alert, Evidence, Moment, Rarity, Segment, Verdict
 from shiftwatch.core.detectors.signal import StreamContext
 from shiftwatch.core.models.attachment.network import IN, OUT
-from shiftwatch.core.native.arrays import Ints, State, columns_of, grown, table_of
+from shiftwatch.core.native.arrays import Ints, State, columns_of, count_distinct, grown, table_of
 from shiftwatch.core.results import MIN_VISIBLE_MOVE, Finding
 from shiftwatch.core.units import DAY_SECONDS, NO_TIME
 
@@ -71,10 +71,7 @@ class AccountDetector(Detector):
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         buffer, sending = self.buffer, self.role == "source"
         self.born = start if self.born is None else self.born
-        if len(self.sets) < SETS:
-            sets = min(int(buffer.get(COLUMNS[self.role][0], start, end).max()) + 1, SETS)
-            self.sets = grown(self.sets, sets)[:SETS]
-            self.slots = grown(self.slots, len(self.sets) * WAYS)[: len(self.sets) * WAYS]
+        self._make_room(start, end)
         peaks.drop_before(self.peaks, self.scale.start.index)
         share = _SOURCE_RANK_SHARE if sending else 1.0
         max_ranks = np.array([self.scale.max_rank(share * weight) for weight in _WEIGHTS])
@@ -119,6 +116,7 @@ class AccountDetector(Detector):
 
     def renumber(self, kept: Ints) -> None:
         self.sets, self.slots = heavy_hitters.renumbered(self.sets, self.slots, kept)
+        self.tally["used"] = len(self.slots)
         owners = self.peaks["owner"]
         self.peaks["owner"] = np.where(np.isin(owners, kept), np.searchsorted(kept, owners), -1)
         self.alarms = {int(np.searchsorted(kept, node)): scale for node, scale in self.alarms.items()}
@@ -126,13 +124,26 @@ class AccountDetector(Detector):
             episode.node = int(np.searchsorted(kept, episode.node))
 
     def save(self) -> State:
-        tables = {name: columns_of(getattr(self, name)) for name in ("sets", "slots", "tally", "peaks")}
+        tally = {name: column for name, column in columns_of(self.tally).items() if name not in heavy_hitters.UNSAVED}
+        slots = columns_of(heavy_hitters.slots_in_use(self.sets, self.slots))
+        tables = {
+            "sets": {"nodes": self.sets["nodes"]},
+            "slots": slots,
+            "tally": tally,
+            "peaks": columns_of(self.peaks),
+        }
         episodes = [episode.save() for episode in self.episodes]
         return tables | {"born": self.born, "episodes": episodes, "alarms": list(self.alarms.items())}
 
     def load(self, state: State) -> None:
-        self.sets, self.slots = table_of(heavy_hitters.SET, state["sets"]), table_of(heavy_hitters.SLOT, state["slots"])
-        self.tally, self.peaks = table_of(heavy_hitters.STREAM, state["tally"]), table_of(peaks.PEAKS, state["peaks"])
+        nodes, slots = state["sets"]["nodes"], table_of(heavy_hitters.SLOT, state["slots"])
+        # Up to format 3, empty slots were stored too.
+        self.sets, self.slots = (
+            heavy_hitters.sets_of(nodes),
+            slots[nodes.ravel() > 0] if len(slots) == nodes.size else slots,
+        )
+        self.tally = table_of(heavy_hitters.STREAM, state["tally"] | {"used": len(self.slots), "screen": 0.0})
+        self.peaks = table_of(peaks.PEAKS, state["peaks"])
         self.born, self.episodes = state["born"], list(map(Episode.load, state["episodes"]))
         self.alarms = dict(state["alarms"])
 
@@ -140,6 +151,16 @@ class AccountDetector(Detector):
     def _min_llr(self) -> float:
         """The log-likelihood ratio that a rise must exceed, from the false-alarm budget."""
         return log(self.budget.events_per_alarm(DEFAULT_BUDGET))
+
+    def _make_room(self, start: int, end: int) -> None:
+        """Grows the table, up to its bound, for the accounts that these edges may bring into it."""
+        nodes = self.buffer.get(COLUMNS[self.role][0], start, end)
+        if len(self.sets) < SETS:
+            self.sets = grown(self.sets, min(int(nodes.max()) + 1, SETS))[:SETS]
+        if len(self.slots) < min(self.tally[0]["used"] + len(nodes), SETS * WAYS):
+            degrees = self.buffer.get("degrees", start, end)[:, OUT if self.role == "source" else IN]
+            rows = self.tally[0]["used"] + count_distinct(nodes[degrees >= heavy_hitters.MIN_DEGREE])
+            self.slots = grown(self.slots, min(rows, SETS * WAYS))[: SETS * WAYS]
 
     def _closed_times(self, start: int, end: int) -> Ints:
         """For each edge, the time up to which it shows the stream is complete: its date less the allowed lateness."""

@@ -39,10 +39,10 @@ SETS = 1024
 """The number of sets in the table. An account belongs to the set `id % SETS`."""
 WAYS = 4
 """The number of slots in a set."""
-SET = row_type(nodes=(np.int32, WAYS), weights=(np.float64, WAYS))
-"""One set. `nodes` holds each slot's account id plus one, or 0 if the slot is empty.
+SET = row_type(nodes=(np.int32, WAYS), rows=(np.int16, WAYS))
+"""One set. `nodes` holds each slot's account id plus one, or 0 if the slot is empty, and `rows` its row of `slots`.
 
-`weights` copies each slot's level at the slowest tested scale. The slot with the least is evicted first.
+A slot gets its row when it is first used, so a stream with few busy accounts takes little memory.
 """
 _RECENT_SENDERS = 16
 """The size of a target's cache of recent senders. An edge from a cached sender is not counted again."""
@@ -71,6 +71,8 @@ STREAM = row_type(
     totals=(np.float64, len(SPANS)),
     elapsed=np.float64,
     time=np.int64,
+    used=np.int64,
+    screen=(np.float64, (SCALES, 5)),
 )
 """The state of the whole stream.
 
@@ -78,7 +80,11 @@ STREAM = row_type(
 - `totals`: the sum of all edges' weights, for each span.
 - `elapsed`: the weighted sum of the watermark's advances, at the shortest span.
 - `time`: the watermark's front at the previous edge.
+- `used`: the number of rows of `slots` that are in use.
+- `screen`: the factors of `_set_screen`.
 """
+UNSAVED = ("used", "screen")
+"""The fields of `STREAM` that follow from the rest of the state."""
 
 _WEIGHT_GROWTH = np.exp(1 / SPANS)
 """The factor by which the weight grows at each edge, for each span."""
@@ -90,7 +96,7 @@ _SCREEN_EDGES = 16
 """Edges for which one set of screening bounds is valid."""
 _SCREEN_GROWTH = _WEIGHT_GROWTH**_SCREEN_EDGES
 """The growth of the weights over those edges."""
-_MIN_DEGREE = 2
+MIN_DEGREE = 2
 """The earlier edges that an account needs to enter the table. Most accounts never have that many."""
 _MIN_RISE_RATIO = 2.0
 """A rise is a share above this multiple of the usual one, since shares wander by themselves."""
@@ -135,27 +141,37 @@ class AlarmRules(NamedTuple):
     """By kind of peak: the rank among the stream's peaks that an alarm needs."""
 
 
+def slots_in_use(sets: Table, slots: Table) -> Table:
+    """The slots that hold an account, in the order of their sets."""
+    return slots.take(sets["rows"][sets["nodes"] > 0])
+
+
+def sets_of(nodes: Ids) -> Table:
+    """The sets that have these `nodes`, for slots that are in the order of `slots_in_use`."""
+    sets = np.zeros(len(nodes), SET)
+    sets["nodes"], sets["rows"][nodes > 0] = nodes, np.arange(np.count_nonzero(nodes))
+    return sets
+
+
 def renumbered(sets: Table, slots: Table, kept: Ints) -> tuple[Table, Table]:
     """The table with each account moved to the set of its new id. Where a set overflows, the most active stay."""
-    nodes, weights = sets["nodes"].ravel() - 1, sets["weights"].ravel()
+    nodes, slots = sets["nodes"][sets["nodes"] > 0] - 1, slots_in_use(sets, slots)
     rows = np.flatnonzero(np.isin(nodes, kept))
     numbers = np.searchsorted(kept, nodes[rows])
-    order = np.lexsort((-weights[rows], numbers % SETS))
+    order = np.lexsort((-slots["levels"][rows, SCALES - 1], numbers % SETS))
     groups = numbers[order] % SETS
     ways = np.arange(len(order)) - np.searchsorted(groups, groups)
-    order, at = order[ways < WAYS], (groups[ways < WAYS], ways[ways < WAYS])
-    new_sets, new_slots = np.zeros(len(sets), SET), np.zeros(len(slots), SLOT)
-    new_sets["nodes"][at], new_sets["weights"][at] = numbers[order] + 1, weights[rows[order]]
-    new_slots[at[0] * WAYS + at[1]] = slots[rows[order]]
-    return new_sets, new_slots
+    order, new_nodes = order[ways < WAYS], np.zeros((len(sets), WAYS), np.int32)
+    new_nodes[groups[ways < WAYS], ways[ways < WAYS]] = numbers[order] + 1
+    return sets_of(new_nodes), slots[rows[order]]
 
 
 @inline
 def slot_of(sets: Table, node: int) -> int:
     """An account's row in `slots`, or -1 if it is not in the table."""
-    found = 0
+    group, found = sets[node % SETS], 0
     for way in range(WAYS):
-        found += (sets[node % SETS]["nodes"][way] == node + 1) * (node % SETS * WAYS + way + 1)
+        found += (group["nodes"][way] == node + 1) * (group["rows"][way] + 1)
     return found - 1
 
 
@@ -168,20 +184,22 @@ def last_seen(sets: Table, slots: Table, stream: Row, node: int, now: int) -> tu
 
 
 @inline
-def _admit(sets: Table, slots: Table, node: int, now: int) -> int:
-    """Gives an account the least active slot of its set, cleared. Returns the slot's row."""
-    group, lightest = sets[node % SETS], 0
-    for way in range(1, WAYS):
-        if group["weights"][way] < group["weights"][lightest]:
-            lightest = way
-    group["nodes"][lightest], group["weights"][lightest] = node + 1, 0.0
-    slot = slots[node % SETS * WAYS + lightest]
+def _admit(sets: Table, slots: Table, unused: int, node: int, now: int) -> int:
+    """Gives an account the least active slot of its set, cleared. Returns its row, which is `unused` if it is new."""
+    group, lightest, least = sets[node % SETS], 0, np.inf
+    for way in range(WAYS):
+        level = slots[group["rows"][way]]["levels"][SCALES - 1] if group["nodes"][way] else 0.0
+        if level < least:
+            lightest, least = way, level
+    if not group["nodes"][lightest]:
+        group["rows"][lightest] = unused
+    group["nodes"][lightest], slot = node + 1, slots[group["rows"][lightest]]
     for span in range(len(SPANS)):
         slot["levels"][span] = 0.0
     for sender in range(_RECENT_SENDERS):
         slot["senders"][sender] = 0
     slot["since"], slot["last"], slot["longest_gap"], slot["muted"], slot["held"] = now, now, 0, 0, 0
-    return node % SETS * WAYS + lightest
+    return int(group["rows"][lightest])
 
 
 @inline
@@ -270,10 +288,12 @@ def _find_silent(sets: Table, slots: Table, stream: Row, now: int, peaks: Table,
     total = stream["totals"][SCALES - 1]
     for group in range(len(sets)):
         for way in range(WAYS):
-            share = sets[group]["weights"][way] / total
+            if not sets[group]["nodes"][way]:
+                continue
+            slot, node = slots[sets[group]["rows"][way]], sets[group]["nodes"][way] - 1
+            share = slot["levels"][SCALES - 1] / total
             if share < MIN_SILENT_SHARE / 2:
                 continue
-            slot, node = slots[group * WAYS + way], sets[group]["nodes"][way] - 1
             gap, tenure = now - slot["last"], slot["last"] - slot["since"]
             if slot["muted"] or not _MIN_GAP_RATIO * slot["longest_gap"] <= gap <= tenure / _MIN_GAP_RATIO:
                 continue
@@ -285,12 +305,11 @@ def _find_silent(sets: Table, slots: Table, stream: Row, now: int, peaks: Table,
 
 
 @kernel
-def _rescale(sets: Table, slots: Table, stream: Row) -> None:
+def _rescale(slots: Table, stream: Row) -> None:
     """Divides every sum by the current weight and resets the weights to 1, so that they never overflow."""
     for row in range(len(slots)):
         for span in range(len(SPANS)):
             slots[row]["levels"][span] /= stream["weights"][span]
-        sets[row // WAYS]["weights"][row % WAYS] = slots[row]["levels"][SCALES - 1]
     stream["elapsed"] /= stream["weights"][0]
     for span in range(len(SPANS)):
         stream["totals"][span] /= stream["weights"][span]
@@ -303,9 +322,9 @@ def count(
 ) -> tuple[int, int, int]:
     """Counts edges up to the first alarm. Returns the next index, the account or -1, and the scale or `SILENCE`.
 
-    The edges of one act count once for their source.
+    The edges of one act count once for their source. `slots` must have room for the accounts that may enter.
     """
-    stream, screen = streams[0], np.empty((SCALES, 5))
+    stream, screen = streams[0], streams[0]["screen"]
     for k in range(len(edges.own)):
         node, now, scale = edges.own[k] + 0, edges.start + k + 1, -1
         for span in range(len(SPANS)):
@@ -316,22 +335,22 @@ def count(
         if stream["time"] != NO_TIME and edges.fronts[k] > stream["time"]:
             stream["elapsed"] += stream["weights"][0] * (edges.fronts[k] - stream["time"])
         stream["time"] = edges.fronts[k]
-        if edges.degrees[k] >= _MIN_DEGREE and not (rules.sending and edges.same_act[k]):
+        if edges.degrees[k] >= MIN_DEGREE and not (rules.sending and edges.same_act[k]):
             row = slot_of(sets, node)
             if row < 0:
-                row = _admit(sets, slots, node, now)
+                row = _admit(sets, slots, stream["used"], node, now)
+                stream["used"] = max(stream["used"], row + 1)
             slot = slots[row]
             slot["longest_gap"], slot["last"] = min(max(slot["longest_gap"], now - slot["last"]), 2**31 - 1), now
             slot["last_time"] = edges.times[k]
             counted = rules.sending or not _is_recent_sender(slot, int(edges.other[k]))
             for span in range(len(SPANS)):
                 slot["levels"][span] += stream["weights"][span] * counted
-            sets[row // WAYS]["weights"][row % WAYS] = slot["levels"][SCALES - 1]
             if counted & ((slot["muted"] != 0) | _may_rise(slot, screen, edges.degrees[k], rules.min_llr)):
                 lifetime = edges.degrees[k] / (edges.network_start + k + 1)
                 scale = _rising_scale(slot, stream, edges.degrees[k], lifetime, node, now, peaks, rules)
         if now % _RESCALE_EDGES == 0:
-            _rescale(sets, slots, stream)
+            _rescale(slots, stream)
         if scale >= 0:
             return now, node, scale
         silent = _find_silent(sets, slots, stream, now, peaks, rules) if now % _SILENCE_CHECK_EDGES == 0 else -1

@@ -8,7 +8,7 @@ import numpy as np
 from shiftwatch.core.detectors.form import turns
 from shiftwatch.core.models.ratings import races
 from shiftwatch.core.models.ratings.races import Race, Readings, Tables
-from shiftwatch.core.native.arrays import Flags, Floats, Ids, Ints, Row, Table, kernel, row_type, uncounted
+from shiftwatch.core.native.arrays import Flags, Floats, Ids, Ints, Row, Table, allocating, inline, row_type
 from shiftwatch.core.native.name_table import NO_NAME
 
 NOISES = row_type(variance=np.float64, count=np.float64)
@@ -57,7 +57,7 @@ class Tests(NamedTuple):
     ladder: Floats
 
 
-@kernel
+@allocating
 def update_ratings(
     batch: RaceBatch, tables: Tables, tests: Tests, per_alarm: float, first: int, end: int
 ) -> tuple[int, int, bool]:
@@ -80,7 +80,7 @@ def update_ratings(
     return end, NO_NAME, False
 
 
-@kernel
+@allocating
 def _test_field(
     race: Race, readings: Readings, tables: Tables, tests: Tests, trace: Table
 ) -> tuple[float, int, bool, float]:
@@ -117,14 +117,14 @@ def _test_field(
     return largest, alarm, is_team, weights
 
 
-@uncounted
+@inline
 def _place(level: float, readings: Readings, finishers: int, noise: float) -> float:
     """The place among the finishers that a level leads one to expect."""
     ahead = (1 + erf((readings.field - level) / sqrt(2 * (readings.spread**2 + noise)))) / 2
     return 1 + (finishers - 1) * ahead
 
 
-@uncounted
+@inline
 def _test(sums: Row, performance: float, noise: Row, index: int) -> float:
     """Adds a performance to one slow level and its tests. Returns the larger sum."""
     sums["known"] += 1

@@ -9,7 +9,7 @@ from math import exp, sqrt
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Floats, Row, row_type, uncounted
+from shiftwatch.core.native.arrays import Floats, Row, inline, row_type
 
 SUMS = row_type(
     wealth=(np.float64, 2),
@@ -45,7 +45,7 @@ _EXCESS_ALERT_PENALTY = 0.25
 """The rise in the logarithm of the threshold for each excess alert."""
 
 
-@uncounted
+@inline
 def update_sums(sums: Row, ratios: tuple[float, float], surprise: float, index: int, lean: float) -> float:
     """Adds one result to both tests, and returns the larger Shiryaev-Roberts sum.
 
@@ -62,20 +62,20 @@ def update_sums(sums: Row, ratios: tuple[float, float], surprise: float, index: 
     return float(max(sums["wealth"][0], sums["wealth"][1]))
 
 
-@uncounted
+@inline
 def normal_ratios(surprise: float, shift: float) -> tuple[float, float]:
     """The likelihood ratios of a standard normal surprise, for a mean of `shift` and of its negative."""
     ratio, level = exp(shift * surprise), exp(-(shift**2) / 2)
     return level * ratio, level / ratio
 
 
-@uncounted
+@inline
 def lean(lead: float, scale: float) -> float:
     """The lean of a competitor who is `lead` above the centre. The strong have more room to fall than to rise."""
     return _MAX_LEAN * lead / sqrt(lead**2 + scale**2)
 
 
-@uncounted
+@inline
 def prominence(ladder: Floats, level: float) -> float:
     """How much a competitor at this level matters, from 0 to 1. `ladder` holds the best ratings, in ascending order."""
     if len(ladder) <= _PROMINENT_RANK:
@@ -84,7 +84,7 @@ def prominence(ladder: Floats, level: float) -> float:
     return float(min(_PROMINENT_RANK / rank, 1.0) ** 3)
 
 
-@uncounted
+@inline
 def threshold(budget: Row, weight: float, rate: float, events_per_alarm: float, spacing: float) -> float:
     """Counts an event whose competitors have this summed prominence. Returns the threshold at a prominence of 1.
 

@@ -11,7 +11,7 @@ import numpy as np
 from shiftwatch.core.detectors.form import turns
 from shiftwatch.core.models.ratings import forecast, kalman, matches, ordered_logit
 from shiftwatch.core.models.ratings.matches import Match, Rated
-from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, Row, Table, kernel, row_type, uncounted
+from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, Row, Table, allocating, inline, row_type
 from shiftwatch.core.native.name_table import NO_NAME
 
 CHANCES = row_type(win=np.float32, loss=np.float32)
@@ -96,7 +96,7 @@ class _Evidence(NamedTuple):
     surprise: float
 
 
-@kernel
+@allocating
 def update_ratings(played: MatchBatch, ratings: Ratings, limits: Limits) -> tuple[int, int]:
     """Processes matches up to the first alarm. Returns their number, and the competitor's id, `HOME` or `NO_ALARM`."""
     room = 2 * played.lineups.shape[2]
@@ -104,7 +104,7 @@ def update_ratings(played: MatchBatch, ratings: Ratings, limits: Limits) -> tupl
     return _update(played, ratings, limits, members, offsets, np.empty(room), work)
 
 
-@uncounted
+@inline
 def _update(
     played: MatchBatch, ratings: Ratings, limits: Limits, members: Ids, offsets: Ints, before: Floats, work: Floats
 ) -> tuple[int, int]:
@@ -133,7 +133,7 @@ def _update(
     return len(played.outcomes), NO_ALARM
 
 
-@uncounted
+@inline
 def _evidence(match: Match, rated: Rated, band: float, sign: int, gap: float, shift: float) -> _Evidence:
     """The evidence about a level that lies `gap` above the one in the forecast, for the side that `sign` names.
 
@@ -154,7 +154,7 @@ def _evidence(match: Match, rated: Rated, band: float, sign: int, gap: float, sh
     return _Evidence((rise, fall), score, score / sqrt(_EVEN_INFORMATION))
 
 
-@uncounted
+@inline
 def _test_home(match: Match, rated: Rated, band: float, sums: Row, league: Row, link: Row) -> float:
     """Tests home advantage, and returns its larger sum."""
     venue = home_advantage(league, link)
@@ -167,12 +167,12 @@ def _test_home(match: Match, rated: Rated, band: float, sums: Row, league: Row, 
     return turns.update_sums(sums, found.ratios, found.surprise, match.number, 0.0)
 
 
-@uncounted
+@inline
 def home_advantage(league: Row, link: Row) -> float:
     return float(link["weights"][forecast.HOME] * kalman.averaged(league["homes"], league, league["banks"] - 1))
 
 
-@uncounted
+@inline
 def _test_members(
     match: Match, rated: Rated, band: float, before: Floats, ratings: Ratings, limits: Limits, trace: Table
 ) -> int:

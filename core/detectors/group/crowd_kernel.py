@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftwatch.core.models.attachment.network import IN
-from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, row_type, uncounted
+from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, inline, kernel, row_type
 from shiftwatch.core.units import HOUR, MINUTE
 
 WINDOWS = np.array([5 * MINUTE, HOUR])
@@ -111,13 +111,13 @@ class Edges(NamedTuple):
     start: int
 
 
-@uncounted
+@inline
 def _account_row(tables: Tables, node: int) -> int:
     row = tables.account_slots[node % MAX_ACCOUNT_SLOTS] - 1
     return int(row) if row >= 0 and tables.accounts[row]["node"] == node else -1
 
 
-@uncounted
+@inline
 def _join(tables: Tables, node: int, window: int, crowd: int) -> int:
     """Adds a crowd to an account's memory. Returns the account's row."""
     row, counts = _account_row(tables, node), tables.counts[0]
@@ -136,7 +136,7 @@ def _join(tables: Tables, node: int, window: int, crowd: int) -> int:
     return int(row)
 
 
-@uncounted
+@inline
 def _is_repeat(tables: Tables, edges: Edges, index: int, previous: int, row: int, window: int) -> bool:
     """Whether an edge's sender is already in the open crowd of the burst whose latest edge is `previous`."""
     link, node = tables.links[previous % MAX_LINKS], edges.senders[index - edges.first]
@@ -148,7 +148,7 @@ def _is_repeat(tables: Tables, edges: Edges, index: int, previous: int, row: int
     return bool(found)
 
 
-@uncounted
+@inline
 def _chance_from(tables: Tables, row: int, window: int, burst: int) -> float:
     """The chance of drawing the marked sender from one account's crowds. Those of the present burst do not count."""
     chance, crowds, newest = 0.0, 0, tables.counts[0]["crowds"] % _CROWD_IDS
@@ -161,7 +161,7 @@ def _chance_from(tables: Tables, row: int, window: int, burst: int) -> float:
     return chance / crowds if chance else 0.0
 
 
-@uncounted
+@inline
 def _payoff(tables: Tables, edges: Edges, index: int, previous: int, row: int, window: int) -> float:
     """The factor 1/2 + q/2p for an edge, or 1 if none of the burst's latest senders has a crowd to predict from."""
     link, time, oldest = tables.links[index % MAX_LINKS], edges.times[index - edges.first], _oldest(edges, index)
@@ -189,13 +189,13 @@ def _payoff(tables: Tables, edges: Edges, index: int, previous: int, row: int, w
     return float(0.5 + 0.5 * chance / (predictors * edges.shares[index - edges.start])) if predictors else 1.0
 
 
-@uncounted
+@inline
 def _oldest(edges: Edges, index: int) -> int:
     """The earliest edge that the one at `index` can be linked to."""
     return max(index - MAX_LINKS + 1, edges.first)
 
 
-@uncounted
+@inline
 def _add_to_crowd(tables: Tables, edges: Edges, index: int, link: Row, window: int) -> None:
     """Adds an edge's sender to its burst's open crowd. The third sender forms the crowd, with the two before it."""
     if link["size"][window] == MAX_CROWD_SIZE:
@@ -218,7 +218,7 @@ def _add_to_crowd(tables: Tables, edges: Edges, index: int, link: Row, window: i
             index -= member["back"]
 
 
-@uncounted
+@inline
 def _is_dense(tables: Tables, edges: Edges, index: int, window: int) -> bool:
     """Whether some run of a burst's latest edges is too many for the target's share before them."""
     edge, degree = index, edges.degrees[index - edges.start, IN]
@@ -233,7 +233,7 @@ def _is_dense(tables: Tables, edges: Edges, index: int, window: int) -> bool:
     return False
 
 
-@uncounted
+@inline
 def _report(tables: Tables, edges: Edges, index: int, window: int, flags: Table, count: int) -> int:
     """Appends a flagged burst's predicted edges to `flags`, unless they are reported already. Returns the new count."""
     edge = index
@@ -251,14 +251,14 @@ def _report(tables: Tables, edges: Edges, index: int, window: int, flags: Table,
     return count
 
 
-@uncounted
+@inline
 def _must_grow(tables: Tables) -> bool:
     counts = tables.counts[0]
     few_accounts = len(tables.accounts) < min(counts["accounts"] + SPARE_ROWS, MAX_ACCOUNTS)
     return bool(few_accounts or len(tables.crowds) < min(counts["crowds"] + SPARE_ROWS, MAX_CROWDS))
 
 
-@uncounted
+@kernel
 def flag_bursts(tables: Tables, edges: Edges, threshold: float, flags: Table) -> tuple[int, int]:
     """Runs the test over a batch, until a table must grow. Returns the next index and the number of flags."""
     count, end = 0, edges.start + len(edges.shares)

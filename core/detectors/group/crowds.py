@@ -52,7 +52,7 @@ class CrowdTest:
     def __init__(self, buffer: EdgeBuffer) -> None:
         self.buffer, self.shares = buffer, SenderShares(buffer)
         self.born: int | None = None
-        """The index of the first edge that the test saw."""
+        """The index of the first edge with a timestamp that the test saw."""
         tables = {name: np.zeros(int(name == "counts"), row) for name, row in _SAVED.items()}
         slots: dict[str, Array] = {"target_slots": np.zeros(0, np.int64), "account_slots": np.zeros(0, np.int32)}
         self.tables = Tables(**tables, **slots, marks=np.full(MARKS, -1, np.int32))
@@ -61,7 +61,11 @@ class CrowdTest:
 
     def acts(self, start: int, end: int, threshold: float) -> Iterator[tuple[int, Act]]:
         """Tests the next edges. Yields each act, with the index of the edge at which its burst was flagged."""
-        buffer, self.born = self.buffer, start if self.born is None else self.born
+        buffer = self.buffer
+        if self.born is None:
+            if not (dated := buffer.get("times", start, end) != NO_TIME).any():
+                return
+            self.born = start = start + int(dated.argmax())
         first, flags = max(start - MAX_LINKS, self.born), np.empty(_FLAGS_PER_CALL, FLAG)
         senders, targets, times = (buffer.get(name, first, end) for name in ("first", "second", "times"))
         # The later edges of one act, such as a post's other hashtags, are no further choices.
@@ -83,9 +87,10 @@ class CrowdTest:
             rest = steps[index - start :], shares[index - start :], buffer.get("degrees", index, end)
             edges = Edges(senders, targets, times, *rest, buffer.head_start, first, index)
             index, count = crowd_kernel.flag_bursts(self.tables, edges, threshold, flags)
-            for at, edge, window in flags[:count].tolist():
-                k = edge - first
-                yield at, Act(edge, int(times[k]), int(senders[k]), int(targets[k]), window)
+            found = flags[:count]
+            rows = found["edge"] - first
+            columns = found["edge"], times[rows], senders[rows], targets[rows], found["window"]
+            yield from zip(found["at"].tolist(), map(Act, *(column.tolist() for column in columns)), strict=True)
 
     def renumber(self, kept: Ints) -> None:
         nodes = self.tables.accounts["node"]

@@ -1,7 +1,7 @@
 """Joins flagged bursts that share senders into groups. It holds flagged accounts only, and a bounded number of them."""
 
 from collections import Counter, deque
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -81,14 +81,11 @@ class Group:
     @property
     def known_members(self) -> int:
         """The number of its members, whether or not they have acted since `start`."""
-        return sum(bursts >= _MIN_MEMBER_BURSTS for bursts in self.senders.values())
+        return _count_members(self.senders.values())
 
     def has_members(self, count: float) -> bool:
         """Whether `members` would return at least this number. It is quick when the answer is no."""
-        return (
-            len(self.active) >= count
-            and sum(self.senders.get(n, 0) >= _MIN_MEMBER_BURSTS for n in self.active) >= count
-        )
+        return len(self.active) >= count and _count_members(map(self.senders.__getitem__, self.active)) >= count
 
     def members(self) -> list[int]:
         """The members that have acted since `start`, with those that have been in the most bursts first."""
@@ -191,9 +188,7 @@ class Groups:
         group.add_act(act)
         if act.sender not in burst.senders and len(burst.senders) < _MAX_SENDERS:
             burst.senders.add(act.sender)
-            others = [number for number in self._of_account.get(act.sender, ()) if number != group.number]
-            self._add_sender(group, act.sender, 1, is_active=True)
-            for number in others:
+            for number in self._add_sender(group, act.sender, 1, is_active=True):
                 burst.shared[number] += 1
                 if burst.shared[number] < max(_MIN_SHARED_SENDERS, _MIN_SHARED_FRACTION * len(burst.senders)):
                     continue
@@ -261,14 +256,16 @@ class Groups:
         self.overlaps = list(map(tuple, state["overlaps"].tolist()))
         self._made, self._senders = state["made"], sum(len(group.senders) for group in self.by_number.values())
 
-    def _add_sender(self, group: Group, node: int, bursts: int, is_active: bool) -> None:
+    def _add_sender(self, group: Group, node: int, bursts: int, is_active: bool) -> list[int]:
+        """Counts an account's bursts in a group. Returns the numbers of its other groups."""
+        others = [number for number in self._of_account.get(node, ()) if number != group.number]
         self._senders -= len(group.senders)
         if group.add_sender(node, bursts):
             if is_active:
                 group.active.add(node)
-            others = [number for number in self._of_account.get(node, ()) if number != group.number]
             self._of_account[node] = [group.number, *others][:_GROUPS_PER_ACCOUNT]
         self._senders += len(group.senders)
+        return others
 
     def _remove(self, group: Group) -> None:
         del self.by_number[group.number]
@@ -296,6 +293,11 @@ class Groups:
         for burst in (self._bursts[target] for target in gone.targets if target in self._bursts):
             burst.group = kept.number if burst.group == gone.number else burst.group
         return kept
+
+
+def _count_members(bursts: Iterable[int]) -> int:
+    """The number of members among accounts that have been in these numbers of bursts."""
+    return int(np.count_nonzero(np.fromiter(bursts, np.int64) >= _MIN_MEMBER_BURSTS))
 
 
 def _pairs(counts: dict[int, int]) -> Ints:

@@ -4,7 +4,7 @@ import numpy as np
 
 from shiftwatch.core.detectors.edge_buffer import EdgeBuffer
 from shiftwatch.core.models.attachment.network import OUT
-from shiftwatch.core.native.arrays import Array, Ids, grown, larger, uncounted
+from shiftwatch.core.native.arrays import Array, Ids, grown, kernel, larger
 
 _WINDOWS = np.array([256, 20_000])
 """A sender's edges are counted over these numbers of the latest edges: its present session, and the recent past."""
@@ -36,7 +36,7 @@ class SenderShares:
         return shares
 
 
-@uncounted
+@kernel
 def _count(counts: Array, senders: Ids, begin: int, degrees: Ids, network_edges: int, shares: Array) -> None:
     """Counts the senders from position `begin` on, and fills `shares` for the last of them."""
     start = len(senders) - len(shares)

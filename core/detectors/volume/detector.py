@@ -51,6 +51,8 @@ _TABLES = {
     "bins": (BIN, OPEN_MINUTES),
 }
 """The row type and the shape of each of `minutes.Tables`."""
+_LARGE_TABLES = ("hours", "peaks", "bins")
+"""These stay empty until the stream's first timestamp."""
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,8 @@ class VolumeDetector(Detector):
     def __init__(self, stream: StreamContext) -> None:
         self.buffer: EdgeBuffer = stream.buffer
         self.budget, self.scale, self.zone = stream.budget, stream.rarity, stream.options.zone
-        self.state = minutes.Tables(**{name: np.zeros(shape, row) for name, (row, shape) in _TABLES.items()})
+        empty = {name: np.zeros(0 if name in _LARGE_TABLES else shape, row) for name, (row, shape) in _TABLES.items()}
+        self.state = minutes.Tables(**empty)
         self.preview = np.zeros(1, CLOCK), np.zeros(ONSETS, ONSET)
         self.clock["born"], self.clock["way"] = NO_TIME, -1
         self.episode: Episode | None = None
@@ -109,6 +112,12 @@ class VolumeDetector(Detector):
         return (int(self.clock["minute"]) + 1) * MINUTE if self.episode else int(self.clock["overdue"])
 
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
+        if not len(self.state.hours):
+            if (self.buffer.get("stamps", start, end) == NO_TIME).all():
+                return
+            self.state = self.state._replace(
+                **{name: np.zeros(_TABLES[name][1], _TABLES[name][0]) for name in _LARGE_TABLES}
+            )
         peaks.drop_before(self.state.peaks, self.scale.start.time // MINUTE)
         while start < end:
             edges = minutes.Edges(*(self.buffer.get(name, start, end) for name in minutes.Edges._fields))

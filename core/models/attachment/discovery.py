@@ -22,7 +22,7 @@ from shiftwatch.core.models.attachment.sums import (
     events_between,
     is_offset,
 )
-from shiftwatch.core.native.arrays import Floats, Ids, Ints, kernel
+from shiftwatch.core.native.arrays import Floats, Ids, Ints, allocating, kernel
 
 FIRST_CENSUS_EDGES = 50
 """The number of edges at which the first census is taken."""
@@ -51,7 +51,7 @@ def new_histogram() -> Ints:
     return np.zeros((2, len(LOG_TABLE) + 1), np.int64)
 
 
-@kernel
+@allocating
 def add_to_histogram(degrees: Ids, histogram: Ints) -> None:
     """Adds nodes to a degree histogram. Most have one edge or none, so the others are first picked out of each
     chunk."""
@@ -73,21 +73,19 @@ def add_to_histogram(degrees: Ids, histogram: Ints) -> None:
 def census(histogram: Ints, edges: int, nodes: int, table: Floats, row: Floats) -> None:
     """Fills `row` with the network's edge count, and then the sums that one more edge is expected to add."""
     directed = len(row) > 1 + COUNTS + POINTS
-    weights, new = np.zeros((2, len(table))), np.zeros(2)
-    for side in range(1 + directed):
-        sole = directed * histogram[side, -1]
-        for place in range(len(table)):
-            weights[side, place] = (histogram[side, place] - sole * (place == 0)) / edges
-        new[side] = sole / edges
-    row[:], mean = 0.0, edges / max(nodes, 1) if directed else 1.0
+    new = directed * histogram[0, -1] / edges, directed * histogram[1, -1] / edges
+    mean = edges / max(nodes, 1) if directed else 1.0
+    for column in range(len(row)):
+        row[column] = 0.0
     # The two ends are taken to be new independently.
     row[0], row[1], row[2] = edges, (1 - new[0]) * new[1], (1 - new[0]) * (1 - new[1])
     row[3], row[4] = new[0] * (1 - new[1]), new[0] * new[1]
     for side in range(1 + directed):
         sums = row[1 + COUNTS + POINTS * side :]
-        for place_used in np.flatnonzero(weights[side]):
-            for g in range(POINTS):
-                sums[g] += weights[side, place_used] * table[place_used, g]
+        for place in range(len(table)):
+            weight = (histogram[side, place] - directed * histogram[side, -1] * (place == 0)) / edges
+            for g in range(POINTS if weight else 0):
+                sums[g] += weight * table[place, g]
         for g in range(POINTS):
             sums[g] -= (1 - new[side]) * log((mean + OFFSETS[g]) / (mean + 1))
 
@@ -98,7 +96,9 @@ def _add_expected_row(total: Floats, censuses: Floats, known: int, at: float, we
 
     The row is interpolated or extrapolated from the first `known` censuses, linearly in the log of the edge count.
     """
-    upper = min(max(int(np.searchsorted(censuses[:known, 0], at)), 1), known - 1)
+    upper = known - 1
+    while upper > 1 and censuses[upper - 1, 0] >= at:
+        upper -= 1
     lower = upper - 1
     while at > censuses[upper, 0] and lower and censuses[upper, 0] < _MIN_TREND_RATIO * censuses[lower, 0]:
         lower -= 1
@@ -124,7 +124,7 @@ def _agreement(rows: Floats, start: int, cut: int, end: int, expected: Floats, s
     return max(product / sqrt(seen_size * due_size), 0.0)
 
 
-@kernel
+@allocating
 def discounted(
     statistic: float, rows: Floats, start: int, cut: int, end: int, signal: int, censuses: Floats, now: int
 ) -> float:
@@ -135,7 +135,9 @@ def discounted(
     first half of the network's edges, where the censuses of that whole half are used.
     """
     before, after = events_between(rows, start, cut), events_between(rows, cut, end)
-    known = int(np.searchsorted(censuses[:, 0], max(now - after, now / 2), side="right"))
+    known = len(censuses)
+    while known and censuses[known - 1, 0] > max(now - after, now / 2):
+        known -= 1
     if known < 2 or not (before and after):
         return statistic
     expected = np.zeros((3, rows.shape[1]))

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Floats, Ids, Ints, count_by_first_appearance, kernel, largest
+from shiftwatch.core.native.arrays import Floats, Ids, Ints, allocating, count_by_first_appearance, largest
 from shiftwatch.core.results import Driver
 
 _MAX_DRIVERS = 3
@@ -60,7 +60,7 @@ class _Accounts:
         return Driver(self.nodes.item(k), self.role, old, new, after, notable)
 
 
-@kernel
+@allocating
 def _significant_moves(earlier: Ints, later: Ints, cut: int, edges: int) -> tuple[Ints, Floats]:
     """The indices of the accounts whose G statistic exceeds `_MIN_G_STATISTIC`, and those statistics."""
     places, statistics, found = np.empty(len(later), np.int64), np.empty(len(later)), 0

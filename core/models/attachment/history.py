@@ -11,7 +11,7 @@ from shiftwatch.core.models.attachment.discovery import discounted
 from shiftwatch.core.models.attachment.estimates import MIDDLE, fit_row, signal_names
 from shiftwatch.core.models.attachment.network import NEW, Choices
 from shiftwatch.core.models.attachment.sums import BLOCK, COUNTS, best, is_offset, value_at
-from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, kernel
+from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, allocating, kernel
 from shiftwatch.core.results import Fit, Spread
 
 _MAX_ROWS = 100_000
@@ -182,7 +182,7 @@ def _mix_scores(scenarios: Array) -> Floats:
     return np.asarray(total * events / np.maximum(before * (events - before), 1))
 
 
-@kernel
+@allocating
 def _count_at_least(degrees: Ids, side: int) -> Ints:
     """For each of `_SPREAD_DEGREES`, the number of edges that chose a node of at least that degree."""
     own, counts = np.empty(len(degrees), np.int32), np.zeros(len(_SPREAD_DEGREES), np.int64)

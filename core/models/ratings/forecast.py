@@ -6,7 +6,7 @@ import numpy as np
 
 from shiftwatch.core.models.ratings import kalman, ordered_logit, regression
 from shiftwatch.core.models.ratings.kalman import MARGINS, RESULTS
-from shiftwatch.core.native.arrays import Floats, Row, Table, row_type, uncounted
+from shiftwatch.core.native.arrays import Floats, Row, Table, inline, row_type
 from shiftwatch.core.units import DAY
 
 _PRIORS = {
@@ -51,7 +51,7 @@ def new_link() -> Table:
     return link
 
 
-@uncounted
+@inline
 def rating(team: Row, link: Row, size: float) -> float:
     """A competitor's rating in log-odds: its part in the terms that come from results, on a side of this `size`."""
     weights, results, margins = link["weights"], team["levels"][RESULTS], team["levels"][MARGINS]
@@ -59,7 +59,7 @@ def rating(team: Row, link: Row, size: float) -> float:
     return float(blend + weights[FORM] * team["form"] / size)
 
 
-@uncounted
+@inline
 def start_terms(terms: Floats, league: Row, home: int) -> None:
     """Sets the terms to those of a match with no members yet."""
     for term in range(TERMS):
@@ -67,7 +67,7 @@ def start_terms(terms: Floats, league: Row, home: int) -> None:
     terms[HOME] = home * kalman.averaged(league["homes"], league, league["banks"] - 1)
 
 
-@uncounted
+@inline
 def add_member(terms: Floats, team: Row, sign: float, size: float, home: int, time: int) -> None:
     """Adds a competitor to the terms. `sign` is 1 on the first side and -1 on the second, and `size` is a side's."""
     results, margins = team["levels"][RESULTS], team["levels"][MARGINS]
@@ -86,19 +86,19 @@ def add_member(terms: Floats, team: Row, sign: float, size: float, home: int, ti
     terms[REST] += sign * (min(idle, _FULL_REST) - _FULL_REST) / DAY / size
 
 
-@uncounted
+@inline
 def width(link: Row) -> float:
     """How far the draw band reaches either side of an even match, in log-odds."""
     return min(max(float(link["draws"] / link["draws_per_width"]), 1e-4), 8.0)
 
 
-@uncounted
+@inline
 def chances(link: Row, advantage: float) -> tuple[float, float]:
     """The chances that the first side wins, and that it loses."""
     return ordered_logit.chances(ordered_logit.odds(advantage), exp(width(link)))
 
 
-@uncounted
+@inline
 def learn(link: Row, terms: Floats, win: float, loss: float, outcome: int, spare: Floats) -> None:
     """Updates the link from one result, whose forecast was `win` and `loss`."""
     score, information = ordered_logit.score(outcome, win, loss), ordered_logit.information(win, loss)

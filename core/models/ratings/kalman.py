@@ -10,7 +10,7 @@ from math import exp, log, sqrt
 import numpy as np
 
 from shiftwatch.core.models.ratings import ordered_logit
-from shiftwatch.core.native.arrays import Floats, Ids, Row, Table, row_type, uncounted
+from shiftwatch.core.native.arrays import Floats, Ids, Row, Table, inline, row_type
 from shiftwatch.core.units import DAY, NO_TIME, YEAR
 
 _DYNAMICS = ((0.004, 1.0), (0.025, 1.0), (0.1, 1.0), (0.4, 1.0), (0.02, 0.8), (0.1, 0.6))
@@ -134,13 +134,13 @@ def new_league() -> Table:
     return league
 
 
-@uncounted
+@inline
 def decay_weight(seen: float, memory: float = MEMORY_MATCHES) -> float:
     """The weight of the latest value in one of the league's running means, after `seen` values."""
     return 1 / min(seen + _PRIOR_MATCHES, memory)
 
 
-@uncounted
+@inline
 def averaged(values: Floats, league: Row, bank: int) -> float:
     """The weighted mean over one bank's filters, of a field that has a value for each filter."""
     total = 0.0
@@ -149,20 +149,20 @@ def averaged(values: Floats, league: Row, bank: int) -> float:
     return total
 
 
-@uncounted
+@inline
 def idle_time(team: Row, time: int) -> int:
     """The microseconds since the last match of a competitor or a league, or 0 if that is unknown."""
     return max(time - int(team["time"]), 0) if time != NO_TIME and team["time"] != NO_TIME else 0
 
 
-@uncounted
+@inline
 def advance_league(league: Row, time: int) -> None:
     """Moves the league's clock to the time of its next match."""
     league["breaks"] += min(idle_time(league, time) / _FULL_BREAK, 1.0) ** 2
     league["time"] = max(league["time"], time)
 
 
-@uncounted
+@inline
 def summarise(team: Row, league: Row) -> None:
     """Averages a competitor's filters into its `levels` and `variance`."""
     for bank in range(BANKS):
@@ -171,7 +171,7 @@ def summarise(team: Row, league: Row) -> None:
     team["variance"] = averaged(team["variances"], league, league["banks"] - 1)
 
 
-@uncounted
+@inline
 def predict(team: Row, league: Row, time: int, size: float) -> None:
     """The filters' prediction step: advances a known competitor to the time of a match with `size` on a side."""
     idle, breaks = idle_time(team, time), min(league["breaks"] - team["breaks"], 1.0)
@@ -187,7 +187,7 @@ def predict(team: Row, league: Row, time: int, size: float) -> None:
     summarise(team, league)
 
 
-@uncounted
+@inline
 def _company(teams: Table, members: Ids, league: Row, bank: int, g: int) -> float:
     """One filter's mean rating, above the centre, of the known competitors in a match."""
     total, known = 0.0, 0
@@ -197,7 +197,7 @@ def _company(teams: Table, members: Ids, league: Row, bank: int, g: int) -> floa
     return total / max(known, 1)
 
 
-@uncounted
+@inline
 def start(team: Row, teams: Table, members: Ids, league: Row) -> None:
     """Starts a newcomer. Who else is in its first match says something of its level."""
     size = len(members) / 2
@@ -210,7 +210,7 @@ def start(team: Row, teams: Table, members: Ids, league: Row) -> None:
     summarise(team, league)
 
 
-@uncounted
+@inline
 def performance(league: Row, outcome: int, margin: float) -> float:
     """A margin on the filters' scale. It is NaN if there is none, or if the league's margins say nothing."""
     if league["banks"] == 1:
@@ -218,7 +218,7 @@ def performance(league: Row, outcome: int, margin: float) -> float:
     return float(MARGIN_SCALE * margin / sqrt(league["square"]) + _OUTCOME_WEIGHT * outcome)
 
 
-@uncounted
+@inline
 def note_margin(teams: Table, league: Row, margin: float) -> None:
     """Updates the league's typical margin. Once margins differ, their bank starts as a copy of the other."""
     if not abs(margin) < np.inf:
@@ -237,7 +237,7 @@ def note_margin(teams: Table, league: Row, margin: float) -> None:
                     values[MARGINS, g] = values[RESULTS, g]
 
 
-@uncounted
+@inline
 def learn(
     teams: Table,
     members: Ids,
@@ -291,7 +291,7 @@ def learn(
         _reweigh(league)
 
 
-@uncounted
+@inline
 def _score_result(
     league: Row, bank: int, outcome: int, band: float, gaps: Floats, spreads: Floats, scores: Floats, infos: Floats
 ) -> None:
@@ -304,7 +304,7 @@ def _score_result(
         infos[g] = shrinkage**2 * ordered_logit.information(win, loss)
 
 
-@uncounted
+@inline
 def _score_margin(league: Row, shown: float, gaps: Floats, spreads: Floats, scores: Floats, infos: Floats) -> None:
     """Fills in each filter's score and information for a margin, and updates its noise."""
     rate = decay_weight(league["scored"])
@@ -318,7 +318,7 @@ def _score_margin(league: Row, shown: float, gaps: Floats, spreads: Floats, scor
         league["noises"][g] = max(league["noises"][g] * (1 + rate * (z**2 - 1)), 0.05)
 
 
-@uncounted
+@inline
 def _reweigh(league: Row) -> None:
     """Updates the filters' records and weights."""
     records, weights = league["records"], league["weights"]
@@ -336,7 +336,7 @@ def _reweigh(league: Row) -> None:
             weights[bank, g] /= total
 
 
-@uncounted
+@inline
 def record_match(team: Row, league: Row, index: int, time: int) -> None:
     """Updates a competitor's summary and running means after match `index`."""
     summarise(team, league)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftwatch.core.models.ratings import forecast, kalman, ordered_logit, regression
-from shiftwatch.core.native.arrays import Floats, Ids, Ints, Row, Table, uncounted
+from shiftwatch.core.native.arrays import Floats, Ids, Ints, Row, Table, inline
 from shiftwatch.core.native.name_table import NO_NAME
 
 _OFFSET_VARIANCE = 0.1
@@ -50,7 +50,7 @@ class Rated(NamedTuple):
     """The variance of a margin around the true strengths."""
 
 
-@uncounted
+@inline
 def predict(match: Match, teams: Table, league: Row) -> None:
     """Advances the league and the match's competitors to the time of the match."""
     kalman.advance_league(league, match.time)
@@ -62,7 +62,7 @@ def predict(match: Match, teams: Table, league: Row) -> None:
             kalman.start(teams[member], teams, match.members, league)
 
 
-@uncounted
+@inline
 def rate(match: Match, teams: Table, offsets: Table, league: Row, link: Row, work: Floats) -> Rated:
     """Forecasts a match that `predict` has prepared, and learns from it."""
     terms, size, variance = work[4, : forecast.TERMS], len(match.members) / 2, 0.0
@@ -100,12 +100,12 @@ def rate(match: Match, teams: Table, offsets: Table, league: Row, link: Row, wor
     return Rated(advantage, shrinkage, shown, expected, noise)
 
 
-@uncounted
+@inline
 def _noise(league: Row) -> float:
     return regression.dot(league["weights"][kalman.MARGINS], league["noises"])
 
 
-@uncounted
+@inline
 def _learn_offsets(match: Match, offsets: Table, win: float, loss: float) -> None:
     """Updates the members' offsets from a result whose forecast, with the offsets in full, was `win` and `loss`."""
     prior, total = len(match.members) / 2 / _OFFSET_VARIANCE, 0.0

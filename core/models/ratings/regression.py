@@ -1,12 +1,12 @@
 """Online regression: a normal belief about some weights, updated by one Newton step for each observation."""
 
-from shiftwatch.core.native.arrays import Floats, uncounted
+from shiftwatch.core.native.arrays import Floats, inline
 
 _DRIFT = 1e-5
 """The variance that a weight gains per observation that uses its term, as a share of its prior variance."""
 
 
-@uncounted
+@inline
 def dot(weights: Floats, terms: Floats) -> float:
     total = 0.0
     for k in range(len(terms)):
@@ -14,7 +14,7 @@ def dot(weights: Floats, terms: Floats) -> float:
     return total
 
 
-@uncounted
+@inline
 def newton_step(
     weights: Floats, covariance: Floats, priors: Floats, terms: Floats, score: float, information: float, gains: Floats
 ) -> None:

@@ -14,6 +14,7 @@ from shiftwatch.core.detectors.timing.watermark_kernel import WITNESSES
 from shiftwatch.core.models.attachment.simulate import DirectedPhase, simulate_directed
 from tests.support.commands import of_type
 from tests.support.monitor import alerts_of, shard, table_batch, texts
+from tests.support.streams import feed, restarted
 from tests.support.traffic import NEW, SOURCES, TARGETS, TIMES, during, heard, said, seconds, traffic
 
 
@@ -174,3 +175,16 @@ def test_only_a_warning_disturbs_people_and_a_much_rarer_one_in_its_incident_doe
         for hours, severity in ((2, "info"), (30, "warning"), (40, "warning"), (900, "warning"), (90_000, "info"))
     ]
     assert [record["id"] for record in heard(series)] == ["30", "900"]
+
+
+def test_a_young_stream_has_small_tables_and_none_for_time_until_it_has_timestamps():
+    sources, targets = np.random.default_rng(0).integers(0, 1000, (2, 2500))
+    state = feed(shard(), table_batch(source=sources, target=targets).events)
+    others = state.streams["default"].detectors.others
+    busy = np.count_nonzero(np.bincount(targets) > 2)
+    assert busy <= len(others["targets"].slots) <= 1.2 * busy
+    assert (len(others["volume"].state.bins), len(others["group"].crowds.tables.links)) == (0, 0)
+    state = feed(restarted(state), table_batch(source=sources, target=targets, time=TIMES[:2500]).events)
+    detectors = state.streams["default"].detectors
+    assert (detectors.others["group"].crowds.born, detectors.failures) == (2500, {})
+    assert detectors.others["volume"].clock["born_index"] == 2500 + WITNESSES - 1

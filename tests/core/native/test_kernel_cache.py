@@ -1,10 +1,103 @@
+"""Compiled kernels on disk."""
+
+import gc
+import importlib
 import os
+import pkgutil
 import shutil
+import sqlite3
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
-from shiftwatch.core.native import arrays
+import numba
+import pytest
+
+import shiftwatch.core
+from shiftwatch.core.detectors.account.detector import AccountDetector
+from shiftwatch.core.detectors.group.detector import GroupDetector
+from shiftwatch.core.detectors.volume.detector import VolumeDetector
+from shiftwatch.core.native import arrays, kernel_cache
+from shiftwatch.core.native.arrays import kernel
+from shiftwatch.core.native.compiler import Kernel
+from shiftwatch.monitor.alerts import record_store
+from shiftwatch.monitor.commands import compile_helper, compile_notice
+
+
+def double(number):
+    return 2 * number
+
+
+def test_a_folder_that_cannot_be_written_is_still_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "_folders", lambda: [str(tmp_path / "missing"), str(tmp_path)])
+    monkeypatch.setattr(kernel_cache, "folder", lambda: str(tmp_path))
+    first, second = kernel(double), kernel(double)
+    assert first(2) == 4
+    monkeypatch.setattr(kernel_cache, "folder", lambda: None)
+    monkeypatch.setattr("tempfile.TemporaryFile", lambda **_: pytest.fail("the folder was written to"))
+    assert second(2) == 4
+    first, second = first.compiled, second.compiled
+    assert (len(first.stats.cache_misses), len(second.stats.cache_misses), len(second.stats.cache_hits)) == (1, 0, 1)
+
+
+def test_of_two_that_need_a_kernel_one_compiles_it_and_the_other_waits_and_loads_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "_folders", lambda: [str(tmp_path)])
+    monkeypatch.setattr(kernel_cache, "folder", lambda: str(tmp_path))
+    made, signature = numba.njit(double), (numba.int64,)
+    made._cache = first = kernel_cache.KernelCache(double)
+    made.compile(signature)
+    shutil.rmtree(tmp_path / __name__)
+    assert first.load_overload(signature, made.targetctx) is None
+    (tmp_path / __name__).mkdir(exist_ok=True)
+    threading.Timer(0.3, first.save_overload, [signature, made.overloads[signature]]).start()
+    assert (second := kernel(double))(2) == 4
+    assert not second.compiled.stats.cache_misses
+
+
+def test_a_kernel_that_gets_arrays_from_another_counts_references_so_that_they_are_freed():
+    for module in pkgutil.walk_packages(shiftwatch.core.__path__, "shiftwatch.core."):
+        importlib.import_module(module.name)
+    kernels = [each for each in gc.get_objects() if type(each) is Kernel]
+    returns = {each.__name__: str(each.__annotations__.get("return")) for each in kernels}
+    makers = {name for name, kind in returns.items() if "ndarray" in kind or "NDArray" in kind or "Readings" in kind}
+    callers = [each for each in kernels if makers.intersection(each.__wrapped__.__code__.co_names)]
+    assert "set_baseline" in [each.__name__ for each in callers]
+    assert [each.__name__ for each in callers if not each.options["_nrt"]] == []
+
+
+def test_without_a_writable_temporary_folder_the_history_is_in_memory(monkeypatch, caplog):
+    monkeypatch.setattr("os.access", lambda *_: False)
+    assert record_store._temporary.__wrapped__() == ":memory:"
+    assert "No temporary folder is writable" in caplog.text
+    unopened = sqlite3.OperationalError("unable to open database file")
+    assert "TMPDIR" in record_store.RecordStore(None)._advice(unopened)
+
+
+_AFTER_COMPILE = """
+import gc
+from shiftwatch.core.native.compiler import Kernel
+from shiftwatch.monitor.commands import compile
+from tests.support.streams import SIZES, eventful, feed, shard
+
+def loaded():
+    kernels = (each for each in gc.get_objects() if type(each) is Kernel and "compiled" in vars(each))
+    return {(each.__name__, signature) for each in kernels for signature in each.compiled.signatures}
+
+compile.run(None)
+before = loaded()
+assert len(before) > 30
+for model in SIZES:
+    feed(shard(model=model, forget_after="1y" if "-" in model else "2d"), eventful(model, 5)).finish()
+print(*sorted(name for name, _ in loaded() - before))
+"""
+
+
+def test_watching_needs_no_kernel_that_compile_leaves_out():
+    root = Path(__file__).parents[3]
+    done = subprocess.run([sys.executable, "-c", _AFTER_COMPILE], cwd=root, capture_output=True, text=True)
+    assert (done.returncode, done.stdout.split()) == (0, []), done.stderr
+
 
 CALLER = """
 from shiftwatch.core.native.arrays import kernel
@@ -28,3 +121,18 @@ def test_a_change_to_any_file_of_the_core_is_compiled_anew_and_no_change_is_not(
         environment = os.environ | {"NUMBA_CACHE_DIR": "cache"}
         said.append(subprocess.check_output([sys.executable, "-c", program], env=environment, text=True).strip())
     assert said == ["1 0", "1 1", "22 0"]
+
+
+def test_the_helper_runs_every_detector_of_edges_and_ends_with_its_parent(monkeypatch):
+    watched = []
+    for detector in (AccountDetector, GroupDetector, VolumeDetector):
+        watch = detector.watch
+        monkeypatch.setattr(detector, "watch", lambda own, *span, watch=watch: watched.append(own) or watch(own, *span))
+    compile_helper._run_edge_detectors()
+    assert list(map(type, watched)) == [GroupDetector, VolumeDetector, AccountDetector, AccountDetector]
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0}, raising=False)
+    assert compile_notice._start_helper() is None
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1})
+    with compile_notice._start_helper() as helper:
+        helper.stdin.close()
+        assert helper.wait(30) == 0
