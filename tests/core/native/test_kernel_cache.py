@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import inspect
 import os
 import pkgutil
 import shutil
@@ -59,9 +60,15 @@ def test_a_kernel_that_gets_arrays_from_another_counts_references_so_that_they_a
     for module in pkgutil.walk_packages(shiftwatch.core.__path__, "shiftwatch.core."):
         importlib.import_module(module.name)
     kernels = [each for each in gc.get_objects() if type(each) is Kernel]
-    returns = {each.__name__: str(each.__annotations__.get("return")) for each in kernels}
-    makers = {name for name, kind in returns.items() if "ndarray" in kind or "NDArray" in kind or "Readings" in kind}
-    callers = [each for each in kernels if makers.intersection(each.__wrapped__.__code__.co_names)]
+
+    def gets_arrays(function):
+        names = function.__code__.co_names
+        named = [function.__globals__.get(name) for name in names]
+        named += [getattr(module, name, None) for module in filter(inspect.ismodule, named) for name in names]
+        returned = (str(each.__annotations__["return"]) for each in named if type(each) is Kernel)
+        return any(word in text for text in returned for word in ("ndarray", "NDArray", "Readings"))
+
+    callers = [each for each in kernels if gets_arrays(each.__wrapped__)]
     assert "set_baseline" in [each.__name__ for each in callers]
     assert [each.__name__ for each in callers if not each.options["_nrt"]] == []
 
