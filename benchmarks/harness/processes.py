@@ -1,7 +1,9 @@
 """Child processes on loopback: started, waited for, and stopped by their id."""
 
+import os
 import re
 import secrets
+import shutil
 import signal
 import socket
 import subprocess
@@ -78,3 +80,12 @@ class Process:
 def resident_megabytes(pid: int, peak: bool = False) -> float:
     found = re.search(rf"Vm{'HWM' if peak else 'RSS'}:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
     return int(found[1]) / 1024
+
+
+def uncompiled(folder: Path) -> dict[str, str]:
+    """The environment for a copy of the package that has no compiled kernels."""
+    root, without = Path(__file__).parents[2], shutil.ignore_patterns("kernels-*")
+    shutil.copytree(root / "api", folder / "shiftwatch")
+    for part in ("core", "connectors", "monitor"):
+        shutil.copytree(root / part, folder / "shiftwatch" / part, ignore=without)
+    return os.environ | dict.fromkeys(("PYTHONPATH", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "TMPDIR"), str(folder))

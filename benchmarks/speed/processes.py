@@ -1,7 +1,5 @@
 """Whole processes."""
 
-import os
-import shutil
 import subprocess
 import sys
 import time
@@ -16,7 +14,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from benchmarks.field import DATA
-from benchmarks.harness.processes import SHIFTWATCH, Process, free_port
+from benchmarks.harness.processes import SHIFTWATCH, Process, free_port, uncompiled
 from benchmarks.speed import Row, rates, seconds
 
 _REFRESH_SECONDS = 1.5
@@ -97,15 +95,6 @@ def rows(events: int, folder: Path) -> Iterator[Row]:
     yield from _start_rows(small, folder)
 
 
-def _uncompiled(folder: Path) -> dict[str, str]:
-    """The environment for a copy of the package that has no compiled kernels."""
-    root, without = Path(__file__).parents[2], shutil.ignore_patterns("kernels-*")
-    shutil.copytree(root / "api", folder / "shiftwatch")
-    for part in ("core", "connectors", "monitor"):
-        shutil.copytree(root / part, folder / "shiftwatch" / part, ignore=without)
-    return os.environ | dict.fromkeys(("PYTHONPATH", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "TMPDIR"), str(folder))
-
-
 def _start_rows(small: Path, folder: Path) -> Iterator[Row]:
     """The runs take turns, so that a slow spell of the machine falls on both."""
     commands = (sys.executable, "-c", "import numpy, numba, pyarrow, pydantic"), (SHIFTWATCH, "watch", small)
@@ -116,6 +105,6 @@ def _start_rows(small: Path, folder: Path) -> Iterator[Row]:
 
     yield row("A file of 1,000 edges", warm)
     if (college := DATA / "edges" / "college_messages.csv.gz").exists():
-        first = partial(run, SHIFTWATCH, "watch", college, env=_uncompiled(folder / "first"))
+        first = partial(run, SHIFTWATCH, "watch", college, env=uncompiled(folder / "first"))
         yield row("The first `watch`, of College Messages", seconds(first, 1))
-    yield row("`shiftwatch compile`", seconds(partial(run, SHIFTWATCH, "compile", env=_uncompiled(folder / "all")), 1))
+    yield row("`shiftwatch compile`", seconds(partial(run, SHIFTWATCH, "compile", env=uncompiled(folder / "all")), 1))

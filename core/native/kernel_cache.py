@@ -54,11 +54,18 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with self._lock, suppress(OSError):
             if path := folder():
-                _cache_class(path)(self._function).save_overload(signature, compiled)
+                files = _cache_class(path)(self._function)
+                try:
+                    files.save_overload(signature, compiled)
+                except Exception:
+                    # The kernel's index of files is damaged, so it is emptied.
+                    files.flush()
+                    files.save_overload(signature, compiled)
 
     def _load(self, signature: Any, context: Any) -> Any:
+        """A damaged file counts as missing. Unpickling it may raise any exception."""
         for path in filter(os.path.isdir, _folders()):
-            with suppress(OSError):
+            with suppress(Exception):
                 if compiled := _cache_class(path)(self._function)._load_overload(signature, context):
                     return compiled
         return None

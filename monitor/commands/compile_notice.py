@@ -11,6 +11,8 @@ from typing import Any
 
 from numba.core import event
 
+from shiftwatch.connectors import memory
+from shiftwatch.connectors.background import in_background
 from shiftwatch.core.native import kernel_cache
 
 log = logging.getLogger(__name__)
@@ -18,6 +20,8 @@ log = logging.getLogger(__name__)
 
 _PROGRESS_SECONDS = 10
 """The time between messages while compiling goes on."""
+_MIN_HELPER_MEMORY = 3000 * memory.MEGABYTE
+"""The helper takes about 450 MB. That must fit in the fifth of the memory that the default --max-memory leaves."""
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
@@ -25,13 +29,13 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 
     running, done, told_at, ended_at = 0, 0, -inf, -inf
     wants_helper = False
-    helper: subprocess.Popen[bytes] | None = None
 
     def on_start(self, _: Any) -> None:
         self.running += 1
         if self.told_at == -inf:
-            log.info("Compiling the detectors for this machine. It happens once, and takes up to a minute.")
-            self.helper = _start_helper() if self.wants_helper else None
+            log.info("Compiling for this machine. Each part is compiled once, and all of them take under a minute.")
+            if self.wants_helper and (helper := _start_helper()):
+                in_background(helper.wait, "compile helper")
         elif time.monotonic() - self.told_at > _PROGRESS_SECONDS:
             log.info(f"Still compiling; {self.done} functions are done.")
         else:
@@ -46,9 +50,9 @@ _announcer = _Announcer()
 
 
 def _start_helper() -> subprocess.Popen[bytes] | None:
-    """Starts `compile_helper`, if there is a core for it and a folder to share. It ends when its input is closed."""
+    """Starts `compile_helper`, given a core, memory and a folder to share. It ends when its input is closed."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if cores > 1 and kernel_cache.folder():
+    if cores > 1 and memory.available() >= _MIN_HELPER_MEMORY and kernel_cache.folder():
         # -P keeps the working folder out of the import path. If the helper fails, this process compiles everything.
         command, nowhere = [sys.executable, "-P", "-m", f"{__package__}.compile_helper"], subprocess.DEVNULL
         with suppress(OSError):

@@ -133,10 +133,15 @@ def supervise(service: Service, loop: Callable[[], None]) -> None:
     thread.start()
     while thread.is_alive() and time.monotonic() < deadline:
         thread.join(0.1)
-        if not service.stop.is_set() or compile_notice.busy():
+        if not service.stop.is_set():
             deadline = time.monotonic() + _MAX_STOP_SECONDS
+        elif compile_notice.busy() and not service.stats.accepted:
+            break
     if thread.is_alive():
         log.warning("Stopping without a last checkpoint. What came after the one before will be read again.")
+        if compile_notice.busy(_COMPILE_GAP_SECONDS):
+            # The run loop holds the streams until it has compiled, and the summary would wait for them.
+            raise SystemExit(0)
 
 
 def _print_overview(service: Service) -> None:

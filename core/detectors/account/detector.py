@@ -137,7 +137,7 @@ class AccountDetector(Detector):
 
     def load(self, state: State) -> None:
         nodes, slots = state["sets"]["nodes"], table_of(heavy_hitters.SLOT, state["slots"])
-        # Up to format 3, empty slots were stored too.
+        # Earlier versions stored the empty slots too.
         self.sets, self.slots = (
             heavy_hitters.sets_of(nodes),
             slots[nodes.ravel() > 0] if len(slots) == nodes.size else slots,

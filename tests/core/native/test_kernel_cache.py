@@ -6,6 +6,7 @@ import inspect
 import os
 import pkgutil
 import shutil
+import signal
 import sqlite3
 import subprocess
 import sys
@@ -16,6 +17,7 @@ import numba
 import pytest
 
 import shiftwatch.core
+from benchmarks.harness.processes import SHIFTWATCH, Process, uncompiled, wait_for
 from shiftwatch.core.detectors.account.detector import AccountDetector
 from shiftwatch.core.detectors.group.detector import GroupDetector
 from shiftwatch.core.detectors.volume.detector import VolumeDetector
@@ -40,6 +42,18 @@ def test_a_folder_that_cannot_be_written_is_still_read(tmp_path, monkeypatch):
     assert second(2) == 4
     first, second = first.compiled, second.compiled
     assert (len(first.stats.cache_misses), len(second.stats.cache_misses), len(second.stats.cache_hits)) == (1, 0, 1)
+
+
+@pytest.mark.parametrize("suffix", ["nbc", "nbi"])
+@pytest.mark.parametrize("size", [0, 100])
+def test_a_damaged_file_is_compiled_and_saved_again(tmp_path, monkeypatch, suffix, size):
+    monkeypatch.setattr(kernel_cache, "_folders", lambda: [str(tmp_path)])
+    monkeypatch.setattr(kernel_cache, "folder", lambda: str(tmp_path))
+    first, second, third = (kernel(double) for _ in range(3))
+    first(2)
+    os.truncate(next(tmp_path.glob(f"*/*.{suffix}")), size)
+    assert (second(2), third(2)) == (4, 4)
+    assert [len(each.compiled.stats.cache_misses) for each in (second, third)] == [1, 0]
 
 
 def test_of_two_that_need_a_kernel_one_compiles_it_and_the_other_waits_and_loads_it(tmp_path, monkeypatch):
@@ -140,6 +154,18 @@ def test_the_helper_runs_every_detector_of_edges_and_ends_with_its_parent(monkey
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0}, raising=False)
     assert compile_notice._start_helper() is None
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1})
+    monkeypatch.setattr("shiftwatch.connectors.memory.available", lambda: 2**30)
+    assert compile_notice._start_helper() is None
+    monkeypatch.setattr("shiftwatch.connectors.memory.available", lambda: 2**32)
     with compile_notice._start_helper() as helper:
         helper.stdin.close()
         assert helper.wait(30) == 0
+
+
+def test_a_signal_stops_a_first_run_that_is_still_compiling(tmp_path):
+    Path("edges.csv").write_text("source,target\n" + "a,b\n" * 3000)
+    with Process([SHIFTWATCH, "watch", "edges.csv"], tmp_path / "run", uncompiled(tmp_path / "copy")) as first:
+        wait_for(lambda: "Compiling" in first.err, "the message")
+        assert first.stop(signal.SIGINT) == 0
+    assert "Stopping without a last checkpoint" in first.err
+    assert not list(tmp_path.glob("copy/**/edge_kernel.scan*.nbc"))
