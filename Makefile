@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# On busy cores, BLAS threads make the fits of races many times slower. The command line sets this itself.
+export OPENBLAS_NUM_THREADS ?= 1
 # Many tests mostly wait, so four keep two cores busy.
 PYTEST := $(BIN)/pytest --numprocesses 4 --dist worksteal
 
