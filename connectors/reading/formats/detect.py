@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from itertools import chain
 
+from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.formats import pgn
 from shiftwatch.connectors.reading.formats.csv.reader import table_chunks
 from shiftwatch.connectors.reading.formats.json.reader import document_chunks, line_chunks
@@ -16,6 +17,8 @@ _SAMPLE_BYTES = 2**16
 """How much of the input's start the format is detected from."""
 _ARRAY = re.compile(rb"\s*\[\s*([{\]\[\"\d]|$)")
 _OBJECT = re.compile(rb"\s*\{\s*\"")
+_MEMBER = re.compile(rb'([\w. ]+=)?[\[{ ]*"[^",;\t]*" *:')
+"""The start of a line of JSON that has a key, perhaps as the value of a variable."""
 _ARRAY_PER_LINE = re.compile(rb"\s*\[[^\r\n]*\] *[\r\n]+\[")
 
 
@@ -32,11 +35,12 @@ def text_chunks(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterato
         return pgn.pgn_chunks(lines(pieces, name, reading), name, reading)
     if _is_document(sample):
         return document_chunks(pieces, name, reading)
-    starts = [line.lstrip()[:2] for line in joined_records(sample.replace(b"\r", b"\n") + b"\n", 60) if line.strip()][
-        :20
-    ]
-    is_json = 2 * sum(start in (b'{"', b"{ ", b"{}", b"[{") for start in starts) >= max(len(starts), 1)
+    records = joined_records(sample.replace(b"\r", b"\n") + b"\n", 60)
+    first = [line.lstrip() for line in records if line.strip()][:20]
+    is_json = 2 * sum(line[:2] in (b'{"', b"{ ", b"{}", b"[{") for line in first) >= max(len(first), 1)
     decoder = line_chunks if is_json or sample.startswith(b'{"') else table_chunks
+    if decoder is table_chunks and 3 * sum(bool(_MEMBER.match(line)) for line in first) >= max(len(first), 1):
+        raise InputError(f"{name} looks like JSON, but its first line does not begin JSON. Remove the text around it")
     return decoder(lines(pieces, name, reading), name, reading)
 
 

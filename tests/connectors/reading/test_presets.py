@@ -530,3 +530,12 @@ def test_input_past_a_limit_is_refused_in_little_memory(make, fault):
         assert tracemalloc.get_traced_memory()[1] < 10**8
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("around", ["```json\n{}\n```\n", "// exported today\n{}\n", "window.tweets = {};\n"])
+def test_json_within_other_text_is_never_read_as_a_table(around):
+    tweets = [v1(k, "ann", in_reply_to_screen_name="bob") for k in range(5)]
+    Path("input").write_text(around.format(json.dumps(tweets, indent=1)))
+    assert "input looks like JSON, but its first line" in run("inspect", "input", status=2).stderr
+    Path("input").write_text('var edges = [{"source": "a", "target": "b"}];\n')
+    assert "looks like JSON" in run("inspect", "input", status=2).stderr
