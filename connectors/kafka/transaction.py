@@ -18,8 +18,8 @@ _TIMEOUT_MS = 30_000
 """The default transaction timeout. An open transaction blocks readers until then, or until the next writer starts."""
 _GRACE_SECONDS = 5
 """How long past the timeout a commit is still waited for."""
-_PLAIN_WAIT_SECONDS, _PLAIN_PAUSE_SECONDS = 2, 5.0
-"""How long a write outside a transaction is waited for, and how long none is tried after one has failed."""
+_PLAIN_WAIT_SECONDS = 2
+"""How long a write outside a transaction is waited for."""
 
 
 def keyed_message(topic: str, stream: str | None, text: str) -> Message:
@@ -74,16 +74,14 @@ class Writer:
 
 
 class PlainWriter:
-    """A producer outside any transaction, for notes that may be lost. Any thread may use it."""
+    """A producer outside any transaction, for small notes. Any thread may use it."""
 
     def __init__(self, topic: Topic) -> None:
-        self._topic, self._lock, self._failed_at = topic, threading.Lock(), -_PLAIN_PAUSE_SECONDS
+        self._topic, self._lock = topic, threading.Lock()
         self._producer: Any = None
 
-    def write(self, messages: Iterable[Message]) -> None:
-        """Writes the messages, and waits briefly for the broker. For a while after a failure, it writes nothing."""
-        if time.monotonic() - self._failed_at < _PLAIN_PAUSE_SECONDS:
-            return
+    def write(self, messages: Iterable[Message]) -> bool:
+        """Writes the messages, and returns whether the broker confirmed them within a short wait."""
         try:
             with self._lock:
                 options = {"enable_idempotence": False, "linger_ms": 0, "max_block_ms": 1000 * _PLAIN_WAIT_SECONDS}
@@ -91,7 +89,8 @@ class PlainWriter:
             for future in [producer.send(topic, value, key, partition=at) for topic, at, key, value in messages]:
                 future.get(timeout=_PLAIN_WAIT_SECONDS)
         except (KafkaError, OSError):
-            self._failed_at = time.monotonic()
+            return False
+        return True
 
     def close(self) -> None:
         with suppress(KafkaError):

@@ -1,7 +1,8 @@
 """How far each sink has got through each task's records, so that a task's next owner sends only what is left.
 
 A task's checkpoints keep its records until every sink has had them. Each sink's progress is the id of the last record
-that it has had. That is noted in the state topic after every send, and again in the next checkpoint.
+that it has had. That is noted in the state topic after every send, and again in the next checkpoint. A sink
+gets nothing more until one of the two is stored, so a new owner repeats at most one send.
 """
 
 import threading
@@ -9,7 +10,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Mapping, Sequence
 
 from shiftwatch.connectors.kafka.state import StateLog
-from shiftwatch.connectors.kafka.transaction import PlainWriter
+from shiftwatch.connectors.kafka.transaction import Message, PlainWriter
 from shiftwatch.connectors.wire.records import parse_head
 from shiftwatch.monitor.runtime.outbox import Claim, Outbox
 
@@ -27,6 +28,8 @@ class Backlog:
         """The records' numbers in this worker's record store."""
         self.had: dict[str, int] = {}
         """By sink: how many of the records it has had."""
+        self.unnoted: dict[str, Message] = {}
+        """By sink: the note of its last send, while neither that nor a later checkpoint is stored."""
         self.abandoned = False
         """Whether sinks may have passed over some of the records, because the task seemed to have another owner."""
 
@@ -102,21 +105,44 @@ class Backlogs:
                 self._open.remove(backlog)
                 self._closed[backlog.log.task] = backlog
 
-    def _claim(self, key: str) -> Claim | None:
+    def noted(self, backlog: Backlog, notes: Mapping[str, Message]) -> None:
+        """Records that the progress in these notes, by sink, is stored."""
+        with self.lock:
+            backlog.unnoted = {sink: note for sink, note in backlog.unnoted.items() if note != notes.get(sink)}
+
+    def write_notes(self, sink: str, backlogs: list[Backlog]) -> bool:
+        """Writes a sink's notes that are not stored yet. Returns whether all are stored now."""
+        with self.lock:
+            waiting = [(backlog, backlog.unnoted[sink]) for backlog in backlogs if sink in backlog.unnoted]
+        if waiting and not self.writer.write(note for _, note in waiting):
+            return False
+        for backlog, note in waiting:
+            self.noted(backlog, {sink: note})
+        return True
+
+    def _ours(self) -> list[Backlog] | None:
+        """The backlogs of the tasks that this worker still owns, or None while it is unsure."""
         if (owned := self._owned()) is None:
             return None
         with self.lock:
             for backlog in self._open:
                 backlog.abandoned |= backlog.number not in owned
-            ours = [backlog for backlog in self._open if not backlog.abandoned]
-            return _SinkClaim(self, key[:_KEY_CHARS], ours)
+            return [backlog for backlog in self._open if not backlog.abandoned]
+
+    def _claim(self, key: str) -> Claim | None:
+        # Writing may take seconds, in which tasks may come and go.
+        if self.write_notes(sink := key[:_KEY_CHARS], self._ours() or []):
+            last, ours = self.outbox.record_store.last, self._ours()
+            if ours is not None and not any(sink in backlog.unnoted for backlog in ours):
+                return _SinkClaim(self, sink, ours, last)
+        return None
 
 
 class _SinkClaim(Claim):
     """The records of some backlogs that one sink has not had."""
 
-    def __init__(self, owner: Backlogs, sink: str, backlogs: list[Backlog]) -> None:
-        super().__init__(owner.outbox.record_store.last)
+    def __init__(self, owner: Backlogs, sink: str, backlogs: list[Backlog], last: int) -> None:
+        super().__init__(last)
         self._owner, self._sink, self._backlogs = owner, sink, backlogs
 
     def allows(self, number: int) -> bool:
@@ -124,11 +150,11 @@ class _SinkClaim(Claim):
             return number <= self.last and any(backlog.awaits(self._sink, number) for backlog in self._backlogs)
 
     def settle(self, through: int, sent: bool) -> None:
-        notes = []
         with self._owner.lock:
             for backlog in self._backlogs:
                 if (count := bisect_right(backlog.numbers, through)) > backlog.had.get(self._sink, 0):
                     backlog.had[self._sink] = count
-                    notes.append(backlog.log.sent_message(self._sink, backlog.ids[count - 1]))
-        if sent and notes:
-            self._owner.writer.write(notes)
+                    if sent:
+                        backlog.unnoted[self._sink] = backlog.log.sent_message(self._sink, backlog.ids[count - 1])
+        if sent:
+            self._owner.write_notes(self._sink, self._backlogs)

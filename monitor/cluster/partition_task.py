@@ -106,11 +106,14 @@ class PartitionTask:
 
         `share` is this task's part of the worker's budget for the view topic.
         """
+        unnoted = dict(self.backlog.unnoted)
         delivered, progress = self.backlogs.trim(self.backlog)
         self.shard.mark_delivered(delivered)
         self.shard.dirty |= bool(delivered) or progress != self.shard.position.get("sent", {})
         self.shard.position["sent"] = progress
-        if released := self.commit(share):
+        released = self.commit(share)
+        self.backlogs.noted(self.backlog, unnoted)
+        if released:
             self.backlogs.add(self.backlog, released)
             if self.view_publisher:
                 self.view_publisher.view_store.copy_history(wait=False)
