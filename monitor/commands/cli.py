@@ -63,7 +63,10 @@ def _command(name: str, text: str, kind: type[Settings], subject: Any = None, on
         console.start_logging()
         settings = known.load(kind, {option: value or None for option, value in values.items()}, os.environ, config)
         compile_notice.prepare(wants_helper=name in _RUN_DETECTORS)
-        import_module(f"{__package__}.{name.replace('-', '_')}").run(*given, settings)
+        command = import_module(f"{__package__}.{name.replace('-', '_')}")
+        gc.freeze()
+        gc.enable()
+        command.run(*given, settings)
 
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
@@ -116,6 +119,8 @@ class _WithoutPandas:
 
 def main() -> None:
     """Runs the command line. Exits with 2 for bad input or usage, and with 1 for other failures."""
+    # What imports make is never freed, so the garbage collector waits until the command starts, and then skips it.
+    gc.disable()
     # Decoding makes many short-lived objects and no cycles.
     gc.set_threshold(100_000)
     # No matrix here is large enough for threads, and starting them costs a fifth of a second.
