@@ -12,6 +12,7 @@ from typing import Annotated, Any, get_origin
 
 import typer
 
+from shiftwatch.connectors import memory
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.monitor.settings import options as known
 from shiftwatch.monitor.settings.options import Settings
@@ -127,6 +128,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Looking for pydantic's plugins reads every installed package's metadata.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
+    memory.use_one_heap()
     sys.meta_path.insert(0, _WithoutPandas())
     try:
         app(prog_name="shiftwatch")
