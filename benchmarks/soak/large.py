@@ -23,6 +23,7 @@ from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 from benchmarks.harness import topics
 from benchmarks.harness.broker import apache
 from benchmarks.harness.processes import SHIFTWATCH, Process, free_port, resident_megabytes, wait_for
+from benchmarks.soak import frequent_snapshots
 from benchmarks.tables import table
 from shiftwatch.connectors.background import in_background
 from shiftwatch.connectors.wire.times import parse_time
@@ -30,18 +31,7 @@ from shiftwatch.monitor.commands.simulate import json_lines
 from shiftwatch.monitor.offline import scenario
 
 ACCOUNTS, RATE, _SECONDS, _STEPS = 30_000_000, 10_000, 120, 50
-_EAGER = """
-import sys, time
-from shiftwatch.monitor.commands.cli import main
-from shiftwatch.monitor.streams.shard import Shard
-whole, last = Shard.snapshot, [time.monotonic()]
-def counted(shard):
-    last[0] = time.monotonic()
-    print("A snapshot begins.", file=sys.stderr, flush=True)
-    return whole(shard)
-Shard.snapshot, Shard.whole_due = counted, property(lambda _: time.monotonic() - last[0] > 20)
-main()
-"""
+_EAGER = [sys.executable, "-P", frequent_snapshots.__file__]
 
 
 def _newcomers(start: int, edges: int) -> pa.RecordBatch:
@@ -86,7 +76,7 @@ def _timed(condition: Callable[[], object], what: str) -> str:
 
 def _report(where: str, accounts: int, delays: list[float], log: str, rows: list[list[str]]) -> list[str]:
     middle, tail = np.quantile(delays, [0.5, 0.99])
-    work = f"Event to alert at {RATE:,}/s: {len(delays)} alerts, {log.count('A snapshot begins')} snapshots"
+    work = f"Event to alert at {RATE:,}/s: {len(delays)} alerts, {log.count(frequent_snapshots.BEGINS)} snapshots"
     table(
         f"{accounts:,} accounts, {where}",
         ["Work", "Measured"],
@@ -100,7 +90,7 @@ def in_a_folder(scale: float, folder: Path) -> list[str]:
     pyarrow.csv.write_csv(_newcomers(0, edges), file := folder / "accounts.csv")
     state = ["--state", str(folder / "state"), "--listen", url]
     subprocess.run([SHIFTWATCH, "watch", file, *state], check=True, capture_output=True)
-    command = [sys.executable, "-c", _EAGER, "watch", "-", "--json", *state]
+    command = [*_EAGER, "watch", "-", "--json", *state]
     with (
         (log := folder / "paced.err").open("wb") as errors,
         subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=errors, bufsize=0) as monitor,
@@ -133,7 +123,7 @@ def on_kafka(scale: float, folder: Path) -> list[str]:
         arguments = ["watch", broker.url("events"), "--sink", broker.url("alerts"), "--listen"]
         options = {"bootstrap_servers": broker.address}
         with (
-            Process([sys.executable, "-c", _EAGER, *arguments, urls[0]], folder / "first") as first,
+            Process([*_EAGER, *arguments, urls[0]], folder / "first") as first,
             closing(KafkaProducer(**options, linger_ms=0)) as producer,
             closing(KafkaConsumer(**options, isolation_level="read_committed", fetch_max_wait_ms=20)) as reader,
         ):
