@@ -98,13 +98,15 @@ class SinkWorker:
 
     def _deliver_next(self) -> bool:
         """Sends the next records and moves the cursor. Returns False if there is nothing to send yet."""
+        # Read before the records, so that the last digest holds all that came before draining began.
+        is_ending = self.ending.is_set()
         if not (claim := self._claims(self.key)):
             return False
         if not (entries := self._next_entries(claim)):
             return self._refresh()
         if self._disputed or self._sent_early:
             entries = entries[:1]
-        if self.sink.for_people and not (entries := self._rate_limited(entries)):
+        if self.sink.for_people and not (entries := self._rate_limited(entries, is_ending)):
             return False
         denial = None
         try:
@@ -170,7 +172,7 @@ class SinkWorker:
                 return True
         return False
 
-    def _rate_limited(self, entries: list[Entry]) -> list[Entry]:
+    def _rate_limited(self, entries: list[Entry], is_ending: bool) -> list[Entry]:
         """Applies the token bucket. Returns the next record, all the records as one digest, or none for now."""
         now = time.monotonic()
         self._tokens = min(self._tokens + (now - self._refilled_at) / SECONDS_PER_NOTIFICATION, BURST)
@@ -178,7 +180,7 @@ class SinkWorker:
         # The end of an incident disturbs nobody, so it needs no token.
         if len(raised(entries)) <= self._tokens or not raised(entries[:1]):
             return entries[:1]
-        return entries if self._tokens >= 1 or self.ending.is_set() else []
+        return entries if self._tokens >= 1 or is_ending else []
 
     def _refresh(self) -> bool:
         """Lets the sink resend the alerts that still fire, if due. Returns whether a failing sink has recovered."""

@@ -122,6 +122,25 @@ def test_people_get_incidents_only_and_a_storm_as_one_digest(outbox):
     assert sink.sent == [*([str(k)] for k in range(BURST)), [str(k) for k in range(BURST, 40)]]
 
 
+def test_records_that_come_just_before_draining_are_in_the_one_last_digest(outbox, monkeypatch):
+    outbox.attach("one", sink := Recorder(for_people=True), "incidents")
+    worker, read = outbox.workers[0], outbox.record_store.after
+
+    def read_and_then_end(*arguments):
+        entries = read(*arguments)
+        if len(sink.sent) == BURST and not worker.ending.is_set():
+            outbox.put([record("last", incident="last", **ALERT)])
+            worker.ending.set()
+        return entries
+
+    monkeypatch.setattr(outbox.record_store, "after", read_and_then_end)
+    outbox.start()
+    for k in range(BURST + 1):
+        outbox.put([record(k, incident=k, **ALERT)])
+        wait_for(lambda k=k: len(sink.sent) > k, "a notification")
+    assert sink.sent[BURST:] == [[str(BURST), "last"]]
+
+
 def test_pruning_spares_what_is_undelivered_and_segments_never_push_out_alerts():
     history = RecordStore(None)
     history.add([record("alert"), *(record(k, "segment", closed=False) for k in range(10))])
