@@ -109,9 +109,12 @@ class _Recogniser:
         """Returns the layout that a preset gives this table. The columns that the user names must exist."""
         keys = {name_key(column): column for column in self.columns[::-1]}
         paths = {path: path if path in self.columns else keys.get(name_key(path)) for path in preset.paths()}
+        # A built-in preset may leave rows out by a column that only some versions of the export have.
+        is_own = preset.name not in choice.built_in()
+        needed = (each for each in preset.where if each.operator != "!=" or is_own or name_key(each.column) in keys)
         named = [
             *filter(None, dict(self.reading.mapping).values()),
-            *(each.column for each in (*preset.where, *self.reading.where)),
+            *(each.column for each in (*needed, *self.reading.where)),
         ]
         found = {path: column for path, column in paths.items() if column} | {
             name: self._column(name) for name in named

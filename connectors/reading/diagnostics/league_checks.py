@@ -41,7 +41,8 @@ def league_warnings(matches: pa.RecordBatch, layout: Layout) -> Iterator[str]:
     if renames := [pair for _, _, own in streams for pair in _renames(own)]:
         options = " ".join(shell_option("--alias", f"{old}={new}") for old, new in renames[:_MAX_RENAMES])
         old, new = renames[0]
-        yield f"{old} stops playing just as {new} starts; if a team has only changed its name, give {options}"
+        cause = "that may be relegation and promotion, but if a team has only changed its name"
+        yield f"{old} stops playing just as {new} starts; {cause}, give {options}"
 
 
 def _renames(matches: pa.RecordBatch) -> Iterator[tuple[str, str]]:

@@ -25,13 +25,20 @@ _PLACEHOLDERS = {
     "[deleted]",
     "[removed]",
     "deleted",
+    "redacted",
     "tbd",
     "bye",
     "-",
 }
 """Names, in lower case, that usually stand for a missing account or team."""
 _LINEUP_SEPARATORS = ("/", "&", "+", ";", "|")
-_SORTS = {"numbers": r"^\d+$", "addresses": r"^[a-z]+:\S|^\S+@", "names with spaces": r"\S \S"}
+_HASHES = "hashes"
+_SORTS = {
+    "numbers": r"^\d+$",
+    _HASHES: r"^[0-9a-f]{32,}$",
+    "addresses": r"^[a-z]+:\S|^\S+@",
+    "names with spaces": r"\S \S",
+}
 """The sorts of name besides plain handles, each with a pattern."""
 _MIN_SORT_SHARE = 0.7
 """A column holds a sort of name if this share of its names do."""
@@ -82,8 +89,11 @@ def _race_warnings(starters: pa.RecordBatch) -> Iterator[str]:
         yield "the position 0 is taken to be ahead of 1; if it means no finish, leave those cells empty"
 
 
-def unlike_ends(events: pa.RecordBatch, columns: dict[str, str]) -> list[str]:
-    """Returns a warning if an edge's two ends are different sorts of name, so that no account can be at both."""
+def unlike_ends(events: pa.RecordBatch, columns: dict[str, str], by_preset: bool) -> list[str]:
+    """Returns a warning if an edge's two ends are different sorts of name, so that no account can be at both.
+
+    A preset has chosen its ends on purpose, so there only pseudonyms at one end are a doubt.
+    """
     sorts = []
     for side in columns:
         names = pc.unique(events[side][:_SAMPLE_EVENTS])
@@ -98,4 +108,6 @@ def unlike_ends(events: pa.RecordBatch, columns: dict[str, str]) -> list[str]:
         return []
     source, target = columns.values()
     unlike = f"{source} holds {one}, such as {ours}, but {target} holds {other}, such as {theirs}"
+    if by_preset:
+        return [f"{unlike}, so an account has two names; export it without pseudonyms"] * (_HASHES in (one, other))
     return [f"{unlike}; if both are accounts, --map should choose two columns of one sort"]

@@ -46,8 +46,8 @@ class ReadReport:
                 side_columns = [fields.get(field, "COLUMN") for field in named]
                 columns = dict(zip(("first", "second"), side_columns, strict=False))
                 batch.doubts += [*doubts, *name_warnings(batch.events, columns)]
-                if layout.sides == EDGE_SIDES and not layout.preset:
-                    batch.doubts += unlike_ends(batch.events, columns)
+                if layout.sides == EDGE_SIDES:
+                    batch.doubts += unlike_ends(batch.events, columns, bool(layout.preset))
             is_match = kind_codes(batch.events) == MATCHES.code
             if ends and is_match.any() and sum(len(own.events) for own in matches) < MAX_CHECKED_MATCHES:
                 matches.append(Batch(batch.events.filter(is_match)))

@@ -339,6 +339,57 @@ def test_a_table_may_have_spaces_after_its_commas_and_points_after_its_results(n
     assert events_of(read(text.replace("team,A,0", "team,A,0.0").replace("team,B,1", "team,B,1.0"))) == expected
 
 
+def test_every_post_of_a_thread_is_read():
+    def node(did, to, **more):
+        return {"post": skeet(did, reply={"parent": {"uri": f"at://{to}/app.bsky.feed.post/1"}}), **more}
+
+    thread = node("c", "b", parent=node("b", "a"), replies=[node("d", "c", replies=[node("e", "d")]), node("f", "c")])
+    expected = [("replies", *pair) for pair in ("ba", "cb", "dc", "ed", "fc")]
+    for whole in ({"thread": thread}, thread):
+        assert sorted(events_of(read(json.dumps(whole)))) == expected
+    one, other = (toot(k, name, in_reply_to_account_id=name * 2) for k, name in enumerate("ab"))
+    context = {"ancestors": [one], "descendants": [other]}
+    assert events_of(read(json.dumps(context))) == [("replies", "a", "a"), ("replies", "b", "b")]
+
+
+def test_the_quoted_account_is_that_of_the_link_with_the_quoted_id():
+    links = (
+        "https://twitter.com/dan/status/77; https://mobile.twitter.com/cat/status/7?s=20; https://x.com/eve/status/8"
+    )
+    header = TABLE_EXPORTS["dmi-tcat"][0].partition("\n")[0]
+    assert events_of(read(f"{header}\n2,1617910200,bob,x,,7,Web,{links}\n")) == [("quotes", "bob", "cat")]
+
+
+def test_pseudonyms_name_both_ends_or_are_a_doubt():
+    names = [letter * 48 for letter in "abc"]
+    authors = {"author_user": {"username": names[0]}, "of": {"author_user": {"username": names[1]}}}
+    reply = v2(1, ANN, "replied_to", in_reply_to_user=BOB, **authors)
+    assert events_of(batch_of([reply])) == [("replies", *names[:2])]
+
+    def doubts(senders):
+        rows = (f"{k},1,1617910200,x,{name},Web,yes,user{k},no,,no,\n" for k, name in enumerate(senders))
+        return " ".join(read(TABLE_EXPORTS["4cat"][0].partition("\n")[0] + "\n" + "".join(rows)).doubts)
+
+    assert "export it without pseudonyms" in doubts(names)
+    assert "REDACTED is among the commonest names" in doubts(["REDACTED"] * 3)
+    assert doubts(["ann", "bob", "cat"]) == ""
+
+
+@pytest.mark.parametrize("column", ["teamname", "team"])
+def test_a_game_of_an_unknown_team_is_skipped(column):
+    text, expected = TABLE_EXPORTS["oracles-elixir"]
+    text = text.replace("teamname", column)
+    if column == "teamname":
+        text += f"h,{WHEN},100,Blue,team,unknown team,1,3\nh,{WHEN},200,Red,team,B,0,3\n"
+    assert events_of(read(text)) == expected
+
+
+def test_a_game_summary_gives_its_match():
+    sides = [{"homeAway": side, "score": str(k), "team": {"name": side}} for k, side in enumerate(("away", "home"))]
+    game = {"id": "1", "date": WHEN, "competitors": sides, "status": {"type": {"completed": True}}}
+    assert events_of(read(json.dumps({"boxscore": {}, "header": {"competitions": [game]}}))) == [("home", "away", 1, 1)]
+
+
 def test_a_game_with_a_row_for_each_team_counts_once():
     Path("input").write_text(TABLE_EXPORTS["fivethirtyeight-teams"][0])
     assert json.loads(run("inspect", "input", "--json").stdout)["kept"] == 1

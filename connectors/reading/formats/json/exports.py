@@ -34,8 +34,8 @@ def exported(value: Object, reading: Reading) -> tuple[Preset, list[Any]] | None
     if not (preset := choice.best(presets, partial(has, value))):
         idle = (own for own in presets if own.ignore >= value.keys() and not any(map(value.get, _roots(own))))
         return (preset, []) if (preset := next(idle, None)) else None
-    path = next((own for own in preset.events if own.partition(".")[0] in value), None)
-    return preset, list(_items(value, path.split("."), {})) if path else [value]
+    paths = [path for own in preset.events if (path := own.split("."))[0] in value]
+    return preset, [item for path in paths for item in _items(value, path, {})] if paths else [value]
 
 
 def _roots(preset: Preset) -> list[str]:
@@ -43,10 +43,16 @@ def _roots(preset: Preset) -> list[str]:
 
 
 def _items(value: Any, path: Sequence[str], around: Object) -> Iterator[Any]:
-    """Yields the objects at a path through objects and arrays. Each also has the fields of the objects around it."""
+    """Yields the objects at a path through objects and arrays. Each also has the fields of the objects around it.
+
+    The step `**` stands for any number of keys, as in a thread of replies.
+    """
     if isinstance(value, list):
         yield from (found for item in value for found in _items(item, path, around))
     elif not path:
         yield around | value if isinstance(value, dict) else value
+    elif isinstance(value, dict) and path[0] == "**":
+        yield from _items(value, path[1:], around)
+        yield from _items([own for key, own in value.items() if key not in path[1:2]], path, around)
     elif isinstance(value, dict) and value.get(path[0]) is not None:
         yield from _items(value[path[0]], path[1:], around | {key: own for key, own in value.items() if key != path[0]})
