@@ -5,7 +5,7 @@ import unicodedata
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationInfo, WithJsonSchema
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, WithJsonSchema
 
 from shiftwatch.connectors.wire.times import parse_time, serial_date
 from shiftwatch.core.event_kind import MAX_LINEUP, EventKind
@@ -112,6 +112,8 @@ Flag = Annotated[bool, BeforeValidator(_flag)]
 
 class _Event(BaseModel):
     """The optional fields that every event has."""
+
+    model_config = ConfigDict(defer_build=True)
 
     time: Time | None = Field(
         None, description="ISO 8601, or Unix seconds, ms, µs or ns. No zone means --timezone, or UTC."

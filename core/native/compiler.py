@@ -1,17 +1,36 @@
-"""How numba is made to compile a kernel, in about half of its usual time.
+"""How numba is made to compile a kernel, in under half of its usual time.
 
 This module and `kernel_cache` are the only ones that rely on numba's internals.
 """
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, update_wrapper
+from functools import cached_property, partial, update_wrapper
 from types import SimpleNamespace
 from typing import Any
 
 import numba
 from numba.core import codegen, compiler
+from numba.core.target_extension import CPU, jit_registry
 
 from shiftwatch.core.native.kernel_cache import KernelCache
+
+_UNUSED_PASSES = {
+    "WithLifting",
+    "InlineClosureLikes",
+    "MakeFunctionToJitFunction",
+    "InlineInlinables",
+    "RewriteSemanticConstants",
+    "DeadBranchPrune",
+    "RewriteDynamicRaises",
+    "FindLiterallyCalls",
+    "LiteralUnroll",
+    "LiteralPropagationSubPipelinePass",
+    "NopythonRewrites",
+    "AnnotateTypes",
+}
+"""numba's passes for what no kernel has: `with`, comprehensions, inner functions, `raise`, and branches on types."""
+_FREEING_PASS = "IRLegalization"
+"""numba's pass that marks where each variable is freed. Only a kernel that makes arrays needs it."""
 
 
 class Kernel:
@@ -28,7 +47,7 @@ class Kernel:
     @cached_property
     def compiled(self) -> Any:
         """numba's dispatcher for calls from Python."""
-        dispatcher = numba.njit(nogil=True, **self.options)(self._function)
+        dispatcher = numba.njit(nogil=True, pipeline_class=_Compiler, **self.options)(self._function)
         dispatcher._cache = KernelCache(self._function)
         return dispatcher
 
@@ -55,14 +74,18 @@ def _widened(argument: Any) -> Any:
     return numba.int64 if is_signed else numba.types.unliteral(argument)
 
 
-class _InnerCompiler(compiler.Compiler):  # type: ignore[misc]
-    """numba's usual compiler, writing to an `_InnerLibrary`."""
+class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """LLVM code that is optimised once. numba would optimise each function, and then the whole twice."""
 
-    def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
-        super().__init__(typing, target, _InnerLibrary(target.codegen(), "inner"), *others)
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager(opt=2)
+        passes.run(self._final_module, builder)
 
 
-class _InnerLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
+class _InnerLibrary(_Library):
     """LLVM code that is only linked into its callers. numba would optimise and assemble it at every level of calls."""
 
     @property
@@ -75,3 +98,41 @@ class _InnerLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
+
+
+class _BuiltInCompiler(compiler.Compiler):  # type: ignore[misc]
+    """numba's usual compiler, writing to an `_InnerLibrary`. It is for numba's own `max`, `np.zeros` and the like."""
+
+    def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
+        super().__init__(typing, target, _InnerLibrary(target.codegen(), "built-in"), *others)
+
+
+class _Compiler(compiler.Compiler):  # type: ignore[misc]
+    """numba's usual compiler, less the passes that a kernel does not need."""
+
+    library_class = _Library
+
+    def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
+        library = self.library_class(target.codegen(), "kernel")
+        library.enable_object_caching()
+        super().__init__(typing, target, library, *others)
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        """Compiles a kernel. numba's lock is held meanwhile, so no other code gets the `_BuiltInCompiler`."""
+        usual = jit_registry[CPU]
+        jit_registry.update({CPU: partial(numba.jit, no_cfunc_wrapper=True, pipeline_class=_BuiltInCompiler)})
+        try:
+            return super().compile_extra(function)
+        finally:
+            jit_registry.update({CPU: usual})
+
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
+        left_out = _UNUSED_PASSES if self.state.flags.nrt else {*_UNUSED_PASSES, _FREEING_PASS}
+        pipeline.passes = [entry for entry in pipeline.passes if entry[0].__name__ not in left_out]
+        pipeline.finalize()
+        return [pipeline]
+
+
+class _InnerCompiler(_Compiler):
+    library_class = _InnerLibrary

@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from functools import cache
-from glob import glob
+from glob import glob, iglob
 from typing import Any
 
 from numba.core import caching
@@ -103,8 +103,17 @@ def _cache_class(path: str) -> Any:
         def from_function(cls, function: Any, _: str) -> Any:
             return cls(function)
 
-    storage = type("Storage", (caching.CompileResultCacheImpl,), {"_locator_classes": [Locator]})
-    return type("Cache", (caching.FunctionCache,), {"_impl_class": storage})
+    class Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
+        _locator_classes = (Locator,)
+
+        def reduce(self, compiled: Any) -> tuple[Any, ...]:
+            """Leaves out the last item, the Python objects of the functions that the kernel calls.
+
+            No kernel uses them, and loading them would import much of numba's compiler.
+            """
+            return *super().reduce(compiled)[:-1], ()
+
+    return type("Cache", (caching.FunctionCache,), {"_impl_class": Storage})
 
 
 @cache
@@ -116,6 +125,11 @@ def folder() -> str | None:
             tempfile.TemporaryFile(dir=path).close()
             return path
     return None
+
+
+def is_empty() -> bool:
+    """Whether no kernel of this version has been saved in any of the folders."""
+    return not any(any(iglob("*/*.nbc", root_dir=path)) for path in _folders())
 
 
 @cache

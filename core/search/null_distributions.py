@@ -5,7 +5,7 @@ from functools import lru_cache
 from math import exp, lgamma, log
 
 import numpy as np
-from scipy.special import chdtrc, chdtri
+import scipy
 
 from shiftwatch.core.native.arrays import Floats, Ints
 
@@ -31,12 +31,12 @@ def bridge_p_value(statistic: float, dimension: int, trim: float) -> float:
     # Near the bulk the expansion turns down again, where the true value goes on to one.
     if statistic < dimension + (2 * dimension) ** 0.5:
         tail = max(tail, 0.9)
-    return min(1.0, max(tail, float(chdtrc(dimension, statistic))))
+    return min(1.0, max(tail, float(scipy.special.chdtrc(dimension, statistic))))
 
 
 def bridge_quantile(level: float, dimension: int, trim: float) -> float:
     """The statistic at which `bridge_p_value` equals `level`, found by bisection."""
-    low, high = float(chdtri(dimension, level)), float(chdtri(dimension, level * 1e-4))
+    low, high = float(scipy.special.chdtri(dimension, level)), float(scipy.special.chdtri(dimension, level * 1e-4))
     for _ in range(40):
         middle = (low + high) / 2
         low, high = (middle, high) if bridge_p_value(middle, dimension, trim) > level else (low, middle)
@@ -72,7 +72,9 @@ def window_p_value(statistic: float, null: Floats, dimension: int) -> float:
     if statistic <= edge:
         return float(1 - np.searchsorted(null, statistic) / len(null))
     # Past the simulation's reach, a maximum's tail falls like x times that of one point, which is 4χ².
-    decay = statistic / edge * chdtrc(dimension, statistic / 4) / chdtrc(dimension, edge / 4)
+    decay = (
+        statistic / edge * scipy.special.chdtrc(dimension, statistic / 4) / scipy.special.chdtrc(dimension, edge / 4)
+    )
     return float(_MIN_EXCEEDANCES / len(null) * decay)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import TypeVar
 
-from scipy.special import chdtri
+import scipy
 
 from shiftwatch.core.search.interface import Model
 
@@ -18,7 +18,7 @@ AnyModel = TypeVar("AnyModel", bound=Model)
 
 def default_penalty(model: Model, level: float) -> float:
     """A χ² quantile with a Bonferroni correction for the search, on the scale of `likelihood_ratios`."""
-    return float(chdtri(model.dimension(0, model.events), level / _EFFECTIVE_TESTS))
+    return float(scipy.special.chdtri(model.dimension(0, model.events), level / _EFFECTIVE_TESTS))
 
 
 def cross_validated(model: AnyModel, search: Callable[[AnyModel, float], Sequence[int]]) -> float:

@@ -42,10 +42,6 @@ def run(_: Settings) -> None:
         run_scenario(model)
 
 
-def batch_of(table: pa.Table) -> Batch:
-    return validate(arrow_chunk(table, "simulated", 1, Reading()), Reading())
-
-
 def run_scenario(model: str) -> None:
     """Calls every kernel that one model needs."""
     events, changes, methods = SCENARIOS[model]
@@ -53,7 +49,7 @@ def run_scenario(model: str) -> None:
     # An event a minute, with a surge near the end.
     times = 10**9 + np.cumsum(np.where(np.arange(events) * 20 // events == 17, 1, 60))
     table = pa.table({**simulated.columns(0, events), "time": times[simulated.indices(0, events)]})
-    batch = batch_of(table)
+    batch = validate(arrow_chunk(table, "simulated", 1, Reading()), Reading())
     values = {"model": model, "max_burst": 40}
     shard = Shard(MonitorSettings.model_validate(values | {"forget_after": "3d"}), {}, journal=False)
     shard.apply(Batch(batch.events[:5]), dead_letters=False)

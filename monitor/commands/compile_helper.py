@@ -1,6 +1,6 @@
 """A second process that compiles kernels on another core, while the first compiles those that it needs now.
 
-Both use the kernel cache, so each kernel is compiled once. This one takes the kernels in the opposite order.
+Both use the kernel cache, so each kernel is compiled once. This one begins with the kernels that the first needs last.
 """
 
 import os
@@ -8,29 +8,47 @@ import sys
 import threading
 
 import numpy as np
-import pyarrow as pa
 
-from shiftwatch.core.detectors.detector_set import detector_specs
+from shiftwatch.core.detectors.detector_set import DetectorSet, detector_specs
+from shiftwatch.core.detectors.model import MODEL_DETECTOR
+from shiftwatch.core.detectors.model.detector import ModelChangeDetector
 from shiftwatch.core.detectors.signal import StreamContext
+from shiftwatch.core.detectors.timing.watermark_kernel import Timing
+from shiftwatch.core.results import Finding, Position
 from shiftwatch.monitor.commands import compile as compile_command
-from shiftwatch.monitor.engine.stream import NO_LIMIT, Stream, detector_options
+from shiftwatch.monitor.engine.stream import detector_options
 from shiftwatch.monitor.settings.options import MonitorSettings
 
-_EDGES = 3000
-"""Enough edges for every detector to begin."""
+_EDGES = 1000
+"""Enough edges for a change to be located in them."""
+_SIGNALS = ("account", "volume")
+"""The signals whose kernels this process compiles first. With `_explain_a_change`, they are half of the work."""
+_OPTIONS = detector_options("directed", MonitorSettings.model_validate({}))
 
 
 def _run_edge_detectors() -> None:
-    """Runs each detector of edges by itself, so that none waits for the kernels of those before it."""
-    settings, numbers = MonitorSettings.model_validate({}), np.arange(_EDGES)
-    table = pa.table({"source": numbers % 101, "target": numbers % 37, "time": 10**9 + 60 * numbers})
-    stream = Stream("", "directed", settings)
-    made = stream.detectors
-    made.buffer.add(stream.intake.admit(compile_command.batch_of(table).events, NO_LIMIT).columns)
-    context = StreamContext(made.buffer, made.budget, made.rarity, detector_options(stream.model, settings))
-    for spec in reversed(detector_specs()):
-        if stream.model in spec.models:
-            list(spec.make(context).watch(0, _EDGES))
+    """Runs the detectors of `_SIGNALS` on one edge.
+
+    The edge is written straight into the event buffer. `add` would wait for the first process's kernels.
+    """
+    made, ids = DetectorSet("directed", _OPTIONS), np.zeros((1, 2), np.int32)
+    made.buffer.storage.append({"first": ids[:, 0], "second": ids[:, 1], "degrees": ids, **Timing.zeros(1)._asdict()})
+    context = StreamContext(made.buffer, made.budget, made.rarity, _OPTIONS)
+    for spec in reversed(detector_specs(_SIGNALS)):
+        if "directed" in spec.models and spec is not MODEL_DETECTOR:
+            list(spec.make(context).watch(0, 1))
+
+
+def _explain_a_change() -> None:
+    """Calls the kernels that locate and describe a change in the model of edges, and not the scan that finds it."""
+    made, numbers = DetectorSet("directed", _OPTIONS), np.arange(_EDGES, dtype=np.int32)
+    made.buffer.add({"first": numbers % 101, "second": numbers % 37, "times": numbers.astype(np.int64)})
+    assert isinstance(made.model_detector, ModelChangeDetector)
+    scan = made.model_detector.scan
+    scan.skip_to(_EDGES)
+    scan.review(Finding(Position(0, 0, 0), 0.0, (), ()), 0, 0, 0, _EDGES)
+    scan.cuts(0)
+    scan.fit(0, _EDGES)
 
 
 def _exit_with_parent() -> None:
@@ -41,6 +59,7 @@ def _exit_with_parent() -> None:
 if __name__ == "__main__":
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     _run_edge_detectors()
+    _explain_a_change()
     for model in reversed(compile_command.SCENARIOS):
         compile_command.run_scenario(model)
     os._exit(0)

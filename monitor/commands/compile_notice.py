@@ -30,12 +30,17 @@ class _Announcer(event.Listener):  # type: ignore[misc]
     running, done, told_at, ended_at = 0, 0, -inf, -inf
     wants_helper = False
 
+    def call_helper(self) -> None:
+        """Starts the helper, if one is wanted and this is the first call."""
+        wanted, self.wants_helper = self.wants_helper, False
+        if wanted and (helper := _start_helper()):
+            in_background(helper.wait, "compile helper")
+
     def on_start(self, _: Any) -> None:
         self.running += 1
         if self.told_at == -inf:
             log.info("Compiling for this machine. Each part is compiled once, and all of them take under a minute.")
-            if self.wants_helper and (helper := _start_helper()):
-                in_background(helper.wait, "compile helper")
+            self.call_helper()
         elif time.monotonic() - self.told_at > _PROGRESS_SECONDS:
             log.info(f"Still compiling; {self.done} functions are done.")
         else:
@@ -61,8 +66,10 @@ def _start_helper() -> subprocess.Popen[bytes] | None:
 
 
 def prepare(wants_helper: bool) -> None:
-    """Starts listening for numba's compilations."""
+    """Starts listening for numba's compilations. On a first run the helper starts now, while this process imports."""
     _announcer.wants_helper = wants_helper
+    if wants_helper and kernel_cache.is_empty():
+        _announcer.call_helper()
     event.register("numba:compile", _announcer)
 
 

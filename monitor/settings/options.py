@@ -243,8 +243,9 @@ class WatchSettings(MonitorSettings, SourceSettings):
         None, "FILE.csv", "Write the chances of each match or race, as they were before it."
     )
     follow: bool = option(False, "", "Keep reading the last file as it grows.")
+    # A length within the pattern would take a tenth of a short run to compile.
     group: str | None = option(
-        None, "NAME", "The consumer group. Default: shiftwatch-TOPIC.", pattern=r"^[\w.-]{1,200}$"
+        None, "NAME", "The consumer group. Default: shiftwatch-TOPIC.", pattern=r"^[\w.-]+$", max_length=200
     )
     state_topic: str | None = option(None, "TOPIC", "The compacted topic. Default: GROUP-state.", pattern=r"^[\w.-]+$")
     topic_shape: Literal["keyed", "merged"] | None = option(

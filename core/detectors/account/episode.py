@@ -7,7 +7,6 @@ from dataclasses import asdict, dataclass, replace
 from statistics import fmean, median
 
 import numpy as np
-from scipy.special import xlogy
 
 from shiftwatch.core.alert_kind import AlertKind
 from shiftwatch.core.detectors.edge_buffer import COLUMNS, Role
@@ -95,7 +94,7 @@ class Episode:
         recent = indices[indices >= now - _MAX_SPANS_BACK * span]
         counts, before = np.arange(len(recent), 0, -1), _usual_share(indices, oldest, max(now - span, oldest + 1))
         expected = (now - recent) * max(before, 1 / (now - oldest))
-        llrs = np.where(counts > expected, xlogy(counts, counts / expected) - counts + expected, 0.0)
+        llrs = np.where(counts > expected, counts * np.log(counts / expected) - counts + expected, 0.0)
         best, plausible = int(llrs.argmax()), recent[llrs > llrs.max() - _MAX_LLR_DROP]
         start, share = int(recent[best]), float(counts[best] / (now - recent[best]))
         position = Position(start, max(int(plausible[0] - _MAX_LLR_DROP / share), oldest), int(plausible[-1]))

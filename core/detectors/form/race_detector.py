@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from shiftwatch.core.detectors import peaks
 from shiftwatch.core.detectors.budget import FalseAlarmBudget
@@ -183,7 +183,7 @@ class RaceDetector(Rater, PeriodicSegments):
         bounds = self.buffer.bounds(start, end) - self.buffer.row(start)
         sizes = np.c_[np.diff(bounds), np.add.reduceat(finished, bounds[:-1], dtype=np.int64)]
         # Blom's approximation to the expected order statistics of a normal sample.
-        scores = -ndtri((places[:, None] - 0.375) / (np.repeat(sizes, sizes[:, 0], axis=0) + 0.25))
+        scores = -scipy.special.ndtri((places[:, None] - 0.375) / (np.repeat(sizes, sizes[:, 0], axis=0) + 0.25))
         starters = competitors, teams, self.offsets.rows(competitors, contexts), places, finished
         return race_update.RaceBatch(bounds, *starters, scores, self.traced(start, end), self._times(start, end), start)
 

@@ -1,9 +1,15 @@
-"""Converts a false-alarm rate to thresholds, for a χ² scan that is tested repeatedly at many look-backs."""
+"""Converts a false-alarm rate to thresholds, for a χ² scan that is tested repeatedly at many look-backs.
+
+Every run needs these, so they do without `scipy.special`, whose import would be a tenth of a short run.
+"""
+
+from math import erfc, gamma
 
 import numpy as np
-from scipy.special import chdtrc, ndtr
 
 from shiftwatch.core.native.arrays import Floats, Ints
+
+_erfc = np.frompyfunc(erfc, 1, 1)
 
 
 def scan_thresholds(look_backs: Ints, strides: Ints, dimension: int, rate: float) -> Floats:
@@ -21,13 +27,21 @@ def scan_thresholds(look_backs: Ints, strides: Ints, dimension: int, rate: float
     for _ in range(40):
         middle = (low + high) / 2
         drift = (middle - dimension + 1) / (2 * look_backs)
-        crossings = chdtrc(dimension, middle) * _thinning(drift * steps) * _thinning(drift * strides) / strides
+        crossings = chi2_tail(dimension, middle) * _thinning(drift * steps) * _thinning(drift * strides) / strides
         low, high = np.where(crossings > wanted, middle, low), np.where(crossings > wanted, high, middle)
     return high
+
+
+def chi2_tail(dimension: int, values: Floats) -> Floats:
+    """The chance that a χ² variable exceeds each value: Abramowitz and Stegun, 26.4.4 and 26.4.5."""
+    half = values / 2
+    terms = sum(half ** (free / 2 - 1) / gamma(free / 2) for free in range(dimension, 1, -2))
+    return np.asarray(np.exp(-half) * terms + (_erfc(np.sqrt(half)) if dimension % 2 else 0), np.float64)
 
 
 def _thinning(drift: Floats) -> Floats:
     """The chance that a crossing is the last of its clump, for a random walk that falls by `drift` a step."""
     half = np.sqrt(drift / 2)
     density = np.exp(-(half**2) / 2) / np.sqrt(2 * np.pi)
-    return np.asarray(drift * (ndtr(half) - 0.5) / half / (half * ndtr(half) + density))
+    below = 1 - _erfc(half / np.sqrt(2)).astype(np.float64) / 2
+    return np.asarray(drift * (below - 0.5) / half / (half * below + density))

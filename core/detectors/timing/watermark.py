@@ -95,8 +95,7 @@ class Watermark:
 
     def read(self, stamps: Ints) -> Timing:
         """Takes the next events' timestamps, and returns its reading of each."""
-        times, unfolded, fronts, marks = (np.empty(len(stamps), np.int64) for _ in range(4))
-        timing = Timing(times, unfolded, fronts, marks, np.empty(len(stamps), np.int8), np.empty(len(stamps), np.bool_))
+        timing = Timing.zeros(len(stamps))
         read(stamps, self.tables, Rules(self._min_tolerance, self._believed, self.liveness.live), self._zone, timing)
         return timing
 

@@ -126,6 +126,11 @@ class Timing(NamedTuple):
     replayed: Flags
     """Whether the event's time was already closed, and it follows on from the last such event, as in a backfill."""
 
+    @staticmethod
+    def zeros(events: int) -> "Timing":
+        times, stamps, fronts, marks = np.zeros((4, events), np.int64)
+        return Timing(times, stamps, fronts, marks, np.zeros(events, np.int8), np.zeros(events, np.bool_))
+
 
 @inline
 def _compare_with_previous(at: Row, resolution: Row, counts: Row, stamp: int) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import bdtrc, chdtri
+import scipy
 
 from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.models.attachment.simulate import DirectedPhase, TreePhase, simulate_directed, simulate_tree
@@ -90,6 +90,6 @@ def dispersions(history: EdgeHistory) -> Floats:
         return np.ones(len(history.signals))
     single = history.signal_costs(bounds[:-1], bounds[1:])
     ratios = 2 * (history.signal_costs(bounds[:-2], bounds[2:]) - single[:-1] - single[1:])
-    ratios /= chdtri(history.dimensions(0, int(bounds[-1]) // 20), 0.5)
-    clear = bdtrc((ratios > 1).sum(axis=0) - 1, len(ratios), 0.5) < 0.001
+    ratios /= scipy.special.chdtri(history.dimensions(0, int(bounds[-1]) // 20), 0.5)
+    clear = scipy.special.bdtrc((ratios > 1).sum(axis=0) - 1, len(ratios), 0.5) < 0.001
     return np.where(clear, np.median(ratios, axis=0), 1.0)

@@ -3,7 +3,7 @@
 from math import log
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy
 
 from shiftwatch.core.models.attachment import sums
 from shiftwatch.core.models.attachment.accumulate import accumulate, sums_before
@@ -11,7 +11,7 @@ from shiftwatch.core.models.attachment.discovery import discounted
 from shiftwatch.core.models.attachment.estimates import MIDDLE, fit_row, signal_names
 from shiftwatch.core.models.attachment.network import NEW, Choices
 from shiftwatch.core.models.attachment.sums import BLOCK, COUNTS, best, is_offset, value_at
-from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, allocating, kernel
+from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, kernel
 from shiftwatch.core.results import Fit, Spread
 
 _MAX_ROWS = 100_000
@@ -131,7 +131,7 @@ class EdgeHistory:
 
     def changed(self, start: int, cut: int, end: int) -> tuple[str, ...]:
         ratios = self.ratios(start, cut, end)
-        p_values = chdtrc(self.dimensions(start, end), ratios)
+        p_values = scipy.special.chdtrc(self.dimensions(start, end), ratios)
         order = np.lexsort((-ratios, p_values))
         return tuple(self.signals[s] for s in order if s == order[0] or p_values[s] < 0.001)
 
@@ -182,18 +182,10 @@ def _mix_scores(scenarios: Array) -> Floats:
     return np.asarray(total * events / np.maximum(before * (events - before), 1))
 
 
-@allocating
 def _count_at_least(degrees: Ids, side: int) -> Ints:
     """For each of `_SPREAD_DEGREES`, the number of edges that chose a node of at least that degree."""
-    own, counts = np.empty(len(degrees), np.int32), np.zeros(len(_SPREAD_DEGREES), np.int64)
-    for k in range(len(own)):
-        own[k] = degrees[k, side]
-    for d in range(len(counts)):
-        count, least = 0, np.int32(_SPREAD_DEGREES[d])
-        for k in range(len(own)):
-            count += own[k] >= least
-        counts[d] = count
-    return counts
+    own = degrees[:, side].copy()
+    return np.array([np.count_nonzero(own >= least) for least in _SPREAD_DEGREES.tolist()])
 
 
 @kernel

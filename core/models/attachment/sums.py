@@ -64,7 +64,7 @@ def value_at(sums: Floats, start: int, end: int, signal: int, place: float) -> f
     return c0 + t * (c1 + t * (c2 + t * c3))
 
 
-@inline
+@kernel
 def peak(sums: Floats, start: int, end: int, signal: int, guess: float) -> tuple[float, float]:
     """The largest log-likelihood between two rows and its place on the grid, climbing from `guess`."""
     base, g = COUNTS + POINTS * signal, min(int(guess), LAST_POINT - 1)

@@ -1,7 +1,7 @@
 """Fitting from the largest degrees alone: Wan, Wang, Davis and Resnick, section 6."""
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from shiftwatch.core.models.attachment.snapshot import NAMES as SNAPSHOT_NAMES
 from shiftwatch.core.models.attachment.snapshot import beta_of, node_degrees, within_range
@@ -51,10 +51,10 @@ def angular_log_density(log_tangents: Floats, alpha: float, beta: float, iota_in
     log_t = np.linspace(-10, 6 / min(a, 1), 200)[:, None]
     power = iota_in - 1 + delta_in + a * delta_out
     integrand = (power + 1) * log_t - np.exp(log_t + log_cos / a) - np.exp(a * log_t + log_sin)
-    born_receiving = np.log(gamma / delta_in) + log_cos / a + logsumexp(integrand, axis=0)
-    born_sending = np.log(alpha / delta_out) + log_sin + logsumexp(integrand + (a - 1) * log_t, axis=0)
+    born_receiving = np.log(gamma / delta_in) + log_cos / a + scipy.special.logsumexp(integrand, axis=0)
+    born_sending = np.log(alpha / delta_out) + log_sin + scipy.special.logsumexp(integrand + (a - 1) * log_t, axis=0)
     density = delta_in / a * log_cos + delta_out * log_sin + np.logaddexp(born_receiving, born_sending)
-    density -= logsumexp(density, b=np.cosh(spacing) * (spacing[1] - spacing[0]))
+    density -= scipy.special.logsumexp(density, b=np.cosh(spacing) * (spacing[1] - spacing[0]))
     return np.asarray(np.interp(log_tangents, grid, density))
 
 

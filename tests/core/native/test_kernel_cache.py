@@ -14,7 +14,9 @@ import threading
 from pathlib import Path
 
 import numba
+import numpy as np
 import pytest
+from numba.core.target_extension import CPU, jit_registry
 
 import shiftwatch.core
 from benchmarks.harness.processes import SHIFTWATCH, Process, uncompiled, wait_for
@@ -30,6 +32,10 @@ from shiftwatch.monitor.commands import compile_helper, compile_notice
 
 def double(number):
     return 2 * number
+
+
+def largest_zero(count):
+    return max(int(np.zeros(count)[0]), 1)
 
 
 def test_a_folder_that_cannot_be_written_is_still_read(tmp_path, monkeypatch):
@@ -98,7 +104,7 @@ def test_without_a_writable_temporary_folder_the_history_is_in_memory(monkeypatc
 _AFTER_COMPILE = """
 import gc
 from shiftwatch.core.native.compiler import Kernel
-from shiftwatch.monitor.commands import compile
+from shiftwatch.monitor.commands import compile, compile_helper
 from tests.support.streams import SIZES, eventful, feed, shard
 
 def loaded():
@@ -108,16 +114,36 @@ def loaded():
 compile.run(None)
 before = loaded()
 assert len(before) > 30
+compile_helper._run_edge_detectors()
+compile_helper._explain_a_change()
 for model in SIZES:
     feed(shard(model=model, forget_after="1y" if "-" in model else "2d"), eventful(model, 5)).finish()
 print(*sorted(name for name, _ in loaded() - before))
 """
 
 
-def test_watching_needs_no_kernel_that_compile_leaves_out():
+def test_watching_and_the_helper_need_no_kernel_that_compile_leaves_out():
     root = Path(__file__).parents[3]
     done = subprocess.run([sys.executable, "-c", _AFTER_COMPILE], cwd=root, capture_output=True, text=True)
     assert (done.returncode, done.stdout.split()) == (0, []), done.stderr
+
+
+def test_a_short_run_imports_neither_scipys_functions_nor_numbas_compiler():
+    Path("edges.csv").write_text("source,target\n" + "".join(f"{k},{k // 3}\n" for k in range(1000)))
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    for _ in range(2):
+        done = subprocess.run([SHIFTWATCH, "watch", "edges.csv"], env=environment, capture_output=True, text=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert (done.returncode, "numba.core" in imported) == (0, True)
+    assert not imported & {"scipy.special", "numba.cpython.unicode"}
+
+
+def test_compiling_a_kernel_leaves_numba_as_it_was_for_other_code(tmp_path, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "_folders", lambda: [str(tmp_path)])
+    monkeypatch.setattr(kernel_cache, "folder", lambda: str(tmp_path))
+    assert arrays.allocating(largest_zero)(3) == 1
+    assert jit_registry[CPU] is numba.jit
+    assert numba.njit(error_model="numpy")(largest_zero)(3) == 1
 
 
 CALLER = """
@@ -144,13 +170,13 @@ def test_a_change_to_any_file_of_the_core_is_compiled_anew_and_no_change_is_not(
     assert said == ["1 0", "1 1", "22 0"]
 
 
-def test_the_helper_runs_every_detector_of_edges_and_ends_with_its_parent(monkeypatch):
+def test_the_helper_runs_its_detectors_of_edges_and_ends_with_its_parent(monkeypatch):
     watched = []
     for detector in (AccountDetector, GroupDetector, VolumeDetector):
         watch = detector.watch
         monkeypatch.setattr(detector, "watch", lambda own, *span, watch=watch: watched.append(own) or watch(own, *span))
     compile_helper._run_edge_detectors()
-    assert list(map(type, watched)) == [GroupDetector, VolumeDetector, AccountDetector, AccountDetector]
+    assert list(map(type, watched)) == [VolumeDetector, AccountDetector, AccountDetector]
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0}, raising=False)
     assert compile_notice._start_helper() is None
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1})
