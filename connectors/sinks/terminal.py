@@ -1,12 +1,12 @@
 """Prints to standard output."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
-from shiftwatch.connectors.sinks.sink import Entry, Link, Sink, alerts
+from shiftwatch.connectors.sinks.sink import Entry, Link, Sink
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM
 from shiftwatch.connectors.wire.printable import printable, when
-from shiftwatch.connectors.wire.records import Alert, is_warning
+from shiftwatch.connectors.wire.records import Alert, is_warning, parse_head
 from shiftwatch.core.event_kind import kind_of
 
 
@@ -20,13 +20,13 @@ class Terminal(Sink):
         self._last_text = ""
 
     def send(self, entries: Sequence[Entry]) -> None:
-        lines = [entry.line for entry in entries] if self.as_json else self._without_repeats(alerts(entries))
-        sys.stdout.write("".join(f"{line}\n" for line in lines))
+        lines = (entry.line for entry in entries)
+        sys.stdout.write("".join(f"{text}\n" for text in (lines if self.as_json else self._alert_texts(lines))))
         sys.stdout.flush()
 
-    def _without_repeats(self, unprinted: Sequence[Alert]) -> Iterator[str]:
+    def _alert_texts(self, lines: Iterable[str]) -> Iterator[str]:
         """Yields each alert's text unless it repeats the last. Two revisions may differ only in fields not shown."""
-        for text in map(self._text, unprinted):
+        for text in (self._text(record) for record in map(parse_head, lines) if record["type"] != "segment"):
             if text != self._last_text:
                 yield text
             self._last_text = text

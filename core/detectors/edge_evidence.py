@@ -6,7 +6,7 @@ from shiftwatch.core.detectors.edge_buffer import COLUMNS, Role
 from shiftwatch.core.detectors.event_buffer import EventBuffer
 from shiftwatch.core.detectors.evidence import MAX_PARTIES, bounds_around, examples, means, times_at
 from shiftwatch.core.detectors.outputs import Alert, Evidence, Measure
-from shiftwatch.core.models.attachment.network import IN, NEW, OUT
+from shiftwatch.core.models.attachment.network import IN, NEW, OUT, newcomer_shares
 from shiftwatch.core.native.arrays import Flags, Ints, most_common
 
 _MIN_EDGES_BEFORE = 600
@@ -38,9 +38,8 @@ def edge_evidence(alert: Alert, buffer: EventBuffer) -> Evidence:
         measure, role, degree = "established", "source" if spread.signal == "delta_out" else "target", spread.degree
         matching = degrees[:, OUT if role == "source" else IN] >= degree
     else:
-        new = degrees == NEW
-        side = int(np.abs(new[cut:].mean(axis=0) - new[: max(cut, 1)].mean(axis=0)).argmax())
-        measure, role, matching = "newcomers", "source" if side == OUT else "target", new[:, side]
+        side = int(np.abs(newcomer_shares(degrees[cut:]) - newcomer_shares(degrees[: max(cut, 1)])).argmax())
+        measure, role, matching = "newcomers", "source" if side == OUT else "target", degrees[:, side] == NEW
     positions = _example_positions(matching, cut)
     ends = buffer.get(COLUMNS[role][node is not None], begin, now)[positions]
     shown = bounds, times_at(buffer, bounds, now), means(matching, bounds), examples(buffer, begin + positions, now)

@@ -59,10 +59,10 @@ def return_period(peaks: Row, owner: int, since: int, min_size: float) -> float:
 
     `min_size` is the smallest size that would have been recorded, and stands in for the other peaks if there are none.
     """
-    own = (peaks["owner"] == owner) & (peaks["at"] >= since)
-    if not (size := float(peaks["size"].max(where=own, initial=0.0))):
+    sizes, own = peaks["size"], (peaks["owner"] == owner) & (peaks["at"] >= since)
+    if not (size := max(sizes[own].tolist(), default=0.0)):
         return 0.0
-    others = peaks["size"][~own & (peaks["size"] > 0)]
+    others = sizes[~own & (sizes > 0)]
     if larger := int(np.count_nonzero(others >= size)):
         return 1 / (larger + 1)
     tail = np.sort(others)[-_MAX_TAIL_PEAKS:].tolist() or [min(min_size, size) or size]

@@ -155,6 +155,8 @@ def _count_ids(ids: Ids, cut: int, slots: Ids, distinct: Ids, counts: Ints) -> i
 def largest(counts: Ints, most: int, least: int = 1) -> Ints:
     """The positions of the `most` largest counts that reach `least`. Of equal counts the earlier comes first."""
     reaching = np.flatnonzero(counts >= least)
+    if len(reaching) > most > 0:
+        reaching = reaching[(own := counts[reaching]) >= np.partition(own, -most)[-most]]
     return reaching[np.argsort(-counts[reaching], kind="stable")[:most]]
 
 

@@ -1,6 +1,7 @@
 """Converts an alert's evidence to the record's `evidence` field, with names in place of ids."""
 
 from collections.abc import Iterable
+from functools import cache
 from typing import Any, Literal
 
 import numpy as np
@@ -38,8 +39,10 @@ def evidence_field(evidence: Evidence, names: NameTable) -> records.Evidence:
     if evidence.places is not None:
         found["places"] = [place or None for place in listed(evidence.places)]
     if evidence.acts:
-        acts = zip(_times(evidence.acts[0]), *(ids.tolist() for ids in evidence.acts[1:]), strict=True)
-        found["acts"] = [Example(time=time, first=names[first], second=names[second]) for time, first, second in acts]
+        # A group's acts name the same few accounts again and again.
+        name_of = cache(names.__getitem__)
+        acts = zip(_times(evidence.acts[0]), *(map(name_of, ids.tolist()) for ids in evidence.acts[1:]), strict=True)
+        found["acts"] = [{"time": time, "first": first, "second": second} for time, first, second in acts]
     return found
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Floats, Ids, Ints, allocating, count_by_first_appearance, largest
+from shiftwatch.core.native.arrays import Ids, Ints, count_by_first_appearance, largest
 from shiftwatch.core.results import Driver
 
 _MAX_DRIVERS = 3
@@ -38,8 +38,7 @@ class _Accounts:
     def __init__(self, ends: Ids, cut: int, role: Literal["source", "target"]) -> None:
         self.edges, self.cut, self.role = len(ends), cut, role
         self.nodes, self.before, self.after = count_by_first_appearance(ends, cut)
-        places, statistics = _significant_moves(self.before, self.after, cut, len(ends))
-        self.significant = dict(zip(places.tolist(), statistics.tolist(), strict=True))
+        self.significant = _significant_moves(self.before, self.after, cut, len(ends))
 
     def movers(self) -> list[tuple[float, Driver]]:
         """The accounts with the largest significant G statistics, each with its statistic."""
@@ -60,18 +59,14 @@ class _Accounts:
         return Driver(self.nodes.item(k), self.role, old, new, after, notable)
 
 
-@allocating
-def _significant_moves(earlier: Ints, later: Ints, cut: int, edges: int) -> tuple[Ints, Floats]:
-    """The indices of the accounts whose G statistic exceeds `_MIN_G_STATISTIC`, and those statistics."""
-    places, statistics, found = np.empty(len(later), np.int64), np.empty(len(later)), 0
+def _significant_moves(earlier: Ints, later: Ints, cut: int, edges: int) -> dict[int, float]:
+    """The G statistics that exceed `_MIN_G_STATISTIC`, by the index of the account."""
     # An upper bound skips most accounts: an edge adds most when its account has none on the other side of the cut.
     early, late = 2 * log(edges / cut), 2 * log(edges / (edges - cut))
-    for k in range(len(later)):
-        before, after = earlier[k], later[k]
-        if before * early + after * late > _MIN_G_STATISTIC:
-            pooled = (before + after) / edges
-            ratio_before, ratio_after = max(before, 1) / cut / pooled, max(after, 1) / (edges - cut) / pooled
-            statistic = before * log(ratio_before) + after * log(ratio_after)
-            places[found], statistics[found] = k, 2 * statistic
-            found += 2 * statistic > _MIN_G_STATISTIC
-    return places[:found], statistics[:found]
+    places = np.flatnonzero(earlier * early + later * late > _MIN_G_STATISTIC)
+    before, after = earlier[places], later[places]
+    pooled = (before + after) / edges
+    ratio_before, ratio_after = np.maximum(before, 1) / cut / pooled, np.maximum(after, 1) / (edges - cut) / pooled
+    statistics = 2 * (before * np.log(ratio_before) + after * np.log(ratio_after))
+    significant = statistics > _MIN_G_STATISTIC
+    return dict(zip(places[significant].tolist(), statistics[significant].tolist(), strict=True))

@@ -9,7 +9,7 @@ from shiftwatch.core.models.attachment import sums
 from shiftwatch.core.models.attachment.accumulate import accumulate, sums_before
 from shiftwatch.core.models.attachment.discovery import discounted
 from shiftwatch.core.models.attachment.estimates import MIDDLE, fit_row, signal_names
-from shiftwatch.core.models.attachment.network import NEW, Choices
+from shiftwatch.core.models.attachment.network import Choices, newcomer_shares
 from shiftwatch.core.models.attachment.sums import BLOCK, COUNTS, best, is_offset, value_at
 from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, kernel
 from shiftwatch.core.results import Fit, Spread
@@ -137,7 +137,7 @@ class EdgeHistory:
 
     def newcomer_move(self, start: int, cut: int, end: int) -> float:
         """The larger change across a cut in the share of edges with a new source, and in that with a new target."""
-        before, after = ((self.choices[a:b].degrees == NEW).mean(axis=0) for a, b in ((start, cut), (cut, end)))
+        before, after = (newcomer_shares(self.choices.degrees[a:b]) for a, b in ((start, cut), (cut, end)))
         return float(np.abs(after - before).max())
 
     def spreads(self, start: int, cut: int, end: int) -> tuple[Spread, ...]:

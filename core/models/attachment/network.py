@@ -123,6 +123,11 @@ class Network:
         return histogram
 
 
+def newcomer_shares(degrees: Ids) -> Floats:
+    """For each column of some `Choices.degrees`, the share of the edges whose node was new."""
+    return np.array([np.count_nonzero(column == NEW) for column in degrees.T]) / len(degrees)
+
+
 def choices_of(directed: bool, sources: Ids, targets: Ids) -> Choices:
     """The choices of a small network that has only these edges, and so needs no census. Its ids must leave no gaps."""
     count, degrees = len(sources), np.zeros((2 * len(sources), 2), np.int32)
