@@ -29,8 +29,9 @@ from shiftwatch.connectors.sources.spool import BatchSpool
 from shiftwatch.connectors.wire.batch import STARTER, Batch, joined, numbers
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.zones import zone_table
+from shiftwatch.core.event_kind import MAX_STARTERS
 from shiftwatch.core.native.arrays import Ints
-from shiftwatch.core.units import DAY, NO_TIME
+from shiftwatch.core.units import DAY, HOUR, NO_TIME
 
 log = logging.getLogger(__name__)
 
@@ -179,13 +180,22 @@ def has_starters(batch: Batch) -> bool:
 
 
 def _race_order(events: pa.RecordBatch, times: Ints) -> Ints:
-    """For events in time order: an order in which each starter follows the first row of its race."""
+    """For events in time order: an order in which each starter follows the first row of its race.
+
+    Raises InputError if a race is past the limit.
+    """
     names = pc.binary_join_element_wise(events["stream"].dictionary_decode(), events["id"].fill_null(""), "\0")
     codes, rows = names.dictionary_encode().indices.to_numpy(), np.arange(len(events))
     codes = np.where(events["outcome"].to_numpy() == STARTER, codes, -1 - rows)
     by_name = np.argsort(codes, kind="stable")
-    # A name that comes again after a day is another race.
-    begins = (np.diff(codes[by_name], prepend=len(events)) != 0) | (np.diff(times[by_name], prepend=0) >= DAY)
+    gaps = np.where(np.diff(codes[by_name], prepend=len(events)) != 0, DAY, np.diff(times[by_name], prepend=0))
+    # A name that comes again is another race after a day, or after an hour if it has a winner.
+    starts, begins = np.flatnonzero(gaps >= HOUR), gaps >= DAY
+    begins[starts] |= np.logical_or.reduceat(numbers(events, "margin")[by_name] == 1, starts)
+    sizes = np.diff(np.flatnonzero(begins), append=len(events))
+    if sizes.max() > MAX_STARTERS:
+        name = events["id"][by_name[begins][sizes.argmax()]]
+        raise InputError(f"the race {name} has {sizes.max():,} rows, and the limit is {MAX_STARTERS:,} starters")
     rows[by_name] = by_name[begins][np.cumsum(begins) - 1]
     return np.argsort(rows, kind="stable")
 

@@ -27,7 +27,7 @@ _MAX_REMEMBERED_STARTERS = 200_000
 """The latest races within both limits are remembered, to recognise a row that is sent again or comes too late."""
 _ID_COLUMNS = ("competitors", "teams", "contexts")
 _FAULTS = {
-    "twice": ("invalid_result", "its competitor already has another result in this race"),
+    "twice": ("invalid_result", "its competitor already has another result in this race; give each race its own event"),
     "closed": ("late_starter", "its race has been rated already; send the rows of one race together"),
     "full": ("too_large", f"its race has reached the limit of {MAX_STARTERS:,} starters"),
 }
@@ -42,9 +42,16 @@ class _Race:
     time: int
     results: dict[int, float] = field(default_factory=dict)
 
-    def takes(self, time: int, is_ranking: bool) -> bool:
-        """Whether a row with this race's name belongs to it, and not to a later race of the same name."""
-        return NO_TIME in (time, self.time) or abs(time - self.time) < (1 if is_ranking else DAY)
+    def takes(self, time: int, is_ranking: bool, key: int, result: float) -> bool:
+        """Whether a row with this race's name belongs to it, and not to a later race of the same name.
+
+        Starters may finish hours apart. So after such a gap, a row is of another race only if this one already has
+        its competitor or its place.
+        """
+        gap = 0 if NO_TIME in (time, self.time) else abs(time - self.time)
+        if is_ranking or not HOUR <= gap < DAY:
+            return gap < (1 if is_ranking else HOUR)
+        return key not in self.results and not (result >= 0 and result in self.results.values())
 
 
 class Sorted(NamedTuple):
@@ -88,8 +95,8 @@ class RaceAssembler:
         rows = zip(events["id"].to_pylist(), events["time"].to_pylist(), events["outcome"].to_pylist(), strict=True)
         races, closed, faults = np.full(len(events), -1), list[tuple[int, str | None]](), dict[str, list[int]]()
         for row, (name, time, code) in enumerate(rows):
-            race = self._race_of(name, time, code != STARTER)
-            if race is None:
+            race = self._named(name)
+            if race is None or not race.takes(time, code != STARTER, keys[row], results[row]):
                 closed += [(row, self._close())] if self._open else []
                 race = self._open = _Race(name, time)
             if (known := race.results.get(keys[row])) is not None:
@@ -151,10 +158,9 @@ class RaceAssembler:
         self._closed, self._remembered = {str(race.name): race for race in races}, sum(len(r.results) for r in races)
         self.held, self._quiet = {name: np.asarray(own) for name, own in state["held"].items()}, state["quiet"]
 
-    def _race_of(self, name: str | None, time: int, is_ranking: bool) -> _Race | None:
-        """The open or closed race that a row belongs to, if any."""
-        race = self._open if self._open and self._open.name == name else self._closed.get(name or "")
-        return race if race and race.takes(time, is_ranking) else None
+    def _named(self, name: str | None) -> _Race | None:
+        """The latest open or closed race of this name, if any."""
+        return self._open if self._open and self._open.name == name else self._closed.get(name or "")
 
     def _close(self) -> str | None:
         """Closes the open race, and returns its name."""

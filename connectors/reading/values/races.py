@@ -16,10 +16,10 @@ from shiftwatch.connectors.wire.events import ABSENT, NOT_TEXT, Reading
 from shiftwatch.core.event_kind import MAX_STARTERS
 from shiftwatch.core.native.arrays import Array, Ints
 
-_POSITION = re.compile(r"[tp=]?-? ?(\d{1,7}(?:[.,]\d{1,6})?)(?:\.|st|nd|rd|th)? ?[t=]?")
+_POSITION = re.compile(r"(?:[tp=]-?)? ?(\d{1,7}(?:[.,]\d{1,6})?)(?:\.|st|nd|rd|th)? ?[t=]?")
 """Matches a position such as 3, 3rd, P3, or T3 and 3= for a tie."""
-_NOT_PLACED = re.compile(r"\\n|[a-z][a-z /.]{0,19}")
-"""Matches a word in place of a position, such as DNF, Ret or DSQ."""
+_NOT_PLACED = re.compile(r"\\n|-1(?:\.0)?|[a-z][a-z /.]{0,19}")
+"""Matches a word in place of a position, such as DNF, Ret or DSQ, and also -1."""
 _FINISHED = re.compile(r"finished|finish|fin|classified|running|completed?|ok|true|yes|1|lapped|\+ ?\d+ laps?")
 
 

@@ -55,7 +55,8 @@ class Outlook:
         """Each starter's strength, and its chance of winning."""
         levels = self._levels(field, context)
         strengths = (levels - levels.mean()) / np.sqrt(1 + 2 * self.prospects["variance"][list(field)])
-        weights = np.exp(self.constants.sharpness * (strengths - strengths.max()))
+        # Of two starters, the winner is the one who finishes ahead, and the strengths give those odds as they are.
+        weights = np.exp((self.constants.sharpness if len(field) > 2 else 1) * (strengths - strengths.max()))
         return strengths, weights / weights.sum()
 
     def save(self) -> State:

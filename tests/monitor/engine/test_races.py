@@ -143,6 +143,40 @@ def test_a_name_that_comes_again_next_year_is_another_race():
     assert shiftwatch.fit(pd.DataFrame(events))["events"] == 2
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_races_that_have_the_same_name_each_day_are_all_rated_in_time_order(order):
+    starts = [
+        (name, 1_700_000_000 + day * 86_400 + hour * 3600 + day % 2 * 900)
+        for day in range(6)
+        for name, hour in (("Morning", 0), ("Evening", 9))
+    ]
+    rows = [row(name, own, k, time=time) for name, time in starts for k, own in list(enumerate("abc", 1))[::order]]
+    pd.DataFrame(rows).to_csv("races.csv", index=False)
+    run("watch", "races.csv", "--forecasts", "made.csv")
+    assert pd.read_csv("made.csv")["event"].tolist() == [own["event"] for own in rows]
+    assert shiftwatch.fit("races.csv")["events"] == shard().apply(batch_of(rows), False).receipt.accepted / 3 == 12
+
+
+def test_starters_who_finish_hours_apart_are_one_race():
+    places = ["DNF", 1, 2, "DNF", 3]
+    rows = [row("Ultra", k, place, time=1_700_000_000 + k * 7200) for k, place in enumerate(places)]
+    (state := shard()).apply(batch_of(rows), False)
+    assert state.streams["default"].begun == 1
+
+
+def test_minus_one_is_no_place_and_no_win():
+    events = read("race,driver,pos\nA,ann,1\nA,bob,T-2\nA,cat,-1\n").events.to_pydict()
+    assert (events["home"], events["margin"][:2]) == ([1, 1, 0], [1, 2])
+    assert [reject.reason for reject in batch_of([row("A", "ann", -2)]).rejects] == ["invalid_result"]
+
+
+def test_a_file_with_a_race_past_the_limit_is_refused():
+    with pytest.raises(ValueError, match="the race Big has 100,001 rows"):
+        shiftwatch.fit(
+            {"event": ["Big"] * (n := MAX_STARTERS + 1), "competitor": range(n), "position": range(n, 0, -1)}
+        )
+
+
 def test_an_hour_of_ticks_closes_a_race():
     (state := shard()).apply(batch_of([row("A", "ann", 1), row("A", "bob", 2)]), False)
     made = [state.apply(Batch(tick=Tick(k * HOUR // 2, (k - 1) * HOUR // 2)), False, True).forecasts for k in (1, 2, 3)]
@@ -193,6 +227,8 @@ def test_races_over_http_and_their_forecast():
         assert [own["competitor"] for own in field] == ["ann", "bob", "cat"]
         assert sum(own["p_win"] for own in field) == pytest.approx(1, abs=1e-5)
         assert asked("first=ann&second=cat")["p_first"] > 0.8
+        duel = asked("competitor=ann&competitor=cat")["starters"]
+        assert duel[0]["p_win"] == pytest.approx(asked("first=ann&second=cat")["p_first"], abs=1e-5)
 
 
 @pytest.mark.parametrize(("written", "read_as"), [("13.01.1980", "1980-01-13"), ("29233", "1980-01-13")])
