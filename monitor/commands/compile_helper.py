@@ -3,27 +3,27 @@
 Both use the kernel cache, so each kernel is compiled once. This one begins with the kernels that the first needs last.
 """
 
+import gc
 import os
 import sys
 import threading
 
 import numpy as np
 
+from shiftwatch.core.detectors import peaks
 from shiftwatch.core.detectors.detector_set import DetectorSet, detector_specs
 from shiftwatch.core.detectors.model import MODEL_DETECTOR
 from shiftwatch.core.detectors.model.detector import ModelChangeDetector
-from shiftwatch.core.detectors.signal import StreamContext
+from shiftwatch.core.detectors.signal import DetectorOptions, StreamContext
+from shiftwatch.core.detectors.timing.findings import TimingFindings
 from shiftwatch.core.detectors.timing.watermark_kernel import Timing
 from shiftwatch.core.results import Finding, Position
-from shiftwatch.monitor.commands import compile as compile_command
-from shiftwatch.monitor.engine.stream import detector_options
-from shiftwatch.monitor.settings.options import MonitorSettings
 
 _EDGES = 1000
 """Enough edges for a change to be located in them."""
 _SIGNALS = ("account", "volume")
 """The signals whose kernels this process compiles first. With `_explain_a_change`, they are half of the work."""
-_OPTIONS = detector_options("directed", MonitorSettings.model_validate({}))
+_OPTIONS = DetectorOptions()
 
 
 def _run_edge_detectors() -> None:
@@ -48,7 +48,9 @@ def _explain_a_change() -> None:
     scan.skip_to(_EDGES)
     scan.review(Finding(Position(0, 0, 0), 0.0, (), ()), 0, 0, 0, _EDGES)
     scan.cuts(0)
-    scan.fit(0, _EDGES)
+    made.open_segment()
+    peaks.record_peak(made.model_detector.peaks[()], 0, 0, 1.0, 0)
+    TimingFindings.of(made.buffer.watermark)
 
 
 def _exit_with_parent() -> None:
@@ -56,10 +58,19 @@ def _exit_with_parent() -> None:
     os._exit(0)
 
 
+def _run_scenarios() -> None:
+    # Imported late, since the first process is waiting for the work before this.
+    from shiftwatch.monitor.commands.compile import SCENARIOS, run_scenario
+
+    for model in reversed(SCENARIOS):
+        run_scenario(model)
+
+
 if __name__ == "__main__":
+    # numba makes many objects that live on, and at the usual threshold they would be walked again and again.
+    gc.set_threshold(100_000)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     _run_edge_detectors()
     _explain_a_change()
-    for model in reversed(compile_command.SCENARIOS):
-        compile_command.run_scenario(model)
+    _run_scenarios()
     os._exit(0)
