@@ -28,7 +28,7 @@ SCENARIOS = {
         ],
         [],
     ),
-    "bradley-terry": (4000, ["2400:reverse", "3200:team4=3"], ["wbs-sst"]),
+    "bradley-terry": (4000, ["2400:reverse", "3200:team4=3"], ["wbs-sst", "wbs-mean"]),
     "plackett-luce": (200, ["120:reverse"], []),
 }
 """By model: the number of events, their changes, and the searches that have kernels of their own."""
@@ -60,6 +60,8 @@ def run_scenario(model: str) -> None:
         shard.apply(Batch(tick=Tick(shard.router.watermark.newest + later, 0)), dead_letters=False)
     if forecaster := shard.streams[DEFAULT_STREAM].forecaster():
         forecaster.match(["team1"], ["team2"], home=True)
+    if (detectors := shard.streams[DEFAULT_STREAM].detectors).form:
+        detectors.correct(detectors.now - 1, 1, 1.0)
     timing_report({DEFAULT_STREAM: shard.streams[DEFAULT_STREAM].watermark})
     for method, count in [(None, None), *((method, _SEARCHED_EVENTS) for method in methods)]:
         settings = DetectSettings.model_validate(values | {"method": method})

@@ -215,13 +215,14 @@ def count(
     return start + len(edges.first), False
 
 
+@kernel
 def tick(
     mark: int, newest: int, now: int, state: Tables, clocks: Table, onsets: Table, zone: Zone, rules: AlarmRules
 ) -> bool:
     """Closes the minutes up to a tick's `mark`, and previews those up to `newest`. Returns whether there is news."""
     clock = state.clock[0]
     if clock["news"] == QUIET and mark // MINUTE > clock["minute"]:
-        until = min(mark // MINUTE, int(clock["minute"]) + HOURS * 60)
+        until = min(mark // MINUTE, clock["minute"] + HOURS * 60)
         _advance(state.clock, state.onsets, state, zone, until, newest // MINUTE, now, rules)
     if clock["previewed"] < now:
         _preview(state, clocks, onsets, zone, newest, now, rules)

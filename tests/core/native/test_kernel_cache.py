@@ -105,6 +105,7 @@ _AFTER_COMPILE = """
 import gc
 from shiftwatch.core.native.compiler import Kernel
 from shiftwatch.monitor.commands import compile, compile_helper
+from tests.support.kernels import called_from_python
 from tests.support.streams import SIZES, eventful, feed, shard
 
 def loaded():
@@ -119,6 +120,7 @@ compile_helper._explain_a_change()
 for model in SIZES:
     feed(shard(model=model, forget_after="1y" if "-" in model else "2d"), eventful(model, 5)).finish()
 print(*sorted(name for name, _ in loaded() - before))
+print(*sorted(called_from_python() - {name for name, _ in before}))
 """
 
 
