@@ -3,13 +3,17 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from shiftwatch.core.units import DAY, MINUTE
+from shiftwatch.core.units import DAY, HOUR, MINUTE
 
 ModelName = Literal["tree", "directed", "bradley-terry", "plackett-luce"]
 MAX_LINEUP = 50
 """The most competitors on one side of a match."""
 MAX_STARTERS = 100_000
 """The most starters in one race."""
+MIN_RACE_GAP = HOUR
+"""A starter that comes sooner than this after the last of its `event` is in the same race."""
+MAX_STARTER_GAP = DAY
+"""One that comes at least this long after is in another race."""
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,12 @@
 
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import filterfalse
 
 from shiftwatch.connectors.sinks.sink import Entry, Link, Sink
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM
 from shiftwatch.connectors.wire.printable import printable, when
-from shiftwatch.connectors.wire.records import Alert, is_warning, parse_head
+from shiftwatch.connectors.wire.records import SEGMENT_START, Alert, is_warning, parse_head
 from shiftwatch.core.event_kind import kind_of
 
 
@@ -26,7 +27,8 @@ class Terminal(Sink):
 
     def _alert_texts(self, lines: Iterable[str]) -> Iterator[str]:
         """Yields each alert's text unless it repeats the last. Two revisions may differ only in fields not shown."""
-        for text in (self._text(record) for record in map(parse_head, lines) if record["type"] != "segment"):
+        records = map(parse_head, filterfalse(SEGMENT_START.match, lines))
+        for text in (self._text(record) for record in records if record["type"] != "segment"):
             if text != self._last_text:
                 yield text
             self._last_text = text

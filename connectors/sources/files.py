@@ -29,9 +29,9 @@ from shiftwatch.connectors.sources.spool import BatchSpool
 from shiftwatch.connectors.wire.batch import STARTER, Batch, joined, numbers
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.zones import zone_table
-from shiftwatch.core.event_kind import MAX_STARTERS
+from shiftwatch.core.event_kind import MAX_STARTER_GAP, MAX_STARTERS, MIN_RACE_GAP
 from shiftwatch.core.native.arrays import Ints
-from shiftwatch.core.units import DAY, HOUR, NO_TIME
+from shiftwatch.core.units import DAY, NO_TIME
 
 log = logging.getLogger(__name__)
 
@@ -188,9 +188,10 @@ def _race_order(events: pa.RecordBatch, times: Ints) -> Ints:
     codes, rows = names.dictionary_encode().indices.to_numpy(), np.arange(len(events))
     codes = np.where(events["outcome"].to_numpy() == STARTER, codes, -1 - rows)
     by_name = np.argsort(codes, kind="stable")
-    gaps = np.where(np.diff(codes[by_name], prepend=len(events)) != 0, DAY, np.diff(times[by_name], prepend=0))
-    # A name that comes again is another race after a day, or after an hour if it has a winner.
-    starts, begins = np.flatnonzero(gaps >= HOUR), gaps >= DAY
+    is_new_name = np.diff(codes[by_name], prepend=len(events)) != 0
+    gaps = np.where(is_new_name, MAX_STARTER_GAP, np.diff(times[by_name], prepend=0))
+    # Between the two gaps, a name that comes again is another race if its next rows have a winner.
+    starts, begins = np.flatnonzero(gaps >= MIN_RACE_GAP), gaps >= MAX_STARTER_GAP
     begins[starts] |= np.logical_or.reduceat(numbers(events, "margin")[by_name] == 1, starts)
     sizes = np.diff(np.flatnonzero(begins), append=len(events))
     if sizes.max() > MAX_STARTERS:

@@ -135,4 +135,6 @@ class _Compiler(compiler.Compiler):  # type: ignore[misc]
 
 
 class _InnerCompiler(_Compiler):
+    """The compiler for a kernel that another kernel calls."""
+
     library_class = _InnerLibrary

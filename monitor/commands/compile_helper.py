@@ -59,6 +59,7 @@ def _exit_with_parent() -> None:
 
 
 def _run_scenarios() -> None:
+    """Compiles all other kernels, in the opposite order to `shiftwatch compile`."""
     # Imported late, since the first process is waiting for the work before this.
     from shiftwatch.monitor.commands.compile import SCENARIOS, run_scenario
 

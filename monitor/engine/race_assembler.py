@@ -14,11 +14,11 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import LAST_RANKED, STARTER, Reject, numbers, refusals, text_buffers
-from shiftwatch.core.event_kind import MAX_STARTERS
+from shiftwatch.core.event_kind import MAX_STARTER_GAP, MAX_STARTERS, MIN_RACE_GAP
 from shiftwatch.core.native.arrays import Array, Ints, State
 from shiftwatch.core.native.name_table import NO_NAME, fingerprints
 from shiftwatch.core.tick import Tick
-from shiftwatch.core.units import DAY, HOUR, NO_TIME
+from shiftwatch.core.units import HOUR, NO_TIME
 
 _MAX_QUIET = HOUR
 """An open race is closed once ticks have covered this long without a row of it."""
@@ -45,12 +45,14 @@ class _Race:
     def takes(self, time: int, is_ranking: bool, key: int, result: float) -> bool:
         """Whether a row with this race's name belongs to it, and not to a later race of the same name.
 
-        Starters may finish hours apart. So after such a gap, a row is of another race only if this one already has
-        its competitor or its place.
+        Starters may finish hours apart. So after a gap of hours, a row is of another race only if this one already
+        has its competitor, `key`, or its place, `result`.
         """
         gap = 0 if NO_TIME in (time, self.time) else abs(time - self.time)
-        if is_ranking or not HOUR <= gap < DAY:
-            return gap < (1 if is_ranking else HOUR)
+        if is_ranking:
+            return gap == 0
+        if not MIN_RACE_GAP <= gap < MAX_STARTER_GAP:
+            return gap < MIN_RACE_GAP
         return key not in self.results and not (result >= 0 and result in self.results.values())
 
 

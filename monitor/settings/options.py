@@ -243,7 +243,7 @@ class WatchSettings(MonitorSettings, SourceSettings):
         None, "FILE.csv", "Write the chances of each match or race, as they were before it."
     )
     follow: bool = option(False, "", "Keep reading the last file as it grows.")
-    # A length within the pattern would take a tenth of a short run to compile.
+    # As part of the pattern, the limit on length would take about 0.1 s to compile at every start.
     group: str | None = option(
         None, "NAME", "The consumer group. Default: shiftwatch-TOPIC.", pattern=r"^[\w.-]+$", max_length=200
     )

@@ -110,8 +110,10 @@ class _Recogniser:
         keys = {name_key(column): column for column in self.columns[::-1]}
         paths = {path: path if path in self.columns else keys.get(name_key(path)) for path in preset.paths()}
         # A built-in preset may leave rows out by a column that only some versions of the export have.
-        is_own = preset.name not in choice.built_in()
-        needed = (each for each in preset.where if each.operator != "!=" or is_own or name_key(each.column) in keys)
+        may_lack = preset.name in choice.built_in()
+        needed = (
+            own for own in preset.where if name_key(own.column) in keys or not (may_lack and own.operator == "!=")
+        )
         named = [
             *filter(None, dict(self.reading.mapping).values()),
             *(each.column for each in (*needed, *self.reading.where)),

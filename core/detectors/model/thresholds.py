@@ -33,7 +33,7 @@ def scan_thresholds(look_backs: Ints, strides: Ints, dimension: int, rate: float
 
 
 def chi2_tail(dimension: int, values: Floats) -> Floats:
-    """The chance that a χ² variable exceeds each value: Abramowitz and Stegun, 26.4.4 and 26.4.5."""
+    """The chance that a χ² variable exceeds each value, by the finite series for whole degrees of freedom."""
     half = values / 2
     terms = sum(half ** (free / 2 - 1) / gamma(free / 2) for free in range(dimension, 1, -2))
     return np.asarray(np.exp(-half) * terms + (_erfc(np.sqrt(half)) if dimension % 2 else 0), np.float64)

@@ -128,6 +128,7 @@ class Timing(NamedTuple):
 
     @staticmethod
     def zeros(events: int) -> "Timing":
+        """Columns of zeros for this number of events."""
         times, stamps, fronts, marks = np.zeros((4, events), np.int64)
         return Timing(times, stamps, fronts, marks, np.zeros(events, np.int8), np.zeros(events, np.bool_))
 

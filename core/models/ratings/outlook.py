@@ -55,7 +55,7 @@ class Outlook:
         """Each starter's strength, and its chance of winning."""
         levels = self._levels(field, context)
         strengths = (levels - levels.mean()) / np.sqrt(1 + 2 * self.prospects["variance"][list(field)])
-        # Of two starters, the winner is the one who finishes ahead, and the strengths give those odds as they are.
+        # With two starters, winning is finishing ahead, whose log-odds are the gap in strength with no `sharpness`.
         weights = np.exp((self.constants.sharpness if len(field) > 2 else 1) * (strengths - strengths.max()))
         return strengths, weights / weights.sum()
 
