@@ -43,7 +43,7 @@ pipeline: .venv/installed
 	$(BIN)/python -m benchmarks.pipeline
 
 reproduce calibrate chaos bench soak: bytecode
-	$(BIN)/python -m benchmarks.$@ $(if $(QUICK),--quick) $(if $(MERGED),--merged)
+	$(BIN)/python -m benchmarks.$@ $(if $(QUICK),--quick) $(if $(MERGED),--merged) $(if $(SEED),--seed $(SEED))
 
 field: .venv/installed
 	$(BIN)/python -m benchmarks.field $(DATA)

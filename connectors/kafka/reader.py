@@ -17,7 +17,7 @@ from kafka import TopicPartition, errors
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.kafka.client import Topic
 from shiftwatch.connectors.kafka.merge import Merge
-from shiftwatch.connectors.kafka.progress import StallDetector
+from shiftwatch.connectors.kafka.progress import STALL_SECONDS, StallDetector
 from shiftwatch.connectors.kafka.ticks import TopicTicks
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
 from shiftwatch.connectors.reading.rows import Chunk
@@ -93,26 +93,31 @@ def sample_chunks(topic: Topic, reading: Reading, registry: "SchemaRegistry | No
 class Reader:
     """Reads assigned partitions into batches, either one batch per partition or merged into one.
 
-    `lags` is each partition's number of unread records, and `stalled` lists the partitions that are not moving.
+    `lags` is each partition's number of unread records, and `stall` is a message if one has just stalled.
     """
 
     def __init__(self, topic: Topic, reading: Reading, registry: "SchemaRegistry | None" = None) -> None:
         self.topic, self.reading, self.registry = topic, reading, registry
-        self.stalled: list[int] = []
+        self.stall: str | None = None
         self.unreadable: Reject | None = None
         """The first reject in a sample of the topic, if the sample held no event."""
         self._progress, self._checked, self._newest = StallDetector(), 0.0, dict[int, int]()
-        self.consumer = topic.consumer(auto_offset_reset="none")
+        self.consumer = self._connect()
         self.lags: dict[int, int] = {}
         self._partitions: dict[int, Any] = {}
         self._earliest: dict[Any, int] = {}
         self._ends: dict[Any, int] = {}
         self._merge, self._gaps = Merge(), defaultdict[int, int](int)
         self._ticks, self._positions = TopicTicks(), dict[int, int]()
+        self._next_offsets: dict[Any, int] = {}
+        """Where each partition's next poll starts, which a stalled consumer may be unable to say."""
         self._unverified: dict[int, tuple[int, int | None]] = {}
         """By partition: the offset and checksum of the last record that the state has read, until it is seen again."""
         self.on_streams: Callable[[int, list[str], bool], None] | None = None
         """Called for decoded events with their partition, their streams, and whether all are keyed by stream."""
+
+    def _connect(self) -> Any:
+        return self.topic.consumer(auto_offset_reset="none")
 
     def close(self) -> None:
         self.consumer.close(timeout_ms=500)
@@ -124,7 +129,7 @@ class Reader:
         """
         self._partitions = {partition: TopicPartition(self.topic.name, partition) for partition in offsets}
         self._merge, self._progress, self._newest = Merge(), StallDetector(), dict(newest or {})
-        self.lags, self.stalled, self._positions, self._unverified = {}, [], {}, {}
+        self.lags, self.stall, self._positions, self._next_offsets, self._unverified = {}, None, {}, {}, {}
         self.consumer.unsubscribe()
         if offsets:
             self.consumer.assign(assigned := list(self._partitions.values()))
@@ -133,7 +138,7 @@ class Reader:
             self._ends = self.consumer.end_offsets(assigned, timeout_ms=_TIMEOUT_MS)
             for partition, at in self._partitions.items():
                 offset = offsets[partition]
-                self.consumer.seek(at, earliest[at] if offset is None else offset)
+                self._seek(at, earliest[at] if offset is None else offset)
 
     def resume(self, position: Mapping[str, Any], partitions: Iterable[int]) -> None:
         """Starts reading these partitions from a source position.
@@ -146,7 +151,7 @@ class Reader:
             at = self._partitions[partition]
             if offset and newest_key(partition) in position and self._earliest[at] < offset <= self._ends[at]:
                 self._unverified[partition] = offset - 1, position.get(checksum_key(partition))
-                self.consumer.seek(at, offset - 1)
+                self._seek(at, offset - 1)
 
     def first_records(self, partitions: int, each: int) -> dict[int, list[Any]]:
         """Returns up to `each` records from the start of every partition."""
@@ -236,7 +241,7 @@ class Reader:
         return found
 
     def _check_stalls(self) -> None:
-        """Updates `stalled`, and prepares the ticks. The end offsets are requested, since fetches may be stuck."""
+        """Reconnects after a stall, and prepares the ticks. It asks for the ends, since fetches may be stuck."""
         asked_at = wall_time()
         self._ends = self.consumer.end_offsets(list(self._partitions.values()), timeout_ms=4 * _TIMEOUT_MS)
         with suppress(errors.KafkaError):
@@ -247,7 +252,26 @@ class Reader:
         self._checked, paused = time.monotonic(), self.consumer.paused()
         wanted = {partition: at for partition, at in self._partitions.items() if at not in paused}
         positions = {partition: self.consumer.position(at, timeout_ms=50) for partition, at in wanted.items()}
-        self.stalled = self._progress.stalled(positions, {p: self._ends[at] for p, at in wanted.items()}, self._checked)
+        stalled = self._progress.stalled(positions, {p: self._ends[at] for p, at in wanted.items()}, self._checked)
+        self.stall = None
+        if stalled:
+            self.stall = f"partition {stalled[0]} has records, but none was read for {STALL_SECONDS:.0f} s"
+            log.warning(f"{self.topic.name} {self.stall}. Connecting again.")
+            self._reconnect()
+
+    def _reconnect(self) -> None:
+        """Goes on with a new consumer. What has been read is kept, so a tight quota cannot undo all progress."""
+        paused, consumer = self.consumer.paused(), self._connect()
+        self.close()
+        self.consumer, self._progress = consumer, StallDetector()
+        consumer.assign(list(self._next_offsets))
+        consumer.pause(*paused)
+        for at, offset in self._next_offsets.items():
+            consumer.seek(at, offset)
+
+    def _seek(self, at: Any, offset: int) -> None:
+        self.consumer.seek(at, offset)
+        self._next_offsets[at] = offset
 
     def _poll(self) -> dict[int, list[Any]]:
         """Polls once. If a partition's records have expired or been truncated, skips ahead and counts a gap."""
@@ -256,12 +280,13 @@ class Reader:
             return {}
         try:
             polled = self.consumer.poll(50, _MAX_POLL_RECORDS).items()
+            self._next_offsets |= {at: records[-1].offset + 1 for at, records in polled if records}
             return {at.partition: new for at, records in polled if (new := self._verified(at, records))}
         except errors.OffsetOutOfRangeError as error:
             for at, offset in error.args[0].items():
                 earliest = self.consumer.beginning_offsets([at], timeout_ms=_TIMEOUT_MS)[at]
                 if self._unverified.pop(at.partition, None) and earliest > offset:
-                    self.consumer.seek(at, offset + 1)
+                    self._seek(at, offset + 1)
                 elif earliest > offset:
                     self._skip_to(at, earliest, f"{earliest - offset:,} records expired unread")
                 else:
@@ -296,7 +321,7 @@ class Reader:
 
     def _skip_to(self, at: Any, offset: int, cause: str) -> None:
         log.warning(f"{at.topic} partition {at.partition}: {cause}. Going on from offset {offset}.")
-        self.consumer.seek(at, offset)
+        self._seek(at, offset)
         self._ends |= self.consumer.end_offsets([at], timeout_ms=_TIMEOUT_MS)
         self._gaps[at.partition] += 1
 

@@ -8,13 +8,14 @@ journal's checkpoints. Until the snapshot exists, the state is the previous gene
 exists, the earlier generations are deleted.
 
 TASK/marker is written whenever the task is opened. @sent/TASK/SINK holds the id of the task's last record that a sink
-has had, and is written outside the transactions. @owner/TASK is written only to test a writer, and is never read.
+has had, and is written outside the transactions. @division/TASK holds how far the division of a merged task has
+got. @owner/TASK is written only to test a writer, and is never read.
 """
 
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from functools import cache
 from itertools import chain
@@ -24,7 +25,7 @@ from kafka import TopicPartition, errors
 
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.kafka.client import Topic
-from shiftwatch.connectors.kafka.transaction import Message, Writer
+from shiftwatch.connectors.kafka.transaction import Message, Offsets, Writer
 
 log = logging.getLogger(__name__)
 
@@ -88,6 +89,8 @@ class StateLog:
         """The offset from which `load` reads. No earlier record is needed."""
         self.sent: dict[str, str] = {}
         """By sink: the id of the last record that it has had, as far as `load` found."""
+        self.division: bytes | None = None
+        """The last value that was given to `note_division`, as far as `load` found."""
         self._generation = self._count = self._written = self._generation_start = 0
         self._keys, self._stale_keys, self._snapshot_chunks = set[bytes](), list[bytes](), list[_Chunk]()
 
@@ -97,9 +100,7 @@ class StateLog:
 
     def load(self, marker: bytes = b"1") -> list[bytes]:
         """Returns the latest snapshot and the journal's checkpoints after it. `marker` is left for `markers`."""
-        chunks = self._read(self.start, marker)
-        if self.start and not chunks:
-            chunks = self._read(0, marker)
+        chunks = self._read(self.write_marker(marker))
         found: dict[tuple[int, int], dict[int, bytes]] = defaultdict(dict)
         for key, value in chunks.items():
             generation, number, chunk = map(int, key.split(b"/")[-3:])
@@ -116,9 +117,12 @@ class StateLog:
         chunks.clear()
         return [b"".join(value for _, value in sorted(found.pop(checkpoint).items())) for checkpoint in kept]
 
-    def commit(
-        self, changes: bytes | None, outputs: Sequence[Message], offsets: Mapping[tuple[str, int], int], note: str
-    ) -> list[int]:
+    def write_marker(self, label: bytes = b"1") -> int:
+        """Writes the task's marker, and returns its offset. All of the previous owner's commits precede it."""
+        self._written = self._put(f"{self.task}/marker", label)
+        return self._written
+
+    def commit(self, changes: bytes | None, outputs: Sequence[Message], offsets: Offsets) -> list[int]:
         """Commits a journal checkpoint, output messages and input offsets atomically. Returns each output's offset."""
         chunks = self._chunks(self._count, changes) if changes else []
         # An attempt that was cut short may have left more chunks than this one has.
@@ -127,15 +131,18 @@ class StateLog:
         leftover = sorted(existing - {key for key, _ in chunks})
         while len(chunks) > _MAX_CHUNKS_PER_WRITE:
             self._write(_pop_last(chunks, _MAX_CHUNKS_PER_WRITE))
-        written = self._write([*chunks, *((key, None) for key in leftover)], outputs, offsets, note)
+        written = self._write([*chunks, *((key, None) for key in leftover)], outputs, offsets)
         self._count += bool(changes)
         return written
 
     def confirm(self) -> None:
         """Raises if another worker has opened this log since."""
-        self.writer.commit(
-            [(self.topic.name, self.partition, f"@owner/{self.task}".encode(), b"1")], self.group, {}, ""
-        )
+        self._put(f"@owner/{self.task}", b"1")
+
+    def note_division(self, division: bytes) -> None:
+        """Stores how far this task's division has got. Raises if another worker has opened this log since."""
+        self._put(f"@division/{self.task}", division)
+        self.division = division
 
     def begin_generation(self) -> None:
         """Starts a generation.
@@ -170,42 +177,44 @@ class StateLog:
         starts, data = range(0, len(checkpoint), self.chunk_bytes), memoryview(checkpoint)
         return [(self._key(number, k), data[at : at + self.chunk_bytes]) for k, at in enumerate(starts)]
 
+    def _put(self, key: str, value: bytes) -> int:
+        """Writes one record in a transaction of its own, and returns its offset."""
+        (written,) = self.writer.commit([(self.topic.name, self.partition, key.encode(), value)], self.group, {})
+        return int(written.offset)
+
     def _write(
-        self,
-        chunks: Sequence[_Chunk],
-        outputs: Sequence[Message] = (),
-        offsets: Mapping[tuple[str, int], int] | None = None,
-        note: str = "",
+        self, chunks: Sequence[_Chunk], outputs: Sequence[Message] = (), offsets: Offsets | None = None
     ) -> list[int]:
         topic, partition = self.topic.name, self.partition
         state = [(topic, partition, key, None if value is None else bytes(value)) for key, value in chunks]
-        written = [each.offset for each in self.writer.commit([*state, *outputs], self.group, offsets or {}, note)]
+        written = [each.offset for each in self.writer.commit([*state, *outputs], self.group, offsets or {})]
         self._written = max([self._written, *written[: len(state)]])
         for key, value in chunks:
             (self._keys.discard if value is None else self._keys.add)(key)
         return written[len(state) :]
 
-    def _read(self, start: int, label: bytes) -> dict[bytes, bytes]:
-        """Writes a marker, and returns the task's chunks up to it. All of the previous owner's commits precede it."""
+    def _read(self, end: int) -> dict[bytes, bytes]:
+        """Returns the task's chunks from `start` up to the marker at the offset `end`."""
         at, prefix = TopicPartition(self.topic.name, self.partition), f"{self.task}/".encode()
-        marker, sent, chunks = (prefix + b"marker", label), b"@sent/" + prefix, dict[bytes, bytes]()
-        (written,) = self.writer.commit([(at.topic, at.partition, *marker)], self.group, {}, "")
-        self._written = written.offset
+        marker, sent, chunks = prefix + b"marker", b"@sent/" + prefix, dict[bytes, bytes]()
+        division = f"@division/{self.task}".encode()
         with closing(self.topic.consumer(auto_offset_reset="earliest")) as consumer:
             consumer.assign([at])
-            consumer.seek(at, start if start <= written.offset else 0)
+            consumer.seek(at, self.start if self.start <= end else 0)
             last_record_at = time.monotonic()
             while time.monotonic() - last_record_at < _READ_TIMEOUT_SECONDS:
                 for record in consumer.poll(500).get(at, ()):
                     last_record_at = time.monotonic()
-                    if record.offset >= written.offset:
+                    if record.offset >= end:
                         return chunks
                     if record.value is None:
                         chunks.pop(record.key, None)
-                    elif record.key and record.key.startswith(prefix) and record.key != marker[0]:
+                    elif record.key and record.key.startswith(prefix) and record.key != marker:
                         chunks[record.key] = record.value
                     elif record.key and record.key.startswith(sent):
                         self.sent[record.key.removeprefix(sent).decode()] = record.value.decode()
+                    elif record.key == division:
+                        self.division = record.value
         raise errors.KafkaTimeoutError("reading the state")
 
 

@@ -14,6 +14,8 @@ from shiftwatch.connectors.kafka.client import KafkaError, TooSlow, Topic
 
 Message = tuple[str, int | None, bytes | None, bytes | None]
 """A record to write: its topic, partition, key and value."""
+Offsets = Mapping[tuple[str, int], tuple[int, str]]
+"""By topic and partition: an offset to commit, and the note that goes with it as its metadata."""
 _TIMEOUT_MS = 30_000
 """The default transaction timeout. An open transaction blocks readers until then, or until the next writer starts."""
 _GRACE_SECONDS = 5
@@ -38,14 +40,14 @@ class Writer:
             self.close()
             raise
 
-    def commit(self, messages: Iterable[Message], group: str, offsets: Mapping[tuple[str, int], int], note: str) -> Any:
-        """Commits `messages`, and the group's `offsets` with `note` as their metadata, in one transaction.
+    def commit(self, messages: Iterable[Message], group: str, offsets: Offsets) -> Any:
+        """Commits `messages` and the group's `offsets` in one transaction.
 
         Returns each message's metadata. After a failure the writer must be closed.
         """
         began = time.monotonic()
         # kafka-python can wait for ever for an answer that was lost. The next writer fences an abandoned commit.
-        outcome = in_background(lambda: self._commit(messages, group, offsets, note), "transaction")
+        outcome = in_background(lambda: self._commit(messages, group, offsets), "transaction")
         try:
             return outcome.result(self._timeout_ms / 1000 + _GRACE_SECONDS)
         except (KafkaError, TimeoutError):
@@ -53,14 +55,12 @@ class Writer:
                 raise TooSlow(f"{seconds:.0f} s over a transaction, which is past its timeout") from None
             raise
 
-    def _commit(
-        self, messages: Iterable[Message], group: str, offsets: Mapping[tuple[str, int], int], note: str
-    ) -> Any:
+    def _commit(self, messages: Iterable[Message], group: str, offsets: Offsets) -> Any:
         producer = self._producer
         producer.begin_transaction()
         sent = [producer.send(topic, value, key, partition=partition) for topic, partition, key, value in messages]
         if offsets:
-            stored = {TopicPartition(*at): OffsetAndMetadata(offset, note, -1) for at, offset in offsets.items()}
+            stored = {TopicPartition(*at): OffsetAndMetadata(*noted, -1) for at, noted in offsets.items()}
             # The group's name alone, with no generation: the epoch does the fencing, so no rebalance refuses this.
             producer.send_offsets_to_transaction(stored, group)
         producer.flush()

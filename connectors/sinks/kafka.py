@@ -28,7 +28,7 @@ class KafkaSink(Sink):
             writer = self._writer or self._open()
             unsent = [entry for entry in entries if entry.number > self._written]
             if new := [keyed_message(self.topic.name, entry.record.get("stream"), entry.line) for entry in unsent]:
-                writer.commit(new, self._identity, {(self.topic.name, 0): entries[-1].number}, "")
+                writer.commit(new, self._identity, {(self.topic.name, 0): (entries[-1].number, "")})
         except (KafkaError, OSError, RunError) as error:
             self.close()
             raise Retry(str(error) if type(error) is RunError else self.topic.trouble(error)) from None

@@ -50,6 +50,15 @@ class Layout(NamedTuple):
         return self._replace(interim=False) if asked == "merged" else self
 
 
+class Division(NamedTuple):
+    """How far a merged task has been divided. The field names are stored keys, in the state topic."""
+
+    hash_name: str
+    partitions: int
+    starts: list[int]
+    """For each new task that has been begun, the offset in the state topic before which it has no checkpoint."""
+
+
 def layout_in(stored: Mapping[str, Any]) -> Layout:
     return Layout(*(stored[name] for name in Layout._fields))
 

@@ -6,7 +6,7 @@ One Kafka transaction holds a task's checkpoint, its alerts, its offsets and its
 import json
 import logging
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 
@@ -16,11 +16,11 @@ from shiftwatch.connectors.kafka import view_topic
 from shiftwatch.connectors.kafka.client import Topic
 from shiftwatch.connectors.kafka.reader import offset_key
 from shiftwatch.connectors.kafka.state import StateLog
-from shiftwatch.connectors.kafka.transaction import keyed_message
+from shiftwatch.connectors.kafka.transaction import Offsets, keyed_message
 from shiftwatch.connectors.wire.batch import IngestResult
 from shiftwatch.connectors.wire.records import Line
 from shiftwatch.monitor.cluster.backlog import Backlog, Backlogs
-from shiftwatch.monitor.cluster.layout import Layout, layout_in, note_in
+from shiftwatch.monitor.cluster.layout import Division, Layout, layout_in, note_in
 from shiftwatch.monitor.cluster.view_publisher import ViewPublisher
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.runtime.service import Service
@@ -67,6 +67,11 @@ class PartitionTask:
         """The layout to which this task's streams have moved, or are moving. If there is one, it reads no more."""
         return layout_in(moved) if (moved := self.shard.position.get("moved")) else None
 
+    @property
+    def division(self) -> Division | None:
+        """How far this merged task has been divided, if that has begun. If so, it reads no more."""
+        return Division(**json.loads(self.log.division)) if self.log.division else None
+
     def restore(self, known: Mapping[int, tuple[int, str]], topic_id: str) -> bool:
         """Restores the shard from the state topic, and returns whether there was any state.
 
@@ -75,8 +80,13 @@ class PartitionTask:
         shard, notes = self.shard, [note for p in self.partitions if p in known and (note := note_in(known[p][1]))]
         notes = [note for note in notes if note.get("epoch", 0) == self.layout.epoch]
         self.log.start = max((note.get("state", 0) for note in notes), default=0)
+        marker = json.dumps(self.layout._asdict()).encode()
+        if not (checkpoints := self.log.load(marker)) and self.log.start:
+            # The note is wrong if the state topic is a copy, whose offsets differ.
+            self.log.start = 0
+            checkpoints = self.log.load(marker)
         try:
-            shard.restore(checkpoints := self.log.load(json.dumps(self.layout._asdict()).encode()))
+            shard.restore(checkpoints)
             if not checkpoints and (notes or (self.layout.keyed and self.layout.epoch)):
                 raise Damaged
         except Damaged:
@@ -119,12 +129,15 @@ class PartitionTask:
                 self.view_publisher.view_store.copy_history(wait=False)
 
     def announce(self, layout: Layout) -> None:
-        """Commits the offsets with a note of the next layout, from which the other workers learn of it."""
-        self.log.commit(None, [], self._offsets(), json.dumps(layout._asdict() | {"state": 0}))
+        """Commits the offsets with notes of the next layout, from which the other workers learn of it."""
+        starts = dict(enumerate(self.division.starts if self.division else ()))
+        self.log.commit(None, [], self._offsets(lambda p: layout._asdict() | {"state": starts.get(p, 0)}))
 
-    def _offsets(self) -> dict[tuple[str, int], int]:
-        keys = {(self.topics.source.name, partition): offset_key(partition) for partition in self.partitions}
-        return {at: self.shard.position[key] for at, key in keys.items() if key in self.shard.position}
+    def _offsets(self, note_for: Callable[[int], dict[str, object]]) -> Offsets:
+        """The shard's offsets, each with the note for its partition."""
+        source, position = self.topics.source.name, self.shard.position
+        read = (p for p in self.partitions if offset_key(p) in position)
+        return {(source, p): (position[offset_key(p)], json.dumps(note_for(p))) for p in read}
 
     def commit(self, share: float) -> list[str]:
         """The transaction of `checkpoint`. Returns the records that may now be delivered."""
@@ -140,9 +153,9 @@ class PartitionTask:
             for line in shard.fresh
             for name in self.topics.destinations(line)
         )
-        offsets = self._offsets() if shard.dirty else {}
-        note = json.dumps(self.layout._asdict() | {"state": self.log.start, "hashes": shard.position.get("hashes", [])})
-        written = self.log.commit(shard.journal_entry() if shard.dirty else None, outputs, offsets, note)
+        note = self.layout._asdict() | {"state": self.log.start, "hashes": shard.position.get("hashes", [])}
+        offsets = self._offsets(lambda _: note) if shard.dirty else {}
+        written = self.log.commit(shard.journal_entry() if shard.dirty else None, outputs, offsets)
         if view_publisher:
             view_publisher.view_store.take(
                 [(offset, key.encode(), value) for offset, (key, value) in zip(written, posts, strict=False)]

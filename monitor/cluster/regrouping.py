@@ -1,9 +1,11 @@
 """Moves streams from one layout's tasks to the next layout's. A crash at any step loses nothing.
 
 To merge, the old tasks are first marked as moved, which fixes their state. The merged task exists once its snapshot
-does. To divide, the new tasks' snapshots are written first, and count once the merged task is marked as moved.
+does. To divide, the merged task first notes the division, which fixes its state. The new tasks' snapshots are then
+written in turn, and count once the merged task is marked as moved. Its next owner goes on where that stopped.
 """
 
+import json
 import logging
 import time
 from collections import defaultdict
@@ -16,7 +18,7 @@ from shiftwatch.connectors.kafka.keys import HASHES, hashes_fitting, partition_o
 from shiftwatch.connectors.kafka.reader import position_in
 from shiftwatch.connectors.wire.records import parse_head
 from shiftwatch.monitor.alerts.record_builder import lines_of
-from shiftwatch.monitor.cluster.layout import Layout
+from shiftwatch.monitor.cluster.layout import Division, Layout
 from shiftwatch.monitor.cluster.partition_task import PartitionTask
 from shiftwatch.monitor.engine.shard import Shard
 
@@ -111,26 +113,38 @@ def divide(merged: PartitionTask, open_task: OpenTask, hash_name: str) -> Layout
 
     The merged task must have just checkpointed.
     """
-    layout, source = Layout("keyed", len(merged.partitions), merged.layout.epoch + 1), merged.shard
     merged.backlogs.close(merged.backlog)
+    merged.had = merged.backlog.had
     merged.continue_snapshot(wait=True)
+    return finish_division(merged, open_task, Division(hash_name, len(merged.partitions), []))
+
+
+def finish_division(merged: PartitionTask, open_task: OpenTask, division: Division) -> Layout:
+    """Writes the new tasks that a division has not finished, and returns their layout."""
+    hash_name, partitions, starts = division
+    layout, source = Layout("keyed", partitions, merged.layout.epoch + 1), merged.shard
     streams, pending = defaultdict[int, list[str]](list), defaultdict[int, _Pending](list)
     for name in source.router.names():
-        streams[partition_of(name, layout.partitions, hash_name)].append(name)
-    for line, sinks in _pending(source, merged.backlog.had):
-        pending[partition_of(parse_head(line).get("stream", ""), layout.partitions, hash_name)].append((line, sinks))
-    for number in layout.tasks:
+        streams[partition_of(name, partitions, hash_name)].append(name)
+    for line, sinks in _pending(source, merged.had):
+        pending[partition_of(parse_head(line).get("stream", ""), partitions, hash_name)].append((line, sinks))
+    for number in layout.tasks[max(len(starts) - 1, 0) :]:
         with closing(open_task(layout, number)) as task:
-            task.log.load()
+            if number < len(starts):
+                # The chunks that were written before must be known, so that they are deleted.
+                task.log.start = starts[number]
+                task.log.load()
+            else:
+                starts.append(task.log.write_marker())
             # This fails if the merged task has another owner by now, who may have divided it already.
-            merged.log.confirm()
+            merged.log.note_division(json.dumps(division._asdict()).encode())
             task.shard.router.take(source.router, streams[number])
             task.shard.position = position_in(source.position, [number]) | {"topic": source.position["topic"]}
             _inherit(task.shard, pending[number])
             task.replace_state(task.shard)
     _empty(merged, layout)
     merged.announce(layout)
-    log.info(f"The producers place keys by {hash_name}, so the workers share the {layout.partitions} partitions again.")
+    log.info(f"The producers place keys by {hash_name}, so the workers share the {partitions} partitions again.")
     return layout
 
 

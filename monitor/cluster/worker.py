@@ -21,7 +21,6 @@ from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.kafka import state, view_topic
 from shiftwatch.connectors.kafka.client import DENIED, OUTPUT_SETTINGS, KafkaError, Topic
 from shiftwatch.connectors.kafka.group import Membership
-from shiftwatch.connectors.kafka.progress import STALL_SECONDS
 from shiftwatch.connectors.kafka.reader import Reader, position_in
 from shiftwatch.connectors.kafka.transaction import PlainWriter, committed
 from shiftwatch.connectors.wire.batch import Batch
@@ -50,7 +49,7 @@ _MAX_SETTLED_LAG = 10_000
 
 
 class Rebuild(Exception):
-    """Makes the worker start over, because the topic is missing, has changed or has stalled."""
+    """Makes the worker start over, because the topic is missing or has changed."""
 
 
 class _Moved(Exception):
@@ -188,10 +187,9 @@ class Worker:
         return applied.urgent
 
     def _check_progress(self, reader: Reader, moved: bool) -> None:
-        if reader.stalled:
-            self.stall = f"partition {reader.stalled[0]} has records, but none was read for {STALL_SECONDS:.0f} s"
-            raise Rebuild(self.stall)
-        if moved or (reader.lags and not any(reader.lags.values())) or not self.tasks:
+        if reader.stall:
+            self.stall = reader.stall
+        elif moved or (reader.lags and not any(reader.lags.values())) or not self.tasks:
             self.stall = None
 
     def _idle_reason(self, membership: Membership, reader: Reader) -> str | None:
@@ -317,6 +315,8 @@ class Worker:
             if successor.keyed:
                 task.announce(successor)
             raise _Moved(successor)
+        if division := task.division:
+            raise _Moved(regrouping.finish_division(task, self._open_task, division))
         if layout.interim and self.described[0] > 1:
             earlier = task.shard.position.get("placed_by", ())
             self.placement = regrouping.Placement(self.described[0], earlier, self.settings.settle_time)

@@ -58,12 +58,12 @@ def test_changes_go_on_while_a_whole_checkpoint_is_written_and_a_crash_at_any_st
         return log, log.load()
 
     log, expected = opened()[0], [b"first"]
-    log.commit(b"first", [], {}, "")
+    log.commit(b"first", [], {})
     for steps in range(6):
         log.begin_generation()
         log.begin_snapshot(whole := b"whole %d" % steps * 12)
         for step in range(steps):
-            log.commit(b"change %d" % step, [], {}, "")
+            log.commit(b"change %d" % step, [], {})
             if log.busy:
                 log.write_pending()
         changes = [b"change %d" % step for step in range(steps)]

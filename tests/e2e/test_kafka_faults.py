@@ -5,7 +5,7 @@ import zlib
 from contextlib import ExitStack, closing
 
 import pytest
-from kafka import KafkaAdminClient, errors
+from kafka import KafkaAdminClient, TopicPartition, errors
 from kafka.partitioner import murmur2
 
 from benchmarks.harness import topics
@@ -53,6 +53,37 @@ def test_a_partition_is_stalled_only_while_it_has_records_and_does_not_move():
     progress, ends = StallDetector(), {0: 10, 1: 10, 2: 10, 3: 10}
     assert progress.stalled({0: 5, 1: 5, 2: 10, 3: None}, ends, 0) == []
     assert progress.stalled({0: 5, 1: 6, 2: 10, 3: None}, ends, STALL_SECONDS + 1) == [0, 3]
+
+
+@pytest.mark.parametrize("read", [Reader.keyed, Reader.merged])
+def test_after_a_stall_a_reader_connects_again_and_keeps_what_it_had_read(read, broker, topic, monkeypatch):
+    monkeypatch.setattr("shiftwatch.connectors.kafka.progress.STALL_SECONDS", 1)
+    monkeypatch.setattr("shiftwatch.connectors.kafka.reader.TICK_SECONDS", 0.2)
+    topics.create(broker, topic, 2)
+    keyed = [{"value": line, "key": b"s", "partition": k % 2} for k, line in enumerate(lines(stream="s")[:100])]
+    topics.produce(broker, topic, keyed)
+    with closing(Reader(Topic.parse(broker.url(topic), {}), Reading())) as reader:
+        reader.assign({0: 0, 1: 0})
+        stuck, places, stalls = reader.consumer, [], set()
+        # Partition 1 is never fetched, and the consumer does not say why.
+        stuck.pause(TopicPartition(topic, 1))
+        monkeypatch.setattr(stuck, "paused", set)
+
+        def has_all():
+            places.extend(
+                place
+                for batch in read(reader).values()
+                if batch.position
+                for place in batch.events["place"].to_pylist()
+            )
+            stalls.add(reader.stall)
+            return len(places) >= 100 and not reader.stall
+
+        wait_for(has_all, "the records")
+        topics.produce(broker, topic, keyed[:2])
+        wait_for(lambda: has_all() and len(places) >= 102, "the later records")
+    assert sorted(places) == sorted(2 * list(range(51)))
+    assert stalls == {None, "partition 1 has records, but none was read for 30 s"}
 
 
 @pytest.mark.apache
@@ -124,15 +155,15 @@ def test_a_state_that_outlasts_a_transaction_under_a_quota_commits_and_an_unfini
         return log, log.load()
 
     (log, _), large = reopened(), bytes(36 * 2**20)
-    log.commit(large, [], {}, "")
+    log.commit(large, [], {})
     set_quota(broker, topic, 2**30)
     # This fails between the chunks that go ahead and the transaction that would make them count.
     with pytest.raises(TypeError):
-        log.commit(bytes(6 * 2**20), None, {}, "")
+        log.commit(bytes(6 * 2**20), None, {})
     log.writer.close()
     log, loaded = reopened()
     assert loaded == [large]
-    log.commit(b"small", [], {}, "")
+    log.commit(b"small", [], {})
     log.writer.close()
     log, loaded = reopened()
     log.writer.close()

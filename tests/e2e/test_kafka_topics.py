@@ -1,16 +1,19 @@
 """A stream's state follows it when its topic gains partitions, is made again, or has its log cut."""
 
+import json
+import signal
 import zlib
 from contextlib import ExitStack, closing
 
 import pytest
-from kafka import KafkaAdminClient, KafkaProducer
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 
 from benchmarks.chaos import by_stream
 from benchmarks.harness import topics
 from benchmarks.harness.processes import wait_for
 from shiftwatch.connectors.kafka.client import Topic
 from shiftwatch.connectors.kafka.reader import Reader
+from shiftwatch.connectors.kafka.transaction import committed
 from shiftwatch.connectors.wire.events import Reading
 from tests.support.commands import lines, run
 from tests.support.kafka import packed, worker
@@ -91,6 +94,37 @@ def test_streams_follow_their_keys_to_added_partitions_and_the_workers_share_the
         wait_for(lambda: len(receiver.taken) >= 2 * len(ids), "both sinks")
     for path in ("/up", "/down"):
         assert sorted(post.json["id"] for post in receiver.taken if post.path == path) == ids
+
+
+def test_a_division_that_is_cut_short_goes_on_and_the_new_tasks_do_not_read_the_merged_state(broker, topic):
+    topics.create(broker, topic, 2)
+    send(broker, topic, 0)
+    group, partitions = f"shiftwatch-{topic}", 20
+    with (
+        worker(broker, topic, "--settle-time", 2) as monitor,
+        closing(KafkaConsumer(bootstrap_servers=broker.address, auto_offset_reset="earliest")) as consumer,
+        admin_of(broker) as admin,
+    ):
+        caught_up(broker, topic)
+        admin.create_partitions({topic: partitions})
+        send(broker, topic, 1, crc_partitions=partitions)
+        consumer.assign([at := TopicPartition(f"{group}-state", 0)])
+        third = f"{topic}/2.2/1/0/0".encode()
+        wait_for(lambda: any(record.key == third for record in consumer.poll(1000).get(at, ())), "the third task")
+        monitor.stop(signal.SIGKILL)
+        assert "place keys" not in monitor.err
+        monitor.start()
+        monitor.wait_for_log("place keys by CRC32")
+        notes = {p: json.loads(note) for p, (_, note) in committed(admin, group, topic).items()}
+        send(broker, topic, 2, crc_partitions=partitions)
+        wait_for(lambda: monitor.metric("events_total") == sum(SIZES.values()), "the divided tasks")
+        check_whole(broker, topic, [monitor])
+    written = [record for record in topics.read(broker, at.topic) if record.value and record.partition == 0]
+    assert [record.key for record in written if record.key.endswith(b"/0/0") and b"/0.2/" in record.key] == [
+        f"{topic}/0.2/1/0/0".encode()
+    ]
+    merged_at = next(record.offset for record in written if record.key == f"{topic}/all.1/1/0/0".encode())
+    assert min(note["state"] for p, note in notes.items() if p % 2 == 0) > merged_at
 
 
 def test_state_outlives_a_topic_that_is_made_again_with_other_partitions(broker, topic):

@@ -81,8 +81,8 @@ def test_a_replaced_writer_is_fenced(broker, topic):
     address = Topic.parse(broker.url(topic), {})
     with closing(Writer(address, topic)) as old, closing(Writer(address, topic)) as new:
         with pytest.raises(KafkaError):
-            old.commit([(topic, 0, None, b"old")], topic, {}, "")
-        new.commit([(topic, 0, None, b"new")], topic, {}, "")
+            old.commit([(topic, 0, None, b"old")], topic, {})
+        new.commit([(topic, 0, None, b"new")], topic, {})
     assert [record.value for record in topics.read(broker, topic)] == [b"new"]
 
 
@@ -91,5 +91,5 @@ def test_a_transaction_that_is_never_answered_is_given_up(broker, topic, monkeyp
     monkeypatch.setattr(Writer, "_commit", lambda *_: time.sleep(30))
     address = Topic.parse(broker.url(topic), {"transaction_timeout_ms": 1000})
     with closing(Writer(address, topic)) as writer, pytest.raises(KafkaError) as error:
-        writer.commit([], topic, {}, "")
+        writer.commit([], topic, {})
     assert "transaction_timeout_ms" in address.trouble(error.value)
