@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba.core import codegen, compiler
 from numba.core.target_extension import CPU, jit_registry
 
@@ -83,6 +84,12 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
     def _optimize_final_module(self) -> None:
         passes, builder = self._codegen._module_pass_manager(opt=2)
         passes.run(self._final_module, builder)
+
+    def serialize_using_object_code(self) -> Any:
+        """The machine code and its functions' names, for the cache. numba would add the LLVM code, and parse it all."""
+        names = (function.name for function in self._final_module.functions if not function.is_declaration)
+        outline = binding.parse_assembly("".join(f'define void @"{name}"() {{ ret void }}\n' for name in names))
+        return self.name, "object", (self._get_compiled_object(), outline.as_bitcode())
 
 
 class _InnerLibrary(_Library):

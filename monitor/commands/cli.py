@@ -130,6 +130,8 @@ def main() -> None:
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     memory.use_one_heap()
     sys.meta_path.insert(0, _WithoutPandas())
+    # typer would build the options of every command, and not only those of the one that is called.
+    app.registered_commands = [c for c in app.registered_commands if c.name in sys.argv[1:2]] or app.registered_commands
     try:
         app(prog_name="shiftwatch")
     except SystemExit as end:
