@@ -79,8 +79,8 @@ class AlertLog:
 
     def orphan(self, signal: Signal, subject: str | None, low: int, raised: int) -> PublishedAlert | None:
         """Returns an alert without a key, raised by another version, for the same subject and overlapping events."""
-        alike = (a for a in self.alerts if a.signal == signal and (a.subject in (subject, None) or not subject))
-        return next((a for a in alike if a.key is None and a.low <= raised and low <= a.raised), None)
+        keyless = (a for a in self.alerts if a.key is None and a.low <= raised and low <= a.raised)
+        return next((a for a in keyless if a.signal == signal and (a.subject in (subject, None) or not subject)), None)
 
     def note(
         self, record: records.Alert, key: str | None, subject: str | None = None, driver: str | None = None
