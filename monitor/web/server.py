@@ -47,6 +47,8 @@ class Listener:
     def start(self, service: Service, inbox: Inbox | None) -> None:
         if inbox and service.settings.read_token and not service.settings.token:
             raise InputError("with only a read token nobody could send events; set SHIFTWATCH_TOKEN too")
+        if service.settings.read_token and service.settings.read_token == service.settings.token:
+            raise InputError("the read token is the same as the token, so its holders could send events; change one")
         app = application(service, inbox, self._loopback)
         config = uvicorn.Config(app, log_config=None, lifespan="off", ws="none", timeout_graceful_shutdown=1)
         self._server = uvicorn.Server(config)

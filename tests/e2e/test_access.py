@@ -19,6 +19,8 @@ def test_a_read_token_reads_and_cannot_send():
         sends = [monitor.post(EDGE, headers=bearer(token)).is_success for token in ("all", "look", "x")]
         assert (reads, sends, monitor.metric("events_total")) == ([200, 200, 401], [True, False, False], 1)
     assert "SHIFTWATCH_TOKEN" in run("serve", "--read-token", "look", "--listen", "127.0.0.1:0", status=2).stderr
+    same = "--token", "look", "--read-token", "look"
+    assert "the same as the token" in run("serve", *same, "--listen", "127.0.0.1:0", status=2).stderr
 
 
 def test_an_open_listener_with_a_public_url_refuses_other_sites_names():
