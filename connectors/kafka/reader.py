@@ -93,7 +93,7 @@ def sample_chunks(topic: Topic, reading: Reading, registry: "SchemaRegistry | No
 class Reader:
     """Reads assigned partitions into batches, either one batch per partition or merged into one.
 
-    `lags` is each partition's number of unread records, and `stall` is a message if one has just stalled.
+    `lags` is each partition's number of unread records, and `stall` is a message while a partition is stalled.
     """
 
     def __init__(self, topic: Topic, reading: Reading, registry: "SchemaRegistry | None" = None) -> None:
@@ -102,15 +102,17 @@ class Reader:
         self.unreadable: Reject | None = None
         """The first reject in a sample of the topic, if the sample held no event."""
         self._progress, self._checked, self._newest = StallDetector(), 0.0, dict[int, int]()
-        self.consumer = self._connect()
+        self.consumer, self._connected_at = self._connect(), time.monotonic()
         self.lags: dict[int, int] = {}
         self._partitions: dict[int, Any] = {}
         self._earliest: dict[Any, int] = {}
         self._ends: dict[Any, int] = {}
         self._merge, self._gaps = Merge(), defaultdict[int, int](int)
         self._ticks, self._positions = TopicTicks(), dict[int, int]()
-        self._next_offsets: dict[Any, int] = {}
-        """Where each partition's next poll starts, which a stalled consumer may be unable to say."""
+        self._starts: dict[Any, int] = {}
+        """By partition: the offset at which a new consumer would start. A stalled one may be unable to say."""
+        self._last_polled: dict[int, tuple[int, int]] = {}
+        """By partition: the offset and checksum of the last record polled since a seek. A new consumer checks it."""
         self._unverified: dict[int, tuple[int, int | None]] = {}
         """By partition: the offset and checksum of the last record that the state has read, until it is seen again."""
         self.on_streams: Callable[[int, list[str], bool], None] | None = None
@@ -129,7 +131,8 @@ class Reader:
         """
         self._partitions = {partition: TopicPartition(self.topic.name, partition) for partition in offsets}
         self._merge, self._progress, self._newest = Merge(), StallDetector(), dict(newest or {})
-        self.lags, self.stall, self._positions, self._next_offsets, self._unverified = {}, None, {}, {}, {}
+        self.lags, self.stall, self._positions = {}, None, {}
+        self._starts, self._last_polled, self._unverified = {}, {}, {}
         self.consumer.unsubscribe()
         if offsets:
             self.consumer.assign(assigned := list(self._partitions.values()))
@@ -253,9 +256,9 @@ class Reader:
         wanted = {partition: at for partition, at in self._partitions.items() if at not in paused}
         positions = {partition: self.consumer.position(at, timeout_ms=50) for partition, at in wanted.items()}
         stalled = self._progress.stalled(positions, {p: self._ends[at] for p, at in wanted.items()}, self._checked)
-        self.stall = None
-        if stalled:
-            self.stall = f"partition {stalled[0]} has records, but none was read for {STALL_SECONDS:.0f} s"
+        how = f"has records, but none was read for {STALL_SECONDS:.0f} s"
+        self.stall = f"partition {stalled[0]} {how}" if stalled else None
+        if stalled and self._checked - self._connected_at > STALL_SECONDS:
             log.warning(f"{self.topic.name} {self.stall}. Connecting again.")
             self._reconnect()
 
@@ -263,15 +266,17 @@ class Reader:
         """Goes on with a new consumer. What has been read is kept, so a tight quota cannot undo all progress."""
         paused, consumer = self.consumer.paused(), self._connect()
         self.close()
-        self.consumer, self._progress = consumer, StallDetector()
-        consumer.assign(list(self._next_offsets))
+        self.consumer, self._connected_at = consumer, time.monotonic()
+        self._unverified |= self._last_polled
+        consumer.assign(list(self._starts))
         consumer.pause(*paused)
-        for at, offset in self._next_offsets.items():
+        for at, offset in self._starts.items():
             consumer.seek(at, offset)
 
     def _seek(self, at: Any, offset: int) -> None:
         self.consumer.seek(at, offset)
-        self._next_offsets[at] = offset
+        self._starts[at] = offset
+        self._last_polled.pop(at.partition, None)
 
     def _poll(self) -> dict[int, list[Any]]:
         """Polls once. If a partition's records have expired or been truncated, skips ahead and counts a gap."""
@@ -280,7 +285,8 @@ class Reader:
             return {}
         try:
             polled = self.consumer.poll(50, _MAX_POLL_RECORDS).items()
-            self._next_offsets |= {at: records[-1].offset + 1 for at, records in polled if records}
+            for at, last in ((at, records[-1]) for at, records in polled if records):
+                self._starts[at], self._last_polled[at.partition] = last.offset, (last.offset, _checksum(last))
             return {at.partition: new for at, records in polled if (new := self._verified(at, records))}
         except errors.OffsetOutOfRangeError as error:
             for at, offset in error.args[0].items():
@@ -297,11 +303,11 @@ class Reader:
         return {}
 
     def _verified(self, at: Any, records: list[Any]) -> list[Any]:
-        """Returns polled records without the one that `resume` fetched again. Returns none if that one has changed."""
+        """Returns polled records without the one that was fetched again as a check. Returns none if it has changed."""
         if not (records and (known := self._unverified.pop(at.partition, None))):
             return records
         first, (offset, checksum) = records[0], known
-        is_same = first.timestamp <= self._newest[at.partition] and checksum in (None, _checksum(first))
+        is_same = first.timestamp <= self._newest[at.partition] if checksum is None else checksum == _checksum(first)
         if first.offset == offset and is_same:
             return records[1:]
         # If the record is missing, it was either compacted away, or replaced by one that readers do not see.
@@ -324,6 +330,7 @@ class Reader:
         self._seek(at, offset)
         self._ends |= self.consumer.end_offsets([at], timeout_ms=_TIMEOUT_MS)
         self._gaps[at.partition] += 1
+        self._progress = StallDetector()
 
     def _unfinished(self) -> set[int]:
         """Updates `lags`, and returns the partitions that have, or may have, more records on the broker."""

@@ -6,7 +6,7 @@ One Kafka transaction holds a task's checkpoint, its alerts, its offsets and its
 import json
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 
@@ -91,6 +91,8 @@ class PartitionTask:
                 raise Damaged
         except Damaged:
             raise self.lost_state() from None
+        if unpublished := shard.position.pop("unpublished", None):
+            shard.fresh, shard.dirty = [*(Line(*fields) for fields in unpublished), *shard.fresh], True
         if not checkpoints:
             shard.position = {offset_key(p): known[p][0] for p in self.partitions if p in known}
         elif shard.position.get("topic") != topic_id:
@@ -129,15 +131,17 @@ class PartitionTask:
                 self.view_publisher.view_store.copy_history(wait=False)
 
     def announce(self, layout: Layout) -> None:
-        """Commits the offsets with notes of the next layout, from which the other workers learn of it."""
-        starts = dict(enumerate(self.division.starts if self.division else ()))
-        self.log.commit(None, [], self._offsets(lambda p: layout._asdict() | {"state": starts.get(p, 0)}))
+        """Tells the other workers of the next layout, in a note with the offset of every partition, read or not."""
+        starts, offsets = dict(enumerate(self.division.starts if self.division else ())), {}
+        for p in self.partitions:
+            note = json.dumps(layout._asdict() | {"state": starts.get(p, 0)})
+            offsets[self.topics.source.name, p] = self.shard.position.get(offset_key(p), 0), note
+        self.log.commit(None, [], offsets)
 
-    def _offsets(self, note_for: Callable[[int], dict[str, object]]) -> Offsets:
-        """The shard's offsets, each with the note for its partition."""
-        source, position = self.topics.source.name, self.shard.position
-        read = (p for p in self.partitions if offset_key(p) in position)
-        return {(source, p): (position[offset_key(p)], json.dumps(note_for(p))) for p in read}
+    def _offsets(self, note: str) -> Offsets:
+        """The offsets of the partitions that the shard has read, each with this note."""
+        keys = {(self.topics.source.name, partition): offset_key(partition) for partition in self.partitions}
+        return {at: (self.shard.position[key], note) for at, key in keys.items() if key in self.shard.position}
 
     def commit(self, share: float) -> list[str]:
         """The transaction of `checkpoint`. Returns the records that may now be delivered."""
@@ -153,8 +157,8 @@ class PartitionTask:
             for line in shard.fresh
             for name in self.topics.destinations(line)
         )
-        note = self.layout._asdict() | {"state": self.log.start, "hashes": shard.position.get("hashes", [])}
-        offsets = self._offsets(lambda _: note) if shard.dirty else {}
+        note = json.dumps(self.layout._asdict() | {"state": self.log.start, "hashes": shard.position.get("hashes", [])})
+        offsets = self._offsets(note) if shard.dirty else {}
         written = self.log.commit(shard.journal_entry() if shard.dirty else None, outputs, offsets)
         if view_publisher:
             view_publisher.view_store.take(

@@ -1,8 +1,10 @@
 """Moves streams from one layout's tasks to the next layout's. A crash at any step loses nothing.
 
 To merge, the old tasks are first marked as moved, which fixes their state. The merged task exists once its snapshot
-does. To divide, the merged task first notes the division, which fixes its state. The new tasks' snapshots are then
-written in turn, and count once the merged task is marked as moved. Its next owner goes on where that stopped.
+does.
+
+To divide, the merged task first notes that it is being divided, which fixes its state. The new tasks' snapshots are
+then written in turn, and count once the merged task is marked as moved. A crash costs only the unfinished one.
 """
 
 import json
@@ -124,10 +126,15 @@ def finish_division(merged: PartitionTask, open_task: OpenTask, division: Divisi
     hash_name, partitions, starts = division
     layout, source = Layout("keyed", partitions, merged.layout.epoch + 1), merged.shard
     streams, pending = defaultdict[int, list[str]](list), defaultdict[int, _Pending](list)
+    unpublished = defaultdict[int, list[list[str | None]]](list)
     for name in source.router.names():
         streams[partition_of(name, partitions, hash_name)].append(name)
-    for line, sinks in _pending(source, merged.had):
-        pending[partition_of(parse_head(line).get("stream", ""), partitions, hash_name)].append((line, sinks))
+    for text, sinks in _pending(source, merged.had):
+        pending[partition_of(parse_head(text).get("stream", ""), partitions, hash_name)].append((text, sinks))
+    # Restoring with other settings or another version can give records. Each new task publishes its own, once it runs.
+    for line in source.fresh:
+        unpublished[partition_of(line.stream or "", partitions, hash_name)].append(list(line))
+    # The last task that was begun may be unfinished.
     for number in layout.tasks[max(len(starts) - 1, 0) :]:
         with closing(open_task(layout, number)) as task:
             if number < len(starts):
@@ -135,11 +142,12 @@ def finish_division(merged: PartitionTask, open_task: OpenTask, division: Divisi
                 task.log.start = starts[number]
                 task.log.load()
             else:
-                starts.append(task.log.write_marker())
+                starts = [*starts, task.log.write_marker()]
             # This fails if the merged task has another owner by now, who may have divided it already.
-            merged.log.note_division(json.dumps(division._asdict()).encode())
+            merged.log.note_division(json.dumps(division._replace(starts=starts)._asdict()).encode())
             task.shard.router.take(source.router, streams[number])
             task.shard.position = position_in(source.position, [number]) | {"topic": source.position["topic"]}
+            task.shard.position["unpublished"] = unpublished[number]
             _inherit(task.shard, pending[number])
             task.replace_state(task.shard)
     _empty(merged, layout)

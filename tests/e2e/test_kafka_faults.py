@@ -53,11 +53,15 @@ def test_a_partition_is_stalled_only_while_it_has_records_and_does_not_move():
     progress, ends = StallDetector(), {0: 10, 1: 10, 2: 10, 3: 10}
     assert progress.stalled({0: 5, 1: 5, 2: 10, 3: None}, ends, 0) == []
     assert progress.stalled({0: 5, 1: 6, 2: 10, 3: None}, ends, STALL_SECONDS + 1) == [0, 3]
+    # A new consumer starts a record earlier, or does not know its position yet.
+    assert progress.stalled({0: 4, 1: 7, 2: 10, 3: 1}, ends, STALL_SECONDS + 2) == [0]
+    assert progress.stalled({0: None, 1: 8, 2: 10, 3: 2}, ends, STALL_SECONDS + 3) == [0]
 
 
 @pytest.mark.parametrize("read", [Reader.keyed, Reader.merged])
 def test_after_a_stall_a_reader_connects_again_and_keeps_what_it_had_read(read, broker, topic, monkeypatch):
-    monkeypatch.setattr("shiftwatch.connectors.kafka.progress.STALL_SECONDS", 1)
+    for module in ("progress", "reader"):
+        monkeypatch.setattr(f"shiftwatch.connectors.kafka.{module}.STALL_SECONDS", 1)
     monkeypatch.setattr("shiftwatch.connectors.kafka.reader.TICK_SECONDS", 0.2)
     topics.create(broker, topic, 2)
     keyed = [{"value": line, "key": b"s", "partition": k % 2} for k, line in enumerate(lines(stream="s")[:100])]
@@ -83,7 +87,7 @@ def test_after_a_stall_a_reader_connects_again_and_keeps_what_it_had_read(read, 
         topics.produce(broker, topic, keyed[:2])
         wait_for(lambda: has_all() and len(places) >= 102, "the later records")
     assert sorted(places) == sorted(2 * list(range(51)))
-    assert stalls == {None, "partition 1 has records, but none was read for 30 s"}
+    assert stalls == {None, "partition 1 has records, but none was read for 1 s"}
 
 
 @pytest.mark.apache

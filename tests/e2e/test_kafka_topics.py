@@ -22,6 +22,8 @@ from tests.support.monitor import records_of
 pytestmark = [pytest.mark.kafka, pytest.mark.apache]
 SIZES = {f"tag-{k}": 6000 if k < 6 else 30 for k in range(12)}
 """The last six stay small streams."""
+MANY_PARTITIONS = 20
+"""Enough for a division to be cut short."""
 
 
 def events(name):
@@ -42,10 +44,14 @@ def admin_of(broker):
     return closing(KafkaAdminClient(bootstrap_servers=broker.address))
 
 
-def make_again(broker, topic, partitions):
+def delete(broker, topic):
     with admin_of(broker) as admin:
         admin.delete_topics([topic])
         wait_for(lambda: topic not in admin.list_topics(), "the deletion")
+
+
+def make_again(broker, topic, partitions):
+    delete(broker, topic)
     topics.create(broker, topic, partitions)
 
 
@@ -96,35 +102,76 @@ def test_streams_follow_their_keys_to_added_partitions_and_the_workers_share_the
         assert sorted(post.json["id"] for post in receiver.taken if post.path == path) == ids
 
 
-def test_a_division_that_is_cut_short_goes_on_and_the_new_tasks_do_not_read_the_merged_state(broker, topic):
-    topics.create(broker, topic, 2)
-    send(broker, topic, 0)
-    group, partitions = f"shiftwatch-{topic}", 20
+def kill_while_dividing(monitor, broker, topic, send_some):
+    """Adds partitions, and kills the worker once it has written the third new task."""
     with (
-        worker(broker, topic, "--settle-time", 2) as monitor,
         closing(KafkaConsumer(bootstrap_servers=broker.address, auto_offset_reset="earliest")) as consumer,
         admin_of(broker) as admin,
     ):
-        caught_up(broker, topic)
-        admin.create_partitions({topic: partitions})
-        send(broker, topic, 1, crc_partitions=partitions)
-        consumer.assign([at := TopicPartition(f"{group}-state", 0)])
+        admin.create_partitions({topic: MANY_PARTITIONS})
+        send_some()
+        consumer.assign([at := TopicPartition(f"shiftwatch-{topic}-state", 0)])
         third = f"{topic}/2.2/1/0/0".encode()
         wait_for(lambda: any(record.key == third for record in consumer.poll(1000).get(at, ())), "the third task")
         monitor.stop(signal.SIGKILL)
-        assert "place keys" not in monitor.err
+    assert "place keys" not in monitor.err
+
+
+def notes_of(broker, topic):
+    with admin_of(broker) as admin:
+        return {p: json.loads(note) for p, (_, note) in committed(admin, f"shiftwatch-{topic}", topic).items()}
+
+
+def test_a_division_that_is_cut_short_goes_on_and_the_new_tasks_do_not_read_the_merged_state(broker, topic):
+    topics.create(broker, topic, 2)
+    send(broker, topic, 0)
+    with worker(broker, topic, "--settle-time", 2) as monitor:
+        caught_up(broker, topic)
+        kill_while_dividing(monitor, broker, topic, lambda: send(broker, topic, 1, MANY_PARTITIONS))
         monitor.start()
         monitor.wait_for_log("place keys by CRC32")
-        notes = {p: json.loads(note) for p, (_, note) in committed(admin, group, topic).items()}
-        send(broker, topic, 2, crc_partitions=partitions)
+        notes = notes_of(broker, topic)
+        send(broker, topic, 2, MANY_PARTITIONS)
         wait_for(lambda: monitor.metric("events_total") == sum(SIZES.values()), "the divided tasks")
         check_whole(broker, topic, [monitor])
-    written = [record for record in topics.read(broker, at.topic) if record.value and record.partition == 0]
-    assert [record.key for record in written if record.key.endswith(b"/0/0") and b"/0.2/" in record.key] == [
-        f"{topic}/0.2/1/0/0".encode()
+    records = topics.read(broker, f"shiftwatch-{topic}-state")
+    offsets = {record.key.decode(): record.offset for record in records if record.value and record.partition == 0}
+    assert [key for key in offsets if key.startswith(f"{topic}/0.2/") and key.endswith("/0/0")] == [
+        f"{topic}/0.2/1/0/0"
     ]
-    merged_at = next(record.offset for record in written if record.key == f"{topic}/all.1/1/0/0".encode())
-    assert min(note["state"] for p, note in notes.items() if p % 2 == 0) > merged_at
+    # Most of the partitions have never had a record.
+    assert [notes[p]["epoch"] for p in range(MANY_PARTITIONS)] == [2] * MANY_PARTITIONS
+    assert min(notes[p]["state"] for p in range(0, MANY_PARTITIONS, 2)) > offsets[f"{topic}/all.1/1/0/0"]
+
+
+def test_a_signal_that_is_turned_off_in_the_middle_of_a_division_ends_each_alert_once(broker, topic):
+    names = [f"tag-{k}" for k in range(12)]
+
+    def send_part(part, partitions):
+        for seed, name in enumerate(names):
+            own = lines(events=6000, change="4000:target_share=0.3", stream=name, seed=seed)[part]
+            place = {"partition": zlib.crc32(name.encode()) % partitions}
+            topics.produce(broker, topic, [record | place for record in packed(own, key=name.encode())])
+
+    def streams_with(wanted):
+        records = topics.values(broker, f"{topic}-alerts")
+        return sorted(r["stream"] for r in records if r.get("signals") == ["account"] and wanted(r))
+
+    topics.create(broker, topic, 2)
+    send_part(slice(5800), 2)
+    with worker(broker, topic, "--settle-time", 2) as monitor:
+        caught_up(broker, topic)
+        kill_while_dividing(monitor, broker, topic, lambda: send_part(slice(5800, None), MANY_PARTITIONS))
+    raised = streams_with(lambda record: record["type"] == "changepoint")
+    assert set(raised) == set(names)
+    with worker(broker, topic, "--signals", "volume") as monitor:
+        monitor.wait_for_log("place keys by CRC32")
+        monitor.wait_for_events(6000 * len(names))
+        monitor.stop()
+        monitor.start()
+        monitor.wait_for_events(6000 * len(names))
+        monitor.stop()
+    assert streams_with(lambda record: record.get("ended")) == raised
 
 
 def test_state_outlives_a_topic_that_is_made_again_with_other_partitions(broker, topic):
@@ -157,7 +204,10 @@ def test_a_log_that_was_cut_and_grew_past_the_offset_is_noticed(broker, topic):
     def read(name, position):
         with closing(Reader(Topic.parse(broker.url(name), {}), Reading())) as reader:
             reader.resume(position, [0])
-            return wait_for(lambda: (batch := reader.merged().get(0)) and batch.position and batch, "the records")
+            return next_batch(reader)
+
+    def next_batch(reader):
+        return wait_for(lambda: (batch := reader.merged().get(0)) and batch.position and batch, "the records")
 
     filled(topic, lines()[:100], 100)
     position = read(topic, {}).position
@@ -178,3 +228,13 @@ def test_a_log_that_was_cut_and_grew_past_the_offset_is_noticed(broker, topic):
     topics.produce(broker, aborted, lines()[509:512])
     cut = read(aborted, position)
     assert (cut.events["place"].to_pylist(), cut.gaps) == ([*range(90, 99), 101, 102, 103], 1)
+    # A reader that connects again after a stall makes the same check.
+    filled(stalled := f"{topic}-stalled", lines()[:100], 100)
+    with closing(Reader(Topic.parse(broker.url(stalled), {}), Reading())) as reader:
+        reader.resume({}, [0])
+        next_batch(reader)
+        delete(broker, stalled)
+        filled(stalled, lines()[:90] + lines()[500:530], 90)
+        reader._reconnect()
+        cut = next_batch(reader)
+    assert (cut.events["place"].to_pylist(), cut.gaps) == (list(range(90, 120)), 1)
