@@ -96,15 +96,19 @@ def rows(events: int, folder: Path) -> Iterator[Row]:
 
 
 def _start_rows(small: Path, folder: Path) -> Iterator[Row]:
-    """The runs take turns, so that a slow spell of the machine falls on both."""
-    commands = (sys.executable, "-c", "import numpy, numba, pyarrow, pydantic"), (SHIFTWATCH, "watch", small)
-    imports, warm = np.median([[seconds(partial(run, *each), 1) for each in commands] for _ in range(15)], axis=0)
+    def fresh() -> dict[str, str]:
+        return uncompiled(folder / f"uncompiled-{time.time()}")
 
-    def row(work: str, taken: float) -> Row:
-        return [work, f"{taken:.2g} s", f"imports: {imports:.2f} s", f"{taken / imports:.1f}× as long"]
-
-    yield row("A file of 1,000 edges", warm)
+    yield _start_row("A file of 1,000 edges", ["watch", small], [None] * 15)
     if (college := DATA / "edges" / "college_messages.csv.gz").exists():
-        first = partial(run, SHIFTWATCH, "watch", college, env=uncompiled(folder / "first"))
-        yield row("The first `watch`, of College Messages", seconds(first, 1))
-    yield row("`shiftwatch compile`", seconds(partial(run, SHIFTWATCH, "compile", env=uncompiled(folder / "all")), 1))
+        yield _start_row("The first `watch`, of College Messages", ["watch", college], [fresh() for _ in range(5)])
+    yield _start_row("`shiftwatch compile`", ["compile"], [fresh() for _ in range(3)])
+
+
+def _start_row(work: str, arguments: list[object], environments: list[dict[str, str] | None]) -> Row:
+    """Runs a command in each environment, in turn with the imports, so that a slow spell falls on both."""
+    importing = partial(run, sys.executable, "-c", "import numpy, numba, pyarrow, pydantic")
+    runs = [(seconds(importing), seconds(partial(run, SHIFTWATCH, *arguments, env=env), 1)) for env in environments]
+    (imports, taken), ratios = np.median(runs, axis=0), [taken / imports for imports, taken in runs]
+    ratio = f"{taken / imports:.1f}× as long, from {min(ratios):.1f} to {max(ratios):.1f}"
+    return [work, f"{taken:.2g} s", f"imports: {imports:.2f} s", ratio]
