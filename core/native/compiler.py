@@ -1,4 +1,4 @@
-"""How numba is made to compile a kernel, in under half of its usual time.
+"""A trimmed version of numba's compiler. It compiles the kernels in under half the time that numba's own takes.
 
 This module and `kernel_cache` are the only ones that rely on numba's internals.
 """
@@ -13,7 +13,7 @@ from llvmlite import binding
 from numba.core import codegen, compiler
 from numba.core.target_extension import CPU, jit_registry
 
-from shiftwatch.core.native.kernel_cache import KernelCache
+from shiftwatch.core.native.kernel_cache import KernelCache, interrupts_deferred
 
 _UNUSED_PASSES = {
     "WithLifting",
@@ -85,6 +85,10 @@ class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
         passes, builder = self._codegen._module_pass_manager(opt=2)
         passes.run(self._final_module, builder)
 
+    def _finalize_final_module(self) -> None:
+        with interrupts_deferred():
+            super()._finalize_final_module()
+
     def serialize_using_object_code(self) -> Any:
         """The machine code and its functions' names, for the cache. numba would add the LLVM code, and parse it all."""
         names = (function.name for function in self._final_module.functions if not function.is_declaration)
@@ -97,7 +101,7 @@ class _InnerLibrary(_Library):
 
     @property
     def codegen(self) -> Any:
-        """Once the code is complete, numba writes to one of its variables, which here has no address."""
+        """Makes `set_env` do nothing. It would write to a global variable of the machine code, and there is none."""
         return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
 
     def _optimize_final_module(self) -> None:
@@ -107,7 +111,7 @@ class _InnerLibrary(_Library):
         self._finalized = True
 
 
-class _BuiltInCompiler(compiler.Compiler):  # type: ignore[misc]
+class _CompilerOfBuiltIns(compiler.Compiler):  # type: ignore[misc]
     """numba's usual compiler, writing to an `_InnerLibrary`. It is for numba's own `max`, `np.zeros` and the like."""
 
     def __init__(self, typing: Any, target: Any, _: Any, *others: Any) -> None:
@@ -125,9 +129,9 @@ class _Compiler(compiler.Compiler):  # type: ignore[misc]
         super().__init__(typing, target, library, *others)
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        """Compiles a kernel. numba's lock is held meanwhile, so no other code gets the `_BuiltInCompiler`."""
+        """Compiles a kernel. numba's lock is held meanwhile, so no other code gets the `_CompilerOfBuiltIns`."""
         usual = jit_registry[CPU]
-        jit_registry.update({CPU: partial(numba.jit, no_cfunc_wrapper=True, pipeline_class=_BuiltInCompiler)})
+        jit_registry.update({CPU: partial(numba.jit, no_cfunc_wrapper=True, pipeline_class=_CompilerOfBuiltIns)})
         try:
             return super().compile_extra(function)
         finally:

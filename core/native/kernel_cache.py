@@ -8,20 +8,41 @@ ignores a folder that it cannot write to, such as one in a container image. Here
 import fcntl
 import hashlib
 import os
+import pickle
+import signal
 import tempfile
 import time
+import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from glob import glob, iglob
-from typing import Any
+from typing import IO, Any
 
-from numba.core import caching
+from numba.core import caching, event, serialize
 from numba.core.runtime import rtsys
 
 _CORE = os.path.dirname(os.path.dirname(__file__))
-_MAX_WAIT_SECONDS = 30
-"""The longest wait for another process to compile a kernel. It may have been paused."""
+_MAX_WAIT_SECONDS = 10
+"""The longest wait for another process to compile a kernel. That process may have been paused."""
+WAITING = "shiftwatch:wait"
+"""The kind of numba event that lasts while this process waits for another to compile a kernel."""
+save_errors: list[OSError] = []
+"""Why kernels could not be saved. This process can still run them."""
+
+
+@contextmanager
+def interrupts_deferred() -> Iterator[None]:
+    """Delays Ctrl-C to the end of the block. LLVM calls back into Python, and would ignore an exception there."""
+    with ExitStack() as afterwards:
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            interrupts: list[int] = []
+            # Only the main thread can set a handler, and only that thread is interrupted.
+            with suppress(ValueError):
+                signal.signal(signal.SIGINT, lambda number, _: interrupts.append(number))
+                afterwards.callback(lambda: interrupts and signal.raise_signal(signal.SIGINT))
+                afterwards.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
+        yield
 
 
 def fingerprint(root: str) -> str:
@@ -45,41 +66,56 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, context: Any) -> Any:
         # numba's own method first imports all that the compiler needs. Running a kernel needs only its runtime.
         rtsys.initialize(context)
-        if not (compiled := self._load(signature, context)):
+        if not (result := self._load(signature, context)):
             self._take_lock()
-            if compiled := self._load(signature, context):
+            if result := self._load(signature, context):
                 self._lock.close()
-        return compiled
+        return result
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with self._lock, suppress(OSError):
-            if path := folder():
-                files = _cache_class(path)(self._function)
-                try:
-                    files.save_overload(signature, compiled)
-                except Exception:
-                    # The kernel's index of files is damaged, so it is emptied.
-                    files.flush()
-                    files.save_overload(signature, compiled)
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with self._lock:
+            try:
+                self._save(signature, result)
+            except OSError as error:
+                save_errors.append(error)
+
+    def _save(self, signature: Any, result: Any) -> None:
+        if not (path := folder()):
+            raise PermissionError("none is writable")
+        files = _cache_class(path)(self._function)
+        try:
+            files._cache_file._load_index()
+        except Exception:
+            # The kernel's index of files is damaged, so it is emptied.
+            files.flush()
+        files.save_overload(signature, result)
 
     def _load(self, signature: Any, context: Any) -> Any:
         """A damaged file counts as missing. Unpickling it may raise any exception."""
         for path in filter(os.path.isdir, _folders()):
-            with suppress(Exception):
-                if compiled := _cache_class(path)(self._function)._load_overload(signature, context):
-                    return compiled
+            with interrupts_deferred(), suppress(Exception):
+                if result := _cache_class(path)(self._function)._load_overload(signature, context):
+                    return result
         return None
 
     def _take_lock(self) -> None:
+        """Takes the kernel's lock, or goes on without it after `_MAX_WAIT_SECONDS`."""
         self._lock.close()
         with suppress(OSError):
             if path := folder():
                 name = os.path.join(path, f"{self._function.__module__}.{self._function.__name__}.lock")
                 lock, deadline = self._lock.enter_context(open(name, "w")), time.monotonic() + _MAX_WAIT_SECONDS  # noqa: SIM115
-                while time.monotonic() < deadline:
-                    with suppress(BlockingIOError):
-                        return fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    time.sleep(0.02)
+                if not _try_lock(lock):
+                    with event.trigger_event(WAITING):
+                        while not _try_lock(lock) and time.monotonic() < deadline:
+                            time.sleep(0.02)
+
+
+def _try_lock(file: IO[str]) -> bool:
+    with suppress(BlockingIOError):
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return True
+    return False
 
 
 @cache
@@ -106,12 +142,18 @@ def _cache_class(path: str) -> Any:
     class Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
         _locator_classes = (Locator,)
 
-        def reduce(self, compiled: Any) -> tuple[Any, ...]:
-            """Leaves out the last item, the Python objects of the functions that the kernel calls.
+        def reduce(self, result: Any) -> tuple[int, bytes]:
+            """A checksum, and numba's items without the last: the Python objects of the functions that are called.
 
-            No kernel uses them, and loading them would import much of numba's compiler.
+            No kernel uses those, and loading them would import much of numba's compiler.
             """
-            return *super().reduce(compiled)[:-1], ()
+            data = serialize.dumps((*super().reduce(result)[:-1], ()))
+            return zlib.crc32(data), data
+
+        def rebuild(self, context: Any, saved: tuple[int, bytes]) -> Any:
+            """Returns None if the checksum is wrong. Damaged machine code would load, and then crash or miscount."""
+            checksum, data = saved
+            return super().rebuild(context, pickle.loads(data)) if zlib.crc32(data) == checksum else None
 
     return type("Cache", (caching.FunctionCache,), {"_impl_class": Storage})
 

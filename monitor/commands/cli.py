@@ -18,13 +18,19 @@ from shiftwatch.monitor.settings import options as known
 from shiftwatch.monitor.settings.options import Settings
 
 log = logging.getLogger(__name__)
-app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
 
 _Sources = Annotated[
-    list[str], typer.Argument(metavar="SOURCE...", help="Paths, -, kafka://HOST:PORT/TOPIC or jetstream+wss://HOST.")
+    list[str], typer.Argument(metavar="SOURCE", help="Paths, -, kafka://HOST:PORT/TOPIC or jetstream+wss://HOST.")
 ]
 _Model = Annotated[str, typer.Argument(metavar="MODEL", help="tree, directed, bradley-terry or plackett-luce.")]
-_Files = Annotated[list[str], typer.Argument(metavar="FILE...", help="Read as one history. - is stdin.")]
+_Files = Annotated[list[str], typer.Argument(metavar="FILE", help="Read as one history. - is stdin.")]
 _FLAG_ALIASES = {"output": ["--sink"]}
 """Other flags for a setting. These are flags only, since `sink` in a shared TOML file says where alerts go."""
 _RUN_DETECTORS = {"demo", "watch", "serve", "compile"}
@@ -58,12 +64,12 @@ def _command(name: str, text: str, kind: type[Settings], subject: Any = None, on
     )
 
     def run(config: Path | None, **values: Any) -> None:
-        from shiftwatch.monitor.commands import compile_notice, console
+        from shiftwatch.monitor.commands import compiling, console
 
         given = [values.pop("subject")] if subject else []
         console.start_logging()
         settings = known.load(kind, {option: value or None for option, value in values.items()}, os.environ, config)
-        compile_notice.prepare(wants_helper=name in _RUN_DETECTORS)
+        compiling.report_progress(wants_helper=name in _RUN_DETECTORS)
         command = import_module(f"{__package__}.{name.replace('-', '_')}")
         gc.freeze()
         gc.enable()
@@ -105,7 +111,7 @@ _command("compile", "Compile the detectors now, so that no later run waits for i
 
 
 @app.command()
-def schema(which: Annotated[str, typer.Argument(metavar="events|records|dead-letters")]) -> None:
+def schema(which: Annotated[str, typer.Argument(metavar="NAME", help="events, records or dead-letters.")]) -> None:
     """Print the JSON Schema of what is read or written."""
     import_module(f"{__package__}.schema").run(which)
 

@@ -1,20 +1,26 @@
 """The command compile: compiles the kernels in advance, by running each model through simulated changes."""
 
+import logging
+
 import numpy as np
 import pyarrow as pa
 
+from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
 from shiftwatch.connectors.reading.formats.json.flat import MIN_LINES
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
 from shiftwatch.connectors.reading.values.validate import validate
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading
+from shiftwatch.core.native import kernel_cache
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import HOUR
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline import analysis, load, scenario
 from shiftwatch.monitor.runtime.timing_report import timing_report
 from shiftwatch.monitor.settings.options import DetectSettings, MonitorSettings, Settings
+
+log = logging.getLogger(__name__)
 
 SCENARIOS = {
     "tree": (5000, ["3000:delta=1"], ["window"]),
@@ -40,6 +46,13 @@ def run(_: Settings) -> None:
     message_chunk([b'{"source": "a", "target": 1}'] * MIN_LINES, "message", range(MIN_LINES), Reading())
     for model in SCENARIOS:
         run_scenario(model)
+        if kernel_cache.save_errors:
+            cause = kernel_cache.save_errors[0]
+            raise RunError(
+                f"Could not save the compiled detectors in {kernel_cache.folder() or 'any folder'}: "
+                f"{cause.strerror or cause}. Set NUMBA_CACHE_DIR to a writable folder with free space."
+            )
+    log.info("The detectors are compiled.")
 
 
 def run_scenario(model: str) -> None:

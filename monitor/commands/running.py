@@ -19,7 +19,7 @@ from shiftwatch.connectors.sources.inbox import Inbox
 from shiftwatch.connectors.sources.source import Source
 from shiftwatch.core.search.methods import check_reviewer
 from shiftwatch.monitor.alerts.record_store import RecordStore
-from shiftwatch.monitor.commands import compile_notice, console
+from shiftwatch.monitor.commands import compiling, console
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline.load import start_edges
 from shiftwatch.monitor.runtime import local
@@ -75,7 +75,7 @@ def assembled(
             Shard(settings, start_from, journal=False).restore(folder.load(repair=False))
         record_store = RecordStore(state and state / "history.sqlite")
         service = Service(settings, record_store, start_from)
-        service.compiling = partial(compile_notice.busy, _COMPILE_GAP_SECONDS)
+        service.compiling = partial(compiling.busy, _COMPILE_GAP_SECONDS)
         service.on_restored = partial(_mark_current, folder, record_store)
         service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
         if isinstance(settings, WatchSettings) and settings.forecasts:
@@ -135,11 +135,11 @@ def supervise(service: Service, loop: Callable[[], None]) -> None:
         thread.join(0.1)
         if not service.stop.is_set():
             deadline = time.monotonic() + _MAX_STOP_SECONDS
-        elif compile_notice.busy() and not service.stats.accepted:
+        elif compiling.busy() and not service.stats.accepted:
             break
     if thread.is_alive():
-        log.warning("Stopping without a last checkpoint. What came after the one before will be read again.")
-        if compile_notice.busy(_COMPILE_GAP_SECONDS):
+        log.warning("Stopping before the latest events are processed. A run that resumes reads them again.")
+        if compiling.busy(_COMPILE_GAP_SECONDS):
             # The run loop holds the streams until it has compiled, and the summary would wait for them.
             raise SystemExit(0)
 

@@ -161,7 +161,7 @@ class RaceDetector(Rater, PeriodicSegments):
         """The races per false alarm."""
         requested = self.budget.requested
         budget = requested.events or self.budget.events_in(requested.seconds or YEAR_SECONDS) or _DEFAULT_BUDGET_RACES
-        return budget if self.alerts_on else np.inf
+        return float(budget) if self.alerts_on else np.inf
 
     @property
     def _max_idle(self) -> int:

@@ -1,5 +1,6 @@
 """Compiled kernels on disk."""
 
+import fcntl
 import gc
 import importlib
 import inspect
@@ -16,10 +17,13 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
+from llvmlite.binding import ExecutionEngine as Engine
+from numba.core import event
 from numba.core.target_extension import CPU, jit_registry
 
 import shiftwatch.core
 from benchmarks.harness.processes import SHIFTWATCH, Process, uncompiled, wait_for
+from shiftwatch.connectors.errors import RunError
 from shiftwatch.core.detectors.account.detector import AccountDetector
 from shiftwatch.core.detectors.group.detector import GroupDetector
 from shiftwatch.core.detectors.volume.detector import VolumeDetector
@@ -27,7 +31,7 @@ from shiftwatch.core.native import arrays, kernel_cache
 from shiftwatch.core.native.arrays import kernel
 from shiftwatch.core.native.compiler import Kernel
 from shiftwatch.monitor.alerts import record_store
-from shiftwatch.monitor.commands import compile_helper, compile_notice
+from shiftwatch.monitor.commands import compile, compile_helper, compiling
 
 
 def double(number):
@@ -36,6 +40,14 @@ def double(number):
 
 def largest_zero(count):
     return max(int(np.zeros(count)[0]), 1)
+
+
+@pytest.fixture
+def cache_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "_folders", lambda: [str(tmp_path)])
+    monkeypatch.setattr(kernel_cache, "folder", lambda: str(tmp_path))
+    monkeypatch.setattr(kernel_cache, "save_errors", [])
+    return tmp_path
 
 
 def test_a_folder_that_cannot_be_written_is_still_read(tmp_path, monkeypatch):
@@ -52,25 +64,68 @@ def test_a_folder_that_cannot_be_written_is_still_read(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("suffix", ["nbc", "nbi"])
 @pytest.mark.parametrize("size", [0, 100])
-def test_a_damaged_file_is_compiled_and_saved_again(tmp_path, monkeypatch, suffix, size):
-    monkeypatch.setattr(kernel_cache, "_folders", lambda: [str(tmp_path)])
-    monkeypatch.setattr(kernel_cache, "folder", lambda: str(tmp_path))
+def test_a_damaged_file_is_compiled_and_saved_again(cache_folder, suffix, size):
     first, second, third = (kernel(double) for _ in range(3))
     first(2)
-    os.truncate(next(tmp_path.glob(f"*/*.{suffix}")), size)
+    os.truncate(next(cache_folder.glob(f"*/*.{suffix}")), size)
     assert (second(2), third(2)) == (4, 4)
     assert [len(each.compiled.stats.cache_misses) for each in (second, third)] == [1, 0]
 
 
-def test_of_two_that_need_a_kernel_one_compiles_it_and_the_other_waits_and_loads_it(tmp_path, monkeypatch):
-    monkeypatch.setattr(kernel_cache, "_folders", lambda: [str(tmp_path)])
-    monkeypatch.setattr(kernel_cache, "folder", lambda: str(tmp_path))
+def test_a_file_whose_machine_code_is_damaged_is_compiled_and_saved_again(cache_folder):
+    first, second, third = (kernel(double) for _ in range(3))
+    first(2)
+    code = first.compiled.overloads[(numba.int64,)].library._get_compiled_object()
+    file = next(cache_folder.glob("*/*.nbc"))
+    assert code in file.read_bytes()
+    file.write_bytes(file.read_bytes().replace(code, code[:64] + bytes(256) + code[320:]))
+    assert (second(2), third(2)) == (4, 4)
+    assert [len(each.compiled.stats.cache_misses) for each in (second, third)] == [1, 0]
+
+
+@pytest.mark.parametrize("saved", [False, True])
+def test_ctrl_c_while_llvm_calls_back_into_python_is_not_lost(cache_folder, monkeypatch, saved):
+    if saved:
+        kernel(double)(2)
+    find = Engine._find_module_ptr
+    monkeypatch.setattr(Engine, "_find_module_ptr", lambda *own: signal.raise_signal(signal.SIGINT) or find(*own))
+    with pytest.raises(KeyboardInterrupt):
+        kernel(double)(2)
+    monkeypatch.setattr(Engine, "_find_module_ptr", find)
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert kernel(double)(2) == 4
+
+
+def test_a_wait_for_a_paused_process_is_reported_and_ends(cache_folder, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "_MAX_WAIT_SECONDS", 0.1)
+    with (
+        (cache_folder / f"{__name__}.double.lock").open("w") as lock,
+        event.install_recorder(kernel_cache.WAITING) as seen,
+    ):
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        assert kernel(double)(2) == 4
+    assert [each.is_start for _, each in seen.buffer] == [True, False]
+
+
+@pytest.mark.parametrize("has_folder", [False, True])
+def test_compile_fails_if_it_cannot_save_but_a_kernel_still_runs(cache_folder, monkeypatch, has_folder):
+    (cache_folder / __name__).write_text("A file is where the kernel's folder should go.")
+    monkeypatch.setattr(kernel_cache, "folder", lambda: str(cache_folder) if has_folder else None)
+    results = []
+    monkeypatch.setattr(compile, "message_chunk", lambda *_: None)
+    monkeypatch.setattr(compile, "run_scenario", lambda _: results.append(kernel(double)(2)))
+    with pytest.raises(RunError, match=f"Could not save .* in {cache_folder if has_folder else 'any folder'}: "):
+        compile.run(None)
+    assert results == [4]
+
+
+def test_of_two_that_need_a_kernel_one_compiles_it_and_the_other_waits_and_loads_it(cache_folder):
     made, signature = numba.njit(double), (numba.int64,)
     made._cache = first = kernel_cache.KernelCache(double)
     made.compile(signature)
-    shutil.rmtree(tmp_path / __name__)
+    shutil.rmtree(cache_folder / __name__)
     assert first.load_overload(signature, made.targetctx) is None
-    (tmp_path / __name__).mkdir(exist_ok=True)
+    (cache_folder / __name__).mkdir(exist_ok=True)
     threading.Timer(0.3, first.save_overload, [signature, made.overloads[signature]]).start()
     assert (second := kernel(double))(2) == 4
     assert not second.compiled.stats.cache_misses
@@ -119,6 +174,7 @@ compile_helper._run_edge_detectors()
 compile_helper._explain_a_change()
 for model in SIZES:
     feed(shard(model=model, forget_after="1y" if "-" in model else "2d"), eventful(model, 5)).finish()
+    feed(shard(model=model, signals="account"), eventful(model, 5)).finish()
 print(*sorted(name for name, _ in loaded() - before))
 print(*sorted(called_from_python() - {name for name, _ in before}))
 """
@@ -140,9 +196,7 @@ def test_a_short_run_imports_neither_scipys_functions_nor_numbas_compiler():
     assert not imported & {"scipy.special", "numba.cpython.unicode"}
 
 
-def test_compiling_a_kernel_leaves_numba_as_it_was_for_other_code(tmp_path, monkeypatch):
-    monkeypatch.setattr(kernel_cache, "_folders", lambda: [str(tmp_path)])
-    monkeypatch.setattr(kernel_cache, "folder", lambda: str(tmp_path))
+def test_compiling_a_kernel_leaves_numba_as_it_was_for_other_code(cache_folder):
     assert arrays.allocating(largest_zero)(3) == 1
     assert jit_registry[CPU] is numba.jit
     assert numba.njit(error_model="numpy")(largest_zero)(3) == 1
@@ -180,12 +234,12 @@ def test_the_helper_runs_its_detectors_of_edges_and_ends_with_its_parent(monkeyp
     compile_helper._run_edge_detectors()
     assert list(map(type, watched)) == [VolumeDetector, AccountDetector, AccountDetector]
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0}, raising=False)
-    assert compile_notice._start_helper() is None
+    assert compiling._start_helper() is None
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1})
     monkeypatch.setattr("shiftwatch.connectors.memory.available", lambda: 2**30)
-    assert compile_notice._start_helper() is None
+    assert compiling._start_helper() is None
     monkeypatch.setattr("shiftwatch.connectors.memory.available", lambda: 2**32)
-    with compile_notice._start_helper() as helper:
+    with compiling._start_helper() as helper:
         helper.stdin.close()
         assert helper.wait(30) == 0
 
@@ -195,5 +249,5 @@ def test_a_signal_stops_a_first_run_that_is_still_compiling(tmp_path):
     with Process([SHIFTWATCH, "watch", "edges.csv"], tmp_path / "run", uncompiled(tmp_path / "copy")) as first:
         wait_for(lambda: "Compiling" in first.err, "the message")
         assert first.stop(signal.SIGINT) == 0
-    assert "Stopping without a last checkpoint" in first.err
+    assert "Stopping before the latest events are processed" in first.err
     assert not list(tmp_path.glob("copy/**/edge_kernel.scan*.nbc"))

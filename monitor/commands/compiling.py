@@ -1,4 +1,4 @@
-"""Tells the user when numba is compiling the kernels, as it must on a first run, and puts a second core to work."""
+"""What a command does while numba compiles the kernels: it logs the progress, and starts a helper process."""
 
 import logging
 import os
@@ -21,13 +21,13 @@ log = logging.getLogger(__name__)
 _PROGRESS_SECONDS = 10
 """The time between messages while compiling goes on."""
 _MIN_HELPER_MEMORY = 3000 * memory.MEGABYTE
-"""The helper takes about 450 MB. That must fit in the fifth of the memory that the default --max-memory leaves."""
+"""The least memory for starting the helper. It takes about 450 MB, and by default the monitor may use four fifths."""
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
     """Logs when numba first compiles, and now and then how far it has got. It counts the compilations in progress."""
 
-    running, done, told_at, ended_at = 0, 0, -inf, -inf
+    running, done, logged_at, ended_at = 0, 0, -inf, -inf
     wants_helper = False
 
     def call_helper(self) -> None:
@@ -38,14 +38,14 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 
     def on_start(self, _: Any) -> None:
         self.running += 1
-        if self.told_at == -inf:
+        if self.logged_at == -inf:
             log.info("Compiling for this machine. Each part is compiled once, and all of them take under a minute.")
             self.call_helper()
-        elif time.monotonic() - self.told_at > _PROGRESS_SECONDS:
+        elif time.monotonic() - self.logged_at > _PROGRESS_SECONDS:
             log.info(f"Still compiling; {self.done} functions are done.")
         else:
             return
-        self.told_at = time.monotonic()
+        self.logged_at = time.monotonic()
 
     def on_end(self, _: Any) -> None:
         self.running, self.done, self.ended_at = self.running - 1, self.done + 1, time.monotonic()
@@ -65,12 +65,13 @@ def _start_helper() -> subprocess.Popen[bytes] | None:
     return None
 
 
-def prepare(wants_helper: bool) -> None:
+def report_progress(wants_helper: bool) -> None:
     """Starts listening for numba's compilations. On a first run the helper starts now, while this process imports."""
     _announcer.wants_helper = wants_helper
     if wants_helper and kernel_cache.is_empty():
         _announcer.call_helper()
-    event.register("numba:compile", _announcer)
+    for kind in ("numba:compile", kernel_cache.WAITING):
+        event.register(kind, _announcer)
 
 
 def busy(within: float = 0.0) -> bool:
