@@ -42,7 +42,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
             log.info("Compiling for this machine. Each part is compiled once, and all of them take under a minute.")
             self.call_helper()
         elif time.monotonic() - self.logged_at > _PROGRESS_SECONDS:
-            log.info(f"Still compiling; {self.done} functions are done.")
+            log.info(f"Still compiling. Functions done so far: {self.done}.")
         else:
             return
         self.logged_at = time.monotonic()
