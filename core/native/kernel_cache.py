@@ -40,7 +40,7 @@ def interrupts_deferred() -> Iterator[None]:
             # Only the main thread can set a handler, and only that thread is interrupted.
             with suppress(ValueError):
                 signal.signal(signal.SIGINT, lambda number, _: interrupts.append(number))
-                afterwards.callback(lambda: interrupts and signal.raise_signal(signal.SIGINT))
+                afterwards.callback(lambda: signal.raise_signal(signal.SIGINT) if interrupts else None)
                 afterwards.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
         yield
 

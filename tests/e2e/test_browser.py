@@ -56,8 +56,12 @@ def fits(page):
             svg.getBoundingClientRect().right - svg.closest('.chart').parentElement.getBoundingClientRect().right))"""
     for width in (1300, 375):
         page.set_viewport_size({"width": width, "height": 700})
-        page.wait_for_timeout(500)
-        if page.evaluate(overflow) > 1:
+        # Plotly redraws after the window's size changes. On a busy machine that takes over a second.
+        for _ in range(20):
+            page.wait_for_timeout(500)
+            if page.evaluate(overflow) <= 1:
+                break
+        else:
             return False
     return True
 

@@ -83,8 +83,16 @@ def test_a_file_whose_machine_code_is_damaged_is_compiled_and_saved_again(cache_
     assert [len(each.compiled.stats.cache_misses) for each in (second, third)] == [1, 0]
 
 
+@pytest.fixture
+def ctrl_c():
+    """Makes Ctrl-C raise KeyboardInterrupt, as in a terminal. A shell starts a background job with it ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("saved", [False, True])
-def test_ctrl_c_while_llvm_calls_back_into_python_is_not_lost(cache_folder, monkeypatch, saved):
+def test_ctrl_c_while_llvm_calls_back_into_python_is_not_lost(cache_folder, ctrl_c, monkeypatch, saved):
     if saved:
         kernel(double)(2)
     find = Engine._find_module_ptr
