@@ -4,7 +4,7 @@ import logging
 import struct
 import threading
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import closing
 from typing import Any
 
@@ -28,8 +28,9 @@ class Membership:
     It polls in a thread of its own, so that a long compile or restore cannot outlast max_poll_interval_ms.
     """
 
-    def __init__(self, topic: Topic, group: str) -> None:
-        self.topic, self.group = topic, group
+    def __init__(self, topic: Topic, group: str, before_rebalance: Callable[[], None] = lambda: None) -> None:
+        """The group waits for `before_rebalance` to return before it moves this worker's partitions."""
+        self.topic, self.group, self.before_rebalance = topic, group, before_rebalance
         self.assigned: frozenset[int] | None = None
         self._rebalancing_since: float | None = None
         poll_interval_ms = int(str(topic.options.get("max_poll_interval_ms", MAX_POLL_INTERVAL_MS)))
@@ -111,6 +112,7 @@ class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
     def on_partitions_revoked(self, revoked: Collection[Any]) -> None:
         """Notes the rebalance. Work goes on meanwhile, since a partition's next owner fences this worker."""
         self.membership.rebalancing = True
+        self.membership.before_rebalance()
 
     def on_partitions_lost(self, lost: Collection[Any]) -> None:
         self.membership.assigned = None

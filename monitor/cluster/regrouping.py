@@ -116,6 +116,7 @@ def divide(merged: PartitionTask, open_task: OpenTask, hash_name: str) -> Layout
     The merged task must have just checkpointed.
     """
     merged.backlogs.close(merged.backlog)
+    merged.service.outbox.wait_for_sends()
     merged.had = merged.backlog.had
     merged.continue_snapshot(wait=True)
     return finish_division(merged, open_task, Division(hash_name, len(merged.partitions), []))

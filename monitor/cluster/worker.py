@@ -151,7 +151,8 @@ class Worker:
         with ExitStack() as stack:
             admin = stack.enter_context(closing(self.topic.admin()))
             self._prepare(admin)
-            membership = self.membership = self.membership or Membership(self.topic, self.group)
+            membership = self.membership or Membership(self.topic, self.group, service.outbox.wait_for_sends)
+            self.membership = membership
             reader = stack.enter_context(closing(Reader(self.topic, self.reading, self.registry)))
             stack.callback(self._drop_tasks, self.tasks)
             # The next batches are read and decoded while these are worked on.

@@ -20,6 +20,8 @@ _REFRESH_SECONDS = 60.0
 """Time between offers of the alerts that still fire, which Alertmanager needs to be sent again."""
 _MAX_PROBE_RECORDS = 3
 """After a sink disputes a record, up to this number of later records are sent, to tell a bad record from a bad key."""
+_HANDOVER_SECONDS = 2.0
+"""The longest wait for sends in flight before their records go to another owner, who would send them again."""
 
 
 class Claim:
@@ -57,6 +59,9 @@ class SinkWorker:
         """The records that were delivered out of order as probes, and the record after which probing goes on."""
         self.wakeup, self.ending, self.ended = threading.Event(), threading.Event(), threading.Event()
         """`wakeup` cuts an idle wait short, `ending` is set when draining starts, and `ended` stops the thread."""
+        self.attempt_over = threading.Event()
+        """Set when the latest attempt to deliver has ended. Each attempt has its own event."""
+        self.attempt_over.set()
         self._tokens, self._refilled_at, self._refreshed_at = float(BURST), time.monotonic(), -_REFRESH_SECONDS
 
     @property
@@ -70,7 +75,7 @@ class SinkWorker:
         while not self.ended.is_set():
             self.wakeup.clear()
             try:
-                if not self._deliver_next():
+                if not self._attempt():
                     self.wakeup.wait(1)
                     continue
             except Gone as error:
@@ -95,6 +100,13 @@ class SinkWorker:
             self.trouble, waits = None, delays()
             self.ended.wait(self.sink.pause)
         self.sink.close()
+
+    def _attempt(self) -> bool:
+        self.attempt_over = threading.Event()
+        try:
+            return self._deliver_next()
+        finally:
+            self.attempt_over.set()
 
     def _deliver_next(self) -> bool:
         """Sends the next records and moves the cursor. Returns False if there is nothing to send yet."""
@@ -223,6 +235,12 @@ class Outbox:
     def wake(self) -> None:
         for worker in self.workers:
             worker.wakeup.set()
+
+    def wait_for_sends(self) -> None:
+        """Waits until the sends that are now in flight have ended, for at most `_HANDOVER_SECONDS`."""
+        deadline = time.monotonic() + _HANDOVER_SECONDS
+        for over in [worker.attempt_over for worker in self.workers]:
+            over.wait(deadline - time.monotonic())
 
     @property
     def delivered(self) -> int:

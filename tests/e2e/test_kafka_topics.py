@@ -2,6 +2,7 @@
 
 import json
 import signal
+import time
 import zlib
 from contextlib import ExitStack, closing
 
@@ -76,11 +77,15 @@ def check_whole(broker, topic, workers):
 def test_streams_follow_their_keys_to_added_partitions_and_the_workers_share_them_again(broker, topic, receiver):
     topics.create(broker, topic, 2)
     send(broker, topic, 0, crc_partitions=2)
-    receiver.reply = lambda post: (503 if "down" in post.path else 200, {})
+    # The working sink is slow, so that sends are in flight when the streams move.
+    receiver.reply = lambda post: (503 if "down" in post.path else time.sleep(0.5) or 200, {})
     flags = ["--settle-time", 2, "--max-streams", 11, "--sink", f"{receiver.url}/up", "--sink", f"{receiver.url}/down"]
     with ExitStack() as stack:
         workers = [stack.enter_context(worker(broker, topic, *flags)) for _ in range(2)]
         caught_up(broker, topic)
+        # A merge takes the other worker's task without notice, so a send in flight then could be repeated.
+        early = topics.values(broker, f"{topic}-alerts")
+        wait_for(lambda: len(receiver.taken) == len(early), "the first records")
         with admin_of(broker) as admin:
             admin.create_partitions({topic: 5})
         # A producer goes on with the old number of partitions until it hears of the new.

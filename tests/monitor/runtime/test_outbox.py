@@ -56,6 +56,22 @@ def test_a_stuck_sink_holds_up_no_other_and_then_gets_all_in_order(outbox):
     assert stuck.sent == sound.sent == [["1"], ["2"], ["3"]]
 
 
+def test_a_handover_waits_for_the_send_in_flight_but_not_for_later_sends_or_a_stuck_sink(outbox, monkeypatch):
+    began, answers = threading.Event(), threading.Semaphore(0)
+    outbox.attach("one", sink := Recorder(lambda _: (began.set(), answers.acquire()), batch=1), "records")
+    outbox.start()
+    outbox.put([record(1), record(2)])
+    assert began.wait(30)
+    monkeypatch.setattr("shiftwatch.monitor.runtime.outbox._HANDOVER_SECONDS", 0.05)
+    outbox.wait_for_sends()
+    assert sink.sent == []
+    monkeypatch.setattr("shiftwatch.monitor.runtime.outbox._HANDOVER_SECONDS", 3600)
+    threading.Timer(0.5, answers.release).start()
+    outbox.wait_for_sends()
+    assert (sink.sent, outbox.workers[0].cursor) == ([["1"]], 1)
+    answers.release()
+
+
 def test_a_refused_record_is_counted_and_blocks_nothing(outbox):
     def picky(ids):
         if ids == ["1"]:
