@@ -5,6 +5,7 @@ The cases come from the registry of signals, so a new one gets them all.
 
 import logging
 from contextlib import contextmanager
+from functools import cache
 from unittest.mock import patch
 
 import numpy as np
@@ -92,6 +93,11 @@ def open_incidents(records):
     return {alert["incident"] for alert in of_type(records, "changepoint")} - closed
 
 
+@cache
+def undisturbed_alerts(model, seed, timed=True):
+    return of_type(published(feed(shard(model=model), eventful(model, seed, timed))), "changepoint")
+
+
 @every_model
 @few
 @given(SEEDS, TIMED, FORGETTING)
@@ -114,7 +120,7 @@ def test_batches_and_restarts_change_no_record(model, seed, timed, forget_after)
 @given(SEEDS, TIMED)
 def test_a_signal_that_is_turned_off_ends_its_alerts_and_can_join_again(model, signal, seed, timed):
     events, (off, _, on) = eventful(model, seed, timed), places(model, seed, 2)
-    always = published(feed(shard(model=model), events))
+    always = undisturbed_alerts(model, seed, timed)
     runs = []
     for cuts in ((), range(0, len(events), 30_011)):
         state = restarted(feed(shard(model=model), events[:off]), model=model, signals=without(signal))
@@ -205,7 +211,7 @@ def test_a_bug_costs_one_detector_until_a_restart_without_it(model, detector, me
     events, options = eventful(model, 5), {"model": model}
     early, late = SIZES[model] * 2 // 5, SIZES[model] * 7 // 10
     later, rows_each = late + SIZES[model] // 20, STARTERS if model == "plackett-luce" else 1
-    always, state = published(feed(shard(**options), events)), feed(shard(**options), events[:early])
+    always, state = undisturbed_alerts(model, 5), feed(shard(**options), events[:early])
     with broken(state, detector, method):
         state = feed(restarted(state, **options), events[early:late])
         assert state.streams["default"].open_segment()["end"] == late // rows_each
