@@ -146,6 +146,7 @@ def test_a_passing_event_fires_and_is_resolved_in_the_real_alertmanager(tmp_path
         assert alert["startsAt"] <= alert["updatedAt"]
         monitor.post(b"\n".join(events[26_000:]))
         wait_for(lambda: not firing(), "its end")
+        monitor.wait_for_deliveries()
     paged = [(post.json["event_action"], post.json["dedup_key"]) for post in receiver.taken if "enqueue" in post.path]
     assert paged == [("trigger", alert["labels"]["incident"]), ("resolve", alert["labels"]["incident"])]
 

@@ -150,6 +150,7 @@ def test_the_next_worker_sends_each_sink_only_what_it_has_not_had(broker, topic,
         ids = [record["id"] for record in alerts(broker, topic)]
         wait_for(lambda: len(posts("/up")) == len(ids) and posts("/v2/enqueue"), "the healthy sinks")
         wait_for(lambda: first.metric("sink_failing") == 2, "the broken sinks to show")
+        first.wait_for_deliveries(sinks_down=1)
         slack = next(sink for sink in first.get("/v1/status").json()["sinks"] if "Slack" in sink["name"])
         assert (slack["waiting"], "404" in slack["trouble"]) == (0, True)
         pages = posts("/v2/enqueue")

@@ -86,6 +86,8 @@ def test_streams_follow_their_keys_to_added_partitions_and_the_workers_share_the
         # A merge takes the other worker's task without notice, so a send in flight then could be repeated.
         early = topics.values(broker, f"{topic}-alerts")
         wait_for(lambda: len(receiver.taken) == len(early), "the first records")
+        for each in workers:
+            each.wait_for_deliveries(sinks_down=1)
         with admin_of(broker) as admin:
             admin.create_partitions({topic: 5})
         # A producer goes on with the old number of partitions until it hears of the new.

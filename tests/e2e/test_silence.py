@@ -52,6 +52,7 @@ def test_serve_a_followed_file_and_jetstream_report_a_silence_once_and_a_replay_
         assert served.get("/v1/status").json()["timing"][0]["strays"] == 0
         live = ["served.jsonl", "followed.jsonl", "jetstream.jsonl"]
         wait_for(lambda: all(map(sunk, live)) and receiver.taken, "the alerts", 120)
+        served.wait_for_deliveries()
         served.stop(signal.SIGKILL)
         served.start()
         served.post(b"\n".join(recent(2)))

@@ -89,5 +89,13 @@ class Monitor(Process):
         wait_for(lambda: self.metric("events_total") >= count, f"{count} events")
         assert self.metric("events_total") == count
 
+    def wait_for_deliveries(self, sinks_down=0):
+        """Waits until deliveries are saved. A receiver has a post before that, and a kill in between repeats it."""
+
+        def sinks_behind():
+            return sum(sink["waiting"] > 0 for sink in self.get("/v1/status").json()["sinks"])
+
+        wait_for(lambda: sinks_behind() <= sinks_down, "the deliveries")
+
     def wait_for_log(self, text):
         wait_for(lambda: text in self.err, f"the log to say {text!r}")
