@@ -99,9 +99,9 @@ class Monitor:
         except ValueError as error:
             raise InputError(f"the tick's time is {time!r}: {error}") from None
         self._flush()
-        if now > (since := position.get("tick", now - _FIRST_TICK_COVERS)):
-            batch = Batch(position={"tick": now}, tick=Tick(now, since))
-            self._keep_records(self._shard.apply(batch, dead_letters=False).lines)
+        since = min(position.get("tick", now - _FIRST_TICK_COVERS), now)
+        batch = Batch(position={"tick": now}, tick=Tick(now, since))
+        self._keep_records(self._shard.apply(batch, dead_letters=False).lines)
         return self._take_records()
 
     def finish(self) -> list[Record]:

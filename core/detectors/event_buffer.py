@@ -89,7 +89,9 @@ class EventBuffer:
         return Moment(now, time if time == NO_TIME else max(time, int(self.get("fronts", now - 1, now)[0])))
 
     def front_at(self, now: int) -> Moment:
-        """The watermark's front after `now` events."""
+        """The watermark's front after `now` events, or `NO_TIME` if the last of them has no timestamp."""
+        if self.get("stamps", now - 1, now)[0] == NO_TIME:
+            return Moment(now, NO_TIME)
         return Moment(now, int(self.get("fronts", now - 1, now)[0]))
 
     def first_front(self, now: int) -> Moment:

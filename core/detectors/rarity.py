@@ -91,7 +91,7 @@ class RarityScale:
         """Moves the history on, and measures the trials factor again. `first` is the buffer's first dated event."""
         if self.start.time == NO_TIME:
             self.start = self.next_start = Moment(self.start.index, first.time)
-        if now.time < self.start.time:
+        if NO_TIME < now.time < self.start.time:
             self.start = self.next_start = Moment(self.start.index, now.time)
         seconds = now.seconds_since(self.next_start)
         if now.index - self.next_start.index >= _HISTORY_EVENTS and (seconds is None or seconds >= _HISTORY_SECONDS):

@@ -40,6 +40,9 @@ class SourceStatus:
         moved = {name for name, stream in streams.items() if stream.watermark.tick(tick)}
         if not (source.tick(tick) or moved):
             return None
+        # The clock may have been set back.
+        self.heard = min(self.heard, tick.time)
+        self.last_silent = min(self.last_silent, tick.time)
         if (heard := max(source.liveness.heard, tick.others_heard)) > self.heard:
             self.heard, returned, self.reporter = heard, self.reporter, None
             moved |= {returned} if returned else set()

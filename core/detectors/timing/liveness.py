@@ -30,6 +30,15 @@ class Liveness:
     steady_from: int = NO_TIME
     """Since this time, the offset has stayed near `steady_offset`."""
 
+    def goes_back(self, tick: Tick, newest: int) -> bool:
+        """Whether the ticks' clock has been set back. If so, forgets any later time that no event vouches for."""
+        if tick.time >= self.ticked - _MAX_OFFSET:
+            return False
+        self.heard = min(self.heard, max(tick.time, newest))
+        self.ticked = self.watched_from = tick.time
+        self.steady_from = NO_TIME
+        return True
+
     def note_events(self, tick: Tick, newest: int, step: int) -> None:
         """Judges the events that came before this tick. `newest` is their latest date, and `step` its resolution."""
         earliest = min(self.ticked, tick.since) if self.live else tick.since

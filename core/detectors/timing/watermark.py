@@ -50,7 +50,7 @@ class Watermark:
 
     A timestamp is a stray if it is further from the watermark than the tolerance. The tolerance is learnt: it is twice
     the longest time that eight events have recently taken, plus the resolution and the allowed lateness. An unbroken
-    run of strays shows that time has really jumped, and the watermark then follows.
+    run of strays shows that time has jumped, and the watermark then follows. It goes back if the earlier time resumes.
     """
 
     def __init__(self, kind: EventKind, zone: Zone | None = None, believed: int = 0) -> None:
@@ -102,8 +102,10 @@ class Watermark:
     def tick(self, tick: Tick) -> bool:
         """Moves the watermark of a live feed to a tick. Returns whether the tick changed any state."""
         at, clock = self.tables.position[0], self.liveness
+        if went_back := clock.goes_back(tick, self.newest):
+            at["ticked"] = NO_TIME
         has_events = at["kept"] >= WITNESSES and at["kept"] != clock.events
-        if tick.time <= clock.ticked or not (has_events or clock.live):
+        if not went_back and (tick.time <= clock.ticked or not (has_events or clock.live)):
             return False
         if has_events:
             was_live, paused_at = clock.live, max(clock.heard, clock.watched_from)
@@ -113,10 +115,15 @@ class Watermark:
                     self.tables.pauses[0], paused_at - clock.offset, clock.ticked - paused_at, clock.events
                 )
             clock.events = int(at["kept"])
-        clock.note_tick(tick)
-        # After a break in the ticks, producers get some time to send what they held back.
-        if clock.live and (has_events or tick.time - clock.watched_from >= pauses.MIN_SILENCE):
-            at["ticked"] = max(at["ticked"], tick.time - clock.offset - self.step)
+        # Events without timestamps show that the feed is alive, and not how far its time has come.
+        clock.note_tick(tick._replace(since=tick.time) if at["undated"] else tick)
+        at["undated"] = 0
+        if clock.live:
+            reached = tick.time - clock.offset - self.step
+            # After a break in the ticks, producers get some time to send what they held back.
+            if tick.time - clock.watched_from < pauses.MIN_SILENCE:
+                reached = min(reached, int(at["recent"].min()))
+            at["ticked"] = max(at["ticked"], reached)
             at["mark"] = max(at["mark"], at["ticked"] - self.lateness - _TICK_SLACK)
         return True
 
@@ -138,6 +145,7 @@ class Watermark:
         return tables | {"liveness": asdict(self.liveness)}
 
     def load(self, state: State) -> None:
+        state["position"] = {"undated": 0, "jump": 0} | state["position"]
         self.tables = Tables(
             *(table_of(row, state[name]) for name, row in zip(Tables._fields, _ROW_TYPES, strict=True))
         )

@@ -2,6 +2,9 @@
 
 The `front` is the time that the feed has surely reached: the running maximum of the earliest of eight consecutive
 timestamps. The `mark` is the front less the allowed lateness. Time before it is closed.
+
+A jump of the front may be a clock's fault, so the mark waits until the new time has lasted. If the earlier time resumes
+instead, the front goes back, and nothing has been closed.
 """
 
 from typing import NamedTuple
@@ -19,8 +22,10 @@ WITNESSES = 8
 """The number of consecutive timestamps that move the front."""
 JUMP_WITNESSES = 32
 """The number of consecutive timestamps that move the front by more than the tolerance."""
-_LIVE_JUMP_TIME = 10 * MINUTE
-"""On a live feed the ticks show the time. Timestamps that are ahead of it must keep coming for about this long."""
+_MIN_JUMP_TIME = 10 * MINUTE
+"""How long timestamps must keep coming to close the time that they jumped over, or to outvote a live feed's ticks."""
+_MIN_JUMP_EVENTS = 500
+"""The number of events that it also takes to close that time, so that a slow feed has more than a few witnesses."""
 _REACH_DECAY = 1 - WITNESSES / 2000
 """The factor by which `reach` shrinks in eight events. It thus remembers the gaps of a few thousand."""
 _MAX_REACH_GROWTH = 4
@@ -45,6 +50,8 @@ POSITION = row_type(
     ahead=np.int64,
     falling=np.int64,
     backfilled=np.int64,
+    undated=np.int64,
+    jump=np.int64,
     jumped_from=np.int64,
     jumped_at=np.int64,
     peak=np.int64,
@@ -59,8 +66,9 @@ POSITION = row_type(
 - `reach`: the decaying maximum of the front's advance in eight events. `reach_from` is the front at its last update.
 - `ahead`: the number of consecutive timestamps beyond the tolerance.
 - `falling`: the number of consecutive times that the timestamp changed to an earlier one.
-- `backfilled`: the number of backfilled events, less that of the current events since.
-- `jumped_from`, `jumped_at`: the front, and `kept`, before the last jump by more than `MAX_LATENESS`.
+- `backfilled`: the number of events that speak for an earlier time, less that of the current events since.
+- `undated`: the number of events without a timestamp since the last tick.
+- `jump`: the length of the front's last jump, or 0. `jumped_from` and `jumped_at` are the front and `kept` before it.
 - `peak`: the latest timestamp that was not a stray.
 - `last_closed`: the last timestamp that came when its time was already closed.
 """
@@ -159,21 +167,63 @@ def _is_replayed(at: Row, counts: Row, stamp: int, step: int, near: int) -> bool
 
 
 @inline
-def _is_backfilled(at: Row, stamp: int, limit: int) -> bool:
-    """Whether an event is over `limit` behind the front, and so has no say in it.
+def _is_backfilled(at: Row, stamp: int, bounds: Bounds) -> bool:
+    """Whether an event is too far behind the front to be merely late. It then moves nothing, and teaches nothing."""
+    return bool(stamp + bounds.tolerance + MAX_LATENESS < at["front"])
 
-    If such events come to outnumber those that put the front where it is, the front was wrong, and starts again.
-    """
-    if stamp + limit >= at["front"]:
-        at["backfilled"] = max(at["backfilled"] - 1, 0)
+
+@inline
+def _is_jump_in_doubt(at: Row) -> bool:
+    """Whether the front has jumped, and the new time has not lasted yet."""
+    lasted = at["front"] - at["jumped_from"] - at["jump"]
+    is_brief = lasted < _MIN_JUMP_TIME or at["kept"] - at["jumped_at"] < _MIN_JUMP_EVENTS
+    return bool(at["jump"] > 0 and is_brief and lasted < at["jump"])
+
+
+@inline
+def _undoes_jump(at: Row, stamp: int, bounds: Bounds) -> bool:
+    """Whether a timestamp goes on from the time before the last jump. One in a page that runs newest first does not."""
+    if not at["jump"] or at["falling"] >= WITNESSES:
         return False
+    return bool(
+        min(at["jumped_from"], at["mark"]) <= stamp + bounds.tolerance and stamp < at["front"] - at["jump"] // 2
+    )
+
+
+@inline
+def _undoes_tick(at: Row, stamp: int, bounds: Bounds) -> bool:
+    """Whether a timestamp goes on from the last events, in time that ticks have closed since."""
+    return bool(at["front"] <= stamp + bounds.tolerance < at["mark"] and at["front"] < at["mark"])
+
+
+@inline
+def _follow_earlier_time(at: Row, counts: Row, stamp: int, bounds: Bounds) -> None:
+    """Takes the watermark back once the events that speak for an earlier time outnumber those that moved it on."""
+    is_backfilled = _is_backfilled(at, stamp, bounds)
+    undoes_jump = _undoes_jump(at, stamp, bounds)
+    undoes_tick = _undoes_tick(at, stamp, bounds)
+    if not (is_backfilled or undoes_jump or undoes_tick):
+        at["backfilled"] = max(at["backfilled"] - 1, 0)
+        return
     at["backfilled"] += 1
-    undoes_jump = at["jumped_at"] > 0 and stamp >= at["jumped_from"] - limit
-    if at["backfilled"] <= min(max(at["kept"] - undoes_jump * at["jumped_at"], JUMP_WITNESSES), _MAX_BACKFILL_EVENTS):
-        return True
-    at["front"] = at["mark"] = at["ticked"] = at["peak"] = NO_TIME
-    at["kept"] = at["backfilled"] = at["jumped_at"] = at["ahead"] = 0
-    return False
+    if undoes_jump:
+        witnesses = at["kept"] - at["jumped_at"] - (0 if is_backfilled else at["backfilled"])
+        against = 0 if _is_jump_in_doubt(at) else witnesses
+    else:
+        witnesses = against = 0 if undoes_tick else at["kept"]
+    if at["backfilled"] <= min(max(against, JUMP_WITNESSES), _MAX_BACKFILL_EVENTS):
+        return
+    at["backfilled"] = at["jump"] = at["ahead"] = 0
+    if undoes_jump:
+        counts["ahead"] += JUMP_WITNESSES + max(witnesses, 0)
+        at["front"] = at["reach_from"] = at["peak"] = stamp
+        for k in range(WITNESSES):
+            at["recent"][k] = at["dates"][k] = stamp
+    if undoes_jump or undoes_tick:
+        at["mark"] = min(at["mark"], at["front"] - bounds.lateness)
+    else:
+        at["front"] = at["mark"] = at["ticked"] = at["peak"] = NO_TIME
+        at["kept"] = 0
 
 
 @inline
@@ -209,8 +259,10 @@ def _move_front(at: Row, pauses: Row, uncertainty: int, step: int, live: bool) -
     note_gap(pauses, gap, uncertainty)
     if not live:
         note_pause(pauses, at["front"], gap - step, at["kept"])
-    if at["ahead"] >= WITNESSES and gap > MAX_LATENESS:
-        at["jumped_from"], at["jumped_at"] = at["front"], at["kept"]
+    if at["ahead"] >= JUMP_WITNESSES:
+        at["jump"] = gap
+        at["jumped_from"] = at["front"]
+        at["jumped_at"] = at["kept"]
     at["front"] += gap
 
 
@@ -224,7 +276,7 @@ def _witness(at: Row, pauses: Row, counts: Row, stamp: int, bounds: Bounds, youn
     counts["ahead"] += 0 if ahead or young or not at["falling"] else at["ahead"]
     at["ahead"] = (at["ahead"] + 1) * ahead
     jumps = at["ahead"] >= WITNESSES and (young or at["ahead"] >= JUMP_WITNESSES or _has_slowed(at, now))
-    jumps &= young or not live or at["ahead"] * pauses["times"][1] >= _LIVE_JUMP_TIME * pauses["events"][1]
+    jumps &= young or not live or at["ahead"] * pauses["times"][1] >= _MIN_JUMP_TIME * pauses["events"][1]
     if at["kept"] >= WITNESSES and (jumps or at["ahead"] < WITNESSES):
         _move_front(at, pauses, bounds.step + bounds.lateness + SECOND, bounds.step, live)
     if jumps:
@@ -240,7 +292,7 @@ def _move_mark(at: Row, lateness: Row, stamp: int, reach: int) -> None:
         at["reach"], at["reach_from"] = max(at["reach"] * _REACH_DECAY, advance), at["front"]
         lateness["allowed"] = high_quantile(lateness)
     # A late event closes no time. In a page that is sorted newest first, earlier ones are still to come.
-    if at["front"] != NO_TIME and stamp >= at["front"] + (at["falling"] > 0):
+    if at["front"] != NO_TIME and stamp >= at["front"] + (at["falling"] > 0) and not _is_jump_in_doubt(at):
         at["mark"] = max(at["mark"], at["front"] - lateness["allowed"])
 
 
@@ -251,6 +303,7 @@ def read(stamps: Ints, tables: Tables, rules: Rules, zone: Zone, out: Timing) ->
     disorder, pauses, counts = tables.disorder[0], tables.pauses[0], tables.counts[0]
     for k in range(len(stamps)):
         stamp, date, replayed = stamps[k], stamps[k], False
+        at["undated"] += stamp == NO_TIME
         if stamp != NO_TIME:
             if stamp + _MIN_REPEAT_LATENESS < max(at["front"], at["dated"]):
                 stamp += repeat_delay(zone, stamp)
@@ -258,7 +311,9 @@ def read(stamps: Ints, tables: Tables, rules: Rules, zone: Zone, out: Timing) ->
             step, reach = STEPS[resolution["step"]], max(rules.min_tolerance, int(2 * at["reach"]))
             bounds = Bounds(step, lateness["allowed"], reach + step + lateness["allowed"])
             young, replayed = counts["events"] <= rules.believed, _is_replayed(at, counts, stamp, step, reach + step)
-            backfilled, ahead = _is_backfilled(at, stamp, bounds.tolerance + MAX_LATENESS), False
+            _follow_earlier_time(at, counts, stamp, bounds)
+            backfilled = _is_backfilled(at, stamp, bounds)
+            ahead = False
             behind = backfilled or stamp + bounds.tolerance < min(at["mark"], at["front"])
             if not backfilled:
                 note_lateness(lateness, max(at["front"], at["ticked"], stamp) - stamp)

@@ -121,7 +121,8 @@ class VolumeDetector(Detector):
         peaks.drop_before(self.state.peaks, self.scale.start.time // MINUTE)
         while start < end:
             edges = minutes.Edges(*(self.buffer.get(name, start, end) for name in minutes.Edges._fields))
-            start, has_news = minutes.count(edges, start, self.state, *self.preview, self.zone, self._rules)
+            front = int(self.buffer.get("fronts", max(start - 1, self.buffer.storage.first), end)[0])
+            start, has_news = minutes.count(edges, start, front, self.state, *self.preview, self.zone, self._rules)
             if has_news:
                 yield from self._handle_news(start)
 
@@ -129,7 +130,7 @@ class VolumeDetector(Detector):
         watermark, clock = self.buffer.watermark, self.clock
         if clock["born"] == NO_TIME:
             return
-        if feed.silent:
+        if feed.silent or clock["excused"] > feed.time // MINUTE + 2:
             clock["excused"] = feed.time // MINUTE + 2
         times = watermark.mark, watermark.newest
         while minutes.tick(*times, now, self.state, *self.preview, self.zone, self._rules):

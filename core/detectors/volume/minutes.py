@@ -14,7 +14,7 @@ import numpy as np
 from shiftwatch.core.detectors.event_buffer import CHECK_EDGES
 from shiftwatch.core.detectors.timing.lateness import MAX_LATENESS
 from shiftwatch.core.detectors.timing.resolution import STEPS
-from shiftwatch.core.detectors.volume.clock import COLLAPSE, ENDED, NEW_NORMAL, OPEN_MINUTES, QUIET, RAISED
+from shiftwatch.core.detectors.volume.clock import COLLAPSE, ENDED, NEW_NORMAL, OPEN_MINUTES, QUIET, RAISED, restart
 from shiftwatch.core.detectors.volume.history import fill_outage, follow_level
 from shiftwatch.core.detectors.volume.rate_monitor import AlarmRules, add_minutes, check_rates, needs_test
 from shiftwatch.core.detectors.volume.seasonal_baseline import HOURS, SCALES, set_baseline
@@ -67,25 +67,49 @@ def _open_hour(clock: Row, hours: Table) -> None:
     hour["edges"], hour["acts"], hour["shift"] = 0.0, 0.0, clock["shift"]
 
 
+@inline
+def _clear_minutes(bins: Table, start: int, end: int) -> None:
+    for minute in range(start, end):
+        bins[minute % OPEN_MINUTES]["acts"] = bins[minute % OPEN_MINUTES]["edges"] = 0.0
+
+
+@kernel
+def _set_clock(state: Tables, zone: Zone, minute: int) -> None:
+    """Moves the clock to this minute without closing any, and ends any open episode."""
+    clock = state.clock[0]
+    clock["minute"] = clock["hold"] = clock["outage"] = minute
+    clock["shift"] = offset_at(zone, minute * MINUTE) // HOUR
+    clock["left"] = 0
+    clock["acts"] = clock["edges"] = 0.0
+    clock["news"] = ENDED if clock["way"] >= 0 else QUIET
+    _clear_minutes(state.bins, 0, OPEN_MINUTES)
+    _open_hour(clock, state.hours)
+
+
 @kernel
 def _begin_history(state: Tables, zone: Zone, minute: int, index: int) -> None:
-    """Starts the history at this minute, and ends any open episode."""
+    """Starts the history at this minute."""
     clock = state.clock[0]
-    clock["born"], clock["minute"], clock["born_index"], clock["shift"] = (
-        minute,
-        minute,
-        index,
-        offset_at(zone, minute * MINUTE) // HOUR,
-    )
+    clock["born"] = clock["excused"] = minute
+    clock["born_index"] = index
     clock["counted"] = max(clock["counted"], index)
-    clock["hold"] = clock["excused"] = clock["outage"] = minute
-    clock["left"], clock["acts"], clock["edges"], clock["news"] = 0, 0.0, 0.0, ENDED if clock["way"] >= 0 else QUIET
     clock["typical"] = clock["typical_acts"] = 0.0
     for scale in range(SCALES):
         clock["low"][scale] = 0.0
-    for k in range(OPEN_MINUTES):
-        state.bins[k]["acts"] = state.bins[k]["edges"] = 0.0
-    _open_hour(clock, state.hours)
+    _set_clock(state, zone, minute)
+
+
+@kernel
+def _reopen(state: Tables, zone: Zone, minute: int, index: int) -> None:
+    """Opens the minutes from this one again, since the watermark has gone back. The earlier history stays."""
+    clock = state.clock[0]
+    _set_clock(state, zone, minute)
+    set_baseline(clock, state.hours)
+    # The rates have decayed over time that has not passed.
+    for scale in range(SCALES):
+        clock["rates"][scale] = clock["usual"]
+    for k in range(len(state.onsets)):
+        restart(state.onsets[k], clock, index)
 
 
 @inline
@@ -184,9 +208,11 @@ def _set_overdue(clock: Row, time: int, was_overdue: bool) -> None:
 
 @kernel
 def count(
-    edges: Edges, start: int, state: Tables, clocks: Table, onsets: Table, zone: Zone, rules: AlarmRules
+    edges: Edges, start: int, front: int, state: Tables, clocks: Table, onsets: Table, zone: Zone, rules: AlarmRules
 ) -> tuple[int, bool]:
     """Counts edges from index `start` until the clock has news to handle. Returns the next index, and whether it has.
+
+    `front` is the watermark's front before these edges.
 
     The start of an episode waits for the next check: a multiple of `CHECK_EDGES` or, if traffic is far below the usual,
     the first edge that is overdue. A collapse is thus not delayed by its own lack of edges.
@@ -197,11 +223,16 @@ def count(
         checks = now % CHECK_EDGES == 0 or stamp >= clock["overdue"]
         if stamp != NO_TIME and edges.marks[k] != NO_TIME:
             mark, clock["step"] = edges.marks[k] // MINUTE, max(STEPS[edges.steps[k]] // MINUTE, 1)
-            open_minutes = edges.fronts[k] // MINUTE - clock["minute"]
-            # The history starts again if the watermark has gone back, or has jumped past all that it holds.
-            if clock["born"] == NO_TIME or not -MAX_LATENESS // MINUTE < open_minutes < HOURS * 60:
+            if clock["born"] == NO_TIME or mark < clock["born"] or abs(mark - clock["minute"]) >= HOURS * 60:
                 _begin_history(state, zone, mark, now - 1)
-            _add_edge(clock, state.bins, edges.first[k], stamp, edges.times[k] == stamp)
+            elif mark < clock["minute"]:
+                _reopen(state, zone, mark, now - 1)
+            elif edges.fronts[k] < front:
+                # The timestamps that had moved the front on were wrong.
+                _clear_minutes(state.bins, edges.fronts[k] // MINUTE + 1, clock["minute"] + OPEN_MINUTES)
+            front = edges.fronts[k]
+            believed = edges.times[k] == stamp and front - edges.marks[k] <= 2 * MAX_LATENESS
+            _add_edge(clock, state.bins, edges.first[k], stamp, believed)
             if clock["news"] == QUIET and min(mark, stamp // MINUTE) > clock["minute"]:
                 _advance(state.clock, state.onsets, state, zone, mark, mark, now - 1, rules)
             if checks:
