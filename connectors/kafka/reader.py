@@ -16,7 +16,7 @@ from kafka import TopicPartition, errors
 
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.kafka.client import Topic
-from shiftwatch.connectors.kafka.merge import Merge
+from shiftwatch.connectors.kafka.merge import LOOK_AHEAD, Queue, merged_order
 from shiftwatch.connectors.kafka.progress import STALL_SECONDS, StallDetector
 from shiftwatch.connectors.kafka.ticks import TopicTicks
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
@@ -25,6 +25,8 @@ from shiftwatch.connectors.reading.values.validate import validate
 from shiftwatch.connectors.ticker import TICK_SECONDS, wall_time
 from shiftwatch.connectors.wire.batch import Batch, Reject, by_stream, joined, numbers, refusals
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.times import LATEST
+from shiftwatch.core.units import NO_TIME
 
 if TYPE_CHECKING:
     from shiftwatch.connectors.kafka.schema_registry import SchemaRegistry
@@ -47,8 +49,7 @@ _TIMEOUT_MS = 5000
 """The wait for the broker to answer a query about offsets."""
 _OTHERS_TIMEOUT_MS = 1000
 """The wait for the end offsets of other workers' partitions. Without them there is no tick, but reading goes on."""
-_value, _offset, _key, _partition = map(attrgetter, ("value", "offset", "key", "partition"))
-_timestamp = attrgetter("timestamp")
+_value, _offset, _key, _timestamp = map(attrgetter, ("value", "offset", "key", "timestamp"))
 
 
 def offset_key(partition: int) -> str:
@@ -102,12 +103,15 @@ class Reader:
         self.unreadable: Reject | None = None
         """The first reject in a sample of the topic, if the sample held no event."""
         self._progress, self._checked, self._newest = StallDetector(), 0.0, dict[int, int]()
+        self._newest_taken: dict[int, int] = {}
+        """By partition: like `_newest`, the latest Kafka timestamp, but without the records that wait to be merged."""
         self.consumer, self._connected_at = self._connect(), time.monotonic()
         self.lags: dict[int, int] = {}
         self._partitions: dict[int, Any] = {}
         self._earliest: dict[Any, int] = {}
         self._ends: dict[Any, int] = {}
-        self._merge, self._gaps = Merge(), defaultdict[int, int](int)
+        self._queues: dict[int, Queue] = {}
+        self._gaps = defaultdict[int, int](int)
         self._ticks, self._positions = TopicTicks(), dict[int, int]()
         self._starts: dict[Any, int] = {}
         """By partition: the offset at which a new consumer would start. A stalled one may be unable to say."""
@@ -130,7 +134,10 @@ class Reader:
         `newest` is the latest timestamp already read from each partition.
         """
         self._partitions = {partition: TopicPartition(self.topic.name, partition) for partition in offsets}
-        self._merge, self._progress, self._newest = Merge(), StallDetector(), dict(newest or {})
+        self._queues = {partition: Queue() for partition in offsets}
+        self._progress = StallDetector()
+        self._newest = dict(newest or {})
+        self._newest_taken = dict(self._newest)
         self.lags, self.stall, self._positions = {}, None, {}
         self._starts, self._last_polled, self._unverified = {}, {}, {}
         self.consumer.unsubscribe()
@@ -204,29 +211,69 @@ class Reader:
 
     def keyed(self) -> dict[int, Batch]:
         """Reads a topic that is keyed by stream. Returns a batch for each partition that had records or a tick."""
-        batches = {partition: self._batch(records, keyed=True) for partition, records in self._gather().items()}
+        batches = {
+            partition: self._finished(records, self._decode(records, keyed=True))
+            for partition, records in self._gather().items()
+        }
         for partition in self._partitions:
             self._add_tick(batches, partition, [partition])
         return batches
 
     def merged(self) -> dict[int, Batch]:
         """Reads all partitions as one sequence. Returns one batch under the key 0, if there are records or a tick."""
-        found = self._gather()
-        if len(self._partitions) == 1:
-            records = next(iter(found.values()), [])
-        else:
-            self._merge.add(found, time.monotonic())
-            records = self._merge.take(self._partitions, self._unfinished(), time.monotonic())
-            for partition, waiting in self._merge.waiting.items():
-                size = len(waiting) * (_OVERHEAD_BYTES + len(waiting[-1].value or b"")) if waiting else 0
-                throttle = self.consumer.pause if size > _MAX_GATHER_BYTES else self.consumer.resume
-                throttle(self._partitions[partition])
-                self.lags[partition] = self.lags.get(partition, 0) + len(waiting)
-                self._positions |= {partition: waiting[0].offset} if waiting else {}
-        batches = {0: self._batch(records, keyed=False)} if records else {}
+        batches = {0: batch} if (batch := self._merged_batch()) else {}
         if self._partitions:
             self._add_tick(batches, 0, list(self._partitions))
         return batches
+
+    def _merged_batch(self) -> Batch | None:
+        if len(self._partitions) > 1:
+            batch = self._take_ready(self._fill_queues())
+            self._note_queues()
+            return batch
+        records = next(iter(self._gather().values()), None)
+        return self._finished(records, self._decode(records, keyed=False)) if records else None
+
+    def _fill_queues(self) -> float:
+        """Fetches into the queues. Returns the time as of which `_unfinished` holds."""
+        asked_at = time.monotonic()
+        if any(queue.records for queue in self._queues.values()):
+            # A partition that seems to have nothing more may have grown since it was last fetched.
+            self._ends = self.consumer.end_offsets(list(self._partitions.values()), timeout_ms=4 * _TIMEOUT_MS)
+        for partition, records in self._gather().items():
+            self._queues[partition].add(records, self._decode(records, keyed=False), time.monotonic())
+        return asked_at
+
+    def _take_ready(self, now: float) -> Batch | None:
+        """Takes the records that are ready from the queues, as one batch."""
+        queues = list(self._queues.values())
+        unfinished = self._unfinished()
+        order = merged_order(queues, [k for k, partition in enumerate(self._queues) if partition in unfinished], now)
+        parts = []
+        ranks = []
+        for number in np.unique(order).tolist():
+            own = np.flatnonzero(order == number)
+            records, part = queues[number].take(len(own))
+            parts.append(self._finished(records, part))
+            ranks.append(own[np.searchsorted(list(map(_offset, records)), numbers(part.events, "place"))])
+        if not parts:
+            return None
+        batch = joined(parts)
+        rows = np.argsort(np.concatenate(ranks), kind="stable")
+        batch.events = batch.events.take(rows)
+        batch.arrivals = np.concatenate([part.arrivals for part in parts if part.arrivals is not None])[rows]
+        return batch
+
+    def _note_queues(self) -> None:
+        """Counts the waiting records as unread, and pauses the partitions that have many."""
+        for partition, queue in self._queues.items():
+            size = len(queue.records) * (_OVERHEAD_BYTES + len(queue.records[-1].value or b"")) if queue.records else 0
+            is_full = size > _MAX_GATHER_BYTES and len(queue.records) > LOOK_AHEAD
+            throttle = self.consumer.pause if is_full else self.consumer.resume
+            throttle(self._partitions[partition])
+            self.lags[partition] = self.lags.get(partition, 0) + len(queue.records)
+            if queue.records:
+                self._positions[partition] = queue.records[0].offset
 
     def _add_tick(self, batches: dict[int, Batch], task: int, partitions: list[int]) -> None:
         if tick := self._ticks.take(task, partitions, self._positions):
@@ -344,30 +391,26 @@ class Reader:
                 self.lags[partition], self._positions[partition] = max(end - position, 0), position
         return unknown | {partition for partition, lag in self.lags.items() if lag}
 
-    def _batch(self, records: list[Any], keyed: bool) -> Batch:
-        """Validates records from any partitions into one batch, whose events keep the order of `records`."""
-        partitions = np.array(list(map(_partition, records)))
-        if partitions.min() == partitions.max():
-            batch = self._decode(records, keyed)
-        else:
-            batches, ranks = [], []
-            for partition in np.unique(partitions):
-                rows = np.flatnonzero(partitions == partition)
-                own = [records[row] for row in rows.tolist()]
-                batches.append(self._decode(own, keyed))
-                ranks.append(rows[np.searchsorted(list(map(_offset, own)), numbers(batches[-1].events, "place"))])
-            batch = joined(batches)
-            batch.events = batch.events.take(np.argsort(np.concatenate(ranks), kind="stable"))
-        batch.gaps = sum(self._gaps.pop(partition, 0) for partition in np.unique(partitions).tolist())
+    def _finished(self, records: list[Any], batch: Batch) -> Batch:
+        """Gives the batch of one partition's records its position, its gaps and its times of arrival."""
+        partition = records[0].partition
+        sent = np.array(list(map(_timestamp, records)), np.int64)
+        self._newest_taken[partition] = max(self._newest_taken.get(partition, -1), int(sent.max()))
+        batch.position = {
+            offset_key(partition): records[-1].offset + 1,
+            newest_key(partition): self._newest_taken[partition],
+            checksum_key(partition): _checksum(records[-1]),
+        }
+        batch.gaps = self._gaps.pop(partition, 0)
+        rows = np.searchsorted(list(map(_offset, records)), numbers(batch.events, "place"))
+        batch.arrivals = np.where((sent > 0) & (sent <= LATEST // 1000), 1000 * sent, NO_TIME)[rows]
         return batch
 
     def _decode(self, records: list[Any], keyed: bool) -> Batch:
         """Validates the records of one partition. If `keyed`, rejects an event whose key is not its stream."""
         partition, offsets = records[0].partition, list(map(_offset, records))
         batch = validate(self.chunk(records), self.reading)
-        self._newest[partition] = newest = max(self._newest.get(partition, -1), *map(_timestamp, records))
-        batch.position = {offset_key(partition): offsets[-1] + 1, newest_key(partition): newest}
-        batch.position[checksum_key(partition)] = _checksum(records[-1])
+        self._newest[partition] = max(self._newest.get(partition, -1), *map(_timestamp, records))
         if (keyed or self.on_streams) and len(batch.events):
             keys = pa.array(list(map(_key, records)), pa.binary())
             keys = keys.take(np.searchsorted(offsets, numbers(batch.events, "place")))

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.event_kind import EDGES, MATCHES, RACES
-from shiftwatch.core.native.arrays import Array, Flags
+from shiftwatch.core.native.arrays import Array, Flags, Ints
 from shiftwatch.core.tick import Tick
 
 NO_OUTCOME, STARTER, RANKED, LAST_RANKED = range(2, 6)
@@ -95,6 +95,10 @@ class Batch:
     """The number of times that the source found events lost before they could be read."""
     doubts: list[str] = field(default_factory=list)
     """Warnings for the user about how the input was read."""
+    arrivals: Ints | None = None
+    """When each event reached a live source, if that is known. It stands in for a missing time."""
+    deleted: list[str] = field(default_factory=list)
+    """The accounts that were deleted after these events."""
     tick: Tick | None = None
     """A tick that follows the events."""
     on_durable: Callable[["IngestResult"], None] | None = None

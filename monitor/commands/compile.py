@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.errors import RunError
+from shiftwatch.connectors.kafka.merge import Queue, merged_order
 from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
 from shiftwatch.connectors.reading.formats.json.flat import MIN_LINES
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
@@ -44,6 +45,7 @@ _SEARCHED_EVENTS = 500
 
 def run(_: Settings) -> None:
     message_chunk([b'{"source": "a", "target": 1}'] * MIN_LINES, "message", range(MIN_LINES), Reading())
+    merged_order([Queue()], [], 0.0)
     for model in SCENARIOS:
         run_scenario(model)
         if kernel_cache.save_errors:

@@ -66,10 +66,10 @@ def test_every_compression_is_read(broker, topic):
         assert alerts(broker, topic) == records_of(lines()[:2000], finish=False)
 
 
-def test_a_topic_of_one_network_is_merged_by_timestamp_while_others_stand_by(broker, topic):
+def test_a_topic_of_one_network_is_merged_by_event_time_while_others_stand_by(broker, topic):
     topics.create(broker, topic, 3)
     start, records = int(time.time() * 1000), packed(lines(), 20)
-    spread = [{**record, "partition": k * k % 7 % 3, "timestamp_ms": start + k} for k, record in enumerate(records)]
+    spread = [{**record, "partition": k * k % 7 % 3, "timestamp_ms": start} for k, record in enumerate(records)]
     topics.produce(broker, topic, sorted(spread, key=lambda record: record["partition"]))
     with worker(broker, topic) as one, worker(broker, topic) as other:
         assert alerts(broker, topic) == records_of(lines(), finish=False)

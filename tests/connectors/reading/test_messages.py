@@ -1,11 +1,7 @@
 import json
-from types import SimpleNamespace
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from shiftwatch.connectors.kafka.merge import MAX_WAIT_SECONDS, Merge
 from tests.support.monitor import batch_of, read
 
 EDGE = {"source": "a", "target": "b"}
@@ -43,19 +39,3 @@ def test_saved_jetstream_events_become_streams(data):
         "blocks": 1,
     }
     assert all(name.startswith("did:plc:") and "/" not in name for name in batch.events["second"].to_pylist())
-
-
-@given(st.lists(st.lists(st.integers(0, 9), max_size=6), min_size=2, max_size=3), st.randoms())
-def test_the_merge_does_not_depend_on_how_fetches_arrive(stamps, random):
-    logs = {
-        p: [SimpleNamespace(timestamp=t, key=(max(own[: k + 1]), p, k)) for k, t in enumerate(own)]
-        for p, own in enumerate(stamps)
-    }
-    expected, merge, taken, now = sorted(record.key for log in logs.values() for record in log), Merge(), [], 0.0
-    while unfinished := [partition for partition, log in logs.items() if log]:
-        partition, count = random.choice(unfinished), random.randint(1, 3)
-        merge.add({partition: logs[partition][:count]}, now := now + random.random())
-        logs[partition] = logs[partition][count:]
-        taken += merge.take(logs, [partition for partition, log in logs.items() if log], now)
-    taken += merge.take(logs, [], now + 2 * MAX_WAIT_SECONDS)
-    assert [record.key for record in taken] == expected
