@@ -22,9 +22,8 @@ class Ticker:
     def __init__(self) -> None:
         self._last = NO_TIME
 
-    @property
-    def due(self) -> bool:
-        return abs(wall_time() - self._last) >= TICK_SECONDS * SECOND
+    def is_due(self, now: int) -> bool:
+        return abs(now - self._last) >= TICK_SECONDS * SECOND
 
     def tick(self, now: int) -> Tick:
         """Returns the tick for a time at which the source was connected and had no backlog."""

@@ -55,6 +55,7 @@ def skip_seen(batches: Iterator[Batch], paths: Sequence[Path], marks: list[Bookm
                 raise _changed_error(shown)
             log.info(f"Resuming after the {events:,} events that the state has seen.")
         batch.events = batch.events[seen:]
+        batch.arrivals = None if seen else batch.arrivals
         sums, events = _checksums(batch.events, sums), events + len(batch.events)
         rejects, skipped = rejects + len(batch.rejects), skipped + batch.skipped
         if old:

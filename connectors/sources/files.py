@@ -26,6 +26,7 @@ from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.values.validate import validate_all
 from shiftwatch.connectors.sources.bookmark import skip_seen
 from shiftwatch.connectors.sources.spool import BatchSpool
+from shiftwatch.connectors.ticker import wall_time
 from shiftwatch.connectors.wire.batch import STARTER, Batch, joined, numbers
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.zones import zone_table
@@ -53,7 +54,7 @@ class Files:
     time if the spool cannot hold their events meanwhile. `done` and `size` give the progress in bytes.
     """
 
-    trouble, caught_up = None, False
+    trouble = None
 
     def __init__(
         self,
@@ -72,6 +73,8 @@ class Files:
         self.paths, self.reading, self.live = paths, reading, follow
         self.size = 0
         self.done = 0
+        self.read_until: int | None = None
+        self._has_caught_up = False
         for path in paths:
             with _open(path) as file:
                 self.size += os.fstat(file.fileno()).st_size
@@ -104,6 +107,10 @@ class Files:
                     if stop.is_set():
                         return
                     self.done = before + file.tell()
+                    # Nothing shows when the rows came that were there at the start.
+                    if self._has_caught_up:
+                        batch.arrivals = np.full(len(batch.events), wall_time())
+                    self._has_caught_up |= self.read_until is not None
                     yield batch
 
     def _checked_and_ordered(self, readings: list[_Conventions], stop: Event) -> Iterator[Batch]:
@@ -132,10 +139,12 @@ class Files:
         return batches if ordered and not starters else by_time(joined(batches))
 
     def _noting_end(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
-        """Passes on a followed file's pieces. A short one reaches the end of the file."""
+        """Passes on a followed file's pieces. Once a short one has been decoded, the file has been read to its end."""
+        asked_at = wall_time()
         for piece in pieces:
-            self.caught_up = len(piece) < PIECE_BYTES
             yield piece
+            self.read_until = asked_at if len(piece) < PIECE_BYTES else None
+            asked_at = wall_time()
 
     def _drained(self, spool: BatchSpool) -> Iterator[Batch]:
         for batch, self.done in spool.drained():

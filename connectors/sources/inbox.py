@@ -6,40 +6,49 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any
 
+import numpy as np
+
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
 from shiftwatch.connectors.reading.values.validate import validate
+from shiftwatch.connectors.ticker import wall_time
 from shiftwatch.connectors.wire.batch import Batch, IngestResult
 from shiftwatch.connectors.wire.events import Reading
+
+_IDLE_SECONDS = 0.5
+"""The wait for a request, after which an empty batch lets the source tick."""
 
 
 class Inbox:
     """A queue of request bodies. Each becomes one batch, and its caller can wait until the events are durable."""
 
-    live, trouble = True, None
+    live = True
+    trouble = None
 
     def __init__(self, reading: Reading) -> None:
         self.reading = reading
-        self._waiting = queue.SimpleQueue[tuple[bytes, Future[IngestResult]]]()
-
-    @property
-    def caught_up(self) -> bool:
-        return self._waiting.empty()
+        self.read_until: int | None = None
+        self._waiting = queue.SimpleQueue[tuple[bytes, int, Future[IngestResult]]]()
 
     def submit(self, body: bytes) -> Future[IngestResult]:
         """Queues a request's body. The future resolves once a checkpoint holds its events."""
         future = Future[IngestResult]()
-        self._waiting.put((body, future))
+        self._waiting.put((body, wall_time(), future))
         return future
 
     def batches(self, position: Mapping[str, Any], stop: threading.Event) -> Iterator[Batch]:
         requests = position.get("requests", 0)
         while not stop.is_set():
             try:
-                body, future = self._waiting.get(timeout=0.1)
+                body, arrived, future = self._waiting.get(timeout=_IDLE_SECONDS)
             except queue.Empty:
+                self.read_until = wall_time()
+                yield Batch()
                 continue
             if future.set_running_or_notify_cancel():
                 requests += 1
                 batch = validate(message_chunk([body], "request", [requests], self.reading), self.reading)
-                batch.position, batch.on_durable = {"requests": requests}, future.set_result
+                batch.position = {"requests": requests}
+                batch.on_durable = future.set_result
+                batch.arrivals = np.full(len(batch.events), arrived)
+                self.read_until = arrived
                 yield batch

@@ -1,4 +1,4 @@
-"""A source that reads Bluesky's Jetstream, over its frozen /subscribe endpoint."""
+"""A source that reads Bluesky's Jetstream, at /subscribe or at the newer /xrpc path."""
 
 import logging
 import time
@@ -7,25 +7,32 @@ from contextlib import suppress
 from itertools import islice
 from threading import Event
 from typing import Any
-from urllib.parse import parse_qsl, urlencode, urlsplit
+from urllib.parse import SplitResult, parse_qsl, urlencode, urlsplit
 
 from pydantic_core import from_json
-from websockets.exceptions import ConnectionClosed, WebSocketException
+from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 from websockets.sync.client import ClientConnection, connect
+from websockets.typing import Subprotocol
+from websockets.uri import parse_uri
 
 from shiftwatch.connectors.backoff import delays
 from shiftwatch.connectors.errors import InputError, RunError
-from shiftwatch.connectors.reading.formats.json.bluesky import COLLECTIONS
+from shiftwatch.connectors.reading.formats.json import bluesky
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
+from shiftwatch.connectors.reading.values.names import checked_name
 from shiftwatch.connectors.reading.values.validate import validate
+from shiftwatch.connectors.ticker import wall_time
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import Reading
-from shiftwatch.connectors.wire.times import LATEST, format_time
+from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.units import SECOND
 
 log = logging.getLogger(__name__)
 
-_DEFAULT_COLLECTIONS = [name for name, (stream, _) in COLLECTIONS.items() if stream != "blocks"]
+_DEFAULT_COLLECTIONS = [name for name, (stream, _) in bluesky.COLLECTIONS.items() if stream != "blocks"]
+_XRPC_PROTOCOL = Subprotocol("xrpc.v1.json")
+_XRPC_NAMES = {"wantedCollections": "collections", "wantedDids": "dids"}
+"""The /xrpc path's names for the parameters of /subscribe. Each path refuses or ignores the other's."""
 _BATCH_SECONDS = 0.2
 """The longest time for which frames are gathered into one batch."""
 _MAX_BATCH_FRAMES = 5000
@@ -33,16 +40,16 @@ _MAX_BATCH_FRAMES = 5000
 _SAMPLE_BATCHES = 15
 """The number of batches in a sample, which is up to three seconds of frames."""
 _REWIND = 2 * SECOND
-"""How early to resume by time, in microseconds, so that no event is missed. Repeats are dropped by their ids."""
-_MIN_TIME_CURSOR = 10**15
-"""A cursor from this value up is a time in microseconds. A smaller one is a sequence number."""
-_RESUME_WAIT_SECONDS = 3.0
-"""The wait for a first event after resuming by sequence number, before resuming by time instead."""
-_MAX_RESUME_JUMP = 30 * SECOND
-"""A larger jump in time on resuming, in microseconds, is reported as a gap.
+"""How early to resume, so that no event is missed. Repeats are dropped by their ids.
 
-The server silently moves up a cursor that is older than the events it keeps.
+Resuming is by time, since a sequence number holds on one server only.
 """
+_MAX_RESUME_JUMP = 30 * SECOND
+"""A larger jump in time on resuming is a gap. The server may silently move up a cursor that is too old."""
+_MAX_LAG = 5 * SECOND
+"""A replay is not marked, so the source has caught up only when frames come within this time of being made."""
+_MIN_IDLE = 30 * SECOND
+"""It has also caught up when no frame has come for this long, since a replay would not pause."""
 
 
 class Jetstream:
@@ -51,43 +58,26 @@ class Jetstream:
     live = True
 
     def __init__(self, url: str, reading: Reading) -> None:
-        self.address, self.reading = urlsplit(url.removeprefix("jetstream+")), reading
-        if self.address.scheme not in ("ws", "wss") or not self.address.hostname:
-            raise InputError("expected a Jetstream source such as jetstream+wss://HOST")
+        self.address = _checked_address(url.removeprefix("jetstream+"))
+        self.reading = reading
         self.name = f"Jetstream at {self.address.hostname}"
         self.trouble: str | None = f"{self.name} is not connected yet"
-        self.frames, self._batch_was_full = 0, False
-
-    @property
-    def caught_up(self) -> bool:
-        return not (self.trouble or self._batch_was_full)
+        self.read_until: int | None = None
+        self._frames = 0
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
-        mark, waits, by_time = position.get("jetstream"), delays(), False
+        newest = position.get("jetstream", {}).get("time")
+        waits = delays()
         while not stop.is_set():
             try:
-                by_time = by_time or not mark or mark["cursor"] >= _MIN_TIME_CURSOR
-                cursor = mark and (mark["time"] - _REWIND if by_time else mark["cursor"])
-                with connect(self._url(cursor), max_size=self.reading.max_record_bytes, close_timeout=1) as socket:
-                    self.trouble, resuming, began = None, mark, time.monotonic()
-                    for frames in _frames(socket, stop):
-                        marks = list(filter(None, map(_mark, frames[:5] + frames[-5:])))
-                        # A sequence number is valid on one server only, which resends the last event that was read.
-                        # If another event comes first, or none comes, resume by time instead.
-                        overdue = time.monotonic() - began > _RESUME_WAIT_SECONDS
-                        wrong_server = marks[0]["time"] != mark["time"] if marks and mark else overdue
-                        if resuming and not by_time and wrong_server:
-                            by_time = True
-                            break
-                        batch, self._batch_was_full = self._batch(frames), len(frames) == _MAX_BATCH_FRAMES
-                        if marks:
-                            if resuming and marks[0]["time"] - resuming["time"] > _MAX_RESUME_JUMP:
-                                self._report_gap(batch, resuming["time"], marks[0]["time"])
-                            mark, resuming, waits = max(marks[-1], mark or marks[-1], key=_time), None, delays()
-                            batch.position, by_time = {"jetstream": mark}, False
-                        yield batch
+                for batch in self._read_connection(newest, stop):
+                    if batch.position:
+                        newest = batch.position["jetstream"]["time"]
+                        waits = delays()
+                    yield batch
             except (OSError, WebSocketException) as error:
-                self.trouble, wait = f"{self.name} is unreachable ({error})", next(waits)
+                self.trouble = self._unreachable(error)
+                wait = next(waits)
                 log.warning(f"{self.trouble}; trying again in {wait:g} s.")
                 stop.wait(wait)
 
@@ -95,32 +85,85 @@ class Jetstream:
         """Returns a few seconds of frames."""
         frames: list[bytes] = []
         try:
-            with (
-                connect(self._url(None), max_size=self.reading.max_record_bytes, close_timeout=1) as socket,
-                suppress(ConnectionClosed),
-            ):
+            with self._connect(None) as socket, suppress(ConnectionClosed):
                 for more in islice(_frames(socket, Event()), _SAMPLE_BATCHES):
                     frames += more
         except (OSError, WebSocketException) as error:
-            raise RunError(f"{self.name} is unreachable ({error})") from None
+            raise RunError(self._unreachable(error)) from None
         return frames
 
-    def _url(self, cursor: int | None) -> str:
-        query = parse_qsl(self.address.query)
+    def _read_connection(self, newest: int | None, stop: Event) -> Iterator[Batch]:
+        """Yields one connection's batches. `newest` is the time of the latest event that has been read."""
+        resumed_from = newest
+        is_current = False
+        with self._connect(newest and newest - _REWIND) as socket:
+            self.trouble = None
+            heard_at = wall_time()
+            for frames in _frames(socket, stop):
+                now = wall_time()
+                batch = self._batch(frames)
+                if times := list(filter(None, map(_time_of, frames[:5] + frames[-5:]))):
+                    if resumed_from and times[0] - resumed_from > _MAX_RESUME_JUMP:
+                        self._report_gap(batch, resumed_from, times[0])
+                    resumed_from = None
+                    newest = max(times[-1], newest or times[-1])
+                    batch.position = {"jetstream": {"time": newest}}
+                    heard_at = now
+                    is_current = now - times[-1] <= _MAX_LAG
+                self.read_until = now if is_current or now - heard_at >= _MIN_IDLE else None
+                yield batch
+
+    def _connect(self, cursor: int | None) -> ClientConnection:
+        path = self.address.path.rstrip("/") or "/subscribe"
+        is_xrpc = path.startswith("/xrpc/")
+        other_names = {new: old for old, new in _XRPC_NAMES.items()}
+        query = [(other_names.get(name, name), value) for name, value in parse_qsl(self.address.query)]
         if "wantedCollections" not in dict(query):
             query += [("wantedCollections", name) for name in _DEFAULT_COLLECTIONS]
         if cursor is not None:
             query = [*(pair for pair in query if pair[0] != "cursor"), ("cursor", str(cursor))]
-        path = self.address.path.rstrip("/") or "/subscribe"
-        return self.address._replace(path=path, query=urlencode(query)).geturl()
+        if is_xrpc:
+            query = [(_XRPC_NAMES.get(name, name), value) for name, value in query]
+        return connect(
+            self.address._replace(path=path, query=urlencode(query)).geturl(),
+            subprotocols=[_XRPC_PROTOCOL] if is_xrpc else None,
+            max_size=self.reading.max_record_bytes,
+            close_timeout=1,
+        )
+
+    def _unreachable(self, error: Exception) -> str:
+        """The message for a failure. An error's own text may hold the address, with its password."""
+        if isinstance(error, InvalidStatus):
+            return f"{self.name} answered {error.response.status_code}"
+        return f"{self.name} is unreachable ({getattr(error, 'strerror', None) or type(error).__name__})"
 
     def _batch(self, frames: list[bytes]) -> Batch:
-        places, self.frames = range(self.frames + 1, self.frames + 1 + len(frames)), self.frames + len(frames)
-        return validate(message_chunk(frames, f"{self.name} frame", places, self.reading), self.reading)
+        places = range(self._frames + 1, self._frames + 1 + len(frames))
+        self._frames += len(frames)
+        batch = validate(message_chunk(frames, f"{self.name} frame", places, self.reading), self.reading)
+        for frame in frames:
+            if b'"deleted"' in frame:
+                with suppress(ValueError):
+                    batch.deleted.append(checked_name(bluesky.deleted_account(from_json(frame)), self.reading))
+        return batch
 
     def _report_gap(self, batch: Batch, start: int, end: int) -> None:
         log.warning(f"{self.name} left a gap: it sent nothing from {format_time(start)} to {format_time(end)}.")
         batch.gaps += 1
+
+
+def _checked_address(url: str) -> SplitResult:
+    """Splits an address. The error does not repeat it, since it may hold a password."""
+    with suppress(ValueError, WebSocketException):
+        address = urlsplit(url)
+        parse_uri(url)
+        # An @ after the host shows that a password was cut short at a / or a ?.
+        if "@" not in address.path + address.query:
+            return address
+    raise InputError(
+        "expected a Jetstream source such as jetstream+wss://HOST, with no #. "
+        "In a password, write # as %23, / as %2F and ? as %3F"
+    )
 
 
 def _frames(socket: ClientConnection, stop: Event) -> Iterator[list[bytes]]:
@@ -138,14 +181,8 @@ def _frames(socket: ClientConnection, stop: Event) -> Iterator[list[bytes]]:
         yield frames
 
 
-def _time(mark: dict[str, Any]) -> int:
-    return int(mark["time"])
-
-
-def _mark(frame: bytes) -> dict[str, Any] | None:
-    """Returns the position of a frame, as its `time` and `cursor`, or None if the frame has no valid time."""
-    with suppress(ValueError, TypeError, KeyError, OverflowError):
-        event = from_json(frame)
-        if 0 <= (moment := int(event["time_us"])) <= LATEST:
-            return {"time": moment, "cursor": int(event.get("cursor", moment - _REWIND))}
+def _time_of(frame: bytes) -> int | None:
+    """When the server saw a frame's event, or None if the frame does not say."""
+    with suppress(ValueError):
+        return bluesky.time_of(from_json(frame))
     return None

@@ -23,7 +23,9 @@ _IDLE_SECONDS = 0.05
 class Pipe:
     """Reads a pipe once, in order of arrival. The path "-" is standard input."""
 
-    live, trouble, caught_up = False, None, False
+    live = False
+    trouble = None
+    read_until = None
 
     def __init__(self, path: str, reading: Reading) -> None:
         self.path, self.reading = path, reading

@@ -18,8 +18,12 @@ class Source(Protocol):
         """The reason that no events can arrive just now, or None."""
 
     @property
-    def caught_up(self) -> bool:
-        """Whether a live source is connected and has nothing left to read. Only then does it tick."""
+    def read_until(self) -> int | None:
+        """A time by the clock, such that the batches so far hold all that reached the source before it.
+
+        It is None while the source is behind, and for one that is not live. Ticks are made from it, so a live source
+        yields empty batches while it is idle.
+        """
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
         """Yields the batches after `position`, the merged positions of earlier batches. Runs in its own thread."""

@@ -1,6 +1,7 @@
 """Hash tables that map names to consecutive ids, with no Python object per name."""
 
 import secrets
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,7 @@ _PREFETCH_NAMES = 8
 """The number of names between the stages of prefetching in `_intern`."""
 _HASH_STEP_BYTES = 7
 """The bytes hashed at a time. With eight, a difference in the top bit could be cancelled whatever the seed."""
+_ERASED = b"deleted-account-"
 _NONE_GONE = np.zeros(0, np.bool_)
 _NO_SLOTS = np.zeros((0, 2), np.uint32)
 
@@ -110,6 +112,16 @@ class NameTable:
         self.gone[ids], self.forgotten = True, self.forgotten + len(ids)
         if len(self._slots):
             _hide_slots(self._slots, _hashes(*self.texts(ids), _SEED), ids)
+
+    def erased(self, ids: Ids) -> "NameTable":
+        """The table to go on with, in which placeholders stand for these names. This one can still give its names."""
+        table = copy(self)
+        table.text = self.text.copy()
+        for number in ids.tolist():
+            start, end = self.bounds[number : number + 2].tolist()
+            placeholder = _ERASED + str(number).zfill(end - start - len(_ERASED)).encode()
+            table.text[start:end] = np.frombuffer(placeholder[start - end :], np.uint8)
+        return table
 
     def only(self, kept: Ints) -> "NameTable":
         """A new table of the names with these ids, numbered in the order given."""

@@ -87,7 +87,9 @@ def run(settings: MonitorSettings) -> None:
 class Demo:
     """A live source of the simulated streams. Its position is the number of seconds simulated so far."""
 
-    live, trouble, caught_up = True, None, False
+    live = True
+    trouble = None
+    read_until = None
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
         log.info("Simulating reposts, mentions and a league. Something happens every minute. Ctrl-C stops.")

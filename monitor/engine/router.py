@@ -132,6 +132,19 @@ class Router:
         kept = self.numbers_of([self.source.reporter] if self.source.reporter else [])
         return [*output, *self._forget(np.setdiff1d(idle, kept))]
 
+    def erase(self, accounts: list[str]) -> bool:
+        """Erases the names of deleted accounts from every stream, so that no later record has them.
+
+        Returns whether any stream had one.
+        """
+        for number in np.flatnonzero(self.table.rows["held"]).tolist():
+            if small_streams.as_stream(self.table, number, self.settings).erase(accounts):
+                self._promote(number)
+        had_any = [stream.erase(accounts) for stream in self.active.values()]
+        if any(had_any):
+            self.table = self.table.compacted()
+        return any(had_any)
+
     def next_due(self, name: str) -> Moment:
         """No record comes before this stream has had `index` more events, or one with a timestamp from `time` on."""
         number, due = int(self.numbers_of([name])[0]), Moment(1, NEVER)

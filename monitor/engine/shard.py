@@ -16,6 +16,7 @@ from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.wire.batch import Batch, IngestResult, joined
 from shiftwatch.connectors.wire.dead_letter import dead_letter
 from shiftwatch.connectors.wire.records import Line, Record, parse_head
+from shiftwatch.core.deletion import Deletion
 from shiftwatch.core.tick import Tick
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput, lines_of
 from shiftwatch.monitor.alerts.warning_quota import ManyStreams, WarningQuota
@@ -88,7 +89,7 @@ class Shard:
         """Whether replaying the journal would not give this state again. If so, a snapshot is needed at once."""
         self._stored: list[str] = []
         self._events: list[pa.RecordBatch] = []
-        self._ticks: list[tuple[int, Tick]] = []
+        self._ticks: list[tuple[int, Tick | Deletion]] = []
         self._delivered = self._journal_bytes = self._snapshot_bytes = self._journal_ticks = 0
         self._changed_settings = False
         self._upgrading_from: str | None = None
@@ -125,9 +126,11 @@ class Shard:
         if self.journal and len(batch.events):
             self._events.append(batch.events)
         made = [forecast for _, forecast in sorted(routed.forecasts or (), key=lambda entry: entry[0])]
+        if batch.deleted and self.router.erase(batch.deleted):
+            self._note(Deletion(batch.deleted))
         if batch.tick and (output := self.router.tick(batch.tick, made)) is not None:
-            lines, self.dirty = lines + lines_of(output, self._quota), True
-            self._ticks += [(sum(map(len, self._events)), batch.tick)] * self.journal
+            lines += lines_of(output, self._quota)
+            self._note(batch.tick)
         self.fresh += lines
         if dead_letters:
             self.fresh += (Line.of(dead_letter(reject)) for reject in receipt.rejects)
@@ -135,6 +138,12 @@ class Shard:
         self.position |= batch.position
         self.unreplayable, self.router.started_from = self.unreplayable or self.router.started_from, False
         return Applied(receipt, lines, routed.arrivals, routed.new_streams, made if forecasts else [])
+
+    def _note(self, step: Tick | Deletion) -> None:
+        """Keeps a step that has changed the streams for the next checkpoint, in its place among the events."""
+        self.dirty = True
+        if self.journal:
+            self._ticks.append((sum(map(len, self._events)), step))
 
     def finish(self, between: Callable[[], None] = lambda: None) -> list[Forecast | RaceForecast]:
         """Adds a record for every open segment, at the end of the input. `between` is called after each group.
@@ -228,9 +237,12 @@ class Shard:
         output, published = list[DetectorOutput | ManyStreams](), defaultdict[str, list[Record]](list)
         waiting = 0
 
-        def run(tick: Tick | None = None) -> None:
+        def run(step: Tick | Deletion | None = None) -> None:
             items = [item for _, item in self.router.add(joined(journal).events).output]
-            items += (tick and self.router.tick(tick, [])) or []
+            if isinstance(step, Deletion):
+                self.router.erase(step.accounts)
+            elif step:
+                items += self.router.tick(step, []) or []
             output.extend(item for item in items if not isinstance(item, Line))
             journal.clear()
 

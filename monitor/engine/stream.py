@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.wire import records
-from shiftwatch.connectors.wire.batch import IngestResult, count_names, numbers
+from shiftwatch.connectors.wire.batch import IngestResult, count_names, numbers, text_buffers
 from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.detectors.detector_set import DetectorSet
 from shiftwatch.core.detectors.expiry import Expiry
@@ -22,7 +22,7 @@ from shiftwatch.core.detectors.signal import DetectorOptions
 from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.event_kind import EDGES, RACES, ModelName, kind_of
 from shiftwatch.core.native.arrays import Ints, State
-from shiftwatch.core.native.name_table import Activity
+from shiftwatch.core.native.name_table import UNKNOWN, Activity
 from shiftwatch.core.search.methods import DEFAULT_METHOD, METHODS, Method
 from shiftwatch.core.span import Span
 from shiftwatch.core.units import NO_TIME, YEAR_SECONDS
@@ -119,6 +119,22 @@ class Stream:
         """Runs the detectors on a tick that the watermark has already taken."""
         output: list[DetectorOutput] = [(self.record_builder, alert) for alert in self.detectors.tick(feed)]
         return [*output, self.abandoned()] if self.detectors.failures else output
+
+    def erase(self, accounts: list[str]) -> bool:
+        """Puts placeholders in place of these names. Returns whether the stream had any of them."""
+        ids = self.intake.names.ids(text_buffers(pa.array(accounts, pa.string())), 0)
+        if (ids == UNKNOWN).all():
+            return False
+        self.intake.names = self.intake.names.erased(ids[ids != UNKNOWN])
+        self._renew_record_builder()
+        return True
+
+    def _renew_record_builder(self) -> None:
+        """Makes a builder for a new name table. Earlier output keeps the builder that has its own names."""
+        alert_log = self.record_builder.alert_log
+        self.record_builder = RecordBuilder(
+            self.name, self.model, self.intake.names, self._settings, self.detectors.fail, alert_log
+        )
 
     def _add(self, events: pa.RecordBatch, part: slice, limit: int, activity: Activity | None) -> Added:
         admitted, before = self.intake.admit(events[part], limit, activity), self.events
@@ -239,10 +255,7 @@ class Stream:
         keys = self.intake.renumber(kept)
         self.detectors.renumber(kept)
         expiry.renumber(kept, self.intake.names)
-        names, alert_log = self.intake.names, self.record_builder.alert_log
-        self.record_builder = RecordBuilder(
-            self.name, self.model, names, self._settings, self.detectors.fail, alert_log
-        )
+        self._renew_record_builder()
         if keys:
             known = self.detectors.buffer.storage.columns["keys"]
             known[:] = [keys.get(key, 0) for key in known.tolist()]

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from shiftwatch.connectors.background import in_background
 from shiftwatch.connectors.sources.source import Source
-from shiftwatch.connectors.ticker import Ticker, wall_time
+from shiftwatch.connectors.ticker import Ticker
 from shiftwatch.connectors.wire.batch import Batch, IngestResult
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.runtime.service import CHECKPOINT_SECONDS, Service
@@ -40,7 +40,7 @@ def run(service: Service, source: Source, folder: Folder | None) -> None:
     feed: _Feed = queue.Queue(_MAX_QUEUED_BATCHES)
     threading.Thread(target=_read_source, args=[source, dict(shard.position), service.stop, feed], daemon=True).start()
 
-    snapshots, ticker = _SnapshotWriter(shard, folder), Ticker()
+    snapshots = _SnapshotWriter(shard, folder)
     running, unsaved, urgent, waiting = True, 0, False, _Waiting()
     while running and not (service.stop.is_set() and feed.empty()):
         with suppress(queue.Empty):
@@ -53,8 +53,6 @@ def run(service: Service, source: Source, folder: Folder | None) -> None:
                 running = False
                 if batch:
                     service.fail(batch)
-        if running and ticker.due and source.caught_up and feed.empty():
-            urgent |= service.apply(shard, Batch(tick=ticker.tick(wall_time()))).urgent
         urgent |= not folder or unsaved > _MAX_UNSAVED_EVENTS or service.checkpoint_age > CHECKPOINT_SECONDS
         if urgent or (waiting and feed.empty()) or len(waiting) > _MAX_WAITING_CALLERS:
             _checkpoint(service, shard, folder, waiting)
@@ -112,11 +110,17 @@ def _release(service: Service, shard: Shard, records: list[str]) -> None:
 
 
 def _read_source(source: Source, position: dict[str, object], stop: threading.Event, feed: _Feed) -> None:
-    """Reads and decodes batches into `feed`, in a thread of its own. The last item is None, or the error."""
+    """Reads and decodes batches into `feed`, in a thread of its own. The last item is None, or the error.
+
+    Ticks go with the batches, so that none can overtake an event.
+    """
+    ticker = Ticker()
     try:
         for batch in source.batches(position, stop):
             if stop.is_set():
                 break
+            if (now := source.read_until) and ticker.is_due(now):
+                batch.tick = ticker.tick(now)
             feed.put(batch)
     except Exception as error:
         feed.put(error)

@@ -15,6 +15,7 @@ from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.engine.shard import Applied, Shard
+from shiftwatch.monitor.runtime.arrival_times import ArrivalTimes
 from shiftwatch.monitor.runtime.forecast_file import ForecastFile
 from shiftwatch.monitor.runtime.ingest_stats import IngestStats
 from shiftwatch.monitor.runtime.outbox import Outbox
@@ -59,6 +60,7 @@ class Service:
         """By Kafka partition: the number of records not yet read."""
         self.heartbeat = self._saved_at = self.last_event_at = time.monotonic()
         self._pruned_at = float("-inf")
+        self._arrival_times = ArrivalTimes()
         self.memory_limit = (settings.max_memory or 0) * memory.MEGABYTE or _DEFAULT_MEMORY_SHARE * memory.available()
 
     def fail(self, error: BaseException) -> None:
@@ -102,6 +104,7 @@ class Service:
 
     def apply(self, shard: Shard, batch: Batch) -> Applied:
         """Applies a batch to a shard, writes any forecasts, and updates the statistics."""
+        self._arrival_times.fill(batch, shard.position)
         with self.stream_cache.locked():
             applied = shard.apply(batch, self.dead_letters, self.forecasts is not None)
         if self.forecasts and applied.forecasts:

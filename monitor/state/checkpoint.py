@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import SCHEMA, Batch, joined
+from shiftwatch.core.deletion import Deletion
 from shiftwatch.core.native.arrays import Array, Immutable, State
 from shiftwatch.core.tick import Tick
 from shiftwatch.monitor.state import serialization
@@ -30,8 +31,8 @@ class Checkpoint:
     """The format that the checkpoint was stored in."""
     version: str = serialization.VERSION
     """The version of Shiftwatch that stored the checkpoint."""
-    ticks: Sequence[tuple[int, Tick]] = ()
-    """A journal entry's ticks, each with the number of its `events` that came first."""
+    ticks: Sequence[tuple[int, Tick | Deletion]] = ()
+    """A journal entry's ticks and deletions, each with the number of its `events` that came first."""
 
     def packed(self) -> bytes:
         return self.frozen().packed(awaited=True)
@@ -54,7 +55,10 @@ class Checkpoint:
             parts = pa.ipc.open_stream(pa.py_buffer(tree["events"]))
             events = joined(Batch(migrated_events(part, version)) for part in parts).events
         head = (tree["settings"], tree["position"], tree["records"])
-        ticks = [(tick.pop("after"), Tick(**tick)) for tick in tree.get("ticks", ())]
+        ticks = [
+            (tick.pop("after"), Deletion(**tick) if "accounts" in tick else Tick(**tick))
+            for tick in tree.get("ticks", ())
+        ]
         return Checkpoint(
             *head, tree.get("streams"), events, tree.get("settled", 0), version, serialization.version_of(data), ticks
         )

@@ -1,6 +1,7 @@
 import gzip
 import io
 import json
+import threading
 import unicodedata
 from pathlib import Path
 
@@ -13,7 +14,9 @@ import zstandard
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.formats import text
 from shiftwatch.connectors.sources import files
+from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.wire.batch import NO_OUTCOME
+from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.core.units import NO_TIME
 from tests.support.monitor import read, rows
@@ -236,3 +239,18 @@ def test_a_file_too_large_for_memory_gives_the_same_events(timed, on_disk, folde
     monkeypatch.setattr("shiftwatch.connectors.sources.spool._MAX_TOTAL_BYTES", on_disk)
     monkeypatch.setattr("tempfile.tempdir", folder)
     assert rows(read(content)) == held
+
+
+def test_a_followed_file_has_caught_up_only_once_its_rows_are_delivered():
+    Path("feed.csv").write_text("source,target\n" + "".join(f"a{k},b\n" for k in range(5000)))
+    source = Files([Path("feed.csv")], Reading(), follow=True)
+    batches = source.batches({}, threading.Event())
+    count = 0
+    while source.read_until is None:
+        batch = next(batches)
+        count += len(batch.events)
+        assert batch.arrivals is None
+    assert count == 5000
+    with open("feed.csv", "a") as file:
+        file.write("c,d\n")
+    assert len(next(batch for batch in batches if len(batch.events)).arrivals) == 1

@@ -218,3 +218,15 @@ def test_the_library_ticks_and_keeps_its_ticks_when_saved():
     assert back["revises"] == silent["id"]
     with pytest.raises(ValueError, match="soon"):
         monitor.tick("soon")
+
+
+@pytest.mark.parametrize("stopped_for", [100, 170, 900])
+def test_a_tick_in_the_middle_of_a_backlog_hides_no_surge(stopped_for):
+    back = 2 * HOUR + stopped_for
+    times = np.sort(np.r_[steady(0, back + 300, 3), steady(2 * HOUR + 10, back - 10, 12, seed=1)])
+    feed = batches({"a": times}, 2 * HOUR - 600, back + 300)
+    now = feed[120 + stopped_for // 5].tick.time
+    first, *backlog = (batch.events for batch in feed[121 : 121 + stopped_for // 5])
+    resumed = [Batch(first, tick=Tick(now, now)), *(Batch(events, tick=Tick(now, now)) for events in backlog)]
+    found = alerts([*feed[:121], *resumed, *feed[121 + stopped_for // 5 :]], signals="volume")
+    assert [alert["kind"] for alert in of_type(found, "changepoint")] == ["surge"]

@@ -3,6 +3,7 @@
 from typing import Any
 
 from shiftwatch.connectors.reading.formats.json.paths import dig
+from shiftwatch.connectors.wire.times import parse_time
 
 KEYS = {"did", "time_us", "kind"}
 """The keys that identify an event from the /subscribe endpoint."""
@@ -34,3 +35,14 @@ def as_edge(event: dict[str, Any]) -> dict[str, Any] | None:
     source, time = (commit.get("did"), commit.get("time")) if newer else (event["did"], event["time_us"])
     identity = f"{source}/{commit.get('rkey')}/{commit.get('rev')}"
     return {"source": source, "target": target, "time": time, "stream": stream, "id": identity}
+
+
+def time_of(frame: Any) -> int:
+    """When the server saw an event of any kind. Raises ValueError if the frame does not say."""
+    return parse_time(str(dig(frame, ("payload", "time")) or dig(frame, ("time_us",))))
+
+
+def deleted_account(frame: Any) -> Any:
+    """The account whose deletion a frame reports, or None. One that is only deactivated may come back."""
+    event = dig(frame, ("payload",)) or frame
+    return dig(event, ("did",)) if dig(event, ("account", "status")) == "deleted" else None
