@@ -73,9 +73,14 @@ def _reading(info: ValidationInfo) -> Reading:
     return info.context if isinstance(info.context, Reading) else Reading()
 
 
+def cleaned(name: str) -> str:
+    """Returns `name` without padding, and with its accents in one form."""
+    return unicodedata.normalize("NFC", name.strip().strip("\ufeff\u200b"))
+
+
 def _name(text: str, info: ValidationInfo) -> str:
     limit = _reading(info).max_name_length
-    name = unicodedata.normalize("NFC", text.strip().strip("\ufeff\u200b"))
+    name = cleaned(text)
     if not name or NOT_TEXT in name:
         raise ValueError("expected a name: text or a whole number")
     if len(name) > limit:

@@ -24,6 +24,7 @@ from shiftwatch.monitor.engine import reconcile
 from shiftwatch.monitor.engine.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.engine.stream import Stream
+from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.state.checkpoint import Checkpoint
 from shiftwatch.monitor.state.serialization import FORMAT
@@ -77,7 +78,9 @@ class Shard:
 
     def __init__(self, settings: MonitorSettings, start_from: Mapping[str, pa.RecordBatch], journal: bool) -> None:
         """`start_from` holds the edges of --start-from. Without `journal`, no events are kept for checkpoints."""
-        self.router, self.journal = Router(settings, start_from), journal
+        settings = settings.model_copy(update={"mute": [wiring.name_in_events(settings, n) for n in settings.mute]})
+        self.router = Router(settings, start_from)
+        self.journal = journal
         self.shards = 1
         """The number of shards that the source's streams are divided among."""
         self.position: dict[str, Any] = {}

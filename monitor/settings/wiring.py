@@ -11,6 +11,7 @@ from shiftwatch.connectors.reading.layout import FIELDS, LINEUPS, LISTS, RANKING
 from shiftwatch.connectors.reading.presets import choice
 from shiftwatch.connectors.reading.presets.definition import OUTCOMES
 from shiftwatch.connectors.reading.values.filters import condition
+from shiftwatch.connectors.reading.values.names import given_name
 from shiftwatch.connectors.sinks.registry import open_sink
 from shiftwatch.connectors.sinks.sink import Link, Sink
 from shiftwatch.connectors.wire.events import Reading
@@ -56,6 +57,11 @@ def reading(settings: InputSettings) -> Reading:
         max_nesting=settings.max_nesting,
         max_name_length=settings.max_name_length,
     )
+
+
+def name_in_events(settings: InputSettings, name: str) -> str:
+    """A name that the user gives in an option or a request, after the same folding and aliases as the events' names."""
+    return given_name(name, Reading(aliases=_aliases(settings.alias), fold_names=settings.fold_names))
 
 
 def _results(text: str) -> tuple[tuple[str, int], ...]:

@@ -45,6 +45,11 @@ def checked_name(value: object, reading: Reading) -> str:
     return _renamer(reading)(adapter(wire.Name).validate_python(text, context=reading))
 
 
+def given_name(text: str, reading: Reading) -> str:
+    """Cleans and renames a name that is only looked for. One that no event could have is simply not found."""
+    return _renamer(reading)(wire.cleaned(text))
+
+
 def renamed(names: pa.StringArray, reading: Reading) -> pa.StringArray:
     """Applies the user's folding and aliases to `names`."""
     if not (reading.fold_names or reading.aliases):
