@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Depends, HTTPException, Query
+from fastapi import APIRouter, Depends, HTTPException, Query, Request
 from fastapi.responses import JSONResponse
 
 from shiftwatch.connectors.reading.values.lineups import lineup_separator
@@ -31,7 +31,23 @@ Names = Annotated[tuple[str, ...], Query()]
 Cursor = Annotated[int | None, Query(ge=0, lt=2**62, description="The `next` of the page before.")]
 
 
+def _in_events(request: Request, name: str) -> str:
+    """A name in a request, as the events have it after --fold-names and --alias."""
+    return wiring.name_in_events(request.app.state.service.settings, name)
+
+
+def _stream_name(request: Request, name: str) -> str:
+    """The stream that a request names. One that is older than the folding or an alias keeps its own name."""
+    renamed = _in_events(request, name)
+    return name if renamed != name and request.app.state.service.stream_index.overviews([name]) else renamed
+
+
+def _search(request: Request, search: str = "") -> str:
+    return _in_events(request, search)
+
+
 def _alert_filter(
+    request: Request,
     stream: str | None = None,
     signal: str | None = None,
     name: str | None = None,
@@ -46,20 +62,30 @@ def _alert_filter(
         span = checked_span(rarer_than, fewest=0) if rarer_than else None
     except ValueError as error:
         raise HTTPException(400, f"rarer_than: {error}.") from None
-    return AlertFilter(stream, signal, name, None if span is None else Span.of(span), kind, severity)
+    return AlertFilter(
+        stream=stream and _stream_name(request, stream),
+        signal=signal,
+        name=name and _in_events(request, name),
+        rarer_than=None if span is None else Span.of(span),
+        kind=kind,
+        severity=severity,
+    )
 
 
 FilterQuery = Annotated[AlertFilter, Depends(_alert_filter)]
+StreamName = Annotated[str, Depends(_stream_name)]
+Search = Annotated[str, Depends(_search)]
 
 
 def router(service: Service) -> APIRouter:
     """Builds the routes. Their docstrings are published in the OpenAPI description."""
     routes, stream_index = APIRouter(prefix="/v1"), service.stream_index
     separator = lineup_separator(wiring.reading(service.settings))
+    in_events = partial(wiring.name_in_events, service.settings)
 
     @routes.get("/streams")
     def list_streams(
-        limit: Limit = 100, cursor: Cursor = None, search: str = "", order: Literal["name", "changed"] = "name"
+        search: Search, limit: Limit = 100, cursor: Cursor = None, order: Literal["name", "changed"] = "name"
     ) -> JSONResponse:
         """The streams whose names hold `search`, each with its current estimates."""
         start = cursor or 0
@@ -69,7 +95,7 @@ def router(service: Service) -> APIRouter:
 
     @routes.get("/streams/{name:path}/forecast")
     def get_forecast(
-        name: str,
+        name: StreamName,
         first: Names = (),
         second: Names = (),
         neutral: bool = False,
@@ -81,13 +107,13 @@ def router(service: Service) -> APIRouter:
 
         def ask(forecaster: Forecaster) -> View:
             if not (first or second):
-                found = forecaster.race(competitor, context)
+                found = forecaster.race(list(map(in_events, competitor)), in_events(context or ""))
                 return {
                     "starters": [{"competitor": n, "strength": rounded(s), "p_win": rounded(p)} for n, s, p in found]
                 }
             if not (first and second) or competitor:
                 raise ValueError("Expected first and second, or for a race competitor.")
-            win, draw, loss = forecaster.match(line_up(first), line_up(second), not neutral, context)
+            win, draw, loss = forecaster.match(line_up(first), line_up(second), not neutral, in_events(context or ""))
             sides = {"first": SIDE_JOINER.join(first), "second": SIDE_JOINER.join(second), "neutral": neutral}
             return sides | {"p_first": rounded(win), "p_draw": rounded(draw), "p_second": rounded(loss)}
 
@@ -100,7 +126,7 @@ def router(service: Service) -> APIRouter:
 
     def line_up(names: Sequence[str]) -> list[str]:
         """Splits a side's names as the monitor splits those of an event."""
-        return [member for name in names for member in (name.split(separator) if separator else [name])]
+        return [in_events(member) for name in names for member in (name.split(separator) if separator else [name])]
 
     @routes.get("/alerts")
     def list_alerts(limit: Limit = 100, cursor: Cursor = None, *, wanted: FilterQuery) -> JSONResponse:
@@ -138,13 +164,13 @@ def router(service: Service) -> APIRouter:
     # The routes below serve the dashboard, and are not part of the public API.
 
     @routes.get("/_stream", include_in_schema=False)
-    def draw_stream(name: str) -> JSONResponse:
+    def draw_stream(name: StreamName) -> JSONResponse:
         if not (summary := stream_index.summary(name)):
             raise HTTPException(404, "There is no such stream.")
         return JSONResponse(views.drawable(views.watched(summary, service.archive)))
 
     @routes.get("/_front", include_in_schema=False)
-    def draw_front(limit: Limit = 50, cursor: Cursor = None, search: str = "") -> JSONResponse:
+    def draw_front(search: Search, limit: Limit = 50, cursor: Cursor = None) -> JSONResponse:
         names, total = stream_index.names("notable", cursor or 0, limit, search)
         streams = [
             shown | {"spark": stream_index.spark(shown["name"], shown["events"])}

@@ -29,6 +29,7 @@ _STATIC = Path(__file__).parent / "static"
 def application(service: Service, inbox: Inbox | None, loopback: bool) -> ASGIApp:
     """Builds the application. With an `inbox` it takes events too. `loopback` is whether it listens on loopback."""
     app = FastAPI(title="Shiftwatch", version=version("shiftwatch"), docs_url=None, redoc_url=None)
+    app.state.service = service
     registry = metrics.registry(service)
     app.include_router(api.router(service))
     if inbox:

@@ -13,7 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.reading.layout import PARTIES
 from shiftwatch.connectors.reading.rows import RowChecker, as_mask
+from shiftwatch.connectors.reading.values.names import given_name, renamed
 from shiftwatch.connectors.reading.values.timestamps import plain_times
 from shiftwatch.connectors.wire.events import ABSENT, NOT_TEXT, Condition, Reading
 from shiftwatch.connectors.wire.times import from_local, parse_time
@@ -51,10 +53,15 @@ def condition(text: str, day_first: bool | None) -> Condition:
 
 def keep_matching(checker: RowChecker, reading: Reading) -> None:
     """Skips the rows that fail the filters. A column's = conditions are alternatives, and all others must hold."""
-    where = checker.rows.layout.where
-    for column in dict.fromkeys(each.column for each in where):
+    layout = checker.rows.layout
+    name_columns = {column for field, column in layout.fields if field in {*PARTIES, "stream", "context"}}
+    for column in dict.fromkeys(each.column for each in layout.where):
         text = pc.utf8_trim_whitespace(pc.utf8_ltrim(checker.rows.column(column), NOT_TEXT))
-        met = [(each.operator == "=", _meets(checker, text, each, reading)) for each in where if each.column == column]
+        own = [each for each in layout.where if each.column == column]
+        if column in name_columns and all(each.operator in ("=", "!=") for each in own):
+            text = renamed(text, reading)
+            own = [each._replace(value=given_name(each.value, reading)) for each in own]
+        met = [(each.operator == "=", _meets(checker, text, each, reading)) for each in own]
         alternatives = [kept for equal, kept in met if equal]
         required = [kept for equal, kept in met if not equal] + ([np.any(alternatives, axis=0)] if alternatives else [])
         checker.skip(~np.all(required, axis=0), "filtered")
