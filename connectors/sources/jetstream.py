@@ -7,13 +7,12 @@ from contextlib import suppress
 from itertools import islice
 from threading import Event
 from typing import Any
-from urllib.parse import SplitResult, parse_qsl, urlencode, urlsplit
+from urllib.parse import parse_qsl, urlencode
 
 from pydantic_core import from_json
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 from websockets.sync.client import ClientConnection, connect
 from websockets.typing import Subprotocol
-from websockets.uri import parse_uri
 
 from shiftwatch.connectors.backoff import delays
 from shiftwatch.connectors.errors import InputError, RunError
@@ -21,6 +20,7 @@ from shiftwatch.connectors.reading.formats.json import bluesky
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
 from shiftwatch.connectors.reading.values.names import checked_name
 from shiftwatch.connectors.reading.values.validate import validate
+from shiftwatch.connectors.secrets import split_address
 from shiftwatch.connectors.ticker import wall_time
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import Reading
@@ -58,7 +58,12 @@ class Jetstream:
     live = True
 
     def __init__(self, url: str, reading: Reading) -> None:
-        self.address = _checked_address(url.removeprefix("jetstream+"))
+        try:
+            self.address = split_address(url.removeprefix("jetstream+"))
+            if self.address.scheme not in ("ws", "wss"):
+                raise ValueError("it must begin with jetstream+wss://")
+        except ValueError as error:
+            raise InputError(f"the Jetstream address is not valid: {error}") from None
         self.reading = reading
         self.name = f"Jetstream at {self.address.hostname}"
         self.trouble: str | None = f"{self.name} is not connected yet"
@@ -150,20 +155,6 @@ class Jetstream:
     def _report_gap(self, batch: Batch, start: int, end: int) -> None:
         log.warning(f"{self.name} left a gap: it sent nothing from {format_time(start)} to {format_time(end)}.")
         batch.gaps += 1
-
-
-def _checked_address(url: str) -> SplitResult:
-    """Splits an address. The error does not repeat it, since it may hold a password."""
-    with suppress(ValueError, WebSocketException):
-        address = urlsplit(url)
-        parse_uri(url)
-        # An @ after the host shows that a password was cut short at a / or a ?.
-        if "@" not in address.path + address.query:
-            return address
-    raise InputError(
-        "expected a Jetstream source such as jetstream+wss://HOST, with no #. "
-        "In a password, write # as %23, / as %2F and ? as %3F"
-    )
 
 
 def _frames(socket: ClientConnection, stop: Event) -> Iterator[list[bytes]]:

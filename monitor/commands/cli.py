@@ -12,7 +12,7 @@ from typing import Annotated, Any, get_origin
 
 import typer
 
-from shiftwatch.connectors import memory
+from shiftwatch.connectors import memory, secrets
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.monitor.settings import options as known
 from shiftwatch.monitor.settings.options import Settings
@@ -69,6 +69,7 @@ def _command(name: str, text: str, kind: type[Settings], subject: Any = None, on
         given = [values.pop("subject")] if subject else []
         console.start_logging()
         settings = known.load(kind, {option: value or None for option, value in values.items()}, os.environ, config)
+        secrets.hide(known.secrets_of(settings))
         compiling.report_progress(wants_helper=name in _RUN_DETECTORS)
         command = import_module(f"{__package__}.{name.replace('-', '_')}")
         gc.freeze()
@@ -138,6 +139,13 @@ def main() -> None:
     sys.meta_path.insert(0, _WithoutPandas())
     # typer would build the options of every command, and not only those of the one that is called.
     app.registered_commands = [c for c in app.registered_commands if c.name in sys.argv[1:2]] or app.registered_commands
+    sys.stderr = secrets.RedactingWriter(
+        open(sys.stderr.fileno(), "wb", closefd=False),  # noqa: SIM115
+        encoding=sys.stderr.encoding,
+        errors="backslashreplace",
+        line_buffering=True,
+    )
+    secrets.hide(part for argument in sys.argv for part in secrets.secrets_in(argument))
     try:
         app(prog_name="shiftwatch")
     except SystemExit as end:

@@ -1,6 +1,7 @@
 """Defines every setting. Each field is a flag, a SHIFTWATCH_ variable and a TOML key, in that order of precedence."""
 
 import json
+import re
 import tomllib
 from collections.abc import Mapping
 from functools import partial
@@ -11,6 +12,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, ValidationError
 
 from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.secrets import secrets_in
 from shiftwatch.core.detectors.registry import SIGNAL_NAMES
 from shiftwatch.core.event_kind import KINDS, EventKind, ModelName
 from shiftwatch.core.span import MAX_EVENTS, checked_span, checked_time_span
@@ -324,6 +326,22 @@ def _read_config(config: Path) -> dict[str, object]:
         hint = "".join(f"; did you mean {near}?" for near in get_close_matches(name, known, 1))
         raise InputError(f"{config}: there is no setting {name}{hint}")
     return values
+
+
+def secrets_of(settings: Settings) -> list[str]:
+    """The texts in the settings that must never be printed."""
+    found = []
+    for name, value in settings:
+        for item in value if isinstance(value, list) else [value]:
+            text = item.get_secret_value() if isinstance(item, SecretStr) else ""
+            if name == "kafka_option":
+                option, _, text = text.partition("=")
+                found += [text] if re.search("password|secret|jaas", option) else secrets_in(text)
+            elif name in ("sink", "schema_registry"):
+                found += secrets_in(text)
+            else:
+                found += [text, text.removeprefix("whsec_")]
+    return found
 
 
 def pairs(texts: list[str], flag: str) -> tuple[tuple[str, str], ...]:

@@ -12,6 +12,7 @@ from shiftwatch.connectors.reading.presets import choice
 from shiftwatch.connectors.reading.presets.definition import OUTCOMES
 from shiftwatch.connectors.reading.values.filters import condition
 from shiftwatch.connectors.reading.values.names import given_name
+from shiftwatch.connectors.secrets import split_address
 from shiftwatch.connectors.sinks.registry import open_sink
 from shiftwatch.connectors.sinks.sink import Link, Sink
 from shiftwatch.connectors.wire.events import Reading
@@ -104,6 +105,10 @@ def registry(settings: SourceSettings, stop: Event | None) -> "SchemaRegistry | 
         return None
     if not (url := settings.schema_registry.get_secret_value()).startswith(("http://", "https://")):
         raise InputError("--schema-registry expects http(s)://HOST:PORT, with any credentials before the host")
+    try:
+        split_address(url)
+    except ValueError as error:
+        raise InputError(f"the address in --schema-registry is not valid: {error}") from None
     from shiftwatch.connectors.kafka.schema_registry import SchemaRegistry
 
     return SchemaRegistry(url, stop)
