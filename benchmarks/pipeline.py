@@ -24,8 +24,12 @@ def program(*names: str) -> str:
     raise RuntimeError(f"{names[0]} is not installed")
 
 
-def prometheus(folder: Path, address: str, monitor: str, alertmanager: str, rules: str | None = None) -> Process:
+def prometheus(
+    folder: Path, address: str, monitor: str, alertmanager: str, rules: str | None = None, token: Path | None = None
+) -> Process:
     text = (_CONFIG / "prometheus.yml").read_text().replace("monitor:8750", monitor).replace("5s", "1s")
+    if token:
+        text = text.replace("# authorization", "authorization").replace("/etc/prometheus/shiftwatch-token", str(token))
     (folder / "prometheus.yml").write_text(text.replace("alertmanager:9093", alertmanager))
     (folder / "rules.yml").write_text(rules or (_CONFIG / "rules.yml").read_text())
     flags = ["--config.file=prometheus.yml", "--storage.tsdb.path=series", f"--web.listen-address={address}"]

@@ -40,7 +40,6 @@ services:
       SHIFTWATCH_STATE: /home/shiftwatch/state
       SHIFTWATCH_LISTEN: 0.0.0.0:8750
       SHIFTWATCH_FORGET_AFTER: 7d
-      SHIFTWATCH_MAX_METRIC_STREAMS: "100"
       # Without a token, requests that name any other public host are refused.
       SHIFTWATCH_PUBLIC_URL: http://127.0.0.1:8750
       # The port is published on loopback only. Anywhere else, set SHIFTWATCH_TOKEN instead.

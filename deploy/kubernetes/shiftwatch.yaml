@@ -1,7 +1,8 @@
 # Set the image, the broker, the public URL and the namespaces in the network policy,
 # and make the secret first:
-#   kubectl create secret generic shiftwatch --from-literal=SHIFTWATCH_TOKEN=...
-# It may also hold SHIFTWATCH_READ_TOKEN, SHIFTWATCH_KAFKA_PASSWORD, SHIFTWATCH_SINK and SHIFTWATCH_WEBHOOK_SECRET.
+#   kubectl create secret generic shiftwatch --from-literal=SHIFTWATCH_TOKEN=... --from-literal=SHIFTWATCH_READ_TOKEN=...
+# It may also hold SHIFTWATCH_KAFKA_PASSWORD, SHIFTWATCH_SINK and SHIFTWATCH_WEBHOOK_SECRET.
+# Prometheus needs the read token: add the job in ../prometheus/kubernetes.yml to its configuration.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -12,7 +13,6 @@ data:
     public-url = "https://shiftwatch.example.org"
     # Without this, memory grows until the pod restarts. For sports, use years.
     forget-after = "7d"
-    max-metric-streams = 100
     state = "/state/shiftwatch"
     sink = ["kafka://kafka:9092/alerts", "alertmanager+http://alertmanager:9093"]
 ---
@@ -41,7 +41,6 @@ spec:
   template:
     metadata:
       labels: {app: shiftwatch}
-      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "8750"}
     spec:
       terminationGracePeriodSeconds: 30
       automountServiceAccountToken: false
@@ -102,7 +101,7 @@ spec:
   podSelector:
     matchLabels: {app: shiftwatch}
   policyTypes: [Ingress, Egress]
-  # /metrics needs no token and shows streams' names, so only Prometheus and the TLS proxy may connect.
+  # The tokens travel in plain HTTP, so only Prometheus and the TLS proxy may connect.
   ingress:
     - from:
         - namespaceSelector:

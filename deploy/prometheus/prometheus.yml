@@ -8,5 +8,7 @@ alerting:
         - targets: ["alertmanager:9093"]
 scrape_configs:
   - job_name: shiftwatch
+    # A monitor with a token needs one for /metrics too. Put its SHIFTWATCH_READ_TOKEN in a file, and add:
+    # authorization: {credentials_file: /etc/prometheus/shiftwatch-token}
     static_configs:
       - targets: ["monitor:8750"]

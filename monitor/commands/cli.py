@@ -31,8 +31,6 @@ _Sources = Annotated[
 ]
 _Model = Annotated[str, typer.Argument(metavar="MODEL", help="tree, directed, bradley-terry or plackett-luce.")]
 _Files = Annotated[list[str], typer.Argument(metavar="FILE", help="Read as one history. - is stdin.")]
-_FLAG_ALIASES = {"output": ["--sink"]}
-"""Other flags for a setting. These are flags only, since `sink` in a shared TOML file says where alerts go."""
 _RUN_DETECTORS = {"demo", "watch", "serve", "compile"}
 _SINK_OPTIONS = {"sink", "webhook_secret", "public_url", "kafka_option", "kafka_password"}
 _INSPECT_OPTIONS = set(known.names(known.InspectSettings)) - {"report", "csv", "max_burst"}
@@ -44,8 +42,7 @@ def _option(name: str, field: Any) -> inspect.Parameter:
     metavar, default = field.json_schema_extra["metavar"], field.default
     several = get_origin(field.annotation) is list
     text = field.description + (f" Default: {default:,}." if type(default) in (int, float) else "")
-    flags = f"--{name.replace('_', '-')}", *_FLAG_ALIASES.get(name, ())
-    flag = typer.Option(None, *flags, metavar=metavar or None, help=text, show_default=False)
+    flag = typer.Option(None, f"--{name.replace('_', '-')}", metavar=metavar or None, help=text, show_default=False)
     kind = list[str] if several else str if metavar else bool
     return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=flag, annotation=kind | None)
 

@@ -21,17 +21,12 @@ from shiftwatch.monitor.runtime.limits import limits
 from shiftwatch.monitor.runtime.service import Service
 
 _Samples = dict[tuple[str, ...], float]
-_MAX_LABELLED_STREAMS = 10_000
-"""Without --max-metric-streams, up to this number of streams, every stream has series of its own."""
-_SELECTED_STREAMS = 1000
-"""Streams that have series of their own when there are more: the largest, and the latest to change."""
 
 
 def registry(service: Service) -> CollectorRegistry:
     collectors = CollectorRegistry()
     collectors.register(_Collector(service))
-    for namespace in ("", "shiftwatch"):
-        ProcessCollector(namespace=namespace, registry=collectors)
+    ProcessCollector(registry=collectors)
     return collectors
 
 
@@ -65,8 +60,6 @@ class _Collector(Collector):
     def _selected(self) -> list[str]:
         """The streams that have series of their own. If not all can, half are the largest."""
         service, most = self.service, self.service.settings.max_metric_streams
-        if most is None:
-            most = _MAX_LABELLED_STREAMS if service.count <= _MAX_LABELLED_STREAMS else _SELECTED_STREAMS
         notable = service.stream_index.names("notable", 0, most, own=True)[0] if most else []
         largest = service.stream_index.names("size", 0, most // 2, own=True)[0] if 1 < most < service.count else []
         return list(dict.fromkeys(largest + notable))[:most]

@@ -209,8 +209,10 @@ class MonitorSettings(KafkaSettings, InputSettings):
     public_url: str | None = option(
         None, "URL", "Where people reach the dashboard, for links in alerts.", pattern=r"^https?://[^\s<>|]+$"
     )
-    token: SecretStr | None = option(None, "SECRET", "The bearer token for /v1. Prefer the variable to the flag.")
-    read_token: SecretStr | None = option(None, "SECRET", "A bearer token that can read /v1, and cannot send events.")
+    token: SecretStr | None = option(
+        None, "SECRET", "The bearer token for /v1 and /metrics. Prefer the variable to the flag."
+    )
+    read_token: SecretStr | None = option(None, "SECRET", "A bearer token that can read, and cannot send events.")
     allow_unauthenticated: bool = option(False, "", "Listen off loopback without a token.")
     drain_timeout: float = option(30, "SECONDS", "At the end, how long to wait for a sink that takes nothing.", ge=0)
     max_streams: Count = option(1_000_000, "N", "The most streams per worker, or per partition of a keyed topic.")
@@ -219,9 +221,7 @@ class MonitorSettings(KafkaSettings, InputSettings):
         1000, "MB", "The dead-letter file rotates at half of this, and one earlier file is kept."
     )
     max_history: Count = option(100_000, "N", "The most delivered alerts kept, and as many segment records.")
-    max_metric_streams: int | None = option(
-        None, "N", "The most streams with series of their own. Default: all of up to 10,000, and else 1,000.", ge=0
-    )
+    max_metric_streams: int = option(100, "N", "The most streams with series of their own.", ge=0)
 
 
 class SourceSettings(KafkaSettings, InputSettings):

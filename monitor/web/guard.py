@@ -24,7 +24,7 @@ _SECURITY_HEADERS = {
 
 
 class Guard:
-    """ASGI middleware that checks each request under /v1, and adds security headers to every response."""
+    """ASGI middleware that checks each request for data, and adds security headers to every response."""
 
     def __init__(self, app: ASGIApp, settings: MonitorSettings, loopback: bool) -> None:
         self.app, self.loopback = app, loopback
@@ -38,7 +38,8 @@ class Guard:
                 MutableHeaders(scope=message).update(_SECURITY_HEADERS)
             await send(message)
 
-        refusal = self._refusal(scope["method"], Headers(scope=scope)) if scope["path"].startswith("/v1") else None
+        is_guarded = scope["path"].startswith(("/v1", "/metrics"))
+        refusal = self._refusal(scope["method"], Headers(scope=scope)) if is_guarded else None
         await (refusal or self.app)(scope, receive, send_with_headers)
 
     def _refusal(self, method: str, headers: Headers) -> JSONResponse | None:

@@ -17,7 +17,11 @@ def test_a_read_token_reads_and_cannot_send():
     with Monitor("serve", "--token", "all", "--read-token", "look") as monitor:
         reads = [monitor.get("/v1/streams", headers=bearer(token)).status_code for token in ("all", "look", "x")]
         sends = [monitor.post(EDGE, headers=bearer(token)).is_success for token in ("all", "look", "x")]
-        assert (reads, sends, monitor.metric("events_total")) == ([200, 200, 401], [True, False, False], 1)
+        assert (reads, sends, monitor.metric("events_total", bearer("look"))) == (
+            [200, 200, 401],
+            [True, False, False],
+            1,
+        )
     assert "SHIFTWATCH_TOKEN" in run("serve", "--read-token", "look", "--listen", "127.0.0.1:0", status=2).stderr
     same = "--token", "look", "--read-token", "look"
     assert "the same as the token" in run("serve", *same, "--listen", "127.0.0.1:0", status=2).stderr
@@ -44,4 +48,4 @@ def test_metrics_have_series_for_at_most_the_chosen_streams_and_the_usual_proces
     assert text.count("\nshiftwatch_events_total{") == text.count("\nshiftwatch_last_event_age_seconds{") == 10
     assert 'shiftwatch_events_total{stream="large"} 3000' in text
     assert "\nprocess_resident_memory_bytes " in text
-    assert "\nshiftwatch_process_resident_memory_bytes " in text
+    assert "shiftwatch_process_" not in text

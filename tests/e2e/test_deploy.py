@@ -18,6 +18,7 @@ from shiftwatch.monitor.settings import wiring
 from tests.support.commands import Monitor, lines, run, written
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
+DASHBOARD = json.loads((DEPLOY / "grafana" / "shiftwatch.json").read_text())
 MANIFESTS = list(yaml.safe_load_all((DEPLOY / "kubernetes" / "shiftwatch.yaml").read_text()))
 
 
@@ -40,6 +41,7 @@ def query(prometheus, expression):
     "command",
     [
         "promtool check config prometheus.yml",
+        "promtool check config --syntax-only kubernetes.yml",
         "promtool test rules rules.test.yml",
         "amtool check-config alertmanager.yml",
     ],
@@ -88,8 +90,8 @@ def test_the_example_configuration_loads_whole():
 
 def test_every_grafana_query_has_data_in_a_prometheus_that_scrapes_the_demo(tmp_path):
     tool("prometheus")
-    stream_cache, address = json.loads((DEPLOY / "grafana" / "shiftwatch.json").read_text()), f"127.0.0.1:{free_port()}"
-    targets = [target for panel in stream_cache["panels"] for target in panel["targets"]] + stream_cache["annotations"][
+    address = f"127.0.0.1:{free_port()}"
+    targets = [target for panel in DASHBOARD["panels"] for target in panel["targets"]] + DASHBOARD["annotations"][
         "list"
     ]
     monitor = f"127.0.0.1:{free_port()}"
@@ -100,6 +102,7 @@ def test_every_grafana_query_has_data_in_a_prometheus_that_scrapes_the_demo(tmp_
         with Monitor("demo", listen=monitor):
             for target in targets:
                 expression = target["expr"].replace("$stream", ".*").replace("$__rate_interval", "20s")
+                expression = expression.replace("offset 1m", "offset 5s")
                 assert wait_for(lambda expression=expression: query(f"http://{address}", expression), expression)
 
 
@@ -176,3 +179,35 @@ def test_the_rules_are_quiet_while_hashtags_come_and_go_and_say_once_that_the_fe
         (alert,) = wait_for(lambda: receiver.taken, "the notification")[0].json["alerts"]
         assert alert["labels"]["alertname"] == "ShiftwatchFeedStopped"
         assert len(httpx.get(f"http://{alertmanager}/api/v2/alerts").json()) == 1
+
+
+def test_prometheus_scrapes_with_the_read_token_as_the_configuration_says(tmp_path):
+    tool("prometheus")
+    address = f"127.0.0.1:{free_port()}"
+    Path("token").write_text("look")
+    with Monitor("serve", "--token", "all", "--read-token", "look") as monitor:
+        scraped = monitor.url.removeprefix("http://")
+        with pipeline.prometheus(tmp_path, address, scraped, f"127.0.0.1:{free_port()}", token=tmp_path / "token"):
+            wait_for(lambda: httpx.get(f"http://{address}/-/ready").is_success, "Prometheus")
+            assert wait_for(lambda: query(f"http://{address}", "shiftwatch_ready"), "a scrape")
+
+
+def test_the_grafana_annotations_mark_a_change_once_at_the_default_scrape_interval():
+    (annotation,) = DASHBOARD["annotations"]["list"]
+    expression = annotation["expr"].replace("$stream", ".*")
+    marked = {"labels": '{stream="a"}', "value": 1}
+    cases = [
+        {"expr": expression, "eval_time": f"{minute}m30s", "exp_samples": [marked] * (minute == 4)}
+        for minute in range(9)
+    ]
+    series = [{"series": 'shiftwatch_changepoints_total{stream="a", instance="one"}', "values": "0 0 0 0 1 1 1 1 1"}]
+    Path("test.yml").write_text(
+        yaml.safe_dump({"tests": [{"interval": "1m", "input_series": series, "promql_expr_test": cases}]})
+    )
+    done = subprocess.run([tool("promtool"), "test", "rules", "test.yml"], capture_output=True, text=True)
+    assert (done.returncode, annotation["step"]) == (0, "1m"), done.stdout + done.stderr
+
+
+def test_grafana_takes_rates_over_several_scrapes_at_the_default_interval():
+    rates = [target for panel in DASHBOARD["panels"] for target in panel["targets"] if "[" in target["expr"]]
+    assert {(target.get("interval"), "[$__rate_interval]" in target["expr"]) for target in rates} == {("1m", True)}

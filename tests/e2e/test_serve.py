@@ -124,17 +124,18 @@ def test_alerts_are_filtered_and_counted_by_kind_and_severity():
         assert [monitor.get(f"/v1/alerts?{name}=big").status_code for name in ("kind", "severity")] == [400, 400]
 
 
-def test_the_token_guards_events_and_the_read_api_but_not_the_probes():
+def test_the_token_guards_events_the_read_api_and_metrics_but_not_the_probes():
     with Monitor("serve", env=os.environ | {"SHIFTWATCH_TOKEN": "hidden"}) as monitor:
         for token, status in ((b"", 401), (b"Bearer wrong", 401), ("Bearer é".encode(), 401), (b"Bearer hidden", 200)):
             headers = {"authorization": token}
             assert (
                 monitor.post(EDGE, headers=headers).status_code
                 == monitor.get("/v1/alerts", headers=headers).status_code
+                == monitor.get("/metrics", headers=headers).status_code
                 == status
             )
-        assert [monitor.get(path).status_code for path in ("/healthz", "/readyz", "/metrics")] == [200] * 3
-        assert monitor.metric("events_total") == 1
+        assert [monitor.get(path).status_code for path in ("/healthz", "/readyz")] == [200] * 2
+        assert monitor.metric("events_total", headers) == 1
         assert "hidden" not in monitor.err
 
 
@@ -148,7 +149,7 @@ def test_past_ten_thousand_streams_metrics_stay_bounded_and_a_limit_that_is_reac
         monitor.post(json.dumps([{"source": 1, "target": 2, "stream": k} for k in range(11_999)]))
         monitor.post(b"\n".join(lines(stream="late")))
         assert monitor.post(json.dumps({"source": 1, "target": 2, "stream": "too late"})).status_code == 400
-        assert monitor.get("/metrics").text.count("\nshiftwatch_events_total{") == 1000
+        assert monitor.get("/metrics").text.count("\nshiftwatch_events_total{") == 100
         assert monitor.metric("changepoints_total", stream="late") == 1
         assert (monitor.metric("streams"), monitor.metric("events_accepted_total")) == (12_000, 51_999)
         assert (

@@ -79,10 +79,9 @@ class Monitor(Process):
     def post(self, body, **options):
         return httpx.post(f"{self.url}/v1/events", content=body, timeout=60, **options)
 
-    def metric(self, name, **labels):
-        samples = (
-            sample for family in text_string_to_metric_families(self.get("/metrics").text) for sample in family.samples
-        )
+    def metric(self, name, headers=None, **labels):
+        text = self.get("/metrics", headers=headers).raise_for_status().text
+        samples = (sample for family in text_string_to_metric_families(text) for sample in family.samples)
         return sum(s.value for s in samples if s.name == f"shiftwatch_{name}" and labels.items() <= s.labels.items())
 
     def wait_for_events(self, count):
