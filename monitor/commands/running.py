@@ -31,8 +31,6 @@ from shiftwatch.monitor.state.folder import Folder
 
 log = logging.getLogger(__name__)
 
-DEFAULT_STATE = Path(".shiftwatch")
-"""The folder under which a live source keeps its state without --state."""
 _MAX_STOP_SECONDS = 15.0
 """After SIGINT or SIGTERM: the time that the run loop has for its last checkpoint."""
 _LAST_DELIVERY_SECONDS = 3.0

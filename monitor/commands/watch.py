@@ -1,8 +1,6 @@
 """The command watch: files, stdin, Kafka or Bluesky."""
 
-import re
 from collections.abc import Sequence
-from pathlib import Path
 from urllib.parse import urlsplit
 
 from shiftwatch.connectors.errors import InputError
@@ -10,6 +8,7 @@ from shiftwatch.connectors.sources.registry import open_source
 from shiftwatch.monitor.commands import running
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import WatchSettings
+from shiftwatch.monitor.state import default_folder
 
 
 def run(addresses: Sequence[str], settings: WatchSettings) -> None:
@@ -19,8 +18,10 @@ def run(addresses: Sequence[str], settings: WatchSettings) -> None:
         _watch_kafka(addresses[0], settings)
         return
     source = open_source(addresses, wiring.reading(settings), settings.follow)
-    name = re.sub(r"[^\w.-]", "-", urlsplit(addresses[-1]).hostname or Path(addresses[-1]).name)
-    state = settings.state or (running.DEFAULT_STATE / name if source.live else None)
+    state = settings.state
+    if source.live and not state:
+        host = urlsplit(addresses[-1]).hostname if "://" in addresses[-1] else None
+        state = default_folder.for_jetstream(host) if host else default_folder.for_file(addresses[-1])
     running.run(source, settings, state, ", ".join(addresses))
 
 
