@@ -15,10 +15,10 @@ from shiftwatch._input import as_json, as_table, batch_of, batch_of_events, refu
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.known_shapes import EventShape, KnownShapes, PlainEdge, plain_batch
 from shiftwatch.connectors.reading.table_feed import TableFeed
-from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.connectors.wire.batch import Batch, count_names, kind_codes
 from shiftwatch.connectors.wire.records import Line, Record, parse_head
 from shiftwatch.connectors.wire.times import parse_time
-from shiftwatch.core.event_kind import EventKind
+from shiftwatch.core.event_kind import MATCHES, MAX_LINEUP, EventKind
 from shiftwatch.core.search.methods import check_reviewer
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import DAY
@@ -81,6 +81,7 @@ class Monitor:
         elif isinstance(events, str | os.PathLike):
             self._apply(batch_of(events, self._settings))
         else:
+            self._refuse_if_one_match(events)
             batch, tables = self._tables.read(as_table(events, self._settings))
             self._apply(batch)
             if tables.words != self._tables.words:
@@ -181,6 +182,20 @@ class Monitor:
         """Reads dictionaries, with the result codes and the date order learnt from earlier tables."""
         coded = [column for column in self._tables.words if any(column in event for event in events)]
         return batch_of_events(events, self._tables.reading_for(coded))
+
+    def _refuse_if_one_match(self, data: Any) -> None:
+        """Raises if columns could as well be one match between line-ups."""
+        if not isinstance(data, Mapping) or not all(isinstance(own, list | tuple) for own in data.values()):
+            return
+        if len(data) != 2 or not 1 < max(map(len, data.values())) <= MAX_LINEUP:
+            return
+        event = as_json(data)
+        as_match = self._batch_of([event]).events
+        if kind_codes(as_match).tolist() == [MATCHES.code] and count_names(as_match) == sum(map(len, data.values())):
+            raise InputError(
+                f"{event} could be one match between line-ups, or a table of several matches. "
+                "Give one match in a list, as in update([match]); or a table as a list of matches, or as NumPy columns"
+            )
 
     def _add_event(self, event: dict[str, Any]) -> None:
         """Queues one event if it is sure to be accepted, and otherwise applies it at once."""

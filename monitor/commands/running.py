@@ -33,6 +33,8 @@ log = logging.getLogger(__name__)
 
 _MAX_STOP_SECONDS = 15.0
 """After SIGINT or SIGTERM: the time that the run loop has for its last checkpoint."""
+_SIGNAL_STATUS = 128
+"""A run that a signal stops before the end of its input exits with this plus the signal's number, as in a shell."""
 _LAST_DELIVERY_SECONDS = 3.0
 """After that: how long to wait for sinks that make no progress."""
 _COMPILE_GAP_SECONDS = 3.0
@@ -47,6 +49,7 @@ def run(source: Source, settings: MonitorSettings, state: Path | None, shown: st
         progress = (lambda: (source.done, source.size)) if isinstance(source, Files) and not source.live else None
         with console.progress(progress):
             supervise(service, partial(local.run, service, source, folder))
+        service.cut_short = service.stop.is_set() and not source.live
         if not (service.stop.is_set() or any(router.has_events for router in service.routers)):
             raise service.stats.nothing_usable("stdin" if shown == "-" else shown)
 
@@ -73,6 +76,7 @@ def assembled(
             Shard(settings, start_from, journal=False).restore(folder.load(repair=False))
         record_store = RecordStore(state and state / "history.sqlite")
         service = Service(settings, record_store, start_from)
+        service.live = source is None or source.live
         service.compiling = partial(compiling.busy, _COMPILE_GAP_SECONDS)
         service.on_restored = partial(_mark_current, folder, record_store)
         service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
@@ -125,8 +129,12 @@ def supervise(service: Service, loop: Callable[[], None]) -> None:
         except Exception as error:
             service.fail(error)
 
+    def stop(number: int, _: object) -> None:
+        service.stop_signal = number
+        service.stop.set()
+
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: service.stop.set())
+        signal.signal(number, stop)
     thread, deadline = threading.Thread(target=guarded, name="run loop", daemon=True), float("inf")
     thread.start()
     while thread.is_alive() and time.monotonic() < deadline:
@@ -139,7 +147,7 @@ def supervise(service: Service, loop: Callable[[], None]) -> None:
         log.warning("Stopping before the latest events are processed. A run that resumes reads them again.")
         if compiling.busy(_COMPILE_GAP_SECONDS):
             # The run loop holds the streams until it has compiled, and the summary would wait for them.
-            raise SystemExit(0)
+            raise SystemExit(0 if service.live else _SIGNAL_STATUS + service.stop_signal)
 
 
 def _print_overview(service: Service) -> None:
@@ -163,6 +171,12 @@ def _shut_down(service: Service, resumable: bool, source: Source | None) -> None
         log.error(f"Alerts may be missing: the detector {first}{others} failed during this run.")
     if service.failure:
         raise service.failure
+    if service.cut_short:
+        unwritten = " No report or CSV was written." if settings.report or settings.csv else ""
+        log.error(
+            f"Stopped before the end of the input.{unwritten}" + (" The same command resumes." if resumable else "")
+        )
+        raise SystemExit(_SIGNAL_STATUS + service.stop_signal)
     if source and not (source.live or settings.as_json or left) and service.stats.accepted:
         _print_overview(service)
     if settings.report or settings.csv:

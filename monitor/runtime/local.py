@@ -35,7 +35,6 @@ def run(service: Service, source: Source, folder: Folder | None) -> None:
     if service.forecasts:
         service.forecasts.resume(shard.position.get("forecasts"))
     service.shards = {"all": shard}
-    service.live = source.live
     service.source_trouble = lambda: source.trouble
     feed: _Feed = queue.Queue(_MAX_QUEUED_BATCHES)
     threading.Thread(target=_read_source, args=[source, dict(shard.position), service.stop, feed], daemon=True).start()

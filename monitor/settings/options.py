@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, TypeVar
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr, ValidationError
@@ -19,6 +19,8 @@ from shiftwatch.core.span import MAX_EVENTS, checked_span, checked_time_span
 
 PREFIX = "SHIFTWATCH_"
 DEFAULT_LISTEN = "127.0.0.1:8750"
+_SEARCHES = ("dplr", "score", "window", "wbs-glr", "wbs-sst", "wbs-mean")
+"""The methods that find several changes."""
 if TYPE_CHECKING:
     SignalName = str
 else:
@@ -81,6 +83,8 @@ class Settings(BaseModel):
     """The base of every command's settings."""
 
     model_config = ConfigDict(frozen=True, defer_build=True, allow_inf_nan=False, hide_input_in_errors=True)
+    METHODS: ClassVar[tuple[str, ...]] = ()
+    """The command's values for `method`."""
 
 
 class InputSettings(Settings):
@@ -139,12 +143,16 @@ class InputSettings(Settings):
 class FitSettings(InputSettings):
     """The settings of `shiftwatch fit`."""
 
+    METHODS = ("mle", "snapshot", "tail")
+
     method: str | None = option(None, "NAME", "mle (the default), snapshot or tail.")
     max_out_degree: Count | None = option(None, "N", "Drop every edge of a source with more than N edges.")
 
 
 class DetectSettings(FitSettings):
     """The settings of `shiftwatch detect`."""
+
+    METHODS = (*_SEARCHES, "lr", "nonparametric")
 
     method: str | None = option(
         None, "NAME", "dplr (the default), score, window, lr, nonparametric, wbs-glr, wbs-sst or wbs-mean."
@@ -166,6 +174,8 @@ class KafkaSettings(Settings):
 
 class MonitorSettings(KafkaSettings, InputSettings):
     """The settings of a running monitor, whatever its source."""
+
+    METHODS = _SEARCHES
 
     false_alarm_every: Annotated[int | str, BeforeValidator(partial(checked_span, fewest=100))] | None = option(
         None,
@@ -293,10 +303,14 @@ def names(kind: type[Settings]) -> list[str]:
 def load(kind: type[Chosen], flags: Mapping[str, object], variables: Mapping[str, str], config: Path | None) -> Chosen:
     """Merges the TOML file, the variables and the flags, and validates the result. An error names the value's origin.
 
-    One file may serve every command, so the file may hold other commands' settings.
+    One file may serve every command, so the file and the variables may hold other commands' settings and methods.
     """
     layers = [(f"{config}: {{}}", _read_config(config))] if config else []
     layers.append((PREFIX + "{}", {name: variables.get(PREFIX + name.upper()) or None for name in names(kind)}))
+    others_methods = [name for name in (*FitSettings.METHODS, *DetectSettings.METHODS) if name not in kind.METHODS]
+    for _, layer in layers:
+        if layer.get("method") in others_methods:
+            del layer["method"]
     layers.append(("--{}", dict(flags)))
     values, origins = {}, {}
     for origin, layer in layers:

@@ -1,13 +1,13 @@
 """The route POST /v1/events, which takes events and answers once they are durable."""
 
 import asyncio
-from typing import Any
+from typing import Any, get_args
 
 from fastapi import APIRouter, HTTPException, Request, Response
 from pydantic import BaseModel, Field, TypeAdapter
 
 from shiftwatch.connectors.sources.inbox import Inbox
-from shiftwatch.connectors.wire.events import Edge, Match, Win
+from shiftwatch.connectors.wire.events import Event
 from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.settings.options import ServeSettings
 
@@ -35,7 +35,7 @@ class Receipt(BaseModel):
 
 
 def _openapi_request_body() -> dict[str, Any]:
-    event = {"anyOf": [TypeAdapter(kind).json_schema() for kind in (Edge, Win, Match)]}
+    event = {"anyOf": [TypeAdapter(kind).json_schema() for kind in get_args(Event)]}
     content = {
         "application/json": {"schema": {"anyOf": [event, {"type": "array", "items": event}]}},
         "application/x-ndjson": {"schema": {"type": "string", "description": "One event per line."}},

@@ -317,3 +317,29 @@ def test_every_record_comes_from_the_call_that_caused_it(options):
         found += (records := queued.update(event))
         assert records == prompt.update([event])
     assert any(record.get("ended") and record["detected_index"] % 50 for record in found)
+
+
+@pytest.mark.parametrize("losers", [["cat", "dan"], ("cat", "dan"), ["cat"]])
+def test_a_dictionary_that_could_be_a_table_or_one_match_is_refused(losers):
+    monitor = shiftwatch.Monitor()
+    doubles = {"winner": ["ann", "bob"], "loser": losers}
+    with pytest.raises(ValueError, match="one match between line-ups"):
+        monitor.update(doubles)
+    monitor.update([doubles])
+    assert monitor.finish()[-1]["end"] == 1
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"winner": ["ann", "ann"], "loser": ["cat", "dan"]},
+        {"winner": ["ann", "bob"], "loser": ["bob", "cat"]},
+        {"winner": np.array(["ann", "bob"]), "loser": np.array(["cat", "dan"])},
+        {"winner": ["ann", "bob"], "loser": ["cat", "dan"], "time": ["2024-01-01", "2024-01-02"]},
+        {"source": ["ann", "bob"], "target": ["cat", "dan"]},
+    ],
+)
+def test_a_dictionary_that_can_only_be_a_table_is_one(table):
+    monitor = shiftwatch.Monitor()
+    monitor.update(table)
+    assert monitor.finish()[-1]["end"] == 2

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import jsonschema
@@ -167,3 +168,40 @@ def test_help_loads_nothing_heavy():
     probe = f"import sys, shiftwatch.monitor.commands.cli; print({heavy} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True).stdout == "set()\n"
     assert run("--version").stdout.startswith("shiftwatch 0.")
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("source", ["events.jsonl", "pipe"])
+def test_a_signal_before_the_end_of_the_input_is_a_failure_and_writes_no_report(number, source):
+    os.mkfifo("pipe")
+    written(lines() * 30)
+    # Reading a file waits for the sink, which is down, and the pipe stays open.
+    sink = "--sink", f"http://127.0.0.1:{free_port()}", "--max-outbox", 1 if source != "pipe" else 10**6
+    with Monitor("watch", source, "--report", "report.html", "--csv", "estimates.csv", *sink) as monitor:
+        with open("pipe", "wb") if source == "pipe" else nullcontext() as pipe:
+            if pipe:
+                pipe.write(b"\n".join(lines()))
+                pipe.flush()
+            wait_for(lambda: monitor.metric("events_total"), "some events")
+            assert monitor.stop(number) == 128 + number
+        assert "Stopped before the end" in monitor.err
+    assert not Path("report.html").exists()
+    assert not Path("estimates.csv").exists()
+
+
+@pytest.mark.parametrize("method", ["score", "lr", "snapshot"])
+def test_a_method_in_a_shared_config_applies_to_the_commands_that_have_it(method):
+    Path("shared.toml").write_text(f'method = "{method}"')
+    events = written(lines(events=3000, change="none"))
+    used = [
+        parsed(run(name, events, "--config", "shared.toml", "--json").stdout)[0]["method"] for name in ("detect", "fit")
+    ]
+    assert used == (["dplr", "snapshot"] if method == "snapshot" else [method, "mle"])
+    run("watch", events, "--config", "shared.toml")
+
+
+def test_a_method_that_is_a_typo_or_a_flag_is_never_ignored():
+    Path("shared.toml").write_text('method = "scroe"')
+    events = written(lines(events=3000, change="none"))
+    assert "scroe" in run("fit", events, "--config", "shared.toml", status=2).stderr
+    assert "score" in run("fit", events, "--method", "score", status=2).stderr

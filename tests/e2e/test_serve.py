@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import httpx
+import jsonschema
 import pytest
 
 from benchmarks.harness.processes import wait_for
@@ -156,3 +157,15 @@ def test_past_ten_thousand_streams_metrics_stay_bounded_and_a_limit_that_is_reac
             monitor.metric("limit_used_ratio", limit="streams") == 1 > monitor.metric("limit_used_ratio", limit="nodes")
         )
         assert monitor.get("/v1/status").json()["limits"]["streams"] == 1
+
+
+def test_the_openapi_body_takes_every_kind_of_event():
+    with Monitor("serve") as monitor:
+        body = monitor.get("/openapi.json").json()["paths"]["/v1/events"]["post"]["requestBody"]
+    schema = body["content"]["application/json"]["schema"]
+    race = {"ranking": ["a", ["b", "c"]]}
+    starter = {"event": "final", "competitor": "a", "position": 1}
+    for event in (race, starter, [race, {"source": "a", "target": "b"}, {"winner": ["a", "b"], "loser": "c"}]):
+        jsonschema.validate(event, schema)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({"source": "a"}, schema)

@@ -3,7 +3,8 @@ from pathlib import Path
 import pytest
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.monitor.settings.options import WatchSettings, load
+from shiftwatch.core.search.methods import METHODS
+from shiftwatch.monitor.settings.options import DetectSettings, WatchSettings, load
 
 
 def loaded(text="", flags=None, **variables):
@@ -44,3 +45,8 @@ def test_a_bad_setting_is_named_where_it_was_given(given, message):
     with pytest.raises(InputError) as error:
         loaded(**given)
     assert message in str(error.value)
+
+
+def test_the_settings_know_every_search():
+    assert set(DetectSettings.METHODS) == set(METHODS)
+    assert set(WatchSettings.METHODS) == {name for name, method in METHODS.items() if method.many_changes}
