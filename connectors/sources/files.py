@@ -71,6 +71,7 @@ class Files:
         """
         self.report, self.threaded, self.on_read = report or ReadReport(), threaded, on_read
         self.paths, self.reading, self.live = paths, reading, follow
+        self.has_end = not follow
         self.size = 0
         self.done = 0
         self.read_until: int | None = None

@@ -1,6 +1,8 @@
 """A source that reads standard input or a named pipe."""
 
+import os
 import select
+import stat
 import time
 from collections.abc import Iterator, Mapping
 from io import BufferedReader
@@ -28,7 +30,10 @@ class Pipe:
     read_until = None
 
     def __init__(self, path: str, reading: Reading) -> None:
-        self.path, self.reading = path, reading
+        self.path = path
+        self.reading = reading
+        self.has_end = path == "-" and stat.S_ISREG(os.fstat(0).st_mode)
+        """Whether it is really a file. A pipe may never end, and then a signal is the way to stop."""
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
         name, reading = "stdin" if self.path == "-" else self.path, self.reading

@@ -16,6 +16,7 @@ from shiftwatch.connectors.sinks.jsonl import JsonLines
 from shiftwatch.connectors.sinks.terminal import Terminal
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.sources.inbox import Inbox
+from shiftwatch.connectors.sources.pipe import Pipe
 from shiftwatch.connectors.sources.source import Source
 from shiftwatch.core.search.methods import check_reviewer
 from shiftwatch.monitor.alerts.record_store import RecordStore
@@ -49,7 +50,7 @@ def run(source: Source, settings: MonitorSettings, state: Path | None, shown: st
         progress = (lambda: (source.done, source.size)) if isinstance(source, Files) and not source.live else None
         with console.progress(progress):
             supervise(service, partial(local.run, service, source, folder))
-        service.cut_short = service.stop.is_set() and not source.live
+        service.cut_short = service.stop.is_set() and service.has_end
         if not (service.stop.is_set() or any(router.has_events for router in service.routers)):
             raise service.stats.nothing_usable("stdin" if shown == "-" else shown)
 
@@ -77,6 +78,7 @@ def assembled(
         record_store = RecordStore(state and state / "history.sqlite")
         service = Service(settings, record_store, start_from)
         service.live = source is None or source.live
+        service.has_end = isinstance(source, Files | Pipe) and source.has_end
         service.compiling = partial(compiling.busy, _COMPILE_GAP_SECONDS)
         service.on_restored = partial(_mark_current, folder, record_store)
         service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
@@ -147,7 +149,7 @@ def supervise(service: Service, loop: Callable[[], None]) -> None:
         log.warning("Stopping before the latest events are processed. A run that resumes reads them again.")
         if compiling.busy(_COMPILE_GAP_SECONDS):
             # The run loop holds the streams until it has compiled, and the summary would wait for them.
-            raise SystemExit(0 if service.live else _SIGNAL_STATUS + service.stop_signal)
+            raise SystemExit(_SIGNAL_STATUS + service.stop_signal if service.has_end else 0)
 
 
 def _print_overview(service: Service) -> None:

@@ -49,8 +49,8 @@ class Service:
         self.dead_letters, self.live = False, True
         self.stop_signal = 0
         """The number of the signal that has stopped the monitor, if any."""
-        self.cut_short = False
-        """Whether the monitor was stopped before the end of a source that has one."""
+        self.has_end = self.cut_short = False
+        """Whether the source is sure to end, and whether the monitor was stopped before that."""
         self.forecasts: ForecastFile | None = None
         self.base_url: str | None = None
         self.source_trouble: Callable[[], str | None] = lambda: "the state is being restored"

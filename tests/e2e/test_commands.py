@@ -5,7 +5,6 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import nullcontext
 from pathlib import Path
 
 import jsonschema
@@ -171,19 +170,12 @@ def test_help_loads_nothing_heavy():
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-@pytest.mark.parametrize("source", ["events.jsonl", "pipe"])
-def test_a_signal_before_the_end_of_the_input_is_a_failure_and_writes_no_report(number, source):
-    os.mkfifo("pipe")
-    written(lines() * 30)
-    # Reading a file waits for the sink, which is down, and the pipe stays open.
-    sink = "--sink", f"http://127.0.0.1:{free_port()}", "--max-outbox", 1 if source != "pipe" else 10**6
-    with Monitor("watch", source, "--report", "report.html", "--csv", "estimates.csv", *sink) as monitor:
-        with open("pipe", "wb") if source == "pipe" else nullcontext() as pipe:
-            if pipe:
-                pipe.write(b"\n".join(lines()))
-                pipe.flush()
-            wait_for(lambda: monitor.metric("events_total"), "some events")
-            assert monitor.stop(number) == 128 + number
+def test_a_signal_before_the_end_of_a_file_is_a_failure_and_writes_no_report(number):
+    # Reading waits for the sink, which is down.
+    sink = "--sink", f"http://127.0.0.1:{free_port()}", "--max-outbox", 1
+    with Monitor("watch", written(lines() * 30), "--report", "report.html", "--csv", "estimates.csv", *sink) as monitor:
+        wait_for(lambda: monitor.metric("events_total"), "some events")
+        assert monitor.stop(number) == 128 + number
         assert "Stopped before the end" in monitor.err
     assert not Path("report.html").exists()
     assert not Path("estimates.csv").exists()

@@ -4,10 +4,11 @@ import json
 
 import pytest
 
+import shiftwatch
 from benchmarks.traffic import with_account
 from tests.support.commands import Monitor, lines, of_type
 from tests.support.monitor import read, rows
-from tests.support.traffic import SOURCES, TARGETS, TIMES, said
+from tests.support.traffic import SOURCES, TARGETS, TIMES
 
 STARRED = ["BigNews" if target == -1 else str(target) for target in with_account(TARGETS, -1, 50_000, 52_000, 0.3)]
 
@@ -24,7 +25,8 @@ STARRED = ["BigNews" if target == -1 else str(target) for target in with_account
 )
 def test_mute(settings):
     def severities(**settings):
-        return {alert["severity"] for alert in said(targets=STARRED, signals="account", **settings)}
+        records = shiftwatch.Monitor(**settings).update({"source": SOURCES, "target": STARRED, "time": TIMES})
+        return {alert["severity"] for alert in of_type(records, "changepoint")}
 
     assert "warning" in severities(**settings | {"mute": "other"})
     assert severities(**settings) == {"info"}
