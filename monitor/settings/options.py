@@ -143,7 +143,7 @@ class InputSettings(Settings):
 class FitSettings(InputSettings):
     """The settings of `shiftwatch fit`."""
 
-    METHODS = ("mle", "snapshot", "tail")
+    METHODS: ClassVar[tuple[str, ...]] = ("mle", "snapshot", "tail")
 
     method: str | None = option(None, "NAME", "mle (the default), snapshot or tail.")
     max_out_degree: Count | None = option(None, "N", "Drop every edge of a source with more than N edges.")

@@ -1,4 +1,4 @@
-"""released.json lists what has been promised. Names may be added to it, and never taken out."""
+"""released.json lists the names that the last release's manual showed, less those that CHANGELOG.md withdraws."""
 
 import inspect
 import json
@@ -38,7 +38,8 @@ def test_every_route_and_metric_is_still_there():
         fields = "name model events rate changepoints evidence_ratio dispersion estimates leader last_change"
         assert set(fields.split()) <= stream.keys()
         assert monitor.get(f"/alerts/{stream['last_change']['id']}").is_success
-        assert {"trouble", "lag", "rejected", "sinks"} <= monitor.get("/v1/status").json().keys()
+        fields = "trouble lag rejected misread doubts timing failed_detectors sinks limits"
+        assert set(fields.split()) <= monitor.get("/v1/status").json().keys()
         families = {family.name: family for family in text_string_to_metric_families(monitor.get("/metrics").text)}
     for name, labels in RELEASED["metrics"].items():
         samples = families[f"shiftwatch_{name}".removesuffix("_total")].samples
@@ -51,7 +52,7 @@ def test_the_python_functions_keep_their_arguments_and_results():
     arguments["simulate"] = "model events start changes teams seed"
     arguments["report"] = "result data"
     assert {"Detection", "Fitted", "Monitor", "Record"} <= set(dir(shiftwatch))
-    assert {"update", "finish", "report", "save", "load"} <= set(dir(shiftwatch.Monitor))
+    assert {"update", "tick", "finish", "report", "save", "load"} <= set(dir(shiftwatch.Monitor))
     for name, names in arguments.items():
         assert list(inspect.signature(getattr(shiftwatch, name)).parameters)[: len(names.split())] == names.split()
     found = shiftwatch.detect(written(lines()))
