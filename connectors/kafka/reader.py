@@ -37,8 +37,10 @@ _GATHER_SECONDS = 0.15
 """How long records are gathered into one batch, since a batch has a fixed cost however small it is."""
 _MAX_POLL_RECORDS = 2000
 """The most records that one poll returns."""
-_MAX_GATHER_BYTES = 2**24
-"""Gathering stops at this size, and a partition is paused while more than this waits to be merged."""
+_MAX_GATHER_BYTES = 2**22
+"""Gathering stops at this size, which bounds a batch's memory and the work between two commits."""
+_MAX_QUEUE_BYTES = 2**24
+"""A partition is paused while more than this waits to be merged."""
 _OVERHEAD_BYTES = 400
 """An estimate of the memory that a record takes besides its value."""
 _SAMPLE_SECONDS = 5
@@ -71,6 +73,10 @@ def position_in(position: Mapping[str, Any], partitions: Iterable[int]) -> dict[
     """Returns the part of a source position that is about these partitions."""
     keys = (key(partition) for partition in partitions for key in (offset_key, newest_key, checksum_key))
     return {key: position[key] for key in keys if key in position}
+
+
+def _size(records: list[Any]) -> int:
+    return len(records) + sum(map(len, filter(None, map(_value, records))))
 
 
 def _checksum(record: Any) -> int:
@@ -110,6 +116,8 @@ class Reader:
         self._partitions: dict[int, Any] = {}
         self._earliest: dict[Any, int] = {}
         self._ends: dict[Any, int] = {}
+        self._poll_records = 1
+        """The most records in the next poll. It follows their size, since a poll cannot be bounded in bytes."""
         self._queues: dict[int, Queue] = {}
         self._gaps = defaultdict[int, int](int)
         self._ticks, self._positions = TopicTicks(), dict[int, int]()
@@ -268,7 +276,7 @@ class Reader:
         """Counts the waiting records as unread, and pauses the partitions that have many."""
         for partition, queue in self._queues.items():
             size = len(queue.records) * (_OVERHEAD_BYTES + len(queue.records[-1].value or b"")) if queue.records else 0
-            is_full = size > _MAX_GATHER_BYTES and len(queue.records) > LOOK_AHEAD
+            is_full = size > _MAX_QUEUE_BYTES and len(queue.records) > LOOK_AHEAD
             throttle = self.consumer.pause if is_full else self.consumer.resume
             throttle(self._partitions[partition])
             self.lags[partition] = self.lags.get(partition, 0) + len(queue.records)
@@ -284,7 +292,7 @@ class Reader:
         while time.monotonic() < deadline and size < _MAX_GATHER_BYTES:
             for partition, records in self._poll().items():
                 found[partition] += records
-                size += len(records) * len(records[0].value or b"")
+                size += _size(records)
         if self._partitions and time.monotonic() - self._checked > TICK_SECONDS:
             self._check_stalls()
         self._unfinished()
@@ -331,7 +339,10 @@ class Reader:
             time.sleep(_GATHER_SECONDS)
             return {}
         try:
-            polled = self.consumer.poll(50, _MAX_POLL_RECORDS).items()
+            polled = self.consumer.poll(50, self._poll_records).items()
+            if sizes := [_size(records) / len(records) for _, records in polled if records]:
+                self._poll_records = min(2 * self._poll_records, int(_MAX_GATHER_BYTES / max(sizes)) // 4 + 1)
+                self._poll_records = min(self._poll_records, _MAX_POLL_RECORDS)
             for at, last in ((at, records[-1]) for at, records in polled if records):
                 self._starts[at], self._last_polled[at.partition] = last.offset, (last.offset, _checksum(last))
             return {at.partition: new for at, records in polled if (new := self._verified(at, records))}

@@ -1,9 +1,10 @@
 """Builds the dead letter that is published for a rejected record."""
 
 import base64
+from contextlib import suppress
 
 from shiftwatch.connectors.wire.batch import Reject
-from shiftwatch.connectors.wire.records import SCHEMA_VERSION, DeadLetter, identifier
+from shiftwatch.connectors.wire.records import SCHEMA_VERSION, DeadLetter, encode, identifier
 
 _MAX_DATA_BYTES = 2**17
 """A dead letter keeps at most this much of the rejected record, and is marked as truncated beyond it."""
@@ -20,8 +21,10 @@ def dead_letter(reject: Reject) -> DeadLetter:
         message=reject.message,
         truncated=len(data) < len(reject.data) or reject.reason == "too_large",
     )
-    try:
-        letter["data"] = data.decode()
-    except UnicodeDecodeError:
-        letter["data_base64"] = base64.b64encode(data).decode()
+    with suppress(UnicodeDecodeError):
+        # JSON takes six bytes for a control character.
+        if len(encode(data.decode())) <= 3 * _MAX_DATA_BYTES:
+            letter["data"] = data.decode()
+            return letter
+    letter["data_base64"] = base64.b64encode(data).decode()
     return letter

@@ -39,23 +39,24 @@ def rounded(value: float) -> float:
     return -_INFINITY_STAND_IN if value < 0 else _INFINITY_STAND_IN
 
 
-def estimates(fit: Fit, names: NameTable) -> Estimates:
+def estimates(fit: Fit, names: NameTable, most: int | None = None) -> Estimates:
+    """Returns a fit's estimates, with the strengths of at most `most` teams."""
     found: dict[str, Any] = {
         name: Estimate(value=rounded(estimate.value), low=rounded(estimate.low), high=rounded(estimate.high))
         for name, estimate in fit.parameters.items()
     }
     if fit.strengths and len(fit.strengths.teams):
-        found["strengths"] = by_team(fit.strengths, names)
+        found["strengths"] = by_team(fit.strengths, names, most)
     return cast(Estimates, found)
 
 
-def by_team(strengths: Strengths, names: NameTable) -> dict[str, Estimate]:
-    """Returns each team's strength with its 95% interval, best first."""
+def by_team(strengths: Strengths, names: NameTable, most: int | None) -> dict[str, Estimate]:
+    """Returns the strengths of the best `most` teams, or of all, with their 95% intervals."""
     rows = np.round(strengths.values + Z95 * np.outer([0, -1, 1], strengths.errors), _DECIMALS) + 0.0
     order = np.argsort(-rows[int(strengths.cautious)], kind="stable")
     # The best takes up the rounding, so that the published values sum to zero.
     rows[0, order[0]] = round(rows[0, order[0]] - rows[0].sum(), _DECIMALS)
-    columns = zip(strengths.teams[order].tolist(), *rows[:, order].tolist(), strict=True)
+    columns = zip(strengths.teams[order[:most]].tolist(), *rows[:, order[:most]].tolist(), strict=True)
     return {names[team]: {"value": value, "low": low, "high": high} for team, value, low, high in columns}
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from shiftwatch.connectors.wire.record_size import MAX_TABLE_ROWS, within_limit
 from shiftwatch.connectors.wire.records import Line, Size, encode, identifier, merged, parse_head
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.alert_kind import AlertKind, Severity
@@ -218,8 +219,8 @@ class RecordBuilder:
                 alert.now.time if alert.now.time == NO_TIME else max(alert.now.time, alert.time)
             ),
             "signals": list(finding.signals),
-            "before": estimates(alert.before, self.names),
-            "after": estimates(alert.after, self.names),
+            "before": estimates(alert.before, self.names, MAX_TABLE_ROWS),
+            "after": estimates(alert.after, self.names, MAX_TABLE_ROWS),
             "drivers": drivers(finding.drivers, self.names),
             "top_accounts": drivers(finding.top_accounts, self.names),
         } | ({"rarity": _rarity_field(rarity)} if rarity else {})
@@ -243,7 +244,7 @@ class RecordBuilder:
     def _line(self, type_: str, now: int, body: dict[str, Any], display: dict[str, Any]) -> Line:
         """Encodes a record. The id hashes `body` but not `display`, so it survives a change of wording or charts."""
         line = Line.identified(type_, self.stream, now, encode({"stream": self.stream, "model": self.model, **body}))
-        return line._replace(text=merged(line.text, encode(display)))
+        return within_limit(line._replace(text=merged(line.text, encode(display))))
 
 
 def _abandoned_summary(signal: Signal, subject: str | None, signal_is_on: bool) -> str:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from shiftwatch.connectors.wire.record_size import MAX_TABLE_ROWS, within_limit
 from shiftwatch.connectors.wire.records import Line, encode, merged
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.detectors.outputs import Moment, Segment
@@ -18,20 +19,20 @@ def segment_line(stream: str, model: ModelName, start: Moment, end: Moment, now:
     first, last = (f'"{text}"' if (text := format_time(moment.time)) else "null" for moment in (start, end))
     where = f'"start": {start.index}, "end": {end.index}, "start_time": {first}, "end_time": {last}'
     head = f'{{"stream": {encode(stream)}, "model": "{model}", {where}}}'
-    return Line.identified("segment", stream, now, merged(head, found))
+    return within_limit(Line.identified("segment", stream, now, merged(head, found)))
 
 
 def findings(segment: Segment, names: NameTable) -> str:
     """Returns, as JSON, the fields of a segment's record other than its stream, model and bounds."""
     body: dict[str, Any] = {
         "closed": segment.closed,
-        "estimates": estimates(segment.fit, names),
+        "estimates": estimates(segment.fit, names, MAX_TABLE_ROWS),
         "dispersion": {name: rounded(value) for name, value in segment.dispersions.items()},
         "evidence_ratio": rounded(segment.evidence_ratio),
     }
     for field, table in (("ratings", segment.ratings), ("team_ratings", segment.team_ratings)):
         if table and len(table.teams):
-            body[field] = by_team(table, names)
+            body[field] = by_team(table, names, MAX_TABLE_ROWS)
     if segment.recent:
-        body["recent"] = estimates(segment.recent, names)
+        body["recent"] = estimates(segment.recent, names, MAX_TABLE_ROWS)
     return encode(body)
