@@ -82,6 +82,19 @@ def resident_megabytes(pid: int, peak: bool = False) -> float:
     return int(found[1]) / 1024
 
 
+def peak_megabytes(command: Sequence[object]) -> float:
+    """Runs a command to its end, and returns its peak resident memory, as last seen while it ran."""
+    peak = 0.0
+    with subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as child:
+        while child.poll() is None:
+            with suppress(OSError, TypeError):
+                peak = resident_megabytes(child.pid, peak=True)
+            time.sleep(0.02)
+    if child.returncode:
+        raise RuntimeError(f"{command} failed with status {child.returncode}")
+    return peak
+
+
 def uncompiled(folder: Path) -> dict[str, str]:
     """The environment for a copy of the package that has no compiled kernels."""
     root, without = Path(__file__).parents[2], shutil.ignore_patterns("kernels-*")
