@@ -14,7 +14,7 @@ from shiftwatch.connectors.reading.conventions import learn_conventions
 from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
 from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
 from shiftwatch.connectors.reading.formats.json.objects import object_chunk
-from shiftwatch.connectors.reading.values.validate import validate, validate_all
+from shiftwatch.connectors.reading.values.validate import Games, validate
 from shiftwatch.connectors.sources.files import by_time, has_starters, in_time_order
 from shiftwatch.connectors.wire.batch import Batch, Reject, joined, numbers
 from shiftwatch.connectors.wire.events import Reading
@@ -45,7 +45,7 @@ def settings_of(kind: type[_Settings], values: Mapping[str, Any], among: Collect
 def refuse(rejects: Sequence[Reject]) -> None:
     """Raises if any row was rejected, since a calling program would not see a line in the log."""
     if rejects:
-        raise InputError(f"{rejects[0]} ({len(rejects):,} rows cannot be used)")
+        raise InputError(f"{rejects[0]} ({sum(reject.count for reject in rejects):,} rows cannot be used)")
 
 
 def loaded(data: Any, settings: FitSettings) -> Loaded:
@@ -65,7 +65,7 @@ def batch_of(data: Any, settings: InputSettings) -> Batch:
         return load.read([os.fspath(data)], reading)
     chunk = arrow_chunk(as_table(data, settings), "data", 1, reading)
     reading, doubts = learn_conventions(iter([chunk]), "data", reading)
-    batches = ReadReport(silent=True).batches(validate_all([chunk], reading), "data", doubts, ends=True)
+    batches = ReadReport(silent=True).batches([(chunk, validate(chunk, reading, Games()))], "data", doubts, ends=True)
     times = numbers((batch := joined(batches)).events, "time")
     ordered = in_time_order(times[times != NO_TIME], reading) and not has_starters(batch)
     return batch if ordered else joined(by_time(batch))

@@ -15,7 +15,7 @@ from shiftwatch.connectors.reading.layout import MATCHUP, RACE_SIDES, WINNER_LOS
 from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.reading.values.lists import take_rows
 from shiftwatch.connectors.reading.values.timestamps import time_text
-from shiftwatch.connectors.reading.values.validate import validate
+from shiftwatch.connectors.reading.values.validate import validate_parts
 from shiftwatch.connectors.wire.events import ABSENT, NOT_TEXT, Reading
 from shiftwatch.connectors.wire.times import COMPACT_DATE, DAY_AND_MONTH, serial_date
 from shiftwatch.core.units import WEEK
@@ -34,7 +34,7 @@ def learn_conventions(chunks: Iterator[Chunk], name: str, reading: Reading) -> t
     """Returns `reading` with the conventions of this input filled in, and any warnings for the user."""
     head: list[Chunk] = []
     for chunk in chunks:
-        head.append(chunk)
+        head = [chunk]
         if any(len(rows.places) for rows in chunk.rows):
             break
     reading = learn_dates(chain(head, chunks), name, reading)
@@ -106,7 +106,7 @@ def result_codes(column: str, words: set[str], name: str) -> tuple[tuple[str, in
 
 def _ids_are_reused(rows: Rows, reading: Reading) -> bool:
     """Whether many rows repeat an id and its parties without being the same event again, or an update of it."""
-    events = validate(Chunk([rows]), reading).events
+    events = next(validate_parts(Chunk([rows]), reading)).events
     versions = defaultdict[tuple[object, ...], list[tuple[int, int]]](list)
     for event in events.select(["stream", "id", "first", "second", "time", "outcome", "margin"]).to_pylist():
         # A score is updated while a match goes on. A vote or an edge is not.

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from pydantic import ValidationError
 
 from shiftwatch.connectors.reading.layout import Layout
-from shiftwatch.connectors.wire.batch import Batch, Reject
+from shiftwatch.connectors.wire.batch import Batch, Reject, rejects_of
 from shiftwatch.connectors.wire.events import NOT_TEXT
 from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints
 
@@ -33,6 +33,10 @@ class Rows:
     items: Ids | None = None
     open_ended: bool = False
     """Whether rows may have any fields, as in JSON, rather than a table's fixed columns."""
+
+    @property
+    def item_numbers(self) -> Ids:
+        return np.zeros(len(self.places), np.int32) if self.items is None else self.items
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class RowChecker:
 
     def __init__(self, rows: Rows, batch: Batch) -> None:
         self.rows, self.batch, self.fields, self.count = rows, batch, dict(rows.layout.fields), len(rows.places)
-        self.items = np.zeros(self.count, np.int32) if rows.items is None else rows.items
+        self.items = rows.item_numbers
         self.usable = np.ones(self.count, np.bool_)
 
     def text(self, name: str) -> pa.StringArray:
@@ -107,7 +111,16 @@ class RowChecker:
 
     def reject(self, rows: Flags, reason: str, column: str | None, fault: Callable[[int], tuple[str, str]]) -> None:
         """Rejects the usable rows in the mask `rows`. `fault` gives a row's message and its bad value in `column`."""
-        for row in np.flatnonzero(rows & self.usable).tolist():
-            place, (message, value) = (self.rows.origin, int(self.rows.places[row]), int(self.items[row])), fault(row)
-            self.batch.rejects.append(Reject(*place, reason, message, self.rows.data(row), column, value))
-            self.usable[row] = False
+        chosen = np.flatnonzero(rows & self.usable)
+        if not len(chosen):
+            return
+        self.batch.rejects += rejects_of(
+            self.rows.origin,
+            self.rows.places[chosen],
+            self.items[chosen],
+            reason=reason,
+            fault=lambda k: fault(chosen[k]),
+            data=lambda start, _: self.rows.data(chosen[start]),
+            column=column,
+        )
+        self.usable[chosen] = False

@@ -4,6 +4,7 @@ import codecs
 import logging
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from io import BufferedReader
 from itertools import chain
 from pathlib import Path
@@ -14,9 +15,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from shiftwatch.connectors import memory
 from shiftwatch.connectors.background import prefetched
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.conventions import learn_conventions
+from shiftwatch.connectors.reading.diagnostics.junk_limit import within_junk_limit
 from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
 from shiftwatch.connectors.reading.formats import arrow
 from shiftwatch.connectors.reading.formats.detect import text_chunks
@@ -42,6 +45,8 @@ _FOLLOW_POLL_SECONDS = 0.2
 """The wait before a followed file is checked again for new data."""
 _MAX_UNTIMED_BYTES = 2**27
 """After this number of bytes of events with no time and no reject, a lone file is streamed rather than spooled."""
+_MAX_SORTED_SHARE = 0.5
+"""The share of memory that events may take if they must be sorted, which copies them."""
 _BLANK = b" \t\r\n" + codecs.BOM_UTF8
 _Conventions = tuple[Reading, list[str]]
 """How to read one file, and the warnings about that, from `learn_conventions`."""
@@ -78,7 +83,7 @@ class Files:
         self._has_caught_up = False
         for path in paths:
             with _open(path) as file:
-                self.size += os.fstat(file.fileno()).st_size
+                self.size += _size(file)
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
         readings = [learn_conventions(self._chunks(path), str(path), self.reading) for path in self.paths]
@@ -104,7 +109,8 @@ class Files:
                     chunks = _followed_chunks(self._noting_end(_tail(file, path, stop)), path, reading)
                 else:
                     chunks = (prefetched if self.threaded else iter)(_chunks(file, str(path), reading))
-                for batch in self.report.batches(validate_all(chunks, reading), str(path), doubts, not self.live):
+                batches = self.report.batches(validate_all(chunks, reading), str(path), doubts, not self.live)
+                for batch in within_junk_limit(batches, str(path), partial(_size, file)):
                     if stop.is_set():
                         return
                     self.done = before + file.tell()
@@ -134,10 +140,22 @@ class Files:
                 # A long start with no times and no rejects: there is no order to find, so stream the rest.
                 return chain(self._drained(spool), [batch], unread)
             spool.add(batch, self.done)
+            if starters or not ordered:
+                self._check_sortable(spool.size)
         batches = self._drained(spool) if spool.complete else self._read(readings, stop)
         if not ordered:
             log.info("The rows are out of time order, so they are sorted; rows with equal times keep their order.")
         return batches if ordered and not starters else by_time(joined(batches))
+
+    def _check_sortable(self, size: int) -> None:
+        limit = int(_MAX_SORTED_SHARE * (self.reading.max_memory or memory.available()))
+        if size > limit:
+            cause = (
+                f"its events must be sorted, and take more than the limit of {limit // memory.MEGABYTE:,} MB for that"
+            )
+            raise InputError(
+                f"{', '.join(map(str, self.paths))}: {cause} (--max-memory); sort it by time, or divide it"
+            )
 
     def _noting_end(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
         """Passes on a followed file's pieces. Once a short one has been decoded, the file has been read to its end."""
@@ -218,7 +236,15 @@ def _open(path: Path) -> BufferedReader:
         raise InputError(f"{path}: {(error.strerror or 'it cannot be read').lower()}") from None
 
 
+def _size(file: BufferedReader) -> int:
+    return os.fstat(file.fileno()).st_size
+
+
 def _chunks(file: BufferedReader, name: str, reading: Reading) -> Iterator[Chunk]:
+    return within_junk_limit(_decoded(file, name, reading), name, partial(_size, file))
+
+
+def _decoded(file: BufferedReader, name: str, reading: Reading) -> Iterator[Chunk]:
     """Decodes a file as Parquet, an Excel workbook or text, according to its first bytes."""
     if file.peek(4)[:4] == arrow.MAGIC:
         return arrow.parquet_chunks(file, name, reading)

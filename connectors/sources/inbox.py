@@ -4,12 +4,13 @@ import queue
 import threading
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
-from shiftwatch.connectors.reading.values.validate import validate
+from shiftwatch.connectors.reading.values.validate import validate_parts
 from shiftwatch.connectors.ticker import wall_time
 from shiftwatch.connectors.wire.batch import Batch, IngestResult
 from shiftwatch.connectors.wire.events import Reading
@@ -19,7 +20,7 @@ _IDLE_SECONDS = 0.5
 
 
 class Inbox:
-    """A queue of request bodies. Each becomes one batch, and its caller can wait until the events are durable."""
+    """A queue of request bodies. A caller can wait until all the batches of its request are durable."""
 
     live = True
     trouble = None
@@ -46,9 +47,19 @@ class Inbox:
                 continue
             if future.set_running_or_notify_cancel():
                 requests += 1
-                batch = validate(message_chunk([body], "request", [requests], self.reading), self.reading)
-                batch.position = {"requests": requests}
-                batch.on_durable = future.set_result
-                batch.arrivals = np.full(len(batch.events), arrived)
-                self.read_until = arrived
-                yield batch
+                yield from self._request_batches(body, requests, arrived, future)
+
+    def _request_batches(self, body: bytes, number: int, arrived: int, future: Future[IngestResult]) -> Iterator[Batch]:
+        results: list[IngestResult] = []
+
+        def acknowledge(last: IngestResult) -> None:
+            future.set_result(IngestResult.total([*results, last]))
+
+        batches = validate_parts(message_chunk([body], "request", [number], self.reading), self.reading)
+        for batch, following in pairwise(chain(batches, [None])):
+            assert batch is not None
+            batch.position = {"requests": number}
+            batch.on_durable = results.append if following else acknowledge
+            batch.arrivals = np.full(len(batch.events), arrived)
+            self.read_until = None if following else arrived
+            yield batch

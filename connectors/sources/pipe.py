@@ -5,15 +5,17 @@ import select
 import stat
 import time
 from collections.abc import Iterator, Mapping
-from io import BufferedReader
+from io import BufferedReader, FileIO
 from itertools import chain
 from threading import Event
 from typing import Any
 
 from shiftwatch.connectors.reading.conventions import learn_conventions
+from shiftwatch.connectors.reading.diagnostics.junk_limit import within_junk_limit
 from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
 from shiftwatch.connectors.reading.formats.detect import text_chunks
 from shiftwatch.connectors.reading.formats.text import PIECE_BYTES, unpacked
+from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.values.validate import validate_all
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import Reading
@@ -37,15 +39,30 @@ class Pipe:
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
         name, reading = "stdin" if self.path == "-" else self.path, self.reading
-        with open(0 if self.path == "-" else self.path, "rb", closefd=self.path != "-") as file:
-            chunks, head = text_chunks(_pieces(file, name, reading), name, reading), []
+        raw = _CountedFile(0 if self.path == "-" else self.path, closefd=self.path != "-")
+        file: BufferedReader = BufferedReader(raw)
+        with file:
+            chunks = within_junk_limit(text_chunks(_pieces(file, name, reading), name, reading), name, lambda: raw.size)
+            head: list[Chunk] = []
             for chunk in chunks:
                 head.append(chunk)
                 if any(len(rows.places) for rows in chunk.rows):
                     break
             # There is no second reading, so the conventions are learnt from the first rows alone.
             reading, doubts = learn_conventions(iter(head), name, reading)
-            yield from ReadReport().batches(validate_all(chain(head, chunks), reading), name, doubts, ends=True)
+            batches = ReadReport().batches(validate_all(chain(head, chunks), reading), name, doubts, ends=True)
+            yield from within_junk_limit(batches, name, lambda: raw.size)
+
+
+class _CountedFile(FileIO):
+    """Counts the bytes that are read, since a pipe has neither a size nor a position."""
+
+    size = 0
+
+    def readinto(self, buffer: Any) -> int:
+        count = super().readinto(buffer) or 0
+        self.size += count
+        return count
 
 
 def _pieces(file: BufferedReader, name: str, reading: Reading) -> Iterator[bytes]:

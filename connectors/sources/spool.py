@@ -18,7 +18,7 @@ _MAX_TOTAL_BYTES = 2**30
 _MAX_REJECT_BYTES = 2**27
 """The most memory that rejects may take. They are never moved to disk."""
 _BYTES_PER_REJECT = 500
-"""An estimate of the memory that one reject takes."""
+"""An estimate of the memory that one reject takes besides its data."""
 
 
 class BatchSpool:
@@ -29,15 +29,17 @@ class BatchSpool:
 
     def __init__(self) -> None:
         self.size, self.complete = 0, True
-        self._batches, self._rejects = deque[tuple[Batch, int, bool]](), 0
+        self._batches = deque[tuple[Batch, int, bool]]()
+        self._reject_bytes = 0
         self._file: IO[bytes] | None = None
         self._writer: pa.ipc.RecordBatchStreamWriter | None = None
 
     def add(self, batch: Batch, progress: int) -> None:
         """Adds a batch. `drained` returns `progress` along with it."""
-        self.size, self._rejects = self.size + batch.events.nbytes, self._rejects + len(batch.rejects)
+        self.size += batch.events.nbytes
+        self._reject_bytes += sum(_BYTES_PER_REJECT + len(reject.data) for reject in batch.rejects)
         on_disk = self.size > _MAX_MEMORY_BYTES
-        rejects_fit = self._rejects * _BYTES_PER_REJECT <= _MAX_REJECT_BYTES
+        rejects_fit = self._reject_bytes <= _MAX_REJECT_BYTES
         if self.complete and rejects_fit and (not on_disk or self._spill(batch)):
             self._batches.append((batch, progress, on_disk))
         else:

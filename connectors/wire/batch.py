@@ -4,6 +4,8 @@ import json
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
 from math import isnan
 from typing import Any
 
@@ -53,6 +55,12 @@ share a place, from 1.
 _KIND_CODES = np.array([MATCHES.code] * 2 + [EDGES.code] + [RACES.code] * 3 + [MATCHES.code], np.int8)
 """The code of the kind of event, indexed by the column `outcome`."""
 NO_EVENTS = pa.RecordBatch.from_pylist([], SCHEMA)
+MAX_LETTER_BYTES = 2**17
+"""A dead letter keeps at most this much of the rejected record, and is marked as truncated beyond it."""
+MAX_SINGLE_REJECTS = 1000
+"""The items of one message that get a reject each, for one fault. Further ones share rejects."""
+_MAX_MESSAGE_DATA_BYTES = 2**25
+"""The most data that one message's rejects hold, for one fault. Items can repeat the fields around them."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,10 @@ class Reject:
     column: str | None = None
     """The column whose `value` was not understood, if the fault lies in one column."""
     value: str = ""
+    count: int = 1
+    """The number of events or items that it stands for."""
+    truncated: bool = False
+    """Whether `data` leaves some of them out."""
 
     @property
     def position(self) -> str:
@@ -213,27 +225,113 @@ def text_column(text: Array, bounds: Array) -> pa.LargeStringArray:
     return pa.LargeStringArray.from_buffers(len(bounds) - 1, pa.py_buffer(bounds), pa.py_buffer(text))
 
 
-def refusals(events: pa.RecordBatch, reason: str, message: str) -> list[Reject]:
-    """Turns valid events that cannot be used into rejects, whose data is JSON that can be sent again."""
+def starts_of_runs(*keys: Array) -> Ints:
+    """Returns the indices at which a run of rows with equal keys starts."""
+    is_new = np.ones(len(keys[0]), np.bool_)
+    is_new[1:] = np.any([key[1:] != key[:-1] for key in keys], axis=0)
+    return np.flatnonzero(is_new)
+
+
+def rejects_of(
+    origin: str,
+    places: Array,
+    items: Array,
+    *,
+    reason: str,
+    fault: Callable[[int], tuple[str, str]],
+    data: Callable[[int, int], bytes],
+    column: str | None = None,
+) -> list[Reject]:
+    """Returns the rejects for faulty rows, which are in input order, at a cost in proportion to the input.
+
+    The rows that one record expanded to share a reject. So do a message's items after the first `MAX_SINGLE_REJECTS`,
+    a line each, as many as a dead letter holds. `fault` gives a row's message and its bad value in `column`, and `data`
+    gives the bytes of the record with a range of rows.
+    """
+
+    def reject(start: int, end: int, lines: list[bytes], truncated: bool = False) -> Reject:
+        message, value = fault(start)
+        if len(lines) > 1 or truncated:
+            limit = f"past the limit of {MAX_SINGLE_REJECTS:,} listed for one message"
+            message = f"{end - start:,} items are rejected together, {limit}. The first: {message}"
+        return Reject(
+            origin=origin,
+            place=int(places[start]),
+            item=int(items[start]),
+            reason=reason,
+            message=message,
+            data=b"\n".join(lines),
+            column=column,
+            value=value,
+            count=end - start,
+            truncated=truncated,
+        )
+
     rejects = []
-    for row, code in zip(events.to_pylist(), kind_codes(events), strict=True):
-        if code == EDGES.code:
-            event: dict[str, Any] = {"source": row["first"], "target": row["second"]}
-        elif code == RACES.code:
-            event = starter_fields(row)
-        else:
-            margin = row["outcome"] if isnan(row["margin"]) else row["margin"]
-            scores = {"home_score": max(margin, 0), "away_score": max(-margin, 0)}
-            event = {
-                "home": members(row["first"]),
-                "away": members(row["second"]),
-                **scores,
-                "neutral": not row["home"],
-            }
-        event |= {"time": format_time(row["time"]), "stream": row["stream"], "id": row["id"]}
-        event |= {"context": row["context"]} if row["context"] else {}
-        rejects.append(Reject(row["origin"], row["place"], row["item"], reason, message, json.dumps(event).encode()))
+    records = np.append(starts_of_runs(places, items), len(places))
+    messages = np.append(starts_of_runs(places[records[:-1]]), len(records) - 1)
+    for first, last in pairwise(messages.tolist()):
+        bounds = records[first : last + 1].tolist()
+        opened = bounds[0]
+        lines: list[bytes] = []
+        size = 0
+        total = 0
+        for number, (start, end) in enumerate(pairwise(bounds)):
+            line = data(start, end)
+            if lines and (number <= MAX_SINGLE_REJECTS or size + len(line) > MAX_LETTER_BYTES):
+                rejects.append(reject(opened, start, lines))
+                total += size
+                opened = start
+                lines = []
+                size = 0
+            lines.append(line)
+            size += len(line) + 1
+            if total > _MAX_MESSAGE_DATA_BYTES:
+                break
+        rejects.append(reject(opened, bounds[-1], lines, truncated=end < bounds[-1]))
     return rejects
+
+
+def refusals(events: pa.RecordBatch, reason: str, message: str) -> list[Reject]:
+    """Turns valid events that cannot be used into rejects, whose data is JSON Lines that can be sent again."""
+    rows = events.to_pylist()
+    codes = kind_codes(events)
+    places = numbers(events, "place")
+    items = numbers(events, "item")
+
+    def data(offset: int, start: int, end: int) -> bytes:
+        lines = bytearray()
+        for row in range(offset + start, offset + end):
+            lines += json.dumps(_as_given(rows[row], codes[row])).encode() + b"\n"
+            if len(lines) > MAX_LETTER_BYTES + 1:
+                break
+        return bytes(lines[:-1])
+
+    rejects = []
+    for start, end in pairwise([*starts_of_runs(events["origin"].indices.to_numpy()).tolist(), len(rows)]):
+        rejects += rejects_of(
+            rows[start]["origin"],
+            places[start:end],
+            items[start:end],
+            reason=reason,
+            fault=lambda _: (message, ""),
+            data=partial(data, start),
+        )
+    return rejects
+
+
+def _as_given(row: dict[str, Any], code: int) -> dict[str, Any]:
+    """Returns a batch's row as users give an event."""
+    if code == EDGES.code:
+        event: dict[str, Any] = {"source": row["first"], "target": row["second"]}
+    elif code == RACES.code:
+        event = starter_fields(row)
+    else:
+        margin = row["outcome"] if isnan(row["margin"]) else row["margin"]
+        scores = {"home_score": max(margin, 0), "away_score": max(-margin, 0)}
+        event = {"home": members(row["first"]), "away": members(row["second"]), **scores, "neutral": not row["home"]}
+    event |= {"time": format_time(row["time"]), "stream": row["stream"], "id": row["id"]}
+    return event | ({"context": row["context"]} if row["context"] else {})
 
 
 def by_stream(events: pa.RecordBatch) -> list[tuple[str, Array, pa.RecordBatch]]:

@@ -109,14 +109,15 @@ class IngestStats:
         rejected = self.rejected.copy()
         for reject in receipt.rejects:
             self.first_reject = self.first_reject or reject
-            rejected[reject.reason] += 1
+            is_early = rejected[reject.reason] < _MAX_LOGGED_PER_REASON
+            rejected[reject.reason] += reject.count
             self.refuse("too_long" if "--max-name-length" in reject.message else reject.reason)
             sample_due = time.monotonic() - self._logged_at > _MIN_LOG_INTERVAL_SECONDS
-            if rejected[reject.reason] <= _MAX_LOGGED_PER_REASON or sample_due:
+            if is_early or sample_due:
                 self._warn(f"Rejected {reject}.")
                 self._logged_at = time.monotonic()
             else:
-                self._unlogged += 1
+                self._unlogged += reject.count
         self.rejected = rejected
 
     def refuse(self, reason: str) -> None:

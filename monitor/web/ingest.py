@@ -80,7 +80,8 @@ def router(service: Service, inbox: Inbox) -> APIRouter:
         rejects = sorted(receipt.rejects, key=lambda reject: reject.item)[:_MAX_LISTED_ERRORS]
         errors = [EventError(index=max(r.item - 1, 0), reason=r.reason, message=r.message) for r in rejects]
         response.status_code = 400 if rejects and not (receipt.accepted or receipt.skipped) else 200
-        return Receipt(accepted=receipt.accepted, rejected=len(receipt.rejects), skipped=receipt.skipped, errors=errors)
+        rejected = sum(reject.count for reject in receipt.rejects)
+        return Receipt(accepted=receipt.accepted, rejected=rejected, skipped=receipt.skipped, errors=errors)
 
     return routes
 

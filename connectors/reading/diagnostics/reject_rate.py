@@ -25,11 +25,11 @@ class RejectRateGuard:
         self._values: dict[tuple[str, str], dict[str, None]] = {}
 
     def count(self, batch: Batch) -> None:
-        self.rows += len(batch.events) + len(batch.rejects)
+        self.rows += len(batch.events) + sum(reject.count for reject in batch.rejects)
         self._kept += len(batch.events)
         for reject in batch.rejects:
             if reject.column:
-                self._counts[key := (reject.column, reject.reason)] += 1
+                self._counts[key := (reject.column, reject.reason)] += reject.count
                 self._first.setdefault(key, reject)
                 if len(values := self._values.setdefault(key, {})) <= _MAX_LISTED_VALUES:
                     values[reject.value.strip("\0 ")] = None

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
+from itertools import pairwise
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -18,14 +19,22 @@ from shiftwatch.connectors.reading.formats.text import too_large
 from shiftwatch.connectors.reading.layout import Layout, check_width
 from shiftwatch.connectors.reading.presets.rows import with_preset
 from shiftwatch.connectors.reading.rows import Chunk, Rows
+from shiftwatch.connectors.wire.batch import Reject, starts_of_runs
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.core.native.arrays import Ints
 
 MAGIC = b"PAR1"
 """The first bytes of a Parquet file."""
 _CHUNK_ROWS = 2**16
 """The most rows of a Parquet file that are decoded at once."""
+_CHUNK_BYTES = 2**24
+"""A chunk ends with the row that takes its cells past this size."""
 _MAX_RATIO = 200
-"""Real data does not compress by more than this factor."""
+_MAX_UNPACKED_BYTES = 2**28
+"""A row group's column may be a single page, which is unpacked whole. It is refused if it is larger than this and
+also packed by more than `_MAX_RATIO`."""
+_VALUE_BYTES = 8
+"""The size of a number, and of a text or a list without its content."""
 _PROFILED_ROWS = 300
 """The number of rows from which a table's layout is recognised."""
 
@@ -33,29 +42,100 @@ _PROFILED_ROWS = 300
 def parquet_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chunk]:
     import pyarrow.parquet
 
+    first = 1
+    layout = None
+    limit = reading.max_record_bytes
     try:
-        first, layout, parquet = 1, None, pyarrow.parquet.ParquetFile(file)
-        _check_sizes(parquet.metadata, name, reading.max_record_bytes)
-        for batch in parquet.iter_batches(_CHUNK_ROWS):
-            yield (chunk := arrow_chunk(pa.table(batch), name, first, reading, layout))
-            first, layout = first + len(batch), chunk.rows[0].layout
+        metadata = pyarrow.parquet.read_metadata(file)
+        _check_sizes(metadata, name, limit)
+        parquet = pyarrow.parquet.ParquetFile(file, metadata=metadata, read_dictionary=_dictionary_columns(metadata))
+        for batch in _batches(parquet):
+            table = flat_table(pa.table(batch))
+            if layout is None:
+                sizes = _row_bytes(table[:_PROFILED_ROWS])
+                fitting = np.flatnonzero(sizes <= limit)
+                sample = fitting[np.cumsum(sizes[fitting]) <= limit + _CHUNK_BYTES]
+                layout = arrow_chunk(table.take(sample), name, first, reading).rows[0].layout
+            table = table.select(layout.columns)
+            sizes = _row_bytes(table)
+            is_over = sizes > limit
+            starts = starts_of_runs(np.cumsum(np.where(is_over, 0, sizes)) // _CHUNK_BYTES, is_over)
+            for start, end in pairwise([*starts.tolist(), len(table)]):
+                if is_over[start]:
+                    places = range(first + start, first + end)
+                    yield Chunk(
+                        rejects=[Reject(f"{name} row", k, 0, "too_large", too_large(limit), b"") for k in places]
+                    )
+                else:
+                    yield arrow_chunk(table[start:end], name, first + start, reading, layout)
+            first += len(table)
+    except (MemoryError, pa.ArrowCapacityError):
+        raise InputError(f"{name}: the rows from {first:,} on unpack to more than fits in memory") from None
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(f"{name}: the Parquet file is damaged or cut short ({error})") from None
 
 
+def _batches(parquet: Any) -> Iterator[pa.RecordBatch]:
+    """Reads each row group by itself, since each has its own dictionaries. Wide rows are read fewer at a time."""
+    for number in range(parquet.num_row_groups):
+        group = parquet.metadata.row_group(number)
+        size = sum(_unpacked_bytes(group.column(k), group.num_rows) for k in range(group.num_columns))
+        rows = 4 * _CHUNK_BYTES * group.num_rows // max(size, 1)
+        yield from parquet.iter_batches(min(max(rows, 1), _CHUNK_ROWS), row_groups=[number])
+
+
+def _unpacked_bytes(column: Any, rows: int) -> int:
+    """The size of a row group's column. Equal items of lists take no room in the file, even before it is packed."""
+    return int(column.total_uncompressed_size + _VALUE_BYTES * max(column.num_values - rows, 0))
+
+
+def _dictionary_columns(metadata: Any) -> list[str]:
+    """Returns the columns of text that have dictionaries. Read as such, a text that many rows share is held once."""
+    groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
+    paths = []
+    for k in range(metadata.num_columns):
+        encodings = " ".join(encoding for group in groups for encoding in group.column(k).encodings)
+        column = metadata.schema.column(k)
+        if column.physical_type == "BYTE_ARRAY" and "DICTIONARY" in encodings and "DELTA" not in encodings:
+            paths.append(column.path)
+    return paths
+
+
 def _check_sizes(metadata: Any, name: str, limit: int) -> None:
-    """Refuses a Parquet file with too many columns, or with a column that unpacks as only a huge cell would."""
+    """Refuses a Parquet file with too many columns, or with a column that cannot be unpacked in bounded memory."""
     try:
         check_width(metadata.num_columns)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+    for number, group in enumerate(map(metadata.row_group, range(metadata.num_row_groups)), 1):
         for column in map(group.column, range(group.num_columns)):
-            size = column.total_uncompressed_size
-            if size > limit * max(group.num_rows, 1) or size > max(
-                4 * limit, _MAX_RATIO * column.total_compressed_size
-            ):
+            size = _unpacked_bytes(column, group.num_rows)
+            most = max(_MAX_UNPACKED_BYTES, 4 * limit, _MAX_RATIO * column.total_compressed_size)
+            if size > limit * max(group.num_rows, 1):
                 raise InputError(f"{name}: in the column {column.path_in_schema}, {too_large(limit)}")
+            if size > most:
+                place = f"{name}: in row group {number}, the column {column.path_in_schema}"
+                raise InputError(f"{place} unpacks to {size:,} bytes, past the limit of {most:,}; write smaller groups")
+
+
+def _row_bytes(table: pa.Table) -> Ints:
+    return sum((_cell_bytes(column.combine_chunks()) for column in table.columns), np.zeros(len(table), np.int64))
+
+
+def _cell_bytes(values: pa.Array) -> Ints:
+    """Returns the size of each cell once its dictionaries are decoded, without decoding them."""
+    kind = values.type
+    sizes = np.zeros(len(values), np.int64)
+    if pa.types.is_dictionary(kind):
+        entries = np.append(_cell_bytes(values.dictionary), _VALUE_BYTES)
+        return np.asarray(entries[values.indices.fill_null(-1).to_numpy()])
+    if kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary()):
+        sizes += pc.binary_length(values).fill_null(0).to_numpy()
+    elif pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        sizes += np.diff(np.append(0, np.cumsum(_cell_bytes(values.values)))[values.offsets.to_numpy()])
+    elif pa.types.is_struct(kind):
+        sizes += sum(map(_cell_bytes, values.flatten()))
+    return sizes + _VALUE_BYTES
 
 
 def arrow_chunk(table: pa.Table, name: str, first: int, reading: Reading, layout: Layout | None = None) -> Chunk:

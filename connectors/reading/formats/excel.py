@@ -89,19 +89,25 @@ def _has_events(sheet: Any, name: str, reading: Reading) -> bool:
 
 
 def _chunks(sheet: Any, name: str, reading: Reading) -> Iterator[Chunk]:
-    return table_chunks(lines(_as_csv(sheet, name, reading.max_record_bytes), name, reading), name, reading)
+    return table_chunks(lines(_as_csv(sheet, reading.max_record_bytes), name, reading), name, reading)
 
 
-def _as_csv(sheet: Any, name: str, limit: int) -> Iterator[bytes]:
+def _as_csv(sheet: Any, limit: int) -> Iterator[bytes]:
     # Some programs write the wrong size, and rows beyond it would be lost.
     sheet.reset_dimensions()
     rows, size, width = list[list[str]](), 0, 0
-    for number, row in enumerate(chain(sheet.iter_rows(values_only=True), [None]), 1):
+    for row in chain(sheet.iter_rows(values_only=True), [None]):
         if row is not None:
-            # Many cells can share one long text.
-            if (length := sum(len(cell) for cell in row if isinstance(cell, str))) > limit:
-                raise InputError(f"{name} line {number}: {too_large(limit)}")
-            rows.append(list(map(_cell, row)))
+            # Many cells can share one long text. Enough of such a row is kept for it to be rejected as too long.
+            cells = []
+            length = 0
+            for value in row:
+                cells.append(_cell(value))
+                length += len(value) if isinstance(value, str) else 0
+                if length > limit:
+                    cells = ["".join(cells).ljust(limit + 1)]
+                    break
+            rows.append(cells)
             size, width = size + length + 8 * max(width, len(row), 1), max(width, len(row))
         if rows and (row is None or size >= PIECE_BYTES):
             csv.writer(text := io.StringIO(), delimiter="\t").writerows(own + [""] * (width - len(own)) for own in rows)

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from shiftwatch.connectors.reading.formats.json.objects import object_chunk
-from shiftwatch.connectors.reading.formats.text import Lines
+from shiftwatch.connectors.reading.formats.text import Lines, is_blank
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.wire.events import Reading
 
@@ -22,7 +22,8 @@ def pgn_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterator
     start = 0
     for block in chain(blocks, [Lines(b"*\n", 0, 1, [])]):
         games, places = [], []
-        for number, line in enumerate(block.data.decode().split("\n")[:-1], block.first):
+        lines = [] if is_blank(block.data) else block.data.decode().split("\n")[:-1]
+        for number, line in enumerate(lines, block.first):
             tag = _TAG.fullmatch(line)
             if tags and line.strip() and (not tag or tag[1] in tags):
                 games.append(_game(tags))

@@ -41,8 +41,10 @@ Western text has its accents one or two at a time. Other alphabets, and damage, 
 """
 _RECORD = re.compile(rb'((?:(?<![^,;\t|\n ])"(?:[^"]++|"")*+"(?=[,;\t|\n])|[^"\n]++|")*+)\n')
 """Matches a line, which goes on past any line breaks inside a quoted cell."""
-_MAX_SKIPPED_BYTES = 2**28
-"""A line that is past the limit by this much ends the reading, since compressed data can unpack almost without end."""
+_MAX_SKIPPED_BYTES = 2**29
+"""This much of one line, or of white space, ends the reading, since compressed data can unpack almost without end."""
+_BLANK_PERIOD = 60
+"""A multiple of the lengths of short blank lines."""
 _ZSTD_STEP_BYTES = 2**10
 """Compressed input is fed in steps of this size, so that each step's output stays small too."""
 _MAX_WINDOW_BYTES = 2**31
@@ -69,13 +71,30 @@ def unpacked(file: BufferedReader, name: str, max_memory: int | None = None) -> 
     magic = file.peek(4)[:4]
     try:
         if magic == b"\x28\xb5\x2f\xfd":
-            yield from _zstd(file, name, int(max_memory or _MAX_MEMORY_SHARE * memory.available()))
+            limit = int(max_memory or _MAX_MEMORY_SHARE * memory.available())
+            yield from _within_blank_limit(_zstd(file, name, limit), name)
         else:
             stream: BufferedIOBase = gzip.GzipFile(fileobj=file) if magic[:2] == b"\x1f\x8b" else file
             read = stream.read if file.seekable() else stream.read1
-            yield from iter(lambda: read(PIECE_BYTES), b"")
+            pieces = iter(lambda: read(PIECE_BYTES), b"")
+            yield from pieces if stream is file else _within_blank_limit(pieces, name)
     except (EOFError, gzip.BadGzipFile, zlib.error, zstandard.ZstdError) as error:
         raise InputError(f"{name}: the compressed data is damaged or cut short ({error})") from None
+
+
+def _within_blank_limit(pieces: Iterator[bytes], name: str) -> Iterator[bytes]:
+    blank = 0
+    for piece in pieces:
+        blank += len(piece) if is_blank(piece) else 0
+        if blank > _MAX_SKIPPED_BYTES:
+            fault = f"unpacks to more blank lines than the limit of {_MAX_SKIPPED_BYTES:,} bytes"
+            raise InputError(f"{name} {fault}, so the rest is not read")
+        yield piece
+
+
+def is_blank(data: bytes) -> bool:
+    """Whether the data is all white space. A repeated pattern is found by comparing, which is many times faster."""
+    return data[:_BLANK_PERIOD].isspace() and (data.startswith(data[_BLANK_PERIOD:]) or data.isspace())
 
 
 def _zstd(file: BufferedReader, name: str, limit: int) -> Iterator[bytes]:
@@ -143,6 +162,7 @@ def _is_utf8(data: bytes) -> bool:
 def lines(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Lines]:
     """Regroups pieces into blocks of whole lines, and turns every line ending into a line feed."""
     limit, rest, first, after_return, skipped = reading.max_record_bytes, b"", 1, False, 0
+    blank = 0
     for piece in chain(pieces, [None]):
         if piece is None:
             piece = b"\n" if rest else b""
@@ -159,10 +179,17 @@ def lines(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Line
         cut = piece.rfind(b"\n") + 1
         data, rest = (rest + piece[:cut], piece[cut:]) if cut else (b"", rest + piece)
         rejects: list[Reject] = []
-        if len(data) > limit or not (data.isascii() or _is_utf8(data)):
+        if is_blank(data):
+            if blank <= limit < blank + len(data):
+                fault = f"it is among more blank lines than the limit of {limit:,} bytes (--max-record-bytes)"
+                rejects.append(Reject(f"{name} line", first, 0, "too_large", fault, b""))
+            blank += len(data)
+        elif len(data) > limit or not (data.isascii() or _is_utf8(data)):
             data, western = _repair_lines(data, f"{name} line", first, limit, rejects)
             if western:
                 _warn_western(name)
+        if data and not is_blank(data):
+            blank = 0
         block = Lines(data, first, int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))), rejects)
         first += block.count
         yield block

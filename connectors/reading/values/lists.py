@@ -2,6 +2,7 @@
 
 import ast
 import json
+import re
 import warnings
 from contextlib import suppress
 from dataclasses import replace
@@ -21,13 +22,14 @@ EMPTY_LIST = NOT_TEXT + "[]"
 """The cell that stands for an empty list after expansion."""
 NO_TARGET = NOT_TEXT + "?"
 """The cell that stands for the target of a repost, a quote or a reply, when the export does not hold it."""
-MAX_EVENTS_PER_ROW = 100_000
-"""The most events that one row may expand to through its lists, and also its largest weight."""
+_MAX_CODE_CHARS = 2**16
+"""Python's parser takes hundreds of bytes for each token, so a longer cell reaches it only if it is a plain list."""
+_LITERALS = re.compile(r"""\[(?:[\[(]?(?:'(?:[^'\\]++|\\.)*+'|"(?:[^"\\]++|\\.)*+"|-?\d++)[\])]?(?:, ?|\]?$))*+""")
 
 
 def expand_lists(rows: Rows, reading: Reading) -> Rows:
     """Returns a row for each combination of the names in a row's lists. Returns `rows` itself if none can be a list."""
-    separators, copies = dict(reading.split), np.ones(len(rows.places), np.int64)
+    separators = dict(reading.split)
     for field, column in rows.layout.fields:
         if field not in LISTS or not (field in separators or has_brackets(rows.column(column))):
             continue
@@ -35,12 +37,7 @@ def expand_lists(rows: Rows, reading: Reading) -> Rows:
         distinct = [members_of(cell, separators.get(field)) for cell in encoded.dictionary.to_pylist()]
         lists = pa.array(distinct).take(encoded.indices)
         sizes = pc.list_value_length(lists).to_numpy()
-        # Two long lists in one row would multiply.
-        if (over := copies * sizes > MAX_EVENTS_PER_ROW).any():
-            too_many = pa.scalar([f"{NOT_TEXT}more than {MAX_EVENTS_PER_ROW:,} events in one row"])
-            lists, sizes = pc.if_else(over, too_many, lists), np.where(over, 1, sizes)
-        chosen = np.repeat(np.arange(len(sizes)), sizes)
-        rows, copies = take_rows(rows, chosen, {column: lists.flatten()}), (copies * sizes)[chosen]
+        rows = take_rows(rows, np.repeat(np.arange(len(sizes)), sizes), {column: lists.flatten()})
     return rows
 
 
@@ -59,7 +56,10 @@ def has_brackets(text: pa.StringArray) -> bool:
 def parsed_list(cell: str) -> list[Any] | None:
     """Parses a cell as a JSON array or a Python list, which pandas writes. Other text in brackets gives None."""
     text = cell.lstrip(NOT_TEXT).strip()
-    for parse in (json.loads, ast.literal_eval) if text.startswith("[") and text.endswith("]") else ():
+    parsers = (
+        (json.loads, ast.literal_eval) if len(text) <= _MAX_CODE_CHARS or _LITERALS.fullmatch(text) else (json.loads,)
+    )
+    for parse in parsers if text.startswith("[") and text.endswith("]") else ():
         with (
             suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError),
             warnings.catch_warnings(action="ignore"),

@@ -14,20 +14,21 @@ import pyarrow.compute as pc
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.layout import EDGE_SIDES, MATCHUP, RACE_SIDES, RANKING, TEAM_OPPONENT
 from shiftwatch.connectors.reading.rows import Chunk, RowChecker, Rows, as_mask
+from shiftwatch.connectors.reading.values.expansion import bounded_parts, parsed_weight, total_expansion
 from shiftwatch.connectors.reading.values.filters import keep_matching
-from shiftwatch.connectors.reading.values.lists import EMPTY_LIST, MAX_EVENTS_PER_ROW, NO_TARGET, expand_lists
+from shiftwatch.connectors.reading.values.lists import EMPTY_LIST, NO_TARGET, expand_lists
 from shiftwatch.connectors.reading.values.matches import MatchColumns, matches_of
 from shiftwatch.connectors.reading.values.names import checked_name, names_of, renamed
 from shiftwatch.connectors.reading.values.pairs import pair_rows
 from shiftwatch.connectors.reading.values.races import starters_of
 from shiftwatch.connectors.reading.values.timestamps import times_of
-from shiftwatch.connectors.wire.batch import NO_OUTCOME, SCHEMA, Batch, labels
+from shiftwatch.connectors.wire.batch import NO_OUTCOME, SCHEMA, Batch, joined, labels
 from shiftwatch.connectors.wire.events import ABSENT, DEFAULT_STREAM, Reading
 from shiftwatch.core.native.arrays import Ints
 from shiftwatch.core.units import NO_TIME
 
-_MAX_TOTAL_WEIGHT = 20_000_000
-"""The most events that weighted rows may expand to at once, which bounds a batch's memory."""
+_MAX_HELD_BYTES = 2**30
+"""The most that rows may expand to for a caller that needs all their events at once."""
 
 
 @dataclass
@@ -41,7 +42,20 @@ class Games:
 
 
 def validate(chunk: Chunk, reading: Reading, games: Games | None = None) -> Batch:
-    """Returns a chunk's events and rejects, in input order. `games` carries over between the chunks of one input."""
+    """Returns all of a chunk's events and rejects in one batch. A source uses `validate_parts` instead."""
+    if (size := total_expansion(chunk, reading)) > _MAX_HELD_BYTES:
+        cause = f"lists and weights expand to {size:,.0f} bytes, past the limit of {_MAX_HELD_BYTES:,} at once"
+        raise InputError(f"{chunk.rows[0].origin}s: their {cause}; give fewer at a time")
+    return joined(validate_parts(chunk, reading, games))
+
+
+def validate_parts(chunk: Chunk, reading: Reading, games: Games | None = None) -> Iterator[Batch]:
+    """Yields a chunk's events and rejects in batches of a bounded size."""
+    return (validate_part(part, reading, games) for part in bounded_parts(chunk, reading))
+
+
+def validate_part(chunk: Chunk, reading: Reading, games: Games | None = None) -> Batch:
+    """Returns the batch of one of `bounded_parts`. `games` carries over between the parts of one input."""
     batch = Batch(rejects=list(chunk.rejects), skipped=+chunk.skipped)
     parts = [_events(rows, reading, batch, games) for rows in chunk.rows if len(rows.places)]
     if len(parts) > 1:
@@ -53,9 +67,9 @@ def validate(chunk: Chunk, reading: Reading, games: Games | None = None) -> Batc
 
 
 def validate_all(chunks: Iterable[Chunk], reading: Reading) -> Iterator[tuple[Chunk, Batch]]:
-    """Yields each chunk of one input with its batch."""
+    """Yields each chunk of one input with each of its batches."""
     games = Games()
-    return ((chunk, validate(chunk, reading, games)) for chunk in chunks)
+    return ((chunk, batch) for chunk in chunks for batch in validate_parts(chunk, reading, games))
 
 
 def _events(rows: Rows, reading: Reading, batch: Batch, games: Games | None) -> pa.RecordBatch:
@@ -101,7 +115,7 @@ def _events(rows: Rows, reading: Reading, batch: Batch, games: Games | None) -> 
         return pa.record_batch([streams, *body, *rest], schema=SCHEMA).filter(checker.usable[starters.rows])
     events = pa.record_batch([streams, *body, *rest], schema=SCHEMA)
     if weights is not None:
-        return _repeated(events, weights * checker.usable, rows.origin)
+        return _repeated(events, weights * checker.usable)
     return events if checker.usable.all() else events.filter(checker.usable)
 
 
@@ -136,27 +150,14 @@ def _game_ids(matches: MatchColumns, times: Ints, checker: RowChecker, games: Ga
     return pa.array(ids, pa.string())
 
 
-def _weight(text: str) -> float:
-    try:
-        weight = 1.0 if text.strip().lower() in ABSENT else float(text)
-    except ValueError:
-        weight = -1.0
-    if not (0 <= weight <= MAX_EVENTS_PER_ROW and weight.is_integer()):
-        raise ValueError(f"expected a count from 0 to {MAX_EVENTS_PER_ROW:,}")
-    return weight
-
-
 def _weights(checker: RowChecker) -> Ints:
-    weights = np.nan_to_num(checker.numbers("weight", _weight, "invalid_weight"), nan=1).astype(np.int64)
+    weights = np.nan_to_num(checker.numbers("weight", parsed_weight, "invalid_weight"), nan=1).astype(np.int64)
     checker.skip(weights == 0, "weightless")
     return weights
 
 
-def _repeated(events: pa.RecordBatch, weights: Ints, origin: str) -> pa.RecordBatch:
+def _repeated(events: pa.RecordBatch, weights: Ints) -> pa.RecordBatch:
     """Repeats each event by its weight. The copies' ids end in #0, #1 and so on, so that they are not duplicates."""
-    if (total := int(weights.sum())) > _MAX_TOTAL_WEIGHT:
-        limit = f"the limit of {_MAX_TOTAL_WEIGHT:,} at once"
-        raise InputError(f"{origin}s with weights that add up to {total:,} are past {limit}")
     events = events.take(np.repeat(np.arange(len(weights)), weights))
-    copies = pa.array(np.arange(total) - np.repeat(np.cumsum(weights) - weights, weights)).cast(pa.string())
+    copies = pa.array(np.arange(len(events)) - np.repeat(np.cumsum(weights) - weights, weights)).cast(pa.string())
     return events.set_column(SCHEMA.get_field_index("id"), "id", pc.binary_join_element_wise(events["id"], copies, "#"))

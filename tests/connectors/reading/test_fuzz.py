@@ -59,7 +59,7 @@ def test_a_damaged_file_gives_events_rejects_or_a_plain_error(content, edits):
 
 
 def outcomes(batch):
-    return len(batch.events) + len(batch.rejects) + batch.skipped.total()
+    return len(batch.events) + sum(reject.count for reject in batch.rejects) + batch.skipped.total()
 
 
 def lists_several(value):

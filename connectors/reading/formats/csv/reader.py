@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
-from itertools import chain
+from itertools import chain, compress, repeat
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,7 @@ import pyarrow.csv
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.formats.csv.dialect import COMMENTS, WHITESPACE, Dialect, sniff
-from shiftwatch.connectors.reading.formats.text import Lines, joined_records
+from shiftwatch.connectors.reading.formats.text import Lines, is_blank, joined_records
 from shiftwatch.connectors.reading.presets.rows import with_preset
 from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.wire.batch import Reject
@@ -51,9 +51,11 @@ def table_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterat
     for block in chain([Lines(data, first, head.count - dialect.preamble, head.rejects)], blocks, [None]):
         data = held + (block.data if block else b"")
         count = held.count(b"\n") + (block.count if block else 0)
-        if dialect.separator == WHITESPACE:
-            data = _single_spaced(data)
-        chunk, used = _parse_regular(data, count, dialect, origin, first), count
+        chunk: Chunk | None = Chunk(skipped=Counter(blank=count))
+        used = count
+        if not is_blank(data):
+            data = _single_spaced(data) if dialect.separator == WHITESPACE else data
+            chunk = _parse_regular(data, count, dialect, origin, first)
         if chunk is None:
             chunk, used = _parse_by_line(data.decode().split("\n")[:-1], dialect, origin, first, last=block is None)
         held, first = data.split(b"\n", used)[-1] if used < count else b"", first + used
@@ -116,14 +118,21 @@ def _parse_by_line(lines: list[str], dialect: Dialect, origin: str, first: int, 
     """
     wanted = {name: dialect.columns.index(name) for name in dialect.layout.columns}
     width, needed = len(dialect.columns), max(wanted.values()) + 1
-    rows, spans, rejects, skipped, k = [], [], [], Counter[str](), 0
-    while k < len(lines):
+    rows, spans, rejects, skipped = [], [], [], Counter[str]()
+    used = 0
+    end = len(lines)
+    for k in compress(range(len(lines)), map(str.strip, lines, repeat(f" \t{dialect.separator}"))):
+        if k < used:
+            continue
+        if k > used:
+            skipped["blank"] += k - used
         line = lines[k]
         cells, length = _record(lines, k, dialect.separator) if '"' in line else (line.split(dialect.separator), 1)
         fits = cells is not None and len(cells) >= needed and not "".join(cells[width:]).strip()
         if line.startswith(COMMENTS) and (dialect.separator == WHITESPACE or line[1:2] == " " or not fits):
             skipped["comment"], length = skipped["comment"] + 1, 1
         elif cells is None and not last and len(lines) - k < _MAX_QUOTED_LINES:
+            end = used = k
             break
         elif cells and not "".join(cells).strip(" \t\xa0\x1a"):
             skipped["blank"] += 1
@@ -137,11 +146,12 @@ def _parse_by_line(lines: list[str], dialect: Dialect, origin: str, first: int, 
         else:
             rows.append(cells)
             spans.append(slice(k, k + length))
-        k += length
+        used = k + length
+    skipped["blank"] += end - used
     columns = {name: pa.array([cells[at] for cells in rows], pa.string()) for name, at in wanted.items()}
     places = first + np.array([span.start for span in spans], np.int64)
     table = Rows(dialect.layout, columns.__getitem__, lambda row: "\n".join(lines[spans[row]]).encode(), origin, places)
-    return Chunk([with_preset(table)], rejects, skipped), k
+    return Chunk([with_preset(table)], rejects, skipped), end
 
 
 def _record(lines: list[str], k: int, separator: str) -> tuple[list[str] | None, int]:

@@ -1,6 +1,6 @@
 """Finds the events in a JSON object that a preset recognises."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -28,14 +28,14 @@ def _presets_for(keys: tuple[str, ...], reading: Reading) -> Sequence[Preset]:
     return [preset for preset in presets if choice.best([preset], may_have) or (keys and preset.ignore >= set(keys))]
 
 
-def exported(value: Object, reading: Reading) -> tuple[Preset, list[Any]] | None:
+def exported(value: Object, reading: Reading) -> tuple[Preset, Iterable[Any]] | None:
     """Returns the preset that recognises an object, and the object's events. A notice or an empty page has none."""
     presets = presets_for(tuple(value), reading)
     if not (preset := choice.best(presets, partial(has, value))):
         idle = (own for own in presets if own.ignore >= value.keys() and not any(map(value.get, _roots(own))))
         return (preset, []) if (preset := next(idle, None)) else None
     paths = [path for own in preset.events if (path := own.split("."))[0] in value]
-    return preset, [item for path in paths for item in _items(value, path, {})] if paths else [value]
+    return preset, (item for path in paths for item in _items(value, path, {})) if paths else [value]
 
 
 def _roots(preset: Preset) -> list[str]:

@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import cache, lru_cache, partial
 from itertools import chain
@@ -17,18 +17,23 @@ from shiftwatch.connectors.reading.columns.suggestions import with_examples
 from shiftwatch.connectors.reading.formats.json.exports import exported, presets_for
 from shiftwatch.connectors.reading.formats.json.nesting import examples, is_envelope, nested_events, unwrapped
 from shiftwatch.connectors.reading.formats.json.paths import value_at
+from shiftwatch.connectors.reading.formats.text import too_large
 from shiftwatch.connectors.reading.layout import Layout
 from shiftwatch.connectors.reading.presets.choice import layout_for
 from shiftwatch.connectors.reading.presets.definition import Preset
 from shiftwatch.connectors.reading.presets.rows import with_preset
 from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.reading.values.filters import passes
-from shiftwatch.connectors.wire.batch import Reject
+from shiftwatch.connectors.wire.batch import Reject, rejects_of
 from shiftwatch.connectors.wire.events import NOT_TEXT, Reading
 from shiftwatch.core.native.arrays import Ids, Ints
 
+NOT_AN_OBJECT = "expected a JSON object"
+_ENCODER = json.JSONEncoder(default=str)
 _MAX_CACHED_KEYS = 100
 """A layout is cached only if the number of keys, and each key's length, is at most this. That bounds the cache."""
+_FIELD_BYTES = 4
+"""The least that a field takes in JSON, besides its text."""
 _Shape = tuple[str, ...] | Preset | None
 """What decides an object's layout: its preset, or else its keys. It is None for a value that is not an object."""
 
@@ -38,14 +43,17 @@ def object_chunk(objects: list[Any], origin: str, places: Ints, items: Ids, read
     chunk = Chunk()
     shapes: Sequence[_Shape] = _shapes(objects)
     if (inner := _inner_events(objects, reading)) is not None:
-        sizes = np.array([len(own) for _, own in inner], np.int64)
-        chunk.skipped["not_an_edge"] += int((sizes == 0).sum())
-        objects = [value for _, own in inner for value in own]
+        sizes = np.array([len(own or ()) for _, own in inner], np.int64)
+        chunk.skipped["not_an_edge"] += sum(own == [] for _, own in inner)
+        for k in (k for k, (_, own) in enumerate(inner) if own is None):
+            cause = f"with its fields repeated in each of its items, {too_large(reading.max_record_bytes)}"
+            chunk.rejects.append(Reject(origin, int(places[k]), int(items[k]), "too_large", cause, _data(objects, k)))
+        objects = [value for _, own in inner for value in own or ()]
         places, items = np.repeat(places, sizes), np.repeat(items, sizes)
         if sizes.max() > 1:
             numbered = np.repeat(sizes > 1, sizes) | (items > 0)
             items = (np.arange(len(places)) - np.searchsorted(places, places) + 1).astype(np.int32) * numbered
-        shapes = [shape and (preset or shape) for preset, own in inner for shape in _shapes(own)]
+        shapes = [shape and (preset or shape) for preset, own in inner for shape in _shapes(own or [])]
     layouts = {
         shape: layout_for(shape, reading) if isinstance(shape, Preset) else layout_of(shape, reading)
         for shape in set(shapes)
@@ -57,20 +65,36 @@ def object_chunk(objects: list[Any], origin: str, places: Ints, items: Ids, read
         members = {shape: groups[layout] for shape, layout in layouts.items()}
         for k, shape in enumerate(shapes):
             members[shape].append(k)
+    faulty: list[int] = []
     for layout, rows in groups.items():
         if isinstance(layout, Layout):
             whole = len(rows) == len(objects)
             chosen, at = (objects, slice(None)) if whole else ([objects[k] for k in rows], np.array(rows))
             column, data = cache(partial(_column, chosen)), partial(_data, chosen)
             chunk.rows.append(with_preset(Rows(layout, column, data, origin, places[at], items[at], open_ended=True)))
-            continue
-        for k in rows:
-            if _filtered(objects[k], reading):
-                chunk.skipped["filtered"] += 1
-            else:
-                reason = "invalid_json" if shapes[k] is None else "missing_field"
-                fault = _with_examples(layout, objects[k]) if shapes[k] else layout
-                chunk.rejects.append(Reject(origin, int(places[k]), int(items[k]), reason, fault, _data(objects, k)))
+        else:
+            kept = [k for k in rows if not _filtered(objects[k], reading)] if reading.where else rows
+            chunk.skipped["filtered"] += len(rows) - len(kept)
+            faulty += kept
+
+    def rejects(reason: str, chosen: list[int]) -> list[Reject]:
+        def fault(k: int) -> tuple[str, str]:
+            shape = shapes[chosen[k]]
+            return _with_examples(str(layouts[shape]), objects[chosen[k]]) if shape else str(layouts[shape]), ""
+
+        return rejects_of(
+            origin,
+            places[chosen],
+            items[chosen],
+            reason=reason,
+            fault=fault,
+            data=lambda start, _: _data(objects, chosen[start]),
+        )
+
+    if faulty:
+        faulty.sort()
+        chunk.rejects.extend(rejects("invalid_json", [k for k in faulty if shapes[k] is None]))
+        chunk.rejects.extend(rejects("missing_field", [k for k in faulty if shapes[k] is not None]))
     return chunk
 
 
@@ -86,8 +110,11 @@ def _shapes(objects: list[Any]) -> list[tuple[str, ...] | None]:
     return [tuple(value) if type(value) is dict else None for value in objects]
 
 
-def _inner_events(objects: list[Any], reading: Reading) -> list[tuple[Preset | None, list[Any]]] | None:
-    """Returns the events within each object, with their preset. None if every object is plainly one event."""
+def _inner_events(objects: list[Any], reading: Reading) -> list[tuple[Preset | None, list[Any] | None]] | None:
+    """Returns the events within each object, with their preset. None if every object is plainly one event.
+
+    An object whose events are too large together has None for them.
+    """
 
     def usable(value: dict[str, Any]) -> bool:
         if not isinstance(layout := layout_of(tuple(value), reading), Layout):
@@ -97,7 +124,7 @@ def _inner_events(objects: list[Any], reading: Reading) -> list[tuple[Preset | N
         paged = all(isinstance(cell, list) for cell in parties) and "." in layout.fields[0][1]
         return not (paged or all(cell is None for cell in parties) or dict in map(type, cells.values()))
 
-    def events(value: Any) -> tuple[Preset | None, list[Any]]:
+    def events(value: Any) -> tuple[Preset | None, Iterable[Any]]:
         if type(value) is dict and tuple(value) in envelopes and (value := unwrapped(value, reading)) is None:
             return None, []
         if not isinstance(value, dict):
@@ -110,20 +137,33 @@ def _inner_events(objects: list[Any], reading: Reading) -> list[tuple[Preset | N
         if not any(exports):
             return None, inner
         lists = (own[1] if own else [item] for own, item in zip(exports, inner, strict=True))
-        return next(filter(None, exports))[0], list(chain.from_iterable(lists))
+        return next(filter(None, exports))[0], chain.from_iterable(lists)
 
     shapes = set(filter(None, _shapes(objects)))
     envelopes = {shape for shape in shapes if is_envelope(shape, reading)}
     members = chain.from_iterable(value.values() for value in objects if type(value) is dict)
     if envelopes or any(presets_for(shape, reading) for shape in shapes) or {dict, list} & set(map(type, members)):
-        return list(map(events, objects))
+        return [(preset, _within(own, reading.max_record_bytes)) for preset, own in map(events, objects)]
     return None
+
+
+def _within(events: Iterable[Any], limit: int) -> list[Any] | None:
+    """Returns an object's events, or None if the fields of all but the first are past the limit together."""
+    kept: list[Any] = []
+    size = 0
+    for event in events:
+        if kept and isinstance(event, dict):
+            size += _FIELD_BYTES * len(event) + sum(len(cell) for cell in event.values() if type(cell) is str)
+            if size > limit:
+                return None
+        kept.append(event)
+    return kept
 
 
 def layout_of(keys: tuple[str, ...] | None, reading: Reading) -> Layout | str:
     """Returns the layout of objects with these keys, or a message that says why there is none."""
     if keys is None:
-        return "expected a JSON object"
+        return NOT_AN_OBJECT
     small = len(keys) <= _MAX_CACHED_KEYS and max(map(len, keys), default=0) <= _MAX_CACHED_KEYS
     return (_recognised if small else _recognised.__wrapped__)(keys, reading)
 
@@ -170,4 +210,4 @@ def _encodes(text: str) -> bool:
 
 
 def _data(objects: list[Any], row: int) -> bytes:
-    return json.dumps(objects[row], default=str).encode()
+    return _ENCODER.encode(objects[row]).encode()

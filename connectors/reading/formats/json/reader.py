@@ -3,9 +3,10 @@
 import codecs
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import chain
+from itertools import chain, compress, count
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,10 @@ from pydantic_core import from_json
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.formats.json.flat import flat_chunk
-from shiftwatch.connectors.reading.formats.json.objects import object_chunk
-from shiftwatch.connectors.reading.formats.text import Lines, too_large
+from shiftwatch.connectors.reading.formats.json.objects import NOT_AN_OBJECT, object_chunk
+from shiftwatch.connectors.reading.formats.text import Lines, is_blank, too_large
 from shiftwatch.connectors.reading.rows import Chunk
-from shiftwatch.connectors.wire.batch import Reject
+from shiftwatch.connectors.wire.batch import MAX_SINGLE_REJECTS, Reject, rejects_of
 from shiftwatch.connectors.wire.events import Reading
 
 _parse = partial(from_json, cache_strings="keys")
@@ -26,11 +27,14 @@ _SEPARATORS = re.compile(r"[\s,]*")
 def line_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterator[Chunk]:
     """Decodes JSON Lines, yielding a chunk for each block."""
     for block in blocks:
+        if is_blank(block.data):
+            yield Chunk(rejects=block.rejects, skipped=Counter(blank=block.count - len(block.rejects)))
+            continue
         if flat := flat_chunk(block.data, None, f"{name} line", block.first + np.arange(block.count), reading):
             yield flat
             continue
         lines = block.data.split(b"\n")[:-1]
-        places = [block.first + k for k, line in enumerate(lines) if line.strip()]
+        places = list(compress(count(block.first), map(bytes.strip, lines)))
         values = lines if len(places) == len(lines) else [lines[place - block.first] for place in places]
         chunk = (_general_chunk if values is lines else message_chunk)(values, f"{name} line", places, reading)
         chunk.rejects.extend(block.rejects)
@@ -55,11 +59,11 @@ def _general_chunk(messages: Sequence[bytes | None], origin: str, places: Sequen
     objects, counts, rejects = [], [], []
     items: list[int] = []
     for message, place in zip(messages, places, strict=True):
-        values, numbers, faults = ([], [], []) if message is None else _parse_message(message, reading)
+        values, numbers, faults = ([], [], []) if message is None else _parse_message(message, origin, place, reading)
         objects += values
         items += numbers
         counts.append(len(values))
-        rejects += [Reject(origin, place, *fault) for fault in faults]
+        rejects += faults
     object_places = np.repeat(np.array(places, np.int64), counts)
     chunk = object_chunk(objects, origin, object_places, np.array(items, np.int32), reading)
     chunk.rejects.extend(rejects)
@@ -81,16 +85,15 @@ def _parse_single_values(messages: Sequence[Any], reading: Reading) -> list[Any]
     return None if list in set(map(type, objects)) else objects
 
 
-_Fault = tuple[int, str, str, bytes]
-"""The last fields of a `Reject`: its item, reason, message and data."""
-
-
-def _parse_message(message: bytes, reading: Reading) -> tuple[list[Any], Sequence[int], list[_Fault]]:
-    """Returns a message's objects, their item numbers, and the faults of any parts that could not be read."""
+def _parse_message(
+    message: bytes, origin: str, place: int, reading: Reading
+) -> tuple[list[Any], Sequence[int], list[Reject]]:
+    """Returns a message's objects, their item numbers, and rejects for any parts that could not be read."""
+    limit = reading.max_record_bytes
     if not message.strip():
-        return [], [], [(0, "empty", "the record has no value", b"")]
-    if len(message) > reading.max_record_bytes:
-        return [], [], [(0, "too_large", too_large(reading.max_record_bytes), message[: reading.max_record_bytes])]
+        return [], [], [Reject(origin, place, 0, "empty", "the record has no value", b"")]
+    if len(message) > limit:
+        return [], [], [Reject(origin, place, 0, "too_large", too_large(limit), message[:limit])]
     message = message.removeprefix(codecs.BOM_UTF8)
     value, fault = _parsed(message, reading)
     if fault is None:
@@ -98,12 +101,45 @@ def _parse_message(message: bytes, reading: Reading) -> tuple[list[Any], Sequenc
     lines = message.rstrip().split(b"\n")
     if (objects := _parse_single_values(lines, reading)) is not None:
         return objects, range(1, len(lines) + 1), []
-    parsed = [(k, line, *_parsed(line, reading)) for k, line in enumerate(lines, 1) if line.strip()]
-    good = [(k, value) for k, _, value, trouble in parsed if trouble is None]
-    if message.lstrip().startswith(b"[") or not any(isinstance(value, dict) for _, value in good):
-        return [], [], [(0, *fault, message)]
-    faults = [(k, *trouble, line) for k, line, _, trouble in parsed if trouble]
-    return [value for _, value in good], [k for k, _ in good], faults
+    values, faulty = _parse_lines(lines, reading)
+    if message.lstrip().startswith(b"[") or dict not in map(type, values.values()):
+        return [], [], [Reject(origin, place, 0, *fault, message)]
+
+    def rejects(reason: str, items: list[int]) -> list[Reject]:
+        def line_fault(k: int) -> tuple[str, str]:
+            _, trouble = _parsed(lines[items[k] - 1], reading)
+            return trouble[1] if trouble else NOT_AN_OBJECT, ""
+
+        return rejects_of(
+            origin,
+            np.full(len(items), place),
+            np.array(items),
+            reason=reason,
+            fault=line_fault,
+            data=lambda start, _: lines[items[start] - 1],
+        )
+
+    return list(values.values()), list(values), [each for own in faulty.items() for each in rejects(*own)]
+
+
+def _parse_lines(lines: list[bytes], reading: Reading) -> tuple[dict[int, Any], dict[str, list[int]]]:
+    """Returns the values of a message's lines by their numbers, and the numbers of its faulty lines by reason."""
+    values = {}
+    faulty: dict[str, list[int]] = {"invalid_json": [], "too_deep": []}
+    junk = faulty["invalid_json"]
+    for number, line in enumerate(map(bytes.strip, lines), 1):
+        if not line:
+            continue
+        # Failing to parse is slow, and a line that does not end as an object does is no event.
+        if len(junk) >= MAX_SINGLE_REJECTS and line[-1:] != b"}":
+            junk.append(number)
+            continue
+        value, fault = _parsed(lines[number - 1], reading)
+        if fault:
+            faulty[fault[0]].append(number)
+        else:
+            values[number] = value
+    return values, faulty
 
 
 def _parsed(text: bytes, reading: Reading) -> tuple[Any, tuple[str, str] | None]:
