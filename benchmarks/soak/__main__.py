@@ -5,12 +5,18 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.soak import large, many, pools, year
+from benchmarks.soak import hostile, large, many, pools, year
 
 
 def main() -> None:
-    parts = {"year": year.run, "many": many.run, "folder": large.in_a_folder, "kafka": large.on_kafka}
-    parts["pools"] = pools.run
+    parts = {
+        "year": year.run,
+        "many": many.run,
+        "folder": large.in_a_folder,
+        "kafka": large.on_kafka,
+        "pools": pools.run,
+        "hostile": hostile.run,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a twentieth of the size")
     parser.add_argument("--only", choices=parts, action="append")
