@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from itertools import pairwise
+from math import inf
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -27,6 +28,8 @@ MAGIC = b"PAR1"
 """The first bytes of a Parquet file."""
 _CHUNK_ROWS = 2**16
 """The most rows of a Parquet file that are decoded at once."""
+_BATCH_BYTES = 2**26
+"""The size of the rows that are read at once, by their average."""
 _CHUNK_BYTES = 2**24
 """A chunk ends with the row that takes its cells past this size."""
 _MAX_RATIO = 200
@@ -48,8 +51,7 @@ def parquet_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chun
     try:
         metadata = pyarrow.parquet.read_metadata(file)
         _check_sizes(metadata, name, limit)
-        parquet = pyarrow.parquet.ParquetFile(file, metadata=metadata, read_dictionary=_dictionary_columns(metadata))
-        for batch in _batches(parquet):
+        for batch in _batches(file, metadata):
             table = flat_table(pa.table(batch))
             if layout is None:
                 sizes = _row_bytes(table[:_PROFILED_ROWS])
@@ -75,13 +77,27 @@ def parquet_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chun
         raise InputError(f"{name}: the Parquet file is damaged or cut short ({error})") from None
 
 
-def _batches(parquet: Any) -> Iterator[pa.RecordBatch]:
+def _batches(file: BinaryIO, metadata: Any) -> Iterator[pa.RecordBatch]:
     """Reads each row group by itself, since each has its own dictionaries. Wide rows are read fewer at a time."""
-    for number in range(parquet.num_row_groups):
-        group = parquet.metadata.row_group(number)
+    from pyarrow.parquet import ParquetFile
+
+    for number, group in enumerate(map(metadata.row_group, range(metadata.num_row_groups))):
         size = sum(_unpacked_bytes(group.column(k), group.num_rows) for k in range(group.num_columns))
-        rows = 4 * _CHUNK_BYTES * group.num_rows // max(size, 1)
-        yield from parquet.iter_batches(min(max(rows, 1), _CHUNK_ROWS), row_groups=[number])
+        rows = min(max(_BATCH_BYTES * group.num_rows // max(size, 1), 1), _CHUNK_ROWS, group.num_rows)
+        if rows:
+            parquet = ParquetFile(file, metadata=metadata, read_dictionary=_dictionary_columns(group))
+            # Keeping the dictionaries is slow, so it is done only where decoding them could take too much memory.
+            head = flat_table(pa.table(next(parquet.iter_batches(1, row_groups=[number]))))
+            if rows * sum(_most_decoded_bytes(column.chunk(0)) for column in head.columns) <= _BATCH_BYTES:
+                parquet = ParquetFile(file, metadata=metadata)
+            yield from parquet.iter_batches(rows, row_groups=[number])
+
+
+def _most_decoded_bytes(values: pa.Array) -> float:
+    """Returns the most that decoding dictionaries can add to one cell of a column, which for lists is not known."""
+    if pa.types.is_dictionary(values.type):
+        return float(_cell_bytes(values.dictionary).max()) if len(values.dictionary) else inf
+    return inf if pa.types.is_nested(values.type) else 0
 
 
 def _unpacked_bytes(column: Any, rows: int) -> int:
@@ -89,15 +105,13 @@ def _unpacked_bytes(column: Any, rows: int) -> int:
     return int(column.total_uncompressed_size + _VALUE_BYTES * max(column.num_values - rows, 0))
 
 
-def _dictionary_columns(metadata: Any) -> list[str]:
+def _dictionary_columns(group: Any) -> list[str]:
     """Returns the columns of text that have dictionaries. Read as such, a text that many rows share is held once."""
-    groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
     paths = []
-    for k in range(metadata.num_columns):
-        encodings = " ".join(encoding for group in groups for encoding in group.column(k).encodings)
-        column = metadata.schema.column(k)
+    for column in map(group.column, range(group.num_columns)):
+        encodings = " ".join(column.encodings)
         if column.physical_type == "BYTE_ARRAY" and "DICTIONARY" in encodings and "DELTA" not in encodings:
-            paths.append(column.path)
+            paths.append(column.path_in_schema)
     return paths
 
 

@@ -191,6 +191,13 @@ def test_parquet_that_unpacks_to_20_gb_of_junk_is_refused_for_its_true_cause():
         read(huge_parquet())
 
 
+def test_a_long_shared_text_is_found_in_a_column_that_starts_with_nulls():
+    codes = pa.array([None] * 5000 + [0] * 20_000, pa.int32())
+    columns = {"source": ["a"] * 25_000, "target": ["b"] * 25_000}
+    columns["text"] = pa.DictionaryArray.from_arrays(codes, ["x" * 10**6])
+    assert len(read(as_parquet(columns, store_schema=False)).events) == 25_000
+
+
 def test_parquet_with_20_gb_in_a_column_that_is_not_used_is_read():
     assert len(read(huge_parquet("text")).events) == 20_002
 
