@@ -3,8 +3,8 @@
 import json
 import os
 import resource
-import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import httpx
@@ -84,12 +84,17 @@ def _watched(content: bytes, folder: Path) -> tuple[float, float, str]:
     """Returns the processor seconds, the peak memory in MB and the log of `watch` on a file."""
     folder.mkdir()
     (folder / "input").write_bytes(content)
-    command = [SHIFTWATCH, "watch", "input", "--state", "state"]
-    with subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as child:
-        _cap(child.pid)
-        log = child.stderr.read()
-        _, _, usage = os.wait4(child.pid, 0)
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024, log
+    before = resource.getrusage(resource.RUSAGE_CHILDREN)
+    peak = 0.0
+    with Process([SHIFTWATCH, "watch", "input", "--state", "state"], folder / "monitor") as monitor:
+        _cap(monitor.child.pid)
+        # A child's peak in its resource usage starts from its parent's, so it is sampled instead.
+        while monitor.child.poll() is None:
+            with suppress(TypeError):
+                peak = resident_megabytes(monitor.child.pid, peak=True)
+            time.sleep(0.01)
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, peak, monitor.err
 
 
 def _posted(content: bytes, folder: Path) -> tuple[float, float, str]:
