@@ -22,6 +22,8 @@ MAX_WAIT_SECONDS = 0.4
 """How long a record waits for an older one to arrive on a partition that has nothing to fetch."""
 LOOK_AHEAD = 32
 """A record that is later than most of this number of the next ones has a wrong time, and holds none of them up."""
+_MAX_MERGED_EVENTS = 2**19
+"""A merged batch ends with the record that brings it to this number of events."""
 _KEY = row_type(offset=np.int64, sent=np.int64, stream=np.int64, time=np.int64, steps_back=np.bool_, fetched=np.float64)
 """What a record is merged by.
 
@@ -77,7 +79,13 @@ def merged_order(queues: list[Queue], unfinished: Collection[int], now: float) -
     heads = np.append(0, ends[:-1])
     has_more = np.array([number in unfinished for number in range(len(queues))])
     order = np.zeros(len(keys), np.int64)
-    return order[: _merge(keys, heads, ends, has_more, now - MAX_WAIT_SECONDS, order)]
+    order = order[: _merge(keys, heads, ends, has_more, now - MAX_WAIT_SECONDS, order)]
+    events = np.zeros(len(order), np.int64)
+    for number in np.unique(order).tolist():
+        own = np.flatnonzero(order == number)
+        totals = np.searchsorted(numbers(queues[number].events, "place"), queues[number].keys["offset"], "right")
+        events[own] = np.diff(totals[: len(own)], prepend=0)
+    return order[: np.searchsorted(np.cumsum(events), _MAX_MERGED_EVENTS) + 1]
 
 
 def _keys(records: list[Any], events: pa.RecordBatch, now: float) -> Table:

@@ -21,7 +21,8 @@ from shiftwatch.connectors.kafka.progress import STALL_SECONDS, StallDetector
 from shiftwatch.connectors.kafka.ticks import TopicTicks
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
 from shiftwatch.connectors.reading.rows import Chunk
-from shiftwatch.connectors.reading.values.validate import validate
+from shiftwatch.connectors.reading.values.expansion import bounded_parts
+from shiftwatch.connectors.reading.values.validate import validate_part
 from shiftwatch.connectors.ticker import TICK_SECONDS, wall_time
 from shiftwatch.connectors.wire.batch import Batch, Reject, by_stream, joined, numbers, refusals
 from shiftwatch.connectors.wire.events import Reading
@@ -41,6 +42,8 @@ _MAX_GATHER_BYTES = 2**22
 """Gathering stops at this size, which bounds a batch's memory and the work between two commits."""
 _MAX_QUEUE_BYTES = 2**24
 """A partition is paused while more than this waits to be merged."""
+_MAX_EXPANDED_BYTES = 2**26
+"""Once the lists and weights of gathered records expand to this, the records after them are fetched again later."""
 _OVERHEAD_BYTES = 400
 """An estimate of the memory that a record takes besides its value."""
 _SAMPLE_SECONDS = 5
@@ -190,7 +193,7 @@ class Reader:
         unseen, partitions_of, fault = set(self._partitions), defaultdict[str, set[int]](set), None
         while time.monotonic() < deadline and (unseen or not good + bad):
             for partition, records in self._poll().items():
-                batch = self._decode(records, keyed=True)
+                _, batch = self._decode(records, keyed=True)
                 good, bad = good + len(batch.events), bad + sum(r.reason == "wrong_key" for r in batch.rejects)
                 fault = fault or next(iter(batch.rejects), None)
                 for name, _, _ in by_stream(batch.events):
@@ -219,10 +222,7 @@ class Reader:
 
     def keyed(self) -> dict[int, Batch]:
         """Reads a topic that is keyed by stream. Returns a batch for each partition that had records or a tick."""
-        batches = {
-            partition: self._finished(records, self._decode(records, keyed=True))
-            for partition, records in self._gather().items()
-        }
+        batches = {partition: self._finished(*own) for partition, own in self._decoded(keyed=True).items()}
         for partition in self._partitions:
             self._add_tick(batches, partition, [partition])
         return batches
@@ -239,8 +239,8 @@ class Reader:
             batch = self._take_ready(self._fill_queues())
             self._note_queues()
             return batch
-        records = next(iter(self._gather().values()), None)
-        return self._finished(records, self._decode(records, keyed=False)) if records else None
+        decoded = next(iter(self._decoded(keyed=False).values()), None)
+        return self._finished(*decoded) if decoded else None
 
     def _fill_queues(self) -> float:
         """Fetches into the queues. Returns the time as of which `_unfinished` holds."""
@@ -248,8 +248,8 @@ class Reader:
         if any(queue.records for queue in self._queues.values()):
             # A partition that seems to have nothing more may have grown since it was last fetched.
             self._ends = self.consumer.end_offsets(list(self._partitions.values()), timeout_ms=4 * _TIMEOUT_MS)
-        for partition, records in self._gather().items():
-            self._queues[partition].add(records, self._decode(records, keyed=False), time.monotonic())
+        for partition, (records, batch) in self._decoded(keyed=False).items():
+            self._queues[partition].add(records, batch, time.monotonic())
         return asked_at
 
     def _take_ready(self, now: float) -> Batch | None:
@@ -276,7 +276,7 @@ class Reader:
         """Counts the waiting records as unread, and pauses the partitions that have many."""
         for partition, queue in self._queues.items():
             size = len(queue.records) * (_OVERHEAD_BYTES + len(queue.records[-1].value or b"")) if queue.records else 0
-            is_full = size > _MAX_QUEUE_BYTES and len(queue.records) > LOOK_AHEAD
+            is_full = size + queue.events.nbytes > _MAX_QUEUE_BYTES and len(queue.records) > LOOK_AHEAD
             throttle = self.consumer.pause if is_full else self.consumer.resume
             throttle(self._partitions[partition])
             self.lags[partition] = self.lags.get(partition, 0) + len(queue.records)
@@ -417,10 +417,24 @@ class Reader:
         batch.arrivals = np.where((sent > 0) & (sent <= LATEST // 1000), 1000 * sent, NO_TIME)[rows]
         return batch
 
-    def _decode(self, records: list[Any], keyed: bool) -> Batch:
-        """Validates the records of one partition. If `keyed`, rejects an event whose key is not its stream."""
+    def _decoded(self, keyed: bool) -> dict[int, tuple[list[Any], Batch]]:
+        found = self._gather()
+        return {p: self._decode(records, keyed, _MAX_EXPANDED_BYTES // len(found)) for p, records in found.items()}
+
+    def _decode(self, records: list[Any], keyed: bool, room: int = _MAX_EXPANDED_BYTES) -> tuple[list[Any], Batch]:
+        """Validates as many records of one partition as expand to `room` bytes. Returns them, and their batch.
+
+        If `keyed`, rejects an event whose key is not its stream.
+        """
         partition, offsets = records[0].partition, list(map(_offset, records))
-        batch = validate(self.chunk(records), self.reading)
+        parts = bounded_parts(self.chunk(records), self.reading, room, whole_messages=True)
+        part = next(parts)
+        if rest := next(parts, None):
+            places = [place for rows in rest.rows for place in rows.places[:1]] + [r.place for r in rest.rejects]
+            self._seek(self._partitions[partition], int(min(places)))
+            self._unfinished()
+            return self._decode(records[: offsets.index(min(places))], keyed, room)
+        batch = validate_part(part, self.reading)
         self._newest[partition] = max(self._newest.get(partition, -1), *map(_timestamp, records))
         if (keyed or self.on_streams) and len(batch.events):
             keys = pa.array(list(map(_key, records)), pa.binary())
@@ -433,4 +447,4 @@ class Reader:
                 fault = "its key is not its stream, in a topic that is keyed by stream"
                 batch.rejects += refusals(batch.events.filter(pc.invert(right)), "wrong_key", fault)
                 batch.events = batch.events.filter(right)
-        return batch
+        return records, batch

@@ -1,3 +1,4 @@
+import json
 import time
 from contextlib import closing
 
@@ -33,6 +34,29 @@ def test_a_partition_with_nothing_new_does_not_hold_up_the_merge_after_a_takeove
         reader.assign({0: 10, 1: 7})
         assert merged_events(reader, 3) == 3
         assert reader.lags == {0: 0, 1: 0}
+
+
+@pytest.mark.parametrize("partitions", [1, 2])
+def test_records_that_are_huge_together_are_each_read_once_in_bounded_batches(broker, topic, partitions):
+    heavy = json.dumps({"source": list(range(250)), "target": list(range(400))})
+    too_heavy = json.dumps({"source": list(range(1000)), "target": list(range(1000))})
+    topics.create(broker, topic, partitions)
+    values = [heavy, too_heavy] * 30
+    topics.produce(
+        broker, topic, [{"value": own.encode(), "partition": k // 2 % partitions} for k, own in enumerate(values)]
+    )
+    sizes = []
+    rejects = []
+    with closing(Reader(Topic.parse(broker.url(topic), {}), Reading())) as reader:
+        reader.assign(dict.fromkeys(range(partitions)))
+        deadline = time.monotonic() + 60
+        while (len(rejects) < 30 or sum(sizes) < 3_000_000) and time.monotonic() < deadline:
+            for batch in reader.merged().values():
+                sizes.append(len(batch.events))
+                rejects += batch.rejects
+    assert sum(sizes) == 3_000_000
+    assert max(sizes) <= 2_000_000
+    assert len({reject.position for reject in rejects}) == len(rejects) == 30
 
 
 @pytest.mark.apache
