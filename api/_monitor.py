@@ -6,6 +6,7 @@ import tempfile
 from collections import deque
 from collections.abc import Mapping, Sized
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,11 +15,12 @@ import numpy as np
 from shiftwatch._input import as_json, as_table, batch_of, batch_of_events, refuse, settings_of
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.known_shapes import EventShape, KnownShapes, PlainEdge, plain_batch
-from shiftwatch.connectors.reading.table_feed import TableFeed
+from shiftwatch.connectors.reading.table_feed import Learnt, TableFeed
 from shiftwatch.connectors.wire.batch import Batch, count_names, kind_codes
 from shiftwatch.connectors.wire.records import Line, Record, parse_head
 from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.core.event_kind import MATCHES, MAX_LINEUP, EventKind
+from shiftwatch.core.native.state import loaded, saved
 from shiftwatch.core.search.methods import check_reviewer
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import DAY
@@ -28,7 +30,8 @@ from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline.load import start_edges
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import InputSettings, MonitorSettings
-from shiftwatch.monitor.state.serialization import Damaged, pack, unpack
+from shiftwatch.monitor.state.migrations import migrated
+from shiftwatch.monitor.state.serialization import Damaged, format_of, pack, unpack
 
 _OPTIONS = (
     *InputSettings.model_fields,
@@ -52,7 +55,7 @@ class Monitor:
         self._reading = wiring.reading(settings)
         self._shard = Shard(settings, start_edges(settings), journal=False)
         self._known_shapes = KnownShapes(self._reading)
-        self._tables = TableFeed(self._reading)
+        self._tables = TableFeed(given=self._reading)
         self._unreturned: list[str] = []
         """Records that `update` has not returned yet. Their stored key is `owed`."""
         self._history = tuple(deque[str](maxlen=settings.max_history) for _ in range(2))
@@ -154,9 +157,9 @@ class Monitor:
         self._flush()
         state = {
             "options": self._settings.model_dump(mode="json", exclude_unset=True),
-            "owed": self._unreturned,
+            "unreturned": self._unreturned,
             "history": list(map(list, self._history)),
-            "tables": self._tables.save(),
+            "tables": saved(Learnt, self._tables.to_store()),
         }
         return pack({"monitor": state, "checkpoint": np.frombuffer(self._shard.snapshot()(), np.uint8)})
 
@@ -166,16 +169,16 @@ class Monitor:
     def _restore(self, data: bytes, options: dict[str, Any]) -> None:
         if not (isinstance(stored := unpack(data), dict) and {"monitor", "checkpoint"} <= stored.keys()):
             raise Damaged
-        state = stored["monitor"]
+        state = migrated("monitor", stored, format_of(data))["monitor"]
         Monitor.__init__(self, **state["options"] | options)
         self._shard.restore([stored["checkpoint"].tobytes()])
-        if "tables" in state:
-            self._tables = self._tables.loaded(
-                state["tables"], not options.keys() & {"map", "where", "model", "preset"}
-            )
-        self._unreturned = state["owed"]
-        for lines, saved in zip(self._history, state["history"], strict=True):
-            lines.extend(saved)
+        learnt = loaded(Learnt, state["tables"])
+        # With other options for reading, the layouts are learnt again.
+        columns = {} if options.keys() & {"map", "where", "model", "preset"} else learnt.columns
+        self._tables = replace(self._tables, columns=columns, words=learnt.words, day_first=learnt.day_first)
+        self._unreturned = state["unreturned"]
+        for lines, texts in zip(self._history, state["history"], strict=True):
+            lines.extend(texts)
         self._keep_records(self._shard.fresh)
 
     def _batch_of(self, events: list[dict[str, Any]]) -> Batch:

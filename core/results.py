@@ -1,12 +1,13 @@
 """The results of fits, searches and detectors: estimates, positions of changes, and their explanations."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Flags, Floats, Ints, State
+from shiftwatch.core.native.arrays import Flags, Floats, Ints
+from shiftwatch.core.native.state import Id
 
 Z95 = 1.959964
 """The half-width of a 95% normal interval, in standard errors."""
@@ -79,7 +80,7 @@ class Position:
 class TeamRun:
     """A team's actual and expected results since a change, and its rank before and after.
 
-    Ranks count from 1. A team that had not played before has no `place_before`. The field names are stored keys.
+    Ranks count from 1. A team that had not played before has no `place_before`.
     """
 
     won: int
@@ -104,27 +105,20 @@ class RaceRun:
 
 @dataclass(frozen=True)
 class Driver:
-    """An account or team whose share moved across a change. The field names are stored keys.
+    """An account or team whose share moved across a change.
 
     For a source or target, `before` and `after` are its shares of the edges. For a team they are the share of points
     that its earlier form predicted, and the share that it took, in its `events` matches since the change. In races
     a point is a rival beaten. `notable` means that the move is too large to put down to chance.
     """
 
-    node: int
+    node: Id
     role: Literal["source", "target", "team"]
     before: float
     after: float
     events: int
     notable: bool
     run: TeamRun | RaceRun | None = None
-
-    def save(self) -> State:
-        return asdict(self)
-
-    @staticmethod
-    def load(state: State) -> "Driver":
-        return replace(Driver(**state), run=TeamRun(**state["run"]) if state.get("run") else None)
 
 
 def proportion(count: float, total: float) -> Estimate:
@@ -151,7 +145,7 @@ class Spread:
 
 @dataclass(frozen=True)
 class ResultCounts:
-    """Counts of a league's results over a range of matches. The field names are stored keys.
+    """Counts of a league's results over a range of matches.
 
     `hosted` counts the matches that had a home side. `won` and `lost` are the home side's results in those.
     """
@@ -199,24 +193,3 @@ class Finding:
     def sole_driver(self) -> Driver | None:
         """The `lead`, unless the change is in several teams."""
         return None if self.everyone and sum(driver.notable for driver in self.drivers) > 1 else self.lead
-
-    def save(self) -> State:
-        return {
-            "position": {"index": self.position.index, "low": self.position.low, "high": self.position.high},
-            "evidence": self.evidence,
-            "signals": self.signals,
-            "drivers": [driver.save() for driver in self.drivers],
-            "top_accounts": [driver.save() for driver in self.top_accounts],
-            "spreads": [asdict(spread) for spread in self.spreads],
-            "results": [asdict(results) for results in self.results],
-            "everyone": self.everyone,
-        }
-
-    @staticmethod
-    def load(state: State) -> "Finding":
-        position = Position(*(state["position"][name] for name in ("index", "low", "high")))
-        drivers, top = (tuple(map(Driver.load, state[name])) for name in ("drivers", "top_accounts"))
-        spreads = tuple(Spread(**spread) for spread in state["spreads"])
-        results = tuple(ResultCounts(**results) for results in state["results"])
-        signals = tuple(state["signals"])
-        return Finding(position, state["evidence"], signals, drivers, top, spreads, results, state["everyone"])

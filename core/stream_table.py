@@ -5,12 +5,12 @@ promoted to active, and gets detectors, at the first event that could raise an a
 Its records are therefore the same as if it had had detectors from the start.
 """
 
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from shiftwatch.core.detectors.timing.watermark_kernel import JUMP_WITNESSES
-from shiftwatch.core.event_kind import EDGES, MATCHES, RACES
+from shiftwatch.core.event_kind import MATCHES
 from shiftwatch.core.native.arrays import (
     Array,
     Flags,
@@ -18,17 +18,15 @@ from shiftwatch.core.native.arrays import (
     Immutable,
     Ints,
     Row,
-    State,
     Table,
     allocating,
-    columns_of,
     grown,
     inline,
     kernel,
     row_type,
-    table_of,
 )
 from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.native.text import Text, gathered, same
 from shiftwatch.core.units import NO_TIME
 
@@ -103,8 +101,13 @@ class HoldingRules(NamedTuple):
     """Whether to stop after each held match, so that the caller can make its forecast."""
 
 
-class StreamTable:
+class StreamTable(Stateful):
     """A shard's stream names, a `STREAM` row for each, and the log of held events. A stream's number is its row."""
+
+    names: NameTable
+    streams: Annotated[Table, STREAM]
+    events: Annotated[Table, EVENT]
+    text: Array
 
     def __init__(self) -> None:
         self.names, self.streams = NameTable(), np.zeros(0, STREAM)
@@ -194,26 +197,14 @@ class StreamTable:
         self.text = np.concatenate([self.text[:text], other.text[: other.counts[0]["text"]]])
         self.counts[0] = events + len(held), len(self.text), 0
 
-    def save(self) -> State:
-        """In the stored format, `active` is called "awake", and `kind` is the flags "edges" and "races"."""
-        events, text = self.events[: self.counts[0]["events"]], self.text[: self.counts[0]["text"]]
-        streams = columns_of(self.rows)
-        streams["awake"], kinds = streams.pop("active"), streams.pop("kind")
-        streams["edges"], streams["races"] = kinds == EDGES.code, kinds == RACES.code
+    def values_to_save(self) -> dict[str, Any]:
         return {
-            "names": self.names.save(),
-            "streams": streams,
-            "events": columns_of(events.view(Immutable)),
-            "text": text.view(Immutable),
+            "streams": self.rows,
+            "events": self.events[: self.counts[0]["events"]].view(Immutable),
+            "text": self.text[: self.counts[0]["text"]].view(Immutable),
         }
 
-    def load(self, state: State) -> None:
-        self.names.load(state["names"])
-        streams = state["streams"]
-        contests = np.where(streams.get("races", False), RACES.code, MATCHES.code)
-        streams |= {"active": streams["awake"], "kind": np.where(streams["edges"], EDGES.code, contests)}
-        self.streams, self.events = table_of(STREAM, streams), table_of(EVENT, state["events"])
-        self.text = np.asarray(state["text"])
+    def after_load(self) -> None:
         self.counts[0] = len(self.events), len(self.text), 0
 
 

@@ -21,8 +21,7 @@ from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.values.results import result
 from shiftwatch.connectors.reading.values.validate import Games, validate
 from shiftwatch.connectors.wire.batch import Batch
-from shiftwatch.connectors.wire.events import Condition, Reading
-from shiftwatch.core.native.arrays import State
+from shiftwatch.connectors.wire.events import Reading
 
 _MAX_REMEMBERED = 100
 """The limit on remembered sets of column names, and on a result column's words, in case they never repeat."""
@@ -39,23 +38,29 @@ class _Columns:
     compact_dates: bool
     serial_times: bool
     without_ids: bool
-    sample: pa.Table | None
+    sample: dict[str, list[str | None]] | None
     """The rows so far, as text. The layout is learnt again with each table, until there are `SAMPLE_ROWS` rows."""
 
 
 @dataclass(frozen=True)
-class TableFeed:
-    """The columns, result codes and date order that have been learnt from a feed's tables so far.
+class Learnt:
+    """The columns, result codes and date order that have been learnt from a feed's tables so far."""
+
+    columns: dict[frozenset[str], _Columns] = field(default_factory=dict)
+    words: dict[str, set[str]] = field(default_factory=dict)
+    """The words seen in each result column, by the column's name."""
+    day_first: bool | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableFeed(Learnt):
+    """Reads each table by what it has learnt from the earlier ones.
 
     A table that shows earlier rows to have been misread is refused. So the events are those of one large table.
     """
 
     given: Reading
     """The user's options, which override anything that is learnt."""
-    columns: Mapping[frozenset[str], _Columns] = field(default_factory=dict)
-    words: Mapping[str, set[str]] = field(default_factory=dict)
-    """The words seen in each result column, by the column's name."""
-    day_first: bool | None = None
 
     def read(self, table: pa.Table) -> tuple[Batch, "TableFeed"]:
         """Returns the table's events, and a feed that has also learnt from this table."""
@@ -69,9 +74,11 @@ class TableFeed:
             feed = feed._with_words(*coded)
         if known and known.sample is not None and known.layout != feed.columns[key].layout:
             remedy = "name the columns in map, or make the first table larger"
-            self._check_agreement(known.sample, feed, "columns", remedy)
+            self._check_agreement(_as_table(known.sample), feed, "columns", remedy)
         if known and known.sample is not None and known.without_ids != feed.columns[key].without_ids:
-            self._check_agreement(known.sample, feed, "ids", 'give map={"id": ""}, or name their column in map')
+            self._check_agreement(
+                _as_table(known.sample), feed, "ids", 'give map={"id": ""}, or name their column in map'
+            )
         return feed._validated(chunk, key), feed
 
     def reading_for(self, names: Collection[str]) -> Reading:
@@ -80,46 +87,17 @@ class TableFeed:
         day_first = self.day_first if self.given.day_first is None else self.given.day_first
         return replace(self.given, results=self.given.results or next(codes, ()), day_first=day_first)
 
-    def save(self) -> State:
-        """A layout that a preset gave is left out, since the preset will give it again."""
-        columns = [
-            {
-                "names": sorted(names),
-                "sides": known.layout.sides,
-                "fields": known.layout.fields,
-                "where": known.layout.where,
-                "guessed": sorted(known.layout.guessed),
-                "posts": known.layout.posts,
-                "blank_is_home": known.layout.blank_is_home,
-                "compact_dates": known.compact_dates,
-                "serial_times": known.serial_times,
-                "without_ids": known.without_ids,
-                "sample": None if known.sample is None else list(known.sample.to_pydict().items()),
-            }
-            for names, known in self.columns.items()
-            if not known.layout.preset
-        ]
-        words = [[column, sorted(own)] for column, own in self.words.items()]
-        return {"columns": columns, "words": words, "day_first": self.day_first}
-
-    def loaded(self, state: State, same_columns: bool) -> "TableFeed":
-        """Returns the saved feed. Without `same_columns`, the user's options have changed, so layouts are relearnt."""
-        columns = {}
-        for own in state["columns"] if same_columns else ():
-            fields, where = tuple(map(tuple, own["fields"])), tuple(Condition(*each) for each in own["where"])
-            sides, guessed = tuple(own["sides"]), frozenset(own["guessed"])
-            layout = Layout(sides, fields, where, guessed, own["posts"], own["blank_is_home"])
-            sample = own["sample"] and pa.table({name: pa.array(cells, pa.string()) for name, cells in own["sample"]})
-            conventions = own["compact_dates"], own.get("serial_times", False), own["without_ids"]
-            columns[frozenset(own["names"])] = _Columns(layout, *conventions, sample)
-        return TableFeed(self.given, columns, {column: set(own) for column, own in state["words"]}, state["day_first"])
+    def to_store(self) -> Learnt:
+        """What has been learnt, without the layouts that a preset gave, since the preset will give those again."""
+        columns = {names: known for names, known in self.columns.items() if not known.layout.preset}
+        return Learnt(columns, self.words, self.day_first)
 
     def _with_columns(self, table: pa.Table, known: _Columns | None) -> "TableFeed":
         if known and known.sample is not None:
-            table = pa.concat_tables([known.sample, text_table(table).select(known.sample.column_names)])
+            table = pa.concat_tables([_as_table(known.sample), text_table(table).select(list(known.sample))])
         chunk = arrow_chunk(table, _ORIGIN, 1, self.given)
         reading, _ = learn_conventions(iter([chunk]), _ORIGIN, self.reading_for(table.column_names))
-        sample = text_table(table) if len(table) < SAMPLE_ROWS else None
+        sample = text_table(table).to_pydict() if len(table) < SAMPLE_ROWS else None
         conventions = reading.compact_dates, reading.serial_times, _WITHOUT_IDS in reading.mapping
         learnt = _Columns(chunk.rows[0].layout, *conventions, sample)
         columns = dict(list(self.columns.items())[-_MAX_REMEMBERED:]) | {frozenset(table.column_names): learnt}
@@ -152,6 +130,10 @@ class TableFeed:
         # As text, since a margin of NaN equals nothing.
         if repr(before.to_pylist()) != repr(after.to_pylist()):
             raise _misread(subject, remedy)
+
+
+def _as_table(sample: Mapping[str, list[str | None]]) -> pa.Table:
+    return pa.table({name: pa.array(cells, pa.string()) for name, cells in sample.items()})
 
 
 def _meaning(word: str, codes: Mapping[str, int | None]) -> str:

@@ -4,7 +4,7 @@ from math import log2
 
 from shiftwatch.core.detectors.event_buffer import EventBuffer
 from shiftwatch.core.detectors.outputs import Moment
-from shiftwatch.core.native.arrays import State
+from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.span import Span
 from shiftwatch.core.units import NO_TIME, SECOND
 
@@ -16,8 +16,14 @@ _STEPS_PER_DOUBLING = 4
 """A converted budget is rounded to steps, because thresholds are computed anew for each distinct budget."""
 
 
-class FalseAlarmBudget:
+class FalseAlarmBudget(Stateful):
     """One stream's false-alarm budget, which its detectors share. It changes only at the event count `due`."""
+
+    due: int
+    pace: float | None
+    """Seconds per event."""
+    marks: list[Moment]
+    """The starts of the last two windows. The rate is measured from the earlier one."""
 
     def __init__(self, buffer: EventBuffer, requested: Span, window_seconds: float, min_events: int = 100) -> None:
         """`requested` is the user's budget. The rate is averaged over the last one to two `window_seconds`.
@@ -27,10 +33,8 @@ class FalseAlarmBudget:
         """
         self.buffer, self.requested, self.window_seconds = buffer, requested, window_seconds
         self.due = self.min_events = min_events
-        self.pace: float | None = None
-        """Seconds per event."""
-        self.marks: list[Moment] = []
-        """The starts of the last two windows. The rate is measured from the earlier one."""
+        self.pace = None
+        self.marks = []
 
     def events_per_alarm(self, default: int) -> int:
         """Events per false alarm. `default` applies if no budget was given, or a span was and the rate is unknown."""
@@ -55,9 +59,3 @@ class FalseAlarmBudget:
             self.pace = (here.time - self.marks[0].time) / SECOND / (here.index - self.marks[0].index)
         if here.time - self.marks[-1].time > self.window_seconds * SECOND:
             self.marks = [self.marks[-1], here]
-
-    def save(self) -> State:
-        return {"due": self.due, "pace": self.pace, "marks": [mark.save() for mark in self.marks]}
-
-    def load(self, state: State) -> None:
-        self.due, self.pace, self.marks = state["due"], state["pace"], list(map(Moment.load, state["marks"]))

@@ -5,8 +5,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TypeVar, cast
 
-import numpy as np
-
 from shiftwatch.core.detectors.budget import FalseAlarmBudget
 from shiftwatch.core.detectors.edge_buffer import WARM_UP_EDGES, EdgeBuffer
 from shiftwatch.core.detectors.event_buffer import CHECK_EDGES, NEVER, EventBuffer
@@ -27,7 +25,8 @@ from shiftwatch.core.detectors.signal import DetectorOptions, DetectorSpec, Stre
 from shiftwatch.core.detectors.timeline import Timeline
 from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.event_kind import EDGES, ModelName, kind_of
-from shiftwatch.core.native.arrays import Flags, Ints, State
+from shiftwatch.core.native.arrays import Array, Flags, State
+from shiftwatch.core.native.state import Renumbering, Stateful
 from shiftwatch.core.units import WEEK_SECONDS, YEAR_SECONDS
 
 Result = TypeVar("Result")
@@ -75,12 +74,16 @@ def _reraise(name: str, error: Exception) -> None:
     raise error
 
 
-class DetectorSet:
+class DetectorSet(Stateful):
     """One stream's event buffer, false-alarm budget, rarity scale and detectors.
 
     A detector that raises an exception is dropped, and the others go on. Its state is not saved, so it starts afresh
     when the stream is next loaded.
     """
+
+    buffer: EventBuffer
+    budget: FalseAlarmBudget
+    rarity: RarityScale
 
     def __init__(
         self, model: ModelName, options: DetectorOptions, on_failure: Callable[[str, Exception], None] = _reraise
@@ -171,18 +174,6 @@ class DetectorSet:
         self.buffer.gone = gone
         self.buffer.steady_from = min(self.buffer.steady_from, self.now) if steady else NEVER
 
-    def needed(self) -> Ints:
-        """The ids that renumbering must keep: those not expired, and those in the buffer or in a detector's state."""
-        needed = ~self.buffer.gone
-        needed[self.buffer.parties()] = True
-        for nodes in self._call_each(lambda detector: detector.referenced_ids()).values():
-            needed[list(nodes)] = True
-        return np.flatnonzero(needed)
-
-    def renumber(self, kept: Ints) -> None:
-        self.buffer.renumber(kept)
-        self._call_each(lambda detector: detector.renumber(kept))
-
     def close_open_alerts(self) -> list[Alert]:
         endings = self._call_each(lambda detector: list(detector.close_open_alerts(self.now)))
         return [self._with_evidence(replace(alert, detector=name)) for name, own in endings.items() for alert in own]
@@ -198,26 +189,26 @@ class DetectorSet:
             self.model_detector = PeriodicSegments(self.buffer, failed.pace, failed.start, self.now)
         self._on_failure(name, error)
 
+    # Each detector is saved, loaded and renumbered under its own guard, so that a fault in one costs only that one.
+
     def save(self) -> State:
-        saved = self._call_each(lambda detector: detector.save())
-        return {
-            "ledger": self.buffer.save(),
-            "allowance": self.budget.save(),
-            "rarity": self.rarity.save(),
-            "watchers": saved,
-        }
+        return super().save() | {"by_name": self._call_each(lambda detector: detector.save())}
 
     def load(self, state: State) -> None:
-        self.buffer.load(state["ledger"])
+        super().load(state)
         self.now = self.buffer.end
-        if "allowance" in state:
-            self.budget.load(state["allowance"])
-        else:
-            self.budget.update(self.now)
-        self.rarity.load(state["rarity"])
-        self._resume(_MODEL, self.model_detector, state["watchers"])
+        self._resume(_MODEL, self.model_detector, state["by_name"])
         self.others = {}
-        self._start_others(state["watchers"])
+        self._start_others(state["by_name"])
+
+    def referenced_ids(self) -> Iterator[Array | int]:
+        yield from super().referenced_ids()
+        for ids in self._call_each(lambda detector: list(detector.referenced_ids())).values():
+            yield from ids
+
+    def renumber(self, renumbering: Renumbering) -> None:
+        super().renumber(renumbering)
+        self._call_each(lambda detector: detector.renumber(renumbering))
 
     @contextmanager
     def _guard(self, name: str) -> Iterator[None]:

@@ -15,8 +15,9 @@ from shiftwatch.core.models.attachment.estimates import fit_row, signal_names
 from shiftwatch.core.models.attachment.filters import BroadcastFilter
 from shiftwatch.core.models.attachment.network import Choices, Network
 from shiftwatch.core.models.attachment.sums import BLOCK
-from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints, State
+from shiftwatch.core.native.arrays import Array, Flags, Floats
 from shiftwatch.core.native.column_buffer import ColumnBuffer
+from shiftwatch.core.native.state import Renumbering
 from shiftwatch.core.results import Fit
 from shiftwatch.core.units import NO_TIME, SECOND
 
@@ -42,12 +43,16 @@ class EdgeBuffer(EventBuffer):
     arrived.
     """
 
+    network: Network
+    broadcasts: BroadcastFilter | None
+    rows: ColumnBuffer
+    """The running log-likelihood sums, with a row for each block boundary."""
+
     def __init__(self, directed: bool, max_burst: int | None = None, watermark: Watermark | None = None) -> None:
         super().__init__(KEPT_BLOCKS * BLOCK, spare=BLOCK, immutable=True, watermark=watermark)
         self.network = Network(directed)
         self.broadcasts = BroadcastFilter(max_burst) if max_burst else None
         self.rows = ColumnBuffer(KEPT_BLOCKS + 2, immutable=True)
-        """The running log-likelihood sums, with a row for each block boundary."""
         self.rows.append({"sums": np.zeros((1, sums.width(1 + directed)))})
         self._last_drivers: tuple[tuple[int, ...], tuple[Drivers, Drivers]] = (), ((), ())
         """The latest range of `drivers`, and its result. An alert's revisions often ask for the same."""
@@ -114,29 +119,9 @@ class EdgeBuffer(EventBuffer):
         no_dispersion = np.ones(len(signal_names(first)))
         return fit_row(middle - first, no_dispersion), fit_row(last - middle, no_dispersion)
 
-    def renumber(self, kept: Ints) -> None:
-        super().renumber(kept)
-        self.network.renumber(kept)
+    def renumber(self, renumbering: Renumbering) -> None:
+        super().renumber(renumbering)
         self._last_drivers = (), ((), ())
-        if self.broadcasts:
-            self.broadcasts.renumber(kept)
-
-    def save(self) -> State:
-        return super().save() | {
-            "network": self.network.save(),
-            "rows": self.rows.save(),
-            "broadcasts": self.broadcasts and self.broadcasts.save(),
-        }
-
-    def load(self, state: State) -> None:
-        super().load(state)
-        self.network.load(state["network"])
-        self.rows.load(state["rows"])
-        if self.end and not len(self.network.censuses):
-            start = max(self.oldest_index(self.end), self.end // 2)
-            self.network.recount(self.get("first", start, self.end), self.get("second", start, self.end))
-        if self.broadcasts and state["broadcasts"]:
-            self.broadcasts.load(state["broadcasts"])
 
 
 def _kept_rows(columns: dict[str, Array], kept: Flags) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """A stream's latest accepted events, as columns. All of the stream's detectors read the same buffer."""
 
 from collections.abc import Mapping
+from typing import Annotated, ClassVar
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from shiftwatch.core.detectors.outputs import Moment
 from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.detectors.timing.watermark_kernel import JUMP_WITNESSES, WITNESSES
 from shiftwatch.core.event_kind import EDGES
-from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints, State
+from shiftwatch.core.native.arrays import Array, Flags, Ints
 from shiftwatch.core.native.column_buffer import ColumnBuffer
 from shiftwatch.core.native.name_table import NO_NAME
+from shiftwatch.core.native.state import ById, Stateful
 from shiftwatch.core.units import NO_TIME
 
 NEVER = 2**62
@@ -19,26 +21,32 @@ CHECK_EDGES = 50
 """A stream of edges raises new alerts only at multiples of this count, and on ticks. So single edges can be queued."""
 
 
-class EventBuffer:
+class EventBuffer(Stateful):
     """A bounded buffer of events, addressed by their index in the stream.
 
     Its columns are `first` and `second`, the ids of the two parties; the fields of `Timing`, which the watermark fills
     in; and any that a subclass adds.
     """
 
-    _ID_COLUMNS: tuple[str, ...] = ("first", "second")
+    storage: ColumnBuffer
+    watermark: Watermark
+    gone: Annotated[Flags, ById()]
+    """By id, whether the account or team had expired at the last sweep."""
+    steady_from: int
+    """Before this index, many apparent newcomers were only expired names. It is `NEVER` while that lasts."""
+
+    _ID_COLUMNS: ClassVar[tuple[str, ...]] = ("first", "second")
     """The columns that hold ids of names."""
 
     def __init__(
         self, lookback: int, spare: int = 0, immutable: bool = False, watermark: Watermark | None = None
     ) -> None:
         """A detector may read `lookback` events back. The storage holds at least `spare` more."""
-        self.lookback, self.storage = lookback, ColumnBuffer(lookback + spare, immutable)
+        self.lookback = lookback
+        self.storage = ColumnBuffer(lookback + spare, immutable, self._ID_COLUMNS)
         self.watermark = watermark or Watermark(EDGES)
-        self.gone: Flags = np.zeros(0, np.bool_)
-        """By id, whether the account or team had expired at the last sweep."""
+        self.gone = np.zeros(0, np.bool_)
         self.steady_from = 0
-        """Before this index, many apparent newcomers were only expired names. It is `NEVER` while that lasts."""
         self._oldest_at_load = 0
         """Bounds the look-back of a new detector that reads a loaded stream's buffered events."""
 
@@ -108,32 +116,5 @@ class EventBuffer:
         known[known] = self.gone[ids[known]]
         return known
 
-    def parties(self) -> Ids:
-        """The ids in every event that may still be read, with repeats."""
-        start = max(self.end - self.storage.capacity, self.storage.first)
-        ids = np.concatenate([self.get(name, start, self.end).ravel() for name in self._ID_COLUMNS])
-        return np.asarray(ids[ids != NO_NAME])
-
-    def renumber(self, kept: Ints) -> None:
-        """Replaces each id with its position in `kept`."""
-        numbers = np.zeros(len(self.gone) + 1, np.int32)
-        numbers[kept], numbers[NO_NAME], self.gone = np.arange(len(kept)), NO_NAME, self.gone[kept]
-        self._replace_ids(numbers)
-
-    def _replace_ids(self, numbers: Ids) -> None:
-        for name in self._ID_COLUMNS:
-            self.storage.columns[name] = numbers[self.get(name, self.storage.first, self.end)]
-
-    def save(self) -> State:
-        expiry = {"steady_from": self.steady_from, "gone": self.gone}
-        return {"events": self.storage.save(), "watermark": self.watermark.save(), **expiry}
-
-    def load(self, state: State) -> None:
-        self.storage.load(state["events"])
-        if "watermark" in state:
-            self.watermark.load(state["watermark"])
-        elif columns := self.storage.columns:
-            # State from before format 4 has only the timestamps. The watermark learns from those in the buffer.
-            columns |= self.watermark.read(np.array(columns["times"]))._asdict()
-        self.steady_from, self.gone = state.get("steady_from", 0), state.get("gone", self.gone)
+    def after_load(self) -> None:
         self._oldest_at_load = self.oldest_index(self.end)

@@ -4,14 +4,15 @@ An expired account stays in the model's totals as one that never returns, so the
 return, it is a newcomer. Time is counted in periods of 1/32 of the span, by a watermark over the arriving events.
 """
 
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.event_kind import EDGES, EventKind
-from shiftwatch.core.native.arrays import Ids, Ints, State, Table, columns_of, grown, kernel, row_type, table_of
+from shiftwatch.core.native.arrays import Ids, Ints, Table, grown, kernel, row_type
 from shiftwatch.core.native.name_table import UNDATED, Activity, NameTable
+from shiftwatch.core.native.state import ById, Stateful
 from shiftwatch.core.units import NO_TIME, SECOND
 from shiftwatch.core.zone import Zone
 
@@ -46,26 +47,37 @@ class Periods(NamedTuple):
 
     now: Ids
     seen: Ids
+    """By id, the period of its last event."""
 
 
-class Expiry:
+class Expiry(Stateful):
     """Keeps the period in which each name was last seen, and expires those that have been idle for `seconds`.
 
     A sweep expires them all, but costs as much as thousands of events, so a sparse stream does not sweep in every
     period. An idle account that returns between two sweeps is expired then, so that newcomers do not come in waves.
     """
 
+    watermark: Watermark
+    period: int
+    """The length of a period, in microseconds."""
+    _schedule: Annotated[Table, _SCHEDULE]
+    seen: Annotated[Ids, ById()]
+    relearning: tuple[int, int] | None
+    """During relearning: the count of names, and the time, either of which ends it."""
+    lingering: int
+    """The number of expired names that the last renumbering had to keep."""
+
     def __init__(self, seconds: float, kind: EventKind, zone: Zone) -> None:
-        self.kind, self.watermark, self.period = kind, Watermark(kind, zone), period_of(span := int(seconds * SECOND))
-        self._idle_periods = -(-span // self.period)
+        self.kind = kind
+        self.watermark = Watermark(kind, zone)
+        self._span = int(seconds * SECOND)
+        self.period = period_of(self._span)
+        self._idle_periods = -(-self._span // self.period)
         self._schedule = np.full(1, UNDATED, _SCHEDULE)
-        self.seen: Ids = np.zeros(0, np.int32)
-        """By id, the period of its last event."""
+        self.seen = np.zeros(0, np.int32)
         self.count = 0
-        self.relearning: tuple[int, int] | None = None
-        """During relearning: the count of names, and the time, either of which ends it."""
+        self.relearning = None
         self.lingering = 0
-        """The number of expired names that the last renumbering had to keep."""
 
     def periods(self, stamps: Ints) -> Periods:
         """Moves the watermark over a batch's timestamps."""
@@ -106,32 +118,23 @@ class Expiry:
         """Whether renumbering is worthwhile: over a quarter of the ids have expired since the last one."""
         return 4 * (names.forgotten - self.lingering) > names.count
 
-    def renumber(self, kept: Ints, names: NameTable) -> None:
-        self.seen, self.count, self.lingering = self.seen[kept], len(kept), names.forgotten
+    def note_renumbered(self, names: NameTable) -> None:
+        """Takes the name table that a renumbering has left."""
+        self.count = names.count
+        self.lingering = names.forgotten
 
-    def save(self, names: NameTable) -> State:
-        """The stored key `tick` is the length of a period."""
-        self._cover(names.count)
-        return {
-            "watermark": self.watermark.save(),
-            "schedule": columns_of(self._schedule),
-            "tick": self.period,
-            "seen": self.seen[: names.count],
-            "relearning": self.relearning,
-            "lingering": self.lingering,
-        }
+    def values_to_save(self) -> dict[str, Any]:
+        return {"seen": self.seen[: self.count]}
 
-    def load(self, state: State) -> None:
-        """Loads the state, and converts its periods if it was saved with another span."""
-        if "watermark" in state:
-            self.watermark.load(state["watermark"])
-        self.seen, self.count = state["seen"], len(state["seen"])
-        self.relearning, self.lingering = state["relearning"] and tuple(state["relearning"]), state["lingering"]
-        if state["tick"] != self.period:
-            numbers = ((self.seen + 1.0) * state["tick"] / self.period).clip(UNDATED + 1, _MAX_PERIOD_NUMBER)
+    def after_load(self) -> None:
+        """Converts the periods if they were saved with another span."""
+        self.count = len(self.seen)
+        period = period_of(self._span)
+        if period != self.period:
+            numbers = ((self.seen + 1.0) * self.period / period).clip(UNDATED + 1, _MAX_PERIOD_NUMBER)
             self.seen = np.where(self.seen == UNDATED, UNDATED, numbers).astype(np.int32)
-        elif "schedule" in state:
-            self._schedule = table_of(_SCHEDULE, state["schedule"])
+            self.period = period
+            self._schedule = np.full(1, UNDATED, _SCHEDULE)
 
     def _cover(self, count: int) -> None:
         """Makes `seen` long enough for this number of ids. The new ones are undated."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from shiftwatch.core.detectors.outputs import Alert, Evidence, Segment
 from shiftwatch.core.detectors.timing.watermark import Silence
-from shiftwatch.core.native.arrays import Ints, State
+from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.units import NO_TIME
 
 
@@ -25,18 +25,12 @@ class FeedStatus(NamedTuple):
     """Whether that silence is the whole source's."""
 
 
-class Detector(ABC):
+class Detector(Stateful, ABC):
     """Reads one stream's event buffer and yields alerts. Its output must not depend on where calls to `watch` end."""
 
     @abstractmethod
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         """Processes the next events, from `start` up to `end`. A detector that is added late starts above 0."""
-
-    @abstractmethod
-    def save(self) -> State: ...
-
-    @abstractmethod
-    def load(self, state: State) -> None: ...
 
     @property
     def due_time(self) -> int:
@@ -77,11 +71,3 @@ class Detector(ABC):
     def open_keys(self) -> Iterable[str]:
         """The keys of the alerts that this detector has raised and will later end."""
         return ()
-
-    def referenced_ids(self) -> Iterable[int]:
-        """The ids that a later alert may name, even if their events have left the buffer."""
-        return ()
-
-    def renumber(self, kept: Ints) -> None:
-        """Replaces each stored id with its position in `kept`, the sorted ids that remain."""
-        return

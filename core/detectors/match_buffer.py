@@ -10,7 +10,7 @@ from shiftwatch.core.detectors.event_buffer import NEVER, EventBuffer
 from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.event_kind import MATCHES
 from shiftwatch.core.models.bradley_terry.matches import Matches
-from shiftwatch.core.native.arrays import Array, Flags, State
+from shiftwatch.core.native.arrays import Array, Flags
 from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.core.units import YEAR_SECONDS
 from shiftwatch.core.zone import Zone
@@ -29,12 +29,14 @@ class MatchBuffer(EventBuffer):
     A row of `lineups` holds each side's members, padded with `NO_NAME`. `first` and `second` are each side's first.
     """
 
+    lineups_from: int
+    """The index of the first match with more than one competitor on a side."""
+
     _ID_COLUMNS = ("first", "second", "contexts", "lineups")
 
     def __init__(self, zone: Zone | None = None) -> None:
         super().__init__(_BUFFERED_MATCHES, watermark=Watermark(MATCHES, zone))
         self.lineups_from = NEVER
-        """The index of the first match with more than one competitor on a side."""
 
     def add(self, events: Mapping[str, Array]) -> dict[str, Flags]:
         """Without `lineups` and `contexts`, the matches are between single competitors and have no context."""
@@ -49,13 +51,6 @@ class MatchBuffer(EventBuffer):
         return Matches(
             first, second, outcomes, home, self.get("lineups", start, end) if end > self.lineups_from else None
         )
-
-    def save(self) -> State:
-        return super().save() | {"lineups_from": self.lineups_from}
-
-    def load(self, state: State) -> None:
-        super().load(state)
-        self.lineups_from = state["lineups_from"]
 
 
 class Budgets(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from shiftwatch.core.native.arrays import Floats, Ids, Ints, State
+from shiftwatch.core.native.arrays import Floats, Ids, Ints
 from shiftwatch.core.results import Finding, Fit, Strengths
 from shiftwatch.core.units import NO_TIME, SECOND
 
@@ -25,13 +25,6 @@ class Moment:
 
     def seconds_since(self, earlier: "Moment") -> float | None:
         return None if NO_TIME in (self.time, earlier.time) else max(self.time - earlier.time, 0) / SECOND
-
-    def save(self) -> State:
-        return {"index": self.index, "time": self.time}
-
-    @staticmethod
-    def load(state: State) -> "Moment":
-        return Moment(state["index"], state["time"])
 
 
 @dataclass(frozen=True)

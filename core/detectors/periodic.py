@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from shiftwatch.core.detectors.event_buffer import EventBuffer
 from shiftwatch.core.detectors.interface import Detector
 from shiftwatch.core.detectors.outputs import Alert, Moment, Segment
-from shiftwatch.core.native.arrays import State
 from shiftwatch.core.results import Fit
 
 
@@ -36,6 +35,9 @@ class Pace:
 class PeriodicSegments(Detector):
     """Yields the open segment at its `pace`. As it stands it has no estimates, and replaces a failed model detector."""
 
+    start: Moment
+    reported: int
+
     def __init__(self, buffer: EventBuffer, pace: Pace, start: Moment, now: int) -> None:
         self.buffer, self.pace, self.start = buffer, pace, start
         self.now = self.reported = now
@@ -53,9 +55,3 @@ class PeriodicSegments(Detector):
     def open_segment(self) -> Segment:
         now = self.buffer.moment(self.now)
         return Segment(self.start, now, now, Fit(), closed=False)
-
-    def save(self) -> State:
-        return {}
-
-    def load(self, state: State) -> None:
-        """It is never stored: a loaded stream gets a new model detector."""

@@ -8,9 +8,8 @@ from shiftwatch.core.detectors.event_buffer import EventBuffer
 from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.event_kind import RACES
 from shiftwatch.core.models.plackett_luce.races import Races, ranked
-from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints, State
+from shiftwatch.core.native.arrays import Array, Flags, Ints
 from shiftwatch.core.native.column_buffer import ColumnBuffer
-from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.core.zone import Zone
 
 _BUFFERED_RACES = 5000
@@ -25,11 +24,13 @@ class RaceBuffer(EventBuffer):
     `starters` has the columns `competitors`, `teams`, `contexts`, `places` and `finished`, in finishing order.
     """
 
+    starters: ColumnBuffer
+
     _ID_COLUMNS = ()
 
     def __init__(self, zone: Zone | None = None) -> None:
         super().__init__(_BUFFERED_RACES, watermark=Watermark(RACES, zone))
-        self.starters = ColumnBuffer(BUFFERED_STARTERS)
+        self.starters = ColumnBuffer(BUFFERED_STARTERS, id_columns=_STARTER_ID_COLUMNS)
 
     def add(self, events: Mapping[str, Array]) -> dict[str, Flags]:
         """Appends whole races, given with a row for each starter. `races` numbers them in ascending order.
@@ -64,19 +65,3 @@ class RaceBuffer(EventBuffer):
         if (oldest := super().oldest_index(now)) >= now:
             return oldest
         return oldest + int(np.searchsorted(self.get("starts", oldest, now), self.row(now) - BUFFERED_STARTERS))
-
-    def parties(self) -> Ids:
-        start, end = max(self.starters.end - BUFFERED_STARTERS, self.starters.first), self.starters.end
-        ids = np.concatenate([self.starters.get(name, start, end) for name in _STARTER_ID_COLUMNS])
-        return np.asarray(ids[ids != NO_NAME])
-
-    def _replace_ids(self, numbers: Ids) -> None:
-        for name in _STARTER_ID_COLUMNS:
-            self.starters.columns[name] = numbers[self.starters.get(name, self.starters.first, self.starters.end)]
-
-    def save(self) -> State:
-        return super().save() | {"starters": self.starters.save()}
-
-    def load(self, state: State) -> None:
-        self.starters.load(state["starters"])
-        super().load(state)

@@ -9,7 +9,7 @@ from bisect import bisect_left
 
 from shiftwatch.core.detectors.outputs import Moment, Rarity
 from shiftwatch.core.detectors.peaks import MAX_PEAKS
-from shiftwatch.core.native.arrays import State
+from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.span import Span
 from shiftwatch.core.units import DAY_SECONDS, NO_TIME
 
@@ -37,20 +37,26 @@ _RARE_SECONDS = 30 * DAY_SECONDS
 """By default an alert is also rare if it is rarer than this, and than its kind of stream's `rare_events`."""
 
 
-class RarityScale:
+class RarityScale(Stateful):
     """Converts ranks to rarities for one stream. Its detectors share it, and it changes only in `update`.
 
     The history runs from `start`. It moves on to `next_start` once that is old enough.
     """
 
+    start: Moment
+    next_start: Moment
+    updated: Moment
+    _alerts: dict[str, tuple[int, float]]
+    """By key, each alert's start index and its rarity before the trials factor, in seconds or else in events."""
+    _periods: list[float]
+    """Those rarities as they were at the last update, as shares of the history and in ascending order."""
+
     def __init__(self, threshold: Span, rare_events: int) -> None:
         """`threshold` is --notify-rarer-than, and `rare_events` is that of the stream's `EventKind`."""
         self.threshold, self.rare_events = threshold, rare_events
         self.start = self.next_start = self.updated = Moment(0, NO_TIME)
-        self._alerts: dict[str, tuple[int, float]] = {}
-        """By key, each alert's start index and its rarity before the trials factor, in seconds or else in events."""
-        self._periods: list[float] = []
-        """Those rarities as they were at the last update, as shares of the history and in ascending order."""
+        self._alerts = {}
+        self._periods = []
 
     def max_rank(self, weight: float = 1.0) -> int:
         """The rank among the history's peaks that an alert needs, for a kind of peak with this weight.
@@ -67,14 +73,14 @@ class RarityScale:
             ranks = max(ranks, events / self.threshold.events)
         return min(max(int(weight * ranks), 1), MAX_PEAKS)
 
-    def rarity(self, key: str, histories: float, onset: Moment, born: int = 0, at_least: float = 0.0) -> Rarity:
+    def rarity(self, key: str, histories: float, onset: Moment, first_index: int = 0, at_least: float = 0.0) -> Rarity:
         """The rarity of the alert `key`, whose peak comes once in this number of `histories`.
 
-        The history is counted up to the `onset`, so mere lasting adds nothing, and from the index `born` at which the
+        The history is counted up to the `onset`, so mere lasting adds nothing, and from `first_index`, at which the
         detector started. `at_least` is a rarity in events that the alert has already been given.
         """
         events, seconds = self._history(onset if onset.index > self.next_start.index else self.next_start)
-        histories *= max(1 - max(born - self.start.index, 0) / events, 1 / events)
+        histories *= max(1 - max(first_index - self.start.index, 0) / events, 1 / events)
         # Beyond one history a period is extrapolated, and says nothing of the trials factor.
         counted = min(histories, 1.0) * (seconds or events)
         self._alerts[key] = onset.index, max(counted, self._alerts.get(key, (0, 0.0))[1])
@@ -102,16 +108,6 @@ class RarityScale:
         )
         self._alerts = {key: (index, period) for period, key, index in kept[-2 * MAX_PEAKS :]}
         self._periods = [period / (seconds or events) for _, period in self._alerts.values()]
-
-    def save(self) -> State:
-        moments = {name: getattr(self, name).save() for name in ("start", "next_start", "updated")}
-        alerts = [[key, *alert] for key, alert in sorted(self._alerts.items())]
-        return moments | {"alerts": alerts, "periods": self._periods}
-
-    def load(self, state: State) -> None:
-        self.start, self.next_start, self.updated = (Moment.load(state[n]) for n in ("start", "next_start", "updated"))
-        self._alerts = {key: (index, period) for key, index, period in state["alerts"]}
-        self._periods = state["periods"]
 
     def _history(self, end: Moment) -> tuple[int, float | None]:
         """The history's length up to `end`, in events and in seconds."""

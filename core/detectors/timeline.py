@@ -7,7 +7,7 @@ import numpy as np
 from shiftwatch.core.detectors.event_buffer import NEVER, EventBuffer
 from shiftwatch.core.detectors.interface import Detector
 from shiftwatch.core.detectors.outputs import Alert, Segment
-from shiftwatch.core.native.arrays import Ints, State
+from shiftwatch.core.native.arrays import Ints
 
 _MAX_SAMPLES = 2048
 """The most samples kept, which bounds memory. Beyond it the stride doubles, and every other sample is dropped."""
@@ -18,10 +18,14 @@ _INITIAL_STRIDE = 64
 class Timeline(Detector):
     """Keeps up to 2,048 evenly spaced (index, time) samples for the volume chart. Raises no alerts."""
 
+    stride: int
+    indices: Ints
+    times: Ints
+
     def __init__(self, buffer: EventBuffer) -> None:
         self.buffer, self.stride = buffer, _INITIAL_STRIDE
-        self.indices: Ints = np.zeros(0, np.int64)
-        self.times: Ints = np.zeros(0, np.int64)
+        self.indices = np.zeros(0, np.int64)
+        self.times = np.zeros(0, np.int64)
 
     @property
     def due_time(self) -> int:
@@ -36,9 +40,3 @@ class Timeline(Detector):
             kept = self.indices % self.stride == 0
             self.indices, self.times = self.indices[kept], self.times[kept]
         return iter(())
-
-    def save(self) -> State:
-        return {"stride": self.stride, "indices": self.indices, "times": self.times}
-
-    def load(self, state: State) -> None:
-        self.stride, self.indices, self.times = state["stride"], state["indices"], state["times"]

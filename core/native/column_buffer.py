@@ -1,22 +1,40 @@
 """A bounded buffer of columns that have one row per event."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Array, Immutable, State, grown
+from shiftwatch.core.native.arrays import Array, Immutable, State, columns_of, grown, table_of
+from shiftwatch.core.native.state import Renumbering, Stateful
 
 
-class ColumnBuffer:
+class ColumnBuffer(Stateful):
     """Named columns addressed by event index, from `first` up to `end`.
 
     Old rows are dropped, but at least the `capacity` events before the last append are kept.
     """
 
-    def __init__(self, capacity: int, immutable: bool = False) -> None:
-        """`immutable` promises that no appended row is ever changed, so that a snapshot need not copy the rows."""
-        self.capacity, self.immutable = capacity, immutable
-        self.columns: dict[str, Array] = {}
+    columns: dict[str, Array]
+    first: int
+    end: int
+
+    def __init__(
+        self,
+        capacity: int,
+        immutable: bool = False,
+        id_columns: Sequence[str] = (),
+        row_types: Mapping[str, np.dtype[Any]] | None = None,
+    ) -> None:
+        """`immutable` promises that no appended row is ever changed, so that a snapshot need not copy the rows.
+
+        `id_columns` are the columns that hold ids, and `row_types` has the type of each column that is a table.
+        """
+        self.capacity = capacity
+        self.immutable = immutable
+        self.id_columns = id_columns
+        self.row_types = row_types or {}
+        self.columns = {}
         self.first = 0
         self.end = 0
 
@@ -46,14 +64,24 @@ class ColumnBuffer:
             raise IndexError(f"event {start} has left the buffer")
         return self.columns[name][start - self.first : end - self.first]
 
-    def save(self) -> State:
-        kind = Immutable if self.immutable else np.ndarray
-        columns = {name: self.get(name, self.first, self.end).view(kind) for name in self.columns}
-        return {"first": self.first, "end": self.end, "columns": columns}
+    def referenced_ids(self) -> Iterator[Array]:
+        """Rows before the last `capacity` are never read again."""
+        for name in self.id_columns if self.columns else ():
+            yield self.get(name, max(self.end - self.capacity, self.first), self.end)
 
-    def load(self, state: State) -> None:
-        self.first, self.end = state["first"], state["end"]
-        self.columns = {name: np.asarray(column) for name, column in state["columns"].items()}
+    def renumber(self, renumbering: Renumbering) -> None:
+        for name in self.id_columns if self.columns else ():
+            self.columns[name] = renumbering.ids(self.get(name, self.first, self.end))
+
+    def values_to_save(self) -> dict[str, Any]:
+        kind = Immutable if self.immutable else np.ndarray
+        used = {name: self.get(name, self.first, self.end).view(kind) for name in self.columns}
+        return {"columns": {name: columns_of(rows) if name in self.row_types else rows for name, rows in used.items()}}
+
+    def after_load(self) -> None:
+        stored: State = self.columns
+        for name, column in stored.items():
+            stored[name] = table_of(self.row_types[name], column) if name in self.row_types else np.asarray(column)
 
 
 def _widened(column: Array, other: Array, padding: int) -> Array:

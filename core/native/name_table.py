@@ -2,7 +2,7 @@
 
 import secrets
 from copy import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,13 +12,13 @@ from shiftwatch.core.native.arrays import (
     Ids,
     Immutable,
     Ints,
-    State,
     allocating,
     grown,
     inline,
     kernel,
     prefetch,
 )
+from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.native.text import Text, append, gathered, same, word_at
 
 UNKNOWN = -1
@@ -63,12 +63,16 @@ class Activity(NamedTuple):
 _NO_ACTIVITY = Activity(np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0, np.int64))
 
 
-class NameTable:
+class NameTable(Stateful):
     """A hash table from names to consecutive ids, with open addressing and linear probing.
 
     A slot holds a 32-bit hash of a name, called its tag, and the name's id plus one. A forgotten name keeps its id and
     its text, but is no longer found: if the name comes again, it gets a new id.
     """
+
+    text: Array
+    bounds: Ints
+    _gone: Flags
 
     def __init__(self) -> None:
         self.text, self.bounds, self.count = np.zeros(0, np.uint8), np.zeros(1, np.int64), 0
@@ -123,20 +127,28 @@ class NameTable:
             table.text[start:end] = np.frombuffer(placeholder[start - end :], np.uint8)
         return table
 
-    def only(self, kept: Ints) -> "NameTable":
-        """A new table of the names with these ids, numbered in the order given."""
-        text, bounds = self.texts(kept)
-        (table := NameTable()).load({"text": text, "bounds": bounds, "gone": self.gone[kept]})
+    @staticmethod
+    def of(names: Text, gone: Flags = _NONE_GONE) -> "NameTable":
+        """A table of these names, numbered in the order given. `gone` marks those that are forgotten."""
+        table = NameTable()
+        table.load({"text": names[0], "bounds": names[1], "gone": gone})
         return table
 
-    def save(self) -> State:
-        text, bounds = self.text[: self.bounds[self.count]], self.bounds[: self.count + 1]
-        return {"text": text.view(Immutable), "bounds": bounds.view(Immutable), "gone": self._gone[: self.count]}
+    def only(self, kept: Ints) -> "NameTable":
+        """A new table of the names with these ids, numbered in the order given."""
+        return NameTable.of(self.texts(kept), self.gone[kept])
 
-    def load(self, state: State) -> None:
-        self.text, self.bounds = np.asarray(state["text"]), np.asarray(state["bounds"])
-        self.count, self._gone, self._slots = len(self.bounds) - 1, state.get("gone", _NONE_GONE), _NO_SLOTS
+    def values_to_save(self) -> dict[str, Any]:
+        return {
+            "text": self.text[: self.bounds[self.count]].view(Immutable),
+            "bounds": self.bounds[: self.count + 1].view(Immutable),
+            "_gone": self._gone[: self.count],
+        }
+
+    def after_load(self) -> None:
+        self.count = len(self.bounds) - 1
         self.forgotten = int(np.count_nonzero(self._gone))
+        self._slots = _NO_SLOTS
 
     def _rehash(self) -> None:
         """Moves to more slots. Slots are not saved, so after `load` they are rebuilt from the names."""
@@ -148,11 +160,14 @@ class NameTable:
         _reinsert(old, self._slots)
 
 
-class RecentNames:
+class RecentNames(Stateful):
     """A bounded set that remembers at least the latest `size` names.
 
     Names go into the newer of two tables. When that table is full, it replaces the older one.
     """
+
+    older: NameTable
+    newer: NameTable
 
     def __init__(self, size: int) -> None:
         self.size, self.older, self.newer = size, NameTable(), NameTable()
@@ -171,17 +186,6 @@ class RecentNames:
                 self.older, self.newer = self.newer, NameTable()
             bounds = bounds[fit:]
         return np.concatenate(parts or [np.zeros(0, np.bool_)])
-
-    def holds(self, names: Text) -> Array:
-        """For each name, whether it was seen recently. Adds nothing."""
-        return np.asarray((self.older.ids(names, 0) != UNKNOWN) | (self.newer.ids(names, 0) != UNKNOWN))
-
-    def save(self) -> State:
-        return {"older": self.older.save(), "newer": self.newer.save()}
-
-    def load(self, state: State) -> None:
-        self.older.load(state["older"])
-        self.newer.load(state["newer"])
 
 
 @allocating

@@ -8,7 +8,7 @@ from shiftwatch.core.alert_kind import AlertKind
 from shiftwatch.core.detectors.outputs import Moment
 from shiftwatch.core.detectors.registry import signal_of, signals
 from shiftwatch.core.detectors.signal import Signal
-from shiftwatch.core.native.arrays import State
+from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.alerts.repeats import Repeats, behaviour
 
@@ -18,16 +18,13 @@ _MAX_REMEMBERED_ALERTS = 200
 
 @dataclass
 class PublishedAlert:
-    """A published changepoint, in the state that its revisions have left it.
-
-    The field names are stored keys, except that `signal` is stored as `watcher`.
-    """
+    """A published changepoint, in the state that its revisions have left it."""
 
     id: str
     incident: str
     key: str | None
     """The detector's key for the alert. None if another version raised it and no detector has found it again yet."""
-    signal: Signal
+    signal_name: str
     subject: str | None
     """The account, team or parameter that the alert is about."""
     change: Moment
@@ -49,28 +46,28 @@ class PublishedAlert:
     """The account that its latest summary names as its main driver."""
 
     @property
+    def signal(self) -> Signal:
+        return signals()[self.signal_name]
+
+    @property
     def awaits_end(self) -> bool:
         """Whether the alert is open, and is of a signal whose alerts always get an ending."""
         return self.open and self.signal.alerts_end
 
-    def save(self) -> State:
-        fields = {name: value for name, value in vars(self).items() if name != "signal"}
-        return fields | {"watcher": self.signal.name, "change": self.change.save()}
 
-    @staticmethod
-    def load(state: State) -> "PublishedAlert":
-        fields = {name: value for name, value in state.items() if name != "watcher"}
-        fields |= {"signal": signals()[state["watcher"]], "change": Moment.load(state["change"])}
-        return PublishedAlert(**fields)
+class AlertLog(Stateful):
+    """One stream's latest published alerts, oldest first."""
 
-
-class AlertLog:
-    """One stream's latest published alerts, oldest first. They are stored under the key `claims`."""
+    alerts: list[PublishedAlert]
+    changepoints: int
+    last_change: Moment | None
+    last_summary: str
+    repeats: Repeats
 
     def __init__(self) -> None:
-        self.alerts: list[PublishedAlert] = []
+        self.alerts = []
         self.changepoints = 0
-        self.last_change: Moment | None = None
+        self.last_change = None
         self.last_summary = ""
         self.repeats = Repeats()
 
@@ -93,7 +90,7 @@ class AlertLog:
         elif all(published.id != record["id"] for published in self.alerts):
             signal, where = signal_of(record["signals"]), (change, record["interval"][0], record["detected_index"])
             subject = record["drivers"][0]["name"] if signal.follows_accounts else subject
-            published = PublishedAlert(record["id"], record["incident"], key, signal, subject, *where)
+            published = PublishedAlert(record["id"], record["incident"], key, signal.name, subject, *where)
             published.kind, published.warning = record.get("kind"), records.is_warning(record)
             published.largest_before, published.driver = self._note_repeat(record, change), driver
             published.events = _events(record)
@@ -101,17 +98,6 @@ class AlertLog:
             if len(self.alerts) > _MAX_REMEMBERED_ALERTS:
                 self.alerts.remove(next((alert for alert in self.alerts if not alert.awaits_end), self.alerts[0]))
             self.changepoints, self.last_change, self.last_summary = self.changepoints + 1, change, record["summary"]
-
-    def save(self) -> State:
-        last: State = {"last_change": self.last_change and self.last_change.save(), "last_summary": self.last_summary}
-        last["repeats"] = self.repeats.save()
-        return {"claims": [alert.save() for alert in self.alerts], "changepoints": self.changepoints, **last}
-
-    def load(self, state: State) -> None:
-        self.alerts = list(map(PublishedAlert.load, state["claims"]))
-        self.changepoints, self.last_summary = state["changepoints"], state["last_summary"]
-        self.last_change = state["last_change"] and Moment.load(state["last_change"])
-        self.repeats.load(state.get("repeats", []))
 
     def _note_repeat(self, record: records.Alert, change: Moment) -> int:
         """Remembers an alert about an account. Returns the largest size that was on record for it before."""

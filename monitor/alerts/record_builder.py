@@ -54,12 +54,12 @@ class RecordBuilder:
         names: NameTable,
         settings: MonitorSettings,
         on_failure: Callable[[str, Exception], None],
-        alert_log: AlertLog | None = None,
+        alert_log: AlertLog,
     ) -> None:
         """`on_failure` gets the name of a detector whose output fails, and the error."""
         self.stream, self.model, self.names, self._on_failure = stream, model, names, on_failure
         self.near = Nearness(settings.incident_gap * SECOND, kind_of(model).near_events, kind_of(model).near_time)
-        self.alert_log, self._muted = alert_log or AlertLog(), frozenset(settings.mute)
+        self.alert_log, self._muted = alert_log, frozenset(settings.mute)
 
     def lines(self, output: Alert | Segment | Abandoned, quota: WarningQuota | None = None) -> list[Line]:
         """Returns the records for one output. Repeated alerts and revisions of unpublished alerts give none."""

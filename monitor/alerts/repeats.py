@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.detectors.phrases import counted
-from shiftwatch.core.native.arrays import State
+from shiftwatch.core.native.state import Stateful
 
 _MAX_ACCOUNTS = 2000
 """Accounts remembered per stream. The one whose last alert is oldest is forgotten first."""
@@ -37,11 +37,13 @@ def behaviour(name: str, role: str, silent: bool) -> str:
     return f"{role} {'silent' if silent else 'rose'} {name}"
 
 
-class Repeats:
+class Repeats(Stateful):
     """The earlier alerts by `behaviour`, with the most recent last."""
 
+    _earlier: dict[str, Earlier]
+
     def __init__(self) -> None:
-        self._earlier: dict[str, Earlier] = {}
+        self._earlier = {}
 
     def get(self, key: str) -> Earlier | None:
         return self._earlier.get(key)
@@ -52,9 +54,3 @@ class Repeats:
         self._earlier[key] = Earlier(earlier.times + is_new, max(earlier.largest, size), start)
         if len(self._earlier) > _MAX_ACCOUNTS:
             del self._earlier[next(iter(self._earlier))]
-
-    def save(self) -> list[State]:
-        return [{"key": key, **earlier._asdict()} for key, earlier in self._earlier.items()]
-
-    def load(self, state: list[State]) -> None:
-        self._earlier = {row["key"]: Earlier(*(row[name] for name in Earlier._fields)) for row in state}

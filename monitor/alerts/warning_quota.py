@@ -3,7 +3,7 @@
 from collections import deque
 from typing import NamedTuple
 
-from shiftwatch.core.native.arrays import State
+from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.units import DAY, NO_TIME
 
 MAX_FEW_STREAMS = 100
@@ -25,8 +25,11 @@ class _Warning(NamedTuple):
     """In seconds."""
 
 
-class WarningQuota:
+class WarningQuota(Stateful):
     """The recent warnings of one shard's streams. It goes by event time, so a replay gives the same severities."""
+
+    applies: bool
+    _warnings: deque[_Warning]
 
     def __init__(self) -> None:
         self.shards = 1
@@ -50,9 +53,5 @@ class WarningQuota:
         self.applies |= other.applies
         self._warnings = deque(sorted([*self._warnings, *other._warnings], key=lambda w: w.time), _MAX_REMEMBERED)
 
-    def save(self) -> State:
-        return {"applies": self.applies, "warnings": list(map(list, self._warnings))}
-
-    def load(self, state: State) -> None:
-        self.applies = state["applies"]
-        self._warnings = deque((_Warning(*row) for row in state["warnings"]), _MAX_REMEMBERED)
+    def after_load(self) -> None:
+        self._warnings = deque(self._warnings, _MAX_REMEMBERED)

@@ -21,7 +21,7 @@ from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.runtime import stream_index
 from shiftwatch.monitor.runtime.stream_summary import SortKeys, StreamSummary
 from shiftwatch.monitor.settings.options import MonitorSettings
-from shiftwatch.monitor.state.serialization import Damaged, unpack
+from shiftwatch.monitor.state.serialization import Damaged, unpack_migrated
 
 _FIRST_RECORD_NUMBER = 2**40
 """A record's number is this plus its offset in the topic, so that a cursor means the same to every worker.
@@ -113,7 +113,7 @@ class ClusterViewStore:
             return None
         for page in pages:
             if (row := row - len(page.table)) < 0:
-                (router := Router(self.settings, {})).table.load(unpack(page.data))
+                (router := Router(self.settings, {})).table.load(unpack_migrated("stream table", page.data))
                 return StreamSummary.of(stream, stream.open_segment(), 0.0) if (stream := router.stream(name)) else None
         return None
 
@@ -123,5 +123,5 @@ class ClusterViewStore:
         elif kind == "stream":
             self._active[key] = _ActiveStream(StreamSummary.unpacked(value).sort_keys, value)
         else:
-            (table := StreamTable()).load(unpack(value))
+            (table := StreamTable()).load(unpack_migrated("stream table", value))
             self._pages[key] = _SmallStreamPage(stream_index.small_of(table), value)

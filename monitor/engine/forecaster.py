@@ -14,7 +14,6 @@ from shiftwatch.core.detectors.form.race_detector import RaceDetector
 from shiftwatch.core.event_kind import MAX_LINEUP
 from shiftwatch.core.models.ratings import outlook
 from shiftwatch.core.models.ratings.outlook import Outlook
-from shiftwatch.core.native.arrays import State
 from shiftwatch.core.native.name_table import NO_NAME, NameTable
 from shiftwatch.monitor.alerts.evidence import side_name
 
@@ -75,7 +74,7 @@ class Forecaster:
 
     names: NameTable
     outlook: Outlook
-    field: Sequence[int] = ()
+    field: tuple[int, ...] = ()
 
     @staticmethod
     def of(rater: FormDetector | RaceDetector, names: NameTable) -> "Forecaster":
@@ -83,7 +82,7 @@ class Forecaster:
             return Forecaster(names, outlook.of_matches(rater.teams, rater.offsets, rater.league[0], rater.link[0]))
         field = rater.buffer.column("competitors", rater.now - 1, rater.now)
         found = outlook.of_races(rater.tables, rater.offsets, rater.now)
-        return Forecaster(names, found, field[~rater.buffer.forgotten(field.astype(np.int64))].tolist())
+        return Forecaster(names, found, tuple(field[~rater.buffer.forgotten(field.astype(np.int64))].tolist()))
 
     @property
     def contexts(self) -> list[int]:
@@ -116,14 +115,6 @@ class Forecaster:
         """Returns the ids of these names, with UNKNOWN for one that is not known. No name is added."""
         cleaned = [unicodedata.normalize("NFC", name.strip()) for name in names]
         return list(self.names.ids(text_buffers(pa.array(cleaned, pa.string())), 0).tolist())
-
-    def save(self) -> State:
-        return {"names": self.names.save(), "outlook": self.outlook.save(), "field": np.array(self.field, np.int64)}
-
-    @staticmethod
-    def load(state: State) -> "Forecaster":
-        (names := NameTable()).load(state["names"])
-        return Forecaster(names, Outlook.load(state["outlook"]), state["field"].tolist())
 
     def _competitors(self, names: Sequence[str]) -> list[int]:
         ids, known = self.ids(names), self.outlook.prospects["known"]

@@ -18,8 +18,9 @@ from shiftwatch.connectors.wire.batch import (
     text_buffers,
 )
 from shiftwatch.core.event_kind import EDGES, KINDS, RACES, EventKind, ModelName, kind_of
-from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints, State
+from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints
 from shiftwatch.core.native.name_table import NO_NAME, UNKNOWN, Activity, NameTable, RecentNames, fingerprints
+from shiftwatch.core.native.state import Renumbering, Stateful
 from shiftwatch.core.native.text import interleaved
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler
 
@@ -57,16 +58,15 @@ class Admitted:
         return Admitted(columns, self.rows[kept], self.rejects, skipped)
 
 
-class Intake:
+class Intake(Stateful):
     """One stream's name table and recent event ids."""
+
+    names: NameTable
+    recent_ids: RecentNames
 
     def __init__(self, model: ModelName) -> None:
         self.model, self.kind = model, kind_of(model)
         self.names, self.recent_ids = NameTable(), RecentNames(RECENT_IDS)
-        self.bare_ids: RecentNames | None = None
-        """Event ids from state format 1, which recognised a duplicate by its id alone."""
-        self.bare_left = RECENT_IDS
-        """The number of ids still to be looked up in `bare_ids`, before that table is dropped."""
 
     def admit(self, events: pa.RecordBatch, limit: int, activity: Activity | None = None) -> Admitted:
         """Turns names into ids and drops duplicates. Rejects events of the wrong kind, or with a name past `limit`."""
@@ -93,36 +93,24 @@ class Intake:
         admitted = Admitted(columns, rows, rejects, Counter())
         return admitted if events["id"].null_count == len(events) else self._without_repeats(admitted, events)
 
-    def renumber(self, kept: Ints) -> dict[int, int]:
-        """Keeps only the names whose ids are `kept`, and rewrites the duplicate keys, which contain those ids.
+    def keep_names(self, renumbering: Renumbering) -> dict[int, int]:
+        """Drops the names that are not kept, and rewrites the duplicate keys, which contain ids.
 
         For matches, returns a mapping from each key's old fingerprint to its new one.
         """
-        numbers, keys = np.full(self.names.count + 1, UNKNOWN, "<i4"), dict[int, int]()
-        numbers[kept], self.names = np.arange(len(kept)), self.names.only(kept)
+        self.names = self.names.only(renumbering.kept)
+        keys: dict[int, int] = {}
+        tables = []
         for table in (self.recent_ids.older, self.recent_ids.newer):
             text, bounds = table.texts(np.arange(table.count))
-            before, pairs = fingerprints(text, bounds), (bounds[1:, None] + np.arange(-_PAIR_BYTES, 0)).ravel()
-            text[pairs] = numbers[text[pairs].view("<i4")].view(np.uint8)
-            table.load({"text": text, "bounds": bounds})
+            before = fingerprints(text, bounds)
+            pairs = (bounds[1:, None] + np.arange(-_PAIR_BYTES, 0)).ravel()
+            text[pairs] = renumbering.ids(text[pairs].view("<i4")).astype("<i4").view(np.uint8)
+            tables.append(NameTable.of((text, bounds)))
             if self.kind is not EDGES:
                 keys |= zip(before.tolist(), fingerprints(text, bounds).tolist(), strict=True)
+        self.recent_ids.older, self.recent_ids.newer = tables
         return keys
-
-    def save(self) -> State:
-        return {
-            "names": self.names.save(),
-            "recent_ids": self.recent_ids.save(),
-            "bare_ids": self.bare_ids and self.bare_ids.save() | {"left": self.bare_left},
-        }
-
-    def load(self, state: State) -> None:
-        self.names.load(state["names"])
-        if state["recent_ids"]:
-            self.recent_ids.load(state["recent_ids"])
-        if state["bare_ids"]:
-            self.bare_ids, self.bare_left = RecentNames(RECENT_IDS), state["bare_ids"].get("left", RECENT_IDS)
-            self.bare_ids.load(state["bare_ids"])
 
     def admit_starters(
         self, races: RaceAssembler, events: pa.RecordBatch, limit: int, activity: Activity | None = None
@@ -149,10 +137,6 @@ class Intake:
         parties = pa.Array.from_buffers(pa.binary(_PAIR_BYTES), len(pairs), [None, pa.py_buffer(pairs)])
         keys = text_buffers(pc.binary_join_element_wise(ids.cast(pa.binary()), parties.cast(pa.binary()), b""))
         fresh[named] = self.recent_ids.fresh(keys)
-        if self.bare_ids:
-            fresh[named] &= ~self.bare_ids.holds(text_buffers(ids)) | (np.arange(len(ids)) >= self.bare_left)
-            self.bare_left -= len(ids)
-            self.bare_ids = self.bare_ids if self.bare_left > 0 else None
         if self.kind is EDGES:
             return admitted.only(fresh, "duplicate")
         columns["keys"][named] = fingerprints(*keys)

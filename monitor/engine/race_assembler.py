@@ -8,15 +8,16 @@ from collections import Counter
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import LAST_RANKED, STARTER, Reject, numbers, refusals, text_buffers
 from shiftwatch.core.event_kind import MAX_STARTER_GAP, MAX_STARTERS, MIN_RACE_GAP
-from shiftwatch.core.native.arrays import Array, Ints, State
-from shiftwatch.core.native.name_table import NO_NAME, fingerprints
+from shiftwatch.core.native.arrays import Array, Ints
+from shiftwatch.core.native.name_table import fingerprints
+from shiftwatch.core.native.state import IdColumns, Stateful
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import HOUR, NO_TIME
 
@@ -25,7 +26,6 @@ _MAX_QUIET = HOUR
 _MAX_REMEMBERED_RACES = 1000
 _MAX_REMEMBERED_STARTERS = 200_000
 """The latest races within both limits are remembered, to recognise a row that is sent again or comes too late."""
-_ID_COLUMNS = ("competitors", "teams", "contexts")
 _FAULTS = {
     "twice": ("invalid_result", "its competitor already has another result in this race; give each race its own event"),
     "closed": ("late_starter", "its race has been rated already; send the rows of one race together"),
@@ -67,14 +67,19 @@ class Sorted(NamedTuple):
     skipped: Counter[str]
 
 
-class RaceAssembler:
+class RaceAssembler(Stateful):
     """The open race of one stream, and the races that were closed lately."""
 
+    held: Annotated[dict[str, Array], IdColumns(("competitors", "teams", "contexts"))]
+    """The columns of the open race's accepted rows."""
+    _open: _Race | None
+    _closed: dict[str, _Race]
+    _quiet: int
+
     def __init__(self) -> None:
-        self.held: dict[str, Array] = {}
-        """The columns of the open race's accepted rows."""
-        self._open: _Race | None = None
-        self._closed: dict[str, _Race] = {}
+        self.held = {}
+        self._open = None
+        self._closed = {}
         self._remembered = self._quiet = 0
 
     @property
@@ -129,36 +134,8 @@ class RaceAssembler:
         self._quiet += tick.time - tick.since
         return self._quiet >= _MAX_QUIET
 
-    def ids(self) -> Ints:
-        """The ids of the names in the open race."""
-        ids = np.concatenate([self.held.get(name, np.zeros(0, np.int64)) for name in _ID_COLUMNS])
-        return np.asarray(ids[ids != NO_NAME])
-
-    def renumber(self, kept: Ints) -> None:
-        for name in _ID_COLUMNS if self.held else ():
-            own = self.held[name]
-            self.held[name] = np.where(own == NO_NAME, own, np.searchsorted(kept, own)).astype(np.int32)
-
-    def save(self) -> State:
-        races = [*self._closed.values(), *filter(None, [self._open])]
-        return {
-            "races": [[race.name, race.time, len(race.results)] for race in races],
-            "keys": np.array([key for race in races for key in race.results], np.int64),
-            "results": np.array([result for race in races for result in race.results.values()], np.float64),
-            "open": self._open is not None,
-            "held": self.held,
-            "quiet": self._quiet,
-        }
-
-    def load(self, state: State) -> None:
-        races, end = [], 0
-        for name, time, count in state["races"]:
-            keys, results = (state[column][end : end + count].tolist() for column in ("keys", "results"))
-            races.append(_Race(name, time, dict(zip(keys, results, strict=True))))
-            end += count
-        self._open = races.pop() if state["open"] else None
-        self._closed, self._remembered = {str(race.name): race for race in races}, sum(len(r.results) for r in races)
-        self.held, self._quiet = {name: np.asarray(own) for name, own in state["held"].items()}, state["quiet"]
+    def after_load(self) -> None:
+        self._remembered = sum(len(race.results) for race in self._closed.values())
 
     def _named(self, name: str | None) -> _Race | None:
         """The latest open or closed race of this name, if any."""

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby
 
@@ -20,6 +20,7 @@ from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.event_kind import EDGES, KINDS, kind_of
 from shiftwatch.core.native.arrays import Ids, Ints, State
 from shiftwatch.core.native.name_table import UNKNOWN
+from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.stream_table import DONE, MATCH_HELD, RESTARTS, HoldingRules, StreamTable
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import NO_TIME
@@ -50,8 +51,15 @@ class Routed:
     new_streams: list[str] = field(default_factory=list)
 
 
-class Router:
+class Router(Stateful):
     """The streams of one shard. Each has a row in the stream table, and an active one also has a `Stream`."""
+
+    table: StreamTable
+    watermark: Watermark
+    source: SourceStatus
+    quota: WarningQuota
+    has_events: bool
+    """Whether any event was ever accepted, even if its stream has since been forgotten."""
 
     def __init__(self, settings: MonitorSettings, start_from: Mapping[str, pa.RecordBatch]) -> None:
         """`start_from` holds, by stream, the edges of --start-from."""
@@ -63,7 +71,6 @@ class Router:
         self.started_from = False
         """Whether a stream has loaded its --start-from edges since the shard last cleared this flag."""
         self.has_events = False
-        """Whether any event was ever accepted, even if its stream has since been forgotten."""
 
     @property
     def name_count(self) -> int:
@@ -208,20 +215,12 @@ class Router:
         return output
 
     def save(self) -> State:
-        """The stored keys are `awake` for the active streams, and `roster` for the table."""
-        streams = [stream.save() for stream in self.active.values()]
-        quota = {"quota": self.quota.save()}
-        time = {"watermark": self.watermark.save(), "source": asdict(self.source)}
-        return {"awake": streams, "roster": self.table.save(), "has_events": self.has_events, **time, **quota}
+        return super().save() | {"active": [stream.save() for stream in self.active.values()]}
 
     def load(self, state: State) -> None:
-        self.active = {saved["name"]: Stream.load(saved, self.settings) for saved in state["awake"]}
-        self.table.load(state["roster"])
-        self.has_events = state["has_events"]
-        if "watermark" in state:
-            self.watermark.load(state["watermark"])
-            self.source = SourceStatus(**state["source"])
-            self.quota.load(state["quota"])
+        """Each active stream is made anew, with this router's settings."""
+        super().load(state)
+        self.active = {saved["name"]: Stream.loaded(saved, self.settings) for saved in state["active"]}
 
     @property
     def _max_held(self) -> tuple[int, ...]:

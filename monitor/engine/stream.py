@@ -23,9 +23,11 @@ from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.event_kind import EDGES, RACES, ModelName, kind_of
 from shiftwatch.core.native.arrays import Ints, State
 from shiftwatch.core.native.name_table import UNKNOWN, Activity
+from shiftwatch.core.native.state import Renumbering, Stateful
 from shiftwatch.core.search.methods import DEFAULT_METHOD, METHODS, Method
 from shiftwatch.core.span import Span
 from shiftwatch.core.units import NO_TIME, YEAR_SECONDS
+from shiftwatch.monitor.alerts.alert_log import AlertLog
 from shiftwatch.monitor.alerts.record_builder import Abandoned, DetectorOutput, RecordBuilder
 from shiftwatch.monitor.engine.corrections import Correction, corrections
 from shiftwatch.monitor.engine.forecaster import Forecast, Forecaster, RaceForecast, match_forecasts, race_forecasts
@@ -62,14 +64,26 @@ class Added:
     """The names of the new races."""
 
 
-class Stream:
+class Stream(Stateful):
     """Passes one stream's events through intake to its detectors, and pairs their output with a record builder."""
+
+    name: str
+    model: ModelName
+    latest_time: int
+    intake: Intake
+    detectors: DetectorSet
+    alert_log: AlertLog
+    expiry: Expiry | None
+    races: RaceAssembler | None
 
     def __init__(self, name: str, model: ModelName, settings: MonitorSettings) -> None:
         self.name, self.model, self.kind = name, model, kind_of(model)
         self.intake = Intake(model)
         self.detectors = DetectorSet(model, detector_options(model, settings), partial(_log_failure, name))
-        self.record_builder = RecordBuilder(name, model, self.intake.names, settings, self.detectors.fail)
+        self.alert_log = AlertLog()
+        self.record_builder = RecordBuilder(
+            name, model, self.intake.names, settings, self.detectors.fail, self.alert_log
+        )
         self.expiry = (
             Expiry(span, self.kind, zone_table(settings.timezone)) if (span := expiry_span(settings)) else None
         )
@@ -131,9 +145,8 @@ class Stream:
 
     def _renew_record_builder(self) -> None:
         """Makes a builder for a new name table. Earlier output keeps the builder that has its own names."""
-        alert_log = self.record_builder.alert_log
         self.record_builder = RecordBuilder(
-            self.name, self.model, self.intake.names, self._settings, self.detectors.fail, alert_log
+            self.name, self.model, self.intake.names, self._settings, self.detectors.fail, self.alert_log
         )
 
     def _add(self, events: pa.RecordBatch, part: slice, limit: int, activity: Activity | None) -> Added:
@@ -177,7 +190,7 @@ class Stream:
 
     def copy_if_open(self) -> "Stream":
         """Returns the stream itself, or a copy if it has an open race. More rows of that race may still come."""
-        return Stream.load(unpack(pack(self.save())), self._settings) if self.begun > self.events else self
+        return Stream.loaded(unpack(pack(self.save())), self._settings) if self.begun > self.events else self
 
     def settled(self) -> "Stream":
         """Returns the stream as it would be if any open race had no more rows. The result is only for reading."""
@@ -219,29 +232,17 @@ class Stream:
         now = self.detectors.buffer.moment(self.events)
         return self.record_builder, Abandoned(now, self.detectors.open_keys(), self._settings.signals)
 
-    def save(self) -> State:
-        """The stored key `forgetting` holds the expiry state, and `told` holds the alert log."""
-        head: State = {"name": self.name, "model": self.model, "latest_time": self.latest_time}
-        head["forgetting"] = self.expiry and self.expiry.save(self.intake.names)
-        head |= {"races": self.races.save()} if self.races else {}
-        return head | self.intake.save() | self.detectors.save() | {"told": self.record_builder.alert_log.save()}
-
     @staticmethod
-    def load(state: State, settings: MonitorSettings) -> "Stream":
+    def loaded(state: State, settings: MonitorSettings) -> "Stream":
+        """Returns the stream that `save` gave this state for."""
         stream = Stream(state["name"], state["model"], settings)
-        stream.latest_time = state["latest_time"]
-        stream.intake.load(state)
-        stream.detectors.load(state)
-        if stream.races:
-            stream.races.load(state["races"])
-        stream.record_builder.alert_log.load(state["told"])
-        if stream.expiry and state["forgetting"]:
-            stream.expiry.load(state["forgetting"])
-        # The detectors learn of expired names only at a sweep. Without expiry there will be none.
-        if not (stream.expiry and "gone" in state["ledger"]):
-            steady = not (stream.expiry and stream.expiry.relearning)
-            stream.detectors.forget(stream.intake.names.gone.copy(), steady)
+        stream.load(state)
         return stream
+
+    def after_load(self) -> None:
+        # The detectors learn of expired names only at a sweep. Without expiry there will be none.
+        if not self.expiry:
+            self.detectors.forget(self.intake.names.gone.copy(), steady=True)
 
     def _forget(self, expiry: Expiry) -> None:
         """Expires idle accounts or teams. Once many ids are unused, renumbers the rest to free memory."""
@@ -249,12 +250,10 @@ class Stream:
         self.detectors.forget(self.intake.names.gone.copy(), steady=not expiry.relearning)
         if not (self.events and expiry.should_renumber(self.intake.names)):
             return
-        kept = self.detectors.needed()
-        if self.races:
-            self.races.renumber(kept := np.union1d(kept, self.races.ids()))
-        keys = self.intake.renumber(kept)
-        self.detectors.renumber(kept)
-        expiry.renumber(kept, self.intake.names)
+        renumbering = Renumbering.keeping(~self.intake.names.gone, self.referenced_ids())
+        self.renumber(renumbering)
+        keys = self.intake.keep_names(renumbering)
+        expiry.note_renumbered(self.intake.names)
         self._renew_record_builder()
         if keys:
             known = self.detectors.buffer.storage.columns["keys"]

@@ -21,7 +21,7 @@ _MIN_STREAM_AGE = HOUR
 
 @dataclass
 class SourceStatus:
-    """What a shard knows of its whole source. Times are by the ticks' clock, and the field names are stored keys."""
+    """What a shard knows of its whole source. Times are by the ticks' clock."""
 
     heard: int = NO_TIME
     """When the source last had an event."""

@@ -9,6 +9,7 @@ import numpy as np
 from shiftwatch.connectors.wire.records import Segment, encode
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.event_kind import ModelName
+from shiftwatch.core.native.state import loaded, saved
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.alerts.alert_log import AlertLog
 from shiftwatch.monitor.alerts.estimates import parameters
@@ -16,8 +17,7 @@ from shiftwatch.monitor.engine import chart_data
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.engine.stream import Stream
-from shiftwatch.monitor.state.ratings_migration import migrated_forecaster
-from shiftwatch.monitor.state.serialization import format_of, pack, unpack
+from shiftwatch.monitor.state.serialization import pack, unpack_migrated
 
 SortKeys = tuple[int, bool, int, bool]
 """A stream's event count, whether it has had a change, the last change's time, and whether an alert awaits its end."""
@@ -47,17 +47,15 @@ class StreamSummary:
 
     def packed(self) -> bytes:
         text = encode([self.overview, self.sort_keys, self.segment, self.picture]).encode()
-        forecaster = self.forecaster and self.forecaster.save()
+        forecaster = self.forecaster and saved(Forecaster, self.forecaster)
         return pack({"json": np.frombuffer(text, np.uint8), "forecaster": forecaster, "made": time.time()})
 
     @staticmethod
     def unpacked(data: bytes) -> "StreamSummary":
-        state = unpack(data)
+        state = unpack_migrated("summary", data)
         shown, keys, segment, picture = json.loads(state["json"].tobytes())
         shown["rate"] *= time.time() - state["made"] < _MAX_RATE_AGE_SECONDS
-        if (forecaster := state["forecaster"]) and format_of(data) < 4:
-            forecaster = migrated_forecaster(forecaster)
-        forecaster = forecaster and Forecaster.load(forecaster)
+        forecaster = state["forecaster"] and loaded(Forecaster, state["forecaster"])
         return StreamSummary(shown, tuple(keys), segment, picture, forecaster)
 
 

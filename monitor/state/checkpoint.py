@@ -1,4 +1,4 @@
-"""The contents of a checkpoint. The keys here, and those of each `save` that a stream calls, are the stored format."""
+"""The contents of a checkpoint. The keys here, and the fields that a stream declares, are the stored format."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from shiftwatch.core.deletion import Deletion
 from shiftwatch.core.native.arrays import Array, Immutable, State
 from shiftwatch.core.tick import Tick
 from shiftwatch.monitor.state import serialization
-from shiftwatch.monitor.state.migrations import migrated, migrated_events
+from shiftwatch.monitor.state.migrations import migrated
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Checkpoint:
     streams: State | None = None
     events: pa.RecordBatch | None = None
     delivered: int = 0
-    """How many earlier records have been delivered since the last checkpoint. Its stored key is `settled`."""
+    """How many earlier records have been delivered since the last checkpoint."""
     format: int = serialization.FORMAT
     """The format that the checkpoint was stored in."""
     version: str = serialization.VERSION
@@ -44,24 +44,20 @@ class Checkpoint:
             return serialization.Frozen(tree | {"streams": self.streams})
         events = _serialised(self.events).view(Immutable)
         ticks = [{"after": after, **tick._asdict()} for after, tick in self.ticks]
-        return serialization.Frozen(tree | {"events": events, "settled": self.delivered, "ticks": ticks})
+        return serialization.Frozen(tree | {"events": events, "delivered": self.delivered, "ticks": ticks})
 
     @staticmethod
     def unpacked(data: bytes) -> "Checkpoint":
         """Decodes a checkpoint, and migrates it to the current format."""
-        version = serialization.format_of(data)
-        tree, events = migrated(serialization.unpack(data), version), None
+        tree = serialization.unpack_migrated("checkpoint", data)
+        stored_format = serialization.format_of(data)
         if "events" in tree:
             parts = pa.ipc.open_stream(pa.py_buffer(tree["events"]))
-            events = joined(Batch(migrated_events(part, version)) for part in parts).events
-        head = (tree["settings"], tree["position"], tree["records"])
-        ticks = [
-            (tick.pop("after"), Deletion(**tick) if "accounts" in tick else Tick(**tick))
-            for tick in tree.get("ticks", ())
-        ]
-        return Checkpoint(
-            *head, tree.get("streams"), events, tree.get("settled", 0), version, serialization.version_of(data), ticks
-        )
+            tree["events"] = joined(Batch(migrated("events", part, stored_format)) for part in parts).events
+            tree["ticks"] = [
+                (tick.pop("after"), Deletion(**tick) if "accounts" in tick else Tick(**tick)) for tick in tree["ticks"]
+            ]
+        return Checkpoint(**tree, format=stored_format, version=serialization.version_of(data))
 
 
 def _serialised(events: pa.RecordBatch) -> Array:

@@ -6,7 +6,7 @@ Only plain data is encoded, so nothing read from a checkpoint is ever executed.
 import json
 import struct
 import zlib
-from functools import reduce
+from functools import partial, reduce
 from importlib.metadata import version
 from typing import Any
 
@@ -15,14 +15,20 @@ import zstandard
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.core.native.arrays import Array, Immutable
+from shiftwatch.monitor.state.migrations import Subject, migrated
+from shiftwatch.monitor.state.migrations.to_format_5 import untagged
 
-FORMAT = 4
-"""The stored format that this version writes. `migrations.py` has a step from each earlier one."""
+FORMAT = 5
+"""The stored format that this version writes. `migrations` has a step from each earlier one."""
 VERSION = version("shiftwatch")
 _EARLY_VERSION = "0.1.0"
 """The version of the releases that wrote formats 1 to 3, whose state does not name a version."""
 _FIRST_NAMED_FORMAT = 4
 """The first format that names the version that wrote it."""
+_FIRST_PLAIN_FORMAT = 5
+"""The first format in which a dictionary is a plain JSON object."""
+_ARRAY = "$array"
+"""The only key of the JSON object that stands for an array. Its value is the array's type and shape."""
 _MAGIC = b"SHFW"
 _HEADER = struct.Struct("<4sIQQI")
 """Magic, format, the sizes of the body and of its JSON, and a CRC-32 of all but itself.
@@ -48,11 +54,14 @@ def newer_format(where: object, found: int, writer: str | None = None) -> InputE
 
 
 class Frozen:
-    """A copy of a value, to be packed later. Making the copy is quick, and compressing it is not."""
+    """A copy of a value, to be packed later. Making the copy is quick, and compressing it is not.
+
+    The value is JSON data, so a dictionary's keys are text. It may also hold NumPy's arrays and numbers.
+    """
 
     def __init__(self, value: Any) -> None:
         self._arrays: list[Array] = []
-        self._tree = _to_tree(value, self._arrays)
+        self._tree = json.dumps(value, default=partial(_encoded, self._arrays), separators=(",", ":"))
 
     def packed(self, awaited: bool = False) -> bytes:
         """Compresses the value. Call this only once, since each array is released as it is packed.
@@ -60,7 +69,7 @@ class Frozen:
         `awaited` means that the run loop is waiting for the result. A large value then uses two threads.
         """
         threads = 2 * (awaited and sum(array.nbytes for array in self._arrays) > _CHUNK_BYTES)
-        tree = json.dumps(self._tree).encode()
+        tree = self._tree.encode()
         compressor = zstandard.ZstdCompressor(level=1, threads=threads).compressobj()
         pieces = [bytes([len(VERSION)]), VERSION.encode(), compressor.compress(tree)]
         self._arrays.reverse()
@@ -94,7 +103,13 @@ def unpack(data: bytes) -> Any:
     checked_size(memoryview(data))
     start = _HEADER.size + (1 + data[_HEADER.size] if format_of(data) >= _FIRST_NAMED_FORMAT else 0)
     with zstandard.ZstdDecompressor().stream_reader(memoryview(data)[start:]) as body:
-        return _from_tree(json.loads(body.read(_HEADER.unpack_from(data)[3])), body)
+        decoded = _decoded if format_of(data) >= _FIRST_PLAIN_FORMAT else _decoded_tagged
+        return json.loads(body.read(_HEADER.unpack_from(data)[3]), object_hook=partial(decoded, body))
+
+
+def unpack_migrated(subject: Subject, data: bytes) -> Any:
+    """Unpacks what any release has packed, and returns it in the current format."""
+    return migrated(subject, unpack(data), format_of(data))
 
 
 def format_of(data: bytes | memoryview) -> int:
@@ -108,33 +123,27 @@ def version_of(data: bytes | memoryview) -> str:
     return bytes(data[_HEADER.size + 1 : _HEADER.size + 1 + data[_HEADER.size]]).decode("ascii", "replace")
 
 
-def _to_tree(value: Any, arrays: list[Array]) -> Any:
-    """Returns a value as JSON data. Each array is replaced by its type and shape, and is appended to `arrays`."""
+def _encoded(arrays: list[Array], value: Any) -> Any:
+    """Returns JSON data for a NumPy value. An array is replaced by its type and shape, and is appended to `arrays`."""
     if isinstance(value, np.ndarray):
         arrays.append(value if isinstance(value, Immutable) else value.copy())
-        return {"array": [value.dtype.str, value.shape]}
-    if isinstance(value, dict):
-        return {"pairs": [[_to_tree(key, arrays), _to_tree(item, arrays)] for key, item in value.items()]}
-    if isinstance(value, list | tuple):
-        return [_to_tree(item, arrays) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
+        return {_ARRAY: (value.dtype.str, value.shape)}
+    if isinstance(value, np.generic):
+        return value.item()
+    raise TypeError(f"a {type(value).__name__} cannot be stored")
 
 
-def _from_tree(tree: Any, body: Any) -> Any:
-    """The inverse of `_to_tree`. Reads the arrays from `body`, in the order in which the tree names them."""
-    match tree:
-        case {"array": [dtype, shape]}:
-            array = np.empty(shape, dtype)
-            if array.dtype.hasobject or (
-                array.size and body.readinto(array.reshape(-1).view(np.uint8)) != array.nbytes
-            ):
-                raise Damaged
-            return array
-        case {"pairs": pairs}:
-            return {key: _from_tree(item, body) for key, item in pairs}
-        case {"value": [_, inner]} | {"tuple": inner}:
-            # Format 1 tagged these.
-            return _from_tree(inner, body)
-        case list():
-            return [_from_tree(item, body) for item in tree]
-    return tree
+def _decoded(body: Any, node: dict[str, Any]) -> Any:
+    """Decodes one JSON object. The arrays are in `body`, in the order in which the JSON names them."""
+    return _read_array(body, *node[_ARRAY]) if _ARRAY in node else node
+
+
+def _decoded_tagged(body: Any, node: dict[str, Any]) -> Any:
+    return _read_array(body, *node["array"]) if "array" in node else untagged(node)
+
+
+def _read_array(body: Any, dtype: str, shape: list[int]) -> Array:
+    array = np.empty(shape, dtype)
+    if array.dtype.hasobject or (array.size and body.readinto(array.reshape(-1).view(np.uint8)) != array.nbytes):
+        raise Damaged
+    return array

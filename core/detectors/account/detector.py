@@ -6,6 +6,7 @@ episode until it ends. Thresholds with no stated reason were chosen because they
 
 from collections.abc import Iterable, Iterator
 from math import log
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -20,7 +21,8 @@ from shiftwatch.core.detectors.interface import Detector, FeedStatus
 from shiftwatch.core.detectors.outputs import Alert, Evidence, Moment, Rarity, Segment, Verdict
 from shiftwatch.core.detectors.signal import StreamContext
 from shiftwatch.core.models.attachment.network import IN, OUT
-from shiftwatch.core.native.arrays import Ints, State, columns_of, count_distinct, grown, table_of
+from shiftwatch.core.native.arrays import Ints, Table, count_distinct, grown
+from shiftwatch.core.native.state import Id, IdColumns, Renumbering
 from shiftwatch.core.results import MIN_VISIBLE_MOVE, Finding
 from shiftwatch.core.units import DAY_SECONDS, NO_TIME
 
@@ -49,9 +51,18 @@ _MIN_SIZE_GROWTH = 1.25
 class AccountDetector(Detector):
     """Watches one end of the edges for an account that takes off (a target), floods (a source) or falls silent.
 
-    `sets`, `slots` and `tally` are the tables of `heavy_hitters`, and `peaks` has a row for each kind of peak. Those
-    four names are stored keys. `born` is the index of the first edge that this detector saw.
+    `sets`, `slots` and `tally` are the tables of `heavy_hitters`, and `peaks` has a row for each kind of peak.
     """
+
+    sets: Annotated[Table, heavy_hitters.SET]
+    slots: Annotated[Table, heavy_hitters.SLOT]
+    tally: Annotated[Table, heavy_hitters.STREAM]
+    peaks: Annotated[Table, peaks.PEAKS, IdColumns(("owner",), weak=True)]
+    first_index: int | None
+    """The index of the first edge that this detector saw."""
+    episodes: list[Episode]
+    alarms: dict[Id, int]
+    """The scale of each account's alarm that waits for the next multiple of `CHECK_EDGES`, or the next tick."""
 
     def __init__(self, role: Role, stream: StreamContext) -> None:
         self.buffer: EdgeBuffer = stream.buffer
@@ -59,10 +70,9 @@ class AccountDetector(Detector):
         self.sets, self.slots = np.zeros(0, heavy_hitters.SET), np.zeros(0, heavy_hitters.SLOT)
         self.tally, self.peaks = np.zeros(1, heavy_hitters.STREAM), np.zeros(heavy_hitters.KINDS, peaks.PEAKS)
         self.tally["weights"], self.tally["time"] = 1.0, NO_TIME
-        self.born: int | None = None
-        self.episodes: list[Episode] = []
-        self.alarms: dict[int, int] = {}
-        """The scale of each account's alarm that waits for the next multiple of `CHECK_EDGES`, or the next tick."""
+        self.first_index = None
+        self.episodes = []
+        self.alarms = {}
 
     @property
     def due_time(self) -> int:
@@ -70,12 +80,12 @@ class AccountDetector(Detector):
 
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         buffer, sending = self.buffer, self.role == "source"
-        self.born = start if self.born is None else self.born
+        self.first_index = start if self.first_index is None else self.first_index
         self._make_room(start, end)
         peaks.drop_before(self.peaks, self.scale.start.index)
         share = _SOURCE_RANK_SHARE if sending else 1.0
         max_ranks = np.array([self.scale.max_rank(share * weight) for weight in _WEIGHTS])
-        rules = heavy_hitters.AlarmRules(sending, self._min_llr, self.born, max_ranks)
+        rules = heavy_hitters.AlarmRules(sending, self._min_llr, self.first_index, max_ranks)
         first, same_act = start, buffer.same_act(start, end) if sending else np.zeros(end - start, np.bool_)
         while start < end:
             until = min([end, *(episode.due(buffer) for episode in self.episodes)])
@@ -92,7 +102,7 @@ class AccountDetector(Detector):
             if self.episodes:
                 yield from self._end_overdue(start, int(self._closed_times(start - 1, start)[0]))
             if node >= 0:
-                self._mute(node, held=False)
+                self._mute(node, has_alert=False)
                 self.alarms.setdefault(node, scale)
             if start % CHECK_EDGES == 0:
                 yield from self._open_alarms(start)
@@ -111,41 +121,14 @@ class AccountDetector(Detector):
     def open_keys(self) -> Iterable[str]:
         return [episode.key for episode in self.episodes]
 
-    def referenced_ids(self) -> Iterable[int]:
-        return [*self.alarms, *(episode.node for episode in self.episodes)]
-
-    def renumber(self, kept: Ints) -> None:
-        self.sets, self.slots = heavy_hitters.renumbered(self.sets, self.slots, kept)
+    def renumber(self, renumbering: Renumbering) -> None:
+        """An account's id selects its set, so the table is built again."""
+        super().renumber(renumbering)
+        self.sets, self.slots = heavy_hitters.renumbered(self.sets, self.slots, renumbering.kept)
         self.tally["used"] = len(self.slots)
-        owners = self.peaks["owner"]
-        self.peaks["owner"] = np.where(np.isin(owners, kept), np.searchsorted(kept, owners), -1)
-        self.alarms = {int(np.searchsorted(kept, node)): scale for node, scale in self.alarms.items()}
-        for episode in self.episodes:
-            episode.node = int(np.searchsorted(kept, episode.node))
 
-    def save(self) -> State:
-        tally = {name: column for name, column in columns_of(self.tally).items() if name not in heavy_hitters.UNSAVED}
-        slots = columns_of(heavy_hitters.slots_in_use(self.sets, self.slots))
-        tables = {
-            "sets": {"nodes": self.sets["nodes"]},
-            "slots": slots,
-            "tally": tally,
-            "peaks": columns_of(self.peaks),
-        }
-        episodes = [episode.save() for episode in self.episodes]
-        return tables | {"born": self.born, "episodes": episodes, "alarms": list(self.alarms.items())}
-
-    def load(self, state: State) -> None:
-        nodes, slots = state["sets"]["nodes"], table_of(heavy_hitters.SLOT, state["slots"])
-        # Earlier versions stored the empty slots too.
-        self.sets, self.slots = (
-            heavy_hitters.sets_of(nodes),
-            slots[nodes.ravel() > 0] if len(slots) == nodes.size else slots,
-        )
-        self.tally = table_of(heavy_hitters.STREAM, state["tally"] | {"used": len(self.slots), "screen": 0.0})
-        self.peaks = table_of(peaks.PEAKS, state["peaks"])
-        self.born, self.episodes = state["born"], list(map(Episode.load, state["episodes"]))
-        self.alarms = dict(state["alarms"])
+    def values_to_save(self) -> dict[str, Any]:
+        return {"slots": self.slots[: self.tally[0]["used"]]}
 
     @property
     def _min_llr(self) -> float:
@@ -201,14 +184,14 @@ class AccountDetector(Detector):
             return
         if self._too_small(episode):
             # The account's next edge raises the alarm again, since the rise may yet grow.
-            self._mute(node, held=False, scales=0)
+            self._mute(node, has_alert=False, scales=0)
             return
         if self.role == "target" and not episode.silent and self._too_few_senders(episode, now):
             return
         if len(self.episodes) == _MAX_OPEN_EPISODES:
             yield from self._close(self.episodes[0], "settled", now)
         self.episodes.append(episode)
-        self._mute(node, held=True)
+        self._mute(node, has_alert=True)
         yield self._alert("new", episode, now, self._rarity(episode))
 
     def _too_small(self, episode: Episode) -> bool:
@@ -232,23 +215,23 @@ class AccountDetector(Detector):
             yield from self._close(episode, "settled", now)
         elif not episode.silent:
             rarity = self._rarity(episode)
-            much_rarer = rarity.events >= _MIN_RARITY_GROWTH * episode.told
-            if much_rarer or (rarity.rare and episode.size >= _MIN_SIZE_GROWTH * episode.told_size):
+            much_rarer = rarity.events >= _MIN_RARITY_GROWTH * episode.published_rarity
+            if much_rarer or (rarity.rare and episode.size >= _MIN_SIZE_GROWTH * episode.published_size):
                 yield self._alert("revised", episode, now, rarity, optional=not much_rarer)
 
     def _close(self, episode: Episode, verdict: Verdict, now: int) -> Iterator[Alert]:
         """Yields an episode's ending. If only its last edges made it rare, a revision says so first."""
         self.episodes.remove(episode)
-        self._mute(episode.node, held=False)
+        self._mute(episode.node, has_alert=False)
         rarity = self._rarity(episode)
-        if rarity.rare and episode.size > episode.told_size and not episode.silent:
+        if rarity.rare and episode.size > episode.published_size and not episode.silent:
             yield self._alert("revised", episode, now, rarity, optional=True)
         yield self._alert(verdict, episode, now, rarity)
 
-    def _mute(self, node: int, held: bool, scales: int = EVERY_SCALE) -> None:
-        """Mutes an account's alarms at these scales. If `held`, it stays muted until the next call."""
+    def _mute(self, node: int, has_alert: bool, scales: int = EVERY_SCALE) -> None:
+        """Mutes an account's alarms at these scales. If `has_alert`, it stays muted until the next call."""
         if (row := heavy_hitters.slot_of(self.sets, node)) >= 0:
-            self.slots[row]["muted"], self.slots[row]["held"] = scales, held
+            self.slots[row]["muted"], self.slots[row]["has_alert"] = scales, has_alert
 
     def _period(self, episode: Episode) -> float:
         """The weighted return period of an episode's rarest peak, in histories."""
@@ -258,15 +241,15 @@ class AccountDetector(Detector):
 
     def _rarity(self, episode: Episode) -> Rarity:
         onset = Moment(episode.position.index, episode.time)
-        rarity = self.scale.rarity(episode.key, self._period(episode), onset, self.born or 0, episode.rarest)
+        rarity = self.scale.rarity(episode.key, self._period(episode), onset, self.first_index or 0, episode.rarest)
         episode.rarest = rarity.events
         return rarity
 
     def _alert(self, verdict: Verdict, episode: Episode, now: int, rarity: Rarity, optional: bool = False) -> Alert:
         buffer, position = self.buffer, episode.position
         facts, driver = episode.facts(buffer, now)
-        episode.told_end, episode.told_size = episode.end.index, episode.size * rarity.rare
-        episode.told = episode.told if optional else rarity.events
+        episode.published_end, episode.published_size = episode.end.index, episode.size * rarity.rare
+        episode.published_rarity = episode.published_rarity if optional else rarity.events
         top = buffer.drivers(position.index, now, position.index - max(4 * (now - position.index), 2000))[1]
         finding = Finding(position, 0.0, ("account",), (driver,), top, subject=driver)
         times = buffer.time(position.low, now), buffer.time(position.high, now)

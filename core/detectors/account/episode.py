@@ -3,7 +3,7 @@
 Thresholds with no stated reason were chosen because they scored well on the field data.
 """
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from statistics import fmean, median
 
 import numpy as np
@@ -13,7 +13,8 @@ from shiftwatch.core.detectors.edge_buffer import COLUMNS, Role
 from shiftwatch.core.detectors.event_buffer import CHECK_EDGES, NEVER, EventBuffer
 from shiftwatch.core.detectors.outputs import EpisodeFacts, Moment
 from shiftwatch.core.detectors.timing.resolution import STEPS
-from shiftwatch.core.native.arrays import Ints, State, count_distinct
+from shiftwatch.core.native.arrays import Ints, count_distinct
+from shiftwatch.core.native.state import Id
 from shiftwatch.core.results import Driver, Position
 from shiftwatch.core.units import DAY_SECONDS, HOUR, MINUTE, NO_TIME
 
@@ -51,9 +52,9 @@ _MAX_SUDDEN_EDGES = 20_000
 
 @dataclass
 class Episode:
-    """One account's open take-off, flood or silence. The names of the fields are stored keys."""
+    """One account's open take-off, flood or silence."""
 
-    node: int
+    node: Id
     role: Role
     silent: bool
     span: int
@@ -75,11 +76,11 @@ class Episode:
     size: int
     """The account's edges from the start up to `end`."""
     kind: AlertKind
-    told_end: int = 0
+    published_end: int = 0
     """The `end` in its latest alert. Later alerts never give an earlier one, so their figures agree."""
-    told_size: int = 0
+    published_size: int = 0
     """The `size` in its latest alert that was rare enough for people, or 0."""
-    told: float = 0.0
+    published_rarity: float = 0.0
     """The largest return period that its alerts have given, in edges."""
     rarest: float = 0.0
     """The largest return period that it has had, in edges. Later peaks of other accounts do not lower its rarity."""
@@ -178,18 +179,11 @@ class Episode:
 
     def _set_end(self, buffer: EventBuffer, indices: Ints, end: int) -> None:
         """Moves the end. `indices` are those of the account's latest edges, up to `counted`."""
-        if (end := max(end, self.told_end)) != self.end.index:
+        if (end := max(end, self.published_end)) != self.end.index:
             self.end, self.size = (
                 Moment(end, buffer.time(end - 1, self.counted)),
                 self.events - int((indices >= end).sum()),
             )
-
-    def save(self) -> State:
-        return asdict(self)
-
-    @staticmethod
-    def load(state: State) -> "Episode":
-        return replace(Episode(**state), position=Position(**state["position"]), end=Moment.load(state["end"]))
 
 
 def _edge_indices(buffer: EventBuffer, node: int, role: Role, start: int, end: int) -> Ints:

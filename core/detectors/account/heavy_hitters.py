@@ -53,7 +53,7 @@ SLOT = row_type(
     last_time=np.int64,
     longest_gap=np.int32,
     muted=np.int16,
-    held=np.int16,
+    has_alert=np.int16,
     senders=(np.uint16, _RECENT_SENDERS),
 )
 """One account's state.
@@ -63,7 +63,7 @@ SLOT = row_type(
 - `last`, `last_time`: the event count and timestamp at its last edge.
 - `longest_gap`: the most edges of the stream between two of its own.
 - `muted`: a bit for each scale at which it has raised an alarm. The bit clears when the rise is over.
-- `held`: set while its alert is open, which keeps it muted.
+- `has_alert`: set while its alert is open, which keeps it muted.
 - `senders`: fingerprints of its recent senders.
 """
 STREAM = row_type(
@@ -83,8 +83,6 @@ STREAM = row_type(
 - `used`: the number of rows of `slots` that are in use.
 - `screen`: the factors of `_set_screen`.
 """
-UNSAVED = ("used", "screen")
-"""The fields of `STREAM` that follow from the rest of the state."""
 
 _WEIGHT_GROWTH = np.exp(1 / SPANS)
 """The factor by which the weight grows at each edge, for each span."""
@@ -135,19 +133,19 @@ class AlarmRules(NamedTuple):
     """Whether the watched end is the source."""
     min_llr: float
     """The log-likelihood ratio that a rise must exceed."""
-    born: int
+    first_index: int
     """The index of the first edge that the detector saw."""
     max_ranks: Ints
     """By kind of peak: the rank among the stream's peaks that an alarm needs."""
 
 
-def slots_in_use(sets: Table, slots: Table) -> Table:
+def _slots_in_use(sets: Table, slots: Table) -> Table:
     """The slots that hold an account, in the order of their sets."""
     return slots.take(sets["rows"][sets["nodes"] > 0])
 
 
-def sets_of(nodes: Ids) -> Table:
-    """The sets that have these `nodes`, for slots that are in the order of `slots_in_use`."""
+def _sets_of(nodes: Ids) -> Table:
+    """The sets that have these `nodes`, for slots that are in the order of `_slots_in_use`."""
     sets = np.zeros(len(nodes), SET)
     sets["nodes"], sets["rows"][nodes > 0] = nodes, np.arange(np.count_nonzero(nodes))
     return sets
@@ -155,7 +153,7 @@ def sets_of(nodes: Ids) -> Table:
 
 def renumbered(sets: Table, slots: Table, kept: Ints) -> tuple[Table, Table]:
     """The table with each account moved to the set of its new id. Where a set overflows, the most active stay."""
-    nodes, slots = sets["nodes"][sets["nodes"] > 0] - 1, slots_in_use(sets, slots)
+    nodes, slots = sets["nodes"][sets["nodes"] > 0] - 1, _slots_in_use(sets, slots)
     rows = np.flatnonzero(np.isin(nodes, kept))
     numbers = np.searchsorted(kept, nodes[rows])
     order = np.lexsort((-slots["levels"][rows, SCALES - 1], numbers % SETS))
@@ -163,7 +161,7 @@ def renumbered(sets: Table, slots: Table, kept: Ints) -> tuple[Table, Table]:
     ways = np.arange(len(order)) - np.searchsorted(groups, groups)
     order, new_nodes = order[ways < WAYS], np.zeros((len(sets), WAYS), np.int32)
     new_nodes[groups[ways < WAYS], ways[ways < WAYS]] = numbers[order] + 1
-    return sets_of(new_nodes), slots[rows[order]]
+    return _sets_of(new_nodes), slots[rows[order]]
 
 
 @inline
@@ -198,7 +196,7 @@ def _admit(sets: Table, slots: Table, unused: int, node: int, now: int) -> int:
         slot["levels"][span] = 0.0
     for sender in range(_RECENT_SENDERS):
         slot["senders"][sender] = 0
-    slot["since"], slot["last"], slot["longest_gap"], slot["muted"], slot["held"] = now, now, 0, 0, 0
+    slot["since"], slot["last"], slot["longest_gap"], slot["muted"], slot["has_alert"] = now, now, 0, 0, 0
     return int(group["rows"][lightest])
 
 
@@ -215,7 +213,7 @@ def _is_recent_sender(slot: Row, sender: int) -> bool:
 def _ranks_high(peaks: Table, kind: int, node: int, now: int, size: float, rules: AlarmRules) -> bool:
     """Records a peak, and returns whether it ranks high enough among the stream's peaks of its kind for an alarm."""
     larger_peaks = record_peak(peaks[kind], node, now, size, 8 * SPANS[kind if kind < SCALES else 0])
-    old_enough = now - rules.born >= WARM_UP_EDGES * (SPANS[kind] // SPANS[0] if kind < SCALES else 1)
+    old_enough = now - rules.first_index >= WARM_UP_EDGES * (SPANS[kind] // SPANS[0] if kind < SCALES else 1)
     return bool(old_enough and larger_peaks < rules.max_ranks[kind])
 
 
@@ -247,9 +245,9 @@ def _rising_scale(
                 notable = _ranks_high(peaks, SPEED, node, now, speed, rules) or notable
             # Skip a rise that the faster scale shows more strongly, or that is already falling there.
             if notable and llr > faster_llr and faster_share >= share:
-                unmuted = not (slot["held"] or slot["muted"] >> scale & 1)
+                unmuted = not (slot["has_alert"] or slot["muted"] >> scale & 1)
                 found = scale if found < 0 and unmuted and excess >= _MIN_EXCESS_EDGES else found
-        if not (significant or slot["held"]):
+        if not (significant or slot["has_alert"]):
             slot["muted"] &= ~(1 << scale)
         faster_share, faster_llr = share, llr
     return found

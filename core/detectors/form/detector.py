@@ -5,6 +5,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Annotated
 
 import numpy as np
 
@@ -20,9 +21,10 @@ from shiftwatch.core.detectors.rarity import RarityScale
 from shiftwatch.core.models.bradley_terry.drivers import BASELINE_MATCHES, driver_of, results_of
 from shiftwatch.core.models.ratings import forecast, kalman, matches, table
 from shiftwatch.core.models.ratings.table import Appearances
-from shiftwatch.core.native.arrays import Floats, Ints, State, Table, grown
+from shiftwatch.core.native.arrays import Floats, Ints, Table, grown
 from shiftwatch.core.native.column_buffer import ColumnBuffer
 from shiftwatch.core.native.name_table import NO_NAME
+from shiftwatch.core.native.state import ById
 from shiftwatch.core.results import MIN_VISIBLE_MOVE, Z95, Driver, Estimate, Finding, Fit, Position, TeamRun
 
 _HOME_BUDGET_SHARE = 0.12
@@ -38,38 +40,41 @@ _UPSET_VARIANCE = 1.0
 class FormDetector(Rater, Detector):
     """Rates a league's competitors and forecasts each match. If `alerts_on` is true, it also reports turns.
 
-    `bets` holds the tests' sums, with home advantage in row 0, and `link` converts ratings to chances.
+    `sums` holds the tests' sums, with home advantage in row 0, and `link` converts ratings to chances.
     """
 
-    buffer: MatchBuffer
-    _TABLES = (("teams", kalman.TEAM), ("bets", turns.SUMS), ("league", kalman.LEAGUE), ("link", forecast.LINK))
-    _TRACES = (("chances", update.CHANCES), ("members", update.TRACE))
+    teams: Annotated[Table, kalman.TEAM, ById()]
+    sums: Annotated[Table, turns.SUMS, ById(first_row=1)]
+    league: Annotated[Table, kalman.LEAGUE]
+    link: Annotated[Table, forecast.LINK]
 
     def __init__(self, buffer: MatchBuffer, budget: FalseAlarmBudget, rarity: RarityScale, alerts_on: bool) -> None:
-        super().__init__(buffer, budget, rarity, alerts_on, ColumnBuffer(buffer.lookback))
-        self.teams, self.bets = np.zeros(0, kalman.TEAM), np.zeros(1, turns.SUMS)
+        trace = ColumnBuffer(buffer.lookback, row_types={"chances": update.CHANCES, "members": update.TRACE})
+        super().__init__(buffer, budget, rarity, alerts_on, trace)
+        self.buffer: MatchBuffer = buffer
+        self.teams, self.sums = np.zeros(0, kalman.TEAM), np.zeros(1, turns.SUMS)
         self.league, self.link = kalman.new_league(), forecast.new_link()
 
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         if self.now < start:
-            self.now = self.born = self.trace.first = self.trace.end = start
+            self.now = self.first_index = self.trace.first = self.trace.end = start
         peaks.drop_before(self.peaks, self.rarity.start.index)
         lineups = self.buffer.get("lineups", start, end)
         if (untraced := self.buffer.end - self.trace.end) > 0:
             members = np.zeros((untraced, *lineups.shape[1:]), update.TRACE)
             self.trace.append({"chances": np.zeros(untraced, update.CHANCES), "members": members})
         teams = int(lineups.max(initial=NO_NAME)) + 1
-        self.teams, self.bets = grown(self.teams, teams), grown(self.bets, teams + 1)
+        self.teams, self.sums = grown(self.teams, teams), grown(self.sums, teams + 1)
         offsets = self.offsets.rows(lineups, self.buffer.get("contexts", start, end)[:, None, None])
         times = self._times(start, end)
         while self.now < end:
-            until = min(end, self._refresh_ladder())
+            until = min(end, self._refresh_top_ratings())
             part = slice(self.now - start, until - start)
             outcomes, home, margins = (self.buffer.get(n, self.now, until) for n in ("outcomes", "home", "margins"))
             traces = self.chances(self.now, until), self.trace.get("members", self.now, until)
             inputs = lineups[part], offsets[part], outcomes, home, margins, times[part]
             played = update.MatchBatch(*inputs, *traces, self.now)
-            tables = self.teams, self.offsets.table, self.league, self.link, self.bets, self.spending, self.ladder
+            tables = self.teams, self.offsets.table, self.league, self.link, self.sums, self.throttle, self.top_ratings
             count, alarm = update.update_ratings(played, update.Ratings(*tables), self._limits)
             self.now += count
             if alarm != update.NO_ALARM:
@@ -102,16 +107,16 @@ class FormDetector(Rater, Detector):
         The tests that the change explains are reset, so that it is not reported again as turns.
         """
         finding = alert.finding
-        self.spending["owed"] += alert.verdict == "new"
+        self.throttle["excess_alerts"] += alert.verdict == "new"
         if "strengths" in finding.signals and not alert.closes:
             named = np.array([driver.node for driver in finding.drivers if driver.notable], np.int64)
             if finding.everyone and self._is_overturned(finding.position.index):
-                self.teams["variances"], self.bets[1:] = np.maximum(self.teams["variances"], _UPSET_VARIANCE), 0
+                self.teams["variances"], self.sums[1:] = np.maximum(self.teams["variances"], _UPSET_VARIANCE), 0
             for team, rating in zip(named, self._ratings(named)[0], strict=True):
-                turns.reset(self.bets[team + 1])
-                self.bets[team + 1]["slow"] = rating
+                turns.reset(self.sums[team + 1])
+                self.sums[team + 1]["slow"] = rating
         elif alert.verdict == "new" and "home_advantage" in finding.signals:
-            self.bets[0], self.league["hosted"] = 0, 0
+            self.sums[0], self.league["hosted"] = 0, 0
         drivers = self._ranked(finding.drivers, finding.position.index)
         return replace(alert, finding=replace(finding, drivers=drivers))
 
@@ -125,17 +130,6 @@ class FormDetector(Rater, Detector):
                 for member in side[side != NO_NAME]:
                     since = int(np.count_nonzero(lineups[1:] == member))
                     matches.shift(self.teams[member], self.league[0], self.link[0], sign * moves, since, time)
-
-    def renumber(self, kept: Ints) -> None:
-        count = int(kept[-1]) + 1
-        self.teams, self.bets = grown(self.teams, count)[kept], grown(self.bets, count + 1)[np.append(0, kept + 1)]
-        self.offsets.renumber(kept)
-
-    def save(self) -> State:
-        return self._save_ratings()
-
-    def load(self, state: State) -> None:
-        self._load_ratings(state)
 
     @property
     def _limits(self) -> update.Limits:
@@ -165,15 +159,17 @@ class FormDetector(Rater, Detector):
 
     def _turn(self, team: int) -> Iterator[Alert]:
         """Handles an alarm about a competitor. If its results show the turn, yields the alert."""
-        fall, position = self._onset(sums := self.bets[team + 1])
+        fall, position = self._onset(sums := self.sums[team + 1])
         sign, driver = 1 - 2 * fall, self._driver(team, position.index)
         if sign * (driver.after - driver.before) < MIN_VISIBLE_MOVE:
             # The margins show a turn, but the wins and losses do not yet.
-            sums["wealth"][fall] /= 2
+            sums["statistic"][fall] /= 2
             return
         last = self.buffer.get("lineups", self.now - 1, self.now)[0]
         side = last[int(team in last[1])]
-        mates = self._turning_too(self.bets[1:], side[(side != NO_NAME) & (side != team)], fall, sums["wealth"][fall])
+        mates = self._turning_too(
+            self.sums[1:], side[(side != NO_NAME) & (side != team)], fall, sums["statistic"][fall]
+        )
         drivers = [driver, *(self._driver(mate, position.index) for mate in mates)]
         ranked = self._ranked([each for each in drivers if sign * (each.after - each.before) > 0], position.index)
         results = results_of(self.buffer.matches(position.index, self.now))
@@ -181,17 +177,17 @@ class FormDetector(Rater, Detector):
         alert = self._alert(finding, sums, fall, *self._fits(position, self._home_estimate(), self._home_estimate()))
         named = np.array([each.node for each in ranked])
         for own, rating in zip(named, self._ratings(named)[0], strict=True):
-            turns.reset(self.bets[own + 1])
-            self.bets[own + 1]["slow"] = rating + sign * _RATING_LAG
+            turns.reset(self.sums[own + 1])
+            self.sums[own + 1]["slow"] = rating + sign * _RATING_LAG
         yield alert
 
     def _home_turn(self) -> Iterator[Alert]:
         """Handles an alarm about home advantage. If the results show the turn, yields the alert."""
-        fall, position = self._onset(sums := self.bets[0])
+        fall, position = self._onset(sums := self.sums[0])
         bounds = max(position.index - BASELINE_MATCHES, self.oldest_index), position.index, self.now
         was, now = (results_of(self.buffer.matches(*bounds[k : k + 2])) for k in range(2))
         if (1 - 2 * fall) * (now.share("home_advantage") - was.share("home_advantage")) < MIN_VISIBLE_MOVE:
-            sums["wealth"][fall] /= 2
+            sums["statistic"][fall] /= 2
             return
         before = self._home_estimate()
         # Move by the tested shift. The observed one is biased upwards, since it was noticed for being large.
@@ -216,5 +212,5 @@ class FormDetector(Rater, Detector):
 
     def _home_estimate(self) -> dict[str, Estimate]:
         """The slow level of home advantage. It is empty until a match has had a home side."""
-        value, reach = float(self.bets[0]["slow"]), Z95 * 2 / max(self.bets[0]["known"], 1) ** 0.5
-        return {"home_advantage": Estimate(value, value - reach, value + reach)} if self.bets[0]["known"] else {}
+        value, reach = float(self.sums[0]["slow"]), Z95 * 2 / max(self.sums[0]["known"], 1) ** 0.5
+        return {"home_advantage": Estimate(value, value - reach, value + reach)} if self.sums[0]["known"] else {}

@@ -6,6 +6,7 @@ in the whole order. That is then one alert, and it closes a segment.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Annotated
 
 import numpy as np
 import scipy
@@ -25,9 +26,10 @@ from shiftwatch.core.models.plackett_luce.eras import change_finding, race_drive
 from shiftwatch.core.models.plackett_luce.history import RaceHistory, fit_races
 from shiftwatch.core.models.ratings import races, table
 from shiftwatch.core.models.ratings.table import Appearances
-from shiftwatch.core.native.arrays import Floats, Ints, State, Table, grown
+from shiftwatch.core.native.arrays import Floats, Ints, Table, grown
 from shiftwatch.core.native.column_buffer import ColumnBuffer
 from shiftwatch.core.native.name_table import NO_NAME
+from shiftwatch.core.native.state import ById, IdColumns
 from shiftwatch.core.results import MIN_VISIBLE_MOVE, Driver, Finding, Fit, Position, RaceRun, ResultCounts, Strengths
 from shiftwatch.core.search.interface import Options, Search, cuts_of
 from shiftwatch.core.search.position import place
@@ -49,20 +51,20 @@ _MIN_GAP_RACES = 1.0
 class RaceDetector(Rater, PeriodicSegments):
     """Rates competitors and teams, and forecasts each race. If `alerts_on` is true, it also reports changes."""
 
-    buffer: RaceBuffer
-    _TABLES = (
-        *((name, races.RACER) for name in ("competitors", "teams")),
-        *((name, turns.SUMS) for name in ("sums", "team_sums")),
-        ("series", races.SERIES),
-        ("noises", race_update.NOISES),
-    )
-    _TRACES = (("starters", races.STARTER),)
+    competitors: Annotated[Table, races.RACER, ById(), IdColumns(("team",), weak=True)]
+    teams: Annotated[Table, races.RACER, ById()]
+    sums: Annotated[Table, turns.SUMS, ById()]
+    team_sums: Annotated[Table, turns.SUMS, ById()]
+    series: Annotated[Table, races.SERIES]
+    noises: Annotated[Table, race_update.NOISES]
 
     def __init__(
         self, buffer: RaceBuffer, budget: FalseAlarmBudget, rarity: RarityScale, search: Search, alerts_on: bool
     ) -> None:
-        Rater.__init__(self, buffer, budget, rarity, alerts_on, ColumnBuffer(BUFFERED_STARTERS))
+        trace = ColumnBuffer(BUFFERED_STARTERS, row_types={"starters": races.STARTER})
+        Rater.__init__(self, buffer, budget, rarity, alerts_on, trace)
         PeriodicSegments.__init__(self, buffer, _PACE, Moment(0, 0), 0)
+        self.buffer: RaceBuffer = buffer
         self.competitors, self.teams = np.zeros(0, races.RACER), np.zeros(0, races.RACER)
         self.sums, self.team_sums = np.zeros(0, turns.SUMS), np.zeros(0, turns.SUMS)
         self.series, self.noises, self.search = races.new_series(), np.zeros(2, race_update.NOISES), search
@@ -71,7 +73,7 @@ class RaceDetector(Rater, PeriodicSegments):
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         buffer = self.buffer
         if start == 0 < end or self.now < start:
-            self.now = self.born = self.reported = start
+            self.now = self.first_index = self.reported = start
             self.start = Moment(start, buffer.date(start, start + 1))
             self.trace.first = self.trace.end = buffer.row(start)
         peaks.drop_before(self.peaks, self.rarity.start.index)
@@ -79,8 +81,8 @@ class RaceDetector(Rater, PeriodicSegments):
             self.trace.append({"starters": np.zeros(untraced, races.STARTER)})
         batch = self._batch(start, end)
         while self.now < end:
-            until = min(end, self._refresh_ladder(), self.due)
-            tests = race_update.Tests(self.sums, self.team_sums, self.noises, self.spending, self.ladder)
+            until = min(end, self._refresh_top_ratings(), self.due)
+            tests = race_update.Tests(self.sums, self.team_sums, self.noises, self.throttle, self.top_ratings)
             span = self.now - start, until - start
             done, alarm, is_team = race_update.update_ratings(batch, self.tables, tests, self._per_alarm, *span)
             self.now = start + done
@@ -142,20 +144,6 @@ class RaceDetector(Rater, PeriodicSegments):
             return None
         return replace(charted[0], title=f"{charted[0].title}, race by race", places=charted[1].results)
 
-    def renumber(self, kept: Ints) -> None:
-        for name in ("competitors", "teams", "sums", "team_sums"):
-            setattr(self, name, grown(getattr(self, name), int(kept[-1]) + 1)[kept])
-        teams = self.competitors["team"]
-        self.competitors["team"] = np.where(np.isin(teams, kept), np.searchsorted(kept, teams), NO_NAME)
-        self.offsets.renumber(kept)
-
-    def save(self) -> State:
-        return self._save_ratings() | {"start": self.start.save(), "reported": self.reported}
-
-    def load(self, state: State) -> None:
-        self._load_ratings(state)
-        self.start, self.reported = Moment.load(state["start"]), state["reported"]
-
     @property
     def _per_alarm(self) -> float:
         """The races per false alarm."""
@@ -198,13 +186,13 @@ class RaceDetector(Rater, PeriodicSegments):
         """Handles an alarm about a competitor or a team: as a change in the whole order, or else as a turn."""
         fall, position = self._onset(sums := (self.team_sums if is_team else self.sums)[subject])
         field = self.buffer.column("competitors", self.now - 1, self.now)
-        turning = np.count_nonzero(self.sums["wealth"][field].max(axis=1) ** 2 >= sums["wealth"][fall])
+        turning = np.count_nonzero(self.sums["statistic"][field].max(axis=1) ** 2 >= sums["statistic"][fall])
         if turning >= max(_MIN_TURNING[0], _MIN_TURNING[1] * len(field)) and (finding := self._new_order()):
             yield from self._close_segment(finding, sums, fall)
             return
         drivers = self._turning_drivers(subject, is_team, fall, position.index)
         if not drivers:
-            sums["wealth"][fall] /= 2
+            sums["statistic"][fall] /= 2
             return
         counts = (ResultCounts(self.now - position.index, 0, 0, 0, 0),)
         finding = Finding(position, 0.0, ("strengths",), drivers, results=counts, subject=drivers[0])
@@ -227,11 +215,11 @@ class RaceDetector(Rater, PeriodicSegments):
         """
         field, teams = (self.buffer.column(name, self.now - 1, self.now) for name in ("competitors", "teams"))
         team = subject if is_team else int(teams[field == subject][0])
-        wealth = (self.team_sums if is_team else self.sums)[subject]["wealth"][fall]
+        statistic = (self.team_sums if is_team else self.sums)[subject]["statistic"][fall]
         named = [(subject, is_team)]
         if team != NO_NAME:
-            named += [(mate, False) for mate in self._turning_too(self.sums, field[teams == team], fall, wealth)]
-            named += [(own, True) for own in self._turning_too(self.team_sums, np.array([team]), fall, wealth)]
+            named += [(mate, False) for mate in self._turning_too(self.sums, field[teams == team], fall, statistic)]
+            named += [(own, True) for own in self._turning_too(self.team_sums, np.array([team]), fall, statistic)]
         found = [self._driver(node, of_team, start) for node, of_team in dict.fromkeys(named)]
         moved = [each for each in found if each and _shows(each, fall)]
         return tuple(moved) if moved and moved[0] is found[0] else ()

@@ -53,8 +53,8 @@ class Tests(NamedTuple):
     competitors: Table
     teams: Table
     noises: Table
-    budget: Table
-    ladder: Floats
+    throttle: Table
+    top_ratings: Floats
 
 
 @allocating
@@ -72,9 +72,9 @@ def update_ratings(
         race = Race(*starters, *results, batch.start + k, batch.times[k])
         readings = races.rate(race, tables, batch.trace[rows])
         largest, alarm, is_team, weights = _test_field(race, readings, tables, tests, batch.trace[rows])
-        spacing = min(_STARTS_PER_ALERT / max(tests.budget[0]["weight"], 1.0), per_alarm / 2)
+        spacing = min(_STARTS_PER_ALERT / max(tests.throttle[0]["weight"], 1.0), per_alarm / 2)
         if largest > turns.threshold(
-            tests.budget[0], weights, 1 / min(race.number + 1, 100), per_alarm / _SLACK, spacing
+            tests.throttle[0], weights, 1 / min(race.number + 1, 100), per_alarm / _SLACK, spacing
         ):
             return k + 1, alarm, is_team
     return end, NO_NAME, False
@@ -102,7 +102,7 @@ def _test_field(
             continue
         sums, team = tests.competitors[race.competitors[k]], race.teams[k]
         trace[k]["usual"] = _place(sums["slow"], readings, finishers, noise)
-        weight = turns.prominence(tests.ladder, max(trace[k]["rating"], races.scale(series) * sums["slow"]))
+        weight = turns.prominence(tests.top_ratings, max(trace[k]["rating"], races.scale(series) * sums["slow"]))
         weights += weight
         weighted = weight * _test(sums, performance, tests.noises[0], race.number)
         if weighted > largest:

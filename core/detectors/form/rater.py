@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Annotated
 
 import numpy as np
 
@@ -16,8 +16,9 @@ from shiftwatch.core.models.bradley_terry.drivers import with_ranks
 from shiftwatch.core.models.ratings import table
 from shiftwatch.core.models.ratings.contexts import ContextOffsets
 from shiftwatch.core.models.ratings.table import Appearances
-from shiftwatch.core.native.arrays import Array, Floats, Ints, Row, State, Table, columns_of, table_of
+from shiftwatch.core.native.arrays import Array, Floats, Ints, Row, Table
 from shiftwatch.core.native.column_buffer import ColumnBuffer
+from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.results import Driver, Finding, Fit, Position, Strengths
 from shiftwatch.core.units import NO_TIME
 
@@ -25,28 +26,30 @@ _MIN_TURN_SIZE = 0.55
 """About the smallest mean surprise, in standard deviations, of a turn that is noticed."""
 _MAX_MATES = 4
 """The most team-mates that one alert names. They share their results, so they often turn together."""
-_SHARED_TABLES = (("spending", turns.BUDGET), ("peaks", peaks.PEAKS))
 
 
-class Rater(ABC):
-    """The running ratings of one stream, and its tests for turns.
+class Rater(Stateful, ABC):
+    """The running ratings of one stream, and its tests for turns."""
 
-    `born` is the index of the first event that was rated, `spending` is a `turns.BUDGET`, and `trace` records the
-    ratings after each event. `ladder` holds the best ratings in ascending order, as they were before `ladder_due`.
-    """
-
-    _TABLES: ClassVar[Sequence[tuple[str, np.dtype[Any]]]]
-    """The name and row type of each saved table. The name is both an attribute and a stored key."""
-    _TRACES: ClassVar[Sequence[tuple[str, np.dtype[Any]]]]
-    """The name and row type of each column of `trace`."""
+    now: int
+    first_index: int
+    """The index of the first event that was rated."""
+    trace: ColumnBuffer
+    """The ratings after each event."""
+    offsets: ContextOffsets
+    throttle: Annotated[Table, turns.THROTTLE]
+    peaks: Annotated[Table, peaks.PEAKS]
+    top_ratings: Floats
+    """The best ratings, in ascending order. They are sorted again at the index `top_ratings_due`."""
+    top_ratings_due: int
 
     def __init__(
         self, buffer: EventBuffer, budget: FalseAlarmBudget, rarity: RarityScale, alerts_on: bool, trace: ColumnBuffer
     ) -> None:
         self.buffer, self.budget, self.rarity, self.alerts_on, self.trace = buffer, budget, rarity, alerts_on, trace
-        self.offsets, self.spending = ContextOffsets(), np.zeros(1, turns.BUDGET)
-        self.peaks, self.ladder = np.zeros((), peaks.PEAKS), np.zeros(0)
-        self.now = self.born = self.ladder_due = 0
+        self.offsets, self.throttle = ContextOffsets(), np.zeros(1, turns.THROTTLE)
+        self.peaks, self.top_ratings = np.zeros((), peaks.PEAKS), np.zeros(0)
+        self.now = self.first_index = self.top_ratings_due = 0
 
     @abstractmethod
     def appearances(self, start: int, end: int) -> Appearances:
@@ -72,7 +75,7 @@ class Rater(ABC):
 
     @property
     def oldest_index(self) -> int:
-        return max(self.buffer.oldest_index(self.now), self.born)
+        return max(self.buffer.oldest_index(self.now), self.first_index)
 
     def table(self) -> Strengths:
         """The ratings of those who have not stopped."""
@@ -101,12 +104,12 @@ class Rater(ABC):
         times, fronts = (self.buffer.get(name, start, end) for name in ("times", "fronts"))
         return np.where(times == NO_TIME, times, np.maximum(times, fronts))
 
-    def _refresh_ladder(self) -> int:
-        """Takes the ladder anew if that is due. Returns the index at which it is next due."""
-        if self.now >= self.ladder_due:
-            self.ladder = np.sort(self._ratings(self._active())[0])[-turns.MAX_RANK :]
-            self.ladder_due = self.now + max(self._max_idle, min(self.now // 20, 50 * self._max_idle))
-        return self.ladder_due
+    def _refresh_top_ratings(self) -> int:
+        """Sorts the best ratings again if that is due. Returns the index at which it is next due."""
+        if self.now >= self.top_ratings_due:
+            self.top_ratings = np.sort(self._ratings(self._active())[0])[-turns.MAX_RANK :]
+            self.top_ratings_due = self.now + max(self._max_idle, min(self.now // 20, 50 * self._max_idle))
+        return self.top_ratings_due
 
     def _ranked(self, drivers: Sequence[Driver], index: int) -> tuple[Driver, ...]:
         """The drivers, with their places in the table at an earlier index and now."""
@@ -117,40 +120,25 @@ class Rater(ABC):
 
         The interval is a third of the delay either side.
         """
-        fall = int(sums["wealth"].argmax())
+        fall = int(sums["statistic"].argmax())
         start = max(int(sums["since"][fall]), self.oldest_index)
         reach = (self.now - start) // 3
         return fall, Position(start, max(start - reach, self.oldest_index), start + reach)
 
     @staticmethod
-    def _turning_too(sums: Table, mates: Array, fall: int, wealth: float) -> list[int]:
-        """The mates whose sums are at least halfway to `wealth`, on a log scale, largest first."""
-        own = sums["wealth"][mates, fall]
-        close = own**2 >= wealth
+    def _turning_too(sums: Table, mates: Array, fall: int, statistic: float) -> list[int]:
+        """The mates whose sums are at least halfway to `statistic`, on a log scale, largest first."""
+        own = sums["statistic"][mates, fall]
+        close = own**2 >= statistic
         return list(mates[close][np.argsort(-own[close], kind="stable")][:_MAX_MATES].tolist())
 
     def _alert(self, finding: Finding, sums: Row, fall: int, before: Fit, after: Fit) -> Alert:
         """The alert about a turn, whose size is the mean surprise in `sums`."""
-        self.spending["owed"] += 1
+        self.throttle["excess_alerts"] += 1
         size = abs(float(sums["total"][fall])) / max(float(sums["count"][fall]), 1.0)
         peaks.record_peak(self.peaks[()], self.now, self.now, size, 0)
         period = peaks.return_period(self.peaks[()], self.now, 0, _MIN_TURN_SIZE) or 1 / peaks.MAX_PEAKS
         now, position = self.buffer.moment(self.now), finding.position
         time, low, high = (self.buffer.time(index, self.now) for index in (position.index, position.low, position.high))
-        rarity = self.rarity.rarity(key := f"ratings {self.now}", period, now, self.born)
+        rarity = self.rarity.rarity(key := f"ratings {self.now}", period, now, self.first_index)
         return Alert("new", key, finding, time, (low, high), now, before, after, rarity)
-
-    def _save_ratings(self) -> State:
-        trace = self.trace.save()
-        trace["columns"] = {name: columns_of(rows) for name, rows in trace["columns"].items()}
-        tables = {name: columns_of(getattr(self, name)) for name, _ in (*self._TABLES, *_SHARED_TABLES)}
-        counts = {"now": self.now, "born": self.born, "ladder_due": self.ladder_due}
-        return tables | counts | {"trace": trace, "ladder": self.ladder, "offsets": self.offsets.save()}
-
-    def _load_ratings(self, state: State) -> None:
-        for name, kind in (*self._TABLES, *_SHARED_TABLES):
-            setattr(self, name, table_of(kind, state[name]))
-        self.now, self.born, self.ladder_due = state["now"], state["born"], state["ladder_due"]
-        self.ladder, trace, kinds = np.asarray(state["ladder"]), state["trace"], dict(self._TRACES)
-        self.trace.load(trace | {"columns": {name: table_of(kinds[name], c) for name, c in trace["columns"].items()}})
-        self.offsets.load(state["offsets"])

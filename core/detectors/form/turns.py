@@ -12,7 +12,7 @@ import numpy as np
 from shiftwatch.core.native.arrays import Floats, Row, inline, row_type
 
 SUMS = row_type(
-    wealth=(np.float64, 2),
+    statistic=(np.float64, 2),
     excess=(np.float64, 2),
     since=(np.int64, 2),
     total=(np.float64, 2),
@@ -22,16 +22,16 @@ SUMS = row_type(
 )
 """The tests of one competitor, or of home advantage. The first five fields have a value for a rise, and one for a fall.
 
-- `wealth`, `excess`: the Shiryaev-Roberts sum, and the CUSUM.
+- `statistic`, `excess`: the Shiryaev-Roberts sum, and the CUSUM.
 - `since`, `count`, `total`: the index at which the CUSUM was last zero, and the number and the sum of the standardised
   surprises since then.
 - `slow`, `known`: the slow level, and the number of results that it is based on.
 """
-BUDGET = row_type(weight=np.float64, owed=np.float64)
+THROTTLE = row_type(weight=np.float64, excess_alerts=np.float64)
 """The state that spreads a stream's false alarms over its competitors.
 
 - `weight`: the sum of `prominence` over the competitors in one event, as a running mean.
-- `owed`: the recent alerts in excess of the rate that is allowed. It is negative after a quiet spell.
+- `excess_alerts`: the recent alerts in excess of the rate that is allowed. It is negative after a quiet spell.
 """
 _PROMINENT_RANK = 32
 """Down to this rank, which takes in the whole of most leagues, all competitors matter alike."""
@@ -52,14 +52,14 @@ def update_sums(sums: Row, ratios: tuple[float, float], surprise: float, index: 
     `ratios` are its likelihood ratios for a rise and for a fall. `lean`, from -1 to 1, moves prior weight to a fall.
     """
     for fall in range(2):
-        sums["wealth"][fall] = (sums["wealth"][fall] + 1 + (lean if fall else -lean)) * ratios[fall]
+        sums["statistic"][fall] = (sums["statistic"][fall] + 1 + (lean if fall else -lean)) * ratios[fall]
         if sums["excess"][fall] <= 1:
             sums["excess"][fall], sums["since"][fall], sums["total"][fall], sums["count"][fall] = 1.0, index, 0.0, 0.0
         sums["excess"][fall] = min(sums["excess"][fall] * ratios[fall], 1e100)
-        sums["wealth"][fall] = min(sums["wealth"][fall], 1e100)
+        sums["statistic"][fall] = min(sums["statistic"][fall], 1e100)
         sums["total"][fall] += surprise
         sums["count"][fall] += 1
-    return float(max(sums["wealth"][0], sums["wealth"][1]))
+    return float(max(sums["statistic"][0], sums["statistic"][1]))
 
 
 @inline
@@ -76,27 +76,27 @@ def lean(lead: float, scale: float) -> float:
 
 
 @inline
-def prominence(ladder: Floats, level: float) -> float:
-    """How much a competitor at this level matters, from 0 to 1. `ladder` holds the best ratings, in ascending order."""
-    if len(ladder) <= _PROMINENT_RANK:
+def prominence(top_ratings: Floats, level: float) -> float:
+    """How much a competitor at this level matters, from 0 to 1. `top_ratings` is in ascending order."""
+    if len(top_ratings) <= _PROMINENT_RANK:
         return 1.0
-    rank = len(ladder) - np.searchsorted(ladder, level, "right") + 1
+    rank = len(top_ratings) - np.searchsorted(top_ratings, level, "right") + 1
     return float(min(_PROMINENT_RANK / rank, 1.0) ** 3)
 
 
 @inline
-def threshold(budget: Row, weight: float, rate: float, events_per_alarm: float, spacing: float) -> float:
+def threshold(throttle: Row, weight: float, rate: float, events_per_alarm: float, spacing: float) -> float:
     """Counts an event whose competitors have this summed prominence. Returns the threshold at a prominence of 1.
 
     `rate` is the event's weight in the running mean. While alerts come more often than one in `spacing` events, the
     threshold rises: where competitors turn all the time, a turn matters less.
     """
-    budget["weight"] += rate * (weight - budget["weight"])
-    budget["owed"] = max(budget["owed"] - 1 / spacing, -_MAX_ALERT_CREDIT)
-    strictness = exp(_EXCESS_ALERT_PENALTY * budget["owed"]) if budget["owed"] > 0 else 1.0
-    return float(2 * budget["weight"] * events_per_alarm * strictness)
+    throttle["weight"] += rate * (weight - throttle["weight"])
+    throttle["excess_alerts"] = max(throttle["excess_alerts"] - 1 / spacing, -_MAX_ALERT_CREDIT)
+    strictness = exp(_EXCESS_ALERT_PENALTY * throttle["excess_alerts"]) if throttle["excess_alerts"] > 0 else 1.0
+    return float(2 * throttle["weight"] * events_per_alarm * strictness)
 
 
 def reset(sums: Row) -> None:
     """Restarts the tests, and keeps the slow level."""
-    sums["wealth"] = sums["excess"] = 0.0
+    sums["statistic"] = sums["excess"] = 0.0

@@ -75,8 +75,8 @@ class Ratings(NamedTuple):
     league: Table
     link: Table
     sums: Table
-    budget: Table
-    ladder: Floats
+    throttle: Table
+    top_ratings: Floats
 
 
 class Limits(NamedTuple):
@@ -185,7 +185,7 @@ def _test_members(
         gap = sums["slow"] - before[m] if sums["known"] > NEWCOMER_MATCHES else 0.0
         traced["rating"], traced["error"] = level, sqrt(team["variance"])
         traced["usual"] = sign * rated.advantage + rated.shrinkage * gap
-        weight = turns.prominence(ratings.ladder, max(level, sums["slow"]))
+        weight = turns.prominence(ratings.top_ratings, max(level, sums["slow"]))
         weights += weight
         if sums["known"] <= NEWCOMER_MATCHES:
             sums["slow"] = level
@@ -197,5 +197,5 @@ def _test_members(
         if weighted > largest:
             alarm, largest = member + 0, weighted
     rate, per_alarm = 1 / min(league["seen"], kalman.MEMORY_MATCHES), limits.team / _SLACKS[league["banks"] - 1]
-    limit = turns.threshold(ratings.budget[0], weights, rate, per_alarm, limits.spacing)
+    limit = turns.threshold(ratings.throttle[0], weights, rate, per_alarm, limits.spacing)
     return alarm if largest > limit else NO_ALARM

@@ -4,8 +4,9 @@
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from math import log
+from typing import Annotated
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from shiftwatch.core.detectors.group.groups import Group, Groups
 from shiftwatch.core.detectors.interface import Detector, FeedStatus
 from shiftwatch.core.detectors.outputs import Alert, Evidence, Moment, Rarity, Verdict
 from shiftwatch.core.detectors.signal import StreamContext
-from shiftwatch.core.native.arrays import Ints, State, columns_of, table_of
+from shiftwatch.core.native.arrays import Table
 from shiftwatch.core.results import Finding, Position
 from shiftwatch.core.units import NO_TIME
 
@@ -49,7 +50,7 @@ _MIN_LIFT_SHARE = 1 / 3
 
 @dataclass
 class OpenAlert:
-    """A group's open alert, with the figures in its latest record. The field names are stored keys."""
+    """A group's open alert, with the figures in its latest record."""
 
     raised: int
     """The event count at its first record."""
@@ -73,17 +74,24 @@ class OpenAlert:
 class GroupDetector(Detector):
     """Follows a stream's groups. It ignores edges that have no timestamp."""
 
+    crowds: CrowdTest
+    groups: Groups
+    peaks: Annotated[Table, peaks.PEAKS]
+    open: dict[int, OpenAlert]
+    """By the group's number."""
+    changed: set[int]
+    """The groups that have acted since the last check."""
+    absorbed: set[str]
+    """The keys of other detectors' open alerts that are held back, because a group accounts for them."""
+
     def __init__(self, stream: StreamContext) -> None:
         self.buffer: EdgeBuffer = stream.buffer
         self.budget, self.scale = stream.budget, stream.rarity
         self.crowds, self.groups, self.peaks = CrowdTest(self.buffer), Groups(), np.zeros((), peaks.PEAKS)
-        self.open: dict[int, OpenAlert] = {}
-        """By the group's number."""
+        self.open = {}
         self.groups.alerted = self.open
-        self.changed: set[int] = set()
-        """The groups that have acted since the last check."""
-        self.absorbed: set[str] = set()
-        """The keys of other detectors' open alerts that are held back, because a group accounts for them."""
+        self.changed = set()
+        self.absorbed = set()
         self._end_index = NEVER
         """Within a batch: no group ends before this event count. An act can only put an end off."""
 
@@ -138,30 +146,8 @@ class GroupDetector(Detector):
     def open_keys(self) -> Iterable[str]:
         return [_key(number, latest) for number, latest in self.open.items()]
 
-    def referenced_ids(self) -> Iterable[int]:
-        return self.groups.ids()
-
-    def renumber(self, kept: Ints) -> None:
-        self.crowds.renumber(kept)
-        self.groups.renumber(kept)
-
-    def save(self) -> State:
-        return {
-            "crowds": self.crowds.save(),
-            "groups": self.groups.save(),
-            "peaks": columns_of(self.peaks),
-            "open": [{"number": number, **asdict(latest)} for number, latest in self.open.items()],
-            "changed": sorted(self.changed),
-            "absorbed": sorted(self.absorbed),
-        }
-
-    def load(self, state: State) -> None:
-        self.crowds.load(state["crowds"])
-        self.groups.load(state["groups"])
-        self.peaks = table_of(peaks.PEAKS, state["peaks"])
-        for saved in state["open"]:
-            self.open[saved["number"]] = OpenAlert(**{name: saved[name] for name in saved if name != "number"})
-        self.changed, self.absorbed = set(state["changed"]), set(state["absorbed"])
+    def after_load(self) -> None:
+        self.groups.alerted = self.open
 
     def _open_groups(self) -> list[Group]:
         return [self.groups.by_number[number] for number in self.open]
@@ -256,7 +242,9 @@ class GroupDetector(Detector):
         peaks.record_peak(row, latest.raised, now, float(group.acts), now - latest.raised)
         period = peaks.return_period(row, latest.raised, 0, _MIN_BURSTS * _MIN_MEMBERS) or 1 / peaks.MAX_PEAKS
         start = Moment(latest.index, latest.time)
-        rarity = self.scale.rarity(_key(group.number, latest), period, start, self.crowds.born or 0, latest.rarity)
+        rarity = self.scale.rarity(
+            _key(group.number, latest), period, start, self.crowds.first_index or 0, latest.rarity
+        )
         return replace(rarity, rare=is_tight and (self.scale.is_default or rarity.rare))
 
 

@@ -1,14 +1,14 @@
 """Joins flagged bursts that share senders into groups. It holds flagged accounts only, and a bounded number of them."""
 
 from collections import Counter, deque
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from shiftwatch.core.detectors.group.crowds import Act
 from shiftwatch.core.detectors.outputs import Moment
-from shiftwatch.core.native.arrays import Ints, State
+from shiftwatch.core.native.state import Id, Stateful
 from shiftwatch.core.units import DAY, HOUR, MINUTE, NO_TIME
 
 _MIN_MEMBER_BURSTS = 2
@@ -50,7 +50,7 @@ _QUIET_RATIO = 4
 
 @dataclass(eq=False)
 class Group:
-    """Flagged bursts that share senders. The field names are stored keys."""
+    """Flagged bursts that share senders."""
 
     number: int
     start: Moment
@@ -60,18 +60,21 @@ class Group:
     """Its bursts, and `acts` its acts, since `start`."""
     acts: int = 0
     longest_pause: int = 0
-    senders: dict[int, int] = field(default_factory=dict)
+    senders: dict[Id, int] = field(default_factory=dict)
     """For each account, the number of the group's bursts that it has been in."""
-    active: set[int] = field(default_factory=set)
+    active: set[Id] = field(default_factory=set)
     """Those that have acted since `start`."""
-    targets: dict[int, int] = field(default_factory=dict)
+    targets: dict[Id, int] = field(default_factory=dict)
     """The acts on each of its latest targets since `start`. `older_targets` counts those that have left."""
     older_targets: int = 0
-    recent: deque[Act] = field(default_factory=lambda: deque(maxlen=_KEPT_ACTS))
+    recent: deque[Act] = field(default_factory=deque)
     ended_alerts: int = 0
     """The number of its earlier alerts, which ended when it went quiet."""
     earlier_end: int = NO_TIME
     """The time of its last act in the latest of those alerts."""
+
+    def __post_init__(self) -> None:
+        self.recent = deque(self.recent, _KEPT_ACTS)
 
     @property
     def quiet_time(self) -> int:
@@ -130,20 +133,6 @@ class Group:
         self.ended_alerts, self.earlier_end = self.ended_alerts + 1, self.last.time
         self.recent.clear()
 
-    def save(self) -> State:
-        arrays = {name: _pairs(getattr(self, name)) for name in ("senders", "targets")}
-        arrays["active"] = np.array(sorted(self.active), np.int64)
-        recent = np.array(self.recent, np.int64).reshape(-1, len(Act._fields))
-        return vars(self) | arrays | {"start": self.start.save(), "last": self.last.save(), "recent": recent}
-
-    @staticmethod
-    def load(state: State) -> "Group":
-        fields: State = state | {name: dict(state[name].tolist()) for name in ("senders", "targets")}
-        fields |= {name: Moment.load(state[name]) for name in ("start", "last")}
-        fields["active"] = set(state["active"].tolist())
-        fields["recent"] = deque(map(Act._make, state["recent"].tolist()), _KEPT_ACTS)
-        return Group(**fields)
-
 
 @dataclass
 class _Burst:
@@ -152,7 +141,7 @@ class _Burst:
     group: int
     first_time: int
     last_time: int
-    senders: set[int] = field(default_factory=set)
+    senders: set[Id] = field(default_factory=set)
     shared: Counter[int] = field(default_factory=Counter)
 
     def has_ended_before(self, act: Act) -> bool:
@@ -160,18 +149,24 @@ class _Burst:
         return abs(act.time - self.last_time) > min(max(_BURST_PAUSE_RATIO * mean_gap, _MIN_BURST_PAUSE), act.window)
 
 
-class Groups:
+class Groups(Stateful):
     """A stream's groups by number, with the one that acted last at the end."""
 
+    by_number: dict[int, Group]
+    overlaps: list[tuple[int, int]]
+    """Pairs of groups with open alerts that have turned out to be one. One alert must end before they are merged."""
+    _bursts: dict[Id, _Burst]
+    """By target."""
+    _of_account: dict[Id, list[int]]
+    _made: int
+
     def __init__(self) -> None:
-        self.by_number: dict[int, Group] = {}
+        self.by_number = {}
         self.alerted: Container[int] = ()
         """The groups that have an open alert. They are not forgotten, and keep their numbers when they merge."""
-        self.overlaps: list[tuple[int, int]] = []
-        """Pairs of such groups that have turned out to be one. One alert must end before they are merged."""
-        self._bursts: dict[int, _Burst] = {}
-        """By target."""
-        self._of_account: dict[int, list[int]] = {}
+        self.overlaps = []
+        self._bursts = {}
+        self._of_account = {}
         self._made = self._senders = 0
 
     def add(self, act: Act) -> Group:
@@ -209,52 +204,8 @@ class Groups:
                 return
             self._remove(oldest)
 
-    def ids(self) -> Iterator[int]:
-        for group in self.by_number.values():
-            yield from (*group.senders, *group.targets, *(node for a in group.recent for node in (a.sender, a.target)))
-        for target, burst in self._bursts.items():
-            yield from (target, *burst.senders)
-
-    def renumber(self, kept: Ints) -> None:
-        old = list(set(self.ids()))
-        new = dict(zip(old, np.searchsorted(kept, old).tolist(), strict=True))
-        for group in self.by_number.values():
-            group.senders = {new[node]: count for node, count in group.senders.items()}
-            group.active = {new[node] for node in group.active}
-            group.targets = {new[node]: count for node, count in group.targets.items()}
-            acts = [act._replace(sender=new[act.sender], target=new[act.target]) for act in group.recent]
-            group.recent = deque(acts, _KEPT_ACTS)
-        for burst in self._bursts.values():
-            burst.senders = {new[node] for node in burst.senders}
-        self._bursts = {new[target]: burst for target, burst in self._bursts.items()}
-        self._of_account = {new[node]: numbers for node, numbers in self._of_account.items()}
-
-    def save(self) -> State:
-        bursts = [
-            vars(burst)
-            | {"target": target, "senders": np.array(sorted(burst.senders), np.int64), "shared": _pairs(burst.shared)}
-            for target, burst in self._bursts.items()
-        ]
-        of_account = [(node, number) for node, numbers in self._of_account.items() for number in numbers]
-        return {
-            "groups": [group.save() for group in self.by_number.values()],
-            "bursts": bursts,
-            "of_account": np.array(of_account, np.int64).reshape(-1, 2),
-            "made": self._made,
-            "overlaps": np.array(self.overlaps, np.int64).reshape(-1, 2),
-        }
-
-    def load(self, state: State) -> None:
-        self.by_number = {group.number: group for group in map(Group.load, state["groups"])}
-        for saved in state["bursts"]:
-            senders, shared = set(saved["senders"].tolist()), Counter(dict(saved["shared"].tolist()))
-            self._bursts[saved["target"]] = _Burst(
-                saved["group"], saved["first_time"], saved["last_time"], senders, shared
-            )
-        for node, number in state["of_account"].tolist():
-            self._of_account.setdefault(node, []).append(number)
-        self.overlaps = list(map(tuple, state["overlaps"].tolist()))
-        self._made, self._senders = state["made"], sum(len(group.senders) for group in self.by_number.values())
+    def after_load(self) -> None:
+        self._senders = sum(len(group.senders) for group in self.by_number.values())
 
     def _add_sender(self, group: Group, node: int, bursts: int, is_active: bool) -> list[int]:
         """Counts an account's bursts in a group. Returns the numbers of its other groups."""
@@ -298,7 +249,3 @@ class Groups:
 def _count_members(bursts: Iterable[int]) -> int:
     """The number of members among accounts that have been in these numbers of bursts."""
     return int(np.count_nonzero(np.fromiter(bursts, np.int64) >= _MIN_MEMBER_BURSTS))
-
-
-def _pairs(counts: dict[int, int]) -> Ints:
-    return np.array(list(counts.items()), np.int64).reshape(-1, 2)

@@ -22,9 +22,9 @@ class SenderShares:
         self.counted: int | None = None
         """The index up to which edges are counted. None has them counted again."""
 
-    def of(self, start: int, end: int, born: int) -> Array:
-        """For each edge, its sender's largest share, in a window or of all time. `born` is the first edge seen."""
-        first = max(start - int(_WINDOWS[-1]), born)
+    def of(self, start: int, end: int, first_index: int) -> Array:
+        """For each edge, its sender's largest share, in a window or of all time. Counts start at `first_index`."""
+        first = max(start - int(_WINDOWS[-1]), first_index)
         senders = self.buffer.get("first", first, end)
         if self.counted != start:
             self.counts, self.counted = self.counts[:0], first

@@ -4,9 +4,10 @@ The statistics are in a `Scan` for each model. Every step here happens at an eve
 events, so batching changes nothing.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import sqrt
+from typing import Annotated
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts, Evidence, Mom
 from shiftwatch.core.detectors.periodic import Pace
 from shiftwatch.core.detectors.rarity import RarityScale
 from shiftwatch.core.detectors.signal import DEFAULT_MIN_EFFECT
-from shiftwatch.core.native.arrays import Ints, State, columns_of, table_of
+from shiftwatch.core.native.arrays import Table
 from shiftwatch.core.results import Finding, Fit
 from shiftwatch.core.units import NO_TIME
 
@@ -60,12 +61,18 @@ class ModelChangeDetector(Detector):
     `start` is the start of the open segment, and `reported` is the event count at the last periodic segment.
     """
 
+    scan: Scan
+    peaks: Annotated[Table, peaks.PEAKS]
+    start: Moment
+    latest: LatestChange | None
+    reported: int
+
     def __init__(self, buffer: EventBuffer, scan: Scan, scale: RarityScale, alerts_on: bool) -> None:
         """If `alerts_on` is false it only publishes estimates, and the stream stays one segment."""
         self.buffer, self.scan, self.scale, self.alerts_on = buffer, scan, scale, alerts_on
         self.peaks = np.zeros((), peaks.PEAKS)
         self.start = Moment(0, 0)
-        self.latest: LatestChange | None = None
+        self.latest = None
         self.reported = 0
 
     @property
@@ -119,49 +126,12 @@ class ModelChangeDetector(Detector):
         fit = scan.fit(self.start.index, now.index)
         return Segment(self.start, now, now, fit, False, scan.recent(self.reported))
 
-    def referenced_ids(self) -> Iterable[int]:
-        drivers = (*self.latest.finding.drivers, *self.latest.finding.top_accounts) if self.latest else ()
-        return [driver.node for driver in drivers]
-
-    def renumber(self, kept: Ints) -> None:
-        self.scan.renumber(kept)
-        if self.latest:
-            finding = self.latest.finding
-            drivers, top = (
-                tuple(replace(driver, node=int(np.searchsorted(kept, driver.node))) for driver in group)
-                for group in (finding.drivers, finding.top_accounts)
-            )
-            self.latest = replace(self.latest, finding=replace(finding, drivers=drivers, top_accounts=top))
-
     def last_alert(self) -> Alert | None:
         """The latest changepoint as a minimal new alert, for a detector that is catching up."""
         if not (latest := self.latest):
             return None
         key, raised = f"model {latest.origin}", Moment(latest.origin, NO_TIME)
         return Alert("new", key, latest.finding, self.start.time, (NO_TIME, NO_TIME), raised)
-
-    def save(self) -> State:
-        latest = self.latest and {
-            "finding": self.latest.finding.save(),
-            "origin": self.latest.origin,
-            "previous": self.latest.previous.save(),
-            "review_at": self.latest.review_at,
-        }
-        return {
-            "scan": self.scan.save(),
-            "start": self.start.save(),
-            "latest": latest,
-            "reported": self.reported,
-            "peaks": columns_of(self.peaks),
-        }
-
-    def load(self, state: State) -> None:
-        self.scan.load(state["scan"])
-        self.start, self.reported = Moment.load(state["start"]), state["reported"]
-        self.peaks = table_of(peaks.PEAKS, state["peaks"]) if "peaks" in state else self.peaks
-        if latest := state["latest"]:
-            finding, previous = Finding.load(latest["finding"]), Moment.load(latest["previous"])
-            self.latest = LatestChange(finding, latest["origin"], previous, latest["review_at"])
 
     def _raise(self, finding: Finding) -> Iterator[Alert | Segment]:
         """Handles an alarm, which may revise the latest changepoint, end it as a spike, or be a new one."""

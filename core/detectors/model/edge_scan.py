@@ -1,5 +1,7 @@
 """The `Scan` of the tree and directed models. `edge_kernel` has its inner loop."""
 
+from typing import Annotated
+
 import numpy as np
 
 from shiftwatch.core.detectors.budget import FalseAlarmBudget
@@ -8,13 +10,14 @@ from shiftwatch.core.detectors.model import edge_kernel, edge_noise
 from shiftwatch.core.detectors.model.bursts import explained_by_bursts
 from shiftwatch.core.detectors.model.dispersion import GAUGE
 from shiftwatch.core.detectors.model.edge_kernel import LOOK_BACKS
+from shiftwatch.core.detectors.model.scan import Scan
 from shiftwatch.core.detectors.periodic import Pace
 from shiftwatch.core.models.attachment import sums
 from shiftwatch.core.models.attachment.estimates import DIRECTED_SIGNALS, MIDDLE, TREE_SIGNALS, fit_row
 from shiftwatch.core.models.attachment.filters import act_size
 from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.models.attachment.sums import BLOCK
-from shiftwatch.core.native.arrays import Floats, Ints, State, columns_of, spaced, table_of
+from shiftwatch.core.native.arrays import Floats, Table, spaced
 from shiftwatch.core.results import Finding, Fit, Position
 from shiftwatch.core.search.interface import Options, Search, cuts_of, likelihood_ratios
 from shiftwatch.core.search.penalty import default_penalty
@@ -39,12 +42,18 @@ _MIN_UNEXPLAINED_FRACTION = 0.02
 """An alarm is dropped unless this fraction of its log-likelihood ratio is left after allowing for discovery."""
 
 
-class EdgeScan:
+class EdgeScan(Scan):
     """Scans a stream of edges for a change in the attachment offsets or in the mix of scenarios.
 
     `baseline` is the block at which the current segment starts, and `earliest` is the first block at which a change may
     be placed. `bounds` keeps the running sums at segment boundaries, by event index.
     """
+
+    baseline: int
+    earliest: int
+    bounds: dict[int, Floats]
+    signals: Annotated[Table, edge_kernel.SIGNAL]
+    gauges: Annotated[Table, GAUGE]
 
     pace = Pace(shortest=200, spike=2000, reports=(2000, 50_000), searches=(10_000, 50_000))
 
@@ -180,24 +189,6 @@ class EdgeScan:
     def cuts(self, start: int) -> list[int]:
         start += -start % BLOCK
         return [start + cut for cut in cuts_of(self.search, self._history(start, self.now), Options())]
-
-    def renumber(self, kept: Ints) -> None:
-        """Does nothing, since the sums hold no ids."""
-
-    def save(self) -> State:
-        return {
-            "now": self.now,
-            "baseline": self.baseline,
-            "earliest": self.earliest,
-            "bounds": [[index, row] for index, row in self.bounds.items()],
-            "signals": columns_of(self.signals),
-            "gauges": columns_of(self.gauges),
-        }
-
-    def load(self, state: State) -> None:
-        self.now, self.baseline, self.earliest = state["now"], state["baseline"], state["earliest"]
-        self.bounds = dict(state["bounds"])
-        self.signals, self.gauges = table_of(edge_kernel.SIGNAL, state["signals"]), table_of(GAUGE, state["gauges"])
 
     def _history(self, start: int, end: int, cells: int = _GRID_CELLS) -> EdgeHistory:
         blocks = None if start % BLOCK else self.buffer.rows.get("sums", start // BLOCK, end // BLOCK + 1)

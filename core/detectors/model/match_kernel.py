@@ -33,7 +33,7 @@ In order: the teams are equal; their order is reversed; recent form counts; home
 or down.
 """
 TEAM = row_type(
-    wealth=(np.float64, len(_TEAM_SHIFTS)),
+    statistic=(np.float64, len(_TEAM_SHIFTS)),
     form=np.float64,
     run_score=np.float64,
     run_information=np.float64,
@@ -41,11 +41,11 @@ TEAM = row_type(
 )
 """One team's state.
 
-`wealth` holds its Shiryaev-Roberts sums, and `form` is its recent surprises, in log-odds. The `run_` fields add up its
-current run of matches, for the dispersion gauge.
+`statistic` holds its Shiryaev-Roberts sums, and `form` is its recent surprises, in log-odds. The `run_` fields add up
+its current run of matches, for the dispersion gauge.
 """
 LEAGUE = row_type(
-    wealth=(np.float64, len(_LEAGUE_PRIORS)),
+    statistic=(np.float64, len(_LEAGUE_PRIORS)),
     slope=np.float64,
     slope_information=np.float64,
     seen=np.float64,
@@ -53,7 +53,7 @@ LEAGUE = row_type(
 )
 """The league's state.
 
-`wealth` holds its Shiryaev-Roberts sums. `slope` scales the forecasts, and `slope_information` is the Fisher
+`statistic` holds its Shiryaev-Roberts sums. `slope` scales the forecasts, and `slope_information` is the Fisher
 information behind it. `seen` counts the matches, and `drawn` is 1 once there has been a draw.
 """
 _HOME_SHIFT = exp(0.4 / 2)
@@ -155,9 +155,9 @@ def scan(
         for shift in range(len(_TEAM_SHIFTS)):
             ratio = chance_of(outcome, root * _TEAM_SHIFTS[shift], nu) * odds
             if beliefs[i]["played"] >= _MIN_PLAYED:
-                top = max(top, _update_sum(a["wealth"], shift, _TEAM_PRIORS[shift], ratio, power, discount))
+                top = max(top, _update_sum(a["statistic"], shift, _TEAM_PRIORS[shift], ratio, power, discount))
             if beliefs[j]["played"] >= _MIN_PLAYED:
-                top = max(top, _update_sum(b["wealth"], shift ^ 1, _TEAM_PRIORS[shift], ratio, power, discount))
+                top = max(top, _update_sum(b["statistic"], shift ^ 1, _TEAM_PRIORS[shift], ratio, power, discount))
         if min(beliefs[i]["played"], beliefs[j]["played"]) >= _MIN_PLAYED_FOR_LEAGUE:
             nudge = _HOME_SHIFT if at_home else 1.0
             alternatives = (
@@ -172,7 +172,9 @@ def scan(
             boost = 1 + _NEWCOMER_BOOST * ((beliefs[i]["played"] < _MIN_PLAYED) + (beliefs[j]["played"] < _MIN_PLAYED))
             for which in range(len(alternatives)):
                 prior = boost * _LEAGUE_PRIORS[which]
-                top = max(top, _update_sum(league["wealth"], which, prior, alternatives[which] * odds, power, discount))
+                top = max(
+                    top, _update_sum(league["statistic"], which, prior, alternatives[which] * odds, power, discount)
+                )
             a["form"] = _FORM_DECAY * a["form"] + _FORM_GAIN * score
             b["form"] = _FORM_DECAY * b["form"] - _FORM_GAIN * score
             _add_to_run(a, score, information, noise)

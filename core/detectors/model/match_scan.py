@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import log
+from typing import Annotated
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from shiftwatch.core.detectors.match_buffer import MatchBuffer, budgets
 from shiftwatch.core.detectors.model import match_kernel
 from shiftwatch.core.detectors.model.dispersion import GAUGE
 from shiftwatch.core.detectors.model.match_causes import EVERY_TEAM, LEAGUE_CAUSES, Cause, best_cause, team_cause
+from shiftwatch.core.detectors.model.scan import Scan
 from shiftwatch.core.detectors.periodic import Pace
 from shiftwatch.core.models.bradley_terry import forecast
 from shiftwatch.core.models.bradley_terry.drivers import (
@@ -29,8 +31,9 @@ from shiftwatch.core.models.bradley_terry.estimates import (
 from shiftwatch.core.models.bradley_terry.forecast import BELIEF, DRAW, FORECAST, HOME, TEAM_VARIANCE, TEAMS
 from shiftwatch.core.models.bradley_terry.history import MatchHistory
 from shiftwatch.core.models.bradley_terry.matches import Matches
-from shiftwatch.core.native.arrays import Flags, Floats, Ints, State, Table, columns_of, grown, table_of
+from shiftwatch.core.native.arrays import Flags, Floats, Table, grown
 from shiftwatch.core.native.column_buffer import ColumnBuffer
+from shiftwatch.core.native.state import ById, Renumbering
 from shiftwatch.core.results import MIN_VISIBLE_MOVE, Finding, Fit
 from shiftwatch.core.search.interface import Options, Search, cuts_of
 
@@ -52,25 +55,36 @@ _HOME_VARIANCE = 0.25
 """The prior variance of home advantage, which is seldom beyond 1 in log-odds."""
 
 
-class MatchScan:
+class MatchScan(Scan):
     """Scans a league for a change in the teams' strengths, in home advantage or in the rate of draws.
 
     `beliefs` is the running estimate of each parameter, and `team_states` has the same rows. `earliest` is the first
     index at which a change may be placed. It compares single teams, so it stops at a stream's first line-up.
     """
 
+    teams: int
+    earliest: int
+    predictions: ColumnBuffer
+    """Per match: `forecasts` as made at the time, and in `hindsight`, corrected for changes found since."""
+    beliefs: Annotated[Table, BELIEF, ById(first_row=TEAMS)]
+    team_states: Annotated[Table, match_kernel.TEAM, ById(first_row=TEAMS)]
+    league: Annotated[Table, match_kernel.LEAGUE]
+    noise: Annotated[Table, GAUGE]
+    cause: Cause | None
+    """The latest changepoint's cause."""
+    former: Annotated[Floats, ById(first_row=TEAMS)]
+    """The estimates from before that changepoint."""
+
     pace = Pace(shortest=20, spike=100, reports=(250, 20_000), searches=(2000, 20_000))
 
     def __init__(self, buffer: MatchBuffer, budget: FalseAlarmBudget, min_effect: float, search: Search) -> None:
         self.buffer, self.budget, self.min_effect, self.search = buffer, budget, min_effect, search
-        # Per match: `forecasts` as made at the time, and in `hindsight`, corrected for changes found since.
-        self.predictions = ColumnBuffer(buffer.lookback)
+        self.predictions = ColumnBuffer(buffer.lookback, row_types={"forecasts": FORECAST, "hindsight": FORECAST})
         self.now = self.teams = 0
         self.beliefs, self.team_states = np.zeros(TEAMS, BELIEF), np.zeros(TEAMS, match_kernel.TEAM)
         self.league, self.noise = np.zeros(1, match_kernel.LEAGUE), np.zeros(1, GAUGE)
         self.beliefs[HOME]["variance"], self.league["slope"] = _HOME_VARIANCE, 1.0
-        # The latest changepoint's cause, and the estimates from before it.
-        self.cause: Cause | None = None
+        self.cause = None
         self.former = np.zeros(TEAMS)
         self.earliest = 1
         self._alarm_cause: Cause | None = None
@@ -89,7 +103,7 @@ class MatchScan:
 
     @property
     def threshold_ratio(self) -> float:
-        top = max(self.league["wealth"].max(), self.team_states["wealth"].max(), 1.0)
+        top = max(self.league["statistic"].max(), self.team_states["statistic"].max(), 1.0)
         return log(top) / log(self.threshold)
 
     @property
@@ -116,7 +130,7 @@ class MatchScan:
         self.now += count
         if not alarm:
             return None
-        sums = self.team_states["wealth"][TEAMS : TEAMS + self.teams].max(axis=1) * self._present()
+        sums = self.team_states["statistic"][TEAMS : TEAMS + self.teams].max(axis=1) * self._present()
         suspects = [int(team) for team in np.argsort(-sums, kind="stable")[:_MAX_SUSPECTS] if sums[team] > 0]
         causes = [*LEAGUE_CAUSES, *map(team_cause, suspects)]
         teams = int(np.count_nonzero(self.beliefs["played"]))
@@ -164,7 +178,7 @@ class MatchScan:
         base = np.zeros(len(since), FORECAST)
         base["log_nu"] = 0.0 if self.league[0]["drawn"] else self._log_nu()
         forecast.refine(self.beliefs, *since.columns, base, np.empty(len(since)))
-        self.league["wealth"] = 0
+        self.league["statistic"] = 0
         if cause.row >= TEAMS:
             self.team_states[cause.row] = 0
         else:
@@ -221,38 +235,15 @@ class MatchScan:
         history = MatchHistory(self.buffer.matches(start, self.now), cells=_REVIEW_CELLS)
         return [start + cut for cut in cuts_of(self.search, history, Options())]
 
-    def renumber(self, kept: Ints) -> None:
+    def renumber(self, renumbering: Renumbering) -> None:
+        kept = renumbering.kept
         self._admit(int(kept[-1]) + 1)
-        rows = np.append(np.arange(TEAMS), TEAMS + kept)
-        self.beliefs, self.team_states, self.teams = self.beliefs[rows], self.team_states[rows], len(kept)
-        self.former = grown(self.former, int(rows[-1]) + 1)[rows]
+        super().renumber(renumbering)
+        self.teams = len(kept)
         if self.cause and self.cause.row >= TEAMS:
-            self.cause = replace(self.cause, row=min(int(np.searchsorted(rows, self.cause.row)), len(rows) - 1))
-
-    def save(self) -> State:
-        forecasts = self.predictions.save()
-        return {
-            "now": self.now,
-            "teams": self.teams,
-            "earliest": self.earliest,
-            "forecasts": forecasts | {"columns": {name: columns_of(t) for name, t in forecasts["columns"].items()}},
-            "beliefs": columns_of(self.beliefs),
-            "rivals": columns_of(self.team_states),
-            "league": columns_of(self.league),
-            "noise": columns_of(self.noise),
-            "cause": self.cause and {"row": self.cause.row, "variance": self.cause.variance, "slope": self.cause.slope},
-            "former": self.former,
-        }
-
-    def load(self, state: State) -> None:
-        self.now, self.teams, self.earliest, self.former = (state[n] for n in ("now", "teams", "earliest", "former"))
-        forecasts, cause = state["forecasts"], state["cause"]
-        columns = {name: table_of(FORECAST, saved) for name, saved in forecasts["columns"].items()}
-        self.predictions.load(forecasts | {"columns": columns})
-        self.beliefs = table_of(BELIEF, state["beliefs"])
-        self.team_states = table_of(match_kernel.TEAM, state["rivals"])
-        self.league, self.noise = table_of(match_kernel.LEAGUE, state["league"]), table_of(GAUGE, state["noise"])
-        self.cause = cause and Cause(cause["row"], cause["variance"], cause["slope"])
+            # A cause needs a row, so that of a team that is dropped passes to the next team.
+            team = min(int(np.searchsorted(kept, self.cause.row - TEAMS)), len(kept) - 1)
+            self.cause = replace(self.cause, row=TEAMS + team)
 
     def _locate(self, causes: list[Cause], start: int, forecasts: Table) -> tuple[Cause, Finding]:
         """The likeliest of these causes in the matches that `forecasts` covers from `start`, and its finding."""

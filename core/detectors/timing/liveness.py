@@ -13,7 +13,7 @@ _MIN_STEADY = 10 * MINUTE
 
 @dataclass
 class Liveness:
-    """What the ticks have shown about one feed. Times are by the ticks' clock, and the field names are stored keys."""
+    """What the ticks have shown about one feed. Times are by the ticks' clock."""
 
     live: bool = False
     offset: int = 0

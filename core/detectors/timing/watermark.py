@@ -1,6 +1,5 @@
 """The watermark: how far a feed's event time has come. It is the one place where timestamps are judged."""
 
-from dataclasses import asdict
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +19,8 @@ from shiftwatch.core.detectors.timing.watermark_kernel import (
     read,
 )
 from shiftwatch.core.event_kind import EventKind
-from shiftwatch.core.native.arrays import Ints, State, columns_of, table_of
+from shiftwatch.core.native.arrays import Ints
+from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import NO_TIME, SECOND
 from shiftwatch.core.zone import Zone
@@ -45,7 +45,7 @@ class Silence(NamedTuple):
     """The mean time between the events before it."""
 
 
-class Watermark:
+class Watermark(Stateful):
     """Follows a feed's event time, unmoved by a minority of wrong timestamps.
 
     A timestamp is a stray if it is further from the watermark than the tolerance. The tolerance is learnt: it is twice
@@ -53,12 +53,15 @@ class Watermark:
     run of strays shows that time has jumped, and the watermark then follows. It goes back if the earlier time resumes.
     """
 
+    tables: Tables
+    liveness: Liveness
+
     def __init__(self, kind: EventKind, zone: Zone | None = None, believed: int = 0) -> None:
         """At least the first `believed` events keep their own timestamps as dates."""
         self._min_tolerance, self._believed = kind.min_tolerance, max(believed, JUMP_WITNESSES)
         self._zone, self.liveness = zone or Zone.utc(), Liveness()
         self.tables = Tables(*(np.zeros(1, row) for row in _ROW_TYPES))
-        for name in ("front", "mark", "ticked", "previous", "dated", "dates", "born", "peak", "last_closed"):
+        for name in ("front", "mark", "ticked", "previous", "dated", "dates", "first_front", "peak", "last_closed"):
             self.tables.position[name] = NO_TIME
 
     @property
@@ -80,8 +83,8 @@ class Watermark:
     @property
     def age(self) -> int:
         """The microseconds that the events span."""
-        born = int(self.tables.position[0]["born"])
-        return 0 if born == NO_TIME else self.newest - born
+        first_front = int(self.tables.position[0]["first_front"])
+        return 0 if first_front == NO_TIME else self.newest - first_front
 
     @property
     def step(self) -> int:
@@ -139,14 +142,3 @@ class Watermark:
         if not too_long or pauses.is_dying_down(history, last_gaps):
             return None
         return Silence(self.newest, clock.ticked - clock.heard, pauses.usual_gap(history))
-
-    def save(self) -> State:
-        tables = {name: columns_of(table) for name, table in self.tables._asdict().items()}
-        return tables | {"liveness": asdict(self.liveness)}
-
-    def load(self, state: State) -> None:
-        state["position"] = {"undated": 0, "jump": 0} | state["position"]
-        self.tables = Tables(
-            *(table_of(row, state[name]) for name, row in zip(Tables._fields, _ROW_TYPES, strict=True))
-        )
-        self.liveness = Liveness(**state["liveness"])

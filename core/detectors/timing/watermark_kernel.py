@@ -7,13 +7,13 @@ A jump of the front may be a clock's fault, so the mark waits until the new time
 instead, the front goes back, and nothing has been closed.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from shiftwatch.core.detectors.timing.lateness import MAX_LATENESS, high_quantile, note_lateness
-from shiftwatch.core.detectors.timing.pauses import note_gap, note_pause
-from shiftwatch.core.detectors.timing.resolution import STEPS, note_difference
+from shiftwatch.core.detectors.timing.lateness import LATENESS, MAX_LATENESS, high_quantile, note_lateness
+from shiftwatch.core.detectors.timing.pauses import PAUSES, note_gap, note_pause
+from shiftwatch.core.detectors.timing.resolution import RESOLUTION, STEPS, note_difference
 from shiftwatch.core.native.arrays import Array, Flags, Ints, Row, Table, inline, kernel, row_type
 from shiftwatch.core.units import MINUTE, NO_TIME, SECOND
 from shiftwatch.core.zone import Zone, repeat_delay
@@ -44,7 +44,7 @@ POSITION = row_type(
     recent=(np.int64, WITNESSES),
     dates=(np.int64, WITNESSES),
     kept=np.int64,
-    born=np.int64,
+    first_front=np.int64,
     reach=np.float64,
     reach_from=np.int64,
     ahead=np.int64,
@@ -62,7 +62,8 @@ POSITION = row_type(
 - `ticked`: the time up to which ticks have shown that nothing more has come.
 - `previous`, `dated`: the last event's timestamp, and the date that it was given.
 - `recent`, `dates`: ring buffers of the same for the last eight events, backfilled ones aside.
-- `kept`: the number of events that have passed through those rings, and `born` the first front.
+- `kept`: the number of events that have passed through those rings.
+- `first_front`: the first value that the front had.
 - `reach`: the decaying maximum of the front's advance in eight events. `reach_from` is the front at its last update.
 - `ahead`: the number of consecutive timestamps beyond the tolerance.
 - `falling`: the number of consecutive times that the timestamp changed to an earlier one.
@@ -89,16 +90,16 @@ COUNTS = row_type(
 
 
 class Tables(NamedTuple):
-    """The watermark's state, as one-row tables. The field names are stored keys."""
+    """The watermark's state, as one-row tables."""
 
-    position: Table
-    resolution: Table
-    lateness: Table
+    position: Annotated[Table, POSITION]
+    resolution: Annotated[Table, RESOLUTION]
+    lateness: Annotated[Table, LATENESS]
     """Measured from the front, which is itself held back by late events."""
-    disorder: Table
+    disorder: Annotated[Table, LATENESS]
     """The same measured from `peak`, which is what a user means by lateness."""
-    pauses: Table
-    counts: Table
+    pauses: Annotated[Table, PAUSES]
+    counts: Annotated[Table, COUNTS]
 
 
 class Rules(NamedTuple):
@@ -254,7 +255,7 @@ def _move_front(at: Row, pauses: Row, uncertainty: int, step: int, live: bool) -
     for k in range(1, WITNESSES):
         earliest = min(earliest, at["recent"][k])
     if at["front"] == NO_TIME:
-        at["front"] = at["born"] = at["reach_from"] = _lower_median(at["recent"])
+        at["front"] = at["first_front"] = at["reach_from"] = _lower_median(at["recent"])
     gap = max(earliest - at["front"], 0)
     note_gap(pauses, gap, uncertainty)
     if not live:

@@ -5,7 +5,7 @@ alerts.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from math import log
 
 import numpy as np
@@ -33,7 +33,7 @@ from shiftwatch.core.detectors.volume.clock import (
 )
 from shiftwatch.core.detectors.volume.evidence import volume_evidence
 from shiftwatch.core.detectors.volume.seasonal_baseline import HOUR_ROW, HOURS, SPANS
-from shiftwatch.core.native.arrays import Row, State, Table, columns_of, count_distinct, table_of
+from shiftwatch.core.native.arrays import Row, Table, count_distinct
 from shiftwatch.core.results import Finding, Position
 from shiftwatch.core.units import MINUTE, NO_TIME
 
@@ -57,7 +57,7 @@ _LARGE_TABLES = ("hours", "peaks", "bins")
 
 @dataclass(frozen=True)
 class Totals:
-    """The clock's running totals at a minute. The field names are stored keys."""
+    """The clock's running totals at a minute."""
 
     minute: int
     expected: float
@@ -71,16 +71,16 @@ class Totals:
 
 @dataclass
 class Episode:
-    """The open surge or collapse. The field names are stored keys."""
+    """The open surge or collapse."""
 
     raised: int
     """The event count at its first alert."""
     index: int
     """The index of its first edge."""
     start: Totals
-    told_end: Totals
+    published_end: Totals
     """The end of its latest alert's counts. Later alerts never give an earlier one, so their figures agree."""
-    told: float = 0.0
+    published_rarity: float = 0.0
     """The largest return period that its alerts have given, in edges."""
 
     @property
@@ -94,14 +94,17 @@ class VolumeDetector(Detector):
     `state` has the tables of the kernels. `preview` is the same with a spare clock and spare CUSUMs.
     """
 
+    state: minutes.Tables
+    episode: Episode | None
+
     def __init__(self, stream: StreamContext) -> None:
         self.buffer: EdgeBuffer = stream.buffer
         self.budget, self.scale, self.zone = stream.budget, stream.rarity, stream.options.zone
         empty = {name: np.zeros(0 if name in _LARGE_TABLES else shape, row) for name, (row, shape) in _TABLES.items()}
         self.state = minutes.Tables(**empty)
         self.preview = np.zeros(1, CLOCK), np.zeros(ONSETS, ONSET)
-        self.clock["born"], self.clock["way"] = NO_TIME, -1
-        self.episode: Episode | None = None
+        self.clock["first_minute"], self.clock["way"] = NO_TIME, -1
+        self.episode = None
 
     @property
     def clock(self) -> Row:
@@ -128,7 +131,7 @@ class VolumeDetector(Detector):
 
     def on_tick(self, now: int, feed: FeedStatus) -> Iterator[Alert]:
         watermark, clock = self.buffer.watermark, self.clock
-        if clock["born"] == NO_TIME:
+        if clock["first_minute"] == NO_TIME:
             return
         if feed.silent or clock["excused"] > feed.time // MINUTE + 2:
             clock["excused"] = feed.time // MINUTE + 2
@@ -148,15 +151,6 @@ class VolumeDetector(Detector):
     def open_keys(self) -> Iterable[str]:
         return [self.episode.key] if self.episode else []
 
-    def save(self) -> State:
-        tables = {name: columns_of(table) for name, table in self.state._asdict().items()}
-        return tables | {"episode": self.episode and asdict(self.episode)}
-
-    def load(self, state: State) -> None:
-        self.state = minutes.Tables(**{name: table_of(row, state[name]) for name, (row, _) in _TABLES.items()})
-        if episode := state["episode"]:
-            self.episode = Episode(**episode | {name: Totals(**episode[name]) for name in ("start", "told_end")})
-
     @property
     def _rules(self) -> rate_monitor.AlarmRules:
         max_ranks = np.array([self.scale.max_rank(weight) for weight in _WEIGHTS])
@@ -164,7 +158,7 @@ class VolumeDetector(Detector):
 
     def _latest(self) -> tuple[Row, Table]:
         """The clock and the CUSUMs in which the latest news was found: the preview's, or the real ones."""
-        previewed = self.clock["hold"] > self.clock["minute"]
+        previewed = self.clock["reported_until"] > self.clock["minute"]
         return (self.preview[0][0], self.preview[1]) if previewed else (self.clock, self.state.onsets)
 
     def _handle_news(self, now: int) -> Iterator[Alert]:
@@ -226,12 +220,12 @@ class VolumeDetector(Detector):
         rows = zip(_WEIGHTS, self.state.peaks[clock["way"]], strict=True)
         period = max(weight * peaks.return_period(row, clock["began"], 0, least) for weight, row in rows)
         onset = Moment(episode.index, minute * MINUTE)
-        rarity = self.scale.rarity(episode.key, period, onset, int(clock["born_index"]), episode.told)
+        rarity = self.scale.rarity(episode.key, period, onset, int(clock["first_index"]), episode.published_rarity)
         # A few hours have too few surges to rank them, so by default each one is news.
-        return replace(rarity, rare=True) if self.scale.is_default and minute - clock["born"] < 1440 else rarity
+        return replace(rarity, rare=True) if self.scale.is_default and minute - clock["first_minute"] < 1440 else rarity
 
     def _facts(self, episode: Episode, now: int) -> EpisodeFacts:
-        buffer, clock, start, end = self.buffer, self.clock, episode.start, episode.told_end
+        buffer, clock, start, end = self.buffer, self.clock, episode.start, episode.published_end
         events, length, parties = round(end.counted - start.counted), max(end.minute - start.minute, 1), None
         if episode.index >= buffer.oldest_index(now):
             times = buffer.get("times", episode.index, now)
@@ -243,9 +237,9 @@ class VolumeDetector(Detector):
 
     def _alert(self, verdict: Verdict, episode: Episode, now: int, end: Totals, optional: bool = False) -> Alert:
         buffer, minute = self.buffer, episode.start.minute
-        episode.told_end = max(episode.told_end, end, key=lambda totals: (totals.minute, totals.counted))
+        episode.published_end = max(episode.published_end, end, key=lambda totals: (totals.minute, totals.counted))
         rarity = self._rarity(episode)
-        episode.told = rarity.events
+        episode.published_rarity = rarity.events
         interval = (minute - 1) * MINUTE, (minute + max(int(self.clock["step"]), 1)) * MINUTE
         found = self._finding(episode, now), minute * MINUTE, interval, buffer.moment(now)
         fits = buffer.fits_around(episode.index, now)

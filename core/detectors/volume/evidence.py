@@ -24,10 +24,12 @@ def volume_evidence(buffer: EventBuffer, clock: Row, hours: Table, onset: int, s
 
     Bins that are older than the event buffer take their values from the hourly counts.
     """
-    end, born, oldest = int(clock["minute"]), int(clock["born"]), buffer.oldest_index(now)
+    end, first_minute, oldest = int(clock["minute"]), int(clock["first_minute"]), buffer.oldest_index(now)
     step = max(int(clock["step"]), 1)
     begin = max(
-        onset - max(2 * (end - onset), _MIN_MINUTES_BEFORE, _MIN_STEPS_BEFORE * step), born, end - (HOURS - 2) * 60
+        onset - max(2 * (end - onset), _MIN_MINUTES_BEFORE, _MIN_STEPS_BEFORE * step),
+        first_minute,
+        end - (HOURS - 2) * 60,
     )
     if begin + step > end:
         return None
@@ -35,13 +37,14 @@ def volume_evidence(buffer: EventBuffer, clock: Row, hours: Table, onset: int, s
     bounds = np.arange(end, begin - 1, -width)[::-1]
     times, counts = buffer.get("times", oldest, now), np.zeros(len(bounds) - 1)
     _count_by_time(times, int(bounds[0]) * MINUTE, width * MINUTE, counts)
-    ages = np.add.outer(bounds[:-1], np.linspace(0, width - 1, min(width // 60 + 1, 24)).astype(int)) // 60 - born // 60
+    samples = np.add.outer(bounds[:-1], np.linspace(0, width - 1, min(width // 60 + 1, 24)).astype(int))
+    ages = samples // 60 - first_minute // 60
     buffered = bounds[:-1] > times[0] // MINUTE if oldest else True
     rates = np.where(buffered, 60 * counts / width, hours["edges"][ages % HOURS].mean(axis=1))
     indices = np.maximum(now - np.append(np.cumsum((rates * width / 60)[::-1])[::-1], 0).round(), 0).astype(np.int64)
     since = np.arange(max(start, oldest), now)
     shown = indices, bounds * MINUTE, rates, examples(buffer, since, now)
-    usual = _usual_range(hours, ages, onset // 60 - born // 60, end // 60 - born // 60)
+    usual = _usual_range(hours, ages, onset // 60 - first_minute // 60, end // 60 - first_minute // 60)
     parties = most_common(buffer.get("second", max(start, oldest), now), MAX_PARTIES)
     return Evidence("volume", "Edges an hour, against what is usual", *shown, None, "Received most", parties, usual)
 

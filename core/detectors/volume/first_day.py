@@ -15,7 +15,7 @@ _WINDOW_MINUTES = 5
 
 @inline
 def is_first_day(clock: Row) -> bool:
-    return bool(clock["minute"] // 60 - clock["born"] // 60 < 24)
+    return bool(clock["minute"] // 60 - clock["first_minute"] // 60 < 24)
 
 
 @inline
@@ -38,7 +38,7 @@ def follow_recent_rate(clock: Row, minutes: int, acts: float) -> None:
     if clock["way"] >= 0:
         return
     high, total, window = clock["typical"], 0.0, 0.0
-    count = min(RECENT_MINUTES, minute - clock["born"]) - _LAG_MINUTES
+    count = min(RECENT_MINUTES, minute - clock["first_minute"]) - _LAG_MINUTES
     for back in range(count):
         then = minute - _LAG_MINUTES - back
         total, window = total + recent[then % RECENT_MINUTES], window + recent[then % RECENT_MINUTES]
@@ -46,7 +46,8 @@ def follow_recent_rate(clock: Row, minutes: int, acts: float) -> None:
             window -= recent[(then + _WINDOW_MINUTES) % RECENT_MINUTES]
         high = max(high, window / _WINDOW_MINUTES)
     for scale in range(SCALES):
-        clock["high"][scale] = clock["habit"][scale] = clock["summit"][scale] = high
+        clock["high"][scale] = clock["median_high"][scale] = clock["summit"][scale] = high
     # `usual` counts edges, and the rates count acts.
-    edges_per_act = (clock["counted"] - clock["born_index"]) / max(clock["mean"] * (minute - clock["born"]), 1.0)
+    acts = max(clock["mean"] * (minute - clock["first_minute"]), 1.0)
+    edges_per_act = (clock["counted"] - clock["first_index"]) / acts
     clock["usual"] = max(edges_per_act, 1.0) * max(total / max(count, 1), clock["mean"] / 2)

@@ -7,17 +7,29 @@ The rates count acts. An edge is not a new act if its source is one of the last 
 one account's flood adds little.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from shiftwatch.core.detectors.event_buffer import CHECK_EDGES
+from shiftwatch.core.detectors.peaks import PEAKS
 from shiftwatch.core.detectors.timing.lateness import MAX_LATENESS
 from shiftwatch.core.detectors.timing.resolution import STEPS
-from shiftwatch.core.detectors.volume.clock import COLLAPSE, ENDED, NEW_NORMAL, OPEN_MINUTES, QUIET, RAISED, restart
+from shiftwatch.core.detectors.volume.clock import (
+    BIN,
+    CLOCK,
+    COLLAPSE,
+    ENDED,
+    NEW_NORMAL,
+    ONSET,
+    OPEN_MINUTES,
+    QUIET,
+    RAISED,
+    restart,
+)
 from shiftwatch.core.detectors.volume.history import fill_outage, follow_level
 from shiftwatch.core.detectors.volume.rate_monitor import AlarmRules, add_minutes, check_rates, needs_test
-from shiftwatch.core.detectors.volume.seasonal_baseline import HOURS, SCALES, set_baseline
+from shiftwatch.core.detectors.volume.seasonal_baseline import HOUR_ROW, HOURS, SCALES, set_baseline
 from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, inline, kernel, larger, smaller
 from shiftwatch.core.units import HOUR, MINUTE, NO_TIME
 from shiftwatch.core.zone import Zone, offset_at
@@ -31,14 +43,14 @@ _MIN_RATE = 0.001
 
 
 class Tables(NamedTuple):
-    """The volume detector's state. The field names are stored keys."""
+    """The volume detector's state."""
 
-    clock: Table
-    hours: Table
-    onsets: Table
-    peaks: Table
+    clock: Annotated[Table, CLOCK]
+    hours: Annotated[Table, HOUR_ROW]
+    onsets: Annotated[Table, ONSET]
+    peaks: Annotated[Table, PEAKS]
     """A row for each direction and scale."""
-    bins: Table
+    bins: Annotated[Table, BIN]
 
 
 class Edges(NamedTuple):
@@ -55,7 +67,7 @@ class Edges(NamedTuple):
 @inline
 def _age(clock: Row) -> int:
     """The hours since the history began."""
-    return int(clock["minute"] // 60 - clock["born"] // 60)
+    return int(clock["minute"] // 60 - clock["first_minute"] // 60)
 
 
 @inline
@@ -77,7 +89,7 @@ def _clear_minutes(bins: Table, start: int, end: int) -> None:
 def _set_clock(state: Tables, zone: Zone, minute: int) -> None:
     """Moves the clock to this minute without closing any, and ends any open episode."""
     clock = state.clock[0]
-    clock["minute"] = clock["hold"] = clock["outage"] = minute
+    clock["minute"] = clock["reported_until"] = clock["outage"] = minute
     clock["shift"] = offset_at(zone, minute * MINUTE) // HOUR
     clock["left"] = 0
     clock["acts"] = clock["edges"] = 0.0
@@ -90,8 +102,8 @@ def _set_clock(state: Tables, zone: Zone, minute: int) -> None:
 def _begin_history(state: Tables, zone: Zone, minute: int, index: int) -> None:
     """Starts the history at this minute."""
     clock = state.clock[0]
-    clock["born"] = clock["excused"] = minute
-    clock["born_index"] = index
+    clock["first_minute"] = clock["excused"] = minute
+    clock["first_index"] = index
     clock["counted"] = max(clock["counted"], index)
     clock["typical"] = clock["typical_acts"] = 0.0
     for scale in range(SCALES):
@@ -160,7 +172,7 @@ def _advance(
             set_baseline(clock, hours)
             if closing:
                 _open_hour(clock, hours)
-        if clock["minute"] > clock["hold"] and needs_test(clock):
+        if clock["minute"] > clock["reported_until"] and needs_test(clock):
             check_rates(clock, onsets, state.peaks, index, rules, closing, clock["minute"] <= heard + clock["step"])
 
 
@@ -171,7 +183,7 @@ def _preview(
     """Looks for a surge in the open minutes up to the time `newest`, with the spare `clocks` and `onsets`."""
     clock = state.clock[0]
     until = min(newest // MINUTE + clock["step"], clock["minute"] + OPEN_MINUTES)
-    if clock["news"] != QUIET or clock["way"] == COLLAPSE or until <= clock["hold"]:
+    if clock["news"] != QUIET or clock["way"] == COLLAPSE or until <= clock["reported_until"]:
         return
     clocks[0], clock["previewed"] = clock, index
     for k in range(len(onsets)):
@@ -180,8 +192,10 @@ def _preview(
     found = clocks[0]
     if found["news"] != QUIET:
         clock["way"], clock["news"], clock["scale"] = found["way"], found["news"], found["scale"]
-        clock["hold"], clock["began"] = found["minute"], found["began"]
-        clock["former"], clock["told"], clock["peak"] = found["former"], found["told"], found["peak"]
+        clock["reported_until"], clock["began"] = found["minute"], found["began"]
+        clock["former"] = found["former"]
+        clock["published_rate"] = found["published_rate"]
+        clock["peak"] = found["peak"]
         for scale in range(SCALES):
             clock["sizes"][scale] = found["sizes"][scale]
 
@@ -223,7 +237,11 @@ def count(
         checks = now % CHECK_EDGES == 0 or stamp >= clock["overdue"]
         if stamp != NO_TIME and edges.marks[k] != NO_TIME:
             mark, clock["step"] = edges.marks[k] // MINUTE, max(STEPS[edges.steps[k]] // MINUTE, 1)
-            if clock["born"] == NO_TIME or mark < clock["born"] or abs(mark - clock["minute"]) >= HOURS * 60:
+            if (
+                clock["first_minute"] == NO_TIME
+                or mark < clock["first_minute"]
+                or abs(mark - clock["minute"]) >= HOURS * 60
+            ):
                 _begin_history(state, zone, mark, now - 1)
             elif mark < clock["minute"]:
                 _reopen(state, zone, mark, now - 1)

@@ -93,27 +93,27 @@ def _is_over(clock: Row) -> bool:
     """
     rates, own = clock["rates"], clock["scale"]
     if clock["way"] == SURGE:
-        habit = clock["habit"]
+        median_high = clock["median_high"]
         if own == 0:
-            return bool(rates[0] < max(_SUDDEN_END_RATIO * habit[0], _SUDDEN_END_FRACTION * clock["peak"]))
-        return bool(rates[own] < _SURGE_END_RATIO * habit[own] and rates[0] < _MIN_SURGE_RATIO * habit[0])
+            return bool(rates[0] < max(_SUDDEN_END_RATIO * median_high[0], _SUDDEN_END_FRACTION * clock["peak"]))
+        return bool(rates[own] < _SURGE_END_RATIO * median_high[own] and rates[0] < _MIN_SURGE_RATIO * median_high[0])
     low = clock["low"]
     back = rates[own] > _COLLAPSE_END_RATIO * low[own] and rates[MAIN_SCALE] > _COLLAPSE_END_RATIO * low[MAIN_SCALE]
     # The usual low falls at night, which is no recovery. So the rate itself must also have doubled.
-    return bool(back and rates[own] > 2 * clock["told"])
+    return bool(back and rates[own] > 2 * clock["published_rate"])
 
 
 @inline
 def _surge_ratio(clock: Row) -> float:
     if is_first_day(clock):
         return _MIN_SUDDEN_SURGE_RATIO
-    return _MIN_SURGE_RATIO if clock["minute"] - clock["born"] > 3 * 1440 else _MIN_EARLY_SURGE_RATIO
+    return _MIN_SURGE_RATIO if clock["minute"] - clock["first_minute"] > 3 * 1440 else _MIN_EARLY_SURGE_RATIO
 
 
 @inline
 def _departure(clock: Row, scale: int, min_llr: float, may_collapse: bool) -> float:
     """How far a rate is above its usual range, or below it if negative. It is 0 unless large and significant."""
-    age, rate, span = clock["minute"] - clock["born"], clock["rates"][scale], SPANS[scale]
+    age, rate, span = clock["minute"] - clock["first_minute"], clock["rates"][scale], SPANS[scale]
     high, low = clock["high"][scale], clock["low"][scale]
     if age < max(_MIN_AGE_MINUTES, 2 * span):
         return 0.0
@@ -136,7 +136,7 @@ def _start_episode(clock: Row, onsets: Table, direction: int, scale: int, index:
     else:
         clock["scale"], rate = scale, clock["rates"][scale]
     clock["way"], clock["news"], clock["former"] = direction, RAISED, clock["summit"][MAIN_SCALE]
-    clock["told"], clock["peak"] = rate, clock["rates"][min(clock["scale"], MAIN_SCALE)]
+    clock["published_rate"], clock["peak"] = rate, clock["rates"][min(clock["scale"], MAIN_SCALE)]
     clock["began"] = onsets[direction]["minute"]
     for other in range(SCALES):
         clock["sizes"][other] = 0.0
@@ -159,10 +159,10 @@ def check_rates(
         departure = _departure(clock, scale, rules.min_llr, complete and heard)
         direction, size = SURGE if departure > 0 else COLLAPSE, abs(departure)
         # A moving average lags, so the CUSUM must confirm that the acts themselves are still unusual.
-        if not size or onsets[direction]["excess"] < _MIN_EXCESS_ACTS or index - clock["born_index"] < WARM_UP_EDGES:
+        if not size or onsets[direction]["excess"] < _MIN_EXCESS_ACTS or index - clock["first_index"] < WARM_UP_EDGES:
             continue
         # An onset at the very start of a stream has no baseline to depart from.
-        if 2 * (onsets[direction]["index"] - clock["born_index"]) < WARM_UP_EDGES:
+        if 2 * (onsets[direction]["index"] - clock["first_index"]) < WARM_UP_EDGES:
             continue
         # A slow rate that a faster one has fallen back from is the trace of an earlier episode.
         if scale and (clock["rates"][scale - 1] > clock["rates"][scale]) != (direction == SURGE):
@@ -176,10 +176,10 @@ def check_rates(
     if clock["way"] == SURGE:
         rate = clock["rates"][min(clock["scale"], MAIN_SCALE)]
         clock["peak"] = max(clock["peak"], rate)
-        tripled = rate > _MIN_GROWTH_RATIO * max(clock["told"], clock["high"][MAIN_SCALE])
+        tripled = rate > _MIN_GROWTH_RATIO * max(clock["published_rate"], clock["high"][MAIN_SCALE])
         if clock["news"] in (QUIET, GREW) and tripled and onsets[GROWTH]["excess"] >= _MIN_EXCESS_ACTS:
             clock["news"], clock["scale"] = TRIPLED, min(clock["scale"], MAIN_SCALE)
-            clock["told"] = max(clock["rates"][0], rate)
+            clock["published_rate"] = max(clock["rates"][0], rate)
 
 
 @inline
@@ -188,7 +188,7 @@ def _update_cusum(onset: Row, step: float, clock: Row, index: int) -> None:
     # The sum is capped, or an old surge would be taken for the onset of the next.
     excess = smaller(onset["excess"] + step, 2 * _MIN_EXCESS_ACTS + 60 * clock["high"][MAIN_SCALE])
     # The same as `restart`, but without a branch, which would be unpredictable in a quiet stream.
-    resets = (excess <= 0) | (clock["minute"] - clock["born"] < _MIN_AGE_MINUTES - 1)
+    resets = (excess <= 0) | (clock["minute"] - clock["first_minute"] < _MIN_AGE_MINUTES - 1)
     onset["excess"] = abs(excess * (1 - resets))
     onset["expected"] = resets * clock["expected"] + (1 - resets) * onset["expected"]
     onset["counted"] = resets * clock["counted"] + (1 - resets) * onset["counted"]
@@ -199,7 +199,7 @@ def _update_cusum(onset: Row, step: float, clock: Row, index: int) -> None:
 @inline
 def add_minutes(clock: Row, onsets: Table, minutes: int, acts: float, edges: float, index: int) -> None:
     """Moves the clock on by `minutes` within one hour, and adds their counts to the rates and the CUSUMs."""
-    age, first_day = clock["minute"] - clock["born"], is_first_day(clock)
+    age, first_day = clock["minute"] - clock["first_minute"], is_first_day(clock)
     clock["mean"] += (acts - clock["mean"] * minutes) / min(age + minutes, WEEK_HOURS * 60)
     for scale in range(SCALES):
         decay = _DECAYS[minutes, scale]
@@ -217,9 +217,9 @@ def add_minutes(clock: Row, onsets: Table, minutes: int, acts: float, edges: flo
     if clock["minute"] - minutes < clock["excused"]:
         restart(onsets[COLLAPSE], clock, index)
     if clock["way"] >= 0:
-        reported = larger(clock["told"] * minutes, high)
+        reported = larger(clock["published_rate"] * minutes, high)
         _update_cusum(onsets[GROWTH], acts - (1 + _MIN_GROWTH_RATIO) / 2 * reported, clock, index)
-        usual_high = _SURGE_END_RATIO * clock["habit"][MAIN_SCALE] * minutes
+        usual_high = _SURGE_END_RATIO * clock["median_high"][MAIN_SCALE] * minutes
         _update_cusum(onsets[END], usual_high - acts if clock["way"] == SURGE else -below, clock, index)
     if first_day:
         follow_recent_rate(clock, minutes, acts)

@@ -104,8 +104,8 @@ def _set_daily_highs(clock: Row, hours: Table, age: int) -> None:
 
 @allocating
 def set_baseline(clock: Row, hours: Table) -> None:
-    """Sets the baseline for the hour that starts now: the clock's `high`, `low`, `habit`, `summit` and `usual`."""
-    age = clock["minute"] // 60 - clock["born"] // 60
+    """Sets the baseline for the hour that starts now: its `high`, `low`, `median_high`, `summit` and `usual`."""
+    age = clock["minute"] // 60 - clock["first_minute"] // 60
     if age < 24:
         if clock["way"] < 0:
             _set_first_day(clock, hours, age)
@@ -115,9 +115,9 @@ def set_baseline(clock: Row, hours: Table) -> None:
     days = _same_hours(hours, age, clock["shift"], 24, min(age // 24, _BASELINE_DAYS))
     yesterday = _same_hours(hours, age, clock["shift"], 24, 1)
     for scale in range(SCALES):
-        clock["habit"][scale], clock["low"][scale] = _median(days[scale]), _median(days[_FIRST_LOW_ROW + scale])
+        clock["median_high"][scale], clock["low"][scale] = _median(days[scale]), _median(days[_FIRST_LOW_ROW + scale])
         # A high at this hour yesterday raises today's `high`. Yesterday's low gets no such weight.
-        clock["high"][scale] = max(yesterday[scale, 0] / _YESTERDAY_DISCOUNT, clock["habit"][scale])
+        clock["high"][scale] = max(yesterday[scale, 0] / _YESTERDAY_DISCOUNT, clock["median_high"][scale])
     clock["usual"] = _median(days[_EDGES_ROW]) / 60
     count = min(age // WEEK_HOURS, _BASELINE_WEEKS)
     if not count:
@@ -126,7 +126,8 @@ def set_baseline(clock: Row, hours: Table) -> None:
     for scale in range(SCALES):
         # Of two middle values take the less extreme, so that a weekly pattern is one that most weeks had.
         high, low = weeks[scale, (count - 1) // 2], weeks[_FIRST_LOW_ROW + scale, count // 2]
-        clock["habit"][scale], clock["high"][scale] = max(high, clock["habit"][scale]), max(high, clock["high"][scale])
+        clock["median_high"][scale] = max(high, clock["median_high"][scale])
+        clock["high"][scale] = max(high, clock["high"][scale])
         clock["low"][scale] = min(low, clock["low"][scale])
     if count > 2:
         clock["usual"] = _median(weeks[_EDGES_ROW]) / 60

@@ -1,20 +1,19 @@
 """The silence detector: raises an alert when a tick shows that a live feed is silent, and ends it when it is back."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 
 from shiftwatch.core.detectors.event_buffer import NEVER
 from shiftwatch.core.detectors.interface import Detector, FeedStatus
 from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts, Moment, Segment, Verdict
 from shiftwatch.core.detectors.signal import StreamContext
-from shiftwatch.core.native.arrays import State
 from shiftwatch.core.results import Finding, Position
 from shiftwatch.core.units import SECOND
 
 
 @dataclass(frozen=True)
 class OpenSilence:
-    """A silence that has been reported. The field names are stored keys."""
+    """A silence that has been reported."""
 
     index: int
     """The event count at the alert."""
@@ -37,9 +36,11 @@ class OpenSilence:
 class SilenceDetector(Detector):
     """Turns the silences that the watermarks find into alerts. Each is an incident of its own, and always notifies."""
 
+    open: OpenSilence | None
+
     def __init__(self, stream: StreamContext) -> None:
         self.buffer = stream.buffer
-        self.open: OpenSilence | None = None
+        self.open = None
 
     @property
     def due_time(self) -> int:
@@ -65,12 +66,6 @@ class SilenceDetector(Detector):
 
     def open_keys(self) -> Iterable[str]:
         return [self.open.key] if self.open else []
-
-    def save(self) -> State:
-        return {"open": self.open and asdict(self.open)}
-
-    def load(self, state: State) -> None:
-        self.open = state["open"] and OpenSilence(**state["open"])
 
     def _close(self, silence: OpenSilence, verdict: Verdict, now: Moment) -> Alert:
         self.open = None

@@ -1,8 +1,11 @@
 """Filters for accounts that the models do not describe, prolific sources and broadcasters, and a measure of bursts."""
 
+from typing import Annotated
+
 import numpy as np
 
-from shiftwatch.core.native.arrays import Flags, Ids, Ints, State, grown, kernel
+from shiftwatch.core.native.arrays import Flags, Ids, grown, kernel
+from shiftwatch.core.native.state import ById, Stateful, WeakId
 
 
 def within_out_degree(sources: Ids, limit: int) -> Flags:
@@ -17,12 +20,16 @@ def without_broadcasters(sources: Ids, run: int) -> Flags:
     return ~seen.broadcasters[sources]
 
 
-class BroadcastFilter:
+class BroadcastFilter(Stateful):
     """`without_broadcasters` for a live stream: an account's edges are dropped from its `run`-th in a row on."""
+
+    broadcasters: Annotated[Flags, ById()]
+    sender: WeakId
+    streak: int
 
     def __init__(self, run: int) -> None:
         self.run = run
-        self.broadcasters: Flags = np.zeros(0, np.bool_)
+        self.broadcasters = np.zeros(0, np.bool_)
         self.sender, self.streak = -1, 0
 
     def keep(self, sources: Ids) -> Flags:
@@ -31,17 +38,6 @@ class BroadcastFilter:
         kept = np.empty(len(sources), np.bool_)
         self.sender, self.streak = _keep(sources, self.run, self.broadcasters, self.sender, self.streak, kept)
         return kept
-
-    def renumber(self, kept: Ints) -> None:
-        """Keeps only the accounts with the sorted ids `kept`, and numbers them from 0."""
-        self.broadcasters = grown(self.broadcasters, int(kept.max(initial=-1)) + 1)[kept]
-        self.sender = int(np.searchsorted(kept, self.sender)) if self.sender in kept else -1
-
-    def save(self) -> State:
-        return {"broadcasters": self.broadcasters, "sender": self.sender, "streak": self.streak}
-
-    def load(self, state: State) -> None:
-        self.broadcasters, self.sender, self.streak = state["broadcasters"], state["sender"], state["streak"]
 
 
 @kernel

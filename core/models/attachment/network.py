@@ -6,11 +6,13 @@ offset δ + 1.
 """
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from shiftwatch.core.models.attachment import discovery, sums
-from shiftwatch.core.native.arrays import Array, Flags, Floats, Ids, Ints, State, grown, kernel, prefetch
+from shiftwatch.core.native.arrays import Array, Flags, Floats, Ids, Ints, grown, kernel, prefetch
+from shiftwatch.core.native.state import ById, Renumbering, Stateful
 
 SCENARIOS = ("alpha", "beta", "gamma", "xi", "rho")
 ALPHA, BETA, GAMMA, XI, RHO = range(5)
@@ -51,19 +53,25 @@ class Choices:
         return Choices(*(np.ascontiguousarray(column[rows]) for column in columns))
 
 
-class Network:
+class Network(Stateful):
     """The degrees of a growing network, with the censuses that `discovery.py` needs.
 
     Degrees are never reset, and the totals `edges` and `nodes` go on counting nodes that have expired.
     """
 
+    degrees: Annotated[Ids, ById()]
+    edges: int
+    nodes: int
+    censuses: Floats
+    departed: Ints | None
+    """The degree histogram of the nodes that have expired."""
+
     def __init__(self, directed: bool) -> None:
         self.directed = directed
-        self.degrees: Ids = np.zeros((0, 2), np.int32)
+        self.degrees = np.zeros((0, 2), np.int32)
         self.edges = self.nodes = 0
         self.censuses = np.zeros((0, 1 + sums.width(1 + directed)))
-        self.departed: Ints | None = None
-        """The degree histogram of the nodes that have expired."""
+        self.departed = None
 
     def add(self, sources: Ids, targets: Ids) -> tuple[Flags, Choices]:
         """Adds edges in order. Returns which were accepted, and their choices. A tree skips a source's later edges."""
@@ -87,32 +95,16 @@ class Network:
                 added = _add_tree(self.degrees, *edges, chosen[kept:], accepted[part])
             self.edges, read, kept = self.edges + added, part.stop, kept + added
             if self.edges == due:
-                self._take_census(self.degrees[:reached], self.edges, self.nodes)
+                self.take_census(self.degrees[:reached], self.edges, self.nodes)
         return accepted, Choices(chosen[:kept], means[:kept], scenarios[:kept])
 
-    def recount(self, sources: Ids, targets: Ids) -> None:
-        """Gives two censuses to a network that has none: one from before these, its latest edges, and one from now."""
-        if self.edges - len(sources) < discovery.FIRST_CENSUS_EDGES or not len(sources):
-            return
-        former = self.degrees.copy()
-        np.subtract.at(former[:, OUT], sources, 1)
-        np.subtract.at(former[:, IN], targets, 1)
-        self._take_census(former, self.edges - len(sources), int(former.any(axis=1).sum()))
-        self._take_census(self.degrees, self.edges, self.nodes)
+    def renumber(self, renumbering: Renumbering) -> None:
+        """The nodes that are dropped are added to `departed`."""
+        kept = renumbering.kept
+        self.departed = self._histogram(np.delete(self.degrees, kept[kept < len(self.degrees)], axis=0))
+        super().renumber(renumbering)
 
-    def renumber(self, kept: Ints) -> None:
-        """Keeps only the nodes with the ids `kept`, numbered from 0. The others are added to `departed`."""
-        degrees = grown(self.degrees, int(kept.max(initial=-1)) + 1)
-        self.degrees, self.departed = degrees[kept], self._histogram(np.delete(degrees, kept, axis=0))
-
-    def save(self) -> State:
-        return {name: getattr(self, name) for name in ("degrees", "edges", "nodes", "censuses", "departed")}
-
-    def load(self, state: State) -> None:
-        self.degrees, self.edges, self.nodes = state["degrees"], state["edges"], state["nodes"]
-        self.censuses, self.departed = state.get("censuses", self.censuses), state.get("departed")
-
-    def _take_census(self, degrees: Ids, edges: int, nodes: int) -> None:
+    def take_census(self, degrees: Ids, edges: int, nodes: int) -> None:
         self.censuses = np.concatenate([self.censuses, np.empty((1, self.censuses.shape[1]))])
         discovery.census(self._histogram(degrees), edges, nodes, sums.LOG_TABLE, self.censuses[-1])
 

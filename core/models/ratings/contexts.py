@@ -1,9 +1,12 @@
 """Each competitor's offset in each context that it has played in, such as a surface, a map or a track."""
 
+from typing import Annotated, Any
+
 import numpy as np
 
-from shiftwatch.core.native.arrays import Array, Ids, Ints, State, columns_of, grown, row_type, table_of
+from shiftwatch.core.native.arrays import Array, Ids, Ints, Table, grown, row_type
 from shiftwatch.core.native.name_table import NO_NAME
+from shiftwatch.core.native.state import Renumbering, Stateful
 
 OFFSET = row_type(key=np.int64, mean=np.float64, precision=np.float64)
 """A normal belief about one offset.
@@ -12,11 +15,13 @@ OFFSET = row_type(key=np.int64, mean=np.float64, precision=np.float64)
 """
 
 
-class ContextOffsets:
+class ContextOffsets(Stateful):
     """A table with an `OFFSET` row for each pair of a competitor and a context.
 
     Memory grows only with the pairs seen.
     """
+
+    table: Annotated[Table, OFFSET]
 
     def __init__(self) -> None:
         self.table, self._rows = np.zeros(0, OFFSET), dict[int, int]()
@@ -37,17 +42,17 @@ class ContextOffsets:
         table = self.table[self.table["precision"] > 0]
         return table["key"] >> 32, table["key"] & 0xFFFFFFFF, table["mean"]
 
-    def renumber(self, kept: Ints) -> None:
-        """Replaces each id with its position in `kept`, and drops the pairs with any other id."""
+    def renumber(self, renumbering: Renumbering) -> None:
+        """Renumbers both ids in each key, and drops the pairs that have lost either."""
         table = self.table[: len(self._rows)]
-        ids = np.stack([table["key"] >> 32, table["key"] & 0xFFFFFFFF])
-        numbers = np.searchsorted(kept, ids)
-        table["key"] = numbers[0] << 32 | numbers[1]
-        self.load(columns_of(table[np.isin(ids, kept).all(axis=0)]))
+        competitors = renumbering.ids(table["key"] >> 32).astype(np.int64)
+        contexts = renumbering.ids(table["key"] & 0xFFFFFFFF)
+        table["key"] = competitors << 32 | contexts
+        self.table = table[(competitors != NO_NAME) & (contexts != NO_NAME)]
+        self.after_load()
 
-    def save(self) -> State:
-        return columns_of(self.table[: len(self._rows)])
+    def values_to_save(self) -> dict[str, Any]:
+        return {"table": self.table[: len(self._rows)]}
 
-    def load(self, state: State) -> None:
-        self.table = table_of(OFFSET, state)
+    def after_load(self) -> None:
         self._rows = {key: row for row, key in enumerate(self.table["key"].tolist())}

@@ -78,7 +78,7 @@ def add_member(terms: Floats, team: Row, sign: float, size: float, home: int, ti
         terms[DEBUT] += sign / size
         return
     idle = kalman.idle_time(team, time)
-    terms[GROUND] += home * team["fortress"] / size
+    terms[GROUND] += home * team["home_residual"] / size
     terms[FORM] += sign * team["form"] / size
     terms[EXPERIENCE] += sign * log1p(team["played"]) / size
     terms[ACTIVITY] += sign * log1p(team["activity"]) / size

@@ -41,7 +41,7 @@ TEAM = row_type(
     breaks=np.float64,
     activity=np.float64,
     form=np.float64,
-    fortress=np.float64,
+    home_residual=np.float64,
 )
 """One competitor's state. A surprise is a result less its prediction.
 
@@ -54,7 +54,7 @@ TEAM = row_type(
 - `last`, `time`, `breaks`: the index and the timestamp of its last match, and the league's `breaks` then.
 - `gap`: the mean number of league matches from one of its matches to the next.
 - `activity`: the number of its matches in the last half year or so.
-- `form`, `fortress`: its mean surprise in recent matches, and the home side's mean surprise in its matches.
+- `form`, `home_residual`: its mean surprise in recent matches, and the home side's mean surprise in its matches.
 """
 LEAGUE = row_type(
     weights=_PER_FILTER,

@@ -15,8 +15,8 @@ _OFFSET_DRIFT = 0.0002
 """The variance that such an offset gains per match."""
 _FORM_GAIN = 0.1
 """The weight of each surprise in a competitor's `form`, which therefore covers about ten matches."""
-_FORTRESS_GAIN = 0.004
-"""The weight of each surprise in `fortress`, a team's own extra home advantage, which takes years to show."""
+_HOME_RESIDUAL_GAIN = 0.004
+"""The weight of each surprise in `home_residual`, a team's own extra home advantage, which takes years to show."""
 WORK_SHAPE = (6, max(kalman.FILTERS, forecast.TERMS))
 """The shape of the spare room that `rate` needs."""
 
@@ -94,7 +94,7 @@ def rate(match: Match, teams: Table, offsets: Table, league: Row, link: Row, wor
     for k, member in enumerate(match.members):
         team = teams[member]
         team["form"] += _FORM_GAIN * ((surprise if k < match.firsts else -surprise) - team["form"])
-        team["fortress"] += match.home * _FORTRESS_GAIN * (surprise - team["fortress"])
+        team["home_residual"] += match.home * _HOME_RESIDUAL_GAIN * (surprise - team["home_residual"])
         kalman.record_match(team, league, match.number, match.time)
         team["rating"] = forecast.rating(team, link, size)
     return Rated(advantage, shrinkage, shown, expected, noise)

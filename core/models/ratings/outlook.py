@@ -1,14 +1,15 @@
 """An outlook: the few numbers for each competitor from which any match or race that is played now can be forecast."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from math import exp
+from typing import Annotated
 
 import numpy as np
 
 from shiftwatch.core.models.ratings import forecast, kalman, ordered_logit, races, regression
 from shiftwatch.core.models.ratings.contexts import ContextOffsets
-from shiftwatch.core.native.arrays import Floats, Row, State, Table, allocating, columns_of, row_type, table_of
+from shiftwatch.core.native.arrays import Floats, Row, Table, allocating, row_type, table_of
 from shiftwatch.core.native.name_table import NO_NAME
 
 PROSPECT = row_type(level=np.float64, extra=np.float64, ground=np.float64, variance=np.float64, known=np.bool_)
@@ -23,7 +24,7 @@ OFFSET = row_type(competitor=np.int64, context=np.int64, level=np.float64)
 
 @dataclass(frozen=True)
 class Constants:
-    """The part of an outlook that belongs to no competitor. The field names are stored keys."""
+    """The part of an outlook that belongs to no competitor."""
 
     home: float = 0.0
     headcount: float = 0.0
@@ -38,8 +39,8 @@ class Constants:
 class Outlook:
     """`prospects` has a `PROSPECT` row for each id. The pages' `forecast.js` repeats the two methods, for reports."""
 
-    prospects: Table
-    offsets: Table
+    prospects: Annotated[Table, PROSPECT]
+    offsets: Annotated[Table, OFFSET]
     constants: Constants
 
     def match(self, first: Sequence[int], second: Sequence[int], home: bool, context: int) -> tuple[float, float]:
@@ -58,15 +59,6 @@ class Outlook:
         # With two starters, winning is finishing ahead, whose log-odds are the gap in strength with no `sharpness`.
         weights = np.exp((self.constants.sharpness if len(field) > 2 else 1) * (strengths - strengths.max()))
         return strengths, weights / weights.sum()
-
-    def save(self) -> State:
-        tables = {"prospects": columns_of(self.prospects), "offsets": columns_of(self.offsets)}
-        return tables | {"constants": asdict(self.constants)}
-
-    @staticmethod
-    def load(state: State) -> "Outlook":
-        tables = table_of(PROSPECT, state["prospects"]), table_of(OFFSET, state["offsets"])
-        return Outlook(*tables, Constants(**state["constants"]))
 
     def _levels(self, competitors: Sequence[int], context: int) -> Floats:
         levels, own = self.prospects["level"].copy(), self.offsets[self.offsets["context"] == context]
@@ -116,8 +108,6 @@ def _fill_prospects(teams: Table, league: Row, link: Row, prospects: Table) -> N
             )
             prospect = prospects[k]
             prospect["level"], prospect["extra"] = level, regression.dot(weights, terms) - level
-            prospect["ground"], prospect["variance"] = (
-                weights[forecast.GROUND] * teams[k]["fortress"],
-                teams[k]["variance"],
-            )
+            prospect["ground"] = weights[forecast.GROUND] * teams[k]["home_residual"]
+            prospect["variance"] = teams[k]["variance"]
             prospect["known"] = True

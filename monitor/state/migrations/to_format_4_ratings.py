@@ -59,6 +59,7 @@ def migrated_forecaster(old: State) -> State:
     }
     home = link["weights"][0, 1] * (league["homes"] * league["weights"]).sum()
     constants = {"home": float(home), "width": float(np.clip(link["draws"] / link["draws_per_width"], 1e-4, 8)[0])}
+    constants |= {"headcount": 0.0, "sharpness": 1.0}
     offsets = dict.fromkeys(("competitor", "context", "level"), none := np.zeros(0, np.int64))
     return {
         "names": old["names"],

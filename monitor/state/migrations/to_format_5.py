@@ -1,0 +1,228 @@
+"""From format 4, which the third release wrote, to format 5, in which a stored key is the name of a class's field."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from shiftwatch.core.native.arrays import State
+
+_EDGES, _MATCHES, _RACES = range(3)
+"""The codes of the kinds of stream."""
+_PAIR_BYTES = 8
+"""The size of the two ids at the end of a duplicate key."""
+
+
+def untagged(node: dict[str, Any]) -> Any:
+    """Decodes a JSON object of the formats up to 4, other than an array. Each had a tag for its type."""
+    if "pairs" in node:
+        return dict(node["pairs"])
+    return node["tuple"] if "tuple" in node else node["value"][1]
+
+
+def checkpoint(tree: State) -> State:
+    if "streams" not in tree:
+        return tree | {"delivered": tree.pop("settled", 0), "ticks": tree.get("ticks", [])}
+    router = tree["streams"]
+    router["table"] = stream_table(router.pop("roster"))
+    router["active"] = [_stream(stream) for stream in router.pop("awake")]
+    router["watermark"] = _watermark(router["watermark"])
+    return tree
+
+
+def stream_table(table: State) -> State:
+    rows = table["streams"]
+    _rename(rows, awake="active")
+    rows["kind"] = np.where(rows.pop("edges"), _EDGES, np.where(rows.pop("races"), _RACES, _MATCHES))
+    return table
+
+
+def summary(tree: State) -> State:
+    if tree["forecaster"]:
+        tree["forecaster"]["field"] = tree["forecaster"]["field"].tolist()
+    return tree
+
+
+def monitor(tree: State) -> State:
+    _rename(tree["monitor"], owed="unreturned")
+    tables = tree["monitor"]["tables"]
+    tables["columns"] = [(columns.pop("names"), _table_columns(columns)) for columns in tables["columns"]]
+    return tree
+
+
+def _table_columns(columns: State) -> State:
+    layout = {key: columns.pop(key) for key in ("sides", "fields", "where", "guessed", "posts", "blank_is_home")}
+    return columns | {"layout": layout | {"doubts": [], "preset": None, "paths": None}}
+
+
+def _rename(state: State, **names: str) -> None:
+    """Renames keys, given as old=new."""
+    for old, new in names.items():
+        state[new] = state.pop(old)
+
+
+def _stream(old: State) -> State:
+    expiry = old["forgetting"]
+    if expiry:
+        _rename(expiry, tick="period")
+        expiry["watermark"] = _watermark(expiry["watermark"])
+    buffer = old["ledger"]
+    _rename(buffer, events="storage")
+    buffer["watermark"] = _watermark(buffer["watermark"])
+    if old["bare_ids"]:
+        _pair_bare_ids(old)
+    for name, detector in old["watchers"].items():
+        _detector(name, detector)
+    return {
+        "name": old["name"],
+        "model": old["model"],
+        "latest_time": old["latest_time"],
+        "intake": {"names": old["names"], "recent_ids": old["recent_ids"]},
+        "detectors": {
+            "buffer": buffer,
+            "budget": old["allowance"],
+            "rarity": _rarity(old["rarity"]),
+            "by_name": old["watchers"],
+        },
+        "alert_log": _alert_log(old["told"]),
+        "expiry": expiry,
+        "races": _races(old["races"]) if "races" in old else None,
+    }
+
+
+def _watermark(old: State | None) -> State | None:
+    if old is None:
+        return None
+    _rename(old["position"], born="first_front")
+    old["position"] |= {"undated": 0, "jump": 0}
+    liveness = old.pop("liveness")
+    return {"tables": old, "liveness": liveness}
+
+
+def _rarity(old: State) -> State:
+    return old | {"alerts": [(key, (index, period)) for key, index, period in old["alerts"]]}
+
+
+def _alert_log(log: State) -> State:
+    _rename(log, claims="alerts")
+    for alert in log["alerts"]:
+        _rename(alert, watcher="signal_name")
+    earlier = [(row["key"], (row["times"], row["largest"], row["last"])) for row in log["repeats"]]
+    return log | {"repeats": {"earlier": earlier}}
+
+
+def _races(old: State) -> State:
+    """Format 4 had the results of all the races in two arrays."""
+    results = list(zip(old["keys"].tolist(), old["results"].tolist(), strict=True))
+    races = []
+    start = 0
+    for name, time, count in old["races"]:
+        races.append({"name": name, "time": time, "results": results[start : start + count]})
+        start += count
+    open_race = races.pop() if old["open"] else None
+    closed = [(race["name"], race) for race in races]
+    return {"held": old["held"], "open": open_race, "closed": closed, "quiet": old["quiet"]}
+
+
+def _pair_bare_ids(stream: State) -> None:
+    """Turns the ids that format 1 remembered into duplicate keys, which also hold the ids of an event's two names.
+
+    Format 1 did not store which event had which id, so the ids are matched with the buffered events in order. A wrong
+    match, where some events had no id, can only let a duplicate through.
+    """
+    bare = _texts(stream["bare_ids"]["older"]) + _texts(stream["bare_ids"]["newer"])
+    known = set(bare)
+    later_events = sum(key[:-_PAIR_BYTES] not in known for key in _texts(stream["recent_ids"]["newer"]))
+    columns = stream["ledger"]["storage"]["columns"]
+    if not columns:
+        return
+    pairs = np.c_[columns["first"], columns["second"]].astype("<i4")
+    pairs = pairs[: max(len(pairs) - later_events, 0)]
+    if stream["model"] == "bradley-terry":
+        pairs.sort(axis=1)
+    keys = [event_id + pair.tobytes() for event_id, pair in zip(reversed(bare), pairs[::-1], strict=False)]
+    stream["recent_ids"]["older"] = {
+        "text": np.frombuffer(b"".join(keys), np.uint8).copy(),
+        "bounds": np.cumsum([0, *map(len, keys)]),
+        "gone": np.zeros(0, np.bool_),
+    }
+
+
+def _texts(names: State) -> list[bytes]:
+    text = names["text"].tobytes()
+    return [text[start:end] for start, end in pairwise(names["bounds"].tolist())]
+
+
+def _detector(name: str, state: State) -> None:
+    """Converts one detector in place. The timeline and the silence detector are unchanged."""
+    if name in ("targets", "sources"):
+        _accounts(state)
+    elif name == "volume":
+        _volume(state)
+    elif name == "group":
+        _groups(state)
+    elif name == "ratings":
+        _rename(state, bets="sums")
+        _rename(state["teams"], fortress="home_residual")
+        _rater(state)
+    elif name == "model" and "scan" in state:
+        _model(state)
+    elif name == "model":
+        _rename(state["team_sums"], wealth="statistic")
+        _rater(state)
+
+
+def _accounts(state: State) -> None:
+    """Format 4 stored the slots in the order of their sets, and left out what follows from that."""
+    _rename(state, born="first_index")
+    _rename(state["slots"], held="has_alert")
+    used = state["sets"]["nodes"] > 0
+    state["sets"]["rows"] = np.where(used, np.cumsum(used).reshape(used.shape) - 1, 0)
+    state["tally"] |= {"used": np.count_nonzero(used), "screen": 0.0}
+    for episode in state["episodes"]:
+        _rename(episode, told="published_rarity", told_end="published_end", told_size="published_size")
+
+
+def _volume(state: State) -> None:
+    clock = state["clock"]
+    _rename(clock, born="first_minute", born_index="first_index", told="published_rate")
+    _rename(clock, hold="reported_until", habit="median_high")
+    state["state"] = {name: state.pop(name) for name in ("clock", "hours", "onsets", "peaks", "bins")}
+    if state["episode"]:
+        _rename(state["episode"], told="published_rarity", told_end="published_end")
+
+
+def _groups(state: State) -> None:
+    """Format 4 had arrays where format 5 has lists."""
+    _rename(state["crowds"], born="first_index")
+    state["open"] = [(alert.pop("number"), alert) for alert in state["open"]]
+    old = state["groups"]
+    for item in (*old["groups"], *old["bursts"]):
+        item |= {key: value.tolist() for key, value in item.items() if isinstance(value, np.ndarray)}
+    of_account: dict[int, list[int]] = {}
+    for node, number in old["of_account"].tolist():
+        of_account.setdefault(node, []).append(number)
+    state["groups"] = {
+        "by_number": [(group["number"], group) for group in old["groups"]],
+        "overlaps": old["overlaps"].tolist(),
+        "bursts": [(burst.pop("target"), burst) for burst in old["bursts"]],
+        "of_account": list(of_account.items()),
+        "made": old["made"],
+    }
+
+
+def _rater(state: State) -> None:
+    _rename(state, born="first_index", spending="throttle", ladder="top_ratings", ladder_due="top_ratings_due")
+    _rename(state["throttle"], owed="excess_alerts")
+    _rename(state["sums"], wealth="statistic")
+    state["offsets"] = {"table": state["offsets"]}
+
+
+def _model(state: State) -> None:
+    if state["latest"]:
+        state["latest"]["finding"]["subject"] = None
+    scan = state["scan"]
+    if "rivals" in scan:
+        _rename(scan, forecasts="predictions", rivals="team_states")
+        _rename(scan["team_states"], wealth="statistic")
+        _rename(scan["league"], wealth="statistic")
