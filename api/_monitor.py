@@ -57,7 +57,7 @@ class Monitor:
         self._known_shapes = KnownShapes(self._reading)
         self._tables = TableFeed(given=self._reading)
         self._unreturned: list[str] = []
-        """Records that `update` has not returned yet. Their stored key is `owed`."""
+        """Records that `update` has not returned yet."""
         self._history = tuple(deque[str](maxlen=settings.max_history) for _ in range(2))
         """For the report: the periodic segments, and separately the alerts and closed segments."""
         self._queued: list[tuple[dict[str, Any], PlainEdge | None]] = []

@@ -22,7 +22,6 @@ The ids of names change when expired names are dropped. `Id`, `WeakId`, `IdColum
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, is_dataclass
-from functools import cache
 from types import NoneType, UnionType
 from typing import Annotated, Any, ClassVar, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
@@ -333,12 +332,16 @@ class _OneOf(_Codec):
         return self.by_keys[frozenset(state)].load(state, None)
 
 
-@cache
+_known_fields: dict[type, list[tuple[str, str, _Codec]]] = {}
+
+
 def _fields(kind: type) -> list[tuple[str, str, _Codec]]:
     """The name, the stored key and the codec of each of a class's fields, with those of its bases first."""
-    hints = get_type_hints(kind, include_extras=True)
-    stored = {name: hint for name, hint in hints.items() if get_origin(hint) is not ClassVar}
-    return [(name, name.removeprefix("_"), _codec(hint)) for name, hint in stored.items()]
+    if kind not in _known_fields:
+        hints = get_type_hints(kind, include_extras=True)
+        stored = {name: hint for name, hint in hints.items() if get_origin(hint) is not ClassVar}
+        _known_fields[kind] = [(name, name.removeprefix("_"), _codec(hint)) for name, hint in stored.items()]
+    return _known_fields[kind]
 
 
 def _codec(hint: Any) -> _Codec:

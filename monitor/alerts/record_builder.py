@@ -39,6 +39,12 @@ class Abandoned:
     """The keys of the alerts that a detector will still end."""
     signals: Collection[str]
     """The signals that are turned on."""
+    only_turned_off: bool = False
+    """Whether to spare the alerts of those signals."""
+
+    def ends(self, alert: PublishedAlert) -> bool:
+        spared = alert.key in self.followed or (self.only_turned_off and alert.signal_name in self.signals)
+        return alert.awaits_end and not spared
 
 
 class RecordBuilder:
@@ -66,7 +72,7 @@ class RecordBuilder:
         if isinstance(output, Segment):
             return [self.segment(output)]
         if isinstance(output, Abandoned):
-            alerts = [alert for alert in self.alert_log.alerts if alert.awaits_end and alert.key not in output.followed]
+            alerts = [alert for alert in self.alert_log.alerts if output.ends(alert)]
             return [self._abandon(published, output) for published in alerts]
         try:
             if output.verdict == "new":

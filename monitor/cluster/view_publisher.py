@@ -100,7 +100,7 @@ class ViewPublisher:
         for name, stream in router.active.items():
             version = (
                 stream.record_builder.alert_log.last_summary,
-                (stream.events, stream.races and len(stream.races.ids())),
+                (stream.events, stream.races and stream.races.open_rows),
             )
             yield f"stream/{self.task}/{name}", (version, partial(self._summary, stream))
         rows = (table := router.table).rows

@@ -83,9 +83,13 @@ class RaceAssembler(Stateful):
         self._remembered = self._quiet = 0
 
     @property
+    def open_rows(self) -> int:
+        """The number of accepted rows that have not been rated."""
+        return len(self.held.get("competitors", ()))
+
+    @property
     def is_open(self) -> bool:
-        """Whether there are accepted rows that have not been rated."""
-        return bool(self.held and len(self.held["competitors"]))
+        return self.open_rows > 0
 
     def trial(self) -> "RaceAssembler":
         """Returns a copy that `sort` may change."""

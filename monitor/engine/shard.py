@@ -15,13 +15,13 @@ import pyarrow as pa
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.wire.batch import Batch, IngestResult, joined
 from shiftwatch.connectors.wire.dead_letter import dead_letter
-from shiftwatch.connectors.wire.records import Line, Record, parse_head
+from shiftwatch.connectors.wire.records import Alert, Line, parse_head
 from shiftwatch.core.deletion import Deletion
 from shiftwatch.core.tick import Tick
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput, lines_of
 from shiftwatch.monitor.alerts.warning_quota import ManyStreams, WarningQuota
-from shiftwatch.monitor.engine import reconcile
 from shiftwatch.monitor.engine.forecaster import Forecast, RaceForecast
+from shiftwatch.monitor.engine.reconcile import reconcile
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.settings import wiring
@@ -217,7 +217,12 @@ class Shard:
             self._check_upgrade()
         self._switch_settings(wanted)
         self._check_upgrade()
-        if endings := lines_of(stream.abandoned() for stream in self.streams.values()):
+        if self._upgrading_from:
+            # Otherwise the first tick would judge the old version's last events again.
+            self.router.watermark.wait_for_events()
+            for stream in self.streams.values():
+                stream.watermark.wait_for_events()
+        if endings := lines_of(stream.abandoned(only_turned_off=True) for stream in self.streams.values()):
             self.fresh, self.unreplayable = self.fresh + endings, True
         self.dirty = self.unreplayable or self._changed_settings
 
@@ -237,7 +242,7 @@ class Shard:
     def _replay(self, checkpoints: Iterator[tuple[Checkpoint, int]]) -> None:
         """Loads the snapshot, runs the journal's events again, and reconciles the output with the published records."""
         journal: list[Batch] = []
-        output, published = list[DetectorOutput | ManyStreams](), defaultdict[str, list[Record]](list)
+        output, published = list[DetectorOutput | ManyStreams](), defaultdict[str, list[Alert]](list)
         waiting = 0
 
         def run(step: Tick | Deletion | None = None) -> None:
@@ -266,14 +271,13 @@ class Shard:
             journal.append(Batch(checkpoint.events[start:]))
             self._journal_bytes += size + _ENTRY_OVERHEAD_BYTES
             for record in map(parse_head, checkpoint.records):
-                published[record.get("stream")].append(record)
+                if record["type"] in ("changepoint", "revision"):
+                    published[record["stream"]].append(record)
             if (waiting := waiting + len(checkpoint.events)) > _REPLAY_BATCH_EVENTS:
                 run()
                 waiting = 0
         run()
-        alert_logs = {name: stream.record_builder.alert_log for name, stream in self.streams.items()}
-        if (missing := reconcile.missing_records(alert_logs, output, published, self._quota)) is not None:
-            self.fresh += missing
+        if not reconcile(self.streams, output, published, self._quota):
             self.unreplayable = True
 
     def _binding(self, settings: MonitorSettings | None = None) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import json
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import cast
 
@@ -88,6 +88,8 @@ class Stream(Stateful):
             Expiry(span, self.kind, zone_table(settings.timezone)) if (span := expiry_span(settings)) else None
         )
         self.races = RaceAssembler() if self.kind is RACES else None
+        self.may_have_abandoned = False
+        """Whether an open alert may have no detector to end it, as after an upgrade. The next event then ends it."""
         self._settled: Stream | None = None
         self.latest_time, self._settings = NO_TIME, settings
         self._name_limit = settings.name_limit(self.kind)
@@ -121,10 +123,13 @@ class Stream(Stateful):
                 activity = None
                 if expiry and periods:
                     activity = expiry.activity(periods, part, self.intake.names.count + count_names(events[part]))
+                endings = [(0, self.abandoned())] if self.may_have_abandoned else []
+                self.may_have_abandoned = False
                 if self.races:
-                    yield self._add_starters(self.races, events, part, limit, activity)
+                    added = self._add_starters(self.races, events, part, limit, activity)
                 else:
-                    yield self._add(events, part, limit, activity)
+                    added = self._add(events, part, limit, activity)
+                yield replace(added, output=[*endings, *added.output]) if endings else added
             if expiry and sweeps:
                 self._forget(expiry)
             start = stop
@@ -227,10 +232,10 @@ class Stream(Stateful):
         endings = [(self.record_builder, alert) for alert in self.detectors.close_open_alerts()]
         return [*last_race, *endings, self.abandoned(), *self.closing()]
 
-    def abandoned(self) -> DetectorOutput:
+    def abandoned(self, only_turned_off: bool = False) -> DetectorOutput:
         """Returns a request to end each open alert whose detector is off, has failed, or does not know the alert."""
         now = self.detectors.buffer.moment(self.events)
-        return self.record_builder, Abandoned(now, self.detectors.open_keys(), self._settings.signals)
+        return self.record_builder, Abandoned(now, self.detectors.open_keys(), self._settings.signals, only_turned_off)
 
     @staticmethod
     def loaded(state: State, settings: MonitorSettings) -> "Stream":
@@ -240,6 +245,7 @@ class Stream(Stateful):
         return stream
 
     def after_load(self) -> None:
+        self.may_have_abandoned = True
         # The detectors learn of expired names only at a sweep. Without expiry there will be none.
         if not self.expiry:
             self.detectors.forget(self.intake.names.gone.copy(), steady=True)

@@ -130,6 +130,11 @@ class Watermark(Stateful):
             at["mark"] = max(at["mark"], at["ticked"] - self.lateness - _TICK_SLACK)
         return True
 
+    def wait_for_events(self) -> None:
+        """Makes a feed that is not live ignore ticks until its next event."""
+        if not self.liveness.live:
+            self.liveness.events = int(self.tables.position[0]["kept"])
+
     def silence(self, start: int, end: int) -> Silence | None:
         """The live feed's silence, if it has one. Only the time from `start` to `end`, by the ticks' clock, counts."""
         at, history, clock = self.tables.position[0], self.tables.pauses[0], self.liveness
