@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import LAST_RANKED, STARTER, Reject, numbers, refusals, text_buffers
 from shiftwatch.core.event_kind import MAX_STARTER_GAP, MAX_STARTERS, MIN_RACE_GAP
-from shiftwatch.core.native.arrays import Array, Ints
+from shiftwatch.core.native.arrays import Array, Floats, Ints
 from shiftwatch.core.native.name_table import fingerprints
 from shiftwatch.core.native.state import IdColumns, Stateful
 from shiftwatch.core.tick import Tick
@@ -56,6 +57,20 @@ class _Race:
         return key not in self.results and not (result >= 0 and result in self.results.values())
 
 
+@dataclass(frozen=True)
+class _ClosedRace:
+    """A race that has been rated. Its results are seldom read again, so they are kept as arrays."""
+
+    name: str
+    time: int
+    keys: Ints
+    results: Floats
+
+    @cached_property
+    def race(self) -> _Race:
+        return _Race(self.name, self.time, dict(zip(self.keys.tolist(), self.results.tolist(), strict=True)))
+
+
 class Sorted(NamedTuple):
     """What becomes of some rows. Races are numbered from the first that was open."""
 
@@ -73,7 +88,7 @@ class RaceAssembler(Stateful):
     held: Annotated[dict[str, Array], IdColumns(("competitors", "teams", "contexts"))]
     """The columns of the open race's accepted rows."""
     _open: _Race | None
-    _closed: dict[str, _Race]
+    _closed: dict[str, _ClosedRace]
     _quiet: int
 
     def __init__(self) -> None:
@@ -143,7 +158,10 @@ class RaceAssembler(Stateful):
 
     def _named(self, name: str | None) -> _Race | None:
         """The latest open or closed race of this name, if any."""
-        return self._open if self._open and self._open.name == name else self._closed.get(name or "")
+        if self._open and self._open.name == name:
+            return self._open
+        closed = self._closed.get(name or "")
+        return closed.race if closed else None
 
     def _close(self) -> str | None:
         """Closes the open race, and returns its name."""
@@ -151,7 +169,9 @@ class RaceAssembler(Stateful):
         assert race
         if race.name:
             replaced = self._closed.pop(race.name, None)
-            self._closed[race.name] = race
+            keys = np.fromiter(race.results, np.int64)
+            results = np.fromiter(race.results.values(), np.float64)
+            self._closed[race.name] = _ClosedRace(race.name, race.time, keys, results)
             self._remembered += len(race.results) - (len(replaced.results) if replaced else 0)
             while len(self._closed) > _MAX_REMEMBERED_RACES or self._remembered > _MAX_REMEMBERED_STARTERS:
                 self._remembered -= len(self._closed.pop(next(iter(self._closed))).results)

@@ -38,6 +38,8 @@ later format must keep the header and the version where they are, so that this r
 """
 _CHUNK_BYTES = 2**23
 """Bytes of an array that are given to the compressor in one call."""
+_SMALL_BYTES = 2**12
+"""Up to this size, copying an array is quicker than taking a view of its bytes."""
 
 
 class Damaged(Exception):
@@ -74,7 +76,11 @@ class Frozen:
         pieces = [bytes([len(VERSION)]), VERSION.encode(), compressor.compress(tree)]
         self._arrays.reverse()
         while self._arrays:
-            data = np.ascontiguousarray(self._arrays.pop()).reshape(-1).view(np.uint8).data
+            array = self._arrays.pop()
+            if array.nbytes <= _SMALL_BYTES:
+                pieces.append(compressor.compress(array.tobytes()))
+                continue
+            data = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
             pieces += (compressor.compress(data[at : at + _CHUNK_BYTES]) for at in range(0, len(data), _CHUNK_BYTES))
         pieces.append(compressor.flush())
         head = _HEADER.pack(_MAGIC, FORMAT, sum(map(len, pieces)), len(tree), 0)[:-4]
@@ -144,6 +150,6 @@ def _decoded_tagged(body: Any, node: dict[str, Any]) -> Any:
 
 def _read_array(body: Any, dtype: str, shape: list[int]) -> Array:
     array = np.empty(shape, dtype)
-    if array.dtype.hasobject or (array.size and body.readinto(array.reshape(-1).view(np.uint8)) != array.nbytes):
+    if array.dtype.hasobject or (array.size and body.readinto(array) != array.nbytes):
         raise Damaged
     return array

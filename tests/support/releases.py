@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[2]
-RELEASES = ("ea1aabf", "857a574")
+RELEASES = ("ea1aabf", "857a574", "b40c151")
 """Oldest first."""
 
 

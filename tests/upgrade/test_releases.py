@@ -3,12 +3,16 @@
 With QUICK=1 the tests on real data are left out.
 """
 
+import csv
 import gzip
 import json
 import os
 import re
 import signal
 import subprocess
+import time
+from collections import Counter
+from contextlib import closing
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -20,6 +24,10 @@ import pytest
 import shiftwatch
 from benchmarks.harness import topics
 from benchmarks.harness.processes import Process, wait_for
+from shiftwatch.connectors.ticker import TICK_SECONDS
+from shiftwatch.monitor.state.checkpoint import Checkpoint
+from shiftwatch.monitor.state.folder import Folder
+from shiftwatch.monitor.state.serialization import FORMAT
 from tests.support.commands import Monitor, of_type, parsed, run, written
 from tests.support.monitor import records_of
 from tests.support.releases import RELEASES, installed
@@ -123,22 +131,37 @@ def test_a_stopped_folder(commit):
     release = installed(commit)
     release.run("watch", written(events()[0]), "--state", "state", *OUTPUT)
     go_on_with_the_file()
-    assert "format 4" in release.run("watch", "events.jsonl", "--state", "state", status=2).stderr
+    assert f"format {FORMAT}" in release.run("watch", "events.jsonl", "--state", "state", status=2).stderr
+
+
+def serve_with(commit, lines, stop_signal):
+    """Returns the ids of the records that the release has made, which it may not all have delivered."""
+    release = installed(commit)
+    command = release.command("serve", "--state", "state", "--listen", "127.0.0.1:0", *OUTPUT)
+    with Process(command, Path.cwd() / "old", release.env) as server:
+        url = wait_for(lambda: re.search(r"Dashboard: (\S+)", server.err), "the dashboard", 300)[1]
+        for body in bodies(lines):
+            httpx.post(f"{url}/v1/events", content=body, timeout=300).raise_for_status()
+        server.stop(stop_signal)
+    with closing(Folder(Path("state"))) as folder:
+        stored = [text for data in folder.load(repair=False) for text in Checkpoint.unpacked(data).records]
+    return {record["id"] for record in (*published(), *map(json.loads, stored))}
+
+
+def check_opens_quietly(made, event_count, seconds=0):
+    with Monitor("serve", "--state", "state", *OUTPUT) as monitor:
+        monitor.wait_for_events(event_count)
+        time.sleep(seconds)
+        assert monitor.get("/v1/status").json()["failed_detectors"] == []
+        assert monitor.stop() == 0
+    assert {record["id"] for record in published()} == made
 
 
 @for_releases(*RELEASES)
 def test_a_killed_folder(commit):
-    release, (before, after) = installed(commit), events()
-    command = release.command("serve", "--state", "state", "--listen", "127.0.0.1:0", *OUTPUT)
-    with Process(command, Path.cwd() / "old", release.env) as server:
-        url = wait_for(lambda: re.search(r"Dashboard: (\S+)", server.err), "the dashboard", 300)[1]
-        for body in bodies(before):
-            httpx.post(f"{url}/v1/events", content=body, timeout=300).raise_for_status()
-        server.stop(signal.SIGKILL)
+    before, after = events()
+    check_opens_quietly(serve_with(commit, before, signal.SIGKILL), len(before))
     old = published()
-    with Monitor("serve", "--state", "state", *OUTPUT) as monitor:
-        monitor.wait_for_events(len(before))
-        assert monitor.stop() == 0
     run("watch", written(after), "--state", "state", *OUTPUT)
     check_carried_on(old, published())
 
@@ -220,9 +243,64 @@ def test_a_folder_of_real_data(commit, name, data):
     old = published()
     run(*command)
     check_consistent(old, published())
+    assert {record["type"] for record in published()[len(old) :]} <= {"segment"}
     with Monitor("serve", "--state", "state") as monitor:
         monitor.wait_for_events(of_type(old, "segment")[-1]["end"])
         assert monitor.get("/v1/status").json()["failed_detectors"] == []
+
+
+@cache
+def real_streams(data):
+    """Edges and matches as JSON lines, in two parts. The first ends while the streams of edges are at their busiest."""
+    before, after = [], []
+    for name, cut, end in (
+        ("edges/higgs_retweets", 110_000, 200_000),
+        ("edges/sanremo_retweets", 150_000, 200_000),
+        ("edges/election_hashtags", 30_000, 50_000),
+        ("leagues/nba", 25_000, 27_000),
+        ("pools/atp", 30_000, 32_000),
+    ):
+        with gzip.open(data / f"{name}.csv.gz", "rt") as file:
+            rows = [as_event(row) | {"stream": Path(name).name} for row in islice(csv.DictReader(file), end)]
+        lines = [json.dumps(row).encode() for row in rows]
+        before += lines[:cut]
+        after += lines[cut:]
+    return before, after
+
+
+def as_event(row):
+    if "source" in row:
+        return row | {"time": int(row["time"])}
+    if "winner" in row:
+        return {name: row[name] for name in ("time", "winner", "loser")}
+    winner, loser = sorted(("home", "away"), key=lambda side: -int(row[f"{side}_score"]))
+    return {"time": row["date"], "winner": row[winner], "loser": row[loser]}
+
+
+@in_full_only
+@pytest.mark.parametrize("stop_signal", [signal.SIGTERM, signal.SIGKILL], ids=["stopped", "killed"])
+@for_releases(*RELEASES)
+def test_real_streams_publish_nothing_until_there_are_new_events(commit, stop_signal, data):
+    before, after = real_streams(data)
+    made = serve_with(commit, before, stop_signal)
+    check_opens_quietly(made, len(before), seconds=TICK_SECONDS + 2)
+    check_opens_quietly(made, len(before))
+    old = published()
+    run("watch", written(after), "--state", "state", *OUTPUT)
+    check_consistent(old, records := published())
+    judged = Counter(json.loads(line)["stream"] for line in before)
+    new = records[len(old) :]
+    assert all(alert["detected_index"] > judged[alert["stream"]] for alert in of_type(new, "changepoint"))
+    ended = {record["revises"] for record in old if record.get("ended")}
+    passing = {alert["id"] for alert in of_type(old, "changepoint") if alert["signals"][0] in ("account", "volume")}
+    print(
+        "OPEN",
+        commit,
+        len(passing - ended),
+        [(r["stream"], r["summary"][:70], r.get("ended")) for r in new if r.get("revises") in passing - ended],
+        file=open("/tmp/wbx/open.txt", "a"),
+    )
+    assert passing - ended <= {record["revises"] for record in new if record.get("ended")}
 
 
 @in_full_only

@@ -113,13 +113,15 @@ def _alert_log(log: State) -> State:
 
 def _races(old: State) -> State:
     """Format 4 had the results of all the races in two arrays."""
-    results = list(zip(old["keys"].tolist(), old["results"].tolist(), strict=True))
     races = []
     start = 0
     for name, time, count in old["races"]:
-        races.append({"name": name, "time": time, "results": results[start : start + count]})
+        rows = slice(start, start + count)
+        races.append({"name": name, "time": time, "keys": old["keys"][rows], "results": old["results"][rows]})
         start += count
     open_race = races.pop() if old["open"] else None
+    if open_race:
+        open_race["results"] = list(zip(open_race.pop("keys").tolist(), open_race["results"].tolist(), strict=True))
     closed = [(race["name"], race) for race in races]
     return {"held": old["held"], "open": open_race, "closed": closed, "quiet": old["quiet"]}
 

@@ -186,5 +186,5 @@ def test_a_young_stream_has_small_tables_and_none_for_time_until_it_has_timestam
     assert (len(others["volume"].state.bins), len(others["group"].crowds.tables.links)) == (0, 0)
     state = feed(restarted(state), table_batch(source=sources, target=targets, time=TIMES[:2500]).events)
     detectors = state.streams["default"].detectors
-    assert (detectors.others["group"].crowds.born, detectors.failures) == (2500, {})
+    assert (detectors.others["group"].crowds.first_index, detectors.failures) == (2500, {})
     assert detectors.others["volume"].clock["born_index"] == 2500 + WITNESSES - 1

@@ -11,6 +11,7 @@ from shiftwatch.core.detectors.registry import signals
 from shiftwatch.monitor.state.checkpoint import Checkpoint
 from tests.support.commands import lines, of_type
 from tests.support.monitor import batch_of, records_of, shard, texts
+from tests.support.streams import edge_batch, feed, published, steady_edges
 
 QUICK, SLOW = 10**6, 10**15
 CHANGE = "tree", 90_000, "45000:delta=0.4"
@@ -22,7 +23,7 @@ def raised_at(budget):
 
 
 def upgraded(events, old_budget, new_budget, at):
-    """What the old version published, what the new one owed at its start, and what it published afterwards."""
+    """What the old version published, and what the new one published afterwards. It adds nothing at its start."""
     events, old = batch_of(events).events, shard(model="tree", false_alarm_every=old_budget)
     old.apply(Batch(events[:at]), dead_letters=False)
     new = shard(model="tree", false_alarm_every=new_budget)
@@ -31,12 +32,12 @@ def upgraded(events, old_budget, new_budget, at):
     )
     new.restore([journal.packed()])
     assert new.pending == texts(old)
-    owed = texts(new)
-    assert new.snapshot_due == (of_type(map(json.loads, texts(old)), "changepoint") != [] or owed != [])
+    assert texts(new) == []
+    assert new.snapshot_due
     (again := shard(model="tree", false_alarm_every=new_budget)).restore([new.snapshot()()])
-    assert again.pending == texts(old) + owed
+    assert (again.pending, texts(again)) == (texts(old), [])
     again.apply(Batch(events[at:]), dead_letters=False)
-    parts = [list(map(json.loads, part)) for part in (texts(old), owed, texts(again))]
+    parts = [list(map(json.loads, part)) for part in (texts(old), texts(again))]
     heard = []
     for record in (record for part in parts for record in part):
         assert record["id"] not in heard
@@ -51,13 +52,13 @@ def upgraded(events, old_budget, new_budget, at):
 @pytest.mark.parametrize(
     ("old", "new", "when", "counts"),
     [
-        (QUICK, SLOW, "between", [1, 0, 0]),
-        (SLOW, QUICK, "between", [0, 1, 0]),
-        (QUICK, SLOW, "after", [1, 0, 0]),
-        (SLOW, QUICK, "after", [1, 0, 0]),
+        (QUICK, SLOW, "between", [1, 0]),
+        (SLOW, QUICK, "between", [0, 0]),
+        (QUICK, SLOW, "after", [1, 0]),
+        (SLOW, QUICK, "after", [1, 0]),
     ],
 )
-def test_a_change_is_published_once_whichever_version_finds_it_first(old, new, when, counts):
+def test_the_old_versions_verdict_on_a_change_stands(old, new, when, counts):
     assert raised_at(QUICK) < raised_at(SLOW)
     parts = upgraded(lines(*CHANGE), old, new, raised_at(QUICK if when == "between" else SLOW))
     assert [len(of_type(part, "changepoint")) for part in parts] == counts
@@ -65,20 +66,57 @@ def test_a_change_is_published_once_whichever_version_finds_it_first(old, new, w
 
 def test_a_later_word_names_the_id_that_was_published():
     events = lines("tree", 70_000, "45000:delta=3 46200:delta=0")
-    published, _, later = upgraded(events, SLOW, QUICK, 46_100)
-    (alert,) = of_type(published, "changepoint")
+    old, later = upgraded(events, SLOW, QUICK, 46_100)
+    (alert,) = of_type(old, "changepoint")
     assert {revision["revises"] for revision in of_type(later, "revision")} == {alert["id"]}
 
 
-def test_false_alarms_that_the_replay_itself_withdraws_are_never_published():
+def test_alerts_that_only_the_replay_finds_are_neither_published_nor_revised():
     events = lines("tree", 90_000, "none")
     eager = records_of(events, model="tree", false_alarm_every=3000)
-    withdrawn = {
-        revision["revises"] for revision in of_type(eager, "revision") if revision["withdrawn"] or revision["ended"]
-    }
-    _, owed, _ = upgraded(events, SLOW, 3000, 90_000)
-    assert withdrawn
-    assert len(of_type(owed, "changepoint")) == len(of_type(eager, "changepoint")) - len(withdrawn)
+    cut = of_type(eager, "revision")[-1]["detected_index"] - 1
+    assert of_type(eager, "changepoint")[0]["detected_index"] < cut
+    _, later = upgraded(events, SLOW, 3000, cut)
+    assert all(alert["detected_index"] > cut for alert in of_type(later, "changepoint"))
+
+
+def take_off_across_an_upgrade(replayed_share):
+    """The old version's open alert, the checkpoint after the upgrade, and the events that follow.
+
+    The new version is made to judge otherwise by a journal in which the account has one edge in `replayed_share`.
+    """
+    shards = []
+    for one_in in (3, replayed_share):
+        sources, targets, gaps = steady_edges(60_000)
+        targets[30_000:36_000:one_in] = 7
+        events = edge_batch(sources, targets, gaps).events
+        shards.append(feed(shard(signals="account"), events[:33_000]))
+    (alert,) = of_type(published(shards[0]), "changepoint")
+    journal = replace(Checkpoint.unpacked(shards[1].journal_entry()), records=texts(shards[0]))
+    (new := shard(signals="account")).restore([journal.packed()])
+    assert texts(new) == []
+    return alert, new.snapshot()(), events[33_000:]
+
+
+def test_an_open_alert_that_the_new_version_also_finds_carries_on_under_its_id():
+    alert, snapshot, rest = take_off_across_an_upgrade(4)
+    (state := shard(signals="account")).restore([snapshot])
+    later = [record for record in map(json.loads, texts(feed(state, rest))) if record["type"] != "segment"]
+    assert {record["revises"] for record in later} == {alert["id"]}
+    assert later[-1]["ended"]
+    assert later[-1]["detected_index"] > 36_000
+
+
+@pytest.mark.parametrize("cuts", [(), (1, 700)])
+def test_an_open_alert_that_no_detector_follows_is_ended_once_by_the_next_event(cuts):
+    alert, snapshot, rest = take_off_across_an_upgrade(10_000)
+    (state := shard(signals="account")).restore([snapshot])
+    assert texts(state) == []
+    (ending,) = of_type(map(json.loads, texts(feed(state, rest, cuts))), "revision")
+    assert (ending["revises"], ending["ended"], ending["detected_index"]) == (alert["id"], True, 33_000)
+    (again := shard(signals="account")).restore([snapshot, state.journal_entry()])
+    assert not again.unreplayable
+    assert texts(feed(again, rest[:1])) == []
 
 
 def test_an_alerts_wording_is_no_part_of_its_id_or_its_incident():
