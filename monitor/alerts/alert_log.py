@@ -91,7 +91,7 @@ class AlertLog(Stateful):
             signal, where = signal_of(record["signals"]), (change, record["interval"][0], record["detected_index"])
             subject = record["drivers"][0]["name"] if signal.follows_accounts else subject
             published = PublishedAlert(record["id"], record["incident"], key, signal.name, subject, *where)
-            published.kind, published.warning = record.get("kind"), records.is_warning(record)
+            published.kind, published.warning = record["kind"], records.is_warning(record)
             published.largest_before, published.driver = self._note_repeat(record, change), driver
             published.events = _events(record)
             self.alerts.append(published)
@@ -106,16 +106,16 @@ class AlertLog(Stateful):
         account = record["drivers"][0]
         silent = account["after"] < account["before"]
         key = behaviour(account["name"], account["role"], silent)
-        expected = record["size"]["expected"] or 0 if "size" in record else 0
+        expected = record["size"]["expected"] or 0
         size, earlier = round(expected) - account["events"] if silent else account["events"], self.repeats.get(key)
         self.repeats.note(key, size, change.time, record["type"] == "changepoint")
         return earlier.largest if earlier else 0
 
     def _revise(self, record: records.Revision, driver: str | None) -> None:
-        closes_incident = record.get("closes_incident", False)
+        closes_incident = record["closes_incident"]
         for published in self.alerts:
             if published.id == record["revises"]:
-                published.open &= not (record["withdrawn"] or record.get("ended"))
+                published.open &= not (record["withdrawn"] or record["ended"])
                 published.warning |= records.is_warning(record)
                 published.events, published.driver = _events(record), driver
             published.closed_incident |= published.incident == record["incident"] and closes_incident
@@ -124,4 +124,4 @@ class AlertLog(Stateful):
 
 
 def _events(record: records.Alert) -> int:
-    return (record["size"]["events"] or 0) if "size" in record else 0
+    return record["size"]["events"] or 0

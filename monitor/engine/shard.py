@@ -27,6 +27,7 @@ from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.state.checkpoint import Checkpoint
+from shiftwatch.monitor.state.migrations import migrated
 from shiftwatch.monitor.state.serialization import FORMAT
 
 _REPLAY_SETTINGS = (
@@ -272,7 +273,7 @@ class Shard:
             self._journal_bytes += size + _ENTRY_OVERHEAD_BYTES
             for record in map(parse_head, checkpoint.records):
                 if record["type"] in ("changepoint", "revision"):
-                    published[record["stream"]].append(record)
+                    published[record["stream"]].append(migrated("alert", record, checkpoint.format))
             if (waiting := waiting + len(checkpoint.events)) > _REPLAY_BATCH_EVENTS:
                 run()
                 waiting = 0

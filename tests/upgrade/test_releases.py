@@ -25,13 +25,17 @@ import shiftwatch
 from benchmarks.harness import topics
 from benchmarks.harness.processes import Process, wait_for
 from shiftwatch.connectors.ticker import TICK_SECONDS
+from shiftwatch.monitor.alerts.record_store import RecordStore
+from shiftwatch.monitor.cluster.view_store import ClusterViewStore
+from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.state.checkpoint import Checkpoint
 from shiftwatch.monitor.state.folder import Folder
-from shiftwatch.monitor.state.serialization import FORMAT
+from shiftwatch.monitor.state.serialization import FORMAT, pack, unpack
+from tests.monitor.state.test_stored_keys import keys
 from tests.support.commands import Monitor, of_type, parsed, run, written
-from tests.support.monitor import records_of
-from tests.support.releases import RELEASES, installed
-from tests.support.streams import START, steady_edges
+from tests.support.monitor import records_of, shard, texts
+from tests.support.releases import RELEASES, ROOT, installed
+from tests.support.streams import SIZES, START, eventful, feed, steady_edges
 
 pytestmark = [pytest.mark.upgrade, pytest.mark.timeout(900)]
 in_full_only = pytest.mark.skipif(bool(os.environ.get("QUICK")), reason="left out by QUICK=1")
@@ -198,6 +202,80 @@ def test_a_saved_monitor(commit):
     check_carried_on(old, old + monitor.update(written(events()[1])) + monitor.finish())
 
 
+@for_releases("b40c151")
+@pytest.mark.parametrize("model", ["directed", "bradley-terry", "plackett-luce"])
+def test_a_snapshot_of_a_stream_that_forgets_names(commit, model):
+    half = SIZES[model] // 2 + 1
+    program = (
+        f"import sys; sys.path.append({str(ROOT)!r}); "
+        "from tests.support.monitor import shard; from tests.support.streams import eventful, feed; "
+        f"state = feed(shard(forget_after='2d', max_burst=1000), eventful({model!r}, 5)[:{half}]); "
+        "open('snapshot', 'wb').write(state.snapshot()())"
+    )
+    installed(commit).python(program)
+    snapshot = Path("snapshot").read_bytes()
+    (state := shard(forget_after="2d", max_burst=1000)).restore([snapshot])
+    assert not state.fresh
+    # The migration leaves no key behind that this version does not write.
+    migrated, saved = (
+        keys(unpack(pack(tree)), "") for tree in (Checkpoint.unpacked(snapshot).streams, state.router.save())
+    )
+    assert {line.partition(":")[0] for line in migrated} == {line.partition(":")[0] for line in saved}
+    feed(state, eventful(model, 5)[half:]).finish()
+    check_consistent(list(map(json.loads, state.pending)), list(map(json.loads, state.pending + texts(state))))
+
+
+@for_releases("b40c151")
+def test_a_saved_monitor_remembers_how_it_read_its_tables(commit):
+    table = {"date": ["25/01/2024"], "home": ["a"], "away": ["b"], "home_score": [1], "away_score": [0]}
+    installed(commit).python(f"import shiftwatch; m = shiftwatch.Monitor(); m.update({table}); m.save('monitor')")
+    monitor = shiftwatch.Monitor.load("monitor")
+    monitor.update(table | {"date": ["01/02/2024"]})
+    assert monitor.finish()[-1]["end_time"].startswith("2024-02-01")
+
+
+VIEW_MESSAGES = {
+    "857a574": "from shiftwatch.monitor.service.portraits import Portrait as Summary; table = router.roster",
+    "b40c151": "from shiftwatch.monitor.runtime.stream_summary import StreamSummary as Summary; table = router.table",
+}
+
+
+@for_releases(*VIEW_MESSAGES)
+def test_the_view_topic(commit):
+    matches = [{"winner": "a", "loser": f"b{k % 9}", "stream": "league"} for k in range(300)]
+    small = [{"source": 1, "target": 2, "stream": "edge"}, {"winner": 1, "loser": 2, "stream": "match"}]
+    program = f"""
+import sys, shiftwatch
+monitor = shiftwatch.Monitor()
+monitor.update({written([json.dumps(event).encode() for event in matches + small])!r})
+router, stream = monitor._shard.router, monitor._shard.streams["league"]
+{VIEW_MESSAGES[commit]}
+pack = sys.modules[Summary.__module__].pack
+open("summary", "wb").write(Summary.of(stream, stream.open_segment(), 0.0).packed())
+open("page", "wb").write(pack(table.save()))
+"""
+    installed(commit).python(program)
+    view = ClusterViewStore(MonitorSettings(), RecordStore(None), own=tuple)
+    view.take([(0, b"stream/0/league", Path("summary").read_bytes()), (1, b"small/0/0", Path("page").read_bytes())])
+    league = view.summary("league")
+    assert league.overview["events"] == 300
+    assert league.forecaster.match(["a"], ["b1"], home=False)[0] > 0.7
+    assert [view.summary(name).overview["model"] for name in ("edge", "match")] == ["directed", "bradley-terry"]
+
+
+@for_releases("ea1aabf")
+@pytest.mark.parametrize("through", [None, "857a574"])
+def test_events_that_the_first_release_knew_by_id_alone_are_still_duplicates(commit, through):
+    """It needs enough events to write a snapshot. The second release kept those ids as they were."""
+    edges = [line[:-1] + b', "id": "e%d"}' % k for k, line in enumerate(events()[0][:250_000])]
+    installed(commit).run("watch", written(edges[:240_000]), "--state", "state")
+    if through:
+        installed(through).run("watch", written(edges[:245_000]), "--state", "state", "--signals", "model")
+    with Monitor("serve", "--state", "state") as monitor:
+        receipt = monitor.post(b"\n".join(edges[200_000:])).json()
+    assert receipt["accepted"] == (5000 if through else 10_000)
+
+
 @for_releases("857a574")
 def test_a_folder_that_the_second_release_failed_to_upgrade(commit):
     installed("ea1aabf").run(*(command := ("watch", written(events()[0]), "--state", "state", *OUTPUT)))
@@ -292,15 +370,14 @@ def test_real_streams_publish_nothing_until_there_are_new_events(commit, stop_si
     new = records[len(old) :]
     assert all(alert["detected_index"] > judged[alert["stream"]] for alert in of_type(new, "changepoint"))
     ended = {record["revises"] for record in old if record.get("ended")}
-    passing = {alert["id"] for alert in of_type(old, "changepoint") if alert["signals"][0] in ("account", "volume")}
-    print(
-        "OPEN",
-        commit,
-        len(passing - ended),
-        [(r["stream"], r["summary"][:70], r.get("ended")) for r in new if r.get("revises") in passing - ended],
-        file=open("/tmp/wbx/open.txt", "a"),
-    )
-    assert passing - ended <= {record["revises"] for record in new if record.get("ended")}
+    was_open = [alert for alert in of_type(old, "changepoint") if alert["id"] not in ended]
+    endings = {record["revises"]: record["summary"] for record in new if record.get("ended")}
+    about_accounts = [alert for alert in was_open if alert["signals"] == ["account"]]
+    assert len(about_accounts) == (0 if commit == "ea1aabf" else 2)
+    assert all(" is over" in endings[alert["id"]] for alert in about_accounts)
+    # Both surges are still going on. The second release had several alerts for one surge, of which one carries on.
+    surges = [alert["stream"] for alert in was_open if alert["signals"] == ["volume"] and alert["id"] not in endings]
+    assert surges == ([] if commit == "ea1aabf" else ["higgs_retweets", "sanremo_retweets"])
 
 
 @in_full_only

@@ -12,8 +12,8 @@ from shiftwatch.core.native.arrays import State
 from shiftwatch.monitor.state.migrations import relearn, to_format_2, to_format_3, to_format_4, to_format_5
 
 _Stored = TypeVar("_Stored")
-Subject = Literal["checkpoint", "events", "summary", "stream table", "monitor"]
-"""What is stored: a checkpoint, a journal's events, the two kinds of message in the view topic, or a saved Monitor."""
+Subject = Literal["checkpoint", "events", "alert", "summary", "stream table", "monitor"]
+"""What is stored: a checkpoint, a journal's events or alerts, a message in the view topic, or a saved Monitor."""
 
 _STEPS: dict[Subject, dict[int, Callable[[Any], Any]]] = {
     "checkpoint": {
@@ -23,6 +23,7 @@ _STEPS: dict[Subject, dict[int, Callable[[Any], Any]]] = {
         5: to_format_5.checkpoint,
     },
     "events": {2: to_format_2.events, 4: to_format_4.events},
+    "alert": {4: to_format_4.alert},
     "summary": {4: to_format_4.summary, 5: to_format_5.summary},
     "stream table": {4: to_format_4.stream_table, 5: to_format_5.stream_table},
     "monitor": {4: to_format_4.monitor, 5: to_format_5.monitor},

@@ -19,6 +19,12 @@ def events(batch: pa.RecordBatch) -> pa.RecordBatch:
     return batch.append_column("context", pa.nulls(len(batch), pa.string()))
 
 
+def alert(record: State) -> State:
+    """Adds the fields that the alert log reads from a journal's alert. What was published does not change."""
+    size = {"events": None, "expected": None, "accounts": None}
+    return {"kind": None, "size": size, "ended": False, "closes_incident": False} | record
+
+
 def summary(tree: State) -> State:
     if tree["forecaster"]:
         tree["forecaster"] = migrated_forecaster(tree["forecaster"])
@@ -121,7 +127,7 @@ def _complete_detectors(detectors: State) -> None:
 def _complete_alert_log(log: State) -> None:
     """Format 3's alerts had no kind, severity or size."""
     unknown = {"kind": None, "warning": False, "largest_before": 0, "events": 0, "driver": None}
-    log["claims"] = [unknown | alert for alert in log["claims"]]
+    log["claims"] = [unknown | published for published in log["claims"]]
     log["repeats"] = []
 
 
