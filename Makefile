@@ -18,7 +18,7 @@ test-kafka: bytecode
 
 # One process for each release, since each must compile its own kernels.
 test-upgrade: bytecode
-	QUICK=$(QUICK) $(BIN)/pytest --numprocesses 2 --dist loadgroup -m upgrade
+	QUICK=$(QUICK) $(BIN)/pytest --numprocesses 3 --dist loadgroup -m upgrade
 
 # Installs and compiles the releases ahead of test-upgrade, which otherwise does that itself.
 releases: .venv/dev-packages

@@ -7,6 +7,7 @@ import csv
 import gzip
 import json
 import os
+import pickle
 import re
 import signal
 import subprocess
@@ -34,7 +35,7 @@ from shiftwatch.monitor.state.serialization import FORMAT, pack, unpack
 from tests.monitor.state.test_stored_keys import keys
 from tests.support.commands import Monitor, of_type, parsed, run, written
 from tests.support.monitor import records_of, shard, texts
-from tests.support.releases import RELEASES, ROOT, installed
+from tests.support.releases import RELEASES, installed
 from tests.support.streams import SIZES, START, eventful, feed, steady_edges
 
 pytestmark = [pytest.mark.upgrade, pytest.mark.timeout(900)]
@@ -206,12 +207,16 @@ def test_a_saved_monitor(commit):
 @pytest.mark.parametrize("model", ["directed", "bradley-terry", "plackett-luce"])
 def test_a_snapshot_of_a_stream_that_forgets_names(commit, model):
     half = SIZES[model] // 2 + 1
-    program = (
-        f"import sys; sys.path.append({str(ROOT)!r}); "
-        "from tests.support.monitor import shard; from tests.support.streams import eventful, feed; "
-        f"state = feed(shard(forget_after='2d', max_burst=1000), eventful({model!r}, 5)[:{half}]); "
-        "open('snapshot', 'wb').write(state.snapshot()())"
-    )
+    Path("events").write_bytes(pickle.dumps(eventful(model, 5)[:half]))
+    program = """
+import pickle
+from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.monitor.engine.shard import Shard
+from shiftwatch.monitor.settings.options import MonitorSettings
+shard = Shard(MonitorSettings(forget_after="2d", max_burst=1000), {}, journal=False)
+shard.apply(Batch(pickle.load(open("events", "rb"))), dead_letters=False)
+open("snapshot", "wb").write(shard.snapshot()())
+"""
     installed(commit).python(program)
     snapshot = Path("snapshot").read_bytes()
     (state := shard(forget_after="2d", max_burst=1000)).restore([snapshot])
@@ -264,15 +269,19 @@ open("page", "wb").write(pack(table.save()))
 
 
 @for_releases("ea1aabf")
-@pytest.mark.parametrize("through", [None, "857a574"])
+@pytest.mark.parametrize("through", [None, pytest.param("857a574", marks=in_full_only)])
 def test_events_that_the_first_release_knew_by_id_alone_are_still_duplicates(commit, through):
-    """It needs enough events to write a snapshot. The second release kept those ids as they were."""
-    edges = [line[:-1] + b', "id": "e%d"}' % k for k, line in enumerate(events()[0][:250_000])]
-    installed(commit).run("watch", written(edges[:240_000]), "--state", "state")
+    """The second release kept those ids as they were."""
+    lines = [line[:-1] + b', "id": "e%d"}' % k for k, line in enumerate(events()[0][:250_000])]
+    installed(commit).run("watch", written(lines[:240_000]), "--state", "state")
+    with closing(Folder(Path("state"))) as folder:
+        streams = Checkpoint.unpacked(folder.load(repair=False)[0]).streams["active"]
+    (stream,) = [stream for stream in streams if stream["name"] == "edges"]
+    assert stream["detectors"]["buffer"]["storage"]["end"] > 128_000, "the snapshot must hold the repeated events"
     if through:
-        installed(through).run("watch", written(edges[:245_000]), "--state", "state", "--signals", "model")
+        installed(through).run("watch", written(lines[:245_000]), "--state", "state", "--signals", "model")
     with Monitor("serve", "--state", "state") as monitor:
-        receipt = monitor.post(b"\n".join(edges[200_000:])).json()
+        receipt = monitor.post(b"\n".join(lines[135_000:140_000] + lines[240_000:])).json()
     assert receipt["accepted"] == (5000 if through else 10_000)
 
 

@@ -187,4 +187,4 @@ def test_a_young_stream_has_small_tables_and_none_for_time_until_it_has_timestam
     state = feed(restarted(state), table_batch(source=sources, target=targets, time=TIMES[:2500]).events)
     detectors = state.streams["default"].detectors
     assert (detectors.others["group"].crowds.first_index, detectors.failures) == (2500, {})
-    assert detectors.others["volume"].clock["born_index"] == 2500 + WITNESSES - 1
+    assert detectors.others["volume"].clock["first_index"] == 2500 + WITNESSES - 1
