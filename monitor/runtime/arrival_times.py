@@ -49,7 +49,7 @@ class ArrivalTimes:
             return
         arrivals = batch.arrivals[rows]
         events = batch.events.select(["outcome"]).take(rows)
-        is_live = ~_is_bulk(arrivals, _weights(events), position.setdefault("arrivals", {"seconds": {}, "minutes": {}}))
+        is_live = ~_is_bulk(arrivals, _weights(events), position.setdefault("arrivals", {"seconds": [], "minutes": []}))
         # Edges with one time would be taken for one act, as a mail's recipients are.
         arrivals += _ranks_among_equal(arrivals) * (kind_codes(events) == EDGES.code)
         times[rows[is_live]] = arrivals[is_live]
@@ -77,11 +77,11 @@ def _weights(events: pa.RecordBatch) -> Ints:
     return np.array([1, _CONTEST_WEIGHT, _CONTEST_WEIGHT // 10])[kind_codes(events)]
 
 
-def _is_bulk(arrivals: Ints, weights: Ints, counts: dict[str, dict[int, int]]) -> Flags:
+def _is_bulk(arrivals: Ints, weights: Ints, counts: dict[str, list[tuple[int, int]]]) -> Flags:
     """Which events are part of a bulk load. Updates `counts`, the recent arrivals by second and by minute."""
     seconds, inverse = np.unique(arrivals // SECOND, return_inverse=True)
-    by_second = Counter(counts["seconds"])
-    by_minute = Counter(counts["minutes"])
+    by_second = Counter(dict(counts["seconds"]))
+    by_minute = Counter(dict(counts["minutes"]))
     for second, count in zip(seconds.tolist(), np.bincount(inverse, weights).tolist(), strict=True):
         by_second[second] += int(count)
         by_minute[second // 60] += int(count)
@@ -95,10 +95,8 @@ def _is_bulk(arrivals: Ints, weights: Ints, counts: dict[str, dict[int, int]]) -
 
     found = np.array([is_bulk(second) for second in seconds.tolist()])
     last = int(arrivals[-1] // SECOND)
-    counts["seconds"] = {second: count for second, count in by_second.items() if abs(last - second) <= 1}
-    counts["minutes"] = {
-        minute: count for minute, count in by_minute.items() if abs(last // 60 - minute) <= _PACE_MINUTES
-    }
+    counts["seconds"] = [own for own in by_second.items() if abs(last - own[0]) <= 1]
+    counts["minutes"] = [own for own in by_minute.items() if abs(last // 60 - own[0]) <= _PACE_MINUTES]
     return np.asarray(found[inverse])
 
 

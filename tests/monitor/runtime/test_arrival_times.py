@@ -9,6 +9,7 @@ from shiftwatch.connectors.wire.batch import Batch, numbers
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import DAY_SECONDS, NO_TIME, SECOND
 from shiftwatch.monitor.runtime.arrival_times import ArrivalTimes
+from shiftwatch.monitor.state.serialization import pack, unpack
 from tests.support.commands import of_type
 from tests.support.monitor import batch_of, shard, table_batch
 from tests.support.streams import feed, published
@@ -99,7 +100,10 @@ def filled(arrival_times, position, second, events):
 def test_a_source_that_stays_busy_is_live_also_after_a_restart():
     events = edges(5000)
     position = {}
-    timed = [(filled(ArrivalTimes(), position, second, events) != NO_TIME).all() for second in range(420)]
+    timed = []
+    for second in range(420):
+        timed.append((filled(ArrivalTimes(), position, second, events) != NO_TIME).all())
+        position = unpack(pack(position))
     assert not any(timed[:240])
     assert all(timed[300:])
 
