@@ -224,7 +224,7 @@ class Monitor:
             self._flush()
             self._kind, self._room = shape.kind, dry_run.room(router, shape.kind)
         if shape.stream not in self._due:
-            stream = router.active.get(shape.stream)
+            stream = router.active.use(shape.stream) if shape.stream in router.active else None
             if stream and stream.kind is not shape.kind:
                 return False
             if not (stream or dry_run.takes(router, [shape.stream], shape.kind, reserved=len(self._due))):

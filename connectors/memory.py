@@ -24,6 +24,12 @@ def use_one_heap() -> None:
         mallopt(_M_ARENA_MAX, 1)
 
 
+def give_back() -> None:
+    """Returns freed memory to the system, where the C library can do that."""
+    if malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        malloc_trim(0)
+
+
 def available() -> int:
     """Returns the machine's memory in bytes, or the container's limit if that is less."""
     limits = [os.sysconf("SC_PHYS_PAGES") * resource.getpagesize()]

@@ -34,6 +34,7 @@ STREAM = row_type(
     newest=np.int64,
     latest=np.int64,
     heard=np.int64,
+    used=np.int64,
     last=np.int32,
     held=np.int16,
     ahead=np.int16,
@@ -47,6 +48,7 @@ STREAM = row_type(
   stray, or the stream expired in between and has started again.
 - `latest`, `newest`: the largest timestamp without, and with, the events that are ahead.
 - `heard`: when the last event arrived, as the later of its timestamp and the shard's watermark.
+- `used`: the shard's count of events at that event.
 - `kind`: the stream's `EventKind.code`.
 """
 EVENT = row_type(
@@ -61,6 +63,8 @@ EVENT = row_type(
 """One held event. Its two names and its id follow each other in the table's text from `start`, and `sizes` are their
 lengths in bytes. `before` is the row of the stream's previous event."""
 _MATCH = MATCHES.code
+_MIN_COMPACTED_EVENTS = 20_000
+"""A shorter log is not worth copying."""
 _COUNTS = row_type(events=np.int64, text=np.int64, late=np.int64)
 """The rows of the log and the bytes of its text that are in use, and the late events in one call of `sort`."""
 DONE, PROMOTES, RESTARTS, MATCH_HELD = range(4)
@@ -118,6 +122,13 @@ class StreamTable(Stateful):
         """The rows in use. A forgotten stream keeps its row, which is not active and holds no events."""
         return self.streams[: self.names.count]
 
+    @property
+    def size(self) -> int:
+        """The bytes that the remembered streams and their held events take."""
+        events, text, _ = map(int, self.counts[0].tolist())
+        held = int(self.rows["held"].sum())
+        return held * (EVENT.itemsize + text // max(events, 1)) + 2 * self.names.remembered * STREAM.itemsize
+
     def numbers(self, names: Text, limit: int) -> Ids:
         """The number of each named stream. New names get rows until there are `limit` streams, and then `UNKNOWN`."""
         known, numbers = self.names.count, self.names.ids(names, limit)
@@ -172,6 +183,13 @@ class StreamTable(Stateful):
         many_forgotten = 4 * self.names.forgotten > self.names.count
         should_renumber = many_forgotten or 3 * self.rows["held"].sum() < 2 * self.counts[0]["events"]
         return self.only(np.flatnonzero(~self.names.gone)) if should_renumber else self
+
+    def without_released_events(self) -> "StreamTable":
+        """The table, or a copy with the same stream numbers if promoted streams have left much of the log unused."""
+        events = int(self.counts[0]["events"])
+        if events < _MIN_COMPACTED_EVENTS + self.names.count or events < 2 * self.rows["held"].sum():
+            return self
+        return self.only(np.arange(self.names.count))
 
     def only(self, numbers: Ints) -> "StreamTable":
         """A new table of these streams and their held events, numbered in the order given."""

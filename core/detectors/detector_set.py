@@ -143,6 +143,11 @@ class DetectorSet(Stateful):
         return Moment(index, min(self._call_each(lambda detector: detector.due_time).values(), default=NEVER))
 
     @property
+    def tick_due(self) -> int:
+        """The earliest of the detectors' `tick_due`."""
+        return min(self._call_each(lambda detector: detector.tick_due).values(), default=NEVER)
+
+    @property
     def form(self) -> FormDetector | None:
         return detector if isinstance(detector := self.others.get(FORM_DETECTOR.name), FormDetector) else None
 

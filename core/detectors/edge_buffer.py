@@ -1,7 +1,8 @@
 """The event buffer of a stream of edges, with its network and the running log-likelihood sums."""
 
 from collections.abc import Mapping
-from typing import Literal
+from copy import copy
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from shiftwatch.core.detectors.timing.resolution import STEPS
 from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.models.attachment import sums
 from shiftwatch.core.models.attachment.accumulate import accumulate, sums_before
+from shiftwatch.core.models.attachment.discovery import FIRST_CENSUS_EDGES
 from shiftwatch.core.models.attachment.drivers import Drivers, edge_drivers
 from shiftwatch.core.models.attachment.estimates import fit_row, signal_names
 from shiftwatch.core.models.attachment.filters import BroadcastFilter
@@ -30,6 +32,8 @@ KEPT_BLOCKS = 2048
 """Blocks of edges in the buffer: twice the model's longest look-back, which then has as long a baseline."""
 DEFAULT_BUDGET = 10_000_000
 """Edges per false alarm, unless the user gives --false-alarm-every."""
+_MAX_YOUNG_EDGES = 5000
+"""Up to this number of edges, computing a stream's sums and censuses again is as quick as loading it."""
 _DRIVER_WINDOW = 20_000
 """Edges on each side of a change over which accounts' shares are compared. It bounds the cost of an alert."""
 _FIT_WINDOW = 5000
@@ -70,9 +74,7 @@ class EdgeBuffer(EventBuffer):
         kept["repeat_source"], choices = self.network.add(columns["first"], columns["second"])
         chosen: dict[str, Array] = {"degrees": choices.degrees, "means": choices.means, "scenarios": choices.scenarios}
         super().add(_kept_rows(columns, kept["repeat_source"]) | chosen)
-        if (done := self.rows.end - 1) < (blocks := self.end // BLOCK):
-            self.rows.extend(blocks - done)
-            accumulate(self.rows.get("sums", done, blocks + 1), BLOCK, self.choices(done * BLOCK, self.end))
+        self._add_rows()
         return kept
 
     def start_from(self, events: Mapping[str, Array]) -> None:
@@ -118,6 +120,34 @@ class EdgeBuffer(EventBuffer):
         first, middle, last = self.sums_before(start, cut, min(cut + _FIT_WINDOW, now))
         no_dispersion = np.ones(len(signal_names(first)))
         return fit_row(middle - first, no_dispersion), fit_row(last - middle, no_dispersion)
+
+    def values_to_save(self) -> dict[str, Any]:
+        """A young stream leaves out its sums and censuses, which are most of its size and follow from its edges."""
+        if not self._has_whole_network or self.network.censuses[:1, 0].tolist() != [FIRST_CENSUS_EDGES]:
+            return {}
+        network = copy(self.network)
+        network.censuses = network.censuses[:0]
+        rows = copy(self.rows)
+        rows.end = 1
+        return {"network": network, "rows": rows}
+
+    def after_load(self) -> None:
+        super().after_load()
+        if self._has_whole_network and not len(self.network.censuses):
+            network = Network(self.network.directed)
+            network.add(self.get("first", 0, self.end), self.get("second", 0, self.end))
+            self.network.censuses = network.censuses
+        self._add_rows()
+
+    @property
+    def _has_whole_network(self) -> bool:
+        return 0 < self.end <= _MAX_YOUNG_EDGES and not self.head_start and self.network.departed is None
+
+    def _add_rows(self) -> None:
+        """Adds the sums of the blocks that have been completed."""
+        if (done := self.rows.end - 1) < (blocks := self.end // BLOCK):
+            self.rows.extend(blocks - done)
+            accumulate(self.rows.get("sums", done, blocks + 1), BLOCK, self.choices(done * BLOCK, self.end))
 
     def renumber(self, renumbering: Renumbering) -> None:
         super().renumber(renumbering)

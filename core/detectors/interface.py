@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from shiftwatch.core.detectors.event_buffer import NEVER
 from shiftwatch.core.detectors.outputs import Alert, Evidence, Segment
 from shiftwatch.core.detectors.timing.watermark import Silence
 from shiftwatch.core.native.state import Stateful
@@ -39,6 +40,14 @@ class Detector(Stateful, ABC):
         The default is that any event can. A later time lets `Monitor` queue single events.
         """
         return NO_TIME
+
+    @property
+    def tick_due(self) -> int:
+        """After the first tick that follows an event, ticks cause no alert until the watermark reaches this time.
+
+        The stream may skip those ticks. It gets the last of them before its next event.
+        """
+        return self.due_time if any(True for _ in self.open_keys()) else NEVER
 
     def on_tick(self, now: int, feed: FeedStatus) -> Iterable[Alert]:
         """Called on each tick of a live stream that has had `now` events."""

@@ -14,7 +14,6 @@ from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.stream_table import StreamTable
 from shiftwatch.monitor.cluster.view_store import ClusterViewStore
 from shiftwatch.monitor.engine.router import Router
-from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
 from shiftwatch.monitor.runtime.stream_summary import StreamSummary
 from shiftwatch.monitor.state.serialization import pack
@@ -97,12 +96,10 @@ class ViewPublisher:
 
     def _current(self, router: Router) -> Iterator[tuple[str, tuple[tuple[object, object], Callable[[], bytes]]]]:
         """Yields each key that should exist, with its version and a function that builds its value."""
-        for name, stream in router.active.items():
-            version = (
-                stream.record_builder.alert_log.last_summary,
-                (stream.events, stream.races and stream.races.open_rows),
-            )
-            yield f"stream/{self.task}/{name}", (version, partial(self._summary, stream))
+        for name, stream in router.active.all.items():
+            outline = stream.outline
+            version = outline.last_change.summary if outline.last_change else "", (outline.events, outline.arrivals)
+            yield f"stream/{self.task}/{name}", (version, partial(self._summary, router, name))
         rows = (table := router.table).rows
         # The position of a stream's last event in the table moves with every event, and when the table is compacted.
         last_events = (rows["last"] + 1) * ((rows["held"] > 0) & ~rows["active"])
@@ -110,8 +107,9 @@ class ViewPublisher:
         for page in np.flatnonzero(sums).tolist():
             yield f"small/{self.task}/{page}", (("", (id(table), int(sums[page]))), partial(_page, table, page))
 
-    def _summary(self, stream: Stream) -> bytes:
+    def _summary(self, router: Router, name: str) -> bytes:
         """Packs a stream's summary. If it is too large, the segment and the forecaster are left out."""
+        stream = router.active.readable(name)
         segment = stream.open_segment() if stream.begun else None
         summary = StreamSummary.of(stream, segment, self.stream_cache.rate(stream.name))
         data = summary.packed()

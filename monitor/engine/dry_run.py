@@ -25,7 +25,7 @@ from shiftwatch.monitor.state.serialization import pack, unpack
 
 def room(router: Router, kind: EventKind) -> int:
     """Returns how many more events of this kind are sure to take no stream past its limit of names."""
-    known = [stream.intake.names.remembered for stream in router.active.values() if stream.kind is kind]
+    known = [own.names for stream in router.active.all.values() if kind_of((own := stream.outline).model) is kind]
     names = router.settings.name_limit(kind) - max([2 * MODEL_SPECS[kind.models[0]].silent, *known])
     # A --start-from snapshot may add names too.
     return names // 2 - max(map(len, router.start_from.values()), default=0) * (kind is EDGES)
@@ -51,9 +51,9 @@ def refusals(router: Router, events: pa.RecordBatch) -> list[Reject]:
     if len(kinds) == 1 and count_names(events) <= 2 * room(router, kinds[0]) and takes(router, streams, kinds[0]):
         return _race_rejects(router, events) if kinds == [RACES] else []
     rejects = _rejects_without_expiry(router, events)
-    # Expiry frees room, and a --start-from snapshot and line-ups take more. Only running on a copy shows how much.
+    # Forgetting frees room, and a --start-from snapshot and line-ups take more. Only running on a copy shows how much.
     unused_snapshot = any(name in router.start_from and name not in router.active for name in streams)
-    if unused_snapshot or (rejects and router.expiry) or not is_plain(events).all():
+    if unused_snapshot or rejects or not is_plain(events).all():
         (copy := Router(router.settings, router.start_from)).load(unpack(pack(router.save())))
         return list(IngestResult.total(copy.add(events).receipts).rejects)
     return rejects
@@ -63,7 +63,7 @@ def _race_rejects(router: Router, events: pa.RecordBatch) -> list[Reject]:
     """Returns the rows that contradict a race, or that come after it has been closed."""
     rejects = []
     for name, _, own in by_stream(events):
-        races = (stream := router.active.get(name)) and stream.races
+        races = name in router.active and router.active.use(name).races
         rejects += (races.trial() if races else RaceAssembler()).sort(own).rejects
     return rejects
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from typing import Annotated, Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 from shiftwatch.connectors.wire.batch import (
     RANKED,
     Reject,
+    count_names,
     is_plain,
     kind_codes,
     names_in,
@@ -18,14 +20,17 @@ from shiftwatch.connectors.wire.batch import (
     text_buffers,
 )
 from shiftwatch.core.event_kind import EDGES, KINDS, RACES, EventKind, ModelName, kind_of
-from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints
+from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints, grown
 from shiftwatch.core.native.name_table import NO_NAME, UNKNOWN, Activity, NameTable, RecentNames, fingerprints
-from shiftwatch.core.native.state import Renumbering, Stateful
+from shiftwatch.core.native.state import ById, Renumbering, Stateful
 from shiftwatch.core.native.text import interleaved
+from shiftwatch.monitor.engine import room
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler
 
 RECENT_IDS = 100_000
 """Events in each of the two generations of ids that a stream remembers, to recognise duplicates."""
+_USE_UNIT = 256
+"""Events in one unit of `last_used`, so that 32 bits last for 500 billion events."""
 _PAIR_BYTES = 8
 """Bytes at the end of an event's duplicate key: the int32 ids of its two names."""
 
@@ -63,24 +68,70 @@ class Intake(Stateful):
 
     names: NameTable
     recent_ids: RecentNames
+    arrivals: int
+    """The number of rows that the stream has been given."""
+    last_used: Annotated[Ids, ById()]
+    """By id: `arrivals` at its last event, in units of `_USE_UNIT`."""
 
     def __init__(self, model: ModelName) -> None:
         self.model, self.kind = model, kind_of(model)
         self.names, self.recent_ids = NameTable(), RecentNames(RECENT_IDS)
+        self.arrivals = 0
+        self.last_used = np.zeros(0, np.int32)
+
+    def values_to_save(self) -> dict[str, Any]:
+        return {"last_used": self.last_used[: self.names.count]}
+
+    def rows_with_room(self, events: pa.RecordBatch, limit: int) -> int:
+        """How many of these events to admit before making room: 0 if the first needs room, and some can be made."""
+        if self.names.remembered + count_names(events) <= limit:
+            return len(events)
+        events = events[: room.LOOK_AHEAD_EVENTS]
+        names, counts = names_in(events)
+        rows = room.rows_without_room(self.names, names, np.repeat(np.arange(len(events)), counts.sum(axis=1)), limit)
+        if len(rows) and rows[0] == 0:
+            last_used = self.last_used[: self.names.count][~self.names.gone]
+            enough_idle = room.kth_smallest(last_used, room.min_forgotten(limit), self.arrivals // _USE_UNIT)
+            rows = rows[self._idle_before(self.arrivals + rows) > enough_idle]
+        return int(rows[0]) if len(rows) else len(events)
+
+    def idlest(self, most: int) -> Ints:
+        """The ids of at most `most` names that are not in use, longest idle first."""
+        last_used = self.last_used[: self.names.count]
+        return room.idlest(last_used, ~self.names.gone & (last_used < self._idle_before(self.arrivals)), most)
+
+    @staticmethod
+    def _idle_before(arrivals: Any) -> Any:
+        return (arrivals - room.MIN_IDLE_EVENTS) // _USE_UNIT
 
     def admit(self, events: pa.RecordBatch, limit: int, activity: Activity | None = None) -> Admitted:
         """Turns names into ids and drops duplicates. Rejects events of the wrong kind, or with a name past `limit`."""
+        admitted = self._admit(events, np.arange(len(events)), limit, activity)
+        self.arrivals += len(events)
+        return admitted
+
+    def _note_use(self, ids: Ids, places: Ints) -> None:
+        """`places` has the place of each id's event among the rows that are being admitted."""
+        self.last_used = grown(self.last_used, self.names.count + 1)
+        # UNKNOWN falls on the spare last place.
+        np.maximum.at(self.last_used, ids, ((self.arrivals + places) // _USE_UNIT).astype(np.int32))
+        self.last_used[-1] = 0
+
+    def _admit(self, events: pa.RecordBatch, places: Ints, limit: int, activity: Activity | None) -> Admitted:
         valid = kind_codes(events) == self.kind.code
         rejects, rows = [] if valid.all() else wrong_kind(events.filter(~valid), self.model), np.flatnonzero(valid)
         usable = events if len(rows) == len(events) else events.take(rows)
         # Ids go by order of appearance, event after event, so that they do not depend on where batches end.
         if self.kind is not RACES and is_plain(usable).all():
             names = interleaved(*text_buffers(usable["first"]), *text_buffers(usable["second"]))
-            ids = self.names.ids(names, limit, activity and activity.repeated(rows, 2)).reshape(-1, 2).T.copy()
+            ids = self.names.ids(names, limit, activity and activity.repeated(rows, 2))
+            self._note_use(ids, np.repeat(places[rows], 2))
+            ids = ids.reshape(-1, 2).T.copy()
             columns, known = {"first": ids[0], "second": ids[1]}, (ids != UNKNOWN).all(axis=0)
         else:
             texts, counts = names_in(usable)
             ids = self.names.ids(text_buffers(texts), limit, activity and activity.repeated(rows, counts.sum(axis=1)))
+            self._note_use(ids, np.repeat(places[rows], counts.sum(axis=1)))
             columns, known = _id_columns(ids, counts, self.kind)
         columns |= {name: numbers(usable, own) for name, own in self.kind.columns}
         if not known.all():
@@ -121,7 +172,8 @@ class Intake(Stateful):
         rejects, rows = [] if valid.all() else wrong_kind(events.filter(~valid), self.model), np.flatnonzero(valid)
         found = races.sort(events.take(rows))
         closed, kept = [(int(rows[row]), name) for row, name in found.closed], rows[found.races >= 0]
-        admitted = self.admit(events.take(kept), limit, activity and activity.repeated(kept, 1))
+        admitted = self._admit(events.take(kept), kept, limit, activity and activity.repeated(kept, 1))
+        self.arrivals += len(events)
         whole = races.completed(admitted.columns | {"races": found.races[found.races >= 0][admitted.rows]}, len(closed))
         admitted = Admitted(
             admitted.columns, kept[admitted.rows], rejects + found.rejects + admitted.rejects, found.skipped

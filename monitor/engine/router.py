@@ -15,9 +15,10 @@ from shiftwatch.connectors.wire.records import Line
 from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.detectors.detector_set import MODEL_SPECS
 from shiftwatch.core.detectors.event_buffer import NEVER
-from shiftwatch.core.detectors.outputs import Moment
+from shiftwatch.core.detectors.outputs import Moment, Segment
 from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.event_kind import EDGES, KINDS, kind_of
+from shiftwatch.core.eviction import Eviction
 from shiftwatch.core.native.arrays import Ids, Ints, State
 from shiftwatch.core.native.name_table import UNKNOWN
 from shiftwatch.core.native.state import Stateful
@@ -26,11 +27,12 @@ from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput
 from shiftwatch.monitor.alerts.warning_quota import MAX_FEW_STREAMS, ManyStreams, WarningQuota
-from shiftwatch.monitor.engine import small_streams
+from shiftwatch.monitor.engine import room, small_streams
+from shiftwatch.monitor.engine.active_streams import ActiveStreams, PackedStream
 from shiftwatch.monitor.engine.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine.intake import too_many_streams
 from shiftwatch.monitor.engine.stream import NO_LIMIT, Stream, expiry_span
-from shiftwatch.monitor.engine.stream_expiry import MIN_STREAMS, StreamExpiry
+from shiftwatch.monitor.engine.stream_expiry import MIN_STREAMS, StreamExpiry, idlest_streams, rows_with_room
 from shiftwatch.monitor.engine.ticks import SourceStatus
 from shiftwatch.monitor.settings.options import MonitorSettings
 
@@ -49,6 +51,8 @@ class Routed:
     arrivals: Counter[str] = field(default_factory=Counter)
     """The number of accepted events, by stream."""
     new_streams: list[str] = field(default_factory=list)
+    forgotten: Counter[str] = field(default_factory=Counter)
+    """The numbers of "streams" and of "names" that were forgotten to stay within a limit."""
 
 
 class Router(Stateful):
@@ -60,11 +64,17 @@ class Router(Stateful):
     quota: WarningQuota
     has_events: bool
     """Whether any event was ever accepted, even if its stream has since been forgotten."""
+    events: int
+    """The number of events that have been routed."""
 
     def __init__(self, settings: MonitorSettings, start_from: Mapping[str, pa.RecordBatch]) -> None:
         """`start_from` holds, by stream, the edges of --start-from."""
         self.settings, self.start_from = settings, start_from
-        self.table, self.active = StreamTable(), dict[str, Stream]()
+        self.table = StreamTable()
+        self.active = ActiveStreams(settings)
+        self.events = 0
+        self.stream_visits = 0
+        """How often a stream has been given events or a tick. A replay takes time in proportion."""
         self.watermark, self.source = Watermark(EDGES, zone_table(settings.timezone)), SourceStatus()
         self.expiry = StreamExpiry(span) if (span := expiry_span(settings)) else None
         self.quota = WarningQuota()
@@ -75,18 +85,23 @@ class Router(Stateful):
     @property
     def name_count(self) -> int:
         """The number of accounts or teams, summed over the streams."""
-        count = sum(stream.intake.names.remembered for stream in self.active.values())
+        count = sum(stream.outline.names for stream in list(self.active.all.values()))
         if len(small := np.flatnonzero(self.table.rows["held"])):
             starts = np.cumsum(counts := self.table.streams["held"][small], dtype=np.int64) - counts
             count += int((np.maximum.reduceat(self.table.parties(small).max(axis=1), starts) + 1).sum())
         return count
 
     @property
+    def size(self) -> int:
+        """A rough count of the bytes that the streams take."""
+        return self.table.size + self.active.size
+
+    @property
     def failures(self) -> list[dict[str, str]]:
         """The detectors that have failed since the streams were loaded."""
         return [
             {"stream": stream.name, "detector": detector, "error": error}
-            for stream in list(self.active.values())
+            for stream in list(self.active.unpacked.values())
             for detector, error in stream.detectors.failures.items()
         ]
 
@@ -95,10 +110,11 @@ class Router(Stateful):
         return self.table.numbers(text_buffers(pa.array(names, pa.string())), 0)
 
     def stream(self, name: str) -> Stream | None:
-        """Returns the stream of this name, if any. For a small stream, the result is a temporary copy."""
-        if name in self.active or (number := int(self.numbers_of([name])[0])) == UNKNOWN:
-            return self.active.get(name)
-        return small_streams.as_stream(self.table, number, self.settings)
+        """Returns the stream of this name, if any. For a small or packed stream, the result is a temporary copy."""
+        if name in self.active:
+            return self.active.readable(name)
+        number = int(self.numbers_of([name])[0])
+        return None if number == UNKNOWN else small_streams.as_stream(self.table, number, self.settings)
 
     def add(self, events: pa.RecordBatch, forecasts: bool = False) -> Routed:
         """Routes a batch. The output is in the order of the events that prompted it, across all streams."""
@@ -107,11 +123,18 @@ class Router(Stateful):
         fronts = self.watermark.read(numbers(events, "time")).fronts
         expiry = self.expiry if self.expiry and self._most_streams(events) >= MIN_STREAMS else None
         checks = expiry.checks(before, fronts) if expiry else fronts[:0]
+        limit = self.settings.max_streams
         while start < len(events):
+            while not (count := rows_with_room(self.table, events[start:], fronts[start:], self.events, limit)):
+                now = max(fronts[start], events["time"][start].as_py())
+                idle = idlest_streams(self.table, self.events, now, room.min_forgotten(limit))
+                routed.forgotten["streams"] += len(idle)
+                routed.output += ((start, output) for output in self._forget(idle))
             check = expiry.next_check(self.table, checks, fronts, start) if expiry else None
-            stop = len(events) if check is None else check + 1
+            stop = start + count if check is None else min(check + 1, start + count)
             self._route(events[start:stop], np.arange(start, stop), fronts[start:stop], rules, routed)
-            if expiry and check is not None:
+            self.events += stop - start
+            if expiry and check == stop - 1:
                 idle = expiry.idle(self.table, expiry.agreed_time(self.table, int(fronts[check])))
                 routed.output += ((check, output) for output in self._forget(idle))
             start = stop
@@ -125,13 +148,15 @@ class Router(Stateful):
         The forecasts of the races that it closes are added to `forecasts`.
         """
         before = self.watermark.front
-        output = self.source.tick(tick, self.watermark, self.active, self._promote_largest)
-        for stream in self.active.values():
-            if stream.races and stream.races.is_open:
-                found, made = stream.close_race() if stream.races.is_over(tick) else ([], [])
-                output, forecasts[len(forecasts) :] = [*(output or ()), *found], made
-        if output is None:
+        if not (taken := self.source.tick(tick, self.watermark, self.active, self._promote_largest)):
             return None
+        output, streams = taken
+        self.stream_visits += len(streams)
+        for stream in streams:
+            if stream.races and stream.races.is_open and stream.races.is_over(tick):
+                found, made = stream.close_race()
+                output += found
+                forecasts += made
         if not (self.expiry and len(self.expiry.checks(before, np.array([self.watermark.front])))):
             return list(output)
         idle = self.expiry.idle(self.table, self.watermark.mark)
@@ -147,10 +172,19 @@ class Router(Stateful):
         for number in np.flatnonzero(self.table.rows["held"]).tolist():
             if small_streams.as_stream(self.table, number, self.settings).erase(accounts):
                 self._promote(number)
-        had_any = [stream.erase(accounts) for stream in self.active.values()]
+        had_any = [self.active.use(name).erase(accounts) for name in list(self.active.all)]
         if any(had_any):
             self.table = self.table.compacted()
         return any(had_any)
+
+    def evict(self, eviction: Eviction) -> Routed:
+        """Forgets the streams and the names that have been idle longest."""
+        idle = idlest_streams(self.table, self.events, NO_TIME, eviction.streams)
+        routed = Routed(None, [(0, output) for output in self._forget(idle)], forgotten=Counter(streams=len(idle)))
+        for name, count in eviction.names.items():
+            if name in self.active:
+                routed.forgotten["names"] += self.active.use(name).forget_idlest(count)
+        return routed
 
     def next_due(self, name: str) -> Moment:
         """No record comes before this stream has had `index` more events, or one with a timestamp from `time` on."""
@@ -159,7 +193,8 @@ class Router(Stateful):
             return due if self.expiry else Moment(min(self._max_held) + 1, NEVER)
         if (row := self.table.streams[number])["ahead"]:
             return due
-        if stream := self.active.get(name):
+        if name in self.active:
+            stream = self.active.use(name)
             due = stream.detectors.next_due()
             due = Moment(due.index - stream.events, due.time)
         else:
@@ -185,6 +220,11 @@ class Router(Stateful):
         for number in np.flatnonzero(may_hold_burst).tolist():
             self._promote(number)
         router.load(self.save())
+        for stream in list(router.active.all.values()):
+            if isinstance(stream, PackedStream):
+                # Its detectors may change. One with an open alert stays unpacked, since that alert may have to end.
+                unpacked = stream.unpacked(settings)
+                router.active.put(unpacked if stream.outline.open_incidents else PackedStream.of(unpacked))
         return router
 
     def names(self) -> list[str]:
@@ -203,10 +243,12 @@ class Router(Stateful):
         taken = np.delete(theirs, shared[~is_older])
         self.table.extend(other.table.only(taken))
         active = small_streams.names_of(other.table, taken[other.table.streams["active"][taken]])
-        self.active |= {name: other.active[name] for name in active}
+        self.table.rows["used"][self.table.names.count - len(taken) :] += self.events - other.events
+        for name in active:
+            self.active.put(other.active.all[name])
         if other.watermark.front > self.watermark.front:
             self.watermark.load(deepcopy(other.watermark.save()))
-        if not self.source.reporter:
+        if not self.source.reporter and (other.source.reporter or other.source.ticked >= self.source.ticked):
             self.source = replace(
                 other.source, reporter=other.source.reporter if other.source.reporter in active else None
             )
@@ -214,13 +256,15 @@ class Router(Stateful):
         self.has_events |= other.has_events
         return output
 
-    def save(self) -> State:
-        return super().save() | {"active": [stream.save() for stream in self.active.values()]}
+    def save(self, whole: bool = True) -> State:
+        """Unless it must be `whole`, the state leaves out the packed streams that the journal has already."""
+        return super().save() | {"active": self.active.save(whole)}
 
-    def load(self, state: State) -> None:
-        """Each active stream is made anew, with this router's settings."""
+    def load(self, state: State, earlier: Mapping[str, PackedStream] | None = None) -> None:
+        """Each active stream is made anew, with this router's settings. `earlier` has those that `save` left out."""
         super().load(state)
-        self.active = {saved["name"]: Stream.loaded(saved, self.settings) for saved in state["active"]}
+        self.active = ActiveStreams(self.settings)
+        self.active.load(state["active"], earlier or {})
 
     @property
     def _max_held(self) -> tuple[int, ...]:
@@ -242,18 +286,20 @@ class Router(Stateful):
         The table's `sort` stops wherever a stream must be promoted or restarted, or a match needs its forecast.
         """
         one_stream = len(events["stream"].dictionary) == 1
-        if not self.expiry and one_stream and self._route_single_stream(events, rows, routed):
+        if not self.expiry and one_stream and self._route_single_stream(events, rows, fronts, routed):
             return
         table, streams = self.table, self._stream_numbers(events, routed)
         if not self.quota.applies and (beyond_few := streams >= MAX_FEW_STREAMS).any():
             routed.output.append((rows[beyond_few.argmax()], ManyStreams()))
+        known = np.flatnonzero(streams != UNKNOWN)
+        np.maximum.at(table.rows["used"], streams[known], self.events + known)
         arrivals = small_streams.arrivals(events, streams, fronts)
         held, fed, at, stop_reason = np.zeros(len(events), np.bool_), 0, 0, MATCH_HELD
 
         def feed(until: int) -> int:
             wanted = fed + np.flatnonzero(~held[fed:until] & (streams[fed:until] != UNKNOWN))
             for name, own_rows, own in by_stream(events if len(wanted) == len(events) else events.take(wanted)):
-                self._feed(self.active[name], own, rows[wanted[own_rows]], routed)
+                self._feed(name, own, rows[wanted[own_rows]], routed)
             return until
 
         while stop_reason != DONE:
@@ -271,13 +317,16 @@ class Router(Stateful):
         holders, counts = np.unique(streams[held].astype(np.int64), return_counts=True)
         routed.arrivals.update(dict(zip(small_streams.names_of(self.table, holders), counts.tolist(), strict=True)))
 
-    def _route_single_stream(self, events: pa.RecordBatch, rows: Ints, routed: Routed) -> bool:
+    def _route_single_stream(self, events: pa.RecordBatch, rows: Ints, fronts: Ints, routed: Routed) -> bool:
         """The fast path for a batch that belongs to one active stream. Returns whether it applied."""
-        stream = self.active.get(events["stream"].dictionary[0].as_py())
-        if not stream or (row := self.table.streams[self.numbers_of([stream.name])[0]])["held"]:
+        name = events["stream"].dictionary[0].as_py()
+        if name not in self.active or (row := self.table.streams[self.numbers_of([name])[0]])["held"]:
             return False
-        self._feed(stream, events, rows, routed)
-        row["latest"] = row["heard"] = stream.latest_time
+        self._feed(name, events, rows, routed)
+        times = events["time"].to_numpy()
+        row["latest"] = max(row["latest"], times.max())
+        row["heard"] = max(fronts[-1], times[-1])
+        row["used"] = self.events + len(events) - 1
         return True
 
     def _stream_numbers(self, events: pa.RecordBatch, routed: Routed) -> Ids:
@@ -295,11 +344,20 @@ class Router(Stateful):
         kind = kind_of(model).code if model else -1
         return HoldingRules(self._max_held, kind, model == "tree", span, routed.forecasts is not None)
 
-    def _feed(self, stream: Stream, events: pa.RecordBatch, rows: Ints, routed: Routed) -> None:
+    def _use(self, name: str) -> tuple[Stream, list[DetectorOutput]]:
+        """Returns an active stream, brought up to the last tick, and any output of that."""
+        stream = self.active.use(name)
+        self.stream_visits += 1
+        return stream, self.source.catch_up(stream, self.watermark)
+
+    def _feed(self, name: str, events: pa.RecordBatch, rows: Ints, routed: Routed) -> None:
+        stream, output = self._use(name)
+        routed.output += ((rows[0], item) for item in output)
         for added in stream.add(events, self.settings.name_limit(stream.kind)):
             own = rows[added.part]
             routed.receipts.append(added.receipt)
             routed.arrivals[stream.name] += added.receipt.accepted
+            routed.forgotten["names"] += added.forgotten
             routed.output += ((own[row], output) for row, output in added.output)
             if routed.forecasts is not None:
                 forecasts = stream.latest_forecasts(len(added.rows), added.races)
@@ -308,14 +366,16 @@ class Router(Stateful):
     def _promote(self, number: int, routed: Routed | None = None) -> list[DetectorOutput]:
         """Makes a stream active and feeds it the events that the table held. Those are already counted as accepted."""
         name, events = self.table.names[number], small_streams.held_events(self.table, number)
-        if not (stream := self.active.get(name)):
-            model = small_streams.model_of(self.table, number, self.settings)
-            stream = self.active[name] = Stream(name, model, self.settings)
+        if name not in self.active:
+            stream = Stream(name, small_streams.model_of(self.table, number, self.settings), self.settings)
+            stream.ticked = self.source.ticked
+            self.active.put(stream)
             if routed and name in self.start_from and not len(events):
                 routed.receipts.append(stream.start_from(self.start_from[name], self.settings.max_nodes))
                 self.started_from = True
         self.table.promote(number)
-        return [output for added in stream.add(events, NO_LIMIT) for _, output in added.output]
+        stream, output = self._use(name)
+        return output + [item for added in stream.add(events, NO_LIMIT) for _, item in added.output]
 
     def _promote_largest(self) -> None:
         """Makes the largest small stream active, if there is one. Its events are too few to give any output."""
@@ -324,11 +384,18 @@ class Router(Stateful):
 
     def _restart(self, number: int) -> list[DetectorOutput]:
         """Closes a stream that has returned after more than --forget-after, and starts it afresh."""
-        stream = self.active.pop(self.table.names[number], None)
-        earlier = slice(-int(self.table.streams[number]["ahead"]))
-        output = (stream or small_streams.as_stream(self.table, number, self.settings, earlier)).final_output()
+        stream, output = self._earlier_part(number)
+        self.active.remove(stream.name)
         self.table.restart(number)
-        return output
+        return output + stream.final_output()
+
+    def _earlier_part(self, number: int) -> tuple[Stream, list[DetectorOutput]]:
+        """Returns a stream to be forgotten, without any events that are ahead, and its output on the last tick."""
+        if (name := self.table.names[number]) in self.active:
+            stream = self.active.readable(name)
+            return stream, self.source.catch_up(stream, self.watermark)
+        ahead = int(self.table.streams[number]["ahead"])
+        return small_streams.as_stream(self.table, number, self.settings, slice(-ahead or None)), []
 
     def _forget(self, idle: Ints) -> list[DetectorOutput | Line]:
         """Closes and removes these streams."""
@@ -336,7 +403,7 @@ class Router(Stateful):
             return []
         output = list(self._close_streams(idle, None))
         for name in small_streams.names_of(self.table, idle):
-            self.active.pop(name, None)
+            self.active.remove(name)
         self.table.forget(idle)
         self.table = self.table.compacted()
         return output
@@ -354,7 +421,9 @@ class Router(Stateful):
                 yield from small_streams.closing(self.table, np.array(own), self.settings)
                 continue
             for number in own:
-                yield from self._close_stream(number, forecasts)
+                # A segment's record is built at once, so that a stream that was packed need not stay in memory.
+                for builder, item in self._close_stream(number, forecasts):
+                    yield builder.segment(item) if isinstance(item, Segment) else (builder, item)
 
     def _close_stream(self, number: int, forecasts: _Forecasts | None) -> list[DetectorOutput]:
         """Returns one stream's closing output.
@@ -362,14 +431,13 @@ class Router(Stateful):
         Held events that are more than --forget-after ahead have not been shown to be strays. They are therefore closed
         separately, as a stream that began again.
         """
-        table, ahead = self.table, int(self.table.streams[number]["ahead"])
-        as_stream = partial(small_streams.as_stream, table, number, self.settings)
-        stream = self.active.get(table.names[number]) or as_stream(slice(-ahead))
-        if ahead:
-            return stream.final_output() + as_stream(slice(-ahead, None)).closing()
-        if forecasts is None:
-            return stream.final_output()
-        output, made = (stream := stream.copy_if_open()).close_race()
+        as_stream = partial(small_streams.as_stream, self.table, number, self.settings)
+        if (ahead := int(self.table.streams[number]["ahead"])) or forecasts is None:
+            stream, output = self._earlier_part(number)
+            return output + stream.final_output() + (as_stream(slice(-ahead, None)).closing() if ahead else [])
+        name = self.table.names[number]
+        stream = (self.active.readable(name) if name in self.active else as_stream()).copy_if_open()
+        output, made = stream.close_race()
         forecasts += made
         return output + stream.closing()
 

@@ -2,9 +2,12 @@
 
 A checkpoint is either a snapshot of the whole shard or a journal entry, which holds only the events and ticks since the
 last checkpoint. Both kinds hold the source position and the records that are not yet known to be delivered.
+
+Among many idle streams, a journal entry is now and then a partial snapshot instead. It has all but the packed streams
+that earlier entries have, so a restart replays only what follows it, and no idle stream is written again.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -17,16 +20,17 @@ from shiftwatch.connectors.wire.batch import Batch, IngestResult, joined
 from shiftwatch.connectors.wire.dead_letter import dead_letter
 from shiftwatch.connectors.wire.records import Alert, Line, parse_head
 from shiftwatch.core.deletion import Deletion
-from shiftwatch.core.tick import Tick
+from shiftwatch.core.eviction import Eviction
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput, lines_of
 from shiftwatch.monitor.alerts.warning_quota import ManyStreams, WarningQuota
+from shiftwatch.monitor.engine.active_streams import PackedStream, packed_in
 from shiftwatch.monitor.engine.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine.reconcile import reconcile
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import MonitorSettings
-from shiftwatch.monitor.state.checkpoint import Checkpoint
+from shiftwatch.monitor.state.checkpoint import Checkpoint, Step
 from shiftwatch.monitor.state.migrations import migrated
 from shiftwatch.monitor.state.serialization import FORMAT
 
@@ -51,8 +55,16 @@ _MIN_JOURNAL_BYTES = 2**22
 """A snapshot is due once the journal exceeds both this size and the last snapshot's, so cost per event is constant."""
 _ENTRY_OVERHEAD_BYTES = 2000
 """Added to the size of each journal entry, so that many tiny entries also lead to a snapshot."""
-_MAX_JOURNAL_STREAM_TICKS = 100_000
-"""A snapshot is also due after this number of ticks, counted once for each active stream. They replay in seconds."""
+_MAX_JOURNAL_VISITS = 100_000
+"""A snapshot is also due once streams have been given events or ticks this often, which bounds the time of a replay."""
+_VISITS_PER_PARTIAL_SNAPSHOT = 1000
+"""A partial snapshot is due after this number of them, and after as many for each of its `_BYTES_PER_VISIT`."""
+_BYTES_PER_VISIT = 20_000
+"""Writing this much state takes a small part of the time of one visit."""
+_MAX_PARTIAL_SNAPSHOT_BYTES = 2**26
+"""Reading waits while a journal entry is written, so a partial snapshot is made only of about this much state."""
+_MIN_PACKED_PER_BATCH = 20
+"""The most streams that a batch packs, besides one for each that it has fed. It bounds the delay of the next batch."""
 _REPLAY_BATCH_EVENTS = 2**18
 """Journal entries are joined for replay until they hold more events than this."""
 
@@ -67,6 +79,8 @@ class Applied:
     """The number of accepted events, by stream."""
     new_streams: list[str]
     forecasts: list[Forecast | RaceForecast]
+    forgotten: Counter[str]
+    """The numbers of "streams" and of "names" that were forgotten to stay within a limit."""
 
     @property
     def urgent(self) -> bool:
@@ -93,8 +107,8 @@ class Shard:
         """Whether replaying the journal would not give this state again. If so, a snapshot is needed at once."""
         self._stored: list[str] = []
         self._events: list[pa.RecordBatch] = []
-        self._ticks: list[tuple[int, Tick | Deletion]] = []
-        self._delivered = self._journal_bytes = self._snapshot_bytes = self._journal_ticks = 0
+        self._ticks: list[tuple[int, Step]] = []
+        self._delivered = self._journal_bytes = self._snapshot_bytes = 0
         self._changed_settings = False
         self._upgrading_from: str | None = None
         """The version that wrote the restored state, if its format is an earlier one."""
@@ -105,8 +119,8 @@ class Shard:
 
     @property
     def streams(self) -> dict[str, Stream]:
-        """The active streams, by name."""
-        return self.router.active
+        """The active streams that are not packed, by name."""
+        return self.router.active.unpacked
 
     @property
     def pending(self) -> list[str]:
@@ -141,9 +155,21 @@ class Shard:
         self.dirty |= bool(len(batch.events) or batch.rejects or self.position | batch.position != self.position)
         self.position |= batch.position
         self.unreplayable, self.router.started_from = self.unreplayable or self.router.started_from, False
-        return Applied(receipt, lines, routed.arrivals, routed.new_streams, made if forecasts else [])
+        self.router.active.pack_idle(len(batch.events), bool(batch.tick), _MIN_PACKED_PER_BATCH + len(routed.arrivals))
+        self.router.table = self.router.table.without_released_events()
+        return Applied(
+            receipt, lines, routed.arrivals, routed.new_streams, made if forecasts else [], +routed.forgotten
+        )
 
-    def _note(self, step: Tick | Deletion) -> None:
+    def evict(self, eviction: Eviction) -> Counter[str]:
+        """Forgets what has been idle longest. Returns the numbers of "streams" and of "names"."""
+        routed = self.router.evict(eviction)
+        self.fresh += lines_of((output for _, output in routed.output), self._quota)
+        if routed.forgotten.total():
+            self._note(eviction)
+        return +routed.forgotten
+
+    def _note(self, step: Step) -> None:
         """Keeps a step that has changed the streams for the next checkpoint, in its place among the events."""
         self.dirty = True
         if self.journal:
@@ -172,16 +198,29 @@ class Shard:
     @property
     def snapshot_due(self) -> bool:
         journal_too_large = self._journal_bytes > max(_MIN_JOURNAL_BYTES, self._snapshot_bytes)
-        too_many_ticks = self._journal_ticks * len(self.streams) > _MAX_JOURNAL_STREAM_TICKS
-        return self.unreplayable or self._changed_settings or journal_too_large or too_many_ticks
+        too_many_visits = self.router.stream_visits > _MAX_JOURNAL_VISITS
+        return self.unreplayable or self._changed_settings or journal_too_large or too_many_visits
+
+    @property
+    def _partial_snapshot_due(self) -> bool:
+        active = self.router.active
+        if self.router.stream_visits < _VISITS_PER_PARTIAL_SNAPSHOT or not active.packed_size or self.unreplayable:
+            return False
+        size = self.router.size - active.packed_size + sum(map(len, self.pending))
+        return size <= min(_MAX_PARTIAL_SNAPSHOT_BYTES, _BYTES_PER_VISIT * self.router.stream_visits)
 
     def journal_entry(self) -> bytes:
-        """Returns a packed journal entry: the events and records since the last checkpoint."""
-        events, records = joined(map(Batch, self._events)).events, [line.text for line in self.fresh]
-        packed = Checkpoint(
-            self._binding(), self.position, records, None, events, self._delivered, ticks=self._ticks
-        ).packed()
-        self._journal_ticks += len(self._ticks)
+        """Returns a packed journal entry: the events and records since the last checkpoint, or a partial snapshot."""
+        records = [line.text for line in self.fresh]
+        if self._partial_snapshot_due:
+            entry = Checkpoint(self._binding(), self.position, self.pending + records, self.router.save(whole=False))
+            self.router.stream_visits = 0
+        else:
+            events = joined(map(Batch, self._events)).events
+            entry = Checkpoint(
+                self._binding(), self.position, records, None, events, self._delivered, ticks=self._ticks
+            )
+        packed = entry.packed()
         self._journal_bytes += len(packed) + _ENTRY_OVERHEAD_BYTES
         return packed
 
@@ -192,7 +231,8 @@ class Shard:
         """
         records = self._stored + [line.text for line in self.fresh]
         frozen = Checkpoint(self._binding(), self.position, records, self.router.save()).frozen()
-        self._journal_bytes, self._journal_ticks, self.unreplayable, self._changed_settings = 0, 0, False, False
+        self._journal_bytes = self.router.stream_visits = 0
+        self.unreplayable = self._changed_settings = False
 
         def packed() -> bytes:
             self._snapshot_bytes = len(data := frozen.packed())
@@ -210,11 +250,19 @@ class Shard:
     def restore(self, packed: Sequence[bytes]) -> None:
         """Restores checkpoints, each under its stored settings. This run's settings take effect after the last."""
         wanted = self.settings
-        unpacked = ((Checkpoint.unpacked(data), len(data)) for data in packed)
-        for (stored, version), checkpoints in groupby(unpacked, key=lambda pair: (pair[0].settings, pair[0].version)):
+        snapshots = [k for k, data in enumerate(packed) if k == 0 or Checkpoint.is_snapshot(data)]
+        idle: dict[str, PackedStream] = {}
+        for k in snapshots[:-1]:
+            if streams := Checkpoint.unpacked(packed[k]).streams:
+                idle |= {stream.name: stream for stream in packed_in(streams["active"])}
+        # Until the first snapshot, there is only a journal.
+        self._snapshot_bytes = len(packed[0]) if packed and Checkpoint.is_snapshot(packed[0]) else 0
+        self._journal_bytes = sum(len(data) + _ENTRY_OVERHEAD_BYTES for data in packed) - self._snapshot_bytes
+        unpacked = map(Checkpoint.unpacked, packed[max(snapshots, default=0) :])
+        for (stored, version), checkpoints in groupby(unpacked, key=lambda own: (own.settings, own.version)):
             _check_model(stored["model"], wanted.model, version)
             self._switch_settings(wanted.model_copy(update={name: stored[name] for name in _REPLAY_SETTINGS}))
-            self._replay(checkpoints)
+            self._replay(checkpoints, idle)
             self._check_upgrade()
         self._switch_settings(wanted)
         self._check_upgrade()
@@ -238,39 +286,42 @@ class Shard:
         if self._binding() != self._binding(settings):
             self._changed_settings |= bool(self.router.table.names.count)
             self.router = self.router.with_settings(settings)
-        self.router.settings = settings
+        self.router.settings = self.router.active.settings = settings
 
-    def _replay(self, checkpoints: Iterator[tuple[Checkpoint, int]]) -> None:
-        """Loads the snapshot, runs the journal's events again, and reconciles the output with the published records."""
+    def _replay(self, checkpoints: Iterator[Checkpoint], idle: Mapping[str, PackedStream]) -> None:
+        """Loads the snapshot, runs the journal's events again, and reconciles the output with the published records.
+
+        `idle` has the packed streams of earlier snapshots.
+        """
         journal: list[Batch] = []
         output, published = list[DetectorOutput | ManyStreams](), defaultdict[str, list[Alert]](list)
         waiting = 0
 
-        def run(step: Tick | Deletion | None = None) -> None:
+        def run(step: Step | None = None) -> None:
             items = [item for _, item in self.router.add(joined(journal).events).output]
             if isinstance(step, Deletion):
                 self.router.erase(step.accounts)
+            elif isinstance(step, Eviction):
+                items += (item for _, item in self.router.evict(step).output)
             elif step:
                 items += self.router.tick(step, []) or []
             output.extend(item for item in items if not isinstance(item, Line))
             journal.clear()
 
-        for checkpoint, size in checkpoints:
+        for checkpoint in checkpoints:
             self.position = checkpoint.position
             self._stored = self._stored[checkpoint.delivered :] + checkpoint.records
             if checkpoint.format < FORMAT:
                 self.unreplayable, self._upgrading_from = True, checkpoint.version
             if checkpoint.events is None:
-                self.router.load(checkpoint.streams or {})
-                self._snapshot_bytes = size
+                self.router.load(checkpoint.streams or {}, idle)
                 continue
             start = 0
             for end, tick in checkpoint.ticks:
                 journal.append(Batch(checkpoint.events[start:end]))
                 run(tick)
-                start, self._journal_ticks = end, self._journal_ticks + 1
+                start = end
             journal.append(Batch(checkpoint.events[start:]))
-            self._journal_bytes += size + _ENTRY_OVERHEAD_BYTES
             for record in map(parse_head, checkpoint.records):
                 if record["type"] in ("changepoint", "revision"):
                     published[record["stream"]].append(migrated("alert", record, checkpoint.format))

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from math import inf
 from typing import cast
 
 import numpy as np
@@ -14,6 +15,7 @@ from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.batch import IngestResult, count_names, numbers, text_buffers
 from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.detectors.detector_set import DetectorSet
+from shiftwatch.core.detectors.event_buffer import NEVER
 from shiftwatch.core.detectors.expiry import Expiry
 from shiftwatch.core.detectors.form.detector import FormDetector
 from shiftwatch.core.detectors.interface import FeedStatus
@@ -26,12 +28,13 @@ from shiftwatch.core.native.name_table import UNKNOWN, Activity
 from shiftwatch.core.native.state import Renumbering, Stateful
 from shiftwatch.core.search.methods import DEFAULT_METHOD, METHODS, Method
 from shiftwatch.core.span import Span
-from shiftwatch.core.units import NO_TIME, YEAR_SECONDS
+from shiftwatch.core.units import HOUR, NO_TIME, YEAR_SECONDS
 from shiftwatch.monitor.alerts.alert_log import AlertLog
 from shiftwatch.monitor.alerts.record_builder import Abandoned, DetectorOutput, RecordBuilder
 from shiftwatch.monitor.engine.corrections import Correction, corrections
 from shiftwatch.monitor.engine.forecaster import Forecast, Forecaster, RaceForecast, match_forecasts, race_forecasts
 from shiftwatch.monitor.engine.intake import Admitted, Intake
+from shiftwatch.monitor.engine.outline import LastChange, Outline, TickSchedule
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler
 from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.state.serialization import pack, unpack
@@ -40,6 +43,12 @@ log = logging.getLogger(__name__)
 
 NO_LIMIT = 2**31 - 1
 """A limit on names, streams or events that is never reached: the largest int32."""
+MIN_SILENT_STREAM_AGE = HOUR
+"""A stream that stops sooner than this, while others go on, has simply ended. Most hashtags do."""
+_BYTES_PER_STREAM = 60_000
+_BYTES_PER_EVENT = 100
+_BYTES_PER_NAME = (40, 1000, 600)
+"""By the code of the kind of event. A competitor has a rating in each of many filters."""
 _MAX_SLICE_EDGES = 2**16
 """Edges that a stream takes in one step, which bounds the size of its event buffer."""
 _MAX_SLICE_MATCHES = 2**15
@@ -62,6 +71,8 @@ class Added:
     """For each new event, the row that completed it."""
     races: Sequence[str | None] = ()
     """The names of the new races."""
+    forgotten: int = 0
+    """The number of idle names that were forgotten to make room for these events."""
 
 
 class Stream(Stateful):
@@ -75,6 +86,10 @@ class Stream(Stateful):
     alert_log: AlertLog
     expiry: Expiry | None
     races: RaceAssembler | None
+    ticked: int
+    """The time of the shard's last tick, as of this stream's last event or tick. It has skipped any later ones."""
+    has_reported_silence: bool
+    """Whether the detectors have been told of its own silence since the last event."""
 
     def __init__(self, name: str, model: ModelName, settings: MonitorSettings) -> None:
         self.name, self.model, self.kind = name, model, kind_of(model)
@@ -88,6 +103,8 @@ class Stream(Stateful):
             Expiry(span, self.kind, zone_table(settings.timezone)) if (span := expiry_span(settings)) else None
         )
         self.races = RaceAssembler() if self.kind is RACES else None
+        self.ticked = NO_TIME
+        self.has_reported_silence = False
         self.may_have_abandoned = False
         """Whether an open alert may have no detector to end it, as after an upgrade. The next event then ends it."""
         self._settled: Stream | None = None
@@ -107,6 +124,53 @@ class Stream(Stateful):
     def watermark(self) -> Watermark:
         return self.detectors.buffer.watermark
 
+    @property
+    def outline(self) -> Outline:
+        log = self.alert_log
+        change = None
+        if moment := log.last_change:
+            change = LastChange(log.alerts[-1].id, moment.index, moment.time, log.last_summary)
+        return Outline(
+            model=self.model,
+            events=self.begun,
+            arrivals=self.intake.arrivals,
+            names=self.intake.names.remembered,
+            changepoints=log.changepoints,
+            last_change=change,
+            open_incidents=[alert.incident for alert in list(log.alerts) if alert.awaits_end],
+        )
+
+    @property
+    def tick_schedule(self) -> TickSchedule:
+        watermark = self.watermark
+        clock = watermark.liveness
+        if self.begun > self.events or self.detectors.failures:
+            return TickSchedule(-inf, inf, clock.heard, inf)
+        if watermark.has_unticked_events:
+            return TickSchedule(-inf, watermark.last_live_tick, clock.heard, inf)
+        if not clock.live:
+            return TickSchedule(inf, inf, clock.heard, inf)
+        due = self.detectors.tick_due
+        may_report = watermark.age >= MIN_SILENT_STREAM_AGE and not self.has_reported_silence
+        return TickSchedule(
+            due=inf if due == NEVER else due + clock.offset + watermark.lateness,
+            last_live_tick=inf,
+            heard=clock.heard,
+            silence=watermark.shortest_silence(max(clock.heard, clock.watched_from)) if may_report else inf,
+        )
+
+    @property
+    def size(self) -> int:
+        """A rough count of the bytes that it takes."""
+        buffered = self.events - self.detectors.buffer.oldest_index(self.events)
+        return _BYTES_PER_STREAM + _BYTES_PER_EVENT * buffered + self.names_size
+
+    @property
+    def names_size(self) -> int:
+        """The part of `size` that forgetting names would free."""
+        names = self.intake.names
+        return int(names.bounds[names.count]) + _BYTES_PER_NAME[self.kind.code] * names.count
+
     def start_from(self, events: pa.RecordBatch, limit: int) -> IngestResult:
         """Loads the edges of --start-from. They count towards the degrees, but the detectors never see them."""
         admitted = self.intake.admit(events, limit)
@@ -119,24 +183,38 @@ class Stream(Stateful):
         periods, start = expiry and expiry.periods(numbers(events, "time")), 0
         while start < len(events):
             stop, sweeps = expiry.next_sweep(periods, start) if expiry and periods else (len(events), False)
-            for part in (slice(at, min(at + size, stop)) for at in range(start, stop, size)):
+            while start < stop:
+                forgotten = 0
+                while not (count := self.intake.rows_with_room(events[start : min(start + size, stop)], limit)):
+                    forgotten += self.forget_idlest(limit // 10 + 1)
+                part = slice(start, start + count)
+                start += count
                 activity = None
                 if expiry and periods:
                     activity = expiry.activity(periods, part, self.intake.names.count + count_names(events[part]))
                 endings = [(0, self.abandoned())] if self.may_have_abandoned else []
-                self.may_have_abandoned = False
+                self.may_have_abandoned = self.has_reported_silence = False
                 if self.races:
                     added = self._add_starters(self.races, events, part, limit, activity)
                 else:
                     added = self._add(events, part, limit, activity)
-                yield replace(added, output=[*endings, *added.output]) if endings else added
+                yield replace(added, output=[*endings, *added.output], forgotten=forgotten)
             if expiry and sweeps:
                 self._forget(expiry)
-            start = stop
+
+    def forget_idlest(self, most: int) -> int:
+        """Forgets up to this number of the accounts or teams that have been idle longest. Returns how many."""
+        idle = self.intake.idlest(most)
+        if len(idle):
+            self.intake.names.forget(idle)
+            self.detectors.forget(self.intake.names.gone.copy(), steady=not (self.expiry and self.expiry.relearning))
+            self._renumber()
+        return len(idle)
 
     def tick(self, feed: FeedStatus) -> list[DetectorOutput]:
         """Runs the detectors on a tick that the watermark has already taken."""
         output: list[DetectorOutput] = [(self.record_builder, alert) for alert in self.detectors.tick(feed)]
+        self.has_reported_silence |= feed.silence is not None and not feed.whole_source
         return [*output, self.abandoned()] if self.detectors.failures else output
 
     def erase(self, accounts: list[str]) -> bool:
@@ -254,12 +332,18 @@ class Stream(Stateful):
         """Expires idle accounts or teams. Once many ids are unused, renumbers the rest to free memory."""
         expiry.sweep(self.intake.names, self._name_limit)
         self.detectors.forget(self.intake.names.gone.copy(), steady=not expiry.relearning)
-        if not (self.events and expiry.should_renumber(self.intake.names)):
+        if expiry.should_renumber(self.intake.names):
+            self._renumber()
+
+    def _renumber(self) -> None:
+        """Drops the forgotten names that nothing refers to any more."""
+        if not self.events:
             return
         renumbering = Renumbering.keeping(~self.intake.names.gone, self.referenced_ids())
         self.renumber(renumbering)
         keys = self.intake.keep_names(renumbering)
-        expiry.note_renumbered(self.intake.names)
+        if self.expiry:
+            self.expiry.note_renumbered(self.intake.names)
         self._renew_record_builder()
         if keys:
             known = self.detectors.buffer.storage.columns["keys"]

@@ -39,6 +39,7 @@ SKIP_REASONS = {
     "header": "repeats of the header",
 }
 """Each reason for skipping a row, with its wording in the summary."""
+_FORGOTTEN = {"streams": "streams", "names": "accounts or competitors"}
 _MAX_LOGGED_PER_REASON = 25
 """Rejects of one reason that are all logged. After that only a sample is, and the dead letters hold them all."""
 _MIN_LOG_INTERVAL_SECONDS = 10.0
@@ -59,6 +60,8 @@ class IngestStats:
     gaps: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
     skipped: Counter[str] = field(default_factory=Counter)
+    forgotten: Counter[str] = field(default_factory=Counter)
+    """The numbers of "streams" and of "names" that were forgotten to stay within a limit."""
     first_reject: Reject | None = None
     span: tuple[int, int] | None = None
     """The earliest and the latest event time."""
@@ -120,6 +123,12 @@ class IngestStats:
                 self._unlogged += reject.count
         self.rejected = rejected
 
+    def note_forgotten(self, counts: Counter[str]) -> None:
+        self.forgotten = self.forgotten + counts
+        self.doubt(
+            f"a limit is near, so the {_FORGOTTEN[what]} that have been idle longest are forgotten" for what in counts
+        )
+
     def refuse(self, reason: str) -> None:
         """Notes that input was refused just now for this reason."""
         self._refused_at[reason] = time.monotonic()
@@ -143,6 +152,7 @@ class IngestStats:
             parts.append(
                 f"{self._unlogged:,} of those are not listed above; dead letters (watch --dead-letter) hold all."
             )
+        parts += (f"Forgot {count:,} idle {_FORGOTTEN[what]}." for what, count in self.forgotten.items())
         if self.late:
             parts.append(
                 f"{self.late:,} arrived late and {'was' if self.late == 1 else 'were'} kept in order of arrival."

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from shiftwatch.connectors import memory
+from shiftwatch.core.event_kind import kind_of
 from shiftwatch.monitor.runtime.service import Service
 
 _REASONS = {
@@ -32,9 +33,9 @@ def limits(service: Service) -> list[Limit]:
     settings, routers = service.settings, service.routers
     used = dict.fromkeys(_REASONS, 0.0)
     used["streams"] = max((router.table.names.remembered for router in routers), default=0) / settings.max_streams
-    for stream in (stream for router in routers for stream in list(router.active.values())):
-        parties = stream.kind.parties
-        used[parties] = max(used[parties], stream.intake.names.remembered / settings.name_limit(stream.kind))
+    for outline in (stream.outline for router in routers for stream in list(router.active.all.values())):
+        kind = kind_of(outline.model)
+        used[kind.parties] = max(used[kind.parties], outline.names / settings.name_limit(kind))
     used["outbox"] = (service.record_store.last - service.outbox.delivered) / settings.max_outbox
     used["memory"] = memory.used() / service.memory_limit
     used["history"] = service.kept_alerts / settings.max_history

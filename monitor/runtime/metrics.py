@@ -70,15 +70,15 @@ class _Collector(Collector):
         events, changes = defaultdict[tuple[str, ...], float](int), defaultdict[tuple[str, ...], float](int)
         # Producers can split a stream over partitions.
         for router in service.routers:
-            active = [stream for name in streams if (stream := router.active.get(name))]
+            active = [stream for name in streams if (stream := router.active.all.get(name))]
             for stream in active:
-                events[stream.name,] += stream.begun
-                changes[stream.name,] += stream.record_builder.alert_log.changepoints
+                events[stream.name,] += stream.outline.events
+                changes[stream.name,] += stream.outline.changepoints
             small = stream_cache.current_of_small(router, sorted(set(streams) - {stream.name for stream in active}))
             for name, segment in small.items():
                 events[name,] += segment["end"]
                 changes[name,] += 0
-            current |= small | stream_cache.current(active)
+            current |= small | stream_cache.current(active, router.settings)
         yield _family("events_total", "Accepted events.", "stream", events)
         yield _family("changepoints_total", "Changepoints raised.", "stream", changes)
         idle: _Samples = {(name,): self.service.stream_cache.idle(name) for name in streams}
@@ -116,6 +116,8 @@ class _Collector(Collector):
         yield _family(
             "limit_used_ratio", "How much of a --max- limit is taken. At 1 it has been reached.", "limit", used
         )
+        forgotten: _Samples = {(what,): stats.forgotten[what] for what in ("streams", "names")}
+        yield _family("forgotten_total", "Idle streams and names forgotten to stay within a limit.", "what", forgotten)
         yield _family("events_late_total", "Events older than one that came before them.", "", {(): stats.late})
         yield _family("source_gaps_total", "Times that the source had lost events unread.", "", {(): stats.gaps})
         lags: _Samples = {(str(partition),): lag for partition, lag in service.lags.items()}

@@ -10,7 +10,6 @@ from typing import Any
 import pyarrow as pa
 
 from shiftwatch.connectors import memory
-from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine.router import Router
@@ -18,6 +17,7 @@ from shiftwatch.monitor.engine.shard import Applied, Shard
 from shiftwatch.monitor.runtime.arrival_times import ArrivalTimes
 from shiftwatch.monitor.runtime.forecast_file import ForecastFile
 from shiftwatch.monitor.runtime.ingest_stats import IngestStats
+from shiftwatch.monitor.runtime.memory_guard import MemoryGuard
 from shiftwatch.monitor.runtime.outbox import Outbox
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
 from shiftwatch.monitor.runtime.stream_index import StreamIndex
@@ -66,6 +66,7 @@ class Service:
         self._pruned_at = float("-inf")
         self._arrival_times = ArrivalTimes()
         self.memory_limit = (settings.max_memory or 0) * memory.MEGABYTE or _DEFAULT_MEMORY_SHARE * memory.available()
+        self._memory_guard = MemoryGuard(self.memory_limit)
 
     def fail(self, error: BaseException) -> None:
         """Stops the monitor because of an error. The first error is the one reported."""
@@ -103,7 +104,7 @@ class Service:
     def timing(self) -> tuple[list[dict[str, Any]], list[str]]:
         """What has been learnt about the active streams' timestamps, and the doubts about them."""
         return timing_report(
-            {name: stream.watermark for router in self.routers for name, stream in list(router.active.items())}
+            {name: stream.watermark for router in self.routers for name, stream in list(router.active.unpacked.items())}
         )
 
     def apply(self, shard: Shard, batch: Batch) -> Applied:
@@ -111,6 +112,8 @@ class Service:
         self._arrival_times.fill(batch, shard.position)
         with self.stream_cache.locked():
             applied = shard.apply(batch, self.dead_letters, self.forecasts is not None)
+            forgotten = self._memory_guard.make_room(list(self.shards.values()))
+        self.stats.note_forgotten(applied.forgotten + forgotten)
         if self.forecasts and applied.forecasts:
             shard.position["forecasts"] = self.forecasts.append(applied.forecasts)
         self.stats.read(batch, live=self.live)
@@ -147,9 +150,7 @@ class Service:
         self.heartbeat = self._saved_at = time.monotonic()
         if self._saved_at - self._pruned_at > _PRUNE_SECONDS:
             self.prune()
-        if memory.used() > self.memory_limit:
-            limit = self.memory_limit / memory.MEGABYTE
-            raise RunError(f"memory is past the limit of {limit:,.0f} MB (--max-memory); any state is saved")
+        self._memory_guard.check()
         if self.outbox_full:
             log.warning(f"Reading is paused until a sink recovers: {self.trouble}.")
         while self.outbox_full and not self.stop.wait(0.1):

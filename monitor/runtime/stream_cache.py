@@ -15,8 +15,10 @@ from shiftwatch.connectors.wire.records import Segment
 from shiftwatch.core.native.name_table import UNKNOWN
 from shiftwatch.monitor.alerts.record_builder import lines_of
 from shiftwatch.monitor.engine import small_streams
+from shiftwatch.monitor.engine.active_streams import PackedStream
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.engine.stream import Stream
+from shiftwatch.monitor.settings.options import MonitorSettings
 
 _RATE_WINDOW_SECONDS = 10
 """The time over which a stream's event rate is averaged."""
@@ -35,7 +37,7 @@ class LiveStreamCache:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._segments = WeakKeyDictionary[Stream, tuple[float, Segment]]()
+        self._segments = WeakKeyDictionary[Stream | PackedStream, tuple[float, Segment]]()
         self._small_segments: dict[tuple[str, int, int], Segment] = {}
         self._arrivals: deque[tuple[int, dict[str, int]]] = deque(maxlen=_RATE_WINDOW_SECONDS + 1)
         self._last_event_at: dict[str, float] = {}
@@ -72,7 +74,7 @@ class LiveStreamCache:
         recent = sum(counts.get(name, 0) for second, counts in arrivals if second > now - _RATE_WINDOW_SECONDS)
         return recent / min(max(now - arrivals[0][0], 1), _RATE_WINDOW_SECONDS) if arrivals else 0.0
 
-    def current(self, streams: Iterable[Stream]) -> dict[str, Segment]:
+    def current(self, streams: Iterable[Stream | PackedStream], settings: MonitorSettings) -> dict[str, Segment]:
         """Returns the open segment of each of these active streams that has events. A segment may be slightly stale."""
         streams = list(streams)
         stale = list(filter(self._stale, streams))
@@ -80,8 +82,9 @@ class LiveStreamCache:
             if not self._lock.acquire(timeout=_MAX_LOCK_WAIT_SECONDS):
                 break
             try:
-                group = stale[start : start + _MAX_STREAMS_PER_LOCK]
-                self._segments.update({stream: (time.monotonic(), stream.open_segment()) for stream in group})
+                for stream in stale[start : start + _MAX_STREAMS_PER_LOCK]:
+                    unpacked = stream if isinstance(stream, Stream) else stream.unpacked(settings)
+                    self._segments[stream] = time.monotonic(), unpacked.open_segment()
             finally:
                 self._lock.release()
         return {stream.name: cached[1] for stream in streams if (cached := self._segments.get(stream))}
@@ -103,9 +106,11 @@ class LiveStreamCache:
         self._small_segments = known
         return {key[0]: known[key] for key in keys}
 
-    def _stale(self, stream: Stream) -> bool:
+    def _stale(self, stream: Stream | PackedStream) -> bool:
         if not (cached := self._segments.get(stream)):
-            return stream.begun > 0
+            return stream.outline.events > 0
+        if isinstance(stream, PackedStream):
+            return False
         made, segment = cached
         model_detector = stream.detectors.model_detector
         moved_on = model_detector.reported > segment["end"] or model_detector.start.index != segment["start"]

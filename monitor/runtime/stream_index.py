@@ -13,11 +13,11 @@ from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.native.arrays import Array
 from shiftwatch.core.stream_table import StreamTable
 from shiftwatch.core.units import NO_TIME
-from shiftwatch.monitor.alerts.alert_log import AlertLog
 from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine import chart_data
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.forecaster import Forecaster
+from shiftwatch.monitor.engine.outline import Outline
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.runtime import stream_summary
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
@@ -87,18 +87,15 @@ class StreamIndex:
         """Returns the overview of each of these streams that exists, in the order given."""
         found, stream_cache = dict[str, View](), self.stream_cache
         for router in self.routers():
-            active = [stream for name in names if (stream := router.active.get(name))]
-            current = stream_cache.current(active)
+            active = [stream for name in names if (stream := router.active.all.get(name))]
+            current = stream_cache.current(active, router.settings)
             for stream in active:
-                name, alert_log = stream.name, stream.record_builder.alert_log
-                found[name] = stream_summary.overview(
-                    name, stream.model, stream.begun, current.get(name), stream_cache.rate(name), alert_log
-                )
+                name = stream.name
+                found[name] = stream_summary.overview(name, stream.outline, current.get(name), stream_cache.rate(name))
             others = [name for name in names if name not in found]
             for name, segment in stream_cache.current_of_small(router, others).items():
-                found[name] = stream_summary.overview(
-                    name, segment["model"], segment["end"], segment, stream_cache.rate(name), AlertLog()
-                )
+                outline = Outline(segment["model"], segment["end"])
+                found[name] = stream_summary.overview(name, outline, segment, stream_cache.rate(name))
         if self.view_store:
             found |= {
                 name: own.overview for name in names if name not in found and (own := self.view_store.summary(name))
@@ -124,7 +121,7 @@ class StreamIndex:
             with self.stream_cache.locked():
                 stream = router.stream(name)
             if stream:
-                segment = self.stream_cache.current([stream]).get(name)
+                segment = self.stream_cache.current([stream], router.settings).get(name)
                 with self.stream_cache.locked():
                     return StreamSummary.of(stream, segment, self.stream_cache.rate(name))
         return self.view_store.summary(name) if self.view_store else None
@@ -168,5 +165,5 @@ def small_of(table: StreamTable) -> pa.Table:
 
 
 def _tables_of(router: Router) -> list[pa.Table]:
-    active = {stream.name: stream_summary.sort_keys(stream) for stream in list(router.active.values())}
+    active = {stream.name: stream_summary.sort_keys(stream.outline) for stream in list(router.active.all.values())}
     return [table_of_active(active), small_of(router.table)]

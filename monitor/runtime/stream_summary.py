@@ -8,14 +8,13 @@ import numpy as np
 
 from shiftwatch.connectors.wire.records import Segment, encode
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.event_kind import ModelName
 from shiftwatch.core.native.state import loaded, saved
 from shiftwatch.core.units import NO_TIME
-from shiftwatch.monitor.alerts.alert_log import AlertLog
 from shiftwatch.monitor.alerts.estimates import parameters
 from shiftwatch.monitor.engine import chart_data
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.forecaster import Forecaster
+from shiftwatch.monitor.engine.outline import Outline
 from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.state.serialization import pack, unpack_migrated
 
@@ -39,11 +38,11 @@ class StreamSummary:
     @staticmethod
     def of(stream: Stream, segment: Segment | None, rate: float) -> "StreamSummary":
         """Summarises a stream, which must not change during the call."""
-        shown = overview(stream.name, stream.model, stream.begun, segment, rate, stream.record_builder.alert_log)
+        shown = overview(stream.name, stream.outline, segment, rate)
         settled = stream.settled()
         drawn = chart_data.picture(settled.detectors, settled.intake.names)
         drawn |= {"spark": chart_data.spark(settled.detectors, settled.intake.names)}
-        return StreamSummary(shown, sort_keys(stream), segment, drawn, stream.forecaster())
+        return StreamSummary(shown, sort_keys(stream.outline), segment, drawn, stream.forecaster())
 
     def packed(self) -> bytes:
         text = encode([self.overview, self.sort_keys, self.segment, self.picture]).encode()
@@ -59,33 +58,25 @@ class StreamSummary:
         return StreamSummary(shown, tuple(keys), segment, picture, forecaster)
 
 
-def sort_keys(stream: Stream) -> SortKeys:
-    alert_log = stream.record_builder.alert_log
-    change = alert_log.last_change
-    has_open_alert = any(published.awaits_end for published in list(alert_log.alerts))
-    return stream.begun, bool(change), change.time if change else NO_TIME, has_open_alert
+def sort_keys(outline: Outline) -> SortKeys:
+    change = outline.last_change
+    return outline.events, bool(change), change.time if change else NO_TIME, bool(outline.open_incidents)
 
 
-def overview(
-    name: str, model: ModelName, events: int, segment: Segment | None, rate: float, alert_log: AlertLog
-) -> View:
+def overview(name: str, outline: Outline, segment: Segment | None, rate: float) -> View:
     """Returns a stream's entry in GET /v1/streams."""
-    change, found = alert_log.last_change, segment["estimates"] if segment else {}
+    change = outline.last_change
+    found = segment["estimates"] if segment else {}
     return {
         "name": name,
-        "model": model,
-        "events": events,
+        "model": outline.model,
+        "events": outline.events,
         "rate": round(rate, 1),
-        "changepoints": alert_log.changepoints,
+        "changepoints": outline.changepoints,
         "evidence_ratio": segment["evidence_ratio"] if segment else 0.0,
         "dispersion": segment["dispersion"] if segment else {},
         "estimates": parameters(found),
         "leader": next(iter(found.get("strengths", ())), None),
         "last_change": change
-        and {
-            "id": alert_log.alerts[-1].id,
-            "index": change.index,
-            "time": format_time(change.time),
-            "summary": alert_log.last_summary,
-        },
+        and {"id": change.id, "index": change.place, "time": format_time(change.time), "summary": change.summary},
     }

@@ -9,10 +9,15 @@ import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import SCHEMA, Batch, joined
 from shiftwatch.core.deletion import Deletion
+from shiftwatch.core.eviction import Eviction
 from shiftwatch.core.native.arrays import Array, Immutable, State
 from shiftwatch.core.tick import Tick
 from shiftwatch.monitor.state import serialization
 from shiftwatch.monitor.state.migrations import migrated
+
+Step = Tick | Deletion | Eviction
+"""Something besides an event that changes streams."""
+_STEPS = {frozenset(kind._fields): kind for kind in (Tick, Deletion, Eviction)}
 
 
 @dataclass(frozen=True)
@@ -31,8 +36,8 @@ class Checkpoint:
     """The format that the checkpoint was stored in."""
     version: str = serialization.VERSION
     """The version of Shiftwatch that stored the checkpoint."""
-    ticks: Sequence[tuple[int, Tick | Deletion]] = ()
-    """A journal entry's ticks and deletions, each with the number of its `events` that came first."""
+    ticks: Sequence[tuple[int, Step]] = ()
+    """A journal entry's ticks and other steps, each with the number of its `events` that came first."""
 
     def packed(self) -> bytes:
         return self.frozen().packed(awaited=True)
@@ -41,10 +46,15 @@ class Checkpoint:
         """Captures the checkpoint as it is now, to be packed later."""
         tree = {"settings": self.settings, "position": self.position, "records": self.records}
         if self.events is None:
-            return serialization.Frozen(tree | {"streams": self.streams})
+            return serialization.Frozen({"streams": self.streams} | tree)
         events = _serialised(self.events).view(Immutable)
         ticks = [{"after": after, **tick._asdict()} for after, tick in self.ticks]
         return serialization.Frozen(tree | {"events": events, "delivered": self.delivered, "ticks": ticks})
+
+    @staticmethod
+    def is_snapshot(data: bytes) -> bool:
+        """Whether a checkpoint of this format has `streams`. It is much quicker than unpacking."""
+        return serialization.starts_with_key(data, "streams")
 
     @staticmethod
     def unpacked(data: bytes) -> "Checkpoint":
@@ -54,9 +64,7 @@ class Checkpoint:
         if "events" in tree:
             parts = pa.ipc.open_stream(pa.py_buffer(tree["events"]))
             tree["events"] = joined(Batch(migrated("events", part, stored_format)) for part in parts).events
-            tree["ticks"] = [
-                (tick.pop("after"), Deletion(**tick) if "accounts" in tick else Tick(**tick)) for tick in tree["ticks"]
-            ]
+            tree["ticks"] = [(tick.pop("after"), _STEPS[frozenset(tick)](**tick)) for tick in tree["ticks"]]
         return Checkpoint(**tree, format=stored_format, version=serialization.version_of(data))
 
 

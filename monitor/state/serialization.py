@@ -107,10 +107,22 @@ def checked_size(data: memoryview) -> int:
 
 def unpack(data: bytes) -> Any:
     checked_size(memoryview(data))
-    start = _HEADER.size + (1 + data[_HEADER.size] if format_of(data) >= _FIRST_NAMED_FORMAT else 0)
-    with zstandard.ZstdDecompressor().stream_reader(memoryview(data)[start:]) as body:
+    with _body(data) as body:
         decoded = _decoded if format_of(data) >= _FIRST_PLAIN_FORMAT else _decoded_tagged
         return json.loads(body.read(_HEADER.unpack_from(data)[3]), object_hook=partial(decoded, body))
+
+
+def starts_with_key(data: bytes, key: str) -> bool:
+    """Whether `data` is a dictionary whose first key is this. Only its start is read."""
+    checked_size(memoryview(data))
+    start = b"{" + json.dumps(key).encode()
+    with _body(data) as body:
+        return body.read(len(start)) == start
+
+
+def _body(data: bytes) -> zstandard.ZstdDecompressionReader:
+    start = _HEADER.size + (1 + data[_HEADER.size] if format_of(data) >= _FIRST_NAMED_FORMAT else 0)
+    return zstandard.ZstdDecompressor().stream_reader(memoryview(data)[start:])
 
 
 def unpack_migrated(subject: Subject, data: bytes) -> Any:

@@ -153,6 +153,7 @@ def router(service: Service) -> APIRouter:
             "trouble": service.trouble,
             "lag": lag,
             "rejected": service.stats.rejected,
+            "forgotten": service.stats.forgotten,
             "misread": service.stats.misread,
             "doubts": [*service.stats.doubts, *timing_doubts],
             "timing": timing,

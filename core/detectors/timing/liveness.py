@@ -1,6 +1,7 @@
 """Compares a feed's timestamps with the clock of its ticks, to tell a live feed from a replay of history."""
 
 from dataclasses import dataclass
+from math import inf
 
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import MINUTE, NO_TIME
@@ -38,6 +39,10 @@ class Liveness:
         self.ticked = self.watched_from = tick.time
         self.steady_from = NO_TIME
         return True
+
+    def last_live_tick(self, newest: int) -> float:
+        """The latest start of a first tick that could find events up to `newest` live."""
+        return newest + _MAX_OFFSET if self.steady_from == NO_TIME else inf
 
     def note_events(self, tick: Tick, newest: int, step: int) -> None:
         """Judges the events that came before this tick. `newest` is their latest date, and `step` its resolution."""

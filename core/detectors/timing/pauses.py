@@ -1,11 +1,11 @@
 """Keeps a feed's recent pace and its past pauses, to tell a silence from an ordinary pause or from dying down."""
 
-from math import log2
+from math import inf, log2
 from statistics import median
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Row, inline, kernel, row_type
+from shiftwatch.core.native.arrays import Row, inline, row_type
 from shiftwatch.core.units import DAY, HOUR, SECOND
 
 MIN_SILENCE = 60 * SECOND
@@ -73,16 +73,17 @@ def note_pause(state: Row, start: int, length: int, events: int) -> None:
         starts[first], lengths[first], counts[first] = start, length, events
 
 
-@kernel
-def is_silence(state: Row, start: int, length: int, events: int) -> bool:
-    """Whether the present pause is too long for the feed's pace, and much longer than its usual pauses."""
-    precedents = 0
-    for k in range(_CLASSES * _KEPT):
-        ago, earlier = start - state["starts"][k], state["lengths"][k]
-        recent = ago <= _RECENT_TIME or events - state["counts"][k] <= _RECENT_EVENTS
-        comparable = recent or (ago + _SAME_TIME_OF_DAY) % DAY <= 2 * _SAME_TIME_OF_DAY
-        precedents += comparable and earlier * _MIN_PAUSE_RATIO >= length
-    return precedents < _MIN_PRECEDENTS and _is_long(state, length + 0.0)
+def shortest_silence(state: Row, start: int, events: int) -> float:
+    """The length from which a pause is too long for the feed's pace, and much longer than its usual pauses."""
+    if state["times"][1] <= 0:
+        return inf
+    ago = start - state["starts"]
+    recent = (ago <= _RECENT_TIME) | (events - state["counts"] <= _RECENT_EVENTS)
+    comparable = recent | ((ago + _SAME_TIME_OF_DAY) % DAY <= 2 * _SAME_TIME_OF_DAY)
+    usual = int(np.sort(state["lengths"] * comparable)[-_MIN_PRECEDENTS])
+    return float(
+        max(MIN_SILENCE, _MIN_MISSED_EVENTS * state["times"][1] / state["events"][1], _MIN_PAUSE_RATIO * usual + 1)
+    )
 
 
 def usual_gap(state: Row) -> float:

@@ -1,5 +1,6 @@
 """The watermark: how far a feed's event time has come. It is the one place where timestamps are judged."""
 
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -107,7 +108,7 @@ class Watermark(Stateful):
         at, clock = self.tables.position[0], self.liveness
         if went_back := clock.goes_back(tick, self.newest):
             at["ticked"] = NO_TIME
-        has_events = at["kept"] >= WITNESSES and at["kept"] != clock.events
+        has_events = self.has_unticked_events
         if not went_back and (tick.time <= clock.ticked or not (has_events or clock.live)):
             return False
         if has_events:
@@ -135,15 +136,32 @@ class Watermark(Stateful):
         if not self.liveness.live:
             self.liveness.events = int(self.tables.position[0]["kept"])
 
+    @property
+    def has_unticked_events(self) -> bool:
+        """Whether events have come since the last tick, so that the next one has something to judge."""
+        at = self.tables.position[0]
+        return bool(at["kept"] >= WITNESSES and at["kept"] != self.liveness.events)
+
+    @property
+    def last_live_tick(self) -> float:
+        """A first tick that begins after this time shows that the feed's events are history."""
+        return self.liveness.last_live_tick(self.newest + self.step)
+
+    def shortest_silence(self, start: int) -> float:
+        """The length from which a pause that began at `start`, by the ticks' clock, is a silence, or infinity."""
+        at = self.tables.position[0]
+        history = self.tables.pauses[0]
+        if not self.liveness.live or at["kept"] < _MIN_SILENT_EVENTS or self.age < _MIN_SILENT_AGE:
+            return inf
+        last_gaps = np.maximum(np.diff(np.sort(at["dates"])) - self.step - self.lateness, 0).tolist()
+        if pauses.is_dying_down(history, last_gaps):
+            return inf
+        return pauses.shortest_silence(history, start - self.liveness.offset, int(at["kept"]))
+
     def silence(self, start: int, end: int) -> Silence | None:
         """The live feed's silence, if it has one. Only the time from `start` to `end`, by the ticks' clock, counts."""
-        at, history, clock = self.tables.position[0], self.tables.pauses[0], self.liveness
-        if not clock.live or end - (start := max(start, clock.heard, clock.watched_from)) < pauses.MIN_SILENCE:
+        clock = self.liveness
+        start = max(start, clock.heard, clock.watched_from)
+        if end - start < pauses.MIN_SILENCE or end - start < self.shortest_silence(start):
             return None
-        if at["kept"] < _MIN_SILENT_EVENTS or self.age < _MIN_SILENT_AGE:
-            return None
-        last_gaps = np.maximum(np.diff(np.sort(at["dates"])) - self.step - self.lateness, 0).tolist()
-        too_long = pauses.is_silence(history, start - clock.offset, end - start, int(at["kept"]))
-        if not too_long or pauses.is_dying_down(history, last_gaps):
-            return None
-        return Silence(self.newest, clock.ticked - clock.heard, pauses.usual_gap(history))
+        return Silence(self.newest, clock.ticked - clock.heard, pauses.usual_gap(self.tables.pauses[0]))

@@ -12,6 +12,7 @@ import numpy as np
 
 from shiftwatch.core.detectors import peaks
 from shiftwatch.core.detectors.edge_buffer import DEFAULT_BUDGET, EdgeBuffer
+from shiftwatch.core.detectors.event_buffer import NEVER
 from shiftwatch.core.detectors.interface import Detector, FeedStatus
 from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts, Evidence, Moment, Rarity, Segment, Verdict
 from shiftwatch.core.detectors.signal import StreamContext
@@ -113,6 +114,14 @@ class VolumeDetector(Detector):
     @property
     def due_time(self) -> int:
         return (int(self.clock["minute"]) + 1) * MINUTE if self.episode else int(self.clock["overdue"])
+
+    @property
+    def tick_due(self) -> int:
+        minute = int(self.clock["minute"])
+        has_open_minutes = (
+            len(self.state.hours) and minute <= self.buffer.watermark.newest // MINUTE + self.clock["step"]
+        )
+        return (minute + 1) * MINUTE if self.episode or has_open_minutes else NEVER
 
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         if not len(self.state.hours):

@@ -46,6 +46,11 @@ class SilenceDetector(Detector):
     def due_time(self) -> int:
         return self.open.start if self.open else NEVER
 
+    @property
+    def tick_due(self) -> int:
+        """The watermarks say when a silence begins, and only an event ends it."""
+        return NEVER
+
     def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
         if self.open and (current := self.buffer.get("stamps", start, end) >= self.open.start).any():
             yield self._close(self.open, "ended", self.buffer.moment(start + int(current.argmax()) + 1))

@@ -12,8 +12,8 @@ from shiftwatch.core.native.arrays import State
 from shiftwatch.monitor.state.migrations import relearn, to_format_2, to_format_3, to_format_4, to_format_5
 
 _Stored = TypeVar("_Stored")
-Subject = Literal["checkpoint", "events", "alert", "summary", "stream table", "monitor"]
-"""What is stored: a checkpoint, a journal's events or alerts, a message in the view topic, or a saved Monitor."""
+Subject = Literal["checkpoint", "stream", "events", "alert", "summary", "stream table", "monitor"]
+"""What is stored: a checkpoint, an idle stream, a journal's events or alerts, a view topic's message, or a Monitor."""
 
 _STEPS: dict[Subject, dict[int, Callable[[Any], Any]]] = {
     "checkpoint": {
@@ -22,6 +22,7 @@ _STEPS: dict[Subject, dict[int, Callable[[Any], Any]]] = {
         4: to_format_4.checkpoint,
         5: to_format_5.checkpoint,
     },
+    "stream": {},
     "events": {2: to_format_2.events, 4: to_format_4.events},
     "alert": {4: to_format_4.alert},
     "summary": {4: to_format_4.summary, 5: to_format_5.summary},

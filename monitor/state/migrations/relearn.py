@@ -22,7 +22,7 @@ def complete(checkpoint: State) -> None:
     if "streams" not in checkpoint:
         return
     checkpoint["streams"]["watermark"] = Watermark(EDGES).save()
-    for stream in checkpoint["streams"]["active"]:
+    for stream in checkpoint["streams"]["active"]["unpacked"]:
         if stream["expiry"]:
             stream["expiry"]["watermark"] = Watermark(kind_of(stream["model"])).save()
         _complete_detectors(stream["detectors"], MODEL_SPECS[stream["model"]])

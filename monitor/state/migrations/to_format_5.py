@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from shiftwatch.core.native.arrays import State
+from shiftwatch.core.units import NO_TIME
 
 _EDGES, _MATCHES, _RACES = range(3)
 """The codes of the kinds of stream."""
@@ -25,7 +26,14 @@ def checkpoint(tree: State) -> State:
         return tree | {"delivered": tree.pop("settled", 0), "ticks": tree.get("ticks", [])}
     router = tree["streams"]
     router["table"] = stream_table(router.pop("roster"))
-    router["active"] = [_stream(stream) for stream in router.pop("awake")]
+    streams = [_stream(stream) for stream in router.pop("awake")]
+    router["active"] = {
+        "order": [stream["name"] for stream in streams],
+        "unpacked": streams,
+        "packed": {"names": [], "data": [], "heads": [], "journalled": []},
+    }
+    router["events"] = len(router["table"]["streams"]["used"])
+    router["source"] |= dict.fromkeys(("ticked", "since", "watched_from"), NO_TIME)
     router["watermark"] = _watermark(router["watermark"])
     return tree
 
@@ -34,6 +42,8 @@ def stream_table(table: State) -> State:
     rows = table["streams"]
     _rename(rows, awake="active")
     rows["kind"] = np.where(rows.pop("edges"), _EDGES, np.where(rows.pop("races"), _RACES, _MATCHES))
+    # Only the order in which the streams were last used is known.
+    rows["used"] = np.argsort(np.argsort(rows["heard"], kind="stable"), kind="stable")
     return table
 
 
@@ -77,7 +87,9 @@ def _stream(old: State) -> State:
         "name": old["name"],
         "model": old["model"],
         "latest_time": old["latest_time"],
-        "intake": {"names": old["names"], "recent_ids": old["recent_ids"]},
+        "intake": {"names": old["names"], "recent_ids": old["recent_ids"], **_last_uses(old["names"], buffer)},
+        "ticked": NO_TIME,
+        "has_reported_silence": False,
         "detectors": {
             "buffer": buffer,
             "budget": old["allowance"],
@@ -88,6 +100,17 @@ def _stream(old: State) -> State:
         "expiry": expiry,
         "races": _races(old["races"]) if "races" in old else None,
     }
+
+
+def _last_uses(names: State, buffer: State) -> State:
+    """When each name was last used, in units of 256 events. Those that have left the buffer count as the oldest."""
+    events = buffer["starters" if "starters" in buffer else "storage"]
+    last_used = np.zeros(len(names["bounds"]), np.int32)
+    places = np.arange(events["first"], events["end"]) // 256
+    for column in ("first", "second", "lineups", "contexts", "competitors", "teams"):
+        if column in events["columns"]:
+            np.maximum.at(last_used, events["columns"][column].T, places)
+    return {"arrivals": events["end"], "last_used": last_used[:-1]}
 
 
 def _watermark(old: State | None) -> State | None:
