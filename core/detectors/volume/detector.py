@@ -195,7 +195,9 @@ class VolumeDetector(Detector):
         episode = Episode(now, self._first_index(start.minute, int(onset["index"]), now), start, end)
         for row in (GROWTH, END):
             restart(self.state.onsets[row], self.clock, now)
-        lead = self._finding(episode, now).lead
+        # The minutes of a collapse may close long after it is over.
+        until = now if self.clock["way"] == SURGE else min(episode.index + round(end.counted - start.counted) + 1, now)
+        lead = self._finding(episode, now, until).lead
         # If one source sends most of the edges, this is a flood or a mass mail, and not a change in volume.
         if not (lead and lead.role == "source" and lead.after > 1 / 2) and episode.key not in self.open_keys():
             if self.episode:
@@ -220,8 +222,9 @@ class VolumeDetector(Detector):
             restart(onset, self.clock, now)
         self.episode, self.clock["way"] = None, -1
 
-    def _finding(self, episode: Episode, now: int) -> Finding:
-        return Finding(Position(*[episode.index] * 3), 0.0, ("volume",), *self.buffer.drivers(episode.index, now))
+    def _finding(self, episode: Episode, now: int, end: int | None = None) -> Finding:
+        drivers = self.buffer.drivers(episode.index, now, end=end)
+        return Finding(Position(*[episode.index] * 3), 0.0, ("volume",), *drivers)
 
     def _rarity(self, episode: Episode) -> Rarity:
         clock, minute = self.clock, episode.start.minute

@@ -38,6 +38,8 @@ _OVERDUE_EDGES = 2 * CHECK_EDGES
 """A check is overdue after the time in which this number of edges would usually have come."""
 _OVERDUE_AGAIN_EDGES = CHECK_EDGES // 2
 """The same after a check that was overdue."""
+_MIN_USUAL_ACTS = 3.0
+"""Fewer acts than this in a minute show no recovery, however slow the stream is."""
 _MIN_RATE = 0.001
 """Edges per minute. It stands in for the usual rate until that is known."""
 
@@ -142,6 +144,13 @@ def _next_counts(clock: Row, bins: Table, until: int, closing: bool) -> tuple[in
     return 1, acts / left, edges / left
 
 
+@inline
+def _is_still_collapsed(clock: Row, bins: Table) -> bool:
+    """Whether a new collapse goes on in the next minute. It is followed, so that its alert has its length so far."""
+    is_low = bins[clock["minute"] % OPEN_MINUTES]["acts"] <= clock["step"] * max(clock["usual"] / 2, _MIN_USUAL_ACTS)
+    return bool(clock["news"] == RAISED and clock["way"] == COLLAPSE and is_low)
+
+
 @kernel
 def _advance(
     clocks: Table, onsets: Table, state: Tables, zone: Zone, until: int, heard: int, index: int, rules: AlarmRules
@@ -151,8 +160,7 @@ def _advance(
     With the state's own clock this closes the minutes. With a copy it is a preview, and changes only the peaks.
     """
     clock, hours, closing = clocks[0], state.hours, clocks.ctypes.data == state.clock.ctypes.data
-    # A collapse is followed to the watermark, so that its alert has its whole length so far.
-    while clock["minute"] < until and (clock["news"] == QUIET or (clock["news"], clock["way"]) == (RAISED, COLLAPSE)):
+    while clock["minute"] < until and (clock["news"] == QUIET or _is_still_collapsed(clock, state.bins)):
         hour, (minutes, acts, edges) = hours[_age(clock) % HOURS], _next_counts(clock, state.bins, until, closing)
         add_minutes(clock, onsets, minutes, acts, edges, index)
         if closing:

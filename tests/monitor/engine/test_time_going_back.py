@@ -60,6 +60,7 @@ def test_a_real_outage_is_still_a_collapse():
     sources, targets = population(len(times), 20_000, seed=1)
     (collapse,) = raised(alerts_of(table_batch(source=sources, target=targets, time=times)))
     assert collapse["kind"] == "collapse"
+    assert collapse["size"]["events"] < 20
     assert seconds(collapse["detected_time"]) < 9.4 * DAY_SECONDS + 7 * HOUR
 
 
