@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.soak import hostile, large, many, pools, year
+from benchmarks.soak import hostile, idle, large, many, pools, year
 
 
 def main() -> None:
@@ -17,6 +17,8 @@ def main() -> None:
         "pools": pools.run,
         "hostile": hostile.run,
     }
+    parts["idle"] = idle.finished_streams
+    parts["endless"] = idle.endless_feed
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a twentieth of the size")
     parser.add_argument("--only", choices=parts, action="append")

@@ -124,7 +124,7 @@ class InputSettings(Settings):
     csv: Path | None = option(None, "FILE.csv", "Write the segment estimates as CSV.")
     max_record_bytes: Count = option(16 * 2**20, "N", "The largest line, Kafka record or request body.")
     max_memory: Count | None = option(
-        None, "MB", "Stop past this, with any state saved. Default: 80% of what there is."
+        None, "MB", "Forget what is idle near this, and stop past it. Default: 80% of what there is."
     )
     max_nesting: Count = option(64, "N", "The deepest JSON.", le=200)
     max_name_length: Count = option(1024, "N", "The longest name, in characters.")
