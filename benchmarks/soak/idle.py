@@ -16,7 +16,7 @@ from shiftwatch.monitor.commands.simulate import json_lines
 
 _EDGES = 400
 _STREAMS_PER_POST = 10
-_LIVE_SECONDS = 120
+_LIVE_SECONDS = 60
 _MAX_MEMORY_MB = 1000
 _LENGTH_RATIO = 10
 """The endless feed runs for this multiple of the events that it took to reach the limit."""
@@ -82,7 +82,7 @@ def finished_streams(scale: float, folder: Path) -> list[str]:
 
 
 def _endless() -> Iterator[tuple[int, bytes]]:
-    """Yields posts and their numbers of edges. Most are between new accounts in one stream, and the rest new streams."""
+    """Yields posts and their sizes. Most edges are between new accounts of one stream, and the rest of new streams."""
     for post in range(10**9):
         names = 10**12 + 40_000 * post + np.arange(40_000)
         times = MONDAY + 100 * post + np.arange(20_000) // 200

@@ -22,6 +22,8 @@ MIN_IDLE_EVENTS = 20_000
 """A stream is packed once the shard has had this number of events without it."""
 _EVENTS_PER_TICK = 2000
 """A tick counts as this number of events, so that streams are packed in a quiet shard too."""
+_MAX_TICK_GAP = 10**6
+"""After this number of events without a tick, the source is behind, and none is expected soon."""
 _MIN_IDLE_GAPS = 8
 """A stream must also have been idle for this multiple of its last gap, so that a slow one is not packed in each."""
 _MAX_PACKED_BYTES = 2**25
@@ -35,7 +37,7 @@ class PackedStream:
     """An idle stream."""
 
     name: str
-    data: bytes
+    data: bytes | memoryview
     head: str
     """Its outline and its schedule, as JSON."""
     is_journalled: bool = False
@@ -79,8 +81,9 @@ class ActiveStreams:
         self._last_tick_start = -inf
         self.packed_size = 0
         self._clock = 0
+        self._ticked_at = -_MAX_TICK_GAP
         self._uses: dict[str, tuple[int, int]] = {}
-        """By stream: the clock at its last use, and the gap before that."""
+        """By stream: the clock at its last events, and the gap before that."""
 
     def __contains__(self, name: str) -> bool:
         return name in self.all
@@ -99,9 +102,13 @@ class ActiveStreams:
         """The stream, to be changed."""
         stream = self.readable(name)
         self.put(stream)
-        last_use = self._uses.get(name, (self._clock, 0))
-        self._uses[name] = last_use if last_use[0] == self._clock else (self._clock, self._clock - last_use[0])
         return stream
+
+    def note_events(self, name: str) -> None:
+        """Notes that a stream is given events now."""
+        last_use, _ = self._uses[name]
+        if last_use < self._clock:
+            self._uses[name] = self._clock, self._clock - last_use
 
     def put(self, stream: Stream | PackedStream) -> None:
         """Adds a stream, or replaces the one of its name."""
@@ -130,6 +137,7 @@ class ActiveStreams:
     def pack_idle(self, events: int, has_ticked: bool, most: int) -> None:
         """Counts a batch, and packs up to `most` idle streams. No output of theirs may still wait to be published."""
         self._clock += events + _EVENTS_PER_TICK * has_ticked
+        self._ticked_at = self._clock if has_ticked else self._ticked_at
         if len(self.unpacked) > MIN_UNPACKED:
             idle = [stream for stream in list(self.unpacked.values())[:-MIN_UNPACKED] if self._is_idle(stream.name)]
             self._pack(idle[:most])
@@ -167,7 +175,9 @@ class ActiveStreams:
 
     def _is_idle(self, name: str) -> bool:
         last_use, gap = self._uses[name]
-        return self._clock - last_use >= max(MIN_IDLE_EVENTS, _MIN_IDLE_GAPS * gap)
+        # The first tick after its events would unpack it again.
+        awaits_tick = self._ticked_at <= last_use and self._clock - self._ticked_at < _MAX_TICK_GAP
+        return not awaits_tick and self._clock - last_use >= max(MIN_IDLE_EVENTS, _MIN_IDLE_GAPS * gap)
 
     def _pack(self, streams: list[Stream]) -> None:
         for stream in streams:
@@ -188,4 +198,4 @@ def packed_in(state: State) -> Iterator[PackedStream]:
     for name, data, head, is_journalled in zip(
         packed["names"], packed["data"], packed["heads"], packed["journalled"], strict=True
     ):
-        yield PackedStream(name, data.tobytes(), head, is_journalled)
+        yield PackedStream(name, memoryview(data), head, is_journalled)

@@ -352,6 +352,7 @@ class Router(Stateful):
 
     def _feed(self, name: str, events: pa.RecordBatch, rows: Ints, routed: Routed) -> None:
         stream, output = self._use(name)
+        self.active.note_events(name)
         routed.output += ((rows[0], item) for item in output)
         for added in stream.add(events, self.settings.name_limit(stream.kind)):
             own = rows[added.part]

@@ -59,7 +59,7 @@ _MAX_JOURNAL_VISITS = 100_000
 """A snapshot is also due once streams have been given events or ticks this often, which bounds the time of a replay."""
 _VISITS_PER_PARTIAL_SNAPSHOT = 1000
 """A partial snapshot is due after this number of them, and after as many for each of its `_BYTES_PER_VISIT`."""
-_BYTES_PER_VISIT = 20_000
+_BYTES_PER_VISIT = 8000
 """Writing this much state takes a small part of the time of one visit."""
 _MAX_PARTIAL_SNAPSHOT_BYTES = 2**26
 """Reading waits while a journal entry is written, so a partial snapshot is made only of about this much state."""

@@ -105,7 +105,7 @@ def checked_size(data: memoryview) -> int:
     return _HEADER.size + int(size)
 
 
-def unpack(data: bytes) -> Any:
+def unpack(data: bytes | memoryview) -> Any:
     checked_size(memoryview(data))
     with _body(data) as body:
         decoded = _decoded if format_of(data) >= _FIRST_PLAIN_FORMAT else _decoded_tagged
@@ -120,12 +120,12 @@ def starts_with_key(data: bytes, key: str) -> bool:
         return body.read(len(start)) == start
 
 
-def _body(data: bytes) -> zstandard.ZstdDecompressionReader:
+def _body(data: bytes | memoryview) -> zstandard.ZstdDecompressionReader:
     start = _HEADER.size + (1 + data[_HEADER.size] if format_of(data) >= _FIRST_NAMED_FORMAT else 0)
     return zstandard.ZstdDecompressor().stream_reader(memoryview(data)[start:])
 
 
-def unpack_migrated(subject: Subject, data: bytes) -> Any:
+def unpack_migrated(subject: Subject, data: bytes | memoryview) -> Any:
     """Unpacks what any release has packed, and returns it in the current format."""
     return migrated(subject, unpack(data), format_of(data))
 
