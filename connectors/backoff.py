@@ -1,5 +1,6 @@
 """Exponential backoff between retries."""
 
+import random
 from collections.abc import Iterator
 
 _MIN_DELAY_SECONDS = 0.25
@@ -9,8 +10,11 @@ _MAX_DELAY_SECONDS = 15.0
 
 
 def delays() -> Iterator[float]:
-    """Yields waits in seconds without end, each twice the last, up to the maximum."""
+    """Yields waits in seconds without end, each about twice the last, up to the maximum.
+
+    Each is shortened at random by up to half, so that clients which failed together do not retry together.
+    """
     delay = _MIN_DELAY_SECONDS
     while True:
-        yield delay
+        yield round(delay * random.uniform(0.5, 1), 2)
         delay = min(2 * delay, _MAX_DELAY_SECONDS)

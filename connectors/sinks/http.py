@@ -1,6 +1,8 @@
 """The base class of sinks that post JSON over HTTP."""
 
 from collections.abc import Mapping
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
 from typing import ClassVar
 from urllib.parse import urlsplit
 
@@ -40,7 +42,18 @@ class HttpSink(Sink):
         if fault := self.errors.get(status):
             raise fault(message)
         if not httpx.codes.is_success(status):
-            raise Retry(message, min(float(after), _MAX_RETRY_AFTER_SECONDS) if after.isdecimal() else 0.0)
+            raise Retry(message, min(_seconds_asked(after), _MAX_RETRY_AFTER_SECONDS))
 
     def close(self) -> None:
         self._client.close()
+
+
+def _seconds_asked(retry_after: str) -> float:
+    """The wait that a Retry-After header asks for, as seconds or as a date. It is 0 if the header is neither."""
+    if retry_after.isdecimal():
+        return float(retry_after)
+    try:
+        date = parsedate_to_datetime(retry_after)
+    except (ValueError, OverflowError):
+        return 0.0
+    return max((date.replace(tzinfo=date.tzinfo or UTC) - datetime.now(UTC)).total_seconds(), 0.0)

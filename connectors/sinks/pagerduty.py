@@ -36,6 +36,8 @@ class PagerDuty(HttpSink):
         if not self._key:
             raise InputError("expected the routing key in the sink, as in pagerduty://KEY")
         scheme = address.scheme.partition("+")[2] or "https"
+        if scheme == "http" and (host or _HOST).lower().partition(":")[0].endswith(".pagerduty.com"):
+            raise InputError("pagerduty+http:// would send the key unencrypted; name a relay, or use pagerduty://KEY")
         super().__init__(f"{scheme}://{host or _HOST}{address.path.rstrip('/') or '/v2/enqueue'}", link)
 
     def send(self, entries: Sequence[Entry]) -> None:

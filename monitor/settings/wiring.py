@@ -116,5 +116,5 @@ def registry(settings: SourceSettings, stop: Event | None) -> "SchemaRegistry | 
 
 def sink(url: str, settings: MonitorSettings, link: Link, identity: str) -> Sink:
     """Opens the sink at `url`. `link` gives an alert's URL, and `identity` identifies this monitor."""
-    secret = settings.webhook_secret.get_secret_value() if settings.webhook_secret else None
+    secret = None if settings.webhook_secret is None else settings.webhook_secret.get_secret_value()
     return open_sink(url, link, identity, kafka_options(settings), secret)

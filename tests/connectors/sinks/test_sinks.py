@@ -1,10 +1,14 @@
 import base64
 import json
+import time
+from email.utils import formatdate
+from itertools import islice
 from pathlib import Path
 
 import pytest
 from standardwebhooks import Webhook
 
+from shiftwatch.connectors.backoff import delays
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.sinks.registry import open_sink
 from shiftwatch.connectors.sinks.sink import Denied, Disputed, Entry, Gone, Refused, Retry
@@ -28,8 +32,8 @@ def entries(*records):
     return [Entry(number, encode(record)) for number, record in enumerate(records, 1)]
 
 
-def sink(url):
-    return open_sink(url, lambda name: f"http://dashboard/alerts/{name}", "test", {}, SECRET)
+def sink(url, secret=SECRET):
+    return open_sink(url, lambda name: f"http://dashboard/alerts/{name}", "test", {}, secret)
 
 
 def test_a_webhook_is_signed_as_the_reference_library_expects(receiver, alert):
@@ -39,6 +43,40 @@ def test_a_webhook_is_signed_as_the_reference_library_expects(receiver, alert):
         **alert,
         "link": f"http://dashboard/alerts/{alert['id']}",
     }
+
+
+def test_a_secret_may_lack_its_padding_and_its_prefix(receiver, alert):
+    assert SECRET.endswith("=")
+    sink(receiver.url, SECRET.removeprefix("whsec_").rstrip("=")).send(entries(alert))
+    (post,) = receiver.taken
+    assert Webhook(SECRET).verify(post.body, post.headers)["id"] == alert["id"]
+
+
+@pytest.mark.parametrize("secret", ["whsec_", "", "whsec_==", "whsec_a", "not base64!"])
+def test_a_secret_that_is_empty_or_not_base64_is_refused(receiver, secret):
+    with pytest.raises(InputError, match="webhook secret"):
+        sink(receiver.url, secret)
+
+
+@pytest.mark.parametrize("url", ["pagerduty+http://hidden", "pagerduty+http://hidden@events.eu.pagerduty.com:80"])
+def test_a_routing_key_never_goes_to_pagerduty_unencrypted(url):
+    with pytest.raises(InputError, match="unencrypted") as error:
+        sink(url)
+    assert "hidden" not in str(error.value)
+
+
+@pytest.mark.parametrize(("seconds", "wait"), [(600, 600), (-600, 0), (10**6, 3600)])
+def test_retry_after_may_be_a_date(receiver, alert, seconds, wait):
+    receiver.reply = lambda _: (503, {"retry-after": formatdate(time.time() + seconds, usegmt=True)})
+    with pytest.raises(Retry) as error:
+        sink(receiver.url).send(entries(alert))
+    assert error.value.after == pytest.approx(wait, abs=30)
+
+
+def test_retries_have_jitter_within_their_bounds():
+    late = list(islice(delays(), 10, 60))
+    assert len(set(late)) > 10
+    assert 7.5 <= min(late) < max(late) <= 15
 
 
 def test_slack_gets_no_control_characters_and_a_link(receiver, alert):
