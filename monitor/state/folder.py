@@ -9,6 +9,7 @@ import fcntl
 import json
 import logging
 import os
+import re
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -16,23 +17,28 @@ from pathlib import Path
 from typing import Any
 
 from shiftwatch.connectors.errors import InputError, RunError
+from shiftwatch.connectors.private_files import make_private, private_opener
 from shiftwatch.monitor.state.serialization import FORMAT, VERSION, Damaged, checked_size, newer_format
 
 log = logging.getLogger(__name__)
 
 _MAX_UNSYNCED_BYTES = 2**24
 """Bytes of a snapshot written between syncs. Otherwise the journal's next sync would wait for the whole snapshot."""
+_OWN_FILE = re.compile(
+    r"lock|unfinished|format\.json|damaged-journal|(snapshot|journal)-\d+|history\.sqlite.*|dead-letters\.jsonl.*"
+)
 
 
 class Folder:
-    """The --state folder. It stays locked while open, so that only one process uses it."""
+    """The --state folder. It is private to the user, and stays locked while open, so that one process uses it."""
 
     def __init__(self, path: Path) -> None:
         self.path, self._generation, self._base = path, 0, 0
         try:
             path.mkdir(parents=True, exist_ok=True, mode=0o700)
-            self._lock = (path / "lock").open("a")
+            self._lock = open(path / "lock", "a", opener=private_opener)  # noqa: SIM115
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            self._make_private()
         except BlockingIOError:
             raise InputError(
                 f"another Shiftwatch is using the state in {path}; stop it, or use another --state"
@@ -78,7 +84,7 @@ class Folder:
                 checkpoints += changes
                 if repair and not intact:
                     log.warning(f"{journal} is damaged or was cut short; going on from its last intact checkpoint.")
-                    shutil.copyfile(journal, self.path / "damaged-journal")
+                    shutil.copy(journal, self.path / "damaged-journal")
                     self._remove(range(self._generation + 1, generations[-1] + 1))
                     os.truncate(journal, sum(map(len, changes)))
                 if not intact:
@@ -88,7 +94,7 @@ class Folder:
     def append(self, checkpoint: bytes) -> None:
         """Appends an entry to the journal, and syncs it to disk. A failed write is undone."""
         journal = self._file("journal", self._generation)
-        with self._writing(), journal.open("ab", buffering=0) as file:
+        with self._writing(), open(journal, "ab", buffering=0, opener=private_opener) as file:
             size, rest = file.tell(), memoryview(checkpoint)
             try:
                 while rest:
@@ -112,6 +118,15 @@ class Folder:
 
         return store
 
+    def _make_private(self) -> None:
+        """Closes the state's files to other users, and the folder too unless it also serves for something else."""
+        files = list(self.path.iterdir())
+        own = [file for file in files if _OWN_FILE.fullmatch(file.name)]
+        for file in own:
+            make_private(file)
+        if own == files:
+            make_private(self.path)
+
     def _read_marker(self) -> dict[str, Any]:
         marker: dict[str, Any] = {"format": 0}
         # Every checkpoint states its format too, so nothing rests on this file alone.
@@ -125,7 +140,7 @@ class Folder:
     def _write_atomically(self, target: Path, data: bytes) -> None:
         unfinished = self.path / "unfinished"
         try:
-            with unfinished.open("wb") as file:
+            with open(unfinished, "wb", opener=private_opener) as file:
                 for at in range(0, len(data), _MAX_UNSYNCED_BYTES):
                     file.write(memoryview(data)[at : at + _MAX_UNSYNCED_BYTES])
                     file.flush()
