@@ -2,11 +2,11 @@
 
 import threading
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from kafka import TopicPartition
+from kafka import TopicPartition, errors
 from kafka.structs import OffsetAndMetadata
 
 from shiftwatch.connectors.background import in_background
@@ -22,6 +22,20 @@ _GRACE_SECONDS = 5
 """How long past the timeout a commit is still waited for."""
 _PLAIN_WAIT_SECONDS = 2
 """How long a write outside a transaction is waited for."""
+
+
+class TooLarge(errors.MessageSizeTooLargeError):  # type: ignore[misc]
+    """A transaction failed because its message of `size` bytes is too large for `topic`."""
+
+    def __init__(self, message: Message) -> None:
+        super().__init__()
+        self.topic = message[0]
+        self.size = size_of(message)
+
+
+def size_of(message: Message) -> int:
+    _, _, key, value = message
+    return len(key or b"") + len(value or b"")
 
 
 def keyed_message(topic: str, stream: str | None, text: str) -> Message:
@@ -40,7 +54,7 @@ class Writer:
             self.close()
             raise
 
-    def commit(self, messages: Iterable[Message], group: str, offsets: Offsets) -> Any:
+    def commit(self, messages: Sequence[Message], group: str, offsets: Offsets) -> Any:
         """Commits `messages` and the group's `offsets` in one transaction.
 
         Returns each message's metadata. After a failure the writer must be closed.
@@ -55,16 +69,26 @@ class Writer:
                 raise TooSlow(f"{seconds:.0f} s over a transaction, which is past its timeout") from None
             raise
 
-    def _commit(self, messages: Iterable[Message], group: str, offsets: Offsets) -> Any:
+    def _commit(self, messages: Sequence[Message], group: str, offsets: Offsets) -> Any:
         producer = self._producer
         producer.begin_transaction()
-        sent = [producer.send(topic, value, key, partition=partition) for topic, partition, key, value in messages]
-        if offsets:
-            stored = {TopicPartition(*at): OffsetAndMetadata(*noted, -1) for at, noted in offsets.items()}
-            # The group's name alone, with no generation: the epoch does the fencing, so no rebalance refuses this.
-            producer.send_offsets_to_transaction(stored, group)
-        producer.flush()
-        written = [future.get() for future in sent]
+        sent: list[Any] = []
+        try:
+            for topic, partition, key, value in messages:
+                sent.append(producer.send(topic, value, key, partition=partition))
+            if offsets:
+                stored = {TopicPartition(*at): OffsetAndMetadata(*noted, -1) for at, noted in offsets.items()}
+                # The group's name alone, with no generation: the epoch does the fencing, so no rebalance refuses this.
+                producer.send_offsets_to_transaction(stored, group)
+            producer.flush()
+            written = [future.get() for future in sent]
+        except KafkaError as error:
+            faults = zip(messages, [*(future.exception for future in sent), error], strict=False)
+            blamed = [message for message, fault in faults if isinstance(fault, errors.MessageSizeTooLargeError)]
+            if blamed:
+                # Messages that were waiting behind the one at fault get its error too.
+                raise TooLarge(max(blamed, key=size_of)) from None
+            raise
         producer.commit_transaction()
         return written
 

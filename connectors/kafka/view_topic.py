@@ -6,7 +6,8 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from typing import Any
 
-from kafka import TopicPartition
+from kafka import TopicPartition, errors
+from kafka.admin import ConfigResource, ConfigResourceType
 
 from shiftwatch.connectors.backoff import delays
 from shiftwatch.connectors.errors import InputError, RunError
@@ -20,27 +21,29 @@ _RETENTION_DAYS = 400
 """How long the topic keeps a key that is not written again."""
 _RETENTION = {"cleanup.policy": "compact,delete", "retention.ms": str(_RETENTION_DAYS * DAY_SECONDS * 1000)}
 _SMALL_SEGMENTS = {"segment.ms": "3600000", "segment.bytes": str(2**27)}
-_SETTINGS = [
-    *(_RETENTION | more | size for more in (_SMALL_SEGMENTS, {}) for size in OUTPUT_SETTINGS),
-    {"cleanup.policy": "compact"},
-]
-"""Settings to try in turn for a new topic, from the preferred to the minimum."""
 ViewRecord = tuple[int, bytes, bytes | None]
 """A record of the view topic: its offset, key and value."""
 
 
-def prepare(topic: Topic, admin: Any) -> int | None:
-    """Creates the topic if needed, and returns the size in bytes of the largest value to write to it.
+def prepare(topic: Topic, admin: Any, max_bytes: int) -> bool:
+    """Creates the topic if needed, to hold about `max_bytes`. Returns False if it cannot be created or accessed.
 
-    Returns None if the topic cannot be created or accessed. Each worker then shows only its own streams.
+    Each worker then shows only its own streams.
     """
+    bound = {"retention.bytes": str(max_bytes)}
+    choices = [_RETENTION | bound | more | size for more in (_SMALL_SEGMENTS, {}) for size in OUTPUT_SETTINGS]
     try:
-        topic.ensure(admin, 1, _SETTINGS)
+        topic.ensure(admin, 1, [*choices, {"cleanup.policy": "compact"}])
     except (RunError, *DENIED) as error:
         cause = error if isinstance(error, RunError) else f"access to the topic {topic.name} is denied"
         log.warning(f"Each worker will show only its own streams and alerts: {cause}.")
-        return None
-    return int(topic.settings(admin).get("max.message.bytes") or 2**20) * 3 // 4
+        return False
+    settings = topic.settings(admin).items()
+    # Only a topic that a worker made has our retention. Any other is used as it is.
+    if _RETENTION.items() <= settings and not bound.items() <= settings:
+        with suppress(errors.BrokerResponseError, ValueError):
+            admin.alter_configs([ConfigResource(ConfigResourceType.TOPIC, topic.name, bound)])
+    return True
 
 
 def message(topic: Topic, key: str, value: bytes | None) -> Message:

@@ -17,9 +17,8 @@ _MAX_RETRY_AFTER_SECONDS = 3600.0
 
 
 class HttpSink(Sink):
-    """A sink that posts JSON to one URL. `kind` names the service in the sink's label."""
+    """A sink that posts JSON to one URL."""
 
-    kind: str
     batch = 1
     errors: ClassVar[Mapping[int, type[Exception]]] = {400: Disputed, 410: Gone, 413: Refused, 422: Disputed}
     """The statuses that have a meaning of their own. Any other failure is retried."""

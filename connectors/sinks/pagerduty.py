@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from urllib.parse import urlsplit
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.sinks.http import HttpSink
-from shiftwatch.connectors.sinks.sink import Entry, Link, raised, resolved
+from shiftwatch.connectors.sinks.pager import Pager
+from shiftwatch.connectors.sinks.sink import Entry, Link, alerts
 from shiftwatch.connectors.wire.printable import headline
 from shiftwatch.connectors.wire.records import Alert, encode
 from shiftwatch.core.detectors.phrases import shortened
@@ -14,7 +14,7 @@ _HOST = "events.pagerduty.com"
 _MAX_SUMMARY_CHARS = 1024
 """The limit on a summary's length, from PagerDuty's reference."""
 _MAX_LISTED = 30
-"""The most earlier alerts that a digest lists."""
+"""The most alerts of incidents that are over which one event lists."""
 _DETAIL_FIELDS = (
     *("id", "stream", "model", "index", "time", "detected_time", "signals", "drivers"),
     *("kind", "severity", "size", "rarity"),
@@ -22,13 +22,13 @@ _DETAIL_FIELDS = (
 """The alert's fields that are sent. A PagerDuty event may hold 512 kB, so estimates for every team are left out."""
 
 
-class PagerDuty(HttpSink):
+class PagerDuty(Pager):
     """A sink that triggers and resolves PagerDuty incidents.
 
     The address is pagerduty://KEY, pagerduty://KEY@HOST for another region, or pagerduty+http://KEY@HOST for a relay.
     """
 
-    kind, for_people, batch = "PagerDuty", True, 10_000
+    kind = "PagerDuty"
 
     def __init__(self, url: str, link: Link) -> None:
         address = urlsplit(url)
@@ -41,19 +41,13 @@ class PagerDuty(HttpSink):
         super().__init__(f"{scheme}://{host or _HOST}{address.path.rstrip('/') or '/v2/enqueue'}", link)
 
     def send(self, entries: Sequence[Entry]) -> None:
-        ended = [alert["incident"] for alert in resolved(entries)]
-        # A digest goes under an incident that is still open, if there is one.
-        if new_alerts := sorted(raised(entries), key=lambda alert: alert["incident"] not in ended):
-            self._trigger(new_alerts[-1], new_alerts[:-1])
-        for incident in ended:
-            self.post(encode({"routing_key": self._key, "event_action": "resolve", "dedup_key": incident}))
-
-    def _trigger(self, alert: Alert, earlier: list[Alert]) -> None:
-        summary = (f"{len(earlier) + 1} incidents. The latest: " if earlier else "") + headline(alert)
+        alert, *over = alerts(entries)
         details = {key: value for key, value in alert.items() if key in _DETAIL_FIELDS}
-        details["earlier"] = [shortened(headline(other), _MAX_SUMMARY_CHARS) for other in earlier[-_MAX_LISTED:]]
+        if over:
+            listed = [shortened(headline(other), _MAX_SUMMARY_CHARS) for other in over[-_MAX_LISTED:]]
+            details["already_over"] = {"incidents": len({other["incident"] for other in over}), "latest": listed}
         payload = {
-            "summary": shortened(summary, _MAX_SUMMARY_CHARS),
+            "summary": shortened(headline(alert), _MAX_SUMMARY_CHARS),
             "source": "shiftwatch",
             "severity": "warning",
             "custom_details": details,
@@ -61,3 +55,6 @@ class PagerDuty(HttpSink):
         links = [{"href": link, "text": "Open in Shiftwatch"}] if (link := self.link(alert["id"])) else []
         event = {"routing_key": self._key, "event_action": "trigger", "dedup_key": alert["incident"]}
         self.post(encode({**event, "payload": payload, "links": links}))
+
+    def resolve(self, ending: Alert, sent: Sequence[Alert]) -> None:
+        self.post(encode({"routing_key": self._key, "event_action": "resolve", "dedup_key": ending["incident"]}))

@@ -5,7 +5,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.sinks.jsonl import JsonLines
+from shiftwatch.connectors.sinks.jsonl import DeadLetterFile, JsonLines
 from shiftwatch.connectors.sinks.sink import Link, Sink
 
 _FORMS = (
@@ -16,7 +16,7 @@ _FORMS = (
 def open_sink(url: str, link: Link, identity: str, kafka: Mapping[str, object], webhook_secret: str | None) -> Sink:
     """Returns the sink for `url`. `identity` distinguishes this outbox from others that write to the same topic."""
     scheme, is_url, _ = url.partition("://")
-    if not is_url and url.endswith((".jsonl", ".ndjson")):
+    if _is_file(url):
         return JsonLines(Path(url))
     if is_url and scheme == "kafka":
         from shiftwatch.connectors.kafka.client import Topic
@@ -39,3 +39,14 @@ def open_sink(url: str, link: Link, identity: str, kafka: Mapping[str, object], 
     if service:
         return {"alertmanager": alertmanager.Alertmanager, "slack": slack.Slack}[service](url.partition("+")[2], link)
     return webhook.Webhook(url, link, webhook_secret)
+
+
+def open_dead_letters(url: str, identity: str, kafka: Mapping[str, object], max_bytes: int) -> Sink:
+    """Returns the sink for --dead-letter. `max_bytes` is the disk space for a file."""
+    if _is_file(url):
+        return DeadLetterFile(Path(url), max_bytes)
+    return open_sink(url, lambda _: None, identity, kafka, webhook_secret=None)
+
+
+def _is_file(url: str) -> bool:
+    return "://" not in url and url.endswith((".jsonl", ".ndjson"))

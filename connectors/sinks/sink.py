@@ -33,10 +33,17 @@ class Retry(Exception):
 
 
 class Refused(Exception):
-    """The receiver will never take these records. The message must hold no secret."""
+    """The receiver will never take these records. The message must hold no secret.
+
+    If it has taken some of them, `entries` are the others.
+    """
+
+    def __init__(self, message: str, entries: Sequence[Entry] = ()) -> None:
+        super().__init__(message)
+        self.entries = entries
 
 
-class Denied(Refused):
+class Denied(Retry):
     """The receiver takes no record at this address, until someone mends it."""
 
 
@@ -51,32 +58,19 @@ class Gone(Exception):
 class Sink:
     """The base class of destinations for records."""
 
+    kind: str
+    """The name of the service. It is stored, so that a sink can be told from its replacement."""
     label: str
     """The sink's name in logs and metrics. It must hold no secret."""
     batch = 500
     """The most entries that `send` takes at once."""
     for_people = False
-    """Whether the sink notifies people.
-
-    Such a sink gets only alerts that are rare enough, a digest of any backlog, and the ends of their incidents.
-    """
-    forgets = False
-    """Whether the receiver forgets alerts, and so needs `refresh`."""
+    """Whether the sink notifies people. Such a sink gets only warnings, and any backlog of them as a digest."""
     pause = 0.0
     """Seconds to leave between sends."""
 
     def send(self, entries: Sequence[Entry]) -> None:
         """Delivers all the entries, or raises. The same entries may be sent again after a crash."""
-
-    def sends(self, entries: Sequence[Entry]) -> bool:
-        """Whether `send` contacts the receiver for these entries."""
-        return True
-
-    def refresh(self, recent: Callable[[float], list[Entry]]) -> None:
-        """Called periodically, for receivers that forget alerts.
-
-        `recent(seconds)` returns the sent alerts that still fire, given that an alert fires for `seconds`.
-        """
 
     def close(self) -> None:
         """Closes any connection."""

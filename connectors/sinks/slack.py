@@ -25,12 +25,8 @@ class Slack(HttpSink):
     errors: ClassVar[Mapping[int, type[Exception]]] = {**HttpSink.errors, 403: Denied, 404: Denied}
     """Slack answers 403 or 404 for a webhook that is revoked or forbidden, or whose channel is gone."""
 
-    def sends(self, entries: Sequence[Entry]) -> bool:
-        return bool(raised(entries))
-
     def send(self, entries: Sequence[Entry]) -> None:
-        if not (new_alerts := raised(entries)):
-            return
+        new_alerts = raised(entries)
         heading = [f"{len(new_alerts)} incidents. The latest:"] if len(new_alerts) > 1 else []
         lines = heading + [_line(alert) for alert in new_alerts[-_MAX_LISTED:]]
         # Plain text is never parsed for mentions or markup. The fallback for notifications is, unless escaped.

@@ -14,6 +14,7 @@ from shiftwatch.core.event_kind import kind_of
 class Terminal(Sink):
     """A sink that prints alerts for people or, with `as_json`, every record as JSON."""
 
+    kind = "stdout"
     label = "stdout"
 
     def __init__(self, as_json: bool, link: Link) -> None:

@@ -1,6 +1,7 @@
 """Decides which warnings notify people, and which revisions resolve their notifications."""
 
 import sqlite3
+from collections.abc import Container
 from enum import IntEnum
 
 from shiftwatch.connectors.wire.records import Alert, is_warning
@@ -23,19 +24,28 @@ class Notice(IntEnum):
     RESOLVE = 2
 
 
-def decide(database: sqlite3.Connection, alert: Alert) -> Notice:
-    """Decides and stores the notice for an alert. Call it once, in the transaction that adds the record."""
-    incident, rarity = alert["incident"], alert["rarity"]["events"] if "rarity" in alert else 0
+def decide(database: sqlite3.Connection, alert: Alert, paged: Container[str]) -> Notice:
+    """Decides and stores the notice for an alert. Call it once, in the transaction that adds the record.
+
+    `paged` holds the incidents that are open at any pager. This store may no longer have their alerts, or never had.
+    """
+    incident = alert["incident"]
     (notified,) = database.execute("SELECT max(rarity) FROM notices WHERE incident = ?", (incident,)).fetchone()
     if alert["type"] == "revision" and alert.get("closes_incident"):
-        database.execute("UPDATE notices SET closed = 1 WHERE incident = ?", (incident,))
-        # If the alert is not in this store, another worker raised it, and may have paged.
-        here = database.execute("SELECT 1 FROM records WHERE id = ?", (alert["revises"],)).fetchone()
-        return Notice.NONE if notified is None and here else Notice.RESOLVE
-    over = alert["type"] == "revision" and (alert["withdrawn"] or alert.get("ended"))
-    already_notified = notified is not None and rarity < _MIN_ESCALATION_RATIO * notified
-    if over or not is_warning(alert) or already_notified:
+        return Notice.RESOLVE if notified is not None or incident in paged else Notice.NONE
+    if not notifies(alert, notified):
         return Notice.NONE
-    passing = signal_of(alert["signals"]).alerts_end
-    database.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, 0)", (alert["id"], incident, rarity, passing))
+    row = (alert["id"], incident, rarity_of(alert), signal_of(alert["signals"]).alerts_end)
+    database.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, 0)", row)
     return Notice.RAISE
+
+
+def notifies(alert: Alert, notified: float | None) -> bool:
+    """Whether people are to hear of an alert. `notified` is the rarity of any that they have had in its incident."""
+    is_over = alert["type"] == "revision" and (alert["withdrawn"] or alert.get("ended"))
+    is_news = notified is None or rarity_of(alert) >= _MIN_ESCALATION_RATIO * notified
+    return is_warning(alert) and is_news and not is_over
+
+
+def rarity_of(alert: Alert) -> float:
+    return alert["rarity"]["events"] if "rarity" in alert else 0

@@ -1,4 +1,4 @@
-"""The record store: every published record, in SQLite. It also backs the outbox, with a cursor for each sink."""
+"""The record store: every published record, in SQLite. It also backs the outbox, with a queue for each sink."""
 
 import json
 import logging
@@ -8,17 +8,18 @@ import sqlite3
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Container, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
 from shiftwatch.connectors.errors import RunError
+from shiftwatch.connectors.private_files import private_opener
 from shiftwatch.connectors.sinks.sink import Entry
 from shiftwatch.connectors.wire.records import Alert, is_warning, parse_head
 from shiftwatch.core.detectors.registry import signal_of
-from shiftwatch.core.units import DAY_SECONDS
 from shiftwatch.monitor.alerts import notification_policy
 from shiftwatch.monitor.alerts.alert_filter import AlertFilter
 from shiftwatch.monitor.state.migrations import migrate_history
@@ -29,7 +30,7 @@ log = logging.getLogger(__name__)
 Channel = Literal["records", "incidents", "rejects"]
 _CHANNELS = {"records": "type != 'reject'", "incidents": "opens", "rejects": "type = 'reject'"}
 _IS_ALERT_SQL = "type IN ('changepoint', 'revision')"
-_FIND_NOTICE_SQL = "SELECT opens, published FROM records WHERE id = ?"
+_FIND_NOTICE_SQL = "SELECT number, opens, published FROM records WHERE id = ?"
 _FIND_WARNING_SQL = (
     "SELECT 1 FROM records WHERE (id = ?1 OR revises = ?1) AND json_extract(line, '$.severity') = 'warning'"
 )
@@ -38,8 +39,10 @@ _MAX_READ_BYTES = 2**22
 """A read for a sink stops after the record that takes it past this size."""
 _MAX_ALERTS_PER_QUERY = 2000
 """Alerts that a search scans while it holds the lock, so that a long search does not delay delivery."""
-_MAX_FIRING_SECONDS = DAY_SECONDS
-"""How long an alert that awaits its end keeps firing. The end may have gone to another worker."""
+_PRUNED_SHARE = 0.9
+"""A store that is over its limit in bytes is cut down to this share of it, so that it is not pruned again at once."""
+_MAX_WAL_BYTES = 2**23
+"""The size to which SQLite cuts its write-ahead log back, after a large transaction."""
 _TABLES = f"""
 CREATE TABLE IF NOT EXISTS records (
     number INTEGER PRIMARY KEY AUTOINCREMENT, id TEXT UNIQUE, type TEXT, stream TEXT,
@@ -49,10 +52,20 @@ CREATE INDEX IF NOT EXISTS by_stream ON records (stream, type, lasting);
 CREATE INDEX IF NOT EXISTS by_life ON records (lasting);
 CREATE INDEX IF NOT EXISTS alerts ON records (number) WHERE {_IS_ALERT_SQL};
 CREATE INDEX IF NOT EXISTS by_revised ON records (revises) WHERE revises IS NOT NULL;
-CREATE TABLE IF NOT EXISTS cursors (sink TEXT PRIMARY KEY, number INTEGER);
+CREATE INDEX IF NOT EXISTS rejects ON records (number) WHERE type = 'reject';
 CREATE TABLE IF NOT EXISTS identity (name TEXT);
 """
 """In `records`, `opens` holds the record's `Notice`, and `lasting` marks alerts and closed segments."""
+
+
+@dataclass
+class Queue:
+    """The records of one channel that wait for a sink: those after `cursor`. The store keeps the totals up to date."""
+
+    channel: Channel
+    cursor: int
+    records: int = 0
+    size: int = 0
 
 
 class RecordStore:
@@ -65,12 +78,20 @@ class RecordStore:
         self.path, self._lock = path, threading.Lock()
         self.raised = Counter[tuple[str, str]]()
         """The alerts added since the start, by kind and severity. One that a revision makes a warning counts again."""
+        self._queues: list[Queue] = []
+        if path:
+            # SQLite gives its other files the mode of this one. If it cannot be made, SQLite says why.
+            with suppress(OSError):
+                os.close(private_opener(str(path), os.O_CREAT | os.O_EXCL))
         with self._guard():
             self._db = sqlite3.connect(path or _temporary(), check_same_thread=False)
             self._db.create_function("folded", 1, str.casefold, deterministic=True)
             self._db.create_function("signal_of", 1, lambda text: signal_of(json.loads(text)).name)
             if (found := self._db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
                 raise newer_format(path, found)
+            # Deleted records give their space back. On disk they are overwritten too, since rejected input is private.
+            self._db.executescript(f"PRAGMA auto_vacuum = FULL; PRAGMA secure_delete = {'ON' if path else 'OFF'};")
+            self._db.execute(f"PRAGMA journal_size_limit = {_MAX_WAL_BYTES}")
             self._db.executescript(f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {'FULL' if path else 'OFF'};")
             self._db.executescript(_TABLES + notification_policy.TABLES)
             with self._db:
@@ -82,36 +103,51 @@ class RecordStore:
     def mark_current(self) -> None:
         """Marks the store with the current format, so older versions refuse it. Merely opening a store does not."""
         self._execute(f"PRAGMA user_version = {FORMAT}")
+        self.erase_dead_letters()
+        if not self._execute("PRAGMA auto_vacuum")[0][0]:
+            # Only a rebuild turns it on in an existing file. That needs free space, so it may have to wait for a start.
+            with self._guard(), suppress(sqlite3.OperationalError):
+                self._db.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")
 
     def close(self) -> None:
         with self._guard():
             self._db.close()
 
-    def add(self, lines: Sequence[str]) -> None:
-        """Adds records, and decides which notify people. A record whose id is already stored is ignored."""
-        now = time.time()
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
         with self._guard(), self._db:
-            for line in lines:
-                self._insert(parse_head(line), line, now)
-            last = self._db.execute("SELECT coalesce(max(number), 0) FROM records").fetchone()[0]
-        self.last = max(self.last, last)
+            yield self._db
 
-    def append(self, records: Sequence[tuple[Any, str]], announced: int) -> list[int]:
+    def add(self, lines: Sequence[str], paged: Container[str] = ()) -> None:
+        """Adds records, and decides which notify people. A record whose id is already stored is ignored.
+
+        `paged` holds the incidents that are open at any pager.
+        """
+        now = time.time()
+        with self._adding():
+            for line in lines:
+                self._insert(parse_head(line), line, now, paged)
+
+    def append(self, records: Sequence[tuple[Any, str]], announced: int, paged: Container[str]) -> list[int]:
         """Like `add`, for parsed records with their lines. One that is already stored moves to the end.
 
-        People have heard of the first `announced` from another worker, so those do not count as firing here. Returns
+        People have heard of the first `announced` from another worker, so those get no time of publication. Returns
         the records' numbers.
         """
-        now, numbers = time.time(), []
-        with self._guard(), self._db:
+        now = time.time()
+        numbers = []
+        with self._adding():
             for k, (record, line) in enumerate(records):
-                if known := self._db.execute(_FIND_NOTICE_SQL, (record["id"],)).fetchone():
-                    self._db.execute("DELETE FROM records WHERE id = ?", (record["id"],))
-                    self._db.execute(f"INSERT {_INTO_RECORDS_SQL}", _row(None, record, known[0], known[1], line))
+                known = self._db.execute(_FIND_NOTICE_SQL, (record["id"],)).fetchone()
+                if known:
+                    number, notice, published = known
+                    for queue in self._queues:
+                        self._tally(queue, max(number - 1, queue.cursor), min(number, self.last), sign=-1)
+                    self._db.execute("DELETE FROM records WHERE number = ?", (number,))
+                    self._db.execute(f"INSERT {_INTO_RECORDS_SQL}", _row(None, record, notice, published, line))
                 else:
-                    self._insert(record, line, now if k >= announced else 0)
+                    self._insert(record, line, now if k >= announced else 0, paged)
                 numbers.append(self._db.execute("SELECT last_insert_rowid()").fetchone()[0])
-        self.last = max([self.last, *numbers])
         return numbers
 
     def number_of(self, identifier: str) -> int | None:
@@ -126,27 +162,82 @@ class RecordStore:
         with self._guard(), self._db:
             self._db.executemany(f"INSERT OR {'REPLACE' if replacing else 'IGNORE'} {_INTO_RECORDS_SQL}", rows)
 
-    def prune(self, keep: int, delivered: int) -> int:
-        """Deletes old records up to the number `delivered`. Returns how many alerts and closed segments are left.
+    @property
+    def size(self) -> int:
+        """The bytes that the store takes, less those of the records that wait, which have a limit of their own."""
+        ((used,),) = self._execute(
+            "SELECT (page_count - freelist_count) * page_size"
+            " FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
+        )
+        return int(used) - self.waiting_size
+
+    @property
+    def waiting_size(self) -> int:
+        """At least the bytes of the records that wait for any sink."""
+        return sum(max((q.size for q in self._queues if q.channel == name), default=0) for name in _CHANNELS)
+
+    def prune(self, keep: int, max_bytes: int) -> int:
+        """Deletes old records that no sink waits for. Returns how many alerts and closed segments are left.
 
         The newest `keep` of those are kept, and separately the newest `keep` others, so routine records displace none.
+        Likewise, over `max_bytes` the others go first.
         """
+        self.erase_dead_letters()
         oldest = "SELECT number FROM records WHERE lasting = ?1 ORDER BY number DESC LIMIT 1 OFFSET ?2"
         for lasting in (0, 1):
             self._execute(
-                f"DELETE FROM records WHERE lasting = ?1 AND number <= min(({oldest}), ?3)", lasting, keep, delivered
+                f"DELETE FROM records WHERE lasting = ?1 AND number <= ({oldest}) AND NOT ({self._awaited_sql()})",
+                lasting,
+                keep,
             )
+        if self.size > max_bytes:
+            for lasting in (0, 1):
+                # A row takes more room than its text, so half of the excess goes at a time.
+                while self._delete_oldest(lasting, (self.size - _PRUNED_SHARE * max_bytes) / 2):
+                    pass
         self._execute("DELETE FROM notices WHERE id NOT IN (SELECT id FROM records)")
         return int(self._execute("SELECT count(*) FROM records WHERE lasting = 1")[0][0])
 
-    def cursor(self, sink: str) -> int:
-        """Returns the number of the last record delivered to a sink. A new sink starts with the next record."""
-        self._execute("INSERT OR IGNORE INTO cursors VALUES (?, ?)", sink, self.last)
-        return int(self._execute("SELECT number FROM cursors WHERE sink = ?", sink)[0][0])
+    def erase_dead_letters(self) -> None:
+        """Removes the dead letters that no sink waits for, from the file and from its write-ahead log."""
+        query = f"DELETE FROM records WHERE type = 'reject' AND NOT ({self._awaited_sql()})"
+        with self.transaction() as database:
+            erased = database.execute(query).rowcount
+        if erased:
+            self._execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
-    def move(self, sink: str, number: int) -> None:
-        """Stores a sink's cursor."""
-        self._execute("UPDATE cursors SET number = ? WHERE sink = ?", number, sink)
+    def follow(self, channel: Channel, cursor: int) -> Queue:
+        """Returns the queue of a sink that has had the records up to `cursor`. Its records are never deleted."""
+        queue = Queue(channel, cursor)
+        with self._guard():
+            self._tally(queue, cursor, self.last, sign=1)
+            self._queues.append(queue)
+        return queue
+
+    def advance(self, queue: Queue, cursor: int) -> None:
+        with self._guard():
+            self._tally(queue, queue.cursor, cursor, sign=-1)
+            queue.cursor = cursor
+
+    def excess(self, queue: Queue, most: float, max_bytes: float, oldest: float) -> list[int]:
+        """Returns the numbers of a queue's first records, without which it is within these limits.
+
+        `oldest` is the earliest clock time of publication.
+        """
+        query = f"SELECT number, length(line), published FROM records WHERE number > ? AND {_CHANNELS[queue.channel]}"
+        numbers: list[int] = []
+        with self._guard():
+            size = queue.size
+            for number, length, published in self._db.execute(f"{query} ORDER BY number", (queue.cursor,)):
+                if queue.records - len(numbers) <= most and size <= max_bytes and not 0 < published < oldest:
+                    break
+                numbers.append(number)
+                size -= length
+        return numbers
+
+    def awaited(self) -> set[int]:
+        """Returns the numbers of the records that wait for any sink."""
+        return {number for (number,) in self._execute(f"SELECT number FROM records WHERE {self._awaited_sql()}")}
 
     def after(self, number: int, channel: Channel, most: int) -> list[Entry]:
         """Returns up to `most` of a channel's records that follow the record `number`."""
@@ -159,20 +250,10 @@ class RecordStore:
                     break
         return entries
 
-    def waiting(self, number: int, channel: Channel) -> int:
-        """Counts a channel's records that follow the record `number`."""
-        query = f"SELECT count(*) FROM records WHERE number > ? AND {_CHANNELS[channel]}"
+    def count_alerts(self, number: int, channel: str) -> int:
+        """Counts a channel's alerts that follow the record `number`."""
+        query = f"SELECT count(*) FROM records WHERE number > ? AND {_IS_ALERT_SQL} AND {_CHANNELS[channel]}"
         return int(self._execute(query, number)[0][0])
-
-    def firing(self, moment: float, through: int) -> list[Entry]:
-        """Returns the notified alerts of open incidents, up to the record number `through`.
-
-        These are each stream's latest alert since the clock time `moment`, and the recent alerts that await their end.
-        """
-        live = "FROM notices JOIN records USING (id) WHERE NOT closed AND number <= ?1"
-        latest = f"SELECT max(number) {live} AND published > ?2 GROUP BY stream"
-        query = f"SELECT number, line {live} AND (number IN ({latest}) OR passing AND published > ?3) ORDER BY 1"
-        return [Entry(*row) for row in self._execute(query, through, moment, moment - _MAX_FIRING_SECONDS)]
 
     def last_notices(self) -> dict[str, float]:
         """Returns, by stream, the clock time of the last alert that notified people."""
@@ -212,10 +293,44 @@ class RecordStore:
         query = "SELECT number, line FROM records WHERE number IN (SELECT value FROM json_each(?)) ORDER BY 1"
         return [Entry(*row) for row in self._execute(query, chosen)]
 
-    def _insert(self, record: Any, line: str, published: float) -> None:
+    @contextmanager
+    def _adding(self) -> Iterator[None]:
+        """A transaction that adds records, which then join the queues."""
+        with self._guard():
+            with self._db:
+                yield
+            (last,) = self._db.execute("SELECT coalesce(max(number), 0) FROM records").fetchone()
+            for queue in self._queues:
+                self._tally(queue, self.last, last, sign=1)
+            self.last = max(self.last, last)
+
+    def _tally(self, queue: Queue, after: int, through: int, sign: int) -> None:
+        """Adds a range of records to a queue's totals, or takes it off. The lock must be held."""
+        query = "SELECT count(*), coalesce(sum(length(line)), 0) FROM records WHERE number > ? AND number <= ?"
+        records, size = self._db.execute(f"{query} AND {_CHANNELS[queue.channel]}", (after, through)).fetchone()
+        queue.records += sign * records
+        queue.size += sign * size
+
+    def _awaited_sql(self) -> str:
+        return " OR ".join(f"number > {queue.cursor} AND {_CHANNELS[queue.channel]}" for queue in self._queues) or "0"
+
+    def _delete_oldest(self, lasting: int, excess_bytes: float) -> bool:
+        """Deletes records that no sink waits for, with this much text. Returns whether there were any."""
+        rows = f"FROM records WHERE lasting = ?1 AND NOT ({self._awaited_sql()})"
+        through = 0
+        with self.transaction() as database:
+            for number, length in database.execute(f"SELECT number, length(line) {rows} ORDER BY 1", (lasting,)):
+                if excess_bytes <= 0:
+                    break
+                through = number
+                excess_bytes -= length
+            database.execute(f"DELETE {rows} AND number <= ?2", (lasting, through))
+        return through > 0
+
+    def _insert(self, record: Any, line: str, published: float, paged: Container[str]) -> None:
         notice = notification_policy.Notice.NONE
         if "incident" in record and not self._db.execute(_FIND_NOTICE_SQL, (record["id"],)).fetchone():
-            notice = notification_policy.decide(self._db, record)
+            notice = notification_policy.decide(self._db, record, paged)
             self._count(record)
         self._db.execute(f"INSERT OR IGNORE {_INTO_RECORDS_SQL}", _row(None, record, notice, published, line))
 
@@ -228,8 +343,8 @@ class RecordStore:
             self.raised[alert["kind"], alert["severity"]] += 1
 
     def _execute(self, query: str, *values: object) -> list[Any]:
-        with self._guard(), self._db:
-            return self._db.execute(query, values).fetchall()
+        with self.transaction() as database:
+            return database.execute(query, values).fetchall()
 
     def _advice(self, error: sqlite3.OperationalError) -> str:
         if "full" in str(error):

@@ -8,39 +8,46 @@ gets nothing more until one of the two is stored, so a new owner repeats at most
 import threading
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Mapping, Sequence
+from itertools import accumulate, compress
+from typing import Any
 
 from shiftwatch.connectors.kafka.state import StateLog
 from shiftwatch.connectors.kafka.transaction import Message, PlainWriter
+from shiftwatch.connectors.sinks.pager import Pager
+from shiftwatch.connectors.sinks.sink import Entry, alerts
 from shiftwatch.connectors.wire.records import parse_head
-from shiftwatch.monitor.runtime.outbox import Claim, Outbox
-
-_KEY_CHARS = 16
-"""The length to which a sink's key is cut in the group's state."""
+from shiftwatch.monitor.alerts.open_incidents import after_sending
+from shiftwatch.monitor.cluster.sink_progress import SinkProgress, restored_progress, short_key
+from shiftwatch.monitor.engine.shard import Shard
+from shiftwatch.monitor.runtime.claim import Claim
+from shiftwatch.monitor.runtime.outbox import Outbox
 
 
 class Backlog:
     """One task's pending records, oldest first."""
 
     def __init__(self, number: int, log: StateLog) -> None:
-        self.number, self.log = number, log
+        self.number = number
+        self.log = log
         self.ids: list[str] = []
         self.numbers: list[int] = []
         """The records' numbers in this worker's record store."""
-        self.had: dict[str, int] = {}
-        """By sink: how many of the records it has had."""
+        self.progress = SinkProgress()
         self.unnoted: dict[str, Message] = {}
         """By sink: the note of its last send, while neither that nor a later checkpoint is stored."""
         self.abandoned = False
         """Whether sinks may have passed over some of the records, because the task seemed to have another owner."""
 
-    @property
-    def progress(self) -> dict[str, str]:
-        """By sink: the id of the last of these records that it has had."""
-        return {sink: self.ids[count - 1] for sink, count in self.had.items() if count}
-
     def awaits(self, sink: str, number: int) -> bool:
         at = bisect_left(self.numbers, number)
-        return self.had.get(sink, 0) <= at < len(self.numbers) and self.numbers[at] == number
+        return self.progress.had.get(sink, 0) <= at < len(self.numbers) and self.numbers[at] == number
+
+    def keep(self, kept: Sequence[bool]) -> None:
+        """Drops the other records."""
+        counts = [0, *accumulate(kept)]
+        self.ids = list(compress(self.ids, kept))
+        self.numbers = list(compress(self.numbers, kept))
+        self.progress.had = {sink: counts[count] for sink, count in self.progress.had.items()}
 
 
 class Backlogs:
@@ -48,55 +55,59 @@ class Backlogs:
 
     def __init__(self, outbox: Outbox, writer: PlainWriter, owned: Callable[[], frozenset[int] | None]) -> None:
         """`owned` returns the worker's partitions, or None while it is unsure of them."""
-        self.outbox, self.writer, self._owned = outbox, writer, owned
+        self.outbox = outbox
+        self.writer = writer
         self.lock = threading.Lock()
+        self.sinks = {short_key(key): traits for key, traits in outbox.traits.items()}
+        self._owned = owned
         self._open: list[Backlog] = []
         self._closed: dict[str, Backlog] = {}
         """The last backlog of each task that was given up. It may know more than the state topic does."""
-        self._first_cursors = {worker.key[:_KEY_CHARS]: worker.cursor for worker in outbox.workers}
+        self._first_cursors = {short_key(worker.key): worker.queue.cursor for worker in outbox.workers}
         outbox.claims = self._claim
 
-    def had(self, log: StateLog, pending: Sequence[str], progress: Mapping[str, str] | None) -> dict[str, int]:
-        """Returns, by sink, how many of a restored task's pending records it has had.
-
-        `progress` is from the checkpoint. Earlier releases stored none, and then this worker's own cursors count.
-        """
-        ids = [parse_head(line)["id"] for line in pending]
+    def restored(self, log: StateLog, shard: Shard) -> SinkProgress:
+        """Returns how far this worker's sinks have got with a restored task."""
         with self.lock:
-            remembered = self._closed.pop(log.task).progress if log.task in self._closed else {}
-        had, counts = dict[str, int](), {identifier: k for k, identifier in enumerate(ids, 1)}
-        if progress is None:
-            numbers = [self.outbox.record_store.number_of(identifier) for identifier in ids]
-            for sink, cursor in self._first_cursors.items():
-                had[sink] = next((k for k, number in enumerate(numbers) if not number or number > cursor), len(ids))
-        for sink, identifier in (*(progress or {}).items(), *log.sent.items(), *remembered.items()):
-            had[sink] = max(had.get(sink, 0), counts.get(identifier, 0))
-        return had
+            closed = self._closed.pop(log.task, None)
+            remembered = closed.progress.last_ids(closed.ids) if closed else {}
+        return restored_progress(self.outbox, shard, [*log.sent.items(), *remembered.items()], self._first_cursors)
 
-    def open(self, backlog: Backlog, pending: Sequence[str], had: Mapping[str, int]) -> None:
+    def open(self, backlog: Backlog, pending: Sequence[str]) -> None:
         """Starts delivering a restored task's records."""
-        people = (worker.key[:_KEY_CHARS] for worker in self.outbox.workers if worker.sink.for_people)
-        backlog.had = dict(had)
+        people = (short_key(worker.key) for worker in self.outbox.workers if worker.sink.for_people)
         with self.lock:
             self._open.append(backlog)
-        self.add(backlog, pending, announced=max((had.get(sink, 0) for sink in people), default=0))
+            self._add(backlog, pending, max((backlog.progress.had.get(sink, 0) for sink in people), default=0))
 
-    def add(self, backlog: Backlog, lines: Sequence[str], announced: int = 0) -> None:
-        """Puts a task's records in the outbox. People have already heard of the first `announced`."""
-        records = [(parse_head(line), line) for line in lines]
+    def add(self, backlog: Backlog, lines: Sequence[str]) -> None:
+        """Puts a task's new records in the outbox."""
         with self.lock:
-            backlog.numbers += self.outbox.record_store.append(records, announced)
-            backlog.ids += (record["id"] for record, _ in records)
+            self._add(backlog, lines, announced=0)
+
+    def _add(self, backlog: Backlog, lines: Sequence[str], announced: int) -> None:
+        records = [(parse_head(line), line) for line in lines]
+        paged = set[str]().union(*backlog.progress.incidents.values())
+        backlog.numbers += self.outbox.record_store.append(records, announced, paged)
+        backlog.ids += (record["id"] for record, _ in records)
         self.outbox.wake()
 
-    def trim(self, backlog: Backlog) -> tuple[int, dict[str, str]]:
-        """Drops the records that every sink has had. Returns their number, and the sinks' progress through the rest."""
-        sinks = [worker.key[:_KEY_CHARS] for worker in self.outbox.workers if not worker.gone]
+    def trim(self, backlog: Backlog) -> tuple[int, dict[str, Any]]:
+        """Drops the records that every sink has had. Returns their number, and the progress for a checkpoint."""
         with self.lock:
-            done = min((backlog.had.get(sink, 0) for sink in sinks), default=len(backlog.ids))
-            del backlog.ids[:done], backlog.numbers[:done]
-            backlog.had = {sink: count - done for sink, count in backlog.had.items() if count > done}
-            return done, backlog.progress
+            done = min((backlog.progress.had.get(sink, 0) for sink in self.sinks), default=len(backlog.ids))
+            if done:
+                backlog.keep([at >= done for at in range(len(backlog.ids))])
+            return done, backlog.progress.stored(backlog.ids, self.sinks)
+
+    def compact(self, backlog: Backlog) -> tuple[list[bool], dict[str, Any]]:
+        """Like `trim`, but also drops later records that no sink waits for. Returns which are kept."""
+        with self.lock:
+            awaited = self.outbox.record_store.awaited()
+            marks = set(backlog.progress.had.values())
+            kept = [number in awaited or count in marks for count, number in enumerate(backlog.numbers, 1)]
+            backlog.keep(kept)
+            return kept, backlog.progress.stored(backlog.ids, self.sinks)
 
     def close(self, backlog: Backlog) -> None:
         """Stops delivering a task's records, and leaves them to its next owner."""
@@ -131,7 +142,7 @@ class Backlogs:
 
     def _claim(self, key: str) -> Claim | None:
         # Writing may take seconds, in which tasks may come and go.
-        if self.write_notes(sink := key[:_KEY_CHARS], self._ours() or []):
+        if self.write_notes(sink := short_key(key), self._ours() or []):
             last, ours = self.outbox.record_store.last, self._ours()
             if ours is not None and not any(sink in backlog.unnoted for backlog in ours):
                 return _SinkClaim(self, sink, ours, last)
@@ -139,22 +150,32 @@ class Backlogs:
 
 
 class _SinkClaim(Claim):
-    """The records of some backlogs that one sink has not had."""
+    """The records of some backlogs that one sink has not had, and the incidents of their tasks."""
 
     def __init__(self, owner: Backlogs, sink: str, backlogs: list[Backlog], last: int) -> None:
-        super().__init__(last)
-        self._owner, self._sink, self._backlogs = owner, sink, backlogs
+        each = (backlog.progress.incidents.get(sink, {}) for backlog in backlogs)
+        super().__init__(last, {name: incident for incidents in each for name, incident in incidents.items()})
+        self._owner = owner
+        self._sink = sink
+        self._backlogs = backlogs
 
     def allows(self, number: int) -> bool:
         with self._owner.lock:
             return number <= self.last and any(backlog.awaits(self._sink, number) for backlog in self._backlogs)
 
-    def settle(self, through: int, sent: bool) -> None:
+    def note(self, entry: Entry, pager: Pager) -> None:
         with self._owner.lock:
             for backlog in self._backlogs:
-                if (count := bisect_right(backlog.numbers, through)) > backlog.had.get(self._sink, 0):
-                    backlog.had[self._sink] = count
-                    if sent:
+                if backlog.awaits(self._sink, entry.number):
+                    incidents = backlog.progress.incidents
+                    incidents[self._sink] = after_sending(incidents.get(self._sink, {}), alerts([entry])[0], pager)
+
+    def settle(self, through: int, durable: bool) -> None:
+        with self._owner.lock:
+            for backlog in self._backlogs:
+                if (count := bisect_right(backlog.numbers, through)) > backlog.progress.had.get(self._sink, 0):
+                    backlog.progress.had[self._sink] = count
+                    if durable:
                         backlog.unnoted[self._sink] = backlog.log.sent_message(self._sink, backlog.ids[count - 1])
-        if sent:
+        if durable:
             self._owner.write_notes(self._sink, self._backlogs)

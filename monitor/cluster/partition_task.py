@@ -6,17 +6,19 @@ One Kafka transaction holds a task's checkpoint, its alerts, its offsets and its
 import json
 import logging
 import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import replace
+from itertools import compress
 
 from shiftwatch.connectors.background import in_background
 from shiftwatch.connectors.errors import RunError
-from shiftwatch.connectors.kafka import view_topic
 from shiftwatch.connectors.kafka.client import Topic
 from shiftwatch.connectors.kafka.reader import offset_key
 from shiftwatch.connectors.kafka.state import StateLog
-from shiftwatch.connectors.kafka.transaction import Offsets, keyed_message
+from shiftwatch.connectors.kafka.topic_limit import TopicLimit
+from shiftwatch.connectors.kafka.transaction import Message, Offsets, keyed_message
 from shiftwatch.connectors.wire.batch import IngestResult
 from shiftwatch.connectors.wire.records import Line
 from shiftwatch.monitor.cluster.backlog import Backlog, Backlogs
@@ -28,21 +30,24 @@ from shiftwatch.monitor.state.serialization import Damaged
 
 log = logging.getLogger(__name__)
 
-_KEPT_WITHOUT_TOPIC = ("sent", "moved", "emptied", "placed_by")
+_KEPT_WITHOUT_TOPIC = ("sent", "incidents", "sinks", "moved", "emptied", "placed_by")
 """The keys of a shard's position that still hold after the topic has been made again."""
+_MAX_UNWANTED_SHARE = 0.125
+"""Records that no sink waits for may stay pending behind one that waits, up to this share of --max-outbox-bytes."""
 
 
-@dataclass(frozen=True)
 class Topics:
     """The topics that a task reads and writes. `alerts` and `dead` name outputs in the source's own cluster."""
 
-    source: Topic
-    view: Topic
-    alerts: Sequence[str]
-    dead: str | None
+    def __init__(self, source: Topic, view: Topic, alerts: Sequence[str], dead: str | None) -> None:
+        self.source = source
+        self.view = view
+        self.alerts = alerts
+        self.dead = [dead] if dead else []
+        self.limits = {name: TopicLimit(replace(source, name=name)) for name in (*alerts, *self.dead, view.name)}
 
     def destinations(self, line: Line) -> Sequence[str]:
-        return self.alerts if line.type != "reject" else [self.dead] if self.dead else []
+        return self.dead if line.type == "reject" else self.alerts
 
 
 class PartitionTask:
@@ -58,8 +63,6 @@ class PartitionTask:
         room = service.settings.max_streams * (layout.previous.partitions if layout.previous else 1)
         self.shard = Shard(service.settings.model_copy(update={"max_streams": room}), service.start_from, journal=True)
         self.shard.shards = len(layout.tasks)
-        self.had: dict[str, int] = {}
-        """By sink: how many of the restored shard's pending records it has had."""
         self._packing: Future[bytes] | None = None
 
     @property
@@ -100,14 +103,14 @@ class PartitionTask:
             self.service.stats.count(IngestResult(gaps=1))
             shard.position = {key: value for key, value in shard.position.items() if key in _KEPT_WITHOUT_TOPIC}
         shard.position["topic"], self.service.heartbeat = topic_id, time.monotonic()
-        self.had = self.backlogs.had(self.log, shard.pending, shard.position.get("sent"))
+        self.backlog.progress = self.backlogs.restored(self.log, shard)
         return bool(checkpoints)
 
     def lost_state(self) -> RunError:
         return RunError(f"the state in the topic {self.log.topic.name} is damaged or gone; use a new --group")
 
     def start_delivering(self) -> None:
-        self.backlogs.open(self.backlog, self.shard.pending, self.had)
+        self.backlogs.open(self.backlog, self.shard.pending)
 
     def close(self) -> None:
         self.backlogs.close(self.backlog)
@@ -121,14 +124,30 @@ class PartitionTask:
         unnoted = dict(self.backlog.unnoted)
         delivered, progress = self.backlogs.trim(self.backlog)
         self.shard.mark_delivered(delivered)
-        self.shard.dirty |= bool(delivered) or progress != self.shard.position.get("sent", {})
-        self.shard.position["sent"] = progress
+        # Which sinks there are matters only while records wait, so an idle partition needs no checkpoint for that.
+        keys = progress if self.backlog.ids else ("sent", "incidents")
+        self.shard.dirty |= bool(delivered) or any(progress[key] != self.shard.position.get(key, {}) for key in keys)
+        self.shard.position |= progress
         released = self.commit(share)
         self.backlogs.noted(self.backlog, unnoted)
         if released:
             self.backlogs.add(self.backlog, released)
             if self.view_publisher:
                 self.view_publisher.view_store.copy_history(wait=False)
+        self._compact_pending()
+
+    def _compact_pending(self) -> None:
+        """Drops the records that have piled up behind a few which wait, as they do behind a failing Slack hook."""
+        pending = self.shard.pending
+        room = _MAX_UNWANTED_SHARE * self.service.settings.max_outbox_bytes
+        if sum(map(len, pending)) <= 2 * self.service.record_store.waiting_size + room:
+            return
+        self.continue_snapshot(wait=True)
+        kept, progress = self.backlogs.compact(self.backlog)
+        if not all(kept):
+            self.shard.inherit(list(compress(pending, kept)))
+            self.shard.position |= progress
+            self.replace_state(self.shard)
 
     def announce(self, layout: Layout) -> None:
         """Tells the other workers of the next layout, in a note with the offset of every partition, read or not."""
@@ -146,27 +165,46 @@ class PartitionTask:
     def commit(self, share: float) -> list[str]:
         """The transaction of `checkpoint`. Returns the records that may now be delivered."""
         shard, view_publisher = self.shard, self.view_publisher
-        posts = []
+        messages = []
         if view_publisher:
-            posts = [*view_publisher.records(shard.fresh), *view_publisher.streams(shard.router, share)]
-        if not (shard.dirty or posts):
+            messages = [*view_publisher.records(shard.fresh), *view_publisher.streams(shard.router, share)]
+        if not (shard.dirty or messages):
             return []
-        outputs = [view_topic.message(self.topics.view, key, value) for key, value in posts]
-        outputs += (
+        messages += (
             keyed_message(name, line.stream, line.text)
             for line in shard.fresh
             for name in self.topics.destinations(line)
         )
+        outputs, refusals = self._screened(messages)
         note = json.dumps(self.layout._asdict() | {"state": self.log.start, "hashes": shard.position.get("hashes", [])})
         offsets = self._offsets(note) if shard.dirty else {}
         written = self.log.commit(shard.journal_entry() if shard.dirty else None, outputs, offsets)
+        for (name, reason), count in refusals.items():
+            self.service.outbox.health_of(f"Kafka topic {name}").pass_over(count, reason)
         if view_publisher:
+            placed = zip(written, outputs, strict=True)
             view_publisher.view_store.take(
-                [(offset, key.encode(), value) for offset, (key, value) in zip(written, posts, strict=False)]
+                [
+                    (offset, key or b"", value)
+                    for offset, (name, _, key, value) in placed
+                    if name == self.topics.view.name
+                ]
             )
         released = shard.saved()
         self._begin_snapshot()
         return released
+
+    def _screened(self, messages: list[Message]) -> tuple[list[Message], Counter[tuple[str, str]]]:
+        """Returns the messages that their topics take, and the number of others by topic and reason."""
+        taken = []
+        refusals = Counter[tuple[str, str]]()
+        for message in messages:
+            name = message[0]
+            if reason := self.topics.limits[name].refusal(message):
+                refusals[name, reason] += 1
+            else:
+                taken.append(message)
+        return taken, refusals
 
     def continue_snapshot(self, wait: bool = False) -> None:
         """Writes the next part of any snapshot in progress, or with `wait`, all the rest of it."""

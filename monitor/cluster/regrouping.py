@@ -19,9 +19,11 @@ from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.kafka.keys import HASHES, hashes_fitting, partition_of
 from shiftwatch.connectors.kafka.reader import position_in
 from shiftwatch.connectors.wire.records import parse_head
+from shiftwatch.monitor.alerts.open_incidents import OpenIncidents
 from shiftwatch.monitor.alerts.record_builder import lines_of
 from shiftwatch.monitor.cluster.layout import Division, Layout
 from shiftwatch.monitor.cluster.partition_task import PartitionTask
+from shiftwatch.monitor.cluster.sink_progress import SinkProgress
 from shiftwatch.monitor.engine.shard import Shard
 
 log = logging.getLogger(__name__)
@@ -77,6 +79,7 @@ def merge(merged: PartitionTask, open_task: OpenTask, known: Mapping[int, tuple[
     """Fills a new merged task with the streams, positions and undelivered records of the previous layout's tasks."""
     shard, previous, hashes, pending = merged.shard, merged.layout.previous, set(HASHES), _Pending()
     split = set[str]()
+    incidents: dict[str, OpenIncidents] = {}
     assert previous
     with ExitStack() as stack:
         tasks = [stack.enter_context(closing(open_task(previous, number))) for number in previous.tasks]
@@ -97,10 +100,12 @@ def merge(merged: PartitionTask, open_task: OpenTask, known: Mapping[int, tuple[
             task.commit(0)
             task.continue_snapshot(wait=True)
             shard.position |= position_in(task.shard.position, [number])
-            pending += _pending(task.shard, task.had)
+            pending += _pending(task)
+            for sink, own in task.backlog.progress.incidents.items():
+                incidents[sink] = {**incidents.get(sink, {}), **own}
         shard.position["placed_by"] = sorted(hashes)
         # A sink's progress is a prefix of the records. This order keeps each old task's records in their order.
-        merged.had = _inherit(shard, sorted(pending, key=lambda entry: -len(entry[1])))
+        _inherit(merged, sorted(pending, key=lambda entry: -len(entry[1])), incidents)
         merged.replace_state(shard)
         shard.dirty = True
         for task in tasks:
@@ -117,7 +122,6 @@ def divide(merged: PartitionTask, open_task: OpenTask, hash_name: str) -> Layout
     """
     merged.backlogs.close(merged.backlog)
     merged.service.outbox.wait_for_sends()
-    merged.had = merged.backlog.had
     merged.continue_snapshot(wait=True)
     return finish_division(merged, open_task, Division(hash_name, len(merged.partitions), []))
 
@@ -130,7 +134,7 @@ def finish_division(merged: PartitionTask, open_task: OpenTask, division: Divisi
     unpublished = defaultdict[int, list[list[str | None]]](list)
     for name in source.router.names():
         streams[partition_of(name, partitions, hash_name)].append(name)
-    for text, sinks in _pending(source, merged.had):
+    for text, sinks in _pending(merged):
         pending[partition_of(parse_head(text).get("stream", ""), partitions, hash_name)].append((text, sinks))
     # Restoring with other settings or another version can give records. Each new task publishes its own, once it runs.
     for line in source.fresh:
@@ -149,7 +153,13 @@ def finish_division(merged: PartitionTask, open_task: OpenTask, division: Divisi
             task.shard.router.take(source.router, streams[number])
             task.shard.position = position_in(source.position, [number]) | {"topic": source.position["topic"]}
             task.shard.position["unpublished"] = unpublished[number]
-            _inherit(task.shard, pending[number])
+            incidents = {
+                sink: {
+                    key: one for key, one in own.items() if partition_of(one["stream"], partitions, hash_name) == number
+                }
+                for sink, own in merged.backlog.progress.incidents.items()
+            }
+            _inherit(task, pending[number], incidents)
             task.replace_state(task.shard)
     _empty(merged, layout)
     merged.announce(layout)
@@ -157,19 +167,21 @@ def finish_division(merged: PartitionTask, open_task: OpenTask, division: Divisi
     return layout
 
 
-def _pending(shard: Shard, had: Mapping[str, int]) -> _Pending:
-    return [(line, {sink for sink, count in had.items() if k < count}) for k, line in enumerate(shard.pending)]
+def _pending(task: PartitionTask) -> _Pending:
+    had = task.backlog.progress.had
+    return [(line, {sink for sink, count in had.items() if k < count}) for k, line in enumerate(task.shard.pending)]
 
 
-def _inherit(shard: Shard, pending: _Pending) -> dict[str, int]:
-    """Gives a new shard its pending records and the sinks' progress. Returns how many of them each sink has had."""
-    shard.inherit([line for line, _ in pending])
+def _inherit(task: PartitionTask, pending: _Pending, incidents: Mapping[str, OpenIncidents]) -> None:
+    """Gives a new task its pending records, the sinks' progress through them, and the pagers' open incidents."""
+    lines = [line for line, _ in pending]
     had = {
         sink: next((k for k, (_, sinks) in enumerate(pending) if sink not in sinks), len(pending))
         for sink in (pending[0][1] if pending else ())
     }
-    shard.position["sent"] = {sink: parse_head(pending[count - 1][0])["id"] for sink, count in had.items()}
-    return had
+    task.backlog.progress = SinkProgress(had, dict(incidents))
+    task.shard.inherit(lines)
+    task.shard.position |= task.backlog.progress.stored([parse_head(line)["id"] for line in lines], task.backlogs.sinks)
 
 
 def _empty(task: PartitionTask, successor: Layout) -> None:

@@ -5,9 +5,14 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from shiftwatch.connectors.kafka import view_topic
+from shiftwatch.connectors.kafka.client import KafkaError
+from shiftwatch.connectors.kafka.topic_limit import TopicLimit
+from shiftwatch.connectors.kafka.transaction import Message
 from shiftwatch.connectors.wire.records import Line, parse_head
 from shiftwatch.core.detectors.edge_buffer import WARM_UP_EDGES
 from shiftwatch.core.event_kind import EDGES, kind_of
@@ -15,13 +20,13 @@ from shiftwatch.core.stream_table import StreamTable
 from shiftwatch.monitor.cluster.view_store import ClusterViewStore
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
-from shiftwatch.monitor.runtime.stream_summary import StreamSummary
+from shiftwatch.monitor.runtime.stream_summary import StreamSummary, sort_keys
 from shiftwatch.monitor.state.serialization import pack
 
 log = logging.getLogger(__name__)
 
-Posting = tuple[str, bytes | None]
-"""A key and its value for the view topic. A value of None deletes the key."""
+_Version = tuple[object, object]
+"""What a key's value was made from. The first part changes with each alert, and the second with any event."""
 
 _PAGE_ROWS = 128
 """Rows of the stream table whose small streams share one message."""
@@ -29,6 +34,11 @@ _MAX_SEGMENT_SAMPLES = 500
 """Keys that a stream's periodic segments share, so that compaction leaves a sample of at most this size."""
 _MIN_REPUBLISH_SECONDS = 3.0
 """Time between two summaries of a stream, unless the stream has a new alert."""
+_FREE_BYTES = 2**15
+_BYTES_PER_SECOND = 2**11
+"""A key whose value is larger than `_FREE_BYTES` is written more seldom, so that the rest takes only this rate."""
+_MAX_NAMES_IN_SUMMARY = 500
+"""With more competitors, a stream's forecaster has a key of its own, so that its size does not delay the summary."""
 _MAX_SECONDS_PER_CHECKPOINT = 0.05
 """Time that a worker spends on summaries at one checkpoint, so that they do not hold up detection."""
 _MAX_BYTES_PER_CHECKPOINT = 2**19
@@ -37,69 +47,85 @@ _MAX_DELETES_PER_CHECKPOINT = 500
 """Keys that a task deletes at one checkpoint."""
 
 
+class _Posted(NamedTuple):
+    """When a key was last published, and as what."""
+
+    time: float = -np.inf
+    version: _Version = (None, None)
+    size: int = 0
+    record_bytes: int = 0
+    """The view store's count of them at that time."""
+
+
 class ViewPublisher:
     """Chooses one task's messages for the view topic. Records go at once, and stream summaries as time allows."""
 
     def __init__(
-        self, task: int, view_store: ClusterViewStore, stream_cache: LiveStreamCache, max_bytes: int, alone: bool
+        self, task: int, view_store: ClusterViewStore, stream_cache: LiveStreamCache, limit: TopicLimit, alone: bool
     ) -> None:
-        """`max_bytes` is the largest value that the view topic takes.
-
-        A task that is `alone` deletes others' keys too.
-        """
+        """`limit` is that of the view topic. A task that is `alone` deletes others' keys too."""
+        self.task = task
+        self.view_store = view_store
+        self._stream_cache = stream_cache
+        self._limit = limit
         self._keys_of = None if alone else task
-        self.task, self.view_store, self.stream_cache, self.max_bytes = task, view_store, stream_cache, max_bytes
-        self._posted: dict[str, tuple[float, tuple[object, object]]] = {}
-        """By key: when it was last published, and its version then.
+        self._posted: dict[str, _Posted] = {}
 
-        A version's first part changes with each alert, and its second part with any event.
-        """
-
-    def records(self, lines: Iterable[Line]) -> Iterator[Posting]:
+    def records(self, lines: Iterable[Line]) -> Iterator[Message]:
         """Yields the messages for alerts and closed segments, and for samples of the periodic segments."""
         for line in lines:
-            if line.type == "reject" or len(line.text) > self.max_bytes:
+            if line.type == "reject":
                 continue
             if line.type != "segment" or (head := parse_head(line.text))["closed"]:
-                yield f"record/{line.id}", line.text.encode()
+                yield self._message(f"record/{line.id}", line.text.encode())
             elif kind_of(head["model"]) is not EDGES or head["end"] >= WARM_UP_EDGES:
-                yield f"sample/{int(line.id, 16) % _MAX_SEGMENT_SAMPLES}/{line.stream}", line.text.encode()
+                key = f"sample/{int(line.id, 16) % _MAX_SEGMENT_SAMPLES}/{line.stream}"
+                yield self._message(key, line.text.encode())
 
-    def streams(self, router: Router, share: float) -> list[Posting]:
+    def streams(self, router: Router, share: float) -> list[Message]:
         """Returns messages for the streams that have changed or gone, within this task's `share` of the budget.
 
         Streams with a new alert come first, and then those that were published longest ago.
         """
-        began, current = time.monotonic(), dict(self._current(router))
+        current = dict(self._current(router))
         gone = sorted((self.view_store.keys(self._keys_of) | self._posted.keys()) - current.keys())
-        postings: list[Posting] = [(key, None) for key in gone[:_MAX_DELETES_PER_CHECKPOINT]]
+        messages = [self._message(key, None) for key in gone[:_MAX_DELETES_PER_CHECKPOINT]]
         self._posted = {key: posted for key, posted in self._posted.items() if key in current}
+        began = time.monotonic()
         due = []
         for key, (version, _) in current.items():
-            when, old = self._posted.get(key, (-np.inf, (None, None)))
-            if version[0] != old[0] or (version != old and began - when > _MIN_REPUBLISH_SECONDS):
-                due.append((version[0] == old[0] or old[0] is None, when, key))
-        size, began = 0, time.monotonic()
+            posted = self._posted.get(key, _Posted())
+            has_new_alert = posted.version[0] not in (None, version[0])
+            if self._is_due(posted, version, began - posted.time, has_new_alert):
+                due.append((not has_new_alert, posted.time, key))
+        size = 0
         for *_, key in sorted(due):
             version, make = current[key]
-            self._posted[key] = began, version
-            try:
-                value = make()
-            except Exception:
-                log.exception(f"Other workers cannot show {key}. This is a bug in Shiftwatch; detection goes on.")
-                continue
-            postings += [(key, value)] * (len(value) <= self.max_bytes)
-            size, elapsed = size + len(value), time.monotonic() - began
+            value = _made(key, make)
+            self._posted[key] = _Posted(began, version, len(value), self.view_store.record_bytes)
+            if value:
+                messages.append(self._message(key, value))
+            size += len(value)
+            elapsed = time.monotonic() - began
             if size > share * _MAX_BYTES_PER_CHECKPOINT or elapsed > share * _MAX_SECONDS_PER_CHECKPOINT:
                 break
-        return postings
+        return messages
 
-    def _current(self, router: Router) -> Iterator[tuple[str, tuple[tuple[object, object], Callable[[], bytes]]]]:
+    def _is_due(self, posted: _Posted, version: _Version, age: float, has_new_alert: bool) -> bool:
+        if version == posted.version:
+            # The topic deletes its oldest messages past its limit, so an idle stream is written again before that.
+            return self.view_store.record_bytes - posted.record_bytes > self.view_store.settings.max_history_bytes / 2
+        wait = (posted.size - _FREE_BYTES) / _BYTES_PER_SECOND
+        return age > max(wait, 0 if has_new_alert else _MIN_REPUBLISH_SECONDS)
+
+    def _current(self, router: Router) -> Iterator[tuple[str, tuple[_Version, Callable[[], bytes]]]]:
         """Yields each key that should exist, with its version and a function that builds its value."""
         for name, stream in router.active.all.items():
             outline = stream.outline
             version = outline.last_change.summary if outline.last_change else "", (outline.events, outline.arrivals)
             yield f"stream/{self.task}/{name}", (version, partial(self._summary, router, name))
+            if outline.names > _MAX_NAMES_IN_SUMMARY and kind_of(outline.model) is not EDGES:
+                yield f"forecaster/{self.task}/{name}", (version, partial(_forecaster, router, name))
         rows = (table := router.table).rows
         # The position of a stream's last event in the table moves with every event, and when the table is compacted.
         last_events = (rows["last"] + 1) * ((rows["held"] > 0) & ~rows["active"])
@@ -108,12 +134,35 @@ class ViewPublisher:
             yield f"small/{self.task}/{page}", (("", (id(table), int(sums[page]))), partial(_page, table, page))
 
     def _summary(self, router: Router, name: str) -> bytes:
-        """Packs a stream's summary. If it is too large, the segment and the forecaster are left out."""
+        """Packs a stream's summary. If the topic would refuse it, the segment and the forecaster are left out."""
         stream = router.active.readable(name)
         segment = stream.open_segment() if stream.begun else None
-        summary = StreamSummary.of(stream, segment, self.stream_cache.rate(stream.name))
+        summary = StreamSummary.of(stream, segment, self._stream_cache.rate(stream.name))
+        if stream.outline.names > _MAX_NAMES_IN_SUMMARY:
+            summary = replace(summary, forecaster=None)
         data = summary.packed()
-        return data if len(data) <= self.max_bytes else replace(summary, segment=None, forecaster=None).packed()
+        if self._limit.refusal(self._message(f"stream/{self.task}/{stream.name}", data)):
+            return replace(summary, segment=None, forecaster=None).packed()
+        return data
+
+    def _message(self, key: str, value: bytes | None) -> Message:
+        return view_topic.message(self._limit.topic, key, value)
+
+
+def _made(key: str, make: Callable[[], bytes]) -> bytes:
+    try:
+        return make()
+    except KafkaError:
+        raise
+    except Exception:
+        log.exception(f"Other workers cannot show {key}. This is a bug in Shiftwatch; detection goes on.")
+        return b""
+
+
+def _forecaster(router: Router, name: str) -> bytes:
+    """Packs a summary that holds nothing but a stream's forecaster."""
+    stream = router.active.readable(name)
+    return StreamSummary({"rate": 0}, sort_keys(stream), None, {}, stream.forecaster()).packed()
 
 
 def _page(table: StreamTable, page: int) -> bytes:

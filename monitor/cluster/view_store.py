@@ -1,12 +1,13 @@
 """A worker's copy of the view topic, which holds the records and streams of every worker in the consumer group.
 
-The keys are `record/ID`, `sample/SLOT/STREAM`, `stream/TASK/STREAM` and `small/TASK/PAGE`. A record's value is its JSON
-line. The other values state their stored format, and a value in a newer format is ignored.
+The keys are `record/ID`, `sample/SLOT/STREAM`, `stream/TASK/STREAM`, `forecaster/TASK/STREAM` and `small/TASK/PAGE`. A
+record's value is its JSON line. The other values state their stored format, and a value in a newer format is ignored.
 """
 
 import threading
 from collections.abc import Callable, Collection
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -21,7 +22,7 @@ from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.runtime import stream_index
 from shiftwatch.monitor.runtime.stream_summary import SortKeys, StreamSummary
 from shiftwatch.monitor.settings.options import MonitorSettings
-from shiftwatch.monitor.state.serialization import Damaged, unpack_migrated
+from shiftwatch.monitor.state.serialization import Damaged, checked_size, unpack_migrated
 
 _FIRST_RECORD_NUMBER = 2**40
 """A record's number is this plus its offset in the topic, so that a cursor means the same to every worker.
@@ -57,6 +58,9 @@ class ClusterViewStore:
         self.archive = RecordStore(None)
         self._active: dict[tuple[int, str], _ActiveStream] = {}
         self._pages: dict[tuple[int, str], _SmallStreamPage] = {}
+        self._forecasters: dict[tuple[int, str], bytes] = {}
+        self.record_bytes = 0
+        """At least the size of the records that the topic has taken, which push older messages out of it."""
         self._copied, self._copying = 0, threading.Lock()
 
     def take(self, posts: list[ViewRecord]) -> None:
@@ -67,7 +71,8 @@ class ClusterViewStore:
                 kind, _, rest = key.decode().partition("/")
                 if kind in ("record", "sample") and value:
                     records.append(Entry(_FIRST_RECORD_NUMBER + offset, value.decode()))
-                elif kind in ("stream", "small"):
+                    self.record_bytes += len(value)
+                elif kind in ("stream", "forecaster", "small"):
                     task, _, name = rest.partition("/")
                     self._update(kind, (int(task), name), value)
         self.archive.mirror(records, replacing=True)
@@ -87,7 +92,7 @@ class ClusterViewStore:
 
     def keys(self, task: int | None) -> set[str]:
         """Returns the keys of the streams and pages that the topic holds for a task, or for all."""
-        groups = {"stream": list(self._active), "small": list(self._pages)}
+        groups = {"stream": list(self._active), "forecaster": list(self._forecasters), "small": list(self._pages)}
         return {f"{kind}/{own}/{name}" for kind, keys in groups.items() for own, name in keys if task in (own, None)}
 
     def tables(self) -> list[pa.Table]:
@@ -106,7 +111,9 @@ class ClusterViewStore:
         own = self.own()
         for task in {task for task, _ in list(self._active)} - set(own):
             if entry := self._active.get((task, name)):
-                return StreamSummary.unpacked(entry.data)
+                summary = StreamSummary.unpacked(entry.data)
+                apart = self._forecasters.get((task, name))
+                return replace(summary, forecaster=StreamSummary.unpacked(apart).forecaster) if apart else summary
         pages = [page for (task, _), page in self._pages.copy().items() if task not in own]
         names = [page.table["name"].chunk(0) for page in pages]
         if not pages or (row := pc.index(pa.chunked_array(names), name).as_py()) < 0:
@@ -119,7 +126,10 @@ class ClusterViewStore:
 
     def _update(self, kind: str, key: tuple[int, str], value: bytes | None) -> None:
         if value is None:
-            (self._active if kind == "stream" else self._pages).pop(key, None)
+            (self._active if kind == "stream" else self._pages if kind == "small" else self._forecasters).pop(key, None)
+        elif kind == "forecaster":
+            checked_size(memoryview(value))
+            self._forecasters[key] = value
         elif kind == "stream":
             self._active[key] = _ActiveStream(StreamSummary.unpacked(value).sort_keys, value)
         else:

@@ -36,8 +36,10 @@ def limits(service: Service) -> list[Limit]:
     for outline in (stream.outline for router in routers for stream in list(router.active.all.values())):
         kind = kind_of(outline.model)
         used[kind.parties] = max(used[kind.parties], outline.names / settings.name_limit(kind))
-    used["outbox"] = (service.record_store.last - service.outbox.delivered) / settings.max_outbox
+    used["outbox"] = service.outbox.used
     used["memory"] = memory.used() / service.memory_limit
-    used["history"] = service.kept_alerts / settings.max_history
+    used["history"] = max(
+        service.kept_alerts / settings.max_history, service.record_store.size / settings.max_history_bytes
+    )
     used |= {name: 1.0 for name, reason in _REASONS.items() if service.stats.since(reason) < _RECENT_REFUSAL_SECONDS}
     return [Limit(name, min(part, 1.0)) for name, part in used.items()]

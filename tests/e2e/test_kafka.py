@@ -150,16 +150,16 @@ def test_the_next_worker_sends_each_sink_only_what_it_has_not_had(broker, topic,
         ids = [record["id"] for record in alerts(broker, topic)]
         wait_for(lambda: len(posts("/up")) == len(ids) and posts("/v2/enqueue"), "the healthy sinks")
         wait_for(lambda: first.metric("sink_failing") == 2, "the broken sinks to show")
-        first.wait_for_deliveries(sinks_down=1)
+        first.wait_for_deliveries(sinks_down=2)
         slack = next(sink for sink in first.get("/v1/status").json()["sinks"] if "Slack" in sink["name"])
-        assert (slack["waiting"], "404" in slack["trouble"]) == (0, True)
+        assert (slack["waiting"], "404" in slack["trouble"]) == (1, True)
         pages = posts("/v2/enqueue")
         first.stop()
     receiver.reply = lambda _: (200, {})
     with worker(broker, topic, *flags):
-        wait_for(lambda: len(posts("/down")) >= len(ids), "the mended sink")
+        wait_for(lambda: len(posts("/down")) >= len(ids) and posts("/slack"), "the mended sinks")
     assert [post["id"] for post in posts("/up")] == [post["id"] for post in posts("/down")] == ids
-    assert (posts("/v2/enqueue"), posts("/slack")) == (pages, [])
+    assert (posts("/v2/enqueue"), len(posts("/slack"))) == (pages, 1)
 
 
 def test_a_worker_that_is_killed_in_a_backlog_repeats_at_most_the_record_in_flight(broker, topic, receiver):

@@ -98,12 +98,13 @@ def test_slack_links_bluesky_accounts_and_nothing_that_only_looks_like_one(recei
 
 
 def test_pagerduty_gets_one_event_within_its_limits(receiver, alert):
-    sink(f"pagerduty+http://KEY@{receiver.address}").send(entries(*[alert] * 500))
+    over = [alert | {"incident": str(k)} for k in range(499)]
+    sink(f"pagerduty+http://KEY@{receiver.address}").send(entries(alert, *over))
     (post,) = receiver.taken
     assert (post.path, post.json["routing_key"], post.json["event_action"]) == ("/v2/enqueue", "KEY", "trigger")
     assert (post.json["dedup_key"], post.json["payload"]["class"]) == (alert["incident"], "shift")
     assert post.json["payload"]["custom_details"]["size"] == alert["size"]
-    assert post.json["payload"]["summary"].startswith("500 incidents")
+    assert post.json["payload"]["custom_details"]["already_over"]["incidents"] == 499
     assert len(post.json["payload"]["summary"]) <= 1024
     assert len(post.body) < 512_000
 
@@ -111,18 +112,20 @@ def test_pagerduty_gets_one_event_within_its_limits(receiver, alert):
 def test_alertmanager_gets_an_end_in_the_future_and_reminders(receiver, alert):
     manager = sink(f"alertmanager+{receiver.url}")
     manager.send(entries(alert))
-    manager.refresh(lambda seconds: entries(alert))
+    manager.refresh([{name: alert[name] for name in manager.remembered_fields}])
     assert [post.path for post in receiver.taken] == ["/api/v2/alerts"] * 2
     first, again = (post.json[0] for post in receiver.taken)
-    assert first["labels"] == again["labels"]
+    assert (first["labels"], first["annotations"]) == (again["labels"], again["annotations"])
     assert again["endsAt"] > alert["detected_time"]
 
 
 def test_alertmanager_resolves_every_kind_that_an_incident_fired_as(receiver, alert):
     manager = sink(f"alertmanager+{receiver.url}")
     ending = {"type": "revision", "closes_incident": True, "kind": "rise", "end_time": "2024-01-01T00:00:00Z"}
-    for record in (alert, alert | {"kind": "surge"}, alert | ending):
+    sent = [alert, alert | {"kind": "surge", "opens_incident": False}]
+    for record in sent:
         manager.send(entries(record))
+    manager.resolve(alert | ending, sent)
     (shift,), (surge,), resolves = (post.json for post in receiver.taken)
     assert (shift["labels"]["kind"], shift["annotations"]["events"]) == ("shift", str(alert["size"]["events"]))
     assert all(fired["labels"] in [resolve["labels"] for resolve in resolves] for fired in (shift, surge))

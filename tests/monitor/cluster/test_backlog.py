@@ -5,6 +5,7 @@ from benchmarks.harness.processes import wait_for
 from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.cluster.backlog import Backlog, Backlogs
 from shiftwatch.monitor.runtime.outbox import Outbox
+from shiftwatch.monitor.runtime.sink_worker import QueueLimit
 from tests.monitor.runtime.test_outbox import Recorder, record
 
 
@@ -22,11 +23,12 @@ class Writer:
 
 def test_a_sink_gets_its_next_record_only_once_its_progress_is_stored():
     failures, writer, sink = [], Writer(), Recorder(batch=1)
-    (outbox := Outbox(RecordStore(None), failures.append)).attach("one", sink, "records")
+    outbox = Outbox(RecordStore(None), failures.append, lambda *_: None)
+    outbox.attach("one", sink, "records", QueueLimit())
+    outbox.start()
     backlogs = Backlogs(outbox, writer, lambda: frozenset([0]))
     backlog = Backlog(0, SimpleNamespace(task="t", sent_message=lambda sink, name: ("state", 0, sink, name)))
-    backlogs.open(backlog, [record(k) for k in range(4)], {})
-    outbox.start()
+    backlogs.open(backlog, [record(k) for k in range(4)])
 
     def sent_after_more_tries():
         tries = writer.tries
