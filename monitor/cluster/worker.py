@@ -91,8 +91,8 @@ class Worker:
         self.described = 0, ""
         """The source topic's number of partitions, and its id."""
         self.state_partitions, self.chunk_bytes = 1, state.CHUNK_BYTES
-        self.max_view_bytes: int | None = 0
-        """The largest value that the view topic takes. None once it is known that the group cannot have that topic."""
+        self.has_view = True
+        """False once it is known that the group cannot have the view topic."""
         self.registry = wiring.registry(settings, service.stop)
         self.stall: str | None = None
         """A message that a partition has stalled. It stays until reading resumes, even if the worker starts over."""
@@ -122,6 +122,8 @@ class Worker:
                 except Rebuild as reason:
                     self.problem = str(reason)
                 except (KafkaError, OSError) as error:
+                    for limit in self.topics.limits.values():
+                        limit.learn(error)
                     self.problem = self.topic.trouble(error)
                 waits = delays() if time.monotonic() - began > _GRACE_SECONDS else waits
                 wait = next(waits)
@@ -215,11 +217,10 @@ class Worker:
             raise Rebuild(f"the topic {self.topic.name} does not exist yet")
         self.described = described
         self.state_partitions, self.chunk_bytes = state.prepare(self.state_topic, admin, described[0])
-        for name in filter(None, [*self.topics.alerts, self.topics.dead]):
+        for name in (*self.topics.alerts, *self.topics.dead):
             replace(self.topic, name=name).ensure(admin, 1, OUTPUT_SETTINGS)
-        if self.max_view_bytes is not None:
-            self.max_view_bytes = view_topic.prepare(self.topics.view, admin)
-        if self.max_view_bytes and not self.view_store:
+        self.has_view = self.has_view and view_topic.prepare(self.topics.view, admin, self.settings.max_history_bytes)
+        if self.has_view and not self.view_store:
             self._open_view_store()
 
     def _open_view_store(self) -> None:
@@ -321,9 +322,11 @@ class Worker:
         if layout.interim and self.described[0] > 1:
             earlier = task.shard.position.get("placed_by", ())
             self.placement = regrouping.Placement(self.described[0], earlier, self.settings.settle_time)
-        if self.view_store and self.max_view_bytes:
+        if self.view_store and self.has_view:
             cache, alone = self.service.stream_cache, not layout.keyed
-            task.view_publisher = ViewPublisher(number, self.view_store, cache, self.max_view_bytes, alone)
+            task.view_publisher = ViewPublisher(
+                number, self.view_store, cache, limit=self.topics.limits[self.topics.view.name], alone=alone
+            )
         task.start_delivering()
 
     def _drop_tasks(self, numbers: Iterable[int]) -> None:

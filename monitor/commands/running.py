@@ -12,7 +12,7 @@ from pathlib import Path
 
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.memory import MEGABYTE
-from shiftwatch.connectors.sinks.jsonl import JsonLines
+from shiftwatch.connectors.sinks.registry import open_dead_letters
 from shiftwatch.connectors.sinks.terminal import Terminal
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.sources.inbox import Inbox
@@ -26,6 +26,7 @@ from shiftwatch.monitor.offline.load import start_edges
 from shiftwatch.monitor.runtime import local
 from shiftwatch.monitor.runtime.forecast_file import ForecastFile
 from shiftwatch.monitor.runtime.service import Service
+from shiftwatch.monitor.runtime.sink_worker import QueueLimit
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import MonitorSettings, WatchSettings
 from shiftwatch.monitor.state.folder import Folder
@@ -87,15 +88,7 @@ def assembled(
             if isinstance(source, Files) and settings.forecasts.resolve() in [path.resolve() for path in source.paths]:
                 raise InputError(f"{settings.forecasts} cannot be both a source and --forecasts")
             service.forecasts = ForecastFile(settings.forecasts, durable=state is not None or source is None)
-        service.outbox.attach("stdout", Terminal(settings.as_json, service.link), "records")
-        for url in dict.fromkeys(sinks):
-            sink = wiring.sink(url, settings, service.link, record_store.identity)
-            service.outbox.attach(url, sink, "incidents" if sink.for_people else "records")
-        if dead:
-            address = dead if settings.dead_letter else "dead letters"
-            if isinstance(sink := wiring.sink(dead, settings, service.link, record_store.identity), JsonLines):
-                sink.largest = settings.max_dead_letters * MEGABYTE // 2
-            service.outbox.attach(address, sink, "rejects")
+        _attach_sinks(service, sinks, dead)
         if listener:
             listener.start(service, source if isinstance(source, Inbox) else None)
         if state and not settings.state:
@@ -107,6 +100,21 @@ def assembled(
         yield service, folder
         _shut_down(service, state is not None or source is None, source)
         record_store.close()
+
+
+def _attach_sinks(service: Service, sinks: list[str], dead: str | None) -> None:
+    settings = service.settings
+    identity = service.record_store.identity
+    limit = QueueLimit(settings.max_outbox, settings.max_outbox_bytes)
+    service.outbox.attach("stdout", Terminal(settings.as_json, service.link), "records", limit)
+    for url in dict.fromkeys(sinks):
+        sink = wiring.sink(url, settings, service.link, identity)
+        service.outbox.attach(url, sink, "incidents" if sink.for_people else "records", limit)
+    if dead:
+        room = settings.max_dead_letters * MEGABYTE
+        sink = open_dead_letters(dead, identity, wiring.kafka_options(settings), room)
+        address = dead if settings.dead_letter else "dead letters"
+        service.outbox.attach(address, sink, "rejects", limit._replace(size=min(limit.size, room / 2)))
 
 
 def _mark_current(folder: Folder | None, record_store: RecordStore) -> None:
@@ -187,10 +195,10 @@ def _shut_down(service: Service, resumable: bool, source: Source | None) -> None
         write_watched(service, source.paths if isinstance(source, Files) and not source.live else [])
     service.prune()
     if left:
-        waiting = ", ".join(f"{worker.depth:,} for {worker.sink.label}" for worker in left)
+        waiting = ", ".join(f"{sink.depth:,} for {sink.label}" for sink in left)
         if not (resumable and service.stop.is_set()):
             remedy = "The same command again delivers them." if resumable else "With --state they would be kept."
             raise RunError(f"records were not delivered: {waiting}. {remedy}")
         log.warning(f"Records wait in the outbox for the next start: {waiting}.")
-    if not service.stop.is_set() and (refused := [c.sink.label for c in service.outbox.workers if c.refused]):
-        raise RunError(f"records were refused by {', '.join(refused)}")
+    if not service.stop.is_set() and (refused := [sink.label for sink in service.outbox.health if sink.refused]):
+        raise RunError(f"records did not reach {', '.join(refused)}")

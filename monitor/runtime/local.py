@@ -93,6 +93,9 @@ class _SnapshotWriter:
 
 def _checkpoint(service: Service, shard: Shard, folder: Folder | None, waiting: _Waiting) -> None:
     """Persists, delivers and acknowledges, in that order, so that a crash between any two steps loses nothing."""
+    # Dead letters go ahead of the checkpoint and not in it, so that no rejected input stays in the journal.
+    service.outbox.put_dead_letters([line.text for line in shard.fresh if line.type == "reject"])
+    shard.fresh = [line for line in shard.fresh if line.type != "reject"]
     if folder and shard.dirty:
         folder.append(shard.journal_entry())
     if shard.dirty:

@@ -100,7 +100,7 @@ class _Collector(Collector):
         yield _family("dispersion", "How many times noisier than the model the stream is.", "stream signal", noise)
 
     def _health(self) -> Iterator[Metric]:
-        service, stats, workers = self.service, self.service.stats, self.service.outbox.workers
+        service, stats, sinks = self.service, self.service.stats, self.service.outbox.health
         rejected: _Samples = {(reason,): stats.rejected[reason] for reason in REJECT_REASONS}
         yield _family("events_rejected_total", "Unusable records.", "reason", rejected)
         skipped: _Samples = {(reason,): stats.skipped[reason] for reason in SKIP_REASONS}
@@ -125,13 +125,13 @@ class _Collector(Collector):
         yield _family(
             "checkpoint_age_seconds", "Time since all that was read was durable.", "", {(): service.checkpoint_age}
         )
-        depths: _Samples = {(worker.sink.label,): worker.depth for worker in workers}
+        depths: _Samples = {(sink.label,): sink.depth for sink in sinks}
         yield _family("outbox_depth", "Records waiting for a sink.", "sink", depths)
-        failures: _Samples = {(worker.sink.label,): worker.failures for worker in workers}
+        failures: _Samples = {(sink.label,): sink.failures for sink in sinks}
         yield _family("sink_failures_total", "Failed deliveries.", "sink", failures)
-        refused: _Samples = {(worker.sink.label,): worker.refused for worker in workers}
-        yield _family("sink_refused_total", "Records refused for good.", "sink", refused)
-        failing: _Samples = {(worker.sink.label,): worker.trouble is not None for worker in workers}
+        refused: _Samples = {(sink.label,): sink.refused for sink in sinks}
+        yield _family("sink_refused_total", "Records that were passed over.", "sink", refused)
+        failing: _Samples = {(sink.label,): sink.trouble is not None for sink in sinks}
         yield _family("sink_failing", "1 from a failed delivery until one works.", "sink", failing)
         failed: _Samples = {(spec.name,): 0 for spec in detector_specs()}
         failed |= Counter((failure["detector"],) for failure in service.failed_detectors)

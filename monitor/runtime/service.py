@@ -1,7 +1,6 @@
 """The state that the run loop, the sinks and the web server share while a monitor runs."""
 
 import logging
-import sys
 import threading
 import time
 from collections.abc import Callable, Hashable, Mapping
@@ -41,7 +40,9 @@ class Service:
         self, settings: MonitorSettings, record_store: RecordStore, start_from: Mapping[str, pa.RecordBatch]
     ) -> None:
         self.settings, self.record_store, self.start_from = settings, record_store, start_from
-        self.outbox, self.stats, self.stop = Outbox(record_store, self.fail), IngestStats(), threading.Event()
+        self.outbox = Outbox(record_store, self.fail, self._awaits_end)
+        self.stats = IngestStats()
+        self.stop = threading.Event()
         self.stream_cache = LiveStreamCache()
         self.stream_index = StreamIndex(lambda: self.routers, self.stream_cache)
         self.failure: BaseException | None = None
@@ -80,6 +81,14 @@ class Service:
     @property
     def routers(self) -> list[Router]:
         return [shard.router for shard in list(self.shards.values())]
+
+    def _awaits_end(self, name: str, incident: str) -> bool | None:
+        """Whether any alert of a stream's incident awaits its end. None if the stream is not active here."""
+        for router in self.routers:
+            if stream := router.active.get(name):
+                alerts = list(stream.record_builder.alert_log.alerts)
+                return any(alert.awaits_end for alert in alerts if alert.incident == incident)
+        return None
 
     @property
     def archive(self) -> RecordStore:
@@ -129,7 +138,7 @@ class Service:
 
     @property
     def outbox_full(self) -> bool:
-        return self.record_store.last - self.outbox.delivered >= self.settings.max_outbox
+        return self.outbox.full
 
     @property
     def trouble(self) -> str | None:
@@ -137,7 +146,7 @@ class Service:
         if self.stop.is_set():
             return "the monitor is stopping"
         if self.outbox_full:
-            return f"the outbox has reached its limit of {self.settings.max_outbox:,} records (--max-outbox)"
+            return "the outbox has reached its limit (--max-outbox, --max-outbox-bytes)"
         trouble = self.source_trouble()
         return (
             "the detectors are being compiled, as they are once on each machine"
@@ -148,7 +157,9 @@ class Service:
     def saved(self) -> None:
         """Called when everything read is durable. Prunes, enforces --max-memory, and waits while the outbox is full."""
         self.heartbeat = self._saved_at = time.monotonic()
-        if self._saved_at - self._pruned_at > _PRUNE_SECONDS:
+        self.record_store.erase_dead_letters()
+        is_too_large = max(self.record_store.size, self.archive.size) > self.settings.max_history_bytes
+        if is_too_large or self._saved_at - self._pruned_at > _PRUNE_SECONDS:
             self.prune()
         self._memory_guard.check()
         if self.outbox_full:
@@ -157,7 +168,7 @@ class Service:
             self.heartbeat = self._saved_at = time.monotonic()
 
     def prune(self) -> None:
-        self.kept_alerts = self.record_store.prune(self.settings.max_history, self.outbox.delivered)
+        self.kept_alerts = self.record_store.prune(self.settings.max_history, self.settings.max_history_bytes)
         if self.archive is not self.record_store:
-            self.archive.prune(self.settings.max_history, sys.maxsize)
+            self.archive.prune(self.settings.max_history, self.settings.max_history_bytes)
         self._pruned_at = time.monotonic()

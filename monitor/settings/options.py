@@ -227,10 +227,12 @@ class MonitorSettings(KafkaSettings, InputSettings):
     drain_timeout: float = option(30, "SECONDS", "At the end, how long to wait for a sink that takes nothing.", ge=0)
     max_streams: Count = option(1_000_000, "N", "The most streams per worker, or per partition of a keyed topic.")
     max_outbox: Count = option(1_000_000, "N", "The most records waiting for a sink. Past it, reading pauses.")
+    max_outbox_bytes: Count = option(250_000_000, "N", "The most bytes waiting for a sink. Past it, reading pauses.")
     max_dead_letters: Count = option(
         1000, "MB", "The dead-letter file rotates at half of this, and one earlier file is kept."
     )
     max_history: Count = option(100_000, "N", "The most delivered alerts kept, and as many segment records.")
+    max_history_bytes: Count = option(1_000_000_000, "N", "The most bytes of delivered records kept.")
     max_metric_streams: int = option(100, "N", "The most streams with series of their own.", ge=0)
 
 

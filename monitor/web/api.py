@@ -146,7 +146,10 @@ def router(service: Service) -> APIRouter:
     @routes.get("/status")
     def get_status() -> dict[str, Any]:
         """Readiness, lag, rejects, what is known of the timestamps, failed detectors, sinks, and each limit's use."""
-        sinks = [{"name": c.sink.label, "waiting": c.depth, "trouble": c.trouble} for c in service.outbox.workers]
+        sinks = [
+            {"name": s.label, "waiting": s.depth, "trouble": s.trouble, "refused": s.refused, "refusal": s.refusal}
+            for s in service.outbox.health
+        ]
         lag = sum(service.lags.values()) if service.lags else None
         timing, timing_doubts = service.timing
         return {
