@@ -80,7 +80,7 @@ class Writer:
                 stored = {TopicPartition(*at): OffsetAndMetadata(*noted, -1) for at, noted in offsets.items()}
                 # The group's name alone, with no generation: the epoch does the fencing, so no rebalance refuses this.
                 producer.send_offsets_to_transaction(stored, group)
-            producer.flush()
+            # kafka-python splits a batch that is too large for its topic, and then its `flush` fails.
             written = [future.get() for future in sent]
         except KafkaError as error:
             faults = zip(messages, [*(future.exception for future in sent), error], strict=False)

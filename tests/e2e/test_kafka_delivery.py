@@ -163,6 +163,15 @@ def test_the_kafka_sink_passes_over_what_its_topic_refuses_and_the_run_fails(bro
 
 
 @pytest.mark.apache
+def test_records_that_fit_a_topic_only_one_by_one_arrive_in_order(broker, topic):
+    topics.create(broker, topic, max_message_bytes=str(SMALL_TOPIC_BYTES))
+    entries = [Entry(k, json.dumps({"id": k, "stream": "s", "text": "x" * 1500})) for k in range(1, 501)]
+    with closing(KafkaSink(Topic.parse(broker.url(topic), {}), "test")) as sink:
+        sink.send(entries)
+    assert topics.values(broker, topic) == [entry.record for entry in entries]
+
+
+@pytest.mark.apache
 def test_a_limit_is_learnt_where_the_settings_of_a_topic_cannot_be_read(broker, topic, monkeypatch):
     monkeypatch.setattr(Topic, "settings", lambda *_: {})
     topics.create(broker, topic, max_message_bytes=str(SMALL_TOPIC_BYTES))
