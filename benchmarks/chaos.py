@@ -172,6 +172,11 @@ class Cluster:
         """The events of each stream, over all workers."""
         return sum((Counter(_streams(f"http://127.0.0.1:{port}")) for port in self.ports), Counter())
 
+    def passed_over(self) -> int:
+        """The records that the running workers have given up, for any sink."""
+        replies = (_HTTP.get(f"http://127.0.0.1:{port}/v1/status", timeout=20) for port in self.ports)
+        return sum(sink["refused"] for reply in replies for sink in reply.json()["sinks"])
+
     def balanced(self) -> bool:
         held = self.held()
         return sum(held) == self.streams and sum(map(bool, held)) == self.owners
@@ -264,6 +269,8 @@ def chaos(
             wait_for(lambda: ids <= {post.headers["webhook-id"] for post in cluster.receiver.taken}, "the webhook", 120)
         with suppress(TimeoutError):
             wait_for(lambda: ids <= set(_deliveries(cluster.healthy)), "the healthy webhook", 120)
+        with suppress(TimeoutError):
+            wait_for(lambda: not _unpaged(found, cluster.healthy), "the last digest", 180)
         repeats = sum(count - 1 for count in _deliveries(cluster.healthy).values())
         in_flight = sum(_CUT_DELIVERIES.get(fault, 0) for fault in faults)
         counts = Counter(record["id"] for record in found)
@@ -276,6 +283,8 @@ def chaos(
             "the webhook missed records": ids - {post.headers["webhook-id"] for post in cluster.receiver.taken},
             "the healthy webhook missed records": ids - set(_deliveries(cluster.healthy)),
             "healthy sinks got more repeats than were in flight": repeats > in_flight,
+            "an open incident was not paged": _unpaged(found, cluster.healthy),
+            "records for the sinks that answer 404 were given up": cluster.passed_over(),
             "the workers do not each have their share": not cluster.balanced(),
             "dead letters are missing or doubled": len(dead) != cluster.poisoned,
             "a worker was ready, but stalled": cluster.stalls,
@@ -302,6 +311,13 @@ def _deliveries(receiver: Receiver) -> Counter[object]:
     pages = [post.json["payload"]["custom_details"]["id"] for post in receiver.taken if "payload" in post.json]
     records = [post.headers["webhook-id"] for post in receiver.taken if "webhook-id" in post.headers]
     return Counter([*records, *(("page", page) for page in pages)])
+
+
+def _unpaged(records: list[dict[str, Any]], receiver: Receiver) -> set[str]:
+    """The incidents with a warning that are still open, and that PagerDuty has not had."""
+    warned = {record["incident"] for record in records if record.get("severity") == "warning"}
+    closed = {record["incident"] for record in records if record.get("closes_incident")}
+    return warned - closed - {post.json["dedup_key"] for post in list(receiver.taken) if "payload" in post.json}
 
 
 def _grown(broker: Replicated, partitions: int) -> bool:

@@ -17,7 +17,7 @@ SESSION_TIMEOUT_MS = 10_000
 MAX_POLL_INTERVAL_MS = 20_000
 """The default limit on the time between a member's polls, which also bounds a rebalance."""
 MAX_RECORD_BYTES = 2**25
-"""The largest Kafka record that is written. A league of thousands of teams exceeds Kafka's default of 1 MB."""
+"""The largest Kafka record that is written. The forecaster of a large pool exceeds Kafka's default of 1 MB."""
 OUTPUT_SETTINGS = [*({"max.message.bytes": str(size)} for size in (MAX_RECORD_BYTES, 2**23, 2**21)), {}]
 """Settings to try in turn for a new output topic. Managed clusters cap the message size, so smaller ones follow."""
 

@@ -1,5 +1,6 @@
 """The record store: every published record, in SQLite. It also backs the outbox, with a queue for each sink."""
 
+import hashlib
 import json
 import logging
 import os
@@ -54,8 +55,12 @@ CREATE INDEX IF NOT EXISTS alerts ON records (number) WHERE {_IS_ALERT_SQL};
 CREATE INDEX IF NOT EXISTS by_revised ON records (revises) WHERE revises IS NOT NULL;
 CREATE INDEX IF NOT EXISTS rejects ON records (number) WHERE type = 'reject';
 CREATE TABLE IF NOT EXISTS identity (name TEXT);
+CREATE TABLE IF NOT EXISTS last_batch (digest TEXT);
 """
-"""In `records`, `opens` holds the record's `Notice`, and `lasting` marks alerts and closed segments."""
+"""In `records`, `opens` holds the record's `Notice`, and `lasting` marks alerts and closed segments.
+
+A restart adds the last checkpoint's records again. `last_batch` recognises them even if they have been pruned.
+"""
 
 
 @dataclass
@@ -103,7 +108,6 @@ class RecordStore:
     def mark_current(self) -> None:
         """Marks the store with the current format, so older versions refuse it. Merely opening a store does not."""
         self._execute(f"PRAGMA user_version = {FORMAT}")
-        self.erase_dead_letters()
         if not self._execute("PRAGMA auto_vacuum")[0][0]:
             # Only a rebuild turns it on in an existing file. That needs free space, so it may have to wait for a start.
             with self._guard(), suppress(sqlite3.OperationalError):
@@ -124,9 +128,16 @@ class RecordStore:
         `paged` holds the incidents that are open at any pager.
         """
         now = time.time()
+        digest = hashlib.sha256()
+        for line in lines:
+            digest.update(line.encode())
         with self._adding():
+            if self._db.execute("SELECT 1 FROM last_batch WHERE digest = ?", (digest.hexdigest(),)).fetchone():
+                return
             for line in lines:
                 self._insert(parse_head(line), line, now, paged)
+            if lines and parse_head(lines[-1])["type"] != "reject":
+                self._db.execute("REPLACE INTO last_batch (rowid, digest) VALUES (1, ?)", (digest.hexdigest(),))
 
     def append(self, records: Sequence[tuple[Any, str]], announced: int, paged: Container[str]) -> list[int]:
         """Like `add`, for parsed records with their lines. One that is already stored moves to the end.

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 from shiftwatch.core.units import DAY_SECONDS
@@ -36,7 +36,7 @@ class SinkStore:
         self.dropped: list[tuple[SinkTraits, int]] = []
         """The last run's sinks that nothing replaces and for which alerts wait, each with the number of those."""
 
-    def resume(self, sinks: Mapping[str, SinkTraits]) -> dict[str, int]:
+    def resume(self, sinks: Mapping[str, SinkTraits], pagers: Container[str]) -> dict[str, int]:
         """Stores this run's sinks, and returns their cursors. A sink that replaces none starts with the next record."""
         stored = self._load()
         last_run = {key: own.traits for key, own in stored.items() if own.replaceable_until is None or key in sinks}
@@ -52,7 +52,7 @@ class SinkStore:
             for key, traits in sinks.items():
                 old = stored[inherited[key]] if key in inherited else _Stored(self._record_store.last, traits, {}, None)
                 cursors[key] = old.cursor
-                self.incidents[key] = old.incidents if shares_incidents(traits, old.traits) else {}
+                self.incidents[key] = old.incidents if key in pagers and shares_incidents(traits, old.traits) else {}
                 for table in ("cursors", "sinks"):
                     database.execute(f"DELETE FROM {table} WHERE sink = ?", (inherited.get(key),))
                 database.execute("INSERT INTO cursors VALUES (?, ?)", (key, old.cursor))

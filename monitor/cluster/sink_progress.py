@@ -3,16 +3,16 @@
 The keys in a shard's position are `sent`, `incidents` and `sinks`.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any
 
 from shiftwatch.connectors.sinks.pager import Pager
 from shiftwatch.connectors.wire.records import is_warning, parse_head
 from shiftwatch.monitor.alerts.notification_policy import notifies
-from shiftwatch.monitor.alerts.open_incidents import OpenIncident, OpenIncidents, after_sending
+from shiftwatch.monitor.alerts.open_incidents import OpenIncidents, after_sending
 from shiftwatch.monitor.alerts.sink_succession import SinkTraits, predecessors, shares_incidents
+from shiftwatch.monitor.cluster.sink_progress_migration import position_with_sinks
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.runtime.outbox import Outbox
 
@@ -53,7 +53,7 @@ def restored_progress(
     sinks = {short_key(key): traits for key, traits in outbox.traits.items()}
     position = shard.position
     if "sinks" not in position:
-        position = _with_sinks(outbox, shard, pending, own_cursors)
+        position = position_with_sinks(shard, sinks, outbox.record_store, own_cursors)
     checkpointed = {sink: counts.get(identifier, 0) for sink, identifier in position["sent"].items()}
     noted = dict(checkpointed)
     for sink, identifier in notes:
@@ -91,45 +91,3 @@ def _is_alert_for(channel: str | None, record: Any) -> bool:
     if "incident" not in record or channel == "rejects":
         return False
     return channel == "records" or is_warning(record)
-
-
-def _with_sinks(outbox: Outbox, shard: Shard, pending: list[Any], own_cursors: Mapping[str, int]) -> dict[str, Any]:
-    """Completes a position from format 4 or earlier, which named no sink that had had none of the pending records.
-
-    So each of this worker's sinks is taken to be an old one, which may have been told of any open incident.
-    """
-    sinks = {short_key(key): traits for key, traits in outbox.traits.items()}
-    sent = shard.position.get("sent")
-    if sent is None:
-        # Up to format 3, only the worker's own record store knew how far a sink had got.
-        numbers = [outbox.record_store.number_of(record["id"]) for record in pending]
-        sent = {}
-        for sink, cursor in own_cursors.items():
-            count = next((k for k, number in enumerate(numbers) if not number or number > cursor), len(numbers))
-            sent |= {sink: pending[count - 1]["id"]} if count else {}
-    elif pending and sinks.keys() <= sent.keys():
-        # Records stay pending only for a sink that has had none of them.
-        sinks["unknown"] = SinkTraits(kind=None, channel=None, words=[], place=0)
-    incidents = {
-        name: OpenIncident(stream=stream, sent=0, rarity=0, passing=True, alerts=[])
-        for name, stream in _warned_incidents(shard, pending)
-    }
-    counts = {record["id"]: count for count, record in enumerate(pending, 1)}
-    by_sink = {}
-    for sink in sinks:
-        waiting = pending[counts.get(sent.get(sink), 0) :]
-        unheard = {record["incident"] for record in waiting if record.get("opens_incident")}
-        by_sink[sink] = {name: incident for name, incident in incidents.items() if name not in unheard}
-    return {"sent": sent, "sinks": sinks, "incidents": by_sink}
-
-
-def _warned_incidents(shard: Shard, pending: list[Any]) -> Iterator[tuple[str, str]]:
-    """Yields each incident, with its stream, that had a warning and whose end some sink may not have had yet."""
-    records = chain(pending, (parse_head(line.text) for line in shard.fresh))
-    closing = {record["incident"] for record in records if record.get("closes_incident")}
-    for name, stream in shard.streams.items():
-        alerts = stream.record_builder.alert_log.alerts
-        closed = {alert.incident for alert in alerts if alert.closed_incident} - closing
-        # An alert from before there were kinds has no severity either, and was a warning.
-        warned = (alert for alert in alerts if alert.warning or alert.kind is None)
-        yield from ((alert.incident, name) for alert in warned if alert.incident not in closed)

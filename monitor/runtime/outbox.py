@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
+from shiftwatch.connectors.sinks.pager import Pager
 from shiftwatch.connectors.sinks.sink import Sink
 from shiftwatch.monitor.alerts.record_store import Channel, RecordStore
 from shiftwatch.monitor.alerts.sink_store import SinkStore
@@ -48,7 +49,8 @@ class Outbox:
 
     def start(self) -> None:
         """Resumes delivery to the attached sinks, each from where it or the sink that it replaces had got to."""
-        cursors = self._sink_store.resume(self.traits)
+        pagers = {key for key, sink, *_ in self._attached if isinstance(sink, Pager)}
+        cursors = self._sink_store.resume(self.traits, pagers)
         for key, sink, channel, limit in self._attached:
             worker = SinkWorker(
                 self.record_store,

@@ -62,7 +62,7 @@ class SinkHealth:
     def pass_over(self, count: int, reason: str) -> None:
         """Counts records that this destination will not get. Each change of reason is logged."""
         if reason != self.refusal:
-            log.error(f"Passing over records for {self.label}, {count:,} so far: {reason}.")
+            log.error(f"Passing over {count:,} of the records for {self.label}: {reason}.")
         self.refused += count
         self.refusal = reason
 
@@ -179,10 +179,10 @@ class SinkWorker:
             return False
         if self.dead:
             self._shed(claim)
+        entries = self._next_entries(claim)
         if time.monotonic() < max(self._retry_at, self._quiet_until):
             return False
         self._refresh(claim)
-        entries = self._next_entries(claim)
         if self._disputes.unsettled:
             entries = entries[:1]
         if entries and self.sink.for_people:

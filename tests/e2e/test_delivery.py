@@ -67,7 +67,8 @@ def failing(receiver, status, *paths):
 
 
 def watch(events, *more, status=0):
-    return run("watch", written(events), "--state", "state", "--json", "--drain-timeout", 0.5, *more, status=status)
+    patience = ("--drain-timeout", 3 if status else 60)
+    return run("watch", written(events), "--state", "state", "--json", *patience, *more, status=status)
 
 
 def as_released():
@@ -149,20 +150,13 @@ def test_eight_take_offs_each_page_and_each_stays_open_until_it_ends_across_a_re
         # Alertmanager forgets its alerts when it restarts.
         manager.stop()
         manager.start()
-        wait_for(lambda: "Listening" in manager.err and _answers(address), "Alertmanager")
+        wait_for(lambda: manager.err.count("Listening on") == 2, "Alertmanager")
         monitor.start()
         wait_for(lambda: firing() == incidents - {ended}, "the refresh")
         monitor.post(b"\n".join(take_offs()[ONE_OVER:]))
         monitor.stop()
         assert firing() == set()
     assert sorted(paged(receiver, "resolve")) == sorted(incidents)
-
-
-def _answers(address):
-    try:
-        return httpx.get(f"http://{address}/-/ready").is_success
-    except httpx.HTTPError:
-        return False
 
 
 def test_a_new_pager_hears_nothing_of_incidents_from_before_it(receiver):
@@ -185,6 +179,14 @@ def test_a_rotated_key_resolves_what_the_old_one_triggered_and_an_added_pager_do
     assert len(still_open) == 7
     assert sorted(paged(receiver, "resolve", "NEW")) == sorted(still_open)
     assert posts(receiver, "/api/v2/alerts") == []
+
+
+def test_slack_hears_nothing_of_the_ends_of_incidents_that_a_release_left_open(receiver):
+    watch(take_offs()[:ONE_OVER], *EVERY_ALERT, "--sink", f"slack+{receiver.url}")
+    as_released()
+    receiver.seen.clear()
+    later = parsed(watch(take_offs(), *EVERY_ALERT, "--sink", f"slack+{receiver.url}").stdout)
+    assert (sum(record.get("closes_incident", False) for record in later), receiver.seen) == (7, [])
 
 
 def modes(*paths):
@@ -236,6 +238,30 @@ def test_rejected_input_is_only_in_the_dead_letters_and_within_their_limit():
     assert sum(path.stat().st_size for path in state.glob("dead-letters*")) <= 2 * 2**20
     assert sum(path.stat().st_size for path in others()) < 2**19
     assert parsed((state / "dead-letters.jsonl").read_text())[-1]["data"].encode() == junk[-1]
+
+
+def test_rejected_input_that_a_release_kept_leaves_the_store():
+    shutil.copytree(STORED / "format-2", ".", dirs_exist_ok=True)
+    store = Path("state/history.sqlite")
+    with closing(sqlite3.connect(store)) as history, history:
+        history.execute("PRAGMA secure_delete = OFF")
+        rows = [(f"letter {k}", "private " * 1000) for k in range(500)]
+        history.executemany("INSERT INTO records (id, type, lasting, line) VALUES (?, 'reject', 0, ?)", rows)
+        history.execute("DELETE FROM records WHERE type = 'reject' AND number % 2")
+        history.execute("UPDATE cursors SET number = (SELECT max(number) FROM records)")
+    with Monitor("serve", "--state", "state") as monitor:
+        monitor.wait_for_events(6280)
+        assert monitor.stop() == 0
+    assert (b"private" in store.read_bytes(), store.stat().st_size < 2**19) == (False, True)
+
+
+def test_records_that_were_pruned_are_not_sent_again_after_a_restart(receiver):
+    first = watch(lines(), "--max-history-bytes", 1, "--sink", receiver.url)
+    with Monitor("serve", "--state", "state", "--sink", receiver.url) as monitor:
+        monitor.wait_for_events(40_000)
+        assert monitor.get("/v1/alerts").json()["alerts"] == []
+        monitor.stop()
+    assert [post.json for post in receiver.taken] == parsed(first.stdout)
 
 
 def test_the_record_store_stays_within_its_bytes_and_keeps_the_alerts():

@@ -215,7 +215,8 @@ def test_a_few_matches_in_a_large_pool_write_little_to_the_view_topic(broker, to
             alerts(broker, topic)
         summaries = [record for record in view()[before:] if not record.key.startswith((b"record/", b"sample/"))]
         assert sum(len(record.value) for record in summaries) < 2_000_000
-        assert len(owner.get("/v1/_stream", params={"name": "pool"}).content) < 2_000_000
+        assert len(owner.get("/v1/_stream", params={"name": "pool"}).content) < 250_000
+        print(f"Summaries: {sum(len(record.value) for record in summaries):,} bytes in {len(summaries)} messages")
         with worker(broker, topic, "--kafka-option", "group_instance_id=two") as other:
             path = "/v1/streams/pool/forecast?first=p0&second=p1"
             wait_for(lambda: other.get(path).is_success and owner.get(path).is_success, "forecasts from both")
