@@ -88,15 +88,22 @@ tests:
             exp_annotations: {summary: "Slack takes no records. /v1/status says why."}
   - interval: 1m
     input_series:
-      - {series: 'shiftwatch_sink_refused_total{sink="Slack"}', values: '0x5 1x30'}
+      - {series: 'shiftwatch_sink_refused_total{sink="Slack"}', values: '0x5 1x60'}
+      - {series: 'shiftwatch_sink_refused_total{sink="Kafka topic alerts"}', values: '_x35 3x30'}
     alert_rule_test:
+      - {eval_time: 55m, alertname: ShiftwatchRecordsRefused}
+      - eval_time: 36m
+        alertname: ShiftwatchRecordsRefused
+        exp_alerts:
+          - exp_labels: {severity: warning, sink: Kafka topic alerts}
+            exp_annotations: {summary: "Records for Kafka topic alerts were passed over. /v1/status says why."}
       - {eval_time: 4m, alertname: ShiftwatchRecordsRefused}
       - {eval_time: 30m, alertname: ShiftwatchRecordsRefused}
       - eval_time: 8m
         alertname: ShiftwatchRecordsRefused
         exp_alerts:
           - exp_labels: {severity: warning, sink: Slack}
-            exp_annotations: {summary: "Slack has refused records for good."}
+            exp_annotations: {summary: "Records for Slack were passed over. /v1/status says why."}
   - interval: 1m
     input_series:
       - {series: 'shiftwatch_events_rejected_total{instance="a"}', values: '0+5x20'}

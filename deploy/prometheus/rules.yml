@@ -58,10 +58,13 @@ groups:
         annotations:
           summary: "{{ $labels.sink }} takes no records. /v1/status says why."
       - alert: ShiftwatchRecordsRefused
-        expr: increase(shiftwatch_sink_refused_total[15m]) > 0
+        # A count may be above 0 from its first scrape, which is no increase.
+        expr: >-
+          increase(shiftwatch_sink_refused_total[15m]) > 0
+          or (shiftwatch_sink_refused_total > 0 unless shiftwatch_sink_refused_total offset 15m)
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.sink }} has refused records for good."
+          summary: "Records for {{ $labels.sink }} were passed over. /v1/status says why."
       - alert: ShiftwatchRejectingEvents
         expr: >-
           sum by (instance) (rate(shiftwatch_events_rejected_total[5m]))
