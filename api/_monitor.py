@@ -14,6 +14,7 @@ import numpy as np
 
 from shiftwatch._input import as_json, as_table, batch_of, batch_of_events, refuse, settings_of
 from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.private_files import private_opener
 from shiftwatch.connectors.reading.known_shapes import EventShape, KnownShapes, PlainEdge, plain_batch
 from shiftwatch.connectors.reading.table_feed import Learnt, TableFeed
 from shiftwatch.connectors.wire.batch import Batch, count_names, kind_codes
@@ -136,7 +137,8 @@ class Monitor:
         """Saves the monitor to one file. The write is atomic."""
         data = self.__getstate__()
         with tempfile.TemporaryDirectory(dir=Path(path).parent) as folder:
-            with (unfinished := Path(folder) / "monitor").open("wb") as file:
+            unfinished = Path(folder) / "monitor"
+            with open(unfinished, "wb", opener=private_opener) as file:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())

@@ -29,6 +29,8 @@ _PARTY_FIELDS = ("parties_title", "parties", "examples")
 """The fields of an alert's evidence that say who took part."""
 _MAX_LEAGUE_VALUES = 50_000
 """Sampled records times teams. A league's records are large, and only their evidence ratio is drawn."""
+_UNDRAWN_FIELDS = ("ratings", "team_ratings", "recent")
+"""A segment's fields that no page draws. In a large pool they are most of the record."""
 _MAX_TOP_INCIDENTS = 4
 """Incidents on the front page."""
 _MAX_CHANGES_PER_INCIDENT = 2
@@ -157,7 +159,8 @@ def drawable(view: View, with_evidence: bool = False) -> View:
         kept = {name: teams[name] for rank, name in enumerate(teams) if rank < _MAX_TEAMS or name in drivers}
         # A list, since JavaScript would put names that are numbers first.
         ranked = [{"name": name, **estimate} for name, estimate in kept.items()]
-        return {**_without_misfits(segment), "teams": ranked, "team_count": len(teams)}
+        drawn = {name: value for name, value in _without_misfits(segment).items() if name not in _UNDRAWN_FIELDS}
+        return {**drawn, "teams": ranked, "team_count": len(teams)}
 
     shown = without_estimates if with_evidence else brief
     changes = [shown(change) | {"importance": importance(change), "model": view["model"]} for change in view["changes"]]

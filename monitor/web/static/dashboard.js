@@ -28,7 +28,7 @@ function limitTile(limits) {
 }
 
 function healthTiles(status, streams) {
-  const failing = status.sinks.filter((sink) => sink.trouble);
+  const failing = status.sinks.filter((sink) => sink.trouble || sink.refusal);
   const rejected = Object.entries(status.rejected).sort((a, b) => b[1] - a[1]);
   const verdict = (good, yes, no) => el(good ? "span.good" : "span.bad", null, good ? `✓ ${yes}` : `✕ ${no}`);
   return [
@@ -39,7 +39,7 @@ function healthTiles(status, streams) {
     status.failed_detectors.length > 0 && tile("Detectors", verdict(false, "", `${count(status.failed_detectors.length)} failed`),
       `${status.failed_detectors[0].detector} in ${status.failed_detectors[0].stream} is off until the next start; the log says why.`),
     tile("Delivery", verdict(!failing.length, "Working", `${plural(failing.length, "sink")} failing`),
-      failing.map((sink) => `${sink.name}: ${sink.trouble}; ${count(sink.waiting)} waiting.`).join(" ") || `${count(status.sinks.reduce((sum, sink) => sum + sink.waiting, 0))} waiting`),
+      failing.map((sink) => `${sink.name}: ${sink.trouble ?? sink.refusal}; ${count(sink.waiting)} waiting, ${count(sink.refused)} passed over.`).join(" ") || `${count(status.sinks.reduce((sum, sink) => sum + sink.waiting, 0))} waiting`),
   ];
 }
 
