@@ -32,12 +32,14 @@ class SinkStore:
 
     def __init__(self, record_store: RecordStore) -> None:
         self._record_store = record_store
+        self.first_cursors: dict[str, int] = {}
+        """Where each sink stood at the start of this run."""
         self.incidents: dict[str, OpenIncidents] = {}
         self.dropped: list[tuple[SinkTraits, int]] = []
         """The last run's sinks that nothing replaces and for which alerts wait, each with the number of those."""
 
-    def resume(self, sinks: Mapping[str, SinkTraits], pagers: Container[str]) -> dict[str, int]:
-        """Stores this run's sinks, and returns their cursors. A sink that replaces none starts with the next record."""
+    def resume(self, sinks: Mapping[str, SinkTraits], pagers: Container[str]) -> None:
+        """Stores this run's sinks, each in place of the one that it replaces. Any other starts with the next record."""
         stored = self._load()
         last_run = {key: own.traits for key, own in stored.items() if own.replaceable_until is None or key in sinks}
         inherited = predecessors(last_run, sinks)
@@ -47,18 +49,16 @@ class SinkStore:
             inherited = predecessors(unclaimed, {key: traits}) | inherited
         for key in last_run.keys() - inherited.values():
             self._drop(key, stored[key])
-        cursors = {}
         with self._record_store.transaction() as database:
             for key, traits in sinks.items():
                 old = stored[inherited[key]] if key in inherited else _Stored(self._record_store.last, traits, {}, None)
-                cursors[key] = old.cursor
+                self.first_cursors[key] = old.cursor
                 self.incidents[key] = old.incidents if key in pagers and shares_incidents(traits, old.traits) else {}
                 for table in ("cursors", "sinks"):
                     database.execute(f"DELETE FROM {table} WHERE sink = ?", (inherited.get(key),))
                 database.execute("INSERT INTO cursors VALUES (?, ?)", (key, old.cursor))
                 row = (key, json.dumps(traits), json.dumps(self.incidents[key]))
                 database.execute("INSERT INTO sinks VALUES (?, ?, ?, NULL)", row)
-        return cursors
 
     def save(self, key: str, cursor: int, incidents: OpenIncidents) -> None:
         with self._record_store.transaction() as database:

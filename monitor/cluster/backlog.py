@@ -63,7 +63,6 @@ class Backlogs:
         self._open: list[Backlog] = []
         self._closed: dict[str, Backlog] = {}
         """The last backlog of each task that was given up. It may know more than the state topic does."""
-        self._first_cursors = {short_key(worker.key): worker.queue.cursor for worker in outbox.workers}
         outbox.claims = self._claim
 
     def restored(self, log: StateLog, shard: Shard) -> SinkProgress:
@@ -71,7 +70,7 @@ class Backlogs:
         with self.lock:
             closed = self._closed.pop(log.task, None)
             remembered = closed.progress.last_ids(closed.ids) if closed else {}
-        return restored_progress(self.outbox, shard, [*log.sent.items(), *remembered.items()], self._first_cursors)
+        return restored_progress(self.outbox, shard, [*log.sent.items(), *remembered.items()])
 
     def open(self, backlog: Backlog, pending: Sequence[str]) -> None:
         """Starts delivering a restored task's records."""

@@ -41,9 +41,7 @@ def short_key(key: str) -> str:
     return key[:_KEY_CHARS]
 
 
-def restored_progress(
-    outbox: Outbox, shard: Shard, notes: Iterable[tuple[str, str]], own_cursors: Mapping[str, int]
-) -> SinkProgress:
+def restored_progress(outbox: Outbox, shard: Shard, notes: Iterable[tuple[str, str]]) -> SinkProgress:
     """Returns the progress of this worker's sinks with a restored shard. A sink takes over from the one it replaces.
 
     `notes` are sinks and the ids of records that they have had, perhaps since the checkpoint.
@@ -53,7 +51,7 @@ def restored_progress(
     sinks = {short_key(key): traits for key, traits in outbox.traits.items()}
     position = shard.position
     if "sinks" not in position:
-        position = position_with_sinks(shard, sinks, outbox.record_store, own_cursors)
+        position = position_with_sinks(shard, outbox, dict(zip(sinks, outbox.traits, strict=True)))
     checkpointed = {sink: counts.get(identifier, 0) for sink, identifier in position["sent"].items()}
     noted = dict(checkpointed)
     for sink, identifier in notes:

@@ -6,26 +6,26 @@ from typing import Any
 
 from shiftwatch.connectors.wire.records import parse_head
 from shiftwatch.monitor.alerts.open_incidents import OpenIncident
-from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.alerts.sink_succession import SinkTraits
 from shiftwatch.monitor.engine.shard import Shard
+from shiftwatch.monitor.runtime.outbox import Outbox
 
 
-def position_with_sinks(
-    shard: Shard, current: Mapping[str, SinkTraits], record_store: RecordStore, own_cursors: Mapping[str, int]
-) -> dict[str, Any]:
+def position_with_sinks(shard: Shard, outbox: Outbox, full_keys: Mapping[str, str]) -> dict[str, Any]:
     """A sink that had had none of the pending records was not named at all.
 
     So each of this worker's sinks is taken to be an old one, which may have been told of any open incident.
+    `full_keys` gives each sink's key in the outbox by its key in the group's state.
     """
-    sinks = dict(current)
+    sinks = {sink: outbox.traits[key] for sink, key in full_keys.items()}
     pending = [parse_head(line) for line in shard.pending]
     sent = shard.position.get("sent")
     if sent is None:
         # Up to format 3, only the worker's own record store knew how far a sink had got.
-        numbers = [record_store.number_of(record["id"]) for record in pending]
+        numbers = [outbox.record_store.number_of(record["id"]) for record in pending]
         sent = {}
-        for sink, cursor in own_cursors.items():
+        for sink, key in full_keys.items():
+            cursor = outbox.sink_store.first_cursors[key]
             count = next((k for k, number in enumerate(numbers) if not number or number > cursor), len(numbers))
             sent |= {sink: pending[count - 1]["id"]} if count else {}
     elif pending and sinks.keys() <= sent.keys():
@@ -37,10 +37,12 @@ def position_with_sinks(
     }
     counts = {record["id"]: count for count, record in enumerate(pending, 1)}
     by_sink = {}
-    for sink in sinks:
+    for sink, key in full_keys.items():
         waiting = pending[counts.get(sent.get(sink), 0) :]
         unheard = {record["incident"] for record in waiting if record.get("opens_incident")}
-        by_sink[sink] = {name: incident for name, incident in incidents.items() if name not in unheard}
+        # The worker's own store, if it has kept one, also has the alerts that are to be refreshed.
+        own = outbox.sink_store.incidents[key]
+        by_sink[sink] = {name: own.get(name, incident) for name, incident in incidents.items() if name not in unheard}
     return {"sent": sent, "sinks": sinks, "incidents": by_sink}
 
 

@@ -34,7 +34,7 @@ class Outbox:
         """Decides which records are sent, in a Kafka worker, which shares delivery with its group."""
         self._on_failure = on_failure
         self._awaits_end = awaits_end
-        self._sink_store = SinkStore(record_store)
+        self.sink_store = SinkStore(record_store)
         self._attached: list[tuple[str, Sink, Channel, QueueLimit]] = []
         self._others: dict[str, SinkHealth] = {}
         self._threads: list[threading.Thread] = []
@@ -50,20 +50,22 @@ class Outbox:
     def start(self) -> None:
         """Resumes delivery to the attached sinks, each from where it or the sink that it replaces had got to."""
         pagers = {key for key, sink, *_ in self._attached if isinstance(sink, Pager)}
-        cursors = self._sink_store.resume(self.traits, pagers)
+        self.sink_store.resume(self.traits, pagers)
         for key, sink, channel, limit in self._attached:
+            # A group's state says what is left to send, and those records are added again.
+            cursor = self.record_store.last if self.claims else self.sink_store.first_cursors[key]
             worker = SinkWorker(
                 self.record_store,
                 key=key,
                 sink=sink,
-                queue=self.record_store.follow(channel, cursors[key]),
+                queue=self.record_store.follow(channel, cursor),
                 limit=limit,
                 claims=self._claim,
                 awaits_end=self._awaits_end,
             )
             self.workers.append(worker)
             self._threads.append(threading.Thread(target=self._run, args=[worker], daemon=True))
-        for traits, alerts in () if self.claims else self._sink_store.dropped:
+        for traits, alerts in () if self.claims else self.sink_store.dropped:
             self.report_dropped(traits["kind"], alerts, "They are kept for it, or for the next sink of its kind")
         for thread in self._threads:
             thread.start()
@@ -97,7 +99,7 @@ class Outbox:
 
     def put(self, lines: list[str]) -> None:
         if lines:
-            self.record_store.add(lines, set().union(*self._sink_store.incidents.values()))
+            self.record_store.add(lines, set().union(*self.sink_store.incidents.values()))
             self.wake()
 
     def put_dead_letters(self, lines: list[str]) -> None:
@@ -147,7 +149,7 @@ class Outbox:
         return any(worker.queue.records and not worker.gone for worker in running)
 
     def _claim(self, key: str) -> Claim | None:
-        return self.claims(key) if self.claims else LocalClaim(self._sink_store, key, self.record_store.last)
+        return self.claims(key) if self.claims else LocalClaim(self.sink_store, key, self.record_store.last)
 
     def _run(self, worker: SinkWorker) -> None:
         try:

@@ -99,6 +99,30 @@ def test_the_next_worker_keeps_open_incidents_firing_in_alertmanager(broker, top
     assert len({alert["labels"]["incident"] for alert in refresh}) == 8
 
 
+@pytest.mark.apache
+def test_open_incidents_follow_their_stream_to_an_added_partition(broker, topic, receiver):
+    def send(events):
+        topics.produce(broker, topic, [*packed(events, key=b"default"), *others])
+
+    # Many streams show by which hash the producer places keys.
+    others = [{"key": b"%d" % k, "value": b'{"source": "a", "target": "b", "stream": "%d"}' % k} for k in range(30)]
+    topics.create(broker, topic, 2)
+    send(take_offs()[:ALL_OPEN])
+    with worker(broker, topic, *EVERY_ALERT, "--settle-time", 1, "--sink", pager(receiver)) as monitor:
+        alerts(broker, topic)
+        monitor.wait_for_deliveries()
+        with closing(Topic.parse(broker.url(topic), {}).admin()) as admin:
+            admin.create_partitions({topic: 5})
+        monitor.wait_for_log("are now with this worker")
+        send(take_offs()[ALL_OPEN : ALL_OPEN + 200])
+        monitor.wait_for_log("share the 5 partitions again")
+        send(take_offs()[ALL_OPEN + 200 :])
+        alerts(broker, topic)
+        monitor.stop()
+    assert sorted(paged(receiver, "resolve")) == sorted(set(paged(receiver, "trigger")))
+    assert len(paged(receiver, "resolve")) == 8
+
+
 def test_an_alert_that_waits_for_slack_keeps_no_later_segments_in_the_state(broker, topic, receiver):
     topics.create(broker, topic)
     topics.produce(broker, topic, packed(lines()))
@@ -216,7 +240,6 @@ def test_a_few_matches_in_a_large_pool_write_little_to_the_view_topic(broker, to
         summaries = [record for record in view()[before:] if not record.key.startswith((b"record/", b"sample/"))]
         assert sum(len(record.value) for record in summaries) < 2_000_000
         assert len(owner.get("/v1/_stream", params={"name": "pool"}).content) < 250_000
-        print(f"Summaries: {sum(len(record.value) for record in summaries):,} bytes in {len(summaries)} messages")
         with worker(broker, topic, "--kafka-option", "group_instance_id=two") as other:
             path = "/v1/streams/pool/forecast?first=p0&second=p1"
             wait_for(lambda: other.get(path).is_success and owner.get(path).is_success, "forecasts from both")
