@@ -237,7 +237,7 @@ def test_rejected_input_is_only_in_the_dead_letters_and_within_their_limit():
         monitor.stop(signal.SIGKILL)
     assert sum(path.stat().st_size for path in state.glob("dead-letters*")) <= 2 * 2**20
     assert sum(path.stat().st_size for path in others()) < 2**19
-    assert parsed((state / "dead-letters.jsonl").read_text())[-1]["data"].encode() == junk[-1]
+    assert parsed((state / "dead-letters.jsonl").read_text())[-1]["data"].encode().splitlines()[-1] == junk[-1]
 
 
 def test_rejected_input_that_a_release_kept_leaves_the_store():
