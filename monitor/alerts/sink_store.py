@@ -9,7 +9,7 @@ from shiftwatch.core.units import DAY_SECONDS
 from shiftwatch.monitor.alerts.open_incidents import OpenIncidents
 from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.alerts.sink_succession import SinkTraits, predecessors, shares_incidents
-from shiftwatch.monitor.state.sinks_migration import describe_bare_cursors
+from shiftwatch.monitor.state.migrations.bare_cursors import describe_bare_cursors
 
 MAX_WAIT_SECONDS = 7 * DAY_SECONDS
 """How long records wait for a sink that takes nothing, or for the successor of a sink that was dropped."""

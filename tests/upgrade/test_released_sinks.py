@@ -9,11 +9,11 @@ from benchmarks.harness.processes import Process, wait_for
 from tests.e2e.test_delivery import ALL_OPEN, EVERY_ALERT, failing, paged, pager, posts, sinks, take_offs
 from tests.support.commands import Monitor, parsed, run, written
 from tests.support.kafka import packed
-from tests.support.releases import installed
+from tests.support.releases import RELEASES, installed
 
 pytestmark = [pytest.mark.upgrade, pytest.mark.timeout(900)]
 for_releases = pytest.mark.parametrize(
-    "commit", [pytest.param(commit, marks=pytest.mark.xdist_group(commit)) for commit in ("857a574", "b40c151")]
+    "commit", [pytest.param(commit, marks=pytest.mark.xdist_group(commit)) for commit in RELEASES[1:]]
 )
 
 
