@@ -50,8 +50,9 @@ def _warned_incidents(shard: Shard, pending: list[Any]) -> Iterator[tuple[str, s
     """Yields each incident, with its stream, that had a warning and whose end some sink may not have had yet."""
     records = chain(pending, (parse_head(line.text) for line in shard.fresh))
     closing = {record["incident"] for record in records if record.get("closes_incident")}
-    for name, stream in shard.streams.items():
-        alerts = stream.record_builder.alert_log.alerts
+    active = shard.router.active
+    for name in [name for name, stream in active.all.items() if stream.outline.last_change]:
+        alerts = active.readable(name).record_builder.alert_log.alerts
         closed = {alert.incident for alert in alerts if alert.closed_incident} - closing
         # An alert from before there were kinds has no severity either, and was a warning.
         warned = (alert for alert in alerts if alert.warning or alert.kind is None)

@@ -162,7 +162,7 @@ def _made(key: str, make: Callable[[], bytes]) -> bytes:
 def _forecaster(router: Router, name: str) -> bytes:
     """Packs a summary that holds nothing but a stream's forecaster."""
     stream = router.active.readable(name)
-    return StreamSummary({"rate": 0}, sort_keys(stream), None, {}, stream.forecaster()).packed()
+    return StreamSummary({"rate": 0}, sort_keys(stream.outline), None, {}, stream.forecaster()).packed()
 
 
 def _page(table: StreamTable, page: int) -> bytes:

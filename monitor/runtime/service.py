@@ -85,9 +85,8 @@ class Service:
     def _awaits_end(self, name: str, incident: str) -> bool | None:
         """Whether any alert of a stream's incident awaits its end. None if the stream is not active here."""
         for router in self.routers:
-            if stream := router.active.get(name):
-                alerts = list(stream.record_builder.alert_log.alerts)
-                return any(alert.awaits_end for alert in alerts if alert.incident == incident)
+            if stream := router.active.all.get(name):
+                return incident in stream.outline.open_incidents
         return None
 
     @property
