@@ -12,6 +12,8 @@ _EDGES, _MATCHES, _RACES = range(3)
 """The codes of the kinds of stream."""
 _PAIR_BYTES = 8
 """The size of the two ids at the end of a duplicate key."""
+_MAX_PAIRED_KEYS = 400_000
+"""The most duplicate keys that are made for one stream's ids from format 1, which remembered up to half as many."""
 
 
 def untagged(node: dict[str, Any]) -> Any:
@@ -152,8 +154,9 @@ def _races(old: State) -> State:
 def _pair_bare_ids(stream: State) -> None:
     """Turns the ids that format 1 remembered into duplicate keys, which also hold the ids of an event's two names.
 
-    Format 1 did not store which event had which id, so the ids are matched with the buffered events in order. A wrong
-    match, where some events had no id, can only let a duplicate through.
+    Format 1 did not store which event had which id. If all events had one, the last id is that of the last event, and
+    so on. Otherwise it is that of an earlier event, so each id is also paired with as many of those as there is room
+    for. The wrong pairs do no harm, since format 1 took any event with that id for a duplicate.
     """
     bare = _texts(stream["bare_ids"]["older"]) + _texts(stream["bare_ids"]["newer"])
     known = set(bare)
@@ -165,7 +168,11 @@ def _pair_bare_ids(stream: State) -> None:
     pairs = pairs[: max(len(pairs) - later_events, 0)]
     if stream["model"] == "bradley-terry":
         pairs.sort(axis=1)
-    keys = [event_id + pair.tobytes() for event_id, pair in zip(reversed(bare), pairs[::-1], strict=False)]
+    latest_first = [pair.tobytes() for pair in pairs[::-1]]
+    candidates = _MAX_PAIRED_KEYS // len(bare)
+    keys = dict.fromkeys(
+        event_id + pair for k, event_id in enumerate(reversed(bare)) for pair in latest_first[k : k + candidates]
+    )
     stream["recent_ids"]["older"] = {
         "text": np.frombuffer(b"".join(keys), np.uint8).copy(),
         "bounds": np.cumsum([0, *map(len, keys)]),
