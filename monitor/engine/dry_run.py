@@ -19,7 +19,9 @@ from shiftwatch.core.native.name_table import UNKNOWN, NameTable
 from shiftwatch.monitor.engine import small_streams
 from shiftwatch.monitor.engine.intake import too_many_names, too_many_streams, wrong_kind
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler
+from shiftwatch.monitor.engine.room import MIN_IDLE_EVENTS
 from shiftwatch.monitor.engine.router import Router
+from shiftwatch.monitor.engine.stream_expiry import idlest_streams
 from shiftwatch.monitor.state.serialization import pack, unpack
 
 
@@ -53,10 +55,21 @@ def refusals(router: Router, events: pa.RecordBatch) -> list[Reject]:
     rejects = _rejects_without_expiry(router, events)
     # Forgetting frees room, and a --start-from snapshot and line-ups take more. Only running on a copy shows how much.
     unused_snapshot = any(name in router.start_from and name not in router.active for name in streams)
-    if unused_snapshot or rejects or not is_plain(events).all():
+    if unused_snapshot or _may_forget(router, events, rejects) or not is_plain(events).all():
         (copy := Router(router.settings, router.start_from)).load(unpack(pack(router.save())))
         return list(IngestResult.total(copy.add(events).receipts).rejects)
     return rejects
+
+
+def _may_forget(router: Router, events: pa.RecordBatch, rejects: list[Reject]) -> bool:
+    """Whether forgetting might let in some of the events that would otherwise be rejected."""
+    reasons = {reject.reason for reject in rejects}
+    if reasons and router.expiry:
+        return True
+    if "too_many_streams" in reasons:
+        now = max(router.watermark.front, events["time"][0].as_py())
+        return len(events) > 1 or len(idlest_streams(router.table, router.events, now, 1)) > 0
+    return bool(reasons & {"too_many_nodes", "too_many_teams"}) and router.events + len(events) > MIN_IDLE_EVENTS
 
 
 def _race_rejects(router: Router, events: pa.RecordBatch) -> list[Reject]:

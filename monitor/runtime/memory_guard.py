@@ -34,12 +34,14 @@ class MemoryGuard:
         self._near = at_start + _NEAR_SHARE * (limit - at_start)
         self._room = inf
         self._used_at_cut = 0
-        self._is_stuck = False
+        self._has_no_room = limit <= at_start
+        """With such a limit, forgetting would only lose data."""
+        self._is_stuck = self._has_no_room
 
     def make_room(self, shards: Collection[Shard]) -> Counter[str]:
         """Frees memory if the limit is near. Returns the numbers of "streams" and of "names" that were forgotten."""
         forgotten = Counter[str]()
-        if (used := memory.used()) <= self._near:
+        if (used := memory.used()) <= self._near or self._has_no_room:
             self._room = inf
             self._used_at_cut = 0
             return forgotten
