@@ -5,13 +5,16 @@ export OPENBLAS_NUM_THREADS ?= 1
 # Many tests mostly wait, so four keep two cores busy.
 PYTEST := $(BIN)/pytest --numprocesses 4 --dist worksteal
 
-.PHONY: demo test test-kafka test-upgrade releases lint check-package check-deploy pipeline reproduce calibrate chaos bench field soak bytecode
+.PHONY: demo test test-quick test-kafka test-upgrade releases lint check-package check-deploy pipeline reproduce calibrate chaos bench field soak bytecode
 
 demo: .venv/installed
 	$(BIN)/shiftwatch demo
 
 test: bytecode
 	$(PYTEST)
+
+test-quick: bytecode
+	$(PYTEST) --ignore tests/e2e -m 'not slow and not kafka'
 
 test-kafka: bytecode
 	TEST_BROKER=apache $(PYTEST) -m 'kafka and not upgrade'

@@ -32,6 +32,7 @@ def events_of(texts):
     return list(map(json.loads, texts))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("texts", [EDGES, LEAGUE], ids=["edges", "matches"])
 def test_it_gives_the_records_of_watch_however_it_is_fed_and_through_a_save(texts):
     expected = parsed(run("watch", written(texts), "--json", "--false-alarm-every", "30d").stdout)
@@ -85,6 +86,7 @@ SHAPES = [
 ]
 
 
+@pytest.mark.slow
 @given(st.sampled_from(SHAPES), st.lists(st.lists(VALUES, min_size=4, max_size=4), min_size=60, max_size=60))
 def test_an_event_that_is_taken_for_good_is_good(shape, rows):
     familiar = KnownShapes(Reading())
@@ -304,6 +306,7 @@ def test_a_saved_monitor_keeps_no_raw_rows_once_it_knows_their_columns():
     assert loaded.update(frame[2500:]) + loaded.finish() == monitor.update(frame[2500:]) + monitor.finish()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"forget_after": "6h"}], ids=str)
 def test_every_record_comes_from_the_call_that_caused_it(options):
     """Against a monitor that never queues, since lists are applied at once."""

@@ -107,7 +107,8 @@ def test_workers_share_a_keyed_topic_and_a_paused_one_cannot_write_after_it_is_r
 def test_state_larger_than_a_record_is_chunked_and_restored(broker, topic):
     topics.create(broker, topic)
     names = [uuid.UUID(int=k * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128).hex for k in range(300_001)]
-    events = [json.dumps({"source": a, "target": b}).encode() for a, b in zip(names[1::2], names[::2], strict=False)]
+    pairs = enumerate(zip(names[1::2], names[::2], strict=False))
+    events = [json.dumps({"source": a, "target": b, "time": 10**9 + k}).encode() for k, (a, b) in pairs]
     topics.produce(broker, topic, packed(events, 2000))
     with worker(broker, topic) as first:
         alerts(broker, topic)

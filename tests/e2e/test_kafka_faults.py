@@ -72,6 +72,7 @@ def test_after_a_stall_a_reader_connects_again_and_keeps_what_it_had_read(read, 
         # Partition 1 is never fetched, and the consumer does not say why.
         stuck.pause(TopicPartition(topic, 1))
         monkeypatch.setattr(stuck, "paused", set)
+        monkeypatch.setattr(stuck, "resume", lambda *_: None)
 
         def has_all():
             places.extend(

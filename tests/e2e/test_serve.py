@@ -149,7 +149,6 @@ def test_past_ten_thousand_streams_metrics_stay_bounded_and_a_limit_that_is_reac
     with Monitor("serve", "--max-streams", 12_000) as monitor:
         monitor.post(json.dumps([{"source": 1, "target": 2, "stream": k} for k in range(11_999)]))
         monitor.post(b"\n".join(lines(stream="late")))
-        assert monitor.post(json.dumps({"source": 1, "target": 2, "stream": "too late"})).status_code == 400
         assert monitor.get("/metrics").text.count("\nshiftwatch_events_total{") == 100
         assert monitor.metric("changepoints_total", stream="late") == 1
         assert (monitor.metric("streams"), monitor.metric("events_accepted_total")) == (12_000, 51_999)
@@ -157,6 +156,8 @@ def test_past_ten_thousand_streams_metrics_stay_bounded_and_a_limit_that_is_reac
             monitor.metric("limit_used_ratio", limit="streams") == 1 > monitor.metric("limit_used_ratio", limit="nodes")
         )
         assert monitor.get("/v1/status").json()["limits"]["streams"] == 1
+        assert monitor.post(json.dumps({"source": 1, "target": 2, "stream": "one more"})).status_code == 200
+        assert monitor.metric("streams") + monitor.metric("forgotten_total", what="streams") == 12_001
 
 
 def test_the_openapi_body_takes_every_kind_of_event():

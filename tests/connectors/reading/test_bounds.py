@@ -170,6 +170,7 @@ def test_blank_lines_without_end_stop_the_reading():
         read(blank_lines(600))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "source", [lambda: Files([Path("input")], Reading()), lambda: Pipe("input", Reading())], ids=["file", "pipe"]
 )

@@ -324,6 +324,7 @@ def follow(content, flags, steps):
         )
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.lists(st.sampled_from(list(CELLS)[2:]), max_size=3, unique=True), st.data())
 def test_a_command_that_an_error_proposes_succeeds(kinds, data):

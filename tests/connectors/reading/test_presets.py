@@ -390,6 +390,7 @@ def test_a_game_summary_gives_its_match():
     assert events_of(read(json.dumps({"boxscore": {}, "header": {"competitions": [game]}}))) == [("home", "away", 1, 1)]
 
 
+@pytest.mark.slow
 def test_a_game_with_a_row_for_each_team_counts_once():
     Path("input").write_text(TABLE_EXPORTS["fivethirtyeight-teams"][0])
     assert json.loads(run("inspect", "input", "--json").stdout)["kept"] == 1
@@ -559,6 +560,7 @@ def huge_parquet():
     return sink.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "fault"),
     [

@@ -141,6 +141,7 @@ def eventful():
     return table_batch(source=sources, target=with_account(targets, NEW + 2, 50_000, 54_000, 0.1), time=times).events
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_batches_and_restarts_change_no_record_of_any_signal(seed):
     (whole := shard()).apply(Batch(eventful()), dead_letters=False)
@@ -154,6 +155,7 @@ def test_batches_and_restarts_change_no_record_of_any_signal(seed):
     assert published == texts(whole)
 
 
+@pytest.mark.slow
 def test_a_week_of_a_firehose_disturbs_people_a_few_times_a_day():
     times, rng = rhythmic_times(7, 18_000, 5), np.random.default_rng(5)
     sources, targets = population(len(times), 300_000, 5)

@@ -98,6 +98,7 @@ def undisturbed_alerts(model, seed, timed=True):
     return of_type(published(feed(shard(model=model), eventful(model, seed, timed))), "changepoint")
 
 
+@pytest.mark.slow
 @every_model
 @few
 @given(SEEDS, TIMED, FORGETTING)
@@ -115,6 +116,7 @@ def test_batches_and_restarts_change_no_record(model, seed, timed, forget_after)
     assert open_incidents(records) == {alert["incident"] for alert in unended(records)}
 
 
+@pytest.mark.slow
 @every_signal_and_its_models
 @fewer
 @given(SEEDS, TIMED)
@@ -148,6 +150,7 @@ def planted(signal):
     return edge_batch(sources, targets, gaps).events
 
 
+@pytest.mark.slow
 @every_signal
 def test_a_signal_that_joins_late_finds_what_comes_next_and_nothing_older(signal):
     events = planted(signal)
@@ -168,6 +171,7 @@ def test_an_alert_whose_signal_is_turned_off_says_so_and_closes_its_incident(sig
     assert not restarted(state, signals="model").fresh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timed", [True, False])
 @pytest.mark.parametrize("pause", [12_000, 20_400, 21_500])
 def test_a_silence_is_placed_and_sized_even_if_the_account_has_left_the_buffer(pause, timed):
@@ -204,6 +208,7 @@ def broken(state, detector, method):
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.planted_bug
 @every_detector
 @pytest.mark.parametrize("method", ["watch", "annotate_segment", "save", "load"])

@@ -195,6 +195,7 @@ def test_batches_and_restarts_change_no_record(forget_after):
     assert len(of_type(of_groups(whole), "changepoint")) == 2
 
 
+@pytest.mark.slow
 def test_a_ring_in_a_firehose_is_named_after_every_table_has_filled():
     count, rng = 3_200_000, np.random.default_rng(0)
     edges = {

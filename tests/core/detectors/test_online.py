@@ -14,6 +14,7 @@ from shiftwatch.core.models.bradley_terry.simulate import MatchPhase, even_stren
 SCENARIOS = {scenario.name: scenario for scenario in calibrate.scenarios()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "phase", [TreePhase(100_000, -0.5), DirectedPhase(100_000), league(100_000, 4), calibrate.uneven(100_000)]
 )
@@ -46,6 +47,7 @@ def test_a_change_in_a_young_stream_is_not_taken_for_noise():
     assert sum(len(each) == 1 for each in said) >= 18
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "most"),
     [

@@ -63,6 +63,7 @@ def test_a_leaders_decline_is_told_and_the_same_decline_far_down_the_table_is_no
     assert not any(f"{order[120]} fell" in summary or " joined" in summary for summary in said)
 
 
+@pytest.mark.slow
 def test_each_member_of_a_lineup_is_rated_and_can_be_the_subject_of_an_alert():
     columns = matches(
         Pool(20, 1500, 1e9), 2, 0, side=3, change=lambda ids: 2.5 * (ids == 7) * (np.arange(3000) > 2000)[:, None]
@@ -147,6 +148,7 @@ def test_a_faulty_lineup_is_rejected_with_its_cause():
     assert read("winner,loser\nb / a,c/d\n", split=["loser=/"]).events["first"].to_pylist() == ["a\0b"]
 
 
+@pytest.mark.slow
 def test_the_forecast_route_takes_lineups_and_a_context():
     columns = {name: own.tolist() for name, own in on_surfaces().items()}
     lines = [json.dumps(dict(zip(columns, row, strict=True))).encode() for row in zip(*columns.values(), strict=True)]

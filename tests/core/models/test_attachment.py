@@ -69,6 +69,7 @@ def test_the_tree_likelihood_ratio_and_score_match_the_literal_ones(delta):
     )
 
 
+@pytest.mark.slow
 def test_the_online_scan_holds_the_likelihood_ratio_at_each_look_back():
     edges = simulate_tree([TreePhase(6400, 1)], 3)
     detectors = DetectorSet("tree", DetectorOptions(min_effect=0))

@@ -91,6 +91,7 @@ def ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saved", [False, True])
 def test_ctrl_c_while_llvm_calls_back_into_python_is_not_lost(cache_folder, ctrl_c, monkeypatch, saved):
     if saved:
@@ -188,6 +189,7 @@ print(*sorted(called_from_python() - {name for name, _ in before}))
 """
 
 
+@pytest.mark.slow
 def test_watching_and_the_helper_need_no_kernel_that_compile_leaves_out():
     root = Path(__file__).parents[3]
     done = subprocess.run([sys.executable, "-c", _AFTER_COMPILE], cwd=root, capture_output=True, text=True)
@@ -256,6 +258,6 @@ def test_a_signal_stops_a_first_run_that_is_still_compiling(tmp_path):
     Path("edges.csv").write_text("source,target\n" + "a,b\n" * 3000)
     with Process([SHIFTWATCH, "watch", "edges.csv"], tmp_path / "run", uncompiled(tmp_path / "copy")) as first:
         wait_for(lambda: "Compiling" in first.err, "the message")
-        assert first.stop(signal.SIGINT) == 0
+        assert first.stop(signal.SIGINT) == 130
     assert "Stopping before the latest events are processed" in first.err
     assert not list(tmp_path.glob("copy/**/edge_kernel.scan*.nbc"))

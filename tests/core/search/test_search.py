@@ -37,6 +37,7 @@ def history(model, changed, seed, scale=1):
     return EdgeHistory(Network(model == "directed").add(*edges)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "model"), [(name, model) for name, method in METHODS.items() for model in method.models]
 )

@@ -34,7 +34,7 @@ def history_of(records):
 
 def picture_after(batch):
     (state := shard()).apply(batch, dead_letters=False)
-    stream = state.router.active["default"]
+    stream = state.streams["default"]
     return picture(stream.detectors, stream.intake.names)
 
 

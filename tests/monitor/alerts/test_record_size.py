@@ -29,6 +29,7 @@ def test_a_large_pool_publishes_its_best_thousand_and_fit_gives_everyone():
     assert min(own["value"] for own in last["estimates"]["strengths"].values()) > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "events", "changes", "teams"),
     [("bradley-terry", 6000, {4000: "reverse"}, 100), ("directed", 30_000, {20_000: "ring=60"}, 20)],

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pytest
 
 import shiftwatch
 from benchmarks.rarity import alerts_per_period, bursty_stream
@@ -24,6 +25,7 @@ def bursty():
     return bursty_stream(days=240, per_hour=170, surges=2, bursts=4, seed=11)
 
 
+@pytest.mark.slow
 def test_alerts_rarer_than_a_period_come_about_once_in_it_and_revisions_keep_the_kind_and_the_warning():
     records, latest = alerts_of(table_batch(**bursty())), {}
     ratios = alerts_per_period(records, 240)
@@ -104,6 +106,7 @@ def test_a_few_streams_are_each_judged_alone():
     assert len({record["stream"] for record in heard(alerts_of(hashtags(40), signals="account"))}) == 40
 
 
+@pytest.mark.slow
 def test_thousands_of_streams_warn_a_handful_of_times_a_day_whatever_the_batches_and_restarts():
     events = hashtags(150, small=2000).events
     whole = published(feed(shard(signals="account"), events))

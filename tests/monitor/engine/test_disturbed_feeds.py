@@ -19,6 +19,7 @@ def seconds(text):
     return parse_time(text) / SECOND
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", feeds.DISTURBANCES)
 def test_what_is_planted_is_found_and_the_disturbance_is_not_taken_for_news(name):
     surge, take_off, others = feeds.score(name, per_hour=700, seed=1)
@@ -26,6 +27,7 @@ def test_what_is_planted_is_found_and_the_disturbance_is_not_taken_for_news(name
     assert len(others) <= feeds.DISTURBANCES[name].allowed, [alert["summary"] for alert in others]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["One sender in 7 is 5 hours ahead", "Pages of 20 minutes, newest first", "Hour timestamps"]
 )

@@ -74,6 +74,7 @@ def undisturbed():
     return records(fed(leagues_and_tags(), forget_after="3d", false_alarm_every=300))
 
 
+@pytest.mark.slow
 @settings(max_examples=3, phases=[Phase.generate])
 @given(st.lists(st.integers(0, 18_000), min_size=2, max_size=4), st.randoms())
 def test_batches_and_restarts_change_nothing(cuts, chance):
@@ -96,6 +97,7 @@ def test_a_stream_that_comes_back_has_the_records_that_it_would_have_alone():
     assert starts > 10
 
 
+@pytest.mark.slow
 def test_a_forgotten_team_leaves_the_table_and_the_limit_and_comes_back_once():
     state = shard(forget_after="3d", max_teams=16)
     assert not state.apply(Batch(leagues_and_tags()), dead_letters=False).receipt.rejects
@@ -171,13 +173,13 @@ def test_rejected_events_change_nothing_through_batches_and_restarts(draws, cuts
     assert published(state) == records_of(events, **options)
 
 
-def test_a_file_whose_streams_have_all_been_forgotten_is_no_error():
+def test_a_stream_that_has_expired_makes_room_for_a_new_one():
     events = [{"source": 1, "target": 2, "stream": "a", "time": 10**9 + k} for k in range(5)]
     events += [{"source": 1, "target": 2, "stream": "b", "time": 2 * 10**9 + k} for k in range(3)]
     file = written([json.dumps(event).encode() for event in events])
     command = "watch", file, "--json", "--forget-after", "1d", "--max-streams", 1, "--state", "state"
-    assert [(record["stream"], record["end"]) for record in parsed(run(*command).stdout)] == [("a", 5)]
-    assert not run(*command).stdout
+    assert [(record["stream"], record["end"]) for record in parsed(run(*command).stdout)] == [("a", 5), ("b", 3)]
+    assert not [record for record in parsed(run(*command).stdout) if record["stream"] == "a"]
 
 
 @pytest.mark.parametrize("count", [3, 500])

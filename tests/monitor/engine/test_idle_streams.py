@@ -43,6 +43,7 @@ def comings_and_goings():
     return batches(streams, HOUR, 6 * HOUR, every=30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feed", [eventful_feed, comings_and_goings])
 @pytest.mark.parametrize("forget_after", [None, "1h"])
 def test_packing_changes_no_record(monkeypatch, feed, forget_after):
@@ -53,6 +54,7 @@ def test_packing_changes_no_record(monkeypatch, feed, forget_after):
     assert len(packed.streams) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feed", [eventful_feed, comings_and_goings])
 def test_skipping_ticks_changes_no_record(monkeypatch, feed):
     skipping = run(feed())
@@ -74,6 +76,7 @@ def finished(count, first=0, ago=0):
         yield Batch(events, tick=Tick((now + 5) * SECOND, now * SECOND))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ago", [0, DAY_SECONDS])
 def test_finished_streams_take_little_memory_and_no_part_in_ticks(ago):
     state = shard()
@@ -88,6 +91,7 @@ def test_finished_streams_take_little_memory_and_no_part_in_ticks(ago):
     assert state.router.stream("tag 0").open_segment()["end"] == 400
 
 
+@pytest.mark.slow
 def test_a_restart_replays_little_and_the_journal_has_each_idle_stream_once():
     state = shard()
     journal = []
@@ -109,6 +113,7 @@ def test_a_restart_replays_little_and_the_journal_has_each_idle_stream_once():
     assert [line.text for line in restored.fresh] == [line.text for line in state.fresh]
 
 
+@pytest.mark.slow
 def test_a_damaged_snapshot_is_not_needed_by_the_partial_ones_after_it():
     state = shard()
     journal = []

@@ -29,6 +29,7 @@ def hashtags(count, each, timed=True):
     ).events
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timed", [True, False])
 def test_ever_new_streams_push_out_the_idlest_wherever_batches_end(timed):
     events = hashtags(200, 200, timed)
@@ -56,6 +57,7 @@ def newcomers(count):
     return 10**6 + np.arange(count), rng.integers(0, 300, count), MONDAY + np.arange(count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sides", "limit"), [(("source", "target"), "max_nodes"), (("winner", "loser"), "max_teams")])
 def test_ever_new_names_push_out_the_idlest_and_raise_no_alert(sides, limit):
     first, second, times = newcomers(40_000)

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pyarrow as pa
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -73,6 +74,7 @@ def test_watching(case, phases, budget, effect):
             assert 0 <= record["interval"][0] <= record["index"] <= record["interval"][1] <= record["detected_index"]
 
 
+@pytest.mark.slow
 @given(CASES, PHASES, st.sampled_from([None, 2]), st.booleans())
 def test_detecting(case, phases, changes, cross_validate):
     model, method = case
@@ -87,6 +89,7 @@ def test_detecting(case, phases, changes, cross_validate):
     assert result["segments"][-1]["end"] == result["events"]
 
 
+@pytest.mark.slow
 @given(st.sampled_from(["mle", "snapshot", "tail"]), PHASES)
 def test_fitting(method, phases):
     try:

@@ -60,6 +60,7 @@ def test_the_workload_holds_every_kind_of_record_in_the_published_schema():
     jsonschema.validate(records, {"$defs": schema.pop("$defs"), "items": schema})
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(CUTS)
 def test_any_split_into_batches_gives_identical_records(cuts):
@@ -72,6 +73,7 @@ def test_any_split_into_batches_gives_identical_records(cuts):
     assert texts(state) == undisturbed()
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(CUTS, st.randoms())
 def test_a_restart_from_any_checkpoint_gives_identical_records(cuts, chance):
@@ -86,6 +88,7 @@ def test_a_restart_from_any_checkpoint_gives_identical_records(cuts, chance):
     assert published + texts(state) == undisturbed()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["tree", "bradley-terry"])
 def test_batches_do_not_matter_once_the_buffer_is_full(model):
     change = {"tree": "170000:delta=1 240000:delta=0", "bradley-terry": "90000:reverse 200000:team1=2"}[model]

@@ -49,7 +49,8 @@ def test_records_counts_and_forecasts_are_those_of_each_stream_alone(seed, optio
     for name, _, own in by_stream(events):
         alone, lines, made = Stream(name, state.settings.model_for(kind_codes(own)[0]), state.settings), [], []
         for added in alone.add(own, state.settings.name_limit(alone.kind)):
-            lines, made = lines + lines_of(said for _, said in added.output), alone.latest_forecasts(len(added.rows))
+            lines += lines_of(said for _, said in added.output)
+            made += alone.latest_forecasts(len(added.rows))
             expected.append(added.receipt)
         assert by_name[name] == lines + lines_of(alone.closing())
         assert [forecast for forecast in forecasts if forecast.stream == name] == made

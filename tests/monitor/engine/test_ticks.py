@@ -108,6 +108,7 @@ def test_time_in_which_the_source_was_not_watched_is_no_silence():
     assert silent["at"] == 1560
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("per_second", [0.02, 0.3, 3])
 def test_a_steady_feed_is_never_silent(per_second):
     assert alerts(batches({"a": steady(0, 12 * HOUR, per_second)}, HOUR, 12 * HOUR, every=20)) == []
@@ -127,6 +128,7 @@ def test_a_feed_that_stops_every_night_is_not_silent_at_night_but_is_by_day():
     assert stop < silent["at"] < stop + 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("others", [0, 2])
 def test_a_hashtag_that_dies_down_is_no_news(others, seed):
@@ -142,6 +144,7 @@ def test_one_stream_that_stops_is_named_but_not_a_short_lived_one():
     assert "while others go on" in silent["summary"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "per_second"), [(8, 1.5), (400, 0.01)])
 @pytest.mark.parametrize("forget_after", [None, "0.2h"])
 def test_a_whole_source_that_stops_is_one_alert(count, per_second, forget_after):
@@ -190,6 +193,7 @@ def test_open_alerts_end_on_ticks():
     assert all(alert["time"] <= alert["detected_time"] for alert in found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forget_after", [None, "2h"])
 def test_a_journal_or_a_snapshot_with_ticks_gives_the_same_records(forget_after):
     feed, whole, stored = eventful_feed(), shard(forget_after=forget_after), []

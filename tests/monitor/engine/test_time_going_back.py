@@ -26,6 +26,7 @@ def raised(alerts):
     return [alert for alert in alerts if alert["type"] == "changepoint"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("day", "per_hour"), [(0, 4000), (9, 700)])
 @pytest.mark.parametrize("count", [32, 100])
 @pytest.mark.parametrize("ahead", [2 * HOUR, 12 * HOUR, 5 * DAY_SECONDS, YEAR_SECONDS])
@@ -64,6 +65,7 @@ def test_a_real_outage_is_still_a_collapse():
     assert seconds(collapse["detected_time"]) < 9.4 * DAY_SECONDS + 7 * HOUR
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ahead", [12 * HOUR, YEAR_SECONDS])
 def test_a_tick_from_the_future_hides_no_later_surge_or_silence(ahead):
     rng = np.random.default_rng(0)

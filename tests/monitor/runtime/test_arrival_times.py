@@ -78,6 +78,7 @@ def test_a_bulk_load_of_edges_gives_the_alerts_of_its_file(size, apart):
     assert gist(posted(in_posts(events, [size] * (60_000 // size), apart))) == gist(feed(shard(), events)) != []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "apart"), [(1, 0.01), (10, 0.02), (380, 0.5)])
 def test_a_bulk_load_of_matches_gives_the_alerts_of_its_file(size, apart):
     events = table_batch(**shiftwatch.simulate("bradley-terry", 1900, changes={1000: "reverse"}, teams=10)).events

@@ -51,6 +51,7 @@ def check(section, found):
     assert found == [line for line in listed[1:] if line.startswith(section)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["directed", "bradley-terry", "plackett-luce"])
 def test_a_whole_checkpoint(model):
     """It is sampled all along a stream, since open alerts are stored only while they are open."""
