@@ -14,7 +14,7 @@ test: bytecode
 	$(PYTEST)
 
 test-quick: bytecode
-	$(PYTEST) --ignore tests/e2e -m 'not slow and not kafka'
+	$(PYTEST) --ignore tests/e2e -m 'not (slow or kafka or upgrade or package)'
 
 test-kafka: bytecode
 	TEST_BROKER=apache $(PYTEST) -m 'kafka and not upgrade'

@@ -19,7 +19,6 @@ from shiftwatch.core.native.arrays import (
     Ints,
     Row,
     Table,
-    allocating,
     grown,
     inline,
     kernel,
@@ -314,7 +313,7 @@ def _hold_events(
     return len(held), DONE
 
 
-@allocating
+@kernel
 def _held_rows(streams: Table, events: Table, numbers: Ints) -> Ints:
     """The log's rows for the held events of these streams, found by following each event's `before`."""
     end = 0
@@ -329,7 +328,7 @@ def _held_rows(streams: Table, events: Table, numbers: Ints) -> Ints:
     return rows
 
 
-@allocating
+@kernel
 def _name_ids(events: Table, text: Array, counts: Ints) -> Ids:
     """Numbers each stream's names in order of first appearance. `counts` is the number of events per stream."""
     ids, first = np.empty((len(events), 2), np.int32), 0

@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from shiftwatch.core.native.compiler import Kernel
+from shiftwatch.core.native.kernel_cache import cached_jit
 
 Array = NDArray[Any]
 Floats = NDArray[np.float64]
@@ -37,20 +37,14 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 def kernel(function: _Function) -> _Function:
     """Compiles a function with numba on first use, and caches the machine code on disk.
 
-    It may not make or return arrays, since numba's reference counting is off: that is slow to compile and to run.
     Fast-math is off, since reordered sums would make records depend on the processor.
     """
-    return cast(_Function, Kernel(function, {"_nrt": False}))
+    return cast(_Function, cached_jit(function, nogil=True, error_model="numpy"))
 
 
 def inline(function: _Function) -> _Function:
-    """Like `kernel`, but the function is inlined into its callers, so that passing arrays costs nothing."""
-    return cast(_Function, Kernel(function, {"_nrt": False, "forceinline": True}))
-
-
-def allocating(function: _Function) -> _Function:
-    """Like `kernel`, for a function that makes arrays, or gets them from a kernel that it calls."""
-    return cast(_Function, Kernel(function, {"_nrt": True}))
+    """Like `kernel`, but the function is inlined into its callers, so that passing arrays costs little."""
+    return cast(_Function, cached_jit(function, nogil=True, error_model="numpy", forceinline=True))
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -12,7 +12,6 @@ from shiftwatch.core.native.arrays import (
     Ids,
     Immutable,
     Ints,
-    allocating,
     grown,
     inline,
     kernel,
@@ -188,7 +187,7 @@ class RecentNames(Stateful):
         return np.concatenate(parts or [np.zeros(0, np.bool_)])
 
 
-@allocating
+@kernel
 def _hashes(text: Array, bounds: Array, seed: np.uint64) -> Array:
     """The 32-bit tag of each name."""
     hashes = np.empty(len(bounds) - 1, np.uint32)
@@ -300,7 +299,7 @@ def _intern(
     return len(ids), count, expired
 
 
-@allocating
+@kernel
 def fingerprints(text: Array, bounds: Array) -> Array:
     """A 64-bit hash of each piece of text. It is the same in every process, and never 0."""
     prints = np.empty(len(bounds) - 1, np.uint64)

@@ -7,7 +7,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from shiftwatch.core.native.arrays import Array, Flags, Ints, allocating, inline, kernel
+from shiftwatch.core.native.arrays import Array, Flags, Ints, inline, kernel
 
 Text = tuple[Array, Array]
 """A column of strings: their UTF-8 bytes, and the offsets at which each piece starts and the last one ends."""
@@ -72,7 +72,7 @@ def append(target: Array, end: int, source: Array, start: int, size: int) -> Non
             target[end + at] = source[start + at]
 
 
-@allocating
+@kernel
 def gathered(text: Array, starts: Ints, sizes: Ints) -> Text:
     """Copies the pieces of `text` with these starts and sizes into a new `Text`."""
     bounds = np.zeros(len(starts) + 1, np.int64)
@@ -84,7 +84,7 @@ def gathered(text: Array, starts: Ints, sizes: Ints) -> Text:
     return pieces, bounds
 
 
-@allocating
+@kernel
 def interleaved(one: Array, one_bounds: Ints, other: Array, other_bounds: Ints) -> Text:
     """Merges two columns of equal length into one `Text`, taking a piece from each in turn."""
     pieces, bounds = np.empty(len(one) + len(other), np.uint8), np.zeros(2 * len(one_bounds) - 1, np.int64)

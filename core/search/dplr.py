@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Floats, Ints, allocating, spaced
+from shiftwatch.core.native.arrays import Floats, Ints, kernel, spaced
 from shiftwatch.core.search.interface import Cut, Model, Options, SearchResult, Trace, likelihood_ratios
 from shiftwatch.core.search.likelihood_ratio import maximise
 from shiftwatch.core.search.penalty import cross_validated, default_penalty
@@ -83,7 +83,7 @@ def _partition(costs: Floats, penalty: float, changes: int | None) -> list[int]:
     return cuts[:0:-1]
 
 
-@allocating
+@kernel
 def _previous_cuts(costs: Floats, penalty: float) -> Ints:
     """For each grid point, the last cut of the best penalised partition that ends at that point."""
     best, previous = np.zeros(len(costs)), np.zeros(len(costs), np.int64)

@@ -7,7 +7,7 @@ import numpy as np
 from shiftwatch.core.models.bradley_terry.history import MatchHistory
 from shiftwatch.core.models.bradley_terry.matches import DRAW, WIN
 from shiftwatch.core.models.bradley_terry.solver import pairings
-from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, allocating, inline
+from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, inline, kernel
 from shiftwatch.core.search.wbs import Statistic, best_cut
 
 _SHUFFLES = 39
@@ -51,7 +51,7 @@ def shuffled_threshold(statistic: Statistic[CountedHistory], model: CountedHisto
     return float(np.quantile(maxima, 1 - level / 2, method="higher"))
 
 
-@allocating
+@kernel
 def _borda(
     first: Ids, second: Ids, outcomes: Array, teams: int, start: int, end: int, cuts: Ints, values: Floats
 ) -> None:
@@ -83,7 +83,7 @@ def _sst_term(counts: Floats, pair: int) -> float:
     return term
 
 
-@allocating
+@kernel
 def _sst(pair_of: Ids, outcomes: Array, pairs: int, start: int, end: int, cuts: Ints, values: Floats) -> None:
     counts = np.zeros((pairs, 4))
     for k in range(start, end):

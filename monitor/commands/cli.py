@@ -12,7 +12,7 @@ from typing import Annotated, Any, get_origin
 
 import typer
 
-from shiftwatch.connectors import memory, secrets
+from shiftwatch.connectors import secrets
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.monitor.settings import options as known
 from shiftwatch.monitor.settings.options import Settings
@@ -31,7 +31,6 @@ _Sources = Annotated[
 ]
 _Model = Annotated[str, typer.Argument(metavar="MODEL", help="tree, directed, bradley-terry or plackett-luce.")]
 _Files = Annotated[list[str], typer.Argument(metavar="FILE", help="Read as one history. - is stdin.")]
-_RUN_DETECTORS = {"demo", "watch", "serve", "compile"}
 _SINK_OPTIONS = {"sink", "webhook_secret", "public_url", "kafka_option", "kafka_password"}
 _INSPECT_OPTIONS = set(known.names(known.InspectSettings)) - {"report", "csv", "max_burst"}
 _DEMO_OPTIONS = {*_SINK_OPTIONS, "listen", "json", "token", "read_token", "allow_unauthenticated", "report", "state"}
@@ -67,7 +66,7 @@ def _command(name: str, text: str, kind: type[Settings], subject: Any = None, on
         console.start_logging()
         settings = known.load(kind, {option: value or None for option, value in values.items()}, os.environ, config)
         secrets.hide(known.secrets_of(settings))
-        compiling.report_progress(wants_helper=name in _RUN_DETECTORS)
+        compiling.report_progress()
         command = import_module(f"{__package__}.{name.replace('-', '_')}")
         gc.freeze()
         gc.enable()
@@ -114,14 +113,6 @@ def schema(which: Annotated[str, typer.Argument(metavar="NAME", help="events, re
     import_module(f"{__package__}.schema").run(which)
 
 
-class _WithoutPandas:
-    """An import hook that hides pandas. pyarrow would spend half a second importing it, and no command needs it."""
-
-    def find_spec(self, name: str, *_: object) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError(name)
-
-
 def main() -> None:
     """Runs the command line. Exits with 2 for bad input or usage, and with 1 for other failures."""
     # What imports make is never freed, so the garbage collector waits until the command starts, and then skips it.
@@ -132,8 +123,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Looking for pydantic's plugins reads every installed package's metadata.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
-    memory.use_one_heap()
-    sys.meta_path.insert(0, _WithoutPandas())
+    # With one allocator, the detectors can use the memory that reading has freed.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # typer would build the options of every command, and not only those of the one that is called.
     app.registered_commands = [c for c in app.registered_commands if c.name in sys.argv[1:2]] or app.registered_commands
     sys.stderr = secrets.RedactingWriter(

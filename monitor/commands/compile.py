@@ -44,16 +44,12 @@ _SEARCHED_EVENTS = 500
 
 
 def run(_: Settings) -> None:
+    if not kernel_cache.folder():
+        raise RunError("No folder can take the compiled detectors. Set NUMBA_CACHE_DIR to a writable one.")
     message_chunk([b'{"source": "a", "target": 1}'] * MIN_LINES, "message", range(MIN_LINES), Reading())
     merged_order([Queue()], [], 0.0)
     for model in SCENARIOS:
         run_scenario(model)
-        if kernel_cache.save_errors:
-            cause = kernel_cache.save_errors[0]
-            raise RunError(
-                f"Could not save the compiled detectors in {kernel_cache.folder() or 'any folder'}: "
-                f"{cause.strerror or cause}. Set NUMBA_CACHE_DIR to a writable folder with free space."
-            )
     log.info("The detectors are compiled.")
 
 

@@ -5,7 +5,7 @@ import importlib
 import inspect
 import pkgutil
 
-from shiftwatch.core.native.compiler import Kernel
+from numba.extending import is_jitted
 
 
 def called_from_python():
@@ -15,9 +15,9 @@ def called_from_python():
     for listed in (each for own in packages for each in pkgutil.walk_packages(own.__path__, f"{own.__name__}.")):
         module = importlib.import_module(listed.name)
         for part in ast.parse(inspect.getsource(module)).body:
-            if not isinstance(vars(module).get(getattr(part, "name", None)), Kernel):
+            if not is_jitted(vars(module).get(getattr(part, "name", None))):
                 named = (_object_named(node, module) for node in ast.walk(part))
-                found |= {each.__name__ for each in named if isinstance(each, Kernel)}
+                found |= {each.__name__ for each in named if is_jitted(each)}
     return found
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from shiftwatch.core.detectors.form import turns
 from shiftwatch.core.models.ratings import races
 from shiftwatch.core.models.ratings.races import Race, Readings, Tables
-from shiftwatch.core.native.arrays import Flags, Floats, Ids, Ints, Row, Table, allocating, inline, row_type
+from shiftwatch.core.native.arrays import Flags, Floats, Ids, Ints, Row, Table, inline, kernel, row_type
 from shiftwatch.core.native.name_table import NO_NAME
 
 NOISES = row_type(variance=np.float64, count=np.float64)
@@ -57,7 +57,7 @@ class Tests(NamedTuple):
     top_ratings: Floats
 
 
-@allocating
+@kernel
 def update_ratings(
     batch: RaceBatch, tables: Tables, tests: Tests, per_alarm: float, first: int, end: int
 ) -> tuple[int, int, bool]:
@@ -80,7 +80,7 @@ def update_ratings(
     return end, NO_NAME, False
 
 
-@allocating
+@kernel
 def _test_field(
     race: Race, readings: Readings, tables: Tables, tests: Tests, trace: Table
 ) -> tuple[float, int, bool, float]:

@@ -11,7 +11,7 @@ import numpy as np
 from shiftwatch.core.detectors.form import turns
 from shiftwatch.core.models.ratings import forecast, kalman, matches, ordered_logit
 from shiftwatch.core.models.ratings.matches import Match, Rated
-from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, Row, Table, allocating, inline, row_type
+from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, Row, Table, inline, kernel, row_type
 from shiftwatch.core.native.name_table import NO_NAME
 
 CHANCES = row_type(win=np.float32, loss=np.float32)
@@ -96,7 +96,7 @@ class _Evidence(NamedTuple):
     surprise: float
 
 
-@allocating
+@kernel
 def update_ratings(played: MatchBatch, ratings: Ratings, limits: Limits) -> tuple[int, int]:
     """Processes matches up to the first alarm. Returns their number, and the competitor's id, `HOME` or `NO_ALARM`."""
     room = 2 * played.lineups.shape[2]

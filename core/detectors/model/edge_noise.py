@@ -15,7 +15,7 @@ from shiftwatch.core.detectors.model.dispersion import (
     student,
 )
 from shiftwatch.core.models.attachment.sums import best, freedom_of
-from shiftwatch.core.native.arrays import Floats, Row, Table, allocating, inline, kernel
+from shiftwatch.core.native.arrays import Floats, Row, Table, inline, kernel
 
 SCALES = 2 ** np.arange(1, 11)
 """The window lengths, up to the longest look-back. Each of the model's parameters has a gauge for each length."""
@@ -107,7 +107,7 @@ def raised_threshold(threshold: float, look_back: int, gauges: Table, young: boo
     return raised
 
 
-@allocating
+@kernel
 def probation_threshold(
     threshold: float, rows: Floats, baseline: int, cut: int, end: int, signal: int, place: float
 ) -> float:

@@ -6,7 +6,7 @@ HOURS`. `clock` is a row of `clock.CLOCK`.
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Floats, Row, Table, allocating, inline, larger, row_type
+from shiftwatch.core.native.arrays import Floats, Row, Table, inline, kernel, larger, row_type
 
 SPANS = np.array([3.0, 30.0, 360.0])
 """The time constants of the three moving averages of the rate, in minutes."""
@@ -60,7 +60,7 @@ def _sort(values: Floats) -> None:
         values[at] = value
 
 
-@allocating
+@kernel
 def _same_hours(hours: Table, age: int, shift: int, period: int, count: int) -> Floats:
     """The highs, lows and edge counts of this local hour in the last `count` periods, each row sorted.
 
@@ -89,7 +89,7 @@ def _set_first_day(clock: Row, hours: Table, age: int) -> None:
             clock["low"][scale] = min(clock["low"][scale], hours[then]["low"][scale])
 
 
-@allocating
+@kernel
 def _set_daily_highs(clock: Row, hours: Table, age: int) -> None:
     """Sets `summit` to the median of the recent days' highest rates."""
     highs = np.empty(min(age // 24, _BASELINE_DAYS))
@@ -102,7 +102,7 @@ def _set_daily_highs(clock: Row, hours: Table, age: int) -> None:
         clock["summit"][scale] = _median(highs)
 
 
-@allocating
+@kernel
 def set_baseline(clock: Row, hours: Table) -> None:
     """Sets the baseline for the hour that starts now: its `high`, `low`, `median_high`, `summit` and `usual`."""
     age = clock["minute"] // 60 - clock["first_minute"] // 60

@@ -9,7 +9,7 @@ import numpy as np
 
 from shiftwatch.core.models.attachment.network import Choices
 from shiftwatch.core.models.attachment.sums import COUNTS, EXACT, LOG_TABLE, OFFSETS, POINTS, ROWS_PER_OCTAVE
-from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, allocating, inline
+from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, inline, kernel
 
 _ANCHORS_PER_OCTAVE = 64
 """The number of anchors per doubling of the mean degree. An anchor is a round number whose logarithms are computed in
@@ -42,7 +42,7 @@ def _log1p(x: float) -> float:
     return x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x * (1 / 5 - x * (1 / 6))))))
 
 
-@allocating
+@kernel
 def _add_edges(
     bases: Floats,
     rows: Floats,

@@ -22,7 +22,7 @@ from shiftwatch.core.models.attachment.sums import (
     events_between,
     is_offset,
 )
-from shiftwatch.core.native.arrays import Floats, Ids, Ints, allocating, kernel
+from shiftwatch.core.native.arrays import Floats, Ids, Ints, kernel
 
 FIRST_CENSUS_EDGES = 50
 """The number of edges at which the first census is taken."""
@@ -51,7 +51,7 @@ def new_histogram() -> Ints:
     return np.zeros((2, len(LOG_TABLE) + 1), np.int64)
 
 
-@allocating
+@kernel
 def add_to_histogram(degrees: Ids, histogram: Ints) -> None:
     """Adds nodes to a degree histogram. Most have one edge or none, so the others are first picked out of each
     chunk."""
@@ -124,7 +124,7 @@ def _agreement(rows: Floats, start: int, cut: int, end: int, expected: Floats, s
     return max(product / sqrt(seen_size * due_size), 0.0)
 
 
-@allocating
+@kernel
 def discounted(
     statistic: float, rows: Floats, start: int, cut: int, end: int, signal: int, censuses: Floats, now: int
 ) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from shiftwatch.core.models.attachment import sums
 from shiftwatch.core.models.attachment.network import SCENARIOS
-from shiftwatch.core.native.arrays import Floats, allocating
+from shiftwatch.core.native.arrays import Floats, kernel
 from shiftwatch.core.results import Z95, Estimate, Fit, proportion
 
 TREE_SIGNALS = ("delta",)
@@ -51,7 +51,7 @@ def fit_row(row: Floats, dispersions: Floats) -> Fit:
     return Fit(parameters, warnings=tuple(warnings))
 
 
-@allocating
+@kernel
 def _estimate_offset(row: Floats, signal: int, dispersion: float) -> tuple[float, float, float, bool]:
     """An offset's estimate, the two ends of its interval, and whether it may be on the boundary of its range."""
     rows = np.zeros((2, len(row)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Floats, Ids, allocating, inline, kernel
+from shiftwatch.core.native.arrays import Floats, Ids, inline, kernel
 from shiftwatch.core.results import DataError
 
 PLANTED_NODE_AGE = 0.9
@@ -137,7 +137,7 @@ def _resolve(ends: Ids) -> None:
         ends[k] = ends[~ends[k] if ends[k] < 0 else k]
 
 
-@allocating
+@kernel
 def _grow_tree(
     generator: np.random.Generator, targets: Ids, received: Ids, start: int, end: int, parameters: Floats
 ) -> None:
@@ -153,7 +153,7 @@ def _grow_tree(
         received[target] += 1
 
 
-@allocating
+@kernel
 def _grow_directed(
     generator: np.random.Generator, sources: Ids, targets: Ids, start: int, end: int, nodes: int, parameters: Floats
 ) -> int:

@@ -10,7 +10,7 @@ from math import exp, log
 import numpy as np
 
 from shiftwatch.core.models.bradley_terry.matches import Matches
-from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, allocating
+from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, kernel
 
 NO_DRAWS = -30.0
 """The value of log ν for a league without draws. It makes ν zero in effect, while the arithmetic stays finite."""
@@ -33,7 +33,7 @@ def win_counts(matches: Matches) -> tuple[Ids, Floats]:
     return table, np.bincount(of_match * 3 + columns, minlength=3 * len(table)).reshape(-1, 3).astype(np.float64)
 
 
-@allocating
+@kernel
 def first_guess(pairs: Ids, wins: Floats, parameters: Floats, ridge: float) -> None:
     """Sets each strength as if the team had met only average teams. An unbeaten team would otherwise need many
     steps."""
@@ -47,7 +47,7 @@ def first_guess(pairs: Ids, wins: Floats, parameters: Floats, ridge: float) -> N
         parameters[team] = log((points[team, 0] + 5 * ridge) / (points[team, 1] + 5 * ridge))
 
 
-@allocating
+@kernel
 def evaluate(
     pairs: Ids, wins: Floats, parameters: Floats, prior: Floats, gradient: Floats, diagonal: Floats, curvature: Floats
 ) -> float:
@@ -99,7 +99,7 @@ def evaluate(
     return cost - log(product)
 
 
-@allocating
+@kernel
 def _newton_step(
     pairs: Ids, curvature: Floats, precisions: Floats, diagonal: Floats, gradient: Floats, step: Floats
 ) -> float:
@@ -145,7 +145,7 @@ def _newton_step(
     return predicted_gain
 
 
-@allocating
+@kernel
 def solve(pairs: Ids, wins: Floats, parameters: Floats, prior: Floats, diagonal: Floats, tolerance: float) -> float:
     """Improves `parameters` in place, until a step's predicted gain is below `tolerance`. Returns the cost."""
     size = len(parameters)
@@ -172,7 +172,7 @@ def solve(pairs: Ids, wins: Floats, parameters: Floats, prior: Floats, diagonal:
     return cost
 
 
-@allocating
+@kernel
 def range_costs(
     pairs: Ids, of_match: Ids, columns: Array, prior: Floats, starts: Ints, ends: Ints, costs: Floats
 ) -> None:

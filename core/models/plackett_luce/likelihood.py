@@ -8,7 +8,7 @@ from math import exp, log
 import numpy as np
 
 from shiftwatch.core.models.plackett_luce.races import Races
-from shiftwatch.core.native.arrays import Floats, Ids, Ints, allocating
+from shiftwatch.core.native.arrays import Floats, Ids, Ints, kernel
 
 _MAX_STRENGTH = 300.0
 """Strengths are clipped to this, so that a wild trial step cannot overflow."""
@@ -35,7 +35,7 @@ def curvature(races: Races, teams: int) -> Floats:
     return np.asarray(np.bincount(races.competitors, np.repeat(1 - harmonic / sizes, sizes), teams), np.float64)
 
 
-@allocating
+@kernel
 def _evaluate(
     bounds: Ints, competitors: Ids, places: Floats, strengths: Floats, values: Floats, gradient: Floats, matrix: Floats
 ) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from shiftwatch.core.models.ratings import forecast, kalman, ordered_logit, races, regression
 from shiftwatch.core.models.ratings.contexts import ContextOffsets
-from shiftwatch.core.native.arrays import Floats, Row, Table, allocating, row_type, table_of
+from shiftwatch.core.native.arrays import Floats, Row, Table, kernel, row_type, table_of
 from shiftwatch.core.native.name_table import NO_NAME
 
 PROSPECT = row_type(level=np.float64, extra=np.float64, ground=np.float64, variance=np.float64, known=np.bool_)
@@ -93,7 +93,7 @@ def _offsets(offsets: ContextOffsets, weight: float) -> Table:
     return table_of(OFFSET, {"competitor": competitors, "context": contexts, "level": weight * means})
 
 
-@allocating
+@kernel
 def _fill_prospects(teams: Table, league: Row, link: Row, prospects: Table) -> None:
     """Advances `teams` in place to the league's latest time. Nobody is taken to be tired."""
     terms, weights = np.empty(forecast.TERMS), link["weights"]
