@@ -27,6 +27,7 @@ from shiftwatch.core.detectors.volume.clock import (
     RAISED,
     restart,
 )
+from shiftwatch.core.detectors.volume.first_day import is_first_day
 from shiftwatch.core.detectors.volume.history import fill_outage, follow_level
 from shiftwatch.core.detectors.volume.rate_monitor import AlarmRules, add_minutes, check_rates, needs_test
 from shiftwatch.core.detectors.volume.seasonal_baseline import HOUR_ROW, HOURS, SCALES, set_baseline
@@ -115,9 +116,14 @@ def _begin_history(state: Tables, zone: Zone, minute: int, index: int) -> None:
 
 @kernel
 def _reopen(state: Tables, zone: Zone, minute: int, index: int) -> None:
-    """Opens the minutes from this one again, since the watermark has gone back. The earlier history stays."""
+    """Opens the minutes from this one again, since the watermark has gone back. The edges before it were not counted.
+
+    The earlier hours' history stays. A first day's baseline is the last minutes, which were wrong, so it begins anew.
+    """
     clock = state.clock[0]
     _set_clock(state, zone, minute)
+    if is_first_day(clock):
+        _begin_history(state, zone, minute, index)
     set_baseline(clock, state.hours)
     # The rates have decayed over time that has not passed.
     for scale in range(SCALES):
@@ -245,14 +251,11 @@ def count(
         checks = now % CHECK_EDGES == 0 or stamp >= clock["overdue"]
         if stamp != NO_TIME and edges.marks[k] != NO_TIME:
             mark, clock["step"] = edges.marks[k] // MINUTE, max(STEPS[edges.steps[k]] // MINUTE, 1)
-            if (
-                clock["first_minute"] == NO_TIME
-                or mark < clock["first_minute"]
-                or abs(mark - clock["minute"]) >= HOURS * 60
-            ):
+            next_minute = edges.fronts[k] // MINUTE + 1
+            if clock["first_minute"] == NO_TIME or abs(mark - clock["minute"]) >= HOURS * 60:
                 _begin_history(state, zone, mark, now - 1)
-            elif mark < clock["minute"]:
-                _reopen(state, zone, mark, now - 1)
+            elif next_minute < clock["minute"]:
+                _reopen(state, zone, next_minute, now - 1)
             elif edges.fronts[k] < front:
                 # The timestamps that had moved the front on were wrong.
                 _clear_minutes(state.bins, edges.fronts[k] // MINUTE + 1, clock["minute"] + OPEN_MINUTES)

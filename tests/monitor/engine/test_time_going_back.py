@@ -37,11 +37,16 @@ def test_a_run_of_fast_timestamps_is_no_collapse_and_hides_no_surge(day, per_hou
     assert 0 < seconds(surge["detected_time"]) - day * DAY_SECONDS - 16 * HOUR < 900
 
 
-def test_the_earlier_time_is_followed_even_after_the_jump_was_believed():
-    batch, _ = with_fast_clock(9, 700, 700, 12 * HOUR)
+@pytest.mark.parametrize(("day", "per_hour"), [(0, 4000), (1, 4000), (9, 700)])
+@pytest.mark.parametrize("ahead", [HOUR, 2 * HOUR, 12 * HOUR])
+def test_the_earlier_time_is_followed_even_after_the_jump_was_believed(day, per_hour, ahead):
+    """While the wrong time lasts it may raise an alert, since it cannot be told from the end of an outage."""
+    count = per_hour // 2 + 350
+    batch, first = with_fast_clock(day, per_hour, count, ahead)
     alerts = alerts_of(batch, signals="volume")
-    assert raised(alerts)[-1]["kind"] == "surge"
-    assert 0 < seconds(raised(alerts)[-1]["detected_time"]) - 9 * DAY_SECONDS - 16 * HOUR < 900
+    (surge,) = [alert for alert in raised(alerts) if alert["detected_index"] > first + count]
+    assert surge["kind"] == "surge"
+    assert 0 < seconds(surge["detected_time"]) - day * DAY_SECONDS - 16 * HOUR < 900
     assert {alert["revises"] for alert in alerts if alert.get("ended")} == {alert["id"] for alert in raised(alerts)}
 
 
