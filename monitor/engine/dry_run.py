@@ -67,7 +67,7 @@ def _may_forget(router: Router, events: pa.RecordBatch, rejects: list[Reject]) -
     if reasons and router.expiry:
         return True
     if "too_many_streams" in reasons:
-        now = max(router.watermark.front, events["time"][0].as_py())
+        now = router.believed_times(events, router.watermark.front)[0]
         return len(events) > 1 or len(idlest_streams(router.table, router.events, now, 1)) > 0
     return bool(reasons & {"too_many_nodes", "too_many_teams"}) and router.events + len(events) > MIN_IDLE_EVENTS
 

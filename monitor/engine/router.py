@@ -124,10 +124,10 @@ class Router(Stateful):
         expiry = self.expiry if self.expiry and self._most_streams(events) >= MIN_STREAMS else None
         checks = expiry.checks(before, fronts) if expiry else fronts[:0]
         limit = self.settings.max_streams
+        times = self.believed_times(events, fronts)
         while start < len(events):
-            while not (count := rows_with_room(self.table, events[start:], fronts[start:], self.events, limit)):
-                now = max(fronts[start], events["time"][start].as_py())
-                idle = idlest_streams(self.table, self.events, now, room.min_forgotten(limit))
+            while not (count := rows_with_room(self.table, events[start:], times[start:], self.events, limit)):
+                idle = idlest_streams(self.table, self.events, times[start], room.min_forgotten(limit))
                 routed.forgotten["streams"] += len(idle)
                 routed.output += ((start, output) for output in self._forget(idle))
             check = expiry.next_check(self.table, checks, fronts, start) if expiry else None
@@ -141,6 +141,11 @@ class Router(Stateful):
         routed.output.sort(key=lambda entry: entry[0])
         self.has_events |= any(receipt.accepted for receipt in routed.receipts)
         return routed
+
+    def believed_times(self, events: pa.RecordBatch, fronts: Ints | int) -> Ints:
+        """The time by which to judge idleness at each event. On a live source, a timestamp cannot outrun the clock."""
+        clock = NEVER if self.source.ticked == NO_TIME else self.source.ticked
+        return np.maximum(fronts, np.minimum(numbers(events, "time"), clock))
 
     def tick(self, tick: Tick, forecasts: _Forecasts) -> list[DetectorOutput | Line] | None:
         """Applies a tick to the streams, and returns their output. Returns None if the tick changed nothing.

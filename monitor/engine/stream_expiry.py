@@ -7,7 +7,7 @@ wrong or merely later dates. So the time counts only as far as two streams have 
 import numpy as np
 import pyarrow as pa
 
-from shiftwatch.connectors.wire.batch import numbers, text_buffers
+from shiftwatch.connectors.wire.batch import text_buffers
 from shiftwatch.core.detectors.event_buffer import NEVER
 from shiftwatch.core.detectors.expiry import period_of
 from shiftwatch.core.event_kind import KINDS
@@ -62,10 +62,10 @@ class StreamExpiry:
         return int(table.rows["heard"][~table.names.gone].min(initial=NEVER))
 
 
-def rows_with_room(table: StreamTable, events: pa.RecordBatch, fronts: Ints, count: int, limit: int) -> int:
+def rows_with_room(table: StreamTable, events: pa.RecordBatch, times: Ints, count: int, limit: int) -> int:
     """How many of these events to route before making room. It is 0 if the first needs room, and some can be made.
 
-    `count` is the number of events that the shard has routed so far.
+    `times` is the time at each event, and `count` the number of events that the shard has routed so far.
     """
     streams = events["stream"].dictionary
     free = limit - table.names.remembered
@@ -75,9 +75,8 @@ def rows_with_room(table: StreamTable, events: pa.RecordBatch, fronts: Ints, cou
     rows = room.rows_without_room(table.names, events["stream"].dictionary_decode(), np.arange(len(events)), limit)
     if len(rows) and rows[0] == 0:
         remembered = ~table.names.gone
-        now = np.maximum(fronts[rows], numbers(events, "time")[rows])
         by_count = count + rows - room.MIN_IDLE_EVENTS > table.rows["used"][remembered].min()
-        rows = rows[by_count | (now > _idle_from(table)[remembered].min())]
+        rows = rows[by_count | (times[rows] > _idle_from(table)[remembered].min())]
     return int(rows[0]) if len(rows) else len(events)
 
 

@@ -152,7 +152,7 @@ class IngestStats:
             parts.append(
                 f"{self._unlogged:,} of those are not listed above; dead letters (watch --dead-letter) hold all."
             )
-        parts += (f"Forgot {count:,} idle {_FORGOTTEN[what]}." for what, count in self.forgotten.items())
+        parts += (f"Idle {_FORGOTTEN[what]} forgotten: {count:,}." for what, count in self.forgotten.items())
         if self.late:
             parts.append(
                 f"{self.late:,} arrived late and {'was' if self.late == 1 else 'were'} kept in order of arrival."

@@ -51,6 +51,14 @@ def test_a_stream_that_has_been_idle_for_months_makes_room_and_one_in_use_does_n
     assert closed["stream"] == "old"
 
 
+def test_a_newcomer_with_a_wrong_date_pushes_out_no_live_stream():
+    monitor = shiftwatch.Monitor(max_streams=1)
+    monitor.update([{"source": k, "target": 0, "stream": "live", "time": MONDAY + k} for k in range(1, 100)])
+    monitor.tick(MONDAY + 100)
+    with pytest.raises(ValueError, match="--max-streams"):
+        monitor.update({"source": 1, "target": 2, "stream": "new", "time": MONDAY + 90 * DAY_SECONDS})
+
+
 def newcomers(count):
     """Half of the parties come once, and the others are regulars."""
     rng = np.random.default_rng(0)
