@@ -112,8 +112,9 @@ def check_carried_on(old, records):
     # These rest on every account's degree since the first edge, and on every player's earlier matches.
     assert recent_values(records) == recent_values(undisturbed())
     expected = last_segment(undisturbed(), "pool")["ratings"]
-    assert len(pool["ratings"]) > 0.9 * PLAYERS
-    values = [(rating["value"], expected[name]["value"]) for name, rating in pool["ratings"].items()]
+    assert len(pool["ratings"]) == len(expected) == 1000
+    values = [(own["value"], expected[name]["value"]) for name, own in pool["ratings"].items() if name in expected]
+    assert len(values) > 900
     assert np.corrcoef(np.transpose(values))[0, 1] > 0.99
     about_accounts = [alert for alert in of_type(records, "changepoint") if alert["signals"] == ["account"]]
     (later,) = [alert for alert in about_accounts if alert["drivers"][0]["name"] == "2"]
@@ -275,7 +276,7 @@ def test_events_that_the_first_release_knew_by_id_alone_are_still_duplicates(com
     lines = [line[:-1] + b', "id": "e%d"}' % k for k, line in enumerate(events()[0][:250_000])]
     installed(commit).run("watch", written(lines[:240_000]), "--state", "state")
     with closing(Folder(Path("state"))) as folder:
-        streams = Checkpoint.unpacked(folder.load(repair=False)[0]).streams["active"]
+        streams = Checkpoint.unpacked(folder.load(repair=False)[0]).streams["active"]["unpacked"]
     (stream,) = [stream for stream in streams if stream["name"] == "edges"]
     assert stream["detectors"]["buffer"]["storage"]["end"] > 128_000, "the snapshot must hold the repeated events"
     if through:
