@@ -17,7 +17,7 @@ _TABLES = (
     "CREATE TABLE IF NOT EXISTS cursors (sink TEXT PRIMARY KEY, number INTEGER)",
     "CREATE TABLE IF NOT EXISTS sinks (sink TEXT PRIMARY KEY, traits TEXT, incidents TEXT, replaceable_until REAL)",
 )
-"""`replaceable_until` is null for the sinks of the last run. Any other is kept in case its own address returns."""
+"""`replaceable_until` is null for the sinks of the last run, and 0 for one that was owed nothing when dropped."""
 
 
 class _Stored(NamedTuple):
@@ -41,8 +41,9 @@ class SinkStore:
     def resume(self, sinks: Mapping[str, SinkTraits], pagers: Container[str]) -> None:
         """Stores this run's sinks, each in place of the one that it replaces. Any other starts with the next record."""
         stored = self._load()
-        last_run = {key: own.traits for key, own in stored.items() if own.replaceable_until is None or key in sinks}
-        inherited = predecessors(last_run, sinks)
+        last_run = {key: own.traits for key, own in stored.items() if own.replaceable_until is None}
+        returning = {key: own.traits for key, own in stored.items() if key in sinks and _catches_up(own)}
+        inherited = predecessors(last_run | returning, sinks)
         for key, traits in sinks.items():
             waiting = {old: own.traits for old, own in stored.items() if _awaits_successor(own, traits)}
             unclaimed = {old: waiting[old] for old in waiting.keys() - inherited.values()}
@@ -55,7 +56,7 @@ class SinkStore:
                 self.first_cursors[key] = old.cursor
                 self.incidents[key] = old.incidents if key in pagers and shares_incidents(traits, old.traits) else {}
                 for table in ("cursors", "sinks"):
-                    database.execute(f"DELETE FROM {table} WHERE sink = ?", (inherited.get(key),))
+                    database.execute(f"DELETE FROM {table} WHERE sink IN (?, ?)", (key, inherited.get(key)))
                 database.execute("INSERT INTO cursors VALUES (?, ?)", (key, old.cursor))
                 row = (key, json.dumps(traits), json.dumps(self.incidents[key]))
                 database.execute("INSERT INTO sinks VALUES (?, ?, ?, NULL)", row)
@@ -80,13 +81,20 @@ class SinkStore:
 
     def _drop(self, key: str, sink: _Stored) -> None:
         alerts = self._record_store.count_alerts(sink.cursor, sink.traits["channel"] or "incidents")
-        if alerts:
+        # A sink of unknown kind is from an earlier format, and may have been dropped long before the last run.
+        is_known = sink.traits["kind"] is not None
+        if alerts and is_known:
             self.dropped.append((sink.traits, alerts))
         with self._record_store.transaction() as database:
-            until = time.time() + MAX_WAIT_SECONDS if alerts else 0
+            until = time.time() + MAX_WAIT_SECONDS * is_known if alerts or sink.incidents else 0
             database.execute("UPDATE sinks SET replaceable_until = ? WHERE sink = ?", (until, key))
 
 
+def _catches_up(sink: _Stored) -> bool:
+    """Whether a sink that returns gets what it has missed. People do not, unless something was owed to them."""
+    return sink.replaceable_until != 0 or sink.traits["channel"] != "incidents"
+
+
 def _awaits_successor(sink: _Stored, new: SinkTraits) -> bool:
-    """Whether an earlier run dropped this sink while alerts waited for it, and `new` is of its kind."""
+    """Whether an earlier run dropped this sink while alerts or endings were owed to it, and `new` is of its kind."""
     return (sink.replaceable_until or 0) > time.time() and shares_incidents(new, sink.traits)

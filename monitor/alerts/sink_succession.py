@@ -41,7 +41,8 @@ def predecessors(former: Mapping[str, SinkTraits], current: Mapping[str, SinkTra
     over has been added, or dropped.
     """
     found = {key: key for key in current if key in former}
-    pairs = [(new, old) for new, old in product(current, former) if _may_replace(current[new], former[old])]
+    gone = [key for key in former if not any(_was_replaced(former[key], former[other]) for other in found)]
+    pairs = [(new, old) for new, old in product(current, gone) if _may_replace(current[new], former[old])]
     for new, old in sorted(pairs, key=lambda pair: _likeness(current[pair[0]], former[pair[1]]), reverse=True):
         if new not in found and old not in found.values():
             found[new] = old
@@ -54,7 +55,14 @@ def shares_incidents(new: SinkTraits, old: SinkTraits) -> bool:
 
 
 def _may_replace(new: SinkTraits, old: SinkTraits) -> bool:
-    return old["channel"] is None or (new["channel"] == "rejects") == (old["channel"] == "rejects")
+    if old["kind"] is None:
+        return old["channel"] in (new["channel"], None)
+    return (new["channel"] == "rejects") == (old["channel"] == "rejects")
+
+
+def _was_replaced(old: SinkTraits, unchanged: SinkTraits) -> bool:
+    """Formats up to 4 kept every sink that was ever given, so there a later one of its channel has taken its place."""
+    return old["kind"] is None and old["channel"] == unchanged["channel"] and old["place"] < unchanged["place"]
 
 
 def _likeness(new: SinkTraits, old: SinkTraits) -> tuple[int, ...]:

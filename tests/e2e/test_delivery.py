@@ -90,6 +90,42 @@ def test_mended_addresses_each_get_what_waited_for_the_old_one(receiver, release
     assert posts(receiver, "/sound?token=2") == []
 
 
+@pytest.mark.parametrize("at_once", [False, True])
+def test_a_sink_that_was_dropped_before_an_upgrade_is_not_missed_and_has_no_successor(receiver, at_once):
+    old, current = (("--sink", f"slack+{receiver.url}/{name}") for name in ("old", "current"))
+    watch(take_offs()[:30_700], *EVERY_ALERT, *old, "--sink", "dropped.jsonl")
+    with closing(sqlite3.connect("state/history.sqlite")) as history:
+        former = history.execute("SELECT * FROM cursors").fetchall()
+    watch(take_offs()[:ALL_OPEN], *EVERY_ALERT, *current)
+    assert (bool(posts(receiver, "/old")), bool(posts(receiver, "/current"))) == (True, True)
+    as_released()
+    # The releases kept the cursor of every sink that they had ever been given.
+    with closing(sqlite3.connect("state/history.sqlite")) as history, history:
+        latest = history.execute("DELETE FROM cursors RETURNING *").fetchall()
+        history.executemany("INSERT OR REPLACE INTO cursors VALUES (?, ?)", former + latest)
+    if not at_once:
+        watch(take_offs()[:ALL_OPEN], *EVERY_ALERT, *current)
+    watch(take_offs()[:ALL_OPEN], *EVERY_ALERT, *current, "--sink", pager(receiver))
+    assert paged(receiver, "trigger") == []
+
+
+def test_history_that_was_loaded_with_the_pager_left_off_pages_nobody_when_it_returns(receiver):
+    watch(take_offs()[:20_000], *EVERY_ALERT, *sinks(pager(receiver), "out.jsonl"))
+    loaded = parsed(watch(take_offs()[:ALL_OPEN], *EVERY_ALERT).stdout)
+    watch(take_offs()[:ALL_OPEN], *EVERY_ALERT, *sinks(pager(receiver), "out.jsonl"))
+    assert len(of_type(loaded, "changepoint")) == 8
+    assert parsed(Path("out.jsonl").read_text())[-len(loaded) :] == loaded
+    assert paged(receiver, "trigger") == []
+
+
+def test_open_incidents_are_resolved_through_a_new_key_after_a_run_without_the_pager(receiver):
+    watch(take_offs()[:ALL_OPEN], *EVERY_ALERT, "--sink", pager(receiver))
+    watch(take_offs()[:ONE_OVER], *EVERY_ALERT)
+    watch(take_offs(), *EVERY_ALERT, "--sink", pager(receiver, "NEW"))
+    assert len(paged(receiver, "trigger")) == 8
+    assert sorted(paged(receiver, "resolve", "NEW")) == sorted(paged(receiver, "trigger"))
+
+
 def test_a_mended_address_is_told_from_an_added_one_in_any_order(receiver):
     url = receiver.url
     failing(receiver, 401, "/team?token=1")
