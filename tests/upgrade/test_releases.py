@@ -34,7 +34,7 @@ from shiftwatch.monitor.state.folder import Folder
 from shiftwatch.monitor.state.serialization import FORMAT, pack, unpack
 from tests.monitor.state.test_stored_keys import keys
 from tests.support.commands import Monitor, of_type, parsed, run, written
-from tests.support.monitor import records_of, shard, texts
+from tests.support.monitor import batch_of, records_of, shard, texts
 from tests.support.releases import RELEASES, installed
 from tests.support.streams import SIZES, START, eventful, feed, steady_edges
 
@@ -94,8 +94,27 @@ def recent_values(records):
 
 
 @cache
+def undisturbed_state():
+    (state := shard()).apply(batch_of(all_events()), dead_letters=False)
+    state.finish()
+    return state
+
+
 def undisturbed():
-    return records_of(all_events())
+    return [json.loads(line.text) for line in undisturbed_state().fresh]
+
+
+def stored():
+    with closing(Folder(Path("state"))) as folder:
+        (state := shard()).restore(folder.load(repair=False))
+    return state
+
+
+def all_ratings(state):
+    """A record has only the best of them."""
+    pool = state.router.stream("pool")
+    table = pool.detectors.open_segment().ratings
+    return {pool.intake.names[team]: value for team, value in zip(table.teams.tolist(), table.values, strict=True)}
 
 
 def check_consistent(old, records):
@@ -105,17 +124,18 @@ def check_consistent(old, records):
     assert {r["revises"] for r in of_type(records, "revision")} <= {a["id"] for a in of_type(records, "changepoint")}
 
 
-def check_carried_on(old, records):
+def check_carried_on(old, records, state=None):
     check_consistent(old, records)
     edges, pool = last_segment(records, "edges"), last_segment(records, "pool")
     assert (edges["end"], pool["end"]) == (EDGES, MATCHES)
     # These rest on every account's degree since the first edge, and on every player's earlier matches.
     assert recent_values(records) == recent_values(undisturbed())
-    expected = last_segment(undisturbed(), "pool")["ratings"]
-    assert len(pool["ratings"]) == len(expected) == 1000
-    values = [(own["value"], expected[name]["value"]) for name, own in pool["ratings"].items() if name in expected]
-    assert len(values) > 900
+    ratings = all_ratings(state or stored())
+    expected = all_ratings(undisturbed_state())
+    assert len(ratings) > 0.9 * PLAYERS
+    values = [(rating, expected[name]) for name, rating in ratings.items()]
     assert np.corrcoef(np.transpose(values))[0, 1] > 0.99
+    assert len(pool["ratings"]) == 1000
     about_accounts = [alert for alert in of_type(records, "changepoint") if alert["signals"] == ["account"]]
     (later,) = [alert for alert in about_accounts if alert["drivers"][0]["name"] == "2"]
     assert later["index"] == pytest.approx(TAKE_OFF, abs=100)
@@ -201,7 +221,7 @@ def test_a_saved_monitor(commit):
     )
     old = json.loads(installed(commit).python(program).stdout)
     monitor = shiftwatch.Monitor.load("monitor")
-    check_carried_on(old, old + monitor.update(written(events()[1])) + monitor.finish())
+    check_carried_on(old, old + monitor.update(written(events()[1])) + monitor.finish(), monitor._shard)
 
 
 @for_releases("b40c151")
