@@ -11,7 +11,7 @@ data:
   shiftwatch.toml: |
     listen = "0.0.0.0:8750"
     public-url = "https://shiftwatch.example.org"
-    # Without this, memory grows until the pod restarts. For sports, use years.
+    # Without this, nothing is forgotten until memory is nearly full. For sports, use years.
     forget-after = "7d"
     state = "/state/shiftwatch"
     sink = ["kafka://kafka:9092/alerts", "alertmanager+http://alertmanager:9093"]
