@@ -15,14 +15,14 @@ from benchmarks.online import Events, alerts, watch
 from benchmarks.seasons import League, seasons
 from benchmarks.tables import table, trials
 from benchmarks.traffic import rhythmic_times
-from shiftwatch.core.detectors.model.edge_scan import EdgeScan
-from shiftwatch.core.detectors.model.match_scan import MatchScan
 from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.models.attachment.network import Network
 from shiftwatch.core.models.attachment.simulate import DirectedPhase, TreePhase, simulate_directed, simulate_tree
 from shiftwatch.core.models.bradley_terry.history import MatchHistory
 from shiftwatch.core.models.bradley_terry.simulate import MatchPhase, even_strengths, reverse, simulate_matches
 from shiftwatch.core.native.arrays import Floats
+from shiftwatch.core.signals.league.match_scan import MatchScan
+from shiftwatch.core.signals.model.edge_scan import EdgeScan
 from shiftwatch.core.span import Span
 from shiftwatch.core.units import DAY_SECONDS, YEAR_SECONDS
 

@@ -4,12 +4,12 @@ from collections.abc import Collection
 
 import numpy as np
 
-from shiftwatch.core.detectors.detector_set import DetectorSet
-from shiftwatch.core.detectors.outputs import Alert, Segment
-from shiftwatch.core.detectors.registry import SIGNAL_NAMES
-from shiftwatch.core.detectors.signal import DetectorOptions
+from shiftwatch.core.episodes.outputs import Alert, Segment
 from shiftwatch.core.models.bradley_terry.matches import Matches
 from shiftwatch.core.native.arrays import Floats, Ids
+from shiftwatch.core.signals.detector_set import DetectorSet
+from shiftwatch.core.signals.registry import SIGNAL_NAMES
+from shiftwatch.core.signals.signal import DetectorOptions
 from shiftwatch.core.span import Span
 from shiftwatch.core.units import NO_TIME, SECOND
 

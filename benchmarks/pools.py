@@ -9,9 +9,9 @@ import numpy as np
 
 from benchmarks.field.running import Columns, changepoints, watched
 from benchmarks.tables import trials
-from shiftwatch.core.detectors.form.race_detector import RaceDetector
-from shiftwatch.core.detectors.model.match_scan import MatchScan
 from shiftwatch.core.results import Fit
+from shiftwatch.core.signals.league.match_scan import MatchScan
+from shiftwatch.core.signals.league.race_detector import RaceDetector
 from shiftwatch.core.units import YEAR_SECONDS
 
 HEADER = ["Stream", "The default", "5y"]

@@ -20,7 +20,7 @@ from benchmarks.online import watch
 from benchmarks.speed import Row, rates, seconds
 from benchmarks.speed.arrays import focus_rate
 from benchmarks.speed.processes import run
-from shiftwatch.core.detectors.registry import SIGNAL_NAMES
+from shiftwatch.core.signals.registry import SIGNAL_NAMES
 from shiftwatch.monitor.commands.simulate import json_lines
 
 _ON_ARRAYS = {"Higgs": "higgs_retweets", "Sanremo": "sanremo_retweets", "MathOverflow": "mathoverflow"}

@@ -8,7 +8,7 @@ from shiftwatch.connectors.sinks.pager import Pager
 from shiftwatch.connectors.sinks.sink import Entry, Link, alerts
 from shiftwatch.connectors.wire.printable import headline
 from shiftwatch.connectors.wire.records import Alert, encode
-from shiftwatch.core.detectors.phrases import shortened
+from shiftwatch.core.phrases import shortened
 
 _HOST = "events.pagerduty.com"
 _MAX_SUMMARY_CHARS = 1024

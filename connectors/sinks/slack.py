@@ -8,7 +8,7 @@ from shiftwatch.connectors.sinks.http import HttpSink
 from shiftwatch.connectors.sinks.sink import Denied, Entry, raised
 from shiftwatch.connectors.wire.printable import headline, profile
 from shiftwatch.connectors.wire.records import Alert, encode
-from shiftwatch.core.detectors.phrases import shortened
+from shiftwatch.core.phrases import shortened
 
 _SECONDS_PER_MESSAGE = 1.0
 """The pause between messages. Slack's reference allows about one a second."""

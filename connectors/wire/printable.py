@@ -3,7 +3,7 @@
 import re
 
 from shiftwatch.connectors.wire.records import Alert
-from shiftwatch.core.detectors.phrases import shortened
+from shiftwatch.core.phrases import shortened
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _BLUESKY = re.compile(r"did:plc:[a-z2-7]{24}|did:web:[a-z0-9.-]{3,253}|[a-z0-9-]{1,63}\.bsky\.social")

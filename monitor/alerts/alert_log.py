@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.core.alert_kind import AlertKind
-from shiftwatch.core.detectors.outputs import Moment
-from shiftwatch.core.detectors.registry import signal_of, signals
-from shiftwatch.core.detectors.signal import Signal
 from shiftwatch.core.native.state import Stateful
+from shiftwatch.core.signals.registry import signal_of, signals
+from shiftwatch.core.signals.signal import Signal
+from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.alerts.repeats import Repeats, behaviour
 

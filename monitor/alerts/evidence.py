@@ -9,7 +9,7 @@ import numpy as np
 from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.records import SIDE_JOINER, Example, Party
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.detectors.outputs import Evidence
+from shiftwatch.core.episodes.outputs import Evidence
 from shiftwatch.core.native.arrays import Floats, Ints
 from shiftwatch.core.native.name_table import NO_NAME, NameTable
 

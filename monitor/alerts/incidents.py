@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from shiftwatch.core.detectors.outputs import Moment
-from shiftwatch.core.detectors.signal import Signal
+from shiftwatch.core.signals.signal import Signal
+from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.alerts.alert_log import PublishedAlert
 

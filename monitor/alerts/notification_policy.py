@@ -5,7 +5,7 @@ from collections.abc import Container
 from enum import IntEnum
 
 from shiftwatch.connectors.wire.records import Alert, is_warning
-from shiftwatch.core.detectors.registry import signal_of
+from shiftwatch.core.signals.registry import signal_of
 
 TABLES = """
 CREATE TABLE IF NOT EXISTS notices (id TEXT PRIMARY KEY, incident TEXT, rarity REAL, passing INTEGER, closed INTEGER);

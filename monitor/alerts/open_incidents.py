@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 
 from shiftwatch.connectors.sinks.pager import Pager
 from shiftwatch.connectors.wire.records import Alert
-from shiftwatch.core.detectors.registry import signal_of
+from shiftwatch.core.signals.registry import signal_of
 from shiftwatch.monitor.alerts.notification_policy import rarity_of
 
 _MAX_PASSING = 10_000

@@ -8,14 +8,15 @@ from shiftwatch.connectors.wire.record_size import MAX_TABLE_ROWS, within_limit
 from shiftwatch.connectors.wire.records import Line, Size, encode, identifier, merged, parse_head
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.alert_kind import AlertKind, Severity
-from shiftwatch.core.detectors.model import MODEL_DETECTOR
-from shiftwatch.core.detectors.outputs import Alert, EpisodeFacts, Moment, Rarity, Segment
-from shiftwatch.core.detectors.phrases import MAX_NAME_LENGTH, shortened
-from shiftwatch.core.detectors.registry import signal_of
-from shiftwatch.core.detectors.signal import Signal
+from shiftwatch.core.episodes.outputs import Alert, EpisodeFacts, Rarity, Segment
 from shiftwatch.core.event_kind import ModelName, kind_of
 from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.phrases import MAX_NAME_LENGTH, shortened
 from shiftwatch.core.results import Fit, Position
+from shiftwatch.core.signals.model import MODEL_DETECTOR
+from shiftwatch.core.signals.registry import signal_of
+from shiftwatch.core.signals.signal import Signal
+from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.units import NO_TIME, SECOND
 from shiftwatch.monitor.alerts.alert_log import AlertLog, PublishedAlert
 from shiftwatch.monitor.alerts.estimates import drivers, estimates

@@ -20,7 +20,7 @@ from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.private_files import private_opener
 from shiftwatch.connectors.sinks.sink import Entry
 from shiftwatch.connectors.wire.records import Alert, is_warning, parse_head
-from shiftwatch.core.detectors.registry import signal_of
+from shiftwatch.core.signals.registry import signal_of
 from shiftwatch.monitor.alerts import notification_policy
 from shiftwatch.monitor.alerts.alert_filter import AlertFilter
 from shiftwatch.monitor.state.migrations import migrate_history

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.detectors.phrases import counted
 from shiftwatch.core.native.state import Stateful
+from shiftwatch.core.phrases import counted
 
 _MAX_ACCOUNTS = 2000
 """Accounts remembered per stream. The one whose last alert is oldest is forgotten first."""

@@ -5,9 +5,10 @@ from typing import Any
 from shiftwatch.connectors.wire.record_size import MAX_TABLE_ROWS, within_limit
 from shiftwatch.connectors.wire.records import Line, encode, merged
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.detectors.outputs import Moment, Segment
+from shiftwatch.core.episodes.outputs import Segment
 from shiftwatch.core.event_kind import ModelName
 from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.stream.moment import Moment
 from shiftwatch.monitor.alerts.estimates import by_team, estimates, rounded
 
 

@@ -14,9 +14,9 @@ from shiftwatch.connectors.kafka.client import KafkaError
 from shiftwatch.connectors.kafka.topic_limit import TopicLimit
 from shiftwatch.connectors.kafka.transaction import Message
 from shiftwatch.connectors.wire.records import Line, parse_head
-from shiftwatch.core.detectors.edge_buffer import WARM_UP_EDGES
 from shiftwatch.core.event_kind import EDGES, kind_of
-from shiftwatch.core.stream_table import StreamTable
+from shiftwatch.core.stream.edge_buffer import WARM_UP_EDGES
+from shiftwatch.core.stream.stream_table import StreamTable
 from shiftwatch.monitor.cluster.view_store import ClusterViewStore
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.kafka.view_topic import ViewRecord
 from shiftwatch.connectors.sinks.sink import Entry
-from shiftwatch.core.stream_table import StreamTable
+from shiftwatch.core.stream.stream_table import StreamTable
 from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.runtime import stream_index

@@ -7,8 +7,8 @@ from typing import Any
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.wire.printable import printable
 from shiftwatch.connectors.wire.records import encode
-from shiftwatch.core.detectors.phrases import counted
 from shiftwatch.core.event_kind import kind_of
+from shiftwatch.core.phrases import counted
 from shiftwatch.core.results import DataError
 from shiftwatch.monitor.commands import console
 from shiftwatch.monitor.offline import load

@@ -5,7 +5,7 @@ from typing import Any
 
 from shiftwatch.connectors.wire.printable import when
 from shiftwatch.connectors.wire.records import Estimates
-from shiftwatch.core.detectors.phrases import shortened
+from shiftwatch.core.phrases import shortened
 from shiftwatch.monitor.alerts.estimates import parameters
 from shiftwatch.monitor.commands import analysing
 from shiftwatch.monitor.commands.console import aligned

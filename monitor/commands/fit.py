@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from shiftwatch.connectors.wire.records import Estimate
-from shiftwatch.core.detectors.phrases import shortened
+from shiftwatch.core.phrases import shortened
 from shiftwatch.monitor.alerts.estimates import MEANINGS, parameters
 from shiftwatch.monitor.commands import analysing
 from shiftwatch.monitor.commands.console import aligned

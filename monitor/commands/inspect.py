@@ -18,7 +18,7 @@ from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading
 from shiftwatch.connectors.wire.printable import printable, when
 from shiftwatch.connectors.wire.records import encode
-from shiftwatch.core.detectors.phrases import shortened
+from shiftwatch.core.phrases import shortened
 from shiftwatch.monitor.commands.console import aligned
 from shiftwatch.monitor.offline import load
 from shiftwatch.monitor.offline.survey import TimingSurvey, survey

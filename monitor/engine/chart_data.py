@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.detectors.detector_set import DetectorSet
-from shiftwatch.core.detectors.edge_buffer import EdgeBuffer
-from shiftwatch.core.detectors.event_buffer import EventBuffer
-from shiftwatch.core.detectors.evidence import means
-from shiftwatch.core.detectors.timeline import Timeline
+from shiftwatch.core.episodes.evidence import means
 from shiftwatch.core.native.arrays import Ids, Ints, most_common
 from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.signals.detector_set import DetectorSet
+from shiftwatch.core.signals.timeline import Timeline
+from shiftwatch.core.stream.edge_buffer import EdgeBuffer
+from shiftwatch.core.stream.event_buffer import EventBuffer
 from shiftwatch.core.units import HOUR, NO_TIME, SECOND
 from shiftwatch.monitor.alerts.evidence import listed
 from shiftwatch.monitor.engine.ratings_chart_data import leader_spark, ratings_picture

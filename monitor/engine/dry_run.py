@@ -13,9 +13,9 @@ from shiftwatch.connectors.wire.batch import (
     kind_codes,
     text_buffers,
 )
-from shiftwatch.core.detectors.detector_set import MODEL_SPECS
 from shiftwatch.core.event_kind import EDGES, KINDS, RACES, EventKind, kind_of
 from shiftwatch.core.native.name_table import UNKNOWN, NameTable
+from shiftwatch.core.signals.detector_set import MODEL_SPECS
 from shiftwatch.monitor.engine import small_streams
 from shiftwatch.monitor.engine.intake import too_many_names, too_many_streams, wrong_kind
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler

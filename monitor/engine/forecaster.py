@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import text_buffers
-from shiftwatch.core.detectors.form.detector import FormDetector
-from shiftwatch.core.detectors.form.race_detector import RaceDetector
 from shiftwatch.core.event_kind import MAX_LINEUP
 from shiftwatch.core.models.ratings import outlook
 from shiftwatch.core.models.ratings.outlook import Outlook
 from shiftwatch.core.native.name_table import NO_NAME, NameTable
+from shiftwatch.core.signals.league.detector import FormDetector
+from shiftwatch.core.signals.league.race_detector import RaceDetector
 from shiftwatch.monitor.alerts.evidence import side_name
 
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.detectors.evidence import times_at
-from shiftwatch.core.detectors.form.race_detector import RaceDetector
-from shiftwatch.core.detectors.form.rater import Rater
+from shiftwatch.core.episodes.evidence import times_at
 from shiftwatch.core.models.ratings.table import Appearances
 from shiftwatch.core.native.arrays import Floats, Ints
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.results import Z95, Strengths
+from shiftwatch.core.signals.league.race_detector import RaceDetector
+from shiftwatch.core.signals.league.rater import Rater
 from shiftwatch.monitor.alerts.evidence import RESULTS, listed
 
 _MAX_TABLE_ROWS = 200

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from shiftwatch.connectors.wire import records
-from shiftwatch.core.detectors.outputs import Alert, Segment
+from shiftwatch.core.episodes.outputs import Alert, Segment
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput, RecordBuilder, lines_of
 from shiftwatch.monitor.alerts.warning_quota import ManyStreams, WarningQuota
 from shiftwatch.monitor.engine.stream import Stream

@@ -13,16 +13,17 @@ import pyarrow as pa
 from shiftwatch.connectors.wire.batch import IngestResult, by_stream, numbers, text_buffers
 from shiftwatch.connectors.wire.records import Line
 from shiftwatch.connectors.wire.zones import zone_table
-from shiftwatch.core.detectors.detector_set import MODEL_SPECS
-from shiftwatch.core.detectors.event_buffer import NEVER
-from shiftwatch.core.detectors.outputs import Moment, Segment
-from shiftwatch.core.detectors.timing.watermark import Watermark
+from shiftwatch.core.episodes.outputs import Segment
 from shiftwatch.core.event_kind import EDGES, KINDS, kind_of
 from shiftwatch.core.eviction import Eviction
 from shiftwatch.core.native.arrays import Ids, Ints, State
 from shiftwatch.core.native.name_table import UNKNOWN
 from shiftwatch.core.native.state import Stateful
-from shiftwatch.core.stream_table import DONE, MATCH_HELD, RESTARTS, HoldingRules, StreamTable
+from shiftwatch.core.signals.detector_set import MODEL_SPECS
+from shiftwatch.core.stream.event_buffer import NEVER
+from shiftwatch.core.stream.moment import Moment
+from shiftwatch.core.stream.stream_table import DONE, MATCH_HELD, RESTARTS, HoldingRules, StreamTable
+from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput

@@ -9,13 +9,14 @@ import pyarrow.compute as pc
 
 from shiftwatch.connectors.wire.batch import SCHEMA, is_plain, kind_codes, labels, numbers, text_buffers, text_column
 from shiftwatch.connectors.wire.records import Line
-from shiftwatch.core.detectors.outputs import Moment, Segment
+from shiftwatch.core.episodes.outputs import Segment
 from shiftwatch.core.event_kind import EDGES, ModelName
 from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.models.attachment.network import choices_of
 from shiftwatch.core.native.arrays import Ids, Ints
 from shiftwatch.core.native.name_table import NameTable
-from shiftwatch.core.stream_table import Arrivals, StreamTable
+from shiftwatch.core.stream.moment import Moment
+from shiftwatch.core.stream.stream_table import Arrivals, StreamTable
 from shiftwatch.core.units import NO_TIME, SECOND
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput
 from shiftwatch.monitor.alerts.segment_record import findings, segment_line

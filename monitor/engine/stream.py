@@ -14,20 +14,20 @@ import pyarrow as pa
 from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.batch import IngestResult, count_names, numbers, text_buffers
 from shiftwatch.connectors.wire.zones import zone_table
-from shiftwatch.core.detectors.detector_set import DetectorSet
-from shiftwatch.core.detectors.event_buffer import NEVER
-from shiftwatch.core.detectors.expiry import Expiry
-from shiftwatch.core.detectors.form.detector import FormDetector
-from shiftwatch.core.detectors.interface import FeedStatus
-from shiftwatch.core.detectors.outputs import Alert, Segment
-from shiftwatch.core.detectors.signal import DetectorOptions
-from shiftwatch.core.detectors.timing.watermark import Watermark
+from shiftwatch.core.episodes.interface import FeedStatus
+from shiftwatch.core.episodes.outputs import Alert, Segment
 from shiftwatch.core.event_kind import EDGES, RACES, ModelName, kind_of
 from shiftwatch.core.native.arrays import Ints, State
 from shiftwatch.core.native.name_table import UNKNOWN, Activity
 from shiftwatch.core.native.state import Renumbering, Stateful
 from shiftwatch.core.search.methods import DEFAULT_METHOD, METHODS, Method
+from shiftwatch.core.signals.detector_set import DetectorSet
+from shiftwatch.core.signals.league.detector import FormDetector
+from shiftwatch.core.signals.signal import DetectorOptions
 from shiftwatch.core.span import Span
+from shiftwatch.core.stream.event_buffer import NEVER
+from shiftwatch.core.stream.expiry import Expiry
+from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.core.units import HOUR, NO_TIME, YEAR_SECONDS
 from shiftwatch.monitor.alerts.alert_log import AlertLog
 from shiftwatch.monitor.alerts.record_builder import Abandoned, DetectorOutput, RecordBuilder

@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import text_buffers
-from shiftwatch.core.detectors.event_buffer import NEVER
-from shiftwatch.core.detectors.expiry import period_of
 from shiftwatch.core.event_kind import KINDS
 from shiftwatch.core.native.arrays import Ints
 from shiftwatch.core.native.name_table import UNKNOWN
-from shiftwatch.core.stream_table import StreamTable
+from shiftwatch.core.stream.event_buffer import NEVER
+from shiftwatch.core.stream.expiry import period_of
+from shiftwatch.core.stream.stream_table import StreamTable
 from shiftwatch.core.units import NO_TIME, SECOND
 from shiftwatch.monitor.engine import room
 

@@ -8,9 +8,9 @@ before it is next used.
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from shiftwatch.core.detectors.interface import FeedStatus
-from shiftwatch.core.detectors.timing.pauses import MIN_SILENCE
-from shiftwatch.core.detectors.timing.watermark import Watermark
+from shiftwatch.core.episodes.interface import FeedStatus
+from shiftwatch.core.stream.timing.pauses import MIN_SILENCE
+from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.alerts.record_builder import DetectorOutput

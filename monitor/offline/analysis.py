@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from shiftwatch.core.detectors.model.sentences import change_summary
 from shiftwatch.core.models.attachment.diagnostics import dispersions
 from shiftwatch.core.models.attachment.drivers import edge_drivers
 from shiftwatch.core.models.attachment.history import EdgeHistory
@@ -19,6 +18,7 @@ from shiftwatch.core.models.plackett_luce.races import Races
 from shiftwatch.core.results import DataError, Finding, Fit
 from shiftwatch.core.search.interface import Options, Trace
 from shiftwatch.core.search.methods import DEFAULT_METHOD, Change, dplr_less_discovery, method_for, segment
+from shiftwatch.core.signals.model.sentences import change_summary
 from shiftwatch.monitor.alerts.estimates import drivers, estimates
 from shiftwatch.monitor.offline.load import Loaded
 from shiftwatch.monitor.settings.options import DetectSettings, FitSettings

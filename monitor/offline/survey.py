@@ -20,10 +20,10 @@ from shiftwatch.connectors.wire.batch import (
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.connectors.wire.zones import zone_table
-from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.event_kind import EDGES, KINDS, RACES
 from shiftwatch.core.native.arrays import Ints, grown
 from shiftwatch.core.native.name_table import NO_NAME
+from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.monitor.engine.corrections import corrections
 from shiftwatch.monitor.engine.intake import Intake
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler

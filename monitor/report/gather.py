@@ -9,20 +9,20 @@ from typing import Any, cast
 import numpy as np
 
 from shiftwatch.connectors.wire.batch import by_stream
-from shiftwatch.core.detectors.budget import FalseAlarmBudget
-from shiftwatch.core.detectors.event_buffer import EventBuffer
-from shiftwatch.core.detectors.form.detector import FormDetector
-from shiftwatch.core.detectors.form.race_detector import RaceDetector
-from shiftwatch.core.detectors.match_buffer import MatchBuffer
-from shiftwatch.core.detectors.race_buffer import RaceBuffer
-from shiftwatch.core.detectors.rarity import RarityScale
+from shiftwatch.core.episodes.rarity import RarityScale
 from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.models.attachment import diagnostics
 from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.models.plackett_luce.races import Races
 from shiftwatch.core.results import Fit
 from shiftwatch.core.search.dplr import dplr
+from shiftwatch.core.signals.league.detector import FormDetector
+from shiftwatch.core.signals.league.race_detector import RaceDetector
 from shiftwatch.core.span import Span
+from shiftwatch.core.stream.budget import FalseAlarmBudget
+from shiftwatch.core.stream.event_buffer import EventBuffer
+from shiftwatch.core.stream.match_buffer import MatchBuffer
+from shiftwatch.core.stream.race_buffer import RaceBuffer
 from shiftwatch.monitor.alerts.estimates import estimates
 from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine import chart_data

@@ -5,9 +5,9 @@ from typing import Any, cast
 
 from shiftwatch.connectors.sinks.sink import Entry, alerts
 from shiftwatch.connectors.wire.records import Segment
-from shiftwatch.core.detectors.registry import signal_of
 from shiftwatch.core.models.attachment.estimates import is_on_bound
 from shiftwatch.core.results import MIN_VISIBLE_MOVE
+from shiftwatch.core.signals.registry import signal_of
 from shiftwatch.monitor.alerts.alert_filter import AlertFilter
 from shiftwatch.monitor.alerts.estimates import MEANINGS, parameters
 from shiftwatch.monitor.alerts.record_store import RecordStore

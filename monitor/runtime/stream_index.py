@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from shiftwatch.connectors.wire.batch import text_column
 from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.native.arrays import Array
-from shiftwatch.core.stream_table import StreamTable
+from shiftwatch.core.stream.stream_table import StreamTable
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine import chart_data

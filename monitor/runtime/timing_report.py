@@ -6,9 +6,9 @@ from typing import Any
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM
 from shiftwatch.connectors.wire.printable import when
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.core.detectors.phrases import MAX_NAME_LENGTH, counted, duration, percent, shortened
-from shiftwatch.core.detectors.timing.findings import TimingFindings
-from shiftwatch.core.detectors.timing.watermark import Watermark
+from shiftwatch.core.phrases import MAX_NAME_LENGTH, counted, duration, percent, shortened
+from shiftwatch.core.stream.timing.findings import TimingFindings
+from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.core.units import DAY, HOUR, MINUTE, SECOND
 
 MAX_STREAMS = 20

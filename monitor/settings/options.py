@@ -13,8 +13,8 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.secrets import secrets_in
-from shiftwatch.core.detectors.registry import SIGNAL_NAMES
 from shiftwatch.core.event_kind import KINDS, EventKind, ModelName
+from shiftwatch.core.signals.registry import SIGNAL_NAMES
 from shiftwatch.core.span import MAX_EVENTS, checked_span, checked_time_span
 
 PREFIX = "SHIFTWATCH_"

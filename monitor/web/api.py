@@ -11,7 +11,7 @@ from fastapi.responses import JSONResponse
 from shiftwatch.connectors.reading.values.lineups import lineup_separator
 from shiftwatch.connectors.wire.records import SIDE_JOINER
 from shiftwatch.core.alert_kind import ALERT_KINDS, SEVERITIES
-from shiftwatch.core.detectors.registry import signals
+from shiftwatch.core.signals.registry import signals
 from shiftwatch.core.span import Span, checked_span
 from shiftwatch.monitor.alerts.alert_filter import AlertFilter
 from shiftwatch.monitor.alerts.estimates import rounded

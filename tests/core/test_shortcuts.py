@@ -8,15 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.traffic import population, with_account
-from shiftwatch.core.detectors.model import edge_kernel
-from shiftwatch.core.detectors.volume import seasonal_baseline
-from shiftwatch.core.detectors.volume.clock import CLOCK
 from shiftwatch.core.models.attachment import sums
 from shiftwatch.core.models.attachment.accumulate import sums_before
 from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.models.attachment.network import Network
 from shiftwatch.core.native import text
 from shiftwatch.core.native.arrays import count_by_first_appearance, count_distinct, most_common
+from shiftwatch.core.signals.model import edge_kernel
+from shiftwatch.core.signals.volume import seasonal_baseline
+from shiftwatch.core.signals.volume.clock import CLOCK
 
 
 @given(st.lists(st.integers(0, 9) | st.integers(0, 2**31 - 1)), st.integers(0, 30))

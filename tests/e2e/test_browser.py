@@ -306,7 +306,7 @@ def test_the_signal_in_the_architecture_page_takes_one_folder_and_one_line(brows
     # The folder lies outside the source tree, where it would make every kernel compile again.
     Path("added/sitecustomize.py").write_text(
         "from shiftwatch.core import detectors\n"
-        "from shiftwatch.core.detectors import registry\n"
+        "from shiftwatch.core.signals import registry\n"
         "detectors.__path__.append('added')\n"
         "registry.SIGNAL_NAMES.append('loop')\n"
     )

@@ -34,7 +34,7 @@ class MonitorWithBug(Monitor):
 
 def test_it_is_logged_counted_and_listed_and_a_restart_goes_on():
     env = with_bug(
-        module="detectors.volume.detector", name="VolumeDetector", method="watch", condition="arguments[1] > 10_000"
+        module="signals.volume.detector", name="VolumeDetector", method="watch", condition="arguments[1] > 10_000"
     )
     large, small = lines(change="25000:target_share=0.2", stream="large"), lines(events=5000, change="none")
     with MonitorWithBug("serve", "--state", "state", "--json", env=env) as monitor:
@@ -64,7 +64,7 @@ def test_an_upgrade_that_fails_changes_no_byte_and_names_the_version_that_wrote_
     shutil.copytree(Path(__file__).parent / "stored" / stored / "state", "state")
     before = contents("state")
     env = with_bug(
-        module="detectors.model.detector", name="ModelChangeDetector", method="load", condition=cause == "bug"
+        module="signals.segments.detector", name="ModelChangeDetector", method="load", condition=cause == "bug"
     )
     command = [SHIFTWATCH, "serve", "--state", "state", "--listen", "127.0.0.1:0"]
     with Process(command + ["--model", "tree"] * (cause == "model"), Path.cwd() / "log", env) as server:

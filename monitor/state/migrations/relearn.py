@@ -5,16 +5,16 @@ That takes today's kernels, so it runs after the last step, on today's keys. The
 
 import numpy as np
 
-from shiftwatch.core.detectors.budget import FalseAlarmBudget
-from shiftwatch.core.detectors.detector_set import MODEL_SPECS, ModelSpec
-from shiftwatch.core.detectors.edge_buffer import EdgeBuffer
-from shiftwatch.core.detectors.signal import DetectorOptions
-from shiftwatch.core.detectors.timing.watermark import Watermark
 from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.models.attachment.discovery import FIRST_CENSUS_EDGES
 from shiftwatch.core.models.attachment.network import IN, OUT
 from shiftwatch.core.native.arrays import State
+from shiftwatch.core.signals.detector_set import MODEL_SPECS, ModelSpec
+from shiftwatch.core.signals.signal import DetectorOptions
 from shiftwatch.core.span import Span
+from shiftwatch.core.stream.budget import FalseAlarmBudget
+from shiftwatch.core.stream.edge_buffer import EdgeBuffer
+from shiftwatch.core.stream.timing.watermark import Watermark
 
 
 def complete(checkpoint: State) -> None:

@@ -6,9 +6,6 @@ import pytest
 from scipy.optimize import minimize_scalar
 from scipy.stats import chisquare
 
-from shiftwatch.core.detectors.detector_set import DetectorSet
-from shiftwatch.core.detectors.model import edge_kernel
-from shiftwatch.core.detectors.signal import DetectorOptions
 from shiftwatch.core.models.attachment import diagnostics
 from shiftwatch.core.models.attachment.drivers import edge_drivers
 from shiftwatch.core.models.attachment.filters import BroadcastFilter, within_out_degree, without_broadcasters
@@ -19,6 +16,9 @@ from shiftwatch.core.models.attachment.snapshot import fit_snapshot
 from shiftwatch.core.models.attachment.tail import fit_tail
 from shiftwatch.core.results import DataError
 from shiftwatch.core.search.interface import likelihood_ratios
+from shiftwatch.core.signals.detector_set import DetectorSet
+from shiftwatch.core.signals.model import edge_kernel
+from shiftwatch.core.signals.signal import DetectorOptions
 from tests.support import literal
 
 FIVE = DirectedPhase(6000, alpha=0.3, beta=0.4, xi=0.1, rho=0.05, delta_in=0.3, delta_out=1.5)

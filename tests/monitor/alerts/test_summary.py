@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from shiftwatch.core.detectors.form.sentences import league_words
 from shiftwatch.core.models.bradley_terry.drivers import confirmed_signals, driver_of
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.results import Finding, Position, ResultCounts, TeamRun
+from shiftwatch.core.signals.league.sentences import league_words
 
 USUAL, EMPTY_GROUNDS = ResultCounts(1000, 300, 1000, 450, 250), ResultCounts(200, 58, 200, 70, 72)
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from benchmarks.traffic import MONDAY, churning, population, with_account
 from shiftwatch.connectors.wire.batch import Batch, by_stream
-from shiftwatch.core.detectors.expiry import Expiry
+from shiftwatch.core.stream.expiry import Expiry
 from shiftwatch.core.units import DAY_SECONDS
 from tests.support.commands import of_type, parsed, run, written
 from tests.support.monitor import alerts_of, batch_of, records_of, shard, table_batch, texts

@@ -7,7 +7,7 @@ from unittest.mock import patch
 import pytest
 
 from shiftwatch.connectors.wire.batch import Batch
-from shiftwatch.core.detectors.registry import signals
+from shiftwatch.core.signals.registry import signals
 from shiftwatch.monitor.state.checkpoint import Checkpoint
 from tests.support.commands import lines, of_type
 from tests.support.monitor import batch_of, records_of, shard, texts

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shiftwatch.connectors.wire.batch import Batch, IngestResult, by_stream, kind_codes
-from shiftwatch.core.detectors.detector_set import MODEL_SPECS
+from shiftwatch.core.signals.detector_set import MODEL_SPECS
 from shiftwatch.monitor.alerts.record_builder import lines_of
 from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache

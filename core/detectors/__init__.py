@@ -1,1 +1,0 @@
-"""The streaming detectors: their interface, the event buffer that they share, and a folder for each signal."""

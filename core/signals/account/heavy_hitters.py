@@ -1,0 +1,357 @@
+"""Finds accounts whose share of the edges jumps or stops, at a constant cost per edge.
+
+The heavy hitters (the busiest accounts) are kept in a set-associative table, as in a CPU cache: an account's id selects
+one set of four slots, and a new account evicts the set's least active one.
+
+Counts decay exponentially, by forward decay. Instead of shrinking every count at each edge, each edge gets a slightly
+larger weight than the last, and all weights are scaled back now and then. An edge therefore updates one slot, and an
+account's share is its sum of weights divided by the stream's.
+
+A rise is tested with a Poisson log-likelihood ratio (`llr`) against twice the account's usual share. It must also rank
+among the stream's largest peaks. Thresholds with no stated reason were chosen because they scored well on the field
+data.
+"""
+
+from math import log
+from typing import NamedTuple
+
+import numpy as np
+
+from shiftwatch.core.episodes.peaks import record_peak
+from shiftwatch.core.native.arrays import Flags, Floats, Ids, Ints, Row, Table, inline, kernel, larger, row_type
+from shiftwatch.core.stream.edge_buffer import WARM_UP_EDGES
+from shiftwatch.core.stream.event_buffer import CHECK_EDGES
+from shiftwatch.core.stream.moment import Moment
+from shiftwatch.core.units import NO_TIME
+
+SPANS = 400 * 8 ** np.arange(5)
+"""The time constants of the decay, in edges."""
+SCALES = 3
+"""The first three spans are tested for a rise. Each takes its baseline from the span two places further on."""
+SILENCE, SPEED, KINDS = range(SCALES, SCALES + 3)
+"""The kinds of peak that follow those of the scales, and the number of kinds.
+
+A `SPEED` peak is a rise per unit of time, because a modest share of a surge can still be the fastest crowd yet.
+"""
+EVERY_SCALE = 2**SCALES - 1
+"""A value of `muted` with the bit of every scale set."""
+SETS = 1024
+"""The number of sets in the table. An account belongs to the set `id % SETS`."""
+WAYS = 4
+"""The number of slots in a set."""
+SET = row_type(nodes=(np.int32, WAYS), rows=(np.int16, WAYS))
+"""One set. `nodes` holds each slot's account id plus one, or 0 if the slot is empty, and `rows` its row of `slots`.
+
+A slot gets its row when it is first used, so a stream with few busy accounts takes little memory.
+"""
+_RECENT_SENDERS = 16
+"""The size of a target's cache of recent senders. An edge from a cached sender is not counted again."""
+SLOT = row_type(
+    levels=(np.float64, len(SPANS)),
+    since=np.int64,
+    last=np.int64,
+    last_time=np.int64,
+    longest_gap=np.int32,
+    muted=np.int16,
+    has_alert=np.int16,
+    senders=(np.uint16, _RECENT_SENDERS),
+)
+"""One account's state.
+
+- `levels`: its sum of edge weights, for each span.
+- `since`: the event count when it entered the table.
+- `last`, `last_time`: the event count and timestamp at its last edge.
+- `longest_gap`: the most edges of the stream between two of its own.
+- `muted`: a bit for each scale at which it has raised an alarm. The bit clears when the rise is over.
+- `has_alert`: set while its alert is open, which keeps it muted.
+- `senders`: fingerprints of its recent senders.
+"""
+STREAM = row_type(
+    weights=(np.float64, len(SPANS)),
+    totals=(np.float64, len(SPANS)),
+    elapsed=np.float64,
+    time=np.int64,
+    used=np.int64,
+    screen=(np.float64, (SCALES, 5)),
+)
+"""The state of the whole stream.
+
+- `weights`: the latest edge's weight, for each span. A level divided by this is a decayed count of edges.
+- `totals`: the sum of all edges' weights, for each span.
+- `elapsed`: the weighted sum of the watermark's advances, at the shortest span.
+- `time`: the watermark's front at the previous edge.
+- `used`: the number of rows of `slots` that are in use.
+- `screen`: the factors of `_set_screen`.
+"""
+
+_WEIGHT_GROWTH = np.exp(1 / SPANS)
+"""The factor by which the weight grows at each edge, for each span."""
+_RESCALE_EDGES = 2**16
+"""Edges between rescalings. The fastest weight has grown to e^164 by then, which is far from overflowing."""
+_SILENCE_CHECK_EDGES = 40 * CHECK_EDGES
+"""Edges between checks for silent accounts, each of which reads the whole table."""
+_SCREEN_EDGES = 16
+"""Edges for which one set of screening bounds is valid."""
+_SCREEN_GROWTH = _WEIGHT_GROWTH**_SCREEN_EDGES
+"""The growth of the weights over those edges."""
+MIN_DEGREE = 2
+"""The earlier edges that an account needs to enter the table. Most accounts never have that many."""
+_MIN_RISE_RATIO = 2.0
+"""A rise is a share above this multiple of the usual one, since shares wander by themselves."""
+_MIN_USUAL_SHARE = 1 / (SETS * WAYS)
+"""The floor of a usual share. The table cannot be relied on to hold accounts with less."""
+_MIN_TESTED_EDGES = 5.0
+"""A smaller decayed count is never significant, so it is not tested."""
+_MIN_EXCESS_EDGES = 25.0
+"""A rise of fewer edges is too small to be worth an alert."""
+MIN_SILENT_SHARE = 0.01
+"""Only an account that had at least this share of the edges is reported as silent."""
+_MIN_MISSED_EDGES = 60.0
+"""A silent account must have missed this number of edges, at its former share."""
+_MIN_GAP_RATIO = 5
+"""A silence must last five times the account's longest gap, and at most a fifth of its earlier time in the table."""
+
+
+class Edges(NamedTuple):
+    """A batch of edges from index `start`. `own` is the watched end, and `degrees` are that end's before each edge."""
+
+    own: Ids
+    other: Ids
+    degrees: Ids
+    times: Ints
+    fronts: Ints
+    same_act: Flags
+    start: int
+    network_start: int
+    """As `start`, but counting the edges that the degrees hold from before the stream."""
+
+
+class AlarmRules(NamedTuple):
+    """The settings of `count` that stay fixed during a batch."""
+
+    sending: bool
+    """Whether the watched end is the source."""
+    min_llr: float
+    """The log-likelihood ratio that a rise must exceed."""
+    first_index: int
+    """The index of the first edge that the detector saw."""
+    max_ranks: Ints
+    """By kind of peak: the rank among the stream's peaks that an alarm needs."""
+
+
+def _slots_in_use(sets: Table, slots: Table) -> Table:
+    """The slots that hold an account, in the order of their sets."""
+    return slots.take(sets["rows"][sets["nodes"] > 0])
+
+
+def _sets_of(nodes: Ids) -> Table:
+    """The sets that have these `nodes`, for slots that are in the order of `_slots_in_use`."""
+    sets = np.zeros(len(nodes), SET)
+    sets["nodes"], sets["rows"][nodes > 0] = nodes, np.arange(np.count_nonzero(nodes))
+    return sets
+
+
+def renumbered(sets: Table, slots: Table, kept: Ints) -> tuple[Table, Table]:
+    """The table with each account moved to the set of its new id. Where a set overflows, the most active stay."""
+    nodes, slots = sets["nodes"][sets["nodes"] > 0] - 1, _slots_in_use(sets, slots)
+    rows = np.flatnonzero(np.isin(nodes, kept))
+    numbers = np.searchsorted(kept, nodes[rows])
+    order = np.lexsort((-slots["levels"][rows, SCALES - 1], numbers % SETS))
+    groups = numbers[order] % SETS
+    ways = np.arange(len(order)) - np.searchsorted(groups, groups)
+    order, new_nodes = order[ways < WAYS], np.zeros((len(sets), WAYS), np.int32)
+    new_nodes[groups[ways < WAYS], ways[ways < WAYS]] = numbers[order] + 1
+    return _sets_of(new_nodes), slots[rows[order]]
+
+
+@inline
+def slot_of(sets: Table, node: int) -> int:
+    """An account's row in `slots`, or -1 if it is not in the table."""
+    group, found = sets[node % SETS], 0
+    for way in range(WAYS):
+        found += (group["nodes"][way] == node + 1) * (group["rows"][way] + 1)
+    return found - 1
+
+
+def last_seen(sets: Table, slots: Table, stream: Row, node: int, now: int) -> tuple[Moment, float]:
+    """The moment of an account's last edge, and its share of the edges then. The account must be in the table."""
+    slot = slots[slot_of(sets, node)]
+    decayed = slot["levels"][SCALES - 1] / stream["totals"][SCALES - 1]
+    share = decayed * _WEIGHT_GROWTH[SCALES - 1] ** (now - slot["last"])
+    return Moment(int(slot["last"]), int(slot["last_time"])), float(share)
+
+
+@inline
+def _admit(sets: Table, slots: Table, unused: int, node: int, now: int) -> int:
+    """Gives an account the least active slot of its set, cleared. Returns its row, which is `unused` if it is new."""
+    group, lightest, least = sets[node % SETS], 0, np.inf
+    for way in range(WAYS):
+        level = slots[group["rows"][way]]["levels"][SCALES - 1] if group["nodes"][way] else 0.0
+        if level < least:
+            lightest, least = way, level
+    if not group["nodes"][lightest]:
+        group["rows"][lightest] = unused
+    group["nodes"][lightest], slot = node + 1, slots[group["rows"][lightest]]
+    for span in range(len(SPANS)):
+        slot["levels"][span] = 0.0
+    for sender in range(_RECENT_SENDERS):
+        slot["senders"][sender] = 0
+    slot["since"], slot["last"], slot["longest_gap"], slot["muted"], slot["has_alert"] = now, now, 0, 0, 0
+    return int(group["rows"][lightest])
+
+
+@inline
+def _is_recent_sender(slot: Row, sender: int) -> bool:
+    """Adds a sender to the account's cache of recent senders, and returns whether it was already there."""
+    place, mark = sender % _RECENT_SENDERS, sender // _RECENT_SENDERS % 65_535 + 1
+    repeated = slot["senders"][place] == mark
+    slot["senders"][place] = mark
+    return bool(repeated)
+
+
+@inline
+def _ranks_high(peaks: Table, kind: int, node: int, now: int, size: float, rules: AlarmRules) -> bool:
+    """Records a peak, and returns whether it ranks high enough among the stream's peaks of its kind for an alarm."""
+    larger_peaks = record_peak(peaks[kind], node, now, size, 8 * SPANS[kind if kind < SCALES else 0])
+    old_enough = now - rules.first_index >= WARM_UP_EDGES * (SPANS[kind] // SPANS[0] if kind < SCALES else 1)
+    return bool(old_enough and larger_peaks < rules.max_ranks[kind])
+
+
+@inline
+def _rising_scale(
+    slot: Row, stream: Row, degree: int, lifetime: float, node: int, now: int, peaks: Table, rules: AlarmRules
+) -> int:
+    """Tests one account for a rise. Returns the fastest scale that raises an alarm, or -1.
+
+    `lifetime` is the account's share of all the network's edges. Scales at which no rise is significant are unmuted.
+    """
+    levels, weights, totals, found = slot["levels"], stream["weights"], stream["totals"], -1
+    faster_share, faster_llr = 1.0, 0.0
+    for scale in range(SCALES):
+        share, count, significant, llr = levels[scale] / totals[scale], levels[scale] / weights[scale], False, 0.0
+        if count >= _MIN_TESTED_EDGES and share > _MIN_RISE_RATIO * lifetime:
+            # The edges under test are left out of the baseline.
+            slow, total = levels[scale + 2] / weights[scale + 2], totals[scale + 2] / weights[scale + 2]
+            recent_share = (slow - count) / max(total - totals[scale] / weights[scale], 1.0)
+            ordinary = _MIN_RISE_RATIO * max(recent_share, lifetime * (1 - count / degree), _MIN_USUAL_SHARE)
+            excess = count * (1 - ordinary / share)
+            # An upper bound on the log-likelihood ratio, which usually saves taking the logarithm.
+            if excess * (share / ordinary - 1) > rules.min_llr:
+                llr = count * log(share / ordinary) - excess
+            significant = excess > 0 and llr > rules.min_llr
+            notable = significant and _ranks_high(peaks, scale, node, now, llr, rules)
+            if significant and scale == 0 and stream["elapsed"] > 0 and not rules.sending:
+                speed = llr * totals[0] / stream["elapsed"]
+                notable = _ranks_high(peaks, SPEED, node, now, speed, rules) or notable
+            # Skip a rise that the faster scale shows more strongly, or that is already falling there.
+            if notable and llr > faster_llr and faster_share >= share:
+                unmuted = not (slot["has_alert"] or slot["muted"] >> scale & 1)
+                found = scale if found < 0 and unmuted and excess >= _MIN_EXCESS_EDGES else found
+        if not (significant or slot["has_alert"]):
+            slot["muted"] &= ~(1 << scale)
+        faster_share, faster_llr = share, llr
+    return found
+
+
+@inline
+def _set_screen(screen: Floats, stream: Row, edges: int) -> None:
+    """Computes the factors that `_may_rise` uses for the next `_SCREEN_EDGES` edges. Each errs towards a full test.
+
+    For each scale, columns 0 and 1 turn the level and the baseline's level into counts. Columns 2 and 3 turn the
+    baseline's count and the account's degree into expected counts. Column 4 is the floor of the expected count.
+    """
+    for scale in range(SCALES):
+        weight, slow_weight = stream["weights"][scale], stream["weights"][scale + 2]
+        size, slow_size = stream["totals"][scale] / weight, stream["totals"][scale + 2] / slow_weight + _SCREEN_EDGES
+        screen[scale, 0], screen[scale, 1] = 1.001 / weight, 1 / (slow_weight * _SCREEN_GROWTH[scale + 2])
+        screen[scale, 2], screen[scale, 3] = size / (slow_size - size), size / (edges + _SCREEN_EDGES)
+        screen[scale, 4] = size * _MIN_USUAL_SHARE
+
+
+@inline
+def _may_rise(slot: Row, screen: Floats, degree: int, min_llr: float) -> bool:
+    """A quick screen, false only if `_rising_scale` would find nothing significant. It has no division or branch."""
+    possible = False
+    for scale in range(SCALES):
+        count, slow = slot["levels"][scale] * screen[scale, 0], slot["levels"][scale + 2] * screen[scale, 1]
+        usual = larger((slow - count) * screen[scale, 2], (degree - count) * screen[scale, 3])
+        ordinary = _MIN_RISE_RATIO * larger(usual, screen[scale, 4])
+        possible |= (count >= _MIN_TESTED_EDGES) & ((count - ordinary) * abs(count - ordinary) > min_llr * ordinary)
+    return possible
+
+
+@kernel
+def _find_silent(sets: Table, slots: Table, stream: Row, now: int, peaks: Table, rules: AlarmRules) -> int:
+    """The id of a large account that has fallen silent, or -1."""
+    total = stream["totals"][SCALES - 1]
+    for group in range(len(sets)):
+        for way in range(WAYS):
+            if not sets[group]["nodes"][way]:
+                continue
+            slot, node = slots[sets[group]["rows"][way]], sets[group]["nodes"][way] - 1
+            share = slot["levels"][SCALES - 1] / total
+            if share < MIN_SILENT_SHARE / 2:
+                continue
+            gap, tenure = now - slot["last"], slot["last"] - slot["since"]
+            if slot["muted"] or not _MIN_GAP_RATIO * slot["longest_gap"] <= gap <= tenure / _MIN_GAP_RATIO:
+                continue
+            share *= _WEIGHT_GROWTH[SCALES - 1] ** gap
+            large = share >= MIN_SILENT_SHARE and share * gap >= _MIN_MISSED_EDGES
+            if large and _ranks_high(peaks, SILENCE, node, now, share, rules):
+                return int(node)
+    return -1
+
+
+@kernel
+def _rescale(slots: Table, stream: Row) -> None:
+    """Divides every sum by the current weight and resets the weights to 1, so that they never overflow."""
+    for row in range(len(slots)):
+        for span in range(len(SPANS)):
+            slots[row]["levels"][span] /= stream["weights"][span]
+    stream["elapsed"] /= stream["weights"][0]
+    for span in range(len(SPANS)):
+        stream["totals"][span] /= stream["weights"][span]
+        stream["weights"][span] = 1.0
+
+
+@kernel
+def count(
+    edges: Edges, sets: Table, slots: Table, streams: Table, peaks: Table, rules: AlarmRules
+) -> tuple[int, int, int]:
+    """Counts edges up to the first alarm. Returns the next index, the account or -1, and the scale or `SILENCE`.
+
+    The edges of one act count once for their source. `slots` must have room for the accounts that may enter.
+    """
+    stream, screen = streams[0], streams[0]["screen"]
+    for k in range(len(edges.own)):
+        node, now, scale = edges.own[k] + 0, edges.start + k + 1, -1
+        for span in range(len(SPANS)):
+            stream["weights"][span] *= _WEIGHT_GROWTH[span]
+            stream["totals"][span] += stream["weights"][span]
+        if k == 0 or now % _SCREEN_EDGES == 1:
+            _set_screen(screen, stream, edges.network_start + k)
+        if stream["time"] != NO_TIME and edges.fronts[k] > stream["time"]:
+            stream["elapsed"] += stream["weights"][0] * (edges.fronts[k] - stream["time"])
+        stream["time"] = edges.fronts[k]
+        if edges.degrees[k] >= MIN_DEGREE and not (rules.sending and edges.same_act[k]):
+            row = slot_of(sets, node)
+            if row < 0:
+                row = _admit(sets, slots, stream["used"], node, now)
+                stream["used"] = max(stream["used"], row + 1)
+            slot = slots[row]
+            slot["longest_gap"], slot["last"] = min(max(slot["longest_gap"], now - slot["last"]), 2**31 - 1), now
+            slot["last_time"] = edges.times[k]
+            counted = rules.sending or not _is_recent_sender(slot, int(edges.other[k]))
+            for span in range(len(SPANS)):
+                slot["levels"][span] += stream["weights"][span] * counted
+            if counted & ((slot["muted"] != 0) | _may_rise(slot, screen, edges.degrees[k], rules.min_llr)):
+                lifetime = edges.degrees[k] / (edges.network_start + k + 1)
+                scale = _rising_scale(slot, stream, edges.degrees[k], lifetime, node, now, peaks, rules)
+        if now % _RESCALE_EDGES == 0:
+            _rescale(slots, stream)
+        if scale >= 0:
+            return now, node, scale
+        silent = _find_silent(sets, slots, stream, now, peaks, rules) if now % _SILENCE_CHECK_EDGES == 0 else -1
+        if silent >= 0:
+            return now, silent, SILENCE
+    return edges.start + len(edges.own), -1, -1

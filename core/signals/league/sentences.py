@@ -1,0 +1,68 @@
+"""The summaries of changes in a league."""
+
+from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.phrases import counted, display_name, percent
+from shiftwatch.core.results import Driver, Finding, RaceRun, ResultCounts
+
+
+def league_words(finding: Finding, names: NameTable) -> str:
+    """Describes each part of a change: the teams' strengths, home advantage or draws."""
+    parts = (_teams(finding, names) if s == "strengths" else _league(s, finding.results) for s in finding.signals)
+    return " ".join(parts)
+
+
+def _teams(finding: Finding, names: NameTable) -> str:
+    notable = [driver for driver in finding.drivers if driver.notable]
+    draws = any(results.draws for results in finding.results)
+    sentences = [_team(display_name(names, driver.node), driver, draws) for driver in notable or finding.drivers]
+    return " ".join(sentences if len(notable) == 1 or finding.subject else ["The order changed.", *sentences])
+
+
+def _team(name: str, driver: Driver, draws: bool) -> str:
+    """Describes one team's run: its results against those expected, and its move in the ratings."""
+    run, verb = driver.run, "rose" if driver.after > driver.before else "fell"
+    if not run:
+        return f"{name} {verb}."
+    if isinstance(run, RaceRun):
+        name = f"The team {name}" if run.is_team else name
+        place = _ordinal(round(run.place)) + " on average" * (driver.events > 1)
+        record = f"finished {place} in {counted(driver.events, 'race')}"
+        usual = _ordinal(round(run.usual_place))
+    else:
+        drew = f", drew {run.drawn:,}" if draws or run.drawn else ""
+        record = f"won {run.won:,}{drew} and lost {run.lost:,} of {counted(driver.events, 'match')}"
+        by_wins = abs(run.won - run.expected_wins) + 1 >= abs(run.lost - run.expected_losses)
+        usual = counted(run.expected_wins, "win") if by_wins else counted(run.expected_losses, "defeat")
+    if run.place_after and not run.place_before:
+        return f"{name} joined: {record}, and stands {_ordinal(run.place_after)} in the ratings."
+    words = f"{name} {verb}: {record}, where about {usual} would have been usual."
+    if not (run.place_before and run.place_after):
+        return words
+    if run.place_before == run.place_after:
+        return f"{words} Still {_ordinal(run.place_after)} in the ratings."
+    if (run.place_after < run.place_before) != (verb == "rose"):
+        # Others have moved further, or have left.
+        return f"{words} Now {_ordinal(run.place_after)} in the ratings."
+    return f"{words} From {_ordinal(run.place_before)} to {_ordinal(run.place_after)} in the ratings."
+
+
+def _ordinal(place: int) -> str:
+    return f"{place:,}" + ("th" if place // 10 % 10 == 1 else {1: "st", 2: "nd", 3: "rd"}.get(place % 10, "th"))
+
+
+def _league(signal: str, results: tuple[ResultCounts, ...]) -> str:
+    """Describes a change in draws or in home advantage, from the results before and after it."""
+    if not results:
+        return "The share of draws changed." if signal == "draw" else "Home advantage changed."
+    before, after = results
+    grew = after.share(signal) > before.share(signal)
+    if signal == "draw":
+        shares = f"{percent(after.share(signal))} of {counted(after.matches, 'match')}"
+        verdict = "more common" if grew else "rarer"
+        return f"Draws became {verdict}: {shares}, against {percent(before.share(signal))} before."
+    won, lost = (percent(count / max(after.hosted, 1)) for count in (after.won, after.lost))
+    were_won, were_lost = (percent(count / max(before.hosted, 1)) for count in (before.won, before.lost))
+    return (
+        f"Home advantage {'grew' if grew else 'faded'}: home sides won {won} and lost {lost} of "
+        f"{counted(after.hosted, 'match')}, against {were_won} and {were_lost} before."
+    )

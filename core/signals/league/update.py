@@ -1,0 +1,201 @@
+"""The form detector's inner loop: rates each match, and tests its competitors and home advantage for turns.
+
+Constants with no stated reason were chosen because they scored well on the field data.
+"""
+
+from math import exp, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from shiftwatch.core.models.ratings import forecast, kalman, matches, ordered_logit
+from shiftwatch.core.models.ratings.matches import Match, Rated
+from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, Row, Table, inline, kernel, row_type
+from shiftwatch.core.native.name_table import NO_NAME
+from shiftwatch.core.signals.league import turns
+
+CHANCES = row_type(win=np.float32, loss=np.float32)
+"""Per match: the forecast chances that the first side wins and loses."""
+TRACE = row_type(rating=np.float32, error=np.float32, usual=np.float32)
+"""Per competitor in a match: its rating afterwards, with its standard error, and its side's advantage at its slow
+level."""
+NO_ALARM = -2
+"""In place of a competitor's id: no sum crossed its threshold."""
+HOME = -1
+"""In place of a competitor's id: a sum of home advantage crossed its threshold."""
+TEAM_SHIFT = 1.0
+"""The shift in a competitor's level that is tested for, in log-odds."""
+HOME_SHIFT = 0.32
+"""The shift in home advantage that is tested for, in log-odds."""
+NEWCOMER_MATCHES = 15
+"""The number of matches after which a competitor's level counts as known."""
+MIN_HOME_MATCHES = 300
+"""The matches with a home side that are needed before home advantage is tested."""
+_SLOW_MATCHES = 55.0
+"""The number of even matches that a competitor's slow level averages over."""
+_SLOW_HOME_MATCHES = 1800.0
+"""The same for home advantage."""
+_SLACKS = (2.0, 2.7)
+"""Divides the competitors' threshold, without margins and with them. `make calibrate` checks these.
+
+The slow level follows the results a little, and a sum overshoots its threshold, so false alarms are rarer than the
+prior weights alone imply. Averaging two likelihood ratios on a log scale makes them rarer again.
+"""
+_EVEN_INFORMATION = 0.27
+"""About the information in one even match."""
+_LEAN_SCALE = 0.35
+"""The distance from the centre, in log-odds, at which a competitor's tests lean by about two thirds of the most."""
+
+
+class MatchBatch(NamedTuple):
+    """The columns of consecutive matches, of which the first has the index `start`.
+
+    `chances` and `trace` are output.
+    """
+
+    lineups: Ids
+    offsets: Ints
+    outcomes: Array
+    home: Array
+    margins: Array
+    times: Ints
+    chances: Table
+    trace: Table
+    start: int
+
+
+class Ratings(NamedTuple):
+    """The tables that the loop updates.
+
+    Row 0 of `sums` is for home advantage, and a competitor's is its id plus one.
+    """
+
+    teams: Table
+    offsets: Table
+    league: Table
+    link: Table
+    sums: Table
+    throttle: Table
+    top_ratings: Floats
+
+
+class Limits(NamedTuple):
+    """The matches per false alarm about a competitor, and about home advantage; and the `spacing` of
+    `turns.threshold`."""
+
+    team: float
+    home: float
+    spacing: float
+
+
+class _Evidence(NamedTuple):
+    """What one result says about a level."""
+
+    ratios: tuple[float, float]
+    score: float
+    surprise: float
+
+
+@kernel
+def update_ratings(played: MatchBatch, ratings: Ratings, limits: Limits) -> tuple[int, int]:
+    """Processes matches up to the first alarm. Returns their number, and the competitor's id, `HOME` or `NO_ALARM`."""
+    room = 2 * played.lineups.shape[2]
+    members, offsets, work = np.empty(room, np.int32), np.empty(room, np.int64), np.empty(matches.WORK_SHAPE)
+    return _update(played, ratings, limits, members, offsets, np.empty(room), work)
+
+
+@inline
+def _update(
+    played: MatchBatch, ratings: Ratings, limits: Limits, members: Ids, offsets: Ints, before: Floats, work: Floats
+) -> tuple[int, int]:
+    teams, league, link = ratings.teams, ratings.league[0], ratings.link[0]
+    for k in range(len(played.outcomes)):
+        count = firsts = 0
+        for side in range(2):
+            firsts = count
+            for slot in range(played.lineups.shape[2]):
+                members[count], offsets[count] = played.lineups[k, side, slot], played.offsets[k, side, slot]
+                count += members[count] != NO_NAME
+        result = played.outcomes[k] + 0, played.home[k] + 0, np.float64(played.margins[k])
+        match = Match(members[:count], offsets[:count], firsts, *result, played.start + k, played.times[k])
+        matches.predict(match, teams, league)
+        for m in range(count):
+            before[m] = forecast.rating(teams[members[m]], link, count / 2)
+        band = exp(forecast.width(link))
+        rated = matches.rate(match, teams, ratings.offsets, league, link, work)
+        chances = played.chances[k]
+        chances["win"], chances["loss"] = ordered_logit.chances(ordered_logit.odds(rated.advantage), band)
+        alarm = _test_members(match, rated, band, before, ratings, limits, played.trace[k])
+        if match.home and _test_home(match, rated, band, ratings.sums[0], league, link) > 2 * limits.home:
+            alarm = HOME
+        if alarm != NO_ALARM:
+            return k + 1, alarm
+    return len(played.outcomes), NO_ALARM
+
+
+@inline
+def _evidence(match: Match, rated: Rated, band: float, sign: int, gap: float, shift: float) -> _Evidence:
+    """The evidence about a level that lies `gap` above the one in the forecast, for the side that `sign` names.
+
+    A margin says more than an outcome, but users judge a turn by wins and losses. So each counts half.
+    """
+    odds, outcome = ordered_logit.odds(sign * rated.advantage + rated.shrinkage * gap), sign * match.outcome
+    win, loss = ordered_logit.chances(odds, band)
+    usual, factor = ordered_logit.chance_of(outcome, win, loss), exp(rated.shrinkage * shift)
+    rise = ordered_logit.chance_of(outcome, *ordered_logit.chances(odds * factor, band)) / usual
+    fall = ordered_logit.chance_of(outcome, *ordered_logit.chances(odds / factor, band)) / usual
+    score = ordered_logit.score(outcome, win, loss)
+    if rated.shown == rated.shown:
+        error = sqrt(rated.noise)
+        surprise = min(max((sign * (rated.shown - rated.expected) - gap) / error, -kalman.CLIP), kalman.CLIP)
+        up, down = turns.normal_ratios(surprise, shift / error)
+        rise, fall = sqrt(rise * up), sqrt(fall * down)
+        score = (score + surprise / error) / 2
+    return _Evidence((rise, fall), score, score / sqrt(_EVEN_INFORMATION))
+
+
+@inline
+def _test_home(match: Match, rated: Rated, band: float, sums: Row, league: Row, link: Row) -> float:
+    """Tests home advantage, and returns its larger sum."""
+    venue = home_advantage(league, link)
+    sums["known"] = min(sums["known"] + 1, _SLOW_HOME_MATCHES)
+    if sums["known"] < MIN_HOME_MATCHES:
+        sums["slow"] = venue
+        return 0.0
+    found = _evidence(match, rated, band, 1, sums["slow"] - venue, HOME_SHIFT)
+    sums["slow"] += found.score / _EVEN_INFORMATION / sums["known"]
+    return turns.update_sums(sums, found.ratios, found.surprise, match.number, 0.0)
+
+
+@inline
+def home_advantage(league: Row, link: Row) -> float:
+    return float(link["weights"][forecast.HOME] * kalman.averaged(league["homes"], league, league["banks"] - 1))
+
+
+@inline
+def _test_members(
+    match: Match, rated: Rated, band: float, before: Floats, ratings: Ratings, limits: Limits, trace: Table
+) -> int:
+    """Tests each competitor in a match, and fills in its trace. Returns the one furthest past its threshold, if any."""
+    league, alarm, largest, weights = ratings.league[0], NO_ALARM, 0.0, 0.0
+    for m, member in enumerate(match.members):
+        team, sums, sign = ratings.teams[member], ratings.sums[member + 1], 1 if m < match.firsts else -1
+        level, traced = team["rating"], trace[0, m] if sign > 0 else trace[1, m - match.firsts]
+        sums["known"] += 1
+        gap = sums["slow"] - before[m] if sums["known"] > NEWCOMER_MATCHES else 0.0
+        traced["rating"], traced["error"] = level, sqrt(team["variance"])
+        traced["usual"] = sign * rated.advantage + rated.shrinkage * gap
+        weight = turns.prominence(ratings.top_ratings, max(level, sums["slow"]))
+        weights += weight
+        if sums["known"] <= NEWCOMER_MATCHES:
+            sums["slow"] = level
+            continue
+        found = _evidence(match, rated, band, sign, gap, TEAM_SHIFT)
+        sums["slow"] += found.score / _EVEN_INFORMATION / min(sums["known"], _SLOW_MATCHES)
+        lean = turns.lean(sums["slow"], _LEAN_SCALE)
+        weighted = weight * turns.update_sums(sums, found.ratios, found.surprise, match.number, lean)
+        if weighted > largest:
+            alarm, largest = member + 0, weighted
+    rate, per_alarm = 1 / min(league["seen"], kalman.MEMORY_MATCHES), limits.team / _SLACKS[league["banks"] - 1]
+    limit = turns.threshold(ratings.throttle[0], weights, rate, per_alarm, limits.spacing)
+    return alarm if largest > limit else NO_ALARM

@@ -1,0 +1,245 @@
+"""The `Scan` of the tree and directed models. `edge_kernel` has its inner loop."""
+
+from typing import Annotated
+
+import numpy as np
+
+from shiftwatch.core.models.attachment import sums
+from shiftwatch.core.models.attachment.estimates import DIRECTED_SIGNALS, MIDDLE, TREE_SIGNALS, fit_row
+from shiftwatch.core.models.attachment.filters import act_size
+from shiftwatch.core.models.attachment.history import EdgeHistory
+from shiftwatch.core.models.attachment.sums import BLOCK
+from shiftwatch.core.native.arrays import Floats, Table, spaced
+from shiftwatch.core.results import Finding, Fit, Position
+from shiftwatch.core.search.interface import Options, Search, cuts_of, likelihood_ratios
+from shiftwatch.core.search.penalty import default_penalty
+from shiftwatch.core.search.position import profile_position
+from shiftwatch.core.signals.model import edge_kernel, edge_noise
+from shiftwatch.core.signals.model.bursts import explained_by_bursts
+from shiftwatch.core.signals.model.edge_kernel import LOOK_BACKS
+from shiftwatch.core.signals.segments.dispersion import GAUGE
+from shiftwatch.core.signals.segments.periodic import Pace
+from shiftwatch.core.signals.segments.scan import Scan
+from shiftwatch.core.stream.budget import FalseAlarmBudget
+from shiftwatch.core.stream.edge_buffer import DEFAULT_BUDGET, EdgeBuffer
+
+_YOUTH_BUDGET_FRACTION = 1 / 20
+"""A young stream's dispersion is unknown, so its thresholds are raised for this fraction of the budget's edges."""
+_MAX_YOUTH_EDGES = 20_000
+"""The most edges for which a stream counts as young."""
+_GRID_CELLS = 60
+"""The cells in the grid of candidate cuts when a change is located or reviewed."""
+_SEARCH_GRID_CELLS = 24
+"""The same for the periodic search. Its grid is coarser, since it mostly finds nothing."""
+_MIN_REAL_RATIO = 1.6
+"""A change that reached this multiple of its threshold was real: only one false alarm in thousands does."""
+_MAX_ACT_GROWTH = 2.0
+"""An alarm is dropped if the edges per act grew by more than this factor, as in a mass mail.
+
+The likelihood treats edges as independent choices, which the edges of one act are not.
+"""
+_MIN_UNEXPLAINED_FRACTION = 0.02
+"""An alarm is dropped unless this fraction of its log-likelihood ratio is left after allowing for discovery."""
+
+
+class EdgeScan(Scan):
+    """Scans a stream of edges for a change in the attachment offsets or in the mix of scenarios.
+
+    `baseline` is the block at which the current segment starts, and `earliest` is the first block at which a change may
+    be placed. `bounds` keeps the running sums at segment boundaries, by event index.
+    """
+
+    baseline: int
+    earliest: int
+    bounds: dict[int, Floats]
+    signals: Annotated[Table, edge_kernel.SIGNAL]
+    gauges: Annotated[Table, GAUGE]
+
+    pace = Pace(shortest=200, spike=2000, reports=(2000, 50_000), searches=(10_000, 50_000))
+
+    def __init__(
+        self, buffer: EdgeBuffer, budget: FalseAlarmBudget, min_effect: float, search: Search, accounts_followed: bool
+    ) -> None:
+        """`accounts_followed` says whether another signal reports the bursts of single accounts."""
+        directed, self.accounts_followed = buffer.network.directed, accounts_followed
+        self.buffer, self.budget, self.min_effect, self.search = buffer, budget, min_effect, search
+        self.names = DIRECTED_SIGNALS if directed else TREE_SIGNALS
+        count, zero = len(self.names), np.zeros((1, sums.width(1 + directed)))
+        self.now = self.baseline = self.earliest = 0
+        self.bounds = {0: zero[0]}
+        self.signals = np.zeros(count, edge_kernel.SIGNAL)
+        self.gauges = np.zeros((count, len(edge_noise.SCALES)), GAUGE)
+        self.signals["place"], self.signals["dimensions"] = MIDDLE, 1
+
+    @property
+    def events_per_alarm(self) -> int:
+        return self.budget.events_per_alarm(DEFAULT_BUDGET)
+
+    @property
+    def limits(self) -> Floats:
+        return edge_kernel.thresholds(self.events_per_alarm, len(self.names))
+
+    @property
+    def youth(self) -> int:
+        """The block until which the stream counts as young."""
+        return max(int(min(_YOUTH_BUDGET_FRACTION * self.events_per_alarm, _MAX_YOUTH_EDGES)) // BLOCK, 1)
+
+    @property
+    def threshold_ratio(self) -> float:
+        limits = self.limits[self.signals["dimensions"] - 1, np.arange(len(LOOK_BACKS))]
+        young, ratios = self.now // BLOCK < self.youth, []
+        for signal, j in enumerate((self.signals["statistics"] / limits).argmax(axis=1).tolist()):
+            limit = edge_noise.raised_threshold(limits[signal, j], LOOK_BACKS[j], self.gauges[signal], young)
+            ratios.append(float(self.signals["statistics"][signal, j] / limit))
+        return max(ratios)
+
+    @property
+    def dispersions(self) -> dict[str, float]:
+        return {name: edge_noise.dispersion(gauges) for name, gauges in zip(self.names, self.gauges, strict=True)}
+
+    def skip_to(self, start: int) -> None:
+        self.now = start
+        self.baseline = self.earliest = -(-start // BLOCK)
+        self.keep_bounds(start)
+
+    def scan(self, until: int) -> Finding | None:
+        while (begin := self.now // BLOCK + 1) <= until // BLOCK:
+            if self.buffer.steady_from > self.now:
+                break
+            self.baseline = max(self.baseline, -(-self.buffer.steady_from // BLOCK))
+            bounds = begin, until // BLOCK, self.baseline, self.earliest, self.youth, self.buffer.head_start
+            first_row, censuses = self.buffer.oldest_index(self.now) // BLOCK, self.buffer.network.censuses
+            rows = self.buffer.rows.get("sums", first_row, until // BLOCK + 1)
+            span, tables = edge_kernel.ScanRange(first_row, *bounds), (self.signals, self.gauges, censuses)
+            block, look_back = edge_kernel.scan(rows, span, self.limits, self.min_effect, *tables)
+            if not look_back:
+                break
+            self.now = block * BLOCK
+            start = max(self.baseline * BLOCK, self.buffer.oldest_index(self.now))
+            finding = self._reportable_finding(start, self.now, self.now - 8 * (look_back + 4) * BLOCK)
+            if finding:
+                return finding
+            self.retract(self.baseline * BLOCK)
+        self.now = until
+        return None
+
+    def periodic_search(self, start: int, level: float) -> Finding | None:
+        start = -(-max(start, self.baseline * BLOCK, self.buffer.steady_from) // BLOCK) * BLOCK
+        end = self.now // BLOCK * BLOCK
+        if end - start < 4 * self.pace.shortest:
+            return None
+        history = self._history(start, end, _SEARCH_GRID_CELLS)
+        penalty = default_penalty(history, level)
+        # Each parameter's log-likelihood ratio is divided by the factor that its threshold was raised by.
+        raised = (edge_noise.raised_threshold(penalty, (end - start) // BLOCK, gauges, False) for gauges in self.gauges)
+        history.dispersions = np.fromiter(raised, float) / penalty
+        bounds = [0, *cuts_of(self.search, history, Options(level=level)), history.events]
+        for left, cut, right in zip(bounds, bounds[1:], bounds[2:], strict=False):
+            ratios, harmonic = history.ratios(left, cut, right), (cut - left) * (right - cut) / (right - left)
+            large = (ratios * history.dispersions).max() >= self.min_effect**2 * harmonic
+            lasting = min(cut - left, right - cut) > self.pace.spike
+            if large and lasting and ratios.sum() > penalty and start + cut >= self.earliest * BLOCK:
+                finding = self._reportable_finding(start + left, start + right, start + (left + cut) // 2)
+                if finding:
+                    return finding
+        return None
+
+    def is_news(self, finding: Finding) -> bool:
+        start = max(self.baseline * BLOCK, self.buffer.oldest_index(self.now))
+        if not (self.accounts_followed and finding.lead and start < finding.position.index):
+            return True
+        return not explained_by_bursts(self.buffer, finding, start, self.now, self._dispersions())
+
+    def adopt(self, finding: Finding, replaces_latest: bool) -> None:
+        # The baseline starts after the position's interval, or earlier events would look like a change back.
+        self.baseline = self.earliest = min(-(-finding.position.high // BLOCK), self.now // BLOCK)
+        self.signals["statistics"] = 0
+
+    def retract(self, start: int) -> None:
+        self.baseline, self.earliest = -(-start // BLOCK), self.now // BLOCK
+        self.signals["statistics"] = 0
+
+    def review(self, finding: Finding, origin: int, start: int, first: int, end: int) -> Finding:
+        return self._finding(*self._locate(start, end, first))
+
+    def reverts(self, start: int, earlier: Finding, later: Finding) -> bool:
+        rise, fall = earlier.position.index, later.position.index
+        after = self._sums(self.now) - self._sums(fall)
+        before, spike = self._sums(rise) - self._sums(start), self._sums(fall) - self._sums(rise)
+        return self._distance(before, after) < self._distance(spike, after) / 3
+
+    def temporary_end(self, finding: Finding, origin: int, start: int) -> int | None:
+        """A change was real if it had drivers or went well past its threshold. A false alarm barely crosses it."""
+        cut = finding.position.index
+        history, ends = self._history(start, self.now), spaced(origin, self.now, _GRID_CELLS) - start
+        costs = [history.costs(np.full(len(ends), first), ends) for first in (0, cut - start)]
+        gains = costs[0] - costs[1] - history.costs(np.array([0]), np.array([cut - start]))
+        real = finding.drivers or gains.max() > _MIN_REAL_RATIO * float(self.limits[0].max()) / 2
+        return start + int(ends[gains.argmax()]) if real else None
+
+    def keep_bounds(self, *bounds: int) -> None:
+        self.bounds = {bound: self._sums(bound) for bound in bounds}
+
+    def fit(self, start: int, end: int) -> Fit:
+        return fit_row(self._sums(end) - self._sums(start), self._dispersions())
+
+    def recent(self, start: int) -> Fit | None:
+        return self.fit(start, self.now) if self.now - start >= self.pace.shortest else None
+
+    def cuts(self, start: int) -> list[int]:
+        start += -start % BLOCK
+        return [start + cut for cut in cuts_of(self.search, self._history(start, self.now), Options())]
+
+    def _history(self, start: int, end: int, cells: int = _GRID_CELLS) -> EdgeHistory:
+        blocks = None if start % BLOCK else self.buffer.rows.get("sums", start // BLOCK, end // BLOCK + 1)
+        history = EdgeHistory(self.buffer.choices(start, end), self._dispersions(), cells, blocks)
+        history.discovery = self.buffer.network.censuses, self.buffer.head_start + start
+        return history
+
+    def _locate(self, start: int, end: int, first: int) -> tuple[EdgeHistory, int, Position]:
+        """Locates one change. Returns the history that was searched, its start, and the change's position in it."""
+        # Start on a block boundary where possible, since the running sums are stored there.
+        start += -start % BLOCK if end - start > 20 * BLOCK else 0
+        history, events = self._history(start, end), end - start
+        return history, start, profile_position(history, 0, events, min(first - start, events - 1))
+
+    def _finding(self, history: EdgeHistory, start: int, position: Position) -> Finding:
+        """Builds the finding for a located change: its log-likelihood ratio, parameters and drivers."""
+        cut, events = position.index, history.events
+        llr = float(likelihood_ratios(history, 0, events, np.array([cut]))[0]) / 2
+        # Zero if discovery, the drift from seeing ever fewer newcomers, explains nearly all of the change.
+        llr *= float(history.ratios(0, cut, events).sum()) / 2 > _MIN_UNEXPLAINED_FRACTION * llr
+        drivers, top = self.buffer.drivers(start + cut, self.now, start, start + events)
+        signals, spreads = history.changed(0, cut, events), history.spreads(0, cut, events)
+        return Finding(position.shifted(start), llr, signals, drivers, top, spreads)
+
+    def _reportable_finding(self, start: int, end: int, first: int) -> Finding | None:
+        """Locates an alarm. Returns None if a backfill, a mass mail or discovery caused it, or if no share shows it."""
+        history, start, position = self._locate(start, end, first)
+        cut = start + position.index
+        reach = max(self.pace.spike, self.now - cut)
+        stretches = (max(cut - reach, self.buffer.oldest_index(self.now)), cut), (cut, self.now)
+        if any(self.buffer.is_backfill(*part) for part in stretches):
+            self.retract(self.now // BLOCK * BLOCK)
+            return None
+        before, after = (act_size(self.buffer.same_act(*part)) for part in stretches)
+        if after > _MAX_ACT_GROWTH * before or not (finding := self._finding(history, start, position)).evidence:
+            return None
+        moves = (abs(spread.after - spread.before) for spread in finding.spreads if spread.signal in finding.signals)
+        mix_move = history.newcomer_move(0, position.index, history.events) * ("mix" in finding.signals)
+        return finding if finding.lead or max(mix_move, *moves, 0.0) >= self.min_effect / 3 else None
+
+    def _distance(self, reference: Floats, sample: Floats) -> float:
+        """The log-likelihood that the sample loses by sharing the reference's parameters."""
+        weight = 100 * sample[: sums.COUNTS].sum() / reference[: sums.COUNTS].sum()
+        rows, loss = np.cumsum([0 * sample, weight * reference, sample], axis=0), 0.0
+        for signal, dispersion in enumerate(self._dispersions()):
+            left, right, whole = (sums.best(rows, a, b, signal, MIDDLE)[0] for a, b in ((0, 1), (1, 2), (0, 2)))
+            loss += (left + right - whole) / dispersion
+        return loss
+
+    def _dispersions(self) -> Floats:
+        return np.array(list(self.dispersions.values()))
+
+    def _sums(self, index: int) -> Floats:
+        return np.asarray(self.bounds[index] if index in self.bounds else self.buffer.sums_before(index)[0])
