@@ -1,8 +1,5 @@
 """Formats names, counts, durations and shares for the summaries of alerts."""
 
-from dataclasses import replace
-
-from shiftwatch.core.episodes.outputs import EpisodeFacts, Verdict
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.units import DAY_SECONDS, HOUR_SECONDS, YEAR_SECONDS
 
@@ -54,16 +51,3 @@ def from_to(old: float, new: float) -> str:
 
 def shortened(text: str, length: int) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"
-
-
-def edge_count(facts: EpisodeFacts, direction: str) -> str:
-    """An episode's size, as in "40 edges from 38 accounts in 2 minutes"."""
-    parties = f" {direction} {counted(facts.parties, 'account')}" if facts.parties else ""
-    return f"{counted(facts.events, 'edge')}{parties}{f' in {duration(facts.seconds)}' if facts.seconds else ''}"
-
-
-def with_duration(headline: str, verdict: Verdict, facts: EpisodeFacts) -> tuple[str, EpisodeFacts]:
-    """For an ending: moves the duration from the facts into the headline, so that it appears once."""
-    if verdict == "ended" and facts.seconds:
-        return f"{headline}. It lasted {duration(facts.seconds)}", replace(facts, seconds=None)
-    return headline, facts

@@ -60,10 +60,14 @@ class Driver(TypedDict):
 
 
 class Rarity(TypedDict):
-    """Roughly how often the stream gives an alert of this size. In a stream without times, `seconds` is null."""
+    """Roughly how often the stream gives an alert of this size. In a stream without times, `seconds` is null.
+
+    `histories` is the same as a multiple of the history that was seen. Above 1, the rarity is extrapolated.
+    """
 
     events: float
     seconds: float | None
+    histories: NotRequired[float]
 
 
 class Size(TypedDict):

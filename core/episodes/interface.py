@@ -1,14 +1,18 @@
-"""The interface that every detector implements."""
+"""The interface that every detector implements. Only `watch` is required."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from shiftwatch.core.episodes.outputs import Alert, Evidence, Segment
+from shiftwatch.core.episodes.readings import Change, Peak, Reading
+from shiftwatch.core.native.arrays import Flags
 from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.stream.event_buffer import NEVER
 from shiftwatch.core.stream.timing.watermark import Silence
 from shiftwatch.core.units import NO_TIME
+
+Measurement = Reading | Peak | Change | Segment
 
 
 class FeedStatus(NamedTuple):
@@ -27,15 +31,22 @@ class FeedStatus(NamedTuple):
 
 
 class Detector(Stateful, ABC):
-    """Reads one stream's event buffer and yields alerts. Its output must not depend on where calls to `watch` end."""
+    """Reads one stream's event buffer and measures it. Its output must not depend on where calls to `watch` end.
+
+    Nothing comes back from the tracker, so a detector may run over a whole batch before it yields anything.
+    """
 
     @abstractmethod
-    def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
-        """Processes the next events, from `start` up to `end`. A detector that is added late starts above 0."""
+    def watch(self, start: int, end: int) -> Iterator[Measurement]:
+        """Measures the next events, and yields in event order. A detector that is added late starts above 0."""
+
+    def on_tick(self, now: int, feed: FeedStatus) -> Iterable[Reading | Peak]:
+        """Called on each tick of a live stream that has had `now` events."""
+        return ()
 
     @property
     def due_time(self) -> int:
-        """Apart from every `CHECK_EDGES`, only an event with at least this timestamp can cause an alert.
+        """Apart from every `CHECK_EDGES`, only an event with at least this timestamp can cause a reading.
 
         The default is that any event can. A later time lets `Monitor` queue single events.
         """
@@ -43,40 +54,28 @@ class Detector(Stateful, ABC):
 
     @property
     def tick_due(self) -> int:
-        """After the first tick that follows an event, ticks cause no alert until the watermark reaches this time.
+        """After the first tick that follows an event, ticks cause no reading until the watermark reaches this time.
 
         The stream may skip those ticks. It gets the last of them before its next event.
         """
-        return self.due_time if any(True for _ in self.open_keys()) else NEVER
+        return NEVER
 
-    def on_tick(self, now: int, feed: FeedStatus) -> Iterable[Alert]:
-        """Called on each tick of a live stream that has had `now` events."""
+    def current(self, now: int) -> Iterable[Reading]:
+        """Readings whose `counts` have moved on since they were last yielded. Calling this changes no state."""
         return ()
 
-    def evidence(self, alert: Alert) -> Evidence | None:
-        """The chart and examples for an alert that this detector has just yielded."""
+    def select(self, reading: Reading, start: int, end: int) -> Flags | None:
+        """Marks the edges that a reading is about. The default is its account's, its members', or else all."""
+        return None
+
+    def chart(self, alert: Alert) -> Evidence | None:
+        """A chart of the detector's own, for an alert about what it has just yielded. The default shows a share."""
         return None
 
     def annotate_segment(self, segment: Segment) -> Segment:
         """Returns the segment with this detector's current figures added, such as ratings."""
         return segment
 
-    def on_model_alert(self, alert: Alert) -> Alert:
-        """Called before a model alert is published. Returns the alert, with any details added."""
-        return alert
-
-    def on_other_alert(self, alert: Alert) -> Alert | None:
-        """If its spec has `sees_other_alerts`: returns the alert to publish in place of another detector's, if any."""
-        return alert
-
-    def on_caught_up(self) -> None:
-        """Called when a new detector has read the event buffer. Its alerts about those events were dropped."""
-        return
-
-    def close_open_alerts(self, now: int) -> Iterable[Alert]:
-        """Called when the stream expires. Returns an ending for each open alert."""
-        return ()
-
-    def open_keys(self) -> Iterable[str]:
-        """The keys of the alerts that this detector has raised and will later end."""
-        return ()
+    def adapt_to(self, change: Change, is_new: bool) -> Change:
+        """Called when the stream's model has changed, so that a baseline can follow. May add figures to the change."""
+        return change

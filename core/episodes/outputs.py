@@ -1,11 +1,12 @@
-"""The types that detectors yield: alerts and segments, and their parts."""
+"""What a stream publishes: alerts and segments, and their parts."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from shiftwatch.core.native.arrays import Floats, Ids, Ints
-from shiftwatch.core.results import Finding, Fit, Strengths
+from shiftwatch.core.alert_kind import AlertKind
+from shiftwatch.core.native.arrays import Floats, Ids, Ints, Table
+from shiftwatch.core.results import Driver, Finding, Fit, Strengths
 from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.units import NO_TIME
 
@@ -23,27 +24,29 @@ class Rarity:
 
     events: float
     seconds: float | None
+    histories: float
+    """The same, as a multiple of the history that was seen. Above 1 it is extrapolated."""
     rare: bool = False
-    """Whether that is rare enough for people."""
+    """Whether the alert is rare enough for people."""
 
 
 @dataclass(frozen=True)
 class EpisodeFacts:
     """The counts that describe a temporary episode. It had `events` of the stream's `among` events, in `seconds`."""
 
-    kind: str
-    """The type of episode, in the signal's own word, such as "flood"."""
     events: int
     among: int
     seconds: float | None
     usual: float = 0.0
     """The number of events that would have been usual."""
     parties: int | None = None
-    """The number of distinct accounts at the other end, if the buffer still holds the whole episode."""
+    """The number of distinct accounts that took part, unless they were too many to count."""
     peak: float | None = None
-    """An account's largest share, or the most events in an hour."""
+    """The largest share of the edges, or the most edges in an hour."""
     end: int = NO_TIME
     """The time up to which these counts run. In an ending, that is when the episode stopped."""
+    details: Mapping[str, float] = field(default_factory=dict)
+    """Those of the signal's latest reading."""
 
 
 Measure = Literal["share", "volume", "newcomers", "established", "rating", "home_advantage", "draw"]
@@ -63,7 +66,7 @@ class Evidence:
     indices: Ints
     times: Ints
     values: Floats
-    events: Mapping[str, list[Any]]
+    events: Mapping[str, list[Any]] = field(default_factory=dict)
     """The example events, as columns of the event buffer."""
     node: int | None = None
     parties_title: str = ""
@@ -75,16 +78,20 @@ class Evidence:
     """For each match: the team's outcome, and the line-up that it faced."""
     places: Floats | None = None
     """For each race: the competitor's finishing place, which is 0 if it did not finish."""
-    acts: tuple[Ints, Ints, Ints] | None = None
-    """For a chart of who acted when: some edges' times, sources and targets."""
+    acts: Table | None = None
+    """For a chart of who acted when: some edges, as rows of `readings.EDGE`."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Alert:
-    """A new changepoint, or an update to the earlier alert with the same `key`."""
+    """A new changepoint, or an update to the earlier alert with the same `key`. Only the tracker makes one."""
 
     verdict: Verdict
     key: str
+    detector: str
+    kind: AlertKind
+    subject: Driver | None
+    """The account or team that it is about. It is the same one in every update."""
     finding: Finding
     time: int
     interval_times: tuple[int, int]
@@ -97,17 +104,8 @@ class Alert:
     evidence: Evidence | None = None
     alone: bool = False
     """Whether it opens an incident of its own, whatever else is going on."""
-    optional: bool = False
-    """Whether it is a revision that is published only if it raises the severity, or if the size has grown much."""
     members: tuple[int, ...] = ()
     """If it is about a set of accounts: their ids, surest first."""
-    detector: str = ""
-    """The name of the detector that raised it. `DetectorSet` fills this in."""
-
-    @property
-    def wording(self) -> Verdict:
-        """The verdict that its summary is worded for. An optional revision may be the first that people see of it."""
-        return "new" if self.optional else self.verdict
 
     @property
     def closes(self) -> bool:

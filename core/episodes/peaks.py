@@ -8,7 +8,7 @@ from math import log
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Row, Table, kernel, row_type
+from shiftwatch.core.native.arrays import Row, Table, inline, kernel, row_type
 
 MAX_PEAKS = 96
 """The number of peaks that one row holds: about one for each day of the history. A new peak replaces the smallest."""
@@ -34,18 +34,23 @@ def record_peak(peaks: Row, owner: int, at: int, size: float, merge_gap: int) ->
 
     An owner's peaks within `merge_gap` of each other are merged into one.
     """
-    sizes, times, owners = peaks["size"], peaks["at"], peaks["owner"]
+    sizes = peaks["size"]
+    times = peaks["at"]
+    owners = peaks["owner"]
     own = larger = smallest = 0
     for k in range(MAX_PEAKS):
         own = max(own, (k + 1) * ((owners[k] == owner) & (times[k] >= at - merge_gap) & (sizes[k] > 0)))
         larger += sizes[k] >= size
     if own:
         larger -= sizes[own - 1] >= size
-        times[own - 1], sizes[own - 1] = at, max(sizes[own - 1], size)
+        times[own - 1] = at
+        sizes[own - 1] = max(sizes[own - 1], size)
     elif larger < MAX_PEAKS:
         for k in range(MAX_PEAKS):
             smallest = k if sizes[k] < sizes[smallest] else smallest
-        owners[smallest], times[smallest], sizes[smallest] = owner, at, size
+        owners[smallest] = owner
+        times[smallest] = at
+        sizes[smallest] = size
     return larger
 
 
@@ -54,19 +59,45 @@ def drop_before(peaks: Table, before: int) -> None:
     peaks["size"][peaks["at"] < before] = 0.0
 
 
+@kernel
 def return_period(peaks: Row, owner: int, since: int, min_size: float) -> float:
     """The return period of the owner's largest peak since `since`, in histories, or 0 if it has none.
 
     `min_size` is the smallest size that would have been recorded, and stands in for the other peaks if there are none.
     """
-    sizes, own = peaks["size"], (peaks["owner"] == owner) & (peaks["at"] >= since)
-    if not (size := max(sizes[own].tolist(), default=0.0)):
+    sizes = peaks["size"]
+    size = 0.0
+    for k in range(MAX_PEAKS):
+        if peaks["owner"][k] == owner and peaks["at"][k] >= since:
+            size = max(size, sizes[k])
+    if not size:
         return 0.0
-    others = sizes[~own & (sizes > 0)]
-    if larger := int(np.count_nonzero(others >= size)):
+    larger = 0
+    for k in range(MAX_PEAKS):
+        larger += sizes[k] >= size and not (peaks["owner"][k] == owner and peaks["at"][k] >= since)
+    if larger:
         return 1 / (larger + 1)
-    tail = np.sort(others)[-_MAX_TAIL_PEAKS:].tolist() or [min(min_size, size) or size]
-    # Hill's estimator of the tail index, shrunk towards the prior.
-    log_excess = sum(log(peak / tail[0]) for peak in tail)
-    tail_index = (len(tail) - 1 + _PRIOR_WEIGHT) / (log_excess + _PRIOR_WEIGHT / _PRIOR_TAIL_INDEX)
-    return float(1 / ((1 - 1 / _MAX_EXTRAPOLATION) * (tail[-1] / size) ** tail_index + 1 / _MAX_EXTRAPOLATION))
+    record, tail_index = _tail(peaks, owner, since, size)
+    record = record or min(min_size, size) or size
+    return float(1 / ((1 - 1 / _MAX_EXTRAPOLATION) * (record / size) ** tail_index + 1 / _MAX_EXTRAPOLATION))
+
+
+@inline
+def _tail(peaks: Row, owner: int, since: int, size: float) -> tuple[float, float]:
+    """The largest of the other peaks, all below `size`, and their tail index: Hill's, shrunk towards the prior."""
+    record = log_total = 0.0
+    count = 0
+    while count < _MAX_TAIL_PEAKS:
+        following = 0.0
+        for k in range(MAX_PEAKS):
+            is_own = peaks["owner"][k] == owner and peaks["at"][k] >= since
+            if following < peaks["size"][k] < size and not is_own:
+                following = peaks["size"][k]
+        if not following:
+            break
+        size = following
+        record = max(record, size)
+        log_total += log(size)
+        count += 1
+    log_excess = log_total - count * log(size)
+    return record, (max(count, 1) - 1 + _PRIOR_WEIGHT) / (log_excess + _PRIOR_WEIGHT / _PRIOR_TAIL_INDEX)

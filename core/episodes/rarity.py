@@ -6,13 +6,16 @@ is measured from the stream's own alerts. Alerts rarer than R then come about on
 """
 
 from bisect import bisect_left
+from collections.abc import Iterable
+from dataclasses import replace
 
+from shiftwatch.core.episodes.entry import Entry
 from shiftwatch.core.episodes.outputs import Rarity
 from shiftwatch.core.episodes.peaks import MAX_PEAKS
 from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.span import Span
 from shiftwatch.core.stream.moment import Moment
-from shiftwatch.core.units import DAY_SECONDS, NO_TIME
+from shiftwatch.core.units import DAY, DAY_SECONDS, NO_TIME, WEEK
 
 _HISTORY_SECONDS = 60 * DAY_SECONDS
 """The shortest history of an old stream, so that "once a month" is counted and not extrapolated. It grows to double."""
@@ -28,8 +31,8 @@ _EVENTS_PER_RANK = 50_000
 """Each such number of events in the history allows one more rank."""
 _MIN_DAILY_EVENTS = 2000
 """A stream with this number of events a day is allowed a rank for each day. In a slower one that would be clutter."""
-_NEW_HIGH_SHARE = 0.5
-"""By default an alert is rare if its rarity is this share of the history. That passes about the new highs."""
+_NEW_HIGH_SHARE = 1 / 3
+"""By default a new high is rare, unless they come more often than this: once in a history at each of three scales."""
 _MIN_NEW_HIGH_SECONDS = DAY_SECONDS
 """A young stream sets new highs all the time, so one that is less rare than this must be far beyond the record."""
 _FAR_HIGH_SHARE = 5.0
@@ -54,7 +57,8 @@ class RarityScale(Stateful):
 
     def __init__(self, threshold: Span, rare_events: int) -> None:
         """`threshold` is --notify-rarer-than, and `rare_events` is that of the stream's `EventKind`."""
-        self.threshold, self.rare_events = threshold, rare_events
+        self.threshold = threshold
+        self.rare_events = rare_events
         self.start = self.next_start = self.updated = Moment(0, NO_TIME)
         self._alerts = {}
         self._periods = []
@@ -81,13 +85,14 @@ class RarityScale(Stateful):
         detector started. `at_least` is a rarity in events that the alert has already been given.
         """
         events, seconds = self._history(onset if onset.index > self.next_start.index else self.next_start)
+        is_new_high = histories >= 1
         histories *= max(1 - max(first_index - self.start.index, 0) / events, 1 / events)
         # Beyond one history a period is extrapolated, and says nothing of the trials factor.
         counted = min(histories, 1.0) * (seconds or events)
         self._alerts[key] = onset.index, max(counted, self._alerts.get(key, (0, 0.0))[1])
         share = max(histories / self._trials_factor(histories), at_least / events)
-        found = Rarity(share * events, seconds and share * seconds)
-        return Rarity(found.events, found.seconds, self._is_rare(found, share))
+        found = Rarity(share * events, seconds and share * seconds, histories=share)
+        return replace(found, rare=self._is_rare(found, is_new_high))
 
     @property
     def is_default(self) -> bool:
@@ -102,8 +107,10 @@ class RarityScale(Stateful):
             self.start = self.next_start = Moment(self.start.index, now.time)
         seconds = now.seconds_since(self.next_start)
         if now.index - self.next_start.index >= _HISTORY_EVENTS and (seconds is None or seconds >= _HISTORY_SECONDS):
-            self.start, self.next_start = self.next_start, now
-        self.updated, (events, seconds) = now, self._history(now)
+            self.start = self.next_start
+            self.next_start = now
+        self.updated = now
+        events, seconds = self._history(now)
         kept = sorted(
             (period, key, index) for key, (index, period) in self._alerts.items() if index >= self.start.index
         )
@@ -121,12 +128,46 @@ class RarityScale(Stateful):
         rank = min(rank, len(self._periods))
         return max(rank * self._periods[-rank], 1.0) if rank else 1.0
 
-    def _is_rare(self, rarity: Rarity, share: float) -> bool:
-        """Whether an alert is rare enough for people. `share` is its rarity as a share of the history."""
+    def _is_rare(self, rarity: Rarity, is_new_high: bool) -> bool:
+        """Whether an alert is rare enough for people."""
         if self.threshold.events is not None:
             return rarity.events > self.threshold.events
         if self.threshold.seconds and rarity.seconds is not None:
             return rarity.seconds > self.threshold.seconds
         long_enough = rarity.events > self.rare_events and (rarity.seconds is None or rarity.seconds > _RARE_SECONDS)
         young = rarity.seconds is not None and rarity.seconds < _MIN_NEW_HIGH_SECONDS
-        return long_enough or share >= (_FAR_HIGH_SHARE if young else _NEW_HIGH_SHARE)
+        if young:
+            return rarity.histories >= _FAR_HIGH_SHARE
+        return long_enough or (is_new_high and rarity.histories >= _NEW_HIGH_SHARE)
+
+
+def is_rare_among(entry: Entry, others: Iterable[Entry]) -> bool:
+    """Whether an episode is for people, so that among those of one kind and time a larger is never less severe.
+
+    It is if it is larger than a warning of the same day, or than the latest warning of the week. Earlier warnings were
+    judged on less history. It is not while a larger one of the week was no warning.
+    """
+    peers = [other for other in others if other.kind == entry.kind and not other.is_inhibited and other is not entry]
+    warnings = [peer for peer in peers if peer.rare and peer.is_rare_alone]
+    for warning in warnings:
+        if _is_larger(entry, warning) and (warning is warnings[-1] or _weeks_apart(entry, warning) <= DAY / WEEK):
+            return True
+    return entry.is_rare_alone and not any(_is_larger(peer, entry) and not peer.rare for peer in peers)
+
+
+def _weeks_apart(one: Entry, other: Entry) -> float:
+    """Without timestamps, the shortest history stands for a week."""
+    if NO_TIME in (one.time, other.time):
+        return abs(one.start.index - other.start.index) / _HISTORY_EVENTS
+    return abs(one.time - other.time) / WEEK
+
+
+def _is_larger(one: Entry, other: Entry) -> bool:
+    """Whether an episode has more unusual events than another within a week of it, and had them at least as densely.
+
+    The lead that it needs rises with the time between them, up to double.
+    """
+    if one.excess is None or other.excess is None:
+        return False
+    apart = _weeks_apart(one, other)
+    return apart <= 1 and one.excess > (1 + apart) * other.excess and one.intensity >= other.intensity

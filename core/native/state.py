@@ -232,7 +232,7 @@ class _Record(_Codec):
     def load(self, state: Any, current: Any) -> Any:
         if self.is_list:
             return self.kind(*state)
-        return self.kind(*[codec.load(state[key], None) for _, key, codec in self.fields])
+        return self.kind(**{name: codec.load(state[key], None) for name, key, codec in self.fields})
 
     def referenced_ids(self, value: Any) -> Iterator[Array | int]:
         for name, _, codec in self.fields:
@@ -242,7 +242,8 @@ class _Record(_Codec):
     def renumbered(self, value: Any, renumbering: Renumbering) -> Any:
         if not self.has_ids:
             return value
-        return self.kind(*[codec.renumbered(getattr(value, name), renumbering) for name, _, codec in self.fields])
+        fields = {name: codec.renumbered(getattr(value, name), renumbering) for name, _, codec in self.fields}
+        return self.kind(**fields)
 
 
 class _Collection(_Codec):

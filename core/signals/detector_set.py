@@ -1,25 +1,24 @@
-"""Runs all of one stream's detectors over its events, and puts their output in order."""
+"""Runs all of one stream's detectors over its events, and gives what they measure to the tracker, in event order."""
 
-from collections.abc import Callable, Collection, Iterator
+import heapq
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TypeVar, cast
 
-from shiftwatch.core.episodes.interface import Detector, FeedStatus
+from shiftwatch.core.episodes.interface import Detector, FeedStatus, Measurement
 from shiftwatch.core.episodes.outputs import Alert, Segment
 from shiftwatch.core.episodes.rarity import RarityScale
+from shiftwatch.core.episodes.readings import Change, Peak, Reading
+from shiftwatch.core.episodes.tracker import Tracker
 from shiftwatch.core.event_kind import EDGES, ModelName, kind_of
 from shiftwatch.core.native.arrays import Array, Flags, State
 from shiftwatch.core.native.state import Renumbering, Stateful
-from shiftwatch.core.signals.league.detector import FormDetector
 from shiftwatch.core.signals.league.match_kernel import SILENT_MATCHES
-from shiftwatch.core.signals.league.race_detector import RaceDetector
-from shiftwatch.core.signals.model import FORM_DETECTOR, MODEL_DETECTOR
 from shiftwatch.core.signals.model.edge_kernel import SILENT_EDGES
 from shiftwatch.core.signals.registry import SIGNAL_NAMES, signals
-from shiftwatch.core.signals.segments.detector import ModelChangeDetector
 from shiftwatch.core.signals.segments.periodic import PeriodicSegments
-from shiftwatch.core.signals.signal import DetectorOptions, DetectorSpec, StreamContext
+from shiftwatch.core.signals.signal import MODEL, DetectorOptions, DetectorSpec, StreamContext
 from shiftwatch.core.signals.timeline import Timeline
 from shiftwatch.core.stream.budget import FalseAlarmBudget
 from shiftwatch.core.stream.edge_buffer import WARM_UP_EDGES, EdgeBuffer
@@ -32,7 +31,6 @@ from shiftwatch.core.units import WEEK_SECONDS, YEAR_SECONDS
 
 Result = TypeVar("Result")
 _TIMELINE = DetectorSpec("timeline", EDGES.models, lambda stream: Timeline(stream.buffer))
-_MODEL = MODEL_DETECTOR.name
 
 
 @dataclass(frozen=True)
@@ -71,12 +69,20 @@ def detector_specs(turned_on: Collection[str] = SIGNAL_NAMES) -> list[DetectorSp
     return [*(spec for signal in running for spec in signal.detectors), _TIMELINE]
 
 
+def _signal_with(detector: str) -> str:
+    return next(name for name, signal in signals().items() if any(spec.name == detector for spec in signal.detectors))
+
+
+def _index(output: Measurement) -> int:
+    return output.now.index if isinstance(output, Segment) else output.now
+
+
 def _reraise(name: str, error: Exception) -> None:
     raise error
 
 
 class DetectorSet(Stateful):
-    """One stream's event buffer, false-alarm budget, rarity scale and detectors.
+    """One stream's event buffer, false-alarm budget, rarity scale, detectors and episode tracker.
 
     A detector that raises an exception is dropped, and the others go on. Its state is not saved, so it starts afresh
     when the stream is next loaded.
@@ -85,40 +91,46 @@ class DetectorSet(Stateful):
     buffer: EventBuffer
     budget: FalseAlarmBudget
     rarity: RarityScale
+    tracker: Tracker
 
     def __init__(
         self, model: ModelName, options: DetectorOptions, on_failure: Callable[[str, Exception], None] = _reraise
     ) -> None:
         """`on_failure` is called with the name of a detector that is dropped, and its exception."""
-        self._spec = spec = MODEL_SPECS[model]
+        spec = MODEL_SPECS[model]
+        self._warm_up_events = spec.warm_up_events
+        self._on_failure = on_failure
+        self._specs = {own.name: own for own in detector_specs(options.signals) if model in own.models}
+        self.now = 0
         self.buffer = spec.buffer(options)
         self.budget = FalseAlarmBudget(
             self.buffer, options.false_alarm_every, spec.rate_window_seconds, spec.min_budget
         )
         self.rarity = RarityScale(options.notify_rarer_than, kind_of(model).rare_events)
-        self._context = StreamContext(self.buffer, self.budget, self.rarity, options)
-        self.model_detector = cast(ModelChangeDetector | PeriodicSegments, MODEL_DETECTOR.make(self._context))
+        self.tracker = Tracker(self.buffer, self.rarity, lambda name: self.others[name])
+        accounts_followed = any(signals()[name].follows_accounts for name in options.signals)
+        self._context = StreamContext(self.buffer, self.budget, self.rarity, options, accounts_followed)
+        self.model_detector = cast(PeriodicSegments, self._specs[MODEL].make(self._context))
         self.others: dict[str, Detector] = {}
-        self._reviewer_names = [spec.name for spec in detector_specs() if spec.sees_other_alerts]
         self.failures: dict[str, str] = {}
         """The error of each detector that was dropped, by its name."""
-        self.now, self._model, self._on_failure = 0, model, on_failure
         self._start_others({})
 
     def advance(self) -> Iterator[Alert | Segment]:
-        """Runs the detectors over the buffer's new events, and yields their output in event order.
+        """Runs the detectors over the buffer's new events, and yields alerts and segments in event order.
 
         The model detector runs first. Before each of its outputs, the other detectors are run up to the same event.
         """
         while self.now < self.buffer.end:
-            others_start = self._spec.warm_up_events if self.now < self._spec.warm_up_events else NEVER
-            until, model_detector = min(self.buffer.end, self.budget.due, others_start), None
+            others_start = self._warm_up_events if self.now < self._warm_up_events else NEVER
+            until = min(self.buffer.end, self.budget.due, others_start)
+            model_detector = None
             # If the model detector fails, `fail` replaces it with `PeriodicSegments`, which then runs too.
             while model_detector is not self.model_detector:
                 model_detector = self.model_detector
-                for output in self._run(_MODEL, model_detector, self.now, until):
-                    yield from self._run_others(output.now.index)
-                    yield self._annotated(output) if isinstance(output, Segment) else self._share_model_alert(output)
+                for _, output in self._run(MODEL, model_detector, self.now, until):
+                    yield from self._run_others(_index(output))
+                    yield from self._take(MODEL, self._adapted(output) if isinstance(output, Change) else output)
             yield from self._run_others(until)
             if until == self.budget.due:
                 self.budget.update(until)
@@ -128,61 +140,62 @@ class DetectorSet(Stateful):
 
     def tick(self, feed: FeedStatus) -> list[Alert]:
         """Runs the detectors on a tick. Their alerts are dated by the tick."""
+        now = Moment(self.now, max(self._moment().time, feed.time))
+        mark = self.buffer.watermark.mark
         alerts = []
-        for name, detector in self.others.items():
+        for name, detector in reversed(self.others.items()):
             with self._guard(name):
-                for alert in detector.on_tick(self.now, feed):
-                    now = Moment(self.now, max(alert.now.time, feed.time))
-                    alerts.append(self._with_evidence(replace(alert, detector=name, now=now)))
-        for name in self._reviewers():
-            alerts = self._reviewed(name, alerts)
-        return alerts
+                for reading in detector.on_tick(self.now, feed):
+                    alerts += self._tracked(name, reading, now, mark)
+        return alerts + self._look_at_due(now, mark)
 
     def next_due(self) -> Moment:
         """No output comes before the event count reaches this index, or an event's timestamp reaches this time."""
         index = min(self.model_detector.due, self.now - self.now % CHECK_EDGES + CHECK_EDGES)
-        return Moment(index, min(self._call_each(lambda detector: detector.due_time).values(), default=NEVER))
+        times = self._call_each(lambda detector: detector.due_time).values()
+        return Moment(index, min([self.tracker.deadline, *times]))
 
     @property
     def tick_due(self) -> int:
-        """The earliest of the detectors' `tick_due`."""
-        return min(self._call_each(lambda detector: detector.tick_due).values(), default=NEVER)
+        """The earliest of the detectors' `tick_due`, and of the times at which an episode can end."""
+        times = self._call_each(lambda detector: detector.tick_due).values()
+        return min([self.tracker.deadline, *times])
 
-    @property
-    def form(self) -> FormDetector | None:
-        return detector if isinstance(detector := self.others.get(FORM_DETECTOR.name), FormDetector) else None
+    def find(self, kind: type[Result]) -> Result | None:
+        """The running detector of this class, if there is one."""
+        return next((detector for detector in self._running().values() if isinstance(detector, kind)), None)
 
-    @property
-    def rater(self) -> FormDetector | RaceDetector | None:
-        """The detector that keeps the ratings of matches or of races, unless it has failed."""
-        return self.model_detector if isinstance(self.model_detector, RaceDetector) else self.form
-
-    def correct(self, place: int, outcome: int, margin: float) -> None:
-        """Changes the result of the buffered match at index `place`. Later fits use it, and the ratings adjust."""
-        outcomes, margins = (self.buffer.get(name, place, place + 1) for name in ("outcomes", "margins"))
-        if self.form:
-            with self._guard(FORM_DETECTOR.name):
-                self.form.correct(place, (int(outcomes[0]), float(margins[0])), (outcome, margin))
-        outcomes[0], margins[0] = outcome, margin
+    def call(self, detector: Detector, action: Callable[[], object]) -> None:
+        """Does something to one of the detectors from outside. An exception drops that detector."""
+        with self._guard(next(name for name, own in self._running().items() if own is detector)):
+            action()
 
     def open_segment(self) -> Segment:
         """The current segment so far. If the model detector fails here, its replacement answers."""
-        with self._guard(_MODEL):
+        with self._guard(MODEL):
             return self._annotated(self.model_detector.open_segment())
         return self._annotated(self.model_detector.open_segment())
 
     def open_keys(self) -> set[str]:
-        """The keys of the open alerts that a detector will later end."""
-        return {key for keys in self._call_each(lambda detector: detector.open_keys()).values() for key in keys}
+        """The keys of the open alerts that will get an ending."""
+        return {episode.key for episode in self.tracker.published}
+
+    def open_alerts(self) -> list[Alert]:
+        """Those alerts, with their figures and evidence as they stand. Calling this changes no state."""
+        return [self.tracker.current(episode, self._moment()) for episode in self.tracker.published]
+
+    def close_open_alerts(self) -> list[Alert]:
+        alerts: list[Alert] = []
+        for episode in list(self.tracker.episodes.values()):
+            if episode.detector in self.others:
+                with self._guard(episode.detector):
+                    alerts += self.tracker.close(episode, self._moment())
+        return alerts
 
     def forget(self, gone: Flags, steady: bool) -> None:
         """Records which ids have expired. `steady` is false while many apparent newcomers are only expired names."""
         self.buffer.gone = gone
         self.buffer.steady_from = min(self.buffer.steady_from, self.now) if steady else NEVER
-
-    def close_open_alerts(self) -> list[Alert]:
-        endings = self._call_each(lambda detector: list(detector.close_open_alerts(self.now)))
-        return [self._with_evidence(replace(alert, detector=name)) for name, own in endings.items() for alert in own]
 
     def fail(self, name: str, error: Exception) -> None:
         """Drops a detector because of an error in it, or in handling its output."""
@@ -190,7 +203,8 @@ class DetectorSet(Stateful):
             return
         self.failures = self.failures | {name: f"{type(error).__name__}: {error}"}
         self.others = {other: detector for other, detector in self.others.items() if other != name}
-        if name == _MODEL:
+        self.tracker.drop(name)
+        if name == MODEL:
             failed = self.model_detector
             self.model_detector = PeriodicSegments(self.buffer, failed.pace, failed.start, self.now)
         self._on_failure(name, error)
@@ -198,14 +212,18 @@ class DetectorSet(Stateful):
     # Each detector is saved, loaded and renumbered under its own guard, so that a fault in one costs only that one.
 
     def save(self) -> State:
-        return super().save() | {"by_name": self._call_each(lambda detector: detector.save())}
+        by_name = self._call_each(lambda detector: detector.save())
+        return super().save() | {"by_name": by_name}
 
     def load(self, state: State) -> None:
         super().load(state)
         self.now = self.buffer.end
-        self._resume(_MODEL, self.model_detector, state["by_name"])
+        self._resume(MODEL, self.model_detector, state["by_name"])
         self.others = {}
         self._start_others(state["by_name"])
+        for name in {episode.detector for episode in self.tracker.episodes.values()}:
+            if name not in self.others or name not in state["by_name"]:
+                self.tracker.drop(name)
 
     def referenced_ids(self) -> Iterator[Array | int]:
         yield from super().referenced_ids()
@@ -226,8 +244,11 @@ class DetectorSet(Stateful):
         except Exception as error:
             self.fail(name, error)
 
+    def _moment(self) -> Moment:
+        return self.buffer.moment(self.now)
+
     def _running(self) -> dict[str, Detector]:
-        return dict(self.others) if _MODEL in self.failures else {_MODEL: self.model_detector, **self.others}
+        return dict(self.others) if MODEL in self.failures else {MODEL: self.model_detector, **self.others}
 
     def _call_each(self, call: Callable[[Detector], Result]) -> dict[str, Result]:
         """Calls a function on each running detector. Returns the results by name, without those that failed."""
@@ -237,25 +258,18 @@ class DetectorSet(Stateful):
                 results[name] = call(detector)
         return results
 
-    def _run(self, name: str, detector: Detector, start: int, end: int) -> Iterator[Alert | Segment]:
-        """Yields one detector's output for a range of events, and stops if the detector is dropped."""
-        with self._guard(name):
-            for output in detector.watch(start, end):
-                yield replace(output, detector=name) if isinstance(output, Alert) else output
-                if detector is not self.model_detector and name in self.failures:
-                    return
-
     def _start_others(self, saved: State) -> None:
         """Makes the missing detectors that the stream is old enough for, and resumes each from `saved`."""
-        earlier, self.others = self.others, {}
-        for spec in detector_specs(self._context.options.signals):
-            wanted = self._model in spec.models and spec is not MODEL_DETECTOR and spec.name not in self.failures
-            if spec.name in earlier:
-                self.others[spec.name] = earlier[spec.name]
-            elif wanted and self.now >= spec.needs_warm_up * self._spec.warm_up_events:
-                with self._guard(spec.name):
-                    self.others[spec.name] = detector = spec.make(self._context)
-                    self._resume(spec.name, detector, saved)
+        earlier = self.others
+        self.others = {}
+        for name, spec in self._specs.items():
+            is_old_enough = self.now >= self._warm_up_events or not spec.needs_warm_up
+            if name in earlier:
+                self.others[name] = earlier[name]
+            elif name != MODEL and name not in self.failures and is_old_enough:
+                with self._guard(name):
+                    self.others[name] = spec.make(self._context)
+                    self._resume(name, self.others[name], saved)
 
     def _resume(self, name: str, detector: Detector, saved: State) -> None:
         """Loads a detector's saved state. A detector without any reads the event buffer instead."""
@@ -266,50 +280,74 @@ class DetectorSet(Stateful):
                 self._catch_up(detector)
 
     def _catch_up(self, detector: Detector) -> None:
-        """Runs a new detector over the buffered events. Its alerts about them are old, and are dropped."""
+        """Runs a new detector over the buffered events. What it measures in them is old, and is dropped."""
         start = self.buffer.oldest_index(self.now)
-        alert = self.model_detector.last_alert() if isinstance(self.model_detector, ModelChangeDetector) else None
-        # A review can move a change past the event at which it was raised.
-        if alert and start < min(alert.finding.position.index, alert.now.index):
-            list(detector.watch(start, alert.now.index))
-            detector.on_model_alert(alert)
-            start = alert.now.index
+        change = self.model_detector.last_change()
+        if change and start < min(change.finding.position.index, change.now):
+            list(detector.watch(start, change.now))
+            detector.adapt_to(change, is_new=True)
+            start = change.now
         if start < self.now:
             list(detector.watch(start, self.now))
-        detector.on_caught_up()
+
+    def _run(self, name: str, detector: Detector, start: int, end: int) -> Iterator[tuple[str, Measurement]]:
+        """Yields one detector's output for a range of events, and stops if the detector is dropped."""
+        with self._guard(name):
+            for output in detector.watch(start, end):
+                yield name, output
+                if detector is not self.model_detector and name in self.failures:
+                    return
 
     def _run_others(self, until: int) -> list[Alert | Segment]:
-        """Runs every detector but the model detector up to `until`, and returns their output in event order."""
-        start, self.now = self.now, until
+        """Runs every detector but the model detector up to `until`, with the tracker in step.
+
+        At one event, later signals come first, since a group or a surge may explain an account's rise. A detector is
+        suspended while its output is tracked, so its chart shows the moment of that output.
+        """
+        start = self.now
+        self.now = until
         if start == until:
             return []
-        reviewers = self._reviewers()
-        outputs = [o for name in self.others if name not in reviewers for o in self._outputs(name, start, until)]
-        outputs.sort(key=lambda output: output.now.index)
-        for name in reviewers:
-            earlier, outputs, done = outputs, [], start
-            for output in earlier:
-                outputs += self._outputs(name, done, output.now.index)
-                outputs += self._reviewed(name, [output]) if isinstance(output, Alert) else [output]
-                done = output.now.index
-            outputs += self._outputs(name, done, until)
-        return outputs
+        runs = [self._run(name, detector, start, until) for name, detector in reversed(self.others.items())]
+        outputs: list[Alert | Segment] = []
+        for name, output in heapq.merge(*runs, key=lambda item: _index(item[1])):
+            outputs += self._follow_episodes(start, _index(output) - 1)
+            start = _index(output) - 1
+            if name not in self.failures:
+                outputs += self._take(name, output)
+        return outputs + self._follow_episodes(start, until)
 
-    def _outputs(self, name: str, start: int, end: int) -> list[Alert | Segment]:
-        """One detector's output. Evidence is attached as each alert is yielded, while it is still at that event."""
-        found = self._run(name, self.others[name], start, end) if start < end and name in self.others else ()
-        return [self._with_evidence(output) if isinstance(output, Alert) else output for output in found]
-
-    def _reviewers(self) -> list[str]:
-        """The names of the running detectors that see the others' alerts."""
-        return [name for name in self._reviewer_names if name in self.others]
-
-    def _reviewed(self, name: str, alerts: list[Alert]) -> list[Alert]:
-        """The alerts that are left after the named detector has seen those of the others."""
-        if detector := self.others.get(name):
-            with self._guard(name):
-                return [kept for a in alerts if (kept := a if a.detector == name else detector.on_other_alert(a))]
+    def _follow_episodes(self, start: int, end: int) -> list[Alert]:
+        """Looks at the open episodes wherever that is due after the event count `start`, and up to `end`."""
+        alerts = []
+        while start < end:
+            start = max(self.tracker.next_due(start, end), start + 1)
+            if start <= end:
+                alerts += self._look_at_due(self.buffer.moment(start), self.buffer.mark_at(start))
         return alerts
+
+    def _look_at_due(self, now: Moment, mark: int) -> list[Alert]:
+        alerts: list[Alert] = []
+        for episode in self.tracker.due_episodes(now.index, mark):
+            if episode.detector in self.others:
+                with self._guard(episode.detector):
+                    alerts += self.tracker.look_at(episode, now, mark)
+        return alerts
+
+    def _take(self, name: str, output: Measurement) -> Iterable[Alert | Segment]:
+        """What is published for one output of the named detector."""
+        if isinstance(output, Segment):
+            return [self._annotated(output)]
+        with self._guard(name):
+            if isinstance(output, Change):
+                return [self._charted(alert) for alert in self.tracker.take_change(name, output)]
+            return self._tracked(name, output, self.buffer.moment(output.now), self.buffer.mark_at(output.now))
+        return []
+
+    def _tracked(self, name: str, output: Reading | Peak, now: Moment, mark: int) -> list[Alert]:
+        if isinstance(output, Peak):
+            return list(self.tracker.take_peak(name, output, now))
+        return list(self.tracker.take_reading(_signal_with(name), name, output, now, mark))
 
     def _annotated(self, segment: Segment) -> Segment:
         for name, detector in self._running().items():
@@ -317,17 +355,20 @@ class DetectorSet(Stateful):
                 segment = detector.annotate_segment(segment)
         return segment
 
-    def _share_model_alert(self, alert: Alert) -> Alert:
-        """Shows a model alert to the other detectors, and returns it with their additions and its evidence."""
+    def _adapted(self, change: Change) -> Change:
+        """Lets the other detectors adapt to a change in the model, and returns it with their additions."""
+        is_new = change.key not in self.tracker.entries
         for name, detector in self.others.items():
             with self._guard(name):
-                alert = detector.on_model_alert(alert)
-        return self._with_evidence(alert)
+                change = detector.adapt_to(change, is_new)
+        return change
 
-    def _with_evidence(self, alert: Alert) -> Alert:
-        """Attaches an alert's evidence. In a league, the form detector supplies it for the model's alerts too."""
-        source = self.form if self.form and alert.detector == _MODEL else self._running().get(alert.detector)
-        if source and alert.finding.position.index < alert.now.index:
-            with self._guard(FORM_DETECTOR.name if source is self.form else alert.detector):
-                return replace(alert, evidence=source.evidence(alert))
+    def _charted(self, alert: Alert) -> Alert:
+        """Attaches the evidence of a lasting change."""
+        helpers = (name for name in self.others if alert.detector == MODEL and self._specs[name].charts_model)
+        name = next(helpers, alert.detector)
+        detector = self._running().get(name)
+        if detector and alert.finding.position.index < alert.now.index:
+            with self._guard(name):
+                return replace(alert, evidence=detector.chart(alert))
         return alert

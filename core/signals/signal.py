@@ -4,13 +4,11 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from shiftwatch.core.alert_kind import AlertKind
 from shiftwatch.core.episodes.interface import Detector
 from shiftwatch.core.episodes.outputs import Alert
 from shiftwatch.core.episodes.rarity import RarityScale
 from shiftwatch.core.event_kind import ModelName
 from shiftwatch.core.native.name_table import NameTable
-from shiftwatch.core.results import Finding
 from shiftwatch.core.search.dplr import dplr
 from shiftwatch.core.search.interface import Search
 from shiftwatch.core.signals.registry import SIGNAL_NAMES
@@ -23,6 +21,8 @@ DEFAULT_MIN_EFFECT = 0.04
 
 For scale, a tree's δ going from 0 to 0.2 is about 0.07.
 """
+MODEL = "model"
+"""The name of the detector that divides a stream into segments, and of its signal. Every stream has one."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,8 @@ class StreamContext:
     budget: FalseAlarmBudget
     rarity: RarityScale
     options: DetectorOptions
+    accounts_followed: bool = False
+    """Whether a signal that is on reports the bursts of single accounts."""
 
 
 @dataclass(frozen=True)
@@ -61,12 +63,8 @@ class DetectorSpec:
     make: Callable[[StreamContext], Detector]
     needs_warm_up: bool = True
     """Whether it is made only once the stream has the history that most detectors need."""
-    sees_other_alerts: bool = False
-    """Whether it runs after the others, and is shown each of their alerts at the event that raised it."""
-
-
-def _lead_name(finding: Finding, names: NameTable) -> str | None:
-    return names[finding.lead.node] if finding.lead else None
+    charts_model: bool = False
+    """Whether it also draws the charts of the changes in the stream's model."""
 
 
 @dataclass(frozen=True)
@@ -79,15 +77,11 @@ class Signal:
     """The choices that it adds to the dashboard's alert filter: each value, with its label."""
     detectors: Sequence[DetectorSpec]
     summary: Callable[[Alert, NameTable], str]
-    """Writes an alert's summary."""
-    kind: Callable[[Alert], AlertKind]
-    """Returns a new alert's kind. Its revisions keep that."""
-    subject: Callable[[Finding, NameTable], str | None] = _lead_name
-    """Returns the name of an alert's subject, such as an account. Alerts with one subject share an incident."""
+    """Words an alert's summary."""
     follows_accounts: bool = False
     """Each alert is about one account, its first driver. An account's earlier alerts are remembered."""
     alerts_end: bool = True
-    """Every alert gets a revision that ends it. Otherwise an alert may report a lasting change."""
+    """Its detectors yield readings, so every alert gets an ending. Otherwise they yield lasting changes."""
     covers_stream: bool = False
     """Its alerts are about the whole stream. While one is open, a change that has no subject joins its incident."""
     runs_when_off: bool = False

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from shiftwatch.core.episodes.interface import Detector
-from shiftwatch.core.episodes.outputs import Alert, Segment
+from shiftwatch.core.episodes.interface import Detector, Measurement
 from shiftwatch.core.native.arrays import Ints
 from shiftwatch.core.stream.event_buffer import NEVER, EventBuffer
 
@@ -23,7 +22,8 @@ class Timeline(Detector):
     times: Ints
 
     def __init__(self, buffer: EventBuffer) -> None:
-        self.buffer, self.stride = buffer, _INITIAL_STRIDE
+        self.buffer = buffer
+        self.stride = _INITIAL_STRIDE
         self.indices = np.zeros(0, np.int64)
         self.times = np.zeros(0, np.int64)
 
@@ -31,12 +31,14 @@ class Timeline(Detector):
     def due_time(self) -> int:
         return NEVER
 
-    def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
-        if (first := start + -start % self.stride) < end:
+    def watch(self, start: int, end: int) -> Iterator[Measurement]:
+        first = start + -start % self.stride
+        if first < end:
             self.indices = np.append(self.indices, np.arange(first, end, self.stride))
             self.times = np.append(self.times, self.buffer.get("times", first, end)[:: self.stride])
         while len(self.indices) > _MAX_SAMPLES:
             self.stride *= 2
             kept = self.indices % self.stride == 0
-            self.indices, self.times = self.indices[kept], self.times[kept]
+            self.indices = self.indices[kept]
+            self.times = self.times[kept]
         return iter(())

@@ -31,7 +31,9 @@ class FalseAlarmBudget(Stateful):
         It is measured again whenever the stream has grown by a quarter, and by `min_events`. That is also the fewest
         events that a span of time is converted to.
         """
-        self.buffer, self.requested, self.window_seconds = buffer, requested, window_seconds
+        self.buffer = buffer
+        self.requested = requested
+        self.window_seconds = window_seconds
         self.due = self.min_events = min_events
         self.pace = None
         self.marks = []

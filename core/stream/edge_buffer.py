@@ -9,7 +9,7 @@ import numpy as np
 from shiftwatch.core.models.attachment import sums
 from shiftwatch.core.models.attachment.accumulate import accumulate, sums_before
 from shiftwatch.core.models.attachment.discovery import FIRST_CENSUS_EDGES
-from shiftwatch.core.models.attachment.drivers import Drivers, edge_drivers
+from shiftwatch.core.models.attachment.drivers import DRIVER_WINDOW, Drivers, edge_drivers
 from shiftwatch.core.models.attachment.estimates import fit_row, signal_names
 from shiftwatch.core.models.attachment.filters import BroadcastFilter
 from shiftwatch.core.models.attachment.network import Choices, Network
@@ -34,8 +34,6 @@ DEFAULT_BUDGET = 10_000_000
 """Edges per false alarm, unless the user gives --false-alarm-every."""
 _MAX_YOUNG_EDGES = 5000
 """Up to this number of edges, computing a stream's sums and censuses again is as quick as loading it."""
-_DRIVER_WINDOW = 20_000
-"""Edges on each side of a change over which accounts' shares are compared. It bounds the cost of an alert."""
 _FIT_WINDOW = 5000
 """Edges on each side of an alert to which the model is fitted. It keeps the estimates local."""
 
@@ -67,7 +65,8 @@ class EdgeBuffer(EventBuffer):
         return self.network.edges - self.end
 
     def add(self, events: Mapping[str, Array]) -> dict[str, Flags]:
-        columns, kept = {name: events[name] for name in ("first", "second", "times")}, {}
+        columns = {name: events[name] for name in ("first", "second", "times")}
+        kept = {}
         if self.broadcasts:
             kept["broadcast"] = self.broadcasts.keep(columns["first"])
             columns = _kept_rows(columns, kept["broadcast"])
@@ -98,13 +97,16 @@ class EdgeBuffer(EventBuffer):
 
     def sums_before(self, *positions: int) -> Floats:
         """A row of running sums for each event index. The indices must be in ascending order."""
-        first, last = positions[0] // BLOCK, positions[-1] // BLOCK
-        blocks, choices = self.rows.get("sums", first, last + 1), self.choices(first * BLOCK, positions[-1])
+        first = positions[0] // BLOCK
+        last = positions[-1] // BLOCK
+        blocks = self.rows.get("sums", first, last + 1)
+        choices = self.choices(first * BLOCK, positions[-1])
         return sums_before(np.array(positions) - first * BLOCK, blocks, BLOCK, choices)
 
     def drivers(self, cut: int, now: int, start: int = 0, end: int | None = None) -> tuple[Drivers, Drivers]:
         """The drivers of a change at `cut` and the top accounts, from the edges near it between `start` and `end`."""
-        low, high = max(cut - _DRIVER_WINDOW, start, self.oldest_index(now)), min(cut + _DRIVER_WINDOW, end or now)
+        low = max(cut - DRIVER_WINDOW, start, self.oldest_index(now))
+        high = min(cut + DRIVER_WINDOW, end or now)
         if low >= cut:
             return (), ()
         if self._last_drivers[0] != (low, cut, high):

@@ -74,7 +74,8 @@ class EventBuffer(Stateful):
 
         The first events after a long gap were taken for strays. They get their own timestamps once later ones agree.
         """
-        columns, rows = self.storage.columns, indices - self.storage.first
+        columns = self.storage.columns
+        rows = indices - self.storage.first
         times, stamps = (self.get(name, self.storage.first, now)[rows] for name in ("times", "stamps"))
         later = np.minimum(indices + 2 * JUMP_WITNESSES, now - 1) - self.storage.first
         return np.where(
@@ -105,6 +106,15 @@ class EventBuffer(Stateful):
     def first_front(self, now: int) -> Moment:
         """The earliest front in the buffer that enough events have vouched for."""
         return self.front_at(min(self.oldest_index(now) + WITNESSES, now))
+
+    def first_closing(self, time: int, start: int, end: int) -> int:
+        """The first event count after `start`, and up to `end`, at which the mark has reached `time`; or `NEVER`."""
+        closed = self.get("marks", start, end) >= time
+        return start + int(closed.argmax()) + 1 if closed.any() else NEVER
+
+    def mark_at(self, now: int) -> int:
+        """The watermark's mark after `now` events."""
+        return int(self.get("marks", now - 1, now)[0])
 
     def is_backfill(self, start: int, end: int) -> bool:
         """Whether most of these events are a replay of the past. They say nothing of what is happening now."""

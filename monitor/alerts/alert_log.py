@@ -88,16 +88,21 @@ class AlertLog(Stateful):
             self._revise(record, driver)
             self._note_repeat(record, change)
         elif all(published.id != record["id"] for published in self.alerts):
-            signal, where = signal_of(record["signals"]), (change, record["interval"][0], record["detected_index"])
+            signal = signal_of(record["signals"])
+            where = (change, record["interval"][0], record["detected_index"])
             subject = record["drivers"][0]["name"] if signal.follows_accounts else subject
             published = PublishedAlert(record["id"], record["incident"], key, signal.name, subject, *where)
-            published.kind, published.warning = record["kind"], records.is_warning(record)
-            published.largest_before, published.driver = self._note_repeat(record, change), driver
+            published.kind = record["kind"]
+            published.warning = records.is_warning(record)
+            published.largest_before = self._note_repeat(record, change)
+            published.driver = driver
             published.events = _events(record)
             self.alerts.append(published)
             if len(self.alerts) > _MAX_REMEMBERED_ALERTS:
                 self.alerts.remove(next((alert for alert in self.alerts if not alert.awaits_end), self.alerts[0]))
-            self.changepoints, self.last_change, self.last_summary = self.changepoints + 1, change, record["summary"]
+            self.changepoints = self.changepoints + 1
+            self.last_change = change
+            self.last_summary = record["summary"]
 
     def _note_repeat(self, record: records.Alert, change: Moment) -> int:
         """Remembers an alert about an account. Returns the largest size that was on record for it before."""
@@ -107,7 +112,8 @@ class AlertLog(Stateful):
         silent = account["after"] < account["before"]
         key = behaviour(account["name"], account["role"], silent)
         expected = record["size"]["expected"] or 0
-        size, earlier = round(expected) - account["events"] if silent else account["events"], self.repeats.get(key)
+        size = round(expected) - account["events"] if silent else account["events"]
+        earlier = self.repeats.get(key)
         self.repeats.note(key, size, change.time, record["type"] == "changepoint")
         return earlier.largest if earlier else 0
 
@@ -117,7 +123,8 @@ class AlertLog(Stateful):
             if published.id == record["revises"]:
                 published.open &= not (record["withdrawn"] or record["ended"])
                 published.warning |= records.is_warning(record)
-                published.events, published.driver = _events(record), driver
+                published.events = _events(record)
+                published.driver = driver
             published.closed_incident |= published.incident == record["incident"] and closes_incident
         if self.alerts and self.alerts[-1].id == record["revises"]:
             self.last_summary = "Withdrawn. " * record["withdrawn"] + record["summary"]

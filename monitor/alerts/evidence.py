@@ -38,10 +38,12 @@ def evidence_field(evidence: Evidence, names: NameTable) -> records.Evidence:
         found["opponents"] = [side_name(side, names) for side in evidence.results[1].tolist()]
     if evidence.places is not None:
         found["places"] = [place or None for place in listed(evidence.places)]
-    if evidence.acts:
+    if evidence.acts is not None:
         # A group's acts name the same few accounts again and again.
         name_of = cache(names.__getitem__)
-        acts = zip(_times(evidence.acts[0]), *(map(name_of, ids.tolist()) for ids in evidence.acts[1:]), strict=True)
+        sources = map(name_of, evidence.acts["source"].tolist())
+        targets = map(name_of, evidence.acts["target"].tolist())
+        acts = zip(_times(evidence.acts["time"]), sources, targets, strict=True)
         found["acts"] = [{"time": time, "first": first, "second": second} for time, first, second in acts]
     return found
 

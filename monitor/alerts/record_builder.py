@@ -1,34 +1,31 @@
 """Turns the output of a stream's detectors into records, with ids and incidents."""
 
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from shiftwatch.connectors.wire.record_size import MAX_TABLE_ROWS, within_limit
 from shiftwatch.connectors.wire.records import Line, Size, encode, identifier, merged, parse_head
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.alert_kind import AlertKind, Severity
-from shiftwatch.core.episodes.outputs import Alert, EpisodeFacts, Rarity, Segment
+from shiftwatch.core.episodes.outputs import Alert, Rarity, Segment
 from shiftwatch.core.event_kind import ModelName, kind_of
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.phrases import MAX_NAME_LENGTH, shortened
-from shiftwatch.core.results import Fit, Position
-from shiftwatch.core.signals.model import MODEL_DETECTOR
+from shiftwatch.core.results import Fit
 from shiftwatch.core.signals.registry import signal_of
-from shiftwatch.core.signals.signal import Signal
+from shiftwatch.core.signals.signal import MODEL, Signal
 from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.units import NO_TIME, SECOND
 from shiftwatch.monitor.alerts.alert_log import AlertLog, PublishedAlert
 from shiftwatch.monitor.alerts.estimates import drivers, estimates
 from shiftwatch.monitor.alerts.evidence import evidence_field
 from shiftwatch.monitor.alerts.incidents import Nearness, closes, incident_for
-from shiftwatch.monitor.alerts.repeats import Earlier, behaviour, is_clearly_larger
+from shiftwatch.monitor.alerts.repeats import Earlier, behaviour
 from shiftwatch.monitor.alerts.segment_record import findings, segment_line
+from shiftwatch.monitor.alerts.severity import Candidate, is_warning
 from shiftwatch.monitor.alerts.warning_quota import ManyStreams, WarningQuota
 from shiftwatch.monitor.settings.options import MonitorSettings
-
-_MIN_SIZE_GROWTH = 3
-"""An optional revision is also published once the size has grown by this factor, so that lists rank it fairly."""
 
 
 @dataclass(frozen=True)
@@ -64,9 +61,13 @@ class RecordBuilder:
         alert_log: AlertLog,
     ) -> None:
         """`on_failure` gets the name of a detector whose output fails, and the error."""
-        self.stream, self.model, self.names, self._on_failure = stream, model, names, on_failure
+        self.stream = stream
+        self.model = model
+        self.names = names
+        self._on_failure = on_failure
         self.near = Nearness(settings.incident_gap * SECOND, kind_of(model).near_events, kind_of(model).near_time)
-        self.alert_log, self._muted = alert_log, frozenset(settings.mute)
+        self.alert_log = alert_log
+        self._muted = frozenset(settings.mute)
 
     def lines(self, output: Alert | Segment | Abandoned, quota: WarningQuota | None = None) -> list[Line]:
         """Returns the records for one output. Repeated alerts and revisions of unpublished alerts give none."""
@@ -84,9 +85,9 @@ class RecordBuilder:
             self._on_failure(output.detector, error)
             return []
         if line:
-            subject = signal_of(output.finding.signals).subject(output.finding, self.names)
             lead = output.finding.lead
-            self.alert_log.note(parse_head(line.text), output.key, subject, self.names[lead.node] if lead else None)
+            driver = self.names[lead.node] if lead else None
+            self.alert_log.note(parse_head(line.text), output.key, self._subject(output), driver)
         return [line] if line else []
 
     def segment(self, segment: Segment) -> Line:
@@ -94,88 +95,78 @@ class RecordBuilder:
         try:
             found = findings(segment, self.names)
         except Exception as error:
-            self._on_failure(MODEL_DETECTOR.name, error)
+            self._on_failure(MODEL, error)
             found = findings(Segment(segment.start, segment.end, segment.now, Fit(), segment.closed), self.names)
         return segment_line(self.stream, self.model, segment.start, segment.end, segment.now.index, found)
+
+    def current(self, alert: Alert) -> tuple[str, dict[str, Any]] | None:
+        """For an open alert as it stands: its id, and the fields in which a revision would now differ."""
+        published = self.alert_log.by_key(alert.key)
+        if not (published and published.open):
+            return None
+        body = self._body(alert)
+        fields = {name: body[name] for name in ("drivers", "top_accounts")}
+        return published.id, fields | self._display(alert)
 
     def adopt_orphan(self, alert: Alert) -> bool:
         """Returns whether another version has published this alert. If so, later revisions refer to that record."""
         signal = signal_of(alert.finding.signals)
-        subject = signal.subject(alert.finding, self.names)
-        if orphan := self.alert_log.orphan(signal, subject, alert.finding.position.low, alert.now.index):
+        orphan = self.alert_log.orphan(signal, self._subject(alert), alert.finding.position.low, alert.now.index)
+        if orphan:
             orphan.key = alert.key
         return orphan is not None
 
+    def _subject(self, alert: Alert) -> str | None:
+        """The name of an alert's account or team, or of a league's parameter. A change in many teams has none."""
+        finding = alert.finding
+        if finding.results and "strengths" not in finding.signals:
+            return f"({finding.signals[0]})"
+        return self.names[alert.subject.node] if alert.subject else None
+
     def _changepoint(self, alert: Alert, quota: WarningQuota | None) -> Line | None:
-        """Returns the record for a new alert, or None if an earlier record covers the alert."""
+        """Returns the record for a new alert, or None if another version has published it."""
         if self.adopt_orphan(alert):
             return None
-        signal, lead = signal_of(alert.finding.signals), alert.finding.lead
-        subject = signal.subject(alert.finding, self.names)
-        if not signal.alerts_end and lead and lead.role != "team" and lead.after < lead.before:
-            # An account that falls back after a reported rise is not a new change.
-            earlier = [published for published in self.alert_log.alerts if published.subject == subject]
-            if still_open := [published for published in earlier if published.open and published.signal is signal]:
-                return self._end_as_spike(still_open[-1], alert)
-            if earlier:
-                return None
-        # Changes in two teams' form are separate incidents, however close in time.
-        about_one_team = bool(subject and alert.finding.results)
-        logged = self.alert_log.alerts
-        if about_one_team and any(a.subject == subject and a.raised > alert.finding.position.high for a in logged):
-            # Another detector has already reported these matches.
-            return None
-        body, change = self._body(alert), Moment(alert.finding.position.index, alert.time)
-        related = [published for published in logged if not about_one_team or published.subject in (subject, None)]
+        signal = signal_of(alert.finding.signals)
+        subject = self._subject(alert)
+        related = self.alert_log.alerts
+        if subject and alert.finding.results:
+            # Changes in two teams' form are separate incidents, however close in time.
+            related = [published for published in related if published.subject in (subject, None)]
+        change = Moment(alert.finding.position.index, alert.time)
         joined = None if alert.alone else incident_for(related, signal, subject, change, self.near)
+        body = self._body(alert)
         incident = joined or identifier("incident", self.stream, body)
         body = {"incident": incident, "opens_incident": not joined, **body}
         repeat = self._earlier(alert, signal)
         warning = self._is_warning(alert, incident, repeat.largest if repeat else 0, quota)
-        return self._alert_line(alert, body, signal.kind(alert), warning, repeat)
+        return self._alert_line(alert, body, alert.kind, warning, repeat)
 
     def _earlier(self, alert: Alert, signal: Signal) -> Earlier | None:
         """The earlier times that a new alert's account did the same."""
-        if not signal.follows_accounts:
+        if not (signal.follows_accounts and alert.subject):
             return None
-        account = alert.finding.drivers[0]
-        return self.alert_log.repeats.get(behaviour(self.names[account.node], account.role, _is_fall(alert)))
+        key = behaviour(self.names[alert.subject.node], alert.subject.role, silent=alert.kind == "silence")
+        return self.alert_log.repeats.get(key)
 
     def _is_warning(self, alert: Alert, incident: str, largest_before: int, quota: WarningQuota | None) -> bool:
-        """Whether an alert is for people: rare, not muted, no mere repeat, and among the rarest of many streams."""
-        facts, rarity = alert.facts, alert.rarity
-        if (rarity and not rarity.rare) or self._is_muted(alert):
-            return False
-        size = facts and (facts.usual - facts.events if _is_fall(alert) else facts.events)
-        if largest_before and not is_clearly_larger(size or 0, largest_before):
-            return False
-        return quota.admit(incident, alert.now.time, rarity.seconds) if quota and rarity else True
-
-    def _is_muted(self, alert: Alert) -> bool:
-        """Whether --mute names an alert's subject. For a set of accounts: most of its members, or of its targets."""
-        if not (self._muted and alert.members):
-            return signal_of(alert.finding.signals).subject(alert.finding, self.names) in self._muted
-        sets = alert.members, [driver.node for driver in alert.finding.drivers]
-        return any(2 * sum(self.names[node] in self._muted for node in nodes) > len(nodes) for nodes in sets)
-
-    def _end_as_spike(self, published: PublishedAlert, fall: Alert) -> Line | None:
-        """Returns a revision that ends a published rise at `fall`, and describes the two as one spike."""
-        end, start = Moment(fall.finding.position.index, fall.time), published.change
-        events = end.index - start.index
-        spike = EpisodeFacts("spike", events, events, end.seconds_since(start), end=end.time)
-        finding = replace(fall.finding, position=Position(start.index, min(published.low, start.index), start.index))
-        times = start.time, start.time
-        ended = replace(fall, verdict="ended", finding=finding, time=start.time, interval_times=times, facts=spike)
-        return self._revision(ended, published, None)
+        candidate = Candidate(
+            alert=alert,
+            incident=incident,
+            subject=self._subject(alert),
+            largest_before=largest_before,
+            names=self.names,
+            muted=self._muted,
+            quota=quota,
+        )
+        return is_warning(candidate)
 
     def _revision(self, alert: Alert, published: PublishedAlert | None, quota: WarningQuota | None) -> Line | None:
         if not (published and published.open):
             return None
-        may_rise = not (published.warning or alert.closes)
-        rises = may_rise and self._is_warning(alert, published.incident, published.largest_before, quota)
-        has_grown = alert.facts and alert.facts.events >= _MIN_SIZE_GROWTH * published.events
-        if alert.optional and not (rises or has_grown):
-            return None
+        warning = published.warning
+        if not (warning or alert.closes):
+            warning = self._is_warning(alert, published.incident, published.largest_before, quota)
         body = {
             "incident": published.incident,
             "revises": published.id,
@@ -183,12 +174,12 @@ class RecordBuilder:
             "ended": alert.closes and alert.verdict != "withdrawn",
             "closes_incident": alert.closes and closes(self.alert_log.alerts, published),
         }
-        kind = published.kind or published.signal.kind(alert)
-        return self._alert_line(alert, body | self._body(alert), kind, published.warning or rises)
+        return self._alert_line(alert, body | self._body(alert), published.kind or alert.kind, warning)
 
     def _abandon(self, published: PublishedAlert, abandoned: Abandoned) -> Line:
         """Returns a revision that ends an alert. It uses only the alert log, since the detector's state may be gone."""
-        time, index = format_time(published.change.time), published.change.index
+        time = format_time(published.change.time)
+        index = published.change.index
         body = {
             "incident": published.incident,
             "revises": published.id,
@@ -215,7 +206,9 @@ class RecordBuilder:
         return line
 
     def _body(self, alert: Alert) -> dict[str, Any]:
-        finding, position, rarity = alert.finding, alert.finding.position, alert.rarity
+        finding = alert.finding
+        position = finding.position
+        rarity = alert.rarity
         return {
             "index": position.index,
             "interval": [position.low, position.high],
@@ -240,13 +233,24 @@ class RecordBuilder:
         warning: bool,
         earlier: Earlier | None = None,
     ) -> Line:
-        summary = signal_of(alert.finding.signals).summary(alert, self.names)
-        display: dict[str, Any] = {"summary": f"{summary} {earlier.sentence(_is_fall(alert))}" if earlier else summary}
-        display |= {"kind": kind, "severity": _severity(warning), "size": _size(alert)}
-        display |= {"members": [self.names[node] for node in alert.members]} if alert.members else {}
-        display |= {"end_time": format_time(alert.facts.end) if alert.facts else None} if body.get("ended") else {}
-        display |= {"evidence": evidence_field(alert.evidence, self.names)} if alert.evidence else {}
+        display = self._display(alert) | {"kind": kind, "severity": _severity(warning)}
+        if earlier:
+            display["summary"] += f" {earlier.sentence(silent=kind == 'silence')}"
+        if body.get("ended"):
+            display["end_time"] = format_time(alert.facts.end) if alert.facts else None
+        # `parse_head` stops at the evidence, so that comes last.
+        if "evidence" in display:
+            display["evidence"] = display.pop("evidence")
         return self._line("changepoint" if alert.verdict == "new" else "revision", alert.now.index, body, display)
+
+    def _display(self, alert: Alert) -> dict[str, Any]:
+        display: dict[str, Any] = {"summary": signal_of(alert.finding.signals).summary(alert, self.names)}
+        display["size"] = _size(alert)
+        if alert.members:
+            display["members"] = [self.names[node] for node in alert.members]
+        if alert.evidence:
+            display["evidence"] = evidence_field(alert.evidence, self.names)
+        return display
 
     def _line(self, type_: str, now: int, body: dict[str, Any], display: dict[str, Any]) -> Line:
         """Encodes a record. The id hashes `body` but not `display`, so it survives a change of wording or charts."""
@@ -261,17 +265,14 @@ def _abandoned_summary(signal: Signal, subject: str | None, signal_is_on: bool) 
     return f"The {signal.name} alert{about} is closed because {cause}. What it reported may still be going on."
 
 
-def _is_fall(alert: Alert) -> bool:
-    return bool((lead := alert.finding.lead) and lead.after < lead.before)
-
-
 def _severity(warning: bool) -> Severity:
     return "warning" if warning else "info"
 
 
 def _size(alert: Alert) -> Size:
     """An episode's counts. A lasting change has its driver's events, or else all those since it began."""
-    driver, facts = alert.finding.sole_driver, alert.facts
+    driver = alert.finding.sole_driver
+    facts = alert.facts
     if facts and signal_of(alert.finding.signals).alerts_end:
         return Size(events=facts.events, expected=round(facts.usual, 1), accounts=facts.parties)
     if driver and not facts:
@@ -282,7 +283,11 @@ def _size(alert: Alert) -> Size:
 
 
 def _rarity_field(rarity: Rarity) -> dict[str, float | None]:
-    return {"events": _two_digits(rarity.events), "seconds": rarity.seconds and _two_digits(rarity.seconds)}
+    return {
+        "events": _two_digits(rarity.events),
+        "seconds": rarity.seconds and _two_digits(rarity.seconds),
+        "histories": float(f"{rarity.histories:.3g}"),
+    }
 
 
 def _two_digits(value: float) -> int:

@@ -8,8 +8,6 @@ from shiftwatch.core.phrases import counted
 
 _MAX_ACCOUNTS = 2000
 """Accounts remembered per stream. The one whose last alert is oldest is forgotten first."""
-_MIN_LARGER_RATIO = 2.0
-"""A repeat is clearly larger if it has this multiple of the edges of the largest earlier time."""
 
 
 class Earlier(NamedTuple):
@@ -26,10 +24,6 @@ class Earlier(NamedTuple):
         date = f", {'on' if self.times == 1 else 'last on'} {text[:10]}" if (text := format_time(self.last)) else ""
         size = "" if silent else f", with {'' if self.times == 1 else 'up to '}{counted(self.largest, 'edge')}"
         return f"It has done this {count} before{date}{size}."
-
-
-def is_clearly_larger(size: float, largest_before: int) -> bool:
-    return size >= _MIN_LARGER_RATIO * largest_before
 
 
 def behaviour(name: str, role: str, silent: bool) -> str:

@@ -14,6 +14,7 @@ from shiftwatch.core.stream.edge_buffer import EdgeBuffer
 from shiftwatch.core.stream.event_buffer import EventBuffer
 from shiftwatch.core.units import HOUR, NO_TIME, SECOND
 from shiftwatch.monitor.alerts.evidence import listed
+from shiftwatch.monitor.engine.forecaster import rater_of
 from shiftwatch.monitor.engine.ratings_chart_data import leader_spark, ratings_picture
 
 View = dict[str, Any]
@@ -37,8 +38,9 @@ def picture(detectors: DetectorSet, names: NameTable) -> View:
     """Returns the chart data of a stream of any kind, or an empty dictionary if there is nothing to draw."""
     if not _can_draw(detectors):
         return {}
-    if detectors.rater:
-        return ratings_picture(detectors.rater, names, MAX_CHART_POINTS)
+    rater = rater_of(detectors)
+    if rater:
+        return ratings_picture(rater, names, MAX_CHART_POINTS)
     timeline = detectors.others.get("timeline")
     return edge_picture(detectors.buffer, names, timeline if isinstance(timeline, Timeline) else None)
 
@@ -47,8 +49,9 @@ def spark(detectors: DetectorSet, names: NameTable) -> View | None:
     """Returns the sparkline for the list of streams: the leader's rating, the volume, or the top account's share."""
     if not _can_draw(detectors):
         return None
-    if detectors.rater:
-        return leader_spark(detectors.rater, names, _MAX_SPARKLINE_POINTS)
+    rater = rater_of(detectors)
+    if rater:
+        return leader_spark(rater, names, _MAX_SPARKLINE_POINTS)
     buffer, now, oldest = detectors.buffer, detectors.now, detectors.buffer.oldest_index(detectors.now)
     step = (now - oldest) // 2000 + 1
     found = _volume(np.arange(oldest, now, step), buffer.get("times", oldest, now)[::step], _MAX_SPARKLINE_POINTS)
@@ -57,7 +60,7 @@ def spark(detectors: DetectorSet, names: NameTable) -> View | None:
 
 
 def _can_draw(detectors: DetectorSet) -> bool:
-    return detectors.now > 0 and (isinstance(detectors.buffer, EdgeBuffer) or detectors.rater is not None)
+    return detectors.now > 0 and (isinstance(detectors.buffer, EdgeBuffer) or rater_of(detectors) is not None)
 
 
 def edge_picture(buffer: EventBuffer, names: NameTable, timeline: Timeline | None = None) -> View:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftwatch.core.native.arrays import Array
+from shiftwatch.core.signals.detector_set import DetectorSet
+from shiftwatch.core.signals.league.detector import FormDetector
 
 Columns = Mapping[str, Array]
 
@@ -40,3 +42,14 @@ def corrections(known: Columns, start: int, new: Columns, repeats: Columns, look
         if result != (corrected := (sign * outcome, None if margin != margin else sign * margin)):
             latest[key] = place, original_first, corrected
             yield Correction(after, place, sign * outcome, sign * margin)
+
+
+def correct(detectors: DetectorSet, place: int, outcome: int, margin: float) -> None:
+    """Changes the result of the buffered match at index `place`. Later fits use it, and the ratings adjust."""
+    outcomes = detectors.buffer.get("outcomes", place, place + 1)
+    margins = detectors.buffer.get("margins", place, place + 1)
+    form = detectors.find(FormDetector)
+    if form:
+        detectors.call(form, lambda: form.correct(place, (int(outcomes[0]), float(margins[0])), (outcome, margin)))
+    outcomes[0] = outcome
+    margins[0] = margin

@@ -13,6 +13,7 @@ from shiftwatch.core.event_kind import MAX_LINEUP
 from shiftwatch.core.models.ratings import outlook
 from shiftwatch.core.models.ratings.outlook import Outlook
 from shiftwatch.core.native.name_table import NO_NAME, NameTable
+from shiftwatch.core.signals.detector_set import DetectorSet
 from shiftwatch.core.signals.league.detector import FormDetector
 from shiftwatch.core.signals.league.race_detector import RaceDetector
 from shiftwatch.monitor.alerts.evidence import side_name
@@ -131,3 +132,8 @@ class Forecaster:
         if (own := self.ids([name])[0]) not in self.outlook.offsets["context"]:
             raise LookupError(f"No result in this stream has had the context {name}.")
         return own
+
+
+def rater_of(detectors: DetectorSet) -> FormDetector | RaceDetector | None:
+    """The detector that keeps the ratings of matches or of races, unless it has failed."""
+    return detectors.find(FormDetector) or detectors.find(RaceDetector)

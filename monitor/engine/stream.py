@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from math import inf
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -31,8 +31,15 @@ from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.core.units import HOUR, NO_TIME, YEAR_SECONDS
 from shiftwatch.monitor.alerts.alert_log import AlertLog
 from shiftwatch.monitor.alerts.record_builder import Abandoned, DetectorOutput, RecordBuilder
-from shiftwatch.monitor.engine.corrections import Correction, corrections
-from shiftwatch.monitor.engine.forecaster import Forecast, Forecaster, RaceForecast, match_forecasts, race_forecasts
+from shiftwatch.monitor.engine.corrections import Correction, correct, corrections
+from shiftwatch.monitor.engine.forecaster import (
+    Forecast,
+    Forecaster,
+    RaceForecast,
+    match_forecasts,
+    race_forecasts,
+    rater_of,
+)
 from shiftwatch.monitor.engine.intake import Admitted, Intake
 from shiftwatch.monitor.engine.outline import LastChange, Outline, TickSchedule
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler
@@ -239,7 +246,7 @@ class Stream(Stateful):
         for fix in result_fixes:
             self.detectors.buffer.add({name: column[done : fix.after] for name, column in columns.items()})
             found += self.detectors.advance()
-            self.detectors.correct(fix.place, fix.outcome, fix.margin)
+            correct(self.detectors, fix.place, fix.outcome, fix.margin)
             done = fix.after
         remaining = {name: column[done:] for name, column in columns.items()}
         for reason, kept in self.detectors.buffer.add(remaining).items():
@@ -289,7 +296,8 @@ class Stream(Stateful):
 
     def latest_forecasts(self, count: int, races: Sequence[str | None] = ()) -> list[Forecast | RaceForecast]:
         """Returns the forecasts made before the last `count` events, which must lie within one slice."""
-        if not (rater := self.detectors.rater) or not count:
+        rater = rater_of(self.detectors)
+        if not (rater and count):
             return []
         if isinstance(rater, FormDetector):
             return list(match_forecasts(self.name, rater, self.intake.names, self.events - count))
@@ -297,7 +305,12 @@ class Stream(Stateful):
 
     def forecaster(self) -> Forecaster | None:
         stream = self.settled()
-        return Forecaster.of(rater, stream.intake.names) if (rater := stream.detectors.rater) and rater.now else None
+        rater = rater_of(stream.detectors)
+        return Forecaster.of(rater, stream.intake.names) if rater and rater.now else None
+
+    def open_alerts(self) -> dict[str, dict[str, Any]]:
+        """By id, each open alert's summary, size and evidence as they stand, without changing the stream."""
+        return dict(filter(None, map(self.record_builder.current, self.detectors.open_alerts())))
 
     def closing(self) -> list[DetectorOutput]:
         """Returns the open segment, unless the last periodic record already covers every event."""

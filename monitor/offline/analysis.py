@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.models.attachment.diagnostics import dispersions
 from shiftwatch.core.models.attachment.drivers import edge_drivers
 from shiftwatch.core.models.attachment.history import EdgeHistory
@@ -18,7 +19,8 @@ from shiftwatch.core.models.plackett_luce.races import Races
 from shiftwatch.core.results import DataError, Finding, Fit
 from shiftwatch.core.search.interface import Options, Trace
 from shiftwatch.core.search.methods import DEFAULT_METHOD, Change, dplr_less_discovery, method_for, segment
-from shiftwatch.core.signals.model.sentences import change_summary
+from shiftwatch.core.signals.league.sentences import league_words
+from shiftwatch.core.signals.model.sentences import network_words
 from shiftwatch.monitor.alerts.estimates import drivers, estimates
 from shiftwatch.monitor.offline.load import Loaded
 from shiftwatch.monitor.settings.options import DetectSettings, FitSettings
@@ -115,6 +117,7 @@ def _changepoint(
     else:
         movers = edge_drivers(loaded.first[start:end], loaded.second[start:end], cut - start)
         finding = Finding(position, 0.0, change.signals, *movers, history.spreads(start, cut, end))
+    is_edges = kind_of(loaded.model) is EDGES
     return {
         "index": cut,
         "interval": [position.low, position.high],
@@ -124,5 +127,7 @@ def _changepoint(
         "signals": list(finding.signals),
         "drivers": drivers(finding.drivers, loaded.names),
         "top_accounts": drivers(finding.top_accounts, loaded.names),
-        "summary": change_summary(finding, before, after, loaded.names),
+        "summary": network_words(finding, before, after, loaded.names)
+        if is_edges
+        else league_words(finding, loaded.names),
     }

@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Iterator
+from typing import cast
 
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM
 from shiftwatch.connectors.wire.printable import printable, when
@@ -9,7 +10,7 @@ from shiftwatch.connectors.wire.records import Alert, is_warning, parse_head
 from shiftwatch.core.phrases import MAX_NAME_LENGTH, counted, shortened
 from shiftwatch.monitor.alerts.alert_filter import AlertFilter
 from shiftwatch.monitor.alerts.record_store import RecordStore
-from shiftwatch.monitor.report.views import importance
+from shiftwatch.monitor.report.views import brief, importance
 from shiftwatch.monitor.runtime.stream_index import StreamIndex
 
 _MAX_INCIDENTS = 10
@@ -26,7 +27,7 @@ Table = tuple[str, list[list[str]]]
 
 
 def overview(record_store: RecordStore, stream_index: StreamIndex) -> Iterator[Table]:
-    if incidents := _incidents(record_store):
+    if incidents := _incidents(record_store, stream_index):
         yield incidents
     for name in stream_index.names("size", 0, _MAX_STREAMS, own=True)[0]:
         if (summary := stream_index.summary(name)) and (teams := summary.picture.get("table")):
@@ -48,10 +49,12 @@ def _form(results: list[str | int]) -> str:
     return "".join(own[0].upper() if isinstance(own, str) else f"{own or '-'} " for own in results).strip()
 
 
-def _incidents(record_store: RecordStore) -> Table | None:
-    """A line for each of the largest incidents, from the latest record of its largest alert."""
+def _incidents(record_store: RecordStore, stream_index: StreamIndex) -> Table | None:
+    """A line for each of the largest incidents, about its largest alert as that stands."""
     latest: dict[str, Alert] = {}
-    withdrawn, warned, before = set[str](), set[str](), None
+    withdrawn = set[str]()
+    warned = set[str]()
+    before = None
     while page := record_store.alerts(AlertFilter(), before, _PAGE_ALERTS):
         before = page[-1].number
         for record in (parse_head(entry.line) for entry in page):
@@ -60,6 +63,10 @@ def _incidents(record_store: RecordStore) -> Table | None:
             warned |= {record["incident"]} if is_warning(record) else set()
             if own not in withdrawn and (record.get("size") or {}).get("events") is not None:
                 latest.setdefault(own, record | {"before": {}, "after": {}})
+    for stream in {alert["stream"] for alert in latest.values() if not alert.get("ended")}:
+        for own, current in stream_index.open_alerts(stream).items():
+            if own in latest:
+                latest[own] = cast(Alert, {**latest[own], **brief(current)})
     largest = {alert["incident"]: alert for alert in sorted(latest.values(), key=importance)}
     if not (shown := heapq.nlargest(_MAX_INCIDENTS, largest.values(), key=importance)):
         return None

@@ -1,6 +1,6 @@
 """Builds the JSON views that the dashboard and the report draw. Watched and analysed streams have the same shape."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 from shiftwatch.connectors.sinks.sink import Entry, alerts
@@ -25,8 +25,6 @@ MAX_CONTEXTS = 100
 """The most widely played contexts, which a page's forecast offers."""
 _MAX_FIELD = 30
 """The favourites of the last race, which a page's forecast starts with."""
-_PARTY_FIELDS = ("parties_title", "parties", "examples")
-"""The fields of an alert's evidence that say who took part."""
 _MAX_LEAGUE_VALUES = 50_000
 """Sampled records times teams. A league's records are large, and only their evidence ratio is drawn."""
 _UNDRAWN_FIELDS = ("ratings", "team_ratings", "recent")
@@ -40,13 +38,14 @@ _REVISED_FIELDS = (
     *("signals", "before", "after", "drivers", "top_accounts", "summary", "rarity", "severity", "size", "members"),
 )
 """The fields of a changepoint that a revision replaces."""
-_ENDING_FIELDS = ("rarity", "size", "members", "end_time")
+_ENDING_FIELDS = ("summary", "rarity", "size", "members", "drivers", "top_accounts", "end_time")
 """The fields that an ending replaces or adds."""
 
 
 def watched(summary: StreamSummary, record_store: RecordStore, most_segments: int = _MAX_SEGMENTS) -> View:
     """Returns the view of a watched stream: its summary, with its segments and changes from the record store."""
-    name, current = summary.overview["name"], summary.segment
+    name = summary.overview["name"]
+    current = summary.segment
     teams = max(len(current["estimates"].get("strengths", ())), 1) if current else 1
     samples = _segments(record_store.samples(name, max(min(_MAX_POINTS, _MAX_LEAGUE_VALUES // teams), 10)))
     points = [
@@ -55,14 +54,15 @@ def watched(summary: StreamSummary, record_store: RecordStore, most_segments: in
         if not s["closed"]
     ]
     changes = merge_revisions(record_store.alerts(AlertFilter(name), None, 3 * most_segments)[::-1])
+    open_alerts = summary.picture.get("open_alerts", {})
     closed = _segments(record_store.closed_segments(name, 3 * most_segments))
     segments = _chain(closed, current)[-most_segments:]
     return {
         **summary.overview,
-        "picture": summary.picture,
+        "picture": {name: part for name, part in summary.picture.items() if name != "open_alerts"},
         "segments": segments,
         "points": points,
-        "changes": changes[-most_segments:],
+        "changes": [change | open_alerts.get(change["id"], {}) for change in changes[-most_segments:]],
         "forecasts": summary.forecaster and forecast_choices(summary.forecaster),
     }
 
@@ -80,26 +80,34 @@ def merge_revisions(entries: Sequence[Entry]) -> list[View]:
         if alert["type"] == "changepoint":
             changes[alert["id"]] = {**alert, "revised": False, "withdrawn": None, "ended": None}
             changes[alert["id"]]["open"] = signal_of(alert["signals"]).alerts_end
-        elif change := changes.get(alert["revises"]):
-            later = {name: value for name, value in alert.items() if name in _REVISED_FIELDS}
-            closing = alert["withdrawn"] or alert.get("ended")
-            # A revision's evidence covers more, so it is used unless it no longer reaches back to the change.
-            # An ending keeps the earlier parties, to match the summary that stays on show.
-            if "evidence" in alert and (
-                "acts" in alert["evidence"] or alert["evidence"]["indices"][0] < change["index"]
-            ):
-                earlier = change.get("evidence", {}) if closing else {}
-                change["evidence"] = alert["evidence"] | {key: earlier[key] for key in _PARTY_FIELDS if key in earlier}
-            if closing:
-                change["withdrawn" if alert["withdrawn"] else "ended"] = alert["summary"]
-                change["open"] = False
-                change |= {"closed_time": alert["detected_time"], "closed_index": alert["detected_index"]}
-                change |= {
-                    name: value for name, value in alert.items() if name in _ENDING_FIELDS and alert.get("ended")
-                }
-            else:
-                change |= {**later, "revised": True}
+        elif alert["revises"] in changes:
+            _apply_revision(changes[alert["revises"]], alert)
     return list(changes.values())
+
+
+def _apply_revision(change: View, revision: Mapping[str, Any]) -> None:
+    # A revision's evidence covers more, so it is used unless it no longer reaches back to the change.
+    evidence = revision.get("evidence")
+    if evidence and (signal_of(revision["signals"]).alerts_end or evidence["indices"][0] < change["index"]):
+        change["evidence"] = evidence
+    if not (revision["withdrawn"] or revision.get("ended")):
+        change |= {name: revision[name] for name in _REVISED_FIELDS if name in revision} | {"revised": True}
+        return
+    change["withdrawn" if revision["withdrawn"] else "ended"] = revision["summary"]
+    change |= {"open": False, "closed_time": revision["detected_time"], "closed_index": revision["detected_index"]}
+    if revision.get("ended"):
+        # An alert whose detector has gone ends without figures, and keeps those that it had.
+        is_measured = (revision.get("size") or {}).get("events") is not None
+        fields = _ENDING_FIELDS if is_measured else ("summary", "end_time")
+        change |= {name: revision[name] for name in fields if name in revision}
+
+
+def up_to_date(changes: Sequence[View], open_alerts: Callable[[str], Mapping[str, View]]) -> list[View]:
+    """Gives the open ones among these changes their figures as they stand. `open_alerts` has those of a stream."""
+    current: dict[str, View] = {}
+    for stream in {change["stream"] for change in changes if change["open"]}:
+        current |= open_alerts(stream)
+    return [change | current.get(change["id"], {}) if change["open"] else change for change in changes]
 
 
 def importance(alert: Mapping[str, Any]) -> float:
@@ -107,7 +115,8 @@ def importance(alert: Mapping[str, Any]) -> float:
 
     A team's is its points above or below those expected. A shift is taken to move the least share that alerts mention.
     """
-    size, drivers = alert.get("size") or {}, alert["drivers"]
+    size = alert.get("size") or {}
+    drivers = alert["drivers"]
     if size.get("expected") is not None:
         return float(abs(size["events"] - size["expected"]))
     of_team = alert.get("kind") in ("rise", "fall") and drivers

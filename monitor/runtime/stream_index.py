@@ -126,6 +126,15 @@ class StreamIndex:
                     return StreamSummary.of(stream, segment, self.stream_cache.rate(name))
         return self.view_store.summary(name) if self.view_store else None
 
+    def open_alerts(self, name: str) -> dict[str, View]:
+        """By id, the summary, size and evidence of each of a stream's open alerts, as they stand."""
+        with self.stream_cache.locked():
+            stream = next(filter(None, (router.stream(name) for router in self.routers())), None)
+            if stream:
+                return stream.open_alerts()
+        summary = self.view_store.summary(name) if self.view_store else None
+        return summary.picture.get("open_alerts", {}) if summary else {}
+
     def forecast(self, name: str, ask: Callable[[Forecaster], View]) -> View:
         """Returns what `ask` makes of a stream's forecaster. Errors carry a message for the user."""
         with self.stream_cache.locked():

@@ -24,6 +24,9 @@ SortKeys = tuple[int, bool, int, bool]
 _MAX_RATE_AGE_SECONDS = 30
 """A summary older than this shows a rate of 0, since a stream with new events would have been published again."""
 
+_MAX_OPEN_CHARTS = 4
+"""The open alerts whose current evidence a summary holds, so that it fits in a message. The others have figures."""
+
 
 @dataclass(frozen=True)
 class StreamSummary:
@@ -42,6 +45,7 @@ class StreamSummary:
         settled = stream.settled()
         drawn = chart_data.picture(settled.detectors, settled.intake.names)
         drawn |= {"spark": chart_data.spark(settled.detectors, settled.intake.names)}
+        drawn |= {"open_alerts": _bounded(stream.open_alerts())}
         return StreamSummary(shown, sort_keys(stream.outline), segment, drawn, stream.forecaster())
 
     def packed(self) -> bytes:
@@ -56,6 +60,13 @@ class StreamSummary:
         shown["rate"] *= time.time() - state["made"] < _MAX_RATE_AGE_SECONDS
         forecaster = state["forecaster"] and loaded(Forecaster, state["forecaster"])
         return StreamSummary(shown, tuple(keys), segment, picture, forecaster)
+
+
+def _bounded(open_alerts: dict[str, View]) -> dict[str, View]:
+    for alert in list(open_alerts.values())[:-_MAX_OPEN_CHARTS]:
+        alert.pop("evidence", None)
+        alert.pop("members", None)
+    return open_alerts
 
 
 def sort_keys(outline: Outline) -> SortKeys:

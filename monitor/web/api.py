@@ -137,11 +137,15 @@ def router(service: Service) -> APIRouter:
 
     @routes.get("/alerts/{identifier}")
     def get_alert(identifier: str) -> JSONResponse:
-        """A changepoint and its revisions, by the id of any of them."""
+        """A changepoint and its revisions, by the id of any of them. While it is open, also its `current` figures."""
         records = [entry.record for entry in service.archive.alert(identifier)]
         if not records or records[0]["type"] != "changepoint":
             raise HTTPException(404, "There is no such alert in the history.")
-        return JSONResponse({"changepoint": records[0], "revisions": records[1:]})
+        found = {"changepoint": records[0], "revisions": records[1:]}
+        current = (
+            None if records[-1].get("ended") else stream_index.open_alerts(records[0]["stream"]).get(records[0]["id"])
+        )
+        return JSONResponse(found | {"current": current} if current else found)
 
     @routes.get("/status")
     def get_status() -> dict[str, Any]:
@@ -181,8 +185,11 @@ def router(service: Service) -> APIRouter:
             for shown in stream_index.overviews(names)
         ]
         latest = service.archive.alerts(AlertFilter(), None, 1)
-        incidents = top_incidents(latest[0].number if latest else 0)
+        incidents = listed(top_incidents(latest[0].number if latest else 0))
         return JSONResponse({"streams": streams, "total": total, "incidents": incidents})
+
+    def listed(changes: Sequence[View]) -> list[View]:
+        return [views.brief(change) for change in views.up_to_date(changes, stream_index.open_alerts)]
 
     @lru_cache(maxsize=1)
     def top_incidents(latest: int) -> list[View]:
@@ -195,12 +202,12 @@ def router(service: Service) -> APIRouter:
         changes, following = views.changes_of(service.archive, replace(wanted, raised=True), cursor, limit)
         filters = {value: label for signal in signals().values() for value, label in signal.filters.items()}
         choices = {"signals": filters, "kinds": {kind: kind.capitalize() for kind in ALERT_KINDS}}
-        return JSONResponse({"changes": list(map(views.brief, changes)), "next": following, **choices})
+        return JSONResponse({"changes": listed(changes), "next": following, **choices})
 
     @routes.get("/_alert", include_in_schema=False)
     def draw_alert(id: str) -> JSONResponse:
         if not (changes := views.merge_revisions(service.archive.alert(id))):
             raise HTTPException(404, "There is no such alert in the history.")
-        return JSONResponse(views.without_estimates(changes[0]))
+        return JSONResponse(views.without_estimates(views.up_to_date(changes, stream_index.open_alerts)[0]))
 
     return routes

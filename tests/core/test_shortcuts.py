@@ -15,7 +15,7 @@ from shiftwatch.core.models.attachment.network import Network
 from shiftwatch.core.native import text
 from shiftwatch.core.native.arrays import count_by_first_appearance, count_distinct, most_common
 from shiftwatch.core.signals.model import edge_kernel
-from shiftwatch.core.signals.volume import seasonal_baseline
+from shiftwatch.core.signals.volume import baseline
 from shiftwatch.core.signals.volume.clock import CLOCK
 
 
@@ -72,12 +72,12 @@ def test_the_scans_quick_look_spares_most_tests_and_none_that_would_alarm(accoun
 def test_what_is_usual_is_the_median_of_earlier_days_and_weeks(age):
     past, hours = (
         np.random.default_rng(age).random((age, 7), np.float32),
-        np.zeros(seasonal_baseline.HOURS, seasonal_baseline.HOUR_ROW),
+        np.zeros(baseline.HOURS, baseline.HOUR_ROW),
     )
     for then, row in enumerate(past):
-        hours[then % seasonal_baseline.HOURS] = row[:3], row[3:6], row[6], row[6], 0, False
+        hours[then % baseline.HOURS] = row[:3], row[3:6], row[6], row[6], 0, False
     (clock := np.zeros(1, CLOCK))["minute"] = 60 * age
-    seasonal_baseline.set_baseline(clock[0], hours)
+    baseline.set_from_earlier_days(clock[0], hours)
     days, weeks = (range(age - period, -1, -period)[:most] for period, most in ((24, 14), (168, 4)))
     daily, weekly = ([past[max(then - 1, 0) : then + 2, 4].min() for then in own] for own in (days, weeks))
     assert clock[0]["low"][1] == pytest.approx(min([np.median(daily), *sorted(weekly)[len(weekly) // 2 :][:1]]))

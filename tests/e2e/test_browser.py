@@ -305,9 +305,9 @@ def test_the_signal_in_the_architecture_page_takes_one_folder_and_one_line(brows
     Path("added/loop/__init__.py").write_text(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1])
     # The folder lies outside the source tree, where it would make every kernel compile again.
     Path("added/sitecustomize.py").write_text(
-        "from shiftwatch.core import detectors\n"
+        "from shiftwatch.core import signals\n"
         "from shiftwatch.core.signals import registry\n"
-        "detectors.__path__.append('added')\n"
+        "signals.__path__.append('added')\n"
         "registry.SIGNAL_NAMES.append('loop')\n"
     )
     env = os.environ | {"PYTHONPATH": "added"}

@@ -82,3 +82,21 @@ def test_files_with_a_header_need_no_flags(data, name, events):
     done = run("watch", data / name, "--json")
     assert parsed(done.stdout)[-1]["end"] == events
     assert "reading matches, with" in done.stderr
+
+
+def test_no_segment_of_higgs_is_published_with_two_starts(data):
+    records = parsed(run("watch", data / "edges" / "higgs_retweets.csv.gz", "--json").stdout)
+    latest = {segment["start"]: segment["end"] for segment in of_type(records, "segment")}
+    starts = sorted(latest)
+    assert starts[1:] == [latest[start] for start in starts[:-1]]
+
+
+def test_a_tennis_alert_keeps_its_player_and_is_not_raised_before_its_change(data):
+    records = parsed(run("watch", data / "pools" / "atp.csv.gz", "--json").stdout)
+    raised = {alert["id"]: alert for alert in of_type(records, "changepoint")}
+    revisions = of_type(records, "revision")
+    assert revisions
+    for record in (*raised.values(), *revisions):
+        first = raised[record.get("revises", record["id"])]
+        assert record["time"] <= first["detected_time"]
+        assert first["kind"] == "shift" or record["drivers"][0]["name"] == first["drivers"][0]["name"]

@@ -36,7 +36,7 @@ from tests.monitor.state.test_stored_keys import keys
 from tests.support.commands import Monitor, of_type, parsed, run, written
 from tests.support.monitor import batch_of, records_of, shard, texts
 from tests.support.releases import RELEASES, installed
-from tests.support.streams import SIZES, START, eventful, feed, steady_edges
+from tests.support.streams import SIZES, START, edge_batch, eventful, feed, plant_ring, steady_edges
 
 pytestmark = [pytest.mark.upgrade, pytest.mark.timeout(900)]
 in_full_only = pytest.mark.skipif(bool(os.environ.get("QUICK")), reason="left out by QUICK=1")
@@ -249,6 +249,38 @@ open("snapshot", "wb").write(shard.snapshot()())
     assert {line.partition(":")[0] for line in migrated} == {line.partition(":")[0] for line in saved}
     feed(state, eventful(model, 5)[half:]).finish()
     check_consistent(list(map(json.loads, state.pending)), list(map(json.loads, state.pending + texts(state))))
+
+
+@for_releases("b40c151")
+def test_open_alerts_of_each_signal_carry_on_under_their_ids(commit):
+    sources, targets, gaps = steady_edges(260_000)
+    gaps[190_000:215_000] /= 10
+    targets[195_000:205_000:4] = 7
+    plant_ring(sources[192_000:212_000], targets[192_000:212_000], 0)
+    edges = edge_batch(sources, targets, gaps).events
+    Path("events").write_bytes(pickle.dumps(edges[:200_000]))
+    program = """
+import pickle
+from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.monitor.engine.shard import Shard
+from shiftwatch.monitor.settings.options import MonitorSettings
+shard = Shard(MonitorSettings(), {}, journal=False)
+lines = shard.apply(Batch(pickle.load(open("events", "rb"))), dead_letters=False).lines
+print("\\n".join(line.text for line in lines))
+open("snapshot", "wb").write(shard.snapshot()())
+"""
+    old = parsed(installed(commit).python(program).stdout)
+    raised = {alert["kind"]: alert["id"] for alert in of_type(old, "changepoint")}
+    (state := shard()).restore([Path("snapshot").read_bytes()])
+    assert texts(state) == []
+    assert set(state.streams["default"].open_alerts()) == {raised[kind] for kind in ("surge", "take-off", "group")}
+    new = list(map(json.loads, texts(feed(state, edges[200_000:]))))
+    endings = {record["revises"]: record for record in new if record.get("ended")}
+    assert not [alert for alert in of_type(new, "changepoint") if alert["kind"] in raised]
+    assert endings[raised["surge"]]["size"]["events"] == pytest.approx(25_000, rel=0.02)
+    assert endings[raised["take-off"]]["size"]["events"] == pytest.approx(2500, rel=0.05)
+    assert "has gone quiet" in endings[raised["group"]]["summary"]
+    assert "in 40 bursts on 40 targets" in endings[raised["group"]]["summary"]
 
 
 @for_releases("b40c151")

@@ -4,7 +4,7 @@ from functools import partial
 
 from shiftwatch.core.event_kind import EDGES
 from shiftwatch.core.signals.account.detector import AccountDetector
-from shiftwatch.core.signals.account.sentences import kind, summary
+from shiftwatch.core.signals.account.sentences import summary
 from shiftwatch.core.signals.signal import DetectorSpec, Signal
 
 SIGNAL = Signal(
@@ -15,6 +15,5 @@ SIGNAL = Signal(
         DetectorSpec("sources", ["directed"], partial(AccountDetector, "source")),
     ],
     summary=summary,
-    kind=kind,
     follows_accounts=True,
 )

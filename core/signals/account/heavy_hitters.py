@@ -17,11 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftwatch.core.episodes.peaks import record_peak
+from shiftwatch.core.episodes.peaks import record_peak, return_period
 from shiftwatch.core.native.arrays import Flags, Floats, Ids, Ints, Row, Table, inline, kernel, larger, row_type
 from shiftwatch.core.stream.edge_buffer import WARM_UP_EDGES
 from shiftwatch.core.stream.event_buffer import CHECK_EDGES
-from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.units import NO_TIME
 
 SPANS = 400 * 8 ** np.arange(5)
@@ -33,7 +32,7 @@ SILENCE, SPEED, KINDS = range(SCALES, SCALES + 3)
 
 A `SPEED` peak is a rise per unit of time, because a modest share of a surge can still be the fastest crowd yet.
 """
-EVERY_SCALE = 2**SCALES - 1
+_EVERY_SCALE = 2**SCALES - 1
 """A value of `muted` with the bit of every scale set."""
 SETS = 1024
 """The number of sets in the table. An account belongs to the set `id % SETS`."""
@@ -53,7 +52,7 @@ SLOT = row_type(
     last_time=np.int64,
     longest_gap=np.int32,
     muted=np.int16,
-    has_alert=np.int16,
+    alarmed=np.int64,
     senders=(np.uint16, _RECENT_SENDERS),
 )
 """One account's state.
@@ -63,7 +62,7 @@ SLOT = row_type(
 - `last`, `last_time`: the event count and timestamp at its last edge.
 - `longest_gap`: the most edges of the stream between two of its own.
 - `muted`: a bit for each scale at which it has raised an alarm. The bit clears when the rise is over.
-- `has_alert`: set while its alert is open, which keeps it muted.
+- `alarmed`: the event count at its latest alarm.
 - `senders`: fingerprints of its recent senders.
 """
 STREAM = row_type(
@@ -72,6 +71,7 @@ STREAM = row_type(
     elapsed=np.float64,
     time=np.int64,
     used=np.int64,
+    waiting=np.int64,
     screen=(np.float64, (SCALES, 5)),
 )
 """The state of the whole stream.
@@ -81,8 +81,31 @@ STREAM = row_type(
 - `elapsed`: the weighted sum of the watermark's advances, at the shortest span.
 - `time`: the watermark's front at the previous edge.
 - `used`: the number of rows of `slots` that are in use.
+- `waiting`: the number of rows of the candidates that are in use.
 - `screen`: the factors of `_set_screen`.
 """
+CANDIDATE = row_type(
+    node=np.int32,
+    scale=np.int16,
+    is_alarm=np.bool_,
+    since=np.int64,
+    due=np.int64,
+    period=np.float64,
+    last_time=np.int64,
+    share=np.float64,
+)
+"""An account whose peak ranks high. It waits until it is due, and is then written to the kernel's output.
+
+- `scale`: the fastest scale at which it is rising, `SILENCE`, or -1 if it has only stayed high.
+- `is_alarm`: whether that is new.
+- `since`, `due`: the event counts at which it began to wait, and at which it is output.
+- `period`: the weighted return period of its rarest peak, in histories.
+- `last_time`, `share`: for a silence, the time of its last edge and its share then. `since` is then that edge.
+"""
+MAX_WAITING = 64
+"""The most candidates that wait at once. A share high enough to rank leaves no room for more."""
+WEIGHTS = np.array([1, 1 / 4, 1 / 8, 1 / 4, 1 / 2])
+"""By kind of peak: the weight of its rank. A slower rise is less urgent, so it must be nearer to a record."""
 
 _WEIGHT_GROWTH = np.exp(1 / SPANS)
 """The factor by which the weight grows at each edge, for each span."""
@@ -104,7 +127,7 @@ _MIN_TESTED_EDGES = 5.0
 """A smaller decayed count is never significant, so it is not tested."""
 _MIN_EXCESS_EDGES = 25.0
 """A rise of fewer edges is too small to be worth an alert."""
-MIN_SILENT_SHARE = 0.01
+_MIN_SILENT_SHARE = 0.01
 """Only an account that had at least this share of the edges is reported as silent."""
 _MIN_MISSED_EDGES = 60.0
 """A silent account must have missed this number of edges, at its former share."""
@@ -139,6 +162,16 @@ class AlarmRules(NamedTuple):
     """By kind of peak: the rank among the stream's peaks that an alarm needs."""
 
 
+class Tables(NamedTuple):
+    """The state that the kernels change. `peaks` has a row for each kind of peak."""
+
+    sets: Table
+    slots: Table
+    streams: Table
+    peaks: Table
+    waiting: Table
+
+
 def _slots_in_use(sets: Table, slots: Table) -> Table:
     """The slots that hold an account, in the order of their sets."""
     return slots.take(sets["rows"][sets["nodes"] > 0])
@@ -147,19 +180,22 @@ def _slots_in_use(sets: Table, slots: Table) -> Table:
 def _sets_of(nodes: Ids) -> Table:
     """The sets that have these `nodes`, for slots that are in the order of `_slots_in_use`."""
     sets = np.zeros(len(nodes), SET)
-    sets["nodes"], sets["rows"][nodes > 0] = nodes, np.arange(np.count_nonzero(nodes))
+    sets["nodes"] = nodes
+    sets["rows"][nodes > 0] = np.arange(np.count_nonzero(nodes))
     return sets
 
 
 def renumbered(sets: Table, slots: Table, kept: Ints) -> tuple[Table, Table]:
     """The table with each account moved to the set of its new id. Where a set overflows, the most active stay."""
-    nodes, slots = sets["nodes"][sets["nodes"] > 0] - 1, _slots_in_use(sets, slots)
+    nodes = sets["nodes"][sets["nodes"] > 0] - 1
+    slots = _slots_in_use(sets, slots)
     rows = np.flatnonzero(np.isin(nodes, kept))
     numbers = np.searchsorted(kept, nodes[rows])
     order = np.lexsort((-slots["levels"][rows, SCALES - 1], numbers % SETS))
     groups = numbers[order] % SETS
     ways = np.arange(len(order)) - np.searchsorted(groups, groups)
-    order, new_nodes = order[ways < WAYS], np.zeros((len(sets), WAYS), np.int32)
+    order = order[ways < WAYS]
+    new_nodes = np.zeros((len(sets), WAYS), np.int32)
     new_nodes[groups[ways < WAYS], ways[ways < WAYS]] = numbers[order] + 1
     return _sets_of(new_nodes), slots[rows[order]]
 
@@ -167,43 +203,42 @@ def renumbered(sets: Table, slots: Table, kept: Ints) -> tuple[Table, Table]:
 @inline
 def slot_of(sets: Table, node: int) -> int:
     """An account's row in `slots`, or -1 if it is not in the table."""
-    group, found = sets[node % SETS], 0
+    group = sets[node % SETS]
+    found = 0
     for way in range(WAYS):
         found += (group["nodes"][way] == node + 1) * (group["rows"][way] + 1)
     return found - 1
 
 
-def last_seen(sets: Table, slots: Table, stream: Row, node: int, now: int) -> tuple[Moment, float]:
-    """The moment of an account's last edge, and its share of the edges then. The account must be in the table."""
-    slot = slots[slot_of(sets, node)]
-    decayed = slot["levels"][SCALES - 1] / stream["totals"][SCALES - 1]
-    share = decayed * _WEIGHT_GROWTH[SCALES - 1] ** (now - slot["last"])
-    return Moment(int(slot["last"]), int(slot["last_time"])), float(share)
-
-
 @inline
 def _admit(sets: Table, slots: Table, unused: int, node: int, now: int) -> int:
     """Gives an account the least active slot of its set, cleared. Returns its row, which is `unused` if it is new."""
-    group, lightest, least = sets[node % SETS], 0, np.inf
+    group = sets[node % SETS]
+    lightest = 0
+    least = np.inf
     for way in range(WAYS):
         level = slots[group["rows"][way]]["levels"][SCALES - 1] if group["nodes"][way] else 0.0
         if level < least:
-            lightest, least = way, level
+            lightest = way
+            least = level
     if not group["nodes"][lightest]:
         group["rows"][lightest] = unused
-    group["nodes"][lightest], slot = node + 1, slots[group["rows"][lightest]]
+    group["nodes"][lightest] = node + 1
+    slot = slots[group["rows"][lightest]]
     for span in range(len(SPANS)):
         slot["levels"][span] = 0.0
     for sender in range(_RECENT_SENDERS):
         slot["senders"][sender] = 0
-    slot["since"], slot["last"], slot["longest_gap"], slot["muted"], slot["has_alert"] = now, now, 0, 0, 0
+    slot["since"] = slot["last"] = slot["alarmed"] = now
+    slot["longest_gap"] = slot["muted"] = 0
     return int(group["rows"][lightest])
 
 
 @inline
 def _is_recent_sender(slot: Row, sender: int) -> bool:
     """Adds a sender to the account's cache of recent senders, and returns whether it was already there."""
-    place, mark = sender % _RECENT_SENDERS, sender // _RECENT_SENDERS % 65_535 + 1
+    place = sender % _RECENT_SENDERS
+    mark = sender // _RECENT_SENDERS % 65_535 + 1
     repeated = slot["senders"][place] == mark
     slot["senders"][place] = mark
     return bool(repeated)
@@ -220,18 +255,27 @@ def _ranks_high(peaks: Table, kind: int, node: int, now: int, size: float, rules
 @inline
 def _rising_scale(
     slot: Row, stream: Row, degree: int, lifetime: float, node: int, now: int, peaks: Table, rules: AlarmRules
-) -> int:
-    """Tests one account for a rise. Returns the fastest scale that raises an alarm, or -1.
+) -> tuple[bool, int]:
+    """Tests one account. Returns whether its peak ranks high, and the scale at which it is rising or -1.
 
     `lifetime` is the account's share of all the network's edges. Scales at which no rise is significant are unmuted.
     """
-    levels, weights, totals, found = slot["levels"], stream["weights"], stream["totals"], -1
-    faster_share, faster_llr = 1.0, 0.0
+    levels = slot["levels"]
+    weights = stream["weights"]
+    totals = stream["totals"]
+    found = -1
+    ranks_high = False
+    faster_share = 1.0
+    faster_llr = 0.0
     for scale in range(SCALES):
-        share, count, significant, llr = levels[scale] / totals[scale], levels[scale] / weights[scale], False, 0.0
+        share = levels[scale] / totals[scale]
+        count = levels[scale] / weights[scale]
+        significant = False
+        llr = 0.0
         if count >= _MIN_TESTED_EDGES and share > _MIN_RISE_RATIO * lifetime:
             # The edges under test are left out of the baseline.
-            slow, total = levels[scale + 2] / weights[scale + 2], totals[scale + 2] / weights[scale + 2]
+            slow = levels[scale + 2] / weights[scale + 2]
+            total = totals[scale + 2] / weights[scale + 2]
             recent_share = (slow - count) / max(total - totals[scale] / weights[scale], 1.0)
             ordinary = _MIN_RISE_RATIO * max(recent_share, lifetime * (1 - count / degree), _MIN_USUAL_SHARE)
             excess = count * (1 - ordinary / share)
@@ -243,14 +287,67 @@ def _rising_scale(
             if significant and scale == 0 and stream["elapsed"] > 0 and not rules.sending:
                 speed = llr * totals[0] / stream["elapsed"]
                 notable = _ranks_high(peaks, SPEED, node, now, speed, rules) or notable
+            ranks_high |= notable
             # Skip a rise that the faster scale shows more strongly, or that is already falling there.
-            if notable and llr > faster_llr and faster_share >= share:
-                unmuted = not (slot["has_alert"] or slot["muted"] >> scale & 1)
-                found = scale if found < 0 and unmuted and excess >= _MIN_EXCESS_EDGES else found
-        if not (significant or slot["has_alert"]):
+            is_rising = notable and llr > faster_llr and faster_share >= share and excess >= _MIN_EXCESS_EDGES
+            if is_rising and (found < 0 or (_is_muted(slot, found) and not _is_muted(slot, scale))):
+                found = scale
+        if not significant:
             slot["muted"] &= ~(1 << scale)
-        faster_share, faster_llr = share, llr
-    return found
+        faster_share = share
+        faster_llr = llr
+    return ranks_high, found
+
+
+@inline
+def _is_muted(slot: Row, scale: int) -> bool:
+    return bool(slot["muted"] >> scale & 1)
+
+
+@inline
+def _wait(waiting: Table, stream: Row, slot: Row, node: int, scale: int, now: int) -> None:
+    """Makes an account a candidate. An alarm is due at the next check, and later peaks ever less often."""
+    row = 0
+    while row < stream["waiting"] and waiting[row]["node"] != node:
+        row += 1
+    if row == MAX_WAITING:
+        return
+    candidate = waiting[row]
+    if row == stream["waiting"]:
+        stream["waiting"] += 1
+        candidate["node"] = node
+        candidate["scale"] = -1
+        candidate["is_alarm"] = False
+        candidate["since"] = now
+        candidate["due"] = now + min((now - slot["alarmed"]) // 8, SPANS[0])
+    if scale >= 0 and not candidate["is_alarm"]:
+        candidate["scale"] = scale
+        if not _is_muted(slot, scale):
+            candidate["is_alarm"] = True
+            candidate["due"] = slot["alarmed"] = now
+            slot["muted"] = _EVERY_SCALE
+
+
+@kernel
+def output_due(tables: Tables, now: int, rules: AlarmRules, output: Table, used: int) -> int:
+    """Moves the candidates that are due to `output`, after its `used` rows. Returns the new number of those."""
+    stream = tables.streams[0]
+    kept = 0
+    for row in range(stream["waiting"]):
+        candidate = tables.waiting[row]
+        if candidate["due"] > now:
+            tables.waiting[kept] = candidate
+            kept += 1
+            continue
+        candidate["due"] = now
+        candidate["period"] = 0.0
+        for scale in range(SCALES):
+            period = return_period(tables.peaks[scale], candidate["node"] + 0, candidate["since"], rules.min_llr)
+            candidate["period"] = max(candidate["period"], WEIGHTS[scale] * period)
+        output[used] = candidate
+        used += 1
+    stream["waiting"] = kept
+    return used
 
 
 @inline
@@ -261,10 +358,14 @@ def _set_screen(screen: Floats, stream: Row, edges: int) -> None:
     baseline's count and the account's degree into expected counts. Column 4 is the floor of the expected count.
     """
     for scale in range(SCALES):
-        weight, slow_weight = stream["weights"][scale], stream["weights"][scale + 2]
-        size, slow_size = stream["totals"][scale] / weight, stream["totals"][scale + 2] / slow_weight + _SCREEN_EDGES
-        screen[scale, 0], screen[scale, 1] = 1.001 / weight, 1 / (slow_weight * _SCREEN_GROWTH[scale + 2])
-        screen[scale, 2], screen[scale, 3] = size / (slow_size - size), size / (edges + _SCREEN_EDGES)
+        weight = stream["weights"][scale]
+        slow_weight = stream["weights"][scale + 2]
+        size = stream["totals"][scale] / weight
+        slow_size = stream["totals"][scale + 2] / slow_weight + _SCREEN_EDGES
+        screen[scale, 0] = 1.001 / weight
+        screen[scale, 1] = 1 / (slow_weight * _SCREEN_GROWTH[scale + 2])
+        screen[scale, 2] = size / (slow_size - size)
+        screen[scale, 3] = size / (edges + _SCREEN_EDGES)
         screen[scale, 4] = size * _MIN_USUAL_SHARE
 
 
@@ -273,7 +374,8 @@ def _may_rise(slot: Row, screen: Floats, degree: int, min_llr: float) -> bool:
     """A quick screen, false only if `_rising_scale` would find nothing significant. It has no division or branch."""
     possible = False
     for scale in range(SCALES):
-        count, slow = slot["levels"][scale] * screen[scale, 0], slot["levels"][scale + 2] * screen[scale, 1]
+        count = slot["levels"][scale] * screen[scale, 0]
+        slow = slot["levels"][scale + 2] * screen[scale, 1]
         usual = larger((slow - count) * screen[scale, 2], (degree - count) * screen[scale, 3])
         ordinary = _MIN_RISE_RATIO * larger(usual, screen[scale, 4])
         possible |= (count >= _MIN_TESTED_EDGES) & ((count - ordinary) * abs(count - ordinary) > min_llr * ordinary)
@@ -281,25 +383,37 @@ def _may_rise(slot: Row, screen: Floats, degree: int, min_llr: float) -> bool:
 
 
 @kernel
-def _find_silent(sets: Table, slots: Table, stream: Row, now: int, peaks: Table, rules: AlarmRules) -> int:
-    """The id of a large account that has fallen silent, or -1."""
-    total = stream["totals"][SCALES - 1]
-    for group in range(len(sets)):
+def _output_silent(tables: Tables, now: int, rules: AlarmRules, output: Table, used: int) -> int:
+    """Like `output_due`, for the large accounts that have fallen silent."""
+    total = tables.streams[0]["totals"][SCALES - 1]
+    for group in tables.sets:
         for way in range(WAYS):
-            if not sets[group]["nodes"][way]:
+            if not group["nodes"][way]:
                 continue
-            slot, node = slots[sets[group]["rows"][way]], sets[group]["nodes"][way] - 1
+            slot = tables.slots[group["rows"][way]]
+            node = group["nodes"][way] - 1
             share = slot["levels"][SCALES - 1] / total
-            if share < MIN_SILENT_SHARE / 2:
+            if share < _MIN_SILENT_SHARE / 2:
                 continue
-            gap, tenure = now - slot["last"], slot["last"] - slot["since"]
+            gap = now - slot["last"]
+            tenure = slot["last"] - slot["since"]
             if slot["muted"] or not _MIN_GAP_RATIO * slot["longest_gap"] <= gap <= tenure / _MIN_GAP_RATIO:
                 continue
             share *= _WEIGHT_GROWTH[SCALES - 1] ** gap
-            large = share >= MIN_SILENT_SHARE and share * gap >= _MIN_MISSED_EDGES
-            if large and _ranks_high(peaks, SILENCE, node, now, share, rules):
-                return int(node)
-    return -1
+            large = share >= _MIN_SILENT_SHARE and share * gap >= _MIN_MISSED_EDGES
+            if large and used < len(output) and _ranks_high(tables.peaks, SILENCE, node, now, share, rules):
+                slot["muted"] = _EVERY_SCALE
+                found = output[used]
+                found["node"] = node
+                found["scale"] = SILENCE
+                found["is_alarm"] = True
+                found["since"] = slot["last"]
+                found["due"] = now
+                found["period"] = WEIGHTS[SILENCE] * return_period(tables.peaks[SILENCE], node, now, _MIN_SILENT_SHARE)
+                found["last_time"] = slot["last_time"]
+                found["share"] = share
+                used += 1
+    return used
 
 
 @kernel
@@ -315,16 +429,19 @@ def _rescale(slots: Table, stream: Row) -> None:
 
 
 @kernel
-def count(
-    edges: Edges, sets: Table, slots: Table, streams: Table, peaks: Table, rules: AlarmRules
-) -> tuple[int, int, int]:
-    """Counts edges up to the first alarm. Returns the next index, the account or -1, and the scale or `SILENCE`.
+def count(edges: Edges, tables: Tables, rules: AlarmRules, output: Table) -> tuple[int, int]:
+    """Counts edges until `output` is half full of candidates. Returns the next index, and the number of those.
 
     The edges of one act count once for their source. `slots` must have room for the accounts that may enter.
     """
-    stream, screen = streams[0], streams[0]["screen"]
+    sets = tables.sets
+    slots = tables.slots
+    stream = tables.streams[0]
+    screen = stream["screen"]
+    used = 0
     for k in range(len(edges.own)):
-        node, now, scale = edges.own[k] + 0, edges.start + k + 1, -1
+        node = edges.own[k] + 0
+        now = edges.start + k + 1
         for span in range(len(SPANS)):
             stream["weights"][span] *= _WEIGHT_GROWTH[span]
             stream["totals"][span] += stream["weights"][span]
@@ -333,25 +450,31 @@ def count(
         if stream["time"] != NO_TIME and edges.fronts[k] > stream["time"]:
             stream["elapsed"] += stream["weights"][0] * (edges.fronts[k] - stream["time"])
         stream["time"] = edges.fronts[k]
-        if edges.degrees[k] >= MIN_DEGREE and not (rules.sending and edges.same_act[k]):
+        degree = edges.degrees[k]
+        if degree >= MIN_DEGREE and not (rules.sending and edges.same_act[k]):
             row = slot_of(sets, node)
             if row < 0:
                 row = _admit(sets, slots, stream["used"], node, now)
                 stream["used"] = max(stream["used"], row + 1)
             slot = slots[row]
-            slot["longest_gap"], slot["last"] = min(max(slot["longest_gap"], now - slot["last"]), 2**31 - 1), now
+            slot["longest_gap"] = min(max(slot["longest_gap"], now - slot["last"]), 2**31 - 1)
+            slot["last"] = now
             slot["last_time"] = edges.times[k]
             counted = rules.sending or not _is_recent_sender(slot, int(edges.other[k]))
             for span in range(len(SPANS)):
                 slot["levels"][span] += stream["weights"][span] * counted
-            if counted & ((slot["muted"] != 0) | _may_rise(slot, screen, edges.degrees[k], rules.min_llr)):
-                lifetime = edges.degrees[k] / (edges.network_start + k + 1)
-                scale = _rising_scale(slot, stream, edges.degrees[k], lifetime, node, now, peaks, rules)
+            if counted & ((slot["muted"] != 0) | _may_rise(slot, screen, degree, rules.min_llr)):
+                lifetime = degree / (edges.network_start + k + 1)
+                ranks_high, scale = _rising_scale(slot, stream, degree, lifetime, node, now, tables.peaks, rules)
+                if ranks_high:
+                    _wait(tables.waiting, stream, slot, node, scale, now)
         if now % _RESCALE_EDGES == 0:
             _rescale(slots, stream)
-        if scale >= 0:
-            return now, node, scale
-        silent = _find_silent(sets, slots, stream, now, peaks, rules) if now % _SILENCE_CHECK_EDGES == 0 else -1
-        if silent >= 0:
-            return now, silent, SILENCE
-    return edges.start + len(edges.own), -1, -1
+        if now % CHECK_EDGES == 0:
+            if stream["waiting"]:
+                used = output_due(tables, now, rules, output, used)
+            if now % _SILENCE_CHECK_EDGES == 0:
+                used = _output_silent(tables, now, rules, output, used)
+            if 2 * used >= len(output):
+                return now, used
+    return edges.start + len(edges.own), used

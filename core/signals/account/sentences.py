@@ -1,11 +1,9 @@
 """The summaries of take-offs, floods, slow rises and silences."""
 
-from typing import cast
-
-from shiftwatch.core.alert_kind import AlertKind
 from shiftwatch.core.episodes.outputs import Alert, EpisodeFacts
+from shiftwatch.core.episodes.wording import edge_count, with_duration
 from shiftwatch.core.native.name_table import NameTable
-from shiftwatch.core.phrases import about, counted, display_name, duration, edge_count, percent, with_duration
+from shiftwatch.core.phrases import about, counted, display_name, duration, percent
 
 _HEADLINES = {
     "take-off": {
@@ -28,29 +26,28 @@ _HEADLINES = {
     },
     "silence": {
         "new": "{} has gone silent",
+        "revised": "{} is still silent",
         "ended": "The silence of {} is over",
         "settled": "{} has stayed away, and that is now usual",
     },
 }
 
 
-def kind(alert: Alert) -> AlertKind:
-    assert alert.facts
-    return cast(AlertKind, alert.facts.kind)
-
-
 def summary(alert: Alert, names: NameTable) -> str:
-    facts, account = alert.facts, alert.finding.drivers[0]
-    assert facts
-    name, sent = display_name(names, account.node), account.role == "source"
-    headline = _HEADLINES[facts.kind][alert.wording].format(name, does="sending" if sent else "receiving")
-    headline, facts = with_duration(headline, alert.verdict, facts)
-    return f"{headline}: {_silence(facts, sent) if facts.kind == 'silence' else _rise(facts, sent, alert.closes)}."
+    account = alert.finding.drivers[0]
+    assert alert.facts
+    sent = account.role == "source"
+    words = _HEADLINES[alert.kind][alert.verdict]
+    headline = words.format(display_name(names, account.node), does="sending" if sent else "receiving")
+    headline, facts = with_duration(headline, alert.verdict, alert.facts)
+    describe = _silence if alert.kind == "silence" else _rise
+    return f"{headline}: {describe(facts, sent, alert.closes)}."
 
 
 def _rise(facts: EpisodeFacts, sent: bool, over: bool) -> str:
     """Describes a rise: its size, and then its peak if it is `over`, or else the usual share."""
-    share, usual = facts.events / facts.among, facts.usual / facts.among
+    share = facts.events / facts.among
+    usual = facts.usual / facts.among
     size = f"{edge_count(facts, 'to' if sent else 'from')}, {percent(share)} of the stream"
     if over:
         peak = percent(max(facts.peak or 0.0, share))
@@ -58,8 +55,9 @@ def _rise(facts: EpisodeFacts, sent: bool, over: bool) -> str:
     return f"{size}. It usually {'sends' if sent else 'gets'} {percent(usual) if usual else 'none'}"
 
 
-def _silence(facts: EpisodeFacts, sent: bool) -> str:
+def _silence(facts: EpisodeFacts, sent: bool, over: bool) -> str:
     edges = counted(facts.events, "edge") if facts.events else "no edge"
     stretch = f"in {duration(facts.seconds)}" if facts.seconds else f"among {facts.among:,}"
-    usual = f"{about(facts.usual)} would be usual ({percent(facts.usual / facts.among)} of the stream)"
+    verb = "would have been" if over else "would be"
+    usual = f"{about(facts.usual)} {verb} usual ({percent(facts.usual / facts.among)} of the stream)"
     return f"{edges} {'from' if sent else 'to'} it {stretch}, where {usual}"

@@ -7,8 +7,6 @@ from shiftwatch.core.signals.signal import DetectorSpec, Signal
 SIGNAL = Signal(
     name="group",
     filters={"group": "Groups"},
-    detectors=[DetectorSpec("group", ["directed"], GroupDetector, sees_other_alerts=True)],
+    detectors=[DetectorSpec("group", ["directed"], GroupDetector)],
     summary=summary,
-    kind=lambda alert: "group",
-    subject=lambda finding, names: None,
 )

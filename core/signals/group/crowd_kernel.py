@@ -120,13 +120,15 @@ def _account_row(tables: Tables, node: int) -> int:
 @inline
 def _join(tables: Tables, node: int, window: int, crowd: int) -> int:
     """Adds a crowd to an account's memory. Returns the account's row."""
-    row, counts = _account_row(tables, node), tables.counts[0]
+    row = _account_row(tables, node)
+    counts = tables.counts[0]
     is_new = row < 0
     row = counts["accounts"] % MAX_ACCOUNTS if is_new else row
     account = tables.accounts[row]
     if is_new:
         counts["accounts"] += 1
-        account["node"], tables.account_slots[node % MAX_ACCOUNT_SLOTS] = node, row + 1
+        account["node"] = node
+        tables.account_slots[node % MAX_ACCOUNT_SLOTS] = row + 1
         for each in range(_TESTS):
             account["next"][each] = 0
             for k in range(_CROWDS_PER_ACCOUNT):
@@ -139,8 +141,10 @@ def _join(tables: Tables, node: int, window: int, crowd: int) -> int:
 @inline
 def _is_repeat(tables: Tables, edges: Edges, index: int, previous: int, row: int, window: int) -> bool:
     """Whether an edge's sender is already in the open crowd of the burst whose latest edge is `previous`."""
-    link, node = tables.links[previous % MAX_LINKS], edges.senders[index - edges.first]
-    found, second = edges.senders[previous - edges.first] == node, previous - link["back"]
+    link = tables.links[previous % MAX_LINKS]
+    node = edges.senders[index - edges.first]
+    found = edges.senders[previous - edges.first] == node
+    second = previous - link["back"]
     if link["crowd"][window] == 0 and link["size"][window] > 1 and second >= _oldest(edges, index):
         found |= edges.senders[second - edges.first] == node
     for k in range(_CROWDS_PER_ACCOUNT * (row >= 0 and link["crowd"][window] > 0)):
@@ -151,7 +155,9 @@ def _is_repeat(tables: Tables, edges: Edges, index: int, previous: int, row: int
 @inline
 def _chance_from(tables: Tables, row: int, window: int, burst: int) -> float:
     """The chance of drawing the marked sender from one account's crowds. Those of the present burst do not count."""
-    chance, crowds, newest = 0.0, 0, tables.counts[0]["crowds"] % _CROWD_IDS
+    chance = 0.0
+    crowds = 0
+    newest = tables.counts[0]["crowds"] % _CROWD_IDS
     for k in range(_CROWDS_PER_ACCOUNT):
         crowd = tables.accounts[row]["crowds"][window, k]
         crowds += crowd > 0
@@ -164,11 +170,14 @@ def _chance_from(tables: Tables, row: int, window: int, burst: int) -> float:
 @inline
 def _payoff(tables: Tables, edges: Edges, index: int, previous: int, row: int, window: int) -> float:
     """The factor 1/2 + q/2p for an edge, or 1 if none of the burst's latest senders has a crowd to predict from."""
-    link, time, oldest = tables.links[index % MAX_LINKS], edges.times[index - edges.first], _oldest(edges, index)
+    link = tables.links[index % MAX_LINKS]
+    time = edges.times[index - edges.first]
+    oldest = _oldest(edges, index)
     for k in range(_CROWDS_PER_ACCOUNT * link["predicts"][window]):
         crowd = tables.accounts[row]["crowds"][window, k]
         tables.marks[crowd % MARKS] = crowd or -1
-    chance, predictors = 0.0, 0
+    chance = 0.0
+    predictors = 0
     for _ in range(_PREDICTORS):
         earlier = tables.links[previous % MAX_LINKS]
         if earlier["predicts"][window]:
@@ -205,11 +214,13 @@ def _add_to_crowd(tables: Tables, edges: Edges, index: int, link: Row, window: i
         return
     joining = 1
     if link["crowd"][window] == 0:
-        link["crowd"][window], joining = tables.counts[0]["crowds"] % _CROWD_IDS + 1, _MIN_CROWD_SIZE
+        link["crowd"][window] = tables.counts[0]["crowds"] % _CROWD_IDS + 1
+        joining = _MIN_CROWD_SIZE
         link["burst"][window] = link["burst"][window] or link["crowd"][window]
         tables.counts[0]["crowds"] += 1
     crowd = tables.crowds[(link["crowd"][window] - 1) % MAX_CROWDS]
-    crowd["burst"], crowd["size"] = link["burst"][window], link["size"][window]
+    crowd["burst"] = link["burst"][window]
+    crowd["size"] = link["size"][window]
     oldest = _oldest(edges, index)
     for _ in range(joining):
         if index >= oldest:
@@ -221,7 +232,8 @@ def _add_to_crowd(tables: Tables, edges: Edges, index: int, link: Row, window: i
 @inline
 def _is_dense(tables: Tables, edges: Edges, index: int, window: int) -> bool:
     """Whether some run of a burst's latest edges is too many for the target's share before them."""
-    edge, degree = index, edges.degrees[index - edges.start, IN]
+    edge = index
+    degree = edges.degrees[index - edges.start, IN]
     for count in range(1, MAX_CROWD_SIZE):
         link = tables.links[edge % MAX_LINKS]
         edge -= link["back"]
@@ -243,7 +255,9 @@ def _report(tables: Tables, edges: Edges, index: int, window: int, flags: Table,
             break
         if link["predicted"][window] and not link["reported"]:
             link["reported"] = True
-            flags[count]["at"], flags[count]["edge"], flags[count]["window"] = index, edge, WINDOWS[window]
+            flags[count]["at"] = index
+            flags[count]["edge"] = edge
+            flags[count]["window"] = WINDOWS[window]
             count += 1
         edge -= link["back"]
         if not link["back"] or edge < _oldest(edges, index):
@@ -261,39 +275,48 @@ def _must_grow(tables: Tables) -> bool:
 @kernel
 def flag_bursts(tables: Tables, edges: Edges, threshold: float, flags: Table) -> tuple[int, int]:
     """Runs the test over a batch, until a table must grow. Returns the next index and the number of flags."""
-    count, end = 0, edges.start + len(edges.shares)
+    count = 0
+    end = edges.start + len(edges.shares)
     for index in range(edges.start, end):
         if count + _TESTS * MAX_CROWD_SIZE > len(flags) or _must_grow(tables):
             return index, count
-        k, link, step = index - edges.first, tables.links[index % MAX_LINKS], edges.steps[index - edges.start]
-        node, target, link["back"] = edges.senders[k], edges.targets[k], -1
+        k = index - edges.first
+        link = tables.links[index % MAX_LINKS]
+        step = edges.steps[index - edges.start]
+        node = edges.senders[k]
+        target = edges.targets[k]
+        link["back"] = -1
         if step > WINDOWS[-1]:
             continue
-        previous, gap, row = (
-            tables.target_slots[target % MAX_TARGET_SLOTS] - 1,
-            WINDOWS[-1] + 1,
-            _account_row(tables, node),
-        )
+        previous = tables.target_slots[target % MAX_TARGET_SLOTS] - 1
+        gap = WINDOWS[-1] + 1
+        row = _account_row(tables, node)
         if previous >= _oldest(edges, index) and edges.targets[previous - edges.first] == target:
             gap = abs(edges.times[k] - edges.times[previous - edges.first])
         if gap <= WINDOWS[0] and _is_repeat(tables, edges, index, previous, row, 0):
             continue
-        link["back"], link["account"], link["reported"] = (index - previous) * (gap <= WINDOWS[-1]), row, False
+        link["back"] = (index - previous) * (gap <= WINDOWS[-1])
+        link["account"] = row
+        link["reported"] = False
         tables.target_slots[target % MAX_TARGET_SLOTS] = index + 1
         for window in range(_TESTS):
             link["predicts"][window] = row >= 0 and tables.accounts[row]["crowds"][window, 0] > 0
             link["burst"][window] = link["crowd"][window] = link["size"][window] = 0
-            link["cusum"][window], link["predicted"][window] = 0.0, False
+            link["cusum"][window] = 0.0
+            link["predicted"][window] = False
             if max(gap, step) <= WINDOWS[window]:
                 earlier = tables.links[previous % MAX_LINKS]
-                link["burst"][window], link["crowd"][window] = earlier["burst"][window], earlier["crowd"][window]
-                link["size"][window], link["cusum"][window] = earlier["size"][window], earlier["cusum"][window]
+                link["burst"][window] = earlier["burst"][window]
+                link["crowd"][window] = earlier["crowd"][window]
+                link["size"][window] = earlier["size"][window]
+                link["cusum"][window] = earlier["cusum"][window]
                 if window and _is_repeat(tables, edges, index, previous, row, window):
                     continue
                 if link["predicts"][window] or link["cusum"][window]:
                     payoff = _payoff(tables, edges, index, previous, row, window)
                     cusum = min(max(link["cusum"][window] + log(payoff), 0.0), threshold + _MAX_OVERSHOOT)
-                    link["cusum"][window], link["predicted"][window] = cusum, payoff > _MIN_PREDICTED_RATIO
+                    link["cusum"][window] = cusum
+                    link["predicted"][window] = payoff > _MIN_PREDICTED_RATIO
                     if cusum >= threshold and _is_dense(tables, edges, index, window):
                         count = _report(tables, edges, index, window, flags, count)
             _add_to_crowd(tables, edges, index, link, window)

@@ -56,7 +56,8 @@ class CrowdTest(Stateful):
     counts: Annotated[Table, COUNTS]
 
     def __init__(self, buffer: EdgeBuffer) -> None:
-        self.buffer, self.shares = buffer, SenderShares(buffer)
+        self.buffer = buffer
+        self.shares = SenderShares(buffer)
         self.first_index = None
         self.links = np.zeros(0, LINK)
         self.accounts = np.zeros(0, ACCOUNT)
@@ -79,7 +80,8 @@ class CrowdTest(Stateful):
             if not (dated := buffer.get("times", start, end) != NO_TIME).any():
                 return
             self.first_index = start = start + int(dated.argmax())
-        first, flags = max(start - MAX_LINKS, self.first_index), np.empty(_FLAGS_PER_CALL, FLAG)
+        first = max(start - MAX_LINKS, self.first_index)
+        flags = np.empty(_FLAGS_PER_CALL, FLAG)
         senders, targets, times = (buffer.get(name, first, end) for name in ("first", "second", "times"))
         # The later edges of one act, such as a post's other hashtags, are no further choices.
         left_out = (
@@ -92,7 +94,8 @@ class CrowdTest(Stateful):
         self._grow("links", end, MAX_LINKS)
         self._grow("target_slots", int(targets[start - first :].max()) + 1, MAX_TARGET_SLOTS)
         self._grow("account_slots", int(senders[start - first :].max()) + 1, MAX_ACCOUNT_SLOTS)
-        index, self._slots_end = start, end
+        index = start
+        self._slots_end = end
         while index < end:
             counts = self.counts[0]
             self._grow("accounts", int(counts["accounts"]) + SPARE_ROWS, MAX_ACCOUNTS)

@@ -5,8 +5,6 @@ import numpy as np
 from shiftwatch.core.episodes.outputs import Alert
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.phrases import counted, display_name, duration
-from shiftwatch.core.signals.group.facts import GroupFacts
-from shiftwatch.core.units import NO_TIME
 
 _HEADLINES = {
     "new": "{} are acting together",
@@ -21,23 +19,28 @@ _NAMED_TARGETS = 3
 
 def summary(alert: Alert, names: NameTable) -> str:
     facts = alert.facts
-    assert isinstance(facts, GroupFacts)
-    accounts, back = counted(facts.parties or 0, "account"), ""
-    if not alert.closes and (facts.parties or 0) < facts.known_members:
-        accounts = f"{facts.parties:,} of a group of {counted(facts.known_members, 'account')}"
+    assert facts
+    details = facts.details
+    members = facts.parties or 0
+    accounts = counted(members, "account")
+    if not alert.closes and members < details["known_members"]:
+        accounts = f"{members:,} of a group of {counted(details['known_members'], 'account')}"
     headline = _HEADLINES[alert.verdict].format(accounts)
-    if alert.verdict == "new" and facts.earlier_end != NO_TIME:
-        headline, back = f"{headline} again", f" The group was last active at {_minute(facts.earlier_end)}."
+    back = ""
+    if alert.verdict == "new" and "earlier_end" in details:
+        headline += " again"
+        back = f" The group was last active at {_minute(int(details['earlier_end']))}."
     span = f"in {duration(facts.seconds or 0)} from" if alert.closes else "since"
-    size = f"{counted(facts.events, 'edge')} in {counted(facts.bursts, 'burst')} on {_targets(alert, facts, names)}"
-    timing = f"Most of these edges were within {duration(np.ceil(facts.timing.gap))} of another."
+    targets = _targets(alert, int(details["targets"]), names)
+    size = f"{counted(facts.events, 'edge')} in {counted(details['bursts'], 'burst')} on {targets}"
+    timing = f"Most of these edges were within {duration(np.ceil(details['gap']))} of another."
     return f"{headline}: {size}, {span} {_minute(alert.time)}. {timing}{back}"
 
 
-def _targets(alert: Alert, facts: GroupFacts, names: NameTable) -> str:
+def _targets(alert: Alert, count: int, names: NameTable) -> str:
     shown = [display_name(names, driver.node) for driver in alert.finding.drivers[:_NAMED_TARGETS]]
-    more = f" and {facts.targets - len(shown):,} more" if facts.targets > len(shown) else ""
-    return f"{counted(facts.targets, 'target')} ({', '.join(shown)}{more})"
+    more = f" and {count - len(shown):,} more" if count > len(shown) else ""
+    return f"{counted(count, 'target')} ({', '.join(shown)}{more})"
 
 
 def _minute(time: int) -> str:

@@ -18,7 +18,8 @@ class SenderShares:
     """Sliding-window counts of the senders. They follow from the event buffer, and so are not saved."""
 
     def __init__(self, buffer: EdgeBuffer) -> None:
-        self.buffer, self.counts = buffer, np.zeros((0, len(_WINDOWS)), np.uint16)
+        self.buffer = buffer
+        self.counts = np.zeros((0, len(_WINDOWS)), np.uint16)
         self.counted: int | None = None
         """The index up to which edges are counted. None has them counted again."""
 
@@ -27,10 +28,12 @@ class SenderShares:
         first = max(start - int(_WINDOWS[-1]), first_index)
         senders = self.buffer.get("first", first, end)
         if self.counted != start:
-            self.counts, self.counted = self.counts[:0], first
+            self.counts = self.counts[:0]
+            self.counted = first
         fresh = senders[self.counted - first :]
         self.counts = grown(self.counts, min(int(fresh.max()) + 1, _COUNTERS))[:_COUNTERS]
-        shares, degrees = np.empty(end - start, np.float32), self.buffer.get("degrees", start, end)
+        shares = np.empty(end - start, np.float32)
+        degrees = self.buffer.get("degrees", start, end)
         _count(self.counts, senders, self.counted - first, degrees, self.buffer.head_start + start, shares)
         self.counted = end
         return shares
@@ -41,7 +44,8 @@ def _count(counts: Array, senders: Ids, begin: int, degrees: Ids, network_edges:
     """Counts the senders from position `begin` on, and fills `shares` for the last of them."""
     start = len(senders) - len(shares)
     for k in range(begin, len(senders)):
-        own, share = counts[senders[k] % _COUNTERS], _MIN_SHARE
+        own = counts[senders[k] % _COUNTERS]
+        share = _MIN_SHARE
         # An edge counts towards its own share in the long window only. In the short one it would swamp every share.
         share = larger(share, own[0] / _WINDOWS[0])
         for window in range(len(_WINDOWS)):

@@ -1,6 +1,6 @@
-"""The form detector: keeps a league's ratings, and raises an alert for each turn.
+"""The form detector: keeps a league's ratings, and reports each turn.
 
-`update` has the loop over matches, and `turns` the Shiryaev-Roberts tests. This module builds the alerts.
+`update` has the loop over matches, and `turns` the Shiryaev-Roberts tests.
 """
 
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ from shiftwatch.core.episodes import peaks
 from shiftwatch.core.episodes.interface import Detector
 from shiftwatch.core.episodes.outputs import Alert, Evidence, Segment
 from shiftwatch.core.episodes.rarity import RarityScale
+from shiftwatch.core.episodes.readings import Change
 from shiftwatch.core.models.bradley_terry.drivers import BASELINE_MATCHES, driver_of, results_of
 from shiftwatch.core.models.ratings import forecast, kalman, matches, table
 from shiftwatch.core.models.ratings.table import Appearances
@@ -52,10 +53,12 @@ class FormDetector(Rater, Detector):
         trace = ColumnBuffer(buffer.lookback, row_types={"chances": update.CHANCES, "members": update.TRACE})
         super().__init__(buffer, budget, rarity, alerts_on, trace)
         self.buffer: MatchBuffer = buffer
-        self.teams, self.sums = np.zeros(0, kalman.TEAM), np.zeros(1, turns.SUMS)
-        self.league, self.link = kalman.new_league(), forecast.new_link()
+        self.teams = np.zeros(0, kalman.TEAM)
+        self.sums = np.zeros(1, turns.SUMS)
+        self.league = kalman.new_league()
+        self.link = forecast.new_link()
 
-    def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
+    def watch(self, start: int, end: int) -> Iterator[Change]:
         if self.now < start:
             self.now = self.first_index = self.trace.first = self.trace.end = start
         peaks.drop_before(self.peaks, self.rarity.start.index)
@@ -64,7 +67,8 @@ class FormDetector(Rater, Detector):
             members = np.zeros((untraced, *lineups.shape[1:]), update.TRACE)
             self.trace.append({"chances": np.zeros(untraced, update.CHANCES), "members": members})
         teams = int(lineups.max(initial=NO_NAME)) + 1
-        self.teams, self.sums = grown(self.teams, teams), grown(self.sums, teams + 1)
+        self.teams = grown(self.teams, teams)
+        self.sums = grown(self.sums, teams + 1)
         offsets = self.offsets.rows(lineups, self.buffer.get("contexts", start, end)[:, None, None])
         times = self._times(start, end)
         while self.now < end:
@@ -87,7 +91,8 @@ class FormDetector(Rater, Detector):
     def appearances(self, start: int, end: int) -> Appearances:
         lineups = self.buffer.get("lineups", start, end)
         rows, sides, _ = where = np.nonzero(lineups != NO_NAME)
-        outcomes, traced = self.buffer.get("outcomes", start, end)[rows], self.trace.get("members", start, end)[where]
+        outcomes = self.buffer.get("outcomes", start, end)[rows]
+        traced = self.trace.get("members", start, end)[where]
         ratings, errors = (traced[name].astype(np.float64) for name in ("rating", "error"))
         return Appearances(start + rows, lineups[where].astype(np.int64), (1 - 2 * sides) * outcomes, ratings, errors)
 
@@ -95,37 +100,40 @@ class FormDetector(Rater, Detector):
     def gap(self) -> float:
         return float(self.league[0]["gap"])
 
-    def evidence(self, alert: Alert) -> Evidence | None:
+    def chart(self, alert: Alert) -> Evidence | None:
         return league_evidence(alert, self, self.buffer)
 
     def annotate_segment(self, segment: Segment) -> Segment:
         return replace(segment, ratings=self.table())
 
-    def on_model_alert(self, alert: Alert) -> Alert:
-        """Adjusts to a change that the scan found, and adds the drivers' places in the table to the alert.
+    def adapt_to(self, change: Change, is_new: bool) -> Change:
+        """Adjusts to a change that the scan found, and adds the drivers' places in the table to it.
 
         The tests that the change explains are reset, so that it is not reported again as turns.
         """
-        finding = alert.finding
-        self.throttle["excess_alerts"] += alert.verdict == "new"
-        if "strengths" in finding.signals and not alert.closes:
+        finding = change.finding
+        self.throttle["excess_alerts"] += is_new
+        if "strengths" in finding.signals and not (change.end or change.is_refuted):
             named = np.array([driver.node for driver in finding.drivers if driver.notable], np.int64)
             if finding.everyone and self._is_overturned(finding.position.index):
-                self.teams["variances"], self.sums[1:] = np.maximum(self.teams["variances"], _UPSET_VARIANCE), 0
+                self.teams["variances"] = np.maximum(self.teams["variances"], _UPSET_VARIANCE)
+                self.sums[1:] = 0
             for team, rating in zip(named, self._ratings(named)[0], strict=True):
                 turns.reset(self.sums[team + 1])
                 self.sums[team + 1]["slow"] = rating
-        elif alert.verdict == "new" and "home_advantage" in finding.signals:
-            self.sums[0], self.league["hosted"] = 0, 0
+        elif is_new and "home_advantage" in finding.signals:
+            self.sums[0] = 0
+            self.league["hosted"] = 0
         drivers = self._ranked(finding.drivers, finding.position.index)
-        return replace(alert, finding=replace(finding, drivers=drivers))
+        return replace(change, finding=replace(finding, drivers=drivers))
 
     def correct(self, place: int, old: tuple[int, float], new: tuple[int, float]) -> None:
         """Adjusts the ratings for a corrected (outcome, margin), by the weight that a match has in them now."""
         if place >= self.oldest_index:
             win, loss = self.chances(place, place + 1)[0].item()
             moves = matches.scores(self.league[0], win, loss, *new) - matches.scores(self.league[0], win, loss, *old)
-            lineups, time = self.buffer.get("lineups", place, self.now), int(self._times(place, place + 1)[0])
+            lineups = self.buffer.get("lineups", place, self.now)
+            time = int(self._times(place, place + 1)[0])
             for side, sign in zip(lineups[0], (1, -1), strict=True):
                 for member in side[side != NO_NAME]:
                     since = int(np.count_nonzero(lineups[1:] == member))
@@ -134,7 +142,8 @@ class FormDetector(Rater, Detector):
     @property
     def _limits(self) -> update.Limits:
         events_per_alarm = budgets(self.budget).turns if self.alerts_on else np.inf
-        team, home = events_per_alarm / (1 - _HOME_BUDGET_SHARE), events_per_alarm / _HOME_BUDGET_SHARE
+        team = events_per_alarm / (1 - _HOME_BUDGET_SHARE)
+        home = events_per_alarm / _HOME_BUDGET_SHARE
         return update.Limits(team, home, min(_MIN_MATCHES_PER_ALERT, events_per_alarm / 2))
 
     @property
@@ -153,14 +162,16 @@ class FormDetector(Rater, Detector):
         Only then is a reset worthwhile.
         """
         start = max(start, self.oldest_index)
-        outcomes, chances = self.buffer.get("outcomes", start, self.now), self.chances(start, self.now)
+        outcomes = self.buffer.get("outcomes", start, self.now)
+        chances = self.chances(start, self.now)
         given = np.where(outcomes > 0, chances["win"], chances["loss"])[outcomes != 0].astype(np.float64)
         return bool(np.log(2 * given / (chances["win"] + chances["loss"])[outcomes != 0]).sum() < 0)
 
-    def _turn(self, team: int) -> Iterator[Alert]:
-        """Handles an alarm about a competitor. If its results show the turn, yields the alert."""
+    def _turn(self, team: int) -> Iterator[Change]:
+        """Handles an alarm about a competitor. If its results show the turn, yields it."""
         fall, position = self._onset(sums := self.sums[team + 1])
-        sign, driver = 1 - 2 * fall, self._driver(team, position.index)
+        sign = 1 - 2 * fall
+        driver = self._driver(team, position.index)
         if sign * (driver.after - driver.before) < MIN_VISIBLE_MOVE:
             # The margins show a turn, but the wins and losses do not yet.
             sums["statistic"][fall] /= 2
@@ -174,15 +185,15 @@ class FormDetector(Rater, Detector):
         ranked = self._ranked([each for each in drivers if sign * (each.after - each.before) > 0], position.index)
         results = results_of(self.buffer.matches(position.index, self.now))
         finding = Finding(position, 0.0, ("strengths",), ranked, results=(results,), subject=ranked[0])
-        alert = self._alert(finding, sums, fall, *self._fits(position, self._home_estimate(), self._home_estimate()))
+        change = self._change(finding, sums, fall, *self._fits(position, self._home_estimate(), self._home_estimate()))
         named = np.array([each.node for each in ranked])
         for own, rating in zip(named, self._ratings(named)[0], strict=True):
             turns.reset(self.sums[own + 1])
             self.sums[own + 1]["slow"] = rating + sign * _RATING_LAG
-        yield alert
+        yield change
 
-    def _home_turn(self) -> Iterator[Alert]:
-        """Handles an alarm about home advantage. If the results show the turn, yields the alert."""
+    def _home_turn(self) -> Iterator[Change]:
+        """Handles an alarm about home advantage. If the results show the turn, yields it."""
         fall, position = self._onset(sums := self.sums[0])
         bounds = max(position.index - BASELINE_MATCHES, self.oldest_index), position.index, self.now
         was, now = (results_of(self.buffer.matches(*bounds[k : k + 2])) for k in range(2))
@@ -191,11 +202,12 @@ class FormDetector(Rater, Detector):
             return
         before = self._home_estimate()
         # Move by the tested shift. The observed one is biased upwards, since it was noticed for being large.
-        sums["slow"], sums["known"] = sums["slow"] + (1 - 2 * fall) * update.HOME_SHIFT, update.MIN_HOME_MATCHES
+        sums["slow"] = sums["slow"] + (1 - 2 * fall) * update.HOME_SHIFT
+        sums["known"] = update.MIN_HOME_MATCHES
         finding = Finding(position, 0.0, ("home_advantage",), (), results=(was, now))
-        alert = self._alert(finding, sums, fall, *self._fits(position, before, self._home_estimate()))
+        change = self._change(finding, sums, fall, *self._fits(position, before, self._home_estimate()))
         turns.reset(sums)
-        yield alert
+        yield change
 
     def _fits(self, position: Position, before: dict[str, Estimate], after: dict[str, Estimate]) -> tuple[Fit, Fit]:
         return Fit(before, self.table_at(position.index)), Fit(after, self.table())
@@ -212,5 +224,6 @@ class FormDetector(Rater, Detector):
 
     def _home_estimate(self) -> dict[str, Estimate]:
         """The slow level of home advantage. It is empty until a match has had a home side."""
-        value, reach = float(self.sums[0]["slow"]), Z95 * 2 / max(self.sums[0]["known"], 1) ** 0.5
+        value = float(self.sums[0]["slow"])
+        reach = Z95 * 2 / max(self.sums[0]["known"], 1) ** 0.5
         return {"home_advantage": Estimate(value, value - reach, value + reach)} if self.sums[0]["known"] else {}

@@ -28,20 +28,24 @@ def rating_chart(alert: Alert, everyone: Appearances, buffer: EventBuffer) -> tu
 
     Returns the evidence without examples, and the appearances that it shows.
     """
-    finding, now = alert.finding, alert.now.index
+    finding = alert.finding
+    now = alert.now.index
     team = (finding.lead or finding.drivers[0]).node
     own = np.flatnonzero(everyone.competitors == team)
     cut = int(np.searchsorted(everyone.indices[own], finding.position.index))
     if not len((shown := everyone.only(own[max(cut - _MAX_TEAM_BEFORE, 0) : cut + _MAX_TEAM_SINCE])).indices):
         return None
     around = (everyone.indices >= shown.indices[0] - _CENTRE_EVENTS) & (everyone.indices <= shown.indices[-1])
-    levels, times = shown.ratings - everyone.ratings[around].mean(), times_at(buffer, shown.indices, now)
+    levels = shown.ratings - everyone.ratings[around].mean()
+    times = times_at(buffer, shown.indices, now)
     return Evidence("rating", "The rating of {name}", shown.indices, times, levels, {}, team), shown
 
 
 def league_evidence(alert: Alert, ratings: Rater, buffer: MatchBuffer) -> Evidence | None:
     """Charts the lead team's rating, or else the league's share of draws or of home sides' points."""
-    finding, now, start = alert.finding, alert.now.index, alert.finding.position.index
+    finding = alert.finding
+    now = alert.now.index
+    start = alert.finding.position.index
     if "strengths" in finding.signals and finding.drivers:
         if not (charted := rating_chart(alert, ratings.appearances(ratings.oldest_index, now), buffer)):
             return None
@@ -51,7 +55,8 @@ def league_evidence(alert: Alert, ratings: Rater, buffer: MatchBuffer) -> Eviden
         events = examples(buffer, shown.indices[shown.indices >= start], now)
         return replace(chart, title=f"{chart.title}, match by match", events=events, results=(shown.results, opponents))
     bounds = bounds_around(buffer, start, now, _MIN_LEAGUE_BEFORE, _LEAGUE_POINTS)
-    matches, about_draws = buffer.matches(begin := int(bounds[0]), now), finding.signals[0] == "draw"
+    matches = buffer.matches(begin := int(bounds[0]), now)
+    about_draws = finding.signals[0] == "draw"
     counted = matches.outcomes == 0 if about_draws else matches.home > 0
     values = means(counted, bounds)
     if not about_draws:

@@ -60,12 +60,16 @@ def best_cause(
     causes: Iterable[Cause], matches: Matches, forecasts: Table, venue: float, dispersion: float
 ) -> tuple[Cause, Position, float]:
     """The likeliest cause, its position and its log-likelihood ratio. `venue` is the forecasts' home advantage."""
-    backwards, forecasts = matches[::-1], forecasts[::-1]
+    backwards = matches[::-1]
+    forecasts = forecasts[::-1]
     unchanged = forecast.log_chances(forecasts, backwards.outcomes)
-    teams, changed, ranked = matches.teams, np.empty(len(matches)), []
+    teams = matches.teams
+    changed = np.empty(len(matches))
+    ranked = []
     playing = np.count_nonzero(matches.played(teams))
     for cause in causes:
-        beliefs, base = np.zeros(TEAMS + max(teams, cause.row), BELIEF), forecasts.copy()
+        beliefs = np.zeros(TEAMS + max(teams, cause.row), BELIEF)
+        base = forecasts.copy()
         cause.loosen(beliefs)
         base["advantage"] = cause.slope * base["advantage"] + (1 - cause.slope) * venue * backwards.home
         forecast.refine(beliefs, *backwards.columns, base, changed)

@@ -83,7 +83,8 @@ _NO_DRAWS_LOG_NU = -12.0
 @kernel
 def dispersion(noise: Table) -> float:
     """The league's dispersion: its gauge if that is clearly above 1, or else 1."""
-    mean, samples = noise[0]["mean"], noise[0]["samples"]
+    mean = noise[0]["mean"]
+    samples = noise[0]["samples"]
     return float(mean) if samples >= MIN_FREEDOM and exceeds_one(mean, samples, Z_CLEAR) else 1.0
 
 
@@ -133,23 +134,33 @@ def scan(
 ) -> tuple[int, bool]:
     """Fills in `forecasts`. Returns how many matches were scanned, and whether the last raised an alarm."""
     league = leagues[0]
-    discount, power = exp(-(min_effect**2) / 2), 1 / dispersion(noise)
+    discount = exp(-(min_effect**2) / 2)
+    power = 1 / dispersion(noise)
     for k in range(len(first)):
-        i, j = int(first[k] + TEAMS), int(second[k] + TEAMS)
-        outcome, at_home = outcomes[k], home[k]
-        a, b = teams[i], teams[j]
+        i = int(first[k] + TEAMS)
+        j = int(second[k] + TEAMS)
+        outcome = outcomes[k]
+        at_home = home[k]
+        a = teams[i]
+        b = teams[j]
         shrink = shrinkage(spread(beliefs, i, j, at_home))
-        margin, venue = shrink * (beliefs[i]["mean"] - beliefs[j]["mean"]), shrink * at_home * beliefs[HOME]["mean"]
+        margin = shrink * (beliefs[i]["mean"] - beliefs[j]["mean"])
+        venue = shrink * at_home * beliefs[HOME]["mean"]
         if outcome == 0 and not league["drawn"]:
             # The first draw shows that the sport has them, at about one in as many matches as have gone by.
             league["drawn"] = 1.0
-            beliefs[DRAW]["mean"], beliefs[DRAW]["variance"] = log(2 / (league["seen"] + 2)), 1.0
+            beliefs[DRAW]["mean"] = log(2 / (league["seen"] + 2))
+            beliefs[DRAW]["variance"] = 1.0
         log_nu = beliefs[DRAW]["mean"] if league["drawn"] else _NO_DRAWS_LOG_NU
-        forecasts[k]["advantage"], forecasts[k]["log_nu"] = league["slope"] * margin + venue, log_nu
-        root, nu, level = exp(forecasts[k]["advantage"] / 2), exp(log_nu), exp(venue / 2)
+        forecasts[k]["advantage"] = league["slope"] * margin + venue
+        forecasts[k]["log_nu"] = log_nu
+        root = exp(forecasts[k]["advantage"] / 2)
+        nu = exp(log_nu)
+        level = exp(venue / 2)
         odds = 1 / chance_of(outcome, root, nu)
         win, _, loss = chances(root, nu)
-        score, information = (outcome - win + loss) / 2, (win + loss - (win - loss) ** 2) / 4
+        score = (outcome - win + loss) / 2
+        information = (win + loss - (win - loss) ** 2) / 4
 
         top = 0.0
         for shift in range(len(_TEAM_SHIFTS)):

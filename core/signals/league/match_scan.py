@@ -78,12 +78,18 @@ class MatchScan(Scan):
     pace = Pace(shortest=20, spike=100, reports=(250, 20_000), searches=(2000, 20_000))
 
     def __init__(self, buffer: MatchBuffer, budget: FalseAlarmBudget, min_effect: float, search: Search) -> None:
-        self.buffer, self.budget, self.min_effect, self.search = buffer, budget, min_effect, search
+        self.buffer = buffer
+        self.budget = budget
+        self.min_effect = min_effect
+        self.search = search
         self.predictions = ColumnBuffer(buffer.lookback, row_types={"forecasts": FORECAST, "hindsight": FORECAST})
         self.now = self.teams = 0
-        self.beliefs, self.team_states = np.zeros(TEAMS, BELIEF), np.zeros(TEAMS, match_kernel.TEAM)
-        self.league, self.noise = np.zeros(1, match_kernel.LEAGUE), np.zeros(1, GAUGE)
-        self.beliefs[HOME]["variance"], self.league["slope"] = _HOME_VARIANCE, 1.0
+        self.beliefs = np.zeros(TEAMS, BELIEF)
+        self.team_states = np.zeros(TEAMS, match_kernel.TEAM)
+        self.league = np.zeros(1, match_kernel.LEAGUE)
+        self.noise = np.zeros(1, GAUGE)
+        self.beliefs[HOME]["variance"] = _HOME_VARIANCE
+        self.league["slope"] = 1.0
         self.cause = None
         self.former = np.zeros(TEAMS)
         self.earliest = 1
@@ -172,7 +178,9 @@ class MatchScan(Scan):
         cause = self._alarm_cause
         assert cause
         if replaces_latest:
-            self.cause, self.former, self.earliest = cause, self._means(), finding.position.low
+            self.former = self._means()
+        self.cause = cause
+        self.earliest = finding.position.low
         cause.loosen(self.beliefs)
         since = self.buffer.matches(min(finding.position.high, self.now), self.now)
         base = np.zeros(len(since), FORECAST)
@@ -184,9 +192,11 @@ class MatchScan(Scan):
         else:
             self.team_states[:] = 0
         if cause.slope != 1:
-            self.league["slope"], self.league["slope_information"] = 1.0, 0.0
+            self.league["slope"] = 1.0
+            self.league["slope_information"] = 0.0
         # Correct the forecasts that this change explains, or their surprises would pull the next change to it.
-        start, team = finding.position.index, cause.row - TEAMS
+        start = finding.position.index
+        team = cause.row - TEAMS
         since = self.buffer.matches(start, self.now)
         explained = (team < 0) | (since.first == team) | (since.second == team)
         self.predictions.get("hindsight", start, self.now)[explained] = self._forecasts(self._means(), since)[explained]
@@ -207,7 +217,8 @@ class MatchScan(Scan):
     def reverts(self, start: int, earlier: Finding, later: Finding) -> bool:
         cut = later.position.index
         outcomes = self.buffer.matches(cut, self.now).outcomes
-        former, latest = self._former_forecasts(cut, self.now), self.predictions.get("forecasts", cut, self.now)
+        former = self._former_forecasts(cut, self.now)
+        latest = self.predictions.get("forecasts", cut, self.now)
         gain = (forecast.log_chances(former, outcomes) - forecast.log_chances(latest, outcomes)).sum()
         return bool(gain / match_kernel.dispersion(self.noise) > later.evidence * 2 / 3)
 
@@ -248,19 +259,20 @@ class MatchScan(Scan):
     def _locate(self, causes: list[Cause], start: int, forecasts: Table) -> tuple[Cause, Finding]:
         """The likeliest of these causes in the matches that `forecasts` covers from `start`, and its finding."""
         matches = self.buffer.matches(start, start + len(forecasts))
-        venue, dispersion = float(self.beliefs[HOME]["mean"]), match_kernel.dispersion(self.noise)
+        venue = float(self.beliefs[HOME]["mean"])
+        dispersion = match_kernel.dispersion(self.noise)
         cause, position, llr = best_cause(causes, matches, forecasts, venue, dispersion)
         lead = cause.row - TEAMS if cause.row >= TEAMS else None
-        cut, since = start + position.index, matches[position.index :]
+        cut = start + position.index
+        since = matches[position.index :]
         drivers = team_drivers(since, forecasts[position.index :], self._present(), lead)
-        before, after = (
-            results_of(self.buffer.matches(max(cut - BASELINE_MATCHES, self.oldest_index), cut)),
-            results_of(since),
-        )
+        before = results_of(self.buffer.matches(max(cut - BASELINE_MATCHES, self.oldest_index), cut))
+        after = results_of(since)
         signals = confirmed_signals([cause.signal], before, after)
         # No team drives a change in home advantage or in draws.
         drivers = drivers if "strengths" in signals else ()
-        position, everyone = position.shifted(start), cause.row == EVERY_TEAM
+        position = position.shifted(start)
+        everyone = cause.row == EVERY_TEAM
         return cause, Finding(position, llr, signals, drivers, results=(before, after), everyone=everyone)
 
     def _present(self) -> Flags:
@@ -268,7 +280,8 @@ class MatchScan(Scan):
 
     def _admit(self, teams: int) -> None:
         """Grows the tables to hold `teams` teams, and gives each new team the prior variance."""
-        self.beliefs, self.team_states = grown(self.beliefs, TEAMS + teams), grown(self.team_states, TEAMS + teams)
+        self.beliefs = grown(self.beliefs, TEAMS + teams)
+        self.team_states = grown(self.team_states, TEAMS + teams)
         self.teams = max(self.teams, teams)
         unplayed = self.beliefs[TEAMS:]["played"] == 0
         self.beliefs["variance"][TEAMS:][unplayed] = TEAM_VARIANCE

@@ -14,6 +14,7 @@ import scipy
 from shiftwatch.core.episodes import peaks
 from shiftwatch.core.episodes.outputs import Alert, Evidence, Segment
 from shiftwatch.core.episodes.rarity import RarityScale
+from shiftwatch.core.episodes.readings import Change
 from shiftwatch.core.models.bradley_terry.drivers import with_ranks
 from shiftwatch.core.models.bradley_terry.estimates import MAX_LIVE_INVERTED, live_ridge
 from shiftwatch.core.models.plackett_luce.eras import change_finding, race_driver
@@ -66,12 +67,16 @@ class RaceDetector(Rater, PeriodicSegments):
         Rater.__init__(self, buffer, budget, rarity, alerts_on, trace)
         PeriodicSegments.__init__(self, buffer, _PACE, Moment(0, 0), 0)
         self.buffer: RaceBuffer = buffer
-        self.competitors, self.teams = np.zeros(0, races.RACER), np.zeros(0, races.RACER)
-        self.sums, self.team_sums = np.zeros(0, turns.SUMS), np.zeros(0, turns.SUMS)
-        self.series, self.noises, self.search = races.new_series(), np.zeros(2, race_update.NOISES), search
+        self.competitors = np.zeros(0, races.RACER)
+        self.teams = np.zeros(0, races.RACER)
+        self.sums = np.zeros(0, turns.SUMS)
+        self.team_sums = np.zeros(0, turns.SUMS)
+        self.series = races.new_series()
+        self.noises = np.zeros(2, race_update.NOISES)
+        self.search = search
         self.noises["variance"] = races.NOISE
 
-    def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
+    def watch(self, start: int, end: int) -> Iterator[Change | Segment]:
         buffer = self.buffer
         if start == 0 < end or self.now < start:
             self.now = self.first_index = self.reported = start
@@ -107,10 +112,8 @@ class RaceDetector(Rater, PeriodicSegments):
             self.buffer.column(name, start, end)
             for name in ("teams" if of_teams else "competitors", "places", "finished")
         )
-        traced, indices = (
-            self.traced(start, end),
-            np.repeat(np.arange(start, end), np.diff(self.buffer.bounds(start, end))),
-        )
+        traced = self.traced(start, end)
+        indices = np.repeat(np.arange(start, end), np.diff(self.buffer.bounds(start, end)))
         ratings, errors = (traced["team_" * of_teams + name].astype(np.float64) for name in ("rating", "error"))
         found = Appearances(indices, ids.astype(np.int64), places * finished, ratings, errors)
         if not of_teams:
@@ -135,7 +138,7 @@ class RaceDetector(Rater, PeriodicSegments):
     def annotate_segment(self, segment: Segment) -> Segment:
         return replace(segment, ratings=self.table(), team_ratings=self.team_table())
 
-    def evidence(self, alert: Alert) -> Evidence | None:
+    def chart(self, alert: Alert) -> Evidence | None:
         if not alert.finding.drivers:
             return None
         of_teams = getattr((alert.finding.lead or alert.finding.drivers[0]).run, "is_team", False)
@@ -183,7 +186,7 @@ class RaceDetector(Rater, PeriodicSegments):
         strengths = fit_races(own, live_ridge(own.played(own.teams)), MAX_LIVE_INVERTED).strengths
         return Fit(strengths=strengths and self._without_expired(strengths))
 
-    def _alarm(self, subject: int, is_team: bool) -> Iterator[Alert | Segment]:
+    def _alarm(self, subject: int, is_team: bool) -> Iterator[Change | Segment]:
         """Handles an alarm about a competitor or a team: as a change in the whole order, or else as a turn."""
         fall, position = self._onset(sums := (self.team_sums if is_team else self.sums)[subject])
         field = self.buffer.column("competitors", self.now - 1, self.now)
@@ -197,7 +200,7 @@ class RaceDetector(Rater, PeriodicSegments):
             return
         counts = (ResultCounts(self.now - position.index, 0, 0, 0, 0),)
         finding = Finding(position, 0.0, ("strengths",), drivers, results=counts, subject=drivers[0])
-        alert = self._alert(
+        change = self._change(
             finding, sums, fall, Fit(strengths=self.table_at(position.index)), Fit(strengths=self.table())
         )
         for driver in drivers:
@@ -207,7 +210,7 @@ class RaceDetector(Rater, PeriodicSegments):
             surprise = own["total"][fall] / max(own["count"][fall], 1)
             own["slow"] += surprise * self.noises[int(of_team)]["variance"] ** 0.5
             own["known"] = race_update.NEWCOMER_RACES
-        yield alert
+        yield change
 
     def _turning_drivers(self, subject: int, is_team: bool, fall: int, start: int) -> tuple[Driver, ...]:
         """The subject, with its team and team-mates if they are turning too.
@@ -231,7 +234,8 @@ class RaceDetector(Rater, PeriodicSegments):
             self.buffer.column(name, start, self.now)
             for name in ("teams" if is_team else "competitors", "places", "finished")
         )
-        bounds, usual = self.buffer.bounds(start, self.now), self.traced(start, self.now)["team_" * is_team + "usual"]
+        bounds = self.buffer.bounds(start, self.now)
+        usual = self.traced(start, self.now)["team_" * is_team + "usual"]
         if not len(own := np.flatnonzero((ids == node) & (usual > 0))):
             return None
         numbers = np.searchsorted(bounds - bounds[0], own, "right") - 1
@@ -253,15 +257,19 @@ class RaceDetector(Rater, PeriodicSegments):
         finding = change_finding(history, position, cuts[-2], history.events)
         return replace(finding, position=position.shifted(start))
 
-    def _close_segment(self, finding: Finding, sums: Table, fall: int) -> Iterator[Alert | Segment]:
+    def _close_segment(self, finding: Finding, sums: Table, fall: int) -> Iterator[Change | Segment]:
         """Reports a change in the whole order. Every test starts again, so that it is not also reported as turns."""
-        previous, cut = self.start, finding.position.index
-        before, after = self._fit(previous.index, cut), self._fit(cut, self.now)
+        previous = self.start
+        cut = finding.position.index
+        before = self._fit(previous.index, cut)
+        after = self._fit(cut, self.now)
         drivers = with_ranks(finding.drivers, self.table_at(cut, [d.node for d in finding.drivers]), after.strengths)
-        alert = self._alert(replace(finding, drivers=drivers), sums, fall, before, after)
-        self.start, self.sums[:], self.team_sums[:] = Moment(cut, alert.time), 0, 0
-        yield alert
-        yield Segment(previous, self.start, alert.now, before, True)
+        change = self._change(replace(finding, drivers=drivers), sums, fall, before, after)
+        self.start = Moment(cut, change.time)
+        self.sums[:] = 0
+        self.team_sums[:] = 0
+        yield change
+        yield Segment(previous, self.start, self.buffer.moment(self.now), fit=before, closed=True)
 
 
 def _shows(driver: Driver, fall: int) -> bool:

@@ -88,9 +88,13 @@ def _test_field(
 
     Returns the largest sum weighted by prominence, whose it is, whether that is a team, and the total prominence.
     """
-    series, finishers = tables.series[0], int(np.count_nonzero(race.finished))
+    series = tables.series[0]
+    finishers = int(np.count_nonzero(race.finished))
     noise = tests.noises[0]["variance"]
-    largest, alarm, is_team, weights = 0.0, NO_NAME, False, 0.0
+    largest = 0.0
+    alarm = NO_NAME
+    is_team = False
+    weights = 0.0
     for k, performance in enumerate(readings.performances):
         if performance == performance and race.teams[k] != NO_NAME:
             own = tables.competitors[race.competitors[k]]["means"][races.FINISHERS] - series["centres"][races.FINISHERS]
@@ -100,20 +104,27 @@ def _test_field(
     for k, performance in enumerate(readings.performances):
         if performance != performance:
             continue
-        sums, team = tests.competitors[race.competitors[k]], race.teams[k]
+        sums = tests.competitors[race.competitors[k]]
+        team = race.teams[k]
         trace[k]["usual"] = _place(sums["slow"], readings, finishers, noise)
         weight = turns.prominence(tests.top_ratings, max(trace[k]["rating"], races.scale(series) * sums["slow"]))
         weights += weight
         weighted = weight * _test(sums, performance, tests.noises[0], race.number)
         if weighted > largest:
-            largest, alarm, is_team = weighted, race.competitors[k] + 0, False
+            largest = weighted
+            alarm = race.competitors[k] + 0
+            is_team = False
         if team != NO_NAME and tables.teams[team]["precisions"][0]:
             row = tables.teams[team]
-            mean, row["pulls"][0], row["precisions"][0] = row["pulls"][0] / row["precisions"][0], 0.0, 0.0
+            mean = row["pulls"][0] / row["precisions"][0]
+            row["pulls"][0] = 0.0
+            row["precisions"][0] = 0.0
             weights += weight
             weighted = weight * _test(tests.teams[team], mean, tests.noises[1], race.number)
             if weighted > largest:
-                largest, alarm, is_team = weighted, team + 0, True
+                largest = weighted
+                alarm = team + 0
+                is_team = True
     return largest, alarm, is_team, weights
 
 

@@ -1,4 +1,4 @@
-"""What the detectors of matches and of races share: the table of ratings, and the making of an alert about a turn."""
+"""What the detectors of matches and of races share: the table of ratings, and the measuring of a turn."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -7,8 +7,8 @@ from typing import Annotated
 import numpy as np
 
 from shiftwatch.core.episodes import peaks
-from shiftwatch.core.episodes.outputs import Alert
 from shiftwatch.core.episodes.rarity import RarityScale
+from shiftwatch.core.episodes.readings import Change
 from shiftwatch.core.models.bradley_terry.drivers import with_ranks
 from shiftwatch.core.models.ratings import table
 from shiftwatch.core.models.ratings.contexts import ContextOffsets
@@ -46,9 +46,15 @@ class Rater(Stateful, ABC):
     def __init__(
         self, buffer: EventBuffer, budget: FalseAlarmBudget, rarity: RarityScale, alerts_on: bool, trace: ColumnBuffer
     ) -> None:
-        self.buffer, self.budget, self.rarity, self.alerts_on, self.trace = buffer, budget, rarity, alerts_on, trace
-        self.offsets, self.throttle = ContextOffsets(), np.zeros(1, turns.THROTTLE)
-        self.peaks, self.top_ratings = np.zeros((), peaks.PEAKS), np.zeros(0)
+        self.buffer = buffer
+        self.budget = budget
+        self.rarity = rarity
+        self.alerts_on = alerts_on
+        self.trace = trace
+        self.offsets = ContextOffsets()
+        self.throttle = np.zeros(1, turns.THROTTLE)
+        self.peaks = np.zeros((), peaks.PEAKS)
+        self.top_ratings = np.zeros(0)
         self.now = self.first_index = self.top_ratings_due = 0
 
     @abstractmethod
@@ -132,13 +138,18 @@ class Rater(Stateful, ABC):
         close = own**2 >= statistic
         return list(mates[close][np.argsort(-own[close], kind="stable")][:_MAX_MATES].tolist())
 
-    def _alert(self, finding: Finding, sums: Row, fall: int, before: Fit, after: Fit) -> Alert:
-        """The alert about a turn, whose size is the mean surprise in `sums`."""
+    def _change(self, finding: Finding, sums: Row, fall: int, before: Fit, after: Fit) -> Change:
+        """A turn, whose size is the mean surprise in `sums`."""
         self.throttle["excess_alerts"] += 1
         size = abs(float(sums["total"][fall])) / max(float(sums["count"][fall]), 1.0)
         peaks.record_peak(self.peaks[()], self.now, self.now, size, 0)
-        period = peaks.return_period(self.peaks[()], self.now, 0, _MIN_TURN_SIZE) or 1 / peaks.MAX_PEAKS
-        now, position = self.buffer.moment(self.now), finding.position
-        time, low, high = (self.buffer.time(index, self.now) for index in (position.index, position.low, position.high))
-        rarity = self.rarity.rarity(key := f"ratings {self.now}", period, now, self.first_index)
-        return Alert("new", key, finding, time, (low, high), now, before, after, rarity)
+        return Change(
+            now=self.now,
+            key=f"ratings {self.now}",
+            finding=finding,
+            time=self.buffer.time(finding.position.index, self.now),
+            period=peaks.return_period(self.peaks[()], self.now, 0, _MIN_TURN_SIZE) or 1 / peaks.MAX_PEAKS,
+            history_from=self.first_index,
+            before=before,
+            after=after,
+        )

@@ -1,8 +1,24 @@
 """The summaries of changes in a league."""
 
+from shiftwatch.core.episodes.outputs import Alert
 from shiftwatch.core.native.name_table import NameTable
-from shiftwatch.core.phrases import counted, display_name, percent
+from shiftwatch.core.phrases import counted, display_name, duration, percent
 from shiftwatch.core.results import Driver, Finding, RaceRun, ResultCounts
+
+_MEASURES = {"strengths": "the order of the teams", "home_advantage": "home advantage", "draw": "the share of draws"}
+"""What each part of the model measures."""
+
+
+def summary(alert: Alert, names: NameTable) -> str:
+    driver = alert.finding.sole_driver
+    subject = f"the results of {display_name(names, driver.node)}" if driver else _MEASURES[alert.finding.signals[0]]
+    facts = alert.facts
+    if alert.verdict == "withdrawn":
+        return f"Later events did not bear out the change in {subject}."
+    if facts:
+        lasted = duration(facts.seconds) if facts.seconds else f"for {counted(facts.events, 'match')} of the league"
+        return f"The change in {subject} was real, but it has not gone on. It lasted {lasted}."
+    return league_words(alert.finding, names)
 
 
 def league_words(finding: Finding, names: NameTable) -> str:
@@ -20,7 +36,8 @@ def _teams(finding: Finding, names: NameTable) -> str:
 
 def _team(name: str, driver: Driver, draws: bool) -> str:
     """Describes one team's run: its results against those expected, and its move in the ratings."""
-    run, verb = driver.run, "rose" if driver.after > driver.before else "fell"
+    run = driver.run
+    verb = "rose" if driver.after > driver.before else "fell"
     if not run:
         return f"{name} {verb}."
     if isinstance(run, RaceRun):

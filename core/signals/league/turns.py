@@ -54,7 +54,10 @@ def update_sums(sums: Row, ratios: tuple[float, float], surprise: float, index: 
     for fall in range(2):
         sums["statistic"][fall] = (sums["statistic"][fall] + 1 + (lean if fall else -lean)) * ratios[fall]
         if sums["excess"][fall] <= 1:
-            sums["excess"][fall], sums["since"][fall], sums["total"][fall], sums["count"][fall] = 1.0, index, 0.0, 0.0
+            sums["excess"][fall] = 1.0
+            sums["since"][fall] = index
+            sums["total"][fall] = 0.0
+            sums["count"][fall] = 0.0
         sums["excess"][fall] = min(sums["excess"][fall] * ratios[fall], 1e100)
         sums["statistic"][fall] = min(sums["statistic"][fall], 1e100)
         sums["total"][fall] += surprise
@@ -65,7 +68,8 @@ def update_sums(sums: Row, ratios: tuple[float, float], surprise: float, index: 
 @inline
 def normal_ratios(surprise: float, shift: float) -> tuple[float, float]:
     """The likelihood ratios of a standard normal surprise, for a mean of `shift` and of its negative."""
-    ratio, level = exp(shift * surprise), exp(-(shift**2) / 2)
+    ratio = exp(shift * surprise)
+    level = exp(-(shift**2) / 2)
     return level * ratio, level / ratio
 
 

@@ -100,7 +100,9 @@ class _Evidence(NamedTuple):
 def update_ratings(played: MatchBatch, ratings: Ratings, limits: Limits) -> tuple[int, int]:
     """Processes matches up to the first alarm. Returns their number, and the competitor's id, `HOME` or `NO_ALARM`."""
     room = 2 * played.lineups.shape[2]
-    members, offsets, work = np.empty(room, np.int32), np.empty(room, np.int64), np.empty(matches.WORK_SHAPE)
+    members = np.empty(room, np.int32)
+    offsets = np.empty(room, np.int64)
+    work = np.empty(matches.WORK_SHAPE)
     return _update(played, ratings, limits, members, offsets, np.empty(room), work)
 
 
@@ -108,13 +110,16 @@ def update_ratings(played: MatchBatch, ratings: Ratings, limits: Limits) -> tupl
 def _update(
     played: MatchBatch, ratings: Ratings, limits: Limits, members: Ids, offsets: Ints, before: Floats, work: Floats
 ) -> tuple[int, int]:
-    teams, league, link = ratings.teams, ratings.league[0], ratings.link[0]
+    teams = ratings.teams
+    league = ratings.league[0]
+    link = ratings.link[0]
     for k in range(len(played.outcomes)):
         count = firsts = 0
         for side in range(2):
             firsts = count
             for slot in range(played.lineups.shape[2]):
-                members[count], offsets[count] = played.lineups[k, side, slot], played.offsets[k, side, slot]
+                members[count] = played.lineups[k, side, slot]
+                offsets[count] = played.offsets[k, side, slot]
                 count += members[count] != NO_NAME
         result = played.outcomes[k] + 0, played.home[k] + 0, np.float64(played.margins[k])
         match = Match(members[:count], offsets[:count], firsts, *result, played.start + k, played.times[k])
@@ -139,9 +144,11 @@ def _evidence(match: Match, rated: Rated, band: float, sign: int, gap: float, sh
 
     A margin says more than an outcome, but users judge a turn by wins and losses. So each counts half.
     """
-    odds, outcome = ordered_logit.odds(sign * rated.advantage + rated.shrinkage * gap), sign * match.outcome
+    odds = ordered_logit.odds(sign * rated.advantage + rated.shrinkage * gap)
+    outcome = sign * match.outcome
     win, loss = ordered_logit.chances(odds, band)
-    usual, factor = ordered_logit.chance_of(outcome, win, loss), exp(rated.shrinkage * shift)
+    usual = ordered_logit.chance_of(outcome, win, loss)
+    factor = exp(rated.shrinkage * shift)
     rise = ordered_logit.chance_of(outcome, *ordered_logit.chances(odds * factor, band)) / usual
     fall = ordered_logit.chance_of(outcome, *ordered_logit.chances(odds / factor, band)) / usual
     score = ordered_logit.score(outcome, win, loss)
@@ -149,7 +156,8 @@ def _evidence(match: Match, rated: Rated, band: float, sign: int, gap: float, sh
         error = sqrt(rated.noise)
         surprise = min(max((sign * (rated.shown - rated.expected) - gap) / error, -kalman.CLIP), kalman.CLIP)
         up, down = turns.normal_ratios(surprise, shift / error)
-        rise, fall = sqrt(rise * up), sqrt(fall * down)
+        rise = sqrt(rise * up)
+        fall = sqrt(fall * down)
         score = (score + surprise / error) / 2
     return _Evidence((rise, fall), score, score / sqrt(_EVEN_INFORMATION))
 
@@ -177,13 +185,20 @@ def _test_members(
     match: Match, rated: Rated, band: float, before: Floats, ratings: Ratings, limits: Limits, trace: Table
 ) -> int:
     """Tests each competitor in a match, and fills in its trace. Returns the one furthest past its threshold, if any."""
-    league, alarm, largest, weights = ratings.league[0], NO_ALARM, 0.0, 0.0
+    league = ratings.league[0]
+    alarm = NO_ALARM
+    largest = 0.0
+    weights = 0.0
     for m, member in enumerate(match.members):
-        team, sums, sign = ratings.teams[member], ratings.sums[member + 1], 1 if m < match.firsts else -1
-        level, traced = team["rating"], trace[0, m] if sign > 0 else trace[1, m - match.firsts]
+        team = ratings.teams[member]
+        sums = ratings.sums[member + 1]
+        sign = 1 if m < match.firsts else -1
+        level = team["rating"]
+        traced = trace[0, m] if sign > 0 else trace[1, m - match.firsts]
         sums["known"] += 1
         gap = sums["slow"] - before[m] if sums["known"] > NEWCOMER_MATCHES else 0.0
-        traced["rating"], traced["error"] = level, sqrt(team["variance"])
+        traced["rating"] = level
+        traced["error"] = sqrt(team["variance"])
         traced["usual"] = sign * rated.advantage + rated.shrinkage * gap
         weight = turns.prominence(ratings.top_ratings, max(level, sums["slow"]))
         weights += weight
@@ -195,7 +210,9 @@ def _test_members(
         lean = turns.lean(sums["slow"], _LEAN_SCALE)
         weighted = weight * turns.update_sums(sums, found.ratios, found.surprise, match.number, lean)
         if weighted > largest:
-            alarm, largest = member + 0, weighted
-    rate, per_alarm = 1 / min(league["seen"], kalman.MEMORY_MATCHES), limits.team / _SLACKS[league["banks"] - 1]
+            alarm = member + 0
+            largest = weighted
+    rate = 1 / min(league["seen"], kalman.MEMORY_MATCHES)
+    per_alarm = limits.team / _SLACKS[league["banks"] - 1]
     limit = turns.threshold(ratings.throttle[0], weights, rate, per_alarm, limits.spacing)
     return alarm if largest > limit else NO_ALARM

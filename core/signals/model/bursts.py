@@ -18,13 +18,15 @@ _MAX_REMAINING_FRACTION = 0.5
 
 def explained_by_bursts(buffer: EdgeBuffer, finding: Finding, start: int, now: int, dispersions: Floats) -> bool:
     """Whether a change, found between `start` and `now`, goes away when the edges of bursting drivers are left out."""
-    oldest, cut = buffer.oldest_index(now), finding.position.index
+    oldest = buffer.oldest_index(now)
+    cut = finding.position.index
     kept = np.ones(now - start, np.bool_)
     for driver in finding.drivers:
         own = buffer.get(COLUMNS["source" if driver.role == "source" else "target"][0], oldest, now) == driver.node
         if _starts_or_ends_burst(driver, own[: cut - oldest]):
             kept &= ~own[start - oldest :]
-    before, total = int(kept[: cut - start].sum()), int(kept.sum())
+    before = int(kept[: cut - start].sum())
+    total = int(kept.sum())
     if total == len(kept) or not 0 < before < total:
         return total < len(kept)
     choices = buffer.choices(start, now)

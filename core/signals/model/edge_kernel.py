@@ -78,17 +78,22 @@ def _surely_below(rows: Floats, start: int, cut: int, end: int, signal: int, pla
     """A quick screen: whether the statistic is surely below `limit`. It saves nearly every test its two fits."""
     if not is_offset(rows, signal):
         # A likelihood ratio is at most twice Pearson's statistic.
-        part, pearson = (end - cut) / (end - start), 0.0
+        part = (end - cut) / (end - start)
+        pearson = 0.0
         for scenario in range(COUNTS):
             whole = rows[end, scenario] - rows[start, scenario]
             pearson += (rows[end, scenario] - rows[cut, scenario] - part * whole) ** 2 / max(whole, 1.0)
         return 2 * pearson < limit * part * (1 - part)
     if cut - start < _MIN_BASELINE_RATIO * (end - cut):
         return False
-    first, last, at = np.uint64(cut), np.uint64(end), np.uint64(COUNTS + POINTS * signal)
+    first = np.uint64(cut)
+    last = np.uint64(end)
+    at = np.uint64(COUNTS + POINTS * signal)
     g = at + np.uint64(int(place))
-    here, beyond = rows[last, g] - rows[first, g], rows[last, g + np.uint64(1)] - rows[first, g + np.uint64(1)]
-    bar, above = here + (place - int(place)) * (beyond - here) + limit / 4 - _MAX_GRID_ERROR * (end - cut), 0
+    here = rows[last, g] - rows[first, g]
+    beyond = rows[last, g + np.uint64(1)] - rows[first, g + np.uint64(1)]
+    bar = here + (place - int(place)) * (beyond - here) + limit / 4 - _MAX_GRID_ERROR * (end - cut)
+    above = 0
     for point in range(POINTS):
         above += rows[last, at + np.uint64(point)] - rows[first, at + np.uint64(point)] > bar
     return not above
@@ -101,9 +106,11 @@ def scan(
     """Tests each block in `span`. Returns the block and the look-back of the first alarm, or the last block and 0."""
     first, begin, last, baseline, earliest, youth, head_start = span
     for block in range(begin, last + 1):
-        start, end = max(baseline, block - KEPT_BLOCKS) - first, block - first
+        start = max(baseline, block - KEPT_BLOCKS) - first
+        end = block - first
         longest = min(end - start - _MIN_BASELINE_BLOCKS, block - earliest)
-        top, top_look_back = 1.0, 0
+        top = 1.0
+        top_look_back = 0
         for signal in range(len(signals)):
             state = signals[signal]
             whole, place = best(rows, start, end, signal, state["place"])
@@ -132,7 +139,8 @@ def scan(
                 if statistic > _MIN_ADJUSTED_RATIO * raised:
                     now = head_start + block * BLOCK
                     statistic = discounted(statistic, rows, start, cut, end, signal, censuses, now)
-                state["statistics"][j], state["dimensions"][j] = statistic, dimension
+                state["statistics"][j] = statistic
+                state["dimensions"][j] = dimension
                 if quiet:
                     continue
                 if statistic > raised and block < edge_noise.PROBATION_BLOCKS:
@@ -140,7 +148,8 @@ def scan(
                     probation = edge_noise.probation_threshold(limit, rows, baseline, cut, end, signal, place)
                     state["statistics"][j] = statistic = statistic * min(raised / probation, 1.0)
                 if statistic / raised > top:
-                    top, top_look_back = statistic / raised, look_back
+                    top = statistic / raised
+                    top_look_back = look_back
             if not top_look_back:
                 edge_noise.update(gauges[signal], rows, end, block, baseline, signal, place)
         if top_look_back:

@@ -62,14 +62,16 @@ def dispersion(gauges: Table) -> float:
 @inline
 def min_factor(gauges: Table) -> float:
     """A lower bound on the factor by which `raised_threshold` raises any threshold."""
-    mean, freedom = gauges[0]["mean"], _FREEDOM_PER_SAMPLE * gauges[0]["samples"]
+    mean = gauges[0]["mean"]
+    freedom = _FREEDOM_PER_SAMPLE * gauges[0]["samples"]
     return float(mean) if freedom >= MIN_FREEDOM and exceeds_one(mean, freedom, Z_CLEAR) else 1.0
 
 
 @kernel
 def _contrast(rows: Floats, cut: int, size: int, signal: int, place: float) -> float:
     """The likelihood-ratio statistic between the windows around `cut`, per degree of freedom. It should average 1."""
-    start, end = cut - size, cut + size
+    start = cut - size
+    end = cut + size
     whole, middle = best(rows, start, end, signal, place)
     gain = best(rows, start, cut, signal, middle)[0] + best(rows, cut, end, signal, middle)[0] - whole
     return 2 * gain / freedom_of(rows, start, end, signal, size)
@@ -116,7 +118,8 @@ def probation_threshold(
     No pair of windows straddles the cut or the last change, so a real change is not taken for noise. That makes it safe
     to act on a mere suspicion, from a few samples.
     """
-    raised, gauges = threshold, np.zeros(len(SCALES), GAUGE)
+    raised = threshold
+    gauges = np.zeros(len(SCALES), GAUGE)
     for scale in range(len(SCALES)):
         size = SCALES[scale]
         if size > _MAX_WINDOW_RATIO * (end - cut):
@@ -124,7 +127,8 @@ def probation_threshold(
         for middle in range(cut % size + size, end - size + 1, size):
             if middle != cut and abs(middle - baseline) >= size:
                 record(gauges[scale], _contrast(rows, middle, size, signal, place))
-        gauge, freedom = gauges[scale], _FREEDOM_PER_SAMPLE * gauges[scale]["samples"]
+        gauge = gauges[scale]
+        freedom = _FREEDOM_PER_SAMPLE * gauges[scale]["samples"]
         if gauge["samples"] >= _MIN_SAMPLES and exceeds_one(gauge["mean"], freedom, Z_SUSPECTED):
             raised = max(raised, _scaled_threshold(threshold, gauge, _SUSPECTED_FREEDOM_FLOOR))
     return raised

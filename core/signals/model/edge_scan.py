@@ -4,6 +4,7 @@ from typing import Annotated
 
 import numpy as np
 
+from shiftwatch.core.episodes.outputs import Alert, Evidence
 from shiftwatch.core.models.attachment import sums
 from shiftwatch.core.models.attachment.estimates import DIRECTED_SIGNALS, MIDDLE, TREE_SIGNALS, fit_row
 from shiftwatch.core.models.attachment.filters import act_size
@@ -17,6 +18,7 @@ from shiftwatch.core.search.position import profile_position
 from shiftwatch.core.signals.model import edge_kernel, edge_noise
 from shiftwatch.core.signals.model.bursts import explained_by_bursts
 from shiftwatch.core.signals.model.edge_kernel import LOOK_BACKS
+from shiftwatch.core.signals.model.evidence import edge_evidence
 from shiftwatch.core.signals.segments.dispersion import GAUGE
 from shiftwatch.core.signals.segments.periodic import Pace
 from shiftwatch.core.signals.segments.scan import Scan
@@ -61,15 +63,21 @@ class EdgeScan(Scan):
         self, buffer: EdgeBuffer, budget: FalseAlarmBudget, min_effect: float, search: Search, accounts_followed: bool
     ) -> None:
         """`accounts_followed` says whether another signal reports the bursts of single accounts."""
-        directed, self.accounts_followed = buffer.network.directed, accounts_followed
-        self.buffer, self.budget, self.min_effect, self.search = buffer, budget, min_effect, search
+        directed = buffer.network.directed
+        self.accounts_followed = accounts_followed
+        self.buffer = buffer
+        self.budget = budget
+        self.min_effect = min_effect
+        self.search = search
         self.names = DIRECTED_SIGNALS if directed else TREE_SIGNALS
-        count, zero = len(self.names), np.zeros((1, sums.width(1 + directed)))
+        count = len(self.names)
+        zero = np.zeros((1, sums.width(1 + directed)))
         self.now = self.baseline = self.earliest = 0
         self.bounds = {0: zero[0]}
         self.signals = np.zeros(count, edge_kernel.SIGNAL)
         self.gauges = np.zeros((count, len(edge_noise.SCALES)), GAUGE)
-        self.signals["place"], self.signals["dimensions"] = MIDDLE, 1
+        self.signals["place"] = MIDDLE
+        self.signals["dimensions"] = 1
 
     @property
     def events_per_alarm(self) -> int:
@@ -87,7 +95,8 @@ class EdgeScan(Scan):
     @property
     def threshold_ratio(self) -> float:
         limits = self.limits[self.signals["dimensions"] - 1, np.arange(len(LOOK_BACKS))]
-        young, ratios = self.now // BLOCK < self.youth, []
+        young = self.now // BLOCK < self.youth
+        ratios = []
         for signal, j in enumerate((self.signals["statistics"] / limits).argmax(axis=1).tolist()):
             limit = edge_noise.raised_threshold(limits[signal, j], LOOK_BACKS[j], self.gauges[signal], young)
             ratios.append(float(self.signals["statistics"][signal, j] / limit))
@@ -96,6 +105,9 @@ class EdgeScan(Scan):
     @property
     def dispersions(self) -> dict[str, float]:
         return {name: edge_noise.dispersion(gauges) for name, gauges in zip(self.names, self.gauges, strict=True)}
+
+    def chart(self, alert: Alert) -> Evidence | None:
+        return edge_evidence(alert, self.buffer)
 
     def skip_to(self, start: int) -> None:
         self.now = start
@@ -108,9 +120,11 @@ class EdgeScan(Scan):
                 break
             self.baseline = max(self.baseline, -(-self.buffer.steady_from // BLOCK))
             bounds = begin, until // BLOCK, self.baseline, self.earliest, self.youth, self.buffer.head_start
-            first_row, censuses = self.buffer.oldest_index(self.now) // BLOCK, self.buffer.network.censuses
+            first_row = self.buffer.oldest_index(self.now) // BLOCK
+            censuses = self.buffer.network.censuses
             rows = self.buffer.rows.get("sums", first_row, until // BLOCK + 1)
-            span, tables = edge_kernel.ScanRange(first_row, *bounds), (self.signals, self.gauges, censuses)
+            span = edge_kernel.ScanRange(first_row, *bounds)
+            tables = (self.signals, self.gauges, censuses)
             block, look_back = edge_kernel.scan(rows, span, self.limits, self.min_effect, *tables)
             if not look_back:
                 break
@@ -135,7 +149,8 @@ class EdgeScan(Scan):
         history.dispersions = np.fromiter(raised, float) / penalty
         bounds = [0, *cuts_of(self.search, history, Options(level=level)), history.events]
         for left, cut, right in zip(bounds, bounds[1:], bounds[2:], strict=False):
-            ratios, harmonic = history.ratios(left, cut, right), (cut - left) * (right - cut) / (right - left)
+            ratios = history.ratios(left, cut, right)
+            harmonic = (cut - left) * (right - cut) / (right - left)
             large = (ratios * history.dispersions).max() >= self.min_effect**2 * harmonic
             lasting = min(cut - left, right - cut) > self.pace.spike
             if large and lasting and ratios.sum() > penalty and start + cut >= self.earliest * BLOCK:
@@ -156,22 +171,26 @@ class EdgeScan(Scan):
         self.signals["statistics"] = 0
 
     def retract(self, start: int) -> None:
-        self.baseline, self.earliest = -(-start // BLOCK), self.now // BLOCK
+        self.baseline = -(-start // BLOCK)
+        self.earliest = self.now // BLOCK
         self.signals["statistics"] = 0
 
     def review(self, finding: Finding, origin: int, start: int, first: int, end: int) -> Finding:
         return self._finding(*self._locate(start, end, first))
 
     def reverts(self, start: int, earlier: Finding, later: Finding) -> bool:
-        rise, fall = earlier.position.index, later.position.index
+        rise = earlier.position.index
+        fall = later.position.index
         after = self._sums(self.now) - self._sums(fall)
-        before, spike = self._sums(rise) - self._sums(start), self._sums(fall) - self._sums(rise)
+        before = self._sums(rise) - self._sums(start)
+        spike = self._sums(fall) - self._sums(rise)
         return self._distance(before, after) < self._distance(spike, after) / 3
 
     def temporary_end(self, finding: Finding, origin: int, start: int) -> int | None:
         """A change was real if it had drivers or went well past its threshold. A false alarm barely crosses it."""
         cut = finding.position.index
-        history, ends = self._history(start, self.now), spaced(origin, self.now, _GRID_CELLS) - start
+        history = self._history(start, self.now)
+        ends = spaced(origin, self.now, _GRID_CELLS) - start
         costs = [history.costs(np.full(len(ends), first), ends) for first in (0, cut - start)]
         gains = costs[0] - costs[1] - history.costs(np.array([0]), np.array([cut - start]))
         real = finding.drivers or gains.max() > _MIN_REAL_RATIO * float(self.limits[0].max()) / 2
@@ -200,17 +219,20 @@ class EdgeScan(Scan):
         """Locates one change. Returns the history that was searched, its start, and the change's position in it."""
         # Start on a block boundary where possible, since the running sums are stored there.
         start += -start % BLOCK if end - start > 20 * BLOCK else 0
-        history, events = self._history(start, end), end - start
+        history = self._history(start, end)
+        events = end - start
         return history, start, profile_position(history, 0, events, min(first - start, events - 1))
 
     def _finding(self, history: EdgeHistory, start: int, position: Position) -> Finding:
         """Builds the finding for a located change: its log-likelihood ratio, parameters and drivers."""
-        cut, events = position.index, history.events
+        cut = position.index
+        events = history.events
         llr = float(likelihood_ratios(history, 0, events, np.array([cut]))[0]) / 2
         # Zero if discovery, the drift from seeing ever fewer newcomers, explains nearly all of the change.
         llr *= float(history.ratios(0, cut, events).sum()) / 2 > _MIN_UNEXPLAINED_FRACTION * llr
         drivers, top = self.buffer.drivers(start + cut, self.now, start, start + events)
-        signals, spreads = history.changed(0, cut, events), history.spreads(0, cut, events)
+        signals = history.changed(0, cut, events)
+        spreads = history.spreads(0, cut, events)
         return Finding(position.shifted(start), llr, signals, drivers, top, spreads)
 
     def _reportable_finding(self, start: int, end: int, first: int) -> Finding | None:
@@ -232,7 +254,8 @@ class EdgeScan(Scan):
     def _distance(self, reference: Floats, sample: Floats) -> float:
         """The log-likelihood that the sample loses by sharing the reference's parameters."""
         weight = 100 * sample[: sums.COUNTS].sum() / reference[: sums.COUNTS].sum()
-        rows, loss = np.cumsum([0 * sample, weight * reference, sample], axis=0), 0.0
+        rows = np.cumsum([0 * sample, weight * reference, sample], axis=0)
+        loss = 0.0
         for signal, dispersion in enumerate(self._dispersions()):
             left, right, whole = (sums.best(rows, a, b, signal, MIDDLE)[0] for a, b in ((0, 1), (1, 2), (0, 2)))
             loss += (left + right - whole) / dispersion

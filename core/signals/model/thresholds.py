@@ -23,12 +23,14 @@ def scan_thresholds(look_backs: Ints, strides: Ints, dimension: int, rate: float
     steps = np.gradient(look_backs)
     shares = steps / look_backs**1.1
     wanted = rate * shares / shares.sum()
-    low, high = np.full(len(look_backs), dimension + 2.0), np.full(len(look_backs), 400.0)
+    low = np.full(len(look_backs), dimension + 2.0)
+    high = np.full(len(look_backs), 400.0)
     for _ in range(40):
         middle = (low + high) / 2
         drift = (middle - dimension + 1) / (2 * look_backs)
         crossings = chi2_tail(dimension, middle) * _thinning(drift * steps) * _thinning(drift * strides) / strides
-        low, high = np.where(crossings > wanted, middle, low), np.where(crossings > wanted, high, middle)
+        low = np.where(crossings > wanted, middle, low)
+        high = np.where(crossings > wanted, high, middle)
     return high
 
 

@@ -1,4 +1,4 @@
-"""The model detector: raises a changepoint, reviews it later, and then keeps, revises, ends or withdraws it.
+"""The model detector: finds a change, and measures it again later. It may then move, or prove temporary or chance.
 
 The statistics are in a `Scan` for each model. Every step here happens at an event count that depends only on the
 events, so batching changes nothing.
@@ -12,13 +12,12 @@ from typing import Annotated
 import numpy as np
 
 from shiftwatch.core.episodes import peaks
-from shiftwatch.core.episodes.edge_evidence import edge_evidence
-from shiftwatch.core.episodes.interface import Detector
-from shiftwatch.core.episodes.outputs import Alert, EpisodeFacts, Evidence, Segment, Verdict
+from shiftwatch.core.episodes.outputs import Alert, Evidence, Segment
 from shiftwatch.core.episodes.rarity import RarityScale
+from shiftwatch.core.episodes.readings import Change
 from shiftwatch.core.native.arrays import Table
 from shiftwatch.core.results import Finding, Fit
-from shiftwatch.core.signals.segments.periodic import Pace
+from shiftwatch.core.signals.segments.periodic import PeriodicSegments
 from shiftwatch.core.signals.segments.scan import Scan
 from shiftwatch.core.signals.signal import DEFAULT_MIN_EFFECT
 from shiftwatch.core.stream.edge_buffer import EdgeBuffer
@@ -56,52 +55,42 @@ class LatestChange:
     review_at: int | None
 
 
-class ModelChangeDetector(Detector):
-    """Detects changes in the parameters of the stream's model. No other detector divides a stream into segments.
-
-    `start` is the start of the open segment, and `reported` is the event count at the last periodic segment.
-    """
+class ModelChangeDetector(PeriodicSegments):
+    """Detects changes in the parameters of the stream's model, and divides the stream into segments at them."""
 
     scan: Scan
     peaks: Annotated[Table, peaks.PEAKS]
-    start: Moment
     latest: LatestChange | None
-    reported: int
 
     def __init__(self, buffer: EventBuffer, scan: Scan, scale: RarityScale, alerts_on: bool) -> None:
         """If `alerts_on` is false it only publishes estimates, and the stream stays one segment."""
-        self.buffer, self.scan, self.scale, self.alerts_on = buffer, scan, scale, alerts_on
+        super().__init__(buffer, scan.pace, Moment(0, 0), now=0)
+        self.scan = scan
+        self.scale = scale
+        self.alerts_on = alerts_on
         self.peaks = np.zeros((), peaks.PEAKS)
-        self.start = Moment(0, 0)
         self.latest = None
-        self.reported = 0
-
-    @property
-    def pace(self) -> Pace:
-        return self.scan.pace
 
     @property
     def due(self) -> int:
         """The event count of the next scheduled step: a periodic segment, or a review."""
-        report_at = self.reported + self.scan.pace.report_gap(self.reported)
-        return min(report_at, (self.latest and self.latest.review_at) or report_at)
+        return min(self._report_at, self._review_at)
 
     @property
     def due_time(self) -> int:
         return NEVER if isinstance(self.buffer, EdgeBuffer) else NO_TIME
 
-    def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
+    def watch(self, start: int, end: int) -> Iterator[Change | Segment]:
         scan = self.scan
         peaks.drop_before(self.peaks, self.scale.start.index)
         if start == 0 < end or scan.now < start:
             scan.skip_to(start)
-            self.start, self.reported = self._moment(start), start
+            self.start = self._moment(start)
+            self.reported = start
         while scan.now < end:
-            report_at = self.reported + scan.pace.report_gap(self.reported)
-            review_at = self.latest.review_at if self.latest else None
             search_at = scan.pace.search_after(scan.now)
             finding = scan.scan(min(end, self.due, search_at))
-            if self.alerts_on and not (finding or review_at) and scan.now == search_at:
+            if self.alerts_on and not finding and self._review_at == NEVER and scan.now == search_at:
                 interval = scan.pace.search_after(search_at) - search_at
                 level = _SEARCH_BUDGET_SHARE * min(interval / scan.events_per_alarm, 1)
                 finding = scan.periodic_search(max(self.start.index, self.buffer.oldest_index(search_at)), level)
@@ -109,36 +98,45 @@ class ModelChangeDetector(Detector):
                 scan.adopt(finding, replaces_latest=False)
             elif finding:
                 yield from self._raise(finding)
-            if self.latest and scan.now == self.latest.review_at:
+            if self.latest and scan.now == self._review_at:
                 yield from self._review(self.latest)
-            if scan.now == report_at:
+            if scan.now >= self._report_at:
                 yield self.open_segment()
-                self.reported = report_at
+                self.reported = max(super().due, self.latest.origin if self.latest else 0)
 
-    def evidence(self, alert: Alert) -> Evidence | None:
-        return edge_evidence(alert, self.buffer) if isinstance(self.buffer, EdgeBuffer) else None
+    def chart(self, alert: Alert) -> Evidence | None:
+        return self.scan.chart(alert)
 
     def annotate_segment(self, segment: Segment) -> Segment:
         return replace(segment, dispersions=self.scan.dispersions, evidence_ratio=self.scan.threshold_ratio)
 
     def open_segment(self) -> Segment:
         """The current segment so far. Calling this changes no state."""
-        scan, now = self.scan, self._now()
-        fit = scan.fit(self.start.index, now.index)
-        return Segment(self.start, now, now, fit, False, scan.recent(self.reported))
+        now = self._now()
+        fit = self.scan.fit(self.start.index, now.index)
+        return Segment(self.start, now, now, fit=fit, closed=False, recent=self.scan.recent(self.reported))
 
-    def last_alert(self) -> Alert | None:
-        """The latest changepoint as a minimal new alert, for a detector that is catching up."""
-        if not (latest := self.latest):
-            return None
-        key, raised = f"model {latest.origin}", Moment(latest.origin, NO_TIME)
-        return Alert("new", key, latest.finding, self.start.time, (NO_TIME, NO_TIME), raised)
+    def last_change(self) -> Change | None:
+        return replace(self._change(self.latest), now=self.latest.origin) if self.latest else None
 
-    def _raise(self, finding: Finding) -> Iterator[Alert | Segment]:
+    @property
+    def _review_at(self) -> int:
+        return (self.latest and self.latest.review_at) or NEVER
+
+    @property
+    def _report_at(self) -> int:
+        """The event count of the next periodic segment. It waits a while for a review, which may move its start."""
+        gap = self.pace.report_gap(self.reported)
+        due = self.reported + gap
+        return self._review_at if due < self._review_at < due + gap else due
+
+    def _raise(self, finding: Finding) -> Iterator[Change | Segment]:
         """Handles an alarm, which may revise the latest changepoint, end it as a spike, or be a new one."""
-        scan, latest = self.scan, self.latest
+        scan = self.scan
+        latest = self.latest
         if latest:
-            earlier, gap = latest.finding, finding.position.index - latest.finding.position.index
+            earlier = latest.finding
+            gap = finding.position.index - earlier.position.index
             if finding.position.index <= earlier.position.high + scan.pace.shortest:
                 scan.adopt(finding, replaces_latest=False)
                 fresh = scan.now - latest.origin <= _MAX_REVISION_DELAYS * (latest.origin - earlier.position.low)
@@ -155,18 +153,21 @@ class ModelChangeDetector(Detector):
         delay = scan.now - finding.position.index
         wait = min(max(_REVIEW_DELAYS * delay, scan.pace.spike), self.buffer.storage.capacity // 3)
         # The size of the change is Cohen's w.
-        size, lead = sqrt(2 * max(finding.evidence, 1.0) / max(delay, 1)), finding.lead
+        size = sqrt(2 * max(finding.evidence, 1.0) / max(delay, 1))
+        lead = finding.lead
         larger = peaks.record_peak(self.peaks[()], scan.now, scan.now, size, 0)
         if larger >= self.scale.max_rank() and lead and lead.role != "team" and lead.after > lead.before:
             scan.retract(self.start.index)
             return
         self.latest = LatestChange(finding, scan.now, self.start, scan.now + wait)
-        yield from self._publish(self.latest, "new")
+        self.start = self._moment(finding.position.index)
+        yield from self._publish(self.latest)
         scan.adopt(finding, replaces_latest=True)
 
-    def _review(self, latest: LatestChange) -> Iterator[Alert | Segment]:
+    def _review(self, latest: LatestChange) -> Iterator[Change | Segment]:
         """Locates the latest changepoint again with the events since, and revises it or takes it back if need be."""
-        scan, old = self.scan, latest.finding.position
+        scan = self.scan
+        old = latest.finding.position
         self.latest = latest = replace(latest, review_at=None)
         start = max(latest.previous.index, self.buffer.oldest_index(scan.now), old.low - 4 * (scan.now - old.index))
         if start >= old.index:
@@ -183,45 +184,54 @@ class ModelChangeDetector(Detector):
         if not near and finding.evidence < _MIN_LLR_FRACTION * latest.finding.evidence:
             scan.retract(latest.previous.index)
             yield from self._take_back(latest, scan.temporary_end(latest.finding, latest.origin, start))
+        elif new.index >= latest.origin:
+            # Events after the alarm cannot have caused it.
+            return
         elif not new.low <= old.index <= new.high or 3 * (new.high - new.low) < 2 * (old.high - old.low):
             yield from self._revise(latest, finding)
 
-    def _revise(self, latest: LatestChange, finding: Finding) -> Iterator[Alert | Segment]:
+    def _revise(self, latest: LatestChange, finding: Finding) -> Iterator[Change | Segment]:
         self.latest = replace(latest, finding=finding)
-        yield from self._publish(self.latest, "revised")
+        if finding.position.index != self.start.index:
+            yield from self._retract_open_segment(latest)
+            self.start = self._moment(finding.position.index)
+        yield from self._publish(self.latest)
 
-    def _publish(self, latest: LatestChange, verdict: Verdict) -> Iterator[Alert | Segment]:
-        """Yields a changepoint's alert, and the closed segment before it."""
-        scan, index, previous = self.scan, latest.finding.position.index, latest.previous
-        if verdict == "new" or index != self.start.index:
-            self.start = self._moment(index)
-        scan.keep_bounds(previous.index, index)
-        before, after = scan.fit(previous.index, index), scan.fit(index, scan.now)
-        yield self._alert(verdict, latest, self.start.time, before, after)
-        yield Segment(previous, self.start, self._now(), before, True)
+    def _publish(self, latest: LatestChange) -> Iterator[Change | Segment]:
+        """Yields a change, and the closed segment before it."""
+        scan = self.scan
+        cut = self.start.index
+        scan.keep_bounds(latest.previous.index, cut)
+        before = scan.fit(latest.previous.index, cut)
+        yield replace(self._change(latest), before=before, after=scan.fit(cut, scan.now))
+        yield Segment(latest.previous, self.start, self._now(), fit=before, closed=True)
 
-    def _take_back(self, latest: LatestChange, end: int | None) -> Iterator[Alert | Segment]:
-        """Removes the latest changepoint and reopens the segment before it.
+    def _take_back(self, latest: LatestChange, end: int | None) -> Iterator[Change | Segment]:
+        """Removes the latest change, and reopens the segment before it.
 
-        With an `end` the change was real but temporary, and its alert is ended. Without one the alert is withdrawn.
+        With an `end` the change was real but temporary. Without one it was chance.
         """
-        began, self.start, self.latest = self.start, latest.previous, None
-        alert = self._alert("withdrawn" if end is None else "ended", latest, began.time, Fit(), Fit())
-        if end is not None:
-            events, last = end - began.index, Moment(end, self.buffer.time(end, self.scan.now))
-            alert = replace(
-                alert, facts=EpisodeFacts("spike", events, events, last.seconds_since(began), end=last.time)
-            )
-        yield alert
+        undone_at = None if end is None else Moment(end, self.buffer.time(end, self.scan.now))
+        yield replace(self._change(latest), end=undone_at, is_refuted=end is None)
+        yield from self._retract_open_segment(latest)
+        self.start = latest.previous
+        self.latest = None
         yield replace(self.open_segment(), recent=None)
 
-    def _alert(self, verdict: Verdict, latest: LatestChange, time: int, before: Fit, after: Fit) -> Alert:
-        position, now = latest.finding.position, self._now()
-        times = self.buffer.time(position.low, now.index), self.buffer.time(position.high, now.index)
-        key = f"model {latest.origin}"
-        period = peaks.return_period(self.peaks[()], latest.origin, 0, DEFAULT_MIN_EFFECT) or 1 / peaks.MAX_PEAKS
-        rarity = self.scale.rarity(key, period, now)
-        return Alert(verdict, key, latest.finding, time, times, now, before, after, rarity)
+    def _retract_open_segment(self, latest: LatestChange) -> Iterator[Segment]:
+        """Replaces the open segment with an empty one, if it has been published with a start that no longer holds."""
+        if self.reported >= latest.origin:
+            yield Segment(self.start, self.start, self._now(), fit=Fit(), closed=True)
+
+    def _change(self, latest: LatestChange) -> Change:
+        period = peaks.return_period(self.peaks[()], latest.origin, 0, DEFAULT_MIN_EFFECT)
+        return Change(
+            now=self.scan.now,
+            key=f"model {latest.origin}",
+            finding=latest.finding,
+            time=self.start.time,
+            period=period or 1 / peaks.MAX_PEAKS,
+        )
 
     def _moment(self, index: int) -> Moment:
         return Moment(index, self.buffer.date(index, max(self.scan.now, index + 1)))

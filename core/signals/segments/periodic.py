@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from shiftwatch.core.episodes.interface import Detector
-from shiftwatch.core.episodes.outputs import Alert, Segment
+from shiftwatch.core.episodes.interface import Detector, Measurement
+from shiftwatch.core.episodes.outputs import Segment
+from shiftwatch.core.episodes.readings import Change
 from shiftwatch.core.results import Fit
 from shiftwatch.core.stream.event_buffer import EventBuffer
 from shiftwatch.core.stream.moment import Moment
@@ -37,21 +38,29 @@ class PeriodicSegments(Detector):
     """Yields the open segment at its `pace`. As it stands it has no estimates, and replaces a failed model detector."""
 
     start: Moment
+    """The start of the open segment."""
     reported: int
+    """The event count at which the last periodic segment was due."""
 
     def __init__(self, buffer: EventBuffer, pace: Pace, start: Moment, now: int) -> None:
-        self.buffer, self.pace, self.start = buffer, pace, start
+        self.buffer = buffer
+        self.pace = pace
+        self.start = start
         self.now = self.reported = now
 
     @property
     def due(self) -> int:
         return self.reported + self.pace.report_gap(self.reported)
 
-    def watch(self, start: int, end: int) -> Iterator[Alert | Segment]:
+    def watch(self, start: int, end: int) -> Iterator[Measurement]:
         while self.due <= end:
             self.now = self.reported = self.due
             yield self.open_segment()
         self.now = end
+
+    def last_change(self) -> Change | None:
+        """The latest change in the model, for a detector that is catching up."""
+        return None
 
     def open_segment(self) -> Segment:
         now = self.buffer.moment(self.now)

@@ -1,8 +1,9 @@
-"""The interface between `ModelChangeDetector` and each model's online scan. Other signals do not use it."""
+"""The interface between `ModelChangeDetector` and each model's online scan."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+from shiftwatch.core.episodes.outputs import Alert, Evidence
 from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.results import Finding, Fit
 from shiftwatch.core.signals.segments.periodic import Pace
@@ -29,6 +30,10 @@ class Scan(Stateful, ABC):
     @abstractmethod
     def dispersions(self) -> dict[str, float]:
         """Per signal, how many times noisier than the model the stream is taken to be."""
+
+    def chart(self, alert: Alert) -> Evidence | None:
+        """The evidence of a change that this scan has found."""
+        return None
 
     @abstractmethod
     def skip_to(self, start: int) -> None:

@@ -6,14 +6,12 @@ The history's medians would do both by themselves, but only after a week.
 import numpy as np
 
 from shiftwatch.core.native.arrays import Row, Table, inline, kernel
-from shiftwatch.core.signals.volume.seasonal_baseline import HOURS, SCALES, WEEK_HOURS
+from shiftwatch.core.signals.volume.baseline import HOURS, MIN_MARGIN, WEEK_HOURS
+from shiftwatch.core.signals.volume.clock import SCALES
+from shiftwatch.core.signals.volume.runs import MIN_EXCESS_ACTS
 
-_MIN_OUTAGE_ACTS = 25.0
-"""Empty hours are an outage once they have missed this number of acts."""
 _BLOCK_HOURS = 6
 """A level is lasting if it holds in each block of this length for a whole day. A surge fills only some of them."""
-_MIN_LEVEL_RATIO = 2.0
-"""A new level differs from the old by more than this factor. The alerts' own margins absorb a smaller change."""
 _MIN_LEVEL_ACTS = 200.0
 """The fewest acts in a day, at the higher of the two levels, from which a new level can be told."""
 
@@ -24,11 +22,13 @@ def fill_outage(clock: Row, hours: Table, age: int) -> None:
 
     Its lows stay, and an outage never begins at an hour that was filled last week. So a weekly pause becomes usual.
     """
-    hour, earlier = hours[age % HOURS], hours[(age - (WEEK_HOURS if age >= WEEK_HOURS else 24)) % HOURS]
+    hour = hours[age % HOURS]
+    earlier = hours[(age - (WEEK_HOURS if age >= WEEK_HOURS else 24)) % HOURS]
     clock["missed"] = 0.0 if age < 24 or hour["acts"] else clock["missed"] + earlier["acts"] * (not earlier["filled"])
-    hour["filled"] = clock["missed"] >= _MIN_OUTAGE_ACTS
+    hour["filled"] = clock["missed"] >= MIN_EXCESS_ACTS
     if hour["filled"]:
-        hour["edges"], hour["acts"], clock["outage"] = earlier["edges"], earlier["acts"], clock["minute"]
+        hour["edges"] = earlier["edges"]
+        hour["acts"] = earlier["acts"]
         for scale in range(SCALES):
             hour["high"][scale] = earlier["high"][scale]
 
@@ -48,21 +48,28 @@ def _level_ratio(hours: Table, age: int) -> float:
 
     Each block must be beyond all of the week's earlier days, so a holiday that is as quiet as a weekend is no change.
     """
-    now, before, direction = 0.0, 0.0, 0
+    now = before = 0.0
+    direction = 0
     for end in range(age, age - 24, -_BLOCK_HOURS):
-        acts, least, most, total = _block_acts(hours, end), np.inf, 0.0, 0.0
+        acts = _block_acts(hours, end)
+        least = np.inf
+        most = total = 0.0
         for days in range(2, 8):
             earlier = _block_acts(hours, end - 24 * days)
-            least, most, total = min(least, earlier), max(most, earlier), total + earlier
-        own = int(acts > _MIN_LEVEL_RATIO * most) - int(0 < _MIN_LEVEL_RATIO * acts < least)
+            least = min(least, earlier)
+            most = max(most, earlier)
+            total += earlier
+        own = int(acts > MIN_MARGIN * most) - int(0 < MIN_MARGIN * acts < least)
         if not own or own == -direction:
             return 1.0
-        now, before, direction = now + acts, before + total / 6, own
+        now += acts
+        before += total / 6
+        direction = own
     return now / before if before and max(now, before) >= _MIN_LEVEL_ACTS else 1.0
 
 
 @kernel
-def follow_level(clock: Row, hours: Table, age: int) -> bool:
+def follow_level(hours: Table, age: int) -> bool:
     """Scales the history before the last day to that day's level, if the level has changed. Returns whether it has.
 
     The lows are never raised, so a return to the old level is no collapse.
@@ -72,10 +79,9 @@ def follow_level(clock: Row, hours: Table, age: int) -> bool:
         return False
     for then in range(max(age - HOURS, 0), age - 24):
         hour = hours[then % HOURS]
-        hour["edges"], hour["acts"] = hour["edges"] * ratio, hour["acts"] * ratio
+        hour["edges"] *= ratio
+        hour["acts"] *= ratio
         for scale in range(SCALES):
-            hour["high"][scale], hour["low"][scale] = hour["high"][scale] * ratio, hour["low"][scale] * min(ratio, 1.0)
-    clock["mean"] *= ratio
-    for scale in range(SCALES):
-        clock["summit"][scale] *= ratio
+            hour["high"][scale] *= ratio
+            hour["low"][scale] *= min(ratio, 1.0)
     return True

@@ -13,22 +13,31 @@ import numpy as np
 
 from shiftwatch.core.episodes.peaks import PEAKS
 from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, inline, kernel, larger, smaller
+from shiftwatch.core.signals.volume import baseline
+from shiftwatch.core.signals.volume.baseline import HOUR_ROW, HOURS, age_of
 from shiftwatch.core.signals.volume.clock import (
     BIN,
     CLOCK,
     COLLAPSE,
-    ENDED,
+    CUT_SHORT,
+    GOING_ON,
     NEW_NORMAL,
-    ONSET,
+    NOTHING,
     OPEN_MINUTES,
-    QUIET,
-    RAISED,
-    restart,
+    RUN,
+    SCALES,
+    SURGE,
 )
-from shiftwatch.core.signals.volume.first_day import is_first_day
 from shiftwatch.core.signals.volume.history import fill_outage, follow_level
-from shiftwatch.core.signals.volume.rate_monitor import AlarmRules, add_minutes, check_rates, needs_test
-from shiftwatch.core.signals.volume.seasonal_baseline import HOUR_ROW, HOURS, SCALES, set_baseline
+from shiftwatch.core.signals.volume.runs import (
+    MIN_EXCESS_ACTS,
+    Rules,
+    add_minutes,
+    adopt_preview,
+    check,
+    close,
+    needs_check,
+)
 from shiftwatch.core.stream.event_buffer import CHECK_EDGES
 from shiftwatch.core.stream.timing.lateness import MAX_LATENESS
 from shiftwatch.core.stream.timing.resolution import STEPS
@@ -39,8 +48,6 @@ _OVERDUE_EDGES = 2 * CHECK_EDGES
 """A check is overdue after the time in which this number of edges would usually have come."""
 _OVERDUE_AGAIN_EDGES = CHECK_EDGES // 2
 """The same after a check that was overdue."""
-_MIN_USUAL_ACTS = 3.0
-"""Fewer acts than this in a minute show no recovery, however slow the stream is."""
 _MIN_RATE = 0.001
 """Edges per minute. It stands in for the usual rate until that is known."""
 
@@ -50,7 +57,8 @@ class Tables(NamedTuple):
 
     clock: Annotated[Table, CLOCK]
     hours: Annotated[Table, HOUR_ROW]
-    onsets: Annotated[Table, ONSET]
+    runs: Annotated[Table, RUN]
+    reports: Annotated[Table, RUN]
     peaks: Annotated[Table, PEAKS]
     """A row for each direction and scale."""
     bins: Annotated[Table, BIN]
@@ -68,18 +76,14 @@ class Edges(NamedTuple):
 
 
 @inline
-def _age(clock: Row) -> int:
-    """The hours since the history began."""
-    return int(clock["minute"] // 60 - clock["first_minute"] // 60)
-
-
-@inline
 def _open_hour(clock: Row, hours: Table) -> None:
     """Clears the history's row for the hour that starts now."""
-    hour = hours[_age(clock) % HOURS]
+    hour = hours[age_of(clock) % HOURS]
     for scale in range(SCALES):
-        hour["high"][scale], hour["low"][scale] = 0.0, np.inf
-    hour["edges"], hour["acts"], hour["shift"] = 0.0, 0.0, clock["shift"]
+        hour["high"][scale] = 0.0
+        hour["low"][scale] = np.inf
+    hour["edges"] = hour["acts"] = 0.0
+    hour["shift"] = clock["shift"]
 
 
 @inline
@@ -89,47 +93,31 @@ def _clear_minutes(bins: Table, start: int, end: int) -> None:
 
 
 @kernel
-def _set_clock(state: Tables, zone: Zone, minute: int) -> None:
-    """Moves the clock to this minute without closing any, and ends any open episode."""
+def _set_clock(state: Tables, zone: Zone, minute: int, index: int) -> None:
+    """Moves the clock to this minute without closing any.
+
+    The history starts again unless it reaches that minute. It also does on a first day, whose baseline is made of the
+    last minutes, which were wrong.
+    """
     clock = state.clock[0]
-    clock["minute"] = clock["reported_until"] = clock["outage"] = minute
+    first = clock["first_minute"]
+    if first == NO_TIME or minute // 60 - first // 60 < 24 or abs(minute - clock["minute"]) >= HOURS * 60:
+        clock["first_minute"] = clock["excused"] = minute
+        clock["first_index"] = index
+        clock["typical"] = clock["typical_acts"] = 0.0
+    for direction in range(len(state.reports)):
+        close(clock, state.runs, state.reports, direction, CUT_SHORT, index)
+        state.runs[direction]["start"] = state.runs[direction]["end"] = minute
+    clock["minute"] = minute
     clock["shift"] = offset_at(zone, minute * MINUTE) // HOUR
     clock["left"] = 0
     clock["acts"] = clock["edges"] = 0.0
-    clock["news"] = ENDED if clock["way"] >= 0 else QUIET
     _clear_minutes(state.bins, 0, OPEN_MINUTES)
     _open_hour(clock, state.hours)
-
-
-@kernel
-def _begin_history(state: Tables, zone: Zone, minute: int, index: int) -> None:
-    """Starts the history at this minute."""
-    clock = state.clock[0]
-    clock["first_minute"] = clock["excused"] = minute
-    clock["first_index"] = index
-    clock["counted"] = max(clock["counted"], index)
-    clock["typical"] = clock["typical_acts"] = 0.0
-    for scale in range(SCALES):
-        clock["low"][scale] = 0.0
-    _set_clock(state, zone, minute)
-
-
-@kernel
-def _reopen(state: Tables, zone: Zone, minute: int, index: int) -> None:
-    """Opens the minutes from this one again, since the watermark has gone back. The edges before it were not counted.
-
-    The earlier hours' history stays. A first day's baseline is the last minutes, which were wrong, so it begins anew.
-    """
-    clock = state.clock[0]
-    _set_clock(state, zone, minute)
-    if is_first_day(clock):
-        _begin_history(state, zone, minute, index)
-    set_baseline(clock, state.hours)
+    baseline.set_from_earlier_days(clock, state.hours)
     # The rates have decayed over time that has not passed.
     for scale in range(SCALES):
-        clock["rates"][scale] = clock["usual"]
-    for k in range(len(state.onsets)):
-        restart(state.onsets[k], clock, index)
+        clock["rates"][scale] = clock["usual_rates"][scale] = clock["usual_acts"]
 
 
 @inline
@@ -138,152 +126,165 @@ def _next_counts(clock: Row, bins: Table, until: int, closing: bool) -> tuple[in
     minute = clock["minute"]
     own = bins[minute % OPEN_MINUTES]
     if not (own["edges"] or clock["left"]):
-        end, last = minute + 1, min(until, minute + 60 - minute % 60)
+        end = minute + 1
+        last = min(until, minute + 60 - minute % 60)
         while end < last and not bins[end % OPEN_MINUTES]["edges"]:
             end += 1
         return end - minute, 0.0, 0.0
     left = clock["left"] or clock["step"]
-    acts, edges = clock["acts"] + own["acts"], clock["edges"] + own["edges"]
-    clock["left"], clock["acts"], clock["edges"] = left - 1, acts - acts / left, edges - edges / left
+    acts = clock["acts"] + own["acts"]
+    edges = clock["edges"] + own["edges"]
+    clock["left"] = left - 1
+    clock["acts"] = acts - acts / left
+    clock["edges"] = edges - edges / left
     if closing:
         own["acts"] = own["edges"] = 0.0
     return 1, acts / left, edges / left
 
 
 @inline
-def _is_still_collapsed(clock: Row, bins: Table) -> bool:
-    """Whether a new collapse goes on in the next minute. It is followed, so that its alert has its length so far."""
-    is_low = bins[clock["minute"] % OPEN_MINUTES]["acts"] <= clock["step"] * max(clock["usual"] / 2, _MIN_USUAL_ACTS)
-    return bool(clock["news"] == RAISED and clock["way"] == COLLAPSE and is_low)
+def _add_to_history(hour: Row, clock: Row, acts: float, edges: float) -> None:
+    hour["edges"] += edges
+    hour["acts"] += acts
+    for scale in range(SCALES):
+        hour["high"][scale] = larger(hour["high"][scale], clock["rates"][scale])
+        hour["low"][scale] = smaller(hour["low"][scale], clock["rates"][scale])
+
+
+@inline
+def _begin_hour(state: Tables, zone: Zone, index: int, closing: bool) -> None:
+    clock = state.clock[0]
+    clock["shift"] = offset_at(zone, clock["minute"] * MINUTE) // HOUR
+    if closing:
+        fill_outage(clock, state.hours, age_of(clock) - 1)
+        if follow_level(state.hours, age_of(clock)):
+            for direction in range(len(state.reports)):
+                close(clock, state.runs, state.reports, direction, NEW_NORMAL, index)
+    baseline.set_from_earlier_days(clock, state.hours)
+    if closing:
+        _open_hour(clock, state.hours)
+
+
+@inline
+def _has_ended_run(reports: Table) -> bool:
+    return bool(max(reports[SURGE]["status"], reports[COLLAPSE]["status"]) > GOING_ON)
 
 
 @kernel
-def _advance(
-    clocks: Table, onsets: Table, state: Tables, zone: Zone, until: int, heard: int, index: int, rules: AlarmRules
-) -> None:
-    """Moves a clock towards the minute `until`, and stops at news. The feed was last heard from in minute `heard`.
+def _advance(state: Tables, zone: Zone, until: int, heard: int, index: int, rules: Rules, closing: bool) -> None:
+    """Moves the clock towards the minute `until`, and stops where a reported run ends.
 
-    With the state's own clock this closes the minutes. With a copy it is a preview, and changes only the peaks.
+    The feed was last heard from in the minute `heard`. Unless it is `closing` the minutes, the history is not changed.
     """
-    clock, hours, closing = clocks[0], state.hours, clocks.ctypes.data == state.clock.ctypes.data
-    while clock["minute"] < until and (clock["news"] == QUIET or _is_still_collapsed(clock, state.bins)):
-        hour, (minutes, acts, edges) = hours[_age(clock) % HOURS], _next_counts(clock, state.bins, until, closing)
-        add_minutes(clock, onsets, minutes, acts, edges, index)
+    clock = state.clock[0]
+    runs = state.runs
+    while clock["minute"] < until and not _has_ended_run(state.reports):
+        hour = state.hours[age_of(clock) % HOURS]
+        is_reported = runs[SURGE]["due"] or runs[COLLAPSE]["due"]
+        minutes, acts, edges = _next_counts(clock, state.bins, clock["minute"] + 1 if is_reported else until, closing)
+        add_minutes(clock, runs, minutes, acts, edges, index)
         if closing:
-            hour["edges"], hour["acts"] = hour["edges"] + edges, hour["acts"] + acts
-            for scale in range(SCALES):
-                rate = clock["rates"][scale]
-                hour["high"][scale], hour["low"][scale] = (
-                    larger(hour["high"][scale], rate),
-                    smaller(hour["low"][scale], rate),
-                )
+            _add_to_history(hour, clock, acts, edges)
+        if needs_check(runs):
+            is_heard = clock["minute"] <= heard + clock["step"]
+            check(clock, runs, state.reports, state.peaks, index, rules, closing, is_heard)
+        is_outage = not acts and clock["usual_acts"] * minutes >= MIN_EXCESS_ACTS
+        if age_of(clock) < 24 and not (is_outage or runs[SURGE]["due"] or runs[COLLAPSE]["due"]):
+            baseline.set_from_recent_minutes(clock, minutes, acts, edges)
         if clock["minute"] % 60 == 0:
-            clock["shift"] = offset_at(zone, clock["minute"] * MINUTE) // HOUR
-            if closing:
-                fill_outage(clock, hours, _age(clock) - 1)
-                if follow_level(clock, hours, _age(clock)) and clock["way"] >= 0:
-                    clock["news"] = NEW_NORMAL
-            set_baseline(clock, hours)
-            if closing:
-                _open_hour(clock, hours)
-        if clock["minute"] > clock["reported_until"] and needs_test(clock):
-            check_rates(clock, onsets, state.peaks, index, rules, closing, clock["minute"] <= heard + clock["step"])
+            _begin_hour(state, zone, index, closing)
 
 
 @kernel
-def _preview(
-    state: Tables, clocks: Table, onsets: Table, zone: Zone, newest: int, index: int, rules: AlarmRules
-) -> None:
-    """Looks for a surge in the open minutes up to the time `newest`, with the spare `clocks` and `onsets`."""
+def _preview(state: Tables, spare: Tables, zone: Zone, newest: int, index: int, rules: Rules) -> None:
+    """Looks for a surge in the open minutes up to the time `newest`. `spare` has its own clock, runs and reports."""
     clock = state.clock[0]
     until = min(newest // MINUTE + clock["step"], clock["minute"] + OPEN_MINUTES)
-    if clock["news"] != QUIET or clock["way"] == COLLAPSE or until <= clock["reported_until"]:
+    if _has_ended_run(state.reports) or state.runs[COLLAPSE]["due"]:
         return
-    clocks[0], clock["previewed"] = clock, index
-    for k in range(len(onsets)):
-        onsets[k] = state.onsets[k]
-    _advance(clocks, onsets, state, zone, until, until, index, rules)
-    found = clocks[0]
-    if found["news"] != QUIET:
-        clock["way"], clock["news"], clock["scale"] = found["way"], found["news"], found["scale"]
-        clock["reported_until"], clock["began"] = found["minute"], found["began"]
-        clock["former"] = found["former"]
-        clock["published_rate"] = found["published_rate"]
-        clock["peak"] = found["peak"]
-        for scale in range(SCALES):
-            clock["sizes"][scale] = found["sizes"][scale]
+    clock["previewed"] = index
+    spare.clock[0] = clock
+    for row in range(len(state.runs)):
+        spare.runs[row] = state.runs[row]
+    spare.reports[SURGE]["status"] = NOTHING
+    _advance(spare, zone, until, until, index, rules, False)
+    adopt_preview(clock, state.runs, state.reports, spare.reports)
 
 
 @inline
 def _add_edge(clock: Row, bins: Table, source: int, stamp: int, believed: bool) -> None:
     """Counts an edge in its own minute, unless that is closed, or the timestamp is a stray beyond the open minutes."""
-    minute, senders = stamp // MINUTE, clock["senders"]
+    minute = stamp // MINUTE
+    senders = clock["senders"]
     if minute < clock["minute"] or not (believed or minute < clock["minute"] + OPEN_MINUTES):
         return
     if minute != clock["sender_minute"]:
-        senders[0], senders[1], clock["sender_minute"] = -1, -1, minute
+        senders[0] = senders[1] = -1
+        clock["sender_minute"] = minute
     own = bins[min(minute, clock["minute"] + OPEN_MINUTES - 1) % OPEN_MINUTES]
-    own["acts"], own["edges"] = own["acts"] + ((source != senders[0]) & (source != senders[1])), own["edges"] + 1
-    senders[0], senders[1] = source, senders[1] if source == senders[0] else senders[0]
+    own["acts"] += (source != senders[0]) & (source != senders[1])
+    own["edges"] += 1
+    senders[1] = senders[1] if source == senders[0] else senders[0]
+    senders[0] = source
 
 
 @inline
 def _set_overdue(clock: Row, time: int, was_overdue: bool) -> None:
     """Sets when the next check is overdue, after a check at `time`."""
-    wait = (_OVERDUE_AGAIN_EDGES if was_overdue else _OVERDUE_EDGES) / max(clock["usual"], clock["mean"], _MIN_RATE)
-    clock["overdue"] = time + int((wait + clock["step"]) * MINUTE)
+    rate = max(clock["usual"], clock["usual_rates"][SCALES - 1], _MIN_RATE)
+    minutes = (_OVERDUE_AGAIN_EDGES if was_overdue else _OVERDUE_EDGES) / rate
+    clock["overdue"] = time + int((minutes + clock["step"]) * MINUTE)
 
 
 @kernel
 def count(
-    edges: Edges, start: int, front: int, state: Tables, clocks: Table, onsets: Table, zone: Zone, rules: AlarmRules
+    edges: Edges, start: int, front: int, state: Tables, spare: Tables, zone: Zone, rules: Rules
 ) -> tuple[int, bool]:
-    """Counts edges from index `start` until the clock has news to handle. Returns the next index, and whether it has.
+    """Counts edges from index `start` until there is a report. Returns the next index, and whether there is.
 
     `front` is the watermark's front before these edges.
 
-    The start of an episode waits for the next check: a multiple of `CHECK_EDGES` or, if traffic is far below the usual,
-    the first edge that is overdue. A collapse is thus not delayed by its own lack of edges.
+    A first report waits for the next check: a multiple of `CHECK_EDGES` or, if traffic is far below the usual, the
+    first edge that is overdue. A collapse is thus not delayed by its own lack of edges.
     """
     clock = state.clock[0]
     for k in range(len(edges.first)):
-        now, stamp = start + k + 1, edges.stamps[k]
+        now = start + k + 1
+        stamp = edges.stamps[k]
         checks = now % CHECK_EDGES == 0 or stamp >= clock["overdue"]
         if stamp != NO_TIME and edges.marks[k] != NO_TIME:
-            mark, clock["step"] = edges.marks[k] // MINUTE, max(STEPS[edges.steps[k]] // MINUTE, 1)
+            mark = edges.marks[k] // MINUTE
+            clock["step"] = max(STEPS[edges.steps[k]] // MINUTE, 1)
             next_minute = edges.fronts[k] // MINUTE + 1
             if clock["first_minute"] == NO_TIME or abs(mark - clock["minute"]) >= HOURS * 60:
-                _begin_history(state, zone, mark, now - 1)
+                _set_clock(state, zone, mark, now - 1)
             elif next_minute < clock["minute"]:
-                _reopen(state, zone, next_minute, now - 1)
+                # Time has gone back. The edges before the front were not counted, so their minutes stay closed.
+                _set_clock(state, zone, next_minute, now - 1)
             elif edges.fronts[k] < front:
                 # The timestamps that had moved the front on were wrong.
                 _clear_minutes(state.bins, edges.fronts[k] // MINUTE + 1, clock["minute"] + OPEN_MINUTES)
             front = edges.fronts[k]
             believed = edges.times[k] == stamp and front - edges.marks[k] <= 2 * MAX_LATENESS
             _add_edge(clock, state.bins, edges.first[k], stamp, believed)
-            if clock["news"] == QUIET and min(mark, stamp // MINUTE) > clock["minute"]:
-                _advance(state.clock, state.onsets, state, zone, mark, mark, now - 1, rules)
+            if mark > clock["minute"]:
+                _advance(state, zone, mark, mark, now - 1, rules, True)
             if checks:
-                _set_overdue(clock, max(edges.times[k], edges.fronts[k]), now % CHECK_EDGES != 0)
+                _set_overdue(clock, max(edges.times[k], front), now % CHECK_EDGES != 0)
             # A preview of many minutes is made less often, so that its cost per edge is bounded.
-            open_minutes = edges.fronts[k] // MINUTE + clock["step"] - clock["minute"]
+            open_minutes = front // MINUTE + clock["step"] - clock["minute"]
             if now % CHECK_EDGES == 0 and now - clock["previewed"] >= open_minutes // 2:
-                _preview(state, clocks, onsets, zone, edges.fronts[k], now, rules)
-        if clock["news"] != QUIET and (clock["news"] != RAISED or checks):
+                _preview(state, spare, zone, front, now, rules)
+        if (checks or rules.is_open) and (state.reports[SURGE]["status"] or state.reports[COLLAPSE]["status"]):
             return now, True
     return start + len(edges.first), False
 
 
 @kernel
-def tick(
-    mark: int, newest: int, now: int, state: Tables, clocks: Table, onsets: Table, zone: Zone, rules: AlarmRules
-) -> bool:
-    """Closes the minutes up to a tick's `mark`, and previews those up to `newest`. Returns whether there is news."""
+def catch_up(mark: int, newest: int, now: int, state: Tables, spare: Tables, zone: Zone, rules: Rules) -> None:
+    """Closes the minutes up to the time `mark`, and previews those up to `newest` unless that has been done."""
     clock = state.clock[0]
-    if clock["news"] == QUIET and mark // MINUTE > clock["minute"]:
-        until = min(mark // MINUTE, clock["minute"] + HOURS * 60)
-        _advance(state.clock, state.onsets, state, zone, until, newest // MINUTE, now, rules)
+    until = min(mark // MINUTE, clock["minute"] + HOURS * 60)
+    _advance(state, zone, until, newest // MINUTE, now, rules, True)
     if clock["previewed"] < now:
-        _preview(state, clocks, onsets, zone, newest, now, rules)
-    return bool(clock["news"] != QUIET)
+        _preview(state, spare, zone, newest, now, rules)

@@ -1,11 +1,17 @@
 // Draws an alert, as an entry in a list or in full with its evidence.
 "use strict";
 
-function rarityWords({ events, seconds }) {
+function spanWords(events, seconds) {
   const units = [["year", 31557600], ["month", 2629800], ["day", 86400], ["hour", 3600], ["minute", 60], ["second", 1]];
-  if (!seconds) return plural(events, "event");
+  if (!seconds) return plural(Math.round(events), "event");
   const [unit, length] = units.find(([, size]) => seconds >= 2 * size) ?? units.at(-1);
   return plural(Math.round(seconds / length), unit);
+}
+
+// A rarity that is longer than the stream's history is extrapolated, so the words give only that history.
+function rarityWords({ events, seconds, histories }) {
+  if (histories > 1) return `The largest in the ${spanWords(events / histories, seconds && seconds / histories)} seen before it`;
+  return `One so large about every ${spanWords(events, seconds)}`;
 }
 
 function tags(change) {
@@ -27,11 +33,10 @@ function factsOf(change) {
 
 function changeItem(change, { linked, detailed }) {
   const moment = when(change.time, change.index);
-  const rarity = change.rarity && !change.withdrawn && `One so large about every ${rarityWords(change.rarity)}. `;
+  const rarity = change.rarity && !change.withdrawn && `${rarityWords(change.rarity)}. `;
   return el(change.withdrawn ? "article.change.withdrawn" : "article.change", null,
     el("h3", null, linked ? el("a", { href: `/alerts/${change.id}` }, moment) : moment, tags(change)),
     el("p", null, withProfiles(change.summary), change.withdrawn && ` ${change.withdrawn}`),
-    change.ended && el("p.muted", null, withProfiles(change.ended)),
     el("small", null, rarity, detailed && factsOf(change)),
     detailed && (change.evidence ? foldedEvidence(change) : driverTable(change.drivers, unit(change.model) === "race")));
 }
@@ -111,7 +116,7 @@ function alertSection(root) {
   return (change) => {
     const { evidence } = change;
     fill(head, el("div.card.chosen", null, el("h2", null, when(change.time, change.index), tags(change)),
-      el("p.lead", null, withProfiles(change.summary)), change.ended && el("p", null, withProfiles(change.ended))));
+      el("p.lead", null, withProfiles(change.summary))));
     const who = [whoTable(change), evidence && partyTable(evidence)].filter(Boolean);
     fill(rest,
       change.members && el("section.card", null, el("h2", null, plural(change.members.length, "member")), memberList(change)),
@@ -119,7 +124,7 @@ function alertSection(root) {
         who.length > 0 && el("section.card", null, el("h2", null, "Who took part"), who),
         evidence?.examples.length > 0 && el("section.card", null, el("h2", null, "A few of the events"), exampleTable(evidence.examples))),
       el("div.tiles", null,
-        change.rarity && tile("How rare is it?", `Once in ${rarityWords(change.rarity)}`, "Roughly, judged from this stream's past"),
+        change.rarity && tile("How rare is it?", rarityWords(change.rarity), "Roughly, judged from this stream's past"),
         statusTile(change), el("div.card", null, el("small", null, "When, in UTC"), el("span", null, factsOf(change)))),
       accountCard(change));
     if (!evidence) return;

@@ -7,6 +7,7 @@ import numpy as np
 
 from shiftwatch.core.native.arrays import State
 from shiftwatch.core.units import NO_TIME
+from shiftwatch.monitor.state.migrations.to_format_5_tracker import tracker
 
 _EDGES, _MATCHES, _RACES = range(3)
 """The codes of the kinds of stream."""
@@ -85,6 +86,7 @@ def _stream(old: State) -> State:
         _pair_bare_ids(old)
     for name, detector in old["watchers"].items():
         _detector(name, detector)
+    alert_log = _alert_log(old["told"])
     return {
         "name": old["name"],
         "model": old["model"],
@@ -96,9 +98,10 @@ def _stream(old: State) -> State:
             "buffer": buffer,
             "budget": old["allowance"],
             "rarity": _rarity(old["rarity"]),
+            "tracker": tracker(old["watchers"], buffer["storage"], alert_log["alerts"]),
             "by_name": old["watchers"],
         },
-        "alert_log": _alert_log(old["told"]),
+        "alert_log": alert_log,
         "expiry": expiry,
         "races": _races(old["races"]) if "races" in old else None,
     }

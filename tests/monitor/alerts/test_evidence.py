@@ -72,11 +72,14 @@ def test_a_turn_shows_the_teams_own_matches_and_a_rating_that_rises():
     assert evidence["values"][-1] > evidence["values"][0]
 
 
-def test_an_ending_widens_the_chart_and_leaves_who_took_part():
+def test_an_ending_leads_its_page_and_shows_the_whole_episode():
     alert, *_, end = records = alerts_of(EDGES, signals="account")
     (change,) = views.merge_revisions(history_of(records).alert(alert["id"]))
     assert change["evidence"]["indices"][-1] == end["detected_index"]
-    assert change["evidence"]["examples"] == records[-2]["evidence"]["examples"]
+    assert change["summary"].startswith(f"The run on {NEW} is over")
+    assert change["size"]["events"] == change["drivers"][0]["events"] == (TARGETS == NEW).sum()
+    senders = Counter(map(str, SOURCES[TARGETS == NEW]))
+    assert [party["events"] for party in change["evidence"]["parties"]] == sorted(senders.values(), reverse=True)[:5]
 
 
 def test_alerts_are_sifted_by_signal_name_and_rarity():

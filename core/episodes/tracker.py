@@ -1,0 +1,311 @@
+"""The episode tracker: it opens, revises and ends every alert of one stream.
+
+Each step happens at an event count that follows from the events and ticks alone, so batching changes nothing.
+"""
+
+from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import replace
+from typing import Annotated
+
+import numpy as np
+
+from shiftwatch.core.episodes import peaks
+from shiftwatch.core.episodes.changes import change_alert, kind_of_change
+from shiftwatch.core.episodes.description import Description
+from shiftwatch.core.episodes.entry import Entry
+from shiftwatch.core.episodes.episode import Episode
+from shiftwatch.core.episodes.inhibitions import Pair, inhibits
+from shiftwatch.core.episodes.interface import Detector
+from shiftwatch.core.episodes.outputs import Alert, Verdict
+from shiftwatch.core.episodes.rarity import RarityScale, is_rare_among
+from shiftwatch.core.episodes.readings import MAX_LISTED_TARGETS, Change, Peak, Reading
+from shiftwatch.core.episodes.rules import Claim, is_worth_revision
+from shiftwatch.core.native.arrays import Table
+from shiftwatch.core.native.state import Stateful
+from shiftwatch.core.stream.event_buffer import NEVER, EventBuffer
+from shiftwatch.core.stream.moment import Moment
+
+_MAX_OPEN_EPISODES = 32
+"""The most episodes of one detector that are followed at once. One more closes the one that has been quiet longest."""
+_MAX_ENTRIES = 200
+"""The number of episodes and changes that are remembered. This is far more than a stream ever has open."""
+
+
+class Tracker(Stateful):
+    """Turns what a stream's detectors measure into alerts.
+
+    A `now` is the event count and the stream's time. A `mark` is the watermark's: time before it is closed.
+    """
+
+    entries: dict[str, Entry]
+    """By key, oldest first."""
+    episodes: dict[str, Episode]
+    """The open ones, by key."""
+    opened: int
+    """The number of episodes so far."""
+    _peaks: dict[str, Annotated[Table, peaks.PEAKS]]
+    """The largest episodes of each detector that does not rank its own."""
+
+    def __init__(self, buffer: EventBuffer, scale: RarityScale, detector_named: Callable[[str], Detector]) -> None:
+        self.buffer = buffer
+        self.scale = scale
+        self.detector_named = detector_named
+        self.entries = {}
+        self.episodes = {}
+        self.opened = 0
+        self._peaks = {}
+
+    def take_reading(self, signal: str, detector: str, reading: Reading, now: Moment, mark: int) -> Iterator[Alert]:
+        episode = next((episode for episode in self.episodes.values() if episode.is_about(detector, reading)), None)
+        is_new = episode is None
+        if episode:
+            episode.take(reading)
+        elif self._has_ended(detector, reading):
+            return
+        else:
+            own = [episode for episode in self.episodes.values() if episode.detector == detector]
+            if len(own) >= _MAX_OPEN_EPISODES:
+                yield from self._end(min(own, key=lambda episode: episode.counts.end.index), "settled", now)
+            self.opened += 1
+            episode = Episode.opened(f"episode {self.opened}", signal, detector, reading, self.buffer)
+            self.episodes[episode.key] = episode
+        episode.period = max(episode.period, reading.period or 0.0)
+        self._measure(episode, now.index, is_review=is_new)
+        yield from self._publish_news(episode, now)
+        yield from self._end_if_over(episode, now, mark)
+
+    def take_peak(self, detector: str, peak: Peak, now: Moment) -> Iterator[Alert]:
+        for episode in list(self.episodes.values()):
+            is_about = episode.detector == detector and episode.reading.account == peak.account
+            if is_about and peak.period > episode.period:
+                episode.period = peak.period
+                self._measure(episode, now.index, is_review=False)
+                yield from self._publish_news(episode, now)
+
+    def take_change(self, detector: str, change: Change) -> Iterator[Alert]:
+        """A lasting change has no end of its own. Each later measurement of it is a revision."""
+        now = self.buffer.moment(change.now)
+        rarity = self.scale.rarity(change.key, change.period, now, change.history_from)
+        entry = self.entries.get(change.key)
+        verdict: Verdict = "withdrawn" if change.is_refuted else "ended" if change.end else "revised"
+        if not entry and verdict == "revised":
+            verdict = "new"
+            entry = self._remember(_entry_of_change(detector, change, now))
+            source = self._inhibitor(entry, now.index)
+            entry.is_inhibited = source is not None
+            if source and _is_undone_by(source, entry):
+                # The rise and the fall together are one spike.
+                finding = replace(change.finding, position=source.start)
+                change = replace(change, finding=finding, time=source.time, end=Moment(entry.start.index, change.time))
+                entry = source
+                verdict = "ended"
+        if not entry or entry.is_inhibited or entry.end is not None:
+            return
+        if verdict in ("ended", "withdrawn"):
+            entry.end = change.end.index if change.end else entry.start.index
+        yield change_alert(change, entry, rarity, self.buffer, verdict)
+
+    @property
+    def next_review(self) -> int:
+        return min((episode.next_review(self.buffer) for episode in self.episodes.values()), default=NEVER)
+
+    @property
+    def deadline(self) -> int:
+        """The earliest time at which an episode can end by the clock."""
+        return min((episode.deadline for episode in self.episodes.values()), default=NEVER)
+
+    def next_due(self, start: int, end: int) -> int:
+        """The first event count after `start` at which an episode must be looked at. It may lie beyond `end`."""
+        due = self.next_review
+        deadline = self.deadline
+        if deadline == NEVER or start >= end:
+            return due
+        return min(due, self.buffer.first_closing(deadline, start, min(due, end)))
+
+    def due_episodes(self, now: int, mark: int) -> list[Episode]:
+        episodes = self.episodes.values()
+        return [episode for episode in episodes if episode.next_review(self.buffer) <= now or episode.deadline <= mark]
+
+    def look_at(self, episode: Episode, now: Moment, mark: int) -> Iterator[Alert]:
+        """Reviews an episode that is due, and ends it if it is over."""
+        self._measure(episode, now.index, is_review=episode.next_review(self.buffer) <= now.index)
+        if episode.is_share:
+            yield from self._publish_news(episode, now)
+        yield from self._end_if_over(episode, now, mark)
+
+    def current(self, episode: Episode, now: Moment) -> Alert:
+        """An open alert as it stands. Calling this changes no state."""
+        episode = self._up_to_date(copy(episode), now.index)
+        return self._describe(episode, now).alert("revised", self.entries[episode.key])
+
+    def close(self, episode: Episode, now: Moment) -> Iterator[Alert]:
+        """Ends an episode because its stream has expired. What had fallen has then stayed down."""
+        self._up_to_date(episode, now.index)
+        yield from self._end(episode, "settled" if episode.reading.is_fall else "ended", now)
+
+    @property
+    def published(self) -> list[Episode]:
+        """The open episodes that have an alert."""
+        return [episode for key, episode in self.episodes.items() if not self.entries[key].is_inhibited]
+
+    def drop(self, detector: str) -> None:
+        """Forgets the open episodes of a detector that has failed or is turned off."""
+        for key in [key for key, episode in self.episodes.items() if episode.detector == detector]:
+            del self.episodes[key]
+            self.entries.pop(key, None)
+
+    def _has_ended(self, detector: str, reading: Reading) -> bool:
+        """Whether a reading goes back into an episode of its subject that has ended."""
+        for entry in self.entries.values():
+            overlaps = entry.detector == detector and reading.start.index < (entry.end or 0)
+            same_account = not reading.account or (entry.subject and entry.subject.node == reading.account.node)
+            if overlaps and same_account and entry.name == reading.name:
+                return True
+        return False
+
+    def _up_to_date(self, episode: Episode, now: int) -> Episode:
+        detector = self.detector_named(episode.detector)
+        for reading in detector.current(now):
+            if episode.is_about(episode.detector, reading):
+                episode.take(reading)
+        episode.measure(self.buffer, episode.selection(self.buffer, detector), now, is_review=False)
+        return episode
+
+    def _measure(self, episode: Episode, now: int, is_review: bool) -> None:
+        if episode.reading.is_outage:
+            episode.reviewed = now
+            return
+        select = episode.selection(self.buffer, self.detector_named(episode.detector))
+        episode.measure(self.buffer, select, now, is_review)
+        if is_review:
+            episode.reviewed = now
+            episode.tally.keep_up(self.buffer, select, now)
+
+    def _publish_news(self, episode: Episode, now: Moment) -> Iterator[Alert]:
+        """Yields an episode's first alert, or a revision if it is worth one, unless another alert explains it."""
+        description = self._describe(episode, now)
+        entry = self.entries.get(episode.key) or self._remember(_entry_of_episode(episode, description))
+        self._rate(episode, entry, now.index)
+        claim = _claim(episode, entry)
+        if episode.claim and not is_worth_revision(episode.claim, claim):
+            return
+        verdict: Verdict = "new" if entry.is_inhibited or not episode.claim else "revised"
+        episode.claim = claim
+        source = self._inhibitor(entry, now.index) if verdict == "new" else None
+        was_inhibited = entry.is_inhibited
+        entry.is_inhibited = source is not None
+        if not source:
+            alert = description.alert(verdict, entry)
+            listed = tuple(driver.node for driver in alert.finding.drivers) if episode.reading.membership else ()
+            episode.claim = replace(claim, names=listed)
+            yield alert
+        elif entry.subject and not was_inhibited and source.key in self.episodes:
+            absorbing = self.episodes[source.key]
+            if absorbing.reading.membership:
+                absorbing.absorbed = [*absorbing.absorbed, entry.subject][-MAX_LISTED_TARGETS // 2 :]
+                yield from self._publish_news(absorbing, now)
+
+    def _rate(self, episode: Episode, entry: Entry, now: int) -> None:
+        """Sets an episode's rarity, which never falls, and whether it is for people."""
+        reading = episode.reading
+        if reading.is_outage:
+            return
+        if reading.period is None:
+            episode.period = max(episode.period, self._period_by_size(episode, entry, now))
+        earlier = episode.rarity.events if episode.rarity else 0.0
+        rarity = self.scale.rarity(episode.key, episode.period, episode.start, reading.history_from, earlier)
+        if reading.warns is None:
+            entry.excess = episode.excess
+            entry.intensity = episode.excess / episode.among
+            entry.is_rare_alone = entry.is_rare_alone or rarity.rare
+            entry.rare = entry.rare or is_rare_among(entry, self.entries.values())
+        else:
+            entry.rare = entry.rare or (reading.warns and (self.scale.is_default or rarity.rare))
+        episode.rarity = replace(rarity, rare=entry.rare)
+
+    def _period_by_size(self, episode: Episode, entry: Entry, now: int) -> float:
+        table = self._peaks.setdefault(episode.detector, np.zeros(1, peaks.PEAKS))
+        peaks.drop_before(table, self.scale.start.index)
+        peaks.record_peak(table[0], entry.raised, now, float(episode.excess), now - entry.raised)
+        return peaks.return_period(table[0], entry.raised, 0, 0.0) or 1 / peaks.MAX_PEAKS
+
+    def _inhibitor(self, target: Entry, now: int) -> Entry | None:
+        """The latest alert that explains this one."""
+        for source in reversed(self.entries.values()):
+            if source is not target and not source.is_inhibited:
+                episode = self.episodes.get(source.key)
+                membership = episode.reading.membership if episode else None
+                if inhibits(Pair(source, target, membership, buffer=self.buffer, now=now)):
+                    return source
+        return None
+
+    def _end_if_over(self, episode: Episode, now: Moment, mark: int) -> Iterator[Alert]:
+        verdict = episode.ending(self.buffer, now.index, mark)
+        if verdict:
+            yield from self._end(episode, verdict, now)
+
+    def _end(self, episode: Episode, verdict: Verdict, now: Moment) -> Iterator[Alert]:
+        del self.episodes[episode.key]
+        entry = self.entries[episode.key]
+        entry.end = episode.counts.end.index
+        if not entry.is_inhibited:
+            now = Moment(now.index, max(now.time, episode.counts.end.time))
+            yield self._describe(episode, now).alert(verdict, entry)
+
+    def _describe(self, episode: Episode, now: Moment) -> Description:
+        return Description(episode, self.buffer, self.detector_named(episode.detector), now)
+
+    def _remember(self, entry: Entry) -> Entry:
+        if len(self.entries) >= _MAX_ENTRIES:
+            del self.entries[next(key for key in self.entries if key not in self.episodes)]
+        self.entries[entry.key] = entry
+        return entry
+
+
+def _entry_of_episode(episode: Episode, description: Description) -> Entry:
+    return Entry(
+        key=episode.key,
+        detector=episode.detector,
+        name=episode.reading.name,
+        kind=episode.reading.kind,
+        is_lasting=False,
+        subject=description.subject,
+        start=episode.reading.start,
+        time=episode.start.time,
+        raised=description.now.index,
+        raised_time=description.now.time,
+    )
+
+
+def _entry_of_change(detector: str, change: Change, now: Moment) -> Entry:
+    subject = change.finding.sole_driver
+    return Entry(
+        key=change.key,
+        detector=detector,
+        kind=kind_of_change(subject),
+        is_lasting=True,
+        subject=subject,
+        start=change.finding.position,
+        time=change.time,
+        raised=now.index,
+        raised_time=now.time,
+    )
+
+
+def _is_undone_by(source: Entry, fall: Entry) -> bool:
+    """Whether an account's lasting change is still open, and this later fall takes it back."""
+    is_account = bool(fall.subject and fall.subject.role != "team")
+    is_later = source.start.index < fall.start.index
+    return is_account and is_later and source.is_lasting and source.kind == "rise" and source.end is None
+
+
+def _claim(episode: Episode, entry: Entry) -> Claim:
+    """What a record would now say. A fall's few events are not its size."""
+    membership = episode.reading.membership
+    return Claim(
+        events=0 if episode.reading.is_fall else episode.counts.events,
+        members=len(membership.members) if membership else 0,
+        rare=entry.rare,
+        names=tuple(driver.node for driver in episode.absorbed),
+    )
