@@ -146,11 +146,12 @@ def _is_far(clock: Row, direction: int, scale: int, rate: float, minutes: float,
 def _size(clock: Row, run: Row, direction: int, scale: int, min_llr: float) -> float:
     """The rate that a run adds or removes at one scale, or 0 unless that rate is far outside the usual range.
 
-    A moving average lags, so a run's own mean also counts, against the widest range, at the scale nearest its length.
+    A moving average lags a run that has only begun, and is slow to reach the floor in a collapse. So the run's own mean
+    also counts, against the widest range, within the fastest span and beyond the main one.
     """
     length = float(clock["minute"] - run["start"])
     is_far = _is_far(clock, direction, scale, clock["rates"][scale], SPANS[scale], min_llr)
-    if not is_far and scale == (0 if length <= SPANS[0] else MAIN_SCALE):
+    if not is_far and (length <= SPANS[0] if scale == 0 else scale == MAIN_SCALE and length >= SPANS[MAIN_SCALE]):
         is_far = _is_far(clock, direction, 0, run["acts"] / length, length, min_llr)
     if not is_far:
         return 0.0
