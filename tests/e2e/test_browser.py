@@ -323,8 +323,8 @@ def test_the_signal_in_the_architecture_page_takes_one_folder_and_one_line(brows
         assert (alert["signals"], alert["summary"]) == (["loop"], "Accounts have sent 100 edges to themselves.")
         assert not monitor.get("/v1/alerts?signal=model").json()["alerts"]
         page.goto(f"{monitor.url}/alerts")
-        expect(page.get_by_text("is taking off")).to_be_visible()
+        expect(page.get_by_text("The run on")).to_be_visible()
         page.get_by_label("Signal").select_option(label="Edges to oneself")
-        expect(page.get_by_text("is taking off")).to_have_count(0)
+        expect(page.get_by_text("The run on")).to_have_count(0)
         page.locator("article a").click()
         expect(page.locator("p.lead")).to_have_text(alert["summary"])
