@@ -104,7 +104,8 @@ def test_an_alert_is_found_by_filters_links_to_a_profile_and_outlives_its_stream
         page.goto(monitor.url)
         expect(page.locator(".incidents > *").first).to_contain_text("going on")
         page.get_by_role("link", name="All alerts").click()
-        take_off, turn = (page.get_by_text(text).first for text in ("is taking off", f"{HOSTILE} rose"))
+        take_off = page.get_by_text(re.compile("is still drawing a crowd|The run on")).first
+        turn = page.get_by_text(f"{HOSTILE} rose").first
         expect(take_off).to_be_visible()
         page.get_by_label("Kind").select_option("take-off")
         expect(turn).to_be_hidden()
@@ -327,4 +328,4 @@ def test_the_signal_in_the_architecture_page_takes_one_folder_and_one_line(brows
         page.get_by_label("Signal").select_option(label="Edges to oneself")
         expect(page.get_by_text("The run on")).to_have_count(0)
         page.locator("article a").click()
-        expect(page.locator("p.lead")).to_have_text(alert["summary"])
+        expect(page.locator("p.lead")).to_have_text("Accounts have sent 120 edges to themselves.")
