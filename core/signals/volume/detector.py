@@ -94,8 +94,12 @@ class VolumeDetector(Detector):
         peaks.drop_before(self.state.peaks, self.scale.start.time // MINUTE)
         while start < end:
             edges = minutes.Edges(*(buffer.get(name, start, end) for name in minutes.Edges._fields))
-            front = int(buffer.get("fronts", max(start - 1, buffer.storage.first), end)[0])
-            start, has_report = minutes.count(edges, start, front, self.state, self._spare(), self.zone, self._rules)
+            before = max(start - 1, buffer.storage.first)
+            front = int(buffer.get("fronts", before, before + 1)[0])
+            previous = int(buffer.get("stamps", before, before + 1)[0])
+            start, has_report = minutes.count(
+                edges, start, front, previous, self.state, self._spare(), self.zone, self._rules
+            )
             if has_report:
                 mark = buffer.mark_at(start)
                 yield from self._readings(start, mark, newest=max(mark, int(buffer.get("fronts", start - 1, start)[0])))

@@ -48,6 +48,8 @@ _OVERDUE_EDGES = 2 * CHECK_EDGES
 """A check is overdue after the time in which this number of edges would usually have come."""
 _OVERDUE_AGAIN_EDGES = CHECK_EDGES // 2
 """The same after a check that was overdue."""
+_MAX_UNDATED_MINUTES = 60
+"""A longer gap after edges without a time may come from a stray timestamp."""
 _MIN_RATE = 0.001
 """Edges per minute. It stands in for the usual rate until that is known."""
 
@@ -238,11 +240,11 @@ def _set_overdue(clock: Row, time: int, was_overdue: bool) -> None:
 
 @kernel
 def count(
-    edges: Edges, start: int, front: int, state: Tables, spare: Tables, zone: Zone, rules: Rules
+    edges: Edges, start: int, front: int, previous: int, state: Tables, spare: Tables, zone: Zone, rules: Rules
 ) -> tuple[int, bool]:
     """Counts edges from index `start` until there is a report. Returns the next index, and whether there is.
 
-    `front` is the watermark's front before these edges.
+    `front` is the watermark's front before these edges, and `previous` the timestamp before them.
 
     A first report waits for the next check: a multiple of `CHECK_EDGES` or, if traffic is far below the usual, the
     first edge that is overdue. A collapse is thus not delayed by its own lack of edges.
@@ -265,6 +267,9 @@ def count(
                 # The timestamps that had moved the front on were wrong.
                 _clear_minutes(state.bins, edges.fronts[k] // MINUTE + 1, clock["minute"] + OPEN_MINUTES)
             front = edges.fronts[k]
+            if previous == NO_TIME and 1 < stamp // MINUTE - clock["sender_minute"] < _MAX_UNDATED_MINUTES:
+                # The empty minutes had edges without a time, as in a bulk load into a live feed.
+                clock["excused"] = max(clock["excused"], stamp // MINUTE + 1)
             believed = edges.times[k] == stamp and front - edges.marks[k] <= 2 * MAX_LATENESS
             _add_edge(clock, state.bins, edges.first[k], stamp, believed)
             if mark > clock["minute"]:
@@ -275,6 +280,7 @@ def count(
             open_minutes = front // MINUTE + clock["step"] - clock["minute"]
             if now % CHECK_EDGES == 0 and now - clock["previewed"] >= open_minutes // 2:
                 _preview(state, spare, zone, front, now, rules)
+        previous = stamp
         if (checks or rules.is_open) and (state.reports[SURGE]["status"] or state.reports[COLLAPSE]["status"]):
             return now, True
     return start + len(edges.first), False
