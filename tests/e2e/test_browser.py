@@ -281,6 +281,7 @@ def test_a_group_has_a_chart_of_who_acted_when_and_members_to_save_and_its_names
     with Monitor("serve") as monitor:
         monitor.post(b"\n".join(events))
         alert = wait_for(lambda: monitor.get("/v1/alerts?name=%3D%3C/script").json()["alerts"], "the group")[0]
+        alert |= monitor.get(f"/v1/alerts/{alert['id']}").json()["current"]
         if where == "report":
             run("watch", written(events), "--report", "report.html")
             page.goto(Path("report.html").resolve().as_uri())
