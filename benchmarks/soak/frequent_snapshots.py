@@ -1,6 +1,5 @@
 """The command line, with a snapshot due every twenty seconds. Run it as a script."""
 
-import os
 import sys
 import time
 from unittest.mock import patch
@@ -11,8 +10,10 @@ BEGINS = "A snapshot begins."
 _SECONDS = 20
 
 if __name__ == "__main__":
+    from shiftwatch.connectors import memory
+
     # Importing the shard imports pyarrow, before `main` would choose its allocator.
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    memory.use_one_heap()
     from shiftwatch.monitor.engine.shard import Shard
 
     snapshot, last = Shard.snapshot, [time.monotonic()]
