@@ -216,7 +216,9 @@ class ModelChangeDetector(PeriodicSegments):
         yield from self._retract_open_segment(latest)
         self.start = latest.previous
         self.latest = None
-        yield replace(self.open_segment(), recent=None)
+        # Otherwise the periodic record follows at once, with the same id.
+        if self.scan.now < self._report_at:
+            yield replace(self.open_segment(), recent=None)
 
     def _retract_open_segment(self, latest: LatestChange) -> Iterator[Segment]:
         """Replaces the open segment with an empty one, if it has been published with a start that no longer holds."""
