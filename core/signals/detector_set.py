@@ -1,6 +1,7 @@
 """Runs all of one stream's detectors over its events, and gives what they measure to the tracker, in event order."""
 
 import heapq
+import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -107,7 +108,9 @@ class DetectorSet(Stateful):
             self.buffer, options.false_alarm_every, spec.rate_window_seconds, spec.min_budget
         )
         self.rarity = RarityScale(options.notify_rarer_than, kind_of(model).rare_events)
-        self.tracker = Tracker(self.buffer, self.rarity, lambda name: self.others[name])
+        # A strong reference would be a cycle, and a stream that is dropped would then keep its memory.
+        weak_self = weakref.proxy(self)
+        self.tracker = Tracker(self.buffer, self.rarity, lambda name: weak_self.others[name])
         accounts_followed = any(signals()[name].follows_accounts for name in options.signals)
         self._context = StreamContext(self.buffer, self.budget, self.rarity, options, accounts_followed)
         self.model_detector = cast(PeriodicSegments, self._specs[MODEL].make(self._context))

@@ -1,6 +1,8 @@
 """What the tracker promises of every episode: one subject, whole figures, true words, and a fair severity."""
 
+import gc
 import re
+import weakref
 from collections import Counter
 from itertools import pairwise
 from pathlib import Path
@@ -9,6 +11,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 
+from benchmarks import chaos
 from benchmarks.online import alerts, watch
 from benchmarks.traffic import MONDAY, population, rhythmic_times, with_account
 from shiftwatch.core.episodes.rarity import RarityScale
@@ -24,7 +27,7 @@ from shiftwatch.monitor.report import views
 from tests.core.signals.test_group import RING, background, with_rounds
 from tests.support.commands import lines, of_type
 from tests.support.monitor import alerts_of, records_of, shard, table_batch
-from tests.support.streams import feed, published
+from tests.support.streams import eventful, feed, published
 from tests.support.traffic import NEW, SOURCES, TARGETS, TIMES, during, said, seconds, traffic
 
 
@@ -182,3 +185,22 @@ def test_the_manuals_example_of_a_signal_gets_an_ending_a_rarity_and_evidence():
     assert end.rarity.events > 0
     assert end.evidence.values.max() == pytest.approx(0.5, abs=0.05)
     assert [edges for _, edges in end.evidence.parties] == [20] * 5
+
+
+def test_a_change_that_is_taken_back_when_a_segment_is_due_publishes_that_segment_once():
+    league = b"\n".join(value for key, value in chaos.workload(20, 10_000) if key == b"stream-19")
+    records = records_of(league.splitlines())
+    assert any(record.get("ended") for record in records)
+    assert len({record["id"] for record in records}) == len(records)
+
+
+@pytest.mark.parametrize("model", ["directed", "bradley-terry", "plackett-luce"])
+def test_a_stream_that_is_dropped_is_freed_without_the_garbage_collector(model):
+    state = feed(shard(), eventful(model, 5))
+    detectors = weakref.ref(state.streams["default"].detectors)
+    gc.disable()
+    try:
+        del state
+        assert detectors() is None
+    finally:
+        gc.enable()
