@@ -1,4 +1,4 @@
-"""The memory that the process may use and does use, and how it is allocated."""
+"""The memory that the process may use and does use."""
 
 import ctypes
 import os
@@ -10,18 +10,6 @@ from pathlib import Path
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 """The files that hold a container's memory limit, under cgroup v2 and v1."""
 MEGABYTE = 2**20
-_M_ARENA_MAX = -8
-"""The number of glibc's setting for how many heaps there may be."""
-
-
-def use_one_heap() -> None:
-    """Makes Arrow and all threads allocate from one heap, so that the detectors can use what reading has freed.
-
-    Call it before pyarrow is imported and before any thread starts.
-    """
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    if "MALLOC_ARENA_MAX" not in os.environ and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(_M_ARENA_MAX, 1)
 
 
 def give_back() -> None:

@@ -12,6 +12,8 @@ FROM python:3.12-slim
 COPY --from=build /opt/shiftwatch /opt/shiftwatch
 # Kernels are cached per processor. A generic one lets the cache serve on any host. It need not stay writable.
 ENV PATH=/opt/shiftwatch/bin:$PATH NUMBA_CACHE_DIR=/var/cache/shiftwatch NUMBA_CPU_NAME=generic
+# With one heap, each thread can use what another has freed.
+ENV MALLOC_ARENA_MAX=1
 RUN useradd --uid 10001 --create-home shiftwatch && install -d -o shiftwatch /var/cache/shiftwatch
 USER 10001
 WORKDIR /home/shiftwatch

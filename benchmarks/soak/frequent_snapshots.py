@@ -10,10 +10,7 @@ BEGINS = "A snapshot begins."
 _SECONDS = 20
 
 if __name__ == "__main__":
-    from shiftwatch.connectors import memory
-
     # Importing the shard imports pyarrow, before `main` would choose its allocator.
-    memory.use_one_heap()
     from shiftwatch.monitor.engine.shard import Shard
 
     snapshot, last = Shard.snapshot, [time.monotonic()]

@@ -12,7 +12,7 @@ from typing import Annotated, Any, get_origin
 
 import typer
 
-from shiftwatch.connectors import memory, secrets
+from shiftwatch.connectors import secrets
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.monitor.settings import options as known
 from shiftwatch.monitor.settings.options import Settings
@@ -123,7 +123,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Looking for pydantic's plugins reads every installed package's metadata.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
-    memory.use_one_heap()
+    # With one allocator, the detectors can use what reading has freed.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # typer would build the options of every command, and not only those of the one that is called.
     app.registered_commands = [c for c in app.registered_commands if c.name in sys.argv[1:2]] or app.registered_commands
     sys.stderr = secrets.RedactingWriter(
