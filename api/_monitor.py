@@ -25,10 +25,10 @@ from shiftwatch.core.native.state import loaded, saved
 from shiftwatch.core.search.methods import check_reviewer
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import DAY
-from shiftwatch.monitor.alerts.record_builder import lines_of
 from shiftwatch.monitor.engine import dry_run
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline.load import start_edges
+from shiftwatch.monitor.records.record_builder import lines_of
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import InputSettings, MonitorSettings
 from shiftwatch.monitor.state.migrations import migrated
@@ -122,7 +122,7 @@ class Monitor:
     def report(self) -> str:
         """Returns the HTML page that `watch --report` writes. A notebook displays it."""
         from shiftwatch._report import Page
-        from shiftwatch.monitor.alerts.record_store import RecordStore
+        from shiftwatch.monitor.records.record_store import RecordStore
         from shiftwatch.monitor.report import gather
         from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
         from shiftwatch.monitor.runtime.stream_index import StreamIndex

@@ -16,11 +16,11 @@ from shiftwatch.connectors.kafka.transaction import Message, PlainWriter
 from shiftwatch.connectors.sinks.pager import Pager
 from shiftwatch.connectors.sinks.sink import Entry, alerts
 from shiftwatch.connectors.wire.records import parse_head
-from shiftwatch.monitor.alerts.open_incidents import after_sending
 from shiftwatch.monitor.cluster.sink_progress import SinkProgress, restored_progress, short_key
 from shiftwatch.monitor.engine.shard import Shard
-from shiftwatch.monitor.runtime.claim import Claim
-from shiftwatch.monitor.runtime.outbox import Outbox
+from shiftwatch.monitor.notify.claim import Claim
+from shiftwatch.monitor.notify.open_incidents import after_sending
+from shiftwatch.monitor.notify.outbox import Outbox
 
 
 class Backlog:

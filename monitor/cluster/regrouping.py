@@ -19,12 +19,12 @@ from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.kafka.keys import HASHES, hashes_fitting, partition_of
 from shiftwatch.connectors.kafka.reader import position_in
 from shiftwatch.connectors.wire.records import parse_head
-from shiftwatch.monitor.alerts.open_incidents import OpenIncidents
-from shiftwatch.monitor.alerts.record_builder import lines_of
 from shiftwatch.monitor.cluster.layout import Division, Layout
 from shiftwatch.monitor.cluster.partition_task import PartitionTask
 from shiftwatch.monitor.cluster.sink_progress import SinkProgress
 from shiftwatch.monitor.engine.shard import Shard
+from shiftwatch.monitor.notify.open_incidents import OpenIncidents
+from shiftwatch.monitor.records.record_builder import lines_of
 
 log = logging.getLogger(__name__)
 

@@ -9,12 +9,12 @@ from typing import Any
 
 from shiftwatch.connectors.sinks.pager import Pager
 from shiftwatch.connectors.wire.records import is_warning, parse_head
-from shiftwatch.monitor.alerts.notification_policy import notifies
-from shiftwatch.monitor.alerts.open_incidents import OpenIncidents, after_sending
-from shiftwatch.monitor.alerts.sink_succession import SinkTraits, predecessors, shares_incidents
 from shiftwatch.monitor.cluster.sink_progress_migration import position_with_sinks
 from shiftwatch.monitor.engine.shard import Shard
-from shiftwatch.monitor.runtime.outbox import Outbox
+from shiftwatch.monitor.notify.open_incidents import OpenIncidents, after_sending
+from shiftwatch.monitor.notify.outbox import Outbox
+from shiftwatch.monitor.notify.sink_succession import SinkTraits, predecessors, shares_incidents
+from shiftwatch.monitor.records.notification_policy import notifies
 
 _KEY_CHARS = 16
 """The length to which a sink's key is cut in the group's state."""

@@ -5,10 +5,10 @@ from itertools import chain
 from typing import Any
 
 from shiftwatch.connectors.wire.records import parse_head
-from shiftwatch.monitor.alerts.open_incidents import OpenIncident
-from shiftwatch.monitor.alerts.sink_succession import SinkTraits
 from shiftwatch.monitor.engine.shard import Shard
-from shiftwatch.monitor.runtime.outbox import Outbox
+from shiftwatch.monitor.notify.open_incidents import OpenIncident
+from shiftwatch.monitor.notify.outbox import Outbox
+from shiftwatch.monitor.notify.sink_succession import SinkTraits
 
 
 def position_with_sinks(shard: Shard, outbox: Outbox, full_keys: Mapping[str, str]) -> dict[str, Any]:

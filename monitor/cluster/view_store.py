@@ -17,8 +17,8 @@ from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.kafka.view_topic import ViewRecord
 from shiftwatch.connectors.sinks.sink import Entry
 from shiftwatch.core.stream.stream_table import StreamTable
-from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine.router import Router
+from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.runtime import stream_index
 from shiftwatch.monitor.runtime.stream_summary import SortKeys, StreamSummary
 from shiftwatch.monitor.settings.options import MonitorSettings

@@ -6,10 +6,10 @@ from typing import Any
 from shiftwatch.connectors.wire.printable import when
 from shiftwatch.connectors.wire.records import Estimates
 from shiftwatch.core.phrases import shortened
-from shiftwatch.monitor.alerts.estimates import parameters
 from shiftwatch.monitor.commands import analysing
 from shiftwatch.monitor.commands.console import aligned
 from shiftwatch.monitor.offline import analysis
+from shiftwatch.monitor.records.estimates import parameters
 from shiftwatch.monitor.settings.options import DetectSettings
 
 

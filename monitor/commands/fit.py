@@ -5,10 +5,10 @@ from typing import Any
 
 from shiftwatch.connectors.wire.records import Estimate
 from shiftwatch.core.phrases import shortened
-from shiftwatch.monitor.alerts.estimates import MEANINGS, parameters
 from shiftwatch.monitor.commands import analysing
 from shiftwatch.monitor.commands.console import aligned
 from shiftwatch.monitor.offline import analysis
+from shiftwatch.monitor.records.estimates import MEANINGS, parameters
 from shiftwatch.monitor.settings.options import FitSettings
 
 _MAX_TEAMS_SHOWN = 30

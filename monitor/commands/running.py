@@ -19,14 +19,14 @@ from shiftwatch.connectors.sources.inbox import Inbox
 from shiftwatch.connectors.sources.pipe import Pipe
 from shiftwatch.connectors.sources.source import Source
 from shiftwatch.core.search.methods import check_reviewer
-from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.commands import compiling, console
 from shiftwatch.monitor.engine.shard import Shard
+from shiftwatch.monitor.notify.sink_worker import QueueLimit
 from shiftwatch.monitor.offline.load import start_edges
+from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.runtime import local
 from shiftwatch.monitor.runtime.forecast_file import ForecastFile
 from shiftwatch.monitor.runtime.service import Service
-from shiftwatch.monitor.runtime.sink_worker import QueueLimit
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import MonitorSettings, WatchSettings
 from shiftwatch.monitor.state.folder import Folder

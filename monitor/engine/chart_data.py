@@ -13,9 +13,9 @@ from shiftwatch.core.signals.timeline import Timeline
 from shiftwatch.core.stream.edge_buffer import EdgeBuffer
 from shiftwatch.core.stream.event_buffer import EventBuffer
 from shiftwatch.core.units import HOUR, NO_TIME, SECOND
-from shiftwatch.monitor.alerts.evidence import listed
 from shiftwatch.monitor.engine.forecaster import rater_of
 from shiftwatch.monitor.engine.ratings_chart_data import leader_spark, ratings_picture
+from shiftwatch.monitor.records.evidence import listed
 
 View = dict[str, Any]
 """JSON data for a page to draw."""

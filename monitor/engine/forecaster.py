@@ -16,7 +16,7 @@ from shiftwatch.core.native.name_table import NO_NAME, NameTable
 from shiftwatch.core.signals.detector_set import DetectorSet
 from shiftwatch.core.signals.league.detector import FormDetector
 from shiftwatch.core.signals.league.race_detector import RaceDetector
-from shiftwatch.monitor.alerts.evidence import side_name
+from shiftwatch.monitor.records.evidence import side_name
 
 
 class Forecast(NamedTuple):

@@ -12,7 +12,7 @@ from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.results import Z95, Strengths
 from shiftwatch.core.signals.league.race_detector import RaceDetector
 from shiftwatch.core.signals.league.rater import Rater
-from shiftwatch.monitor.alerts.evidence import RESULTS, listed
+from shiftwatch.monitor.records.evidence import RESULTS, listed
 
 _MAX_TABLE_ROWS = 200
 _MAX_CHART_TEAMS = 100

@@ -9,9 +9,9 @@ from collections.abc import Mapping, Sequence
 
 from shiftwatch.connectors.wire import records
 from shiftwatch.core.episodes.outputs import Alert, Segment
-from shiftwatch.monitor.alerts.record_builder import DetectorOutput, RecordBuilder, lines_of
-from shiftwatch.monitor.alerts.warning_quota import ManyStreams, WarningQuota
 from shiftwatch.monitor.engine.stream import Stream
+from shiftwatch.monitor.records.record_builder import DetectorOutput, RecordBuilder, lines_of
+from shiftwatch.monitor.records.warning_quota import ManyStreams, WarningQuota
 
 
 def reconcile(

@@ -26,8 +26,6 @@ from shiftwatch.core.stream.stream_table import DONE, MATCH_HELD, RESTARTS, Hold
 from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import NO_TIME
-from shiftwatch.monitor.alerts.record_builder import DetectorOutput
-from shiftwatch.monitor.alerts.warning_quota import MAX_FEW_STREAMS, ManyStreams, WarningQuota
 from shiftwatch.monitor.engine import room, small_streams
 from shiftwatch.monitor.engine.active_streams import ActiveStreams, PackedStream
 from shiftwatch.monitor.engine.forecaster import Forecast, RaceForecast
@@ -35,6 +33,8 @@ from shiftwatch.monitor.engine.intake import too_many_streams
 from shiftwatch.monitor.engine.stream import NO_LIMIT, Stream, expiry_span
 from shiftwatch.monitor.engine.stream_expiry import MIN_STREAMS, StreamExpiry, idlest_streams, rows_with_room
 from shiftwatch.monitor.engine.ticks import SourceStatus
+from shiftwatch.monitor.records.record_builder import DetectorOutput
+from shiftwatch.monitor.records.warning_quota import MAX_FEW_STREAMS, ManyStreams, WarningQuota
 from shiftwatch.monitor.settings.options import MonitorSettings
 
 _MAX_STREAMS_CLOSED_AT_ONCE = 5000

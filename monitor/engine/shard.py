@@ -21,13 +21,13 @@ from shiftwatch.connectors.wire.dead_letter import dead_letter
 from shiftwatch.connectors.wire.records import Alert, Line, parse_head
 from shiftwatch.core.deletion import Deletion
 from shiftwatch.core.eviction import Eviction
-from shiftwatch.monitor.alerts.record_builder import DetectorOutput, lines_of
-from shiftwatch.monitor.alerts.warning_quota import ManyStreams, WarningQuota
 from shiftwatch.monitor.engine.active_streams import PackedStream, packed_in
 from shiftwatch.monitor.engine.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine.reconcile import reconcile
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.engine.stream import Stream
+from shiftwatch.monitor.records.record_builder import DetectorOutput, lines_of
+from shiftwatch.monitor.records.warning_quota import ManyStreams, WarningQuota
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.state.checkpoint import Checkpoint, Step

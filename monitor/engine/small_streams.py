@@ -18,9 +18,9 @@ from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.stream.stream_table import Arrivals, StreamTable
 from shiftwatch.core.units import NO_TIME, SECOND
-from shiftwatch.monitor.alerts.record_builder import DetectorOutput
-from shiftwatch.monitor.alerts.segment_record import findings, segment_line
 from shiftwatch.monitor.engine.stream import NO_LIMIT, Stream, expiry_span
+from shiftwatch.monitor.records.record_builder import DetectorOutput
+from shiftwatch.monitor.records.segment_record import findings, segment_line
 from shiftwatch.monitor.settings.options import MonitorSettings
 
 

@@ -29,8 +29,6 @@ from shiftwatch.core.stream.event_buffer import NEVER
 from shiftwatch.core.stream.expiry import Expiry
 from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.core.units import HOUR, NO_TIME, YEAR_SECONDS
-from shiftwatch.monitor.alerts.alert_log import AlertLog
-from shiftwatch.monitor.alerts.record_builder import Abandoned, DetectorOutput, RecordBuilder
 from shiftwatch.monitor.engine.corrections import Correction, correct, corrections
 from shiftwatch.monitor.engine.forecaster import (
     Forecast,
@@ -43,6 +41,8 @@ from shiftwatch.monitor.engine.forecaster import (
 from shiftwatch.monitor.engine.intake import Admitted, Intake
 from shiftwatch.monitor.engine.outline import LastChange, Outline, TickSchedule
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler
+from shiftwatch.monitor.records.alert_log import AlertLog
+from shiftwatch.monitor.records.record_builder import Abandoned, DetectorOutput, RecordBuilder
 from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.state.serialization import pack, unpack
 

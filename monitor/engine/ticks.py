@@ -13,10 +13,10 @@ from shiftwatch.core.stream.timing.pauses import MIN_SILENCE
 from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import NO_TIME
-from shiftwatch.monitor.alerts.record_builder import DetectorOutput
 from shiftwatch.monitor.engine.active_streams import ActiveStreams, PackedStream
 from shiftwatch.monitor.engine.outline import TickSchedule
 from shiftwatch.monitor.engine.stream import MIN_SILENT_STREAM_AGE, Stream
+from shiftwatch.monitor.records.record_builder import DetectorOutput
 
 
 @dataclass

@@ -21,8 +21,8 @@ from shiftwatch.core.search.interface import Options, Trace
 from shiftwatch.core.search.methods import DEFAULT_METHOD, Change, dplr_less_discovery, method_for, segment
 from shiftwatch.core.signals.league.sentences import league_words
 from shiftwatch.core.signals.model.sentences import network_words
-from shiftwatch.monitor.alerts.estimates import drivers, estimates
 from shiftwatch.monitor.offline.load import Loaded
+from shiftwatch.monitor.records.estimates import drivers, estimates
 from shiftwatch.monitor.settings.options import DetectSettings, FitSettings
 
 _DEGREE_FITS = {"snapshot": fit_snapshot, "tail": fit_tail}

@@ -23,8 +23,6 @@ from shiftwatch.core.stream.budget import FalseAlarmBudget
 from shiftwatch.core.stream.event_buffer import EventBuffer
 from shiftwatch.core.stream.match_buffer import MatchBuffer
 from shiftwatch.core.stream.race_buffer import RaceBuffer
-from shiftwatch.monitor.alerts.estimates import estimates
-from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine import chart_data
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.forecaster import Forecaster
@@ -32,6 +30,8 @@ from shiftwatch.monitor.engine.ratings_chart_data import ratings_picture
 from shiftwatch.monitor.offline import load
 from shiftwatch.monitor.offline.analysis import Analysis, history_of, segment_body
 from shiftwatch.monitor.offline.load import Loaded
+from shiftwatch.monitor.records.estimates import estimates
+from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.report import views
 from shiftwatch.monitor.report.spreadsheet import write_csv
 from shiftwatch.monitor.report.standalone import standalone_page

@@ -8,8 +8,8 @@ from shiftwatch.connectors.wire.events import DEFAULT_STREAM
 from shiftwatch.connectors.wire.printable import printable, when
 from shiftwatch.connectors.wire.records import Alert, is_warning, parse_head
 from shiftwatch.core.phrases import MAX_NAME_LENGTH, counted, shortened
-from shiftwatch.monitor.alerts.alert_filter import AlertFilter
-from shiftwatch.monitor.alerts.record_store import RecordStore
+from shiftwatch.monitor.records.alert_filter import AlertFilter
+from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.report.views import brief, importance
 from shiftwatch.monitor.runtime.stream_index import StreamIndex
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from shiftwatch.connectors.wire.printable import spreadsheet_cell
-from shiftwatch.monitor.alerts.estimates import parameters
 from shiftwatch.monitor.engine.chart_data import View
+from shiftwatch.monitor.records.estimates import parameters
 
 _BOUNDS = ("start", "end", "start_time", "end_time")
 _VALUES = ("value", "low", "high")

@@ -8,11 +8,11 @@ from shiftwatch.connectors.wire.records import Segment
 from shiftwatch.core.models.attachment.estimates import is_on_bound
 from shiftwatch.core.results import MIN_VISIBLE_MOVE
 from shiftwatch.core.signals.registry import signal_of
-from shiftwatch.monitor.alerts.alert_filter import AlertFilter
-from shiftwatch.monitor.alerts.estimates import MEANINGS, parameters
-from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.forecaster import Forecaster
+from shiftwatch.monitor.records.alert_filter import AlertFilter
+from shiftwatch.monitor.records.estimates import MEANINGS, parameters
+from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.runtime.stream_summary import StreamSummary
 
 _MAX_POINTS = 500

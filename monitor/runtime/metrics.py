@@ -15,7 +15,7 @@ from prometheus_client.registry import Collector
 from shiftwatch.connectors.wire.records import Estimates, Segment
 from shiftwatch.core.alert_kind import ALERT_KINDS, SEVERITIES
 from shiftwatch.core.signals.detector_set import detector_specs
-from shiftwatch.monitor.alerts.estimates import parameters
+from shiftwatch.monitor.records.estimates import parameters
 from shiftwatch.monitor.runtime.ingest_stats import REJECT_REASONS, SKIP_REASONS
 from shiftwatch.monitor.runtime.limits import limits
 from shiftwatch.monitor.runtime.service import Service

@@ -10,14 +10,14 @@ import pyarrow as pa
 
 from shiftwatch.connectors import memory
 from shiftwatch.connectors.wire.batch import Batch
-from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.engine.shard import Applied, Shard
+from shiftwatch.monitor.notify.outbox import Outbox
+from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.runtime.arrival_times import ArrivalTimes
 from shiftwatch.monitor.runtime.forecast_file import ForecastFile
 from shiftwatch.monitor.runtime.ingest_stats import IngestStats
 from shiftwatch.monitor.runtime.memory_guard import MemoryGuard
-from shiftwatch.monitor.runtime.outbox import Outbox
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
 from shiftwatch.monitor.runtime.stream_index import StreamIndex
 from shiftwatch.monitor.runtime.timing_report import timing_report

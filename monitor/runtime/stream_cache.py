@@ -13,11 +13,11 @@ import numpy as np
 
 from shiftwatch.connectors.wire.records import Segment
 from shiftwatch.core.native.name_table import UNKNOWN
-from shiftwatch.monitor.alerts.record_builder import lines_of
 from shiftwatch.monitor.engine import small_streams
 from shiftwatch.monitor.engine.active_streams import PackedStream
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.engine.stream import Stream
+from shiftwatch.monitor.records.record_builder import lines_of
 from shiftwatch.monitor.settings.options import MonitorSettings
 
 _RATE_WINDOW_SECONDS = 10

@@ -13,12 +13,12 @@ from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.native.arrays import Array
 from shiftwatch.core.stream.stream_table import StreamTable
 from shiftwatch.core.units import NO_TIME
-from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine import chart_data
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.engine.outline import Outline
 from shiftwatch.monitor.engine.router import Router
+from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.runtime import stream_summary
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
 from shiftwatch.monitor.runtime.stream_summary import SortKeys, StreamSummary

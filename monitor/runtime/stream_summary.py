@@ -10,12 +10,12 @@ from shiftwatch.connectors.wire.records import Segment, encode
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.native.state import loaded, saved
 from shiftwatch.core.units import NO_TIME
-from shiftwatch.monitor.alerts.estimates import parameters
 from shiftwatch.monitor.engine import chart_data
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.engine.outline import Outline
 from shiftwatch.monitor.engine.stream import Stream
+from shiftwatch.monitor.records.estimates import parameters
 from shiftwatch.monitor.state.serialization import pack, unpack_migrated
 
 SortKeys = tuple[int, bool, int, bool]

@@ -13,10 +13,10 @@ from shiftwatch.connectors.wire.records import SIDE_JOINER
 from shiftwatch.core.alert_kind import ALERT_KINDS, SEVERITIES
 from shiftwatch.core.signals.registry import signals
 from shiftwatch.core.span import Span, checked_span
-from shiftwatch.monitor.alerts.alert_filter import AlertFilter
-from shiftwatch.monitor.alerts.estimates import rounded
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.forecaster import Forecaster
+from shiftwatch.monitor.records.alert_filter import AlertFilter
+from shiftwatch.monitor.records.estimates import rounded
 from shiftwatch.monitor.report import views
 from shiftwatch.monitor.runtime.limits import limits
 from shiftwatch.monitor.runtime.service import Service

@@ -6,7 +6,7 @@ from benchmarks.traffic import MONDAY, population, rhythmic_times
 from shiftwatch.connectors.wire.records import encode
 from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.core.units import SECOND
-from shiftwatch.monitor.alerts.record_store import RecordStore
+from shiftwatch.monitor.records.record_store import RecordStore
 from tests.support.monitor import alerts_of, table_batch
 
 NEW = 999_999

@@ -26,8 +26,8 @@ import shiftwatch
 from benchmarks.harness import topics
 from benchmarks.harness.processes import Process, wait_for
 from shiftwatch.connectors.ticker import TICK_SECONDS
-from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.cluster.view_store import ClusterViewStore
+from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.state.checkpoint import Checkpoint
 from shiftwatch.monitor.state.folder import Folder

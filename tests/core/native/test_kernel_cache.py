@@ -15,8 +15,8 @@ from benchmarks.harness.processes import SHIFTWATCH, Process, uncompiled, wait_f
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.core.native import arrays, kernel_cache
 from shiftwatch.core.native.arrays import kernel
-from shiftwatch.monitor.alerts import record_store
 from shiftwatch.monitor.commands import compile
+from shiftwatch.monitor.records import record_store
 
 
 def double(number):

@@ -2,10 +2,10 @@ import time
 from types import SimpleNamespace
 
 from benchmarks.harness.processes import wait_for
-from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.cluster.backlog import Backlog, Backlogs
-from shiftwatch.monitor.runtime.outbox import Outbox
-from shiftwatch.monitor.runtime.sink_worker import QueueLimit
+from shiftwatch.monitor.notify.outbox import Outbox
+from shiftwatch.monitor.notify.sink_worker import QueueLimit
+from shiftwatch.monitor.records.record_store import RecordStore
 from tests.monitor.runtime.test_outbox import Recorder, record
 
 

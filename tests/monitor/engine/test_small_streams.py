@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from shiftwatch.connectors.wire.batch import Batch, IngestResult, by_stream, kind_codes
 from shiftwatch.core.signals.detector_set import MODEL_SPECS
-from shiftwatch.monitor.alerts.record_builder import lines_of
 from shiftwatch.monitor.engine.stream import Stream
+from shiftwatch.monitor.records.record_builder import lines_of
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
 from shiftwatch.monitor.runtime.stream_index import StreamIndex
 from tests.support.monitor import batch_of, shard, table_batch, texts

@@ -6,9 +6,9 @@ from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 from shiftwatch.core.units import DAY_SECONDS
-from shiftwatch.monitor.alerts.open_incidents import OpenIncidents
-from shiftwatch.monitor.alerts.record_store import RecordStore
-from shiftwatch.monitor.alerts.sink_succession import SinkTraits, predecessors, shares_incidents
+from shiftwatch.monitor.notify.open_incidents import OpenIncidents
+from shiftwatch.monitor.notify.sink_succession import SinkTraits, predecessors, shares_incidents
+from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.state.migrations.bare_cursors import describe_bare_cursors
 
 MAX_WAIT_SECONDS = 7 * DAY_SECONDS

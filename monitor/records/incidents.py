@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from shiftwatch.core.signals.signal import Signal
 from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.units import NO_TIME
-from shiftwatch.monitor.alerts.alert_log import PublishedAlert
+from shiftwatch.monitor.records.alert_log import PublishedAlert
 
 
 @dataclass(frozen=True)

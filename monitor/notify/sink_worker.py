@@ -13,12 +13,12 @@ from typing import NamedTuple
 from shiftwatch.connectors.backoff import delays
 from shiftwatch.connectors.sinks.pager import Pager
 from shiftwatch.connectors.sinks.sink import Denied, Disputed, Entry, Gone, Refused, Retry, Sink, raised, resolved
-from shiftwatch.monitor.alerts.notification_policy import notifies
-from shiftwatch.monitor.alerts.record_store import Queue, RecordStore
-from shiftwatch.monitor.alerts.sink_store import MAX_WAIT_SECONDS
-from shiftwatch.monitor.runtime.claim import Claim, Claims
-from shiftwatch.monitor.runtime.disputes import Disputes
-from shiftwatch.monitor.runtime.rate_limit import RateLimit
+from shiftwatch.monitor.notify.claim import Claim, Claims
+from shiftwatch.monitor.notify.disputes import Disputes
+from shiftwatch.monitor.notify.rate_limit import RateLimit
+from shiftwatch.monitor.notify.sink_store import MAX_WAIT_SECONDS
+from shiftwatch.monitor.records.notification_policy import notifies
+from shiftwatch.monitor.records.record_store import Queue, RecordStore
 
 log = logging.getLogger(__name__)
 

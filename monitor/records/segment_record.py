@@ -9,7 +9,7 @@ from shiftwatch.core.episodes.outputs import Segment
 from shiftwatch.core.event_kind import ModelName
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.stream.moment import Moment
-from shiftwatch.monitor.alerts.estimates import by_team, estimates, rounded
+from shiftwatch.monitor.records.estimates import by_team, estimates, rounded
 
 
 def segment_line(stream: str, model: ModelName, start: Moment, end: Moment, now: int, found: str) -> Line:

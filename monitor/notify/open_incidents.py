@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 from shiftwatch.connectors.sinks.pager import Pager
 from shiftwatch.connectors.wire.records import Alert
 from shiftwatch.core.signals.registry import signal_of
-from shiftwatch.monitor.alerts.notification_policy import rarity_of
+from shiftwatch.monitor.records.notification_policy import rarity_of
 
 _MAX_PASSING = 10_000
 _MAX_LASTING = 500

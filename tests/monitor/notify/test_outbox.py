@@ -7,11 +7,11 @@ import pytest
 from benchmarks.harness.processes import wait_for
 from shiftwatch.connectors.sinks.pager import Pager
 from shiftwatch.connectors.sinks.sink import Denied, Disputed, Gone, Refused, Retry, Sink
-from shiftwatch.monitor.alerts.record_store import RecordStore
-from shiftwatch.monitor.runtime import sink_worker
-from shiftwatch.monitor.runtime.outbox import Outbox
-from shiftwatch.monitor.runtime.rate_limit import BURST
-from shiftwatch.monitor.runtime.sink_worker import QueueLimit
+from shiftwatch.monitor.notify import sink_worker
+from shiftwatch.monitor.notify.outbox import Outbox
+from shiftwatch.monitor.notify.rate_limit import BURST
+from shiftwatch.monitor.notify.sink_worker import QueueLimit
+from shiftwatch.monitor.records.record_store import RecordStore
 
 ALERT = {"signals": ["mix"], "rarity": {"events": 1000, "seconds": None}}
 
@@ -105,10 +105,10 @@ def test_a_handover_waits_for_the_send_in_flight_but_not_for_later_sends_or_a_st
     outbox.start()
     outbox.put([record(1), record(2)])
     assert began.wait(30)
-    monkeypatch.setattr("shiftwatch.monitor.runtime.outbox._HANDOVER_SECONDS", 0.05)
+    monkeypatch.setattr("shiftwatch.monitor.notify.outbox._HANDOVER_SECONDS", 0.05)
     outbox.wait_for_sends()
     assert sink.sent == []
-    monkeypatch.setattr("shiftwatch.monitor.runtime.outbox._HANDOVER_SECONDS", 3600)
+    monkeypatch.setattr("shiftwatch.monitor.notify.outbox._HANDOVER_SECONDS", 3600)
     threading.Timer(0.5, answers.release).start()
     outbox.wait_for_sends()
     assert (sink.sent, outbox.workers[0].queue.cursor) == ([["1"]], 1)

@@ -11,9 +11,9 @@ from benchmarks.traffic import MONDAY, population, rhythmic_times, with_account
 from shiftwatch.connectors.wire.records import encode
 from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.core.span import Span
-from shiftwatch.monitor.alerts.alert_filter import AlertFilter
-from shiftwatch.monitor.alerts.record_store import RecordStore
 from shiftwatch.monitor.engine.chart_data import picture
+from shiftwatch.monitor.records.alert_filter import AlertFilter
+from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.report import views
 from tests.support.commands import lines, of_type
 from tests.support.monitor import alerts_of, batch_of, records_of, shard, table_batch

@@ -10,7 +10,7 @@ from shiftwatch.core.signals.registry import signal_of, signals
 from shiftwatch.core.signals.signal import Signal
 from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.units import NO_TIME
-from shiftwatch.monitor.alerts.repeats import Repeats, behaviour
+from shiftwatch.monitor.records.repeats import Repeats, behaviour
 
 _MAX_REMEMBERED_ALERTS = 200
 """Alerts kept per stream. This is far more than a stream ever has open."""

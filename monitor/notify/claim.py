@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from shiftwatch.connectors.sinks.pager import Pager
 from shiftwatch.connectors.sinks.sink import Entry, alerts
-from shiftwatch.monitor.alerts.open_incidents import OpenIncidents, after_sending
-from shiftwatch.monitor.alerts.sink_store import SinkStore
+from shiftwatch.monitor.notify.open_incidents import OpenIncidents, after_sending
+from shiftwatch.monitor.notify.sink_store import SinkStore
 
 
 class Claim:

@@ -17,14 +17,14 @@ from shiftwatch.core.signals.registry import signal_of
 from shiftwatch.core.signals.signal import MODEL, Signal
 from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.units import NO_TIME, SECOND
-from shiftwatch.monitor.alerts.alert_log import AlertLog, PublishedAlert
-from shiftwatch.monitor.alerts.estimates import drivers, estimates
-from shiftwatch.monitor.alerts.evidence import evidence_field
-from shiftwatch.monitor.alerts.incidents import Nearness, closes, incident_for
-from shiftwatch.monitor.alerts.repeats import Earlier, behaviour
-from shiftwatch.monitor.alerts.segment_record import findings, segment_line
-from shiftwatch.monitor.alerts.severity import Candidate, is_warning
-from shiftwatch.monitor.alerts.warning_quota import ManyStreams, WarningQuota
+from shiftwatch.monitor.records.alert_log import AlertLog, PublishedAlert
+from shiftwatch.monitor.records.estimates import drivers, estimates
+from shiftwatch.monitor.records.evidence import evidence_field
+from shiftwatch.monitor.records.incidents import Nearness, closes, incident_for
+from shiftwatch.monitor.records.repeats import Earlier, behaviour
+from shiftwatch.monitor.records.segment_record import findings, segment_line
+from shiftwatch.monitor.records.severity import Candidate, is_warning
+from shiftwatch.monitor.records.warning_quota import ManyStreams, WarningQuota
 from shiftwatch.monitor.settings.options import MonitorSettings
 
 

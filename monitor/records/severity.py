@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from shiftwatch.core.episodes.outputs import Alert
 from shiftwatch.core.native.name_table import NameTable
-from shiftwatch.monitor.alerts.warning_quota import WarningQuota
+from shiftwatch.monitor.records.warning_quota import WarningQuota
 
 _MIN_REPEAT_RATIO = 2.0
 """A repeat is news once it has this multiple of the edges of the largest earlier time."""

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator
 
 from shiftwatch.connectors.sinks.pager import Pager
 from shiftwatch.connectors.sinks.sink import Sink
-from shiftwatch.monitor.alerts.record_store import Channel, RecordStore
-from shiftwatch.monitor.alerts.sink_store import SinkStore
-from shiftwatch.monitor.alerts.sink_succession import SinkTraits, sink_key, traits_of
-from shiftwatch.monitor.runtime.claim import Claim, Claims, LocalClaim
-from shiftwatch.monitor.runtime.sink_worker import AwaitsEnd, QueueLimit, SinkHealth, SinkWorker
+from shiftwatch.monitor.notify.claim import Claim, Claims, LocalClaim
+from shiftwatch.monitor.notify.sink_store import SinkStore
+from shiftwatch.monitor.notify.sink_succession import SinkTraits, sink_key, traits_of
+from shiftwatch.monitor.notify.sink_worker import AwaitsEnd, QueueLimit, SinkHealth, SinkWorker
+from shiftwatch.monitor.records.record_store import Channel, RecordStore
 
 log = logging.getLogger(__name__)
 

@@ -21,8 +21,8 @@ from shiftwatch.connectors.private_files import private_opener
 from shiftwatch.connectors.sinks.sink import Entry
 from shiftwatch.connectors.wire.records import Alert, is_warning, parse_head
 from shiftwatch.core.signals.registry import signal_of
-from shiftwatch.monitor.alerts import notification_policy
-from shiftwatch.monitor.alerts.alert_filter import AlertFilter
+from shiftwatch.monitor.records import notification_policy
+from shiftwatch.monitor.records.alert_filter import AlertFilter
 from shiftwatch.monitor.state.migrations import migrate_history
 from shiftwatch.monitor.state.serialization import FORMAT, newer_format
 

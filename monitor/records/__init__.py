@@ -1,0 +1,1 @@
+"""Builds records, gives them their severity and their incident, and stores them."""
