@@ -25,7 +25,6 @@ from shiftwatch.core.native.state import loaded, saved
 from shiftwatch.core.search.methods import check_reviewer
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import DAY
-from shiftwatch.monitor.engine import dry_run
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline.load import start_edges
 from shiftwatch.monitor.records.record_builder import lines_of
@@ -69,7 +68,7 @@ class Monitor:
         A batch costs about a millisecond however small it is, so single events are queued until then.
         """
         self._room = 0
-        """How many more events are sure to fit the limit of names."""
+        """How many more events are sure to fit the limit of names, in each of those streams."""
 
     def update(self, events: Any) -> list[Record]:
         """Takes one event as a dictionary, a list of them, or anything that `detect` takes. Returns the new records.
@@ -224,13 +223,12 @@ class Monitor:
         router = self._shard.router
         if shape.kind != self._kind or self._room <= 0:
             self._flush()
-            self._kind, self._room = shape.kind, dry_run.room(router, shape.kind)
+            self._kind = shape.kind
         if shape.stream not in self._due:
-            stream = router.active.use(shape.stream) if shape.stream in router.active else None
-            if stream and stream.kind is not shape.kind:
+            room = router.spare_names([shape.stream], shape.kind, reserved=len(self._due)) // 2
+            if room <= 0:
                 return False
-            if not (stream or dry_run.takes(router, [shape.stream], shape.kind, reserved=len(self._due))):
-                return False
+            self._room = min(self._room, room) if self._due else room
             due = router.next_due(shape.stream)
             self._due[shape.stream] = [due.index, due.time]
         return self._room > 0
@@ -252,9 +250,9 @@ class Monitor:
         """Applies a batch after the queued events. If any of its events would be rejected, raises and applies none."""
         refuse(batch.rejects)
         self._flush()
-        refuse(dry_run.refusals(self._shard.router, batch.events))
-        self._keep_records(self._shard.apply(batch, dead_letters=False).lines)
-        self._room = 0
+        applied = self._shard.apply_all_or_none(batch)
+        refuse(applied.receipt.rejects)
+        self._keep_records(applied.lines)
 
     def _keep_records(self, lines: list[Line]) -> None:
         """Takes new records from the shard, and keeps them for `update` to return and for the report."""

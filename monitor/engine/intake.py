@@ -95,6 +95,10 @@ class Intake(Stateful):
             rows = rows[self._idle_before(self.arrivals + rows) > enough_idle]
         return int(rows[0]) if len(rows) else len(events)
 
+    def count_new(self, events: pa.RecordBatch) -> int:
+        """The number of names in these events that the stream does not know."""
+        return int(np.count_nonzero(self.names.ids(text_buffers(names_in(events)[0].unique()), 0) == UNKNOWN))
+
     def idlest(self, most: int) -> Ints:
         """The ids of at most `most` names that are not in use, longest idle first."""
         last_used = self.last_used[: self.names.count]

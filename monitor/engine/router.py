@@ -10,11 +10,11 @@ from itertools import groupby
 import numpy as np
 import pyarrow as pa
 
-from shiftwatch.connectors.wire.batch import IngestResult, by_stream, numbers, text_buffers
+from shiftwatch.connectors.wire.batch import IngestResult, by_stream, count_names, kind_codes, numbers, text_buffers
 from shiftwatch.connectors.wire.records import Line
 from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.episodes.outputs import Segment
-from shiftwatch.core.event_kind import EDGES, KINDS, kind_of
+from shiftwatch.core.event_kind import EDGES, KINDS, RACES, EventKind, kind_of
 from shiftwatch.core.eviction import Eviction
 from shiftwatch.core.native.arrays import Ids, Ints, State
 from shiftwatch.core.native.name_table import UNKNOWN
@@ -142,6 +142,44 @@ class Router(Stateful):
         routed.output.sort(key=lambda entry: entry[0])
         self.has_events |= any(receipt.accepted for receipt in routed.receipts)
         return routed
+
+    def is_sure_to_accept(self, events: pa.RecordBatch) -> bool:
+        """Whether these events are too far from every limit for any to be rejected. Only adding them can tell more."""
+        kinds = np.unique(kind_codes(events))
+        if len(kinds) != 1:
+            return not len(events)
+        streams = events["stream"].dictionary.to_pylist()
+        spare = self.spare_names(streams, KINDS[kinds[0]])
+        if kinds[0] != RACES.code and count_names(events) <= spare:
+            return True
+        for name, _, own in by_stream(events):
+            if name in self.active:
+                stream = self.active.use(name)
+            else:
+                stream = Stream(name, self.settings.model_for(kinds[0]), self.settings)
+            if spare < stream.intake.count_new(own) or (stream.races and stream.races.trial().sort(own).rejects):
+                return False
+        return True
+
+    def spare_names(self, streams: list[str], kind: EventKind, reserved: int = 0) -> int:
+        """The new names that each of these streams is sure to have room for, or -1 if it may refuse this kind of event.
+
+        `reserved` other new streams must fit too.
+        """
+        numbers = self.numbers_of(streams)
+        known = numbers[numbers != UNKNOWN]
+        new = len(streams) - len(known)
+        if new and self.table.names.remembered + reserved + new > self.settings.max_streams:
+            return -1
+        if kind_of(self.settings.model_for(kind.code)) is not kind:
+            return -1
+        if not self.settings.model and (self.table.streams["kind"][known] != kind.code).any():
+            return -1
+        names = [self.active.all[name].outline.names for name in streams if name in self.active]
+        if len(names) < len(streams):
+            starting = max((len(self.start_from.get(name, ())) for name in streams), default=0)
+            names.append(2 * (int(self.table.streams["held"][known].max(initial=0)) + starting))
+        return self.settings.name_limit(kind) - max(names)
 
     def believed_times(self, events: pa.RecordBatch, fronts: Ints | int) -> Ints:
         """The time by which to judge idleness at each event. On a live source, a timestamp cannot outrun the clock."""

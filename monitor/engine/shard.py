@@ -24,7 +24,7 @@ from shiftwatch.core.eviction import Eviction
 from shiftwatch.monitor.engine.active_streams import PackedStream, packed_in
 from shiftwatch.monitor.engine.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine.reconcile import reconcile
-from shiftwatch.monitor.engine.router import Router
+from shiftwatch.monitor.engine.router import Routed, Router
 from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.records.record_builder import DetectorOutput, lines_of
 from shiftwatch.monitor.records.warning_quota import ManyStreams, WarningQuota
@@ -32,7 +32,7 @@ from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.state.checkpoint import Checkpoint, Step
 from shiftwatch.monitor.state.migrations import migrated
-from shiftwatch.monitor.state.serialization import FORMAT
+from shiftwatch.monitor.state.serialization import FORMAT, pack, unpack
 
 _REPLAY_SETTINGS = (
     "model",
@@ -135,7 +135,23 @@ class Shard:
 
     def apply(self, batch: Batch, dead_letters: bool, forecasts: bool = False) -> Applied:
         """Runs a batch through the streams, and keeps its events and records for the next checkpoint."""
-        routed = self.router.add(batch.events, forecasts)
+        return self._complete(batch, self.router.add(batch.events, forecasts), dead_letters)
+
+    def apply_all_or_none(self, batch: Batch) -> Applied:
+        """Like `apply`, but if any event is rejected, the shard is left as it was."""
+        router = self.router
+        if not router.is_sure_to_accept(batch.events):
+            router = Router(self.settings, router.start_from)
+            router.load(unpack(pack(self.router.save())))
+        routed = router.add(batch.events)
+        rejects = IngestResult.total(routed.receipts).rejects
+        if rejects:
+            return Applied(IngestResult(rejects=rejects), [], {}, new_streams=[], forecasts=[], forgotten=Counter())
+        self.router = router
+        return self._complete(batch, routed, dead_letters=False)
+
+    def _complete(self, batch: Batch, routed: Routed, dead_letters: bool) -> Applied:
+        """Builds the records of a batch whose events have been routed, and applies what follows those events."""
         lines = lines_of((output for _, output in routed.output), self._quota)
         fed = filter(None, map(self.streams.get, routed.arrivals))
         lines += lines_of(stream.abandoned() for stream in fed if stream.detectors.failures)
@@ -158,7 +174,12 @@ class Shard:
         self.router.active.pack_idle(len(batch.events), bool(batch.tick), _MIN_PACKED_PER_BATCH + len(routed.arrivals))
         self.router.table = self.router.table.without_released_events()
         return Applied(
-            receipt, lines, routed.arrivals, routed.new_streams, made if forecasts else [], +routed.forgotten
+            receipt=receipt,
+            lines=lines,
+            arrivals=routed.arrivals,
+            new_streams=routed.new_streams,
+            forecasts=[] if routed.forecasts is None else made,
+            forgotten=+routed.forgotten,
         )
 
     def evict(self, eviction: Eviction) -> Counter[str]:

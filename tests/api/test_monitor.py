@@ -246,14 +246,14 @@ def test_a_signal_that_is_turned_off_on_loading_ends_its_alert():
     ],
     ids=["streams", "teams", "kind"],
 )
-def test_events_at_a_limit_are_judged_without_copying_the_state(limit, texts, bad):
+def test_events_that_fit_a_limit_are_taken_without_copying_the_state(limit, texts, bad):
     monitor, events = shiftwatch.Monitor(**limit), events_of(texts[:2600])
     with patch.object(Router, "save", side_effect=AssertionError):
         records = monitor.update(events[:2500]) + [
             record for event in events[2500:] for record in monitor.update(event)
         ]
-        with pytest.raises(ValueError, match=r"limit|model"):
-            monitor.update(bad)
+    with pytest.raises(ValueError, match=r"limit|model"):
+        monitor.update(bad)
     assert records + monitor.finish() == records_of(texts[:2600])
 
 
