@@ -39,7 +39,10 @@ from shiftwatch.core.signals.volume.runs import Rules
 from shiftwatch.core.stream.edge_buffer import DEFAULT_BUDGET, EdgeBuffer
 from shiftwatch.core.stream.event_buffer import NEVER
 from shiftwatch.core.stream.moment import Moment
-from shiftwatch.core.units import DAY, MINUTE, NO_TIME
+from shiftwatch.core.units import DAY, HOUR, MINUTE, NO_TIME
+
+_SHORTEST_NIGHT = 3 * HOUR
+"""A stream that is younger than this has had no night."""
 
 
 class VolumeDetector(Detector):
@@ -163,7 +166,9 @@ class VolumeDetector(Detector):
         start = int(run["start"])
         edges = round(float(run["end_edges"]))
         level = float(clock["usual_rates"][-1])
-        is_first_day = (start - clock["first_minute"]) * MINUTE < DAY
+        age = (start - clock["first_minute"]) * MINUTE
+        # A first day has too few surges to rank them. Within the second day's wide margin, one may be the morning.
+        may_be_morning = age >= _SHORTEST_NIGHT and edges <= MIN_MARGIN**2 * self._usual_so_far(run, now)
         return Reading(
             now=now,
             kind="surge" if direction == SURGE else "collapse",
@@ -181,9 +186,13 @@ class VolumeDetector(Detector):
             outcome=self._outcome(run, direction),
             period=max(peaks.return_period(row, start, 0, level) for row in self.state.peaks[direction]),
             history_from=int(clock["first_index"]),
-            # A few hours have too few surges to rank them.
-            warns=True if is_first_day and direction == SURGE else None,
+            warns=not may_be_morning if age < DAY and direction == SURGE else None,
         )
+
+    def _usual_so_far(self, run: Row, now: int) -> float:
+        """A run's usual edges, without the part of its last minute that is still to come."""
+        elapsed = self.buffer.front_at(now).time / MINUTE - run["start"]
+        return float(run["end_usual"] * np.clip(elapsed / max(run["end"] - run["start"], 1), 0, 1))
 
     def _outcome(self, run: Row, direction: int) -> Outcome | None:
         """A long run is the new normal if it is over only because the baseline has caught up with it."""

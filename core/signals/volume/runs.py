@@ -147,11 +147,14 @@ def _size(clock: Row, run: Row, direction: int, scale: int, min_llr: float) -> f
     """The rate that a run adds or removes at one scale, or 0 unless that rate is far outside the usual range.
 
     A moving average lags a run that has only begun, and is slow to reach the floor in a collapse. So the run's own mean
-    also counts, against the widest range, within the fastest span and beyond the main one.
+    also counts, against the widest range, within the fastest span and beyond the main one. A gap shorter than the
+    fastest span is a hiccup of the feed, and no collapse.
     """
     length = float(clock["minute"] - run["start"])
     is_far = _is_far(clock, direction, scale, clock["rates"][scale], SPANS[scale], min_llr)
-    if not is_far and (length <= SPANS[0] if scale == 0 else scale == MAIN_SCALE and length >= SPANS[MAIN_SCALE]):
+    has_only_begun = scale == 0 and length <= SPANS[0] and (direction == SURGE or length == SPANS[0])
+    is_long = scale == MAIN_SCALE and length >= SPANS[MAIN_SCALE]
+    if not is_far and (has_only_begun or is_long):
         is_far = _is_far(clock, direction, 0, run["acts"] / length, length, min_llr)
     if not is_far:
         return 0.0

@@ -113,15 +113,34 @@ def test_a_rush_or_a_collapse_is_raised_within_the_hour_and_ends(day, factor, wo
 
 @pytest.mark.parametrize("minute", [17, 40, 300])
 def test_a_young_busy_stream_reports_each_goal_within_two_minutes(minute):
-    rng, goals = np.random.default_rng(minute), (minute, minute + 35)
+    goals = (minute, minute + 35)
     rates = np.full(minute + 70, 400)
     for goal in goals:
         rates[goal : goal + 4] *= [6, 5, 3, 2]
-    starts = np.repeat(60.0 * np.arange(len(rates)), rng.poisson(rates))
-    times = MONDAY + np.sort(starts + 60 * rng.random(len(starts)))
-    found = of_type(said(*population(len(times), 200_000, 0), times), "changepoint")
+    found = of_type(said(*by_minute(rates, minute)), "changepoint")
     assert [(alert["kind"], alert["severity"]) for alert in found] == [("surge", "warning")] * 2
     assert all(0 < seconds(alert["detected_time"]) - 60 * goal <= 120 for alert, goal in zip(found, goals, strict=True))
+
+
+def by_minute(rates, seed):
+    rng = np.random.default_rng(seed)
+    starts = np.repeat(60.0 * np.arange(len(rates)), rng.poisson(rates))
+    times = MONDAY + np.sort(starts + 60 * rng.random(len(starts)))
+    return (*population(len(times), 200_000, 0), times)
+
+
+@pytest.mark.parametrize(("factor", "minutes"), [(2, 1), (3, 1), (10, 90)])
+def test_a_first_morning_does_not_warn(factor, minutes):
+    rates = 30 * np.interp(np.arange(14 * 60), [9 * 60, 9 * 60 + minutes], [1, factor])
+    assert heard(said(*by_minute(rates, 0), signals="volume")) == []
+
+
+def test_one_empty_minute_is_no_collapse_but_five_are():
+    rates = np.full(5 * 60, 240)
+    rates[200] = 0
+    assert said(*by_minute(rates, 0), signals="volume") == []
+    rates[200:205] = 0
+    assert said(*by_minute(rates, 0), signals="volume")[0]["kind"] == "collapse"
 
 
 def test_the_day_after_a_holiday_is_no_surge():
