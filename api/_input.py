@@ -15,11 +15,10 @@ from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
 from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
 from shiftwatch.connectors.reading.formats.json.objects import object_chunk
 from shiftwatch.connectors.reading.values.validate import Games, validate
-from shiftwatch.connectors.sources.files import by_time, has_starters, in_time_order
-from shiftwatch.connectors.wire.batch import Batch, Reject, joined, numbers
+from shiftwatch.connectors.sources.order import OrderCheck, in_order
+from shiftwatch.connectors.wire.batch import Batch, Reject, joined
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.core.event_kind import kind_of
-from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.offline import load
 from shiftwatch.monitor.offline.load import Loaded
 from shiftwatch.monitor.settings import wiring
@@ -64,11 +63,14 @@ def batch_of(data: Any, settings: InputSettings) -> Batch:
     if isinstance(data, str | os.PathLike):
         return load.read([os.fspath(data)], reading)
     chunk = arrow_chunk(as_table(data, settings), "data", 1, reading)
-    reading, doubts = learn_conventions(iter([chunk]), "data", reading)
-    batches = ReadReport(silent=True).batches([(chunk, validate(chunk, reading, Games()))], "data", doubts, ends=True)
-    times = numbers((batch := joined(batches)).events, "time")
-    ordered = in_time_order(times[times != NO_TIME], reading) and not has_starters(batch)
-    return batch if ordered else joined(by_time(batch))
+    reading = learn_conventions(iter([chunk]), "data", reading)
+    report = ReadReport(silent=True)
+    batch = joined(report.batches([(chunk, validate(chunk, reading, Games()))], "data", reading, ends=False))
+    if report.faults:
+        raise InputError(report.faults["data"])
+    order = OrderCheck(reading)
+    order.add(batch.events)
+    return joined(in_order(batch, reading)) if order.must_sort else batch
 
 
 def as_json(event: Mapping[Any, Any]) -> dict[str, Any]:

@@ -12,8 +12,8 @@ MAX_STARTERS = 100_000
 """The most starters in one race."""
 MIN_RACE_GAP = HOUR
 """A starter that comes sooner than this after the last of its `event` is in the same race."""
-MAX_STARTER_GAP = DAY
-"""One that comes at least this long after is in another race."""
+MAX_STARTER_GAP = 60 * DAY
+"""One that comes at least this long after is in another race. Yachts may finish weeks apart."""
 
 
 @dataclass(frozen=True)

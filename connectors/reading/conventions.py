@@ -1,71 +1,43 @@
-"""Learns the conventions that a single value does not reveal: the order of dates, result codes, and what ids mean."""
+"""Learns the conventions that a single value does not reveal: the form of dates, and result codes."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 
-import numpy as np
 import pyarrow.compute as pc
 
-from shiftwatch.connectors.errors import InputError, shell_option
-from shiftwatch.connectors.reading.columns.aliases import name_key
-from shiftwatch.connectors.reading.columns.profile import PLAUSIBLE_TIMES
-from shiftwatch.connectors.reading.layout import MATCHUP, RACE_SIDES, WINNER_LOSER
+from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.reading.aliases import name_key
+from shiftwatch.connectors.reading.columns.dates import PLAUSIBLE_TIMES
+from shiftwatch.connectors.reading.layout import MATCHUP, PARTY_IDS, RACE_SIDES, SCORES, WINNER_LOSER
 from shiftwatch.connectors.reading.rows import Chunk, Rows
-from shiftwatch.connectors.reading.values.lists import take_rows
 from shiftwatch.connectors.reading.values.timestamps import time_text
-from shiftwatch.connectors.reading.values.validate import validate_parts
 from shiftwatch.connectors.wire.events import ABSENT, NOT_TEXT, Reading
 from shiftwatch.connectors.wire.times import COMPACT_DATE, DAY_AND_MONTH, serial_date
-from shiftwatch.core.units import WEEK
 
 _CLEAR_MAJORITY = 20
 """One order of day and month wins with more than this multiple of the other's votes. The others count as typos."""
-SAMPLE_ROWS = 2000
-"""The number of rows from which an id column is judged."""
-_MAX_REPEATED_SHARE = 0.3
-"""An id column is suspect if more than this share of events repeat an earlier event's id and parties."""
-_MAX_DIFFERING_SHARE = 0.1
-"""A suspect id column is ignored if more than this share of the repeated ids have events that differ."""
 
 
-def learn_conventions(chunks: Iterator[Chunk], name: str, reading: Reading) -> tuple[Reading, list[str]]:
-    """Returns `reading` with the conventions of this input filled in, and any warnings for the user."""
-    head: list[Chunk] = []
-    for chunk in chunks:
-        head = [chunk]
-        if any(len(rows.places) for rows in chunk.rows):
-            break
-    reading = learn_dates(chain(head, chunks), name, reading)
-    if not head or not (rows := max(head[-1].rows, key=lambda rows: len(rows.places), default=None)):
-        return reading, []
-    fields, sample = dict(rows.layout.fields), take_rows(rows, np.arange(min(len(rows.places), SAMPLE_ROWS)), {})
-    if coded := result_words(rows):
-        reading = replace(reading, results=reading.results or result_codes(*coded, name))
-    doubts = []
-    if "date" not in fields and (serial := _serial_example(rows)):
-        reading = replace(reading, serial_times=True)
-        doubts.append(f"times such as {serial} are taken for a spreadsheet's days, and not for seconds since 1970")
-    is_race = rows.layout.sides in RACE_SIDES
-    if (
-        "id" in fields
-        and not (is_race or rows.layout.preset)
-        and "id" not in dict(reading.mapping)
-        and _ids_are_reused(sample, reading)
-    ):
-        doubt = f"different events share an {fields['id']}, so it is not taken for an event's id"
-        remedy = shell_option("--map", "id=" + fields["id"])
-        return replace(reading, mapping=(*reading.mapping, ("id", ""))), [*doubts, f"{doubt}; {remedy} insists"]
-    return reading, doubts
+def learn_conventions(chunks: Iterator[Chunk], name: str, reading: Reading) -> Reading:
+    """Returns `reading` with the conventions of this input filled in."""
+    head = next((chunk for chunk in chunks if any(len(rows.places) for rows in chunk.rows)), None)
+    if not head:
+        return reading
+    reading = learn_dates(chain([head], chunks), name, reading)
+    rows = max(head.rows, key=lambda rows: len(rows.places))
+    if not reading.results and (coded := result_words(rows)):
+        reading = replace(reading, results=result_codes(*coded, name))
+    return replace(reading, serial_times="date" not in dict(rows.layout.fields) and _are_serial_dates(rows))
 
 
-def _serial_example(rows: Rows) -> str | None:
-    """Returns one of the times, if they are all a spreadsheet's dates: from 1990 to 2040, or for races of any year."""
+def _are_serial_dates(rows: Rows) -> bool:
+    """Whether the times are all a spreadsheet's dates: from 1990 to 2040, or for races of any year."""
     values = [value for value in _time_values(rows, every=True) if value.lower() not in ABSENT]
     any_year, serials = rows.layout.sides in RACE_SIDES, map(serial_date, values)
     plausible = all(serial is not None and (any_year or serial in PLAUSIBLE_TIMES) for serial in serials)
-    return values[0] if values and plausible else None
+    return bool(values) and plausible
 
 
 def result_words(rows: Rows) -> tuple[str, set[str]] | None:
@@ -74,8 +46,12 @@ def result_words(rows: Rows) -> tuple[str, set[str]] | None:
     columns = [fields[field] for field in ("result", "winner") if field in fields]
     if len(columns) != 1 or sides == WINNER_LOSER or (rows.layout.preset and rows.layout.preset.results):
         return None
+    # Beside scores, a code that could mean either side is not used.
+    if set(SCORES[sides]) <= fields.keys():
+        return None
     cells = pc.utf8_trim_whitespace(pc.utf8_ltrim(rows.column(columns[0]), NOT_TEXT))
-    if sides != MATCHUP and any(pc.any(pc.equal(cells, rows.column(fields[side]))).as_py() for side in sides):
+    naming = [fields[field] for side in sides for field in (side, PARTY_IDS.get(side)) if field in fields]
+    if sides != MATCHUP and any(pc.any(pc.equal(cells, rows.column(column))).as_py() for column in naming):
         return None
     return columns[0], {word.lower().removesuffix(".0") for word in pc.unique(cells).to_pylist()}
 
@@ -102,24 +78,6 @@ def result_codes(column: str, words: set[str], name: str) -> tuple[tuple[str, in
     if drawn:
         return ("0", 0), ("0.0", 0)
     return ("0", -1), ("0.0", -1), ("2", None), ("2.0", None), ("-1", None)
-
-
-def _ids_are_reused(rows: Rows, reading: Reading) -> bool:
-    """Whether many rows repeat an id and its parties without being the same event again, or an update of it."""
-    events = next(validate_parts(Chunk([rows]), reading)).events
-    versions = defaultdict[tuple[object, ...], list[tuple[int, int]]](list)
-    for event in events.select(["stream", "id", "first", "second", "time", "outcome", "margin"]).to_pylist():
-        # A score is updated while a match goes on. A vote or an edge is not.
-        scored = event["margin"] == event["margin"]
-        when = event["time"] // WEEK if scored else event["time"]
-        versions[tuple(event.values())[:4]] += [(when, 0 if scored else event["outcome"])] * (event["id"] is not None)
-    repeated = [own for own in versions.values() if len(own) > 1]
-    repeats, differing = sum(len(own) - 1 for own in repeated), sum(len(set(own)) > 1 for own in repeated)
-    return (
-        repeats > max(_MAX_REPEATED_SHARE * len(events), 2)
-        and differing > _MAX_DIFFERING_SHARE * len(repeated)
-        and "status" not in dict(rows.layout.fields)
-    )
 
 
 def learn_dates(chunks: Iterator[Chunk], name: str, reading: Reading) -> Reading:

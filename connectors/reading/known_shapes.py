@@ -14,10 +14,19 @@ import pyarrow as pa
 
 from shiftwatch.connectors.reading.formats.json.exports import presets_for
 from shiftwatch.connectors.reading.formats.json.objects import layout_of
-from shiftwatch.connectors.reading.layout import EDGE_SIDES, MATCHUP, RACE_SIDES, TEAM_OPPONENT, Layout, kind_of_sides
+from shiftwatch.connectors.reading.layout import (
+    EDGE_SIDES,
+    MATCHUP,
+    PARTY_IDS,
+    RACE_SIDES,
+    TEAM_OPPONENT,
+    Layout,
+    kind_of_sides,
+)
+from shiftwatch.connectors.reading.values.names import is_ordinary
 from shiftwatch.connectors.reading.values.timestamps import adapter
 from shiftwatch.connectors.wire import events as wire
-from shiftwatch.connectors.wire.batch import NO_OUTCOME, SCHEMA, Batch, labels
+from shiftwatch.connectors.wire.batch import Batch, events_of, labels
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading, folded
 from shiftwatch.connectors.wire.times import LATEST
 from shiftwatch.core.event_kind import EventKind
@@ -40,13 +49,15 @@ PlainEdge = tuple[str, str, str, str | None, int]
 
 def plain_batch(rows: Sequence[PlainEdge]) -> Batch:
     """Builds a batch of edges without validating them again, which for a few edges takes a tenth of the time."""
-    count, (streams, sources, targets, ids, times) = len(rows), zip(*rows, strict=True)
-    stream, first, second, names = (pa.array(texts, pa.string()) for texts in (streams, sources, targets, ids))
-    body = np.full(count, NO_OUTCOME, np.int8), np.zeros(count, np.int8), np.full(count, np.nan, np.float32)
-    where = labels("event", count), np.arange(1, count + 1), np.zeros(count, np.int32)
-    columns = [stream.dictionary_encode(), first, second, *body, np.array(times, np.int64), names, *where]
-    columns.append(pa.nulls(count, pa.string()))
-    return Batch(pa.record_batch(columns, schema=SCHEMA))
+    *texts, times = zip(*rows, strict=True)
+    streams, sources, targets, ids = (pa.array(own, pa.string()) for own in texts)
+    columns = {"stream": streams.dictionary_encode(), "first": sources, "second": targets, "id": ids}
+    columns |= {
+        "time": np.array(times, np.int64),
+        "origin": labels("event", len(rows)),
+        "place": np.arange(len(rows)) + 1,
+    }
+    return Batch(events_of(columns))
 
 
 class EventShape(NamedTuple):
@@ -136,6 +147,8 @@ class KnownShapes:
             return None
         kinds = {"time": wire.Time, "date": wire.Date}
         time = next(((fields[field], kind) for field, kind in kinds.items() if field in fields), None)
+        if fields.keys() & {*PARTY_IDS.values(), "operation"} and layout.sides == EDGE_SIDES:
+            return None
         named = [field for field in (*layout.sides, "stream", "id") if field in fields]
         others: list[tuple[str, Callable[[Any], bool] | None]] = [
             (column, _is_score if field.endswith("_score") else None)
@@ -153,7 +166,7 @@ class KnownShapes:
             return len(str(value)) <= self.reading.max_name_length
         # Brackets may hold a list, and normalising may make a name three times as long.
         plain = type(value) is str and value.isprintable() and "[" not in value and value == value.strip()
-        return plain and 0 < 3 * len(str(value)) <= self.reading.max_name_length
+        return plain and is_ordinary(str(value)) and 0 < 3 * len(str(value)) <= self.reading.max_name_length
 
     def _time(self, kind: Any, value: Any) -> int | None:
         """The timestamp of a value that is valid by itself, or else None."""

@@ -31,13 +31,21 @@ SCORES = {
     MATCHUP: ("team_score", "opponent_score"),
 }
 """The score fields that go with each way of naming a match's sides."""
+WIN_FLAGS = ("first_won", "second_won")
 LISTS = ("source", "target", "stream")
 """The fields whose cells may hold several names, each of which makes an event."""
 PARTIES = {side for sides in (*SIDES, *RACE_SIDES) for side in sides} - {"event", "position"}
 """The fields that name who took part."""
+PARTY_IDS = {party: f"{party}_id" for party in (*EDGE_SIDES, *LINEUPS, "competitor")}
+"""The field that may hold each party's id, beside its name."""
+EVENT_OPTIONALS = ("operation", "weight", "time", "date", "stream", "id")
+"""The optional fields of any event."""
+CONTEST_OPTIONALS = ("status", "finished", "context", "competition", "season", "round")
+"""The further optional fields of a match or a race."""
+MATCH_OPTIONALS = ("draw", "shootout", "neutral", "venue", "game")
 FIELDS = (
     *dict.fromkeys(field for own in (*SIDES, *SCORES.values(), *RACE_SIDES) for field in own),
-    *("score", "result", "draw", "status", "neutral", "venue", "context", "weight", "time", "date", "stream", "id"),
+    *("score", "result", *WIN_FLAGS, *MATCH_OPTIONALS, *CONTEST_OPTIONALS, *EVENT_OPTIONALS, *PARTY_IDS.values()),
 )
 """Every field of an event."""
 MAX_COLUMNS = 16_384
@@ -55,14 +63,12 @@ class Layout:
     sides: tuple[str, ...]
     fields: tuple[tuple[str, str], ...]
     where: tuple[Condition, ...]
-    guessed: frozenset[str] = frozenset()
-    """The fields whose columns are only a guess. A value that is not understood there is ignored, not rejected."""
+    declared: frozenset[str] = frozenset()
+    """The fields that the user or a preset has placed. Their columns are taken at their word, and raise no question."""
     posts: bool = False
     """Whether the rows are posts, so that a row without a target is skipped rather than rejected."""
     blank_is_home: bool = False
     """Whether away games are marked with @, so that a game without a mark is at home."""
-    doubts: tuple[str, ...] = ()
-    """Warnings for the user, such as about unused columns."""
     preset: Any = None
     """The `Preset` that gave the layout, if any. Its fields' columns then exist only once `with_preset` has run."""
     paths: tuple[tuple[str, str], ...] | None = None
@@ -75,12 +81,15 @@ class Layout:
             return list(dict.fromkeys(column for _, column in self.paths))
         return list(dict.fromkeys([column for _, column in self.fields] + [each.column for each in self.where]))
 
+    @property
+    def has_time(self) -> bool:
+        return any(field in ("time", "date") for field, _ in self.fields)
+
     def __str__(self) -> str:
         fields = ", ".join(f"{field} = {column}" for field, column in self.fields)
         preset = f" by the preset {self.preset.name}" if self.preset else ""
-        return f"{kind_of_sides(self.sides).plural}{preset}, with {fields}" + (
-            "" if {"time", "date"} & dict(self.fields).keys() else "; no time was found"
-        )
+        time = "" if self.has_time else "; no time was found"
+        return f"{kind_of_sides(self.sides).plural}{preset}, with {fields}{time}"
 
 
 def kind_of_sides(sides: tuple[str, ...]) -> EventKind:

@@ -66,15 +66,23 @@ class RowChecker:
     def text(self, name: str) -> pa.StringArray:
         return self.rows.column(self.fields[name])
 
+    def words(self, name: str) -> pa.StringArray:
+        """A field's cells, trimmed, with JSON's true and false as text."""
+        return pc.utf8_trim_whitespace(pc.utf8_ltrim(self.text(name), NOT_TEXT))
+
     def numbers(
-        self, name: str, parse: Callable[[str], float], reason: str | None, text: pa.StringArray = None
+        self,
+        name: str,
+        parse: Callable[[str], float],
+        reason: str | None,
+        text: pa.StringArray = None,
+        among: Flags | bool = True,
     ) -> Array:
-        """Parses the field `name`, or `text` in its place, into a number per row. NaN means no value."""
+        """Parses the field `name`, or `text` in its place, into a number per row, as `distinct` does. NaN is none."""
         if name not in self.fields:
             return np.full(self.count, np.nan)
         text = pc.utf8_ltrim(self.text(name), NOT_TEXT) if text is None else text
-        reason = None if name in self.rows.layout.guessed else reason
-        values, codes = self.distinct(self.fields[name], text, parse, reason)
+        values, codes = self.distinct(self.fields[name], text, parse, reason, among)
         return np.array(values, np.float64)[codes]
 
     def distinct(
@@ -106,8 +114,9 @@ class RowChecker:
         return values, codes
 
     def skip(self, rows: Flags, reason: str) -> None:
-        self.batch.skipped += Counter({reason: int((rows & self.usable).sum())})
-        self.usable &= ~rows
+        if count := np.count_nonzero(rows & self.usable):
+            self.batch.skipped[reason] += int(count)
+            self.usable &= ~rows
 
     def reject(self, rows: Flags, reason: str, column: str | None, fault: Callable[[int], tuple[str, str]]) -> None:
         """Rejects the usable rows in the mask `rows`. `fault` gives a row's message and its bad value in `column`."""

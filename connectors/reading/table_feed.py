@@ -5,19 +5,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.conventions import (
-    SAMPLE_ROWS,
-    learn_conventions,
-    learn_dates,
-    result_codes,
-    result_words,
-)
-from shiftwatch.connectors.reading.formats.arrow import arrow_chunk, flat_table, text_table
+from shiftwatch.connectors.reading.conventions import learn_conventions, learn_dates, result_codes, result_words
+from shiftwatch.connectors.reading.diagnostics.checks import check_event_ids
+from shiftwatch.connectors.reading.formats.arrow import arrow_chunk, flat_table
 from shiftwatch.connectors.reading.layout import Layout
-from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.values.results import result
 from shiftwatch.connectors.reading.values.validate import Games, validate
 from shiftwatch.connectors.wire.batch import Batch
@@ -26,8 +19,6 @@ from shiftwatch.connectors.wire.events import Reading
 _MAX_REMEMBERED = 100
 """The limit on remembered sets of column names, and on a result column's words, in case they never repeat."""
 _ORIGIN = "data"
-_WITHOUT_IDS = ("id", "")
-"""The entry of `Reading.mapping` that turns event ids off."""
 
 
 @dataclass(frozen=True)
@@ -37,9 +28,6 @@ class _Columns:
     layout: Layout
     compact_dates: bool
     serial_times: bool
-    without_ids: bool
-    sample: dict[str, list[str | None]] | None
-    """The rows so far, as text. The layout is learnt again with each table, until there are `SAMPLE_ROWS` rows."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +44,7 @@ class Learnt:
 class TableFeed(Learnt):
     """Reads each table by what it has learnt from the earlier ones.
 
-    A table that shows earlier rows to have been misread is refused. So the events are those of one large table.
+    A table that shows earlier results to have been misread is refused. So the events are those of one large table.
     """
 
     given: Reading
@@ -64,22 +52,26 @@ class TableFeed(Learnt):
 
     def read(self, table: pa.Table) -> tuple[Batch, "TableFeed"]:
         """Returns the table's events, and a feed that has also learnt from this table."""
-        key = frozenset((table := flat_table(table)).column_names)
-        known = self.columns.get(key)
-        feed = self if known and known.sample is None else self._with_columns(table, known)
-        chunk = feed._chunk(table)
+        table = flat_table(table)
+        names = frozenset(table.column_names)
+        known = self.columns.get(names)
+        # Until a table has shown a date, a later one may.
+        is_settled = known is not None and known.layout.has_time
+        chunk = arrow_chunk(table, _ORIGIN, 1, self.given, known.layout if known and is_settled else None)
+        feed = self
+        if not known or not is_settled:
+            reading = learn_conventions(iter([chunk]), _ORIGIN, self.reading_for(names))
+            known = _Columns(chunk.rows[0].layout, reading.compact_dates, reading.serial_times)
+            if len(table):
+                columns = dict(list(self.columns.items())[-_MAX_REMEMBERED:]) | {names: known}
+                feed = replace(self, columns=columns, day_first=reading.day_first)
         if feed.day_first is None:
             feed = replace(feed, day_first=learn_dates(iter([chunk]), _ORIGIN, self.given).day_first)
         if not self.given.results and (coded := result_words(chunk.rows[0])):
             feed = feed._with_words(*coded)
-        if known and known.sample is not None and known.layout != feed.columns[key].layout:
-            remedy = "name the columns in map, or make the first table larger"
-            self._check_agreement(_as_table(known.sample), feed, "columns", remedy)
-        if known and known.sample is not None and known.without_ids != feed.columns[key].without_ids:
-            self._check_agreement(
-                _as_table(known.sample), feed, "ids", 'give map={"id": ""}, or name their column in map'
-            )
-        return feed._validated(chunk, key), feed
+        reading = replace(feed.reading_for(names), compact_dates=known.compact_dates, serial_times=known.serial_times)
+        check_event_ids(chunk.rows[0])
+        return validate(chunk, reading, Games()), feed
 
     def reading_for(self, names: Collection[str]) -> Reading:
         """Returns the options for reading events whose fields have these names."""
@@ -92,48 +84,16 @@ class TableFeed(Learnt):
         columns = {names: known for names, known in self.columns.items() if not known.layout.preset}
         return Learnt(columns, self.words, self.day_first)
 
-    def _with_columns(self, table: pa.Table, known: _Columns | None) -> "TableFeed":
-        if known and known.sample is not None:
-            table = pa.concat_tables([_as_table(known.sample), text_table(table).select(list(known.sample))])
-        chunk = arrow_chunk(table, _ORIGIN, 1, self.given)
-        reading, _ = learn_conventions(iter([chunk]), _ORIGIN, self.reading_for(table.column_names))
-        sample = text_table(table).to_pydict() if len(table) < SAMPLE_ROWS else None
-        conventions = reading.compact_dates, reading.serial_times, _WITHOUT_IDS in reading.mapping
-        learnt = _Columns(chunk.rows[0].layout, *conventions, sample)
-        columns = dict(list(self.columns.items())[-_MAX_REMEMBERED:]) | {frozenset(table.column_names): learnt}
-        return replace(self, columns=columns, day_first=reading.day_first)
-
     def _with_words(self, column: str, words: set[str]) -> "TableFeed":
         earlier = self.words.get(column, set())
         words = set(sorted(earlier | words, key=lambda word: (len(word), word))[:_MAX_REMEMBERED])
         before, after = (dict(result_codes(column, own, _ORIGIN)) for own in (earlier, words))
         if any(_meaning(word, before) != _meaning(word, after) for word in earlier):
-            raise _misread("results", 'say what the codes mean, as in results="first=1,second=2,draw=0"')
+            raise InputError(
+                f"{_ORIGIN}: these rows show that the results of earlier tables were misread. Start a new Monitor, "
+                'and say what the codes mean, as in results="first=1,second=2,draw=0"'
+            )
         return replace(self, words={**self.words, column: words})
-
-    def _chunk(self, table: pa.Table) -> Chunk:
-        return arrow_chunk(table, _ORIGIN, 1, self.given, self.columns[frozenset(table.column_names)].layout)
-
-    def _validated(self, chunk: Chunk, names: frozenset[str]) -> Batch:
-        known, reading = self.columns[names], self.reading_for(names)
-        mapping = reading.mapping + (_WITHOUT_IDS,) * known.without_ids
-        reading = replace(reading, compact_dates=known.compact_dates, serial_times=known.serial_times, mapping=mapping)
-        return validate(chunk, reading, Games())
-
-    def _check_agreement(self, rows: pa.Table, later: "TableFeed", subject: str, remedy: str) -> None:
-        """Raises InputError if the feed `later` reads the earlier `rows` differently from this feed."""
-        names = frozenset(rows.column_names)
-        before, after = (feed._validated(feed._chunk(rows), names).events for feed in (self, later))
-        # Ids change nothing until one is repeated.
-        if all(pc.count_distinct(own["id"]).as_py() == pc.count(own["id"]).as_py() for own in (before, after)):
-            before, after = before.drop_columns("id"), after.drop_columns("id")
-        # As text, since a margin of NaN equals nothing.
-        if repr(before.to_pylist()) != repr(after.to_pylist()):
-            raise _misread(subject, remedy)
-
-
-def _as_table(sample: Mapping[str, list[str | None]]) -> pa.Table:
-    return pa.table({name: pa.array(cells, pa.string()) for name, cells in sample.items()})
 
 
 def _meaning(word: str, codes: Mapping[str, int | None]) -> str:
@@ -141,8 +101,3 @@ def _meaning(word: str, codes: Mapping[str, int | None]) -> str:
     with suppress(ValueError):
         return str(float(result(word, codes)))
     return "rejected"
-
-
-def _misread(subject: str, remedy: str) -> InputError:
-    fault = f"these rows show that the {subject} of earlier tables were misread"
-    return InputError(f"{_ORIGIN}: {fault}. Start a new Monitor, and {remedy}")

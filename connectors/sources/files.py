@@ -3,6 +3,7 @@
 import codecs
 import logging
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from io import BufferedReader
@@ -12,8 +13,6 @@ from threading import Event
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from shiftwatch.connectors import memory
 from shiftwatch.connectors.background import prefetched
@@ -27,20 +26,17 @@ from shiftwatch.connectors.reading.formats.excel import is_workbook, workbook_ch
 from shiftwatch.connectors.reading.formats.text import PIECE_BYTES, unpacked
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.values.validate import validate_all
-from shiftwatch.connectors.sources.bookmark import skip_seen
+from shiftwatch.connectors.sources.bookmark import Bookmark, names_any, skip_seen, with_answers
+from shiftwatch.connectors.sources.bookmark_migration import upgraded
+from shiftwatch.connectors.sources.order import OrderCheck, in_order
 from shiftwatch.connectors.sources.spool import BatchSpool
 from shiftwatch.connectors.ticker import wall_time
-from shiftwatch.connectors.wire.batch import STARTER, Batch, joined, numbers
+from shiftwatch.connectors.wire.batch import Batch, joined
 from shiftwatch.connectors.wire.events import Reading
-from shiftwatch.connectors.wire.zones import zone_table
-from shiftwatch.core.event_kind import MAX_STARTER_GAP, MAX_STARTERS, MIN_RACE_GAP
-from shiftwatch.core.native.arrays import Ints
-from shiftwatch.core.units import DAY, NO_TIME
+from shiftwatch.core.units import NO_TIME
 
 log = logging.getLogger(__name__)
 
-_SORTED_BATCH_EVENTS = 2**16
-"""The size of the batches that sorted events are delivered in."""
 _FOLLOW_POLL_SECONDS = 0.2
 """The wait before a followed file is checked again for new data."""
 _MAX_UNTIMED_BYTES = 2**27
@@ -48,8 +44,8 @@ _MAX_UNTIMED_BYTES = 2**27
 _MAX_SORTED_SHARE = 0.5
 """The share of memory that events may take if they must be sorted, which copies them."""
 _BLANK = b" \t\r\n" + codecs.BOM_UTF8
-_Conventions = tuple[Reading, list[str]]
-"""How to read one file, and the warnings about that, from `learn_conventions`."""
+_NOT_DATA = re.compile(r"[._]|(readme|licen[cs]e)\b", re.IGNORECASE)
+"""Matches the names of the files and folders in a folder that hold no events."""
 
 
 class Files:
@@ -75,41 +71,60 @@ class Files:
         `on_read` sees each batch of a file that is not followed, in the file's own order.
         """
         self.report, self.threaded, self.on_read = report or ReadReport(), threaded, on_read
-        self.paths, self.reading, self.live = paths, reading, follow
+        self.paths = [file for path in paths for file in _listed(path)]
+        self.reading = reading
+        self.live = follow
         self.has_end = not follow
         self.size = 0
         self.done = 0
         self.read_until: int | None = None
         self._has_caught_up = False
-        for path in paths:
+        for path in self.paths:
             with _open(path) as file:
                 self.size += _size(file)
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
-        readings = [learn_conventions(self._chunks(path), str(path), self.reading) for path in self.paths]
+        marks = [self._current(mark, stop) for mark in position.get("files", [])]
+        for mark in marks:
+            if names_any(mark, self.paths):
+                self.reading = with_answers(self.reading, mark["answers"])
+        readings = self._conventions()
         batches = self._read(readings, stop) if self.live else self._checked_and_ordered(readings, stop)
-        marks = position.get("files", [])
         for batch in skip_seen(batches, self.paths, marks, stop):
             marks = batch.position.get("files", marks)
             yield batch
         while self.live and not stop.is_set():
             log.info(f"{self.paths[-1]} was replaced or emptied; following it from its start.")
-            marks = [mark for mark in marks if str(self.paths[-1].resolve()) not in mark["paths"]]
+            marks = [mark for mark in marks if not names_any(mark, self.paths[-1:])]
             self.paths = self.paths[-1:]
             for batch in skip_seen(self._read(readings[-1:], stop), self.paths, marks, stop):
                 marks = batch.position.get("files", marks)
                 yield batch
 
-    def _read(self, readings: list[_Conventions], stop: Event) -> Iterator[Batch]:
+    def _current(self, mark: Bookmark, stop: Event) -> Bookmark:
+        """A bookmark of these files in terms of today's reading. Any other stays as it is."""
+        if "answers" in mark or not names_any(mark, self.paths):
+            return mark
+
+        def read(answers: Mapping[str, Any]) -> Iterator[Batch]:
+            files = Files(self.paths, with_answers(self.reading, answers), report=self.report)
+            return files._read(files._conventions(), stop) if self.live else files.batches({}, stop)
+
+        return upgraded(mark, read)
+
+    def _conventions(self) -> list[Reading]:
+        return [learn_conventions(self._chunks(path), str(path), self.reading) for path in self.paths]
+
+    def _read(self, readings: list[Reading], stop: Event) -> Iterator[Batch]:
         self.done = 0
-        for number, (path, (reading, doubts)) in enumerate(zip(self.paths, readings, strict=True), 1):
+        for number, (path, reading) in enumerate(zip(self.paths, readings, strict=True), 1):
             with _open(path) as file:
-                before, follow = self.done, self.live and number == len(self.paths)
-                if follow:
+                before = self.done
+                if self.live and number == len(self.paths):
                     chunks = _followed_chunks(self._noting_end(_tail(file, path, stop)), path, reading)
                 else:
                     chunks = (prefetched if self.threaded else iter)(_chunks(file, str(path), reading))
-                batches = self.report.batches(validate_all(chunks, reading), str(path), doubts, not self.live)
+                batches = self.report.batches(validate_all(chunks, reading), str(path), reading, not self.live)
                 for batch in within_junk_limit(batches, str(path), partial(_size, file)):
                     if stop.is_set():
                         return
@@ -120,32 +135,26 @@ class Files:
                     self._has_caught_up |= self.read_until is not None
                     yield batch
 
-    def _checked_and_ordered(self, readings: list[_Conventions], stop: Event) -> Iterator[Batch]:
-        """Holds the batches back until the rows are known to be understood, and sorts them by time if needed."""
-        spool, latest, ordered, clean, starters = BatchSpool(), NO_TIME, True, True, False
+    def _checked_and_ordered(self, readings: list[Reading], stop: Event) -> Iterator[Batch]:
+        """Holds the batches back until the rows are known to be understood, and sorts them if needed."""
+        spool = BatchSpool()
+        order = OrderCheck(self.reading)
+        has_rejects = False
         for batch in (unread := self._read(readings, stop)):
-            times = numbers(batch.events, "time")
-            times = np.append(latest, times[times != NO_TIME])
-            ordered, latest = ordered and in_time_order(times, self.reading), int(times[-1])
             self.on_read(batch)
-            starters = starters or has_starters(batch)
-            clean &= not (batch.rejects or starters)
-            if (
-                spool.complete
-                and spool.size > _MAX_UNTIMED_BYTES
-                and clean
-                and latest == NO_TIME
-                and len(self.paths) == 1
-            ):
+            order.add(batch.events)
+            has_rejects |= bool(batch.rejects)
+            is_untimed = order.latest == NO_TIME and not order.must_sort and len(self.paths) == 1
+            if spool.complete and spool.size > _MAX_UNTIMED_BYTES and is_untimed and not has_rejects:
                 # A long start with no times and no rejects: there is no order to find, so stream the rest.
                 return chain(self._drained(spool), [batch], unread)
             spool.add(batch, self.done)
-            if starters or not ordered:
+            if order.must_sort:
                 self._check_sortable(spool.size)
         batches = self._drained(spool) if spool.complete else self._read(readings, stop)
-        if not ordered:
+        if order.has_fallen:
             log.info("The rows are out of time order, so they are sorted; rows with equal times keep their order.")
-        return batches if ordered and not starters else by_time(joined(batches))
+        return in_order(joined(batches), self.reading) if order.must_sort else batches
 
     def _check_sortable(self, size: int) -> None:
         limit = int(_MAX_SORTED_SHARE * (self.reading.max_memory or memory.available()))
@@ -175,63 +184,20 @@ class Files:
                 yield from _chunks(file, str(path), self.reading)
 
 
-def in_time_order(times: Ints, reading: Reading) -> bool:
-    """Whether times never fall, except within an hour that repeats when the clocks go back."""
-    falls, zone = np.flatnonzero(times[1:] < times[:-1]), zone_table(reading.timezone)
-    return bool(
-        (
-            zone.is_repeated(times[falls])
-            & zone.is_repeated(times[falls + 1])
-            & (times[falls] - times[falls + 1] < DAY)
-        ).all()
-    )
-
-
-def by_time(batch: Batch) -> Iterator[Batch]:
-    """Yields the events in batches, stably sorted by time, with the rows of each race together.
-
-    An event without a time stays after the one before it.
-    """
-    times = numbers(batch.events, "time")
-    keys = times[np.maximum.accumulate(np.where(times != NO_TIME, np.arange(len(times)), 0))]
-    order = np.argsort(keys, kind="stable")
-    if has_starters(batch):
-        order = order[_race_order(batch.events.take(order), keys[order])]
-    for start in range(0, max(len(order), 1), _SORTED_BATCH_EVENTS):
-        events = batch.events.take(order[start : start + _SORTED_BATCH_EVENTS])
-        yield Batch(events) if start else Batch(events, batch.rejects, batch.skipped, doubts=batch.doubts)
-
-
-def has_starters(batch: Batch) -> bool:
-    """Whether the batch has races with a row for each starter. Those rows may be anywhere in a file."""
-    return bool((batch.events["outcome"].to_numpy() == STARTER).any())
-
-
-def _race_order(events: pa.RecordBatch, times: Ints) -> Ints:
-    """For events in time order: an order in which each starter follows the first row of its race.
-
-    Raises InputError if a race is past the limit.
-    """
-    names = pc.binary_join_element_wise(events["stream"].dictionary_decode(), events["id"].fill_null(""), "\0")
-    codes, rows = names.dictionary_encode().indices.to_numpy(), np.arange(len(events))
-    codes = np.where(events["outcome"].to_numpy() == STARTER, codes, -1 - rows)
-    by_name = np.argsort(codes, kind="stable")
-    is_new_name = np.diff(codes[by_name], prepend=len(events)) != 0
-    gaps = np.where(is_new_name, MAX_STARTER_GAP, np.diff(times[by_name], prepend=0))
-    # Between the two gaps, a name that comes again is another race if its next rows have a winner.
-    starts, begins = np.flatnonzero(gaps >= MIN_RACE_GAP), gaps >= MAX_STARTER_GAP
-    begins[starts] |= np.logical_or.reduceat(numbers(events, "margin")[by_name] == 1, starts)
-    sizes = np.diff(np.flatnonzero(begins), append=len(events))
-    if sizes.max() > MAX_STARTERS:
-        name = events["id"][by_name[begins][sizes.argmax()]]
-        raise InputError(f"the race {name} has {sizes.max():,} rows, and the limit is {MAX_STARTERS:,} starters")
-    rows[by_name] = by_name[begins][np.cumsum(begins) - 1]
-    return np.argsort(rows, kind="stable")
+def _listed(path: Path) -> list[Path]:
+    """The file itself, or the files in a folder without its hidden ones and its notes."""
+    if not path.is_dir():
+        return [path]
+    files = [own for own in sorted(path.rglob("*")) if own.is_file()]
+    return [own for own in files if not any(map(_NOT_DATA.match, own.relative_to(path).parts))] or [path]
 
 
 def _open(path: Path) -> BufferedReader:
+    """Opens a file by its descriptor. It then has no name, so that only its content says how it is compressed."""
     try:
-        return path.open("rb")
+        if path.is_dir():
+            raise InputError(f"{path} holds no files")
+        return open(os.open(path, os.O_RDONLY), "rb")
     except OSError as error:
         raise InputError(f"{path}: {(error.strerror or 'it cannot be read').lower()}") from None
 

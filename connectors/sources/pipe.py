@@ -39,7 +39,7 @@ class Pipe:
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
         name, reading = "stdin" if self.path == "-" else self.path, self.reading
-        raw = _CountedFile(0 if self.path == "-" else self.path, closefd=self.path != "-")
+        raw = _CountedFile(0 if self.path == "-" else os.open(self.path, os.O_RDONLY), closefd=self.path != "-")
         file: BufferedReader = BufferedReader(raw)
         with file:
             chunks = within_junk_limit(text_chunks(_pieces(file, name, reading), name, reading), name, lambda: raw.size)
@@ -49,8 +49,8 @@ class Pipe:
                 if any(len(rows.places) for rows in chunk.rows):
                     break
             # There is no second reading, so the conventions are learnt from the first rows alone.
-            reading, doubts = learn_conventions(iter(head), name, reading)
-            batches = ReadReport().batches(validate_all(chain(head, chunks), reading), name, doubts, ends=True)
+            reading = learn_conventions(iter(head), name, reading)
+            batches = ReadReport().batches(validate_all(chain(head, chunks), reading), name, reading, ends=True)
             yield from within_junk_limit(batches, name, lambda: raw.size)
 
 

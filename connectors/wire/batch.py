@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
@@ -17,6 +17,7 @@ from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.event_kind import EDGES, MATCHES, RACES
 from shiftwatch.core.native.arrays import Array, Flags, Ints
+from shiftwatch.core.status import FINAL, STATUS_NAMES
 from shiftwatch.core.tick import Tick
 
 NO_OUTCOME, STARTER, RANKED, LAST_RANKED = range(2, 6)
@@ -24,6 +25,8 @@ NO_OUTCOME, STARTER, RANKED, LAST_RANKED = range(2, 6)
 row of its own, a starter in a whole ranking, and the last starter in one."""
 MEMBER_SEPARATOR = "\0"
 """Stands between the members of a line-up in a batch. No name can hold it."""
+ROLE_SEPARATOR = "\0"
+"""Stands between a role and a party's id, where the id holds only in that role."""
 _LABEL = pa.dictionary(pa.int32(), pa.string())
 SCHEMA = pa.schema(
     {
@@ -39,6 +42,12 @@ SCHEMA = pa.schema(
         "place": pa.int64(),
         "item": pa.int32(),
         "context": pa.string(),
+        "first_id": pa.string(),
+        "second_id": pa.string(),
+        "status": pa.int8(),
+        "competition": pa.string(),
+        "season": pa.string(),
+        "round": pa.float32(),
     }
 )
 """The columns of a batch of events.
@@ -49,9 +58,21 @@ SCHEMA = pa.schema(
 A race has a row for each starter. `first` is the competitor, `second` its team or empty, `home` is 1 if it finished,
 `margin` is its position or NaN, and `id` is the name of the race.
 
+`first_id` and `second_id` say who a party is, where the input has ids beside names. `status` is one of `core.status`.
+`round` is a number that rises through a tournament, or NaN.
+
 `origin` and `place` locate the event in the input, as in "results.csv line" and 14. `item` numbers the events that
 share a place, from 1.
 """
+_DEFAULTS = {
+    "outcome": np.int8(NO_OUTCOME),
+    "home": np.int8(0),
+    "margin": np.float32("nan"),
+    "place": np.int64(0),
+    "item": np.int32(0),
+    "status": np.int8(FINAL),
+    "round": np.float32("nan"),
+}
 _KIND_CODES = np.array([MATCHES.code] * 2 + [EDGES.code] + [RACES.code] * 3 + [MATCHES.code], np.int8)
 """The code of the kind of event, indexed by the column `outcome`."""
 NO_EVENTS = pa.RecordBatch.from_pylist([], SCHEMA)
@@ -158,6 +179,24 @@ def joined(batches: Iterable[Batch]) -> Batch:
     except (pa.ArrowInvalid, pa.ArrowCapacityError):
         raise RunError("a column of names is past the limit of 2 GB; watch streams an ordered file instead") from None
     return total
+
+
+def events_of(columns: Mapping[str, Any]) -> pa.RecordBatch:
+    """Builds a batch of events from some of its columns. The others are null, or have their value in `_DEFAULTS`."""
+    count = len(columns["first"])
+
+    def missing(field: pa.Field) -> Any:
+        if field.name in _DEFAULTS:
+            return np.full(count, _DEFAULTS[field.name])
+        return labels("", count) if field.type == _LABEL else pa.nulls(count, field.type)
+
+    return pa.record_batch([columns[own.name] if own.name in columns else missing(own) for own in SCHEMA], SCHEMA)
+
+
+def given_columns(events: pa.RecordBatch) -> dict[str, pa.Array]:
+    """The columns that are not null throughout. `events_of` restores the others."""
+    columns = zip(events.schema.names, events.columns, strict=True)
+    return {name: column for name, column in columns if not len(column) or column.null_count < len(column)}
 
 
 def labels(text: str, count: int) -> pa.DictionaryArray:
@@ -331,7 +370,19 @@ def _as_given(row: dict[str, Any], code: int) -> dict[str, Any]:
         scores = {"home_score": max(margin, 0), "away_score": max(-margin, 0)}
         event = {"home": members(row["first"]), "away": members(row["second"]), **scores, "neutral": not row["home"]}
     event |= {"time": format_time(row["time"]), "stream": row["stream"], "id": row["id"]}
-    return event | ({"context": row["context"]} if row["context"] else {})
+    parties = (
+        ("source", "target")
+        if code == EDGES.code
+        else ("competitor", "team")
+        if code == RACES.code
+        else ("home", "away")
+    )
+    for party, column in zip(parties, ("first_id", "second_id"), strict=True):
+        if row[column]:
+            event[f"{party}_id"] = row[column].rpartition(ROLE_SEPARATOR)[2]
+    if row["status"] != FINAL:
+        event["status"] = STATUS_NAMES[row["status"]]
+    return event | {name: row[name] for name in ("context", "competition", "season") if row[name]}
 
 
 def by_stream(events: pa.RecordBatch) -> list[tuple[str, Array, pa.RecordBatch]]:

@@ -23,6 +23,18 @@ _FLAGS = {
 }
 
 
+_INVISIBLE = {
+    **dict.fromkeys(
+        [0xAD, 0x61C, 0x200B, 0x200E, 0x200F, *range(0x202A, 0x202F), 0x2060, *range(0x2066, 0x206A), 0xFEFF]
+    ),
+    **dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F], " "),
+}
+"""Marks of direction and of line breaking are dropped from names, and special spaces become plain ones."""
+_WHOLE_FLOAT = re.compile(r"\d{1,15}\.0")
+ROUNDED_ID = r"^(\d([.,]\d+)?[Ee]\+\d\d|\d{16,}\.0)$"
+"""Matches a long number that has been through a spreadsheet or a float."""
+
+
 class Condition(NamedTuple):
     """One --where condition, such as `year >= 2020`."""
 
@@ -51,6 +63,10 @@ class Reading:
     aliases: tuple[tuple[str, str], ...] = ()
     """Pairs of an old name and its replacement."""
     fold_names: bool = False
+    asks: bool = True
+    """Whether what may be misread is asked about. State that was built without the questions goes on without them."""
+    needs_order: bool = True
+    """Whether the order of the events matters. It does not to a fit."""
     sheet: str | None = None
     max_memory: int | None = None
     kind: EventKind | None = None
@@ -74,8 +90,9 @@ def _reading(info: ValidationInfo) -> Reading:
 
 
 def cleaned(name: str) -> str:
-    """Returns `name` without padding, and with its accents in one form."""
-    return unicodedata.normalize("NFC", name.strip().strip("\ufeff\u200b"))
+    """Returns `name` without padding or invisible marks, with its accents in one form, and 7.0 as 7."""
+    name = unicodedata.normalize("NFC", name.translate(_INVISIBLE).strip())
+    return name[:-2] if _WHOLE_FLOAT.fullmatch(name) else name
 
 
 def _name(text: str, info: ValidationInfo) -> str:
@@ -102,7 +119,7 @@ def _date(text: str, info: ValidationInfo) -> int:
     return _time(text, info) if (serial := serial_date(text, _reading(info).timezone)) is None else serial
 
 
-def _flag(text: str) -> bool:
+def parsed_flag(text: str) -> bool:
     if text.strip().lower() not in _FLAGS:
         raise ValueError("expected true or false")
     return _FLAGS[text.strip().lower()]
@@ -112,7 +129,7 @@ Name = Annotated[str, AfterValidator(_name), WithJsonSchema({"type": ["string", 
 Time = Annotated[int, BeforeValidator(_time), WithJsonSchema({"type": ["string", "number"]})]
 Date = Annotated[int, BeforeValidator(_date)]
 Score = float | None
-Flag = Annotated[bool, BeforeValidator(_flag)]
+Flag = Annotated[bool, BeforeValidator(parsed_flag)]
 
 
 class _Event(BaseModel):
@@ -143,6 +160,9 @@ class _Contest(_Event):
     """The optional fields of a match or a race."""
 
     context: Name | None = Field(None, description="A surface, map or track that suits some competitors.")
+    status: str | None = Field(None, description="scheduled, in-play, final or void. Without it, a result is final.")
+    competition: Name | None = None
+    season: Name | None = None
 
 
 class Win(_Contest):
@@ -176,12 +196,12 @@ class Starter(_Contest):
     competitor: Name
     position: float | str | None = Field(description="Null, or a word such as DNF, for one who was not placed.")
     team: Name | None = None
-    status: str | None = Field(None, description="finished, or anything else for a starter who did not.")
+    status: str | None = Field(None, description="finished, why the starter did not, or the race's status.")
 
 
 Event = Edge | Win | Match | Race | Starter
 
 
 def folded(name: str) -> str:
-    """Returns `name` without case, a leading @ or #, or the .0 that a data frame adds to a number."""
-    return re.sub(r"^[@#](?=.)|(?<=\d)\.0$" if name[:-2].isdecimal() else r"^[@#](?=.)", "", name).casefold()
+    """Returns `name` without case, or a leading @ or #."""
+    return re.sub(r"^[@#](?=.)", "", name).casefold()

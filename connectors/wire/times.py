@@ -63,7 +63,7 @@ def parse_time(text: str, day_first: bool | None = None, compact_dates: bool = T
     try:
         moment = datetime.fromisoformat(text)
     except ValueError:
-        moment = _parse_with_zone(text, day_first)
+        moment = _parse_with_zone(text, day_first, zone)
     return _in_range(
         (moment.replace(tzinfo=moment.tzinfo or (ZoneInfo(zone) if zone else UTC)) - EPOCH) // _MICROSECOND
     )
@@ -96,23 +96,27 @@ def _in_range(time: int) -> int:
     return time
 
 
-def _parse_with_zone(text: str, day_first: bool | None) -> datetime:
-    """Parses a time that is not ISO 8601, after removing any wrapping and named zone."""
+def _parse_with_zone(text: str, day_first: bool | None, local: str | None) -> datetime:
+    """Parses a time that is not ISO 8601. A zone's abbreviation is that of the `local` zone, if that has it then."""
     text = _YEAR_LAST.sub(r"\1 \4 \2\3", _WRAPPING.sub("", text[:100]))
     if not (found := _ZONE.search(text)) or found[1].upper() in ("AM", "PM"):
         return _parse_date_and_clock(text, day_first)
     name, text = found[1], text[: found.start()]
+    moment = _parse_date_and_clock(text, day_first)
     zone: tzinfo
-    if name.upper() in _OFFSET_HOURS:
+    if local and moment.replace(tzinfo=ZoneInfo(local)).tzname() == name:
+        zone = ZoneInfo(local)
+    elif name.upper() in _OFFSET_HOURS:
         zone = timezone(timedelta(hours=_OFFSET_HOURS[name.upper()]))
     elif "/" not in name and name not in _REGIONS:
-        raise ValueError(f"the zone {name} is unknown or has several meanings; expected an offset such as +05:30")
+        raise ValueError(
+            f"the zone {name} is unknown or has several meanings; give --timezone, or an offset such as +05:30"
+        )
     else:
         try:
             zone = ZoneInfo(_REGIONS.get(name, name))
         except (KeyError, OSError):
             raise ValueError(f"there is no zone {name}") from None
-    moment = _parse_date_and_clock(text, day_first)
     return moment if moment.tzinfo else moment.replace(tzinfo=zone)
 
 
@@ -121,6 +125,8 @@ def _parse_date_and_clock(text: str, day_first: bool | None) -> datetime:
     clock = "00:00"
     if found := _CLOCK.search(text):
         hour, rest, am_pm, zone = found.groups("")
+        if am_pm and int(hour) > 12 and not (int(hour) < 24 and am_pm[0] in "Pp"):
+            raise ValueError(f"there is no hour {hour} {am_pm}")
         hours = int(hour) % 12 + 12 * (am_pm[0] in "Pp") if am_pm else int(hour)
         text, clock = text[: found.start()], f"{hours:02}{rest}{zone.upper()}"
     patterns: tuple[str, ...] = _WORDED

@@ -1,4 +1,4 @@
-"""Compares, copies and parses pieces of UTF-8 text in kernels, eight bytes at a time."""
+"""Compares and copies pieces of UTF-8 text in kernels, eight bytes at a time."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from shiftwatch.core.native.arrays import Array, Flags, Ints, inline, kernel
+from shiftwatch.core.native.arrays import Array, Ints, inline, kernel
 
 Text = tuple[Array, Array]
 """A column of strings: their UTF-8 bytes, and the offsets at which each piece starts and the last one ends."""
@@ -15,10 +15,6 @@ Text = tuple[Array, Array]
 _WORD_BYTES = 8
 _MASKS = np.array([256**size - 1 for size in range(_WORD_BYTES + 1)], np.uint64)
 """`_MASKS[n]` keeps the lowest n bytes of a word."""
-_QUOTE, _BACKSLASH, _SPACE, _MINUS, _ZERO, _NINE = b'"\\ -09'
-"""The byte values of these characters."""
-_MAX_DIGITS = 40
-"""The longest whole number that `match_json_template` accepts, in digits."""
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -94,39 +90,3 @@ def interleaved(one: Array, one_bounds: Ints, other: Array, other_bounds: Ints) 
         append(pieces, bounds[2 * k], one, one_bounds[k], one_bounds[k + 1] - one_bounds[k])
         append(pieces, bounds[2 * k + 1], other, other_bounds[k], other_bounds[k + 1] - other_bounds[k])
     return pieces, bounds
-
-
-@kernel
-def match_json_template(text: Array, form: Array, form_bounds: Ints, quoted: Flags, starts: Ints, sizes: Ints) -> bool:
-    """Matches lines of JSON against a template, and locates their values. Returns whether all of `text` matched.
-
-    Each line must be the pieces of `form`, with a value in the blank between each two. The value is a string without
-    escapes where the blank is `quoted`, and otherwise a whole number as Python would print it. `starts` and `sizes`
-    receive the values' positions. They have a row for each blank, and a column for each expected line.
-    """
-    at = 0
-    for line in range(starts.shape[1]):
-        for blank in range(len(quoted) + 1):
-            size = form_bounds[blank + 1] - form_bounds[blank]
-            if at + size > len(text) or not same(text, at, form, form_bounds[blank], size):
-                return False
-            at = start = at + size
-            if blank == len(quoted):
-                break
-            if quoted[blank]:
-                while at < len(text) and _is_plain(text[np.uint64(at)]):
-                    at += 1
-            else:
-                at = digits = at + (at < len(text) and text[at] == _MINUS)
-                while at < len(text) and _ZERO <= text[np.uint64(at)] <= _NINE:
-                    at += 1
-                if not 0 < at - digits <= _MAX_DIGITS or (text[digits] == _ZERO and at - start > 1):
-                    return False
-            starts[blank, line], sizes[blank, line] = start, at - start
-    return at == len(text)
-
-
-@inline
-def _is_plain(byte: int) -> bool:
-    """Whether a byte may stand in a JSON string without an escape."""
-    return (byte >= _SPACE) & (byte != _QUOTE) & (byte != _BACKSLASH)

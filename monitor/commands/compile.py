@@ -8,8 +8,6 @@ import pyarrow as pa
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.kafka.merge import Queue, merged_order
 from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
-from shiftwatch.connectors.reading.formats.json.flat import MIN_LINES
-from shiftwatch.connectors.reading.formats.json.reader import message_chunk
 from shiftwatch.connectors.reading.values.validate import validate
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading
@@ -47,7 +45,6 @@ _SEARCHED_EVENTS = 500
 def run(_: Settings) -> None:
     if not kernel_cache.folder():
         raise RunError("No folder can take the compiled detectors. Set NUMBA_CACHE_DIR to a writable one.")
-    message_chunk([b'{"source": "a", "target": 1}'] * MIN_LINES, "message", range(MIN_LINES), Reading())
     merged_order([Queue()], [], 0.0)
     _tick_during_a_take_off()
     for model in SCENARIOS:

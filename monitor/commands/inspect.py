@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import tomli_w
@@ -35,7 +36,8 @@ _MAX_TIMING_LINES = 5
 
 
 def run(addresses: Sequence[str], settings: InspectSettings) -> None:
-    reading, report = wiring.reading(settings), ReadReport(silent=True)
+    reading = replace(wiring.reading(settings), needs_order=False)
+    report = ReadReport(silent=True)
     timing = TimingSurvey(reading)
     with ExitStack() as stack:
         batches: Iterator[Batch]
@@ -78,7 +80,7 @@ def _sampled(
         raise InputError(
             "a source is not understood; expected a path, -, kafka://HOST:PORT/TOPIC or jetstream+wss://HOST"
         )
-    return report.batches(validate_all(chunks, reading), name, (), ends=True)
+    return report.batches(validate_all(chunks, reading), name, reading, ends=True)
 
 
 def _lines(found: dict[str, Any]) -> Iterator[str]:

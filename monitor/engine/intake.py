@@ -24,7 +24,9 @@ from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints, grown
 from shiftwatch.core.native.name_table import NO_NAME, UNKNOWN, Activity, NameTable, RecentNames, fingerprints
 from shiftwatch.core.native.state import ById, Renumbering, Stateful
 from shiftwatch.core.native.text import interleaved
+from shiftwatch.core.status import FINAL
 from shiftwatch.monitor.engine import room
+from shiftwatch.monitor.engine.identities import Identities, identified
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler
 
 RECENT_IDS = 100_000
@@ -68,6 +70,8 @@ class Intake(Stateful):
 
     names: NameTable
     recent_ids: RecentNames
+    identities: Identities | None
+    """None until it is needed."""
     arrivals: int
     """The number of rows that the stream has been given."""
     last_used: Annotated[Ids, ById()]
@@ -76,11 +80,20 @@ class Intake(Stateful):
     def __init__(self, model: ModelName) -> None:
         self.model, self.kind = model, kind_of(model)
         self.names, self.recent_ids = NameTable(), RecentNames(RECENT_IDS)
+        self.identities = None
         self.arrivals = 0
         self.last_used = np.zeros(0, np.int32)
 
     def values_to_save(self) -> dict[str, Any]:
         return {"last_used": self.last_used[: self.names.count]}
+
+    def identify(self, events: pa.RecordBatch) -> pa.RecordBatch:
+        """Returns the events with each party under one name: by its id, or for competitors whatever the case."""
+        has_ids = min(events["first_id"].null_count, events["second_id"].null_count) < len(events)
+        if not has_ids and (self.kind is EDGES or not len(events)):
+            return events
+        self.identities = self.identities or Identities()
+        return identified(events, self.identities, ignore_case=self.kind is not EDGES)
 
     def rows_with_room(self, events: pa.RecordBatch, limit: int) -> int:
         """How many of these events to admit before making room: 0 if the first needs room, and some can be made."""
@@ -110,7 +123,7 @@ class Intake(Stateful):
 
     def admit(self, events: pa.RecordBatch, limit: int, activity: Activity | None = None) -> Admitted:
         """Turns names into ids and drops duplicates. Rejects events of the wrong kind, or with a name past `limit`."""
-        admitted = self._admit(events, np.arange(len(events)), limit, activity)
+        admitted = self._admit(self.identify(events), np.arange(len(events)), limit, activity)
         self.arrivals += len(events)
         return admitted
 
@@ -121,9 +134,15 @@ class Intake(Stateful):
         np.maximum.at(self.last_used, ids, ((self.arrivals + places) // _USE_UNIT).astype(np.int32))
         self.last_used[-1] = 0
 
+    def _usable_rows(self, events: pa.RecordBatch) -> tuple[Ints, list[Reject], Counter[str]]:
+        """Returns the rows that are final and of the stream's kind, and the rejects and counts of the others."""
+        is_own = kind_codes(events) == self.kind.code
+        rejects = [] if is_own.all() else wrong_kind(events.filter(~is_own), self.model)
+        rows = np.flatnonzero(is_own & (events["status"].to_numpy() == FINAL))
+        return rows, rejects, +Counter(unplayed=int(is_own.sum()) - len(rows))
+
     def _admit(self, events: pa.RecordBatch, places: Ints, limit: int, activity: Activity | None) -> Admitted:
-        valid = kind_codes(events) == self.kind.code
-        rejects, rows = [] if valid.all() else wrong_kind(events.filter(~valid), self.model), np.flatnonzero(valid)
+        rows, rejects, skipped = self._usable_rows(events)
         usable = events if len(rows) == len(events) else events.take(rows)
         # Ids go by order of appearance, event after event, so that they do not depend on where batches end.
         if self.kind is not RACES and is_plain(usable).all():
@@ -142,10 +161,10 @@ class Intake(Stateful):
             rejects += too_many_names(usable.filter(~known), self.model, limit)
             columns, rows = {name: column[known] for name, column in columns.items()}, rows[known]
         if self.kind is RACES:
-            return Admitted(columns | {"finished": columns["finished"] > 0}, rows, rejects, Counter())
+            return Admitted(columns | {"finished": columns["finished"] > 0}, rows, rejects, skipped)
         if self.kind is not EDGES:
             columns["keys"] = np.zeros(len(rows), np.uint64)
-        admitted = Admitted(columns, rows, rejects, Counter())
+        admitted = Admitted(columns, rows, rejects, skipped)
         return admitted if events["id"].null_count == len(events) else self._without_repeats(admitted, events)
 
     def keep_names(self, renumbering: Renumbering) -> dict[int, int]:
@@ -154,6 +173,8 @@ class Intake(Stateful):
         For matches, returns a mapping from each key's old fingerprint to its new one.
         """
         self.names = self.names.only(renumbering.kept)
+        if self.identities:
+            self.identities.keep(self.names)
         keys: dict[int, int] = {}
         tables = []
         for table in (self.recent_ids.older, self.recent_ids.newer):
@@ -172,15 +193,15 @@ class Intake(Stateful):
     ) -> tuple[Admitted, dict[str, Array], list[tuple[int, str | None]]]:
         """Admits rows of races. Also returns the rows of the races that they close, and for each of those races the
         row that closed it and its name."""
-        valid = kind_codes(events) == self.kind.code
-        rejects, rows = [] if valid.all() else wrong_kind(events.filter(~valid), self.model), np.flatnonzero(valid)
+        events = self.identify(events)
+        rows, rejects, skipped = self._usable_rows(events)
         found = races.sort(events.take(rows))
         closed, kept = [(int(rows[row]), name) for row, name in found.closed], rows[found.races >= 0]
         admitted = self._admit(events.take(kept), kept, limit, activity and activity.repeated(kept, 1))
         self.arrivals += len(events)
         whole = races.completed(admitted.columns | {"races": found.races[found.races >= 0][admitted.rows]}, len(closed))
         admitted = Admitted(
-            admitted.columns, kept[admitted.rows], rejects + found.rejects + admitted.rejects, found.skipped
+            admitted.columns, kept[admitted.rows], rejects + found.rejects + admitted.rejects, skipped + found.skipped
         )
         return admitted, whole, [closed[race] for race in np.unique(whole["races"]).tolist()]
 

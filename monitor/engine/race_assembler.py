@@ -20,7 +20,7 @@ from shiftwatch.core.native.arrays import Array, Floats, Ints
 from shiftwatch.core.native.name_table import fingerprints
 from shiftwatch.core.native.state import IdColumns, Stateful
 from shiftwatch.core.tick import Tick
-from shiftwatch.core.units import HOUR, NO_TIME
+from shiftwatch.core.units import DAY, HOUR, NO_TIME
 
 _MAX_QUIET = HOUR
 """An open race is closed once ticks have covered this long without a row of it."""
@@ -47,13 +47,15 @@ class _Race:
         """Whether a row with this race's name belongs to it, and not to a later race of the same name.
 
         Starters may finish hours apart. So after a gap of hours, a row is of another race only if this one already
-        has its competitor, `key`, or its place, `result`.
+        has its competitor, `key`, or its place, `result`. After days, it must also take the next place.
         """
         gap = 0 if NO_TIME in (time, self.time) else abs(time - self.time)
         if is_ranking:
             return gap == 0
         if not MIN_RACE_GAP <= gap < MAX_STARTER_GAP:
             return gap < MIN_RACE_GAP
+        if gap >= DAY and result != len(self.results) + 1:
+            return False
         return key not in self.results and not (result >= 0 and result in self.results.values())
 
 

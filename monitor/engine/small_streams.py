@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from shiftwatch.connectors.wire.batch import SCHEMA, is_plain, kind_codes, labels, numbers, text_buffers, text_column
+from shiftwatch.connectors.wire.batch import events_of, is_plain, kind_codes, labels, numbers, text_buffers, text_column
 from shiftwatch.connectors.wire.records import Line
 from shiftwatch.core.episodes.outputs import Segment
 from shiftwatch.core.event_kind import EDGES, ModelName
@@ -15,6 +15,7 @@ from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.models.attachment.network import choices_of
 from shiftwatch.core.native.arrays import Ids, Ints
 from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.status import FINAL
 from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.stream.stream_table import Arrivals, StreamTable
 from shiftwatch.core.units import NO_TIME, SECOND
@@ -28,7 +29,10 @@ def arrivals(events: pa.RecordBatch, streams: Ids, fronts: Ints) -> Arrivals:
     """Returns a batch as the columns that the stream table takes. `streams` has each event's stream number."""
     texts = (text_buffers(events[name].fill_null("")) for name in ("first", "second", "id"))
     outcomes, home, margins, times = (numbers(events, name) for name in ("outcome", "home", "margin", "time"))
-    kinds = kind_codes(events), is_plain(events)
+    fits_table = is_plain(events) & (events["status"].to_numpy() == FINAL)
+    for name in ("first_id", "second_id", "competition", "season"):
+        fits_table &= events[name].is_null().to_numpy(zero_copy_only=False)
+    kinds = kind_codes(events), fits_table
     return Arrivals(streams, next(texts), next(texts), next(texts), *kinds, outcomes, home, margins, times, fronts)
 
 
@@ -40,11 +44,9 @@ def held_events(table: StreamTable, number: int) -> pa.RecordBatch:
     """Returns, as a batch, the events that the table holds for one stream."""
     held = table.held(np.array([number]))
     first, second, ids = (text_column(*table.texts(held, field)).cast(pa.string()) for field in range(3))
-    body = [np.ascontiguousarray(held[name]) for name in ("outcome", "home", "margin", "time")]
-    where = labels("", len(held)), np.zeros(len(held), np.int64), np.zeros(len(held), np.int32)
-    ids = pc.if_else(pc.equal(ids, ""), None, ids)
-    stream, contexts = labels(table.names[number], len(held)), pa.nulls(len(held), pa.string())
-    return pa.record_batch([stream, first, second, *body, ids, *where, contexts], schema=SCHEMA)
+    columns = {name: np.ascontiguousarray(held[name]) for name in ("outcome", "home", "margin", "time")}
+    columns |= {"first": first, "second": second, "id": pc.if_else(pc.equal(ids, ""), None, ids)}
+    return events_of(columns | {"stream": labels(table.names[number], len(held))})
 
 
 def as_stream(table: StreamTable, number: int, settings: MonitorSettings, part: slice = slice(None)) -> Stream:

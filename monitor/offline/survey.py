@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from shiftwatch.connectors.reading.aliases import ALL_TIME_NAMES, name_key
 from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
 from shiftwatch.connectors.reading.layout import Layout, kind_of_sides
 from shiftwatch.connectors.wire.batch import (
@@ -23,6 +24,7 @@ from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.event_kind import EDGES, KINDS, RACES
 from shiftwatch.core.native.arrays import Ints, grown
 from shiftwatch.core.native.name_table import NO_NAME
+from shiftwatch.core.status import FINAL
 from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.monitor.engine.corrections import corrections
 from shiftwatch.monitor.engine.intake import Intake
@@ -62,7 +64,7 @@ def survey(
     for batch in batches:
         stats.read(batch)
         stats.count(IngestResult.of(batch))
-        shown = batch.events[: _MAX_EXAMPLES - len(events)]
+        shown = batch.events.filter(numbers(batch.events, "status") == FINAL)[: _MAX_EXAMPLES - len(events)]
         events += map(_event, shown.to_pylist(), kind_codes(shown))
         for name, _, own in by_stream(batch.events):
             intake = intakes[name] = intakes.get(name) or Intake(settings.model_for(kind_codes(own[:1])[0]))
@@ -108,7 +110,8 @@ def _layout(layout: Layout, reading: Reading) -> dict[str, Any]:
             return "as you said"
         if layout.preset:
             return "by the preset"
-        return "by its values" if field in layout.guessed else "by its name"
+        is_named = field not in ("time", "date") or name_key(dict(layout.fields)[field]) in ALL_TIME_NAMES
+        return "by its name" if is_named else "by its values"
 
     fields = {field: {"column": column, "why": why(field)} for field, column in layout.fields}
     return {

@@ -20,12 +20,17 @@ REJECT_REASONS = (
     *("empty", "undecodable", "invalid_json", "malformed_row", "missing_field", "invalid_name", "invalid_time"),
     *("invalid_score", "invalid_result", "wrong_kind", "wrong_key", "too_large", "too_deep"),
     *("too_many_streams", "too_many_nodes", "too_many_teams", "invalid_filter", "invalid_weight", "late_starter"),
+    *("unknown_status", "rounded_id", "ambiguous"),
 )
 SKIP_REASONS = {
     "filtered": "not matching --where",
     "unplayed": "matches that were not played to their end",
     "duplicate": "repeats of an event",
     "correction": "corrections of an earlier result",
+    "not_new": "updates or removals of an edge",
+    "placeholder": "with a placeholder such as BYE or [deleted] for a name",
+    "non_starter": "non-starters",
+    "overlap": "also in an earlier file",
     "weightless": "with a weight of 0",
     "tombstone": "tombstones",
     "repeat_source": "later edges of a source, which a tree has no room for",

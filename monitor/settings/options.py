@@ -107,7 +107,7 @@ class InputSettings(Settings):
     split: Several[str] = option(
         [], "FIELD=SEP", "A cell lists several: a line-up, a ranking, or for edges one event for each. Repeatable."
     )
-    fold_names: bool = option(False, "", "Ignore case in names, a leading @ or #, and the .0 of a number.")
+    fold_names: bool = option(False, "", "Ignore case in names, and a leading @ or #.")
     alias: Several[str] = option([], "OLD=NEW", "Rename an account or a team. Repeatable.")
     sheet: str | None = option(None, "NAME", "The sheet of a workbook that has several with events.")
     encoding: str | None = option(None, "NAME", "The files' encoding, where it is neither marked nor UTF-8.")

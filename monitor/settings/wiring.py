@@ -17,7 +17,14 @@ from shiftwatch.connectors.sinks.registry import open_sink
 from shiftwatch.connectors.sinks.sink import Link, Sink
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.core.event_kind import kind_of
-from shiftwatch.monitor.settings.options import InputSettings, KafkaSettings, MonitorSettings, SourceSettings, pairs
+from shiftwatch.monitor.settings.options import (
+    FitSettings,
+    InputSettings,
+    KafkaSettings,
+    MonitorSettings,
+    SourceSettings,
+    pairs,
+)
 
 if TYPE_CHECKING:
     from shiftwatch.connectors.kafka.schema_registry import SchemaRegistry
@@ -53,6 +60,7 @@ def reading(settings: InputSettings) -> Reading:
         encoding=encoding,
         day_first=day_first,
         timezone=settings.timezone,
+        needs_order=type(settings) is not FitSettings,
         ignore_home=settings.ignore_home,
         max_record_bytes=settings.max_record_bytes,
         max_nesting=settings.max_nesting,

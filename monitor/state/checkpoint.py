@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from shiftwatch.connectors.wire.batch import SCHEMA, Batch, joined
+from shiftwatch.connectors.wire.batch import Batch, events_of, given_columns, joined
 from shiftwatch.core.deletion import Deletion
 from shiftwatch.core.eviction import Eviction
 from shiftwatch.core.native.arrays import Array, Immutable, State
@@ -63,16 +63,21 @@ class Checkpoint:
         stored_format = serialization.format_of(data)
         if "events" in tree:
             parts = pa.ipc.open_stream(pa.py_buffer(tree["events"]))
-            tree["events"] = joined(Batch(migrated("events", part, stored_format)) for part in parts).events
+            tree["events"] = joined(Batch(_completed(migrated("events", part, stored_format))) for part in parts).events
             tree["ticks"] = [(tick.pop("after"), _STEPS[frozenset(tick)](**tick)) for tick in tree["ticks"]]
         return Checkpoint(**tree, format=stored_format, version=serialization.version_of(data))
 
 
+def _completed(events: pa.RecordBatch) -> pa.RecordBatch:
+    return events_of(dict(zip(events.schema.names, events.columns, strict=True)))
+
+
 def _serialised(events: pa.RecordBatch) -> Array:
     """Returns the events in Arrow's IPC format. The size is measured first, to avoid copying a growing buffer."""
+    events = pa.record_batch(given_columns(events))
 
     def write(sink: pa.NativeFile) -> int:
-        with pa.ipc.new_stream(sink, SCHEMA) as writer:
+        with pa.ipc.new_stream(sink, events.schema) as writer:
             writer.write_batch(events)
         return int(sink.tell())
 

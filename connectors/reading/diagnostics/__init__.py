@@ -1,1 +1,1 @@
-"""Reports on how input was read: its layout, doubtful names, and the share of rejected rows."""
+"""Reports on how input was read: its layout, and what is not understood."""

@@ -1,22 +1,22 @@
-"""Reports how input was read: its layout, any warnings, and any column that is not understood."""
+"""Reports how input was read, and stops at what is not understood."""
 
 import logging
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.diagnostics.league_checks import MAX_CHECKED_MATCHES, league_warnings
-from shiftwatch.connectors.reading.diagnostics.name_checks import name_warnings, unlike_ends
+from shiftwatch.connectors.reading.diagnostics.checks import SAMPLE_EVENTS, check_event_ids, check_events, hints
 from shiftwatch.connectors.reading.diagnostics.reject_rate import RejectRateGuard
-from shiftwatch.connectors.reading.layout import EDGE_SIDES, Layout
+from shiftwatch.connectors.reading.layout import Layout
 from shiftwatch.connectors.reading.rows import Chunk
-from shiftwatch.connectors.wire.batch import Batch, joined, kind_codes
-from shiftwatch.core.event_kind import MATCHES
+from shiftwatch.connectors.wire.batch import Batch
+from shiftwatch.connectors.wire.events import Reading
 
 log = logging.getLogger(__name__)
 
 
 class ReadReport:
-    """Collects and logs each input's layout, and its fault if too many of its rows were rejected."""
+    """Collects and logs each input's layout, and its fault if it is not understood."""
 
     def __init__(self, silent: bool = False) -> None:
         """A `silent` report only collects: it logs at debug level, and raises no error."""
@@ -26,35 +26,37 @@ class ReadReport:
         self.faults: dict[str, str] = {}
 
     def batches(
-        self, validated: Iterable[tuple[Chunk, Batch]], name: str, doubts: Iterable[str], ends: bool
+        self, validated: Iterable[tuple[Chunk, Batch]], name: str, reading: Reading, ends: bool
     ) -> Iterator[Batch]:
-        """Yields the batches with warnings added.
+        """Yields the batches, and checks the first that has events.
 
-        If the input `ends`, a high reject rate raises InputError at the end.
+        If the input `ends`, rows that are not understood raise InputError at the end.
         """
-        guard, names_checked, matches = RejectRateGuard(), False, list[Batch]()
+        guard = RejectRateGuard()
+        is_checked = not reading.asks
         for chunk, batch in validated:
-            if chunk.rows and name not in self.layouts:
-                self.layouts[name] = max(chunk.rows, key=lambda rows: len(rows.places)).layout
-                self.from_json[name] = chunk.rows[0].open_ended
-                log.log(logging.DEBUG if self.silent else logging.INFO, f"{name}: reading {self.layouts[name]}")
+            rows = max(chunk.rows, key=lambda rows: len(rows.places), default=None)
+            if rows and name not in self.layouts:
+                self.layouts[name] = rows.layout
+                self.from_json[name] = rows.open_ended
+                log.log(logging.DEBUG if self.silent else logging.INFO, f"{name}: reading {rows.layout}")
             guard.count(batch)
-            if len(batch.events) and not names_checked:
-                layout, names_checked = self.layouts[name], True
-                fields = dict(layout.fields)
-                named = ("competitor", "team") if "competitor" in fields else layout.sides
-                side_columns = [fields.get(field, "COLUMN") for field in named]
-                columns = dict(zip(("first", "second"), side_columns, strict=False))
-                batch.doubts += [*doubts, *name_warnings(batch.events, columns)]
-                if layout.sides == EDGE_SIDES:
-                    batch.doubts += unlike_ends(batch.events, columns, bool(layout.preset))
-            is_match = kind_codes(batch.events) == MATCHES.code
-            if ends and is_match.any() and sum(len(own.events) for own in matches) < MAX_CHECKED_MATCHES:
-                matches.append(Batch(batch.events.filter(is_match)))
+            if rows and len(batch.events) and not is_checked and not guard.fault:
+                is_checked = True
+                with self._noting_fault(name):
+                    check_event_ids(rows)
+                    check_events(batch.events[:SAMPLE_EVENTS], rows.layout, reading)
+                batch.doubts += hints(batch.events[:SAMPLE_EVENTS], rows.layout, reading)
             yield batch
-        if matches:
-            yield Batch(doubts=list(league_warnings(joined(matches).events, self.layouts[name])))
-        if ends and (fault := guard.fault):
-            self.faults[name] = fault
+        if ends and guard.fault:
+            with self._noting_fault(name):
+                raise InputError(guard.fault)
+
+    @contextmanager
+    def _noting_fault(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.faults.setdefault(name, str(error))
             if not self.silent:
-                raise InputError(f"{name}: {fault}")
+                raise InputError(str(error) if str(error).startswith(name) else f"{name}: {error}") from None

@@ -5,6 +5,8 @@ from collections import Counter
 from shiftwatch.connectors.errors import shell_option
 from shiftwatch.connectors.wire.batch import Batch, Reject
 
+_QUESTIONS = ("undecodable", "unknown_status", "rounded_id", "ambiguous")
+"""The reasons that show input to be misread, however few rows have them."""
 _MIN_REJECTS = 3
 """The fewest rows that a column must lose, for one reason, to be at fault."""
 _MIN_SHARE = 0.2
@@ -20,6 +22,7 @@ class RejectRateGuard:
 
     def __init__(self) -> None:
         self.rows = self._kept = 0
+        self._question: Reject | None = None
         self._counts = Counter[tuple[str, str]]()
         self._first: dict[tuple[str, str], Reject] = {}
         self._values: dict[tuple[str, str], dict[str, None]] = {}
@@ -28,7 +31,9 @@ class RejectRateGuard:
         self.rows += len(batch.events) + sum(reject.count for reject in batch.rejects)
         self._kept += len(batch.events)
         for reject in batch.rejects:
-            if reject.column:
+            if reject.reason in _QUESTIONS:
+                self._question = self._question or reject
+            elif reject.column:
                 self._counts[key := (reject.column, reject.reason)] += reject.count
                 self._first.setdefault(key, reject)
                 if len(values := self._values.setdefault(key, {})) <= _MAX_LISTED_VALUES:
@@ -37,6 +42,8 @@ class RejectRateGuard:
     @property
     def fault(self) -> str | None:
         """A message about the column that loses too many rows, with a remedy. None if there is no such column."""
+        if self._question:
+            return str(self._question)
         for (column, reason), count in self._counts.most_common():
             min_share = _MIN_SHARE_IF_EMPTY if reason == "missing_field" else _MIN_SHARE
             if count >= _MIN_REJECTS and count >= min_share * self.rows:
@@ -53,9 +60,6 @@ class RejectRateGuard:
             return " To count each row once, give --map weight="
         if reason == "invalid_filter" or len(values) > _MAX_LISTED_VALUES or max(map(len, values)) > 60:
             return ""
-        if "--results" in self._first[column, reason].message and len(values) in (2, 3) and "," not in "".join(values):
-            words = ",".join(map("=".join, zip(("first", "second", "draw"), values, strict=False)))
-            return f" Say what the words mean, as in {shell_option('--results', words)}"
         if self._kept:
             options = " ".join(shell_option("--where", f"{column}!={value}") for value in values)
             return f" To leave those rows out on purpose, give {options}"

@@ -1,19 +1,20 @@
 """Decodes Parquet files, and Arrow tables that are already in memory."""
 
 import json
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from math import inf
 from typing import Any, BinaryIO
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.columns.profile import Profile
 from shiftwatch.connectors.reading.columns.recognition import recognise
 from shiftwatch.connectors.reading.formats.csv.dialect import unique
 from shiftwatch.connectors.reading.formats.text import too_large
@@ -43,6 +44,7 @@ _PROFILED_ROWS = 300
 
 
 def parquet_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chunk]:
+    """Folders in the file's `name` such as stream=likes give further columns, as Hive and Spark write them."""
     import pyarrow.parquet
 
     first = 1
@@ -53,6 +55,10 @@ def parquet_chunks(file: BinaryIO, name: str, reading: Reading) -> Iterator[Chun
         _check_sizes(metadata, name, limit)
         for batch in _batches(file, metadata):
             table = flat_table(pa.table(batch))
+            for column, value in re.findall(r"([^/=]+)=([^/]*)/", name):
+                if column not in table.column_names:
+                    cell = "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+                    table = table.append_column(unquote(column), pa.repeat(cell, len(table)))
             if layout is None:
                 sizes = _row_bytes(table[:_PROFILED_ROWS])
                 fitting = np.flatnonzero(sizes <= limit)
@@ -157,7 +163,7 @@ def arrow_chunk(table: pa.Table, name: str, first: int, reading: Reading, layout
     table = flat_table(table)
     try:
         check_width(table.num_columns)
-        layout = layout or recognise(table.column_names, reading, _profile(table))
+        layout = layout or recognise(table.column_names, reading, text_table(table[:_PROFILED_ROWS]).to_pydict())
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 
@@ -190,8 +196,12 @@ def text_table(table: pa.Table) -> pa.Table:
     return pa.table(columns)
 
 
-def _profile(table: pa.Table) -> Profile:
-    return Profile(text_table(table[:_PROFILED_ROWS]).to_pydict())
+def _float_text(values: pa.Array, exact: float) -> pa.StringArray:
+    """From `exact` on, floats are written in scientific notation, so that their rounding shows."""
+    if not pc.any(pc.greater_equal(pc.abs(values), exact)).as_py():
+        return values.cast(pa.string())
+    numbers = values.to_pylist()
+    return pa.array([None if own is None else f"{own:.16e}" if abs(own) >= exact else str(own) for own in numbers])
 
 
 def _text(values: pa.Array) -> pa.StringArray:
@@ -203,6 +213,7 @@ def _text(values: pa.Array) -> pa.StringArray:
         values = values.cast(pa.timestamp("us"), safe=False)
     elif pa.types.is_floating(values.type):
         values = pc.if_else(pc.is_finite(values), values, None)
-        whole = pc.and_(pc.equal(pc.floor(values), values), pc.less(pc.abs(values), 2.0**63))
-        values = pc.if_else(whole, values.cast(pa.int64(), safe=False).cast(pa.string()), values.cast(pa.string()))
+        exact = 2.0 ** (24 if values.type == pa.float32() else 53)
+        whole = pc.and_(pc.equal(pc.floor(values), values), pc.less(pc.abs(values), exact))
+        values = pc.if_else(whole, values.cast(pa.int64(), safe=False).cast(pa.string()), _float_text(values, exact))
     return values.cast(pa.string()).fill_null("")

@@ -42,4 +42,5 @@ def _game(tags: dict[str, str]) -> dict[str, str]:
     date, clock = tags.get("UTCDate") or tags.get("Date", "?"), tags.get("UTCTime", "")
     time = "" if date.startswith("?") else f"{date.replace('??', '01')} {'' if '?' in clock else clock}".strip()
     others = {name: value for name, value in tags.items() if name not in ("Date", "Time", "UTCDate")}
-    return others | {"time": time, "status": tags.get("Termination", "")}
+    # Termination is free text, and the result says whether a game is over.
+    return others | {"time": time, "status": "void" if tags.get("Termination", "").lower() == "abandoned" else ""}

@@ -7,9 +7,12 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import webencodings
+
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.layout import EDGE_SIDES, PARTIES, Layout
 from shiftwatch.connectors.reading.presets.definition import OUTCOMES, Preset, Source, parsed, preset_of
+from shiftwatch.connectors.reading.values.expansion import repeats_rows
 from shiftwatch.connectors.wire.events import Reading
 
 NO_PRESET = ("none", "")
@@ -33,7 +36,7 @@ def named(name: str) -> tuple[str, str]:
         raise InputError(f"--preset: there is no preset {name}; give a .toml file, none, or {', '.join(built_in())}")
     try:
         data = built_in()[name].encode() if name in built_in() else Path(name).read_bytes()
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text, _ = webencodings.decode(data, "utf-8", errors="strict")
     except (OSError, UnicodeError) as error:
         raise InputError(f"--preset {name}: {getattr(error, 'strerror', None) or error}") from None
     _parsed(name, text)
@@ -86,27 +89,35 @@ def layout_for(preset: Preset, reading: Reading, columns: tuple[tuple[str, str],
         lookups = (own for source in sources for own in source if found is None or found.keys() >= set(own.paths))
         return " or ".join(dict.fromkeys(map(str, lookups)))
 
-    fields = {}
+    fields: dict[str, str] = {}
     for field in dict.fromkeys([*preset.sides, *preset.fields, *preset.derived_fields]):
         own = [stream.fields.get(field, preset.fields.get(field, ())) for stream in preset.streams]
-        fields[field] = label(*own or [preset.fields.get(field, ())])
+        column = label(*own or [preset.fields.get(field, ())])
+        # Two fields may be different parts of one column.
+        fields[field] = f"{column}, for the {field}" if column and column in fields.values() else column
     fields |= {"stream": fields["stream"] or "the kind of post"} if preset.streams else {}
     fields |= {"opponent": "the game's other row"} if "pair_by" in preset.data else {}
     if missing := [side for side in preset.sides if not fields[side]]:
         raise InputError(f"the preset {preset.name} finds no {missing[0]} here")
     shown = tuple((field, column) for field, column in fields.items() if column)
     # A built-in preset covers several versions of an export, so some of its columns may well be missing.
-    unfound = [field for field in preset.fields if not fields[field] and preset.name not in built_in()]
-    doubts = tuple(f"the preset's {field}, {preset.fields[field][0]}, is not among the columns" for field in unfound)
-    posts = preset.sides == EDGE_SIDES
-    return Layout(preset.sides, shown, preset.where, posts=posts, doubts=doubts, preset=preset, paths=columns)
+    for field in preset.fields if preset.name not in built_in() else ():
+        if not fields[field]:
+            raise InputError(
+                f"the preset {preset.name} has its {field} in {preset.fields[field][0]}, which is not here"
+            )
+    declared = frozenset(fields)
+    return Layout(
+        preset.sides, shown, preset.where, declared, posts=preset.sides == EDGE_SIDES, preset=preset, paths=columns
+    )
 
 
 def as_document(layout: Layout, reading: Reading, of_json: bool) -> Mapping[str, Any]:
     """Returns a preset that reads the input as this layout and these flags do, for writing as TOML."""
     if isinstance(layout.preset, Preset):
         return layout.preset.data
-    fields = {field: column for field, column in layout.fields if (field, "") not in reading.mapping}
+    # In a preset, a weight would be taken for a count.
+    fields = {field: column for field, column in layout.fields if field != "weight" or repeats_rows(layout)}
     roots = {fields[side].partition(".")[0] + "." for side in layout.sides}
     root = roots.pop() if of_json and len(roots) == 1 else ""
     inside = {field: column.removeprefix(root) for field, column in fields.items()}

@@ -21,7 +21,7 @@ from shiftwatch.connectors.wire.events import Condition
 
 OUTCOMES = {"first": 1, "draw": 0, "second": -1}
 """The keys of a preset's `results`, and of --results, each with its outcome."""
-_KEYS = {"description", "format", "recognise", "events", "ignore", "where", "pair_by"}
+_KEYS = {"description", "format", "recognise", "events", "ignore", "where", "pair_by", "ignore_case", "unordered"}
 _TABLES = {"map", "streams", "split", "results"}
 
 
@@ -36,6 +36,8 @@ class Lookup:
     joiner: str = ""
     pattern: str | None = None
     values: tuple[tuple[str, str], ...] = ()
+    earliest: bool = False
+    """Whether the cells are times, of which the earliest is taken in place of joining them."""
 
     def __str__(self) -> str:
         return ("part of " if self.pattern else "") + " and ".join(self.paths)
@@ -143,16 +145,17 @@ def _source(value: object, key: str) -> Source:
 def _lookup(value: Any, key: str) -> Lookup:
     if not isinstance(value, dict):
         return Lookup(_texts(value, key))
-    known = value.keys() <= {"from", "join", "with", "pattern", "values"} and ("from" in value) != ("join" in value)
+    ways = value.keys() & {"from", "join", "earliest"}
+    known = len(ways) == 1 and value.keys() - ways <= {"with", "pattern", "values"}
     _expect(
         known and isinstance(value.get("values", {}), dict),
-        f"{key} needs from or join, and may have with, pattern and values",
+        f"{key} needs from, join or earliest, and may have with, pattern and values",
     )
     pattern = re.compile(_texts(value["pattern"], key)[0]).pattern if "pattern" in value else None
     values = tuple((old, str(new)) for old, new in value.get("values", {}).items())
-    paths = _texts(value.get("from", value.get("join")), key)
+    paths = _texts(value[min(ways)], key)
     _expect(paths, f"{key} is empty")
-    return Lookup(paths, str(value.get("with", " ")), pattern, values)
+    return Lookup(paths, str(value.get("with", " ")), pattern, values, earliest="earliest" in value)
 
 
 def _stream(name: str, rule: Any) -> StreamRule:
@@ -165,7 +168,12 @@ def _stream(name: str, rule: Any) -> StreamRule:
 def _sides(fields: set[str]) -> tuple[str, ...]:
     """The fields that name the parties. A match needs an outcome too."""
     for sides in (*RACE_SIDES, *SIDES):
-        decided = sides in (*RACE_SIDES, EDGE_SIDES, WINNER_LOSER) or fields & {"score", "result", "winner"}
+        decided = sides in (*RACE_SIDES, EDGE_SIDES, WINNER_LOSER) or fields & {
+            "score",
+            "result",
+            "winner",
+            "first_won",
+        }
         if set(sides) <= fields and (decided or set(SCORES.get(sides, TEAM_OPPONENT)) <= fields):
             return sides
     raise ValueError("map needs the fields of an event, such as source and target, or winner and loser")

@@ -13,6 +13,7 @@ from shiftwatch.connectors.reading.presets.definition import Lookup, Preset, Sou
 from shiftwatch.connectors.reading.rows import Rows, as_mask
 from shiftwatch.connectors.reading.values.lists import NO_TARGET, take_rows
 from shiftwatch.connectors.wire.events import NOT_TEXT
+from shiftwatch.connectors.wire.times import LATEST, parse_time
 
 _NULLS = pa.array(["NA", "NULL", "\\N"])
 """How R and databases write an empty cell in a table."""
@@ -60,9 +61,19 @@ def with_preset(rows: Rows) -> Rows:
     return take_rows(plain, chosen, stacked)
 
 
+def _time_or_latest(text: str) -> int:
+    try:
+        return parse_time(text)
+    except ValueError:
+        return LATEST
+
+
 def _look_up(lookup: Lookup, raw: Callable[[str], pa.StringArray]) -> pa.StringArray:
     """One lookup's value for each row. It is empty if any of the joined cells is."""
     cells = [pc.if_else(pc.equal(pc.utf8_trim_whitespace(own), ""), None, own) for own in map(raw, lookup.paths)]
+    if lookup.earliest:
+        rows = zip(*(own.to_pylist() for own in cells), strict=True)
+        return pa.array([min(filter(None, row), key=_time_or_latest, default="") for row in rows], pa.string())
     text = pc.binary_join_element_wise(*cells, lookup.joiner).fill_null("")
     if not (lookup.pattern or lookup.values):
         return text

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from shiftwatch.connectors.reading.layout import LINEUPS, LISTS, RANKING
+from shiftwatch.connectors.reading.layout import EDGE_SIDES, LINEUPS, LISTS, RANKING, Layout
 from shiftwatch.connectors.reading.rows import Chunk, Rows, as_mask
 from shiftwatch.connectors.reading.values.lineups import lineup_separator
 from shiftwatch.connectors.reading.values.lists import has_brackets, take_rows
@@ -24,6 +24,11 @@ _EVENT_BYTES = 50
 """The size of an event in a batch, without its text."""
 _PART_BYTES = 2**24
 """A part ends with the record that takes its expansion past this."""
+
+
+def repeats_rows(layout: Layout) -> bool:
+    """Whether a row counts as many times as its weight says. For edges that must be declared."""
+    return "weight" in dict(layout.fields) and (layout.sides != EDGE_SIDES or "weight" in layout.declared)
 
 
 def parsed_weight(text: str) -> float:
@@ -111,7 +116,7 @@ def _expanded_bytes(rows: Rows, reading: Reading) -> Array:
     if preset := rows.layout.preset:
         reading = replace(reading, split=preset.split)
     fields = dict(rows.layout.fields)
-    events = _weights(rows.column(fields["weight"])) if "weight" in fields else np.ones(len(rows.places))
+    events = _weights(rows.column(fields["weight"])) if repeats_rows(rows.layout) else np.ones(len(rows.places))
     members = np.zeros(len(rows.places))
     counts: dict[str, Array] = {}
     for field, column in fields.items():

@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping
 from math import nan
 
+from shiftwatch.connectors.reading.layout import HOME_AWAY, MATCHUP, TEAM_OPPONENT
+from shiftwatch.connectors.reading.values.statuses import is_unplayed
 from shiftwatch.connectors.wire.events import ABSENT
 
 UNPLAYED = float("inf")
@@ -18,13 +20,6 @@ _RESULTS = {
     **dict.fromkeys(("team2", "player2", "team_b", "player_b", "lost", "lose", "defeat", "2", "2.0", "-1"), -1),
 }
 """The usual words for a result, each with its outcome for the first side."""
-_UNFINISHED = re.compile(
-    r"(status )?(match |game )?(p|pp|p p|ppd|pst|postp\w*|canc\w*|ab|abd|a a|aband\w*|abort\w*"
-    r"|susp\w*|interrupted|delayed"
-    r"|void|annulled|ff?|forfeit\w*|w o|wo|walk ?over|awd|awarded|dq|bye|no result|nr|no ?start|not played|v|vs"
-    r"|sched\w*|timed|ns|not ?started|upcoming|pending|fixture|preview|pre ?(game|match)?|tb[ad]"
-    r"|live|in ?play|in ?progress|ongoing|running|started|playing|paused|half ?time|ht|[12]h|(first|second) half)"
-)
 _NUMBER = r"[+-]?\d{1,15}(?:\.\d*|,\d\d?)?(?:[eE][+-]?\d\d?)?"
 _ASIDE = re.compile(r"\([^()]*\)|\[[^\[\]]*\]|\b(a\.?e\.?t\.?|\d?ot|so|et|pens?\.?)(?!\w)|\*", re.IGNORECASE)
 """Matches a note beside a score, such as a shoot-out or half-time score in brackets, or "aet"."""
@@ -33,30 +28,22 @@ _PAIR = re.compile(r"\[(\d{1,4}), ?(\d{1,4})\]")
 _MATCHUP = re.compile(r"(.*?)(?:^| )(@ ?|at |vs?\.? )(.+)", re.IGNORECASE)
 HOME, NEUTRAL, AWAY = 1, 0, -1
 """The venues, from the first side's point of view."""
-VENUES = {
-    **dict.fromkeys(("home", "h", "vs", "vs.", "true", "1", "yes"), HOME),
+_VENUES = {
+    **dict.fromkeys(("home", "h", "vs", "vs."), HOME),
     **dict.fromkeys(("neutral", "n"), NEUTRAL),
-    **dict.fromkeys(("away", "a", "@", "at", "road", "visitor", "false", "0", "no"), AWAY),
+    **dict.fromkeys(("away", "a", "@", "at", "road", "visitor"), AWAY),
 }
-
-
-def unfinished(text: str) -> bool:
-    """Whether `text` says that a match is scheduled, in progress, cancelled or forfeited."""
-    return text.strip() == "*" or bool(_UNFINISHED.fullmatch(re.sub(r"[\W_]+", " ", text[:40].lower()).strip()))
-
-
-def status(text: str) -> float:
-    """Returns UNPLAYED for the status of an unfinished match, and otherwise NaN. An unknown word means finished."""
-    return UNPLAYED if unfinished(text) or text.strip().lower() == "false" else nan
+_HOME_FLAGS = {**dict.fromkeys(("true", "1", "1.0", "yes"), HOME), **dict.fromkeys(("false", "0", "0.0", "no"), AWAY)}
+_NO_SCORE = {*ABSENT, "v", "vs", "vs."}
 
 
 def score(text: str) -> float:
     """Parses one side's score."""
-    if text.strip().lower() in ABSENT:
+    if text.strip().lower() in _NO_SCORE:
         return nan
     if re.fullmatch(_NUMBER, bare := _ASIDE.sub("", text[:100]).strip()):
         return float(bare.replace(",", "."))
-    if unfinished(text) or bare.lower() in ("w", "l"):
+    if is_unplayed(text) or bare.lower() in ("w", "l"):
         return UNPLAYED
     raise ValueError("expected a number")
 
@@ -68,13 +55,20 @@ def scoreline(text: str) -> float:
     if found := _SCORELINE.fullmatch(_ASIDE.sub("", text[:100]).strip()):
         margin = float(found[2]) - float(found[3])
         return abs(margin) * _RESULTS[found[1].lower()] if found[1] else margin
-    if text.strip().lower() in ABSENT:
+    if text.strip().lower() in _NO_SCORE:
         return nan
-    if unfinished(text):
+    if is_unplayed(text):
         return UNPLAYED
     if _RESULTS.get(text.strip()) == 0:
         return 0.0
     raise ValueError("expected a score such as 2-1")
+
+
+def unclear_codes(sides: tuple[str, ...]) -> re.Pattern[str]:
+    """Matches the results that could mean either side: numbers, A unless it is away, and W unless there is a team."""
+    letters = "" if sides == HOME_AWAY else "|a|b"
+    words = "" if sides in (TEAM_OPPONENT, MATCHUP) else r"|(w|l|win|won|victory|loss|lost|lose|defeat)\b.*"
+    return re.compile(rf"[-+\d.,: –]+|true|false{letters}{words}")
 
 
 def result(text: str, words: Mapping[str, int | None]) -> float:
@@ -92,11 +86,13 @@ def result(text: str, words: Mapping[str, int | None]) -> float:
     return margin if margin in (0, UNPLAYED) or margin != margin else margin / abs(margin)
 
 
-def venue(text: str) -> float:
+def venue(text: str, flags_too: bool = True) -> float:
     """Returns the first side's venue, or NaN for an empty cell."""
-    if (word := text.strip().lower()) not in VENUES and word not in ABSENT:
+    word = text.strip().lower()
+    known = _VENUES | _HOME_FLAGS if flags_too else _VENUES
+    if word not in known and word not in ABSENT:
         raise ValueError("expected home, away or neutral")
-    return VENUES.get(word, nan)
+    return known.get(word, nan)
 
 
 def matchup(text: str) -> tuple[str, str, float]:

@@ -35,24 +35,16 @@ def time_text(rows: Rows) -> pa.StringArray | None:
 
 
 def times_of(checker: RowChecker, reading: Reading) -> Ints:
-    """Returns each row's time in microseconds, or NO_TIME. A bad time rejects its row, unless the column is a guess."""
-    rows, text = checker.rows, time_text(checker.rows)
+    """Returns each row's time in microseconds, or NO_TIME. A bad time rejects its row."""
+    text = time_text(checker.rows)
     if text is None or not checker.count:
         return np.full(checker.count, NO_TIME)
     field, kind = ("time", wire.Time) if "time" in checker.fields else ("date", wire.Date)
     if (times := plain_times(text, field == "time" and not reading.serial_times, reading.timezone)) is not None:
         return times
-    # In JSON, a field that only resembles a time may be an unknown one, and those are ignored.
-    column = checker.fields[field]
-    guessed = rows.open_ended and column not in ("time", dict(reading.mapping).get(field))
-    guessed |= {"time", "date"} & checker.fields.keys() <= rows.layout.guessed
     parse = partial(adapter(kind).validate_python, context=reading)
-    reason = None if guessed else "invalid_time"
-    values, codes = checker.distinct(checker.fields.get("date", column), text, parse, reason)
-    times = np.array([NO_TIME if value is None else value for value in values], np.int64)[codes]
-    if guessed and None in values:
-        checker.batch.doubts.append(f"some values of {column} are not understood as times, so their events have none")
-    return times
+    values, codes = checker.distinct(checker.fields.get("date", checker.fields[field]), text, parse, "invalid_time")
+    return np.array([NO_TIME if value is None else value for value in values], np.int64)[codes]
 
 
 def plain_times(text: pa.StringArray, numbers_too: bool, timezone: str | None = None) -> Ints | None:

@@ -6,26 +6,31 @@ A column of ordinary values is checked all at once. In any other column, each di
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.layout import EDGE_SIDES, MATCHUP, RACE_SIDES, RANKING, TEAM_OPPONENT
-from shiftwatch.connectors.reading.rows import Chunk, RowChecker, Rows, as_mask
-from shiftwatch.connectors.reading.values.expansion import bounded_parts, parsed_weight, total_expansion
+from shiftwatch.connectors.errors import InputError, shell_option
+from shiftwatch.connectors.reading.aliases import name_key
+from shiftwatch.connectors.reading.layout import EDGE_SIDES, RACE_SIDES
+from shiftwatch.connectors.reading.rows import Chunk, RowChecker, Rows
+from shiftwatch.connectors.reading.values import statuses
+from shiftwatch.connectors.reading.values.contests import labels_of, round_order
+from shiftwatch.connectors.reading.values.edges import edges_of
+from shiftwatch.connectors.reading.values.expansion import bounded_parts, parsed_weight, repeats_rows, total_expansion
 from shiftwatch.connectors.reading.values.filters import keep_matching
-from shiftwatch.connectors.reading.values.lists import EMPTY_LIST, NO_TARGET, expand_lists
-from shiftwatch.connectors.reading.values.matches import MatchColumns, matches_of
-from shiftwatch.connectors.reading.values.names import checked_name, names_of, renamed
+from shiftwatch.connectors.reading.values.lists import EMPTY_LIST, expand_lists
+from shiftwatch.connectors.reading.values.matches import GamesSeen, matches_of
+from shiftwatch.connectors.reading.values.names import names_of, or_null, renamed
 from shiftwatch.connectors.reading.values.pairs import pair_rows
 from shiftwatch.connectors.reading.values.races import starters_of
 from shiftwatch.connectors.reading.values.timestamps import times_of
-from shiftwatch.connectors.wire.batch import NO_OUTCOME, SCHEMA, Batch, joined, labels
-from shiftwatch.connectors.wire.events import ABSENT, DEFAULT_STREAM, Reading
-from shiftwatch.core.native.arrays import Ints
-from shiftwatch.core.units import NO_TIME
+from shiftwatch.connectors.wire.batch import SCHEMA, Batch, events_of, joined, labels
+from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading
+from shiftwatch.core.native.arrays import Array, Ints
+from shiftwatch.core.status import FINAL, VOID
 
 _MAX_HELD_BYTES = 2**30
 """The most that rows may expand to for a caller that needs all their events at once."""
@@ -35,8 +40,7 @@ _MAX_HELD_BYTES = 2**30
 class Games:
     """What is remembered of input that has a row for each team of a game."""
 
-    seen: Counter[tuple[str, bool]] = field(default_factory=Counter)
-    """The number of times that each game has been seen from each side."""
+    seen: GamesSeen = field(default_factory=Counter)
     waiting: dict[str, str] = field(default_factory=dict)
     """For `pair_rows`: the teams whose opponent's row has not come yet."""
 
@@ -73,87 +77,72 @@ def validate_all(chunks: Iterable[Chunk], reading: Reading) -> Iterator[tuple[Ch
 
 
 def _events(rows: Rows, reading: Reading, batch: Batch, games: Games | None) -> pa.RecordBatch:
-    """Returns the events in rows of one layout, and adds the rejects, skipped rows and warnings to `batch`."""
-    if preset := rows.layout.preset:
-        reading = replace(reading, split=preset.split, results=preset.results or reading.results)
-    checker, layout = RowChecker(expanded := expand_lists(rows, reading), batch), rows.layout
-    count, matches, starters = checker.count, None, None
-    batch.doubts += layout.doubts
+    """Returns the events in rows of one layout, and adds the rejects and skipped rows to `batch`."""
+    layout = rows.layout
+    if layout.preset:
+        reading = replace(reading, split=layout.preset.split, results=layout.preset.results or reading.results)
+    expanded = expand_lists(rows, reading)
+    checker = RowChecker(expanded, batch)
     keep_matching(checker, reading)
-    if preset and "pair_by" in preset.data:
-        pair_rows(checker, preset.data["pair_by"], games.waiting if games else None)
+    if layout.preset and "pair_by" in layout.preset.data:
+        pair_rows(checker, layout.preset.data["pair_by"], games.waiting if games else None)
+    columns: dict[str, Any] = {"status": _operations(checker), "id": pa.nulls(checker.count, pa.string())}
+    if "id" in checker.fields:
+        columns["id"] = or_null(names_of(checker, "id", reading, optional=True))
     if layout.sides == EDGE_SIDES:
-        if layout.posts or expanded is not rows:
-            no_target = pa.array([EMPTY_LIST, ""] if layout.posts else [EMPTY_LIST])
-            checker.skip(as_mask(pc.is_in(checker.text("target"), no_target)), "not_an_edge")
-            checker.skip(as_mask(pc.equal(checker.text("target"), NO_TARGET)), "no_target")
-        parties = [renamed(names_of(checker, side, reading), reading) for side in EDGE_SIDES]
-        outcomes, margins = np.full(count, NO_OUTCOME, np.int8), np.full(count, np.nan, np.float32)
-        body = [*parties, outcomes, np.zeros(count, np.int8), margins]
-    elif layout.sides in RACE_SIDES:
-        starters = starters_of(checker, reading)
-        body = [starters.competitors, starters.teams, starters.codes, starters.finished, starters.positions]
+        columns |= edges_of(checker, reading, columns, has_lists=expanded is not rows)
     else:
-        matches = matches_of(checker, reading)
-        body = [matches.first, matches.second, matches.outcomes, matches.home, matches.margins]
-    streams, ids, times = labels(DEFAULT_STREAM, count), pa.nulls(count, pa.string()), times_of(checker, reading)
-    if "stream" in checker.fields:
-        text = checker.text("stream")
-        text = text if expanded is rows else pc.if_else(pc.equal(text, EMPTY_LIST), "", text)
-        streams = _or_null(renamed(names_of(checker, "stream", reading, text, optional=True), reading))
-        streams = streams.fill_null(DEFAULT_STREAM).dictionary_encode()
-    if "event" in checker.fields:
-        ids = _or_null(names_of(checker, "event", reading, optional=layout.sides == RANKING))
-    elif "id" in checker.fields and ("id", "") not in reading.mapping:
-        ids = _or_null(names_of(checker, "id", reading, optional=True))
-    if matches and layout.sides in (TEAM_OPPONENT, MATCHUP):
-        ids = pc.coalesce(ids, _game_ids(matches, times, checker, games))
-    weights = _weights(checker) if "weight" in checker.fields else None
-    rest = [times, ids, labels(rows.origin, count), expanded.places, checker.items, _contexts(checker, reading)]
-    if starters:
-        streams, *rest = (pa.array(column).take(starters.rows) for column in (streams, *rest))
-        return pa.record_batch([streams, *body, *rest], schema=SCHEMA).filter(checker.usable[starters.rows])
-    events = pa.record_batch([streams, *body, *rest], schema=SCHEMA)
-    if weights is not None:
-        return _repeated(events, weights * checker.usable)
-    return events if checker.usable.all() else events.filter(checker.usable)
+        columns |= {name: labels_of(checker, name, reading) for name in ("context", "competition", "season")}
+        columns["round"] = checker.numbers("round", round_order, None).astype(np.float32)
+    columns |= {"time": times_of(checker, reading), "stream": _streams(checker, reading)}
+    columns |= {"origin": labels(rows.origin, checker.count), "place": expanded.places, "item": checker.items}
+    if layout.sides in RACE_SIDES:
+        chosen, starters = starters_of(checker, reading, columns)
+        columns = {name: pa.array(column).take(chosen) for name, column in columns.items()} | starters
+        return events_of(columns).filter(checker.usable[chosen])
+    if layout.sides != EDGE_SIDES:
+        columns |= matches_of(checker, reading, columns, games.seen if games else Counter())
+    if repeats_rows(layout):
+        return _repeated(events_of(columns), _weights(checker) * checker.usable)
+    if "weight" in checker.fields and reading.asks:
+        _reject_counts(checker)
+    return events_of(columns) if checker.usable.all() else events_of(columns).filter(checker.usable)
 
 
-def _contexts(checker: RowChecker, reading: Reading) -> pa.StringArray:
-    """Returns each row's context, or null. Unless the user named the column, a value that is no name is ignored."""
-    if "context" not in checker.fields:
-        return pa.nulls(checker.count, pa.string())
-
-    def context(cell: str) -> str | None:
-        return None if cell.strip().lower() in ABSENT else checked_name(cell, reading)
-
-    reason = None if "context" in checker.rows.layout.guessed else "invalid_name"
-    values, codes = checker.distinct(checker.fields["context"], checker.text("context"), context, reason)
-    return pa.array(values, pa.string()).take(codes)
+def _operations(checker: RowChecker) -> Array:
+    """Returns VOID for each row that deletes its event, or that only updates an edge, and FINAL for the others."""
+    key = name_key(checker.fields.get("operation", ""))
+    void = ("delete", "update") if checker.rows.layout.sides == EDGE_SIDES else ("delete",)
+    if "operation" in checker.rows.layout.declared and "deleted" not in key:
+        key = "operation"
+    is_void = checker.numbers("operation", lambda text: statuses.operation(text, key) in void, None) == 1
+    return np.where(is_void, VOID, FINAL).astype(np.int8)
 
 
-def _or_null(names: pa.StringArray) -> pa.StringArray:
-    return pc.if_else(pc.equal(names, ""), None, names)
-
-
-def _game_ids(matches: MatchColumns, times: Ints, checker: RowChecker, games: Games | None) -> pa.StringArray:
-    """Makes up ids so that a game's two rows share one. A second game with the same time and result gets another."""
-    ids: list[str | None] = []
-    columns = (times, matches.first, matches.second, matches.outcomes, matches.margins + 0.0)
-    values = (column.tolist() for column in columns)
-    for usable, swapped, *game in zip(checker.usable, matches.swapped, *values, strict=True):
-        key, seen = repr(game), (games or Games()).seen
-        seen[key, swapped] += bool(usable)
-        ids.append(None if game[0] == NO_TIME else f"{key} {seen[key, swapped]}")
-    if None in ids:
-        checker.batch.doubts.append("with no date or game id, a game that has a row for each team counts twice")
-    return pa.array(ids, pa.string())
+def _streams(checker: RowChecker, reading: Reading) -> pa.DictionaryArray:
+    if "stream" not in checker.fields:
+        return labels(DEFAULT_STREAM, checker.count)
+    text = pc.if_else(pc.equal(checker.text("stream"), EMPTY_LIST), "", checker.text("stream"))
+    streams = or_null(renamed(names_of(checker, "stream", reading, text, optional=True), reading))
+    return streams.fill_null(DEFAULT_STREAM).dictionary_encode()
 
 
 def _weights(checker: RowChecker) -> Ints:
     weights = np.nan_to_num(checker.numbers("weight", parsed_weight, "invalid_weight"), nan=1).astype(np.int64)
     checker.skip(weights == 0, "weightless")
     return weights
+
+
+def _reject_counts(checker: RowChecker) -> None:
+    """Asks about an edge whose weight may be a count of edges, or may be a strength or a rating."""
+    column = checker.fields["weight"]
+    remedy = f"{shell_option('--map', f'weight={column}')} if it does, or --map weight= to count each row once"
+
+    def fault(row: int) -> tuple[str, str]:
+        return f'{column} is "{checker.words("weight")[row]}", which may count edges; give {remedy}', ""
+
+    weights = checker.numbers("weight", lambda text: float(text.strip() or 1), None)
+    checker.reject((weights > 1) & (weights == np.floor(weights)) | (weights == 0), "ambiguous", column, fault)
 
 
 def _repeated(events: pa.RecordBatch, weights: Ints) -> pa.RecordBatch:

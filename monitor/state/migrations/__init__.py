@@ -23,7 +23,7 @@ _STEPS: dict[Subject, dict[int, Callable[[Any], Any]]] = {
         5: to_format_5.checkpoint,
     },
     "stream": {},
-    "events": {2: to_format_2.events, 4: to_format_4.events},
+    "events": {2: to_format_2.events},
     "alert": {4: to_format_4.alert},
     "summary": {4: to_format_4.summary, 5: to_format_5.summary},
     "stream table": {4: to_format_4.stream_table, 5: to_format_5.stream_table},

@@ -4,7 +4,6 @@ A part that format 3 lacked, and that takes a kernel to compute, is left as None
 """
 
 import numpy as np
-import pyarrow as pa
 
 from shiftwatch.core.native.arrays import State
 from shiftwatch.core.units import NO_TIME
@@ -12,11 +11,6 @@ from shiftwatch.monitor.state.migrations.to_format_4_ratings import migrated_for
 
 _NEVER = 2**62
 _MAX_PEAKS = 96
-
-
-def events(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """Format 3 had no contexts."""
-    return batch.append_column("context", pa.nulls(len(batch), pa.string()))
 
 
 def alert(record: State) -> State:

@@ -64,8 +64,12 @@ def monitor(tree: State) -> State:
 
 
 def _table_columns(columns: State) -> State:
-    layout = {key: columns.pop(key) for key in ("sides", "fields", "where", "guessed", "posts", "blank_is_home")}
-    return columns | {"layout": layout | {"doubts": [], "preset": None, "paths": None}}
+    layout = {key: columns.pop(key) for key in ("sides", "fields", "where", "posts", "blank_is_home")}
+    if columns["without_ids"]:
+        layout["fields"] = [pair for pair in layout["fields"] if pair[0] != "id"]
+    declared = [field for field, _ in layout["fields"] if field in ("id", "weight", "position")]
+    layout |= {"declared": declared, "preset": None, "paths": None}
+    return {"layout": layout, "compact_dates": columns["compact_dates"], "serial_times": columns["serial_times"]}
 
 
 def _rename(state: State, **names: str) -> None:
@@ -91,7 +95,12 @@ def _stream(old: State) -> State:
         "name": old["name"],
         "model": old["model"],
         "latest_time": old["latest_time"],
-        "intake": {"names": old["names"], "recent_ids": old["recent_ids"], **_last_uses(old["names"], buffer)},
+        "intake": {
+            "names": old["names"],
+            "recent_ids": old["recent_ids"],
+            "identities": None,
+            **_last_uses(old["names"], buffer),
+        },
         "ticked": NO_TIME,
         "has_reported_silence": False,
         "detectors": {

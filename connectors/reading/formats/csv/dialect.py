@@ -6,17 +6,18 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.reading.columns.aliases import ALIASES, name_key
-from shiftwatch.connectors.reading.columns.profile import Profile, is_time
+from shiftwatch.connectors.reading.aliases import ALIASES, KNOWN_NAMES, name_key
+from shiftwatch.connectors.reading.columns.dates import Samples, holds, is_time
+from shiftwatch.connectors.reading.columns.questions import with_examples
 from shiftwatch.connectors.reading.columns.recognition import Unrecognised, recognise, table_preset
-from shiftwatch.connectors.reading.columns.suggestions import for_no_header, listed
 from shiftwatch.connectors.reading.layout import MAX_COLUMNS, Layout, check_width
 from shiftwatch.connectors.wire.events import Condition, Reading
-from shiftwatch.core.event_kind import MATCHES
+from shiftwatch.core.event_kind import EDGES
 
 WHITESPACE = " "
 """The separator that stands for any run of spaces and tabs."""
 COMMENTS = ("#", "%")
+csv.field_size_limit(2**31 - 1)
 _SEPARATORS = ("\t", ",", ";", "|", WHITESPACE)
 """The separators that are tried, in order of preference."""
 _MAX_PREAMBLE_LINES = 30
@@ -24,9 +25,9 @@ _MAX_PREAMBLE_LINES = 30
 _MAX_LINE_CHARS = 2**20
 """The most characters of a line that detection looks at."""
 _NUMBER = re.compile(r"-?[\d.]+")
-_EDGE_LISTS = (["source", "target"], ["source", "target", "time"], ["source", "target", "weight", "time"])
-"""The columns of the usual edge lists without a header. The last is KONECT's."""
-_FIELD_NAMES = {word for tiers in ALIASES.values() for tier in tiers for word in tier}
+_JSON_MEMBER = re.compile(r'([\w. ]+=)?[\[{ ]*"[^",;\t]*" *:')
+"""The start of a line of JSON that has a key, perhaps as the value of a variable."""
+_MAX_SAMPLED_COLUMNS = 200
 _HEADING = re.compile(r"user|node|name|team|player|account|author|opponent|^col|id$|^[a-z]$", re.IGNORECASE)
 """Matches a cell that looks like a column's name."""
 
@@ -44,6 +45,8 @@ class Dialect:
     layout: Layout
     preamble: int
     header: list[str]
+    has_unnamed_columns: bool = False
+    """Whether rows may go on beyond the last column. Otherwise a further cell shows that a row is misread."""
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -63,26 +66,29 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def sniff(lines: list[str], reading: Reading) -> Dialect:
-    """Returns the dialect of a table that starts with `lines`. Raises InputError where a guess could be wrong.
-
-    A record that spans several lines is all on its first, and the others are empty.
-    """
-    body = [line for line in lines if line.strip(" \t,;|") and not line.lstrip().startswith(COMMENTS)]
+    """Returns the dialect of a table that starts with `lines`. Raises InputError where a guess could be wrong."""
+    body = [line for line in lines if line.strip(" \t,;|") and not line.lstrip().startswith(("# ", "% ", "#\t"))]
+    body = [line for line in body if not line.startswith(COMMENTS)] or body
     for separator in _SEPARATORS[:-1]:
         if body and body[0].count(separator) >= MAX_COLUMNS:
             check_width(len(split(body[0], separator)))
     separator, width = _separator(body or lines, len(reading.columns))
     start = lines.index(body[0]) if body else len(lines)
+    # A name may begin with the mark of a comment, as a hashtag does.
+    while start and re.match(r"[#%]\S", lines[start - 1]) and len(_cells(lines[start - 1], separator)) == width:
+        start -= 1
     if reading.columns:
         return _with_given_columns(lines, start, separator, width if body else len(reading.columns), reading)
     if found := _find_header(lines, start + _MAX_PREAMBLE_LINES, separator, width, reading):
         return found
+    if any(map(_JSON_MEMBER.match, body[:_MAX_PREAMBLE_LINES])):
+        raise InputError("it looks like JSON, but its first line does not begin JSON. Remove the text around it")
     rows = [cells for line in body if len(cells := _cells(line, separator)) == width]
     if not rows:
         raise InputError("it holds no rows")
     if _could_be_header(rows):
         try:
-            recognise(unique(rows[0]), reading, _profile(unique(rows[0]), rows[1:]))
+            recognise(unique(rows[0]), reading, _samples(unique(rows[0]), rows[1:]))
         except Unrecognised as error:
             surely_header = len(rows) > 2 and any(map(_NUMBER.fullmatch, rows[1]))
             hint = "" if surely_header else "; or name the columns of a file that has no header with --columns"
@@ -100,31 +106,39 @@ def _with_given_columns(lines: list[str], start: int, separator: str, width: int
     given = list(reading.columns)
     repeats_names = [cell.lower() for cell in header[: len(given)]] == [name.lower() for name in given]
     has_header = repeats_names or _is_header(header)
-    profile = _profile(given if len(set(given)) == len(given) else columns, rows[has_header:])
-    layout = recognise(columns, reading, profile)
-    if width > len(given):
-        doubt = f"--columns names {len(given)} of {width} columns, and the rest are not used"
-        layout = replace(layout, doubts=(*layout.doubts, doubt))
-    return Dialect(separator, columns, layout, start + has_header, header * has_header)
+    layout = recognise(columns, reading, _samples(columns, rows[has_header:]))
+    return Dialect(
+        separator, columns, layout, start + has_header, header if has_header else [], has_unnamed_columns=True
+    )
 
 
 def _without_header(rows: list[list[str]], comments: list[str], separator: str, reading: Reading) -> Dialect:
-    """Returns the dialect of a plain edge list. For any other table without a header, raises with advice."""
-    konect = any(line.startswith("%") for line in comments) and 2 < len(rows[0]) <= 4
-    options = for_no_header(_profile([str(k) for k in range(len(rows[0]))], rows), reading.kind)
-    if len(rows[0]) == 3 and all(len(row[2].partition(".")[0]) >= 9 and _NUMBER.fullmatch(row[2]) for row in rows[:50]):
-        options = [_EDGE_LISTS[1]]
+    """Returns the dialect of an edge list as SNAP and KONECT write them: two accounts, perhaps a value, perhaps a time.
+
+    For any other table without a header, raises.
+    """
     width = len(rows[0])
-    columns = _EDGE_LISTS[2][:width] if konect else _EDGE_LISTS[0] if width == 2 else next(iter(options), [])
-    if not (konect or columns in _EDGE_LISTS) or reading.kind is MATCHES:
-        advice = " or ".join(f"--columns {','.join(option)}" for option in options) or "--columns"
-        raise InputError(
-            f"there is no header, and it is not plain what {listed(rows[0])} are; name them, as in {advice}"
-        )
-    # In KONECT's dynamic networks, a weight of -1 takes an edge away.
-    if konect and "dynamic" in "".join(comments[:1]):
-        reading = replace(reading, where=(*reading.where, Condition("weight", "!=", "-1")))
-    return Dialect(separator, columns, recognise(columns, reading, _profile(columns, rows)), len(comments), [])
+    last = [row[-1] for row in rows]
+    is_konect = any(line.startswith("%") for line in comments)
+    is_dated = width > 2 and (holds(last, is_time) or holds(last, re.compile(r"\d{9,}(\.\d*)?").fullmatch))
+    has_value = width > 2 + is_dated and holds([row[2] for row in rows], re.compile(r"[-+]?[\d.]+").fullmatch)
+    columns = ["source", "target"]
+    if has_value and (is_dated or is_konect):
+        columns.append("value")
+    if is_dated or (is_konect and width == 4):
+        columns.append("time")
+    if len(columns) != width or reading.kind not in (None, EDGES) or holds([row[0] for row in rows], _is_date):
+        examples = with_examples({str(number): cell for number, cell in enumerate(rows[0], 1)})
+        remedy = "name them in order with --columns A,B,C, using fields such as source, target, home, away and time"
+        raise InputError(f"there is no header to name the columns {examples}; {remedy}")
+    # In KONECT's dynamic networks, a value of -1 takes an edge away.
+    if "value" in columns and "dynamic" in "".join(comments[:1]):
+        reading = replace(reading, where=(*reading.where, Condition("value", "!=", "-1")))
+    return Dialect(separator, columns, recognise(columns, reading, _samples(columns, rows)), len(comments), [])
+
+
+def _is_date(cell: str) -> bool:
+    return not _NUMBER.fullmatch(cell) and is_time(cell)
 
 
 def _rows(lines: list[str], separator: str) -> list[list[str]]:
@@ -135,8 +149,9 @@ def _rows(lines: list[str], separator: str) -> list[list[str]]:
     return [[cell.strip() for cell in row] for row in csv.reader(kept, delimiter=separator, skipinitialspace=True)]
 
 
-def _profile(columns: list[str], rows: list[list[str]]) -> Profile:
-    return Profile({name: [row[k] if k < len(row) else "" for row in rows] for k, name in enumerate(columns[:200])})
+def _samples(columns: list[str], rows: list[list[str]]) -> Samples:
+    sampled = enumerate(columns[:_MAX_SAMPLED_COLUMNS])
+    return {name: [row[k] if k < len(row) else "" for row in rows] for k, name in sampled}
 
 
 def unique(names: list[str]) -> list[str]:
@@ -183,8 +198,7 @@ def _find_header(lines: list[str], max_lines: int, likely: str, width: int, read
             if len(cells) < 2 or ((commented or separator == WHITESPACE) and len(cells) != width):
                 continue
             if not (
-                any(key in _FIELD_NAMES or key in mapped for key in map(name_key, cells))
-                or table_preset(cells, reading)
+                any(key in KNOWN_NAMES or key in mapped for key in map(name_key, cells)) or table_preset(cells, reading)
             ):
                 continue
             rows = _rows(lines[number + 1 :], separator)
@@ -192,7 +206,7 @@ def _find_header(lines: list[str], max_lines: int, likely: str, width: int, read
             numbered = width == len(cells) + 1 and [row[0] for row in rows[:3]] == ["1", "2", "3"][: len(rows)]
             columns = unique([""] * numbered + cells)
             try:
-                layout = recognise(columns, reading, _profile(columns, rows))
+                layout = recognise(columns, reading, _samples(columns, rows))
                 return Dialect(separator, columns, layout, number + 1, cells * (not numbered))
             except Unrecognised:
                 if _is_header(cells):

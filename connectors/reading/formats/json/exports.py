@@ -35,24 +35,29 @@ def exported(value: Object, reading: Reading) -> tuple[Preset, Iterable[Any]] | 
         idle = (own for own in presets if own.ignore >= value.keys() and not any(map(value.get, _roots(own))))
         return (preset, []) if (preset := next(idle, None)) else None
     paths = [path for own in preset.events if (path := own.split("."))[0] in value]
-    return preset, (item for path in paths for item in _items(value, path, {})) if paths else [value]
+    if not paths:
+        return preset, [value]
+    # An item sees the array that holds it only if it looks other items up there.
+    searched = {path.partition("[")[0] for path in preset.paths() if "[" in path}
+    return preset, (item for path in paths for item in _items(value, path, {}, searched))
 
 
 def _roots(preset: Preset) -> list[str]:
     return [path.partition(".")[0] for path in preset.events]
 
 
-def _items(value: Any, path: Sequence[str], around: Object) -> Iterator[Any]:
+def _items(value: Any, path: Sequence[str], around: Object, searched: set[str]) -> Iterator[Any]:
     """Yields the objects at a path through objects and arrays. Each also has the fields of the objects around it.
 
     The step `**` stands for any number of keys, as in a thread of replies.
     """
     if isinstance(value, list):
-        yield from (found for item in value for found in _items(item, path, around))
+        yield from (found for item in value for found in _items(item, path, around, searched))
     elif not path:
         yield around | value if isinstance(value, dict) else value
     elif isinstance(value, dict) and path[0] == "**":
-        yield from _items(value, path[1:], around)
-        yield from _items([own for key, own in value.items() if key not in path[1:2]], path, around)
+        yield from _items(value, path[1:], around, searched)
+        yield from _items([own for key, own in value.items() if key not in path[1:2]], path, around, searched)
     elif isinstance(value, dict) and value.get(path[0]) is not None:
-        yield from _items(value[path[0]], path[1:], around | {key: own for key, own in value.items() if key != path[0]})
+        fields = {key: own for key, own in value.items() if key != path[0] or key in searched}
+        yield from _items(value[path[0]], path[1:], around | fields, searched)

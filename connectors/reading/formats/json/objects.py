@@ -12,10 +12,11 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.reading.columns.questions import with_examples
 from shiftwatch.connectors.reading.columns.recognition import recognise
-from shiftwatch.connectors.reading.columns.suggestions import with_examples
+from shiftwatch.connectors.reading.formats.json.envelopes import is_envelope, unwrapped
 from shiftwatch.connectors.reading.formats.json.exports import exported, presets_for
-from shiftwatch.connectors.reading.formats.json.nesting import examples, is_envelope, nested_events, unwrapped
+from shiftwatch.connectors.reading.formats.json.nesting import array_items, examples, nested_events
 from shiftwatch.connectors.reading.formats.json.paths import value_at
 from shiftwatch.connectors.reading.formats.text import too_large
 from shiftwatch.connectors.reading.layout import Layout
@@ -32,6 +33,8 @@ NOT_AN_OBJECT = "expected a JSON object"
 _ENCODER = json.JSONEncoder(default=str)
 _MAX_CACHED_KEYS = 100
 """A layout is cached only if the number of keys, and each key's length, is at most this. That bounds the cache."""
+_MAY_BE_OBJECTS = ("context", "competition", "season", "round", "venue", "game", "operation")
+"""The fields that are ignored if they hold an object. Otherwise an object shows that the event must be flattened."""
 _FIELD_BYTES = 4
 """The least that a field takes in JSON, besides its text."""
 _Shape = tuple[str, ...] | Preset | None
@@ -119,10 +122,10 @@ def _inner_events(objects: list[Any], reading: Reading) -> list[tuple[Preset | N
     def usable(value: dict[str, Any]) -> bool:
         if not isinstance(layout := layout_of(tuple(value), reading), Layout):
             return exported(value, reading) is not None
-        cells = {field: value_at(value, column) for field, column in layout.fields if field != "context"}
+        cells = {field: value_at(value, column) for field, column in layout.fields}
         parties = [cells[side] for side in layout.sides]
-        paged = all(isinstance(cell, list) for cell in parties) and "." in layout.fields[0][1]
-        return not (paged or all(cell is None for cell in parties) or dict in map(type, cells.values()))
+        needed = [cell for field, cell in cells.items() if field not in _MAY_BE_OBJECTS]
+        return not (all(cell is None for cell in parties) or dict in map(type, needed))
 
     def events(value: Any) -> tuple[Preset | None, Iterable[Any]]:
         if type(value) is dict and tuple(value) in envelopes and (value := unwrapped(value, reading)) is None:
@@ -131,6 +134,8 @@ def _inner_events(objects: list[Any], reading: Reading) -> list[tuple[Preset | N
             return None, [value]
         if found := exported(value, reading):
             return found
+        if reading.mapping and (items := array_items(value, reading)) is not None:
+            return None, items
         if usable(value) or (inner := nested_events(value, reading, usable)) is None:
             return None, [value]
         exports = [exported(item, reading) if isinstance(item, dict) else None for item in inner]
@@ -201,7 +206,9 @@ def _text(value: Any) -> str:
     if value is None or value != value:
         return ""
     if type(value) in (int, float):
-        return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+        if isinstance(value, float) and value.is_integer():
+            return str(int(value)) if abs(value) < 2**53 else f"{value:.16e}"
+        return str(value)
     return NOT_TEXT + json.dumps(value, default=str)[: None if isinstance(value, list) else 100]
 
 

@@ -15,7 +15,7 @@ from pydantic_core import from_json
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.formats.json.flat import flat_chunk
 from shiftwatch.connectors.reading.formats.json.objects import NOT_AN_OBJECT, object_chunk
-from shiftwatch.connectors.reading.formats.text import Lines, is_blank, too_large
+from shiftwatch.connectors.reading.formats.text import Lines, is_blank, too_large, undecodable
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.wire.batch import MAX_SINGLE_REJECTS, Reject, rejects_of
 from shiftwatch.connectors.wire.events import Reading
@@ -178,10 +178,17 @@ def document_chunks(pieces: Iterator[bytes], name: str, reading: Reading) -> Ite
 
     A syntax error ends the reading, since the start of the next value cannot be found after it.
     """
-    decoder, utf8 = json.JSONDecoder(), codecs.getincrementaldecoder("utf-8")("surrogateescape")
+    decoder, utf8 = json.JSONDecoder(), codecs.getincrementaldecoder("utf-8")()
     text, done, line, in_array = "", 0, 1, False
     for piece in chain(pieces, [None]):
-        text, at, objects, fault = text + utf8.decode(piece or b"", piece is None), 0, [], None
+        try:
+            text += utf8.decode(piece or b"", piece is None)
+        except UnicodeDecodeError as error:
+            line += text.count("\n") + error.object.count(b"\n", 0, error.start)
+            raise InputError(f"{name} line {line}: {undecodable(reading)}") from None
+        at = 0
+        objects = []
+        fault = None
         while fault is None and (at := _skip_separators(text, at)) < len(text):
             if text[at] == "[]"[in_array]:
                 in_array, at = not in_array, at + 1
