@@ -101,6 +101,8 @@ class RaceRun:
     is_team: bool = False
     place_before: int | None = None
     place_after: int | None = None
+    unfinished: int | None = 0
+    """The races that are left out because it did not finish them. None if those count with the last places."""
 
 
 @dataclass(frozen=True)

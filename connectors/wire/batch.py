@@ -17,7 +17,7 @@ from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.event_kind import EDGES, MATCHES, RACES
 from shiftwatch.core.native.arrays import Array, Flags, Ints
-from shiftwatch.core.status import FINAL, STATUS_NAMES
+from shiftwatch.core.status import FINAL, STATUS_NAMES, VOID
 from shiftwatch.core.tick import Tick
 
 NO_OUTCOME, STARTER, RANKED, LAST_RANKED = range(2, 6)
@@ -76,6 +76,7 @@ _DEFAULTS = {
 _KIND_CODES = np.array([MATCHES.code] * 2 + [EDGES.code] + [RACES.code] * 3 + [MATCHES.code], np.int8)
 """The code of the kind of event, indexed by the column `outcome`."""
 NO_EVENTS = pa.RecordBatch.from_pylist([], SCHEMA)
+VERSION_REASONS = ("fixture", "correction", "taken_back")
 MAX_LETTER_BYTES = 2**17
 """A dead letter keeps at most this much of the rejected record, and is marked as truncated beyond it."""
 MAX_SINGLE_REJECTS = 1000
@@ -148,6 +149,11 @@ class IngestResult:
     rejects: Sequence[Reject] = ()
     skipped: Counter[str] = field(default_factory=Counter)
 
+    @property
+    def versions(self) -> int:
+        """The skipped rows that were used all the same, though they are no new events."""
+        return sum(self.skipped[reason] for reason in VERSION_REASONS)
+
     @staticmethod
     def of(batch: Batch) -> "IngestResult":
         """Returns the result of `batch` before any event is ingested: its gaps, rejects and skipped rows."""
@@ -214,11 +220,21 @@ def kind_codes(events: pa.RecordBatch) -> Array:
     return np.asarray(_KIND_CODES[events["outcome"].to_numpy()])
 
 
+def is_bare_deletion(events: pa.RecordBatch) -> Flags:
+    """Returns which rows take an event back by its id alone. Such a row has the form of a match without sides."""
+    is_void = events["status"].to_numpy() == VOID
+    return np.asarray(
+        is_void & pc.equal(events["first"], "").to_numpy(zero_copy_only=False) if is_void.any() else is_void
+    )
+
+
 def is_plain(events: pa.RecordBatch) -> Flags:
     """Returns which events are edges, or matches between single competitors without a context."""
     if ((kinds := kind_codes(events)) == EDGES.code).all():
         return np.ones(len(events), np.bool_)
-    plain = (kinds != RACES.code) & events["context"].is_null().to_numpy(zero_copy_only=False)
+    plain = (
+        (kinds != RACES.code) & ~is_bare_deletion(events) & events["context"].is_null().to_numpy(zero_copy_only=False)
+    )
     for side in ("first", "second"):
         plain &= ~pc.match_substring(events[side], MEMBER_SEPARATOR).to_numpy(zero_copy_only=False)
     return np.asarray(plain)
@@ -232,6 +248,7 @@ def names_in(events: pa.RecordBatch) -> tuple[pa.StringArray, Array]:
     fields = [pc.if_else(pc.equal(events[name], ""), None, events[name]) for name in ("first", "second", "context")]
     counts = [pc.add(pc.count_substring(own, MEMBER_SEPARATOR), 1).fill_null(0).to_numpy() for own in fields]
     texts = pc.binary_join_element_wise(*fields, MEMBER_SEPARATOR, null_handling="skip")
+    texts = texts.filter(pc.not_equal(texts, ""))
     return pc.split_pattern(texts, MEMBER_SEPARATOR).flatten(), np.stack(counts, axis=1)
 
 

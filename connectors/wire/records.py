@@ -125,6 +125,7 @@ class _Record(TypedDict):
     id: str
     stream: str
     model: ModelName
+    corrections: NotRequired[int]
 
 
 class _Alert(_Record):

@@ -1,6 +1,7 @@
 """An open episode: a subject that is unusual for a while."""
 
 from dataclasses import dataclass, field, replace
+from math import ceil
 
 import numpy as np
 
@@ -104,6 +105,18 @@ class Episode:
         due = self.reviewed + gap
         return due + -due % CHECK_EDGES
 
+    def lull_end(self, buffer: EventBuffer) -> int:
+        """The event count at which a share will have ended, unless it is unusual again by then."""
+        if not self.is_share:
+            return NEVER
+        due = self.counts.end.index + ceil(self._longest_lull(buffer))
+        return due + -due % CHECK_EDGES
+
+    def _longest_lull(self, buffer: EventBuffer) -> float:
+        lull = wait(float(self.reading.pause.events), float(self.among))
+        # A share's end must stay in the buffer.
+        return min(lull, buffer.lookback // 2) if self.is_share else lull
+
     def selection(self, buffer: EventBuffer, detector: Detector) -> Selection:
         reading = self.reading
 
@@ -135,16 +148,11 @@ class Episode:
         """How it has ended by the event count `now` and the watermark's `mark`, or None if it goes on."""
         if self.reading.outcome:
             return self.reading.outcome
-        pause = self.reading.pause.events
-        longest_lull = wait(float(pause), float(self.among))
-        if self.is_share:
-            # Its end must stay in the buffer.
-            longest_lull = min(longest_lull, buffer.lookback // 2)
-        if now - self.counts.end.index >= longest_lull or mark >= self.deadline:
+        if now - self.counts.end.index >= self._longest_lull(buffer) or mark >= self.deadline:
             return "ended"
         if not self.is_share:
             return None
         seconds = buffer.moment(now).seconds_since(self.start)
-        is_long = now - self.start.index > _MAX_PAUSES * pause
+        is_long = now - self.start.index > _MAX_PAUSES * self.reading.pause.events
         is_normal = is_long if seconds is None else seconds > (DAY_SECONDS if is_long else _MAX_SECONDS)
         return "settled" if is_normal else None

@@ -75,7 +75,3 @@ class Detector(Stateful, ABC):
     def annotate_segment(self, segment: Segment) -> Segment:
         """Returns the segment with this detector's current figures added, such as ratings."""
         return segment
-
-    def adapt_to(self, change: Change, is_new: bool) -> Change:
-        """Called when the stream's model has changed, so that a baseline can follow. May add figures to the change."""
-        return change

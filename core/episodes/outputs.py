@@ -131,3 +131,16 @@ class Segment:
     """The competitors who have not stopped, as they are `now`."""
     team_ratings: Strengths | None = None
     """The same for the teams that the starters in races belong to."""
+
+
+@dataclass(frozen=True)
+class Rerun:
+    """What a stream's detectors found when they ran again, after the event at `index` was corrected or taken back."""
+
+    now: Moment
+    index: int
+    parties: frozenset[int]
+    """The ids of that event's competitors."""
+    alerts: list[Alert]
+    """Those that were raised after that event. They replace the ones that had been."""
+    segments: list[Segment]

@@ -117,15 +117,18 @@ class Tracker(Stateful):
 
     def next_due(self, start: int, end: int) -> int:
         """The first event count after `start` at which an episode must be looked at. It may lie beyond `end`."""
-        due = self.next_review
+        due = min([self.next_review, *(episode.lull_end(self.buffer) for episode in self.episodes.values())])
         deadline = self.deadline
         if deadline == NEVER or start >= end:
             return due
         return min(due, self.buffer.first_closing(deadline, start, min(due, end)))
 
     def due_episodes(self, now: int, mark: int) -> list[Episode]:
-        episodes = self.episodes.values()
-        return [episode for episode in episodes if episode.next_review(self.buffer) <= now or episode.deadline <= mark]
+        return [
+            episode
+            for episode in self.episodes.values()
+            if min(episode.next_review(self.buffer), episode.lull_end(self.buffer)) <= now or episode.deadline <= mark
+        ]
 
     def look_at(self, episode: Episode, now: Moment, mark: int) -> Iterator[Alert]:
         """Reviews an episode that is due, and ends it if it is over."""
@@ -154,6 +157,10 @@ class Tracker(Stateful):
         for key in [key for key, episode in self.episodes.items() if episode.detector == detector]:
             del self.episodes[key]
             self.entries.pop(key, None)
+
+    def forget_changes_after(self, now: int) -> None:
+        """Forgets the lasting changes that were raised after this event count, since their events will be run again."""
+        self.entries = {key: own for key, own in self.entries.items() if not (own.is_lasting and own.raised > now)}
 
     def _has_ended(self, detector: str, reading: Reading) -> bool:
         """Whether a reading goes back into an episode of its subject that has ended."""

@@ -58,6 +58,17 @@ class ColumnBuffer(Stateful):
         self.end += count
         self.columns = {name: grown(column, self.end - self.first) for name, column in self.columns.items()}
 
+    def splice(self, start: int, end: int, rows: Mapping[str, Array], padding: int = 0) -> None:
+        """Puts other rows, which may be more or fewer, in place of a range."""
+        later = {name: self.get(name, end, self.end).copy() for name in self.columns}
+        capacity = self.capacity
+        # Nothing may be dropped here, or what is kept would depend on the batches.
+        self.capacity = 2**60
+        self.end = start
+        for own in filter(None, (rows, later)):
+            self.append(own, padding)
+        self.capacity = capacity
+
     def get(self, name: str, start: int, end: int) -> Array:
         """A view of one column, for the events from `start` up to `end`."""
         if start < self.first:

@@ -15,7 +15,7 @@ from shiftwatch.core.episodes.tracker import Tracker
 from shiftwatch.core.event_kind import EDGES, ModelName, kind_of
 from shiftwatch.core.native.arrays import Array, Flags, State
 from shiftwatch.core.native.state import Renumbering, Stateful
-from shiftwatch.core.signals.league.match_kernel import SILENT_MATCHES
+from shiftwatch.core.signals.league.match_update import SILENT_MATCHES
 from shiftwatch.core.signals.model.edge_kernel import SILENT_EDGES
 from shiftwatch.core.signals.registry import SIGNAL_NAMES, signals
 from shiftwatch.core.signals.segments.periodic import PeriodicSegments
@@ -113,27 +113,27 @@ class DetectorSet(Stateful):
         self.tracker = Tracker(self.buffer, self.rarity, lambda name: weak_self.others[name])
         accounts_followed = any(signals()[name].follows_accounts for name in options.signals)
         self._context = StreamContext(self.buffer, self.budget, self.rarity, options, accounts_followed)
-        self.model_detector = cast(PeriodicSegments, self._specs[MODEL].make(self._context))
+        self.model_detector = self.new_model_detector()
         self.others: dict[str, Detector] = {}
         self.failures: dict[str, str] = {}
         """The error of each detector that was dropped, by its name."""
         self._start_others({})
 
-    def advance(self) -> Iterator[Alert | Segment]:
+    def advance(self, end: int = NEVER) -> Iterator[Alert | Segment]:
         """Runs the detectors over the buffer's new events, and yields alerts and segments in event order.
 
         The model detector runs first. Before each of its outputs, the other detectors are run up to the same event.
         """
-        while self.now < self.buffer.end:
+        while self.now < min(self.buffer.end, end):
             others_start = self._warm_up_events if self.now < self._warm_up_events else NEVER
-            until = min(self.buffer.end, self.budget.due, others_start)
+            until = min(self.buffer.end, self.budget.due, others_start, end)
             model_detector = None
             # If the model detector fails, `fail` replaces it with `PeriodicSegments`, which then runs too.
             while model_detector is not self.model_detector:
                 model_detector = self.model_detector
                 for _, output in self._run(MODEL, model_detector, self.now, until):
                     yield from self._run_others(_index(output))
-                    yield from self._take(MODEL, self._adapted(output) if isinstance(output, Change) else output)
+                    yield from self._take(MODEL, output)
             yield from self._run_others(until)
             if until == self.budget.due:
                 self.budget.update(until)
@@ -164,14 +164,12 @@ class DetectorSet(Stateful):
         times = self._call_each(lambda detector: detector.tick_due).values()
         return min([self.tracker.deadline, *times])
 
+    def new_model_detector(self) -> PeriodicSegments:
+        return cast(PeriodicSegments, self._specs[MODEL].make(self._context))
+
     def find(self, kind: type[Result]) -> Result | None:
         """The running detector of this class, if there is one."""
         return next((detector for detector in self._running().values() if isinstance(detector, kind)), None)
-
-    def call(self, detector: Detector, action: Callable[[], object]) -> None:
-        """Does something to one of the detectors from outside. An exception drops that detector."""
-        with self._guard(next(name for name, own in self._running().items() if own is detector)):
-            action()
 
     def open_segment(self) -> Segment:
         """The current segment so far. If the model detector fails here, its replacement answers."""
@@ -284,14 +282,7 @@ class DetectorSet(Stateful):
 
     def _catch_up(self, detector: Detector) -> None:
         """Runs a new detector over the buffered events. What it measures in them is old, and is dropped."""
-        start = self.buffer.oldest_index(self.now)
-        change = self.model_detector.last_change()
-        if change and start < min(change.finding.position.index, change.now):
-            list(detector.watch(start, change.now))
-            detector.adapt_to(change, is_new=True)
-            start = change.now
-        if start < self.now:
-            list(detector.watch(start, self.now))
+        list(detector.watch(self.buffer.oldest_index(self.now), self.now))
 
     def _run(self, name: str, detector: Detector, start: int, end: int) -> Iterator[tuple[str, Measurement]]:
         """Yields one detector's output for a range of events, and stops if the detector is dropped."""
@@ -358,20 +349,10 @@ class DetectorSet(Stateful):
                 segment = detector.annotate_segment(segment)
         return segment
 
-    def _adapted(self, change: Change) -> Change:
-        """Lets the other detectors adapt to a change in the model, and returns it with their additions."""
-        is_new = change.key not in self.tracker.entries
-        for name, detector in self.others.items():
-            with self._guard(name):
-                change = detector.adapt_to(change, is_new)
-        return change
-
     def _charted(self, alert: Alert) -> Alert:
         """Attaches the evidence of a lasting change."""
-        helpers = (name for name in self.others if alert.detector == MODEL and self._specs[name].charts_model)
-        name = next(helpers, alert.detector)
-        detector = self._running().get(name)
+        detector = self._running().get(alert.detector)
         if detector and alert.finding.position.index < alert.now.index:
-            with self._guard(name):
+            with self._guard(alert.detector):
                 return replace(alert, evidence=detector.chart(alert))
         return alert

@@ -63,8 +63,6 @@ class DetectorSpec:
     make: Callable[[StreamContext], Detector]
     needs_warm_up: bool = True
     """Whether it is made only once the stream has the history that most detectors need."""
-    charts_model: bool = False
-    """Whether it also draws the charts of the changes in the stream's model."""
 
 
 @dataclass(frozen=True)

@@ -128,3 +128,34 @@ class EventBuffer(Stateful):
 
     def after_load(self) -> None:
         self._oldest_at_load = self.oldest_index(self.end)
+
+
+class ContestBuffer(EventBuffer):
+    """The buffer of matches or of races, which can be corrected. Its column `keys` has their ids' fingerprints."""
+
+    @property
+    def rows(self) -> ColumnBuffer:
+        """The storage that has a row for each match, or for each starter."""
+        return self.storage
+
+    def row(self, index: int) -> int:
+        """The index in `rows` at which an event starts."""
+        return index
+
+    def leaves_at(self, index: int) -> int:
+        """The event count at which the event at `index` is the oldest in the buffer. It may be `NEVER` until then."""
+        return index + self.lookback
+
+    def keep_history(self, is_needed: bool) -> None:
+        """Makes room for the events that are run again after a correction."""
+        self.storage.capacity = self.lookback * (2 if is_needed else 1)
+
+    def allow_from(self, index: int) -> None:
+        """Lets a detector that has been rewound read back to this event."""
+        self._oldest_at_load = index
+
+    def replace(self, index: int, event: Mapping[str, Array] | None) -> None:
+        """Puts another version in place of an event, or removes it. It keeps its place and its time."""
+        kept = {name: self.get(name, index, index + 1).copy() for name in self.storage.columns} if event else {}
+        own = {name: column for name, column in (event or {}).items() if name in kept and name != "times"}
+        self.storage.splice(index, index + 1, kept | own, NO_NAME)

@@ -4,33 +4,36 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from shiftwatch.core.event_kind import RACES
+from shiftwatch.core.event_kind import MAX_STARTERS, RACES
 from shiftwatch.core.models.plackett_luce.races import Races, ranked
 from shiftwatch.core.native.arrays import Array, Flags, Ints
 from shiftwatch.core.native.column_buffer import ColumnBuffer
-from shiftwatch.core.stream.event_buffer import EventBuffer
+from shiftwatch.core.stream.event_buffer import NEVER, ContestBuffer
 from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.core.zone import Zone
 
-_BUFFERED_RACES = 5000
+BUFFERED_RACES = 5000
 BUFFERED_STARTERS = 200_000
 """The buffer holds the latest races that are within both limits."""
 _STARTER_ID_COLUMNS = ("competitors", "teams", "contexts")
+_GIVEN_COLUMNS = (*_STARTER_ID_COLUMNS, "positions", "finished")
 
 
-class RaceBuffer(EventBuffer):
+class RaceBuffer(ContestBuffer):
     """The latest races. Its own column is `starts`, the index of each race's first row in `starters`.
 
-    `starters` has the columns `competitors`, `teams`, `contexts`, `places` and `finished`, in finishing order.
+    `starters` has the columns `competitors`, `teams`, `contexts`, `positions`, `finished` and `places`, by position.
     """
 
     starters: ColumnBuffer
 
     _ID_COLUMNS = ()
 
-    def __init__(self, zone: Zone | None = None) -> None:
-        super().__init__(_BUFFERED_RACES, watermark=Watermark(RACES, zone))
-        self.starters = ColumnBuffer(BUFFERED_STARTERS, id_columns=_STARTER_ID_COLUMNS)
+    def __init__(self, zone: Zone | None = None, lookback: int | None = None) -> None:
+        """A `lookback` replaces both limits."""
+        super().__init__(lookback or BUFFERED_RACES, watermark=Watermark(RACES, zone))
+        self._max_starters = lookback or BUFFERED_STARTERS
+        self.starters = ColumnBuffer(self._max_starters, id_columns=_STARTER_ID_COLUMNS)
 
     def add(self, events: Mapping[str, Array]) -> dict[str, Flags]:
         """Appends whole races, given with a row for each starter. `races` numbers them in ascending order.
@@ -39,11 +42,39 @@ class RaceBuffer(EventBuffer):
         """
         if len(events["races"]):
             firsts = np.flatnonzero(np.diff(events["races"], prepend=-1))
-            order, places = ranked(events["races"], events["positions"], events["finished"])
-            super().add({"times": events["times"][firsts], "starts": self.starters.end + firsts})
-            columns = {name: events[name][order] for name in (*_STARTER_ID_COLUMNS, "finished")}
-            self.starters.append(columns | {"places": places})
+            keys = events["keys"][firsts] if "keys" in events else np.zeros(len(firsts), np.uint64)
+            super().add({"times": events["times"][firsts], "starts": self.starters.end + firsts, "keys": keys})
+            self.starters.append(_in_finishing_order(events))
         return {}
+
+    def replace(self, index: int, event: Mapping[str, Array] | None) -> None:
+        start, end = self.bounds(index, index + 1).tolist()
+        self.starters.splice(start, end, _in_finishing_order(event) if event else {})
+        self.get("starts", index + 1, self.end)[:] += (len(event["races"]) if event else 0) - (end - start)
+        if not event:
+            super().replace(index, None)
+
+    def starter_rows(self, start: int, end: int) -> dict[str, Array]:
+        """A range of races, as `add` takes them."""
+        sizes = np.diff(self.bounds(start, end))
+        rows = {name: self.column(name, start, end) for name in _GIVEN_COLUMNS}
+        rows["races"] = np.repeat(np.arange(end - start), sizes)
+        rows["times"] = np.repeat(self.get("stamps", start, end), sizes)
+        return rows | {"keys": np.repeat(self.get("keys", start, end), sizes)}
+
+    @property
+    def rows(self) -> ColumnBuffer:
+        return self.starters
+
+    def leaves_at(self, index: int) -> int:
+        full = self.row(index) + self._max_starters
+        if self.starters.end < full:
+            return index + self.lookback if index + self.lookback <= self.end else NEVER
+        return index + min(int(np.searchsorted(self.bounds(index, self.end), full)), self.lookback)
+
+    def keep_history(self, is_needed: bool) -> None:
+        super().keep_history(is_needed)
+        self.starters.capacity = 2 * (self._max_starters + MAX_STARTERS) if is_needed else self._max_starters
 
     def row(self, index: int) -> int:
         """The index in `starters` at which a race starts."""
@@ -64,4 +95,9 @@ class RaceBuffer(EventBuffer):
     def oldest_index(self, now: int) -> int:
         if (oldest := super().oldest_index(now)) >= now:
             return oldest
-        return oldest + int(np.searchsorted(self.get("starts", oldest, now), self.row(now) - BUFFERED_STARTERS))
+        return oldest + int(np.searchsorted(self.get("starts", oldest, now), self.row(now) - self._max_starters))
+
+
+def _in_finishing_order(rows: Mapping[str, Array]) -> dict[str, Array]:
+    order, places = ranked(rows["races"], rows["positions"], rows["finished"])
+    return {name: rows[name][order] for name in _GIVEN_COLUMNS} | {"places": places}

@@ -14,7 +14,6 @@ from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading
 from shiftwatch.core.native import kernel_cache
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import HOUR
-from shiftwatch.monitor.engine.corrections import correct
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline import analysis, load, scenario
 from shiftwatch.monitor.runtime.timing_report import timing_report
@@ -82,10 +81,7 @@ def run_scenario(model: str) -> None:
         shard.apply(Batch(tick=Tick(shard.router.watermark.newest + later, 0)), dead_letters=False)
     if forecaster := shard.streams[DEFAULT_STREAM].forecaster():
         forecaster.match(["team1"], ["team2"], home=True)
-    if model == "bradley-terry":
-        detectors = shard.streams[DEFAULT_STREAM].detectors
-        correct(detectors, detectors.now - 1, 1, 1.0)
     timing_report({DEFAULT_STREAM: shard.streams[DEFAULT_STREAM].watermark})
     for method, count in [(None, None), *((method, _SEARCHED_EVENTS) for method in methods)]:
         settings = DetectSettings.model_validate(values | {"method": method})
-        analysis.detect(load.stream(model, batch.events[:count], settings)[0], settings)
+        analysis.detect(load.streams(Batch(batch.events[:count]), settings)[0][0], settings)

@@ -14,8 +14,8 @@ from shiftwatch.core.models.ratings import outlook
 from shiftwatch.core.models.ratings.outlook import Outlook
 from shiftwatch.core.native.name_table import NO_NAME, NameTable
 from shiftwatch.core.signals.detector_set import DetectorSet
-from shiftwatch.core.signals.league.detector import FormDetector
-from shiftwatch.core.signals.league.race_detector import RaceDetector
+from shiftwatch.core.signals.league.match_league import MatchLeague
+from shiftwatch.core.signals.league.race_league import RaceLeague
 from shiftwatch.monitor.records.evidence import side_name
 
 
@@ -41,7 +41,7 @@ class RaceForecast(NamedTuple):
     starters: list[tuple[str, float, float]]
 
 
-def match_forecasts(stream: str, form: FormDetector, names: NameTable, start: int) -> list[Forecast]:
+def match_forecasts(stream: str, form: MatchLeague, names: NameTable, start: int) -> list[Forecast]:
     """Returns the forecasts that were made before each match from `start` on."""
     chances, get = form.chances(start, form.now), form.buffer.get
     sides = (
@@ -52,7 +52,7 @@ def match_forecasts(stream: str, form: FormDetector, names: NameTable, start: in
 
 
 def race_forecasts(
-    stream: str, races: RaceDetector, names: NameTable, events: Sequence[str | None]
+    stream: str, races: RaceLeague, names: NameTable, events: Sequence[str | None]
 ) -> list[RaceForecast]:
     """Returns the forecasts that were made before the latest races, which are named `events`. Favourites come first."""
     forecasts = []
@@ -78,9 +78,12 @@ class Forecaster:
     field: tuple[int, ...] = ()
 
     @staticmethod
-    def of(rater: FormDetector | RaceDetector, names: NameTable) -> "Forecaster":
-        if isinstance(rater, FormDetector):
-            return Forecaster(names, outlook.of_matches(rater.teams, rater.offsets, rater.league[0], rater.link[0]))
+    def of(rater: MatchLeague | RaceLeague, names: NameTable) -> "Forecaster":
+        if isinstance(rater, MatchLeague):
+            return Forecaster(
+                names,
+                outlook.of_matches(rater.teams, rater.offsets, rater.league[0], rater.link[0], rater.competitions),
+            )
         field = rater.buffer.column("competitors", rater.now - 1, rater.now)
         found = outlook.of_races(rater.tables, rater.offsets, rater.now)
         return Forecaster(names, found, tuple(field[~rater.buffer.forgotten(field.astype(np.int64))].tolist()))
@@ -134,6 +137,6 @@ class Forecaster:
         return own
 
 
-def rater_of(detectors: DetectorSet) -> FormDetector | RaceDetector | None:
+def rater_of(detectors: DetectorSet) -> MatchLeague | RaceLeague | None:
     """The detector that keeps the ratings of matches or of races, unless it has failed."""
-    return detectors.find(FormDetector) or detectors.find(RaceDetector)
+    return detectors.find(MatchLeague) or detectors.find(RaceLeague)

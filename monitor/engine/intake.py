@@ -1,7 +1,7 @@
 """The first step for a stream's events: turns names into ids, rejects unusable events and skips duplicates."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from shiftwatch.connectors.wire.batch import (
     RANKED,
     Reject,
     count_names,
+    is_bare_deletion,
     is_plain,
     kind_codes,
     names_in,
@@ -25,12 +26,16 @@ from shiftwatch.core.native.name_table import NO_NAME, UNKNOWN, Activity, NameTa
 from shiftwatch.core.native.state import ById, Renumbering, Stateful
 from shiftwatch.core.native.text import interleaved
 from shiftwatch.core.status import FINAL
+from shiftwatch.core.stream.match_buffer import completed
 from shiftwatch.monitor.engine import room
 from shiftwatch.monitor.engine.identities import Identities, identified
-from shiftwatch.monitor.engine.race_assembler import RaceAssembler
+from shiftwatch.monitor.engine.race_assembler import Closed, RaceAssembler
 
 RECENT_IDS = 100_000
 """Events in each of the two generations of ids that a stream remembers, to recognise duplicates."""
+_LABELS = ("competition", "season")
+_MAX_LABELS = 10_000
+"""The most competitions, and the most seasons, in a stream."""
 _USE_UNIT = 256
 """Events in one unit of `last_used`, so that 32 bits last for 500 billion events."""
 _PAIR_BYTES = 8
@@ -45,12 +50,8 @@ class Admitted:
     rows: Ints
     rejects: list[Reject]
     skipped: Counter[str]
-    repeats: dict[str, Array] | None = None
-    """Columns of the duplicate matches. The column `after` counts the accepted rows that came before each."""
-
-    def corrected(self, count: int) -> "Admitted":
-        """Returns a copy in which `count` of the skipped duplicates are counted as corrections instead."""
-        return replace(self, skipped=self.skipped + Counter(correction=count) - Counter(duplicate=count))
+    is_repeat: Flags = field(default_factory=lambda: np.zeros(0, np.bool_))
+    """For matches: whether a result with this id and these sides has come before. Such a match may be a correction."""
 
     def count(self, events: pa.RecordBatch) -> int:
         """Returns the number of accepted events, in which a whole ranking counts once."""
@@ -72,6 +73,8 @@ class Intake(Stateful):
     recent_ids: RecentNames
     identities: Identities | None
     """None until it is needed."""
+    labels: dict[str, NameTable]
+    """The names of the competitions, and of the seasons."""
     arrivals: int
     """The number of rows that the stream has been given."""
     last_used: Annotated[Ids, ById()]
@@ -81,6 +84,7 @@ class Intake(Stateful):
         self.model, self.kind = model, kind_of(model)
         self.names, self.recent_ids = NameTable(), RecentNames(RECENT_IDS)
         self.identities = None
+        self.labels = {name: NameTable() for name in _LABELS}
         self.arrivals = 0
         self.last_used = np.zeros(0, np.int32)
 
@@ -123,7 +127,9 @@ class Intake(Stateful):
 
     def admit(self, events: pa.RecordBatch, limit: int, activity: Activity | None = None) -> Admitted:
         """Turns names into ids and drops duplicates. Rejects events of the wrong kind, or with a name past `limit`."""
-        admitted = self._admit(self.identify(events), np.arange(len(events)), limit, activity)
+        admitted = self._admit(
+            self.identify(events) if self.kind is EDGES else events, np.arange(len(events)), limit, activity
+        )
         self.arrivals += len(events)
         return admitted
 
@@ -134,15 +140,19 @@ class Intake(Stateful):
         np.maximum.at(self.last_used, ids, ((self.arrivals + places) // _USE_UNIT).astype(np.int32))
         self.last_used[-1] = 0
 
-    def _usable_rows(self, events: pa.RecordBatch) -> tuple[Ints, list[Reject], Counter[str]]:
-        """Returns the rows that are final and of the stream's kind, and the rejects and counts of the others."""
+    def _own_rows(self, events: pa.RecordBatch) -> tuple[Ints, list[Reject], Counter[str]]:
+        """Returns the rows of the stream's kind, and the rejects and counts of the others."""
         is_own = kind_codes(events) == self.kind.code
-        rejects = [] if is_own.all() else wrong_kind(events.filter(~is_own), self.model)
-        rows = np.flatnonzero(is_own & (events["status"].to_numpy() == FINAL))
-        return rows, rejects, +Counter(unplayed=int(is_own.sum()) - len(rows))
+        if is_own.all():
+            return np.arange(len(events)), [], Counter()
+        # A deletion that has only an id does not say what kind of event it is about.
+        is_ignored = ~is_own & is_bare_deletion(events)
+        is_foreign = ~is_own & ~is_ignored
+        rejects = wrong_kind(events.filter(is_foreign), self.model) if is_foreign.any() else []
+        return np.flatnonzero(is_own), rejects, +Counter(not_new=int(is_ignored.sum()))
 
     def _admit(self, events: pa.RecordBatch, places: Ints, limit: int, activity: Activity | None) -> Admitted:
-        rows, rejects, skipped = self._usable_rows(events)
+        rows, rejects, skipped = self._own_rows(events)
         usable = events if len(rows) == len(events) else events.take(rows)
         # Ids go by order of appearance, event after event, so that they do not depend on where batches end.
         if self.kind is not RACES and is_plain(usable).all():
@@ -160,65 +170,73 @@ class Intake(Stateful):
         if not known.all():
             rejects += too_many_names(usable.filter(~known), self.model, limit)
             columns, rows = {name: column[known] for name, column in columns.items()}, rows[known]
+        if self.kind is EDGES:
+            admitted = Admitted(columns, rows, rejects, skipped)
+            has_ids = events["id"].null_count < len(events)
+            return admitted.only(~self._repeats(admitted, events), "duplicate") if has_ids else admitted
+        ids = events["id"].take(rows)
+        columns["keys"] = fingerprints(*text_buffers(ids.fill_null(""))) * ids.is_valid().to_numpy(zero_copy_only=False)
         if self.kind is RACES:
-            return Admitted(columns | {"finished": columns["finished"] > 0}, rows, rejects, skipped)
-        if self.kind is not EDGES:
-            columns["keys"] = np.zeros(len(rows), np.uint64)
-        admitted = Admitted(columns, rows, rejects, skipped)
-        return admitted if events["id"].null_count == len(events) else self._without_repeats(admitted, events)
+            columns |= {"finished": columns["finished"] > 0, "is_final": events["status"].to_numpy()[rows] == FINAL}
+            return Admitted(columns, rows, rejects, skipped)
+        columns |= {f"{name}s": self._labelled(events[name].take(rows), self.labels[name]) for name in _LABELS}
+        admitted = Admitted(completed(columns), rows, rejects, skipped)
+        return replace(admitted, is_repeat=self._repeats(admitted, events))
 
-    def keep_names(self, renumbering: Renumbering) -> dict[int, int]:
-        """Drops the names that are not kept, and rewrites the duplicate keys, which contain ids.
+    @staticmethod
+    def _labelled(texts: pa.StringArray, labels: NameTable) -> Ids:
+        """Numbers competitions or seasons from 1. One that is missing, or past the limit, is 0."""
+        numbers = np.zeros(len(texts), np.int32)
+        if texts.null_count < len(texts):
+            is_given = texts.is_valid().to_numpy(zero_copy_only=False)
+            ids = labels.ids(text_buffers(texts.drop_null()), _MAX_LABELS)
+            numbers[is_given] = np.where(ids == UNKNOWN, 0, ids + 1)
+        return numbers
 
-        For matches, returns a mapping from each key's old fingerprint to its new one.
-        """
+    def keep_names(self, renumbering: Renumbering) -> None:
+        """Drops the names that are not kept, and rewrites the duplicate keys, which contain ids."""
         self.names = self.names.only(renumbering.kept)
         if self.identities:
             self.identities.keep(self.names)
-        keys: dict[int, int] = {}
         tables = []
         for table in (self.recent_ids.older, self.recent_ids.newer):
             text, bounds = table.texts(np.arange(table.count))
-            before = fingerprints(text, bounds)
             pairs = (bounds[1:, None] + np.arange(-_PAIR_BYTES, 0)).ravel()
             text[pairs] = renumbering.ids(text[pairs].view("<i4")).astype("<i4").view(np.uint8)
             tables.append(NameTable.of((text, bounds)))
-            if self.kind is not EDGES:
-                keys |= zip(before.tolist(), fingerprints(text, bounds).tolist(), strict=True)
         self.recent_ids.older, self.recent_ids.newer = tables
-        return keys
 
     def admit_starters(
         self, races: RaceAssembler, events: pa.RecordBatch, limit: int, activity: Activity | None = None
-    ) -> tuple[Admitted, dict[str, Array], list[tuple[int, str | None]]]:
-        """Admits rows of races. Also returns the rows of the races that they close, and for each of those races the
-        row that closed it and its name."""
-        events = self.identify(events)
-        rows, rejects, skipped = self._usable_rows(events)
+    ) -> tuple[Admitted, dict[str, Array], list[Closed]]:
+        """Admits rows of races. Also returns the rows of the races that they close, and those races."""
+        rows, rejects, skipped = self._own_rows(events)
         found = races.sort(events.take(rows))
-        closed, kept = [(int(rows[row]), name) for row, name in found.closed], rows[found.races >= 0]
+        closed = [race._replace(row=int(rows[race.row])) for race in found.closed]
+        is_kept = found.races >= 0
+        kept = rows[is_kept]
         admitted = self._admit(events.take(kept), kept, limit, activity and activity.repeated(kept, 1))
         self.arrivals += len(events)
-        whole = races.completed(admitted.columns | {"races": found.races[found.races >= 0][admitted.rows]}, len(closed))
-        admitted = Admitted(
-            admitted.columns, kept[admitted.rows], rejects + found.rejects + admitted.rejects, skipped + found.skipped
-        )
-        return admitted, whole, [closed[race] for race in np.unique(whole["races"]).tolist()]
+        whole = races.completed(admitted.columns | {"races": found.races[is_kept][admitted.rows]}, len(closed))
+        is_new = found.is_new[is_kept][admitted.rows]
+        columns = {name: column[is_new] for name, column in admitted.columns.items()}
+        rejects += found.rejects + admitted.rejects
+        return Admitted(columns, kept[admitted.rows][is_new], rejects, skipped + found.skipped), whole, closed
 
-    def _without_repeats(self, admitted: Admitted, events: pa.RecordBatch) -> Admitted:
-        """Drops duplicates. The key is an event's id and its two names, since a post may mention several accounts."""
-        columns, fresh = admitted.columns, np.ones(len(admitted.rows), np.bool_)
-        named = events["id"].is_valid().to_numpy(zero_copy_only=False)[admitted.rows]
-        ids, pairs = events["id"].take(admitted.rows[named]), np.c_[columns["first"], columns["second"]][named]
+    def _repeats(self, admitted: Admitted, events: pa.RecordBatch) -> Flags:
+        """Marks the final events whose id has come before with the same names. A post may mention several accounts."""
+        is_repeat = np.zeros(len(admitted.rows), np.bool_)
+        if events["id"].null_count == len(events):
+            return is_repeat
+        named = events["id"].is_valid().to_numpy(zero_copy_only=False) & (events["status"].to_numpy() == FINAL)
+        named = named[admitted.rows]
+        ids = events["id"].take(admitted.rows[named])
+        pairs = np.c_[admitted.columns["first"], admitted.columns["second"]][named]
         pairs = np.ascontiguousarray(pairs if self.kind is EDGES else np.sort(pairs, axis=1), "<i4")
         parties = pa.Array.from_buffers(pa.binary(_PAIR_BYTES), len(pairs), [None, pa.py_buffer(pairs)])
         keys = text_buffers(pc.binary_join_element_wise(ids.cast(pa.binary()), parties.cast(pa.binary()), b""))
-        fresh[named] = self.recent_ids.fresh(keys)
-        if self.kind is EDGES:
-            return admitted.only(fresh, "duplicate")
-        columns["keys"][named] = fingerprints(*keys)
-        repeats = {name: column[~fresh] for name, column in columns.items()} | {"after": np.cumsum(fresh)[~fresh]}
-        return replace(admitted.only(fresh, "duplicate"), repeats=None if fresh.all() else repeats)
+        is_repeat[named] = ~self.recent_ids.fresh(keys)
+        return is_repeat
 
 
 def _id_columns(ids: Ids, counts: Array, kind: EventKind) -> tuple[dict[str, Array], Flags]:

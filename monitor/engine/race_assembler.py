@@ -1,7 +1,8 @@
 """Joins a stream's rows, one for each starter, into races.
 
 A race is open until its ranking ends, a row of another race comes, or the source has been quiet for a while. So it may
-be split over batches and restarts. Only a closed race is rated.
+be split over batches and restarts. Only a closed race is rated. A row that differs from a closed race opens it
+again, as a correction.
 """
 
 from collections import Counter
@@ -16,23 +17,18 @@ import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import LAST_RANKED, STARTER, Reject, numbers, refusals, text_buffers
 from shiftwatch.core.event_kind import MAX_STARTER_GAP, MAX_STARTERS, MIN_RACE_GAP
-from shiftwatch.core.native.arrays import Array, Floats, Ints
+from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints
 from shiftwatch.core.native.name_table import fingerprints
 from shiftwatch.core.native.state import IdColumns, Stateful
+from shiftwatch.core.status import FINAL
+from shiftwatch.core.stream.race_buffer import BUFFERED_RACES, BUFFERED_STARTERS
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import DAY, HOUR, NO_TIME
 
 _MAX_QUIET = HOUR
 """An open race is closed once ticks have covered this long without a row of it."""
-_MAX_REMEMBERED_RACES = 1000
-_MAX_REMEMBERED_STARTERS = 200_000
-"""The latest races within both limits are remembered, to recognise a row that is sent again or comes too late."""
-_FAULTS = {
-    "twice": ("invalid_result", "its competitor already has another result in this race; give each race its own event"),
-    "closed": ("late_starter", "its race has been rated already; send the rows of one race together"),
-    "full": ("too_large", f"its race has reached the limit of {MAX_STARTERS:,} starters"),
-}
-"""The reason and the message of each kind of reject."""
+_TAKEN_BACK = -0.5
+"""The result of a starter whose row is not final. Others are positions, or below that if it did not finish."""
 
 
 @dataclass
@@ -42,6 +38,10 @@ class _Race:
     name: str | None
     time: int
     results: dict[int, float] = field(default_factory=dict)
+    earlier: dict[int, float] | None = None
+    """The results with which it was closed before, if it is being corrected."""
+    is_whole: bool = False
+    """Whether it is given as one ranking, which leaves nobody else in it."""
 
     def takes(self, time: int, is_ranking: bool, key: int, result: float) -> bool:
         """Whether a row with this race's name belongs to it, and not to a later race of the same name.
@@ -73,13 +73,26 @@ class _ClosedRace:
         return _Race(self.name, self.time, dict(zip(self.keys.tolist(), self.results.tolist(), strict=True)))
 
 
+class Closed(NamedTuple):
+    """A race that has been closed, by the row `row`."""
+
+    row: int
+    name: str | None
+    revises: bool
+    has_changed: bool
+    is_whole: bool
+    was_void: bool
+    """Whether its earlier version had been taken back."""
+
+
 class Sorted(NamedTuple):
     """What becomes of some rows. Races are numbered from the first that was open."""
 
     races: Ints
     """Each row's race, or -1 if the row is left out."""
-    closed: list[tuple[int, str | None]]
-    """For each race that is now closed: the row that closed it, and its name."""
+    is_new: Flags
+    """Which rows are neither corrections nor repeats."""
+    closed: list[Closed]
     rejects: list[Reject]
     skipped: Counter[str]
 
@@ -116,28 +129,48 @@ class RaceAssembler(Stateful):
         return other
 
     def sort(self, events: pa.RecordBatch) -> Sorted:
-        """Gives each row its race. Skips a row that repeats an earlier one, and rejects one that contradicts it."""
+        """Gives each row its race. Skips a repeated row, and one that is not final and changes nothing."""
         keys = fingerprints(*text_buffers(events["first"])).view(np.int64).tolist()
         positions = np.nan_to_num(numbers(events, "margin"), nan=np.inf)
-        results = np.where(numbers(events, "home"), positions, -1 - positions).tolist()
+        results = np.where(numbers(events, "home"), positions, -1 - positions)
+        results = np.where(numbers(events, "status") == FINAL, results, _TAKEN_BACK).tolist()
         rows = zip(events["id"].to_pylist(), events["time"].to_pylist(), events["outcome"].to_pylist(), strict=True)
-        races, closed, faults = np.full(len(events), -1), list[tuple[int, str | None]](), dict[str, list[int]]()
+        races = np.full(len(events), -1)
+        is_new = np.zeros(len(events), np.bool_)
+        closed: list[Closed] = []
+        skipped = Counter[str]()
+        too_many = []
         for row, (name, time, code) in enumerate(rows):
+            is_ranking = code != STARTER
             race = self._named(name)
-            if race is None or not race.takes(time, code != STARTER, keys[row], results[row]):
-                closed += [(row, self._close())] if self._open else []
-                race = self._open = _Race(name, time)
-            if (known := race.results.get(keys[row])) is not None:
-                faults.setdefault("repeat" if known == results[row] else "twice", []).append(row)
-            elif race is not self._open or len(race.results) == MAX_STARTERS:
-                faults.setdefault("full" if race is self._open else "closed", []).append(row)
-            else:
-                race.results[keys[row]], race.time, races[row], self._quiet = results[row], time, len(closed), 0
-            if code == LAST_RANKED and race is self._open:
-                closed.append((row, self._close()))
-        skipped = Counter(duplicate=len(faults.pop("repeat", ())))
-        rejects = [reject for kind, own in faults.items() for reject in refusals(events.take(own), *_FAULTS[kind])]
-        return Sorted(races, closed, rejects, +skipped)
+            if race and not race.takes(time, is_ranking, keys[row], results[row]):
+                race = None
+            known = race.results.get(keys[row], _TAKEN_BACK) if race else _TAKEN_BACK
+            if known == results[row] and not (race and is_ranking):
+                skipped["unplayed" if known == _TAKEN_BACK else "duplicate"] += code in (STARTER, LAST_RANKED)
+                continue
+            if race is None or race is not self._open or race.is_whole != is_ranking:
+                closed += [self._close(row)] if self._open else []
+                earlier = None if race is None else self._named(name)
+                race = _Race(name, time, earlier=earlier.results if earlier else None, is_whole=is_ranking)
+                self._open = race
+                race.results = {} if is_ranking else dict(race.earlier or {})
+            if len(race.results) == MAX_STARTERS and keys[row] not in race.results:
+                too_many.append(row)
+                continue
+            race.results[keys[row]] = results[row]
+            race.time = time
+            races[row] = len(closed)
+            is_new[row] = not race.earlier if is_ranking else known == _TAKEN_BACK
+            self._quiet = 0
+            if code == LAST_RANKED:
+                closed.append(self._close(row))
+            if not is_new[row] and code in (STARTER, LAST_RANKED):
+                is_same = is_ranking and not closed[-1].has_changed
+                skipped["duplicate" if is_same else "taken_back" if results[row] == _TAKEN_BACK else "correction"] += 1
+        fault = f"its race has reached the limit of {MAX_STARTERS:,} starters"
+        rejects = refusals(events.take(too_many), "too_large", fault) if too_many else []
+        return Sorted(races, is_new, closed, rejects, +skipped)
 
     def completed(self, columns: Mapping[str, Array], closed: int) -> dict[str, Array]:
         """Adds accepted rows, whose column `races` is from `sort`. Returns the rows of the first `closed` races."""
@@ -146,9 +179,9 @@ class RaceAssembler(Stateful):
         self.held = {name: own[done:] for name, own in joined.items()} | {"races": joined["races"][done:] * 0}
         return {name: own[:done] for name, own in joined.items()}
 
-    def close(self) -> tuple[dict[str, Array], str | None]:
-        """Closes the open race. Returns its rows and its name."""
-        return self.completed({name: own[:0] for name, own in self.held.items()}, 1), self._close()
+    def close(self) -> tuple[dict[str, Array], Closed]:
+        """Closes the open race. Also returns its rows."""
+        return self.completed({name: own[:0] for name, own in self.held.items()}, 1), self._close(0)
 
     def is_over(self, tick: Tick) -> bool:
         """Counts a tick. Returns whether the open race has now waited long enough for more rows."""
@@ -165,16 +198,17 @@ class RaceAssembler(Stateful):
         closed = self._closed.get(name or "")
         return closed.race if closed else None
 
-    def _close(self) -> str | None:
-        """Closes the open race, and returns its name."""
+    def _close(self, row: int) -> Closed:
         race, self._open = self._open, None
         assert race
+        race.results = {key: result for key, result in race.results.items() if result != _TAKEN_BACK}
         if race.name:
             replaced = self._closed.pop(race.name, None)
             keys = np.fromiter(race.results, np.int64)
             results = np.fromiter(race.results.values(), np.float64)
             self._closed[race.name] = _ClosedRace(race.name, race.time, keys, results)
             self._remembered += len(race.results) - (len(replaced.results) if replaced else 0)
-            while len(self._closed) > _MAX_REMEMBERED_RACES or self._remembered > _MAX_REMEMBERED_STARTERS:
+            while len(self._closed) > BUFFERED_RACES or self._remembered > BUFFERED_STARTERS:
                 self._remembered -= len(self._closed.pop(next(iter(self._closed))).results)
-        return race.name
+        revises = race.earlier is not None
+        return Closed(row, race.name, revises, race.results != race.earlier, race.is_whole, race.earlier == {})

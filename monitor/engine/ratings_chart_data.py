@@ -10,8 +10,8 @@ from shiftwatch.core.models.ratings.table import Appearances
 from shiftwatch.core.native.arrays import Floats, Ints
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.results import Z95, Strengths
-from shiftwatch.core.signals.league.race_detector import RaceDetector
-from shiftwatch.core.signals.league.rater import Rater
+from shiftwatch.core.signals.league.detector import LeagueDetector
+from shiftwatch.core.signals.league.race_league import RaceLeague
 from shiftwatch.monitor.records.evidence import RESULTS, listed
 
 _MAX_TABLE_ROWS = 200
@@ -21,7 +21,7 @@ _FORM_EVENTS = 5
 """A competitor's latest matches or races, for which the table shows its results and its change in rating."""
 
 
-def ratings_picture(rater: Rater, names: NameTable, points: int) -> dict[str, Any]:
+def ratings_picture(rater: LeagueDetector, names: NameTable, points: int) -> dict[str, Any]:
     """Returns the table, with each competitor's recent form, and the ratings at up to `points` times."""
     table, seen = rater.table(), rater.appearances(rater.oldest_index, rater.now)
     others = np.setdiff1d(seen.competitors, table.teams)
@@ -33,19 +33,19 @@ def ratings_picture(rater: Rater, names: NameTable, points: int) -> dict[str, An
     ]
     times = list(map(format_time, times_at(rater.buffer, indices, rater.now).tolist()))
     picture = {
-        "table": _rows(table, seen, names, isinstance(rater, RaceDetector)),
+        "table": _rows(table, seen, names, isinstance(rater, RaceLeague)),
         "active": len(table.teams),
         "form_over": _FORM_EVENTS,
         "history": {"indices": indices.tolist(), "times": times, "teams": lines},
     }
-    if isinstance(rater, RaceDetector):
+    if isinstance(rater, RaceLeague):
         picture["teams"] = _rows(
             rater.team_table(), rater.appearances(rater.oldest_index, rater.now, True), names, True
         )
     return picture
 
 
-def leader_spark(rater: Rater, names: NameTable, points: int) -> dict[str, Any] | None:
+def leader_spark(rater: LeagueDetector, names: NameTable, points: int) -> dict[str, Any] | None:
     """Returns the rating of the competitor at the top of the table, as a sparkline."""
     if not len(leader := (table := rater.table()).teams[table.order[:1]]):
         return None

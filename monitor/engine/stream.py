@@ -15,21 +15,20 @@ from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.batch import IngestResult, count_names, numbers, text_buffers
 from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.episodes.interface import FeedStatus
-from shiftwatch.core.episodes.outputs import Alert, Segment
-from shiftwatch.core.event_kind import EDGES, RACES, ModelName, kind_of
+from shiftwatch.core.event_kind import EDGES, ModelName, kind_of
 from shiftwatch.core.native.arrays import Ints, State
 from shiftwatch.core.native.name_table import UNKNOWN, Activity
 from shiftwatch.core.native.state import Renumbering, Stateful
 from shiftwatch.core.search.methods import DEFAULT_METHOD, METHODS, Method
+from shiftwatch.core.signals.correctable_set import CorrectableSet
 from shiftwatch.core.signals.detector_set import DetectorSet
-from shiftwatch.core.signals.league.detector import FormDetector
+from shiftwatch.core.signals.league.match_league import MatchLeague
 from shiftwatch.core.signals.signal import DetectorOptions
 from shiftwatch.core.span import Span
 from shiftwatch.core.stream.event_buffer import NEVER
 from shiftwatch.core.stream.expiry import Expiry
 from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.core.units import HOUR, NO_TIME, YEAR_SECONDS
-from shiftwatch.monitor.engine.corrections import Correction, correct, corrections
 from shiftwatch.monitor.engine.forecaster import (
     Forecast,
     Forecaster,
@@ -38,9 +37,10 @@ from shiftwatch.monitor.engine.forecaster import (
     race_forecasts,
     rater_of,
 )
-from shiftwatch.monitor.engine.intake import Admitted, Intake
+from shiftwatch.monitor.engine.intake import Intake
 from shiftwatch.monitor.engine.outline import LastChange, Outline, TickSchedule
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler
+from shiftwatch.monitor.engine.versions import Addition, Step, Versions
 from shiftwatch.monitor.records.alert_log import AlertLog
 from shiftwatch.monitor.records.record_builder import Abandoned, DetectorOutput, RecordBuilder
 from shiftwatch.monitor.settings.options import MonitorSettings
@@ -54,6 +54,8 @@ MIN_SILENT_STREAM_AGE = HOUR
 """A stream that stops sooner than this, while others go on, has simply ended. Most hashtags do."""
 _BYTES_PER_STREAM = 60_000
 _BYTES_PER_EVENT = 100
+_EVENTS_PER_FIXTURE = 6
+"""A fixture takes as much memory as this number of buffered events."""
 _BYTES_PER_NAME = (40, 1000, 600)
 """By the code of the kind of event. A competitor has a rating in each of many filters."""
 _MAX_SLICE_EDGES = 2**16
@@ -92,7 +94,8 @@ class Stream(Stateful):
     detectors: DetectorSet
     alert_log: AlertLog
     expiry: Expiry | None
-    races: RaceAssembler | None
+    versions: Versions | None
+    """None for edges."""
     ticked: int
     """The time of the shard's last tick, as of this stream's last event or tick. It has skipped any later ones."""
     has_reported_silence: bool
@@ -101,7 +104,8 @@ class Stream(Stateful):
     def __init__(self, name: str, model: ModelName, settings: MonitorSettings) -> None:
         self.name, self.model, self.kind = name, model, kind_of(model)
         self.intake = Intake(model)
-        self.detectors = DetectorSet(model, detector_options(model, settings), partial(_log_failure, name))
+        kind_of_set = DetectorSet if self.kind is EDGES else CorrectableSet
+        self.detectors = kind_of_set(model, detector_options(model, settings), partial(_log_failure, name))
         self.alert_log = AlertLog()
         self.record_builder = RecordBuilder(
             name, model, self.intake.names, settings, self.detectors.fail, self.alert_log
@@ -109,7 +113,7 @@ class Stream(Stateful):
         self.expiry = (
             Expiry(span, self.kind, zone_table(settings.timezone)) if (span := expiry_span(settings)) else None
         )
-        self.races = RaceAssembler() if self.kind is RACES else None
+        self.versions = None if self.kind is EDGES else Versions(self.kind)
         self.ticked = NO_TIME
         self.has_reported_silence = False
         self.may_have_abandoned = False
@@ -121,6 +125,10 @@ class Stream(Stateful):
     @property
     def events(self) -> int:
         return self.detectors.now
+
+    @property
+    def races(self) -> RaceAssembler | None:
+        return self.versions.races if self.versions else None
 
     @property
     def begun(self) -> int:
@@ -169,7 +177,8 @@ class Stream(Stateful):
     @property
     def size(self) -> int:
         """A rough count of the bytes that it takes."""
-        buffered = self.events - self.detectors.buffer.oldest_index(self.events)
+        fixtures = self.versions.fixtures.count if self.versions else 0
+        buffered = _EVENTS_PER_FIXTURE * fixtures + self.events - self.detectors.buffer.oldest_index(self.events)
         return _BYTES_PER_STREAM + _BYTES_PER_EVENT * buffered + self.names_size
 
     @property
@@ -201,11 +210,10 @@ class Stream(Stateful):
                     activity = expiry.activity(periods, part, self.intake.names.count + count_names(events[part]))
                 endings = [(0, self.abandoned())] if self.may_have_abandoned else []
                 self.may_have_abandoned = self.has_reported_silence = False
-                if self.races:
-                    added = self._add_starters(self.races, events, part, limit, activity)
-                else:
-                    added = self._add(events, part, limit, activity)
-                yield replace(added, output=[*endings, *added.output], forgotten=forgotten)
+                for added in self._add(events, part, limit, activity):
+                    yield replace(added, output=[*endings, *added.output], forgotten=forgotten)
+                    endings = []
+                    forgotten = 0
             if expiry and sweeps:
                 self._forget(expiry)
 
@@ -239,44 +247,48 @@ class Stream(Stateful):
             self.name, self.model, self.intake.names, self._settings, self.detectors.fail, self.alert_log
         )
 
-    def _add(self, events: pa.RecordBatch, part: slice, limit: int, activity: Activity | None) -> Added:
-        admitted, before = self.intake.admit(events[part], limit, activity), self.events
-        found: list[Alert | Segment] = []
-        result_fixes, columns, done = self._corrections(admitted), admitted.columns, 0
-        for fix in result_fixes:
-            self.detectors.buffer.add({name: column[done : fix.after] for name, column in columns.items()})
-            found += self.detectors.advance()
-            correct(self.detectors, fix.place, fix.outcome, fix.margin)
-            done = fix.after
-        remaining = {name: column[done:] for name, column in columns.items()}
-        for reason, kept in self.detectors.buffer.add(remaining).items():
-            admitted = admitted.only(kept, reason)
-        found += self.detectors.advance()
-        output = [(int(admitted.rows[item.now.index - before - 1]), (self.record_builder, item)) for item in found]
-        admitted = admitted.corrected(len(result_fixes)) if result_fixes else admitted
+    def _add(self, events: pa.RecordBatch, part: slice, limit: int, activity: Activity | None) -> Iterator[Added]:
+        """Yields the result of each step. The last has the receipt."""
+        self._settled = None
+        if self.versions and isinstance(detectors := self.detectors, CorrectableSet):
+            earliest = detectors.checkpoints.earliest
+            admitted, steps = self.versions.sort(
+                events[part], self.intake, detectors.contests, earliest, limit, activity
+            )
+            yield from (self._take(step, part) for step in steps)
+            last = Added(part, [], IngestResult(), admitted.rows[:0])
+        else:
+            admitted = self.intake.admit(events[part], limit, activity)
+            for reason, kept in self.detectors.buffer.add(admitted.columns).items():
+                admitted = admitted.only(kept, reason)
+            last = self._advance(admitted.rows, part)
         late = self._count_late(admitted.columns["times"])
-        receipt = IngestResult(len(admitted.rows), late, 0, admitted.rejects, admitted.skipped)
-        return Added(part, output, receipt, admitted.rows)
+        yield replace(
+            last, receipt=IngestResult(admitted.count(events[part]), late, 0, admitted.rejects, admitted.skipped)
+        )
 
-    def _add_starters(
-        self, races: RaceAssembler, events: pa.RecordBatch, part: slice, limit: int, activity: Activity | None
-    ) -> Added:
-        admitted, whole, closed = self.intake.admit_starters(races, events[part], limit, activity)
-        rows, before, self._settled = np.array([row for row, _ in closed], np.int64), self.events, None
-        self.detectors.buffer.add(whole)
+    def _take(self, step: Step, part: slice) -> Added:
+        if isinstance(step, Addition):
+            self.detectors.buffer.add(step.columns)
+            return replace(self._advance(step.rows, part), races=step.races)
+        rerun = cast(CorrectableSet, self.detectors).correct(step.index, step.columns)
+        return Added(part, [(step.row, (self.record_builder, rerun))], IngestResult(), np.zeros(0, np.int64))
+
+    def _advance(self, rows: Ints, part: slice) -> Added:
+        """Runs the detectors over the buffer's new events, which these rows have completed."""
+        before = self.events
         found = self.detectors.advance()
         output = [(int(rows[item.now.index - before - 1]), (self.record_builder, item)) for item in found]
-        late = self._count_late(admitted.columns["times"])
-        receipt = IngestResult(admitted.count(events[part]), late, 0, admitted.rejects, admitted.skipped)
-        return Added(part, output, receipt, rows, [name for _, name in closed])
+        return Added(part, output, IngestResult(), rows)
 
     def close_race(self) -> tuple[list[DetectorOutput], list[Forecast | RaceForecast]]:
         """Rates the open race, if there is one. Returns its output and its forecast."""
-        if not (self.races and self.races.is_open):
-            return [], []
-        (rows, name), self._settled = self.races.close(), None
-        self.detectors.buffer.add(rows)
-        return [(self.record_builder, item) for item in self.detectors.advance()], self.latest_forecasts(1, [name])
+        self._settled = None
+        if self.versions and isinstance(detectors := self.detectors, CorrectableSet):
+            for step in self.versions.close_race(detectors.contests, detectors.checkpoints.earliest):
+                added = self._take(step, slice(0))
+                return [item for _, item in added.output], self.latest_forecasts(len(added.rows), added.races)
+        return [], []
 
     def copy_if_open(self) -> "Stream":
         """Returns the stream itself, or a copy if it has an open race. More rows of that race may still come."""
@@ -299,7 +311,7 @@ class Stream(Stateful):
         rater = rater_of(self.detectors)
         if not (rater and count):
             return []
-        if isinstance(rater, FormDetector):
+        if isinstance(rater, MatchLeague):
             return list(match_forecasts(self.name, rater, self.intake.names, self.events - count))
         return list(race_forecasts(self.name, rater, self.intake.names, races))
 
@@ -354,20 +366,10 @@ class Stream(Stateful):
             return
         renumbering = Renumbering.keeping(~self.intake.names.gone, self.referenced_ids())
         self.renumber(renumbering)
-        keys = self.intake.keep_names(renumbering)
+        self.intake.keep_names(renumbering)
         if self.expiry:
             self.expiry.note_renumbered(self.intake.names)
         self._renew_record_builder()
-        if keys:
-            known = self.detectors.buffer.storage.columns["keys"]
-            known[:] = [keys.get(key, 0) for key in known.tolist()]
-
-    def _corrections(self, admitted: Admitted) -> list[Correction]:
-        if not admitted.repeats:
-            return []
-        buffer, start = self.detectors.buffer, self.detectors.buffer.oldest_index(self.events)
-        known = {name: buffer.get(name, start, self.events) for name in buffer.storage.columns}
-        return list(corrections(known, start, admitted.columns, admitted.repeats, buffer.lookback))
 
     def _count_late(self, times: Ints) -> int:
         """Counts the events that are older than an earlier event, and advances `latest_time`."""

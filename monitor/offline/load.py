@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from math import inf
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors import memory
@@ -22,12 +21,13 @@ from shiftwatch.core.event_kind import EDGES, RACES, ModelName, kind_of
 from shiftwatch.core.models.attachment.filters import BroadcastFilter, within_out_degree, without_broadcasters
 from shiftwatch.core.models.attachment.network import Choices, Network
 from shiftwatch.core.models.bradley_terry.matches import Matches
-from shiftwatch.core.models.plackett_luce.races import Races, ranked
+from shiftwatch.core.models.plackett_luce.races import Races
 from shiftwatch.core.native.arrays import Array, Ids, Ints
 from shiftwatch.core.native.name_table import NameTable
-from shiftwatch.monitor.engine.corrections import corrections
+from shiftwatch.core.stream.match_buffer import MatchBuffer
+from shiftwatch.core.stream.race_buffer import RaceBuffer
 from shiftwatch.monitor.engine.intake import Intake
-from shiftwatch.monitor.engine.race_assembler import RaceAssembler
+from shiftwatch.monitor.engine.versions import Versions, apply
 from shiftwatch.monitor.runtime.ingest_stats import IngestStats
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import FitSettings, MonitorSettings
@@ -100,7 +100,7 @@ def streams(batch: Batch, settings: FitSettings) -> tuple[list[Loaded], IngestRe
     """Loads each stream of a batch. Returns the streams that have an accepted event, and the counts for all."""
     found = [stream(name, events, settings) for name, _, events in by_stream(batch.events)]
     receipt = IngestResult.total([IngestResult.of(batch), *(receipt for _, receipt in found)])
-    return [loaded for loaded, _ in found if len(loaded.times)], receipt
+    return [loaded for loaded, _ in found if loaded and len(loaded.times)], receipt
 
 
 def log_ingest(batch: Batch, found: Sequence[Loaded], receipt: IngestResult, shown: str) -> None:
@@ -108,54 +108,50 @@ def log_ingest(batch: Batch, found: Sequence[Loaded], receipt: IngestResult, sho
     stats = IngestStats()
     stats.read(batch)
     stats.count(receipt)
-    if not stats.accepted:
+    if not found:
         raise stats.nothing_usable(shown)
     stats.report(sum(loaded.names.count for loaded in found))
 
 
 def stream(
     name: str, events: pa.RecordBatch, settings: FitSettings, hindsight: bool = True
-) -> tuple[Loaded, IngestResult]:
+) -> tuple[Loaded | None, IngestResult]:
     """Loads one stream, with its filters and corrections applied.
 
     Without `hindsight`, a broadcaster keeps the edges that it sent before it was recognised, as in watch.
     """
     intake = Intake(settings.model_for(kind_codes(events[:1])[0]))
-    if intake.kind is RACES:
-        return _races(name, intake, events, settings.name_limit(RACES))
-    admitted = intake.admit(events, settings.name_limit(intake.kind))
-    data: Choices | Matches
-    if intake.kind is EDGES:
-        if run := settings.max_burst:
-            sources = admitted.columns["first"]
-            kept = without_broadcasters(sources, run) if hindsight else BroadcastFilter(run).keep(sources)
-            admitted = admitted.only(kept, "broadcast")
-        if limit := settings.max_out_degree:
-            admitted = admitted.only(within_out_degree(admitted.columns["first"], limit), "out_degree")
-        accepted, data = Network(intake.model == "directed").add(admitted.columns["first"], admitted.columns["second"])
-        admitted = admitted.only(accepted, "repeat_source")
-    else:
-        repeats = admitted.repeats
-        result_fixes = list(corrections({}, 0, admitted.columns, repeats, len(events))) if repeats else []
-        for fix in result_fixes:
-            admitted.columns["outcomes"][fix.place] = fix.outcome
-        admitted = admitted.corrected(len(result_fixes))
-        first, second, outcomes, home = (admitted.columns[name] for name in ("first", "second", "outcomes", "home"))
-        lineups = admitted.columns.get("lineups")
-        data = Matches(first, second, outcomes, home, lineups if lineups is not None and lineups.shape[2] > 1 else None)
+    if intake.kind is not EDGES:
+        return _contests(name, intake, events, settings.name_limit(intake.kind))
+    admitted = intake.admit(events, settings.name_limit(EDGES))
+    if run := settings.max_burst:
+        sources = admitted.columns["first"]
+        kept = without_broadcasters(sources, run) if hindsight else BroadcastFilter(run).keep(sources)
+        admitted = admitted.only(kept, "broadcast")
+    if limit := settings.max_out_degree:
+        admitted = admitted.only(within_out_degree(admitted.columns["first"], limit), "out_degree")
+    accepted, data = Network(intake.model == "directed").add(admitted.columns["first"], admitted.columns["second"])
+    admitted = admitted.only(accepted, "repeat_source")
     loaded = Loaded(name, intake.model, intake.names, admitted.columns, admitted.columns["times"], data)
     return loaded, IngestResult(len(admitted.rows), rejects=admitted.rejects, skipped=admitted.skipped)
 
 
-def _races(name: str, intake: Intake, events: pa.RecordBatch, limit: int) -> tuple[Loaded, IngestResult]:
-    admitted, rows, _ = intake.admit_starters(assembler := RaceAssembler(), events, limit)
-    last = assembler.held | {"races": assembler.held["races"] + len(events)}
-    rows = {column: np.append(own, last[column]) for column, own in rows.items()}
-    firsts = np.flatnonzero(np.diff(rows["races"], prepend=-1))
-    order, places = ranked(rows["races"], rows["positions"], rows["finished"])
-    races = Races(np.append(firsts, len(order)), rows["competitors"][order], places)
+def _contests(name: str, intake: Intake, events: pa.RecordBatch, limit: int) -> tuple[Loaded | None, IngestResult]:
+    """Loads the last version of each match or race."""
+    buffer = RaceBuffer(lookback=len(events)) if intake.kind is RACES else MatchBuffer(lookback=len(events))
+    versions = Versions(intake.kind)
+    admitted, steps = versions.sort(events, intake, buffer, earliest=0, limit=limit)
+    apply(steps, buffer)
+    apply(versions.close_race(buffer, earliest=0), buffer)
     receipt = IngestResult(admitted.count(events), rejects=admitted.rejects, skipped=admitted.skipped)
-    return Loaded(name, intake.model, intake.names, rows, rows["times"][firsts], races), receipt
+    if not buffer.end:
+        return None, receipt
+    times = buffer.get("stamps", 0, buffer.end)
+    if isinstance(buffer, RaceBuffer):
+        rows = buffer.starter_rows(0, buffer.end)
+        return Loaded(name, intake.model, intake.names, rows, times, buffer.races(0, buffer.end)), receipt
+    columns = {own: buffer.get(own, 0, buffer.end) for own in admitted.columns} | {"times": times}
+    return Loaded(name, intake.model, intake.names, columns, times, buffer.matches(0, buffer.end)), receipt
 
 
 def start_edges(settings: MonitorSettings) -> dict[str, pa.RecordBatch]:

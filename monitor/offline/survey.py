@@ -1,6 +1,6 @@
 """Describes how input is understood, for the command inspect. It runs no detector and keeps no state."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -25,10 +25,12 @@ from shiftwatch.core.event_kind import EDGES, KINDS, RACES
 from shiftwatch.core.native.arrays import Ints, grown
 from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.core.status import FINAL
+from shiftwatch.core.stream.event_buffer import ContestBuffer
+from shiftwatch.core.stream.match_buffer import MatchBuffer
+from shiftwatch.core.stream.race_buffer import RaceBuffer
 from shiftwatch.core.stream.timing.watermark import Watermark
-from shiftwatch.monitor.engine.corrections import corrections
 from shiftwatch.monitor.engine.intake import Intake
-from shiftwatch.monitor.engine.race_assembler import RaceAssembler
+from shiftwatch.monitor.engine.versions import Versions, apply
 from shiftwatch.monitor.runtime.ingest_stats import IngestStats
 from shiftwatch.monitor.runtime.timing_report import timing_report
 from shiftwatch.monitor.settings.options import InputSettings
@@ -60,7 +62,8 @@ def survey(
     """Reads the batches, and returns the result that `inspect --json` prints."""
     stats, events = IngestStats(quiet=True), list[dict[str, Any]]()
     intakes: dict[str, Intake] = {}
-    counts, races = dict[str, Ints](), defaultdict[str, RaceAssembler](RaceAssembler)
+    counts: dict[str, Ints] = {}
+    contests: dict[str, tuple[Versions, ContestBuffer]] = {}
     for batch in batches:
         stats.read(batch)
         stats.count(IngestResult.of(batch))
@@ -69,12 +72,14 @@ def survey(
         for name, _, own in by_stream(batch.events):
             intake = intakes[name] = intakes.get(name) or Intake(settings.model_for(kind_codes(own[:1])[0]))
             limit = settings.name_limit(intake.kind)
-            admitted = (
-                intake.admit_starters(races[name], own, limit)[0] if intake.kind is RACES else intake.admit(own, limit)
-            )
-            if admitted.repeats:
-                fixes = list(corrections({}, 0, admitted.columns, admitted.repeats, len(own)))
-                admitted = admitted.corrected(len(fixes))
+            if intake.kind is EDGES:
+                admitted = intake.admit(own, limit)
+            else:
+                if name not in contests:
+                    contests[name] = Versions(intake.kind), RaceBuffer() if intake.kind is RACES else MatchBuffer()
+                versions, buffer = contests[name]
+                admitted, steps = versions.sort(own, intake, buffer, buffer.oldest_index(buffer.end), limit)
+                apply(steps, buffer)
             stats.count(IngestResult(admitted.count(own), rejects=admitted.rejects, skipped=admitted.skipped))
             counts[name] = grown(counts.get(name, np.zeros(0, np.int64)), intake.names.count)
             parties = next(names for names in _PARTY_COLUMNS if names[0] in admitted.columns)
@@ -88,7 +93,7 @@ def survey(
     return {
         "layouts": {name: _layout(layout, reading) for name, layout in report.layouts.items()},
         "first_events": events,
-        "kept": stats.accepted,
+        "kept": stats.standing,
         "skipped": dict(stats.skipped),
         "rejected": dict(stats.rejected),
         "first_reject": stats.first_reject and str(stats.first_reject),

@@ -60,6 +60,8 @@ class AlertLog(Stateful):
 
     alerts: list[PublishedAlert]
     changepoints: int
+    corrections: int
+    """The number of times that an earlier event has been corrected or taken back."""
     last_change: Moment | None
     last_summary: str
     repeats: Repeats
@@ -67,6 +69,7 @@ class AlertLog(Stateful):
     def __init__(self) -> None:
         self.alerts = []
         self.changepoints = 0
+        self.corrections = 0
         self.last_change = None
         self.last_summary = ""
         self.repeats = Repeats()

@@ -1,14 +1,14 @@
 """Turns the output of a stream's detectors into records, with ids and incidents."""
 
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from shiftwatch.connectors.wire.record_size import MAX_TABLE_ROWS, within_limit
 from shiftwatch.connectors.wire.records import Line, Size, encode, identifier, merged, parse_head
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.alert_kind import AlertKind, Severity
-from shiftwatch.core.episodes.outputs import Alert, Rarity, Segment
+from shiftwatch.core.episodes.outputs import Alert, Rarity, Rerun, Segment
 from shiftwatch.core.event_kind import ModelName, kind_of
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.phrases import MAX_NAME_LENGTH, shortened
@@ -69,16 +69,24 @@ class RecordBuilder:
         self.alert_log = alert_log
         self._muted = frozenset(settings.mute)
 
-    def lines(self, output: Alert | Segment | Abandoned, quota: WarningQuota | None = None) -> list[Line]:
+    def lines(self, output: Alert | Segment | Abandoned | Rerun, quota: WarningQuota | None = None) -> list[Line]:
         """Returns the records for one output. Repeated alerts and revisions of unpublished alerts give none."""
         if isinstance(output, Segment):
             return [self.segment(output)]
         if isinstance(output, Abandoned):
             alerts = [alert for alert in self.alert_log.alerts if output.ends(alert)]
-            return [self._abandon(published, output) for published in alerts]
+            summaries = (
+                _abandoned_summary(own.signal, own.subject, own.signal_name in output.signals) for own in alerts
+            )
+            return [self._close(own, output.now, summary) for own, summary in zip(alerts, summaries, strict=True)]
+        if isinstance(output, Rerun):
+            return self._after_rerun(output, quota)
+        return self._lines_of_alert(output, quota, may_be_published=True)
+
+    def _lines_of_alert(self, output: Alert, quota: WarningQuota | None, may_be_published: bool) -> list[Line]:
         try:
             if output.verdict == "new":
-                line = self._changepoint(output, quota)
+                line = None if may_be_published and self.adopt_orphan(output) else self._changepoint(output, quota)
             else:
                 line = self._revision(output, self.alert_log.by_key(output.key), quota)
         except Exception as error:
@@ -97,7 +105,13 @@ class RecordBuilder:
         except Exception as error:
             self._on_failure(MODEL, error)
             found = findings(Segment(segment.start, segment.end, segment.now, Fit(), segment.closed), self.names)
+        found = merged(found, encode(self._corrections))
         return segment_line(self.stream, self.model, segment.start, segment.end, segment.now.index, found)
+
+    @property
+    def _corrections(self) -> dict[str, int]:
+        """A field that keeps ids unique where corrections bring a stream back to an earlier state."""
+        return {"corrections": self.alert_log.corrections} if self.alert_log.corrections else {}
 
     def current(self, alert: Alert) -> tuple[str, dict[str, Any]] | None:
         """For an open alert as it stands: its id, and the fields in which a revision would now differ."""
@@ -123,10 +137,7 @@ class RecordBuilder:
             return f"({finding.signals[0]})"
         return self.names[alert.subject.node] if alert.subject else None
 
-    def _changepoint(self, alert: Alert, quota: WarningQuota | None) -> Line | None:
-        """Returns the record for a new alert, or None if another version has published it."""
-        if self.adopt_orphan(alert):
-            return None
+    def _changepoint(self, alert: Alert, quota: WarningQuota | None) -> Line:
         signal = signal_of(alert.finding.signals)
         subject = self._subject(alert)
         related = self.alert_log.alerts
@@ -136,7 +147,7 @@ class RecordBuilder:
         change = Moment(alert.finding.position.index, alert.time)
         joined = None if alert.alone else incident_for(related, signal, subject, change, self.near)
         body = self._body(alert)
-        incident = joined or identifier("incident", self.stream, body)
+        incident = joined or identifier("incident", self.stream, body | self._corrections)
         body = {"incident": incident, "opens_incident": not joined, **body}
         repeat = self._earlier(alert, signal)
         warning = self._is_warning(alert, incident, repeat.largest if repeat else 0, quota)
@@ -176,32 +187,74 @@ class RecordBuilder:
         }
         return self._alert_line(alert, body | self._body(alert), published.kind or alert.kind, warning)
 
-    def _abandon(self, published: PublishedAlert, abandoned: Abandoned) -> Line:
+    def _after_rerun(self, rerun: Rerun, quota: WarningQuota | None) -> list[Line]:
+        """Brings the published alerts into line with those that the corrected events give, and adds the segments.
+
+        One that is found again stands, and is revised if its figures included the corrected event.
+        """
+        log = self.alert_log
+        log.corrections += 1
+        in_doubt = [own for own in log.alerts if own.raised > rerun.index and not own.signal.alerts_end and own.open]
+        keys = {own.key for own in in_doubt}
+        for published in in_doubt:
+            published.key = None
+        refuted = {alert.key for alert in rerun.alerts if alert.verdict == "withdrawn"}
+        lines = []
+        for found in rerun.alerts:
+            alert = replace(found, now=rerun.now)
+            if found.verdict != "new":
+                is_of_earlier_alert = all(own.key != found.key or own.verdict != "new" for own in rerun.alerts)
+                lines += self.lines(alert, quota) if is_of_earlier_alert and found.key not in keys else []
+                continue
+            if found.key in refuted:
+                continue
+            same = next((own for own in in_doubt if self._is_same_change(own, found)), None)
+            if same:
+                in_doubt.remove(same)
+                same.key = found.key
+                is_party = not found.subject or found.subject.node in rerun.parties
+                if is_party and found.finding.position.index <= rerun.index:
+                    lines += self.lines(replace(alert, verdict="revised"), quota)
+            else:
+                lines += self._lines_of_alert(alert, quota, may_be_published=False)
+            if same := log.by_key(found.key):
+                same.raised = found.now.index
+        for published in in_doubt:
+            about = f" about {shortened(published.subject, MAX_NAME_LENGTH).strip('()')}" if published.subject else ""
+            summary = f"The alert{about} rested on a result that has been corrected or taken back."
+            published.key = published.id
+            lines.append(self._close(published, rerun.now, summary, is_withdrawn=True))
+        return lines + [self.segment(segment) for segment in rerun.segments]
+
+    def _is_same_change(self, published: PublishedAlert, alert: Alert) -> bool:
+        overlaps = published.low <= alert.now.index and alert.finding.position.low <= published.raised
+        return overlaps and published.subject == self._subject(alert) and published.kind in (alert.kind, None)
+
+    def _close(self, published: PublishedAlert, now: Moment, summary: str, is_withdrawn: bool = False) -> Line:
         """Returns a revision that ends an alert. It uses only the alert log, since the detector's state may be gone."""
         time = format_time(published.change.time)
         index = published.change.index
         body = {
             "incident": published.incident,
             "revises": published.id,
-            "withdrawn": False,
-            "ended": True,
+            "withdrawn": is_withdrawn,
+            "ended": not is_withdrawn,
             "closes_incident": closes(self.alert_log.alerts, published),
             "index": index,
             "interval": [min(published.low, index), index],
             "time": time,
             "interval_time": [time, time],
-            "detected_index": abandoned.now.index,
-            "detected_time": format_time(max(abandoned.now.time, published.change.time)),
+            "detected_index": now.index,
+            "detected_time": format_time(max(now.time, published.change.time)),
             "signals": [published.signal.name],
             "before": {},
             "after": {},
             "drivers": [],
         }
-        summary = _abandoned_summary(published.signal, published.subject, published.signal.name in abandoned.signals)
         size = Size(events=None, expected=None, accounts=None)
         display = {"summary": summary, "severity": _severity(published.warning), "size": size, "end_time": None}
         display |= {"kind": published.kind} if published.kind else {}
-        line = self._line("revision", abandoned.now.index, body, display)
+        line = self._line("revision", now.index, body, display)
         self.alert_log.note(parse_head(line.text), published.key)
         return line
 
@@ -254,7 +307,8 @@ class RecordBuilder:
 
     def _line(self, type_: str, now: int, body: dict[str, Any], display: dict[str, Any]) -> Line:
         """Encodes a record. The id hashes `body` but not `display`, so it survives a change of wording or charts."""
-        line = Line.identified(type_, self.stream, now, encode({"stream": self.stream, "model": self.model, **body}))
+        body = {"stream": self.stream, "model": self.model, **body, **self._corrections}
+        line = Line.identified(type_, self.stream, now, encode(body))
         return within_limit(line._replace(text=merged(line.text, encode(display))))
 
 
@@ -295,7 +349,7 @@ def _two_digits(value: float) -> int:
     return max(round(float(f"{value:.2g}")), 1)
 
 
-DetectorOutput = tuple[RecordBuilder, Alert | Segment | Abandoned]
+DetectorOutput = tuple[RecordBuilder, Alert | Segment | Abandoned | Rerun]
 """One output of a stream's detectors, with the builder that turns it into records."""
 
 

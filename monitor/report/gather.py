@@ -15,9 +15,9 @@ from shiftwatch.core.models.attachment import diagnostics
 from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.models.plackett_luce.races import Races
 from shiftwatch.core.results import Fit
-from shiftwatch.core.search.dplr import dplr
-from shiftwatch.core.signals.league.detector import FormDetector
-from shiftwatch.core.signals.league.race_detector import RaceDetector
+from shiftwatch.core.signals.league.match_league import MatchLeague
+from shiftwatch.core.signals.league.race_league import RaceLeague
+from shiftwatch.core.signals.signal import DetectorOptions, StreamContext
 from shiftwatch.core.span import Span
 from shiftwatch.core.stream.budget import FalseAlarmBudget
 from shiftwatch.core.stream.event_buffer import EventBuffer
@@ -87,12 +87,11 @@ def of_events(loaded: Loaded) -> View:
     if kind_of(loaded.model) is EDGES:
         (whole := EventBuffer(len(loaded.times))).add({n: loaded.columns[n] for n in ("first", "second", "times")})
         return {"picture": chart_data.edge_picture(whole, loaded.names)}
-    rater: FormDetector | RaceDetector
-    buffer, rarity = RaceBuffer() if isinstance(loaded.data, Races) else MatchBuffer(), RarityScale(Span(), 0)
-    if isinstance(buffer, RaceBuffer):
-        rater = RaceDetector(buffer, FalseAlarmBudget(buffer, Span(), 0), rarity, dplr, False)
-    else:
-        rater = FormDetector(buffer, FalseAlarmBudget(buffer, Span(), 0), rarity, False)
+    buffer = RaceBuffer() if isinstance(loaded.data, Races) else MatchBuffer()
+    context = StreamContext(
+        buffer, FalseAlarmBudget(buffer, Span(), 0), RarityScale(Span(), 0), DetectorOptions(signals=())
+    )
+    rater = RaceLeague(context) if isinstance(buffer, RaceBuffer) else MatchLeague(context)
     buffer.add(loaded.columns)
     list(rater.watch(0, buffer.end))
     picture = ratings_picture(rater, loaded.names, chart_data.MAX_CHART_POINTS)
@@ -148,8 +147,7 @@ def write_watched(service: Service, files: Sequence[Path]) -> None:
         batch = load.read(sources, wiring.reading(settings))
         as_watched = FitSettings(model=settings.model, max_burst=settings.max_burst)
         for name, _, events in by_stream(batch.events):
-            if name in wanted:
-                loaded = load.stream(name, events, as_watched, hindsight=False)[0]
+            if name in wanted and (loaded := load.stream(name, events, as_watched, hindsight=False)[0]):
                 wanted[name] |= _degree_diagnostics(loaded, wanted[name])
     _write(found, total, settings, sources)
 

@@ -12,6 +12,7 @@ from shiftwatch.connectors.reading.diagnostics.reject_rate import RejectRateGuar
 from shiftwatch.connectors.wire.batch import Batch, IngestResult, Reject
 from shiftwatch.connectors.wire.printable import when
 from shiftwatch.connectors.wire.times import EARLIEST, LATEST, format_time
+from shiftwatch.core.phrases import counted
 from shiftwatch.core.units import NO_TIME
 
 log = logging.getLogger(__name__)
@@ -19,13 +20,15 @@ log = logging.getLogger(__name__)
 REJECT_REASONS = (
     *("empty", "undecodable", "invalid_json", "malformed_row", "missing_field", "invalid_name", "invalid_time"),
     *("invalid_score", "invalid_result", "wrong_kind", "wrong_key", "too_large", "too_deep"),
-    *("too_many_streams", "too_many_nodes", "too_many_teams", "invalid_filter", "invalid_weight", "late_starter"),
+    *("too_many_streams", "too_many_nodes", "too_many_teams", "invalid_filter", "invalid_weight"),
     *("unknown_status", "rounded_id", "ambiguous"),
 )
 SKIP_REASONS = {
     "filtered": "not matching --where",
     "unplayed": "matches that were not played to their end",
     "duplicate": "repeats of an event",
+    "fixture": "fixtures or matches in play",
+    "taken_back": "that took an earlier result back",
     "correction": "corrections of an earlier result",
     "not_new": "updates or removals of an edge",
     "placeholder": "with a placeholder such as BYE or [deleted] for a name",
@@ -79,6 +82,11 @@ class IngestStats:
     _warned_at: float = 0.0
     _unlogged: int = 0
     _refused_at: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def standing(self) -> int:
+        """The accepted events that have not been taken back."""
+        return max(self.accepted - self.skipped["taken_back"], 0)
 
     def read(self, batch: Batch, live: bool = False) -> None:
         """Notes a batch's times and warnings. For a live source, also checks the reject rate."""
@@ -146,7 +154,7 @@ class IngestStats:
         log.info(self.summary(names))
 
     def summary(self, names: int) -> str:
-        parts = [f"Read {self.accepted:,} event{'s' * (self.accepted != 1)}."]
+        parts = [f"Read {counted(self.standing, 'event')}."]
         if self.skipped:
             reasons = ", ".join(f"{count:,} {SKIP_REASONS[reason]}" for reason, count in self.skipped.most_common())
             parts.append(f"Skipped {self.skipped.total():,}: {reasons}.")

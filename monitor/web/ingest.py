@@ -7,6 +7,7 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from pydantic import BaseModel, Field, TypeAdapter
 
 from shiftwatch.connectors.sources.inbox import Inbox
+from shiftwatch.connectors.wire.batch import VERSION_REASONS
 from shiftwatch.connectors.wire.events import Event
 from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.settings.options import ServeSettings
@@ -81,7 +82,8 @@ def router(service: Service, inbox: Inbox) -> APIRouter:
         errors = [EventError(index=max(r.item - 1, 0), reason=r.reason, message=r.message) for r in rejects]
         response.status_code = 400 if rejects and not (receipt.accepted or receipt.skipped) else 200
         rejected = sum(reject.count for reject in receipt.rejects)
-        return Receipt(accepted=receipt.accepted, rejected=rejected, skipped=receipt.skipped, errors=errors)
+        skipped = {reason: count for reason, count in receipt.skipped.items() if reason not in VERSION_REASONS}
+        return Receipt(accepted=receipt.accepted + receipt.versions, rejected=rejected, skipped=skipped, errors=errors)
 
     return routes
 

@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from shiftwatch.core.models.bradley_terry import forecast
 from shiftwatch.core.models.bradley_terry.matches import Matches
-from shiftwatch.core.native.arrays import Flags, Ids, Table, count_distinct
+from shiftwatch.core.native.arrays import Flags, Floats, Ids, count_distinct
 from shiftwatch.core.results import MIN_VISIBLE_MOVE, Driver, ResultCounts, Strengths, TeamRun
 
 MAX_DRIVERS = 3
@@ -30,10 +29,10 @@ def present(members: Ids, teams: int) -> Flags:
     return np.asarray(np.bincount(members[-max(_MAX_IDLE_ROUNDS * playing, 1) :], minlength=teams) > 0)
 
 
-def team_drivers(matches: Matches, forecasts: Table, eligible: Flags, lead: int | None = None) -> tuple[Driver, ...]:
-    """The eligible teams whose points strayed furthest from the forecasts. The team `lead`, if given, comes first."""
-    (rows, signs, teams), count = matches.appearances(), len(eligible)
-    chances = np.exp([forecast.log_chances(forecasts, np.full(len(matches), way)) for way in (1, -1)])
+def team_drivers(matches: Matches, chances: Floats, eligible: Flags) -> tuple[Driver, ...]:
+    """The eligible teams whose points strayed furthest from the forecasts: the first side's wins, and its losses."""
+    rows, signs, teams = matches.appearances()
+    count = len(eligible)
     wins, losses = chances[(1 - signs) // 2, rows], chances[(1 + signs) // 2, rows]
     expected, outcomes = (1 + wins - losses) / 2, signs * matches.outcomes[rows]
     weights = outcomes > 0, outcomes == 0, outcomes < 0, wins, losses
@@ -41,13 +40,11 @@ def team_drivers(matches: Matches, forecasts: Table, eligible: Flags, lead: int 
     variances = np.bincount(teams, expected * (1 - expected), count)
     z = np.abs(won - lost - expected_wins + expected_losses) / 2 / np.sqrt(variances + 1)
     ranked = np.argsort(-z, kind="stable")
-    candidates = [*([] if lead is None else [lead]), *ranked[eligible[ranked]][:MAX_DRIVERS].tolist()]
-    order = [team for team in candidates if variances[team]]
     drivers = []
-    for team in list(dict.fromkeys(order))[:MAX_DRIVERS]:
+    for team in ranked[eligible[ranked] & (variances[ranked] > 0)][:MAX_DRIVERS].tolist():
         record = int(won[team]), int(drawn[team]), int(lost[team])
         run = TeamRun(*record, float(expected_wins[team]), float(expected_losses[team]))
-        drivers.append(driver_of(team, run, bool(team == lead or z[team] > MIN_NOTABLE_Z)))
+        drivers.append(driver_of(team, run, bool(z[team] > MIN_NOTABLE_Z)))
     return tuple(drivers)
 
 

@@ -38,6 +38,7 @@ LINK = row_type(
 """
 _DRAW_MEMORY_MATCHES = 3000.0
 """The number of matches over which the counts of draws fade."""
+_RELEARNT_DRAW_MATCHES = 300.0
 _FULL_REST = 3 * DAY
 """The rest, in microseconds, after which a competitor is fresh."""
 _LAY_OFF_UNIT = 30 * DAY
@@ -106,3 +107,10 @@ def learn(link: Row, terms: Floats, win: float, loss: float, outcome: int, spare
     per_width = (1 - win - loss) / width(link)
     link["draws"] += (outcome == 0) - link["draws"] / _DRAW_MEMORY_MATCHES
     link["draws_per_width"] += per_width - link["draws_per_width"] / _DRAW_MEMORY_MATCHES
+
+
+def relearn_draws(link: Row, are_rarer: int) -> None:
+    """Halves or doubles the draw band, and gives its past so little weight that the next matches set it."""
+    kept = _RELEARNT_DRAW_MATCHES / _DRAW_MEMORY_MATCHES
+    link["draws"] *= kept * (0.5 if are_rarer else 2.0)
+    link["draws_per_width"] *= kept

@@ -42,6 +42,12 @@ TEAM = row_type(
     activity=np.float64,
     form=np.float64,
     home_residual=np.float64,
+    plays_in=np.int32,
+    loyalty=np.int32,
+    stay=np.int32,
+    follows=np.int32,
+    is_regular=np.bool_,
+    shifted=np.float64,
 )
 """One competitor's state. A surprise is a result less its prediction.
 
@@ -55,6 +61,9 @@ TEAM = row_type(
 - `gap`: the mean number of league matches from one of its matches to the next.
 - `activity`: the number of its matches in the last half year or so.
 - `form`, `home_residual`: its mean surprise in recent matches, and the home side's mean surprise in its matches.
+- `plays_in`, `loyalty`, `stay`: its competition, that one's recent lead over others, and its matches there so far.
+- `follows`, `is_regular`, `shifted`: the competition whose shifts it takes, whether it has settled in that one, and the
+  shift that it has taken. See `competitions`.
 """
 LEAGUE = row_type(
     weights=_PER_FILTER,
@@ -172,14 +181,17 @@ def summarise(team: Row, league: Row) -> None:
 
 
 @inline
-def predict(team: Row, league: Row, time: int, size: float) -> None:
-    """The filters' prediction step: advances a known competitor to the time of a match with `size` on a side."""
+def predict(team: Row, league: Row, time: int, size: float, level: float) -> None:
+    """The filters' prediction step: advances a known competitor to the time of a match with `size` on a side.
+
+    `level` is that of its competition.
+    """
     idle, breaks = idle_time(team, time), min(league["breaks"] - team["breaks"], 1.0)
     years = _UNTIMED_YEARS if time == NO_TIME else min(idle / YEAR + _YEARS_BETWEEN[0], _YEARS_BETWEEN[1])
     for bank in range(league["banks"]):
         for g in range(FILTERS):
             kept, centre = 1 - breaks * (1 - _KEPT[g]), league["centres"][bank, g]
-            goal = centre + _ANCHOR_SHARE * team["anchors"][bank]
+            goal = centre + level + _ANCHOR_SHARE * (team["anchors"][bank] - level)
             team["means"][bank, g] = goal + kept * (team["means"][bank, g] - goal)
             added = (1 - kept**2) * _NEWCOMER_VARIANCES[g] / 2 + _DRIFTS[g] * years
             team["variances"][bank, g] = kept**2 * team["variances"][bank, g] + added / size
@@ -188,22 +200,23 @@ def predict(team: Row, league: Row, time: int, size: float) -> None:
 
 
 @inline
-def _company(teams: Table, members: Ids, league: Row, bank: int, g: int) -> float:
-    """One filter's mean rating, above the centre, of the known competitors in a match."""
+def _company(teams: Table, members: Ids, league: Row, bank: int, g: int, level: float) -> float:
+    """One filter's mean rating, above their competition's `level`, of the known competitors in a match."""
     total, known = 0.0, 0
     for member in members:
         if teams[member]["played"]:
-            total, known = total + teams[member]["means"][bank, g] - league["centres"][bank, g], known + 1
+            total += teams[member]["means"][bank, g] - league["centres"][bank, g] - level
+            known += 1
     return total / max(known, 1)
 
 
 @inline
-def start(team: Row, teams: Table, members: Ids, league: Row) -> None:
-    """Starts a newcomer. Who else is in its first match says something of its level."""
+def start(team: Row, teams: Table, members: Ids, league: Row, level: float) -> None:
+    """Starts a newcomer in a competition of this `level`. Who else is in its first match says more."""
     size = len(members) / 2
     for bank in range(league["banks"]):
         for g in range(FILTERS):
-            pull = league["pulls"][bank, g] * _company(teams, members, league, bank, g)
+            pull = level + league["pulls"][bank, g] * _company(teams, members, league, bank, g, level)
             team["means"][bank, g] = league["centres"][bank, g] + league["entries"][bank, g] / size + pull
             team["variances"][bank, g] = _NEWCOMER_VARIANCES[g] / size
     team["time"] = NO_TIME
@@ -247,6 +260,7 @@ def learn(
     outcome: int,
     shown: float,
     width: float,
+    level: float,
     work: Floats,
 ) -> None:
     """The filters' update step for one match. The first side is `members[:firsts]`, and `shown` is its `performance`.
@@ -273,7 +287,8 @@ def learn(
         else:
             _score_result(league, bank, outcome, band, gaps, spreads, scores, informations)
         for g in range(FILTERS if debut else 0):
-            pull = league["pulls"][bank, g] + debut_rate * scores[g] * size * _company(teams, members, league, bank, g)
+            company = _company(teams, members, league, bank, g, level)
+            pull = league["pulls"][bank, g] + debut_rate * scores[g] * size * company
             league["pulls"][bank, g] = min(max(pull, 0.0), 1.0)
             league["entries"][bank, g] += debut_rate * scores[g]
         for g in range(FILTERS):
@@ -349,14 +364,3 @@ def record_match(team: Row, league: Row, index: int, time: int) -> None:
         team["anchors"][bank] += lead / min(team["played"] / 4 + 1, _ANCHOR_MATCHES)
     team["played"], team["activity"] = team["played"] + 1, team["activity"] + 1
     team["last"], team["time"], team["breaks"] = index, time, league["breaks"]
-
-
-def gains(team: Row, matches_ago: int, time: int) -> Floats:
-    """What a score of 1 in an earlier match of a competitor's now adds to each filter.
-
-    A fast filter has forgotten it.
-    """
-    years = matches_ago * _UNTIMED_YEARS
-    if NO_TIME not in (time, team["time"]):
-        years = matches_ago * _YEARS_BETWEEN[0] + max(team["time"] - time, 0) / YEAR
-    return np.asarray(team["variances"] * np.exp(-_DRIFTS * years / np.maximum(team["variances"], 1e-9)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftwatch.core.models.ratings import forecast, kalman, ordered_logit, regression
+from shiftwatch.core.models.ratings import competitions, forecast, kalman, ordered_logit, regression
 from shiftwatch.core.native.arrays import Floats, Ids, Ints, Row, Table, inline
 from shiftwatch.core.native.name_table import NO_NAME
 
@@ -33,6 +33,7 @@ class Match(NamedTuple):
     number: int
     """Its index in the stream."""
     time: int
+    competition: int
 
 
 class Rated(NamedTuple):
@@ -51,19 +52,25 @@ class Rated(NamedTuple):
 
 
 @inline
-def predict(match: Match, teams: Table, league: Row) -> None:
-    """Advances the league and the match's competitors to the time of the match."""
+def predict(match: Match, teams: Table, league: Row, levels: Table, shifts: Floats) -> None:
+    """Advances the league and the match's competitors to the time of the match.
+
+    `levels` is the table of competitions. `shifts` receives how far each member has moved with its own.
+    """
     kalman.advance_league(league, match.time)
-    for member in match.members:
-        if teams[member]["played"]:
-            kalman.predict(teams[member], league, match.time, len(match.members) / 2)
+    for k, member in enumerate(match.members):
+        team = teams[member]
+        shifts[k] = competitions.enter(team, match.competition, levels, match.time)
+        if team["played"]:
+            level = competitions.level_of(levels[team["plays_in"]])
+            kalman.predict(team, league, match.time, len(match.members) / 2, level)
     for member in match.members:
         if not teams[member]["played"]:
-            kalman.start(teams[member], teams, match.members, league)
+            kalman.start(teams[member], teams, match.members, league, competitions.level_of(levels[match.competition]))
 
 
 @inline
-def rate(match: Match, teams: Table, offsets: Table, league: Row, link: Row, work: Floats) -> Rated:
+def rate(match: Match, teams: Table, offsets: Table, league: Row, link: Row, levels: Table, work: Floats) -> Rated:
     """Forecasts a match that `predict` has prepared, and learns from it."""
     terms, size, variance = work[4, : forecast.TERMS], len(match.members) / 2, 0.0
     forecast.start_terms(terms, league, match.home)
@@ -87,17 +94,33 @@ def rate(match: Match, teams: Table, offsets: Table, league: Row, link: Row, wor
     forecast.learn(link, terms, win, loss, match.outcome, work[5])
     kalman.note_margin(teams, league, match.margin)
     shown, noise = kalman.performance(league, match.outcome, match.margin), _noise(league)
-    kalman.learn(teams, match.members, match.firsts, league, match.home, match.outcome, shown, width, work)
+    level = competitions.level_of(levels[match.competition])
+    kalman.learn(teams, match.members, match.firsts, league, match.home, match.outcome, shown, width, level, work)
     surprise = match.outcome - win + loss
     if shown == shown:
         surprise = min(max((shown - expected) / sqrt(noise), -kalman.CLIP), kalman.CLIP)
+    _learn_competitions(match, teams, levels, win, loss)
     for k, member in enumerate(match.members):
         team = teams[member]
         team["form"] += _FORM_GAIN * ((surprise if k < match.firsts else -surprise) - team["form"])
         team["home_residual"] += match.home * _HOME_RESIDUAL_GAIN * (surprise - team["home_residual"])
         kalman.record_match(team, league, match.number, match.time)
         team["rating"] = forecast.rating(team, link, size)
+        if team["follows"]:
+            competitions.note_level(levels[team["follows"]], team["levels"][league["banks"] - 1])
     return Rated(advantage, shrinkage, shown, expected, noise)
+
+
+@inline
+def _learn_competitions(match: Match, teams: Table, levels: Table, win: float, loss: float) -> None:
+    """Shifts the competitions of the two sides, if their first members are regulars of different ones."""
+    first = teams[match.members[0]]
+    second = teams[match.members[match.firsts]]
+    if first["is_regular"] and second["is_regular"] and first["follows"] != second["follows"]:
+        score = ordered_logit.score(match.outcome, win, loss)
+        information = ordered_logit.information(win, loss)
+        competitions.learn(levels[first["follows"]], score, information)
+        competitions.learn(levels[second["follows"]], -score, information)
 
 
 @inline
@@ -118,18 +141,3 @@ def _learn_offsets(match: Match, offsets: Table, win: float, loss: float) -> Non
         offsets[row]["mean"] += (1 if k < match.firsts else -1) * gain * score
         variance += _OFFSET_DRIFT / (_OFFSET_VARIANCE * prior) - gain * information * variance
         offsets[row]["precision"] = max(1 / variance - prior, np.finfo(np.float64).eps)
-
-
-def scores(league: Row, win: float, loss: float, outcome: int, margin: float) -> Floats:
-    """Roughly each bank's score for a result whose forecast was `win` and `loss`, but for a constant."""
-    by_result, shown = ordered_logit.score(outcome, win, loss), kalman.performance(league, outcome, margin)
-    reach = kalman.CLIP * sqrt(noise := _noise(league))
-    return np.array([by_result, min(max(shown, -reach), reach) / noise if shown == shown else by_result])
-
-
-def shift(team: Row, league: Row, link: Row, by: Floats, matches_ago: int, time: int) -> None:
-    """Moves a competitor's ratings as a score of `by` in each bank would have, in its match at an earlier time."""
-    team["means"] += by[:, None] * kalman.gains(team, matches_ago, time)
-    before = forecast.rating(team, link, 1.0)
-    kalman.summarise(team, league)
-    team["rating"] += forecast.rating(team, link, 1.0) - before

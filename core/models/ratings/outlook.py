@@ -7,7 +7,7 @@ from typing import Annotated
 
 import numpy as np
 
-from shiftwatch.core.models.ratings import forecast, kalman, ordered_logit, races, regression
+from shiftwatch.core.models.ratings import competitions, forecast, kalman, ordered_logit, races, regression
 from shiftwatch.core.models.ratings.contexts import ContextOffsets
 from shiftwatch.core.native.arrays import Floats, Row, Table, kernel, row_type, table_of
 from shiftwatch.core.native.name_table import NO_NAME
@@ -66,9 +66,9 @@ class Outlook:
         return levels[list(competitors)]
 
 
-def of_matches(teams: Table, offsets: ContextOffsets, league: Row, link: Row) -> Outlook:
+def of_matches(teams: Table, offsets: ContextOffsets, league: Row, link: Row, levels: Table) -> Outlook:
     prospects, weights = np.zeros(len(teams), PROSPECT), link["weights"]
-    _fill_prospects(teams.copy(), league, link, prospects)
+    _fill_prospects(teams.copy(), league, link, levels, prospects)
     home = weights[forecast.HOME] * kalman.averaged(league["homes"], league, league["banks"] - 1)
     constants = Constants(float(home), float(weights[forecast.HEADCOUNT]), forecast.width(link))
     return Outlook(prospects, _offsets(offsets, weights[forecast.CONTEXT]), constants)
@@ -94,12 +94,14 @@ def _offsets(offsets: ContextOffsets, weight: float) -> Table:
 
 
 @kernel
-def _fill_prospects(teams: Table, league: Row, link: Row, prospects: Table) -> None:
+def _fill_prospects(teams: Table, league: Row, link: Row, levels: Table, prospects: Table) -> None:
     """Advances `teams` in place to the league's latest time. Nobody is taken to be tired."""
     terms, weights = np.empty(forecast.TERMS), link["weights"]
     for k in range(len(teams)):
         if teams[k]["played"]:
-            kalman.predict(teams[k], league, league["time"], league["size"])
+            competitions.take_shift(teams[k], levels)
+            own = competitions.level_of(levels[teams[k]["plays_in"]])
+            kalman.predict(teams[k], league, league["time"], league["size"], own)
             forecast.start_terms(terms, league, 0)
             forecast.add_member(terms, teams[k], 1.0, 1.0, 0, league["time"])
             terms[forecast.REST] = terms[forecast.HEADCOUNT] = 0.0

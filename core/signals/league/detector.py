@@ -1,229 +1,416 @@
-"""The form detector: keeps a league's ratings, and reports each turn.
+"""The league detector: keeps a stream's ratings, and reports turns and changes in the whole order.
 
-`update` has the loop over matches, and `turns` the Shiryaev-Roberts tests.
+A subclass has the rating update for matches or for races, and says what a competitor's results were. A change in the
+whole order closes a segment, and the retrospective search later reviews it.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Annotated
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, NamedTuple
 
 import numpy as np
+import scipy
 
 from shiftwatch.core.episodes import peaks
-from shiftwatch.core.episodes.interface import Detector
-from shiftwatch.core.episodes.outputs import Alert, Evidence, Segment
-from shiftwatch.core.episodes.rarity import RarityScale
+from shiftwatch.core.episodes.outputs import Segment
 from shiftwatch.core.episodes.readings import Change
-from shiftwatch.core.models.bradley_terry.drivers import BASELINE_MATCHES, driver_of, results_of
-from shiftwatch.core.models.ratings import forecast, kalman, matches, table
+from shiftwatch.core.models.bradley_terry.drivers import with_ranks
+from shiftwatch.core.models.ratings import table
+from shiftwatch.core.models.ratings.contexts import ContextOffsets
 from shiftwatch.core.models.ratings.table import Appearances
-from shiftwatch.core.native.arrays import Floats, Ints, Table, grown
+from shiftwatch.core.native.arrays import Array, Floats, Ints, Row, State, Table
 from shiftwatch.core.native.column_buffer import ColumnBuffer
-from shiftwatch.core.native.name_table import NO_NAME
-from shiftwatch.core.native.state import ById
-from shiftwatch.core.results import MIN_VISIBLE_MOVE, Z95, Driver, Estimate, Finding, Fit, Position, TeamRun
-from shiftwatch.core.signals.league import turns, update
-from shiftwatch.core.signals.league.evidence import league_evidence
-from shiftwatch.core.signals.league.rater import Rater
-from shiftwatch.core.stream.budget import FalseAlarmBudget
-from shiftwatch.core.stream.match_buffer import MatchBuffer, budgets
+from shiftwatch.core.results import Driver, Finding, Fit, Position, Strengths
+from shiftwatch.core.search.interface import Model, Options, cuts_of, likelihood_ratios
+from shiftwatch.core.search.position import place
+from shiftwatch.core.signals.league import turns
+from shiftwatch.core.signals.segments.periodic import Pace, PeriodicSegments
+from shiftwatch.core.signals.signal import MODEL, StreamContext
+from shiftwatch.core.stream.event_buffer import NEVER, ContestBuffer
+from shiftwatch.core.stream.moment import Moment
+from shiftwatch.core.units import NO_TIME, YEAR_SECONDS
 
-_HOME_BUDGET_SHARE = 0.12
-"""The fraction of this detector's false alarms that the tests of home advantage may raise."""
-_MIN_MATCHES_PER_ALERT = 170.0
-"""The competitors' threshold rises while alerts come more often."""
-_RATING_LAG = 0.15
-"""Roughly how far a rating lags behind a turn, in log-odds."""
-_UPSET_VARIANCE = 1.0
-"""The least variance of a rating after the whole order has been overturned."""
+_MIN_TURN_SIZE = 0.3
+"""The smallest mean surprise, in standard deviations, of a turn that is noticed."""
+_MAX_MATES = 4
+"""The most team-mates that one alert names. They share their results, so they often turn together."""
+_MIN_TURNING = (5, 0.2)
+"""The search looks for a new order if this number of competitors are turning, and also this share of those active."""
+_SEARCH_SPANS = 3
+"""The search covers this multiple of the events in which the change may lie. Only a recent change is sudden."""
+SEARCH_CELLS = (10, 10)
+"""The cells in the search's grid, which is coarse so that it is quick."""
+_REVIEW_DELAYS = 3
+"""A change in the order is reviewed after this multiple of its delay, and no sooner than a competitor may be idle."""
+_REVIEW_LEVEL = 0.01
+"""If the search then finds no cut, the change stands only if the fits on either side differ at this level."""
+_MAX_STARTS = 100
 
 
-class FormDetector(Rater, Detector):
-    """Rates a league's competitors and forecasts each match. If `alerts_on` is true, it also reports turns.
+class Alarm(NamedTuple):
+    """A sum that has crossed its threshold."""
 
-    `sums` holds the tests' sums, with home advantage in row 0, and `link` converts ratings to chances.
-    """
+    sums: Row
+    subject: int
+    """The id of a competitor, or a negative code for what concerns the whole league."""
+    is_team: bool = False
 
-    teams: Annotated[Table, kalman.TEAM, ById()]
-    sums: Annotated[Table, turns.SUMS, ById(first_row=1)]
-    league: Annotated[Table, kalman.LEAGUE]
-    link: Annotated[Table, forecast.LINK]
 
-    def __init__(self, buffer: MatchBuffer, budget: FalseAlarmBudget, rarity: RarityScale, alerts_on: bool) -> None:
-        trace = ColumnBuffer(buffer.lookback, row_types={"chances": update.CHANCES, "members": update.TRACE})
-        super().__init__(buffer, budget, rarity, alerts_on, trace)
-        self.buffer: MatchBuffer = buffer
-        self.teams = np.zeros(0, kalman.TEAM)
-        self.sums = np.zeros(1, turns.SUMS)
-        self.league = kalman.new_league()
-        self.link = forecast.new_link()
+@dataclass(frozen=True)
+class Review:
+    """A change in the whole order that is still to be reviewed, at the event count `due`."""
 
-    def watch(self, start: int, end: int) -> Iterator[Change]:
-        if self.now < start:
-            self.now = self.first_index = self.trace.first = self.trace.end = start
-        peaks.drop_before(self.peaks, self.rarity.start.index)
-        lineups = self.buffer.get("lineups", start, end)
-        if (untraced := self.buffer.end - self.trace.end) > 0:
-            members = np.zeros((untraced, *lineups.shape[1:]), update.TRACE)
-            self.trace.append({"chances": np.zeros(untraced, update.CHANCES), "members": members})
-        teams = int(lineups.max(initial=NO_NAME)) + 1
-        self.teams = grown(self.teams, teams)
-        self.sums = grown(self.sums, teams + 1)
-        offsets = self.offsets.rows(lineups, self.buffer.get("contexts", start, end)[:, None, None])
-        times = self._times(start, end)
-        while self.now < end:
-            until = min(end, self._refresh_top_ratings())
-            part = slice(self.now - start, until - start)
-            outcomes, home, margins = (self.buffer.get(n, self.now, until) for n in ("outcomes", "home", "margins"))
-            traces = self.chances(self.now, until), self.trace.get("members", self.now, until)
-            inputs = lineups[part], offsets[part], outcomes, home, margins, times[part]
-            played = update.MatchBatch(*inputs, *traces, self.now)
-            tables = self.teams, self.offsets.table, self.league, self.link, self.sums, self.throttle, self.top_ratings
-            count, alarm = update.update_ratings(played, update.Ratings(*tables), self._limits)
-            self.now += count
-            if alarm != update.NO_ALARM:
-                yield from self._home_turn() if alarm == update.HOME else self._turn(alarm)
+    key: str
+    finding: Finding
+    period: float
+    raised: int
+    due: int
 
-    def chances(self, start: int, end: int) -> Table:
-        """The forecasts that were made before a range of matches, as rows of `update.CHANCES`."""
-        return self.trace.get("chances", start, end)
 
+class LeagueDetector(PeriodicSegments):
+    """The running ratings of one stream, and its tests. If the signal is off, it only rates."""
+
+    now: int
+    first_index: int
+    """The index of the first event that was rated."""
+    trace: ColumnBuffer
+    """The forecast before each event, and the ratings after it."""
+    offsets: ContextOffsets
+    throttle: Annotated[Table, turns.THROTTLE]
+    peaks: Annotated[Table, peaks.PEAKS]
+    top_ratings: Floats
+    """The best ratings, in ascending order. They are sorted again at the index `top_ratings_due`."""
+    top_ratings_due: int
+    earlier_starts: list[Moment]
+    """The starts of the latest closed segments."""
+    review: Review | None
+
+    def __init__(self, stream: StreamContext, pace: Pace, trace: ColumnBuffer) -> None:
+        super().__init__(stream.buffer, pace, Moment(0, 0), 0)
+        self.buffer: ContestBuffer = stream.buffer
+        self.budget = stream.budget
+        self.rarity = stream.rarity
+        self.options = stream.options
+        self.trace = trace
+        self.offsets = ContextOffsets()
+        self.throttle = np.zeros(1, turns.THROTTLE)
+        self.peaks = np.zeros((), peaks.PEAKS)
+        self.top_ratings = np.zeros(0)
+        self.first_index = self.top_ratings_due = 0
+        self.earlier_starts = []
+        self.review = None
+
+    @abstractmethod
     def appearances(self, start: int, end: int) -> Appearances:
-        lineups = self.buffer.get("lineups", start, end)
-        rows, sides, _ = where = np.nonzero(lineups != NO_NAME)
-        outcomes = self.buffer.get("outcomes", start, end)[rows]
-        traced = self.trace.get("members", start, end)[where]
-        ratings, errors = (traced[name].astype(np.float64) for name in ("rating", "error"))
-        return Appearances(start + rows, lineups[where].astype(np.int64), (1 - 2 * sides) * outcomes, ratings, errors)
+        """The competitors in a range of events, with their results and ratings."""
 
     @property
+    @abstractmethod
     def gap(self) -> float:
-        return float(self.league[0]["gap"])
+        """The usual number of the stream's events from one of a competitor's events to its next."""
 
-    def chart(self, alert: Alert) -> Evidence | None:
-        return league_evidence(alert, self, self.buffer)
+    @property
+    @abstractmethod
+    def _competitors(self) -> tuple[Table, Table]:
+        """The tables of the competitors' ratings and of their tests' sums, by id."""
+
+    @abstractmethod
+    def _ratings(self, competitors: Ints) -> tuple[Floats, Floats]:
+        """These competitors' ratings in log-odds, and their standard errors."""
+
+    @abstractmethod
+    def _updater(self, start: int, end: int) -> Callable[[int], Alarm | None]:
+        """Returns a function that rates these events up to a given one, or to the first alarm, and moves `now` on."""
+
+    @abstractmethod
+    def _turn(self, alarm: Alarm, fall: int, position: Position) -> Change | None:
+        """Returns the change behind an alarm, and restarts its tests. None if the results do not show it yet."""
+
+    @abstractmethod
+    def _history(self, start: int, end: int) -> Model:
+        """A range of events, for the search."""
+
+    @abstractmethod
+    def _order_finding(self, position: Position, start: int) -> Finding:
+        """Explains a change in the whole order, against the events from `start` on."""
+
+    @abstractmethod
+    def _forget_order(self) -> None:
+        """Restarts the tests, so that a new order is not also reported as turns."""
+
+    @abstractmethod
+    def _fit(self, start: int, end: int) -> Fit: ...
+
+    @property
+    def oldest_index(self) -> int:
+        return max(self.buffer.oldest_index(self.now), self.first_index)
+
+    @property
+    def due(self) -> int:
+        return min(super().due, self.review.due if self.review else NEVER)
+
+    def watch(self, start: int, end: int) -> Iterator[Change | Segment]:
+        if start == 0 < end or self.now < start:
+            self.now = self.first_index = self.reported = start
+            self.start = Moment(start, self.buffer.date(start, start + 1))
+            self.trace.first = self.trace.end = self.buffer.row(start)
+        peaks.drop_before(self.peaks, self.rarity.start.index)
+        self.trace.capacity = self.buffer.rows.capacity
+        if (untraced := self.buffer.row(end) - self.trace.end) > 0:
+            self.trace.append(self._blank_trace(untraced))
+        update = self._updater(start, end)
+        while self.now < end:
+            if alarm := update(min(end, self._refresh_top_ratings(), self.due)):
+                yield from self._raise(alarm)
+            if self.review and self.now >= self.review.due:
+                yield from self._review(self.review)
+            if self.now >= super().due:
+                self.reported = self.now
+                yield self.open_segment()
+
+    def open_segment(self) -> Segment:
+        now = self.buffer.moment(self.now)
+        return Segment(self.start, now, now, self._buffered_fit(self.start.index, self.now), closed=False)
 
     def annotate_segment(self, segment: Segment) -> Segment:
         return replace(segment, ratings=self.table())
 
-    def adapt_to(self, change: Change, is_new: bool) -> Change:
-        """Adjusts to a change that the scan found, and adds the drivers' places in the table to it.
-
-        The tests that the change explains are reset, so that it is not reported again as turns.
-        """
-        finding = change.finding
-        self.throttle["excess_alerts"] += is_new
-        if "strengths" in finding.signals and not (change.end or change.is_refuted):
-            named = np.array([driver.node for driver in finding.drivers if driver.notable], np.int64)
-            if finding.everyone and self._is_overturned(finding.position.index):
-                self.teams["variances"] = np.maximum(self.teams["variances"], _UPSET_VARIANCE)
-                self.sums[1:] = 0
-            for team, rating in zip(named, self._ratings(named)[0], strict=True):
-                turns.reset(self.sums[team + 1])
-                self.sums[team + 1]["slow"] = rating
-        elif is_new and "home_advantage" in finding.signals:
-            self.sums[0] = 0
-            self.league["hosted"] = 0
-        drivers = self._ranked(finding.drivers, finding.position.index)
-        return replace(change, finding=replace(finding, drivers=drivers))
-
-    def correct(self, place: int, old: tuple[int, float], new: tuple[int, float]) -> None:
-        """Adjusts the ratings for a corrected (outcome, margin), by the weight that a match has in them now."""
-        if place >= self.oldest_index:
-            win, loss = self.chances(place, place + 1)[0].item()
-            moves = matches.scores(self.league[0], win, loss, *new) - matches.scores(self.league[0], win, loss, *old)
-            lineups = self.buffer.get("lineups", place, self.now)
-            time = int(self._times(place, place + 1)[0])
-            for side, sign in zip(lineups[0], (1, -1), strict=True):
-                for member in side[side != NO_NAME]:
-                    since = int(np.count_nonzero(lineups[1:] == member))
-                    matches.shift(self.teams[member], self.league[0], self.link[0], sign * moves, since, time)
-
     @property
-    def _limits(self) -> update.Limits:
-        events_per_alarm = budgets(self.budget).turns if self.alerts_on else np.inf
-        team = events_per_alarm / (1 - _HOME_BUDGET_SHARE)
-        home = events_per_alarm / _HOME_BUDGET_SHARE
-        return update.Limits(team, home, min(_MIN_MATCHES_PER_ALERT, events_per_alarm / 2))
+    def starts(self) -> list[Moment]:
+        return [*self.earlier_starts, self.start]
+
+    def checkpoint(self) -> State:
+        """Leaves out the trace, whose rows up to here stay as they are."""
+        trace = self.trace
+        self.trace = ColumnBuffer(0)
+        state = super().checkpoint()
+        self.trace = trace
+        return state
+
+    def rewind(self, state: State, now: int) -> None:
+        trace = self.trace
+        self.trace = ColumnBuffer(0)
+        super().rewind(state, now)
+        self.trace = trace
+        trace.end = self.buffer.row(now)
+        trace.first = min(trace.first, trace.end)
+
+    def table(self, competition: int = 0) -> Strengths:
+        """The ratings of those who have not stopped: in one competition, or by default in all."""
+        active = self._active(self._competitors[0])
+        active = active[self._competitions_of(active) == competition] if competition else active
+        return self._without_expired(table.table_of_ratings(active, *self._ratings(active)))
+
+    def table_at(self, index: int, including: Sequence[int] = (), competition: int = 0) -> Strengths | None:
+        """The table as it was at an earlier index, or None if the buffer has no event before it.
+
+        The competitors in `including` are in it however long they had been idle.
+        """
+        is_timed = self.buffer.time(index, self.now) != NO_TIME
+        start = max(index - self._max_idle if is_timed else 0, self.oldest_index)
+        season = self._season_start(index)
+        if season and index - season < table.SETTLED_GAPS * self.gap:
+            start, index = max(season - self._max_idle, self.oldest_index), season
+        elif season:
+            start = max(start, season)
+        if start >= index:
+            return None
+        earlier = self.appearances(start, index)
+        if not np.isin(including, earlier.competitors).all():
+            earlier = self.appearances(self.oldest_index, index)
+            earlier = earlier.only((earlier.indices >= start) | np.isin(earlier.competitors, including))
+        if competition:
+            oldest = self.oldest_index
+            earlier = earlier.only(
+                self.buffer.get("competitions", oldest, index)[earlier.indices - oldest] == competition
+            )
+        return self._without_expired(table.former(earlier))
+
+    @abstractmethod
+    def _blank_trace(self, rows: int) -> dict[str, Array]: ...
 
     @property
     def _max_idle(self) -> int:
-        return table.max_idle_events(self.gap)
+        """The number of events for which a typical competitor may be idle before it counts as having stopped."""
+        return table.max_idle_events(self.gap, max(self.pace.shortest / 4, 1))
 
-    def _active(self) -> Ints:
-        return table.active(self.teams, self.now, int(self.league[0]["time"]), self._max_idle)
+    def _events_per_alarm(self, untimed: int) -> float:
+        """The budget. By default it is a year, or `untimed` events in a stream without times."""
+        requested = self.budget.requested
+        events = requested.events or self.budget.events_in(requested.seconds or YEAR_SECONDS) or untimed
+        return float(events) if MODEL in self.options.signals else np.inf
 
-    def _ratings(self, competitors: Ints) -> tuple[Floats, Floats]:
-        return self.teams["rating"][competitors], np.sqrt(self.teams["variance"][competitors])
+    def _competitions_of(self, competitors: Ints) -> Ints:
+        """The competition in which each is ranked, or 0."""
+        return np.zeros(len(competitors), np.int64)
 
-    def _is_overturned(self, start: int) -> bool:
-        """Whether the forecasts since `start` did worse than calling every match even.
+    def _season_start(self, now: int) -> int:
+        """The index of the first event after the stream's last long break, if that was recent enough to matter."""
+        start = max(now - 2 * self._max_idle, self.oldest_index)
+        return table.after_last_break(self._times(start, now), start)
 
-        Only then is a reset worthwhile.
-        """
+    def _active(self, competitors: Table) -> Ints:
+        if not self.now:
+            return np.zeros(0, np.int64)
+        time = int(self._times(self.now - 1, self.now)[0])
+        season = self._season_start(self.now)
+        since = season if self.now - season >= table.SETTLED_GAPS * self.gap else 0
+        return table.active(competitors, self.now, time, self._max_idle, since)
+
+    def _without_expired(self, strengths: Strengths) -> Strengths:
+        return strengths.without(self.buffer.forgotten(strengths.teams))
+
+    def _buffered_fit(self, start: int, end: int) -> Fit:
         start = max(start, self.oldest_index)
-        outcomes = self.buffer.get("outcomes", start, self.now)
-        chances = self.chances(start, self.now)
-        given = np.where(outcomes > 0, chances["win"], chances["loss"])[outcomes != 0].astype(np.float64)
-        return bool(np.log(2 * given / (chances["win"] + chances["loss"])[outcomes != 0]).sum() < 0)
+        fit = self._fit(start, end) if start < end else Fit()
+        return replace(fit, strengths=fit.strengths and self._without_expired(fit.strengths))
 
-    def _turn(self, team: int) -> Iterator[Change]:
-        """Handles an alarm about a competitor. If its results show the turn, yields it."""
-        fall, position = self._onset(sums := self.sums[team + 1])
-        sign = 1 - 2 * fall
-        driver = self._driver(team, position.index)
-        if sign * (driver.after - driver.before) < MIN_VISIBLE_MOVE:
-            # The margins show a turn, but the wins and losses do not yet.
-            sums["statistic"][fall] /= 2
-            return
-        last = self.buffer.get("lineups", self.now - 1, self.now)[0]
-        side = last[int(team in last[1])]
-        mates = self._turning_too(
-            self.sums[1:], side[(side != NO_NAME) & (side != team)], fall, sums["statistic"][fall]
+    def _times(self, start: int, end: int) -> Ints:
+        """The times to rate events at. A late or misdated result must not make its competitors look idle."""
+        times, fronts = (self.buffer.get(name, start, end) for name in ("times", "fronts"))
+        return np.where(times == NO_TIME, times, np.maximum(times, fronts))
+
+    def _refresh_top_ratings(self) -> int:
+        """Sorts the best ratings again if that is due. Returns the index at which it is next due."""
+        if self.now >= self.top_ratings_due:
+            self.top_ratings = np.sort(self._standings(self._active(self._competitors[0])))[-turns.MAX_RANK :]
+            self.top_ratings_due = self.now + max(self._max_idle, min(self.now // 20, 50 * self._max_idle))
+        return self.top_ratings_due
+
+    def _standings(self, active: Ints) -> Floats:
+        """The values by which it is judged who matters."""
+        return self._ratings(active)[0]
+
+    def _ranked(self, drivers: Sequence[Driver], index: int) -> tuple[Driver, ...]:
+        """The drivers, with their places in their competitions' tables at an earlier index and now."""
+        ranked: list[Driver] = []
+        nodes = [driver.node for driver in drivers]
+        season = self._season_start(self.now)
+        # In a season's first rounds it is not yet known who has left.
+        is_unsettled = season and self.now - season < table.SETTLED_GAPS * self.gap
+        for driver, competition in zip(drivers, self._competitions_of(np.array(nodes, np.int64)).tolist(), strict=True):
+            now = None if is_unsettled else self.table(competition)
+            ranked += with_ranks([driver], self.table_at(index, nodes, competition), now)
+        return tuple(ranked)
+
+    @staticmethod
+    def _turning_too(sums: Table, mates: Array, fall: int, statistic: float) -> list[int]:
+        """The mates whose sums are at least halfway to `statistic`, on a log scale, largest first."""
+        own = sums["statistic"][mates, fall]
+        close = own**2 >= statistic
+        return list(mates[close][np.argsort(-own[close], kind="stable")][:_MAX_MATES].tolist())
+
+    def _change(self, finding: Finding, alarm: Alarm, before: Fit, after: Fit) -> Change:
+        """A new change, whose size is the mean surprise in the alarm's sums."""
+        fall = int(alarm.sums["statistic"].argmax())
+        self.throttle["excess_alerts"] += 1
+        size = abs(float(alarm.sums["total"][fall])) / max(float(alarm.sums["count"][fall]), 1.0)
+        peaks.record_peak(self.peaks[()], self.now, self.now, size, 0)
+        return Change(
+            now=self.now,
+            key=f"ratings {self.now}",
+            finding=finding,
+            time=self.buffer.time(finding.position.index, self.now),
+            period=peaks.return_period(self.peaks[()], self.now, 0, _MIN_TURN_SIZE) or 1 / peaks.MAX_PEAKS,
+            history_from=self.first_index,
+            before=before,
+            after=after,
         )
-        drivers = [driver, *(self._driver(mate, position.index) for mate in mates)]
-        ranked = self._ranked([each for each in drivers if sign * (each.after - each.before) > 0], position.index)
-        results = results_of(self.buffer.matches(position.index, self.now))
-        finding = Finding(position, 0.0, ("strengths",), ranked, results=(results,), subject=ranked[0])
-        change = self._change(finding, sums, fall, *self._fits(position, self._home_estimate(), self._home_estimate()))
-        named = np.array([each.node for each in ranked])
-        for own, rating in zip(named, self._ratings(named)[0], strict=True):
-            turns.reset(self.sums[own + 1])
-            self.sums[own + 1]["slow"] = rating + sign * _RATING_LAG
-        yield change
 
-    def _home_turn(self) -> Iterator[Change]:
-        """Handles an alarm about home advantage. If the results show the turn, yields it."""
-        fall, position = self._onset(sums := self.sums[0])
-        bounds = max(position.index - BASELINE_MATCHES, self.oldest_index), position.index, self.now
-        was, now = (results_of(self.buffer.matches(*bounds[k : k + 2])) for k in range(2))
-        if (1 - 2 * fall) * (now.share("home_advantage") - was.share("home_advantage")) < MIN_VISIBLE_MOVE:
-            sums["statistic"][fall] /= 2
+    def _raise(self, alarm: Alarm) -> Iterator[Change | Segment]:
+        """Handles an alarm: as a change in the whole order if many are turning at once, or else as a turn."""
+        fall = int(alarm.sums["statistic"].argmax())
+        if alarm.subject >= 0 and (position := self._new_order(alarm.sums["statistic"][fall])):
+            yield from self._close_segment(self._order_finding(position, self._search_start), alarm)
             return
-        before = self._home_estimate()
-        # Move by the tested shift. The observed one is biased upwards, since it was noticed for being large.
-        sums["slow"] = sums["slow"] + (1 - 2 * fall) * update.HOME_SHIFT
-        sums["known"] = update.MIN_HOME_MATCHES
-        finding = Finding(position, 0.0, ("home_advantage",), (), results=(was, now))
-        change = self._change(finding, sums, fall, *self._fits(position, before, self._home_estimate()))
-        turns.reset(sums)
-        yield change
+        start = max(int(alarm.sums["since"][fall]), self.oldest_index)
+        # The interval is a third of the delay either side.
+        reach = (self.now - start) // 3
+        change = self._turn(alarm, fall, Position(start, max(start - reach, self.oldest_index), start + reach))
+        if change:
+            yield change
+        else:
+            alarm.sums["statistic"][fall] /= 2
 
-    def _fits(self, position: Position, before: dict[str, Estimate], after: dict[str, Estimate]) -> tuple[Fit, Fit]:
-        return Fit(before, self.table_at(position.index)), Fit(after, self.table())
+    @property
+    def _search_start(self) -> int:
+        return max(self.now - _SEARCH_SPANS * 2 * self._max_idle, self.start.index, self.oldest_index)
 
-    def _driver(self, team: int, start: int) -> Driver:
-        """A competitor's results since `start`, against those that its slow level led one to expect."""
-        rows, sides, _ = where = np.nonzero(self.buffer.get("lineups", start, self.now) == team)
-        outcomes = (1 - 2 * sides) * self.buffer.get("outcomes", start, self.now)[rows]
-        usual = self.trace.get("members", start, self.now)["usual"][where].astype(np.float64)
-        width = forecast.width(self.link[0])
-        wins, losses = (float((1 / (1 + np.exp(width - sign * usual))).sum()) for sign in (1, -1))
-        record = (int((outcomes == outcome).sum()) for outcome in (1, 0, -1))
-        return driver_of(team, TeamRun(next(record), next(record), next(record), wins, losses), True)
+    def _new_order(self, statistic: float) -> Position | None:
+        """Where the search finds a recent change, if many competitors' sums are halfway to this one on a log scale."""
+        ratings, sums = self._competitors
+        active = self._active(ratings)
+        turning = np.count_nonzero(sums["statistic"][active].max(axis=1) ** 2 >= statistic)
+        if self.review or turning < max(_MIN_TURNING[0], _MIN_TURNING[1] * len(active)):
+            return None
+        start = self._search_start
+        history = self._history(start, self.now)
+        cuts = [0, *self._cuts(history)]
+        if len(cuts) < 2 or history.events - cuts[-1] > 2 * self._max_idle:
+            return None
+        near = place(history, cuts[-2], cuts[-1], history.events)
+        return Position(cuts[-1], min(near.low, cuts[-1]), max(near.high, cuts[-1])).shifted(start)
 
-    def _home_estimate(self) -> dict[str, Estimate]:
-        """The slow level of home advantage. It is empty until a match has had a home side."""
-        value = float(self.sums[0]["slow"])
-        reach = Z95 * 2 / max(self.sums[0]["known"], 1) ** 0.5
-        return {"home_advantage": Estimate(value, value - reach, value + reach)} if self.sums[0]["known"] else {}
+    def _cuts(self, history: Model) -> list[int]:
+        return cuts_of(self.options.search, history, Options()) if history.events >= 2 * history.shortest else []
+
+    def _close_segment(self, finding: Finding, alarm: Alarm) -> Iterator[Change | Segment]:
+        """Reports a change in the whole league."""
+        change = self._change(finding, alarm, Fit(), Fit())
+        if "strengths" in finding.signals:
+            self._forget_order()
+            wait = max(_REVIEW_DELAYS * (self.now - finding.position.index), self._max_idle)
+            self.review = Review(change.key, finding, change.period, raised=self.now, due=self.now + wait)
+        self.earlier_starts = self.starts[-_MAX_STARTS:]
+        yield from self._cut_at(change)
+
+    def _cut_at(self, change: Change) -> Iterator[Change | Segment]:
+        """Starts the open segment at a change. Yields the change with its fits and ranks, and the segment before it."""
+        previous = self.earlier_starts[-1]
+        finding = change.finding
+        cut = finding.position.index
+        self.start = Moment(cut, self.buffer.time(cut, self.now))
+        before = self._buffered_fit(previous.index, cut)
+        after = self._buffered_fit(cut, self.now)
+        nodes = [driver.node for driver in finding.drivers]
+        drivers = with_ranks(finding.drivers, self.table_at(cut, nodes), after.strengths)
+        yield replace(
+            change, finding=replace(finding, drivers=drivers), time=self.start.time, before=before, after=after
+        )
+        yield Segment(previous, self.start, self.buffer.moment(self.now), fit=before, closed=True)
+
+    def _review(self, review: Review) -> Iterator[Change | Segment]:
+        """Searches the events around the latest change in the order. It may then move, or be taken back."""
+        self.review = None
+        old = review.finding.position
+        start = max(
+            old.index - _SEARCH_SPANS * (self.now - old.index), self.earlier_starts[-1].index, self.oldest_index
+        )
+        if self.start.index != old.index or start >= old.index:
+            return
+        history = self._history(start, self.now)
+        earliest = old.low - (review.raised - old.index)
+        cuts = [cut for cut in self._cuts(history) if earliest <= start + cut < review.raised]
+        change = Change(
+            now=self.now, key=review.key, finding=review.finding, time=self.start.time, period=review.period
+        )
+        if cuts:
+            cut = min(cuts, key=lambda cut: abs(start + cut - old.index))
+            new = place(history, 0, cut, history.events).shifted(start)
+            if not new.low <= old.index <= new.high and new.index < review.raised:
+                yield from self._retract_open_segment(review)
+                yield from self._cut_at(replace(change, finding=self._order_finding(new, start)))
+            return
+        gain = likelihood_ratios(history, 0, history.events, np.array([old.index - start]))[0]
+        if scipy.special.chdtrc(history.dimension(old.index - start, history.events), gain) > _REVIEW_LEVEL:
+            yield replace(change, is_refuted=True)
+            yield from self._retract_open_segment(review)
+            self.start = self.earlier_starts.pop()
+            if self.now < super().due:
+                yield self.open_segment()
+
+    def _retract_open_segment(self, review: Review) -> Iterator[Segment]:
+        """Replaces the open segment with an empty one, if it has been published with a start that no longer holds."""
+        if self.reported >= review.raised:
+            yield Segment(self.start, self.start, self.buffer.moment(self.now), fit=Fit(), closed=True)

@@ -7,7 +7,7 @@ import numpy as np
 from shiftwatch.core.episodes.evidence import bounds_around, examples, means, times_at
 from shiftwatch.core.episodes.outputs import Alert, Evidence
 from shiftwatch.core.models.ratings.table import Appearances
-from shiftwatch.core.signals.league.rater import Rater
+from shiftwatch.core.signals.league.detector import LeagueDetector
 from shiftwatch.core.stream.event_buffer import EventBuffer
 from shiftwatch.core.stream.match_buffer import MatchBuffer
 
@@ -41,7 +41,7 @@ def rating_chart(alert: Alert, everyone: Appearances, buffer: EventBuffer) -> tu
     return Evidence("rating", "The rating of {name}", shown.indices, times, levels, {}, team), shown
 
 
-def league_evidence(alert: Alert, ratings: Rater, buffer: MatchBuffer) -> Evidence | None:
+def league_evidence(alert: Alert, ratings: LeagueDetector, buffer: MatchBuffer) -> Evidence | None:
     """Charts the lead team's rating, or else the league's share of draws or of home sides' points."""
     finding = alert.finding
     now = alert.now.index

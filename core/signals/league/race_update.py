@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftwatch.core.models.ratings import races
+from shiftwatch.core.models.ratings.kalman import idle_time
 from shiftwatch.core.models.ratings.races import Race, Readings, Tables
 from shiftwatch.core.native.arrays import Flags, Floats, Ids, Ints, Row, Table, inline, kernel, row_type
 from shiftwatch.core.native.name_table import NO_NAME
@@ -27,7 +28,7 @@ _CLIP = 2.2
 _NOISE_MEMORY = 1000.0
 """The number of performances over which their variance is averaged."""
 _SLACK = 2.5
-"""Divides the threshold, as in the form detector. `make calibrate` checks it."""
+"""Divides the threshold, as for matches. `make calibrate` checks it."""
 _STARTS_PER_ALERT = 250.0
 """The threshold rises while alerts come more often than once in this number of starts by prominent competitors."""
 
@@ -70,6 +71,12 @@ def update_ratings(
         starters = batch.competitors[rows], batch.teams[rows], batch.offsets[rows]
         results = batch.places[rows], batch.finished[rows], batch.scores[rows]
         race = Race(*starters, *results, batch.start + k, batch.times[k])
+        for own in race.competitors:
+            if tables.competitors[own]["played"]:
+                turns.start_spell_if_absent(tests.competitors[own], idle_time(tables.competitors[own], race.time))
+        for own in race.teams:
+            if own != NO_NAME and tables.teams[own]["played"]:
+                turns.start_spell_if_absent(tests.teams[own], idle_time(tables.teams[own], race.time))
         readings = races.rate(race, tables, batch.trace[rows])
         largest, alarm, is_team, weights = _test_field(race, readings, tables, tests, batch.trace[rows])
         spacing = min(_STARTS_PER_ALERT / max(tests.throttle[0]["weight"], 1.0), per_alarm / 2)
@@ -107,7 +114,7 @@ def _test_field(
         sums = tests.competitors[race.competitors[k]]
         team = race.teams[k]
         trace[k]["usual"] = _place(sums["slow"], readings, finishers, noise)
-        weight = turns.prominence(tests.top_ratings, max(trace[k]["rating"], races.scale(series) * sums["slow"]))
+        weight = turns.prominence(tests.top_ratings, max(trace[k]["rating"], races.scale(series) * sums["slow"]), 1.0)
         weights += weight
         weighted = weight * _test(sums, performance, tests.noises[0], race.number)
         if weighted > largest:

@@ -37,13 +37,17 @@ def _teams(finding: Finding, names: NameTable) -> str:
 def _team(name: str, driver: Driver, draws: bool) -> str:
     """Describes one team's run: its results against those expected, and its move in the ratings."""
     run = driver.run
-    verb = "rose" if driver.after > driver.before else "fell"
+    has_risen = driver.after > driver.before
     if not run:
-        return f"{name} {verb}."
+        return f"{name} {'rose' if has_risen else 'fell'}."
     if isinstance(run, RaceRun):
         name = f"The team {name}" if run.is_team else name
         place = _ordinal(round(run.place)) + " on average" * (driver.events > 1)
         record = f"finished {place} in {counted(driver.events, 'race')}"
+        if run.unfinished:
+            record += f", leaving out {run.unfinished:,} that it did not finish"
+        elif run.unfinished is None:
+            record += ", with any retirement counted as last"
         usual = _ordinal(round(run.usual_place))
     else:
         drew = f", drew {run.drawn:,}" if draws or run.drawn else ""
@@ -52,15 +56,15 @@ def _team(name: str, driver: Driver, draws: bool) -> str:
         usual = counted(run.expected_wins, "win") if by_wins else counted(run.expected_losses, "defeat")
     if run.place_after and not run.place_before:
         return f"{name} joined: {record}, and stands {_ordinal(run.place_after)} in the ratings."
-    words = f"{name} {verb}: {record}, where about {usual} would have been usual."
-    if not (run.place_before and run.place_after):
-        return words
-    if run.place_before == run.place_after:
-        return f"{words} Still {_ordinal(run.place_after)} in the ratings."
-    if (run.place_after < run.place_before) != (verb == "rose"):
-        # Others have moved further, or have left.
-        return f"{words} Now {_ordinal(run.place_after)} in the ratings."
-    return f"{words} From {_ordinal(run.place_before)} to {_ordinal(run.place_after)} in the ratings."
+    record += f", where about {usual} would have been usual."
+    before = run.place_before
+    after = run.place_after
+    if before and after and (after == before or (after < before) != has_risen):
+        # Its lead was large, or others have moved further.
+        words = f"{name} had a {'strong' if has_risen else 'poor'} run: {record}"
+        return f"{words} It is {_ordinal(after)} in the ratings{' even so' if after == 1 and not has_risen else ''}."
+    words = f"{name} {'rose' if has_risen else 'fell'}: {record}"
+    return f"{words} From {_ordinal(before)} to {_ordinal(after)} in the ratings." if before and after else words
 
 
 def _ordinal(place: int) -> str:

@@ -10,6 +10,7 @@ from math import exp, sqrt
 import numpy as np
 
 from shiftwatch.core.native.arrays import Floats, Row, inline, row_type
+from shiftwatch.core.units import YEAR
 
 SUMS = row_type(
     statistic=(np.float64, 2),
@@ -37,6 +38,8 @@ _PROMINENT_RANK = 32
 """Down to this rank, which takes in the whole of most leagues, all competitors matter alike."""
 MAX_RANK = 2048
 """All lower ranks count as this one."""
+_MAX_ABSENCE = YEAR
+"""A competitor who has been idle for longer than this begins a new spell."""
 _MAX_LEAN = 0.8
 """The largest fraction of a competitor's prior weight that moves between a rise and a fall."""
 _MAX_ALERT_CREDIT = 8.0
@@ -80,11 +83,14 @@ def lean(lead: float, scale: float) -> float:
 
 
 @inline
-def prominence(top_ratings: Floats, level: float) -> float:
-    """How much a competitor at this level matters, from 0 to 1. `top_ratings` is in ascending order."""
-    if len(top_ratings) <= _PROMINENT_RANK:
+def prominence(top_ratings: Floats, level: float, share: float) -> float:
+    """How much a competitor at this level matters, from 0 to 1, in a competition with this share of the competitors.
+
+    `top_ratings` is in ascending order.
+    """
+    if share * len(top_ratings) <= _PROMINENT_RANK:
         return 1.0
-    rank = len(top_ratings) - np.searchsorted(top_ratings, level, "right") + 1
+    rank = share * (len(top_ratings) - np.searchsorted(top_ratings, level, "right") + 1)
     return float(min(_PROMINENT_RANK / rank, 1.0) ** 3)
 
 
@@ -101,6 +107,16 @@ def threshold(throttle: Row, weight: float, rate: float, events_per_alarm: float
     return float(2 * throttle["weight"] * events_per_alarm * strictness)
 
 
+@inline
 def reset(sums: Row) -> None:
     """Restarts the tests, and keeps the slow level."""
-    sums["statistic"] = sums["excess"] = 0.0
+    for fall in range(2):
+        sums["statistic"][fall] = sums["excess"][fall] = 0.0
+
+
+@inline
+def start_spell_if_absent(sums: Row, idle: int) -> None:
+    """Makes a newcomer of a competitor who has been away, so that no alert joins two spells of play."""
+    if idle > _MAX_ABSENCE:
+        reset(sums)
+        sums["known"] = 0.0

@@ -20,10 +20,8 @@ from shiftwatch.core.results import Finding, Fit
 from shiftwatch.core.signals.segments.periodic import PeriodicSegments
 from shiftwatch.core.signals.segments.scan import Scan
 from shiftwatch.core.signals.signal import DEFAULT_MIN_EFFECT
-from shiftwatch.core.stream.edge_buffer import EdgeBuffer
 from shiftwatch.core.stream.event_buffer import NEVER, EventBuffer
 from shiftwatch.core.stream.moment import Moment
-from shiftwatch.core.units import NO_TIME
 
 _REVIEW_DELAYS = 3
 """A changepoint is reviewed after this multiple of its detection delay.
@@ -78,7 +76,7 @@ class ModelChangeDetector(PeriodicSegments):
 
     @property
     def due_time(self) -> int:
-        return NEVER if isinstance(self.buffer, EdgeBuffer) else NO_TIME
+        return NEVER
 
     def watch(self, start: int, end: int) -> Iterator[Change | Segment]:
         scan = self.scan
@@ -115,9 +113,6 @@ class ModelChangeDetector(PeriodicSegments):
         now = self._now()
         fit = self.scan.fit(self.start.index, now.index)
         return Segment(self.start, now, now, fit=fit, closed=False, recent=self.scan.recent(self.reported))
-
-    def last_change(self) -> Change | None:
-        return replace(self._change(self.latest), now=self.latest.origin) if self.latest else None
 
     @property
     def _review_at(self) -> int:
@@ -156,7 +151,7 @@ class ModelChangeDetector(PeriodicSegments):
         size = sqrt(2 * max(finding.evidence, 1.0) / max(delay, 1))
         lead = finding.lead
         larger = peaks.record_peak(self.peaks[()], scan.now, scan.now, size, 0)
-        if larger >= self.scale.max_rank() and lead and lead.role != "team" and lead.after > lead.before:
+        if larger >= self.scale.max_rank() and lead and lead.after > lead.before:
             scan.retract(self.start.index)
             return
         self.latest = LatestChange(finding, scan.now, self.start, scan.now + wait)

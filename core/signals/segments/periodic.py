@@ -1,11 +1,12 @@
 """Periodic segment records, and how often they come."""
 
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass
 
 from shiftwatch.core.episodes.interface import Detector, Measurement
 from shiftwatch.core.episodes.outputs import Segment
-from shiftwatch.core.episodes.readings import Change
+from shiftwatch.core.native.arrays import State
 from shiftwatch.core.results import Fit
 from shiftwatch.core.stream.event_buffer import EventBuffer
 from shiftwatch.core.stream.moment import Moment
@@ -58,9 +59,19 @@ class PeriodicSegments(Detector):
             yield self.open_segment()
         self.now = end
 
-    def last_change(self) -> Change | None:
-        """The latest change in the model, for a detector that is catching up."""
-        return None
+    @property
+    def starts(self) -> list[Moment]:
+        """The starts of the latest segments that a correction could move."""
+        return [self.start]
+
+    def checkpoint(self) -> State:
+        """A copy of the state, for `rewind`."""
+        return deepcopy(self.save())
+
+    def rewind(self, state: State, now: int) -> None:
+        """Goes back to a checkpoint, which was taken at the event count `now`."""
+        self.load(deepcopy(state))
+        self.now = now
 
     def open_segment(self) -> Segment:
         now = self.buffer.moment(self.now)

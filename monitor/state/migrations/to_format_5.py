@@ -7,6 +7,7 @@ import numpy as np
 
 from shiftwatch.core.native.arrays import State
 from shiftwatch.core.units import NO_TIME
+from shiftwatch.monitor.state.migrations.to_format_5_league import checkpoints, league
 from shiftwatch.monitor.state.migrations.to_format_5_tracker import tracker
 
 _EDGES, _MATCHES, _RACES = range(3)
@@ -88,6 +89,8 @@ def _stream(old: State) -> State:
     buffer["watermark"] = _watermark(buffer["watermark"])
     if old["bare_ids"]:
         _pair_bare_ids(old)
+    is_league = old["model"] in ("bradley-terry", "plackett-luce")
+    versions = league(old, _races(old["races"]) if "races" in old else None) if is_league else None
     for name, detector in old["watchers"].items():
         _detector(name, detector)
     alert_log = _alert_log(old["told"])
@@ -99,6 +102,7 @@ def _stream(old: State) -> State:
             "names": old["names"],
             "recent_ids": old["recent_ids"],
             "identities": None,
+            "labels": [(name, _no_names()) for name in ("competition", "season")],
             **_last_uses(old["names"], buffer),
         },
         "ticked": NO_TIME,
@@ -109,11 +113,16 @@ def _stream(old: State) -> State:
             "rarity": _rarity(old["rarity"]),
             "tracker": tracker(old["watchers"], buffer["storage"], alert_log["alerts"]),
             "by_name": old["watchers"],
-        },
+        }
+        | (checkpoints(buffer) if is_league else {}),
         "alert_log": alert_log,
         "expiry": expiry,
-        "races": _races(old["races"]) if "races" in old else None,
+        "versions": versions,
     }
+
+
+def _no_names() -> State:
+    return {"text": np.zeros(0, np.uint8), "bounds": np.zeros(1, np.int64), "gone": np.zeros(0, np.bool_)}
 
 
 def _last_uses(names: State, buffer: State) -> State:
@@ -145,7 +154,7 @@ def _alert_log(log: State) -> State:
     for alert in log["alerts"]:
         _rename(alert, watcher="signal_name")
     earlier = [(row["key"], (row["times"], row["largest"], row["last"])) for row in log["repeats"]]
-    return log | {"repeats": {"earlier": earlier}}
+    return log | {"corrections": 0, "repeats": {"earlier": earlier}}
 
 
 def _races(old: State) -> State:
@@ -159,6 +168,7 @@ def _races(old: State) -> State:
     open_race = races.pop() if old["open"] else None
     if open_race:
         open_race["results"] = list(zip(open_race.pop("keys").tolist(), open_race["results"].tolist(), strict=True))
+        open_race |= {"earlier": None, "is_whole": False}
     closed = [(race["name"], race) for race in races]
     return {"held": old["held"], "open": open_race, "closed": closed, "quiet": old["quiet"]}
 
@@ -205,15 +215,8 @@ def _detector(name: str, state: State) -> None:
         _volume(state)
     elif name == "group":
         _groups(state)
-    elif name == "ratings":
-        _rename(state, bets="sums")
-        _rename(state["teams"], fortress="home_residual")
-        _rater(state)
     elif name == "model" and "scan" in state:
         _model(state)
-    elif name == "model":
-        _rename(state["team_sums"], wealth="statistic")
-        _rater(state)
 
 
 def _accounts(state: State) -> None:
@@ -255,18 +258,6 @@ def _groups(state: State) -> None:
     }
 
 
-def _rater(state: State) -> None:
-    _rename(state, born="first_index", spending="throttle", ladder="top_ratings", ladder_due="top_ratings_due")
-    _rename(state["throttle"], owed="excess_alerts")
-    _rename(state["sums"], wealth="statistic")
-    state["offsets"] = {"table": state["offsets"]}
-
-
 def _model(state: State) -> None:
     if state["latest"]:
         state["latest"]["finding"]["subject"] = None
-    scan = state["scan"]
-    if "rivals" in scan:
-        _rename(scan, forecasts="predictions", rivals="team_states")
-        _rename(scan["team_states"], wealth="statistic")
-        _rename(scan["league"], wealth="statistic")

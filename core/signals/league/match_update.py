@@ -1,14 +1,14 @@
-"""The form detector's inner loop: rates each match, and tests its competitors and home advantage for turns.
+"""The inner loop for matches: rates each, and tests its competitors, home advantage, draws and the whole order.
 
 Constants with no stated reason were chosen because they scored well on the field data.
 """
 
-from math import exp, sqrt
+from math import exp, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from shiftwatch.core.models.ratings import forecast, kalman, matches, ordered_logit
+from shiftwatch.core.models.ratings import competitions, forecast, kalman, matches, ordered_logit
 from shiftwatch.core.models.ratings.matches import Match, Rated
 from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, Row, Table, inline, kernel, row_type
 from shiftwatch.core.native.name_table import NO_NAME
@@ -19,10 +19,20 @@ CHANCES = row_type(win=np.float32, loss=np.float32)
 TRACE = row_type(rating=np.float32, error=np.float32, usual=np.float32)
 """Per competitor in a match: its rating afterwards, with its standard error, and its side's advantage at its slow
 level."""
-NO_ALARM = -2
-"""In place of a competitor's id: no sum crossed its threshold."""
-HOME = -1
-"""In place of a competitor's id: a sum of home advantage crossed its threshold."""
+HOME, DRAWS, ORDER, NO_ALARM = range(-1, -5, -1)
+"""These stand in place of a competitor's id, and the first three are also the rows of the league's sums.
+
+The two sums of the order test whether it is reversed, and whether it no longer tells anything.
+"""
+LEAGUE_TESTS = 3
+SILENT_MATCHES = 10
+"""The number of a league's first matches that raise no alarm."""
+DRAW_FACTOR = 2.0
+"""The factor by which the draw band is tested for having grown or shrunk."""
+_ORDER_LEAN = -0.5
+"""Gives a reversal three quarters of the prior weight, since it is decided sooner."""
+_MIN_PLAYED_FOR_ORDER = 2
+"""The matches that a competitor must have played for its rating to be part of an order."""
 TEAM_SHIFT = 1.0
 """The shift in a competitor's level that is tested for, in log-odds."""
 HOME_SHIFT = 0.32
@@ -59,33 +69,37 @@ class MatchBatch(NamedTuple):
     home: Array
     margins: Array
     times: Ints
+    competitions: Ids
     chances: Table
     trace: Table
     start: int
 
 
 class Ratings(NamedTuple):
-    """The tables that the loop updates.
-
-    Row 0 of `sums` is for home advantage, and a competitor's is its id plus one.
-    """
+    """The tables that the loop updates."""
 
     teams: Table
     offsets: Table
     league: Table
     link: Table
+    competitions: Table
     sums: Table
+    league_sums: Table
     throttle: Table
     top_ratings: Floats
 
 
 class Limits(NamedTuple):
-    """The matches per false alarm about a competitor, and about home advantage; and the `spacing` of
-    `turns.threshold`."""
+    """The matches per false alarm about a competitor, home advantage, draws and the order."""
 
     team: float
     home: float
+    draws: float
+    order: float
     spacing: float
+    """As in `turns.threshold`."""
+    discount: float
+    """A factor on the whole league's likelihood ratios, which cancels the gain from a change below --min-effect."""
 
 
 class _Evidence(NamedTuple):
@@ -98,7 +112,7 @@ class _Evidence(NamedTuple):
 
 @kernel
 def update_ratings(played: MatchBatch, ratings: Ratings, limits: Limits) -> tuple[int, int]:
-    """Processes matches up to the first alarm. Returns their number, and the competitor's id, `HOME` or `NO_ALARM`."""
+    """Processes matches up to the first alarm. Returns their number, and a competitor's id or one of the codes."""
     room = 2 * played.lineups.shape[2]
     members = np.empty(room, np.int32)
     offsets = np.empty(room, np.int64)
@@ -122,18 +136,31 @@ def _update(
                 offsets[count] = played.offsets[k, side, slot]
                 count += members[count] != NO_NAME
         result = played.outcomes[k] + 0, played.home[k] + 0, np.float64(played.margins[k])
-        match = Match(members[:count], offsets[:count], firsts, *result, played.start + k, played.times[k])
-        matches.predict(match, teams, league)
+        competition = played.competitions[k] + 0
+        match = Match(members[:count], offsets[:count], firsts, *result, played.start + k, played.times[k], competition)
+        matches.predict(match, teams, league, ratings.competitions, before)
+        fewest_played = _MIN_PLAYED_FOR_ORDER
         for m in range(count):
-            before[m] = forecast.rating(teams[members[m]], link, count / 2)
+            team = teams[members[m]]
+            sums = ratings.sums[members[m]]
+            sums["slow"] += link["weights"][forecast.RATING] * before[m]
+            turns.start_spell_if_absent(sums, kalman.idle_time(team, match.time))
+            before[m] = forecast.rating(team, link, count / 2)
+            fewest_played = min(fewest_played, team["played"])
         band = exp(forecast.width(link))
-        rated = matches.rate(match, teams, ratings.offsets, league, link, work)
+        rated = matches.rate(match, teams, ratings.offsets, league, link, ratings.competitions, work)
         chances = played.chances[k]
         chances["win"], chances["loss"] = ordered_logit.chances(ordered_logit.odds(rated.advantage), band)
         alarm = _test_members(match, rated, band, before, ratings, limits, played.trace[k])
-        if match.home and _test_home(match, rated, band, ratings.sums[0], league, link) > 2 * limits.home:
+        if match.home and _test_home(match, rated, band, ratings.league_sums[HOME], league, link) > 2 * limits.home:
             alarm = HOME
-        if alarm != NO_ALARM:
+        if _test_draws(match, rated, band, ratings.league_sums[DRAWS], limits.discount) > 2 * limits.draws:
+            alarm = DRAWS
+        if fewest_played == _MIN_PLAYED_FOR_ORDER:
+            venue = match.home * rated.shrinkage * home_advantage(league, link)
+            if _test_order(match, rated, band, venue, ratings.league_sums[ORDER], limits.discount) > 2 * limits.order:
+                alarm = ORDER
+        if alarm != NO_ALARM and league["seen"] > SILENT_MATCHES:
             return k + 1, alarm
     return len(played.outcomes), NO_ALARM
 
@@ -176,6 +203,32 @@ def _test_home(match: Match, rated: Rated, band: float, sums: Row, league: Row, 
 
 
 @inline
+def _chance(outcome: int, advantage: float, band: float) -> float:
+    return ordered_logit.chance_of(outcome, *ordered_logit.chances(ordered_logit.odds(advantage), band))
+
+
+@inline
+def _test_draws(match: Match, rated: Rated, band: float, sums: Row, discount: float) -> float:
+    """Tests the draw band, and returns its larger sum."""
+    sums["known"] += 1
+    if sums["known"] < MIN_HOME_MATCHES:
+        return 0.0
+    usual = _chance(match.outcome, rated.advantage, band) / discount
+    more = _chance(match.outcome, rated.advantage, band**DRAW_FACTOR) / usual
+    fewer = _chance(match.outcome, rated.advantage, band ** (1 / DRAW_FACTOR)) / usual
+    return turns.update_sums(sums, (more, fewer), log(more / fewer), match.number, 0.0)
+
+
+@inline
+def _test_order(match: Match, rated: Rated, band: float, venue: float, sums: Row, discount: float) -> float:
+    """Tests the whole order, and returns its larger sum. `venue` is the part of the advantage that is the ground's."""
+    usual = _chance(match.outcome, rated.advantage, band) / discount
+    reverse = _chance(match.outcome, 2 * venue - rated.advantage, band) / usual
+    level = _chance(match.outcome, venue, band) / usual
+    return turns.update_sums(sums, (reverse, level), log(reverse), match.number, _ORDER_LEAN)
+
+
+@inline
 def home_advantage(league: Row, link: Row) -> float:
     return float(link["weights"][forecast.HOME] * kalman.averaged(league["homes"], league, league["banks"] - 1))
 
@@ -191,23 +244,29 @@ def _test_members(
     weights = 0.0
     for m, member in enumerate(match.members):
         team = ratings.teams[member]
-        sums = ratings.sums[member + 1]
+        sums = ratings.sums[member]
         sign = 1 if m < match.firsts else -1
         level = team["rating"]
         traced = trace[0, m] if sign > 0 else trace[1, m - match.firsts]
         sums["known"] += 1
+        if competitions.is_moving(team) and team["stay"]:
+            # A promotion is no turn. Its tests begin again once it has settled.
+            sums["known"] = min(sums["known"], NEWCOMER_MATCHES)
+            turns.reset(sums)
         gap = sums["slow"] - before[m] if sums["known"] > NEWCOMER_MATCHES else 0.0
         traced["rating"] = level
         traced["error"] = sqrt(team["variance"])
         traced["usual"] = sign * rated.advantage + rated.shrinkage * gap
-        weight = turns.prominence(ratings.top_ratings, max(level, sums["slow"]))
+        competition = ratings.competitions[team["follows"] if team["is_regular"] else 0]
+        centre = competitions.level_of(competition)
+        weight = turns.prominence(ratings.top_ratings, max(level, sums["slow"]) - centre, competition["share"])
         weights += weight
         if sums["known"] <= NEWCOMER_MATCHES:
             sums["slow"] = level
             continue
         found = _evidence(match, rated, band, sign, gap, TEAM_SHIFT)
         sums["slow"] += found.score / _EVEN_INFORMATION / min(sums["known"], _SLOW_MATCHES)
-        lean = turns.lean(sums["slow"], _LEAN_SCALE)
+        lean = turns.lean(sums["slow"] - centre, _LEAN_SCALE)
         weighted = weight * turns.update_sums(sums, found.ratios, found.surprise, match.number, lean)
         if weighted > largest:
             alarm = member + 0

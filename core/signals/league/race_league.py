@@ -1,57 +1,38 @@
-"""The race detector: keeps the ratings of a stream of races, reports turns, and divides the stream into segments.
+"""The league detector for races. `race_update` has the loop over them."""
 
-`race_update` has the loop over races. When much of the field turns at once, the retrospective search looks for a change
-in the whole order. That is then one alert, and it closes a segment.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
 import scipy
 
-from shiftwatch.core.episodes import peaks
 from shiftwatch.core.episodes.outputs import Alert, Evidence, Segment
-from shiftwatch.core.episodes.rarity import RarityScale
 from shiftwatch.core.episodes.readings import Change
-from shiftwatch.core.models.bradley_terry.drivers import with_ranks
 from shiftwatch.core.models.bradley_terry.estimates import MAX_LIVE_INVERTED, live_ridge
 from shiftwatch.core.models.plackett_luce.eras import change_finding, race_driver
 from shiftwatch.core.models.plackett_luce.history import RaceHistory, fit_races
 from shiftwatch.core.models.ratings import races, table
 from shiftwatch.core.models.ratings.table import Appearances
-from shiftwatch.core.native.arrays import Floats, Ints, Table, grown
+from shiftwatch.core.native.arrays import Array, Floats, Ints, Table, grown
 from shiftwatch.core.native.column_buffer import ColumnBuffer
 from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.core.native.state import ById, IdColumns
 from shiftwatch.core.results import MIN_VISIBLE_MOVE, Driver, Finding, Fit, Position, RaceRun, ResultCounts, Strengths
-from shiftwatch.core.search.interface import Options, Search, cuts_of
-from shiftwatch.core.search.position import place
 from shiftwatch.core.signals.league import race_update, turns
+from shiftwatch.core.signals.league.detector import SEARCH_CELLS, Alarm, LeagueDetector
 from shiftwatch.core.signals.league.evidence import rating_chart
-from shiftwatch.core.signals.league.rater import Rater
-from shiftwatch.core.signals.segments.periodic import Pace, PeriodicSegments
-from shiftwatch.core.stream.budget import FalseAlarmBudget
-from shiftwatch.core.stream.moment import Moment
+from shiftwatch.core.signals.segments.periodic import Pace
+from shiftwatch.core.signals.signal import StreamContext
 from shiftwatch.core.stream.race_buffer import BUFFERED_STARTERS, RaceBuffer
-from shiftwatch.core.units import YEAR_SECONDS
 
 _PACE = Pace(shortest=RaceHistory.shortest, spike=0, reports=(25, 2000), searches=(0, 0))
-_DEFAULT_BUDGET_RACES = 10_000
-"""Races per false alarm in a stream without times. With times, the default is one year."""
-_MIN_TURNING = (5, 0.2)
-"""The search runs if this number of a race's starters are turning, and also this share of them."""
-_SEARCH_DELAYS = 3
-"""The search covers this multiple of the races in which the change may lie. Only a recent change is sudden."""
-_SEARCH_CELLS = (10, 10)
-"""The cells in the search's grid, which is coarse so that it is quick."""
-_MIN_GAP_RACES = 1.0
-"""The smallest usual gap that is assumed between a competitor's races."""
+_UNTIMED_BUDGET = 10_000
+"""Races per false alarm in a stream without times."""
 
 
-class RaceDetector(Rater, PeriodicSegments):
-    """Rates competitors and teams, and forecasts each race. If `alerts_on` is true, it also reports changes."""
+class RaceLeague(LeagueDetector):
+    """Rates competitors and teams, and forecasts each race."""
 
     competitors: Annotated[Table, races.RACER, ById(), IdColumns(("team",), weak=True)]
     teams: Annotated[Table, races.RACER, ById()]
@@ -60,43 +41,16 @@ class RaceDetector(Rater, PeriodicSegments):
     series: Annotated[Table, races.SERIES]
     noises: Annotated[Table, race_update.NOISES]
 
-    def __init__(
-        self, buffer: RaceBuffer, budget: FalseAlarmBudget, rarity: RarityScale, search: Search, alerts_on: bool
-    ) -> None:
-        trace = ColumnBuffer(BUFFERED_STARTERS, row_types={"starters": races.STARTER})
-        Rater.__init__(self, buffer, budget, rarity, alerts_on, trace)
-        PeriodicSegments.__init__(self, buffer, _PACE, Moment(0, 0), 0)
-        self.buffer: RaceBuffer = buffer
+    def __init__(self, stream: StreamContext) -> None:
+        super().__init__(stream, _PACE, ColumnBuffer(BUFFERED_STARTERS, row_types={"starters": races.STARTER}))
+        self.buffer: RaceBuffer = stream.buffer
         self.competitors = np.zeros(0, races.RACER)
         self.teams = np.zeros(0, races.RACER)
         self.sums = np.zeros(0, turns.SUMS)
         self.team_sums = np.zeros(0, turns.SUMS)
         self.series = races.new_series()
         self.noises = np.zeros(2, race_update.NOISES)
-        self.search = search
         self.noises["variance"] = races.NOISE
-
-    def watch(self, start: int, end: int) -> Iterator[Change | Segment]:
-        buffer = self.buffer
-        if start == 0 < end or self.now < start:
-            self.now = self.first_index = self.reported = start
-            self.start = Moment(start, buffer.date(start, start + 1))
-            self.trace.first = self.trace.end = buffer.row(start)
-        peaks.drop_before(self.peaks, self.rarity.start.index)
-        if (untraced := buffer.starters.end - self.trace.end) > 0:
-            self.trace.append({"starters": np.zeros(untraced, races.STARTER)})
-        batch = self._batch(start, end)
-        while self.now < end:
-            until = min(end, self._refresh_top_ratings(), self.due)
-            tests = race_update.Tests(self.sums, self.team_sums, self.noises, self.throttle, self.top_ratings)
-            span = self.now - start, until - start
-            done, alarm, is_team = race_update.update_ratings(batch, self.tables, tests, self._per_alarm, *span)
-            self.now = start + done
-            if alarm != NO_NAME:
-                yield from self._alarm(alarm, is_team)
-            if self.now == self.due:
-                yield self.open_segment()
-                self.reported = self.now
 
     @property
     def tables(self) -> races.Tables:
@@ -127,13 +81,9 @@ class RaceDetector(Rater, PeriodicSegments):
 
     def team_table(self) -> Strengths:
         """The ratings of the teams that have not stopped."""
-        active = table.active(self.teams, self.now, int(self.series[0]["time"]), self._max_idle)
+        active = self._active(self.teams)
         ratings = table.table_of_ratings(active, self.teams["rating"][active], self.teams["error"][active])
         return self._without_expired(ratings)
-
-    def open_segment(self) -> Segment:
-        now = self.buffer.moment(self.now)
-        return Segment(self.start, now, now, self._fit(self.start.index, self.now), False)
 
     def annotate_segment(self, segment: Segment) -> Segment:
         return replace(segment, ratings=self.table(), team_ratings=self.team_table())
@@ -149,18 +99,26 @@ class RaceDetector(Rater, PeriodicSegments):
         return replace(charted[0], title=f"{charted[0].title}, race by race", places=charted[1].results)
 
     @property
-    def _per_alarm(self) -> float:
-        """The races per false alarm."""
-        requested = self.budget.requested
-        budget = requested.events or self.budget.events_in(requested.seconds or YEAR_SECONDS) or _DEFAULT_BUDGET_RACES
-        return float(budget) if self.alerts_on else np.inf
+    def _competitors(self) -> tuple[Table, Table]:
+        return self.competitors, self.sums
 
-    @property
-    def _max_idle(self) -> int:
-        return table.max_idle_events(self.gap, _MIN_GAP_RACES)
+    def _blank_trace(self, rows: int) -> dict[str, Array]:
+        return {"starters": np.zeros(rows, races.STARTER)}
 
-    def _active(self) -> Ints:
-        return table.active(self.competitors, self.now, int(self.series[0]["time"]), self._max_idle)
+    def _updater(self, start: int, end: int) -> Callable[[int], Alarm | None]:
+        batch = self._batch(start, end)
+
+        def update(until: int) -> Alarm | None:
+            tests = race_update.Tests(self.sums, self.team_sums, self.noises, self.throttle, self.top_ratings)
+            per_alarm = self._events_per_alarm(_UNTIMED_BUDGET)
+            span = self.now - start, until - start
+            done, alarm, is_team = race_update.update_ratings(batch, self.tables, tests, per_alarm, *span)
+            self.now = start + done
+            return (
+                None if alarm == NO_NAME else Alarm((self.team_sums if is_team else self.sums)[alarm], alarm, is_team)
+            )
+
+        return update
 
     def _ratings(self, competitors: Ints) -> tuple[Floats, Floats]:
         return self.competitors["rating"][competitors], self.competitors["error"][competitors]
@@ -180,29 +138,35 @@ class RaceDetector(Rater, PeriodicSegments):
         return race_update.RaceBatch(bounds, *starters, scores, self.traced(start, end), self._times(start, end), start)
 
     def _fit(self, start: int, end: int) -> Fit:
-        if end <= (start := max(start, self.oldest_index)):
-            return Fit()
         own = self.buffer.races(start, end)
-        strengths = fit_races(own, live_ridge(own.played(own.teams)), MAX_LIVE_INVERTED).strengths
-        return Fit(strengths=strengths and self._without_expired(strengths))
+        return Fit(strengths=fit_races(own, live_ridge(own.played(own.teams)), MAX_LIVE_INVERTED).strengths)
 
-    def _alarm(self, subject: int, is_team: bool) -> Iterator[Change | Segment]:
-        """Handles an alarm about a competitor or a team: as a change in the whole order, or else as a turn."""
-        fall, position = self._onset(sums := (self.team_sums if is_team else self.sums)[subject])
-        field = self.buffer.column("competitors", self.now - 1, self.now)
-        turning = np.count_nonzero(self.sums["statistic"][field].max(axis=1) ** 2 >= sums["statistic"][fall])
-        if turning >= max(_MIN_TURNING[0], _MIN_TURNING[1] * len(field)) and (finding := self._new_order()):
-            yield from self._close_segment(finding, sums, fall)
-            return
-        drivers = self._turning_drivers(subject, is_team, fall, position.index)
+    def _history(self, start: int, end: int) -> RaceHistory:
+        return RaceHistory(self.buffer.races(start, end), cells=SEARCH_CELLS)
+
+    def _order_finding(self, position: Position, start: int) -> Finding:
+        history = self._history(start, self.now)
+        finding = change_finding(history, position.shifted(-start), 0, history.events)
+        ids, finished = (self.buffer.column(name, position.index, self.now) for name in ("competitors", "finished"))
+        drivers = (
+            replace(own, run=replace(own.run, unfinished=None))
+            if isinstance(own.run, RaceRun) and own.node in ids[~finished]
+            else own
+            for own in finding.drivers
+        )
+        return replace(finding, position=position, drivers=tuple(drivers))
+
+    def _forget_order(self) -> None:
+        self.sums[:] = 0
+        self.team_sums[:] = 0
+
+    def _turn(self, alarm: Alarm, fall: int, position: Position) -> Change | None:
+        drivers = self._turning_drivers(alarm.subject, alarm.is_team, fall, position.index)
         if not drivers:
-            sums["statistic"][fall] /= 2
-            return
+            return None
         counts = (ResultCounts(self.now - position.index, 0, 0, 0, 0),)
         finding = Finding(position, 0.0, ("strengths",), drivers, results=counts, subject=drivers[0])
-        change = self._change(
-            finding, sums, fall, Fit(strengths=self.table_at(position.index)), Fit(strengths=self.table())
-        )
+        change = self._change(finding, alarm, Fit(strengths=self.table_at(position.index)), Fit(strengths=self.table()))
         for driver in drivers:
             of_team = getattr(driver.run, "is_team", False)
             turns.reset(own := (self.team_sums if of_team else self.sums)[driver.node])
@@ -210,7 +174,7 @@ class RaceDetector(Rater, PeriodicSegments):
             surprise = own["total"][fall] / max(own["count"][fall], 1)
             own["slow"] += surprise * self.noises[int(of_team)]["variance"] ** 0.5
             own["known"] = race_update.NEWCOMER_RACES
-        yield change
+        return change
 
     def _turning_drivers(self, subject: int, is_team: bool, fall: int, start: int) -> tuple[Driver, ...]:
         """The subject, with its team and team-mates if they are turning too.
@@ -241,35 +205,11 @@ class RaceDetector(Rater, PeriodicSegments):
         numbers = np.searchsorted(bounds - bounds[0], own, "right") - 1
         finishers = np.add.reduceat(finished, bounds[:-1] - bounds[0], dtype=np.float64)[numbers]
         driver = race_driver(node, places[own], usual[own].astype(np.float64), finishers, True, is_team)
-        driver = replace(driver, events=len(np.unique(numbers)))
+        assert isinstance(driver.run, RaceRun)
+        started = len(np.unique(np.searchsorted(bounds - bounds[0], np.flatnonzero(ids == node), "right")))
+        run = replace(driver.run, unfinished=started - len(np.unique(numbers)))
+        driver = replace(driver, events=len(np.unique(numbers)), run=run)
         return driver if is_team else self._ranked([driver], start)[0]
-
-    def _new_order(self) -> Finding | None:
-        """The latest change in the whole order that the retrospective search finds, if it is recent."""
-        recent = 2 * self._max_idle
-        start = max(self.now - _SEARCH_DELAYS * recent, self.start.index, self.oldest_index)
-        history = RaceHistory(self.buffer.races(start, self.now), cells=_SEARCH_CELLS)
-        cuts = [0, *cuts_of(self.search, history, Options())] if history.events >= 2 * history.shortest else [0]
-        if len(cuts) < 2 or history.events - cuts[-1] > recent:
-            return None
-        near = place(history, cuts[-2], cuts[-1], history.events)
-        position = Position(cuts[-1], min(near.low, cuts[-1]), max(near.high, cuts[-1]))
-        finding = change_finding(history, position, cuts[-2], history.events)
-        return replace(finding, position=position.shifted(start))
-
-    def _close_segment(self, finding: Finding, sums: Table, fall: int) -> Iterator[Change | Segment]:
-        """Reports a change in the whole order. Every test starts again, so that it is not also reported as turns."""
-        previous = self.start
-        cut = finding.position.index
-        before = self._fit(previous.index, cut)
-        after = self._fit(cut, self.now)
-        drivers = with_ranks(finding.drivers, self.table_at(cut, [d.node for d in finding.drivers]), after.strengths)
-        change = self._change(replace(finding, drivers=drivers), sums, fall, before, after)
-        self.start = Moment(cut, change.time)
-        self.sums[:] = 0
-        self.team_sums[:] = 0
-        yield change
-        yield Segment(previous, self.start, self.buffer.moment(self.now), fit=before, closed=True)
 
 
 def _shows(driver: Driver, fall: int) -> bool:

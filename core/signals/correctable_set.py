@@ -1,0 +1,90 @@
+"""The detectors of a stream of matches or races, which can run again from before an event that is corrected."""
+
+from collections.abc import Callable, Iterator, Mapping
+from copy import deepcopy
+from dataclasses import replace
+
+from shiftwatch.core.episodes.outputs import Alert, Rerun, Segment
+from shiftwatch.core.event_kind import ModelName
+from shiftwatch.core.native.arrays import Array, State
+from shiftwatch.core.native.state import Renumbering
+from shiftwatch.core.results import Fit
+from shiftwatch.core.signals.checkpoints import Checkpoints
+from shiftwatch.core.signals.detector_set import DetectorSet
+from shiftwatch.core.signals.signal import MODEL, DetectorOptions
+from shiftwatch.core.stream.event_buffer import NEVER, ContestBuffer
+
+
+class CorrectableSet(DetectorSet):
+    """After a correction, the model's detector is as it would be had the stream only ever had the last versions."""
+
+    def __init__(
+        self, model: ModelName, options: DetectorOptions, on_failure: Callable[[str, Exception], None]
+    ) -> None:
+        super().__init__(model, options, on_failure)
+        assert isinstance(self.buffer, ContestBuffer)
+        self.contests = self.buffer
+        self.checkpoints = Checkpoints(self.buffer)
+        self._at_start = {"budget": deepcopy(self.budget.save()), "rarity": deepcopy(self.rarity.save())}
+
+    def advance(self, end: int = NEVER) -> Iterator[Alert | Segment]:
+        while self.now < min(self.buffer.end, end):
+            self.checkpoints.start_if_needed(self.now, self._checkpoint)
+            due = self.checkpoints.due(self.now)
+            yield from super().advance(min(due, end))
+            if self.now == due:
+                self.checkpoints.take(due, self._checkpoint)
+
+    def correct(self, index: int, event: Mapping[str, Array] | None) -> Rerun:
+        """Puts another version in place of the event at `index`, or removes it, and runs the later events again."""
+        buffer = self.contests
+        columns = [name for name in buffer.rows.id_columns if name != "contexts"]
+        parties = [buffer.rows.get(name, buffer.row(index), buffer.row(index + 1)).ravel().tolist() for name in columns]
+        published_starts = self.model_detector.starts
+        self.now, state = self.checkpoints.rewind(index)
+        buffer.allow_from(self.checkpoints.floor)
+        self._restore(state or self._at_start | {"model": self.new_model_detector().checkpoint()})
+        self.tracker.forget_changes_after(self.now)
+        buffer.replace(index, event)
+        outputs = [output for output in self.advance() if output.now.index > index]
+        now = buffer.moment(self.now)
+        starts = [start.index for start in self.model_detector.starts]
+        # An empty segment replaces one whose start no longer holds.
+        segments = [Segment(own, own, now, Fit(), closed=True) for own in published_starts if own.index not in starts]
+        closed = {own.start.index: own for own in outputs if isinstance(own, Segment) and own.closed}
+        segments += [replace(own, now=now) for start, own in closed.items() if start in starts[:-1]]
+        return Rerun(
+            now=now,
+            index=index,
+            parties=frozenset(node for own in parties for node in own),
+            alerts=[output for output in outputs if isinstance(output, Alert)],
+            segments=[*segments, self.open_segment()],
+        )
+
+    def save(self) -> State:
+        return super().save() | {"checkpoints": self.checkpoints.save()}
+
+    def load(self, state: State) -> None:
+        super().load(state)
+        self.checkpoints.load(state["checkpoints"])
+
+    def renumber(self, renumbering: Renumbering) -> None:
+        def renumbered(state: State) -> State:
+            detector = self.new_model_detector()
+            detector.load(deepcopy(state["model"]))
+            detector.renumber(renumbering)
+            return state | {"model": detector.save()}
+
+        super().renumber(renumbering)
+        if not self.failures:
+            self.checkpoints.convert(renumbered)
+
+    def _checkpoint(self) -> State:
+        shared = deepcopy({"budget": self.budget.save(), "rarity": self.rarity.save()})
+        return shared | {"model": self.model_detector.checkpoint()}
+
+    def _restore(self, state: State) -> None:
+        self.budget.load(deepcopy(state["budget"]))
+        self.rarity.load(deepcopy(state["rarity"]))
+        with self._guard(MODEL):
+            self.model_detector.rewind(state["model"], self.now)

@@ -1,0 +1,112 @@
+"""The step to format 5 for a stream of matches or races, which now has one detector and remembers versions."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from shiftwatch.core.native.arrays import Array, State
+from shiftwatch.core.native.name_table import fingerprints
+
+_PAIR_BYTES = 8
+"""The size of the two ids at the end of a duplicate key."""
+_LEAGUE_TESTS = 3
+
+
+def league(stream: State, races: State | None) -> State:
+    """Converts a stream's detectors and its buffer in place. Returns its `versions`."""
+    detectors = stream["watchers"]
+    buffer = stream["ledger"]
+    if races is None:
+        _match_buffer(buffer["storage"]["columns"], stream["recent_ids"])
+        scan = detectors.pop("model", None)
+        if "ratings" in detectors:
+            detectors["model"] = _matches(detectors.pop("ratings"), scan)
+    else:
+        _race_buffer(buffer, races)
+        if "model" in detectors:
+            detectors["model"]["team_sums"]["statistic"] = detectors["model"]["team_sums"].pop("wealth")
+    if "model" in detectors:
+        _shared(detectors["model"])
+    return {"fixtures": {"by_sides": []}, "races": races, "taken_back": []}
+
+
+def checkpoints(buffer: State) -> State:
+    """Earlier events can be corrected only if the buffer still has all of them."""
+    events = buffer["storage"]["end"]
+    is_whole = events < 5000 and buffer["starters"]["end"] < 200_000 if "starters" in buffer else events < 50_000
+    return {"checkpoints": {"stored": [(0, {})] if is_whole else [], "floor": 0}}
+
+
+def _shared(state: State) -> None:
+    for old, new in (("born", "first_index"), ("spending", "throttle"), ("ladder", "top_ratings")):
+        state[new] = state.pop(old)
+    state["top_ratings_due"] = state.pop("ladder_due")
+    state["throttle"]["excess_alerts"] = state["throttle"].pop("owed")
+    state["sums"]["statistic"] = state["sums"].pop("wealth")
+    state |= {"offsets": {"table": state["offsets"]}, "earlier_starts": [], "review": None}
+
+
+def _matches(ratings: State, scan: State | None) -> State:
+    """Joins the form detector's state with the scan's segments. The first row of its sums was for home advantage."""
+    sums = ratings.pop("bets")
+    ratings["sums"] = {name: column[1:] for name, column in sums.items()}
+    league_sums = {name: np.zeros((_LEAGUE_TESTS, *column.shape[1:]), column.dtype) for name, column in sums.items()}
+    for name, column in league_sums.items():
+        column[-1] = sums[name][0]
+    league_sums["statistic"] = league_sums.pop("wealth")
+    teams = ratings["teams"]
+    teams["home_residual"] = teams.pop("fortress")
+    unused = ("plays_in", "loyalty", "stay", "follows", "is_regular", "shifted")
+    teams |= {name: np.zeros(len(teams["played"]), np.int32) for name in unused}
+    competitions = {name: np.zeros(1) for name in ("shift", "information", "mean", "appearances")} | {
+        "share": np.ones(1)
+    }
+    segments = scan or {"start": {"index": 0, "time": -(2**63)}, "reported": ratings["now"]}
+    return ratings | {
+        "league_sums": league_sums,
+        "competitions": competitions,
+        "start": segments["start"],
+        "reported": segments["reported"],
+    }
+
+
+def _match_buffer(columns: State, recent_ids: State) -> None:
+    """A match's key was the fingerprint of its id with its sides. It is now that of the id alone."""
+    if not columns:
+        return
+    keys: dict[int, int] = {}
+    for table in recent_ids.values():
+        text = np.array(table["text"])
+        bounds = np.array(table["bounds"], np.int64)
+        ids = [text[start : end - _PAIR_BYTES].tobytes() for start, end in pairwise(bounds.tolist())]
+        keys |= zip(fingerprints(text, bounds).tolist(), _fingerprints(ids).tolist(), strict=True)
+    columns["keys"] = np.array([keys.get(key, 0) for key in columns["keys"].tolist()], np.uint64)
+    columns |= {name: np.zeros(len(columns["keys"]), np.int32) for name in ("competitions", "seasons")}
+
+
+def _race_buffer(buffer: State, races: State) -> None:
+    """Format 4 kept a race's name only among the closed races. It is found by its order, time and size."""
+    held = races["held"]
+    if held:
+        name = (races["open"] or {}).get("name")
+        held["keys"] = np.repeat(_fingerprints([name.encode()]) if name else np.uint64(0), len(held["races"]))
+        held["is_final"] = np.ones(len(held["races"]), np.bool_)
+    columns = buffer["storage"]["columns"]
+    if not columns:
+        return
+    starters = buffer["starters"]["columns"]
+    starters["positions"] = starters["places"].astype(np.float32)
+    columns["keys"] = np.zeros(len(columns["starts"]), np.uint64)
+    sizes = np.diff(columns["starts"], append=buffer["starters"]["end"])
+    index = len(sizes)
+    for name, race in reversed(races["closed"]):
+        index -= 1
+        while index >= 0 and (columns["stamps"][index], sizes[index]) != (race["time"], len(race["keys"])):
+            index -= 1
+        if index >= 0:
+            columns["keys"][index] = _fingerprints([name.encode()])[0]
+
+
+def _fingerprints(texts: list[bytes]) -> Array:
+    bounds = np.cumsum([0, *map(len, texts)], dtype=np.int64)
+    return np.asarray(fingerprints(np.frombuffer(b"".join(texts), np.uint8).copy(), bounds))
