@@ -19,6 +19,7 @@ from shiftwatch.connectors.kafka.client import Topic
 from shiftwatch.connectors.kafka.merge import LOOK_AHEAD, Queue, merged_order
 from shiftwatch.connectors.kafka.progress import STALL_SECONDS, StallDetector
 from shiftwatch.connectors.kafka.ticks import TopicTicks
+from shiftwatch.connectors.reading.formats.json.envelopes import with_headers
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
 from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.values.expansion import bounded_parts
@@ -54,7 +55,7 @@ _TIMEOUT_MS = 5000
 """The wait for the broker to answer a query about offsets."""
 _OTHERS_TIMEOUT_MS = 1000
 """The wait for the end offsets of other workers' partitions. Without them there is no tick, but reading goes on."""
-_value, _offset, _key, _timestamp = map(attrgetter, ("value", "offset", "key", "timestamp"))
+_value, _offset, _key, _timestamp, _headers = map(attrgetter, ("value", "offset", "key", "timestamp", "headers"))
 
 
 def offset_key(partition: int) -> str:
@@ -208,12 +209,14 @@ class Reader:
     def chunk(self, records: list[Any]) -> Chunk:
         """Decodes the records of one partition into rows."""
         origin = f"{self.topic.name} partition {records[0].partition} offset"
-        if not self.registry:
+        if not (self.registry or any(map(_headers, records))):
             return message_chunk(list(map(_value, records)), origin, list(map(_offset, records)), self.reading)
-        values, rejects = {}, []
+        values = {}
+        rejects = []
         for record in records:
             try:
-                values[record.offset] = self.registry.as_json(record.value, record.headers)
+                value = self.registry.as_json(record.value, record.headers) if self.registry else record.value
+                values[record.offset] = with_headers(value, record.headers or ())
             except ValueError as error:
                 rejects.append(Reject(origin, record.offset, 0, "undecodable", str(error), record.value))
         chunk = message_chunk(list(values.values()), origin, list(values), self.reading)

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.aliases import name_key
 from shiftwatch.connectors.reading.columns.dates import PLAUSIBLE_TIMES
+from shiftwatch.connectors.reading.diagnostics.checks import check_event_ids
 from shiftwatch.connectors.reading.layout import MATCHUP, PARTY_IDS, RACE_SIDES, SCORES, WINNER_LOSER
 from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.reading.values.timestamps import time_text
@@ -27,6 +28,11 @@ def learn_conventions(chunks: Iterator[Chunk], name: str, reading: Reading) -> R
         return reading
     reading = learn_dates(chain([head], chunks), name, reading)
     rows = max(head.rows, key=lambda rows: len(rows.places))
+    if not reading.asks:
+        try:
+            check_event_ids(rows)
+        except InputError:
+            reading = replace(reading, mapping=(*reading.mapping, ("id", "")))
     if not reading.results and (coded := result_words(rows)):
         reading = replace(reading, results=result_codes(*coded, name))
     return replace(reading, serial_times="date" not in dict(rows.layout.fields) and _are_serial_dates(rows))
@@ -35,14 +41,16 @@ def learn_conventions(chunks: Iterator[Chunk], name: str, reading: Reading) -> R
 def _are_serial_dates(rows: Rows) -> bool:
     """Whether the times are all a spreadsheet's dates: from 1990 to 2040, or for races of any year."""
     values = [value for value in _time_values(rows, every=True) if value.lower() not in ABSENT]
-    any_year, serials = rows.layout.sides in RACE_SIDES, map(serial_date, values)
+    any_year = rows.layout.sides in RACE_SIDES
+    serials = map(serial_date, values)
     plausible = all(serial is not None and (any_year or serial in PLAUSIBLE_TIMES) for serial in serials)
     return bool(values) and plausible
 
 
 def result_words(rows: Rows) -> tuple[str, set[str]] | None:
     """Returns the result column's name and its distinct words. None unless one such column holds codes, not names."""
-    fields, sides = dict(rows.layout.fields), rows.layout.sides
+    fields = dict(rows.layout.fields)
+    sides = rows.layout.sides
     columns = [fields[field] for field in ("result", "winner") if field in fields]
     if len(columns) != 1 or sides == WINNER_LOSER or (rows.layout.preset and rows.layout.preset.results):
         return None
@@ -82,7 +90,8 @@ def result_codes(column: str, words: set[str], name: str) -> tuple[tuple[str, in
 
 def learn_dates(chunks: Iterator[Chunk], name: str, reading: Reading) -> Reading:
     """Learns from the whole time column whether days come first, and from its start whether 20230102 is a date."""
-    votes, example = Counter[str](), ""
+    votes = Counter[str]()
+    example = ""
     for number, rows in enumerate(rows for chunk in chunks for rows in chunk.rows if len(rows.places)):
         values = _time_values(rows, every=number > 0)
         if not number:
@@ -93,7 +102,7 @@ def learn_dates(chunks: Iterator[Chunk], name: str, reading: Reading) -> Reading
                 return reading
             values = _time_values(rows, every=True)
         for found in filter(None, map(DAY_AND_MONTH.match, values)):
-            first, second = int(found[1]), int(found[2])
+            first, second = map(int, found.group(1, 2))
             votes["day" if first > 12 else "month" if second > 12 else "either" if first != second else ""] += 1
             example = example or (found[0] if first != second and max(first, second) <= 12 else "")
     fewer, more = sorted((votes["day"], votes["month"]))

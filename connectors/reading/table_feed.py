@@ -5,12 +5,14 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.conventions import learn_conventions, learn_dates, result_codes, result_words
 from shiftwatch.connectors.reading.diagnostics.checks import check_event_ids
 from shiftwatch.connectors.reading.formats.arrow import arrow_chunk, flat_table
 from shiftwatch.connectors.reading.layout import Layout
+from shiftwatch.connectors.reading.rows import Rows
 from shiftwatch.connectors.reading.values.results import result
 from shiftwatch.connectors.reading.values.validate import Games, validate
 from shiftwatch.connectors.wire.batch import Batch
@@ -58,6 +60,11 @@ class TableFeed(Learnt):
         # Until a table has shown a date, a later one may.
         is_settled = known is not None and known.layout.has_time
         chunk = arrow_chunk(table, _ORIGIN, 1, self.given, known.layout if known and is_settled else None)
+        if known and not known.layout.blank_is_home and _has_away_marks(chunk.rows[0]):
+            raise InputError(
+                f"{_ORIGIN}: an @ in these rows shows that the home games of earlier tables were misread. "
+                "Start a new Monitor, with a first table that has an away game too"
+            )
         feed = self
         if not known or not is_settled:
             reading = learn_conventions(iter([chunk]), _ORIGIN, self.reading_for(names))
@@ -94,6 +101,11 @@ class TableFeed(Learnt):
                 'and say what the codes mean, as in results="first=1,second=2,draw=0"'
             )
         return replace(self, words={**self.words, column: words})
+
+
+def _has_away_marks(rows: Rows) -> bool:
+    columns = [column for field, column in rows.layout.fields if field in ("venue", "opponent")]
+    return not rows.layout.preset and any(pc.any(pc.starts_with(rows.column(own), "@")).as_py() for own in columns)
 
 
 def _meaning(word: str, codes: Mapping[str, int | None]) -> str:

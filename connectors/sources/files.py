@@ -70,7 +70,9 @@ class Files:
 
         `on_read` sees each batch of a file that is not followed, in the file's own order.
         """
-        self.report, self.threaded, self.on_read = report or ReadReport(), threaded, on_read
+        self.report = report or ReadReport()
+        self.threaded = threaded
+        self.on_read = on_read
         self.paths = [file for path in paths for file in _listed(path)]
         self.reading = reading
         self.live = follow
@@ -85,6 +87,8 @@ class Files:
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
         marks = [self._current(mark, stop) for mark in position.get("files", [])]
+        if stop.is_set():
+            return
         for mark in marks:
             if names_any(mark, self.paths):
                 self.reading = with_answers(self.reading, mark["answers"])
@@ -107,8 +111,12 @@ class Files:
             return mark
 
         def read(answers: Mapping[str, Any]) -> Iterator[Batch]:
-            files = Files(self.paths, with_answers(self.reading, answers), report=self.report)
-            return files._read(files._conventions(), stop) if self.live else files.batches({}, stop)
+            report = ReadReport(silent=True)
+            files = Files(self.paths, with_answers(self.reading, answers), report=report)
+            # Followed files are not sorted.
+            yield from files._read(files._conventions(), stop) if self.live else files.batches({}, stop)
+            if report.faults or stop.is_set():
+                raise InputError("these answers do not serve")
 
         return upgraded(mark, read)
 
@@ -124,7 +132,8 @@ class Files:
                     chunks = _followed_chunks(self._noting_end(_tail(file, path, stop)), path, reading)
                 else:
                     chunks = (prefetched if self.threaded else iter)(_chunks(file, str(path), reading))
-                batches = self.report.batches(validate_all(chunks, reading), str(path), reading, not self.live)
+                validated = validate_all(chunks, reading)
+                batches = self.report.batches(validated, str(path), reading, ends=not self.live, is_file=True)
                 for batch in within_junk_limit(batches, str(path), partial(_size, file)):
                     if stop.is_set():
                         return

@@ -101,17 +101,19 @@ def _in_an_earlier_file(events: pa.RecordBatch) -> Flags:
     if not len(events) or files.min() == files.max():
         return is_repeat
     times = numbers(events, "time")
-    table = pa.table(events.select(_CONTENT)).set_column(0, "stream", events["stream"].dictionary_decode())
-    contents = pc.rank(table, sort_keys=[(name, "ascending") for name in _CONTENT], tiebreaker="dense").to_numpy()
-    seen = np.zeros(len(events) + 1, np.int64)
-    earliest, latest = np.inf, -np.inf
+    texts = (events[name].cast(pa.string()) for name in _CONTENT)
+    contents = pc.binary_join_element_wise(*texts, "\n").dictionary_encode().indices.to_numpy()
+    seen = np.zeros(len(events), np.int64)
+    earliest = np.inf
+    latest = -np.inf
     for rows in np.split(np.arange(len(events)), np.flatnonzero(np.diff(files)) + 1):
         rows = rows[times[rows] != NO_TIME]
         rows = rows[np.argsort(contents[rows], kind="stable")]
         own = contents[rows]
         copies = np.arange(len(rows)) - np.searchsorted(own, own) + 1
         is_seen = copies <= seen[own]
-        if 2 * is_seen.sum() > np.count_nonzero((earliest <= times[rows]) & (times[rows] <= latest)):
+        # A file of one match may well be the second of a double-header.
+        if len(rows) > 1 and 2 * is_seen.sum() > np.count_nonzero((earliest <= times[rows]) & (times[rows] <= latest)):
             is_repeat[rows] = is_seen
         np.maximum.at(seen, own, copies)
         earliest = min([earliest, *np.sort(times[rows])[:1]])
@@ -125,13 +127,15 @@ def _race_order(events: pa.RecordBatch, times: Ints) -> Ints:
     Raises InputError if a race is past the limit.
     """
     names = pc.binary_join_element_wise(events["stream"].dictionary_decode(), events["id"].fill_null(""), "\0")
-    codes, rows = names.dictionary_encode().indices.to_numpy(), np.arange(len(events))
+    codes = names.dictionary_encode().indices.to_numpy()
+    rows = np.arange(len(events))
     codes = np.where(events["outcome"].to_numpy() == STARTER, codes, -1 - rows)
     by_name = np.argsort(codes, kind="stable")
     is_new_name = np.diff(codes[by_name], prepend=len(events)) != 0
     gaps = np.where(is_new_name, MAX_STARTER_GAP, np.diff(times[by_name], prepend=0))
     # Between the two gaps, a name that comes again is another race if its next rows have a winner.
-    starts, begins = np.flatnonzero(gaps >= MIN_RACE_GAP), gaps >= MAX_STARTER_GAP
+    starts = np.flatnonzero(gaps >= MIN_RACE_GAP)
+    begins = gaps >= MAX_STARTER_GAP
     begins[starts] |= np.logical_or.reduceat(numbers(events, "margin")[by_name] == 1, starts)
     sizes = np.diff(np.flatnonzero(begins), append=len(events))
     if sizes.max() > MAX_STARTERS:

@@ -64,7 +64,8 @@ class Reading:
     """Pairs of an old name and its replacement."""
     fold_names: bool = False
     asks: bool = True
-    """Whether what may be misread is asked about. State that was built without the questions goes on without them."""
+    """Whether what may be misread is asked about, and placeholders are skipped. Only state from older releases is read
+    without that."""
     needs_order: bool = True
     """Whether the order of the events matters. It does not to a fit."""
     sheet: str | None = None

@@ -20,7 +20,7 @@ from shiftwatch.connectors.wire.batch import (
     text_buffers,
 )
 from shiftwatch.core.event_kind import EDGES, KINDS, RACES, EventKind, ModelName, kind_of
-from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints, grown
+from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints, State, grown
 from shiftwatch.core.native.name_table import NO_NAME, UNKNOWN, Activity, NameTable, RecentNames, fingerprints
 from shiftwatch.core.native.state import ById, Renumbering, Stateful
 from shiftwatch.core.native.text import interleaved
@@ -86,6 +86,11 @@ class Intake(Stateful):
 
     def values_to_save(self) -> dict[str, Any]:
         return {"last_used": self.last_used[: self.names.count]}
+
+    def load(self, state: State) -> None:
+        # An optional part is loaded only into one that is there.
+        self.identities = state["identities"] and Identities()
+        super().load(state)
 
     def identify(self, events: pa.RecordBatch) -> pa.RecordBatch:
         """Returns the events with each party under one name: by its id, or for competitors whatever the case."""

@@ -206,8 +206,8 @@ def test_the_order_of_day_and_month_is_learnt_once():
 
 
 def test_a_column_that_only_later_rows_explain_is_not_passed_over():
-    frame = pd.DataFrame({"team": "a", "opponent": ["b", "c"], "result": "W", "place": ["", "@"], "date": "2024-01-01"})
-    with pytest.raises(ValueError, match="columns of earlier tables"):
+    frame = pd.DataFrame({"team": "a", "opponent": ["b", "c"], "result": "W", "venue": ["", "@"], "date": "2024-01-01"})
+    with pytest.raises(ValueError, match="home games of earlier tables"):
         fed_in_tables(frame, 1)
 
 

@@ -1,4 +1,5 @@
 import json
+import re
 
 import pytest
 
@@ -76,12 +77,12 @@ def test_nba_alerts_give_dates_and_teams(data):
 
 
 @pytest.mark.parametrize(
-    ("name", "events"), [("E0.csv", 100), ("atp_matches_2023.csv", 2986), ("international_results.csv", 49_520)]
+    ("name", "events"), [("E0.csv", 100), ("atp_matches_2023.csv", 2966), ("international_results.csv", 49_520)]
 )
 def test_files_with_a_header_need_no_flags(data, name, events):
     done = run("watch", data / name, "--json")
     assert parsed(done.stdout)[-1]["end"] == events
-    assert "reading matches, with" in done.stderr
+    assert re.search("reading matches( by the preset tennis-abstract)?, with", done.stderr)
 
 
 def test_the_latest_segments_of_higgs_do_not_overlap(data):

@@ -12,9 +12,11 @@ from shiftwatch.connectors.reading.values.validate import validate
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.wire.batch import joined
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.core.status import FINAL
 from shiftwatch.monitor.engine.shard import Shard
+from shiftwatch.monitor.offline import load
 from shiftwatch.monitor.settings import wiring
-from shiftwatch.monitor.settings.options import MonitorSettings
+from shiftwatch.monitor.settings.options import FitSettings, MonitorSettings
 
 
 def batch_of(events, reading=None):
@@ -42,10 +44,34 @@ def read(content, **settings):
     return joined(Files([Path("input")], wiring.reading(MonitorSettings(**settings))).batches({}, threading.Event()))
 
 
+def finals(batch):
+    """The events that count. Fixtures and void matches are events too, with another status."""
+    return batch.events.filter(batch.events["status"].to_numpy() == FINAL)
+
+
 def rows(batch):
     return [
-        tuple(row.values()) for row in batch.events.select(["first", "second", "outcome", "home", "time"]).to_pylist()
+        tuple(row.values()) for row in finals(batch).select(["first", "second", "outcome", "home", "time"]).to_pylist()
     ]
+
+
+def told(content, **flags):
+    """The events that count. A match is a>b, a=b or a<b, with * on a home side; an edge is a-b."""
+    found, _ = load.streams(
+        read(content.replace(" | ", "\n") if isinstance(content, str) else content, **flags), FitSettings()
+    )
+    words = []
+    for stream in found:
+        for k, (a, b) in enumerate(zip(stream.first, stream.second, strict=True)):
+            mark = "-"
+            if stream.model == "bradley-terry":
+                mark = "*" * stream.data.home[k] + "=><"[stream.data.outcomes[k]]
+            words.append(f"{stream.names[a]}{mark}{stream.names[b]}")
+    return " ".join(words)
+
+
+def json_lines(*objects):
+    return "\n".join(map(json.dumps, objects))
 
 
 def texts(state):

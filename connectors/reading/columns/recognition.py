@@ -115,7 +115,7 @@ class _Recogniser:
             where=tuple(each._replace(column=self._column(each.column)) for each in self.reading.where),
             declared=frozenset(self.mapped),
             posts=sides == EDGE_SIDES and (target in POSTS or ("target" in self.mapped and target != "target")),
-            blank_is_home=any(cell.startswith("@") for cell in venues),
+            blank_is_home=any(cell.startswith(("@", "vs ", "vs.")) or cell == "vs" for cell in venues),
         )
 
     def layout_by(self, preset: Preset) -> Layout:
@@ -157,13 +157,14 @@ class _Recogniser:
     def _find_parties(self) -> None:
         """Settles the columns of the parties. Both sides go by their names, or else both by their ids."""
         found = self.found
-        authors = self._named([AUTHORS & tier for tier in ALIASES["source"]])
         if [name_key(column) for column in found["source"]] == ["source"] and "source" not in self.mapped:
-            # In an export of posts, a column named source holds the app.
-            others = self._named(ALIASES["source"][1:])
-            others = [column for column in others if column not in found["source"]] or authors
-            if others or self._named([AUTHORS]):
-                found["source"] = found["source"] + others if found["target"] == ["target"] else others
+            # In an export of posts, a column named source holds the app. Beside a target it may be either.
+            authors = self._named([AUTHORS & tier for tier in ALIASES["source"]])
+            others = [own for own in self._named(ALIASES["source"][1:]) if own not in found["source"]] or authors
+            if self._named([{"target"}]):
+                found["source"] += authors if self.reading.asks and not self.open_ended else []
+            elif others or self._named([AUTHORS]):
+                found["source"] = others
         if self._named([{"losertie"}]):
             self._set("winner", self._named([{"winnertie"}]))
         ids = {party: self._named(tiers) for party, tiers in ID_ALIASES.items()}
@@ -172,7 +173,8 @@ class _Recogniser:
                 for side in sides:
                     self._set(side, ids[side])
         for party, columns in ids.items():
-            self._set(party, found[party] or columns)
+            if not found[party]:
+                self._set(party, columns)
 
     def _find_twin_scores(self) -> None:
         """Takes for the scores two columns with one name, such as PTS, in the order of their teams' columns."""
@@ -241,6 +243,8 @@ class _Recogniser:
             return [*fields, *EVENT_OPTIONALS]
         if self._named([{"city"}]):
             self._set("status", [column for column in self.found["status"] if name_key(column) != "state"])
+        flags = [own for own in self.found["finished"] if not holds(self.samples.get(own, ()), dates.is_time)]
+        self._set("finished", flags)
         self._set("operation", self._named(ALIASES["operation"][:2]))
         if sides in RACE_SIDES:
             self._set("season", self.found["season"] or self._named([{"year"}]))

@@ -36,6 +36,7 @@ _MAX_REUSED_SHARE = 0.1
 """The share of rows that may differ from an earlier one of their id in a way that only a correction explains."""
 _MIN_REUSED = 3
 _LINEUP_SEPARATORS = ("/", "&", "+", ";", "|")
+_PSEUDONYM = r"^[0-9a-f]{32,}$"
 
 
 def check_events(events: pa.RecordBatch, layout: Layout, reading: Reading) -> None:
@@ -123,7 +124,11 @@ def check_event_ids(rows: Rows) -> None:
 
 
 def hints(events: pa.RecordBatch, layout: Layout, reading: Reading) -> Iterator[str]:
-    """Yields advice on matches that are read rightly, but that a flag would let the model rate better."""
+    """Yields advice on events that are read rightly, but that the model could make more of."""
+    if layout.preset and layout.sides == EDGE_SIDES:
+        hashed = {pc.all(pc.match_substring_regex(events[side], _PSEUDONYM)).as_py() for side in ("first", "second")}
+        if len(hashed) > 1:
+            yield "only one end of its edges has pseudonyms, so an account has two names; export it without pseudonyms"
     matches = events.filter((kind_codes(events) == MATCHES.code) & (numbers(events, "status") == FINAL))
     if len(matches) < 2:
         return
@@ -139,4 +144,5 @@ def hints(events: pa.RecordBatch, layout: Layout, reading: Reading) -> Iterator[
         fields = dict(layout.fields)
         renamed = {"first": "home", "second": "away", "first_score": "home_score", "second_score": "away_score"}
         maps = (shell_option("--map", f"{new}={fields[old]}") for old, new in renamed.items() if old in fields)
-        yield f"{fields['first']} won {won / decided:.0%} of the decided matches; if it is at home, give {' '.join(maps)}"
+        remedy = f"if it is at home, give {' '.join(maps)}"
+        yield f"{fields['first']} won {won / decided:.0%} of the decided matches; {remedy}"

@@ -26,13 +26,14 @@ class ReadReport:
         self.faults: dict[str, str] = {}
 
     def batches(
-        self, validated: Iterable[tuple[Chunk, Batch]], name: str, reading: Reading, ends: bool
+        self, validated: Iterable[tuple[Chunk, Batch]], name: str, reading: Reading, ends: bool, is_file: bool = False
     ) -> Iterator[Batch]:
         """Yields the batches, and checks the first that has events.
 
-        If the input `ends`, rows that are not understood raise InputError at the end.
+        If the input `ends`, rows that are not understood raise InputError at the end. A file that ends does so
+        at its first question. A pipe does not, since it may be a live feed.
         """
-        guard = RejectRateGuard()
+        guard = RejectRateGuard(reading.asks)
         is_checked = not reading.asks
         for chunk, batch in validated:
             rows = max(chunk.rows, key=lambda rows: len(rows.places), default=None)
@@ -48,6 +49,8 @@ class ReadReport:
                     check_events(batch.events[:SAMPLE_EVENTS], rows.layout, reading)
                 batch.doubts += hints(batch.events[:SAMPLE_EVENTS], rows.layout, reading)
             yield batch
+            if ends and is_file and guard.question:
+                break
         if ends and guard.fault:
             with self._noting_fault(name):
                 raise InputError(guard.fault)

@@ -5,8 +5,8 @@ from collections import Counter
 from shiftwatch.connectors.errors import shell_option
 from shiftwatch.connectors.wire.batch import Batch, Reject
 
-_QUESTIONS = ("undecodable", "unknown_status", "rounded_id", "ambiguous")
-"""The reasons that show input to be misread, however few rows have them."""
+_QUESTIONS = ("unknown_status", "rounded_id", "ambiguous")
+"""The reasons that show input to be misread, however few rows have them. Text in another encoding does too."""
 _MIN_REJECTS = 3
 """The fewest rows that a column must lose, for one reason, to be at fault."""
 _MIN_SHARE = 0.2
@@ -20,9 +20,11 @@ _MAX_LISTED_VALUES = 5
 class RejectRateGuard:
     """Counts rejects by column and reason, to find a column that loses too many rows."""
 
-    def __init__(self) -> None:
-        self.rows = self._kept = 0
-        self._question: Reject | None = None
+    def __init__(self, asks: bool = True) -> None:
+        self.rows = 0
+        self.question: Reject | None = None
+        self._asks = asks
+        self._kept = 0
         self._counts = Counter[tuple[str, str]]()
         self._first: dict[tuple[str, str], Reject] = {}
         self._values: dict[tuple[str, str], dict[str, None]] = {}
@@ -31,10 +33,12 @@ class RejectRateGuard:
         self.rows += len(batch.events) + sum(reject.count for reject in batch.rejects)
         self._kept += len(batch.events)
         for reject in batch.rejects:
-            if reject.reason in _QUESTIONS:
-                self._question = self._question or reject
+            is_in_other_encoding = reject.reason == "undecodable" and "--encoding" in reject.message
+            if self._asks and (reject.reason in _QUESTIONS or is_in_other_encoding):
+                self.question = self.question or reject
             elif reject.column:
-                self._counts[key := (reject.column, reject.reason)] += reject.count
+                key = reject.column, reject.reason
+                self._counts[key] += reject.count
                 self._first.setdefault(key, reject)
                 if len(values := self._values.setdefault(key, {})) <= _MAX_LISTED_VALUES:
                     values[reject.value.strip("\0 ")] = None
@@ -42,13 +46,14 @@ class RejectRateGuard:
     @property
     def fault(self) -> str | None:
         """A message about the column that loses too many rows, with a remedy. None if there is no such column."""
-        if self._question:
-            return str(self._question)
+        if self.question:
+            return str(self.question)
         for (column, reason), count in self._counts.most_common():
             min_share = _MIN_SHARE_IF_EMPTY if reason == "missing_field" else _MIN_SHARE
             if count >= _MIN_REJECTS and count >= min_share * self.rows:
                 lost = f"{count:,} of {self.rows:,} rows are lost to the column {column}"
-                first, remedy = self._first[column, reason], self._remedy(column, reason)
+                first = self._first[column, reason]
+                remedy = self._remedy(column, reason)
                 return f"{lost}, so the rest would mislead. The first: {first}.{remedy}"
         return None
 

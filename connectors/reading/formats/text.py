@@ -95,13 +95,16 @@ def as_utf8(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[by
             raise InputError(f"{name} is {description}")
     codec = codecs.lookup(reading.encoding or "utf-8")
     decoder = webencodings.IncrementalDecoder(webencodings.Encoding(codec.name, codec), "surrogateescape")
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        # The web has no UTF-32, so webencodings would take its mark for that of UTF-16.
+        decoder = codecs.getincrementaldecoder("utf-32")()
     line = 1
     try:
         for piece in chain([head], pieces, [None]):
             data = decoder.decode(piece or b"", final=piece is None).encode(errors="surrogateescape")
             if piece is head and b"\0" in data.partition(b"\n")[0]:
                 raise UnicodeError
-            line += data.count(b"\n") if decoder.encoding and decoder.encoding.name != "utf-8" else 0
+            line += data.count(b"\n") if data != piece else 0
             if data or piece == b"":
                 yield data
     except UnicodeError:
@@ -122,13 +125,19 @@ def _is_utf8(data: bytes) -> bool:
 
 def lines(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Lines]:
     """Regroups pieces into blocks of whole lines, and turns every line ending into a line feed."""
-    limit, rest, first, after_return, skipped = reading.max_record_bytes, b"", 1, False, 0
+    limit = reading.max_record_bytes
+    rest = b""
+    first = 1
+    after_return = False
+    skipped = 0
     blank = 0
     for piece in chain(pieces, [None]):
         if piece is None:
             piece = b"\n" if rest else b""
         elif piece:
-            piece, after_return = piece.removeprefix(b"\n" * after_return), piece.endswith(b"\r")
+            whole = piece
+            piece = whole.removeprefix(b"\n") if after_return else whole
+            after_return = whole.endswith(b"\r")
         if b"\r" in piece:
             piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         if len(rest) > limit:
@@ -138,7 +147,8 @@ def lines(pieces: Iterator[bytes], name: str, reading: Reading) -> Iterator[Line
                 raise InputError(f"{name} line {first}: {too_large(limit)}, by so much that the rest is not read")
             piece = piece[piece.find(b"\n") :] if b"\n" in piece else b""
         cut = piece.rfind(b"\n") + 1
-        data, rest = (rest + piece[:cut], piece[cut:]) if cut else (b"", rest + piece)
+        data = rest + piece[:cut] if cut else b""
+        rest = piece[cut:] if cut else rest + piece
         rejects: list[Reject] = []
         if is_blank(data):
             if blank <= limit < blank + len(data):

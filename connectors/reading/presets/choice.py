@@ -101,7 +101,7 @@ def layout_for(preset: Preset, reading: Reading, columns: tuple[tuple[str, str],
         raise InputError(f"the preset {preset.name} finds no {missing[0]} here")
     shown = tuple((field, column) for field, column in fields.items() if column)
     # A built-in preset covers several versions of an export, so some of its columns may well be missing.
-    for field in preset.fields if preset.name not in built_in() else ():
+    for field in preset.fields if reading.asks and preset.name not in built_in() else ():
         if not fields[field]:
             raise InputError(
                 f"the preset {preset.name} has its {field} in {preset.fields[field][0]}, which is not here"

@@ -38,22 +38,29 @@ def round_order(text: str) -> float:
     return nan
 
 
-def statuses_of(checker: RowChecker) -> Array:
+def statuses_of(checker: RowChecker, reading: Reading) -> Array:
     """Each match's status as its row states it, or NaN. Rejects the rows whose status is unknown."""
+
+    def question(field: str, expected: str) -> ValueError:
+        keep = shell_option("--where", f"{checker.fields[field]}=VALUE")
+        return ValueError(f"expected {expected}; to keep the final rows, give --map {field}= {keep}")
 
     def status(text: str) -> float:
         if text.strip().lower() in ABSENT:
             return nan
         if (known := known_status(text)) is None:
-            remedy = "--map status= " + shell_option("--where", f"{checker.fields['status']}=VALUE")
-            raise ValueError(f"expected scheduled, in-play, final or void; to keep the final rows, give {remedy}")
+            raise question("status", "scheduled, in-play, final or void")
         return known
 
     def finished(text: str) -> float:
-        return nan if text.strip().lower() in ABSENT else parsed_flag(text)
+        try:
+            return nan if text.strip().lower() in ABSENT else parsed_flag(text)
+        except ValueError:
+            raise question("finished", "true or false") from None
 
-    statuses = checker.numbers("status", status, "unknown_status")
-    is_unfinished = checker.numbers("finished", finished, "unknown_status") == 0
+    reason = "unknown_status" if reading.asks else None
+    statuses = checker.numbers("status", status, reason)
+    is_unfinished = checker.numbers("finished", finished, reason) == 0
     return np.where(is_unfinished & ~(statuses > SCHEDULED), SCHEDULED, statuses)
 
 

@@ -26,7 +26,7 @@ def edges_of(checker: RowChecker, reading: Reading, shared: Mapping[str, Any], h
         checker.skip(as_mask(pc.equal(checker.text("target"), NO_TARGET)), "no_target")
     columns: dict[str, Any] = {"outcome": np.full(checker.count, NO_OUTCOME, np.int8)}
     for side, column in zip(EDGE_SIDES, ("first", "second"), strict=True):
-        skip_placeholders(checker, checker.text(side))
+        skip_placeholders(checker, checker.text(side), reading)
         names = names_of(checker, side, reading)
         ids = ids_of(checker, side, names, reading)
         if ids.null_count < len(ids) and not layout.preset:

@@ -47,11 +47,11 @@ def matches_of(checker: RowChecker, reading: Reading, shared: Mapping[str, Any],
     Returns the further columns of a batch.
     """
     sides = checker.rows.layout.sides
-    statuses = np.where(shared["status"] == FINAL, statuses_of(checker), shared["status"])
+    statuses = np.where(shared["status"] == FINAL, statuses_of(checker, reading), shared["status"])
     is_final = np.isnan(statuses) | np.isin(statuses, (FINAL, AWARDED))
     one, other, venues = _sides(checker)
     for cells in (one, other):
-        skip_placeholders(checker, cells)
+        skip_placeholders(checker, cells, reading)
     outcomes, margins = _results(checker, (one, other), reading, is_final, statuses)
     no_result = np.where(np.isnan(outcomes) & np.isnan(statuses), SCHEDULED, VOID)
     statuses = np.where(is_final, np.where(np.isfinite(outcomes), FINAL, no_result), statuses)
@@ -86,7 +86,7 @@ def matches_of(checker: RowChecker, reading: Reading, shared: Mapping[str, Any],
         "id": joined_with(checker, shared["id"], "game"),
     }
     if sides in (TEAM_OPPONENT, MATCHUP) and columns["id"].null_count and ("id", "") not in reading.mapping:
-        columns["id"] = _game_ids(checker, columns | {"time": shared["time"]}, swapped, seen)
+        columns["id"] = _game_ids(checker, reading, columns | {"time": shared["time"]}, swapped, seen)
     return columns
 
 
@@ -98,7 +98,8 @@ def _sides(checker: RowChecker) -> tuple[pa.StringArray, pa.StringArray, Array]:
     venues = np.full(checker.count, nan)
     if "venue" in checker.fields:
         cells = checker.words("venue")
-        cells = pc.if_else(pc.equal(cells, one), "home", pc.if_else(pc.equal(cells, other), "away", cells))
+        named = pc.if_else(pc.equal(cells, one), "home", pc.if_else(pc.equal(cells, other), "away", cells))
+        cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(results.VENUES.keys())), cells, named)
         key = name_key(checker.fields["venue"])
         if "venue" not in layout.declared and (key in _PLACE_NAMES or key.startswith("unnamed")):
             venues = checker.numbers("venue", partial(results.venue, flags_too=False), None, cells)
@@ -206,14 +207,18 @@ def _stated_outcomes(
     return outcomes
 
 
-def _game_ids(checker: RowChecker, columns: Mapping[str, Any], swapped: Flags, seen: GamesSeen) -> pa.StringArray:
+def _game_ids(
+    checker: RowChecker, reading: Reading, columns: Mapping[str, Any], swapped: Flags, seen: GamesSeen
+) -> pa.StringArray:
     """Makes up the missing ids, so that a game's two rows share one. A second game like it gets another."""
     is_undated = (columns["time"] == NO_TIME) & as_mask(columns["id"].is_null())
     fault = (
         "it has no date and no id, so a game that has a row for each team would count twice; "
         "give --map id=COLUMN, or --map id= if each row is a game of its own"
     )
-    checker.reject(is_undated, "ambiguous", "id", lambda _: (fault, ""))
+    # A score or a winner beside "A vs. B" is the game's, and not one team's.
+    is_log = checker.rows.layout.sides == TEAM_OPPONENT or not {"score", "winner"} & checker.fields.keys()
+    checker.reject(is_undated & is_log & reading.asks, "ambiguous", "id", lambda _: (fault, ""))
     ids = []
     values = [columns[name].tolist() for name in ("time", "first", "second", "outcome")]
     for usable, is_swapped, *game in zip(
@@ -222,4 +227,4 @@ def _game_ids(checker: RowChecker, columns: Mapping[str, Any], swapped: Flags, s
         key = repr(game)
         seen[key, is_swapped] += bool(usable)
         ids.append(f"{key} {seen[key, is_swapped]}")
-    return pc.coalesce(columns["id"], pa.array(ids, pa.string()))
+    return pc.coalesce(columns["id"], pa.array(ids, pa.string(), mask=is_undated))

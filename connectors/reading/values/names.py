@@ -30,15 +30,16 @@ def names_of(
 
     Only names that are too long, padded or not printable ASCII need the slow check. An `optional` name may be empty.
     """
-    text, column = checker.text(field) if text is None else text, checker.fields[field]
+    text = checker.text(field) if text is None else text
+    column = checker.fields[field]
     utf8, bounds = text_buffers(text)
     lengths = np.diff(bounds)
     if not optional:
         checker.reject(lengths == 0, "missing_field", column, lambda _: (f"{column} is empty; expected a name", ""))
     unusual = lengths > reading.max_name_length
     data = utf8.tobytes()
-    if b"+" in data or b".0" in data:
-        is_rounded = as_mask(pc.match_substring_regex(text, ROUNDED_ID))
+    if b"+" in data or (b"." in data and b".0" in data):
+        is_rounded = as_mask(pc.match_substring_regex(text, ROUNDED_ID)) & reading.asks
         fault = "an id that has lost its last digits, so that different ones look the same; export the ids as text"
         checker.reject(is_rounded, "rounded_id", column, lambda row: (f'{column} is "{text[row]}", {fault}', ""))
         unusual |= as_mask(pc.ends_with(text, ".0"))
@@ -59,9 +60,10 @@ def is_ordinary(name: str) -> bool:
     return name not in _PLACEHOLDERS and "+" not in name and not name.endswith(".0")
 
 
-def skip_placeholders(checker: RowChecker, cells: pa.StringArray) -> None:
-    placeholders = _NO_ACCOUNT if checker.rows.layout.sides == EDGE_SIDES else _NO_TEAM
-    checker.skip(as_mask(pc.is_in(cells, placeholders)), "placeholder")
+def skip_placeholders(checker: RowChecker, cells: pa.StringArray, reading: Reading) -> None:
+    if reading.asks:
+        placeholders = _NO_ACCOUNT if checker.rows.layout.sides == EDGE_SIDES else _NO_TEAM
+        checker.skip(as_mask(pc.is_in(cells, placeholders)), "placeholder")
 
 
 def ids_of(checker: RowChecker, party: str, names: pa.StringArray, reading: Reading) -> pa.StringArray:

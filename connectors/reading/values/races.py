@@ -45,7 +45,7 @@ def starters_of(checker: RowChecker, reading: Reading, shared: Mapping[str, Any]
     if not checker.rows.layout.has_time:
         races = joined_with(checker, joined_with(checker, races, "round"), "season", before=True)
     if "ranking" in checker.fields:
-        statuses = np.where(shared["status"] == FINAL, statuses_of(checker), shared["status"])
+        statuses = np.where(shared["status"] == FINAL, statuses_of(checker, reading), shared["status"])
         rows, columns = _rankings(checker, reading)
         statuses = np.where(np.isnan(statuses) | (statuses == AWARDED), FINAL, statuses)
         return rows, columns | {"id": races.take(rows), "status": statuses[rows].astype(np.int8)}
@@ -53,7 +53,7 @@ def starters_of(checker: RowChecker, reading: Reading, shared: Mapping[str, Any]
 
 
 def _starters(checker: RowChecker, reading: Reading, operations: Array) -> dict[str, Any]:
-    skip_placeholders(checker, checker.text("competitor"))
+    skip_placeholders(checker, checker.text("competitor"), reading)
     for field in ("position", "status"):
         checker.skip(checker.numbers(field, is_non_starter, None) == 1, "non_starter")
     names = names_of(checker, "competitor", reading)
@@ -67,7 +67,7 @@ def _starters(checker: RowChecker, reading: Reading, operations: Array) -> dict[
     # There are hundreds of reasons for not finishing, but a winner has none.
     column = checker.fields.get("status", "")
     checker.reject(
-        is_unknown & (positions == 1),
+        is_unknown & (positions == 1) & reading.asks,
         "unknown_status",
         column,
         lambda row: (

@@ -28,7 +28,7 @@ _PAIR = re.compile(r"\[(\d{1,4}), ?(\d{1,4})\]")
 _MATCHUP = re.compile(r"(.*?)(?:^| )(@ ?|at |vs?\.? )(.+)", re.IGNORECASE)
 HOME, NEUTRAL, AWAY = 1, 0, -1
 """The venues, from the first side's point of view."""
-_VENUES = {
+VENUES = {
     **dict.fromkeys(("home", "h", "vs", "vs."), HOME),
     **dict.fromkeys(("neutral", "n"), NEUTRAL),
     **dict.fromkeys(("away", "a", "@", "at", "road", "visitor"), AWAY),
@@ -89,7 +89,7 @@ def result(text: str, words: Mapping[str, int | None]) -> float:
 def venue(text: str, flags_too: bool = True) -> float:
     """Returns the first side's venue, or NaN for an empty cell."""
     word = text.strip().lower()
-    known = _VENUES | _HOME_FLAGS if flags_too else _VENUES
+    known = VENUES | _HOME_FLAGS if flags_too else VENUES
     if word not in known and word not in ABSENT:
         raise ValueError("expected home, away or neutral")
     return known.get(word, nan)

@@ -15,9 +15,10 @@ from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.formats import text
 from shiftwatch.connectors.sources import files
 from shiftwatch.connectors.sources.files import Files
-from shiftwatch.connectors.wire.batch import NO_OUTCOME
+from shiftwatch.connectors.wire.batch import NO_OUTCOME, joined
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.times import parse_time
+from shiftwatch.core.status import SCHEDULED
 from shiftwatch.core.units import NO_TIME
 from tests.support.monitor import read, rows
 
@@ -49,10 +50,7 @@ def parquet(table):
 
 FORMS = {
     "clean": str,
-    **{
-        name: lambda t, name=name: t.encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-    },
+    **{name: lambda t, name=name: t.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32")},
     "decomposed": lambda t: unicodedata.normalize("NFD", t),
     **{f"separator {s!r}": lambda t, s=s: t.replace(",", s) for s in (";", "\t", "|", " , ", ", ")},
     **{
@@ -97,7 +95,7 @@ def test_a_file_saved_another_way_gives_the_same_events(form, table, piece, monk
         "  1   2\n3\t4  \n",
         "Src,Dst\n1,2\n3,4\n",
         "FROM;TO;weight\n1;2;0,5\n3;4;1,5\n",
-        '{"source": 1, "target": "2", "date": "unknown"}\n{"target": 4.0, "source": 3, "other": [1]}',
+        '{"source": 1, "target": "2", "day": "unknown"}\n{"target": 4.0, "source": 3, "other": [1]}',
     ],
 )
 def test_plain_edge_lists_need_no_flags(content):
@@ -117,14 +115,14 @@ def test_plain_edge_lists_need_no_flags(content):
 def test_the_usual_names_for_matches_are_recognised(content, home):
     batch = read(content)
     assert [row[:4] for row in rows(batch)] == [("a", "b", 1, home), ("b", "a", 0, home), ("b", "c", -1, home)]
-    assert batch.skipped["unplayed"] == content.count("\nc,a")
+    assert batch.events["status"].to_pylist().count(SCHEDULED) == content.count("\nc,a")
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         ("", "no rows"),
-        ("1 2 5\n3 4 1\n", "--columns source,target"),
+        ("1 2 5\n3 4 1\n", "the columns 1 ('1'), 2 ('2'), 3 ('5'); name them in order with --columns"),
         (
             "retweeted_by,poster,when\na,b,2024-01-01\n",
             "poster ('b'), when ('2024-01-01'); say where they are: for edges, --map source=COLUMN",
@@ -166,8 +164,56 @@ def test_a_spreadsheets_day_numbers_are_dates():
     assert rows(read("date,winner,loser\n45382.5,a,b\n"))[0][4] == parse_time("2024-03-31T12:00")
 
 
-def test_a_stray_byte_in_utf_8_is_not_taken_for_another_encoding():
-    assert [reject.reason for reject in read("source,target\nzoë,b".encode() + b"\xe9\n").rejects] == ["undecodable"]
+@pytest.mark.parametrize("form", ["clean", "indented objects"])
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "cp1250"])
+def test_another_encoding_is_never_guessed(encoding, form):
+    content = FORMS[form]("winner,loser\nZlín,Brno\nPlzeň,Zlín\n").replace("\\u0148", "ň").encode(encoding)
+    with pytest.raises(InputError, match=r"line \d+: it is not UTF-8 text.*--encoding"):
+        read(content)
+    assert [row[:2] for row in rows(read(content, encoding=encoding))] == [("Zlín", "Brno"), ("Plzeň", "Zlín")]
+
+
+def test_a_byte_order_mark_beats_the_flag():
+    assert rows(read(MATCHES.encode("utf-8-sig"), encoding="cp1252")) == EXPECTED[MATCHES]
+
+
+def test_a_file_is_read_no_further_than_its_first_question(monkeypatch):
+    monkeypatch.setattr(text, "PIECE_BYTES", 2**12)
+    Path("input").write_bytes(b"source,target\n" + b"a,b\n" * 5000 + b"zo\xeb,b\n" + b"a,b\n" * 100_000)
+    source = Files([Path("input")], Reading())
+    with pytest.raises(InputError, match="line 5002: it is not UTF-8"):
+        next(source.batches({}, threading.Event()))
+    assert source.done < source.size / 4
+
+
+def test_a_name_may_begin_like_a_comment():
+    assert [row[0] for row in rows(read("# tags\n#art ann\nbob cat\n#news cat\n"))] == ["#art", "bob", "#news"]
+
+
+def batches_of(*paths):
+    return joined(Files([Path(path) for path in paths], Reading()).batches({}, threading.Event()))
+
+
+@pytest.mark.parametrize(
+    ("parts", "kept", "overlap"),
+    [(("abcc", "ccde"), "abccde", 2), (("cde", "abc"), "abcde", 1), (("ace", "bd"), "abcde", 0), (("a", "a"), "aa", 0)],
+)
+def test_what_two_files_share_counts_once(parts, kept, overlap):
+    for number, names in enumerate(parts):
+        lines = (f"{name},x,{1_700_000_000 + ord(name)}\n" for name in names)
+        Path(f"{number}.csv").write_text("source,target,time\n" + "".join(lines))
+    batch = batches_of("0.csv", "1.csv")
+    assert ("".join(batch.events["first"].to_pylist()), batch.skipped["overlap"]) == (kept, overlap)
+
+
+def test_a_folder_of_parquet_files_keeps_its_partition_columns():
+    table = pa.table({"source": ["a", "b"], "target": ["x", "y"], "stream": ["likes", "re posts"]})
+    table = table.append_column("date", [["2024-01-02", "2024-01-01"]])
+    pyarrow.parquet.write_to_dataset(table, "events", partition_cols=["stream", "date"])
+    Path("events/_SUCCESS").touch()
+    for batch in (batches_of("events"), batches_of(*Path("events").glob("*/*/*.parquet"))):
+        assert batch.events["stream"].to_pylist() == ["re posts", "likes"]
+        assert [row[4] for row in rows(batch)] == [parse_time("2024-01-01"), parse_time("2024-01-02")]
 
 
 def test_seconds_that_only_resemble_a_date_stay_seconds():
@@ -186,7 +232,6 @@ def test_each_bad_row_is_reported_with_its_line_and_costs_only_itself():
         b"a,b,1",
         b'"a,b,1,0',
         b"a,b,1,",
-        b"\xff\xfe,b,1,0",
         b"x" * 2000 + b",b,1,0",
         b"x" * 9000,
     ]

@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import re
 import tracemalloc
 import zipfile
 from pathlib import Path
@@ -16,7 +17,7 @@ from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.reading.presets.choice import built_in
 from shiftwatch.connectors.wire.times import format_time
 from tests.support.commands import run
-from tests.support.monitor import batch_of, read
+from tests.support.monitor import batch_of, finals, read, told
 
 WHEN, EARLIER = "2021-04-08T19:30:00Z", "2020-01-01T00:00:00Z"
 POSTS = [("reposts", "ann", "bob"), ("quotes", "bob", "cat"), ("replies", "cat", "ann")]
@@ -89,8 +90,140 @@ def driver(name, position, status):
     }
 
 
+def fixture(number, status, home, away, **score):
+    return {
+        "id": number,
+        "utcDate": WHEN,
+        "status": status,
+        "homeTeam": {"id": 1, "name": "A"},
+        "awayTeam": {"id": 2, "name": "B"},
+        "score": {"duration": "REGULAR", "fullTime": {"home": home, "away": away}, **score},
+    }
+
+
+def spiel(number, is_finished, results):
+    return {
+        "matchID": number,
+        "matchDateTime": "2021-04-08T21:30:00",
+        "matchDateTimeUTC": WHEN,
+        "matchIsFinished": is_finished,
+        "team1": {"teamId": 1, "teamName": "A"},
+        "team2": {"teamId": 2, "teamName": "B"},
+        "matchResults": [
+            {"resultTypeID": kind, "pointsTeam1": one, "pointsTeam2": two} for kind, (one, two) in results.items()
+        ],
+    }
+
+
+def cricket(**outcome):
+    info = {"teams": ["A", "B"], "dates": [WHEN], "gender": "female", "toss": {"winner": "A"}, "outcome": outcome}
+    return {"meta": {"created": EARLIER}, "info": info, "innings": [{"team": "A", "overs": []}]}
+
+
+def telegram(number, name, **more):
+    times = {"date": "2021-04-08T22:30:00", "date_unixtime": "1617910200"}
+    return {"id": number, "type": "message", **times, "from": name, "from_id": f"user{name}", "text": [], **more}
+
+
+def discord(number, kind, author, **more):
+    return {"id": str(number), "type": kind, "timestamp": WHEN, "author": author, "mentions": [], **more}
+
+
+def change(kind, domain="en.wikipedia.org"):
+    meta = {"domain": domain, "dt": EARLIER}
+    return {"meta": meta, "type": kind, "title": "Elm", "user": "ann", "wiki": "enwiki", "timestamp": 1617910200}
+
+
 QUOTE = {"quoted_status_id": 5, "quoted_status": {"user": {"screen_name": "cat"}}}
 JSON_EXPORTS = {
+    "football-data-org": (
+        [
+            {"matches": [fixture(1, "FINISHED", 0, 2, winner="AWAY_TEAM"), fixture(2, "PAUSED", 1, 0)], "filters": {}},
+            fixture(3, "FINISHED", 6, 5, winner="HOME_TEAM", duration="PENALTY_SHOOTOUT"),
+            fixture(4, "TIMED", None, None, winner=None),
+            fixture(5, "AWARDED", 3, 0, winner="HOME_TEAM"),
+        ],
+        [("A", "B", -1, 1), ("A", "B", 0, 1), ("A", "B", 1, 1)],
+    ),
+    "openligadb": (
+        [
+            spiel(1, True, {1: (1, 0), 2: (1, 2)}),
+            spiel(2, False, {1: (1, 0), 2: (1, 0)}),
+            spiel(3, True, {2: (1, 1), 4: (2, 1)}),
+            spiel(4, True, {2: (5, 6), 4: (1, 1), 5: (5, 6)}),
+            spiel(5, False, {}),
+        ],
+        [("A", "B", -1, 1), ("A", "B", 1, 1), ("A", "B", 0, 1)],
+    ),
+    "cricsheet": (
+        [
+            cricket(winner="B", by={"runs": 4}, method="D/L"),
+            cricket(result="no result"),
+            cricket(result="tie", eliminator="A"),
+            cricket(result="draw"),
+        ],
+        [("A", "B", -1, 0), ("A", "B", 0, 0), ("A", "B", 0, 0)],
+    ),
+    "openfootball": (
+        [
+            {
+                "name": "League 2020/21",
+                "matches": [
+                    {"round": "Matchday 1", "date": WHEN, "team1": "A", "team2": "B", **score}
+                    for score in ({"score": {"ht": [1, 0], "ft": [1, 2]}}, {"score": {}}, {"score": [0, 0]})
+                ],
+            }
+        ],
+        [("A", "B", -1, 1), ("A", "B", 0, 1)],
+    ),
+    "telegram": (
+        [
+            {
+                "name": "club",
+                "type": "private_group",
+                "id": 9,
+                "messages": [
+                    {"id": 1, "type": "service", "date": WHEN, "actor": "ann", "actor_id": "userann"},
+                    telegram(2, "ann", forwarded_from="news"),
+                    telegram(3, "bob", reply_to_message_id=2),
+                ],
+            }
+        ],
+        [
+            ("messages", "ann", "club"),
+            ("reposts", "ann", "news"),
+            ("messages", "bob", "club"),
+            ("replies", "bob", "ann"),
+        ],
+    ),
+    "discord": (
+        [
+            {
+                "guild": {"id": "7"},
+                "channel": {"id": "8", "name": "chat"},
+                "messages": [
+                    discord(1, "GuildMemberJoin", {"id": "1", "name": "ann"}),
+                    discord(2, "Default", {"id": "1", "name": "ann"}, mentions=[{"id": "3", "name": "cat"}]),
+                    discord(3, "Reply", {"id": "2", "name": "bob"}, reference={"messageId": "2"}),
+                ],
+            },
+            discord(4, 19, CAT, channel_id="8", mentions=[BOB], referenced_message={"id": "3", "author": BOB}),
+        ],
+        [
+            *(("messages", "ann", "chat"), ("mentions", "ann", "cat"), ("messages", "bob", "chat")),
+            *(("replies", "bob", "ann"), ("messages", "cat", "8"), ("replies", "cat", "bob")),
+            ("mentions", "cat", "bob"),
+        ],
+    ),
+    "wikimedia": (
+        [
+            change("edit"),
+            change("categorize"),
+            change("edit", domain="canary"),
+            {"query": {"recentchanges": [{"type": "new", "title": "Oak", "user": "bob", "timestamp": WHEN}]}},
+        ],
+        [("enwiki", "ann", "Elm"), ("default", "bob", "Oak")],
+    ),
     "x-v1": (
         [
             v1(1, "ann", retweeted_status={"user": {"screen_name": "bob"}}, **QUOTE),
@@ -235,6 +368,16 @@ JSON_EXPORTS = {
     ),
 }
 TABLE_EXPORTS = {
+    "tennis-abstract": (
+        "tourney_date,match_num,winner_id,winner_name,loser_id,loser_name,score,round\n"
+        f"{WHEN},9,1,A,2,B,6-4 2-0 RET,SF\n{WHEN},8,3,C,4,D,W/O,SF\n",
+        [("A", "B", 1, 0)],
+    ),
+    "footballcsv": (f"Round,Date,Team 1,FT,Team 2\n1,{WHEN},A,0-2,B\n1,{WHEN},B,,A\n", [("A", "B", -1, 1)]),
+    "llmfao": (
+        "id,prompt,worker,winner,left,right\n1,1,7,left,A,B\n1,1,8,tie,A,B\n",
+        [("A", "B", 1, 0), ("A", "B", 0, 0)],
+    ),
     "twarc-csv": (
         "id,created_at,author.username,source,retweeted_username,quoted_username,in_reply_to_username\n"
         f"1,{WHEN},ann,Web,bob,cat,\n2,{WHEN},bob,Web,,cat,\n3,{WHEN},cat,Web,,,ann\n4,{WHEN},dan,Web,NA,NA,NA\n",
@@ -289,10 +432,10 @@ TABLE_EXPORTS = {
 }
 
 
-def events_of(batch):
+def events_of(batch, time=WHEN):
     assert not batch.rejects
-    rows = batch.events.to_pylist()
-    assert {format_time(row["time"]) for row in rows} == {WHEN}
+    rows = finals(batch).to_pylist()
+    assert {format_time(row["time"]) for row in rows} == {time}
     keys = ("stream", "first", "second") if rows[0]["outcome"] == 2 else ("first", "second", "outcome", "home")
     return [tuple(row[key] for key in keys) for row in rows]
 
@@ -323,20 +466,47 @@ def test_json_gives_the_same_events_as_messages_and_however_a_file_lays_it_out(n
 @pytest.mark.parametrize("name", TABLE_EXPORTS)
 def test_a_table_gives_its_events(name, monkeypatch):
     text, expected = TABLE_EXPORTS[name]
-    assert events_of(read(text)) == events_of(read(text, preset=name)) == expected
+    time = None if name == "llmfao" else WHEN
+    assert events_of(read(text), time) == events_of(read(text, preset=name), time) == expected
+    assert events_of(read(text.replace(",", ", ")), time) == expected
     monkeypatch.setattr("shiftwatch.connectors.reading.formats.csv.reader._SNIFFED_BYTES", 10**9)
     header, rows = text.split("\n", 1)
     # Pieces that are shorter than a row, and pieces that end at many different places in one.
     for piece_bytes, copies in ((30, 30), (3001, 1000)):
         monkeypatch.setattr("shiftwatch.connectors.reading.formats.text.PIECE_BYTES", piece_bytes)
-        assert events_of(read(f"{header}\n{rows * copies}")) == expected * copies
+        assert events_of(read(f"{header}\n{rows * copies}"), time) == expected * copies
 
 
-@pytest.mark.parametrize("name", TABLE_EXPORTS)
-def test_a_table_may_have_spaces_after_its_commas_and_points_after_its_results(name):
-    text, expected = TABLE_EXPORTS[name]
-    assert events_of(read(text.replace(",", ", "))) == expected
+def test_a_presets_results_may_have_points_after_them():
+    text, expected = TABLE_EXPORTS["oracles-elixir"]
     assert events_of(read(text.replace("team,A,0", "team,A,0.0").replace("team,B,1", "team,B,1.0"))) == expected
+
+
+@pytest.mark.parametrize("name", ["x-v2", "x-v2-flattened"])
+def test_x_may_call_its_tweets_posts(name):
+    objects, expected = JSON_EXPORTS[name]
+    assert events_of(read(json.dumps(objects).replace('tweets"', 'posts"'))) == expected
+
+
+def test_games_against_the_computer_are_skipped():
+    games, expected = JSON_EXPORTS["lichess"]
+    computer = games[0] | {"players": games[0]["players"] | {"white": {"aiLevel": 3}}}
+    assert events_of(batch_of([computer, *games])) == expected
+
+
+def test_a_post_cannot_be_later_than_its_indexing():
+    post = skeet("cat", createdAt="2035-01-01T00:00:00Z", reply={"parent": {"uri": "at://ann/app.bsky.feed.post/1"}})
+    assert events_of(batch_of([post | {"indexedAt": WHEN}])) == POSTS[2:]
+
+
+def test_accounts_of_two_mastodon_servers_go_by_their_addresses():
+    def boost(number, acct, url):
+        boosted = toot(9, "bob@c.example", account={"acct": "bob@c.example", "url": "https://c.example/@bob"})
+        return toot(1, acct, uri=f"https://boosts.example/{number}", account={"acct": acct, "url": url}, reblog=boosted)
+
+    ours, theirs = "https://a.example/@mod", "https://b.example/@mod"
+    statuses = [boost(1, "mod", ours), boost(1, "mod@a.example", ours), boost(2, "mod", theirs)]
+    assert told(json.dumps(statuses)) == f"mod-bob@c.example mod ({theirs})-bob@c.example"
 
 
 def test_every_post_of_a_thread_is_read():
@@ -371,7 +541,6 @@ def test_pseudonyms_name_both_ends_or_are_a_doubt():
         return " ".join(read(TABLE_EXPORTS["4cat"][0].partition("\n")[0] + "\n" + "".join(rows)).doubts)
 
     assert "export it without pseudonyms" in doubts(names)
-    assert "REDACTED is among the commonest names" in doubts(["REDACTED"] * 3)
     assert doubts(["ann", "bob", "cat"]) == ""
 
 
@@ -390,10 +559,8 @@ def test_a_game_summary_gives_its_match():
     assert events_of(read(json.dumps({"boxscore": {}, "header": {"competitions": [game]}}))) == [("home", "away", 1, 1)]
 
 
-@pytest.mark.slow
 def test_a_game_with_a_row_for_each_team_counts_once():
-    Path("input").write_text(TABLE_EXPORTS["fivethirtyeight-teams"][0])
-    assert json.loads(run("inspect", "input", "--json").stdout)["kept"] == 1
+    assert told(TABLE_EXPORTS["fivethirtyeight-teams"][0]) == "B*>A"
 
 
 def test_a_post_that_is_no_edge_and_one_whose_target_is_missing_are_skipped_apart():
@@ -470,15 +637,13 @@ def test_an_unknown_export_is_asked_about_with_examples_and_its_nested_posts_are
     )
     with pytest.raises(InputError, match=r"player_x \('a'\), x_height \('181'\)") as error:
         read("player_x,x_height,player_y,y_height\n" + rows)
-    assert "_score=" not in str(error.value)
+    assert set(re.findall(r"--map \w+=(\w+)", str(error.value))) == {"COLUMN"}
 
 
 @pytest.mark.parametrize(
     ("header", "rows"),
     [
         ("source,author,recipient", ["Web,ann,bob", "Web,bob,ann"]),
-        ("source,author,target", ["Web,ann,bob", "Web,bob,ann"]),
-        ("source,author,target", ["ann,ed,bob", "bob,ed,ann"]),
         ("source,source_id,to", ["ann,1,bob", "bob,2,ann"]),
         ("source,retweeted,sender,to", ["Web,False,ann,bob", "Web,True,bob,ann"]),
     ],
@@ -507,29 +672,11 @@ def league(teams_of_season, header="team1,team2,score1,score2"):
     return "\n".join([header, *(f"{a},{b},{int(k % 3 > 0)},{int(k % 3 == 0)}" for k, (a, b) in enumerate(pairs))])
 
 
-def test_doubts_about_a_hidden_home_side_a_new_name_and_unlike_ends():
-    def doubts(text):
-        return " ".join(read(text).doubts)
-
-    renamed = doubts(league(["abcdef", "abcdef", "abcdeZ"]))
-    assert "team1 won 67% of the decided matches, though nobody is at home" in renamed
-    assert "--alias f=Z" in renamed
-    assert doubts(league(["abcdef", "abcdgh", "abijgh"], "home,away,home_score,away_score")) == ""
-    assert "from holds handles, such as ann, but to holds numbers" in doubts("from,to\nann,11\nbob,12\ncat,13\n")
-    assert doubts("from,to\nann,bob\nbob,cat\ncat,7\n") == ""
-
-
-@pytest.mark.parametrize(
-    ("text", "doubt"),
-    [
-        ("winner,loser\na / b,c / d\nb / a,c / e\n", "--split first=/"),
-        ("race,driver,pos\nx,a,1\nx,b,0\n", "position 0"),
-        ("race,driver,pos,status\nx,a,1,Official\nx,b,2,Official\n", "--map status="),
-        ("season,race,driver,pos\n2023,x,a,1\n2023,x,b,2\n2024,x,c,1\n", "season is not used"),
-    ],
-)
-def test_doubts_about_pairs_and_races(text, doubt):
-    assert doubt in " ".join(read(text).doubts)
+def test_a_hidden_home_side_and_pairs_in_one_cell_get_a_hint():
+    (hint,) = read(league(["abcdef"] * 3)).doubts
+    assert "team1 won 67% of the decided matches; if it is at home, give --map home=team1" in hint
+    assert read(league(["abcdef"] * 3, "home,away,home_score,away_score")).doubts == []
+    assert "--split first=/" in read("winner,loser\na / b,c / d\nb / a,c / e\n").doubts[0]
 
 
 def test_a_header_is_not_taken_for_data_because_a_later_cell_repeats_a_name():
@@ -539,7 +686,9 @@ def test_a_header_is_not_taken_for_data_because_a_later_cell_repeats_a_name():
 
 def test_what_a_preset_lacks_is_said():
     Path("mine.toml").write_text("[map]\nsource = 'a'\ntarget = 'b'\ntime = 'Dat'")
-    assert "time, Dat, is not among the columns" in " ".join(read("a,b\nx,y\n", preset="mine.toml").doubts)
+    with pytest.raises(InputError, match="has its time in Dat, which is not here"):
+        read("a,b\nx,y\n", preset="mine.toml")
+    Path("input").write_text(f"a,b,Dat\nx,y,{WHEN}\n")
     assert "--fold-names" in run("inspect", "input", "--preset", "mine.toml", "--fold-names", "--print-preset").stderr
 
 
@@ -589,6 +738,6 @@ def test_input_past_a_limit_is_refused_in_little_memory(make, fault):
 def test_json_within_other_text_is_never_read_as_a_table(around):
     tweets = [v1(k, "ann", in_reply_to_screen_name="bob") for k in range(5)]
     Path("input").write_text(around.format(json.dumps(tweets, indent=1)))
-    assert "input looks like JSON, but its first line" in run("inspect", "input", status=2).stderr
+    assert "input: it looks like JSON, but its first line" in run("inspect", "input", status=2).stderr
     Path("input").write_text('var edges = [{"source": "a", "target": "b"}];\n')
     assert "looks like JSON" in run("inspect", "input", status=2).stderr

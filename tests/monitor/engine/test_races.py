@@ -234,7 +234,7 @@ def test_races_over_http_and_their_forecast():
 @pytest.mark.parametrize(("written", "read_as"), [("13.01.1980", "1980-01-13"), ("29233", "1980-01-13")])
 def test_a_time_column_dates_the_race_unless_it_is_each_starters_own(written, read_as):
     def times(*cells):
-        rows = "".join(f"a,{name},{place},{cell}\n" for place, (name, cell) in enumerate(zip("pq", cells, strict=True)))
+        rows = "".join(f"a,{name},{place},{cell}\n" for place, name, cell in zip("12", "pq", cells, strict=True))
         return set(map(format_time, read("event,competitor,position,time\n" + rows).events["time"].to_pylist()))
 
     assert times(written, written) == {f"{read_as}T00:00:00Z"}

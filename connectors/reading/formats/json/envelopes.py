@@ -2,6 +2,7 @@
 
 import base64
 import json
+from collections.abc import Iterable
 from contextlib import suppress
 from decimal import Decimal
 from typing import Any
@@ -56,6 +57,14 @@ def unwrapped(envelope: Object, reading: Reading) -> Any:
             found = value_at(envelope, path) if found is None else found
             event = event if found is None else event | {path: found}
     return event
+
+
+def with_headers(value: bytes | None, headers: Iterable[tuple[str, bytes | None]]) -> bytes | None:
+    """Puts the value of a CloudEvent in Kafka's binary mode, whose attributes are headers, into an envelope."""
+    attributes = {key[3:]: own.decode(errors="replace") for key, own in headers if own and key.startswith("ce_")}
+    if not (_CLOUD_EVENT.issubset(attributes) and value and value.startswith(b"{")):
+        return value
+    return b'%s, "data": %s}' % (json.dumps(attributes)[:-1].encode(), value)
 
 
 def _from_json(value: Any) -> Any:
