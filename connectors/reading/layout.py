@@ -40,7 +40,7 @@ PARTY_IDS = {party: f"{party}_id" for party in (*EDGE_SIDES, *LINEUPS, "competit
 """The field that may hold each party's id, beside its name."""
 EVENT_OPTIONALS = ("operation", "weight", "time", "date", "stream", "id")
 """The optional fields of any event."""
-CONTEST_OPTIONALS = ("status", "finished", "context", "competition", "season", "round")
+CONTEST_OPTIONALS = ("status", "finished", "unplayed", "context", "competition", "season", "round")
 """The further optional fields of a match or a race."""
 MATCH_OPTIONALS = ("draw", "shootout", "neutral", "venue", "game")
 FIELDS = (

@@ -44,8 +44,9 @@ from shiftwatch.connectors.reading.presets import choice
 from shiftwatch.connectors.reading.presets.definition import Preset
 from shiftwatch.connectors.wire.events import Reading
 
-_FIRST_OF_SEVERAL = {"time", "date", "round", "game", "venue", "operation", "context", "id", *PARTY_IDS.values()}
+_FIRST_OF_SEVERAL = {"time", "date", "round", "game", "venue", "operation", "unplayed", "context", "id"}
 """The fields for which the first fitting column serves. For any other, two are a question."""
+_FIRST_OF_SEVERAL.update(PARTY_IDS.values())
 
 
 class Unrecognised(InputError):

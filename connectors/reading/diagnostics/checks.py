@@ -91,7 +91,7 @@ def check_event_ids(rows: Rows) -> None:
     """
     layout = rows.layout
     fields = dict(layout.fields)
-    if "id" not in fields or "id" in layout.declared or {"status", "finished", "operation"} & fields.keys():
+    if "id" not in fields or "id" in layout.declared or {"status", "finished", "unplayed", "operation"} & fields.keys():
         return
     if layout.sides in (*RACE_SIDES, TEAM_OPPONENT, MATCHUP):
         return

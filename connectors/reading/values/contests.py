@@ -8,12 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import shell_option
+from shiftwatch.connectors.reading.aliases import name_key
 from shiftwatch.connectors.reading.rows import RowChecker
 from shiftwatch.connectors.reading.values.names import checked_name
 from shiftwatch.connectors.reading.values.statuses import known_status
 from shiftwatch.connectors.wire.events import ABSENT, Reading, parsed_flag
 from shiftwatch.core.native.arrays import Array
-from shiftwatch.core.status import SCHEDULED
+from shiftwatch.core.status import SCHEDULED, VOID
 
 _STAGES = {
     r"q(\d)": -10,
@@ -26,6 +27,8 @@ _STAGES = {
     r"(?:round|r|matchday|week|gameweek|spieltag)? ?(\d{1,3})(?:st|nd|rd|th)?(?: round| spieltag| \d+)?": 0,
 }
 """Patterns for the names of rounds, each with its order. A number in the name adds to that, or in R16 takes from it."""
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+"""A column named completed may say when."""
 
 
 def round_order(text: str) -> float:
@@ -53,6 +56,8 @@ def statuses_of(checker: RowChecker, reading: Reading) -> Array:
         return known
 
     def finished(text: str) -> float:
+        if _ISO_DATE.match(text):
+            return True
         try:
             return nan if text.strip().lower() in ABSENT else parsed_flag(text)
         except ValueError:
@@ -61,6 +66,8 @@ def statuses_of(checker: RowChecker, reading: Reading) -> Array:
     reason = "unknown_status" if reading.asks else None
     statuses = checker.numbers("status", status, reason)
     is_unfinished = checker.numbers("finished", finished, reason) == 0
+    is_unplayed = checker.numbers("unplayed", parsed_flag, None) == 1
+    statuses[is_unplayed] = known_status(name_key(checker.fields.get("unplayed", "")).removeprefix("is")) or VOID
     return np.where(is_unfinished & ~(statuses > SCHEDULED), SCHEDULED, statuses)
 
 

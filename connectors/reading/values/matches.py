@@ -197,6 +197,11 @@ def _stated_outcomes(
                 cells = pc.if_else(
                     pc.and_(pc.equal(pc.utf8_lower(cells), pc.utf8_lower(own)), pc.not_equal(own, "")), mark, cells
                 )
+        if field == "result":
+            # A team named A cannot be told from the code for an away win.
+            is_code = pc.is_in(pc.utf8_lower(checker.words(field)), pa.array(["h", "d", "a", "w", "l", "x"]))
+            is_name = pc.is_in(cells, pa.array([_NAMES_FIRST, _NAMES_SECOND]))
+            cells = pc.if_else(as_mask(pc.and_(is_code, is_name)) & has_scores, "", cells)
         must_tell = is_final & np.isnan(outcomes) & (~has_scores | (field == "winner"))
         reason = "invalid_result" if field == fields[-1] else None
         if unclear:

@@ -19,7 +19,7 @@ from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.core.native.arrays import Ints
 
 _TYPES = {str: pa.string(), int: pa.int64(), bool: pa.bool_()}
-_FLAGS = ("neutral", "draw", "finished", "shootout", "operation")
+_FLAGS = ("neutral", "draw", "finished", "unplayed", "shootout", "operation")
 MIN_LINES = 200
 """With fewer lines than this, the fast path's setup costs more than it saves."""
 _Column = Callable[[str], pa.StringArray]
