@@ -108,14 +108,19 @@ class Reader:
     """
 
     def __init__(self, topic: Topic, reading: Reading, registry: "SchemaRegistry | None" = None) -> None:
-        self.topic, self.reading, self.registry = topic, reading, registry
+        self.topic = topic
+        self.reading = reading
+        self.registry = registry
         self.stall: str | None = None
         self.unreadable: Reject | None = None
         """The first reject in a sample of the topic, if the sample held no event."""
-        self._progress, self._checked, self._newest = StallDetector(), 0.0, dict[int, int]()
+        self._progress = StallDetector()
+        self._checked = 0.0
+        self._newest = dict[int, int]()
         self._newest_taken: dict[int, int] = {}
         """By partition: like `_newest`, the latest Kafka timestamp, but without the records that wait to be merged."""
-        self.consumer, self._connected_at = self._connect(), time.monotonic()
+        self.consumer = self._connect()
+        self._connected_at = time.monotonic()
         self.lags: dict[int, int] = {}
         self._partitions: dict[int, Any] = {}
         self._earliest: dict[Any, int] = {}
@@ -124,7 +129,8 @@ class Reader:
         """The most records in the next poll. It follows their size, since a poll cannot be bounded in bytes."""
         self._queues: dict[int, Queue] = {}
         self._gaps = defaultdict[int, int](int)
-        self._ticks, self._positions = TopicTicks(), dict[int, int]()
+        self._ticks = TopicTicks()
+        self._positions = dict[int, int]()
         self._starts: dict[Any, int] = {}
         """By partition: the offset at which a new consumer would start. A stalled one may be unable to say."""
         self._last_polled: dict[int, tuple[int, int]] = {}
@@ -150,8 +156,12 @@ class Reader:
         self._progress = StallDetector()
         self._newest = dict(newest or {})
         self._newest_taken = dict(self._newest)
-        self.lags, self.stall, self._positions = {}, None, {}
-        self._starts, self._last_polled, self._unverified = {}, {}, {}
+        self.lags = {}
+        self.stall = None
+        self._positions = {}
+        self._starts = {}
+        self._last_polled = {}
+        self._unverified = {}
         self.consumer.unsubscribe()
         if offsets:
             self.consumer.assign(assigned := list(self._partitions.values()))
@@ -178,7 +188,8 @@ class Reader:
     def first_records(self, partitions: int, each: int) -> dict[int, list[Any]]:
         """Returns up to `each` records from the start of every partition."""
         self.assign(dict.fromkeys(range(partitions)))
-        found, deadline = defaultdict[int, list[Any]](list), time.monotonic() + _SAMPLE_SECONDS
+        found = defaultdict[int, list[Any]](list)
+        deadline = time.monotonic() + _SAMPLE_SECONDS
         while time.monotonic() < deadline and any(len(found.get(p, ())) < each for p in self._unfinished()):
             for partition, records in self._poll().items():
                 found[partition] += records[: each - len(found[partition])]
@@ -190,12 +201,17 @@ class Reader:
     def keyed_by_stream(self, partitions: int) -> bool | None:
         """Whether the first events are keyed by stream, with each stream in one partition. None if there are none."""
         self.assign(dict.fromkeys(range(partitions)))
-        deadline, good, bad = time.monotonic() + _SAMPLE_SECONDS, 0, 0
-        unseen, partitions_of, fault = set(self._partitions), defaultdict[str, set[int]](set), None
+        deadline = time.monotonic() + _SAMPLE_SECONDS
+        good = 0
+        bad = 0
+        unseen = set(self._partitions)
+        partitions_of = defaultdict[str, set[int]](set)
+        fault = None
         while time.monotonic() < deadline and (unseen or not good + bad):
             for partition, records in self._poll().items():
                 _, batch = self._decode(records, keyed=True)
-                good, bad = good + len(batch.events), bad + sum(r.reason == "wrong_key" for r in batch.rejects)
+                good = good + len(batch.events)
+                bad = bad + sum(r.reason == "wrong_key" for r in batch.rejects)
                 fault = fault or next(iter(batch.rejects), None)
                 for name, _, _ in by_stream(batch.events):
                     partitions_of[name].add(partition)
@@ -291,7 +307,9 @@ class Reader:
             batches.setdefault(task, Batch()).tick = tick
 
     def _gather(self) -> dict[int, list[Any]]:
-        found, size, deadline = defaultdict[int, list[Any]](list), 0, time.monotonic() + _GATHER_SECONDS
+        found = defaultdict[int, list[Any]](list)
+        size = 0
+        deadline = time.monotonic() + _GATHER_SECONDS
         while time.monotonic() < deadline and size < _MAX_GATHER_BYTES:
             for partition, records in self._poll().items():
                 found[partition] += records
@@ -310,7 +328,8 @@ class Reader:
             others = [TopicPartition(self.topic.name, p) for p in every if p not in self._partitions]
             ends = self._ends | (self.consumer.end_offsets(others, timeout_ms=_OTHERS_TIMEOUT_MS) if others else {})
             self._ticks.note_ends({at.partition: end for at, end in ends.items()}, asked_at)
-        self._checked, paused = time.monotonic(), self.consumer.paused()
+        self._checked = time.monotonic()
+        paused = self.consumer.paused()
         wanted = {partition: at for partition, at in self._partitions.items() if at not in paused}
         positions = {partition: self.consumer.position(at, timeout_ms=50) for partition, at in wanted.items()}
         stalled = self._progress.stalled(positions, {p: self._ends[at] for p, at in wanted.items()}, self._checked)
@@ -322,9 +341,11 @@ class Reader:
 
     def _reconnect(self) -> None:
         """Goes on with a new consumer. What has been read is kept, so a tight quota cannot undo all progress."""
-        paused, consumer = self.consumer.paused(), self._connect()
+        paused = self.consumer.paused()
+        consumer = self._connect()
         self.close()
-        self.consumer, self._connected_at = consumer, time.monotonic()
+        self.consumer = consumer
+        self._connected_at = time.monotonic()
         self._unverified |= self._last_polled
         consumer.assign(list(self._starts))
         consumer.pause(*paused)
@@ -347,7 +368,8 @@ class Reader:
                 self._poll_records = min(2 * self._poll_records, int(_MAX_GATHER_BYTES / max(sizes)) // 4 + 1)
                 self._poll_records = min(self._poll_records, _MAX_POLL_RECORDS)
             for at, last in ((at, records[-1]) for at, records in polled if records):
-                self._starts[at], self._last_polled[at.partition] = last.offset, (last.offset, _checksum(last))
+                self._starts[at] = last.offset
+                self._last_polled[at.partition] = (last.offset, _checksum(last))
             return {at.partition: new for at, records in polled if (new := self._verified(at, records))}
         except errors.OffsetOutOfRangeError as error:
             for at, offset in error.args[0].items():
@@ -367,7 +389,8 @@ class Reader:
         """Returns polled records without the one that was fetched again as a check. Returns none if it has changed."""
         if not (records and (known := self._unverified.pop(at.partition, None))):
             return records
-        first, (offset, checksum) = records[0], known
+        first = records[0]
+        (offset, checksum) = known
         is_same = first.timestamp <= self._newest[at.partition] if checksum is None else checksum == _checksum(first)
         if first.offset == offset and is_same:
             return records[1:]
@@ -382,7 +405,8 @@ class Reader:
 
         Only a record that is newer than all those already read is sure to be unread.
         """
-        end, newest = self.consumer.end_offsets([at], timeout_ms=_TIMEOUT_MS)[at], self._newest.get(at.partition, -1)
+        end = self.consumer.end_offsets([at], timeout_ms=_TIMEOUT_MS)[at]
+        newest = self._newest.get(at.partition, -1)
         found = self.consumer.offsets_for_times({at: newest + 1}, timeout_ms=_TIMEOUT_MS)[at] if newest >= 0 else None
         return int(found.offset if found else end)
 
@@ -402,7 +426,8 @@ class Reader:
             if position is None:
                 unknown.add(partition)
             else:
-                self.lags[partition], self._positions[partition] = max(end - position, 0), position
+                self.lags[partition] = max(end - position, 0)
+                self._positions[partition] = position
         return unknown | {partition for partition, lag in self.lags.items() if lag}
 
     def _finished(self, records: list[Any], batch: Batch) -> Batch:
@@ -429,7 +454,8 @@ class Reader:
 
         If `keyed`, rejects an event whose key is not its stream.
         """
-        partition, offsets = records[0].partition, list(map(_offset, records))
+        partition = records[0].partition
+        offsets = list(map(_offset, records))
         parts = bounded_parts(self.chunk(records), self.reading, room, whole_messages=True)
         part = next(parts)
         if rest := next(parts, None):

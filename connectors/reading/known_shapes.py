@@ -90,7 +90,8 @@ class KnownShapes:
 
     def __init__(self, reading: Reading) -> None:
         self.reading = reading
-        self._known, self._plans = set[Hashable](), dict[tuple[str, ...], _Plan | None]()
+        self._known = set[Hashable]()
+        self._plans = dict[tuple[str, ...], _Plan | None]()
 
     def shape(self, event: dict[str, Any]) -> EventShape | None:
         """Returns the event's shape, or None if such an event always needs full validation."""
@@ -113,7 +114,8 @@ class KnownShapes:
         if plan.time:
             value = event[plan.time[0]]
             known = self._time(plan.time[1], value)
-            time, rest = LATEST if known is None else known, [*rest, known is None and (type(value), value)]
+            time = LATEST if known is None else known
+            rest = [*rest, known is None and (type(value), value)]
         stream = DEFAULT_STREAM if plan.stream is None else unicodedata.normalize("NFC", str(event[plan.stream]))
         stream = folded(stream) if self.reading.fold_names else stream
         row = None
@@ -132,7 +134,8 @@ class KnownShapes:
         self._known.add(shape.rest)
 
     def _plan(self, keys: tuple[str, ...]) -> _Plan | None:
-        layout, reading = layout_of(keys, self.reading), self.reading
+        layout = layout_of(keys, self.reading)
+        reading = self.reading
         if not isinstance(layout, Layout) or presets_for(keys, reading):
             return None
         if layout.sides in (TEAM_OPPONENT, MATCHUP, *RACE_SIDES) or not set(layout.columns) <= set(keys):

@@ -59,7 +59,10 @@ class RowChecker:
     """
 
     def __init__(self, rows: Rows, batch: Batch) -> None:
-        self.rows, self.batch, self.fields, self.count = rows, batch, dict(rows.layout.fields), len(rows.places)
+        self.rows = rows
+        self.batch = batch
+        self.fields = dict(rows.layout.fields)
+        self.count = len(rows.places)
         self.items = rows.item_numbers
         self.usable = np.ones(self.count, np.bool_)
 
@@ -97,12 +100,14 @@ class RowChecker:
 
         A value that does not parse gives None. With a `reason`, its rows are rejected too, if they are in `among`.
         """
-        encoded, values, faults = text.dictionary_encode(), [], {}
+        encoded = text.dictionary_encode()
+        values = []
+        faults = {}
         for code, value in enumerate(encoded.dictionary.to_pylist()):
             try:
                 values.append(parse(value))
             except ValueError as error:
-                shown = value.lstrip(NOT_TEXT)[:_MAX_SHOWN_CHARS] + "…" * (len(value) > _MAX_SHOWN_CHARS)
+                shown = value.lstrip(NOT_TEXT)[:_MAX_SHOWN_CHARS] + ("…" if len(value) > _MAX_SHOWN_CHARS else "")
                 cause: object = error
                 if isinstance(error, ValidationError):
                     cause = error.errors()[0]["msg"].removeprefix("Value error, ")

@@ -38,7 +38,8 @@ class Pipe:
         """Whether it is really a file. A pipe may never end, and then a signal is the way to stop."""
 
     def batches(self, position: Mapping[str, Any], stop: Event) -> Iterator[Batch]:
-        name, reading = "stdin" if self.path == "-" else self.path, self.reading
+        name = "stdin" if self.path == "-" else self.path
+        reading = self.reading
         raw = _CountedFile(0 if self.path == "-" else os.open(self.path, os.O_RDONLY), closefd=self.path != "-")
         file: BufferedReader = BufferedReader(raw)
         with file:
@@ -67,11 +68,13 @@ class _CountedFile(FileIO):
 
 def _pieces(file: BufferedReader, name: str, reading: Reading) -> Iterator[bytes]:
     """Gathers the pipe's small reads into large pieces, and follows one with an empty piece when the pipe is idle."""
-    gathered, since = bytearray(), time.monotonic()
+    gathered = bytearray()
+    since = time.monotonic()
     for piece in unpacked(file, name, reading.max_memory):
         gathered += piece
         idle = not select.select([file], [], [], _IDLE_SECONDS)[0]
         if idle or len(gathered) >= PIECE_BYTES or time.monotonic() - since > 4 * _IDLE_SECONDS:
             yield from [bytes(gathered), b""] if idle or len(gathered) < PIECE_BYTES else [bytes(gathered)]
-            gathered, since = bytearray(), time.monotonic()
+            gathered = bytearray()
+            since = time.monotonic()
     yield bytes(gathered)

@@ -166,7 +166,8 @@ class IngestResult:
 
 def joined(batches: Iterable[Batch]) -> Batch:
     """Concatenates batches into one. Later positions override earlier ones."""
-    total, parts = Batch(), []
+    total = Batch()
+    parts = []
     for batch in batches:
         parts += [batch.events] if len(batch.events) else []
         total.rejects += batch.rejects
@@ -389,10 +390,12 @@ def by_stream(events: pa.RecordBatch) -> list[tuple[str, Array, pa.RecordBatch]]
     """Splits events by stream. Returns each stream's name, row numbers and events, in order of first appearance."""
     if not len(events):
         return []
-    names, codes = events["stream"].dictionary.to_pylist(), events["stream"].indices.to_numpy()
+    names = events["stream"].dictionary.to_pylist()
+    codes = events["stream"].indices.to_numpy()
     if len(names) == 1:
         return [(names[0], np.arange(len(events)), events)]
     order = np.argsort(codes, kind="stable")
-    bounds, grouped = np.searchsorted(codes[order], np.arange(len(names) + 1)).tolist(), events.take(order)
+    bounds = np.searchsorted(codes[order], np.arange(len(names) + 1)).tolist()
+    grouped = events.take(order)
     spans = [(name, a, b) for name, a, b in zip(names, bounds, bounds[1:], strict=False) if a < b]
     return [(name, order[a:b], grouped[a:b]) for name, a, b in sorted(spans, key=lambda span: order[span[1]])]

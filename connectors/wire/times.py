@@ -101,7 +101,8 @@ def _parse_with_zone(text: str, day_first: bool | None, local: str | None) -> da
     text = _YEAR_LAST.sub(r"\1 \4 \2\3", _WRAPPING.sub("", text[:100]))
     if not (found := _ZONE.search(text)) or found[1].upper() in ("AM", "PM"):
         return _parse_date_and_clock(text, day_first)
-    name, text = found[1], text[: found.start()]
+    name = found[1]
+    text = text[: found.start()]
     moment = _parse_date_and_clock(text, day_first)
     zone: tzinfo
     if local and moment.replace(tzinfo=ZoneInfo(local)).tzname() == name:
@@ -128,12 +129,14 @@ def _parse_date_and_clock(text: str, day_first: bool | None) -> datetime:
         if am_pm and int(hour) > 12 and not (int(hour) < 24 and am_pm[0] in "Pp"):
             raise ValueError(f"there is no hour {hour} {am_pm}")
         hours = int(hour) % 12 + 12 * (am_pm[0] in "Pp") if am_pm else int(hour)
-        text, clock = text[: found.start()], f"{hours:02}{rest}{zone.upper()}"
+        text = text[: found.start()]
+        clock = f"{hours:02}{rest}{zone.upper()}"
     patterns: tuple[str, ...] = _WORDED
     if _YEAR_FIRST.fullmatch(text):
         patterns = ("%Y %m %d",)
     elif found := DAY_AND_MONTH.fullmatch(text):
-        first, second = int(found[1]), int(found[2])
+        first = int(found[1])
+        second = int(found[2])
         if day_first is None and first != second and max(first, second) <= 12:
             raise ValueError("it could be day-first or month-first; say which with --date-order")
         order = "%d %m" if (first > 12 if day_first is None else day_first) else "%m %d"

@@ -69,13 +69,15 @@ def _sampled(
         from shiftwatch.connectors.kafka.reader import sample_chunks
 
         topic = Topic.parse(addresses[0], wiring.kafka_options(settings))
-        name, chunks = topic.name, sample_chunks(topic, reading, wiring.registry(settings, None))
+        name = topic.name
+        chunks = sample_chunks(topic, reading, wiring.registry(settings, None))
     elif addresses[0].startswith("jetstream+"):
         from shiftwatch.connectors.sources.jetstream import Jetstream
 
         source = Jetstream(addresses[0], reading)
         frames = source.sample()
-        name, chunks = source.name, [message_chunk(frames, "frame", range(1, len(frames) + 1), reading)]
+        name = source.name
+        chunks = [message_chunk(frames, "frame", range(1, len(frames) + 1), reading)]
     else:
         raise InputError(
             "a source is not understood; expected a path, -, kafka://HOST:PORT/TOPIC or jetstream+wss://HOST"
@@ -98,11 +100,11 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
     rejected = ", ".join(f"{count:,} {reason}" for reason, count in found["rejected"].items())
     commonest = ", ".join(f"{shortened(name, 40)} ({count:,})" for name, count in found["commonest"].items())
     facts = {
-        "Kept": f"{found['kept']:,}" + f" in {found['streams']:,} streams" * (found["streams"] > 1),
+        "Kept": f"{found['kept']:,}" + (f" in {found['streams']:,} streams" if found["streams"] > 1 else ""),
         "Skipped": skipped or "0",
         "Rejected": f"{rejected}; the first: {found['first_reject']}" if rejected else "0",
         "Times": " to ".join(when(time, 0) for time in found["span"]) if found["span"] else "no time was found",
-        "Names": f"{found['names']:,}" + f"; the commonest: {commonest}" * bool(commonest),
+        "Names": f"{found['names']:,}" + (f"; the commonest: {commonest}" if commonest else ""),
     }
     yield from ["", *(f"{label:<10}{text}" for label, text in facts.items())]
     for number, entry in enumerate(found["timing"][:_MAX_TIMING_LINES]):
@@ -120,7 +122,7 @@ def _choices(fields: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _event(event: dict[str, Any]) -> str:
     head = f"{when(event['time'], 0)}  " if event["time"] else ""
-    tail = f"  (in {event['stream']})" * (event["stream"] != DEFAULT_STREAM)
+    tail = f"  (in {event['stream']})" if event["stream"] != DEFAULT_STREAM else ""
     if "source" in event:
         return f"{head}{event['source']} -> {event['target']}{tail}"
     tail = f", on {event['context']}{tail}" if "context" in event else tail
@@ -133,4 +135,4 @@ def _event(event: dict[str, Any]) -> str:
     )
     verb = {"first": "beat", "draw": "drew with", "second": "lost to"}[event["result"]]
     margin = f" by {abs(event['margin']):g}" if event["margin"] else ""
-    return f"{head}{first}{' (at home)' * event['home']} {verb} {second}{margin}{tail}"
+    return f"{head}{first}{' (at home)' if event['home'] else ''} {verb} {second}{margin}{tail}"

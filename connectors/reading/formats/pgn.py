@@ -21,7 +21,8 @@ def pgn_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterator
     tags: dict[str, str] = {}
     start = 0
     for block in chain(blocks, [Lines(b"*\n", 0, 1, [])]):
-        games, places = [], []
+        games = []
+        places = []
         lines = [] if is_blank(block.data) else block.data.decode().split("\n")[:-1]
         for number, line in enumerate(lines, block.first):
             tag = _TAG.fullmatch(line)
@@ -39,7 +40,8 @@ def pgn_chunks(blocks: Iterator[Lines], name: str, reading: Reading) -> Iterator
 
 def _game(tags: dict[str, str]) -> dict[str, str]:
     """Converts a game's tags to an event's fields. An unknown day or month is taken to be the first."""
-    date, clock = tags.get("UTCDate") or tags.get("Date", "?"), tags.get("UTCTime", "")
+    date = tags.get("UTCDate") or tags.get("Date", "?")
+    clock = tags.get("UTCTime", "")
     time = "" if date.startswith("?") else f"{date.replace('??', '01')} {'' if '?' in clock else clock}".strip()
     others = {name: value for name, value in tags.items() if name not in ("Date", "Time", "UTCDate")}
     # Termination is free text, and the result says whether a game is over.

@@ -65,7 +65,8 @@ def best(presets: Iterable[Preset], has: Callable[[str], bool]) -> Preset | None
 @lru_cache(maxsize=256)
 def with_flags(preset: Preset, reading: Reading) -> Preset:
     """The preset, with the user's --map, --where, --split and --results in place of its own or added to them."""
-    mapping, data = dict(reading.mapping), dict(preset.data)
+    mapping = dict(reading.mapping)
+    data = dict(preset.data)
     data["map"] = {field: source for field, source in (data.get("map", {}) | mapping).items() if source}
     streams = data.pop("streams", {}).items() if "target" not in mapping else ()
     data["streams"] = {name: {k: v for k, v in rule.items() if k not in mapping} for name, rule in streams}
@@ -83,7 +84,8 @@ def with_flags(preset: Preset, reading: Reading) -> Preset:
 @lru_cache(maxsize=256)
 def layout_for(preset: Preset, reading: Reading, columns: tuple[tuple[str, str], ...] | None = None) -> Layout:
     """The layout that a preset gives. For a table, `columns` pairs each path that it has with its column's name."""
-    preset, found = with_flags(preset, reading), None if columns is None else dict(columns)
+    preset = with_flags(preset, reading)
+    found = None if columns is None else dict(columns)
 
     def label(*sources: Source) -> str:
         lookups = (own for source in sources for own in source if found is None or found.keys() >= set(own.paths))

@@ -80,7 +80,7 @@ class Preset:
     def derived_fields(self) -> list[str]:
         """The fields that come from the rules for streams, or from pairing rows."""
         own = [name for stream in self.streams for name in (*stream.fields, "stream")]
-        return list(dict.fromkeys(own + ["opponent"] * ("pair_by" in self.data)))
+        return list(dict.fromkeys([*own, "opponent"] if "pair_by" in self.data else own))
 
     def paths(self) -> Iterator[str]:
         """Every column or path that is read."""
@@ -102,7 +102,8 @@ def preset_of(name: str, data: Mapping[str, Any]) -> Preset:
         _expect(isinstance(data.get(key, {}), dict), f"{key} must be a table")
     _expect(data.get("format") in (None, "json", "table"), "format must be json or table")
     _expect(data.get("results", {}).keys() <= OUTCOMES.keys(), "results may have only first, second and draw")
-    fields, recognise = _fields(data.get("map", {}), "map"), data.get("recognise", [])
+    fields = _fields(data.get("map", {}), "map")
+    recognise = data.get("recognise", [])
     _expect(data.get("pair_by") in (None, *fields), "pair_by must name a field in map")
     choices = recognise if isinstance(recognise, list) and recognise and isinstance(recognise[0], list) else [recognise]
     results = data.get("results", {}).items()

@@ -24,7 +24,8 @@ def with_preset(rows: Rows) -> Rows:
     if not isinstance(preset := rows.layout.preset, Preset) or not len(rows.places):
         return rows
     columns = None if rows.layout.paths is None else dict(rows.layout.paths)
-    count, labels = len(rows.places), dict(rows.layout.fields)
+    count = len(rows.places)
+    labels = dict(rows.layout.fields)
 
     @cache
     def raw(path: str) -> pa.StringArray:
@@ -45,10 +46,13 @@ def with_preset(rows: Rows) -> Rows:
     if not preset.streams:
         return plain
     # A post of no stream keeps one row, without a target, so that it is counted as skipped.
-    taken, left, members = np.zeros(count, np.bool_), np.ones(count, np.bool_), []
+    taken = np.zeros(count, np.bool_)
+    left = np.ones(count, np.bool_)
+    members = []
     for stream in preset.streams:
         members.append(as_mask(pc.not_equal(value(stream.when), "")) & ~taken)
-        taken, left = taken | members[-1] & stream.alone, left & ~members[-1]
+        taken = taken | members[-1] & stream.alone
+        left = left & ~members[-1]
     chosen, rules = np.nonzero(np.stack([*members, left], axis=1))
     stacked = {}
     for field in (field for field in preset.derived_fields if field in labels and labels[field] not in filtered):
@@ -77,7 +81,8 @@ def _look_up(lookup: Lookup, raw: Callable[[str], pa.StringArray]) -> pa.StringA
     text = pc.binary_join_element_wise(*cells, lookup.joiner).fill_null("")
     if not (lookup.pattern or lookup.values):
         return text
-    encoded, values = pc.utf8_ltrim(text, NOT_TEXT).dictionary_encode(), dict(lookup.values)
+    encoded = pc.utf8_ltrim(text, NOT_TEXT).dictionary_encode()
+    values = dict(lookup.values)
     found = encoded.dictionary.to_pylist()
     if lookup.pattern:
         found = [

@@ -121,7 +121,8 @@ def _rankings(checker: RowChecker, reading: Reading) -> tuple[Ints, dict[str, An
 
 def _ranking(cell: str, reading: Reading) -> dict[str, int]:
     """Parses a list of names, in which an inner list is a tie. Returns each name's position."""
-    items, separator = parsed_list(cell), dict(reading.split).get("ranking")
+    items = parsed_list(cell)
+    separator = dict(reading.split).get("ranking")
     if items is None and separator and not cell.startswith(NOT_TEXT):
         items = [name for name in cell.split(separator) if name.strip()]
     ties = [item if isinstance(item, list | tuple) else [item] for item in items or ()]

@@ -56,7 +56,8 @@ def plain_times(text: pa.StringArray, numbers_too: bool, timezone: str | None = 
     if numbers_too and sample.isdigit() and pc.all(pc.ascii_is_decimal(text)).as_py():
         with suppress(pa.ArrowInvalid):
             numbers = text.cast(pa.int64()).to_numpy()
-            low, high = int(numbers.min()), int(numbers.max())
+            low = int(numbers.min())
+            high = int(numbers.max())
             unit = sum(high >= limit for limit in UNIT_LIMITS)
             may_be_dates = low < 22_000_000 and high >= 18_000_000
             if unit == sum(low >= limit for limit in UNIT_LIMITS) and not may_be_dates:

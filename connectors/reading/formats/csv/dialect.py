@@ -157,7 +157,8 @@ def _samples(columns: list[str], rows: list[list[str]]) -> Samples:
 def unique(names: list[str]) -> list[str]:
     """Makes column names unique: duplicates become name#1 and name#2, and an empty name becomes "unnamed"."""
     names = [name or "unnamed" for name in names]
-    total, seen = Counter(names), Counter[str]()
+    total = Counter(names)
+    seen = Counter[str]()
     for k, name in enumerate(names):
         seen[name] += 1
         names[k] = f"{name}#{seen[name]}" if total[name] > 1 else name
@@ -204,10 +205,10 @@ def _find_header(lines: list[str], max_lines: int, likely: str, width: int, read
             rows = _rows(lines[number + 1 :], separator)
             # R leaves the column of row numbers out of the header.
             numbered = width == len(cells) + 1 and [row[0] for row in rows[:3]] == ["1", "2", "3"][: len(rows)]
-            columns = unique([""] * numbered + cells)
+            columns = unique(["", *cells] if numbered else cells)
             try:
                 layout = recognise(columns, reading, _samples(columns, rows))
-                return Dialect(separator, columns, layout, number + 1, cells * (not numbered))
+                return Dialect(separator, columns, layout, number + 1, [] if numbered else cells)
             except Unrecognised:
                 if _is_header(cells):
                     raise
@@ -225,7 +226,8 @@ def _is_header(cells: list[str]) -> bool:
 
 def _could_be_header(rows: list[list[str]]) -> bool:
     """Whether the first row looks like column names rather than data."""
-    first, rest = rows[0], rows[1:]
+    first = rows[0]
+    rest = rows[1:]
     others = {cell for row in rest for cell in row}
     if sum(name_key(cell) in ALIASES and cell not in others for cell in first) > 1:
         return True

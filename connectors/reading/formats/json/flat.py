@@ -33,7 +33,8 @@ def flat_chunk(data: bytes, lengths: Ints | None, origin: str, places: Ints, rea
     ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
     if len(ends) < MIN_LINES:
         return None
-    starts, items = np.append(0, ends[:-1] + 1), None
+    starts = np.append(0, ends[:-1] + 1)
+    items = None
     if (ends - starts if lengths is None else lengths).max() > reading.max_record_bytes or not data.startswith(b"{"):
         return None
     with suppress(ValueError, KeyError, pa.ArrowException):
@@ -46,7 +47,8 @@ def flat_chunk(data: bytes, lengths: Ints | None, origin: str, places: Ints, rea
         if lengths is not None:
             counts = np.diff(np.searchsorted(ends, np.cumsum(lengths + 1)), prepend=0)
             in_message = np.arange(1, len(ends) + 1) - np.repeat(np.cumsum(counts) - counts, counts)
-            places, items = np.repeat(places, counts), (np.repeat(counts > 1, counts) * in_message).astype(np.int32)
+            places = np.repeat(places, counts)
+            items = (np.repeat(counts > 1, counts) * in_message).astype(np.int32)
         rows = Rows(layout, cache(column), lambda k: data[starts[k] : ends[k]], origin, places, items, open_ended=True)
         return Chunk([rows])
     return None

@@ -94,7 +94,8 @@ def flattened(value: Object, prefix: str = "", depth: int = _MAX_FLATTEN_DEPTH) 
 
 def examples(value: Object) -> dict[str, str]:
     """Returns an object's paths, shallow ones first, each with a value. An array stands for its first item."""
-    found, waiting = dict[str, str](), deque(value.items())
+    found = dict[str, str]()
+    waiting = deque(value.items())
     while waiting and len(found) < _MAX_EXAMPLES:
         path, inner = waiting.popleft()
         while isinstance(inner, list) and inner:

@@ -52,7 +52,8 @@ def object_chunk(objects: list[Any], origin: str, places: Ints, items: Ids, read
             cause = f"with its fields repeated in each of its items, {too_large(reading.max_record_bytes)}"
             chunk.rejects.append(Reject(origin, int(places[k]), int(items[k]), "too_large", cause, _data(objects, k)))
         objects = [value for _, own in inner for value in own or ()]
-        places, items = np.repeat(places, sizes), np.repeat(items, sizes)
+        places = np.repeat(places, sizes)
+        items = np.repeat(items, sizes)
         if sizes.max() > 1:
             numbered = np.repeat(sizes > 1, sizes) | (items > 0)
             items = (np.arange(len(places)) - np.searchsorted(places, places) + 1).astype(np.int32) * numbered
@@ -73,7 +74,8 @@ def object_chunk(objects: list[Any], origin: str, places: Ints, items: Ids, read
         if isinstance(layout, Layout):
             whole = len(rows) == len(objects)
             chosen, at = (objects, slice(None)) if whole else ([objects[k] for k in rows], np.array(rows))
-            column, data = cache(partial(_column, chosen)), partial(_data, chosen)
+            column = cache(partial(_column, chosen))
+            data = partial(_data, chosen)
             chunk.rows.append(with_preset(Rows(layout, column, data, origin, places[at], items[at], open_ended=True)))
         else:
             kept = [k for k in rows if not _filtered(objects[k], reading)] if reading.where else rows

@@ -56,7 +56,9 @@ def _general_chunk(messages: Sequence[bytes | None], origin: str, places: Sequen
     objects = _parse_single_values(messages, reading)
     if objects is not None:
         return object_chunk(objects, origin, np.array(places, np.int64), np.zeros(len(places), np.int32), reading)
-    objects, counts, rejects = [], [], []
+    objects = []
+    counts = []
+    rejects = []
     items: list[int] = []
     for message, place in zip(messages, places, strict=True):
         values, numbers, faults = ([], [], []) if message is None else _parse_message(message, origin, place, reading)
@@ -178,8 +180,12 @@ def document_chunks(pieces: Iterator[bytes], name: str, reading: Reading) -> Ite
 
     A syntax error ends the reading, since the start of the next value cannot be found after it.
     """
-    decoder, utf8 = json.JSONDecoder(), codecs.getincrementaldecoder("utf-8")()
-    text, done, line, in_array = "", 0, 1, False
+    decoder = json.JSONDecoder()
+    utf8 = codecs.getincrementaldecoder("utf-8")()
+    text = ""
+    done = 0
+    line = 1
+    in_array = False
     for piece in chain(pieces, [None]):
         try:
             text += utf8.decode(piece or b"", piece is None)
@@ -191,7 +197,8 @@ def document_chunks(pieces: Iterator[bytes], name: str, reading: Reading) -> Ite
         fault = None
         while fault is None and (at := _skip_separators(text, at)) < len(text):
             if text[at] == "[]"[in_array]:
-                in_array, at = not in_array, at + 1
+                in_array = not in_array
+                at = at + 1
                 continue
             try:
                 value, end = decoder.raw_decode(text, at)
@@ -208,9 +215,11 @@ def document_chunks(pieces: Iterator[bytes], name: str, reading: Reading) -> Ite
                 else:
                     objects.append(value)
                     at = end
-        places, done = done + 1 + np.arange(len(objects)), done + len(objects)
+        places = done + 1 + np.arange(len(objects))
+        done = done + len(objects)
         yield object_chunk(objects, f"{name} item", places, np.zeros(len(objects), np.int32), reading)
-        text, line = text[at:], line + text.count("\n", 0, at)
+        line = line + text.count("\n", 0, at)
+        text = text[at:]
         if fault or (piece is None and in_array):
             raise InputError(f"{name} line {line}, item {done + 1}: {fault or 'the array does not end'}")
 
