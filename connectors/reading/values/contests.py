@@ -8,12 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import shell_option
+from shiftwatch.connectors.reading.aliases import name_key
 from shiftwatch.connectors.reading.rows import RowChecker
 from shiftwatch.connectors.reading.values.names import checked_name
 from shiftwatch.connectors.reading.values.statuses import known_status
 from shiftwatch.connectors.wire.events import ABSENT, Reading, parsed_flag
 from shiftwatch.core.native.arrays import Array
-from shiftwatch.core.status import SCHEDULED
+from shiftwatch.core.status import SCHEDULED, VOID
 
 _STAGES = {
     r"q(\d)": -10,
@@ -26,6 +27,8 @@ _STAGES = {
     r"(?:round|r|matchday|week|gameweek|spieltag)? ?(\d{1,3})(?:st|nd|rd|th)?(?: round| spieltag| \d+)?": 0,
 }
 """Patterns for the names of rounds, each with its order. A number in the name adds to that, or in R16 takes from it."""
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+"""A column named completed may say when."""
 
 
 def round_order(text: str) -> float:
@@ -38,22 +41,33 @@ def round_order(text: str) -> float:
     return nan
 
 
-def statuses_of(checker: RowChecker) -> Array:
+def statuses_of(checker: RowChecker, reading: Reading) -> Array:
     """Each match's status as its row states it, or NaN. Rejects the rows whose status is unknown."""
+
+    def question(field: str, expected: str) -> ValueError:
+        keep = shell_option("--where", f"{checker.fields[field]}=VALUE")
+        return ValueError(f"expected {expected}; to keep the final rows, give --map {field}= {keep}")
 
     def status(text: str) -> float:
         if text.strip().lower() in ABSENT:
             return nan
         if (known := known_status(text)) is None:
-            remedy = "--map status= " + shell_option("--where", f"{checker.fields['status']}=VALUE")
-            raise ValueError(f"expected scheduled, in-play, final or void; to keep the final rows, give {remedy}")
+            raise question("status", "scheduled, in-play, final or void")
         return known
 
     def finished(text: str) -> float:
-        return nan if text.strip().lower() in ABSENT else parsed_flag(text)
+        if _ISO_DATE.match(text):
+            return True
+        try:
+            return nan if text.strip().lower() in ABSENT else parsed_flag(text)
+        except ValueError:
+            raise question("finished", "true or false") from None
 
-    statuses = checker.numbers("status", status, "unknown_status")
-    is_unfinished = checker.numbers("finished", finished, "unknown_status") == 0
+    reason = "unknown_status" if reading.asks else None
+    statuses = checker.numbers("status", status, reason)
+    is_unfinished = checker.numbers("finished", finished, reason) == 0
+    is_unplayed = checker.numbers("unplayed", parsed_flag, None) == 1
+    statuses[is_unplayed] = known_status(name_key(checker.fields.get("unplayed", "")).removeprefix("is")) or VOID
     return np.where(is_unfinished & ~(statuses > SCHEDULED), SCHEDULED, statuses)
 
 
