@@ -21,7 +21,6 @@ from shiftwatch.core.models.attachment.simulate import DirectedPhase, TreePhase,
 from shiftwatch.core.models.bradley_terry.history import MatchHistory
 from shiftwatch.core.models.bradley_terry.simulate import MatchPhase, even_strengths, reverse, simulate_matches
 from shiftwatch.core.native.arrays import Floats
-from shiftwatch.core.signals.league.match_scan import MatchScan
 from shiftwatch.core.signals.model.edge_scan import EdgeScan
 from shiftwatch.core.span import Span
 from shiftwatch.core.units import DAY_SECONDS, YEAR_SECONDS
@@ -255,10 +254,7 @@ def found_with_and_without_search(phases: list[Phase], seed: int) -> list[bool]:
     def found() -> bool:
         return any(alert.now.index > phases[0].events for alert in alerts(run(phases, seed)))
 
-    with (
-        patch.object(EdgeScan, "periodic_search", return_value=None),
-        patch.object(MatchScan, "periodic_search", return_value=None),
-    ):
+    with patch.object(EdgeScan, "periodic_search", return_value=None):
         alone = found()
     return [alone, found()]
 

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.field.running import Columns, changepoints, watched
 from benchmarks.tables import trials
 from shiftwatch.core.results import Fit
-from shiftwatch.core.signals.league.match_scan import MatchScan
+from shiftwatch.core.signals.league.match_league import MatchLeague
 from shiftwatch.core.signals.league.race_league import RaceLeague
 from shiftwatch.core.units import YEAR_SECONDS
 
@@ -85,7 +85,7 @@ STREAMS = {
 
 def false_alarms(stream: Callable, budget: str | None, seed: int) -> int:
     # The segments' estimates take most of the time, and decide nothing.
-    with patch.object(MatchScan, "fit", return_value=Fit()), patch.object(RaceLeague, "_fit", return_value=Fit()):
+    with patch.object(MatchLeague, "_fit", return_value=Fit()), patch.object(RaceLeague, "_fit", return_value=Fit()):
         return len(changepoints(watched(stream(_YEARS, seed), false_alarm_every=budget)))
 
 
