@@ -19,6 +19,8 @@ SIDES = (EDGE_SIDES, HOME_AWAY, WINNER_LOSER, FIRST_SECOND, TEAM_OPPONENT, MATCH
 """Every set of fields that can name an event's two parties."""
 STARTER_FIELDS: tuple[str, ...] = ("event", "competitor", "position")
 RANKING: tuple[str, ...] = ("ranking",)
+BY_ID: tuple[str, ...] = ("id",)
+"""In place of sides, for JSON that has only an event's id, and can only take that event back."""
 RACE_SIDES = (RANKING, STARTER_FIELDS)
 """The fields of a whole race, and those of a row for one starter."""
 LINEUPS = tuple(side for sides in (HOME_AWAY, WINNER_LOSER, FIRST_SECOND, TEAM_OPPONENT) for side in sides)
@@ -73,6 +75,8 @@ class Layout:
     """The `Preset` that gave the layout, if any. Its fields' columns then exist only once `with_preset` has run."""
     paths: tuple[tuple[str, str], ...] | None = None
     """For a preset and a table: each path that the table has, with its column."""
+    question: str = ""
+    """If the columns only serve for fixtures or for deletions: the message for any other row."""
 
     @property
     def columns(self) -> list[str]:

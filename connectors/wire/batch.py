@@ -229,6 +229,11 @@ def is_bare_deletion(events: pa.RecordBatch) -> Flags:
     )
 
 
+def first_kind(events: pa.RecordBatch) -> int:
+    """The kind of a stream's first event. A bare deletion has none."""
+    return int(kind_codes(events)[is_bare_deletion(events).argmin()])
+
+
 def is_plain(events: pa.RecordBatch) -> Flags:
     """Returns which events are edges, or matches between single competitors without a context."""
     if ((kinds := kind_codes(events)) == EDGES.code).all():

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.wire.batch import (
+    LAST_RANKED,
     RANKED,
     Reject,
     count_names,
@@ -215,6 +216,9 @@ class Intake(Stateful):
         self, races: RaceAssembler, events: pa.RecordBatch, limit: int, activity: Activity | None = None
     ) -> tuple[Admitted, dict[str, Array], list[Closed]]:
         """Admits rows of races. Also returns the rows of the races that they close, and those races."""
+        # A bare deletion takes back a whole ranking.
+        outcomes = pc.if_else(is_bare_deletion(events), pa.scalar(LAST_RANKED, pa.int8()), events["outcome"])
+        events = events.set_column(events.schema.get_field_index("outcome"), "outcome", outcomes)
         rows, rejects, skipped = self._own_rows(events)
         found = races.sort(events.take(rows))
         closed = [race._replace(row=int(rows[race.row])) for race in found.closed]

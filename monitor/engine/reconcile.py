@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from shiftwatch.connectors.wire import records
-from shiftwatch.core.episodes.outputs import Alert, Segment
+from shiftwatch.core.episodes.outputs import Alert, Rerun, Segment
 from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.records.record_builder import DetectorOutput, RecordBuilder, lines_of
 from shiftwatch.monitor.records.warning_quota import ManyStreams, WarningQuota
@@ -30,21 +30,23 @@ def reconcile(
             lines_of([entry], quota)
             continue
         builder, item = entry
-        ids = [] if isinstance(item, Segment) else [line.id for line in builder.lines(item, quota)]
+        lines = [] if isinstance(item, Segment) else builder.lines(item, quota)
+        ids = [line.id for line in lines if line.type != "segment"]
         # A stream of the same name may have been forgotten on the way.
         if builder.stream not in streams or builder.alert_log is not streams[builder.stream].alert_log:
             forgotten_ids.update(ids)
             continue
         replayed_ids[builder.stream] += ids
-        if isinstance(item, Alert) and item.verdict == "new":
-            new_alerts[builder.stream].append((builder, item))
+        for found in item.alerts if isinstance(item, Rerun) else [item]:
+            if isinstance(found, Alert) and found.verdict == "new":
+                new_alerts[builder.stream].append((builder, found))
     agrees = True
     for name, stream in streams.items():
         alerts = [record for record in published.get(name, ()) if record["id"] not in forgotten_ids]
         if replayed_ids[name] == [record["id"] for record in alerts]:
             continue
         agrees = False
-        stream.alert_log.load(before[name])
+        stream.alert_log.load(before[name] | {"corrections": stream.alert_log.corrections})
         for record in alerts:
             stream.alert_log.note(record, None)
         for builder, alert in new_alerts[name]:

@@ -10,13 +10,21 @@ from itertools import groupby
 import numpy as np
 import pyarrow as pa
 
-from shiftwatch.connectors.wire.batch import IngestResult, by_stream, count_names, kind_codes, numbers, text_buffers
+from shiftwatch.connectors.wire.batch import (
+    IngestResult,
+    by_stream,
+    count_names,
+    is_bare_deletion,
+    kind_codes,
+    numbers,
+    text_buffers,
+)
 from shiftwatch.connectors.wire.records import Line
 from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.episodes.outputs import Segment
 from shiftwatch.core.event_kind import EDGES, KINDS, RACES, EventKind, kind_of
 from shiftwatch.core.eviction import Eviction
-from shiftwatch.core.native.arrays import Ids, Ints, State
+from shiftwatch.core.native.arrays import Flags, Ids, Ints, State
 from shiftwatch.core.native.name_table import UNKNOWN
 from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.signals.detector_set import MODEL_SPECS
@@ -376,11 +384,23 @@ class Router(Stateful):
     def _stream_numbers(self, events: pa.RecordBatch, routed: Routed) -> Ids:
         """Returns each event's stream number. New streams are numbered as they appear, up to --max-streams."""
         known, limit = self.table.names.count, self.settings.max_streams
-        streams = self.table.numbers(text_buffers(events["stream"].dictionary_decode()), min(limit, NO_LIMIT))
-        if (refused := streams == UNKNOWN).any():
+        names = events["stream"].dictionary_decode()
+        is_idle = self._is_before_stream(events)
+        streams = np.full(len(events), UNKNOWN, np.int32)
+        names = names.filter(~is_idle) if is_idle.any() else names
+        streams[~is_idle] = self.table.numbers(text_buffers(names), min(limit, NO_LIMIT))
+        routed.receipts.append(IngestResult(skipped=+Counter(unplayed=int(is_idle.sum()))))
+        if (refused := (streams == UNKNOWN) & ~is_idle).any():
             routed.receipts.append(IngestResult(rejects=too_many_streams(events.filter(refused), limit)))
         routed.new_streams += small_streams.names_of(self.table, np.arange(known, self.table.names.count))
         return streams
+
+    def _is_before_stream(self, events: pa.RecordBatch) -> Flags:
+        """Marks the bare deletions that come before their streams' first events. They must not set a stream's kind."""
+        is_early = is_bare_deletion(events)
+        for name, rows, _ in by_stream(events) if is_early.any() else ():
+            is_early[rows] = np.logical_and.accumulate(is_early[rows]) & (self.numbers_of([name])[0] == UNKNOWN)
+        return is_early
 
     def _holding_rules(self, routed: Routed) -> HoldingRules:
         """Returns the rules for which events the stream table may hold for a small stream."""

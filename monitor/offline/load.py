@@ -14,7 +14,7 @@ import pyarrow as pa
 from shiftwatch.connectors import memory
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.sources.files import Files
-from shiftwatch.connectors.wire.batch import Batch, IngestResult, by_stream, joined, kind_codes
+from shiftwatch.connectors.wire.batch import Batch, IngestResult, by_stream, first_kind, joined, kind_codes
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.event_kind import EDGES, RACES, ModelName, kind_of
@@ -120,7 +120,7 @@ def stream(
 
     Without `hindsight`, a broadcaster keeps the edges that it sent before it was recognised, as in watch.
     """
-    intake = Intake(settings.model_for(kind_codes(events[:1])[0]))
+    intake = Intake(settings.model_for(first_kind(events)))
     if intake.kind is not EDGES:
         return _contests(name, intake, events, settings.name_limit(intake.kind))
     admitted = intake.admit(events, settings.name_limit(EDGES))

@@ -13,6 +13,7 @@ from shiftwatch.connectors.wire.batch import (
     Batch,
     IngestResult,
     by_stream,
+    first_kind,
     kind_codes,
     members,
     numbers,
@@ -51,7 +52,7 @@ class TimingSurvey:
         """Notes the batch's timestamps, and returns the batch."""
         for name, _, own in by_stream(batch.events):
             if name not in self.watermarks:
-                self.watermarks[name] = Watermark(KINDS[kind_codes(own[:1])[0]], self._zone)
+                self.watermarks[name] = Watermark(KINDS[first_kind(own)], self._zone)
             self.watermarks[name].read(numbers(own, "time"))
         return batch
 
@@ -70,7 +71,7 @@ def survey(
         shown = batch.events.filter(numbers(batch.events, "status") == FINAL)[: _MAX_EXAMPLES - len(events)]
         events += map(_event, shown.to_pylist(), kind_codes(shown))
         for name, _, own in by_stream(batch.events):
-            intake = intakes[name] = intakes.get(name) or Intake(settings.model_for(kind_codes(own[:1])[0]))
+            intake = intakes[name] = intakes.get(name) or Intake(settings.model_for(first_kind(own)))
             limit = settings.name_limit(intake.kind)
             if intake.kind is EDGES:
                 admitted = intake.admit(own, limit)

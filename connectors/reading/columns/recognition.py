@@ -1,6 +1,7 @@
 """Recognises which column holds which field: by --map, by a preset, or by the column's name."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from shiftwatch.connectors.errors import InputError, shell_option
 from shiftwatch.connectors.reading.aliases import (
@@ -18,6 +19,7 @@ from shiftwatch.connectors.reading.columns import dates
 from shiftwatch.connectors.reading.columns.dates import Samples, holds
 from shiftwatch.connectors.reading.columns.questions import for_missing_fields, listed
 from shiftwatch.connectors.reading.layout import (
+    BY_ID,
     CONTEST_OPTIONALS,
     EDGE_SIDES,
     EVENT_OPTIONALS,
@@ -43,6 +45,7 @@ from shiftwatch.connectors.reading.layout import (
 from shiftwatch.connectors.reading.presets import choice
 from shiftwatch.connectors.reading.presets.definition import Preset
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.core.event_kind import MATCHES
 
 _FIRST_OF_SEVERAL = {"time", "date", "round", "game", "venue", "operation", "unplayed", "context", "id"}
 """The fields for which the first fitting column serves. For any other, two are a question."""
@@ -67,7 +70,12 @@ def recognise(
     if reading.preset and reading.preset != choice.NO_PRESET:
         wanted = " or ".join(", ".join(own) for own in choice.candidates(columns, reading, open_ended)[0].recognise)
         raise Unrecognised(f"the preset {reading.preset[0]} needs {wanted}, but found {listed(columns)}")
-    return recogniser.layout()
+    try:
+        return recogniser.layout()
+    except Unrecognised as error:
+        if layout := recogniser.fixture_layout() or recogniser.deletion_layout():
+            return replace(layout, question=str(error))
+        raise
 
 
 def table_preset(columns: Sequence[str], reading: Reading) -> Preset | None:
@@ -97,7 +105,9 @@ class _Recogniser:
     def layout(self) -> Layout:
         self._find_parties()
         self._find_twin_scores()
-        sides, outcome = self._shape()
+        return self._layout(*self._shape())
+
+    def _layout(self, sides: tuple[str, ...], outcome: tuple[str, ...]) -> Layout:
         wanted = dict.fromkeys([*sides, *outcome, *self._find_optionals(sides)])
         chosen: dict[str, str] = {}
         for field in wanted:
@@ -118,6 +128,29 @@ class _Recogniser:
             posts=sides == EDGE_SIDES and (target in POSTS or ("target" in self.mapped and target != "target")),
             blank_is_home=any(cell.startswith(("@", "vs ", "vs.")) or cell == "vs" for cell in venues),
         )
+
+    def fixture_layout(self) -> Layout | None:
+        """Returns the layout of matches without a result, unless a column that is not understood might hold one."""
+        sides = next((own for own in (HOME_AWAY, FIRST_SECOND) if all(self.found[side] for side in own)), None)
+        if not sides or self.reading.kind not in (None, MATCHES):
+            return None
+        layout = self._layout(sides, outcome=())
+        has_status = self.open_ended and any(column in self.columns for column in self.found["status"])
+        return layout if has_status or set(self.columns) <= set(layout.columns) else None
+
+    def deletion_layout(self) -> Layout | None:
+        """Returns the layout of objects that have an id, and a status or an operation, but no parties."""
+        if not self.open_ended:
+            return None
+        self._set("id", self._named(EVENT_IDS[MATCHES.plural]))
+        self._set("operation", self._named(ALIASES["operation"][:2]))
+        found = {field: [own for own in self.found[field] if own in self.columns] for field in FIELDS}
+        found["id"] = found["id"] or found["event"]
+        if any(found[party] for party in PARTIES) or not (found["id"] and (found["status"] or found["operation"])):
+            return None
+        wanted = ("id", "status", "operation", "stream", "game")
+        fields = tuple((field, found[field][0]) for field in wanted if found[field])
+        return Layout(BY_ID, fields, where=(), declared=frozenset(self.mapped))
 
     def layout_by(self, preset: Preset) -> Layout:
         """Returns the layout that a preset gives this table. The columns that the user names must exist."""

@@ -49,6 +49,8 @@ def matches_of(checker: RowChecker, reading: Reading, shared: Mapping[str, Any],
     sides = checker.rows.layout.sides
     statuses = np.where(shared["status"] == FINAL, statuses_of(checker, reading), shared["status"])
     is_final = np.isnan(statuses) | np.isin(statuses, (FINAL, AWARDED))
+    if question := checker.rows.layout.question:
+        checker.reject(is_final & ~np.isnan(statuses), "missing_field", None, lambda _: (question, ""))
     one, other, venues = _sides(checker)
     for cells in (one, other):
         skip_placeholders(checker, cells, reading)

@@ -14,10 +14,10 @@ import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError, shell_option
 from shiftwatch.connectors.reading.aliases import name_key
-from shiftwatch.connectors.reading.layout import EDGE_SIDES, RACE_SIDES
-from shiftwatch.connectors.reading.rows import Chunk, RowChecker, Rows
+from shiftwatch.connectors.reading.layout import BY_ID, EDGE_SIDES, RACE_SIDES
+from shiftwatch.connectors.reading.rows import Chunk, RowChecker, Rows, as_mask
 from shiftwatch.connectors.reading.values import statuses
-from shiftwatch.connectors.reading.values.contests import labels_of, round_order
+from shiftwatch.connectors.reading.values.contests import joined_with, labels_of, round_order
 from shiftwatch.connectors.reading.values.edges import edges_of
 from shiftwatch.connectors.reading.values.expansion import bounded_parts, parsed_weight, repeats_rows, total_expansion
 from shiftwatch.connectors.reading.values.filters import keep_matching
@@ -27,10 +27,11 @@ from shiftwatch.connectors.reading.values.names import names_of, or_null, rename
 from shiftwatch.connectors.reading.values.pairs import pair_rows
 from shiftwatch.connectors.reading.values.races import starters_of
 from shiftwatch.connectors.reading.values.timestamps import times_of
-from shiftwatch.connectors.wire.batch import SCHEMA, Batch, events_of, joined, labels
+from shiftwatch.connectors.wire.batch import NO_EVENTS, SCHEMA, Batch, events_of, joined, labels
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading
 from shiftwatch.core.native.arrays import Array, Ints
 from shiftwatch.core.status import FINAL, VOID
+from shiftwatch.core.units import NO_TIME
 
 _MAX_HELD_BYTES = 2**30
 """The most that rows may expand to for a caller that needs all their events at once."""
@@ -61,7 +62,9 @@ def validate_parts(chunk: Chunk, reading: Reading, games: Games | None = None) -
 def validate_part(chunk: Chunk, reading: Reading, games: Games | None = None) -> Batch:
     """Returns the batch of one of `bounded_parts`. `games` carries over between the parts of one input."""
     batch = Batch(rejects=list(chunk.rejects), skipped=+chunk.skipped)
-    parts = [_events(rows, reading, batch, games) for rows in chunk.rows if len(rows.places)]
+    deletions: list[pa.RecordBatch] = []
+    parts = [_events(rows, reading, batch, games, deletions) for rows in chunk.rows if len(rows.places)]
+    parts += filter(len, deletions)
     if len(parts) > 1:
         batch.events = pa.concat_batches(parts).sort_by([("place", "ascending"), ("item", "ascending")])
     elif parts:
@@ -76,8 +79,10 @@ def validate_all(chunks: Iterable[Chunk], reading: Reading) -> Iterator[tuple[Ch
     return ((chunk, batch) for chunk in chunks for batch in validate_parts(chunk, reading, games))
 
 
-def _events(rows: Rows, reading: Reading, batch: Batch, games: Games | None) -> pa.RecordBatch:
-    """Returns the events in rows of one layout, and adds the rejects and skipped rows to `batch`."""
+def _events(
+    rows: Rows, reading: Reading, batch: Batch, games: Games | None, deletions: list[pa.RecordBatch]
+) -> pa.RecordBatch:
+    """Returns the events in rows of one layout. Adds to `deletions`, and the rejects and skipped rows to `batch`."""
     layout = rows.layout
     if layout.preset:
         reading = replace(reading, split=layout.preset.split, results=layout.preset.results or reading.results)
@@ -89,6 +94,11 @@ def _events(rows: Rows, reading: Reading, batch: Batch, games: Games | None) -> 
     columns: dict[str, Any] = {"status": _operations(checker), "id": pa.nulls(checker.count, pa.string())}
     if "id" in checker.fields:
         columns["id"] = or_null(names_of(checker, "id", reading, optional=True))
+    if "id" in checker.fields and layout.sides not in (EDGE_SIDES, *RACE_SIDES):
+        deletions.append(_bare_deletions(checker, reading, columns))
+    if layout.sides == BY_ID:
+        checker.reject(checker.usable, "missing_field", None, lambda _: (layout.question, ""))
+        return NO_EVENTS
     if layout.sides == EDGE_SIDES:
         columns |= edges_of(checker, reading, columns, has_lists=expanded is not rows)
     else:
@@ -107,6 +117,28 @@ def _events(rows: Rows, reading: Reading, batch: Batch, games: Games | None) -> 
     if "weight" in checker.fields and reading.asks:
         _reject_counts(checker)
     return events_of(columns) if checker.usable.all() else events_of(columns).filter(checker.usable)
+
+
+def _bare_deletions(checker: RowChecker, reading: Reading, columns: dict[str, Any]) -> pa.RecordBatch:
+    """Takes out the rows that take an event back by its id alone, as a database's log of changes does."""
+    sides = checker.rows.layout.sides
+    is_bare = checker.usable & as_mask(columns["id"].is_valid())
+    for side in set(sides) - set(BY_ID):
+        is_bare &= as_mask(pc.equal(checker.text(side), ""))
+    if not is_bare.any():
+        return NO_EVENTS
+    is_bare &= (columns["status"] == VOID) | (
+        checker.numbers("status", lambda text: statuses.known_status(text) or 0, None) == VOID
+    )
+    streams = _streams(checker, reading)
+    is_bare &= checker.usable
+    checker.usable &= ~is_bare
+    nobody = pa.repeat("", checker.count)
+    ids = joined_with(checker, columns["id"], "game")
+    own = {"first": nobody, "second": nobody, "id": ids, "stream": streams, "time": np.full(checker.count, NO_TIME)}
+    own |= {"outcome": np.zeros(checker.count, np.int8), "status": np.full(checker.count, VOID, np.int8)}
+    own |= {"origin": labels(checker.rows.origin, checker.count), "place": checker.rows.places, "item": checker.items}
+    return events_of(own).filter(is_bare)
 
 
 def _operations(checker: RowChecker) -> Array:

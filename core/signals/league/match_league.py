@@ -46,6 +46,8 @@ _TEAM_SHARE, _HOME_SHARE, _DRAWS_SHARE, _ORDER_SHARE = 0.88, 0.12, 0.05, 0.25
 gives those their share only of one alarm in `_UNTIMED_BUDGET`, and the first two share the rest."""
 _MIN_MATCHES_PER_ALERT = 170.0
 """The competitors' threshold rises while alerts come more often."""
+_SLOW_MATCHES = (55.0, 400.0)
+"""The least and the most matches of its own that a competitor's slow level averages over."""
 _RATING_LAG = 0.15
 """Roughly how far a rating lags behind a turn, in log-odds."""
 _UPSET_VARIANCE = 1.0
@@ -177,6 +179,7 @@ class MatchLeague(LeagueDetector):
             draws=eras / _DRAWS_SHARE,
             order=eras / _ORDER_SHARE,
             spacing=min(_MIN_MATCHES_PER_ALERT, rest / 2),
+            memory=_SLOW_MATCHES,
             discount=exp(-(self.options.min_effect**2) / 2),
         )
 
@@ -248,6 +251,7 @@ class MatchLeague(LeagueDetector):
         driver = self._driver(team, position.index)
         if sign * (driver.after - driver.before) < MIN_VISIBLE_MOVE:
             return None
+        position = self._with_interval(position, team, sign)
         last = self.buffer.get("lineups", self.now - 1, self.now)[0]
         side = last[int(team in last[1])]
         mates = self._turning_too(
@@ -263,7 +267,26 @@ class MatchLeague(LeagueDetector):
         for own in (each.node for each in ranked):
             turns.reset(self.sums[own])
             self.sums[own]["slow"] = self.teams[own]["rating"] + sign * _RATING_LAG
+            self.sums[own]["known"] = match_update.NEWCOMER_MATCHES
         return change
+
+    def _with_interval(self, position: Position, team: int, sign: int) -> Position:
+        """Gives a turn the interval in which, by the competitor's own results, it may have begun."""
+        start = max(2 * position.index - self.now, self.oldest_index)
+        indices, outcomes, usual = self._results(team, start)
+        width = forecast.width(self.link[0])
+        shifts = sign * match_update.TEAM_SHIFT * np.array([[1], [2]])
+        gains = _log_chances(outcomes, usual + shifts, width) - _log_chances(outcomes, usual, width)
+        likely = summarise(indices, np.logaddexp(*np.cumsum(gains[:, ::-1], axis=1))[::-1])[0]
+        # It began at some time after the competitor's previous match.
+        low = int(indices[indices < likely.low].max(initial=start))
+        return Position(position.index, min(low, position.index), max(likely.high, position.index))
+
+    def _results(self, team: int, start: int) -> tuple[Ints, Array, Floats]:
+        """A competitor's matches from `start` on: their indices, its outcomes, and its advantage at its slow level."""
+        rows, sides, _ = where = np.nonzero(self.buffer.get("lineups", start, self.now) == team)
+        outcomes = (1 - 2 * sides) * self.buffer.get("outcomes", start, self.now)[rows]
+        return start + rows, outcomes, self.trace.get("members", start, self.now)["usual"][where].astype(np.float64)
 
     def _home_turn(self, alarm: Alarm, fall: int, position: Position) -> Change | None:
         was, now = results = self._results_around(position.index)
@@ -285,9 +308,7 @@ class MatchLeague(LeagueDetector):
 
     def _driver(self, team: int, start: int) -> Driver:
         """A competitor's results since `start`, against those that its slow level led one to expect."""
-        rows, sides, _ = where = np.nonzero(self.buffer.get("lineups", start, self.now) == team)
-        outcomes = (1 - 2 * sides) * self.buffer.get("outcomes", start, self.now)[rows]
-        usual = self.trace.get("members", start, self.now)["usual"][where].astype(np.float64)
+        _, outcomes, usual = self._results(team, start)
         width = forecast.width(self.link[0])
         wins, losses = (float((1 / (1 + np.exp(width - sign * usual))).sum()) for sign in (1, -1))
         won, drawn, lost = (int((outcomes == outcome).sum()) for outcome in (1, 0, -1))
@@ -301,6 +322,6 @@ class MatchLeague(LeagueDetector):
         return {"home_advantage": Estimate(value, value - reach, value + reach)} if sums["known"] else {}
 
 
-def _log_chances(outcomes: Array, advantages: Floats, widths: Floats) -> Floats:
+def _log_chances(outcomes: Array, advantages: Floats, widths: Floats | float) -> Floats:
     wins, losses = (1 / (1 + np.exp(widths - sign * advantages)) for sign in (1, -1))
     return np.asarray(np.log(np.select([outcomes > 0, outcomes < 0], [wins, losses], 1 - wins - losses).clip(1e-4)))

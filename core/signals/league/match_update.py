@@ -41,10 +41,10 @@ NEWCOMER_MATCHES = 15
 """The number of matches after which a competitor's level counts as known."""
 MIN_HOME_MATCHES = 300
 """The matches with a home side that are needed before home advantage is tested."""
-_SLOW_MATCHES = 55.0
-"""The number of even matches that a competitor's slow level averages over."""
+_MEMORY_SHARE = 0.3
+"""A competitor's slow level averages over this share of its matches in one false alarm's time."""
 _SLOW_HOME_MATCHES = 1800.0
-"""The same for home advantage."""
+"""The number of even matches that the slow level of home advantage averages over."""
 _SLACKS = (2.0, 2.7)
 """Divides the competitors' threshold, without margins and with them. `make calibrate` checks these.
 
@@ -98,6 +98,8 @@ class Limits(NamedTuple):
     order: float
     spacing: float
     """As in `turns.threshold`."""
+    memory: tuple[float, float]
+    """The bounds on the matches that a competitor's slow level averages over."""
     discount: float
     """A factor on the whole league's likelihood ratios, which cancels the gain from a change below --min-effect."""
 
@@ -242,6 +244,8 @@ def _test_members(
     alarm = NO_ALARM
     largest = 0.0
     weights = 0.0
+    # A stricter threshold takes longer to reach, so the level must be remembered for longer.
+    memory = min(max(_MEMORY_SHARE * limits.team / max(league["gap"], 1.0), limits.memory[0]), limits.memory[1])
     for m, member in enumerate(match.members):
         team = ratings.teams[member]
         sums = ratings.sums[member]
@@ -265,7 +269,7 @@ def _test_members(
             sums["slow"] = level
             continue
         found = _evidence(match, rated, band, sign, gap, TEAM_SHIFT)
-        sums["slow"] += found.score / _EVEN_INFORMATION / min(sums["known"], _SLOW_MATCHES)
+        sums["slow"] += found.score / _EVEN_INFORMATION / min(sums["known"], memory)
         lean = turns.lean(sums["slow"] - centre, _LEAN_SCALE)
         weighted = weight * turns.update_sums(sums, found.ratios, found.surprise, match.number, lean)
         if weighted > largest:

@@ -1,36 +1,156 @@
 import json
+from itertools import pairwise
 
+import numpy as np
 import pytest
 
-from shiftwatch.connectors.wire.batch import Batch
+import shiftwatch
+from shiftwatch.core.stream.match_buffer import MatchBuffer
+from shiftwatch.core.units import DAY_SECONDS
 from tests.support.commands import Monitor, lines, run, written
 from tests.support.monitor import batch_of, records_of, shard, texts
 
+START = 1_600_000_000
 MATCHES = [json.loads(line) | {"id": k} for k, line in enumerate(lines("bradley-terry", 600, "none"))]
 WRONG = [match | {"home_score": 0, "away_score": 5} if k % 7 == 0 else match for k, match in enumerate(MATCHES)]
 FEED = [*WRONG[:300], *MATCHES[:300], *WRONG[300:], *MATCHES[300:]]
 
 
-def test_a_correction_replaces_the_first_result_in_a_live_feed():
-    right, wrong, mended = (records_of(events)[-1] for events in (MATCHES, WRONG, FEED))
-    assert (mended["end"], mended["estimates"]) == (600, right["estimates"])
-
-    def distance(segment):
-        return sum(abs(segment["ratings"][team]["value"] - own["value"]) for team, own in right["ratings"].items())
-
-    assert distance(mended) < distance(wrong)
+def findings(records):
+    """The last segment, without the fields that tell of its history."""
+    return {key: value for key, value in records[-1].items() if key not in ("id", "corrections")}
 
 
-@pytest.mark.parametrize("size", [1, 77, 500])
-def test_corrections_do_not_depend_on_batches_or_restarts(size):
-    events, state, stored, published = batch_of(FEED).events, shard(), [], []
-    for start in range(0, len(events), size):
-        state.apply(Batch(events[start : start + size]), dead_letters=False)
-        stored.append(state.journal_entry())
+def standing(records):
+    withdrawn = {record["revises"] for record in records if record.get("withdrawn")}
+    raised = (record for record in records if record["type"] == "changepoint" and record["id"] not in withdrawn)
+    return sorted([driver["name"] for driver in record["drivers"][:1]] for record in raised)
+
+
+def league(rng, count, teams=8, first_day=0):
+    strengths = np.linspace(1, -1, teams)
+    for k in range(count):
+        home, away = rng.choice(teams, 2, replace=False)
+        goals = rng.poisson(1.3 * np.exp(np.array([1, -1]) * (strengths[home] - strengths[away]) / 3)).tolist()
+        time = START + (first_day + k) * DAY_SECONDS
+        yield {"id": time, "time": time, "home": f"t{home}", "away": f"t{away}", "score": "{}-{}".format(*goals)}
+
+
+def with_versions(final, rng):
+    """A feed whose last word on every match is in `final`."""
+    feed = []
+    for k, match in enumerate(final):
+        later = k + rng.choice([0.5, 3.5, 40.5, 250.5])
+        extra = match | {"id": -match["id"], "score": "6-0"}
+        feed += {
+            0: [(k, match | {"score": "0-7"}), (later, match)],
+            1: [(k - 30, match | {"score": "", "status": "scheduled"}), (k, match)],
+            2: [(k, match | {"score": "1-0", "status": "live"}), (k, match)],
+            3: [(k, match), (k, extra), (later, extra | {"status": "void"})],
+            4: [(k, match), (k, extra), (later, {"id": extra["id"], "status": "void"})],
+        }.get(rng.integers(40) if k > 30 else None, [(k, match)])
+    return [version for _, version in sorted(feed, key=lambda entry: entry[0])]
+
+
+@pytest.fixture(params=[None, 400])
+def buffered_matches(request, monkeypatch):
+    if request.param:
+        monkeypatch.setattr(MatchBuffer.__init__, "__defaults__", (None, request.param))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("buffered_matches")
+@pytest.mark.parametrize("seed", range(2))
+def test_the_last_version_wins_exactly_whatever_the_batches_and_restarts(seed):
+    rng = np.random.default_rng(seed)
+    cuts = rng.integers(1200, size=4)
+    options = {"false_alarm_every": 300}
+    final = list(league(rng, 1200))
+    feed = with_versions(final, rng)
+    stored = []
+    published = []
+    for start, end in pairwise([0, *sorted(cuts), None]):
+        (state := shard(**options)).restore(stored)
+        assert not state.apply(batch_of(feed[start:end]), dead_letters=False).receipt.rejects
+        stored = [state.snapshot()()] if rng.random() < 0.5 else [*stored, state.journal_entry()]
         published += state.saved()
-    (state := shard()).restore(stored)
     state.finish()
-    assert list(map(json.loads, published + texts(state))) == records_of(FEED)
+    records = list(map(json.loads, published + texts(state)))
+    assert records == records_of(feed, **options)
+    assert len({record["id"] for record in records}) == len(set(map(json.dumps, records)))
+    right = records_of(final, **options)
+    assert findings(records) == findings(right)
+    assert standing(records) == standing(right)
+
+
+def test_an_alert_that_rested_on_void_results_is_withdrawn_and_a_segment_follows():
+    rng = np.random.default_rng(0)
+    honest = list(league(rng, 500))
+    fixed = [own | {"home": "t7", "away": f"t{k % 7}", "score": "5-0"} for k, own in enumerate(league(rng, 14, 8, 500))]
+    monitor = shiftwatch.Monitor()
+    monitor.update(honest)
+    alert = next(record for record in monitor.update(fixed) if record["type"] == "changepoint")
+    later = monitor.update([match | {"status": "void"} for match in fixed])
+    (withdrawal,) = (record for record in later if record.get("withdrawn") and record["revises"] == alert["id"])
+    assert withdrawal["summary"] == "The alert about t7 rested on a result that has been corrected or taken back."
+    assert (later[-1]["type"], later[-1]["corrections"]) == ("segment", 14)
+    assert findings(later) == findings(records_of(honest))
+
+
+@pytest.mark.parametrize("before", [{"id": 7}, {"id": 7, "home": None, "away": "", "home_score": 0, "away_score": 0}])
+def test_a_deletion_from_a_database_needs_only_the_id(before):
+    def change(op, **rows):
+        return {"before": None, "after": None, "source": {"connector": "postgresql"}, "op": op, "ts_ms": 1} | rows
+
+    feed = [*(change("c", after=match) for match in MATCHES[:50]), change("d", before=before)]
+    assert records_of(feed)[-1]["ratings"] == records_of([*MATCHES[:7], *MATCHES[8:50]])[-1]["ratings"]
+
+
+def test_a_deletion_by_id_does_not_make_a_stream_one_of_matches():
+    feed = [{"id": 1, "status": "deleted"}, {"source": "a", "target": "b"}, {"id": 2, "status": "deleted"}]
+    receipt = (state := shard()).apply(batch_of(feed), dead_letters=False).receipt
+    assert (receipt.accepted, receipt.rejects) == (1, [])
+    state.finish()
+    assert json.loads(texts(state)[-1])["model"] == "directed"
+
+
+@pytest.mark.parametrize(
+    "event",
+    [
+        {"id": 1, "status": "final", "hosts": "a", "guests": "b"},
+        {"home": "a", "away": "b", "status": "final", "tore": "2-1"},
+        {"home": "a", "away": "b", "tore": "2-1"},
+    ],
+)
+def test_a_result_that_is_not_understood_is_neither_a_deletion_nor_a_fixture(event):
+    (reject,) = batch_of([event]).rejects
+    assert "--map" in reject.message
+
+
+@pytest.mark.parametrize("by_starter", [False, True])
+def test_a_penalty_and_a_void_race_leave_the_ratings_of_the_last_versions(by_starter):
+    def rows(race, order, **more):
+        shared = {"event": f"race {race}", "time": START + 7 * race * DAY_SECONDS} | more
+        if not by_starter:
+            return [shared | {"ranking": order}]
+        return [shared | {"competitor": name, "position": place} for place, name in enumerate(order, 1)]
+
+    rng = np.random.default_rng(1)
+    orders = [[f"d{k}" for k in np.argsort(np.arange(6) + rng.normal(0, 2, 6))] for _ in range(40)]
+    first = [row for race, order in enumerate(orders) for row in rows(race, order[::-1] if race == 20 else order)]
+    void = {"event": "race 35", "status": "void"}
+    feed = [*first, *rows(20, orders[20]), *rows(30, orders[30], status="void"), void]
+    final = [row for race, order in enumerate(orders) if race not in (30, 35) for row in rows(race, order)]
+    assert findings(records_of(feed)) == findings(records_of(final))
+
+
+def test_fixtures_and_corrections_are_accepted_over_http_and_only_results_are_rated():
+    match = {"id": 1, "home": "a", "away": "b"}
+    with Monitor("serve") as monitor:
+        for version in ({}, {"score": "0-1", "status": "live"}, {"score": "0-1"}, {"score": "2-1"}):
+            assert monitor.post(json.dumps(match | version).encode()).json()["accepted"] == 1
+        forecast = monitor.get("/v1/streams/default/forecast?first=a&second=b").json()
+        assert forecast["p_first"] > forecast["p_second"]
 
 
 def test_inspect_shows_what_was_understood_and_detects_nothing():

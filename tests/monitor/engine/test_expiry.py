@@ -115,7 +115,7 @@ def test_repeats_are_known_after_names_have_been_renumbered(kind):
         sides = sides if kind == "edges" else {"home": k, "away": k + 1, "home_score": score, "away_score": 0}
         return sides | {"id": k, "time": MONDAY + k}
 
-    count, state = 250_000 if kind == "edges" else 110_000, shard(forget_after="4h", signals="volume")
+    count, state = 250_000 if kind == "edges" else 150_000, shard(forget_after="4h", signals="volume")
     state.apply(table_batch(**{n: np.broadcast_to(v, count) for n, v in event(np.arange(count)).items()}), False)
     assert state.streams["default"].intake.names.count < 0.8 * count
     receipt = state.apply(batch_of([event(count - 14_000, 0), event(count - 5)]), dead_letters=False).receipt

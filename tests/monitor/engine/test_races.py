@@ -114,7 +114,7 @@ def test_ties_and_starters_who_did_not_finish_as_people_write_them():
     assert strengths["bob"] == pytest.approx(strengths["cat"], abs=1e-4)
 
 
-def test_a_row_sent_again_is_skipped_and_one_that_contradicts_or_comes_late_is_rejected():
+def test_a_row_sent_again_is_skipped_and_one_that_differs_or_comes_late_corrects_its_race():
     events = [
         row("A", "ann", 1),
         row("A", "bob", 2),
@@ -125,14 +125,9 @@ def test_a_row_sent_again_is_skipped_and_one_that_contradicts_or_comes_late_is_r
         row("B", "bob", 2),
     ]
     receipt = (state := shard()).apply(batch_of(events), False).receipt
-    assert (receipt.accepted, receipt.skipped) == (4, {"duplicate": 1})
-    assert [(reject.place, reject.reason) for reject in receipt.rejects] == [(3, "invalid_result"), (6, "late_starter")]
-    assert json.loads(receipt.rejects[1].data)["competitor"] == "cat"
-    assert state.streams["default"].begun == 2
-    (monitor := shiftwatch.Monitor()).update(events[:2])
-    with pytest.raises(ValueError, match="already has another result"):
-        monitor.update([row("A", "cat", 3), events[2]])
-    assert set(monitor.finish()[0]["ratings"]) == {"ann", "bob"}
+    assert (receipt.accepted, receipt.skipped, receipt.rejects) == (5, {"duplicate": 1, "correction": 2}, [])
+    state.finish()
+    assert set(json.loads(state.fresh[-1].text)["ratings"]) == {"ann", "bob", "cat"}
 
 
 def test_a_name_that_comes_again_next_year_is_another_race():

@@ -26,8 +26,8 @@ def words(signal, run=None, results=(USUAL, EMPTY_GROUNDS)):
         ),
         (
             TeamRun(9, 0, 1, 4.4, 3.0, 21, 21),
-            "Leeds rose: won 9, drew 0 and lost 1 of 10 matches, where about 4 wins would have been usual. "
-            "Still 21st in the ratings.",
+            "Leeds had a strong run: won 9, drew 0 and lost 1 of 10 matches, where about 4 wins would have been "
+            "usual. It is 21st in the ratings.",
         ),
         (
             TeamRun(9, 0, 1, 4, 4, None, 3),
