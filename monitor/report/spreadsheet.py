@@ -1,8 +1,10 @@
-"""Segment estimates as CSV that is safe to open in a spreadsheet."""
+"""Segment estimates and other lists as CSV that is safe to open in a spreadsheet."""
 
 import csv
-from collections.abc import Iterator, Sequence
+import io
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from shiftwatch.connectors.wire.printable import spreadsheet_cell
 from shiftwatch.monitor.engine.chart_data import View
@@ -10,6 +12,26 @@ from shiftwatch.monitor.records.estimates import parameters
 
 _BOUNDS = ("start", "end", "start_time", "end_time")
 _VALUES = ("value", "low", "high")
+
+
+def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
+    """A list of objects as CSV, after a byte order mark. A nested value gets a column such as `final_points.low`."""
+    flat = [dict(_cells(row)) for row in rows]
+    columns = list(dict.fromkeys(name for row in flat for name in row))
+    text = io.StringIO()
+    text.write("\ufeff")
+    writer = csv.writer(text)
+    writer.writerow(map(spreadsheet_cell, columns))
+    writer.writerows([row.get(name) for name in columns] for row in flat)
+    return text.getvalue()
+
+
+def _cells(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(value, Mapping | list):
+        for name, part in value.items() if isinstance(value, Mapping) else enumerate(value, 1):
+            yield from _cells(part, f"{path}.{name}" if path else name)
+    else:
+        yield path, spreadsheet_cell(value) if isinstance(value, str) else value
 
 
 def write_csv(path: Path, streams: Sequence[View]) -> None:

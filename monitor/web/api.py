@@ -2,33 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Depends, HTTPException, Query, Request
+from fastapi import APIRouter, Depends, HTTPException, Request
 from fastapi.responses import JSONResponse
 
-from shiftwatch.connectors.reading.values.lineups import lineup_separator
-from shiftwatch.connectors.wire.records import SIDE_JOINER
 from shiftwatch.core.alert_kind import ALERT_KINDS, SEVERITIES
 from shiftwatch.core.signals.registry import signals
 from shiftwatch.core.span import Span, checked_span
 from shiftwatch.monitor.engine.chart_data import View
-from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.records.alert_filter import AlertFilter
 from shiftwatch.monitor.records.estimates import rounded
 from shiftwatch.monitor.report import views
 from shiftwatch.monitor.runtime.limits import limits
 from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.settings import wiring
+from shiftwatch.monitor.web.lists import Cursor, Limit
 
 _MAX_RANKED_ALERTS = 200
 """The latest alerts, from which the front page picks its incidents."""
 _MAX_LISTED_FAILURES = 100
 """Failed detectors that /v1/status lists."""
-Limit = Annotated[int, Query(ge=1, le=1000)]
-Names = Annotated[tuple[str, ...], Query()]
-Cursor = Annotated[int | None, Query(ge=0, lt=2**62, description="The `next` of the page before.")]
 
 
 def _in_events(request: Request, name: str) -> str:
@@ -80,8 +75,6 @@ Search = Annotated[str, Depends(_search)]
 def router(service: Service) -> APIRouter:
     """Builds the routes. Their docstrings are published in the OpenAPI description."""
     routes, stream_index = APIRouter(prefix="/v1"), service.stream_index
-    separator = lineup_separator(wiring.reading(service.settings))
-    in_events = partial(wiring.name_in_events, service.settings)
 
     @routes.get("/streams")
     def list_streams(
@@ -92,41 +85,6 @@ def router(service: Service) -> APIRouter:
         names, total = stream_index.names(order, start, limit, search)
         following = start + limit if start + limit < total else None
         return JSONResponse({"streams": stream_index.overviews(names), "total": total, "next": following})
-
-    @routes.get("/streams/{name:path}/forecast")
-    def get_forecast(
-        name: StreamName,
-        first: Names = (),
-        second: Names = (),
-        neutral: bool = False,
-        context: str | None = None,
-        competitor: Names = (),
-    ) -> dict[str, Any]:
-        """The chances in a match played now, with the first side at home unless it is `neutral`. Repeat `first` and
-        `second` for line-ups. For a race, repeat `competitor`; the default is the last race's field."""
-
-        def ask(forecaster: Forecaster) -> View:
-            if not (first or second):
-                found = forecaster.race(list(map(in_events, competitor)), in_events(context or ""))
-                return {
-                    "starters": [{"competitor": n, "strength": rounded(s), "p_win": rounded(p)} for n, s, p in found]
-                }
-            if not (first and second) or competitor:
-                raise ValueError("Expected first and second, or for a race competitor.")
-            win, draw, loss = forecaster.match(line_up(first), line_up(second), not neutral, in_events(context or ""))
-            sides = {"first": SIDE_JOINER.join(first), "second": SIDE_JOINER.join(second), "neutral": neutral}
-            return sides | {"p_first": rounded(win), "p_draw": rounded(draw), "p_second": rounded(loss)}
-
-        try:
-            return {"stream": name, **stream_index.forecast(name, ask), **({"context": context} if context else {})}
-        except LookupError as error:
-            raise HTTPException(404, str(error)) from None
-        except ValueError as error:
-            raise HTTPException(400, str(error)) from None
-
-    def line_up(names: Sequence[str]) -> list[str]:
-        """Splits a side's names as the monitor splits those of an event."""
-        return [in_events(member) for name in names for member in (name.split(separator) if separator else [name])]
 
     @routes.get("/alerts")
     def list_alerts(limit: Limit = 100, cursor: Cursor = None, *, wanted: FilterQuery) -> JSONResponse:

@@ -16,7 +16,7 @@ from shiftwatch.connectors.sources.inbox import Inbox
 from shiftwatch.monitor.report.assets import plotly_script
 from shiftwatch.monitor.runtime import metrics
 from shiftwatch.monitor.runtime.service import Service
-from shiftwatch.monitor.web import api, ingest
+from shiftwatch.monitor.web import api, ingest, sports
 from shiftwatch.monitor.web.guard import Guard
 
 log = logging.getLogger(__name__)
@@ -32,6 +32,7 @@ def application(service: Service, inbox: Inbox | None, loopback: bool) -> ASGIAp
     app.state.service = service
     registry = metrics.registry(service)
     app.include_router(api.router(service))
+    app.include_router(sports.router(service))
     if inbox:
         app.include_router(ingest.router(service, inbox))
 
