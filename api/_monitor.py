@@ -4,9 +4,10 @@ import json
 import os
 import tempfile
 from collections import deque
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping, Sequence, Sized
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,6 +19,7 @@ from shiftwatch.connectors.private_files import private_opener
 from shiftwatch.connectors.reading.known_shapes import EventShape, KnownShapes, PlainEdge, plain_batch
 from shiftwatch.connectors.reading.table_feed import Learnt, TableFeed
 from shiftwatch.connectors.wire.batch import Batch, count_names, kind_codes
+from shiftwatch.connectors.wire.events import DEFAULT_STREAM
 from shiftwatch.connectors.wire.records import Line, Record, parse_head
 from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.core.event_kind import MATCHES, MAX_LINEUP, EventKind
@@ -25,9 +27,12 @@ from shiftwatch.core.native.state import loaded, saved
 from shiftwatch.core.search.methods import check_reviewer
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import DAY
+from shiftwatch.monitor.desk.desk import Desk
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline.load import start_edges
 from shiftwatch.monitor.records.record_builder import lines_of
+from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
+from shiftwatch.monitor.runtime.stream_index import StreamIndex
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import InputSettings, MonitorSettings
 from shiftwatch.monitor.state.migrations import migrated
@@ -36,7 +41,7 @@ from shiftwatch.monitor.state.serialization import Damaged, format_of, pack, unp
 _OPTIONS = (
     *InputSettings.model_fields,
     *("false_alarm_every", "signals", "min_effect", "method", "incident_gap", "forget_after", "start_from"),
-    *("notify_rarer_than", "mute", "max_streams", "max_history"),
+    *("notify_rarer_than", "mute", "max_streams", "max_history", "points"),
 )
 """The settings that `Monitor` takes."""
 _FIRST_TICK_COVERS = DAY
@@ -118,19 +123,68 @@ class Monitor:
             json.loads(line.text) for output in self._shard.router.closing([]) for line in lines_of(output)
         ]
 
+    def ratings(
+        self, stream: str = DEFAULT_STREAM, competition: str | None = None, search: str = "", teams: bool = False
+    ) -> list[dict[str, Any]]:
+        """Today's table, or that of a competition's latest season. With `teams`, that of the teams in races."""
+        return list(self._desk(stream).ratings(competition, search, teams)[:])
+
+    def fixtures(self, stream: str = DEFAULT_STREAM, competition: str | None = None) -> list[dict[str, Any]]:
+        """The matches that are scheduled or in play, soonest first, each with its forecast."""
+        return list(self._desk(stream).fixtures(competition)[:])
+
+    def outlook(self, stream: str = DEFAULT_STREAM, competition: str | None = None) -> list[dict[str, Any]]:
+        """Each team's points, final points and chance of each place, in a competition's latest season."""
+        return self._desk(stream).outlook(competition)
+
+    def accuracy(self, stream: str = DEFAULT_STREAM) -> dict[str, Any]:
+        """How the forecasts did that were made before each match or race."""
+        return self._desk(stream).accuracy()
+
+    def forecast(
+        self,
+        first: str | Sequence[str] = (),
+        second: str | Sequence[str] = (),
+        *,
+        neutral: bool = False,
+        context: str | None = None,
+        competitor: str | Sequence[str] = (),
+        stream: str = DEFAULT_STREAM,
+    ) -> dict[str, Any]:
+        """The chances in a match played now, with the first side at home unless it is `neutral`.
+
+        For a race, give the list `competitor`, or nothing for the last race's field.
+        """
+        in_events = partial(wiring.name_in_events, self._settings)
+        first, second, competitor = (
+            [in_events(name) for name in ([own] if isinstance(own, str) else own)]
+            for own in (first, second, competitor)
+        )
+        found = self._desk(stream).forecast(first, second, neutral, in_events(context or ""), competitor)
+        return {"stream": stream} | found
+
+    def profile(self, name: str, stream: str = DEFAULT_STREAM) -> dict[str, Any]:
+        """One competitor, past or present: its rating, the rating's history, and its latest results."""
+        return self._desk(stream).profile(wiring.name_in_events(self._settings, name))
+
+    def _desk(self, stream: str) -> Desk:
+        self._flush()
+        return self._stream_index().desk(stream, self._settings.points)
+
+    def _stream_index(self) -> StreamIndex:
+        """A new one each time, so that no answer comes from a cache."""
+        return StreamIndex(lambda: [self._shard.router], LiveStreamCache())
+
     def report(self) -> str:
         """Returns the HTML page that `watch --report` writes. A notebook displays it."""
         from shiftwatch._report import Page
         from shiftwatch.monitor.records.record_store import RecordStore
         from shiftwatch.monitor.report import gather
-        from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
-        from shiftwatch.monitor.runtime.stream_index import StreamIndex
 
         self._flush()
         with closing(RecordStore(None)) as history:
             history.add([line for lines in self._history for line in lines])
-            stream_index = StreamIndex(lambda: [self._shard.router], LiveStreamCache())
-            return Page(gather.page(*gather.largest(stream_index, history), "Monitor"))
+            return Page(gather.page(*gather.largest(self._stream_index(), history, self._settings.points), "Monitor"))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Saves the monitor to one file. The write is atomic."""

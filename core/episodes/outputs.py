@@ -106,6 +106,8 @@ class Alert:
     """Whether it opens an incident of its own, whatever else is going on."""
     members: tuple[int, ...] = ()
     """If it is about a set of accounts: their ids, surest first."""
+    consequence: str = ""
+    """A sentence for the end of its summary, on what follows from it."""
 
     @property
     def closes(self) -> bool:

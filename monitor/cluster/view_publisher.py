@@ -37,8 +37,6 @@ _MIN_REPUBLISH_SECONDS = 3.0
 _FREE_BYTES = 2**15
 _BYTES_PER_SECOND = 2**11
 """A key whose value is larger than `_FREE_BYTES` is written more seldom, so that the rest takes only this rate."""
-_MAX_NAMES_IN_SUMMARY = 500
-"""With more competitors, a stream's forecaster has a key of its own, so that its size does not delay the summary."""
 _MAX_SECONDS_PER_CHECKPOINT = 0.05
 """Time that a worker spends on summaries at one checkpoint, so that they do not hold up detection."""
 _MAX_BYTES_PER_CHECKPOINT = 2**19
@@ -124,8 +122,8 @@ class ViewPublisher:
             outline = stream.outline
             version = outline.last_change.summary if outline.last_change else "", (outline.events, outline.arrivals)
             yield f"stream/{self.task}/{name}", (version, partial(self._summary, router, name))
-            if outline.names > _MAX_NAMES_IN_SUMMARY and kind_of(outline.model) is not EDGES:
-                yield f"forecaster/{self.task}/{name}", (version, partial(_forecaster, router, name))
+            if kind_of(outline.model) is not EDGES:
+                yield f"forecaster/{self.task}/{name}", (version, partial(_league, router, name))
         rows = (table := router.table).rows
         # The position of a stream's last event in the table moves with every event, and when the table is compacted.
         last_events = (rows["last"] + 1) * ((rows["held"] > 0) & ~rows["active"])
@@ -134,15 +132,13 @@ class ViewPublisher:
             yield f"small/{self.task}/{page}", (("", (id(table), int(sums[page]))), partial(_page, table, page))
 
     def _summary(self, router: Router, name: str) -> bytes:
-        """Packs a stream's summary. If the topic would refuse it, the segment and the forecaster are left out."""
+        """Packs a stream's summary. If the topic would refuse it, the segment is left out."""
         stream = router.active.readable(name)
         segment = stream.open_segment() if stream.begun else None
         summary = StreamSummary.of(stream, segment, self._stream_cache.rate(stream.name))
-        if stream.outline.names > _MAX_NAMES_IN_SUMMARY:
-            summary = replace(summary, forecaster=None)
         data = summary.packed()
         if self._limit.refusal(self._message(f"stream/{self.task}/{stream.name}", data)):
-            return replace(summary, segment=None, forecaster=None).packed()
+            return replace(summary, segment=None).packed()
         return data
 
     def _message(self, key: str, value: bytes | None) -> Message:
@@ -159,10 +155,11 @@ def _made(key: str, make: Callable[[], bytes]) -> bytes:
         return b""
 
 
-def _forecaster(router: Router, name: str) -> bytes:
-    """Packs a summary that holds nothing but a stream's forecaster."""
+def _league(router: Router, name: str) -> bytes:
+    """Packs a summary that holds nothing but a league. It has its own key, so that its size delays nothing else."""
     stream = router.active.readable(name)
-    return StreamSummary({"rate": 0}, sort_keys(stream.outline), None, {}, stream.forecaster()).packed()
+    league = stream.league()
+    return StreamSummary({"rate": 0}, sort_keys(stream.outline), None, {}, league and league.shared()).packed()
 
 
 def _page(table: StreamTable, page: int) -> bytes:

@@ -113,7 +113,7 @@ class ClusterViewStore:
             if entry := self._active.get((task, name)):
                 summary = StreamSummary.unpacked(entry.data)
                 apart = self._forecasters.get((task, name))
-                return replace(summary, forecaster=StreamSummary.unpacked(apart).forecaster) if apart else summary
+                return replace(summary, league=StreamSummary.unpacked(apart).league) if apart else summary
         pages = [page for (task, _), page in self._pages.copy().items() if task not in own]
         names = [page.table["name"].chunk(0) for page in pages]
         if not pages or (row := pc.index(pa.chunked_array(names), name).as_py()) < 0:

@@ -27,7 +27,7 @@ def run(
     lines: Callable[[Any], list[str]],
 ) -> None:
     """Prints each stream's result, which `lines` formats. A stream that fails is reported after the others."""
-    console.check_writable(settings.report, settings.csv)
+    console.check_writable(settings.report, settings.csv, settings.ratings)
     batch = load.read(files, wiring.reading(settings), console.progress)
     streams, receipt = load.streams(batch, settings)
     load.log_ingest(batch, streams, receipt, ", ".join(files))
@@ -46,7 +46,7 @@ def run(
         events = counted(result["events"], kind_of(loaded.model).singular.partition(" ")[2])
         heading = f"{prefix}{events}, {loaded.model} model, method {result['method']}"
         print(encode(result) if settings.as_json else "\n".join(map(printable, [heading, "", *lines(result), ""])))
-    if done and (settings.report or settings.csv):
+    if done and (settings.report or settings.csv or settings.ratings):
         from shiftwatch.monitor.report.gather import write_analysed
 
         write_analysed(done, settings, files)

@@ -14,6 +14,7 @@ from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading
 from shiftwatch.core.native import kernel_cache
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import HOUR
+from shiftwatch.monitor.desk.desk import Desk
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline import analysis, load, scenario
 from shiftwatch.monitor.runtime.timing_report import timing_report
@@ -79,8 +80,8 @@ def run_scenario(model: str) -> None:
     Shard(MonitorSettings.model_validate(values), {}, journal=False).apply(batch, dead_letters=False)
     for later in (0, HOUR):
         shard.apply(Batch(tick=Tick(shard.router.watermark.newest + later, 0)), dead_letters=False)
-    if forecaster := shard.streams[DEFAULT_STREAM].forecaster():
-        forecaster.match(["team1"], ["team2"], home=True)
+    if league := shard.streams[DEFAULT_STREAM].league():
+        Desk(league, shard.settings.points).forecast(["team1"], ["team2"])
     timing_report({DEFAULT_STREAM: shard.streams[DEFAULT_STREAM].watermark})
     for method, count in [(None, None), *((method, _SEARCHED_EVENTS) for method in methods)]:
         settings = DetectSettings.model_validate(values | {"method": method})

@@ -127,7 +127,7 @@ def _check_settings(settings: MonitorSettings, dead: str | None) -> None:
     check_reviewer(settings.method, settings.model)
     if dead and "://" in dead and not dead.startswith("kafka://"):
         raise InputError("--dead-letter expects a .jsonl path or kafka://HOST:PORT/TOPIC")
-    console.check_writable(settings.report, settings.csv)
+    console.check_writable(settings.report, settings.csv, settings.ratings)
 
 
 def supervise(service: Service, loop: Callable[[], None]) -> None:
@@ -182,14 +182,14 @@ def _shut_down(service: Service, resumable: bool, source: Source | None) -> None
     if service.failure:
         raise service.failure
     if service.cut_short:
-        unwritten = " No report or CSV was written." if settings.report or settings.csv else ""
+        unwritten = " No report or CSV was written." if settings.report or settings.csv or settings.ratings else ""
         log.error(
             f"Stopped before the end of the input.{unwritten}" + (" The same command resumes." if resumable else "")
         )
         raise SystemExit(_SIGNAL_STATUS + service.stop_signal)
     if source and not (source.live or settings.as_json or left) and service.stats.accepted:
         _print_overview(service)
-    if settings.report or settings.csv:
+    if settings.report or settings.csv or settings.ratings:
         from shiftwatch.monitor.report.gather import write_watched
 
         write_watched(service, source.paths if isinstance(source, Files) and not source.live else [])

@@ -1,4 +1,4 @@
-"""Data for the top of a stream's page: volume and top accounts for edges. `ratings_chart_data` has the others."""
+"""Data for the top of a stream's page: volume and top accounts for edges. A league has its desk."""
 
 from typing import Any
 
@@ -9,12 +9,12 @@ from shiftwatch.core.episodes.evidence import means
 from shiftwatch.core.native.arrays import Ids, Ints, most_common
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.signals.detector_set import DetectorSet
+from shiftwatch.core.signals.league.detector import LeagueDetector
 from shiftwatch.core.signals.timeline import Timeline
 from shiftwatch.core.stream.edge_buffer import EdgeBuffer
 from shiftwatch.core.stream.event_buffer import EventBuffer
 from shiftwatch.core.units import HOUR, NO_TIME, SECOND
-from shiftwatch.monitor.engine.forecaster import rater_of
-from shiftwatch.monitor.engine.ratings_chart_data import leader_spark, ratings_picture
+from shiftwatch.monitor.desk.forecaster import rater_of
 from shiftwatch.monitor.records.evidence import listed
 
 View = dict[str, Any]
@@ -35,12 +35,9 @@ _MIN_RISING_Z_SCORE = 3.0
 
 
 def picture(detectors: DetectorSet, names: NameTable) -> View:
-    """Returns the chart data of a stream of any kind, or an empty dictionary if there is nothing to draw."""
-    if not _can_draw(detectors):
+    """Returns the chart data of a stream of edges, or an empty dictionary if there is nothing to draw."""
+    if not _can_draw(detectors) or rater_of(detectors):
         return {}
-    rater = rater_of(detectors)
-    if rater:
-        return ratings_picture(rater, names, MAX_CHART_POINTS)
     timeline = detectors.others.get("timeline")
     return edge_picture(detectors.buffer, names, timeline if isinstance(timeline, Timeline) else None)
 
@@ -51,12 +48,24 @@ def spark(detectors: DetectorSet, names: NameTable) -> View | None:
         return None
     rater = rater_of(detectors)
     if rater:
-        return leader_spark(rater, names, _MAX_SPARKLINE_POINTS)
+        return _leader_spark(rater, names)
     buffer, now, oldest = detectors.buffer, detectors.now, detectors.buffer.oldest_index(detectors.now)
     step = (now - oldest) // 2000 + 1
     found = _volume(np.arange(oldest, now, step), buffer.get("times", oldest, now)[::step], _MAX_SPARKLINE_POINTS)
     found = found or _leader_share(buffer, names, _MAX_SPARKLINE_POINTS)
     return {"title": found["title"], "values": found["values"], "from_zero": True}
+
+
+def _leader_spark(rater: LeagueDetector, names: NameTable) -> View | None:
+    """The rating of the competitor at the top of the table."""
+    table = rater.table()
+    if not len(table.teams):
+        return None
+    leader = table.teams[table.order[0]]
+    seen = rater.appearances(rater.oldest_index, rater.now)
+    ratings = seen.ratings[seen.competitors == leader]
+    values = ratings[:: -(len(ratings) // _MAX_SPARKLINE_POINTS + 1)][::-1]
+    return {"title": f"Rating of {names[leader]}", "values": listed(values)}
 
 
 def _can_draw(detectors: DetectorSet) -> bool:

@@ -34,9 +34,9 @@ from shiftwatch.core.stream.stream_table import DONE, MATCH_HELD, RESTARTS, Hold
 from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import NO_TIME
+from shiftwatch.monitor.desk.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine import room, small_streams
 from shiftwatch.monitor.engine.active_streams import ActiveStreams, PackedStream
-from shiftwatch.monitor.engine.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine.intake import too_many_streams
 from shiftwatch.monitor.engine.stream import NO_LIMIT, Stream, expiry_span
 from shiftwatch.monitor.engine.stream_expiry import MIN_STREAMS, StreamExpiry, idlest_streams, rows_with_room

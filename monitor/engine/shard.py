@@ -21,8 +21,8 @@ from shiftwatch.connectors.wire.dead_letter import dead_letter
 from shiftwatch.connectors.wire.records import Alert, Line, parse_head
 from shiftwatch.core.deletion import Deletion
 from shiftwatch.core.eviction import Eviction
+from shiftwatch.monitor.desk.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine.active_streams import PackedStream, packed_in
-from shiftwatch.monitor.engine.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine.reconcile import reconcile
 from shiftwatch.monitor.engine.router import Routed, Router
 from shiftwatch.monitor.engine.stream import Stream

@@ -15,6 +15,7 @@ from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.batch import IngestResult, count_names, numbers, text_buffers
 from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.episodes.interface import FeedStatus
+from shiftwatch.core.episodes.outputs import Alert, Segment
 from shiftwatch.core.event_kind import EDGES, ModelName, kind_of
 from shiftwatch.core.native.arrays import Ints, State
 from shiftwatch.core.native.name_table import UNKNOWN, Activity
@@ -29,14 +30,15 @@ from shiftwatch.core.stream.event_buffer import NEVER
 from shiftwatch.core.stream.expiry import Expiry
 from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.core.units import HOUR, NO_TIME, YEAR_SECONDS
-from shiftwatch.monitor.engine.forecaster import (
+from shiftwatch.monitor.desk.forecaster import (
     Forecast,
-    Forecaster,
     RaceForecast,
     match_forecasts,
     race_forecasts,
     rater_of,
 )
+from shiftwatch.monitor.desk.league_copy import LeagueCopy, copy_of
+from shiftwatch.monitor.desk.standings import outlook_words
 from shiftwatch.monitor.engine.intake import Intake
 from shiftwatch.monitor.engine.outline import LastChange, Outline, TickSchedule
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler
@@ -256,6 +258,7 @@ class Stream(Stateful):
                 events[part], self.intake, detectors.contests, earliest, limit, activity
             )
             yield from (self._take(step, part) for step in steps)
+            self.versions.note_fixtures(len(events))
             last = Added(part, [], IngestResult(), admitted.rows[:0])
         else:
             admitted = self.intake.admit(events[part], limit, activity)
@@ -278,8 +281,19 @@ class Stream(Stateful):
         """Runs the detectors over the buffer's new events, which these rows have completed."""
         before = self.events
         found = self.detectors.advance()
-        output = [(int(rows[item.now.index - before - 1]), (self.record_builder, item)) for item in found]
+        output = []
+        for item in found:
+            row = int(rows[item.now.index - before - 1])
+            output.append((row, (self.record_builder, self._with_outlook(item, row))))
         return Added(part, output, IngestResult(), rows)
+
+    def _with_outlook(self, item: Alert | Segment, row: int) -> Alert | Segment:
+        """Adds to a new alert about a team what its turn has done to its outlook, if it has fixtures."""
+        if not (self.versions and isinstance(item, Alert) and item.verdict == "new" and item.subject):
+            return item
+        self.versions.note_fixtures(row + 1)
+        league = self.league() if self.versions.fixtures.count else None
+        return replace(item, consequence=outlook_words(league, item, self._settings.points)) if league else item
 
     def close_race(self) -> tuple[list[DetectorOutput], list[Forecast | RaceForecast]]:
         """Rates the open race, if there is one. Returns its output and its forecast."""
@@ -315,10 +329,13 @@ class Stream(Stateful):
             return list(match_forecasts(self.name, rater, self.intake.names, self.events - count))
         return list(race_forecasts(self.name, rater, self.intake.names, races))
 
-    def forecaster(self) -> Forecaster | None:
+    def league(self) -> LeagueCopy | None:
+        """A copy of the league as it stands, unless it has nothing to show or its ratings have failed."""
         stream = self.settled()
         rater = rater_of(stream.detectors)
-        return Forecaster.of(rater, stream.intake.names) if rater and rater.now else None
+        if not (rater and stream.versions and (rater.now or stream.versions.fixtures.count)):
+            return None
+        return copy_of(rater, stream.intake.names, stream.intake.labels, stream.versions.fixtures)
 
     def open_alerts(self) -> dict[str, dict[str, Any]]:
         """By id, each open alert's summary, size and evidence as they stand, without changing the stream."""

@@ -20,7 +20,7 @@ from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.status import FINAL, VOID
 from shiftwatch.core.stream.event_buffer import ContestBuffer
 from shiftwatch.core.stream.race_buffer import RaceBuffer
-from shiftwatch.monitor.engine.fixtures import Fixture, Fixtures
+from shiftwatch.monitor.desk.fixtures import Fixture, Fixtures
 from shiftwatch.monitor.engine.intake import Admitted, Intake
 from shiftwatch.monitor.engine.race_assembler import Closed, RaceAssembler
 
@@ -62,6 +62,7 @@ class Versions(Stateful):
         self.fixtures = Fixtures()
         self.races = RaceAssembler() if kind is RACES else None
         self._taken_back = deque(maxlen=_MAX_TAKEN_BACK)
+        self._unnoted: deque[tuple[int, dict[str, Any]]] = deque()
 
     def after_load(self) -> None:
         self._taken_back = deque(self._taken_back, _MAX_TAKEN_BACK)
@@ -88,8 +89,8 @@ class Versions(Stateful):
             return admitted, iter(())
         statuses = events["status"].to_numpy()[admitted.rows]
         if self.fixtures.count or (statuses != FINAL).any():
-            for row in events.take(admitted.rows).select(list(Fixture.__annotations__)).to_pylist():
-                self.fixtures.note(Fixture(**row | {"home": bool(row["home"])}))
+            versions = events.take(admitted.rows).select(list(Fixture.__annotations__)).to_pylist()
+            self._unnoted = deque(zip(admitted.rows.tolist(), versions, strict=True))
         is_new, corrections = self._match_versions(admitted, statuses, buffer, earliest)
         reasons = np.select([is_new, statuses == VOID, statuses != FINAL], ["", "unplayed", "fixture"], "duplicate")
         reasons = reasons.astype(object)
@@ -97,6 +98,13 @@ class Versions(Stateful):
             reasons[k] = "correction" if correction.columns else "taken_back"
         new = replace(admitted.only(is_new, "duplicate"), skipped=admitted.skipped + Counter(reasons[~is_new]))
         return new, _match_steps(new, np.cumsum(is_new), corrections)
+
+    def note_fixtures(self, end: int) -> None:
+        """Brings the fixtures up to this row of the batch that was last sorted."""
+        while self._unnoted and self._unnoted[0][0] < end:
+            version = self._unnoted.popleft()[1]
+            version["home"] = bool(version["home"])
+            self.fixtures.note(Fixture(**version))
 
     def close_race(self, buffer: ContestBuffer, earliest: int) -> Iterator[Step]:
         """The step for the open race, if there is one."""
@@ -205,7 +213,7 @@ def _race_correction(rows: Columns, race: Closed, buffer: RaceBuffer, earliest: 
     if not len(rows["races"]):
         return
     earliest = max(earliest, buffer.oldest_index(buffer.end))
-    found = np.flatnonzero(buffer.get("keys", earliest, buffer.end) == rows["keys"][0]) if earliest < buffer.end else ()
+    found = np.flatnonzero(buffer.get("keys", earliest, buffer.end) == rows["keys"][0]) if earliest < buffer.end else []
     index = earliest + int(found[-1]) if len(found) and not race.was_void else None
     if index is not None and not race.is_whole:
         earlier = buffer.starter_rows(index, index + 1)

@@ -5,7 +5,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import inf
 from pathlib import Path
 
@@ -47,6 +47,8 @@ class Loaded:
     """The events as their event buffer takes them."""
     times: Ints
     data: Choices | Matches | Races
+    labels: Mapping[str, NameTable] = field(default_factory=dict)
+    """The names of the competitions, and of the seasons."""
 
     @property
     def first(self) -> Ids:
@@ -151,7 +153,9 @@ def _contests(name: str, intake: Intake, events: pa.RecordBatch, limit: int) -> 
         rows = buffer.starter_rows(0, buffer.end)
         return Loaded(name, intake.model, intake.names, rows, times, buffer.races(0, buffer.end)), receipt
     columns = {own: buffer.get(own, 0, buffer.end) for own in admitted.columns} | {"times": times}
-    return Loaded(name, intake.model, intake.names, columns, times, buffer.matches(0, buffer.end)), receipt
+    return Loaded(
+        name, intake.model, intake.names, columns, times, buffer.matches(0, buffer.end), intake.labels
+    ), receipt
 
 
 def start_edges(settings: MonitorSettings) -> dict[str, pa.RecordBatch]:

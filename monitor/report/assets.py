@@ -12,6 +12,7 @@ SCRIPTS = (
     "alert.js",
     "edges.js",
     "forecast.js",
+    "season.js",
     "league.js",
     "model.js",
     "stream.js",

@@ -2,12 +2,14 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
+from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.wire.batch import by_stream
 from shiftwatch.core.episodes.rarity import RarityScale
 from shiftwatch.core.event_kind import EDGES, kind_of
@@ -23,21 +25,22 @@ from shiftwatch.core.stream.budget import FalseAlarmBudget
 from shiftwatch.core.stream.event_buffer import EventBuffer
 from shiftwatch.core.stream.match_buffer import MatchBuffer
 from shiftwatch.core.stream.race_buffer import RaceBuffer
+from shiftwatch.monitor.desk.desk import Desk
+from shiftwatch.monitor.desk.league_copy import copy_of
+from shiftwatch.monitor.desk.pages import for_report
+from shiftwatch.monitor.desk.standings import Points
 from shiftwatch.monitor.engine import chart_data
 from shiftwatch.monitor.engine.chart_data import View
-from shiftwatch.monitor.engine.forecaster import Forecaster
-from shiftwatch.monitor.engine.ratings_chart_data import ratings_picture
 from shiftwatch.monitor.offline import load
 from shiftwatch.monitor.offline.analysis import Analysis, history_of, segment_body
 from shiftwatch.monitor.offline.load import Loaded
 from shiftwatch.monitor.records.estimates import estimates
 from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.report import views
-from shiftwatch.monitor.report.spreadsheet import write_csv
+from shiftwatch.monitor.report.spreadsheet import csv_text, write_csv
 from shiftwatch.monitor.report.standalone import standalone_page
 from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.runtime.stream_index import StreamIndex
-from shiftwatch.monitor.runtime.stream_summary import StreamSummary
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import FitSettings, InputSettings
 
@@ -54,7 +57,7 @@ _ALL_SEGMENTS = 10**6
 def write_analysed(analyses: Sequence[Analysis], settings: FitSettings, sources: Sequence[str]) -> None:
     """Writes --report and --csv for the results of detect or fit."""
     ranked = sorted(analyses, key=lambda analysis: -analysis.result["events"])
-    drawn = _MAX_REPORT_STREAMS if settings.report else 0
+    drawn = len(ranked) if settings.ratings else _MAX_REPORT_STREAMS if settings.report else 0
     _write([analysed(analysis, rank < drawn) for rank, analysis in enumerate(ranked)], len(ranked), settings, sources)
 
 
@@ -94,44 +97,31 @@ def of_events(loaded: Loaded) -> View:
     rater = RaceLeague(context) if isinstance(buffer, RaceBuffer) else MatchLeague(context)
     buffer.add(loaded.columns)
     list(rater.watch(0, buffer.end))
-    picture = ratings_picture(rater, loaded.names, chart_data.MAX_CHART_POINTS)
-    return _with_forecasts({"picture": picture}, Forecaster.of(rater, loaded.names))
-
-
-def of_summary(summary: StreamSummary, history: RecordStore) -> View:
-    """Returns a report's view of a watched stream."""
-    return _with_forecasts(views.watched(summary, history, _ALL_SEGMENTS), summary.forecaster)
-
-
-def _with_forecasts(view: View, forecaster: Forecaster | None) -> View:
-    """Adds the outlook of the top competitors, since a report has no server to ask."""
-    if not forecaster:
-        return view
-    outlook, names, contexts = forecaster.outlook, forecaster.names, forecaster.contexts[: views.MAX_CONTEXTS]
-    ids = forecaster.ids([row["name"] for row in view["picture"]["table"]])
-    prospects = {
-        own: {"name": names[own], "offsets": [0.0] * len(contexts)}
-        | {field: round(float(outlook.prospects[field][own]), 5) for field in ("level", "extra", "ground", "variance")}
-        for own in ids
-    }
-    wanted = np.isin(outlook.offsets["competitor"], ids) & np.isin(outlook.offsets["context"], contexts)
-    for own, context, level in outlook.offsets[wanted].tolist():
-        cast(list[float], prospects[own]["offsets"])[contexts.index(context)] = round(level, 5)
-    shown = {"prospects": list(prospects.values()), **asdict(outlook.constants)}
-    return view | {"outlook": shown, "forecasts": views.forecast_choices(forecaster)}
+    return {"desk": Desk(copy_of(rater, loaded.names, loaded.labels, ()), points=(0, 0, 0))}
 
 
 def page(found: Sequence[View], total: int, title: str) -> str:
     """Returns the HTML report of these views. `total` counts all streams, including those not shown."""
     shown = [views.drawable(view, with_evidence=True) for view in found[:_MAX_REPORT_STREAMS]]
+    for view in shown:
+        if "desk" in view:
+            subjects = (driver["name"] for change in view["changes"] for driver in change["drivers"][:1])
+            view["desk"] = for_report(view["desk"], subjects)
     return standalone_page({"title": title, "total": total, "streams": shown})
 
 
-def largest(stream_index: StreamIndex, history: RecordStore, most: int = _MAX_REPORT_STREAMS) -> tuple[list[View], int]:
+def largest(
+    stream_index: StreamIndex, history: RecordStore, points: Points, most: int = _MAX_REPORT_STREAMS
+) -> tuple[list[View], int]:
     """Returns the views of the `most` largest streams, and the total number of streams."""
     names, total = stream_index.names("size", 0, most, own=True)
-    summaries = (summary for name in names if (summary := stream_index.summary(name)))
-    return [of_summary(summary, history) for summary in summaries if summary.overview["events"]], total
+    found = []
+    for name in names:
+        if (summary := stream_index.summary(name)) and summary.overview["events"]:
+            found.append(views.watched(summary, history, _ALL_SEGMENTS))
+            with suppress(LookupError, ValueError):
+                found[-1]["desk"] = stream_index.desk(name, points)
+    return found, total
 
 
 def write_watched(service: Service, files: Sequence[Path]) -> None:
@@ -140,8 +130,8 @@ def write_watched(service: Service, files: Sequence[Path]) -> None:
     The papers' diagnostics need every edge, so they are drawn only for files, which can be read again.
     """
     settings, sources = service.settings, list(map(str, files))
-    most = service.count if settings.csv else _MAX_REPORT_STREAMS
-    found, total = largest(service.stream_index, service.archive, most)
+    most = service.count if settings.csv or settings.ratings else _MAX_REPORT_STREAMS
+    found, total = largest(service.stream_index, service.archive, settings.points, most)
     wanted = {view["name"]: view for view in found[:_MAX_REPORT_STREAMS] if kind_of(view["model"]) is EDGES}
     if files and settings.report and wanted and service.stats.accepted <= _MAX_SIMULATED_EDGES:
         batch = load.read(sources, wiring.reading(settings))
@@ -191,6 +181,13 @@ def _write(found: list[View], total: int, settings: InputSettings, sources: Sequ
     if settings.csv:
         write_csv(settings.csv, found)
         log.info(f"Wrote {settings.csv}.")
+    if settings.ratings:
+        desks = {view["name"]: view["desk"] for view in found if "desk" in view}
+        if not desks:
+            raise InputError(f"there are no matches or races, so there are no ratings for {settings.ratings}")
+        rows = (row | {"stream": name} for name, desk in desks.items() for row in desk.ratings()[:])
+        settings.ratings.write_text(csv_text(rows), "utf-8", newline="")
+        log.info(f"Wrote {settings.ratings}.")
     if settings.report:
         settings.report.write_text(page(found, total, ", ".join(Path(source).name for source in sources)), "utf-8")
         log.info(f"Wrote {settings.report}.")

@@ -9,7 +9,6 @@ from shiftwatch.core.models.attachment.estimates import is_on_bound
 from shiftwatch.core.results import MIN_VISIBLE_MOVE
 from shiftwatch.core.signals.registry import signal_of
 from shiftwatch.monitor.engine.chart_data import View
-from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.records.alert_filter import AlertFilter
 from shiftwatch.monitor.records.estimates import MEANINGS, parameters
 from shiftwatch.monitor.records.record_store import RecordStore
@@ -21,10 +20,6 @@ _MAX_SEGMENTS = 200
 """Segments, and also changes, on a stream's page in the dashboard."""
 _MAX_TEAMS = 200
 """The strongest teams that are kept in each segment, besides those that drove a change."""
-MAX_CONTEXTS = 100
-"""The most widely played contexts, which a page's forecast offers."""
-_MAX_FIELD = 30
-"""The favourites of the last race, which a page's forecast starts with."""
 _MAX_LEAGUE_VALUES = 50_000
 """Sampled records times teams. A league's records are large, and only their evidence ratio is drawn."""
 _UNDRAWN_FIELDS = ("ratings", "team_ratings", "recent")
@@ -63,14 +58,7 @@ def watched(summary: StreamSummary, record_store: RecordStore, most_segments: in
         "segments": segments,
         "points": points,
         "changes": [change | open_alerts.get(change["id"], {}) for change in changes[-most_segments:]],
-        "forecasts": summary.forecaster and forecast_choices(summary.forecaster),
     }
-
-
-def forecast_choices(forecaster: Forecaster) -> View:
-    """Returns the contexts that a page's forecast offers, and the field that it starts with for a race."""
-    field = [name for name, *_ in forecaster.race(())[:_MAX_FIELD]] if forecaster.field else []
-    return {"contexts": [forecaster.names[own] for own in forecaster.contexts[:MAX_CONTEXTS]], "field": field}
 
 
 def merge_revisions(entries: Sequence[Entry]) -> list[View]:

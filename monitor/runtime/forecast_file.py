@@ -9,7 +9,7 @@ from pathlib import Path
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.wire.printable import spreadsheet_cell
 from shiftwatch.connectors.wire.times import format_time
-from shiftwatch.monitor.engine.forecaster import Forecast, RaceForecast
+from shiftwatch.monitor.desk.forecaster import Forecast, RaceForecast
 
 _HEADERS = {
     Forecast: b"stream,index,time,first,second,p_first,p_draw,p_second\r\n",

@@ -13,9 +13,10 @@ from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.native.arrays import Array
 from shiftwatch.core.stream.stream_table import StreamTable
 from shiftwatch.core.units import NO_TIME
+from shiftwatch.monitor.desk.desk import Desk
+from shiftwatch.monitor.desk.standings import Points
 from shiftwatch.monitor.engine import chart_data
 from shiftwatch.monitor.engine.chart_data import View
-from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.engine.outline import Outline
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.records.record_store import RecordStore
@@ -38,6 +39,8 @@ _MIN_CACHED_QUERY_SECONDS = 0.02
 """A page of names is cached only if selecting it, from many streams, took longer than this."""
 _CACHE_TIME_RATIO = 30
 """A page stays cached for this multiple of the time that selecting it took, which bounds the cost of polling."""
+_MIN_CACHED_DESK_SECONDS = 0.1
+_MAX_CACHED_DESKS = 4
 _MAX_CACHED_PAGES = 100
 """Pages of names in the cache, which is emptied when full."""
 _MIN_SPARKLINE_AGE_SECONDS = 5.0
@@ -64,6 +67,7 @@ class StreamIndex:
         self.view_store: RemoteStreams | None = None
         self._cached_pages: dict[object, tuple[float, list[str], int]] = {}
         self._sparks: dict[str, tuple[float, int, View | None]] = {}
+        self._desks: dict[str, tuple[object, float, Desk]] = {}
 
     def names(self, order: Order, start: int, limit: int, search: str = "", own: bool = False) -> tuple[list[str], int]:
         """Returns a page of the stream names that contain `search`, and their total. `own` omits other workers'."""
@@ -135,22 +139,39 @@ class StreamIndex:
         summary = self.view_store.summary(name) if self.view_store else None
         return summary.picture.get("open_alerts", {}) if summary else {}
 
-    def forecast(self, name: str, ask: Callable[[Forecaster], View]) -> View:
-        """Returns what `ask` makes of a stream's forecaster. Errors carry a message for the user."""
+    def desk(self, name: str, points: Points) -> Desk:
+        """Returns a stream's sports desk. Errors carry a message for the user.
+
+        The desk is kept while the stream has no new event. One that was slow to make is kept for a while longer.
+        """
+        began = time.monotonic()
         with self.stream_cache.locked():
             stream = next(filter(None, (router.stream(name) for router in self.routers())), None)
-            if forecaster := stream and stream.forecaster():
-                return ask(forecaster)
+            version = stream and (stream.intake.arrivals, stream.events, stream.latest_time)
+            kept = self._desks.get(name)
+            if kept and stream and (kept[0] == version or began < kept[1]):
+                return kept[2]
+            copied = time.monotonic()
+            league = stream and stream.league()
+        if league:
+            taken = time.monotonic() - copied
+            until = copied + _CACHE_TIME_RATIO * taken * (taken > _MIN_CACHED_DESK_SECONDS)
+            others = list(self._desks.items())[1 - _MAX_CACHED_DESKS :]
+            desk = Desk(league, points)
+            self._desks = dict([*others, (name, (version, until, desk))])
+            return desk
         summary = self.view_store.summary(name) if self.view_store and not stream else None
         if not (stream or summary):
             raise LookupError("There is no such stream.")
-        if summary and summary.forecaster:
-            return ask(summary.forecaster)
+        if summary and summary.league:
+            return Desk(summary.league, points)
+        if stream and stream.kind is not EDGES and not stream.detectors.failures:
+            raise LookupError("This stream has no results or fixtures.")
         if stream and stream.kind is not EDGES:
             raise LookupError("This stream's ratings have failed, and are off until the next start; see /v1/status.")
         if summary and kind_of(summary.overview["model"]) is not EDGES:
             raise LookupError("The group's view topic has no ratings of this stream; ask the worker that holds it.")
-        raise ValueError("This stream is of edges, so it has no forecasts.")
+        raise ValueError("This stream is of edges, so it has no ratings or forecasts.")
 
 
 def table_of_active(sort_keys: Mapping[str, SortKeys]) -> pa.Table:

@@ -10,9 +10,9 @@ from shiftwatch.connectors.wire.records import Segment, encode
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.native.state import loaded, saved
 from shiftwatch.core.units import NO_TIME
+from shiftwatch.monitor.desk.league_copy import LeagueCopy
 from shiftwatch.monitor.engine import chart_data
 from shiftwatch.monitor.engine.chart_data import View
-from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.engine.outline import Outline
 from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.records.estimates import parameters
@@ -30,13 +30,14 @@ _MAX_OPEN_CHARTS = 4
 
 @dataclass(frozen=True)
 class StreamSummary:
-    """Everything needed to list a stream, draw its page and forecast its matches, without the stream itself."""
+    """Everything needed to list a stream and draw its page, without the stream itself."""
 
     overview: View
     sort_keys: SortKeys
     segment: Segment | None
     picture: View
-    forecaster: Forecaster | None
+    league: LeagueCopy | None = None
+    """It is only given to other workers, which cannot ask the stream."""
 
     @staticmethod
     def of(stream: Stream, segment: Segment | None, rate: float) -> "StreamSummary":
@@ -46,20 +47,20 @@ class StreamSummary:
         drawn = chart_data.picture(settled.detectors, settled.intake.names)
         drawn |= {"spark": chart_data.spark(settled.detectors, settled.intake.names)}
         drawn |= {"open_alerts": _bounded(stream.open_alerts())}
-        return StreamSummary(shown, sort_keys(stream.outline), segment, drawn, stream.forecaster())
+        return StreamSummary(shown, sort_keys(stream.outline), segment, drawn)
 
     def packed(self) -> bytes:
         text = encode([self.overview, self.sort_keys, self.segment, self.picture]).encode()
-        forecaster = self.forecaster and saved(Forecaster, self.forecaster)
-        return pack({"json": np.frombuffer(text, np.uint8), "forecaster": forecaster, "made": time.time()})
+        league = self.league and saved(LeagueCopy, self.league)
+        return pack({"json": np.frombuffer(text, np.uint8), "league": league, "made": time.time()})
 
     @staticmethod
     def unpacked(data: bytes) -> "StreamSummary":
         state = unpack_migrated("summary", data)
         shown, keys, segment, picture = json.loads(state["json"].tobytes())
         shown["rate"] *= time.time() - state["made"] < _MAX_RATE_AGE_SECONDS
-        forecaster = state["forecaster"] and loaded(Forecaster, state["forecaster"])
-        return StreamSummary(shown, tuple(keys), segment, picture, forecaster)
+        league = state["league"] and loaded(LeagueCopy, state["league"])
+        return StreamSummary(shown, tuple(keys), segment, picture, league)
 
 
 def _bounded(open_alerts: dict[str, View]) -> dict[str, View]:

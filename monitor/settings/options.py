@@ -47,6 +47,13 @@ def _parse_comma_list(value: object) -> object:
     return sorted({part.strip() for item in listed for part in str(item).split(",")})
 
 
+def _parse_points(value: object) -> object:
+    parts = value.split(",") if isinstance(value, str) else value
+    if not (isinstance(parts, list | tuple) and len(parts) == 3 and all(abs(float(part)) <= 1000 for part in parts)):
+        raise ValueError("expected three numbers up to 1,000, such as 3,1,0")
+    return parts
+
+
 def _parse_count(value: object) -> object:
     """Lets a count be written as 10,000,000 or 1e7."""
     if isinstance(value, str):
@@ -122,6 +129,7 @@ class InputSettings(Settings):
     as_json: bool = option(False, "", "Print JSON only.", alias="json")
     report: Path | None = option(None, "FILE.html", "Write a self-contained report.")
     csv: Path | None = option(None, "FILE.csv", "Write the segment estimates as CSV.")
+    ratings: Path | None = option(None, "FILE.csv", "Write the whole table of today's ratings.")
     max_record_bytes: Count = option(16 * 2**20, "N", "The largest line, Kafka record or request body.")
     max_memory: Count | None = option(
         None, "MB", "Forget what is idle near this, and stop past it. Default: 80% of what there is."
@@ -193,6 +201,9 @@ class MonitorSettings(KafkaSettings, InputSettings):
         "Default: about the new highs.",
     )
     mute: Several[str] = option([], "NAME", "Alerts about this account or team are info. Repeatable.")
+    points: Annotated[tuple[float, float, float], BeforeValidator(_parse_points)] = option(
+        (3, 1, 0), "W,D,L", "League points for a win, a draw and a loss."
+    )
     forget_after: Annotated[str, BeforeValidator(checked_time_span)] | None = option(
         None, "SPAN", "Drop accounts, teams and streams not seen for this long in event time, such as 30d."
     )

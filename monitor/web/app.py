@@ -65,7 +65,7 @@ def application(service: Service, inbox: Inbox | None, loopback: bool) -> ASGIAp
     async def chart_library() -> Response:
         return FileResponse(plotly_script(), headers={"cache-control": "max-age=86400"})
 
-    for path in ("/", "/stream", "/alerts", "/alerts/{identifier}"):
+    for path in ("/", "/stream", "/competitor", "/alerts", "/alerts/{identifier}"):
         app.get(path, include_in_schema=False)(page)
     app.get("/plotly.js", include_in_schema=False)(chart_library)
     app.mount("/static", StaticFiles(directory=_STATIC, packages=[("shiftwatch.monitor.report", "static")]))

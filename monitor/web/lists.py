@@ -30,3 +30,10 @@ class _Page:
 
 
 Page = Annotated[_Page, Depends()]
+
+
+def _whole_list(format: Literal["json", "csv"] = "json") -> _Page:
+    return _Page(limit=2**62, format=format)
+
+
+WholeList = Annotated[_Page, Depends(_whole_list)]

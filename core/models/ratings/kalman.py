@@ -158,6 +158,11 @@ def averaged(values: Floats, league: Row, bank: int) -> float:
     return total
 
 
+def drift(league: Row) -> float:
+    """The variance that a rating gains in a year."""
+    return float(league["weights"][league["banks"] - 1] @ _DRIFTS)
+
+
 @inline
 def idle_time(team: Row, time: int) -> int:
     """The microseconds since the last match of a competitor or a league, or 0 if that is unknown."""

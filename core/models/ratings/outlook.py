@@ -33,6 +33,10 @@ class Constants:
     """The reach of the draw band."""
     sharpness: float = 1.0
     """The factor on strengths in the chances of winning a race."""
+    drift: float = 0.0
+    """The variance that a rating gains in a year."""
+    newcomers: int = 0
+    """The number of prospects after those of the ids. They are for a newcomer in each competition, from none on."""
 
 
 @dataclass(frozen=True)
@@ -45,12 +49,17 @@ class Outlook:
 
     def match(self, first: Sequence[int], second: Sequence[int], home: bool, context: int) -> tuple[float, float]:
         """The chances that the first side wins, and that it loses."""
-        rows, size = self.prospects[[*first, *second]], (len(first) + len(second)) / 2
-        signs, constants = np.repeat([1, -1], [len(first), len(second)]), self.constants
-        own = self._levels([*first, *second], context) + (rows["extra"] + constants.headcount) / size
-        advantage = (signs * own).sum() + home * (constants.home + rows["ground"].sum() / size)
-        shrunk = ordered_logit.shrinkage(rows["variance"].sum()) * advantage
-        return ordered_logit.chances(ordered_logit.odds(shrunk), exp(constants.width))
+        variance = self.prospects["variance"][[*first, *second]].sum()
+        shrunk = ordered_logit.shrinkage(variance) * self.advantage(first, second, home, context)
+        return ordered_logit.chances(ordered_logit.odds(shrunk), exp(self.constants.width))
+
+    def advantage(self, first: Sequence[int], second: Sequence[int], home: bool, context: int) -> float:
+        """The first side's lead in log-odds, if the ratings were exact."""
+        rows = self.prospects[[*first, *second]]
+        size = len(rows) / 2
+        own = self._levels([*first, *second], context) + (rows["extra"] + self.constants.headcount) / size
+        venue = self.constants.home + rows["ground"].sum() / size
+        return float(own[: len(first)].sum() - own[len(first) :].sum() + home * venue)
 
     def race(self, field: Sequence[int], context: int) -> tuple[Floats, Floats]:
         """Each starter's strength, and its chance of winning."""
@@ -61,16 +70,26 @@ class Outlook:
         return strengths, weights / weights.sum()
 
     def _levels(self, competitors: Sequence[int], context: int) -> Floats:
-        levels, own = self.prospects["level"].copy(), self.offsets[self.offsets["context"] == context]
-        levels[own["competitor"]] += own["level"]
-        return levels[list(competitors)]
+        levels = self.prospects["level"][list(competitors)]
+        if context == NO_NAME:
+            return levels
+        own = self.offsets[(self.offsets["context"] == context) & np.isin(self.offsets["competitor"], competitors)]
+        return np.asarray(levels + (np.array(competitors)[:, None] == own["competitor"]) @ own["level"])
 
 
-def of_matches(teams: Table, offsets: ContextOffsets, league: Row, link: Row, levels: Table) -> Outlook:
-    prospects, weights = np.zeros(len(teams), PROSPECT), link["weights"]
-    _fill_prospects(teams.copy(), league, link, levels, prospects)
-    home = weights[forecast.HOME] * kalman.averaged(league["homes"], league, league["banks"] - 1)
-    constants = Constants(float(home), float(weights[forecast.HEADCOUNT]), forecast.width(link))
+def of_matches(teams: Table, offsets: ContextOffsets, leagues: Table, link: Row, levels: Table, time: int) -> Outlook:
+    """The outlook at the league's latest time, or at `time` if that is later. `leagues` is a one-row table."""
+    prospects = np.zeros(len(teams) + len(levels), PROSPECT)
+    league = leagues.copy()[0]
+    weights = link["weights"]
+    _fill_prospects(teams, np.zeros(1, kalman.TEAM), league, link, levels, time, prospects)
+    constants = Constants(
+        home=float(weights[forecast.HOME] * kalman.averaged(league["homes"], league, league["banks"] - 1)),
+        headcount=float(weights[forecast.HEADCOUNT]),
+        width=forecast.width(link),
+        drift=kalman.drift(league),
+        newcomers=len(levels),
+    )
     return Outlook(prospects, _offsets(offsets, weights[forecast.CONTEXT]), constants)
 
 
@@ -94,22 +113,33 @@ def _offsets(offsets: ContextOffsets, weight: float) -> Table:
 
 
 @kernel
-def _fill_prospects(teams: Table, league: Row, link: Row, levels: Table, prospects: Table) -> None:
-    """Advances `teams` in place to the league's latest time. Nobody is taken to be tired."""
-    terms, weights = np.empty(forecast.TERMS), link["weights"]
-    for k in range(len(teams)):
-        if teams[k]["played"]:
-            competitions.take_shift(teams[k], levels)
-            own = competitions.level_of(levels[teams[k]["plays_in"]])
-            kalman.predict(teams[k], league, league["time"], league["size"], own)
-            forecast.start_terms(terms, league, 0)
-            forecast.add_member(terms, teams[k], 1.0, 1.0, 0, league["time"])
-            terms[forecast.REST] = terms[forecast.HEADCOUNT] = 0.0
-            level = (
-                weights[forecast.RATING] * terms[forecast.RATING] + weights[forecast.MARGIN] * terms[forecast.MARGIN]
-            )
-            prospect = prospects[k]
-            prospect["level"], prospect["extra"] = level, regression.dot(weights, terms) - level
-            prospect["ground"] = weights[forecast.GROUND] * teams[k]["home_residual"]
-            prospect["variance"] = teams[k]["variance"]
-            prospect["known"] = True
+def _fill_prospects(
+    teams: Table, scratch: Table, league: Row, link: Row, levels: Table, time: int, prospects: Table
+) -> None:
+    """Advances `league` to `time` in place, and each competitor in `scratch`. Nobody is taken to be tired."""
+    terms = np.empty(forecast.TERMS)
+    weights = link["weights"]
+    blank = scratch.copy()
+    team = scratch[0]
+    kalman.advance_league(league, time)
+    for k in range(len(prospects)):
+        if k >= len(teams):
+            scratch[0] = blank[0]
+            kalman.start(team, blank, np.zeros(2, np.int32), league, competitions.level_of(levels[k - len(teams)]))
+        elif teams[k]["played"]:
+            scratch[0] = teams[k]
+            competitions.take_shift(team, levels)
+            own = competitions.level_of(levels[team["plays_in"]])
+            kalman.predict(team, league, league["time"], league["size"], own)
+        else:
+            continue
+        forecast.start_terms(terms, league, 0)
+        forecast.add_member(terms, team, 1.0, 1.0, 0, league["time"])
+        terms[forecast.REST] = terms[forecast.HEADCOUNT] = 0.0
+        level = weights[forecast.RATING] * terms[forecast.RATING] + weights[forecast.MARGIN] * terms[forecast.MARGIN]
+        prospect = prospects[k]
+        prospect["level"] = level
+        prospect["extra"] = regression.dot(weights, terms) - level
+        prospect["ground"] = weights[forecast.GROUND] * team["home_residual"]
+        prospect["variance"] = team["variance"]
+        prospect["known"] = k < len(teams)

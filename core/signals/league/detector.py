@@ -6,6 +6,7 @@ whole order closes a segment, and the retrospective search later reviews it.
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple
 
@@ -18,6 +19,7 @@ from shiftwatch.core.episodes.readings import Change
 from shiftwatch.core.models.bradley_terry.drivers import with_ranks
 from shiftwatch.core.models.ratings import table
 from shiftwatch.core.models.ratings.contexts import ContextOffsets
+from shiftwatch.core.models.ratings.history import RatingHistory
 from shiftwatch.core.models.ratings.table import Appearances
 from shiftwatch.core.native.arrays import Array, Floats, Ints, Row, State, Table
 from shiftwatch.core.native.column_buffer import ColumnBuffer
@@ -85,6 +87,7 @@ class LeagueDetector(PeriodicSegments):
     earlier_starts: list[Moment]
     """The starts of the latest closed segments."""
     review: Review | None
+    history: RatingHistory
 
     def __init__(self, stream: StreamContext, pace: Pace, trace: ColumnBuffer) -> None:
         super().__init__(stream.buffer, pace, Moment(0, 0), 0)
@@ -100,6 +103,7 @@ class LeagueDetector(PeriodicSegments):
         self.first_index = self.top_ratings_due = 0
         self.earlier_starts = []
         self.review = None
+        self.history = RatingHistory(spacing=pace.reports[0])
 
     @abstractmethod
     def appearances(self, start: int, end: int) -> Appearances:
@@ -161,7 +165,12 @@ class LeagueDetector(PeriodicSegments):
             self.trace.append(self._blank_trace(untraced))
         update = self._updater(start, end)
         while self.now < end:
-            if alarm := update(min(end, self._refresh_top_ratings(), self.due)):
+            history_due = self.history.due(self.now)
+            alarm = update(min(end, self._refresh_top_ratings(), self.due, history_due))
+            if self.now == history_due:
+                active = self._active(self._competitors[0])
+                self.history.add(self.now, self.buffer.time(self.now - 1, self.now), active, self._ratings(active)[0])
+            if alarm:
                 yield from self._raise(alarm)
             if self.review and self.now >= self.review.due:
                 yield from self._review(self.review)
@@ -181,26 +190,38 @@ class LeagueDetector(PeriodicSegments):
         return [*self.earlier_starts, self.start]
 
     def checkpoint(self) -> State:
-        """Leaves out the trace, whose rows up to here stay as they are."""
-        trace = self.trace
-        self.trace = ColumnBuffer(0)
-        state = super().checkpoint()
-        self.trace = trace
-        return state
+        with self._without_past():
+            return super().checkpoint()
 
     def rewind(self, state: State, now: int) -> None:
-        trace = self.trace
+        with self._without_past():
+            super().rewind(state, now)
+        self.trace.end = self.buffer.row(now)
+        self.trace.first = min(self.trace.first, self.trace.end)
+        self.history.drop_after(now)
+
+    @contextmanager
+    def _without_past(self) -> Iterator[None]:
+        """Sets aside the trace and the history. A checkpoint needs neither, since their earlier rows never change."""
+        past = self.trace, self.history
         self.trace = ColumnBuffer(0)
-        super().rewind(state, now)
-        self.trace = trace
-        trace.end = self.buffer.row(now)
-        trace.first = min(trace.first, trace.end)
+        self.history = RatingHistory(1)
+        try:
+            yield
+        finally:
+            self.trace, self.history = past
 
     def table(self, competition: int = 0) -> Strengths:
         """The ratings of those who have not stopped: in one competition, or by default in all."""
         active = self._active(self._competitors[0])
         active = active[self._competitions_of(active) == competition] if competition else active
         return self._without_expired(table.table_of_ratings(active, *self._ratings(active)))
+
+    def everyone(self) -> tuple[Strengths, Ints]:
+        """The ratings of all who have played, not centred, and their numbers of events."""
+        played = self._competitors[0]["played"]
+        rated = np.flatnonzero(played)
+        return Strengths(rated, *self._ratings(rated)), played[rated]
 
     def table_at(self, index: int, including: Sequence[int] = (), competition: int = 0) -> Strengths | None:
         """The table as it was at an earlier index, or None if the buffer has no event before it.

@@ -60,6 +60,8 @@ class MatchLeague(LeagueDetector):
     teams: Annotated[Table, kalman.TEAM, ById()]
     sums: Annotated[Table, turns.SUMS, ById()]
     league_sums: Annotated[Table, turns.SUMS]
+    noises: Annotated[Table, turns.NOISE]
+    """Of the competitors' results, and of draws."""
     league: Annotated[Table, kalman.LEAGUE]
     link: Annotated[Table, forecast.LINK]
     competitions: Annotated[Table, competitions.COMPETITION]
@@ -71,6 +73,7 @@ class MatchLeague(LeagueDetector):
         self.teams = np.zeros(0, kalman.TEAM)
         self.sums = np.zeros(0, turns.SUMS)
         self.league_sums = np.zeros(match_update.LEAGUE_TESTS, turns.SUMS)
+        self.noises = np.zeros(2, turns.NOISE)
         self.league = kalman.new_league()
         self.link = forecast.new_link()
         self.competitions = np.zeros(1, competitions.COMPETITION)
@@ -164,6 +167,7 @@ class MatchLeague(LeagueDetector):
             competitions=self.competitions,
             sums=self.sums,
             league_sums=self.league_sums,
+            noises=self.noises,
             throttle=self.throttle,
             top_ratings=self.top_ratings,
         )

@@ -51,6 +51,8 @@ _SLACKS = (2.0, 2.7)
 The slow level follows the results a little, and a sum overshoots its threshold, so false alarms are rarer than the
 prior weights alone imply. Averaging two likelihood ratios on a log scale makes them rarer again.
 """
+_FADINGS = (0.85, 0.97)
+"""How surprises fade in the estimates of noise: among a competitor's matches, and among all matches for draws."""
 _EVEN_INFORMATION = 0.27
 """About the information in one even match."""
 _LEAN_SCALE = 0.35
@@ -85,6 +87,7 @@ class Ratings(NamedTuple):
     competitions: Table
     sums: Table
     league_sums: Table
+    noises: Table
     throttle: Table
     top_ratings: Floats
 
@@ -156,11 +159,11 @@ def _update(
         alarm = _test_members(match, rated, band, before, ratings, limits, played.trace[k])
         if match.home and _test_home(match, rated, band, ratings.league_sums[HOME], league, link) > 2 * limits.home:
             alarm = HOME
-        if _test_draws(match, rated, band, ratings.league_sums[DRAWS], limits.discount) > 2 * limits.draws:
+        if _test_draws(match, rated, band, ratings, limits.discount) > 2 * limits.draws:
             alarm = DRAWS
         if fewest_played == _MIN_PLAYED_FOR_ORDER:
             venue = match.home * rated.shrinkage * home_advantage(league, link)
-            if _test_order(match, rated, band, venue, ratings.league_sums[ORDER], limits.discount) > 2 * limits.order:
+            if _test_order(match, rated, band, venue, ratings, limits.discount) > 2 * limits.order:
                 alarm = ORDER
         if alarm != NO_ALARM and league["seen"] > SILENT_MATCHES:
             return k + 1, alarm
@@ -210,24 +213,29 @@ def _chance(outcome: int, advantage: float, band: float) -> float:
 
 
 @inline
-def _test_draws(match: Match, rated: Rated, band: float, sums: Row, discount: float) -> float:
+def _test_draws(match: Match, rated: Rated, band: float, ratings: Ratings, discount: float) -> float:
     """Tests the draw band, and returns its larger sum."""
+    sums = ratings.league_sums[DRAWS]
     sums["known"] += 1
-    if sums["known"] < MIN_HOME_MATCHES:
-        return 0.0
     usual = _chance(match.outcome, rated.advantage, band) / discount
     more = _chance(match.outcome, rated.advantage, band**DRAW_FACTOR) / usual
     fewer = _chance(match.outcome, rated.advantage, band ** (1 / DRAW_FACTOR)) / usual
-    return turns.update_sums(sums, (more, fewer), log(more / fewer), match.number, 0.0)
+    surprise = (match.outcome == 0) - _chance(0, rated.advantage, band)
+    turns.learn_noise(ratings.noises[1], sums, surprise, _FADINGS[1])
+    ratios = turns.weakened((more, fewer), ratings.noises[1])
+    if sums["known"] < MIN_HOME_MATCHES:
+        return 0.0
+    return turns.update_sums(sums, ratios, log(more / fewer), match.number, 0.0)
 
 
 @inline
-def _test_order(match: Match, rated: Rated, band: float, venue: float, sums: Row, discount: float) -> float:
+def _test_order(match: Match, rated: Rated, band: float, venue: float, ratings: Ratings, discount: float) -> float:
     """Tests the whole order, and returns its larger sum. `venue` is the part of the advantage that is the ground's."""
     usual = _chance(match.outcome, rated.advantage, band) / discount
     reverse = _chance(match.outcome, 2 * venue - rated.advantage, band) / usual
     level = _chance(match.outcome, venue, band) / usual
-    return turns.update_sums(sums, (reverse, level), log(reverse), match.number, _ORDER_LEAN)
+    ratios = turns.weakened((reverse, level), ratings.noises[0])
+    return turns.update_sums(ratings.league_sums[ORDER], ratios, log(reverse), match.number, _ORDER_LEAN)
 
 
 @inline
@@ -271,7 +279,9 @@ def _test_members(
         found = _evidence(match, rated, band, sign, gap, TEAM_SHIFT)
         sums["slow"] += found.score / _EVEN_INFORMATION / min(sums["known"], memory)
         lean = turns.lean(sums["slow"] - centre, _LEAN_SCALE)
-        weighted = weight * turns.update_sums(sums, found.ratios, found.surprise, match.number, lean)
+        turns.learn_noise(ratings.noises[0], sums, found.surprise, _FADINGS[0])
+        ratios = turns.weakened(found.ratios, ratings.noises[0])
+        weighted = weight * turns.update_sums(sums, ratios, found.surprise, match.number, lean)
         if weighted > largest:
             alarm = member + 0
             largest = weighted

@@ -85,6 +85,11 @@ class RaceLeague(LeagueDetector):
         ratings = table.table_of_ratings(active, self.teams["rating"][active], self.teams["error"][active])
         return self._without_expired(ratings)
 
+    def all_teams(self) -> tuple[Strengths, Ints]:
+        """As `everyone`, for the teams."""
+        rated = np.flatnonzero(self.teams["played"])
+        return Strengths(rated, self.teams["rating"][rated], self.teams["error"][rated]), self.teams["played"][rated]
+
     def annotate_segment(self, segment: Segment) -> Segment:
         return replace(segment, ratings=self.table(), team_ratings=self.team_table())
 

@@ -18,7 +18,7 @@ def summary(alert: Alert, names: NameTable) -> str:
     if facts:
         lasted = duration(facts.seconds) if facts.seconds else f"for {counted(facts.events, 'match')} of the league"
         return f"The change in {subject} was real, but it has not gone on. It lasted {lasted}."
-    return league_words(alert.finding, names)
+    return f"{league_words(alert.finding, names)} {alert.consequence}".strip()
 
 
 def league_words(finding: Finding, names: NameTable) -> str:

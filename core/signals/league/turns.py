@@ -20,6 +20,7 @@ SUMS = row_type(
     count=(np.float64, 2),
     slow=np.float64,
     known=np.float64,
+    recent=np.float64,
 )
 """The tests of one competitor, or of home advantage. The first five fields have a value for a rise, and one for a fall.
 
@@ -27,7 +28,16 @@ SUMS = row_type(
 - `since`, `count`, `total`: the index at which the CUSUM was last zero, and the number and the sum of the standardised
   surprises since then.
 - `slow`, `known`: the slow level, and the number of results that it is based on.
+- `recent`: a fading sum of the latest surprises.
 """
+NOISE = row_type(count=np.float64, square=np.float64, product=np.float64, dispersion=np.float64)
+"""Running means of the squared surprises, and of each surprise times the `recent` sum before it.
+
+`dispersion` is how many times noisier sums of surprises are than if results were independent, or 0 unless clearly so.
+"""
+_NOISE_MEMORY = 10_000.0
+_TOLERATED_NOISE = 1.3
+"""Up to this dispersion, runs of surprises are the very turns that are looked for."""
 THROTTLE = row_type(weight=np.float64, excess_alerts=np.float64)
 """The state that spreads a stream's false alarms over its competitors.
 
@@ -66,6 +76,29 @@ def update_sums(sums: Row, ratios: tuple[float, float], surprise: float, index: 
         sums["total"][fall] += surprise
         sums["count"][fall] += 1
     return float(max(sums["statistic"][0], sums["statistic"][1]))
+
+
+@inline
+def learn_noise(noise: Row, sums: Row, surprise: float, fading: float) -> None:
+    """Learns whether surprises come in runs, as they do among votes on one prompt.
+
+    The dispersion is a Newey-West estimate, whose weights fade by `fading` with each result.
+    """
+    noise["count"] = min(noise["count"] + 1, _NOISE_MEMORY)
+    noise["square"] += (surprise**2 - noise["square"]) / noise["count"]
+    noise["product"] += (surprise * sums["recent"] - noise["product"]) / noise["count"]
+    sums["recent"] = fading * (sums["recent"] + surprise)
+    dispersion = 1 + 2 * noise["product"] / max(noise["square"], 1e-9)
+    error = 2 * fading / sqrt((1 - fading**2) * noise["count"])
+    noise["dispersion"] = dispersion if dispersion - 2 * error > _TOLERATED_NOISE else 0.0
+
+
+@inline
+def weakened(ratios: tuple[float, float], noise: Row) -> tuple[float, float]:
+    """Likelihood ratios that allow for the dispersion."""
+    if not noise["dispersion"]:
+        return ratios
+    return ratios[0] ** (1 / noise["dispersion"]), ratios[1] ** (1 / noise["dispersion"])
 
 
 @inline

@@ -23,7 +23,7 @@ for (const view of report.streams) {
     el("small", null, `Model: ${view.model}. Method: ${view.method ?? "the online monitor"}.`),
     (view.warnings ?? []).map((warning) => el("p", null, `Note: ${warning}.`))));
   main.append(section);
-  const show = streamPage(section, { live: false, ask: (asked) => forecastFrom(view, asked) });
+  const show = streamPage(section, { live: false });
   redraws.push(() => show(view));
   show(view);
 }

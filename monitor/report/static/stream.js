@@ -2,8 +2,8 @@
 "use strict";
 
 // Returns a function that draws a view into `root`, and may be called again with a newer one.
-// `ask` gives forecasts. A page that is `live` links to its alerts, and starts with the model collapsed.
-function streamPage(root, { live, ask }) {
+// A page that is `live` links to its alerts, and starts with the model collapsed.
+function streamPage(root, { live }) {
   const [opening, changes] = [el("div.stack"), el("div.stack")];
   root.append(el("div.columns", null, opening, changes));
   const showModel = modelSection(root, !live);
@@ -16,10 +16,11 @@ function streamPage(root, { live, ask }) {
     const list = items.length ? scrolling("Changes", el("div.stack", null, items)) : el("p.empty", null, nothing);
     fill(changes, el("section.card.changes", null, el("h2", null, standing.length ? plural(standing.length, "change") : "Changes"),
       standing.length > 1 && standing.some((change) => change.size) && el("small", null, live ? "Those going on, and then the largest first" : "The largest first"), list));
-    if (view.picture?.chart || view.picture?.table) {
-      showPicture ??= view.picture.table ? leagueSection(opening, ask, unit(view.model) === "race") : edgesSection(opening);
-      showPicture(view);
+    if (view.picture?.chart) showPicture ??= edgesSection(opening);
+    if (unit(view.model) !== "edge" && (live || view.desk)) {
+      showPicture ??= leagueSection(opening, live ? liveDesk(view.name) : reportDesk(view.desk), live, unit(view.model) === "race");
     }
+    showPicture?.(view);
     opening.parentElement.classList.toggle("columns", Boolean(showPicture));
     showModel(view);
   };

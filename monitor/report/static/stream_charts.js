@@ -4,8 +4,9 @@
 const stamp = (time) => time?.replace("Z", "");
 
 // The x axis is event time if all points have a time and most differ, and otherwise the event index.
-function pointsAxis({ times, indices }) {
-  const timed = times.every(Boolean) && new Set(times).size > times.length / 2;
+// All the matches of a tournament may have one date, so for a rating two dates are enough.
+function pointsAxis({ times, indices, measure }) {
+  const timed = times.every(Boolean) && new Set(times).size > (measure === "rating" ? 1 : times.length / 2);
   const xaxis = { type: timed ? "date" : "linear", showgrid: false, ticks: "outside", tickcolor: colour("line"), tickangle: 0, nticks: narrow() ? 4 : 8, ...(!timed && { title: { text: "Events" } }) };
   return { xaxis, x: timed ? times.map(stamp) : indices, at: (time, index) => (timed ? stamp(time) : index) };
 }
@@ -74,21 +75,6 @@ function streamChart(view, series) {
   const [marks, extra] = incidentMarks(view.changes, axis, view.chosen);
   const range = [0, 1.12 * Math.max(...series.values) || 1];
   return [[...traces, marks], layout({ ...axis.xaxis, range: [axis.x[0], axis.x.at(-1)] }, { ...yaxis, range }, extra)];
-}
-
-function ratingsChart(view, names) {
-  const { history } = view.picture;
-  const axis = pointsAxis(history);
-  const palette = colour("series").split(" ");
-  const traces = names.map((name, k) => {
-    const { values } = history.teams.find((team) => team.name === name);
-    // A line bridges one or two points at which the team did not play, and breaks at a longer absence.
-    const kept = values.map((_, at) => at).filter((at) => values[at] !== null || values.slice(Math.max(at - 3, 0), at).every((value) => value === null));
-    return { x: kept.map((at) => axis.x[at]), y: kept.map((at) => values[at]), name: label(name), mode: values.length > 20 ? "lines" : "lines+markers", line: { color: palette[k % palette.length], width: 2, dash: DASHES[Math.floor(k / palette.length) % DASHES.length] }, hovertemplate: "%{x}<br>%{y:.2f}" };
-  });
-  const theirs = view.changes.filter((change) => names.includes(change.drivers[0]?.name)).map((change) => ({ ...change, incident: change.id }));
-  const [marks, extra] = incidentMarks(theirs, axis, view.chosen);
-  return [[...traces, marks], layout(axis.xaxis, { zeroline: true, zerolinecolor: colour("muted") }, { ...extra, showlegend: true, legend: { orientation: "h", x: 0, y: 1.03, yanchor: "bottom" } })];
 }
 
 function sparkline(spark) {

@@ -17,7 +17,6 @@ _MIN_SCALE = 0.1
 
 def migrated_league(buffer: State, form: State | None) -> State | None:
     """Adds line-ups and contexts to a league's event buffer, in place. Returns its form detector's new state."""
-    buffer["lineups_from"] = 2**62
     if columns := buffer["events"]["columns"]:
         columns["lineups"] = np.stack([columns["first"], columns["second"]], axis=1)[:, :, None]
         columns["contexts"] = np.full(len(columns["first"]), -1, np.int32)

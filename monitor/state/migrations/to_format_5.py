@@ -7,7 +7,7 @@ import numpy as np
 
 from shiftwatch.core.native.arrays import State
 from shiftwatch.core.units import NO_TIME
-from shiftwatch.monitor.state.migrations.to_format_5_league import checkpoints, league
+from shiftwatch.monitor.state.migrations.to_format_5_league import checkpoints, league, league_copy
 from shiftwatch.monitor.state.migrations.to_format_5_tracker import tracker
 
 _EDGES, _MATCHES, _RACES = range(3)
@@ -52,9 +52,8 @@ def stream_table(table: State) -> State:
 
 
 def summary(tree: State) -> State:
-    if tree["forecaster"]:
-        tree["forecaster"]["field"] = tree["forecaster"]["field"].tolist()
-    return tree
+    forecaster = tree.pop("forecaster")
+    return tree | {"league": forecaster and league_copy(forecaster)}
 
 
 def monitor(tree: State) -> State:
@@ -69,7 +68,7 @@ def _table_columns(columns: State) -> State:
     if columns["without_ids"]:
         layout["fields"] = [pair for pair in layout["fields"] if pair[0] != "id"]
     declared = [field for field, _ in layout["fields"] if field in ("id", "weight", "position")]
-    layout |= {"declared": declared, "preset": None, "paths": None}
+    layout |= {"declared": declared, "preset": None, "paths": None, "question": ""}
     return {"layout": layout, "compact_dates": columns["compact_dates"], "serial_times": columns["serial_times"]}
 
 

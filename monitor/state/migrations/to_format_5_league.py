@@ -10,6 +10,8 @@ from shiftwatch.core.native.name_table import fingerprints
 _PAIR_BYTES = 8
 """The size of the two ids at the end of a duplicate key."""
 _LEAGUE_TESTS = 3
+_PAST_RATINGS = "index competitor rating"
+_APPEARANCES = "index time competitor is_team opponent result margin rating chance competition season"
 
 
 def league(stream: State, races: State | None) -> State:
@@ -17,6 +19,7 @@ def league(stream: State, races: State | None) -> State:
     detectors = stream["watchers"]
     buffer = stream["ledger"]
     if races is None:
+        buffer.pop("lineups_from", None)
         _match_buffer(buffer["storage"]["columns"], stream["recent_ids"])
         scan = detectors.pop("model", None)
         if "ratings" in detectors:
@@ -24,7 +27,7 @@ def league(stream: State, races: State | None) -> State:
     else:
         _race_buffer(buffer, races)
         if "model" in detectors:
-            detectors["model"]["team_sums"]["statistic"] = detectors["model"]["team_sums"].pop("wealth")
+            _rename_sums(detectors["model"]["team_sums"])
     if "model" in detectors:
         _shared(detectors["model"])
     return {"fixtures": {"by_sides": []}, "races": races, "taken_back": []}
@@ -37,13 +40,45 @@ def checkpoints(buffer: State) -> State:
     return {"checkpoints": {"stored": [(0, {})] if is_whole else [], "floor": 0}}
 
 
+def league_copy(forecaster: State) -> State:
+    """Puts the forecaster of a stream's summary into a copy of its league. Its ratings serve as the table."""
+    forecaster["field"] = forecaster["field"].tolist()
+    forecaster["outlook"]["constants"] |= {"drift": 0.0, "newcomers": 0}
+    prospects = forecaster["outlook"]["prospects"]
+    known = np.flatnonzero(prospects["known"])
+    known = known[np.argsort(-prospects["level"][known])]
+    values = prospects["level"][known]
+    competitors = {"id": known, "value": values - values.mean(), "error": np.sqrt(prospects["variance"][known])}
+    competitors |= {"matches": 0 * known, "is_active": known >= 0, "is_team": known < 0}
+    return {
+        "forecaster": forecaster,
+        "competitors": competitors,
+        "appearances": _empty(_APPEARANCES),
+        "past_ratings": _empty(_PAST_RATINGS),
+        "record": {"events": 0, "log_loss": 0.0, "favourites_won": 0, "calibration": _empty("count forecast happened")},
+        **{name: [] for name in ("past_times", "competitions", "seasons", "fixtures")},
+        "lacks_results": True,
+        "lacks_fixtures": True,
+    }
+
+
 def _shared(state: State) -> None:
     for old, new in (("born", "first_index"), ("spending", "throttle"), ("ladder", "top_ratings")):
         state[new] = state.pop(old)
     state["top_ratings_due"] = state.pop("ladder_due")
     state["throttle"]["excess_alerts"] = state["throttle"].pop("owed")
-    state["sums"]["statistic"] = state["sums"].pop("wealth")
+    _rename_sums(state["sums"])
+    state["history"] = {"spacing": 250, "centres": _empty("index time centre"), "ratings": _empty(_PAST_RATINGS)}
     state |= {"offsets": {"table": state["offsets"]}, "earlier_starts": [], "review": None}
+
+
+def _rename_sums(sums: State) -> None:
+    sums["statistic"] = sums.pop("wealth")
+    sums["recent"] = np.zeros(len(sums["slow"]))
+
+
+def _empty(columns: str) -> State:
+    return dict.fromkeys(columns.split(), np.zeros(0, np.int64))
 
 
 def _matches(ratings: State, scan: State | None) -> State:
@@ -53,7 +88,7 @@ def _matches(ratings: State, scan: State | None) -> State:
     league_sums = {name: np.zeros((_LEAGUE_TESTS, *column.shape[1:]), column.dtype) for name, column in sums.items()}
     for name, column in league_sums.items():
         column[-1] = sums[name][0]
-    league_sums["statistic"] = league_sums.pop("wealth")
+    _rename_sums(league_sums)
     teams = ratings["teams"]
     teams["home_residual"] = teams.pop("fortress")
     unused = ("plays_in", "loyalty", "stay", "follows", "is_regular", "shifted")
@@ -64,6 +99,7 @@ def _matches(ratings: State, scan: State | None) -> State:
     segments = scan or {"start": {"index": 0, "time": -(2**63)}, "reported": ratings["now"]}
     return ratings | {
         "league_sums": league_sums,
+        "noises": dict.fromkeys(("count", "square", "product", "dispersion"), np.zeros(2)),
         "competitions": competitions,
         "start": segments["start"],
         "reported": segments["reported"],

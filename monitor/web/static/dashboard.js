@@ -122,18 +122,15 @@ function alertsPage() {
   };
 }
 
-function askForecast(name, asked) {
-  const parameters = Object.entries(asked).flatMap(([key, values]) => [values].flat().map((value) => [key, value]));
-  return get(`streams/${encodeURIComponent(name)}/forecast`, parameters, true).catch(() => "The server did not answer.");
-}
+let loadingCharts;
+const chartLibrary = () => (loadingCharts ??= new Promise((onload) => document.head.append(Object.assign(el("script", { src: "/plotly.js" }), { onload }))));
 
 // A stream's page. Given an alert's id, the page shows that alert first.
 function detailPage(alert) {
   const [heading, top, between, body] = [el("div.row"), el("div.stack"), el("div.stack"), el("div.stack", { hidden: "" })];
   main.append(heading, top, between, body);
   let [name, drawn] = [query.get("name")];
-  const [showAlert, show] = [alertSection(top), streamPage(body, { live: true, ask: (asked) => askForecast(name, asked) })];
-  const library = new Promise((onload) => document.head.append(Object.assign(el("script", { src: "/plotly.js" }), { onload })));
+  const [showAlert, show] = [alertSection(top), streamPage(body, { live: true })];
   return async () => {
     const change = alert && (await get("_alert", { id: alert }));
     name = alert ? change?.stream : name;
@@ -145,7 +142,7 @@ function detailPage(alert) {
     body.hidden = !view;
     if (!name) return;
     document.title = `${name} · Shiftwatch`;
-    await library;
+    await chartLibrary();
     const state = JSON.stringify([change, view?.segments.at(-1)?.id, view?.events, view?.changes, colour("ink")]);
     if (state !== drawn && change) showAlert(change);
     if (state !== drawn && view) show({ ...view, chosen: change?.id });
@@ -167,7 +164,7 @@ function askForToken() {
 }
 
 const [, section, identifier] = location.pathname.split("/");
-const refresh = section === "stream" || identifier ? detailPage(identifier) : section === "alerts" ? alertsPage() : overviewPage();
+const refresh = section === "competitor" ? competitorPage() : section === "stream" || identifier ? detailPage(identifier) : section === "alerts" ? alertsPage() : overviewPage();
 document.querySelector(`nav a[href="/${section === "alerts" ? section : ""}"]`).setAttribute("aria-current", "page");
 
 // Refreshes the page. Resolves to whether polling should go on, which it should not while a token is needed.

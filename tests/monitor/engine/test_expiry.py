@@ -12,6 +12,7 @@ from benchmarks.traffic import MONDAY, churning, population, with_account
 from shiftwatch.connectors.wire.batch import Batch, by_stream
 from shiftwatch.core.stream.expiry import Expiry
 from shiftwatch.core.units import DAY_SECONDS
+from shiftwatch.monitor.desk.desk import Desk
 from tests.support.commands import of_type, parsed, run, written
 from tests.support.monitor import alerts_of, batch_of, records_of, shard, table_batch, texts
 from tests.support.streams import published
@@ -105,7 +106,7 @@ def test_a_forgotten_team_leaves_the_table_and_the_limit_and_comes_back_once():
     assert set(segment["ratings"]) <= set(segment["estimates"]["strengths"]) <= {f"t{k}" for k in range(15, 27)}
     assert sum(team["value"] for team in segment["estimates"]["strengths"].values()) == pytest.approx(0, abs=1e-9)
     with pytest.raises(LookupError):
-        stream.forecaster().match(["t5"], ["t22"], home=True)
+        Desk(stream.league(), (3, 1, 0)).forecast(["t5"], ["t22"])
 
 
 @pytest.mark.parametrize("kind", ["edges", "matches"])

@@ -68,7 +68,7 @@ def race_forecasts(
 
 @dataclass(frozen=True)
 class Forecaster:
-    """An outlook with its names. It can be saved, so any worker can forecast for any stream.
+    """An outlook with its names.
 
     `field` holds the starters of the last race. It is empty for matches.
     """
@@ -78,12 +78,11 @@ class Forecaster:
     field: tuple[int, ...] = ()
 
     @staticmethod
-    def of(rater: MatchLeague | RaceLeague, names: NameTable) -> "Forecaster":
+    def of(rater: MatchLeague | RaceLeague, names: NameTable, time: int) -> "Forecaster":
+        """`time` is that of the next match, if it is known."""
         if isinstance(rater, MatchLeague):
-            return Forecaster(
-                names,
-                outlook.of_matches(rater.teams, rater.offsets, rater.league[0], rater.link[0], rater.competitions),
-            )
+            tables = rater.teams, rater.offsets, rater.league, rater.link[0], rater.competitions
+            return Forecaster(names, outlook.of_matches(*tables, time))
         field = rater.buffer.column("competitors", rater.now - 1, rater.now)
         found = outlook.of_races(rater.tables, rater.offsets, rater.now)
         return Forecaster(names, found, tuple(field[~rater.buffer.forgotten(field.astype(np.int64))].tolist()))
@@ -95,12 +94,15 @@ class Forecaster:
         return [own for own in ids[np.argsort(-counts, kind="stable")].tolist() if not self.names.gone[own]]
 
     def match(
-        self, first: Sequence[str], second: Sequence[str], home: bool, context: str | None = None
+        self, first: Sequence[str], second: Sequence[str], home: bool, context: str | None = None, competition: int = 0
     ) -> tuple[float, float, float]:
-        """The chances of a win for the first side, a draw, and a win for the second, if they met now."""
+        """The chances of a win for the first side, a draw, and a win for the second, if they met now.
+
+        One who has no result yet is taken for a newcomer in the competition of this number.
+        """
         if max(len(first), len(second)) > (1 if self.field else MAX_LINEUP):
             raise ValueError(f"Expected at most {1 if self.field else MAX_LINEUP} on a side.")
-        ids = self._competitors([*first, *second])
+        ids = self._competitors([*first, *second], competition)
         if self.field:
             strengths = self.outlook.race(ids, self._context(context))[0]
             return (win := float(1 / (1 + np.exp(strengths[1] - strengths[0])))), 0.0, 1 - win
@@ -111,7 +113,7 @@ class Forecaster:
         """Each starter's name, strength and chance of winning, favourites first. The default field is the last one."""
         if not self.field:
             raise ValueError("This stream is of matches; give first and second.")
-        ids = self._competitors(competitors) if competitors else list(self.field)
+        ids = self._competitors(competitors, 0) if competitors else list(self.field)
         columns = (column.tolist() for column in self.outlook.race(ids, self._context(context)))
         return sorted(zip(map(self.names.__getitem__, ids), *columns, strict=True), key=lambda own: (-own[1], own[0]))
 
@@ -120,21 +122,33 @@ class Forecaster:
         cleaned = [unicodedata.normalize("NFC", name.strip()) for name in names]
         return list(self.names.ids(text_buffers(pa.array(cleaned, pa.string())), 0).tolist())
 
-    def _competitors(self, names: Sequence[str]) -> list[int]:
-        ids, known = self.ids(names), self.outlook.prospects["known"]
-        for name, own in zip(names, ids, strict=True):
-            if not (0 <= own < len(known) and known[own]):
-                raise LookupError(f"Nobody called {name} has competed in this stream.")
-        if len(set(ids)) < max(len(ids), 2):
+    def is_rated(self, competitor: int) -> bool:
+        known = self.outlook.prospects["known"]
+        return bool(0 <= competitor < len(known) and known[competitor])
+
+    def knows_context(self, name: str | None) -> bool:
+        return bool(name and self.ids([name])[0] in self.outlook.offsets["context"])
+
+    def prospect_rows(self, names: Sequence[str], competition: int) -> list[int]:
+        """Each competitor's row in the outlook, which for one without a result is that of a newcomer."""
+        newcomers = self.outlook.constants.newcomers
+        newcomer = len(self.outlook.prospects) - newcomers + (competition if competition < newcomers else 0)
+        rows = [own if self.is_rated(own) else newcomer for own in self.ids(names)]
+        if not newcomers and newcomer in rows:
+            raise LookupError(f"{names[rows.index(newcomer)]} has not competed in this stream.")
+        return rows
+
+    def _competitors(self, names: Sequence[str], competition: int) -> list[int]:
+        if len(set(names)) < max(len(names), 2):
             raise ValueError("Expected at least two competitors, and none of them twice.")
-        return ids
+        return self.prospect_rows(names, competition)
 
     def _context(self, name: str | None) -> int:
         if not name:
             return NO_NAME
-        if (own := self.ids([name])[0]) not in self.outlook.offsets["context"]:
+        if not self.knows_context(name):
             raise LookupError(f"No result in this stream has had the context {name}.")
-        return own
+        return self.ids([name])[0]
 
 
 def rater_of(detectors: DetectorSet) -> MatchLeague | RaceLeague | None:
