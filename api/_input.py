@@ -25,7 +25,7 @@ from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import FitSettings, InputSettings, fault_words
 
 _Settings = TypeVar("_Settings", bound=InputSettings)
-_COMMAND_LINE_ONLY = {"as_json", "report", "csv"}
+_COMMAND_LINE_ONLY = {"as_json", "report", "csv", "ratings"}
 _JSON_SCALARS = {str, int, float, bool, type(None)}
 
 

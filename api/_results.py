@@ -1,5 +1,7 @@
 """The types of results. At run time they are plain dictionaries."""
 
+from typing import NotRequired
+
 from typing_extensions import TypedDict
 
 from shiftwatch.connectors.wire.records import Driver, Estimates
@@ -40,14 +42,24 @@ class _Segment(TypedDict):
     estimates: Estimates
 
 
+class _Evidence(TypedDict):
+    """The search's statistic for a change at one place."""
+
+    index: int
+    time: str | None
+    value: float
+
+
 class Detection(_Result):
     """The result of `detect`: a history's changepoints, and the segments between them."""
 
     changepoints: list[_Change]
     segments: list[_Segment]
+    evidence: list[_Evidence]
 
 
 class Fitted(_Result):
     """The result of `fit`: the model's estimates for a whole history."""
 
     estimates: Estimates
+    ranks: NotRequired[dict[str, dict[str, int]]]

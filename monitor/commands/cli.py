@@ -32,7 +32,7 @@ _Sources = Annotated[
 _Model = Annotated[str, typer.Argument(metavar="MODEL", help="tree, directed, bradley-terry or plackett-luce.")]
 _Files = Annotated[list[str], typer.Argument(metavar="FILE", help="Read as one history. - is stdin.")]
 _SINK_OPTIONS = {"sink", "webhook_secret", "public_url", "kafka_option", "kafka_password"}
-_INSPECT_OPTIONS = set(known.names(known.InspectSettings)) - {"report", "csv", "max_burst"}
+_INSPECT_OPTIONS = set(known.names(known.InspectSettings)) - {"report", "csv", "ratings", "max_burst"}
 _DEMO_OPTIONS = {*_SINK_OPTIONS, "listen", "json", "token", "read_token", "allow_unauthenticated", "report", "state"}
 
 

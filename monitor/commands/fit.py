@@ -28,7 +28,8 @@ def _estimates(result: dict[str, Any]) -> list[str]:
 
     teams = list(result["estimates"].get("strengths", {}).items())
     rows = [row(name, estimate, MEANINGS.get(name, "")) for name, estimate in parameters(result["estimates"]).items()]
-    rows += [row(name, estimate, "") for name, estimate in teams[:_MAX_TEAMS_SHOWN]]
+    ranks = "rank {low:,} to {high:,}"
+    rows += [row(name, own, ranks.format_map(result["ranks"][name])) for name, own in teams[:_MAX_TEAMS_SHOWN]]
     lines = aligned([["", " Estimate", " 95% interval", ""], *rows])
     if len(teams) > _MAX_TEAMS_SHOWN:
         lines.append(f"and {len(teams) - _MAX_TEAMS_SHOWN:,} more; --json and --csv hold all")

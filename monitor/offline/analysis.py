@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.models.attachment.diagnostics import dispersions
 from shiftwatch.core.models.attachment.drivers import edge_drivers
@@ -22,10 +24,12 @@ from shiftwatch.core.search.methods import DEFAULT_METHOD, Change, dplr_less_dis
 from shiftwatch.core.signals.league.sentences import league_words
 from shiftwatch.core.signals.model.sentences import network_words
 from shiftwatch.monitor.offline.load import Loaded
-from shiftwatch.monitor.records.estimates import drivers, estimates
+from shiftwatch.monitor.offline.ranks import rank_intervals
+from shiftwatch.monitor.records.estimates import drivers, estimates, rounded
 from shiftwatch.monitor.settings.options import DetectSettings, FitSettings
 
 _DEGREE_FITS = {"snapshot": fit_snapshot, "tail": fit_tail}
+_MAX_EVIDENCE_POINTS = 500
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,8 @@ def detect(loaded: Loaded, settings: DetectSettings) -> Analysis:
     changepoints = [_changepoint(loaded, history, c, *found.segments[k : k + 2]) for k, c in enumerate(found.changes)]
     warnings += [*found.warnings, *dict.fromkeys(warning for *_, fit in found.segments for warning in fit.warnings)]
     body = {"changepoints": changepoints, "segments": [segment_body(loaded, *part) for part in found.segments]}
+    body["evidence"] = _evidence(loaded, found.trace) if found.trace else []
+    warnings += _context_warnings(loaded, settings)
     return Analysis(loaded, _result(loaded, name, body, warnings), found.segments, found.trace)
 
 
@@ -85,7 +91,10 @@ def fit(loaded: Loaded, settings: FitSettings) -> Analysis:
     else:
         choices = "mle, snapshot or tail" if loaded.model == "directed" else "mle"
         raise DataError(f"the method {name} cannot fit the {loaded.model} model; choose {choices}")
-    result = _result(loaded, name, {"estimates": estimates(found, loaded.names)}, list(found.warnings))
+    body: dict[str, Any] = {"estimates": estimates(found, loaded.names)}
+    if found.strengths:
+        body["ranks"] = rank_intervals(found.strengths, loaded.names)
+    result = _result(loaded, name, body, [*found.warnings, *_context_warnings(loaded, settings)])
     return Analysis(loaded, result, ((0, events, found),))
 
 
@@ -93,6 +102,25 @@ def segment_body(loaded: Loaded, start: int, end: int, found: Fit) -> dict[str, 
     """Returns a segment as the result lists it."""
     times = {"start_time": loaded.time(start), "end_time": loaded.time(end)}
     return {"start": start, "end": end, **times, "estimates": estimates(found, loaded.names)}
+
+
+def _context_warnings(loaded: Loaded, settings: FitSettings) -> list[str]:
+    """The papers' models have no contexts. So one that the user asks for is refused, unless a report will use it."""
+    if not (loaded.columns.get("contexts", np.zeros(0)) >= 0).any():
+        return []
+    remedy = "for one context, give --where COLUMN=VALUE; watch has ratings by context"
+    if any(own.partition("=")[0] == "context" for own in settings.map) and not settings.report:
+        raise DataError(f"this model has no contexts, so leave out --map context; {remedy}")
+    return [f"the strengths are over all contexts; {remedy}"]
+
+
+def _evidence(loaded: Loaded, trace: Trace) -> list[dict[str, Any]]:
+    """The search's statistic. A long one is thinned to its highest value in each stretch."""
+    values = np.nan_to_num(trace.values)
+    stretches = np.array_split(np.arange(len(values)), min(max(len(values), 1), _MAX_EVIDENCE_POINTS))
+    peaks = [own[values[own].argmax()] for own in stretches if len(own)]
+    points = zip(trace.positions[peaks].tolist(), values[peaks].tolist(), strict=True)
+    return [{"index": index, "time": loaded.time(index), "value": rounded(value)} for index, value in points]
 
 
 def _result(loaded: Loaded, method: str, body: dict[str, Any], warnings: list[str]) -> dict[str, Any]:

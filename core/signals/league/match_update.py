@@ -13,6 +13,7 @@ from shiftwatch.core.models.ratings.matches import Match, Rated
 from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, Row, Table, inline, kernel, row_type
 from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.core.signals.league import turns
+from shiftwatch.core.units import NO_TIME
 
 CHANCES = row_type(win=np.float32, loss=np.float32)
 """Per match: the forecast chances that the first side wins and loses."""
@@ -51,8 +52,6 @@ _SLACKS = (2.0, 2.7)
 The slow level follows the results a little, and a sum overshoots its threshold, so false alarms are rarer than the
 prior weights alone imply. Averaging two likelihood ratios on a log scale makes them rarer again.
 """
-_FADINGS = (0.85, 0.97)
-"""How surprises fade in the estimates of noise: among a competitor's matches, and among all matches for draws."""
 _EVEN_INFORMATION = 0.27
 """About the information in one even match."""
 _LEAN_SCALE = 0.35
@@ -221,7 +220,7 @@ def _test_draws(match: Match, rated: Rated, band: float, ratings: Ratings, disco
     more = _chance(match.outcome, rated.advantage, band**DRAW_FACTOR) / usual
     fewer = _chance(match.outcome, rated.advantage, band ** (1 / DRAW_FACTOR)) / usual
     surprise = (match.outcome == 0) - _chance(0, rated.advantage, band)
-    turns.learn_noise(ratings.noises[1], sums, surprise, _FADINGS[1])
+    turns.learn_noise(ratings.noises[1], sums, surprise, match.time != NO_TIME)
     ratios = turns.weakened((more, fewer), ratings.noises[1])
     if sums["known"] < MIN_HOME_MATCHES:
         return 0.0
@@ -279,7 +278,7 @@ def _test_members(
         found = _evidence(match, rated, band, sign, gap, TEAM_SHIFT)
         sums["slow"] += found.score / _EVEN_INFORMATION / min(sums["known"], memory)
         lean = turns.lean(sums["slow"] - centre, _LEAN_SCALE)
-        turns.learn_noise(ratings.noises[0], sums, found.surprise, _FADINGS[0])
+        turns.learn_noise(ratings.noises[0], sums, found.surprise, match.time != NO_TIME)
         ratios = turns.weakened(found.ratios, ratings.noises[0])
         weighted = weight * turns.update_sums(sums, ratios, found.surprise, match.number, lean)
         if weighted > largest:

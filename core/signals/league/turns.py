@@ -36,8 +36,12 @@ NOISE = row_type(count=np.float64, square=np.float64, product=np.float64, disper
 `dispersion` is how many times noisier sums of surprises are than if results were independent, or 0 unless clearly so.
 """
 _NOISE_MEMORY = 10_000.0
-_TOLERATED_NOISE = 1.3
-"""Up to this dispersion, runs of surprises are the very turns that are looked for."""
+_FADING = 0.99
+"""The weight that `recent` keeps with each result."""
+_MIN_VARIANCE = 0.01
+"""A sport without draws has tiny surprises, all of one sign. They are no sign of runs."""
+_TOLERATED_NOISE = 2.0
+"""Up to this dispersion, runs of surprises over time are the very turns that are looked for."""
 THROTTLE = row_type(weight=np.float64, excess_alerts=np.float64)
 """The state that spreads a stream's false alarms over its competitors.
 
@@ -79,18 +83,15 @@ def update_sums(sums: Row, ratios: tuple[float, float], surprise: float, index: 
 
 
 @inline
-def learn_noise(noise: Row, sums: Row, surprise: float, fading: float) -> None:
-    """Learns whether surprises come in runs, as they do among votes on one prompt.
-
-    The dispersion is a Newey-West estimate, whose weights fade by `fading` with each result.
-    """
+def learn_noise(noise: Row, sums: Row, surprise: float, is_timed: bool) -> None:
+    """Learns whether surprises come in runs, as they do among votes on one prompt. It is a Newey-West estimate."""
     noise["count"] = min(noise["count"] + 1, _NOISE_MEMORY)
     noise["square"] += (surprise**2 - noise["square"]) / noise["count"]
     noise["product"] += (surprise * sums["recent"] - noise["product"]) / noise["count"]
-    sums["recent"] = fading * (sums["recent"] + surprise)
-    dispersion = 1 + 2 * noise["product"] / max(noise["square"], 1e-9)
-    error = 2 * fading / sqrt((1 - fading**2) * noise["count"])
-    noise["dispersion"] = dispersion if dispersion - 2 * error > _TOLERATED_NOISE else 0.0
+    sums["recent"] = _FADING * (sums["recent"] + surprise)
+    dispersion = 1 + 2 * noise["product"] / max(noise["square"], _MIN_VARIANCE)
+    error = 2 / sqrt((1 - _FADING**2) * noise["count"])
+    noise["dispersion"] = dispersion if dispersion - 2 * error > (_TOLERATED_NOISE if is_timed else 1) else 0.0
 
 
 @inline

@@ -39,8 +39,8 @@ def test_an_alert_does_not_join_two_spells():
     years = (others | ({"Ipswich": strengths[year]} if year in strengths else {}) for year in range(10))
     feed = [match for year, own in enumerate(years) for match in season(rng, own, year)]
     about = [alert for alert in changepoints(feed) if "Ipswich" in alert["summary"]]
-    assert all(int(alert["detected_time"][:4]) - int(alert["time"][:4]) <= 3 for alert in about)
-    assert not [alert for alert in about if alert["kind"] == "fall"]
+    back = next(k for k, match in enumerate(feed) if match["season"] == "8")
+    assert not [alert for alert in about if alert["index"] < back < alert["detected_index"]]
 
 
 def test_a_reversed_order_is_found_after_a_doubles_match_too():

@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import shiftwatch
@@ -176,3 +177,14 @@ def test_the_routes_give_what_python_gives():
         assert get("profile", name="Clab 3").json()["suggestions"][0] == "Club 3"
         assert get("outlook", format="csv").text.startswith("\ufeffname,points,final_points.value")
         assert get("outlook", competition="cup").status_code == 404
+
+
+def test_fit_gives_intervals_for_ranks_and_refuses_a_context():
+    matches = pd.DataFrame([match for own in seasons()[:3] for match in own])
+    ranks = pd.DataFrame(shiftwatch.fit(matches)["ranks"]).T
+    true_ranks = ranks.index.str.removeprefix("Club ").astype(int) + 1
+    assert ((ranks.low <= true_ranks) & (true_ranks <= ranks.high)).sum() >= 10
+    assert (ranks.high - ranks.low).mean() < 6
+    assert list(pd.json_normalize(shiftwatch.detect(matches)["evidence"])) == ["index", "time", "value"]
+    with pytest.raises(ValueError, match="has no contexts"):
+        shiftwatch.fit(matches.assign(pitch="wet"), map={"context": "pitch"})

@@ -18,6 +18,7 @@ from tests.support.monitor import batch_of, records_of, shard, texts
 
 # A low budget brings false alarms, and with them revisions and withdrawals.
 EAGER = {"false_alarm_every": 2000, "max_burst": 3}
+LEAGUE_CHANGES = "1:draw=0.2,home_advantage=0.4 2000:reverse 4000:team3=3 5000:reverse 5025:reverse"
 
 
 @cache
@@ -25,7 +26,7 @@ def mixed():
     """Edges and a league with draws and late joiners, interleaved, with some ids repeated."""
     streams = [
         list(lines("directed", 30_000, "9000:delta_in=0.1 9600:delta_in=2 20000:target_share=0.1", "edges")),
-        list(lines("bradley-terry", 6000, "1:draw=0.2,home_advantage=0.4 2000:reverse 4000:team3=3", "league")),
+        list(lines("bradley-terry", 6000, LEAGUE_CHANGES, "league")),
     ]
     streams[1][3000:] = [line.replace(b'"team5"', b'"late"') for line in streams[1][3000:]]
     turns = [0] * 30_000 + [1] * 6000

@@ -11,7 +11,6 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 
-from benchmarks import chaos
 from benchmarks.online import alerts, watch
 from benchmarks.traffic import MONDAY, population, rhythmic_times, with_account
 from shiftwatch.core.episodes.rarity import RarityScale
@@ -19,6 +18,7 @@ from shiftwatch.core.episodes.readings import Change
 from shiftwatch.core.episodes.rules import wait
 from shiftwatch.core.episodes.tracker import Tracker
 from shiftwatch.core.results import Driver, Finding, Position
+from shiftwatch.core.signals.league.detector import LeagueDetector
 from shiftwatch.core.signals.registry import signals
 from shiftwatch.core.span import Span
 from shiftwatch.core.stream.edge_buffer import EdgeBuffer
@@ -188,9 +188,17 @@ def test_the_manuals_example_of_a_signal_gets_an_ending_a_rarity_and_evidence():
 
 
 def test_a_change_that_is_taken_back_when_a_segment_is_due_publishes_that_segment_once():
-    league = b"\n".join(value for key, value in chaos.workload(20, 10_000) if key == b"stream-19")
-    records = records_of(league.splitlines())
-    assert any(record.get("ended") for record in records)
+    changes = "1:draw=0.2,home_advantage=0.4 2000:reverse 4000:team3=3 5000:reverse 5025:reverse"
+    league = lines("bradley-terry", 6000, changes)
+    review = LeagueDetector._review
+
+    def review_with_a_segment_due(detector, pending):
+        detector.reported = 0
+        return review(detector, pending)
+
+    with patch.object(LeagueDetector, "_review", review_with_a_segment_due):
+        records = records_of(league, false_alarm_every=2000)
+    assert any(record.get("withdrawn") for record in records)
     assert len({record["id"] for record in records}) == len(records)
 
 
