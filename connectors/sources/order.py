@@ -9,11 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shiftwatch.connectors.errors import InputError
-from shiftwatch.connectors.wire.batch import STARTER, Batch, numbers
+from shiftwatch.connectors.wire.batch import STARTER, Batch, kind_codes, numbers
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.zones import zone_table
-from shiftwatch.core.event_kind import MAX_STARTER_GAP, MAX_STARTERS, MIN_RACE_GAP
+from shiftwatch.core.event_kind import MATCHES, MAX_STARTER_GAP, MAX_STARTERS, MIN_RACE_GAP
 from shiftwatch.core.native.arrays import Array, Flags, Ints
+from shiftwatch.core.status import FINAL
 from shiftwatch.core.units import DAY, NO_TIME
 
 _BATCH_EVENTS = 2**16
@@ -61,6 +62,7 @@ def in_order(batch: Batch, reading: Reading) -> Iterator[Batch]:
     times = _filled(numbers(events, "time"), events["time"].to_numpy() != NO_TIME)
     rounds = np.nan_to_num(numbers(events, "round"))
     if (times != NO_TIME).any():
+        times = _after_earlier_versions(events, times)
         order = np.lexsort((rounds, times)) if rounds.any() else np.argsort(times, kind="stable")
     else:
         order = _undated_order(events, rounds, reading)
@@ -74,6 +76,27 @@ def in_order(batch: Batch, reading: Reading) -> Iterator[Batch]:
 def _filled(values: Array, is_known: Flags) -> Array:
     """Gives each value that is not known the last that is."""
     return np.asarray(values[np.maximum.accumulate(np.where(is_known, np.arange(len(values)), 0))])
+
+
+def _after_earlier_versions(events: pa.RecordBatch, times: Ints) -> Ints:
+    """Times to sort by, which keep a match's versions in the order of the rows.
+
+    A match may be played before the time that its fixture gave. If the rows run backwards, only fixtures stay ahead.
+    """
+    rows = np.flatnonzero((kind_codes(events) == MATCHES.code) & events["id"].is_valid().to_numpy(zero_copy_only=False))
+    if not len(rows):
+        return times
+    own = events.take(rows)
+    sides = [choose(own["first"], own["second"]) for choose in (pc.min_element_wise, pc.max_element_wise)]
+    parts = own["stream"].dictionary_decode(), own["id"], own["season"].fill_null(""), *sides
+    matches = pc.binary_join_element_wise(*parts, "\n").dictionary_encode().indices.to_numpy().astype(np.int64)
+    order = np.argsort(matches, kind="stable")
+    distinct, ranks = np.unique(times[rows[order]], return_inverse=True)
+    stays_ahead = (numbers(own, "status")[order] != FINAL) | (np.sign(np.diff(times)).sum() >= 0)
+    latest = np.maximum.accumulate(matches[order] * len(distinct) + ranks * stays_ahead) % len(distinct)
+    times = times.copy()
+    times[rows[order]] = distinct[np.maximum(ranks, latest)]
+    return times
 
 
 def _undated_order(events: pa.RecordBatch, rounds: Array, reading: Reading) -> Ints:

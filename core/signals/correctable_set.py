@@ -46,7 +46,9 @@ class CorrectableSet(DetectorSet):
         self._restore(state or self._at_start | {"model": self.new_model_detector().checkpoint()})
         self.tracker.forget_changes_after(self.now)
         buffer.replace(index, event)
+        self.model_detector.is_rerunning = True
         outputs = [output for output in self.advance() if output.now.index > index]
+        self.model_detector.is_rerunning = False
         now = buffer.moment(self.now)
         starts = [start.index for start in self.model_detector.starts]
         # An empty segment replaces one whose start no longer holds.

@@ -84,6 +84,10 @@ class Desk:
         if self.is_of_races:
             raise ValueError("This stream is of races, so it has no table of points.")
         known = self.league.competitions
+        league = self.league
+        recent = league.appearances["competition"][len(league.appearances) // 2 :]
+        if not recent.all() or any(not own.competition for own in league.fixtures):
+            known = []
         if not competition and len(known) > 1:
             raise ValueError(f"Give a competition: {self._listed_competitions()}.")
         competition = self._competition(competition) if competition else next(iter(known), None)

@@ -1,17 +1,19 @@
 """The matches of a stream that are scheduled or in play. They rate nobody."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.status import FINAL, VOID
-from shiftwatch.core.units import HOUR, NO_TIME
+from shiftwatch.core.units import DAY, HOUR, NO_TIME
 
 MAX_FIXTURES = 20_000
 """Beyond this number, the fixtures that were heard of longest ago are dropped."""
-_MAX_PER_PAIR = 100
-_SAME_MATCH = 12 * HOUR
-"""Without ids, two versions are of one match if their times are this close."""
+_MAX_PER_KEY = 100
+_SAME_FIXTURE = 12 * HOUR
+"""Without ids, two fixtures between the same sides are one if their times are this close."""
+_MAX_EARLY = 3 * DAY
+"""Without ids, a result may be dated this long before its fixture, and any time after it."""
 
 
 @dataclass(frozen=True)
@@ -28,16 +30,23 @@ class Fixture:
     competition: str | None
     season: str | None
 
+    @property
+    def sides(self) -> str:
+        return "\0\0".join(sorted((self.first, self.second)))
+
     def is_replaced_by(self, later: "Fixture") -> bool:
-        """Whether a later version, between the same sides, is of this match."""
+        """Whether a later version is of this match. With an id, one side may have been a placeholder."""
+        if self.season and later.season and self.season != later.season:
+            return False
         if self.id and later.id:
-            return self.id == later.id
+            shared = {self.first, self.second} & {later.first, later.second}
+            return self.id == later.id and bool(shared or not later.first)
         if self.home and later.home and self.first != later.first:
             return False
         if NO_TIME in (self.time, later.time):
             return True
-        # A match may be played later than it was scheduled.
-        return abs(later.time - self.time) < _SAME_MATCH or (later.status == FINAL and later.time > self.time)
+        is_over = later.status in (FINAL, VOID)
+        return later.time > self.time - _MAX_EARLY if is_over else abs(later.time - self.time) < _SAME_FIXTURE
 
 
 class Fixtures(Stateful):
@@ -47,33 +56,48 @@ class Fixtures(Stateful):
 
     def __init__(self) -> None:
         self._by_sides = {}
+        self._by_id: dict[str | None, list[Fixture]] = {}
         self.count = 0
 
     def __iter__(self) -> Iterator[Fixture]:
         return (fixture for own in self._by_sides.values() for fixture in own)
 
+    def with_id(self, match_id: str | None) -> list[Fixture]:
+        return self._by_id.get(match_id, [])
+
     def note(self, version: Fixture) -> None:
         """Takes the latest version of a match. One that is final or void only removes its fixture."""
-        if not version.first:
-            self._remove_id(version.id)
-            return
-        sides = "\0\0".join(sorted((version.first, version.second)))
-        fixtures = self._by_sides.pop(sides, [])
-        self.count -= len(fixtures)
-        earlier = [fixture for fixture in fixtures if fixture.is_replaced_by(version)]
+        candidates = self._by_sides.get(version.sides, []) + self.with_id(version.id)
+        earlier = [fixture for fixture in candidates if fixture.is_replaced_by(version)]
         if earlier:
-            fixtures.remove(min(earlier, key=lambda fixture: abs(fixture.time - version.time)))
-        if version.status not in (FINAL, VOID):
-            fixtures.append(version)
-        if fixtures:
-            self._by_sides[sides] = fixtures[-_MAX_PER_PAIR:]
-            self.count += len(self._by_sides[sides])
-        while self.count > MAX_FIXTURES:
-            self.count -= len(self._by_sides.pop(next(iter(self._by_sides))))
+            self._remove(min(earlier, key=lambda own: (own.sides != version.sides, abs(own.time - version.time))))
+        if version.status in (FINAL, VOID):
+            return
+        own = self._by_sides[version.sides] = [*self._by_sides.pop(version.sides, []), version]
+        self._index(version)
+        for crowded in (own, self.with_id(version.id)):
+            if len(crowded) > _MAX_PER_KEY:
+                self._remove(crowded[0])
+        if self.count > MAX_FIXTURES:
+            self._remove(next(iter(self)))
 
     def after_load(self) -> None:
-        self.count = sum(map(len, self._by_sides.values()))
+        self._by_id = {}
+        self.count = 0
+        for fixture in self:
+            self._index(fixture)
 
-    def _remove_id(self, match_id: str | None) -> None:
-        for fixture in [fixture for fixture in self if fixture.id == match_id]:
-            self.note(replace(fixture, status=VOID))
+    def _index(self, fixture: Fixture) -> None:
+        self.count += 1
+        if fixture.id:
+            self._by_id.setdefault(fixture.id, []).append(fixture)
+
+    def _remove(self, fixture: Fixture) -> None:
+        self.count -= 1
+        self._by_sides[fixture.sides].remove(fixture)
+        if not self._by_sides[fixture.sides]:
+            del self._by_sides[fixture.sides]
+        if fixture.id:
+            self._by_id[fixture.id].remove(fixture)
+            if not self._by_id[fixture.id]:
+                del self._by_id[fixture.id]

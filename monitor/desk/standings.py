@@ -8,7 +8,7 @@ import numpy as np
 from shiftwatch.connectors.wire.batch import MEMBER_SEPARATOR
 from shiftwatch.core.episodes.outputs import Alert
 from shiftwatch.core.models.ratings import season, table
-from shiftwatch.core.native.arrays import Floats, Table
+from shiftwatch.core.native.arrays import Floats, Ints, Table
 from shiftwatch.core.phrases import counted
 from shiftwatch.core.units import NO_TIME, YEAR
 from shiftwatch.monitor.desk.fixtures import Fixture
@@ -18,6 +18,8 @@ from shiftwatch.monitor.records.estimates import rounded
 Points = tuple[float, float, float]
 """For a win, a draw and a loss."""
 _MAX_TEAMS = 200
+_MIN_SEASON_SHARE = 0.25
+"""A season has at least this share of the matches of the one before."""
 _UNTIMED_SEASON_YEARS = 0.75
 """The time that a season without dates is taken to last."""
 
@@ -34,22 +36,19 @@ class Season:
 
     @staticmethod
     def latest(league: LeagueCopy, competition: str | None) -> "Season":
-        """Without names for seasons, one begins after each long break."""
-        number = league.competition_number(competition)
-        played = league.appearances[league.appearances["competition"] == number]
+        """The season of the latest results, or once that has no fixtures left, the next one that has."""
+        played = league.appearances[league.appearances["competition"] == league.competition_number(competition)]
         fixtures = [own for own in league.fixtures if own.competition == competition]
-        label = int(played["season"][-1]) if len(played) else 0
-        last = fixtures[-1] if fixtures else None
-        if last and last.season in league.seasons and not (len(played) and NO_TIME < last.time < played["time"][-1]):
-            label = league.seasons.index(last.season) + 1
-        if label:
-            is_latest = played["season"] == label
-            fixtures = [own for own in fixtures if own.season in (league.seasons[label - 1], None)]
-        else:
-            times = np.sort(np.append(played["time"], np.array([own.time for own in fixtures], np.int64)))
-            start = times[table.after_last_break(times, 0)] if len(times) else 0
-            is_latest = played["time"] >= start
-            fixtures = [own for own in fixtures if own.time >= start or own.time == NO_TIME]
+        numbers = {name: number for number, name in enumerate(league.seasons, 1)}
+        current = int(played["season"].max(initial=0))
+        coming = np.array([numbers.get(own.season or "", current) for own in fixtures], np.int64)
+        seasons = played["season"]
+        if not (current or coming.any()):
+            seasons, coming = _seasons_by_breaks(played, fixtures)
+            current = int(seasons.max(initial=0))
+        latest = int(coming[coming >= current].min()) if (coming >= current).any() else current
+        is_latest = seasons == latest
+        fixtures = [own for own, number in zip(fixtures, coming.tolist(), strict=True) if number == latest]
         may_be_cut = league.lacks_results and bool(is_latest[:1].any()) and _starts_early(league, played)
         return Season(league, played[is_latest], fixtures, may_be_cut or league.lacks_fixtures)
 
@@ -136,6 +135,24 @@ def outlook_words(league: LeagueCopy, alert: Alert, points: Points) -> str:
     if len(set(finals)) < 2:
         return f"It is on course for {counted(finals[0], 'point')}." if finals else ""
     return f"It is now on course for {counted(finals[0], 'point')}, where its former rating would bring {finals[1]:,}."
+
+
+def _seasons_by_breaks(played: Table, fixtures: list[Fixture]) -> tuple[Ints, Ints]:
+    """Numbers the seasons of results and of fixtures that name none. One begins after each long break.
+
+    A few matches after a break are only late ones of the season before.
+    """
+    coming = np.array([own.time for own in fixtures], np.int64)
+    times = np.sort(np.append(played["time"][::2], coming))
+    times = times[times != NO_TIME]
+    breaks = np.flatnonzero(np.diff(times) >= table.LONG_BREAK) + 1
+    sizes = np.diff(breaks, prepend=0, append=len(times))
+    is_start = sizes[1:] >= _MIN_SEASON_SHARE * sizes[:-1]
+    # A feed without fixtures has only the first matches of its last season. A whole round of them is enough.
+    is_start[-1:] |= sizes[-1] >= len(np.unique(played["competitor"][-2 * sizes[-2:].sum() :])) / 2
+    starts = times[breaks[is_start]]
+    coming = np.where(coming == NO_TIME, times.max(initial=0), coming)
+    return np.searchsorted(starts, played["time"], "right"), np.searchsorted(starts, coming, "right")
 
 
 def _starts_early(league: LeagueCopy, played: Table) -> bool:

@@ -142,7 +142,7 @@ class RaceAssembler(Stateful):
         too_many = []
         for row, (name, time, code) in enumerate(rows):
             is_ranking = code != STARTER
-            race = self._named(name)
+            race = self._named(name, time)
             if race and not race.takes(time, is_ranking, keys[row], results[row]):
                 race = None
             known = race.results.get(keys[row], _TAKEN_BACK) if race else _TAKEN_BACK
@@ -151,7 +151,7 @@ class RaceAssembler(Stateful):
                 continue
             if race is None or race is not self._open or race.is_whole != is_ranking:
                 closed += [self._close(row)] if self._open else []
-                earlier = None if race is None else self._named(name)
+                earlier = None if race is None else self._named(name, time)
                 race = _Race(name, time, earlier=earlier.results if earlier else None, is_whole=is_ranking)
                 self._open = race
                 race.results = {} if is_ranking else dict(race.earlier or {})
@@ -191,11 +191,12 @@ class RaceAssembler(Stateful):
     def after_load(self) -> None:
         self._remembered = sum(len(race.results) for race in self._closed.values())
 
-    def _named(self, name: str | None) -> _Race | None:
-        """The latest open or closed race of this name, if any."""
-        if self._open and self._open.name == name:
+    def _named(self, name: str | None, time: int) -> _Race | None:
+        """The race of this name at this time, or else the latest open or closed one of this name, if any."""
+        closed = self._closed.get(_dated(name, time))
+        if self._open and self._open.name == name and (not closed or self._open.time == time):
             return self._open
-        closed = self._closed.get(name or "")
+        closed = closed or self._closed.get(name or "")
         return closed.race if closed else None
 
     def _close(self, row: int) -> Closed:
@@ -203,12 +204,22 @@ class RaceAssembler(Stateful):
         assert race
         race.results = {key: result for key, result in race.results.items() if result != _TAKEN_BACK}
         if race.name:
-            replaced = self._closed.pop(race.name, None)
+            key = _dated(race.name, race.time) if _dated(race.name, race.time) in self._closed else race.name
+            replaced = self._closed.pop(key, None)
+            if replaced and race.earlier is None and replaced.time != race.time:
+                # That was an earlier race of this name.
+                self._closed[_dated(race.name, replaced.time)] = replaced
+                replaced = None
             keys = np.fromiter(race.results, np.int64)
             results = np.fromiter(race.results.values(), np.float64)
-            self._closed[race.name] = _ClosedRace(race.name, race.time, keys, results)
+            self._closed[key] = _ClosedRace(race.name, race.time, keys, results)
             self._remembered += len(race.results) - (len(replaced.results) if replaced else 0)
             while len(self._closed) > BUFFERED_RACES or self._remembered > BUFFERED_STARTERS:
                 self._remembered -= len(self._closed.pop(next(iter(self._closed))).results)
         revises = race.earlier is not None
         return Closed(row, race.name, revises, race.results != race.earlier, race.is_whole, race.earlier == {})
+
+
+def _dated(name: str | None, time: int) -> str:
+    """The key of a closed race that is not the latest of its name."""
+    return f"{name}\0{time}"

@@ -17,7 +17,7 @@ from shiftwatch.core.event_kind import RACES, EventKind
 from shiftwatch.core.native.arrays import Array, Flags, Ints
 from shiftwatch.core.native.name_table import NO_NAME, Activity
 from shiftwatch.core.native.state import Stateful
-from shiftwatch.core.status import FINAL, VOID
+from shiftwatch.core.status import FINAL, UNSCORED, VOID
 from shiftwatch.core.stream.event_buffer import ContestBuffer
 from shiftwatch.core.stream.race_buffer import RaceBuffer
 from shiftwatch.monitor.desk.fixtures import Fixture, Fixtures
@@ -26,7 +26,8 @@ from shiftwatch.monitor.engine.race_assembler import Closed, RaceAssembler
 
 Columns = Mapping[str, Array]
 _MAX_TAKEN_BACK = 10_000
-_CONTENT = ("keys", "first", "second", "lineups", "outcomes", "margins", "home", "contexts", "competitions", "seasons")
+_LABELS = ("competitions", "seasons")
+_CONTENT = ("keys", "lineups", "outcomes", "margins", "home", "contexts", *_LABELS)
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,38 @@ class Correction:
 
 
 Step = Addition | Correction
+
+
+@dataclass(frozen=True)
+class _Version:
+    """What one row says of a match. It does not depend on which side the row has first. A label of 0 is not given."""
+
+    key: int
+    sides: list[frozenset[int]]
+    result: tuple[Any, ...]
+    labels: dict[str, int]
+
+    def has_sides_of(self, earlier: "_Version", buffer: ContestBuffer) -> bool:
+        """Whether each side shares a member with one of the earlier version's. A forgotten name may be any."""
+        pairings = (zip(self.sides, sides, strict=True) for sides in (earlier.sides, earlier.sides[::-1]))
+        return any(all(own & other or _is_forgotten(other, buffer) for own, other in pairs) for pairs in pairings)
+
+    def is_of(self, earlier: "_Version", buffer: ContestBuffer) -> bool:
+        """Whether it is of the same match as an earlier one with its id. A deletion may have no sides."""
+        seasons = {self.labels["seasons"], earlier.labels["seasons"]} - {0}
+        return len(seasons) < 2 and (not any(self.sides) or self.has_sides_of(earlier, buffer))
+
+    def over(self, earlier: "_Version") -> "_Version":
+        """This version, with the earlier one's labels where it has none."""
+        return replace(self, labels={name: label or earlier.labels[name] for name, label in self.labels.items()})
+
+    def corrects(self, earlier: "_Version", buffer: ContestBuffer) -> bool:
+        """Whether it says something else. A match of someone who has been forgotten stays as it is."""
+        return self.over(earlier) != earlier and not any(_is_forgotten(side, buffer) for side in earlier.sides)
+
+
+def _is_forgotten(side: frozenset[int], buffer: ContestBuffer) -> bool:
+    return bool(len(buffer.gone) and buffer.forgotten(np.fromiter(side, np.int64)).any())
 
 
 class Versions(Stateful):
@@ -84,20 +117,43 @@ class Versions(Stateful):
         if self.races:
             admitted, rows, closed = intake.admit_starters(self.races, events, limit, activity)
             return admitted, _race_steps(rows, closed, cast(RaceBuffer, buffer), earliest)
-        admitted = intake.admit(events, limit, activity)
+        admitted = intake.admit(events := self._with_labels_of_fixtures(events), limit, activity)
         if not len(admitted.rows):
             return admitted, iter(())
         statuses = events["status"].to_numpy()[admitted.rows]
         if self.fixtures.count or (statuses != FINAL).any():
             versions = events.take(admitted.rows).select(list(Fixture.__annotations__)).to_pylist()
             self._unnoted = deque(zip(admitted.rows.tolist(), versions, strict=True))
-        is_new, corrections = self._match_versions(admitted, statuses, buffer, earliest)
-        reasons = np.select([is_new, statuses == VOID, statuses != FINAL], ["", "unplayed", "fixture"], "duplicate")
+        is_new, corrections, is_played = self._match_versions(admitted, statuses, buffer, earliest)
+        if is_played.any():
+            played = set(admitted.rows[is_played].tolist())
+            self._unnoted = deque(entry for entry in self._unnoted if entry[0] not in played)
+        reasons = np.select(
+            [is_new, statuses == VOID, (statuses != FINAL) & ~is_played], ["", "unplayed", "fixture"], "duplicate"
+        )
         reasons = reasons.astype(object)
         for k, correction in corrections:
             reasons[k] = "correction" if correction.columns else "taken_back"
         new = replace(admitted.only(is_new, "duplicate"), skipped=admitted.skipped + Counter(reasons[~is_new]))
         return new, _match_steps(new, np.cumsum(is_new), corrections)
+
+    def _with_labels_of_fixtures(self, events: pa.RecordBatch) -> pa.RecordBatch:
+        """Gives a match that has no competition or season those of its fixture."""
+        is_fixture = events["status"].to_numpy() != FINAL
+        if not (self.fixtures.count or is_fixture.any()):
+            return events
+        ids = events["id"].to_pylist()
+        for name in ("competition", "season"):
+            labels = events[name].to_pylist()
+            in_batch: dict[str, str] = {}
+            for row, match_id in enumerate(ids):
+                if match_id and not labels[row]:
+                    stored = (getattr(own, name) for own in self.fixtures.with_id(match_id))
+                    labels[row] = in_batch.get(match_id) or next(stored, None)
+                if match_id and labels[row] and is_fixture[row]:
+                    in_batch[match_id] = labels[row]
+            events = events.set_column(events.schema.get_field_index(name), name, pa.array(labels, pa.string()))
+        return events
 
     def note_fixtures(self, end: int) -> None:
         """Brings the fixtures up to this row of the batch that was last sorted."""
@@ -115,52 +171,63 @@ class Versions(Stateful):
 
     def _match_versions(
         self, admitted: Admitted, statuses: Array, buffer: ContestBuffer, earliest: int
-    ) -> tuple[Flags, list[tuple[int, Correction]]]:
-        """Returns which of the admitted matches are new, and the corrections that others make, by their numbers."""
+    ) -> tuple[Flags, list[tuple[int, Correction]], Flags]:
+        """Returns which admitted matches are new, the corrections by their numbers, and which fixtures are played."""
         columns = admitted.columns
         keys = columns["keys"]
         is_new = (statuses == FINAL) & ~admitted.is_repeat
-        keys_in_doubt = keys[~is_new & (keys != 0)]
+        is_played = np.zeros(len(keys), np.bool_)
+        # Intake knows a repeat by the ids of each side's first name. A line-up or a forgotten name may change those.
+        may_be_known = ~is_new | (columns["lineups"].shape[2] > 1) | buffer.gone.any()
+        keys_in_doubt = keys[may_be_known & (keys != 0)]
         if not len(keys_in_doubt):
-            return is_new, []
-        # By key and sides: a match's index if none had been taken back, and its content.
-        latest: dict[int, dict[Any, tuple[int, Any]]] = {key: {} for key in keys_in_doubt.tolist()}
+            return is_new, [], is_played
+        # By key: each match, with the index that it would have if none had been taken back.
+        latest: dict[int, dict[int, _Version]] = {key: {} for key in keys_in_doubt.tolist()}
         if earliest < buffer.end:
             known = {name: buffer.get(name, earliest, buffer.end) for name in _CONTENT}
-            for k, key, sides, content in _contents(known, keys_in_doubt):
-                latest[key][sides] = earliest + k, content
+            for k, version in _versions(known, keys_in_doubt):
+                latest[version.key][earliest + k] = version
         places = buffer.end + np.cumsum(is_new) - is_new
-        revived = 0
+        added = 0
         removed: list[int] = []
         corrections = []
-        for k, key, sides, content in _contents(columns, keys_in_doubt):
-            own = latest[key]
-            next_place = int(places[k]) + revived
-            oldest = next_place - len(removed) - buffer.lookback
-            if statuses[k] == FINAL and sides not in own:
-                if not is_new[k] and key in self._taken_back:
-                    self._taken_back.remove(key)
-                    is_new[k] = True
-                    revived += 1
+        for k, version in _versions(columns, keys_in_doubt):
+            own = latest[version.key]
+            next_place = int(places[k]) + added
+            earlier = [place for place, other in own.items() if version.is_of(other, buffer)]
+            if statuses[k] == FINAL:
+                was_new = is_new[k]
+                is_next_season = any(version.has_sides_of(other, buffer) for other in own.values())
+                is_new[k] = not earlier and (was_new or is_next_season or self._revive(version.key))
+                added += int(is_new[k]) - int(was_new)
                 if is_new[k]:
-                    own[sides] = next_place, content
+                    own[next_place] = version
+            elif statuses[k] == UNSCORED:
+                is_played[k] = bool(earlier)
                 continue
-            # A deletion may have only the id.
-            for pair in list(own) if sides[0] == NO_NAME else {sides} & own.keys():
-                place, earlier = own[pair]
+            for place in earlier[-1:] if any(version.sides) else earlier:
                 index = place - bisect_left(removed, place)
-                if index < oldest or (statuses[k] == FINAL and content == earlier):
+                if index < next_place - len(removed) - buffer.lookback:
                     continue
-                if statuses[k] == FINAL:
-                    own[pair] = place, content
-                    version = {name: column[k : k + 1] for name, column in columns.items()}
-                    corrections.append((k, Correction(int(admitted.rows[k]), index, version)))
-                else:
-                    del own[pair]
+                if statuses[k] != FINAL:
+                    del own[place]
                     insort(removed, place)
-                    self._taken_back.append(key)
+                    self._taken_back.append(version.key)
                     corrections.append((k, Correction(int(admitted.rows[k]), index, None)))
-        return is_new, corrections
+                elif version.corrects(own[place], buffer):
+                    own[place] = version.over(own[place])
+                    changed = {name: column[k : k + 1] for name, column in columns.items()}
+                    changed |= {name: np.array([own[place].labels[name]], np.int32) for name in _LABELS}
+                    corrections.append((k, Correction(int(admitted.rows[k]), index, changed)))
+        return is_new, corrections, is_played
+
+    def _revive(self, key: int) -> bool:
+        """Whether a match with this key was taken back. It then no longer counts as such."""
+        was_taken_back = key in self._taken_back
+        if was_taken_back:
+            self._taken_back.remove(key)
+        return was_taken_back
 
 
 def apply(steps: Iterator[Step], buffer: ContestBuffer) -> None:
@@ -172,18 +239,15 @@ def apply(steps: Iterator[Step], buffer: ContestBuffer) -> None:
             buffer.replace(step.index, step.columns)
 
 
-def _contents(columns: Columns, keys: Array) -> Iterator[tuple[int, int, tuple[int, int], tuple[Any, ...]]]:
-    """Yields the number, the key, the sides and the content of each match with one of these keys.
-
-    The last two do not depend on which side comes first.
-    """
+def _versions(columns: Columns, keys: Array) -> Iterator[tuple[int, _Version]]:
+    """Yields each match that has one of these keys, with its number."""
     rows = np.flatnonzero(np.isin(columns["keys"], keys))
     values = (columns[name][rows].tolist() for name in _CONTENT)
-    for k, key, first, second, lineups, outcome, margin, home, *labels in zip(rows.tolist(), *values, strict=True):
-        sign = 1 if first < second else -1
-        members = [sorted(set(side) - {NO_NAME}) for side in lineups[::sign]]
-        result = sign * outcome, None if margin != margin else sign * margin, sign * home
-        yield k, key, (min(first, second), max(first, second)), (members, result, labels)
+    for k, key, lineups, outcome, margin, home, context, *labels in zip(rows.tolist(), *values, strict=True):
+        sides = [frozenset(side) - {NO_NAME} for side in lineups]
+        sign = 1 if min(sides[0], default=0) < min(sides[1], default=0) else -1
+        result = sign * outcome, None if margin != margin else sign * margin, sign * home, context
+        yield k, _Version(key, sides[::sign], result, dict(zip(_LABELS, labels, strict=True)))
 
 
 def _match_steps(new: Admitted, new_so_far: Ints, corrections: list[tuple[int, Correction]]) -> Iterator[Step]:
@@ -213,8 +277,13 @@ def _race_correction(rows: Columns, race: Closed, buffer: RaceBuffer, earliest: 
     if not len(rows["races"]):
         return
     earliest = max(earliest, buffer.oldest_index(buffer.end))
-    found = np.flatnonzero(buffer.get("keys", earliest, buffer.end) == rows["keys"][0]) if earliest < buffer.end else []
-    index = earliest + int(found[-1]) if len(found) and not race.was_void else None
+    keys = buffer.get("keys", earliest, buffer.end) if earliest < buffer.end else np.zeros(0, np.uint64)
+    found = np.flatnonzero(keys == rows["keys"][0])
+    index = None
+    if len(found) and not race.was_void:
+        # Races of one name are told apart by their times.
+        same = found[buffer.get("stamps", earliest, buffer.end)[found] == rows["times"][0]]
+        index = earliest + int(same[-1] if len(same) else found[-1])
     if index is not None and not race.is_whole:
         earlier = buffer.starter_rows(index, index + 1)
         earlier |= {

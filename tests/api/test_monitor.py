@@ -157,7 +157,7 @@ def test_results_are_plain_dictionaries_of_their_types_and_have_reports():
         result = function(frame)
         assert type(result) is dict
         assert TypeAdapter(kind).validate_python(result, strict=True) == result
-        assert '"picture"' in shiftwatch.report(result, frame)
+        assert '"desk"' in shiftwatch.report(result, frame)
         assert shiftwatch.report(result)._repr_html_().startswith("<iframe")
     with pytest.raises(ValueError, match="same data"):
         shiftwatch.report(result, frame[1:])

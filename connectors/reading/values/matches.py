@@ -30,7 +30,7 @@ from shiftwatch.connectors.reading.values.results import AWAY, HOME, NEUTRAL, UN
 from shiftwatch.connectors.reading.values.statuses import AWARDED
 from shiftwatch.connectors.wire.events import NOT_TEXT, Reading, parsed_flag
 from shiftwatch.core.native.arrays import Array, Flags
-from shiftwatch.core.status import FINAL, SCHEDULED, VOID
+from shiftwatch.core.status import FINAL, UNSCORED, VOID
 from shiftwatch.core.units import NO_TIME
 
 GamesSeen = Counter[tuple[str, bool]]
@@ -55,7 +55,7 @@ def matches_of(checker: RowChecker, reading: Reading, shared: Mapping[str, Any],
     for cells in (one, other):
         skip_placeholders(checker, cells, reading)
     outcomes, margins = _results(checker, (one, other), reading, is_final, statuses)
-    no_result = np.where(np.isnan(outcomes) & np.isnan(statuses), SCHEDULED, VOID)
+    no_result = np.where(np.isnan(outcomes) & np.isnan(statuses), UNSCORED, VOID)
     statuses = np.where(is_final, np.where(np.isfinite(outcomes), FINAL, no_result), statuses)
     for cells in (one, other):
         checker.skip(as_mask(pc.is_in(cells, UNDECIDED)) & (statuses != FINAL), "placeholder")

@@ -33,7 +33,7 @@ _NON_STARTER = re.compile(
     r"dns|dnq|dnpq|dna|dnp|nr|wd|wdn|scr|scratched|withdrew|withdrawn|non ?(starter|runner)"
     r"|did not (start|qualify|pre ?qualify|arrive|practi[cs]e)"
 )
-_DID_NOT_FINISH = re.compile(r"ret|retired|ab|abd|aband\w*|dq|disqualified|false|susp\w*|f|p|pp")
+_DID_NOT_FINISH = re.compile(r"ret|retired|ab|abd|aband\w*|dq|dsq|dnf|disqualified|false|susp\w*|f|p|pp")
 """Of the words above, those that for a starter tell how its own race ended."""
 _REMOVAL = re.compile(
     r"\b(un ?(follow|like|friend|block|subscribe|mute|star|watch|fav|repost|retweet|boost|reblog|vote|react)\w*"

@@ -12,7 +12,7 @@ _MAX_MISSED_EVENTS = 8
 """A competitor has stopped once it has been idle for more than this number of its usual gaps between events."""
 _MAX_IDLE = YEAR
 """It has also stopped once the stream has gone on without it for this long, in microseconds."""
-_LONG_BREAK = 45 * DAY
+LONG_BREAK = 45 * DAY
 """A stream that has no event for this long is between two seasons."""
 SETTLED_GAPS = 2
 """After this number of usual gaps of a new season, a competitor who has not appeared in it has stopped."""
@@ -39,7 +39,7 @@ def max_idle_events(gap: float, min_gap: float) -> int:
 
 def after_last_break(times: Ints, first: int) -> int:
     """The index of the event that ended the last long break, or 0. The events have these times, from `first` on."""
-    breaks = np.flatnonzero((np.diff(times) >= _LONG_BREAK) & (times[:-1] != NO_TIME))
+    breaks = np.flatnonzero((np.diff(times) >= LONG_BREAK) & (times[:-1] != NO_TIME))
     # A stream whose events are always far apart has no seasons.
     return first + int(breaks[-1]) + 1 if 0 < len(breaks) < len(times) / 4 else 0
 

@@ -176,7 +176,8 @@ class LeagueDetector(PeriodicSegments):
                 yield from self._review(self.review)
             if self.now >= super().due:
                 self.reported = self.now
-                yield self.open_segment()
+                if not self.is_rerunning:
+                    yield self.open_segment()
 
     def open_segment(self) -> Segment:
         now = self.buffer.moment(self.now)

@@ -64,6 +64,9 @@ class PeriodicSegments(Detector):
         """The starts of the latest segments that a correction could move."""
         return [self.start]
 
+    is_rerunning = False
+    """Whether its events are being run again after a correction. Their periodic segments are then not needed."""
+
     def checkpoint(self) -> State:
         """A copy of the state, for `rewind`."""
         return deepcopy(self.save())

@@ -37,7 +37,7 @@ from tests.support.monitor import json_lines, read, told
         ("date,team,opp,wl | 2024-05-01,p,q,W | 2024-05-01,p,q,W | 2024-05-01,q,p,L | 2024-05-01,q,p,L", "p>q p>q"),
         ("match,score | p vs q,2-0 | p @ q,2-0", "p*>q q*<p"),
         ("winner,loser,count | p,q,2 | q,p,0 | q,p,1", "p>q p>q q>p"),
-        ("id,home,away,hg,ag | 1,p,q,1,0 | 1,p,q,1,0 | 1,r,s,1,0 | 1,q,p,2,0", "p*<q r*>s"),
+        ("id,home,away,hg,ag | 1,p,q,1,0 | 1,p,q,1,0 | 1,r,s,1,0 | 1,q,p,2,0", "q*>p r*>s"),
         ("played,winner,loser,dob | 2 May 2024,p,q,1 May 1990 | 1 May 2024,q,p,2 May 1990", "q>p p>q"),
         ('"winner","loser" | "1","p","q" | "2","q","r"', "p>q q>r"),
         (

@@ -188,3 +188,25 @@ def test_fit_gives_intervals_for_ranks_and_refuses_a_context():
     assert list(pd.json_normalize(shiftwatch.detect(matches)["evidence"])) == ["index", "time", "value"]
     with pytest.raises(ValueError, match="has no contexts"):
         shiftwatch.fit(matches.assign(pitch="wet"), map={"context": "pitch"})
+
+
+def without(matches, *fields):
+    return [{key: value for key, value in match.items() if key not in fields} for match in matches]
+
+
+@pytest.mark.parametrize("case", ["next season", "late result", "postponed", "no labels on results", "no ids"])
+def test_the_outlook_stays_with_the_season_that_is_being_played(case):
+    past, last = seasons()[2:]
+    fixtures = as_fixtures(last)
+    far = fixtures[-1] | {"time": fixtures[-1]["time"] + 60 * 86_400}
+    feed = {
+        "next season": [*past, *fixtures, *last[:60], far | {"id": "next", "season": "4"}],
+        "late result": [*past[:-1], *fixtures, *last[:60], past[-1]],
+        "postponed": without([*past, *fixtures, *last[:60], far], "season"),
+        "no labels on results": [*past, *fixtures, *without(last[:60], "season", "competition")],
+        "no ids": without([*past, *(own | {"time": own["time"] + 54_000} for own in fixtures), *last[:60]], "id"),
+    }[case]
+    monitor = shiftwatch.Monitor(points="2,1,0")
+    monitor.update(feed)
+    assert {team["name"]: team["points"] for team in monitor.outlook()} == points_of(last[:60], (2, 1, 0))
+    assert sum(team["final_points"]["value"] for team in monitor.outlook()) == pytest.approx(2 * len(last), abs=1e-3)

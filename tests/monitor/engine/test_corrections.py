@@ -166,3 +166,41 @@ def test_a_live_source_goes_on_through_a_column_that_is_not_understood_and_says_
     with Monitor("serve") as monitor:
         assert monitor.post(json.dumps(events).encode()).json()["accepted"] == 5
         assert "5 of 10 rows are lost to the column result" in monitor.get("/v1/status").json()["misread"]
+
+
+def match(score="", **more):
+    return {"id": 1, "home": "a", "away": "b", "score": score} | more
+
+
+def race(year, order):
+    return {"event": "Monza", "time": f"{year}-09-01", "ranking": list(order)}
+
+
+@pytest.mark.parametrize(
+    ("feed", "final"),
+    [
+        ([match("1-0"), match()], [match("1-0")]),
+        ([match("1-0", season="1"), match(season="2"), match("0-2", season="2")], [match("1-0"), match("0-2", id=2)]),
+        ([match("1-0", home=["a", "c"]), match("1-0", home=["c", "z"])], [match("1-0", home=["c", "z"])]),
+        (
+            [race(2023, "abc"), race(2024, "abc"), race(2024, "abc"), race(2023, "cba"), race(2023, "cba")],
+            [race(2023, "cba"), race(2024, "abc")],
+        ),
+    ],
+    ids=["a schedule sent again", "ids that restart", "a member corrected", "races of one name"],
+)
+def test_versions_are_told_from_other_events(feed, final):
+    found, right = (records_of(events)[-1] for events in (feed, final))
+    assert (found["end"], found["ratings"]) == (right["end"], right["ratings"])
+
+
+def test_a_result_that_is_sent_again_after_its_team_was_forgotten_counts_once():
+    rng = np.random.default_rng(0)
+    early = [own | {"home": "gone"} for own in league(rng, 20)]
+    later = list(league(rng, 300, first_day=20))
+    assert records_of([*early, *later, *early], forget_after="60d")[-1]["end"] == 320
+
+
+def test_in_a_file_a_result_wins_over_its_fixture_though_it_is_dated_earlier():
+    rows = [match(status="scheduled", time="2024-08-20 15:00"), match("1-0", status="final", time="2024-08-18")]
+    assert shiftwatch.fit(written([json.dumps(row).encode() for row in rows]))["events"] == 1

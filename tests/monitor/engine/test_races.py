@@ -114,7 +114,7 @@ def test_ties_and_starters_who_did_not_finish_as_people_write_them():
     assert strengths["bob"] == pytest.approx(strengths["cat"], abs=1e-4)
 
 
-def test_a_row_sent_again_is_skipped_and_one_that_differs_or_comes_late_corrects_its_race():
+def test_a_row_that_differs_or_comes_late_corrects_its_race():
     events = [
         row("A", "ann", 1),
         row("A", "bob", 2),
@@ -125,7 +125,7 @@ def test_a_row_sent_again_is_skipped_and_one_that_differs_or_comes_late_corrects
         row("B", "bob", 2),
     ]
     receipt = (state := shard()).apply(batch_of(events), False).receipt
-    assert (receipt.accepted, receipt.skipped, receipt.rejects) == (5, {"duplicate": 1, "correction": 2}, [])
+    assert (receipt.accepted, receipt.skipped, receipt.rejects) == (5, {"correction": 2}, [])
     state.finish()
     assert set(json.loads(state.fresh[-1].text)["ratings"]) == {"ann", "bob", "cat"}
 

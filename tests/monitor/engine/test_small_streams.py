@@ -68,7 +68,7 @@ def test_nothing_is_said_of_so_few_events_as_the_roster_holds(model):
         if model == "bradley-terry":
             events = [{"winner": int(k < turn), "loser": int(k >= turn)} for k in range(silent)]
         stream = Stream("default", model, shard(false_alarm_every=100, min_effect=0).settings)
-        assert [added.output for added in stream.add(batch_of(events).events, 10**6)] == [[]]
+        assert [item for added in stream.add(batch_of(events).events, 10**6) for item in added.output] == []
 
 
 def test_a_small_stream_costs_about_what_its_events_do_and_can_be_found():

@@ -11,6 +11,8 @@ from benchmarks.traffic import MONDAY, population, rhythmic_times, with_account
 from shiftwatch.connectors.wire.records import encode
 from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.core.span import Span
+from shiftwatch.monitor.desk.desk import Desk
+from shiftwatch.monitor.desk.pages import league_page
 from shiftwatch.monitor.engine.chart_data import picture
 from shiftwatch.monitor.records.alert_filter import AlertFilter
 from shiftwatch.monitor.records.record_store import RecordStore
@@ -105,7 +107,8 @@ def test_a_stream_shows_its_volume_and_who_is_rising():
 
 
 def test_a_league_shows_its_table_with_true_form():
-    table = picture_after(batch_of(LEAGUE))["table"]
+    (state := shard()).apply(batch_of(LEAGUE), dead_letters=False)
+    table = league_page(Desk(state.streams["default"].league(), (3, 1, 0)))["table"]
     assert table[0]["name"] == "team3"
     for row in table:
         own = [match for match in MATCHES if row["name"] in match][-5:]
