@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sized
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -20,25 +20,33 @@ from shiftwatch.connectors.reading.table_feed import Learnt, TableFeed
 from shiftwatch.connectors.wire.batch import Batch, count_names, kind_codes
 from shiftwatch.connectors.wire.records import Line, Record, parse_head
 from shiftwatch.connectors.wire.times import parse_time
-from shiftwatch.core.event_kind import MATCHES, MAX_LINEUP, EventKind
+from shiftwatch.core.event_kind import EDGES, MATCHES, MAX_LINEUP, EventKind
 from shiftwatch.core.native.state import loaded, saved
 from shiftwatch.core.search.methods import check_reviewer
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import DAY
+from shiftwatch.monitor.engine import account_profile
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline.load import start_edges
+from shiftwatch.monitor.records.alert_events import events_in, parts_in
 from shiftwatch.monitor.records.record_builder import lines_of
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import InputSettings, MonitorSettings
 from shiftwatch.monitor.state.migrations import migrated
 from shiftwatch.monitor.state.serialization import Damaged, format_of, pack, unpack
 
+if TYPE_CHECKING:
+    from shiftwatch.monitor.records.record_store import RecordStore
+
 _OPTIONS = (
     *InputSettings.model_fields,
     *("false_alarm_every", "signals", "min_effect", "method", "incident_gap", "forget_after", "start_from"),
     *("notify_rarer_than", "mute", "max_streams", "max_history"),
+    *("watchlist", "keep", "link"),
 )
 """The settings that `Monitor` takes."""
+_MAX_EVENT_BYTES = 2**26
+"""The size of the events that are kept for `events`. Older alerts are left with their examples."""
 _FIRST_TICK_COVERS = DAY
 """The first tick treats the events as live if they are at most this old. Older ones are history."""
 
@@ -60,6 +68,9 @@ class Monitor:
         """Records that `update` has not returned yet."""
         self._history = tuple(deque[str](maxlen=settings.max_history) for _ in range(2))
         """For the report: the periodic segments, and separately the alerts and closed segments."""
+        self._event_parts: dict[str, str] = {}
+        """The events behind the latest alerts, oldest first."""
+        self._links = wiring.links(settings)
         self._queued: list[tuple[dict[str, Any], PlainEdge | None]] = []
         self._kind: EventKind | None = None
         self._due: dict[str, list[int]] = {}
@@ -130,7 +141,44 @@ class Monitor:
         with closing(RecordStore(None)) as history:
             history.add([line for lines in self._history for line in lines])
             stream_index = StreamIndex(lambda: [self._shard.router], LiveStreamCache())
-            return Page(gather.page(*gather.largest(stream_index, history), "Monitor"))
+            return Page(gather.page(*gather.largest(stream_index, history), "Monitor", self._settings))
+
+    def events(self, alert_id: str) -> list[dict[str, Any]]:
+        """Returns the events behind an alert, oldest first, by the id of any of its records. Raises KeyError."""
+        with self._stored() as store:
+            records: list[Any] = [entry.record for entry in store.alert(alert_id)]
+            if not records:
+                raise KeyError(f"there is no alert {alert_id} in the history")
+            own = records[0].get("revises", records[0]["id"])
+        parts = [part for key, part in self._event_parts.items() if key.startswith(f"{own}/")]
+        stream = self._shard.router.stream(records[0]["stream"])
+        events = events_in(parts + (stream.open_events(own) if stream else []), records)
+        return [event | {"link": self._links.of_event(event, records[0]["stream"])} for event in events]
+
+    def profile(self, name: str, stream: str = "default") -> dict[str, Any]:
+        """Returns an account's totals, activity, partners and alerts. A LookupError has near names in `suggestions`."""
+        from shiftwatch.monitor.records.event_store import store_parts
+        from shiftwatch.monitor.report.views import alerts_of_account
+
+        with self._stored() as store:
+            own = self._shard.router.stream(wiring.name_in_events(self._settings, stream))
+            if not own:
+                raise LookupError(f"there is no stream {stream}")
+            if own.kind is not EDGES:
+                raise InputError(f"the stream {stream} is not of edges, so it has no accounts")
+            found = account_profile.profile(own, wiring.name_in_events(self._settings, name))
+            store_parts(store, self._event_parts)
+            alerts = alerts_of_account(store, own.name, found["name"], lambda _: own.open_alerts())
+        return found | {"alerts": alerts, "link": self._links.of_name(found["name"])}
+
+    def _stored(self) -> "closing[RecordStore]":
+        """Applies the queued events, and returns a temporary store of the alerts and closed segments."""
+        from shiftwatch.monitor.records.record_store import RecordStore
+
+        self._flush()
+        store = RecordStore(None)
+        store.add(self._history[True])
+        return closing(store)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Saves the monitor to one file. The write is atomic."""
@@ -160,6 +208,7 @@ class Monitor:
             "options": self._settings.model_dump(mode="json", exclude_unset=True),
             "unreturned": self._unreturned,
             "history": list(map(list, self._history)),
+            "events": list(self._event_parts.items()),
             "tables": saved(Learnt, self._tables.to_store()),
         }
         return pack({"monitor": state, "checkpoint": np.frombuffer(self._shard.snapshot()(), np.uint8)})
@@ -175,9 +224,10 @@ class Monitor:
         self._shard.restore([stored["checkpoint"].tobytes()])
         learnt = loaded(Learnt, state["tables"])
         # With other options for reading, the layouts are learnt again.
-        columns = {} if options.keys() & {"map", "where", "model", "preset"} else learnt.columns
+        columns = {} if options.keys() & {"map", "where", "model", "preset", "keep"} else learnt.columns
         self._tables = replace(self._tables, columns=columns, words=learnt.words, day_first=learnt.day_first)
         self._unreturned = state["unreturned"]
+        self._event_parts = dict(state["events"])
         for lines, texts in zip(self._history, state["history"], strict=True):
             lines.extend(texts)
         self._keep_records(self._shard.fresh)
@@ -257,6 +307,11 @@ class Monitor:
     def _keep_records(self, lines: list[Line]) -> None:
         """Takes new records from the shard, and keeps them for `update` to return and for the report."""
         self._shard.mark_delivered(len(self._shard.saved()))
+        if parts := parts_in(lines):
+            self._event_parts |= parts
+            size = sum(map(len, self._event_parts.values()))
+            while size > _MAX_EVENT_BYTES:
+                size -= len(self._event_parts.pop(next(iter(self._event_parts))))
         for line in lines:
             self._unreturned.append(line.text)
             self._history[line.type != "segment" or parse_head(line.text)["closed"]].append(line.text)

@@ -119,7 +119,7 @@ class KnownShapes:
         stream = DEFAULT_STREAM if plan.stream is None else unicodedata.normalize("NFC", str(event[plan.stream]))
         stream = folded(stream) if self.reading.fold_names else stream
         row = None
-        if edge and time != LATEST and not (plan.layout.where or self.reading.fold_names):
+        if edge and time != LATEST and not (plan.layout.where or self.reading.fold_names or self.reading.keep):
             texts = list(map(str, names))
             if "".join(texts).isascii():
                 row = stream, texts[0], texts[1], plan.id and str(event[plan.id]), time

@@ -69,6 +69,8 @@ class Layout:
     """The fields that the user or a preset has placed. Their columns are taken at their word, and raise no question."""
     posts: bool = False
     """Whether the rows are posts, so that a row without a target is skipped rather than rejected."""
+    kept: tuple[tuple[str, str], ...] = ()
+    """Each name in --keep, with its column. With a preset, the name itself serves."""
     blank_is_home: bool = False
     """Whether away games are marked with @, so that a game without a mark is at home."""
     preset: Any = None
@@ -83,7 +85,8 @@ class Layout:
         """The columns that are read, for fields or for filters."""
         if self.paths is not None:
             return list(dict.fromkeys(column for _, column in self.paths))
-        return list(dict.fromkeys([column for _, column in self.fields] + [each.column for each in self.where]))
+        named = [column for _, column in (*self.fields, *self.kept)]
+        return list(dict.fromkeys(named + [each.column for each in self.where]))
 
     @property
     def has_time(self) -> bool:

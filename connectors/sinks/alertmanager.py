@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from typing import cast
 
 from shiftwatch.connectors.sinks.pager import Pager
 from shiftwatch.connectors.sinks.sink import Entry, Link, alerts
@@ -39,6 +40,11 @@ class Alertmanager(Pager):
         labels = dict.fromkeys(fired or [(ending.get("kind"), False), (ending.get("kind"), True)])
         self.post(encode([self._alert(ending, kind, escalated, 0) for kind, escalated in labels]))
 
+    def acknowledge(self, incident: str, sent: Sequence[Alert]) -> None:
+        """Alertmanager has no such state, so the alerts get an annotation. A new label would notify again."""
+        if sent:
+            self._fire([cast(Alert, {**alert, "acknowledged": True}) for alert in sent], _LEASE_SECONDS)
+
     def refresh(self, firing: Sequence[Alert]) -> None:
         """Sends the firing alerts again, since they lapse, and Alertmanager forgets them when it restarts."""
         self._fire(firing, _LEASE_SECONDS)
@@ -52,6 +58,7 @@ class Alertmanager(Pager):
         labels |= {"stream": printable(alert["stream"]), "model": alert["model"]} | ({"kind": kind} if kind else {})
         figures = {**(alert.get("size") or {}), "end_time": alert.get("end_time")}
         annotations = {name: str(value) for name, value in figures.items() if value is not None}
+        annotations |= {"acknowledged": "true"} if alert.get("acknowledged") else {}
         description = f"Changed at {when(alert['time'], alert['index'])}. Signals: {', '.join(alert['signals'])}."
         now = int(time.time() * 1000) * SECOND // 1000
         return {

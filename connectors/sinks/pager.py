@@ -25,5 +25,9 @@ class Pager(HttpSink):
         """Resolves the incident that `ending` closes. `sent` are its alerts that were sent, as far as is known."""
         raise NotImplementedError
 
+    def acknowledge(self, incident: str, sent: Sequence[Alert]) -> None:
+        """Says that someone is working on an open incident. It may be said more than once."""
+        raise NotImplementedError
+
     def refresh(self, firing: Sequence[Alert]) -> None:
         """Sends the alerts that still fire again. It is called periodically if there is a `firing_seconds`."""

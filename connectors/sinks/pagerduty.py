@@ -56,5 +56,8 @@ class PagerDuty(Pager):
         event = {"routing_key": self._key, "event_action": "trigger", "dedup_key": alert["incident"]}
         self.post(encode({**event, "payload": payload, "links": links}))
 
+    def acknowledge(self, incident: str, sent: Sequence[Alert]) -> None:
+        self.post(encode({"routing_key": self._key, "event_action": "acknowledge", "dedup_key": incident}))
+
     def resolve(self, ending: Alert, sent: Sequence[Alert]) -> None:
         self.post(encode({"routing_key": self._key, "event_action": "resolve", "dedup_key": ending["incident"]}))

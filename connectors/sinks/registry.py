@@ -7,13 +7,21 @@ from urllib.parse import urlsplit
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.sinks.jsonl import DeadLetterFile, JsonLines
 from shiftwatch.connectors.sinks.sink import Link, Sink
+from shiftwatch.connectors.wire.links import Links
 
 _FORMS = (
     "a .jsonl path, kafka://HOST:PORT/TOPIC, http(s)://, alertmanager+http(s)://, slack+https:// or pagerduty://KEY"
 )
 
 
-def open_sink(url: str, link: Link, identity: str, kafka: Mapping[str, object], webhook_secret: str | None) -> Sink:
+def open_sink(
+    url: str,
+    link: Link,
+    identity: str,
+    kafka: Mapping[str, object],
+    webhook_secret: str | None,
+    links: Links | None = None,
+) -> Sink:
     """Returns the sink for `url`. `identity` distinguishes this outbox from others that write to the same topic."""
     scheme, is_url, _ = url.partition("://")
     if _is_file(url):
@@ -36,8 +44,10 @@ def open_sink(url: str, link: Link, identity: str, kafka: Mapping[str, object], 
 
     if service == "pagerduty":
         return pagerduty.PagerDuty(url, link)
-    if service:
-        return {"alertmanager": alertmanager.Alertmanager, "slack": slack.Slack}[service](url.partition("+")[2], link)
+    if service == "alertmanager":
+        return alertmanager.Alertmanager(url.partition("+")[2], link)
+    if service == "slack":
+        return slack.Slack(url.partition("+")[2], link, links or Links())
     return webhook.Webhook(url, link, webhook_secret)
 
 

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import ClassVar
 
 from shiftwatch.connectors.sinks.http import HttpSink
-from shiftwatch.connectors.sinks.sink import Denied, Entry, raised
-from shiftwatch.connectors.wire.printable import headline, profile
+from shiftwatch.connectors.sinks.sink import Denied, Entry, Link, raised
+from shiftwatch.connectors.wire.links import Links
+from shiftwatch.connectors.wire.printable import headline, printable
 from shiftwatch.connectors.wire.records import Alert, encode
 from shiftwatch.core.phrases import shortened
 
@@ -14,6 +15,8 @@ _SECONDS_PER_MESSAGE = 1.0
 """The pause between messages. Slack's reference allows about one a second."""
 _MAX_SECTION_CHARS = 3000
 """The limit on a section's length, from Slack's reference."""
+_MAX_LINK_CHARS = 400
+"""A longer link is left out, so that all fit in one section."""
 _MAX_LISTED = 5
 """The most alerts, and the most links to accounts, in one message."""
 
@@ -25,6 +28,10 @@ class Slack(HttpSink):
     errors: ClassVar[Mapping[int, type[Exception]]] = {**HttpSink.errors, 403: Denied, 404: Denied}
     """Slack answers 403 or 404 for a webhook that is revoked or forbidden, or whose channel is gone."""
 
+    def __init__(self, url: str, link: Link, links: Links) -> None:
+        super().__init__(url, link)
+        self._links = links
+
     def send(self, entries: Sequence[Entry]) -> None:
         new_alerts = raised(entries)
         heading = [f"{len(new_alerts)} incidents. The latest:"] if len(new_alerts) > 1 else []
@@ -32,11 +39,20 @@ class Slack(HttpSink):
         # Plain text is never parsed for mentions or markup. The fallback for notifications is, unless escaped.
         blocks = [{"type": "section", "text": {"type": "plain_text", "text": line, "emoji": False}} for line in lines]
         named = dict.fromkeys(driver["name"] for alert in new_alerts[-_MAX_LISTED:] for driver in alert["drivers"])
-        links = [f"<{address}|{name}>" for name in named if (address := profile(name))][:_MAX_LISTED]
+        links = [_link(address, name) for name in named if (address := self._links.of_name(name))][:_MAX_LISTED]
+        examples = new_alerts[-1]["evidence"]["examples"] if "evidence" in new_alerts[-1] else []
+        addresses = filter(None, (self._links.of_event(example, new_alerts[-1]["stream"]) for example in examples))
+        links += [_link(address, "An example") for address in addresses][:1]
+        links = [own for own in links if len(own) <= _MAX_LINK_CHARS]
         links += [f"<{link}|Open in Shiftwatch>"] if (link := self.link(new_alerts[-1]["id"])) else []
         if links:
-            blocks.append({"type": "section", "text": {"type": "mrkdwn", "text": " · ".join(links)}})
+            blocks.append({"type": "section", "text": {"type": "mrkdwn", "text": " · ".join(links), "verbatim": True}})
         self.post(encode({"text": "\n".join(lines), "mrkdwn": False, "blocks": blocks, "unfurl_links": False}))
+
+
+def _link(address: str, text: str) -> str:
+    label = html.escape(shortened(printable(text), 80), quote=False).replace("|", "¦")
+    return f"<{html.escape(address, quote=False)}|{label}>"
 
 
 def _line(alert: Alert) -> str:

@@ -48,6 +48,7 @@ SCHEMA = pa.schema(
         "competition": pa.string(),
         "season": pa.string(),
         "round": pa.float32(),
+        "kept": pa.string(),
     }
 )
 """The columns of a batch of events.
@@ -59,7 +60,7 @@ A race has a row for each starter. `first` is the competitor, `second` its team 
 `margin` is its position or NaN, and `id` is the name of the race.
 
 `first_id` and `second_id` say who a party is, where the input has ids beside names. `status` is one of `core.status`.
-`round` is a number that rises through a tournament, or NaN.
+`round` is a number that rises through a tournament, or NaN. `kept` has an edge's columns of --keep; see `kept.py`.
 
 `origin` and `place` locate the event in the input, as in "results.csv line" and 14. `item` numbers the events that
 share a place, from 1.

@@ -52,6 +52,8 @@ class Reading:
     mapping: tuple[tuple[str, str], ...] = ()
     """Pairs of a field and its column, from --map. An empty column name turns the field off."""
     where: tuple[Condition, ...] = ()
+    keep: tuple[str, ...] = ()
+    """The columns of --keep."""
     results: tuple[tuple[str, int | None], ...] = ()
     """Words of the result column, in lower case, each with its outcome for the first side. None rejects the word."""
     results_given: bool = False

@@ -6,7 +6,6 @@ from shiftwatch.connectors.wire.records import Alert
 from shiftwatch.core.phrases import shortened
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
-_BLUESKY = re.compile(r"did:plc:[a-z2-7]{24}|did:web:[a-z0-9.-]{3,253}|[a-z0-9-]{1,63}\.bsky\.social")
 
 
 def printable(text: str) -> str:
@@ -30,11 +29,3 @@ def when(time: str | None, index: int) -> str:
 def headline(alert: Alert) -> str:
     """Returns an alert as one line: its stream, time and summary."""
     return printable(f"{shortened(alert['stream'], 80)}, {when(alert['time'], alert['index'])}: {alert['summary']}")
-
-
-def profile(name: str) -> str | None:
-    """Returns the URL of a Bluesky account's page, or None if `name` does not have the form of such an account.
-
-    The accepted forms cannot contain markup.
-    """
-    return f"https://bsky.app/profile/{name}" if _BLUESKY.fullmatch(name) else None

@@ -91,8 +91,19 @@ class Example(TypedDict):
     time: str | None
     first: str
     second: str
+    id: NotRequired[str | None]
+    fields: NotRequired[dict[str, str]]
     result: NotRequired[Literal["won", "drew", "lost"]]
     margin: NotRequired[float | None]
+
+
+class Breakdown(TypedDict):
+    """A value of a kept column, with its share of the stream's events before an alert, and of the alert's events."""
+
+    field: str
+    value: str
+    before: float
+    after: float
 
 
 class Evidence(TypedDict):
@@ -113,6 +124,7 @@ class Evidence(TypedDict):
     opponents: NotRequired[list[str]]
     places: NotRequired[list[float | None]]
     acts: NotRequired[list[Example]]
+    breakdown: NotRequired[list[Breakdown]]
     parties_title: str
     parties: list[Party]
     examples: list[Example]
@@ -217,6 +229,8 @@ class Line(NamedTuple):
     stream: str | None
     id: str
     text: str
+    events: Mapping[str, str] | None = None
+    """For an alert: the events behind it, in parts by key."""
 
     @staticmethod
     def of(record: Mapping[str, Any]) -> "Line":

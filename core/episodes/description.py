@@ -7,7 +7,14 @@ import numpy as np
 
 from shiftwatch.core.episodes.entry import Entry
 from shiftwatch.core.episodes.episode import Episode
-from shiftwatch.core.episodes.evidence import MAX_EXAMPLES, MAX_PARTIES, SHARE_TITLES, examples, matching_examples
+from shiftwatch.core.episodes.evidence import (
+    MAX_EXAMPLES,
+    MAX_PARTIES,
+    SHARE_TITLES,
+    kept_of_acts,
+    matching_examples,
+    with_edges,
+)
 from shiftwatch.core.episodes.interface import Detector
 from shiftwatch.core.episodes.outputs import Alert, EpisodeFacts, Evidence, Verdict
 from shiftwatch.core.episodes.readings import MAX_LISTED_TARGETS, Membership
@@ -144,17 +151,17 @@ class Description:
         if self.episode.start.index >= self.now.index:
             return None
         chart = self.detector.chart(alert) or self._share_chart()
-        if self.reading.membership:
-            return _with_members(chart, self.reading.membership)
-        account = self.reading.account
-        others = (self._sources if account and account.role == "target" else self._targets).accounts
-        top = others[largest(others["after"], MAX_PARTIES)]
         oldest = self.buffer.oldest_index(self.now.index)
         end = max(min(self.episode.counts.end.index, self.now.index), oldest)
         shown = oldest + matching_examples(self.select(oldest, end), max(self.episode.start.index - oldest, 0))
+        chart = with_edges(chart, self.buffer, shown, self.now.index)
+        if self.reading.membership:
+            return _with_members(chart, self.reading.membership, self.buffer, self.now.index)
+        account = self.reading.account
+        others = (self._sources if account and account.role == "target" else self._targets).accounts
+        top = others[largest(others["after"], MAX_PARTIES)]
         return replace(
             chart,
-            events=examples(self.buffer, shown, self.now.index),
             parties_title=SHARE_TITLES[account.role][1] if account else "Received most",
             parties=tuple(zip(top["node"].tolist(), top["after"].tolist(), strict=True)),
         )
@@ -177,7 +184,7 @@ def _with_absorbed(targets: tuple[Driver, ...], absorbed: list[Driver]) -> tuple
     return tuple(driver for node, driver in drivers.items() if node in needed or node in kept)
 
 
-def _with_members(chart: Evidence, membership: Membership) -> Evidence:
+def _with_members(chart: Evidence, membership: Membership, buffer: EventBuffer, now: int) -> Evidence:
     """Adds the most active members, and their latest edges."""
     latest = membership.latest
     shown = latest[spaced(0, len(latest) - 1, MAX_EXAMPLES)]
@@ -189,4 +196,6 @@ def _with_members(chart: Evidence, membership: Membership) -> Evidence:
         parties_title="Most active members",
         parties=tuple((membership.members[row], membership.edges[row]) for row in most_active),
         acts=latest,
+        acts_kept=kept_of_acts(latest, buffer, now),
+        examples_kept=kept_of_acts(shown, buffer, now),
     )

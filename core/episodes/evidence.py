@@ -3,11 +3,15 @@
 They read only events before the alert, so the result does not depend on how the events were batched.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints
+from shiftwatch.core.episodes.outputs import EventsBehind, Evidence
+from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints, Table
+from shiftwatch.core.native.text import Text
+from shiftwatch.core.stream.edge_buffer import EdgeBuffer
 from shiftwatch.core.stream.event_buffer import EventBuffer
 
 CHART_POINTS = 48
@@ -23,6 +27,10 @@ MAX_EXAMPLES = 5
 """The most example events in an alert's evidence."""
 MAX_PARTIES = 5
 """The most accounts listed in an alert's evidence."""
+MAX_EVENTS_BEHIND = 5000
+"""The most events that are kept with an alert."""
+_MAX_SAMPLED = 2000
+"""The most events, on each side of an alert's start, from which the shares of kept values are estimated."""
 _EXAMPLE_COLUMNS = ("first", "second", "lineups", "outcomes", "margins")
 """The buffer's columns that an example event shows besides its date, where the buffer has them."""
 
@@ -59,8 +67,51 @@ def matching_examples(matching: Flags, cut: int) -> Ints:
 def examples(buffer: EventBuffer, indices: Ints, now: int) -> dict[str, list[Any]]:
     """The columns of a few of the events at `indices`, evenly spaced from the first to the last."""
     oldest = buffer.oldest_index(now)
-    count = min(len(indices), MAX_EXAMPLES)
-    chosen = indices[[k * (len(indices) - 1) // max(count - 1, 1) for k in range(count)]] - oldest
+    chosen = _evenly(indices, MAX_EXAMPLES) - oldest
     columns = [name for name in _EXAMPLE_COLUMNS if name in buffer.storage.columns]
     dates = {"times": buffer.dates(chosen + oldest, now).tolist()}
     return dates | {name: buffer.get(name, oldest, now)[chosen].tolist() for name in columns}
+
+
+def with_edges(evidence: Evidence, buffer: EventBuffer, indices: Ints, now: int) -> Evidence:
+    """Adds the edges at `indices` as the events behind an alert, and a few of them as its examples."""
+    assert isinstance(buffer, EdgeBuffer)
+    oldest = buffer.oldest_index(now)
+    listed = indices[:MAX_EVENTS_BEHIND]
+    start = int(indices[0]) if len(indices) else oldest
+    before = np.arange(max(start - max(now - start, MAX_EVENTS_BEHIND), oldest), start)
+    behind = EventsBehind(
+        indices=listed,
+        times=buffer.dates(listed, now),
+        first=buffer.get("first", oldest, now)[listed - oldest],
+        second=buffer.get("second", oldest, now)[listed - oldest],
+        kept=buffer.kept.texts(listed),
+        kept_during=buffer.kept.texts(_evenly(indices, _MAX_SAMPLED)),
+        kept_before=buffer.kept.texts(_evenly(before, _MAX_SAMPLED)),
+    )
+    examples_kept = buffer.kept.texts(_evenly(indices, MAX_EXAMPLES))
+    return replace(evidence, events=examples(buffer, indices, now), examples_kept=examples_kept, behind=behind)
+
+
+def kept_of_acts(acts: Table, buffer: EventBuffer, now: int) -> Text | None:
+    """The ids and kept columns of rows of `readings.EDGE`. Each is the buffered edge of that pair nearest in time."""
+    assert isinstance(buffer, EdgeBuffer)
+    if not buffer.kept.size:
+        return None
+    oldest = buffer.oldest_index(now)
+    sources, targets, times = (buffer.get(name, oldest, now) for name in ("first", "second", "times"))
+    rows = np.flatnonzero(np.isin(sources, acts["source"]) & np.isin(targets, acts["target"]))
+    rows_of: dict[tuple[int, int], list[int]] = {}
+    for row, source, target in zip(rows.tolist(), sources[rows].tolist(), targets[rows].tolist(), strict=True):
+        rows_of.setdefault((source, target), []).append(row)
+    indices = np.full(len(acts), -1)
+    for place, (time, source, target) in enumerate(acts.tolist()):
+        if own := rows_of.get((source, target)):
+            nearest = own[int(np.abs(times[own] - float(time)).argmin())]
+            indices[place] = oldest + nearest if time >= min(times[nearest], times[0]) else -1
+    return buffer.kept.texts(indices)
+
+
+def _evenly(indices: Ints, most: int) -> Ints:
+    count = min(len(indices), most)
+    return indices[np.arange(count) * (len(indices) - 1) // max(count - 1, 1)]

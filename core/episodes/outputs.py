@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from shiftwatch.core.alert_kind import AlertKind
 from shiftwatch.core.native.arrays import Floats, Ids, Ints, Table
+from shiftwatch.core.native.text import Text
 from shiftwatch.core.results import Driver, Finding, Fit, Strengths
 from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.units import NO_TIME
@@ -52,6 +53,21 @@ class EpisodeFacts:
 Measure = Literal["share", "volume", "newcomers", "established", "rating", "home_advantage", "draw"]
 
 
+@dataclass(frozen=True, kw_only=True)
+class EventsBehind:
+    """The first of an alert's edges that are in the buffer, as columns. `kept` has their ids and kept columns."""
+
+    indices: Ints
+    times: Ints
+    first: Ids
+    second: Ids
+    kept: Text
+    kept_during: Text
+    """A sample from all of those edges."""
+    kept_before: Text
+    """A sample from the stream's edges before them."""
+
+
 @dataclass(frozen=True)
 class Evidence:
     """An alert's chart and examples: a measure around the change, and some of the events behind it.
@@ -80,6 +96,10 @@ class Evidence:
     """For each race: the competitor's finishing place, which is 0 if it did not finish."""
     acts: Table | None = None
     """For a chart of who acted when: some edges, as rows of `readings.EDGE`."""
+    acts_kept: Text | None = None
+    """Their ids and kept columns."""
+    examples_kept: Text | None = None
+    behind: EventsBehind | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -39,7 +39,8 @@ _PREFETCH_NAMES = 8
 """The number of names between the stages of prefetching in `_intern`."""
 _HASH_STEP_BYTES = 7
 """The bytes hashed at a time. With eight, a difference in the top bit could be cancelled whatever the seed."""
-_ERASED = b"deleted-account-"
+ERASED = "deleted-account-"
+_ERASED = ERASED.encode()
 _NONE_GONE = np.zeros(0, np.bool_)
 _NO_SLOTS = np.zeros((0, 2), np.uint32)
 

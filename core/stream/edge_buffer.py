@@ -14,11 +14,12 @@ from shiftwatch.core.models.attachment.estimates import fit_row, signal_names
 from shiftwatch.core.models.attachment.filters import BroadcastFilter
 from shiftwatch.core.models.attachment.network import Choices, Network
 from shiftwatch.core.models.attachment.sums import BLOCK
-from shiftwatch.core.native.arrays import Array, Flags, Floats
+from shiftwatch.core.native.arrays import Array, Flags, Floats, Ids
 from shiftwatch.core.native.column_buffer import ColumnBuffer
 from shiftwatch.core.native.state import Renumbering
 from shiftwatch.core.results import Fit
 from shiftwatch.core.stream.event_buffer import EventBuffer
+from shiftwatch.core.stream.kept_text import KeptText
 from shiftwatch.core.stream.timing.resolution import STEPS
 from shiftwatch.core.stream.timing.watermark import Watermark
 from shiftwatch.core.units import NO_TIME, SECOND
@@ -49,6 +50,7 @@ class EdgeBuffer(EventBuffer):
     broadcasts: BroadcastFilter | None
     rows: ColumnBuffer
     """The running log-likelihood sums, with a row for each block boundary."""
+    kept: KeptText
 
     def __init__(self, directed: bool, max_burst: int | None = None, watermark: Watermark | None = None) -> None:
         super().__init__(KEPT_BLOCKS * BLOCK, spare=BLOCK, immutable=True, watermark=watermark)
@@ -56,6 +58,9 @@ class EdgeBuffer(EventBuffer):
         self.broadcasts = BroadcastFilter(max_burst) if max_burst else None
         self.rows = ColumnBuffer(KEPT_BLOCKS + 2, immutable=True)
         self.rows.append({"sums": np.zeros((1, sums.width(1 + directed)))})
+        self.kept = KeptText(self.storage.capacity)
+        self.watched: Ids = np.zeros(0, np.int32)
+        """The ids of the accounts on --watchlist. The stream sets them before each step."""
         self._last_drivers: tuple[tuple[int, ...], tuple[Drivers, Drivers]] = (), ((), ())
         """The latest range of `drivers`, and its result. An alert's revisions often ask for the same."""
 

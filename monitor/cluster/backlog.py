@@ -169,6 +169,12 @@ class _SinkClaim(Claim):
                     incidents = backlog.progress.incidents
                     incidents[self._sink] = after_sending(incidents.get(self._sink, {}), alerts([entry])[0], pager)
 
+    def forget(self, incident: str, cursor: int) -> None:
+        with self._owner.lock:
+            for backlog in self._backlogs:
+                incidents = backlog.progress.incidents
+                incidents[self._sink] = {k: own for k, own in incidents.get(self._sink, {}).items() if k != incident}
+
     def settle(self, through: int, durable: bool) -> None:
         with self._owner.lock:
             for backlog in self._backlogs:

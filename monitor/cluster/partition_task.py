@@ -19,12 +19,15 @@ from shiftwatch.connectors.kafka.reader import offset_key
 from shiftwatch.connectors.kafka.state import StateLog
 from shiftwatch.connectors.kafka.topic_limit import TopicLimit
 from shiftwatch.connectors.kafka.transaction import Message, Offsets, keyed_message
+from shiftwatch.connectors.sinks.route import Route
 from shiftwatch.connectors.wire.batch import IngestResult
-from shiftwatch.connectors.wire.records import Line
+from shiftwatch.connectors.wire.records import Line, parse_head
 from shiftwatch.monitor.cluster.backlog import Backlog, Backlogs
 from shiftwatch.monitor.cluster.layout import Division, Layout, layout_in, note_in
 from shiftwatch.monitor.cluster.view_publisher import ViewPublisher
 from shiftwatch.monitor.engine.shard import Shard
+from shiftwatch.monitor.records.alert_events import parts_in
+from shiftwatch.monitor.records.event_store import store_parts
 from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.state.serialization import Damaged
 
@@ -39,7 +42,7 @@ _MAX_UNWANTED_SHARE = 0.125
 class Topics:
     """The topics that a task reads and writes. `alerts` and `dead` name outputs in the source's own cluster."""
 
-    def __init__(self, source: Topic, view: Topic, alerts: Sequence[str], dead: str | None) -> None:
+    def __init__(self, source: Topic, view: Topic, alerts: Mapping[str, Route], dead: str | None) -> None:
         self.source = source
         self.view = view
         self.alerts = alerts
@@ -47,7 +50,11 @@ class Topics:
         self.limits = {name: TopicLimit(replace(source, name=name)) for name in (*alerts, *self.dead, view.name)}
 
     def destinations(self, line: Line) -> Sequence[str]:
-        return self.dead if line.type == "reject" else self.alerts
+        if line.type == "reject":
+            return self.dead
+        return [
+            name for name, route in self.alerts.items() if route.matches_all or route.matches(parse_head(line.text))
+        ]
 
 
 class PartitionTask:
@@ -128,6 +135,8 @@ class PartitionTask:
         keys = progress if self.backlog.ids else ("sent", "incidents")
         self.shard.dirty |= bool(delivered) or any(progress[key] != self.shard.position.get(key, {}) for key in keys)
         self.shard.position |= progress
+        if not self.view_publisher:
+            store_parts(self.service.record_store, parts_in(self.shard.fresh))
         released = self.commit(share)
         self.backlogs.noted(self.backlog, unnoted)
         if released:

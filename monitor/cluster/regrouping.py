@@ -131,7 +131,7 @@ def finish_division(merged: PartitionTask, open_task: OpenTask, division: Divisi
     hash_name, partitions, starts = division
     layout, source = Layout("keyed", partitions, merged.layout.epoch + 1), merged.shard
     streams, pending = defaultdict[int, list[str]](list), defaultdict[int, _Pending](list)
-    unpublished = defaultdict[int, list[list[str | None]]](list)
+    unpublished = defaultdict[int, list[list[object]]](list)
     for name in source.router.names():
         streams[partition_of(name, partitions, hash_name)].append(name)
     for text, sinks in _pending(merged):

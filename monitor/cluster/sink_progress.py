@@ -67,7 +67,9 @@ def restored_progress(outbox: Outbox, shard: Shard, notes: Iterable[tuple[str, s
         if old and isinstance(worker.sink, Pager) and shares_incidents(sinks[key], former[old]):
             incidents = position["incidents"].get(old, {})
             for record in pending[checkpointed.get(old, 0) : progress.had[key]]:
-                if _changes(incidents, record):
+                if _changes(incidents, record) and (
+                    record.get("closes_incident") or worker.triage.allows(record, worker.route)
+                ):
                     incidents = after_sending(incidents, record, worker.sink)
             progress.incidents[key] = incidents
     for old in former.keys() - inherited.values():

@@ -78,6 +78,7 @@ class ViewPublisher:
                 continue
             if line.type != "segment" or (head := parse_head(line.text))["closed"]:
                 yield self._message(f"record/{line.id}", line.text.encode())
+                yield from (self._message(f"events/{key}", part.encode()) for key, part in (line.events or {}).items())
             elif kind_of(head["model"]) is not EDGES or head["end"] >= WARM_UP_EDGES:
                 key = f"sample/{int(line.id, 16) % _MAX_SEGMENT_SAMPLES}/{line.stream}"
                 yield self._message(key, line.text.encode())

@@ -1,7 +1,8 @@
 """A worker's copy of the view topic, which holds the records and streams of every worker in the consumer group.
 
-The keys are `record/ID`, `sample/SLOT/STREAM`, `stream/TASK/STREAM`, `forecaster/TASK/STREAM` and `small/TASK/PAGE`. A
-record's value is its JSON line. The other values state their stored format, and a value in a newer format is ignored.
+The keys are `record/ID`, `sample/SLOT/STREAM`, `stream/TASK/STREAM`, `forecaster/TASK/STREAM` and `small/TASK/PAGE` and
+`events/ALERT/INDEX`. A record's value is its JSON line, and that of events is a part of them. The other values state
+their stored format, and a value in a newer format is ignored.
 """
 
 import threading
@@ -18,6 +19,7 @@ from shiftwatch.connectors.kafka.view_topic import ViewRecord
 from shiftwatch.connectors.sinks.sink import Entry
 from shiftwatch.core.stream.stream_table import StreamTable
 from shiftwatch.monitor.engine.router import Router
+from shiftwatch.monitor.records.event_store import store_parts
 from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.runtime import stream_index
 from shiftwatch.monitor.runtime.stream_summary import SortKeys, StreamSummary
@@ -66,16 +68,21 @@ class ClusterViewStore:
     def take(self, posts: list[ViewRecord]) -> None:
         """Applies messages from the view topic, and skips any that cannot be read."""
         records = []
+        parts = {}
         for offset, key, value in posts:
             with suppress(ValueError, KeyError, InputError, Damaged):
                 kind, _, rest = key.decode().partition("/")
                 if kind in ("record", "sample") and value:
                     records.append(Entry(_FIRST_RECORD_NUMBER + offset, value.decode()))
                     self.record_bytes += len(value)
+                elif kind == "events" and value:
+                    parts[rest] = value.decode()
+                    self.record_bytes += len(value)
                 elif kind in ("stream", "forecaster", "small"):
                     task, _, name = rest.partition("/")
                     self._update(kind, (int(task), name), value)
         self.archive.mirror(records, replacing=True)
+        store_parts(self.archive, parts)
 
     def copy_history(self, wait: bool) -> None:
         """Copies this worker's own records to the archive, whether or not the topic has them.

@@ -23,15 +23,17 @@ from shiftwatch.connectors.kafka.client import DENIED, OUTPUT_SETTINGS, KafkaErr
 from shiftwatch.connectors.kafka.group import Membership
 from shiftwatch.connectors.kafka.reader import Reader, position_in
 from shiftwatch.connectors.kafka.transaction import PlainWriter, committed
+from shiftwatch.connectors.sinks.route import Route
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.monitor.cluster import regrouping, split_streams
+from shiftwatch.monitor.cluster.action_topic import ActionTopic
 from shiftwatch.monitor.cluster.backlog import Backlogs
 from shiftwatch.monitor.cluster.layout import Layout, latest_layout, layout_of_state, note_in
 from shiftwatch.monitor.cluster.partition_task import PartitionTask, Topics
 from shiftwatch.monitor.cluster.view_publisher import ViewPublisher
 from shiftwatch.monitor.cluster.view_store import ClusterViewStore
-from shiftwatch.monitor.runtime.service import CHECKPOINT_SECONDS, Service
+from shiftwatch.monitor.runtime.service import CHECKPOINT_SECONDS, RESTORING, Service
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import WatchSettings
 
@@ -68,7 +70,7 @@ class Worker:
         settings: WatchSettings,
         topic: Topic,
         reading: Reading,
-        alerts: list[str],
+        alerts: dict[str, Route],
         dead: str | None,
     ) -> None:
         """`alerts` and `dead` name the output topics in the source's own cluster."""
@@ -76,6 +78,9 @@ class Worker:
         self.group = group_of(settings, topic)
         self.topics = Topics(topic, replace(topic, name=f"{self.group}-view"), alerts, dead)
         self.state_topic = replace(topic, name=settings.state_topic or f"{self.group}-state")
+        self.action_topic = ActionTopic(
+            replace(topic, name=f"{self.group}-actions"), service.outbox.actions, service.stop
+        )
         self.tasks: dict[int, PartitionTask] = {}
         self.view_store: ClusterViewStore | None = None
         self.membership: Membership | None = None
@@ -134,6 +139,7 @@ class Worker:
             if self.membership:
                 self.membership.close()
             self.backlogs.writer.close()
+            self.action_topic.writer.close()
 
     def _settled_partitions(self) -> frozenset[int] | None:
         return self.membership.partitions if self.membership and not self.membership.rebalancing else None
@@ -219,6 +225,7 @@ class Worker:
         self.state_partitions, self.chunk_bytes = state.prepare(self.state_topic, admin, described[0])
         for name in (*self.topics.alerts, *self.topics.dead):
             replace(self.topic, name=name).ensure(admin, 1, OUTPUT_SETTINGS)
+        self.action_topic.open(admin, self.service.fail)
         self.has_view = self.has_view and view_topic.prepare(self.topics.view, admin, self.settings.max_history_bytes)
         if self.has_view and not self.view_store:
             self._open_view_store()
@@ -284,7 +291,7 @@ class Worker:
         gained = [number for number in layout.tasks if number not in self.tasks and membership.may_take(number)]
         if not (lost or gained):
             return False
-        began, self.problem = time.monotonic(), "the state is being restored"
+        began, self.problem = time.monotonic(), RESTORING
         self._drop_tasks(lost)
         known = committed(admin, self.group, self.topic.name)
         self._check_layout(layout, [note_in(note) for _, note in known.values()])
@@ -342,6 +349,7 @@ class Worker:
         self.service.stats.doubt(warnings)
         for task in self.tasks.values():
             task.checkpoint(1 / len(self.tasks))
+        self.service.outbox.actions.flush()
         self.service.saved()
 
     @staticmethod

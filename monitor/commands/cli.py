@@ -31,6 +31,7 @@ _Sources = Annotated[
 ]
 _Model = Annotated[str, typer.Argument(metavar="MODEL", help="tree, directed, bradley-terry or plackett-luce.")]
 _Files = Annotated[list[str], typer.Argument(metavar="FILE", help="Read as one history. - is stdin.")]
+_Action = Annotated[list[str], typer.Argument(metavar="ACTION", help="add, list, or end ID.")]
 _SINK_OPTIONS = {"sink", "webhook_secret", "public_url", "kafka_option", "kafka_password"}
 _INSPECT_OPTIONS = set(known.names(known.InspectSettings)) - {"report", "csv", "max_burst"}
 _DEMO_OPTIONS = {*_SINK_OPTIONS, "listen", "json", "token", "read_token", "allow_unauthenticated", "report", "state"}
@@ -104,6 +105,7 @@ _command("detect", "Find the changepoints of a whole history.", known.DetectSett
 _command("fit", "Estimate the model's parameters, with intervals.", known.FitSettings, _Files)
 _command("simulate", "Write events with planted changes.", known.SimulateSettings, _Model)
 _command("test-alert", "Send a test alert to each sink.", known.MonitorSettings, only=_SINK_OPTIONS)
+_command("silence", "Add, list and end the silences of a running monitor.", known.SilenceSettings, _Action)
 _command("compile", "Compile the detectors now, so that no later run waits for it.", Settings)
 
 

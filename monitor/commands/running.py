@@ -13,6 +13,7 @@ from pathlib import Path
 from shiftwatch.connectors.errors import InputError, RunError
 from shiftwatch.connectors.memory import MEGABYTE
 from shiftwatch.connectors.sinks.registry import open_dead_letters
+from shiftwatch.connectors.sinks.route import routed
 from shiftwatch.connectors.sinks.terminal import Terminal
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.sources.inbox import Inbox
@@ -107,9 +108,9 @@ def _attach_sinks(service: Service, sinks: list[str], dead: str | None) -> None:
     identity = service.record_store.identity
     limit = QueueLimit(settings.max_outbox, settings.max_outbox_bytes)
     service.outbox.attach("stdout", Terminal(settings.as_json, service.link), "records", limit)
-    for url in dict.fromkeys(sinks):
+    for url, route in routed(sinks).items():
         sink = wiring.sink(url, settings, service.link, identity)
-        service.outbox.attach(url, sink, "incidents" if sink.for_people else "records", limit)
+        service.outbox.attach(url, sink, "incidents" if sink.for_people else "records", limit, route)
     if dead:
         room = settings.max_dead_letters * MEGABYTE
         sink = open_dead_letters(dead, identity, wiring.kafka_options(settings), room)
@@ -125,6 +126,7 @@ def _mark_current(folder: Folder | None, record_store: RecordStore) -> None:
 
 def _check_settings(settings: MonitorSettings, dead: str | None) -> None:
     check_reviewer(settings.method, settings.model)
+    wiring.links(settings)
     if dead and "://" in dead and not dead.startswith("kafka://"):
         raise InputError("--dead-letter expects a .jsonl path or kafka://HOST:PORT/TOPIC")
     console.check_writable(settings.report, settings.csv)

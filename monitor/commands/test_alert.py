@@ -5,6 +5,7 @@ import time
 from contextlib import closing
 
 from shiftwatch.connectors.errors import InputError, RunError
+from shiftwatch.connectors.sinks.route import routed
 from shiftwatch.connectors.sinks.sink import Entry, Gone, Refused, Retry
 from shiftwatch.connectors.wire.records import SCHEMA_VERSION, Changepoint, Size, encode, identifier
 from shiftwatch.connectors.wire.times import format_time
@@ -42,7 +43,7 @@ def run(settings: MonitorSettings) -> None:
         severity="warning",
         size=Size(events=None, expected=None, accounts=None),
     )
-    urls = [url.get_secret_value() for url in settings.sink]
+    urls = routed(url.get_secret_value() for url in settings.sink)
     sinks = [wiring.sink(url, settings, lambda _: settings.public_url, name) for url in urls]
     for sink in sinks:
         with closing(sink):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from urllib.parse import urlsplit
 
 from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.sinks.route import routed
 from shiftwatch.connectors.sources.registry import open_source
 from shiftwatch.monitor.commands import running
 from shiftwatch.monitor.settings import wiring
@@ -34,12 +35,13 @@ def _watch_kafka(address: str, settings: WatchSettings) -> None:
     sinks = [sink.get_secret_value() for sink in settings.sink]
     dead = settings.dead_letter or f"{own}{group_of(settings, topic)}-dead-letters"
     # Topics in the source's cluster are written inside its transactions, and never through the outbox.
-    inside = {url: Topic.parse(url, {}).name for url in (*sinks, dead) if url.startswith(own)}
+    routes = routed(sinks)
+    inside = {url: Topic.parse(url, {}).name for url in (*routes, dead) if url.startswith(own)}
     if topic.name in inside.values():
         raise InputError(f"the topic {topic.name} cannot be both the source and an output")
-    outside = [url for url in sinks if url not in inside]
+    outside = [url for url in sinks if not url.startswith(own)]
     with running.assembled(settings, settings.state, outside, None if dead in inside else dead, None) as (service, _):
         service.dead_letters = True
-        alerts = [inside[url] for url in dict.fromkeys(sinks) if url in inside]
+        alerts = {inside[url]: route for url, route in routes.items() if url in inside}
         worker = Worker(service, settings, topic, wiring.reading(settings), alerts, inside.get(dead))
         running.supervise(service, worker.run)

@@ -46,6 +46,7 @@ _REPLAY_SETTINGS = (
     "timezone",
     "notify_rarer_than",
     "mute",
+    "watchlist",
     "max_streams",
     "max_nodes",
     "max_teams",
@@ -93,7 +94,9 @@ class Shard:
 
     def __init__(self, settings: MonitorSettings, start_from: Mapping[str, pa.RecordBatch], journal: bool) -> None:
         """`start_from` holds the edges of --start-from. Without `journal`, no events are kept for checkpoints."""
-        settings = settings.model_copy(update={"mute": [wiring.name_in_events(settings, n) for n in settings.mute]})
+        named = {"mute": settings.mute, "watchlist": settings.watchlist}
+        renamed = {key: [wiring.name_in_events(settings, name) for name in names] for key, names in named.items()}
+        settings = settings.model_copy(update=renamed)
         self.router = Router(settings, start_from)
         self.journal = journal
         self.shards = 1

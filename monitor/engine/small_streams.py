@@ -30,7 +30,7 @@ def arrivals(events: pa.RecordBatch, streams: Ids, fronts: Ints) -> Arrivals:
     texts = (text_buffers(events[name].fill_null("")) for name in ("first", "second", "id"))
     outcomes, home, margins, times = (numbers(events, name) for name in ("outcome", "home", "margin", "time"))
     fits_table = is_plain(events) & (events["status"].to_numpy() == FINAL)
-    for name in ("first_id", "second_id", "competition", "season"):
+    for name in ("first_id", "second_id", "competition", "season", "kept"):
         fits_table &= events[name].is_null().to_numpy(zero_copy_only=False)
     kinds = kind_codes(events), fits_table
     return Arrivals(streams, next(texts), next(texts), next(texts), *kinds, outcomes, home, margins, times, fronts)

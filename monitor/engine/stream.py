@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.batch import IngestResult, count_names, numbers, text_buffers
+from shiftwatch.connectors.wire.kept import kept_texts
 from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.episodes.interface import FeedStatus
 from shiftwatch.core.event_kind import EDGES, ModelName, kind_of
@@ -25,6 +26,7 @@ from shiftwatch.core.signals.detector_set import DetectorSet
 from shiftwatch.core.signals.league.match_league import MatchLeague
 from shiftwatch.core.signals.signal import DetectorOptions
 from shiftwatch.core.span import Span
+from shiftwatch.core.stream.edge_buffer import EdgeBuffer
 from shiftwatch.core.stream.event_buffer import NEVER
 from shiftwatch.core.stream.expiry import Expiry
 from shiftwatch.core.stream.timing.watermark import Watermark
@@ -41,6 +43,7 @@ from shiftwatch.monitor.engine.intake import Intake
 from shiftwatch.monitor.engine.outline import LastChange, Outline, TickSchedule
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler
 from shiftwatch.monitor.engine.versions import Addition, Step, Versions
+from shiftwatch.monitor.engine.watchlist import watched_ids
 from shiftwatch.monitor.records.alert_log import AlertLog
 from shiftwatch.monitor.records.record_builder import Abandoned, DetectorOutput, RecordBuilder
 from shiftwatch.monitor.settings.options import MonitorSettings
@@ -179,7 +182,8 @@ class Stream(Stateful):
         """A rough count of the bytes that it takes."""
         fixtures = self.versions.fixtures.count if self.versions else 0
         buffered = _EVENTS_PER_FIXTURE * fixtures + self.events - self.detectors.buffer.oldest_index(self.events)
-        return _BYTES_PER_STREAM + _BYTES_PER_EVENT * buffered + self.names_size
+        kept = buffer.kept.size if isinstance(buffer := self.detectors.buffer, EdgeBuffer) else 0
+        return _BYTES_PER_STREAM + _BYTES_PER_EVENT * buffered + kept + self.names_size
 
     @property
     def names_size(self) -> int:
@@ -261,6 +265,10 @@ class Stream(Stateful):
             admitted = self.intake.admit(events[part], limit, activity)
             for reason, kept in self.detectors.buffer.add(admitted.columns).items():
                 admitted = admitted.only(kept, reason)
+            buffer = cast(EdgeBuffer, self.detectors.buffer)
+            buffer.kept.append(self.events, len(admitted.rows), kept_texts(events[part], admitted.rows))
+            if self._settings.watchlist:
+                buffer.watched = watched_ids(self.intake.names, tuple(self._settings.watchlist))
             last = self._advance(admitted.rows, part)
         late = self._count_late(admitted.columns["times"])
         yield replace(
@@ -323,6 +331,12 @@ class Stream(Stateful):
     def open_alerts(self) -> dict[str, dict[str, Any]]:
         """By id, each open alert's summary, size and evidence as they stand, without changing the stream."""
         return dict(filter(None, map(self.record_builder.current, self.detectors.open_alerts())))
+
+    def open_events(self, alert_id: str) -> list[str]:
+        """The parts that hold the events behind an open alert, with those since its last record."""
+        keys = [published.key for published in self.alert_log.alerts if published.id == alert_id]
+        alerts = (alert for alert in self.detectors.open_alerts() if alert.key in keys)
+        return [part for alert in alerts for part in self.record_builder.events(alert_id, alert).values()]
 
     def closing(self) -> list[DetectorOutput]:
         """Returns the open segment, unless the last periodic record already covers every event."""

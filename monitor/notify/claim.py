@@ -22,6 +22,11 @@ class Claim:
         """Called when a pager has had a record, before `settle`."""
         self.incidents = after_sending(self.incidents, alerts([entry])[0], pager)
 
+    def forget(self, incident: str, cursor: int) -> None:
+        """Called when a pager has resolved an incident that a person closed. The cursor has not moved."""
+        self.incidents = {name: own for name, own in self.incidents.items() if name != incident}
+        self.settle(cursor, durable=True)
+
     def settle(self, through: int, durable: bool) -> None:
         """Called when the cursor moves to `through`. It need not be `durable` if it passed no record for this sink."""
         raise NotImplementedError

@@ -6,11 +6,14 @@ import time
 from collections.abc import Callable, Iterator
 
 from shiftwatch.connectors.sinks.pager import Pager
+from shiftwatch.connectors.sinks.route import EVERYTHING, Route
 from shiftwatch.connectors.sinks.sink import Sink
+from shiftwatch.monitor.notify.actions import ActionLog
 from shiftwatch.monitor.notify.claim import Claim, Claims, LocalClaim
 from shiftwatch.monitor.notify.sink_store import SinkStore
 from shiftwatch.monitor.notify.sink_succession import SinkTraits, sink_key, traits_of
 from shiftwatch.monitor.notify.sink_worker import AwaitsEnd, QueueLimit, SinkHealth, SinkWorker
+from shiftwatch.monitor.notify.triage import Triage
 from shiftwatch.monitor.records.record_store import Channel, RecordStore
 
 log = logging.getLogger(__name__)
@@ -35,16 +38,23 @@ class Outbox:
         self._on_failure = on_failure
         self._awaits_end = awaits_end
         self.sink_store = SinkStore(record_store)
+        self.actions = ActionLog(record_store)
+        self.triage = Triage(self.actions)
+        record_store.admit = self.triage.admit
+        self._routes: dict[str, Route] = {}
         self._attached: list[tuple[str, Sink, Channel, QueueLimit]] = []
         self._others: dict[str, SinkHealth] = {}
         self._threads: list[threading.Thread] = []
 
-    def attach(self, address: str, sink: Sink, channel: Channel, limit: QueueLimit) -> None:
+    def attach(self, address: str, sink: Sink, channel: Channel, limit: QueueLimit, route: Route = EVERYTHING) -> None:
         """Adds a sink. Sinks with the same label are numbered, to tell them apart in logs and metrics."""
         same_label = sum(other.label.partition(" #")[0] == sink.label for _, other, *_ in self._attached)
         sink.label += f" #{same_label + 1}" if same_label else ""
         key = sink_key(channel, address)
         self.traits[key] = traits_of(sink.kind, channel, address, len(self._attached))
+        self._routes[key] = route
+        if sink.for_people:
+            self.triage.routes.append(route)
         self._attached.append((key, sink, channel, limit))
 
     def start(self) -> None:
@@ -62,6 +72,8 @@ class Outbox:
                 limit=limit,
                 claims=self._claim,
                 awaits_end=self._awaits_end,
+                route=self._routes[key],
+                triage=self.triage,
             )
             self.workers.append(worker)
             self._threads.append(threading.Thread(target=self._run, args=[worker], daemon=True))
@@ -100,6 +112,7 @@ class Outbox:
     def put(self, lines: list[str]) -> None:
         if lines:
             self.record_store.add(lines, set().union(*self.sink_store.incidents.values()))
+            self.actions.flush()
             self.wake()
 
     def put_dead_letters(self, lines: list[str]) -> None:

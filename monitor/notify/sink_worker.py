@@ -12,11 +12,14 @@ from typing import NamedTuple
 
 from shiftwatch.connectors.backoff import delays
 from shiftwatch.connectors.sinks.pager import Pager
+from shiftwatch.connectors.sinks.route import Route
 from shiftwatch.connectors.sinks.sink import Denied, Disputed, Entry, Gone, Refused, Retry, Sink, raised, resolved
+from shiftwatch.connectors.wire.records import Alert, parse_head
 from shiftwatch.monitor.notify.claim import Claim, Claims
 from shiftwatch.monitor.notify.disputes import Disputes
 from shiftwatch.monitor.notify.rate_limit import RateLimit
 from shiftwatch.monitor.notify.sink_store import MAX_WAIT_SECONDS
+from shiftwatch.monitor.notify.triage import Triage
 from shiftwatch.monitor.records.notification_policy import notifies
 from shiftwatch.monitor.records.record_store import Queue, RecordStore
 
@@ -79,11 +82,15 @@ class SinkWorker:
         limit: QueueLimit,
         claims: Claims,
         awaits_end: AwaitsEnd,
+        route: Route,
+        triage: Triage,
     ) -> None:
         self.key = key
         self.sink = sink
         self.queue = queue
         self.limit = limit
+        self.route = route
+        self.triage = triage
         self.health = SinkHealth(sink.label, queue)
         self.wakeup = threading.Event()
         """Cuts an idle wait short."""
@@ -99,6 +106,8 @@ class SinkWorker:
         self._rate_limit = RateLimit()
         self._mentioned: set[int] = set()
         """The waiting records that a pager's digest has covered."""
+        self._acknowledged: set[str] = set()
+        """The open incidents that a pager knows to be acknowledged."""
         self._is_ending = False
         self._waits = delays()
         self._retry_at = 0.0
@@ -182,6 +191,8 @@ class SinkWorker:
         entries = self._next_entries(claim)
         if time.monotonic() < max(self._retry_at, self._quiet_until):
             return False
+        if isinstance(self.sink, Pager) and self._follow_answers(claim, self.sink):
+            return True
         self._refresh(claim)
         if self._disputes.unsettled:
             entries = entries[:1]
@@ -207,13 +218,21 @@ class SinkWorker:
             if needless:
                 self._move(needless[-1].number, claim)
             elif allowed:
-                return allowed
+                return allowed[:1] + [entry for entry in allowed[1:] if self._is_wanted(entry)]
             else:
                 self._move(min(entries[-1].number, claim.last) if entries else claim.last, claim, durable=False)
         return []
 
+    def _is_wanted(self, entry: Entry) -> bool:
+        """Whether the route and the triage let a record through. A pager always gets the end of what it has open."""
+        if self.sink.for_people:
+            return all(self.triage.allows(alert, self.route) for alert in raised([entry]))
+        return self.route.matches_all or self.route.matches(parse_head(entry.line))
+
     def _is_needless(self, claim: Claim, entry: Entry) -> bool:
-        """Whether a record would tell people what they know, or the end of what they never heard of."""
+        """Whether a record is unwanted, or would tell people what they know or the end of what they never heard of."""
+        if not self._is_wanted(entry):
+            return True
         if not self.sink.for_people:
             return False
         for alert in raised([entry]):
@@ -227,6 +246,7 @@ class SinkWorker:
         closed = {ending["incident"] for ending in resolved(later)}
         unsent = (entry for entry in later if entry.number not in self._disputes.sent_early)
         over = [entry for entry in unsent if any(alert["incident"] in closed for alert in raised([entry]))]
+        self._acknowledged -= {alert["incident"] for alert in raised([first])}
         if self._deliver([first, *over], claim) or resolved([first]):
             claim.note(first, pager)
         self._mentioned.update(entry.number for entry in over)
@@ -254,6 +274,7 @@ class SinkWorker:
         """The end of an incident is no probe, since it must not overtake the start."""
         later = self._record_store.after(number, self.queue.channel, self.sink.batch + _MAX_PROBE_RECORDS)
         usable = (entry for entry in later if claim.allows(entry.number) and entry.number not in self._mentioned)
+        usable = (entry for entry in usable if self._is_wanted(entry))
         if self.sink.for_people:
             usable = (entry for entry in usable if raised([entry]))
         return list(islice(usable, _MAX_PROBE_RECORDS))
@@ -273,17 +294,37 @@ class SinkWorker:
             self._move(excess[-1], claim)
             self.health.pass_over(len(excess), "it takes nothing, and they are beyond the outbox's size or age")
 
+    def _follow_answers(self, claim: Claim, pager: Pager) -> bool:
+        """Tells a pager of one answer to an incident that it has open. Returns whether there was any to tell."""
+        for name, incident in claim.incidents.items():
+            answer = self.triage.log.get("answer", name)
+            if not answer or (answer["state"] == "acknowledged" and name in self._acknowledged):
+                continue
+            try:
+                if answer["state"] == "closed":
+                    pager.resolve(answer["alert"], incident["alerts"])
+                else:
+                    pager.acknowledge(name, incident["alerts"])
+                self._note_success()
+            except (Refused, Disputed) as error:
+                log.warning(f"{pager.label} refused the answer to the incident {name}: {error}.")
+            if answer["state"] == "closed":
+                claim.forget(name, self.queue.cursor)
+            self._acknowledged = (self._acknowledged & claim.incidents.keys()) | {name}
+            return True
+        return False
+
     def _refresh(self, claim: Claim) -> None:
         """Lets a pager send the alerts that still fire again, if that is due."""
         pager = self.sink
         is_due = time.monotonic() - self._refreshed_at >= _REFRESH_SECONDS
         if not (isinstance(pager, Pager) and pager.firing_seconds and is_due):
             return
-        firing = []
+        firing: list[Alert] = []
         for name, incident in claim.incidents.items():
             is_recent = time.time() - incident["sent"] < pager.firing_seconds
             if is_recent or (incident["passing"] and self._awaits_end(incident["stream"], name) is not False):
-                firing += incident["alerts"]
+                firing += (alert | {"acknowledged": name in self._acknowledged} for alert in incident["alerts"])
         if firing:
             try:
                 pager.refresh(firing)

@@ -6,12 +6,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from shiftwatch.connectors.wire import records
+from shiftwatch.connectors.wire import kept, records
 from shiftwatch.connectors.wire.records import SIDE_JOINER, Example, Party
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.episodes.outputs import Evidence
 from shiftwatch.core.native.arrays import Floats, Ints
-from shiftwatch.core.native.name_table import NO_NAME, NameTable
+from shiftwatch.core.native.name_table import ERASED, NO_NAME, NameTable
+from shiftwatch.core.native.text import Text
+from shiftwatch.monitor.records.breakdown import breakdown
 
 RESULTS: tuple[Literal["drew"], Literal["won"], Literal["lost"]] = ("drew", "won", "lost")
 """The word for a match's outcome, indexed by 0, 1 or -1."""
@@ -22,7 +24,7 @@ def evidence_field(evidence: Evidence, names: NameTable) -> records.Evidence:
         measure=evidence.measure,
         title=evidence.title.format(name="" if evidence.node is None else names[evidence.node]),
         indices=evidence.indices.tolist(),
-        times=_times(evidence.times),
+        times=formatted_times(evidence.times),
         values=listed(evidence.values),
         parties_title=evidence.parties_title,
         parties=[Party(name=names[node], events=count) for node, count in evidence.parties],
@@ -43,9 +45,26 @@ def evidence_field(evidence: Evidence, names: NameTable) -> records.Evidence:
         name_of = cache(names.__getitem__)
         sources = map(name_of, evidence.acts["source"].tolist())
         targets = map(name_of, evidence.acts["target"].tolist())
-        acts = zip(_times(evidence.acts["time"]), sources, targets, strict=True)
+        acts = zip(formatted_times(evidence.acts["time"]), sources, targets, strict=True)
         found["acts"] = [{"time": time, "first": first, "second": second} for time, first, second in acts]
+        _add_kept(found["acts"], evidence.acts_kept)
+    _add_kept(found["examples"], evidence.examples_kept)
+    if evidence.behind and (moved := breakdown(evidence.behind.kept_before, evidence.behind.kept_during)):
+        found["breakdown"] = moved
     return found
+
+
+def kept_fields(source: str, text: str) -> dict[str, Any]:
+    """An event's `id` and `fields`, if it has any. Those of a deleted account would give its name away."""
+    identifier, fields = kept.parsed(text)
+    is_shown = (identifier or fields) and not source.startswith(ERASED)
+    return {"id": identifier, "fields": fields} if is_shown else {}
+
+
+def _add_kept(events: list[Any], texts: Text | None) -> None:
+    if texts and len(texts[0]):
+        for event, text in zip(events, kept.as_list(texts), strict=True):
+            event |= kept_fields(event["first"], text)
 
 
 def side_name(members: Iterable[int], names: NameTable) -> str:
@@ -58,7 +77,7 @@ def listed(values: Floats) -> list[float]:
     return list((np.round(values.astype(np.float64), 4) + 0.0).tolist())
 
 
-def _times(times: Ints) -> list[str | None]:
+def formatted_times(times: Ints) -> list[str | None]:
     """Formats an array of times in the same way as `format_time`."""
     texts = np.datetime_as_string(times.astype("datetime64[us]")).tolist()
     return [None if text == "NaT" else text.removesuffix(".000000") + "Z" for text in texts]

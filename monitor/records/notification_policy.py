@@ -1,7 +1,7 @@
 """Decides which warnings notify people, and which revisions resolve their notifications."""
 
 import sqlite3
-from collections.abc import Container
+from collections.abc import Callable, Container
 from enum import IntEnum
 
 from shiftwatch.connectors.wire.records import Alert, is_warning
@@ -24,16 +24,17 @@ class Notice(IntEnum):
     RESOLVE = 2
 
 
-def decide(database: sqlite3.Connection, alert: Alert, paged: Container[str]) -> Notice:
+def decide(database: sqlite3.Connection, alert: Alert, paged: Container[str], admit: Callable[[Alert], bool]) -> Notice:
     """Decides and stores the notice for an alert. Call it once, in the transaction that adds the record.
 
     `paged` holds the incidents that are open at any pager. This store may no longer have their alerts, or never had.
+    A warning that `admit` holds back does not count as told, so a later revision of it may notify.
     """
     incident = alert["incident"]
     (notified,) = database.execute("SELECT max(rarity) FROM notices WHERE incident = ?", (incident,)).fetchone()
     if alert["type"] == "revision" and alert.get("closes_incident"):
         return Notice.RESOLVE if notified is not None or incident in paged else Notice.NONE
-    if not notifies(alert, notified):
+    if not (notifies(alert, notified) and admit(alert)):
         return Notice.NONE
     row = (alert["id"], incident, rarity_of(alert), signal_of(alert["signals"]).alerts_end)
     database.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, 0)", row)

@@ -17,6 +17,7 @@ from shiftwatch.core.signals.registry import signal_of
 from shiftwatch.core.signals.signal import MODEL, Signal
 from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.units import NO_TIME, SECOND
+from shiftwatch.monitor.records.alert_events import parts_of
 from shiftwatch.monitor.records.alert_log import AlertLog, PublishedAlert
 from shiftwatch.monitor.records.estimates import drivers, estimates
 from shiftwatch.monitor.records.evidence import evidence_field
@@ -24,6 +25,7 @@ from shiftwatch.monitor.records.incidents import Nearness, closes, incident_for
 from shiftwatch.monitor.records.repeats import Earlier, behaviour
 from shiftwatch.monitor.records.segment_record import findings, segment_line
 from shiftwatch.monitor.records.severity import Candidate, is_warning
+from shiftwatch.monitor.records.subjects import loose_name
 from shiftwatch.monitor.records.warning_quota import ManyStreams, WarningQuota
 from shiftwatch.monitor.settings.options import MonitorSettings
 
@@ -68,6 +70,7 @@ class RecordBuilder:
         self.near = Nearness(settings.incident_gap * SECOND, kind_of(model).near_events, kind_of(model).near_time)
         self.alert_log = alert_log
         self._muted = frozenset(settings.mute)
+        self._watched = frozenset(map(loose_name, settings.watchlist))
 
     def lines(self, output: Alert | Segment | Abandoned | Rerun, quota: WarningQuota | None = None) -> list[Line]:
         """Returns the records for one output. Repeated alerts and revisions of unpublished alerts give none."""
@@ -168,6 +171,7 @@ class RecordBuilder:
             largest_before=largest_before,
             names=self.names,
             muted=self._muted,
+            watched=self._watched,
             quota=quota,
         )
         return is_warning(candidate)
@@ -294,7 +298,13 @@ class RecordBuilder:
         # `parse_head` stops at the evidence, so that comes last.
         if "evidence" in display:
             display["evidence"] = display.pop("evidence")
-        return self._line("changepoint" if alert.verdict == "new" else "revision", alert.now.index, body, display)
+        line = self._line("changepoint" if alert.verdict == "new" else "revision", alert.now.index, body, display)
+        return line._replace(events=self.events(body.get("revises", line.id), alert))
+
+    def events(self, alert_id: str, alert: Alert) -> dict[str, str]:
+        """The parts that hold the events behind an alert."""
+        behind = alert.evidence and alert.evidence.behind
+        return parts_of(alert_id, behind, self.names) if behind else {}
 
     def _display(self, alert: Alert) -> dict[str, Any]:
         display: dict[str, Any] = {"summary": signal_of(alert.finding.signals).summary(alert, self.names)}

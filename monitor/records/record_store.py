@@ -9,7 +9,7 @@ import sqlite3
 import threading
 import time
 from collections import Counter
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -20,9 +20,11 @@ from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.private_files import private_opener
 from shiftwatch.connectors.sinks.sink import Entry
 from shiftwatch.connectors.wire.records import Alert, is_warning, parse_head
+from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.core.signals.registry import signal_of
 from shiftwatch.monitor.records import notification_policy
 from shiftwatch.monitor.records.alert_filter import AlertFilter
+from shiftwatch.monitor.records.subjects import loose_name
 from shiftwatch.monitor.state.migrations import migrate_history
 from shiftwatch.monitor.state.serialization import FORMAT, newer_format
 
@@ -35,6 +37,8 @@ _FIND_NOTICE_SQL = "SELECT number, opens, published FROM records WHERE id = ?"
 _FIND_WARNING_SQL = (
     "SELECT 1 FROM records WHERE (id = ?1 OR revises = ?1) AND json_extract(line, '$.severity') = 'warning'"
 )
+_DELETE_LONE_EVENTS_SQL = "DELETE FROM events WHERE NOT EXISTS (SELECT 1 FROM records WHERE id = alert)"
+_SIZE_WITH_EVENTS_SQL = "length(line) + (SELECT total(length(part)) FROM events WHERE alert = id)"
 _INTO_RECORDS_SQL = "INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
 _MAX_READ_BYTES = 2**22
 """A read for a sink stops after the record that takes it past this size."""
@@ -54,6 +58,8 @@ CREATE INDEX IF NOT EXISTS by_life ON records (lasting);
 CREATE INDEX IF NOT EXISTS alerts ON records (number) WHERE {_IS_ALERT_SQL};
 CREATE INDEX IF NOT EXISTS by_revised ON records (revises) WHERE revises IS NOT NULL;
 CREATE INDEX IF NOT EXISTS rejects ON records (number) WHERE type = 'reject';
+CREATE TABLE IF NOT EXISTS events (key TEXT PRIMARY KEY, alert TEXT, part TEXT);
+CREATE INDEX IF NOT EXISTS by_alert ON events (alert);
 CREATE TABLE IF NOT EXISTS identity (name TEXT);
 CREATE TABLE IF NOT EXISTS last_batch (digest TEXT);
 """
@@ -83,6 +89,8 @@ class RecordStore:
         self.path, self._lock = path, threading.Lock()
         self.raised = Counter[tuple[str, str]]()
         """The alerts added since the start, by kind and severity. One that a revision makes a warning counts again."""
+        self.admit: Callable[[Alert], bool] = lambda _: True
+        """Says whether people are to hear of a new warning. It must not use the store."""
         self._queues: list[Queue] = []
         if path:
             # SQLite gives its other files the mode of this one. If it cannot be made, SQLite says why.
@@ -90,7 +98,8 @@ class RecordStore:
                 os.close(private_opener(str(path), os.O_CREAT | os.O_EXCL))
         with self._guard():
             self._db = sqlite3.connect(path or _temporary(), check_same_thread=False)
-            self._db.create_function("folded", 1, str.casefold, deterministic=True)
+            self._db.create_function("loose_name", 1, loose_name, deterministic=True)
+            self._db.create_function("microseconds", 1, lambda text: text and parse_time(text), deterministic=True)
             self._db.create_function("signal_of", 1, lambda text: signal_of(json.loads(text)).name)
             if (found := self._db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
                 raise newer_format(path, found)
@@ -201,11 +210,12 @@ class RecordStore:
                 lasting,
                 keep,
             )
+        self._execute(_DELETE_LONE_EVENTS_SQL)
         if self.size > max_bytes:
             for lasting in (0, 1):
                 # A row takes more room than its text, so half of the excess goes at a time.
                 while self._delete_oldest(lasting, (self.size - _PRUNED_SHARE * max_bytes) / 2):
-                    pass
+                    self._execute(_DELETE_LONE_EVENTS_SQL)
         self._execute("DELETE FROM notices WHERE id NOT IN (SELECT id FROM records)")
         return int(self._execute("SELECT count(*) FROM records WHERE lasting = 1")[0][0])
 
@@ -265,6 +275,19 @@ class RecordStore:
         """Counts a channel's alerts that follow the record `number`."""
         query = f"SELECT count(*) FROM records WHERE number > ? AND {_IS_ALERT_SQL} AND {_CHANNELS[channel]}"
         return int(self._execute(query, number)[0][0])
+
+    def count_alerts_through(self, number: int) -> int:
+        return int(self._execute(f"SELECT count(*) FROM records WHERE number <= ? AND {_IS_ALERT_SQL}", number)[0][0])
+
+    def alerts_after(self, number: int) -> list[Entry]:
+        """Returns some of the alerts that follow the record `number`, oldest first."""
+        query = f"SELECT number, line FROM records WHERE number > ? AND {_IS_ALERT_SQL} ORDER BY 1 LIMIT 200"
+        return [Entry(*row) for row in self._execute(query, number)]
+
+    def incidents_matching(self, wanted: AlertFilter) -> set[str]:
+        condition, values = wanted.condition()
+        query = f"SELECT json_extract(line, '$.incident') FROM records WHERE {_IS_ALERT_SQL} AND {condition}"
+        return {incident for (incident,) in self._execute(query, *values)}
 
     def last_notices(self) -> dict[str, float]:
         """Returns, by stream, the clock time of the last alert that notified people."""
@@ -330,7 +353,8 @@ class RecordStore:
         rows = f"FROM records WHERE lasting = ?1 AND NOT ({self._awaited_sql()})"
         through = 0
         with self.transaction() as database:
-            for number, length in database.execute(f"SELECT number, length(line) {rows} ORDER BY 1", (lasting,)):
+            query = f"SELECT number, {_SIZE_WITH_EVENTS_SQL} {rows} ORDER BY 1"
+            for number, length in database.execute(query, (lasting,)):
                 if excess_bytes <= 0:
                     break
                 through = number
@@ -341,7 +365,7 @@ class RecordStore:
     def _insert(self, record: Any, line: str, published: float, paged: Container[str]) -> None:
         notice = notification_policy.Notice.NONE
         if "incident" in record and not self._db.execute(_FIND_NOTICE_SQL, (record["id"],)).fetchone():
-            notice = notification_policy.decide(self._db, record, paged)
+            notice = notification_policy.decide(self._db, record, paged, self.admit)
             self._count(record)
         self._db.execute(f"INSERT OR IGNORE {_INTO_RECORDS_SQL}", _row(None, record, notice, published, line))
 

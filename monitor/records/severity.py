@@ -1,10 +1,14 @@
-"""An alert's severity. It is a warning, for people, if it passes each of a short list of stages."""
+"""An alert's severity. It is a warning, for people, if it passes each of a short list of stages.
+
+An alert about someone on --watchlist need only not be muted.
+"""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from shiftwatch.core.episodes.outputs import Alert
 from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.monitor.records.subjects import loose_name
 from shiftwatch.monitor.records.warning_quota import WarningQuota
 
 _MIN_REPEAT_RATIO = 2.0
@@ -22,6 +26,8 @@ class Candidate:
     """If its account has done the same before: the size of the largest earlier time."""
     names: NameTable
     muted: Collection[str]
+    watched: Collection[str]
+    """The loose names of those on --watchlist."""
     quota: WarningQuota | None
 
 
@@ -61,5 +67,13 @@ STAGES: tuple[Callable[[Candidate], bool], ...] = (_is_rare, _is_not_muted, _is_
 """The quota is last, since an alert that passes it uses some of it up."""
 
 
+def _is_watched(candidate: Candidate) -> bool:
+    """A group or a surge stands for the alerts about its drivers, which it has absorbed."""
+    names = [candidate.names[driver.node] for driver in candidate.alert.finding.drivers if driver.notable]
+    return any(loose_name(name) in candidate.watched for name in (*names, candidate.subject or ""))
+
+
 def is_warning(candidate: Candidate) -> bool:
+    if candidate.watched and _is_watched(candidate):
+        return _is_not_muted(candidate)
     return all(stage(candidate) for stage in STAGES)

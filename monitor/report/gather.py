@@ -121,10 +121,16 @@ def _with_forecasts(view: View, forecaster: Forecaster | None) -> View:
     return view | {"outlook": shown, "forecasts": views.forecast_choices(forecaster)}
 
 
-def page(found: Sequence[View], total: int, title: str) -> str:
+def page(found: Sequence[View], total: int, title: str, settings: InputSettings | None = None) -> str:
     """Returns the HTML report of these views. `total` counts all streams, including those not shown."""
     shown = [views.drawable(view, with_evidence=True) for view in found[:_MAX_REPORT_STREAMS]]
-    return standalone_page({"title": title, "total": total, "streams": shown})
+    links = wiring.links(settings or InputSettings())
+    for change in (change for view in shown for change in view["changes"] if "evidence" in change):
+        evidence = change["evidence"]
+        examples = [own | {"link": links.of_event(own, change.get("stream", ""))} for own in evidence["examples"]]
+        change["evidence"] = evidence | {"examples": examples}
+    templates = [asdict(template) for template in links.names]
+    return standalone_page({"title": title, "total": total, "streams": shown, "name_links": templates})
 
 
 def largest(stream_index: StreamIndex, history: RecordStore, most: int = _MAX_REPORT_STREAMS) -> tuple[list[View], int]:
@@ -192,5 +198,6 @@ def _write(found: list[View], total: int, settings: InputSettings, sources: Sequ
         write_csv(settings.csv, found)
         log.info(f"Wrote {settings.csv}.")
     if settings.report:
-        settings.report.write_text(page(found, total, ", ".join(Path(source).name for source in sources)), "utf-8")
+        title = ", ".join(Path(source).name for source in sources)
+        settings.report.write_text(page(found, total, title, settings), "utf-8")
         log.info(f"Wrote {settings.report}.")

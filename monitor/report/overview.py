@@ -10,7 +10,8 @@ from shiftwatch.connectors.wire.records import Alert, is_warning, parse_head
 from shiftwatch.core.phrases import MAX_NAME_LENGTH, counted, shortened
 from shiftwatch.monitor.records.alert_filter import AlertFilter
 from shiftwatch.monitor.records.record_store import RecordStore
-from shiftwatch.monitor.report.views import brief, importance
+from shiftwatch.monitor.records.subjects import importance
+from shiftwatch.monitor.report.views import brief
 from shiftwatch.monitor.runtime.stream_index import StreamIndex
 
 _MAX_INCIDENTS = 10

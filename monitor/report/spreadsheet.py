@@ -29,7 +29,7 @@ def csv_text(rows: Iterable[Mapping[str, Any]]) -> str:
 def _cells(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping | list):
         for name, part in value.items() if isinstance(value, Mapping) else enumerate(value, 1):
-            yield from _cells(part, f"{path}.{name}" if path else name)
+            yield from _cells(part, f"{path}.{name}" if path else str(name))
     else:
         yield path, spreadsheet_cell(value) if isinstance(value, str) else value
 

@@ -4,15 +4,16 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 from shiftwatch.connectors.sinks.sink import Entry, alerts
-from shiftwatch.connectors.wire.records import Segment
+from shiftwatch.connectors.wire.records import Segment, parse_head
 from shiftwatch.core.models.attachment.estimates import is_on_bound
-from shiftwatch.core.results import MIN_VISIBLE_MOVE
 from shiftwatch.core.signals.registry import signal_of
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.records.alert_filter import AlertFilter
 from shiftwatch.monitor.records.estimates import MEANINGS, parameters
+from shiftwatch.monitor.records.event_store import alerts_with
 from shiftwatch.monitor.records.record_store import RecordStore
+from shiftwatch.monitor.records.subjects import importance, subject_name
 from shiftwatch.monitor.runtime.stream_summary import StreamSummary
 
 _MAX_POINTS = 500
@@ -29,10 +30,11 @@ _MAX_LEAGUE_VALUES = 50_000
 """Sampled records times teams. A league's records are large, and only their evidence ratio is drawn."""
 _UNDRAWN_FIELDS = ("ratings", "team_ratings", "recent")
 """A segment's fields that no page draws. In a large pool they are most of the record."""
-_MAX_TOP_INCIDENTS = 4
-"""Incidents on the front page."""
-_MAX_CHANGES_PER_INCIDENT = 2
-"""Changes shown for each of those incidents."""
+_ALERTS_PER_READ = 1000
+_TABLE_FIELDS = (
+    *("id", "type", "incident", "stream", "kind", "severity", "time", "detected_time", "index", "summary", "size"),
+    *("rarity", "revises", "ended", "withdrawn"),
+)
 _REVISED_FIELDS = (
     *("index", "interval", "time", "interval_time"),
     *("signals", "before", "after", "drivers", "top_accounts", "summary", "rarity", "severity", "size", "members"),
@@ -110,21 +112,6 @@ def up_to_date(changes: Sequence[View], open_alerts: Callable[[str], Mapping[str
     return [change | current.get(change["id"], {}) if change["open"] else change for change in changes]
 
 
-def importance(alert: Mapping[str, Any]) -> float:
-    """The number of events by which an alert departs from the usual. Lists that lead with the largest go by this.
-
-    A team's is its points above or below those expected. A shift is taken to move the least share that alerts mention.
-    """
-    size = alert.get("size") or {}
-    drivers = alert["drivers"]
-    if size.get("expected") is not None:
-        return float(abs(size["events"] - size["expected"]))
-    of_team = alert.get("kind") in ("rise", "fall") and drivers
-    return float(
-        (size.get("events") or 0) * (abs(drivers[0]["after"] - drivers[0]["before"]) if of_team else MIN_VISIBLE_MOVE)
-    )
-
-
 def changes_of(
     record_store: RecordStore, wanted: AlertFilter, cursor: int | None, most: int
 ) -> tuple[list[View], int | None]:
@@ -134,20 +121,27 @@ def changes_of(
     return changes, raised[most - 1].number if len(raised) > most else None
 
 
-def top_incidents(changes: Sequence[View]) -> list[View]:
-    """Returns the main changes of a few incidents: the open, then warnings, then the rarest, and always the latest."""
-    incidents: dict[str, list[View]] = {}
-    for change in (change for change in changes if not change["withdrawn"]):
-        incidents.setdefault(change["incident"], []).append(change)
+def alert_rows(record_store: RecordStore, wanted: AlertFilter) -> list[View]:
+    """Every matching alert, newest first, with only the fields that suit a table."""
+    rows: list[View] = []
+    before = None
+    while page := record_store.alerts(wanted, before, _ALERTS_PER_READ):
+        before = page[-1].number
+        for alert in (parse_head(entry.line) for entry in page):
+            rows.append(
+                {"subject": subject_name(alert)} | {name: alert[name] for name in _TABLE_FIELDS if name in alert}
+            )
+    return rows
 
-    def weight(change: View) -> tuple[bool, bool, float]:
-        rarity = change.get("rarity", {})
-        return change["open"], change.get("severity") != "info", rarity.get("seconds") or rarity.get("events", 0)
 
-    groups = [sorted(own, key=weight, reverse=True) for own in incidents.values()]
-    ranked = sorted(groups, key=lambda own: weight(own[0]), reverse=True)[:_MAX_TOP_INCIDENTS]
-    ranked = ranked if not groups or groups[0] in ranked else [*ranked[:-1], groups[0]]
-    return [brief(change) | {"of": len(own)} for own in ranked for change in own[:_MAX_CHANGES_PER_INCIDENT]]
+def alerts_of_account(
+    record_store: RecordStore, stream: str, name: str, open_alerts: Callable[[str], Mapping[str, View]]
+) -> list[View]:
+    """The alerts that an account had a part in, newest first."""
+    ids = alerts_with(record_store, stream, name)
+    changes = up_to_date([change for own in ids for change in merge_revisions(record_store.alert(own))], open_alerts)
+    changes.sort(key=lambda change: change["detected_index"], reverse=True)
+    return [brief(change) | {"subject": subject_name(change)} for change in changes]
 
 
 def brief(change: View) -> View:
@@ -172,7 +166,10 @@ def drawable(view: View, with_evidence: bool = False) -> View:
         return {**drawn, "teams": ranked, "team_count": len(teams)}
 
     shown = without_estimates if with_evidence else brief
-    changes = [shown(change) | {"importance": importance(change), "model": view["model"]} for change in view["changes"]]
+    changes = [
+        shown(change) | {"importance": importance(change), "model": view["model"], "subject": subject_name(change)}
+        for change in view["changes"]
+    ]
     parts = {"segments": list(map(trimmed, view["segments"])), "points": list(map(_without_misfits, view["points"]))}
     return {**view, **parts, "changes": changes, "meanings": MEANINGS}
 

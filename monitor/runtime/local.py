@@ -11,6 +11,8 @@ from shiftwatch.connectors.sources.source import Source
 from shiftwatch.connectors.ticker import Ticker
 from shiftwatch.connectors.wire.batch import Batch, IngestResult
 from shiftwatch.monitor.engine.shard import Shard
+from shiftwatch.monitor.records.alert_events import parts_in
+from shiftwatch.monitor.records.event_store import store_parts
 from shiftwatch.monitor.runtime.service import CHECKPOINT_SECONDS, Service
 from shiftwatch.monitor.state.folder import Folder
 
@@ -96,6 +98,8 @@ def _checkpoint(service: Service, shard: Shard, folder: Folder | None, waiting: 
     # Dead letters go ahead of the checkpoint and not in it, so that no rejected input stays in the journal.
     service.outbox.put_dead_letters([line.text for line in shard.fresh if line.type == "reject"])
     shard.fresh = [line for line in shard.fresh if line.type != "reject"]
+    # So do the events behind alerts, since a replay of the journal publishes nothing.
+    store_parts(service.record_store, parts_in(shard.fresh))
     if folder and shard.dirty:
         folder.append(shard.journal_entry())
     if shard.dirty:

@@ -13,6 +13,7 @@ from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.engine.shard import Applied, Shard
 from shiftwatch.monitor.notify.outbox import Outbox
+from shiftwatch.monitor.records.incident_index import IncidentIndex
 from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.runtime.arrival_times import ArrivalTimes
 from shiftwatch.monitor.runtime.forecast_file import ForecastFile
@@ -27,6 +28,7 @@ log = logging.getLogger(__name__)
 
 CHECKPOINT_SECONDS = 1.0
 """Time between checkpoints, unless an alert or an HTTP request is waiting for one."""
+RESTORING = "the state is being restored"
 _DEFAULT_MEMORY_SHARE = 0.8
 """The share of the available memory that is the limit when --max-memory is not given."""
 _PRUNE_SECONDS = 30.0
@@ -41,6 +43,8 @@ class Service:
     ) -> None:
         self.settings, self.record_store, self.start_from = settings, record_store, start_from
         self.outbox = Outbox(record_store, self.fail, self._awaits_end)
+        self.outbox.triage.groups = settings.incident_gap > 0
+        self.incident_index = IncidentIndex()
         self.stats = IngestStats()
         self.stop = threading.Event()
         self.stream_cache = LiveStreamCache()
@@ -54,7 +58,7 @@ class Service:
         """Whether the source is sure to end, and whether the monitor was stopped before that."""
         self.forecasts: ForecastFile | None = None
         self.base_url: str | None = None
-        self.source_trouble: Callable[[], str | None] = lambda: "the state is being restored"
+        self.source_trouble: Callable[[], str | None] = lambda: RESTORING
         self.compiling: Callable[[], bool] = lambda: False
         self.feed: str | None = None
         """The name that the workers of one source share: their consumer group."""
@@ -134,6 +138,11 @@ class Service:
     def checkpoint_age(self) -> float:
         """Seconds since everything that had been read was last durable."""
         return time.monotonic() - self._saved_at
+
+    @property
+    def is_restoring(self) -> bool:
+        """Whether a stream that is not known may only be waiting for its state."""
+        return self.source_trouble() == RESTORING
 
     @property
     def outbox_full(self) -> bool:

@@ -1,7 +1,8 @@
 """Lists, searches and describes streams: this worker's own and, on Kafka, those of the rest of its consumer group."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Literal, Protocol
 
 import numpy as np
@@ -18,6 +19,7 @@ from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.engine.outline import Outline
 from shiftwatch.monitor.engine.router import Router
+from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.runtime import stream_summary
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
@@ -125,6 +127,12 @@ class StreamIndex:
                 with self.stream_cache.locked():
                     return StreamSummary.of(stream, segment, self.stream_cache.rate(name))
         return self.view_store.summary(name) if self.view_store else None
+
+    @contextmanager
+    def own(self, name: str) -> Iterator[Stream | None]:
+        """Yields a stream if this worker has it, and keeps it from changing meanwhile."""
+        with self.stream_cache.locked():
+            yield next(filter(None, (router.stream(name) for router in self.routers())), None)
 
     def open_alerts(self, name: str) -> dict[str, View]:
         """By id, the summary, size and evidence of each of a stream's open alerts, as they stand."""

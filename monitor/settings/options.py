@@ -193,6 +193,13 @@ class MonitorSettings(KafkaSettings, InputSettings):
         "Default: about the new highs.",
     )
     mute: Several[str] = option([], "NAME", "Alerts about this account or team are info. Repeatable.")
+    watchlist: Several[str] = option(
+        [], "NAME", "A real rise or fall of this account or team is a warning. Repeatable."
+    )
+    keep: Several[str] = option([], "COLUMN", "Keep this column with each buffered edge, for evidence. Repeatable.")
+    link: Several[str] = option(
+        [], "WHAT=TEMPLATE", "Link each event or name, as in event=https://example.org/{source}/{id}. Repeatable."
+    )
     forget_after: Annotated[str, BeforeValidator(checked_time_span)] | None = option(
         None, "SPAN", "Drop accounts, teams and streams not seen for this long in event time, such as 30d."
     )
@@ -208,7 +215,7 @@ class MonitorSettings(KafkaSettings, InputSettings):
         [],
         "URL",
         "kafka://HOST:PORT/TOPIC, a .jsonl path, http(s)://, alertmanager+http(s)://, slack+https:// or "
-        "pagerduty://KEY. Repeatable.",
+        "pagerduty://KEY. It may end in a route, such as #stream=de-*&kind=group. Repeatable.",
     )
     webhook_secret: SecretStr | None = option(None, "SECRET", "Signs webhooks. Prefer the variable to the flag.")
     dead_letter: str | None = option(None, "URL", "A .jsonl path or Kafka topic for rejected records.")
@@ -222,7 +229,7 @@ class MonitorSettings(KafkaSettings, InputSettings):
     token: SecretStr | None = option(
         None, "SECRET", "The bearer token for /v1 and /metrics. Prefer the variable to the flag."
     )
-    read_token: SecretStr | None = option(None, "SECRET", "A bearer token that can read, and cannot send events.")
+    read_token: SecretStr | None = option(None, "SECRET", "A bearer token that can read, and cannot write.")
     allow_unauthenticated: bool = option(False, "", "Listen off loopback without a token.")
     drain_timeout: float = option(30, "SECONDS", "At the end, how long to wait for a sink that takes nothing.", ge=0)
     max_streams: Count = option(1_000_000, "N", "The most streams per worker, or per partition of a keyed topic.")
@@ -277,6 +284,20 @@ class ServeSettings(MonitorSettings):
     """The settings of `shiftwatch serve`."""
 
     max_requests: Count = option(64, "N", "The most requests waiting to become durable. Past it, the answer is 429.")
+
+
+class SilenceSettings(Settings):
+    """The settings of `shiftwatch silence`."""
+
+    url: str = option(f"http://{DEFAULT_LISTEN}", "URL", f"The running monitor. Default: http://{DEFAULT_LISTEN}.")
+    token: SecretStr | None = option(None, "SECRET", "Its bearer token. Prefer the variable to the flag.")
+    stream: str | None = option(None, "NAME", "Only this stream. It may hold a *.")
+    kind: str | None = option(None, "KIND", "Only alerts of this kind.")
+    name: str | None = option(None, "NAME", "Only alerts about this account or team.")
+    starts_at: str | None = option(None, "TIME", "A time, now, or a span from now. Default: all that is earlier too.")
+    ends_at: str | None = option(None, "TIME", "A time, now, or a span from now such as 2h.")
+    comment: str | None = option(None, "TEXT", "Why nobody should be told.")
+    as_json: bool = option(False, "", "Print JSON only.", alias="json")
 
 
 class SimulateSettings(KafkaSettings):
@@ -336,7 +357,7 @@ def _read_config(config: Path) -> dict[str, object]:
         values = {name.replace("-", "_"): value for name, value in tomllib.loads(text).items()}
     except (OSError, ValueError) as error:
         raise InputError(f"{config}: {getattr(error, 'strerror', None) or error}") from None
-    kinds = WatchSettings, ServeSettings, DetectSettings, SimulateSettings, InspectSettings
+    kinds = WatchSettings, ServeSettings, DetectSettings, SimulateSettings, InspectSettings, SilenceSettings
     known = {name for kind in kinds for name in names(kind)}
     for name in values.keys() - known:
         hint = "".join(f"; did you mean {near}?" for near in get_close_matches(name, known, 1))

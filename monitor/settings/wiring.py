@@ -1,6 +1,7 @@
 """Converts settings to the values and objects that connectors take."""
 
 import codecs
+import tomllib
 import unicodedata
 from threading import Event
 from typing import TYPE_CHECKING
@@ -9,13 +10,14 @@ from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.memory import MEGABYTE
 from shiftwatch.connectors.reading.layout import FIELDS, LINEUPS, LISTS, RANKING, SIDES
 from shiftwatch.connectors.reading.presets import choice
-from shiftwatch.connectors.reading.presets.definition import OUTCOMES
+from shiftwatch.connectors.reading.presets.definition import OUTCOMES, links_in
 from shiftwatch.connectors.reading.values.filters import condition
 from shiftwatch.connectors.reading.values.names import given_name
 from shiftwatch.connectors.secrets import split_address
 from shiftwatch.connectors.sinks.registry import open_sink
 from shiftwatch.connectors.sinks.sink import Link, Sink
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.links import Links, Template
 from shiftwatch.core.event_kind import kind_of
 from shiftwatch.monitor.settings.options import (
     FitSettings,
@@ -48,6 +50,7 @@ def reading(settings: InputSettings) -> Reading:
         columns=tuple(name.strip() for name in settings.columns.split(",")) if settings.columns else (),
         mapping=mapping,
         where=tuple(condition(text, day_first) for text in settings.where),
+        keep=tuple(dict.fromkeys(settings.keep)) if isinstance(settings, MonitorSettings) else (),
         results=_results(settings.results or ""),
         results_given=bool(settings.results),
         preset=choice.named(settings.preset) if settings.preset else None,
@@ -71,6 +74,24 @@ def reading(settings: InputSettings) -> Reading:
 def name_in_events(settings: InputSettings, name: str) -> str:
     """A name that the user gives in an option or a request, after the same folding and aliases as the events' names."""
     return given_name(name, Reading(aliases=_aliases(settings.alias), fold_names=settings.fold_names))
+
+
+def links(settings: InputSettings) -> Links:
+    """The templates of --link, then those of --preset, and then those of any built-in preset that have a pattern."""
+    given: dict[str, list[Template]] = {"event": [], "name": []}
+    for what, url in pairs(settings.link if isinstance(settings, MonitorSettings) else [], "--link"):
+        if what not in given:
+            raise InputError("--link expects event=TEMPLATE or name=TEMPLATE")
+        try:
+            given[what].append(Template(url))
+        except ValueError as error:
+            raise InputError(f"--link {what}: {error}") from None
+    named = links_in(tomllib.loads(choice.named(settings.preset)[1] if settings.preset else ""))
+    built_in = [links_in(tomllib.loads(text)) for text in choice.built_in().values() if "[links]" in text]
+    return Links(
+        [*given["event"], *named.events, *(own for each in built_in for own in each.events if own.pattern)],
+        [*given["name"], *named.names, *(own for each in built_in for own in each.names if own.pattern)],
+    )
 
 
 def _results(text: str) -> tuple[tuple[str, int], ...]:
@@ -125,4 +146,4 @@ def registry(settings: SourceSettings, stop: Event | None) -> "SchemaRegistry | 
 def sink(url: str, settings: MonitorSettings, link: Link, identity: str) -> Sink:
     """Opens the sink at `url`. `link` gives an alert's URL, and `identity` identifies this monitor."""
     secret = None if settings.webhook_secret is None else settings.webhook_secret.get_secret_value()
-    return open_sink(url, link, identity, kafka_options(settings), secret)
+    return open_sink(url, link, identity, kafka_options(settings), secret, links(settings))

@@ -2,26 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Depends, HTTPException, Request
+from fastapi import APIRouter, Depends, HTTPException, Request, Response
 from fastapi.responses import JSONResponse
 
+from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.core.alert_kind import ALERT_KINDS, SEVERITIES
 from shiftwatch.core.signals.registry import signals
 from shiftwatch.core.span import Span, checked_span
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.records.alert_filter import AlertFilter
 from shiftwatch.monitor.records.estimates import rounded
+from shiftwatch.monitor.records.subjects import subject_name
 from shiftwatch.monitor.report import views
+from shiftwatch.monitor.runtime import incident_list
 from shiftwatch.monitor.runtime.limits import limits
 from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.settings import wiring
-from shiftwatch.monitor.web.lists import Cursor, Limit
+from shiftwatch.monitor.web.lists import Cursor, Format, Limit, csv_response
 
-_MAX_RANKED_ALERTS = 200
-"""The latest alerts, from which the front page picks its incidents."""
+_MAX_OPEN_WARNINGS = 12
+"""Open warnings on the front page. It gives the number of the rest."""
+_MAX_OTHER_INCIDENTS = 4
+"""The largest of the other incidents, which follow them."""
+_MAX_CSV_ROWS = 100_000
 _MAX_LISTED_FAILURES = 100
 """Failed detectors that /v1/status lists."""
 
@@ -31,7 +36,7 @@ def _in_events(request: Request, name: str) -> str:
     return wiring.name_in_events(request.app.state.service.settings, name)
 
 
-def _stream_name(request: Request, name: str) -> str:
+def stream_name(request: Request, name: str) -> str:
     """The stream that a request names. One that is older than the folding or an alias keeps its own name."""
     renamed = _in_events(request, name)
     return name if renamed != name and request.app.state.service.stream_index.overviews([name]) else renamed
@@ -49,6 +54,8 @@ def _alert_filter(
     rarer_than: str | None = None,
     kind: str | None = None,
     severity: str | None = None,
+    since: str | None = None,
+    until: str | None = None,
 ) -> AlertFilter:
     for field, value, known in (("kind", kind, ALERT_KINDS), ("severity", severity, SEVERITIES)):
         if value and value not in known:
@@ -57,18 +64,32 @@ def _alert_filter(
         span = checked_span(rarer_than, fewest=0) if rarer_than else None
     except ValueError as error:
         raise HTTPException(400, f"rarer_than: {error}.") from None
-    return AlertFilter(
-        stream=stream and _stream_name(request, stream),
+    wanted = AlertFilter(
+        stream=stream and stream_name(request, stream),
         signal=signal,
         name=name and _in_events(request, name),
         rarer_than=None if span is None else Span.of(span),
         kind=kind,
         severity=severity,
+        since=_time(request, "since", since),
+        until=_time(request, "until", until),
     )
+    if wanted.name:
+        # Part of a name serves only if no alert has it as a whole name.
+        exact = AlertFilter(stream=wanted.stream, name=wanted.name, whole_name=True)
+        return replace(wanted, whole_name=bool(request.app.state.service.archive.alerts(exact, None, 1)))
+    return wanted
+
+
+def _time(request: Request, field: str, text: str | None) -> int | None:
+    try:
+        return parse_time(text, zone=request.app.state.service.settings.timezone) if text else None
+    except ValueError as error:
+        raise HTTPException(400, f"{field}: {error}.") from None
 
 
 FilterQuery = Annotated[AlertFilter, Depends(_alert_filter)]
-StreamName = Annotated[str, Depends(_stream_name)]
+StreamName = Annotated[str, Depends(stream_name)]
 Search = Annotated[str, Depends(_search)]
 
 
@@ -78,17 +99,29 @@ def router(service: Service) -> APIRouter:
 
     @routes.get("/streams")
     def list_streams(
-        search: Search, limit: Limit = 100, cursor: Cursor = None, order: Literal["name", "changed"] = "name"
-    ) -> JSONResponse:
+        search: Search,
+        limit: Limit = 100,
+        cursor: Cursor = None,
+        order: Literal["name", "changed"] = "name",
+        format: Format = "json",
+    ) -> Response:
         """The streams whose names hold `search`, each with its current estimates."""
+        if format == "csv":
+            return csv_response(
+                "streams", stream_index.overviews(stream_index.names(order, 0, _MAX_CSV_ROWS, search)[0])
+            )
         start = cursor or 0
         names, total = stream_index.names(order, start, limit, search)
         following = start + limit if start + limit < total else None
         return JSONResponse({"streams": stream_index.overviews(names), "total": total, "next": following})
 
     @routes.get("/alerts")
-    def list_alerts(limit: Limit = 100, cursor: Cursor = None, *, wanted: FilterQuery) -> JSONResponse:
+    def list_alerts(
+        wanted: FilterQuery, limit: Limit = 100, cursor: Cursor = None, format: Format = "json"
+    ) -> Response:
         """Changepoint and revision records, newest first."""
+        if format == "csv":
+            return csv_response("alerts", views.alert_rows(service.archive, wanted))
         entries = service.archive.alerts(wanted, cursor, limit + 1)
         following = entries[limit - 1].number if len(entries) > limit else None
         return JSONResponse({"alerts": [entry.record for entry in entries[:limit]], "next": following})
@@ -116,6 +149,7 @@ def router(service: Service) -> APIRouter:
         timing, timing_doubts = service.timing
         return {
             "trouble": service.trouble,
+            "restoring": service.is_restoring,
             "lag": lag,
             "rejected": service.stats.rejected,
             "forgotten": service.stats.forgotten,
@@ -132,6 +166,8 @@ def router(service: Service) -> APIRouter:
     @routes.get("/_stream", include_in_schema=False)
     def draw_stream(name: StreamName) -> JSONResponse:
         if not (summary := stream_index.summary(name)):
+            if service.is_restoring:
+                raise HTTPException(503, "The state is being restored.")
             raise HTTPException(404, "There is no such stream.")
         return JSONResponse(views.drawable(views.watched(summary, service.archive)))
 
@@ -142,18 +178,18 @@ def router(service: Service) -> APIRouter:
             shown | {"spark": stream_index.spark(shown["name"], shown["events"])}
             for shown in stream_index.overviews(names)
         ]
-        latest = service.archive.alerts(AlertFilter(), None, 1)
-        incidents = listed(top_incidents(latest[0].number if latest else 0))
-        return JSONResponse({"streams": streams, "total": total, "incidents": incidents})
+        incidents = incident_list.listed(service, AlertFilter(), None, "size")
+        warnings = [own for own in incidents if own["severity"] == "warning" and own["state"] != "closed"]
+        warnings.sort(key=lambda own: (own["state"] != "open", own["held"] is not None, not own["going_on"]))
+        others = [own for own in incidents if own["severity"] != "warning" or own["state"] == "closed"]
+        shown = {"warnings": warnings[:_MAX_OPEN_WARNINGS], "largest": others[:_MAX_OTHER_INCIDENTS]}
+        return JSONResponse({"streams": streams, "total": total, "open_warnings": len(warnings), **shown})
 
     def listed(changes: Sequence[View]) -> list[View]:
-        return [views.brief(change) for change in views.up_to_date(changes, stream_index.open_alerts)]
-
-    @lru_cache(maxsize=1)
-    def top_incidents(latest: int) -> list[View]:
-        """Cached by the number of the latest alert, since the incidents change only when that does."""
-        changes, _ = views.changes_of(service.archive, AlertFilter(raised=True), latest + 1, _MAX_RANKED_ALERTS)
-        return views.top_incidents(changes)
+        return [
+            views.brief(change) | {"subject": subject_name(change)}
+            for change in views.up_to_date(changes, stream_index.open_alerts)
+        ]
 
     @routes.get("/_feed", include_in_schema=False)
     def draw_feed(limit: Limit = 100, cursor: Cursor = None, *, wanted: FilterQuery) -> JSONResponse:
@@ -166,6 +202,7 @@ def router(service: Service) -> APIRouter:
     def draw_alert(id: str) -> JSONResponse:
         if not (changes := views.merge_revisions(service.archive.alert(id))):
             raise HTTPException(404, "There is no such alert in the history.")
-        return JSONResponse(views.without_estimates(views.up_to_date(changes, stream_index.open_alerts)[0]))
+        change = views.without_estimates(views.up_to_date(changes, stream_index.open_alerts)[0])
+        return JSONResponse(change | {"subject": subject_name(change)})
 
     return routes

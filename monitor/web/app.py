@@ -5,18 +5,21 @@ import time
 from importlib.metadata import version
 from pathlib import Path
 
-from fastapi import FastAPI, Request, Response
-from fastapi.responses import FileResponse, PlainTextResponse
+from fastapi import Depends, FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import FileResponse, JSONResponse, PlainTextResponse
 from fastapi.staticfiles import StaticFiles
 from prometheus_client.exposition import choose_encoder
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp
 
 from shiftwatch.connectors.sources.inbox import Inbox
+from shiftwatch.monitor.notify.actions import NotStored
 from shiftwatch.monitor.report.assets import plotly_script
 from shiftwatch.monitor.runtime import metrics
 from shiftwatch.monitor.runtime.service import Service
-from shiftwatch.monitor.web import api, ingest, sports
+from shiftwatch.monitor.web import accounts, api, ingest, on_call, sports
+from shiftwatch.monitor.web.checks import known_parameters, refused
 from shiftwatch.monitor.web.guard import Guard
 
 log = logging.getLogger(__name__)
@@ -28,13 +31,27 @@ _STATIC = Path(__file__).parent / "static"
 
 def application(service: Service, inbox: Inbox | None, loopback: bool) -> ASGIApp:
     """Builds the application. With an `inbox` it takes events too. `loopback` is whether it listens on loopback."""
-    app = FastAPI(title="Shiftwatch", version=version("shiftwatch"), docs_url=None, redoc_url=None)
+    app = FastAPI(
+        title="Shiftwatch",
+        version=version("shiftwatch"),
+        docs_url=None,
+        redoc_url=None,
+        dependencies=[Depends(known_parameters)],
+    )
     app.state.service = service
     registry = metrics.registry(service)
     app.include_router(api.router(service))
+    app.include_router(on_call.router(service))
+    app.include_router(accounts.router(service))
     app.include_router(sports.router(service))
     if inbox:
         app.include_router(ingest.router(service, inbox))
+
+    app.exception_handler(RequestValidationError)(refused)
+
+    @app.exception_handler(NotStored)
+    async def not_stored(_: Request, error: NotStored) -> Response:
+        return JSONResponse({"detail": f"Nothing was changed: {error}."}, 503, {"retry-after": "5"})
 
     @app.exception_handler(Exception)
     async def failed(request: Request, error: Exception) -> Response:
@@ -66,6 +83,8 @@ def application(service: Service, inbox: Inbox | None, loopback: bool) -> ASGIAp
         return FileResponse(plotly_script(), headers={"cache-control": "max-age=86400"})
 
     for path in ("/", "/stream", "/alerts", "/alerts/{identifier}"):
+        app.get(path, include_in_schema=False)(page)
+    for path in ("/account", "/search", "/incidents", "/silences"):
         app.get(path, include_in_schema=False)(page)
     app.get("/plotly.js", include_in_schema=False)(chart_library)
     app.mount("/static", StaticFiles(directory=_STATIC, packages=[("shiftwatch.monitor.report", "static")]))

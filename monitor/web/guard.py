@@ -46,7 +46,7 @@ class Guard:
         host, origin = headers.get("host", ""), headers.get("origin")
         writes = method not in ("GET", "HEAD")
         if writes and origin is not None and origin.partition("://")[2] != host:
-            return JSONResponse({"detail": "A page on another origin may not send events."}, 403)
+            return JSONResponse({"detail": "A page on another origin may not write."}, 403)
         if not (self.token or self.read_token):
             # DNS rebinding: a site can point its own name at this listener, and so pass as the same origin.
             unknown = JSONResponse({"detail": "This host name is not known here; give it in --public-url."}, 403)
@@ -54,7 +54,7 @@ class Guard:
         if _bears(headers, self.token):
             return None
         if _bears(headers, self.read_token):
-            return JSONResponse({"detail": "This token can read, and cannot send events."}, 403) if writes else None
+            return JSONResponse({"detail": "This token can read, and cannot write."}, 403) if writes else None
         return JSONResponse({"detail": "This needs the bearer token."}, 401, {"www-authenticate": "Bearer"})
 
     def _is_known_host(self, host: str) -> bool:

@@ -11,19 +11,24 @@ from shiftwatch.monitor.report.spreadsheet import csv_text
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
 Cursor = Annotated[int | None, Query(ge=0, lt=2**62, description="The `next` of the page before.")]
+Format = Literal["json", "csv"]
+
+
+def csv_response(name: str, rows: Sequence[Mapping[str, Any]]) -> Response:
+    headers = {"content-disposition": f'attachment; filename="{name}.csv"'}
+    return Response(csv_text(rows), media_type="text/csv", headers=headers)
 
 
 @dataclass(frozen=True)
 class _Page:
     limit: Limit = 100
     cursor: Cursor = None
-    format: Literal["json", "csv"] = "json"
+    format: Format = "json"
 
     def of(self, name: str, rows: Sequence[Mapping[str, Any]]) -> Response:
         """The response for a whole list, whose key in JSON is `name`. Only the rows that are sent are read."""
         if self.format == "csv":
-            headers = {"content-disposition": f'attachment; filename="{name}.csv"'}
-            return Response(csv_text(rows), media_type="text/csv", headers=headers)
+            return csv_response(name, rows)
         start = self.cursor or 0
         end = start + self.limit
         return JSONResponse({name: list(rows[start:end]), "total": len(rows), "next": end if end < len(rows) else None})

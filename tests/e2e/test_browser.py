@@ -16,6 +16,7 @@ from benchmarks import pools
 from benchmarks.harness.processes import free_port, wait_for
 from benchmarks.traffic import MONDAY, population, with_account
 from tests.support.commands import Monitor, lines, run, written
+from tests.support.posts import posts
 
 HOSTILE = '</script><b id="injected">&amp;%{x}'
 LEAGUE = [
@@ -85,7 +86,7 @@ def test_a_planted_change_arrives_live_and_its_link_opens_it(page):
         page.goto(monitor.out.splitlines()[2].strip())
         expect(page.locator(".chosen")).to_contain_text("Attention concentrated")
         expect(page.locator(".chart").first).to_have_attribute("aria-label", re.compile("Share of edges"))
-        for text in ("Who took part", "A few of the events", "How rare is it?", "Has it ended?"):
+        for text in ("Who took part", "The events behind it", "How rare is it?", "Has it ended?"):
             expect(page.get_by_text(text)).to_be_visible()
         assert (page.errors, fits(page)) == ([], True)
         assert all(url.startswith(monitor.url) for url in page.fetched)
@@ -120,9 +121,10 @@ def test_an_alert_is_found_by_filters_links_to_a_profile_and_outlives_its_stream
         expect(page.get_by_text("No alert is like that")).to_be_visible()
         page.get_by_label("Signal").select_option("account")
         page.reload()
-        expect(page.get_by_role("link", name=account).first).to_have_attribute(
-            "href", f"https://bsky.app/profile/{account}"
-        )
+        page.locator("article p").get_by_role("link", name=account).first.click()
+        profile = page.get_by_role("link", name="Its profile")
+        expect(profile).to_have_attribute("href", f"https://bsky.app/profile/{account}")
+        page.go_back()
         later = [{"source": k, "target": 1, "time": MONDAY + 3600 * k, "stream": k % 2} for k in range(10, 1000)]
         monitor.post(json.dumps(later))
         page.locator("article h3 a").last.click()
@@ -139,7 +141,7 @@ def test_a_league_has_a_table_chosen_lines_and_a_forecast_and_its_names_stay_tex
             page.goto(monitor.url + path)
             expect(page.get_by_text(f"{HOSTILE} rose").first).to_be_visible()
             assert fits(page)
-        page.get_by_role("link", name=HOSTILE).first.click()
+        page.locator(".origin").get_by_role("link", name=HOSTILE).first.click()
         expect(page.locator(".standings tbody tr")).to_have_count(10)
         expect(page.locator(".standings tbody tr").first).to_contain_text(HOSTILE)
         expect(page.locator(".legendtext").first).to_contain_text(HOSTILE[:20])
@@ -173,6 +175,54 @@ def test_it_asks_for_the_token_says_when_the_server_is_lost_and_has_its_history_
         expect(page.get_by_text("Lost the server")).to_be_hidden()
         page.reload()
         expect(page.get_by_text("Attention concentrated")).to_be_visible()
+
+
+def test_a_warning_is_followed_to_its_events_and_accounts_and_then_answered(page):
+    flags = ("--keep", "app", "--link", "event=https://example.org/{id}", "--signals", "account")
+    with Monitor("serve", *flags, "--watchlist", HOSTILE) as monitor:
+        page.goto(f"{monitor.url}/silences?stream=old")
+        page.get_by_label("Comment").fill(HOSTILE)
+        page.get_by_role("button", name="Add the silence").click()
+        expect(page.get_by_role("heading", name="Alerts in old")).to_be_visible()
+        for stream in ("old", "default"):
+            monitor.post(json.dumps(posts(stream, target=HOSTILE)))
+        page.get_by_role("link", name="Now").click()
+        expect(page.get_by_text(f"Nobody was told: a silence covered it ({HOSTILE})")).to_be_visible()
+
+        page.route("**/plotly.js", lambda route: route.abort(), times=1)
+        page.locator(".incidents h2 a").first.click()
+        expect(page.get_by_role("heading", level=1, name=HOSTILE)).to_be_visible()
+        expect(page.locator(".chart .scatterlayer .trace").first).to_be_attached()
+        assert (page.title(), len(page.errors)) == (f"{HOSTILE} · Shiftwatch", 1)
+        expect(page.locator("section", has_text="What moved most")).to_contain_text("app =bird<b>")
+        events = page.get_by_role("region", name="Events")
+        expect(events.get_by_role("link").nth(2)).to_have_attribute("href", re.compile(r"https://example.org/p%2F\d+"))
+        with page.expect_download() as download:
+            page.get_by_role("button", name="Save all as CSV").click()
+        assert len(download.value.path().read_text().splitlines()) > 300
+
+        sender = events.get_by_role("link").first
+        sender.scroll_into_view_if_needed()
+        place = page.evaluate("scrollY")
+        sender.click()
+        expect(page.locator("section", has_text="Its alerts")).to_contain_text("take-off")
+        page.go_back()
+        wait_for(lambda: page.evaluate("scrollY") == place > 0, "the same place")
+        page.get_by_label("Comment").fill(HOSTILE)
+        page.get_by_role("button", name="Acknowledge").click()
+        expect(page.get_by_role("heading", name="The incident is acknowledged")).to_be_visible()
+        page.get_by_role("button", name="Close as noise").click()
+        expect(page.get_by_text(re.compile("Closed as noise at"))).to_contain_text(HOSTILE)
+
+        alert = page.url
+        page.goto(f"{monitor.url}/stream?name=default")
+        page.locator(".chart .overplot .point").first.click(force=True)
+        expect(page).to_have_url(alert)
+        page.goto(monitor.url)
+        page.get_by_label("Find an account").fill("@ U38")
+        page.keyboard.press("Enter")
+        expect(page.locator("section", has_text="That name").get_by_role("link")).to_have_text(["u38", "u38"])
+        assert (page.locator("#injected").count(), len(page.errors)) == (0, 1)
 
 
 def test_a_thousand_streams_are_paged_and_searched_and_their_limit_shows(page):

@@ -14,7 +14,7 @@ from shiftwatch.monitor.settings import options as settings
 ROOT = Path(__file__).parents[2]
 PAGES = {page: page.read_text() for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 KINDS = (settings.WatchSettings, settings.ServeSettings, settings.DetectSettings, settings.SimulateSettings)
-KINDS += (settings.InspectSettings,)
+KINDS += (settings.InspectSettings, settings.SilenceSettings)
 FLAGS = {f"--{name.replace('_', '-')}" for kind in KINDS for name in settings.names(kind)} | {"--config"}
 
 

@@ -126,6 +126,7 @@ class _Recogniser:
             where=tuple(each._replace(column=self._column(each.column)) for each in self.reading.where),
             declared=frozenset(self.mapped),
             posts=sides == EDGE_SIDES and (target in POSTS or ("target" in self.mapped and target != "target")),
+            kept=tuple((name, self._column(name)) for name in self.reading.keep if sides == EDGE_SIDES),
             blank_is_home=any(cell.startswith(("@", "vs ", "vs.")) or cell == "vs" for cell in venues),
         )
 
@@ -164,6 +165,7 @@ class _Recogniser:
         named = [
             *filter(None, dict(self.reading.mapping).values()),
             *(each.column for each in (*needed, *self.reading.where)),
+            *(self.reading.keep if preset.sides == EDGE_SIDES else ()),
         ]
         found = {path: column for path, column in paths.items() if column}
         found |= {name: self._column(name) for name in named}

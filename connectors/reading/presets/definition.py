@@ -18,11 +18,12 @@ from shiftwatch.connectors.reading.layout import (
 )
 from shiftwatch.connectors.reading.values.filters import condition
 from shiftwatch.connectors.wire.events import Condition
+from shiftwatch.connectors.wire.links import Links, Template
 
 OUTCOMES = {"first": 1, "draw": 0, "second": -1}
 """The keys of a preset's `results`, and of --results, each with its outcome."""
 _KEYS = {"description", "format", "recognise", "events", "ignore", "where", "pair_by", "ignore_case", "unordered"}
-_TABLES = {"map", "streams", "split", "results"}
+_TABLES = {"map", "streams", "split", "results", "links"}
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,7 @@ def preset_of(name: str, data: Mapping[str, Any]) -> Preset:
     _expect(data.get("pair_by") in (None, *fields), "pair_by must name a field in map")
     choices = recognise if isinstance(recognise, list) and recognise and isinstance(recognise[0], list) else [recognise]
     results = data.get("results", {}).items()
+    links_in(data)
     return Preset(
         name,
         data,
@@ -119,6 +121,22 @@ def preset_of(name: str, data: Mapping[str, Any]) -> Preset:
         tuple((side, _texts(separator, "split")[0]) for side, separator in data.get("split", {}).items()),
         tuple((word.lower(), OUTCOMES[side]) for side, words in results for word in _texts(words, "results")),
     )
+
+
+def links_in(data: Mapping[str, Any]) -> Links:
+    """The templates in a preset's table `links`. Each is an address, or a table with `url` and `pattern`."""
+    table = data.get("links", {})
+    _expect(table.keys() <= {"event", "name"}, "links may have only event and name")
+
+    def templates(key: str) -> list[Template]:
+        given = table.get(key, [])
+        tables = [own if isinstance(own, dict) else {"url": own} for own in (given if type(given) is list else [given])]
+        for own in tables:
+            is_text = all(isinstance(value, str) for value in own.values())
+            _expect(is_text and own.keys() - {"pattern"} == {"url"}, f"links.{key} needs url, and may have pattern")
+        return [Template(**own) for own in tables]
+
+    return Links(templates("event"), templates("name"))
 
 
 def _expect(holds: object, fault: str) -> None:

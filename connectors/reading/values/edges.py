@@ -13,6 +13,7 @@ from shiftwatch.connectors.reading.values.lists import EMPTY_LIST, NO_TARGET
 from shiftwatch.connectors.reading.values.names import ids_of, names_of, renamed, skip_placeholders
 from shiftwatch.connectors.wire.batch import NO_OUTCOME, ROLE_SEPARATOR
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.kept import kept_column
 from shiftwatch.core.status import FINAL
 
 
@@ -34,4 +35,7 @@ def edges_of(checker: RowChecker, reading: Reading, shared: Mapping[str, Any], h
             ids = pc.binary_join_element_wise(side, ids, ROLE_SEPARATOR)
         columns[column] = renamed(names, reading)
         columns[f"{column}_id"] = ids
+    if reading.keep:
+        kept = dict(layout.kept)
+        columns["kept"] = kept_column({name: checker.rows.column(kept.get(name, name)) for name in reading.keep})
     return columns

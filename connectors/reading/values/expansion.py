@@ -130,6 +130,7 @@ def _expanded_bytes(rows: Rows, reading: Reading) -> Array:
     sizes = _EVENT_BYTES * members
     if (events > 1).any():
         columns = {*fields.values(), *(each.column for each in rows.layout.where)}
+        columns |= {dict(rows.layout.kept).get(name, name) for name in reading.keep if rows.layout.sides == EDGE_SIDES}
         text = sum(pc.binary_length(rows.column(name)).to_numpy() / counts.get(name, 1) for name in columns)
         sizes += np.where(events > 1, events * (_EVENT_BYTES + text), 0)
     return np.ceil(sizes)

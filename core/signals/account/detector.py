@@ -4,6 +4,7 @@
 stated reason were chosen because they scored well on the field data.
 """
 
+import heapq
 from collections.abc import Iterator
 from math import log
 from typing import Annotated, Any
@@ -18,7 +19,7 @@ from shiftwatch.core.models.attachment.network import IN, OUT
 from shiftwatch.core.native.arrays import Row, Table, count_distinct, grown
 from shiftwatch.core.native.state import IdColumns, Renumbering, WeakId
 from shiftwatch.core.results import MIN_VISIBLE_MOVE
-from shiftwatch.core.signals.account import heavy_hitters, onset
+from shiftwatch.core.signals.account import heavy_hitters, onset, watchlist
 from shiftwatch.core.signals.account.heavy_hitters import CANDIDATE, MAX_WAITING, SETS, SILENCE, SPANS, WAYS
 from shiftwatch.core.signals.account.onset import Onset
 from shiftwatch.core.signals.signal import StreamContext
@@ -78,6 +79,10 @@ class AccountDetector(Detector):
         return NEVER
 
     def watch(self, start: int, end: int) -> Iterator[Reading | Peak]:
+        watched = watchlist.rises(self.buffer, self.role, start, end, self.budget.events_per_alarm(DEFAULT_BUDGET))
+        return heapq.merge(self._count(start, end), watched, key=lambda measured: measured.now)
+
+    def _count(self, start: int, end: int) -> Iterator[Reading | Peak]:
         if self.first_index is None:
             self.first_index = start
         self._make_room(start, end)

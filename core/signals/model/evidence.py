@@ -7,10 +7,10 @@ from shiftwatch.core.episodes.evidence import (
     MIN_EDGES_BEFORE,
     SHARE_TITLES,
     bounds_around,
-    examples,
     matching_examples,
     means,
     times_at,
+    with_edges,
 )
 from shiftwatch.core.episodes.outputs import Alert, Evidence, Measure
 from shiftwatch.core.models.attachment.network import IN, NEW, OUT, newcomer_shares
@@ -59,14 +59,14 @@ def edge_evidence(alert: Alert, buffer: EventBuffer) -> Evidence:
         matching = degrees[:, side] == NEW
     positions = matching_examples(matching, cut)
     own, other = COLUMNS[role]
-    return Evidence(
+    evidence = Evidence(
         measure,
         title,
         indices=bounds,
         times=times_at(buffer, bounds, now),
         values=means(matching, bounds),
-        events=examples(buffer, begin + positions, now),
         node=lead.node if lead else None,
         parties_title=parties_title,
         parties=most_common(buffer.get(other if lead else own, begin, now)[positions], MAX_PARTIES),
     )
+    return with_edges(evidence, buffer, begin + positions, now)

@@ -31,29 +31,47 @@ function factsOf(change) {
   ].filter(Boolean).join(" ");
 }
 
+// What an alert or an incident is about, in a few words.
+function headingOf({ kind, subject, size, stream }) {
+  if (kind === "group") return `${size?.accounts ? plural(size.accounts, "account") : "A group"}${subject ? ` on ${subject}` : ""}`;
+  if (subject) return subject;
+  const what = capitalised(kind ?? "change");
+  return stream && stream !== "default" ? `${what} in ${stream}` : what;
+}
+
+// A summary in which the subject is a link. A name that is a number is left alone, since it may be one of the figures.
+function linkedSummary(change) {
+  const { summary, subject } = change;
+  const at = subject && !/^[\d.,]+$/.test(subject) ? ` ${summary}`.indexOf(` ${subject}`) : -1;
+  const isWord = at >= 0 && /^[.,:;']?s?(\s|$)/.test(summary.slice(at + subject.length));
+  return isWord ? [summary.slice(0, at), named(subject, change), summary.slice(at + subject.length)] : summary;
+}
+
 function changeItem(change, { linked, detailed }) {
   const moment = when(change.time, change.index);
   const rarity = change.rarity && !change.withdrawn && `${rarityWords(change.rarity)}. `;
-  return el(change.withdrawn ? "article.change.withdrawn" : "article.change", null,
-    el("h3", null, linked ? el("a", { href: `/alerts/${change.id}` }, moment) : moment, tags(change)),
-    el("p", null, withProfiles(change.summary), change.withdrawn && ` ${change.withdrawn}`),
-    el("small", null, rarity, detailed && factsOf(change)),
-    detailed && (change.evidence ? foldedEvidence(change) : driverTable(change.drivers, unit(change.model) === "race")));
+  return el(change.withdrawn ? "article.change.withdrawn" : "article.change", change.id ? { id: change.id } : null,
+    el("h3", null, linked ? el("a", { href: `/alerts/${change.id}` }, headingOf(change)) : headingOf(change), tags(change)),
+    el("p", null, linkedSummary(change), change.withdrawn && ` ${change.withdrawn}`),
+    el("small", null, `${moment}. `, rarity, detailed && factsOf(change)),
+    detailed && (change.evidence ? foldedEvidence(change) : driverTable(change)));
 }
 
-function shareRow({ name, before, after }, note) {
+function shareRow({ name, before, after }, note, about) {
   const arrow = before === null || percent(before) === percent(after) ? "" : after > before ? "\u00a0▲" : "\u00a0▼";
-  return [el("span.name", null, named(name), note && el("span.muted", null, note)), before === null ? "" : percent(before), percent(after) + arrow];
+  return [el("span.name", null, named(name, about?.stream ? about : undefined), note && el("span.muted", null, note)), before === null ? "" : percent(before), percent(after) + arrow];
 }
 
-function driverTable(drivers, races) {
+function driverTable(change) {
+  const { drivers } = change;
+  const races = unit(change.model) === "race";
   if (!drivers.length) return null;
   const teams = drivers[0].role === "team";
-  const rows = drivers.map((driver) => shareRow(driver, !teams && (driver.role === "target" ? " received" : " sent")));
+  const rows = drivers.map((driver) => shareRow(driver, !teams && (driver.role === "target" ? " received" : " sent"), change));
   return table(teams ? [races ? "Share of rivals beaten" : "Share of points", "Expected", "Taken"] : ["Share of edges", "Before", "After"], rows);
 }
 
-const whoTable = (change) => (change.members ? partyTable({ parties: change.drivers, parties_title: "Targets" }) : driverTable(change.drivers, unit(change.model) === "race"));
+const whoTable = (change) => (change.members ? partyTable({ parties: change.drivers, parties_title: "Targets" }) : driverTable(change));
 
 function accountCard(change) {
   if (!change?.top_accounts?.length) return null;
@@ -70,11 +88,20 @@ function exampleTable(examples) {
   const timed = examples.some((event) => event.time);
   const league = examples[0].result;
   const result = (event) => ({ won: "beat", drew: "drew with", lost: "lost to" })[event.result];
+  const columns = [...new Set(examples.flatMap((event) => Object.keys(event.fields ?? {})))];
+  const identified = examples.some((event) => event.id || event.link);
   const rows = examples.map((event) => [
     ...(timed ? [el("span.nowrap", null, event.time ? when(event.time) : "")] : []),
     el("span.name", null, named(event.first), league ? ` ${result(event)} ` : " → ", named(event.second), event.margin ? ` by ${Math.abs(event.margin)}` : null),
+    ...columns.map((name) => el("span.name", null, event.fields?.[name])),
+    ...(identified ? [el("span.name", null, outside(event.link, event.id ?? (event.link && "Open")))] : []),
   ]);
-  return table([...(timed ? ["When"] : []), league ? "Match" : "Edge"], rows);
+  return el("div.events", null, table([...(timed ? ["When"] : []), league ? "Match" : "Edge", ...columns, ...(identified ? ["Id"] : [])], rows));
+}
+
+function breakdownTable({ breakdown }) {
+  const row = ({ field, value, before, after }) => [el("span.name", null, el("span.muted", null, `${field} `), value), percent(before), percent(after) + (after > before ? "\u00a0▲" : "\u00a0▼")];
+  return breakdown && table(["Share of events", "Before", "In the alert"], breakdown.map(row));
 }
 
 function partyTable({ parties, parties_title: title }) {
@@ -95,7 +122,7 @@ function foldedEvidence(change) {
   const { examples } = change.evidence;
   const folded = el("details.evidence", null, el("summary", null, "Evidence"),
     el("div.stack", null, el("small", null, `${evidenceTitle(change)}. ${evidenceNote(change)}`), chart,
-      change.members && memberList(change), whoTable(change), partyTable(change.evidence), examples.length > 0 && exampleTable(examples)));
+      change.members && memberList(change), whoTable(change), partyTable(change.evidence), breakdownTable(change.evidence), examples.length > 0 && exampleTable(examples)));
   folded.addEventListener("toggle", () => folded.open && draw(chart, evidenceChart(change)));
   return folded;
 }
@@ -108,21 +135,22 @@ function statusTile(change) {
   return change.open ? tile("Has it ended?", el("span.bad", null, "Still going on"), "A word follows when it is over") : tile("Has it ended?", "No end seen", "It counts as a lasting change");
 }
 
-// Returns a function that draws an alert's stored evidence into `root`.
-function alertSection(root) {
-  const [head, picture, rest] = [0, 1, 2].map(() => el("div.stack"));
-  root.append(head, picture, rest);
+// Returns a function that draws an alert's stored evidence into `root`, around the elements `answers` and `events`.
+function alertSection(root, answers, events) {
+  const [head, picture, rest, facts] = [0, 1, 2, 3].map(() => el("div.stack"));
+  root.append(head, answers, picture, rest, events, facts);
   let chart;
   return (change) => {
     const { evidence } = change;
     fill(head, el("div.card.chosen", null, el("h2", null, when(change.time, change.index), tags(change)),
-      el("p.lead", null, withProfiles(change.summary))));
+      el("p.lead", null, linkedSummary(change))));
     const who = [whoTable(change), evidence && partyTable(evidence)].filter(Boolean);
     fill(rest,
       change.members && el("section.card", null, el("h2", null, plural(change.members.length, "member")), memberList(change)),
       el("div.pair.wide", null,
         who.length > 0 && el("section.card", null, el("h2", null, "Who took part"), who),
-        evidence?.examples.length > 0 && el("section.card", null, el("h2", null, "A few of the events"), exampleTable(evidence.examples))),
+        evidence?.breakdown && el("section.card", null, el("h2", null, "What moved most"), breakdownTable(evidence))));
+    fill(facts,
       el("div.tiles", null,
         change.rarity && tile("How rare is it?", rarityWords(change.rarity), "Roughly, judged from this stream's past"),
         statusTile(change), el("div.card", null, el("small", null, "When, in UTC"), el("span", null, factsOf(change)))),

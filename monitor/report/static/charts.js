@@ -37,7 +37,7 @@ function timeLayout(view, yaxis, extra = {}) {
     const chosen = change.id && change.id === view.chosen;
     return [
       { ...whole, type: "rect", x0, x1, fillcolor: colour("change"), opacity: 0.13 * faint, line: { width: 0 } },
-      { ...whole, type: "line", x0: at, x1: at, opacity: chosen ? 1 : faint, line: { color: colour("change"), width: chosen ? 3 : 1, dash: chosen ? "solid" : "dot" } },
+      { ...whole, type: "line", name: change.id, x0: at, x1: at, opacity: chosen ? 1 : faint, line: { color: colour("change"), width: chosen ? 3 : 1, dash: chosen ? "solid" : "dot" } },
     ];
   });
   const [first, last] = [view.segments[0], view.segments.at(-1)];
@@ -126,6 +126,23 @@ function chartCard(root, title, note, size, ...more) {
   return chart;
 }
 
+// A shape cannot be clicked, so one whose name is an alert's id gets a mark that can.
+const marker = ({ name, x0 }) => ({
+  name, x: x0, yref: "paper", y: 1, yanchor: "top", text: "▼", showarrow: false, captureevents: true, hovertext: "Open this alert",
+  borderpad: 3, font: { color: colour("change"), size: 13 },
+});
+
 function draw(node, [traces, chartLayout]) {
-  return Plotly.react(node, traces, chartLayout, { displayModeBar: false, responsive: true, showTips: false });
+  if (!window.Plotly) {
+    fill(node, el("p.empty", null, "The charts could not be loaded. Trying again…"));
+    // It never resolves, since nothing was drawn.
+    return new Promise(() => {});
+  }
+  const isNew = !node.layout;
+  if (isNew) node.replaceChildren();
+  const marked = { ...chartLayout, annotations: [...(chartLayout.annotations ?? []), ...(chartLayout.shapes ?? []).filter((shape) => shape.name).map(marker)] };
+  const drawn = Plotly.react(node, traces, marked, { displayModeBar: false, responsive: true, showTips: false });
+  if (isNew) node.on("plotly_clickannotation", ({ annotation }) => annotation.name && linking.open(annotation.name));
+  if (isNew) node.on("plotly_click", ({ points }) => points.filter((point) => point.data.yaxis === "y2" && point.customdata).slice(0, 1).forEach((point) => linking.open(point.customdata)));
+  return drawn;
 }

@@ -10,9 +10,11 @@ function el(tag, attributes, ...children) {
   return node;
 }
 
-// Replaces a node's children if they differ, keeping the reader's focus and scroll position.
+// Replaces a node's children if they differ, keeping the reader's focus, scroll position and unfolded parts.
 function fill(node, ...children) {
   const fresh = el("div", null, ...children);
+  const unfolded = [...node.querySelectorAll("details")].map((details) => details.open);
+  fresh.querySelectorAll("details").forEach((details, k) => details.toggleAttribute("open", Boolean(unfolded[k])));
   if (fresh.innerHTML === node.innerHTML) return;
   const stops = (root) => [...root.querySelectorAll("a, button, [tabindex]")];
   const before = stops(node);
@@ -31,13 +33,18 @@ function table(header, rows) {
   return el("table", null, head, el("tbody", null, rows.map((row) => el("tr", null, cells(row)))));
 }
 
-// A Bluesky account is recognised by the form of its name. The pattern is strict, so the name is safe to put in a URL.
-const BLUESKY = /did:plc:[a-z2-7]{24}|did:web:[a-z0-9.-]{2,252}[a-z0-9]|[a-z0-9-]{1,63}\.bsky\.social/;
-const named = (name) => (new RegExp(`^(?:${BLUESKY.source})$`).test(name) ? el("a", { href: `https://bsky.app/profile/${name}`, rel: "noreferrer" }, name) : name);
-const withProfiles = (text) => text.split(new RegExp(`(?<=^|\\s)(${BLUESKY.source})(?=[.,:;]?(?:\\s|$))`)).map((part, k) => (k % 2 ? named(part) : part));
+// Where names and alerts lead. The dashboard and the report each set this. `about` has the page's stream and model.
+const linking = { about: null, address: () => null, open: () => {} };
+const outside = (href, text) => (/^https?:\/\//i.test(href) ? el("a", { href, rel: "noreferrer" }, text) : text);
+
+function named(name, about = linking.about) {
+  const href = linking.address(name, about);
+  return href?.startsWith("/") ? el("a", { href }, name) : outside(href, name);
+}
 
 const scrolling = (label, content) => el("div.scroll", { tabindex: 0, role: "region", "aria-label": label }, content);
 const tile = (label, value, note) => el("div.card", null, el("small", null, label), el("strong", null, value), note && el("small", null, note));
+const capitalised = (text) => text[0].toUpperCase() + text.slice(1);
 const count = (value) => Math.round(value).toLocaleString("en");
 const plural = (value, word) => `${count(value)} ${word}${value === 1 ? "" : word.endsWith("ch") ? "es" : "s"}`;
 const percent = (share) => share > 0 && share < 0.001 ? "<0.1%" : `${(100 * share).toFixed(share > 0 && share < 0.01 ? 1 : 0)}%`;

@@ -39,6 +39,9 @@ function memberList({ members }) {
   });
   const csv = `\ufeffaccount\r\n${members.map((name) => `${csvCell(name)}\r\n`).join("")}`;
   const save = el("a", { href: `data:text/csv;charset=utf-8,${encodeURIComponent(csv.toWellFormed?.() ?? csv)}`, download: "members.csv" }, "Save as CSV");
+  const exact = el("a", { href: `data:application/json,${encodeURIComponent(JSON.stringify(members))}`, download: "members.json" }, "Save as JSON, for scripts");
+  const links = members.map((name) => [named(name), " "]);
+  const linked = links.some(([link]) => link instanceof Node) && el("details", null, el("summary", null, "Each member's page"), el("p.names", null, links));
   const note = el("small", { role: "status" });
-  return el("div.stack", null, el("small", null, "The members, surest first. Acting together is no proof of intent: fans do it too."), list, el("div.actions", null, copy, save, note));
+  return el("div.stack", null, el("small", null, "The members, surest first. Acting together is no proof of intent: fans do it too."), list, el("div.actions", null, copy, save, exact, note), linked);
 }

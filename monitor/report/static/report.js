@@ -5,6 +5,20 @@ const report = JSON.parse(document.getElementById("data").textContent);
 const main = document.querySelector("main");
 const redraws = [];
 
+// As `Template.filled` does for a name.
+function filledLink({ url, pattern }, name) {
+  const found = name.match(new RegExp(`^(?:${pattern ?? ".*"})$`, "s"));
+  if (!found || url === "{name}") return found && name;
+  return url.replace(/\{([^{}]+)\}/g, (_, key) => encodeURIComponent((found[key] ?? name).toWellFormed()).replaceAll("%3A", ":").replaceAll("%40", "@"));
+}
+
+linking.address = (name) => report.name_links.map((template) => filledLink(template, name)).find(Boolean);
+linking.open = (id) => {
+  const item = document.getElementById(id);
+  item?.closest("details")?.setAttribute("open", "");
+  item?.scrollIntoView();
+};
+
 function findings(view) {
   const [first, last] = [view.segments[0], view.segments.at(-1)];
   const span = first?.start_time ? ` from ${when(first.start_time)} to ${when(last.end_time, last.end)}` : "";

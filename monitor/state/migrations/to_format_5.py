@@ -26,6 +26,7 @@ def untagged(node: dict[str, Any]) -> Any:
 
 
 def checkpoint(tree: State) -> State:
+    tree["settings"] |= {"watchlist": []}
     if "streams" not in tree:
         return tree | {"delivered": tree.pop("settled", 0), "ticks": tree.get("ticks", [])}
     router = tree["streams"]
@@ -59,6 +60,7 @@ def summary(tree: State) -> State:
 
 def monitor(tree: State) -> State:
     _rename(tree["monitor"], owed="unreturned")
+    tree["monitor"]["events"] = []
     tables = tree["monitor"]["tables"]
     tables["columns"] = [(columns.pop("names"), _table_columns(columns)) for columns in tables["columns"]]
     return tree
@@ -70,6 +72,7 @@ def _table_columns(columns: State) -> State:
         layout["fields"] = [pair for pair in layout["fields"] if pair[0] != "id"]
     declared = [field for field, _ in layout["fields"] if field in ("id", "weight", "position")]
     layout |= {"declared": declared, "preset": None, "paths": None}
+    layout |= {"kept": []}
     return {"layout": layout, "compact_dates": columns["compact_dates"], "serial_times": columns["serial_times"]}
 
 
@@ -91,6 +94,8 @@ def _stream(old: State) -> State:
         _pair_bare_ids(old)
     is_league = old["model"] in ("bradley-terry", "plackett-luce")
     versions = league(old, _races(old["races"]) if "races" in old else None) if is_league else None
+    if not is_league:
+        buffer["kept"] = {name: {"columns": {}, "first": 0, "end": 0} for name in ("places", "text")}
     for name, detector in old["watchers"].items():
         _detector(name, detector)
     alert_log = _alert_log(old["told"])

@@ -2,23 +2,6 @@
 "use strict";
 
 const REFRESH_MS = 1500;
-const PAGE = 50;
-const main = document.querySelector("main");
-const query = new URLSearchParams(location.search);
-const streamLink = (name) => el("a", { href: `/stream?${new URLSearchParams({ name })}` }, name);
-
-class NeedsToken extends Error {}
-
-// Fetches JSON from /v1. On status 400 or 404 it resolves to null, or with `explained`, to the server's message.
-async function get(path, parameters = {}, explained = false) {
-  const token = sessionStorage.getItem("token");
-  const headers = token ? { authorization: `Bearer ${token}` } : {};
-  const reply = await fetch(`/v1/${path}?${new URLSearchParams(parameters)}`, { headers, signal: AbortSignal.timeout(10000) });
-  if (reply.status === 401) throw new NeedsToken();
-  if (reply.status === 404 || reply.status === 400) return explained ? (await reply.json()).detail : null;
-  if (!reply.ok) throw new Error(`status ${reply.status}`);
-  return reply.json();
-}
 
 function limitTile(limits) {
   const near = Object.entries(limits).filter(([name, used]) => used >= (name === "history" ? 1 : 0.9));
@@ -48,28 +31,29 @@ function streamRow(stream) {
   return [
     [streamLink(stream.name), el("small", null, plural(stream.events, unit(stream.model)))],
     `${stream.rate < 10 ? stream.rate : count(stream.rate)}/s`, sparkline(stream.spark),
-    change ? [el("a", { href: `/alerts/${change.id}` }, when(change.time, change.index)), el("small", null, withProfiles(change.summary))] : el("span.muted", null, "None yet"),
+    change ? [el("a", { href: `/alerts/${change.id}` }, when(change.time, change.index)), el("small", null, change.summary)] : el("span.muted", null, "None yet"),
   ];
 }
 
-function incidents(changes, detailed, nothing) {
+function alertCards(changes, nothing) {
   const groups = new Map();
   for (const change of changes) groups.set(change.incident, [...(groups.get(change.incident) ?? []), change]);
-  if (!groups.size) return el("div.card", null, el("p.empty", null, nothing));
+  if (!groups.size) return emptyCard(nothing);
   return [...groups.values()].map((group) => el(group.some((change) => change.open) ? "section.card.chosen" : "section.card", null,
-    el("div.row", null, el("h2", null, streamLink(group[0].stream)), el("small", null, `Incident with ${plural(group[0].of ?? group.length, "alert")}`)),
-    group.map((change) => changeItem(change, { linked: true, detailed: detailed && !change.withdrawn }))));
+    group.map((change) => changeItem(change, { linked: true, detailed: !change.withdrawn })),
+    el("small.origin", null, "In ", streamLink(group[0].stream), group.length > 1 && `. One incident with ${plural(group.length, "alert")}`)));
 }
 
 function overviewPage() {
-  const [tiles, listing, feed] = [el("div.tiles"), el("div.stack"), el("div.pair.wide.incidents")];
+  const [tiles, listing, feed] = [el("div.tiles"), el("div.stack"), el("div.stack")];
   const search = el("input", { type: "search", placeholder: "Find a stream", "aria-label": "Find a stream" });
   const [back, on] = ["Previous", "Next"].map((text) => el("button", { hidden: "" }, text));
   const range = el("small");
-  let cursor = 0;
-  main.append(el("div.row", null, el("h1", null, "Open and rare incidents"), el("a", { href: "/alerts" }, "All alerts")), feed, tiles,
+  let cursor = Number(query.get("cursor")) || 0;
+  search.value = query.get("search") ?? "";
+  main.append(el("div.row", null, el("h1", null, "What needs you now"), searchForm()), feed, tiles,
     el("h1", null, "Streams"), el("section.card.listing", null, el("div.row", null, search, el("div.row", null, range, back, on)), listing));
-  const move = (to) => { cursor = Math.max(to, 0); update(); };
+  const move = (to) => { cursor = Math.max(to, 0); setQuery({ cursor, search: search.value }); };
   search.addEventListener("input", () => move(0));
   back.addEventListener("click", () => move(cursor - PAGE));
   on.addEventListener("click", () => move(cursor + PAGE));
@@ -78,35 +62,30 @@ function overviewPage() {
     const [page, status] = await Promise.all([get("_front", asked), get("status")]);
     if (asked.search !== search.value || asked.cursor !== cursor) return;
     fill(tiles, healthTiles(status, page.total));
-    const nothing = search.value ? "No stream has that in its name." : "No data yet. Streams appear here as soon as events arrive.";
+    const nothing = status.restoring ? "The state is being restored." : search.value ? "No stream has that in its name." : "No data yet. Streams appear here as soon as events arrive.";
     fill(listing, page.streams.length ? table(["Stream", "Rate", "Lately", "Last change"], page.streams.map(streamRow)) : el("p.empty", null, nothing));
     fill(range, page.total > PAGE ? `${count(cursor + 1)} to ${count(cursor + page.streams.length)} of ${count(page.total)}, latest change first` : "Times are UTC");
     [back.hidden, on.hidden] = [!cursor, cursor + PAGE >= page.total];
-    fill(feed, incidents(page.incidents, false, "No alerts yet."));
+    const more = page.open_warnings - page.warnings.length;
+    fill(feed, page.warnings.length ? el("div.pair.wide.incidents", null, page.warnings.map(incidentCard)) : emptyCard(page.largest.length ? "No warning is open." : "No alerts yet."),
+      more > 0 && el("a", { href: "/incidents?severity=warning&order=size" }, `${count(more)} more open ${more === 1 ? "warning" : "warnings"}`),
+      page.largest.length > 0 && el("h2", null, "The largest of the rest"), el("div.pair.wide", null, page.largest.map(incidentCard)),
+      el("div.actions", null, el("a", { href: "/incidents?order=size" }, "All incidents"), el("a", { href: "/alerts" }, "All alerts")));
   };
 }
 
 const RARITIES = { "": "Any", "1d": "A day", "1w": "A week", "30d": "A month", "1y": "A year", 100000: "100,000 events", 1000000: "A million events" };
 
 function alertsPage() {
-  const choice = (options) => el("select", null, Object.entries(options).sort(([a], [b]) => Boolean(Number(a)) - Boolean(Number(b))).map(([value, text]) => el("option", { value }, text)));
   const filters = {
     stream: ["Stream", el("input", { type: "search", placeholder: "Its whole name" })], signal: ["Signal", choice({ "": "Any" })],
     kind: ["Kind", choice({ "": "Any" })], severity: ["Severity", choice({ "": "Any", warning: "Warning", info: "Info" })],
     name: ["Account or team", el("input", { type: "search" })], rarer_than: ["Rarer than", choice(RARITIES)],
   };
-  for (const [key, [, input]] of Object.entries(filters)) {
-    input.value = query.get(key) ?? "";
-    input.addEventListener("input", () => {
-      query.delete("cursor");
-      if (input.value) query.set(key, input.value); else query.delete(key);
-      history.replaceState(null, "", `/alerts?${query}`);
-      update();
-    });
-  }
   const feed = el("div.stack");
-  main.append(el("div.row", null, el("h1", null, "Alerts"), el("small", null, "Newest first. Times are UTC.")),
-    el("div.card", null, el("div.controls", null, Object.values(filters).map(([text, input]) => el("label", null, text, input)))), feed);
+  main.append(el("div.row", null, el("h1", null, "Alerts"), el("small", null, "Newest first. Times are UTC. ", el("a", { href: "/incidents?order=size" }, "Incidents by size"))),
+    filterCard(filters), feed);
+  setTitle("Alerts");
   return async () => {
     const asked = query.toString();
     const page = await get("_feed", { ...Object.fromEntries(query), limit: PAGE }, true);
@@ -118,7 +97,7 @@ function alertsPage() {
       select.value = query.get(key) ?? "";
     }
     const older = page.next && el("a", { href: `/alerts?${new URLSearchParams({ ...Object.fromEntries(query), cursor: page.next })}` }, "Older alerts");
-    fill(feed, incidents(page.changes ?? [], true, page.changes ? (asked ? "No alert is like that." : "No alerts yet.") : page), older);
+    fill(feed, alertCards(page.changes ?? [], page.changes ? (asked ? "No alert is like that." : "No alerts yet.") : page), older);
   };
 }
 
@@ -132,21 +111,30 @@ function detailPage(alert) {
   const [heading, top, between, body] = [el("div.row"), el("div.stack"), el("div.stack"), el("div.stack", { hidden: "" })];
   main.append(heading, top, between, body);
   let [name, drawn] = [query.get("name")];
-  const [showAlert, show] = [alertSection(top), streamPage(body, { live: true, ask: (asked) => askForecast(name, asked) })];
-  const library = new Promise((onload) => document.head.append(Object.assign(el("script", { src: "/plotly.js" }), { onload })));
+  const [answers, events] = [el("div.stack"), el("div.stack")];
+  const [showAnswer, showEvents] = [answerSection(answers), eventsSection(events)];
+  const [showAlert, show] = [alertSection(top, answers, events), streamPage(body, { live: true, ask: (asked) => askForecast(name, asked) })];
   return async () => {
     const change = alert && (await get("_alert", { id: alert }));
     name = alert ? change?.stream : name;
+    const library = chartLibrary();
+    if (change) {
+      linking.about = change;
+      setTitle(headingOf(change));
+      showAnswer(await get(`incidents/${change.incident}`));
+      await showEvents(change);
+    }
     const view = name && (await get("_stream", { name }));
+    if (view) linking.about = { stream: name, model: view.model };
     const size = view && `${plural(view.events, unit(view.model))}, ${count(view.rate)} a second. `;
-    fill(heading, name && el("h1", null, name), name && el("small", null, size, el("a", { href: `/alerts?${new URLSearchParams({ stream: name })}` }, "Its alerts")));
+    fill(heading, name && el("h1", null, change ? headingOf(change) : name), name && el("small", null, change && ["In ", streamLink(name), ": "], size, el("a", { href: `/alerts?${new URLSearchParams({ stream: name })}` }, "Its alerts")));
     const missing = change ? "Its stream has since been forgotten." : `This ${alert ? "alert" : "stream"} is not known here. It may be too old.`;
     fill(between, view ? change && el("h1", null, "The stream now") : el("p.empty", null, missing));
     body.hidden = !view;
     if (!name) return;
-    document.title = `${name} · Shiftwatch`;
-    await library;
-    const state = JSON.stringify([change, view?.segments.at(-1)?.id, view?.events, view?.changes, colour("ink")]);
+    if (!change) setTitle(name);
+    const hasCharts = await library;
+    const state = JSON.stringify([change, view?.segments.at(-1)?.id, view?.events, view?.changes, colour("ink"), hasCharts]);
     if (state !== drawn && change) showAlert(change);
     if (state !== drawn && view) show({ ...view, chosen: change?.id });
     drawn = state;
@@ -167,17 +155,33 @@ function askForToken() {
 }
 
 const [, section, identifier] = location.pathname.split("/");
-const refresh = section === "stream" || identifier ? detailPage(identifier) : section === "alerts" ? alertsPage() : overviewPage();
-document.querySelector(`nav a[href="/${section === "alerts" ? section : ""}"]`).setAttribute("aria-current", "page");
+const PAGES = { stream: detailPage, alerts: alertsPage, incidents: incidentsPage, silences: silencesPage, account: accountPage, search: searchPage };
+linking.address = (name, { stream, model }) => `/${unit(model) === "edge" ? "account" : "competitor"}?${new URLSearchParams({ stream, name })}`;
+linking.open = (id) => location.assign(`/alerts/${id}`);
+const refresh = identifier ? detailPage(identifier) : (PAGES[section] ?? overviewPage)();
+(document.querySelector(`nav a[href="/${section}"]`) ?? document.querySelector("nav a")).setAttribute("aria-current", "page");
+
+// A page is empty when Back returns to it, so the browser cannot find the place by itself.
+let placeToRestore = history.state?.scrolled;
+addEventListener("click", () => history.replaceState({ scrolled: scrollY }, ""), true);
 
 // Refreshes the page. Resolves to whether polling should go on, which it should not while a token is needed.
 async function update() {
   const [connection, banner] = ["connection", "banner"].map((id) => document.getElementById(id));
   try {
-    await refresh();
+    const [status] = await Promise.all([get("status"), refresh()]);
+    if (placeToRestore) scrollTo(0, placeToRestore);
+    placeToRestore = 0;
+    if (status.restoring) throw new Restoring();
     banner.hidden = true;
     fill(connection, el("span.good", null, "● Live"));
   } catch (error) {
+    if (error instanceof Restoring) {
+      banner.hidden = false;
+      fill(banner, "The monitor is loading its state. This page fills in when that is done.");
+      fill(connection, "Loading");
+      return true;
+    }
     if (error instanceof NeedsToken) {
       fill(connection, "Locked");
       askForToken();

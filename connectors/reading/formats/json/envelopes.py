@@ -50,7 +50,11 @@ def unwrapped(envelope: Object, reading: Reading) -> Any:
         return event
     if _CLOUD_EVENT.issubset(envelope):
         event = _with_attributes(event, envelope)
-    for path in (*(path for _, path in reading.mapping if path), *(each.column for each in reading.where)):
+    for path in (
+        *(path for _, path in reading.mapping if path),
+        *(each.column for each in reading.where),
+        *reading.keep,
+    ):
         if path not in event and value_at(event, path) is None:
             in_row = path.removeprefix("payload.").removeprefix("after.")
             found = value_at(event, in_row) if in_row != path else None

@@ -34,6 +34,7 @@ def array_items(value: Object, reading: Reading) -> list[Any] | None:
         return None
     prefix = found.pop()
     paths = [path for _, path in reading.mapping if path] + [each.column for each in reading.where]
+    paths += reading.keep
     is_post = [field for field, own in prefixes.items() if own] == ["target"]
     around = {key: own for key, own in value.items() if name_key(key) in _SHARED_NAMES or (is_post and key != prefix)}
     events = []
