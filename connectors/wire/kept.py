@@ -37,6 +37,10 @@ def kept_texts(events: pa.RecordBatch, rows: Any) -> Text | None:
     return text_buffers(texts if len(rows) == len(events) else texts.take(rows))
 
 
+def has_columns(texts: Text) -> bool:
+    return bool((texts[0] == ord(_SEPARATOR)).any())
+
+
 def as_list(texts: Text) -> list[str]:
     return list(text_column(*texts).to_pylist())
 

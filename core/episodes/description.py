@@ -11,6 +11,7 @@ from shiftwatch.core.episodes.evidence import (
     MAX_EXAMPLES,
     MAX_PARTIES,
     SHARE_TITLES,
+    acting_together,
     kept_of_acts,
     matching_examples,
     with_edges,
@@ -154,6 +155,8 @@ class Description:
         oldest = self.buffer.oldest_index(self.now.index)
         end = max(min(self.episode.counts.end.index, self.now.index), oldest)
         shown = oldest + matching_examples(self.select(oldest, end), max(self.episode.start.index - oldest, 0))
+        if self.reading.membership:
+            shown = acting_together(self.buffer, shown, self.reading.membership.latest, self.now.index)
         chart = with_edges(chart, self.buffer, shown, self.now.index)
         if self.reading.membership:
             return _with_members(chart, self.reading.membership, self.buffer, self.now.index)

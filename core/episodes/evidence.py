@@ -13,6 +13,7 @@ from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints, Table
 from shiftwatch.core.native.text import Text
 from shiftwatch.core.stream.edge_buffer import EdgeBuffer
 from shiftwatch.core.stream.event_buffer import EventBuffer
+from shiftwatch.core.units import SECOND
 
 CHART_POINTS = 48
 """The number of bins that a chart aims for."""
@@ -31,6 +32,8 @@ MAX_EVENTS_BEHIND = 5000
 """The most events that are kept with an alert."""
 _MAX_SAMPLED = 2000
 """The most events, on each side of an alert's start, from which the shares of kept values are estimated."""
+_GAP_MARGIN = 4
+"""A member's edge is one of its group's within this multiple of the gap that nine in ten known acts keep to."""
 _EXAMPLE_COLUMNS = ("first", "second", "lineups", "outcomes", "margins")
 """The buffer's columns that an example event shows besides its date, where the buffer has them."""
 
@@ -91,6 +94,26 @@ def with_edges(evidence: Evidence, buffer: EventBuffer, indices: Ints, now: int)
     )
     examples_kept = buffer.kept.texts(_evenly(indices, MAX_EXAMPLES))
     return replace(evidence, events=examples(buffer, indices, now), examples_kept=examples_kept, behind=behind)
+
+
+def acting_together(buffer: EventBuffer, indices: Ints, acts: Table, now: int) -> Ints:
+    """Leaves out the members' edges that were not as close to another member's as the group's known `acts` are."""
+    oldest = buffer.oldest_index(now)
+    edges = (buffer.get(name, oldest, now)[indices - oldest] for name in ("first", "second", "times"))
+    known = _gaps_to_others(acts["source"], acts["target"], acts["time"])
+    known = known[np.isfinite(known)]
+    return indices[_gaps_to_others(*edges) <= _GAP_MARGIN * np.quantile(known, 0.9) + SECOND] if len(known) else indices
+
+
+def _gaps_to_others(sources: Array, targets: Array, times: Array) -> Floats:
+    """For each edge, the time to the nearest one just before or after it with its target and another source."""
+    order = np.lexsort((times, targets))
+    is_pair = (np.diff(targets[order]) == 0) & (np.diff(sources[order]) != 0)
+    steps = np.where(is_pair, np.diff(times[order].astype(np.float64)), np.inf)
+    gaps = np.full(len(order), np.inf)
+    gaps[order[1:]] = steps
+    gaps[order[:-1]] = np.minimum(gaps[order[:-1]], steps)
+    return gaps
 
 
 def kept_of_acts(acts: Table, buffer: EventBuffer, now: int) -> Text | None:

@@ -33,6 +33,8 @@ class ActionLog:
     def __init__(self, record_store: RecordStore) -> None:
         self.store: Callable[[Encoded], None] = self._store_locally
         """Makes changes durable, or raises `NotStored`."""
+        self.version = 0
+        """Rises with each change."""
         self._record_store = record_store
         self._lock = threading.Lock()
         self._entries: dict[str, dict[str, Any]] = {}
@@ -83,6 +85,7 @@ class ActionLog:
                     entries.pop(name, None)
                 else:
                     entries[name] = json.loads(text)
+                self.version += 1
 
     def _encoded(self, changes: Changes) -> dict[str, str | None]:
         encoded: dict[str, str | None] = {}

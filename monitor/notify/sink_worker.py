@@ -108,6 +108,8 @@ class SinkWorker:
         """The waiting records that a pager's digest has covered."""
         self._acknowledged: set[str] = set()
         """The open incidents that a pager knows to be acknowledged."""
+        self._verdicts: dict[int, tuple[int, bool]] = {}
+        """By a waiting record's number: a version of the action log, and whether the triage then let it through."""
         self._is_ending = False
         self._waits = delays()
         self._retry_at = 0.0
@@ -225,9 +227,13 @@ class SinkWorker:
 
     def _is_wanted(self, entry: Entry) -> bool:
         """Whether the route and the triage let a record through. A pager always gets the end of what it has open."""
-        if self.sink.for_people:
-            return all(self.triage.allows(alert, self.route) for alert in raised([entry]))
-        return self.route.matches_all or self.route.matches(parse_head(entry.line))
+        if not self.sink.for_people:
+            return self.route.matches_all or self.route.matches(parse_head(entry.line))
+        version = self.triage.log.version
+        if entry.number not in self._verdicts or self._verdicts[entry.number][0] != version:
+            is_allowed = all(self.triage.allows(alert, self.route) for alert in raised([entry]))
+            self._verdicts[entry.number] = version, is_allowed
+        return self._verdicts[entry.number][1]
 
     def _is_needless(self, claim: Claim, entry: Entry) -> bool:
         """Whether a record is unwanted, or would tell people what they know or the end of what they never heard of."""
@@ -284,6 +290,7 @@ class SinkWorker:
         self._record_store.advance(self.queue, cursor)
         self._disputes.forget(cursor)
         self._mentioned = {number for number in self._mentioned if number > cursor}
+        self._verdicts = {number: verdict for number, verdict in self._verdicts.items() if number > cursor}
 
     def _shed(self, claim: Claim) -> None:
         """Passes over a dead sink's oldest records, until the rest are within the limits."""

@@ -9,14 +9,16 @@ from typing_extensions import TypedDict
 
 from shiftwatch.connectors.sinks.route import Route, matches_pattern
 from shiftwatch.connectors.wire.times import parse_time
-from shiftwatch.core.units import HOUR, SECOND
+from shiftwatch.core.units import HOUR, SECOND, WEEK
 from shiftwatch.monitor.notify.actions import ActionLog
 from shiftwatch.monitor.records.subjects import importance, is_same_subject, loose_name, subject_name, subject_of
 
 _MIN_RATIO_TO_NOISE = 2
 """What was closed as noise pages again once it is this multiple of that size."""
 _GROUPING_SPAN = 6 * HOUR
-"""Incidents about one subject in several streams are one happening if they began within this of each other."""
+"""Incidents about one subject in several streams are one happening if they began, or were raised, within this span."""
+_GROUPING_SPAN_OF_MEMBERS = WEEK
+"""The same for two groups with the same members, which may take days to show in a slower stream."""
 
 
 class Hold(TypedDict):
@@ -90,10 +92,11 @@ def _grouped(case: _Case) -> Hold | None:
         return None
     own = case.log.get("told", case.incident)
     start = _event_time(case.alert, "time")
+    span = _GROUPING_SPAN_OF_MEMBERS if case.subject["members"] else _GROUPING_SPAN
     earlier = {
         incident: told
         for incident, told in case.log.all("told").items()
-        if abs(told["start"] - start) <= _GROUPING_SPAN
+        if min(abs(told["start"] - start), abs(told["detected"] - case.detected)) <= span
         and told["stream"] != case.alert["stream"]
         and (own is None or told["at"] < own["at"])
         and is_same_subject(told["subject"], case.subject)
@@ -131,8 +134,9 @@ class Triage:
             self.log.note({("held", incident): {**hold, "alert": alert["id"]}})
             return False
         if not self.log.get("told", incident):
-            told = {field: alert[field] for field in ("stream", "kind", "severity") if field in alert}
-            told |= {"start": _event_time(alert, "time"), "subject": subject_of(alert), "alert": alert["id"]}
+            told: dict[str, Any] = {field: alert[field] for field in ("stream", "kind", "severity") if field in alert}
+            told |= {"start": _event_time(alert, "time"), "detected": _event_time(alert, "detected_time")}
+            told |= {"subject": subject_of(alert)}
             self.log.note({("told", incident): told})
         # What has outgrown its closing as noise is open again.
         self.log.note({(kind, incident): None for kind in ("held", "answer") if self.log.get(kind, incident)})

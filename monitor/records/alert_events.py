@@ -12,10 +12,11 @@ import numpy as np
 
 from shiftwatch.connectors.wire import kept
 from shiftwatch.connectors.wire.records import Line, encode
+from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.episodes.evidence import MAX_EVENTS_BEHIND
 from shiftwatch.core.episodes.outputs import EventsBehind
 from shiftwatch.core.native.name_table import NameTable
-from shiftwatch.monitor.records.evidence import formatted_times, kept_fields
+from shiftwatch.monitor.records.evidence import kept_fields
 
 _MAX_PART_BYTES = 500_000
 """As for a record, so that any topic takes a part."""
@@ -27,7 +28,7 @@ def parts_of(alert_id: str, behind: EventsBehind, names: NameTable) -> dict[str,
     """Returns the parts by key, which is the alert's id and the index of the part's first event."""
     columns: dict[str, Sequence[Any]] = {
         "index": behind.indices.tolist(),
-        "time": formatted_times(behind.times),
+        "time": behind.times.tolist(),
         "first": kept.as_list(names.texts(behind.first.astype(np.int64))),
         "second": kept.as_list(names.texts(behind.second.astype(np.int64))),
         "kept": kept.as_list(behind.kept),
@@ -55,6 +56,7 @@ def events_in(parts: Iterable[str], records: Sequence[Mapping[str, Any]]) -> lis
         examples = [record["evidence"]["examples"] for record in records if "evidence" in record]
         return [{"id": None, "fields": {}} | example for example in (examples[-1] if examples else ())]
     return [
-        {"time": time, "first": first, "second": second, "id": None, "fields": {}} | kept_fields(first, text)
+        {"time": format_time(time), "first": first, "second": second, "id": None, "fields": {}}
+        | kept_fields(first, text)
         for time, first, second, text in map(rows.__getitem__, sorted(rows)[:MAX_EVENTS_BEHIND])
     ]

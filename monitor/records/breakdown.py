@@ -17,7 +17,7 @@ _MIN_EVENTS = 5
 
 def breakdown(before: Text, during: Text) -> list[Breakdown]:
     """Compares two samples of events. The largest move is first."""
-    if not (len(before[0]) and len(during[0])):
+    if not (kept.has_columns(before) and kept.has_columns(during)):
         return []
     earlier, earlier_total = _counts(before)
     later, later_total = _counts(during)

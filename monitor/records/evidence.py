@@ -24,7 +24,7 @@ def evidence_field(evidence: Evidence, names: NameTable) -> records.Evidence:
         measure=evidence.measure,
         title=evidence.title.format(name="" if evidence.node is None else names[evidence.node]),
         indices=evidence.indices.tolist(),
-        times=formatted_times(evidence.times),
+        times=_times(evidence.times),
         values=listed(evidence.values),
         parties_title=evidence.parties_title,
         parties=[Party(name=names[node], events=count) for node, count in evidence.parties],
@@ -45,7 +45,7 @@ def evidence_field(evidence: Evidence, names: NameTable) -> records.Evidence:
         name_of = cache(names.__getitem__)
         sources = map(name_of, evidence.acts["source"].tolist())
         targets = map(name_of, evidence.acts["target"].tolist())
-        acts = zip(formatted_times(evidence.acts["time"]), sources, targets, strict=True)
+        acts = zip(_times(evidence.acts["time"]), sources, targets, strict=True)
         found["acts"] = [{"time": time, "first": first, "second": second} for time, first, second in acts]
         _add_kept(found["acts"], evidence.acts_kept)
     _add_kept(found["examples"], evidence.examples_kept)
@@ -77,7 +77,7 @@ def listed(values: Floats) -> list[float]:
     return list((np.round(values.astype(np.float64), 4) + 0.0).tolist())
 
 
-def formatted_times(times: Ints) -> list[str | None]:
+def _times(times: Ints) -> list[str | None]:
     """Formats an array of times in the same way as `format_time`."""
     texts = np.datetime_as_string(times.astype("datetime64[us]")).tolist()
     return [None if text == "NaT" else text.removesuffix(".000000") + "Z" for text in texts]

@@ -8,6 +8,7 @@ from typing import Any
 from shiftwatch.connectors.wire.records import is_warning, parse_head
 from shiftwatch.core.signals.registry import signal_of
 from shiftwatch.monitor.records.record_store import RecordStore
+from shiftwatch.monitor.records.subjects import importance
 
 _FIXED_FIELDS = ("id", "incident", "stream", "model", "kind", "detected_time")
 _REVISED_FIELDS = ("summary", "size", "time", "index", "signals")
@@ -21,6 +22,8 @@ class Incident:
     alerts: dict[str, dict[str, Any]] = field(default_factory=dict)
     is_warning: bool = False
     has_ended: bool = False
+    excess: float = 0.0
+    """The importance of its largest alert, as that was last published."""
 
 
 class IncidentIndex:
@@ -61,3 +64,4 @@ class IncidentIndex:
         alert["withdrawn"] = bool(record.get("withdrawn"))
         # Readers may still be going through the old dictionary.
         incident.alerts = incident.alerts | {own: alert}
+        incident.excess = max(0.0 if each["withdrawn"] else importance(each) for each in incident.alerts.values())

@@ -8,6 +8,7 @@ from shiftwatch.connectors.wire.record_size import MAX_TABLE_ROWS, within_limit
 from shiftwatch.connectors.wire.records import Line, Size, encode, identifier, merged, parse_head
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.alert_kind import AlertKind, Severity
+from shiftwatch.core.episodes.evidence import MAX_EVENTS_BEHIND
 from shiftwatch.core.episodes.outputs import Alert, Rarity, Rerun, Segment
 from shiftwatch.core.event_kind import ModelName, kind_of
 from shiftwatch.core.native.name_table import NameTable
@@ -154,7 +155,8 @@ class RecordBuilder:
         body = {"incident": incident, "opens_incident": not joined, **body}
         repeat = self._earlier(alert, signal)
         warning = self._is_warning(alert, incident, repeat.largest if repeat else 0, quota)
-        return self._alert_line(alert, body, alert.kind, warning, repeat)
+        line = self._alert_line(alert, body, alert.kind, warning, repeat)
+        return line._replace(events=self.events(line.id, alert))
 
     def _earlier(self, alert: Alert, signal: Signal) -> Earlier | None:
         """The earlier times that a new alert's account did the same."""
@@ -189,7 +191,9 @@ class RecordBuilder:
             "ended": alert.closes and alert.verdict != "withdrawn",
             "closes_incident": alert.closes and closes(self.alert_log.alerts, published),
         }
-        return self._alert_line(alert, body | self._body(alert), published.kind or alert.kind, warning)
+        line = self._alert_line(alert, body | self._body(alert), published.kind or alert.kind, warning)
+        has_all_events = published.signal.alerts_end and published.events >= MAX_EVENTS_BEHIND
+        return line if has_all_events else line._replace(events=self.events(published.id, alert))
 
     def _after_rerun(self, rerun: Rerun, quota: WarningQuota | None) -> list[Line]:
         """Brings the published alerts into line with those that the corrected events give, and adds the segments.
@@ -298,8 +302,7 @@ class RecordBuilder:
         # `parse_head` stops at the evidence, so that comes last.
         if "evidence" in display:
             display["evidence"] = display.pop("evidence")
-        line = self._line("changepoint" if alert.verdict == "new" else "revision", alert.now.index, body, display)
-        return line._replace(events=self.events(body.get("revises", line.id), alert))
+        return self._line("changepoint" if alert.verdict == "new" else "revision", alert.now.index, body, display)
 
     def events(self, alert_id: str, alert: Alert) -> dict[str, str]:
         """The parts that hold the events behind an alert."""

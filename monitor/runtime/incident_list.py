@@ -1,7 +1,8 @@
 """Lists a monitor's incidents with today's figures and states, and takes people's answers to them."""
 
 from collections.abc import Callable, Mapping
-from functools import cache
+from heapq import nlargest
+from itertools import islice
 from typing import Any, Literal
 
 from shiftwatch.connectors.wire.times import format_time
@@ -15,6 +16,10 @@ from shiftwatch.monitor.runtime.service import Service
 
 State = Literal["open", "acknowledged", "closed"]
 Order = Literal["size", "time"]
+_MAX_OPEN_WARNINGS = 12
+_MAX_OTHER_INCIDENTS = 4
+_MAX_MEASURED_STREAMS = 50
+"""The streams whose open alerts are measured again for a list. That holds up detection, so others go as published."""
 _PAGER_FIELDS = ("id", "incident", "stream", "model", "kind", "summary", "size", "time", "index", "signals")
 """The fields of an alert with which a pager can resolve its incident."""
 
@@ -27,15 +32,33 @@ def listed(service: Service, wanted: AlertFilter, state: State | None, order: Or
     if (of_alerts := wanted.without_severity()) != AlertFilter():
         matching = service.archive.incidents_matching(of_alerts)
         incidents = [own for own in incidents if own.id in matching]
-    open_alerts = cache(service.stream_index.open_alerts)
-    rows = [_row(service, own, _largest(own, open_alerts)) for own in reversed(incidents)]
-    rows = [row for row in rows if state in (None, row["state"])]
+    rows = _rows(service, [own for own in reversed(incidents) if state in (None, _state(service, own))])
     return sorted(rows, key=lambda row: row["excess"] if order == "size" else row["time"] or "", reverse=True)
+
+
+def most_pressing(service: Service) -> View:
+    """For the front page: the open warnings, unanswered ones first, their number, and the largest other incidents."""
+    incidents = service.incident_index.incidents(service.archive)
+    waiting = {own.id: own for own in incidents if own.is_warning and _state(service, own) != "closed"}
+
+    def urgency(incident: Incident) -> tuple[bool, bool]:
+        return _state(service, incident) == "open", not service.outbox.triage.why_untold(incident.id)
+
+    warnings = _rows(
+        service, nlargest(_MAX_OPEN_WARNINGS, waiting.values(), key=lambda own: (urgency(own), own.excess))
+    )
+    others = (own for own in incidents if own.id not in waiting)
+    largest = _rows(service, nlargest(_MAX_OTHER_INCIDENTS, others, key=lambda own: own.excess))
+    return {
+        "warnings": sorted(warnings, key=lambda row: (urgency(waiting[row["id"]]), row["excess"]), reverse=True),
+        "open_warnings": len(waiting),
+        "largest": sorted(largest, key=lambda row: row["excess"], reverse=True),
+    }
 
 
 def one(service: Service, identifier: str) -> View | None:
     incident = _find(service, identifier)
-    return _row(service, incident, _largest(incident, service.stream_index.open_alerts)) if incident else None
+    return _rows(service, [incident])[0] if incident else None
 
 
 def answer(service: Service, identifier: str, state: State, noise: bool, comment: str) -> None:
@@ -44,7 +67,7 @@ def answer(service: Service, identifier: str, state: State, noise: bool, comment
     if not incident:
         raise LookupError("There is no such incident in the history.")
     alert = _largest(incident, service.stream_index.open_alerts)
-    if state == "acknowledged" and _row(service, incident, alert)["state"] == "closed":
+    if state == "acknowledged" and _state(service, incident) == "closed":
         raise ValueError("This incident is already closed.")
     for_pagers = {name: alert[name] for name in _PAGER_FIELDS}
     changes: dict[tuple[Kind, str], Any] = {
@@ -64,6 +87,18 @@ def _find(service: Service, identifier: str) -> Incident | None:
     return next((own for own in service.incident_index.incidents(service.archive) if own.id == identifier), None)
 
 
+def _state(service: Service, incident: Incident) -> str:
+    given = service.outbox.actions.get("answer", incident.id) or {}
+    return "closed" if incident.has_ended else str(given.get("state", "open"))
+
+
+def _rows(service: Service, incidents: list[Incident]) -> list[View]:
+    ranked = sorted(incidents, key=lambda own: (own.is_warning, own.excess), reverse=True)
+    streams = dict.fromkeys(alert["stream"] for own in ranked for alert in own.alerts.values() if alert["open"])
+    current = {name: service.stream_index.open_alerts(name) for name in islice(streams, _MAX_MEASURED_STREAMS)}
+    return [_row(service, own, _largest(own, lambda name: current.get(name, {}))) for own in incidents]
+
+
 def _largest(incident: Incident, open_alerts: Callable[[str], Mapping[str, View]]) -> View:
     """`open_alerts` gives the current figures of a stream's open alerts."""
     alerts = [
@@ -81,7 +116,7 @@ def _row(service: Service, incident: Incident, alert: View) -> View:
         "subject": subject_name(alert),
         "kind": alert["kind"],
         "severity": "warning" if incident.is_warning else "info",
-        "state": "closed" if incident.has_ended else given.get("state", "open"),
+        "state": _state(service, incident),
         "size": alert["size"],
         "excess": 0.0 if alert["withdrawn"] else round(importance(alert), 1),
         "summary": alert["summary"],

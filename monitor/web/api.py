@@ -22,10 +22,6 @@ from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.web.lists import Cursor, Format, Limit, csv_response
 
-_MAX_OPEN_WARNINGS = 12
-"""Open warnings on the front page. It gives the number of the rest."""
-_MAX_OTHER_INCIDENTS = 4
-"""The largest of the other incidents, which follow them."""
 _MAX_CSV_ROWS = 100_000
 _MAX_LISTED_FAILURES = 100
 """Failed detectors that /v1/status lists."""
@@ -178,12 +174,7 @@ def router(service: Service) -> APIRouter:
             shown | {"spark": stream_index.spark(shown["name"], shown["events"])}
             for shown in stream_index.overviews(names)
         ]
-        incidents = incident_list.listed(service, AlertFilter(), None, "size")
-        warnings = [own for own in incidents if own["severity"] == "warning" and own["state"] != "closed"]
-        warnings.sort(key=lambda own: (own["state"] != "open", own["held"] is not None, not own["going_on"]))
-        others = [own for own in incidents if own["severity"] != "warning" or own["state"] == "closed"]
-        shown = {"warnings": warnings[:_MAX_OPEN_WARNINGS], "largest": others[:_MAX_OTHER_INCIDENTS]}
-        return JSONResponse({"streams": streams, "total": total, "open_warnings": len(warnings), **shown})
+        return JSONResponse({"streams": streams, "total": total, **incident_list.most_pressing(service)})
 
     def listed(changes: Sequence[View]) -> list[View]:
         return [

@@ -12,7 +12,7 @@ function streamPage(root, { live, ask }) {
   let showPicture;
   return (view) => {
     const standing = view.changes.filter((change) => !change.withdrawn);
-    const rank = (change) => (change.withdrawn ? -1 : live && change.open ? Number.MAX_VALUE : change.importance);
+    const rank = (change) => (change.withdrawn ? -1 : change.importance + (live && change.open ? 1e12 : 0));
     const items = [...view.changes].reverse().sort((a, b) => rank(b) - rank(a)).map((change) => changeItem(change, { linked: live, detailed: !live && !change.withdrawn }));
     const nothing = view.searched === false ? "One fit to the whole history; changes were not looked for." : "No change has been found.";
     const folded = narrow() ? items.splice(MAX_CHANGES_ON_A_PHONE) : [];

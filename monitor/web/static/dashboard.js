@@ -111,6 +111,7 @@ function detailPage(alert) {
   const [heading, top, between, body] = [el("div.row"), el("div.stack"), el("div.stack"), el("div.stack", { hidden: "" })];
   main.append(heading, top, between, body);
   let [name, drawn] = [query.get("name")];
+  top.hidden = !alert;
   const [answers, events] = [el("div.stack"), el("div.stack")];
   const [showAnswer, showEvents] = [answerSection(answers), eventsSection(events)];
   const [showAlert, show] = [alertSection(top, answers, events), streamPage(body, { live: true, ask: (asked) => askForecast(name, asked) })];

@@ -6,7 +6,7 @@ from shiftwatch.monitor.cluster.backlog import Backlog, Backlogs
 from shiftwatch.monitor.notify.outbox import Outbox
 from shiftwatch.monitor.notify.sink_worker import QueueLimit
 from shiftwatch.monitor.records.record_store import RecordStore
-from tests.monitor.runtime.test_outbox import Recorder, record
+from tests.monitor.notify.test_outbox import Recorder, record
 
 
 class Writer:

@@ -12,6 +12,9 @@ from shiftwatch.monitor.notify.outbox import Outbox
 from shiftwatch.monitor.notify.sink_worker import QueueLimit
 from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.records.subjects import subject_of
+from shiftwatch.monitor.runtime import incident_list
+from shiftwatch.monitor.runtime.service import Service
+from shiftwatch.monitor.settings.options import MonitorSettings
 from tests.monitor.notify.test_outbox import Recorder
 
 SILENCE = dict.fromkeys(("stream", "kind", "name", "starts_at")) | {"ends_at": "2024-01-01T13:00:00Z", "comment": "x"}
@@ -124,6 +127,21 @@ def test_a_route_is_no_part_of_an_address_and_a_mistyped_one_is_refused():
     for fragment in ("streams=a", "kind=takeoff", "stream="):
         with pytest.raises(InputError, match="route"):
             routed([f"http://sink#{fragment}"])
+
+
+def test_many_small_incidents_push_no_open_warning_off_the_front_page():
+    service = Service(MonitorSettings(), RecordStore(None), {})
+    warnings = [warning(f"w{k}", about=str(k), events=1000 + k) for k in range(14)]
+    small = [warning(f"i{k}", severity="info", events=k) for k in range(230)]
+    service.outbox.put(list(map(json.dumps, warnings + small)))
+    incident_list.answer(service, "w13", "acknowledged", noise=False, comment="")
+    incident_list.answer(service, "w12", "closed", noise=False, comment="")
+    front = incident_list.most_pressing(service)
+    assert ([own["id"] for own in front["warnings"]], front["open_warnings"]) == (
+        [f"w{k}" for k in range(11, -1, -1)],
+        13,
+    )
+    assert [own["id"] for own in front["largest"]] == ["w12", "i229", "i228", "i227"]
 
 
 def test_the_log_drops_its_oldest_entries_past_its_limit(monkeypatch):

@@ -60,9 +60,15 @@ def test_kept_values_do_not_depend_on_batches_or_saving_and_change_no_id():
     assert [own["id"] for own in Monitor(signals=["account"]).update(table)] == [own["id"] for own in records]
 
 
-def test_the_acts_of_a_group_have_their_own_ids():
+def test_the_acts_of_a_group_have_their_own_ids_and_its_events_leave_out_what_a_member_did_alone():
     events = [json.loads(line) | {"id": k} for k, line in enumerate(lines(events=20_000, change="10000:ring=12"))]
-    group = next(alert for alert in raised(Monitor().update(events)) if alert["kind"] == "group")
+    monitor = Monitor()
+    group = next(alert for alert in raised(monitor.update(events)) if alert["kind"] == "group")
+    alone = {"source": group["members"][0], "target": "alone", "time": events[-1]["time"], "id": "alone"}
+    monitor.update([alone, *(own | {"id": None, "time": own["time"] + 10_000} for own in events[10_000:12_000])])
+    behind = monitor.events(group["id"])
+    assert {own["id"] for own in group["evidence"]["acts"]} <= {own["id"] for own in behind}
+    assert "alone" not in {own["id"] for own in behind}
     shown = group["evidence"]["acts"] + group["evidence"]["examples"]
     found = [events[int(act["id"])] for act in shown]
     assert [(own["source"], own["target"]) for own in found] == [(act["first"], act["second"]) for act in shown]
