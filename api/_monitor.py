@@ -9,7 +9,7 @@ from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -22,14 +22,16 @@ from shiftwatch.connectors.wire.batch import Batch, count_names, kind_codes
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM
 from shiftwatch.connectors.wire.records import Line, Record, parse_head
 from shiftwatch.connectors.wire.times import parse_time
-from shiftwatch.core.event_kind import MATCHES, MAX_LINEUP, EventKind
+from shiftwatch.core.event_kind import EDGES, MATCHES, MAX_LINEUP, EventKind
 from shiftwatch.core.native.state import loaded, saved
 from shiftwatch.core.search.methods import check_reviewer
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import DAY
 from shiftwatch.monitor.desk.desk import Desk
+from shiftwatch.monitor.engine import account_profile
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline.load import start_edges
+from shiftwatch.monitor.records.alert_events import events_in, parts_in
 from shiftwatch.monitor.records.record_builder import lines_of
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
 from shiftwatch.monitor.runtime.stream_index import StreamIndex
@@ -38,12 +40,17 @@ from shiftwatch.monitor.settings.options import InputSettings, MonitorSettings
 from shiftwatch.monitor.state.migrations import migrated
 from shiftwatch.monitor.state.serialization import Damaged, format_of, pack, unpack
 
+if TYPE_CHECKING:
+    from shiftwatch.monitor.records.record_store import RecordStore
+
 _OPTIONS = (
     *InputSettings.model_fields,
     *("false_alarm_every", "signals", "min_effect", "method", "incident_gap", "forget_after", "start_from"),
-    *("notify_rarer_than", "mute", "max_streams", "max_history", "points"),
+    *("notify_rarer_than", "mute", "max_streams", "max_history", "points", "watchlist", "keep", "link"),
 )
 """The settings that `Monitor` takes."""
+_MAX_EVENT_BYTES = 2**26
+"""The size of the events that are kept for `events`. Older alerts are left with their examples."""
 _FIRST_TICK_COVERS = DAY
 """The first tick treats the events as live if they are at most this old. Older ones are history."""
 
@@ -65,6 +72,9 @@ class Monitor:
         """Records that `update` has not returned yet."""
         self._history = tuple(deque[str](maxlen=settings.max_history) for _ in range(2))
         """For the report: the periodic segments, and separately the alerts and closed segments."""
+        self._event_parts: dict[str, str] = {}
+        """The events behind the latest alerts, oldest first."""
+        self._links = wiring.links(settings)
         self._queued: list[tuple[dict[str, Any], PlainEdge | None]] = []
         self._kind: EventKind | None = None
         self._due: dict[str, list[int]] = {}
@@ -163,13 +173,9 @@ class Monitor:
         found = self._desk(stream).forecast(first, second, neutral, in_events(context or ""), competitor)
         return {"stream": stream} | found
 
-    def profile(self, name: str, stream: str = DEFAULT_STREAM) -> dict[str, Any]:
-        """One competitor, past or present: its rating, the rating's history, and its latest results."""
-        return self._desk(stream).profile(wiring.name_in_events(self._settings, name))
-
     def _desk(self, stream: str) -> Desk:
         self._flush()
-        return self._stream_index().desk(stream, self._settings.points)
+        return self._stream_index().desk(wiring.name_in_events(self._settings, stream), self._settings.points)
 
     def _stream_index(self) -> StreamIndex:
         """A new one each time, so that no answer comes from a cache."""
@@ -184,7 +190,49 @@ class Monitor:
         self._flush()
         with closing(RecordStore(None)) as history:
             history.add([line for lines in self._history for line in lines])
-            return Page(gather.page(*gather.largest(self._stream_index(), history, self._settings.points), "Monitor"))
+            return Page(
+                gather.page(
+                    *gather.largest(self._stream_index(), history, self._settings.points), "Monitor", self._settings
+                )
+            )
+
+    def events(self, alert_id: str) -> list[dict[str, Any]]:
+        """Returns the events behind an alert, oldest first, by the id of any of its records. Raises KeyError."""
+        with self._stored() as store:
+            records: list[Any] = [entry.record for entry in store.alert(alert_id)]
+            if not records:
+                raise KeyError(f"there is no alert {alert_id} in the history")
+            own = records[0].get("revises", records[0]["id"])
+        parts = [part for key, part in self._event_parts.items() if key.startswith(f"{own}/")]
+        stream = self._shard.router.stream(records[0]["stream"])
+        events = events_in(parts + (stream.open_events(own) if stream else []), records)
+        return [event | {"link": self._links.of_event(event, records[0]["stream"])} for event in events]
+
+    def profile(self, name: str, stream: str = "default") -> dict[str, Any]:
+        """Returns an account or a competitor, with its alerts. A LookupError has near names in `suggestions`."""
+        from shiftwatch.monitor.records.event_store import store_parts
+        from shiftwatch.monitor.report.views import alerts_of_account, alerts_of_competitor
+
+        with self._stored() as store:
+            own = self._shard.router.stream(wiring.name_in_events(self._settings, stream))
+            if not own:
+                raise LookupError(f"there is no stream {stream}")
+            if own.kind is not EDGES:
+                found = self._desk(stream).profile(wiring.name_in_events(self._settings, name))
+                return found | {"alerts": alerts_of_competitor(store, own.name, found["name"])}
+            found = account_profile.profile(own, wiring.name_in_events(self._settings, name))
+            store_parts(store, self._event_parts)
+            alerts = alerts_of_account(store, own.name, found["name"], lambda _: own.open_alerts())
+        return found | {"alerts": alerts, "link": self._links.of_name(found["name"])}
+
+    def _stored(self) -> "closing[RecordStore]":
+        """Applies the queued events, and returns a temporary store of the alerts and closed segments."""
+        from shiftwatch.monitor.records.record_store import RecordStore
+
+        self._flush()
+        store = RecordStore(None)
+        store.add(self._history[True])
+        return closing(store)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Saves the monitor to one file. The write is atomic."""
@@ -214,6 +262,7 @@ class Monitor:
             "options": self._settings.model_dump(mode="json", exclude_unset=True),
             "unreturned": self._unreturned,
             "history": list(map(list, self._history)),
+            "events": list(self._event_parts.items()),
             "tables": saved(Learnt, self._tables.to_store()),
         }
         return pack({"monitor": state, "checkpoint": np.frombuffer(self._shard.snapshot()(), np.uint8)})
@@ -229,9 +278,10 @@ class Monitor:
         self._shard.restore([stored["checkpoint"].tobytes()])
         learnt = loaded(Learnt, state["tables"])
         # With other options for reading, the layouts are learnt again.
-        columns = {} if options.keys() & {"map", "where", "model", "preset"} else learnt.columns
+        columns = {} if options.keys() & {"map", "where", "model", "preset", "keep"} else learnt.columns
         self._tables = replace(self._tables, columns=columns, words=learnt.words, day_first=learnt.day_first)
         self._unreturned = state["unreturned"]
+        self._event_parts = dict(state["events"])
         for lines, texts in zip(self._history, state["history"], strict=True):
             lines.extend(texts)
         self._keep_records(self._shard.fresh)
@@ -311,6 +361,11 @@ class Monitor:
     def _keep_records(self, lines: list[Line]) -> None:
         """Takes new records from the shard, and keeps them for `update` to return and for the report."""
         self._shard.mark_delivered(len(self._shard.saved()))
+        if parts := parts_in(lines):
+            self._event_parts |= parts
+            size = sum(map(len, self._event_parts.values()))
+            while size > _MAX_EVENT_BYTES:
+                size -= len(self._event_parts.pop(next(iter(self._event_parts))))
         for line in lines:
             self._unreturned.append(line.text)
             self._history[line.type != "segment" or parse_head(line.text)["closed"]].append(line.text)

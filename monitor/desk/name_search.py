@@ -18,11 +18,10 @@ _BETWEEN_MEMBERS = re.compile(r"\s*[/&+|;,]\s*| and ")
 
 
 class UnknownName(LookupError):
-    """Nobody has this name."""
+    """Nobody has this name. `suggestions` are near ones."""
 
-    def __init__(self, name: str, suggestions: list[str]) -> None:
-        hint = f" Did you mean {' or '.join(suggestions)}?" if suggestions else ""
-        super().__init__(f"Nobody called {name} has competed in this stream.{hint}")
+    def __init__(self, message: str, suggestions: list[str]) -> None:
+        super().__init__(message)
         self.suggestions = suggestions
 
 
@@ -44,7 +43,9 @@ class NameSearch:
         near = self._names.filter(self.containing(name))[:_MAX_SUGGESTIONS].to_pylist()
         keys = self._keys[:_MAX_COMPARED].to_pylist()
         near += (self._names[keys.index(key)].as_py() for key in get_close_matches(_key(name)[:100], keys, cutoff=0.75))
-        raise UnknownName(name, list(dict.fromkeys(near))[:_MAX_SUGGESTIONS])
+        near = list(dict.fromkeys(near))[:_MAX_SUGGESTIONS]
+        hint = f" Did you mean {' or '.join(near)}?" if near else ""
+        raise UnknownName(f"Nobody called {name} has competed in this stream.{hint}", near)
 
     def side(self, text: str) -> list[str]:
         """One name, or else the members of a line-up that is written as in a file."""

@@ -6,12 +6,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from shiftwatch.connectors.wire import records
+from shiftwatch.connectors.wire import kept, records
 from shiftwatch.connectors.wire.records import SIDE_JOINER, Example, Party
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.episodes.outputs import Evidence
 from shiftwatch.core.native.arrays import Floats, Ints
-from shiftwatch.core.native.name_table import NO_NAME, NameTable
+from shiftwatch.core.native.name_table import ERASED, NO_NAME, NameTable
+from shiftwatch.core.native.text import Text
+from shiftwatch.monitor.records.breakdown import breakdown
 
 RESULTS: tuple[Literal["drew"], Literal["won"], Literal["lost"]] = ("drew", "won", "lost")
 """The word for a match's outcome, indexed by 0, 1 or -1."""
@@ -45,7 +47,24 @@ def evidence_field(evidence: Evidence, names: NameTable) -> records.Evidence:
         targets = map(name_of, evidence.acts["target"].tolist())
         acts = zip(_times(evidence.acts["time"]), sources, targets, strict=True)
         found["acts"] = [{"time": time, "first": first, "second": second} for time, first, second in acts]
+        _add_kept(found["acts"], evidence.acts_kept)
+    _add_kept(found["examples"], evidence.examples_kept)
+    if evidence.behind and (moved := breakdown(evidence.behind.kept_before, evidence.behind.kept_during)):
+        found["breakdown"] = moved
     return found
+
+
+def kept_fields(source: str, text: str) -> dict[str, Any]:
+    """An event's `id` and `fields`, if it has any. Those of a deleted account would give its name away."""
+    identifier, fields = kept.parsed(text)
+    is_shown = (identifier or fields) and not source.startswith(ERASED)
+    return {"id": identifier, "fields": fields} if is_shown else {}
+
+
+def _add_kept(events: list[Any], texts: Text | None) -> None:
+    if texts and len(texts[0]):
+        for event, text in zip(events, kept.as_list(texts), strict=True):
+            event |= kept_fields(event["first"], text)
 
 
 def side_name(members: Iterable[int], names: NameTable) -> str:

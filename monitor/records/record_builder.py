@@ -8,6 +8,7 @@ from shiftwatch.connectors.wire.record_size import MAX_TABLE_ROWS, within_limit
 from shiftwatch.connectors.wire.records import Line, Size, encode, identifier, merged, parse_head
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.alert_kind import AlertKind, Severity
+from shiftwatch.core.episodes.evidence import MAX_EVENTS_BEHIND
 from shiftwatch.core.episodes.outputs import Alert, Rarity, Rerun, Segment
 from shiftwatch.core.event_kind import ModelName, kind_of
 from shiftwatch.core.native.name_table import NameTable
@@ -17,6 +18,7 @@ from shiftwatch.core.signals.registry import signal_of
 from shiftwatch.core.signals.signal import MODEL, Signal
 from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.units import NO_TIME, SECOND
+from shiftwatch.monitor.records.alert_events import parts_of
 from shiftwatch.monitor.records.alert_log import AlertLog, PublishedAlert
 from shiftwatch.monitor.records.estimates import drivers, estimates
 from shiftwatch.monitor.records.evidence import evidence_field
@@ -24,6 +26,7 @@ from shiftwatch.monitor.records.incidents import Nearness, closes, incident_for
 from shiftwatch.monitor.records.repeats import Earlier, behaviour
 from shiftwatch.monitor.records.segment_record import findings, segment_line
 from shiftwatch.monitor.records.severity import Candidate, is_warning
+from shiftwatch.monitor.records.subjects import loose_name
 from shiftwatch.monitor.records.warning_quota import ManyStreams, WarningQuota
 from shiftwatch.monitor.settings.options import MonitorSettings
 
@@ -68,6 +71,7 @@ class RecordBuilder:
         self.near = Nearness(settings.incident_gap * SECOND, kind_of(model).near_events, kind_of(model).near_time)
         self.alert_log = alert_log
         self._muted = frozenset(settings.mute)
+        self._watched = frozenset(map(loose_name, settings.watchlist))
 
     def lines(self, output: Alert | Segment | Abandoned | Rerun, quota: WarningQuota | None = None) -> list[Line]:
         """Returns the records for one output. Repeated alerts and revisions of unpublished alerts give none."""
@@ -151,7 +155,8 @@ class RecordBuilder:
         body = {"incident": incident, "opens_incident": not joined, **body}
         repeat = self._earlier(alert, signal)
         warning = self._is_warning(alert, incident, repeat.largest if repeat else 0, quota)
-        return self._alert_line(alert, body, alert.kind, warning, repeat)
+        line = self._alert_line(alert, body, alert.kind, warning, repeat)
+        return line._replace(events=self.events(line.id, alert))
 
     def _earlier(self, alert: Alert, signal: Signal) -> Earlier | None:
         """The earlier times that a new alert's account did the same."""
@@ -168,6 +173,7 @@ class RecordBuilder:
             largest_before=largest_before,
             names=self.names,
             muted=self._muted,
+            watched=self._watched,
             quota=quota,
         )
         return is_warning(candidate)
@@ -185,7 +191,9 @@ class RecordBuilder:
             "ended": alert.closes and alert.verdict != "withdrawn",
             "closes_incident": alert.closes and closes(self.alert_log.alerts, published),
         }
-        return self._alert_line(alert, body | self._body(alert), published.kind or alert.kind, warning)
+        line = self._alert_line(alert, body | self._body(alert), published.kind or alert.kind, warning)
+        has_all_events = published.signal.alerts_end and published.events >= MAX_EVENTS_BEHIND
+        return line if has_all_events else line._replace(events=self.events(published.id, alert))
 
     def _after_rerun(self, rerun: Rerun, quota: WarningQuota | None) -> list[Line]:
         """Brings the published alerts into line with those that the corrected events give, and adds the segments.
@@ -295,6 +303,11 @@ class RecordBuilder:
         if "evidence" in display:
             display["evidence"] = display.pop("evidence")
         return self._line("changepoint" if alert.verdict == "new" else "revision", alert.now.index, body, display)
+
+    def events(self, alert_id: str, alert: Alert) -> dict[str, str]:
+        """The parts that hold the events behind an alert."""
+        behind = alert.evidence and alert.evidence.behind
+        return parts_of(alert_id, behind, self.names) if behind else {}
 
     def _display(self, alert: Alert) -> dict[str, Any]:
         display: dict[str, Any] = {"summary": signal_of(alert.finding.signals).summary(alert, self.names)}

@@ -100,14 +100,20 @@ def of_events(loaded: Loaded) -> View:
     return {"desk": Desk(copy_of(rater, loaded.names, loaded.labels, ()), points=(0, 0, 0))}
 
 
-def page(found: Sequence[View], total: int, title: str) -> str:
+def page(found: Sequence[View], total: int, title: str, settings: InputSettings | None = None) -> str:
     """Returns the HTML report of these views. `total` counts all streams, including those not shown."""
     shown = [views.drawable(view, with_evidence=True) for view in found[:_MAX_REPORT_STREAMS]]
     for view in shown:
         if "desk" in view:
             subjects = (driver["name"] for change in view["changes"] for driver in change["drivers"][:1])
             view["desk"] = for_report(view["desk"], subjects)
-    return standalone_page({"title": title, "total": total, "streams": shown})
+    links = wiring.links(settings or InputSettings())
+    for change in (change for view in shown for change in view["changes"] if "evidence" in change):
+        evidence = change["evidence"]
+        examples = [own | {"link": links.of_event(own, change.get("stream", ""))} for own in evidence["examples"]]
+        change["evidence"] = evidence | {"examples": examples}
+    templates = [asdict(template) for template in links.names]
+    return standalone_page({"title": title, "total": total, "streams": shown, "name_links": templates})
 
 
 def largest(
@@ -189,5 +195,6 @@ def _write(found: list[View], total: int, settings: InputSettings, sources: Sequ
         settings.ratings.write_text(csv_text(rows), "utf-8", newline="")
         log.info(f"Wrote {settings.ratings}.")
     if settings.report:
-        settings.report.write_text(page(found, total, ", ".join(Path(source).name for source in sources)), "utf-8")
+        title = ", ".join(Path(source).name for source in sources)
+        settings.report.write_text(page(found, total, title, settings), "utf-8")
         log.info(f"Wrote {settings.report}.")

@@ -81,8 +81,4 @@ def router(service: Service) -> APIRouter:
     def draw_league(competition: str = "", search: str = "", cursor: Cursor = None, desk: Desk = of_stream) -> Response:
         return JSONResponse(league_page(desk, competition, search, cursor or 0))
 
-    @routes.get("/_competitor", include_in_schema=False)
-    def draw_competitor(competitor: str, desk: Desk = of_stream) -> Response:
-        return JSONResponse(desk.profile(in_events(competitor)))
-
     return routes

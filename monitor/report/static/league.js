@@ -22,7 +22,7 @@ function liveDesk(name) {
   };
   return {
     page: (asked) => ask("_league", { name, ...asked }),
-    profile: (competitor) => ask("_competitor", { name, competitor }),
+    profile: (competitor) => ask(`streams/${encodeURIComponent(name)}/profile`, { name: competitor }),
     forecast: (asked) => ask(`streams/${encodeURIComponent(name)}/forecast`, asked),
     link: (competitor) => el("a.name", { href: `/competitor?${new URLSearchParams({ stream: name, name: competitor })}` }, competitor),
   };
@@ -121,7 +121,7 @@ function ratingsChart(profiles, changes, chosen) {
     };
     return [line, {
       x: places.map(x), y: places.map((point) => point.value), text: own.map((change) => wrapped(change.summary)), customdata: own.map((change) => change.id),
-      mode: "markers", marker, showlegend: false, hovertemplate: "%{text}<extra></extra>",
+      meta: "alerts", mode: "markers", marker, showlegend: false, hovertemplate: "%{text}<extra></extra>",
     }];
   });
   const xaxis = { type: timed ? "date" : "linear", showgrid: false, tickangle: 0, nticks: narrow() ? 4 : 8, ...(!timed && { title: { text: "Events" } }) };

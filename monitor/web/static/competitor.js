@@ -18,8 +18,8 @@ function competitorPage() {
     const profile = await desk.profile(name);
     const heading = el("div.row", null, el("h1.name", null, profile.name ?? name), el("small", null, "in ", streamLink(stream)));
     if (typeof profile === "string") return fill(head, heading, el("p.empty", null, profile));
-    const { changes = [] } = (await get("_feed", { stream, name: profile.name, limit: 100 })) ?? {};
-    document.title = `${profile.name} · Shiftwatch`;
+    const changes = profile.alerts;
+    setTitle(profile.name);
     const events = plural(profile.matches, profile.results.some((row) => "place" in row) ? "race" : "match");
     fill(head, heading, profile.matches > 0 && el("div.tiles", null,
       tile(profile.stopped ? "Last rating" : "Rating", figure(profile.value), `±${figure(profile.high - profile.value)}`),
@@ -29,7 +29,7 @@ function competitorPage() {
       el("div.pair.wide", null,
         el("section.card", null, el("h2", null, "Alerts"), changes.length ? changes.map((change) => changeItem(change, { linked: true })) : el("p.empty", null, "None.")),
         profile.results.length > 0 && el("section.card.results", null, el("h2", null, "Latest results"), resultTable(desk, profile.results))));
-    await chartLibrary();
+    if (!(await chartLibrary())) return undefined;
     chart ??= chartCard(picture, "Rating over time", RATINGS_NOTE, true);
     return draw(chart, ratingsChart([profile], changes));
   };
