@@ -1,8 +1,10 @@
 """The types of results. At run time they are plain dictionaries."""
 
+from typing import NotRequired
+
 from typing_extensions import TypedDict
 
-from shiftwatch.connectors.wire.records import Driver, Estimates
+from shiftwatch.connectors.wire.records import Driver, Estimate, Estimates, Goodness
 from shiftwatch.core.event_kind import ModelName
 
 
@@ -14,6 +16,7 @@ class _Result(TypedDict):
     method: str
     events: int
     warnings: list[str]
+    fit: NotRequired[Goodness]
 
 
 class _Change(TypedDict):
@@ -38,6 +41,8 @@ class _Segment(TypedDict):
     start_time: str | None
     end_time: str | None
     estimates: Estimates
+    fit: Goodness
+    mechanisms: NotRequired[dict[str, Estimate]]
 
 
 class Detection(_Result):
@@ -51,3 +56,4 @@ class Fitted(_Result):
     """The result of `fit`: the model's estimates for a whole history."""
 
     estimates: Estimates
+    mechanisms: NotRequired[dict[str, Estimate]]

@@ -35,6 +35,11 @@ def duration(seconds: float) -> str:
     return counted(max(seconds / length, 1), unit)
 
 
+def edges_over(edges: int, seconds: float | None) -> str:
+    """The length of a stretch of a stream, as in "1,200 edges over 3 hours"."""
+    return counted(edges, "edge") + (f" over {duration(seconds)}" if seconds else "")
+
+
 def percent(share: float) -> str:
     """A share as a percentage, with a decimal only near 0% and 100%."""
     if 0 < share < 0.0005:

@@ -56,12 +56,22 @@ class Strengths:
 
 
 @dataclass(frozen=True)
+class Goodness:
+    """How well the papers' model fits a range of events, and a sentence that says why."""
+
+    verdict: Literal["good", "rough", "poor"]
+    reason: str
+
+
+@dataclass(frozen=True)
 class Fit:
-    """A model's estimates for one range of events."""
+    """A model's estimates for one range of events. `mechanisms` are the shares of its edges, by how they arose."""
 
     parameters: Mapping[str, Estimate] = field(default_factory=dict)
     strengths: Strengths | None = None
     warnings: tuple[str, ...] = ()
+    mechanisms: Mapping[str, Estimate] = field(default_factory=dict)
+    goodness: Goodness | None = None
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,13 @@ class Estimates(TypedDict, total=False):
     strengths: dict[str, Estimate]
 
 
+class Goodness(TypedDict):
+    """How well the papers' model fits, and why."""
+
+    verdict: Literal["good", "rough", "poor"]
+    reason: str
+
+
 class Driver(TypedDict):
     """An account or team behind a change.
 
@@ -102,7 +109,7 @@ class Evidence(TypedDict):
     comes with its result or its place. A place is null for a starter who did not finish.
     """
 
-    measure: Literal["share", "volume", "newcomers", "established", "rating", "home_advantage", "draw"]
+    measure: Literal["share", "volume", "newcomers", "established", "mechanism", "rating", "home_advantage", "draw"]
     title: str
     indices: list[int]
     times: list[str | None]
@@ -182,6 +189,8 @@ class Segment(_Record):
     estimates: Estimates
     dispersion: dict[str, float]
     evidence_ratio: float
+    fit: NotRequired[Goodness]
+    mechanisms: NotRequired[dict[str, Estimate]]
     recent: NotRequired[Estimates]
     ratings: NotRequired[dict[str, Estimate]]
     team_ratings: NotRequired[dict[str, Estimate]]

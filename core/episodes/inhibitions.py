@@ -47,6 +47,15 @@ def _same_team_and_matches(pair: Pair) -> bool:
     return bool(_same_subject(pair) and subject and subject.role == "team" and is_covered)
 
 
+def _same_change_by_another_detector(pair: Pair) -> bool:
+    """Each detector places a change only to within about the time that it took to see it."""
+    source = pair.source
+    target = pair.target
+    stands = source.is_lasting and source.end is None
+    earliest = target.start.index - (target.raised - target.start.index)
+    return stands and source.detector != target.detector and source.raised >= earliest
+
+
 def _same_outage(pair: Pair) -> bool:
     return pair.source.subject is None and pair.target.time <= pair.source.raised_time
 
@@ -80,6 +89,7 @@ INHIBITIONS = (
         matches=_same_account_falls_back,
     ),
     Inhibition(sources=["rise", "fall"], targets=["rise", "fall"], matches=_same_team_and_matches),
+    Inhibition(sources=["shift"], targets=["shift"], matches=_same_change_by_another_detector),
 )
 
 

@@ -12,7 +12,15 @@ from shiftwatch.core.stream.event_buffer import NEVER
 from shiftwatch.core.stream.timing.watermark import Silence
 from shiftwatch.core.units import NO_TIME
 
-Measurement = Reading | Peak | Change | Segment
+
+class Closable(NamedTuple):
+    """From the model detector: its segment may now be closed at other detectors' changes, up to the index `before`."""
+
+    now: int
+    before: int
+
+
+Measurement = Reading | Peak | Change | Segment | Closable
 
 
 class FeedStatus(NamedTuple):
@@ -71,6 +79,10 @@ class Detector(Stateful, ABC):
     def chart(self, alert: Alert) -> Evidence | None:
         """A chart of the detector's own, for an alert about what it has just yielded. The default shows a share."""
         return None
+
+    def confirmed_changes(self) -> Iterable[str]:
+        """The keys of its recent changes that will not be taken back. Segments are closed at them."""
+        return ()
 
     def annotate_segment(self, segment: Segment) -> Segment:
         """Returns the segment with this detector's current figures added, such as ratings."""

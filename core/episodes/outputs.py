@@ -49,7 +49,7 @@ class EpisodeFacts:
     """Those of the signal's latest reading."""
 
 
-Measure = Literal["share", "volume", "newcomers", "established", "rating", "home_advantage", "draw"]
+Measure = Literal["share", "volume", "newcomers", "established", "mechanism", "rating", "home_advantage", "draw"]
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TypeVar, cast
 
-from shiftwatch.core.episodes.interface import Detector, FeedStatus, Measurement
+from shiftwatch.core.episodes.interface import Closable, Detector, FeedStatus, Measurement
 from shiftwatch.core.episodes.outputs import Alert, Segment
 from shiftwatch.core.episodes.rarity import RarityScale
 from shiftwatch.core.episodes.readings import Change, Peak, Reading
@@ -333,10 +333,18 @@ class DetectorSet(Stateful):
         if isinstance(output, Segment):
             return [self._annotated(output)]
         with self._guard(name):
+            if isinstance(output, Closable):
+                return self._close_segments(output.before)
             if isinstance(output, Change):
                 return [self._charted(alert) for alert in self.tracker.take_change(name, output)]
             return self._tracked(name, output, self.buffer.moment(output.now), self.buffer.mark_at(output.now))
         return []
+
+    def _close_segments(self, before: int) -> list[Segment]:
+        """Closes segments at the changes that other detectors have published and confirmed."""
+        confirmed = {key for detector in self.others.values() for key in detector.confirmed_changes()}
+        cuts = [own.start for key, own in self.tracker.entries.items() if key in confirmed and not own.is_inhibited]
+        return [self._annotated(segment) for cut in cuts for segment in self.model_detector.close_at(cut, before)]
 
     def _tracked(self, name: str, output: Reading | Peak, now: Moment, mark: int) -> list[Alert]:
         if isinstance(output, Peak):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from shiftwatch.core.native.name_table import NameTable
     from shiftwatch.core.signals.signal import Signal
 
-SIGNAL_NAMES = ["model", "account", "volume", "group"]
+SIGNAL_NAMES = ["model", "account", "volume", "group", "mechanism"]
 
 
 @cache

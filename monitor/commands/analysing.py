@@ -45,7 +45,9 @@ def run(
             log.warning(f"Warning: {prefix}{warning}.")
         events = counted(result["events"], kind_of(loaded.model).singular.partition(" ")[2])
         heading = f"{prefix}{events}, {loaded.model} model, method {result['method']}"
-        print(encode(result) if settings.as_json else "\n".join(map(printable, [heading, "", *lines(result), ""])))
+        verdict = ["", f"The fit is {result['fit']['verdict']}. {result['fit']['reason']}"] if "fit" in result else []
+        text = [heading, "", *lines(result), *verdict, ""]
+        print(encode(result) if settings.as_json else "\n".join(map(printable, text)))
     if done and (settings.report or settings.csv):
         from shiftwatch.monitor.report.gather import write_analysed
 

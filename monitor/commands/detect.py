@@ -30,10 +30,20 @@ def _segmentation(result: dict[str, Any]) -> list[str]:
     rows = [
         {"From": when(part["start_time"], part["start"]), "Events": f"{part['end'] - part['start']:,}"}
         | _cells(part["estimates"])
+        | {"Fit": part["fit"]["verdict"]}
         for part in result["segments"]
     ]
+    shares = [
+        {"From": row["From"]} | {name: f"{share['value']:.0%}" for name, share in part["mechanisms"].items()}
+        for row, part in zip(rows, result["segments"], strict=True)
+        if "mechanisms" in part
+    ]
+    return lines + _table(rows) + _table(shares)
+
+
+def _table(rows: list[dict[str, str]]) -> list[str]:
     columns = list(dict.fromkeys(name for row in rows for name in row))
-    return [*lines, "", *aligned([columns, *([row.get(name, "") for name in columns] for row in rows)])]
+    return ["", *aligned([columns, *([row.get(name, "") for name in columns] for row in rows)])] if rows else []
 
 
 def _cells(found: Estimates) -> dict[str, str]:

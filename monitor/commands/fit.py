@@ -8,7 +8,7 @@ from shiftwatch.core.phrases import shortened
 from shiftwatch.monitor.commands import analysing
 from shiftwatch.monitor.commands.console import aligned
 from shiftwatch.monitor.offline import analysis
-from shiftwatch.monitor.records.estimates import MEANINGS, parameters
+from shiftwatch.monitor.records.estimates import MEANINGS, MECHANISM_MEANINGS, parameters
 from shiftwatch.monitor.settings.options import FitSettings
 
 _MAX_TEAMS_SHOWN = 30
@@ -29,6 +29,9 @@ def _estimates(result: dict[str, Any]) -> list[str]:
     teams = list(result["estimates"].get("strengths", {}).items())
     rows = [row(name, estimate, MEANINGS.get(name, "")) for name, estimate in parameters(result["estimates"]).items()]
     rows += [row(name, estimate, "") for name, estimate in teams[:_MAX_TEAMS_SHOWN]]
+    shares = [row(name, share, MECHANISM_MEANINGS[name]) for name, share in result.get("mechanisms", {}).items()]
+    if shares:
+        rows += [[""] * 4, ["Mechanism", " Share", " 95% interval", ""], *shares]
     lines = aligned([["", " Estimate", " 95% interval", ""], *rows])
     if len(teams) > _MAX_TEAMS_SHOWN:
         lines.append(f"and {len(teams) - _MAX_TEAMS_SHOWN:,} more; --json and --csv hold all")

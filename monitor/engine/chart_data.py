@@ -6,9 +6,12 @@ import numpy as np
 
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.episodes.evidence import means
+from shiftwatch.core.models.mixture.components import MECHANISMS
+from shiftwatch.core.models.mixture.totals import Totals
 from shiftwatch.core.native.arrays import Ids, Ints, most_common
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.signals.detector_set import DetectorSet
+from shiftwatch.core.signals.mechanism.detector import MechanismDetector
 from shiftwatch.core.signals.timeline import Timeline
 from shiftwatch.core.stream.edge_buffer import EdgeBuffer
 from shiftwatch.core.stream.event_buffer import EventBuffer
@@ -22,6 +25,8 @@ View = dict[str, Any]
 
 MAX_CHART_POINTS = 240
 """Points in a full-size chart."""
+_MAX_MECHANISM_POINTS = 60
+"""Points in the chart of mechanisms. Seven stacked shares are hard to read with more."""
 _MAX_SPARKLINE_POINTS = 40
 """Points in a sparkline."""
 _MAX_LISTED_ACCOUNTS = 8
@@ -42,7 +47,22 @@ def picture(detectors: DetectorSet, names: NameTable) -> View:
     if rater:
         return ratings_picture(rater, names, MAX_CHART_POINTS)
     timeline = detectors.others.get("timeline")
-    return edge_picture(detectors.buffer, names, timeline if isinstance(timeline, Timeline) else None)
+    drawn = edge_picture(detectors.buffer, names, timeline if isinstance(timeline, Timeline) else None)
+    mechanism = detectors.find(MechanismDetector)
+    if mechanism and isinstance(timeline, Timeline):
+        drawn |= mechanism_picture(mechanism.mixture.totals, mechanism.origin, timeline.indices, timeline.times)
+    return drawn
+
+
+def mechanism_picture(totals: Totals, origin: int, indices: Ints, times: Ints) -> View:
+    """Returns the mechanisms' shares over time. `totals` begin at `origin`, and the edges at `indices` have `times`."""
+    bounds = totals.bounds(_MAX_MECHANISM_POINTS)
+    if len(bounds) < 2 or not len(indices):
+        return {}
+    shares = dict(zip(MECHANISMS, totals.series(bounds).round(4).T.tolist(), strict=True))
+    dates = np.maximum.accumulate(times[np.minimum(indices.searchsorted(origin + bounds), len(times) - 1)])
+    shown = {"indices": (origin + bounds).tolist(), "times": list(map(format_time, dates.tolist())), "shares": shares}
+    return {"mechanisms": shown}
 
 
 def spark(detectors: DetectorSet, names: NameTable) -> View | None:

@@ -11,6 +11,7 @@ from shiftwatch.connectors.wire.batch import events_of, is_plain, kind_codes, la
 from shiftwatch.connectors.wire.records import Line
 from shiftwatch.core.episodes.outputs import Segment
 from shiftwatch.core.event_kind import EDGES, ModelName
+from shiftwatch.core.models.attachment.goodness import judged_fit
 from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.models.attachment.network import choices_of
 from shiftwatch.core.native.arrays import Ids, Ints
@@ -82,6 +83,7 @@ def _findings(directed: bool, parties: bytes) -> str:
     setting affects the fit.
     """
     history = EdgeHistory(choices_of(directed, *np.frombuffer(parties, np.int32).reshape(-1, 2).T.copy()))
-    fit, anywhere = history.fit(0, history.events), Moment(0, NO_TIME)
+    fit = judged_fit(history.row(0, history.events), history.dispersions)
+    anywhere = Moment(0, NO_TIME)
     segment = Segment(anywhere, anywhere, anywhere, fit, False, None, dict.fromkeys(history.signals, 1.0))
     return findings(segment, NameTable())

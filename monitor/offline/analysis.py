@@ -1,11 +1,15 @@
 """Finds the changepoints of one loaded history, or fits its model, and builds the published result."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.models.attachment.diagnostics import dispersions
 from shiftwatch.core.models.attachment.drivers import edge_drivers
+from shiftwatch.core.models.attachment.goodness import drift, judged_fit
 from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.models.attachment.network import Network
 from shiftwatch.core.models.attachment.snapshot import fit_snapshot
@@ -13,19 +17,24 @@ from shiftwatch.core.models.attachment.tail import fit_tail
 from shiftwatch.core.models.bradley_terry.eras import era_finding
 from shiftwatch.core.models.bradley_terry.history import LineupHistory, MatchHistory
 from shiftwatch.core.models.bradley_terry.matches import Matches
+from shiftwatch.core.models.goodness import VERDICTS
+from shiftwatch.core.models.mixture.goodness import with_mechanisms
+from shiftwatch.core.models.mixture.online import totals_of
 from shiftwatch.core.models.plackett_luce.eras import change_finding, era_drivers
 from shiftwatch.core.models.plackett_luce.history import RaceHistory
 from shiftwatch.core.models.plackett_luce.races import Races
-from shiftwatch.core.results import DataError, Finding, Fit
+from shiftwatch.core.results import DataError, Finding, Fit, Goodness
 from shiftwatch.core.search.interface import Options, Trace
 from shiftwatch.core.search.methods import DEFAULT_METHOD, Change, dplr_less_discovery, method_for, segment
 from shiftwatch.core.signals.league.sentences import league_words
 from shiftwatch.core.signals.model.sentences import network_words
 from shiftwatch.monitor.offline.load import Loaded
-from shiftwatch.monitor.records.estimates import drivers, estimates
+from shiftwatch.monitor.records.estimates import assessment, drivers, estimates
 from shiftwatch.monitor.settings.options import DetectSettings, FitSettings
 
 _DEGREE_FITS = {"snapshot": fit_snapshot, "tail": fit_tail}
+_Part = tuple[int, int, Fit]
+"""A segment's start, end and fit."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +43,7 @@ class Analysis:
 
     loaded: Loaded
     result: dict[str, Any]
-    segments: tuple[tuple[int, int, Fit], ...]
+    segments: tuple[_Part, ...]
     trace: Trace | None = None
 
 
@@ -71,28 +80,55 @@ def detect(loaded: Loaded, settings: DetectSettings) -> Analysis:
     found = segment(history, method, options)
     changepoints = [_changepoint(loaded, history, c, *found.segments[k : k + 2]) for k, c in enumerate(found.changes)]
     warnings += [*found.warnings, *dict.fromkeys(warning for *_, fit in found.segments for warning in fit.warnings)]
-    body = {"changepoints": changepoints, "segments": [segment_body(loaded, *part) for part in found.segments]}
-    return Analysis(loaded, _result(loaded, name, body, warnings), found.segments, found.trace)
+    segments = _assessed(loaded, history, found.segments)
+    body = {"changepoints": changepoints, "segments": [segment_body(loaded, *part) for part in segments]}
+    body |= assessment(Fit(goodness=_worst(segments)))
+    return Analysis(loaded, _result(loaded, name, body, warnings), segments, found.trace)
 
 
 def fit(loaded: Loaded, settings: FitSettings) -> Analysis:
     """Estimates the model's parameters from the whole history, by maximum likelihood or from the final degrees."""
     name, events = settings.method or "mle", len(loaded.times)
     if name == "mle":
-        found = history_of(loaded).fit(0, events)
+        history = history_of(loaded)
+        ((_, _, found),) = _assessed(loaded, history, [(0, events, history.fit(0, events))])
     elif name in _DEGREE_FITS and loaded.model == "directed":
         found = _DEGREE_FITS[name](loaded.first, loaded.second)
     else:
         choices = "mle, snapshot or tail" if loaded.model == "directed" else "mle"
         raise DataError(f"the method {name} cannot fit the {loaded.model} model; choose {choices}")
-    result = _result(loaded, name, {"estimates": estimates(found, loaded.names)}, list(found.warnings))
+    body = {"estimates": estimates(found, loaded.names), **assessment(found)}
+    result = _result(loaded, name, body, list(found.warnings))
     return Analysis(loaded, result, ((0, events, found),))
 
 
 def segment_body(loaded: Loaded, start: int, end: int, found: Fit) -> dict[str, Any]:
     """Returns a segment as the result lists it."""
     times = {"start_time": loaded.time(start), "end_time": loaded.time(end)}
-    return {"start": start, "end": end, **times, "estimates": estimates(found, loaded.names)}
+    return {"start": start, "end": end, **times, "estimates": estimates(found, loaded.names), **assessment(found)}
+
+
+def _assessed(loaded: Loaded, history: History, segments: Sequence[_Part]) -> tuple[_Part, ...]:
+    """Gives segments of edges their mechanisms, a verdict, and intervals that allow for their noise."""
+    if not isinstance(history, EdgeHistory):
+        return tuple(segments)
+    totals = totals_of(loaded.first, loaded.second, history.choices)
+    assessed = []
+    for start, end, _ in segments:
+        judged = judged_fit(history.row(start, end), np.maximum(history.dispersions, drift(history.rows, start, end)))
+        assessed.append((start, end, with_mechanisms(judged, totals.shares(start, end), end)))
+    return tuple(assessed)
+
+
+def _worst(segments: Sequence[_Part]) -> Goodness:
+    """The verdict on the segment that the model fits worst. Of equals, the longest is taken."""
+    judged = [
+        (end - start, number, own.goodness) for number, (start, end, own) in enumerate(segments, 1) if own.goodness
+    ]
+    _, number, worst = max(judged, key=lambda item: (VERDICTS.index(item[2].verdict), item[0]))
+    if worst.verdict == "good" or len(segments) == 1:
+        return worst
+    return replace(worst, reason=f"It is worst in segment {number}. {worst.reason}")
 
 
 def _result(loaded: Loaded, method: str, body: dict[str, Any], warnings: list[str]) -> dict[str, Any]:
@@ -104,8 +140,8 @@ def _changepoint(
     loaded: Loaded,
     history: History,
     change: Change,
-    left: tuple[int, int, Fit],
-    right: tuple[int, int, Fit],
+    left: _Part,
+    right: _Part,
 ) -> dict[str, Any]:
     """Returns a changepoint as the result lists it, given the segments on either side."""
     (start, cut, before), (_, end, after), position = left, right, change.position

@@ -1,13 +1,14 @@
 """Converts fits and drivers to the form that records publish."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import isfinite
 from typing import Any, cast
 
 import numpy as np
 
-from shiftwatch.connectors.wire.records import Driver, Estimate, Estimates
+from shiftwatch.connectors.wire.records import Driver, Estimate, Estimates, Goodness
 from shiftwatch.core import results
+from shiftwatch.core.models.attachment.estimates import is_on_bound
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.results import Z95, Fit, Strengths
 
@@ -26,6 +27,16 @@ MEANINGS = {
     "draw": "Chance of a draw",
 }
 """A label for each model parameter, for people to read."""
+MECHANISM_MEANINGS = {
+    "new": "To new accounts",
+    "self": "To oneself",
+    "degree": "To popular accounts",
+    "uniform": "To random accounts",
+    "trending": "To what is trending",
+    "repeat": "To earlier targets",
+    "reply": "Replies",
+}
+"""The same for each mechanism."""
 _DECIMALS = 6
 """Decimal places published. Further digits are rounding noise, and would make records differ between processors."""
 _INFINITY_STAND_IN = 1e12
@@ -41,13 +52,27 @@ def rounded(value: float) -> float:
 
 def estimates(fit: Fit, names: NameTable, most: int | None = None) -> Estimates:
     """Returns a fit's estimates, with the strengths of at most `most` teams."""
-    found: dict[str, Any] = {
-        name: Estimate(value=rounded(estimate.value), low=rounded(estimate.low), high=rounded(estimate.high))
-        for name, estimate in fit.parameters.items()
-    }
+    found: dict[str, Any] = _published(fit.parameters)
     if fit.strengths and len(fit.strengths.teams):
         found["strengths"] = by_team(fit.strengths, names, most)
     return cast(Estimates, found)
+
+
+def assessment(fit: Fit) -> dict[str, Any]:
+    """Returns the fields that stand beside the estimates of a segment, where it has them: `fit` and `mechanisms`."""
+    fields: dict[str, Any] = {}
+    if fit.goodness:
+        fields["fit"] = Goodness(verdict=fit.goodness.verdict, reason=fit.goodness.reason)
+    if fit.mechanisms:
+        fields["mechanisms"] = _published(fit.mechanisms)
+    return fields
+
+
+def _published(found: Mapping[str, results.Estimate]) -> dict[str, Estimate]:
+    return {
+        name: Estimate(value=rounded(estimate.value), low=rounded(estimate.low), high=rounded(estimate.high))
+        for name, estimate in found.items()
+    }
 
 
 def by_team(strengths: Strengths, names: NameTable, most: int | None) -> dict[str, Estimate]:
@@ -63,6 +88,11 @@ def by_team(strengths: Strengths, names: NameTable, most: int | None) -> dict[st
 def parameters(found: Estimates) -> dict[str, Estimate]:
     """Returns every estimate except the teams' strengths."""
     return {name: cast(Estimate, estimate) for name, estimate in found.items() if name != "strengths"}
+
+
+def measured(found: Estimates) -> dict[str, Estimate]:
+    """Returns the `parameters` other than those on a bound, whose values mean nothing."""
+    return {name: own for name, own in parameters(found).items() if not is_on_bound(name, own["value"])}
 
 
 def drivers(movers: Sequence[results.Driver], names: NameTable) -> list[Driver]:

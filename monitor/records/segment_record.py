@@ -9,7 +9,7 @@ from shiftwatch.core.episodes.outputs import Segment
 from shiftwatch.core.event_kind import ModelName
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.stream.moment import Moment
-from shiftwatch.monitor.records.estimates import by_team, estimates, rounded
+from shiftwatch.monitor.records.estimates import assessment, by_team, estimates, rounded
 
 
 def segment_line(stream: str, model: ModelName, start: Moment, end: Moment, now: int, found: str) -> Line:
@@ -30,6 +30,7 @@ def findings(segment: Segment, names: NameTable) -> str:
         "estimates": estimates(segment.fit, names, MAX_TABLE_ROWS),
         "dispersion": {name: rounded(value) for name, value in segment.dispersions.items()},
         "evidence_ratio": rounded(segment.evidence_ratio),
+        **assessment(segment.fit),
     }
     for field, table in (("ratings", segment.ratings), ("team_ratings", segment.team_ratings)):
         if table and len(table.teams):

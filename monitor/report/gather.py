@@ -13,6 +13,8 @@ from shiftwatch.core.episodes.rarity import RarityScale
 from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.models.attachment import diagnostics
 from shiftwatch.core.models.attachment.history import EdgeHistory
+from shiftwatch.core.models.attachment.network import Choices
+from shiftwatch.core.models.mixture.online import totals_of
 from shiftwatch.core.models.plackett_luce.races import Races
 from shiftwatch.core.results import Fit
 from shiftwatch.core.signals.league.match_league import MatchLeague
@@ -66,7 +68,7 @@ def of_result(result: Mapping[str, Any]) -> View:
         "start_time": None,
         "end_time": None,
         "estimates": result.get("estimates"),
-    }
+    } | {name: result[name] for name in ("fit", "mechanisms") if name in result}
     view = {name: result[name] for name in ("model", "method", "events", "warnings")}
     view |= {"name": result["stream"], "changes": result.get("changepoints", []), "points": []}
     return view | {"segments": result.get("segments", [whole]), "searched": "segments" in result}
@@ -84,9 +86,11 @@ def analysed(analysis: Analysis, with_charts: bool) -> View:
 
 def of_events(loaded: Loaded) -> View:
     """Returns the charts that a monitor would show after these events."""
-    if kind_of(loaded.model) is EDGES:
+    if isinstance(loaded.data, Choices):
         (whole := EventBuffer(len(loaded.times))).add({n: loaded.columns[n] for n in ("first", "second", "times")})
-        return {"picture": chart_data.edge_picture(whole, loaded.names)}
+        totals = totals_of(loaded.first, loaded.second, loaded.data)
+        shares = chart_data.mechanism_picture(totals, 0, np.arange(len(loaded.times)), loaded.times)
+        return {"picture": chart_data.edge_picture(whole, loaded.names) | shares}
     buffer = RaceBuffer() if isinstance(loaded.data, Races) else MatchBuffer()
     context = StreamContext(
         buffer, FalseAlarmBudget(buffer, Span(), 0), RarityScale(Span(), 0), DetectorOptions(signals=())

@@ -8,7 +8,7 @@ from typing import Any
 
 from shiftwatch.connectors.wire.printable import spreadsheet_cell
 from shiftwatch.monitor.engine.chart_data import View
-from shiftwatch.monitor.records.estimates import parameters
+from shiftwatch.monitor.records.estimates import measured, parameters
 
 _BOUNDS = ("start", "end", "start_time", "end_time")
 _VALUES = ("value", "low", "high")
@@ -47,6 +47,9 @@ def write_csv(path: Path, streams: Sequence[View]) -> None:
 def _rows(segment: View) -> Iterator[list[object]]:
     bounds, found = [segment[name] for name in _BOUNDS], segment["estimates"]
     named = [(name, "", estimate) for name, estimate in parameters(found).items()]
+    named += [(f"mechanism_{name}", "", share) for name, share in segment.get("mechanisms", {}).items()]
     named += [("strength", team, estimate) for team, estimate in found.get("strengths", {}).items()]
+    on_bound = parameters(found).keys() - measured(found).keys()
     for name, team, estimate in named:
-        yield [*bounds, name, spreadsheet_cell(team), *(dict(estimate)[key] for key in _VALUES)]
+        values = (None if name in on_bound else dict(estimate)[key] for key in _VALUES)
+        yield [*bounds, name, spreadsheet_cell(team), *values]

@@ -11,7 +11,7 @@ from shiftwatch.core.signals.registry import signal_of
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.forecaster import Forecaster
 from shiftwatch.monitor.records.alert_filter import AlertFilter
-from shiftwatch.monitor.records.estimates import MEANINGS, parameters
+from shiftwatch.monitor.records.estimates import MEANINGS, MECHANISM_MEANINGS, parameters
 from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.runtime.stream_summary import StreamSummary
 
@@ -174,7 +174,7 @@ def drawable(view: View, with_evidence: bool = False) -> View:
     shown = without_estimates if with_evidence else brief
     changes = [shown(change) | {"importance": importance(change), "model": view["model"]} for change in view["changes"]]
     parts = {"segments": list(map(trimmed, view["segments"])), "points": list(map(_without_misfits, view["points"]))}
-    return {**view, **parts, "changes": changes, "meanings": MEANINGS}
+    return {**view, **parts, "changes": changes, "meanings": MEANINGS | MECHANISM_MEANINGS}
 
 
 def _without_misfits(part: View) -> View:

@@ -14,8 +14,9 @@ from prometheus_client.registry import Collector
 
 from shiftwatch.connectors.wire.records import Estimates, Segment
 from shiftwatch.core.alert_kind import ALERT_KINDS, SEVERITIES
+from shiftwatch.core.models.goodness import VERDICTS
 from shiftwatch.core.signals.detector_set import detector_specs
-from shiftwatch.monitor.records.estimates import parameters
+from shiftwatch.monitor.records.estimates import measured
 from shiftwatch.monitor.runtime.ingest_stats import REJECT_REASONS, SKIP_REASONS
 from shiftwatch.monitor.runtime.limits import limits
 from shiftwatch.monitor.runtime.service import Service
@@ -41,7 +42,7 @@ def _family(name: str, text: str, labels: str, samples: _Samples) -> Metric:
 
 def _values(found: Estimates) -> dict[str, float]:
     """Returns the estimates to export. A league's strengths are reduced to their maximum and their spread."""
-    values = {name: estimate["value"] for name, estimate in parameters(found).items()}
+    values = {name: estimate["value"] for name, estimate in measured(found).items()}
     if strengths := [estimate["value"] for estimate in found.get("strengths", {}).values()]:
         values |= {"top_strength": max(strengths), "strength_spread": pstdev(strengths, 0.0)}
     return values
@@ -90,6 +91,16 @@ class _Collector(Collector):
             (n, p): v for n, segment in current.items() for p, v in _values(segment["estimates"]).items()
         }
         yield _family("estimate", "The open segment's estimates.", "stream parameter", values)
+        shares: _Samples = {
+            (name, mechanism): share["value"]
+            for name, segment in current.items()
+            for mechanism, share in segment.get("mechanisms", {}).items()
+        }
+        yield _family("mechanism_share", "The open segment's edges, by how they arose.", "stream mechanism", shares)
+        verdicts: _Samples = {
+            (name,): VERDICTS.index(segment["fit"]["verdict"]) for name, segment in current.items() if "fit" in segment
+        }
+        yield _family("misfit", "The verdict on the model's fit: 0 is good, 1 rough and 2 poor.", "stream", verdicts)
         evidence: _Samples = {(name,): segment["evidence_ratio"] for name, segment in current.items()}
         yield _family(
             "evidence_ratio", "The statistic over its threshold. An alert is raised at 1.", "stream", evidence

@@ -16,6 +16,8 @@ _RING_TURNOUT = 2 / 3
 """The share of a ring's accounts that take part in each round."""
 _RING_SPACING = 2
 """During a round, one in this number of edges is the ring's."""
+_RECENT_EDGES = 5000
+"""A planted repeat or reply is of one of this number of latest edges."""
 _MAX_RING = 500
 """The most accounts in a ring, so that a round ends before the next."""
 
@@ -44,7 +46,7 @@ class DirectedPhase:
 
     The chance of gamma is one less the other scenarios' chances. One planted account is made the target of the share
     `target_share` of the edges, and the source of the share `source_share`. `ring` is a number of accounts that act
-    together.
+    together. The last three are the shares of the edges that go to a random account, repeat an edge, or answer one.
     """
 
     events: int
@@ -57,6 +59,9 @@ class DirectedPhase:
     target_share: float = 0.0
     source_share: float = 0.0
     ring: float = 0
+    uniform_share: float = 0.0
+    repeat_share: float = 0.0
+    reply_share: float = 0.0
 
     def __post_init__(self) -> None:
         shares = (self.alpha, self.beta, self.xi, self.rho)
@@ -66,8 +71,14 @@ class DirectedPhase:
             raise DataError("delta_in and delta_out must be positive")
         if not (0 <= self.target_share <= 1 and 0 <= self.source_share <= 1):
             raise DataError("target_share and source_share must be from 0 to 1")
+        if min(self.mechanisms) < 0 or sum(self.mechanisms) > 1 + 1e-9:
+            raise DataError("uniform_share, repeat_share and reply_share must not be negative, nor sum to more than 1")
         if self.ring not in range(_MAX_RING + 1):
             raise DataError(f"ring must be a whole number from 0 to {_MAX_RING}")
+
+    @property
+    def mechanisms(self) -> tuple[float, float, float]:
+        return self.uniform_share, self.repeat_share, self.reply_share
 
 
 def simulate_tree(phases: Sequence[TreePhase], seed: int) -> tuple[Ids, Ids]:
@@ -99,8 +110,28 @@ def simulate_directed(phases: Sequence[DirectedPhase], seed: int) -> tuple[Ids, 
         start += phase.events
     _resolve(sources)
     _resolve(targets)
+    _plant_mechanisms(generator, sources, targets, phases)
     _plant_ring(generator, sources, targets, phases, nodes)
     return sources, targets
+
+
+def _plant_mechanisms(
+    generator: np.random.Generator, sources: Ids, targets: Ids, phases: Sequence[DirectedPhase]
+) -> None:
+    """Sends some edges to random accounts, and replaces some with repeats of recent edges or replies to them."""
+    end = 0
+    for phase in phases:
+        end += phase.events
+        if not any(phase.mechanisms):
+            continue
+        rows = np.arange(max(end - phase.events, 1), end)
+        ways = np.cumsum(phase.mechanisms).searchsorted(generator.random(len(rows)), side="right")
+        scattered, repeats, replies = (rows[ways == way] for way in range(3))
+        newest = np.maximum.accumulate(np.maximum(sources[:end], targets[:end]))
+        targets[scattered] = generator.integers(newest[scattered - 1] + 1)
+        for own, ends in ((repeats, (sources, targets)), (replies, (targets, sources))):
+            earlier = generator.integers(np.maximum(own - _RECENT_EDGES, 0), own)
+            sources[own], targets[own] = (column[earlier] for column in ends)
 
 
 def _plant_ring(

@@ -139,7 +139,7 @@ class RaceLeague(LeagueDetector):
 
     def _fit(self, start: int, end: int) -> Fit:
         own = self.buffer.races(start, end)
-        return Fit(strengths=fit_races(own, live_ridge(own.played(own.teams)), MAX_LIVE_INVERTED).strengths)
+        return fit_races(own, live_ridge(own.played(own.teams)), MAX_LIVE_INVERTED)
 
     def _history(self, start: int, end: int) -> RaceHistory:
         return RaceHistory(self.buffer.races(start, end), cells=SEARCH_CELLS)

@@ -6,8 +6,9 @@ import numpy as np
 
 from shiftwatch.core.episodes.outputs import Alert, Evidence
 from shiftwatch.core.models.attachment import sums
-from shiftwatch.core.models.attachment.estimates import DIRECTED_SIGNALS, MIDDLE, TREE_SIGNALS, fit_row
+from shiftwatch.core.models.attachment.estimates import DIRECTED_SIGNALS, MIDDLE, TREE_SIGNALS
 from shiftwatch.core.models.attachment.filters import act_size
+from shiftwatch.core.models.attachment.goodness import drift, judged_fit
 from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.models.attachment.sums import BLOCK
 from shiftwatch.core.native.arrays import Floats, Table, spaced
@@ -165,9 +166,9 @@ class EdgeScan(Scan):
             return True
         return not explained_by_bursts(self.buffer, finding, start, self.now, self._dispersions())
 
-    def adopt(self, finding: Finding, replaces_latest: bool) -> None:
+    def adopt(self, position: Position) -> None:
         # The baseline starts after the position's interval, or earlier events would look like a change back.
-        self.baseline = self.earliest = min(-(-finding.position.high // BLOCK), self.now // BLOCK)
+        self.baseline = self.earliest = min(-(-position.high // BLOCK), self.now // BLOCK)
         self.signals["statistics"] = 0
 
     def retract(self, start: int) -> None:
@@ -200,7 +201,9 @@ class EdgeScan(Scan):
         self.bounds = {bound: self._sums(bound) for bound in bounds}
 
     def fit(self, start: int, end: int) -> Fit:
-        return fit_row(self._sums(end) - self._sums(start), self._dispersions())
+        buffered = max(start, self.buffer.oldest_index(self.now))
+        measured = drift(lambda positions: self.buffer.sums_before(*positions), buffered, end)
+        return judged_fit(self._sums(end) - self._sums(start), np.maximum(self._dispersions(), measured))
 
     def recent(self, start: int) -> Fit | None:
         return self.fit(start, self.now) if self.now - start >= self.pace.shortest else None

@@ -3,7 +3,7 @@
 from shiftwatch.core.episodes.outputs import Alert
 from shiftwatch.core.models.attachment.network import SCENARIOS
 from shiftwatch.core.native.name_table import NameTable
-from shiftwatch.core.phrases import counted, display_name, duration, from_to
+from shiftwatch.core.phrases import counted, display_name, edges_over, from_to
 from shiftwatch.core.results import MIN_VISIBLE_MOVE, Driver, Finding, Fit, Spread
 from shiftwatch.core.stream.moment import Moment
 
@@ -24,20 +24,16 @@ def summary(alert: Alert, names: NameTable) -> str:
     if alert.verdict == "withdrawn":
         return f"Later events did not bear out the change in {_subject(alert, names)}."
     if alert.facts:
-        lasted = _stretch(alert.facts.events, alert.facts.seconds)
+        lasted = edges_over(alert.facts.events, alert.facts.seconds)
         return f"The change in {_subject(alert, names)} was temporary, and is over. It lasted {lasted}."
     start = Moment(alert.finding.position.index, alert.time)
-    seen = _stretch(alert.now.index - start.index, alert.now.seconds_since(start))
+    seen = edges_over(alert.now.index - start.index, alert.now.seconds_since(start))
     return f"{network_words(alert.finding, alert.before, alert.after, names)} Seen in {seen}."
 
 
 def _subject(alert: Alert, names: NameTable) -> str:
     driver = alert.finding.sole_driver
     return f"the share of {display_name(names, driver.node)}" if driver else _MEASURES[alert.finding.signals[0]]
-
-
-def _stretch(edges: int, seconds: float | None) -> str:
-    return counted(edges, "edge") + (f" over {duration(seconds)}" if seconds else "")
 
 
 def network_words(finding: Finding, before: Fit, after: Fit, names: NameTable) -> str:

@@ -12,11 +12,12 @@ from typing import Annotated
 import numpy as np
 
 from shiftwatch.core.episodes import peaks
+from shiftwatch.core.episodes.interface import Closable
 from shiftwatch.core.episodes.outputs import Alert, Evidence, Segment
 from shiftwatch.core.episodes.rarity import RarityScale
 from shiftwatch.core.episodes.readings import Change
 from shiftwatch.core.native.arrays import Table
-from shiftwatch.core.results import Finding, Fit
+from shiftwatch.core.results import Finding, Fit, Position
 from shiftwatch.core.signals.segments.periodic import PeriodicSegments
 from shiftwatch.core.signals.segments.scan import Scan
 from shiftwatch.core.signals.signal import DEFAULT_MIN_EFFECT
@@ -78,7 +79,7 @@ class ModelChangeDetector(PeriodicSegments):
     def due_time(self) -> int:
         return NEVER
 
-    def watch(self, start: int, end: int) -> Iterator[Change | Segment]:
+    def watch(self, start: int, end: int) -> Iterator[Change | Segment | Closable]:
         scan = self.scan
         peaks.drop_before(self.peaks, self.scale.start.index)
         if start == 0 < end or scan.now < start:
@@ -93,14 +94,28 @@ class ModelChangeDetector(PeriodicSegments):
                 level = _SEARCH_BUDGET_SHARE * min(interval / scan.events_per_alarm, 1)
                 finding = scan.periodic_search(max(self.start.index, self.buffer.oldest_index(search_at)), level)
             if finding and not self.alerts_on:
-                scan.adopt(finding, replaces_latest=False)
+                scan.adopt(finding.position)
             elif finding:
+                yield Closable(scan.now, finding.position.low - scan.pace.spike)
                 yield from self._raise(finding)
             if self.latest and scan.now == self._review_at:
                 yield from self._review(self.latest)
             if scan.now >= self._report_at:
+                yield Closable(scan.now, scan.now)
                 yield self.open_segment()
                 self.reported = max(super().due, self.latest.origin if self.latest else 0)
+
+    def close_at(self, cut: Position, before: int) -> Iterator[Segment]:
+        scan = self.scan
+        earliest = max(self.start.index + scan.pace.spike, self.buffer.oldest_index(scan.now))
+        if self._review_at != NEVER or not earliest <= cut.index < before:
+            return
+        previous = self.start
+        self.start = self._moment(cut.index)
+        self.latest = None
+        scan.keep_bounds(previous.index, cut.index)
+        yield Segment(previous, self.start, self._now(), fit=scan.fit(previous.index, cut.index), closed=True)
+        scan.adopt(cut)
 
     def chart(self, alert: Alert) -> Evidence | None:
         return self.scan.chart(alert)
@@ -133,17 +148,17 @@ class ModelChangeDetector(PeriodicSegments):
             earlier = latest.finding
             gap = finding.position.index - earlier.position.index
             if finding.position.index <= earlier.position.high + scan.pace.shortest:
-                scan.adopt(finding, replaces_latest=False)
+                scan.adopt(finding.position)
                 fresh = scan.now - latest.origin <= _MAX_REVISION_DELAYS * (latest.origin - earlier.position.low)
                 if latest.review_at or fresh:
                     yield from self._revise(latest, _merged(earlier, finding))
                 return
             if gap <= scan.pace.spike and scan.reverts(latest.previous.index, earlier, finding):
-                scan.adopt(finding, replaces_latest=False)
+                scan.adopt(finding.position)
                 yield from self._take_back(latest, finding.position.index)
                 return
         if not scan.is_news(finding):
-            scan.adopt(finding, replaces_latest=False)
+            scan.adopt(finding.position)
             return
         delay = scan.now - finding.position.index
         wait = min(max(_REVIEW_DELAYS * delay, scan.pace.spike), self.buffer.storage.capacity // 3)
@@ -157,7 +172,7 @@ class ModelChangeDetector(PeriodicSegments):
         self.latest = LatestChange(finding, scan.now, self.start, scan.now + wait)
         self.start = self._moment(finding.position.index)
         yield from self._publish(self.latest)
-        scan.adopt(finding, replaces_latest=True)
+        scan.adopt(finding.position)
 
     def _review(self, latest: LatestChange) -> Iterator[Change | Segment]:
         """Locates the latest changepoint again with the events since, and revises it or takes it back if need be."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from shiftwatch.core.episodes.interface import Detector, Measurement
 from shiftwatch.core.episodes.outputs import Segment
 from shiftwatch.core.native.arrays import State
-from shiftwatch.core.results import Fit
+from shiftwatch.core.results import Fit, Position
 from shiftwatch.core.stream.event_buffer import EventBuffer
 from shiftwatch.core.stream.moment import Moment
 
@@ -58,6 +58,10 @@ class PeriodicSegments(Detector):
             self.now = self.reported = self.due
             yield self.open_segment()
         self.now = end
+
+    def close_at(self, cut: Position, before: int) -> Iterator[Segment]:
+        """Closes the open segment at another detector's change, if that lies well within it and before `before`."""
+        return iter(())
 
     @property
     def starts(self) -> list[Moment]:

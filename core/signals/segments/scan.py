@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from shiftwatch.core.episodes.outputs import Alert, Evidence
 from shiftwatch.core.native.state import Stateful
-from shiftwatch.core.results import Finding, Fit
+from shiftwatch.core.results import Finding, Fit, Position
 from shiftwatch.core.signals.segments.periodic import Pace
 
 
@@ -55,7 +55,7 @@ class Scan(Stateful, ABC):
         """Whether a change deserves an alert of its own: its sentence would show it, and no other signal covers it."""
 
     @abstractmethod
-    def adopt(self, finding: Finding, replaces_latest: bool) -> None:
+    def adopt(self, position: Position) -> None:
         """Accepts a change: from now on the scan compares with the events that followed it."""
 
     @abstractmethod

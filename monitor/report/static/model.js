@@ -30,17 +30,29 @@ function ratingCard(view) {
     scrolling("Strengths", table(header, rows)));
 }
 
+function mechanismCard(view) {
+  const segments = view.segments.filter((segment) => segment.mechanisms);
+  if (!segments.length) return null;
+  const names = Object.keys(segments[0].mechanisms);
+  const whole = (share) => `${Math.round(100 * share)}%`;
+  const cell = (share) => [whole(share.value), el("small", null, `${whole(share.low)} to ${whole(share.high)}`)];
+  const rows = segments.map((segment) => [when(segment.start_time, segment.start), ...names.map((name) => cell(segment.mechanisms[name]))]);
+  return el("section.card.figures", null, el("h2", null, "Where edges went in each segment"),
+    el("small", null, "Shares of the edges, with 95% intervals."),
+    scrolling("Where edges went", table(["From", ...names.map((name) => view.meanings[name])], rows)));
+}
+
 function segmentCard(view) {
   const names = [...new Set(view.segments.flatMap((segment) => [...Object.keys(segment.estimates), ...segment.misfits]))]
     .filter((name) => view.segments.some((segment) => segment.estimates[name]?.value || segment.misfits.includes(name)));
   const league = unit(view.model) !== "edge";
   const cell = (name, e) => e && [worded(name, e.value), el("small", null, `${worded(name, e.low)} to ${worded(name, e.high)}`)];
   const rows = view.segments.map((segment) => [
-    when(segment.start_time, segment.start), count(segment.end - segment.start),
+    when(segment.start_time, segment.start), count(segment.end - segment.start), el("span", { title: segment.fit?.reason ?? "" }, segment.fit?.verdict ?? ""),
     ...names.map((name) => (segment.misfits.includes(name) ? el("span.muted", null, MISFIT) : cell(name, segment.estimates[name]))),
     ...(league ? [segment.teams.slice(0, 3).map((team) => `${team.name} ${figure(team.value)}`).join(", ")] : []),
   ]);
-  const header = ["From", "Events", ...names.map((name) => titled(view, name)), ...(league ? ["Strongest"] : [])];
+  const header = ["From", "Events", "Fit", ...names.map((name) => titled(view, name)), ...(league ? ["Strongest"] : [])];
   return el("section.card.figures", null, el("h2", null, "Segments"),
     el("small", null, "The stretches between changes, with 95% intervals."), scrolling("Segments", table(header, rows)));
 }
@@ -68,6 +80,11 @@ function chartsOf(view) {
   return charts;
 }
 
+function fitTile(view) {
+  const { fit } = view.segments.at(-1);
+  return fit && tile("The model's fit", fit.verdict[0].toUpperCase() + fit.verdict.slice(1), fit.reason);
+}
+
 function modelTiles(view) {
   if (!view.dispersion) return null;
   const noise = Math.max(1, ...Object.values(view.dispersion));
@@ -80,15 +97,21 @@ function modelTiles(view) {
 // Returns a function that draws a view into `root`. The charts are drawn only once the section is opened.
 function modelSection(root, open) {
   const [tiles, charts, key, tables] = [el("div.tiles"), el("div.pair.wide"), el("p.muted"), el("div.stack")];
+  const [lead, shares] = [el("div.stack"), el("div.stack")];
   const section = el("details.model", open ? { open: "" } : null,
     el("summary", null, el("h2", null, "The model"), el("small", null, "Parameters, segments and diagnostics")),
-    el("div.stack", null, tiles, charts, key, tables));
+    el("div.stack", null, lead, shares, tiles, charts, key, tables));
   const cards = new Map();
   let latest;
   const show = (view) => {
     latest = view;
     if (!section.open || !view?.segments.length) return;
-    fill(tiles, modelTiles(view), view.segments.at(-1).misfits.map((name) => tile(titled(view, name), MISFIT, "Its estimate is at the end of its range")));
+    if (view.picture?.mechanisms) {
+      const note = "The share of the edges by how the sender seems to have chosen the target.";
+      draw(lead.querySelector(".chart") ?? chartCard(lead, "Where edges go", note, true), mechanismChart(view));
+    }
+    fill(shares, mechanismCard(view));
+    fill(tiles, fitTile(view), modelTiles(view), view.segments.at(-1).misfits.map((name) => tile(titled(view, name), MISFIT, "Its estimate is at the end of its range")));
     fill(tables, unit(view.model) !== "edge" && ratingCard(view), accountCard(view.changes.findLast((change) => !change.withdrawn)), segmentCard(view));
     fill(key, "Dotted upright lines are changes, shaded over where they may lie. Level lines are segment estimates in their 95% band; dots are short stretches. ",
       axisOf(view).timed ? "Times are UTC." : "The axis counts events.");

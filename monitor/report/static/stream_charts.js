@@ -76,6 +76,19 @@ function streamChart(view, series) {
   return [[...traces, marks], layout({ ...axis.xaxis, range: [axis.x[0], axis.x.at(-1)] }, { ...yaxis, range }, extra)];
 }
 
+// The shares of the edges by how their targets were chosen, stacked.
+function mechanismChart(view) {
+  const { mechanisms } = view.picture;
+  const { xaxis, x } = pointsAxis(mechanisms);
+  const palette = [colour("muted"), ...colour("series").split(" ")];
+  const order = ["self", "degree", "trending", "new", "repeat", "reply", "uniform"];
+  const traces = order.map((name, k) => ({
+    ...stepped(x, mechanisms.shares[name]), name: view.meanings[name], stackgroup: "shares",
+    line: { shape: "hv", width: 0 }, fillcolor: palette[k], hovertemplate: "%{y:.0%}",
+  })).filter((trace) => Math.max(...trace.y) >= 0.005);
+  return [traces, layout(xaxis, { range: [0, 1], tickformat: ".0%" }, { showlegend: true, hovermode: "x unified" })];
+}
+
 function ratingsChart(view, names) {
   const { history } = view.picture;
   const axis = pointsAxis(history);

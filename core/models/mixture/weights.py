@@ -1,0 +1,168 @@
+"""Estimates the mixture's weights, and watches them for a change with a CUSUM of their scores.
+
+An edge's responsibilities are the probabilities that each component chose its target. `counts` are their sums, with a
+row for each kind of sender, and the weights are in proportion to them.
+"""
+
+from math import sqrt
+
+import numpy as np
+
+from shiftwatch.core.models.mixture.components import COMPONENTS, MECHANISM_OF, MECHANISMS, SENDER_KINDS
+from shiftwatch.core.native.arrays import Array, Floats, Table, inline, kernel, row_type
+
+BLOCK = 250
+"""The edges between updates of the weights, and between tests."""
+WARM_UP_BLOCKS = 20
+"""The blocks before the first test. The weights settle in them, and the noise is measured."""
+CUSUM = row_type(variance=np.float64, sums=(np.float64, 2), blocks=(np.int64, 2))
+"""One mechanism's test: its score's variance, and for a rise and for a fall, the sum and the blocks that it covers."""
+
+_MECHANISMS = len(MECHANISMS)
+_PRIOR_EDGES = 0.1
+"""Added to every count, so that a component that was never needed can come back."""
+_MEMORY_BLOCKS = 40
+"""The blocks that the running weights average over. In a young stream it is a quarter of those so far."""
+_NEWTON_STEPS = 3
+_SWEEPS = 200
+"""The rounds of coordinate descent in one Newton step."""
+_UNSETTLED_BLOCKS = 4
+"""The first blocks' scores show only that the weights are still unknown."""
+_NOISE_BLOCKS = 80
+"""The blocks that a score's variance averages over."""
+_MIN_NOISE = 0.015
+"""The least standard deviation of a block's score, as a share of its edges. A smaller move is of no interest."""
+_MAX_Z = 2.0
+"""Scores are clipped at this number of standard deviations, so that one burst is no change."""
+_ALLOWANCE = 1.0
+"""The standard deviations that a CUSUM loses in each block."""
+_THRESHOLD = 8.0
+"""With the clipping, an alarm takes at least nine blocks."""
+_TINY = 1e-300
+"""Added to an edge's probability, which is 0 if the edge is the first of a tree."""
+
+
+@kernel
+def weights_of(counts: Floats) -> Floats:
+    weights = np.empty((SENDER_KINDS, COMPONENTS))
+    for kind in range(SENDER_KINDS):
+        total = COMPONENTS * _PRIOR_EDGES
+        for j in range(COMPONENTS):
+            total += counts[kind, j]
+        for j in range(COMPONENTS):
+            weights[kind, j] = (counts[kind, j] + _PRIOR_EDGES) / total
+    return weights
+
+
+@inline
+def _probability(chances: Array, k: int, weights: Floats, kind: int) -> float:
+    total = _TINY
+    for j in range(COMPONENTS):
+        total += weights[kind, j] * chances[k, j]
+    return total
+
+
+@kernel
+def expected_counts(chances: Array, kinds: Array, weights: Floats) -> Floats:
+    """The E step: the sums of these edges' responsibilities."""
+    counts = np.zeros((SENDER_KINDS, COMPONENTS))
+    for k in range(len(kinds)):
+        kind = kinds[k]
+        inverse = 1 / _probability(chances, k, weights, kind)
+        for j in range(COMPONENTS):
+            counts[kind, j] += chances[k, j] * inverse
+    for kind in range(SENDER_KINDS):
+        for j in range(COMPONENTS):
+            counts[kind, j] *= weights[kind, j]
+    return counts
+
+
+@kernel
+def _newton_step(chances: Array, kinds: Array, weights: Floats) -> Floats:
+    """The counts that maximise a quadratic approximation of the log-likelihood at `weights`. None is negative."""
+    hessians = np.zeros((SENDER_KINDS, COMPONENTS, COMPONENTS))
+    gradients = np.zeros((SENDER_KINDS, COMPONENTS))
+    edges = np.zeros(SENDER_KINDS)
+    ratios = np.empty(COMPONENTS)
+    for k in range(len(kinds)):
+        kind = kinds[k]
+        inverse = 1 / _probability(chances, k, weights, kind)
+        edges[kind] += 1
+        for j in range(COMPONENTS):
+            ratios[j] = chances[k, j] * inverse
+            gradients[kind, j] += ratios[j] - 1
+        for i in range(COMPONENTS):
+            ratio = ratios[i]
+            for j in range(COMPONENTS):
+                hessians[kind, i, j] += ratio * ratios[j]
+    counts = weights.copy()
+    for kind in range(SENDER_KINDS):
+        for _ in range(_SWEEPS if edges[kind] else 0):
+            for i in range(COMPONENTS):
+                step = max(gradients[kind, i] / (hessians[kind, i, i] + _TINY), -counts[kind, i])
+                counts[kind, i] += step
+                for j in range(COMPONENTS):
+                    gradients[kind, j] -= step * hessians[kind, i, j]
+        for j in range(COMPONENTS):
+            counts[kind, j] *= edges[kind]
+    return counts
+
+
+def fitted_counts(chances: Array, kinds: Array, guess: Floats) -> Floats:
+    """The counts of these edges alone, by maximum likelihood.
+
+    EM is slow to tell similar components apart, and Newton's method is slow to restore one that it has dropped. So
+    they take turns.
+    """
+    counts = expected_counts(chances, kinds, weights_of(guess))
+    for _ in range(_NEWTON_STEPS):
+        counts = expected_counts(chances, kinds, weights_of(_newton_step(chances, kinds, weights_of(counts))))
+    return counts
+
+
+def joint_chances(chances: Array, kinds: Array, counts: Floats) -> Floats:
+    """For each edge and component, the probability that the component was used and chose that target."""
+    return np.asarray(weights_of(counts)[kinds] * chances + _TINY)
+
+
+@inline
+def _test(cusum: Table, mechanism: int, score: float, block: int) -> bool:
+    """Adds a block's score to a mechanism's test. Returns whether that is an alarm."""
+    own = cusum[mechanism]
+    noise = sqrt(own["variance"] + _MIN_NOISE**2)
+    z = score / noise
+    if block >= WARM_UP_BLOCKS:
+        z = max(-_MAX_Z, min(z, _MAX_Z))
+        for way in range(2):
+            own["sums"][way] = max(own["sums"][way] + (1 - 2 * way) * z - _ALLOWANCE, 0.0)
+            own["blocks"][way] = (own["blocks"][way] + 1) * (own["sums"][way] > 0)
+    own["variance"] += ((z * noise) ** 2 - own["variance"]) / min(block + 1 - _UNSETTLED_BLOCKS, _NOISE_BLOCKS)
+    return bool(max(own["sums"][0], own["sums"][1]) > _THRESHOLD)
+
+
+@kernel
+def follow(chances: Array, kinds: Array, first_block: int, counts: Floats, cusum: Table, edges: Floats) -> int:
+    """Runs online EM and the tests over whole blocks, and fills in each block's `edges` by mechanism.
+
+    It stops at an alarm and returns the number of blocks done, or else returns 0.
+    """
+    for row in range(len(edges)):
+        block = first_block + row
+        weights = weights_of(counts)
+        own = expected_counts(chances[row * BLOCK : (row + 1) * BLOCK], kinds[row * BLOCK : (row + 1) * BLOCK], weights)
+        kept = 1 - 1 / min(1 + block / 4, _MEMORY_BLOCKS)
+        forecast = np.zeros(_MECHANISMS)
+        for kind in range(SENDER_KINDS):
+            senders = 0.0
+            for j in range(COMPONENTS):
+                senders += own[kind, j]
+            for j in range(COMPONENTS):
+                edges[row, MECHANISM_OF[j]] += own[kind, j]
+                forecast[MECHANISM_OF[j]] += senders * weights[kind, j]
+                counts[kind, j] = kept * counts[kind, j] + own[kind, j]
+        is_alarm = False
+        for mechanism in range(_MECHANISMS if block >= _UNSETTLED_BLOCKS else 0):
+            is_alarm |= _test(cusum, mechanism, (edges[row, mechanism] - forecast[mechanism]) / BLOCK, block)
+        if is_alarm:
+            return row + 1
+    return 0

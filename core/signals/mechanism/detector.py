@@ -1,0 +1,186 @@
+"""The detector of changes in the mixture of mechanisms. It also gives every segment its shares."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+
+from shiftwatch.core.episodes import evidence, peaks
+from shiftwatch.core.episodes.interface import Detector
+from shiftwatch.core.episodes.outputs import Alert, Evidence, Segment
+from shiftwatch.core.episodes.readings import Change
+from shiftwatch.core.models.mixture.components import MECHANISMS
+from shiftwatch.core.models.mixture.goodness import with_mechanisms
+from shiftwatch.core.models.mixture.online import COMPARED_EDGES, KEPT_EDGES, OnlineMixture, Shift
+from shiftwatch.core.models.mixture.weights import BLOCK
+from shiftwatch.core.native.arrays import Floats, Table, most_common
+from shiftwatch.core.results import MIN_VISIBLE_MOVE, Finding, Position
+from shiftwatch.core.signals.mechanism.comparison import Comparison, as_estimates
+from shiftwatch.core.signals.mechanism.sentences import DESTINATIONS, moved_most
+from shiftwatch.core.signals.signal import StreamContext
+from shiftwatch.core.stream.edge_buffer import EdgeBuffer
+from shiftwatch.core.stream.event_buffer import NEVER
+from shiftwatch.core.stream.moment import Moment
+
+NAME = "mechanism"
+_REVIEW_EDGES = 16 * BLOCK
+"""A change is reviewed this number of edges after its alarm, or at the next alarm."""
+_LATEST_EDGES = 2000
+"""The latest edges, which show at a review whether the change has lasted."""
+_MAX_CONFIRMED = 16
+"""The confirmed changes that are remembered: more than can come between two periodic segments."""
+_RARE_MOVE = 0.1
+"""A stream with no earlier change is taken to have had one that moved this share of the edges."""
+
+
+@dataclass(frozen=True)
+class Pending:
+    """A published change that awaits its review. `before` and `after` are its counts, and `alarm` is an event count."""
+
+    position: Position
+    alarm: int
+    before: Floats
+    after: Floats
+
+
+class MechanismDetector(Detector):
+    """Reports a shift in the mixture if it is large enough to see, and is not the doing of a few accounts."""
+
+    mixture: OnlineMixture
+    first_index: int | None
+    """The index of the mixture's first edge."""
+    pending: Pending | None
+    confirmed: list[str]
+    peaks: Annotated[Table, peaks.PEAKS]
+
+    def __init__(self, stream: StreamContext) -> None:
+        self.buffer: EdgeBuffer = stream.buffer
+        self.scale = stream.rarity
+        self.alerts_on = NAME in stream.options.signals
+        self.accounts_followed = stream.accounts_followed
+        self.mixture = OnlineMixture()
+        self.first_index = None
+        self.pending = None
+        self.confirmed = []
+        self.peaks = np.zeros((), peaks.PEAKS)
+
+    @property
+    def due_time(self) -> int:
+        return NEVER
+
+    def watch(self, start: int, end: int) -> Iterator[Change]:
+        if self.first_index is None:
+            self.first_index = start + -start % BLOCK
+        while self._now + BLOCK <= end:
+            until = min(end, self._review_at)
+            sources, targets = (self.buffer.get(column, self._now, until) for column in ("first", "second"))
+            choices = self.buffer.choices(self._now, until)
+            shift = self.mixture.add_until_shift(sources, targets, choices, self.buffer.head_start + self._now)
+            if self.pending and (shift or self._now == self._review_at):
+                ending = self._review(self.pending)
+                if ending:
+                    yield ending
+                    continue
+            if shift and self.alerts_on:
+                yield from self._report(shift)
+
+    def confirmed_changes(self) -> Iterable[str]:
+        return self.confirmed
+
+    def annotate_segment(self, segment: Segment) -> Segment:
+        if not segment.fit.parameters:
+            return segment
+        shares = self.mixture.totals.shares(segment.start.index - self.origin, segment.end.index - self.origin)
+        return replace(segment, fit=with_mechanisms(segment.fit, shares, segment.end.index))
+
+    def chart(self, alert: Alert) -> Evidence | None:
+        """Charts the share of the mechanism that rose most."""
+        name = moved_most(alert)[0]
+        now = alert.now.index
+        cut = alert.finding.position.index
+        column = MECHANISMS.index(name)
+        bounds = np.arange(max(cut - cut % BLOCK - COMPARED_EDGES, self.origin), now + 1, BLOCK)
+        own = self.mixture.responsibilities(cut - self.origin, self.mixture.now, self.mixture.counts)[:, column]
+        likeliest = cut + np.flatnonzero(own >= own.max() / 2)
+        return Evidence(
+            "mechanism",
+            f"Share of edges that went {DESTINATIONS[name]}",
+            indices=bounds,
+            times=evidence.times_at(self.buffer, bounds, now),
+            values=self.mixture.totals.series(bounds - self.origin)[:, column],
+            events=evidence.examples(self.buffer, likeliest, now),
+            parties_title="Sent most of them",
+            parties=most_common(self.buffer.get("first", cut, now)[likeliest - cut], evidence.MAX_PARTIES),
+        )
+
+    @property
+    def origin(self) -> int:
+        return self.first_index or 0
+
+    @property
+    def _now(self) -> int:
+        return self.origin + self.mixture.now
+
+    @property
+    def _review_at(self) -> int:
+        return self.pending.alarm + _REVIEW_EDGES if self.pending else NEVER
+
+    def _report(self, shift: Shift) -> Iterator[Change]:
+        now = self._now
+        found = Pending(shift.position.shifted(self.origin), now, shift.before, shift.after)
+        cut = found.position.index
+        comparison = self._compare(found, now)
+        start = cut - comparison.cut
+        is_replay = self.buffer.is_backfill(start, cut) or self.buffer.is_backfill(cut, now)
+        if is_replay or self.buffer.steady_from > start or comparison.moves.max() < MIN_VISIBLE_MOVE:
+            return
+        if comparison.is_discovery(self.buffer.head_start + start):
+            return
+        if self.accounts_followed and comparison.is_due_to_few_accounts():
+            return
+        peaks.drop_before(self.peaks, self.scale.start.index)
+        size = float(np.abs(comparison.moves).sum()) / 2
+        if peaks.record_peak(self.peaks[()], now, now, size, 0) < self.scale.max_rank():
+            self.pending = found
+            yield self._change(found, comparison)
+
+    def _review(self, pending: Pending) -> Change | None:
+        """Ends a change if the latest edges are likelier under the weights from before it. Otherwise confirms it."""
+        self.pending = None
+        if self.mixture.log_ratios(self.mixture.now - _LATEST_EDGES, pending.before, pending.after).sum() > 0:
+            self.confirmed = [*self.confirmed, _key(pending)][-_MAX_CONFIRMED:]
+            return None
+        cut = pending.position.index - self.origin
+        end = self.origin + self.mixture.locate(cut + BLOCK, pending.after, pending.before).index
+        self.mixture.restart_from(end - self.origin)
+        change = self._change(pending, self._compare(pending, end))
+        return replace(change, end=Moment(end, self.buffer.time(end, self._now)))
+
+    def _compare(self, change: Pending, end: int) -> Comparison:
+        """Compares the edges from a change up to `end` with those before it."""
+        cut = change.position.index
+        start = max(cut - COMPARED_EDGES, self._now - KEPT_EDGES, self.origin)
+        before = self.mixture.responsibilities(start - self.origin, cut - self.origin, change.before)
+        after = self.mixture.responsibilities(cut - self.origin, end - self.origin, change.after)
+        sources = self.buffer.get("first", start, end)
+        return Comparison(sources, self.buffer.get("second", start, end), np.concatenate([before, after]), cut - start)
+
+    def _change(self, change: Pending, comparison: Comparison) -> Change:
+        now = self._now
+        cut = change.position.index
+        before, after = self.buffer.fits_around(cut, now)
+        return Change(
+            now=now,
+            key=_key(change),
+            finding=Finding(change.position, 0.0, (NAME,), comparison.senders()),
+            time=self.buffer.time(cut, now),
+            period=peaks.return_period(self.peaks[()], change.alarm, 0, _RARE_MOVE) or 1 / peaks.MAX_PEAKS,
+            history_from=self.origin,
+            before=replace(before, mechanisms=as_estimates(comparison.before, comparison.cut)),
+            after=replace(after, mechanisms=as_estimates(comparison.after, len(comparison.sources) - comparison.cut)),
+        )
+
+
+def _key(change: Pending) -> str:
+    return f"{NAME} {change.alarm}"
