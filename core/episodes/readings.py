@@ -125,5 +125,7 @@ class Change:
     after: Fit = field(default_factory=Fit)
     end: Moment | None = None
     """Where it was undone, if it has proved to be temporary."""
+    is_distinct: bool = False
+    """Whether it says something that no other detector can, so that no earlier alert absorbs it."""
     is_refuted: bool = False
     """Whether later events show that it was chance."""

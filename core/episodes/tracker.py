@@ -92,7 +92,7 @@ class Tracker(Stateful):
         if not entry and verdict == "revised":
             verdict = "new"
             entry = self._remember(_entry_of_change(detector, change, now))
-            source = self._inhibitor(entry, now.index)
+            source = None if change.is_distinct else self._inhibitor(entry, now.index)
             entry.is_inhibited = source is not None
             if source and _is_undone_by(source, entry):
                 # The rise and the fall together are one spike.

@@ -14,6 +14,9 @@ _POOR_DISPERSION = 4.0
 """From here on, intervals are twice as wide as the model's own."""
 BATCHES = 12
 """The parts of a range that are compared to measure its noise. They are few, since real streams wander slowly."""
+_POOLED_FREEDOM = 4
+"""The number of a subject's own batches that the dispersion of all the subjects counts as."""
+_TINY = 1e-30
 VERDICTS = ("good", "rough", "poor")
 """From the best to the worst."""
 
@@ -24,20 +27,29 @@ def clear_dispersions(statistics: Floats, freedom: Floats) -> Floats:
     return np.where(is_clear, statistics / freedom, 1.0)
 
 
-def residual_dispersion(residuals: Floats, subjects: Array, events: Ints) -> float:
-    """How many times more the subjects' residuals vary between batches of events than independent ones would.
+def residual_dispersions(residuals: Floats, subjects: Array, events: Ints) -> Floats:
+    """By subject, how many times more its residuals vary between batches of events than independent ones would.
 
-    Each residual belongs to a subject, such as a team, and to an event. `events` are in ascending order. This is the
-    ratio of a cluster-robust variance to the usual one.
+    Each residual belongs to a subject, such as a team, and to an event. This is the ratio of a cluster-robust variance
+    to the usual one, shrunk towards that of all the subjects. It is 1 for all unless theirs is clearly more.
     """
+    count = int(subjects.max(initial=-1)) + 1
     cells = subjects.astype(np.int64) * BATCHES + events * BATCHES // (events.max(initial=0) + 1)
-    variances = np.bincount(cells, residuals**2)
-    if not variances.any():
-        return 1.0
-    ratio = (np.bincount(cells, residuals) ** 2).sum() / variances.sum()
-    # Satterthwaite's degrees of freedom, halved because opponents share each residual.
-    freedom = variances.sum() ** 2 / (variances**2).sum() / 2
-    return float(clear_dispersions(ratio * freedom, freedom))
+    sums = np.bincount(cells, residuals, count * BATCHES).reshape(count, BATCHES)
+    variances = np.bincount(cells, residuals**2, count * BATCHES).reshape(count, BATCHES) + _TINY
+    # The degrees of freedom are halved, because opponents share each residual.
+    freedom = _freedom(variances.ravel()) / 2
+    pooled = clear_dispersions((sums**2).sum() / variances.sum() * freedom, freedom)
+    if pooled == 1:
+        return np.ones(count)
+    own = (sums**2).sum(axis=1) / variances.sum(axis=1)
+    weights = _freedom(variances) / (_freedom(variances) + _POOLED_FREEDOM)
+    return np.asarray(np.maximum(weights * own + (1 - weights) * pooled, 1.0))
+
+
+def _freedom(variances: Floats) -> Floats:
+    """Satterthwaite's degrees of freedom for a sum of squares, whose terms have these variances along the last axis."""
+    return np.asarray(variances.sum(axis=-1) ** 2 / (variances**2).sum(axis=-1))
 
 
 def by_dispersion(dispersion: float, events: str) -> Goodness:

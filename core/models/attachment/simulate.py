@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Floats, Ids, inline, kernel
+from shiftwatch.core.native.arrays import Floats, Ids, Ints, inline, kernel
 from shiftwatch.core.results import DataError
 
 PLANTED_NODE_AGE = 0.9
@@ -17,7 +17,7 @@ _RING_TURNOUT = 2 / 3
 _RING_SPACING = 2
 """During a round, one in this number of edges is the ring's."""
 _RECENT_EDGES = 5000
-"""A planted repeat or reply is of one of this number of latest edges."""
+"""A planted repeat or reply comes from a party to one of this number of latest edges."""
 _MAX_RING = 500
 """The most accounts in a ring, so that a round ends before the next."""
 
@@ -118,20 +118,35 @@ def simulate_directed(phases: Sequence[DirectedPhase], seed: int) -> tuple[Ids, 
 def _plant_mechanisms(
     generator: np.random.Generator, sources: Ids, targets: Ids, phases: Sequence[DirectedPhase]
 ) -> None:
-    """Sends some edges to random accounts, and replaces some with repeats of recent edges or replies to them."""
-    end = 0
-    for phase in phases:
-        end += phase.events
-        if not any(phase.mechanisms):
-            continue
-        rows = np.arange(max(end - phase.events, 1), end)
-        ways = np.cumsum(phase.mechanisms).searchsorted(generator.random(len(rows)), side="right")
-        scattered, repeats, replies = (rows[ways == way] for way in range(3))
-        newest = np.maximum.accumulate(np.maximum(sources[:end], targets[:end]))
-        targets[scattered] = generator.integers(newest[scattered - 1] + 1)
-        for own, ends in ((repeats, (sources, targets)), (replies, (targets, sources))):
-            earlier = generator.integers(np.maximum(own - _RECENT_EDGES, 0), own)
-            sources[own], targets[own] = (column[earlier] for column in ends)
+    if any(any(phase.mechanisms) for phase in phases):
+        limits = np.cumsum([phase.mechanisms for phase in phases], axis=1)
+        _redirect(generator, sources, targets, np.cumsum([phase.events for phase in phases]), limits)
+
+
+@kernel
+def _redirect(generator: np.random.Generator, sources: Ids, targets: Ids, ends: Ints, limits: Floats) -> None:
+    """Sends some edges to random accounts, and replaces some with a recent party's repeat or reply to its last contact.
+
+    Each phase has its end in `ends`, and the running sums of those three shares in `limits`.
+    """
+    last_target = np.zeros(2 * len(sources), np.int32)
+    last_sender = np.zeros(2 * len(sources), np.int32)
+    newest = phase = 0
+    for k in range(len(sources)):
+        phase += k == ends[phase]
+        draw = generator.random() if k else 1.0
+        earlier = k - 1 - int(generator.random() * min(k, _RECENT_EDGES))
+        if draw < limits[phase, 0]:
+            targets[k] = int(generator.random() * (newest + 1))
+        elif draw < limits[phase, 1]:
+            sources[k] = sources[earlier]
+            targets[k] = last_target[sources[k]]
+        elif draw < limits[phase, 2]:
+            sources[k] = targets[earlier]
+            targets[k] = last_sender[sources[k]]
+        last_target[sources[k]] = targets[k]
+        last_sender[targets[k]] = sources[k]
+        newest = max(newest, sources[k], targets[k])
 
 
 def _plant_ring(

@@ -7,7 +7,7 @@ import numpy as np
 from shiftwatch.core.models.bradley_terry import forecast, solver
 from shiftwatch.core.models.bradley_terry.lineups import LineupLikelihood
 from shiftwatch.core.models.bradley_terry.matches import DRAW, LOSS, WIN, Matches
-from shiftwatch.core.models.goodness import by_dispersion, residual_dispersion
+from shiftwatch.core.models.goodness import by_dispersion, residual_dispersions
 from shiftwatch.core.models.ridge import REPORT_TOLERANCE, centred_variances
 from shiftwatch.core.native.arrays import Floats, Ids, Ints
 from shiftwatch.core.native.name_table import NO_NAME
@@ -56,7 +56,7 @@ def fit_matches(matches: Matches, ridge: float, most_inverted: int = MAX_TEAMS_I
     fit = _fit_pairs if lineups is None else _fit_lineups
     values, variances = fit(compact, ridge_prior(len(teams), ridge, draws), len(teams) <= most_inverted)
     dispersions = _dispersions(compact, values)
-    variances = variances * np.repeat(dispersions, [len(teams), 1, 1])
+    variances = variances * dispersions
     parameters = {}
     if matches.home.any():
         parameters["home_advantage"] = Estimate(*_interval(values[-2], variances[-2]))
@@ -64,11 +64,13 @@ def fit_matches(matches: Matches, ridge: float, most_inverted: int = MAX_TEAMS_I
         # The chance that equal teams draw on neutral ground.
         parameters["draw"] = Estimate(*(1 / (1 + 2 * exp(-x)) for x in _interval(values[-1], variances[-1])))
     strengths = Strengths(teams, values[:-2] - values[:-2].mean(), np.sqrt(variances[:-2]))
-    return Fit(parameters, strengths, goodness=by_dispersion(max(dispersions), "results"))
+    return Fit(
+        parameters, strengths, goodness=by_dispersion(max(dispersions[:-2].mean(), *dispersions[-2:]), "results")
+    )
 
 
-def _dispersions(matches: Matches, values: Floats) -> list[float]:
-    """How many times noisier than the model the matches are: for the strengths, home advantage and draws."""
+def _dispersions(matches: Matches, values: Floats) -> Floats:
+    """How many times noisier than the model the matches are: for each strength, home advantage and draws."""
     forecasts = forecast.from_parameters(matches, values[:-2], *values[-2:])
     win, loss = (np.exp(forecast.log_chances(forecasts, np.full(len(matches), way))) for way in (WIN, LOSS))
     surprises = matches.outcomes - (win - loss)
@@ -76,11 +78,10 @@ def _dispersions(matches: Matches, values: Floats) -> list[float]:
     order = np.arange(len(matches))
     is_draw = matches.outcomes == DRAW
     league = np.zeros(len(matches), np.int64)
-    return [
-        residual_dispersion(signs * surprises[rows], members, rows),
-        residual_dispersion(surprises * matches.home, league, order),
-        residual_dispersion(is_draw - (1 - win - loss), league, order) if is_draw.any() else 1.0,
-    ]
+    teams = residual_dispersions(signs * surprises[rows], members, rows)
+    home = residual_dispersions(surprises * matches.home, league, order)
+    draws = residual_dispersions((is_draw - (1 - win - loss)) * is_draw.any(), league, order)
+    return np.concatenate([teams, home, draws])
 
 
 def _fit_pairs(matches: Matches, prior: Floats, inverted: bool) -> tuple[Floats, Floats]:

@@ -9,6 +9,8 @@ from shiftwatch.core.native.arrays import Array, Ids, Row, Table, grown, inline,
 from shiftwatch.core.native.state import ById, IdColumns, Stateful
 
 MECHANISMS = ("new", "self", "degree", "uniform", "trending", "repeat", "reply")
+FROM_RECENT_PAST = ("trending", "repeat", "reply")
+"""The mechanisms that the papers' model lacks."""
 MECHANISM_OF = np.array([0, 1, 2, 3, 4, 4, 5, 6])
 """Each component's mechanism. `trending` has a component for each of two time scales."""
 COMPONENTS = len(MECHANISM_OF)

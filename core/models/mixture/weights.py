@@ -15,8 +15,11 @@ BLOCK = 250
 """The edges between updates of the weights, and between tests."""
 WARM_UP_BLOCKS = 20
 """The blocks before the first test. The weights settle in them, and the noise is measured."""
-CUSUM = row_type(variance=np.float64, sums=(np.float64, 2), blocks=(np.int64, 2))
-"""One mechanism's test: its score's variance, and for a rise and for a fall, the sum and the blocks that it covers."""
+CUSUM = row_type(variance=np.float64, noise=np.float64, sums=(np.float64, 2), blocks=(np.int64, 2))
+"""One mechanism's test. For a rise and for a fall, it has the sum and the number of blocks that it covers.
+
+`variance` is the score's. `noise` is its standard deviation from before the sums rose, so that a change cannot hide.
+"""
 
 _MECHANISMS = len(MECHANISMS)
 _PRIOR_EDGES = 0.1
@@ -29,7 +32,7 @@ _SWEEPS = 200
 _UNSETTLED_BLOCKS = 4
 """The first blocks' scores show only that the weights are still unknown."""
 _NOISE_BLOCKS = 80
-"""The blocks that a score's variance averages over."""
+"""The blocks that a score's variance averages over, or again a quarter."""
 _MIN_NOISE = 0.015
 """The least standard deviation of a block's score, as a share of its edges. A smaller move is of no interest."""
 _MAX_Z = 2.0
@@ -129,14 +132,16 @@ def joint_chances(chances: Array, kinds: Array, counts: Floats) -> Floats:
 def _test(cusum: Table, mechanism: int, score: float, block: int) -> bool:
     """Adds a block's score to a mechanism's test. Returns whether that is an alarm."""
     own = cusum[mechanism]
-    noise = sqrt(own["variance"] + _MIN_NOISE**2)
+    if not (own["sums"][0] or own["sums"][1]):
+        own["noise"] = sqrt(own["variance"] + _MIN_NOISE**2)
+    noise = own["noise"]
     z = score / noise
     if block >= WARM_UP_BLOCKS:
         z = max(-_MAX_Z, min(z, _MAX_Z))
         for way in range(2):
             own["sums"][way] = max(own["sums"][way] + (1 - 2 * way) * z - _ALLOWANCE, 0.0)
             own["blocks"][way] = (own["blocks"][way] + 1) * (own["sums"][way] > 0)
-    own["variance"] += ((z * noise) ** 2 - own["variance"]) / min(block + 1 - _UNSETTLED_BLOCKS, _NOISE_BLOCKS)
+    own["variance"] += ((z * noise) ** 2 - own["variance"]) / min(1 + (block - _UNSETTLED_BLOCKS) / 4, _NOISE_BLOCKS)
     return bool(max(own["sums"][0], own["sums"][1]) > _THRESHOLD)
 
 

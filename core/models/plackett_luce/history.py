@@ -6,7 +6,7 @@ import numpy as np
 
 from shiftwatch.core.models import ridge
 from shiftwatch.core.models.bradley_terry.estimates import FIRM_RIDGE, MAX_TEAMS_INVERTED, SLIGHT_RIDGE, order_warnings
-from shiftwatch.core.models.goodness import by_dispersion, residual_dispersion
+from shiftwatch.core.models.goodness import by_dispersion, residual_dispersions
 from shiftwatch.core.models.plackett_luce import likelihood
 from shiftwatch.core.models.plackett_luce.races import Races
 from shiftwatch.core.native.arrays import Floats, Ints
@@ -34,17 +34,17 @@ def fit_races(races: Races, precision: float, most_inverted: int = MAX_TEAMS_INV
         variances = ridge.centred_variances(hessian, len(teams))
     else:
         variances = 1 / (likelihood.curvature(races, len(teams)) + precision)
-    dispersion = _dispersion(races, values)
-    strengths = Strengths(teams.astype(np.int64), values - values.mean(), np.sqrt(dispersion * variances))
-    return Fit({}, strengths, goodness=by_dispersion(dispersion, "results"))
+    dispersions = _dispersions(races, values)
+    strengths = Strengths(teams.astype(np.int64), values - values.mean(), np.sqrt(dispersions * variances))
+    return Fit({}, strengths, goodness=by_dispersion(dispersions.mean(), "results"))
 
 
-def _dispersion(races: Races, strengths: Floats) -> float:
-    """How many times noisier than the model the races are."""
+def _dispersions(races: Races, strengths: Floats) -> Floats:
+    """How many times noisier than the model each competitor's places are."""
     # If every start is by a competitor of its own, the gradient has each start's residual.
     starts = replace(races, competitors=np.arange(len(races.competitors), dtype=np.int32))
     residuals = likelihood.log_likelihoods(starts, strengths[races.competitors])[1]
-    return residual_dispersion(residuals, races.competitors, np.repeat(np.arange(len(races)), races.sizes))
+    return residual_dispersions(residuals, races.competitors, np.repeat(np.arange(len(races)), races.sizes))
 
 
 class RaceHistory:

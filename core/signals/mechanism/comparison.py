@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shiftwatch.core.models.mixture.components import MECHANISMS
+from shiftwatch.core.models.mixture.components import FROM_RECENT_PAST, MECHANISMS
 from shiftwatch.core.native.arrays import Floats, Ids
-from shiftwatch.core.results import Driver, Estimate, proportion
+from shiftwatch.core.results import MIN_VISIBLE_MOVE, Driver, Estimate, proportion
 
 _MAX_ACCOUNTS = 3
 """The most senders that an alert names, and the most accounts that count as a few."""
@@ -38,6 +38,10 @@ class Comparison:
     @property
     def moves(self) -> Floats:
         return self.after - self.before
+
+    def is_beyond_papers(self) -> bool:
+        """Whether a mechanism that the papers' model lacks has moved visibly."""
+        return any(abs(self.moves[MECHANISMS.index(name)]) >= MIN_VISIBLE_MOVE for name in FROM_RECENT_PAST)
 
     def is_discovery(self, earlier: int) -> bool:
         """Whether the network's growth explains the change. It had `earlier` edges before these.

@@ -177,6 +177,7 @@ class MechanismDetector(Detector):
             time=self.buffer.time(cut, now),
             period=peaks.return_period(self.peaks[()], change.alarm, 0, _RARE_MOVE) or 1 / peaks.MAX_PEAKS,
             history_from=self.origin,
+            is_distinct=comparison.is_beyond_papers(),
             before=replace(before, mechanisms=as_estimates(comparison.before, comparison.cut)),
             after=replace(after, mechanisms=as_estimates(comparison.after, len(comparison.sources) - comparison.cut)),
         )

@@ -279,5 +279,6 @@ def test_detectors_join_wherever_the_last_model_alert_lies_against_the_buffer(ra
         "volume",
         "silence",
         "group",
+        "mechanism",
         "timeline",
     }

@@ -1,0 +1,106 @@
+"""The mixture of mechanisms, and the verdicts on the papers' models."""
+
+import numpy as np
+import pytest
+
+import shiftwatch
+from shiftwatch.core.models.attachment.network import Network
+from shiftwatch.core.models.mixture.components import COMPONENTS, MECHANISMS, Components
+from shiftwatch.core.models.mixture.totals import Totals
+from shiftwatch.core.models.mixture.weights import BLOCK
+
+
+def chances_of(sources, targets):
+    sources, targets = np.array(sources, np.int32), np.array(targets, np.int32)
+    chances = np.zeros((len(sources), COMPONENTS), np.float32)
+    components = Components()
+    choices = Network(True).add(sources, targets)[1]
+    components.add(sources, targets, choices, 0, chances, np.zeros(len(sources), np.int8))
+    return chances, components
+
+
+def values(shares):
+    return {name: share["value"] for name, share in shares.items()}
+
+
+def width(estimate):
+    return estimate["high"] - estimate["low"]
+
+
+def test_each_component_is_a_distribution_over_the_known_accounts():
+    sources, targets = np.random.default_rng(0).integers(0, 12, (2, 300))
+    last = np.array([chances_of([*sources, 3], [*targets, target])[0][-1] for target in range(12)])
+    assert last.sum(axis=0) == pytest.approx([0, 1, 1, 1, 1, 1, 1, 1], abs=0.001)
+
+
+def test_a_later_contact_is_likelier_than_an_earlier_one():
+    assert chances_of([0, 0, 0], [1, 2, 1])[0][-1, -2:] == pytest.approx([1 / 3, 0])
+    assert chances_of([1, 2, 0], [0, 0, 2])[0][-1, -2:] == pytest.approx([0, 2 / 3])
+
+
+def test_where_targets_never_send_a_uniform_choice_is_among_the_targets():
+    senders, hashtags = 10 + np.arange(500), np.arange(500) % 10
+    assert chances_of(senders, hashtags)[0][-1, MECHANISMS.index("uniform")] == pytest.approx(1 / 10)
+
+
+def test_contacts_are_bounded_and_an_active_account_keeps_its_own():
+    sources, targets = 2 + np.arange(200_000).reshape(2, -1)
+    sources[::1000], targets[::1000] = 0, 1
+    chances, components = chances_of(sources, targets)
+    assert components.slots.nbytes < 5e6
+    assert (chances[1000::1000, -2] > 0.999).all()
+
+
+def test_thinned_totals_are_few_and_still_give_the_shares_of_old_ranges():
+    totals = Totals()
+    edges = np.zeros((100_000, len(MECHANISMS)))
+    edges[:30_000, 0] = edges[30_000:, 1] = BLOCK
+    totals.write(0, edges)
+    totals.thin()
+    assert len(totals.blocks) < 1000
+    assert totals.shares(20_000 * BLOCK, 60_000 * BLOCK)["new"].value == pytest.approx(0.25, abs=0.01)
+
+
+@pytest.mark.parametrize(("model", "start"), [("directed", "delta_in=2"), ("tree", "delta=0")])
+def test_the_papers_streams_fit_well_and_need_no_other_mechanism(model, start):
+    result = shiftwatch.fit(shiftwatch.simulate(model, 100_000, start=start), model=model)
+    shares = values(result["mechanisms"])
+    assert result["fit"]["verdict"] == "good"
+    assert sum(shares.values()) == pytest.approx(1, abs=1e-5)
+    assert shares["self"] + shares["trending"] + shares["repeat"] + shares["reply"] < 0.01
+
+
+def test_planted_replies_are_measured_and_make_the_fit_poor():
+    result = shiftwatch.fit(shiftwatch.simulate("directed", 30_000, start="reply_share=0.4"))
+    assert result["mechanisms"]["reply"]["value"] == pytest.approx(0.4, abs=0.1)
+    assert result["fit"]["verdict"] == "poor"
+    assert "replies" in result["fit"]["reason"]
+
+
+def test_a_parameter_that_drifts_gets_a_wider_interval():
+    steady = shiftwatch.fit(shiftwatch.simulate("directed", 40_000, start="delta_in=1"))
+    drifting = shiftwatch.fit(shiftwatch.simulate("directed", 40_000, changes={20_000: "delta_in=0.5"}))
+    assert drifting["fit"]["verdict"] == "poor"
+    assert width(drifting["estimates"]["delta_in"]) > 3 * width(steady["estimates"]["delta_in"])
+
+
+def test_detect_gives_each_segment_its_own_shares_and_the_worst_verdict():
+    result = shiftwatch.detect(shiftwatch.simulate("directed", 40_000, changes={20_000: "reply_share=0.5"}), changes=1)
+    first, last = result["segments"]
+    assert first["mechanisms"]["reply"]["high"] < 0.02 < 0.3 < last["mechanisms"]["reply"]["low"]
+    assert first["fit"]["verdict"] != last["fit"]["verdict"] == result["fit"]["verdict"] == "poor"
+    assert "segment 2" in result["fit"]["reason"]
+
+
+@pytest.mark.parametrize(("model", "events"), [("bradley-terry", 2000), ("plackett-luce", 300)])
+def test_results_that_are_each_counted_five_times_get_no_narrower_intervals(model, events):
+    once = shiftwatch.simulate(model, events, start="even")
+    rows = len(next(iter(once.values())))
+    order = np.repeat(np.arange(rows).reshape(events, -1), 5, axis=0).ravel()
+    repeated = {name: column[order] for name, column in once.items()}
+    if "event" in repeated:
+        repeated["event"] = np.arange(len(order)) // (rows // events)
+    results = [shiftwatch.fit(data, model=model) for data in (once, repeated)]
+    widths = [np.mean([width(own) for own in result["estimates"]["strengths"].values()]) for result in results]
+    assert results[0]["fit"]["verdict"] == "good" != results[1]["fit"]["verdict"]
+    assert widths[1] == pytest.approx(widths[0], rel=0.2)

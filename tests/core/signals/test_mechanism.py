@@ -1,0 +1,87 @@
+"""The signal `mechanism`: its alerts, their review, and the segments that they close."""
+
+import numpy as np
+import pytest
+
+from tests.support.commands import of_type
+from tests.support.monitor import shard, texts
+from tests.support.streams import edge_batch, feed, published, restarted
+
+CHANGE = 30_000
+
+
+def friends(spam_until=CHANGE, spammers=1000, count=50_000):
+    """A thousand accounts that mostly write to five friends each. From `CHANGE` on, a fifth of the edges are spam."""
+    random = np.random.default_rng(0)
+    sources = random.integers(0, 1000, count)
+    targets = (sources + 37 * random.integers(1, 6, count)) % 1000
+    is_spam = random.random(count) < 0.2
+    is_spam[:CHANGE] = is_spam[spam_until:] = False
+    sources[is_spam] %= spammers
+    is_random = is_spam | (random.random(count) < 0.05)
+    targets[is_random] = random.integers(0, 1000, is_random.sum())
+    return edge_batch(sources, targets, random.exponential(2.0, count)).events
+
+
+def records_of(events, **settings):
+    state = feed(shard(**settings), events)
+    state.finish()
+    return published(state)
+
+
+def own(records, kind="changepoint"):
+    return [record for record in of_type(records, kind) if record["signals"] == ["mechanism"]]
+
+
+def test_a_steady_stream_has_no_alert_and_every_segment_has_its_shares():
+    records = records_of(friends())
+    assert not of_type(records, "changepoint")
+    assert all("mechanisms" in segment for segment in of_type(records, "segment"))
+    assert records[-1]["mechanisms"]["repeat"]["value"] > 0.7
+    assert records[-1]["fit"]["verdict"] == "poor"
+
+
+def test_spam_is_told_once_and_closes_a_segment():
+    records = records_of(friends(50_000))
+    (alert,) = of_type(records, "changepoint")
+    assert (alert["kind"], alert["signals"]) == ("shift", ["mechanism"])
+    assert alert["summary"].startswith("More edges go to random accounts: from ")
+    assert alert["interval"][0] - 50 <= CHANGE <= alert["interval"][1] + 50 < alert["detected_index"] < CHANGE + 3000
+    assert alert["evidence"]["values"][-1] > alert["evidence"]["values"][0] + 0.1
+    (closed,) = [segment for segment in of_type(records, "segment") if segment["closed"]]
+    assert closed["end"] == alert["index"] == records[-1]["start"]
+    assert records[-1]["mechanisms"]["uniform"]["value"] == pytest.approx(0.2 + 0.8 * 0.05, abs=0.02)
+
+
+def test_spam_that_stops_ends_its_alert_and_closes_no_segment():
+    records = records_of(friends(33_500))
+    (alert,) = of_type(records, "changepoint")
+    (ending,) = own(records, "revision")
+    assert (ending["revises"], ending["ended"], ending["closes_incident"]) == (alert["id"], True, True)
+    assert ending["size"]["events"] == pytest.approx(3500, abs=200)
+    assert not any(segment["closed"] for segment in of_type(records, "segment"))
+
+
+def test_the_senders_behind_it_are_named_unless_they_get_alerts_of_their_own():
+    events = friends(50_000, spammers=2)
+    (alert,) = own(records_of(events, signals="mechanism"))
+    assert {driver["name"] for driver in alert["drivers"]} == {"0", "1"}
+    assert "of the rise came from" in alert["summary"]
+    assert not own(records_of(events))
+
+
+def test_turning_the_signal_off_keeps_the_shares():
+    records = records_of(friends(50_000), signals="volume")
+    assert not of_type(records, "changepoint")
+    assert records[-1]["mechanisms"]["uniform"]["value"] > 0.05
+
+
+@pytest.mark.parametrize("spam_until", [33_500, 50_000])
+def test_batches_and_restarts_around_a_change_alter_no_record(spam_until):
+    events = friends(spam_until)
+    whole = feed(shard(), events)
+    assert texts(feed(shard(), events, range(0, len(events), 1237))) == texts(whole)
+    state = shard()
+    for start in range(0, len(events), 11_111):
+        state = restarted(feed(state, events[start : start + 11_111]))
+    assert published(state) == published(whole)
