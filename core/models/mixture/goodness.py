@@ -23,6 +23,6 @@ def with_mechanisms(fit: Fit, shares: Mapping[str, Estimate], age: int) -> Fit:
     own = None
     if least >= _ROUGH_SHARE:
         share = sum(shares[name].value for name in FROM_RECENT_PAST)
-        reason = f"{share:.0%} of the edges are repeats, replies or follow a trend, which the model leaves out."
+        reason = f"{share:.0%} of the edges repeat, reply or follow a trend, which the model leaves out."
         own = Goodness("rough" if least < _POOR_SHARE else "poor", reason)
     return replace(fit, mechanisms=shares, goodness=combined(own, fit.goodness))

@@ -80,7 +80,10 @@ class OnlineMixture(Stateful):
             stop = 1 << block.bit_length() if is_young else block - block % _STEP_BLOCKS + _STEP_BLOCKS
             until = min(stop * BLOCK, end)
             known = self.recent.end
-            if known < until:
+            if known > self.now:
+                # These were read beyond an alarm. To read more now would push out edges that are still needed.
+                until = min(until, known)
+            else:
                 rows = slice(known - origin, until - origin)
                 self.recent.extend(until - known)
                 columns = self.columns(known, until)

@@ -44,7 +44,7 @@ class Comparison:
         return any(abs(self.moves[MECHANISMS.index(name)]) >= MIN_VISIBLE_MOVE for name in FROM_RECENT_PAST)
 
     def is_discovery(self, earlier: int) -> bool:
-        """Whether the network's growth explains the change. It had `earlier` edges before these.
+        """Whether the network's growth explains the change. The mixture had read `earlier` edges before these.
 
         Even if nothing changes, ever more targets and contacts have been seen before. The chance that one has not
         falls as exp(-age/τ), which is by at most 1/e for each unit of log(age).

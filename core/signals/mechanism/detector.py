@@ -135,7 +135,7 @@ class MechanismDetector(Detector):
         is_replay = self.buffer.is_backfill(start, cut) or self.buffer.is_backfill(cut, now)
         if is_replay or self.buffer.steady_from > start or comparison.moves.max() < MIN_VISIBLE_MOVE:
             return
-        if comparison.is_discovery(self.buffer.head_start + start):
+        if comparison.is_discovery(start - self.origin):
             return
         if self.accounts_followed and comparison.is_due_to_few_accounts():
             return

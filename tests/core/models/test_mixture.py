@@ -74,7 +74,7 @@ def test_planted_replies_are_measured_and_make_the_fit_poor():
     result = shiftwatch.fit(shiftwatch.simulate("directed", 30_000, start="reply_share=0.4"))
     assert result["mechanisms"]["reply"]["value"] == pytest.approx(0.4, abs=0.1)
     assert result["fit"]["verdict"] == "poor"
-    assert "replies" in result["fit"]["reason"]
+    assert "reply" in result["fit"]["reason"]
 
 
 def test_a_parameter_that_drifts_gets_a_wider_interval():
