@@ -4,7 +4,7 @@ from typing import NotRequired
 
 from typing_extensions import TypedDict
 
-from shiftwatch.connectors.wire.records import Driver, Estimates
+from shiftwatch.connectors.wire.records import Driver, Estimate, Estimates, Goodness
 from shiftwatch.core.event_kind import ModelName
 
 
@@ -16,6 +16,7 @@ class _Result(TypedDict):
     method: str
     events: int
     warnings: list[str]
+    fit: NotRequired[Goodness]
 
 
 class _Change(TypedDict):
@@ -40,6 +41,8 @@ class _Segment(TypedDict):
     start_time: str | None
     end_time: str | None
     estimates: Estimates
+    fit: Goodness
+    mechanisms: NotRequired[dict[str, Estimate]]
 
 
 class _Evidence(TypedDict):
@@ -63,3 +66,4 @@ class Fitted(_Result):
 
     estimates: Estimates
     ranks: NotRequired[dict[str, dict[str, int]]]
+    mechanisms: NotRequired[dict[str, Estimate]]

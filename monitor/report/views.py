@@ -9,7 +9,7 @@ from shiftwatch.core.models.attachment.estimates import is_on_bound
 from shiftwatch.core.signals.registry import signal_of
 from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.records.alert_filter import AlertFilter
-from shiftwatch.monitor.records.estimates import MEANINGS, parameters
+from shiftwatch.monitor.records.estimates import MEANINGS, MECHANISM_MEANINGS, parameters
 from shiftwatch.monitor.records.event_store import alerts_with
 from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.records.subjects import importance, subject_name
@@ -166,7 +166,7 @@ def drawable(view: View, with_evidence: bool = False) -> View:
         for change in view["changes"]
     ]
     parts = {"segments": list(map(trimmed, view["segments"])), "points": list(map(_without_misfits, view["points"]))}
-    return {**view, **parts, "changes": changes, "meanings": MEANINGS}
+    return {**view, **parts, "changes": changes, "meanings": MEANINGS | MECHANISM_MEANINGS}
 
 
 def _without_misfits(part: View) -> View:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Floats, Ids, inline, kernel
+from shiftwatch.core.native.arrays import Floats, Ids, Ints, inline, kernel
 from shiftwatch.core.results import DataError
 
 PLANTED_NODE_AGE = 0.9
@@ -16,6 +16,8 @@ _RING_TURNOUT = 2 / 3
 """The share of a ring's accounts that take part in each round."""
 _RING_SPACING = 2
 """During a round, one in this number of edges is the ring's."""
+_RECENT_EDGES = 5000
+"""A planted repeat or reply comes from a party to one of this number of latest edges."""
 _MAX_RING = 500
 """The most accounts in a ring, so that a round ends before the next."""
 
@@ -44,7 +46,7 @@ class DirectedPhase:
 
     The chance of gamma is one less the other scenarios' chances. One planted account is made the target of the share
     `target_share` of the edges, and the source of the share `source_share`. `ring` is a number of accounts that act
-    together.
+    together. The last three are the shares of the edges that go to a random account, repeat an edge, or answer one.
     """
 
     events: int
@@ -57,6 +59,9 @@ class DirectedPhase:
     target_share: float = 0.0
     source_share: float = 0.0
     ring: float = 0
+    uniform_share: float = 0.0
+    repeat_share: float = 0.0
+    reply_share: float = 0.0
 
     def __post_init__(self) -> None:
         shares = (self.alpha, self.beta, self.xi, self.rho)
@@ -66,8 +71,14 @@ class DirectedPhase:
             raise DataError("delta_in and delta_out must be positive")
         if not (0 <= self.target_share <= 1 and 0 <= self.source_share <= 1):
             raise DataError("target_share and source_share must be from 0 to 1")
+        if min(self.mechanisms) < 0 or sum(self.mechanisms) > 1 + 1e-9:
+            raise DataError("uniform_share, repeat_share and reply_share must not be negative, nor sum to more than 1")
         if self.ring not in range(_MAX_RING + 1):
             raise DataError(f"ring must be a whole number from 0 to {_MAX_RING}")
+
+    @property
+    def mechanisms(self) -> tuple[float, float, float]:
+        return self.uniform_share, self.repeat_share, self.reply_share
 
 
 def simulate_tree(phases: Sequence[TreePhase], seed: int) -> tuple[Ids, Ids]:
@@ -99,8 +110,43 @@ def simulate_directed(phases: Sequence[DirectedPhase], seed: int) -> tuple[Ids, 
         start += phase.events
     _resolve(sources)
     _resolve(targets)
+    _plant_mechanisms(generator, sources, targets, phases)
     _plant_ring(generator, sources, targets, phases, nodes)
     return sources, targets
+
+
+def _plant_mechanisms(
+    generator: np.random.Generator, sources: Ids, targets: Ids, phases: Sequence[DirectedPhase]
+) -> None:
+    if any(any(phase.mechanisms) for phase in phases):
+        limits = np.cumsum([phase.mechanisms for phase in phases], axis=1)
+        _redirect(generator, sources, targets, np.cumsum([phase.events for phase in phases]), limits)
+
+
+@kernel
+def _redirect(generator: np.random.Generator, sources: Ids, targets: Ids, ends: Ints, limits: Floats) -> None:
+    """Sends some edges to random accounts, and replaces some with a recent party's repeat or reply to its last contact.
+
+    Each phase has its end in `ends`, and the running sums of those three shares in `limits`.
+    """
+    last_target = np.zeros(2 * len(sources), np.int32)
+    last_sender = np.zeros(2 * len(sources), np.int32)
+    newest = phase = 0
+    for k in range(len(sources)):
+        phase += k == ends[phase]
+        draw = generator.random() if k else 1.0
+        earlier = k - 1 - int(generator.random() * min(k, _RECENT_EDGES))
+        if draw < limits[phase, 0]:
+            targets[k] = int(generator.random() * (newest + 1))
+        elif draw < limits[phase, 1]:
+            sources[k] = sources[earlier]
+            targets[k] = last_target[sources[k]]
+        elif draw < limits[phase, 2]:
+            sources[k] = targets[earlier]
+            targets[k] = last_sender[sources[k]]
+        last_target[sources[k]] = targets[k]
+        last_sender[targets[k]] = sources[k]
+        newest = max(newest, sources[k], targets[k])
 
 
 def _plant_ring(
