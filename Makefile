@@ -21,11 +21,11 @@ test-kafka: bytecode
 
 # One process for each release, since each must compile its own kernels.
 test-upgrade: bytecode
-	QUICK=$(QUICK) $(BIN)/pytest --numprocesses 3 --dist loadgroup -m upgrade
+	QUICK=$(QUICK) $(BIN)/pytest --numprocesses 3 --dist loadgroup -m upgrade $(if $(FROM),-k $(FROM))
 
 # Installs and compiles the releases ahead of test-upgrade, which otherwise does that itself.
 releases: .venv/dev-packages
-	$(BIN)/python -m tests.support.releases
+	$(BIN)/python -m tests.support.releases $(FROM)
 
 # mypy and import-linter need the four folders laid out as they are installed.
 lint: .venv/dev-packages

@@ -61,6 +61,6 @@ def installed(commit):
 
 
 if __name__ == "__main__":
-    for released in RELEASES:
+    for released in sys.argv[1:] or RELEASES:
         release = installed(released)
         subprocess.run(release.command("compile"), env=release.env, check=True)
