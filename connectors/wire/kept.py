@@ -47,6 +47,8 @@ def as_list(texts: Text) -> list[str]:
 
 def parsed(text: str) -> tuple[str | None, dict[str, str]]:
     """An event's id, and those of its kept columns that have a value."""
+    if _SEPARATOR not in text:
+        return text or None, {}
     identifier, *parts = text.split(_SEPARATOR)
     return identifier or None, {name: value for name, value in zip(parts[::2], parts[1::2], strict=True) if value}
 

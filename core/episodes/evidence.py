@@ -12,7 +12,7 @@ from shiftwatch.core.episodes.outputs import EventsBehind, Evidence
 from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints, Table
 from shiftwatch.core.native.text import Text
 from shiftwatch.core.stream.edge_buffer import EdgeBuffer
-from shiftwatch.core.stream.event_buffer import EventBuffer
+from shiftwatch.core.stream.event_buffer import NEVER, EventBuffer
 from shiftwatch.core.units import SECOND
 
 CHART_POINTS = 48
@@ -117,22 +117,17 @@ def _gaps_to_others(sources: Array, targets: Array, times: Array) -> Floats:
 
 
 def kept_of_acts(acts: Table, buffer: EventBuffer, now: int) -> Text | None:
-    """The ids and kept columns of rows of `readings.EDGE`. Each is the buffered edge of that pair nearest in time."""
+    """The ids and kept columns of rows of `readings.EDGE`. One that has left the buffer has none."""
     assert isinstance(buffer, EdgeBuffer)
     if not buffer.kept.size:
         return None
     oldest = buffer.oldest_index(now)
     sources, targets, times = (buffer.get(name, oldest, now) for name in ("first", "second", "times"))
-    rows = np.flatnonzero(np.isin(sources, acts["source"]) & np.isin(targets, acts["target"]))
-    rows_of: dict[tuple[int, int], list[int]] = {}
-    for row, source, target in zip(rows.tolist(), sources[rows].tolist(), targets[rows].tolist(), strict=True):
-        rows_of.setdefault((source, target), []).append(row)
-    indices = np.full(len(acts), -1)
-    for place, (time, source, target) in enumerate(acts.tolist()):
-        if own := rows_of.get((source, target)):
-            nearest = own[int(np.abs(times[own] - float(time)).argmin())]
-            indices[place] = oldest + nearest if time >= min(times[nearest], times[0]) else -1
-    return buffer.kept.texts(indices)
+    rows = np.flatnonzero(times >= acts["time"].min(initial=NEVER))
+    rows = rows[np.isin(sources[rows], acts["source"])]
+    edges = zip(times[rows].tolist(), sources[rows].tolist(), targets[rows].tolist(), strict=True)
+    index_of = dict(zip(edges, (oldest + rows).tolist(), strict=True))
+    return buffer.kept.texts(np.array([index_of.get(act, -1) for act in acts.tolist()], np.int64))
 
 
 def _evenly(indices: Ints, most: int) -> Ints:

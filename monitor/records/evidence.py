@@ -64,7 +64,7 @@ def kept_fields(source: str, text: str) -> dict[str, Any]:
 def _add_kept(events: list[Any], texts: Text | None) -> None:
     if texts and len(texts[0]):
         for event, text in zip(events, kept.as_list(texts), strict=True):
-            event |= kept_fields(event["first"], text)
+            event.update(kept_fields(event["first"], text))
 
 
 def side_name(members: Iterable[int], names: NameTable) -> str:

@@ -192,8 +192,7 @@ class RecordBuilder:
             "closes_incident": alert.closes and closes(self.alert_log.alerts, published),
         }
         line = self._alert_line(alert, body | self._body(alert), published.kind or alert.kind, warning)
-        has_all_events = published.signal.alerts_end and published.events >= MAX_EVENTS_BEHIND
-        return line if has_all_events else line._replace(events=self.events(published.id, alert))
+        return line._replace(events=self.events(published.id, alert)) if _brings_events(alert, published) else line
 
     def _after_rerun(self, rerun: Rerun, quota: WarningQuota | None) -> list[Line]:
         """Brings the published alerts into line with those that the corrected events give, and adds the segments.
@@ -323,6 +322,14 @@ class RecordBuilder:
         body = {"stream": self.stream, "model": self.model, **body, **self._corrections}
         line = Line.identified(type_, self.stream, now, encode(body))
         return within_limit(line._replace(text=merged(line.text, encode(display))))
+
+
+def _brings_events(revision: Alert, published: PublishedAlert) -> bool:
+    """Whether a revision is worth the cost of its events. A group is revised often, so most of its are not."""
+    if not (published.signal.alerts_end and revision.facts):
+        return True
+    has_passed_a_power_of_two = int(revision.facts.events).bit_length() > published.events.bit_length()
+    return published.events < MAX_EVENTS_BEHIND and (revision.closes or has_passed_a_power_of_two)
 
 
 def _abandoned_summary(signal: Signal, subject: str | None, signal_is_on: bool) -> str:

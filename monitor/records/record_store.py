@@ -46,6 +46,8 @@ _MAX_ALERTS_PER_QUERY = 2000
 """Alerts that a search scans while it holds the lock, so that a long search does not delay delivery."""
 _PRUNED_SHARE = 0.9
 """A store that is over its limit in bytes is cut down to this share of it, so that it is not pruned again at once."""
+_MIN_EVENTS_SHARE = 0.05
+"""The newest events behind alerts may keep this share of that limit, however many alerts there are."""
 _MAX_WAL_BYTES = 2**23
 """The size to which SQLite cuts its write-ahead log back, after a large transaction."""
 _TABLES = f"""
@@ -200,7 +202,7 @@ class RecordStore:
         """Deletes old records that no sink waits for. Returns how many alerts and closed segments are left.
 
         The newest `keep` of those are kept, and separately the newest `keep` others, so routine records displace none.
-        Likewise, over `max_bytes` the others go first.
+        Likewise, over `max_bytes` the others go first, and then the events behind the older alerts.
         """
         self.erase_dead_letters()
         oldest = "SELECT number FROM records WHERE lasting = ?1 ORDER BY number DESC LIMIT 1 OFFSET ?2"
@@ -213,6 +215,8 @@ class RecordStore:
         self._execute(_DELETE_LONE_EVENTS_SQL)
         if self.size > max_bytes:
             for lasting in (0, 1):
+                if lasting:
+                    self._delete_oldest_events(self.size - _PRUNED_SHARE * max_bytes, _MIN_EVENTS_SHARE * max_bytes)
                 # A row takes more room than its text, so half of the excess goes at a time.
                 while self._delete_oldest(lasting, (self.size - _PRUNED_SHARE * max_bytes) / 2):
                     self._execute(_DELETE_LONE_EVENTS_SQL)
@@ -361,6 +365,16 @@ class RecordStore:
                 excess_bytes -= length
             database.execute(f"DELETE {rows} AND number <= ?2", (lasting, through))
         return through > 0
+
+    def _delete_oldest_events(self, excess_bytes: float, kept_bytes: float) -> None:
+        with self.transaction() as database:
+            parts = database.execute("SELECT rowid, length(part) FROM events ORDER BY 1").fetchall()
+            excess_bytes = min(excess_bytes, sum(length for _, length in parts) - kept_bytes)
+            for row, length in parts:
+                if excess_bytes <= 0:
+                    break
+                database.execute("DELETE FROM events WHERE rowid = ?", (row,))
+                excess_bytes -= length
 
     def _insert(self, record: Any, line: str, published: float, paged: Container[str]) -> None:
         notice = notification_policy.Notice.NONE

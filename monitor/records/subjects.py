@@ -33,7 +33,7 @@ def subject_name(alert: Mapping[str, Any]) -> str | None:
         return None
     driver = alert["drivers"][0]
     is_minor = driver["role"] == "team" or abs(driver["after"] - driver["before"]) < _MIN_DRIVER_MOVE
-    return None if is_minor and alert.get("kind") in _WHOLE_STREAM_KINDS else str(driver["name"])
+    return None if is_minor and (alert.get("kind") or "shift") in _WHOLE_STREAM_KINDS else str(driver["name"])
 
 
 def subject_of(alert: Mapping[str, Any], most_members: int | None = _MAX_SAMPLED_MEMBERS) -> Subject:

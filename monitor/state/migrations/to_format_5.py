@@ -72,7 +72,7 @@ def _table_columns(columns: State) -> State:
         layout["fields"] = [pair for pair in layout["fields"] if pair[0] != "id"]
     declared = [field for field, _ in layout["fields"] if field in ("id", "weight", "position")]
     layout |= {"declared": declared, "preset": None, "paths": None}
-    layout |= {"kept": []}
+    layout |= {"kept": [], "question": ""}
     return {"layout": layout, "compact_dates": columns["compact_dates"], "serial_times": columns["serial_times"]}
 
 

@@ -15,6 +15,8 @@ from shiftwatch.connectors.sinks.sink import Denied, Disputed, Entry, Gone, Refu
 from shiftwatch.connectors.sinks.terminal import Terminal
 from shiftwatch.connectors.wire.printable import spreadsheet_cell
 from shiftwatch.connectors.wire.records import encode
+from shiftwatch.monitor.settings import wiring
+from shiftwatch.monitor.settings.options import MonitorSettings
 from tests.support.commands import lines, of_type
 from tests.support.monitor import records_of
 
@@ -33,7 +35,9 @@ def entries(*records):
 
 
 def sink(url, secret=SECRET):
-    return open_sink(url, lambda name: f"http://dashboard/alerts/{name}", "test", {}, secret)
+    return open_sink(
+        url, lambda name: f"http://dashboard/alerts/{name}", "test", {}, secret, wiring.links(MonitorSettings())
+    )
 
 
 def test_a_webhook_is_signed_as_the_reference_library_expects(receiver, alert):
