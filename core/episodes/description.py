@@ -12,9 +12,9 @@ from shiftwatch.core.episodes.evidence import (
     MAX_PARTIES,
     SHARE_TITLES,
     acting_together,
-    kept_of_acts,
     matching_examples,
     with_edges,
+    with_kept_of_acts,
 )
 from shiftwatch.core.episodes.interface import Detector
 from shiftwatch.core.episodes.outputs import Alert, EpisodeFacts, Evidence, Verdict
@@ -159,7 +159,8 @@ class Description:
             shown = acting_together(self.buffer, shown, self.reading.membership.latest, self.now.index)
         chart = with_edges(chart, self.buffer, shown, self.now.index)
         if self.reading.membership:
-            return _with_members(chart, self.reading.membership, self.buffer, self.now.index)
+            chart = _with_members(chart, self.reading.membership)
+            return with_kept_of_acts(chart, self.reading.membership.latest, self.buffer, self.now.index)
         account = self.reading.account
         others = (self._sources if account and account.role == "target" else self._targets).accounts
         top = others[largest(others["after"], MAX_PARTIES)]
@@ -187,7 +188,7 @@ def _with_absorbed(targets: tuple[Driver, ...], absorbed: list[Driver]) -> tuple
     return tuple(driver for node, driver in drivers.items() if node in needed or node in kept)
 
 
-def _with_members(chart: Evidence, membership: Membership, buffer: EventBuffer, now: int) -> Evidence:
+def _with_members(chart: Evidence, membership: Membership) -> Evidence:
     """Adds the most active members, and their latest edges."""
     latest = membership.latest
     shown = latest[spaced(0, len(latest) - 1, MAX_EXAMPLES)]
@@ -199,6 +200,4 @@ def _with_members(chart: Evidence, membership: Membership, buffer: EventBuffer, 
         parties_title="Most active members",
         parties=tuple((membership.members[row], membership.edges[row]) for row in most_active),
         acts=latest,
-        acts_kept=kept_of_acts(latest, buffer, now),
-        examples_kept=kept_of_acts(shown, buffer, now),
     )

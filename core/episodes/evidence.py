@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from shiftwatch.core.episodes.outputs import EventsBehind, Evidence
-from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints, Table
-from shiftwatch.core.native.text import Text
+from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints, Table, spaced
 from shiftwatch.core.stream.edge_buffer import EdgeBuffer
 from shiftwatch.core.stream.event_buffer import NEVER, EventBuffer
 from shiftwatch.core.units import SECOND
@@ -116,18 +115,20 @@ def _gaps_to_others(sources: Array, targets: Array, times: Array) -> Floats:
     return gaps
 
 
-def kept_of_acts(acts: Table, buffer: EventBuffer, now: int) -> Text | None:
-    """The ids and kept columns of rows of `readings.EDGE`. One that has left the buffer has none."""
+def with_kept_of_acts(evidence: Evidence, acts: Table, buffer: EventBuffer, now: int) -> Evidence:
+    """Adds the ids and kept columns of a group's acts, and of the examples among them, if still in the buffer."""
     assert isinstance(buffer, EdgeBuffer)
     if not buffer.kept.size:
-        return None
+        return evidence
     oldest = buffer.oldest_index(now)
     sources, targets, times = (buffer.get(name, oldest, now) for name in ("first", "second", "times"))
     rows = np.flatnonzero(times >= acts["time"].min(initial=NEVER))
     rows = rows[np.isin(sources[rows], acts["source"])]
     edges = zip(times[rows].tolist(), sources[rows].tolist(), targets[rows].tolist(), strict=True)
     index_of = dict(zip(edges, (oldest + rows).tolist(), strict=True))
-    return buffer.kept.texts(np.array([index_of.get(act, -1) for act in acts.tolist()], np.int64))
+    indices = np.array([index_of.get(act, -1) for act in acts.tolist()], np.int64)
+    shown = indices[spaced(0, len(acts) - 1, MAX_EXAMPLES)]
+    return replace(evidence, acts_kept=buffer.kept.texts(indices), examples_kept=buffer.kept.texts(shown))
 
 
 def _evenly(indices: Ints, most: int) -> Ints:
