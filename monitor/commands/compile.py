@@ -30,6 +30,7 @@ SCENARIOS = {
             "13000:alpha=0.3,beta=0.5",
             "25000:target_share=0.3",
             "27000:target_share=0,ring=30",
+            "39000:reply_share=0.1",
         ],
         [],
     ),

@@ -20,11 +20,13 @@ class Comparison:
     """Some consecutive edges, of which the first `cut` came before the change.
 
     `responsibilities` has a row for each edge, with the probability that each mechanism chose its target.
+    `log_ratios` say how much likelier each edge is under the later weights.
     """
 
     sources: Ids
     targets: Ids
     responsibilities: Floats
+    log_ratios: Floats
     cut: int
 
     @property
@@ -54,9 +56,11 @@ class Comparison:
         return bool(self.moves.max() < np.log(age_after / age_before) / np.e)
 
     def is_due_to_few_accounts(self) -> bool:
-        """Whether most of the change goes away without the few senders, or the few targets, that moved it most."""
-        along = self.responsibilities @ self.moves
-        effects = (along - along.mean()) * self._contrast()
+        """Whether a few senders, or a few targets, give most of the evidence for the change.
+
+        The shares cannot tell, since one account that trends also makes the others' edges look like trends.
+        """
+        effects = (self.log_ratios - np.median(self.log_ratios)) * self._contrast()
         for ends in (self.sources, self.targets):
             _, parts = _sums_by_account(ends, effects)
             if 2 * np.sort(parts)[-_MAX_ACCOUNTS:].sum() > effects.sum():

@@ -163,8 +163,13 @@ class MechanismDetector(Detector):
         start = max(cut - COMPARED_EDGES, self._now - KEPT_EDGES, self.origin)
         before = self.mixture.responsibilities(start - self.origin, cut - self.origin, change.before)
         after = self.mixture.responsibilities(cut - self.origin, end - self.origin, change.after)
-        sources = self.buffer.get("first", start, end)
-        return Comparison(sources, self.buffer.get("second", start, end), np.concatenate([before, after]), cut - start)
+        return Comparison(
+            sources=self.buffer.get("first", start, end),
+            targets=self.buffer.get("second", start, end),
+            responsibilities=np.concatenate([before, after]),
+            log_ratios=self.mixture.log_ratios(start - self.origin, change.before, change.after)[: end - start],
+            cut=cut - start,
+        )
 
     def _change(self, change: Pending, comparison: Comparison) -> Change:
         now = self._now
