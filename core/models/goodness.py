@@ -47,7 +47,7 @@ def residual_dispersions(residuals: Floats, subjects: Array, events: Ints) -> Fl
     return np.asarray(np.maximum(weights * own + (1 - weights) * pooled, 1.0))
 
 
-def _freedom(variances: Floats) -> Floats:
+def _freedom(variances: Array) -> Floats:
     """Satterthwaite's degrees of freedom for a sum of squares, whose terms have these variances along the last axis."""
     return np.asarray(variances.sum(axis=-1) ** 2 / (variances**2).sum(axis=-1))
 
