@@ -103,16 +103,16 @@ class MechanismDetector(Detector):
         bounds = np.arange(max(cut - cut % BLOCK - COMPARED_EDGES, self.origin), now + 1, BLOCK)
         own = self.mixture.responsibilities(cut - self.origin, self.mixture.now, self.mixture.counts)[:, column]
         likeliest = cut + np.flatnonzero(own >= own.max() / 2)
-        return Evidence(
+        chart = Evidence(
             "mechanism",
             f"Share of edges that went {DESTINATIONS[name]}",
             indices=bounds,
             times=evidence.times_at(self.buffer, bounds, now),
             values=self.mixture.totals.series(bounds - self.origin)[:, column],
-            events=evidence.examples(self.buffer, likeliest, now),
             parties_title="Sent most of them",
             parties=most_common(self.buffer.get("first", cut, now)[likeliest - cut], evidence.MAX_PARTIES),
         )
+        return evidence.with_edges(chart, self.buffer, likeliest, now)
 
     @property
     def origin(self) -> int:
