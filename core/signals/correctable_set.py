@@ -13,6 +13,7 @@ from shiftwatch.core.signals.checkpoints import Checkpoints
 from shiftwatch.core.signals.detector_set import DetectorSet
 from shiftwatch.core.signals.signal import MODEL, DetectorOptions
 from shiftwatch.core.stream.event_buffer import NEVER, ContestBuffer
+from shiftwatch.core.stream.moment import Moment
 
 
 class CorrectableSet(DetectorSet):
@@ -69,6 +70,13 @@ class CorrectableSet(DetectorSet):
     def load(self, state: State) -> None:
         super().load(state)
         self.checkpoints.load(state["checkpoints"])
+        if start := state["by_name"].get("segment_start"):
+            self.resume_segment(Moment(**start))
+
+    def resume_segment(self, start: Moment) -> None:
+        """Goes on with a segment that another version began, at a change that this one has not found."""
+        if self.model_detector.start.index < start.index <= self.now:
+            self.model_detector.start = start
 
     def renumber(self, renumbering: Renumbering) -> None:
         def renumbered(state: State) -> State:

@@ -8,7 +8,11 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from shiftwatch.connectors.wire import records
+from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.core.episodes.outputs import Alert, Rerun, Segment
+from shiftwatch.core.signals.correctable_set import CorrectableSet
+from shiftwatch.core.stream.moment import Moment
+from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.records.record_builder import DetectorOutput, RecordBuilder, lines_of
 from shiftwatch.monitor.records.warning_quota import ManyStreams, WarningQuota
@@ -53,3 +57,11 @@ def reconcile(
             builder.adopt_orphan(alert)
         stream.may_have_abandoned = True
     return agrees
+
+
+def resume_segments(streams: Mapping[str, Stream], closed: Mapping[str, records.Segment]) -> None:
+    """Makes each league's open segment start where the last one ended that an earlier version closed."""
+    for name, segment in closed.items():
+        if name in streams and isinstance(detectors := streams[name].detectors, CorrectableSet):
+            time = parse_time(segment["end_time"]) if segment["end_time"] else NO_TIME
+            detectors.resume_segment(Moment(segment["end"], time))

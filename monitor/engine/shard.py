@@ -23,7 +23,7 @@ from shiftwatch.core.deletion import Deletion
 from shiftwatch.core.eviction import Eviction
 from shiftwatch.monitor.desk.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine.active_streams import PackedStream, packed_in
-from shiftwatch.monitor.engine.reconcile import reconcile
+from shiftwatch.monitor.engine.reconcile import reconcile, resume_segments
 from shiftwatch.monitor.engine.router import Routed, Router
 from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.records.record_builder import DetectorOutput, lines_of
@@ -319,6 +319,7 @@ class Shard:
         """
         journal: list[Batch] = []
         output, published = list[DetectorOutput | ManyStreams](), defaultdict[str, list[Alert]](list)
+        old_cuts: dict[str, Any] = {}
         waiting = 0
 
         def run(step: Step | None = None) -> None:
@@ -349,10 +350,13 @@ class Shard:
             for record in map(parse_head, checkpoint.records):
                 if record["type"] in ("changepoint", "revision"):
                     published[record["stream"]].append(migrated("alert", record, checkpoint.format))
+                elif record["type"] == "segment" and record["closed"] and checkpoint.format < FORMAT:
+                    old_cuts[record["stream"]] = record
             if (waiting := waiting + len(checkpoint.events)) > _REPLAY_BATCH_EVENTS:
                 run()
                 waiting = 0
         run()
+        resume_segments(self.streams, old_cuts)
         if not reconcile(self.streams, output, published, self._quota):
             self.unreplayable = True
 

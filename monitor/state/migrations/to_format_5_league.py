@@ -24,6 +24,8 @@ def league(stream: State, races: State | None) -> State:
         scan = detectors.pop("model", None)
         if "ratings" in detectors:
             detectors["model"] = _matches(detectors.pop("ratings"), scan)
+        elif scan:
+            detectors["segment_start"] = scan["start"]
     else:
         _race_buffer(buffer, races)
         if "model" in detectors:

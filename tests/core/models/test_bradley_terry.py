@@ -43,19 +43,9 @@ def test_a_ranges_cost_is_the_least_of_the_literal_penalised_likelihood():
         assert cost == pytest.approx(least.fun, abs=0.02)
 
 
-def test_a_filter_that_cannot_learn_scores_the_literal_likelihood():
+def test_forecasts_from_parameters_score_the_literal_likelihood():
     matches, strengths = simulate_matches([FOOTBALL], 2), even_strengths(5)
-    beliefs, chances = np.zeros(7, forecast.BELIEF), np.empty(400)
-    beliefs["mean"] = [0.4, -0.5, *strengths]
-    forecast.refine(
-        beliefs,
-        matches.first,
-        matches.second,
-        matches.outcomes,
-        matches.home,
-        np.zeros(400, forecast.FORECAST),
-        chances,
-    )
+    chances = forecast.log_chances(forecast.from_parameters(matches, strengths, 0.4, -0.5), matches.outcomes)
     assert -chances.sum() == pytest.approx(literal.davidson_cost(matches, strengths, 0.4, -0.5))
 
 
