@@ -11,7 +11,7 @@ demo: .venv/installed
 	$(BIN)/shiftwatch demo
 
 test: bytecode
-	$(PYTEST)
+	$(PYTEST) $(if $(QUICK),-m 'not (long or upgrade or package)')
 
 test-quick: bytecode
 	$(PYTEST) --ignore tests/e2e -m 'not (slow or kafka or upgrade or package)'

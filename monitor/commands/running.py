@@ -166,7 +166,7 @@ def supervise(service: Service, loop: Callable[[], None]) -> None:
 def _print_overview(service: Service) -> None:
     from shiftwatch.monitor.report.overview import overview
 
-    for heading, rows in overview(service.record_store, service.stream_index):
+    for heading, rows in overview(service.record_store, service.stream_index, service.settings.points):
         sys.stdout.write("".join(f"{line}\n" for line in ["", heading, *(f"  {row}" for row in console.aligned(rows))]))
     sys.stdout.flush()
 

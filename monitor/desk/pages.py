@@ -47,6 +47,11 @@ def league_page(desk: Desk, competition: str = "", search: str = "", start: int 
     return page
 
 
+def table_page(desk: Desk, rows: int) -> Sequence[View]:
+    """The top of today's table, with form."""
+    return _with_form(desk, desk.ratings()[:rows], teams=False)
+
+
 def for_report(desk: Desk, subjects: Iterable[str]) -> View:
     """All that a report needs, since it has no server to ask. `subjects` are those whom its alerts are about."""
     competitions = ["", *_competitions(desk)[:_REPORT_COMPETITIONS]]

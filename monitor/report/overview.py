@@ -8,6 +8,8 @@ from shiftwatch.connectors.wire.events import DEFAULT_STREAM
 from shiftwatch.connectors.wire.printable import printable, when
 from shiftwatch.connectors.wire.records import Alert, is_warning, parse_head
 from shiftwatch.core.phrases import MAX_NAME_LENGTH, counted, shortened
+from shiftwatch.monitor.desk.pages import table_page
+from shiftwatch.monitor.desk.standings import Points
 from shiftwatch.monitor.records.alert_filter import AlertFilter
 from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.records.subjects import importance
@@ -27,19 +29,23 @@ Table = tuple[str, list[list[str]]]
 """A heading, and rows of cells."""
 
 
-def overview(record_store: RecordStore, stream_index: StreamIndex) -> Iterator[Table]:
+def overview(record_store: RecordStore, stream_index: StreamIndex, points: Points) -> Iterator[Table]:
     if incidents := _incidents(record_store, stream_index):
         yield incidents
     for name in stream_index.names("size", 0, _MAX_STREAMS, own=True)[0]:
-        if (summary := stream_index.summary(name)) and (teams := summary.picture.get("table")):
+        try:
+            teams = table_page(stream_index.desk(name, points), _MAX_TEAMS)
+        except (LookupError, ValueError):
+            continue
+        if teams:
             rows = [
                 [
                     f"{place}.",
                     _short(team["name"]),
-                    f"{team['rating']:+.2f}",
+                    f"{team['value']:+.2f}",
                     _form(team["form"]),
                 ]
-                for place, team in enumerate(teams[:_MAX_TEAMS], 1)
+                for place, team in enumerate(teams, 1)
             ]
             of_stream = "" if name == DEFAULT_STREAM else f" in {_short(name)}"
             yield f"Ratings{of_stream}, with the latest results:", rows

@@ -157,7 +157,7 @@ def test_a_league_has_a_table_chosen_lines_and_a_forecast_and_its_names_stay_tex
         expect(page.get_by_role("region", name="Fixtures")).to_contain_text(f"{HOSTILE} v team1")
         expect(page.get_by_role("region", name="Outlook").locator("tbody tr")).to_have_count(10)
         page.locator(".standings tbody a").first.click()
-        expect(page.get_by_role("heading", name=HOSTILE)).to_be_visible()
+        expect(page.get_by_role("heading", name=HOSTILE, exact=True)).to_be_visible()
         expect(page.get_by_text(f"{HOSTILE} rose").first).to_be_visible()
         page.go_back()
         path = f"/v1/streams/{quote(HOSTILE, safe='')}/forecast"
@@ -374,7 +374,7 @@ def test_the_signal_in_the_architecture_page_takes_one_folder_and_one_line(brows
         "registry.SIGNAL_NAMES.append('loop')\n"
     )
     env = os.environ | {"PYTHONPATH": "added"}
-    assert re.search(r"group,\s+loop", run("watch", "--help", env=env).stdout)
+    assert re.search(r"mechanism,\s+loop", run("watch", "--help", env=env).stdout)
     loops = [b'{"source": "ann", "target": "ann"}'] * 60
     events = [*lines(change="5000:target_share=0.2")[:8000], *loops]
     with Monitor("serve", "--signals", "account,loop", env=env) as monitor, closing(browser.new_page()) as page:

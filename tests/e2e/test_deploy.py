@@ -154,6 +154,7 @@ def test_a_passing_event_fires_and_is_resolved_in_the_real_alertmanager(tmp_path
     assert paged == [("trigger", alert["labels"]["incident"]), ("resolve", alert["labels"]["incident"])]
 
 
+@pytest.mark.long
 def test_the_rules_are_quiet_while_hashtags_come_and_go_and_say_once_that_the_feed_has_stopped(tmp_path, receiver):
     """A minute in the rules is half a second here."""
     tool("prometheus"), tool("alertmanager", "prometheus-alertmanager")

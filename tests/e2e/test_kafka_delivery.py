@@ -83,6 +83,7 @@ def test_the_next_worker_resolves_just_what_each_pager_was_told_of(broker, topic
     assert {alert["labels"]["incident"] for alert in fired} == opened
 
 
+@pytest.mark.long
 def test_the_next_worker_keeps_open_incidents_firing_in_alertmanager(broker, topic, receiver):
     topics.create(broker, topic)
     topics.produce(broker, topic, packed(take_offs()[:ALL_OPEN]))
@@ -223,6 +224,7 @@ def pool(count, seed):
     return [json.dumps({"winner": f"p{a}", "loser": f"p{b}", "stream": "pool"}).encode() for a, b in pairs.tolist()]
 
 
+@pytest.mark.long
 def test_a_few_matches_in_a_large_pool_write_little_to_the_view_topic(broker, topic):
     def view():
         return topics.read(broker, f"shiftwatch-{topic}-view")

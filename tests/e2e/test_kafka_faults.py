@@ -150,6 +150,7 @@ def test_a_key_that_later_splits_is_reported_with_the_way_out(broker, topic):
 
 
 @pytest.mark.apache
+@pytest.mark.long
 def test_a_state_that_outlasts_a_transaction_under_a_quota_commits_and_an_unfinished_one_is_ignored(broker, topic):
     address = Topic.parse(broker.url(topic), {"client_id": topic, "transaction_timeout_ms": 16_000})
     topics.create(broker, topic, cleanup_policy="compact")

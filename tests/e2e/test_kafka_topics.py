@@ -129,6 +129,7 @@ def notes_of(broker, topic):
         return {p: json.loads(note) for p, (_, note) in committed(admin, f"shiftwatch-{topic}", topic).items()}
 
 
+@pytest.mark.long
 def test_a_division_that_is_cut_short_goes_on_and_the_new_tasks_do_not_read_the_merged_state(broker, topic):
     topics.create(broker, topic, 2)
     send(broker, topic, 0)
@@ -151,6 +152,7 @@ def test_a_division_that_is_cut_short_goes_on_and_the_new_tasks_do_not_read_the_
     assert min(notes[p]["state"] for p in range(0, MANY_PARTITIONS, 2)) > offsets[f"{topic}/all.1/1/0/0"]
 
 
+@pytest.mark.long
 def test_a_signal_that_is_turned_off_in_the_middle_of_a_division_ends_each_alert_once(broker, topic):
     names = [f"tag-{k}" for k in range(12)]
 

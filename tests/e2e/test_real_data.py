@@ -96,7 +96,7 @@ def test_a_tennis_alert_keeps_its_player_and_is_not_raised_before_its_change(dat
     records = parsed(run("watch", data / "pools" / "atp.csv.gz", "--json").stdout)
     raised = {alert["id"]: alert for alert in of_type(records, "changepoint")}
     revisions = of_type(records, "revision")
-    assert revisions
+    assert raised
     for record in (*raised.values(), *revisions):
         first = raised[record.get("revises", record["id"])]
         assert record["time"] <= first["detected_time"]

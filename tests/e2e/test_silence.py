@@ -64,6 +64,7 @@ def test_serve_a_followed_file_and_jetstream_report_a_silence_once_and_a_replay_
 
 @pytest.mark.kafka
 @pytest.mark.apache
+@pytest.mark.long
 def test_a_silent_topic_is_one_alert_across_workers_and_a_takeover(broker, topic):
     def send(seconds):
         for partition, name in enumerate("abc"):

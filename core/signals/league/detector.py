@@ -140,7 +140,7 @@ class LeagueDetector(PeriodicSegments):
         """Explains a change in the whole order, against the events from `start` on."""
 
     @abstractmethod
-    def _forget_order(self) -> None:
+    def forget_order(self) -> None:
         """Restarts the tests, so that a new order is not also reported as turns."""
 
     @abstractmethod
@@ -381,7 +381,7 @@ class LeagueDetector(PeriodicSegments):
         """Reports a change in the whole league."""
         change = self._change(finding, alarm, Fit(), Fit())
         if "strengths" in finding.signals:
-            self._forget_order()
+            self.forget_order()
             wait = max(_REVIEW_DELAYS * (self.now - finding.position.index), self._max_idle)
             self.review = Review(change.key, finding, change.period, raised=self.now, due=self.now + wait)
         self.earlier_starts = self.starts[-_MAX_STARTS:]

@@ -205,7 +205,7 @@ class MatchLeague(LeagueDetector):
         position = self._onset(alarm.subject, fall, min(start, self.now - 1))
         if self.review and alarm.subject == ORDER:
             # The ratings are still learning the new order.
-            self._forget_order()
+            self.forget_order()
         elif alarm.subject == ORDER:
             yield from self._close_segment(self._order_finding(position, start), alarm)
         else:
@@ -242,7 +242,7 @@ class MatchLeague(LeagueDetector):
             position, 0.0, ("strengths",), drivers, results=self._results_around(position.index), everyone=True
         )
 
-    def _forget_order(self) -> None:
+    def forget_order(self) -> None:
         self.teams["variances"] = np.maximum(self.teams["variances"], _UPSET_VARIANCE)
         self.sums[:] = 0
         turns.reset(self.league_sums[ORDER])

@@ -150,7 +150,9 @@ def _update(
             sums["slow"] += link["weights"][forecast.RATING] * before[m]
             turns.start_spell_if_absent(sums, kalman.idle_time(team, match.time))
             before[m] = forecast.rating(team, link, count / 2)
-            fewest_played = min(fewest_played, team["played"])
+            # A rating from an earlier spell is no part of the order yet.
+            is_stale = sums["known"] < min(team["played"], NEWCOMER_MATCHES)
+            fewest_played = 0 if is_stale else min(fewest_played, team["played"])
         band = exp(forecast.width(link))
         rated = matches.rate(match, teams, ratings.offsets, league, link, ratings.competitions, work)
         chances = played.chances[k]
@@ -220,7 +222,8 @@ def _test_draws(match: Match, rated: Rated, band: float, ratings: Ratings, disco
     more = _chance(match.outcome, rated.advantage, band**DRAW_FACTOR) / usual
     fewer = _chance(match.outcome, rated.advantage, band ** (1 / DRAW_FACTOR)) / usual
     surprise = (match.outcome == 0) - _chance(0, rated.advantage, band)
-    turns.learn_noise(ratings.noises[1], sums, surprise, match.time != NO_TIME)
+    if match.time == NO_TIME:
+        turns.learn_noise(ratings.noises[1], sums, surprise)
     ratios = turns.weakened((more, fewer), ratings.noises[1])
     if sums["known"] < MIN_HOME_MATCHES:
         return 0.0
@@ -278,7 +281,9 @@ def _test_members(
         found = _evidence(match, rated, band, sign, gap, TEAM_SHIFT)
         sums["slow"] += found.score / _EVEN_INFORMATION / min(sums["known"], memory)
         lean = turns.lean(sums["slow"] - centre, _LEAN_SCALE)
-        turns.learn_noise(ratings.noises[0], sums, found.surprise, match.time != NO_TIME)
+        # Over time, runs of surprises are the very turns that are looked for.
+        if match.time == NO_TIME:
+            turns.learn_noise(ratings.noises[0], sums, found.surprise)
         ratios = turns.weakened(found.ratios, ratings.noises[0])
         weighted = weight * turns.update_sums(sums, ratios, found.surprise, match.number, lean)
         if weighted > largest:

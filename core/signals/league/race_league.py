@@ -161,7 +161,7 @@ class RaceLeague(LeagueDetector):
         )
         return replace(finding, position=position, drivers=tuple(drivers))
 
-    def _forget_order(self) -> None:
+    def forget_order(self) -> None:
         self.sums[:] = 0
         self.team_sums[:] = 0
 

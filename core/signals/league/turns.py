@@ -40,8 +40,6 @@ _FADING = 0.99
 """The weight that `recent` keeps with each result."""
 _MIN_VARIANCE = 0.01
 """A sport without draws has tiny surprises, all of one sign. They are no sign of runs."""
-_TOLERATED_NOISE = 2.0
-"""Up to this dispersion, runs of surprises over time are the very turns that are looked for."""
 THROTTLE = row_type(weight=np.float64, excess_alerts=np.float64)
 """The state that spreads a stream's false alarms over its competitors.
 
@@ -83,7 +81,7 @@ def update_sums(sums: Row, ratios: tuple[float, float], surprise: float, index: 
 
 
 @inline
-def learn_noise(noise: Row, sums: Row, surprise: float, is_timed: bool) -> None:
+def learn_noise(noise: Row, sums: Row, surprise: float) -> None:
     """Learns whether surprises come in runs, as they do among votes on one prompt. It is a Newey-West estimate."""
     noise["count"] = min(noise["count"] + 1, _NOISE_MEMORY)
     noise["square"] += (surprise**2 - noise["square"]) / noise["count"]
@@ -91,7 +89,7 @@ def learn_noise(noise: Row, sums: Row, surprise: float, is_timed: bool) -> None:
     sums["recent"] = _FADING * (sums["recent"] + surprise)
     dispersion = 1 + 2 * noise["product"] / max(noise["square"], _MIN_VARIANCE)
     error = 2 / sqrt((1 - _FADING**2) * noise["count"])
-    noise["dispersion"] = dispersion if dispersion - 2 * error > (_TOLERATED_NOISE if is_timed else 1) else 0.0
+    noise["dispersion"] = dispersion if dispersion - 2 * error > 1 else 0.0
 
 
 @inline

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -30,6 +30,7 @@ _LATEST_EDGES = 2000
 """The latest edges, which show at a review whether the change has lasted."""
 _MAX_CONFIRMED = 16
 """The confirmed changes that are remembered: more than can come between two periodic segments."""
+_MIN_STORED_EDGES = 3 * BLOCK
 _RARE_MOVE = 0.1
 """A stream with no earlier change is taken to have had one that moved this share of the edges."""
 
@@ -64,6 +65,15 @@ class MechanismDetector(Detector):
         self.pending = None
         self.confirmed = []
         self.peaks = np.zeros((), peaks.PEAKS)
+
+    def values_to_save(self) -> dict[str, Any]:
+        """A young mixture that has had no alarm is not stored, since it is quickly learnt again from the buffer."""
+        is_young = self.first_index == 0 and self.mixture.now < _MIN_STORED_EDGES and not self.mixture.fitted_from
+        return {"mixture": OnlineMixture()} if is_young and not (self.pending or self.confirmed) else {}
+
+    def after_load(self) -> None:
+        if self.first_index == 0 and not self.mixture.now:
+            list(self.watch(0, self.buffer.end))
 
     @property
     def due_time(self) -> int:
@@ -132,7 +142,9 @@ class MechanismDetector(Detector):
         cut = found.position.index
         comparison = self._compare(found, now)
         start = cut - comparison.cut
-        is_replay = self.buffer.is_backfill(start, cut) or self.buffer.is_backfill(cut, now)
+        # Replayed edges are all repeats, so even a small share of them moves the mixture.
+        replayed = (self.buffer.get("replayed", *span).mean() for span in ((start, cut), (cut, now)))
+        is_replay = max(replayed) >= MIN_VISIBLE_MOVE
         if is_replay or self.buffer.steady_from > start or comparison.moves.max() < MIN_VISIBLE_MOVE:
             return
         if comparison.is_discovery(start - self.origin):

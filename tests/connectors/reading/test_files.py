@@ -18,7 +18,7 @@ from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.wire.batch import NO_OUTCOME, joined
 from shiftwatch.connectors.wire.events import Reading
 from shiftwatch.connectors.wire.times import parse_time
-from shiftwatch.core.status import SCHEDULED
+from shiftwatch.core.status import UNSCORED
 from shiftwatch.core.units import NO_TIME
 from tests.support.monitor import read, rows
 
@@ -115,7 +115,7 @@ def test_plain_edge_lists_need_no_flags(content):
 def test_the_usual_names_for_matches_are_recognised(content, home):
     batch = read(content)
     assert [row[:4] for row in rows(batch)] == [("a", "b", 1, home), ("b", "a", 0, home), ("b", "c", -1, home)]
-    assert batch.events["status"].to_pylist().count(SCHEDULED) == content.count("\nc,a")
+    assert batch.events["status"].to_pylist().count(UNSCORED) == content.count("\nc,a")
 
 
 @pytest.mark.parametrize(

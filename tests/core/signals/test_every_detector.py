@@ -120,6 +120,7 @@ def test_batches_and_restarts_change_no_record(model, seed, timed, forget_after)
 @every_signal_and_its_models
 @fewer
 @given(SEEDS, TIMED)
+@pytest.mark.long
 def test_a_signal_that_is_turned_off_ends_its_alerts_and_can_join_again(model, signal, seed, timed):
     events, (off, _, on) = eventful(model, seed, timed), places(model, seed, 2)
     always = undisturbed_alerts(model, seed, timed)

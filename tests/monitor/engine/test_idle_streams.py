@@ -46,6 +46,7 @@ def comings_and_goings():
 @pytest.mark.slow
 @pytest.mark.parametrize("feed", [eventful_feed, comings_and_goings])
 @pytest.mark.parametrize("forget_after", [None, "1h"])
+@pytest.mark.long
 def test_packing_changes_no_record(monkeypatch, feed, forget_after):
     unpacked = run(feed(), forget_after=forget_after)
     pack_everything(monkeypatch)
@@ -92,6 +93,7 @@ def test_finished_streams_take_little_memory_and_no_part_in_ticks(ago):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_restart_replays_little_and_the_journal_has_each_idle_stream_once():
     state = shard()
     journal = []
