@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping
 from copy import deepcopy
 from dataclasses import replace
 
-from shiftwatch.core.episodes.interface import Detector
 from shiftwatch.core.episodes.outputs import Alert, Rerun, Segment
 from shiftwatch.core.event_kind import ModelName
 from shiftwatch.core.native.arrays import Array, State
@@ -12,7 +11,6 @@ from shiftwatch.core.native.state import Renumbering
 from shiftwatch.core.results import Fit
 from shiftwatch.core.signals.checkpoints import Checkpoints
 from shiftwatch.core.signals.detector_set import DetectorSet
-from shiftwatch.core.signals.league.detector import LeagueDetector
 from shiftwatch.core.signals.signal import MODEL, DetectorOptions
 from shiftwatch.core.stream.event_buffer import NEVER, ContestBuffer
 from shiftwatch.core.stream.moment import Moment
@@ -27,7 +25,6 @@ class CorrectableSet(DetectorSet):
         super().__init__(model, options, on_failure)
         assert isinstance(self.buffer, ContestBuffer)
         self.contests = self.buffer
-        self._old_start: State | None = None
         self.checkpoints = Checkpoints(self.buffer)
         self._at_start = {"budget": deepcopy(self.budget.save()), "rarity": deepcopy(self.rarity.save())}
 
@@ -71,22 +68,11 @@ class CorrectableSet(DetectorSet):
         return super().save() | {"checkpoints": self.checkpoints.save()}
 
     def load(self, state: State) -> None:
-        self._old_start = state["by_name"].get("segment_start")
         super().load(state)
         self.checkpoints.load(state["checkpoints"])
-
-    def _catch_up(self, detector: Detector) -> None:
-        """A state without ratings may have an open segment. The order of the teams may have changed at its start."""
-        if not (self._old_start and isinstance(detector, LeagueDetector)):
-            super()._catch_up(detector)
-            return
-        start = Moment(**self._old_start)
-        oldest = self.buffer.oldest_index(self.now)
-        if oldest < start.index:
-            list(detector.watch(oldest, start.index))
-            detector.forget_order()
-        list(detector.watch(max(oldest, start.index), self.now))
-        self.resume_segment(start)
+        # A state without ratings has only the start of its open segment.
+        if start := state["by_name"].get("segment_start"):
+            self.resume_segment(Moment(**start))
 
     def resume_segment(self, start: Moment) -> None:
         """Goes on with a segment that another version began, at a change that this one has not found."""

@@ -27,6 +27,7 @@ from benchmarks.harness import topics
 from benchmarks.harness.processes import Process, wait_for
 from shiftwatch.connectors.ticker import TICK_SECONDS
 from shiftwatch.monitor.cluster.view_store import ClusterViewStore
+from shiftwatch.monitor.desk.desk import Desk
 from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.settings.options import MonitorSettings
 from shiftwatch.monitor.state.checkpoint import Checkpoint
@@ -246,6 +247,8 @@ open("snapshot", "wb").write(shard.snapshot()())
     migrated, saved = (
         keys(unpack(pack(tree)), "") for tree in (Checkpoint.unpacked(snapshot).streams, state.router.save())
     )
+    # The mixture was in no release, and is learnt from the event buffer.
+    saved = {line for line in saved if ".by_name.mechanism" not in line}
     assert {line.partition(":")[0] for line in migrated} == {line.partition(":")[0] for line in saved}
     feed(state, eventful(model, 5)[half:]).finish()
     check_consistent(list(map(json.loads, state.pending)), list(map(json.loads, state.pending + texts(state))))
@@ -317,7 +320,7 @@ open("page", "wb").write(pack(table.save()))
     view.take([(0, b"stream/0/league", Path("summary").read_bytes()), (1, b"small/0/0", Path("page").read_bytes())])
     league = view.summary("league")
     assert league.overview["events"] == 300
-    assert league.forecaster.match(["a"], ["b1"], home=False)[0] > 0.7
+    assert Desk(league.league, (3, 1, 0)).forecast(["a"], ["b1"], neutral=True)["p_first"] > 0.7
     assert [view.summary(name).overview["model"] for name in ("edge", "match")] == ["directed", "bradley-terry"]
 
 
@@ -369,7 +372,8 @@ def test_an_incident_that_the_release_left_open_by_turning_its_signal_off_is_clo
     installed(commit).run(*command, "volume")
     alert = of_type(old := published(), "changepoint")[-1]
     run(*command, "volume")
-    ending, rated_anew = published()[len(old) :]
+    ending, rated_anew, with_verdict = published()[len(old) :]
+    assert (with_verdict["stream"], with_verdict["end"], "fit" in with_verdict) == ("edges", EDGES_BEFORE, True)
     assert (rated_anew["type"], rated_anew["stream"], rated_anew["end"]) == ("segment", "pool", MATCHES_BEFORE)
     assert (ending["revises"], ending["closes_incident"]) == (alert["id"], True)
 
