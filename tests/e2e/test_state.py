@@ -135,7 +135,7 @@ def test_state_stored_by_an_earlier_release_opens_whole(folder):
         assert len(of_type(monitor.get("/v1/alerts").json()["alerts"], "changepoint")) == 2
         repeat = b'{"source": "user1", "target": "user2", "stream": "edges", "id": "known"}'
         assert monitor.post(repeat).json()["skipped"] == {"duplicate": 1}
-        monitor.post(b"\n".join(lines("bradley-terry", 500, "1:team3=6", "league")))
+        monitor.post(b"\n".join(lines("bradley-terry", 500, "1:team10=6", "league")))
         assert monitor.metric("changepoints_total", stream="league") == 2
 
 
