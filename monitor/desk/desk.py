@@ -16,11 +16,12 @@ from shiftwatch.core.native.arrays import Ints, Row, Table
 from shiftwatch.core.native.name_table import UNKNOWN
 from shiftwatch.core.results import Z95
 from shiftwatch.monitor.desk.fixtures import Fixture
-from shiftwatch.monitor.desk.league_copy import LeagueCopy, View
+from shiftwatch.monitor.desk.league_copy import LeagueCopy
 from shiftwatch.monitor.desk.name_search import NameSearch
 from shiftwatch.monitor.desk.standings import Points, Season
 from shiftwatch.monitor.records.estimates import rounded
 from shiftwatch.monitor.records.evidence import RESULTS
+from shiftwatch.monitor.records.view import View
 
 _MAX_LISTED_COMPETITIONS = 20
 _MAX_RESULTS = 50

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
@@ -18,9 +18,6 @@ from shiftwatch.core.signals.league.race_league import RaceLeague
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.desk.fixtures import Fixture
 from shiftwatch.monitor.desk.forecaster import Forecaster
-
-View = dict[str, Any]
-"""An answer, ready for JSON."""
 
 COMPETITOR = row_type(
     id=np.int32, value=np.float32, error=np.float32, matches=np.int32, is_active=np.bool_, is_team=np.bool_

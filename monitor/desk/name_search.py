@@ -38,8 +38,10 @@ class NameSearch:
     def exact(self, name: str) -> str:
         """The name as the stream has it. Raises if there is none."""
         found = self._names.filter(pc.equal(self._keys, _key(name))).to_pylist()
-        if name.strip() in found or len(set(found)) == 1:
-            return name.strip() if name.strip() in found else str(found[0])
+        if name.strip() in found:
+            return name.strip()
+        if len(set(found)) == 1:
+            return str(found[0])
         near = self._names.filter(self.containing(name))[:_MAX_SUGGESTIONS].to_pylist()
         keys = self._keys[:_MAX_COMPARED].to_pylist()
         near += (self._names[keys.index(key)].as_py() for key in get_close_matches(_key(name)[:100], keys, cutoff=0.75))

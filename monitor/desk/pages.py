@@ -7,8 +7,8 @@ from dataclasses import asdict
 import numpy as np
 
 from shiftwatch.monitor.desk.desk import Desk
-from shiftwatch.monitor.desk.league_copy import View
 from shiftwatch.monitor.records.evidence import RESULTS
+from shiftwatch.monitor.records.view import View
 
 _PAGE_ROWS = 50
 _REPORT_ROWS = 200

@@ -12,8 +12,9 @@ from shiftwatch.core.native.arrays import Floats, Ints, Table
 from shiftwatch.core.phrases import counted
 from shiftwatch.core.units import NO_TIME, YEAR
 from shiftwatch.monitor.desk.fixtures import Fixture
-from shiftwatch.monitor.desk.league_copy import LeagueCopy, View
+from shiftwatch.monitor.desk.league_copy import LeagueCopy
 from shiftwatch.monitor.records.estimates import rounded
+from shiftwatch.monitor.records.view import View
 
 Points = tuple[float, float, float]
 """For a win, a draw and a loss."""

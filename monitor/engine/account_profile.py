@@ -15,9 +15,9 @@ from shiftwatch.core.native.name_table import UNKNOWN, NameTable
 from shiftwatch.core.stream.edge_buffer import EdgeBuffer
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.desk.name_search import UnknownName
-from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.records.subjects import loose_name
+from shiftwatch.monitor.records.view import View
 
 _MAX_PARTNERS = 10
 _MAX_BINS = 60

@@ -1,7 +1,5 @@
 """Data for the top of a stream's page: volume and top accounts for edges. A league has its desk."""
 
-from typing import Any
-
 import numpy as np
 
 from shiftwatch.connectors.wire.times import format_time
@@ -19,9 +17,7 @@ from shiftwatch.core.stream.event_buffer import EventBuffer
 from shiftwatch.core.units import HOUR, NO_TIME, SECOND
 from shiftwatch.monitor.desk.forecaster import rater_of
 from shiftwatch.monitor.records.evidence import listed
-
-View = dict[str, Any]
-"""JSON data for a page to draw."""
+from shiftwatch.monitor.records.view import View
 
 MAX_CHART_POINTS = 240
 """Points in a full-size chart."""

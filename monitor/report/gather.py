@@ -32,12 +32,12 @@ from shiftwatch.monitor.desk.league_copy import copy_of
 from shiftwatch.monitor.desk.pages import for_report
 from shiftwatch.monitor.desk.standings import Points
 from shiftwatch.monitor.engine import chart_data
-from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.offline import load
 from shiftwatch.monitor.offline.analysis import Analysis, history_of, segment_body
 from shiftwatch.monitor.offline.load import Loaded
 from shiftwatch.monitor.records.estimates import estimates
 from shiftwatch.monitor.records.record_store import RecordStore
+from shiftwatch.monitor.records.view import View
 from shiftwatch.monitor.report import views
 from shiftwatch.monitor.report.spreadsheet import csv_text, write_csv
 from shiftwatch.monitor.report.standalone import standalone_page

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from shiftwatch.connectors.wire.printable import spreadsheet_cell
-from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.records.estimates import measured, parameters
+from shiftwatch.monitor.records.view import View
 
 _BOUNDS = ("start", "end", "start_time", "end_time")
 _VALUES = ("value", "low", "high")

@@ -4,7 +4,7 @@ import base64
 import hashlib
 import json
 
-from shiftwatch.monitor.engine.chart_data import View
+from shiftwatch.monitor.records.view import View
 from shiftwatch.monitor.report.assets import SCRIPTS, STATIC, plotly_script
 
 

@@ -7,12 +7,12 @@ from shiftwatch.connectors.sinks.sink import Entry, alerts
 from shiftwatch.connectors.wire.records import Segment, parse_head
 from shiftwatch.core.models.attachment.estimates import is_on_bound
 from shiftwatch.core.signals.registry import signal_of
-from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.records.alert_filter import AlertFilter
 from shiftwatch.monitor.records.estimates import MEANINGS, MECHANISM_MEANINGS, parameters
 from shiftwatch.monitor.records.event_store import alerts_with
 from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.records.subjects import importance, subject_name
+from shiftwatch.monitor.records.view import View
 from shiftwatch.monitor.runtime.stream_summary import StreamSummary
 
 _MAX_POINTS = 500

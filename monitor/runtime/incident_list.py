@@ -7,11 +7,11 @@ from typing import Any, Literal
 
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.units import SECOND
-from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.notify.actions import Kind
 from shiftwatch.monitor.records.alert_filter import AlertFilter
 from shiftwatch.monitor.records.incident_index import Incident
 from shiftwatch.monitor.records.subjects import importance, subject_name, subject_of
+from shiftwatch.monitor.records.view import View
 from shiftwatch.monitor.runtime.service import Service
 
 State = Literal["open", "acknowledged", "closed"]

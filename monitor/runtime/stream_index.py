@@ -17,11 +17,11 @@ from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.desk.desk import Desk
 from shiftwatch.monitor.desk.standings import Points
 from shiftwatch.monitor.engine import chart_data
-from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.outline import Outline
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.records.record_store import RecordStore
+from shiftwatch.monitor.records.view import View
 from shiftwatch.monitor.runtime import stream_summary
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
 from shiftwatch.monitor.runtime.stream_summary import SortKeys, StreamSummary

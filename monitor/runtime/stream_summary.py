@@ -12,10 +12,10 @@ from shiftwatch.core.native.state import loaded, saved
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.desk.league_copy import LeagueCopy
 from shiftwatch.monitor.engine import chart_data
-from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.engine.outline import Outline
 from shiftwatch.monitor.engine.stream import Stream
 from shiftwatch.monitor.records.estimates import parameters
+from shiftwatch.monitor.records.view import View
 from shiftwatch.monitor.state.serialization import pack, unpack_migrated
 
 SortKeys = tuple[int, bool, int, bool]

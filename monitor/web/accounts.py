@@ -8,9 +8,9 @@ from fastapi.responses import JSONResponse
 from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.monitor.desk.name_search import UnknownName
 from shiftwatch.monitor.engine import account_profile
-from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.records import event_store
 from shiftwatch.monitor.records.alert_events import events_in
+from shiftwatch.monitor.records.view import View
 from shiftwatch.monitor.report import views
 from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.settings import wiring

@@ -12,10 +12,10 @@ from shiftwatch.core.alert_kind import ALERT_KINDS, SEVERITIES
 from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.signals.registry import signals
 from shiftwatch.core.span import Span, checked_span
-from shiftwatch.monitor.engine.chart_data import View
 from shiftwatch.monitor.records.alert_filter import AlertFilter
 from shiftwatch.monitor.records.estimates import rounded
 from shiftwatch.monitor.records.subjects import subject_name
+from shiftwatch.monitor.records.view import View
 from shiftwatch.monitor.report import views
 from shiftwatch.monitor.runtime import incident_list
 from shiftwatch.monitor.runtime.limits import limits
