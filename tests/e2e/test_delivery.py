@@ -245,6 +245,7 @@ def test_state_and_dead_letters_are_private_even_if_a_release_made_them():
             assert set(modes(*letters).values()) == {0o600}
             monitor.post(b"\n".join(b"{%d" % k + b" " * 1000 for k in range(2000)))
             monitor.wait_for_deliveries()
+            wait_for((state / "snapshot-000001").exists, "the snapshot, which is written in the background")
             found = modes(*state.iterdir(), *letters)
     finally:
         os.umask(umask)
