@@ -5,7 +5,7 @@ export OPENBLAS_NUM_THREADS ?= 1
 # Many tests mostly wait, so four keep two cores busy.
 PYTEST := $(BIN)/pytest --numprocesses 4 --dist worksteal
 
-.PHONY: demo test test-quick test-kafka test-upgrade releases lint check-package check-deploy pipeline reproduce calibrate chaos bench field soak bytecode
+.PHONY: demo test test-quick test-kafka test-upgrade releases lint options check-package check-deploy pipeline reproduce calibrate chaos bench field soak bytecode
 
 demo: .venv/installed
 	$(BIN)/shiftwatch demo
@@ -35,6 +35,9 @@ lint: .venv/dev-packages
 	cp -r core connectors monitor build/lint/shiftwatch/
 	cd build/lint && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p shiftwatch
 	cd build/lint && PYTHONPATH=. ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+
+options: .venv/dev-packages
+	$(BIN)/python docs/write_options.py
 
 check-package: .venv/installed-dev
 	$(BIN)/pytest -m package

@@ -29,7 +29,7 @@ def main() -> None:
     kinds = {"Edges": ("edges", edges), "Groups": ("edges", groups), "Leagues": ("leagues", leagues)}
     for title, (name, kind) in kinds.items():
         if not (paths := sorted((folder / name).glob("*.csv*"))):
-            parser.error(f"{folder / name} holds no CSV files; docs/field.md says what they are")
+            parser.error(f"{folder / name} holds no CSV files; docs/figures.md says what they are")
         table(title, kind.HEADER, rows(kind, paths))
     if (folder / "pools").is_dir():
         table("Log loss in open pools and races", pools.HEADER, pools.table_rows(folder / "pools"))

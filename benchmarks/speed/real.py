@@ -76,7 +76,7 @@ def _cost_of_groups() -> Row:
 
 def rows(events: int, folder: Path) -> Iterator[Row]:
     if not (DATA / "edges").is_dir():
-        yield [f"Skipped: there is no {DATA / 'edges'}; see docs/field.md", "", "", ""]
+        yield [f"Skipped: there is no {DATA / 'edges'}; see docs/figures.md", "", "", ""]
         return
     for title, name in _ON_ARRAYS.items():
         work, edges = _run_on_arrays(DATA / "edges" / f"{name}.csv.gz")

@@ -53,7 +53,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: shiftwatch
-          image: shiftwatch:0.3.0
+          image: shiftwatch:0.4.0
           args: [watch, "kafka://kafka:9092/events", --config, /config/shiftwatch.toml]
           envFrom:
             - secretRef: {name: shiftwatch}

@@ -125,7 +125,7 @@ class InputSettings(Settings):
         None, "NAME", "The zone of times that have none, and of the daily rhythm, such as Europe/Berlin. Default: UTC."
     )
     ignore_home: bool = option(False, "", "Treat every match as played on neutral ground.")
-    max_burst: Count | None = option(None, "N", "Drop accounts that send N edges in a row. The paper uses 40.")
+    max_burst: Count | None = option(None, "N", "Drop accounts that send N edges in a row. Wan and others use 40.")
     as_json: bool = option(False, "", "Print JSON only.", alias="json")
     report: Path | None = option(None, "FILE.html", "Write a self-contained report.")
     csv: Path | None = option(None, "FILE.csv", "Write the segment estimates as CSV.")
@@ -137,7 +137,7 @@ class InputSettings(Settings):
     max_nesting: Count = option(64, "N", "The deepest JSON.", le=200)
     max_name_length: Count = option(1024, "N", "The longest name, in characters.")
     max_teams: Count = option(200_000, "N", "The most competitors, teams and contexts in a stream.", le=2**30)
-    max_nodes: Count = option(200_000_000, "N", "The most nodes in a stream.", le=2**30)
+    max_nodes: Count = option(200_000_000, "N", "The most accounts in a stream.", le=2**30)
 
     def name_limit(self, kind: EventKind) -> int:
         """The most accounts or teams in a stream of this kind."""
@@ -202,7 +202,7 @@ class MonitorSettings(KafkaSettings, InputSettings):
     )
     mute: Several[str] = option([], "NAME", "Alerts about this account or team are info. Repeatable.")
     points: Annotated[tuple[float, float, float], BeforeValidator(_parse_points)] = option(
-        (3, 1, 0), "W,D,L", "League points for a win, a draw and a loss."
+        (3, 1, 0), "W,D,L", "League points for a win, a draw and a loss. Default: 3,1,0."
     )
     watchlist: Several[str] = option(
         [], "NAME", "A real rise or fall of this account or team is a warning. Repeatable."
@@ -214,7 +214,7 @@ class MonitorSettings(KafkaSettings, InputSettings):
     forget_after: Annotated[str, BeforeValidator(checked_time_span)] | None = option(
         None, "SPAN", "Drop accounts, teams and streams not seen for this long in event time, such as 30d."
     )
-    min_effect: float = option(0.04, "W", "Ignore changes smaller than this (Cohen's w). 0 ignores none.", ge=0, le=2)
+    min_effect: float = option(0.04, "W", "Ignore changes in the model below this Cohen's w, if not 0.", ge=0, le=2)
     method: str | None = option(
         None,
         "NAME",

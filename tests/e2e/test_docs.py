@@ -9,10 +9,12 @@ from pathlib import Path
 import pytest
 
 from benchmarks.harness.processes import BIN
+from docs import write_options
 from shiftwatch.monitor.settings import options as settings
 
 ROOT = Path(__file__).parents[2]
 PAGES = {page: page.read_text() for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+CHANGELOG = ROOT / "CHANGELOG.md"
 KINDS = (settings.WatchSettings, settings.ServeSettings, settings.DetectSettings, settings.SimulateSettings)
 KINDS += (settings.InspectSettings, settings.SilenceSettings)
 FLAGS = {f"--{name.replace('_', '-')}" for kind in KINDS for name in settings.names(kind)} | {"--config"}
@@ -29,10 +31,16 @@ def test_the_commands_work(page):
     for command in commands + [[sys.executable, "-c", block] for block in blocks(page, "python")]:
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
+    if page.name == "README.md":
+        assert done.stdout.startswith(*blocks(page, "text"))
+
+
+def test_the_page_of_options_is_current():
+    assert PAGES[write_options.PAGE] == write_options.page(), "run `make options`"
 
 
 def test_every_option_is_documented_and_no_other():
-    assert set(re.findall(r"--[a-z-]+[a-z]\b", PAGES[ROOT / "docs" / "commands.md"])) >= FLAGS
+    assert set(re.findall(r"--[a-z-]+[a-z]\b", PAGES[write_options.PAGE])) >= FLAGS
     named = set(re.findall(r"(?<![-|])--[a-z][a-z-]+[a-z](?![a-z-])", "".join(PAGES.values())))
     assert named - FLAGS <= {"--help", "--version"}
 
@@ -44,7 +52,7 @@ def test_every_metric_is_documented():
 
 
 def test_links_between_pages_lead_somewhere():
-    for page, text in PAGES.items():
+    for page, text in (PAGES | {CHANGELOG: CHANGELOG.read_text()}).items():
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
             file = (page.parent / target).resolve() if target else page
             assert file.exists(), (page.name, target)
