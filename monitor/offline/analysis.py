@@ -60,7 +60,8 @@ def history_of(loaded: Loaded) -> History:
 
 def detect(loaded: Loaded, settings: DetectSettings) -> Analysis:
     """Splits a history into segments with the search that --method names."""
-    name, history, warnings = settings.method or DEFAULT_METHOD, history_of(loaded), []
+    warnings = _check_contexts(loaded, settings)
+    name, history = settings.method or DEFAULT_METHOD, history_of(loaded)
     method = method_for(name, loaded.model)
     # Only the default method allows for overdispersion. The others stay as published, to reproduce the papers' results.
     if name == DEFAULT_METHOD and isinstance(history, EdgeHistory):
@@ -86,12 +87,12 @@ def detect(loaded: Loaded, settings: DetectSettings) -> Analysis:
     body = {"changepoints": changepoints, "segments": [segment_body(loaded, *part) for part in segments]}
     body |= assessment(Fit(goodness=_worst(segments)))
     body["evidence"] = _evidence(loaded, found.trace) if found.trace else []
-    warnings += _context_warnings(loaded, settings)
     return Analysis(loaded, _result(loaded, name, body, warnings), segments, found.trace)
 
 
 def fit(loaded: Loaded, settings: FitSettings) -> Analysis:
     """Estimates the model's parameters from the whole history, by maximum likelihood or from the final degrees."""
+    warnings = _check_contexts(loaded, settings)
     name, events = settings.method or "mle", len(loaded.times)
     if name == "mle":
         history = history_of(loaded)
@@ -104,7 +105,7 @@ def fit(loaded: Loaded, settings: FitSettings) -> Analysis:
     body: dict[str, Any] = {"estimates": estimates(found, loaded.names), **assessment(found)}
     if found.strengths:
         body["ranks"] = rank_intervals(found.strengths, loaded.names)
-    result = _result(loaded, name, body, [*found.warnings, *_context_warnings(loaded, settings)])
+    result = _result(loaded, name, body, [*found.warnings, *warnings])
     return Analysis(loaded, result, ((0, events, found),))
 
 
@@ -137,14 +138,17 @@ def _worst(segments: Sequence[_Part]) -> Goodness:
     return replace(worst, reason=f"It is worst in segment {number}. {worst.reason}")
 
 
-def _context_warnings(loaded: Loaded, settings: FitSettings) -> list[str]:
-    """The papers' models have no contexts. So one that the user asks for is refused, unless a report will use it."""
-    if not (loaded.columns.get("contexts", np.zeros(0)) >= 0).any():
+def _check_contexts(loaded: Loaded, settings: FitSettings) -> list[str]:
+    """The papers' models have no contexts. So several are refused, unless ratings will use them. Returns warnings."""
+    contexts = loaded.columns.get("contexts", np.zeros(0))
+    if (contexts == contexts[:1]).all():
         return []
-    remedy = "for one context, give --where COLUMN=VALUE; watch has ratings by context"
-    if any(own.partition("=")[0] == "context" for own in settings.map) and not settings.report:
-        raise DataError(f"this model has no contexts, so leave out --map context; {remedy}")
-    return [f"the strengths are over all contexts; {remedy}"]
+    if settings.report or settings.ratings:
+        return ["the strengths are over all contexts, and only the ratings tell them apart"]
+    raise DataError(
+        "this model has no contexts; give --map context= to pool them, or --where COLUMN=VALUE to choose one. "
+        "watch has ratings by context"
+    )
 
 
 def _evidence(loaded: Loaded, trace: Trace) -> list[dict[str, Any]]:

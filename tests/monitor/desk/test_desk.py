@@ -179,15 +179,27 @@ def test_the_routes_give_what_python_gives():
         assert get("outlook", competition="cup").status_code == 404
 
 
-def test_fit_gives_intervals_for_ranks_and_refuses_a_context():
+def test_fit_gives_intervals_for_ranks():
     matches = pd.DataFrame([match for own in seasons()[:3] for match in own])
     ranks = pd.DataFrame(shiftwatch.fit(matches)["ranks"]).T
     true_ranks = ranks.index.str.removeprefix("Club ").astype(int) + 1
     assert ((ranks.low <= true_ranks) & (true_ranks <= ranks.high)).sum() >= 10
     assert (ranks.high - ranks.low).mean() < 6
     assert list(pd.json_normalize(shiftwatch.detect(matches)["evidence"])) == ["index", "time", "value"]
-    with pytest.raises(ValueError, match="has no contexts"):
-        shiftwatch.fit(matches.assign(pitch="wet"), map={"context": "pitch"})
+
+
+@pytest.mark.parametrize("analyse", [shiftwatch.fit, shiftwatch.detect])
+@pytest.mark.parametrize(("column", "mapped"), [("context", {}), ("pitch", {"context": "pitch"})])
+def test_several_contexts_are_refused_until_they_are_pooled_or_one_is_chosen(analyse, column, mapped):
+    plain = pd.DataFrame(seasons()[0])
+    is_wet = plain.index % 2 == 0
+    matches = plain.assign(**{column: ["wet" if wet else "dry" for wet in is_wet]})
+    with pytest.raises(ValueError, match="give --map context= to pool them"):
+        analyse(matches, map=mapped)
+    assert analyse(matches, map={"context": ""}) == analyse(plain)
+    chosen = analyse(matches, map=mapped, where=f"{column}=wet")
+    assert chosen["events"] == is_wet.sum()
+    assert chosen["warnings"] == analyse(plain[is_wet])["warnings"]
 
 
 def without(matches, *fields):
