@@ -6,9 +6,9 @@ from shiftwatch.core.episodes.outputs import EpisodeFacts, Verdict
 from shiftwatch.core.phrases import counted, duration
 
 
-def edge_count(facts: EpisodeFacts, direction: str) -> str:
+def edge_count(facts: EpisodeFacts, direction: str, only_party: str = "") -> str:
     """An episode's size, as in "40 edges from 38 accounts in 2 minutes"."""
-    parties = f" {direction} {counted(facts.parties, 'account')}" if facts.parties else ""
+    parties = f" {direction} {only_party or counted(facts.parties, 'account')}" if facts.parties else ""
     return f"{counted(facts.events, 'edge')}{parties}{f' in {duration(facts.seconds)}' if facts.seconds else ''}"
 
 

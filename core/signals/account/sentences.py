@@ -40,15 +40,19 @@ def summary(alert: Alert, names: NameTable) -> str:
     words = _HEADLINES[alert.kind][alert.verdict]
     headline = words.format(display_name(names, account.node), does="sending" if sent else "receiving")
     headline, facts = with_duration(headline, alert.verdict, alert.facts)
-    describe = _silence if alert.kind == "silence" else _rise
-    return f"{headline}: {describe(facts, sent, alert.closes)}."
+    if alert.kind == "silence":
+        return f"{headline}: {_silence(facts, sent, alert.closes)}."
+    # One sender's edges are no take-off, so nothing else would name the account that a flood is aimed at.
+    parties = alert.evidence.parties if alert.evidence and facts.parties == 1 else ()
+    only_party = display_name(names, parties[0][0]) if parties else ""
+    return f"{headline}: {_rise(facts, sent, alert.closes, only_party)}."
 
 
-def _rise(facts: EpisodeFacts, sent: bool, over: bool) -> str:
+def _rise(facts: EpisodeFacts, sent: bool, over: bool, only_party: str) -> str:
     """Describes a rise: its size, and then its peak if it is `over`, or else the usual share."""
     share = facts.events / facts.among
     usual = facts.usual / facts.among
-    size = f"{edge_count(facts, 'to' if sent else 'from')}, {percent(share)} of the stream"
+    size = f"{edge_count(facts, 'to' if sent else 'from', only_party)}, {percent(share)} of the stream"
     if over:
         peak = percent(max(facts.peak or 0.0, share))
         return size if peak == percent(share) else f"{size} ({peak} at its peak)"

@@ -69,6 +69,13 @@ def test_a_mass_mail_is_one_act_but_the_same_edges_one_by_one_are_a_flood():
     assert said(sources, times=times) == []
 
 
+def test_a_flood_on_one_account_names_it():
+    sources, targets = (with_account(ends, NEW + k, 30_000, 32_000, 0.2) for k, ends in enumerate((SOURCES, TARGETS)))
+    summaries = [alert["summary"] for alert in said(sources, targets, signals="account")]
+    assert len(summaries) > 1
+    assert all(f"edges to {NEW + 1}" in summary for summary in summaries)
+
+
 def test_one_sender_repeating_itself_is_no_crowd():
     sources, targets = (with_account(ends, NEW + k, 30_000, 32_000, 0.2) for k, ends in enumerate((SOURCES, TARGETS)))
     assert [a["drivers"][0]["role"] for a in of_type(said(sources, targets, signals="account"), "changepoint")] == [
