@@ -44,7 +44,7 @@ def test_a_run_of_edges_adds_the_sums_of_its_logarithms():
         row = sums_before(np.array([50]), np.zeros((1, sums.width(2))), 51, run)[0]
         for side in range(2):
             degrees = run.degrees[run.degrees[:, side] >= 0, side, None]
-            mean = run.means[run.degrees[:, side] >= 0].mean()
+            mean = run.means[run.degrees[:, side] >= 0, side].mean(dtype=float)
             plain = np.log((degrees + sums.OFFSETS) / (degrees + 1) * (mean + 1) / (mean + sums.OFFSETS)).sum(axis=0)
             error = 1e-3 if degrees.max() >= sums.EXACT else 1e-10
             assert row[sums.COUNTS + sums.POINTS * side :][: sums.POINTS] == pytest.approx(plain, abs=error)

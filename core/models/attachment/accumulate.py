@@ -51,7 +51,7 @@ def _add_edges(
     ends: Ints,
     table: Floats,
     degrees: Ids,
-    means: Floats,
+    means: Array,
     scenarios: Array,
 ) -> None:
     """Sets row r to row `picks[r]` of `bases`, plus the sums of the edges from `starts[r]` to `ends[r]`.
@@ -72,7 +72,7 @@ def _add_edges(
             used, mean, weights[0] = np.uint64(0), 0.0, 1.0
             for k in range(start, end):
                 degree = degrees[k, side]
-                mean += means[k] * (degree >= 0)
+                mean += means[k, side] * (degree >= 0)
                 at, weight = np.uint64(degree + 1), 1.0
                 if degree >= EXACT:
                     place = EXACT + ROWS_PER_OCTAVE * log2(degree / EXACT)

@@ -70,11 +70,10 @@ def add_to_histogram(degrees: Ids, histogram: Ints) -> None:
 
 
 @kernel
-def census(histogram: Ints, edges: int, nodes: int, table: Floats, row: Floats) -> None:
+def census(histogram: Ints, edges: int, means: Floats, table: Floats, row: Floats) -> None:
     """Fills `row` with the network's edge count, and then the sums that one more edge is expected to add."""
     directed = len(row) > 1 + COUNTS + POINTS
     new = directed * histogram[0, -1] / edges, directed * histogram[1, -1] / edges
-    mean = edges / max(nodes, 1) if directed else 1.0
     for column in range(len(row)):
         row[column] = 0.0
     # The two ends are taken to be new independently.
@@ -87,7 +86,7 @@ def census(histogram: Ints, edges: int, nodes: int, table: Floats, row: Floats) 
             for g in range(POINTS if weight else 0):
                 sums[g] += weight * table[place, g]
         for g in range(POINTS):
-            sums[g] -= (1 - new[side]) * log((mean + OFFSETS[g]) / (mean + 1))
+            sums[g] -= (1 - new[side]) * log((means[side] + OFFSETS[g]) / (means[side] + 1))
 
 
 @kernel

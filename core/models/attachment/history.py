@@ -87,7 +87,7 @@ class EdgeHistory:
         statistics = np.zeros(end - start + 1)
         for signal in range(choices.degrees.shape[1]):
             degrees, offset = choices.degrees[:, signal], parameters[COUNTS + signal]
-            statistics += _offset_scores(degrees, choices.means, offset) / self.dispersions[signal]
+            statistics += _offset_scores(degrees, choices.means[:, signal], offset) / self.dispersions[signal]
         if "mix" in self.signals:
             statistics += _mix_scores(choices.scenarios) / self.dispersions[-1]
         return statistics
@@ -106,7 +106,7 @@ class EdgeHistory:
             total += np.log(parameters[choices.scenarios]) / self.dispersions[-1]
         for signal, offset in enumerate(parameters[COUNTS:]):
             degrees = choices.degrees[:, signal]
-            ratios = np.where(degrees < 0, 1, (degrees + offset) / (choices.means + offset))
+            ratios = np.where(degrees < 0, 1, (degrees + offset) / (choices.means[:, signal] + offset))
             total += np.log(ratios) / self.dispersions[signal]
         return total
 
@@ -154,7 +154,7 @@ class EdgeHistory:
         return tuple(found)
 
 
-def _offset_scores(degrees: Ids, means: Floats, offset: float) -> Floats:
+def _offset_scores(degrees: Ids, means: Array, offset: float) -> Floats:
     """An offset's score statistic for a cut at each position: Cirkovic, Wang and Zhang, equations 7, 8 and 19."""
     chosen, typical = np.where(degrees < 0, 0, 1 / (degrees + offset)), (degrees >= 0) / (means + offset)
     score = np.append(0, np.cumsum(chosen - typical))

@@ -3,6 +3,9 @@
 Both models choose a node of degree D with probability proportional to (D + δ)/(m + δ), where m is the mean degree and δ
 is called the offset. The tree's degrees start at one; counting only edges received makes the tree the case m = 1 with
 offset δ + 1.
+
+The mean is over the nodes that could have been chosen. In the papers those are all. But a hashtag never sends, and its
+senders are never targets, so each end of an edge has a mean of its own.
 """
 
 from dataclasses import dataclass
@@ -11,7 +14,7 @@ from typing import Annotated
 import numpy as np
 
 from shiftwatch.core.models.attachment import discovery, sums
-from shiftwatch.core.native.arrays import Array, Flags, Floats, Ids, Ints, grown, kernel, prefetch
+from shiftwatch.core.native.arrays import Array, Flags, Floats, Ids, Ints, grown, inline, kernel, prefetch
 from shiftwatch.core.native.state import ById, Renumbering, Stateful
 
 SCENARIOS = ("alpha", "beta", "gamma", "xi", "rho")
@@ -27,6 +30,13 @@ _SCENARIO_OF = np.array([BETA, ALPHA, GAMMA, XI, RHO], np.int8)
 """An edge's scenario, indexed by new source + 2 * new target + new loop."""
 _MAX_DEGREE = 2**31 - 1
 """Degrees stop growing here, so that they fit int32."""
+_NODES_PER_CROSSOVER = 100
+"""Each node that has both sent and received makes this many others count as able to take either role.
+
+So a stream in which one node in a hundred has done both is as in the papers, and one stray name changes little.
+"""
+_EDGES_TO_TELL_ROLES = 50
+"""Before this, any network may lack a node that has taken both roles."""
 _PREFETCH_EDGES = 16
 """How far ahead degrees are prefetched, in edges: enough to cover a wait on memory."""
 
@@ -38,14 +48,15 @@ class Choices:
 
     degrees: Ids
     """One column for the tree; two, `IN` and `OUT`, for the directed model."""
-    means: Floats
+    means: Array
+    """With the same columns."""
     scenarios: Array
 
     def __len__(self) -> int:
         return len(self.means)
 
     @property
-    def columns(self) -> tuple[Ids, Floats, Array]:
+    def columns(self) -> tuple[Ids, Array, Array]:
         return self.degrees, self.means, self.scenarios
 
     def __getitem__(self, rows: slice) -> "Choices":
@@ -62,6 +73,8 @@ class Network(Stateful):
     degrees: Annotated[Ids, ById()]
     edges: int
     nodes: int
+    roles: Ints
+    """At `IN` and `OUT`, the numbers of nodes that have received and that have sent."""
     censuses: Floats
     departed: Ints | None
     """The degree histogram of the nodes that have expired."""
@@ -70,6 +83,7 @@ class Network(Stateful):
         self.directed = directed
         self.degrees = np.zeros((0, 2), np.int32)
         self.edges = self.nodes = 0
+        self.roles = np.zeros(2, np.int64)
         self.censuses = np.zeros((0, 1 + sums.width(1 + directed)))
         self.departed = None
 
@@ -80,7 +94,8 @@ class Network(Stateful):
         reached = len(self.degrees)
         self.degrees = grown(self.degrees, int(max(sources.max(initial=-1), targets.max(initial=-1))) + 1)
         accepted, scenarios = np.ones(count, np.bool_), np.zeros(count, np.int8)
-        chosen, means = np.empty((count, 1 + self.directed), np.int32), np.ones(count)
+        chosen = np.empty((count, 1 + self.directed), np.int32)
+        means = np.ones(chosen.shape, np.float32)
         while read < count:
             first_due = max(self.edges + 1, discovery.FIRST_CENSUS_EDGES)
             due = int(discovery.CENSUS_GROWTH * self.censuses[-1, 0]) if len(self.censuses) else first_due
@@ -89,7 +104,7 @@ class Network(Stateful):
             reached = max(reached, *(int(ends.max()) + 1 for ends in edges))
             if self.directed:
                 self.nodes = _add_directed(
-                    self.degrees, self.edges, self.nodes, *edges, chosen[part], means[part], scenarios[part]
+                    self.degrees, self.edges, self.nodes, self.roles, *edges, chosen[part], means[part], scenarios[part]
                 )
             else:
                 added = _add_tree(self.degrees, *edges, chosen[kept:], accepted[part])
@@ -106,7 +121,8 @@ class Network(Stateful):
 
     def take_census(self, degrees: Ids, edges: int, nodes: int) -> None:
         self.censuses = np.concatenate([self.censuses, np.empty((1, self.censuses.shape[1]))])
-        discovery.census(self._histogram(degrees), edges, nodes, sums.LOG_TABLE, self.censuses[-1])
+        means = np.array(_mean_degrees(edges, nodes, *self.roles.tolist()) if self.directed else [1.0])
+        discovery.census(self._histogram(degrees), edges, means, sums.LOG_TABLE, self.censuses[-1])
 
     def _histogram(self, degrees: Ids) -> Ints:
         """The histogram of these degrees and of the expired nodes' degrees."""
@@ -123,18 +139,36 @@ def newcomer_shares(degrees: Ids) -> Floats:
 def choices_of(directed: bool, sources: Ids, targets: Ids) -> Choices:
     """The choices of a small network that has only these edges, and so needs no census. Its ids must leave no gaps."""
     count, degrees = len(sources), np.zeros((2 * len(sources), 2), np.int32)
-    choices = Choices(np.empty((count, 1 + directed), np.int32), np.ones(count), np.zeros(count, np.int8))
+    shape = count, 1 + directed
+    choices = Choices(np.empty(shape, np.int32), np.ones(shape, np.float32), np.zeros(count, np.int8))
     if not directed:
         return choices[: _add_tree(degrees, sources, targets, choices.degrees, np.ones(count, np.bool_))]
-    _add_directed(degrees, 0, 0, sources, targets, *choices.columns)
+    _add_directed(degrees, 0, 0, np.zeros(2, np.int64), sources, targets, *choices.columns)
     return choices
+
+
+@inline
+def _mean_degrees(edges: int, nodes: int, receivers: int, senders: int) -> tuple[float, float]:
+    """The mean in-degree of the possible targets, and the mean out-degree of the possible sources."""
+    others = nodes if edges < _EDGES_TO_TELL_ROLES else _NODES_PER_CROSSOVER * (receivers + senders - nodes)
+    return edges / max(min(receivers + others, nodes), 1), edges / max(min(senders + others, nodes), 1)
 
 
 @kernel
 def _add_directed(
-    degrees: Ids, edges: int, nodes: int, sources: Ids, targets: Ids, chosen: Ids, means: Floats, scenarios: Array
+    degrees: Ids,
+    edges: int,
+    nodes: int,
+    roles: Ints,
+    sources: Ids,
+    targets: Ids,
+    chosen: Ids,
+    means: Array,
+    scenarios: Array,
 ) -> int:
     """Adds edges under the directed model: Wan et al., sections 2.1 and 5. Returns the new number of nodes."""
+    receivers = roles[IN]
+    senders = roles[OUT]
     for k in range(len(sources)):
         source, target, ahead = sources[k], targets[k], min(k + _PREFETCH_EDGES, len(sources) - 1)
         prefetch(degrees, sources[ahead])
@@ -144,9 +178,14 @@ def _add_directed(
         new_source, new_target = (sent | degrees[source, IN]) == 0, (received | degrees[target, OUT]) == 0
         loop = new_target & (source == target)
         chosen[k, IN], chosen[k, OUT] = received + NEW * new_target, sent + NEW * new_source
-        means[k], scenarios[k] = edges / max(nodes, 1), _SCENARIO_OF[new_source + 2 * new_target + loop]
+        means[k, IN], means[k, OUT] = _mean_degrees(edges, nodes, receivers, senders)
+        scenarios[k] = _SCENARIO_OF[new_source + 2 * new_target + loop]
+        receivers += received == 0
+        senders += sent == 0
         nodes, edges = nodes + new_source + new_target - loop, edges + 1
         degrees[target, IN], degrees[source, OUT] = min(received + 1, _MAX_DEGREE), min(sent + 1, _MAX_DEGREE)
+    roles[IN] = receivers
+    roles[OUT] = senders
     return nodes
 
 

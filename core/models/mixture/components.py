@@ -32,10 +32,6 @@ _RANK_WEIGHTS = (2**20 // np.arange(1, _CONTACTS + 1)).astype(np.int32)
 _RANK_SCALES = np.append(0, 1 / np.cumsum(_RANK_WEIGHTS))
 """By the number of contacts, the factor that makes their weights sum to one."""
 _PREFETCH_EDGES = 8
-_MAX_SHARE_IN_BOTH_ROLES = 0.01
-"""If fewer of the targets also send, as with hashtags, a uniform choice is among the targets alone."""
-_ROLES = row_type(senders=np.int64, targets=np.int64, both=np.int64)
-"""The numbers of accounts that were first seen as senders, and as targets; and of those that then took both roles."""
 
 _SLOT = row_type(
     targets=(np.int32, _CONTACTS),
@@ -63,21 +59,19 @@ class Components(Stateful):
     hand: int
     """The number of slots that the clock algorithm has passed."""
     edges: int
-    roles: Annotated[Table, _ROLES]
 
     def __init__(self) -> None:
         self.slots = np.zeros(0, _SLOT)
         self.slot_of = np.zeros(0, np.int32)
         self.hand = 0
         self.edges = 0
-        self.roles = np.zeros((), _ROLES)
 
     def add(self, sources: Ids, targets: Ids, choices: Choices, earlier: int, chances: Array, kinds: Array) -> None:
         """Fills in each edge's `chances` by component, and its kind of sender. The network had `earlier` edges."""
         accounts = int(max(sources.max(), targets.max())) + 1
         self.slot_of = grown(self.slot_of, accounts)
         self.slots = grown(self.slots, min(self.hand + min(accounts, 2 * len(sources)), _MAX_SLOTS))
-        _from_degrees(sources, targets, *choices.columns, earlier, self.roles[()], chances, kinds)
+        _from_degrees(sources, targets, *choices.columns, earlier, chances, kinds)
         self.hand = _from_recent(self.slots, self.slot_of, self.hand, self.edges, sources, targets, chances, kinds)
         self.edges += len(sources)
 
@@ -87,15 +81,7 @@ class Components(Stateful):
 
 @kernel
 def _from_degrees(
-    sources: Ids,
-    targets: Ids,
-    degrees: Ids,
-    means: Array,
-    scenarios: Array,
-    earlier: int,
-    roles: Row,
-    chances: Array,
-    kinds: Array,
+    sources: Ids, targets: Ids, degrees: Ids, means: Array, scenarios: Array, earlier: int, chances: Array, kinds: Array
 ) -> None:
     """The components that need only the network: new, self, degree and uniform."""
     directed = degrees.shape[1] > OUT
@@ -105,13 +91,7 @@ def _from_degrees(
         chances[k, 0] = (degree == NEW) & (scenarios[k] != RHO)
         chances[k, 1] = sources[k] == targets[k]
         chances[k, 2] = degree * per_edge
-        chances[k, 3] = means[k] * per_edge
-        if roles["both"] < _MAX_SHARE_IN_BOTH_ROLES * roles["targets"]:
-            chances[k, 3] *= 1 + roles["senders"] / roles["targets"]
-        if directed:
-            roles["targets"] += degree == NEW
-            roles["senders"] += degrees[k, OUT] == NEW
-            roles["both"] += (degree == 0) + (degrees[k, OUT] == 0)
+        chances[k, 3] = means[k, IN] * per_edge
         kinds[k] = (SENDER_KINDS - 1) * (directed and degrees[k, OUT] != NEW)
 
 

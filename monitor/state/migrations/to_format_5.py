@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from shiftwatch.core.models.attachment.discovery import new_histogram
 from shiftwatch.core.native.arrays import State
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.state.migrations.to_format_5_league import checkpoints, league, league_copy
@@ -12,6 +13,8 @@ from shiftwatch.monitor.state.migrations.to_format_5_tracker import tracker
 
 _EDGES, _MATCHES, _RACES = range(3)
 """The codes of the kinds of stream."""
+_ENDLESS_NODES = 2**48
+"""More nodes than any network has."""
 _PAIR_BYTES = 8
 """The size of the two ids at the end of a duplicate key."""
 _MAX_PAIRED_KEYS = 400_000
@@ -94,6 +97,7 @@ def _stream(old: State) -> State:
     versions = league(old, _races(old["races"]) if "races" in old else None) if is_league else None
     if not is_league:
         buffer["kept"] = {name: {"columns": {}, "first": 0, "end": 0} for name in ("places", "text")}
+        _network(buffer)
     for name, detector in old["watchers"].items():
         _detector(name, detector)
     alert_log = _alert_log(old["told"])
@@ -122,6 +126,18 @@ def _stream(old: State) -> State:
         "expiry": expiry,
         "versions": versions,
     }
+
+
+def _network(buffer: State) -> None:
+    """Format 4 counted every node as a possible target and source. It goes on so, or δ would seem to change."""
+    network = buffer["network"]
+    network["roles"] = np.full(2, _ENDLESS_NODES)
+    columns = buffer["storage"]["columns"]
+    if columns:
+        columns["means"] = np.repeat(columns["means"].astype(np.float32)[:, None], columns["degrees"].shape[1], axis=1)
+    # Unless some have departed, a young network's censuses are not stored, but taken again by today's rule.
+    if network["departed"] is None and 100 * network["degrees"].all(axis=1).sum() < network["nodes"]:
+        network["departed"] = new_histogram()
 
 
 def _no_names() -> State:

@@ -39,7 +39,27 @@ def test_degrees_and_scenarios_are_those_of_the_definition():
     terms = list(literal.directed_terms(*edges))
     assert [SCENARIOS[s] for s in choices.scenarios] == [term[0] for term in terms]
     assert choices.degrees.tolist() == [[NEW if degree is None else degree for degree in term[1:3]] for term in terms]
-    assert choices.means[1:] == pytest.approx([edges / nodes for *_, edges, nodes in terms[1:]])
+    assert choices.means[1:] == pytest.approx(np.array([[edges / nodes] * 2 for *_, edges, nodes in terms[1:]]))
+
+
+@pytest.mark.parametrize("strays", [0, 2])
+def test_where_targets_never_send_each_offset_is_among_those_who_take_that_role(strays):
+    random = np.random.default_rng(0)
+
+    def ends(offset, first_id):
+        chosen, count = [0], 1
+        for new, place in random.random((60_000, 2)).tolist():
+            weight = place * (len(chosen) + offset * count)
+            old = chosen[int(weight)] if weight < len(chosen) else int((weight - len(chosen)) / offset)
+            chosen.append(count if new < 0.3 else old)
+            count += new < 0.3
+        return 2 * np.array(chosen, np.int32) + first_id
+
+    senders, hashtags = ends(0.5, 0), ends(2, 1)
+    hashtags[30_000 : 30_000 + strays] = senders[:strays]
+    fit = history((senders, hashtags), True).fit(0, len(senders)).parameters
+    assert fit["delta_in"].low < 2 < fit["delta_in"].high < 2.5
+    assert fit["delta_out"].low < 0.5 < fit["delta_out"].high < 0.7
 
 
 def test_the_directed_fit_maximises_the_literal_likelihood():
