@@ -17,6 +17,7 @@ SEGMENT_START = re.compile(r'\{"schema": \d+, "type": "segment"')
 SIDE_JOINER = "/"
 """Stands between the members of a line-up, where a side is given as one text."""
 _ENCODER = json.JSONEncoder(allow_nan=False, check_circular=False)
+_LINES_ENCODER = json.JSONEncoder(separators=("\n", ": "))
 
 
 class Estimate(TypedDict):
@@ -258,22 +259,40 @@ def is_warning(alert: Alert) -> bool:
     return alert.get("severity", "warning" if alert["type"] == "changepoint" else "info") == "warning"
 
 
+def encode_each(texts: list[str]) -> list[str]:
+    """The result of `encode` for each of some texts."""
+    return _LINES_ENCODER.encode(texts).replace("\x7f", "\\u007f")[1:-1].splitlines()
+
+
+def encode_members(encoded: Mapping[str, str]) -> str:
+    """Encodes an object whose values are already encoded."""
+    return "{" + ", ".join(f'"{name}": {text}' for name, text in encoded.items()) + "}"
+
+
 def merged(*objects: str) -> str:
     """Merges encoded JSON objects into one, without parsing them."""
     return "{" + ", ".join(text[1:-1] for text in objects if text != "{}") + "}"
 
 
 def parse_head(text: str) -> Any:
-    """Parses a segment up to its estimates, or an alert up to its evidence, since those parts may be long."""
+    """Parses a segment up to its estimates, or an alert without its estimates and evidence. Those may be long."""
     # A name cannot imitate these markers, since quotes within a name are escaped.
     is_segment = '"type": "segment"' in text[:40]
     cut = text.find(', "estimates": {' if is_segment else ', "evidence": {"measure": ')
-    return json.loads(text if cut < 0 else text[:cut] + "}")
+    head = text if cut < 0 else text[:cut] + "}"
+    start = head.find(', "before": {')
+    end = head.find(', "drivers": [', start)
+    return json.loads(head[:start] + head[end:] if 0 < start < end else head)
 
 
 def identifier(*content: object) -> str:
     """Returns an id hashed from `content` alone, so that it is the same whenever and wherever it is made."""
     return _digest(encode(content))
+
+
+def incident_identifier(stream: str, body: str) -> str:
+    """The id of the incident that an alert with this encoded body opens."""
+    return _digest(f'["incident", {encode(stream)}, {body}]')
 
 
 def _digest(text: str) -> str:

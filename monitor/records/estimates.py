@@ -1,14 +1,27 @@
 """Converts fits and drivers to the form that records publish."""
 
+import json
 from collections.abc import Mapping, Sequence
 from math import isfinite
 from typing import Any, cast
 
 import numpy as np
+from pydantic_core import to_json
 
-from shiftwatch.connectors.wire.records import Driver, Estimate, Estimates, Goodness
+from shiftwatch.connectors.wire.batch import text_column
+from shiftwatch.connectors.wire.records import (
+    Driver,
+    Estimate,
+    Estimates,
+    Goodness,
+    encode,
+    encode_each,
+    encode_members,
+    merged,
+)
 from shiftwatch.core import results
 from shiftwatch.core.models.attachment.estimates import is_on_bound
+from shiftwatch.core.native.arrays import Floats
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.results import Z95, Fit, Strengths
 
@@ -50,12 +63,16 @@ def rounded(value: float) -> float:
     return -_INFINITY_STAND_IN if value < 0 else _INFINITY_STAND_IN
 
 
-def estimates(fit: Fit, names: NameTable, most: int | None = None) -> Estimates:
-    """Returns a fit's estimates, with the strengths of at most `most` teams."""
-    found: dict[str, Any] = _published(fit.parameters)
+def estimates(fit: Fit, names: NameTable) -> Estimates:
+    return cast(Estimates, json.loads(encoded_estimates(fit, names)))
+
+
+def encoded_estimates(fit: Fit, names: NameTable, most: int | None = None) -> str:
+    """Returns a fit's estimates as JSON, with the strengths of at most `most` teams."""
+    found = encode(_published(fit.parameters))
     if fit.strengths and len(fit.strengths.teams):
-        found["strengths"] = by_team(fit.strengths, names, most)
-    return cast(Estimates, found)
+        return merged(found, encode_members({"strengths": encoded_table(fit.strengths, names, most)}))
+    return found
 
 
 def assessment(fit: Fit) -> dict[str, Any]:
@@ -75,14 +92,31 @@ def _published(found: Mapping[str, results.Estimate]) -> dict[str, Estimate]:
     }
 
 
-def by_team(strengths: Strengths, names: NameTable, most: int | None) -> dict[str, Estimate]:
-    """Returns the strengths of the best `most` teams, or of all, with their 95% intervals."""
+def encoded_table(strengths: Strengths, names: NameTable, most: int | None) -> str:
+    """Returns, as JSON, the strengths of the best `most` teams, or of all, with their 95% intervals.
+
+    The text is that of `encode`. It is made by column, since tables are most of what a large league publishes.
+    """
     rows = np.round(strengths.values + Z95 * np.outer([0, -1, 1], strengths.errors), _DECIMALS) + 0.0
     order = np.argsort(-rows[int(strengths.cautious)], kind="stable")
     # The best takes up the rounding, so that the published values sum to zero.
     rows[0, order[0]] = round(rows[0, order[0]] - rows[0].sum(), _DECIMALS)
-    columns = zip(strengths.teams[order[:most]].tolist(), *rows[:, order[:most]].tolist(), strict=True)
-    return {names[team]: {"value": value, "low": low, "high": high} for team, value, low, high in columns}
+    order = order[:most]
+    teams = encode_each(text_column(*names.texts(strengths.teams[order].astype(np.int64))).to_pylist())
+    numbers = _encoded_numbers(rows.T[order].ravel())
+    entries = [
+        f'{team}: {{"value": {value}, "low": {low}, "high": {high}}}'
+        for team, value, low, high in zip(teams, numbers[::3], numbers[1::3], numbers[2::3], strict=True)
+    ]
+    return "{" + ", ".join(entries) + "}"
+
+
+def _encoded_numbers(values: Floats) -> list[str]:
+    """pydantic writes numbers several times faster than Python, and alike unless either would use an exponent."""
+    texts = to_json(values.tolist()).decode()[1:-1].split(",")
+    for k in np.flatnonzero(~((np.abs(values) >= 1e-4) & (np.abs(values) < 1e9))).tolist():
+        texts[k] = encode(values.item(k))
+    return texts
 
 
 def parameters(found: Estimates) -> dict[str, Estimate]:

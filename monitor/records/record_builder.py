@@ -5,7 +5,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from shiftwatch.connectors.wire.record_size import MAX_TABLE_ROWS, within_limit
-from shiftwatch.connectors.wire.records import Line, Size, encode, identifier, merged, parse_head
+from shiftwatch.connectors.wire.records import (
+    Line,
+    Size,
+    encode,
+    encode_members,
+    incident_identifier,
+    merged,
+    parse_head,
+)
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.alert_kind import AlertKind, Severity
 from shiftwatch.core.episodes.evidence import MAX_EVENTS_BEHIND
@@ -20,7 +28,7 @@ from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.units import NO_TIME, SECOND
 from shiftwatch.monitor.records.alert_events import parts_of
 from shiftwatch.monitor.records.alert_log import AlertLog, PublishedAlert
-from shiftwatch.monitor.records.estimates import drivers, estimates
+from shiftwatch.monitor.records.estimates import drivers, encoded_estimates
 from shiftwatch.monitor.records.evidence import evidence_field
 from shiftwatch.monitor.records.incidents import Nearness, closes, incident_for
 from shiftwatch.monitor.records.repeats import Earlier, behaviour
@@ -109,22 +117,20 @@ class RecordBuilder:
         except Exception as error:
             self._on_failure(MODEL, error)
             found = findings(Segment(segment.start, segment.end, segment.now, Fit(), segment.closed), self.names)
-        found = merged(found, encode(self._corrections))
+        found = merged(found, self._corrections)
         return segment_line(self.stream, self.model, segment.start, segment.end, segment.now.index, found)
 
     @property
-    def _corrections(self) -> dict[str, int]:
+    def _corrections(self) -> str:
         """A field that keeps ids unique where corrections bring a stream back to an earlier state."""
-        return {"corrections": self.alert_log.corrections} if self.alert_log.corrections else {}
+        return encode({"corrections": self.alert_log.corrections}) if self.alert_log.corrections else "{}"
 
     def current(self, alert: Alert) -> tuple[str, dict[str, Any]] | None:
         """For an open alert as it stands: its id, and the fields in which a revision would now differ."""
         published = self.alert_log.by_key(alert.key)
         if not (published and published.open):
             return None
-        body = self._body(alert)
-        fields = {name: body[name] for name in ("drivers", "top_accounts")}
-        return published.id, fields | self._display(alert)
+        return published.id, self._movers(alert) | self._display(alert)
 
     def adopt_orphan(self, alert: Alert) -> bool:
         """Returns whether another version has published this alert. If so, later revisions refer to that record."""
@@ -151,8 +157,8 @@ class RecordBuilder:
         change = Moment(alert.finding.position.index, alert.time)
         joined = None if alert.alone else incident_for(related, signal, subject, change, self.near)
         body = self._body(alert)
-        incident = joined or identifier("incident", self.stream, body | self._corrections)
-        body = {"incident": incident, "opens_incident": not joined, **body}
+        incident = joined or incident_identifier(self.stream, merged(body, self._corrections))
+        body = merged(encode({"incident": incident, "opens_incident": not joined}), body)
         repeat = self._earlier(alert, signal)
         warning = self._is_warning(alert, incident, repeat.largest if repeat else 0, quota)
         line = self._alert_line(alert, body, alert.kind, warning, repeat)
@@ -184,14 +190,14 @@ class RecordBuilder:
         warning = published.warning
         if not (warning or alert.closes):
             warning = self._is_warning(alert, published.incident, published.largest_before, quota)
-        body = {
+        head = {
             "incident": published.incident,
             "revises": published.id,
             "withdrawn": alert.verdict == "withdrawn",
             "ended": alert.closes and alert.verdict != "withdrawn",
             "closes_incident": alert.closes and closes(self.alert_log.alerts, published),
         }
-        line = self._alert_line(alert, body | self._body(alert), published.kind or alert.kind, warning)
+        line = self._alert_line(alert, merged(encode(head), self._body(alert)), published.kind or alert.kind, warning)
         return line._replace(events=self.events(published.id, alert)) if _brings_events(alert, published) else line
 
     def _after_rerun(self, rerun: Rerun, quota: WarningQuota | None) -> list[Line]:
@@ -261,15 +267,15 @@ class RecordBuilder:
         size = Size(events=None, expected=None, accounts=None)
         display = {"summary": summary, "severity": _severity(published.warning), "size": size, "end_time": None}
         display |= {"kind": published.kind} if published.kind else {}
-        line = self._line("revision", now.index, body, display)
+        line = self._line("revision", now.index, encode(body), display)
         self.alert_log.note(parse_head(line.text), published.key)
         return line
 
-    def _body(self, alert: Alert) -> dict[str, Any]:
+    def _body(self, alert: Alert) -> str:
+        """The encoded fields that a changepoint and a revision share, and that their ids depend on."""
         finding = alert.finding
         position = finding.position
-        rarity = alert.rarity
-        return {
+        place = {
             "index": position.index,
             "interval": [position.low, position.high],
             "time": format_time(alert.time),
@@ -279,16 +285,25 @@ class RecordBuilder:
                 alert.now.time if alert.now.time == NO_TIME else max(alert.now.time, alert.time)
             ),
             "signals": list(finding.signals),
-            "before": estimates(alert.before, self.names, MAX_TABLE_ROWS),
-            "after": estimates(alert.after, self.names, MAX_TABLE_ROWS),
-            "drivers": drivers(finding.drivers, self.names),
-            "top_accounts": drivers(finding.top_accounts, self.names),
-        } | ({"rarity": _rarity_field(rarity)} if rarity else {})
+        }
+        # `parse_head` skips from these to the drivers.
+        fits = {
+            "before": encoded_estimates(alert.before, self.names, MAX_TABLE_ROWS),
+            "after": encoded_estimates(alert.after, self.names, MAX_TABLE_ROWS),
+        }
+        rarity = {"rarity": _rarity_field(alert.rarity)} if alert.rarity else {}
+        return merged(encode(place), encode_members(fits), encode(self._movers(alert) | rarity))
+
+    def _movers(self, alert: Alert) -> dict[str, Any]:
+        return {
+            "drivers": drivers(alert.finding.drivers, self.names),
+            "top_accounts": drivers(alert.finding.top_accounts, self.names),
+        }
 
     def _alert_line(
         self,
         alert: Alert,
-        body: dict[str, Any],
+        body: str,
         kind: AlertKind,
         warning: bool,
         earlier: Earlier | None = None,
@@ -296,7 +311,7 @@ class RecordBuilder:
         display = self._display(alert) | {"kind": kind, "severity": _severity(warning)}
         if earlier:
             display["summary"] += f" {earlier.sentence(silent=kind == 'silence')}"
-        if body.get("ended"):
+        if alert.closes and alert.verdict not in ("new", "withdrawn"):
             display["end_time"] = format_time(alert.facts.end) if alert.facts else None
         # `parse_head` stops at the evidence, so that comes last.
         if "evidence" in display:
@@ -317,10 +332,10 @@ class RecordBuilder:
             display["evidence"] = evidence_field(alert.evidence, self.names)
         return display
 
-    def _line(self, type_: str, now: int, body: dict[str, Any], display: dict[str, Any]) -> Line:
+    def _line(self, type_: str, now: int, body: str, display: dict[str, Any]) -> Line:
         """Encodes a record. The id hashes `body` but not `display`, so it survives a change of wording or charts."""
-        body = {"stream": self.stream, "model": self.model, **body, **self._corrections}
-        line = Line.identified(type_, self.stream, now, encode(body))
+        body = merged(encode({"stream": self.stream, "model": self.model}), body, self._corrections)
+        line = Line.identified(type_, self.stream, now, body)
         return within_limit(line._replace(text=merged(line.text, encode(display))))
 
 
