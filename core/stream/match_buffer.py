@@ -6,7 +6,7 @@ import numpy as np
 
 from shiftwatch.core.event_kind import MATCHES
 from shiftwatch.core.models.bradley_terry.matches import Matches
-from shiftwatch.core.native.arrays import Array, Flags
+from shiftwatch.core.native.arrays import Array, Flags, Ints
 from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.core.stream.event_buffer import ContestBuffer
 from shiftwatch.core.stream.timing.watermark import Watermark
@@ -35,6 +35,11 @@ class MatchBuffer(ContestBuffer):
         first, second, outcomes, home = (self.get(name, start, end) for name in ("first", "second", "outcomes", "home"))
         lineups = self.get("lineups", start, end)
         return Matches(first, second, outcomes, home, lineups if (lineups[:, :, 1:] != NO_NAME).any() else None)
+
+    def matches_of(self, competitor: int, start: int, end: int) -> Ints:
+        """The indices of a competitor's matches in a range."""
+        lineups = self.get("lineups", start, end)
+        return np.asarray(start + np.flatnonzero(lineups == competitor) // (2 * lineups.shape[2]))
 
 
 def completed(events: Mapping[str, Array]) -> dict[str, Array]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from shiftwatch.core.models.bradley_terry import forecast, solver
 from shiftwatch.core.models.bradley_terry.lineups import LineupLikelihood
-from shiftwatch.core.models.bradley_terry.matches import DRAW, LOSS, WIN, Matches
+from shiftwatch.core.models.bradley_terry.matches import DRAW, Matches
 from shiftwatch.core.models.goodness import by_dispersion, residual_dispersions
 from shiftwatch.core.models.ridge import REPORT_TOLERANCE, centred_variances
 from shiftwatch.core.native.arrays import Floats, Ids, Ints
@@ -72,15 +72,15 @@ def fit_matches(matches: Matches, ridge: float, most_inverted: int = MAX_TEAMS_I
 def _dispersions(matches: Matches, values: Floats) -> Floats:
     """How many times noisier than the model the matches are: for each strength, home advantage and draws."""
     forecasts = forecast.from_parameters(matches, values[:-2], *values[-2:])
-    win, loss = (np.exp(forecast.log_chances(forecasts, np.full(len(matches), way))) for way in (WIN, LOSS))
+    win, loss = forecast.chances(forecasts)
     surprises = matches.outcomes - (win - loss)
     rows, signs, members = matches.appearances()
     order = np.arange(len(matches))
     is_draw = matches.outcomes == DRAW
     league = np.zeros(len(matches), np.int64)
     teams = residual_dispersions(signs * surprises[rows], members, rows)
-    home = residual_dispersions(surprises * matches.home, league, order)
-    draws = residual_dispersions((is_draw - (1 - win - loss)) * is_draw.any(), league, order)
+    home = residual_dispersions(surprises * matches.home, league, order) if matches.home.any() else [1.0]
+    draws = residual_dispersions(is_draw - (1 - win - loss), league, order) if is_draw.any() else [1.0]
     return np.concatenate([teams, home, draws])
 
 

@@ -18,6 +18,13 @@ def from_parameters(matches: Matches, strengths: Floats, home_advantage: float, 
     return forecasts
 
 
+def chances(forecasts: Table) -> tuple[Floats, Floats]:
+    """The chances that the first side wins, and that it loses."""
+    root = np.exp(forecasts["advantage"] / 2)
+    total = root + 1 / root + np.exp(forecasts["log_nu"])
+    return root / total, 1 / (root * total)
+
+
 def log_chances(forecasts: Table, outcomes: Array) -> Floats:
     """The log of the chance that each forecast gave to its outcome."""
     half, log_nu = forecasts["advantage"] / 2, forecasts["log_nu"]

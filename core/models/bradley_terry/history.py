@@ -61,7 +61,7 @@ class MatchHistory:
     def forecasts(self, start: int, cut: int, end: int) -> Floats:
         """The chances of a win and of a loss in the matches from `cut` to `end`, from a fit of the earlier ones."""
         forecasts = self._forecasts(self.parameters(start, cut), cut, end)
-        return np.exp([forecast.log_chances(forecasts, np.full(end - cut, way)) for way in (1, -1)])
+        return np.array(forecast.chances(forecasts))
 
     def log_likelihoods(self, parameters: Floats, start: int, end: int) -> Floats:
         return forecast.log_chances(self._forecasts(parameters, start, end), self.matches.outcomes[start:end])

@@ -5,6 +5,7 @@ in the proportions exp(η/2) : ν : exp(−η/2). Without draws ν = 0, and this
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Matches:
     def columns(self) -> tuple[Ids, Ids, Array, Array]:
         return self.first, self.second, self.outcomes, self.home
 
-    @property
+    @cached_property
     def members(self) -> Ids:
         """The id of each competitor in each match, in order."""
         if self.lineups is None:
@@ -48,9 +49,11 @@ class Matches:
 
     def appearances(self) -> tuple[Ints, Ints, Ids]:
         """For each of the `members`: its match, 1 on the first side or -1 on the second, and its id."""
-        given = np.ones((len(self), 2, 1), np.bool_) if self.lineups is None else self.lineups != NO_NAME
-        rows, sides, _ = np.nonzero(given)
-        return rows, 1 - 2 * sides, self.members
+        if self.lineups is None:
+            sides = np.arange(2 * len(self))
+        else:
+            sides = np.flatnonzero(self.lineups != NO_NAME) // self.lineups.shape[2]
+        return sides >> 1, 1 - 2 * (sides & 1), self.members
 
     @property
     def teams(self) -> int:

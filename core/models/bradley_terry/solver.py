@@ -10,27 +10,44 @@ from math import exp, log
 import numpy as np
 
 from shiftwatch.core.models.bradley_terry.matches import Matches
-from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, kernel
+from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, inline, kernel
 
 NO_DRAWS = -30.0
 """The value of log ν for a league without draws. It makes ν zero in effect, while the arithmetic stays finite."""
 _MAX_STEP = 2.0
 """The most that one Newton step may move any parameter, in log odds."""
+_MAX_MULTIPLIED = 6
+"""The most matches of a pairing whose chances are multiplied. More could underflow."""
 
 
 def pairings(matches: Matches) -> tuple[Ids, Ids, Array]:
     """The distinct pairings, each match's pairing, and each match's column of `wins`."""
-    flip = (matches.home == 0) & (matches.first > matches.second)
-    one, other = np.where(flip, matches.second, matches.first), np.where(flip, matches.first, matches.second)
-    keys, of_match = np.unique(one.astype(np.int64) << 32 | other << 1 | matches.home, return_inverse=True)
-    table = np.stack([keys >> 32, keys >> 1 & 2**31 - 1, keys & 1], axis=1).astype(np.int32)
-    return table, of_match.astype(np.int32), 1 + np.where(flip, -matches.outcomes, matches.outcomes)
+    keys, columns = _keys(matches)
+    keys, of_match = np.unique(keys, return_inverse=True)
+    return _pairings_of(keys), of_match.astype(np.int32), columns
 
 
 def win_counts(matches: Matches) -> tuple[Ids, Floats]:
     """The distinct pairings, and their table of `wins`."""
-    table, of_match, columns = pairings(matches)
-    return table, np.bincount(of_match * 3 + columns, minlength=3 * len(table)).reshape(-1, 3).astype(np.float64)
+    keys, columns = _keys(matches)
+    # Sorting values is several times quicker than sorting indices.
+    cells = np.sort(keys << 2 | columns)
+    is_first = np.diff(cells >> 2, prepend=-1) > 0
+    table = _pairings_of(cells[is_first] >> 2)
+    wins = np.bincount(3 * (np.cumsum(is_first) - 1) + (cells & 3), minlength=3 * len(table))
+    return table, wins.reshape(-1, 3).astype(np.float64)
+
+
+def _keys(matches: Matches) -> tuple[Ints, Array]:
+    """Each match's pairing as one number, and its column of `wins`."""
+    flip = (matches.home == 0) & (matches.first > matches.second)
+    one = np.where(flip, matches.second, matches.first).astype(np.int64)
+    other = np.where(flip, matches.first, matches.second)
+    return one << 31 | other << 1 | matches.home, 1 + np.where(flip, -matches.outcomes, matches.outcomes)
+
+
+def _pairings_of(keys: Ints) -> Ids:
+    return np.stack([keys >> 31, keys >> 1 & 2**30 - 1, keys & 1], axis=1).astype(np.int32)
 
 
 @kernel
@@ -74,11 +91,15 @@ def evaluate(
         scale = 1 / (a * a + b * b + nu * a * b)
         win, loss, tie = a * a * scale, b * b * scale, nu * a * b * scale
         cost -= margin * (parameters[i] - parameters[j] + at_home * parameters[home]) + wins[p, 1] * parameters[draw]
-        # In a sparse league most pairings met once, and one logarithm serves many of them.
-        if played == 1 and product > 1e-200:
-            product *= a * b * scale
+        # In a sparse league most pairings met a few times, and one logarithm serves many of them.
+        factor = a * b * scale
+        if 1 <= played <= _MAX_MULTIPLIED and factor > 1e-20:
+            power = factor
+            for times in range(1, _MAX_MULTIPLIED):
+                power *= factor if played > times else 1.0
+            product *= power
         else:
-            cost -= played * log(a * b * scale)
+            cost -= played * log(factor)
         if product < 1e-150:
             cost, product = cost - log(product), 1.0
         expected = (win - loss) / 2
@@ -99,6 +120,37 @@ def evaluate(
     return cost - log(product)
 
 
+@inline
+def _multiply(
+    pairs: Ids, curvature: Floats, precisions: Floats, diagonal: Floats, vector: Floats, image: Floats
+) -> None:
+    """Fills `image` with the Hessian times a vector."""
+    for i in range(len(vector)):
+        image[i] = precisions[i] * vector[i]
+    of_home = vector[-2]
+    of_draw = vector[-1]
+    to_home = 0.0
+    to_draw = diagonal[-1] * of_draw
+    # Pairings mostly come sorted. Keeping the first team's sum out of memory makes this loop twice as fast.
+    team = np.uint32(0)
+    total = image[team]
+    for p in range(len(pairs)):
+        a, b = np.uint32(pairs[p, 0]), np.uint32(pairs[p, 1])
+        if a != team:
+            image[team] = total
+            team = a
+            total = image[team]
+        change = vector[a] - vector[b] + pairs[p, 2] * of_home
+        pull = curvature[p, 0] * change + curvature[p, 1] * of_draw
+        total += pull
+        image[b] -= pull
+        to_home += pairs[p, 2] * pull
+        to_draw += curvature[p, 1] * change
+    image[team] = total
+    image[-2] += to_home
+    image[-1] = to_draw
+
+
 @kernel
 def _newton_step(
     pairs: Ids, curvature: Floats, precisions: Floats, diagonal: Floats, gradient: Floats, step: Floats
@@ -108,7 +160,6 @@ def _newton_step(
     Returns twice the fall in cost that the step predicts.
     """
     size = len(step)
-    home, draw = size - 2, size - 1
     residual, direction, image = gradient.copy(), np.empty(size), np.empty(size)
     norm = 0.0
     for i in range(size):
@@ -118,19 +169,7 @@ def _newton_step(
     for _ in range(200):
         if norm <= target_norm or norm < 1e-20:
             break
-        for i in range(size):
-            image[i] = precisions[i] * direction[i]
-        to_home, to_draw = 0.0, diagonal[draw] * direction[draw]
-        for p in range(len(pairs)):
-            a, b = np.uint32(pairs[p, 0]), np.uint32(pairs[p, 1])
-            change = direction[a] - direction[b] + pairs[p, 2] * direction[home]
-            pull = curvature[p, 0] * change + curvature[p, 1] * direction[draw]
-            image[a] += pull
-            image[b] -= pull
-            to_home += pairs[p, 2] * pull
-            to_draw += curvature[p, 1] * change
-        image[home] += to_home
-        image[draw] = to_draw
+        _multiply(pairs, curvature, precisions, diagonal, direction, image)
         bend = 0.0
         for i in range(size):
             bend += direction[i] * image[i]

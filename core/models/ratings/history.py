@@ -37,7 +37,7 @@ class RatingHistory(Stateful):
         best = np.argsort(-ratings, kind="stable")[:_MAX_PER_TABLE]
         columns = {"index": np.full(len(best), now), "competitor": competitors[best], "rating": ratings[best] - centre}
         self.centres = np.append(self.centres, np.array((now, time, centre), CENTRE))
-        self.ratings = np.append(self.ratings, table_of(PAST_RATING, columns))
+        self.ratings = _joined(self.ratings, table_of(PAST_RATING, columns))
         if len(self.centres) > _MAX_TABLES or len(self.ratings) > _MAX_ROWS:
             self.spacing *= 2
             self.centres = self.centres[self.centres["index"] % self.spacing == 0]
@@ -46,3 +46,8 @@ class RatingHistory(Stateful):
     def drop_after(self, now: int) -> None:
         self.centres = self.centres[self.centres["index"] <= now]
         self.ratings = self.ratings[self.ratings["index"] <= now]
+
+
+def _joined(first: Table, second: Table) -> Table:
+    """Concatenates two tables as bytes, since NumPy would copy their rows field by field."""
+    return np.concatenate([first.view(np.uint8), second.view(np.uint8)]).view(first.dtype)

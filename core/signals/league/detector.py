@@ -5,7 +5,7 @@ whole order closes a segment, and the retrospective search later reviews it.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple
@@ -17,21 +17,20 @@ from shiftwatch.core.episodes import peaks
 from shiftwatch.core.episodes.outputs import Segment
 from shiftwatch.core.episodes.readings import Change
 from shiftwatch.core.models.bradley_terry.drivers import with_ranks
-from shiftwatch.core.models.ratings import table
 from shiftwatch.core.models.ratings.contexts import ContextOffsets
 from shiftwatch.core.models.ratings.history import RatingHistory
-from shiftwatch.core.models.ratings.table import Appearances
 from shiftwatch.core.native.arrays import Array, Floats, Ints, Row, State, Table
 from shiftwatch.core.native.column_buffer import ColumnBuffer
-from shiftwatch.core.results import Driver, Finding, Fit, Position, Strengths
+from shiftwatch.core.results import Finding, Fit, Position
 from shiftwatch.core.search.interface import Model, Options, cuts_of, likelihood_ratios
 from shiftwatch.core.search.position import place
 from shiftwatch.core.signals.league import turns
-from shiftwatch.core.signals.segments.periodic import Pace, PeriodicSegments
+from shiftwatch.core.signals.league.tables import LeagueTables
+from shiftwatch.core.signals.segments.periodic import Pace
 from shiftwatch.core.signals.signal import MODEL, StreamContext
-from shiftwatch.core.stream.event_buffer import NEVER, ContestBuffer
+from shiftwatch.core.stream.event_buffer import NEVER
 from shiftwatch.core.stream.moment import Moment
-from shiftwatch.core.units import NO_TIME, YEAR_SECONDS
+from shiftwatch.core.units import YEAR_SECONDS
 
 _MIN_TURN_SIZE = 0.3
 """The smallest mean surprise, in standard deviations, of a turn that is noticed."""
@@ -70,12 +69,9 @@ class Review:
     due: int
 
 
-class LeagueDetector(PeriodicSegments):
+class LeagueDetector(LeagueTables):
     """The running ratings of one stream, and its tests. If the signal is off, it only rates."""
 
-    now: int
-    first_index: int
-    """The index of the first event that was rated."""
     trace: ColumnBuffer
     """The forecast before each event, and the ratings after it."""
     offsets: ContextOffsets
@@ -90,8 +86,7 @@ class LeagueDetector(PeriodicSegments):
     history: RatingHistory
 
     def __init__(self, stream: StreamContext, pace: Pace, trace: ColumnBuffer) -> None:
-        super().__init__(stream.buffer, pace, Moment(0, 0), 0)
-        self.buffer: ContestBuffer = stream.buffer
+        super().__init__(stream.buffer, pace)
         self.budget = stream.budget
         self.rarity = stream.rarity
         self.options = stream.options
@@ -100,28 +95,10 @@ class LeagueDetector(PeriodicSegments):
         self.throttle = np.zeros(1, turns.THROTTLE)
         self.peaks = np.zeros((), peaks.PEAKS)
         self.top_ratings = np.zeros(0)
-        self.first_index = self.top_ratings_due = 0
+        self.top_ratings_due = 0
         self.earlier_starts = []
         self.review = None
         self.history = RatingHistory(spacing=pace.reports[0])
-
-    @abstractmethod
-    def appearances(self, start: int, end: int) -> Appearances:
-        """The competitors in a range of events, with their results and ratings."""
-
-    @property
-    @abstractmethod
-    def gap(self) -> float:
-        """The usual number of the stream's events from one of a competitor's events to its next."""
-
-    @property
-    @abstractmethod
-    def _competitors(self) -> tuple[Table, Table]:
-        """The tables of the competitors' ratings and of their tests' sums, by id."""
-
-    @abstractmethod
-    def _ratings(self, competitors: Ints) -> tuple[Floats, Floats]:
-        """These competitors' ratings in log-odds, and their standard errors."""
 
     @abstractmethod
     def _updater(self, start: int, end: int) -> Callable[[int], Alarm | None]:
@@ -145,10 +122,6 @@ class LeagueDetector(PeriodicSegments):
 
     @abstractmethod
     def _fit(self, start: int, end: int) -> Fit: ...
-
-    @property
-    def oldest_index(self) -> int:
-        return max(self.buffer.oldest_index(self.now), self.first_index)
 
     @property
     def due(self) -> int:
@@ -212,50 +185,8 @@ class LeagueDetector(PeriodicSegments):
         finally:
             self.trace, self.history = past
 
-    def table(self, competition: int = 0) -> Strengths:
-        """The ratings of those who have not stopped: in one competition, or by default in all."""
-        active = self._active(self._competitors[0])
-        active = active[self._competitions_of(active) == competition] if competition else active
-        return self._without_expired(table.table_of_ratings(active, *self._ratings(active)))
-
-    def everyone(self) -> tuple[Strengths, Ints]:
-        """The ratings of all who have played, not centred, and their numbers of events."""
-        played = self._competitors[0]["played"]
-        rated = np.flatnonzero(played)
-        return Strengths(rated, *self._ratings(rated)), played[rated]
-
-    def table_at(self, index: int, including: Sequence[int] = (), competition: int = 0) -> Strengths | None:
-        """The table as it was at an earlier index, or None if the buffer has no event before it.
-
-        The competitors in `including` are in it however long they had been idle.
-        """
-        is_timed = self.buffer.time(index, self.now) != NO_TIME
-        start = max(index - self._max_idle if is_timed else 0, self.oldest_index)
-        season = self._season_start(index)
-        if season and index - season < table.SETTLED_GAPS * self.gap:
-            start, index = max(season - self._max_idle, self.oldest_index), season
-        elif season:
-            start = max(start, season)
-        if start >= index:
-            return None
-        earlier = self.appearances(start, index)
-        if not np.isin(including, earlier.competitors).all():
-            earlier = self.appearances(self.oldest_index, index)
-            earlier = earlier.only((earlier.indices >= start) | np.isin(earlier.competitors, including))
-        if competition:
-            oldest = self.oldest_index
-            earlier = earlier.only(
-                self.buffer.get("competitions", oldest, index)[earlier.indices - oldest] == competition
-            )
-        return self._without_expired(table.former(earlier))
-
     @abstractmethod
     def _blank_trace(self, rows: int) -> dict[str, Array]: ...
-
-    @property
-    def _max_idle(self) -> int:
-        """The number of events for which a typical competitor may be idle before it counts as having stopped."""
-        return table.max_idle_events(self.gap, max(self.pace.shortest / 4, 1))
 
     def _events_per_alarm(self, untimed: int) -> float:
         """The budget. By default it is a year, or `untimed` events in a stream without times."""
@@ -263,35 +194,10 @@ class LeagueDetector(PeriodicSegments):
         events = requested.events or self.budget.events_in(requested.seconds or YEAR_SECONDS) or untimed
         return float(events) if MODEL in self.options.signals else np.inf
 
-    def _competitions_of(self, competitors: Ints) -> Ints:
-        """The competition in which each is ranked, or 0."""
-        return np.zeros(len(competitors), np.int64)
-
-    def _season_start(self, now: int) -> int:
-        """The index of the first event after the stream's last long break, if that was recent enough to matter."""
-        start = max(now - 2 * self._max_idle, self.oldest_index)
-        return table.after_last_break(self._times(start, now), start)
-
-    def _active(self, competitors: Table) -> Ints:
-        if not self.now:
-            return np.zeros(0, np.int64)
-        time = int(self._times(self.now - 1, self.now)[0])
-        season = self._season_start(self.now)
-        since = season if self.now - season >= table.SETTLED_GAPS * self.gap else 0
-        return table.active(competitors, self.now, time, self._max_idle, since)
-
-    def _without_expired(self, strengths: Strengths) -> Strengths:
-        return strengths.without(self.buffer.forgotten(strengths.teams))
-
     def _buffered_fit(self, start: int, end: int) -> Fit:
         start = max(start, self.oldest_index)
         fit = self._fit(start, end) if start < end else Fit()
         return replace(fit, strengths=fit.strengths and self._without_expired(fit.strengths))
-
-    def _times(self, start: int, end: int) -> Ints:
-        """The times to rate events at. A late or misdated result must not make its competitors look idle."""
-        times, fronts = (self.buffer.get(name, start, end) for name in ("times", "fronts"))
-        return np.where(times == NO_TIME, times, np.maximum(times, fronts))
 
     def _refresh_top_ratings(self) -> int:
         """Sorts the best ratings again if that is due. Returns the index at which it is next due."""
@@ -303,18 +209,6 @@ class LeagueDetector(PeriodicSegments):
     def _standings(self, active: Ints) -> Floats:
         """The values by which it is judged who matters."""
         return self._ratings(active)[0]
-
-    def _ranked(self, drivers: Sequence[Driver], index: int) -> tuple[Driver, ...]:
-        """The drivers, with their places in their competitions' tables at an earlier index and now."""
-        ranked: list[Driver] = []
-        nodes = [driver.node for driver in drivers]
-        season = self._season_start(self.now)
-        # In a season's first rounds it is not yet known who has left.
-        is_unsettled = season and self.now - season < table.SETTLED_GAPS * self.gap
-        for driver, competition in zip(drivers, self._competitions_of(np.array(nodes, np.int64)).tolist(), strict=True):
-            now = None if is_unsettled else self.table(competition)
-            ranked += with_ranks([driver], self.table_at(index, nodes, competition), now)
-        return tuple(ranked)
 
     @staticmethod
     def _turning_too(sums: Table, mates: Array, fall: int, statistic: float) -> list[int]:

@@ -47,10 +47,14 @@ def league_evidence(alert: Alert, ratings: LeagueDetector, buffer: MatchBuffer) 
     now = alert.now.index
     start = alert.finding.position.index
     if "strengths" in finding.signals and finding.drivers:
-        if not (charted := rating_chart(alert, ratings.appearances(ratings.oldest_index, now), buffer)):
+        oldest = ratings.oldest_index
+        own = buffer.matches_of((finding.lead or finding.drivers[0]).node, oldest, now)
+        first_shown = int(own[own < start][-_MAX_TEAM_BEFORE:].min(initial=start))
+        charted = rating_chart(alert, ratings.appearances(max(first_shown - _CENTRE_EVENTS, oldest), now), buffer)
+        if not charted:
             return None
         chart, shown = charted
-        lineups = buffer.get("lineups", ratings.oldest_index, now)[shown.indices - ratings.oldest_index]
+        lineups = buffer.get("lineups", oldest, now)[shown.indices - oldest]
         opponents = lineups[np.arange(len(lineups)), (lineups[:, 0] == chart.node).any(axis=1).astype(np.int64)]
         events = examples(buffer, shown.indices[shown.indices >= start], now)
         return replace(chart, title=f"{chart.title}, match by match", events=events, results=(shown.results, opponents))

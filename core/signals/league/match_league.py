@@ -14,7 +14,7 @@ from shiftwatch.core.models.bradley_terry.estimates import MAX_LIVE_INVERTED, fi
 from shiftwatch.core.models.bradley_terry.history import LineupHistory, MatchHistory
 from shiftwatch.core.models.ratings import competitions, forecast, kalman
 from shiftwatch.core.models.ratings.table import Appearances
-from shiftwatch.core.native.arrays import Array, Floats, Ints, Table, grown
+from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints, Table, grown
 from shiftwatch.core.native.column_buffer import ColumnBuffer
 from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.core.native.state import ById
@@ -84,11 +84,19 @@ class MatchLeague(LeagueDetector):
 
     def appearances(self, start: int, end: int) -> Appearances:
         lineups = self.buffer.get("lineups", start, end)
-        rows, sides, _ = where = np.nonzero(lineups != NO_NAME)
-        outcomes = self.buffer.get("outcomes", start, end)[rows]
-        traced = self.trace.get("members", start, end)[where]
-        ratings, errors = (traced[name].astype(np.float64) for name in ("rating", "error"))
-        return Appearances(start + rows, lineups[where].astype(np.int64), (1 - 2 * sides) * outcomes, ratings, errors)
+        indices, outcomes, cells = self._appearing(lineups != NO_NAME, start)
+        ratings, errors = (self._traced(name, start, end, cells) for name in ("rating", "error"))
+        return Appearances(indices, lineups.ravel()[cells].astype(np.int64), outcomes, ratings, errors)
+
+    def _appearing(self, chosen: Flags, start: int) -> tuple[Ints, Array, Ints]:
+        """For some members of the line-ups from `start` on: their matches' indices, their outcomes, and their cells."""
+        cells = np.flatnonzero(chosen)
+        sides = cells // chosen.shape[2]
+        outcomes = self.buffer.get("outcomes", start, start + len(chosen))[sides >> 1]
+        return start + (sides >> 1), (1 - 2 * (sides & 1)) * outcomes, cells
+
+    def _traced(self, name: str, start: int, end: int, cells: Ints) -> Floats:
+        return self.trace.get("members", start, end).ravel()[name][cells].astype(np.float64)
 
     @property
     def gap(self) -> float:
@@ -288,9 +296,8 @@ class MatchLeague(LeagueDetector):
 
     def _results(self, team: int, start: int) -> tuple[Ints, Array, Floats]:
         """A competitor's matches from `start` on: their indices, its outcomes, and its advantage at its slow level."""
-        rows, sides, _ = where = np.nonzero(self.buffer.get("lineups", start, self.now) == team)
-        outcomes = (1 - 2 * sides) * self.buffer.get("outcomes", start, self.now)[rows]
-        return start + rows, outcomes, self.trace.get("members", start, self.now)["usual"][where].astype(np.float64)
+        indices, outcomes, cells = self._appearing(self.buffer.get("lineups", start, self.now) == team, start)
+        return indices, outcomes, self._traced("usual", start, self.now, cells)
 
     def _home_turn(self, alarm: Alarm, fall: int, position: Position) -> Change | None:
         was, now = results = self._results_around(position.index)
