@@ -19,6 +19,8 @@ _GROUPING_SPAN = 6 * HOUR
 """Incidents about one subject in several streams are one happening if they began, or were raised, within this span."""
 _GROUPING_SPAN_OF_MEMBERS = WEEK
 """The same for two groups with the same members, which may take days to show in a slower stream."""
+_MIN_RATIO_TO_TWIN = 10
+"""An incident this much larger than its twin is news all the same. A post has several times more likes than reposts."""
 
 
 class Hold(TypedDict):
@@ -86,14 +88,14 @@ def _unrouted(case: _Case) -> Hold | None:
     return Hold(reason="unrouted") if is_unrouted else None
 
 
-def _grouped(case: _Case) -> Hold | None:
-    """Holds a warning if each sink that would get it was told of the same subject in another stream."""
+def _twins(case: _Case) -> dict[str, Any]:
+    """The incidents about the same subject in other streams that people were told of first."""
     if not (case.groups and (case.subject["name"] or case.subject["members"])):
-        return None
+        return {}
     own = case.log.get("told", case.incident)
     start = _event_time(case.alert, "time")
     span = _GROUPING_SPAN_OF_MEMBERS if case.subject["members"] else _GROUPING_SPAN
-    earlier = {
+    return {
         incident: told
         for incident, told in case.log.all("told").items()
         if min(abs(told["start"] - start), abs(told["detected"] - case.detected)) <= span
@@ -101,9 +103,23 @@ def _grouped(case: _Case) -> Hold | None:
         and (own is None or told["at"] < own["at"])
         and is_same_subject(told["subject"], case.subject)
     }
+
+
+def _dwarfed(case: _Case) -> list[str]:
+    """The twins that are too small to stand for it. Once it is admitted, their growth no longer counts."""
+    if own := case.log.get("told", case.incident):
+        return list(own["dwarfed"])
+    size = importance(case.alert)
+    return [incident for incident, told in _twins(case).items() if size > _MIN_RATIO_TO_TWIN * told["size"]]
+
+
+def _grouped(case: _Case) -> Hold | None:
+    """Holds a warning if each sink that would get it was told of a twin."""
+    dwarfed = _dwarfed(case)
+    twins = {incident: told for incident, told in _twins(case).items() if incident not in dwarfed}
     audience = [route for route in case.routes if route.matches(case.alert)]
-    if earlier and all(any(map(route.matches, earlier.values())) for route in audience):
-        return Hold(reason="grouped", by=next(iter(earlier)))
+    if twins and all(any(map(route.matches, twins.values())) for route in audience):
+        return Hold(reason="grouped", by=next(iter(twins)))
     return None
 
 
@@ -124,19 +140,23 @@ class Triage:
         case = _Case(alert, routes, self.log, self.groups)
         return next(filter(None, (stage(case) for stage in STAGES)), None)
 
-    def admit(self, alert: Mapping[str, Any]) -> bool:
-        """Whether any sink is to hear of a newly published warning. The outcome is noted, for pages to show."""
+    def admit(self, alert: Mapping[str, Any], is_news: bool) -> bool:
+        """Whether any sink is to hear of a newly published alert. The outcome is noted, for pages to show."""
         incident = alert["incident"]
+        told = self.log.get("told", incident)
+        if told and importance(alert) > told["size"]:
+            self.log.note({("told", incident): told | {"size": importance(alert)}})
         held = self.log.get("held", incident)
-        if held and held["alert"] == alert["id"]:
+        if not is_news or (held and held["alert"] == alert["id"]):
             return False
         if hold := self.hold(alert, self.routes):
             self.log.note({("held", incident): {**hold, "alert": alert["id"]}})
             return False
-        if not self.log.get("told", incident):
-            told: dict[str, Any] = {field: alert[field] for field in ("stream", "kind", "severity") if field in alert}
+        if not told:
+            told = {field: alert[field] for field in ("stream", "kind", "severity") if field in alert}
             told |= {"start": _event_time(alert, "time"), "detected": _event_time(alert, "detected_time")}
-            told |= {"subject": subject_of(alert)}
+            told |= {"subject": subject_of(alert), "size": importance(alert)}
+            told |= {"dwarfed": _dwarfed(_Case(alert, self.routes, self.log, self.groups))}
             self.log.note({("told", incident): told})
         # What has outgrown its closing as noise is open again.
         self.log.note({(kind, incident): None for kind in ("held", "answer") if self.log.get(kind, incident)})

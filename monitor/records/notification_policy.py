@@ -24,7 +24,11 @@ class Notice(IntEnum):
     RESOLVE = 2
 
 
-def decide(database: sqlite3.Connection, alert: Alert, paged: Container[str], admit: Callable[[Alert], bool]) -> Notice:
+Admit = Callable[[Alert, bool], bool]
+"""Takes each new alert and whether it is news for people, and says whether they are to hear of it."""
+
+
+def decide(database: sqlite3.Connection, alert: Alert, paged: Container[str], admit: Admit) -> Notice:
     """Decides and stores the notice for an alert. Call it once, in the transaction that adds the record.
 
     `paged` holds the incidents that are open at any pager. This store may no longer have their alerts, or never had.
@@ -34,7 +38,7 @@ def decide(database: sqlite3.Connection, alert: Alert, paged: Container[str], ad
     (notified,) = database.execute("SELECT max(rarity) FROM notices WHERE incident = ?", (incident,)).fetchone()
     if alert["type"] == "revision" and alert.get("closes_incident"):
         return Notice.RESOLVE if notified is not None or incident in paged else Notice.NONE
-    if not (notifies(alert, notified) and admit(alert)):
+    if not admit(alert, notifies(alert, notified)):
         return Notice.NONE
     row = (alert["id"], incident, rarity_of(alert), signal_of(alert["signals"]).alerts_end)
     database.execute("INSERT OR IGNORE INTO notices VALUES (?, ?, ?, ?, 0)", row)

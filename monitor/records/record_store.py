@@ -9,7 +9,7 @@ import sqlite3
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
@@ -91,8 +91,8 @@ class RecordStore:
         self.path, self._lock = path, threading.Lock()
         self.raised = Counter[tuple[str, str]]()
         """The alerts added since the start, by kind and severity. One that a revision makes a warning counts again."""
-        self.admit: Callable[[Alert], bool] = lambda _: True
-        """Says whether people are to hear of a new warning. It must not use the store."""
+        self.admit: notification_policy.Admit = lambda _, is_news: is_news
+        """It must not use the store."""
         self._queues: list[Queue] = []
         if path:
             # SQLite gives its other files the mode of this one. If it cannot be made, SQLite says why.

@@ -100,6 +100,16 @@ def test_each_sink_hears_once_of_one_subject_among_the_streams_of_its_route():
     assert outbox.triage.why_untold("b") == {"reason": "grouped", "by": "a"}
 
 
+def test_a_twin_pages_once_it_is_over_ten_times_as_large_as_the_first_has_become():
+    outbox, sinks = outbox_with("")
+    grown = revision("b", "a", events=400)
+    twin = warning("c", "de-reposts", events=4000), revision("d", "c", stream="de-reposts", events=4001)
+    later = revision("e", "a", events=800), warning("f", "de-quotes", events=9000)
+    assert heard(outbox, sinks, warning("a"), grown, *twin, *later) == [["a", "d"]]
+    assert outbox.triage.why_untold("c") is None
+    assert outbox.triage.why_untold("f") == {"reason": "grouped", "by": "c"}
+
+
 def test_a_group_is_known_by_its_members_in_another_stream_after_a_restart():
     def group(name, stream, members):
         return warning(name, stream, about=name, kind="group", members=list(map(str, members)))
