@@ -121,7 +121,7 @@ class Desk:
         """The chances in a match between two sides, or in a race."""
         shared = {"context": context} if context else {}
         if not (first or second):
-            field = list(map(self._search.exact, competitor))
+            field = list(map(self.search.exact, competitor))
             starters = [
                 {"competitor": name, "strength": rounded(strength), "p_win": rounded(chance)}
                 for name, strength, chance in self.forecaster.race(field, context)
@@ -129,13 +129,13 @@ class Desk:
             return {"starters": starters} | shared | self._remarks(field)
         if not (first and second) or competitor:
             raise ValueError("Expected first and second, or for a race competitor.")
-        sides = [[member for text in side for member in self._search.side(text)] for side in (first, second)]
+        sides = [[member for text in side for member in self.search.side(text)] for side in (first, second)]
         competition = next((own.competition for own in self.league.fixtures if own.first in sides[0] + sides[1]), None)
         return self._match(sides[0], sides[1], not neutral, context, competition) | {"neutral": neutral} | shared
 
     def profile(self, name: str, most_points: int = _MAX_HISTORY_POINTS) -> View:
         """One competitor, past or present: its rating, the rating's history, and its latest results."""
-        name = self._search.exact(name)
+        name = self.search.exact(name)
         everyone = self.league.competitors
         found = np.flatnonzero(everyone["id"] == self.forecaster.ids([name])[0])
         involved = [own for own in self.league.fixtures if name in f"{own.first}\0{own.second}".split(MEMBER_SEPARATOR)]
@@ -168,7 +168,7 @@ class Desk:
         return keys[order], order
 
     @cached_property
-    def _search(self) -> NameSearch:
+    def search(self) -> NameSearch:
         """Searches those who have played, the busiest first, and those who only have fixtures."""
         everyone = self.league.competitors
         sides = {side for own in self.league.fixtures for side in (own.first, own.second)}

@@ -45,7 +45,7 @@ from shiftwatch.monitor.engine.intake import Intake
 from shiftwatch.monitor.engine.outline import LastChange, Outline, TickSchedule
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler
 from shiftwatch.monitor.engine.versions import Addition, Step, Versions
-from shiftwatch.monitor.engine.watchlist import watched_ids
+from shiftwatch.monitor.engine.watchlist import Watchlist
 from shiftwatch.monitor.records.alert_log import AlertLog
 from shiftwatch.monitor.records.record_builder import Abandoned, DetectorOutput, RecordBuilder
 from shiftwatch.monitor.settings.options import MonitorSettings
@@ -124,6 +124,7 @@ class Stream(Stateful):
         self.may_have_abandoned = False
         """Whether an open alert may have no detector to end it, as after an upgrade. The next event then ends it."""
         self._settled: Stream | None = None
+        self._watchlist = Watchlist(settings.watchlist) if settings.watchlist else None
         self.latest_time, self._settings = NO_TIME, settings
         self._name_limit = settings.name_limit(self.kind)
 
@@ -270,8 +271,8 @@ class Stream(Stateful):
                 admitted = admitted.only(kept, reason)
             buffer = cast(EdgeBuffer, self.detectors.buffer)
             buffer.kept.append(self.events, len(admitted.rows), kept_texts(events[part], admitted.rows))
-            if self._settings.watchlist:
-                buffer.watched = watched_ids(self.intake.names, tuple(self._settings.watchlist))
+            if self._watchlist:
+                buffer.watched = self._watchlist.ids_in(self.intake.names)
             last = self._advance(admitted.rows, part)
         late = self._count_late(admitted.columns["times"])
         yield replace(

@@ -1,23 +1,37 @@
-"""Looks up the accounts of --watchlist in a stream's names."""
+"""Finds the accounts of --watchlist among a stream's names."""
 
-from functools import cache
+from collections.abc import Sequence
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from shiftwatch.connectors.wire.batch import text_buffers
+from shiftwatch.connectors.wire.batch import text_column
 from shiftwatch.core.native.arrays import Ids
-from shiftwatch.core.native.name_table import UNKNOWN, NameTable
-from shiftwatch.core.native.text import Text
+from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.monitor.desk.name_search import search_keys
+from shiftwatch.monitor.records.subjects import loose_name
 
 
-def watched_ids(names: NameTable, watchlist: tuple[str, ...]) -> Ids:
-    ids = names.ids(_spellings(watchlist), 0)
-    return ids.compress(ids != UNKNOWN)
+class Watchlist:
+    """Reads each of a table's names once. Case, spaces and a leading @ or # do not count."""
 
+    def __init__(self, watched: Sequence[str]) -> None:
+        self._keys = search_keys(pa.array(watched, pa.string()))
+        self._loose_names = frozenset(map(loose_name, watched))
+        self._names: NameTable | None = None
+        self._read = 0
+        self._ids: list[int] = []
 
-@cache
-def _spellings(watchlist: tuple[str, ...]) -> Text:
-    """Each name as it is given and in lower case, with and without a leading @."""
-    bare = [name.removeprefix("@") for name in watchlist]
-    spellings = {mark + own for name in bare for own in (name, name.lower()) for mark in ("", "@")}
-    return text_buffers(pa.array(sorted(spellings), pa.string()))
+    def ids_in(self, names: NameTable) -> Ids:
+        """The ids of forgotten names are included, since the edges that are being measured may be from before that."""
+        if names is not self._names:
+            self._names = names
+            self._read = 0
+            self._ids = []
+        if self._read < names.count:
+            new = np.arange(self._read, names.count)
+            alike = new[np.asarray(pc.is_in(search_keys(text_column(*names.texts(new))), self._keys))]
+            self._ids += (node for node in alike.tolist() if loose_name(names[node]) in self._loose_names)
+            self._read = names.count
+        return np.array(self._ids, np.int32)

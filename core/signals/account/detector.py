@@ -79,8 +79,12 @@ class AccountDetector(Detector):
         return NEVER
 
     def watch(self, start: int, end: int) -> Iterator[Reading | Peak]:
-        watched = watchlist.rises(self.buffer, self.role, start, end, self.budget.events_per_alarm(DEFAULT_BUDGET))
-        return heapq.merge(self._count(start, end), watched, key=lambda measured: measured.now)
+        if not len(self.buffer.watched):
+            return self._count(start, end)
+        events_per_alarm = self.budget.events_per_alarm(DEFAULT_BUDGET)
+        rises = watchlist.rises(self.buffer, self.role, start, end, events_per_alarm)
+        falls = watchlist.falls(self.buffer, self.role, start, end, events_per_alarm)
+        return heapq.merge(self._count(start, end), rises, falls, key=lambda measured: measured.now)
 
     def _count(self, start: int, end: int) -> Iterator[Reading | Peak]:
         if self.first_index is None:

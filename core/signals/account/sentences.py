@@ -38,6 +38,8 @@ def summary(alert: Alert, names: NameTable) -> str:
     assert alert.facts
     sent = account.role == "source"
     words = _HEADLINES[alert.kind][alert.verdict]
+    if alert.facts.events and not alert.closes:
+        words = words.replace("silent", "quiet")
     headline = words.format(display_name(names, account.node), does="sending" if sent else "receiving")
     headline, facts = with_duration(headline, alert.verdict, alert.facts)
     if alert.kind == "silence":
