@@ -8,20 +8,18 @@ import numpy as np
 from shiftwatch.core.episodes.entry import Entry
 from shiftwatch.core.episodes.episode import Episode
 from shiftwatch.core.episodes.evidence import (
-    MAX_EXAMPLES,
     MAX_PARTIES,
     SHARE_TITLES,
-    acting_together,
     matching_examples,
+    with_acts,
     with_edges,
-    with_kept_of_acts,
 )
 from shiftwatch.core.episodes.interface import Detector
 from shiftwatch.core.episodes.outputs import Alert, EpisodeFacts, Evidence, Verdict
 from shiftwatch.core.episodes.readings import MAX_LISTED_TARGETS, Membership
 from shiftwatch.core.episodes.tally import Participants
 from shiftwatch.core.models.attachment.drivers import drivers_of_counts
-from shiftwatch.core.native.arrays import largest, spaced
+from shiftwatch.core.native.arrays import largest
 from shiftwatch.core.results import Driver, Finding
 from shiftwatch.core.stream.edge_buffer import WARM_UP_EDGES, EdgeBuffer, Role
 from shiftwatch.core.stream.event_buffer import EventBuffer
@@ -155,12 +153,11 @@ class Description:
         oldest = self.buffer.oldest_index(self.now.index)
         end = max(min(self.episode.counts.end.index, self.now.index), oldest)
         shown = oldest + matching_examples(self.select(oldest, end), max(self.episode.start.index - oldest, 0))
-        if self.reading.membership:
-            shown = acting_together(self.buffer, shown, self.reading.membership.latest, self.now.index)
+        if membership := self.reading.membership:
+            total = self.episode.counts.events
+            chart = with_acts(chart, self.buffer, shown, membership.latest, total=total, now=self.now.index)
+            return _with_members(chart, membership)
         chart = with_edges(chart, self.buffer, shown, self.now.index)
-        if self.reading.membership:
-            chart = _with_members(chart, self.reading.membership)
-            return with_kept_of_acts(chart, self.reading.membership.latest, self.buffer, self.now.index)
         account = self.reading.account
         others = (self._sources if account and account.role == "target" else self._targets).accounts
         top = others[largest(others["after"], MAX_PARTIES)]
@@ -189,15 +186,11 @@ def _with_absorbed(targets: tuple[Driver, ...], absorbed: list[Driver]) -> tuple
 
 
 def _with_members(chart: Evidence, membership: Membership) -> Evidence:
-    """Adds the most active members, and their latest edges."""
-    latest = membership.latest
-    shown = latest[spaced(0, len(latest) - 1, MAX_EXAMPLES)]
+    """Adds the most active members."""
     most_active = largest(np.array(membership.edges, np.int64), MAX_PARTIES).tolist()
     return replace(
         chart,
         title="Share of edges that the members sent",
-        events={"times": shown["time"].tolist(), "first": shown["source"].tolist(), "second": shown["target"].tolist()},
         parties_title="Most active members",
         parties=tuple((membership.members[row], membership.edges[row]) for row in most_active),
-        acts=latest,
     )

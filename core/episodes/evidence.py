@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from shiftwatch.core.episodes.outputs import EventsBehind, Evidence
-from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints, Table, spaced
+from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints, Table
 from shiftwatch.core.stream.edge_buffer import EdgeBuffer
 from shiftwatch.core.stream.event_buffer import NEVER, EventBuffer
 from shiftwatch.core.units import SECOND
@@ -35,6 +35,7 @@ _GAP_MARGIN = 4
 """A member's edge is one of its group's within this multiple of the gap that nine in ten known acts keep to."""
 _EXAMPLE_COLUMNS = ("first", "second", "lineups", "outcomes", "margins")
 """The buffer's columns that an example event shows besides its date, where the buffer has them."""
+_ACT_COLUMNS = {"times": "time", "first": "source", "second": "target"}
 
 
 def bounds_around(buffer: EventBuffer, start: int, now: int, min_before: int, points: int = CHART_POINTS) -> Ints:
@@ -67,9 +68,9 @@ def matching_examples(matching: Flags, cut: int) -> Ints:
 
 
 def examples(buffer: EventBuffer, indices: Ints, now: int) -> dict[str, list[Any]]:
-    """The columns of a few of the events at `indices`, evenly spaced from the first to the last."""
+    """The columns of the first of the events at `indices`. A record shows a few, evenly spaced."""
     oldest = buffer.oldest_index(now)
-    chosen = _evenly(indices, MAX_EXAMPLES) - oldest
+    chosen = indices[:MAX_EVENTS_BEHIND] - oldest
     columns = [name for name in _EXAMPLE_COLUMNS if name in buffer.storage.columns]
     dates = {"times": buffer.dates(chosen + oldest, now).tolist()}
     return dates | {name: buffer.get(name, oldest, now)[chosen].tolist() for name in columns}
@@ -88,20 +89,42 @@ def with_edges(evidence: Evidence, buffer: EventBuffer, indices: Ints, now: int)
         first=buffer.get("first", oldest, now)[listed - oldest],
         second=buffer.get("second", oldest, now)[listed - oldest],
         kept=buffer.kept.texts(listed),
-        kept_during=buffer.kept.texts(_evenly(indices, _MAX_SAMPLED)),
-        kept_before=buffer.kept.texts(_evenly(before, _MAX_SAMPLED)),
+        kept_during=buffer.kept.texts(evenly(indices, _MAX_SAMPLED)),
+        kept_before=buffer.kept.texts(evenly(before, _MAX_SAMPLED)),
     )
-    examples_kept = buffer.kept.texts(_evenly(indices, MAX_EXAMPLES))
-    return replace(evidence, events=examples(buffer, indices, now), examples_kept=examples_kept, behind=behind)
+    shown = evenly(indices, MAX_EXAMPLES)
+    return replace(evidence, events=examples(buffer, shown, now), examples_kept=buffer.kept.texts(shown), behind=behind)
 
 
-def acting_together(buffer: EventBuffer, indices: Ints, acts: Table, now: int) -> Ints:
-    """Leaves out the members' edges that were not as close to another member's as the group's known `acts` are."""
+def with_acts(evidence: Evidence, buffer: EventBuffer, indices: Ints, acts: Table, total: int, now: int) -> Evidence:
+    """Like `with_edges`, for a group. `indices` are its members' edges, and `acts` the latest of its `total` acts.
+
+    Of the edges before those, the ones that were as close to another member's stand in for its earlier acts.
+    """
+    assert isinstance(buffer, EdgeBuffer)
     oldest = buffer.oldest_index(now)
-    edges = (buffer.get(name, oldest, now)[indices - oldest] for name in ("first", "second", "times"))
-    known = _gaps_to_others(acts["source"], acts["target"], acts["time"])
-    known = known[np.isfinite(known)]
-    return indices[_gaps_to_others(*edges) <= _GAP_MARGIN * np.quantile(known, 0.9) + SECOND] if len(known) else indices
+    sources, targets, times = (buffer.get(name, oldest, now)[indices - oldest] for name in ("first", "second", "times"))
+    since = acts["time"].min(initial=NEVER)
+    rows = np.flatnonzero((times >= since) & np.isin(targets, acts["target"]))
+    edges = list(zip(times[rows].tolist(), sources[rows].tolist(), targets[rows].tolist(), strict=True))
+    known = set(acts.tolist())
+    is_act = np.zeros(len(indices), np.bool_)
+    is_act[rows] = [edge in known for edge in edges]
+    gaps = _gaps_to_others(acts["source"], acts["target"], acts["time"]) if total > len(acts) else np.zeros(0)
+    if np.isfinite(gaps).any():
+        reach = _GAP_MARGIN * np.quantile(gaps[np.isfinite(gaps)], 0.9) + SECOND
+        is_act |= (times <= since) & (_gaps_to_others(sources, targets, times) <= reach)
+    evidence = with_edges(evidence, buffer, indices[is_act], now)
+    index_of = dict(zip(edges, indices[rows].tolist(), strict=True))
+    of_acts = np.array([index_of.get(act, -1) for act in acts.tolist()], np.int64)
+    shown = evenly(np.arange(len(acts)), MAX_EXAMPLES)
+    return replace(
+        evidence,
+        events={name: acts[own][shown].tolist() for name, own in _ACT_COLUMNS.items()},
+        examples_kept=buffer.kept.texts(of_acts[shown]),
+        acts=acts,
+        acts_kept=buffer.kept.texts(of_acts) if buffer.kept.size else None,
+    )
 
 
 def _gaps_to_others(sources: Array, targets: Array, times: Array) -> Floats:
@@ -115,22 +138,6 @@ def _gaps_to_others(sources: Array, targets: Array, times: Array) -> Floats:
     return gaps
 
 
-def with_kept_of_acts(evidence: Evidence, acts: Table, buffer: EventBuffer, now: int) -> Evidence:
-    """Adds the ids and kept columns of a group's acts, and of the examples among them, if still in the buffer."""
-    assert isinstance(buffer, EdgeBuffer)
-    if not buffer.kept.size:
-        return evidence
-    oldest = buffer.oldest_index(now)
-    sources, targets, times = (buffer.get(name, oldest, now) for name in ("first", "second", "times"))
-    rows = np.flatnonzero(times >= acts["time"].min(initial=NEVER))
-    rows = rows[np.isin(sources[rows], acts["source"])]
-    edges = zip(times[rows].tolist(), sources[rows].tolist(), targets[rows].tolist(), strict=True)
-    index_of = dict(zip(edges, (oldest + rows).tolist(), strict=True))
-    indices = np.array([index_of.get(act, -1) for act in acts.tolist()], np.int64)
-    shown = indices[spaced(0, len(acts) - 1, MAX_EXAMPLES)]
-    return replace(evidence, acts_kept=buffer.kept.texts(indices), examples_kept=buffer.kept.texts(shown))
-
-
-def _evenly(indices: Ints, most: int) -> Ints:
+def evenly(indices: Ints, most: int) -> Ints:
     count = min(len(indices), most)
     return indices[np.arange(count) * (len(indices) - 1) // max(count - 1, 1)]

@@ -83,7 +83,7 @@ class Evidence:
     times: Ints
     values: Floats
     events: Mapping[str, list[Any]] = field(default_factory=dict)
-    """The example events, as columns of the event buffer."""
+    """As columns of the event buffer: a few example edges, or the matches behind it."""
     node: int | None = None
     parties_title: str = ""
     parties: tuple[tuple[int, int], ...] = ()

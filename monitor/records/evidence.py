@@ -9,6 +9,7 @@ import numpy as np
 from shiftwatch.connectors.wire import kept, records
 from shiftwatch.connectors.wire.records import SIDE_JOINER, Example, Party
 from shiftwatch.connectors.wire.times import format_time
+from shiftwatch.core.episodes.evidence import MAX_EXAMPLES, evenly
 from shiftwatch.core.episodes.outputs import Evidence
 from shiftwatch.core.native.arrays import Floats, Ints
 from shiftwatch.core.native.name_table import ERASED, NO_NAME, NameTable
@@ -28,10 +29,7 @@ def evidence_field(evidence: Evidence, names: NameTable) -> records.Evidence:
         values=listed(evidence.values),
         parties_title=evidence.parties_title,
         parties=[Party(name=names[node], events=count) for node, count in evidence.parties],
-        examples=[
-            _example(dict(zip(evidence.events, row, strict=True)), names)
-            for row in zip(*evidence.events.values(), strict=True)
-        ],
+        examples=examples_in(evidence, names, MAX_EXAMPLES),
     )
     if evidence.usual:
         found["usual_low"], found["usual_high"] = map(listed, evidence.usual)
@@ -52,6 +50,12 @@ def evidence_field(evidence: Evidence, names: NameTable) -> records.Evidence:
     if evidence.behind and (moved := breakdown(evidence.behind.kept_before, evidence.behind.kept_during)):
         found["breakdown"] = moved
     return found
+
+
+def examples_in(evidence: Evidence, names: NameTable, most: int) -> list[Example]:
+    """Up to this number of the evidence's events, evenly spaced."""
+    rows = evenly(np.arange(len(evidence.events.get("times", ()))), most).tolist()
+    return [_example({name: column[row] for name, column in evidence.events.items()}, names) for row in rows]
 
 
 def kept_fields(source: str, text: str) -> dict[str, Any]:

@@ -320,8 +320,7 @@ class RecordBuilder:
 
     def events(self, alert_id: str, alert: Alert) -> dict[str, str]:
         """The parts that hold the events behind an alert."""
-        behind = alert.evidence and alert.evidence.behind
-        return parts_of(alert_id, behind, self.names) if behind else {}
+        return parts_of(alert_id, alert.evidence, self.names) if alert.evidence else {}
 
     def _display(self, alert: Alert) -> dict[str, Any]:
         display: dict[str, Any] = {"summary": signal_of(alert.finding.signals).summary(alert, self.names)}
