@@ -4,8 +4,8 @@ import json
 import os
 import tempfile
 from collections import deque
-from collections.abc import Mapping, Sequence, Sized
-from contextlib import closing
+from collections.abc import Iterator, Mapping, Sequence, Sized
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,16 +22,15 @@ from shiftwatch.connectors.wire.batch import Batch, count_names, kind_codes
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM
 from shiftwatch.connectors.wire.records import Line, Record, parse_head
 from shiftwatch.connectors.wire.times import parse_time
-from shiftwatch.core.event_kind import EDGES, MATCHES, MAX_LINEUP, EventKind
+from shiftwatch.core.event_kind import MATCHES, MAX_LINEUP, EventKind
 from shiftwatch.core.native.state import loaded, saved
 from shiftwatch.core.search.methods import check_reviewer
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import DAY
 from shiftwatch.monitor.desk.desk import Desk
-from shiftwatch.monitor.engine import account_profile
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline.load import start_edges
-from shiftwatch.monitor.records.alert_events import events_in, parts_in
+from shiftwatch.monitor.records.alert_events import parts_in
 from shiftwatch.monitor.records.record_builder import lines_of
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
 from shiftwatch.monitor.runtime.stream_index import StreamIndex
@@ -42,6 +41,7 @@ from shiftwatch.monitor.state.serialization import Damaged, format_of, pack, unp
 
 if TYPE_CHECKING:
     from shiftwatch.monitor.records.record_store import RecordStore
+    from shiftwatch.monitor.report.look_up import LookUp
 
 _OPTIONS = (
     *InputSettings.model_fields,
@@ -74,7 +74,7 @@ class Monitor:
         """For the report: the periodic segments, and separately the alerts and closed segments."""
         self._event_parts: dict[str, str] = {}
         """The events behind the latest alerts, oldest first."""
-        self._links = wiring.links(settings)
+        wiring.links(settings)  # A bad template is refused at once.
         self._queued: list[tuple[dict[str, Any], PlainEdge | None]] = []
         self._kind: EventKind | None = None
         self._due: dict[str, list[int]] = {}
@@ -198,41 +198,26 @@ class Monitor:
 
     def events(self, alert_id: str) -> list[dict[str, Any]]:
         """Returns the events behind an alert, oldest first, by the id of any of its records. Raises KeyError."""
-        with self._stored() as store:
-            records: list[Any] = [entry.record for entry in store.alert(alert_id)]
-            if not records:
-                raise KeyError(f"there is no alert {alert_id} in the history")
-            own = records[0].get("revises", records[0]["id"])
-        parts = [part for key, part in self._event_parts.items() if key.startswith(f"{own}/")]
-        stream = self._shard.router.stream(records[0]["stream"])
-        events = events_in(parts + (stream.open_events(own) if stream else []), records)
-        return [event | {"link": self._links.of_event(event, records[0]["stream"])} for event in events]
+        with self._looking_up() as (look_up, store):
+            return look_up.events(store, alert_id)
 
-    def profile(self, name: str, stream: str = "default") -> dict[str, Any]:
+    def profile(self, name: str, stream: str = DEFAULT_STREAM) -> dict[str, Any]:
         """Returns an account or a competitor, with its alerts. A LookupError has near names in `suggestions`."""
+        with self._looking_up() as (look_up, store):
+            return look_up.profile(store, wiring.name_in_events(self._settings, stream), name)
+
+    @contextmanager
+    def _looking_up(self) -> Iterator[tuple["LookUp", "RecordStore"]]:
+        """Applies the queued events. The store is a temporary one, of the alerts and their events."""
         from shiftwatch.monitor.records.event_store import store_parts
-        from shiftwatch.monitor.report.views import alerts_of_account, alerts_of_competitor
-
-        with self._stored() as store:
-            own = self._shard.router.stream(wiring.name_in_events(self._settings, stream))
-            if not own:
-                raise LookupError(f"there is no stream {stream}")
-            if own.kind is not EDGES:
-                found = self._desk(stream).profile(wiring.name_in_events(self._settings, name))
-                return found | {"alerts": alerts_of_competitor(store, own.name, found["name"])}
-            found = account_profile.profile(own, wiring.name_in_events(self._settings, name))
-            store_parts(store, self._event_parts)
-            alerts = alerts_of_account(store, own.name, found["name"], lambda _: own.open_alerts())
-        return found | {"alerts": alerts, "link": self._links.of_name(found["name"])}
-
-    def _stored(self) -> "closing[RecordStore]":
-        """Applies the queued events, and returns a temporary store of the alerts and closed segments."""
         from shiftwatch.monitor.records.record_store import RecordStore
+        from shiftwatch.monitor.report.look_up import LookUp
 
         self._flush()
-        store = RecordStore(None)
-        store.add(self._history[True])
-        return closing(store)
+        with closing(RecordStore(None)) as store:
+            store.add(self._history[True])
+            store_parts(store, self._event_parts)
+            yield LookUp(self._stream_index(), self._settings), store
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Saves the monitor to one file. The write is atomic."""

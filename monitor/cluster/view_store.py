@@ -78,6 +78,8 @@ class ClusterViewStore:
                 elif kind == "events" and value:
                     parts[rest] = value.decode()
                     self.record_bytes += len(value)
+                elif kind in ("question", "reply") and value:
+                    self.record_bytes += len(value)
                 elif kind in ("stream", "forecaster", "small"):
                     task, _, name = rest.partition("/")
                     self._update(kind, (int(task), name), value)

@@ -31,6 +31,7 @@ from shiftwatch.monitor.cluster.action_topic import ActionTopic
 from shiftwatch.monitor.cluster.backlog import Backlogs
 from shiftwatch.monitor.cluster.layout import Layout, latest_layout, layout_of_state, note_in
 from shiftwatch.monitor.cluster.partition_task import PartitionTask, Topics
+from shiftwatch.monitor.cluster.questions import Questions
 from shiftwatch.monitor.cluster.view_publisher import ViewPublisher
 from shiftwatch.monitor.cluster.view_store import ClusterViewStore
 from shiftwatch.monitor.runtime.service import CHECKPOINT_SECONDS, RESTORING, Service
@@ -81,6 +82,7 @@ class Worker:
         self.action_topic = ActionTopic(
             replace(topic, name=f"{self.group}-actions"), service.outbox.actions, service.stop
         )
+        self.questions = Questions(self.topics.view, service.stream_index.reply)
         self.tasks: dict[int, PartitionTask] = {}
         self.view_store: ClusterViewStore | None = None
         self.membership: Membership | None = None
@@ -140,6 +142,7 @@ class Worker:
                 self.membership.close()
             self.backlogs.writer.close()
             self.action_topic.writer.close()
+            self.questions.close()
 
     def _settled_partitions(self) -> frozenset[int] | None:
         return self.membership.partitions if self.membership and not self.membership.rebalancing else None
@@ -236,10 +239,15 @@ class Worker:
         service.stream_index.view_store = self.view_store = view_store = ClusterViewStore(
             self.settings, service.record_store, lambda: service.shards
         )
+        service.stream_index.ask_others = self.questions.ask
+
+        def take(posts: list[view_topic.ViewRecord]) -> None:
+            self.questions.take(posts)
+            view_store.take(posts)
 
         def follow() -> None:
             view_store.copy_history(wait=True)
-            view_topic.follow(self.topics.view, view_store.take, service.stop)
+            view_topic.follow(self.topics.view, take, service.stop)
 
         def ended(outcome: Future[None]) -> None:
             if error := outcome.exception():

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Literal, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,7 @@ from shiftwatch.core.stream.stream_table import StreamTable
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.desk.desk import Desk
 from shiftwatch.monitor.desk.standings import Points
-from shiftwatch.monitor.engine import chart_data
+from shiftwatch.monitor.engine import account_profile, chart_data
 from shiftwatch.monitor.engine.outline import Outline
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.engine.stream import Stream
@@ -51,6 +51,14 @@ _MAX_CACHED_SPARKLINES = 2000
 """Sparklines in the cache, which is emptied when full."""
 
 
+class Question(NamedTuple):
+    """About a name in some streams of edges. Workers send it to each other."""
+
+    wanted: Literal["profile", "search"]
+    streams: list[str]
+    name: str
+
+
 class RemoteStreams(Protocol):
     """The streams and records of the other workers in a Kafka consumer group."""
 
@@ -67,6 +75,7 @@ class StreamIndex:
     def __init__(self, routers: Callable[[], list[Router]], stream_cache: LiveStreamCache) -> None:
         self.routers, self.stream_cache = routers, stream_cache
         self.view_store: RemoteStreams | None = None
+        self.ask_others: Callable[[Question], dict[str, View]] = lambda _: {}
         self._cached_pages: dict[object, tuple[float, list[str], int]] = {}
         self._sparks: dict[str, tuple[float, int, View | None]] = {}
         self._desks: dict[str, tuple[object, float, Desk]] = {}
@@ -137,6 +146,22 @@ class StreamIndex:
         """Yields a stream if this worker has it, and keeps it from changing meanwhile."""
         with self.stream_cache.locked():
             yield next(filter(None, (router.stream(name) for router in self.routers())), None)
+
+    def ask(self, question: Question) -> dict[str, View]:
+        """Returns each stream's reply, from whichever worker holds it."""
+        replies = self.reply(question)
+        others = [name for name in question.streams if name not in replies]
+        return replies | self.ask_others(question._replace(streams=others)) if others else replies
+
+    def reply(self, question: Question) -> dict[str, View]:
+        """Returns the replies of this worker's own streams."""
+        reply_of = account_profile.profile if question.wanted == "profile" else account_profile.search
+        replies = {}
+        for name in question.streams:
+            with self.own(name) as stream:
+                if stream and stream.kind is EDGES:
+                    replies[name] = reply_of(stream, question.name)
+        return replies
 
     def open_alerts(self, name: str) -> dict[str, View]:
         """By id, the summary, size and evidence of each of a stream's open alerts, as they stand."""

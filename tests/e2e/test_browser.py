@@ -10,12 +10,18 @@ from urllib.parse import quote
 
 import numpy as np
 import pytest
+from fastapi.testclient import TestClient
 from playwright.sync_api import expect, sync_playwright
 
 from benchmarks import pools
 from benchmarks.harness.processes import free_port, wait_for
 from benchmarks.traffic import MONDAY, population, with_account
+from shiftwatch.monitor.records.record_store import RecordStore
+from shiftwatch.monitor.runtime.service import Service
+from shiftwatch.monitor.settings.options import MonitorSettings
+from shiftwatch.monitor.web.app import application
 from tests.support.commands import Monitor, lines, run, written
+from tests.support.monitor import batch_of, shard
 from tests.support.posts import posts
 
 HOSTILE = '</script><b id="injected">&amp;%{x}'
@@ -156,6 +162,7 @@ def test_a_league_has_a_table_chosen_lines_and_a_forecast_and_its_names_stay_tex
         expect(page.locator(".legendtext")).to_have_count(4)
         expect(page.get_by_role("region", name="Fixtures")).to_contain_text(f"{HOSTILE} v team1")
         expect(page.get_by_role("region", name="Outlook").locator("tbody tr")).to_have_count(10)
+        assert monitor.get("/v1/_search?name=TEAM 1").json()["same"][0]["model"] == "bradley-terry"
         page.locator(".standings tbody a").first.click()
         expect(page.get_by_role("heading", name=HOSTILE, exact=True)).to_be_visible()
         expect(page.get_by_text(f"{HOSTILE} rose").first).to_be_visible()
@@ -224,6 +231,11 @@ def test_a_warning_is_followed_to_its_events_and_accounts_and_then_answered(page
         expect(page.get_by_role("heading", name="The incident is acknowledged")).to_be_visible()
         page.get_by_role("button", name="Close as noise").click()
         expect(page.get_by_text(re.compile("Closed as noise at"))).to_contain_text(HOSTILE)
+        page.get_by_role("button", name="It was not noise").click()
+        expect(page.get_by_text(re.compile("Closed at"))).to_be_visible()
+        page.set_viewport_size({"width": 375, "height": 700})
+        assert page.locator(".events").evaluate("list => list.scrollWidth <= list.clientWidth")
+        page.set_viewport_size({"width": 1300, "height": 700})
 
         alert = page.url
         page.goto(f"{monitor.url}/stream?name=default")
@@ -234,6 +246,30 @@ def test_a_warning_is_followed_to_its_events_and_accounts_and_then_answered(page
         page.keyboard.press("Enter")
         expect(page.locator("section", has_text="That name").get_by_role("link")).to_have_text(["u38", "u38"])
         assert (page.locator("#injected").count(), len(page.errors)) == (0, 1)
+
+
+def test_pages_say_that_the_state_is_loading_and_fill_in_afterwards(page):
+    service = Service(MonitorSettings(), RecordStore(None), {})
+    loaded = shard(signals=["account"])
+    records = loaded.apply(batch_of(posts()), dead_letters=False).lines
+    service.outbox.put([line.text for line in records])
+    alert = next(line.id for line in records if line.type == "changepoint")
+    address = f"http://127.0.0.1:{free_port()}"
+    client = TestClient(application(service, None, loopback=True), base_url=address)
+
+    def serve(route):
+        reply = client.get(route.request.url)
+        route.fulfill(status=reply.status_code, headers=dict(reply.headers), body=reply.content)
+
+    page.route("**/*", serve)
+    for path in ("/", "/search?name=minister", "/account?name=Minister", f"/alerts/{alert}"):
+        page.goto(address + path)
+        expect(page.get_by_text("The monitor is loading its state")).to_be_visible()
+        expect(page.get_by_text(re.compile("Live|forgotten|no such|Nobody has"))).to_have_count(0)
+    service.shards = {0: loaded}
+    service.source_trouble = lambda: None
+    expect(page.get_by_role("heading", name="The stream now")).to_be_visible()
+    expect(page.get_by_text("Live")).to_be_visible()
 
 
 def test_a_thousand_streams_are_paged_and_searched_and_their_limit_shows(page):
@@ -332,6 +368,11 @@ def test_a_report_leads_with_its_largest_change_and_says_where_the_model_does_no
     expect(page.get_by_role("region", name="Changes").locator("article").first).to_contain_text("-2 ")
     assert fits(page)
     expect(page.get_by_text("The model does not fit here").first).to_be_visible()
+    # The window is now a phone's.
+    page.reload()
+    changes = page.get_by_role("region", name="Changes")
+    assert changes.locator("article").first.bounding_box()["y"] < 500
+    assert changes.evaluate("list => list.scrollHeight <= list.clientHeight")
 
 
 @pytest.mark.parametrize("where", ["dashboard", "report"])
@@ -359,6 +400,9 @@ def test_a_group_has_a_chart_of_who_acted_when_and_members_to_save_and_its_names
             page.get_by_role("link", name="Save as CSV").click()
         rows = list(csv.reader(download.value.path().read_text("utf-8-sig").splitlines()))
         assert rows == [["account"], *([f"'{name}" if name[0] == "=" else name] for name in alert["members"])]
+        with page.expect_download() as download:
+            page.get_by_role("link", name="Save as JSON").click()
+        assert json.loads(download.value.path().read_text()) == alert["members"]
         assert (page.locator("#injected").count(), page.errors, fits(page)) == (0, [], True)
 
 

@@ -14,13 +14,17 @@ from tests.e2e.test_delivery import EVERY_ALERT, paged, pager, sinks
 from tests.e2e.test_deploy import tool
 from tests.support.commands import Monitor, parsed, run
 from tests.support.kafka import packed, worker
-from tests.support.posts import posts
+from tests.support.posts import columns, posts
 
 FULL = {"authorization": "Bearer full"}
 
 
 def send(monitor, method, path, body=None, headers=FULL):
     return httpx.request(method, f"{monitor.url}/v1/{path}", json=body, headers=headers, timeout=30)
+
+
+def get(monitor, path):
+    return send(monitor, "GET", path).json()
 
 
 def incidents(monitor, query=""):
@@ -101,6 +105,7 @@ def test_any_worker_takes_and_shows_actions_and_an_heir_obeys_them(broker, topic
 
     topics.create(broker, topic, 2)
     flags = ("--keep", "app", "--topic-shape", "keyed", *EVERY_ALERT, *sinks(pager(receiver)), "--kafka-option")
+    flags = ("--sink", f"{broker.url(f'{topic}-left')}#stream=l*&kind=take-off", *flags)
     with (
         worker(broker, topic, *flags, "group.instance.id=a") as one,
         worker(broker, topic, *flags, "group.instance.id=b") as other,
@@ -118,6 +123,14 @@ def test_any_worker_takes_and_shows_actions_and_an_heir_obeys_them(broker, topic
                 path = f"alerts/{incident['alert']}/events"
                 wait_for(lambda own=own, path=path: send(own, "GET", path).json()["total"] > 20, "the events")
         wait_for(lambda: set(paged(receiver, "resolve")) == {own["id"] for own in found.values()}, "both closings")
+        routed = [json.loads(record.value) for record in topics.read(broker, f"{topic}-left")]
+        assert {(own["stream"], own["kind"]) for own in routed} == {("left", "take-off")}
+        for own in (one, other):
+            for stream, name in (("left", "x"), ("right", "y")):
+                path = f"streams/{stream}/profile?name=@{name.upper()}"
+                totals = {"sent": 0, "received": columns(target=name)["target"].count(name)}
+                wait_for(lambda own=own, path=path, totals=totals: get(own, path).get("totals") == totals, "figures")
+            wait_for(lambda own=own: len(get(own, "_search?name=U38")["same"]) == 2, "a name in both streams")
         other.stop(signal.SIGKILL)
         with worker(broker, topic, *flags, "group.instance.id=b") as heir:
             wait_for(lambda: len(incidents(heir, "state=closed")) == 2, "the answers")

@@ -21,7 +21,7 @@ function eventsSection(root) {
 }
 
 function searchForm(name = "") {
-  const input = el("input", { type: "search", required: "", placeholder: "Find an account", "aria-label": "Find an account" });
+  const input = el("input", { type: "search", required: "", placeholder: "Find an account or team", "aria-label": "Find an account or team" });
   input.value = name;
   const form = el("form.actions", { role: "search" }, input, el("button", null, "Find"));
   form.addEventListener("submit", (event) => {
@@ -32,19 +32,19 @@ function searchForm(name = "") {
 }
 
 const nameList = (title, found) => found.length > 0 && el("section.card", null, el("h2", null, title),
-  found.map(({ stream, name }) => el("p", null, named(name, { stream }), stream !== "default" && el("small", null, ` in ${stream}`))));
+  found.map(({ stream, model, name }) => el("p", null, named(name, { stream, model }), stream !== "default" && el("small", null, ` in ${stream}`))));
 
 function searchPage() {
   const name = query.get("name") ?? "";
   const results = el("div.stack");
-  main.append(el("h1", null, "Find an account"), searchForm(name), results);
-  setTitle(name || "Find an account");
+  main.append(el("h1", null, "Find an account or team"), searchForm(name), results);
+  setTitle(name || "Search");
   let found;
   return async () => {
     found ??= await get("_search", { name });
-    if (found.same.length === 1) location.replace(`/account?${new URLSearchParams(found.same[0])}`);
+    if (found.same.length === 1) location.replace(linking.address(found.same[0].name, found.same[0]));
     fill(results, nameList("That name", found.same), nameList("Near it", found.near),
-      !found.same.length && !found.near.length && emptyCard("No account has that name, or one near it."),
+      !found.same.length && !found.near.length && emptyCard("Nobody has that name, or one near it."),
       el("a", { href: `/alerts?${new URLSearchParams({ name })}` }, "Alerts that name it"));
   };
 }
@@ -73,7 +73,7 @@ function accountPage() {
     const { totals } = account;
     fill(head, el("div.row", null, el("h1", null, account.name), el("small", null, "In ", streamLink(stream), account.link && [". ", outside(account.link, "Its profile")])),
       totals ? el("div.tiles", null, tile("Received", count(totals.received), "edges in all"), tile("Sent", count(totals.sent), "edges in all"), tile("Alerts", count(account.alerts.length), "that it had a part in"))
-        : emptyCard("This monitor has no figures for it. It has been forgotten, or another worker holds its stream."));
+        : emptyCard("This monitor has no figures for it. It has been forgotten, or the worker that holds its stream does not reply."));
     const partners = Object.entries({ source: "Sent it most", target: "Got most from it" })
       .map(([role, title]) => partyTable({ parties: account.partners.filter((partner) => partner.role === role), parties_title: title })).filter(Boolean);
     fill(rest, partners.length > 0 && el("section.card", null, el("h2", null, "Its main partners"), el("div.pair", null, partners)),

@@ -43,7 +43,7 @@ function answerButtons(incident, comment) {
   return el("div.actions", { "data-incident": incident.id, "data-comment": incident.comment },
     incident.state === "open" && actionButton("Acknowledge", answer({ state: "acknowledged" })),
     incident.state !== "closed" && actionButton("Close", answer({ state: "closed" })),
-    !incident.noise && actionButton("Close as noise", answer({ state: "closed", noise: true })));
+    actionButton(incident.noise ? "It was not noise" : "Close as noise", answer({ state: "closed", noise: !incident.noise })));
 }
 
 function incidentCard(incident) {

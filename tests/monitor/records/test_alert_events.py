@@ -68,10 +68,27 @@ def test_the_acts_of_a_group_have_their_own_ids_and_its_events_leave_out_what_a_
     monitor.update([alone, *(own | {"id": None, "time": own["time"] + 10_000} for own in events[10_000:12_000])])
     behind = monitor.events(group["id"])
     assert {own["id"] for own in group["evidence"]["acts"]} <= {own["id"] for own in behind}
+    sizes = {own["id"]: own["size"]["events"] for own in monitor.profile(group["members"][0])["alerts"]}
+    assert len(behind) == sizes[group["id"]]
     assert "alone" not in {own["id"] for own in behind}
     shown = group["evidence"]["acts"] + group["evidence"]["examples"]
     found = [events[int(act["id"])] for act in shown]
     assert [(own["source"], own["target"]) for own in found] == [(act["first"], act["second"]) for act in shown]
+
+
+def test_an_alert_of_a_team_lists_its_matches_since_the_turn():
+    matches = list(map(json.loads, lines("bradley-terry", 3000, "2000:team3=4")))
+    monitor = Monitor()
+    records = monitor.update(matches)
+    alert = next(own for own in raised(records) if own["drivers"][0]["name"] == "team3")
+    *_, last = (own for own in records if alert["id"] in (own["id"], own.get("revises")))
+    played = [own for own in matches[last["index"] : last["detected_index"]] if "team3" in own.values()]
+    events = monitor.events(alert["id"])
+    assert len(events) == len(played[:60]) > len(last["evidence"]["examples"])
+    assert all(
+        {event["first"], event["second"]} <= set(own.values()) for event, own in zip(events, played, strict=False)
+    )
+    assert {"time", "result", "id", "fields"} <= events[0].keys()
 
 
 @pytest.mark.parametrize(
@@ -145,3 +162,55 @@ def test_a_small_rise_among_large_bursts_is_a_warning_only_on_the_watchlist():
     assert (watched[-1]["kind"], watched[-1]["severity"]) == ("take-off", "warning")
     assert watched[-1]["index"] == pytest.approx(82_000, abs=500)
     assert alerts(7013, watchlist=["-1", *steady]) == watched
+
+
+def with_minister(count, share, quiet=(0, 0), seconds=None):
+    """A stream in which @The Minister gets a steady share, and a tenth of that between the indices `quiet`."""
+    sources, targets = population(count, 20_000, 0)
+    shares = np.full(count, share)
+    shares[slice(*quiet)] /= 10
+    names = np.where(np.random.default_rng(1).random(count) < shares, "@The Minister", targets.astype(str))
+    times = MONDAY + (np.arange(count) if seconds is None else np.cumsum(seconds))
+    return pa.table({"source": sources, "target": names, "time": times})
+
+
+def test_a_fall_of_a_watched_account_is_a_warning_that_ends_however_the_name_is_typed():
+    table = with_minister(90_000, 0.005, quiet=(60_000, 75_000))
+    assert not raised(Monitor(signals=["account"]).update(table))
+    options = {"signals": ["account"], "watchlist": ["theminister"]}
+    records = Monitor(**options).update(table)
+    (alert,) = raised(records)
+    assert (alert["kind"], alert["severity"]) == ("silence", "warning")
+    assert alert["summary"].startswith("@The Minister has gone quiet")
+    assert alert["index"] == pytest.approx(60_000, abs=1000)
+    assert of_type(records, "revision")[-1]["summary"].startswith("The silence of @The Minister is over")
+    monitor = Monitor(**options)
+    in_parts = []
+    for start in range(0, len(table), 7013):
+        in_parts += monitor.update(table[start : start + 7013])
+        monitor = copy.copy(monitor)
+    assert in_parts == records
+
+
+def test_a_watched_account_that_keeps_its_pace_during_a_surge_has_not_fallen():
+    seconds = np.where(np.arange(90_000) < 60_000, 1, 0.1)
+    table = with_minister(90_000, 0.005, quiet=(60_000, 90_000), seconds=seconds)
+    assert not raised(Monitor(signals=["account"], watchlist=["@The Minister"]).update(table))
+
+
+@pytest.mark.parametrize(("change", "kind"), [("team3=4", "rise"), ("team3=-4", "fall")])
+def test_a_turn_of_a_watched_team_is_a_warning(change, kind):
+    matches = list(map(json.loads, lines("bradley-terry", 3000, f"2000:{change}")))
+
+    def turns(**options):
+        alerts = raised(Monitor(notify_rarer_than="1000000000", **options).update(matches))
+        return {(own["kind"], own["severity"]) for own in alerts if own["drivers"][0]["name"] == "team3"}
+
+    assert turns() == {(kind, "info")}
+    assert turns(watchlist=["Team 3"]) == {(kind, "warning")}
+
+
+def test_the_end_of_a_run_on_a_watched_account_is_no_fall():
+    sources, targets = population(40_000, 20_000, 0)
+    table = pa.table({"source": sources, "target": with_account(targets, -1, 20_000, 30_000, 0.03)})
+    assert [own["kind"] for own in raised(Monitor(signals=["account"], watchlist=["-1"]).update(table))] == ["take-off"]
