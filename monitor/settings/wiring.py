@@ -94,6 +94,13 @@ def links(settings: InputSettings) -> Links:
     )
 
 
+def link_options(preset: str) -> list[str]:
+    """A built-in preset's links as values of --link. Those that have a pattern apply to any input as it is."""
+    own = links_in(tomllib.loads(choice.built_in()[preset]))
+    templates = {"event": own.events, "name": own.names}
+    return [f"{what}={each.url}" for what, listed in templates.items() for each in listed if not each.pattern]
+
+
 def _results(text: str) -> tuple[tuple[str, int], ...]:
     """Parses --results into pairs of a lower-case word and its outcome."""
     given = pairs(text.split(",") if text else [], "--results")

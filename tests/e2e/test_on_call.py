@@ -2,7 +2,9 @@
 
 import csv
 import json
+import re
 import signal
+from pathlib import Path
 
 import httpx
 import pytest
@@ -95,6 +97,13 @@ def test_pagers_follow_silences_and_answers_across_a_crash(tmp_path, receiver):
         miss = send(monitor, "GET", "streams/a/profile?name=Minster")
         assert (miss.status_code, miss.json()["suggestions"]) == (404, ["Minister"])
     assert paged(receiver, "trigger") == [found["a"]["id"]]
+
+
+def test_an_export_that_is_recognised_has_its_presets_links():
+    rows = (f"{k},{k},{own['time']},{own['source']},yes,no,RT @{own['target']}: hi\n" for k, own in enumerate(posts()))
+    Path("export.csv").write_text("id,thread_id,unix_timestamp,author,is_retweet,is_reply,body\n" + "".join(rows))
+    run("watch", "export.csv", "--signals", "account", "--report", "report.html")
+    assert re.search(r"x\.com/i/status/12\d\d\d", Path("report.html").read_text())
 
 
 @pytest.mark.kafka
