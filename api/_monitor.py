@@ -28,6 +28,7 @@ from shiftwatch.core.search.methods import check_reviewer
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import DAY
 from shiftwatch.monitor.desk.desk import Desk
+from shiftwatch.monitor.engine.lookout import Lookout
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline.load import start_edges
 from shiftwatch.monitor.records.alert_events import parts_in
@@ -77,13 +78,14 @@ class Monitor:
         wiring.links(settings)  # A bad template is refused at once.
         self._queued: list[tuple[dict[str, Any], PlainEdge | None]] = []
         self._kind: EventKind | None = None
-        self._due: dict[str, list[int]] = {}
+        self._due: dict[str, list[int] | Lookout] = {}
         """For each stream with queued events: the number of further events, and the timestamp, that may cause a record.
 
-        A batch costs about a millisecond however small it is, so single events are queued until then.
+        A batch costs about a millisecond however small it is, so single events are queued until then. For matches, a
+        lookout tells.
         """
         self._room = 0
-        """How many more events are sure to fit the limit of names, in each of those streams."""
+        """How many more names are sure to fit the limit, in each of those streams."""
 
     def update(self, events: Any) -> list[Record]:
         """Takes one event as a dictionary, a list of them, or anything that `detect` takes. Returns the new records.
@@ -92,7 +94,7 @@ class Monitor:
 
         Bad input raises ValueError and changes nothing. An alert is returned by the call that caused it.
         """
-        if isinstance(events, Mapping) and not _is_columns(events):
+        if isinstance(events, (dict, Mapping)) and not _is_columns(events):
             self._add_event(as_json(events))
         elif isinstance(events, list) and all(isinstance(event, Mapping) for event in events):
             self._apply(self._batch_of(list(map(as_json, events))))
@@ -294,33 +296,52 @@ class Monitor:
         """Queues one event if it is sure to be accepted, and otherwise applies it at once."""
         shape = self._known_shapes.shape(event)
         if not (shape and self._may_queue(shape)):
-            self._apply(self._batch_of([event]))
+            batch = self._batch_of([event])
+            self._apply(batch)
             if shape:
-                self._known_shapes.learn(shape)
+                self._known_shapes.learn(shape, batch)
             return
         if not self._known_shapes.knows(shape):
-            refuse(self._batch_of([event]).rejects)
-            self._known_shapes.learn(shape)
+            batch = self._batch_of([event])
+            refuse(batch.rejects)
+            self._known_shapes.learn(shape, batch)
         self._queued.append((event, shape.row))
-        self._room -= 1
-        (due := self._due[shape.stream])[0] -= 1
-        if due[0] <= 0 or shape.time >= due[1]:
+        self._room -= len(shape.sides[0]) + len(shape.sides[1])
+        if self._is_due(shape):
             self._flush()
 
     def _may_queue(self, shape: EventShape) -> bool:
         """Whether the shard is sure to accept an event of this shape."""
-        router = self._shard.router
-        if shape.kind != self._kind or self._room <= 0:
+        names = len(shape.sides[0]) + len(shape.sides[1])
+        if shape.kind is not self._kind or self._room < names:
             self._flush()
             self._kind = shape.kind
         if shape.stream not in self._due:
-            room = router.spare_names([shape.stream], shape.kind, reserved=len(self._due)) // 2
-            if room <= 0:
+            room = self._shard.router.spare_names([shape.stream], shape.kind, reserved=len(self._due))
+            if room < names:
                 return False
             self._room = min(self._room, room) if self._due else room
-            due = router.next_due(shape.stream)
-            self._due[shape.stream] = [due.index, due.time]
-        return self._room > 0
+            self._due[shape.stream] = self._next_due(shape)
+        return True
+
+    def _next_due(self, shape: EventShape) -> list[int] | Lookout:
+        router = self._shard.router
+        if shape.kind is MATCHES and shape.stream in router.active:
+            stream = router.active.use(shape.stream)
+            # A stream that has skipped ticks takes them with its next event.
+            if stream.ticked == router.source.ticked and (lookout := stream.lookout()):
+                return lookout
+        due = router.next_due(shape.stream)
+        return [due.index, due.time]
+
+    def _is_due(self, shape: EventShape) -> bool:
+        """Counts a queued event. Returns whether it may cause a record."""
+        due = self._due[shape.stream]
+        if isinstance(due, Lookout):
+            match = self._known_shapes.match(shape)
+            return not match or due.is_due(match)
+        due[0] -= 1
+        return due[0] <= 0 or shape.time >= due[1]
 
     def _flush(self) -> None:
         """Applies the queued events as one batch."""
@@ -361,5 +382,7 @@ def _is_columns(data: Mapping[Any, Any]) -> bool:
 
     A lone `ranking` is one race.
     """
-    lists = [isinstance(v, Sized) and not isinstance(v, str | bytes | Mapping) for v in data.values()]
-    return bool(data) and all(lists) and list(data) != ["ranking"]
+    for value in data.values():
+        if isinstance(value, (str, int, bytes, Mapping)) or not isinstance(value, Sized):
+            return False
+    return bool(data) and list(data) != ["ranking"]

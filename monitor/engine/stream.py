@@ -42,6 +42,7 @@ from shiftwatch.monitor.desk.forecaster import (
 from shiftwatch.monitor.desk.league_copy import LeagueCopy, copy_of
 from shiftwatch.monitor.desk.standings import outlook_words
 from shiftwatch.monitor.engine.intake import Intake
+from shiftwatch.monitor.engine.lookout import Lookout
 from shiftwatch.monitor.engine.outline import LastChange, Outline, TickSchedule
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler
 from shiftwatch.monitor.engine.versions import Addition, Step, Versions
@@ -125,6 +126,7 @@ class Stream(Stateful):
         """Whether an open alert may have no detector to end it, as after an upgrade. The next event then ends it."""
         self._settled: Stream | None = None
         self._watchlist = Watchlist(settings.watchlist) if settings.watchlist else None
+        self._lookout: Lookout | None = None
         self.latest_time, self._settings = NO_TIME, settings
         self._name_limit = settings.name_limit(self.kind)
 
@@ -337,6 +339,17 @@ class Stream(Stateful):
         if isinstance(rater, MatchLeague):
             return list(match_forecasts(self.name, rater, self.intake.names, self.events - count))
         return list(race_forecasts(self.name, rater, self.intake.names, races))
+
+    def lookout(self) -> Lookout | None:
+        """A lookout for the next matches, if the stream is of matches and forgets no names."""
+        league = self.detectors.find(MatchLeague)
+        if not (league and league.now and self.versions) or self.expiry or self.intake.names.forgotten:
+            return None
+        if self._lookout and self._lookout.names is self.intake.names:
+            self._lookout.restart()
+        else:
+            self._lookout = Lookout(self.intake, self.versions.fixtures, league)
+        return self._lookout
 
     def league(self) -> LeagueCopy | None:
         """A copy of the league as it stands, unless it has nothing to show or its ratings have failed."""

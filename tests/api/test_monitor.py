@@ -93,8 +93,8 @@ def test_an_event_that_is_taken_for_good_is_good(shape, rows):
     for row in rows:
         for event in (dict(zip(shape.split(), own, strict=True)) for own in (["a", "b", *row[2:]], row)):
             if form := familiar.shape(event):
-                if not batch_of([event]).rejects:
-                    familiar.learn(form)
+                if not (batch := batch_of([event])).rejects:
+                    familiar.learn(form, batch)
                 else:
                     assert not familiar.knows(form), event
 
@@ -346,3 +346,29 @@ def test_a_dictionary_that_can_only_be_a_table_is_one(table):
     monitor = shiftwatch.Monitor()
     monitor.update(table)
     assert monitor.finish()[-1]["end"] == 2
+
+
+def untidy_matches(rng, count):
+    """Results with line-ups, newcomers, other spellings, late dates, corrections and a team that turns."""
+    matches = []
+    for k in range(count):
+        home, away, partner = (f"t{own}" for own in rng.choice(6 + k // 60, 3, replace=False))
+        goals = rng.poisson([4 if home == "t0" and k // 100 % 2 else 1, 4 if away == "t1" and k // 150 % 2 else 1])
+        day = k - 9 * (rng.random() < 0.1) + 80 * (k // 200)
+        match = {"id": k, "time": 10**9 + 86400 * int(day), "competition": "cup" if k % 11 == 0 else "league"}
+        match |= {"home": home.upper() if k % 13 == 0 else home, "away": [away, partner] if k % 17 == 0 else away}
+        matches.append(match | {"home_score": int(goals[0]), "away_score": int(goals[1])})
+        if k % 150 == 149:
+            matches.append(matches[-5] | {"home_score": 7})
+    return matches
+
+
+def test_single_matches_are_applied_in_batches_yet_each_record_comes_from_the_call_that_caused_it():
+    matches = untidy_matches(np.random.default_rng(0), 500)
+    prompt = shiftwatch.Monitor(false_alarm_every=100)
+    expected = [prompt.update([match]) for match in matches]
+    assert sum(record["type"] == "changepoint" for records in expected for record in records) >= 3
+    queued = shiftwatch.Monitor(false_alarm_every=100)
+    with patch.object(Router, "add", autospec=True, side_effect=Router.add) as add:
+        assert [queued.update(match) for match in matches] == expected
+    assert add.call_count < len(matches) / 5

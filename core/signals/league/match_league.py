@@ -107,7 +107,7 @@ class MatchLeague(LeagueDetector):
 
     def annotate_segment(self, segment: Segment) -> Segment:
         statistic = max(self.league_sums[ORDER]["statistic"].max(), 1.0)
-        ratio = log(statistic) / log(2 * self._limits.order)
+        ratio = log(statistic) / log(2 * self.limits.order)
         return replace(super().annotate_segment(segment), evidence_ratio=ratio)
 
     @property
@@ -159,14 +159,14 @@ class MatchLeague(LeagueDetector):
                 trace=self.trace.get("members", now, until),
                 start=now,
             )
-            count, alarm = match_update.update_ratings(played, self._tables, self._limits)
+            count, alarm = match_update.update_ratings(played, self.tables, self.limits)
             self.now += count
             return None if alarm == NO_ALARM else Alarm((self.league_sums if alarm < 0 else self.sums)[alarm], alarm)
 
         return update
 
     @property
-    def _tables(self) -> match_update.Ratings:
+    def tables(self) -> match_update.Ratings:
         return match_update.Ratings(
             teams=self.teams,
             offsets=self.offsets.table,
@@ -181,7 +181,7 @@ class MatchLeague(LeagueDetector):
         )
 
     @property
-    def _limits(self) -> match_update.Limits:
+    def limits(self) -> match_update.Limits:
         whole = self._events_per_alarm(_UNTIMED_BUDGET)
         eras = whole if self.budget.requested.events else max(whole, _UNTIMED_BUDGET)
         rest = whole / (1 - (_DRAWS_SHARE + _ORDER_SHARE) * (whole / eras if whole < eras else 1))

@@ -113,9 +113,7 @@ class LeagueTables(PeriodicSegments):
         return strengths.without(self.buffer.forgotten(strengths.teams))
 
     def _times(self, start: int, end: int) -> Ints:
-        """The times to rate events at. A late or misdated result must not make its competitors look idle."""
-        times, fronts = (self.buffer.get(name, start, end) for name in ("times", "fronts"))
-        return np.where(times == NO_TIME, times, np.maximum(times, fronts))
+        return rating_times(self.buffer.get("times", start, end), self.buffer.get("fronts", start, end))
 
     def _ranked(self, drivers: Sequence[Driver], index: int) -> tuple[Driver, ...]:
         """The drivers, with their places in their competitions' tables at an earlier index and now."""
@@ -128,3 +126,8 @@ class LeagueTables(PeriodicSegments):
             now = None if is_unsettled else self.table(competition)
             ranked += with_ranks([driver], self.table_at(index, nodes, competition), now)
         return tuple(ranked)
+
+
+def rating_times(times: Ints, fronts: Ints) -> Ints:
+    """The times to rate events at. A late or misdated result must not make its competitors look idle."""
+    return np.where(times == NO_TIME, times, np.maximum(times, fronts))

@@ -1,5 +1,6 @@
 """The watermark: how far a feed's event time has come. It is the one place where timestamps are judged."""
 
+from copy import copy
 from math import inf
 from typing import NamedTuple
 
@@ -97,11 +98,17 @@ class Watermark(Stateful):
         """The allowed lateness, in microseconds."""
         return int(self.tables.lateness[0]["allowed"])
 
-    def read(self, stamps: Ints) -> Timing:
-        """Takes the next events' timestamps, and returns its reading of each."""
-        timing = Timing.zeros(len(stamps))
+    def read(self, stamps: Ints, out: Timing | None = None) -> Timing:
+        """Takes the next events' timestamps, and returns its reading of each: in `out`, if that is given."""
+        timing = out or Timing.zeros(len(stamps))
         read(stamps, self.tables, Rules(self._min_tolerance, self._believed, self.liveness.live), self._zone, timing)
         return timing
+
+    def trial(self) -> "Watermark":
+        """Returns a copy that `read` may change."""
+        other = copy(self)
+        other.tables = Tables._make(table.copy() for table in self.tables)
+        return other
 
     def tick(self, tick: Tick) -> bool:
         """Moves the watermark of a live feed to a tick. Returns whether the tick changed any state."""
