@@ -3,6 +3,7 @@
 A LookupError or a ValueError carries a message for the user.
 """
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -133,18 +134,18 @@ class Desk:
         competition = next((own.competition for own in self.league.fixtures if own.first in sides[0] + sides[1]), None)
         return self._match(sides[0], sides[1], not neutral, context, competition) | {"neutral": neutral} | shared
 
-    def profile(self, name: str, most_points: int = _MAX_HISTORY_POINTS) -> View:
+    def profile(self, name: str) -> View:
         """One competitor, past or present: its rating, the rating's history, and its latest results."""
         name = self.search.exact(name)
         everyone = self.league.competitors
-        found = np.flatnonzero(everyone["id"] == self.forecaster.ids([name])[0])
+        found = self._places(name)
         involved = [own for own in self.league.fixtures if name in f"{own.first}\0{own.second}".split(MEMBER_SEPARATOR)]
         coming = list(map(self._fixture, involved[:_MAX_RESULTS]))
         if not len(found):
             return {"name": name, "matches": 0, "stopped": False, "history": [], "results": [], "fixtures": coming}
         row = everyone[found[0]]
         played = self.appearances_of(row)
-        history = self._history(row, played, most_points)
+        history = self._history(row, _MAX_HISTORY_POINTS)
         rank = int(np.count_nonzero(everyone["is_team"][: found[0] + 1] == row["is_team"]))
         if not row["is_active"] and history:
             row = row.copy()
@@ -155,6 +156,17 @@ class Desk:
             "results": list(map(self._result, played[::-1][:_MAX_RESULTS])),
             "fixtures": coming,
         }
+
+    def history(self, name: str, most_points: int) -> list[View] | None:
+        """The history in the profile of exactly this name, or None for someone who has not played."""
+        found = self._places(name)
+        return self._history(self.league.competitors[found[0]], most_points) if len(found) else None
+
+    @cached_property
+    def busiest(self) -> Ints:
+        """The ids of those who have played, by their number of matches."""
+        everyone = self.league.competitors
+        return everyone["id"][np.argsort(-everyone["matches"], kind="stable")].astype(np.int64)
 
     def appearances_of(self, competitor: Row) -> Table:
         keys, order = self._by_competitor
@@ -174,13 +186,16 @@ class Desk:
         sides = {side for own in self.league.fixtures for side in (own.first, own.second)}
         awaited = self.forecaster.ids(sorted({member for side in sides for member in side.split(MEMBER_SEPARATOR)}))
         newcomers = np.setdiff1d(awaited, np.append(everyone["id"], UNKNOWN))
-        busiest = everyone["id"][np.argsort(-everyone["matches"], kind="stable")]
-        return NameSearch(self.names, np.append(busiest, newcomers).astype(np.int64))
+        return NameSearch(self.names, np.append(self.busiest, newcomers).astype(np.int64))
 
     @cached_property
     def _stopped(self) -> set[int]:
         everyone = self.league.competitors
         return set(everyone["id"][~everyone["is_active"] & ~everyone["is_team"]].tolist())
+
+    def _places(self, name: str) -> Ints:
+        """The rows among the competitors that have this name. A team may share one with a starter."""
+        return np.flatnonzero(self.league.competitors["id"] == self.forecaster.ids([name])[0])
 
     def _competition(self, name: str) -> str:
         known = self.league.competitions
@@ -223,14 +238,14 @@ class Desk:
         }
         return {key: own for key, own in remarks.items() if own}
 
-    def _history(self, row: Row, played: Table, most_points: int) -> list[View]:
+    def _history(self, row: Row, most_points: int) -> list[View]:
         """The rating after each buffered result, and before those at intervals. It ends with that in today's table."""
         league = self.league
         past = league.past_ratings
         known_from = league.appearances["index"][0] if len(league.appearances) else 0
         past = past[(past["competitor"] == row["id"]) & (past["index"] < known_from) & ~row["is_team"]]
         points = [(index, league.past_times[index], rating) for index, _, rating in past.tolist()]
-        points += played[["index", "time", "rating"]].tolist()
+        points += self.appearances_of(row)[["index", "time", "rating"]].tolist()
         points = points[:: -(len(points) // most_points + 1)][::-1]
         if row["is_active"] and league.past_times:
             points.append((now := max(league.past_times), league.past_times[now], float(row["value"])))
@@ -240,8 +255,13 @@ class Desk:
         shared = {"index": int(row["index"]), "time": format_time(int(row["time"])), "rating": rounded(row["rating"])}
         if self.is_of_races:
             return shared | {"place": int(row["result"]) or None}
+        appearances = self.league.appearances
+        indices = appearances["index"]
+        match = appearances[bisect_left(indices, row["index"]) : bisect_right(indices, row["index"])]
+        opponents = [self.names[own] for own in match["competitor"][match["opponent"] != row["opponent"]]]
         return shared | {
-            "opponent": self.names[row["opponent"]],
+            "opponent": SIDE_JOINER.join(opponents),
+            "opponents": opponents,
             "result": RESULTS[row["result"]],
             "margin": None if np.isnan(row["margin"]) else float(row["margin"]),
             "p_win": rounded(row["chance"]),

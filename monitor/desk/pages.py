@@ -59,14 +59,11 @@ def for_report(desk: Desk, subjects: Iterable[str]) -> View:
     for page, own in zip(pages, competitions, strict=True):
         page |= {"competition": own, "competitions": competitions[1:]}
     listed = list(dict.fromkeys(row["name"] for page in pages for row in page["table"]))
-    everyone = desk.league.competitors
-    busiest = everyone["id"][np.argsort(-everyone["matches"], kind="stable")[:_REPORT_HISTORIES]].tolist()
+    busiest = desk.busiest[:_REPORT_HISTORIES].tolist()
     teams = (row["name"] for row in pages[0]["teams"])
     names = dict.fromkeys([*subjects, *listed[:_PAGE_ROWS], *teams, *map(desk.names.__getitem__, busiest)])
-    histories = []
-    for name in list(names)[:_REPORT_HISTORIES]:
-        with suppress(LookupError):
-            histories.append({"name": name, "history": desk.profile(name, _REPORT_POINTS)["history"]})
+    found = ((name, desk.history(name, _REPORT_POINTS)) for name in list(names)[:_REPORT_HISTORIES])
+    histories = [{"name": name, "history": history} for name, history in found if history is not None]
     return {"pages": pages, "histories": histories, "outlook": _prospects(desk, listed)}
 
 
