@@ -243,7 +243,7 @@ class KnownShapes:
 _folded = lru_cache(maxsize=_MAX_CACHED)(folded)
 
 
-def _difference(scores: list[Any]) -> Hashable:
+def _difference(scores: list[Any]) -> object:
     """The difference of two scores that are valid by themselves. Otherwise the scores, with their types."""
     if len(scores) == 2 and all(type(score) is int and 0 <= score < _MAX_SCORE for score in scores):
         return int(scores[0] - scores[1])

@@ -149,7 +149,8 @@ def _race_order(events: pa.RecordBatch, times: Ints) -> Ints:
 
     Raises InputError if a race is past the limit.
     """
-    names = pc.binary_join_element_wise(events["stream"].dictionary_decode(), events["id"].fill_null(""), "\0")
+    parts = events["stream"].dictionary_decode(), events["id"], pc.utf8_lower(events["competition"])
+    names = pc.binary_join_element_wise(*parts, "\0", null_handling="replace")
     codes = names.dictionary_encode().indices.to_numpy()
     rows = np.arange(len(events))
     codes = np.where(events["outcome"].to_numpy() == STARTER, codes, -1 - rows)

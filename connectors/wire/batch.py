@@ -49,6 +49,7 @@ SCHEMA = pa.schema(
         "season": pa.string(),
         "round": pa.float32(),
         "kept": pa.string(),
+        "is_arrival": pa.bool_(),
     }
 )
 """The columns of a batch of events.
@@ -61,6 +62,7 @@ A race has a row for each starter. `first` is the competitor, `second` its team 
 
 `first_id` and `second_id` say who a party is, where the input has ids beside names. `status` is one of `core.status`.
 `round` is a number that rises through a tournament, or NaN. `kept` has an edge's columns of --keep; see `kept.py`.
+`is_arrival` is true where `time` is only the time at which a live source got the event.
 
 `origin` and `place` locate the event in the input, as in "results.csv line" and 14. `item` numbers the events that
 share a place, from 1.

@@ -12,13 +12,15 @@ from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.core.native.state import ById, Stateful
 from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.stream.timing.watermark import Watermark
-from shiftwatch.core.stream.timing.watermark_kernel import JUMP_WITNESSES, WITNESSES
+from shiftwatch.core.stream.timing.watermark_kernel import JUMP_WITNESSES, WITNESSES, Timing
 from shiftwatch.core.units import NO_TIME
 
 NEVER = 2**62
 """An event index that no stream reaches."""
 CHECK_EDGES = 50
 """A stream of edges raises new alerts only at multiples of this count, and on ticks. So single edges can be queued."""
+_RETIMED_EVENTS = 4096
+"""The events before a corrected one from which the watermark learns again. That is about as far as it remembers."""
 
 
 class EventBuffer(Stateful):
@@ -155,7 +157,25 @@ class ContestBuffer(EventBuffer):
         self._oldest_at_load = index
 
     def replace(self, index: int, event: Mapping[str, Array] | None) -> None:
-        """Puts another version in place of an event, or removes it. It keeps its place and its time."""
+        """Puts another version in place of an event, or removes it. A version without a time keeps the earlier one."""
+        stamp = int(event["times"][0]) if event else NO_TIME
+        if not event or stamp not in (NO_TIME, self.get("stamps", index, index + 1)[0]):
+            self._retime(index, stamp if event else None)
         kept = {name: self.get(name, index, index + 1).copy() for name in self.storage.columns} if event else {}
         own = {name: column for name, column in (event or {}).items() if name in kept and name != "times"}
         self.storage.splice(index, index + 1, kept | own, NO_NAME)
+
+    def _retime(self, index: int, stamp: int | None) -> None:
+        """Judges the timestamps from `index` on again, as if that event had had this one, or had never come."""
+        start = max(index - _RETIMED_EVENTS, EventBuffer.oldest_index(self, self.end))
+        # The watermark keeps its witnesses in a ring, which must line up.
+        start = min(start + -start % WITNESSES, index)
+        stamps = self.get("stamps", start, self.end)
+        row = index - start
+        put = np.array([] if stamp is None else [stamp], np.int64)
+        old, new = self.watermark.revise(stamps, np.concatenate([stamps[:row], put, stamps[row + 1 :]]))
+        for name, was, now in zip(Timing._fields, old, new, strict=True):
+            column = self.get(name, index, self.end)
+            if len(put) and (column[0] == was[row] or name in ("times", "stamps")):
+                column[0] = now[row]
+            column[1:] = np.where(column[1:] == was[row + 1 :], now[row + len(put) :], column[1:])

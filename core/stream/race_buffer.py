@@ -17,10 +17,12 @@ BUFFERED_STARTERS = 200_000
 """The buffer holds the latest races that are within both limits."""
 _STARTER_ID_COLUMNS = ("competitors", "teams", "contexts")
 _GIVEN_COLUMNS = (*_STARTER_ID_COLUMNS, "positions", "finished")
+_RACE_COLUMNS = {"keys": np.uint64, "competitions": np.int32, "seasons": np.int32}
+"""What a race takes from its first row besides its time, with the types. Each is 0 if it is not given."""
 
 
 class RaceBuffer(ContestBuffer):
-    """The latest races. Its own column is `starts`, the index of each race's first row in `starters`.
+    """The latest races. Its columns include `starts`, the index of each race's first row in `starters`.
 
     `starters` has the columns `competitors`, `teams`, `contexts`, `positions`, `finished` and `places`, by position.
     """
@@ -42,8 +44,9 @@ class RaceBuffer(ContestBuffer):
         """
         if len(events["races"]):
             firsts = np.flatnonzero(np.diff(events["races"], prepend=-1))
-            keys = events["keys"][firsts] if "keys" in events else np.zeros(len(firsts), np.uint64)
-            super().add({"times": events["times"][firsts], "starts": self.starters.end + firsts, "keys": keys})
+            own = {name: np.zeros(len(firsts), kind) for name, kind in _RACE_COLUMNS.items()}
+            own |= {name: events[name][firsts] for name in own if name in events}
+            super().add({"times": events["times"][firsts], "starts": self.starters.end + firsts, **own})
             self.starters.append(_in_finishing_order(events))
         return {}
 
@@ -53,6 +56,10 @@ class RaceBuffer(ContestBuffer):
         self.get("starts", index + 1, self.end)[:] += (len(event["races"]) if event else 0) - (end - start)
         if not event:
             super().replace(index, None)
+            return
+        for name in ("competitions", "seasons"):
+            if name in event and event[name].any():
+                self.get(name, index, index + 1)[0] = event[name][event[name] > 0][-1]
 
     def starter_rows(self, start: int, end: int) -> dict[str, Array]:
         """A range of races, as `add` takes them."""
@@ -60,7 +67,7 @@ class RaceBuffer(ContestBuffer):
         rows = {name: self.column(name, start, end) for name in _GIVEN_COLUMNS}
         rows["races"] = np.repeat(np.arange(end - start), sizes)
         rows["times"] = np.repeat(self.get("stamps", start, end), sizes)
-        return rows | {"keys": np.repeat(self.get("keys", start, end), sizes)}
+        return rows | {name: np.repeat(self.get(name, start, end), sizes) for name in _RACE_COLUMNS}
 
     @property
     def rows(self) -> ColumnBuffer:

@@ -65,14 +65,14 @@ class Fixtures(Stateful):
     def with_id(self, match_id: str | None) -> list[Fixture]:
         return self._by_id.get(match_id, [])
 
-    def note(self, version: Fixture) -> None:
-        """Takes the latest version of a match. One that is final or void only removes its fixture."""
+    def note(self, version: Fixture) -> bool:
+        """Takes the latest version of a match. Returns whether it had a fixture. A final or void one leaves none."""
         candidates = self._by_sides.get(version.sides, []) + self.with_id(version.id)
         earlier = [fixture for fixture in candidates if fixture.is_replaced_by(version)]
         if earlier:
             self._remove(min(earlier, key=lambda own: (own.sides != version.sides, abs(own.time - version.time))))
         if version.status in (FINAL, VOID):
-            return
+            return bool(earlier)
         own = self._by_sides[version.sides] = [*self._by_sides.pop(version.sides, []), version]
         self._index(version)
         for crowded in (own, self.with_id(version.id)):
@@ -80,6 +80,7 @@ class Fixtures(Stateful):
                 self._remove(crowded[0])
         if self.count > MAX_FIXTURES:
             self._remove(next(iter(self)))
+        return bool(earlier)
 
     def after_load(self) -> None:
         self._by_id = {}

@@ -37,7 +37,7 @@ APPEARANCE = row_type(
     season=np.int16,
 )
 """A competitor in one event. `result` is an outcome or a place, `rating` is above the table's centre at the time, and
-`chance` was its forecast chance of winning."""
+`chance` was its forecast chance of winning. `opponent` is the first member of the other side."""
 CALIBRATION = row_type(count=np.int64, forecast=np.float64, happened=np.float64)
 """Sums over the forecasts of a win that lay in one tenth of the range."""
 _BINS = 10
@@ -85,9 +85,11 @@ class LeagueCopy:
         """A smaller copy, for other workers."""
         past = self.past_ratings
         indices = np.unique(past["index"])[:: -(len(past) // _MAX_SHARED_PAST_RATINGS + 1)]
+        # No event is cut in two.
+        last_dropped = self.appearances["index"][:-_MAX_SHARED_APPEARANCES].max(initial=-1)
         return replace(
             self,
-            appearances=self.appearances[-_MAX_SHARED_APPEARANCES:],
+            appearances=self.appearances[self.appearances["index"] > last_dropped],
             past_ratings=past[np.isin(past["index"], indices)],
             fixtures=self.fixtures[:_MAX_SHARED_FIXTURES],
             lacks_results=self.lacks_results or len(self.appearances) > _MAX_SHARED_APPEARANCES,
@@ -153,16 +155,16 @@ def _appearances(rater: MatchLeague | RaceLeague, seen: Appearances, centres: Fl
     rows["opponent"] = NO_NAME
     rows["result"] = seen.results
     rows["rating"] = seen.ratings - centres
+    span = rater.oldest_index, rater.now
+    for name in ("competition", "season"):
+        rows[name] = rater.buffer.get(f"{name}s", *span)[seen.indices - span[0]]
     if isinstance(rater, MatchLeague):
-        span = rater.oldest_index, rater.now
         lineups = rater.buffer.get("lineups", *span)
         matches, sides, _ = np.nonzero(lineups != NO_NAME)
         chances = rater.chances(*span)[matches]
         rows["opponent"] = lineups[matches, 1 - sides, 0]
         rows["margin"] = rater.buffer.get("margins", *span)[matches] * (1 - 2 * sides)
         rows["chance"] = np.where(sides, chances["loss"], chances["win"])
-        rows["competition"] = rater.buffer.get("competitions", *span)[matches]
-        rows["season"] = rater.buffer.get("seasons", *span)[matches]
     return rows
 
 

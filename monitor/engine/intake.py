@@ -98,7 +98,14 @@ class Intake(Stateful):
         super().load(state)
 
     def identify(self, events: pa.RecordBatch) -> pa.RecordBatch:
-        """Returns the events with each party under one name: by its id, or for competitors whatever the case."""
+        """Returns the events with each party under one name: by its id, or for competitors whatever the case.
+
+        Competitions and seasons likewise keep their first spelling.
+        """
+        for name in () if self.kind is EDGES else _LABELS:
+            if events[name].null_count < len(events):
+                spelt = _first_spellings(events[name], self.labels[name])
+                events = events.set_column(events.schema.get_field_index(name), name, spelt)
         has_ids = min(events["first_id"].null_count, events["second_id"].null_count) < len(events)
         if not has_ids and (self.kind is EDGES or not len(events)):
             return events
@@ -182,10 +189,10 @@ class Intake(Stateful):
             return admitted.only(~self._repeats(admitted, events), "duplicate") if has_ids else admitted
         ids = events["id"].take(rows)
         columns["keys"] = fingerprints(*text_buffers(ids.fill_null(""))) * ids.is_valid().to_numpy(zero_copy_only=False)
+        columns |= {f"{name}s": self._labelled(events[name].take(rows), self.labels[name]) for name in _LABELS}
         if self.kind is RACES:
             columns |= {"finished": columns["finished"] > 0, "is_final": events["status"].to_numpy()[rows] == FINAL}
             return Admitted(columns, rows, rejects, skipped)
-        columns |= {f"{name}s": self._labelled(events[name].take(rows), self.labels[name]) for name in _LABELS}
         admitted = Admitted(completed(columns), rows, rejects, skipped)
         return replace(admitted, is_repeat=self._repeats(admitted, events))
 
@@ -246,6 +253,21 @@ class Intake(Stateful):
         keys = text_buffers(pc.binary_join_element_wise(ids.cast(pa.binary()), parties.cast(pa.binary()), b""))
         is_repeat[named] = ~self.recent_ids.fresh(keys)
         return is_repeat
+
+
+def _first_spellings(texts: pa.StringArray, labels: NameTable) -> pa.StringArray:
+    """Gives each text the spelling that it has in `labels`, whatever its case. Adds those that are new."""
+    given = texts.drop_null().unique()
+    if (labels.ids(text_buffers(given), 0) != UNKNOWN).all():
+        return texts
+    known = {own.lower(): own for own in map(labels.__getitem__, range(labels.count))}
+    spellings = []
+    for text in given.to_pylist():
+        if text.lower() not in known and labels.count < _MAX_LABELS:
+            labels.ids(text_buffers(pa.array([text])), _MAX_LABELS)
+            known[text.lower()] = text
+        spellings.append(known.get(text.lower(), text))
+    return pa.array(spellings, pa.string()).take(pc.index_in(texts, given))
 
 
 def _id_columns(ids: Ids, counts: Array, kind: EventKind) -> tuple[dict[str, Array], Flags]:

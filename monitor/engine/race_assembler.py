@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain, starmap
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -36,12 +37,22 @@ class _Race:
     """A race's name, the time of its latest row, and each starter's result by the fingerprint of its name."""
 
     name: str | None
+    competition: str | None
     time: int
     results: dict[int, float] = field(default_factory=dict)
-    earlier: dict[int, float] | None = None
-    """The results with which it was closed before, if it is being corrected."""
+    teams: dict[int, int] = field(default_factory=dict)
+    """The fingerprint of each starter's team, or 0 for none. A race that an earlier version stored has no entries."""
+    number: int | None = None
+    """Its key among the closed races, if it has been closed before."""
     is_whole: bool = False
     """Whether it is given as one ranking, which leaves nobody else in it."""
+
+    def copy(self) -> "_Race":
+        return replace(self, results=dict(self.results), teams=dict(self.teams))
+
+    def has_team(self, key: int, team: int) -> bool:
+        """Whether a starter's team is nothing new. That holds too if the row gives none."""
+        return not team or team == self.teams.get(key, team)
 
     def takes(self, time: int, is_ranking: bool, key: int, result: float) -> bool:
         """Whether a row with this race's name belongs to it, and not to a later race of the same name.
@@ -64,13 +75,19 @@ class _ClosedRace:
     """A race that has been rated. Its results are seldom read again, so they are kept as arrays."""
 
     name: str
+    competition: str | None
     time: int
+    number: int
     keys: Ints
     results: Floats
+    teams: Ints
 
     @cached_property
     def race(self) -> _Race:
-        return _Race(self.name, self.time, dict(zip(self.keys.tolist(), self.results.tolist(), strict=True)))
+        keys = self.keys.tolist()
+        results = dict(zip(keys, self.results.tolist(), strict=True))
+        teams = dict(zip(keys, self.teams.tolist(), strict=False))
+        return _Race(self.name, self.competition, self.time, results, teams, self.number)
 
 
 class Closed(NamedTuple):
@@ -103,13 +120,15 @@ class RaceAssembler(Stateful):
     held: Annotated[dict[str, Array], IdColumns(("competitors", "teams", "contexts"))]
     """The columns of the open race's accepted rows."""
     _open: _Race | None
-    _closed: dict[str, _ClosedRace]
+    _closed: dict[int, _ClosedRace]
+    """The named races, numbered in the order in which they were first closed."""
     _quiet: int
 
     def __init__(self) -> None:
         self.held = {}
         self._open = None
         self._closed = {}
+        self._by_name: dict[str | None, tuple[int, ...]] = {}
         self._remembered = self._quiet = 0
 
     @property
@@ -124,44 +143,56 @@ class RaceAssembler(Stateful):
     def trial(self) -> "RaceAssembler":
         """Returns a copy that `sort` may change."""
         other = copy(self)
-        other._open = self._open and replace(self._open, results=dict(self._open.results))
+        other._open = self._open and self._open.copy()
         other._closed = dict(self._closed)
+        other._by_name = dict(self._by_name)
         return other
 
     def sort(self, events: pa.RecordBatch) -> Sorted:
         """Gives each row its race. Skips a repeated row, and one that is not final and changes nothing."""
         keys = fingerprints(*text_buffers(events["first"])).view(np.int64).tolist()
+        text, bounds = text_buffers(events["second"])
+        teams = (fingerprints(text, bounds).view(np.int64) * (np.diff(bounds) > 0)).tolist()
         positions = np.nan_to_num(numbers(events, "margin"), nan=np.inf)
         results = np.where(numbers(events, "home"), positions, -1 - positions)
         results = np.where(numbers(events, "status") == FINAL, results, _TAKEN_BACK).tolist()
-        rows = zip(events["id"].to_pylist(), events["time"].to_pylist(), events["outcome"].to_pylist(), strict=True)
+        rows = zip(
+            *(events[name].to_pylist() for name in ("id", "competition", "time", "outcome", "home")), strict=True
+        )
         races = np.full(len(events), -1)
         is_new = np.zeros(len(events), np.bool_)
         closed: list[Closed] = []
         skipped = Counter[str]()
         too_many = []
-        for row, (name, time, code) in enumerate(rows):
+        for row, (name, competition, time, code, has_finished) in enumerate(rows):
             is_ranking = code != STARTER
-            race = self._named(name, time)
+            race = self._named(name, competition, time)
             if race and not race.takes(time, is_ranking, keys[row], results[row]):
                 race = None
             known = race.results.get(keys[row], _TAKEN_BACK) if race else _TAKEN_BACK
-            if known == results[row] and not (race and is_ranking):
-                skipped["unplayed" if known == _TAKEN_BACK else "duplicate"] += code in (STARTER, LAST_RANKED)
+            if known == results[row] == _TAKEN_BACK and not (race and is_ranking):
+                skipped["unplayed" if has_finished or is_ranking else "non_starter"] += code in (STARTER, LAST_RANKED)
+                continue
+            is_known = race and known == results[row] and race.has_team(keys[row], teams[row])
+            if is_known and not is_ranking:
+                skipped["duplicate"] += 1
                 continue
             if race is None or race is not self._open or race.is_whole != is_ranking:
                 closed += [self._close(row)] if self._open else []
-                earlier = None if race is None else self._named(name, time)
-                race = _Race(name, time, earlier=earlier.results if earlier else None, is_whole=is_ranking)
-                self._open = race
-                race.results = {} if is_ranking else dict(race.earlier or {})
+                earlier = race and self._named(name, competition, time)
+                race = self._open = earlier.copy() if earlier else _Race(name, competition, time)
+                race.competition = race.competition or competition
+                race.is_whole = is_ranking
+                race.results = {} if is_ranking else race.results
             if len(race.results) == MAX_STARTERS and keys[row] not in race.results:
                 too_many.append(row)
                 continue
             race.results[keys[row]] = results[row]
+            race.teams[keys[row]] = teams[row]
             race.time = time
             races[row] = len(closed)
-            is_new[row] = not race.earlier if is_ranking else known == _TAKEN_BACK
+            earlier = self._earlier(race)
+            is_new[row] = not (earlier and earlier.results) if is_ranking else known == _TAKEN_BACK
             self._quiet = 0
             if code == LAST_RANKED:
                 closed.append(self._close(row))
@@ -190,36 +221,66 @@ class RaceAssembler(Stateful):
 
     def after_load(self) -> None:
         self._remembered = sum(len(race.results) for race in self._closed.values())
+        self._by_name = {}
+        for number, race in self._closed.items():
+            self._by_name[race.name] = (*self._by_name.get(race.name, ()), number)
 
-    def _named(self, name: str | None, time: int) -> _Race | None:
-        """The race of this name at this time, or else the latest open or closed one of this name, if any."""
-        closed = self._closed.get(_dated(name, time))
-        if self._open and self._open.name == name and (not closed or self._open.time == time):
-            return self._open
-        closed = closed or self._closed.get(name or "")
-        return closed.race if closed else None
+    def _named(self, name: str | None, competition: str | None, time: int) -> _Race | None:
+        """The race of this name at this time, or else the latest of this name. It is in no other competition."""
+        latest: _Race | _ClosedRace | None = None
+        open_race = [self._open] if self._open and self._open.name == name else []
+        numbers = reversed(self._by_name.get(name, ()))
+        closed = (self._closed[own] for own in numbers if not (self._open and own == self._open.number))
+        for race in chain[_Race | _ClosedRace](open_race, closed):
+            if competition and race.competition not in (competition, None):
+                continue
+            if race.time == time:
+                latest = race
+                break
+            latest = latest or race
+        return latest.race if isinstance(latest, _ClosedRace) else latest
+
+    def _earlier(self, race: _Race) -> _Race | None:
+        """The version with which a race was closed before."""
+        return self._closed[race.number].race if race.number is not None else None
 
     def _close(self, row: int) -> Closed:
         race, self._open = self._open, None
         assert race
         race.results = {key: result for key, result in race.results.items() if result != _TAKEN_BACK}
+        race.teams = {key: race.teams.get(key, 0) for key in race.results}
+        earlier = self._earlier(race)
+        is_same = earlier and race.results == earlier.results and all(starmap(earlier.has_team, race.teams.items()))
         if race.name:
-            key = _dated(race.name, race.time) if _dated(race.name, race.time) in self._closed else race.name
-            replaced = self._closed.pop(key, None)
-            if replaced and race.earlier is None and replaced.time != race.time:
-                # That was an earlier race of this name.
-                self._closed[_dated(race.name, replaced.time)] = replaced
-                replaced = None
-            keys = np.fromiter(race.results, np.int64)
-            results = np.fromiter(race.results.values(), np.float64)
-            self._closed[key] = _ClosedRace(race.name, race.time, keys, results)
-            self._remembered += len(race.results) - (len(replaced.results) if replaced else 0)
-            while len(self._closed) > BUFFERED_RACES or self._remembered > BUFFERED_STARTERS:
-                self._remembered -= len(self._closed.pop(next(iter(self._closed))).results)
-        revises = race.earlier is not None
-        return Closed(row, race.name, revises, race.results != race.earlier, race.is_whole, race.earlier == {})
+            self._remember(race.name, race)
+        return Closed(
+            row=row,
+            name=race.name,
+            revises=earlier is not None,
+            has_changed=not is_same,
+            is_whole=race.is_whole,
+            was_void=bool(earlier and not earlier.results),
+        )
 
-
-def _dated(name: str | None, time: int) -> str:
-    """The key of a closed race that is not the latest of its name."""
-    return f"{name}\0{time}"
+    def _remember(self, name: str, race: _Race) -> None:
+        number = race.number
+        if number is None:
+            number = next(reversed(self._closed), -1) + 1
+            self._by_name[name] = (*self._by_name.get(name, ()), number)
+        else:
+            self._remembered -= len(self._closed[number].results)
+        self._closed[number] = _ClosedRace(
+            name=name,
+            competition=race.competition,
+            time=race.time,
+            number=number,
+            keys=np.fromiter(race.results, np.int64),
+            results=np.fromiter(race.results.values(), np.float64),
+            teams=np.fromiter(race.teams.values(), np.int64),
+        )
+        self._remembered += len(race.results)
+        while len(self._closed) > BUFFERED_RACES or self._remembered > BUFFERED_STARTERS:
+            oldest = self._closed.pop(next(iter(self._closed)))
+            self._remembered -= len(oldest.results)
+            if later := self._by_name.pop(oldest.name)[1:]:
+                self._by_name[oldest.name] = later

@@ -265,7 +265,7 @@ class Stream(Stateful):
                 events[part], self.intake, detectors.contests, earliest, limit, activity
             )
             yield from (self._take(step, part) for step in steps)
-            self.versions.note_fixtures(len(events))
+            admitted = self.versions.settled(admitted, len(events))
             last = Added(part, [], IngestResult(), admitted.rows[:0])
         else:
             admitted = self.intake.admit(events[part], limit, activity)

@@ -20,6 +20,7 @@ from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.status import FINAL, UNSCORED, VOID
 from shiftwatch.core.stream.event_buffer import ContestBuffer
 from shiftwatch.core.stream.race_buffer import RaceBuffer
+from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.desk.fixtures import Fixture, Fixtures
 from shiftwatch.monitor.engine.intake import Admitted, Intake
 from shiftwatch.monitor.engine.race_assembler import Closed, RaceAssembler
@@ -27,7 +28,7 @@ from shiftwatch.monitor.engine.race_assembler import Closed, RaceAssembler
 Columns = Mapping[str, Array]
 _MAX_TAKEN_BACK = 10_000
 _LABELS = ("competitions", "seasons")
-_CONTENT = ("keys", "lineups", "outcomes", "margins", "home", "contexts", *_LABELS)
+_CONTENT = ("keys", "lineups", "outcomes", "margins", "home", "contexts", "stamps", *_LABELS)
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,12 @@ Step = Addition | Correction
 
 @dataclass(frozen=True)
 class _Version:
-    """What one row says of a match. It does not depend on which side the row has first. A label of 0 is not given."""
+    """What one row says of a match, whichever side it has first. A label of 0 is not given, and nor is `NO_TIME`."""
 
     key: int
     sides: list[frozenset[int]]
     result: tuple[Any, ...]
+    time: int
     labels: dict[str, int]
 
     def has_sides_of(self, earlier: "_Version", buffer: ContestBuffer) -> bool:
@@ -71,8 +73,9 @@ class _Version:
         return len(seasons) < 2 and (not any(self.sides) or self.has_sides_of(earlier, buffer))
 
     def over(self, earlier: "_Version") -> "_Version":
-        """This version, with the earlier one's labels where it has none."""
-        return replace(self, labels={name: label or earlier.labels[name] for name, label in self.labels.items()})
+        """This version, with the earlier one's time and labels where it has none."""
+        labels = {name: label or earlier.labels[name] for name, label in self.labels.items()}
+        return replace(self, time=earlier.time if self.time == NO_TIME else self.time, labels=labels)
 
     def corrects(self, earlier: "_Version", buffer: ContestBuffer) -> bool:
         """Whether it says something else. A match of someone who has been forgotten stays as it is."""
@@ -96,6 +99,10 @@ class Versions(Stateful):
         self.races = RaceAssembler() if kind is RACES else None
         self._taken_back = deque(maxlen=_MAX_TAKEN_BACK)
         self._unnoted: deque[tuple[int, dict[str, Any]]] = deque()
+        self._replacing: set[int] = set()
+        """The rows of the last batch that have replaced or removed a fixture."""
+        self._unplayed: set[int] = set()
+        """Those that are void, and take back no result."""
 
     def after_load(self) -> None:
         self._taken_back = deque(self._taken_back, _MAX_TAKEN_BACK)
@@ -114,6 +121,7 @@ class Versions(Stateful):
         No event before the index `earliest` is corrected.
         """
         events = intake.identify(events)
+        self._replacing.clear()
         if self.races:
             admitted, rows, closed = intake.admit_starters(self.races, events, limit, activity)
             return admitted, _race_steps(rows, closed, cast(RaceBuffer, buffer), earliest)
@@ -124,7 +132,8 @@ class Versions(Stateful):
         if self.fixtures.count or (statuses != FINAL).any():
             versions = events.take(admitted.rows).select(list(Fixture.__annotations__)).to_pylist()
             self._unnoted = deque(zip(admitted.rows.tolist(), versions, strict=True))
-        is_new, corrections, is_played = self._match_versions(admitted, statuses, buffer, earliest)
+        is_arrival = np.asarray(events["is_arrival"].fill_null(False))[admitted.rows]
+        is_new, corrections, is_played = self._match_versions(admitted, statuses, is_arrival, buffer, earliest)
         if is_played.any():
             played = set(admitted.rows[is_played].tolist())
             self._unnoted = deque(entry for entry in self._unnoted if entry[0] not in played)
@@ -134,6 +143,7 @@ class Versions(Stateful):
         reasons = reasons.astype(object)
         for k, correction in corrections:
             reasons[k] = "correction" if correction.columns else "taken_back"
+        self._unplayed = set(admitted.rows[reasons == "unplayed"].tolist())
         new = replace(admitted.only(is_new, "duplicate"), skipped=admitted.skipped + Counter(reasons[~is_new]))
         return new, _match_steps(new, np.cumsum(is_new), corrections)
 
@@ -158,9 +168,16 @@ class Versions(Stateful):
     def note_fixtures(self, end: int) -> None:
         """Brings the fixtures up to this row of the batch that was last sorted."""
         while self._unnoted and self._unnoted[0][0] < end:
-            version = self._unnoted.popleft()[1]
+            row, version = self._unnoted.popleft()
             version["home"] = bool(version["home"])
-            self.fixtures.note(Fixture(**version))
+            if self.fixtures.note(Fixture(**version)):
+                self._replacing.add(row)
+
+    def settled(self, admitted: Admitted, rows: int) -> Admitted:
+        """Notes the last fixtures of a batch with this number of rows. One that was voided counts as taken back."""
+        self.note_fixtures(rows)
+        count = len(self._replacing & self._unplayed)
+        return replace(admitted, skipped=admitted.skipped - Counter(unplayed=count) + Counter(taken_back=count))
 
     def close_race(self, buffer: ContestBuffer, earliest: int) -> Iterator[Step]:
         """The step for the open race, if there is one."""
@@ -170,7 +187,7 @@ class Versions(Stateful):
         return _race_steps(rows, [closed], cast(RaceBuffer, buffer), earliest)
 
     def _match_versions(
-        self, admitted: Admitted, statuses: Array, buffer: ContestBuffer, earliest: int
+        self, admitted: Admitted, statuses: Array, is_arrival: Flags, buffer: ContestBuffer, earliest: int
     ) -> tuple[Flags, list[tuple[int, Correction]], Flags]:
         """Returns which admitted matches are new, the corrections by their numbers, and which fixtures are played."""
         columns = admitted.columns
@@ -192,7 +209,7 @@ class Versions(Stateful):
         added = 0
         removed: list[int] = []
         corrections = []
-        for k, version in _versions(columns, keys_in_doubt):
+        for k, version in _versions(columns | {"stamps": columns["times"]}, keys_in_doubt):
             own = latest[version.key]
             next_place = int(places[k]) + added
             earlier = [place for place, other in own.items() if version.is_of(other, buffer)]
@@ -206,6 +223,8 @@ class Versions(Stateful):
             elif statuses[k] == UNSCORED:
                 is_played[k] = bool(earlier)
                 continue
+            # When a later version arrived says nothing of when the match was played.
+            version = replace(version, time=NO_TIME) if is_arrival[k] else version
             for place in earlier[-1:] if any(version.sides) else earlier:
                 index = place - bisect_left(removed, place)
                 if index < next_place - len(removed) - buffer.lookback:
@@ -219,6 +238,7 @@ class Versions(Stateful):
                     own[place] = version.over(own[place])
                     changed = {name: column[k : k + 1] for name, column in columns.items()}
                     changed |= {name: np.array([own[place].labels[name]], np.int32) for name in _LABELS}
+                    changed["times"] = np.array([version.time])
                     corrections.append((k, Correction(int(admitted.rows[k]), index, changed)))
         return is_new, corrections, is_played
 
@@ -243,11 +263,11 @@ def _versions(columns: Columns, keys: Array) -> Iterator[tuple[int, _Version]]:
     """Yields each match that has one of these keys, with its number."""
     rows = np.flatnonzero(np.isin(columns["keys"], keys))
     values = (columns[name][rows].tolist() for name in _CONTENT)
-    for k, key, lineups, outcome, margin, home, context, *labels in zip(rows.tolist(), *values, strict=True):
+    for k, key, lineups, outcome, margin, home, context, time, *labels in zip(rows.tolist(), *values, strict=True):
         sides = [frozenset(side) - {NO_NAME} for side in lineups]
         sign = 1 if min(sides[0], default=0) < min(sides[1], default=0) else -1
         result = sign * outcome, None if margin != margin else sign * margin, sign * home, context
-        yield k, _Version(key, sides[::sign], result, dict(zip(_LABELS, labels, strict=True)))
+        yield k, _Version(key, sides[::sign], result, time, dict(zip(_LABELS, labels, strict=True)))
 
 
 def _match_steps(new: Admitted, new_so_far: Ints, corrections: list[tuple[int, Correction]]) -> Iterator[Step]:
@@ -279,9 +299,11 @@ def _race_correction(rows: Columns, race: Closed, buffer: RaceBuffer, earliest: 
     earliest = max(earliest, buffer.oldest_index(buffer.end))
     keys = buffer.get("keys", earliest, buffer.end) if earliest < buffer.end else np.zeros(0, np.uint64)
     found = np.flatnonzero(keys == rows["keys"][0])
+    if len(found) and (competition := rows["competitions"][0]):
+        found = found[np.isin(buffer.get("competitions", earliest, buffer.end)[found], (0, competition))]
     index = None
     if len(found) and not race.was_void:
-        # Races of one name are told apart by their times.
+        # Races of one name are also told apart by their times.
         same = found[buffer.get("stamps", earliest, buffer.end)[found] == rows["times"][0]]
         index = earliest + int(same[-1] if len(same) else found[-1])
     if index is not None and not race.is_whole:

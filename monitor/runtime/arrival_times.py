@@ -54,6 +54,9 @@ class ArrivalTimes:
         arrivals += _ranks_among_equal(arrivals) * (kind_codes(events) == EDGES.code)
         times[rows[is_live]] = arrivals[is_live]
         batch.events = batch.events.set_column(SCHEMA.get_field_index("time"), "time", pa.array(times))
+        is_arrival = np.zeros(len(times), np.bool_)
+        is_arrival[rows[is_live]] = True
+        batch.events = batch.events.set_column(SCHEMA.get_field_index("is_arrival"), "is_arrival", pa.array(is_arrival))
         if not is_live.all():
             batch.doubts.append(_BULK_LOAD)
 

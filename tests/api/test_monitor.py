@@ -352,8 +352,9 @@ def untidy_matches(rng, count):
     """Results with line-ups, newcomers, other spellings, late dates, corrections and a team that turns."""
     matches = []
     for k in range(count):
-        home, away, partner = (f"t{own}" for own in rng.choice(6 + k // 60, 3, replace=False))
-        goals = rng.poisson([4 if home == "t0" and k // 100 % 2 else 1, 4 if away == "t1" and k // 150 % 2 else 1])
+        home, away, partner = (f"t{own}" for own in rng.choice(5 + k // 100, 3, replace=False))
+        is_strong = [name == f"t{k // 80 % 3}" for name in (home, away)]
+        goals = rng.poisson(np.where(is_strong, 5, 1))
         day = k - 9 * (rng.random() < 0.1) + 80 * (k // 200)
         match = {"id": k, "time": 10**9 + 86400 * int(day), "competition": "cup" if k % 11 == 0 else "league"}
         match |= {"home": home.upper() if k % 13 == 0 else home, "away": [away, partner] if k % 17 == 0 else away}
@@ -364,7 +365,7 @@ def untidy_matches(rng, count):
 
 
 def test_single_matches_are_applied_in_batches_yet_each_record_comes_from_the_call_that_caused_it():
-    matches = untidy_matches(np.random.default_rng(0), 500)
+    matches = untidy_matches(np.random.default_rng(0), 400)
     prompt = shiftwatch.Monitor(false_alarm_every=100)
     expected = [prompt.update([match]) for match in matches]
     assert sum(record["type"] == "changepoint" for records in expected for record in records) >= 3

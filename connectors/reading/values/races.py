@@ -26,7 +26,7 @@ from shiftwatch.connectors.wire.batch import LAST_RANKED, RANKED, STARTER
 from shiftwatch.connectors.wire.events import ABSENT, NOT_TEXT, Reading, parsed_flag
 from shiftwatch.core.event_kind import MAX_STARTERS
 from shiftwatch.core.native.arrays import Array, Ints
-from shiftwatch.core.status import FINAL
+from shiftwatch.core.status import FINAL, VOID
 
 _POSITION = re.compile(r"(?:[tp=]-?)? ?(\d{1,7}(?:[.,]\d{1,6})?)(?:\.|st|nd|rd|th)? ?[t=]?")
 """Matches a position such as 3, 3rd, P3, or T3 and 3= for a tie."""
@@ -54,14 +54,15 @@ def starters_of(checker: RowChecker, reading: Reading, shared: Mapping[str, Any]
 
 def _starters(checker: RowChecker, reading: Reading, operations: Array) -> dict[str, Any]:
     skip_placeholders(checker, checker.text("competitor"), reading)
-    for field in ("position", "status"):
-        checker.skip(checker.numbers(field, is_non_starter, None) == 1, "non_starter")
+    # A non-starter is void, since it may correct an earlier row.
+    has_started = np.all([checker.numbers(field, is_non_starter, None) != 1 for field in ("position", "status")], 0)
     names = names_of(checker, "competitor", reading)
     teams = names_of(checker, "team", reading, optional=True) if "team" in checker.fields else pa.repeat("", len(names))
-    positions = checker.numbers("position", position, "invalid_result")
+    positions = checker.numbers("position", position, "invalid_result", among=has_started)
     statuses = checker.numbers("status", lambda text: starter_status(text)[0], None)
-    statuses = np.where(operations == FINAL, statuses, operations)
+    statuses = np.where(has_started, np.where(operations == FINAL, statuses, operations), VOID)
     is_finisher = checker.numbers("status", lambda text: starter_status(text)[1] is True, None) != 0
+    is_finisher &= has_started
     is_finisher &= checker.numbers("finished", parsed_flag, None) != 0
     is_unknown = checker.numbers("status", lambda text: starter_status(text)[1] is None, None) == 1
     # There are hundreds of reasons for not finishing, but a winner has none.

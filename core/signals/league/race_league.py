@@ -128,6 +128,12 @@ class RaceLeague(LeagueDetector):
     def _ratings(self, competitors: Ints) -> tuple[Floats, Floats]:
         return self.competitors["rating"][competitors], self.competitors["error"][competitors]
 
+    def _competitions_of(self, competitors: Ints) -> Ints:
+        """That of each one's last race."""
+        oldest = self.oldest_index
+        rows = self.competitors["last"][competitors] - oldest
+        return np.where(rows >= 0, self.buffer.get("competitions", oldest, self.now)[np.maximum(rows, 0)], 0)
+
     def _batch(self, start: int, end: int) -> race_update.RaceBatch:
         """Gathers a range of races for the inner loop, and makes room for their names."""
         competitors, teams, contexts, places, finished = (
@@ -171,7 +177,9 @@ class RaceLeague(LeagueDetector):
             return None
         counts = (ResultCounts(self.now - position.index, 0, 0, 0, 0),)
         finding = Finding(position, 0.0, ("strengths",), drivers, results=counts, subject=drivers[0])
-        change = self._change(finding, alarm, Fit(strengths=self.table_at(position.index)), Fit(strengths=self.table()))
+        competition = int(self.buffer.get("competitions", self.now - 1, self.now)[0])
+        before = Fit(strengths=self.table_at(position.index, competition=competition))
+        change = self._change(finding, alarm, before, Fit(strengths=self.table(competition)))
         for driver in drivers:
             of_team = getattr(driver.run, "is_team", False)
             turns.reset(own := (self.team_sums if of_team else self.sums)[driver.node])

@@ -46,6 +46,10 @@ class LeagueTables(PeriodicSegments):
     def _ratings(self, competitors: Ints) -> tuple[Floats, Floats]:
         """These competitors' ratings in log-odds, and their standard errors."""
 
+    @abstractmethod
+    def _competitions_of(self, competitors: Ints) -> Ints:
+        """The competition in which each is ranked, or 0."""
+
     @property
     def oldest_index(self) -> int:
         return max(self.buffer.oldest_index(self.now), self.first_index)
@@ -91,10 +95,6 @@ class LeagueTables(PeriodicSegments):
     def _max_idle(self) -> int:
         """The number of events for which a typical competitor may be idle before it counts as having stopped."""
         return table.max_idle_events(self.gap, max(self.pace.shortest / 4, 1))
-
-    def _competitions_of(self, competitors: Ints) -> Ints:
-        """The competition in which each is ranked, or 0."""
-        return np.zeros(len(competitors), np.int64)
 
     def _season_start(self, now: int) -> int:
         """The index of the first event after the stream's last long break, if that was recent enough to matter."""

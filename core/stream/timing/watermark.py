@@ -47,6 +47,13 @@ class Silence(NamedTuple):
     """The mean time between the events before it."""
 
 
+def _new_tables() -> Tables:
+    tables = Tables(*(np.zeros(1, row) for row in _ROW_TYPES))
+    for name in ("front", "mark", "ticked", "previous", "dated", "dates", "first_front", "peak", "last_closed"):
+        tables.position[name] = NO_TIME
+    return tables
+
+
 class Watermark(Stateful):
     """Follows a feed's event time, unmoved by a minority of wrong timestamps.
 
@@ -62,9 +69,7 @@ class Watermark(Stateful):
         """At least the first `believed` events keep their own timestamps as dates."""
         self._min_tolerance, self._believed = kind.min_tolerance, max(believed, JUMP_WITNESSES)
         self._zone, self.liveness = zone or Zone.utc(), Liveness()
-        self.tables = Tables(*(np.zeros(1, row) for row in _ROW_TYPES))
-        for name in ("front", "mark", "ticked", "previous", "dated", "dates", "first_front", "peak", "last_closed"):
-            self.tables.position[name] = NO_TIME
+        self.tables = _new_tables()
 
     @property
     def front(self) -> int:
@@ -109,6 +114,22 @@ class Watermark(Stateful):
         other = copy(self)
         other.tables = Tables._make(table.copy() for table in self.tables)
         return other
+
+    def revise(self, old: Ints, new: Ints) -> tuple[Timing, Timing]:
+        """Puts other timestamps in place of the last ones that were read. Returns a fresh reading of each.
+
+        What ticks or earlier events have decided stays: only where a fresh reading agrees with this one, it changes.
+        """
+        before, after = copy(self), copy(self)
+        before.tables = _new_tables()
+        after.tables = _new_tables()
+        readings = before.read(old), after.read(new)
+        at, was, now = (own.tables.position for own in (self, before, after))
+        if np.array_equal(at["recent"], was["recent"]):
+            at["kept"] += now["kept"] - was["kept"]
+            for name in ("front", "mark", "previous", "dated", "recent", "dates", "peak"):
+                at[name] = np.where(at[name] == was[name], now[name], at[name])
+        return readings
 
     def tick(self, tick: Tick) -> bool:
         """Moves the watermark of a live feed to a tick. Returns whether the tick changed any state."""

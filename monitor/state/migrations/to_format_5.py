@@ -178,17 +178,18 @@ def _alert_log(log: State) -> State:
 
 def _races(old: State) -> State:
     """Format 4 had the results of all the races in two arrays."""
-    races = []
+    races: list[State] = []
     start = 0
     for name, time, count in old["races"]:
         rows = slice(start, start + count)
-        races.append({"name": name, "time": time, "keys": old["keys"][rows], "results": old["results"][rows]})
+        race = {"name": name, "competition": None, "time": time, "number": len(races), "teams": np.zeros(0, np.int64)}
+        races.append(race | {"keys": old["keys"][rows], "results": old["results"][rows]})
         start += count
     open_race = races.pop() if old["open"] else None
     if open_race:
         open_race["results"] = list(zip(open_race.pop("keys").tolist(), open_race["results"].tolist(), strict=True))
-        open_race |= {"earlier": None, "is_whole": False}
-    closed = [(race["name"], race) for race in races]
+        open_race |= {"teams": [], "number": None, "is_whole": False}
+    closed = list(enumerate(races))
     return {"held": old["held"], "open": open_race, "closed": closed, "quiet": old["quiet"]}
 
 

@@ -119,7 +119,11 @@ def _match_buffer(columns: State, recent_ids: State) -> None:
         ids = [text[start : end - _PAIR_BYTES].tobytes() for start, end in pairwise(bounds.tolist())]
         keys |= zip(fingerprints(text, bounds).tolist(), _fingerprints(ids).tolist(), strict=True)
     columns["keys"] = np.array([keys.get(key, 0) for key in columns["keys"].tolist()], np.uint64)
-    columns |= {name: np.zeros(len(columns["keys"]), np.int32) for name in ("competitions", "seasons")}
+    columns |= _no_labels(len(columns["keys"]))
+
+
+def _no_labels(count: int) -> State:
+    return {name: np.zeros(count, np.int32) for name in ("competitions", "seasons")}
 
 
 def _race_buffer(buffer: State, races: State) -> None:
@@ -129,20 +133,22 @@ def _race_buffer(buffer: State, races: State) -> None:
         name = (races["open"] or {}).get("name")
         held["keys"] = np.repeat(_fingerprints([name.encode()]) if name else np.uint64(0), len(held["races"]))
         held["is_final"] = np.ones(len(held["races"]), np.bool_)
+        held |= _no_labels(len(held["races"]))
     columns = buffer["storage"]["columns"]
     if not columns:
         return
     starters = buffer["starters"]["columns"]
     starters["positions"] = starters["places"].astype(np.float32)
     columns["keys"] = np.zeros(len(columns["starts"]), np.uint64)
+    columns |= _no_labels(len(columns["starts"]))
     sizes = np.diff(columns["starts"], append=buffer["starters"]["end"])
     index = len(sizes)
-    for name, race in reversed(races["closed"]):
+    for _, race in reversed(races["closed"]):
         index -= 1
         while index >= 0 and (columns["stamps"][index], sizes[index]) != (race["time"], len(race["keys"])):
             index -= 1
         if index >= 0:
-            columns["keys"][index] = _fingerprints([name.encode()])[0]
+            columns["keys"][index] = _fingerprints([race["name"].encode()])[0]
 
 
 def _fingerprints(texts: list[bytes]) -> Array:

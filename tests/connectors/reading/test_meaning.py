@@ -7,6 +7,7 @@ import pytest
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.wire.times import format_time
+from shiftwatch.core.status import FINAL
 from tests.support.monitor import batch_of, finals, json_lines, read, told
 
 GAMES = "home,away,hg,ag"
@@ -101,7 +102,7 @@ def test_a_result_that_the_scores_do_not_explain_has_no_margin():
 
 def starters(content):
     events = read(content.replace(" | ", "\n")).events
-    return " ".join(f"{row['id']}:{row['first']}" for row in events.to_pylist())
+    return " ".join(f"{row['id']}:{row['first']}" for row in events.to_pylist() if row["status"] == FINAL)
 
 
 def test_races_go_by_season_and_stay_whole_and_have_no_non_starters():

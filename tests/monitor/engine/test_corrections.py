@@ -1,12 +1,15 @@
 import json
+import pickle
 from itertools import pairwise
 
 import numpy as np
 import pytest
 
 import shiftwatch
+from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.stream.match_buffer import MatchBuffer
-from shiftwatch.core.units import DAY_SECONDS
+from shiftwatch.core.units import DAY_SECONDS, SECOND
+from shiftwatch.monitor.runtime.arrival_times import ArrivalTimes
 from tests.support.commands import Monitor, lines, run, written
 from tests.support.monitor import batch_of, records_of, shard, texts
 
@@ -204,3 +207,87 @@ def test_a_result_that_is_sent_again_after_its_team_was_forgotten_counts_once():
 def test_in_a_file_a_result_wins_over_its_fixture_though_it_is_dated_earlier():
     rows = [match(status="scheduled", time="2024-08-20 15:00"), match("1-0", status="final", time="2024-08-18")]
     assert shiftwatch.fit(written([json.dumps(row).encode() for row in rows]))["events"] == 1
+
+
+@pytest.mark.parametrize(("count", "days"), [(5, 100), (200, 100), (200, -100)])
+def test_a_date_is_corrected(count, days):
+    final = list(league(np.random.default_rng(0), count))
+    wrong = final[-3] | {"time": final[-3]["time"] + days * DAY_SECONDS}
+    later = list(league(np.random.default_rng(1), 20, first_day=count))
+    feed = [*final[:-3], wrong, *final[-2:], final[-3], *later]
+    assert findings(records_of(feed)) == findings(records_of([*final, *later]))
+
+
+def test_a_version_without_a_time_of_its_own_keeps_the_date():
+    state = shard()
+    times = ArrivalTimes()
+    for day, score in enumerate(["1-0", "1-0", "0-1"]):
+        batch = batch_of([match(score)])
+        batch.arrivals = np.array([(START + day * DAY_SECONDS) * SECOND])
+        times.fill(batch, {})
+        state.apply(batch, dead_letters=False)
+    state.finish()
+    last = json.loads(texts(state)[-1])
+    assert (last["start_time"], last["corrections"]) == (format_time(START * SECOND), 1)
+
+
+@pytest.mark.parametrize("place", [100, 196])
+def test_a_void_result_leaves_no_trace_in_how_late_ones_are_dated(place):
+    rng = np.random.default_rng(0)
+    final = [own | {"time": own["time"] - 30 * DAY_SECONDS * (k % 9 == 0)} for k, own in enumerate(league(rng, 220))]
+    stray = final[place] | {"id": 1, "time": final[place]["time"] - 60 * DAY_SECONDS}
+    feed = [*final[:place], stray, *final[place:197], stray | {"status": "void"}, *final[197:]]
+    assert findings(records_of(feed)) == findings(records_of(final))
+
+
+def test_a_fixture_that_is_voided_counts_as_taken_back():
+    feed = [match(status="scheduled"), match(status="void"), match(status="void", id=2)]
+    receipt = shard().apply(batch_of(feed), dead_letters=False).receipt
+    assert receipt.skipped == {"fixture": 1, "taken_back": 1, "unplayed": 1}
+
+
+def test_a_competition_keeps_its_first_spelling():
+    monitor = shiftwatch.Monitor()
+    monitor.update(match("1-0", competition="Serie A"))
+    monitor.update([match("1-0", id=2, home="c", competition="SERIE A"), match(id=3, away="d", competition="serie a")])
+    assert {row["name"] for row in monitor.ratings(competition="serie a")} == {"a", "b", "c"}
+    assert [row["competition"] for row in monitor.fixtures(competition="Serie A")] == ["Serie A"]
+
+
+def starters(race, order, **more):
+    shared = {"event": f"race {race}", "time": START + 7 * race * DAY_SECONDS} | more
+    return [
+        shared | {"competitor": name, "position": place, "team": f"car {name}"} for place, name in enumerate(order, 1)
+    ]
+
+
+@pytest.mark.parametrize("race", [1, 2], ids=["closed", "open"])
+@pytest.mark.parametrize("change", [{"team": "car a"}, {"position": "DNS"}, {"status": "Did not start"}], ids=str)
+def test_a_starter_is_corrected(change, race):
+    first = [row for number in range(3) for row in starters(number, "abcd")]
+    row = 4 * race + 3
+    final = [*first[:row], first[row] | change, *first[row + 1 :]]
+    found = findings(records_of([*first, final[row]]))
+    assert found == findings(records_of(final))
+    assert found != findings(records_of(first))
+
+
+def test_races_of_one_name_and_time_in_two_competitions_are_two():
+    upper = starters(0, "abc", competition="F1")
+    lower = starters(0, "xyz", competition="F2")
+    monitor = shiftwatch.Monitor()
+    monitor.update([*upper, *lower, *starters(1, "cba", competition="F1")])
+    monitor = pickle.loads(pickle.dumps(monitor))
+    monitor.update(starters(0, "cba", competition="f1"))
+    assert monitor.finish()[-1]["end"] == 3
+    tables = ["".join(row["name"] for row in monitor.ratings(competition=name)) for name in ("F1", "F2")]
+    assert tables == ["cba", "xyz"]
+    mixed = written([json.dumps(row).encode() for pair in zip(upper, lower, strict=True) for row in pair])
+    assert shiftwatch.fit(mixed)["events"] == 2
+
+
+def test_a_profile_names_the_whole_of_an_opposing_line_up():
+    monitor = shiftwatch.Monitor()
+    monitor.update([match("1-0", home=["a", "b"], away=["c", "d"]), match("1-0", id=2, home="e", away="b")])
+    assert [row["opponents"] for row in monitor.profile("b")["results"]] == [["e"], ["c", "d"]]
+    assert monitor.profile("d")["results"][0]["opponent"] == "a/b"
