@@ -1,5 +1,6 @@
 """Runs work in background threads."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -30,4 +31,6 @@ def prefetched(items: Iterator[Result]) -> Iterator[Result]:
             upcoming = in_background(lambda: next(items, None), "decoder")
             yield item
     finally:
-        upcoming.exception()
+        # The producer must not outlive its input. At the interpreter's exit its thread is gone, and would never answer.
+        if not sys.is_finalizing():
+            upcoming.exception()

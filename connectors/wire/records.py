@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, NotRequired
 
+from pydantic_core import from_json
 from typing_extensions import TypedDict
 
 from shiftwatch.core.alert_kind import AlertKind, Severity
@@ -282,7 +283,7 @@ def parse_head(text: str) -> Any:
     head = text if cut < 0 else text[:cut] + "}"
     start = head.find(', "before": {')
     end = head.find(', "drivers": [', start)
-    return json.loads(head[:start] + head[end:] if 0 < start < end else head)
+    return from_json(head[:start] + head[end:] if 0 < start < end else head, cache_strings="keys")
 
 
 def identifier(*content: object) -> str:

@@ -11,6 +11,7 @@ from shiftwatch.core.episodes.outputs import Rarity, Verdict
 from shiftwatch.core.episodes.readings import Counts, Reading
 from shiftwatch.core.episodes.rules import Claim, wait
 from shiftwatch.core.episodes.tally import Selection, Tally
+from shiftwatch.core.native.arrays import is_among
 from shiftwatch.core.results import Driver
 from shiftwatch.core.stream.edge_buffer import COLUMNS
 from shiftwatch.core.stream.event_buffer import CHECK_EDGES, NEVER, EventBuffer
@@ -72,7 +73,7 @@ class Episode:
     @property
     def among(self) -> int:
         """The number of the stream's events while it lasted."""
-        return max(self.counts.end.index - self.start.index, self.counts.events, 1)
+        return max(self.counts.end.index - self.reading.start.index, self.counts.events, 1)
 
     @property
     def excess(self) -> float:
@@ -81,11 +82,12 @@ class Episode:
     @property
     def deadline(self) -> int:
         """The time at which it will have ended, unless it is unusual again by then."""
+        start = self.reading.time
         end = self.counts.end.time
         pause = self.reading.pause.time
-        if pause == NEVER or NO_TIME in (end, self.start.time):
+        if pause == NEVER or start is None or NO_TIME in (start, end):
             return NEVER
-        return end + int(wait(float(pause), float(max(end - self.start.time, 0))))
+        return end + int(wait(float(pause), float(max(end - start, 0))))
 
     def is_about(self, detector: str, reading: Reading) -> bool:
         return (self.detector, self.reading.name, self.reading.account) == (detector, reading.name, reading.account)
@@ -101,7 +103,7 @@ class Episode:
         """The event count of its next review. A long episode has fewer, but no edge leaves the buffer uncounted."""
         gap = buffer.lookback // 8
         if self.is_share:
-            gap = min(max(self.reading.pause.events // 2, (self.reviewed - self.start.index) // 16, 1), gap)
+            gap = min(max(self.reading.pause.events // 2, (self.reviewed - self.reading.start.index) // 16, 1), gap)
         due = self.reviewed + gap
         return due + -due % CHECK_EDGES
 
@@ -127,7 +129,7 @@ class Episode:
             if reading.account:
                 return np.asarray(buffer.get(COLUMNS[reading.account.role][0], start, end) == reading.account.node)
             if reading.membership:
-                return np.isin(buffer.get("first", start, end), reading.membership.members)
+                return is_among(buffer.get("first", start, end), reading.membership.members)
             return np.ones(end - start, np.bool_)
 
         return select

@@ -93,6 +93,10 @@ INHIBITIONS = (
 )
 
 
+def inhibiting_kinds(target: AlertKind) -> set[AlertKind]:
+    return {source for row in INHIBITIONS if target in row.targets for source in row.sources}
+
+
 def inhibits(pair: Pair) -> bool:
     return any(
         pair.source.kind in row.sources and pair.target.kind in row.targets and row.matches(pair) for row in INHIBITIONS

@@ -75,13 +75,17 @@ class Tally:
     targets: Participants = field(default_factory=Participants)
     samples: Annotated[Table, SAMPLE] = field(default_factory=lambda: np.zeros(0, SAMPLE))
 
-    def keep_up(self, buffer: EventBuffer, select: Selection, now: int) -> None:
-        """Summarises the oldest quarter of the buffer. Call it at least once in every eighth of the buffer."""
+    def keep_up(self, buffer: EventBuffer, select: Selection, now: int, with_participants: bool) -> None:
+        """Summarises the oldest quarter of the buffer. Call it at least once in every eighth of the buffer.
+
+        A group's detector counts its participants itself.
+        """
         until = now - buffer.lookback * 3 // 4
         if until - self.until < buffer.lookback // 16:
             return
-        self.sources = self.participants("source", buffer, select, until).bounded()
-        self.targets = self.participants("target", buffer, select, until).bounded()
+        if with_participants:
+            self.sources = self.participants("source", buffer, select, until).bounded()
+            self.targets = self.participants("target", buffer, select, until).bounded()
         samples = np.concatenate([self.samples[:-1], self._sampled(buffer, select, until, now)])
         self.samples = self._thinned(samples, 4 * CHART_POINTS)
         self.until = until

@@ -15,7 +15,7 @@ from shiftwatch.core.episodes.changes import change_alert, kind_of_change
 from shiftwatch.core.episodes.description import Description
 from shiftwatch.core.episodes.entry import Entry
 from shiftwatch.core.episodes.episode import Episode
-from shiftwatch.core.episodes.inhibitions import Pair, inhibits
+from shiftwatch.core.episodes.inhibitions import Pair, inhibiting_kinds, inhibits
 from shiftwatch.core.episodes.interface import Detector
 from shiftwatch.core.episodes.outputs import Alert, Verdict
 from shiftwatch.core.episodes.rarity import RarityScale, is_rare_among
@@ -187,7 +187,7 @@ class Tracker(Stateful):
         episode.measure(self.buffer, select, now, is_review)
         if is_review:
             episode.reviewed = now
-            episode.tally.keep_up(self.buffer, select, now)
+            episode.tally.keep_up(self.buffer, select, now, with_participants=not episode.reading.membership)
 
     def _publish_news(self, episode: Episode, now: Moment) -> Iterator[Alert]:
         """Yields an episode's first alert, or a revision if it is worth one, unless another alert explains it."""
@@ -239,8 +239,9 @@ class Tracker(Stateful):
 
     def _inhibitor(self, target: Entry, now: int) -> Entry | None:
         """The latest alert that explains this one."""
+        kinds = inhibiting_kinds(target.kind)
         for source in reversed(self.entries.values()):
-            if source is not target and not source.is_inhibited:
+            if source.kind in kinds and source is not target and not source.is_inhibited:
                 episode = self.episodes.get(source.key)
                 membership = episode.reading.membership if episode else None
                 if inhibits(Pair(source, target, membership, buffer=self.buffer, now=now)):

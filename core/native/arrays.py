@@ -1,6 +1,6 @@
 """Array types and helpers, and the decorators that compile kernels with numba."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 import numba
@@ -73,6 +73,27 @@ def prefetch_whole(table: Table, row: int) -> None:
     """Like `prefetch`, for rows that are longer than a 64-byte cache line."""
     for at in range(0, table.strides[0] + 63, 64):
         _prefetch(np.intp(table.ctypes.data) + np.intp(row) * table.strides[0] + at)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _pointer(_: Any, address: Any) -> Any:
+    """Casts an address to a pointer."""
+
+    def emit(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], ir.IntType(8).as_pointer())
+
+    return numba.types.voidptr(numba.uintp), emit
+
+
+@inline
+def borrowed(array: Array) -> Array:
+    """A view of a kernel's contiguous argument that has no reference count. It must not outlive the call.
+
+    numba counts references wherever an array is passed on, which can be most of the time of a loop over events.
+    """
+    assert array.flags.c_contiguous
+    view: Array = numba.carray(_pointer(array.ctypes.data), array.shape, array.dtype)
+    return view
 
 
 @inline
@@ -159,6 +180,16 @@ def most_common(ids: Ids, most: int) -> tuple[tuple[int, int], ...]:
     distinct, _, counts = count_by_first_appearance(ids)
     top = largest(counts, most)
     return tuple(zip(distinct[top].tolist(), counts[top].tolist(), strict=True))
+
+
+def is_among(ids: Ids, members: Sequence[int] | Ids) -> Flags:
+    """Like `np.isin`, and several times faster where few ids are members. Their last 16 bits rule out most."""
+    wanted = np.array(members, np.int32)
+    endings = np.zeros(2**16, np.bool_)
+    endings[wanted.astype(np.uint16)] = True
+    found: Flags = endings.take(ids.astype(np.uint16))
+    found[found] = np.isin(ids[found], wanted)
+    return found
 
 
 def count_distinct(ids: Ids) -> int:

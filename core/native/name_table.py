@@ -12,6 +12,7 @@ from shiftwatch.core.native.arrays import (
     Ids,
     Immutable,
     Ints,
+    borrowed,
     grown,
     inline,
     kernel,
@@ -265,6 +266,10 @@ def _intern(
 
     Returns the number of input names that are done, the table's new count of names, and the number that it forgot.
     """
+    slots = borrowed(slots)
+    stored = borrowed(stored)
+    stored_bounds = borrowed(stored_bounds)
+    text = borrowed(text)
     dating, expired = len(activity.periods) > 0, 0
     for k in range(done, len(ids)):
         if count == room:

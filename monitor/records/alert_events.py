@@ -9,9 +9,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pydantic_core import to_json
 
 from shiftwatch.connectors.wire import kept
-from shiftwatch.connectors.wire.records import Line, encode
+from shiftwatch.connectors.wire.records import Line
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.episodes.evidence import MAX_EVENTS_BEHIND
 from shiftwatch.core.episodes.outputs import Evidence
@@ -38,12 +39,12 @@ def parts_of(alert_id: str, evidence: Evidence, names: NameTable) -> dict[str, s
     }
 
     def split(start: int, end: int) -> Iterator[tuple[str, str]]:
-        text = encode({name: column[start:end] for name, column in columns.items()})
+        text = to_json({name: column[start:end] for name, column in columns.items()})
         if len(text) > _MAX_PART_BYTES and end - start > 1:
             yield from split(start, (start + end) // 2)
             yield from split((start + end) // 2, end)
         elif start < end:
-            yield f"{alert_id}/{columns['index'][start]}", text
+            yield f"{alert_id}/{columns['index'][start]}", text.decode()
 
     return dict(list(split(0, len(behind.indices)))[:_MAX_PARTS])
 

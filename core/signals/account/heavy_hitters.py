@@ -18,7 +18,19 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftwatch.core.episodes.peaks import record_peak, return_period
-from shiftwatch.core.native.arrays import Flags, Floats, Ids, Ints, Row, Table, inline, kernel, larger, row_type
+from shiftwatch.core.native.arrays import (
+    Flags,
+    Floats,
+    Ids,
+    Ints,
+    Row,
+    Table,
+    borrowed,
+    inline,
+    kernel,
+    larger,
+    row_type,
+)
 from shiftwatch.core.stream.edge_buffer import WARM_UP_EDGES
 from shiftwatch.core.stream.event_buffer import CHECK_EDGES
 from shiftwatch.core.units import NO_TIME
@@ -434,8 +446,10 @@ def count(edges: Edges, tables: Tables, rules: AlarmRules, output: Table) -> tup
 
     The edges of one act count once for their source. `slots` must have room for the accounts that may enter.
     """
-    sets = tables.sets
-    slots = tables.slots
+    sets = borrowed(tables.sets)
+    slots = borrowed(tables.slots)
+    peaks = borrowed(tables.peaks)
+    rules = AlarmRules(rules.sending, rules.min_llr, rules.first_index, borrowed(rules.max_ranks))
     stream = tables.streams[0]
     screen = stream["screen"]
     used = 0
@@ -465,7 +479,7 @@ def count(edges: Edges, tables: Tables, rules: AlarmRules, output: Table) -> tup
                 slot["levels"][span] += stream["weights"][span] * counted
             if counted & ((slot["muted"] != 0) | _may_rise(slot, screen, degree, rules.min_llr)):
                 lifetime = degree / (edges.network_start + k + 1)
-                ranks_high, scale = _rising_scale(slot, stream, degree, lifetime, node, now, tables.peaks, rules)
+                ranks_high, scale = _rising_scale(slot, stream, degree, lifetime, node, now, peaks, rules)
                 if ranks_high:
                     _wait(tables.waiting, stream, slot, node, scale, now)
         if now % _RESCALE_EDGES == 0:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftwatch.core.models.attachment.network import IN
-from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, inline, kernel, row_type
+from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, borrowed, inline, kernel, row_type
 from shiftwatch.core.units import HOUR, MINUTE
 
 WINDOWS = np.array([5 * MINUTE, HOUR])
@@ -272,9 +272,35 @@ def _must_grow(tables: Tables) -> bool:
     return bool(few_accounts or len(tables.crowds) < min(counts["crowds"] + SPARE_ROWS, MAX_CROWDS))
 
 
+@inline
+def _borrowed(tables: Tables, edges: Edges) -> tuple[Tables, Edges]:
+    own_tables = Tables(
+        borrowed(tables.links),
+        borrowed(tables.accounts),
+        borrowed(tables.crowds),
+        borrowed(tables.counts),
+        borrowed(tables.target_slots),
+        borrowed(tables.account_slots),
+        borrowed(tables.marks),
+    )
+    own_edges = Edges(
+        borrowed(edges.senders),
+        borrowed(edges.targets),
+        borrowed(edges.times),
+        borrowed(edges.steps),
+        borrowed(edges.shares),
+        borrowed(edges.degrees),
+        edges.head_start,
+        edges.first,
+        edges.start,
+    )
+    return own_tables, own_edges
+
+
 @kernel
 def flag_bursts(tables: Tables, edges: Edges, threshold: float, flags: Table) -> tuple[int, int]:
     """Runs the test over a batch, until a table must grow. Returns the next index and the number of flags."""
+    tables, edges = _borrowed(tables, edges)
     count = 0
     end = edges.start + len(edges.shares)
     for index in range(edges.start, end):

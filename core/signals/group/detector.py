@@ -11,7 +11,7 @@ from shiftwatch.core.episodes.interface import Detector, FeedStatus
 from shiftwatch.core.episodes.readings import Counts, Outcome, Pause, Reading
 from shiftwatch.core.results import Position
 from shiftwatch.core.signals.group.crowds import CrowdTest
-from shiftwatch.core.signals.group.facts import earlier_bursts, membership_of, timing_of
+from shiftwatch.core.signals.group.facts import earlier_bursts, membership_of, recent_acts, timing_of
 from shiftwatch.core.signals.group.groups import Group, Groups, Report
 from shiftwatch.core.signals.signal import StreamContext
 from shiftwatch.core.stream.edge_buffer import DEFAULT_BUDGET, EdgeBuffer
@@ -142,7 +142,7 @@ class GroupDetector(Detector):
             return False
         members = len(group.members())
         return members >= _MIN_LOOSE_MEMBERS or (
-            members >= _MIN_MEMBERS and timing_of(self.buffer, group, now).is_tight
+            members >= _MIN_MEMBERS and timing_of(self.buffer, recent_acts(group), now).is_tight
         )
 
     def _report(self, group: Group, now: int) -> Reading:
@@ -160,8 +160,9 @@ class GroupDetector(Detector):
     def _reading(self, group: Group, now: int, outcome: Outcome | None = None) -> Reading:
         assert group.report
         start = group.report.start
-        membership = membership_of(self.buffer, group, start, now)
-        timing = timing_of(self.buffer, group, now)
+        acts = recent_acts(group)
+        membership = membership_of(self.buffer, group, acts, start, now)
+        timing = timing_of(self.buffer, acts, now)
         details = {
             "known_members": group.known_members,
             "targets": len(group.targets_of_members()) + group.older_targets,

@@ -1,7 +1,5 @@
 """Measures a group for its reading: its timing, its main targets, and its bursts from before it was recognised."""
 
-from itertools import pairwise
-from math import inf
 from statistics import median
 from typing import NamedTuple
 
@@ -9,7 +7,7 @@ import numpy as np
 
 from shiftwatch.core.episodes.readings import EDGE, MAX_LISTED_TARGETS, Membership
 from shiftwatch.core.models.attachment.drivers import DRIVER_WINDOW
-from shiftwatch.core.native.arrays import count_distinct
+from shiftwatch.core.native.arrays import Table, count_distinct, is_among
 from shiftwatch.core.results import Driver
 from shiftwatch.core.signals.group.crowds import Act
 from shiftwatch.core.signals.group.groups import Group
@@ -43,15 +41,14 @@ class Timing(NamedTuple):
         return self.gap <= _MAX_TIGHT_SECONDS and self.spread <= _MAX_TIGHT_SPREAD_SECONDS
 
 
-def membership_of(buffer: EdgeBuffer, group: Group, start: Moment, now: int) -> Membership:
+def membership_of(buffer: EdgeBuffer, group: Group, acts: Table, start: Moment, now: int) -> Membership:
     """A group's members, and what they alone have done."""
     members = group.members()
-    latest = [(act.time, act.sender, act.target) for act in group.recent if group.is_member(act.sender)]
     return Membership(
         members=tuple(members),
         edges=tuple(map(group.active.__getitem__, members)),
         targets=_main_targets(buffer, group, start, now),
-        latest=np.array(latest, EDGE),
+        latest=acts[np.fromiter(map(group.is_member, acts["source"].tolist()), np.bool_)],
     )
 
 
@@ -77,7 +74,7 @@ def earlier_bursts(buffer: EdgeBuffer, group: Group, now: int) -> list[list[Act]
         return []
     senders, targets, times = (buffer.get(name, first, group.start.index) for name in ("first", "second", "times"))
     rows = np.flatnonzero(times >= group.start.time - group.pause)
-    rows = rows[np.isin(senders[rows], members)]
+    rows = rows[is_among(senders[rows], members)]
     rows = rows[np.lexsort((times[rows], targets[rows]))]
     window = min(act.window for act in group.recent)
     bursts = np.split(rows, 1 + np.flatnonzero((np.diff(targets[rows]) != 0) | (np.diff(times[rows]) > window)))
@@ -89,14 +86,24 @@ def earlier_bursts(buffer: EdgeBuffer, group: Group, now: int) -> list[list[Act]
     ]
 
 
-def timing_of(buffer: EdgeBuffer, group: Group, now: int) -> Timing:
-    acts = sorted((act.target, act.time) for act in group.recent)
-    gaps = [later[1] - earlier[1] if earlier[0] == later[0] else inf for earlier, later in pairwise(acts)]
-    nearest = [gap for gap in map(min, [inf, *gaps], [*gaps, inf]) if gap < inf]
-    bounds = [0, *(k + 1 for k, gap in enumerate(gaps) if gap > _MAX_BURST_GAP), len(acts)]
-    spreads = []
-    for first, end in pairwise(bounds):
-        quarter = (end - first) // 4
-        spreads += [acts[k + quarter][1] - acts[k][1] for k in range(first, end - quarter)]
+def recent_acts(group: Group) -> Table:
+    """A group's latest acts, as rows of `EDGE`."""
+    acts = np.empty(len(group.recent), EDGE)
+    _, acts["time"], acts["source"], acts["target"], _ = zip(*group.recent, strict=True)
+    return acts
+
+
+def timing_of(buffer: EdgeBuffer, acts: Table, now: int) -> Timing:
+    order = np.lexsort((acts["time"], acts["target"]))
+    times = acts["time"][order]
+    gaps = np.full(len(times) + 1, np.inf)
+    gaps[1:-1] = np.where(np.diff(acts["target"][order]), np.inf, np.diff(times))
+    nearest = np.minimum(gaps[:-1], gaps[1:])
+    bounds = np.flatnonzero(gaps > _MAX_BURST_GAP)
+    sizes = np.diff(bounds)
+    quarter_on = np.arange(len(times)) + np.repeat(sizes // 4, sizes)
+    is_in_burst = quarter_on < np.repeat(bounds[1:], sizes)
+    spreads = times[quarter_on[is_in_burst]] - times[is_in_burst]
     step = int(STEPS[buffer.get("steps", now - 1, now)[0]])
-    return Timing(max(median(nearest or [0]), step) / SECOND, median(spreads) / SECOND)
+    gap = median(nearest[nearest < np.inf].tolist() or [0])
+    return Timing(max(gap, step) / SECOND, median(spreads.tolist()) / SECOND)

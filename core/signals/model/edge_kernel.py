@@ -20,7 +20,7 @@ from shiftwatch.core.models.attachment.sums import (
     freedom_of,
     is_offset,
 )
-from shiftwatch.core.native.arrays import Floats, Table, inline, kernel, row_type
+from shiftwatch.core.native.arrays import Floats, Table, borrowed, inline, kernel, row_type
 from shiftwatch.core.signals.model import edge_noise
 from shiftwatch.core.signals.model.thresholds import scan_thresholds
 from shiftwatch.core.stream.edge_buffer import KEPT_BLOCKS
@@ -104,6 +104,7 @@ def scan(
     rows: Floats, span: ScanRange, limits: Floats, min_effect: float, signals: Table, gauges: Table, censuses: Floats
 ) -> tuple[int, int]:
     """Tests each block in `span`. Returns the block and the look-back of the first alarm, or the last block and 0."""
+    rows = borrowed(rows)
     first, begin, last, baseline, earliest, youth, head_start = span
     for block in range(begin, last + 1):
         start = max(baseline, block - KEPT_BLOCKS) - first

@@ -36,7 +36,7 @@ HOUR_ROW = row_type(
 `filled` marks an hour of an outage, whose highs and counts are copied from an earlier one.
 """
 _LOWS, _EDGES, _ACTS = SCALES, 2 * SCALES, 2 * SCALES + 1
-"""Rows in the result of `_same_hours`. The highs come first."""
+"""Columns in the result of `_same_hours`. The highs come first."""
 
 
 @inline
@@ -46,30 +46,30 @@ def age_of(clock: Row) -> int:
 
 
 @inline
-def _median(values: Floats) -> float:
-    """The median of sorted values."""
-    return float(values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2
+def _median(values: Floats, column: int) -> float:
+    """The median of a sorted column."""
+    return float(values[(len(values) - 1) // 2, column] + values[len(values) // 2, column]) / 2
 
 
 @inline
-def _sort(values: Floats) -> None:
-    """Sorts a few values by insertion. numba's own sort allocates, which takes most of its time at this size."""
+def _sort_columns(values: Floats) -> None:
+    """Sorts a few rows within each column. It has no branch, so it is many times faster than numba's own sort."""
     for k in range(1, len(values)):
-        value = values[k]
-        at = k
-        while at and values[at - 1] > value:
-            values[at] = values[at - 1]
-            at -= 1
-        values[at] = value
+        for at in range(k, 0, -1):
+            for column in range(_ACTS + 1):
+                upper = values[at - 1, column]
+                lower = values[at, column]
+                values[at - 1, column] = smaller(upper, lower)
+                values[at, column] = larger(upper, lower)
 
 
 @kernel
 def _same_hours(hours: Table, age: int, shift: int, period: int, count: int) -> Floats:
-    """The highs, lows and counts of this local hour in the last `count` periods, each row sorted.
+    """The highs, lows and counts of this local hour in the last `count` periods, each column sorted.
 
     The highs and lows include the hours on either side, since a daily peak is not punctual.
     """
-    found = np.empty((_ACTS + 1, count))
+    found = np.empty((count, _ACTS + 1))
     for k in range(count):
         then = age - (k + 1) * period
         then = max(then + min(max(shift - hours[then % HOURS]["shift"], -1), 1), 0)
@@ -77,12 +77,11 @@ def _same_hours(hours: Table, age: int, shift: int, period: int, count: int) -> 
         hour = hours[then % HOURS]
         later = hours[(then + 1) % HOURS]
         for scale in range(SCALES):
-            found[scale, k] = max(earlier["high"][scale], hour["high"][scale], later["high"][scale])
-            found[_LOWS + scale, k] = min(earlier["low"][scale], hour["low"][scale], later["low"][scale])
-        found[_EDGES, k] = hour["edges"]
-        found[_ACTS, k] = hour["acts"]
-    for row in range(len(found)):
-        _sort(found[row])
+            found[k, scale] = max(earlier["high"][scale], hour["high"][scale], later["high"][scale])
+            found[k, _LOWS + scale] = min(earlier["low"][scale], hour["low"][scale], later["low"][scale])
+        found[k, _EDGES] = hour["edges"]
+        found[k, _ACTS] = hour["acts"]
+    _sort_columns(found)
     return found
 
 
@@ -95,22 +94,22 @@ def set_from_earlier_days(clock: Row, hours: Table) -> None:
         return
     days = _same_hours(hours, age, clock["shift"], 24, count)
     clock["margin"] = MIN_MARGIN ** (1 + 1 / count)
-    clock["usual"] = _median(days[_EDGES]) / 60
-    clock["usual_acts"] = _median(days[_ACTS]) / 60
+    clock["usual"] = _median(days, _EDGES) / 60
+    clock["usual_acts"] = _median(days, _ACTS) / 60
     for scale in range(SCALES):
-        clock["high"][scale] = _median(days[scale])
-        clock["low"][scale] = _median(days[_LOWS + scale])
+        clock["high"][scale] = _median(days, scale)
+        clock["low"][scale] = _median(days, _LOWS + scale)
     count = min(age // WEEK_HOURS, _BASELINE_WEEKS)
     if not count:
         return
     weeks = _same_hours(hours, age, clock["shift"], WEEK_HOURS, count)
     for scale in range(SCALES):
         # Of two middle values take the less extreme, so that a weekly pattern is one that most weeks had.
-        clock["high"][scale] = max(weeks[scale, (count - 1) // 2], clock["high"][scale])
-        clock["low"][scale] = min(weeks[_LOWS + scale, count // 2], clock["low"][scale])
+        clock["high"][scale] = max(weeks[(count - 1) // 2, scale], clock["high"][scale])
+        clock["low"][scale] = min(weeks[count // 2, _LOWS + scale], clock["low"][scale])
     if count > 2:
-        clock["usual"] = _median(weeks[_EDGES]) / 60
-        clock["usual_acts"] = _median(weeks[_ACTS]) / 60
+        clock["usual"] = _median(weeks, _EDGES) / 60
+        clock["usual_acts"] = _median(weeks, _ACTS) / 60
 
 
 @inline

@@ -12,7 +12,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from shiftwatch.core.episodes.peaks import PEAKS
-from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, inline, kernel, larger, smaller
+from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, borrowed, inline, kernel, larger, smaller
 from shiftwatch.core.signals.volume import baseline
 from shiftwatch.core.signals.volume.baseline import HOUR_ROW, HOURS, age_of
 from shiftwatch.core.signals.volume.clock import (
@@ -238,6 +238,18 @@ def _set_overdue(clock: Row, time: int, was_overdue: bool) -> None:
     clock["overdue"] = time + int((minutes + clock["step"]) * MINUTE)
 
 
+@inline
+def _borrowed(state: Tables) -> Tables:
+    return Tables(
+        borrowed(state.clock),
+        borrowed(state.hours),
+        borrowed(state.runs),
+        borrowed(state.reports),
+        borrowed(state.peaks),
+        borrowed(state.bins),
+    )
+
+
 @kernel
 def count(
     edges: Edges, start: int, front: int, previous: int, state: Tables, spare: Tables, zone: Zone, rules: Rules
@@ -249,6 +261,9 @@ def count(
     A first report waits for the next check: a multiple of `CHECK_EDGES` or, if traffic is far below the usual, the
     first edge that is overdue. A collapse is thus not delayed by its own lack of edges.
     """
+    state = _borrowed(state)
+    spare = _borrowed(spare)
+    zone = Zone(borrowed(zone.starts), borrowed(zone.offsets))
     clock = state.clock[0]
     for k in range(len(edges.first)):
         now = start + k + 1
