@@ -25,7 +25,7 @@ test-upgrade: bytecode
 
 # Installs and compiles the releases ahead of test-upgrade, which otherwise does that itself.
 releases: .venv/dev-packages
-	$(BIN)/python -m tests.support.releases $(FROM)
+	$(BIN)/python -m benchmarks.harness.releases $(FROM)
 
 # mypy and import-linter need the four folders laid out as they are installed.
 lint: .venv/dev-packages

@@ -6,12 +6,12 @@ import platform
 import tempfile
 from pathlib import Path
 
-from benchmarks.speed import arrays, broker, processes, real
+from benchmarks.speed import arrays, broker, interfaces, processes
 from benchmarks.tables import table
 
 
 def main() -> None:
-    parts = {"real": real, "arrays": arrays, "processes": processes, "broker": broker}
+    parts = {"interfaces": interfaces, "arrays": arrays, "processes": processes, "broker": broker}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tenth of the events")
     parser.add_argument("--only", choices=parts)

@@ -30,4 +30,4 @@ def rates(work: str, ours: float, baseline: str, theirs: float) -> Row:
 
 
 def durations(work: str, ours: float, baseline: str, theirs: float) -> Row:
-    return [work, f"{ours:.2g} s", f"{baseline}: {theirs:.4g} s", times(theirs / ours)]
+    return [work, f"{ours:.2g} s", f"{baseline}: {float(f'{theirs:.3g}'):g} s", times(theirs / ours)]

@@ -8,7 +8,6 @@ import choix
 import numpy as np
 from changepoint_online import Focus, Gaussian
 
-import shiftwatch
 from benchmarks.calibrate import league, simulate
 from benchmarks.online import watch
 from benchmarks.papers import comparison
@@ -43,12 +42,6 @@ def detect_rate(events: int) -> float:
     return events / seconds(lambda: segment(EdgeHistory(Network(True).add(*edges)[1]), METHODS["dplr"], Options()))
 
 
-def one_by_one_rate(model: str, count: int) -> float:
-    columns = shiftwatch.simulate(model, count)
-    events = [dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
-    return count / seconds(lambda: list(map(shiftwatch.Monitor().update, events)))
-
-
 def rows(events: int, folder: Path) -> Iterator[Row]:
     focus, directed = focus_rate(), watch_rate(DirectedPhase(events))
     yield rates("Edges, tree", watch_rate(TreePhase(events)), "FOCuS", focus)
@@ -60,8 +53,6 @@ def rows(events: int, folder: Path) -> Iterator[Row]:
     small = watch_rate(league(events // 10, 20))
     yield rates("Matches, 20 teams", small, "FOCuS", focus)
     yield rates("Matches, 5,000 players", watch_rate(league(events // 10, 5000)), "20 teams", small)
-    for kind, model, share in (("edge", "directed", 50), ("match", "bradley-terry", 2000)):
-        yield rates(f"`Monitor`, one {kind} at a time", one_by_one_rate(model, events // share), "FOCuS", focus)
     for setting, published in zip(comparison.SETTINGS, comparison.SECONDS, strict=True):
         taken = np.median([comparison.outcome("dplr", setting, None, seed)[2] for seed in range(11)])
         yield durations(f"DPLR, {setting[0]} teams, {setting[1]} changes", taken, "published", published)

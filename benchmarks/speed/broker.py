@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
+from uuid import uuid4
 
 import httpx
 import numpy as np
@@ -15,6 +16,7 @@ from benchmarks.harness import topics
 from benchmarks.harness.broker import Broker, apache
 from benchmarks.harness.processes import SHIFTWATCH, Process, free_port, wait_for
 from benchmarks.speed import Row, rates
+from benchmarks.speed.versions import OURS, RELEASE, Version, released
 from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.monitor.commands.simulate import json_lines
 from shiftwatch.monitor.offline.scenario import simulate
@@ -41,15 +43,18 @@ def bare_rate(broker: Broker, topic: str, records: int) -> float:
         return records / (time.perf_counter() - began)
 
 
-def monitor_rate(broker: Broker, folder: Path, topic: str, events: int, workers: int = 1) -> float:
+def monitor_rate(
+    broker: Broker, folder: Path, topic: str, events: int, workers: int = 1, version: Version = OURS
+) -> float:
     """From the committed offsets, leaving out the start: from a quarter of the records to all."""
-    group, marks = f"{topic}-{workers}", []
-    command = [SHIFTWATCH, "watch", broker.url(topic), "--sink", broker.url(f"{group}-alerts"), "--group", group]
+    group = f"{topic}-{uuid4().hex}"
+    marks = []
+    command = [*version.command, "watch", broker.url(topic), "--sink", broker.url(f"{group}-alerts"), "--group", group]
     with ExitStack() as stack:
         admin = stack.enter_context(closing(KafkaAdminClient(bootstrap_servers=broker.address)))
         records = topics.lag(broker, topic, group)
         for number in range(workers):
-            stack.enter_context(Process([*command, "--listen", "off"], folder / f"{group}-{number}"))
+            stack.enter_context(Process([*command, "--listen", "off"], folder / f"{group}-{number}", version.env))
         while not marks or marks[-1][1] < records:
             time.sleep(0.1)
             done = sum(offset.offset for offset in admin.list_group_offsets(group)[group].values())
@@ -93,7 +98,8 @@ def rows(events: int, folder: Path) -> Iterator[Row]:
             "One event per record", monitor_rate(broker, folder, "single", events // 10), "a bare poll loop", bare
         )
         topics.produce(broker, "packed", _packed(_lines(events // 2)))
-        yield rates("500 events per record", monitor_rate(broker, folder, "packed", events // 2), "the same loop", bare)
+        ours, theirs = (monitor_rate(broker, folder, "packed", events // 2, version=own) for own in (OURS, released()))
+        yield rates("500 events per record", ours, RELEASE, theirs)
 
         for number in range(20):
             key = f"stream-{number}"

@@ -101,8 +101,8 @@ def _start_rows(small: Path, folder: Path) -> Iterator[Row]:
 
     yield _start_row("A file of 1,000 edges", ["watch", small], [None] * 15)
     if (college := DATA / "edges" / "college_messages.csv.gz").exists():
-        yield _start_row("The first `watch`, of College Messages", ["watch", college], [fresh() for _ in range(5)])
-    yield _start_row("`shiftwatch compile`", ["compile"], [fresh() for _ in range(3)])
+        yield _start_row("The first `watch`, of College Messages", ["watch", college], [fresh(), fresh()])
+    yield _start_row("`shiftwatch compile`", ["compile"], [fresh()])
 
 
 def _start_row(work: str, arguments: list[object], environments: list[dict[str, str] | None]) -> Row:

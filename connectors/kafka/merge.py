@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from shiftwatch.connectors.wire.batch import NO_EVENTS, Batch, Reject, joined, numbers
-from shiftwatch.core.native.arrays import Flags, Ints, Row, Table, inline, kernel, row_type
+from shiftwatch.core.native.arrays import Flags, Ints, Row, Table, inline, kernel, row_type, subroutine
 from shiftwatch.core.units import NO_TIME
 
 MAX_WAIT_SECONDS = 0.4
@@ -111,7 +111,7 @@ def _spread(sent: Ints) -> Ints:
     return np.asarray(1000 * sent + (1000 * ranks + 500) // np.repeat(sizes, sizes))
 
 
-@kernel
+@subroutine
 def _believed_time(keys: Table, row: int, end: int) -> int:
     """A record's time, or `NO_TIME` if most of its stream's next records are earlier."""
     earlier = later = 0
@@ -128,7 +128,7 @@ def _is_sent_before(one: Row, other: Row) -> bool:
     return bool((one["sent"], one["steps_back"], one["time"]) < (other["sent"], other["steps_back"], other["time"]))
 
 
-@kernel
+@subroutine
 def _next_queue(keys: Table, heads: Ints, ends: Ints) -> int:
     """The queue whose record goes next, or -1 if all are empty."""
     first = -1

@@ -6,8 +6,6 @@ from email.utils import parsedate_to_datetime
 from typing import ClassVar
 from urllib.parse import urlsplit
 
-import httpx
-
 from shiftwatch.connectors.sinks.sink import Disputed, Gone, Link, Refused, Retry, Sink
 
 _TIMEOUT_SECONDS = 30
@@ -24,12 +22,17 @@ class HttpSink(Sink):
     """The statuses that have a meaning of their own. Any other failure is retried."""
 
     def __init__(self, url: str, link: Link) -> None:
+        # Importing it takes a tenth of a short run, and the notifier needs this class even without such a sink.
+        import httpx
+
         self.url, self.link = url, link
         self.label = f"{self.kind} {urlsplit(url).netloc.rpartition('@')[2]}"
         self._client = httpx.Client(timeout=_TIMEOUT_SECONDS)
 
     def post(self, body: str, headers: Mapping[str, str] | None = None) -> None:
         """Posts `body`. On failure raises `Retry`, `Disputed`, `Refused` or `Gone`, according to the status."""
+        import httpx
+
         headers = {"content-type": "application/json", **(headers or {})}
         try:
             # The reply's body is left unread: it may be endless, or echo a secret.

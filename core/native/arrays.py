@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 from shiftwatch.core.native.kernel_cache import cached_jit
@@ -42,9 +42,14 @@ def kernel(function: _Function) -> _Function:
     return cast(_Function, cached_jit(function, nogil=True, error_model="numpy"))
 
 
+def subroutine(function: _Function) -> _Function:
+    """Lets kernels call a function, which is compiled and cached with them. From Python, it runs as plain Python."""
+    return cast(_Function, register_jitable(error_model="numpy")(function))
+
+
 def inline(function: _Function) -> _Function:
-    """Like `kernel`, but the function is inlined into its callers, so that passing arrays costs little."""
-    return cast(_Function, cached_jit(function, nogil=True, error_model="numpy", forceinline=True))
+    """Like `subroutine`, but the function is inlined into its callers, so that passing arrays costs little."""
+    return cast(_Function, register_jitable(error_model="numpy", forceinline=True)(function))
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -115,6 +115,14 @@ def schema(which: Annotated[str, typer.Argument(metavar="NAME", help="events, re
     import_module(f"{__package__}.schema").run(which)
 
 
+class _WithoutPandas:
+    """Hides pandas, which no command needs. pyarrow imports it if it can, and that takes a fifth of a short run."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name=name)
+
+
 def main() -> None:
     """Runs the command line. Exits with 2 for bad input or usage, and with 1 for other failures."""
     # What imports make is never freed, so the garbage collector waits until the command starts, and then skips it.
@@ -127,6 +135,7 @@ def main() -> None:
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")
     # With one allocator, the detectors can use what reading has freed.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    sys.meta_path.insert(0, _WithoutPandas())
     # typer would build the options of every command, and not only those of the one that is called.
     app.registered_commands = [c for c in app.registered_commands if c.name in sys.argv[1:2]] or app.registered_commands
     sys.stderr = secrets.RedactingWriter(

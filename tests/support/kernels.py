@@ -7,6 +7,8 @@ import pkgutil
 
 from numba.extending import is_jitted
 
+_COMPILED = {"kernel", "subroutine", "inline"}
+
 
 def called_from_python():
     """The names of the kernels that some plain function refers to."""
@@ -15,7 +17,7 @@ def called_from_python():
     for listed in (each for own in packages for each in pkgutil.walk_packages(own.__path__, f"{own.__name__}.")):
         module = importlib.import_module(listed.name)
         for part in ast.parse(inspect.getsource(module)).body:
-            if not is_jitted(vars(module).get(getattr(part, "name", None))):
+            if not _COMPILED & set(map(ast.unparse, getattr(part, "decorator_list", ()))):
                 named = (_object_named(node, module) for node in ast.walk(part))
                 found |= {each.__name__ for each in named if is_jitted(each)}
     return found

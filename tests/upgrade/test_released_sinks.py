@@ -6,10 +6,10 @@ import pytest
 
 from benchmarks.harness import topics
 from benchmarks.harness.processes import Process, wait_for
+from benchmarks.harness.releases import RELEASES, installed
 from tests.e2e.test_delivery import ALL_OPEN, EVERY_ALERT, failing, paged, pager, posts, sinks, take_offs
 from tests.support.commands import Monitor, parsed, run, written
 from tests.support.kafka import packed
-from tests.support.releases import RELEASES, installed
 
 pytestmark = [pytest.mark.upgrade, pytest.mark.timeout(900)]
 for_releases = pytest.mark.parametrize(

@@ -25,6 +25,7 @@ import pytest
 import shiftwatch
 from benchmarks.harness import topics
 from benchmarks.harness.processes import Process, wait_for
+from benchmarks.harness.releases import RELEASES, installed
 from shiftwatch.connectors.ticker import TICK_SECONDS
 from shiftwatch.monitor.cluster.view_store import ClusterViewStore
 from shiftwatch.monitor.desk.desk import Desk
@@ -36,7 +37,6 @@ from shiftwatch.monitor.state.serialization import FORMAT, pack, unpack
 from tests.monitor.state.test_stored_keys import keys
 from tests.support.commands import Monitor, of_type, parsed, run, written
 from tests.support.monitor import batch_of, records_of, shard, texts
-from tests.support.releases import RELEASES, installed
 from tests.support.streams import SIZES, START, edge_batch, eventful, feed, plant_ring, steady_edges
 
 pytestmark = [pytest.mark.upgrade, pytest.mark.timeout(900)]

@@ -22,7 +22,7 @@ from shiftwatch.core.models.attachment.sums import (
     events_between,
     is_offset,
 )
-from shiftwatch.core.native.arrays import Floats, Ids, Ints, kernel
+from shiftwatch.core.native.arrays import Floats, Ids, Ints, kernel, subroutine
 
 FIRST_CENSUS_EDGES = 50
 """The number of edges at which the first census is taken."""
@@ -89,7 +89,7 @@ def census(histogram: Ints, edges: int, means: Floats, table: Floats, row: Float
             sums[g] -= (1 - new[side]) * log((means[side] + OFFSETS[g]) / (means[side] + 1))
 
 
-@kernel
+@subroutine
 def _add_expected_row(total: Floats, censuses: Floats, known: int, at: float, weight: float) -> None:
     """Adds to `total` the row expected at edge count `at`, times `weight`.
 
@@ -106,7 +106,7 @@ def _add_expected_row(total: Floats, censuses: Floats, known: int, at: float, we
         total[column] += weight * ((1 - part) * censuses[lower, column + 1] + part * censuses[upper, column + 1])
 
 
-@kernel
+@subroutine
 def _agreement(rows: Floats, start: int, cut: int, end: int, expected: Floats, signal: int) -> float:
     """The cosine between the observed shift across the cut and the expected shift, or 0 if that is negative."""
     if is_offset(rows, signal):

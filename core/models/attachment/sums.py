@@ -10,7 +10,7 @@ from math import exp, log, sqrt
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Floats, inline, kernel
+from shiftwatch.core.native.arrays import Floats, inline, kernel, subroutine
 
 MIN_OFFSET = 1e-3
 """The smallest offset that can be estimated."""
@@ -55,7 +55,7 @@ def _cubic(sums: Floats, start: int, end: int, at: int) -> tuple[float, float, f
     return c, left, 3 * (d - c) - 2 * left - right, 2 * (c - d) + left + right
 
 
-@kernel
+@subroutine
 def value_at(sums: Floats, start: int, end: int, signal: int, place: float) -> float:
     """The log-likelihood between two rows, at a place on the grid."""
     g = min(int(place), LAST_POINT - 1)

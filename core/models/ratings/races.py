@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftwatch.core.models.ratings import kalman, regression
-from shiftwatch.core.native.arrays import Flags, Floats, Ids, Ints, Row, Table, inline, kernel, row_type
+from shiftwatch.core.native.arrays import Flags, Floats, Ids, Ints, Row, Table, inline, kernel, row_type, subroutine
 from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.core.units import DAY, NO_TIME, YEAR
 
@@ -193,7 +193,7 @@ def _forecast(shrunk: Floats, series: Row, trace: Table) -> None:
         trace[k]["win"] = exp(series["sharpness"] * (trace[k]["strength"] - best)) / total
 
 
-@kernel
+@subroutine
 def _shrunk(terms: Floats, variances: Floats) -> Floats:
     """The terms less their mean in the field, shrunk for each starter's uncertainty."""
     means, shrunk = np.zeros(TERMS), np.empty((len(terms), TERMS))
@@ -206,7 +206,7 @@ def _shrunk(terms: Floats, variances: Floats) -> Floats:
     return shrunk
 
 
-@kernel
+@subroutine
 def rate(race: Race, tables: Tables, trace: Table) -> Readings:
     """Forecasts a race, and learns from it. A performance is NaN for a starter who did not finish."""
     series = tables.series[0]
@@ -256,7 +256,7 @@ def _record(racer: Row, race: Race, series: Row, centred: float) -> None:
     racer["played"], racer["last"], racer["time"] = racer["played"] + 1, race.number, race.time
 
 
-@kernel
+@subroutine
 def _learn_link(race: Race, series: Row, terms: Floats, trace: Table) -> None:
     """Updates the regression from pairs of starters, and `sharpness` from the winner.
 
@@ -287,7 +287,7 @@ def _learn_link(race: Race, series: Row, terms: Floats, trace: Table) -> None:
     series["sharpness"] = min(max(series["sharpness"] + (winning - mean) / series["sharpness_information"], 0.3), 5.0)
 
 
-@kernel
+@subroutine
 def _learn_levels(race: Race, tables: Tables, g: int, terms: Floats, variances: Floats) -> Readings:
     """The update step of filter `g`. Teams learn from all their starters at once, and competitors from what is left."""
     series, view = tables.series[0], int(g >= FINISHERS)

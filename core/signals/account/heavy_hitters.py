@@ -30,6 +30,7 @@ from shiftwatch.core.native.arrays import (
     kernel,
     larger,
     row_type,
+    subroutine,
 )
 from shiftwatch.core.stream.edge_buffer import WARM_UP_EDGES
 from shiftwatch.core.stream.event_buffer import CHECK_EDGES
@@ -394,7 +395,7 @@ def _may_rise(slot: Row, screen: Floats, degree: int, min_llr: float) -> bool:
     return possible
 
 
-@kernel
+@subroutine
 def _output_silent(tables: Tables, now: int, rules: AlarmRules, output: Table, used: int) -> int:
     """Like `output_due`, for the large accounts that have fallen silent."""
     total = tables.streams[0]["totals"][SCALES - 1]
@@ -428,7 +429,7 @@ def _output_silent(tables: Tables, now: int, rules: AlarmRules, output: Table, u
     return used
 
 
-@kernel
+@subroutine
 def _rescale(slots: Table, stream: Row) -> None:
     """Divides every sum by the current weight and resets the weights to 1, so that they never overflow."""
     for row in range(len(slots)):

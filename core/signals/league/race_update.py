@@ -8,7 +8,7 @@ import numpy as np
 from shiftwatch.core.models.ratings import races
 from shiftwatch.core.models.ratings.kalman import idle_time
 from shiftwatch.core.models.ratings.races import Race, Readings, Tables
-from shiftwatch.core.native.arrays import Flags, Floats, Ids, Ints, Row, Table, inline, kernel, row_type
+from shiftwatch.core.native.arrays import Flags, Floats, Ids, Ints, Row, Table, inline, kernel, row_type, subroutine
 from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.core.signals.league import turns
 
@@ -87,7 +87,7 @@ def update_ratings(
     return end, NO_NAME, False
 
 
-@kernel
+@subroutine
 def _test_field(
     race: Race, readings: Readings, tables: Tables, tests: Tests, trace: Table
 ) -> tuple[float, int, bool, float]:

@@ -6,7 +6,7 @@ Each sample is the likelihood-ratio statistic between two neighbouring windows. 
 import numpy as np
 
 from shiftwatch.core.models.attachment.sums import best, freedom_of
-from shiftwatch.core.native.arrays import Floats, Row, Table, inline, kernel
+from shiftwatch.core.native.arrays import Floats, Row, Table, inline, kernel, subroutine
 from shiftwatch.core.signals.segments.dispersion import (
     GAUGE,
     MIN_FREEDOM,
@@ -39,7 +39,7 @@ Noise in longer windows only raises thresholds.
 """
 
 
-@kernel
+@subroutine
 def _overdispersed(gauges: Table) -> bool:
     """Whether any gauge is clearly above 1."""
     for scale in range(len(gauges)):
@@ -67,7 +67,7 @@ def min_factor(gauges: Table) -> float:
     return float(mean) if freedom >= MIN_FREEDOM and exceeds_one(mean, freedom, Z_CLEAR) else 1.0
 
 
-@kernel
+@subroutine
 def _contrast(rows: Floats, cut: int, size: int, signal: int, place: float) -> float:
     """The likelihood-ratio statistic between the windows around `cut`, per degree of freedom. It should average 1."""
     start = cut - size
@@ -109,7 +109,7 @@ def raised_threshold(threshold: float, look_back: int, gauges: Table, young: boo
     return raised
 
 
-@kernel
+@subroutine
 def probation_threshold(
     threshold: float, rows: Floats, baseline: int, cut: int, end: int, signal: int, place: float
 ) -> float:

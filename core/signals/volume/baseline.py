@@ -9,7 +9,7 @@ HOURS`.
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Floats, Row, Table, inline, kernel, larger, row_type, smaller
+from shiftwatch.core.native.arrays import Floats, Row, Table, inline, larger, row_type, smaller, subroutine
 from shiftwatch.core.signals.volume.clock import MAIN_SCALE, SCALES, SPANS
 
 MIN_MARGIN = 2.0
@@ -63,7 +63,7 @@ def _sort_columns(values: Floats) -> None:
                 values[at, column] = larger(upper, lower)
 
 
-@kernel
+@subroutine
 def _same_hours(hours: Table, age: int, shift: int, period: int, count: int) -> Floats:
     """The highs, lows and counts of this local hour in the last `count` periods, each column sorted.
 
@@ -85,7 +85,7 @@ def _same_hours(hours: Table, age: int, shift: int, period: int, count: int) -> 
     return found
 
 
-@kernel
+@subroutine
 def set_from_earlier_days(clock: Row, hours: Table) -> None:
     """Sets the baseline for the hour that starts now, if the stream has an earlier day."""
     age = age_of(clock)

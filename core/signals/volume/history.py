@@ -5,7 +5,7 @@ The history's medians would do both by themselves, but only after a week.
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Row, Table, inline, kernel
+from shiftwatch.core.native.arrays import Row, Table, inline, subroutine
 from shiftwatch.core.signals.volume.baseline import HOURS, MIN_MARGIN, WEEK_HOURS
 from shiftwatch.core.signals.volume.clock import SCALES
 from shiftwatch.core.signals.volume.runs import MIN_EXCESS_ACTS
@@ -42,7 +42,7 @@ def _block_acts(hours: Table, end: int) -> float:
     return acts
 
 
-@kernel
+@subroutine
 def _level_ratio(hours: Table, age: int) -> float:
     """The ratio of the last day's level to the level before, or 1 unless that day shows a lasting change.
 
@@ -68,7 +68,7 @@ def _level_ratio(hours: Table, age: int) -> float:
     return now / before if before and max(now, before) >= _MIN_LEVEL_ACTS else 1.0
 
 
-@kernel
+@subroutine
 def follow_level(hours: Table, age: int) -> bool:
     """Scales the history before the last day to that day's level, if the level has changed. Returns whether it has.
 

@@ -12,7 +12,19 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from shiftwatch.core.episodes.peaks import PEAKS
-from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, borrowed, inline, kernel, larger, smaller
+from shiftwatch.core.native.arrays import (
+    Array,
+    Ids,
+    Ints,
+    Row,
+    Table,
+    borrowed,
+    inline,
+    kernel,
+    larger,
+    smaller,
+    subroutine,
+)
 from shiftwatch.core.signals.volume import baseline
 from shiftwatch.core.signals.volume.baseline import HOUR_ROW, HOURS, age_of
 from shiftwatch.core.signals.volume.clock import (
@@ -94,7 +106,7 @@ def _clear_minutes(bins: Table, start: int, end: int) -> None:
         bins[minute % OPEN_MINUTES]["acts"] = bins[minute % OPEN_MINUTES]["edges"] = 0.0
 
 
-@kernel
+@subroutine
 def _set_clock(state: Tables, zone: Zone, minute: int, index: int) -> None:
     """Moves the clock to this minute without closing any.
 
@@ -172,7 +184,7 @@ def _has_ended_run(reports: Table) -> bool:
     return bool(max(reports[SURGE]["status"], reports[COLLAPSE]["status"]) > GOING_ON)
 
 
-@kernel
+@subroutine
 def _advance(state: Tables, zone: Zone, until: int, heard: int, index: int, rules: Rules, closing: bool) -> None:
     """Moves the clock towards the minute `until`, and stops where a reported run ends.
 
@@ -197,7 +209,7 @@ def _advance(state: Tables, zone: Zone, until: int, heard: int, index: int, rule
             _begin_hour(state, zone, index, closing)
 
 
-@kernel
+@subroutine
 def _preview(state: Tables, spare: Tables, zone: Zone, newest: int, index: int, rules: Rules) -> None:
     """Looks for a surge in the open minutes up to the time `newest`. `spare` has its own clock, runs and reports."""
     clock = state.clock[0]

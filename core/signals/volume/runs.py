@@ -11,7 +11,7 @@ import numpy as np
 
 from shiftwatch.core.episodes.peaks import MAX_PEAKS, record_peak
 from shiftwatch.core.episodes.rules import wait
-from shiftwatch.core.native.arrays import Row, Table, inline, kernel, larger
+from shiftwatch.core.native.arrays import Row, Table, inline, larger, subroutine
 from shiftwatch.core.signals.volume.baseline import MIN_AGE_MINUTES, MIN_MARGIN
 from shiftwatch.core.signals.volume.clock import (
     CLIMB,
@@ -190,7 +190,7 @@ def _report(runs: Table, reports: Table, direction: int, pause: int) -> None:
     reports[direction]["status"] = GOING_ON
 
 
-@kernel
+@subroutine
 def close(clock: Row, runs: Table, reports: Table, direction: int, status: int, index: int) -> None:
     """Ends a run. If it has been reported, it is reported a last time, and leaves no trace in the rates."""
     run = runs[direction]
@@ -229,7 +229,7 @@ def needs_check(runs: Table) -> bool:
     return bool(is_reported or larger(runs[SURGE]["excess"], runs[COLLAPSE]["excess"]) >= MIN_EXCESS_ACTS)
 
 
-@kernel
+@subroutine
 def check(
     clock: Row, runs: Table, reports: Table, peaks: Table, index: int, rules: Rules, is_closed: bool, is_heard: bool
 ) -> None:

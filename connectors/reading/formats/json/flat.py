@@ -22,6 +22,8 @@ _TYPES = {str: pa.string(), int: pa.int64(), bool: pa.bool_()}
 _FLAGS = ("neutral", "draw", "finished", "unplayed", "shootout", "operation")
 MIN_LINES = 200
 """With fewer lines than this, the fast path's setup costs more than it saves."""
+_BLOCK_BYTES = 2**18
+"""Arrow's threads parse blocks of this size side by side."""
 _Column = Callable[[str], pa.StringArray]
 
 
@@ -63,7 +65,7 @@ def _by_arrow(data: bytes, first: dict[str, Any], layout: Layout, starts: Ints, 
     schema = pa.schema({key: _TYPES[type(value)] for key, value in first.items()})
     table = pyarrow.json.read_json(
         pa.BufferReader(data),
-        pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
+        pyarrow.json.ReadOptions(block_size=max(_BLOCK_BYTES, 2 * int((ends - starts).max()))),
         pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="error"),
     )
     if not data.isascii() or b"\\u" in data:
