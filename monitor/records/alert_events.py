@@ -12,7 +12,7 @@ import numpy as np
 from pydantic_core import to_json
 
 from shiftwatch.connectors.wire import kept
-from shiftwatch.connectors.wire.records import Line
+from shiftwatch.connectors.wire.records import Line, encode
 from shiftwatch.connectors.wire.times import format_time
 from shiftwatch.core.episodes.evidence import MAX_EVENTS_BEHIND
 from shiftwatch.core.episodes.outputs import Evidence

@@ -25,7 +25,6 @@ from shiftwatch.core.native.arrays import (
     Ints,
     Row,
     Table,
-    borrowed,
     inline,
     kernel,
     larger,
@@ -447,10 +446,8 @@ def count(edges: Edges, tables: Tables, rules: AlarmRules, output: Table) -> tup
 
     The edges of one act count once for their source. `slots` must have room for the accounts that may enter.
     """
-    sets = borrowed(tables.sets)
-    slots = borrowed(tables.slots)
-    peaks = borrowed(tables.peaks)
-    rules = AlarmRules(rules.sending, rules.min_llr, rules.first_index, borrowed(rules.max_ranks))
+    sets = tables.sets
+    slots = tables.slots
     stream = tables.streams[0]
     screen = stream["screen"]
     used = 0
@@ -480,7 +477,7 @@ def count(edges: Edges, tables: Tables, rules: AlarmRules, output: Table) -> tup
                 slot["levels"][span] += stream["weights"][span] * counted
             if counted & ((slot["muted"] != 0) | _may_rise(slot, screen, degree, rules.min_llr)):
                 lifetime = degree / (edges.network_start + k + 1)
-                ranks_high, scale = _rising_scale(slot, stream, degree, lifetime, node, now, peaks, rules)
+                ranks_high, scale = _rising_scale(slot, stream, degree, lifetime, node, now, tables.peaks, rules)
                 if ranks_high:
                     _wait(tables.waiting, stream, slot, node, scale, now)
         if now % _RESCALE_EDGES == 0:

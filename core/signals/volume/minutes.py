@@ -7,7 +7,7 @@ The rates count acts. An edge is not a new act if its source is one of the last 
 one account's flood adds little.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -184,11 +184,12 @@ def _has_ended_run(reports: Table) -> bool:
     return bool(max(reports[SURGE]["status"], reports[COLLAPSE]["status"]) > GOING_ON)
 
 
-@subroutine
-def _advance(state: Tables, zone: Zone, until: int, heard: int, index: int, rules: Rules, closing: bool) -> None:
+@kernel
+def _advance(state: Tables, zone: Zone, until: int, heard: int, index: int, rules: Rules, closing: Any) -> None:
     """Moves the clock towards the minute `until`, and stops where a reported run ends.
 
     The feed was last heard from in the minute `heard`. Unless it is `closing` the minutes, the history is not changed.
+    Kernels pass that as `np.bool_`, or numba would compile this once for each value.
     """
     clock = state.clock[0]
     runs = state.runs
@@ -209,7 +210,7 @@ def _advance(state: Tables, zone: Zone, until: int, heard: int, index: int, rule
             _begin_hour(state, zone, index, closing)
 
 
-@subroutine
+@kernel
 def _preview(state: Tables, spare: Tables, zone: Zone, newest: int, index: int, rules: Rules) -> None:
     """Looks for a surge in the open minutes up to the time `newest`. `spare` has its own clock, runs and reports."""
     clock = state.clock[0]
@@ -221,7 +222,7 @@ def _preview(state: Tables, spare: Tables, zone: Zone, newest: int, index: int, 
     for row in range(len(state.runs)):
         spare.runs[row] = state.runs[row]
     spare.reports[SURGE]["status"] = NOTHING
-    _advance(spare, zone, until, until, index, rules, False)
+    _advance(spare, zone, until, until, index, rules, np.bool_(False))
     adopt_preview(clock, state.runs, state.reports, spare.reports)
 
 
@@ -300,7 +301,7 @@ def count(
             believed = edges.times[k] == stamp and front - edges.marks[k] <= 2 * MAX_LATENESS
             _add_edge(clock, state.bins, edges.first[k], stamp, believed)
             if mark > clock["minute"]:
-                _advance(state, zone, mark, mark, now - 1, rules, True)
+                _advance(state, zone, mark, mark, now - 1, rules, np.bool_(True))
             if checks:
                 _set_overdue(clock, max(edges.times[k], front), now % CHECK_EDGES != 0)
             # A preview of many minutes is made less often, so that its cost per edge is bounded.
@@ -313,11 +314,10 @@ def count(
     return start + len(edges.first), False
 
 
-@kernel
 def catch_up(mark: int, newest: int, now: int, state: Tables, spare: Tables, zone: Zone, rules: Rules) -> None:
     """Closes the minutes up to the time `mark`, and previews those up to `newest` unless that has been done."""
     clock = state.clock[0]
-    until = min(mark // MINUTE, clock["minute"] + HOURS * 60)
+    until = min(mark // MINUTE, int(clock["minute"]) + HOURS * 60)
     _advance(state, zone, until, newest // MINUTE, now, rules, True)
     if clock["previewed"] < now:
         _preview(state, spare, zone, newest, now, rules)
