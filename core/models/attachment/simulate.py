@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Floats, Ids, Ints, inline, kernel
+from shiftwatch.core.native.arrays import Floats, Ids, inline, kernel
 from shiftwatch.core.results import DataError
 
 PLANTED_NODE_AGE = 0.9
@@ -102,51 +102,23 @@ def simulate_directed(phases: Sequence[DirectedPhase], seed: int) -> tuple[Ids, 
     generator = np.random.default_rng(seed)
     events = sum(phase.events for phase in phases)
     sources, targets = np.zeros(events, np.int32), np.ones(events, np.int32)
+    has_mechanisms = any(any(phase.mechanisms) for phase in phases)
+    contacts = np.zeros((2 * events if has_mechanisms else 0, 2), np.int32)
     start, nodes = 0, 2
     for phase in phases:
         limits = np.cumsum([phase.alpha, phase.beta, phase.xi, phase.rho])
-        parameters = np.append(limits, [phase.delta_in, phase.delta_out, phase.target_share, phase.source_share])
-        nodes = _grow_directed(generator, sources, targets, start, start + phase.events, nodes, parameters)
+        offsets = [phase.delta_in, phase.delta_out]
+        planted = [phase.target_share, phase.source_share, int(PLANTED_NODE_AGE * nodes)]
+        growth = generator, sources, targets, start, start + phase.events, nodes, np.r_[limits, offsets, planted]
+        if has_mechanisms:
+            nodes = _grow_with_mechanisms(*growth, np.cumsum(phase.mechanisms), contacts)
+        else:
+            nodes = _grow_directed(*growth)
         start += phase.events
     _resolve(sources)
     _resolve(targets)
-    _plant_mechanisms(generator, sources, targets, phases)
     _plant_ring(generator, sources, targets, phases, nodes)
     return sources, targets
-
-
-def _plant_mechanisms(
-    generator: np.random.Generator, sources: Ids, targets: Ids, phases: Sequence[DirectedPhase]
-) -> None:
-    if any(any(phase.mechanisms) for phase in phases):
-        limits = np.cumsum([phase.mechanisms for phase in phases], axis=1)
-        _redirect(generator, sources, targets, np.cumsum([phase.events for phase in phases]), limits)
-
-
-@kernel
-def _redirect(generator: np.random.Generator, sources: Ids, targets: Ids, ends: Ints, limits: Floats) -> None:
-    """Sends some edges to random accounts, and replaces some with a recent party's repeat or reply to its last contact.
-
-    Each phase has its end in `ends`, and the running sums of those three shares in `limits`.
-    """
-    last_target = np.zeros(2 * len(sources), np.int32)
-    last_sender = np.zeros(2 * len(sources), np.int32)
-    newest = phase = 0
-    for k in range(len(sources)):
-        phase += k == ends[phase]
-        draw = generator.random() if k else 1.0
-        earlier = k - 1 - int(generator.random() * min(k, _RECENT_EDGES))
-        if draw < limits[phase, 0]:
-            targets[k] = int(generator.random() * (newest + 1))
-        elif draw < limits[phase, 1]:
-            sources[k] = sources[earlier]
-            targets[k] = last_target[sources[k]]
-        elif draw < limits[phase, 2]:
-            sources[k] = targets[earlier]
-            targets[k] = last_sender[sources[k]]
-        last_target[sources[k]] = targets[k]
-        last_sender[targets[k]] = sources[k]
-        newest = max(newest, sources[k], targets[k])
 
 
 def _plant_ring(
@@ -203,17 +175,16 @@ def _grow_tree(
 def _grow_directed(
     generator: np.random.Generator, sources: Ids, targets: Ids, start: int, end: int, nodes: int, parameters: Floats
 ) -> int:
-    alpha, beta, xi, rho, delta_in, delta_out, target_share, source_share = parameters
-    planted = int(PLANTED_NODE_AGE * nodes)
+    alpha, beta, xi, rho, delta_in, delta_out, target_share, source_share, planted = parameters
     for k in range(max(start, 1), end):
         draw = generator.random()
         old_source, old_target = alpha <= draw < beta or draw >= rho, draw < beta
         source = _choose(generator.random(), k, nodes, delta_out) if old_source else -1
         target = _choose(generator.random(), k, nodes, delta_in) if old_target else -1
         if source_share and generator.random() < source_share:
-            source, old_source = planted, True
+            source, old_source = int(planted), True
         if target_share and generator.random() < target_share:
-            target, old_target = planted, True
+            target, old_target = int(planted), True
         sources[k] = source if old_source else nodes
         nodes += not old_source
         if xi <= draw < rho and not old_target:
@@ -221,4 +192,44 @@ def _grow_directed(
         else:
             targets[k] = target if old_target else nodes
             nodes += not old_target
+    return nodes
+
+
+@kernel
+def _grow_with_mechanisms(
+    generator: np.random.Generator,
+    sources: Ids,
+    targets: Ids,
+    start: int,
+    end: int,
+    nodes: int,
+    parameters: Floats,
+    limits: Floats,
+    contacts: Ids,
+) -> int:
+    """As `_grow_directed`, but some edges go to a random account, or from a recent party to its latest contact.
+
+    `limits` are the running sums of a phase's `mechanisms`. `contacts` has each node's latest target and sender.
+    """
+    alpha = parameters[0]
+    for k in range(start, end):
+        draw = generator.random() if k else 1.0
+        earlier = k - 1 - int(generator.random() * min(k, _RECENT_EDGES))
+        if draw < limits[0]:
+            is_newcomer = generator.random() < alpha
+            sources[k] = nodes if is_newcomer else sources[int(generator.random() * k)]
+            targets[k] = int(generator.random() * nodes)
+            nodes += is_newcomer
+        elif draw < limits[1]:
+            sources[k] = sources[earlier]
+            targets[k] = contacts[sources[k], 0]
+        elif draw < limits[2]:
+            sources[k] = targets[earlier]
+            targets[k] = contacts[sources[k], 1]
+        else:
+            nodes = _grow_directed(generator, sources, targets, k, k + 1, nodes, parameters)
+            sources[k] = _node(sources[k], sources)
+            targets[k] = _node(targets[k], targets)
+        contacts[sources[k], 0] = targets[k]
+        contacts[targets[k], 1] = sources[k]
     return nodes
