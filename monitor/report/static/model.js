@@ -33,7 +33,7 @@ function ratingCard(view) {
 function mechanismCard(view) {
   const segments = view.segments.filter((segment) => segment.mechanisms);
   if (!segments.length) return null;
-  const names = Object.keys(segments[0].mechanisms);
+  const names = Object.keys(segments[0].mechanisms).filter((name) => segments.some((segment) => segment.mechanisms[name].high >= 0.005));
   const whole = (share) => `${Math.round(100 * share)}%`;
   const cell = (share) => [whole(share.value), el("small", null, `${whole(share.low)} to ${whole(share.high)}`)];
   const rows = segments.map((segment) => [when(segment.start_time, segment.start), ...names.map((name) => cell(segment.mechanisms[name]))]);
@@ -67,7 +67,9 @@ function chartsOf(view) {
   }
   const evidence = view.points.filter((point) => "evidence" in point).map((point) => ({ ...point, value: point.evidence }));
   if (evidence.length) {
-    const raised = view.changes.map((change) => ({ index: change.detected_index, time: change.detected_time, value: 1 }));
+    // Other signals have thresholds of their own.
+    const own = view.changes.filter((change) => unit(view.model) !== "edge" || change.signals.some((name) => name in (view.dispersion ?? {})));
+    const raised = own.map((change) => ({ index: change.detected_index, time: change.detected_time, value: 1 }));
     const points = [...evidence, ...raised].sort((a, b) => a.index - b.index);
     charts.push(["Evidence of a change", "An alert is raised when it reaches the threshold.", lineChart(view, points, { tickformat: ".0%" }, 1)]);
   }
@@ -90,7 +92,7 @@ function modelTiles(view) {
   const noise = Math.max(1, ...Object.values(view.dispersion));
   return [
     el("div.card", null, el("small", null, "Evidence of a change in the model"), gauge(view.evidence_ratio)),
-    tile("Noise", noise > 1 ? `${noise.toFixed(1)} × usual` : "Usual", noise > 1 ? "The threshold is raised to match" : "No noisier than expected"),
+    tile("Noise that alerts allow for", noise > 1 ? `${noise.toFixed(1)} × the model's` : "The model's own", noise > 1 ? "The threshold is raised to match" : "The threshold is not raised"),
   ];
 }
 
