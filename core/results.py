@@ -72,6 +72,8 @@ class Fit:
     warnings: tuple[str, ...] = ()
     mechanisms: Mapping[str, Estimate] = field(default_factory=dict)
     goodness: Goodness | None = None
+    basis: tuple[Floats, Floats] | None = field(default=None, compare=False)
+    """The row of sums and the dispersions that an edge model was fitted with."""
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ class Entry:
     """One episode or lasting change. Later ones are compared with it, and it may inhibit them."""
 
     key: str
+    """Its alert's key. That is another entry's if it has taken that one's alert over."""
     detector: str
     name: str = ""
     """The `name` of its readings."""

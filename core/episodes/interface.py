@@ -80,10 +80,6 @@ class Detector(Stateful, ABC):
         """A chart of the detector's own, for an alert about what it has just yielded. The default shows a share."""
         return None
 
-    def confirmed_changes(self) -> Iterable[str]:
-        """The keys of its recent changes that will not be taken back. Segments are closed at them."""
-        return ()
-
     def annotate_segment(self, segment: Segment) -> Segment:
         """Returns the segment with this detector's current figures added, such as ratings."""
         return segment

@@ -20,6 +20,8 @@ from shiftwatch.core.units import HOUR
 EDGE = row_type(time=np.int64, source=np.int32, target=np.int32)
 MAX_LISTED_TARGETS = 20
 """The most targets that the alert of a set of accounts lists."""
+TRIAL_EVENTS = 4000
+"""A `Change` that has not been undone this number of events after it was raised closes the stream's segment."""
 Outcome = Literal["settled", "overtaken"]
 """Why a subject is no longer unusual though it has not gone back: it is the new normal, or part of something larger."""
 
@@ -125,7 +127,7 @@ class Change:
     after: Fit = field(default_factory=Fit)
     end: Moment | None = None
     """Where it was undone, if it has proved to be temporary."""
-    is_distinct: bool = False
-    """Whether it says something that no other detector can, so that no earlier alert absorbs it."""
+    supersedes: bool = False
+    """Whether it says more than another detector can. It then takes over that one's alert, and is not absorbed."""
     is_refuted: bool = False
     """Whether later events show that it was chance."""

@@ -19,7 +19,7 @@ from shiftwatch.core.episodes.inhibitions import Pair, inhibiting_kinds, inhibit
 from shiftwatch.core.episodes.interface import Detector
 from shiftwatch.core.episodes.outputs import Alert, Verdict
 from shiftwatch.core.episodes.rarity import RarityScale, is_rare_among
-from shiftwatch.core.episodes.readings import MAX_LISTED_TARGETS, Change, Peak, Reading
+from shiftwatch.core.episodes.readings import MAX_LISTED_TARGETS, TRIAL_EVENTS, Change, Peak, Reading
 from shiftwatch.core.episodes.rules import Claim, is_worth_revision
 from shiftwatch.core.native.arrays import Table
 from shiftwatch.core.native.state import Stateful
@@ -92,8 +92,12 @@ class Tracker(Stateful):
         if not entry and verdict == "revised":
             verdict = "new"
             entry = self._remember(_entry_of_change(detector, change, now))
-            source = None if change.is_distinct else self._inhibitor(entry, now.index)
-            entry.is_inhibited = source is not None
+            source = self._inhibitor(entry, now.index)
+            entry.is_inhibited = source is not None and not change.supersedes
+            if source and change.supersedes and _is_same_change(source, entry):
+                source.is_inhibited = True
+                entry.key = source.key
+                verdict = "revised"
             if source and _is_undone_by(source, entry):
                 # The rise and the fall together are one spike.
                 finding = replace(change.finding, position=source.start)
@@ -105,6 +109,11 @@ class Tracker(Stateful):
         if verdict in ("ended", "withdrawn"):
             entry.end = change.end.index if change.end else entry.start.index
         yield change_alert(change, entry, rarity, self.buffer, verdict)
+
+    def standing_changes(self, now: int) -> list[Entry]:
+        """The published changes that have come through their trial."""
+        lasting = (own for own in self.entries.values() if own.is_lasting and not own.is_inhibited)
+        return [own for own in lasting if own.end is None and own.raised + TRIAL_EVENTS <= now]
 
     @property
     def next_review(self) -> int:
@@ -299,6 +308,11 @@ def _entry_of_change(detector: str, change: Change, now: Moment) -> Entry:
         raised=now.index,
         raised_time=now.time,
     )
+
+
+def _is_same_change(earlier: Entry, later: Entry) -> bool:
+    """Whether an alert was raised after a later one's change, and placed within that one's delay of it."""
+    return earlier.raised > later.start.low and later.start.low - earlier.start.high <= later.raised - later.start.index
 
 
 def _is_undone_by(source: Entry, fall: Entry) -> bool:

@@ -341,9 +341,8 @@ class DetectorSet(Stateful):
         return []
 
     def _close_segments(self, before: int) -> list[Segment]:
-        """Closes segments at the changes that other detectors have published and confirmed."""
-        confirmed = {key for detector in self.others.values() for key in detector.confirmed_changes()}
-        cuts = [own.start for key, own in self.tracker.entries.items() if key in confirmed and not own.is_inhibited]
+        """Closes segments at the changes that other detectors have published and not taken back."""
+        cuts = [own.start for own in self.tracker.standing_changes(self.now) if own.detector != MODEL]
         return [self._annotated(segment) for cut in cuts for segment in self.model_detector.close_at(cut, before)]
 
     def _tracked(self, name: str, output: Reading | Peak, now: Moment, mark: int) -> list[Alert]:

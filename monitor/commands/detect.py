@@ -1,6 +1,7 @@
 """The command detect: the changepoints of a whole history."""
 
 from collections.abc import Sequence
+from textwrap import wrap
 from typing import Any
 
 from shiftwatch.connectors.wire.printable import when
@@ -9,8 +10,10 @@ from shiftwatch.core.phrases import shortened
 from shiftwatch.monitor.commands import analysing
 from shiftwatch.monitor.commands.console import aligned
 from shiftwatch.monitor.offline import analysis
-from shiftwatch.monitor.records.estimates import parameters
+from shiftwatch.monitor.records.estimates import MECHANISM_MEANINGS, parameters
 from shiftwatch.monitor.settings.options import DetectSettings
+
+_LEGEND_WIDTH = 100
 
 
 def run(files: Sequence[str], settings: DetectSettings) -> None:
@@ -38,7 +41,11 @@ def _segmentation(result: dict[str, Any]) -> list[str]:
         for row, part in zip(rows, result["segments"], strict=True)
         if "mechanisms" in part
     ]
-    return lines + _table(rows) + _table(shares)
+    lines += _table(rows)
+    if shares:
+        legend = "; ".join(f"{name}: {meaning.lower()}" for name, meaning in MECHANISM_MEANINGS.items())
+        lines += [*_table(shares), "", *wrap(f"These are shares of the edges. {legend}.", _LEGEND_WIDTH)]
+    return lines
 
 
 def _table(rows: list[dict[str, str]]) -> list[str]:

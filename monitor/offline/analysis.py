@@ -2,31 +2,40 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.models.attachment.diagnostics import dispersions
 from shiftwatch.core.models.attachment.drivers import edge_drivers
 from shiftwatch.core.models.attachment.goodness import drift, judged_fit
 from shiftwatch.core.models.attachment.history import EdgeHistory
-from shiftwatch.core.models.attachment.network import Network
+from shiftwatch.core.models.attachment.network import Choices, Network
 from shiftwatch.core.models.attachment.snapshot import fit_snapshot
 from shiftwatch.core.models.attachment.tail import fit_tail
 from shiftwatch.core.models.bradley_terry.eras import era_finding
 from shiftwatch.core.models.bradley_terry.history import LineupHistory, MatchHistory
 from shiftwatch.core.models.bradley_terry.matches import Matches
 from shiftwatch.core.models.goodness import VERDICTS
-from shiftwatch.core.models.mixture.goodness import with_mechanisms
-from shiftwatch.core.models.mixture.online import totals_of
+from shiftwatch.core.models.mixture.goodness import is_beyond_papers, with_mechanisms
+from shiftwatch.core.models.mixture.history import MIN_SEGMENT_EDGES, MixtureHistory
 from shiftwatch.core.models.plackett_luce.eras import change_finding, era_drivers
 from shiftwatch.core.models.plackett_luce.history import RaceHistory
 from shiftwatch.core.models.plackett_luce.races import Races
 from shiftwatch.core.results import DataError, Finding, Fit, Goodness
 from shiftwatch.core.search.interface import Options, Trace
-from shiftwatch.core.search.methods import DEFAULT_METHOD, Change, dplr_less_discovery, method_for, segment
+from shiftwatch.core.search.methods import (
+    DEFAULT_METHOD,
+    Change,
+    Segmentation,
+    dplr_less_discovery,
+    method_for,
+    segment,
+)
 from shiftwatch.core.signals.league.sentences import league_words
+from shiftwatch.core.signals.mechanism.detector import NAME as MECHANISM
+from shiftwatch.core.signals.mechanism.sentences import mechanism_words
 from shiftwatch.core.signals.model.sentences import network_words
 from shiftwatch.monitor.offline.load import Loaded
 from shiftwatch.monitor.offline.ranks import rank_intervals
@@ -58,6 +67,10 @@ def history_of(loaded: Loaded) -> History:
     return RaceHistory(data) if isinstance(data, Races) else EdgeHistory(data)
 
 
+def mixture_of(loaded: Loaded) -> MixtureHistory | None:
+    return MixtureHistory(loaded.first, loaded.second, loaded.data) if isinstance(loaded.data, Choices) else None
+
+
 def detect(loaded: Loaded, settings: DetectSettings) -> Analysis:
     """Splits a history into segments with the search that --method names."""
     warnings = _check_contexts(loaded, settings)
@@ -81,9 +94,14 @@ def detect(loaded: Loaded, settings: DetectSettings) -> Analysis:
         settings.level,
     )
     found = segment(history, method, options)
-    changepoints = [_changepoint(loaded, history, c, *found.segments[k : k + 2]) for k, c in enumerate(found.changes)]
+    mixture = mixture_of(loaded)
+    if mixture and name == DEFAULT_METHOD and settings.changes is None:
+        found = _with_shifts(found, history, mixture, max(settings.min_segment or 0, MIN_SEGMENT_EDGES))
+    segments = _assessed(history, mixture, found.segments)
+    changepoints = [
+        _changepoint(loaded, history, mixture, c, *segments[k : k + 2]) for k, c in enumerate(found.changes)
+    ]
     warnings += [*found.warnings, *dict.fromkeys(warning for *_, fit in found.segments for warning in fit.warnings)]
-    segments = _assessed(loaded, history, found.segments)
     body = {"changepoints": changepoints, "segments": [segment_body(loaded, *part) for part in segments]}
     body |= assessment(Fit(goodness=_worst(segments)))
     body["evidence"] = _evidence(loaded, found.trace) if found.trace else []
@@ -96,7 +114,7 @@ def fit(loaded: Loaded, settings: FitSettings) -> Analysis:
     name, events = settings.method or "mle", len(loaded.times)
     if name == "mle":
         history = history_of(loaded)
-        ((_, _, found),) = _assessed(loaded, history, [(0, events, history.fit(0, events))])
+        ((_, _, found),) = _assessed(history, mixture_of(loaded), [(0, events, history.fit(0, events))])
     elif name in _DEGREE_FITS and loaded.model == "directed":
         found = _DEGREE_FITS[name](loaded.first, loaded.second)
     else:
@@ -115,15 +133,30 @@ def segment_body(loaded: Loaded, start: int, end: int, found: Fit) -> dict[str, 
     return {"start": start, "end": end, **times, "estimates": estimates(found, loaded.names), **assessment(found)}
 
 
-def _assessed(loaded: Loaded, history: History, segments: Sequence[_Part]) -> tuple[_Part, ...]:
+def _with_shifts(found: Segmentation, history: History, mixture: MixtureHistory, shortest: int) -> Segmentation:
+    """Adds the changes of mechanism that the search passed over, and marks those of its own that are such changes."""
+    changes = list(found.changes)
+    for start, end, _ in found.segments:
+        changes += [Change(position, None, (MECHANISM,)) for position in mixture.changes(start, end, shortest)]
+    changes.sort(key=lambda change: change.position.index)
+    bounds = [0, *(change.position.index for change in changes), history.events]
+    for k, change in enumerate(changes):
+        start, cut, end = bounds[k : k + 3]
+        is_beyond = is_beyond_papers(*mixture.around(start, cut, end))
+        if MECHANISM not in change.signals and is_beyond and mixture.explains(start, cut, end):
+            changes[k] = replace(change, signals=(MECHANISM, *change.signals))
+    segments = tuple((start, end, history.fit(start, end)) for start, end in pairwise(bounds))
+    return replace(found, changes=tuple(changes), segments=segments)
+
+
+def _assessed(history: History, mixture: MixtureHistory | None, segments: Sequence[_Part]) -> tuple[_Part, ...]:
     """Gives segments of edges their mechanisms, a verdict, and intervals that allow for their noise."""
-    if not isinstance(history, EdgeHistory):
+    if not (mixture and isinstance(history, EdgeHistory)):
         return tuple(segments)
-    totals = totals_of(loaded.first, loaded.second, history.choices)
     assessed = []
     for start, end, _ in segments:
         judged = judged_fit(history.row(start, end), np.maximum(history.dispersions, drift(history.rows, start, end)))
-        assessed.append((start, end, with_mechanisms(judged, totals.shares(start, end), end)))
+        assessed.append((start, end, with_mechanisms(judged, mixture.totals.shares(start, end))))
     return tuple(assessed)
 
 
@@ -168,6 +201,7 @@ def _result(loaded: Loaded, method: str, body: dict[str, Any], warnings: list[st
 def _changepoint(
     loaded: Loaded,
     history: History,
+    mixture: MixtureHistory | None,
     change: Change,
     left: _Part,
     right: _Part,
@@ -182,7 +216,14 @@ def _changepoint(
     else:
         movers = edge_drivers(loaded.first[start:end], loaded.second[start:end], cut - start)
         finding = Finding(position, 0.0, change.signals, *movers, history.spreads(start, cut, end))
-    is_edges = kind_of(loaded.model) is EDGES
+    if not mixture:
+        summary = league_words(finding, loaded.names)
+    elif MECHANISM in finding.signals:
+        # The mechanisms explain the papers' parameters, and one account's rise or fall may explain both.
+        account = [network_words(replace(finding, signals=()), before, after, loaded.names)] if finding.lead else []
+        summary = " ".join([*account, mechanism_words(*mixture.around(start, cut, end))])
+    else:
+        summary = network_words(finding, before, after, loaded.names)
     return {
         "index": cut,
         "interval": [position.low, position.high],
@@ -192,7 +233,5 @@ def _changepoint(
         "signals": list(finding.signals),
         "drivers": drivers(finding.drivers, loaded.names),
         "top_accounts": drivers(finding.top_accounts, loaded.names),
-        "summary": network_words(finding, before, after, loaded.names)
-        if is_edges
-        else league_words(finding, loaded.names),
+        "summary": summary,
     }

@@ -16,7 +16,7 @@ from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.models.attachment import diagnostics
 from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.models.attachment.network import Choices
-from shiftwatch.core.models.mixture.online import totals_of
+from shiftwatch.core.models.mixture.history import MixtureHistory
 from shiftwatch.core.models.plackett_luce.races import Races
 from shiftwatch.core.results import Fit
 from shiftwatch.core.signals.league.match_league import MatchLeague
@@ -91,7 +91,7 @@ def of_events(loaded: Loaded) -> View:
     """Returns the charts that a monitor would show after these events."""
     if isinstance(loaded.data, Choices):
         (whole := EventBuffer(len(loaded.times))).add({n: loaded.columns[n] for n in ("first", "second", "times")})
-        totals = totals_of(loaded.first, loaded.second, loaded.data)
+        totals = MixtureHistory(loaded.first, loaded.second, loaded.data).totals
         shares = chart_data.mechanism_picture(totals, 0, np.arange(len(loaded.times)), loaded.times)
         return {"picture": chart_data.edge_picture(whole, loaded.names) | shares}
     buffer = RaceBuffer() if isinstance(loaded.data, Races) else MatchBuffer()

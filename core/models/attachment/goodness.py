@@ -34,7 +34,16 @@ def judged_fit(row: Floats, dispersions: Floats) -> Fit:
         bound = Goodness("rough", f"There are too few edges to estimate {bounded}.")
     elif bounded:
         bound = Goodness("poor", f"The best fit puts {bounded} on a bound.")
-    return replace(fit, goodness=combined(by_dispersion(float(dispersions.max()), "edges"), bound))
+    goodness = combined(by_dispersion(float(dispersions.max()), "edges"), bound)
+    return replace(fit, goodness=goodness, basis=(row, dispersions))
+
+
+def widened(fit: Fit, least: float) -> Fit:
+    """A judged fit, made again if any signal's dispersion was below `least`."""
+    if not fit.basis or fit.basis[1].min() >= least:
+        return fit
+    row, dispersions = fit.basis
+    return judged_fit(row, np.maximum(dispersions, least))
 
 
 @kernel

@@ -1,15 +1,16 @@
 """Follows the mixture through a stream, and starts its weights afresh wherever they change."""
 
 from dataclasses import dataclass
+from math import e, log
 from typing import Annotated
 
 import numpy as np
 
 from shiftwatch.core.models.attachment.network import Choices
 from shiftwatch.core.models.mixture import weights
-from shiftwatch.core.models.mixture.components import COMPONENTS, MECHANISM_OF, MECHANISMS, SENDER_KINDS, Components
+from shiftwatch.core.models.mixture.components import COMPONENTS, MECHANISMS, SENDER_KINDS, Components
 from shiftwatch.core.models.mixture.totals import Totals
-from shiftwatch.core.models.mixture.weights import BLOCK
+from shiftwatch.core.models.mixture.weights import BLOCK, BY_MECHANISM
 from shiftwatch.core.native.arrays import Array, Floats, Ids, Table
 from shiftwatch.core.native.column_buffer import ColumnBuffer
 from shiftwatch.core.native.state import Stateful
@@ -27,8 +28,6 @@ _LAST_REFIT_BLOCKS = KEPT_EDGES // BLOCK
 """A young stream is fitted anew each time that it doubles, up to this size. Online EM alone would settle slowly."""
 _POSITION_DROP = 3.7
 """The fall in log-likelihood that bounds a 95% interval for a change's position, if edges are independent."""
-BY_MECHANISM = np.eye(len(MECHANISMS))[MECHANISM_OF]
-"""Multiplying by this matrix sums the components of each mechanism."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +37,15 @@ class Shift:
     position: Position
     before: Floats
     after: Floats
+
+
+def is_discovery(rise: float, start: int, cut: int, end: int) -> bool:
+    """Whether the network's growth explains a rise in a share, from the edges before `cut` to those after.
+
+    Even if nothing changes, ever more targets and contacts have been seen before. The chance that one has not falls
+    as exp(-age/τ), which is by at most 1/e for each unit of log(age).
+    """
+    return rise < log((cut + end) / (start + cut)) / e
 
 
 class OnlineMixture(Stateful):
@@ -105,7 +113,7 @@ class OnlineMixture(Stateful):
 
     def fit(self, start: int, end: int) -> Floats:
         """The counts of some recent edges."""
-        return weights.fitted_counts(*self.columns(start, end), self.counts)
+        return weights.fitted(*self.columns(start, end), self.counts).counts
 
     def responsibilities(self, start: int, end: int, counts: Floats) -> Floats:
         """For each of some recent edges, the probability that each mechanism chose its target."""
@@ -147,16 +155,8 @@ class OnlineMixture(Stateful):
     def _refit(self, start: int) -> None:
         """Fits the weights to the edges from `start` on, and shares those edges out again."""
         self.fitted_from = start
-        self.counts = self.fit(start, self.now)
+        self.counts, self.totals.variances = weights.fitted(*self.columns(start, self.now), self.counts)
         fitted = weights.weights_of(self.counts)
         starts = range(start, self.now, BLOCK)
         blocks = [weights.expected_counts(*self.columns(at, at + BLOCK), fitted) for at in starts]
         self.totals.write(start // BLOCK, np.sum(blocks, axis=1) @ BY_MECHANISM)
-
-
-def totals_of(sources: Ids, targets: Ids, choices: Choices) -> Totals:
-    """The totals of a whole history, as a monitor would have found them, but for every block."""
-    mixture = OnlineMixture(thins=False)
-    while mixture.add_until_shift(sources[mixture.now :], targets[mixture.now :], choices[mixture.now :], mixture.now):
-        continue
-    return mixture.totals

@@ -1,5 +1,7 @@
 """Running totals of the edges by mechanism, from which the shares of any range of a stream are read."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import scipy
 
@@ -10,6 +12,8 @@ from shiftwatch.core.native.arrays import Floats, Ints, spaced
 from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.results import Z95, Estimate
 
+Shares = Mapping[str, Estimate]
+"""The share of the edges, by mechanism."""
 _RESOLUTION = 128
 """Old totals are thinned out, to gaps of at most twice their age divided by this. So their number stays small."""
 
@@ -19,10 +23,13 @@ class Totals(Stateful):
 
     blocks: Ints
     sums: Floats
+    variances: Floats
+    """As in `weights.Fitted`, at the latest fit. Mechanisms that are hard to tell apart have large ones."""
 
     def __init__(self) -> None:
         self.blocks = np.zeros(1, np.int64)
         self.sums = np.zeros((1, len(MECHANISMS)))
+        self.variances = np.zeros(len(MECHANISMS))
 
     @property
     def end(self) -> int:
@@ -50,7 +57,7 @@ class Totals(Stateful):
         """The indices of about `most` totals, spread evenly over the whole stream."""
         return np.unique(self.blocks[self.blocks.searchsorted(spaced(0, self.end, most))]) * BLOCK
 
-    def shares(self, start: int, end: int) -> dict[str, Estimate]:
+    def shares(self, start: int, end: int) -> Shares:
         """Each mechanism's share of the edges in a range, which is rounded to the totals at hand.
 
         The intervals are by batch means, and never narrower than those of independent edges.
@@ -63,7 +70,7 @@ class Totals(Stateful):
         sizes = batches.sum(axis=1)
         edges = sizes.sum()
         shares = batches.sum(axis=0) / edges
-        margins = Z95 * np.sqrt((shares * (1 - shares) + 1 / edges) / edges)
+        margins = Z95 * np.sqrt((np.maximum(shares * (1 - shares), self.variances) + 1 / edges) / edges)
         freedom = len(sizes) - 1
         if freedom:
             variances = ((batches - np.outer(sizes, shares)) ** 2 / sizes[:, None]).sum(axis=0) / freedom / edges

@@ -5,6 +5,7 @@ row for each kind of sender, and the weights are in proportion to them.
 """
 
 from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +21,14 @@ CUSUM = row_type(variance=np.float64, noise=np.float64, sums=(np.float64, 2), bl
 
 `variance` is the score's. `noise` is its standard deviation from before the sums rose, so that a change cannot hide.
 """
+BY_MECHANISM = np.eye(len(MECHANISMS))[MECHANISM_OF]
+"""Multiplying by this matrix sums the components of each mechanism."""
 
 _MECHANISMS = len(MECHANISMS)
+_TRENDING = MECHANISMS.index("trending")
+_MIN_TREND_GAIN = 8.0
+"""The log-likelihood that `trending` must gain in a fit. In a young network most attention is recent, so by chance
+it would take much of the share of `degree`. Chance gains this much about once in a hundred fits."""
 _PRIOR_EDGES = 0.1
 """Added to every count, so that a component that was never needed can come back."""
 _MEMORY_BLOCKS = 40
@@ -81,8 +88,8 @@ def expected_counts(chances: Array, kinds: Array, weights: Floats) -> Floats:
 
 
 @kernel
-def _newton_step(chances: Array, kinds: Array, weights: Floats) -> Floats:
-    """The counts that maximise a quadratic approximation of the log-likelihood at `weights`. None is negative."""
+def _derivatives(chances: Array, kinds: Array, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """By kind of sender: the log-likelihood's gradient at `weights`, its negated Hessian, and the number of edges."""
     hessians = np.zeros((SENDER_KINDS, COMPONENTS, COMPONENTS))
     gradients = np.zeros((SENDER_KINDS, COMPONENTS))
     edges = np.zeros(SENDER_KINDS)
@@ -98,29 +105,60 @@ def _newton_step(chances: Array, kinds: Array, weights: Floats) -> Floats:
             ratio = ratios[i]
             for j in range(COMPONENTS):
                 hessians[kind, i, j] += ratio * ratios[j]
+    return gradients, hessians, edges
+
+
+@kernel
+def _newton_step(
+    weights: Floats, slopes: Floats, hessians: Floats, edges: Floats, trends: bool
+) -> tuple[Floats, float]:
+    """The counts that maximise a quadratic approximation of the log-likelihood at `weights`, and what they gain.
+
+    None is negative, and without `trends` those of `trending` are zero.
+    """
     counts = weights.copy()
+    gradients = slopes.copy()
+    gain = 0.0
     for kind in range(SENDER_KINDS):
         for _ in range(_SWEEPS if edges[kind] else 0):
             for i in range(COMPONENTS):
-                step = max(gradients[kind, i] / (hessians[kind, i, i] + _TINY), -counts[kind, i])
+                step = -counts[kind, i]
+                if trends or MECHANISM_OF[i] != _TRENDING:
+                    step = max(gradients[kind, i] / (hessians[kind, i, i] + _TINY), step)
                 counts[kind, i] += step
+                gain += step * (gradients[kind, i] - step * hessians[kind, i, i] / 2)
                 for j in range(COMPONENTS):
                     gradients[kind, j] -= step * hessians[kind, i, j]
         for j in range(COMPONENTS):
             counts[kind, j] *= edges[kind]
-    return counts
+    return counts, gain
 
 
-def fitted_counts(chances: Array, kinds: Array, guess: Floats) -> Floats:
-    """The counts of these edges alone, by maximum likelihood.
+class Fitted(NamedTuple):
+    counts: Floats
+    variances: Floats
+    """For each mechanism, the variance of its share times the number of edges, if those are independent."""
+
+
+def fitted(chances: Array, kinds: Array, guess: Floats) -> Fitted:
+    """Fits these edges alone, by maximum likelihood. `trending` gets a share only if they clearly need it.
 
     EM is slow to tell similar components apart, and Newton's method is slow to restore one that it has dropped. So
     they take turns.
     """
     counts = expected_counts(chances, kinds, weights_of(guess))
-    for _ in range(_NEWTON_STEPS):
-        counts = expected_counts(chances, kinds, weights_of(_newton_step(chances, kinds, weights_of(counts))))
-    return counts
+    for step in range(_NEWTON_STEPS):
+        weights = weights_of(counts)
+        gradients, hessians, edges = _derivatives(chances, kinds, weights)
+        counts, gain = _newton_step(weights, gradients, hessians, edges, True)
+        if step == _NEWTON_STEPS - 1:
+            plain, plain_gain = _newton_step(weights, gradients, hessians, edges, False)
+            counts = plain if gain - plain_gain < _MIN_TREND_GAIN else counts
+        counts = expected_counts(chances, kinds, weights_of(counts))
+    # The added term keeps a weight's standard error below the weight, where the edges say nothing of it.
+    covariances = np.linalg.inv(hessians + np.eye(COMPONENTS) / weights[:, None] ** 2)
+    squares = np.einsum("k,kij,im,jm->m", edges**2, covariances, BY_MECHANISM, BY_MECHANISM) / len(kinds)
+    return Fitted(counts, squares - (counts.sum(axis=0) @ BY_MECHANISM / len(kinds)) ** 2)
 
 
 def joint_chances(chances: Array, kinds: Array, counts: Floats) -> Floats:

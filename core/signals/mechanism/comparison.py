@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from shiftwatch.core.models.mixture.components import FROM_RECENT_PAST, MECHANISMS
+from shiftwatch.core.models.mixture.components import MECHANISMS
 from shiftwatch.core.native.arrays import Floats, Ids
-from shiftwatch.core.results import MIN_VISIBLE_MOVE, Driver, Estimate, proportion
+from shiftwatch.core.results import Driver, Estimate, proportion
 
 _MAX_ACCOUNTS = 3
 """The most senders that an alert names, and the most accounts that count as a few."""
@@ -40,20 +40,6 @@ class Comparison:
     @property
     def moves(self) -> Floats:
         return self.after - self.before
-
-    def is_beyond_papers(self) -> bool:
-        """Whether a mechanism that the papers' model lacks has moved visibly."""
-        return any(abs(self.moves[MECHANISMS.index(name)]) >= MIN_VISIBLE_MOVE for name in FROM_RECENT_PAST)
-
-    def is_discovery(self, earlier: int) -> bool:
-        """Whether the network's growth explains the change. The mixture had read `earlier` edges before these.
-
-        Even if nothing changes, ever more targets and contacts have been seen before. The chance that one has not
-        falls as exp(-age/τ), which is by at most 1/e for each unit of log(age).
-        """
-        age_before = earlier + self.cut / 2
-        age_after = earlier + (self.cut + len(self.sources)) / 2
-        return bool(self.moves.max() < np.log(age_after / age_before) / np.e)
 
     def is_due_to_few_accounts(self) -> bool:
         """Whether a few senders, or a few targets, give most of the evidence for the change.

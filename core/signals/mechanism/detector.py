@@ -1,6 +1,6 @@
 """The detector of changes in the mixture of mechanisms. It also gives every segment its shares."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
@@ -9,10 +9,10 @@ import numpy as np
 from shiftwatch.core.episodes import evidence, peaks
 from shiftwatch.core.episodes.interface import Detector
 from shiftwatch.core.episodes.outputs import Alert, Evidence, Segment
-from shiftwatch.core.episodes.readings import Change
+from shiftwatch.core.episodes.readings import TRIAL_EVENTS, Change
 from shiftwatch.core.models.mixture.components import MECHANISMS
-from shiftwatch.core.models.mixture.goodness import with_mechanisms
-from shiftwatch.core.models.mixture.online import COMPARED_EDGES, KEPT_EDGES, OnlineMixture, Shift
+from shiftwatch.core.models.mixture.goodness import is_beyond_papers, with_mechanisms
+from shiftwatch.core.models.mixture.online import COMPARED_EDGES, KEPT_EDGES, OnlineMixture, Shift, is_discovery
 from shiftwatch.core.models.mixture.weights import BLOCK
 from shiftwatch.core.native.arrays import Floats, Table, most_common
 from shiftwatch.core.results import MIN_VISIBLE_MOVE, Finding, Position
@@ -24,12 +24,8 @@ from shiftwatch.core.stream.event_buffer import NEVER
 from shiftwatch.core.stream.moment import Moment
 
 NAME = "mechanism"
-_REVIEW_EDGES = 16 * BLOCK
-"""A change is reviewed this number of edges after its alarm, or at the next alarm."""
 _LATEST_EDGES = 2000
 """The latest edges, which show at a review whether the change has lasted."""
-_MAX_CONFIRMED = 16
-"""The confirmed changes that are remembered: more than can come between two periodic segments."""
 _MIN_STORED_EDGES = 3 * BLOCK
 _RARE_MOVE = 0.1
 """A stream with no earlier change is taken to have had one that moved this share of the edges."""
@@ -52,7 +48,6 @@ class MechanismDetector(Detector):
     first_index: int | None
     """The index of the mixture's first edge."""
     pending: Pending | None
-    confirmed: list[str]
     peaks: Annotated[Table, peaks.PEAKS]
 
     def __init__(self, stream: StreamContext) -> None:
@@ -63,13 +58,12 @@ class MechanismDetector(Detector):
         self.mixture = OnlineMixture()
         self.first_index = None
         self.pending = None
-        self.confirmed = []
         self.peaks = np.zeros((), peaks.PEAKS)
 
     def values_to_save(self) -> dict[str, Any]:
         """A young mixture that has had no alarm is not stored, since it is quickly learnt again from the buffer."""
         is_young = self.first_index == 0 and self.mixture.now < _MIN_STORED_EDGES and not self.mixture.fitted_from
-        return {"mixture": OnlineMixture()} if is_young and not (self.pending or self.confirmed) else {}
+        return {"mixture": OnlineMixture()} if is_young else {}
 
     def after_load(self) -> None:
         if self.first_index == 0 and not self.mixture.now:
@@ -95,18 +89,16 @@ class MechanismDetector(Detector):
             if shift and self.alerts_on:
                 yield from self._report(shift)
 
-    def confirmed_changes(self) -> Iterable[str]:
-        return self.confirmed
-
     def annotate_segment(self, segment: Segment) -> Segment:
         if not segment.fit.parameters:
             return segment
         shares = self.mixture.totals.shares(segment.start.index - self.origin, segment.end.index - self.origin)
-        return replace(segment, fit=with_mechanisms(segment.fit, shares, segment.end.index))
+        recent = segment.recent and with_mechanisms(segment.recent, shares)
+        return replace(segment, fit=with_mechanisms(segment.fit, shares), recent=recent)
 
     def chart(self, alert: Alert) -> Evidence | None:
         """Charts the share of the mechanism that rose most."""
-        name = moved_most(alert)[0]
+        name = moved_most(alert.before.mechanisms, alert.after.mechanisms)[0]
         now = alert.now.index
         cut = alert.finding.position.index
         column = MECHANISMS.index(name)
@@ -134,7 +126,8 @@ class MechanismDetector(Detector):
 
     @property
     def _review_at(self) -> int:
-        return self.pending.alarm + _REVIEW_EDGES if self.pending else NEVER
+        """A change is reviewed at the end of its trial, or at the next alarm."""
+        return self.pending.alarm + TRIAL_EVENTS if self.pending else NEVER
 
     def _report(self, shift: Shift) -> Iterator[Change]:
         now = self._now
@@ -147,7 +140,7 @@ class MechanismDetector(Detector):
         is_replay = max(replayed) >= MIN_VISIBLE_MOVE
         if is_replay or self.buffer.steady_from > start or comparison.moves.max() < MIN_VISIBLE_MOVE:
             return
-        if comparison.is_discovery(start - self.origin):
+        if is_discovery(comparison.moves.max(), start - self.origin, cut - self.origin, self.mixture.now):
             return
         if self.accounts_followed and comparison.is_due_to_few_accounts():
             return
@@ -158,10 +151,9 @@ class MechanismDetector(Detector):
             yield self._change(found, comparison)
 
     def _review(self, pending: Pending) -> Change | None:
-        """Ends a change if the latest edges are likelier under the weights from before it. Otherwise confirms it."""
+        """Ends a change if the latest edges are likelier under the weights from before it."""
         self.pending = None
         if self.mixture.log_ratios(self.mixture.now - _LATEST_EDGES, pending.before, pending.after).sum() > 0:
-            self.confirmed = [*self.confirmed, _key(pending)][-_MAX_CONFIRMED:]
             return None
         cut = pending.position.index - self.origin
         end = self.origin + self.mixture.locate(cut + BLOCK, pending.after, pending.before).index
@@ -187,18 +179,16 @@ class MechanismDetector(Detector):
         now = self._now
         cut = change.position.index
         before, after = self.buffer.fits_around(cut, now)
+        before = replace(before, mechanisms=as_estimates(comparison.before, comparison.cut))
+        after = replace(after, mechanisms=as_estimates(comparison.after, len(comparison.sources) - comparison.cut))
         return Change(
             now=now,
-            key=_key(change),
+            key=f"{NAME} {change.alarm}",
             finding=Finding(change.position, 0.0, (NAME,), comparison.senders()),
             time=self.buffer.time(cut, now),
             period=peaks.return_period(self.peaks[()], change.alarm, 0, _RARE_MOVE) or 1 / peaks.MAX_PEAKS,
             history_from=self.origin,
-            is_distinct=comparison.is_beyond_papers(),
-            before=replace(before, mechanisms=as_estimates(comparison.before, comparison.cut)),
-            after=replace(after, mechanisms=as_estimates(comparison.after, len(comparison.sources) - comparison.cut)),
+            supersedes=is_beyond_papers(before.mechanisms, after.mechanisms),
+            before=before,
+            after=after,
         )
-
-
-def _key(change: Pending) -> str:
-    return f"{NAME} {change.alarm}"

@@ -1,6 +1,7 @@
 """The summaries of changes in the mixture of mechanisms."""
 
 from shiftwatch.core.episodes.outputs import Alert
+from shiftwatch.core.models.mixture.totals import Shares
 from shiftwatch.core.native.name_table import NameTable
 from shiftwatch.core.phrases import display_name, edges_over, from_to, percent
 from shiftwatch.core.results import MIN_VISIBLE_MOVE
@@ -18,33 +19,33 @@ DESTINATIONS = {
 """Where each mechanism sends an edge."""
 
 
-def moved_most(alert: Alert) -> tuple[str, str]:
+def moved_most(before: Shares, after: Shares) -> tuple[str, str]:
     """The mechanism whose share rose most, and the one whose share fell most."""
-    ranked = sorted(DESTINATIONS, key=lambda name: _move(alert, name))
+    ranked = sorted(DESTINATIONS, key=lambda name: after[name].value - before[name].value)
     return ranked[-1], ranked[0]
 
 
+def mechanism_words(before: Shares, after: Shares) -> str:
+    """Describes a change in the shares."""
+    risen, fallen = moved_most(before, after)
+    words = f"More edges go {DESTINATIONS[risen]}: {from_to(before[risen].value, after[risen].value)}."
+    if before[fallen].value - after[fallen].value < MIN_VISIBLE_MOVE:
+        return words
+    return f"{words} Fewer go {DESTINATIONS[fallen]}: {from_to(before[fallen].value, after[fallen].value)}."
+
+
 def summary(alert: Alert, names: NameTable) -> str:
-    risen, fallen = moved_most(alert)
+    before = alert.before.mechanisms
+    after = alert.after.mechanisms
+    risen = moved_most(before, after)[0]
     if alert.facts:
         lasted = edges_over(alert.facts.events, alert.facts.seconds)
         return f"The rise in edges {DESTINATIONS[risen]} was temporary, and is over. It lasted {lasted}."
-    sentences = [f"More edges go {DESTINATIONS[risen]}: {from_to(*_shares(alert, risen))}."]
-    if -_move(alert, fallen) >= MIN_VISIBLE_MOVE:
-        sentences.append(f"Fewer go {DESTINATIONS[fallen]}: {from_to(*_shares(alert, fallen))}.")
+    sentences = [mechanism_words(before, after)]
     senders = alert.finding.drivers
     if senders:
-        part = min(sum(sender.after - sender.before for sender in senders) / _move(alert, risen), 1.0)
+        part = sum(sender.after - sender.before for sender in senders) / (after[risen].value - before[risen].value)
         listed = ", ".join(display_name(names, sender.node) for sender in senders)
-        sentences.append(f"{percent(part)} of the rise came from {listed}.")
+        sentences.append(f"{percent(min(part, 1.0))} of the rise came from {listed}.")
     start = Moment(alert.finding.position.index, alert.time)
     return f"{' '.join(sentences)} Seen in {edges_over(alert.now.index - start.index, alert.now.seconds_since(start))}."
-
-
-def _shares(alert: Alert, name: str) -> tuple[float, float]:
-    return alert.before.mechanisms[name].value, alert.after.mechanisms[name].value
-
-
-def _move(alert: Alert, name: str) -> float:
-    before, after = _shares(alert, name)
-    return after - before

@@ -61,13 +61,39 @@ def test_thinned_totals_are_few_and_still_give_the_shares_of_old_ranges():
     assert totals.shares(20_000 * BLOCK, 60_000 * BLOCK)["new"].value == pytest.approx(0.25, abs=0.01)
 
 
+@pytest.mark.parametrize("events", [1000, 12_000, 100_000])
 @pytest.mark.parametrize(("model", "start"), [("directed", "delta_in=2"), ("tree", "delta=0")])
-def test_the_papers_streams_fit_well_and_need_no_other_mechanism(model, start):
-    result = shiftwatch.fit(shiftwatch.simulate(model, 100_000, start=start), model=model)
+def test_the_papers_streams_fit_well_and_need_no_other_mechanism(model, start, events):
+    result = shiftwatch.fit(shiftwatch.simulate(model, events, start=start), model=model)
     shares = values(result["mechanisms"])
     assert result["fit"]["verdict"] == "good"
     assert sum(shares.values()) == pytest.approx(1, abs=1e-5)
     assert shares["self"] + shares["trending"] + shares["repeat"] + shares["reply"] < 0.01
+
+
+def test_the_intervals_allow_for_mechanisms_that_are_hard_to_tell_apart():
+    # Four fifths of the targets are known, and half of those are chosen by degree.
+    streams = (shiftwatch.simulate("directed", 3000, start="delta_in=2", seed=seed) for seed in range(20))
+    shares = [shiftwatch.fit(stream)["mechanisms"]["degree"] for stream in streams]
+    assert sum(share["low"] < 0.4 < share["high"] for share in shares) >= 17
+
+
+def test_a_trend_that_begins_late_is_measured():
+    edges = shiftwatch.simulate("directed", 40_000, start="delta_in=2")
+    random = np.random.default_rng(0)
+    for k in 20_000 + np.flatnonzero(random.random(20_000) < 0.3):
+        edges["target"][k] = edges["target"][k - random.geometric(1 / 1000)]
+    segments = shiftwatch.detect(edges)["segments"]
+    assert segments[0]["mechanisms"]["trending"]["value"] < 0.01
+    assert segments[-1]["mechanisms"]["trending"]["value"] == pytest.approx(0.3, abs=0.05)
+
+
+def test_edges_that_repeat_others_do_not_narrow_the_intervals():
+    result = shiftwatch.fit(shiftwatch.simulate("directed", 10_000, start="repeat_share=0.4,reply_share=0.35"))
+    alpha = result["estimates"]["alpha"]
+    independent = 2 * 1.96 * np.sqrt(alpha["value"] * (1 - alpha["value"]) / 10_000)
+    assert width(alpha) > 1.8 * independent
+    assert "the intervals allow for that" in result["fit"]["reason"]
 
 
 def test_planted_replies_are_measured_and_make_the_fit_poor():
@@ -90,6 +116,16 @@ def test_detect_gives_each_segment_its_own_shares_and_the_worst_verdict():
     assert first["mechanisms"]["reply"]["high"] < 0.02 < 0.3 < last["mechanisms"]["reply"]["low"]
     assert first["fit"]["verdict"] != last["fit"]["verdict"] == result["fit"]["verdict"] == "poor"
     assert "segment 2" in result["fit"]["reason"]
+
+
+@pytest.mark.parametrize(("share", "words"), [("uniform", "to random accounts"), ("repeat", "to the sender's earlier")])
+def test_detect_tells_a_planted_change_of_mechanism_once_and_by_name(share, words):
+    edges = shiftwatch.simulate("directed", 50_000, start="reply_share=0.2", changes={30_000: f"{share}_share=0.2"})
+    # With replies, delta_out drifts while the network is young.
+    (change,) = [own for own in shiftwatch.detect(edges)["changepoints"] if own["index"] > 15_000]
+    assert change["index"] == pytest.approx(30_000, abs=300)
+    assert change["signals"][0] == "mechanism"
+    assert change["summary"].startswith(f"More edges go {words}")
 
 
 @pytest.mark.parametrize(("model", "events"), [("bradley-terry", 2000), ("plackett-luce", 300)])

@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+import shiftwatch
 from tests.support.commands import of_type
-from tests.support.monitor import shard, texts
+from tests.support.monitor import shard, table_batch, texts
 from tests.support.streams import edge_batch, feed, published, restarted
 
 CHANGE = 30_000
@@ -51,6 +52,29 @@ def test_spam_is_told_once_and_closes_a_segment():
     (closed,) = [segment for segment in of_type(records, "segment") if segment["closed"]]
     assert closed["end"] == alert["index"] == records[-1]["start"]
     assert records[-1]["mechanisms"]["uniform"]["value"] == pytest.approx(0.2 + 0.8 * 0.05, abs=0.02)
+
+
+def test_detect_cuts_where_only_the_mechanism_changes():
+    events = friends(50_000)
+    (change,) = shiftwatch.detect({"source": events.column("first"), "target": events.column("second")})["changepoints"]
+    assert change["signals"] == ["mechanism"]
+    assert change["interval"][0] - 50 <= CHANGE <= change["interval"][1] + 50
+
+
+def test_a_shift_that_the_papers_scan_saw_first_is_revised_and_not_told_again():
+    edges = shiftwatch.simulate("directed", 50_000, changes={CHANGE: "repeat_share=0.2"})
+    events = table_batch(**edges).events
+    records = records_of(events)
+    (alert,) = of_type(records, "changepoint")
+    last = of_type(records, "revision")[-1]
+    assert "mechanism" not in alert["signals"]
+    assert (last["revises"], last["signals"], last["ended"]) == (alert["id"], ["mechanism"], False)
+    assert last["summary"].startswith("More edges go to the sender's earlier targets")
+    state = shard()
+    for start in range(0, len(events), 11_111):
+        state = restarted(feed(state, events[start : start + 11_111]))
+    state.finish()
+    assert published(state) == records
 
 
 def test_spam_that_stops_ends_its_alert_and_closes_no_segment():

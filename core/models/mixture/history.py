@@ -1,0 +1,67 @@
+"""The mixture of a whole history, and the changes in it that hindsight bears out."""
+
+from collections.abc import Sequence
+
+from shiftwatch.core.models.attachment.network import Choices
+from shiftwatch.core.models.mixture.online import COMPARED_EDGES, OnlineMixture, is_discovery
+from shiftwatch.core.models.mixture.totals import Shares
+from shiftwatch.core.models.mixture.weights import BLOCK
+from shiftwatch.core.native.arrays import Ids
+from shiftwatch.core.results import MIN_VISIBLE_MOVE, Position
+
+MIN_SEGMENT_EDGES = 2000
+"""About the fewest edges in which the mixture shows a change. Changes that are closer than this are one."""
+_SIDE_EDGES = 10_000
+"""The most edges on each side of a change that are compared. Shares wander, so a long segment's would blur it."""
+
+
+class MixtureHistory:
+    """What a monitor would have found in these edges, but with the totals of every block."""
+
+    def __init__(self, sources: Ids, targets: Ids, choices: Choices) -> None:
+        mixture = OnlineMixture(thins=False)
+        self.totals = mixture.totals
+        self.shifts: list[Position] = []
+        while True:
+            now = mixture.now
+            shift = mixture.add_until_shift(sources[now:], targets[now:], choices[now:], now)
+            if not shift:
+                break
+            cut = shift.position.index
+            start = max(cut - COMPARED_EDGES, 0)
+            before, after = self.around(start, cut, mixture.now)
+            rise = max(after[name].value - before[name].value for name in after)
+            if not is_discovery(rise, start, cut, mixture.now):
+                self.shifts.append(shift.position)
+
+    def changes(self, start: int, end: int, shortest: int) -> list[Position]:
+        """The shifts that divide a range into clearly different segments. The least clear are dropped first."""
+        kept = [shift for shift in self.shifts if start + shortest <= shift.index <= end - shortest]
+        while kept:
+            bounds = [start, *(shift.index for shift in kept), end]
+            clarities = [self._clarity(bounds[k : k + 3], shortest) for k in range(len(kept))]
+            if min(clarities) > 0:
+                break
+            del kept[clarities.index(min(clarities))]
+        return kept
+
+    def explains(self, start: int, cut: int, end: int) -> bool:
+        """Whether the mixture shifted at about this cut, and clearly differs between its two sides."""
+        is_near = any(abs(shift.index - cut) < MIN_SEGMENT_EDGES for shift in self.shifts)
+        return is_near and self._clarity((start, cut, end), 2 * BLOCK) > 0
+
+    def around(self, start: int, cut: int, end: int) -> tuple[Shares, Shares]:
+        """The shares just before a cut and just after it, within a range."""
+        before = self.totals.shares(max(start, cut - _SIDE_EDGES), cut)
+        return before, self.totals.shares(cut, min(end, cut + _SIDE_EDGES))
+
+    def _clarity(self, bounds: Sequence[int], shortest: int) -> float:
+        """It is positive if both sides are long enough, and a share rises visibly and beyond its intervals."""
+        start, cut, end = bounds
+        if min(cut - start, end - cut) < shortest:
+            return -1.0
+        before, after = self.around(start, cut, end)
+        return max(
+            min(share.low - before[name].high, share.value - before[name].value - MIN_VISIBLE_MOVE)
+            for name, share in after.items()
+        )
