@@ -32,9 +32,10 @@ def real_edges(edges: int) -> pa.Table:
     return pa.concat_tables(parts)
 
 
-def in_streams(edges: pa.Table, streams: int) -> pa.Table:
-    """Deals the edges out to streams in turn."""
-    return edges.append_column("stream", pa.array(np.arange(len(edges)) % streams))
+def in_streams(edges: pa.Table, streams: int, first: int) -> pa.Table:
+    """Deals the edges out to streams in turn, after the `first`, which all go to one."""
+    rows = np.arange(len(edges))
+    return edges.append_column("stream", pa.array(np.where(rows < first, 0, rows % streams)))
 
 
 def results(name: str) -> pa.Table:

@@ -130,7 +130,8 @@ def _edge_rows(edges: pa.Table, folder: Path) -> Iterator[Row]:
     yield _beside_release("Edges, with `--state`", _file_rate(edges, folder / "edges.csv", _watch_with_state))
     yield _beside_release("Edges, from standard input", _file_rate(edges, folder / "edges.csv", _watch_stdin))
     some = edges[: len(edges) // 4]
-    yield _beside_release("Edges, in 100 streams", _file_rate(inputs.in_streams(some, 100), folder / "streams.csv"))
+    in_streams = inputs.in_streams(some, 100, first=_START_ROWS)
+    yield _beside_release("Edges, in 100 streams", _file_rate(in_streams, folder / "streams.csv"))
     yield _beside_release("`Monitor`, a table of edges", _monitor_rate(some, folder / "some.parquet", "whole"))
     yield _beside_release(
         "`Monitor`, one edge at a time", _monitor_rate(edges[:50_000], folder / "few.parquet", "singly")
