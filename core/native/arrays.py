@@ -120,7 +120,9 @@ def grown(array: Array, rows: int) -> Array:
     # Small arrays are quick to copy, and there may be thousands of them.
     spare = len(array) // (2 if array.nbytes > _SMALL_BYTES else 8)
     padded = np.zeros((max(rows, len(array) + spare), *array.shape[1:]), array.dtype)
-    padded[: len(array)] = array
+    # NumPy would copy a table field by field.
+    whole_rows = f"V{array.itemsize}" if array.dtype.names else array.dtype
+    padded[: len(array)].view(whole_rows)[:] = array.view(whole_rows)
     return padded
 
 

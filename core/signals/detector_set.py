@@ -5,6 +5,8 @@ import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, islice
 from typing import TypeVar, cast
 
 from shiftwatch.core.episodes.interface import Closable, Detector, FeedStatus, Measurement
@@ -32,6 +34,8 @@ from shiftwatch.core.units import WEEK_SECONDS, YEAR_SECONDS
 
 Result = TypeVar("Result")
 _TIMELINE = DetectorSpec("timeline", EDGES.models, lambda stream: Timeline(stream.buffer))
+_MIN_PARALLEL_EVENTS = 8000
+"""With fewer, starting threads costs more than it saves."""
 
 
 @dataclass(frozen=True)
@@ -131,7 +135,7 @@ class DetectorSet(Stateful):
             # If the model detector fails, `fail` replaces it with `PeriodicSegments`, which then runs too.
             while model_detector is not self.model_detector:
                 model_detector = self.model_detector
-                for _, output in self._run(MODEL, model_detector, self.now, until):
+                for _, output in self._run(MODEL, partial(model_detector.watch, self.now, until)):
                     yield from self._run_others(_index(output))
                     yield from self._take(MODEL, output)
             yield from self._run_others(until)
@@ -284,13 +288,22 @@ class DetectorSet(Stateful):
         """Runs a new detector over the buffered events. What it measures in them is old, and is dropped."""
         list(detector.watch(self.buffer.oldest_index(self.now), self.now))
 
-    def _run(self, name: str, detector: Detector, start: int, end: int) -> Iterator[tuple[str, Measurement]]:
-        """Yields one detector's output for a range of events, and stops if the detector is dropped."""
+    def _run(self, name: str, watch: Callable[[], Iterator[Measurement]]) -> Iterator[tuple[str, Measurement]]:
+        """Yields one detector's output, and stops if the detector is dropped."""
         with self._guard(name):
-            for output in detector.watch(start, end):
+            for output in watch():
                 yield name, output
-                if detector is not self.model_detector and name in self.failures:
+                if name != MODEL and name in self.failures:
                     return
+
+    def _begun(self, detector: Detector, start: int, end: int) -> Callable[[], Iterator[Measurement]]:
+        """Over a long range, detectors run side by side up to their first output. That is most of their kernels."""
+
+        def watch() -> Iterator[Measurement]:
+            outputs = iter(detector.watch(start, end))
+            return chain(list(islice(outputs, 1)), outputs)
+
+        return watch if end - start < _MIN_PARALLEL_EVENTS else self._context.options.begin(watch)
 
     def _run_others(self, until: int) -> list[Alert | Segment]:
         """Runs every detector but the model detector up to `until`, with the tracker in step.
@@ -302,7 +315,7 @@ class DetectorSet(Stateful):
         self.now = until
         if start == until:
             return []
-        runs = [self._run(name, detector, start, until) for name, detector in reversed(self.others.items())]
+        runs = [self._run(name, self._begun(own, start, until)) for name, own in reversed(self.others.items())]
         outputs: list[Alert | Segment] = []
         for name, output in heapq.merge(*runs, key=lambda item: _index(item[1])):
             outputs += self._follow_episodes(start, _index(output) - 1)

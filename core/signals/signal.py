@@ -37,6 +37,8 @@ class DetectorOptions:
     signals: Collection[str] = tuple(SIGNAL_NAMES)
     zone: Zone = field(default_factory=Zone.utc)
     notify_rarer_than: Span = field(default_factory=Span)
+    begin: Callable[[Callable[[], Any]], Callable[[], Any]] = lambda work: work
+    """May start some work in another thread. Returns a function that gives its result."""
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from typing import Any, cast
 import numpy as np
 import pyarrow as pa
 
+from shiftwatch.connectors.background import in_background
 from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.batch import IngestResult, count_names, numbers, text_buffers
 from shiftwatch.connectors.wire.kept import kept_texts
@@ -435,7 +436,16 @@ def detector_options(model: ModelName, settings: MonitorSettings) -> DetectorOpt
     search = _review_method(settings.method or DEFAULT_METHOD, model).search
     budget, zone = Span.of(settings.false_alarm_every), zone_table(settings.timezone)
     threshold = Span.of(settings.notify_rarer_than)
-    return DetectorOptions(budget, settings.min_effect, search, settings.max_burst, settings.signals, zone, threshold)
+    return DetectorOptions(
+        false_alarm_every=budget,
+        min_effect=settings.min_effect,
+        search=search,
+        max_burst=settings.max_burst,
+        signals=settings.signals,
+        zone=zone,
+        notify_rarer_than=threshold,
+        begin=lambda work: in_background(work, "detector").result,
+    )
 
 
 def expiry_span(settings: MonitorSettings) -> float | None:

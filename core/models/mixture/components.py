@@ -5,7 +5,18 @@ from typing import Annotated
 import numpy as np
 
 from shiftwatch.core.models.attachment.network import IN, NEW, OUT, RHO, Choices
-from shiftwatch.core.native.arrays import Array, Ids, Row, Table, grown, inline, kernel, prefetch_whole, row_type
+from shiftwatch.core.native.arrays import (
+    Array,
+    Ids,
+    Row,
+    Table,
+    grown,
+    inline,
+    kernel,
+    prefetch,
+    prefetch_whole,
+    row_type,
+)
 from shiftwatch.core.native.state import ById, IdColumns, Stateful
 
 MECHANISMS = ("new", "self", "degree", "uniform", "trending", "repeat", "reply")
@@ -148,6 +159,9 @@ def _from_recent(
 ) -> int:
     """The components that need the recent past: trending, repeat and reply. Returns the clock's hand."""
     for k in range(len(sources)):
+        further = min(k + 2 * _PREFETCH_EDGES, len(sources) - 1)
+        prefetch(slot_of, sources[further])
+        prefetch(slot_of, targets[further])
         ahead = min(k + _PREFETCH_EDGES, len(sources) - 1)
         prefetch_whole(slots, slot_of[sources[ahead]])
         prefetch_whole(slots, slot_of[targets[ahead]])

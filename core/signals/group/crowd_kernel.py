@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftwatch.core.models.attachment.network import IN
-from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, borrowed, inline, kernel, row_type
+from shiftwatch.core.native.arrays import Array, Ids, Ints, Row, Table, borrowed, inline, kernel, prefetch, row_type
 from shiftwatch.core.units import HOUR, MINUTE
 
 WINDOWS = np.array([5 * MINUTE, HOUR])
@@ -52,6 +52,7 @@ _MIN_BURST_LLR = 8.0
 """The Poisson log-likelihood ratio by which a flagged burst must exceed its target's usual share of the edges."""
 _MAX_OVERSHOOT = 4.0
 """The CUSUM is capped this far above its threshold, so that it falls soon after the group has left a target."""
+_PREFETCH_EDGES = 8
 
 LINK = row_type(
     back=np.int32,
@@ -307,6 +308,9 @@ def flag_bursts(tables: Tables, edges: Edges, threshold: float, flags: Table) ->
         if count + _TESTS * MAX_CROWD_SIZE > len(flags) or _must_grow(tables):
             return index, count
         k = index - edges.first
+        ahead = min(k + _PREFETCH_EDGES, len(edges.senders) - 1)
+        prefetch(tables.account_slots, edges.senders[ahead] % MAX_ACCOUNT_SLOTS)
+        prefetch(tables.target_slots, edges.targets[ahead] % MAX_TARGET_SLOTS)
         link = tables.links[index % MAX_LINKS]
         step = edges.steps[index - edges.start]
         node = edges.senders[k]
