@@ -191,11 +191,12 @@ def most_common(ids: Ids, most: int) -> tuple[tuple[int, int], ...]:
 
 def is_among(ids: Ids, members: Sequence[int] | Ids) -> Flags:
     """Like `np.isin`, and several times faster where few ids are members. Their last 16 bits rule out most."""
-    wanted = np.array(members, np.int32)
+    wanted = np.sort(np.array(members, np.int32))
     endings = np.zeros(2**16, np.bool_)
     endings[wanted.astype(np.uint16)] = True
     found: Flags = endings.take(ids.astype(np.uint16))
-    found[found] = np.isin(ids[found], wanted)
+    rows = np.flatnonzero(found)
+    found[rows] = wanted.take(wanted.searchsorted(ids[rows]), mode="clip") == ids[rows]
     return found
 
 

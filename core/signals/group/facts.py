@@ -48,7 +48,7 @@ def membership_of(buffer: EdgeBuffer, group: Group, acts: Table, start: Moment, 
         members=tuple(members),
         edges=tuple(map(group.active.__getitem__, members)),
         targets=_main_targets(buffer, group, start, now),
-        latest=acts[np.fromiter(map(group.is_member, acts["source"].tolist()), np.bool_)],
+        latest=acts[group.are_members(acts["source"].tolist())],
     )
 
 
@@ -58,9 +58,11 @@ def _main_targets(buffer: EdgeBuffer, group: Group, start: Moment, now: int) -> 
     first = max(start.index - DRIVER_WINDOW, buffer.oldest_index(now))
     before = buffer.get("second", first, max(start.index, first))
     among = max(now - start.index, group.acts)
+    main = sorted(targets, key=targets.__getitem__, reverse=True)[:MAX_LISTED_TARGETS]
+    earlier = before[is_among(before, main)]
     drivers = []
-    for node in sorted(targets, key=targets.__getitem__, reverse=True)[:MAX_LISTED_TARGETS]:
-        usual = np.count_nonzero(before == node) / max(len(before), 1)
+    for node in main:
+        usual = np.count_nonzero(earlier == node) / max(len(before), 1)
         after = usual + targets[node] / among * (1 - usual)
         drivers.append(Driver(node, "target", before=usual, after=after, events=targets[node], notable=True))
     return tuple(drivers)

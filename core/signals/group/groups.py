@@ -2,10 +2,12 @@
 
 from collections import Counter, deque
 from dataclasses import dataclass, field
+from itertools import repeat
 
 import numpy as np
 
 from shiftwatch.core.episodes.rules import wait
+from shiftwatch.core.native.arrays import Flags
 from shiftwatch.core.native.state import Id, Stateful
 from shiftwatch.core.signals.group.crowds import Act
 from shiftwatch.core.stream.moment import Moment
@@ -111,6 +113,9 @@ class Group:
 
     def is_member(self, node: int) -> bool:
         return self.senders.get(node, 0) >= _MIN_MEMBER_BURSTS
+
+    def are_members(self, nodes: list[int]) -> Flags:
+        return np.fromiter(map(self.senders.get, nodes, repeat(0)), np.int64) >= _MIN_MEMBER_BURSTS
 
     def members(self) -> list[int]:
         """The members that have acted since `start`, with those that have been in the most bursts first."""
