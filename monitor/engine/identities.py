@@ -36,6 +36,8 @@ class Identities(Stateful):
 
     def resolve(self, names: pa.StringArray, ids: pa.StringArray, ignore_case: bool) -> pa.StringArray:
         """The name to show for each party, in event order. `ids` may have nulls."""
+        if ids.null_count == len(ids) and len(distinct := names.unique()) < len(names):
+            return self.resolve(distinct, ids[: len(distinct)], ignore_case).take(pc.index_in(names, distinct))
         if ignore_case:
             ids = pc.coalesce(ids, pc.binary_join_element_wise(_BY_SPELLING, pc.utf8_lower(names), ""))
         has_id = ids.is_valid()
