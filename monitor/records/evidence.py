@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cache
+from math import isnan
 from typing import Any, Literal
 
 import numpy as np
@@ -92,5 +93,5 @@ def _example(event: dict[str, Any], names: NameTable) -> Example:
     found = Example(time=format_time(int(event["times"])), first=first, second=second)
     if "outcomes" in event:
         found["result"] = RESULTS[int(event["outcomes"])]
-        found["margin"] = None if np.isnan(event["margins"]) else round(event["margins"], 4)
+        found["margin"] = None if isnan(event["margins"]) else round(event["margins"], 4)
     return found

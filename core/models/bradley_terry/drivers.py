@@ -31,7 +31,7 @@ def present(members: Ids, teams: int) -> Flags:
 
 def team_drivers(matches: Matches, chances: Floats, eligible: Flags) -> tuple[Driver, ...]:
     """The eligible teams whose points strayed furthest from the forecasts: the first side's wins, and its losses."""
-    rows, signs, teams = matches.appearances()
+    rows, signs, teams = matches.appearances
     count = len(eligible)
     wins, losses = chances[(1 - signs) // 2, rows], chances[(1 + signs) // 2, rows]
     expected, outcomes = (1 + wins - losses) / 2, signs * matches.outcomes[rows]

@@ -74,7 +74,7 @@ def _dispersions(matches: Matches, values: Floats) -> Floats:
     forecasts = forecast.from_parameters(matches, values[:-2], *values[-2:])
     win, loss = forecast.chances(forecasts)
     surprises = matches.outcomes - (win - loss)
-    rows, signs, members = matches.appearances()
+    rows, signs, members = matches.appearances
     order = np.arange(len(matches))
     is_draw = matches.outcomes == DRAW
     league = np.zeros(len(matches), np.int64)
@@ -101,7 +101,7 @@ def _fit_lineups(matches: Matches, prior: Floats, inverted: bool) -> tuple[Float
 
 def league_warnings(matches: Matches) -> tuple[str, ...]:
     """The `order_warnings` of a league. Each member of a side is linked to the first member of the other."""
-    rows, signs, members = matches.appearances()
+    rows, signs, members = matches.appearances
     rivals, outcomes = np.where(signs > 0, matches.second[rows], matches.first[rows]), signs * matches.outcomes[rows]
     above = np.append(members[outcomes >= DRAW], rivals[outcomes <= DRAW])
     return order_warnings(above, np.append(rivals[outcomes >= DRAW], members[outcomes <= DRAW]))

@@ -12,7 +12,7 @@ FORECAST = row_type(advantage=np.float64, log_nu=np.float64)
 def from_parameters(matches: Matches, strengths: Floats, home_advantage: float, log_nu: float) -> Table:
     """A `FORECAST` row for each match, from fixed parameters."""
     forecasts = np.empty(len(matches), FORECAST)
-    rows, signs, members = matches.appearances()
+    rows, signs, members = matches.appearances
     forecasts["advantage"] = np.bincount(rows, signs * strengths[members], len(matches)) + matches.home * home_advantage
     forecasts["log_nu"] = log_nu
     return forecasts

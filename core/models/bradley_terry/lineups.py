@@ -13,7 +13,7 @@ class LineupLikelihood:
     def __init__(self, matches: Matches, teams: int) -> None:
         from scipy.sparse import csr_array
 
-        (rows, signs, members), count = matches.appearances(), len(matches)
+        (rows, signs, members), count = matches.appearances, len(matches)
         cells = np.append(rows, np.arange(count)), np.append(members, np.full(count, teams))
         self._design = csr_array((np.append(signs, matches.home).astype(np.float64), cells), shape=(count, teams + 1))
         self._transposed, self._outcomes = self._design.T, matches.outcomes

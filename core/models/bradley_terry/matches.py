@@ -47,6 +47,7 @@ class Matches:
             return np.stack([self.first, self.second], axis=1).ravel()
         return np.asarray(self.lineups[self.lineups != NO_NAME])
 
+    @cached_property
     def appearances(self) -> tuple[Ints, Ints, Ids]:
         """For each of the `members`: its match, 1 on the first side or -1 on the second, and its id."""
         if self.lineups is None:

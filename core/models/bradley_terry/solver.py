@@ -41,9 +41,9 @@ def win_counts(matches: Matches) -> tuple[Ids, Floats]:
 def _keys(matches: Matches) -> tuple[Ints, Array]:
     """Each match's pairing as one number, and its column of `wins`."""
     flip = (matches.home == 0) & (matches.first > matches.second)
-    one = np.where(flip, matches.second, matches.first).astype(np.int64)
-    other = np.where(flip, matches.first, matches.second)
-    return one << 31 | other << 1 | matches.home, 1 + np.where(flip, -matches.outcomes, matches.outcomes)
+    swap = flip * (matches.second - matches.first)
+    one = (matches.first + swap).astype(np.int64)
+    return one << 31 | (matches.second - swap) << 1 | matches.home, 1 + matches.outcomes - 2 * (flip * matches.outcomes)
 
 
 def _pairings_of(keys: Ints) -> Ids:
@@ -121,12 +121,12 @@ def evaluate(
 
 
 @inline
-def _multiply(
-    pairs: Ids, curvature: Floats, precisions: Floats, diagonal: Floats, vector: Floats, image: Floats
-) -> None:
+def _multiply(pairs: Ids, curvature: Floats, prior: Floats, diagonal: Floats, vector: Floats, image: Floats) -> None:
     """Fills `image` with the Hessian times a vector."""
+    has_home = diagonal[-2] > prior[1, -2]
+    has_draws = prior[0, -1] != NO_DRAWS
     for i in range(len(vector)):
-        image[i] = precisions[i] * vector[i]
+        image[i] = prior[1, i] * vector[i]
     of_home = vector[-2]
     of_draw = vector[-1]
     to_home = 0.0
@@ -140,12 +140,17 @@ def _multiply(
             image[team] = total
             team = a
             total = image[team]
-        change = vector[a] - vector[b] + pairs[p, 2] * of_home
-        pull = curvature[p, 0] * change + curvature[p, 1] * of_draw
+        change = vector[a] - vector[b]
+        if has_home:
+            change += pairs[p, 2] * of_home
+        pull = curvature[p, 0] * change
+        if has_draws:
+            pull += curvature[p, 1] * of_draw
+            to_draw += curvature[p, 1] * change
+        if has_home:
+            to_home += pairs[p, 2] * pull
         total += pull
         image[b] -= pull
-        to_home += pairs[p, 2] * pull
-        to_draw += curvature[p, 1] * change
     image[team] = total
     image[-2] += to_home
     image[-1] = to_draw
@@ -153,7 +158,7 @@ def _multiply(
 
 @kernel
 def _newton_step(
-    pairs: Ids, curvature: Floats, precisions: Floats, diagonal: Floats, gradient: Floats, step: Floats
+    pairs: Ids, curvature: Floats, prior: Floats, diagonal: Floats, gradient: Floats, step: Floats
 ) -> float:
     """Roughly solves Hessian · step = score, by conjugate gradients with a diagonal preconditioner.
 
@@ -169,7 +174,7 @@ def _newton_step(
     for _ in range(200):
         if norm <= target_norm or norm < 1e-20:
             break
-        _multiply(pairs, curvature, precisions, diagonal, direction, image)
+        _multiply(pairs, curvature, prior, diagonal, direction, image)
         bend = 0.0
         for i in range(size):
             bend += direction[i] * image[i]
@@ -191,7 +196,7 @@ def solve(pairs: Ids, wins: Floats, parameters: Floats, prior: Floats, diagonal:
     gradient, step, curvature = np.empty(size), np.empty(size), np.empty((len(pairs), 2))
     cost = evaluate(pairs, wins, parameters, prior, gradient, diagonal, curvature)
     for _ in range(100):
-        predicted_gain = _newton_step(pairs, curvature, prior[1], diagonal, gradient, step) / 2
+        predicted_gain = _newton_step(pairs, curvature, prior, diagonal, gradient, step) / 2
         longest = _MAX_STEP
         for i in range(size):
             longest = max(longest, abs(step[i]))

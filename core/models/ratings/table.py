@@ -63,5 +63,7 @@ def table_of_ratings(competitors: Ints, ratings: Floats, errors: Floats) -> Stre
 
 def former(appearances: Appearances) -> Strengths:
     """The table of the competitors in `appearances`, each as of its last one."""
-    latest = appearances.only(len(appearances.indices) - 1 - np.unique(appearances.competitors[::-1], True)[1])
+    rows = np.full(appearances.competitors.max(initial=-1) + 1, -1)
+    np.maximum.at(rows, appearances.competitors, np.arange(len(appearances.competitors)))
+    latest = appearances.only(rows[rows >= 0])
     return table_of_ratings(latest.competitors, latest.ratings, latest.errors)

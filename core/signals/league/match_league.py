@@ -270,12 +270,13 @@ class MatchLeague(LeagueDetector):
             self.sums, side[(side != NO_NAME) & (side != team)], fall, alarm.sums["statistic"][fall]
         )
         drivers = [driver, *(self._driver(mate, position.index) for mate in mates)]
-        ranked = self._ranked([each for each in drivers if sign * (each.after - each.before) > 0], position.index)
+        tables = self._tables_around(position.index, team)
+        turned = [each for each in drivers if sign * (each.after - each.before) > 0]
+        ranked = self._ranked(turned, position.index, tables)
         results = results_of(self.buffer.matches(position.index, self.now))
         finding = Finding(position, 0.0, ("strengths",), ranked, results=(results,), subject=ranked[0])
-        competition = int(self._competitions_of(np.array([team]))[0])
-        before = Fit(self._home_estimate(), self.table_at(position.index, competition=competition))
-        change = self._change(finding, alarm, before, Fit(self._home_estimate(), self.table(competition)))
+        before, after = (Fit(self._home_estimate(), own) for own in tables)
+        change = self._change(finding, alarm, before, after)
         for own in (each.node for each in ranked):
             turns.reset(self.sums[own])
             self.sums[own]["slow"] = self.teams[own]["rating"] + sign * _RATING_LAG

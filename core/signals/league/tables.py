@@ -81,7 +81,7 @@ class LeagueTables(PeriodicSegments):
         if start >= index:
             return None
         earlier = self.appearances(start, index)
-        if not np.isin(including, earlier.competitors).all():
+        if including and not np.isin(including, earlier.competitors).all():
             earlier = self.appearances(self.oldest_index, index)
             earlier = earlier.only((earlier.indices >= start) | np.isin(earlier.competitors, including))
         if competition:
@@ -115,16 +115,29 @@ class LeagueTables(PeriodicSegments):
     def _times(self, start: int, end: int) -> Ints:
         return rating_times(self.buffer.get("times", start, end), self.buffer.get("fronts", start, end))
 
-    def _ranked(self, drivers: Sequence[Driver], index: int) -> tuple[Driver, ...]:
-        """The drivers, with their places in their competitions' tables at an earlier index and now."""
+    def _tables_around(self, index: int, competitor: int) -> tuple[Strengths | None, Strengths]:
+        """The table of a competitor's competition, at an earlier index and now."""
+        competition = int(self._competitions_of(np.array([competitor]))[0])
+        return self.table_at(index, competition=competition), self.table(competition)
+
+    def _ranked(
+        self, drivers: Sequence[Driver], index: int, tables: tuple[Strengths | None, Strengths] | None = None
+    ) -> tuple[Driver, ...]:
+        """The drivers, with their places in their competitions' tables at an earlier index and now.
+
+        `tables` are the first driver's `_tables_around`, if they are at hand.
+        """
         ranked: list[Driver] = []
         nodes = [driver.node for driver in drivers]
         season = self._season_start(self.now)
         # In a season's first rounds it is not yet known who has left.
         is_unsettled = season and self.now - season < table.SETTLED_GAPS * self.gap
-        for driver, competition in zip(drivers, self._competitions_of(np.array(nodes, np.int64)).tolist(), strict=True):
-            now = None if is_unsettled else self.table(competition)
-            ranked += with_ranks([driver], self.table_at(index, nodes, competition), now)
+        competitions = self._competitions_of(np.array(nodes, np.int64)).tolist()
+        for driver, competition in zip(drivers, competitions, strict=True):
+            before, now = tables if tables and competition == competitions[0] else (None, self.table(competition))
+            if not (before and np.isin(nodes, before.teams).all()):
+                before = self.table_at(index, nodes, competition)
+            ranked += with_ranks([driver], before, None if is_unsettled else now)
         return tuple(ranked)
 
 
