@@ -38,7 +38,9 @@ _FIND_WARNING_SQL = (
     "SELECT 1 FROM records WHERE (id = ?1 OR revises = ?1) AND json_extract(line, '$.severity') = 'warning'"
 )
 _DELETE_LONE_EVENTS_SQL = "DELETE FROM events WHERE NOT EXISTS (SELECT 1 FROM records WHERE id = alert)"
-_SIZE_WITH_EVENTS_SQL = "length(line) + (SELECT total(length(part)) FROM events WHERE alert = id)"
+_SIZE_SQL = "length(CAST(line AS BLOB))"
+"""A record is ASCII, so its bytes need not be counted as characters."""
+_SIZE_WITH_EVENTS_SQL = f"{_SIZE_SQL} + (SELECT total(length(part)) FROM events WHERE alert = id)"
 _INTO_RECORDS_SQL = "INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
 _MAX_READ_BYTES = 2**22
 """A read for a sink stops after the record that takes it past this size."""
@@ -249,7 +251,7 @@ class RecordStore:
 
         `oldest` is the earliest clock time of publication.
         """
-        query = f"SELECT number, length(line), published FROM records WHERE number > ? AND {_CHANNELS[queue.channel]}"
+        query = f"SELECT number, {_SIZE_SQL}, published FROM records WHERE number > ? AND {_CHANNELS[queue.channel]}"
         numbers: list[int] = []
         with self._guard():
             size = queue.size
@@ -344,7 +346,7 @@ class RecordStore:
 
     def _tally(self, queue: Queue, after: int, through: int, sign: int) -> None:
         """Adds a range of records to a queue's totals, or takes it off. The lock must be held."""
-        query = "SELECT count(*), coalesce(sum(length(line)), 0) FROM records WHERE number > ? AND number <= ?"
+        query = f"SELECT count(*), coalesce(sum({_SIZE_SQL}), 0) FROM records WHERE number > ? AND number <= ?"
         records, size = self._db.execute(f"{query} AND {_CHANNELS[queue.channel]}", (after, through)).fetchone()
         queue.records += sign * records
         queue.size += sign * size
