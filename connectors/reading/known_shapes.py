@@ -16,6 +16,7 @@ import pyarrow as pa
 from shiftwatch.connectors.reading.formats.json.exports import presets_for
 from shiftwatch.connectors.reading.formats.json.objects import layout_of
 from shiftwatch.connectors.reading.layout import (
+    BY_ID,
     EDGE_SIDES,
     MATCHUP,
     PARTY_IDS,
@@ -176,7 +177,7 @@ class KnownShapes:
         reading = self.reading
         if not isinstance(layout, Layout) or presets_for(keys, reading):
             return None
-        if layout.sides in (TEAM_OPPONENT, MATCHUP, *RACE_SIDES) or not set(layout.columns) <= set(keys):
+        if layout.sides in (TEAM_OPPONENT, MATCHUP, BY_ID, *RACE_SIDES) or not set(layout.columns) <= set(keys):
             return None
         fields = dict(layout.fields)
         if (

@@ -348,6 +348,14 @@ def test_a_dictionary_that_can_only_be_a_table_is_one(table):
     assert monitor.finish()[-1]["end"] == 2
 
 
+@pytest.mark.parametrize("removal", [{"status": "void"}, {"op": "delete"}])
+def test_a_single_event_with_only_an_id_takes_its_match_back(removal):
+    monitor = shiftwatch.Monitor()
+    monitor.update([{"id": 1, "winner": "ann", "loser": "bob"}, {"id": 2, "winner": "cat", "loser": "bob"}])
+    monitor.update({"id": 1} | removal)
+    assert {row["name"]: row["matches"] for row in monitor.ratings()} == {"cat": 1, "bob": 1}
+
+
 def untidy_matches(rng, count):
     """Results with line-ups, newcomers, other spellings, late dates, corrections and a team that turns."""
     matches = []
