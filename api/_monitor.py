@@ -59,7 +59,7 @@ _FIRST_TICK_COVERS = DAY
 class Monitor:
     """`shiftwatch watch` as an object: it takes the same options, with underscores, and gives the same records.
 
-    It starts no thread and opens no port. Only one thread may use it at a time. It can be copied and pickled.
+    It opens no port. Only one thread may use it at a time. It can be copied and pickled.
     """
 
     def __init__(self, **options: Any) -> None:
