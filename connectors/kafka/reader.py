@@ -25,8 +25,9 @@ from shiftwatch.connectors.reading.rows import Chunk
 from shiftwatch.connectors.reading.values.expansion import bounded_parts
 from shiftwatch.connectors.reading.values.validate import validate_part
 from shiftwatch.connectors.ticker import TICK_SECONDS, wall_time
-from shiftwatch.connectors.wire.batch import Batch, Reject, by_stream, joined, numbers, refusals
+from shiftwatch.connectors.wire.batch import Batch, Reject, by_stream, joined, numbers
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.rejects import refusals
 from shiftwatch.connectors.wire.times import LATEST
 from shiftwatch.core.units import NO_TIME
 

@@ -11,8 +11,9 @@ import pyarrow.compute as pc
 from pydantic import ValidationError
 
 from shiftwatch.connectors.reading.layout import Layout
-from shiftwatch.connectors.wire.batch import Batch, Reject, rejects_of
+from shiftwatch.connectors.wire.batch import Batch, Reject
 from shiftwatch.connectors.wire.events import NOT_TEXT
+from shiftwatch.connectors.wire.rejects import rejects_of
 from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints
 
 _MAX_SHOWN_CHARS = 60

@@ -3,8 +3,9 @@
 import base64
 from contextlib import suppress
 
-from shiftwatch.connectors.wire.batch import MAX_LETTER_BYTES, Reject
+from shiftwatch.connectors.wire.batch import Reject
 from shiftwatch.connectors.wire.records import SCHEMA_VERSION, DeadLetter, encode, identifier
+from shiftwatch.connectors.wire.rejects import MAX_LETTER_BYTES
 
 
 def dead_letter(reject: Reject) -> DeadLetter:

@@ -18,9 +18,9 @@ from shiftwatch.connectors.wire.batch import (
     kind_codes,
     names_in,
     numbers,
-    refusals,
     text_buffers,
 )
+from shiftwatch.connectors.wire.rejects import refusals
 from shiftwatch.core.event_kind import EDGES, KINDS, RACES, EventKind, ModelName, kind_of
 from shiftwatch.core.native.arrays import Array, Flags, Ids, Ints, State, grown
 from shiftwatch.core.native.name_table import NO_NAME, UNKNOWN, Activity, NameTable, RecentNames, fingerprints

@@ -16,7 +16,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from shiftwatch.connectors.wire.batch import LAST_RANKED, STARTER, Reject, numbers, refusals, text_buffers
+from shiftwatch.connectors.wire.batch import LAST_RANKED, STARTER, Reject, numbers, text_buffers
+from shiftwatch.connectors.wire.rejects import refusals
 from shiftwatch.core.event_kind import MAX_STARTER_GAP, MAX_STARTERS, MIN_RACE_GAP
 from shiftwatch.core.native.arrays import Array, Flags, Floats, Ints
 from shiftwatch.core.native.name_table import fingerprints

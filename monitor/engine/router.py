@@ -38,7 +38,8 @@ from shiftwatch.monitor.desk.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine import room, small_streams
 from shiftwatch.monitor.engine.active_streams import ActiveStreams, PackedStream
 from shiftwatch.monitor.engine.intake import too_many_streams
-from shiftwatch.monitor.engine.stream import NO_LIMIT, Stream, expiry_span
+from shiftwatch.monitor.engine.options import expiry_span
+from shiftwatch.monitor.engine.stream import NO_LIMIT, Stream
 from shiftwatch.monitor.engine.stream_expiry import MIN_STREAMS, StreamExpiry, idlest_streams, rows_with_room
 from shiftwatch.monitor.engine.ticks import SourceStatus
 from shiftwatch.monitor.records.record_builder import DetectorOutput

@@ -20,7 +20,8 @@ from shiftwatch.core.status import FINAL
 from shiftwatch.core.stream.moment import Moment
 from shiftwatch.core.stream.stream_table import Arrivals, StreamTable
 from shiftwatch.core.units import NO_TIME, SECOND
-from shiftwatch.monitor.engine.stream import NO_LIMIT, Stream, expiry_span
+from shiftwatch.monitor.engine.options import expiry_span
+from shiftwatch.monitor.engine.stream import NO_LIMIT, Stream
 from shiftwatch.monitor.records.record_builder import DetectorOutput
 from shiftwatch.monitor.records.segment_record import findings, segment_line
 from shiftwatch.monitor.settings.options import MonitorSettings

@@ -4,14 +4,13 @@ import json
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from math import inf
 from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
 
-from shiftwatch.connectors.background import in_background
 from shiftwatch.connectors.wire import records
 from shiftwatch.connectors.wire.batch import IngestResult, count_names, numbers, text_buffers
 from shiftwatch.connectors.wire.kept import kept_texts
@@ -22,17 +21,14 @@ from shiftwatch.core.event_kind import EDGES, ModelName, kind_of
 from shiftwatch.core.native.arrays import Ints, State
 from shiftwatch.core.native.name_table import UNKNOWN, Activity
 from shiftwatch.core.native.state import Renumbering, Stateful
-from shiftwatch.core.search.methods import DEFAULT_METHOD, METHODS, Method
 from shiftwatch.core.signals.correctable_set import CorrectableSet
 from shiftwatch.core.signals.detector_set import DetectorSet
 from shiftwatch.core.signals.league.match_league import MatchLeague
-from shiftwatch.core.signals.signal import DetectorOptions
-from shiftwatch.core.span import Span
 from shiftwatch.core.stream.edge_buffer import EdgeBuffer
 from shiftwatch.core.stream.event_buffer import NEVER
 from shiftwatch.core.stream.expiry import Expiry
 from shiftwatch.core.stream.timing.watermark import Watermark
-from shiftwatch.core.units import HOUR, NO_TIME, YEAR_SECONDS
+from shiftwatch.core.units import HOUR, NO_TIME
 from shiftwatch.monitor.desk.forecaster import (
     Forecast,
     RaceForecast,
@@ -44,6 +40,7 @@ from shiftwatch.monitor.desk.league_copy import LeagueCopy, copy_of
 from shiftwatch.monitor.desk.standings import outlook_words
 from shiftwatch.monitor.engine.intake import Intake
 from shiftwatch.monitor.engine.lookout import Lookout
+from shiftwatch.monitor.engine.options import detector_options, expiry_span
 from shiftwatch.monitor.engine.outline import LastChange, Outline, TickSchedule
 from shiftwatch.monitor.engine.race_assembler import RaceAssembler
 from shiftwatch.monitor.engine.versions import Addition, Step, Versions
@@ -430,33 +427,3 @@ def _log_failure(stream: str, detector: str, error: Exception) -> None:
         "This is a bug in Shiftwatch; please report it with the lines below.",
         exc_info=error,
     )
-
-
-def detector_options(model: ModelName, settings: MonitorSettings) -> DetectorOptions:
-    search = _review_method(settings.method or DEFAULT_METHOD, model).search
-    budget, zone = Span.of(settings.false_alarm_every), zone_table(settings.timezone)
-    threshold = Span.of(settings.notify_rarer_than)
-    return DetectorOptions(
-        false_alarm_every=budget,
-        min_effect=settings.min_effect,
-        search=search,
-        max_burst=settings.max_burst,
-        signals=settings.signals,
-        zone=zone,
-        notify_rarer_than=threshold,
-        begin=lambda work: in_background(work, "detector").result,
-    )
-
-
-def expiry_span(settings: MonitorSettings) -> float | None:
-    """Returns --forget-after in seconds, if set. The cap of 10,000 years exceeds any gap between valid times."""
-    return min(span, 10_000 * YEAR_SECONDS) if (span := Span.of(settings.forget_after).seconds) else None
-
-
-@cache
-def _review_method(name: str, model: ModelName) -> Method:
-    """Returns the --method search, or the default if it does not suit `model`. A process may watch several models."""
-    if model in METHODS[name].models:
-        return METHODS[name]
-    log.warning(f"--method {name} does not suit the {model} model, so {DEFAULT_METHOD} reviews those streams.")
-    return METHODS[DEFAULT_METHOD]

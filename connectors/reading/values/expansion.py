@@ -15,8 +15,9 @@ from shiftwatch.connectors.reading.layout import EDGE_SIDES, LINEUPS, LISTS, RAN
 from shiftwatch.connectors.reading.rows import Chunk, Rows, as_mask
 from shiftwatch.connectors.reading.values.lineups import lineup_separator
 from shiftwatch.connectors.reading.values.lists import has_brackets, take_rows
-from shiftwatch.connectors.wire.batch import Reject, rejects_of, starts_of_runs
+from shiftwatch.connectors.wire.batch import Reject, starts_of_runs
 from shiftwatch.connectors.wire.events import ABSENT, NOT_TEXT, Reading
+from shiftwatch.connectors.wire.rejects import rejects_of
 from shiftwatch.core.native.arrays import Array, Ints
 
 MAX_WEIGHT = 100_000

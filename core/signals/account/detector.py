@@ -20,8 +20,9 @@ from shiftwatch.core.native.arrays import Row, Table, count_distinct, grown
 from shiftwatch.core.native.state import IdColumns, Renumbering, WeakId
 from shiftwatch.core.results import MIN_VISIBLE_MOVE
 from shiftwatch.core.signals.account import heavy_hitters, onset, watchlist
-from shiftwatch.core.signals.account.heavy_hitters import CANDIDATE, MAX_WAITING, SETS, SILENCE, SPANS, WAYS
+from shiftwatch.core.signals.account.heavy_hitters import CANDIDATE, MAX_WAITING, SILENCE
 from shiftwatch.core.signals.account.onset import Onset
+from shiftwatch.core.signals.account.slots import SET, SETS, SLOT, SPANS, WAYS, renumbered
 from shiftwatch.core.signals.signal import StreamContext
 from shiftwatch.core.stream.edge_buffer import COLUMNS, DEFAULT_BUDGET, EdgeBuffer, Role
 from shiftwatch.core.stream.event_buffer import NEVER
@@ -46,11 +47,11 @@ _MIN_TAKE_OFF_SENDERS = 10
 class AccountDetector(Detector):
     """Watches one end of the edges for an account that takes off (a target), floods (a source) or falls silent.
 
-    Its tables are those of `heavy_hitters`.
+    Its tables are those of `slots` and `heavy_hitters`.
     """
 
-    sets: Annotated[Table, heavy_hitters.SET]
-    slots: Annotated[Table, heavy_hitters.SLOT]
+    sets: Annotated[Table, SET]
+    slots: Annotated[Table, SLOT]
     tally: Annotated[Table, heavy_hitters.STREAM]
     peaks: Annotated[Table, peaks.PEAKS, IdColumns(("owner",), weak=True)]
     waiting: Annotated[Table, CANDIDATE, IdColumns(("node",))]
@@ -64,8 +65,8 @@ class AccountDetector(Detector):
         self.role = role
         self.budget = stream.budget
         self.scale = stream.rarity
-        self.sets = np.zeros(0, heavy_hitters.SET)
-        self.slots = np.zeros(0, heavy_hitters.SLOT)
+        self.sets = np.zeros(0, SET)
+        self.slots = np.zeros(0, SLOT)
         self.tally = np.zeros(1, heavy_hitters.STREAM)
         self.tally["weights"] = 1.0
         self.tally["time"] = NO_TIME
@@ -110,7 +111,7 @@ class AccountDetector(Detector):
     def renumber(self, renumbering: Renumbering) -> None:
         """An account's id selects its set, so the table is built again."""
         super().renumber(renumbering)
-        self.sets, self.slots = heavy_hitters.renumbered(self.sets, self.slots, renumbering.kept)
+        self.sets, self.slots = renumbered(self.sets, self.slots, renumbering.kept)
         self.tally["used"] = len(self.slots)
 
     def values_to_save(self) -> dict[str, Any]:

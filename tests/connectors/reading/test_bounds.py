@@ -21,9 +21,10 @@ from shiftwatch.connectors.reading.values.validate import validate_part
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.sources.inbox import Inbox
 from shiftwatch.connectors.sources.pipe import Pipe
-from shiftwatch.connectors.wire.batch import IngestResult, refusals
+from shiftwatch.connectors.wire.batch import IngestResult
 from shiftwatch.connectors.wire.dead_letter import dead_letter
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.rejects import refusals
 from tests.support.monitor import batch_of, read
 
 EDGE = json.loads(GOOD)

@@ -25,8 +25,9 @@ from shiftwatch.connectors.reading.presets.definition import Preset
 from shiftwatch.connectors.reading.presets.rows import with_preset
 from shiftwatch.connectors.reading.rows import Chunk, Rows
 from shiftwatch.connectors.reading.values.filters import passes
-from shiftwatch.connectors.wire.batch import Reject, rejects_of
+from shiftwatch.connectors.wire.batch import Reject
 from shiftwatch.connectors.wire.events import NOT_TEXT, Reading
+from shiftwatch.connectors.wire.rejects import rejects_of
 from shiftwatch.core.native.arrays import Ids, Ints
 
 NOT_AN_OBJECT = "expected a JSON object"

@@ -17,8 +17,9 @@ from shiftwatch.connectors.reading.formats.json.flat import flat_chunk
 from shiftwatch.connectors.reading.formats.json.objects import NOT_AN_OBJECT, object_chunk
 from shiftwatch.connectors.reading.formats.text import Lines, is_blank, too_large, undecodable
 from shiftwatch.connectors.reading.rows import Chunk
-from shiftwatch.connectors.wire.batch import MAX_SINGLE_REJECTS, Reject, rejects_of
+from shiftwatch.connectors.wire.batch import Reject
 from shiftwatch.connectors.wire.events import Reading
+from shiftwatch.connectors.wire.rejects import MAX_SINGLE_REJECTS, rejects_of
 
 _parse = partial(from_json, cache_strings="keys")
 _SEPARATORS = re.compile(r"[\s,]*")
