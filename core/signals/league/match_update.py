@@ -46,12 +46,14 @@ _MEMORY_SHARE = 0.3
 """A competitor's slow level averages over this share of its matches in one false alarm's time."""
 _SLOW_HOME_MATCHES = 1800.0
 """The number of even matches that the slow level of home advantage averages over."""
-_SLACKS = (2.0, 2.7)
+_SLACKS = (1.35, 1.82)
 """Divides the competitors' threshold, without margins and with them. `make calibrate` checks these.
 
-The slow level follows the results a little, and a sum overshoots its threshold, so false alarms are rarer than the
-prior weights alone imply. Averaging two likelihood ratios on a log scale makes them rarer again.
+A sum overshoots its threshold, so false alarms are rarer than the prior weights alone imply. Averaging two likelihood
+ratios on a log scale makes them rarer again.
 """
+_FOLLOWING_MATCHES = 26.5
+"""The slow level follows a run of luck, and the more so the shorter its memory. At this one it halves false alarms."""
 _EVEN_INFORMATION = 0.27
 """About the information in one even match."""
 _LEAN_SCALE = 0.35
@@ -290,6 +292,6 @@ def _test_members(
             alarm = member + 0
             largest = weighted
     rate = 1 / min(league["seen"], kalman.MEMORY_MATCHES)
-    per_alarm = limits.team / _SLACKS[league["banks"] - 1]
+    per_alarm = limits.team / (_SLACKS[league["banks"] - 1] * (1 + _FOLLOWING_MATCHES / memory))
     limit = turns.threshold(ratings.throttle[0], weights, rate, per_alarm, limits.spacing)
     return alarm if largest > limit else NO_ALARM

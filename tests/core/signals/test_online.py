@@ -23,6 +23,13 @@ def test_false_alarms_keep_to_the_budget(phase):
     assert 0.2 * 60 <= count <= 1.5 * 60
 
 
+@pytest.mark.slow
+@pytest.mark.long
+def test_young_leagues_keep_to_a_long_budget():
+    """The budget allows 100. A level with a long memory follows luck less, so it spares fewer alarms."""
+    assert sum(calibrate.false_alarms(calibrate.league(4000, 20), 8000, seed) for seed in range(200)) <= 115
+
+
 def test_a_wobbling_tree_has_not_changed():
     assert sum(len(calibrate.wobbling_alarms(1_000_000, 100_000, seed)) for seed in range(3)) <= 3 * 30
 
