@@ -289,11 +289,12 @@ class DetectorSet(Stateful):
         list(detector.watch(self.buffer.oldest_index(self.now), self.now))
 
     def _run(self, name: str, watch: Callable[[], Iterator[Measurement]]) -> Iterator[tuple[str, Measurement]]:
-        """Yields one detector's output, and stops if the detector is dropped."""
+        """Yields one detector's output, and stops if it is dropped. What replaces a failed model detector goes on."""
+        failed_before = name in self.failures
         with self._guard(name):
             for output in watch():
                 yield name, output
-                if name != MODEL and name in self.failures:
+                if name in self.failures and not failed_before:
                     return
 
     def _begun(self, detector: Detector, start: int, end: int) -> Callable[[], Iterator[Measurement]]:

@@ -11,6 +11,7 @@ from shiftwatch.connectors.reading.formats.arrow import arrow_chunk
 from shiftwatch.connectors.reading.values.validate import validate
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading
+from shiftwatch.core.models.attachment.simulate import DirectedPhase, simulate_directed
 from shiftwatch.core.native import kernel_cache
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import HOUR
@@ -47,6 +48,8 @@ def run(_: Settings) -> None:
     if not kernel_cache.folder():
         raise RunError("No folder can take the compiled detectors. Set NUMBA_CACHE_DIR to a writable one.")
     merged_order([Queue()], [], 0.0)
+    # The scenario has a change of mechanism, for which the simulator has another kernel.
+    simulate_directed([DirectedPhase(10)], 0)
     _tick_during_a_take_off()
     for model in SCENARIOS:
         run_scenario(model)
