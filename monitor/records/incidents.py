@@ -36,12 +36,13 @@ def incident_for(
     """
     live = [published for published in reversed(alerts) if not published.closed_incident]
     candidates = [a for a in live if subject and a.subject == subject and (a.awaits_end or near(a.change, change))]
+    surges = [a for a in live if a.awaits_end and a.signal.covers_stream and near.gap]
     if signal.follows_accounts:
-        candidates += (a for a in live if a.awaits_end and a.signal.covers_stream and near.gap and a.driver == subject)
+        candidates += (a for a in surges if a.driver == subject)
     else:
         openers = {published.incident: published for published in live}.values()
         last_lasting = next((a for a in live if a.signal is signal and not signal.alerts_end), None)
-        candidates += (a for a in live if a.awaits_end and a.signal.covers_stream and near.gap and not subject)
+        candidates += (a for a in surges if not subject or a.driver == subject)
         candidates += [last_lasting] if last_lasting and near(last_lasting.change, change) else []
         # Only an incident's first alert counts here, or a busy stream would be one endless incident.
         candidates += (a for a in openers if near(a.change, change) and not a.signal.alerts_end)
