@@ -43,6 +43,8 @@ The likelihood treats edges as independent choices, which the edges of one act a
 """
 _MIN_UNEXPLAINED_FRACTION = 0.02
 """An alarm is dropped unless this fraction of its log-likelihood ratio is left after allowing for discovery."""
+_MIN_CLEAR_FRACTION = 0.9
+"""With less than this fraction left, a later cut may be the better one."""
 
 
 class EdgeScan(Scan):
@@ -219,7 +221,31 @@ class EdgeScan(Scan):
         return history
 
     def _locate(self, start: int, end: int, first: int) -> tuple[EdgeHistory, int, Position]:
-        """Locates one change. Returns the history that was searched, its start, and the change's position in it."""
+        """Locates one change. Returns the history that was searched, its start, and the change's position in it.
+
+        Discovery can outweigh a later, real change. So while it explains much of the best cut, the edges after that
+        are searched too. A later cut is taken if it has more evidence left, and enough for an alarm.
+        """
+        located = history, start, position = self._best_cut(start, end, first)
+        whole, left = self._evidence(history, start, position.index)
+        needed = max(left, float(self.limits[0].min()) / 2)
+        while left < _MIN_CLEAR_FRACTION * whole and history.events - position.index > 2 * self.pace.shortest:
+            history, start, position = self._best_cut(start + max(position.index, BLOCK), end, first)
+            whole, left = self._evidence(history, start, position.index)
+            if left > needed:
+                needed = left
+                located = history, start, position
+        return located
+
+    def _evidence(self, history: EdgeHistory, start: int, cut: int) -> tuple[float, float]:
+        """A cut's log-likelihood ratio, and the part of it that discovery, the drift to fewer newcomers, leaves."""
+        whole = float(likelihood_ratios(history, 0, history.events, np.array([cut]))[0]) / 2
+        # In a network's first edges there are too few censuses to measure discovery, and it is at its fastest.
+        if self.buffer.head_start + start + cut < self.pace.shortest:
+            return whole, 0.0
+        return whole, float(history.ratios(0, cut, history.events).sum()) / 2
+
+    def _best_cut(self, start: int, end: int, first: int) -> tuple[EdgeHistory, int, Position]:
         # Start on a block boundary where possible, since the running sums are stored there.
         start += -start % BLOCK if end - start > 20 * BLOCK else 0
         history = self._history(start, end)
@@ -230,9 +256,8 @@ class EdgeScan(Scan):
         """Builds the finding for a located change: its log-likelihood ratio, parameters and drivers."""
         cut = position.index
         events = history.events
-        llr = float(likelihood_ratios(history, 0, events, np.array([cut]))[0]) / 2
-        # Zero if discovery, the drift from seeing ever fewer newcomers, explains nearly all of the change.
-        llr *= float(history.ratios(0, cut, events).sum()) / 2 > _MIN_UNEXPLAINED_FRACTION * llr
+        whole, left = self._evidence(history, start, cut)
+        llr = whole if left > _MIN_UNEXPLAINED_FRACTION * whole else 0.0
         drivers, top = self.buffer.drivers(start + cut, self.now, start, start + events)
         signals = history.changed(0, cut, events)
         spreads = history.spreads(0, cut, events)

@@ -25,6 +25,26 @@ def test_discovering_a_population_is_no_change_live_or_afterwards(accounts):
     assert shiftwatch.detect({"source": sources, "target": targets})["changepoints"] == []
 
 
+def even_choices(accounts, edges, seed):
+    generator = np.random.default_rng(seed)
+    return generator.integers(0, accounts, edges), generator.integers(accounts, accounts * 3 // 2, edges)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_meeting_a_handful_of_accounts_is_no_change(seed):
+    sources, targets = even_choices(20, 10_000, seed)
+    records = shiftwatch.Monitor(signals=["model"]).update({"source": sources, "target": targets})
+    assert of_type(records, "changepoint") == []
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_discovery_neither_hides_a_later_change_nor_gives_it_its_date(seed):
+    sources, targets = even_choices(500, 9000, seed)
+    targets[6000::2] = 500
+    records = shiftwatch.Monitor(signals=["model"]).update({"source": sources, "target": targets})
+    assert of_type(records, "changepoint")[0]["index"] == pytest.approx(6000, abs=300)
+
+
 def test_joining_a_network_midway_is_no_change():
     sources, targets = simulate_directed([DirectedPhase(400_000)], 3)
     assert alerts(watch((sources[250_000:], targets[250_000:]), directed=True)) == []
