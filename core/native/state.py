@@ -20,14 +20,14 @@ The ids of names change when expired names are dropped. `Id`, `WeakId`, `IdColum
 """
 
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, is_dataclass
 from types import NoneType, UnionType
 from typing import Annotated, Any, ClassVar, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Array, Flags, Ints, State, columns_of, grown, table_of
+from shiftwatch.core.native.arrays import Array, Flags, Immutable, Ints, State, columns_of, grown, table_of
 
 _Value = TypeVar("_Value")
 
@@ -125,6 +125,20 @@ def saved(kind: type[_Value], value: _Value) -> State:
 def loaded(kind: type[_Value], state: State) -> _Value:
     """The inverse of `saved`."""
     return cast(_Value, _codec(kind).load(state, None))
+
+
+def with_arrays(state: Any, change: Callable[[Array], Array]) -> Any:
+    """A copy of some saved state, in which `change` has been applied to each array."""
+    if isinstance(state, np.ndarray):
+        return change(state)
+    if isinstance(state, dict):
+        return {key: with_arrays(value, change) for key, value in state.items()}
+    return [with_arrays(item, change) for item in state] if isinstance(state, list | tuple) else state
+
+
+def copied(state: State) -> State:
+    """A copy of some saved state. It shares the arrays that are `Immutable`."""
+    return cast(State, with_arrays(state, lambda array: array if isinstance(array, Immutable) else array.copy()))
 
 
 class _Codec:

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import State
+from shiftwatch.core.native.arrays import Immutable, State
+from shiftwatch.core.native.state import with_arrays
 from shiftwatch.core.stream.event_buffer import NEVER, ContestBuffer
 
 _MIN_SPACING = 8
@@ -78,10 +79,12 @@ class Checkpoints:
         self._recent = {}
 
     def save(self) -> State:
-        return {"stored": list(self.stored.items()), "floor": self.floor}
+        """Each state is as large as the league and never changes, so a snapshot or a copy of the stream shares it."""
+        stored = with_arrays(list(self.stored.items()), lambda array: array.view(Immutable))
+        return {"stored": stored, "floor": self.floor}
 
     def load(self, state: State) -> None:
-        self.stored = {int(index): own for index, own in state["stored"]}
+        self.stored = {int(index): with_arrays(own, np.asarray) for index, own in state["stored"]}
         self.floor = state["floor"]
         self._recent = {}
         self.buffer.keep_history(any(self.stored))

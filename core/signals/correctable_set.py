@@ -1,13 +1,12 @@
 """The detectors of a stream of matches or races, which can run again from before an event that is corrected."""
 
 from collections.abc import Callable, Iterator, Mapping
-from copy import deepcopy
 from dataclasses import replace
 
 from shiftwatch.core.episodes.outputs import Alert, Rerun, Segment
 from shiftwatch.core.event_kind import ModelName
 from shiftwatch.core.native.arrays import Array, State
-from shiftwatch.core.native.state import Renumbering
+from shiftwatch.core.native.state import Renumbering, copied
 from shiftwatch.core.results import Fit
 from shiftwatch.core.signals.checkpoints import Checkpoints
 from shiftwatch.core.signals.detector_set import DetectorSet
@@ -26,7 +25,7 @@ class CorrectableSet(DetectorSet):
         assert isinstance(self.buffer, ContestBuffer)
         self.contests = self.buffer
         self.checkpoints = Checkpoints(self.buffer)
-        self._at_start = {"budget": deepcopy(self.budget.save()), "rarity": deepcopy(self.rarity.save())}
+        self._at_start = self._shared_state()
 
     def advance(self, end: int = NEVER) -> Iterator[Alert | Segment]:
         while self.now < min(self.buffer.end, end):
@@ -82,7 +81,7 @@ class CorrectableSet(DetectorSet):
     def renumber(self, renumbering: Renumbering) -> None:
         def renumbered(state: State) -> State:
             detector = self.new_model_detector()
-            detector.load(deepcopy(state["model"]))
+            detector.load(copied(state["model"]))
             detector.renumber(renumbering)
             return state | {"model": detector.save()}
 
@@ -90,12 +89,14 @@ class CorrectableSet(DetectorSet):
         if not self.failures:
             self.checkpoints.convert(renumbered)
 
+    def _shared_state(self) -> State:
+        return copied({"budget": self.budget.save(), "rarity": self.rarity.save()})
+
     def _checkpoint(self) -> State:
-        shared = deepcopy({"budget": self.budget.save(), "rarity": self.rarity.save()})
-        return shared | {"model": self.model_detector.checkpoint()}
+        return self._shared_state() | {"model": self.model_detector.checkpoint()}
 
     def _restore(self, state: State) -> None:
-        self.budget.load(deepcopy(state["budget"]))
-        self.rarity.load(deepcopy(state["rarity"]))
+        self.budget.load(copied(state["budget"]))
+        self.rarity.load(copied(state["rarity"]))
         with self._guard(MODEL):
             self.model_detector.rewind(state["model"], self.now)

@@ -20,7 +20,7 @@ from shiftwatch.core.episodes.outputs import Alert, Segment
 from shiftwatch.core.event_kind import EDGES, ModelName, kind_of
 from shiftwatch.core.native.arrays import Ints, State
 from shiftwatch.core.native.name_table import UNKNOWN, Activity
-from shiftwatch.core.native.state import Renumbering, Stateful
+from shiftwatch.core.native.state import Renumbering, Stateful, copied
 from shiftwatch.core.signals.correctable_set import CorrectableSet
 from shiftwatch.core.signals.detector_set import DetectorSet
 from shiftwatch.core.signals.league.match_league import MatchLeague
@@ -48,7 +48,6 @@ from shiftwatch.monitor.engine.watchlist import Watchlist
 from shiftwatch.monitor.records.alert_log import AlertLog
 from shiftwatch.monitor.records.record_builder import Abandoned, DetectorOutput, RecordBuilder
 from shiftwatch.monitor.settings.options import MonitorSettings
-from shiftwatch.monitor.state.serialization import pack, unpack
 
 log = logging.getLogger(__name__)
 
@@ -315,7 +314,7 @@ class Stream(Stateful):
 
     def copy_if_open(self) -> "Stream":
         """Returns the stream itself, or a copy if it has an open race. More rows of that race may still come."""
-        return Stream.loaded(unpack(pack(self.save())), self._settings) if self.begun > self.events else self
+        return Stream.loaded(copied(self.save()), self._settings) if self.begun > self.events else self
 
     def settled(self) -> "Stream":
         """Returns the stream as it would be if any open race had no more rows. The result is only for reading."""

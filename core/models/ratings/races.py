@@ -35,8 +35,8 @@ RACER = row_type(
     gap=np.float64,
     team=np.int64,
     advanced=np.int64,
-    pulls=(np.float64, FILTERS),
-    precisions=(np.float64, FILTERS),
+    pull=np.float64,
+    precision=np.float64,
 )
 """The state of a competitor, or of a team.
 
@@ -45,7 +45,7 @@ RACER = row_type(
 - `played`, `last`, `time`, `gap`: as in `kalman.TEAM`.
 - `team`: a competitor's team in its last race, or `NO_NAME`.
 - `advanced`: one more than the index of the last race that a team was advanced to.
-- `pulls`, `precisions`: a team's sums over its starters, during one race.
+- `pull`, `precision`: a team's sums over its starters, during one step of a race. Otherwise they are 0.
 """
 SERIES = row_type(
     weights=(np.float64, TERMS),
@@ -307,14 +307,14 @@ def _learn_levels(race: Race, tables: Tables, g: int, terms: Floats, variances: 
             performances[k] = field + spread * race.scores[k, view]
             if race.teams[k] != NO_NAME:
                 precision = 1 / (NOISE + tables.competitors[race.competitors[k]]["variances"][g])
-                tables.teams[race.teams[k]]["pulls"][g] += precision * (performances[k] - terms[k, g])
-                tables.teams[race.teams[k]]["precisions"][g] += precision
+                tables.teams[race.teams[k]]["pull"] += precision * (performances[k] - terms[k, g])
+                tables.teams[race.teams[k]]["precision"] += precision
     for team in race.teams:
-        if team != NO_NAME and tables.teams[team]["precisions"][g]:
+        if team != NO_NAME and tables.teams[team]["precision"]:
             row = tables.teams[team]
-            row["variances"][g] = 1 / (1 / row["variances"][g] + row["precisions"][g])
-            row["means"][g] += row["variances"][g] * row["pulls"][g]
-            row["pulls"][g] = row["precisions"][g] = 0.0
+            row["variances"][g] = 1 / (1 / row["variances"][g] + row["precision"])
+            row["means"][g] += row["variances"][g] * row["pull"]
+            row["pull"] = row["precision"] = 0.0
     for k in range(len(terms)):
         if performances[k] != performances[k]:
             continue

@@ -105,8 +105,8 @@ def _test_field(
     for k, performance in enumerate(readings.performances):
         if performance == performance and race.teams[k] != NO_NAME:
             own = tables.competitors[race.competitors[k]]["means"][races.FINISHERS] - series["centres"][races.FINISHERS]
-            tables.teams[race.teams[k]]["pulls"][0] += performance - own
-            tables.teams[race.teams[k]]["precisions"][0] += 1
+            tables.teams[race.teams[k]]["pull"] += performance - own
+            tables.teams[race.teams[k]]["precision"] += 1
             trace[k]["team_usual"] = _place(tests.teams[race.teams[k]]["slow"] + own, readings, finishers, noise)
     for k, performance in enumerate(readings.performances):
         if performance != performance:
@@ -121,11 +121,11 @@ def _test_field(
             largest = weighted
             alarm = race.competitors[k] + 0
             is_team = False
-        if team != NO_NAME and tables.teams[team]["precisions"][0]:
+        if team != NO_NAME and tables.teams[team]["precision"]:
             row = tables.teams[team]
-            mean = row["pulls"][0] / row["precisions"][0]
-            row["pulls"][0] = 0.0
-            row["precisions"][0] = 0.0
+            mean = row["pull"] / row["precision"]
+            row["pull"] = 0.0
+            row["precision"] = 0.0
             weights += weight
             weighted = weight * _test(tests.teams[team], mean, tests.noises[1], race.number)
             if weighted > largest:

@@ -1,12 +1,12 @@
 """Periodic segment records, and how often they come."""
 
 from collections.abc import Iterator
-from copy import deepcopy
 from dataclasses import dataclass
 
 from shiftwatch.core.episodes.interface import Detector, Measurement
 from shiftwatch.core.episodes.outputs import Segment
 from shiftwatch.core.native.arrays import State
+from shiftwatch.core.native.state import copied
 from shiftwatch.core.results import Fit, Position
 from shiftwatch.core.stream.event_buffer import EventBuffer
 from shiftwatch.core.stream.moment import Moment
@@ -73,11 +73,11 @@ class PeriodicSegments(Detector):
 
     def checkpoint(self) -> State:
         """A copy of the state, for `rewind`."""
-        return deepcopy(self.save())
+        return copied(self.save())
 
     def rewind(self, state: State, now: int) -> None:
         """Goes back to a checkpoint, which was taken at the event count `now`."""
-        self.load(deepcopy(state))
+        self.load(copied(state))
         self.now = now
 
     def open_segment(self) -> Segment:

@@ -29,7 +29,7 @@ def league(stream: State, races: State | None) -> State:
     else:
         _race_buffer(buffer, races)
         if "model" in detectors:
-            _rename_sums(detectors["model"]["team_sums"])
+            _races(detectors["model"])
     if "model" in detectors:
         _shared(detectors["model"])
     return {"fixtures": {"by_sides": []}, "races": races, "taken_back": []}
@@ -81,6 +81,13 @@ def _rename_sums(sums: State) -> None:
 
 def _empty(columns: str) -> State:
     return dict.fromkeys(columns.split(), np.zeros(0, np.int64))
+
+
+def _races(model: State) -> None:
+    _rename_sums(model["team_sums"])
+    for racers in (model["competitors"], model["teams"]):
+        racers["pull"] = racers.pop("pulls")[:, 0]
+        racers["precision"] = racers.pop("precisions")[:, 0]
 
 
 def _matches(ratings: State, scan: State | None) -> State:
