@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from shiftwatch.core.episodes.readings import TRIAL_EVENTS, Change
 from shiftwatch.core.models.mixture.components import MECHANISMS
 from shiftwatch.core.models.mixture.goodness import is_beyond_papers, with_mechanisms
 from shiftwatch.core.models.mixture.online import COMPARED_EDGES, KEPT_EDGES, OnlineMixture, Shift, is_discovery
-from shiftwatch.core.models.mixture.weights import BLOCK
+from shiftwatch.core.models.mixture.totals import Totals
+from shiftwatch.core.models.mixture.weights import BLOCK, WARM_UP_BLOCKS
 from shiftwatch.core.native.arrays import Floats, Table, most_common
 from shiftwatch.core.results import MIN_VISIBLE_MOVE, Finding, Position
 from shiftwatch.core.signals.mechanism.comparison import Comparison, as_estimates
@@ -26,7 +27,6 @@ from shiftwatch.core.stream.moment import Moment
 NAME = "mechanism"
 _LATEST_EDGES = 2000
 """The latest edges, which show at a review whether the change has lasted."""
-_MIN_STORED_EDGES = 3 * BLOCK
 _RARE_MOVE = 0.1
 """A stream with no earlier change is taken to have had one that moved this share of the edges."""
 
@@ -45,6 +45,7 @@ class MechanismDetector(Detector):
     """Reports a shift in the mixture if it is large enough to see, and is not the doing of a few accounts."""
 
     mixture: OnlineMixture
+    """It is empty until its first test is due, since it is large, and most streams never get so far."""
     first_index: int | None
     """The index of the mixture's first edge."""
     pending: Pending | None
@@ -59,15 +60,10 @@ class MechanismDetector(Detector):
         self.first_index = None
         self.pending = None
         self.peaks = np.zeros((), peaks.PEAKS)
-
-    def values_to_save(self) -> dict[str, Any]:
-        """A young mixture that has had no alarm is not stored, since it is quickly learnt again from the buffer."""
-        is_young = self.first_index == 0 and self.mixture.now < _MIN_STORED_EDGES and not self.mixture.fitted_from
-        return {"mixture": OnlineMixture()} if is_young else {}
+        self._watched = 0
 
     def after_load(self) -> None:
-        if self.first_index == 0 and not self.mixture.now:
-            list(self.watch(0, self.buffer.end))
+        self._watched = self.buffer.end
 
     @property
     def due_time(self) -> int:
@@ -76,11 +72,9 @@ class MechanismDetector(Detector):
     def watch(self, start: int, end: int) -> Iterator[Change]:
         if self.first_index is None:
             self.first_index = start + -start % BLOCK
-        while self._now + BLOCK <= end:
-            until = min(end, self._review_at)
-            sources, targets = (self.buffer.get(column, self._now, until) for column in ("first", "second"))
-            choices = self.buffer.choices(self._now, until)
-            shift = self.mixture.add_until_shift(sources, targets, choices, self.buffer.head_start + self._now)
+        self._watched = end
+        while max(self._now, self.origin + WARM_UP_BLOCKS * BLOCK) + BLOCK <= end:
+            shift = self._read(self.mixture, min(end, self._review_at))
             if self.pending and (shift or self._now == self._review_at):
                 ending = self._review(self.pending)
                 if ending:
@@ -89,10 +83,24 @@ class MechanismDetector(Detector):
             if shift and self.alerts_on:
                 yield from self._report(shift)
 
+    def totals(self) -> Totals:
+        """The edges of each mechanism so far. A young stream's are learnt from the buffer for the occasion."""
+        if self.mixture.now or self._watched < self.origin + BLOCK:
+            return self.mixture.totals
+        young = OnlineMixture()
+        self._read(young, self._watched)
+        return young.totals
+
+    def _read(self, mixture: OnlineMixture, end: int) -> Shift | None:
+        start = self.origin + mixture.now
+        sources, targets = (self.buffer.get(column, start, end) for column in ("first", "second"))
+        choices = self.buffer.choices(start, end)
+        return mixture.add_until_shift(sources, targets, choices, self.buffer.head_start + start)
+
     def annotate_segment(self, segment: Segment) -> Segment:
         if not segment.fit.parameters:
             return segment
-        shares = self.mixture.totals.shares(segment.start.index - self.origin, segment.end.index - self.origin)
+        shares = self.totals().shares(segment.start.index - self.origin, segment.end.index - self.origin)
         recent = segment.recent and with_mechanisms(segment.recent, shares)
         return replace(segment, fit=with_mechanisms(segment.fit, shares), recent=recent)
 
