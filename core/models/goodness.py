@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from shiftwatch.core.native.arrays import Array, Floats, Ints
+from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, kernel
 from shiftwatch.core.results import Goodness
 
 _LEVEL = 1e-4
@@ -27,16 +27,17 @@ def clear_dispersions(statistics: Floats, freedom: Floats) -> Floats:
     return np.where(is_clear, statistics / freedom, 1.0)
 
 
-def residual_dispersions(residuals: Floats, subjects: Array, events: Ints) -> Floats:
+def residual_dispersions(residuals: Floats, subjects: Ids, events: Ints) -> Floats:
     """By subject, how many times more its residuals vary between batches of events than independent ones would.
 
-    Each residual belongs to a subject, such as a team, and to an event. This is the ratio of a cluster-robust variance
-    to the usual one, shrunk towards that of all the subjects. It is 1 for all unless theirs is clearly more.
+    Each residual belongs to a subject, such as a team, and to an event, in ascending order. This is the ratio of a
+    cluster-robust variance to the usual one, shrunk towards that of all the subjects. It is 1 for all unless theirs
+    is clearly more.
     """
     count = int(subjects.max(initial=-1)) + 1
-    cells = subjects.astype(np.int64) * BATCHES + events * BATCHES // (events.max(initial=0) + 1)
-    sums = np.bincount(cells, residuals, count * BATCHES).reshape(count, BATCHES)
-    variances = np.bincount(cells, residuals**2, count * BATCHES).reshape(count, BATCHES) + _TINY
+    sums, variances = np.zeros((2, count, BATCHES))
+    _add_by_batch(residuals, subjects, events, events.max(initial=0) + 1, sums, variances)
+    variances += _TINY
     # The degrees of freedom are halved, because opponents share each residual.
     freedom = _freedom(variances.ravel()) / 2
     pooled = clear_dispersions((sums**2).sum() / variances.sum() * freedom, freedom)
@@ -45,6 +46,16 @@ def residual_dispersions(residuals: Floats, subjects: Array, events: Ints) -> Fl
     own = (sums**2).sum(axis=1) / variances.sum(axis=1)
     weights = _freedom(variances) / (_freedom(variances) + _POOLED_FREEDOM)
     return np.asarray(np.maximum(weights * own + (1 - weights) * pooled, 1.0))
+
+
+@kernel
+def _add_by_batch(residuals: Floats, subjects: Ids, events: Ints, count: int, sums: Floats, squares: Floats) -> None:
+    batch = 0
+    for k, residual in enumerate(residuals):
+        while events[k] * BATCHES >= (batch + 1) * count:
+            batch += 1
+        sums[subjects[k], batch] += residual
+        squares[subjects[k], batch] += residual * residual
 
 
 def _freedom(variances: Array) -> Floats:

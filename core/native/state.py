@@ -133,7 +133,7 @@ def with_arrays(state: Any, change: Callable[[Array], Array]) -> Any:
         return change(state)
     if isinstance(state, dict):
         return {key: with_arrays(value, change) for key, value in state.items()}
-    return [with_arrays(item, change) for item in state] if isinstance(state, list | tuple) else state
+    return [with_arrays(item, change) for item in state] if isinstance(state, (list, tuple)) else state
 
 
 def copied(state: State) -> State:

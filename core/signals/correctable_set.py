@@ -90,13 +90,14 @@ class CorrectableSet(DetectorSet):
             self.checkpoints.convert(renumbered)
 
     def _shared_state(self) -> State:
-        return copied({"budget": self.budget.save(), "rarity": self.rarity.save()})
+        """These have no arrays, so neither saving nor loading them shares anything that changes."""
+        return {"budget": self.budget.save(), "rarity": self.rarity.save()}
 
     def _checkpoint(self) -> State:
         return self._shared_state() | {"model": self.model_detector.checkpoint()}
 
     def _restore(self, state: State) -> None:
-        self.budget.load(copied(state["budget"]))
-        self.rarity.load(copied(state["rarity"]))
+        self.budget.load(state["budget"])
+        self.rarity.load(state["rarity"])
         with self._guard(MODEL):
             self.model_detector.rewind(state["model"], self.now)

@@ -228,6 +228,8 @@ class RaceAssembler(Stateful):
 
     def _named(self, name: str | None, competition: str | None, time: int) -> _Race | None:
         """The race of this name at this time, or else the latest of this name. It is in no other competition."""
+        if self._open and (self._open.name, self._open.competition, self._open.time) == (name, competition, time):
+            return self._open
         latest: _Race | _ClosedRace | None = None
         open_race = [self._open] if self._open and self._open.name == name else []
         numbers = reversed(self._by_name.get(name, ()))

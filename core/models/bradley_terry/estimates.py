@@ -51,7 +51,7 @@ def fit_matches(matches: Matches, ridge: float, most_inverted: int = MAX_TEAMS_I
     present = matches.played(matches.teams) > 0
     teams, number = np.flatnonzero(present), np.append(np.cumsum(present) - 1, NO_NAME).astype(np.int32)
     lineups = None if matches.lineups is None else number[matches.lineups]
-    compact = Matches(number[matches.first], number[matches.second], matches.outcomes, matches.home, lineups)
+    compact = Matches(number.take(matches.first), number.take(matches.second), matches.outcomes, matches.home, lineups)
     draws = bool((matches.outcomes == DRAW).any())
     fit = _fit_pairs if lineups is None else _fit_lineups
     values, variances = fit(compact, ridge_prior(len(teams), ridge, draws), len(teams) <= most_inverted)
@@ -71,14 +71,13 @@ def fit_matches(matches: Matches, ridge: float, most_inverted: int = MAX_TEAMS_I
 
 def _dispersions(matches: Matches, values: Floats) -> Floats:
     """How many times noisier than the model the matches are: for each strength, home advantage and draws."""
-    forecasts = forecast.from_parameters(matches, values[:-2], *values[-2:])
-    win, loss = forecast.chances(forecasts)
+    win, loss = forecast.chances(matches, values)
     surprises = matches.outcomes - (win - loss)
     rows, signs, members = matches.appearances
     order = np.arange(len(matches))
     is_draw = matches.outcomes == DRAW
-    league = np.zeros(len(matches), np.int64)
-    teams = residual_dispersions(signs * surprises[rows], members, rows)
+    league = np.zeros(len(matches), np.int32)
+    teams = residual_dispersions(signs * surprises.take(rows), members, rows)
     home = residual_dispersions(surprises * matches.home, league, order) if matches.home.any() else [1.0]
     draws = residual_dispersions(is_draw - (1 - win - loss), league, order) if is_draw.any() else [1.0]
     return np.concatenate([teams, home, draws])

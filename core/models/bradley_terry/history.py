@@ -18,7 +18,7 @@ from shiftwatch.core.models.bradley_terry.estimates import (
 from shiftwatch.core.models.bradley_terry.lineups import LineupLikelihood
 from shiftwatch.core.models.bradley_terry.matches import DRAW, Matches
 from shiftwatch.core.models.ridge import SEARCH_TOLERANCE
-from shiftwatch.core.native.arrays import Array, Floats, Ints, Table
+from shiftwatch.core.native.arrays import Array, Floats, Ints
 from shiftwatch.core.results import Z95, Fit
 
 
@@ -60,11 +60,10 @@ class MatchHistory:
 
     def forecasts(self, start: int, cut: int, end: int) -> Floats:
         """The chances of a win and of a loss in the matches from `cut` to `end`, from a fit of the earlier ones."""
-        forecasts = self._forecasts(self.parameters(start, cut), cut, end)
-        return np.array(forecast.chances(forecasts))
+        return np.array(forecast.chances(self.matches[cut:end], self.parameters(start, cut)))
 
     def log_likelihoods(self, parameters: Floats, start: int, end: int) -> Floats:
-        return forecast.log_chances(self._forecasts(parameters, start, end), self.matches.outcomes[start:end])
+        return forecast.log_chances(self.matches[start:end], parameters)
 
     def every_other(self, first: int) -> Self:
         return type(self)(self.matches[first::2], self.teams)
@@ -91,9 +90,6 @@ class MatchHistory:
         dimension = self.dimension(start, end)
         teams_moved = 2 * (whole - left - right) - explained > dimension + 3.3 * np.sqrt(2 * dimension)
         return ("strengths", *others) if teams_moved or not others else tuple(others)
-
-    def _forecasts(self, parameters: Floats, start: int, end: int) -> Table:
-        return forecast.from_parameters(self.matches[start:end], parameters[:-2], *parameters[-2:])
 
 
 class LineupHistory(MatchHistory):

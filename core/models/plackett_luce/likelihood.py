@@ -41,10 +41,14 @@ def _evaluate(
 ) -> None:
     """Adds each race's terms to `values` and `gradient`, and to the Hessian `matrix` unless that is empty."""
     weights, left = np.empty(len(competitors)), np.empty(len(competitors))
+    by_id = np.zeros(len(strengths))
     for race in range(len(values)):
         start, end, total = bounds[race], bounds[race + 1], 0.0
         for k in range(end - 1, start - 1, -1):
-            weights[k] = exp(min(max(strengths[competitors[k]], -_MAX_STRENGTH), _MAX_STRENGTH))
+            i = competitors[k]
+            if not by_id[i]:
+                by_id[i] = exp(min(max(strengths[i], -_MAX_STRENGTH), _MAX_STRENGTH))
+            weights[k] = by_id[i]
             left[k] = total = total + weights[k]
         # Over the places that are decided so far: the sums of 1/D and 1/D², where D is the weight of those left.
         hazard = square = 0.0

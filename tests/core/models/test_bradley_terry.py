@@ -45,7 +45,7 @@ def test_a_ranges_cost_is_the_least_of_the_literal_penalised_likelihood():
 
 def test_forecasts_from_parameters_score_the_literal_likelihood():
     matches, strengths = simulate_matches([FOOTBALL], 2), even_strengths(5)
-    chances = forecast.log_chances(forecast.from_parameters(matches, strengths, 0.4, -0.5), matches.outcomes)
+    chances = forecast.log_chances(matches, np.append(strengths, [0.4, -0.5]))
     assert -chances.sum() == pytest.approx(literal.davidson_cost(matches, strengths, 0.4, -0.5))
 
 
