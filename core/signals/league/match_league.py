@@ -51,7 +51,7 @@ _SLOW_MATCHES = (55.0, 400.0)
 _RATING_LAG = 0.15
 """Roughly how far a rating lags behind a turn, in log-odds."""
 _UPSET_VARIANCE = 1.0
-"""The least variance of a rating after the whole order has been overturned."""
+"""The least variance of a side's rating after the whole order has been overturned."""
 
 
 class MatchLeague(LeagueDetector):
@@ -236,6 +236,7 @@ class MatchLeague(LeagueDetector):
             changed = _log_chances(outcomes, advantages, widths * match_update.DRAW_FACTOR ** (1 - 2 * which))
         else:
             changed = _log_chances(outcomes, venues if which else 2 * venues - advantages, widths)
+            changed = np.where(chances["tests_order"], changed, usual)
         return summarise(np.arange(start, self.now), np.cumsum((changed - usual)[::-1])[::-1])[0]
 
     def _results_around(self, cut: int) -> tuple[ResultCounts, ResultCounts]:
@@ -251,7 +252,7 @@ class MatchLeague(LeagueDetector):
         )
 
     def forget_order(self) -> None:
-        self.teams["variances"] = np.maximum(self.teams["variances"], _UPSET_VARIANCE)
+        self.teams["variances"] = np.maximum(self.teams["variances"], _UPSET_VARIANCE / self.league[0]["size"])
         self.sums[:] = 0
         turns.reset(self.league_sums[ORDER])
 

@@ -15,8 +15,8 @@ from shiftwatch.core.native.name_table import NO_NAME
 from shiftwatch.core.signals.league import turns
 from shiftwatch.core.units import NO_TIME
 
-CHANCES = row_type(win=np.float32, loss=np.float32)
-"""Per match: the forecast chances that the first side wins and loses."""
+CHANCES = row_type(win=np.float32, loss=np.float32, tests_order=np.bool_)
+"""Per match: the forecast chances that the first side wins and loses, and whether it counts in the order's test."""
 TRACE = row_type(rating=np.float32, error=np.float32, usual=np.float32)
 """Per competitor in a match: its rating afterwards, with its standard error, and its side's advantage at its slow
 level."""
@@ -164,7 +164,8 @@ def _update(
             alarm = HOME
         if _test_draws(match, rated, band, ratings, limits.discount) > 2 * limits.draws:
             alarm = DRAWS
-        if fewest_played == _MIN_PLAYED_FOR_ORDER:
+        chances["tests_order"] = fewest_played == _MIN_PLAYED_FOR_ORDER
+        if chances["tests_order"]:
             venue = match.home * rated.shrinkage * home_advantage(league, link)
             if _test_order(match, rated, band, venue, ratings, limits.discount) > 2 * limits.order:
                 alarm = ORDER

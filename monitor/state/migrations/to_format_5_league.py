@@ -98,6 +98,8 @@ def _matches(ratings: State, scan: State | None) -> State:
     for name, column in league_sums.items():
         column[-1] = sums[name][0]
     _rename_sums(league_sums)
+    if chances := ratings["trace"]["columns"].get("chances"):
+        chances["tests_order"] = np.ones(len(chances["win"]), np.bool_)
     teams = ratings["teams"]
     teams["home_residual"] = teams.pop("fortress")
     unused = ("plays_in", "loyalty", "stay", "follows", "is_regular", "shifted")

@@ -55,6 +55,19 @@ def test_a_reversed_order_is_found_after_a_doubles_match_too():
     assert records[-1]["start"] > 0
 
 
+def test_matches_against_newcomers_do_not_delay_the_start_of_a_new_order():
+    rng = np.random.default_rng(0)
+    feed = []
+    for year, spread in enumerate([1.5, 1.5, 1.5, -1.5]):
+        change = len(feed)
+        for match in season(rng, clubs(16, spread), year):
+            guests = (f"Guest {len(feed)} {k}" for k in range(2))
+            feed += [match, *({"winner": match["home"], "loser": own, "time": match["time"]} for own in guests)]
+    (alert,) = (own for own in changepoints(feed) if own["summary"].startswith("The order changed"))
+    assert alert["interval"][0] <= change + 3
+    assert abs(alert["index"] - change) < 30
+
+
 def test_votes_that_come_in_runs_on_one_prompt_raise_few_alerts():
     rng = np.random.default_rng(0)
     votes = []
