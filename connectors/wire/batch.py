@@ -141,6 +141,8 @@ class IngestResult:
     gaps: int = 0
     rejects: Sequence[Reject] = ()
     skipped: Counter[str] = field(default_factory=Counter)
+    races: int = 0
+    """The races that these events began."""
 
     @property
     def versions(self) -> int:
@@ -160,6 +162,7 @@ class IngestResult:
             sum(part.gaps for part in parts),
             [reject for part in parts for reject in part.rejects],
             sum((part.skipped for part in parts if part.skipped), Counter()),
+            sum(part.races for part in parts),
         )
 
 

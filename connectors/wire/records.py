@@ -95,7 +95,10 @@ class Party(TypedDict):
 
 
 class Example(TypedDict):
-    """An edge from `first` to `second`; or a match, with the first team's result and its margin."""
+    """An edge from `first` to `second`; or a match, with the first team's result and its margin.
+
+    In a race, `first` is the starter, `second` is its team or empty, and `place` is null if it did not finish.
+    """
 
     time: str | None
     first: str
@@ -104,6 +107,7 @@ class Example(TypedDict):
     fields: NotRequired[dict[str, str]]
     result: NotRequired[Literal["won", "drew", "lost"]]
     margin: NotRequired[float | None]
+    place: NotRequired[float | None]
 
 
 class Breakdown(TypedDict):

@@ -91,6 +91,10 @@ class RaceBuffer(ContestBuffer):
         """The rows in `starters` at which each of these races starts, and the last one ends."""
         return np.append(self.get("starts", start, end), self.row(end))
 
+    def indices(self, start: int, end: int) -> Ints:
+        """The index of each starter's race, for a range of races."""
+        return np.repeat(np.arange(start, end), np.diff(self.bounds(start, end)))
+
     def column(self, name: str, start: int, end: int) -> Array:
         """One column of `starters`, for a range of races."""
         return self.starters.get(name, self.row(start), self.row(end))

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from shiftwatch.connectors.wire.batch import (
     LAST_RANKED,
     RANKED,
+    IngestResult,
     Reject,
     count_names,
     is_bare_deletion,
@@ -53,10 +54,13 @@ class Admitted:
     skipped: Counter[str]
     is_repeat: Flags = field(default_factory=lambda: np.zeros(0, np.bool_))
     """For matches: whether a result with this id and these sides has come before. Such a match may be a correction."""
+    races: int = 0
+    """The number of new races."""
 
-    def count(self, events: pa.RecordBatch) -> int:
-        """Returns the number of accepted events, in which a whole ranking counts once."""
-        return int(np.count_nonzero(events["outcome"].to_numpy()[self.rows] != RANKED))
+    def receipt(self, events: pa.RecordBatch, late: int = 0) -> IngestResult:
+        """The counts for the batch that was admitted. A whole ranking is one event."""
+        accepted = int(np.count_nonzero(events["outcome"].to_numpy()[self.rows] != RANKED))
+        return IngestResult(accepted, late, rejects=self.rejects, skipped=self.skipped, races=self.races)
 
     def only(self, kept: Flags, reason: str) -> "Admitted":
         """Keeps the events that `kept` marks, and counts the others as skipped for `reason`."""
@@ -237,7 +241,8 @@ class Intake(Stateful):
         is_new = found.is_new[is_kept][admitted.rows]
         columns = {name: column[is_new] for name, column in admitted.columns.items()}
         rejects += found.rejects + admitted.rejects
-        return Admitted(columns, kept[admitted.rows][is_new], rejects, skipped + found.skipped), whole, closed
+        new = Admitted(columns, kept[admitted.rows][is_new], rejects, skipped + found.skipped, races=found.begun)
+        return new, whole, closed
 
     def _repeats(self, admitted: Admitted, events: pa.RecordBatch) -> Flags:
         """Marks the final events whose id has come before with the same names. A post may mention several accounts."""

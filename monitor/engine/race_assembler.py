@@ -113,6 +113,8 @@ class Sorted(NamedTuple):
     closed: list[Closed]
     rejects: list[Reject]
     skipped: Counter[str]
+    begun: int
+    """The number of new races."""
 
 
 class RaceAssembler(Stateful):
@@ -165,6 +167,7 @@ class RaceAssembler(Stateful):
         closed: list[Closed] = []
         skipped = Counter[str]()
         too_many = []
+        begun = 0
         for row, (name, competition, time, code, has_finished) in enumerate(rows):
             is_ranking = code != STARTER
             race = self._named(name, competition, time)
@@ -182,6 +185,7 @@ class RaceAssembler(Stateful):
                 closed += [self._close(row)] if self._open else []
                 earlier = race and self._named(name, competition, time)
                 race = self._open = earlier.copy() if earlier else _Race(name, competition, time)
+                begun += not earlier
                 race.competition = race.competition or competition
                 race.is_whole = is_ranking
                 race.results = {} if is_ranking else race.results
@@ -202,7 +206,7 @@ class RaceAssembler(Stateful):
                 skipped["duplicate" if is_same else "taken_back" if results[row] == _TAKEN_BACK else "correction"] += 1
         fault = f"its race has reached the limit of {MAX_STARTERS:,} starters"
         rejects = refusals(events.take(too_many), "too_large", fault) if too_many else []
-        return Sorted(races, is_new, closed, rejects, +skipped)
+        return Sorted(races, is_new, closed, rejects, +skipped, begun)
 
     def completed(self, columns: Mapping[str, Array], closed: int) -> dict[str, Array]:
         """Adds accepted rows, whose column `races` is from `sort`. Returns the rows of the first `closed` races."""

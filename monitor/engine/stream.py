@@ -274,9 +274,7 @@ class Stream(Stateful):
                 buffer.watched = self._watchlist.ids_in(self.intake.names)
             last = self._advance(admitted.rows, part)
         late = self._count_late(admitted.columns["times"])
-        yield replace(
-            last, receipt=IngestResult(admitted.count(events[part]), late, 0, admitted.rejects, admitted.skipped)
-        )
+        yield replace(last, receipt=admitted.receipt(events[part], late))
 
     def _take(self, step: Step, part: slice) -> Added:
         if isinstance(step, Addition):

@@ -145,7 +145,7 @@ def _contests(name: str, intake: Intake, events: pa.RecordBatch, limit: int) -> 
     admitted, steps = versions.sort(events, intake, buffer, earliest=0, limit=limit)
     apply(steps, buffer)
     apply(versions.close_race(buffer, earliest=0), buffer)
-    receipt = IngestResult(admitted.count(events), rejects=admitted.rejects, skipped=admitted.skipped)
+    receipt = admitted.receipt(events)
     if not buffer.end:
         return None, receipt
     times = buffer.get("stamps", 0, buffer.end)

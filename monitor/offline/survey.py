@@ -81,7 +81,7 @@ def survey(
                 versions, buffer = contests[name]
                 admitted, steps = versions.sort(own, intake, buffer, buffer.oldest_index(buffer.end), limit)
                 apply(steps, buffer)
-            stats.count(IngestResult(admitted.count(own), rejects=admitted.rejects, skipped=admitted.skipped))
+            stats.count(admitted.receipt(own))
             counts[name] = grown(counts.get(name, np.zeros(0, np.int64)), intake.names.count)
             parties = next(names for names in _PARTY_COLUMNS if names[0] in admitted.columns)
             ids = np.concatenate([admitted.columns[column].ravel() for column in parties])

@@ -94,4 +94,6 @@ def _example(event: dict[str, Any], names: NameTable) -> Example:
     if "outcomes" in event:
         found["result"] = RESULTS[int(event["outcomes"])]
         found["margin"] = None if isnan(event["margins"]) else round(event["margins"], 4)
+    if "places" in event:
+        found["place"] = event["places"] or None
     return found

@@ -64,6 +64,7 @@ class IngestStats:
 
     quiet: bool = False
     accepted: int = 0
+    races: int = 0
     late: int = 0
     gaps: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
@@ -122,6 +123,7 @@ class IngestStats:
         """Adds a result to the counts, and logs its rejects."""
         self.skipped, self.gaps = self.skipped + receipt.skipped, self.gaps + receipt.gaps
         self.accepted, self.late = self.accepted + receipt.accepted, self.late + receipt.late
+        self.races += receipt.races
         rejected = self.rejected.copy()
         for reject in receipt.rejects:
             self.first_reject = self.first_reject or reject
@@ -154,7 +156,8 @@ class IngestStats:
         log.info(self.summary(names))
 
     def summary(self, names: int) -> str:
-        parts = [f"Read {counted(self.standing, 'event')}."]
+        in_races = f" in {counted(self.races, 'race')}" if self.races else ""
+        parts = [f"Read {counted(self.standing, 'event')}{in_races}."]
         if self.skipped:
             reasons = ", ".join(f"{count:,} {SKIP_REASONS[reason]}" for reason, count in self.skipped.most_common())
             parts.append(f"Skipped {self.skipped.total():,}: {reasons}.")

@@ -166,6 +166,7 @@ def test_a_league_has_a_table_chosen_lines_and_a_forecast_and_its_names_stay_tex
         page.locator(".standings tbody a").first.click()
         expect(page.get_by_role("heading", name=HOSTILE, exact=True)).to_be_visible()
         expect(page.get_by_text(f"{HOSTILE} rose").first).to_be_visible()
+        expect(page.get_by_role("region", name="Results")).to_contain_text("Beat team")
         page.go_back()
         path = f"/v1/streams/{quote(HOSTILE, safe='')}/forecast"
         chance = monitor.get(path, params={"first": "team1", "second": "team2"}).json()["p_first"]

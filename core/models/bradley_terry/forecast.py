@@ -26,5 +26,5 @@ def _advantages(matches: Matches, parameters: Floats) -> Floats:
         leads = parameters.take(matches.first) - parameters.take(matches.second)
     else:
         rows, signs, members = matches.appearances
-        leads = np.bincount(rows, signs * parameters[members], len(matches))
+        leads = np.asarray(np.bincount(rows, signs * parameters[members], len(matches)), np.float64)
     return np.asarray(leads + matches.home * parameters[-2])

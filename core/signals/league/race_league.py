@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import scipy
 
+from shiftwatch.core.episodes.evidence import MAX_EVENTS_BEHIND
 from shiftwatch.core.episodes.outputs import Alert, Evidence, Segment
 from shiftwatch.core.episodes.readings import Change
 from shiftwatch.core.models.bradley_terry.estimates import MAX_LIVE_INVERTED, live_ridge
@@ -67,9 +68,8 @@ class RaceLeague(LeagueDetector):
             for name in ("teams" if of_teams else "competitors", "places", "finished")
         )
         traced = self.traced(start, end)
-        indices = np.repeat(np.arange(start, end), np.diff(self.buffer.bounds(start, end)))
         ratings, errors = (traced["team_" * of_teams + name].astype(np.float64) for name in ("rating", "error"))
-        found = Appearances(indices, ids.astype(np.int64), places * finished, ratings, errors)
+        found = Appearances(self.buffer.indices(start, end), ids.astype(np.int64), places * finished, ratings, errors)
         if not of_teams:
             return found
         found = found.only(ids != NO_NAME)
@@ -96,12 +96,29 @@ class RaceLeague(LeagueDetector):
     def chart(self, alert: Alert) -> Evidence | None:
         if not alert.finding.drivers:
             return None
-        of_teams = getattr((alert.finding.lead or alert.finding.drivers[0]).run, "is_team", False)
-        if not (
-            charted := rating_chart(alert, self.appearances(self.oldest_index, alert.now.index, of_teams), self.buffer)
-        ):
+        lead = alert.finding.lead or alert.finding.drivers[0]
+        of_teams = getattr(lead.run, "is_team", False)
+        charted = rating_chart(alert, self.appearances(self.oldest_index, alert.now.index, of_teams), self.buffer)
+        if not charted:
             return None
-        return replace(charted[0], title=f"{charted[0].title}, race by race", places=charted[1].results)
+        chart, shown = charted
+        events = self._starts(lead.node, of_teams, alert.finding.position.index, alert.now.index)
+        return replace(chart, title=f"{chart.title}, race by race", places=shown.results, events=events)
+
+    def _starts(self, node: int, is_team: bool, start: int, end: int) -> dict[str, list[Any]]:
+        """The starts of a competitor, or of a team's members, in a range of races. They are the columns of events."""
+        competitors, teams, places, finished = (
+            self.buffer.column(name, start, end) for name in ("competitors", "teams", "places", "finished")
+        )
+        rows = np.flatnonzero((teams if is_team else competitors) == node)[:MAX_EVENTS_BEHIND]
+        times = self.buffer.dates(self.buffer.indices(start, end)[rows], end)
+        columns = {
+            "times": times,
+            "first": competitors[rows],
+            "second": teams[rows],
+            "places": (places * finished)[rows],
+        }
+        return {name: column.tolist() for name, column in columns.items()}
 
     @property
     def _competitors(self) -> tuple[Table, Table]:
@@ -211,17 +228,15 @@ class RaceLeague(LeagueDetector):
             self.buffer.column(name, start, self.now)
             for name in ("teams" if is_team else "competitors", "places", "finished")
         )
-        bounds = self.buffer.bounds(start, self.now)
+        numbers = self.buffer.indices(start, self.now) - start
         usual = self.traced(start, self.now)["team_" * is_team + "usual"]
         if not len(own := np.flatnonzero((ids == node) & (usual > 0))):
             return None
-        numbers = np.searchsorted(bounds - bounds[0], own, "right") - 1
-        finishers = np.add.reduceat(finished, bounds[:-1] - bounds[0], dtype=np.float64)[numbers]
+        finishers = np.bincount(numbers, finished)[numbers[own]].astype(np.float64)
         driver = race_driver(node, places[own], usual[own].astype(np.float64), finishers, True, is_team)
         assert isinstance(driver.run, RaceRun)
-        started = len(np.unique(np.searchsorted(bounds - bounds[0], np.flatnonzero(ids == node), "right")))
-        run = replace(driver.run, unfinished=started - len(np.unique(numbers)))
-        driver = replace(driver, events=len(np.unique(numbers)), run=run)
+        started, completed = (len(np.unique(numbers[rows])) for rows in (ids == node, own))
+        driver = replace(driver, events=completed, run=replace(driver.run, unfinished=started - completed))
         return driver if is_team else self._ranked([driver], start)[0]
 
 

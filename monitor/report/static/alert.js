@@ -86,17 +86,20 @@ function accountCard(change) {
 
 function exampleTable(examples) {
   const timed = examples.some((event) => event.time);
-  const league = examples[0].result;
-  const result = (event) => ({ won: "beat", drew: "drew with", lost: "lost to" })[event.result];
+  const kind = "place" in examples[0] ? "Race" : examples[0].result ? "Match" : "Edge";
+  const verbs = { won: " beat ", drew: " drew with ", lost: " lost to " };
+  const words = (event) => (kind === "Race"
+    ? [named(event.first), ...(event.second ? [" for ", named(event.second)] : []), event.place ? `: place ${event.place}` : ": did not finish"]
+    : [named(event.first), verbs[event.result] ?? " → ", named(event.second), event.margin ? ` by ${Math.abs(event.margin)}` : null]);
   const columns = [...new Set(examples.flatMap((event) => Object.keys(event.fields ?? {})))];
   const identified = examples.some((event) => event.id || event.link);
   const rows = examples.map((event) => [
     ...(timed ? [el("span.nowrap", null, event.time ? when(event.time) : "")] : []),
-    el("span.name", null, named(event.first), league ? ` ${result(event)} ` : " → ", named(event.second), event.margin ? ` by ${Math.abs(event.margin)}` : null),
+    el("span.name", null, ...words(event)),
     ...columns.map((name) => el("span.name", null, event.fields?.[name])),
     ...(identified ? [el("span.name", null, outside(event.link, event.id ?? (event.link && "Open")))] : []),
   ]);
-  return el("div.events", null, table([...(timed ? ["When"] : []), league ? "Match" : "Edge", ...columns, ...(identified ? ["Id"] : [])], rows));
+  return el("div.events", null, table([...(timed ? ["When"] : []), kind, ...columns, ...(identified ? ["Id"] : [])], rows));
 }
 
 function breakdownTable({ breakdown }) {

@@ -5,7 +5,7 @@ function resultTable(desk, results) {
   const verbs = { won: "Beat", drew: "Drew with", lost: "Lost to" };
   const words = (row) => ("place" in row ? (row.place ? `Place ${row.place}` : "Did not finish")
     : [`${verbs[row.result]} `, ...row.opponents.flatMap((name, k) => [k ? " and " : null, desk.link(name)]), row.margin ? ` by ${Math.abs(row.margin)}` : null]);
-  return scrolling("Results", table(["When", "Result", "Rating"], results.map((row) => [when(row.time, row.index), words(row), figure(row.rating)])));
+  return scrolling("Results", table(["When", "Result", "Rating"], results.map((row) => [el("span.nowrap", null, when(row.time, row.index)), words(row), figure(row.rating)])));
 }
 
 function competitorPage() {

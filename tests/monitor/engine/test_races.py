@@ -43,6 +43,25 @@ def test_a_new_car_is_one_alert_that_names_the_team_and_its_drivers():
     assert len(alert["evidence"]["places"]) == len(alert["evidence"]["values"])
 
 
+def test_the_events_behind_an_alert_about_a_team_are_its_starts():
+    monitor = shiftwatch.Monitor()
+    starts = pd.DataFrame(season(from_race(70, lambda ids: -6.0 * (ids % 10 == 3))))
+    records = monitor.update(starts)
+    alert = next(own for own in records if own.get("summary", "").startswith("The team car3 fell"))
+    own = starts.query(f"team == 'car3' and {alert['index']} <= event < {alert['detected_index']}")
+    expected = [
+        [start.competitor, "car3", start.position if start.status == "finished" else None]
+        for start in own.sort_values(["event", "position"]).itertuples()
+    ]
+    assert [[event["first"], event["second"], event["place"]] for event in monitor.events(alert["id"])] == expected
+
+
+def test_the_summary_counts_races_and_a_correction_is_no_new_one():
+    rows = [row(event, name, place) for event in "xy" for place, name in enumerate("abc", 1)] + [row("x", "a", 4)]
+    Path("races.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    assert "Read 6 events in 2 races." in run("watch", "races.jsonl").stderr
+
+
 def test_a_new_order_is_one_alert_and_closes_a_segment():
     applied = watched(shiftwatch.simulate("plackett-luce", 140, start="starters=20", changes={100: "reverse"}))
     (alert,) = changepoints(applied)
