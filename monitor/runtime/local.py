@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
 
+from shiftwatch.connectors import memory
 from shiftwatch.connectors.background import in_background
 from shiftwatch.connectors.sources.source import Source
 from shiftwatch.connectors.ticker import Ticker
@@ -32,6 +33,7 @@ def run(service: Service, source: Source, folder: Folder | None) -> None:
     shard = Shard(service.settings, service.start_from, journal=folder is not None)
     if folder:
         shard.restore(folder.load())
+        memory.give_back()
         service.on_restored()
         _release(service, shard, shard.pending)
     if service.forecasts:
@@ -85,7 +87,12 @@ class _SnapshotWriter:
         self._collect(wait=urgent)
         if self.folder and not self._writing and self.shard.snapshot_due and (urgent or not last):
             packed, store = self.shard.snapshot(), self.folder.begin_generation()
-            self._writing = in_background(lambda: store(packed()), "snapshot")
+
+            def write() -> None:
+                store(packed())
+                memory.give_back()
+
+            self._writing = in_background(write, "snapshot")
         self._collect(wait=urgent or last)
 
     def _collect(self, wait: bool) -> None:
