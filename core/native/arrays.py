@@ -174,7 +174,7 @@ def _count_ids(ids: Ids, cut: int, slots: Ids, distinct: Ids, counts: Ints) -> i
     return found
 
 
-def largest(counts: Ints, most: int, least: int = 1) -> Ints:
+def largest(counts: Array, most: int, least: float = 1) -> Ints:
     """The positions of the `most` largest counts that reach `least`. Of equal counts the earlier comes first."""
     reaching = np.flatnonzero(counts >= least)
     if len(reaching) > most > 0:

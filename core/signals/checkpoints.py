@@ -55,7 +55,8 @@ class Checkpoints:
             self.stored = {}
             self._recent = {}
         else:
-            self.stored = {index: self.stored[index] for index in sorted(self.stored)[-1:]} | {now: state()}
+            self.stored = {index: self.stored[index] for index in sorted(self.stored)[-1:]}
+            self.stored[now] = state()
         self.floor = self.buffer.oldest_index(now)
         self.buffer.keep_history(bool(self.stored))
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Floats, Ints, Table, row_type, table_of
+from shiftwatch.core.native.arrays import Floats, Ints, Table, largest, row_type, table_of
 from shiftwatch.core.native.state import IdColumns, Stateful
 
 CENTRE = row_type(index=np.int64, time=np.int64, centre=np.float64)
@@ -34,7 +34,7 @@ class RatingHistory(Stateful):
 
     def add(self, now: int, time: int, competitors: Ints, ratings: Floats) -> None:
         centre = ratings.sum() / max(len(ratings), 1)
-        best = np.argsort(-ratings, kind="stable")[:_MAX_PER_TABLE]
+        best = largest(ratings, _MAX_PER_TABLE, least=-np.inf)
         columns = {"index": np.full(len(best), now), "competitor": competitors[best], "rating": ratings[best] - centre}
         self.centres = np.append(self.centres, np.array((now, time, centre), CENTRE))
         self.ratings = _joined(self.ratings, table_of(PAST_RATING, columns))

@@ -20,6 +20,8 @@ which adds to home advantage.
 """
 OFFSET = row_type(competitor=np.int64, context=np.int64, level=np.float64)
 """What a context adds to a competitor's `level`."""
+_MAX_COPIED = 10_000
+"""The competitors in races that are advanced at a time. Each takes 500 bytes meanwhile."""
 
 
 @dataclass(frozen=True)
@@ -95,14 +97,22 @@ def of_matches(teams: Table, offsets: ContextOffsets, leagues: Table, link: Row,
 
 def of_races(tables: races.Tables, offsets: ContextOffsets, now: int) -> Outlook:
     """Each competitor is taken to stay with its last team."""
-    known, series = np.flatnonzero(tables.competitors["played"]), tables.series[0]
-    count, prospects = len(known), np.zeros(len(tables.competitors), PROSPECT)
-    starters = known.astype(np.int32), tables.competitors["team"][known].astype(np.int32), np.full(count, NO_NAME)
-    results = np.zeros(count), np.ones(count, np.bool_), np.zeros((count, 2))
-    copies = tables._replace(competitors=tables.competitors.copy(), teams=tables.teams.copy())
-    terms, variances = races.predict(races.Race(*starters, *results, now, int(series["time"])), copies)
-    prospects["level"][known], prospects["variance"][known] = (terms * series["weights"]).sum(axis=1), variances[:, 0]
-    prospects["known"][known] = True
+    series = tables.series[0]
+    prospects = np.zeros(len(tables.competitors), PROSPECT)
+    prospects["known"] = tables.competitors["played"] > 0
+    teams = tables.teams.copy()
+    for known in np.array_split(np.flatnonzero(prospects["known"]), len(prospects) // _MAX_COPIED + 1):
+        count = len(known)
+        copies = tables._replace(competitors=tables.competitors[known], teams=teams)
+        starters = (
+            np.arange(count, dtype=np.int32),
+            copies.competitors["team"].astype(np.int32),
+            np.full(count, NO_NAME),
+        )
+        results = np.zeros(count), np.ones(count, np.bool_), np.zeros((count, 2))
+        terms, variances = races.predict(races.Race(*starters, *results, now, int(series["time"])), copies)
+        prospects["level"][known] = (terms * series["weights"]).sum(axis=1)
+        prospects["variance"][known] = variances[:, 0]
     weight = series["weights"][: races.FILTERS].sum() + series["weights"][races.CONTEXT]
     return Outlook(prospects, _offsets(offsets, weight), Constants(sharpness=float(series["sharpness"])))
 
