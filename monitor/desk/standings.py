@@ -40,13 +40,10 @@ class Season:
         """The season of the latest results, or once that has no fixtures left, the next one that has."""
         played = league.appearances[league.appearances["competition"] == league.competition_number(competition)]
         fixtures = [own for own in league.fixtures if own.competition == competition]
-        numbers = {name: number for number, name in enumerate(league.seasons, 1)}
-        current = int(played["season"].max(initial=0))
-        coming = np.array([numbers.get(own.season or "", current) for own in fixtures], np.int64)
-        seasons = played["season"]
-        if not (current or coming.any()):
+        seasons, coming = _seasons_by_names(league.seasons, played, fixtures)
+        if not (seasons.any() or coming.any()):
             seasons, coming = _seasons_by_breaks(played, fixtures)
-            current = int(seasons.max(initial=0))
+        current = int(seasons.max(initial=0))
         latest = int(coming[coming >= current].min()) if (coming >= current).any() else current
         is_latest = seasons == latest
         fixtures = [own for own, number in zip(fixtures, coming.tolist(), strict=True) if number == latest]
@@ -136,6 +133,19 @@ def outlook_words(league: LeagueCopy, alert: Alert, points: Points) -> str:
     if len(set(finals)) < 2:
         return f"It is on course for {counted(finals[0], 'point')}." if finals else ""
     return f"It is now on course for {counted(finals[0], 'point')}, where its former rating would bring {finals[1]:,}."
+
+
+def _seasons_by_names(names: list[str], played: Table, fixtures: list[Fixture]) -> tuple[Ints, Ints]:
+    """Numbers the seasons of results and of fixtures in the order in which they began, whenever they were heard of.
+
+    A result that names none gets 0, and such a fixture gets the latest result's.
+    """
+    numbers = {name: number for number, name in enumerate(names, 1)}
+    coming = np.array([numbers.get(own.season or "", 0) for own in fixtures], np.int64)
+    in_order = np.concatenate([[0], played["season"][np.argsort(played["time"], kind="stable")], coming])
+    known, firsts = np.unique(in_order, return_index=True)
+    seasons, coming = (firsts[known.searchsorted(own)] for own in (played["season"], coming))
+    return seasons, np.where(coming, coming, seasons.max(initial=0))
 
 
 def _seasons_by_breaks(played: Table, fixtures: list[Fixture]) -> tuple[Ints, Ints]:

@@ -206,13 +206,16 @@ def without(matches, *fields):
     return [{key: value for key, value in match.items() if key not in fields} for match in matches]
 
 
-@pytest.mark.parametrize("case", ["next season", "late result", "postponed", "no labels on results", "no ids"])
+@pytest.mark.parametrize(
+    "case", ["next season", "fixtures before history", "late result", "postponed", "no labels on results", "no ids"]
+)
 def test_the_outlook_stays_with_the_season_that_is_being_played(case):
     past, last = seasons()[2:]
     fixtures = as_fixtures(last)
     far = fixtures[-1] | {"time": fixtures[-1]["time"] + 60 * 86_400}
     feed = {
         "next season": [*past, *fixtures, *last[:60], far | {"id": "next", "season": "4"}],
+        "fixtures before history": [*fixtures, *past, *last[:60]],
         "late result": [*past[:-1], *fixtures, *last[:60], past[-1]],
         "postponed": without([*past, *fixtures, *last[:60], far], "season"),
         "no labels on results": [*past, *fixtures, *without(last[:60], "season", "competition")],
