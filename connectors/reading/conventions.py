@@ -40,11 +40,15 @@ def learn_conventions(chunks: Iterator[Chunk], name: str, reading: Reading) -> R
 
 def _are_serial_dates(rows: Rows) -> bool:
     """Whether the times are all a spreadsheet's dates: from 1990 to 2040, or for races of any year."""
-    values = [value for value in _time_values(rows, every=True) if value.lower() not in ABSENT]
     any_year = rows.layout.sides in RACE_SIDES
-    serials = map(serial_date, values)
-    plausible = all(serial is not None and (any_year or serial in PLAUSIBLE_TIMES) for serial in serials)
-    return bool(values) and plausible
+    # The first rows nearly always show that they are not.
+    for every in (False, True):
+        values = [value for value in _time_values(rows, every) if value.lower() not in ABSENT]
+        if not all(
+            serial is not None and (any_year or serial in PLAUSIBLE_TIMES) for serial in map(serial_date, values)
+        ):
+            return False
+    return bool(values)
 
 
 def result_words(rows: Rows) -> tuple[str, set[str]] | None:

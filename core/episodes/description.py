@@ -19,7 +19,7 @@ from shiftwatch.core.episodes.outputs import Alert, EpisodeFacts, Evidence, Verd
 from shiftwatch.core.episodes.readings import MAX_LISTED_TARGETS, Membership
 from shiftwatch.core.episodes.tally import Participants
 from shiftwatch.core.models.attachment.drivers import drivers_of_counts
-from shiftwatch.core.native.arrays import largest
+from shiftwatch.core.native.arrays import commonest, largest
 from shiftwatch.core.results import Driver, Finding
 from shiftwatch.core.stream.edge_buffer import WARM_UP_EDGES, EdgeBuffer, Role
 from shiftwatch.core.stream.event_buffer import EventBuffer
@@ -152,7 +152,10 @@ class Description:
         chart = self.detector.chart(alert) or self._share_chart()
         oldest = self.buffer.oldest_index(self.now.index)
         end = max(min(self.episode.counts.end.index, self.now.index), oldest)
-        shown = oldest + matching_examples(self.select(oldest, end), max(self.episode.start.index - oldest, 0))
+        start = min(max(self.episode.start.index, oldest), end)
+        shown = start + self.select(start, end).nonzero()[0]
+        if not len(shown):
+            shown = oldest + matching_examples(self.select(oldest, end), start - oldest)
         if membership := self.reading.membership:
             total = self.episode.counts.events
             chart = with_acts(chart, self.buffer, shown, membership.latest, total=total, now=self.now.index)
@@ -160,11 +163,10 @@ class Description:
         chart = with_edges(chart, self.buffer, shown, self.now.index)
         account = self.reading.account
         others = (self._sources if account and account.role == "target" else self._targets).accounts
-        top = others[largest(others["after"], MAX_PARTIES)]
         return replace(
             chart,
             parties_title=SHARE_TITLES[account.role][1] if account else "Received most",
-            parties=tuple(zip(top["node"].tolist(), top["after"].tolist(), strict=True)),
+            parties=commonest(others, MAX_PARTIES),
         )
 
     def _share_chart(self) -> Evidence:
@@ -187,7 +189,7 @@ def _with_absorbed(targets: tuple[Driver, ...], absorbed: list[Driver]) -> tuple
 
 def _with_members(chart: Evidence, membership: Membership) -> Evidence:
     """Adds the most active members."""
-    most_active = largest(np.array(membership.edges, np.int64), MAX_PARTIES).tolist()
+    most_active = largest(np.array(membership.edges), MAX_PARTIES).tolist()
     return replace(
         chart,
         title="Share of edges that the members sent",

@@ -92,7 +92,7 @@ class RarityScale(Stateful):
         self._alerts[key] = onset.index, max(counted, self._alerts.get(key, (0, 0.0))[1])
         share = max(histories / self._trials_factor(histories), at_least / events)
         found = Rarity(share * events, seconds and share * seconds, histories=share)
-        return replace(found, rare=self._is_rare(found, is_new_high))
+        return replace(found, rare=True) if self._is_rare(found, is_new_high) else found
 
     @property
     def is_default(self) -> bool:

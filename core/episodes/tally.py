@@ -11,8 +11,18 @@ from typing import Annotated
 import numpy as np
 
 from shiftwatch.core.episodes.evidence import CHART_POINTS, MIN_EDGES_BEFORE, bounds_around, means, times_at
-from shiftwatch.core.models.attachment.drivers import ACCOUNT_COUNTS, DRIVER_WINDOW, account_counts
-from shiftwatch.core.native.arrays import Flags, Floats, Ints, Table, row_type, spaced
+from shiftwatch.core.models.attachment.drivers import DRIVER_WINDOW
+from shiftwatch.core.native.arrays import (
+    ID_COUNTS,
+    Flags,
+    Floats,
+    Ids,
+    Ints,
+    Table,
+    count_by_first_appearance,
+    row_type,
+    spaced,
+)
 from shiftwatch.core.native.state import IdColumns
 from shiftwatch.core.stream.edge_buffer import COLUMNS, Role
 from shiftwatch.core.stream.event_buffer import EventBuffer
@@ -29,9 +39,7 @@ _MAX_ACCOUNTS = 10_000
 class Participants:
     """The accounts at one end of a subject's edges, with their counts before an episode and during it."""
 
-    accounts: Annotated[Table, ACCOUNT_COUNTS, IdColumns(("node",))] = field(
-        default_factory=lambda: np.zeros(0, ACCOUNT_COUNTS)
-    )
+    accounts: Annotated[Table, ID_COUNTS, IdColumns(("node",))] = field(default_factory=lambda: np.zeros(0, ID_COUNTS))
     edges_before: int = 0
     edges: int = 0
     is_complete: bool = True
@@ -41,21 +49,17 @@ class Participants:
     def count(self) -> int | None:
         return int(np.count_nonzero(self.accounts["after"])) if self.is_complete else None
 
-    def plus(self, more: Table) -> "Participants":
-        accounts = more
+    def plus(self, ends: Ids, cut: int) -> "Participants":
+        """Adds the accounts of further edges, of which the first `cut` came before the episode."""
+        accounts = count_by_first_appearance(ends, cut)
         if len(self.accounts):
-            both = np.concatenate([self.accounts, more])
+            both = np.concatenate([self.accounts, accounts])
             nodes, rows = np.unique(both["node"], return_inverse=True)
-            accounts = np.zeros(len(nodes), ACCOUNT_COUNTS)
+            accounts = np.zeros(len(nodes), ID_COUNTS)
             accounts["node"] = nodes
             for column in ("before", "after"):
                 accounts[column] = np.bincount(rows, both[column])
-        return replace(
-            self,
-            accounts=accounts,
-            edges_before=self.edges_before + int(more["before"].sum()),
-            edges=self.edges + int(more["after"].sum()),
-        )
+        return Participants(accounts, self.edges_before + cut, self.edges + len(ends) - cut, self.is_complete)
 
     def bounded(self) -> "Participants":
         if len(self.accounts) <= _MAX_ACCOUNTS:
@@ -98,7 +102,7 @@ class Tally:
             return kept
         selected = select(first, end)
         cut = int(np.count_nonzero(selected[: max(self.start - first, 0)]))
-        return kept.plus(account_counts(buffer.get(COLUMNS[role][0], first, end)[selected], cut))
+        return kept.plus(buffer.get(COLUMNS[role][0], first, end)[selected], cut)
 
     def shares(self, buffer: EventBuffer, select: Selection, now: int) -> tuple[Ints, Ints, Floats]:
         """The boundaries of the chart's bins, their times, and the subject's share of the edges in each."""
@@ -111,12 +115,13 @@ class Tally:
 
     def _sampled(self, buffer: EventBuffer, select: Selection, end: int, now: int) -> Table:
         """Samples from `until` to `end`, with one at the episode's start if that lies between."""
-        indices = np.union1d(spaced(self.until, end, CHART_POINTS), min(max(self.start, self.until), end))
+        start = min(max(self.start, self.until), end)
+        indices = np.array(sorted({start, *spaced(self.until, end, CHART_POINTS).tolist()}))
         samples = np.zeros(len(indices), SAMPLE)
         samples["index"] = indices
         samples["time"] = times_at(buffer, indices, now)
         samples["total"] = self.samples["total"][-1] if len(self.samples) else 0
-        samples["total"][1:] += np.add.reduceat(select(self.until, end), indices[:-1] - self.until, dtype=int).cumsum()
+        samples["total"] += select(self.until, end).nonzero()[0].searchsorted(indices - self.until)
         return samples
 
     def _thinned(self, samples: Table, count: int) -> Table:

@@ -55,6 +55,8 @@ class Tracker(Stateful):
         self.episodes = {}
         self.opened = 0
         self._peaks = {}
+        self._dues: dict[str, Moment] = {}
+        """What `_due` has worked out, for each episode since it was last measured."""
 
     def take_reading(self, signal: str, detector: str, reading: Reading, now: Moment, mark: int) -> Iterator[Alert]:
         episode = next((episode for episode in self.episodes.values() if episode.is_about(detector, reading)), None)
@@ -116,28 +118,29 @@ class Tracker(Stateful):
         return [own for own in lasting if own.end is None and own.raised + TRIAL_EVENTS <= now]
 
     @property
-    def next_review(self) -> int:
-        return min((episode.next_review(self.buffer) for episode in self.episodes.values()), default=NEVER)
-
-    @property
     def deadline(self) -> int:
         """The earliest time at which an episode can end by the clock."""
-        return min((episode.deadline for episode in self.episodes.values()), default=NEVER)
+        return min([NEVER, *(self._due(key).time for key in self.episodes)])
 
     def next_due(self, start: int, end: int) -> int:
         """The first event count after `start` at which an episode must be looked at. It may lie beyond `end`."""
-        due = min([self.next_review, *(episode.lull_end(self.buffer) for episode in self.episodes.values())])
+        due = min([NEVER, *(self._due(key).index for key in self.episodes)])
         deadline = self.deadline
-        if deadline == NEVER or start >= end:
-            return due
-        return min(due, self.buffer.first_closing(deadline, start, min(due, end)))
+        return due if deadline == NEVER else min(due, self.buffer.first_closing(deadline, start, min(due, end)))
 
     def due_episodes(self, now: int, mark: int) -> list[Episode]:
-        return [
-            episode
-            for episode in self.episodes.values()
-            if min(episode.next_review(self.buffer), episode.lull_end(self.buffer)) <= now or episode.deadline <= mark
-        ]
+        return [own for key, own in self.episodes.items() if self._due(key).index <= now or self._due(key).time <= mark]
+
+    def after_load(self) -> None:
+        self._dues = {}
+
+    def _due(self, key: str) -> Moment:
+        """The event count and the time by which an open episode must be looked at."""
+        if key not in self._dues:
+            episode = self.episodes[key]
+            index = min(episode.next_review(self.buffer), episode.lull_end(self.buffer))
+            self._dues[key] = Moment(index, episode.deadline)
+        return self._dues[key]
 
     def look_at(self, episode: Episode, now: Moment, mark: int) -> Iterator[Alert]:
         """Reviews an episode that is due, and ends it if it is over."""
@@ -189,6 +192,7 @@ class Tracker(Stateful):
         return episode
 
     def _measure(self, episode: Episode, now: int, is_review: bool) -> None:
+        self._dues.pop(episode.key, None)
         if episode.reading.is_outage:
             episode.reviewed = now
             return
@@ -238,7 +242,7 @@ class Tracker(Stateful):
             entry.rare = entry.rare or is_rare_among(entry, self.entries.values())
         else:
             entry.rare = entry.rare or (reading.warns and (self.scale.is_default or rarity.rare))
-        episode.rarity = replace(rarity, rare=entry.rare)
+        episode.rarity = rarity if rarity.rare == entry.rare else replace(rarity, rare=entry.rare)
 
     def _period_by_size(self, episode: Episode, entry: Entry, now: int) -> float:
         table = self._peaks.setdefault(episode.detector, np.zeros(1, peaks.PEAKS))
@@ -264,6 +268,7 @@ class Tracker(Stateful):
 
     def _end(self, episode: Episode, verdict: Verdict, now: Moment) -> Iterator[Alert]:
         del self.episodes[episode.key]
+        self._dues.pop(episode.key, None)
         entry = self.entries[episode.key]
         entry.end = episode.counts.end.index
         if not entry.is_inhibited:

@@ -25,6 +25,8 @@ State = dict[str, Any]
 format."""
 _SMALL_BYTES = 2**18
 """Up to this size, an array grows by an eighth at a time. A larger one grows by half."""
+_MAX_SORTED_WHOLE = 200
+"""Sorting this number of values is quicker than picking out the largest first."""
 
 
 class Immutable(np.ndarray[Any, np.dtype[Any]]):
@@ -151,42 +153,56 @@ def spaced(first: int, last: int, count: int) -> Ints:
     return np.asarray(np.rint(np.arange(count) * ((last - first) / max(count - 1, 1)) + first).astype(np.int64))
 
 
-def count_by_first_appearance(ids: Ids, cut: int = 0) -> tuple[Ids, Ints, Ints]:
-    """The distinct ids in order of first appearance, with their counts before `cut` and from there on."""
+ID_COUNTS = row_type(node=np.int32, before=np.int64, after=np.int64)
+"""The number of times that an id appears on each side of a cut."""
+
+
+def count_by_first_appearance(ids: Ids, cut: int = 0) -> Table:
+    """The rows of `ID_COUNTS` for the distinct ids, in order of first appearance."""
     slots = np.zeros(2 << len(ids).bit_length(), np.int32)
-    distinct, counts = np.empty(len(ids), np.int32), np.zeros((2, len(ids)), np.int64)
-    found = _count_ids(np.array(ids, np.int32), int(cut), slots, distinct, counts)
-    return distinct[:found], counts[0, :found], counts[1, :found]
+    counts = np.empty(len(ids), ID_COUNTS)
+    return counts[: _count_ids(np.require(ids, np.int32, "CW"), int(cut), slots, counts)]
 
 
 @kernel
-def _count_ids(ids: Ids, cut: int, slots: Ids, distinct: Ids, counts: Ints) -> int:
-    """Fills `distinct` and `counts`, and returns their length. `slots` is a hash table of their rows plus one."""
-    found, mask = 0, len(slots) - 1
+def _count_ids(ids: Ids, cut: int, slots: Ids, counts: Table) -> int:
+    """Fills `counts`, and returns their number. `slots` is a hash table of their rows plus one."""
+    found = 0
+    mask = np.uint64(len(slots) - 1)
     for k in range(len(ids)):
-        at = (ids[k] * 2654435761 >> 8) & mask
-        while slots[at] and distinct[slots[at] - 1] != ids[k]:
-            at = (at + 1) & mask
+        at = np.uint64(ids[k] * 2654435761 >> 8) & mask
+        while slots[at] and counts[slots[at] - 1]["node"] != ids[k]:
+            at = (at + np.uint64(1)) & mask
         if not slots[at]:
-            distinct[found], found = ids[k], found + 1
+            counts[found]["node"] = ids[k]
+            counts[found]["before"] = counts[found]["after"] = 0
+            found += 1
             slots[at] = found
-        counts[int(k >= cut), slots[at] - 1] += 1
+        own = counts[slots[at] - 1]
+        own["before"] += k < cut
+        own["after"] += k >= cut
     return found
 
 
 def largest(counts: Array, most: int, least: float = 1) -> Ints:
     """The positions of the `most` largest counts that reach `least`. Of equal counts the earlier comes first."""
-    reaching = np.flatnonzero(counts >= least)
-    if len(reaching) > most > 0:
-        reaching = reaching[(own := counts[reaching]) >= np.partition(own, -most)[-most]]
-    return reaching[np.argsort(-counts[reaching], kind="stable")[:most]]
+    reaching = (counts >= least).nonzero()[0]
+    own = counts[reaching]
+    if len(reaching) > max(most, _MAX_SORTED_WHOLE) and most:
+        is_kept = own >= np.partition(own, -most)[-most]
+        reaching = reaching[is_kept]
+        own = own[is_kept]
+    return reaching[(-own).argsort(kind="stable")[:most]]
 
 
 def most_common(ids: Ids, most: int) -> tuple[tuple[int, int], ...]:
     """Up to `most` of the commonest ids, each with its count."""
-    distinct, _, counts = count_by_first_appearance(ids)
-    top = largest(counts, most)
-    return tuple(zip(distinct[top].tolist(), counts[top].tolist(), strict=True))
+    return commonest(count_by_first_appearance(ids), most)
+
+
+def commonest(counts: Table, most: int) -> tuple[tuple[int, int], ...]:
+    """The same from rows of `ID_COUNTS`, by their counts after the cut."""
+    return tuple((node, after) for node, _, after in counts.take(largest(counts["after"], most)).tolist())
 
 
 def is_among(ids: Ids, members: Sequence[int] | Ids) -> Flags:
@@ -195,7 +211,7 @@ def is_among(ids: Ids, members: Sequence[int] | Ids) -> Flags:
     endings = np.zeros(2**16, np.bool_)
     endings[wanted.astype(np.uint16)] = True
     found: Flags = endings.take(ids.astype(np.uint16))
-    rows = np.flatnonzero(found)
+    rows = found.nonzero()[0]
     found[rows] = wanted.take(wanted.searchsorted(ids[rows]), mode="clip") == ids[rows]
     return found
 

@@ -75,6 +75,13 @@ class ColumnBuffer(Stateful):
             raise IndexError(f"event {start} has left the buffer")
         return self.columns[name][start - self.first : end - self.first]
 
+    def item(self, name: str, index: int) -> int:
+        """One event's value in a column of whole numbers."""
+        if index < self.first:
+            raise IndexError(f"event {index} has left the buffer")
+        value: int = self.columns[name].item(index - self.first)
+        return value
+
     def referenced_ids(self) -> Iterator[Array]:
         """Rows before the last `capacity` are never read again."""
         for name in self.id_columns if self.columns else ():

@@ -20,6 +20,7 @@ from shiftwatch.core.native.state import Renumbering, Stateful
 from shiftwatch.core.signals.league.match_update import SILENT_MATCHES
 from shiftwatch.core.signals.model.edge_kernel import SILENT_EDGES
 from shiftwatch.core.signals.registry import SIGNAL_NAMES, signals
+from shiftwatch.core.signals.run import Named, Run, index_of
 from shiftwatch.core.signals.segments.periodic import PeriodicSegments
 from shiftwatch.core.signals.signal import MODEL, DetectorOptions, DetectorSpec, StreamContext
 from shiftwatch.core.signals.timeline import Timeline
@@ -78,8 +79,8 @@ def _signal_with(detector: str) -> str:
     return next(name for name, signal in signals().items() if any(spec.name == detector for spec in signal.detectors))
 
 
-def _index(output: Measurement) -> int:
-    return output.now.index if isinstance(output, Segment) else output.now
+def _annotates(detector: Detector) -> bool:
+    return type(detector).annotate_segment is not Detector.annotate_segment
 
 
 def _reraise(name: str, error: Exception) -> None:
@@ -126,19 +127,20 @@ class DetectorSet(Stateful):
     def advance(self, end: int = NEVER) -> Iterator[Alert | Segment]:
         """Runs the detectors over the buffer's new events, and yields alerts and segments in event order.
 
-        The model detector runs first. Before each of its outputs, the other detectors are run up to the same event.
+        Before each output of the model detector, those of the others are tracked up to the same event.
         """
         while self.now < min(self.buffer.end, end):
             others_start = self._warm_up_events if self.now < self._warm_up_events else NEVER
             until = min(self.buffer.end, self.budget.due, others_start, end)
+            runs = self._begin_others(until)
             model_detector = None
             # If the model detector fails, `fail` replaces it with `PeriodicSegments`, which then runs too.
             while model_detector is not self.model_detector:
                 model_detector = self.model_detector
                 for _, output in self._run(MODEL, partial(model_detector.watch, self.now, until)):
-                    yield from self._run_others(_index(output))
+                    yield from self._run_others(runs, index_of(output))
                     yield from self._take(MODEL, output)
-            yield from self._run_others(until)
+            yield from self._run_others(runs, until)
             if until == self.budget.due:
                 self.budget.update(until)
                 self.rarity.update(self.buffer.front_at(until), self.buffer.first_front(until))
@@ -288,7 +290,7 @@ class DetectorSet(Stateful):
         """Runs a new detector over the buffered events. What it measures in them is old, and is dropped."""
         list(detector.watch(self.buffer.oldest_index(self.now), self.now))
 
-    def _run(self, name: str, watch: Callable[[], Iterator[Measurement]]) -> Iterator[tuple[str, Measurement]]:
+    def _run(self, name: str, watch: Callable[[], Iterator[Measurement]]) -> Iterator[Named]:
         """Yields one detector's output, and stops if it is dropped. What replaces a failed model detector goes on."""
         failed_before = name in self.failures
         with self._guard(name):
@@ -306,7 +308,12 @@ class DetectorSet(Stateful):
 
         return watch if end - start < _MIN_PARALLEL_EVENTS else self._context.options.begin(watch)
 
-    def _run_others(self, until: int) -> list[Alert | Segment]:
+    def _begin_others(self, end: int) -> dict[str, Run]:
+        """Starts the detectors that may get ahead of the model detector. One that annotates its segments may not."""
+        free = {name: detector for name, detector in self.others.items() if not _annotates(detector)}
+        return {name: Run(self._run(name, self._begun(own, self.now, end))) for name, own in free.items()}
+
+    def _run_others(self, begun: dict[str, Run], until: int) -> list[Alert | Segment]:
         """Runs every detector but the model detector up to `until`, with the tracker in step.
 
         At one event, later signals come first, since a group or a surge may explain an account's rise. A detector is
@@ -316,11 +323,14 @@ class DetectorSet(Stateful):
         self.now = until
         if start == until:
             return []
-        runs = [self._run(name, self._begun(own, start, until)) for name, own in reversed(self.others.items())]
+        runs = [
+            begun[name].until(until) if name in begun else self._run(name, partial(own.watch, start, until))
+            for name, own in reversed(self.others.items())
+        ]
         outputs: list[Alert | Segment] = []
-        for name, output in heapq.merge(*runs, key=lambda item: _index(item[1])):
-            outputs += self._follow_episodes(start, _index(output) - 1)
-            start = _index(output) - 1
+        for name, output in heapq.merge(*runs, key=lambda item: index_of(item[1])):
+            outputs += self._follow_episodes(start, index_of(output) - 1)
+            start = index_of(output) - 1
             if name not in self.failures:
                 outputs += self._take(name, output)
         return outputs + self._follow_episodes(start, until)

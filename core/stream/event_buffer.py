@@ -78,7 +78,10 @@ class EventBuffer(Stateful):
         """
         columns = self.storage.columns
         rows = indices - self.storage.first
-        times, stamps = (self.get(name, self.storage.first, now)[rows] for name in ("times", "stamps"))
+        times = self.get("times", self.storage.first, now)[rows]
+        stamps = columns["stamps"][rows]
+        if not (times < stamps).any():
+            return times
         later = np.minimum(indices + 2 * JUMP_WITNESSES, now - 1) - self.storage.first
         return np.where(
             (times < stamps) & (stamps <= np.maximum(columns["times"][later], columns["fronts"][later])), stamps, times
@@ -86,8 +89,8 @@ class EventBuffer(Stateful):
 
     def date(self, index: int, now: int) -> int:
         """Like `dates`, for one event."""
-        time, stamp = (int(self.get(name, index, index + 1)[0]) for name in ("times", "stamps"))
-        return time if time == stamp else int(self.dates(np.array([index]), now)[0])
+        time = self.storage.item("times", index)
+        return time if time == self.storage.item("stamps", index) else int(self.dates(np.array([index]), now)[0])
 
     def time(self, index: int, now: int) -> int:
         """An event's date, or `NO_TIME` if it may have left the buffer. From `now` on, the last event's."""
@@ -97,13 +100,13 @@ class EventBuffer(Stateful):
     def moment(self, now: int) -> Moment:
         """The stream's time after `now` events: the last one's date, or the watermark's front if that was late."""
         time = self.time(now, now)
-        return Moment(now, time if time == NO_TIME else max(time, int(self.get("fronts", now - 1, now)[0])))
+        return Moment(now, time if time == NO_TIME else max(time, self.storage.item("fronts", now - 1)))
 
     def front_at(self, now: int) -> Moment:
         """The watermark's front after `now` events, or `NO_TIME` if the last of them has no timestamp."""
-        if self.get("stamps", now - 1, now)[0] == NO_TIME:
+        if self.storage.item("stamps", now - 1) == NO_TIME:
             return Moment(now, NO_TIME)
-        return Moment(now, int(self.get("fronts", now - 1, now)[0]))
+        return Moment(now, self.storage.item("fronts", now - 1))
 
     def first_front(self, now: int) -> Moment:
         """The earliest front in the buffer that enough events have vouched for."""
@@ -112,11 +115,12 @@ class EventBuffer(Stateful):
     def first_closing(self, time: int, start: int, end: int) -> int:
         """The first event count after `start`, and up to `end`, at which the mark has reached `time`; or `NEVER`."""
         closed = self.get("marks", start, end) >= time
-        return start + int(closed.argmax()) + 1 if closed.any() else NEVER
+        first = int(closed.argmax()) if start < end else 0
+        return start + first + 1 if start < end and closed[first] else NEVER
 
     def mark_at(self, now: int) -> int:
         """The watermark's mark after `now` events."""
-        return int(self.get("marks", now - 1, now)[0])
+        return self.storage.item("marks", now - 1)
 
     def is_backfill(self, start: int, end: int) -> bool:
         """Whether most of these events are a replay of the past. They say nothing of what is happening now."""

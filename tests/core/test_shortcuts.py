@@ -22,7 +22,7 @@ from shiftwatch.core.signals.volume.clock import CLOCK
 @given(st.lists(st.integers(0, 9) | st.integers(0, 2**31 - 1)), st.integers(0, 30))
 def test_ids_are_counted_in_order_of_appearance(ids, cut):
     array, before, after = np.array(ids, np.int32), Counter(ids[:cut]), Counter(ids[cut:])
-    found = zip(*(column.tolist() for column in count_by_first_appearance(array, cut)), strict=True)
+    found = count_by_first_appearance(array, cut).tolist()
     assert list(found) == [(node, before[node], after[node]) for node in dict.fromkeys(ids)]
     assert list(most_common(array, 3)) == Counter(ids).most_common(3)
     assert count_distinct(array) == len(set(ids))

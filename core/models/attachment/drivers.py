@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from shiftwatch.core.native.arrays import Ids, Ints, Table, count_by_first_appearance, largest, row_type
+from shiftwatch.core.native.arrays import Floats, Ids, Table, count_by_first_appearance, kernel, largest
 from shiftwatch.core.results import Driver
 
 _MAX_DRIVERS = 3
@@ -21,31 +21,20 @@ _MIN_TOP_EDGES = 3
 
 DRIVER_WINDOW = 20_000
 """Edges before a change with which accounts' later shares are compared. It bounds the cost of an alert."""
-ACCOUNT_COUNTS = row_type(node=np.int32, before=np.int64, after=np.int64)
-"""An account's edges on each side of a change."""
 
 Drivers = tuple[Driver, ...]
-
-
-def account_counts(ends: Ids, cut: int) -> Table:
-    """The rows of `ACCOUNT_COUNTS` for one end of some edges, in order of first appearance."""
-    nodes, before, after = count_by_first_appearance(ends, cut)
-    counts = np.empty(len(nodes), ACCOUNT_COUNTS)
-    counts["node"] = nodes
-    counts["before"] = before
-    counts["after"] = after
-    return counts
 
 
 def edge_drivers(sources: Ids, targets: Ids, cut: int) -> tuple[Drivers, Drivers]:
     """Returns the drivers and the top accounts. Drivers are ranked by the G statistic of their counts across `cut`."""
     if not 0 < cut < len(sources):
         return (), ()
-    return drivers_of_counts(account_counts(sources, cut), account_counts(targets, cut), cut, len(sources) - cut)
+    counts = count_by_first_appearance(sources, cut), count_by_first_appearance(targets, cut)
+    return drivers_of_counts(*counts, cut, len(sources) - cut)
 
 
 def drivers_of_counts(sources: Table, targets: Table, edges_before: int, edges_after: int) -> tuple[Drivers, Drivers]:
-    """Like `edge_drivers`, from tables of `ACCOUNT_COUNTS`."""
+    """Like `edge_drivers`, from tables of `ID_COUNTS`."""
     if not (edges_before and edges_after):
         return (), ()
     edges = edges_before + edges_after
@@ -62,42 +51,39 @@ class _Accounts:
         self.edges = edges
         self.cut = cut
         self.role = role
-        self.nodes = counts["node"]
-        self.before = counts["before"]
-        self.after = counts["after"]
-        self.significant = _significant_moves(self.before, self.after, cut, edges)
+        self.counts = counts
+        self.statistics = np.zeros(len(counts))
+        _test_moves(counts, int(cut), int(edges), self.statistics)
 
     def movers(self) -> list[tuple[float, Driver]]:
         """The accounts with the largest significant G statistics, each with its statistic."""
-        order = sorted(self.significant, key=self.significant.__getitem__, reverse=True)[:_MAX_DRIVERS]
-        return [(self.significant[k], self._driver(k)) for k in order]
+        rows = largest(self.statistics, _MAX_DRIVERS, _MIN_G_STATISTIC).tolist()
+        return [(self.statistics.item(k), self._driver(k)) for k in rows]
 
     def top(self) -> list[Driver]:
         """The accounts with the most edges after the cut, and then those with the most before it."""
-        rows = (
-            k for side in (self.after, self.before) for k in largest(side, _MAX_TOP_ACCOUNTS, _MIN_TOP_EDGES).tolist()
-        )
-        return [self._driver(k) for k in dict.fromkeys(rows)]
+        after, before = (largest(self.counts[side], _MAX_TOP_ACCOUNTS, _MIN_TOP_EDGES) for side in ("after", "before"))
+        return [self._driver(k) for k in dict.fromkeys(after.tolist() + before.tolist())]
 
     def _driver(self, k: int) -> Driver:
-        after = self.after.item(k)
-        old = self.before.item(k) / self.cut
+        node, before, after = self.counts.item(k)
+        old = before / self.cut
         new = after / (self.edges - self.cut)
-        notable = k in self.significant and abs(new - old) >= _MIN_SHARE_CHANGE
-        return Driver(self.nodes.item(k), self.role, old, new, after, notable)
+        notable = self.statistics.item(k) >= _MIN_G_STATISTIC and abs(new - old) >= _MIN_SHARE_CHANGE
+        return Driver(node, self.role, old, new, after, notable)
 
 
-def _significant_moves(earlier: Ints, later: Ints, cut: int, edges: int) -> dict[int, float]:
-    """The G statistics that exceed `_MIN_G_STATISTIC`, by the index of the account."""
+@kernel
+def _test_moves(counts: Table, cut: int, edges: int, statistics: Floats) -> None:
+    """Fills in the G statistic of each account whose move may be significant."""
     # An upper bound skips most accounts: an edge adds most when its account has none on the other side of the cut.
     early = 2 * log(edges / cut)
     late = 2 * log(edges / (edges - cut))
-    places = np.flatnonzero(earlier * early + later * late > _MIN_G_STATISTIC)
-    before = earlier[places]
-    after = later[places]
-    pooled = (before + after) / edges
-    ratio_before = np.maximum(before, 1) / cut / pooled
-    ratio_after = np.maximum(after, 1) / (edges - cut) / pooled
-    statistics = 2 * (before * np.log(ratio_before) + after * np.log(ratio_after))
-    significant = statistics > _MIN_G_STATISTIC
-    return dict(zip(places[significant].tolist(), statistics[significant].tolist(), strict=True))
+    for k in range(len(counts)):
+        before = counts[k]["before"]
+        after = counts[k]["after"]
+        if before * early + after * late > _MIN_G_STATISTIC:
+            pooled = (before + after) / edges
+            ratio_before = max(before, 1) / cut / pooled
+            ratio_after = max(after, 1) / (edges - cut) / pooled
+            statistics[k] = 2 * (before * log(ratio_before) + after * log(ratio_after))

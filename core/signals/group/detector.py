@@ -99,11 +99,11 @@ class GroupDetector(Detector):
         """Yields the readings that are due after `now` and up to `until`. No group acts in between."""
         while now < until:
             check = now - now % CHECK_EDGES + CHECK_EDGES if self.changed else NEVER
-            is_due = self._due != NEVER and self.buffer.get("marks", now, min(check, until)).max() >= self._due
-            now = self.buffer.first_closing(self._due, now, until) if is_due else check
+            due = NEVER if self._due == NEVER else self.buffer.first_closing(self._due, now, min(check, until))
+            now = min(check, due)
             if now == check <= until:
                 yield from self._check(now)
-            if is_due:
+            if now == due <= until:
                 yield from self._report_due(now, self.buffer.mark_at(now))
 
     def _report_due(self, now: int, mark: int) -> Iterator[Reading]:

@@ -119,7 +119,7 @@ class Group:
 
     def members(self) -> list[int]:
         """The members that have acted since `start`, with those that have been in the most bursts first."""
-        found = (node for node, bursts in self.senders.items() if bursts >= _MIN_MEMBER_BURSTS and node in self.active)
+        found = [node for node, bursts in self.senders.items() if bursts >= _MIN_MEMBER_BURSTS and node in self.active]
         return sorted(found, key=self.senders.__getitem__, reverse=True)
 
     def targets_of_members(self) -> dict[int, int]:

@@ -95,17 +95,16 @@ class VolumeDetector(Detector):
                 bins=np.zeros(OPEN_MINUTES, BIN),
             )
         peaks.drop_before(self.state.peaks, self.scale.start.time // MINUTE)
+        first = max(start - 1, buffer.storage.first)
+        edges = minutes.Edges(*(buffer.get(name, first, end) for name in minutes.Edges._fields))
+        spare = self._spare()
+        min_llr, max_rank, _ = self._rules
         while start < end:
-            edges = minutes.Edges(*(buffer.get(name, start, end) for name in minutes.Edges._fields))
-            before = max(start - 1, buffer.storage.first)
-            front = int(buffer.get("fronts", before, before + 1)[0])
-            previous = int(buffer.get("stamps", before, before + 1)[0])
-            start, has_report = minutes.count(
-                edges, start, front, previous, self.state, self._spare(), self.zone, self._rules
-            )
+            rules = Rules(min_llr, max_rank, is_open=bool(self.starts))
+            start, has_report = minutes.count(edges, first, start, self.state, spare, self.zone, rules)
             if has_report:
                 mark = buffer.mark_at(start)
-                yield from self._readings(start, mark, newest=max(mark, int(buffer.get("fronts", start - 1, start)[0])))
+                yield from self._readings(start, mark, newest=max(mark, buffer.storage.item("fronts", start - 1)))
 
     def on_tick(self, now: int, feed: FeedStatus) -> Iterator[Reading]:
         clock = self.clock
@@ -139,11 +138,11 @@ class VolumeDetector(Detector):
     def _readings(self, now: int, mark: int, newest: int) -> Iterator[Reading]:
         """Yields the reports. The clock stops where a run ends, so it catches up before any that goes on is read."""
         statuses = self.state.reports["status"]
-        while (statuses > GOING_ON).any():
-            for direction in np.flatnonzero(statuses > GOING_ON).tolist():
+        while ended := [direction for direction, status in enumerate(statuses.tolist()) if status > GOING_ON]:
+            for direction in ended:
                 yield self._take_report(direction, now)
             minutes.catch_up(mark, newest, now, self.state, self._spare(), self.zone, self._rules)
-        for direction in np.flatnonzero(statuses).tolist():
+        for direction in statuses.nonzero()[0].tolist():
             yield self._take_report(direction, now)
 
     def _take_report(self, direction: int, now: int) -> Reading:
@@ -168,7 +167,7 @@ class VolumeDetector(Detector):
         level = float(clock["usual_rates"][-1])
         age = (start - clock["first_minute"]) * MINUTE
         # A first day has too few surges to rank them. Within the second day's wide margin, one may be the morning.
-        may_be_morning = age >= _SHORTEST_NIGHT and edges <= MIN_MARGIN**2 * self._usual_so_far(run, now)
+        may_be_morning = _SHORTEST_NIGHT <= age < DAY and edges <= MIN_MARGIN**2 * self._usual_so_far(run, now)
         return Reading(
             now=now,
             kind="surge" if direction == SURGE else "collapse",

@@ -265,11 +265,11 @@ def _borrowed(state: Tables) -> Tables:
 
 @kernel
 def count(
-    edges: Edges, start: int, front: int, previous: int, state: Tables, spare: Tables, zone: Zone, rules: Rules
+    edges: Edges, first: int, start: int, state: Tables, spare: Tables, zone: Zone, rules: Rules
 ) -> tuple[int, bool]:
     """Counts edges from index `start` until there is a report. Returns the next index, and whether there is.
 
-    `front` is the watermark's front before these edges, and `previous` the timestamp before them.
+    `edges` begin at the index `first`, which is before `start` if the stream has an edge there.
 
     A first report waits for the next check: a multiple of `CHECK_EDGES` or, if traffic is far below the usual, the
     first edge that is overdue. A collapse is thus not delayed by its own lack of edges.
@@ -278,8 +278,10 @@ def count(
     spare = _borrowed(spare)
     zone = Zone(borrowed(zone.starts), borrowed(zone.offsets))
     clock = state.clock[0]
-    for k in range(len(edges.first)):
-        now = start + k + 1
+    front = edges.fronts[max(start - first - 1, 0)]
+    previous = edges.stamps[max(start - first - 1, 0)]
+    for k in range(start - first, len(edges.first)):
+        now = first + k + 1
         stamp = edges.stamps[k]
         checks = now % CHECK_EDGES == 0 or stamp >= clock["overdue"]
         if stamp != NO_TIME and edges.marks[k] != NO_TIME:
@@ -311,7 +313,7 @@ def count(
         previous = stamp
         if (checks or rules.is_open) and (state.reports[SURGE]["status"] or state.reports[COLLAPSE]["status"]):
             return now, True
-    return start + len(edges.first), False
+    return first + len(edges.first), False
 
 
 def catch_up(mark: int, newest: int, now: int, state: Tables, spare: Tables, zone: Zone, rules: Rules) -> None:
