@@ -1,12 +1,14 @@
 """Runs work in background threads."""
 
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 Result = TypeVar("Result")
+_SPARE_CORES = ThreadPoolExecutor(max((os.cpu_count() or 1) - 1, 1), "spare core")
 
 
 def in_background(work: Callable[[], Result], name: str) -> Future[Result]:
@@ -21,6 +23,16 @@ def in_background(work: Callable[[], Result], name: str) -> Future[Result]:
 
     threading.Thread(target=attempt, name=name, daemon=True).start()
     return outcome
+
+
+def begun(work: Callable[[], Result]) -> Callable[[], Result]:
+    """Offers brief work to a spare core. Returns a function that waits for it, or does it if none has taken it up."""
+    try:
+        outcome = _SPARE_CORES.submit(work)
+    except RuntimeError:
+        # An executor takes no work once the program's main thread has ended.
+        return work
+    return lambda: work() if outcome.cancel() else outcome.result()
 
 
 def prefetched(items: Iterator[Result]) -> Iterator[Result]:

@@ -115,6 +115,8 @@ class Reader:
         self.stall: str | None = None
         self.unreadable: Reject | None = None
         """The first reject in a sample of the topic, if the sample held no event."""
+        self.is_awaited = True
+        """While no thread waits for the next batch, gathering it goes on for longer."""
         self._progress = StallDetector()
         self._checked = 0.0
         self._newest = dict[int, int]()
@@ -310,8 +312,8 @@ class Reader:
     def _gather(self) -> dict[int, list[Any]]:
         found = defaultdict[int, list[Any]](list)
         size = 0
-        deadline = time.monotonic() + _GATHER_SECONDS
-        while time.monotonic() < deadline and size < _MAX_GATHER_BYTES:
+        began = time.monotonic()
+        while size < _MAX_GATHER_BYTES and time.monotonic() - began < _GATHER_SECONDS * (1 if self.is_awaited else 5):
             for partition, records in self._poll().items():
                 found[partition] += records
                 size += _size(records)

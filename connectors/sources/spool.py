@@ -9,7 +9,7 @@ from typing import IO
 
 import pyarrow as pa
 
-from shiftwatch.connectors.wire.batch import NO_EVENTS, SCHEMA, Batch
+from shiftwatch.connectors.wire.batch import NO_EVENTS, Batch, events_of, given_columns
 
 _MAX_MEMORY_BYTES = 2**25
 """The most bytes of events that are held in memory. Later batches go to disk."""
@@ -32,7 +32,6 @@ class BatchSpool:
         self._batches = deque[tuple[Batch, int, bool]]()
         self._reject_bytes = 0
         self._file: IO[bytes] | None = None
-        self._writer: pa.ipc.RecordBatchStreamWriter | None = None
 
     def add(self, batch: Batch, progress: int) -> None:
         """Adds a batch. `drained` returns `progress` along with it."""
@@ -50,10 +49,11 @@ class BatchSpool:
         try:
             if self._file:
                 self._file.seek(0)
-                stored = pa.ipc.open_stream(self._file)
             while self._batches:
                 batch, progress, on_disk = self._batches.popleft()
-                batch.events = stored.read_next_batch() if on_disk else batch.events
+                if on_disk:
+                    (stored,) = pa.ipc.open_stream(self._file)
+                    batch.events = events_of(dict(zip(stored.schema.names, stored.columns, strict=True)))
                 yield batch, progress
         finally:
             self.close()
@@ -72,8 +72,9 @@ class BatchSpool:
             # The state may be on the same disk.
             if self.size <= min(_MAX_TOTAL_BYTES, shutil.disk_usage(tempfile.gettempdir()).free):
                 self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
-                self._writer = self._writer or pa.ipc.new_stream(self._file, SCHEMA)
-                self._writer.write_batch(batch.events)
+                given = pa.record_batch(given_columns(batch.events))
+                with pa.ipc.new_stream(self._file, given.schema) as writer:
+                    writer.write_batch(given)
                 self._file.flush()
                 batch.events = NO_EVENTS
                 return True

@@ -72,6 +72,7 @@ _DEFAULTS = {
     "status": np.int8(FINAL),
     "round": np.float32("nan"),
 }
+"""The values of columns that are not given. A journal leaves such columns out, so these are part of its format."""
 _KIND_CODES = np.array([MATCHES.code] * 2 + [EDGES.code] + [RACES.code] * 3 + [MATCHES.code], np.int8)
 """The code of the kind of event, indexed by the column `outcome`."""
 NO_EVENTS = pa.RecordBatch.from_pylist([], SCHEMA)
@@ -197,9 +198,17 @@ def events_of(columns: Mapping[str, Any]) -> pa.RecordBatch:
 
 
 def given_columns(events: pa.RecordBatch) -> dict[str, pa.Array]:
-    """The columns that are not null throughout. `events_of` restores the others."""
+    """The columns that `events_of` would not restore. For edges, that is under half of the bytes."""
     columns = zip(events.schema.names, events.columns, strict=True)
-    return {name: column for name, column in columns if not len(column) or column.null_count < len(column)}
+    return {name: column for name, column in columns if not len(column) or not _is_default(name, column)}
+
+
+def _is_default(name: str, column: pa.Array) -> bool:
+    if name not in _DEFAULTS:
+        return bool(column.null_count == len(column))
+    # Bits are compared, since NaN does not equal itself.
+    bits = f"u{_DEFAULTS[name].itemsize}"
+    return bool((column.to_numpy().view(bits) == _DEFAULTS[name].view(bits)).all())
 
 
 def labels(text: str, count: int) -> pa.DictionaryArray:

@@ -35,8 +35,8 @@ from shiftwatch.core.units import WEEK_SECONDS, YEAR_SECONDS
 
 Result = TypeVar("Result")
 _TIMELINE = DetectorSpec("timeline", EDGES.models, lambda stream: Timeline(stream.buffer))
-_MIN_PARALLEL_EVENTS = 8000
-"""With fewer, starting threads costs more than it saves."""
+_MIN_PARALLEL_EVENTS = 4000
+"""With fewer, handing work to another thread costs more than it saves."""
 
 
 @dataclass(frozen=True)

@@ -171,11 +171,13 @@ class Worker:
             while not service.stop.is_set():
                 urgent = False
                 if layout := self._fit_layout(admin, reader):
+                    reader.is_awaited = True
                     batches: dict[int, Batch] = ahead.result() if ahead else {}
                     service.lags = dict(reader.lags)
                     self._check_progress(reader, moved=any(batch.position for batch in batches.values()))
                     if self._sync_tasks(layout, membership, admin, reader):
                         batches = {}
+                    reader.is_awaited = False
                     ahead = pool.submit(reader.keyed if layout.keyed else reader.merged)
                     for number, batch in batches.items():
                         urgent |= self._apply(number, batch)

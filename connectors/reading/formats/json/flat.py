@@ -68,7 +68,7 @@ def _by_arrow(data: bytes, first: dict[str, Any], layout: Layout, starts: Ints, 
         pyarrow.json.ReadOptions(block_size=max(_BLOCK_BYTES, 2 * int((ends - starts).max()))),
         pyarrow.json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="error"),
     )
-    if not data.isascii() or b"\\u" in data:
+    if not data.isascii() or b"\\" in data:
         table.validate(full=True)
     flag_columns = [column for field, column in layout.fields if field in _FLAGS]
     stray_flags = [name for name in layout.columns if table[name].type == pa.bool_() and name not in flag_columns]
