@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from math import isnan
 from typing import Any
 
@@ -75,6 +76,8 @@ _DEFAULTS = {
 """The values of columns that are not given. A journal leaves such columns out, so these are part of its format."""
 _KIND_CODES = np.array([MATCHES.code] * 2 + [EDGES.code] + [RACES.code] * 3 + [MATCHES.code], np.int8)
 """The code of the kind of event, indexed by the column `outcome`."""
+_MAX_SHARED_ROWS = 2**17
+"""Smaller batches share the memory of the columns that they were not given."""
 NO_EVENTS = pa.RecordBatch.from_pylist([], SCHEMA)
 VERSION_REASONS = ("fixture", "correction", "taken_back")
 
@@ -188,13 +191,20 @@ def joined(batches: Iterable[Batch]) -> Batch:
 def events_of(columns: Mapping[str, Any]) -> pa.RecordBatch:
     """Builds a batch of events from some of its columns. The others are null, or have their value in `_DEFAULTS`."""
     count = len(columns["first"])
+    blank = _shared_blank(1 << count.bit_length()) if count < _MAX_SHARED_ROWS else _blank(count)
+    return pa.record_batch([columns[name] if name in columns else own[:count] for name, own in blank.items()], SCHEMA)
 
-    def missing(field: pa.Field) -> Any:
+
+def _blank(count: int) -> dict[str, pa.Array]:
+    def missing(field: pa.Field) -> pa.Array:
         if field.name in _DEFAULTS:
-            return np.full(count, _DEFAULTS[field.name])
+            return pa.array(np.full(count, _DEFAULTS[field.name]))
         return labels("", count) if field.type == _LABEL else pa.nulls(count, field.type)
 
-    return pa.record_batch([columns[own.name] if own.name in columns else missing(own) for own in SCHEMA], SCHEMA)
+    return {field.name: missing(field) for field in SCHEMA}
+
+
+_shared_blank = cache(_blank)
 
 
 def given_columns(events: pa.RecordBatch) -> dict[str, pa.Array]:

@@ -62,12 +62,19 @@ class RarityScale(Stateful):
         self.start = self.next_start = self.updated = Moment(0, NO_TIME)
         self._alerts = {}
         self._periods = []
+        self._set_ranks()
 
     def max_rank(self, weight: float = 1.0) -> int:
         """The rank among the history's peaks that an alert needs, for a kind of peak with this weight.
 
         An alert that may be rare enough for people is within it.
         """
+        return min(max(int(weight * self._ranks), 1), MAX_PEAKS)
+
+    def after_load(self) -> None:
+        self._set_ranks()
+
+    def _set_ranks(self) -> None:
         events, seconds = self._history(self.updated)
         ranks = min(_BASE_RANKS, events / _EVENTS_PER_BASE_RANK) + events / _EVENTS_PER_RANK
         if seconds and events >= _MIN_DAILY_EVENTS * seconds / DAY_SECONDS:
@@ -76,7 +83,7 @@ class RarityScale(Stateful):
             ranks = max(ranks, seconds / self.threshold.seconds)
         elif self.threshold.events:
             ranks = max(ranks, events / self.threshold.events)
-        return min(max(int(weight * ranks), 1), MAX_PEAKS)
+        self._ranks = ranks
 
     def rarity(self, key: str, histories: float, onset: Moment, first_index: int = 0, at_least: float = 0.0) -> Rarity:
         """The rarity of the alert `key`, whose peak comes once in this number of `histories`.
@@ -110,6 +117,7 @@ class RarityScale(Stateful):
             self.start = self.next_start
             self.next_start = now
         self.updated = now
+        self._set_ranks()
         events, seconds = self._history(now)
         kept = sorted(
             (period, key, index) for key, (index, period) in self._alerts.items() if index >= self.start.index

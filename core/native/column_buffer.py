@@ -41,7 +41,8 @@ class ColumnBuffer(Stateful):
     def append(self, rows: Mapping[str, Array], padding: int = 0) -> None:
         """A column of arrays is as wide as its widest row. Other rows are filled out with `padding`."""
         for name, values in rows.items():
-            self.columns[name] = _widened(self.columns.get(name, values[:0].copy()), values, padding)
+            column = self.columns[name] if name in self.columns else values[:0].copy()
+            self.columns[name] = _widened(column, values, padding)
         self.extend(count := len(next(iter(rows.values()))))
         for name, values in rows.items():
             self.get(name, self.end - count, self.end)[:] = _widened(values, self.columns[name], padding)

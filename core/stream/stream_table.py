@@ -23,7 +23,7 @@ from shiftwatch.core.native.arrays import (
     kernel,
     row_type,
 )
-from shiftwatch.core.native.name_table import NameTable
+from shiftwatch.core.native.name_table import UNKNOWN, NameTable
 from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.native.text import Text, gathered, same
 from shiftwatch.core.stream.timing.watermark_kernel import JUMP_WITNESSES
@@ -115,6 +115,7 @@ class StreamTable(Stateful):
     def __init__(self) -> None:
         self.names, self.streams = NameTable(), np.zeros(0, STREAM)
         self.events, self.text, self.counts = np.zeros(0, EVENT), np.zeros(0, np.uint8), np.zeros(1, _COUNTS)
+        self._last_found = UNKNOWN
 
     @property
     def rows(self) -> Table:
@@ -136,6 +137,14 @@ class StreamTable(Stateful):
             for field in ("newest", "latest", "heard"):
                 self.rows[field][known:] = NO_TIME
         return numbers
+
+    def number_of(self, name: str) -> int:
+        """The number of one stream, or `UNKNOWN`. It is most often the one that was asked for last."""
+        last = self._last_found
+        if not (0 <= last < self.names.count and self.names[last] == name and not self.names.gone[last]):
+            text = np.frombuffer(bytearray(name, "utf-8"), np.uint8)
+            self._last_found = last = int(self.names.ids((text, np.array([0, len(text)])), 0)[0])
+        return last
 
     def sort(self, arrivals: Arrivals, start: int, rules: HoldingRules, held: Flags) -> tuple[int, int, int]:
         """Holds the events from `start` on that need no detectors, and marks them in `held`.

@@ -136,11 +136,12 @@ class ActiveStreams:
 
     def pack_idle(self, events: int, has_ticked: bool, most: int) -> None:
         """Counts a batch, and packs up to `most` idle streams. No output of theirs may still wait to be published."""
+        began = self._clock
         self._clock += events + _EVENTS_PER_TICK * has_ticked
         self._ticked_at = self._clock if has_ticked else self._ticked_at
         if len(self.unpacked) > MIN_UNPACKED:
-            idle = [stream for stream in list(self.unpacked.values())[:-MIN_UNPACKED] if self._is_idle(stream.name)]
-            self._pack(idle[:most])
+            least_used = list(self.unpacked.values())[:-MIN_UNPACKED]
+            self._pack([stream for stream in least_used if self._is_idle(stream.name, began)][:most])
 
     def pack_least_used(self, size: float) -> None:
         """Packs the least recently used streams, idle or not, until about this number of bytes are freed."""
@@ -173,11 +174,12 @@ class ActiveStreams:
         for name in state["order"]:
             self.put(streams[name])
 
-    def _is_idle(self, name: str) -> bool:
+    def _is_idle(self, name: str, began: int) -> bool:
+        """`began` is the clock before the latest batch. However large that was, a stream that it fed is not idle."""
         last_use, gap = self._uses[name]
         # The first tick after its events would unpack it again.
         awaits_tick = self._ticked_at <= last_use and self._clock - self._ticked_at < _MAX_TICK_GAP
-        return not awaits_tick and self._clock - last_use >= max(MIN_IDLE_EVENTS, _MIN_IDLE_GAPS * gap)
+        return not awaits_tick and began - last_use >= max(MIN_IDLE_EVENTS, _MIN_IDLE_GAPS * gap)
 
     def _pack(self, streams: list[Stream]) -> None:
         for stream in streams:

@@ -123,7 +123,7 @@ class Router(Stateful):
         """Returns the stream of this name, if any. For a small or packed stream, the result is a temporary copy."""
         if name in self.active:
             return self.active.readable(name)
-        number = int(self.numbers_of([name])[0])
+        number = self.table.number_of(name)
         return None if number == UNKNOWN else small_streams.as_stream(self.table, number, self.settings)
 
     def add(self, events: pa.RecordBatch, forecasts: bool = False) -> Routed:
@@ -175,14 +175,13 @@ class Router(Stateful):
 
         `reserved` other new streams must fit too.
         """
-        numbers = self.numbers_of(streams)
-        known = numbers[numbers != UNKNOWN]
+        known = [number for number in map(self.table.number_of, streams) if number != UNKNOWN]
         new = len(streams) - len(known)
         if new and self.table.names.remembered + reserved + new > self.settings.max_streams:
             return -1
         if kind_of(self.settings.model_for(kind.code)) is not kind:
             return -1
-        if not self.settings.model and (self.table.streams["kind"][known] != kind.code).any():
+        if not self.settings.model and set(self.table.streams["kind"][known].tolist()) - {kind.code}:
             return -1
         names = [self.active.all[name].outline.names for name in streams if name in self.active]
         if len(names) < len(streams):
@@ -241,7 +240,8 @@ class Router(Stateful):
 
     def next_due(self, name: str) -> Moment:
         """No record comes before this stream has had `index` more events, or one with a timestamp from `time` on."""
-        number, due = int(self.numbers_of([name])[0]), Moment(1, NEVER)
+        number = self.table.number_of(name)
+        due = Moment(1, NEVER)
         if number == UNKNOWN:
             return due if self.expiry else Moment(min(self._max_held) + 1, NEVER)
         if (row := self.table.streams[number])["ahead"]:
@@ -373,7 +373,7 @@ class Router(Stateful):
     def _route_single_stream(self, events: pa.RecordBatch, rows: Ints, fronts: Ints, routed: Routed) -> bool:
         """The fast path for a batch that belongs to one active stream. Returns whether it applied."""
         name = events["stream"].dictionary[0].as_py()
-        if name not in self.active or (row := self.table.streams[self.numbers_of([name])[0]])["held"]:
+        if name not in self.active or (row := self.table.streams[self.table.number_of(name)])["held"]:
             return False
         self._feed(name, events, rows, routed)
         times = events["time"].to_numpy()
@@ -400,7 +400,7 @@ class Router(Stateful):
         """Marks the bare deletions that come before their streams' first events. They must not set a stream's kind."""
         is_early = is_bare_deletion(events)
         for name, rows, _ in by_stream(events) if is_early.any() else ():
-            is_early[rows] = np.logical_and.accumulate(is_early[rows]) & (self.numbers_of([name])[0] == UNKNOWN)
+            is_early[rows] = np.logical_and.accumulate(is_early[rows]) & (self.table.number_of(name) == UNKNOWN)
         return is_early
 
     def _holding_rules(self, routed: Routed) -> HoldingRules:
