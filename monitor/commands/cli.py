@@ -128,7 +128,7 @@ def main() -> None:
     # What imports make is never freed, so the garbage collector waits until the command starts, and then skips it.
     gc.disable()
     # Decoding makes many short-lived objects and no cycles.
-    gc.set_threshold(100_000)
+    gc.set_threshold(300_000)
     # No matrix here is large enough for threads, and starting them costs a fifth of a second.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Looking for pydantic's plugins reads every installed package's metadata.
