@@ -75,7 +75,8 @@ class Monitor:
         """For the report: the periodic segments, and separately the alerts and closed segments."""
         self._event_parts: dict[str, str] = {}
         """The events behind the latest alerts, oldest first."""
-        wiring.links(settings)  # A bad template is refused at once.
+        self._presets: set[str] = set()
+        self._links_of = wiring.links(settings, self._presets.copy)
         self._queued: list[tuple[dict[str, Any], PlainEdge | None]] = []
         self._kind: EventKind | None = None
         self._due: dict[str, list[int] | Lookout] = {}
@@ -192,11 +193,8 @@ class Monitor:
         self._flush()
         with closing(RecordStore(None)) as history:
             history.add([line for lines in self._history for line in lines])
-            return Page(
-                gather.page(
-                    *gather.largest(self._stream_index(), history, self._settings.points), "Monitor", self._settings
-                )
-            )
+            found, total = gather.largest(self._stream_index(), history, self._settings.points)
+            return Page(gather.page(found, total, "Monitor", self._links_of))
 
     def events(self, alert_id: str) -> list[dict[str, Any]]:
         """Returns the events behind an alert, oldest first, by the id of any of its records. Raises KeyError."""
@@ -219,7 +217,7 @@ class Monitor:
         with closing(RecordStore(None)) as store:
             store.add(self._history[True])
             store_parts(store, self._event_parts)
-            yield LookUp(self._stream_index(), self._settings), store
+            yield LookUp(self._stream_index(), self._settings, self._links_of), store
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Saves the monitor to one file. The write is atomic."""
@@ -250,6 +248,7 @@ class Monitor:
             "unreturned": self._unreturned,
             "history": list(map(list, self._history)),
             "events": list(self._event_parts.items()),
+            "presets": sorted(self._presets),
             "tables": saved(Learnt, self._tables.to_store()),
         }
         return pack({"monitor": state, "checkpoint": np.frombuffer(self._shard.snapshot()(), np.uint8)})
@@ -269,6 +268,7 @@ class Monitor:
         self._tables = replace(self._tables, columns=columns, words=learnt.words, day_first=learnt.day_first)
         self._unreturned = state["unreturned"]
         self._event_parts = dict(state["events"])
+        self._presets.update(state["presets"])
         for lines, texts in zip(self._history, state["history"], strict=True):
             lines.extend(texts)
         self._keep_records(self._shard.fresh)
@@ -362,6 +362,7 @@ class Monitor:
         self._flush()
         applied = self._shard.apply_all_or_none(batch)
         refuse(applied.receipt.rejects)
+        self._presets.update(batch.presets)
         self._keep_records(applied.lines)
 
     def _keep_records(self, lines: list[Line]) -> None:

@@ -7,6 +7,7 @@ from shiftwatch._input import loaded, settings_of
 from shiftwatch._results import Detection, Fitted
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.monitor.report import gather
+from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import FitSettings
 
 
@@ -41,4 +42,4 @@ def report(result: Detection | Fitted, data: Any = None, **options: Any) -> str:
             sizes = f"the data has {len(events.times):,} events, and the result is of {result['events']:,}"
             raise InputError(f"{sizes}; give the same data and options")
         view |= gather.of_events(events)
-    return Page(gather.page([view], 1, result["stream"]))
+    return Page(gather.page([view], 1, result["stream"], wiring.links(FitSettings())))

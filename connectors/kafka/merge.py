@@ -43,6 +43,7 @@ class Queue:
     events: pa.RecordBatch = field(default_factory=lambda: NO_EVENTS)
     rejects: list[Reject] = field(default_factory=list)
     skipped: Counter[str] = field(default_factory=Counter)
+    presets: set[str] = field(default_factory=set)
     last_time: int = NO_TIME
 
     def add(self, records: list[Any], batch: Batch, now: float) -> None:
@@ -54,18 +55,21 @@ class Queue:
         self.events = joined([Batch(self.events), batch]).events
         self.rejects += batch.rejects
         self.skipped += batch.skipped
+        self.presets |= batch.presets
 
     def take(self, count: int) -> tuple[list[Any], Batch]:
         """Removes the first `count` records. Returns them, and their batch."""
         last = self.keys["offset"][count - 1]
         events = int(np.searchsorted(numbers(self.events, "place"), last, "right"))
         batch = Batch(self.events[:events], [reject for reject in self.rejects if reject.place <= last], self.skipped)
+        batch.presets = self.presets
         records = self.records[:count]
         self.records = self.records[count:]
         self.keys = self.keys[count:]
         self.events = self.events[events:]
         self.rejects = [reject for reject in self.rejects if reject.place > last]
         self.skipped = Counter()
+        self.presets = set()
         return records, batch
 
 

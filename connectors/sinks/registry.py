@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.sinks.jsonl import DeadLetterFile, JsonLines
 from shiftwatch.connectors.sinks.sink import Link, Sink
-from shiftwatch.connectors.wire.links import Links
+from shiftwatch.connectors.wire.links import Links, LinksOf
 
 _FORMS = (
     "a .jsonl path, kafka://HOST:PORT/TOPIC, http(s)://, alertmanager+http(s)://, slack+https:// or pagerduty://KEY"
@@ -20,7 +20,7 @@ def open_sink(
     identity: str,
     kafka: Mapping[str, object],
     webhook_secret: str | None,
-    links: Links | None = None,
+    links_of: LinksOf = lambda _: Links(),
 ) -> Sink:
     """Returns the sink for `url`. `identity` distinguishes this outbox from others that write to the same topic."""
     scheme, is_url, _ = url.partition("://")
@@ -47,7 +47,7 @@ def open_sink(
     if service == "alertmanager":
         return alertmanager.Alertmanager(url.partition("+")[2], link)
     if service == "slack":
-        return slack.Slack(url.partition("+")[2], link, links or Links())
+        return slack.Slack(url.partition("+")[2], link, links_of)
     return webhook.Webhook(url, link, webhook_secret)
 
 

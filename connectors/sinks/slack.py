@@ -6,7 +6,7 @@ from typing import ClassVar
 
 from shiftwatch.connectors.sinks.http import HttpSink
 from shiftwatch.connectors.sinks.sink import Denied, Entry, Link, raised
-from shiftwatch.connectors.wire.links import Links
+from shiftwatch.connectors.wire.links import LinksOf
 from shiftwatch.connectors.wire.printable import headline, printable
 from shiftwatch.connectors.wire.records import Alert, encode
 from shiftwatch.core.phrases import shortened
@@ -28,23 +28,31 @@ class Slack(HttpSink):
     errors: ClassVar[Mapping[int, type[Exception]]] = {**HttpSink.errors, 403: Denied, 404: Denied}
     """Slack answers 403 or 404 for a webhook that is revoked or forbidden, or whose channel is gone."""
 
-    def __init__(self, url: str, link: Link, links: Links) -> None:
+    def __init__(self, url: str, link: Link, links_of: LinksOf) -> None:
         super().__init__(url, link)
-        self._links = links
+        self._links_of = links_of
 
     def send(self, entries: Sequence[Entry]) -> None:
         new_alerts = raised(entries)
-        heading = [f"{len(new_alerts)} incidents. The latest:"] if len(new_alerts) > 1 else []
+        latest = new_alerts[-1]
+        incidents = len({alert["incident"] for alert in new_alerts})
+        heading = [f"{incidents} incidents. The latest:"] if incidents > 1 else []
         lines = heading + [_line(alert) for alert in new_alerts[-_MAX_LISTED:]]
         # Plain text is never parsed for mentions or markup. The fallback for notifications is, unless escaped.
         blocks = [{"type": "section", "text": {"type": "plain_text", "text": line, "emoji": False}} for line in lines]
-        named = dict.fromkeys(driver["name"] for alert in new_alerts[-_MAX_LISTED:] for driver in alert["drivers"])
-        links = [_link(address, name) for name in named if (address := self._links.of_name(name))][:_MAX_LISTED]
-        examples = new_alerts[-1]["evidence"]["examples"] if "evidence" in new_alerts[-1] else []
-        addresses = filter(None, (self._links.of_event(example, new_alerts[-1]["stream"]) for example in examples))
+        named = {
+            address: driver["name"]
+            for alert in new_alerts[-_MAX_LISTED:]
+            for driver in alert["drivers"]
+            if (address := self._links_of(alert["stream"]).of_name(driver["name"]))
+        }
+        links = [_link(address, name) for address, name in named.items()][:_MAX_LISTED]
+        examples = latest["evidence"]["examples"] if "evidence" in latest else []
+        of_event = self._links_of(latest["stream"]).of_event
+        addresses = filter(None, (of_event(example, latest["stream"]) for example in examples))
         links += [_link(address, "An example") for address in addresses][:1]
         links = [own for own in links if len(own) <= _MAX_LINK_CHARS]
-        links += [f"<{link}|Open in Shiftwatch>"] if (link := self.link(new_alerts[-1]["id"])) else []
+        links += [f"<{link}|Open in Shiftwatch>"] if (link := self.link(latest["id"])) else []
         if links:
             blocks.append({"type": "section", "text": {"type": "mrkdwn", "text": " · ".join(links), "verbatim": True}})
         self.post(encode({"text": "\n".join(lines), "mrkdwn": False, "blocks": blocks, "unfurl_links": False}))

@@ -105,16 +105,6 @@ class Files:
                 marks = batch.position.get("files", marks)
                 yield batch
 
-    def recognised_preset(self) -> str | None:
-        """The name of the preset by which the first rows are read, if any."""
-        layouts = (rows.layout for chunk in self._chunks(self.paths[0]) for rows in chunk.rows if len(rows.places))
-        try:
-            layout = next(layouts, None)
-        except InputError:
-            # Reading reports it, unless a bookmark has the answer.
-            return None
-        return layout.preset.name if layout and layout.preset else None
-
     def _current(self, mark: Bookmark, stop: Event) -> Bookmark:
         """A bookmark of these files in terms of today's reading. Any other stays as it is."""
         if "answers" in mark or not names_any(mark, self.paths):

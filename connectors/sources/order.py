@@ -70,7 +70,7 @@ def in_order(batch: Batch, reading: Reading) -> Iterator[Batch]:
         order = order[_race_order(events.take(order), times[order])]
     for start in range(0, max(len(order), 1), _BATCH_EVENTS):
         part = events.take(order[start : start + _BATCH_EVENTS])
-        yield Batch(part) if start else Batch(part, batch.rejects, skipped, doubts=batch.doubts)
+        yield Batch(part) if start else Batch(part, batch.rejects, skipped, doubts=batch.doubts, presets=batch.presets)
 
 
 def _filled(values: Array, is_known: Flags) -> Array:

@@ -126,6 +126,8 @@ class Batch:
     """The number of times that the source found events lost before they could be read."""
     doubts: list[str] = field(default_factory=list)
     """Warnings for the user about how the input was read."""
+    presets: set[str] = field(default_factory=set)
+    """The names of the presets that read the rows."""
     arrivals: Ints | None = None
     """When each event reached a live source, if that is known. It stands in for a missing time."""
     deleted: list[str] = field(default_factory=list)
@@ -179,6 +181,7 @@ def joined(batches: Iterable[Batch]) -> Batch:
         total.rejects += batch.rejects
         total.skipped += batch.skipped
         total.doubts += batch.doubts
+        total.presets |= batch.presets
         total.gaps += batch.gaps
         total.position |= batch.position
     try:

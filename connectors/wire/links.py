@@ -1,7 +1,7 @@
 """Makes the addresses of events and accounts on other sites, from the templates of --link and of presets."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
@@ -57,3 +57,7 @@ class Links:
         values = {**event.get("fields", {}), **own}
         subject = f"{stream} {event.get('id')}"
         return next(filter(None, (template.filled(subject, values) for template in self.events)), None)
+
+
+LinksOf = Callable[[str], Links]
+"""A function from a stream to its links."""

@@ -31,6 +31,7 @@ def run(
     batch = load.read(files, wiring.reading(settings), console.progress)
     streams, receipt = load.streams(batch, settings)
     load.log_ingest(batch, streams, receipt, ", ".join(files))
+    links_of = wiring.links(settings, batch.presets.copy)
     del batch
     done, faults = [], []
     for loaded in streams:
@@ -51,6 +52,6 @@ def run(
     if done and (settings.report or settings.csv or settings.ratings):
         from shiftwatch.monitor.report.gather import write_analysed
 
-        write_analysed(done, settings, files)
+        write_analysed(done, settings, files, links_of)
     if faults:
         raise InputError("; ".join(faults[:5]))

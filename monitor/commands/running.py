@@ -110,7 +110,7 @@ def _attach_sinks(service: Service, sinks: list[str], dead: str | None) -> None:
     limit = QueueLimit(settings.max_outbox, settings.max_outbox_bytes)
     service.outbox.attach("stdout", Terminal(settings.as_json, service.link), "records", limit)
     for url, route in routed(sinks).items():
-        sink = wiring.sink(url, settings, service.link, identity)
+        sink = wiring.sink(url, settings, service.link, identity, service.links_of)
         service.outbox.attach(url, sink, "incidents" if sink.for_people else "records", limit, route)
     if dead:
         room = settings.max_dead_letters * MEGABYTE

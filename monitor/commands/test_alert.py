@@ -44,7 +44,7 @@ def run(settings: MonitorSettings) -> None:
         size=Size(events=None, expected=None, accounts=None),
     )
     urls = routed(url.get_secret_value() for url in settings.sink)
-    sinks = [wiring.sink(url, settings, lambda _: settings.public_url, name) for url in urls]
+    sinks = [wiring.sink(url, settings, lambda _: settings.public_url, name, wiring.links(settings)) for url in urls]
     for sink in sinks:
         with closing(sink):
             try:

@@ -5,7 +5,6 @@ from urllib.parse import urlsplit
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.sinks.route import routed
-from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.sources.registry import open_source
 from shiftwatch.monitor.commands import running
 from shiftwatch.monitor.settings import wiring
@@ -20,9 +19,6 @@ def run(addresses: Sequence[str], settings: WatchSettings) -> None:
         _watch_kafka(addresses[0], settings)
         return
     source = open_source(addresses, wiring.reading(settings), settings.follow)
-    shows_links = settings.report or settings.sink or settings.listen or settings.follow
-    if isinstance(source, Files) and shows_links and not settings.preset and (preset := source.recognised_preset()):
-        settings = settings.model_copy(update={"link": [*settings.link, *wiring.link_options(preset)]})
     state = settings.state
     if source.live and not state:
         host = urlsplit(addresses[-1]).hostname if "://" in addresses[-1] else None

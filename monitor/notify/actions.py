@@ -1,5 +1,6 @@
 """The action log: the silences and answers that people have given, and who was told of each incident.
 
+It also names the presets that have read the input, so that their links outlast a restart and show on every worker.
 It is a small table of JSON values by key. A monitor keeps it in the record store, and a consumer group in a topic.
 """
 
@@ -11,8 +12,8 @@ from typing import Any, Literal
 
 from shiftwatch.monitor.records.record_store import RecordStore
 
-Kind = Literal["silence", "answer", "noise", "told", "held"]
-"""The first part of a key. The second is a silence's id, or else an incident's."""
+Kind = Literal["silence", "answer", "noise", "told", "held", "preset"]
+"""The first part of a key. The second is a silence's id, a preset's name, or else an incident's id."""
 Changes = Mapping[tuple[Kind, str], Any]
 """New values by kind and id. None deletes."""
 Encoded = Mapping[str, str | None]

@@ -11,6 +11,7 @@ import numpy as np
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.wire.batch import by_stream
+from shiftwatch.connectors.wire.links import LinksOf, Template
 from shiftwatch.core.episodes.rarity import RarityScale
 from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.core.models.attachment import diagnostics
@@ -56,11 +57,14 @@ _ALL_SEGMENTS = 10**6
 """A limit on segments that is high enough to include them all."""
 
 
-def write_analysed(analyses: Sequence[Analysis], settings: FitSettings, sources: Sequence[str]) -> None:
+def write_analysed(
+    analyses: Sequence[Analysis], settings: FitSettings, sources: Sequence[str], links_of: LinksOf
+) -> None:
     """Writes --report and --csv for the results of detect or fit."""
     ranked = sorted(analyses, key=lambda analysis: -analysis.result["events"])
     drawn = len(ranked) if settings.ratings else _MAX_REPORT_STREAMS if settings.report else 0
-    _write([analysed(analysis, rank < drawn) for rank, analysis in enumerate(ranked)], len(ranked), settings, sources)
+    found = [analysed(analysis, rank < drawn) for rank, analysis in enumerate(ranked)]
+    _write(found, len(ranked), settings, sources, links_of)
 
 
 def of_result(result: Mapping[str, Any]) -> View:
@@ -104,20 +108,21 @@ def of_events(loaded: Loaded) -> View:
     return {"desk": Desk(copy_of(rater, loaded.names, loaded.labels, ()), points=(0, 0, 0))}
 
 
-def page(found: Sequence[View], total: int, title: str, settings: InputSettings | None = None) -> str:
+def page(found: Sequence[View], total: int, title: str, links_of: LinksOf) -> str:
     """Returns the HTML report of these views. `total` counts all streams, including those not shown."""
     shown = [views.drawable(view, with_evidence=True) for view in found[:_MAX_REPORT_STREAMS]]
+    templates: dict[Template, None] = {}
     for view in shown:
         if "desk" in view:
             subjects = (driver["name"] for change in view["changes"] for driver in change["drivers"][:1])
             view["desk"] = for_report(view["desk"], subjects)
-    links = wiring.links(settings or InputSettings())
-    for change in (change for view in shown for change in view["changes"] if "evidence" in change):
-        evidence = change["evidence"]
-        examples = [own | {"link": links.of_event(own, change.get("stream", ""))} for own in evidence["examples"]]
-        change["evidence"] = evidence | {"examples": examples}
-    templates = [asdict(template) for template in links.names]
-    return standalone_page({"title": title, "total": total, "streams": shown, "name_links": templates})
+        links = links_of(view["name"])
+        templates |= dict.fromkeys(links.names)
+        for change in (change for change in view["changes"] if "evidence" in change):
+            examples = [own | {"link": links.of_event(own, view["name"])} for own in change["evidence"]["examples"]]
+            change["evidence"] = change["evidence"] | {"examples": examples}
+    name_links = list(map(asdict, templates))
+    return standalone_page({"title": title, "total": total, "streams": shown, "name_links": name_links})
 
 
 def largest(
@@ -149,7 +154,7 @@ def write_watched(service: Service, files: Sequence[Path]) -> None:
         for name, _, events in by_stream(batch.events):
             if name in wanted and (loaded := load.stream(name, events, as_watched, hindsight=False)[0]):
                 wanted[name] |= _degree_diagnostics(loaded, wanted[name])
-    _write(found, total, settings, sources)
+    _write(found, total, settings, sources, service.links_of)
 
 
 def _degree_diagnostics(loaded: Loaded, watched: View) -> View:
@@ -187,7 +192,7 @@ def _diagnostics(loaded: Loaded, segments: Sequence[tuple[int, int, Fit]]) -> Vi
     return view
 
 
-def _write(found: list[View], total: int, settings: InputSettings, sources: Sequence[str]) -> None:
+def _write(found: list[View], total: int, settings: InputSettings, sources: Sequence[str], links_of: LinksOf) -> None:
     if settings.csv:
         write_csv(settings.csv, found)
         log.info(f"Wrote {settings.csv}.")
@@ -200,5 +205,5 @@ def _write(found: list[View], total: int, settings: InputSettings, sources: Sequ
         log.info(f"Wrote {settings.ratings}.")
     if settings.report:
         title = ", ".join(Path(source).name for source in sources)
-        settings.report.write_text(page(found, total, title, settings), "utf-8")
+        settings.report.write_text(page(found, total, title, links_of), "utf-8")
         log.info(f"Wrote {settings.report}.")

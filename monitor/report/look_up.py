@@ -3,6 +3,7 @@
 from contextlib import suppress
 from typing import Any
 
+from shiftwatch.connectors.wire.links import LinksOf
 from shiftwatch.core.event_kind import EDGES, kind_of
 from shiftwatch.monitor.desk.name_search import UnknownName
 from shiftwatch.monitor.records import event_store
@@ -21,10 +22,10 @@ _MAX_SEARCHED_STREAMS = 20
 class LookUp:
     """What is not found raises a LookupError, whose message is for the user."""
 
-    def __init__(self, stream_index: StreamIndex, settings: MonitorSettings) -> None:
+    def __init__(self, stream_index: StreamIndex, settings: MonitorSettings, links_of: LinksOf) -> None:
         self._stream_index = stream_index
         self._settings = settings
-        self._links = wiring.links(settings)
+        self._links_of = links_of
 
     def events(self, store: RecordStore, alert_id: str) -> list[View]:
         """The events behind an alert, oldest first, by the id of any of its records."""
@@ -36,7 +37,8 @@ class LookUp:
         if not records[-1].get("ended"):
             with self._stream_index.own(alert["stream"]) as stream:
                 parts += stream.open_events(alert["id"]) if stream else []
-        return [event | {"link": self._links.of_event(event, alert["stream"])} for event in events_in(parts, records)]
+        links = self._links_of(alert["stream"])
+        return [event | {"link": links.of_event(event, alert["stream"])} for event in events_in(parts, records)]
 
     def profile(self, store: RecordStore, stream: str, name: str) -> View:
         """An account or a competitor, with its alerts. A near miss raises `UnknownName`."""
@@ -54,7 +56,7 @@ class LookUp:
         without_figures: View = {"name": name, "totals": None, "recent_events": 0, "activity": [], "partners": []}
         found = reply if "name" in reply else without_figures
         alerts = views.alerts_of_account(store, stream, found["name"], self._stream_index.open_alerts)
-        return {"stream": stream, **found, "alerts": alerts, "link": self._links.of_name(found["name"])}
+        return {"stream": stream, **found, "alerts": alerts, "link": self._links_of(stream).of_name(found["name"])}
 
     def search(self, name: str) -> dict[str, list[View]]:
         """The accounts and competitors of the largest streams that have this name, and those that have a near one."""

@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -22,6 +23,7 @@ from shiftwatch.monitor.runtime.memory_guard import MemoryGuard
 from shiftwatch.monitor.runtime.stream_cache import LiveStreamCache
 from shiftwatch.monitor.runtime.stream_index import StreamIndex
 from shiftwatch.monitor.runtime.timing_report import timing_report
+from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import MonitorSettings
 
 log = logging.getLogger(__name__)
@@ -44,6 +46,7 @@ class Service:
         self.settings, self.record_store, self.start_from = settings, record_store, start_from
         self.outbox = Outbox(record_store, self.fail, self._awaits_end)
         self.outbox.triage.groups = settings.incident_gap > 0
+        self.links_of = wiring.links(settings, partial(self.outbox.actions.all, "preset"))
         self.incident_index = IncidentIndex()
         self.stats = IngestStats()
         self.stop = threading.Event()
@@ -128,6 +131,8 @@ class Service:
         self.stats.note_forgotten(applied.forgotten + forgotten)
         if self.forecasts and applied.forecasts:
             shard.position["forecasts"] = self.forecasts.append(applied.forecasts)
+        actions = self.outbox.actions
+        actions.note({("preset", name): {} for name in batch.presets if not actions.get("preset", name)})
         self.stats.read(batch, live=self.live)
         self.stream_cache.count(applied.arrivals)
         self.stats.count(applied.receipt)

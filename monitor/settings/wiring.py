@@ -3,6 +3,7 @@
 import codecs
 import tomllib
 import unicodedata
+from collections.abc import Callable, Collection
 from threading import Event
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,7 @@ from shiftwatch.connectors.secrets import split_address
 from shiftwatch.connectors.sinks.registry import open_sink
 from shiftwatch.connectors.sinks.sink import Link, Sink
 from shiftwatch.connectors.wire.events import Reading
-from shiftwatch.connectors.wire.links import Links, Template
+from shiftwatch.connectors.wire.links import Links, LinksOf, Template
 from shiftwatch.core.event_kind import kind_of
 from shiftwatch.monitor.settings.options import (
     FitSettings,
@@ -76,8 +77,11 @@ def name_in_events(settings: InputSettings, name: str) -> str:
     return given_name(name, Reading(aliases=_aliases(settings.alias), fold_names=settings.fold_names))
 
 
-def links(settings: InputSettings) -> Links:
-    """The templates of --link, then those of --preset, and then those of any built-in preset that have a pattern."""
+def links(settings: InputSettings, recognised: Callable[[], Collection[str]] = tuple) -> LinksOf:
+    """A stream's templates are those of --link, then those of its preset, and then any built-in ones with a pattern.
+
+    `recognised` gives the names of the presets that have read any of the input.
+    """
     given: dict[str, list[Template]] = {"event": [], "name": []}
     for what, url in pairs(settings.link if isinstance(settings, MonitorSettings) else [], "--link"):
         if what not in given:
@@ -87,18 +91,23 @@ def links(settings: InputSettings) -> Links:
         except ValueError as error:
             raise InputError(f"--link {what}: {error}") from None
     named = links_in(tomllib.loads(choice.named(settings.preset)[1] if settings.preset else ""))
-    built_in = [links_in(tomllib.loads(text)) for text in choice.built_in().values() if "[links]" in text]
-    return Links(
-        [*given["event"], *named.events, *(own for each in built_in for own in each.events if own.pattern)],
-        [*given["name"], *named.names, *(own for each in built_in for own in each.names if own.pattern)],
-    )
+    documents = {name: tomllib.loads(text) for name, text in choice.built_in().items() if "[links]" in text}
+    built_in = {name: links_in(document) for name, document in documents.items()}
+    maps_stream = "stream" in dict(pairs(settings.map, "--map"))
 
+    def of_stream(stream: str) -> Links:
+        presets = [name for name in recognised() if name in built_in and not settings.preset]
+        own = [
+            named,
+            *(built_in[name] for name in sorted(presets) if maps_stream or stream in documents[name]["streams"]),
+        ]
+        events = [*given["event"], *(template for each in own for template in each.events)]
+        names = [*given["name"], *(template for each in own for template in each.names)]
+        events += (template for each in built_in.values() for template in each.events if template.pattern)
+        names += (template for each in built_in.values() for template in each.names if template.pattern)
+        return Links(events, names)
 
-def link_options(preset: str) -> list[str]:
-    """A built-in preset's links as values of --link. Those that have a pattern apply to any input as it is."""
-    own = links_in(tomllib.loads(choice.built_in()[preset]))
-    templates = {"event": own.events, "name": own.names}
-    return [f"{what}={each.url}" for what, listed in templates.items() for each in listed if not each.pattern]
+    return of_stream
 
 
 def _results(text: str) -> tuple[tuple[str, int], ...]:
@@ -150,7 +159,7 @@ def registry(settings: SourceSettings, stop: Event | None) -> "SchemaRegistry | 
     return SchemaRegistry(url, stop)
 
 
-def sink(url: str, settings: MonitorSettings, link: Link, identity: str) -> Sink:
+def sink(url: str, settings: MonitorSettings, link: Link, identity: str, links_of: LinksOf) -> Sink:
     """Opens the sink at `url`. `link` gives an alert's URL, and `identity` identifies this monitor."""
     secret = None if settings.webhook_secret is None else settings.webhook_secret.get_secret_value()
-    return open_sink(url, link, identity, kafka_options(settings), secret, links(settings))
+    return open_sink(url, link, identity, kafka_options(settings), secret, links_of)

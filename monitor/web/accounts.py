@@ -16,7 +16,7 @@ from shiftwatch.monitor.web.lists import Page
 def router(service: Service) -> APIRouter:
     """Builds the routes. Their docstrings are published in the OpenAPI description."""
     routes = APIRouter(prefix="/v1")
-    look_up = LookUp(service.stream_index, service.settings)
+    look_up = LookUp(service.stream_index, service.settings, service.links_of)
 
     @routes.get("/alerts/{identifier}/events")
     def list_events(identifier: str, page: Page) -> Response:

@@ -85,6 +85,7 @@ def _events(
     """Returns the events in rows of one layout. Adds to `deletions`, and the rejects and skipped rows to `batch`."""
     layout = rows.layout
     if layout.preset:
+        batch.presets.add(layout.preset.name)
         reading = replace(reading, split=layout.preset.split, results=layout.preset.results or reading.results)
     expanded = expand_lists(rows, reading)
     checker = RowChecker(expanded, batch)

@@ -63,6 +63,7 @@ def summary(tree: State) -> State:
 def monitor(tree: State) -> State:
     _rename(tree["monitor"], owed="unreturned")
     tree["monitor"]["events"] = []
+    tree["monitor"]["presets"] = []
     tables = tree["monitor"]["tables"]
     tables["columns"] = [(columns.pop("names"), _table_columns(columns)) for columns in tables["columns"]]
     return tree

@@ -13,6 +13,9 @@ from benchmarks.traffic import MONDAY, population, with_account
 from shiftwatch import Monitor
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.wire.links import Template
+from shiftwatch.monitor.engine.shard import Shard
+from shiftwatch.monitor.records.record_store import RecordStore
+from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import MonitorSettings
 from tests.support.commands import lines, of_type
@@ -122,9 +125,38 @@ def test_a_link_is_only_ever_http_and_a_value_cannot_change_its_site():
 
 def test_presets_give_links():
     event = {"first": "a", "second": "b", "id": "at://did:plc:x/app.bsky.feed.post/3k"}
-    assert wiring.links(MonitorSettings()).of_event(event, "quotes") == "https://bsky.app/profile/did:plc:x/post/3k"
-    assert wiring.links(MonitorSettings()).of_name("ann") is None
-    assert wiring.links(MonitorSettings(preset="4cat")).of_name("ann") == "https://x.com/ann"
+    assert (
+        wiring.links(MonitorSettings())("quotes").of_event(event, "quotes")
+        == "https://bsky.app/profile/did:plc:x/post/3k"
+    )
+    assert wiring.links(MonitorSettings())("quotes").of_name("ann") is None
+    assert wiring.links(MonitorSettings(preset="4cat"))("quotes").of_name("ann") == "https://x.com/ann"
+
+
+def test_posts_that_a_preset_recognises_get_its_links_from_any_source_and_after_a_restart():
+    def tweets(rows):
+        for number, post in rows:
+            repost = {"user": {"screen_name": post["target"]}}
+            yield {"id": number, "created_at": post["time"], "user": {"screen_name": post["source"]}} | {
+                "retweeted_status": repost
+            }
+
+    monitor = Monitor(signals=["account"])
+    (alert,) = raised(monitor.update(list(tweets(enumerate(posts())))))
+    event = copy.copy(monitor).events(alert["id"])[0]
+    assert event["link"] == f"https://x.com/i/status/{event['id']}"
+
+    def service():
+        return Service(MonitorSettings(), RecordStore(Path("store")), {})
+
+    first = service()
+    shard = Shard(first.settings, {}, journal=False)
+    first.apply(shard, read("\n".join(map(json.dumps, tweets(enumerate(posts()[:5]))))))
+    first.outbox.actions.flush()
+    first.record_store.close()
+    links_of = service().links_of
+    assert links_of("reposts").of_event(event, "reposts") == event["link"]
+    assert links_of("mail").of_event(event, "mail") is None
 
 
 def test_a_profile_has_totals_partners_and_every_alert_and_forgives_spelling():
