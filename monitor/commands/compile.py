@@ -57,12 +57,12 @@ def run(_: Settings) -> None:
 
 
 def _tick_during_a_take_off() -> None:
-    """Calls the kernel that reports a take-off at a tick, without waiting for the next check."""
+    """Calls the kernel that reports a take-off at a tick, without waiting for the next check, and the watchlist's."""
     places = np.arange(10_200)
     targets = np.where(places < 10_000, places % 997, 1000)
     table = pa.table({"source": 2000 + places, "target": targets, "time": 10**9 + places})
     events = validate(arrow_chunk(table, "simulated", 1, Reading()), Reading()).events
-    shard = Shard(MonitorSettings.model_validate({"signals": "account"}), {}, journal=False)
+    shard = Shard(MonitorSettings.model_validate({"signals": "account", "watchlist": ["1000"]}), {}, journal=False)
     for part in (events[:10_000], *(events[start : start + 10] for start in range(10_000, len(events), 10))):
         shard.apply(Batch(part), dead_letters=False)
         shard.apply(Batch(tick=Tick(shard.router.watermark.newest, 0)), dead_letters=False)
