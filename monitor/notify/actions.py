@@ -56,6 +56,9 @@ class ActionLog:
         encoded = self._encoded(changes)
         self.store(encoded)
         self.take(encoded)
+        with self._lock:
+            # An older change that is still to be stored would undo these.
+            self._unstored = {key: text for key, text in self._unstored.items() if key not in encoded}
 
     def note(self, changes: Changes) -> None:
         """Makes changes that count at once. `flush` stores them."""
