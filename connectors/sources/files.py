@@ -74,6 +74,8 @@ class Files:
         self.threaded = threaded
         self.on_read = on_read
         self.paths = [file for path in paths for file in _listed(path)]
+        self.names = {path: str(path) for path in self.paths}
+        """What messages call each file."""
         self.reading = reading
         self.live = follow
         self.has_end = not follow
@@ -121,7 +123,7 @@ class Files:
         return upgraded(mark, read)
 
     def _conventions(self) -> list[Reading]:
-        return [learn_conventions(self._chunks(path), str(path), self.reading) for path in self.paths]
+        return [learn_conventions(self._chunks(path), self.names[path], self.reading) for path in self.paths]
 
     def _read(self, readings: list[Reading], stop: Event) -> Iterator[Batch]:
         self.done = 0
@@ -131,10 +133,10 @@ class Files:
                 if self.live and number == len(self.paths):
                     chunks = _followed_chunks(self._noting_end(_tail(file, path, stop)), path, reading)
                 else:
-                    chunks = (prefetched if self.threaded else iter)(_chunks(file, str(path), reading))
+                    chunks = (prefetched if self.threaded else iter)(_chunks(file, self.names[path], reading))
                 validated = validate_all(chunks, reading)
-                batches = self.report.batches(validated, str(path), reading, ends=not self.live, is_file=True)
-                for batch in within_junk_limit(batches, str(path), partial(_size, file)):
+                batches = self.report.batches(validated, self.names[path], reading, ends=not self.live, is_file=True)
+                for batch in within_junk_limit(batches, self.names[path], partial(_size, file)):
                     if stop.is_set():
                         return
                     self.done = before + file.tell()
@@ -171,9 +173,7 @@ class Files:
             cause = (
                 f"its events must be sorted, and take more than the limit of {limit // memory.MEGABYTE:,} MB for that"
             )
-            raise InputError(
-                f"{', '.join(map(str, self.paths))}: {cause} (--max-memory); sort it by time, or divide it"
-            )
+            raise InputError(f"{', '.join(self.names.values())}: {cause} (--max-memory); sort it by time, or divide it")
 
     def _noting_end(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
         """Passes on a followed file's pieces. Once a short one has been decoded, the file has been read to its end."""
@@ -190,7 +190,7 @@ class Files:
     def _chunks(self, path: Path) -> Iterator[Chunk]:
         if path.stat().st_size or not self.live:
             with _open(path) as file:
-                yield from _chunks(file, str(path), self.reading)
+                yield from _chunks(file, self.names[path], self.reading)
 
 
 def _listed(path: Path) -> list[Path]:

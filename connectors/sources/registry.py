@@ -9,7 +9,7 @@ from shiftwatch.connectors.sources.pipe import Pipe
 from shiftwatch.connectors.sources.source import Source
 from shiftwatch.connectors.wire.events import Reading
 
-_FORMS = "a path, -, kafka://HOST:PORT/TOPIC or jetstream+wss://HOST"
+NOT_A_SOURCE = "a source is not understood; expected a path, -, kafka://HOST:PORT/TOPIC or jetstream+wss://HOST"
 
 
 def open_source(addresses: Sequence[str], reading: Reading, follow: bool) -> Source:
@@ -20,7 +20,7 @@ def open_source(addresses: Sequence[str], reading: Reading, follow: bool) -> Sou
 
             sources.append(Jetstream(address, reading))
         elif "://" in address:
-            raise InputError(f"a source is not understood; expected {_FORMS}")
+            raise InputError(NOT_A_SOURCE)
         elif address == "-" or Path(address).is_fifo() or Path(address).is_char_device():
             sources.append(Pipe(address, reading))
         else:
@@ -30,3 +30,8 @@ def open_source(addresses: Sequence[str], reading: Reading, follow: bool) -> Sou
     if len(sources) > 1:
         raise InputError("only files can be read together: other sources have no common order")
     return sources[0]
+
+
+def shown(*addresses: str) -> str:
+    """What messages call these sources."""
+    return ", ".join("stdin" if address == "-" else address for address in addresses)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.sources import registry
 from shiftwatch.connectors.wire.printable import printable
 from shiftwatch.connectors.wire.records import encode
 from shiftwatch.core.event_kind import kind_of
@@ -30,7 +31,7 @@ def run(
     console.check_writable(settings.report, settings.csv, settings.ratings)
     batch = load.read(files, wiring.reading(settings), console.progress)
     streams, receipt = load.streams(batch, settings)
-    load.log_ingest(batch, streams, receipt, ", ".join(files))
+    load.log_ingest(batch, streams, receipt, registry.shown(*files))
     links_of = wiring.links(settings, batch.presets.copy)
     del batch
     done, faults = [], []
@@ -52,6 +53,6 @@ def run(
     if done and (settings.report or settings.csv or settings.ratings):
         from shiftwatch.monitor.report.gather import write_analysed
 
-        write_analysed(done, settings, files, links_of)
+        write_analysed(done, settings, list(map(registry.shown, files)), links_of)
     if faults:
         raise InputError("; ".join(faults[:5]))

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import tomli_w
@@ -14,6 +15,7 @@ from shiftwatch.connectors.reading.diagnostics.read_report import ReadReport
 from shiftwatch.connectors.reading.formats.json.reader import message_chunk
 from shiftwatch.connectors.reading.presets.choice import as_document
 from shiftwatch.connectors.reading.values.validate import validate_all
+from shiftwatch.connectors.sources import registry
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.connectors.wire.events import DEFAULT_STREAM, Reading
@@ -44,7 +46,7 @@ def run(addresses: Sequence[str], settings: InspectSettings) -> None:
         if any("://" in address for address in addresses):
             batches = map(timing.read, _sampled(addresses, reading, report, settings))
         else:
-            files = Files(load.as_files(addresses, stack), reading, report=report, on_read=timing.read)
+            files = load.as_files(addresses, stack, partial(Files, reading=reading, report=report, on_read=timing.read))
             batches = files.batches({}, threading.Event())
         found = survey(batches, report, timing, reading, settings)
     if not settings.print_preset:
@@ -55,7 +57,7 @@ def run(addresses: Sequence[str], settings: InspectSettings) -> None:
             log.warning(f"A preset cannot hold {' or '.join(others)}. Give that beside --preset, or in --config.")
         print(tomli_w.dumps(as_document(report.layouts[name], reading, report.from_json[name])), end="")
     if found["faults"] or not found["kept"]:
-        raise InputError(next(iter(found["faults"]), f"{', '.join(addresses)} holds no usable event"))
+        raise InputError(next(iter(found["faults"]), f"{registry.shown(*addresses)} holds no usable event"))
 
 
 def _sampled(
@@ -79,9 +81,7 @@ def _sampled(
         name = source.name
         chunks = [message_chunk(frames, "frame", range(1, len(frames) + 1), reading)]
     else:
-        raise InputError(
-            "a source is not understood; expected a path, -, kafka://HOST:PORT/TOPIC or jetstream+wss://HOST"
-        )
+        raise InputError(registry.NOT_A_SOURCE)
     return report.batches(validate_all(chunks, reading), name, reading, ends=True)
 
 

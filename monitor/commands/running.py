@@ -55,7 +55,7 @@ def run(source: Source, settings: MonitorSettings, state: Path | None, shown: st
         service.cut_short = service.stop.is_set() and service.has_end
         has_fixtures = service.stats.skipped["fixture"] > 0
         if not (service.stop.is_set() or has_fixtures or any(router.has_events for router in service.routers)):
-            raise service.stats.nothing_usable("stdin" if shown == "-" else shown)
+            raise service.stats.nothing_usable(shown)
 
 
 @contextmanager

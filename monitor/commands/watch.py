@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.sinks.route import routed
-from shiftwatch.connectors.sources.registry import open_source
+from shiftwatch.connectors.sources.registry import open_source, shown
 from shiftwatch.monitor.commands import running
 from shiftwatch.monitor.settings import wiring
 from shiftwatch.monitor.settings.options import WatchSettings
@@ -23,7 +23,7 @@ def run(addresses: Sequence[str], settings: WatchSettings) -> None:
     if source.live and not state:
         host = urlsplit(addresses[-1]).hostname if "://" in addresses[-1] else None
         state = default_folder.for_jetstream(host) if host else default_folder.for_file(addresses[-1])
-    running.run(source, settings, state, ", ".join(addresses))
+    running.run(source, settings, state, shown(*addresses))
 
 
 def _watch_kafka(address: str, settings: WatchSettings) -> None:

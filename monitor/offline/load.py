@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import inf
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import pyarrow as pa
 
 from shiftwatch.connectors import memory
 from shiftwatch.connectors.errors import InputError, RunError
+from shiftwatch.connectors.sources import registry
 from shiftwatch.connectors.sources.files import Files
 from shiftwatch.connectors.wire.batch import Batch, IngestResult, by_stream, first_kind, joined, kind_codes
 from shiftwatch.connectors.wire.events import Reading
@@ -69,25 +71,26 @@ Progress = Callable[[Callable[[], tuple[int, int]]], AbstractContextManager[None
 def read(addresses: Sequence[str], reading: Reading, progress: Progress = lambda _: nullcontext()) -> Batch:
     """Reads files into one batch, in time order."""
     with ExitStack() as stack:
-        files = Files(as_files(addresses, stack), reading)
+        files = as_files(addresses, stack, partial(Files, reading=reading))
         with progress(lambda: (files.done, files.size)):
             return joined(_within_memory(files.batches({}, threading.Event()), reading.max_memory))
 
 
-def as_files(addresses: Sequence[str], stack: ExitStack) -> list[Path]:
-    """Returns a path for each address. A pipe is copied to a temporary file, since sorting needs all its events."""
+def as_files(addresses: Sequence[str], stack: ExitStack, opened: Callable[[list[Path]], Files]) -> Files:
+    """Opens the addresses as files. A pipe is copied to a temporary file, since sorting needs all its events."""
     paths = []
+    pipes = {}
     for address in addresses:
-        if address == "-" or Path(address).is_fifo():
-            paths.append(Path(stack.enter_context(tempfile.TemporaryDirectory())) / "stdin")
-            with (
-                paths[-1].open("wb") as copy,
-                open(0 if address == "-" else address, "rb", closefd=address != "-") as pipe,
-            ):
+        path = Path(address)
+        if address == "-" or path.is_fifo():
+            path = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "copy"
+            pipes[path] = registry.shown(address)
+            with path.open("wb") as copy, open(0 if address == "-" else address, "rb", closefd=address != "-") as pipe:
                 shutil.copyfileobj(pipe, copy)
-        else:
-            paths.append(Path(address))
-    return paths
+        paths.append(path)
+    files = opened(paths)
+    files.names |= pipes
+    return files
 
 
 def _within_memory(batches: Iterator[Batch], most: int | None) -> Iterator[Batch]:

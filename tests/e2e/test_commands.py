@@ -85,6 +85,9 @@ def test_bad_rows_are_reported_counted_and_kept():
         ("1 2\n", ["watch", "input", "--method", "lr"], "cannot review"),
         ("1 2\n", ["detect", "input", "--changes", 3], "cannot place 3 changes"),
         ("1 2\n", ["detect", "input", "--report", "nowhere/report.html"], "cannot be written"),
+        ("1 2\n", ["fit", "input", "--csv", "./input"], "input cannot be both a source and --csv"),
+        ("1 2\n", ["watch", "input", "--report", "out", "--csv", "out"], "out cannot be both --report and --csv"),
+        ("1 2\n", ["watch", "input", "--link", "event=https://a.org/{app}"], "give --keep app"),
         ("", ["simulate", "tree", "--change", "5:delta=-3"], "delta above -1"),
     ],
 )
@@ -93,6 +96,10 @@ def test_unusable_input_exits_2_with_the_cause(content, arguments, message):
     done = run(*arguments, status=2)
     assert message in done.stderr.splitlines()[-1]
     assert done.stdout == ""
+
+
+def test_a_pipe_that_is_read_whole_is_called_stdin():
+    assert run("detect", "-", input=b"1 2\n").stderr.startswith("stdin: reading edges")
 
 
 def test_each_stream_gets_its_own_line_and_the_csv_is_safe():
