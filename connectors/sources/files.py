@@ -73,7 +73,7 @@ class Files:
         self.report = report or ReadReport()
         self.threaded = threaded
         self.on_read = on_read
-        self.paths = [file for path in paths for file in _listed(path)]
+        self.paths = [file for path in paths for file in files_in(path)]
         self.names = {path: str(path) for path in self.paths}
         """What messages call each file."""
         self.reading = reading
@@ -193,7 +193,7 @@ class Files:
                 yield from _chunks(file, self.names[path], self.reading)
 
 
-def _listed(path: Path) -> list[Path]:
+def files_in(path: Path) -> list[Path]:
     """The file itself, or the files in a folder without its hidden ones and its notes."""
     if not path.is_dir():
         return [path]

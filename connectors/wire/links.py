@@ -28,13 +28,17 @@ class Template:
             raise ValueError("a link must start with http:// or https:// and a host, or be one {column}")
         re.compile(self.pattern or "")
 
+    @property
+    def placeholders(self) -> list[str]:
+        return _PLACEHOLDER.findall(self.url)
+
     def filled(self, subject: str, values: Mapping[str, str | None]) -> str | None:
         """None if the pattern does not match `subject`, or if a placeholder has no value."""
         if self.pattern:
             if not (found := re.fullmatch(self.pattern, subject)):
                 return None
             values = {**values, **{str(number): text for number, text in enumerate(found.groups(), 1)}}
-        if not all(values.get(name) for name in _PLACEHOLDER.findall(self.url)):
+        if not all(values.get(name) for name in self.placeholders):
             return None
         if whole := _PLACEHOLDER.fullmatch(self.url):
             address = str(values[whole[1]])

@@ -2,10 +2,12 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.sources import registry
+from shiftwatch.connectors.sources.files import files_in
 from shiftwatch.connectors.wire.printable import printable
 from shiftwatch.connectors.wire.records import encode
 from shiftwatch.core.event_kind import kind_of
@@ -28,7 +30,8 @@ def run(
     lines: Callable[[Any], list[str]],
 ) -> None:
     """Prints each stream's result, which `lines` formats. A stream that fails is reported after the others."""
-    console.check_writable(settings.report, settings.csv, settings.ratings)
+    outputs = console.final_outputs(settings)
+    console.check_outputs(outputs, (file for own in files for file in files_in(Path(own))))
     batch = load.read(files, wiring.reading(settings), console.progress)
     streams, receipt = load.streams(batch, settings)
     load.log_ingest(batch, streams, receipt, registry.shown(*files))
@@ -50,7 +53,7 @@ def run(
         verdict = ["", f"The fit is {result['fit']['verdict']}. {result['fit']['reason']}"] if "fit" in result else []
         text = [heading, "", *lines(result), *verdict, ""]
         print(encode(result) if settings.as_json else "\n".join(map(printable, text)))
-    if done and (settings.report or settings.csv or settings.ratings):
+    if done and any(outputs.values()):
         from shiftwatch.monitor.report.gather import write_analysed
 
         write_analysed(done, settings, list(map(registry.shown, files)), links_of)

@@ -5,12 +5,13 @@ import os
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.wire.printable import printable
+from shiftwatch.monitor.settings.options import InputSettings
 
 _SECONDS_BEFORE_PROGRESS = 0.7
 """Time before the progress bar appears, so that quick work shows none."""
@@ -36,11 +37,22 @@ def start_logging() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
-def check_writable(*paths: Path | None) -> None:
-    """Raises if a path cannot be written. Call this before long work, so that the failure comes early."""
-    for path in filter(None, paths):
+def check_outputs(outputs: Mapping[str, Path | None], sources: Iterable[Path] = ()) -> None:
+    """Raises if an option's file cannot be written, or would spoil a source or another output. Call this early."""
+    uses = {source.resolve(): "a source" for source in sources}
+    for option, path in outputs.items():
+        if not path:
+            continue
         if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
             raise InputError(f"{path} cannot be written: it is a folder, or its folder is missing or read-only")
+        use = uses.setdefault(path.resolve(), option)
+        if use != option and (path.is_file() or not path.exists()):
+            raise InputError(f"{path} cannot be both {use} and {option}")
+
+
+def final_outputs(settings: InputSettings) -> dict[str, Path | None]:
+    """The files that are written once the input has ended, by their options."""
+    return {"--report": settings.report, "--csv": settings.csv, "--ratings": settings.ratings}
 
 
 @contextmanager

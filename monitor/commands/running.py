@@ -66,7 +66,7 @@ def assembled(
 
     `dead` is the address for dead letters. `source` is None for Kafka.
     """
-    _check_settings(settings, dead)
+    _check_settings(settings, [*routed(sinks)], dead, source)
     with ExitStack() as stack:
         listener = None
         if settings.listen != "off" and (settings.listen or source is None or source.live):
@@ -86,9 +86,6 @@ def assembled(
         service.on_restored = partial(_mark_current, folder, record_store)
         service.base_url, service.dead_letters = settings.public_url or (listener.url if listener else None), bool(dead)
         if isinstance(settings, WatchSettings) and settings.forecasts:
-            console.check_writable(settings.forecasts)
-            if isinstance(source, Files) and settings.forecasts.resolve() in [path.resolve() for path in source.paths]:
-                raise InputError(f"{settings.forecasts} cannot be both a source and --forecasts")
             service.forecasts = ForecastFile(settings.forecasts, durable=state is not None or source is None)
         _attach_sinks(service, sinks, dead)
         if listener:
@@ -125,12 +122,17 @@ def _mark_current(folder: Folder | None, record_store: RecordStore) -> None:
     record_store.mark_current()
 
 
-def _check_settings(settings: MonitorSettings, dead: str | None) -> None:
+def _check_settings(settings: MonitorSettings, sinks: list[str], dead: str | None, source: Source | None) -> None:
     check_reviewer(settings.method, settings.model)
     wiring.links(settings)
     if dead and "://" in dead and not dead.startswith("kafka://"):
         raise InputError("--dead-letter expects a .jsonl path or kafka://HOST:PORT/TOPIC")
-    console.check_writable(settings.report, settings.csv, settings.ratings)
+    forecasts = settings.forecasts if isinstance(settings, WatchSettings) else None
+    sources = source.paths if isinstance(source, Files) else []
+    console.check_outputs(console.final_outputs(settings) | {"--forecasts": forecasts}, sources)
+    for address in filter(None, [*sinks, settings.dead_letter]):
+        if "://" not in address and Path(address).resolve() in map(Path.resolve, sources):
+            raise InputError(f"{address} cannot be both a source and a sink")
 
 
 def supervise(service: Service, loop: Callable[[], None]) -> None:
@@ -174,6 +176,7 @@ def _print_overview(service: Service) -> None:
 def _shut_down(service: Service, resumable: bool, source: Source | None) -> None:
     """Drains the outbox, logs the summary and writes any report. Raises if the run or a delivery failed."""
     settings = service.settings
+    has_outputs = any(console.final_outputs(settings).values())
     left = service.outbox.drain(lambda: _LAST_DELIVERY_SECONDS if service.stop.is_set() else settings.drain_timeout)
     if isinstance(service.failure, BrokenPipeError) or not service.failure or service.stats.accepted:
         service.stats.doubt(service.timing[1])
@@ -185,14 +188,14 @@ def _shut_down(service: Service, resumable: bool, source: Source | None) -> None
     if service.failure:
         raise service.failure
     if service.cut_short:
-        unwritten = " No report or CSV was written." if settings.report or settings.csv or settings.ratings else ""
+        unwritten = " No report or CSV was written." if has_outputs else ""
         log.error(
             f"Stopped before the end of the input.{unwritten}" + (" The same command resumes." if resumable else "")
         )
         raise SystemExit(_SIGNAL_STATUS + service.stop_signal)
     if source and not (source.live or settings.as_json or left) and service.stats.accepted:
         _print_overview(service)
-    if settings.report or settings.csv or settings.ratings:
+    if has_outputs:
         from shiftwatch.monitor.report.gather import write_watched
 
         write_watched(service, source.paths if isinstance(source, Files) and not source.live else [])

@@ -47,7 +47,7 @@ def run(model: str, settings: SimulateSettings) -> None:
         return
     if output != "-" and not output.endswith((".jsonl", ".ndjson", ".csv")):
         raise InputError("--output expects a .jsonl or .csv path, kafka://HOST:PORT/TOPIC or -")
-    console.check_writable(None if output == "-" else Path(output))
+    console.check_outputs({"--output": None if output == "-" else Path(output)})
     with nullcontext(sys.stdout.buffer) if output == "-" else open(output, "wb") as file:
         for number, table in enumerate(tables):
             if output.endswith(".csv"):

@@ -1,6 +1,6 @@
 """Finds the changepoints of one loaded history, or fits its model, and builds the published result."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -101,11 +101,19 @@ def detect(loaded: Loaded, settings: DetectSettings) -> Analysis:
     changepoints = [
         _changepoint(loaded, history, mixture, c, *segments[k : k + 2]) for k, c in enumerate(found.changes)
     ]
-    warnings += [*found.warnings, *dict.fromkeys(warning for *_, fit in found.segments for warning in fit.warnings)]
+    warnings += [*found.warnings, *_segment_warnings([fit for *_, fit in found.segments])]
     body = {"changepoints": changepoints, "segments": [segment_body(loaded, *part) for part in segments]}
     body |= assessment(Fit(goodness=_worst(segments)))
     body["evidence"] = _evidence(loaded, found.trace) if found.trace else []
     return Analysis(loaded, _result(loaded, name, body, warnings), segments, found.trace)
+
+
+def _segment_warnings(fits: list[Fit]) -> Iterator[str]:
+    """Each warning once. Unless it is of all the segments, it names its own."""
+    for warning in dict.fromkeys(warning for fit in fits for warning in fit.warnings):
+        places = [str(number) for number, fit in enumerate(fits, 1) if warning in fit.warnings]
+        where = f"in segment{'s' if len(places) > 1 else ''} {', '.join(places)}, "
+        yield warning if len(places) == len(fits) else where + warning
 
 
 def fit(loaded: Loaded, settings: FitSettings) -> Analysis:

@@ -196,6 +196,10 @@ def _write(found: list[View], total: int, settings: InputSettings, sources: Sequ
     if settings.csv:
         write_csv(settings.csv, found)
         log.info(f"Wrote {settings.csv}.")
+    if settings.report:
+        title = ", ".join(Path(source).name for source in sources)
+        settings.report.write_text(page(found, total, title, links_of), "utf-8")
+        log.info(f"Wrote {settings.report}.")
     if settings.ratings:
         desks = {view["name"]: view["desk"] for view in found if "desk" in view}
         if not desks:
@@ -203,7 +207,3 @@ def _write(found: list[View], total: int, settings: InputSettings, sources: Sequ
         rows = (row | {"stream": name} for name, desk in desks.items() for row in desk.ratings()[:])
         settings.ratings.write_text(csv_text(rows), "utf-8", newline="")
         log.info(f"Wrote {settings.ratings}.")
-    if settings.report:
-        title = ", ".join(Path(source).name for source in sources)
-        settings.report.write_text(page(found, total, title, links_of), "utf-8")
-        log.info(f"Wrote {settings.report}.")

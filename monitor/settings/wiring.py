@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from threading import Event
 from typing import TYPE_CHECKING
 
-from shiftwatch.connectors.errors import InputError
+from shiftwatch.connectors.errors import InputError, shell_option
 from shiftwatch.connectors.memory import MEGABYTE
 from shiftwatch.connectors.reading.layout import FIELDS, LINEUPS, LISTS, RANKING, SIDES
 from shiftwatch.connectors.reading.presets import choice
@@ -82,14 +82,7 @@ def links(settings: InputSettings, recognised: Callable[[], Collection[str]] = t
 
     `recognised` gives the names of the presets that have read any of the input.
     """
-    given: dict[str, list[Template]] = {"event": [], "name": []}
-    for what, url in pairs(settings.link if isinstance(settings, MonitorSettings) else [], "--link"):
-        if what not in given:
-            raise InputError("--link expects event=TEMPLATE or name=TEMPLATE")
-        try:
-            given[what].append(Template(url))
-        except ValueError as error:
-            raise InputError(f"--link {what}: {error}") from None
+    given = _given_links(settings) if isinstance(settings, MonitorSettings) else {"event": [], "name": []}
     named = links_in(tomllib.loads(choice.named(settings.preset)[1] if settings.preset else ""))
     documents = {name: tomllib.loads(text) for name, text in choice.built_in().items() if "[links]" in text}
     built_in = {name: links_in(document) for name, document in documents.items()}
@@ -108,6 +101,23 @@ def links(settings: InputSettings, recognised: Callable[[], Collection[str]] = t
         return Links(events, names)
 
     return of_stream
+
+
+def _given_links(settings: MonitorSettings) -> dict[str, list[Template]]:
+    known = {"event": ("source", "target", "id", "stream", *settings.keep), "name": ("name",)}
+    given: dict[str, list[Template]] = {"event": [], "name": []}
+    for what, url in pairs(settings.link, "--link"):
+        if what not in given:
+            raise InputError("--link expects event=TEMPLATE or name=TEMPLATE")
+        try:
+            given[what].append(Template(url))
+        except ValueError as error:
+            raise InputError(f"--link {what}: {error}") from None
+        for name in given[what][-1].placeholders:
+            if name not in known[what]:
+                remedy = f"; for a column, give {shell_option('--keep', name)}" if what == "event" else ""
+                raise InputError(f"--link {what}: {{{name}}} is none of {', '.join(known[what])}{remedy}")
+    return given
 
 
 def _results(text: str) -> tuple[tuple[str, int], ...]:

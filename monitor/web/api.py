@@ -10,6 +10,7 @@ from fastapi.responses import JSONResponse
 from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.core.alert_kind import ALERT_KINDS, SEVERITIES
 from shiftwatch.core.event_kind import EDGES, kind_of
+from shiftwatch.core.models.attachment.estimates import DIRECTED_SIGNALS, TREE_SIGNALS
 from shiftwatch.core.signals.registry import signals
 from shiftwatch.core.span import Span, checked_span
 from shiftwatch.monitor.records.alert_filter import AlertFilter
@@ -54,7 +55,14 @@ def _alert_filter(
     since: str | None = None,
     until: str | None = None,
 ) -> AlertFilter:
-    for field, value, known in (("kind", kind, ALERT_KINDS), ("severity", severity, SEVERITIES)):
+    of_signals = {
+        *signals(),
+        *TREE_SIGNALS,
+        *DIRECTED_SIGNALS,
+        *(name for own in signals().values() for name in own.filters),
+    }
+    choices = ("kind", kind, ALERT_KINDS), ("severity", severity, SEVERITIES), ("signal", signal, sorted(of_signals))
+    for field, value, known in choices:
         if value and value not in known:
             raise HTTPException(400, f"{field}: expected one of {', '.join(known)}.")
     try:
