@@ -14,7 +14,7 @@ class Entry:
     """Its alert's key. That is another entry's if it has taken that one's alert over."""
     detector: str
     name: str = ""
-    """The `name` of its readings."""
+    """The `name` of its readings, or of the share that a change raised most."""
     kind: AlertKind
     is_lasting: bool
     subject: Driver | None
@@ -29,7 +29,7 @@ class Entry:
     excess: float | None = None
     """The events by which it has departed from the usual. None if its severity does not go by its size."""
     intensity: float = 0.0
-    """That excess, for each event of the stream while it lasted."""
+    """That excess, for each event of the stream while it lasted. For a change, the rise in that share."""
     is_rare_alone: bool = False
     """Whether its rarity is enough for people."""
     rare: bool = False

@@ -12,15 +12,7 @@ from shiftwatch.core.stream.event_buffer import NEVER
 from shiftwatch.core.stream.timing.watermark import Silence
 from shiftwatch.core.units import NO_TIME
 
-
-class Closable(NamedTuple):
-    """From the model detector: its segment may now be closed at other detectors' changes, up to the index `before`."""
-
-    now: int
-    before: int
-
-
-Measurement = Reading | Peak | Change | Segment | Closable
+Measurement = Reading | Peak | Change | Segment
 
 
 class FeedStatus(NamedTuple):

@@ -21,7 +21,7 @@ EDGE = row_type(time=np.int64, source=np.int32, target=np.int32)
 MAX_LISTED_TARGETS = 20
 """The most targets that the alert of a set of accounts lists."""
 TRIAL_EVENTS = 4000
-"""A `Change` that has not been undone this number of events after it was raised closes the stream's segment."""
+"""A `Change` that is undone within this number of events of its report was a spike. Others may close a segment."""
 Outcome = Literal["settled", "overtaken"]
 """Why a subject is no longer unusual though it has not gone back: it is the new normal, or part of something larger."""
 
@@ -120,11 +120,13 @@ class Change:
     key: str
     finding: Finding
     time: int
-    period: float
-    """As in `Reading`, and so is `history_from`."""
+    period: float = 0.0
+    """As in `Reading`, and so is `history_from`. Without one the change is no news, but may still close a segment."""
     history_from: int = 0
     before: Fit = field(default_factory=Fit)
     after: Fit = field(default_factory=Fit)
+    moves: dict[str, float] = field(default_factory=dict)
+    """By name, how far each share of the events has moved. With these, the tracker sees when a change is undone."""
     end: Moment | None = None
     """Where it was undone, if it has proved to be temporary."""
     supersedes: bool = False

@@ -23,6 +23,7 @@ from shiftwatch.core.episodes.readings import MAX_LISTED_TARGETS, TRIAL_EVENTS, 
 from shiftwatch.core.episodes.rules import Claim, is_worth_revision
 from shiftwatch.core.native.arrays import Table
 from shiftwatch.core.native.state import Stateful
+from shiftwatch.core.results import Position
 from shiftwatch.core.stream.event_buffer import NEVER, EventBuffer
 from shiftwatch.core.stream.moment import Moment
 
@@ -86,36 +87,43 @@ class Tracker(Stateful):
                 yield from self._publish_news(episode, now)
 
     def take_change(self, detector: str, change: Change) -> Iterator[Alert]:
-        """A lasting change has no end of its own. Each later measurement of it is a revision."""
+        """A lasting change ends only if it is taken back or undone. Each later measurement of it is a revision."""
         now = self.buffer.moment(change.now)
-        rarity = self.scale.rarity(change.key, change.period, now, change.history_from)
         entry = self.entries.get(change.key)
         verdict: Verdict = "withdrawn" if change.is_refuted else "ended" if change.end else "revised"
-        if not entry and verdict == "revised":
+        period = change.period or 1 / peaks.MAX_PEAKS
+        if entry and verdict == "revised":
+            entry.start = change.finding.position
+            entry.time = change.time
+        elif verdict == "revised":
             verdict = "new"
             entry = self._remember(_entry_of_change(detector, change, now))
-            source = self._inhibitor(entry, now.index)
-            entry.is_inhibited = source is not None and not change.supersedes
-            if source and change.supersedes and _is_same_change(source, entry):
+            source = self._inhibitor(entry, now.index) if change.period else None
+            undone = source if source and _is_undone_by(source, entry) else self._reversed_by(entry, change)
+            entry.is_inhibited = bool(undone or not change.period or (source and not change.supersedes))
+            if undone:
+                if entry.start.index - undone.start.index < TRIAL_EVENTS:
+                    # So short a spike is no segment, and neither of its ends closes one.
+                    entry.end = entry.start.index
+                change = _as_spike(undone, change)
+                entry = undone
+                verdict = "ended"
+            elif source and change.supersedes and _is_same_change(source, entry):
                 source.is_inhibited = True
                 entry.key = source.key
                 verdict = "revised"
-            if source and _is_undone_by(source, entry):
-                # The rise and the fall together are one spike.
-                finding = replace(change.finding, position=source.start)
-                change = replace(change, finding=finding, time=source.time, end=Moment(entry.start.index, change.time))
-                entry = source
-                verdict = "ended"
-        if not entry or entry.is_inhibited or entry.end is not None:
+        if not entry or entry.end is not None:
             return
         if verdict in ("ended", "withdrawn"):
             entry.end = change.end.index if change.end else entry.start.index
-        yield change_alert(change, entry, rarity, self.buffer, verdict)
+        if not entry.is_inhibited:
+            rarity = self.scale.rarity(change.key, period, now, change.history_from)
+            yield change_alert(change, entry, rarity, self.buffer, verdict)
 
-    def standing_changes(self, now: int) -> list[Entry]:
-        """The published changes that have come through their trial."""
-        lasting = (own for own in self.entries.values() if own.is_lasting and not own.is_inhibited)
-        return [own for own in lasting if own.end is None and own.raised + TRIAL_EVENTS <= now]
+    def standing_changes(self, raised_by: int) -> list[Position]:
+        """Where the changes lie that were reported by this event count and not taken back, published or not."""
+        lasting = (own for own in self.entries.values() if own.is_lasting)
+        return [own.start for own in lasting if own.end is None and own.raised <= raised_by]
 
     @property
     def deadline(self) -> int:
@@ -261,6 +269,18 @@ class Tracker(Stateful):
                     return source
         return None
 
+    def _reversed_by(self, later: Entry, change: Change) -> Entry | None:
+        """The detector's previous change, if it is still on trial and this one takes back most of its rise."""
+        if not change.moves:
+            return None
+        fallen = min(change.moves, key=change.moves.__getitem__)
+        own = (entry for entry in reversed(self.entries.values()) if entry.detector == later.detector)
+        earlier = next((entry for entry in own if entry.is_lasting and entry is not later), None)
+        if not earlier or earlier.end is not None or earlier.name != fallen:
+            return None
+        is_on_trial = earlier.start.index < later.start.index <= earlier.raised + TRIAL_EVENTS
+        return earlier if is_on_trial and -2 * change.moves[fallen] > earlier.intensity else None
+
     def _end_if_over(self, episode: Episode, now: Moment, mark: int) -> Iterator[Alert]:
         verdict = episode.ending(self.buffer, now.index, mark)
         if verdict:
@@ -305,6 +325,8 @@ def _entry_of_change(detector: str, change: Change, now: Moment) -> Entry:
     return Entry(
         key=change.key,
         detector=detector,
+        name=max(change.moves, key=change.moves.__getitem__, default=""),
+        intensity=max(change.moves.values(), default=0.0),
         kind=kind_of_change(subject),
         is_lasting=True,
         subject=subject,
@@ -313,6 +335,13 @@ def _entry_of_change(detector: str, change: Change, now: Moment) -> Entry:
         raised=now.index,
         raised_time=now.time,
     )
+
+
+def _as_spike(rise: Entry, fall: Change) -> Change:
+    """A rise and the fall that undoes it, as one change that has ended."""
+    finding = replace(fall.finding, position=rise.start, drivers=fall.finding.drivers if rise.subject else ())
+    end = Moment(fall.finding.position.index, fall.time)
+    return replace(fall, finding=finding, time=rise.time, end=end, before=fall.after, after=fall.before)
 
 
 def _is_same_change(earlier: Entry, later: Entry) -> bool:

@@ -1,13 +1,12 @@
 """The verdict on a model's fit, from how much more the events vary than the model allows."""
 
 import numpy as np
-import scipy
 
 from shiftwatch.core.native.arrays import Array, Floats, Ids, Ints, kernel
 from shiftwatch.core.results import Goodness
 
-_LEVEL = 1e-4
-"""The chance that noise is found in a measure that has none. It is small, since every segment record is tested."""
+_Z_CLEAR = 3.719
+"""Noise is found in one of 10,000 measures that have none. That is few, since every segment record is tested."""
 _ROUGH_DISPERSION = 1.2
 """Below this, intervals would be less than a tenth wider."""
 _POOR_DISPERSION = 4.0
@@ -23,8 +22,11 @@ VERDICTS = ("good", "rough", "poor")
 
 def clear_dispersions(statistics: Floats, freedom: Floats) -> Floats:
     """Each χ² statistic per degree of freedom, or 1 where it is not clearly more."""
-    is_clear = statistics > np.maximum(scipy.special.chdtri(freedom, _LEVEL), _ROUGH_DISPERSION * freedom)
-    return np.where(is_clear, statistics / freedom, 1.0)
+    # The cube root of this ratio is nearly normal (Wilson and Hilferty, 1931).
+    ratios = statistics / freedom
+    variances = 2 / (9 * freedom)
+    least = np.maximum((1 - variances + _Z_CLEAR * np.sqrt(variances)) ** 3, _ROUGH_DISPERSION)
+    return np.where(ratios > least, ratios, 1.0)
 
 
 def residual_dispersions(residuals: Floats, subjects: Ids, events: Ints) -> Floats:

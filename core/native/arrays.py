@@ -75,13 +75,6 @@ def prefetch(array: Array, row: int) -> None:
     _prefetch(np.intp(array.ctypes.data) + np.intp(row) * array.strides[0])
 
 
-@inline
-def prefetch_whole(table: Table, row: int) -> None:
-    """Like `prefetch`, for rows that are longer than a 64-byte cache line."""
-    for at in range(0, table.strides[0] + 63, 64):
-        _prefetch(np.intp(table.ctypes.data) + np.intp(row) * table.strides[0] + at)
-
-
 @intrinsic  # type: ignore[untyped-decorator]
 def _pointer(_: Any, address: Any) -> Any:
     """Casts an address to a pointer."""

@@ -9,10 +9,10 @@ from functools import partial
 from itertools import chain, islice
 from typing import TypeVar, cast
 
-from shiftwatch.core.episodes.interface import Closable, Detector, FeedStatus, Measurement
+from shiftwatch.core.episodes.interface import Detector, FeedStatus, Measurement
 from shiftwatch.core.episodes.outputs import Alert, Segment
 from shiftwatch.core.episodes.rarity import RarityScale
-from shiftwatch.core.episodes.readings import Change, Peak, Reading
+from shiftwatch.core.episodes.readings import TRIAL_EVENTS, Change, Peak, Reading
 from shiftwatch.core.episodes.tracker import Tracker
 from shiftwatch.core.event_kind import EDGES, ModelName, kind_of
 from shiftwatch.core.native.arrays import Array, Flags, State
@@ -354,20 +354,15 @@ class DetectorSet(Stateful):
 
     def _take(self, name: str, output: Measurement) -> Iterable[Alert | Segment]:
         """What is published for one output of the named detector."""
-        if isinstance(output, Segment):
-            return [self._annotated(output)]
         with self._guard(name):
-            if isinstance(output, Closable):
-                return self._close_segments(output.before)
+            if isinstance(output, Segment):
+                # A segment that has closed cannot wait for the end of a trial.
+                changes = self.tracker.standing_changes(self.now if output.closed else self.now - TRIAL_EVENTS)
+                return self.model_detector.reviewed(output, changes, self._annotated)
             if isinstance(output, Change):
                 return [self._charted(alert) for alert in self.tracker.take_change(name, output)]
             return self._tracked(name, output, self.buffer.moment(output.now), self.buffer.mark_at(output.now))
         return []
-
-    def _close_segments(self, before: int) -> list[Segment]:
-        """Closes segments at the changes that other detectors have published and not taken back."""
-        cuts = [own.start for own in self.tracker.standing_changes(self.now) if own.detector != MODEL]
-        return [self._annotated(segment) for cut in cuts for segment in self.model_detector.close_at(cut, before)]
 
     def _tracked(self, name: str, output: Reading | Peak, now: Moment, mark: int) -> list[Alert]:
         if isinstance(output, Peak):

@@ -43,7 +43,7 @@ def picture(detectors: DetectorSet, names: NameTable) -> View:
     drawn = edge_picture(detectors.buffer, names, timeline if isinstance(timeline, Timeline) else None)
     mechanism = detectors.find(MechanismDetector)
     if mechanism and isinstance(timeline, Timeline):
-        drawn |= mechanism_picture(mechanism.totals(), mechanism.origin, timeline.indices, timeline.times)
+        drawn |= mechanism_picture(mechanism.totals(detectors.now), mechanism.origin, timeline.indices, timeline.times)
     return drawn
 
 

@@ -20,6 +20,7 @@ from shiftwatch.core.models.bradley_terry.matches import Matches
 from shiftwatch.core.models.goodness import VERDICTS
 from shiftwatch.core.models.mixture.goodness import is_beyond_papers, with_mechanisms
 from shiftwatch.core.models.mixture.history import MIN_SEGMENT_EDGES, MixtureHistory
+from shiftwatch.core.models.mixture.weights import BLOCK
 from shiftwatch.core.models.plackett_luce.eras import change_finding, era_drivers
 from shiftwatch.core.models.plackett_luce.history import RaceHistory
 from shiftwatch.core.models.plackett_luce.races import Races
@@ -33,6 +34,7 @@ from shiftwatch.core.search.methods import (
     method_for,
     segment,
 )
+from shiftwatch.core.search.review import clarity, clear_cuts
 from shiftwatch.core.signals.league.sentences import league_words
 from shiftwatch.core.signals.mechanism.detector import NAME as MECHANISM
 from shiftwatch.core.signals.mechanism.sentences import mechanism_words
@@ -145,13 +147,16 @@ def _with_shifts(found: Segmentation, history: History, mixture: MixtureHistory,
     """Adds the changes of mechanism that the search passed over, and marks those of its own that are such changes."""
     changes = list(found.changes)
     for start, end, _ in found.segments:
-        changes += [Change(position, None, (MECHANISM,)) for position in mixture.changes(start, end, shortest)]
+        cuts = clear_cuts(mixture.shifts, start, end, shortest, mixture.around)
+        changes += [Change(position, None, (MECHANISM,)) for position in cuts]
     changes.sort(key=lambda change: change.position.index)
     bounds = [0, *(change.position.index for change in changes), history.events]
     for k, change in enumerate(changes):
         start, cut, end = bounds[k : k + 3]
-        is_beyond = is_beyond_papers(*mixture.around(start, cut, end))
-        if MECHANISM not in change.signals and is_beyond and mixture.explains(start, cut, end):
+        if MECHANISM in change.signals or not mixture.has_shift_near(cut) or min(cut - start, end - cut) < 2 * BLOCK:
+            continue
+        sides = mixture.around(start, cut, end)
+        if is_beyond_papers(*sides) and clarity(*sides) > 0:
             changes[k] = replace(change, signals=(MECHANISM, *change.signals))
     segments = tuple((start, end, history.fit(start, end)) for start, end in pairwise(bounds))
     return replace(found, changes=tuple(changes), segments=segments)

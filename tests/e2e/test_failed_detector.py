@@ -63,9 +63,7 @@ def contents(folder):
 def test_an_upgrade_that_fails_changes_no_byte_and_names_the_version_that_wrote_the_state(stored, cause):
     shutil.copytree(Path(__file__).parent / "stored" / stored / "state", "state")
     before = contents("state")
-    env = with_bug(
-        module="signals.segments.detector", name="ModelChangeDetector", method="load", condition=cause == "bug"
-    )
+    env = with_bug(module="signals.model.detector", name="ModelChangeDetector", method="load", condition=cause == "bug")
     command = [SHIFTWATCH, "serve", "--state", "state", "--listen", "127.0.0.1:0"]
     with Process(command + ["--model", "tree"] * (cause == "model"), Path.cwd() / "log", env) as server:
         assert server.child.wait(100) == {"bug": 1, "model": 2}[cause]

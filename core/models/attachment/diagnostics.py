@@ -1,12 +1,14 @@
 """Goodness-of-fit checks from the two attachment papers, and the dispersion of a whole history."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 import scipy
 
 from shiftwatch.core.models.attachment.history import EdgeHistory
+from shiftwatch.core.models.attachment.network import has_separate_roles
 from shiftwatch.core.models.attachment.simulate import DirectedPhase, TreePhase, simulate_directed, simulate_tree
 from shiftwatch.core.models.attachment.snapshot import node_degrees
 from shiftwatch.core.native.arrays import Floats, Ids, Ints, spaced
@@ -40,15 +42,21 @@ def degree_envelopes(sources: Ids, targets: Ids, segments: list[tuple[int, Fit]]
     directed = "delta" not in segments[0][1].parameters
     bins = np.unique(np.append(0, np.geomspace(1, len(sources) + 1, 60).round())).astype(np.int64)
 
-    def frequencies(edges: tuple[Ids, Ids]) -> Floats:
-        return np.array([np.histogram(side, bins)[0] / np.diff(bins) for side in node_degrees(*edges)])
+    degrees = node_degrees(sources, targets)
+    is_bipartite = directed and has_separate_roles(*degrees)
 
-    def simulate(seed: int) -> tuple[Ids, Ids]:
-        if directed:
-            return simulate_directed([_directed_phase(*segment) for segment in segments], seed)
-        return simulate_tree([TreePhase(n, fit.parameters["delta"].value) for n, fit in segments], seed)
+    def frequencies(sides: Iterable[Ints]) -> Floats:
+        return np.array([np.histogram(side, bins)[0] / np.diff(bins) for side in sides])
 
-    observed = frequencies((sources, targets))
+    def simulate(seed: int) -> tuple[Ints, Ints]:
+        if not directed:
+            return node_degrees(
+                *simulate_tree([TreePhase(n, fit.parameters["delta"].value) for n, fit in segments], seed)
+            )
+        phases = [_directed_phase(*segment) for segment in segments]
+        return _bipartite_degrees(phases, seed) if is_bipartite else node_degrees(*simulate_directed(phases, seed))
+
+    observed = frequencies(degrees)
     simulated = np.array([frequencies(simulate(seed)) for seed in range(SIMULATIONS)])
     return {
         name: Envelope(bins[:-1], observed[side], simulated[:, side].min(axis=0), simulated[:, side].max(axis=0))
@@ -62,6 +70,17 @@ def _directed_phase(events: int, fit: Fit) -> DirectedPhase:
     total = sum(values.get(name, 0.0) for name in ("alpha", "beta", "gamma", "xi", "rho"))
     alpha, beta, xi, rho = (values.get(name, 0.0) / total for name in ("alpha", "beta", "xi", "rho"))
     return DirectedPhase(events, alpha, beta, xi, rho, values["delta_in"], values["delta_out"])
+
+
+def _bipartite_degrees(phases: list[DirectedPhase], seed: int) -> tuple[Ints, Ints]:
+    """The degrees of a network whose targets never send. Each side grows as a network that gains only such nodes."""
+    no_targets = [
+        replace(own, alpha=own.alpha + own.xi, beta=max(1 - own.alpha - own.xi, 0), xi=0, rho=0) for own in phases
+    ]
+    no_senders = [replace(own, alpha=0, beta=own.alpha + own.beta, xi=0, rho=0) for own in phases]
+    received = np.bincount(simulate_directed(no_senders, seed)[1])
+    sent = np.bincount(simulate_directed(no_targets, seed)[0])
+    return np.append(received, np.zeros_like(sent)), np.append(np.zeros_like(received), sent)
 
 
 def local_estimates(history: EdgeHistory) -> list[tuple[int, int, Fit]]:

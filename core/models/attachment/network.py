@@ -89,29 +89,29 @@ class Network(Stateful):
 
     def add(self, sources: Ids, targets: Ids) -> tuple[Flags, Choices]:
         """Adds edges in order. Returns which were accepted, and their choices. A tree skips a source's later edges."""
-        count, read, kept = len(sources), 0, 0
         # A census need not read the rows that only later edges will reach.
         reached = len(self.degrees)
         self.degrees = grown(self.degrees, int(max(sources.max(initial=-1), targets.max(initial=-1))) + 1)
-        accepted, scenarios = np.ones(count, np.bool_), np.zeros(count, np.int8)
-        chosen = np.empty((count, 1 + self.directed), np.int32)
-        means = np.ones(chosen.shape, np.float32)
-        while read < count:
-            first_due = max(self.edges + 1, discovery.FIRST_CENSUS_EDGES)
-            due = int(discovery.CENSUS_GROWTH * self.censuses[-1, 0]) if len(self.censuses) else first_due
-            part = slice(read, min(read + due - self.edges, count))
-            edges, added = (sources[part], targets[part]), part.stop - read
-            reached = max(reached, *(int(ends.max()) + 1 for ends in edges))
-            if self.directed:
-                self.nodes = _add_directed(
-                    self.degrees, self.edges, self.nodes, self.roles, *edges, chosen[part], means[part], scenarios[part]
-                )
-            else:
-                added = _add_tree(self.degrees, *edges, chosen[kept:], accepted[part])
-            self.edges, read, kept = self.edges + added, part.stop, kept + added
-            if self.edges == due:
-                self.take_census(self.degrees[:reached], self.edges, self.nodes)
-        return accepted, Choices(chosen[:kept], means[:kept], scenarios[:kept])
+        shape = len(sources), 1 + self.directed
+        choices = Choices(np.empty(shape, np.int32), np.ones(shape, np.float32), np.zeros(len(sources), np.int8))
+        accepted = np.ones(len(sources), np.bool_)
+        due = self._censuses_due(len(sources))
+        censuses = np.empty((len(due), self.censuses.shape[1]))
+        departed = discovery.new_histogram() if self.departed is None else self.departed
+        network = self.degrees, reached, self.edges, self.nodes, self.roles, departed
+        kept, self.nodes = _add(*network, sources, targets, *choices.columns, accepted, due, sums.LOG_TABLE, censuses)
+        self.edges += kept
+        if due[0] <= self.edges:
+            self.censuses = np.concatenate([self.censuses, censuses[due <= self.edges]])
+        return accepted, choices[:kept]
+
+    def _censuses_due(self, edges: int) -> Ints:
+        """The edge counts of the next censuses, up to the first that this number of further edges cannot reach."""
+        first = max(self.edges + 1, discovery.FIRST_CENSUS_EDGES)
+        due = [int(discovery.CENSUS_GROWTH * self.censuses[-1, 0]) if len(self.censuses) else first]
+        while due[-1] <= self.edges + edges:
+            due.append(int(discovery.CENSUS_GROWTH * due[-1]))
+        return np.array(due)
 
     def renumber(self, renumbering: Renumbering) -> None:
         """The nodes that are dropped are added to `departed`."""
@@ -136,6 +136,11 @@ def newcomer_shares(degrees: Ids) -> Floats:
     return np.array([np.count_nonzero(column == NEW) for column in degrees.T]) / len(degrees)
 
 
+def has_separate_roles(received: Ints, sent: Ints) -> bool:
+    """Whether, by these degrees, most nodes count as able to take only one role."""
+    return bool(2 * _NODES_PER_CROSSOVER * np.count_nonzero(np.minimum(received, sent)) < len(sent))
+
+
 def choices_of(directed: bool, sources: Ids, targets: Ids) -> Choices:
     """The choices of a small network that has only these edges, and so needs no census. Its ids must leave no gaps."""
     count, degrees = len(sources), np.zeros((2 * len(sources), 2), np.int32)
@@ -152,6 +157,49 @@ def _mean_degrees(edges: int, nodes: int, receivers: int, senders: int) -> tuple
     """The mean in-degree of the possible targets, and the mean out-degree of the possible sources."""
     others = nodes if edges < _EDGES_TO_TELL_ROLES else _NODES_PER_CROSSOVER * (receivers + senders - nodes)
     return edges / max(min(receivers + others, nodes), 1), edges / max(min(senders + others, nodes), 1)
+
+
+@kernel
+def _add(
+    degrees: Ids,
+    reached: int,
+    edges: int,
+    nodes: int,
+    roles: Ints,
+    departed: Ints,
+    sources: Ids,
+    targets: Ids,
+    chosen: Ids,
+    means: Array,
+    scenarios: Array,
+    accepted: Flags,
+    due: Ints,
+    table: Floats,
+    censuses: Floats,
+) -> tuple[int, int]:
+    """Adds edges, and fills in each census that falls due. Returns the number accepted, and the number of nodes."""
+    read = kept = taken = 0
+    mean_degrees = np.ones(2)
+    while read < len(sources):
+        stop = min(read + due[taken] - edges - kept, len(sources))
+        ends = sources[read:stop], targets[read:stop]
+        if chosen.shape[1] > OUT:
+            nodes = _add_directed(
+                degrees, edges + kept, nodes, roles, *ends, chosen[kept:], means[kept:], scenarios[kept:]
+            )
+            kept = stop
+            mean_degrees[IN], mean_degrees[OUT] = _mean_degrees(edges + kept, nodes, roles[IN], roles[OUT])
+        else:
+            kept += _add_tree(degrees, *ends, chosen[kept:], accepted[read:])
+        for k in range(read, stop if len(due) > 1 else read):
+            reached = max(reached, sources[k] + 1, targets[k] + 1)
+        read = stop
+        if edges + kept == due[taken]:
+            histogram = departed.copy()
+            discovery.add_to_histogram(degrees[:reached], histogram)
+            discovery.census(histogram, due[taken], mean_degrees, table, censuses[taken])
+            taken += 1
+    return kept, nodes
 
 
 @kernel

@@ -5,18 +5,7 @@ from typing import Annotated
 import numpy as np
 
 from shiftwatch.core.models.attachment.network import IN, NEW, OUT, RHO, Choices
-from shiftwatch.core.native.arrays import (
-    Array,
-    Ids,
-    Row,
-    Table,
-    grown,
-    inline,
-    kernel,
-    prefetch,
-    prefetch_whole,
-    row_type,
-)
+from shiftwatch.core.native.arrays import Array, Ids, Row, Table, borrowed, grown, inline, kernel, prefetch, row_type
 from shiftwatch.core.native.state import ById, IdColumns, Stateful
 
 MECHANISMS = ("new", "self", "degree", "uniform", "trending", "repeat", "reply")
@@ -38,56 +27,80 @@ _MAX_AGE = 8191
 """Attention that is this number of edges old is taken to be gone."""
 _DECAY = np.exp(-np.arange(_MAX_AGE + 1)[:, None] / _LIFETIMES).astype(np.float32)
 _DECAY[(_DECAY[-1, -1] > _DECAY) | (np.arange(_MAX_AGE + 1) == _MAX_AGE)[:, None]] = 0
-_RANK_WEIGHTS = (2**20 // np.arange(1, _CONTACTS + 1)).astype(np.int32)
-"""A contact's weight is 1/rank. They are whole numbers, so that their sum can be vectorised exactly."""
-_RANK_SCALES = np.append(0, 1 / np.cumsum(_RANK_WEIGHTS))
-"""By the number of contacts, the factor that makes their weights sum to one."""
+_PER_ATTENTION = 1 / ((1 - _DECAY[np.maximum(np.arange(_MAX_AGE + 1), 1)]) * (_LIFETIMES - 0.5))
+"""By the stream's age, the inverse of the attention that all accounts have together."""
+_PHASES = np.arange(2 * _CONTACTS)[:, None]
+"""A ring of contacts is written in turn. Its phase counts the writes, and after the last goes back to `_CONTACTS`."""
+_PLACES = np.arange(_CONTACTS)
+_WEIGHTS = np.where(_PLACES < _PHASES, 2**20 // (1 + (_PHASES - 1 - _PLACES) % _CONTACTS), 0).astype(np.int32)
+"""By phase, each place's weight of 1/rank. They are whole numbers, so that their sum can be vectorised exactly."""
+_PER_WEIGHT = 1 / np.maximum(_WEIGHTS.sum(axis=1), 1)
+_TARGETS, _SENDERS = range(2)
 _PREFETCH_EDGES = 8
 
 _SLOT = row_type(
-    targets=(np.int32, _CONTACTS),
-    senders=(np.int32, _CONTACTS),
-    attended=np.int64,
     attention=(np.float32, 2),
+    attended=np.uint32,
     owner=np.int32,
-    sent=np.int8,
-    received=np.int8,
+    first=(np.int32, 2),
+    ring=(np.uint16, 2),
+    phase=(np.uint8, 2),
     used=np.bool_,
 )
-"""One account's recent past. Contacts come latest first, and `sent` and `received` count them.
+"""One account's recent past.
 
-`attention` is its decayed count of edges received, as of the edge `attended`. `used` is the mark of the clock
-algorithm, which chooses the slot to replace.
+`attention` is its decayed count of edges received, as of the edge `attended`. The next three are for its targets and
+for its senders. Most accounts have one contact at most, so only a second gets them a `ring`. `used` is the mark of the
+clock algorithm, which chooses the slot to replace.
 """
+_RING = row_type(contacts=(np.int32, _CONTACTS))
 
 
 class Components(Stateful):
     """What the components know of a stream's recent edges. The work per edge is constant."""
 
-    slots: Annotated[Table, _SLOT, IdColumns(("owner", "targets", "senders"), weak=True)]
-    slot_of: Annotated[Ids, ById()]
+    slots: Annotated[Table, _SLOT, IdColumns(("owner", "first"), weak=True)]
+    slot_of: Annotated[Array, ById()]
     """An account's slot, if that slot's owner is still the account."""
     hand: int
     """The number of slots that the clock algorithm has passed."""
+    rings: Annotated[Table, _RING, IdColumns(("contacts",), weak=True)]
+    free: Array
+    """A stack of the rings that no slot has. Its first entry is their number."""
     edges: int
 
     def __init__(self) -> None:
         self.slots = np.zeros(0, _SLOT)
-        self.slot_of = np.zeros(0, np.int32)
+        self.slot_of = np.zeros(0, np.uint16)
         self.hand = 0
+        self.rings = np.zeros(0, _RING)
+        self.free = np.zeros(1, np.uint16)
         self.edges = 0
 
     def add(self, sources: Ids, targets: Ids, choices: Choices, earlier: int, chances: Array, kinds: Array) -> None:
         """Fills in each edge's `chances` by component, and its kind of sender. The network had `earlier` edges."""
-        accounts = int(max(sources.max(), targets.max())) + 1
-        self.slot_of = grown(self.slot_of, accounts)
-        self.slots = grown(self.slots, min(self.hand + min(accounts, 2 * len(sources)), _MAX_SLOTS))
+        self.slot_of = grown(self.slot_of, int(max(sources.max(), targets.max())) + 1)
         _from_degrees(sources, targets, *choices.columns, earlier, chances, kinds)
-        self.hand = _from_recent(self.slots, self.slot_of, self.hand, self.edges, sources, targets, chances, kinds)
-        self.edges += len(sources)
+        done = 0
+        while done < len(sources):
+            self._make_room(len(sources) - done)
+            tables = self.slots, self.slot_of, self.rings, self.free
+            rest = (column[done:] for column in (sources, targets, chances, kinds))
+            self.hand, read = _from_recent(*tables, self.hand, self.edges, *rest)
+            self.edges += read
+            done += read
 
-    def values_to_save(self) -> dict[str, Table]:
-        return {"slots": self.slots[: min(self.hand, _MAX_SLOTS)]}
+    def _make_room(self, edges: int) -> None:
+        """Makes room for at least the next of these edges, and probably for many."""
+        accounts = len(self.slot_of)
+        if len(self.slots) < min(self.hand + 2, _MAX_SLOTS):
+            wanted = max(min(self.hand + 2 * edges, accounts), self.hand) + 2
+            self.slots = grown(self.slots, wanted)[:_MAX_SLOTS].copy()
+        if self.free[0] < 2:
+            earlier = len(self.rings)
+            self.rings = grown(self.rings, earlier + 2 + min(edges, accounts, _MAX_SLOTS) // 4)
+            spare = np.append(self.free[1 : 1 + self.free[0]], np.arange(earlier, len(self.rings)))
+            self.free = grown(np.append(len(spare), spare).astype(np.uint16), 1 + len(self.rings))
 
 
 @kernel
@@ -107,80 +120,105 @@ def _from_degrees(
 
 
 @inline
-def _claim(slots: Table, slot_of: Ids, hand: int, account: int) -> int:
+def _claim(slots: Table, slot_of: Array, free: Array, hand: int, account: int) -> int:
     """Sees to it that an account has a slot. Returns the clock's hand."""
     slot = slots[slot_of[account]]
-    if hand == 0 or slot["owner"] != account:
-        while slots[hand % _MAX_SLOTS]["used"]:
-            slots[hand % _MAX_SLOTS]["used"] = False
-            hand += 1
-        slot_of[account] = hand % _MAX_SLOTS
-        slot = slots[hand % _MAX_SLOTS]
-        for rank in range(_CONTACTS):
-            slot["targets"][rank] = -1
-            slot["senders"][rank] = -1
-        slot["attention"][0] = 0
-        slot["attention"][1] = 0
-        slot["owner"] = account
-        slot["sent"] = 0
-        slot["received"] = 0
-        return hand + 1
-    slot["used"] = True
-    return hand
+    if hand and slot["owner"] == account:
+        slot["used"] = True
+        return hand
+    while slots[hand % _MAX_SLOTS]["used"]:
+        slots[hand % _MAX_SLOTS]["used"] = False
+        hand += 1
+    slot_of[account] = hand % _MAX_SLOTS
+    slot = slots[hand % _MAX_SLOTS]
+    slot["owner"] = account
+    for k in range(2):
+        if slot["phase"][k] > 1:
+            free[0] += 1
+            free[free[0]] = slot["ring"][k]
+        slot["phase"][k] = 0
+        slot["attention"][k] = 0
+    return hand + 1
 
 
 @inline
-def _contact_chance(contacts: Ids, count: int, target: int) -> float:
+def _contact_chance(slot: Row, role: int, rings: Table, target: int) -> float:
+    phase = slot["phase"][role]
+    if phase < 2:
+        return 1.0 if (phase == 1) & (slot["first"][role] == target) else 0.0
+    contacts = rings[slot["ring"][role]]["contacts"]
     weight = np.int32(0)
-    for rank in range(_CONTACTS):
-        weight = np.int32(weight + (_RANK_WEIGHTS[rank] if contacts[rank] == target else np.int32(0)))
-    return float(weight * _RANK_SCALES[count])
+    for place in range(_CONTACTS):
+        weight = np.int32(weight + _WEIGHTS[phase, place] * (contacts[place] == target))
+    return float(weight * _PER_WEIGHT[phase])
 
 
 @inline
-def _push(contacts: Ids, account: int) -> None:
-    for rank in range(_CONTACTS - 1, 0, -1):
-        contacts[rank] = contacts[rank - 1]
-    contacts[0] = account
+def _add_contact(slot: Row, role: int, rings: Table, free: Array, account: int) -> None:
+    phase = slot["phase"][role]
+    slot["phase"][role] = phase + 1 if phase + 1 < 2 * _CONTACTS else _CONTACTS
+    if phase == 0:
+        slot["first"][role] = account
+        return
+    if phase == 1:
+        slot["ring"][role] = free[free[0]]
+        free[0] -= 1
+        rings[slot["ring"][role]]["contacts"][0] = slot["first"][role]
+    rings[slot["ring"][role]]["contacts"][phase % _CONTACTS] = account
 
 
 @inline
 def _attend(slot: Row, edge: int, scale: int) -> float:
     """Gives an account one more edge's attention on one time scale. Returns the share of attention that it had."""
-    attention = slot["attention"][scale] * _DECAY[min(edge - slot["attended"], _MAX_AGE), scale]
+    attention = slot["attention"][scale] * _DECAY[min((edge - slot["attended"]) % 2**32, _MAX_AGE), scale]
     slot["attention"][scale] = attention + 1
-    total = (1 - _DECAY[min(max(edge, 1), _MAX_AGE), scale]) * (_LIFETIMES[scale] - 0.5)
-    return float(attention / total)
+    return float(attention * _PER_ATTENTION[min(edge, _MAX_AGE), scale])
 
 
 @kernel
 def _from_recent(
-    slots: Table, slot_of: Ids, hand: int, edges: int, sources: Ids, targets: Ids, chances: Array, kinds: Array
-) -> int:
-    """The components that need the recent past: trending, repeat and reply. Returns the clock's hand."""
+    slots: Table,
+    slot_of: Array,
+    rings: Table,
+    free: Array,
+    hand: int,
+    edges: int,
+    sources: Ids,
+    targets: Ids,
+    chances: Array,
+    kinds: Array,
+) -> tuple[int, int]:
+    """The components that need the recent past: trending, repeat and reply.
+
+    It stops if it runs out of slots or rings. Returns the clock's hand, and the number of edges read.
+    """
+    slots = borrowed(slots)
+    slot_of = borrowed(slot_of)
+    rings = borrowed(rings)
+    free = borrowed(free)
     for k in range(len(sources)):
+        if free[0] < 2 or len(slots) < min(hand + 2, _MAX_SLOTS):
+            return hand, k
         further = min(k + 2 * _PREFETCH_EDGES, len(sources) - 1)
         prefetch(slot_of, sources[further])
         prefetch(slot_of, targets[further])
         ahead = min(k + _PREFETCH_EDGES, len(sources) - 1)
-        prefetch_whole(slots, slot_of[sources[ahead]])
-        prefetch_whole(slots, slot_of[targets[ahead]])
+        prefetch(slots, slot_of[sources[ahead]])
+        prefetch(slots, slot_of[targets[ahead]])
         source = sources[k]
         target = targets[k]
-        hand = _claim(slots, slot_of, hand, source)
-        hand = _claim(slots, slot_of, hand, target)
+        hand = _claim(slots, slot_of, free, hand, source)
+        hand = _claim(slots, slot_of, free, hand, target)
         sender = slots[slot_of[source]]
         receiver = slots[slot_of[target]]
         chances[k, 4] = _attend(receiver, edges + k, 0)
         chances[k, 5] = _attend(receiver, edges + k, 1)
         receiver["attended"] = edges + k
-        chances[k, 6] = _contact_chance(sender["targets"], sender["sent"], target)
-        chances[k, 7] = _contact_chance(sender["senders"], sender["received"], target)
-        kind = (sender["sent"] > 0) + 2 * (sender["received"] > 0)
+        chances[k, 6] = _contact_chance(sender, _TARGETS, rings, target)
+        chances[k, 7] = _contact_chance(sender, _SENDERS, rings, target)
+        kind = (sender["phase"][_TARGETS] > 0) + 2 * (sender["phase"][_SENDERS] > 0)
         kinds[k] = kind if kind else kinds[k]
-        _push(sender["targets"], target)
-        sender["sent"] = min(sender["sent"] + 1, _CONTACTS)
+        _add_contact(sender, _TARGETS, rings, free, target)
         if source != target:
-            _push(receiver["senders"], source)
-            receiver["received"] = min(receiver["received"] + 1, _CONTACTS)
-    return hand
+            _add_contact(receiver, _SENDERS, rings, free, source)
+    return hand, len(sources)

@@ -1,13 +1,10 @@
-"""The mixture of a whole history, and the changes in it that hindsight bears out."""
-
-from collections.abc import Sequence
+"""The mixture of a whole history, and the changes in it."""
 
 from shiftwatch.core.models.attachment.network import Choices
 from shiftwatch.core.models.mixture.online import COMPARED_EDGES, OnlineMixture, is_discovery
 from shiftwatch.core.models.mixture.totals import Shares
-from shiftwatch.core.models.mixture.weights import BLOCK
 from shiftwatch.core.native.arrays import Ids
-from shiftwatch.core.results import MIN_VISIBLE_MOVE, Position
+from shiftwatch.core.results import Position
 
 MIN_SEGMENT_EDGES = 2000
 """About the fewest edges in which the mixture shows a change. Changes that are closer than this are one."""
@@ -34,34 +31,10 @@ class MixtureHistory:
             if not is_discovery(rise, start, cut, mixture.now):
                 self.shifts.append(shift.position)
 
-    def changes(self, start: int, end: int, shortest: int) -> list[Position]:
-        """The shifts that divide a range into clearly different segments. The least clear are dropped first."""
-        kept = [shift for shift in self.shifts if start + shortest <= shift.index <= end - shortest]
-        while kept:
-            bounds = [start, *(shift.index for shift in kept), end]
-            clarities = [self._clarity(bounds[k : k + 3], shortest) for k in range(len(kept))]
-            if min(clarities) > 0:
-                break
-            del kept[clarities.index(min(clarities))]
-        return kept
-
-    def explains(self, start: int, cut: int, end: int) -> bool:
-        """Whether the mixture shifted at about this cut, and clearly differs between its two sides."""
-        is_near = any(abs(shift.index - cut) < MIN_SEGMENT_EDGES for shift in self.shifts)
-        return is_near and self._clarity((start, cut, end), 2 * BLOCK) > 0
+    def has_shift_near(self, cut: int) -> bool:
+        return any(abs(shift.index - cut) < MIN_SEGMENT_EDGES for shift in self.shifts)
 
     def around(self, start: int, cut: int, end: int) -> tuple[Shares, Shares]:
         """The shares just before a cut and just after it, within a range."""
         before = self.totals.shares(max(start, cut - _SIDE_EDGES), cut)
         return before, self.totals.shares(cut, min(end, cut + _SIDE_EDGES))
-
-    def _clarity(self, bounds: Sequence[int], shortest: int) -> float:
-        """It is positive if both sides are long enough, and a share rises visibly and beyond its intervals."""
-        start, cut, end = bounds
-        if min(cut - start, end - cut) < shortest:
-            return -1.0
-        before, after = self.around(start, cut, end)
-        return max(
-            min(share.low - before[name].high, share.value - before[name].value - MIN_VISIBLE_MOVE)
-            for name, share in after.items()
-        )

@@ -10,22 +10,23 @@ from shiftwatch.core.models.attachment.network import Choices
 from shiftwatch.core.models.mixture import weights
 from shiftwatch.core.models.mixture.components import COMPONENTS, MECHANISMS, SENDER_KINDS, Components
 from shiftwatch.core.models.mixture.totals import Totals
-from shiftwatch.core.models.mixture.weights import BLOCK, BY_MECHANISM
+from shiftwatch.core.models.mixture.weights import BLOCK
 from shiftwatch.core.native.arrays import Array, Floats, Ids, Table
 from shiftwatch.core.native.column_buffer import ColumnBuffer
 from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.results import Position
 
+WARM_UP_EDGES = weights.WARM_UP_BLOCKS * BLOCK
 KEPT_EDGES = 64 * BLOCK
 """The latest edges whose components are kept, to locate a change and to fit the edges since."""
+_REFITS = (WARM_UP_EDGES, 2 * WARM_UP_EDGES, KEPT_EDGES)
+"""A young stream is fitted anew at these sizes. Online EM alone would settle slowly."""
 COMPARED_EDGES = 16 * BLOCK
 """The edges before a change with which those since are compared."""
 _MAX_DELAY = KEPT_EDGES - 2 * COMPARED_EDGES
-"""A change is looked for about this far back at most, so that the edges before it are kept until its review."""
-_STEP_BLOCKS = 64
-"""The most blocks that are read at once. The totals are thinned at each multiple of this."""
-_LAST_REFIT_BLOCKS = KEPT_EDGES // BLOCK
-"""A young stream is fitted anew each time that it doubles, up to this size. Online EM alone would settle slowly."""
+"""A change is looked for about this far back at most, so that the edges before it are still kept."""
+_CHANCE_GAIN = SENDER_KINDS * COMPONENTS / 2
+"""The most log-likelihood that the running weights gain on the latest edges merely by having followed them."""
 _POSITION_DROP = 3.7
 """The fall in log-likelihood that bounds a 95% interval for a change's position, if edges are independent."""
 
@@ -78,54 +79,60 @@ class OnlineMixture(Stateful):
     def add_until_shift(self, sources: Ids, targets: Ids, choices: Choices, earlier: int) -> Shift | None:
         """Reads the whole blocks among the edges from `now` on, before which the network had `earlier` edges.
 
-        It stops at a change, and returns that. The edges after it must then be given again.
+        It stops at a change, and returns that. The edges after it must then be given again. The first edges are
+        fitted as a whole, so a mixture that is to go on must first be given `WARM_UP_EDGES` or more.
         """
         origin = self.now
         end = origin + len(sources) // BLOCK * BLOCK
         while self.now < end:
-            block = self.totals.end
-            is_young = block < _LAST_REFIT_BLOCKS
-            stop = 1 << block.bit_length() if is_young else block - block % _STEP_BLOCKS + _STEP_BLOCKS
-            until = min(stop * BLOCK, end)
+            start = self.now
+            until = min(end, start - start % KEPT_EDGES + KEPT_EDGES, *(size for size in _REFITS if size > start))
             known = self.recent.end
-            if known > self.now:
+            if known > start:
                 # These were read beyond an alarm. To read more now would push out edges that are still needed.
                 until = min(until, known)
             else:
-                rows = slice(known - origin, until - origin)
-                self.recent.extend(until - known)
-                columns = self.columns(known, until)
+                rows = slice(start - origin, until - origin)
+                self.recent.extend(until - start)
+                columns = self._columns(start, until)
                 self.components.add(sources[rows], targets[rows], choices[rows], earlier + rows.start, *columns)
-            edges = np.zeros((until // BLOCK - block, len(MECHANISMS)))
-            alarm = weights.follow(*self.columns(self.now, until), block, self.counts, self.cusum, edges)
-            self.totals.write(block, edges[: alarm or None])
-            if self.totals.end == stop and self.thins:
+            edges = np.zeros(((until - start) // BLOCK, len(MECHANISMS)))
+            if not start:
+                self.counts = self._refit(0, until)
+                # This measures the noise, and brings the weights up to date.
+                weights.follow(*self._columns(0, until), 0, self.counts, self.cusum, edges)
+                continue
+            alarm = weights.follow(*self._columns(start, until), start // BLOCK, self.counts, self.cusum, edges)
+            self.totals.write(start // BLOCK, edges[: alarm or None])
+            if self.thins and self.now % KEPT_EDGES == 0:
                 self.totals.thin()
             if alarm:
                 return self._shift()
-            if self.totals.end == stop and is_young:
-                self._refit(self.fitted_from)
+            if self.now in _REFITS:
+                counts = self._refit(self.fitted_from, self.now)
+                # In a stream that drifts, a fit of the whole lags behind the running weights.
+                if self.log_ratios(self.now - COMPARED_EDGES, counts, self.counts).sum() < _CHANCE_GAIN:
+                    self.counts = counts
         return None
 
-    def columns(self, start: int, end: int) -> tuple[Array, Array]:
+    def _columns(self, start: int, end: int) -> tuple[Array, Array]:
         """The chances and the kinds of sender of some recent edges."""
         return self.recent.get("chances", start, end), self.recent.get("kinds", start, end)
 
-    def fit(self, start: int, end: int) -> Floats:
+    def _fit(self, start: int, end: int) -> Floats:
         """The counts of some recent edges."""
-        return weights.fitted(*self.columns(start, end), self.counts).counts
+        return weights.fitted(*self._columns(start, end), self.counts).counts
 
     def responsibilities(self, start: int, end: int, counts: Floats) -> Floats:
         """For each of some recent edges, the probability that each mechanism chose its target."""
-        joint = weights.joint_chances(*self.columns(start, end), counts)
-        return np.asarray(joint @ BY_MECHANISM / joint.sum(axis=1, keepdims=True))
+        return weights.responsibilities(*self._columns(start, end), counts)[0]
 
     def log_ratios(self, start: int, before: Floats, after: Floats) -> Floats:
         """For each edge since `start`, the log of how much likelier it is by the counts `after` than by `before`."""
-        old, new = (weights.joint_chances(*self.columns(start, self.now), own).sum(axis=1) for own in (before, after))
+        old, new = (weights.responsibilities(*self._columns(start, self.now), own)[1] for own in (before, after))
         return np.asarray(np.log(new / old))
 
-    def locate(self, start: int, before: Floats, after: Floats) -> Position:
+    def _locate(self, start: int, before: Floats, after: Floats) -> Position:
         """The likeliest place since `start` for a change between two sets of counts. A block's edges follow it."""
         ratios = self.log_ratios(start, before, after)
         gains = np.cumsum(ratios[::-1])[::-1][: len(ratios) - BLOCK + 1]
@@ -136,27 +143,22 @@ class OnlineMixture(Stateful):
         near = np.flatnonzero(gains >= gains[cut] - _POSITION_DROP * dispersion)
         return Position(cut, int(near[0]), int(near[-1])).shifted(start)
 
-    def restart_from(self, cut: int) -> None:
-        """Forgets the weights and the evidence from before a change."""
-        self._refit(round(cut / BLOCK) * BLOCK)
-        self.cusum["sums"] = 0
-        self.cusum["blocks"] = 0
-
     def _shift(self) -> Shift:
         """Locates the change behind an alarm, and fits the weights to the edges since."""
         length = min(int(self.cusum["blocks"].flat[self.cusum["sums"].argmax()]) * BLOCK, _MAX_DELAY)
         guess = self.now - length
         start = max(guess - COMPARED_EDGES, min(self.fitted_from, guess - BLOCK))
-        before = self.fit(start, guess)
-        position = self.locate((start + guess) // 2, before, self.fit(guess, self.now))
-        self.restart_from(position.index)
+        before = self._fit(start, guess)
+        position = self._locate((start + guess) // 2, before, self._fit(guess, self.now))
+        self.fitted_from = round(position.index / BLOCK) * BLOCK
+        self.counts = self._refit(self.fitted_from, self.now)
+        self.cusum["sums"] = 0
+        self.cusum["blocks"] = 0
         return Shift(position, before, self.counts.copy())
 
-    def _refit(self, start: int) -> None:
-        """Fits the weights to the edges from `start` on, and shares those edges out again."""
-        self.fitted_from = start
-        self.counts, self.totals.variances = weights.fitted(*self.columns(start, self.now), self.counts)
-        fitted = weights.weights_of(self.counts)
-        starts = range(start, self.now, BLOCK)
-        blocks = [weights.expected_counts(*self.columns(at, at + BLOCK), fitted) for at in starts]
-        self.totals.write(start // BLOCK, np.sum(blocks, axis=1) @ BY_MECHANISM)
+    def _refit(self, start: int, end: int) -> Floats:
+        """Fits the latest edges as a whole, and shares them out again. Returns their counts."""
+        counts, self.totals.variances = weights.fitted(*self._columns(start, end), self.counts)
+        parts = self.responsibilities(start, end, counts)
+        self.totals.write(start // BLOCK, np.add.reduceat(parts, np.arange(0, end - start, BLOCK)))
+        return counts

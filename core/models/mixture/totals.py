@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-import scipy
 
 from shiftwatch.core.models.goodness import BATCHES
 from shiftwatch.core.models.mixture.components import MECHANISMS
@@ -16,6 +15,8 @@ Shares = Mapping[str, Estimate]
 """The share of the edges, by mechanism."""
 _RESOLUTION = 128
 """Old totals are thinned out, to gaps of at most twice their age divided by this. So their number stays small."""
+_STUDENT_95 = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228, 2.201)
+"""Student's t for up to `BATCHES` batches. Importing `scipy.special` for it would be much of a short run."""
 
 
 class Totals(Stateful):
@@ -74,7 +75,7 @@ class Totals(Stateful):
         freedom = len(sizes) - 1
         if freedom:
             variances = ((batches - np.outer(sizes, shares)) ** 2 / sizes[:, None]).sum(axis=0) / freedom / edges
-            margins = np.maximum(margins, scipy.special.stdtrit(freedom, 0.975) * np.sqrt(variances))
+            margins = np.maximum(margins, _STUDENT_95[freedom - 1] * np.sqrt(variances))
         return {
             name: Estimate(share, max(share - margin, 0.0), min(share + margin, 1.0))
             for name, share, margin in zip(MECHANISMS, shares.tolist(), margins.tolist(), strict=True)

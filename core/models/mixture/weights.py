@@ -33,9 +33,12 @@ _PRIOR_EDGES = 0.1
 """Added to every count, so that a component that was never needed can come back."""
 _MEMORY_BLOCKS = 40
 """The blocks that the running weights average over. In a young stream it is a quarter of those so far."""
-_NEWTON_STEPS = 3
-_SWEEPS = 200
-"""The rounds of coordinate descent in one Newton step."""
+_MAX_NEWTON_STEPS = 8
+_SETTLED_GAIN = SENDER_KINDS * COMPONENTS * _PRIOR_EDGES
+"""A fit ends with the step that gains less than this log-likelihood. Dropping the prior alone can gain nearly that."""
+_MAX_SWEEPS = 200
+"""The most rounds of coordinate descent in one Newton step."""
+_SETTLED_SWEEP_GAIN = 1e-4
 _UNSETTLED_BLOCKS = 4
 """The first blocks' scores show only that the weights are still unknown."""
 _NOISE_BLOCKS = 80
@@ -103,8 +106,12 @@ def _derivatives(chances: Array, kinds: Array, weights: Floats) -> tuple[Floats,
             gradients[kind, j] += ratios[j] - 1
         for i in range(COMPONENTS):
             ratio = ratios[i]
-            for j in range(COMPONENTS):
+            for j in range(i + 1 if ratio else 0):
                 hessians[kind, i, j] += ratio * ratios[j]
+    for kind in range(SENDER_KINDS):
+        for i in range(COMPONENTS):
+            for j in range(i):
+                hessians[kind, j, i] = hessians[kind, i, j]
     return gradients, hessians, edges
 
 
@@ -120,7 +127,8 @@ def _newton_step(
     gradients = slopes.copy()
     gain = 0.0
     for kind in range(SENDER_KINDS):
-        for _ in range(_SWEEPS if edges[kind] else 0):
+        for _ in range(_MAX_SWEEPS if edges[kind] else 0):
+            earlier = gain
             for i in range(COMPONENTS):
                 step = -counts[kind, i]
                 if trends or MECHANISM_OF[i] != _TRENDING:
@@ -129,6 +137,8 @@ def _newton_step(
                 gain += step * (gradients[kind, i] - step * hessians[kind, i, i] / 2)
                 for j in range(COMPONENTS):
                     gradients[kind, j] -= step * hessians[kind, i, j]
+            if abs(gain - earlier) < _SETTLED_SWEEP_GAIN:
+                break
         for j in range(COMPONENTS):
             counts[kind, j] *= edges[kind]
     return counts, gain
@@ -147,23 +157,40 @@ def fitted(chances: Array, kinds: Array, guess: Floats) -> Fitted:
     they take turns.
     """
     counts = expected_counts(chances, kinds, weights_of(guess))
-    for step in range(_NEWTON_STEPS):
+    trends = True
+    for _ in range(_MAX_NEWTON_STEPS):
         weights = weights_of(counts)
         gradients, hessians, edges = _derivatives(chances, kinds, weights)
-        counts, gain = _newton_step(weights, gradients, hessians, edges, True)
-        if step == _NEWTON_STEPS - 1:
+        counts, gain = _newton_step(weights, gradients, hessians, edges, trends)
+        if trends and gain < _SETTLED_GAIN:
             plain, plain_gain = _newton_step(weights, gradients, hessians, edges, False)
-            counts = plain if gain - plain_gain < _MIN_TREND_GAIN else counts
+            if gain - plain_gain < _MIN_TREND_GAIN:
+                counts = plain
+                trends = False
+                gain = np.inf
         counts = expected_counts(chances, kinds, weights_of(counts))
+        if gain < _SETTLED_GAIN:
+            break
     # The added term keeps a weight's standard error below the weight, where the edges say nothing of it.
     covariances = np.linalg.inv(hessians + np.eye(COMPONENTS) / weights[:, None] ** 2)
-    squares = np.einsum("k,kij,im,jm->m", edges**2, covariances, BY_MECHANISM, BY_MECHANISM) / len(kinds)
+    pooled = (edges[:, None, None] ** 2 * covariances).sum(axis=0)
+    squares = (pooled @ BY_MECHANISM * BY_MECHANISM).sum(axis=0) / len(kinds)
     return Fitted(counts, squares - (counts.sum(axis=0) @ BY_MECHANISM / len(kinds)) ** 2)
 
 
-def joint_chances(chances: Array, kinds: Array, counts: Floats) -> Floats:
-    """For each edge and component, the probability that the component was used and chose that target."""
-    return np.asarray(weights_of(counts)[kinds] * chances + _TINY)
+@kernel
+def responsibilities(chances: Array, kinds: Array, counts: Floats) -> tuple[Floats, Floats]:
+    """For each edge: the probability that each mechanism chose its target, and that of the target."""
+    weights = weights_of(counts)
+    parts = np.zeros((len(kinds), _MECHANISMS))
+    probabilities = np.empty(len(kinds))
+    for k in range(len(kinds)):
+        probabilities[k] = _probability(chances, k, weights, kinds[k])
+        inverse = 1 / probabilities[k]
+        for j in range(COMPONENTS):
+            parts[k, MECHANISM_OF[j]] += weights[kinds[k], j] * chances[k, j] * inverse
+        parts[k, 0] += _TINY * inverse
+    return parts, probabilities
 
 
 @inline

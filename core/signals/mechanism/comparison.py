@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,15 +30,15 @@ class Comparison:
     log_ratios: Floats
     cut: int
 
-    @property
+    @cached_property
     def before(self) -> Floats:
         return np.asarray(self.responsibilities[: self.cut].mean(axis=0))
 
-    @property
+    @cached_property
     def after(self) -> Floats:
         return np.asarray(self.responsibilities[self.cut :].mean(axis=0))
 
-    @property
+    @cached_property
     def moves(self) -> Floats:
         return self.after - self.before
 

@@ -1,9 +1,9 @@
 """The signal `model`, for edges: the parameters of the papers' attachment model change."""
 
 from shiftwatch.core.event_kind import EDGES
+from shiftwatch.core.signals.model.detector import ModelChangeDetector
 from shiftwatch.core.signals.model.edge_scan import EdgeScan
 from shiftwatch.core.signals.model.sentences import summary
-from shiftwatch.core.signals.segments.detector import ModelChangeDetector
 from shiftwatch.core.signals.signal import MODEL, DetectorSpec, Signal, StreamContext
 
 

@@ -1,10 +1,12 @@
-"""The `Scan` of the tree and directed models. `edge_kernel` has its inner loop."""
+"""The sequential test of the tree and directed models, with the fits that locate and review a change.
+
+`edge_kernel` has its inner loop.
+"""
 
 from typing import Annotated
 
 import numpy as np
 
-from shiftwatch.core.episodes.outputs import Alert, Evidence
 from shiftwatch.core.models.attachment import sums
 from shiftwatch.core.models.attachment.estimates import DIRECTED_SIGNALS, MIDDLE, TREE_SIGNALS
 from shiftwatch.core.models.attachment.filters import act_size
@@ -12,6 +14,7 @@ from shiftwatch.core.models.attachment.goodness import drift, judged_fit
 from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.models.attachment.sums import BLOCK
 from shiftwatch.core.native.arrays import Floats, Table, spaced
+from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.results import Finding, Fit, Position
 from shiftwatch.core.search.interface import Options, Search, cuts_of, likelihood_ratios
 from shiftwatch.core.search.penalty import default_penalty
@@ -19,10 +22,8 @@ from shiftwatch.core.search.position import profile_position
 from shiftwatch.core.signals.model import edge_kernel, edge_noise
 from shiftwatch.core.signals.model.bursts import explained_by_bursts
 from shiftwatch.core.signals.model.edge_kernel import LOOK_BACKS
-from shiftwatch.core.signals.model.evidence import edge_evidence
 from shiftwatch.core.signals.segments.dispersion import GAUGE
 from shiftwatch.core.signals.segments.periodic import Pace
-from shiftwatch.core.signals.segments.scan import Scan
 from shiftwatch.core.stream.budget import FalseAlarmBudget
 from shiftwatch.core.stream.edge_buffer import DEFAULT_BUDGET, EdgeBuffer
 
@@ -47,13 +48,14 @@ _MIN_CLEAR_FRACTION = 0.9
 """With less than this fraction left, a later cut may be the better one."""
 
 
-class EdgeScan(Scan):
+class EdgeScan(Stateful):
     """Scans a stream of edges for a change in the attachment offsets or in the mix of scenarios.
 
     `baseline` is the block at which the current segment starts, and `earliest` is the first block at which a change may
     be placed. `bounds` keeps the running sums at segment boundaries, by event index.
     """
 
+    now: int
     baseline: int
     earliest: int
     bounds: dict[int, Floats]
@@ -97,6 +99,7 @@ class EdgeScan(Scan):
 
     @property
     def threshold_ratio(self) -> float:
+        """The largest statistic divided by its threshold."""
         limits = self.limits[self.signals["dimensions"] - 1, np.arange(len(LOOK_BACKS))]
         young = self.now // BLOCK < self.youth
         ratios = []
@@ -109,15 +112,13 @@ class EdgeScan(Scan):
     def dispersions(self) -> dict[str, float]:
         return {name: edge_noise.dispersion(gauges) for name, gauges in zip(self.names, self.gauges, strict=True)}
 
-    def chart(self, alert: Alert) -> Evidence | None:
-        return edge_evidence(alert, self.buffer)
-
     def skip_to(self, start: int) -> None:
         self.now = start
         self.baseline = self.earliest = -(-start // BLOCK)
         self.keep_bounds(start)
 
     def scan(self, until: int) -> Finding | None:
+        """Moves `now` on to `until`, or to the first alarm, whose finding it returns."""
         while (begin := self.now // BLOCK + 1) <= until // BLOCK:
             if self.buffer.steady_from > self.now:
                 break
@@ -141,6 +142,7 @@ class EdgeScan(Scan):
         return None
 
     def periodic_search(self, start: int, level: float) -> Finding | None:
+        """The first change since `start` that the retrospective method finds. `level` is the chance of a false one."""
         start = -(-max(start, self.baseline * BLOCK, self.buffer.steady_from) // BLOCK) * BLOCK
         end = self.now // BLOCK * BLOCK
         if end - start < 4 * self.pace.shortest:
@@ -163,25 +165,30 @@ class EdgeScan(Scan):
         return None
 
     def is_news(self, finding: Finding) -> bool:
+        """Whether a change deserves an alert of its own, because no other signal covers it."""
         start = max(self.baseline * BLOCK, self.buffer.oldest_index(self.now))
         if not (self.accounts_followed and finding.lead and start < finding.position.index):
             return True
         return not explained_by_bursts(self.buffer, finding, start, self.now, self._dispersions())
 
     def adopt(self, position: Position) -> None:
+        """Accepts a change: from now on the scan compares with the events that followed it, or a later one."""
         # The baseline starts after the position's interval, or earlier events would look like a change back.
-        self.baseline = self.earliest = min(-(-position.high // BLOCK), self.now // BLOCK)
+        self.baseline = self.earliest = max(min(-(-position.high // BLOCK), self.now // BLOCK), self.baseline)
         self.signals["statistics"] = 0
 
     def retract(self, start: int) -> None:
+        """Undoes the latest change, so that the segment from `start` goes on."""
         self.baseline = -(-start // BLOCK)
         self.earliest = self.now // BLOCK
         self.signals["statistics"] = 0
 
-    def review(self, finding: Finding, origin: int, start: int, first: int, end: int) -> Finding:
+    def review(self, start: int, first: int, end: int) -> Finding:
+        """Locates a change again, at `first` or later, using the events from `start` to `end`."""
         return self._finding(*self._locate(start, end, first))
 
     def reverts(self, start: int, earlier: Finding, later: Finding) -> bool:
+        """Whether `later` undoes `earlier`, so that the stream is as it was between `start` and `earlier`."""
         rise = earlier.position.index
         fall = later.position.index
         after = self._sums(self.now) - self._sums(fall)
@@ -190,7 +197,10 @@ class EdgeScan(Scan):
         return self._distance(before, after) < self._distance(spike, after) / 3
 
     def temporary_end(self, finding: Finding, origin: int, start: int) -> int | None:
-        """A change was real if it had drivers or went well past its threshold. A false alarm barely crosses it."""
+        """For a change that a review no longer finds: the index at which it ended, or None if it was chance.
+
+        It was real if it had drivers or went well past its threshold. A false alarm barely crosses it.
+        """
         cut = finding.position.index
         history = self._history(start, self.now)
         ends = spaced(origin, self.now, _GRID_CELLS) - start
@@ -200,6 +210,7 @@ class EdgeScan(Scan):
         return start + int(ends[gains.argmax()]) if real else None
 
     def keep_bounds(self, *bounds: int) -> None:
+        """Keeps the sums at these segment boundaries, even after their events leave the buffer."""
         self.bounds = {bound: self._sums(bound) for bound in bounds}
 
     def fit(self, start: int, end: int) -> Fit:
@@ -211,6 +222,7 @@ class EdgeScan(Scan):
         return self.fit(start, self.now) if self.now - start >= self.pace.shortest else None
 
     def cuts(self, start: int) -> list[int]:
+        """The changepoints that the retrospective method finds between `start` and now."""
         start += -start % BLOCK
         return [start + cut for cut in cuts_of(self.search, self._history(start, self.now), Options())]
 

@@ -1,1 +1,1 @@
-"""What the signals that divide a stream into segments share: the review of a change, and periodic estimates."""
+"""What the signals that divide a stream into segments share: periodic estimates, and the measure of noise."""

@@ -1,6 +1,6 @@
 """Periodic segment records, and how often they come."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from shiftwatch.core.episodes.interface import Detector, Measurement
@@ -59,9 +59,11 @@ class PeriodicSegments(Detector):
             yield self.open_segment()
         self.now = end
 
-    def close_at(self, cut: Position, before: int) -> Iterator[Segment]:
-        """Closes the open segment at another detector's change, if that lies well within it and before `before`."""
-        return iter(())
+    def reviewed(
+        self, segment: Segment, changes: Sequence[Position], annotated: Callable[[Segment], Segment]
+    ) -> list[Segment]:
+        """What to publish for a segment that has just been yielded, given the changes that any signal has reported."""
+        return [annotated(segment)]
 
     @property
     def starts(self) -> list[Moment]:

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 import shiftwatch
+from shiftwatch.core.models.attachment.diagnostics import degree_envelopes
+from shiftwatch.core.models.attachment.history import EdgeHistory
 from shiftwatch.core.models.attachment.network import Network
+from shiftwatch.core.models.attachment.simulate import DirectedPhase, simulate_directed
 from shiftwatch.core.models.mixture.components import COMPONENTS, MECHANISMS, Components
 from shiftwatch.core.models.mixture.totals import Totals
 from shiftwatch.core.models.mixture.weights import BLOCK
@@ -47,8 +50,30 @@ def test_contacts_are_bounded_and_an_active_account_keeps_its_own():
     sources, targets = 2 + np.arange(200_000).reshape(2, -1)
     sources[::1000], targets[::1000] = 0, 1
     chances, components = chances_of(sources, targets)
-    assert components.slots.nbytes < 5e6
+    assert components.slots.nbytes + components.rings.nbytes < 2e6
     assert (chances[1000::1000, -2] > 0.999).all()
+
+
+def test_contacts_are_the_latest_32_however_often_slots_and_rings_are_reused():
+    random = np.random.default_rng(0)
+    # Each passer-by sends two edges, and so takes a ring.
+    sources = 100 + np.arange(120_000) // 2
+    sources[::20] = 0
+    targets = random.integers(1, 50, 120_000)
+    chances, components = chances_of(sources, targets)
+    own = targets[::20]
+    weights = 1 / np.arange(32, 0, -1)
+    expected = (np.lib.stride_tricks.sliding_window_view(own[:-1], 32) == own[32:, None]) @ weights / weights.sum()
+    assert chances[::20, -2][32:] == pytest.approx(expected, abs=1e-4)
+    assert len(components.rings) < 25_000
+
+
+def test_the_degree_bands_of_hashtags_give_no_edge_to_a_sender():
+    senders = simulate_directed([DirectedPhase(20_000, alpha=0.3, beta=0.7)], seed=0)[0]
+    hashtags = 20_000 + simulate_directed([DirectedPhase(20_000, alpha=0, beta=0.9)], seed=1)[1]
+    fit = EdgeHistory(Network(True).add(senders, hashtags)[1]).fit(0, 20_000)
+    for band in degree_envelopes(senders, hashtags, [(20_000, fit)]).values():
+        assert band.observed[:4] == pytest.approx((band.low + band.high)[:4] / 2, rel=0.15)
 
 
 def test_thinned_totals_are_few_and_still_give_the_shares_of_old_ranges():

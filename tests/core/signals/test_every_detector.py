@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 
 from shiftwatch.core.results import Finding, Position
 from shiftwatch.core.signals.detector_set import MODEL_SPECS, detector_specs
+from shiftwatch.core.signals.model.detector import LatestChange
 from shiftwatch.core.signals.registry import SIGNAL_NAMES, signal_of, signals
-from shiftwatch.core.signals.segments.detector import LatestChange
 from shiftwatch.core.stream.moment import Moment
 from tests.support.commands import of_type
 from tests.support.monitor import shard, texts

@@ -1,4 +1,4 @@
-"""The signal `mechanism`: its alerts, their review, and the segments that they close."""
+"""The signal `mechanism`: its alerts, and the review at which any signal's changes close segments."""
 
 import numpy as np
 import pytest
@@ -48,7 +48,7 @@ def test_spam_is_told_once_and_closes_a_segment():
     assert (alert["kind"], alert["signals"]) == ("shift", ["mechanism"])
     assert alert["summary"].startswith("More edges go to random accounts: from ")
     assert alert["interval"][0] - 50 <= CHANGE <= alert["interval"][1] + 50 < alert["detected_index"] < CHANGE + 3000
-    assert alert["evidence"]["values"][-1] > alert["evidence"]["values"][0] + 0.1
+    assert np.mean(alert["evidence"]["values"][-8:]) > np.mean(alert["evidence"]["values"][:8]) + 0.15
     (closed,) = [segment for segment in of_type(records, "segment") if segment["closed"]]
     assert closed["end"] == alert["index"] == records[-1]["start"]
     assert records[-1]["mechanisms"]["uniform"]["value"] == pytest.approx(0.2 + 0.8 * 0.05, abs=0.02)
@@ -92,6 +92,32 @@ def test_the_senders_behind_it_are_named_unless_they_get_alerts_of_their_own():
     assert {driver["name"] for driver in alert["drivers"]} == {"0", "1"}
     assert "of the rise came from" in alert["summary"]
     assert not own(records_of(events))
+
+
+def test_a_lasting_change_that_is_no_news_still_closes_a_segment():
+    records = records_of(friends(50_000, spammers=2), signals="account,mechanism")
+    assert not own(records)
+    (closed,) = [segment for segment in of_type(records, "segment") if segment["closed"]]
+    assert closed["end"] == pytest.approx(CHANGE, abs=100)
+
+
+@pytest.mark.parametrize(("length", "is_warning"), [(60, False), (20_000, True)])
+def test_in_a_noisy_stream_a_change_of_a_few_edges_warns_only_once_it_has_lasted(length, is_warning):
+    random = np.random.default_rng(0)
+    sources, targets = random.integers(0, 1000, (2, 120_000))
+    is_new = random.random(120_000) < np.repeat(random.uniform(0.02, 0.1, 1200), 100)
+    is_new[100_000 : 100_000 + length] = True
+    sources[is_new] = 1000 + np.arange(is_new.sum())
+    records = records_of(edge_batch(sources, targets, random.exponential(2.0, 120_000)).events, signals="model")
+    first, *later = [own for own in records if own["type"] != "segment" and own["detected_index"] > 100_000]
+    assert first["severity"] == "info"
+    assert any(own["severity"] == "warning" for own in later) == is_warning
+
+
+def test_a_young_stream_has_shares_without_keeping_a_mixture():
+    state = feed(shard(), friends(count=4000))
+    assert published(state)[-1]["mechanisms"]["repeat"]["value"] > 0.1
+    assert not len(state.streams["default"].detectors.others["mechanism"].mixture.components.slots)
 
 
 def test_turning_the_signal_off_keeps_the_shares():

@@ -23,7 +23,7 @@ from shiftwatch.monitor.runtime.stream_summary import StreamSummary
 from shiftwatch.monitor.state.folder import Folder
 from shiftwatch.monitor.state.serialization import FORMAT, unpack
 from tests.support.commands import Monitor, lines, run, written
-from tests.support.monitor import batch_of, shard, table_batch
+from tests.support.monitor import batch_of, shard
 from tests.support.streams import eventful, feed
 
 LIST = Path(__file__).with_name("stored_keys.txt")
@@ -59,11 +59,6 @@ def test_a_whole_checkpoint(model):
     state.apply(batch_of([{"source": 1, "target": 2, "stream": "small", "id": "a"}]), dead_letters=False)
     for start in range(0, len(events), step := len(events) // 40):
         found |= keys(unpack(feed(state, events[start : start + step]).snapshot()()), f"snapshot of {model}")
-    if model == "directed":
-        # It ends while a change of mechanism awaits its review.
-        shifted = table_batch(**shiftwatch.simulate(model, 14_000, changes={10_000: "repeat_share=0.5"})).events
-        sample = keys(unpack(feed(shard(), shifted).snapshot()()), "snapshot of directed")
-        found |= {line for line in sample if ".mechanism." in line}
     check(f"snapshot of {model}", found)
 
 

@@ -1,28 +1,31 @@
 """The model detector: finds a change, and measures it again later. It may then move, or prove temporary or chance.
 
-The statistics are in a `Scan` for each model. Every step here happens at an event count that depends only on the
-events, so batching changes nothing.
+It also closes the segments, at any signal's changes. The statistics are in `EdgeScan`. Every step here happens at an
+event count that depends only on the events, so batching changes nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from math import sqrt
 from typing import Annotated
 
 import numpy as np
 
 from shiftwatch.core.episodes import peaks
-from shiftwatch.core.episodes.interface import Closable
 from shiftwatch.core.episodes.outputs import Alert, Evidence, Segment
 from shiftwatch.core.episodes.rarity import RarityScale
-from shiftwatch.core.episodes.readings import Change
+from shiftwatch.core.episodes.readings import TRIAL_EVENTS, Change
 from shiftwatch.core.native.arrays import Table
 from shiftwatch.core.results import Finding, Fit, Position
+from shiftwatch.core.search.review import Estimates, clear_cuts
+from shiftwatch.core.signals.model.edge_scan import EdgeScan
+from shiftwatch.core.signals.model.evidence import edge_evidence
 from shiftwatch.core.signals.segments.periodic import PeriodicSegments
-from shiftwatch.core.signals.segments.scan import Scan
 from shiftwatch.core.signals.signal import DEFAULT_MIN_EFFECT
 from shiftwatch.core.stream.event_buffer import NEVER, EventBuffer
 from shiftwatch.core.stream.moment import Moment
+from shiftwatch.core.units import NO_TIME
 
 _REVIEW_DELAYS = 3
 """A changepoint is reviewed after this multiple of its detection delay.
@@ -34,6 +37,8 @@ _MAX_REVISION_DELAYS = 6
 """After this multiple of its delay, a second alarm no longer revises a changepoint. Nobody could act on it."""
 _MIN_LLR_FRACTION = 0.7
 """A review takes a changepoint back if it finds no cut nearby, and under this fraction of its log-likelihood ratio."""
+_BORNE_OUT_RATIO = 3.0
+"""A change has lasted if its log-likelihood ratio has grown by this factor at its review. A burst's does not grow."""
 _MAX_DRIVERS = 5
 """The most drivers kept when two findings are merged."""
 _SEARCH_BUDGET_SHARE = 0.05
@@ -57,11 +62,11 @@ class LatestChange:
 class ModelChangeDetector(PeriodicSegments):
     """Detects changes in the parameters of the stream's model, and divides the stream into segments at them."""
 
-    scan: Scan
+    scan: EdgeScan
     peaks: Annotated[Table, peaks.PEAKS]
     latest: LatestChange | None
 
-    def __init__(self, buffer: EventBuffer, scan: Scan, scale: RarityScale, alerts_on: bool) -> None:
+    def __init__(self, buffer: EventBuffer, scan: EdgeScan, scale: RarityScale, alerts_on: bool) -> None:
         """If `alerts_on` is false it only publishes estimates, and the stream stays one segment."""
         super().__init__(buffer, scan.pace, Moment(0, 0), now=0)
         self.scan = scan
@@ -79,7 +84,7 @@ class ModelChangeDetector(PeriodicSegments):
     def due_time(self) -> int:
         return NEVER
 
-    def watch(self, start: int, end: int) -> Iterator[Change | Segment | Closable]:
+    def watch(self, start: int, end: int) -> Iterator[Change | Segment]:
         scan = self.scan
         peaks.drop_before(self.peaks, self.scale.start.index)
         if start == 0 < end or scan.now < start:
@@ -96,29 +101,46 @@ class ModelChangeDetector(PeriodicSegments):
             if finding and not self.alerts_on:
                 scan.adopt(finding.position)
             elif finding:
-                yield Closable(scan.now, finding.position.low - scan.pace.spike)
                 yield from self._raise(finding)
             if self.latest and scan.now == self._review_at:
                 yield from self._review(self.latest)
             if scan.now >= self._report_at:
-                yield Closable(scan.now, scan.now)
                 yield self.open_segment()
                 self.reported = max(super().due, self.latest.origin if self.latest else 0)
 
-    def close_at(self, cut: Position, before: int) -> Iterator[Segment]:
-        scan = self.scan
-        earliest = max(self.start.index + scan.pace.spike, self.buffer.oldest_index(scan.now))
-        if self._review_at != NEVER or not earliest <= cut.index < before:
-            return
-        previous = self.start
-        self.start = self._moment(cut.index)
-        self.latest = None
-        scan.keep_bounds(previous.index, cut.index)
-        yield Segment(previous, self.start, self._now(), fit=scan.fit(previous.index, cut.index), closed=True)
-        scan.adopt(cut)
+    def reviewed(
+        self, segment: Segment, changes: Sequence[Position], annotated: Callable[[Segment], Segment]
+    ) -> list[Segment]:
+        """Divides a segment at those of the changes that leave its parts with clearly different estimates."""
+
+        def part(start: Moment, end: Moment) -> Segment:
+            fit = self.scan.fit(start.index, end.index)
+            return annotated(Segment(start, end, segment.now, fit=fit, closed=True))
+
+        def sides(start: int, cut: int, end: int) -> tuple[Estimates, Estimates]:
+            before, after = (part(Moment(a, NO_TIME), Moment(b, NO_TIME)).fit for a, b in ((start, cut), (cut, end)))
+            return {**before.parameters, **before.mechanisms}, {**after.parameters, **after.mechanisms}
+
+        # The open segment's start may yet move.
+        is_settled = segment.closed or self._review_at == NEVER
+        buffered = [own for own in changes if is_settled and own.index >= self.buffer.oldest_index(self.scan.now)]
+        cuts = clear_cuts(buffered, segment.start.index, segment.end.index, TRIAL_EVENTS, sides)
+        if not cuts:
+            return [annotated(segment)]
+        starts = [segment.start, *(self._moment(cut.index) for cut in cuts)]
+        parts = [part(*ends) for ends in pairwise(starts)]
+        last = starts[-1]
+        if segment.closed and self.latest:
+            self.latest = replace(self.latest, previous=last)
+        else:
+            self.start = last
+            self.latest = None
+            self.scan.adopt(cuts[-1])
+        self.scan.keep_bounds(last.index, self.start.index)
+        return [*parts, annotated(replace(segment, start=last, fit=self.scan.fit(last.index, segment.end.index)))]
 
     def chart(self, alert: Alert) -> Evidence | None:
-        return self.scan.chart(alert)
+        return edge_evidence(alert, self.buffer)
 
     def annotate_segment(self, segment: Segment) -> Segment:
         return replace(segment, dispersions=self.scan.dispersions, evidence_ratio=self.scan.threshold_ratio)
@@ -157,17 +179,21 @@ class ModelChangeDetector(PeriodicSegments):
                 scan.adopt(finding.position)
                 yield from self._take_back(latest, finding.position.index)
                 return
+        time = self._moment(finding.position.index).time
+        untold = Change(now=scan.now, key=f"model {scan.now}", finding=finding, time=time)
         if not scan.is_news(finding):
             scan.adopt(finding.position)
+            yield untold
             return
         delay = scan.now - finding.position.index
         wait = min(max(_REVIEW_DELAYS * delay, scan.pace.spike), self.buffer.storage.capacity // 3)
-        # The size of the change is Cohen's w.
-        size = sqrt(2 * max(finding.evidence, 1.0) / max(delay, 1))
         lead = finding.lead
-        larger = peaks.record_peak(self.peaks[()], scan.now, scan.now, size, 0)
+        # In a noisy stream, so few edges are mostly a burst. They get no rarity unless the review bears them out.
+        is_brief = delay < scan.pace.shortest and max(scan.dispersions.values()) > 1
+        larger = 0 if is_brief else self._record_peak(finding, scan.now, scan.now)
         if larger >= self.scale.max_rank() and lead and lead.after > lead.before:
             scan.retract(self.start.index)
+            yield untold
             return
         self.latest = LatestChange(finding, scan.now, self.start, scan.now + wait)
         self.start = self._moment(finding.position.index)
@@ -189,7 +215,7 @@ class ModelChangeDetector(PeriodicSegments):
         nearest = min(near, key=lambda cut: abs(cut - old.index), default=old.index)
         start = max([start, *(cut for cut in cuts if cut < min(nearest, old.low))])
         end = min([scan.now, *(cut for cut in cuts if cut > max(nearest, latest.origin))])
-        finding = scan.review(latest.finding, latest.origin, start, max(first, start), end)
+        finding = scan.review(start, max(first, start), end)
         new = finding.position
         if not near and finding.evidence < _MIN_LLR_FRACTION * latest.finding.evidence:
             scan.retract(latest.previous.index)
@@ -197,6 +223,9 @@ class ModelChangeDetector(PeriodicSegments):
         elif new.index >= latest.origin:
             # Events after the alarm cannot have caused it.
             return
+        elif finding.evidence > _BORNE_OUT_RATIO * latest.finding.evidence and not self._period(latest):
+            self._record_peak(finding, latest.origin, end)
+            yield from self._revise(latest, finding)
         elif not new.low <= old.index <= new.high or 3 * (new.high - new.low) < 2 * (old.high - old.low):
             yield from self._revise(latest, finding)
 
@@ -235,14 +264,21 @@ class ModelChangeDetector(PeriodicSegments):
         if self.reported >= latest.origin:
             yield Segment(self.start, self.start, self._now(), fit=Fit(), closed=True)
 
+    def _record_peak(self, finding: Finding, origin: int, end: int) -> int:
+        """Records a change's size up to `end`, as Cohen's w. Returns the number of larger ones."""
+        size = sqrt(2 * max(finding.evidence, 1.0) / max(end - finding.position.index, 1))
+        return peaks.record_peak(self.peaks[()], origin, origin, size, 0)
+
+    def _period(self, latest: LatestChange) -> float:
+        return peaks.return_period(self.peaks[()], latest.origin, 0, DEFAULT_MIN_EFFECT)
+
     def _change(self, latest: LatestChange) -> Change:
-        period = peaks.return_period(self.peaks[()], latest.origin, 0, DEFAULT_MIN_EFFECT)
         return Change(
             now=self.scan.now,
             key=f"model {latest.origin}",
             finding=latest.finding,
             time=self.start.time,
-            period=period or 1 / peaks.MAX_PEAKS,
+            period=self._period(latest) or 1 / peaks.MAX_PEAKS,
         )
 
     def _moment(self, index: int) -> Moment:
