@@ -154,7 +154,7 @@ def count_by_first_appearance(ids: Ids, cut: int = 0) -> Table:
     """The rows of `ID_COUNTS` for the distinct ids, in order of first appearance."""
     slots = np.zeros(2 << len(ids).bit_length(), np.int32)
     counts = np.empty(len(ids), ID_COUNTS)
-    return counts[: _count_ids(np.require(ids, np.int32, "CW"), int(cut), slots, counts)]
+    return counts[: _count_ids(np.require(ids, np.int32, ["C", "W"]), int(cut), slots, counts)]
 
 
 @kernel
