@@ -15,7 +15,7 @@ from itertools import compress
 from shiftwatch.connectors.background import in_background
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.kafka.client import Topic
-from shiftwatch.connectors.kafka.reader import offset_key
+from shiftwatch.connectors.kafka.partitions import offset_key
 from shiftwatch.connectors.kafka.state import StateLog
 from shiftwatch.connectors.kafka.topic_limit import TopicLimit
 from shiftwatch.connectors.kafka.transaction import Message, Offsets, keyed_message

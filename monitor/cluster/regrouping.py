@@ -17,7 +17,7 @@ from contextlib import ExitStack, closing
 from shiftwatch.connectors import memory
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.kafka.keys import HASHES, hashes_fitting, partition_of
-from shiftwatch.connectors.kafka.reader import position_in
+from shiftwatch.connectors.kafka.partitions import position_in
 from shiftwatch.connectors.wire.records import parse_head
 from shiftwatch.monitor.cluster.layout import Division, Layout
 from shiftwatch.monitor.cluster.partition_task import PartitionTask

@@ -21,7 +21,9 @@ from shiftwatch.connectors.errors import RunError
 from shiftwatch.connectors.kafka import state, view_topic
 from shiftwatch.connectors.kafka.client import DENIED, OUTPUT_SETTINGS, KafkaError, Topic
 from shiftwatch.connectors.kafka.group import Membership
-from shiftwatch.connectors.kafka.reader import Reader, position_in
+from shiftwatch.connectors.kafka.partitions import Partitions, position_in
+from shiftwatch.connectors.kafka.reader import Reader
+from shiftwatch.connectors.kafka.sampling import keyed_by_stream
 from shiftwatch.connectors.kafka.transaction import PlainWriter, committed
 from shiftwatch.connectors.sinks.route import Route
 from shiftwatch.connectors.wire.batch import Batch
@@ -173,8 +175,8 @@ class Worker:
                 if layout := self._fit_layout(admin, reader):
                     reader.is_awaited = True
                     batches: dict[int, Batch] = ahead.result() if ahead else {}
-                    service.lags = dict(reader.lags)
-                    self._check_progress(reader, moved=any(batch.position for batch in batches.values()))
+                    service.lags = dict(reader.partitions.lags)
+                    self._check_progress(reader.partitions, moved=any(batch.position for batch in batches.values()))
                     if self._sync_tasks(layout, membership, admin, reader):
                         batches = {}
                     reader.is_awaited = False
@@ -200,10 +202,10 @@ class Worker:
             self._split_warnings += split
         return applied.urgent
 
-    def _check_progress(self, reader: Reader, moved: bool) -> None:
-        if reader.stall:
-            self.stall = reader.stall
-        elif moved or (reader.lags and not any(reader.lags.values())) or not self.tasks:
+    def _check_progress(self, partitions: Partitions, moved: bool) -> None:
+        if partitions.stall:
+            self.stall = partitions.stall
+        elif moved or (partitions.lags and not any(partitions.lags.values())) or not self.tasks:
             self.stall = None
 
     def _idle_reason(self, membership: Membership, reader: Reader) -> str | None:
@@ -284,7 +286,7 @@ class Worker:
         """The layout of a new group."""
         partitions, shape = self.described[0], self.settings.topic_shape
         if not shape and partitions > 1:
-            if (keyed := reader.keyed_by_stream(partitions)) is None:
+            if (keyed := keyed_by_stream(reader, partitions)) is None:
                 return None
             how = "keyed by stream, so workers share it" if keyed else "not keyed by stream, so one worker merges it"
             log.info(f"The topic {self.topic.name} is {how}.")

@@ -68,7 +68,7 @@ def _sampled(
         raise InputError("only files can be read together")
     if addresses[0].startswith("kafka://"):
         from shiftwatch.connectors.kafka.client import Topic
-        from shiftwatch.connectors.kafka.reader import sample_chunks
+        from shiftwatch.connectors.kafka.sampling import sample_chunks
 
         topic = Topic.parse(addresses[0], wiring.kafka_options(settings))
         name = topic.name

@@ -15,6 +15,7 @@ from benchmarks.harness.proxy import Proxy
 from shiftwatch.connectors.kafka import state
 from shiftwatch.connectors.kafka.client import OUTPUT_SETTINGS, Topic
 from shiftwatch.connectors.kafka.group import Membership
+from shiftwatch.connectors.kafka.partitions import newest_key, offset_key
 from shiftwatch.connectors.kafka.progress import STALL_SECONDS, StallDetector
 from shiftwatch.connectors.kafka.reader import Reader
 from shiftwatch.connectors.wire.events import Reading
@@ -60,15 +61,15 @@ def test_a_partition_is_stalled_only_while_it_has_records_and_does_not_move():
 
 @pytest.mark.parametrize("read", [Reader.keyed, Reader.merged])
 def test_after_a_stall_a_reader_connects_again_and_keeps_what_it_had_read(read, broker, topic, monkeypatch):
-    for module in ("progress", "reader"):
+    for module in ("progress", "partitions"):
         monkeypatch.setattr(f"shiftwatch.connectors.kafka.{module}.STALL_SECONDS", 1)
-    monkeypatch.setattr("shiftwatch.connectors.kafka.reader.TICK_SECONDS", 0.2)
+    monkeypatch.setattr("shiftwatch.connectors.kafka.partitions.TICK_SECONDS", 0.2)
     topics.create(broker, topic, 2)
     keyed = [{"value": line, "key": b"s", "partition": k % 2} for k, line in enumerate(lines(stream="s")[:100])]
     topics.produce(broker, topic, keyed)
     with closing(Reader(Topic.parse(broker.url(topic), {}), Reading())) as reader:
-        reader.assign({0: 0, 1: 0})
-        stuck, places, stalls = reader.consumer, [], set()
+        reader.resume({}, [0, 1])
+        stuck, places, stalls = reader.partitions.consumer, [], set()
         # Partition 1 is never fetched, and the consumer does not say why.
         stuck.pause(TopicPartition(topic, 1))
         monkeypatch.setattr(stuck, "paused", set)
@@ -81,8 +82,8 @@ def test_after_a_stall_a_reader_connects_again_and_keeps_what_it_had_read(read, 
                 if batch.position
                 for place in batch.events["place"].to_pylist()
             )
-            stalls.add(reader.stall)
-            return len(places) >= 100 and not reader.stall
+            stalls.add(reader.partitions.stall)
+            return len(places) >= 100 and not reader.partitions.stall
 
         wait_for(has_all, "the records")
         topics.produce(broker, topic, keyed[:2])
@@ -99,7 +100,7 @@ def test_a_log_that_was_cut_back_is_taken_up_at_its_first_new_record(broker, top
     )
     with closing(Reader(Topic.parse(broker.url(topic), {}), Reading())) as reader:
         # As if 120 had been read, of which the first 90 are still there.
-        reader.assign({0: 120}, {0: 17 * 10**11 + 89})
+        reader.resume({offset_key(0): 120, newest_key(0): 17 * 10**11 + 89}, [0])
         batch = wait_for(reader.merged, "the new records")[0]
     assert (batch.events["place"].to_pylist(), batch.gaps) == (list(range(90, 100)), 1)
 

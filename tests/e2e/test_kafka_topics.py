@@ -244,6 +244,6 @@ def test_a_log_that_was_cut_and_grew_past_the_offset_is_noticed(broker, topic):
         next_batch(reader)
         delete(broker, stalled)
         filled(stalled, lines()[:90] + lines()[500:530], 90)
-        reader._reconnect()
+        reader.partitions._reconnect()
         cut = next_batch(reader)
     assert (cut.events["place"].to_pylist(), cut.gaps) == (list(range(90, 120)), 1)

@@ -9,6 +9,7 @@ from benchmarks.harness.processes import wait_for
 from shiftwatch.connectors.kafka import transaction
 from shiftwatch.connectors.kafka.client import KafkaError, Topic
 from shiftwatch.connectors.kafka.group import Membership
+from shiftwatch.connectors.kafka.partitions import offset_key
 from shiftwatch.connectors.kafka.reader import Reader
 from shiftwatch.connectors.kafka.transaction import Writer
 from shiftwatch.connectors.wire.events import Reading
@@ -29,11 +30,11 @@ def test_a_partition_with_nothing_new_does_not_hold_up_the_merge_after_a_takeove
     topics.create(broker, topic, 2)
     topics.produce(broker, topic, [{"value": line, "partition": k % 2} for k, line in enumerate(lines()[:20])])
     with closing(Reader(Topic.parse(broker.url(topic), {}), Reading())) as reader:
-        reader.assign({0: None, 1: None})
+        reader.resume({}, [0, 1])
         assert merged_events(reader, 20) == 20
-        reader.assign({0: 10, 1: 7})
+        reader.resume({offset_key(0): 10, offset_key(1): 7}, [0, 1])
         assert merged_events(reader, 3) == 3
-        assert reader.lags == {0: 0, 1: 0}
+        assert reader.partitions.lags == {0: 0, 1: 0}
 
 
 @pytest.mark.parametrize("partitions", [1, 2])
@@ -48,7 +49,7 @@ def test_records_that_are_huge_together_are_each_read_once_in_bounded_batches(br
     sizes = []
     rejects = []
     with closing(Reader(Topic.parse(broker.url(topic), {}), Reading())) as reader:
-        reader.assign(dict.fromkeys(range(partitions)))
+        reader.resume({}, range(partitions))
         deadline = time.monotonic() + 60
         while (len(rejects) < 30 or sum(sizes) < 3_000_000) and time.monotonic() < deadline:
             for batch in reader.merged().values():
@@ -71,9 +72,9 @@ def test_a_partition_that_ends_in_an_aborted_transaction_does_not_hold_up_the_me
             end()
     topics.produce(broker, topic, [{"value": line, "partition": 2} for line in lines()[2:10]])
     with closing(Reader(address, Reading())) as reader:
-        reader.assign(dict.fromkeys(range(3)))
+        reader.resume({}, range(3))
         assert merged_events(reader, 9) == 9
-        reader.assign({0: 1, 1: 0, 2: 5})
+        reader.resume({offset_key(0): 1, offset_key(2): 5}, range(3))
         assert merged_events(reader, 3) == 3
 
 
