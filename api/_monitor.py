@@ -28,6 +28,7 @@ from shiftwatch.core.search.methods import check_reviewer
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import DAY
 from shiftwatch.monitor.desk.desk import Desk
+from shiftwatch.monitor.engine.admission import spare_names
 from shiftwatch.monitor.engine.lookout import Lookout
 from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.offline.load import start_edges
@@ -317,7 +318,7 @@ class Monitor:
             self._flush()
             self._kind = shape.kind
         if shape.stream not in self._due:
-            room = self._shard.router.spare_names([shape.stream], shape.kind, reserved=len(self._due))
+            room = spare_names(self._shard.router, [shape.stream], shape.kind, reserved=len(self._due))
             if room < names:
                 return False
             self._room = min(self._room, room) if self._due else room

@@ -1,54 +1,36 @@
-"""Routes a shard's events to its streams, and creates, promotes and forgets those streams."""
+"""Routes a shard's events and ticks to its streams."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import groupby
 
 import numpy as np
 import pyarrow as pa
 
-from shiftwatch.connectors.wire.batch import (
-    IngestResult,
-    by_stream,
-    count_names,
-    is_bare_deletion,
-    kind_codes,
-    numbers,
-    text_buffers,
-)
+from shiftwatch.connectors.wire.batch import IngestResult, by_stream, is_bare_deletion, numbers, text_buffers
 from shiftwatch.connectors.wire.records import Line
-from shiftwatch.connectors.wire.zones import zone_table
-from shiftwatch.core.episodes.outputs import Segment
-from shiftwatch.core.event_kind import EDGES, KINDS, RACES, EventKind, kind_of
+from shiftwatch.core.event_kind import EDGES, KINDS, kind_of
 from shiftwatch.core.eviction import Eviction
-from shiftwatch.core.native.arrays import Flags, Ids, Ints, State
+from shiftwatch.core.native.arrays import Flags, Ids, Ints
 from shiftwatch.core.native.name_table import UNKNOWN
-from shiftwatch.core.native.state import Stateful
 from shiftwatch.core.signals.detector_set import MODEL_SPECS
 from shiftwatch.core.stream.event_buffer import NEVER
 from shiftwatch.core.stream.moment import Moment
-from shiftwatch.core.stream.stream_table import DONE, MATCH_HELD, RESTARTS, HoldingRules, StreamTable
-from shiftwatch.core.stream.timing.watermark import Watermark
+from shiftwatch.core.stream.stream_table import DONE, MATCH_HELD, RESTARTS, HoldingRules
 from shiftwatch.core.tick import Tick
 from shiftwatch.core.units import NO_TIME
 from shiftwatch.monitor.desk.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine import room, small_streams
-from shiftwatch.monitor.engine.active_streams import ActiveStreams, PackedStream
+from shiftwatch.monitor.engine.active_streams import PackedStream
 from shiftwatch.monitor.engine.intake import too_many_streams
 from shiftwatch.monitor.engine.options import expiry_span
-from shiftwatch.monitor.engine.stream import NO_LIMIT, Stream
+from shiftwatch.monitor.engine.stream import NO_LIMIT
 from shiftwatch.monitor.engine.stream_expiry import MIN_STREAMS, StreamExpiry, idlest_streams, rows_with_room
-from shiftwatch.monitor.engine.ticks import SourceStatus
+from shiftwatch.monitor.engine.stream_set import Forecasts, StreamSet
 from shiftwatch.monitor.records.record_builder import DetectorOutput
 from shiftwatch.monitor.records.warning_quota import MAX_FEW_STREAMS, ManyStreams, WarningQuota
 from shiftwatch.monitor.settings.options import MonitorSettings
-
-_MAX_STREAMS_CLOSED_AT_ONCE = 5000
-"""Streams closed in one step at the end of the input, which bounds the records held in memory."""
-_Forecasts = list[Forecast | RaceForecast]
 
 
 @dataclass
@@ -65,12 +47,9 @@ class Routed:
     """The numbers of "streams" and of "names" that were forgotten to stay within a limit."""
 
 
-class Router(Stateful):
-    """The streams of one shard. Each has a row in the stream table, and an active one also has a `Stream`."""
+class Router(StreamSet):
+    """Gives each event to its stream, and keeps the streams within their limits."""
 
-    table: StreamTable
-    watermark: Watermark
-    source: SourceStatus
     quota: WarningQuota
     has_events: bool
     """Whether any event was ever accepted, even if its stream has since been forgotten."""
@@ -78,53 +57,12 @@ class Router(Stateful):
     """The number of events that have been routed."""
 
     def __init__(self, settings: MonitorSettings, start_from: Mapping[str, pa.RecordBatch]) -> None:
-        """`start_from` holds, by stream, the edges of --start-from."""
-        self.settings, self.start_from = settings, start_from
-        self.table = StreamTable()
-        self.active = ActiveStreams(settings)
-        self.events = 0
-        self.stream_visits = 0
-        """How often a stream has been given events or a tick. A replay takes time in proportion."""
-        self.watermark, self.source = Watermark(EDGES, zone_table(settings.timezone)), SourceStatus()
-        self.expiry = StreamExpiry(span) if (span := expiry_span(settings)) else None
+        super().__init__(settings, start_from)
+        span = expiry_span(settings)
+        self.expiry = StreamExpiry(span) if span else None
         self.quota = WarningQuota()
-        self.started_from = False
-        """Whether a stream has loaded its --start-from edges since the shard last cleared this flag."""
+        self.events = 0
         self.has_events = False
-
-    @property
-    def name_count(self) -> int:
-        """The number of accounts or teams, summed over the streams."""
-        count = sum(stream.outline.names for stream in list(self.active.all.values()))
-        if len(small := np.flatnonzero(self.table.rows["held"])):
-            starts = np.cumsum(counts := self.table.streams["held"][small], dtype=np.int64) - counts
-            count += int((np.maximum.reduceat(self.table.parties(small).max(axis=1), starts) + 1).sum())
-        return count
-
-    @property
-    def size(self) -> int:
-        """A rough count of the bytes that the streams take."""
-        return self.table.size + self.active.size
-
-    @property
-    def failures(self) -> list[dict[str, str]]:
-        """The detectors that have failed since the streams were loaded."""
-        return [
-            {"stream": stream.name, "detector": detector, "error": error}
-            for stream in list(self.active.unpacked.values())
-            for detector, error in stream.detectors.failures.items()
-        ]
-
-    def numbers_of(self, names: list[str]) -> Ids:
-        """Returns each stream's row in the stream table, or UNKNOWN."""
-        return self.table.numbers(text_buffers(pa.array(names, pa.string())), 0)
-
-    def stream(self, name: str) -> Stream | None:
-        """Returns the stream of this name, if any. For a small or packed stream, the result is a temporary copy."""
-        if name in self.active:
-            return self.active.readable(name)
-        number = self.table.number_of(name)
-        return None if number == UNKNOWN else small_streams.as_stream(self.table, number, self.settings)
 
     def add(self, events: pa.RecordBatch, forecasts: bool = False) -> Routed:
         """Routes a batch. The output is in the order of the events that prompted it, across all streams."""
@@ -152,49 +90,12 @@ class Router(Stateful):
         self.has_events |= any(receipt.accepted for receipt in routed.receipts)
         return routed
 
-    def is_sure_to_accept(self, events: pa.RecordBatch) -> bool:
-        """Whether these events are too far from every limit for any to be rejected. Only adding them can tell more."""
-        kinds = np.unique(kind_codes(events))
-        if len(kinds) != 1:
-            return not len(events)
-        streams = events["stream"].dictionary.to_pylist()
-        spare = self.spare_names(streams, KINDS[kinds[0]])
-        if kinds[0] != RACES.code and count_names(events) <= spare:
-            return True
-        for name, _, own in by_stream(events):
-            if name in self.active:
-                stream = self.active.use(name)
-            else:
-                stream = Stream(name, self.settings.model_for(kinds[0]), self.settings)
-            if spare < stream.intake.count_new(own) or (stream.races and stream.races.trial().sort(own).rejects):
-                return False
-        return True
-
-    def spare_names(self, streams: list[str], kind: EventKind, reserved: int = 0) -> int:
-        """The new names that each of these streams is sure to have room for, or -1 if it may refuse this kind of event.
-
-        `reserved` other new streams must fit too.
-        """
-        known = [number for number in map(self.table.number_of, streams) if number != UNKNOWN]
-        new = len(streams) - len(known)
-        if new and self.table.names.remembered + reserved + new > self.settings.max_streams:
-            return -1
-        if kind_of(self.settings.model_for(kind.code)) is not kind:
-            return -1
-        if not self.settings.model and set(self.table.streams["kind"][known].tolist()) - {kind.code}:
-            return -1
-        names = [self.active.all[name].outline.names for name in streams if name in self.active]
-        if len(names) < len(streams):
-            starting = max((len(self.start_from.get(name, ())) for name in streams), default=0)
-            names.append(2 * (int(self.table.streams["held"][known].max(initial=0)) + starting))
-        return self.settings.name_limit(kind) - max(names)
-
     def believed_times(self, events: pa.RecordBatch, fronts: Ints | int) -> Ints:
         """The time by which to judge idleness at each event. On a live source, a timestamp cannot outrun the clock."""
         clock = NEVER if self.source.ticked == NO_TIME else self.source.ticked
         return np.maximum(fronts, np.minimum(numbers(events, "time"), clock))
 
-    def tick(self, tick: Tick, forecasts: _Forecasts) -> list[DetectorOutput | Line] | None:
+    def tick(self, tick: Tick, forecasts: Forecasts) -> list[DetectorOutput | Line] | None:
         """Applies a tick to the streams, and returns their output. Returns None if the tick changed nothing.
 
         The forecasts of the races that it closes are added to `forecasts`.
@@ -215,19 +116,6 @@ class Router(Stateful):
         # The stream that reports the source's silence stays, or its alert would end.
         kept = self.numbers_of([self.source.reporter] if self.source.reporter else [])
         return [*output, *self._forget(np.setdiff1d(idle, kept))]
-
-    def erase(self, accounts: list[str]) -> bool:
-        """Erases the names of deleted accounts from every stream, so that no later record has them.
-
-        Returns whether any stream had one.
-        """
-        for number in np.flatnonzero(self.table.rows["held"]).tolist():
-            if small_streams.as_stream(self.table, number, self.settings).erase(accounts):
-                self._promote(number)
-        had_any = [self.active.use(name).erase(accounts) for name in list(self.active.all)]
-        if any(had_any):
-            self.table = self.table.compacted()
-        return any(had_any)
 
     def evict(self, eviction: Eviction) -> Routed:
         """Forgets the streams and the names that have been idle longest."""
@@ -257,15 +145,6 @@ class Router(Stateful):
         restart = NEVER if row["latest"] == NO_TIME else int(row["latest"]) + self.expiry.span
         return Moment(due.index, min(due.time, restart, self.expiry.due_time(self.table, self.watermark.front)))
 
-    def closing(self, forecasts: _Forecasts) -> Iterator[list[DetectorOutput | Line]]:
-        """Yields every stream's open segment, in groups of streams. The streams are not changed.
-
-        An open race is rated on a copy of its stream, and its forecast is added to `forecasts`.
-        """
-        known = np.flatnonzero(~self.table.names.gone)
-        for start in range(0, len(known), _MAX_STREAMS_CLOSED_AT_ONCE):
-            yield list(self._close_streams(known[start : start + _MAX_STREAMS_CLOSED_AT_ONCE], forecasts))
-
     def with_settings(self, settings: MonitorSettings) -> "Router":
         """Returns a router with the same streams and other settings. Events that were accepted stay accepted."""
         router, rows = Router(settings, self.start_from), self.table.rows
@@ -279,10 +158,6 @@ class Router(Stateful):
                 unpacked = stream.unpacked(settings)
                 router.active.put(unpacked if stream.outline.open_incidents else PackedStream.of(unpacked))
         return router
-
-    def names(self) -> list[str]:
-        """The names of all the streams."""
-        return small_streams.names_of(self.table, np.flatnonzero(~self.table.names.gone))
 
     def take(self, other: "Router", names: list[str]) -> list[DetectorOutput | Line]:
         """Takes these streams from another router, which must not be used again for them.
@@ -308,16 +183,6 @@ class Router(Stateful):
         self.quota.take(other.quota)
         self.has_events |= other.has_events
         return output
-
-    def save(self, whole: bool = True) -> State:
-        """Unless it must be `whole`, the state leaves out the packed streams that the journal has already."""
-        return super().save() | {"active": self.active.save(whole)}
-
-    def load(self, state: State, earlier: Mapping[str, PackedStream] | None = None) -> None:
-        """Each active stream is made anew, with this router's settings. `earlier` has those that `save` left out."""
-        super().load(state)
-        self.active = ActiveStreams(self.settings)
-        self.active.load(state["active"], earlier or {})
 
     @property
     def _max_held(self) -> tuple[int, ...]:
@@ -363,7 +228,7 @@ class Router(Stateful):
             elif stop_reason != DONE:
                 number = int(streams[at])
                 fed = feed(at) if table.streams[number]["active"] else fed
-                output = self._restart(number) if stop_reason == RESTARTS else self._promote(number, routed)
+                output = self._restart(number) if stop_reason == RESTARTS else self._promote(number, routed.receipts)
                 routed.output += ((rows[at], item) for item in output)
         feed(len(events))
         routed.receipts.append(IngestResult(int(held.sum())))
@@ -409,12 +274,6 @@ class Router(Stateful):
         kind = kind_of(model).code if model else -1
         return HoldingRules(self._max_held, kind, model == "tree", span, routed.forecasts is not None)
 
-    def _use(self, name: str) -> tuple[Stream, list[DetectorOutput]]:
-        """Returns an active stream, brought up to the last tick, and any output of that."""
-        stream = self.active.use(name)
-        self.stream_visits += 1
-        return stream, self.source.catch_up(stream, self.watermark)
-
     def _feed(self, name: str, events: pa.RecordBatch, rows: Ints, routed: Routed) -> None:
         stream, output = self._use(name)
         self.active.note_events(name)
@@ -428,84 +287,6 @@ class Router(Stateful):
             if routed.forecasts is not None:
                 forecasts = stream.latest_forecasts(len(added.rows), added.races)
                 routed.forecasts += zip(own[added.rows].tolist(), forecasts, strict=False)
-
-    def _promote(self, number: int, routed: Routed | None = None) -> list[DetectorOutput]:
-        """Makes a stream active and feeds it the events that the table held. Those are already counted as accepted."""
-        name, events = self.table.names[number], small_streams.held_events(self.table, number)
-        if name not in self.active:
-            stream = Stream(name, small_streams.model_of(self.table, number, self.settings), self.settings)
-            stream.ticked = self.source.ticked
-            self.active.put(stream)
-            if routed and name in self.start_from and not len(events):
-                routed.receipts.append(stream.start_from(self.start_from[name], self.settings.max_nodes))
-                self.started_from = True
-        self.table.promote(number)
-        stream, output = self._use(name)
-        return output + [item for added in stream.add(events, NO_LIMIT) for _, item in added.output]
-
-    def _promote_largest(self) -> None:
-        """Makes the largest small stream active, if there is one. Its events are too few to give any output."""
-        if (held := self.table.rows["held"]).any():
-            self._promote(int(held.argmax()))
-
-    def _restart(self, number: int) -> list[DetectorOutput]:
-        """Closes a stream that has returned after more than --forget-after, and starts it afresh."""
-        stream, output = self._earlier_part(number)
-        self.active.remove(stream.name)
-        self.table.restart(number)
-        return output + stream.final_output()
-
-    def _earlier_part(self, number: int) -> tuple[Stream, list[DetectorOutput]]:
-        """Returns a stream to be forgotten, without any events that are ahead, and its output on the last tick."""
-        if (name := self.table.names[number]) in self.active:
-            stream = self.active.readable(name)
-            return stream, self.source.catch_up(stream, self.watermark)
-        ahead = int(self.table.streams[number]["ahead"])
-        return small_streams.as_stream(self.table, number, self.settings, slice(-ahead or None)), []
-
-    def _forget(self, idle: Ints) -> list[DetectorOutput | Line]:
-        """Closes and removes these streams."""
-        if not len(idle):
-            return []
-        output = list(self._close_streams(idle, None))
-        for name in small_streams.names_of(self.table, idle):
-            self.active.remove(name)
-        self.table.forget(idle)
-        self.table = self.table.compacted()
-        return output
-
-    def _close_streams(self, streams: Ints, forecasts: _Forecasts | None) -> Iterator[DetectorOutput | Line]:
-        """Yields the closing output of these streams. Without `forecasts`, they are being forgotten.
-
-        Small streams are closed in bulk where possible.
-        """
-        rows = self.table.streams[streams]
-        plain = ~rows["active"] & (rows["ahead"] == 0)
-        for is_plain, group in groupby(zip(streams.tolist(), plain.tolist(), strict=True), key=lambda pair: pair[1]):
-            own = [number for number, _ in group]
-            if is_plain:
-                yield from small_streams.closing(self.table, np.array(own), self.settings)
-                continue
-            for number in own:
-                # A segment's record is built at once, so that a stream that was packed need not stay in memory.
-                for builder, item in self._close_stream(number, forecasts):
-                    yield builder.segment(item) if isinstance(item, Segment) else (builder, item)
-
-    def _close_stream(self, number: int, forecasts: _Forecasts | None) -> list[DetectorOutput]:
-        """Returns one stream's closing output.
-
-        Held events that are more than --forget-after ahead have not been shown to be strays. They are therefore closed
-        separately, as a stream that began again.
-        """
-        as_stream = partial(small_streams.as_stream, self.table, number, self.settings)
-        if (ahead := int(self.table.streams[number]["ahead"])) or forecasts is None:
-            stream, output = self._earlier_part(number)
-            return output + stream.final_output() + (as_stream(slice(-ahead, None)).closing() if ahead else [])
-        name = self.table.names[number]
-        stream = (self.active.readable(name) if name in self.active else as_stream()).copy_if_open()
-        output, made = stream.close_race()
-        forecasts += made
-        return output + stream.closing()
 
     def _last_forecast(self, number: int) -> list[Forecast | RaceForecast]:
         """Returns the forecast for the last match that the table holds for this stream."""

@@ -23,6 +23,7 @@ from shiftwatch.core.deletion import Deletion
 from shiftwatch.core.eviction import Eviction
 from shiftwatch.monitor.desk.forecaster import Forecast, RaceForecast
 from shiftwatch.monitor.engine.active_streams import PackedStream, packed_in
+from shiftwatch.monitor.engine.admission import is_sure_to_accept
 from shiftwatch.monitor.engine.reconcile import reconcile, resume_segments
 from shiftwatch.monitor.engine.router import Routed, Router
 from shiftwatch.monitor.engine.stream import Stream
@@ -143,7 +144,7 @@ class Shard:
     def apply_all_or_none(self, batch: Batch) -> Applied:
         """Like `apply`, but if any event is rejected, the shard is left as it was."""
         router = self.router
-        if not router.is_sure_to_accept(batch.events):
+        if not is_sure_to_accept(router, batch.events):
             router = Router(self.settings, router.start_from)
             router.load(unpack(pack(self.router.save())))
         routed = router.add(batch.events)
