@@ -64,7 +64,7 @@ A race has a row for each starter. `first` is the competitor, `second` its team 
 `origin` and `place` locate the event in the input, as in "results.csv line" and 14. `item` numbers the events that
 share a place, from 1.
 """
-_DEFAULTS = {
+_DEFAULTS: dict[str, np.generic] = {
     "outcome": np.int8(NO_OUTCOME),
     "home": np.int8(0),
     "margin": np.float32("nan"),

@@ -37,19 +37,13 @@ _FIND_NOTICE_SQL = "SELECT number, opens, published FROM records WHERE id = ?"
 _FIND_WARNING_SQL = (
     "SELECT 1 FROM records WHERE (id = ?1 OR revises = ?1) AND json_extract(line, '$.severity') = 'warning'"
 )
-_DELETE_LONE_EVENTS_SQL = "DELETE FROM events WHERE NOT EXISTS (SELECT 1 FROM records WHERE id = alert)"
-_SIZE_SQL = "length(CAST(line AS BLOB))"
+SIZE_SQL = "length(CAST(line AS BLOB))"
 """A record is ASCII, so its bytes need not be counted as characters."""
-_SIZE_WITH_EVENTS_SQL = f"{_SIZE_SQL} + (SELECT total(length(part)) FROM events WHERE alert = id)"
 _INTO_RECORDS_SQL = "INTO records VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
 _MAX_READ_BYTES = 2**22
 """A read for a sink stops after the record that takes it past this size."""
 _MAX_ALERTS_PER_QUERY = 2000
 """Alerts that a search scans while it holds the lock, so that a long search does not delay delivery."""
-_PRUNED_SHARE = 0.9
-"""A store that is over its limit in bytes is cut down to this share of it, so that it is not pruned again at once."""
-_MIN_EVENTS_SHARE = 0.05
-"""The newest events behind alerts may keep this share of that limit, however many alerts there are."""
 _MAX_WAL_BYTES = 2**23
 """The size to which SQLite cuts its write-ahead log back, after a large transaction."""
 _TABLES = f"""
@@ -114,14 +108,14 @@ class RecordStore:
             self._db.executescript(_TABLES + notification_policy.TABLES)
             with self._db:
                 migrate_history(self._db, found)
-        self._execute("INSERT INTO identity SELECT ? WHERE NOT EXISTS (SELECT 1 FROM identity)", secrets.token_hex(8))
-        self.identity: str = self._execute("SELECT name FROM identity")[0][0]
-        self.last: int = self._execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence")[0][0]
+        self.execute("INSERT INTO identity SELECT ? WHERE NOT EXISTS (SELECT 1 FROM identity)", secrets.token_hex(8))
+        self.identity: str = self.execute("SELECT name FROM identity")[0][0]
+        self.last: int = self.execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence")[0][0]
 
     def mark_current(self) -> None:
         """Marks the store with the current format, so older versions refuse it. Merely opening a store does not."""
-        self._execute(f"PRAGMA user_version = {FORMAT}")
-        if not self._execute("PRAGMA auto_vacuum")[0][0]:
+        self.execute(f"PRAGMA user_version = {FORMAT}")
+        if not self.execute("PRAGMA auto_vacuum")[0][0]:
             # Only a rebuild turns it on in an existing file. That needs free space, so it may have to wait for a start.
             with self._guard(), suppress(sqlite3.OperationalError):
                 self._db.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")
@@ -175,7 +169,7 @@ class RecordStore:
         return numbers
 
     def number_of(self, identifier: str) -> int | None:
-        return next((row[0] for row in self._execute("SELECT number FROM records WHERE id = ?", identifier)), None)
+        return next((row[0] for row in self.execute("SELECT number FROM records WHERE id = ?", identifier)), None)
 
     def mirror(self, entries: Sequence[Entry], replacing: bool) -> None:
         """Copies in records that are already numbered. This is for a store that pages read and no sink follows."""
@@ -189,7 +183,7 @@ class RecordStore:
     @property
     def size(self) -> int:
         """The bytes that the store takes, less those of the records that wait, which have a limit of their own."""
-        ((used,),) = self._execute(
+        ((used,),) = self.execute(
             "SELECT (page_count - freelist_count) * page_size"
             " FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
         )
@@ -200,38 +194,13 @@ class RecordStore:
         """At least the bytes of the records that wait for any sink."""
         return sum(max((q.size for q in self._queues if q.channel == name), default=0) for name in _CHANNELS)
 
-    def prune(self, keep: int, max_bytes: int) -> int:
-        """Deletes old records that no sink waits for. Returns how many alerts and closed segments are left.
-
-        The newest `keep` of those are kept, and separately the newest `keep` others, so routine records displace none.
-        Likewise, over `max_bytes` the others go first, and then the events behind the older alerts.
-        """
-        self.erase_dead_letters()
-        oldest = "SELECT number FROM records WHERE lasting = ?1 ORDER BY number DESC LIMIT 1 OFFSET ?2"
-        for lasting in (0, 1):
-            self._execute(
-                f"DELETE FROM records WHERE lasting = ?1 AND number <= ({oldest}) AND NOT ({self._awaited_sql()})",
-                lasting,
-                keep,
-            )
-        self._execute(_DELETE_LONE_EVENTS_SQL)
-        if self.size > max_bytes:
-            for lasting in (0, 1):
-                if lasting:
-                    self._delete_oldest_events(self.size - _PRUNED_SHARE * max_bytes, _MIN_EVENTS_SHARE * max_bytes)
-                # A row takes more room than its text, so half of the excess goes at a time.
-                while self._delete_oldest(lasting, (self.size - _PRUNED_SHARE * max_bytes) / 2):
-                    self._execute(_DELETE_LONE_EVENTS_SQL)
-        self._execute("DELETE FROM notices WHERE id NOT IN (SELECT id FROM records)")
-        return int(self._execute("SELECT count(*) FROM records WHERE lasting = 1")[0][0])
-
     def erase_dead_letters(self) -> None:
         """Removes the dead letters that no sink waits for, from the file and from its write-ahead log."""
-        query = f"DELETE FROM records WHERE type = 'reject' AND NOT ({self._awaited_sql()})"
+        query = f"DELETE FROM records WHERE type = 'reject' AND NOT ({self.awaited_sql()})"
         with self.transaction() as database:
             erased = database.execute(query).rowcount
         if erased:
-            self._execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            self.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def follow(self, channel: Channel, cursor: int) -> Queue:
         """Returns the queue of a sink that has had the records up to `cursor`. Its records are never deleted."""
@@ -251,7 +220,7 @@ class RecordStore:
 
         `oldest` is the earliest clock time of publication.
         """
-        query = f"SELECT number, {_SIZE_SQL}, published FROM records WHERE number > ? AND {_CHANNELS[queue.channel]}"
+        query = f"SELECT number, {SIZE_SQL}, published FROM records WHERE number > ? AND {_CHANNELS[queue.channel]}"
         numbers: list[int] = []
         with self._guard():
             size = queue.size
@@ -264,7 +233,7 @@ class RecordStore:
 
     def awaited(self) -> set[int]:
         """Returns the numbers of the records that wait for any sink."""
-        return {number for (number,) in self._execute(f"SELECT number FROM records WHERE {self._awaited_sql()}")}
+        return {number for (number,) in self.execute(f"SELECT number FROM records WHERE {self.awaited_sql()}")}
 
     def after(self, number: int, channel: Channel, most: int) -> list[Entry]:
         """Returns up to `most` of a channel's records that follow the record `number`."""
@@ -280,36 +249,39 @@ class RecordStore:
     def count_alerts(self, number: int, channel: str) -> int:
         """Counts a channel's alerts that follow the record `number`."""
         query = f"SELECT count(*) FROM records WHERE number > ? AND {_IS_ALERT_SQL} AND {_CHANNELS[channel]}"
-        return int(self._execute(query, number)[0][0])
+        return int(self.execute(query, number)[0][0])
 
     def count_alerts_through(self, number: int) -> int:
-        return int(self._execute(f"SELECT count(*) FROM records WHERE number <= ? AND {_IS_ALERT_SQL}", number)[0][0])
+        return int(self.execute(f"SELECT count(*) FROM records WHERE number <= ? AND {_IS_ALERT_SQL}", number)[0][0])
 
     def alerts_after(self, number: int) -> list[Entry]:
         """Returns some of the alerts that follow the record `number`, oldest first."""
         query = f"SELECT number, line FROM records WHERE number > ? AND {_IS_ALERT_SQL} ORDER BY 1 LIMIT 200"
-        return [Entry(*row) for row in self._execute(query, number)]
+        return [Entry(*row) for row in self.execute(query, number)]
 
     def incidents_matching(self, wanted: AlertFilter) -> set[str]:
         condition, values = wanted.condition()
         query = f"SELECT json_extract(line, '$.incident') FROM records WHERE {_IS_ALERT_SQL} AND {condition}"
-        return {incident for (incident,) in self._execute(query, *values)}
+        return {incident for (incident,) in self.execute(query, *values)}
 
     def last_notices(self) -> dict[str, float]:
         """Returns, by stream, the clock time of the last alert that notified people."""
-        return dict(self._execute("SELECT stream, max(published) FROM notices JOIN records USING (id) GROUP BY stream"))
+        return dict(self.execute("SELECT stream, max(published) FROM notices JOIN records USING (id) GROUP BY stream"))
 
     def alerts(self, wanted: AlertFilter, before: int | None, most: int) -> list[Entry]:
         """Returns up to `most` matching alerts numbered below `before`, newest first."""
         condition, values = wanted.condition()
-        found, end, own = list[Entry](), before or 2**62, "" if wanted.stream is None else "AND stream = ?2"
+        found: list[Entry] = []
+        end = before or 2**62
+        streams = [] if wanted.stream is None else [wanted.stream]
+        own = "AND stream = ?2" if streams else ""
         bound = f"SELECT number FROM records WHERE {_IS_ALERT_SQL} AND number < ?1 {own}"
         bound += f" ORDER BY 1 DESC LIMIT 1 OFFSET {_MAX_ALERTS_PER_QUERY}"
         query = f"SELECT number, line FROM records WHERE {_IS_ALERT_SQL} AND number >= ? AND number < ?"
         query += f" AND {condition} ORDER BY 1 DESC LIMIT ?"
         while end and len(found) < most:
-            start = next(iter(self._execute(bound, end, *[wanted.stream] * bool(own))), (0,))[0]
-            found += [Entry(*row) for row in self._execute(query, start, end, *values, most - len(found))]
+            start = next(iter(self.execute(bound, end, *streams)), (0,))[0]
+            found += [Entry(*row) for row in self.execute(query, start, end, *values, most - len(found))]
             end = start
         return found
 
@@ -318,20 +290,20 @@ class RecordStore:
         own = "(SELECT coalesce(revises, id) FROM records WHERE id = ?1)"
         query = f"SELECT number, line FROM records WHERE id = {own} AND {_IS_ALERT_SQL}"
         query += f" UNION SELECT number, line FROM records WHERE revises = {own} ORDER BY 1"
-        return [Entry(*row) for row in self._execute(query, identifier)]
+        return [Entry(*row) for row in self.execute(query, identifier)]
 
     def closed_segments(self, stream: str, most: int) -> list[Entry]:
         """Returns a stream's latest `most` closed segments, oldest first."""
         query = "SELECT number, line FROM records WHERE stream = ? AND type = 'segment' AND lasting"
-        return [Entry(*row) for row in self._execute(f"{query} ORDER BY 1 DESC LIMIT ?", stream, most)][::-1]
+        return [Entry(*row) for row in self.execute(f"{query} ORDER BY 1 DESC LIMIT ?", stream, most)][::-1]
 
     def samples(self, stream: str, most: int) -> list[Entry]:
         """Segment records spread evenly over the stream's history."""
         query = "SELECT number FROM records WHERE stream = ? AND type = 'segment' ORDER BY 1"
-        numbers = [row[0] for row in self._execute(query, stream)]
+        numbers = [row[0] for row in self.execute(query, stream)]
         chosen = json.dumps(numbers[::-1][:: len(numbers) // most + 1])
         query = "SELECT number, line FROM records WHERE number IN (SELECT value FROM json_each(?)) ORDER BY 1"
-        return [Entry(*row) for row in self._execute(query, chosen)]
+        return [Entry(*row) for row in self.execute(query, chosen)]
 
     @contextmanager
     def _adding(self) -> Iterator[None]:
@@ -346,37 +318,13 @@ class RecordStore:
 
     def _tally(self, queue: Queue, after: int, through: int, sign: int) -> None:
         """Adds a range of records to a queue's totals, or takes it off. The lock must be held."""
-        query = f"SELECT count(*), coalesce(sum({_SIZE_SQL}), 0) FROM records WHERE number > ? AND number <= ?"
+        query = f"SELECT count(*), coalesce(sum({SIZE_SQL}), 0) FROM records WHERE number > ? AND number <= ?"
         records, size = self._db.execute(f"{query} AND {_CHANNELS[queue.channel]}", (after, through)).fetchone()
         queue.records += sign * records
         queue.size += sign * size
 
-    def _awaited_sql(self) -> str:
+    def awaited_sql(self) -> str:
         return " OR ".join(f"number > {queue.cursor} AND {_CHANNELS[queue.channel]}" for queue in self._queues) or "0"
-
-    def _delete_oldest(self, lasting: int, excess_bytes: float) -> bool:
-        """Deletes records that no sink waits for, with this much text. Returns whether there were any."""
-        rows = f"FROM records WHERE lasting = ?1 AND NOT ({self._awaited_sql()})"
-        through = 0
-        with self.transaction() as database:
-            query = f"SELECT number, {_SIZE_WITH_EVENTS_SQL} {rows} ORDER BY 1"
-            for number, length in database.execute(query, (lasting,)):
-                if excess_bytes <= 0:
-                    break
-                through = number
-                excess_bytes -= length
-            database.execute(f"DELETE {rows} AND number <= ?2", (lasting, through))
-        return through > 0
-
-    def _delete_oldest_events(self, excess_bytes: float, kept_bytes: float) -> None:
-        with self.transaction() as database:
-            parts = database.execute("SELECT rowid, length(part) FROM events ORDER BY 1").fetchall()
-            excess_bytes = min(excess_bytes, sum(length for _, length in parts) - kept_bytes)
-            for row, length in parts:
-                if excess_bytes <= 0:
-                    break
-                database.execute("DELETE FROM events WHERE rowid = ?", (row,))
-                excess_bytes -= length
 
     def _insert(self, record: Any, line: str, published: float, paged: Container[str]) -> None:
         notice = notification_policy.Notice.NONE
@@ -393,7 +341,7 @@ class RecordStore:
         if "kind" in alert:
             self.raised[alert["kind"], alert["severity"]] += 1
 
-    def _execute(self, query: str, *values: object) -> list[Any]:
+    def execute(self, query: str, *values: object) -> list[Any]:
         with self.transaction() as database:
             return database.execute(query, values).fetchall()
 

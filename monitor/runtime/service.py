@@ -14,6 +14,7 @@ from shiftwatch.connectors.wire.batch import Batch
 from shiftwatch.monitor.engine.router import Router
 from shiftwatch.monitor.engine.shard import Applied, Shard
 from shiftwatch.monitor.notify.outbox import Outbox
+from shiftwatch.monitor.records import pruning
 from shiftwatch.monitor.records.incident_index import IncidentIndex
 from shiftwatch.monitor.records.record_store import RecordStore
 from shiftwatch.monitor.records.subjects import loose_name
@@ -185,7 +186,7 @@ class Service:
             self.heartbeat = self._saved_at = time.monotonic()
 
     def prune(self) -> None:
-        self.kept_alerts = self.record_store.prune(self.settings.max_history, self.settings.max_history_bytes)
+        self.kept_alerts = pruning.prune(self.record_store, self.settings.max_history, self.settings.max_history_bytes)
         if self.archive is not self.record_store:
-            self.archive.prune(self.settings.max_history, self.settings.max_history_bytes)
+            pruning.prune(self.archive, self.settings.max_history, self.settings.max_history_bytes)
         self._pruned_at = time.monotonic()

@@ -11,6 +11,7 @@ from shiftwatch.monitor.notify import sink_worker
 from shiftwatch.monitor.notify.outbox import Outbox
 from shiftwatch.monitor.notify.rate_limit import BURST
 from shiftwatch.monitor.notify.sink_worker import QueueLimit
+from shiftwatch.monitor.records.pruning import prune
 from shiftwatch.monitor.records.record_store import RecordStore
 
 ALERT = {"signals": ["mix"], "rarity": {"events": 1000, "seconds": None}}
@@ -207,10 +208,10 @@ def test_pruning_spares_what_is_undelivered_and_segments_never_push_out_alerts()
     history.add([record("alert"), *(record(k, "segment", closed=False) for k in range(10))])
     queue = history.follow("records", 6)
     history.follow("incidents", 0)
-    history.prune(keep=2, max_bytes=10**9)
+    prune(history, keep=2, max_bytes=10**9)
     assert [entry.record["id"] for entry in history.after(0, "records", 99)] == ["alert", *"56789"]
     history.advance(queue, 11)
-    history.prune(keep=2, max_bytes=10**9)
+    prune(history, keep=2, max_bytes=10**9)
     assert [entry.record["id"] for entry in history.after(0, "records", 99)] == ["alert", *"89"]
 
 
