@@ -11,13 +11,12 @@ from shiftwatch.connectors.sinks.route import Route, matches_pattern
 from shiftwatch.connectors.wire.times import parse_time
 from shiftwatch.core.units import HOUR, SECOND, WEEK
 from shiftwatch.monitor.notify.actions import ActionLog
-from shiftwatch.monitor.notify.posts import RecentPosts, are_same_posts
 from shiftwatch.monitor.records.subjects import importance, is_same_subject, loose_name, subject_name, subject_of
 
 _MIN_RATIO_TO_NOISE = 2
 """What was closed as noise pages again once it is this multiple of that size."""
 _GROUPING_SPAN = 6 * HOUR
-"""Twins are one happening if they began, or were raised, within this span."""
+"""Incidents about one subject in several streams are one happening if they began, or were raised, within this span."""
 _GROUPING_SPAN_OF_MEMBERS = WEEK
 """The same for two groups with the same members, which may take days to show in a slower stream."""
 _MIN_RATIO_TO_TWIN = 10
@@ -36,14 +35,13 @@ class Hold(TypedDict):
 class _Case:
     """A warning, with the routes of the sinks that might be told."""
 
-    def __init__(self, alert: Mapping[str, Any], routes: Sequence[Route], triage: "Triage") -> None:
+    def __init__(self, alert: Mapping[str, Any], routes: Sequence[Route], log: ActionLog, groups: bool) -> None:
         self.alert = alert
         self.routes = routes
-        self.log = triage.log
-        self.groups = triage.groups
+        self.log = log
+        self.groups = groups
         self.incident: str = alert["incident"]
         self.subject = subject_of(alert, most_members=None)
-        self.posts = [] if loose_name(self.subject["name"] or "") in triage.watched else triage.posts.of(alert)
 
     @cached_property
     def detected(self) -> int:
@@ -91,8 +89,8 @@ def _unrouted(case: _Case) -> Hold | None:
 
 
 def _twins(case: _Case) -> dict[str, Any]:
-    """The incidents that people were told of first, about the same subject in other streams or from the same posts."""
-    if not case.groups:
+    """The incidents about the same subject in other streams that people were told of first."""
+    if not (case.groups and (case.subject["name"] or case.subject["members"])):
         return {}
     own = case.log.get("told", case.incident)
     start = _event_time(case.alert, "time")
@@ -101,16 +99,13 @@ def _twins(case: _Case) -> dict[str, Any]:
         span = _GROUPING_SPAN_OF_MEMBERS if case.subject["members"] and told["subject"]["members"] else _GROUPING_SPAN
         return bool(min(abs(told["start"] - start), abs(told["detected"] - case.detected)) <= span)
 
-    def is_alike(told: Mapping[str, Any]) -> bool:
-        is_elsewhere = (case.subject["name"] or case.subject["members"]) and told["stream"] != case.alert["stream"]
-        if is_elsewhere and is_same_subject(told["subject"], case.subject):
-            return True
-        return told.get("kind") == case.alert.get("kind") and are_same_posts(told["posts"], case.posts)
-
     return {
         incident: told
         for incident, told in case.log.all("told").items()
-        if (own is None or told["at"] < own["at"]) and is_near(told) and is_alike(told)
+        if is_near(told)
+        and told["stream"] != case.alert["stream"]
+        and (own is None or told["at"] < own["at"])
+        and is_same_subject(told["subject"], case.subject)
     }
 
 
@@ -143,13 +138,10 @@ class Triage:
         self.routes: list[Route] = []
         """Those of the sinks for people."""
         self.groups = True
-        """Whether one happening notifies only once."""
-        self.posts = RecentPosts()
-        self.watched: set[str] = set()
-        """The loose names on --watchlist. No page about another name stands for one of these."""
+        """Whether one happening in several streams notifies only once."""
 
     def hold(self, alert: Mapping[str, Any], routes: Sequence[Route]) -> Hold | None:
-        case = _Case(alert, routes, self)
+        case = _Case(alert, routes, self.log, self.groups)
         return next(filter(None, (stage(case) for stage in STAGES)), None)
 
     def admit(self, alert: Mapping[str, Any], is_news: bool) -> bool:
@@ -157,8 +149,7 @@ class Triage:
         incident = alert["incident"]
         told = self.log.get("told", incident)
         if told and importance(alert) > told["size"]:
-            posts = self.posts.of(alert) if alert.get("kind") == told.get("kind") else []
-            self.log.note({("told", incident): told | {"size": importance(alert), "posts": posts or told["posts"]}})
+            self.log.note({("told", incident): told | {"size": importance(alert)}})
         held = self.log.get("held", incident)
         if not is_news or (held and held["alert"] == alert["id"]):
             return False
@@ -168,8 +159,8 @@ class Triage:
         if not told:
             told = {field: alert[field] for field in ("stream", "kind", "severity") if field in alert}
             told |= {"start": _event_time(alert, "time"), "detected": _event_time(alert, "detected_time")}
-            told |= {"subject": subject_of(alert), "size": importance(alert), "posts": self.posts.of(alert)}
-            told |= {"dwarfed": _dwarfed(_Case(alert, self.routes, self))}
+            told |= {"subject": subject_of(alert), "size": importance(alert)}
+            told |= {"dwarfed": _dwarfed(_Case(alert, self.routes, self.log, self.groups))}
             self.log.note({("told", incident): told})
         # What has outgrown its closing as noise is open again.
         self.log.note({(kind, incident): None for kind in ("held", "answer") if self.log.get(kind, incident)})

@@ -17,7 +17,6 @@ from shiftwatch.monitor.notify.outbox import Outbox
 from shiftwatch.monitor.records import pruning
 from shiftwatch.monitor.records.incident_index import IncidentIndex
 from shiftwatch.monitor.records.record_store import RecordStore
-from shiftwatch.monitor.records.subjects import loose_name
 from shiftwatch.monitor.runtime.arrival_times import ArrivalTimes
 from shiftwatch.monitor.runtime.forecast_file import ForecastFile
 from shiftwatch.monitor.runtime.ingest_stats import IngestStats
@@ -48,7 +47,6 @@ class Service:
         self.settings, self.record_store, self.start_from = settings, record_store, start_from
         self.outbox = Outbox(record_store, self.fail, self._awaits_end)
         self.outbox.triage.groups = settings.incident_gap > 0
-        self.outbox.triage.watched = set(map(loose_name, settings.watchlist))
         self.links_of = wiring.links(settings, partial(self.outbox.actions.all, "preset"))
         self.incident_index = IncidentIndex()
         self.stats = IngestStats()
@@ -134,8 +132,6 @@ class Service:
         self.stats.note_forgotten(applied.forgotten + forgotten)
         if self.forecasts and applied.forecasts:
             shard.position["forecasts"] = self.forecasts.append(applied.forecasts)
-        if self.outbox.triage.routes:
-            self.outbox.triage.posts.take(applied.lines)
         actions = self.outbox.actions
         actions.note({("preset", name): {} for name in batch.presets if not actions.get("preset", name)})
         self.stats.read(batch, live=self.live)

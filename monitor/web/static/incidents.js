@@ -21,7 +21,7 @@ function heldWords({ reason, by, comment }) {
     closed: "it had been closed",
     noise: "the same was closed as noise, and this is not twice as large",
     unrouted: "no sink's route matches it",
-    grouped: ["they had been told of ", el("a", { href: `/incidents?${new URLSearchParams({ id: by })}` }, "the same subject or the same posts")],
+    grouped: ["they had been told of ", el("a", { href: `/incidents?${new URLSearchParams({ id: by })}` }, "the same subject in another stream")],
   };
   return el("small", null, "Nobody was told: ", words[reason], comment ? ` (${comment}).` : ".");
 }

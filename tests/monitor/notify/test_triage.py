@@ -5,10 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.traffic import MONDAY, population
 from shiftwatch.connectors.errors import InputError
 from shiftwatch.connectors.sinks.route import routed
-from shiftwatch.monitor.engine.shard import Shard
 from shiftwatch.monitor.notify import actions
 from shiftwatch.monitor.notify.outbox import Outbox
 from shiftwatch.monitor.notify.sink_worker import QueueLimit
@@ -18,7 +16,6 @@ from shiftwatch.monitor.runtime import incident_list
 from shiftwatch.monitor.runtime.service import Service
 from shiftwatch.monitor.settings.options import MonitorSettings
 from tests.monitor.notify.test_outbox import Recorder
-from tests.support.monitor import read
 
 SILENCE = dict.fromkeys(("stream", "kind", "name", "starts_at")) | {"ends_at": "2024-01-01T13:00:00Z", "comment": "x"}
 
@@ -128,37 +125,6 @@ def test_a_group_is_no_twin_of_its_targets_take_off_days_before():
     later = {"time": "2024-01-04T12:00:00Z", "detected_time": "2024-01-04T12:00:00Z"}
     group = warning("b", "de-reposts", kind="group", members=list("pqrstu"), **later)
     assert heard(*outbox_with(""), warning("a"), group) == [["a", "b"]]
-
-
-@pytest.mark.parametrize("link_stream", ["links", "tags"])
-@pytest.mark.parametrize(
-    ("linked", "watchlist", "pages"),
-    [
-        ("every post", [], 1),
-        ("every other post", [], 1),
-        ("other posts", [], 2),
-        ("every other post", ["vote.example"], 2),
-    ],
-)
-def test_a_hashtag_and_a_link_that_take_off_in_the_same_posts_page_once(link_stream, linked, watchlist, pages):
-    sources, targets = population(8000, 3000, 1)
-    rows = []
-    for k, (source, target) in enumerate(zip(sources.tolist(), targets.tolist(), strict=True)):
-        has_link = {"every post": k % 3 == 0, "every other post": k % 6 == 0, "other posts": k % 3 == 1}[linked]
-        tag = "#vote" if k > 7000 and k % 3 == 0 else f"#tag{target}"
-        link = "vote.example" if k > 7000 and has_link else f"{target}.example"
-        rows += [f"{MONDAY + k},{source},{tag},tags", f"{MONDAY + k},{source},{link},{link_stream}"]
-    service = Service(
-        MonitorSettings(signals=["account"], notify_rarer_than="100", watchlist=watchlist), RecordStore(None), {}
-    )
-    sink = Recorder(for_people=True)
-    service.outbox.attach("chat", sink, "incidents", QueueLimit())
-    service.outbox.start()
-    batch = read("\n".join(["time,source,target,stream", *rows]))
-    records = [json.loads(line.text) for line in service.apply(Shard(service.settings, {}, journal=False), batch).lines]
-    assert len({record["incident"] for record in records if record.get("severity") == "warning"}) == 2
-    (told,) = heard(service.outbox, [sink], *records)
-    assert len({record["incident"] for record in records if record["id"] in told}) == pages
 
 
 def test_an_answer_is_not_undone_by_an_older_note_that_is_stored_later():
