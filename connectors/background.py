@@ -5,10 +5,12 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
 
 Result = TypeVar("Result")
-_SPARE_CORES = ThreadPoolExecutor(max((os.cpu_count() or 1) - 1, 1), "spare core")
+_SPARE_CORES = max((os.cpu_count() or 1) - 1, 1)
 
 
 def in_background(work: Callable[[], Result], name: str) -> Future[Result]:
@@ -25,10 +27,17 @@ def in_background(work: Callable[[], Result], name: str) -> Future[Result]:
     return outcome
 
 
-def begun(work: Callable[[], Result]) -> Callable[[], Result]:
-    """Offers brief work to a spare core. Returns a function that waits for it, or does it if none has taken it up."""
+@contextmanager
+def spare_cores() -> Iterator[Callable[[Callable[[], Any]], Callable[[], Any]]]:
+    """Gives a function that offers work to the spare cores. No thread outlives the block."""
+    with ThreadPoolExecutor(_SPARE_CORES, "spare core") as pool:
+        yield partial(_begun, pool)
+
+
+def _begun(pool: ThreadPoolExecutor, work: Callable[[], Result]) -> Callable[[], Result]:
+    """Returns a function that waits for the work, or does it if no thread has taken it up."""
     try:
-        outcome = _SPARE_CORES.submit(work)
+        outcome = pool.submit(work)
     except RuntimeError:
         # An executor takes no work once the program's main thread has ended.
         return work

@@ -22,7 +22,7 @@ from shiftwatch.core.signals.model.edge_kernel import SILENT_EDGES
 from shiftwatch.core.signals.registry import SIGNAL_NAMES, signals
 from shiftwatch.core.signals.run import Named, Run, index_of
 from shiftwatch.core.signals.segments.periodic import PeriodicSegments
-from shiftwatch.core.signals.signal import MODEL, DetectorOptions, DetectorSpec, StreamContext
+from shiftwatch.core.signals.signal import MODEL, Begin, DetectorOptions, DetectorSpec, StreamContext, no_spare_cores
 from shiftwatch.core.signals.timeline import Timeline
 from shiftwatch.core.stream.budget import FalseAlarmBudget
 from shiftwatch.core.stream.edge_buffer import WARM_UP_EDGES, EdgeBuffer
@@ -83,6 +83,12 @@ def _annotates(detector: Detector) -> bool:
     return type(detector).annotate_segment is not Detector.annotate_segment
 
 
+def _up_to_first_output(detector: Detector, start: int, end: int) -> Iterator[Measurement]:
+    """Runs a detector so far, which is most of its kernels. Returns all of its outputs."""
+    outputs = iter(detector.watch(start, end))
+    return chain(list(islice(outputs, 1)), outputs)
+
+
 def _reraise(name: str, error: Exception) -> None:
     raise error
 
@@ -125,22 +131,13 @@ class DetectorSet(Stateful):
         self._start_others({})
 
     def advance(self, end: int = NEVER) -> Iterator[Alert | Segment]:
-        """Runs the detectors over the buffer's new events, and yields alerts and segments in event order.
-
-        Before each output of the model detector, those of the others are tracked up to the same event.
-        """
+        """Runs the detectors over the buffer's new events, and yields alerts and segments in event order."""
         while self.now < min(self.buffer.end, end):
             others_start = self._warm_up_events if self.now < self._warm_up_events else NEVER
             until = min(self.buffer.end, self.budget.due, others_start, end)
-            runs = self._begin_others(until)
-            model_detector = None
-            # If the model detector fails, `fail` replaces it with `PeriodicSegments`, which then runs too.
-            while model_detector is not self.model_detector:
-                model_detector = self.model_detector
-                for _, output in self._run(MODEL, partial(model_detector.watch, self.now, until)):
-                    yield from self._run_others(runs, index_of(output))
-                    yield from self._take(MODEL, output)
-            yield from self._run_others(runs, until)
+            is_long = until - self.now >= _MIN_PARALLEL_EVENTS
+            with self._context.options.spare_cores() if is_long else no_spare_cores() as begin:
+                yield from self._run_all(self._begin_others(until, begin), until)
             if until == self.budget.due:
                 self.budget.update(until)
                 self.rarity.update(self.buffer.front_at(until), self.buffer.first_front(until))
@@ -299,19 +296,24 @@ class DetectorSet(Stateful):
                 if name in self.failures and not failed_before:
                     return
 
-    def _begun(self, detector: Detector, start: int, end: int) -> Callable[[], Iterator[Measurement]]:
-        """Over a long range, detectors run side by side up to their first output. That is most of their kernels."""
-
-        def watch() -> Iterator[Measurement]:
-            outputs = iter(detector.watch(start, end))
-            return chain(list(islice(outputs, 1)), outputs)
-
-        return watch if end - start < _MIN_PARALLEL_EVENTS else self._context.options.begin(watch)
-
-    def _begin_others(self, end: int) -> dict[str, Run]:
+    def _begin_others(self, end: int, begin: Begin) -> dict[str, Run]:
         """Starts the detectors that may get ahead of the model detector. One that annotates its segments may not."""
-        free = {name: detector for name, detector in self.others.items() if not _annotates(detector)}
-        return {name: Run(self._run(name, self._begun(own, self.now, end))) for name, own in free.items()}
+        return {
+            name: Run(self._run(name, begin(partial(_up_to_first_output, detector, self.now, end))))
+            for name, detector in self.others.items()
+            if not _annotates(detector)
+        }
+
+    def _run_all(self, begun: dict[str, Run], until: int) -> Iterator[Alert | Segment]:
+        """Before each output of the model detector, those of the others are tracked up to the same event."""
+        model_detector = None
+        # If the model detector fails, `fail` replaces it with `PeriodicSegments`, which then runs too.
+        while model_detector is not self.model_detector:
+            model_detector = self.model_detector
+            for _, output in self._run(MODEL, partial(model_detector.watch, self.now, until)):
+                yield from self._run_others(begun, index_of(output))
+                yield from self._take(MODEL, output)
+        yield from self._run_others(begun, until)
 
     def _run_others(self, begun: dict[str, Run], until: int) -> list[Alert | Segment]:
         """Runs every detector but the model detector up to `until`, with the tracker in step.

@@ -1,6 +1,7 @@
 """The types with which a folder declares its signal. Code outside the folder reads them, and never tests for a name."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -23,6 +24,12 @@ For scale, a tree's δ going from 0 to 0.2 is about 0.07.
 """
 MODEL = "model"
 """The name of the detector that divides a stream into segments, and of its signal. Every stream has one."""
+Begin = Callable[[Callable[[], Any]], Callable[[], Any]]
+"""May start some work in another thread. Returns a function that gives its result."""
+
+
+def no_spare_cores() -> AbstractContextManager[Begin]:
+    return nullcontext(lambda work: work)
 
 
 @dataclass(frozen=True)
@@ -37,8 +44,7 @@ class DetectorOptions:
     signals: Collection[str] = tuple(SIGNAL_NAMES)
     zone: Zone = field(default_factory=Zone.utc)
     notify_rarer_than: Span = field(default_factory=Span)
-    begin: Callable[[Callable[[], Any]], Callable[[], Any]] = lambda work: work
-    """May start some work in another thread. Returns a function that gives its result."""
+    spare_cores: Callable[[], AbstractContextManager[Begin]] = no_spare_cores
 
 
 @dataclass(frozen=True)

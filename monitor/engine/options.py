@@ -3,7 +3,7 @@
 import logging
 from functools import cache
 
-from shiftwatch.connectors.background import begun
+from shiftwatch.connectors.background import spare_cores
 from shiftwatch.connectors.wire.zones import zone_table
 from shiftwatch.core.event_kind import ModelName
 from shiftwatch.core.search.methods import DEFAULT_METHOD, METHODS, Method
@@ -27,7 +27,7 @@ def detector_options(model: ModelName, settings: MonitorSettings) -> DetectorOpt
         signals=settings.signals,
         zone=zone,
         notify_rarer_than=threshold,
-        begin=begun,
+        spare_cores=spare_cores,
     )
 
 
