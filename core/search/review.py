@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
+from math import inf
 
 from shiftwatch.core.results import MIN_VISIBLE_MOVE, Estimate, Position
 
@@ -23,7 +24,7 @@ def clear_cuts(changes: Iterable[Position], start: int, end: int, shortest: int,
 
     @cache
     def clarity_at(left: int, cut: int, right: int) -> float:
-        return clarity(*sides(left, cut, right)) if min(cut - left, right - cut) >= shortest else -float("inf")
+        return clarity(*sides(left, cut, right)) if min(cut - left, right - cut) >= shortest else -inf
 
     kept = [own for own in changes if start + shortest <= own.index <= end - shortest]
     kept.sort(key=lambda own: own.index)

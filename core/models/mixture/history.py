@@ -2,14 +2,12 @@
 
 from shiftwatch.core.models.attachment.network import Choices
 from shiftwatch.core.models.mixture.online import COMPARED_EDGES, OnlineMixture, is_discovery
-from shiftwatch.core.models.mixture.totals import Shares
+from shiftwatch.core.models.mixture.totals import SIDE_EDGES, Shares
 from shiftwatch.core.native.arrays import Ids
 from shiftwatch.core.results import Position
 
 MIN_SEGMENT_EDGES = 2000
 """About the fewest edges in which the mixture shows a change. Changes that are closer than this are one."""
-_SIDE_EDGES = 10_000
-"""The most edges on each side of a change that are compared. Shares wander, so a long segment's would blur it."""
 
 
 class MixtureHistory:
@@ -36,5 +34,5 @@ class MixtureHistory:
 
     def around(self, start: int, cut: int, end: int) -> tuple[Shares, Shares]:
         """The shares just before a cut and just after it, within a range."""
-        before = self.totals.shares(max(start, cut - _SIDE_EDGES), cut)
-        return before, self.totals.shares(cut, min(end, cut + _SIDE_EDGES))
+        before = self.totals.shares(max(start, cut - SIDE_EDGES), cut)
+        return before, self.totals.shares(cut, min(end, cut + SIDE_EDGES))

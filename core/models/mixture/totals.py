@@ -13,6 +13,8 @@ from shiftwatch.core.results import Z95, Estimate
 
 Shares = Mapping[str, Estimate]
 """The share of the edges, by mechanism."""
+SIDE_EDGES = 10_000
+"""The most edges on each side of a change that are compared. Shares wander, so a long segment's would blur it."""
 _RESOLUTION = 128
 """Old totals are thinned out, to gaps of at most twice their age divided by this. So their number stays small."""
 _STUDENT_95 = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228, 2.201)

@@ -16,6 +16,7 @@ from shiftwatch.core.episodes import peaks
 from shiftwatch.core.episodes.outputs import Alert, Evidence, Segment
 from shiftwatch.core.episodes.rarity import RarityScale
 from shiftwatch.core.episodes.readings import TRIAL_EVENTS, Change
+from shiftwatch.core.models.mixture.totals import SIDE_EDGES
 from shiftwatch.core.native.arrays import Table
 from shiftwatch.core.results import Finding, Fit, Position
 from shiftwatch.core.search.review import Estimates, clear_cuts
@@ -112,18 +113,20 @@ class ModelChangeDetector(PeriodicSegments):
         self, segment: Segment, changes: Sequence[Position], annotated: Callable[[Segment], Segment]
     ) -> list[Segment]:
         """Divides a segment at those of the changes that leave its parts with clearly different estimates."""
+        oldest = self.buffer.oldest_index(self.scan.now)
 
         def part(start: Moment, end: Moment) -> Segment:
             fit = self.scan.fit(start.index, end.index)
             return annotated(Segment(start, end, segment.now, fit=fit, closed=True))
 
         def sides(start: int, cut: int, end: int) -> tuple[Estimates, Estimates]:
-            before, after = (part(Moment(a, NO_TIME), Moment(b, NO_TIME)).fit for a, b in ((start, cut), (cut, end)))
+            bounds = max(start, cut - SIDE_EDGES, oldest), cut, min(end, cut + SIDE_EDGES)
+            before, after = (part(Moment(a, NO_TIME), Moment(b, NO_TIME)).fit for a, b in pairwise(bounds))
             return {**before.parameters, **before.mechanisms}, {**after.parameters, **after.mechanisms}
 
         # The open segment's start may yet move.
         is_settled = segment.closed or self._review_at == NEVER
-        buffered = [own for own in changes if is_settled and own.index >= self.buffer.oldest_index(self.scan.now)]
+        buffered = [own for own in changes if is_settled and own.index - TRIAL_EVENTS >= oldest]
         cuts = clear_cuts(buffered, segment.start.index, segment.end.index, TRIAL_EVENTS, sides)
         if not cuts:
             return [annotated(segment)]
