@@ -58,7 +58,7 @@ def run(_: Settings) -> None:
 
 def _tick_during_a_take_off() -> None:
     """Calls the kernel that reports a take-off at a tick, without waiting for the next check, and the watchlist's."""
-    places = np.arange(10_200)
+    places = np.arange(11_000)
     targets = np.where(places < 10_000, places % 997, 1000)
     table = pa.table({"source": 2000 + places, "target": targets, "time": 10**9 + places})
     events = validate(arrow_chunk(table, "simulated", 1, Reading()), Reading()).events

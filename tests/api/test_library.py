@@ -52,3 +52,10 @@ def test_one_event_gives_a_result_and_a_warning(model):
     result = shiftwatch.detect((["a"], ["b"]), model=model)
     assert (result["changepoints"], result["segments"][0]["end"]) == ([], 1)
     assert "too few" in result["warnings"][0]
+
+
+def test_a_warning_about_one_segment_names_it():
+    events = shiftwatch.simulate("directed", 40_000, changes={20_000: "delta_in=1000000"})
+    result = shiftwatch.detect(events, changes=1)
+    assert result["warnings"]
+    assert all(warning.startswith("in segment 2, ") for warning in result["warnings"])

@@ -69,7 +69,7 @@ def add_to_histogram(degrees: Ids, histogram: Ints) -> None:
                 histogram[side, place] += degree
 
 
-@kernel
+@subroutine
 def census(histogram: Ints, edges: int, means: Floats, table: Floats, row: Floats) -> None:
     """Fills `row` with the network's edge count, and then the sums that one more edge is expected to add."""
     directed = len(row) > 1 + COUNTS + POINTS

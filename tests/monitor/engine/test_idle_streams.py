@@ -67,6 +67,13 @@ def test_skipping_ticks_changes_no_record(monkeypatch, feed):
     assert skipping.router.stream_visits < eager.router.stream_visits
 
 
+def test_a_stream_is_not_idle_after_the_batch_that_fed_it():
+    sources, targets = population(40_000, 300, seed=0)
+    state = shard()
+    state.apply(table_batch(source=sources, target=targets, stream=np.arange(40_000) % 40), dead_letters=False)
+    assert len(state.streams) == 40
+
+
 def finished(count, first=0, ago=0):
     """A post of 400 edges for each stream, and a tick after it."""
     sources, targets = population(400, 300, seed=0)

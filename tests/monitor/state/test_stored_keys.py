@@ -20,6 +20,7 @@ from benchmarks.harness.processes import wait_for
 from shiftwatch.connectors.kafka.client import Topic
 from shiftwatch.connectors.kafka.transaction import committed
 from shiftwatch.monitor.runtime.stream_summary import StreamSummary
+from shiftwatch.monitor.state.checkpoint import Checkpoint
 from shiftwatch.monitor.state.folder import Folder
 from shiftwatch.monitor.state.serialization import FORMAT, unpack
 from tests.support.commands import Monitor, lines, run, written
@@ -63,9 +64,17 @@ def test_a_whole_checkpoint(model):
 
 
 def test_a_checkpoint_of_changes():
-    stored = unpack(feed(shard(), eventful("directed", 5)[:5000]).journal_entry())
-    columns = {f"journal.events.{field.name}: {field.type}" for field in pa.ipc.open_stream(stored["events"]).schema}
-    check("journal", keys(stored, "journal") | columns)
+    """A column that has only its default is not stored, so the defaults are part of the format."""
+    events = eventful("directed", 5)[:5000]
+    entry = feed(shard(), events).journal_entry()
+    loaded = Checkpoint.unpacked(entry).events
+    assert str(loaded.to_pydict()) == str(events.to_pydict())
+    stored = pa.ipc.open_stream(unpack(entry)["events"]).schema.names
+    columns = {
+        f"journal.events.{field.name}: {field.type}" + ("" if field.name in stored else f" = {loaded[field.name][0]}")
+        for field in loaded.schema
+    }
+    check("journal", keys(unpack(entry), "journal") | columns)
 
 
 def test_a_saved_monitor():
