@@ -55,7 +55,9 @@ def test_one_event_gives_a_result_and_a_warning(model):
 
 
 def test_a_warning_about_one_segment_names_it():
-    events = shiftwatch.simulate("directed", 40_000, changes={20_000: "delta_in=1000000"})
-    result = shiftwatch.detect(events, changes=1)
+    events = shiftwatch.simulate("tree", 4000)
+    # In the second half, each newcomer goes to the one before, which no preference for degree explains.
+    targets = [*events["target"][:2000], *events["source"][1999:-1]]
+    result = shiftwatch.detect({"source": events["source"], "target": targets}, model="tree", changes=1)
     assert result["warnings"]
     assert all(warning.startswith("in segment 2, ") for warning in result["warnings"])

@@ -122,9 +122,8 @@ def test_alerts_are_filtered_and_counted_by_kind_and_severity():
             assert [] != found == [alert for alert in alerts if wanted.items() <= alert.items()] != alerts
         assert monitor.metric("alerts_total", kind="flood", severity="warning") == 1
         assert monitor.metric("alerts_total", kind="surge") == 0
-        assert [monitor.get(f"/v1/alerts?{name}=big").status_code for name in ("kind", "severity", "signal")] == [
-            400
-        ] * 3
+        for name in ("kind", "severity", "signal"):
+            assert monitor.get(f"/v1/alerts?{name}=big").status_code == 400
 
 
 def test_the_token_guards_events_the_read_api_and_metrics_but_not_the_probes():
