@@ -24,6 +24,7 @@ from shiftwatch.core.models.mixture.totals import Totals
 from shiftwatch.core.models.mixture.weights import BLOCK
 from shiftwatch.core.native.arrays import Table, most_common
 from shiftwatch.core.results import MIN_VISIBLE_MOVE, Finding
+from shiftwatch.core.search.review import clarity
 from shiftwatch.core.signals.mechanism.comparison import Comparison, as_estimates
 from shiftwatch.core.signals.mechanism.sentences import DESTINATIONS, moved_most
 from shiftwatch.core.signals.signal import StreamContext
@@ -141,13 +142,19 @@ class MechanismDetector(Detector):
             key=f"{NAME} {now}",
             finding=Finding(position, 0.0, (NAME,), comparison.senders()),
             time=self.buffer.time(cut, now),
-            period=self._period(comparison),
+            period=self._period(comparison) if self._is_clear(start, cut, MECHANISMS[moves.argmax()]) else 0.0,
             history_from=self.origin,
             supersedes=is_beyond_papers(before.mechanisms, after.mechanisms),
             before=before,
             after=after,
             moves=dict(zip(MECHANISMS, moves.tolist(), strict=True)),
         )
+
+    def _is_clear(self, start: int, cut: int, risen: str) -> bool:
+        """Whether the share that an alert would name has risen by more than it wanders."""
+        spans = (start - self.origin, cut - self.origin), (cut - self.origin, self.mixture.now)
+        before, after = ({risen: self.mixture.totals.shares(*span)[risen]} for span in spans)
+        return clarity(before, after) > 0
 
     def _period(self, comparison: Comparison) -> float:
         """A change is no news if a few accounts made it, or if the stream often has larger ones."""
