@@ -167,8 +167,11 @@ class DetectorSet(Stateful):
         times = self._call_each(lambda detector: detector.tick_due).values()
         return min([self.tracker.deadline, *times])
 
+    def new_detector(self, name: str) -> Detector:
+        return self._specs[name].make(self._context)
+
     def new_model_detector(self) -> PeriodicSegments:
-        return cast(PeriodicSegments, self._specs[MODEL].make(self._context))
+        return cast(PeriodicSegments, self.new_detector(MODEL))
 
     def find(self, kind: type[Result]) -> Result | None:
         """The running detector of this class, if there is one."""
@@ -272,7 +275,7 @@ class DetectorSet(Stateful):
                 self.others[name] = earlier[name]
             elif name != MODEL and name not in self.failures and is_old_enough:
                 with self._guard(name):
-                    self.others[name] = spec.make(self._context)
+                    self.others[name] = self.new_detector(name)
                     self._resume(name, self.others[name], saved)
 
     def _resume(self, name: str, detector: Detector, saved: State) -> None:

@@ -67,7 +67,7 @@ def _command(name: str, text: str, kind: type[Settings], subject: Any = None, on
         console.start_logging()
         settings = known.load(kind, {option: value or None for option, value in values.items()}, os.environ, config)
         secrets.hide(known.secrets_of(settings))
-        compiling.report_progress()
+        compiling.report_progress(wants_help=name in ("demo", "watch", "serve", "compile"))
         command = import_module(f"{__package__}.{name.replace('-', '_')}")
         gc.freeze()
         gc.enable()

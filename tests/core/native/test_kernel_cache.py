@@ -15,7 +15,7 @@ from benchmarks.harness.processes import SHIFTWATCH, Process, uncompiled, wait_f
 from shiftwatch.connectors.errors import RunError
 from shiftwatch.core.native import arrays, kernel_cache
 from shiftwatch.core.native.arrays import kernel
-from shiftwatch.monitor.commands import compile
+from shiftwatch.monitor.commands import compile, compile_ahead
 from shiftwatch.monitor.records import record_store
 
 
@@ -81,7 +81,7 @@ def test_without_a_writable_temporary_folder_the_history_is_in_memory(monkeypatc
 _AFTER_COMPILE = """
 import gc
 from numba.extending import is_jitted
-from shiftwatch.monitor.commands import compile
+from shiftwatch.monitor.commands import compile, compile_ahead
 from tests.support.kernels import called_from_python
 from tests.support.streams import SIZES, eventful, feed, shard
 
@@ -92,6 +92,7 @@ def loaded():
 compile.run(None)
 before = loaded()
 assert len(before) > 30
+compile_ahead._run_detectors()
 for model in SIZES:
     feed(shard(model=model, forget_after="1y" if "-" in model else "2d"), eventful(model, 5)).finish()
     feed(shard(model=model, signals="account"), eventful(model, 5)).finish()
@@ -138,3 +139,10 @@ def test_a_signal_stops_a_first_run_that_is_still_compiling(tmp_path):
         assert first.stop(signal.SIGINT) == 130
     assert "Stopping before the latest events are processed" in first.err
     assert not list(tmp_path.glob("copy/**/edge_kernel.scan*.nbc"))
+
+
+def test_the_second_process_ends_with_its_parent():
+    command = [sys.executable, "-m", compile_ahead.__name__]
+    orphan = subprocess.run(command, input=b"", env=uncompiled(Path("copy").resolve()))
+    assert orphan.returncode == 0
+    assert not list(Path("copy").rglob("minutes.count*.nbc"))
