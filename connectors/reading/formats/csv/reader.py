@@ -78,7 +78,8 @@ def _evenly_spaced(data: bytes, separator: str) -> bytes:
     if separator != WHITESPACE:
         if b'"' not in data or b' "' not in data:
             return data
-        return re.sub(rb'(?<![^%s\n]) +"(?!")' % re.escape(separator.encode()), b'"', data)
+        # A pattern that begins with a literal is many times quicker to search for.
+        return re.sub(rb' (?<![^%s\n] ) *"(?!")' % re.escape(separator.encode()), b'"', data)
     data = data.replace(b"\t", b" ")
     if data.startswith(b" ") or b"  " in data or b" \n" in data or b"\n " in data:
         return re.sub(rb" +", b" ", data).replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ")
