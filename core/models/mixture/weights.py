@@ -76,18 +76,18 @@ def _probability(chances: Array, k: int, weights: Floats, kind: int) -> float:
 
 
 @kernel
-def expected_counts(chances: Array, kinds: Array, weights: Floats) -> Floats:
-    """The E step: the sums of these edges' responsibilities."""
+def expected_counts(chances: Array, kinds: Array, weights: Floats) -> tuple[Floats, Floats]:
+    """The E step: the sums of these edges' responsibilities, and of their squares."""
     counts = np.zeros((SENDER_KINDS, COMPONENTS))
+    squares = np.zeros((SENDER_KINDS, COMPONENTS))
     for k in range(len(kinds)):
         kind = kinds[k]
         inverse = 1 / _probability(chances, k, weights, kind)
         for j in range(COMPONENTS):
-            counts[kind, j] += chances[k, j] * inverse
-    for kind in range(SENDER_KINDS):
-        for j in range(COMPONENTS):
-            counts[kind, j] *= weights[kind, j]
-    return counts
+            responsibility = weights[kind, j] * chances[k, j] * inverse
+            counts[kind, j] += responsibility
+            squares[kind, j] += responsibility * responsibility
+    return counts, squares
 
 
 @kernel
@@ -156,7 +156,7 @@ def fitted(chances: Array, kinds: Array, guess: Floats) -> Fitted:
     EM is slow to tell similar components apart, and Newton's method is slow to restore one that it has dropped. So
     they take turns.
     """
-    counts = expected_counts(chances, kinds, weights_of(guess))
+    counts = expected_counts(chances, kinds, weights_of(guess))[0]
     trends = True
     for _ in range(_MAX_NEWTON_STEPS):
         weights = weights_of(counts)
@@ -168,7 +168,7 @@ def fitted(chances: Array, kinds: Array, guess: Floats) -> Fitted:
                 counts = plain
                 trends = False
                 gain = np.inf
-        counts = expected_counts(chances, kinds, weights_of(counts))
+        counts = expected_counts(chances, kinds, weights_of(counts))[0]
         if gain < _SETTLED_GAIN:
             break
     # The added term keeps a weight's standard error below the weight, where the edges say nothing of it.
@@ -210,6 +210,29 @@ def _test(cusum: Table, mechanism: int, score: float, block: int) -> bool:
     return bool(max(own["sums"][0], own["sums"][1]) > _THRESHOLD)
 
 
+@inline
+def _score(counts: Floats, squares: Floats, weights: Floats, mechanism: int) -> float:
+    """By how much one block's share of a mechanism exceeds what the weights expect, after a step of Newton's method.
+
+    Responsibilities show only a part of a move if the mechanism is rare, or resembles another. They then vary less than
+    its true labels would, in the same proportion.
+    """
+    excess = expected = 0.0
+    seen_variance = full_variance = _TINY
+    for kind in range(SENDER_KINDS):
+        senders = 0.0
+        for j in range(COMPONENTS):
+            senders += counts[kind, j]
+        for j in range(COMPONENTS):
+            if MECHANISM_OF[j] == mechanism:
+                weight = weights[kind, j]
+                expected += senders * weight
+                excess += counts[kind, j] - senders * weight
+                seen_variance += squares[kind, j] - 2 * weight * counts[kind, j] + senders * weight**2
+                full_variance += senders * weight * (1 - weight)
+    return max(excess * max(full_variance / seen_variance, 1.0), -expected) / BLOCK
+
+
 @kernel
 def follow(chances: Array, kinds: Array, first_block: int, counts: Floats, cusum: Table, edges: Floats) -> int:
     """Runs online EM and the tests over whole blocks, and fills in each block's `edges` by mechanism.
@@ -219,20 +242,16 @@ def follow(chances: Array, kinds: Array, first_block: int, counts: Floats, cusum
     for row in range(len(edges)):
         block = first_block + row
         weights = weights_of(counts)
-        own = expected_counts(chances[row * BLOCK : (row + 1) * BLOCK], kinds[row * BLOCK : (row + 1) * BLOCK], weights)
+        rows = slice(row * BLOCK, (row + 1) * BLOCK)
+        own, squares = expected_counts(chances[rows], kinds[rows], weights)
         kept = 1 - 1 / min(1 + block / 4, _MEMORY_BLOCKS)
-        forecast = np.zeros(_MECHANISMS)
         for kind in range(SENDER_KINDS):
-            senders = 0.0
-            for j in range(COMPONENTS):
-                senders += own[kind, j]
             for j in range(COMPONENTS):
                 edges[row, MECHANISM_OF[j]] += own[kind, j]
-                forecast[MECHANISM_OF[j]] += senders * weights[kind, j]
                 counts[kind, j] = kept * counts[kind, j] + own[kind, j]
         is_alarm = False
         for mechanism in range(_MECHANISMS if block >= _UNSETTLED_BLOCKS else 0):
-            is_alarm |= _test(cusum, mechanism, (edges[row, mechanism] - forecast[mechanism]) / BLOCK, block)
+            is_alarm |= _test(cusum, mechanism, _score(own, squares, weights, mechanism), block)
         if is_alarm:
             return row + 1
     return 0
