@@ -153,11 +153,14 @@ def _with_shifts(found: Segmentation, history: History, mixture: MixtureHistory,
     bounds = [0, *(change.position.index for change in changes), history.events]
     for k, change in enumerate(changes):
         start, cut, end = bounds[k : k + 3]
-        if MECHANISM in change.signals or not mixture.has_shift_near(cut) or min(cut - start, end - cut) < 2 * BLOCK:
+        shift = None if MECHANISM in change.signals else mixture.shift_near(cut)
+        if not shift or min(shift.index - start, end - shift.index) < 2 * BLOCK:
             continue
-        sides = mixture.around(start, cut, end)
+        sides = mixture.around(start, shift.index, end)
         if is_beyond_papers(*sides) and clarity(*sides) > 0:
-            changes[k] = replace(change, signals=(MECHANISM, *change.signals))
+            # The mixture fits such edges better, and so places the change better.
+            changes[k] = replace(change, position=shift, signals=(MECHANISM, *change.signals))
+            bounds[k + 1] = shift.index
     segments = tuple((start, end, history.fit(start, end)) for start, end in pairwise(bounds))
     return replace(found, changes=tuple(changes), segments=segments)
 

@@ -29,8 +29,9 @@ class MixtureHistory:
             if not is_discovery(rise, start, cut, mixture.now):
                 self.shifts.append(shift.position)
 
-    def has_shift_near(self, cut: int) -> bool:
-        return any(abs(shift.index - cut) < MIN_SEGMENT_EDGES for shift in self.shifts)
+    def shift_near(self, cut: int) -> Position | None:
+        near = (shift for shift in self.shifts if abs(shift.index - cut) < MIN_SEGMENT_EDGES)
+        return min(near, key=lambda shift: abs(shift.index - cut), default=None)
 
     def around(self, start: int, cut: int, end: int) -> tuple[Shares, Shares]:
         """The shares just before a cut and just after it, within a range."""
