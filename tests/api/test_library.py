@@ -54,6 +54,11 @@ def test_one_event_gives_a_result_and_a_warning(model):
     assert "too few" in result["warnings"][0]
 
 
+def test_a_few_edges_are_no_good_fit():
+    verdict = shiftwatch.fit((["a", "b", "a"], ["b", "c", "c"]))["fit"]
+    assert verdict == {"verdict": "rough", "reason": "There are too few edges to estimate delta_in and delta_out."}
+
+
 def test_a_warning_about_one_segment_names_it():
     events = shiftwatch.simulate("tree", 4000)
     # In the second half, each newcomer goes to the one before, which no preference for degree explains.

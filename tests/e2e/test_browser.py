@@ -368,7 +368,7 @@ def test_a_report_leads_with_its_largest_change_and_says_where_the_model_does_no
     page.goto(Path("report.html").resolve().as_uri())
     expect(page.get_by_role("region", name="Changes").locator("article").first).to_contain_text("-2 ")
     assert fits(page)
-    expect(page.get_by_text("The model does not fit here").first).to_be_visible()
+    expect(page.get_by_text("No estimate", exact=True).first).to_be_visible()
     # The window is now a phone's.
     page.reload()
     changes = page.get_by_role("region", name="Changes")

@@ -28,12 +28,17 @@ def drift(sums_before: Callable[[Ints], Floats], start: int, end: int) -> Floats
 def judged_fit(row: Floats, dispersions: Floats) -> Fit:
     """Like `fit_row`, with the verdict."""
     fit = fit_row(row, dispersions)
-    bounded = " and ".join(name for name, estimate in fit.parameters.items() if is_on_bound(name, estimate.value))
+    bounded = [name for name, own in fit.parameters.items() if is_on_bound(name, own.value)]
+    unknown = [
+        name
+        for name, own in fit.parameters.items()
+        if name in bounded or (is_on_bound(name, own.low) and is_on_bound(name, own.high))
+    ]
     bound = None
-    if bounded and row[: sums.COUNTS].sum() < _MIN_EDGES_FOR_BOUND:
-        bound = Goodness("rough", f"There are too few edges to estimate {bounded}.")
+    if unknown and row[: sums.COUNTS].sum() < _MIN_EDGES_FOR_BOUND:
+        bound = Goodness("rough", f"There are too few edges to estimate {' and '.join(unknown)}.")
     elif bounded:
-        bound = Goodness("poor", f"The best fit puts {bounded} on a bound.")
+        bound = Goodness("poor", f"The best fit puts {' and '.join(bounded)} on a bound.")
     goodness = combined(by_dispersion(float(dispersions.max()), "edges"), bound)
     return replace(fit, goodness=goodness, basis=(row, dispersions))
 

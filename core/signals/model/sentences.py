@@ -56,7 +56,10 @@ def network_words(finding: Finding, before: Fit, after: Fit, names: NameTable) -
     if finding.drivers and not lead:
         mover = finding.drivers[0]
         sentences = [*sentences[:1], f"{display_name(names, mover.node)} moved most, {_share(mover)}."]
-    return " ".join(sentences[:_MAX_SENTENCES]) or "The spread of the edges over the accounts changed."
+    if not sentences:
+        name = finding.signals[0]
+        return f"{_MEASURES[name].capitalize()} changed: {name} went from {old[name]:.3g} to {new[name]:.3g}."
+    return " ".join(sentences[:_MAX_SENTENCES])
 
 
 def _share(driver: Driver) -> str:

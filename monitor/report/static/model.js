@@ -11,7 +11,7 @@ const READINGS = {
   draw: "Between equal teams on neutral ground.",
 };
 
-const MISFIT = "The model does not fit here";
+const MISFIT = "No estimate";
 
 function ratingCard(view) {
   const [now, before] = [view.segments.at(-1), view.segments.at(-2)];
