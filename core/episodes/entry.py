@@ -1,6 +1,6 @@
 """What the tracker remembers of each episode or lasting change, even after it has ended."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from shiftwatch.core.alert_kind import AlertKind
 from shiftwatch.core.results import Driver, Position
@@ -14,7 +14,7 @@ class Entry:
     """Its alert's key. That is another entry's if it has taken that one's alert over."""
     detector: str
     name: str = ""
-    """The `name` of its readings, or of the share that a change raised most."""
+    """The `name` of its readings."""
     kind: AlertKind
     is_lasting: bool
     subject: Driver | None
@@ -29,7 +29,11 @@ class Entry:
     excess: float | None = None
     """The events by which it has departed from the usual. None if its severity does not go by its size."""
     intensity: float = 0.0
-    """That excess, for each event of the stream while it lasted. For a change, the rise in that share."""
+    """That excess, for each event of the stream while it lasted."""
+    moves: dict[str, float] = field(default_factory=dict)
+    """As in `Change`."""
+    undoes: int | None = None
+    """For a change that takes an earlier one back: the index of that."""
     is_rare_alone: bool = False
     """Whether its rarity is enough for people."""
     rare: bool = False

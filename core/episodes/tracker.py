@@ -11,7 +11,15 @@ from typing import Annotated
 import numpy as np
 
 from shiftwatch.core.episodes import peaks
-from shiftwatch.core.episodes.changes import change_alert, kind_of_change
+from shiftwatch.core.episodes.changes import (
+    as_ending,
+    change_alert,
+    entry_of_change,
+    has_lasted,
+    is_reversed_by,
+    is_same_change,
+    is_undone_by,
+)
 from shiftwatch.core.episodes.description import Description
 from shiftwatch.core.episodes.entry import Entry
 from shiftwatch.core.episodes.episode import Episode
@@ -19,7 +27,7 @@ from shiftwatch.core.episodes.inhibitions import Pair, inhibiting_kinds, inhibit
 from shiftwatch.core.episodes.interface import Detector
 from shiftwatch.core.episodes.outputs import Alert, Verdict
 from shiftwatch.core.episodes.rarity import RarityScale, is_rare_among
-from shiftwatch.core.episodes.readings import MAX_LISTED_TARGETS, TRIAL_EVENTS, Change, Peak, Reading
+from shiftwatch.core.episodes.readings import MAX_LISTED_TARGETS, Change, Peak, Reading
 from shiftwatch.core.episodes.rules import Claim, is_worth_revision
 from shiftwatch.core.native.arrays import Table
 from shiftwatch.core.native.state import Stateful
@@ -88,42 +96,20 @@ class Tracker(Stateful):
 
     def take_change(self, detector: str, change: Change) -> Iterator[Alert]:
         """A lasting change ends only if it is taken back or undone. Each later measurement of it is a revision."""
-        now = self.buffer.moment(change.now)
         entry = self.entries.get(change.key)
-        verdict: Verdict = "withdrawn" if change.is_refuted else "ended" if change.end else "revised"
-        period = change.period or 1 / peaks.MAX_PEAKS
-        if entry and verdict == "revised":
+        if change.is_refuted or change.end:
+            if entry:
+                yield from self._publish_change(change, entry, "withdrawn" if change.is_refuted else "ended")
+        elif entry:
             entry.start = change.finding.position
             entry.time = change.time
-        elif verdict == "revised":
-            verdict = "new"
-            entry = self._remember(_entry_of_change(detector, change, now))
-            source = self._inhibitor(entry, now.index) if change.period else None
-            undone = source if source and _is_undone_by(source, entry) else self._reversed_by(entry, change)
-            entry.is_inhibited = bool(undone or not change.period or (source and not change.supersedes))
-            if undone:
-                if entry.start.index - undone.start.index < TRIAL_EVENTS:
-                    # So short a spike is no segment, and neither of its ends closes one.
-                    entry.end = entry.start.index
-                change = _as_spike(undone, change)
-                entry = undone
-                verdict = "ended"
-            elif source and change.supersedes and _is_same_change(source, entry):
-                source.is_inhibited = True
-                entry.key = source.key
-                verdict = "revised"
-        if not entry or entry.end is not None:
-            return
-        if verdict in ("ended", "withdrawn"):
-            entry.end = change.end.index if change.end else entry.start.index
-        if not entry.is_inhibited:
-            rarity = self.scale.rarity(change.key, period, now, change.history_from)
-            yield change_alert(change, entry, rarity, self.buffer, verdict)
+            yield from self._publish_change(change, entry, "revised")
+        else:
+            yield from self._take_new_change(detector, change)
 
     def standing_changes(self, raised_by: int) -> list[Position]:
-        """Where the changes lie that were reported by this event count and not taken back, published or not."""
-        lasting = (own for own in self.entries.values() if own.is_lasting)
-        return [own.start for own in lasting if own.end is None and own.raised <= raised_by]
+        """Where the changes lie that were reported by this event count and have lasted, published or not."""
+        return [own.start for own in self.entries.values() if has_lasted(own) and own.raised <= raised_by]
 
     @property
     def deadline(self) -> int:
@@ -269,17 +255,37 @@ class Tracker(Stateful):
                     return source
         return None
 
-    def _reversed_by(self, later: Entry, change: Change) -> Entry | None:
-        """The detector's previous change, if it is still on trial and this one takes back most of its rise."""
-        if not change.moves:
-            return None
-        fallen = min(change.moves, key=change.moves.__getitem__)
-        own = (entry for entry in reversed(self.entries.values()) if entry.detector == later.detector)
-        earlier = next((entry for entry in own if entry.is_lasting and entry is not later), None)
-        if not earlier or earlier.end is not None or earlier.name != fallen:
-            return None
-        is_on_trial = earlier.start.index < later.start.index <= earlier.raised + TRIAL_EVENTS
-        return earlier if is_on_trial and -2 * change.moves[fallen] > earlier.intensity else None
+    def _take_new_change(self, detector: str, change: Change) -> Iterator[Alert]:
+        entry = self._remember(entry_of_change(detector, change, self.buffer.moment(change.now)))
+        source = self._inhibitor(entry, change.now)
+        twin = source if source and change.supersedes and is_same_change(source, entry) else None
+        oldest = self.buffer.oldest_index(change.now)
+        recent = (own for own in reversed(self.entries.values()) if own.start.index >= oldest)
+        undone = next((own for own in recent if is_reversed_by(own, entry)), None)
+        undone = undone or (source if source and is_undone_by(source, entry) else None)
+        if undone:
+            # It is told as that one's ending, and so is another detector's alert about it.
+            entry.key = undone.key
+            entry.undoes = undone.start.index
+            for ended in (undone, twin) if twin and twin is not undone else (undone,):
+                yield from self._publish_change(as_ending(undone, change), ended, "ended")
+        elif twin and change.period:
+            twin.is_inhibited = True
+            entry.key = twin.key
+            yield from self._publish_change(change, entry, "revised")
+        else:
+            entry.is_inhibited = bool(not change.period or (source and not change.supersedes))
+            yield from self._publish_change(change, entry, "new")
+
+    def _publish_change(self, change: Change, entry: Entry, verdict: Verdict) -> Iterator[Alert]:
+        if entry.end is not None:
+            return
+        if verdict in ("ended", "withdrawn"):
+            entry.end = change.end.index if change.end else entry.start.index
+        if not entry.is_inhibited:
+            period = change.period or 1 / peaks.MAX_PEAKS
+            rarity = self.scale.rarity(change.key, period, self.buffer.moment(change.now), change.history_from)
+            yield change_alert(change, entry, rarity, self.buffer, verdict)
 
     def _end_if_over(self, episode: Episode, now: Moment, mark: int) -> Iterator[Alert]:
         verdict = episode.ending(self.buffer, now.index, mark)
@@ -318,42 +324,6 @@ def _entry_of_episode(episode: Episode, description: Description) -> Entry:
         raised=description.now.index,
         raised_time=description.now.time,
     )
-
-
-def _entry_of_change(detector: str, change: Change, now: Moment) -> Entry:
-    subject = change.finding.sole_driver
-    return Entry(
-        key=change.key,
-        detector=detector,
-        name=max(change.moves, key=change.moves.__getitem__, default=""),
-        intensity=max(change.moves.values(), default=0.0),
-        kind=kind_of_change(subject),
-        is_lasting=True,
-        subject=subject,
-        start=change.finding.position,
-        time=change.time,
-        raised=now.index,
-        raised_time=now.time,
-    )
-
-
-def _as_spike(rise: Entry, fall: Change) -> Change:
-    """A rise and the fall that undoes it, as one change that has ended."""
-    finding = replace(fall.finding, position=rise.start, drivers=fall.finding.drivers if rise.subject else ())
-    end = Moment(fall.finding.position.index, fall.time)
-    return replace(fall, finding=finding, time=rise.time, end=end, before=fall.after, after=fall.before)
-
-
-def _is_same_change(earlier: Entry, later: Entry) -> bool:
-    """Whether an alert was raised after a later one's change, and placed within that one's delay of it."""
-    return earlier.raised > later.start.low and later.start.low - earlier.start.high <= later.raised - later.start.index
-
-
-def _is_undone_by(source: Entry, fall: Entry) -> bool:
-    """Whether an account's lasting change is still open, and this later fall takes it back."""
-    is_account = bool(fall.subject and fall.subject.role != "team")
-    is_later = source.start.index < fall.start.index
-    return is_account and is_later and source.is_lasting and source.kind == "rise" and source.end is None
 
 
 def _claim(episode: Episode, entry: Entry) -> Claim:

@@ -89,7 +89,8 @@ class MechanismDetector(Detector):
         now = alert.now.index
         cut = alert.finding.position.index
         column = MECHANISMS.index(name)
-        bounds = np.arange(max(cut - cut % BLOCK - COMPARED_EDGES, self.origin), now + 1, BLOCK)
+        bounds = self.origin + self.mixture.totals.blocks * BLOCK
+        bounds = bounds[bounds > cut - COMPARED_EDGES - BLOCK]
         first = max(cut, now - KEPT_EDGES)
         end = max(cut + alert.facts.events, first + 1) if alert.facts else now
         own = self.mixture.responsibilities(first - self.origin, end - self.origin, self.mixture.counts)[:, column]
@@ -130,7 +131,8 @@ class MechanismDetector(Detector):
         moves = comparison.moves
         # Replayed edges are all repeats, so even a small share of them moves the mixture.
         replayed = (self.buffer.get("replayed", *span).mean() for span in ((start, cut), (cut, now)))
-        if max(replayed) >= MIN_VISIBLE_MOVE or self.buffer.steady_from > start or moves.max() < MIN_VISIBLE_MOVE:
+        largest = np.abs(moves).max()
+        if max(replayed) >= MIN_VISIBLE_MOVE or self.buffer.steady_from > start or largest < MIN_VISIBLE_MOVE:
             return None
         if is_discovery(moves.max(), start - self.origin, cut - self.origin, self.mixture.now):
             return None

@@ -28,10 +28,13 @@ def moved_most(before: Shares, after: Shares) -> tuple[str, str]:
 def mechanism_words(before: Shares, after: Shares) -> str:
     """Describes a change in the shares."""
     risen, fallen = moved_most(before, after)
-    words = f"More edges go {DESTINATIONS[risen]}: {from_to(before[risen].value, after[risen].value)}."
-    if before[fallen].value - after[fallen].value < MIN_VISIBLE_MOVE:
-        return words
-    return f"{words} Fewer go {DESTINATIONS[fallen]}: {from_to(before[fallen].value, after[fallen].value)}."
+    more = f"go {DESTINATIONS[risen]}: {from_to(before[risen].value, after[risen].value)}."
+    fewer = f"go {DESTINATIONS[fallen]}: {from_to(before[fallen].value, after[fallen].value)}."
+    rise = after[risen].value - before[risen].value
+    fall = before[fallen].value - after[fallen].value
+    if fall - rise >= MIN_VISIBLE_MOVE:
+        return f"Fewer edges {fewer} More {more}"
+    return f"More edges {more} Fewer {fewer}" if fall >= MIN_VISIBLE_MOVE else f"More edges {more}"
 
 
 def summary(alert: Alert, names: NameTable) -> str:

@@ -95,6 +95,8 @@ def _entry(old: State, key: str) -> State:
         "is_inhibited": False,
         "excess": None,
         "intensity": 0.0,
+        "moves": [],
+        "undoes": None,
         "is_rare_alone": False,
         "rare": False,
     }

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import shiftwatch
+from shiftwatch.core.signals.mechanism.comparison import as_estimates
+from shiftwatch.core.signals.mechanism.sentences import mechanism_words
 from tests.support.commands import of_type
 from tests.support.monitor import shard, table_batch, texts
 from tests.support.streams import edge_batch, feed, published, restarted
@@ -21,6 +23,19 @@ def friends(spam_until=CHANGE, spammers=1000, count=50_000):
     sources[is_spam] %= spammers
     is_random = is_spam | (random.random(count) < 0.05)
     targets[is_random] = random.integers(0, 1000, is_random.sum())
+    return edge_batch(sources, targets, random.exponential(2.0, count)).events
+
+
+def waves(*spans, count):
+    """Messages to popular accounts, and some repeats. In each span, two fifths go to random accounts instead."""
+    random = np.random.default_rng(0)
+    popularity = 1 / (20 + np.arange(3000))
+    sources, targets = random.choice(3000, (2, count), p=popularity / popularity.sum())
+    is_repeat = random.random(count) < 0.15
+    targets[is_repeat] = (sources[is_repeat] + 1) % 3000
+    for start, end in spans:
+        rows = start + np.flatnonzero((random.random(end - start) < 0.4) & ~is_repeat[start:end])
+        targets[rows] = random.integers(0, 3000, len(rows))
     return edge_batch(sources, targets, random.exponential(2.0, count)).events
 
 
@@ -84,6 +99,32 @@ def test_spam_that_stops_ends_its_alert_and_closes_no_segment():
     assert (ending["revises"], ending["ended"], ending["closes_incident"]) == (alert["id"], True, True)
     assert ending["size"]["events"] == pytest.approx(3500, abs=200)
     assert not any(segment["closed"] for segment in of_type(records, "segment"))
+
+
+@pytest.mark.parametrize("back_at", [46_000, 80_000])
+def test_each_wave_of_spam_is_told_and_measured_and_its_end_ends_its_alerts(back_at):
+    records = records_of(waves((20_000, 40_000), (back_at, 110_000), count=110_000), signals="model,mechanism")
+    latest = {own.get("revises", own["id"]): own for own in records if own["type"] != "segment"}
+    *earlier, last = (own for own in latest.values() if own["detected_index"] > 20_000)
+    assert earlier
+    assert all(own["ended"] and own["index"] == pytest.approx(20_000, abs=200) for own in earlier)
+    assert last["summary"].startswith("More edges go to random accounts")
+    assert last["index"] == pytest.approx(back_at, abs=200) == records[-1]["start"]
+    assert records[-1]["mechanisms"]["uniform"]["value"] > 0.2
+
+
+def test_detect_places_a_change_by_the_mixture_where_that_fits_better():
+    events = waves((20_000, 24_000), count=40_000)
+    found = shiftwatch.detect({"source": events.column("first"), "target": events.column("second")})["changepoints"]
+    intervals = [own["interval"] for own in found if "mechanism" in own["signals"]]
+    assert intervals == [pytest.approx([at, at], abs=200) for at in (20_000, 24_000)]
+
+
+def test_a_sentence_leads_with_a_fall_that_is_clearly_the_largest_move():
+    before = as_estimates(np.array([0, 0, 0.3, 0.3, 0, 0.2, 0.2]), 1000)
+    after = as_estimates(np.array([0, 0, 0.42, 0, 0, 0.29, 0.29]), 1000)
+    assert mechanism_words(before, after).startswith("Fewer edges go to random accounts: from 30% to ")
+    assert mechanism_words(after, before).startswith("More edges go to random accounts: from ")
 
 
 def test_the_senders_behind_it_are_named_unless_they_get_alerts_of_their_own():
