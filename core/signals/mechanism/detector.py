@@ -27,7 +27,7 @@ from shiftwatch.core.results import MIN_VISIBLE_MOVE, Finding
 from shiftwatch.core.search.review import clarity
 from shiftwatch.core.signals.mechanism.comparison import Comparison, as_estimates
 from shiftwatch.core.signals.mechanism.sentences import DESTINATIONS, moved_most
-from shiftwatch.core.signals.signal import StreamContext
+from shiftwatch.core.signals.signal import MODEL, StreamContext
 from shiftwatch.core.stream.edge_buffer import EdgeBuffer
 from shiftwatch.core.stream.event_buffer import NEVER
 
@@ -49,6 +49,7 @@ class MechanismDetector(Detector):
         self.buffer: EdgeBuffer = stream.buffer
         self.scale = stream.rarity
         self.alerts_on = NAME in stream.options.signals
+        self.model_on = MODEL in stream.options.signals
         self.accounts_followed = stream.accounts_followed
         self.mixture = OnlineMixture()
         self.first_index = None
@@ -139,14 +140,17 @@ class MechanismDetector(Detector):
         before, after = self.buffer.fits_around(cut, now)
         before = replace(before, mechanisms=as_estimates(comparison.before, cut - start))
         after = replace(after, mechanisms=as_estimates(comparison.after, now - cut))
+        is_beyond = is_beyond_papers(before.mechanisms, after.mechanisms)
+        # Where the papers' model fits, its scan is the quicker test, and keeps to the budget.
+        is_news = (is_beyond or not self.model_on) and self._is_clear(start, cut, MECHANISMS[moves.argmax()])
         return Change(
             now=now,
             key=f"{NAME} {now}",
             finding=Finding(position, 0.0, (NAME,), comparison.senders()),
             time=self.buffer.time(cut, now),
-            period=self._period(comparison) if self._is_clear(start, cut, MECHANISMS[moves.argmax()]) else 0.0,
+            period=self._period(comparison) if is_news else 0.0,
             history_from=self.origin,
-            supersedes=is_beyond_papers(before.mechanisms, after.mechanisms),
+            supersedes=is_beyond,
             before=before,
             after=after,
             moves=dict(zip(MECHANISMS, moves.tolist(), strict=True)),

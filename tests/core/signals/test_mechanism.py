@@ -92,6 +92,12 @@ def test_a_shift_that_the_papers_scan_saw_first_is_revised_and_not_told_again():
     assert published(state) == records
 
 
+def test_a_change_that_the_papers_model_explains_is_left_to_its_scan_and_its_budget():
+    events = table_batch(**shiftwatch.simulate("tree", 50_000, changes={CHANGE: "delta=0.6"})).events
+    assert own(records_of(events, model="tree", signals="mechanism"))
+    assert not own(records_of(events, model="tree", false_alarm_every=10**15))
+
+
 def test_spam_that_stops_ends_its_alert_and_closes_no_segment():
     records = records_of(friends(33_500))
     (alert,) = of_type(records, "changepoint")
