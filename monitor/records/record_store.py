@@ -44,6 +44,8 @@ _MAX_READ_BYTES = 2**22
 """A read for a sink stops after the record that takes it past this size."""
 _MAX_ALERTS_PER_QUERY = 2000
 """Alerts that a search scans while it holds the lock, so that a long search does not delay delivery."""
+_MAX_ROOM_PER_BYTE = 2
+"""A record that is just over half a page long takes a whole one."""
 _MAX_WAL_BYTES = 2**23
 """The size to which SQLite cuts its write-ahead log back, after a large transaction."""
 _TABLES = f"""
@@ -187,7 +189,7 @@ class RecordStore:
             "SELECT (page_count - freelist_count) * page_size"
             " FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
         )
-        return int(used) - self.waiting_size
+        return max(int(used) - _MAX_ROOM_PER_BYTE * self.waiting_size, 0)
 
     @property
     def waiting_size(self) -> int:

@@ -215,6 +215,15 @@ def test_pruning_spares_what_is_undelivered_and_segments_never_push_out_alerts()
     assert [entry.record["id"] for entry in history.after(0, "records", 99)] == ["alert", *"89"]
 
 
+@pytest.mark.parametrize("length", [400, 1400, 2100, 4200])
+def test_the_room_that_waiting_records_take_pushes_out_no_alert(length):
+    history = RecordStore(None)
+    history.add([record("alert")])
+    history.follow("records", 1)
+    history.add([record(k, "segment", closed=False, text="x" * length) for k in range(1000)])
+    assert prune(history, keep=1000, max_bytes=100_000) == 1
+
+
 def test_a_queue_counts_a_record_once_that_is_added_again():
     history = RecordStore(None)
     queue = history.follow("records", 0)
